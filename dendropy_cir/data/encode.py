@@ -1,0 +1,232 @@
+"""Check DendroPy's trees and matrices, and turn them into frozen arrays and back."""
+
+import math
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import dendropy
+import numpy as np
+from dendropy.datamodel.charstatemodel import StateAlphabet, StateIdentity
+
+from dendropy_cir._errors import InputError
+from dendropy_cir._types import Floats, Ints
+from dendropy_cir.data.arrays import Alignment, Patterns, TreeArrays
+from dendropy_cir.data.labels import check_unique, match_labels, sequence_rows
+from dendropy_cir.data.messages import listing, shown, warn
+from dendropy_cir.data.sequences import Sequences, StandIns, check_rows, to_alignment
+from dendropy_cir.data.symbols import spell_state_sets
+from dendropy_cir.data.trees import label_of
+
+REPAIRED_LENGTH = 1e-6
+
+_MATRIX_TYPES = {
+    "dna": "dna",
+    "rna": "dna",
+    "nucleotide": "dna",
+    "protein": "protein",
+    "standard": "binary",
+    "restriction": "binary",
+    "infinite": "binary",
+}
+# The latest compression of each alignment: the trees of a set nearly always share their leaves.
+_COMPRESSED: WeakKeyDictionary[Alignment, tuple[list[int], Ints, Floats, Ints]] = (
+    WeakKeyDictionary()
+)
+
+
+class _Characters(dict[Any, str]):
+    """The character for each cell of a matrix, worked out once for each distinct state."""
+
+    def __init__(self) -> None:
+        self.stand_ins = StandIns()
+
+    def __missing__(self, state: Any) -> str:
+        if isinstance(state, StateIdentity):
+            members = [str(member.symbol) for member in state.fundamental_states]
+        else:
+            members = ["?" if state is None else str(state)]
+        if "-" in members or getattr(state, "symbol", None) == "?":
+            members = ["?"]
+        written = "".join(m if len(m) == 1 else f"<{m}>" for m in members)
+        self[state] = self.stand_ins.character(written)
+        return self[state]
+
+
+def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
+    if isinstance(chars, Alignment):
+        return chars
+    if not isinstance(chars, dendropy.CharacterMatrix):
+        raise InputError(
+            f"expected a DendroPy CharacterMatrix, not {type(chars).__name__}; "
+            "read_alignment makes one from a file"
+        )
+    if chars.data_type not in _MATRIX_TYPES:
+        raise InputError(f"{chars.data_type} characters are not supported: use DNA, protein or 0/1")
+    characters = _Characters()
+    sequences = Sequences([], [], meanings=characters.stand_ins.meanings)
+    for taxon, row in chars.items():
+        if taxon.label is None:
+            raise InputError(f"sequence {len(sequences.labels) + 1} has no name")
+        sequences.labels.append(str(taxon.label))
+        sequences.rows.append("".join(map(characters.__getitem__, row.values())))
+    check_rows(sequences.labels, [len(row) for row in sequences.rows])
+    return to_alignment(sequences, _MATRIX_TYPES[chars.data_type])
+
+
+def to_matrix(
+    alignment: Alignment, taxon_namespace: dendropy.TaxonNamespace | None = None
+) -> dendropy.CharacterMatrix:
+    """A DendroPy matrix, on the taxa of ``taxon_namespace`` if one is given.
+
+    If some sequence has no taxon there, the matrix gets a namespace of its own that shares
+    the taxa which do match.
+    """
+    known = [taxon for taxon in taxon_namespace or () if taxon.label is not None]
+    rows = match_labels([str(taxon.label) for taxon in known], alignment.labels)
+    found = dict(zip(rows, known, strict=True))
+    taxa = [found.get(row) or dendropy.Taxon(label) for row, label in enumerate(alignment.labels)]
+    if taxon_namespace is None or not all(taxon in taxon_namespace for taxon in taxa):
+        taxon_namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=True)
+    if alignment.data_type == "binary":
+        matrix = dendropy.StandardCharacterMatrix(
+            taxon_namespace=taxon_namespace,
+            default_state_alphabet=dendropy.new_standard_state_alphabet("01"),
+        )
+    elif alignment.data_type == "dna":
+        matrix = dendropy.DnaCharacterMatrix(taxon_namespace=taxon_namespace)
+    else:
+        matrix = dendropy.ProteinCharacterMatrix(taxon_namespace=taxon_namespace)
+    states = np.empty(len(alignment.state_sets), dtype=object)
+    for code, spelling in enumerate(spell_state_sets(alignment.state_sets, alignment.data_type)):
+        states[code] = _state(spelling, matrix.default_state_alphabet)
+    for taxon, codes in zip(taxa, alignment.codes, strict=True):
+        matrix.new_sequence(taxon, states[codes].tolist())
+    return matrix
+
+
+def _state(spelling: str, alphabet: StateAlphabet) -> StateIdentity:
+    if spelling in alphabet.full_symbol_state_map:
+        return alphabet[spelling]
+    # Made apart from the alphabet, which DendroPy shares between all matrices.
+    return StateIdentity(
+        symbol="J" if spelling == "J" else None,
+        state_denomination=StateAlphabet.AMBIGUOUS_STATE,
+        member_states=[alphabet[state] for state in ("IL" if spelling == "J" else spelling)],
+    )
+
+
+def encode_tree(tree: dendropy.Tree, *, for_fitting: bool = False) -> TreeArrays:
+    """Check a tree's leaves and lengths. A fit can start from missing or negative lengths."""
+    if not isinstance(tree, dendropy.Tree):
+        raise InputError(
+            f"expected one DendroPy Tree, not {type(tree).__name__}; "
+            "read_trees(path)[0] is the first tree of a file"
+        )
+    nodes = list(tree.postorder_node_iter())
+    numbers = {node: number for number, node in enumerate(nodes)}
+    parents = np.array([*(numbers[node.parent_node] for node in nodes[:-1]), -1])
+    leaves = np.array([number for number, node in enumerate(nodes) if node.is_leaf()])
+    labels = tuple(label_of(nodes[leaf]) for leaf in leaves)
+    _check_leaf_names(labels)
+    lengths = np.array([*map(_length, nodes[:-1]), 0.0])
+    if negative := [nodes[number] for number in np.flatnonzero(lengths < 0)]:
+        problem = f"{_branch(negative[0])} has the negative length {negative[0].edge.length}"
+        problem += f" (and {len(negative) - 1} more are negative)" if negative[1:] else ""
+        if not for_fitting:
+            raise InputError(f"{problem}; fit can repair that")
+        warn(f"{problem}; starting from {REPAIRED_LENGTH:g} instead")
+        lengths[lengths < 0] = REPAIRED_LENGTH
+    arrays = TreeArrays(parents, lengths, leaves, labels)
+    if not for_fitting:
+        if missing := [nodes[number] for number in np.flatnonzero(np.isnan(lengths))]:
+            where = "the tree has no branch lengths"
+            if len(missing) < len(nodes) - 1:
+                where = f"{_branch(missing[0])} has no length ({len(missing)} missing in all)"
+            raise InputError(f"{where}; scoring needs them, and fit estimates them")
+        if _looks_dated(arrays):
+            warn(
+                f"the branch lengths (up to {lengths.max():g}) look like years or millions of "
+                "years, not substitutions per site; if they are times, fit a scale for the tree"
+            )
+    return arrays
+
+
+def _check_leaf_names(labels: tuple[str, ...]) -> None:
+    if len(labels) < 2:
+        raise InputError("the tree needs at least two leaves")
+    if nameless := [place for place, label in enumerate(labels) if not label.strip()]:
+        first = nameless[0]
+        nearest = [label for label in labels[max(first - 1, 0) : first + 2] if label.strip()]
+        raise InputError(
+            f"leaves with no name: number {', '.join(str(n + 1) for n in nameless[:10])} "
+            "from the left" + (f" (next to {listing(nearest)})" if nearest else "")
+        )
+    check_unique(labels, "leaf")
+
+
+def _length(node: dendropy.Node) -> float:
+    if node.edge.length is None:
+        return math.nan
+    try:
+        length = float(node.edge.length)
+    except (TypeError, ValueError, OverflowError):
+        length = math.nan
+    if not math.isfinite(length):
+        raise InputError(f"{_branch(node)} has the length {node.edge.length}, which is not finite")
+    return length
+
+
+def _branch(node: dendropy.Node) -> str:
+    if node.is_leaf():
+        return f"the branch to {shown(label_of(node))}"
+    first, *others = (shown(label_of(leaf)) for leaf in node.leaf_iter())
+    if not others:
+        return f"an inner branch above {first}"
+    return f"the branch to the common ancestor of {first} and {others[-1]}"
+
+
+def _looks_dated(tree: TreeArrays) -> bool:
+    """Whether the lengths are too long for substitutions; a few saturated branches are not."""
+    positive = tree.lengths[tree.lengths > 0]
+    if not positive.size:
+        return False
+    if positive.max() > 100 or np.median(positive) > 2:
+        return True
+    depths = tree.lengths.copy()
+    for node in range(len(depths) - 2, -1, -1):
+        depths[node] += depths[tree.parents[node]]
+    heights = depths[tree.leaves]
+    return bool(heights.min() > max(5, 0.99 * heights.max()))
+
+
+def site_patterns(tree: TreeArrays, alignment: Alignment) -> Patterns:
+    """Match the leaves to sequences, and merge the columns that are equal on those."""
+    rows = sequence_rows(tree.labels, alignment.labels)
+    used = sorted(rows)
+    if spare := sorted(set(range(len(alignment.labels))) - set(rows)):
+        labels = [alignment.labels[row] for row in spare]
+        warn(f"sequences with no leaf in the tree are left out: {listing(labels)}")
+    compressed = _COMPRESSED.get(alignment)
+    if compressed is None or compressed[0] != used:
+        compressed = _COMPRESSED[alignment] = (used, *_compress(alignment.codes[used]))
+    _, codes, counts, pattern_of_site = compressed
+    return Patterns(
+        codes[np.searchsorted(used, rows)],
+        alignment.state_sets,
+        alignment.data_type,
+        counts.copy(),
+        pattern_of_site,
+        alignment.site_numbers,
+    )
+
+
+def _compress(codes: Ints) -> tuple[Ints, Floats, Ints]:
+    """The distinct columns in order of first appearance, their counts, and each site's column."""
+    columns = np.ascontiguousarray(codes.T)
+    keys = columns.view(f"V{columns.shape[1] * columns.itemsize}").ravel().tolist()
+    numbers: dict[bytes, int] = {}
+    pattern_of_site = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    pattern_of_site.flags.writeable = False
+    distinct = np.frombuffer(b"".join(numbers), dtype=codes.dtype).reshape(len(numbers), -1)
+    counts = np.bincount(pattern_of_site).astype(np.float64)
+    return np.ascontiguousarray(distinct.T), counts, pattern_of_site

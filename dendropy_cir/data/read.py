@@ -1,0 +1,163 @@
+"""Read alignments and trees from files of any supported format."""
+
+import dendropy
+
+from dendropy_cir._errors import InputError
+from dendropy_cir.data import phylip
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.encode import to_matrix
+from dendropy_cir.data.fasta import parse_fasta
+from dendropy_cir.data.labels import check_unique
+from dendropy_cir.data.messages import warn
+from dendropy_cir.data.newick import ParsedTree, parse_newick
+from dendropy_cir.data.nexml import parse_nexml_data, parse_nexml_trees
+from dendropy_cir.data.nexus_data import parse_nexus_data
+from dendropy_cir.data.nexus_trees import parse_nexus_trees
+from dendropy_cir.data.sequences import Sequences, check_rows, to_alignment
+from dendropy_cir.data.sites import choose_columns
+from dendropy_cir.data.source import Readable, Source, detect_schema
+from dendropy_cir.data.symbols import checked_data_type
+from dendropy_cir.data.trees import attach
+
+__all__ = [
+    "ALIGNMENT_SCHEMAS",
+    "TREE_SCHEMAS",
+    "Source",
+    "load_alignment",
+    "read_alignment",
+    "read_trees",
+]
+
+ALIGNMENT_SCHEMAS = ("fasta", "nexus", "nexml", "phylip", *(f"phylip-{d}" for d in phylip.DIALECTS))
+TREE_SCHEMAS = ("newick", "nexus", "nexml")
+
+
+def read_alignment(
+    source: Readable | Source,
+    *,
+    schema: str | None = None,
+    data_type: str | None = None,
+    charset: str | None = None,
+    sites: str | None = None,
+) -> dendropy.CharacterMatrix:
+    r"""Read a FASTA, PHYLIP, NEXUS or NeXML alignment into a DendroPy matrix.
+
+    Parameters
+    ----------
+    source
+        A path, ``"-"`` for standard input, or an open text or binary file. It may be gzipped.
+    schema
+        The format, where it should not be detected from the content.
+    data_type
+        ``"dna"``, ``"protein"`` or ``"binary"``. By default it is what the file declares, or
+        else what its symbols suggest.
+    charset, sites
+        Keep only the sites of this NEXUS character set, or of a list such as ``"1-900\\3"``.
+
+    Gaps and unknown states all become ``?``. A file that is broken or ambiguous raises an
+    ``InputError`` that names the place and the cause.
+
+    >>> import io
+    >>> chars = read_alignment(io.StringIO(">a\nACGU\n>b\nac-r\n"))
+    >>> [(taxon.label, str(row)) for taxon, row in chars.items()]
+    [('a', 'ACGT'), ('b', 'AC?R')]
+    """
+    return to_matrix(
+        load_alignment(source, schema=schema, data_type=data_type, charset=charset, sites=sites)
+    )
+
+
+def load_alignment(
+    source: Readable | Source,
+    *,
+    schema: str | None = None,
+    data_type: str | None = None,
+    charset: str | None = None,
+    sites: str | None = None,
+) -> Alignment:
+    """As ``read_alignment``, but straight to arrays."""
+    source = source if isinstance(source, Source) else Source(source)
+    schema = _checked_schema(schema, ALIGNMENT_SCHEMAS)
+    data_type = None if data_type is None else checked_data_type(data_type)
+    with source.named_in_errors():
+        sequences = _parse_sequences(source.text, schema or detect_schema(source.text))
+        check_rows(sequences.labels, [len(row) for row in sequences.rows])
+        columns, declared = choose_columns(sequences, charset, sites)
+        data_type = data_type or (declared and checked_data_type(declared))
+        alignment = to_alignment(sequences, data_type, columns)
+    for note in sequences.notes:
+        warn(f"{source.name}: {note}")
+    return alignment
+
+
+def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendropy.TreeList:
+    """Read every tree of a Newick, NEXUS or NeXML file into a DendroPy tree list.
+
+    ``source`` and ``schema`` are as for ``read_alignment``. Labels are kept as written, in a new
+    case-sensitive namespace, and ``tree.label`` is the name of the tree in the file.
+
+    >>> import io
+    >>> trees = read_trees(io.StringIO("(a_1:0.1,(b:0.2,B:0.3)95:0.1);"))
+    >>> [leaf.taxon.label for leaf in trees[0].leaf_node_iter()]
+    ['a_1', 'b', 'B']
+    """
+    source = source if isinstance(source, Source) else Source(source)
+    schema = _checked_schema(schema, TREE_SCHEMAS)
+    with source.named_in_errors():
+        parsed, notes = _parse_trees(source.text, schema or detect_schema(source.text))
+        if not parsed:
+            raise InputError("the file holds no trees, or it is cut off")
+        trees = dendropy.TreeList(taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True))
+        taxa: dict[str, dendropy.Taxon] = {}
+        for number, tree in enumerate(parsed, start=1):
+            try:
+                trees.append(_build_tree(tree, trees.taxon_namespace, taxa))
+            except InputError as error:
+                raise InputError(f"tree {number}: {error}") from None
+    for note in notes:
+        warn(f"{source.name}: {note}")
+    return trees
+
+
+def _checked_schema(schema: str | None, choices: tuple[str, ...]) -> str | None:
+    if schema is not None and str(schema).lower() not in choices:
+        raise InputError(f"unknown schema {schema!r}; choose from {', '.join(choices)}")
+    return schema and schema.lower()
+
+
+def _parse_sequences(text: str, schema: str) -> Sequences:
+    if schema == "newick":
+        raise InputError("this is a Newick tree file, where an alignment was expected")
+    if schema.startswith("phylip"):
+        return phylip.parse_phylip(text, schema.partition("-")[2] or None)
+    parsers = {"fasta": parse_fasta, "nexus": parse_nexus_data, "nexml": parse_nexml_data}
+    return parsers[schema](text)
+
+
+def _parse_trees(text: str, schema: str) -> tuple[list[ParsedTree], list[str]]:
+    if schema not in TREE_SCHEMAS:
+        raise InputError(f"this looks like a {schema.upper()} alignment, where trees were expected")
+    if schema == "newick":
+        return parse_newick(text)
+    return parse_nexus_trees(text) if schema == "nexus" else parse_nexml_trees(text), []
+
+
+def _build_tree(
+    parsed: ParsedTree, namespace: dendropy.TaxonNamespace, taxa: dict[str, dendropy.Taxon]
+) -> dendropy.Tree:
+    tree = dendropy.Tree(taxon_namespace=namespace, label=parsed.name, is_rooted=parsed.is_rooted)
+    nodes = [tree.seed_node]
+    for parent, length in zip(parsed.parents[1:], parsed.lengths[1:], strict=True):
+        nodes.append(dendropy.Node(edge_length=length))
+        attach(nodes[parent], nodes[-1])
+    names = []
+    for node, label in zip(nodes, parsed.labels, strict=True):
+        if label and node.is_leaf():
+            if label not in taxa:
+                taxa[label] = namespace.new_taxon(label)
+            node.taxon = taxa[label]
+            names.append(label)
+        else:
+            node.label = label or None
+    check_unique(names, "leaf")
+    return tree

@@ -1,0 +1,140 @@
+"""Sequences as a parser found them, and their one checked conversion to an Alignment."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from dendropy_cir._errors import InputError
+from dendropy_cir._types import Ints
+from dendropy_cir.data import limits, symbols
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.labels import check_unique
+from dendropy_cir.data.messages import listing, shown
+
+_FIRST_STAND_IN = 0xF0000  # Unicode's private-use plane
+_MAX_STAND_INS = 0xFFFE
+
+
+class StandIns:
+    """Gives each set of symbols, such as {AG}, one character, so that it takes one column."""
+
+    def __init__(self) -> None:
+        self.meanings: dict[str, str] = {}
+        self._characters: dict[str, str] = {}
+
+    def character(self, members: str) -> str:
+        if len(members) == 1:
+            return members
+        if members not in self._characters:
+            limits.check_limit(len(self.meanings) + 1, _MAX_STAND_INS, "distinct state sets")
+            self._characters[members] = chr(_FIRST_STAND_IN + len(self.meanings))
+            self.meanings[self._characters[members]] = members
+        return self._characters[members]
+
+
+@dataclass
+class Sequences:
+    """Rows of one character a site, with all that the file declares about them."""
+
+    labels: list[str]
+    rows: list[str]
+    data_type: str | None = None
+    meanings: dict[str, str] = field(default_factory=dict)  # a character's standard symbols
+    match_symbol: str | None = None  # stands for the symbol of the first row
+    mixed_types: list[tuple[str, str]] = field(default_factory=list)  # (NEXUS type, site list)
+    charsets: dict[str, str] = field(default_factory=dict)  # name: site list
+    excluded: dict[str, str] = field(default_factory=dict)  # NEXUS command: site list
+    notes: list[str] = field(default_factory=list)  # warnings to give if reading succeeds
+
+
+def check_rows(labels: Sequence[str], lengths: Sequence[int]) -> None:
+    """Refuse duplicate names, ragged rows and an empty or outsize alignment."""
+    check_unique(labels, "sequence")
+    usual = Counter(lengths).most_common(1)[0][0] if lengths else 0
+    odd = [row for row, length in enumerate(lengths) if length != usual]
+    if odd:
+        others = f" (also of another length: {listing([labels[row] for row in odd[1:]])})"
+        raise InputError(
+            f"the sequences differ in length, so they are not aligned: {shown(labels[odd[0]])} "
+            f"has {lengths[odd[0]]} sites, but {shown(labels[lengths.index(usual)])} has {usual}"
+            + (others if odd[1:] else "")
+        )
+    limits.check_shape(len(labels), usual)
+
+
+def to_alignment(
+    sequences: Sequences, data_type: str | None, columns: Ints | None = None
+) -> Alignment:
+    """Encode the chosen 0-based columns of checked rows; with no data type, guess it."""
+    cells = _cells(sequences)
+    counts = _count(cells)
+    data_type = data_type or symbols.guess_data_type(
+        {symbol: n for symbol, n in counts.items() if symbol not in sequences.meanings}
+    )
+    if columns is None:
+        columns = np.arange(cells.shape[1])
+    else:
+        cells = cells[:, columns]
+        counts = _count(cells)
+    masks = {s: symbols.mask_of(sequences.meanings.get(s, s), data_type) for s in counts}
+    if unknown := [ord(symbol) for symbol, mask in masks.items() if not mask]:
+        row = next(row for row in range(len(cells)) if np.isin(cells[row], unknown).any())
+        place = np.isin(cells[row], unknown).argmax()
+        raise _unknown_symbol(sequences, row, columns[place], chr(cells[row, place]), data_type)
+    code_of, state_sets = symbols.number_masks(masks.values(), data_type)
+    table = np.zeros(ord(max(masks)) + 1, dtype=np.min_scalar_type(len(state_sets)))
+    for symbol, mask in masks.items():
+        table[ord(symbol)] = code_of[mask]
+    codes = table[cells]
+    codes.flags.writeable = False
+    return Alignment(tuple(sequences.labels), codes, state_sets, data_type, columns + 1)
+
+
+def _cells(sequences: Sequences) -> Ints:
+    """The rows as code points, with each match symbol replaced by what it stands for."""
+    rows = sequences.rows
+    width: Literal["u1", "<u4"] = "u1" if all(map(str.isascii, rows)) else "<u4"
+    encoding = "ascii" if width == "u1" else "utf-32-le"
+    cells = np.empty((len(rows), len(rows[0])), dtype=width)
+    match = sequences.match_symbol
+    if match and match in rows[0]:
+        raise InputError(
+            f"sequence {shown(sequences.labels[0])}, column {rows[0].index(match) + 1}: "
+            f"{match!r} means 'as in the first sequence', but this is the first sequence"
+        )
+    for target, row in zip(cells, rows, strict=True):
+        target[:] = np.frombuffer(row.encode(encoding, "surrogatepass"), dtype=width)
+        if match and match in row:
+            np.copyto(target, cells[0], where=target == ord(match))
+    return cells
+
+
+def _count(cells: Ints) -> dict[str, int]:
+    totals = np.zeros(int(cells.max()) + 1, dtype=np.int64)
+    flat = cells.ravel(order="K")
+    for start in range(0, len(flat), 2**20):  # bincount widens its input to eight bytes a cell
+        totals += np.bincount(flat[start : start + 2**20], minlength=len(totals))
+    return {chr(point): int(totals[point]) for point in np.flatnonzero(totals)}
+
+
+def _unknown_symbol(
+    sequences: Sequences, row: int, column: int, symbol: str, data_type: str
+) -> InputError:
+    written = f"{{{sequences.meanings[symbol]}}}" if symbol in sequences.meanings else symbol
+    hint = ""
+    if symbol == ".":
+        hint = (
+            "; a dot can mean a gap or 'as in the first sequence': write '-' for gaps, "
+            "or use NEXUS and declare GAP=. or MATCHCHAR=."
+        )
+    elif data_type == "binary" and any(map(str.isdigit, written)):
+        hint = "; characters with more than two states are not supported"
+    elif data_type != "protein" and symbol in symbols.MASKS["protein"]:
+        hint = "; if the data are of another type, say so with --data-type"
+    return InputError(
+        f"sequence {shown(sequences.labels[row])}, column {column + 1}: "
+        f"unknown symbol {shown(written)} for {symbols.TYPE_NAMES[data_type]} data{hint}"
+    )

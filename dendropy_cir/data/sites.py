@@ -1,0 +1,110 @@
+"""Lists of sites in NEXUS notation, and the choice of the columns to read."""
+
+import re
+
+import numpy as np
+
+from dendropy_cir._errors import InputError
+from dendropy_cir._types import Bools, Ints
+from dendropy_cir.data import limits
+from dendropy_cir.data.messages import listing, shown
+from dendropy_cir.data.sequences import Sequences
+from dendropy_cir.data.tokens import QUOTED, unquote
+
+_ITEM = re.compile(
+    r"(?P<first>[0-9]{1,18}|\.)(?:\s*-\s*(?P<last>[0-9]{1,18}|\.))?"
+    rf"(?:\s*\\\s*(?P<step>[0-9]{{1,18}}))?(?![^\s,])|{QUOTED}|[^\s,]+"
+)
+
+
+class _SiteLists:
+    """Resolves lists such as ``1-900\\3 1000-. coding`` against a file's character sets."""
+
+    def __init__(self, charsets: dict[str, str], n_sites: int) -> None:
+        self._charsets = charsets
+        self._n_sites = n_sites
+        self._resolved: dict[str, Bools] = {}
+
+    def parse(self, sites: str, within: tuple[str, ...] = ()) -> Bools:
+        chosen = np.zeros(self._n_sites, dtype=bool)
+        for item in _ITEM.finditer(sites):
+            if item["first"]:
+                chosen[self._range(item)] = True
+            elif self._names(unquote(item[0])):
+                chosen |= self.charset(unquote(item[0]), within)
+            elif item[0].lower() == "all":
+                chosen[:] = True
+            else:
+                raise InputError(
+                    f"{shown(item[0])} in the site list {shown(sites.strip())} is neither a "
+                    "character set nor a site or range such as 7, 1-900 or 1-900\\3"
+                )
+        return chosen
+
+    def charset(self, wanted: str, within: tuple[str, ...] = ()) -> Bools:
+        names = self._names(wanted)
+        if len(names) != 1:
+            known = listing(self._charsets, 50) or "none"
+            raise InputError(f"no single charset is named {shown(wanted)}; the file has {known}")
+        name = names[0]
+        if name in within:
+            raise InputError(f"the charset {shown(name)} is defined in terms of itself")
+        limits.check_limit(len(within), limits.MAX_NESTING, "nested character sets")
+        if name not in self._resolved:
+            self._resolved[name] = self.parse(self._charsets[name], (*within, name))
+        return self._resolved[name]
+
+    def _names(self, wanted: str) -> list[str]:
+        if wanted in self._charsets:
+            return [wanted]
+        key = wanted.lower().replace(" ", "_")
+        return [name for name in self._charsets if name.lower().replace(" ", "_") == key]
+
+    def _range(self, item: re.Match[str]) -> slice:
+        first, last = (
+            self._n_sites if end == "." else int(end)
+            for end in (item["first"], item["last"] or item["first"])
+        )
+        step = int(item["step"] or 1)
+        if item["step"] and not item["last"]:
+            raise InputError(f"the step in '{item[0]}' needs a range, as in 1-900\\3 or 1-.\\3")
+        if not (1 <= first <= last <= self._n_sites and step):
+            raise InputError(
+                f"the sites '{item[0]}' are not a rising range within 1-{self._n_sites}"
+            )
+        return slice(first - 1, last, step)
+
+
+def choose_columns(
+    sequences: Sequences, charset: str | None, sites: str | None
+) -> tuple[Ints | None, str | None]:
+    """The 0-based columns to read (None for all), and the data type declared for them."""
+    n_sites = len(sequences.rows[0])
+    lists = _SiteLists(sequences.charsets, n_sites)
+    chosen = np.ones(n_sites, dtype=bool)
+    if charset is not None:
+        chosen &= lists.charset(charset)
+    if sites is not None:
+        if not isinstance(sites, str):
+            raise InputError("sites must be text, such as '1-900\\3'")
+        chosen &= lists.parse(sites)
+    wanted = chosen.sum()
+    for excluded in sequences.excluded.values():
+        chosen &= ~lists.parse(excluded)
+    if not chosen.any():
+        cause = "the file's EXSET or ELIMINATE leaves" if wanted else "the selection has"
+        raise InputError(f"{cause} no sites")
+    data_type = _mixed_type(sequences, lists, chosen) if sequences.mixed_types else None
+    return None if chosen.all() else np.flatnonzero(chosen), data_type or sequences.data_type
+
+
+def _mixed_type(sequences: Sequences, lists: _SiteLists, chosen: Bools) -> str:
+    for data_type in dict(sequences.mixed_types):
+        parts = " ".join(sites for other, sites in sequences.mixed_types if other == data_type)
+        if lists.parse(parts)[chosen].all():
+            return data_type
+    parts = ", ".join(f"{kind} at {sites.strip()}" for kind, sites in sequences.mixed_types)
+    charsets = f" or --charset ({listing(sequences.charsets, 50)})" if sequences.charsets else ""
+    raise InputError(
+        f"the file has DATATYPE=MIXED ({parts}); choose sites of one type with --sites{charsets}"
+    )

@@ -1,0 +1,84 @@
+"""What each sequence symbol means, and which data type a set of symbols suggests."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from dendropy_cir._errors import InputError
+from dendropy_cir._types import STATES, Floats
+
+_IUPAC = "R=AG Y=CT M=AC K=GT S=CG W=AT B=CGT D=AGT H=ACT V=ACG U=T"
+_AMBIGUOUS = {"dna": _IUPAC, "protein": "B=DN Z=EQ J=IL", "binary": ""}
+_MISSING = {"dna": "N?-~X", "protein": "X?-~*UO", "binary": "?-~"}
+_WHITE_SPACE = dict.fromkeys(map(ord, " \t\n\f\v"))
+
+
+def _masks(data_type: str) -> dict[str, int]:
+    masks = {state: 1 << index for index, state in enumerate(STATES[data_type])}
+    anything = sum(masks.values())
+    for definition in _AMBIGUOUS[data_type].split():
+        masks[definition[0]] = sum(masks[state] for state in definition[2:])
+    masks |= dict.fromkeys(_MISSING[data_type], anything)
+    return masks | {symbol.lower(): mask for symbol, mask in masks.items()}
+
+
+MASKS = {data_type: _masks(data_type) for data_type in STATES}
+"""For each data type, each symbol's states as bits in the order of ``STATES``."""
+
+TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "binary (0/1)"}
+
+
+def without_space(text: str) -> str:
+    return text.translate(_WHITE_SPACE)
+
+
+def mask_of(symbols: Iterable[str], data_type: str) -> int:
+    """The union of the symbols' states, or 0 if one of them is unknown."""
+    union = 0
+    for symbol in symbols:
+        if symbol not in MASKS[data_type]:
+            return 0
+        union |= MASKS[data_type][symbol]
+    return union
+
+
+def number_masks(masks: Iterable[int], data_type: str) -> tuple[dict[int, int], Floats]:
+    """Give each mask a code: the single states in order, then missing data, then the others."""
+    bits = [1 << index for index in range(len(STATES[data_type]))]
+    ordered = list(dict.fromkeys([*bits, sum(bits), *sorted(masks)]))
+    state_sets = (np.array(ordered)[:, None] & np.array(bits) > 0).astype(np.float64)
+    return {mask: code for code, mask in enumerate(ordered)}, state_sets
+
+
+def spell_state_sets(state_sets: Floats, data_type: str) -> list[str]:
+    """One symbol for each state set, or all its states where no symbol stands for it."""
+    symbols = {mask: symbol for symbol, mask in reversed(MASKS[data_type].items())}  # T, not U
+    symbols[MASKS[data_type]["?"]] = "?"
+    spellings = []
+    for allowed in state_sets:
+        states = "".join(STATES[data_type][index] for index in np.flatnonzero(allowed))
+        spellings.append(symbols.get(mask_of(states, data_type), states))
+    return spellings
+
+
+def guess_data_type(counts: Mapping[str, int]) -> str:
+    """The data type that symbols with these counts most likely have.
+
+    One stray letter must not turn DNA into protein, so the shares decide, not mere presence.
+    """
+    telling = {s: n for s, n in counts.items() if s.isalnum() and s not in "NXnx"}
+    if all(symbol in MASKS["dna"] for symbol in telling):
+        return "dna"
+    total = sum(telling.values())
+    if sum(n for symbol, n in telling.items() if symbol.isdigit()) > 0.5 * total:
+        return "binary"
+    bases = sum(n for symbol, n in telling.items() if symbol in "ACGTUacgtu")
+    return "dna" if bases > 0.7 * total else "protein"
+
+
+def checked_data_type(data_type: str) -> str:
+    name = str(data_type).lower()
+    name = {"rna": "dna", "nucleotide": "dna", "aa": "protein"}.get(name, name)
+    if name not in STATES:
+        raise InputError(f"unknown data type {data_type!r}; choose from {', '.join(STATES)}")
+    return name

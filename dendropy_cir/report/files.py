@@ -1,0 +1,105 @@
+"""Write output files safely, and tables that a spreadsheet reads as they were meant."""
+
+import csv
+import io
+import os
+import re
+import secrets
+import stat
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from dendropy_cir._errors import InputError
+
+_DESCRIPTOR = re.compile(r"/dev/(?:(stdout)|(stderr)|fd/([0-9]+))|/proc/self/fd/([0-9]+)")
+
+
+def check_writable(paths: Iterable[str | os.PathLike[str]], *, force: bool) -> None:
+    """Refuse, before any work is done, the outputs that ``write_atomic`` would refuse."""
+    seen = set()
+    for path in paths:
+        name = os.fspath(path)
+        target = Path(os.path.realpath(path))
+        if _is_stream(name):
+            continue
+        if os.path.isdir(target) or name.endswith(os.sep):
+            raise InputError(f"cannot write {name}: it is a directory")
+        if not os.path.isdir(target.parent):
+            raise InputError(f"cannot write {name}: the folder {target.parent} does not exist")
+        if os.path.exists(target) and not force:
+            raise InputError(f"{name} already exists; use --force to replace it")
+        if not os.access(target.parent, os.W_OK | os.X_OK):
+            raise InputError(f"cannot write {name}: no permission to write in {target.parent}")
+        if target in seen:
+            raise InputError(f"{name} is named for two outputs")
+        seen.add(target)
+
+
+def write_atomic(path: str | os.PathLike[str], content: str | bytes, *, force: bool) -> None:
+    """Write a file that is either whole or untouched. Devices and pipes are written in place."""
+    check_writable([path], force=force)
+    name = os.fspath(path)
+    data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
+    try:
+        if _is_stream(name):
+            _write_stream(name, data)
+        else:
+            _replace(Path(os.path.realpath(path)), data)  # a symbolic link stays a link
+    except BrokenPipeError:
+        raise  # the reader has gone, as with `| head`: not a mistake in the input
+    except OSError as error:
+        raise InputError(f"cannot write {name}: {error.strerror or error}") from None
+
+
+def tsv(rows: Iterable[Sequence[object]]) -> str:
+    r"""Tab-separated rows. Text that a spreadsheet would run as a formula gets an apostrophe.
+
+    >>> tsv([["=a", -1.5]])
+    "'=a\t-1.5\n"
+    """
+    lines = []
+    for row in rows:
+        line = io.StringIO()
+        # The writer quotes only the line breaks that its own terminator holds.
+        csv.writer(line, delimiter="\t", lineterminator="\r\n").writerow(map(_cell, row))
+        lines.append(line.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return "" if value is None else str(value)
+
+
+def _is_stream(name: str) -> bool:
+    # /dev/stdout counts even when the shell has pointed it at a regular file.
+    special = os.path.exists(name) and not os.path.isfile(name) and not os.path.isdir(name)
+    return special or bool(_DESCRIPTOR.fullmatch(name))
+
+
+def _write_stream(name: str, data: bytes) -> None:
+    target: str | int = name
+    if found := _DESCRIPTOR.fullmatch(name):
+        # Opening it anew would write over what has been printed to a redirected file.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        target = os.dup(1 if found[1] else 2 if found[2] else int(found[3] or found[4]))
+    with open(target, "wb") as stream:
+        stream.write(data)
+
+
+def _replace(target: Path, data: bytes) -> None:
+    temporary = target.with_name(f".dendropy-cir-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        with suppress(FileNotFoundError):
+            temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
