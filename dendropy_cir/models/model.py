@@ -1,0 +1,108 @@
+"""A whole model: substitutions, rates and invariant sites."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from dendropy_cir._errors import InputError
+from dendropy_cir.models.chain import RateModel
+from dendropy_cir.models.parameters import Parameter, braces, checked_or_unknown
+from dendropy_cir.models.rates import ConstantRate
+from dendropy_cir.models.strings import parse_model
+from dendropy_cir.models.substitution import SubstitutionModel, state_names
+
+INVARIANT = Parameter("invariant", 0.2, 0.0, 0.999, offset=0.5)
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A substitution model, a rate model, and the share of invariant sites (``None`` to fit it).
+
+    With a share p of invariant sites, the other sites' rates are divided by 1 − p.
+
+    >>> from dendropy_cir import CIR, HKY
+    >>> model = Model(HKY(kappa=12), CIR(alpha=0.44, b=0.1))
+    >>> str(model)
+    'HKY{12}+F+CIR{0.44,0.1}'
+    >>> Model.parse("hky85{12}+cir{0.44,0.1}") == model
+    True
+    """
+
+    substitution: SubstitutionModel
+    rates: RateModel = field(default_factory=ConstantRate)
+    invariant: float | None = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.substitution, SubstitutionModel):
+            raise InputError(
+                f"Model takes a substitution model such as HKY(kappa=2), not "
+                f"{self.substitution!r}; Model.parse reads a string"
+            )
+        if not isinstance(self.rates, RateModel):
+            raise InputError(
+                f"Model takes a rate model such as CIR(alpha, b) or Gamma(alpha), "
+                f"not {self.rates!r}"
+            )
+        share = checked_or_unknown("the share of invariant sites", self.invariant, zero=True)
+        if share is not None and share >= 1:
+            raise InputError(f"the share of invariant sites must be below 1, not {share:g}")
+        object.__setattr__(self, "invariant", share)
+
+    @staticmethod
+    def parse(text: str) -> "Model":
+        """Read a model string such as ``"GTR+F+I+CIR{0.3,0.1}"``."""
+        substitution, rates, invariant = parse_model(text)
+        return Model(substitution, rates, invariant)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The values that are known, by name."""
+        substitution = self.substitution
+        values = {name: v for name, v in substitution._values.items() if v is not None}
+        if not isinstance(substitution._frequencies, str):
+            names = (f"pi_{state}" for state in state_names(substitution.n_states))
+            values.update(zip(names, substitution._frequencies, strict=True))
+        if self.invariant:
+            values["invariant"] = self.invariant
+        return values | self.rates._estimates()
+
+    @property
+    def _rate_scale(self) -> float:
+        return 1 / (1 - (self.invariant or 0.0))
+
+    def _unknowns(self) -> list[Parameter]:
+        invariant = [INVARIANT] if self.invariant is None else []
+        return self.substitution._unknowns() + self.rates._unknowns() + invariant
+
+    def _filled(self, values: Mapping[str, float]) -> "Model":
+        return Model(
+            self.substitution._filled(values),
+            self.rates._filled(values),
+            values["invariant"] if self.invariant is None else self.invariant,
+        )
+
+    def _with_rates(self, rates: RateModel) -> "Model":
+        return replace(self, rates=rates)
+
+    def _require_values(self) -> None:
+        missing = [parameter.name for parameter in self._unknowns()]
+        if missing:
+            raise InputError(
+                f"the model {self} has no value for {', '.join(missing)}: "
+                "give values in braces, as in HKY{4}+CIR{0.5,0.1}, or estimate them with fit"
+            )
+
+    def _spell(self, digits: int | None = None) -> str:
+        invariant = "" if self.invariant == 0 else "+I" + braces([self.invariant], digits)
+        return self.substitution._spell(digits) + invariant + self.rates._spell(digits)
+
+    def __str__(self) -> str:
+        return self._spell()
+
+    def __repr__(self) -> str:
+        return f"Model.parse({str(self)!r})"
+
+
+def as_model(model: Model | SubstitutionModel | str) -> Model:
+    if isinstance(model, str):
+        return Model.parse(model)
+    return model if isinstance(model, Model) else Model(model)

@@ -1,0 +1,79 @@
+"""Checks on parameter values, and what the optimiser is told about an unknown one."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from dendropy_cir._errors import InputError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A value left to fit. The search runs on ``log(value ** power + offset)``.
+
+    An offset keeps the slope alive near zero, so that a bound there can be reached and left.
+    """
+
+    name: str
+    start: float
+    lower: float
+    upper: float
+    offset: float = 0.0
+    power: int = 1
+
+
+def checked(name: str, value: object, *, zero: bool = False) -> float:
+    """Return ``value`` as a finite float that is positive, or zero where that is allowed."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+        wanted = "zero or positive" if zero else "positive"
+        raise InputError(f"{name} must be finite and {wanted}, not {number:g}")
+    return number
+
+
+def checked_or_unknown(name: str, value: object, *, zero: bool = False) -> float | None:
+    return None if value is None else checked(name, value, zero=zero)
+
+
+def checked_count(name: str, value: object, lower: int, upper: int | None = None) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        count = int(value)
+        if count >= lower and (upper is None or count <= upper):
+            return count
+    wanted = f"of at least {lower}" if upper is None else f"from {lower} to {upper}"
+    raise InputError(f"{name} must be a whole number {wanted}, not {value!r}")
+
+
+def normalised(values: Iterable[float], total: float | None = None) -> tuple[float, ...]:
+    """Divide by ``total`` (the sum by default), unless it is 1 but for rounding.
+
+    Doing it twice changes nothing, so a printed model reads back bit for bit.
+    """
+    values = tuple(values)
+    total = math.fsum(values) if total is None else total
+    return values if abs(total - 1) < 1e-13 else tuple(value / total for value in values)
+
+
+def probabilities(name: str, values: Iterable[object]) -> tuple[float, ...]:
+    """Positive shares that sum to 1, after the rounding of printed values is undone."""
+    shares = [checked(f"each of the {name}", value) for value in values]
+    if abs(sum(shares) - 1) > 0.025:
+        raise InputError(f"the {name} must sum to 1, but sum to {sum(shares):g}")
+    return normalised(shares)
+
+
+def braces(values: Iterable[float | None], digits: int | None = None) -> str:
+    """Spell values for a model string; an unknown one is ``?``."""
+    values = tuple(values)
+    if all(value is None for value in values):
+        return ""
+    return "{" + ",".join(_spell(value, digits) for value in values) + "}"
+
+
+def _spell(value: float | None, digits: int | None) -> str:
+    if value is None:
+        return "?"
+    return repr(value).removesuffix(".0") if digits is None else f"{value:.{digits}g}"

@@ -1,0 +1,258 @@
+"""Rate models. Each reduces to a rate chain; a value left as ``None`` is fitted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from dendropy_cir._errors import InputError
+from dendropy_cir.models.chain import MAX_CATEGORIES, RateChain, RateModel
+from dendropy_cir.models.cir_process import CIRProcess
+from dendropy_cir.models.parameters import (
+    Parameter,
+    braces,
+    checked,
+    checked_count,
+    checked_or_unknown,
+    normalised,
+)
+
+# Searched through the variance 1/alpha, whose lower bound is a constant rate in all but name.
+ALPHA = Parameter("alpha", 0.7, 0.02, 1e7, offset=0.2, power=-1)
+B = Parameter("b", 0.1, 0.0, 1000.0, offset=0.05)
+NU = Parameter("nu", 0.2, 0.0, 1000.0, offset=0.05)
+ON = Parameter("on", 0.5, 1e-7, 1000.0, offset=0.02)
+OFF = Parameter("off", 0.3, 1e-8, 1000.0, offset=0.02)
+
+
+@dataclass(frozen=True)
+class _ScalarRates(RateModel):
+    """A rate model whose values are fields, named and bounded by ``_PARAMETERS``."""
+
+    _PARAMETERS: ClassVar[tuple[Parameter, ...]] = ()
+    _NAME: ClassVar[str]  # may refer to {n_categories}
+
+    def __post_init__(self) -> None:
+        for parameter in self._PARAMETERS:
+            name = parameter.name
+            value = checked_or_unknown(name, getattr(self, name), zero=parameter.lower == 0)
+            object.__setattr__(self, name, value)
+        if hasattr(self, "n_categories"):
+            checked_count("the number of categories", self.n_categories, 1, MAX_CATEGORIES)
+
+    def _estimates(self) -> dict[str, float]:
+        values = {parameter.name: getattr(self, parameter.name) for parameter in self._PARAMETERS}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _unknowns(self) -> list[Parameter]:
+        return [p for p in self._PARAMETERS if getattr(self, p.name) is None]
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        changes: dict[str, Any] = {
+            p.name: values[p.name] for p in self._PARAMETERS if getattr(self, p.name) is None
+        }
+        return replace(self, **changes)
+
+    def _spell(self, digits: int | None = None) -> str:
+        values = (getattr(self, parameter.name) for parameter in self._PARAMETERS)
+        return self._NAME.format(**vars(self)) + braces(values, digits)
+
+
+@dataclass(frozen=True)
+class ConstantRate(_ScalarRates):
+    """Every site evolves at rate 1."""
+
+    _NAME = ""
+
+    def chain(self) -> RateChain:
+        return RateChain([1.0], [1.0])
+
+
+@dataclass(frozen=True)
+class Gamma(_ScalarRates):
+    """``+G``: equally likely categories at the means of a gamma law's slices (Yang 1994).
+
+    >>> Gamma(0.5).chain().rates.round(4)
+    array([0.0334, 0.2519, 0.8203, 2.8944])
+    """
+
+    alpha: float | None = None
+    n_categories: int = 4
+    _PARAMETERS = (ALPHA,)
+    _NAME = "+G{n_categories}"
+
+    def chain(self) -> RateChain:
+        alpha, count = self._known()["alpha"], self.n_categories
+        cuts = special.gammaincinv(alpha, np.arange(count + 1) / count)
+        means = np.diff(special.gammainc(alpha + 1, cuts)) * count
+        return RateChain._unchecked(means, np.full(count, 1 / count), None)
+
+
+class ContinuousRates(_ScalarRates):
+    """A rate model with a continuum of rates, whose chain is built to the accuracy asked for."""
+
+    @property
+    def process(self) -> CIRProcess:
+        """The rate process, once every value is known."""
+        values = self._known()
+        return CIRProcess(values["alpha"], values.get("b", 0.0))
+
+
+@dataclass(frozen=True)
+class ContinuousGamma(ContinuousRates):
+    """``+GC``: each site keeps one rate from the gamma law of mean 1 and shape ``alpha``."""
+
+    alpha: float | None = None
+    _PARAMETERS = (ALPHA,)
+    _NAME = "+GC"
+
+
+@dataclass(frozen=True)
+class CIR(ContinuousRates):
+    """``+CIR``: gamma rates of shape ``alpha`` that drift, with autocorrelation ``exp(-b t)``.
+
+    Time is in expected substitutions per site, and ``b = 0`` is ``ContinuousGamma``.
+
+    >>> CIR(alpha=0.5, b=0.1).process.sigma2
+    0.4
+    """
+
+    alpha: float | None = None
+    b: float | None = None
+    _PARAMETERS = (ALPHA, B)
+    _NAME = "+CIR"
+
+
+@dataclass(frozen=True)
+class Galtier(_ScalarRates):
+    """``+GAL``: gamma categories, redrawn at rate ``nu`` per unit of branch length (Galtier 2001).
+
+    A redraw picks any category alike, the current one included. So the autocorrelation of the
+    rate is ``exp(-nu t)``, and ``nu = 0`` is ``Gamma``.
+    """
+
+    alpha: float | None = None
+    nu: float | None = None
+    n_categories: int = 4
+    _PARAMETERS = (ALPHA, NU)
+    _NAME = "+GAL{n_categories}"
+
+    def chain(self) -> RateChain:
+        values = self._known()
+        gamma = Gamma(values["alpha"], self.n_categories).chain()
+        generator = values["nu"] * (gamma.weights - np.eye(self.n_categories))
+        return RateChain._unchecked(gamma.rates, gamma.weights, generator)
+
+
+@dataclass(frozen=True)
+class Covarion(_ScalarRates):
+    """``+COV``: sites switch off→on at rate ``on`` and on→off at rate ``off`` (Tuffley and
+    Steel 1998). A site that is on evolves at ``(on + off) / on``, so the mean rate is 1.
+
+    With ``gamma``, that rate is multiplied by the site's category; the switching is not. The
+    chain lists off, then on, for each category.
+    """
+
+    on: float | None = None
+    off: float | None = None
+    gamma: Gamma | None = None
+    _PARAMETERS = (ON, OFF)
+    _NAME = "+COV"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.gamma, Gamma | None):
+            raise InputError(f"gamma must be a Gamma or None, not {self.gamma!r}")
+
+    def chain(self) -> RateChain:
+        values = self._known()
+        on, off = values["on"], values["off"]
+        across = self._across_sites.chain()
+        return RateChain._unchecked(
+            np.outer(across.rates, [0, (on + off) / on]).ravel(),
+            np.outer(across.weights, [off, on]).ravel() / (on + off),
+            np.kron(np.eye(len(across.rates)), [[-on, on], [off, -off]]).astype(float),
+        )
+
+    @property
+    def _across_sites(self) -> RateModel:
+        return self.gamma or ConstantRate()
+
+    def _estimates(self) -> dict[str, float]:
+        return super()._estimates() | self._across_sites._estimates()
+
+    def _unknowns(self) -> list[Parameter]:
+        return super()._unknowns() + self._across_sites._unknowns()
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        return replace(super()._filled(values), gamma=self.gamma and self.gamma._filled(values))
+
+    def _spell(self, digits: int | None = None) -> str:
+        return super()._spell(digits) + self._across_sites._spell(digits)
+
+
+@dataclass(frozen=True)
+class FreeRates(RateModel):
+    """``+R``: categories with free weights and rates, rescaled to a total and a mean of 1."""
+
+    n_categories: int = 4
+    weights: Sequence[float] | None = field(default=None, kw_only=True)
+    rates: Sequence[float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        count = checked_count("the number of categories", self.n_categories, 1, MAX_CATEGORIES)
+        if self.weights is None and self.rates is None:
+            return
+        if (
+            self.weights is None
+            or self.rates is None
+            or not len(self.weights) == len(self.rates) == count
+        ):
+            raise InputError(f"+R{count} takes {count} weights and {count} rates, or none")
+        weights = normalised(checked("each weight", weight) for weight in self.weights)
+        rates = [checked("each rate", rate, zero=True) for rate in self.rates]
+        mean = checked("the mean rate", float(np.dot(weights, rates)))
+        object.__setattr__(self, "weights", weights)
+        object.__setattr__(self, "rates", normalised(rates, mean))
+
+    def chain(self) -> RateChain:
+        self._known()
+        return RateChain._unchecked(np.array(self.rates), np.array(self.weights), None)
+
+    def _estimates(self) -> dict[str, float]:
+        if self.weights is None or self.rates is None:
+            return {}
+        return {
+            f"{kind}{index}": value
+            for index, pair in enumerate(zip(self.weights, self.rates, strict=True), 1)
+            for kind, value in zip(("weight", "rate"), pair, strict=True)
+        }
+
+    def _unknowns(self) -> list[Parameter]:
+        """Each weight and rate is searched as a multiple of the last category's."""
+        if self.rates is not None:
+            return []
+        starts = Gamma(1.0, self.n_categories).chain().rates
+        return [
+            parameter
+            for index, rate in enumerate(starts[:-1] / starts[-1], 1)
+            for parameter in (
+                Parameter(f"weight{index}", 1.0, 1e-5, 1e5, offset=0.05),
+                Parameter(f"rate{index}", float(rate), 1e-9, 1e4, offset=0.005),
+            )
+        ]
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        if self.rates is not None:
+            return self
+        others = range(1, self.n_categories)
+        return replace(
+            self,
+            weights=[*(values[f"weight{index}"] for index in others), 1.0],
+            rates=[*(values[f"rate{index}"] for index in others), 1.0],
+        )
+
+    def _spell(self, digits: int | None = None) -> str:
+        return f"+R{self.n_categories}" + braces(self._estimates().values(), digits)
