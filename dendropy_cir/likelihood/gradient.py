@@ -1,0 +1,185 @@
+"""The reverse pass: derivatives by every branch length, by Q and by the rate chain at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dendropy_cir._types import Floats
+from dendropy_cir.likelihood.blocks import Block
+from dendropy_cir.likelihood.operators import ChainOperators, divided_exponentials
+from dendropy_cir.likelihood.pruning import Pruner, Tape
+from dendropy_cir.likelihood.workspace import scratch
+
+_CLOSE_EIGENVALUES = 1e-4
+_BATCH_ENTRIES = 1 << 15
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """Partial derivatives of a weighted sum of log-likelihoods, each with the rest held fixed."""
+
+    lengths: Floats
+    rate_matrix: Floats
+    frequencies: Floats
+    rates: Floats
+    log_weights: Floats
+    generator: Floats  # meaningless for a chain without one
+
+
+@dataclass(eq=False)
+class Sums:
+    """Sums over patterns, from which the gradient follows at a cost that the sites do not affect.
+
+    A bar marks a derivative: z̄ by the result of a branch's rate step, ȳ by its input y.
+    """
+
+    leaves: Floats  # leaves × states × states × rates: derivative by the transition matrices
+    joins: Floats  # joins × coupled eigenvalue pairs × rates × rates: z̄ yᵀ
+    commutator: Floats  # eigenvalues × eigenvalues: ȳ·y − z̄·z, over all inner branches
+    frequencies: Floats
+    log_weights: Floats
+
+    def add(self, other: "Sums") -> None:
+        for name, array in vars(self).items():
+            array += getattr(other, name)
+
+
+class Differentiator:
+    """Runs a pruner's tape backwards."""
+
+    def __init__(self, pruner: Pruner, operators: ChainOperators) -> None:
+        self._pruner, self._operators = pruner, operators
+        values = operators.system.values
+        self._gaps = values[:, None] - values
+        # Between distinct eigenvalues the derivative is a commutator over their gap, which is
+        # cheap. Equal or close ones need the full product of their rate axes.
+        close = (abs(self._gaps) < _CLOSE_EIGENVALUES) & ~np.eye(len(values), dtype=bool)
+        self._close = np.nonzero(close)
+        self._pairs = tuple(np.append(np.arange(len(values)), side) for side in self._close)
+
+    def backward(self, block: Block, tape: Tape, counts: Floats) -> Sums:
+        """Differentiate ``counts @ log_likelihoods`` for the block that made ``tape``."""
+        pruner, topology = self._pruner, self._pruner.topology
+        n, k, n_leaves = pruner.n_states, pruner.n_rates, topology.n_leaves
+        frequencies = self._operators.system.frequencies
+        seed = (tape.root_weights * counts[:, None]).ravel()
+        root = tape.root.reshape(n, -1)
+        sums = Sums(
+            np.empty((n_leaves, n, n, k)),
+            np.zeros((len(topology.joins), len(self._pairs[0]), k, k)),
+            np.zeros((n, n)),
+            root @ seed,
+            ((frequencies @ root) * seed).reshape(-1, k).sum(axis=0),
+        )
+        np.multiply(frequencies[:, None], seed, out=root)  # the root's partial is spent
+        adjoints = {len(block.n_rows) - 1: tape.root}
+        summers = block.summers(topology, n)
+        for join in reversed(range(len(topology.joins))):
+            shares = self._unjoin(join, block, tape, adjoints.pop(join + n_leaves), sums)
+            for child, share, summer in zip(
+                topology.joins[join], shares, summers[join], strict=True
+            ):
+                adjoint = (summer @ share.reshape(-1, k)).reshape(n, -1, k)
+                if child < n_leaves:
+                    np.matmul(pruner.state_sets.T, adjoint, out=sums.leaves[child])
+                else:
+                    adjoints[child] = adjoint
+        return sums
+
+    def _unjoin(self, join: int, block: Block, tape: Tape, adjoint: Floats, sums: Sums) -> Floats:
+        """Carry an adjoint down a branch, and split it between the two children, row by row."""
+        pruner, topology = self._pruner, self._pruner.topology
+        n, k, node = pruner.n_states, pruner.n_rates, join + topology.n_leaves
+        children, rows = topology.joins[join], block.child_rows[join]
+        shares = scratch("shares", 2 * adjoint.size).reshape(2, *adjoint.shape)
+        buffers = scratch("chunks", 3 * n * pruner.chunk * k).reshape(3, -1)
+        for start in range(0, len(rows[0]), pruner.chunk):
+            part = slice(start, start + pruner.chunk)
+            below = adjoint[:, part]
+            work = buffers[:, : below.size].reshape(3, n, -1, k)
+            if topology.has_branch[node]:
+                below = self._down_branch(node, part, below, tape, work, sums)
+            if node in tape.shifts:
+                below *= np.ldexp(1.0, -tape.shifts[node][part])
+            for side in (0, 1):
+                tape.messages[children[1 - side]].take(rows[1 - side][part], 1, work[1], "clip")
+                np.multiply(below, work[1], out=shares[side, :, part])
+        return shares
+
+    def _down_branch(
+        self, node: int, part: slice, above: Floats, tape: Tape, work: Floats, sums: Sums
+    ) -> Floats:
+        operators, system, n = self._operators, self._operators.system, len(above)
+        y, flat_above = tape.rotated[node, part.start], above.reshape(n, -1)
+        z_bar, y_bar, spare = work
+        flat_z_bar, flat_y_bar, flat_spare = work.reshape(3, n, -1)
+        transposed = operators.transposed(node)
+
+        np.matmul(system.right.T, flat_above, out=flat_z_bar)
+        products = sums.joins[node - self._pruner.topology.n_leaves]
+        products[:n] += z_bar.transpose(0, 2, 1) @ y
+        for pair, (a, c) in enumerate(zip(*self._close, strict=True), n):
+            products[pair] += z_bar[a].T @ y[c]
+        np.matmul(z_bar, np.ascontiguousarray(transposed.transpose(0, 2, 1)), out=y_bar)
+        sums.commutator += flat_y_bar @ y.reshape(n, -1).T
+        if operators.incremental[node]:
+            np.matmul(y, transposed, out=spare)
+            sums.commutator -= flat_z_bar @ flat_spare.T
+        else:
+            in_states = flat_above @ tape.messages[node][:, part].reshape(n, -1).T
+            sums.commutator -= system.right.T @ in_states @ system.left.T
+        np.matmul(system.left.T, flat_y_bar, out=flat_z_bar)
+        if operators.incremental[node]:
+            z_bar += above
+        return work[0, :]
+
+    def gradient(self, sums: Sums) -> Gradient:
+        operators, system = self._operators, self._operators.system
+        n, n_leaves = self._pruner.n_states, self._pruner.topology.n_leaves
+        first, second = self._pairs
+        leaves = system.right.T @ sums.leaves.reshape(n_leaves, n, -1)
+        leaves = system.left @ leaves.reshape(sums.leaves.shape)
+        increments = operators.leaf_increments(n_leaves)
+        commutator = (
+            sums.commutator
+            + np.einsum("lack,lak->ac", leaves, increments)
+            - np.einsum("lack,lck->ac", leaves, increments)
+        )
+        lengths, blocks = self._through_exponentials(leaves[:, first, second], sums.joins)
+        by_rate = blocks.diagonal(axis1=1, axis2=2)
+        in_eigenbasis = commutator / np.where(abs(self._gaps) < _CLOSE_EIGENVALUES, 1, self._gaps)
+        in_eigenbasis[first, second] = by_rate @ operators.rates
+        return Gradient(
+            lengths=lengths,
+            rate_matrix=system.left.T @ in_eigenbasis @ system.right.T,
+            frequencies=sums.frequencies,
+            rates=system.values @ by_rate[:n],
+            log_weights=sums.log_weights,
+            generator=blocks[:n].sum(axis=0),
+        )
+
+    def _through_exponentials(self, leaves: Floats, joins: Floats) -> tuple[Floats, Floats]:
+        """Derivatives by each length, and by the joint generator's block for each pair."""
+        operators, n = self._operators, self._pruner.n_states
+        first, second = self._pairs
+        right = np.ascontiguousarray(operators.right[first].transpose(0, 2, 1))
+        left = np.ascontiguousarray(operators.left[second].transpose(0, 2, 1))
+        exponents = operators.exponents
+        lengths = np.zeros(len(operators.lengths))
+        total = np.zeros(joins.shape[1:])
+        batch = max(1, _BATCH_ENTRIES // total.size)
+        for offset, products in ((0, leaves), (len(leaves), joins)):
+            for start in range(0, len(products), batch):
+                some = products[start : start + batch]
+                nodes = slice(offset + start, offset + start + len(some))
+                if products is leaves:  # a leaf's input is the same at every rate
+                    rotated = (right @ some[..., None]) * left.sum(axis=1)[:, None]
+                else:
+                    rotated = right @ some @ left
+                times = operators.lengths[nodes]
+                slopes = exponents * np.exp(times[:, None, None] * exponents)
+                lengths[nodes] = np.einsum("baii,bai->b", rotated[:, :n], slopes)
+                spread = divided_exponentials(times, exponents[first], exponents[second])
+                total += np.einsum("bpij,bpij->pij", rotated, spread)
+        blocks = operators.left[first].transpose(0, 2, 1) @ total
+        return lengths, blocks @ operators.right[second].transpose(0, 2, 1)
