@@ -1,0 +1,156 @@
+"""Maximum likelihood for a family of models, each started from those nested in it."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dendropy_cir._types import Floats
+from dendropy_cir.analysis.search import Point, Search
+from dendropy_cir.models.chain import RateModel
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.rates import (
+    ALPHA,
+    CIR,
+    OFF,
+    ConstantRate,
+    ContinuousGamma,
+    Covarion,
+    FreeRates,
+    Galtier,
+    Gamma,
+)
+
+_NEARLY_CONSTANT = 5.0  # a gamma shape past which the constant rate is a rival
+_TYPICAL_LENGTHS = (1e-3, 1e-2, 1e-1)
+
+
+class Fitter:
+    """Remembers its fits, so that a comparison fits each nested model once."""
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        self._fitted: dict[Model, Point] = {}
+
+    def fit(self, template: Model) -> Point:
+        """The maximum for a model whose counted frequencies are filled in."""
+        if template not in self._fitted:
+            self._fitted[template] = self._maximise(template)
+        return self._fitted[template]
+
+    def improve(self, template: Model, point: Point) -> None:
+        """Climb again from a point that turned out higher than the fit."""
+        self._fitted[template] = self.search.climb(template, point)
+
+    def _maximise(self, template: Model) -> Point:
+        nested = [(simpler, self.fit(simpler)) for simpler in nested_models(template)]
+        values = {parameter.name: parameter.start for parameter in template._unknowns()}
+        if not nested:
+            starts = [self._first_start(template, values)]
+        else:
+            # New values start inside their range: a bound can be a lesser, local maximum.
+            starts = [self._inside(template, values, *pair) for pair in nested]
+        start = max(starts, key=lambda point: point.log_likelihood)
+        best = self.search.climb(template, start)
+
+        gamma_alone = isinstance(template.rates, Gamma | ContinuousGamma)
+        if gamma_alone and best.values.get("alpha", 0) > _NEARLY_CONSTANT:
+            constant = template._with_rates(ConstantRate())
+            nested.append((constant, self.fit(constant)))
+        for simpler, point in nested:
+            if best.log_likelihood < point.log_likelihood:
+                same = self.search.point(
+                    template, values | _embedded(template, simpler, point), point.lengths
+                )
+                climbed = self.search.climb(template, same)
+                best = max(best, climbed, key=lambda point: point.log_likelihood)
+        return best
+
+    def _inside(
+        self, template: Model, values: dict[str, float], simpler: Model, point: Point
+    ) -> Point:
+        values = values | point.values
+        if isinstance(template.rates, FreeRates) and isinstance(simpler.rates, Gamma):
+            values |= _embedded(template, simpler, point)
+        if template.invariant is None and simpler.invariant == 0:
+            counts = self.search.problem.patterns.counts
+            constant = self.search.problem.constant_states.any(axis=1)
+            values["invariant"] = 0.5 * float(counts @ constant / counts.sum())
+            if "alpha" in values:  # the invariant class takes over part of the variance
+                values["alpha"] = min(2 * values["alpha"], ALPHA.upper)
+        return self.search.point(template, values, point.lengths)
+
+    def _first_start(self, template: Model, values: dict[str, float]) -> Point:
+        """The tree's own lengths, unless they are missing or in other units."""
+        substitution = template.substitution
+        if substitution._frequencies == "fitted":
+            counted = np.maximum(self.search.problem.counted_frequencies, 1e-3)
+            values = values | dict(
+                zip(substitution._odds_names(), counted / counted[-1], strict=False)
+            )
+        if self.search.branch_lengths == "fixed":
+            return self.search.point(template, values, self._own_lengths)
+        cheap = Model(substitution._filled(values), Gamma(ALPHA.start))
+        mean = self._own_lengths[self.search.problem.topology.has_branch].mean() or 1.0
+        factors = [1.0] * bool(mean < 10) + [typical / mean for typical in _TYPICAL_LENGTHS]
+        trials = [self.search.point(cheap, {}, self._rescaled(factor)) for factor in factors]
+        lengths = max(trials, key=lambda point: point.log_likelihood).lengths
+        return self.search.point(template, values, lengths)
+
+    @cached_property
+    def _own_lengths(self) -> Floats:
+        problem = self.search.problem
+        given = problem.tree.lengths
+        known = given[given > 0]
+        typical = float(np.median(known)) if len(known) else 0.1
+        return problem.topology.lengths(np.nan_to_num(given, nan=typical))
+
+    def _rescaled(self, factor: float) -> Floats:
+        problem, lengths = self.search.problem, self._own_lengths * factor
+        if self.search.branch_lengths != "free":
+            return lengths
+        # From zero, the first slope is enormous; from saturation, there is none.
+        shortest = 0.1 / problem.patterns.counts.sum()
+        return np.clip(lengths, shortest, 3) * problem.topology.has_branch
+
+
+def nested_models(template: Model) -> list[Model]:
+    """The models reached by putting one of this model's unknowns on a bound."""
+    simpler = _simpler_rates(template.rates)
+    models = [] if simpler is None else [template._with_rates(simpler)]
+    return [*models, replace(template, invariant=0.0)] if template.invariant is None else models
+
+
+def _simpler_rates(rates: RateModel) -> RateModel | None:
+    match rates:
+        case CIR(b=None):
+            return ContinuousGamma(rates.alpha)
+        case Galtier(nu=None):
+            return Gamma(rates.alpha, rates.n_categories)
+        case Covarion(off=None):
+            return rates._across_sites
+        case FreeRates(rates=None):
+            return Gamma(None, rates.n_categories)
+    return None
+
+
+def _embedded(template: Model, simpler: Model, point: Point) -> dict[str, float]:
+    """The values at which ``template`` is the fitted ``simpler``."""
+    if template.invariant != simpler.invariant:
+        return point.values | {"invariant": 0.0}
+    match template.rates:
+        case CIR():
+            return point.values | {"b": 0.0}
+        case Galtier():
+            return point.values | {"nu": 0.0}
+        case Covarion(on=None):
+            return point.values | {"off": OFF.lower, "on": 1.0}
+        case Covarion():
+            return point.values | {"off": OFF.lower}
+        case FreeRates():
+            rates = simpler._filled(point.values).rates.chain().rates
+            values = {name: value for name, value in point.values.items() if name != "alpha"}
+            for index, rate in enumerate(rates[:-1], 1):
+                values |= {f"weight{index}": 1.0, f"rate{index}": float(rate / rates[-1])}
+            return values
+    return point.values | {"alpha": ALPHA.upper}

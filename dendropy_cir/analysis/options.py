@@ -1,0 +1,45 @@
+"""Checks on the arguments that the entry functions share."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import dendropy
+import numpy as np
+
+from dendropy_cir._errors import InputError
+from dendropy_cir._types import Seed
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.encode import encode_alignment, encode_tree, site_patterns
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.parameters import checked_count
+
+Chars: TypeAlias = dendropy.CharacterMatrix | Alignment
+BRANCH_LENGTHS = ("free", "scaled", "fixed")
+
+
+def checked_choice(name: str, value: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def generator_of(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the seed must be a whole number of at least 0 or a NumPy Generator, not {rng!r}"
+        ) from None
+
+
+def prepare(
+    tree: dendropy.Tree, chars: Chars, *, branch_lengths: str = "fixed", threads: int = 1
+) -> Problem:
+    """Validate and freeze a tree and an alignment, for what will be done to the lengths."""
+    checked_choice("branch_lengths", branch_lengths, BRANCH_LENGTHS)
+    arrays = encode_tree(tree, for_fitting=branch_lengths != "fixed")
+    patterns = site_patterns(arrays, encode_alignment(chars))
+    problem = Problem(arrays, patterns, checked_count("threads", threads, 1, 1024))
+    if branch_lengths == "scaled" and np.isnan(problem.topology.lengths(arrays.lengths)).any():
+        raise InputError('the tree lacks branch lengths to scale; fit them as "free"')
+    return problem
