@@ -1,0 +1,127 @@
+"""Substitution probabilities along one branch, while the rate changes."""
+
+import reprlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dendropy_cir._errors import InputError
+from dendropy_cir._types import Floats, Ints
+from dendropy_cir.models._arguments import as_floats, common_shape, non_negative
+from dendropy_cir.models._branches import category_changes, known_parts, state_matrices
+from dendropy_cir.models.chain import RateChain
+from dendropy_cir.models.cir_process import CIRProcess
+from dendropy_cir.models.model import Model, as_model
+
+
+def transition_matrix(
+    model: Model | str,
+    t: ArrayLike,
+    *,
+    start: ArrayLike | None = None,
+    end: ArrayLike | None = None,
+) -> Floats:
+    """``P[i, j]``, the probability of state j at the end of a branch that starts in state i.
+
+    It is ``V M(Λ) V⁻¹``, where ``Q = V Λ V⁻¹`` and M is the generating function of the rate
+    integrated over the length t, in expected substitutions per site. The rate is averaged out
+    unless ``start``, or both ``start`` and ``end``, give its values at the branch's two ends.
+    These are rates for ``+CIR`` and ``+GC``, and indices into ``model.rates.chain()`` for all
+    other models. Arrays broadcast, and give a stack of matrices.
+
+    With ``+I{p}``, the average includes the invariant sites. A given rate is that of a variable
+    site, before it is divided by 1 − p.
+
+    >>> transition_matrix("JC+CIR{0.5,1}", 0.3)[0].round(4)
+    array([0.8038, 0.0654, 0.0654, 0.0654])
+    >>> transition_matrix("JC+CIR{0.5,1}", 0.3, start=[0, 1, 5])[:, 0, 0].round(4)
+    array([0.9615, 0.7678, 0.3957])
+    >>> print(transition_matrix("JC+COV{1,1}", 0.3, start=0, end=0)[0, 0].round(4))
+    0.9861
+    """
+    model, t = as_model(model), non_negative("t", t)
+    system, rates = known_parts(model)
+    values = system.values[:-1]
+    if start is None and end is not None:
+        raise InputError("end needs start as well")
+    if isinstance(rates, CIRProcess):
+        changes, reachable = _process_changes(rates, values, t, start, end)
+    else:
+        shares, joint = _chain_changes(rates, values, t, start, end)
+        reachable = bool((shares > 0).all())
+        changes = joint / shares[..., None] if reachable else joint
+    if not reachable:
+        raise InputError(f"under {model} the rate cannot go from start to end in time t")
+    if start is None:
+        changes = changes * (1 - (model.invariant or 0.0))
+    return state_matrices(system, changes)
+
+
+def joint_transition_matrix(
+    model: Model | str, t: ArrayLike, *, start: ArrayLike, end: ArrayLike
+) -> Floats:
+    """``P[i, j]``, the joint law of the end state j and the rate ``end``, from i and ``start``.
+
+    It is :func:`transition_matrix` given both rates, times the law of the end rate: a density in
+    ``end`` for ``+CIR``, and a probability for a finite chain. Where b t = 0, as under ``+GC``,
+    the rate cannot move and there is no density.
+
+    >>> joint = joint_transition_matrix("JC+COV{1,3}", 0.3, start=0, end=[0, 1])
+    >>> joint[:, 0].sum(axis=1).round(4)  # still off, and switched on
+    array([0.8253, 0.1747])
+    """
+    model, t = as_model(model), non_negative("t", t)
+    system, rates = known_parts(model)
+    values = system.values[:-1]
+    start, end = as_floats("start", start), as_floats("end", end)
+    if isinstance(rates, CIRProcess):
+        shares = np.asarray(rates.transition_density(t, start, end))
+        changes, _ = _process_changes(rates, values, t, start, end)
+    else:
+        shares, joint = _chain_changes(rates, values, t, start, end)
+        changes = joint / np.where(shares > 0, shares, 1.0)[..., None]
+    return shares[..., None, None] * state_matrices(system, changes)
+
+
+def _process_changes(
+    process: CIRProcess, values: Floats, t: Floats, start: ArrayLike | None, end: ArrayLike | None
+) -> tuple[Floats, bool]:
+    """The generating function less 1, and whether every end rate can be reached."""
+    first = None if start is None else non_negative("start", start)
+    last = None if end is None else non_negative("end", end)
+    common_shape(t=t, start=first, end=last)
+    given = (rate[..., None] for rate in (first, last) if rate is not None)
+    changes = np.expm1(process.log_mgf(values, t[..., None], *given))
+    return changes, last is None or bool(np.all((process.b * t > 0) | (first == last)))
+
+
+def _chain_changes(
+    chain: RateChain, values: Floats, t: Floats, start: ArrayLike | None, end: ArrayLike | None
+) -> tuple[Floats, Floats]:
+    """The probability of ``end``, and its product with the generating function less 1."""
+    first = None if start is None else _categories("start", start, chain)
+    last = None if end is None else _categories("end", end, chain)
+    shape = common_shape(t=t, start=first, end=last)
+    shares, joint = np.ones(shape), np.empty((*shape, len(values)))
+    for length in np.unique(t):
+        here = np.broadcast_to(t == length, shape)
+        moves, changes = category_changes(chain, values, float(length))
+        index = tuple(np.broadcast_to(k, shape)[here] for k in (first, last) if k is not None)
+        if first is None:
+            joint[here] = chain.weights @ changes.sum(axis=1)
+        elif last is None:
+            joint[here] = changes.sum(axis=1)[index]
+        else:
+            shares[here], joint[here] = moves[index], changes[index]
+    return shares, joint
+
+
+def _categories(name: str, value: ArrayLike, chain: RateChain) -> Ints:
+    # A float is refused even if it is whole: start=1.0 most likely means a rate.
+    indices = as_floats(name, value)
+    if np.asarray(value).dtype.kind == "f" or ((indices < 0) | (indices >= len(chain.rates))).any():
+        raise InputError(
+            f"this model has rate categories, so {name} must be an integer index from 0 to "
+            f"{len(chain.rates) - 1}, not {reprlib.repr(value)}"
+        )
+    return indices.astype(int)
