@@ -97,5 +97,5 @@ class Coordinates:
         if self._mode == "free":
             slopes += list(2 * place[count:] / self._scales[count:] * slope.lengths[self._free])
         elif len(place) > count:
-            slopes.append(slope.lengths @ lengths)
-        return np.array(slopes) / self._scales
+            slopes.append(float(slope.lengths @ lengths))
+        return np.divide(slopes, self._scales, dtype=float)

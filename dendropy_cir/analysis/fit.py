@@ -55,10 +55,10 @@ class Estimator:
         options: FitOptions,
         report: Callable[[Model, float], None] = lambda model, value: None,
     ) -> None:
-        if problem.patterns.state_sets.all(axis=1)[problem.patterns.codes].all():
+        if problem.missing.all():
             raise InputError("there is nothing to fit: the sequences hold only gaps and unknowns")
         self.problem, self.options = problem, options
-        self._fitter = Fitter(
+        self.fitter = Fitter(
             Search(
                 problem, options.branch_lengths, options.tolerance, options.max_iterations, report
             )
@@ -68,8 +68,8 @@ class Estimator:
         problem, mode = self.problem, self.options.branch_lengths
         template = problem.bound(model)
         with one_blas_thread():
-            intervals = profile_intervals(self._fitter, template, profiled)
-            point = self._fitter.fit(template)
+            intervals = profile_intervals(self.fitter, template, profiled)
+            point = self.fitter.fit(template)
         if not math.isfinite(point.log_likelihood):
             raise InputError(f"the likelihood under {model} cannot be computed on this tree")
         given = problem.tree.lengths
@@ -130,10 +130,10 @@ class Estimator:
         """Plain words, if the data cannot determine b."""
         if not (isinstance(template.rates, CIR) and template.rates.b is None):
             return []
-        point = self._fitter.fit(template)
+        point = self.fitter.fit(template)
         if template._filled(point.values).parameters["alpha"] > 1000:
             return ["The data cannot determine b: rates hardly vary, so b has no effect."]
-        still = self._fitter.fit(template._with_rates(ContinuousGamma(template.rates.alpha)))
+        still = self.fitter.fit(template._with_rates(ContinuousGamma(template.rates.alpha)))
         may_be_zero = point.log_likelihood - still.log_likelihood < CRITICAL_DROP
         if "b" in intervals and math.isinf(intervals["b"].upper):
             what = "every value from 0 up fits" if may_be_zero else "any faster change fits"

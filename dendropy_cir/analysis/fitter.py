@@ -19,6 +19,7 @@ from dendropy_cir.models.rates import (
     FreeRates,
     Galtier,
     Gamma,
+    RedrawnFreeRates,
 )
 
 _NEARLY_CONSTANT = 5.0  # a gamma shape past which the constant rate is a rival
@@ -127,6 +128,8 @@ def _simpler_rates(rates: RateModel) -> RateModel | None:
             return ContinuousGamma(rates.alpha)
         case Galtier(nu=None):
             return Gamma(rates.alpha, rates.n_categories)
+        case RedrawnFreeRates(nu=None):
+            return rates.categories
         case Covarion(off=None):
             return rates._across_sites
         case FreeRates(rates=None):
@@ -141,7 +144,7 @@ def _embedded(template: Model, simpler: Model, point: Point) -> dict[str, float]
     match template.rates:
         case CIR():
             return point.values | {"b": 0.0}
-        case Galtier():
+        case Galtier() | RedrawnFreeRates():
             return point.values | {"nu": 0.0}
         case Covarion(on=None):
             return point.values | {"off": OFF.lower, "on": 1.0}

@@ -1,13 +1,12 @@
 """Checks on the arguments that the entry functions share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import dendropy
 import numpy as np
 
 from dendropy_cir._errors import InputError
-from dendropy_cir._types import Seed
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment, encode_tree, site_patterns
 from dendropy_cir.likelihood.problem import Problem
@@ -23,15 +22,6 @@ def checked_choice(name: str, value: str, choices: Sequence[str]) -> str:
     return value
 
 
-def generator_of(rng: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"the seed must be a whole number of at least 0 or a NumPy Generator, not {rng!r}"
-        ) from None
-
-
 def prepare(
     tree: dendropy.Tree, chars: Chars, *, branch_lengths: str = "fixed", threads: int = 1
 ) -> Problem:
@@ -43,3 +33,18 @@ def prepare(
     if branch_lengths == "scaled" and np.isnan(problem.topology.lengths(arrays.lengths)).any():
         raise InputError('the tree lacks branch lengths to scale; fit them as "free"')
     return problem
+
+
+def prepare_each(
+    trees: Iterable[dendropy.Tree], chars: Chars, *, branch_lengths: str = "fixed"
+) -> list[Problem]:
+    """Prepare all trees before any work on them, naming the one at fault."""
+    if isinstance(trees, dendropy.Tree):
+        raise InputError("expected a list of trees, not one tree")
+    alignment, problems = encode_alignment(chars), []
+    for number, tree in enumerate(trees, 1):
+        try:
+            problems.append(prepare(tree, alignment, branch_lengths=branch_lengths))
+        except InputError as error:
+            raise InputError(f"tree {number}: {error}") from None
+    return problems

@@ -7,14 +7,15 @@ import dendropy
 import numpy as np
 
 from dendropy_cir._errors import AccuracyWarning, InputError
-from dendropy_cir._types import Floats
-from dendropy_cir.analysis.score import impossible, list_sites
+from dendropy_cir._types import Floats, Ints
+from dendropy_cir.analysis.scoring import impossible, list_sites
 from dendropy_cir.likelihood.birth_death import distance
 from dendropy_cir.likelihood.operators import ChainOperators
 from dendropy_cir.likelihood.posteriors import Posteriors, fill_posteriors
 from dendropy_cir.likelihood.problem import Problem, scaled_system
 from dendropy_cir.likelihood.quadrature import chain_on, refine
 from dendropy_cir.likelihood.threads import one_blas_thread
+from dendropy_cir.models.chain import RateChain
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.rates import ContinuousRates
 
@@ -25,6 +26,7 @@ def posteriors(problem: Problem, model: Model, out: Posteriors) -> Floats:
     """Fill ``out``, and return each pattern's log-likelihood."""
     model._require_values()
     system, lengths = scaled_system(model), problem.topology.lengths(problem.tree.lengths)
+    chains: list[tuple[RateChain, Ints]]
     with one_blas_thread():
         if isinstance(model.rates, ContinuousRates):
             refined = refine(problem, system, model.rates.process, lengths, _TOLERANCE)

@@ -8,7 +8,7 @@ import numpy as np
 from dendropy_cir._errors import InputError
 from dendropy_cir._types import Floats, Ints
 from dendropy_cir.analysis.coordinates import Coordinates
-from dendropy_cir.analysis.score import impossible
+from dendropy_cir.analysis.scoring import impossible
 from dendropy_cir.likelihood.objective import Objective
 from dendropy_cir.likelihood.operators import ChainOperators
 from dendropy_cir.likelihood.problem import Problem, scaled_system
@@ -88,7 +88,7 @@ class Search:
         return replace(best, converged=False)
 
     def _groups(self, point: Point, finer: int) -> list[tuple[Grid | None, Ints]]:
-        """Few rates for the patterns that need few; a small group joins the next, to save passes."""
+        """Few rates for the patterns that need few; a small group joins the next."""
         if point.refinement is None:
             return [(None, self.problem.everything)]
         grids = point.refinement.grids

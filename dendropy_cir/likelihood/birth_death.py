@@ -4,6 +4,7 @@ Its operators are products of positive matrices, so even the farthest tail keeps
 accuracy, which an eigendecomposition cannot offer.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -105,7 +106,7 @@ def extrapolated_log_likelihoods(
         cells = range(math.floor(low / width), math.ceil(high / width))
         return evaluate(BirthDeathOperators(system, process, lengths, cells, width))
 
-    for tail, farther in zip(_TAILS, _TAILS[1:], strict=False):
+    for tail, farther in itertools.pairwise(_TAILS):
         low, high = span(tail)
         width = (high - low) / _FIRST_CELLS
         coarse = at(tail, width)

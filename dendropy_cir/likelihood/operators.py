@@ -57,7 +57,7 @@ class ChainOperators:
 
     def leaf_increments(self, n_leaves: int) -> Floats:
         decays = np.expm1(self.exponents[:, None] * self.lengths[:n_leaves, None])
-        increments = (decays * self.left.sum(axis=2)[:, None]) @ self._right_transposed
+        increments: Floats = (decays * self.left.sum(axis=2)[:, None]) @ self._right_transposed
         increments[-1] = 0  # λ = 0 leaves a constant alone
         return increments.transpose(1, 0, 2)
 

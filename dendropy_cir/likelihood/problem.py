@@ -1,12 +1,13 @@
 """One tree with one set of patterns, prepared for many evaluations."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from dendropy_cir._errors import InputError
-from dendropy_cir._types import Floats, Ints
+from dendropy_cir._types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import Patterns, TreeArrays
 from dendropy_cir.likelihood.blocks import Block, make_blocks
 from dendropy_cir.likelihood.operators import Operators
@@ -26,6 +27,10 @@ class Problem:
         self.tree, self.patterns, self.threads = tree, patterns, threads
         self.topology = topology_of(tree)
         self.everything: Ints = np.arange(len(patterns.counts))
+
+    def fresh(self) -> "Problem":
+        """A copy to work on, so that its blocks are freed while a list of jobs lives on."""
+        return copy.copy(self)
 
     @cached_property
     def _all_blocks(self) -> list[Block]:
@@ -70,7 +75,12 @@ class Problem:
         for _ in range(50 if tally.any() else 0):
             expected = frequencies * ((tally / (sets @ frequencies)) @ sets)
             frequencies = np.maximum(expected / expected.sum(), _LEAST_FREQUENCY)
-        return frequencies / np.sum(frequencies)
+        return frequencies / float(frequencies.sum())
+
+    @property
+    def missing(self) -> Bools:
+        """Leaves × patterns: where the symbol is a gap or an unknown."""
+        return np.asarray(self.patterns.state_sets.all(axis=1))[self.patterns.codes]
 
     @cached_property
     def constant_states(self) -> Floats:

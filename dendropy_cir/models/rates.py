@@ -141,9 +141,12 @@ class Galtier(_ScalarRates):
 
     def chain(self) -> RateChain:
         values = self._known()
-        gamma = Gamma(values["alpha"], self.n_categories).chain()
-        generator = values["nu"] * (gamma.weights - np.eye(self.n_categories))
-        return RateChain._unchecked(gamma.rates, gamma.weights, generator)
+        return _redrawn(Gamma(values["alpha"], self.n_categories).chain(), values["nu"])
+
+
+def _redrawn(chain: RateChain, nu: float) -> RateChain:
+    generator = nu * (chain.weights - np.eye(len(chain.weights)))
+    return RateChain._unchecked(chain.rates, chain.weights, generator)
 
 
 @dataclass(frozen=True)
@@ -256,3 +259,22 @@ class FreeRates(RateModel):
 
     def _spell(self, digits: int | None = None) -> str:
         return f"+R{self.n_categories}" + braces(self._estimates().values(), digits)
+
+
+@dataclass(frozen=True)
+class RedrawnFreeRates(_ScalarRates):
+    """Free rates that are redrawn as in ``Galtier``. Private: it checks the heterotachy test."""
+
+    categories: FreeRates
+    nu: float | None = None
+    _PARAMETERS = (NU,)
+    _NAME = "{categories}+redraws"
+
+    def chain(self) -> RateChain:
+        return _redrawn(self.categories.chain(), self._known()["nu"])
+
+    def _unknowns(self) -> list[Parameter]:
+        return super()._unknowns() + self.categories._unknowns()
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        return replace(super()._filled(values), categories=self.categories._filled(values))
