@@ -14,20 +14,11 @@ from dendropy_cir.data.arrays import Alignment, Patterns, TreeArrays
 from dendropy_cir.data.labels import check_unique, match_labels, sequence_rows
 from dendropy_cir.data.messages import listing, shown, warn
 from dendropy_cir.data.sequences import Sequences, StandIns, check_rows, to_alignment
-from dendropy_cir.data.symbols import spell_state_sets
+from dendropy_cir.data.symbols import DECLARED_TYPES, spell_state_sets
 from dendropy_cir.data.trees import label_of
 
 REPAIRED_LENGTH = 1e-6
 
-_MATRIX_TYPES = {
-    "dna": "dna",
-    "rna": "dna",
-    "nucleotide": "dna",
-    "protein": "protein",
-    "standard": "binary",
-    "restriction": "binary",
-    "infinite": "binary",
-}
 # The latest compression of each alignment: the trees of a set nearly always share their leaves.
 _COMPRESSED: WeakKeyDictionary[Alignment, tuple[list[int], Ints, Floats, Ints]] = (
     WeakKeyDictionary()
@@ -60,7 +51,7 @@ def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
             f"expected a DendroPy CharacterMatrix, not {type(chars).__name__}; "
             "read_alignment makes one from a file"
         )
-    if chars.data_type not in _MATRIX_TYPES:
+    if chars.data_type not in DECLARED_TYPES:
         raise InputError(f"{chars.data_type} characters are not supported: use DNA, protein or 0/1")
     characters = _Characters()
     sequences = Sequences([], [], meanings=characters.stand_ins.meanings)
@@ -70,7 +61,7 @@ def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
         sequences.labels.append(str(taxon.label))
         sequences.rows.append("".join(map(characters.__getitem__, row.values())))
     check_rows(sequences.labels, [len(row) for row in sequences.rows])
-    return to_alignment(sequences, _MATRIX_TYPES[chars.data_type])
+    return to_alignment(sequences, DECLARED_TYPES[chars.data_type])
 
 
 def to_matrix(

@@ -17,13 +17,13 @@ def parse_fasta(text: str) -> Sequences:
         start = text.find(">", _line_end(text, start))
     if start < 0 or _residues(text[:start]):
         raise InputError("FASTA must start with a line such as '>name'")
+    limits.check_limit(text.count("\n>") + 1, limits.MAX_SEQUENCES, "sequences")
     labels, rows = [], []
     while start >= 0:
         header_end = _line_end(text, start)
         labels.append(text[start + 1 : header_end].strip())
         if not labels[-1]:
             raise error_at(text, start, "the sequence has no name")
-        limits.check_limit(len(labels), limits.MAX_SEQUENCES, "sequences")
         start = text.find(">", header_end)
         rows.append(_residues(text[header_end : start if start >= 0 else None]))
     # A dot in the first row cannot mean "as in the first row", so there dots are gaps.

@@ -14,6 +14,8 @@ _DECIMAL_COMMA = re.compile(r"[+-]?\d++,\d++(?:[eE][+-]?\d+)?\s*+(?:[,);\[]|\Z)"
 _PAML_MARK = re.compile(r"[#$@] ?[\d.]++(?![^\s(),:;\[])")
 _PAML_COUNTS = re.compile(r"(?:\d{1,9}\s++)?(\d{1,9})\s++(?=[(\[])")
 _PAML_REMARK = re.compile(r"/\*[^*]*+\*/|/.*")
+_COMMENT_OR_QUOTED = re.compile(rf"\[[^\[\]]*+\]|{QUOTED}")
+_ANOTHER_TREE = re.compile(r"(?:.*+\n)?\s*+(?:\[[^\]]*+\]\s*+)?\(")
 _ROOTING = re.compile(r"\[&([RU])\]", re.IGNORECASE)
 
 
@@ -38,34 +40,37 @@ class ParsedTree:
         return [node for node in range(len(self.parents)) if node not in internal]
 
 
+def check_node_count(text: str) -> None:
+    """Refuse too many nodes by counting punctuation, which is far quicker than parsing."""
+    if text.count(",") + text.count("(") > limits.MAX_NODES:
+        bare = _COMMENT_OR_QUOTED.sub("", text)
+        limits.check_limit(bare.count(",") + bare.count("("), limits.MAX_NODES, "tree nodes")
+
+
 def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
     """All the trees of a Newick or PAML tree file, and any warnings."""
+    check_node_count(text)
     counts = _PAML_COUNTS.match(text, skip_blank(text, 0))
     declared = int(counts[1]) if counts else None
     offset = counts.end() if counts else 0
     trees: list[ParsedTree] = []
-    room = limits.MAX_NODES
-    while (start := skip_blank(text, offset)) < len(text):
-        if len(trees) == declared:  # as in PAML, the rest of the file is notes
-            if remark := _PAML_REMARK.match(text, start):
-                start = skip_blank(text, remark.end())
-            note = f"the first line declares {declared} tree(s), so those after are not read"
-            return trees, [note] if text.startswith("(", start) else []
+    while len(trees) != declared and (start := skip_blank(text, offset)) < len(text):
         if remark := _PAML_REMARK.match(text, start):
             offset = remark.end()
         elif text[start] == ";":
             offset = start + 1
         else:
-            tree, offset = parse_tree(text, offset, room)
+            tree, offset = parse_tree(text, offset)
             trees.append(tree)
-            room -= len(tree.parents)
     if declared is not None and len(trees) < declared:
         raise InputError(f"the first line declares {declared} trees, but the file has {len(trees)}")
+    if _ANOTHER_TREE.match(text, offset):  # as in PAML, what follows the count is notes
+        return trees, [f"the first line declares {declared} tree(s), so those after are not read"]
     return trees, []
 
 
-def parse_tree(text: str, offset: int, room: int) -> tuple[ParsedTree, int]:
-    """One tree of at most ``room`` nodes, and the offset just past it."""
+def parse_tree(text: str, offset: int) -> tuple[ParsedTree, int]:
+    """One tree, and the offset just past it."""
     start = skip_blank(text, offset)
     if not text.startswith("(", start):
         found = shown(text[start : start + 40].partition("\n")[0])
@@ -102,8 +107,6 @@ def parse_tree(text: str, offset: int, room: int) -> tuple[ParsedTree, int]:
             limits.check_limit(len(tree.labels[node] or ""), 10_000, "characters in one name")
         else:
             raise error_at(text, at, f"unexpected {shown(token)}; is a ',' or a ';' missing?")
-        if len(tree.parents) > room:
-            raise InputError(f"too many nodes in the trees: the limit is {limits.MAX_NODES:,}")
         offset = after
 
 

@@ -1,4 +1,4 @@
-"""NeXML. DendroPy's reader takes a missing branch length for zero, and folds the case of names."""
+"""NeXML. DendroPy's reader takes a missing branch length for zero."""
 
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -7,17 +7,10 @@ from dendropy_cir._errors import InputError
 from dendropy_cir.data import limits
 from dendropy_cir.data.messages import shown
 from dendropy_cir.data.newick import ParsedTree
-from dendropy_cir.data.sequences import Sequences, StandIns
-from dendropy_cir.data.symbols import without_space
+from dendropy_cir.data.sequences import Sequences, StandIns, check_rows
+from dendropy_cir.data.symbols import DECLARED_TYPES, without_space
 
 _TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
-_DATA_TYPES = {
-    "Dna": "dna",
-    "Rna": "dna",
-    "Protein": "protein",
-    "Restriction": "binary",
-    "Standard": "binary",
-}
 
 
 def parse_nexml_data(text: str) -> Sequences:
@@ -26,29 +19,30 @@ def parse_nexml_data(text: str) -> Sequences:
     if len(blocks) != 1:
         raise InputError(f"the NeXML file has {len(blocks)} alignments, but it must have one")
     kind = blocks[0].get(_TYPE, "").rpartition(":")[2].removesuffix("Seqs").removesuffix("Cells")
-    if kind not in _DATA_TYPES:
+    if kind.lower() not in DECLARED_TYPES:
         raise InputError(f"NeXML characters of type {shown(kind)} are not supported")
     names, stand_ins = _taxon_names(root), StandIns()
-    columns = {char.get("id"): n for n, char in enumerate(blocks[0].iterfind("{*}format/{*}char"))}
     states, by_symbol = _states(blocks[0], stand_ins)
     rows = blocks[0].findall("{*}matrix/{*}row")
-    limits.check_limit(len(rows) * len(columns), limits.MAX_BYTES, "cells")
-    sequences = Sequences([], [], _DATA_TYPES[kind], stand_ins.meanings)
-    for row in rows:
-        sequences.labels.append(_name(row, names))
+    labels = [_name(row, names) for row in rows]
+    columns = _columns(blocks[0], rows, labels)
+    n_sites = max(columns.values(), default=-1) + 1
+    limits.check_limit(len(rows) * n_sites, limits.MAX_BYTES, "cells")
+    sequences = Sequences(labels, [], DECLARED_TYPES[kind.lower()], stand_ins.meanings)
+    for label, row in zip(labels, rows, strict=True):
         written = row.findtext("{*}seq")
         if written is None:
-            residues = _cells(row, columns, states)
+            residues = _cells(row, columns, n_sites, states)
         elif kind == "Standard":
             residues = "".join(by_symbol.get(word, word) for word in written.split())
         else:
             residues = without_space(written).translate(
                 {ord(symbol): state for symbol, state in by_symbol.items() if len(symbol) == 1}
             )
-        if columns and len(residues) != len(columns):
+        if columns and len(residues) != n_sites:
             raise InputError(
-                f"sequence {shown(sequences.labels[-1])} has {len(residues)} sites, "
-                f"but the file declares {len(columns)}"
+                f"sequence {shown(label)} has {len(residues)} sites, "
+                f"but the file declares {n_sites}"
             )
         sequences.rows.append(residues)
     return sequences
@@ -110,8 +104,21 @@ def _states(block: Element, stand_ins: StandIns) -> tuple[dict[str | None, str],
     )
 
 
-def _cells(row: Element, columns: dict[str | None, int], states: dict[str | None, str]) -> str:
-    residues = ["?"] * len(columns)  # NeXML leaves out the cells that have no data
+def _columns(block: Element, rows: list[Element], labels: list[str]) -> dict[str | None, int]:
+    """The column of each <char>."""
+    declared = [char.get("id") for char in block.iterfind("{*}format/{*}char")]
+    used = [[cell.get("char") for cell in row.iterfind("{*}cell")] for row in rows]
+    if [char for row in used for char in row] == declared:
+        # DendroPy declares new characters for every row, and means them by position.
+        check_rows(labels, [len(row) for row in used])
+        return {char: column for row in used for column, char in enumerate(row)}
+    return {char: column for column, char in enumerate(declared)}
+
+
+def _cells(
+    row: Element, columns: dict[str | None, int], n_sites: int, states: dict[str | None, str]
+) -> str:
+    residues = ["?"] * n_sites  # NeXML leaves out the cells that have no data
     for cell in row.iterfind("{*}cell"):
         if cell.get("char") not in columns or cell.get("state") not in states:
             raise InputError(f"row {shown(row.get('id', ''))} has an undeclared char or state")

@@ -16,6 +16,7 @@ _WORD = re.compile(rf"{QUOTED}|[^\s,]+")
 _SETTING = re.compile(
     rf"""(\w++)(?:\s*=\s*("[^"]*"|{QUOTED}|mixed\s*\([^)]*\)|\S+))?""", re.IGNORECASE
 )
+_LATE_BEGIN = re.compile(r"\bbegin\s++(\w++)\s*+\Z", re.IGNORECASE)
 _NOT_LINE_END = re.compile(r".")
 
 
@@ -54,10 +55,12 @@ def commands(text: str) -> Iterator[Command]:
         if name == "#nexus":
             continue
         body, end = _body(text, offset)
+        if name in ("end", "endblock"):
+            block = ""
         if name == "begin":
             block = body.strip().lower()
-        elif name in ("end", "endblock"):
-            block = ""
+        elif not block and (begin := _LATE_BEGIN.search(body)):  # after free text between blocks
+            name, block = "begin", begin[1].lower()
         elif end == len(text) and block and name not in ("tree", "utree"):
             raise error_at(
                 text, start, f"the file is cut off: {name.upper()[:40]} is never closed with ';'"

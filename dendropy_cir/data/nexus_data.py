@@ -8,19 +8,10 @@ from dendropy_cir.data.messages import shown
 from dendropy_cir.data.nexus import Command, commands, resolve_numbers, taxon_labels
 from dendropy_cir.data.nexus_matrix import STATE_SET, MatrixReader, set_members
 from dendropy_cir.data.sequences import Sequences
-from dendropy_cir.data.symbols import without_space
+from dendropy_cir.data.symbols import DECLARED_TYPES, without_space
 from dendropy_cir.data.tokens import QUOTED, unquote
 
 DATA_BLOCKS = ("data", "characters")
-_DATA_TYPES = {
-    "dna": "dna",
-    "rna": "dna",
-    "nucleotide": "dna",
-    "protein": "protein",
-    "standard": "binary",
-    "restriction": "binary",
-    "binary": "binary",
-}
 _DEFINITION = re.compile(
     rf"\s*+(?P<star>\*)?\s*+(?P<name>{QUOTED}|[^\s=(]*+)\s*+(?P<options>\([^)]*\))?\s*+="
 )
@@ -82,7 +73,7 @@ def _is_on(settings: dict[str, str], key: str) -> bool:
 
 
 def _refuse_unsupported(form: Command, settings: dict[str, str]) -> None:
-    for key in ("transpose", "nolabels", "tokens"):
+    for key in ("transpose", "transposed", "nolabels", "tokens"):
         if _is_on(settings, key):
             raise form.error(f"FORMAT {key.upper()} is not supported; export the plain matrix")
     for key, usual in (("labels", "yes"), ("items", "states"), ("statesformat", "statespresent")):
@@ -94,26 +85,22 @@ def _refuse_unsupported(form: Command, settings: dict[str, str]) -> None:
 
 
 def _declare_type(form: Command, settings: dict[str, str], sequences: Sequences) -> None:
-    def known(name: str) -> str:
-        if name.strip() not in _DATA_TYPES:
-            raise form.error(
-                f"DATATYPE={shown(name.strip())} is not supported; use DNA, RNA, NUCLEOTIDE, "
-                "PROTEIN, or STANDARD with states 0 and 1"
-            )
-        return _DATA_TYPES[name.strip()]
-
     declared = settings.get("datatype", "").lower()
     symbols = set(without_space(settings.get("symbols", "")).upper())
     if declared.startswith("mixed"):
         parts = re.findall(r"([a-z]++)\s*:([^a-z)]*)", declared)
         if not parts:
             raise form.error("DATATYPE=MIXED needs its parts, as in MIXED(STANDARD:1-9,DNA:10-90)")
-        # A part that cannot be scored keeps its name: the file's other parts are still of use.
-        sequences.mixed_types = [(_DATA_TYPES.get(k, k), s.strip(", ")) for k, s in parts]
+        sequences.mixed_types = [(kind, sites.strip(", ")) for kind, sites in parts]
     elif declared == "standard" and symbols in (set("ACGT"), set("ACGU")):
         sequences.data_type = "dna"
+    elif declared in DECLARED_TYPES:
+        sequences.data_type = DECLARED_TYPES[declared]
     elif declared:
-        sequences.data_type = known(declared)
+        raise form.error(
+            f"DATATYPE={declared[:40].upper()} is not supported; use DNA, RNA, NUCLEOTIDE, "
+            "PROTEIN, or STANDARD with states 0 and 1"
+        )
 
 
 def _declare_symbols(form: Command, settings: dict[str, str], sequences: Sequences) -> None:

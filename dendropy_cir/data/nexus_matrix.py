@@ -40,12 +40,19 @@ class MatrixReader:
         ]
         try:
             return self._by_lines(lines, interleaved)
-        except InputError:
-            names = {label for label, residues in lines if residues}
-            one_line_each = all(residues for _, residues in lines) and len(names) == self._n_taxa
-            if interleaved or one_line_each:
-                raise
-        return self._by_count()
+        except InputError as error:
+            problem = error
+        all_named = all(residues for _, residues in lines) and len(dict(lines)) == self._n_taxa
+        if all_named:
+            raise problem
+        if not interleaved:
+            try:
+                return self._by_count()
+            except InputError as error:
+                problem = error
+        if nameless := self._by_blocks(lines):
+            return nameless
+        raise problem
 
     def _by_lines(
         self, lines: list[tuple[str, str]], interleaved: bool
@@ -61,6 +68,22 @@ class MatrixReader:
                 raise self._wrong_length(label, f"{len(row)} sites")
         self._check_row_count(len(rows))
         return list(chunks), rows
+
+    def _by_blocks(self, lines: list[tuple[str, str]]) -> tuple[list[str], list[str]] | None:
+        """Interleaved blocks of which only the first has names, as PhyML accepts; or None."""
+        n_taxa = self._n_taxa or len(lines)
+        if not lines or len(lines) % n_taxa:
+            return None
+        chunks = [residues for _, residues in lines[:n_taxa]]
+        chunks += [self._residues(first + rest) for first, rest in lines[n_taxa:]]
+        rows = [chunks[row::n_taxa] for row in range(n_taxa)]
+        widths = {tuple(map(len, row)) for row in rows}
+        names = [label for label, _ in lines[:n_taxa]]
+        if len(widths) > 1 or sum(min(widths)) != self._n_sites or not chunks[0]:
+            return None
+        if set(names) & {first for first, _ in lines[n_taxa:]}:
+            return None
+        return names, ["".join(row) for row in rows]
 
     def _by_count(self) -> tuple[list[str], list[str]]:
         body, offset = self._matrix.body, 0

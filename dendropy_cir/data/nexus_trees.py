@@ -2,10 +2,9 @@
 
 import re
 
-from dendropy_cir.data import limits
 from dendropy_cir.data.labels import check_unique
 from dendropy_cir.data.messages import shown
-from dendropy_cir.data.newick import ParsedTree, parse_tree
+from dendropy_cir.data.newick import ParsedTree, check_node_count, parse_tree
 from dendropy_cir.data.nexus import Command, commands, resolve_numbers, taxon_labels
 from dendropy_cir.data.nexus_data import DATA_BLOCKS, read_matrix
 from dendropy_cir.data.tokens import QUOTED, unquote
@@ -18,7 +17,7 @@ def parse_nexus_trees(text: str) -> list[ParsedTree]:
     trees, others = [], []
     translation: dict[str, str] = {}
     taxa: list[str] | None = None
-    room = limits.MAX_NODES
+    check_node_count(text)
     for command in commands(text):
         if command.block != "trees":
             others.append(command)
@@ -27,8 +26,7 @@ def parse_nexus_trees(text: str) -> list[ParsedTree]:
         elif command.name == "translate":
             translation = _translation(command)
         elif command.name in ("tree", "utree"):
-            tree = _tree(command, room)
-            room -= len(tree.parents)
+            tree = _tree(command)
             leaves = tree.leaves()
             written = [tree.labels[leaf] or "" for leaf in leaves]
             names = written
@@ -44,11 +42,11 @@ def parse_nexus_trees(text: str) -> list[ParsedTree]:
     return trees
 
 
-def _tree(command: Command, room: int) -> ParsedTree:
+def _tree(command: Command) -> ParsedTree:
     name = _TREE_NAME.match(command.body)
     if not name:
         raise command.error("expected TREE name = (...)")
-    tree, end = parse_tree(command.text, command.offset + name.end(), room)
+    tree, end = parse_tree(command.text, command.offset + name.end())
     if end < command.offset + len(command.body):
         raise command.error("a ';' is missing after the tree", end - command.offset)
     tree.name = unquote(name[1].strip()) or None

@@ -16,10 +16,11 @@ from dendropy_cir.data.messages import shown
 from dendropy_cir.data.sequences import Sequences
 from dendropy_cir.data.symbols import MASKS, guess_data_type, without_space
 
-_HEADER = re.compile(r"\s*([0-9]{1,18})[ \t]+([0-9]{1,18})(?:[ \t]*([A-Za-z][A-Za-z \t]*))?\s*")
+_HEADER = re.compile(r"\s*([0-9]{1,18})[ \t]+([0-9]{1,18})\s*+([A-Za-z][A-Za-z\s]*+)?")
 _LINE = re.compile(r"^[^\S\n]*+\S.*", re.MULTILINE)
 _PAML_NAME_END = re.compile(r"  |\t|$")
 _SAMPLE = 2000  # characters of a row that suffice to tell its data type
+_LONG = 30  # a run of this many residues is a sequence, not a name or a note
 
 _Line = tuple[int, str]  # offset in the file, and text
 
@@ -68,11 +69,18 @@ class _Reading:
 
     def symbols(self) -> set[str]:
         sample = "".join("".join(parts[:50])[:_SAMPLE] for parts in self.chunks[:50])
-        return {".", *MASKS[guess_data_type(Counter(sample))]}
+        return {".", *MASKS[guess_data_type(Counter(sample))[0]]}
 
     def is_clean(self) -> bool:
         known = dict.fromkeys(map(ord, self.symbols()))
         return not any(row.translate(known) for row in self.rows())
+
+    def plausibility(self) -> tuple[bool, bool, int]:
+        """Ranks the readings that fail, so that the likeliest one reports the cause."""
+        known = self.symbols()
+        names = map(without_space, self.labels)
+        real_names = not any(len(name) >= _LONG and set(name) <= known for name in names)
+        return not self.problem, real_names, self.sound // (1 if self.is_clean() else 4)
 
     def _residues(self, text: str) -> str:
         if self.numbered:
@@ -88,9 +96,9 @@ class _Reading:
         self.used += 1
         return "" if name else "the sequence has no name"
 
-    def _wrong_length(self, row: int, length: int) -> str:
+    def _wrong_length(self, row: int, found: str) -> str:
         name = shown(self.labels[row])
-        return f"sequence {name} has {length} sites, but the header declares {self.n_sites}"
+        return f"sequence {name} has {found}, but the header declares {self.n_sites}"
 
     def _sequential(self) -> str:
         for row in range(self.n_taxa):
@@ -100,12 +108,15 @@ class _Reading:
             while length < self.n_sites and self.used < len(self.lines):
                 more = self._residues(self.lines[self.used][1])
                 if length and length + len(more) > self.n_sites:
-                    break
+                    self.sound += length
+                    return self._wrong_length(
+                        row, f"{length} sites, or {length + len(more)} with the next line"
+                    )
                 self.chunks[row].append(more)
                 length += len(more)
                 self.used += 1
             if length != self.n_sites:
-                return self._wrong_length(row, length)
+                return self._wrong_length(row, f"{length} sites")
             self.sound += length
         return ""
 
@@ -121,13 +132,13 @@ class _Reading:
                 if width != usual:
                     self.used -= self.n_taxa - row - 1
                     if length + usual == self.n_sites:
-                        return self._wrong_length(row, length + width)
+                        return self._wrong_length(row, f"{length + width} sites")
                     name = shown(self.labels[row])
                     return f"sequence {name} has {width} sites here, where others have {usual}"
                 self.sound += width
             length += usual
             if length >= self.n_sites or not self._next_block():
-                return "" if length == self.n_sites else self._wrong_length(0, length)
+                return "" if length == self.n_sites else self._wrong_length(0, f"{length} sites")
 
     def _next_block(self) -> bool:
         while self.used < len(self.lines) and not self._residues(self.lines[self.used][1]):
@@ -152,9 +163,12 @@ class _Reading:
         for ahead, (_, line) in enumerate(self.lines[self.used : self.used + 2]):
             if line.lstrip().startswith(("//", "[", "(")) or _HEADER.fullmatch(line):
                 break
-            whole, unnamed = self._residues(line), self._residues(self.split_name(line)[1])
-            fits = [text for text in (whole, unnamed) if text.strip("-*.~") and set(text) <= known]
-            if any(len(text) in widths for text in fits) or (whole in fits and not ahead):
+            whole = self._residues(line)
+            unnamed = [self._residues(split(line)[1]) for split in _NAME_STYLES.values()]
+            fits = [text for text in (whole, *unnamed) if text.strip("-*.~") and set(text) <= known]
+            if any(len(t) in widths or len(t) >= _LONG for t in fits) or (
+                whole in fits and not ahead
+            ):
                 self.used += ahead + 1
                 return (
                     f"the data go on past the {self.n_taxa} sequences of {self.n_sites} sites "
@@ -174,8 +188,7 @@ def parse_phylip(text: str, dialect: str | None = None) -> Sequences:
             pass  # notes, or the count line of some trees
         else:
             raise _error(text, rest[0], "a second alignment starts here; keep one in the file")
-    rows = reading.rows()
-    return Sequences(reading.labels, rows, match_symbol=".")
+    return Sequences(reading.labels, reading.rows(), match_symbol=".")
 
 
 def _only_reading(text: str, lines: list[_Line], dialect: str | None) -> _Reading:
@@ -207,7 +220,7 @@ def _only_reading(text: str, lines: list[_Line], dialect: str | None) -> _Readin
             return _unambiguous(clean)
         tried += fitting + [reading for reading in readings if reading.problem]
     # A reading that fits but for a symbol is returned, so that the symbol gets named.
-    best = max(tried, key=lambda r: (not r.problem, r.sound if r.is_clean() else r.sound // 4))
+    best = max(tried, key=_Reading.plausibility)
     if best.problem:
         raise _error(text, body[best.used - 1] if best.used else lines[0], best.problem)
     return best

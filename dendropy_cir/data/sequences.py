@@ -71,9 +71,15 @@ def to_alignment(
     """Encode the chosen 0-based columns of checked rows; with no data type, guess it."""
     cells = _cells(sequences)
     counts = _count(cells)
-    data_type = data_type or symbols.guess_data_type(
-        {symbol: n for symbol, n in counts.items() if symbol not in sequences.meanings}
-    )
+    if data_type is None:
+        data_type, in_doubt = symbols.guess_data_type(
+            {symbol: n for symbol, n in counts.items() if symbol not in sequences.meanings}
+        )
+        if in_doubt:
+            sequences.notes.append(
+                "read as DNA, though most letters are ambiguity codes; "
+                "if it is protein, say so with --data-type"
+            )
     if columns is None:
         columns = np.arange(cells.shape[1])
     else:

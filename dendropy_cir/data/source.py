@@ -37,7 +37,7 @@ _FORMAT_STARTS = {
     "nexus": r"#nexus|begin\s+\w+\s*;",
     "fasta": r"(?:;.*\s*+)*+>",
     "nexml": r"<",
-    "newick": r"(?:\d++\s++){0,2}\(",
+    "newick": r"(?:\d++\s++){0,2}[(\[]",
     "phylip": r"\d++[ \t]++\d",
 }
 _FOREIGN_STARTS = {
@@ -93,7 +93,7 @@ class Source:
             name = self.name if self.name.isprintable() else shown(self.name)
             raise InputError(f"{name}: {error}") from None
 
-    def _content(self) -> str | bytes:
+    def _content(self) -> Any:
         if self._origin == "-":
             return _read_all(getattr(sys.stdin, "buffer", sys.stdin))
         if isinstance(self._origin, str | os.PathLike):

@@ -25,6 +25,13 @@ def _masks(data_type: str) -> dict[str, int]:
 MASKS = {data_type: _masks(data_type) for data_type in STATES}
 """For each data type, each symbol's states as bits in the order of ``STATES``."""
 
+DECLARED_TYPES = {
+    **dict.fromkeys(("dna", "rna", "nucleotide"), "dna"),
+    **dict.fromkeys(("binary", "standard", "restriction", "infinite"), "binary"),
+    "protein": "protein",
+}
+"""The data type for each name that NEXUS, NeXML or DendroPy uses, in lower case."""
+
 TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "binary (0/1)"}
 
 
@@ -61,24 +68,23 @@ def spell_state_sets(state_sets: Floats, data_type: str) -> list[str]:
     return spellings
 
 
-def guess_data_type(counts: Mapping[str, int]) -> str:
-    """The data type that symbols with these counts most likely have.
+def guess_data_type(counts: Mapping[str, int]) -> tuple[str, bool]:
+    """The data type that symbols with these counts most likely have, and whether it is in doubt.
 
     One stray letter must not turn DNA into protein, so the shares decide, not mere presence.
     """
     telling = {s: n for s, n in counts.items() if s.isalnum() and s not in "NXnx"}
-    if all(symbol in MASKS["dna"] for symbol in telling):
-        return "dna"
     total = sum(telling.values())
-    if sum(n for symbol, n in telling.items() if symbol.isdigit()) > 0.5 * total:
-        return "binary"
     bases = sum(n for symbol, n in telling.items() if symbol in "ACGTUacgtu")
-    return "dna" if bases > 0.7 * total else "protein"
+    if all(symbol in MASKS["dna"] for symbol in telling):
+        return "dna", bases < 0.5 * total
+    if sum(n for symbol, n in telling.items() if symbol.isdigit()) > 0.5 * total:
+        return "binary", False
+    return "dna" if bases > 0.7 * total else "protein", False
 
 
 def checked_data_type(data_type: str) -> str:
-    name = str(data_type).lower()
-    name = {"rna": "dna", "nucleotide": "dna", "aa": "protein"}.get(name, name)
-    if name not in STATES:
-        raise InputError(f"unknown data type {data_type!r}; choose from {', '.join(STATES)}")
-    return name
+    if str(data_type).lower() not in DECLARED_TYPES:
+        choices = ", ".join(STATES)
+        raise InputError(f"the data type {data_type!r} is not supported; choose from {choices}")
+    return DECLARED_TYPES[data_type.lower()]
