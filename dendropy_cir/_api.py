@@ -41,6 +41,10 @@ from dendropy_cir.models.rates import (
 )
 from dendropy_cir.models.substitution import SubstitutionModel
 from dendropy_cir.models.transitions import joint_transition_matrix, transition_matrix
+from dendropy_cir.report.comparison_figure import plot_comparison
+from dendropy_cir.report.path_figure import plot_paths
+from dendropy_cir.report.profile_figure import plot_profile
+from dendropy_cir.report.rate_figures import plot_rate_map, plot_site
 from dendropy_cir.report.results import load_result, save_result
 
 __all__ = [
@@ -83,6 +87,11 @@ __all__ = [
     "fit",
     "joint_transition_matrix",
     "load_result",
+    "plot_comparison",
+    "plot_paths",
+    "plot_profile",
+    "plot_rate_map",
+    "plot_site",
     "read_alignment",
     "read_paml_model",
     "read_trees",

@@ -77,7 +77,7 @@ class Outputs:
         paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
         check_writable([*paths, self.plot] if self.plot else paths, force=self._force)
         if self.plot:
-            from dendropy_cir.report.figures import check_picture_file
+            from dendropy_cir.report.picture_files import check_picture_file
 
             check_picture_file(self.plot)
 
@@ -90,7 +90,7 @@ class Outputs:
         note(f"wrote {self._prefix}{suffix}")
 
     def draw(self, axes: Any) -> None:
-        from dendropy_cir.report.figures import picture_bytes
+        from dendropy_cir.report.picture_files import picture_bytes
 
         write_atomic(str(self.plot), picture_bytes(axes, str(self.plot)), force=self._force)
         note(f"wrote {self.plot}")

@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> int | None:
         outputs.write(".nwk", newick(result._chief_fit().tree))
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
-        from dendropy_cir.report.figures import plot_comparison
+        from dendropy_cir.report.comparison_figure import plot_comparison
 
         outputs.draw(plot_comparison(result))
     return None

@@ -30,6 +30,6 @@ def run(arguments: Namespace) -> None:
         outputs.write(".nwk", newick(result.tree))
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
-        from dendropy_cir.report.figures import plot_profile
+        from dendropy_cir.report.profile_figure import plot_profile
 
         outputs.draw(plot_profile(result))

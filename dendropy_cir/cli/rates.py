@@ -37,7 +37,7 @@ def run(arguments: Namespace) -> None:
     else:
         print(table.text())
     if outputs.plot:
-        from dendropy_cir.report.figures import plot_rate_map, plot_site
+        from dendropy_cir.report.rate_figures import plot_rate_map, plot_site
 
         one = len(shown) == 1
         outputs.draw(plot_site(rates, shown[0], alignment) if one else plot_rate_map(rates, shown))
