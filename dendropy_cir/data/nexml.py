@@ -29,7 +29,7 @@ def parse_nexml_data(text: str) -> Sequences:
     n_sites = max(columns.values(), default=-1) + 1
     limits.check_limit(len(rows) * n_sites, limits.MAX_BYTES, "cells")
     sequences = Sequences(labels, [], DECLARED_TYPES[kind.lower()], stand_ins.meanings)
-    for label, row in zip(labels, rows, strict=True):
+    for row in rows:
         written = row.findtext("{*}seq")
         if written is None:
             residues = _cells(row, columns, n_sites, states)
@@ -38,11 +38,6 @@ def parse_nexml_data(text: str) -> Sequences:
         else:
             residues = without_space(written).translate(
                 {ord(symbol): state for symbol, state in by_symbol.items() if len(symbol) == 1}
-            )
-        if columns and len(residues) != n_sites:
-            raise InputError(
-                f"sequence {shown(label)} has {len(residues)} sites, "
-                f"but the file declares {n_sites}"
             )
         sequences.rows.append(residues)
     return sequences

@@ -19,6 +19,7 @@ from dendropy_cir.data.tokens import skip_blank
 
 Readable: TypeAlias = str | os.PathLike[str] | IO[Any]
 
+_CHUNK = 2**22
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -117,12 +118,11 @@ def detect_schema(text: str) -> str:
     )
 
 
-def _read_all(stream: IO[Any] | gzip.GzipFile, limit: int | None = None) -> Any:
-    limit = limit or limits.MAX_BYTES
+def _read_all(stream: IO[Any]) -> Any:
     chunks, size = [], 0
-    while chunk := stream.read(2**22):
+    while chunk := stream.read(_CHUNK):
         size += len(chunk)
-        limits.check_limit(size, limit, "bytes")
+        limits.check_limit(size, limits.MAX_BYTES, "bytes")
         chunks.append(chunk)
     return chunks[0][:0].join(chunks) if chunks else ""
 
@@ -133,14 +133,16 @@ def _decompress(content: bytes) -> bytes:
             raise InputError(f"this is a {kind} archive; unpack it first (only gzip is read)")
     if not content.startswith(b"\x1f\x8b"):
         return content
-    plausible = max(limits.GZIP_ALLOWANCE, limits.MAX_GZIP_RATIO * len(content))
-    limit = min(plausible, limits.MAX_BYTES)
+    packed, unpacked = io.BytesIO(content), io.BytesIO()
     try:
-        return _read_all(gzip.GzipFile(fileobj=io.BytesIO(content)), limit) or b""
-    except InputError:
-        raise InputError(f"the gzip file expands past the limit of {limit:,} bytes") from None
+        with gzip.GzipFile(fileobj=packed) as stream:
+            while unpacked.write(stream.read(_CHUNK)):
+                plausible = max(limits.GZIP_ALLOWANCE, limits.MAX_GZIP_RATIO * packed.tell())
+                if unpacked.tell() > (limit := min(plausible, limits.MAX_BYTES)):
+                    raise InputError(f"the gzip file expands past the limit of {limit:,} bytes")
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"the gzip file is damaged or cut off ({error})") from None
+    return unpacked.getvalue()
 
 
 def _decode(content: bytes) -> str:
