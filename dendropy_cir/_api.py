@@ -5,8 +5,12 @@ from dendropy_cir.analysis.ancestors import AncestralStates, ancestral_states
 from dendropy_cir.analysis.compare import Comparison, compare
 from dendropy_cir.analysis.estimate import Fit
 from dendropy_cir.analysis.fit import fit
+from dendropy_cir.analysis.gene_rows import GeneComparison, GeneRow
+from dendropy_cir.analysis.genes import compare_genes
 from dendropy_cir.analysis.heterotachy import HeterotachyTest
 from dendropy_cir.analysis.profile import Interval
+from dendropy_cir.analysis.rank import rank_trees
+from dendropy_cir.analysis.ranking import TreeRanking
 from dendropy_cir.analysis.score import TreeLikelihood, score, score_trees
 from dendropy_cir.analysis.scoring import Score
 from dendropy_cir.analysis.simulate import simulate
@@ -71,6 +75,8 @@ __all__ = [
     "FreeRates",
     "Galtier",
     "Gamma",
+    "GeneComparison",
+    "GeneRow",
     "HeterotachyTest",
     "InputError",
     "InputWarning",
@@ -82,8 +88,10 @@ __all__ = [
     "SiteRates",
     "SubstitutionModel",
     "TreeLikelihood",
+    "TreeRanking",
     "ancestral_states",
     "compare",
+    "compare_genes",
     "fit",
     "joint_transition_matrix",
     "load_result",
@@ -92,6 +100,7 @@ __all__ = [
     "plot_profile",
     "plot_rate_map",
     "plot_site",
+    "rank_trees",
     "read_alignment",
     "read_paml_model",
     "read_trees",

@@ -98,7 +98,12 @@ def _compare(parser: ArgumentParser) -> None:
         help="also a parametric bootstrap p-value, from N replicates",
     )
     _seed(parser)
-    _outputs(parser, "PREFIX.json and the CIR tree, PREFIX.nwk", "the comparison")
+    _outputs(
+        parser,
+        "PREFIX.json and the CIR tree, PREFIX.nwk; for several genes PREFIX.json, PREFIX.tsv and "
+        "PREFIX.checkpoint, from which an interrupted run resumes",
+        "the comparison of one alignment",
+    )
     _workers(parser, cluster=True)
 
 
@@ -267,4 +272,8 @@ def _force(parser: ArgumentParser) -> None:
 def _workers(parser: ArgumentParser, *, cluster: bool = False) -> None:
     parser.add_argument("--threads", type=_at_least(1), default=1, metavar="N", help="cores (1)")
     if cluster:
-        parser.add_argument("--scheduler", metavar="ADDRESS", help="run jobs on this Dask cluster")
+        parser.add_argument(
+            "--scheduler",
+            metavar="ADDRESS",
+            help="run the trees, genes or replicates on this Dask cluster, as in tcp://HOST:8786",
+        )

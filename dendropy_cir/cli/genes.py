@@ -1,0 +1,76 @@
+"""``dendropy-cir compare`` with several alignments."""
+
+from argparse import Namespace
+from typing import Any
+
+from dendropy_cir._errors import InputError
+from dendropy_cir._table import printable
+from dendropy_cir.analysis.checkpoint import Checkpoint
+from dendropy_cir.analysis.compare import Models
+from dendropy_cir.analysis.fit import FitOptions
+from dendropy_cir.analysis.gene_inputs import paired_genes
+from dendropy_cir.analysis.gene_rows import GeneComparison, GeneRow
+from dendropy_cir.analysis.genes import gene_settings, run_comparison
+from dendropy_cir.cli.common import (
+    Outputs,
+    alignment_from,
+    fit_keywords,
+    note,
+    only_tree,
+    trees_from,
+)
+from dendropy_cir.cli.workers import executor_for
+from dendropy_cir.report.files import tsv
+from dendropy_cir.report.results import json_text
+
+
+def run_genes(arguments: Namespace, models: Models) -> int:
+    """Returns 1 if any gene failed."""
+    if arguments.plot:
+        raise InputError("--plot draws one gene's comparison, and cannot take several alignments")
+    options = FitOptions(**fit_keywords(arguments))
+    settings = gene_settings(
+        models, options, arguments.intervals, arguments.bootstrap, arguments.seed
+    )
+    outputs = Outputs(arguments, ".tsv", ".json")
+    genes = paired_genes(
+        arguments.trees,
+        arguments.alignment,
+        lambda source: alignment_from(source, arguments),
+        lambda source: only_tree(trees_from(source, arguments)),
+    )
+    path = f"{arguments.output}.checkpoint"
+    with executor_for(arguments, len(genes)) as executor:
+        checkpoint = Checkpoint(path, force=arguments.force) if outputs.wanted else None
+        result = run_comparison(genes, settings, checkpoint, executor)
+    if result.n_resumed:
+        note(f"took {result.n_resumed} of the {len(genes)} genes from {path}")
+
+    records = [vars(row) | {"significant": row.significant} for row in result.rows]
+    text = json_text({"verdict": result.verdict, "genes": records})
+    if outputs.wanted:
+        outputs.write(".tsv", _table_text(result))
+        outputs.write(".json", text)
+    print(text.rstrip() if arguments.json else result)
+    failed = [row for row in result.rows if row.error is not None]
+    if failed:
+        first = printable(f"{failed[0].name}: {failed[0].error}")
+        note(f"error: {len(failed)} of the {len(genes)} genes failed; the first is {first}")
+    return int(bool(failed))
+
+
+def _table_text(result: GeneComparison) -> str:
+    records = [_flat(row) for row in result.rows]
+    columns = list(dict.fromkeys(name for record in records for name in record))
+    columns.sort(key=lambda name: name in ("warnings", "error"))  # long text goes last
+    return tsv([columns, *([record.get(name) for name in columns] for record in records)])
+
+
+def _flat(row: GeneRow) -> dict[str, Any]:
+    record: dict[str, Any] = vars(row) | {"significant": None if row.error else row.significant}
+    record["warnings"] = "; ".join(row.warnings)
+    for name, (lower, upper) in record.pop("intervals").items():
+        record |= {f"{name}_lower": lower, f"{name}_upper": upper}
+    for model, value in record.pop("log_likelihoods").items():
+        record[f"lnL {model}"] = value
+    return record
