@@ -98,4 +98,4 @@ class Coordinates:
             slopes += list(2 * place[count:] / self._scales[count:] * slope.lengths[self._free])
         elif len(place) > count:
             slopes.append(float(slope.lengths @ lengths))
-        return np.divide(slopes, self._scales, dtype=float)
+        return np.asarray(slopes / self._scales)

@@ -1,5 +1,6 @@
 """Maximum likelihood for a family of models, each started from those nested in it."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -51,8 +52,9 @@ class Fitter:
         else:
             # New values start inside their range: a bound can be a lesser, local maximum.
             starts = [self._inside(template, values, *pair) for pair in nested]
-        start = max(starts, key=lambda point: point.log_likelihood)
-        best = self.search.climb(template, start)
+        if not isinstance(template.rates, FreeRates):  # which alone has many maxima
+            starts = [_highest(starts)]
+        best = _highest(self.search.climb(template, start) for start in starts)
 
         gamma_alone = isinstance(template.rates, Gamma | ContinuousGamma)
         if gamma_alone and best.values.get("alpha", 0) > _NEARLY_CONSTANT:
@@ -63,16 +65,17 @@ class Fitter:
                 same = self.search.point(
                     template, values | _embedded(template, simpler, point), point.lengths
                 )
-                climbed = self.search.climb(template, same)
-                best = max(best, climbed, key=lambda point: point.log_likelihood)
+                best = _highest([best, self.search.climb(template, same)])
         return best
 
     def _inside(
         self, template: Model, values: dict[str, float], simpler: Model, point: Point
     ) -> Point:
         values = values | point.values
-        if isinstance(template.rates, FreeRates) and isinstance(simpler.rates, Gamma):
+        if isinstance(template.rates, FreeRates) and template.rates != simpler.rates:
             values |= _embedded(template, simpler, point)
+            for index in range(1, template.rates.n_categories):  # twins would never part
+                values[f"rate{index}"] *= 0.8 ** (template.rates.n_categories - index)
         if template.invariant is None and simpler.invariant == 0:
             counts = self.search.problem.patterns.counts
             constant = self.search.problem.constant_states.any(axis=1)
@@ -95,7 +98,7 @@ class Fitter:
         mean = self._own_lengths[self.search.problem.topology.has_branch].mean() or 1.0
         factors = [1.0] * bool(mean < 10) + [typical / mean for typical in _TYPICAL_LENGTHS]
         trials = [self.search.point(cheap, {}, self._rescaled(factor)) for factor in factors]
-        lengths = max(trials, key=lambda point: point.log_likelihood).lengths
+        lengths = _highest(trials).lengths
         return self.search.point(template, values, lengths)
 
     @cached_property
@@ -115,26 +118,32 @@ class Fitter:
         return np.clip(lengths, shortest, 3) * problem.topology.has_branch
 
 
+def _highest(points: Iterable[Point]) -> Point:
+    return max(points, key=lambda point: point.log_likelihood)
+
+
 def nested_models(template: Model) -> list[Model]:
     """The models reached by putting one of this model's unknowns on a bound."""
-    simpler = _simpler_rates(template.rates)
-    models = [] if simpler is None else [template._with_rates(simpler)]
+    models = [template._with_rates(rates) for rates in _simpler_rates(template.rates)]
     return [*models, replace(template, invariant=0.0)] if template.invariant is None else models
 
 
-def _simpler_rates(rates: RateModel) -> RateModel | None:
+def _simpler_rates(rates: RateModel) -> list[RateModel]:
     match rates:
         case CIR(b=None):
-            return ContinuousGamma(rates.alpha)
+            return [ContinuousGamma(rates.alpha)]
         case Galtier(nu=None):
-            return Gamma(rates.alpha, rates.n_categories)
+            return [Gamma(rates.alpha, rates.n_categories)]
         case RedrawnFreeRates(nu=None):
-            return rates.categories
-        case Covarion(off=None):
-            return rates._across_sites
+            return [rates.categories]
+        case Covarion():
+            always_on = [rates._across_sites] if rates.off is None else []
+            free_shape = rates.gamma is not None and rates.gamma.alpha is None
+            return [*always_on, replace(rates, gamma=None)] if free_shape else always_on
         case FreeRates(rates=None):
-            return Gamma(None, rates.n_categories)
-    return None
+            fewer = [FreeRates(rates.n_categories - 1)] if rates.n_categories > 2 else []
+            return [Gamma(None, rates.n_categories), *fewer]
+    return []
 
 
 def _embedded(template: Model, simpler: Model, point: Point) -> dict[str, float]:
@@ -146,14 +155,19 @@ def _embedded(template: Model, simpler: Model, point: Point) -> dict[str, float]
             return point.values | {"b": 0.0}
         case Galtier() | RedrawnFreeRates():
             return point.values | {"nu": 0.0}
-        case Covarion(on=None):
-            return point.values | {"off": OFF.lower, "on": 1.0}
-        case Covarion():
-            return point.values | {"off": OFF.lower}
-        case FreeRates():
-            rates = simpler._filled(point.values).rates.chain().rates
+        case Covarion(on=on) if not isinstance(simpler.rates, Covarion):
+            return point.values | {"off": OFF.lower} | ({"on": 1.0} if on is None else {})
+        case FreeRates(n_categories=count):
+            chain = simpler._filled(point.values).rates.chain()
+            rates, weights = chain.rates.tolist(), chain.weights.tolist()
+            if len(rates) < count:  # split the largest category
+                largest = int(np.argmax(weights))
+                weights[largest] /= 2
+                rates.insert(largest, rates[largest])
+                weights.insert(largest, weights[largest])
             values = {name: value for name, value in point.values.items() if name != "alpha"}
-            for index, rate in enumerate(rates[:-1], 1):
-                values |= {f"weight{index}": 1.0, f"rate{index}": float(rate / rates[-1])}
+            for index in range(1, count):
+                values[f"weight{index}"] = weights[index - 1] / weights[-1]
+                values[f"rate{index}"] = rates[index - 1] / rates[-1]
             return values
     return point.values | {"alpha": ALPHA.upper}

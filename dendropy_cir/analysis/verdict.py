@@ -61,6 +61,8 @@ def remarks(fits: Sequence[Estimate], test: HeterotachyTest | None) -> list[str]
                 f"letting them change adds {alternative.log_likelihood - null.log_likelihood:.2f}"
             )
     notes[0] += f" {warning}."
+    if test and not test.significant and "+I" not in test.alternative:
+        notes.append("Invariant sites can hide changes of rate: add +I to the model to allow them.")
     return notes + [f"{fit.name}: {' '.join(fit.notes)}" for fit in fits if fit.notes]
 
 

@@ -58,7 +58,7 @@ def decimal_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tupl
     lost = -np.minimum(np.log10(lengths) + math.log10(np.abs(values[1:]).min()), 0).sum()
     digits = min(18 + math.ceil(lost), _MAX_DIGITS)
     guard = 6 + math.ceil(math.log10(max(process.alpha, 1)))
-    alpha, b = Decimal(process.alpha), Decimal(process.b)
+    alpha, b = Decimal.from_float(process.alpha), Decimal.from_float(process.b)
 
     def branch(t: float, offsets: _Numbers, slopes: _Numbers) -> tuple[_Numbers, _Numbers]:
         maps = [_decimal_branch(alpha, b, Decimal(eta), Decimal(t), slopes) for eta in values]

@@ -17,8 +17,8 @@ from dendropy_cir.models.cir_chain import birth_death_chain
 from dendropy_cir.models.cir_process import CIRProcess
 from dendropy_cir.models.substitution import Eigensystem
 
-_TAILS = (1e-12, 1e-25, 1e-50, 1e-100, 1e-200, 1e-280)
-_FIRST_CELLS = 40
+_TAILS = (1e-15, 1e-25, 1e-40, 1e-60, 1e-90, 1e-130, 1e-180, 1e-240)
+_HALVINGS = 4
 _STORED_ENTRIES = 4_000_000  # in one power of the step matrix; there are some twenty powers
 _TAYLOR_TERMS = 16
 
@@ -38,7 +38,7 @@ class BirthDeathOperators:
         rates, log_weights, self._up, self._down = birth_death_chain(
             process.alpha, process.b, len(cells), low, high
         )
-        self.system, self.weights = system, np.exp(log_weights)
+        self.system, self.lengths, self.weights = system, lengths, np.exp(log_weights)
         self.rates_change = process.b > 0
         leaving = np.append(self._up, 0) + np.append(0, self._down)
         self._diagonal = np.outer(system.values, rates)[:, None] - leaving
@@ -90,12 +90,12 @@ def extrapolated_log_likelihoods(
     lengths: Floats,
     target: float,
 ) -> tuple[Floats, Floats]:
-    """Widen the range of rates until it stops mattering, then halve the spacing (Romberg).
+    """Halve the spacing and extrapolate (Romberg); widen the range whenever its ends matter.
 
     Returns the patterns' values and errors, which are within ``target`` if memory allowed.
     """
     alpha = process.alpha
-    most_cells = math.isqrt(_STORED_ENTRIES // len(system.values))
+    first_cells = math.isqrt(_STORED_ENTRIES // len(system.values)) >> _HALVINGS
 
     def span(tail: float) -> tuple[float, float]:
         low, high = special.gammaincinv(alpha, tail), special.gammainccinv(alpha, tail)
@@ -106,25 +106,26 @@ def extrapolated_log_likelihoods(
         cells = range(math.floor(low / width), math.ceil(high / width))
         return evaluate(BirthDeathOperators(system, process, lengths, cells, width))
 
-    for tail, farther in itertools.pairwise(_TAILS):
+    for nearer, tail in itertools.pairwise(_TAILS):
         low, high = span(tail)
-        width = (high - low) / _FIRST_CELLS
-        coarse = at(tail, width)
-        tail_errors = distance(coarse, at(farther, width))
-        if tail_errors.max() < target / 4:
-            break
-
-    row, values, errors = [coarse], coarse, np.full(len(coarse), np.inf)
-    while errors.max() > target and (high - low) / width * 2 + 2 <= most_cells:
-        width /= 2
-        previous, row = row, [at(tail, width)]
-        with np.errstate(invalid="ignore"):
-            for order, earlier in enumerate(previous[:2], 1):
-                row.append(row[-1] + (row[-1] - earlier) / (4**order - 1))
-        values = np.where(np.isfinite(row[-1]), row[-1], row[0])
-        if len(previous) > 1:
-            errors = distance(values, previous[-1]) + tail_errors
-    return values, errors
+        row: list[Floats] = []
+        for halvings in range(_HALVINGS + 1):
+            width = (high - low) / (first_cells << halvings)
+            previous, row = row, [at(tail, width)]
+            # A coarse grid can hide a tail that a finer one shows, so each is checked.
+            tail_errors = distance(row[0], at(nearer, width))
+            if tail_errors.max() > target / 2 and tail != _TAILS[-1]:
+                break
+            with np.errstate(invalid="ignore"):
+                for order, earlier in enumerate(previous[:2], 1):
+                    row.append(row[-1] + (row[-1] - earlier) / (4**order - 1))
+            if halvings >= 2:
+                values = np.where(np.isfinite(row[-1]), row[-1], row[0])
+                errors = np.maximum(distance(values, previous[-1]), distance(values, row[-2]))
+                errors += tail_errors
+                if errors.max() <= target or halvings == _HALVINGS:
+                    return values, errors
+    raise AssertionError("the last tail always returns")
 
 
 def distance(first: Floats, second: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from dendropy_cir._types import Floats
 from dendropy_cir.likelihood.blocks import Block
 from dendropy_cir.likelihood.operators import ChainOperators, divided_exponentials
-from dendropy_cir.likelihood.pruning import Pruner, Tape
+from dendropy_cir.likelihood.pruning import Pass, Pruner
 from dendropy_cir.likelihood.workspace import scratch
 
 _CLOSE_EIGENVALUES = 1e-4
@@ -57,12 +57,12 @@ class Differentiator:
         self._close = np.nonzero(close)
         self._pairs = tuple(np.append(np.arange(len(values)), side) for side in self._close)
 
-    def backward(self, block: Block, tape: Tape, counts: Floats) -> Sums:
+    def backward(self, block: Block, tape: Pass, counts: Floats) -> Sums:
         """Differentiate ``counts @ log_likelihoods`` for the block that made ``tape``."""
         pruner, topology = self._pruner, self._pruner.topology
         n, k, n_leaves = pruner.n_states, pruner.n_rates, topology.n_leaves
         frequencies = self._operators.system.frequencies
-        seed = (tape.root_weights * counts[:, None]).ravel()
+        seed = np.outer(counts / tape.totals, self._operators.weights).ravel()
         root = tape.root.reshape(n, -1)
         sums = Sums(
             np.empty((n_leaves, n, n, k)),
@@ -86,7 +86,7 @@ class Differentiator:
                     adjoints[child] = adjoint
         return sums
 
-    def _unjoin(self, join: int, block: Block, tape: Tape, adjoint: Floats, sums: Sums) -> Floats:
+    def _unjoin(self, join: int, block: Block, tape: Pass, adjoint: Floats, sums: Sums) -> Floats:
         """Carry an adjoint down a branch, and split it between the two children, row by row."""
         pruner, topology = self._pruner, self._pruner.topology
         n, k, node = pruner.n_states, pruner.n_rates, join + topology.n_leaves
@@ -99,15 +99,15 @@ class Differentiator:
             work = buffers[:, : below.size].reshape(3, n, -1, k)
             if topology.has_branch[node]:
                 below = self._down_branch(node, part, below, tape, work, sums)
-            if node in tape.shifts:
-                below *= np.ldexp(1.0, -tape.shifts[node][part])
+            if (node, start) in tape.factors:
+                below *= tape.factors[node, start]
             for side in (0, 1):
                 tape.messages[children[1 - side]].take(rows[1 - side][part], 1, work[1], "clip")
                 np.multiply(below, work[1], out=shares[side, :, part])
         return shares
 
     def _down_branch(
-        self, node: int, part: slice, above: Floats, tape: Tape, work: Floats, sums: Sums
+        self, node: int, part: slice, above: Floats, tape: Pass, work: Floats, sums: Sums
     ) -> Floats:
         operators, system, n = self._operators, self._operators.system, len(above)
         y, flat_above = tape.rotated[node, part.start], above.reshape(n, -1)

@@ -88,7 +88,8 @@ class Objective:
         differentiator = Differentiator(pruner, operators)
 
         def both_passes(block: Block) -> Sums | None:
-            values, tape = pruner.forward(block, record=True)
+            tape = pruner.forward(block, record=True)
+            values = tape.values
             if not (np.isfinite(values).all() and values.max() < 1e-6):
                 return None
             out[block.patterns] = values

@@ -21,6 +21,7 @@ class Operators(Protocol):
     """The branches of one tree under one model."""
 
     system: Eigensystem
+    lengths: Floats
     weights: Floats
     rates_change: bool
     incremental: Bools  # for each node: ``along_rates`` applies E − I, and the caller adds I

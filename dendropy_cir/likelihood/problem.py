@@ -75,7 +75,7 @@ class Problem:
         for _ in range(50 if tally.any() else 0):
             expected = frequencies * ((tally / (sets @ frequencies)) @ sets)
             frequencies = np.maximum(expected / expected.sum(), _LEAST_FREQUENCY)
-        return frequencies / float(frequencies.sum())
+        return np.asarray(frequencies / frequencies.sum())
 
     @property
     def missing(self) -> Bools:

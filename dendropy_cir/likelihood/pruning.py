@@ -1,31 +1,24 @@
 """Felsenstein's pruning over states and rates: the one engine behind every rate model."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from dendropy_cir._types import Floats, Ints
 from dendropy_cir.likelihood.blocks import Block
 from dendropy_cir.likelihood.operators import Operators
+from dendropy_cir.likelihood.scaling import NO_POWERS, STATE_AXIS, mixed_axes, rescale
 from dendropy_cir.likelihood.topology import Topology
 from dendropy_cir.likelihood.workspace import scratch
 
 CHUNK_ENTRIES = 24576  # three arrays of this many doubles fit a level-2 cache
-_SAFE = 1e-270  # above this, whatever underflowed on the way was negligible
+_SAFE = 1e-250  # above this, whatever underflowed on the way was negligible
 _LEAVES_WITHOUT_SCALING = 128
 _LEAVES_BETWEEN_SCALINGS = 32
 
 
-@dataclass(eq=False)
-class Tape:
-    """What the reverse pass needs from the forward one, by node. It lives in scratch memory."""
-
-    messages: dict[int, Floats]  # the partial at the top of the node's branch
-    rotated: dict[tuple[int, int], Floats]  # by first row: the partial in Q's eigenbasis
-    shifts: dict[int, Ints]  # powers of two taken out at the node
-    root: Floats
-    root_weights: Floats  # rows × rates: derivative of the log-likelihood by π·root
+class _NearUnderflow(Exception):
+    pass
 
 
 class Pruner:
@@ -42,147 +35,128 @@ class Pruner:
         self._leaf_terms = np.ones((topology.n_leaves, self.n_states + 1, self.n_rates))
         self._leaf_terms[:, :-1] = operators.leaf_increments(topology.n_leaves)
 
+    def leaf_message(self, leaf: int) -> Floats:
+        message: Floats = self._leaf_basis @ self._leaf_terms[leaf]
+        return message.reshape(self.n_states, -1, self.n_rates)
+
     def log_likelihoods(self, block: Block) -> Floats:
         """One value a pattern: NaN where a spectral chain came out negative."""
-        return self.forward(block, record=False)[0]
+        return self.forward(block, record=False).values
 
-    def forward(self, block: Block, *, record: bool) -> tuple[Floats, Tape]:
+    def forward(self, block: Block, *, record: bool) -> "Pass":
         """Scale rarely, and start again with scaling at every node if that came near underflow."""
         few_leaves = self.topology.n_leaves <= _LEAVES_WITHOUT_SCALING
-        interval = math.inf if few_leaves else _LEAVES_BETWEEN_SCALINGS
         with np.errstate(all="ignore"):
-            result = self._pass(block, record, interval) or self._pass(block, record, 1)
-        assert result is not None
-        return result
+            try:
+                return Pass(
+                    self, block, record, math.inf if few_leaves else _LEAVES_BETWEEN_SCALINGS
+                )
+            except _NearUnderflow:
+                return Pass(self, block, record, 1)
 
-    def _pass(self, block: Block, record: bool, interval: float) -> tuple[Floats, Tape] | None:
-        n_leaves, root = self.topology.n_leaves, len(block.n_rows) - 1
-        width = self.n_states * self.n_rates
-        memory = _Memory(block, n_leaves, width, record)
-        tape = Tape({}, {}, {}, np.empty(0), np.empty(0))
-        messages = tape.messages
-        unscaled = [1] * n_leaves  # leaves multiplied in since the last scaling
-        powers: dict[int, Ints] = {}
 
-        for node, children in enumerate(self.topology.joins, n_leaves):
-            rows = block.child_rows[node - n_leaves]
+class Pass:
+    """One pass from the leaves to the root. If recorded, it holds what the reverse pass needs,
+    in scratch memory that lasts until this thread's next pass.
+    """
+
+    def __init__(self, pruner: Pruner, block: Block, record: bool, interval: float) -> None:
+        self._pruner, self._block, self._record, self._interval = pruner, block, record, interval
+        self.messages: dict[int, Floats] = {}  # the partial at the top of each node's branch
+        self.rotated: dict[tuple[int, int], Floats] = {}  # by node and first row: in Q's eigenbasis
+        self.factors: dict[tuple[int, int], Floats] = {}  # likewise: the scaling applied
+        self._powers: dict[int, Ints] = {}
+        n_leaves, self._root = pruner.topology.n_leaves, len(block.n_rows) - 1
+        n, k = pruner.n_states, pruner.n_rates
+        self._memory = _Memory(2 * n * k * sum(block.n_rows[n_leaves:]) if record else 0)
+        self._buffers = scratch("chunks", 3 * n * pruner.chunk * k).reshape(3, -1)
+        self._unscaled = [1] * n_leaves  # leaves multiplied in since the last scaling
+
+        for node, children in enumerate(pruner.topology.joins, n_leaves):
             for child in children:
                 if child < n_leaves:
-                    table = self._leaf_basis @ self._leaf_terms[child]
-                    messages[child] = table.reshape(self.n_states, -1, self.n_rates)
-            unscaled.append(unscaled[children[0]] + unscaled[children[1]])
-            if unscaled[node] >= interval or (node == root and interval < math.inf):
-                # Categories that never mix are scaled apart: the one that is negligible in this
-                # subtree may be the one that counts in the end.
-                columns = 1 if self.operators.rates_change else self.n_rates
-                tape.shifts[node] = np.empty((block.n_rows[node], columns), dtype=np.int32)
-                unscaled[node] = 0
-            messages[node] = memory.message(node).reshape(self.n_states, -1, self.n_rates)
-            if self._join(node, children, rows, tape, memory) < _SAFE and interval > 1:
-                return None
-            taken_out = [
-                powers.pop(c)[r] for c, r in zip(children, rows, strict=True) if c in powers
-            ]
-            if node in tape.shifts:
-                taken_out.append(tape.shifts[node])
-            if taken_out:
-                powers[node] = sum(taken_out[1:], taken_out[0])
-            if not record:
-                for child in children:
-                    del messages[child]
-                    memory.release(child)
-                    tape.shifts.pop(child, None)
-        tape.root = messages[root]
-        return self._finish(tape, powers.get(root), record)
+                    self.messages[child] = pruner.leaf_message(child)
+            self._join(node, children, block.child_rows[node - n_leaves])
+            for child in () if record else children:
+                del self.messages[child]
+                self._memory.release(child)
 
-    def _join(
-        self,
-        node: int,
-        children: tuple[int, int],
-        rows: tuple[Ints, Ints],
-        tape: Tape,
-        memory: "_Memory",
-    ) -> float:
-        """Multiply two messages and carry them up a branch; return the smallest scale met."""
-        operators, n, k = self.operators, self.n_states, self.n_rates
-        to_eigen, to_states = operators.system.left, operators.system.right
-        first, second = tape.messages[children[0]], tape.messages[children[1]]
-        message, shifts = tape.messages[node], tape.shifts.get(node)
-        buffers = scratch("chunks", 3 * n * self.chunk * k).reshape(3, -1)
-        smallest = 1.0
-        for start in range(0, len(rows[0]), self.chunk):
-            part = slice(start, start + self.chunk)
-            first_rows = rows[0][part]
-            size = n * len(first_rows) * k
-            product, other, moved = buffers[:, :size].reshape(3, n, -1, k)
-            first.take(first_rows, 1, product, "clip")
+        self.root = self.messages[self._root]
+        by_rate = pruner.operators.system.frequencies @ self.root.reshape(n, -1)
+        self.totals = by_rate.reshape(-1, k) @ pruner.operators.weights
+        if interval == math.inf and (abs(self.totals) < _SAFE).any():
+            raise _NearUnderflow
+        powers = self._powers.get(self._root, NO_POWERS)
+        self.values: Floats = np.log(self.totals) + powers[0, :, 0] * math.log(2)
+
+    def _join(self, node: int, children: tuple[int, int], rows: tuple[Ints, Ints]) -> None:
+        """Multiply two messages and carry the product up the node's branch, a chunk at a time."""
+        pruner, n_rows = self._pruner, len(rows[0])
+        operators, n, k = pruner.operators, pruner.n_states, pruner.n_rates
+        message = self._memory.claim(node, n * n_rows * k).reshape(n, -1, k)
+        self.messages[node] = message
+        first, second = self.messages[children[0]], self.messages[children[1]]
+        shared, powers = self._plan_scaling(node, children, rows)
+        has_branch, new_powers = pruner.topology.has_branch[node], []
+        for start in range(0, n_rows, pruner.chunk):
+            part = slice(start, start + pruner.chunk)
+            size = n * min(pruner.chunk, n_rows - start) * k
+            work = self._buffers[:, :size].reshape(3, n, -1, k)
+            product, other = work[0], work[1]
+            first.take(rows[0][part], 1, product, "clip")
             second.take(rows[1][part], 1, other, "clip")
-            if shifts is None and not self.topology.has_branch[node]:
-                np.multiply(product, other, out=message[:, part])
-                continue
-            product *= other
-            if shifts is not None:
-                smallest = min(smallest, take_out_powers(product, shifts[part]))
-            if not self.topology.has_branch[node]:
-                message[:, part] = product
-                continue
-            if memory.record:
-                other = tape.rotated[node, start] = memory.claim(size).reshape(n, -1, k)
-            out = message[:, part].reshape(n, -1)
-            np.matmul(to_eigen, product.reshape(n, -1), out=other.reshape(n, -1))
-            operators.along_rates(node, other, moved)
-            np.matmul(to_states, moved.reshape(n, -1), out=out)
-            if operators.incremental[node]:
-                out += product.reshape(n, -1)
-        return smallest
+            product = np.multiply(product, other, out=product if has_branch else message[:, part])
+            if shared is not None:
+                scaled = rescale(product, powers[:, part] if powers.size > 1 else powers, shared)
+                if scaled.smallest < _SAFE and self._interval > 1:
+                    raise _NearUnderflow
+                new_powers.append(scaled.powers)
+                if self._record:
+                    self.factors[node, start] = scaled.factors
+            if has_branch:
+                if self._record:
+                    other = self._memory.claim(node, size).reshape(n, -1, k)
+                    self.rotated[node, start] = other
+                flat, out = product.reshape(n, -1), message[:, part].reshape(n, -1)
+                np.matmul(operators.system.left, flat, out=other.reshape(n, -1))
+                operators.along_rates(node, other, work[2])
+                np.matmul(operators.system.right, work[2].reshape(n, -1), out=out)
+                if operators.incremental[node]:
+                    out += flat
+        if new_powers or powers is not NO_POWERS:
+            self._powers[node] = np.concatenate(new_powers, axis=1) if new_powers else powers
 
-    def _finish(self, tape: Tape, powers: Ints | None, record: bool) -> tuple[Floats, Tape] | None:
-        weights = self.operators.weights
-        by_rate = self.operators.system.frequencies @ tape.root.reshape(self.n_states, -1)
-        by_rate = by_rate.reshape(-1, self.n_rates)
-        if powers is None:
-            totals = by_rate @ weights
-            if (abs(totals) < _SAFE).any():
-                return None
-            values = np.log(totals)
-        else:
-            powers = np.where(by_rate == 0, np.iinfo(np.int32).min // 2, powers)
-            top = powers.max(axis=1)
-            weights = np.ldexp(weights, powers - top[:, None])
-            totals = (by_rate * weights).sum(axis=1)
-            values = np.log(totals) + top * math.log(2)
-        if record:
-            tape.root_weights = weights / totals[:, None]
-        return values, tape
-
-
-def take_out_powers(partial: Floats, shifts: Ints) -> float:
-    """Scale by exact powers of two, written to ``shifts``; return the smallest scale."""
-    scales = abs(partial).max(axis=0)
-    if shifts.shape[1] == 1:
-        scales = scales.max(axis=1, keepdims=True)
-    shifts[:] = np.maximum(np.frexp(scales)[1], -1000)
-    partial *= np.ldexp(1.0, -shifts)
-    return float(scales.min())
+    def _plan_scaling(
+        self, node: int, children: tuple[int, int], rows: tuple[Ints, Ints]
+    ) -> tuple[tuple[int, ...] | None, Ints]:
+        """The axes that share a power if this node is scaled, and the powers that it inherits."""
+        if self._interval == math.inf:
+            return None, NO_POWERS
+        powers = NO_POWERS
+        for child, child_rows in zip(children, rows, strict=True):
+            if child in self._powers:
+                powers = powers + self._powers.pop(child).take(child_rows, axis=1)
+        operators, last = self._pruner.operators, node == self._root
+        mixes = last or bool(operators.lengths[node] > 0)
+        waiting = self._unscaled[children[0]] + self._unscaled[children[1]]
+        due = last or waiting >= self._interval or (mixes and powers.shape[STATE_AXIS] > 1)
+        self._unscaled.append(0 if due else waiting)
+        shared = mixed_axes(states=mixes, rates=last or operators.rates_change)
+        return shared if due else None, powers
 
 
 class _Memory:
-    """Room for messages: a few slots used in turn, or one long run when all are recorded."""
+    """Room for messages: one long run if all are kept, or else a few slots used in turn."""
 
-    def __init__(self, block: Block, n_leaves: int, width: int, record: bool) -> None:
-        self.record, self._n_rows, self._width = record, block.n_rows, width
-        self._run = scratch("tape", 2 * width * sum(block.n_rows[n_leaves:]) if record else 0)
+    def __init__(self, kept: int) -> None:
+        self._run = scratch("tape", kept) if kept else None
         self._slots: dict[int, int] = {}
         self._free: list[int] = []
 
-    def claim(self, size: int) -> Floats:
-        claimed, self._run = self._run[:size], self._run[size:]
-        return claimed
-
-    def message(self, node: int) -> Floats:
-        size = self._width * self._n_rows[node]
-        if self.record:
-            return self.claim(size)
+    def claim(self, node: int, size: int) -> Floats:
+        if self._run is not None:
+            claimed, self._run = self._run[:size], self._run[size:]
+            return claimed
         self._slots[node] = self._free.pop() if self._free else len(self._slots)
         return scratch(self._slots[node], size)
 

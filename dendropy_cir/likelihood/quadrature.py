@@ -102,7 +102,7 @@ def refine(
             continue
         first, second, third = history[rung - 2 : rung + 1, active]
         steps = np.maximum(distance(third, second), _EARLIER_STEP * distance(second, first))
-        keep_better(active, third, steps)
+        keep_better(active, third, 2 * steps)  # the deeper cut leaves some tail out as well
         floor = _ROUNDING * (1 - np.nan_to_num(values[active], neginf=0))
         active = active[errors[active] > np.maximum(share, floor)]
         if errors @ counts <= tolerance or not len(active):
@@ -118,5 +118,9 @@ def refine(
             lengths,
             max(spare / counts[stubborn].sum(), share),
         )
+        # An unsettled grid may claim less error than the last resort shows it to have.
+        with np.errstate(invalid="ignore"):
+            shown = distance(values[stubborn], rescued[0]) - rescued[1]
+        errors[stubborn] = np.fmax(errors[stubborn], shown)
         keep_better(stubborn, *rescued)
     return Refinement(values, errors, grids, history)

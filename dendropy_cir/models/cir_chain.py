@@ -106,12 +106,14 @@ def birth_death_chain(
     def log_density(root: Floats) -> Floats:
         return (2 * alpha - 1) * np.log(root) - alpha * (root**2 - 1)
 
-    points, shares = np.polynomial.legendre.leggauss(24)
+    # Without a pole at zero, the midpoint rule is all but exact on the whole integrand.
+    has_pole = low == 0 and alpha < 2
+    points, shares = np.polynomial.legendre.leggauss(24 if has_pole else 1)
     roots = edges[:-1, None] + width * (points + 1) / 2
     log_masses = log_density(roots) + np.log(shares * width / 2)
     log_weights = special.logsumexp(log_masses, axis=1)
     rates = (np.exp(log_masses - log_weights[:, None]) * roots**2).sum(axis=1)
-    if low == 0:  # the first cell holds the density's pole, and has a closed form
+    if has_pole:  # the first cell has a closed form
         top = alpha * width**2
         series = special.hyp1f1(1, alpha + 1, top)
         log_weights[0] = 2 * alpha * math.log(width) + alpha - top + math.log(series / (2 * alpha))

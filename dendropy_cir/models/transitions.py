@@ -33,11 +33,11 @@ def transition_matrix(
     site, before it is divided by 1 − p.
 
     >>> transition_matrix("JC+CIR{0.5,1}", 0.3)[0].round(4)
-    array([0.8038, 0.0654, 0.0654, 0.0654])
+    array([0.8044, 0.0652, 0.0652, 0.0652])
     >>> transition_matrix("JC+CIR{0.5,1}", 0.3, start=[0, 1, 5])[:, 0, 0].round(4)
-    array([0.9615, 0.7678, 0.3957])
+    array([0.9615, 0.7648, 0.3911])
     >>> print(transition_matrix("JC+COV{1,1}", 0.3, start=0, end=0)[0, 0].round(4))
-    0.9861
+    0.9928
     """
     model, t = as_model(model), non_negative("t", t)
     system, rates = known_parts(model)
@@ -73,7 +73,8 @@ def joint_transition_matrix(
     model, t = as_model(model), non_negative("t", t)
     system, rates = known_parts(model)
     values = system.values[:-1]
-    start, end = as_floats("start", start), as_floats("end", end)
+    for name, rate in (("start", start), ("end", end)):
+        as_floats(name, rate)  # None would mean "averaged out" below
     if isinstance(rates, CIRProcess):
         shares = np.asarray(rates.transition_density(t, start, end))
         changes, _ = _process_changes(rates, values, t, start, end)
