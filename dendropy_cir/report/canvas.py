@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.transforms import Transform
 
-BLUE, ORANGE, GREY, FAINT = "#0072b2", "#d55e00", "#666666", "#c8c8c8"
+BLUE, ORANGE, GREY, FAINT = "#0072b2", "#d55e00", "#666666", "#b4b4b4"
 POINTS_PER_INCH = 72
 _LONGEST_LABEL = 80
 
@@ -66,7 +66,8 @@ def new_axes(
 def inches_from_top_left(ax: "Axes") -> "Transform":
     from matplotlib.transforms import ScaledTranslation
 
-    return ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+    axes_to_page: Any = ax.transAxes  # affine, though not by its declared type
+    return ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, axes_to_page)
 
 
 def hide_spines(ax: "Axes", *sides: str) -> None:
@@ -117,4 +118,4 @@ def widest(labels: Iterable[str], size: float, style: dict[str, Any]) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # drawing will tell of any missing letter
         width = max(float(measure(label, font, False)[0]) for label in labels) / magnified
-    return 1.06 * width  # at low resolutions, letters are widened to whole pixels
+    return 1.12 * width  # at low resolutions, letters are widened to whole pixels

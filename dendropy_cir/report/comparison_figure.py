@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dendropy_cir.analysis.compare import Comparison
-from dendropy_cir.analysis.heterotachy import HeterotachyTest
+from dendropy_cir.analysis.heterotachy import SIGNIFICANCE, HeterotachyTest
 from dendropy_cir.report import canvas
 from dendropy_cir.report.canvas import FAINT, GREY, ORANGE, POINTS_PER_INCH
 
@@ -25,7 +25,7 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
     canvas.check_result(comparison, Comparison, "compare")
     fits, test = comparison.fits, comparison.heterotachy
     names = [canvas.one_line(fit.name) for fit in fits]
-    style = canvas.literal_style(names) | {"size": _TYPE}
+    style: dict[str, Any] = canvas.literal_style(names) | {"size": _TYPE}
     behind = max(fit.log_likelihood for fit in fits) - np.array([f.log_likelihood for f in fits])
     least_aic, least_bic = min(fit.aic for fit in fits), min(fit.bic for fit in fits)
     columns = {
@@ -46,7 +46,7 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
     canvas.checked_axes(ax)
     rows = np.arange(len(fits))
     ax.hlines(rows, 0, behind, colors=FAINT, linewidths=2)
-    ax.plot(behind, rows, "o", color="black", markersize=6, zorder=3)
+    ax.plot(behind, rows, "o", color="black", markersize=5, zorder=3)
     ax.set_xscale("symlog", linthresh=1, linscale=0.5)
     ax.set_xlim(-0.2, max(1.6 * behind.max(), 2))
     ax.xaxis.set_major_formatter("{x:,.0f}")
@@ -66,7 +66,9 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
 def _add_columns(ax: "Axes", columns: dict[str, list[float]]) -> None:
     for place, (header, values) in enumerate(columns.items(), 1):
         cells = [(-0.5, header, "bottom", GREY)]
-        cells += [(row, f"{value:,.2f}", "center", "black") for row, value in enumerate(values)]
+        cells += [
+            (row, f"{value:,.2f}", "center_baseline", "black") for row, value in enumerate(values)
+        ]
         for row, text, alignment, colour in cells:
             ax.annotate(
                 text,
@@ -87,10 +89,12 @@ def _mark_test(
 ) -> None:
     """Join the two tested models: along the null's row, and then across to the other's."""
     corner = (alternative[0], null[1])
+    # As in the verdict, free rates only check a result that is significant without them.
+    checked = (test.bootstrap_p_value or test.p_value) <= SIGNIFICANCE
     p_values = {
         "": test.p_value,
         "bootstrap ": test.bootstrap_p_value,
-        "with free rates, ": test.free_rates_p_value,
+        "with free rates, ": test.free_rates_p_value if checked else None,
     }
     evidence = "; ".join(
         f"{kind}p = {value:.2g}" if value > 1e-300 else f"{kind}p < 1e-300"
@@ -99,7 +103,7 @@ def _mark_test(
     )
     label = f"the test, +CIR against +GC: ΔlnL = {test.statistic / 2:.2f}\n{evidence}"
     look: dict[str, Any] = {"color": ORANGE, "solid_capstyle": "butt"}
-    (gap,) = ax.plot(*zip(corner, null, strict=True), linewidth=6, label=label, **look)
+    (gap,) = ax.plot(*zip(corner, null, strict=True), linewidth=10, label=label, **look)
     ax.plot(*zip(corner, alternative, strict=True), linewidth=1.2, **look)
     ax.legend(
         handles=[gap],

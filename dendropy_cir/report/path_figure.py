@@ -35,7 +35,7 @@ def plot_paths(
 
     ``covarion`` is any rate model with a finite chain. The default is the on–off chain with the
     mean, variance and autocorrelation of ``cir``. The paths run for ``length`` substitutions per
-    site, by default ``4 / b``. ``ax`` and the result are 2 × 2 arrays of axes.
+    site, by default ``8 / b``. ``ax`` and the result are 2 × 2 arrays of axes.
     """
     canvas.require_matplotlib()
     process = cir.process if isinstance(cir, CIR) else cir
@@ -47,7 +47,7 @@ def plot_paths(
         raise InputError(f"covarion must be a rate model such as Covarion(1, 2), not {covarion!r}")
     chain = _matching_chain(process) if covarion is None else covarion.chain()
     if length is None:
-        length = 4 / process.b if process.b else 1.0
+        length = 8 / process.b if process.b else 1.0
     length, n_paths = checked("length", length), checked_count("n_paths", n_paths, 1)
     fastest = max(process.b, 0 if chain.generator is None else -chain.generator.min())
     if fastest * length > _MOST_CHANGES:

@@ -38,22 +38,26 @@ def plot_profile(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     if ax is None:
         ax = canvas.new_figure(5.8, 4.0, "constrained").add_subplot()
     canvas.checked_axes(ax)
-    span = f"{interval.lower:.3g} to {interval.upper:.3g}".replace("inf", "∞")
     ax.plot(grid, -curve, color=BLUE, label="interpolated")
     ax.plot(values, -drops, "o", color=BLUE, markersize=4.5, label="computed")
     ax.axhline(-CRITICAL_DROP, color=GREY, linestyle="--", linewidth=0.8, label="1.92 below")
-    ax.axvspan(interval.lower, upper, color=BLUE, alpha=0.12, linewidth=0, label="95% interval")
 
     seen = grid[curve <= _DEEPEST]
     _lay_out_b(ax, min(seen[0], interval.lower), max(seen[-1], upper))
+    shaded = interval.lower, min(interval.upper, ax.get_xlim()[1])
+    ax.axvspan(*shaded, color=BLUE, alpha=0.12, linewidth=0, label="95% interval")
     ax.set_ylim(-min(max(1.1 * curve.max(), 1.3 * CRITICAL_DROP), _DEEPEST), 0.2)
     ax.set_xlabel("b, per substitution per site")
     ax.set_ylabel("log-likelihood, from its maximum")
-    ax.set_title(f"b = {best:.3g} (95%: {span})", loc="left", size=11, pad=24)
+    span = f"{_rounded(interval.lower)} to {_rounded(interval.upper)}"
+    ax.set_title(f"b = {_rounded(best)} (95%: {span})", loc="left", size=11, pad=24)
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=4,
+        columnspacing=1,
+        handlelength=1.4,
+        handletextpad=0.5,
         frameon=False,
         fontsize=8,
         borderaxespad=0.2,
@@ -61,6 +65,10 @@ def plot_profile(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     )
     canvas.hide_spines(ax, "top", "right")
     return ax
+
+
+def _rounded(value: float) -> str:
+    return "∞" if math.isinf(value) else f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _interpolated(
@@ -74,7 +82,8 @@ def _interpolated(
     values, drops = values[distinct], drops[distinct]
     if len(knots) < 2:
         return values, drops
-    places = np.union1d(np.linspace(*np.log(np.add(ends, B.offset)), 400), knots)
+    first, last = (math.log(end + B.offset) for end in ends)
+    places = np.union1d(np.linspace(first, last, 400), knots)
     if B.lower < best < B.upper:
         # About a peak the drop is nearly a parabola, and so its signed root nearly a line.
         curve = PchipInterpolator(knots, np.sign(values - best) * np.sqrt(drops))(places) ** 2

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 # Blue and orange stay apart in all the common kinds of colour blindness. The middle is grey,
 # since the usual white would hide the branches at rate 1.
 _COLOURS = ("#08306b", "#3f8fd0", "#c4c4c4", "#e67e14", "#7f1d04")
+_FEWEST_DOUBLINGS = 2  # or a slight departure from 1 would look extreme
 _MOST_DOUBLINGS = 4  # or rates near zero would wash out all the others
 _BAR = (0.0, 0.28, 2.4, 0.11)  # in inches from the top left corner of the axes
 BAR_HEADROOM = 0.55  # inches
@@ -26,7 +27,7 @@ def rate_colours(rates: Floats) -> tuple["Colormap", "LogNorm"]:
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     reach = np.abs(np.log2(drawable(rates))).max()
-    limit = 2.0 ** min(max(math.ceil(reach), 1), _MOST_DOUBLINGS)
+    limit = 2.0 ** min(max(math.ceil(reach), _FEWEST_DOUBLINGS), _MOST_DOUBLINGS)
     return LinearSegmentedColormap.from_list("rate", _COLOURS, 255), LogNorm(1 / limit, limit)
 
 
@@ -45,7 +46,7 @@ def add_colour_bar(ax: "Axes", coloured: "ScalarMappable") -> None:
         orientation="horizontal",
         extend=("neither", "min", "max", "both")[beyond],
     )
-    doublings = round(math.log2(bar.vmax))
+    doublings = round(math.log2(coloured.get_clim()[1]))
     powers = range(-doublings, doublings + 1, 2 if doublings == _MOST_DOUBLINGS else 1)
     bar.set_ticks(
         [2.0**power for power in powers],

@@ -44,7 +44,7 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
     names = [canvas.one_line(label) for label in tree.labels]
     style = canvas.literal_style(names)
     # In units of the type size, where each state's column starts, and then the names.
-    starts = np.cumsum([0, *(0.25 + 0.8 * len(kind) for kind in kinds)])
+    starts = np.cumsum([0, *(0.2 + 1.0 * len(kind) for kind in kinds)])
 
     if ax is None:
         height = _height(len(names), row=0.19 if len(names) <= 40 else 0.135)
@@ -69,12 +69,15 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
         joinstyle="round",
     )
     ax.add_collection(branches, autolim=False)
+    middles = dict(zip(kinds, size * (starts[:-1] + starts[1:]) / 2, strict=True))
+    for kind, middle in middles.items():
+        _dot_rows(ax, [row for row, state in enumerate(states) if state != kind], size, middle)
     for row, (name, state) in enumerate(zip(names, states, strict=True)):
         look = {"color": GREY} if state == "?" else {"weight": "bold"}
-        _label_row(ax, row, state, size, size * starts[kinds.index(state)], style | look)
+        _label_row(ax, row, state, size, middles[state], style | look | {"ha": "center"})
         _label_row(ax, row, name, size, _GAP + size * starts[-1], style)
 
-    ax.set_xlabel("substitutions per site, at rate 1", size=9)
+    ax.set_xlabel("distance from the root, in substitutions per site", size=9)
     title = f"Site {site}: mean rate {rates.site_mean[column]:.3g}"
     _title(ax, title + (f", gain {rates.gain[column]:.2f}" if rates.gain.any() else ""))
     add_colour_bar(ax, branches)
@@ -101,9 +104,11 @@ def plot_rate_map(
     map_width = min(max(0.19 * len(shown), 1.2), 12)
     tree_width = 2.6 if len(names) <= 80 else 3.6
     if ax is None:
-        height = _height(len(names), row=0.135 if len(names) <= 80 else 0.11)
+        height = _height(len(names), row=0.135 if len(names) <= 80 else 0.12)
         margin = _GAP + canvas.widest(names, _type_size(height, len(names)), style)
-        ax = _tree_axes(tree_width + map_width, height, margin, bottom=0.75)
+        ax = _tree_axes(
+            tree_width + map_width, height, margin, bottom=0.45 + 0.08 * len(str(max(shown)))
+        )
     size = _arrange_rows(canvas.checked_axes(ax), len(names))
 
     # Columns are centred on 0, 1, 2 and so on, and the tree lies to their left.
@@ -119,6 +124,8 @@ def plot_rate_map(
         capstyle="projecting",
     )
     ax.add_collection(branches, autolim=False)
+    inner = np.setdiff1d(np.arange(len(names)), tree.leaves)
+    ax.plot(across[inner], rows[inner], "o", color="black", markersize=0.35 * size)
     colours, scale = rate_colours(along)
     cells = ax.pcolormesh(
         np.arange(len(shown) + 1) - 0.5,
@@ -129,7 +136,7 @@ def plot_rate_map(
     )
     leaves = set(tree.leaves.tolist())
     for node, name in enumerate(names):
-        look = {} if node in leaves else {"color": GREY, "size": 0.8 * size}
+        look = {} if node in leaves else {"color": GREY, "size": 0.88 * size}
         _label_row(ax, rows[node], name, size, 0, style | look)
 
     _label_columns(ax, shown, map_width / (tree_width + map_width))
@@ -193,22 +200,28 @@ def _label_row(
     ax: "Axes", row: float, text: str, size: float, indent: float, style: dict[str, Any]
 ) -> None:
     if size >= _SMALLEST_TYPE:
-        ax.annotate(
-            text,
-            (1, row),
-            (_GAP + indent, 0),
-            xycoords=("axes fraction", "data"),
-            textcoords="offset points",
-            **{"size": size, "va": "center_baseline"} | style,
-        )
+        look: dict[str, Any] = {"size": size, "va": "center_baseline", **style}
+        at = ("axes fraction", "data")
+        ax.annotate(text, (1, row), (_GAP + indent, 0), at, "offset points", **look)
+
+
+def _dot_rows(ax: "Axes", rows: list[int], size: float, indent: float) -> None:
+    """Dots in the empty places of a column of states, to lead the eye along each row."""
+    from matplotlib.transforms import ScaledTranslation
+
+    shift = ScaledTranslation((_GAP + indent) / POINTS_PER_INCH, 0, ax.figure.dpi_scale_trans)
+    place = ax.get_yaxis_transform() + shift
+    ax.plot([1] * len(rows), rows, ".", color=FAINT, ms=size / 5, transform=place, clip_on=False)
 
 
 def _label_columns(ax: "Axes", sites: list[int], share: float) -> None:
-    """Number every column, or as many as there is room for."""
+    """Number and divide the columns, or number as many as there is room for."""
     points = share * ax.bbox.width / ax.figure.dpi * POINTS_PER_INCH / len(sites)
-    step = int(np.ceil(10 / points))
+    step = int(np.ceil(6 / points))
     ax.set_xticks(range(0, len(sites), step), [str(site) for site in sites[::step]], rotation=90)
-    ax.tick_params(axis="x", length=2)
+    ax.tick_params(axis="x", length=2, labelsize=min(_TYPE_PER_ROW * step * points, 8))
+    if step == 1:  # or sites with one pattern would merge into one wide column
+        ax.vlines(np.arange(1, len(sites)) - 0.5, *ax.get_ylim(), colors="white", linewidths=0.6)
 
 
 def _title(ax: "Axes", text: str) -> None:
