@@ -141,6 +141,7 @@ def test_chosen_sites(tmp_path, options, numbers):
         ({"charset": "loop"}, "in terms of itself"),
         ({"sites": "0-3"}, "within 1-12"),
         ({"sites": "5-13"}, "within 1-12"),
+        ({"sites": "1-123"}, "in a shell"),
         ({"sites": "5-2"}, "rising"),
         ({"sites": "1-9\\0"}, "rising"),
         ({"sites": "1\\3"}, "needs a range"),

@@ -53,10 +53,10 @@ def test_standard_input_gives_both_data_and_trees(monkeypatch):
     [
         ("", "empty"),
         (" \n\n", "empty"),
-        (gzip.compress(b""), "empty"),
+        (gzip.compress(b"", mtime=0), "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "not a text file"),
         (b"PK\x03\x04", "zip archive"),
-        (gzip.compress(fasta().encode())[:-12], "damaged or cut off"),
+        (gzip.compress(fasta().encode(), mtime=0)[:-12], "damaged or cut off"),
         ("CLUSTAL W (1.83)\n\na ACGT\n", "Clustal"),
         ("taxon,sequence\na,ACGT\n", "starts with 'taxon,sequence'"),
         (NEWICK, "Newick tree file"),

@@ -106,6 +106,7 @@ def test_trees_past_pamls_count_are_not_dropped_in_silence(tmp_path):
         (f"4 2\n{NEWICK}", ["declares 2 trees"]),
         (TAXA, ["no trees"]),
         (f"{TRANSLATE[:-1]}, 1 e; tree t={NUMBERED}", ["duplicate TRANSLATE"]),
+        (f"{TRANSLATE.replace('4 a', '5 a')} tree t={NUMBERED}", ["no sequence: '4'"]),
         (f"{TRANSLATE} tre t={NUMBERED}", ["unknown command 'tre'"]),
         (f"{TAXA} begin taxa; taxlabels a b; end; begin trees; tree t={NUMBERED}", ["several"]),
         (NEWICK.replace("0.2", "-0.2"), ["'b'", "negative"]),

@@ -88,7 +88,7 @@ def _declare_type(form: Command, settings: dict[str, str], sequences: Sequences)
     declared = settings.get("datatype", "").lower()
     symbols = set(without_space(settings.get("symbols", "")).upper())
     if declared.startswith("mixed"):
-        parts = re.findall(r"([a-z]++)\s*:([^a-z)]*)", declared)
+        parts = re.findall(r"\b([a-z]++)\s*:([^a-z)]*)", declared)
         if not parts:
             raise form.error("DATATYPE=MIXED needs its parts, as in MIXED(STANDARD:1-9,DNA:10-90)")
         sequences.mixed_types = [(kind, sites.strip(", ")) for kind, sites in parts]

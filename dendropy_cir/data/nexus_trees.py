@@ -32,7 +32,7 @@ def parse_nexus_trees(text: str) -> list[ParsedTree]:
             names = written
             if any(label.isdigit() and label not in translation for label in written):
                 taxa = _taxa(others) if taxa is None else taxa
-                names = resolve_numbers(written, taxa or list(translation.values()))
+                names = resolve_numbers(written, taxa)
             for leaf, label, name in zip(leaves, written, names, strict=True):
                 tree.labels[leaf] = translation.get(label, name)
             trees.append(tree)

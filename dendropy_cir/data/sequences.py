@@ -137,7 +137,7 @@ def _unknown_symbol(
             "or use NEXUS and declare GAP=. or MATCHCHAR=."
         )
     elif data_type == "binary" and any(map(str.isdigit, written)):
-        hint = "; characters with more than two states are not supported"
+        hint = "; the states must be 0 and 1, and more than two states are not supported"
     elif data_type != "protein" and symbol in symbols.MASKS["protein"]:
         hint = "; if the data are of another type, say so with --data-type"
     return InputError(

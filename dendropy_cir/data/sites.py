@@ -69,8 +69,10 @@ class _SiteLists:
         if item["step"] and not item["last"]:
             raise InputError(f"the step in '{item[0]}' needs a range, as in 1-900\\3 or 1-.\\3")
         if not (1 <= first <= last <= self._n_sites and step):
+            hint = "; in a shell, put quotes around a step, as in '1-900\\3'"
             raise InputError(
                 f"the sites '{item[0]}' are not a rising range within 1-{self._n_sites}"
+                + (hint if 1 <= last // 10 <= self._n_sites < last and step == 1 else "")
             )
         return slice(first - 1, last, step)
 
