@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from libpll import Libpll
 from real_data import MODELS, read
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dendropy_cir as dc
 from dendropy_cir.likelihood.objective import Objective
@@ -37,10 +37,9 @@ def median_seconds(contestants, rounds):
 
 def product_flops(problem, n_states):
     """In the three matrix products of each inner branch, over distinct rows only."""
-    inner = problem.topology.has_branch & (
-        np.arange(len(problem.topology.has_branch)) >= problem.topology.n_leaves
-    )
-    rows = sum(np.array(block.n_rows)[inner].sum() for block in problem.blocks(problem.everything))
+    inner = problem.topology.has_branch[problem.topology.n_leaves :]
+    blocks = problem.blocks(problem.everything)
+    rows = sum(inner @ [len(join.light_rows) for join in block.joins] for block in blocks)
     return rows * 2 * n_states * N_RATES * (N_RATES + 2 * n_states)
 
 
@@ -85,6 +84,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rounds", type=int, default=40)
     arguments = parser.parse_args()
+    print("BLAS kernels:", *{library.get("architecture") for library in threadpool_info()})
     print("| data | 16 rates | libpll, 16 | ratio | to libpll, 4 | with gradient | peak |")
     print("|---" * 7 + "|")
     with threadpool_limits(1):

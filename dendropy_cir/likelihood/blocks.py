@@ -1,7 +1,11 @@
-"""Patterns in blocks, with each node's distinct subtree patterns found once."""
+"""Patterns in blocks, with each node's distinct subtree patterns found once.
+
+A node has one row for each distinct pattern of the leaves below it. Its first rows extend those
+of its larger ("heavy") child, in the same order, so most of that child's rows never have to move.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,35 +16,54 @@ from dendropy_cir.likelihood.topology import Topology
 BLOCK_PATTERNS = 8192
 
 
+class Join(NamedTuple):
+    heavy: int
+    light: int
+    kept: int  # how many rows are the heavy child's own; none, if that is a leaf
+    copied: Ints  # the heavy child's row for each of the others, in rising order
+    light_rows: Ints  # the light child's row for every row
+
+
+class Merges(NamedTuple):
+    """Sparse matrices that undo a join's copying, by summing over flattened states × rows."""
+
+    originals: Ints  # the heavy child's rows that were copied
+    copies: Any  # sums the copies of each
+    light: Any  # sums into the light child's rows; ``None`` for a leaf
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Some patterns. A node has one row for each distinct pattern of the leaves below it."""
-
     patterns: Ints  # the root's rows
-    n_rows: tuple[int, ...]  # of every node; a leaf has one row for each code
-    child_rows: tuple[tuple[Ints, Ints], ...]  # for each join, its rows' rows in both children
-    _summers: list[Any] = field(default_factory=list)
+    joins: tuple[Join, ...]
+    room: tuple[int, ...]  # for each join, the rows at the top of its path of heavy children
+    _merges: dict[int, Merges] = field(default_factory=dict, init=False)
 
-    def summers(self, topology: Topology, n_states: int) -> list[Any]:
-        """For each join, sparse matrices that sum its rows into the rows of either child."""
-        if not self._summers:
-            self._summers[:] = [
-                [
-                    _summer(rows, self.n_rows[child], n_states)
-                    for child, rows in zip(children, both_rows, strict=True)
-                ]
-                for children, both_rows in zip(topology.joins, self.child_rows, strict=True)
-            ]
-        return self._summers
+    def merges(self, index: int, n_states: int, n_leaves: int) -> Merges:
+        if index not in self._merges:
+            join = self.joins[index]
+            originals, targets = np.unique(join.copied, return_inverse=True)
+            copies = light = None
+            if join.kept and len(targets):
+                copies = _summer(targets, join.kept, self.room[index], n_states)
+            if join.light >= n_leaves:
+                light = _summer(join.light_rows, 0, len(join.light_rows), n_states)
+            self._merges[index] = Merges(originals, copies, light)
+        return self._merges[index]
 
 
-def _summer(rows: Ints, n_rows: int, n_states: int) -> Any:
+def _summer(targets: Ints, first: int, n_rows: int, n_states: int) -> Any:
+    """For each state, adds row ``first + i`` of ``n_rows`` to row ``targets[i]`` of the result."""
     from scipy import sparse  # slow to import, and only gradients need it
 
-    targets = (rows + n_rows * np.arange(n_states)[:, None]).astype(np.int32).ravel()
-    starts = np.arange(len(targets) + 1, dtype=np.int32)
-    shape = (n_rows * n_states, len(targets))
-    return sparse.csc_array((np.ones(len(targets)), targets, starts), shape=shape)
+    sources = first + np.argsort(targets, kind="stable") + n_rows * np.arange(n_states)[:, None]
+    ends = np.tile(np.bincount(targets), n_states).cumsum()
+    parts = (
+        np.ones(sources.size),
+        sources.ravel().astype(np.int32),
+        np.append(0, ends).astype(np.int32),
+    )
+    return sparse.csr_array(parts, shape=(len(ends), n_rows * n_states))
 
 
 def make_blocks(
@@ -55,23 +78,44 @@ def make_blocks(
 
 
 def _block(topology: Topology, patterns: Patterns, chosen: Ints) -> Block:
-    n_rows = [len(patterns.state_sets)] * topology.n_leaves
-    waiting: dict[int, Ints] = {}
+    n_leaves, n_codes = topology.n_leaves, len(patterns.state_sets)
+    waiting: dict[int, tuple[Ints, int]] = {}
 
-    def rows_of(node: int) -> Ints:
-        if node < topology.n_leaves:
-            return np.asarray(patterns.codes[node].take(chosen), dtype=np.intp)
+    def rows_of(node: int) -> tuple[Ints, int]:
+        """Each pattern's row, and the number of rows. A leaf has one for each code."""
+        if node < n_leaves:
+            return np.asarray(patterns.codes[node].take(chosen), dtype=np.intp), n_codes
         return waiting.pop(node)
 
-    child_rows = []
-    for left, right in topology.joins[:-1]:
-        keys = rows_of(left) * n_rows[right] + rows_of(right)
-        distinct, waiting[len(n_rows)] = _distinct(keys, n_rows[left] * n_rows[right])
-        child_rows.append(np.divmod(distinct, n_rows[right]))
-        n_rows.append(len(distinct))
-    left, right = topology.joins[-1]
-    child_rows.append((rows_of(left), rows_of(right)))
-    return Block(chosen, (*n_rows, len(chosen)), tuple(child_rows))
+    joins: list[Join] = []
+    for node, (heavy, light) in enumerate(topology.joins, n_leaves):
+        (heavy_rows, n_heavy), (light_rows, n_light) = rows_of(heavy), rows_of(light)
+        keys = heavy_rows * n_light + light_rows
+        is_root = len(joins) == len(topology.joins) - 1
+        if is_root:  # with one row for each pattern, even if two are the same
+            places: Ints = np.argsort(keys)
+            keys = keys[places]
+        else:
+            keys, places = _distinct(keys, n_heavy * n_light)
+        heavy_rows, light_rows = np.divmod(keys, n_light)
+        repeats = np.ones(len(keys), dtype=bool)
+        if heavy >= n_leaves:
+            repeats[0], repeats[1:] = False, heavy_rows[1:] == heavy_rows[:-1]
+        order = np.argsort(repeats, kind="stable")
+        copied = heavy_rows[repeats]
+        joins.append(Join(heavy, light, len(keys) - len(copied), copied, light_rows[order]))
+        if is_root:
+            chosen = chosen[places[order]]
+        else:
+            ranks = np.empty_like(order)
+            ranks[order] = np.arange(len(order))
+            waiting[node] = ranks.take(places), len(order)
+
+    room = [len(join.light_rows) for join in joins]
+    for index in reversed(range(len(joins))):
+        if joins[index].kept:
+            room[joins[index].heavy - n_leaves] = room[index]
+    return Block(chosen, tuple(joins), tuple(room))
 
 
 def _distinct(keys: Ints, bound: int) -> tuple[Ints, Ints]:

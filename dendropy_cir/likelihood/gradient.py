@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dendropy_cir._types import Floats
-from dendropy_cir.likelihood.blocks import Block
+from dendropy_cir._types import Floats, Ints
+from dendropy_cir.likelihood.blocks import Block, Join
 from dendropy_cir.likelihood.operators import ChainOperators, divided_exponentials
 from dendropy_cir.likelihood.pruning import Pass, Pruner
 from dendropy_cir.likelihood.workspace import scratch
@@ -36,6 +36,7 @@ class Sums:
     leaves: Floats  # leaves × states × states × rates: derivative by the transition matrices
     joins: Floats  # joins × coupled eigenvalue pairs × rates × rates: z̄ yᵀ
     commutator: Floats  # eigenvalues × eigenvalues: ȳ·y − z̄·z, over all inner branches
+    in_states: Floats  # most of that z̄·z, still to be rotated and subtracted
     frequencies: Floats
     log_weights: Floats
 
@@ -49,6 +50,7 @@ class Differentiator:
 
     def __init__(self, pruner: Pruner, operators: ChainOperators) -> None:
         self._pruner, self._operators = pruner, operators
+        self._state_sets = np.ascontiguousarray(pruner.state_sets.T)
         values = operators.system.values
         self._gaps = values[:, None] - values
         # Between distinct eigenvalues the derivative is a commutator over their gap, which is
@@ -65,73 +67,96 @@ class Differentiator:
         seed = np.outer(counts / tape.totals, self._operators.weights).ravel()
         root = tape.root.reshape(n, -1)
         sums = Sums(
-            np.empty((n_leaves, n, n, k)),
+            np.zeros((n_leaves, n, n, k)),
             np.zeros((len(topology.joins), len(self._pairs[0]), k, k)),
+            np.zeros((n, n)),
             np.zeros((n, n)),
             root @ seed,
             ((frequencies @ root) * seed).reshape(-1, k).sum(axis=0),
         )
         np.multiply(frequencies[:, None], seed, out=root)  # the root's partial is spent
-        adjoints = {len(block.n_rows) - 1: tape.root}
-        summers = block.summers(topology, n)
-        for join in reversed(range(len(topology.joins))):
-            shares = self._unjoin(join, block, tape, adjoints.pop(join + n_leaves), sums)
-            for child, share, summer in zip(
-                topology.joins[join], shares, summers[join], strict=True
-            ):
-                adjoint = (summer @ share.reshape(-1, k)).reshape(n, -1, k)
-                if child < n_leaves:
-                    np.matmul(pruner.state_sets.T, adjoint, out=sums.leaves[child])
-                else:
-                    adjoints[child] = adjoint
+        adjoints = {n_leaves + len(block.joins) - 1: tape.root}
+        for index in reversed(range(len(block.joins))):
+            join, node = block.joins[index], index + n_leaves
+            adjoint = adjoints.pop(node)  # becomes the heavy child's
+            shares = self._unjoin(node, join, tape, adjoint, sums)
+            merges = block.merges(index, n, n_leaves)
+            if merges.light is not None:
+                adjoints[join.light] = (merges.light @ shares.reshape(-1, k)).reshape(n, -1, k)
+            if not join.kept:
+                sums.leaves[join.heavy] += self._sets(join.copied) @ adjoint[:, : len(join.copied)]
+                continue
+            adjoints[join.heavy] = adjoint
+            if len(join.copied):
+                copies = merges.copies @ adjoint.reshape(-1, k)
+                adjoint[:, merges.originals] += copies.reshape(n, -1, k)
         return sums
 
-    def _unjoin(self, join: int, block: Block, tape: Pass, adjoint: Floats, sums: Sums) -> Floats:
-        """Carry an adjoint down a branch, and split it between the two children, row by row."""
+    def _sets(self, codes: Ints) -> Floats:
+        """States × rows. A product with it sums a leaf's rows far faster than scattering them."""
+        return self._state_sets.take(codes, 1)
+
+    def _unjoin(self, node: int, join: Join, tape: Pass, adjoint: Floats, sums: Sums) -> Floats:
+        """Carry an adjoint down a branch, and split it between the two children, row by row.
+
+        The heavy child's share replaces the adjoint. The light child's is returned, or, for a
+        leaf, added to the sums.
+        """
         pruner, topology = self._pruner, self._pruner.topology
-        n, k, node = pruner.n_states, pruner.n_rates, join + topology.n_leaves
-        children, rows = topology.joins[join], block.child_rows[join]
-        shares = scratch("shares", 2 * adjoint.size).reshape(2, *adjoint.shape)
-        buffers = scratch("chunks", 3 * n * pruner.chunk * k).reshape(3, -1)
-        for start in range(0, len(rows[0]), pruner.chunk):
-            part = slice(start, start + pruner.chunk)
-            below = adjoint[:, part]
-            work = buffers[:, : below.size].reshape(3, n, -1, k)
+        n, k, n_rows = pruner.n_states, pruner.n_rates, len(join.light_rows)
+        heavy, light = tape.messages[join.heavy], tape.messages[join.light]
+        to_leaf = join.light < topology.n_leaves
+        shares = scratch("shares", 0 if to_leaf else n * n_rows * k).reshape(n, -1, k)
+        chunk = max(16, pruner.chunk * 2 // 5)  # five buffers where the forward pass has two
+        buffers = scratch("chunks", 5 * n * pruner.chunk * k).reshape(5, -1)
+        for start in range(0, n_rows, chunk):
+            part = slice(start, min(start + chunk, n_rows))
+            below, rows = adjoint[:, part], join.light_rows[part]
+            work = buffers[:, : below.size].reshape(5, n, -1, k)
+            taken = light.take(rows, 1, work[4], "clip")
+            factors = tape.factors[node][:, part] if node in tape.factors else None
             if topology.has_branch[node]:
-                below = self._down_branch(node, part, below, tape, work, sums)
-            if (node, start) in tape.factors:
-                below *= tape.factors[node, start]
-            for side in (0, 1):
-                tape.messages[children[1 - side]].take(rows[1 - side][part], 1, work[1], "clip")
-                np.multiply(below, work[1], out=shares[side, :, part])
+                # Making the product again costs less than fetching it from a tape twice as long.
+                product = np.multiply(taken, heavy[:, part], work[0])
+                if factors is not None:
+                    product *= factors
+                below = self._down_branch(node, below, tape.messages[node][:, part], work[:4], sums)
+            if factors is not None:
+                below *= factors
+            if to_leaf:
+                share = np.multiply(below, heavy[:, part], work[0])
+                sums.leaves[join.light] += self._sets(rows) @ share
+            else:
+                np.multiply(below, heavy[:, part], shares[:, part])
+            np.multiply(below, taken, adjoint[:, part])
         return shares
 
     def _down_branch(
-        self, node: int, part: slice, above: Floats, tape: Pass, work: Floats, sums: Sums
+        self, node: int, above: Floats, message: Floats, work: Floats, sums: Sums
     ) -> Floats:
+        """The adjoint of the partial in ``work[0]``, from that of the message made of it."""
         operators, system, n = self._operators, self._operators.system, len(above)
-        y, flat_above = tape.rotated[node, part.start], above.reshape(n, -1)
-        z_bar, y_bar, spare = work
-        flat_z_bar, flat_y_bar, flat_spare = work.reshape(3, n, -1)
-        transposed = operators.transposed(node)
+        spare, y, z_bar, y_bar = work
+        flat_spare, flat_y, flat_z_bar, flat_y_bar = work.reshape(4, n, -1)
+        flat_above = above.reshape(n, -1)
 
-        np.matmul(system.right.T, flat_above, out=flat_z_bar)
+        np.matmul(system.left, flat_spare, flat_y)
+        np.matmul(system.right.T, flat_above, flat_z_bar)
         products = sums.joins[node - self._pruner.topology.n_leaves]
         products[:n] += z_bar.transpose(0, 2, 1) @ y
         for pair, (a, c) in enumerate(zip(*self._close, strict=True), n):
             products[pair] += z_bar[a].T @ y[c]
-        np.matmul(z_bar, np.ascontiguousarray(transposed.transpose(0, 2, 1)), out=y_bar)
-        sums.commutator += flat_y_bar @ y.reshape(n, -1).T
+        np.matmul(z_bar, np.ascontiguousarray(operators.transposed(node).mT), y_bar)
+        sums.commutator += flat_y_bar @ flat_y.T
         if operators.incremental[node]:
-            np.matmul(y, transposed, out=spare)
+            operators.along_rates(node, y, spare)
             sums.commutator -= flat_z_bar @ flat_spare.T
         else:
-            in_states = flat_above @ tape.messages[node][:, part].reshape(n, -1).T
-            sums.commutator -= system.right.T @ in_states @ system.left.T
-        np.matmul(system.left.T, flat_y_bar, out=flat_z_bar)
+            sums.in_states += flat_above @ message.reshape(n, -1).T
+        np.matmul(system.left.T, flat_y_bar, flat_z_bar)
         if operators.incremental[node]:
             z_bar += above
-        return work[0, :]
+        return work[2, :]
 
     def gradient(self, sums: Sums) -> Gradient:
         operators, system = self._operators, self._operators.system
@@ -142,6 +167,7 @@ class Differentiator:
         increments = operators.leaf_increments(n_leaves)
         commutator = (
             sums.commutator
+            - system.right.T @ sums.in_states @ system.left.T
             + np.einsum("lack,lak->ac", leaves, increments)
             - np.einsum("lack,lck->ac", leaves, increments)
         )

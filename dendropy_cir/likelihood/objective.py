@@ -1,7 +1,8 @@
 """The function that a fit climbs: the log-likelihood on fixed grids, so smooth, and its slope."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,13 +13,13 @@ from dendropy_cir.likelihood.operators import ChainOperators
 from dendropy_cir.likelihood.problem import Problem, scaled_system
 from dendropy_cir.likelihood.pruning import Pruner
 from dendropy_cir.likelihood.quadrature import chain_on
-from dendropy_cir.likelihood.threads import ordered_map
+from dendropy_cir.likelihood.team import over_blocks
 from dendropy_cir.models.chain import RateChain, RateModel
 from dendropy_cir.models.cir_chain import Grid, spectral_chain
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.rates import ContinuousRates
 
-BLOCK_PATTERNS = 4096
+BLOCK_PATTERNS = 5000
 _TAPE_ENTRIES = 1 << 26  # for each thread, if no two patterns shared any subtree
 _RELATIVE_STEP = 1e-4
 
@@ -50,6 +51,8 @@ class Objective:
             self._groups.append(
                 (grid, make_blocks(problem.topology, problem.patterns, chosen, size))
             )
+        n_blocks = sum(len(blocks) for _, blocks in self._groups)
+        self._threads = problem.threads if n_blocks > 1 else 1
 
     def _chain(self, rates: RateModel, grid: Grid | None) -> RateChain:
         if grid is None or not isinstance(rates, ContinuousRates):
@@ -65,13 +68,17 @@ class Objective:
         system = scaled_system(model)
         odds = problem.log_invariant_odds(model)
         variable = np.empty(len(problem.everything))
-        gradients = []
+        started = []  # all at once, so that no core waits for the end of a group
         for grid, blocks in self._groups:
             operators = ChainOperators(system, self._chain(model.rates, grid), lengths)
-            gradient = self._differentiate(operators, blocks, odds, variable)
-            if gradient is None:
-                return None
-            gradients.append(gradient)
+            pruner = Pruner(problem.topology, problem.patterns.state_sets, operators)
+            differentiator = Differentiator(pruner, operators)
+            work = partial(_both_passes, pruner, differentiator, problem.patterns.counts, odds)
+            started.append((differentiator, blocks, over_blocks(work, blocks, self._threads)))
+        gathered = [_gathered(*group, variable) for group in started]
+        gradients = [gradient for gradient in gathered if gradient is not None]
+        if len(gradients) < len(gathered):
+            return None
         totals = problem.with_invariant_sites(model, variable)
         by_name = self._by_substitution(values, gradients, variable, totals)
         by_name |= self._by_rates(values, gradients)
@@ -79,36 +86,6 @@ class Objective:
         if not np.isfinite([*by_name.values(), by_length.sum()]).all():
             return None
         return Slope(float(totals @ problem.patterns.counts), by_name, by_length)
-
-    def _differentiate(
-        self, operators: ChainOperators, blocks: list[Block], odds: Floats | None, out: Floats
-    ) -> Gradient | None:
-        problem = self._problem
-        pruner = Pruner(problem.topology, problem.patterns.state_sets, operators)
-        differentiator = Differentiator(pruner, operators)
-
-        def both_passes(block: Block) -> Sums | None:
-            tape = pruner.forward(block, record=True)
-            values = tape.values
-            if not (np.isfinite(values).all() and values.max() < 1e-6):
-                return None
-            out[block.patterns] = values
-            counts = problem.patterns.counts[block.patterns]
-            if odds is not None:  # only the chance that a site is variable counts here
-                counts = counts * np.exp(values - np.logaddexp(values, odds[block.patterns]))
-            with np.errstate(all="ignore"):
-                return differentiator.backward(block, tape, counts)
-
-        total, failed = None, False
-        with np.errstate(all="ignore"):
-            for sums in ordered_map(both_passes, blocks, problem.threads):
-                if sums is None:
-                    failed = True
-                elif total is None:
-                    total = sums
-                else:
-                    total.add(sums)
-            return None if failed or total is None else differentiator.gradient(total)
 
     def _by_substitution(
         self,
@@ -160,6 +137,42 @@ class Objective:
             parameter.name: float(adjoint @ _tangent(linearised, values, parameter.name))
             for parameter in self._template.rates._unknowns()
         }
+
+
+def _both_passes(
+    pruner: Pruner,
+    differentiator: Differentiator,
+    counts: Floats,
+    odds: Floats | None,
+    block: Block,
+) -> tuple[Floats, Sums] | None:
+    tape = pruner.forward(block, record=True)
+    values, counts = tape.values, counts[block.patterns]
+    if not (np.isfinite(values).all() and values.max() < 1e-6):
+        return None
+    with np.errstate(all="ignore"):
+        if odds is not None:  # only the chance that a site is variable counts here
+            counts = counts * np.exp(values - np.logaddexp(values, odds[block.patterns]))
+        return values, differentiator.backward(block, tape, counts)
+
+
+def _gathered(
+    differentiator: Differentiator,
+    blocks: list[Block],
+    results: Iterable[tuple[Floats, Sums] | None],
+    out: Floats,
+) -> Gradient | None:
+    """One group's gradient, with its patterns' log-likelihoods put in ``out``."""
+    total = None
+    with np.errstate(all="ignore"):
+        for block, result in zip(blocks, results, strict=True):
+            if result is None:
+                return None
+            out[block.patterns], sums = result
+            if total is not None:
+                sums.add(total)
+            total = sums
+        return None if total is None else differentiator.gradient(total)
 
 
 def _tangent(

@@ -12,7 +12,7 @@ from dendropy_cir.data.arrays import Patterns, TreeArrays
 from dendropy_cir.likelihood.blocks import Block, make_blocks
 from dendropy_cir.likelihood.operators import Operators
 from dendropy_cir.likelihood.pruning import Pruner
-from dendropy_cir.likelihood.threads import ordered_map
+from dendropy_cir.likelihood.team import over_blocks
 from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.substitution import Eigensystem, data_type_of
@@ -46,7 +46,7 @@ class Problem:
         pruner = Pruner(self.topology, self.patterns.state_sets, operators)
         blocks = self.blocks(chosen)
         values = np.empty(len(self.everything))
-        results = ordered_map(pruner.log_likelihoods, blocks, self.threads)
+        results = over_blocks(pruner.log_likelihoods, blocks, self.threads if blocks[1:] else 1)
         for block, result in zip(blocks, results, strict=True):
             values[block.patterns] = result
         return values[chosen]

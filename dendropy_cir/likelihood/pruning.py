@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from dendropy_cir._types import Floats, Ints
-from dendropy_cir.likelihood.blocks import Block
+from dendropy_cir.likelihood.blocks import Block, Join
 from dendropy_cir.likelihood.operators import Operators
 from dendropy_cir.likelihood.scaling import NO_POWERS, STATE_AXIS, mixed_axes, rescale
 from dendropy_cir.likelihood.topology import Topology
 from dendropy_cir.likelihood.workspace import scratch
 
-CHUNK_ENTRIES = 24576  # three arrays of this many doubles fit a level-2 cache
+CHUNK_ENTRIES = 65536  # two arrays of this many doubles fit a level-2 cache
 _SAFE = 1e-250  # above this, whatever underflowed on the way was negligible
 _LEAVES_WITHOUT_SCALING = 128
 _LEAVES_BETWEEN_SCALINGS = 32
@@ -61,25 +61,29 @@ class Pass:
     """
 
     def __init__(self, pruner: Pruner, block: Block, record: bool, interval: float) -> None:
-        self._pruner, self._block, self._record, self._interval = pruner, block, record, interval
-        self.messages: dict[int, Floats] = {}  # the partial at the top of each node's branch
-        self.rotated: dict[tuple[int, int], Floats] = {}  # by node and first row: in Q's eigenbasis
-        self.factors: dict[tuple[int, int], Floats] = {}  # likewise: the scaling applied
+        self._pruner, self._record, self._interval = pruner, record, interval
+        # The partial at the top of each node's branch; a heavy child's has its parent's rows.
+        self.messages: dict[int, Floats] = {}
+        self.factors: dict[int, Floats] = {}  # the scaling that a node's partial got
         self._powers: dict[int, Ints] = {}
-        n_leaves, self._root = pruner.topology.n_leaves, len(block.n_rows) - 1
-        n, k = pruner.n_states, pruner.n_rates
-        self._memory = _Memory(2 * n * k * sum(block.n_rows[n_leaves:]) if record else 0)
+        n_leaves, n, k = pruner.topology.n_leaves, pruner.n_states, pruner.n_rates
+        self._root = n_leaves + len(block.joins) - 1
         self._buffers = scratch("chunks", 3 * n * pruner.chunk * k).reshape(3, -1)
         self._unscaled = [1] * n_leaves  # leaves multiplied in since the last scaling
+        tape = scratch("tape", n * k * sum(block.room) if record else 0)
 
-        for node, children in enumerate(pruner.topology.joins, n_leaves):
-            for child in children:
-                if child < n_leaves:
-                    self.messages[child] = pruner.leaf_message(child)
-            self._join(node, children, block.child_rows[node - n_leaves])
-            for child in () if record else children:
-                del self.messages[child]
-                self._memory.release(child)
+        for node, (join, room) in enumerate(zip(block.joins, block.room, strict=True), n_leaves):
+            if record:
+                message, tape = tape[: n * room * k].reshape(n, room, k), tape[n * room * k :]
+            elif join.kept:  # a path of heavy children is worked in place
+                message = self.messages[join.heavy]
+            else:  # the waiting messages form a stack, whose depth names a free buffer
+                message = scratch(len(self.messages), n * room * k).reshape(n, room, k)
+            self._gather_children(join)
+            self._join(node, join, message)
+            self.messages[node] = message
+            if not record:
+                del self.messages[join.heavy], self.messages[join.light]
 
         self.root = self.messages[self._root]
         by_rate = pruner.operators.system.frequencies @ self.root.reshape(n, -1)
@@ -89,77 +93,65 @@ class Pass:
         powers = self._powers.get(self._root, NO_POWERS)
         self.values: Floats = np.log(self.totals) + powers[0, :, 0] * math.log(2)
 
-    def _join(self, node: int, children: tuple[int, int], rows: tuple[Ints, Ints]) -> None:
+    def _gather_children(self, join: Join) -> None:
+        if join.light < self._pruner.topology.n_leaves:
+            self.messages[join.light] = self._pruner.leaf_message(join.light)
+        if join.kept:
+            heavy = self.messages[join.heavy]
+            heavy[:, join.kept : len(join.light_rows)] = heavy.take(join.copied, 1)
+        else:
+            self.messages[join.heavy] = self._pruner.leaf_message(join.heavy).take(join.copied, 1)
+
+    def _join(self, node: int, join: Join, message: Floats) -> None:
         """Multiply two messages and carry the product up the node's branch, a chunk at a time."""
-        pruner, n_rows = self._pruner, len(rows[0])
+        pruner, n_rows = self._pruner, len(join.light_rows)
         operators, n, k = pruner.operators, pruner.n_states, pruner.n_rates
-        message = self._memory.claim(node, n * n_rows * k).reshape(n, -1, k)
-        self.messages[node] = message
-        first, second = self.messages[children[0]], self.messages[children[1]]
-        shared, powers = self._plan_scaling(node, children, rows)
-        has_branch, new_powers = pruner.topology.has_branch[node], []
+        heavy, light = self.messages[join.heavy], self.messages[join.light]
+        shared, powers = self._plan_scaling(node, join)
+        has_branch, incremental = pruner.topology.has_branch[node], operators.incremental[node]
+        left, right = operators.system.left, operators.system.right
+        flat_message, scalings = message.reshape(n, -1), []
         for start in range(0, n_rows, pruner.chunk):
-            part = slice(start, start + pruner.chunk)
-            size = n * min(pruner.chunk, n_rows - start) * k
-            work = self._buffers[:, :size].reshape(3, n, -1, k)
-            product, other = work[0], work[1]
-            first.take(rows[0][part], 1, product, "clip")
-            second.take(rows[1][part], 1, other, "clip")
-            product = np.multiply(product, other, out=product if has_branch else message[:, part])
+            stop = min(start + pruner.chunk, n_rows)
+            flat = self._buffers[:, : n * (stop - start) * k].reshape(3, n, -1)
+            work = flat.reshape(3, n, -1, k)
+            taken = light.take(join.light_rows[start:stop], 1, work[0], "clip")
+            product = taken if has_branch else message[:, start:stop]
+            np.multiply(taken, heavy[:, start:stop], product)
             if shared is not None:
-                scaled = rescale(product, powers[:, part] if powers.size > 1 else powers, shared)
+                inherited = powers[:, start:stop] if powers.size > 1 else powers
+                scaled = rescale(product, inherited, shared)
                 if scaled.smallest < _SAFE and self._interval > 1:
                     raise _NearUnderflow
-                new_powers.append(scaled.powers)
-                if self._record:
-                    self.factors[node, start] = scaled.factors
+                scalings.append(scaled)
             if has_branch:
-                if self._record:
-                    other = self._memory.claim(node, size).reshape(n, -1, k)
-                    self.rotated[node, start] = other
-                flat, out = product.reshape(n, -1), message[:, part].reshape(n, -1)
-                np.matmul(operators.system.left, flat, out=other.reshape(n, -1))
-                operators.along_rates(node, other, work[2])
-                np.matmul(operators.system.right, work[2].reshape(n, -1), out=out)
-                if operators.incremental[node]:
-                    out += flat
-        if new_powers or powers is not NO_POWERS:
-            self._powers[node] = np.concatenate(new_powers, axis=1) if new_powers else powers
+                moved, out = 2 if incremental else 0, flat_message[:, start * k : stop * k]
+                np.matmul(left, flat[0], flat[1])
+                operators.along_rates(node, work[1], work[moved])
+                np.matmul(right, flat[moved], out)
+                if incremental:
+                    out += flat[0]
+        if scalings:
+            powers = np.concatenate([scaled.powers for scaled in scalings], axis=1)
+            if self._record:
+                self.factors[node] = np.concatenate([scaled.factors for scaled in scalings], axis=1)
+        if powers is not NO_POWERS:
+            self._powers[node] = powers
 
-    def _plan_scaling(
-        self, node: int, children: tuple[int, int], rows: tuple[Ints, Ints]
-    ) -> tuple[tuple[int, ...] | None, Ints]:
+    def _plan_scaling(self, node: int, join: Join) -> tuple[tuple[int, ...] | None, Ints]:
         """The axes that share a power if this node is scaled, and the powers that it inherits."""
         if self._interval == math.inf:
             return None, NO_POWERS
         powers = NO_POWERS
-        for child, child_rows in zip(children, rows, strict=True):
-            if child in self._powers:
-                powers = powers + self._powers.pop(child).take(child_rows, axis=1)
+        if join.heavy in self._powers:
+            own = self._powers.pop(join.heavy)
+            powers = np.concatenate([own, own.take(join.copied, axis=1)], axis=1)
+        if join.light in self._powers:
+            powers = powers + self._powers.pop(join.light).take(join.light_rows, axis=1)
         operators, last = self._pruner.operators, node == self._root
         mixes = last or bool(operators.lengths[node] > 0)
-        waiting = self._unscaled[children[0]] + self._unscaled[children[1]]
+        waiting = self._unscaled[join.heavy] + self._unscaled[join.light]
         due = last or waiting >= self._interval or (mixes and powers.shape[STATE_AXIS] > 1)
         self._unscaled.append(0 if due else waiting)
         shared = mixed_axes(states=mixes, rates=last or operators.rates_change)
         return shared if due else None, powers
-
-
-class _Memory:
-    """Room for messages: one long run if all are kept, or else a few slots used in turn."""
-
-    def __init__(self, kept: int) -> None:
-        self._run = scratch("tape", kept) if kept else None
-        self._slots: dict[int, int] = {}
-        self._free: list[int] = []
-
-    def claim(self, node: int, size: int) -> Floats:
-        if self._run is not None:
-            claimed, self._run = self._run[:size], self._run[size:]
-            return claimed
-        self._slots[node] = self._free.pop() if self._free else len(self._slots)
-        return scratch(self._slots[node], size)
-
-    def release(self, node: int) -> None:
-        if node in self._slots:
-            self._free.append(self._slots.pop(node))

@@ -1,32 +1,12 @@
-"""Threads: ours share out blocks of patterns, and BLAS keeps to one."""
+"""Keeping BLAS to one thread."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from os import getpid
-from typing import Any, TypeVar
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
-
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-
-
-def ordered_map(
-    work: Callable[[_Item], _Result], items: Sequence[_Item], threads: int
-) -> Iterator[_Result]:
-    """Results come in the items' order, so sums do not depend on the number of threads."""
-    if threads == 1 or len(items) < 2:
-        return map(work, items)
-    return _pool(threads, getpid()).map(work, items)
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Kept, with its scratch memory; a forked process has no threads and needs its own."""
-    return ThreadPoolExecutor(threads)
 
 
 @cache

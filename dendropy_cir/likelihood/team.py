@@ -1,0 +1,93 @@
+"""Sharing out blocks of patterns among cores.
+
+Threads alone would gain little: our NumPy calls are so short that they queue for the interpreter.
+So one thread works here, and each of the others feeds a process that keeps the blocks it is sent.
+"""
+
+import atexit
+import importlib
+import itertools
+import pickle
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache, lru_cache
+from os import getpid
+from typing import Any, TypeVar
+
+from dendropy_cir._worker import Worker
+from dendropy_cir.likelihood.blocks import Block
+from dendropy_cir.likelihood.threads import one_blas_thread
+
+_Result = TypeVar("_Result")
+_local = threading.local()
+_kept: dict[int, Block] = {}  # in a worker
+
+
+def over_blocks(
+    work: Callable[[Block], _Result], blocks: Sequence[Block], threads: int
+) -> Iterator[_Result]:
+    """Results come in the blocks' order, so sums do not depend on the number of cores."""
+    if threads == 1:
+        return map(work, blocks)
+    pickled = pickle.dumps(work)  # now, before a thread fills its caches
+
+    def run(block: Block) -> _Result:
+        if _local.helper is not None:
+            try:
+                result: _Result = _local.helper.run(pickled, block)
+                return result
+            except BrokenExecutor:
+                _local.helper = None
+        return work(block)
+
+    return _team(threads, getpid()).map(run, blocks)
+
+
+@cache
+def _team(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept, with its scratch memory; a forked process has no threads and needs its own."""
+    numbers = itertools.count()
+
+    def enlist() -> None:
+        try:
+            _local.helper = _Helper() if next(numbers) else None
+        except (OSError, BrokenExecutor):  # a plain thread gives the same numbers
+            _local.helper = None
+
+    return ThreadPoolExecutor(threads, initializer=enlist)
+
+
+class _Helper:
+    def __init__(self) -> None:
+        self._worker = Worker()
+        atexit.register(self._worker.stop)
+        self._worker.call(_get_ready)  # meanwhile the other threads take the work
+        self._sent: dict[int, weakref.ref[Block]] = {}
+
+    def run(self, pickled: bytes, block: Block) -> Any:
+        gone = [key for key, sent in self._sent.items() if sent() is None]
+        for key in gone:
+            del self._sent[key]
+        new = None if id(block) in self._sent else replace(block)
+        self._sent[id(block)] = weakref.ref(block)
+        return self._worker.call(_run_kept, pickled, id(block), new, gone)
+
+
+def _get_ready() -> None:
+    for module in ("dendropy_cir.likelihood.objective", "scipy.sparse"):
+        importlib.import_module(module)
+
+
+_unpickled = lru_cache(maxsize=1)(pickle.loads)
+
+
+def _run_kept(pickled: bytes, key: int, new: Block | None, gone: list[int]) -> Any:
+    for old in gone:
+        _kept.pop(old, None)
+    if new is not None:
+        _kept[key] = new
+    with one_blas_thread():
+        return _unpickled(pickled)(_kept[key])
