@@ -43,6 +43,7 @@ class Block:
         if index not in self._merges:
             join = self.joins[index]
             originals, targets = np.unique(join.copied, return_inverse=True)
+            originals = (originals + self.room[index] * np.arange(n_states)[:, None]).ravel()
             copies = light = None
             if join.kept and len(targets):
                 copies = _summer(targets, join.kept, self.room[index], n_states)
@@ -56,14 +57,13 @@ def _summer(targets: Ints, first: int, n_rows: int, n_states: int) -> Any:
     """For each state, adds row ``first + i`` of ``n_rows`` to row ``targets[i]`` of the result."""
     from scipy import sparse  # slow to import, and only gradients need it
 
-    sources = first + np.argsort(targets, kind="stable") + n_rows * np.arange(n_states)[:, None]
-    ends = np.tile(np.bincount(targets), n_states).cumsum()
-    parts = (
-        np.ones(sources.size),
-        sources.ravel().astype(np.int32),
-        np.append(0, ends).astype(np.int32),
-    )
-    return sparse.csr_array(parts, shape=(len(ends), n_rows * n_states))
+    n_targets = int(targets.max()) + 1
+    places = (targets + n_targets * np.arange(n_states)[:, None]).astype(np.int32).ravel()
+    used = np.zeros((n_states, n_rows), dtype=np.int32)
+    used[:, first : first + len(targets)] = 1
+    starts = np.append(0, used.cumsum()).astype(np.int32)
+    shape = (n_targets * n_states, used.size)
+    return sparse.csc_array((np.ones(len(places)), places, starts), shape=shape)
 
 
 def make_blocks(

@@ -56,8 +56,8 @@ class Differentiator:
         # Between distinct eigenvalues the derivative is a commutator over their gap, which is
         # cheap. Equal or close ones need the full product of their rate axes.
         close = (abs(self._gaps) < _CLOSE_EIGENVALUES) & ~np.eye(len(values), dtype=bool)
-        self._close = np.nonzero(close)
-        self._pairs = tuple(np.append(np.arange(len(values)), side) for side in self._close)
+        self._close = np.argwhere(close).tolist()
+        self._pairs = tuple(np.append(np.arange(len(values)), side) for side in np.nonzero(close))
 
     def backward(self, block: Block, tape: Pass, counts: Floats) -> Sums:
         """Differentiate ``counts @ log_likelihoods`` for the block that made ``tape``."""
@@ -72,7 +72,7 @@ class Differentiator:
             np.zeros((n, n)),
             np.zeros((n, n)),
             root @ seed,
-            ((frequencies @ root) * seed).reshape(-1, k).sum(axis=0),
+            (counts / tape.totals) @ tape.by_rate * self._operators.weights,
         )
         np.multiply(frequencies[:, None], seed, out=root)  # the root's partial is spent
         adjoints = {n_leaves + len(block.joins) - 1: tape.root}
@@ -88,8 +88,11 @@ class Differentiator:
                 continue
             adjoints[join.heavy] = adjoint
             if len(join.copied):
-                copies = merges.copies @ adjoint.reshape(-1, k)
-                adjoint[:, merges.originals] += copies.reshape(n, -1, k)
+                flat = adjoint.reshape(-1, k)
+                merged = merges.copies @ flat
+                merged += flat.take(merges.originals, 0)
+                # As opaque items, rows move several times faster than by fancy indexing.
+                flat.view(f"V{8 * k}").put(merges.originals, merged.view(f"V{8 * k}"))
         return sums
 
     def _sets(self, codes: Ints) -> Floats:
@@ -107,10 +110,9 @@ class Differentiator:
         heavy, light = tape.messages[join.heavy], tape.messages[join.light]
         to_leaf = join.light < topology.n_leaves
         shares = scratch("shares", 0 if to_leaf else n * n_rows * k).reshape(n, -1, k)
-        chunk = max(16, pruner.chunk * 2 // 5)  # five buffers where the forward pass has two
         buffers = scratch("chunks", 5 * n * pruner.chunk * k).reshape(5, -1)
-        for start in range(0, n_rows, chunk):
-            part = slice(start, min(start + chunk, n_rows))
+        for start in range(0, n_rows, pruner.chunk):
+            part = slice(start, min(start + pruner.chunk, n_rows))
             below, rows = adjoint[:, part], join.light_rows[part]
             work = buffers[:, : below.size].reshape(5, n, -1, k)
             taken = light.take(rows, 1, work[4], "clip")
@@ -144,7 +146,7 @@ class Differentiator:
         np.matmul(system.right.T, flat_above, flat_z_bar)
         products = sums.joins[node - self._pruner.topology.n_leaves]
         products[:n] += z_bar.transpose(0, 2, 1) @ y
-        for pair, (a, c) in enumerate(zip(*self._close, strict=True), n):
+        for pair, (a, c) in enumerate(self._close, n):
             products[pair] += z_bar[a].T @ y[c]
         np.matmul(z_bar, np.ascontiguousarray(operators.transposed(node).mT), y_bar)
         sums.commutator += flat_y_bar @ flat_y.T

@@ -14,7 +14,7 @@ from dendropy_cir.models.substitution import Eigensystem
 
 # Changing basis costs 1e-16 absolutely, which would swamp a smaller chance of change.
 SMALL_CHANGE = 1e-6
-_STORED_ENTRIES = 1 << 23
+_STORED_ENTRIES, _BATCH_ENTRIES = 1 << 23, 1 << 13
 
 
 class Operators(Protocol):
@@ -64,14 +64,18 @@ class ChainOperators:
 
     def transposed(self, node: int) -> Floats:
         """The transpose of E (or of E − I) for each eigenvalue."""
-        matrix = self._matrices.get(node)
-        if matrix is None:
-            decay = np.expm1 if self.incremental[node] else np.exp
-            factors = decay(self.exponents * self.lengths[node])[:, :, None]
-            matrix = self._left_transposed @ (factors * self._right_transposed)
-            if len(self._matrices) * matrix.size > _STORED_ENTRIES:
+        batch = max(1, _BATCH_ENTRIES // self.left.size)
+        first = node - node % batch
+        matrices = self._matrices.get(first)
+        if matrices is None:
+            nodes = slice(first, first + batch)
+            logs = self.lengths[nodes, None, None] * self.exponents
+            factors = np.where(self.incremental[nodes, None, None], np.expm1(logs), np.exp(logs))
+            matrices = self._left_transposed @ (factors[..., None] * self._right_transposed)
+            if len(self._matrices) * matrices.size > _STORED_ENTRIES:
                 self._matrices = {}
-            self._matrices[node] = matrix
+            self._matrices[first] = matrices
+        matrix: Floats = matrices[node - first]
         return matrix
 
     def along_rates(self, node: int, partial: Floats, out: Floats) -> None:

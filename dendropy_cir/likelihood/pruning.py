@@ -46,11 +46,10 @@ class Pruner:
     def forward(self, block: Block, *, record: bool) -> "Pass":
         """Scale rarely, and start again with scaling at every node if that came near underflow."""
         few_leaves = self.topology.n_leaves <= _LEAVES_WITHOUT_SCALING
+        interval = math.inf if few_leaves else _LEAVES_BETWEEN_SCALINGS
         with np.errstate(all="ignore"):
             try:
-                return Pass(
-                    self, block, record, math.inf if few_leaves else _LEAVES_BETWEEN_SCALINGS
-                )
+                return Pass(self, block, record, interval)
             except _NearUnderflow:
                 return Pass(self, block, record, 1)
 
@@ -87,7 +86,8 @@ class Pass:
 
         self.root = self.messages[self._root]
         by_rate = pruner.operators.system.frequencies @ self.root.reshape(n, -1)
-        self.totals = by_rate.reshape(-1, k) @ pruner.operators.weights
+        self.by_rate = by_rate.reshape(-1, k)
+        self.totals = self.by_rate @ pruner.operators.weights
         if interval == math.inf and (abs(self.totals) < _SAFE).any():
             raise _NearUnderflow
         powers = self._powers.get(self._root, NO_POWERS)
