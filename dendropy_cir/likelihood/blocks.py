@@ -90,10 +90,11 @@ def _block(topology: Topology, patterns: Patterns, chosen: Ints) -> Block:
     joins: list[Join] = []
     for node, (heavy, light) in enumerate(topology.joins, n_leaves):
         (heavy_rows, n_heavy), (light_rows, n_light) = rows_of(heavy), rows_of(light)
-        keys = heavy_rows * n_light + light_rows
+        keys: Ints = heavy_rows * n_light + light_rows
         is_root = len(joins) == len(topology.joins) - 1
+        places: Ints
         if is_root:  # with one row for each pattern, even if two are the same
-            places: Ints = np.argsort(keys)
+            places = np.argsort(keys)
             keys = keys[places]
         else:
             keys, places = _distinct(keys, n_heavy * n_light)
