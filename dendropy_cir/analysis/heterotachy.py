@@ -19,7 +19,7 @@ from dendropy_cir.models.model import Model
 from dendropy_cir.models.rates import CIR, ContinuousGamma, FreeRates, RedrawnFreeRates
 
 SIGNIFICANCE = 0.05
-GUARD_CATEGORIES = 4
+_FEWEST_CATEGORIES, _MOST_CATEGORIES = 4, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +89,26 @@ def heterotachy_test(estimator: Estimator, model: Model) -> HeterotachyTest:
 
 
 def _with_free_rates(estimator: Estimator, model: Model) -> tuple[float, bool]:
-    fitter, categories = estimator.fitter, FreeRates(GUARD_CATEGORIES)
-    null = estimator.problem.bound(Model(model.substitution, categories))
+    fitter, base = estimator.fitter, estimator.problem.bound(Model(model.substitution))
     with one_blas_thread():
+        categories = _enough_categories(estimator, base)
+        null = base._with_rates(categories)
         moving = fitter.fit(null._with_rates(RedrawnFreeRates(categories)))
         # Free rates have several maxima, and finding a higher one is no sign of change.
         frozen = fitter.search.climb(null, fitter.search.point(null, moving.values, moving.lengths))
     still = max(frozen, fitter.fit(null), key=lambda point: point.log_likelihood)
     gain = moving.log_likelihood - still.log_likelihood if moving.values["nu"] > 0 else 0
     return boundary_p_value(2 * gain), moving.converged and still.converged
+
+
+def _enough_categories(estimator: Estimator, base: Model) -> FreeRates:
+    """One more than BIC asks for, since too few categories can pass for change as well."""
+    penalty = math.log(estimator.problem.patterns.counts.sum())  # for a weight and a rate
+    for count in range(_FEWEST_CATEGORIES, _MOST_CATEGORIES):
+        fewer, more = (estimator.fitter.fit(base._with_rates(FreeRates(count - n))) for n in (1, 0))
+        if more.log_likelihood - fewer.log_likelihood < penalty:
+            return FreeRates(count)
+    return FreeRates(_MOST_CATEGORIES)
 
 
 @dataclass(frozen=True, eq=False)
