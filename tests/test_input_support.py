@@ -1,16 +1,14 @@
 """What the input tests share: an independent likelihood, and runs of library and command."""
 
-import io
 import json
 import math
 import warnings
-from contextlib import redirect_stderr, redirect_stdout
 
 import numpy as np
 import pytest
+from running import run
 
 import dendropy_cir as dc
-from dendropy_cir.cli.main import main
 
 ROWS = {"a": "ACGTACGTACGT", "b": "ACGTTCGAACGA", "c": "AGGTACCTACTT", "d": "TCGAACCTAGTT"}
 NEWICK = "((a:0.1,b:0.2):0.05,c:0.3,d:0.4);"
@@ -96,14 +94,9 @@ class Files:
 
 def run_score(*arguments):
     """The exit status, log-likelihoods and standard error of the score command."""
-    output, errors = io.StringIO(), io.StringIO()
-    with redirect_stdout(output), redirect_stderr(errors), warnings.catch_warnings():
-        warnings.simplefilter("always")
-        status = main(["score", "--json", *map(str, arguments)])
-    results = json.loads(output.getvalue())["results"] if output.getvalue() else []
-    values = [result["log_likelihood"] for result in results]
-    # JSON has no infinity.
-    return status, [-math.inf if v is None else float(v) for v in values], errors.getvalue()
+    status, output, errors = run("score", "--json", *arguments)
+    results = json.loads(output)["results"] if output else []
+    return status, [float(result["log_likelihood"]) for result in results], errors
 
 
 def test_the_independent_likelihood_matches_the_closed_form_for_a_pair():

@@ -130,3 +130,26 @@ def test_other_paml_models_open(name):
     values = dc.Model.parse(f"{path}+G4{{1}}").substitution.eigensystem().values
     assert len(values) == 20
     assert values[-2] < -1e-3
+
+
+def test_tree_tests_match_iqtree(tmp_path):
+    tree = tree_of("((a:0.2,b:0.1):0.02,(c:0.2,d:0.3):0.02,(e:0.1,f:0.2):0.02);")
+    model, candidates = "HKY{4}+FQ+G4{0.5}", tmp_path / "candidates"
+    (tmp_path / "data").write_text(alignment_text(dc.simulate(tree, model, 1500, rng=2), "fasta"))
+    (tmp_path / "tree").write_text(newick(tree))
+    candidates.write_text(
+        "((a,b),(c,d),(e,f));\n((a,b),c,(d,(e,f)));\n(a,(b,(c,d)),(e,f));\n"
+        "((a,b),((c,d),e),f);\n((a,c),(b,e),(d,f));\n"
+    )
+    flags = ["-z", candidates, "-zb", "10000", "-au"]
+    report = iqtree(tmp_path, tmp_path / "data", tmp_path / "tree", model, *flags)
+    lines = report[report.index("bp-RELL") :].splitlines()[2:7]
+    theirs = np.array([re.sub(r" [+-] ", " ", line).split()[1:] for line in lines], float).T
+    chars = dc.read_alignment(tmp_path / "data")
+    ours = dc.rank_trees(dc.read_trees(candidates), chars, model, rng=1)
+    assert ((ours.au_p_values > 0.02) & (ours.au_p_values < 0.98)).sum() >= 3
+    np.testing.assert_allclose(ours.log_likelihoods[0], theirs[0], atol=0.02)
+    resampled = ("bootstrap_proportions", "kh_p_values", "sh_p_values", "likelihood_weights")
+    for name, expected in zip(resampled, theirs[2:6], strict=True):
+        np.testing.assert_allclose(getattr(ours, name)[0], expected, atol=0.025, err_msg=name)
+    np.testing.assert_allclose(ours.au_p_values[0], theirs[6], atol=0.05)

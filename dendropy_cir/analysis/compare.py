@@ -17,6 +17,7 @@ from dendropy_cir.analysis.heterotachy import (
     null_of,
     with_bootstrap,
 )
+from dendropy_cir.analysis.jobs import check_executor
 from dendropy_cir.analysis.options import Chars, prepare
 from dendropy_cir.analysis.progress import fitting_progress
 from dendropy_cir.analysis.verdict import remarks, verdict
@@ -109,6 +110,7 @@ def compare(
     ``executor`` if one is given. ``intervals`` profiles alpha and b in the tested model.
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
+    check_executor(executor)  # now, not after the fits
     problem = prepare(tree, chars, branch_lengths=branch_lengths, threads=threads)
     candidates = candidate_models(models, problem.patterns.data_type)
     for model in candidates:

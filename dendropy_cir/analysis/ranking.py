@@ -68,8 +68,8 @@ class TreeRanking(Tabular):
         else:
             opening = f"The winner changes with the model: {'; '.join(winners)}"
         kept = [
-            f"{_trees(tuple(np.flatnonzero(p_values >= SIGNIFICANCE).tolist()))} under {model}"
-            for model, p_values in zip(self.models, self.au_p_values, strict=True)
+            f"{'all trees' if keeps.all() else _trees(tuple(np.flatnonzero(keeps)))} under {model}"
+            for model, keeps in zip(self.models, self.au_p_values >= SIGNIFICANCE, strict=True)
         ]
         settled = all(fit.converged for fits in self.fits for fit in fits)
         caution = "" if settled else " A fit did not converge, so treat this with caution."

@@ -50,7 +50,9 @@ def _cluster(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client, KilledWorker
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'dendropy-cir[dask]'") from None
+        raise InputError(
+            '--scheduler needs Dask: run `pip install ".[dask]"` in a clone of dendropy-cir'
+        ) from None
     if not address.strip():  # Dask would start a cluster of its own
         raise InputError("--scheduler needs an address, such as tcp://HOST:8786")
     with ExitStack() as stack:

@@ -1,0 +1,21 @@
+import pytest
+from twins import HKY, random_tree
+
+import dendropy_cir as dc
+from dendropy_cir.data.write import alignment_text, newick
+
+
+@pytest.fixture(scope="session")
+def drifting():
+    """A small tree, and data whose rates clearly change."""
+    tree = random_tree(12, seed=3, mean_length=0.25)
+    return tree, dc.simulate(tree, HKY + "+CIR{0.3,0.7}", 600, rng=1)
+
+
+@pytest.fixture
+def files(drifting, tmp_path, monkeypatch):
+    """Those data in the working folder, as the flags that name them."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tree.nwk").write_text(newick(drifting[0]))
+    (tmp_path / "data.fasta").write_text(alignment_text(drifting[1], "fasta"))
+    return ["-s", "data.fasta", "-t", "tree.nwk"]
