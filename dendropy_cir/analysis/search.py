@@ -101,7 +101,7 @@ class Search:
                 groups.append((grids[rung], chosen))
             else:
                 rungs[chosen] += 1
-        return groups
+        return groups[::-1]  # cheap blocks last, so that cores finish together
 
     def _minimise(
         self, template: Model, objective: Objective, coordinates: Coordinates

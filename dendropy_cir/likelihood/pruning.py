@@ -14,7 +14,7 @@ from dendropy_cir.likelihood.workspace import scratch
 CHUNK_ENTRIES = 65536  # two arrays of this many doubles fit a level-2 cache
 _SAFE = 1e-250  # above this, whatever underflowed on the way was negligible
 _LEAVES_WITHOUT_SCALING = 128
-_LEAVES_BETWEEN_SCALINGS = 32
+_LEAVES_BETWEEN_SCALINGS = 64
 
 
 class _NearUnderflow(Exception):

@@ -29,9 +29,11 @@ def mixed_axes(*, states: bool, rates: bool) -> tuple[int, ...]:
 def rescale(partial: Floats, powers: Ints, shared: tuple[int, ...]) -> Rescaling:
     """Bring states × rows × rates near 1, in place, with one power along the shared axes."""
     scales = abs(partial)
-    for axis in shared:
-        if powers.shape[axis] == 1:
-            scales = scales.max(axis=axis, keepdims=True)
+    # A sum is as good a scale as the largest entry, and much faster along a short axis.
+    if STATE_AXIS in shared and powers.shape[STATE_AXIS] == 1:
+        scales = scales.sum(axis=STATE_AXIS, keepdims=True)
+    if RATE_AXIS in shared and powers.shape[RATE_AXIS] == 1:
+        scales = scales @ np.ones((scales.shape[RATE_AXIS], 1))
     empty = scales == 0
     sizes = np.where(empty, _NOTHING, np.maximum(np.frexp(scales)[1], -1000) + powers)
     top = sizes.max(axis=shared, keepdims=True)
