@@ -67,7 +67,7 @@ def threads(folder, rounds):
     print("| tree | sites | one thread | two | speed-up | same output |\n" + "|---" * 6 + "|")
     for name, n_sites in zip(MODELS, (80_000, 200_000, 3_000), strict=True):
         files = simulated(name, read(folder, name)[0], MODELS[name] + "+CIR{0.3,0.1}", n_sites)
-        fit = [OURS, "fit", *files, "-m", MODELS[name].partition("{")[0] + "+CIR", "--json"]
+        fit = [OURS, "fit", *files, "-m", MODELS[name].partition("{")[0] + "+CIR"]
         (one, two), (first, second) = race([[*fit, "--threads", n] for n in "12"], rounds)
         cells = f"{n_sites:,} | {one:.1f} s | {two:.1f} s | {one / two:.2f}× | {first == second}"
         print(f"| {name} | {cells} |", flush=True)

@@ -1,0 +1,22 @@
+"""Draw the manual's pictures into the working folder."""
+
+from pathlib import Path
+
+import dendropy_cir as dc
+
+HERE = Path(__file__).parent
+
+chars = dc.read_alignment(HERE / "example.fasta")
+comparison = dc.compare(dc.read_trees(HERE / "example.nwk")[0], chars, "HKY", intervals=True)
+fit = comparison.fits[-1]
+rates = dc.site_rates(fit.tree, chars, fit.model)
+
+for name, axes in {
+    "site": dc.plot_site(rates, rates.ranking[0], chars),
+    "rate-map": dc.plot_rate_map(rates),
+    "profile": dc.plot_profile(fit),
+    "comparison": dc.plot_comparison(comparison),
+    "paths": dc.plot_paths(fit.model.rates, rng=1)[0, 0],
+}.items():
+    axes.figure.savefig(f"{name}.png", dpi=100)
+    print(f"wrote {name}.png")
