@@ -15,7 +15,7 @@ from dendropy_cir.models.cir_process import CIRProcess
 from dendropy_cir.models.model import as_model
 
 SUBSTITUTION = as_model("HKY{4}+F{0.1,0.2,0.3,0.4}").substitution
-SYSTEM = SUBSTITUTION.eigensystem()
+SYSTEM = SUBSTITUTION._eigensystem()
 FIVE = arrays_of("((a:0.2,b:0.4):0.15,c:0.3,(d:0.1,e:0.2):0.4);")
 PROCESS = CIRProcess(0.5, 1)
 # Many patterns that rise and fall together with the draws, as in real data.

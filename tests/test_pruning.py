@@ -87,7 +87,7 @@ def test_blocks_chunks_and_threads_change_nothing(monkeypatch):
     problem = prepare(tree, chars_of(random_rows(tree, 500, seed=3)))
     model = dc.Model.parse(GTR + "+GAL4{0.5,1}")
     lengths = problem.topology.lengths(problem.tree.lengths)
-    operators = ChainOperators(model.substitution.eigensystem(), model.rates.chain(), lengths)
+    operators = ChainOperators(model.substitution._eigensystem(), model.rates.chain(), lengths)
     whole = problem.evaluate(operators, problem.everything)
     monkeypatch.setattr(pruning, "CHUNK_ENTRIES", 300)
     problem._all_blocks = make_blocks(problem.topology, problem.patterns, problem.everything, 70)

@@ -100,7 +100,7 @@ def test_a_site_beyond_every_grid_is_reported_with_an_honest_error():
 def test_the_birth_death_chain_agrees_with_the_spectral_one(alpha, b):
     tree = tree_of(AWKWARD_TREES[3])
     problem = prepare(tree, chars_of(random_rows(tree, 12, seed=1)))
-    system, process = dc.Model.parse(GTR).substitution.eigensystem(), dc.CIRProcess(alpha, b)
+    system, process = dc.Model.parse(GTR).substitution._eigensystem(), dc.CIRProcess(alpha, b)
     lengths = problem.topology.lengths(problem.tree.lengths)
     values, errors = birth_death.extrapolated_log_likelihoods(
         lambda operators: problem.evaluate(operators, problem.everything),

@@ -90,7 +90,7 @@ class Scoring:
     def _settled(self, model: Model, process: CIRProcess) -> tuple[str, Floats, float]:
         method, tolerance = self._options.method, self._options.tolerance
         problem, counts = self._problem, self._problem.patterns.counts
-        system = model.substitution.eigensystem()
+        system = model.substitution._eigensystem()
         if method == "exact" or (method == "auto" and self._exact_is_cheap(model)):
             values, errors = exact_log_likelihoods(
                 problem.tree, problem.patterns, system, process, model._rate_scale
@@ -118,7 +118,7 @@ class Scoring:
     def _exact_is_cheap(self, model: Model) -> bool:
         if len(self._problem.tree.leaves) > 16:
             return False
-        terms = exact_cost(self._problem.tree, model.substitution.eigensystem())
+        terms = exact_cost(self._problem.tree, model.substitution._eigensystem())
         return terms <= min(_CHEAP_TERMS, _CHEAP_WORK / len(self._problem.everything))
 
     def _on_one_grid(self, model: Model, process: CIRProcess, n_rates: int) -> Floats:
@@ -147,7 +147,7 @@ class Scoring:
         estimate = monte_carlo_log_likelihoods(
             problem.tree,
             problem.patterns,
-            model.substitution.eigensystem(),
+            model.substitution._eigensystem(),
             process,
             n_samples=self._options.n_samples,
             rng=as_generator(rng),

@@ -112,5 +112,5 @@ class Problem:
 
 def scaled_system(model: Model) -> Eigensystem:
     """Q's eigensystem at the variable sites, which run faster when some sites are invariant."""
-    system = model.substitution.eigensystem()
+    system = model.substitution._eigensystem()
     return replace(system, values=system.values * model._rate_scale)

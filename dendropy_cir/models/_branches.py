@@ -16,7 +16,7 @@ from dendropy_cir.models.substitution import Eigensystem
 def known_parts(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
     """The eigensystem of a variable site, sped up for ``+I``, and the law of its rate."""
     model._require_values()
-    system = model.substitution.eigensystem()
+    system = model.substitution._eigensystem()
     system = replace(system, values=system.values * model._rate_scale)
     rates = model.rates
     return system, rates.process if isinstance(rates, ContinuousRates) else rates.chain()

@@ -144,7 +144,7 @@ class SubstitutionModel:
         matrix /= leaving @ frequencies
         return matrix
 
-    def eigensystem(self) -> Eigensystem:
+    def _eigensystem(self) -> Eigensystem:
         frequencies = self.frequencies
         root = np.sqrt(frequencies)
         values, vectors = np.linalg.eigh(self.rate_matrix() * root[:, None] / root)
