@@ -7,6 +7,7 @@ import pytest
 from twins import chars_of, tree_of
 
 import dendropy_cir as dc
+from dendropy_cir.models.named import TIED_FAMILIES
 
 
 @pytest.mark.parametrize(
@@ -25,7 +26,7 @@ import dendropy_cir as dc
         ("JTT+gal6{1,2}", dc.Model(dc.JTT(), dc.Galtier(1, 2, 6))),
         ("poisson+R", dc.Model(dc.Poisson(), dc.FreeRates())),
         (
-            "JC2+R2{1,1,1,3}",
+            "JC2+R2{0.5,1,0.5,3}",
             dc.Model(dc.Binary("equal"), dc.FreeRates(2, weights=[2, 2], rates=[2, 6])),
         ),
     ],
@@ -59,6 +60,9 @@ def test_strings_mean_these_models(text, model):
         ("JC+G4+CIR", r"at '\+CIR'.*cannot be combined with \+G4"),
         ("JC+G0", "from 1 to 256"),
         ("JC+R2{1,1}", "each of 2 categories"),
+        ("JC+R2{0.2,0.5,3,0.5}", "weights sum to 3.2"),
+        ("JC+I{0.1}+R2{0.2,0.5,0.3,2}", "weights sum to 0.5"),
+        ("GTR+ASC", "no correction for ascertainment"),
         ("HKY+F{0.5,0.5}", "needs 4 frequencies"),
         ("HKY+F{0.5,0.5,0.5,0.5}", "sum to 1"),
         ("GTR{1,0,0,0,0,1}", "unreachable"),
@@ -67,6 +71,13 @@ def test_strings_mean_these_models(text, model):
 def test_faulty_strings_point_to_the_fault(text, message):
     with pytest.raises(dc.InputError, match=message):
         dc.Model.parse(text)
+
+
+@pytest.mark.parametrize("name", TIED_FAMILIES)
+def test_special_cases_of_gtr_spell_themselves(name):
+    template = dc.Model.parse(name + "+G4")
+    filled = template._filled({parameter.name: 1.0 for parameter in template._unknowns()})
+    assert [dc.Model.parse(str(model)) for model in (template, filled)] == [template, filled]
 
 
 def test_a_users_own_exchangeabilities_and_chain():

@@ -105,4 +105,6 @@ class Model:
 def as_model(model: Model | SubstitutionModel | str) -> Model:
     if isinstance(model, str):
         return Model.parse(model)
+    if isinstance(getattr(model, "model", None), Model):
+        raise InputError(f"expected a model, not a {type(model).__name__}; pass its .model")
     return model if isinstance(model, Model) else Model(model)

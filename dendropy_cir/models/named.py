@@ -16,6 +16,33 @@ _ALL_ALIKE = (1.0,) * 6
 _TRANSITIONS: tuple[str | float, ...] = (1.0, "kappa", 1.0, 1.0, "kappa", 1.0)
 
 
+def _tied(name: str, classes: str, frequencies: str) -> Family:
+    """GTR with one value for each class of pairs, named after its first; GT's class is 1."""
+    names = general_family(4).parameters
+    pairs = tuple(1.0 if c == classes[-1] else names[classes.index(c)] for c in classes)
+    free = tuple(dict.fromkeys(pair for pair in pairs if isinstance(pair, str)))
+    return Family(name, 4, free, pairs, frequencies)
+
+
+# The rest of IQ-TREE's reversible DNA models, which only strings can name.
+TIED_FAMILIES = {
+    name.upper(): _tied(name, classes, frequencies)
+    for classes, names in {
+        "010020": ("TNe", ""),
+        "012210": ("K81", "K81u"),
+        "010212": ("TPM2", "TPM2u"),
+        "012012": ("TPM3", "TPM3u"),
+        "012230": ("TIMe", "TIM"),
+        "010232": ("TIM2e", "TIM2"),
+        "012032": ("TIM3e", "TIM3"),
+        "012314": ("TVMe", "TVM"),
+    }.items()
+    for name, frequencies in zip(names, ("equal", "counted"), strict=True)
+    if name
+}
+TIED_FAMILIES |= {"K3P": TIED_FAMILIES["K81"], "K3PU": TIED_FAMILIES["K81U"]}
+
+
 class _Named(SubstitutionModel):
     _FAMILY: Family
 

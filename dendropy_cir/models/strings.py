@@ -43,8 +43,9 @@ _NAMED: dict[str, type[named._Named]] = {
     for alias in aliases.split()
 }
 _SUBSTITUTION_CHOICES = (
-    "JC, K80, F81, HKY, TN93, SYM, GTR (DNA); LG, WAG, JTT, Poisson, GTR20 or the path of a "
-    "PAML .dat file (protein); JC2, GTR2 (two states)"
+    "JC, K80, F81, HKY, TN93, K81, TPM2, TPM3, TIM, TIM2, TIM3, TVM, SYM, GTR (DNA); LG, WAG, JTT, "
+    "Poisson, GTR20 or, for any other matrix, the path of a PAML .dat file (protein); "
+    "JC2, GTR2 (two states)"
 )
 _SUFFIX_CHOICES = "+F, +FO, +FQ, +I, +G4, +GC, +R4, +CIR, +COV, +GAL4"
 _FREQUENCIES = {"F": "counted", "FU": "counted", "FO": "fitted", "FQ": "equal"}
@@ -84,6 +85,7 @@ def parse_model(text: str) -> tuple[SubstitutionModel, RateModel, float | None]:
     rates: RateModel = ConstantRate()
     invariant: float | None = 0.0
     seen: set[str] = set()
+    weights: list[float] = []
     for suffix in suffixes:
         with _pointing_at("+" + suffix, text):
             part = _part(suffix)
@@ -95,7 +97,18 @@ def parse_model(text: str) -> tuple[SubstitutionModel, RateModel, float | None]:
                 (invariant,) = part.up_to("the share of invariant sites")
             else:
                 rates = _combined(rates, _rates(part))
+                weights += part.all_known()[::2] if isinstance(rates, FreeRates) else []
+    with _pointing_at("+R", text):
+        _check_weights(weights, invariant)
     return substitution, rates, invariant
+
+
+def _check_weights(weights: list[float], invariant: float | None) -> None:
+    """IQ-TREE reports weights that sum to 1 − p under +I. Other sums suggest a swap."""
+    total = sum(weights)
+    variable = min(total, 1) if invariant is None else 1 - invariant
+    if weights and min(abs(total - 1), abs(total - variable)) > 0.02:
+        raise InputError(f"the weights sum to {total:g}, not 1; give weight, rate, weight, rate, …")
 
 
 @contextmanager
@@ -139,6 +152,8 @@ def _substitution(text: str) -> SubstitutionModel:
     if name in _NAMED:
         kind = _NAMED[name]
         family, build = kind._FAMILY, kind._of_family
+    elif name in named.TIED_FAMILIES:
+        family, build = named.TIED_FAMILIES[name], SubstitutionModel._of_family  # type: ignore[assignment]
     elif general := re.fullmatch(r"GTR(\d\d?)", name):
         n_states = checked_count("the number of states", int(general[1]), 2, 64)
         family, build = general_family(n_states), SubstitutionModel._of_family  # type: ignore[assignment]
@@ -165,6 +180,8 @@ def _frequencies(part: _Part) -> str | list[float]:
 def _rates(part: _Part) -> RateModel:
     kind = part.name.rstrip("0123456789")
     digits = part.name[len(kind) :]
+    if kind == "ASC":
+        raise InputError("there is no correction for ascertainment; use the constant sites too")
     if kind not in _COUNTED and (digits or kind not in _RATE_VALUES):
         raise InputError(f"this part is unknown. The choices are {_SUFFIX_CHOICES}")
     count = int(digits[:9] or 4)

@@ -197,7 +197,8 @@ class SubstitutionModel:
 
     def _spell(self, digits: int | None = None) -> str:
         values = list(self._values.values())
-        if values[-1:] == [1.0] and len(values) > 2 and all(v is None for v in values[:-1]):
+        general = self._family.parameters == self._family.pairs
+        if general and values[-1:] == [1.0] and all(v is None for v in values[:-1]):
             values = []
         text = self._family.name + braces(values, digits)
         if self._frequencies == self._family.default_frequencies and self._frequencies != "counted":
