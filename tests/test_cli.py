@@ -63,6 +63,8 @@ def test_a_fit_is_written_kept_safe_and_reused(files, drifting):
     assert Path("out.json").read_bytes() == saved
     rates = as_json("rates", "-s", "data.fasta", "--fit", "out.json")
     np.testing.assert_allclose(rates["mean"], dc.site_rates(fit.tree, drifting[1], fit.model).mean)
+    errors = run("ancestors", "-s", "data.fasta", "--sites", "1-9", "--fit", "out.json")[2]
+    assert "fit of HKY+F+CIR" in errors and "made on 600 sites" in errors
     printed("fit", *files, "-m", "JC", "-o", "out", "--force")
     assert dc.load_result("out.json").name == "JC"
 
@@ -136,6 +138,10 @@ def test_an_unseeded_simulation_can_be_repeated(files):
         ("rates -m JC --site 601", "1 to 600"),
         ("rates --fit out.json", "leave out -t"),
         ("rank", "--model"),
+        ("fit -m JC -o tree --force", "tree.nwk is an input"),
+        ("ancestors -m JC -o ./data --force", "data.fasta is an input"),
+        ("score -m JC --site-lh data.fasta --force", "data.fasta is an input"),
+        ("score -m JC+CIR0.5 JC+CIR1", "in quotes"),
     ],
 )
 def test_a_mistake_gets_one_line_and_status_2(files, arguments, words):

@@ -119,3 +119,8 @@ def test_outsize_trees(tmp_path):
 def test_the_size_of_a_file_is_limited(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 50)
     Files(tmp_path).refuses("too many bytes")
+
+
+def test_text_in_place_of_a_path_is_named():
+    with pytest.raises(dc.InputError, match="StringIO"):
+        dc.read_trees(NEWICK)

@@ -1,5 +1,6 @@
 """What the runners share: reading the inputs that the flags name, and writing the outputs."""
 
+import os
 import re
 import sys
 from argparse import Namespace
@@ -68,6 +69,19 @@ def note(message: str) -> None:
     print(f"dendropy-cir: {message}", file=sys.stderr)
 
 
+def check_outputs(arguments: Namespace, *paths: str | None) -> None:
+    """Not even --force may replace a file that this run reads."""
+    inputs: list[str] = []
+    for flag in ("alignment", "trees", "fit"):
+        given = getattr(arguments, flag, None) or []
+        inputs += filter(os.path.isfile, [given] if isinstance(given, str) else given)
+    outputs = [path for path in paths if path]
+    for path in filter(os.path.isfile, outputs):
+        if any(os.path.samefile(path, given) for given in inputs):
+            raise InputError(f"{path} is an input, and would be replaced; choose another name")
+    check_writable(outputs, force=arguments.force)
+
+
 class Outputs:
     """The files of ``-o PREFIX`` and ``--plot``, checked before any work is done."""
 
@@ -75,7 +89,7 @@ class Outputs:
         self._prefix, self._force = arguments.output, arguments.force
         self.plot: str | None = getattr(arguments, "plot", None)
         paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
-        check_writable([*paths, self.plot] if self.plot else paths, force=self._force)
+        check_outputs(arguments, *paths, self.plot)
         if self.plot:
             from dendropy_cir.report.picture_files import check_picture_file
 

@@ -1,10 +1,11 @@
 """The tree and the complete model on which ``rates`` and ``ancestors`` work."""
 
+import warnings
 from argparse import Namespace
 
 import dendropy
 
-from dendropy_cir._errors import InputError
+from dendropy_cir._errors import InputError, InputWarning
 from dendropy_cir.analysis.compare import Comparison
 from dendropy_cir.analysis.fit import fit
 from dendropy_cir.cli.common import alignment_from, fit_keywords, note, only_tree, read_inputs
@@ -20,7 +21,16 @@ def fitted_inputs(arguments: Namespace) -> tuple[dendropy.Tree, Alignment, Model
             raise InputError("--fit brings its own tree: leave out -t and --branch-lengths")
         saved = load_result(arguments.fit)
         result = saved._chief_fit() if isinstance(saved, Comparison) else saved
-        return result.tree, alignment_from(Source(arguments.alignment), arguments), result.model
+        alignment = alignment_from(Source(arguments.alignment), arguments)
+        note(f"using the fit of {result.name} in {arguments.fit}")
+        if len(alignment.site_numbers) != result.n_sites:
+            warnings.warn(
+                f"that fit was made on {result.n_sites} sites, and this alignment has "
+                f"{len(alignment.site_numbers)}",
+                InputWarning,
+                stacklevel=1,
+            )
+        return result.tree, alignment, result.model
     model = Model.parse(arguments.model)
     alignment, trees = read_inputs(arguments)
     tree = only_tree(trees)

@@ -14,6 +14,8 @@ _MODEL_HELP = (
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized") and "-" not in message:
+            message += "; a shell splits values in braces unless the model is in quotes"
         self.exit(2, f"dendropy-cir: error: {message} (see {self.prog} --help)\n")
 
 
@@ -217,7 +219,9 @@ def _posterior_inputs(parser: ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("-m", "--model", help=f"{_MODEL_HELP}; missing values are fitted first")
     source.add_argument(
-        "--fit", metavar="FILE", help="take the model and tree from the JSON of fit or compare"
+        "--fit",
+        metavar="FILE",
+        help="take the model and tree from the JSON of fit, or of compare (its +CIR fit)",
     )
     _fitting(parser, default=None)
 

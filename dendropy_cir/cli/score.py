@@ -4,17 +4,17 @@ from argparse import Namespace
 
 from dendropy_cir._table import Table
 from dendropy_cir.analysis.score import score, score_trees
-from dendropy_cir.cli.common import read_inputs
+from dendropy_cir.cli.common import check_outputs, read_inputs
 from dendropy_cir.cli.workers import executor_for
 from dendropy_cir.models.model import Model
-from dendropy_cir.report.files import check_writable, write_atomic
+from dendropy_cir.report.files import write_atomic
 from dendropy_cir.report.results import json_text
 from dendropy_cir.report.sites import site_likelihoods_text
 
 
 def run(arguments: Namespace) -> None:
     model = Model.parse(arguments.model)
-    check_writable([arguments.site_lh] if arguments.site_lh else [], force=arguments.force)
+    check_outputs(arguments, arguments.site_lh)
     alignment, trees = read_inputs(arguments)
     names = ("method", "tolerance", "n_rates", "n_samples")
     options = {name: getattr(arguments, name) for name in names} | {"rng": arguments.seed}
@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> None:
     digits = 3 if arguments.tolerance >= 1e-3 else 8
     rows = [
         [
-            f"{number} {tree.label or ''}",
+            str(number) if tree.label in (None, str(number)) else f"{number} {tree.label}",
             f"{result.log_likelihood:.{digits}f}",
             result.method,
             "unchecked" if result.error is None else f"{result.error:.2g}",

@@ -8,12 +8,12 @@ import numpy as np
 
 from dendropy_cir.analysis.posterior import node_names
 from dendropy_cir.analysis.simulate import simulate_alignment
-from dendropy_cir.cli.common import note, only_tree, trees_from
+from dendropy_cir.cli.common import check_outputs, note, only_tree, trees_from
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import Source
 from dendropy_cir.data.write import alignment_text
 from dendropy_cir.models.model import Model
-from dendropy_cir.report.files import check_writable, write_atomic
+from dendropy_cir.report.files import write_atomic
 from dendropy_cir.report.sites import matrix_table
 
 _SCHEMAS = {
@@ -27,7 +27,7 @@ _SCHEMAS = {
 
 def run(arguments: Namespace) -> None:
     model, force = Model.parse(arguments.model), arguments.force
-    check_writable(filter(None, [arguments.output, arguments.true_rates]), force=force)
+    check_outputs(arguments, arguments.output, arguments.true_rates)
     tree = only_tree(trees_from(Source(arguments.trees), arguments))
     seed = secrets.randbits(32) if arguments.seed is None else arguments.seed
     alignment, rates = simulate_alignment(

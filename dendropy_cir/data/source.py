@@ -59,6 +59,10 @@ class Source:
         self._origin = origin
         if isinstance(origin, str | os.PathLike):
             self.name = "standard input" if origin == "-" else os.fspath(origin)
+            if re.match(r"\(.*;\s*$|>.*\n|#NEXUS", self.name, re.DOTALL) and not os.path.exists(
+                origin
+            ):
+                raise InputError("expected a path, not a file's text; wrap text in io.StringIO")
         elif hasattr(origin, "read"):
             name = getattr(origin, "name", None)
             self.name = name if isinstance(name, str) else "the stream"
