@@ -1,6 +1,7 @@
 """The comparison of models, and the test of heterotachy."""
 
 import math
+import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -100,14 +101,34 @@ def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"p_value": 0.2}, "no evidence"),
+        ({"p_value": 0.2, "free_rates_p_value": 0.3}, "no evidence"),
+        ({"p_value": 0.2}, "inconclusive .*free rates fit better"),
         ({"converged": False}, "caution"),
         ({"bootstrap_statistics": np.zeros(5)}, "at least 19 replicates"),
-        ({"bootstrap_statistics": np.full(30, 1e6)}, "no evidence"),
+        ({"bootstrap_statistics": np.full(30, 1e6)}, "CIR does not beat gamma"),
     ],
 )
 def test_the_verdict_follows_the_evidence(changing, changes, words):
-    assert words in replace(changing, heterotachy=replace(changing.heterotachy, **changes)).verdict
+    changed = replace(changing, heterotachy=replace(changing.heterotachy, **changes))
+    assert re.search(words, changed.verdict)
+
+
+def test_a_covarion_that_wins_is_not_called_no_evidence(changing):
+    test = replace(changing.heterotachy, p_value=1, free_rates_p_value=None)
+    model = dc.Model.parse("JC+COV{1,1}")
+    winner = replace(changing.fits[0], name="JC+COV", model=model, log_likelihood=0)
+    assert "BIC prefers JC+COV" in dc.Comparison((*changing.fits, winner), test).verdict
+
+
+def test_data_without_their_constant_sites_bring_a_warning(drifting):
+    rows = {taxon.label: str(sequence) for taxon, sequence in drifting[1].items()}
+    variable = [column for column in zip(*rows.values(), strict=True) if len(set(column)) > 1]
+    chars = chars_of(dict(zip(rows, map("".join, zip(*variable, strict=True)), strict=True)))
+    with pytest.warns(dc.InputWarning, match="No site is constant"):
+        text = str(dc.compare(drifting[0], chars, ["HKY", "HKY+G4"]))
+    assert text.count("No site is constant") == 1
+    large = random_tree(60, seed=1, mean_length=0.3)  # where none are expected
+    assert not dc.fit(large, dc.simulate(large, "JC", 100, rng=1), "JC").notes
 
 
 @pytest.mark.parametrize(

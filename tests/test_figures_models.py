@@ -97,7 +97,7 @@ def test_gaps_of_a_few_units_show_beside_thousands(comparison):
     [
         (0.01, 0.02, "is significant", "p = 0.01; with free rates, p = 0.02"),
         (0.01, 0.3, "not significant", "p = 0.01; with free rates, p = 0.3"),
-        (0.2, 0.001, "not significant", "p = 0.2"),
+        (0.2, 0.001, "not significant", "p = 0.2; with free rates, p = 0.001"),
     ],
 )
 def test_the_title_follows_both_tests(comparison, p_value, free_rates, title, evidence):

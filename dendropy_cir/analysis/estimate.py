@@ -12,6 +12,11 @@ from dendropy_cir.analysis.profile import Interval
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.rates import CIR
 
+NO_CONSTANT_SITES = (
+    "No site is constant, though the model expects many. If they were removed, as from SNP data, "
+    "the estimates and tests are biased: there is no correction for that."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Tabular):

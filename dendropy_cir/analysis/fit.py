@@ -3,20 +3,21 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dendropy
 import numpy as np
 
-from dendropy_cir._errors import AccuracyWarning, InputError
+from dendropy_cir._errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir._types import Floats
 from dendropy_cir.analysis.coordinates import LONGEST
-from dendropy_cir.analysis.estimate import Estimate, Fit
+from dendropy_cir.analysis.estimate import NO_CONSTANT_SITES, Estimate, Fit
 from dendropy_cir.analysis.fitter import Fitter
 from dendropy_cir.analysis.options import Chars, prepare
 from dendropy_cir.analysis.profile import CRITICAL_DROP, Interval, profile_intervals
 from dendropy_cir.analysis.progress import fitting_progress
 from dendropy_cir.analysis.search import Point, Search
+from dendropy_cir.data.arrays import Patterns
 from dendropy_cir.data.trees import copy_tree
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.threads import one_blas_thread
@@ -25,9 +26,10 @@ from dendropy_cir.models.parameters import checked, checked_count
 from dendropy_cir.models.rates import CIR, ContinuousGamma
 
 PROFILED = ("alpha", "b")
+_MANY_SITES = 10  # none turn up by chance once in 20,000 times
 _BOUND_MEANINGS = {
-    ("b", False): "rates do not change, and the model is continuous gamma",
-    ("nu", False): "rates do not change, and the model is +G",
+    ("b", False): "the best fit is continuous gamma, with no change of rates",
+    ("nu", False): "the best fit is +G, with no change of rates",
     ("invariant", False): "no sites are invariant",
     ("off", False): "sites never switch off",
     ("alpha", True): "all sites have one rate",
@@ -95,7 +97,12 @@ class Estimator:
             else None,
             at_bounds=tuple(bounds),
             intervals=intervals,
-            notes=(*self._failures(point), *bounds.values(), *self._on_b(template, intervals)),
+            notes=(
+                *self._failures(point),
+                *self._on_constant_sites(template, point),
+                *bounds.values(),
+                *self._on_b(template, intervals),
+            ),
             site_log_likelihoods=point.pattern_values[problem.patterns.site_patterns],
             _lengths=np.nan_to_num(given) if mode == "fixed" else lengths,
         )
@@ -107,6 +114,19 @@ class Estimator:
         if point.error > self.options.tolerance:
             notes.append(f"Quadrature did not settle: the error may be {point.error:.2g}.")
         return notes
+
+    def _on_constant_sites(self, template: Model, point: Point) -> list[str]:
+        problem, n_states = self.problem, template.substitution.n_states
+        if problem.constant_states.any():
+            return []
+        each = np.arange(n_states)
+        codes = np.tile(each, (problem.topology.n_leaves, 1))
+        constant = Patterns(
+            codes, np.eye(n_states), problem.patterns.data_type, np.ones(n_states), each, each + 1
+        )
+        search = replace(self.fitter.search, problem=Problem(problem.tree, constant))
+        chance = np.exp(search.point(template, point.values, point.lengths).pattern_values).sum()
+        return [NO_CONSTANT_SITES] if chance * problem.patterns.counts.sum() > _MANY_SITES else []
 
     def _bounds(self, template: Model, point: Point) -> dict[str, str]:
         """A sentence for each value that ended on a bound."""
@@ -168,6 +188,8 @@ def warn_about(estimate: Estimate, *, bounds: bool = True) -> None:
     forced = [n for n in estimate.at_bounds if n not in natural or values.get(n, 0) > 1e-6]
     if not estimate.converged or (bounds and forced):
         warnings.warn(f"{estimate.name}: {' '.join(estimate.notes)}", AccuracyWarning, stacklevel=3)
+    elif NO_CONSTANT_SITES in estimate.notes:
+        warnings.warn(NO_CONSTANT_SITES, InputWarning, stacklevel=3)
 
 
 def fit(

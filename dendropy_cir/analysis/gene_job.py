@@ -8,6 +8,7 @@ import numpy as np
 from dendropy_cir import __version__
 from dendropy_cir._errors import InputError
 from dendropy_cir.analysis.compare import Models, candidate_models
+from dendropy_cir.analysis.estimate import NO_CONSTANT_SITES
 from dendropy_cir.analysis.fit import PROFILED, Estimator, FitOptions
 from dendropy_cir.analysis.gene_rows import GeneRow
 from dendropy_cir.analysis.heterotachy import heterotachy_test, null_of, with_bootstrap
@@ -96,6 +97,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
     doubts = [f"{fit.name}: {' '.join(fit.notes)}" for fit in unsettled]
     if not (test.converged or doubts):
         doubts.append("a fit with free rates did not converge")
+    ascertained = any(NO_CONSTANT_SITES in fit.notes for fit in fits.values())
     return GeneRow(
         name="",
         n_taxa=len(problem.tree.labels),
@@ -114,5 +116,5 @@ def fit_gene(job: GeneJob) -> GeneRow:
         fitted_model=str(chief.model),
         log_likelihoods={fit.name: fit.log_likelihood for fit in fits.values()},
         intervals={name: (span.lower, span.upper) for name, span in chief.intervals.items()},
-        warnings=tuple(doubts),
+        warnings=(*doubts, *[NO_CONSTANT_SITES] * ascertained),
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from dendropy_cir._table import Table, Tabular, printable
 from dendropy_cir.analysis.heterotachy import SIGNIFICANCE
+from dendropy_cir.analysis.verdict import TRY_INVARIANT_SITES
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,10 @@ class GeneComparison(Tabular):
             header.index(name) for name in ("gene", "converged", "AIC prefers") if name in header
         ]
         failures = [printable(f"{row.name} failed: {row.error}") for row in self.rows if row.error]
-        return Table(header, rows, left, [self.verdict, *failures])
+        hidden = any(
+            not row.significant and "+I" not in (row.alternative or "+I") for row in self.rows
+        )
+        return Table(header, rows, left, [self.verdict, *[TRY_INVARIANT_SITES] * hidden, *failures])
 
 
 def _cells(row: GeneRow) -> dict[str, str]:

@@ -58,6 +58,8 @@ class SiteRates:
         For site 7, each node has ``rate_7`` (on the branch above it), ``node_rate_7`` and
         ``node_sd_7``.
         """
+        if not isinstance(sites, Iterable):
+            raise InputError(f"sites must be a list of site numbers, not {sites!r}")
         columns = {site: self._column(site) for site in sites}
         tree = copy_tree(self._tree)
         arrays = {"rate": self.mean, "node_rate": self.node_mean, "node_sd": self.node_sd}

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
-from dendropy_cir.analysis.estimate import Estimate
+from dendropy_cir.analysis.estimate import NO_CONSTANT_SITES, Estimate
 from dendropy_cir.analysis.heterotachy import SIGNIFICANCE, HeterotachyTest
-from dendropy_cir.models.rates import Gamma
+from dendropy_cir.models.rates import Covarion, Galtier, Gamma
+
+TRY_INVARIANT_SITES = "Invariant sites can hide changes of rate: add +I to the model to allow them."
 
 
 def verdict(fits: Sequence[Estimate], test: HeterotachyTest | None) -> str:
@@ -20,16 +22,15 @@ def verdict(fits: Sequence[Estimate], test: HeterotachyTest | None) -> str:
             f"No verdict ({evidence}): a bootstrap needs at least 19 replicates to reach the 5% "
             f"level.{caution}"
         )
-    if (test.bootstrap_p_value or test.p_value) > SIGNIFICANCE:
-        return (
-            f"There is no evidence that site rates change along the tree ({evidence}). "
-            f"Gamma rates that stay constant in time fit about as well.{caution}"
-        )
-    evidence += f"; with free rates on both sides, {_p(test.free_rates_p_value or 0)}"
+    if test.free_rates_p_value is not None:
+        evidence += f"; with free rates on both sides, {_p(test.free_rates_p_value)}"
     if not test.significant:
+        if doubt := _doubt(fits, test):
+            opening = "The evidence that site rates change along the tree is inconclusive"
+            return f"{opening} ({evidence}). {doubt}{caution}"
         return (
-            f"The evidence that site rates change along the tree is inconclusive ({evidence}). "
-            f"CIR beats gamma, but constant rates that are not gamma could explain that.{caution}"
+            f"CIR finds no evidence that site rates change along the tree ({evidence}). "
+            f"Gamma rates that stay constant in time fit about as well.{caution}"
         )
     fit = next(fit for fit in fits if fit.name == test.alternative)
     span = fit.intervals.get("b")
@@ -40,6 +41,20 @@ def verdict(fits: Sequence[Estimate], test: HeterotachyTest | None) -> str:
         f"{fit.derived['half_life']:.3g} substitutions per site, on a tree of depth "
         f"{fit.tree_depth:.3g}.{caution}"
     )
+
+
+def _doubt(fits: Sequence[Estimate], test: HeterotachyTest) -> str | None:
+    """What speaks for change, though the guarded test does not reject."""
+    if (test.bootstrap_p_value or test.p_value) <= SIGNIFICANCE:
+        return "CIR beats gamma, but constant rates that are not gamma could explain that."
+    best = min(fits, key=lambda fit: fit.bic)
+    if test.free_rates_p_value is not None and test.free_rates_p_value <= SIGNIFICANCE:
+        sign = "free rates fit better when they may change"
+    elif isinstance(best.model.rates, Covarion | Galtier):
+        sign = f"BIC prefers {best.name}, in which rates change"
+    else:
+        return None
+    return f"CIR does not beat gamma, but {sign}: they may do so in a way that CIR misses."
 
 
 def remarks(fits: Sequence[Estimate], test: HeterotachyTest | None) -> list[str]:
@@ -61,9 +76,15 @@ def remarks(fits: Sequence[Estimate], test: HeterotachyTest | None) -> list[str]
                 f"letting them change adds {alternative.log_likelihood - null.log_likelihood:.2f}"
             )
     notes[0] += f" {warning}."
-    if test and not test.significant and "+I" not in test.alternative:
-        notes.append("Invariant sites can hide changes of rate: add +I to the model to allow them.")
-    return notes + [f"{fit.name}: {' '.join(fit.notes)}" for fit in fits if fit.notes]
+    ascertained = any(NO_CONSTANT_SITES in fit.notes for fit in fits)
+    if ascertained:
+        notes.append(NO_CONSTANT_SITES)
+    elif test and not test.significant and "+I" not in test.alternative:
+        notes.append(TRY_INVARIANT_SITES)
+    for fit in fits:
+        if own := [note for note in fit.notes if note != NO_CONSTANT_SITES]:
+            notes.append(f"{fit.name}: {' '.join(own)}")
+    return notes
 
 
 def _p(value: float) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dendropy_cir.analysis.compare import Comparison
-from dendropy_cir.analysis.heterotachy import SIGNIFICANCE, HeterotachyTest
+from dendropy_cir.analysis.heterotachy import HeterotachyTest
 from dendropy_cir.report import canvas
 from dendropy_cir.report.canvas import FAINT, GREY, ORANGE, POINTS_PER_INCH
 
@@ -89,12 +89,10 @@ def _mark_test(
 ) -> None:
     """Join the two tested models: along the null's row, and then across to the other's."""
     corner = (alternative[0], null[1])
-    # As in the verdict, free rates only check a result that is significant without them.
-    checked = (test.bootstrap_p_value or test.p_value) <= SIGNIFICANCE
     p_values = {
         "": test.p_value,
         "bootstrap ": test.bootstrap_p_value,
-        "with free rates, ": test.free_rates_p_value if checked else None,
+        "with free rates, ": test.free_rates_p_value,
     }
     evidence = "; ".join(
         f"{kind}p = {value:.2g}" if value > 1e-300 else f"{kind}p < 1e-300"
