@@ -110,19 +110,19 @@ class Differentiator:
         heavy, light = tape.messages[join.heavy], tape.messages[join.light]
         to_leaf = join.light < topology.n_leaves
         shares = scratch("shares", 0 if to_leaf else n * n_rows * k).reshape(n, -1, k)
-        buffers = scratch("chunks", 5 * n * pruner.chunk * k).reshape(5, -1)
+        buffers = scratch("chunks", 4 * n * pruner.chunk * k).reshape(4, -1)
         for start in range(0, n_rows, pruner.chunk):
             part = slice(start, min(start + pruner.chunk, n_rows))
             below, rows = adjoint[:, part], join.light_rows[part]
-            work = buffers[:, : below.size].reshape(5, n, -1, k)
-            taken = light.take(rows, 1, work[4], "clip")
+            work = buffers[:, : below.size].reshape(4, n, -1, k)
+            taken = light.take(rows, 1, work[3], "clip")
             factors = tape.factors[node][:, part] if node in tape.factors else None
             if topology.has_branch[node]:
                 # Making the product again costs less than fetching it from a tape twice as long.
                 product = np.multiply(taken, heavy[:, part], work[0])
                 if factors is not None:
                     product *= factors
-                below = self._down_branch(node, below, tape.messages[node][:, part], work[:4], sums)
+                self._down_branch(node, below, tape.messages[node][:, part], work[:3], sums)
             if factors is not None:
                 below *= factors
             if to_leaf:
@@ -130,19 +130,19 @@ class Differentiator:
                 sums.leaves[join.light] += self._sets(rows) @ share
             else:
                 np.multiply(below, heavy[:, part], shares[:, part])
-            np.multiply(below, taken, adjoint[:, part])
+            below *= taken
         return shares
 
     def _down_branch(
         self, node: int, above: Floats, message: Floats, work: Floats, sums: Sums
-    ) -> Floats:
-        """The adjoint of the partial in ``work[0]``, from that of the message made of it."""
+    ) -> None:
+        """Turn ``above``, the message's adjoint, into that of the partial in ``work[0]``."""
         operators, system, n = self._operators, self._operators.system, len(above)
-        spare, y, z_bar, y_bar = work
-        flat_spare, flat_y, flat_z_bar, flat_y_bar = work.reshape(4, n, -1)
+        y_bar, y, z_bar = work
+        flat_y_bar, flat_y, flat_z_bar = work.reshape(3, n, -1)
         flat_above = above.reshape(n, -1)
 
-        np.matmul(system.left, flat_spare, flat_y)
+        np.matmul(system.left, flat_y_bar, flat_y)  # which frees that buffer
         np.matmul(system.right.T, flat_above, flat_z_bar)
         products = sums.joins[node - self._pruner.topology.n_leaves]
         products[:n] += z_bar.transpose(0, 2, 1) @ y
@@ -151,14 +151,11 @@ class Differentiator:
         np.matmul(z_bar, np.ascontiguousarray(operators.transposed(node).mT), y_bar)
         sums.commutator += flat_y_bar @ flat_y.T
         if operators.incremental[node]:
-            operators.along_rates(node, y, spare)
-            sums.commutator -= flat_z_bar @ flat_spare.T
+            sums.commutator -= flat_z_bar @ (y @ operators.transposed(node)).reshape(n, -1).T
+            flat_above += np.matmul(system.left.T, flat_y_bar, flat_z_bar)
         else:
             sums.in_states += flat_above @ message.reshape(n, -1).T
-        np.matmul(system.left.T, flat_y_bar, flat_z_bar)
-        if operators.incremental[node]:
-            z_bar += above
-        return work[2, :]
+            np.matmul(system.left.T, flat_y_bar, flat_above)
 
     def gradient(self, sums: Sums) -> Gradient:
         operators, system = self._operators, self._operators.system
