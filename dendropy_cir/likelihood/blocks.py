@@ -72,9 +72,12 @@ def make_blocks(
     """Split the chosen patterns into even blocks of at most ``size``, like with like."""
     count = -(-len(chosen) // size)
     if count > 1:
+        count += count % 2  # cores come in pairs
         chosen = chosen[np.lexsort(patterns.codes[:, chosen])]
     parts = np.array_split(chosen, count) if count else []
-    return [_block(topology, patterns, part) for part in parts]
+    blocks = [_block(topology, patterns, part) for part in parts]
+    # The costliest first, so that cores finish together.
+    return sorted(blocks, key=lambda block: -sum(len(join.light_rows) for join in block.joins))
 
 
 def _block(topology: Topology, patterns: Patterns, chosen: Ints) -> Block:
