@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dendropy_cir._types import Ints
+from dendropy_cir._types import Floats, Ints
 from dendropy_cir.data.arrays import Patterns
 from dendropy_cir.likelihood.topology import Topology
 
@@ -35,6 +35,7 @@ class Merges(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Block:
     patterns: Ints  # the root's rows
+    counts: Floats
     joins: tuple[Join, ...]
     room: tuple[int, ...]  # for each join, the rows at the top of its path of heavy children
     _merges: dict[int, Merges] = field(default_factory=dict, init=False)
@@ -119,7 +120,7 @@ def _block(topology: Topology, patterns: Patterns, chosen: Ints) -> Block:
     for index in reversed(range(len(joins))):
         if joins[index].kept:
             room[joins[index].heavy - n_leaves] = room[index]
-    return Block(chosen, tuple(joins), tuple(room))
+    return Block(chosen, patterns.counts[chosen], tuple(joins), tuple(room))
 
 
 def _distinct(keys: Ints, bound: int) -> tuple[Ints, Ints]:

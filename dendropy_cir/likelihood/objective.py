@@ -20,7 +20,7 @@ from dendropy_cir.models.model import Model
 from dendropy_cir.models.rates import ContinuousRates
 
 BLOCK_PATTERNS = 5000
-_TAPE_ENTRIES = 1 << 26  # for each thread, if no two patterns shared any subtree
+_TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree
 _RELATIVE_STEP = 1e-4
 
 
@@ -73,7 +73,7 @@ class Objective:
             operators = ChainOperators(system, self._chain(model.rates, grid), lengths)
             pruner = Pruner(problem.topology, problem.patterns.state_sets, operators)
             differentiator = Differentiator(pruner, operators)
-            work = partial(_both_passes, pruner, differentiator, problem.patterns.counts, odds)
+            work = partial(_both_passes, pruner, differentiator, odds)
             started.append((differentiator, blocks, over_blocks(work, blocks, self._threads)))
         gathered = [_gathered(*group, variable) for group in started]
         gradients = [gradient for gradient in gathered if gradient is not None]
@@ -142,12 +142,11 @@ class Objective:
 def _both_passes(
     pruner: Pruner,
     differentiator: Differentiator,
-    counts: Floats,
     odds: Floats | None,
     block: Block,
 ) -> tuple[Floats, Sums] | None:
     tape = pruner.forward(block, record=True)
-    values, counts = tape.values, counts[block.patterns]
+    values, counts = tape.values, block.counts
     if not (np.isfinite(values).all() and values.max() < 1e-6):
         return None
     with np.errstate(all="ignore"):

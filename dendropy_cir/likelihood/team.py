@@ -13,7 +13,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from os import getpid
 from typing import Any, TypeVar
 
@@ -23,7 +23,7 @@ from dendropy_cir.likelihood.threads import one_blas_thread
 
 _Result = TypeVar("_Result")
 _local = threading.local()
-_kept: dict[int, Block] = {}  # in a worker
+_kept: dict[int | str, Any] = {}  # in a worker: the blocks by key, and the latest work
 
 
 def over_blocks(
@@ -65,6 +65,7 @@ class _Helper:
         self._worker = Worker()
         atexit.register(self._worker.stop)
         self._worker.call(_get_ready)  # meanwhile the other threads take the work
+        self._work = b""
         self._sent: dict[int, weakref.ref[Block]] = {}
 
     def run(self, pickled: bytes, block: Block) -> Any:
@@ -73,7 +74,8 @@ class _Helper:
             del self._sent[key]
         new = None if id(block) in self._sent else replace(block)
         self._sent[id(block)] = weakref.ref(block)
-        return self._worker.call(_run_kept, pickled, id(block), new, gone)
+        work, self._work = None if pickled is self._work else pickled, pickled
+        return self._worker.call(_run_kept, work, id(block), new, gone)
 
 
 def _get_ready() -> None:
@@ -81,13 +83,12 @@ def _get_ready() -> None:
         importlib.import_module(module)
 
 
-_unpickled = lru_cache(maxsize=1)(pickle.loads)
-
-
-def _run_kept(pickled: bytes, key: int, new: Block | None, gone: list[int]) -> Any:
+def _run_kept(work: bytes | None, key: int, new: Block | None, gone: list[int]) -> Any:
     for old in gone:
         _kept.pop(old, None)
     if new is not None:
         _kept[key] = new
+    if work is not None:
+        _kept["work"] = pickle.loads(work)
     with one_blas_thread():
-        return _unpickled(pickled)(_kept[key])
+        return _kept["work"](_kept[key])
