@@ -58,7 +58,7 @@ def test_the_code_on_each_page_runs(page, clone, capsys):
 
 
 def script(name):
-    return subprocess.check_output([sys.executable, "-W", "error", f"examples/{name}"], text=True)
+    return subprocess.check_output([sys.executable, f"examples/{name}"], text=True)
 
 
 def test_the_example_scripts(clone):

@@ -190,6 +190,9 @@ class Covarion(_ScalarRates):
         return super()._unknowns() + self._across_sites._unknowns()
 
     def _filled(self, values: Mapping[str, float]) -> Self:
+        if self.on is None and self.off is None:
+            # ``off`` is searched as a multiple of ``on``: near zero, only their ratio matters.
+            values = {**values, "off": values["off"] * values["on"]}
         return replace(super()._filled(values), gamma=self.gamma and self.gamma._filled(values))
 
     def _spell(self, digits: int | None = None) -> str:
