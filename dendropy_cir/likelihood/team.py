@@ -89,6 +89,7 @@ def _run_kept(work: bytes | None, key: int, new: Block | None, gone: list[int]) 
     if new is not None:
         _kept[key] = new
     if work is not None:
+        _kept.pop("work", None)  # if loading fails, the old work must not run in its place
         _kept["work"] = pickle.loads(work)
     with one_blas_thread():
         return _kept["work"](_kept[key])
