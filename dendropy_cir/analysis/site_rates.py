@@ -58,9 +58,7 @@ class SiteRates:
         For site 7, each node has ``rate_7`` (on the branch above it), ``node_rate_7`` and
         ``node_sd_7``.
         """
-        if not isinstance(sites, Iterable):
-            raise InputError(f"sites must be a list of site numbers, not {sites!r}")
-        columns = {site: self._column(site) for site in sites}
+        columns = {site: self._column(site) for site in site_list(sites)}
         tree = copy_tree(self._tree)
         arrays = {"rate": self.mean, "node_rate": self.node_mean, "node_sd": self.node_sd}
         for row, node in enumerate(tree.postorder_node_iter()):
@@ -71,6 +69,12 @@ class SiteRates:
                             f"{name}_{site}", float(f"{array[row, column]:.6g}")
                         )
         return tree
+
+
+def site_list(sites: Iterable[int]) -> list[int]:
+    if isinstance(sites, str) or not isinstance(sites, Iterable):
+        raise InputError(f"sites must be a list of site numbers, not {sites!r}")
+    return list(sites)
 
 
 def site_rates(tree: dendropy.Tree, chars: Chars, model: Model | str) -> SiteRates:

@@ -8,7 +8,7 @@ import numpy as np
 from dendropy_cir._errors import InputError
 from dendropy_cir._types import Floats
 from dendropy_cir.analysis.options import Chars
-from dendropy_cir.analysis.site_rates import SiteRates
+from dendropy_cir.analysis.site_rates import SiteRates, site_list
 from dendropy_cir.data.encode import encode_alignment, encode_tree
 from dendropy_cir.data.labels import sequence_rows
 from dendropy_cir.data.symbols import spell_state_sets
@@ -150,9 +150,7 @@ def plot_rate_map(
 
 
 def _checked_sites(sites: Iterable[int]) -> list[int]:
-    if isinstance(sites, str) or not isinstance(sites, Iterable):
-        raise InputError(f"sites must be a list of site numbers, not {sites!r}")
-    if not (shown := [checked_count("each site", site, 1) for site in sites]):
+    if not (shown := [checked_count("each site", site, 1) for site in site_list(sites)]):
         raise InputError("the list of sites to draw is empty")
     return shown
 
