@@ -118,6 +118,9 @@ def test_a_covarion_that_wins_is_not_called_no_evidence(changing):
     model = dc.Model.parse("JC+COV{1,1}")
     winner = replace(changing.fits[0], name="JC+COV", model=model, log_likelihood=0)
     assert "BIC prefers JC+COV" in dc.Comparison((*changing.fits, winner), test).verdict
+    still = replace(winner, model=dc.Model.parse("JC+GAL4{1,0}"))
+    for fit in (still, replace(winner, at_bounds=("off",))):
+        assert "no evidence" in dc.Comparison((*changing.fits, fit), test).verdict
 
 
 def test_data_without_their_constant_sites_bring_a_warning(drifting):

@@ -50,11 +50,18 @@ def _doubt(fits: Sequence[Estimate], test: HeterotachyTest) -> str | None:
     best = min(fits, key=lambda fit: fit.bic)
     if test.free_rates_p_value is not None and test.free_rates_p_value <= SIGNIFICANCE:
         sign = "free rates fit better when they may change"
-    elif isinstance(best.model.rates, Covarion | Galtier):
+    elif _switches(best):
         sign = f"BIC prefers {best.name}, in which rates change"
     else:
         return None
     return f"CIR does not beat gamma, but {sign}: they may do so in a way that CIR misses."
+
+
+def _switches(fit: Estimate) -> bool:
+    """Whether this is a covarion model that did not end as its constant special case."""
+    if isinstance(fit.model.rates, Galtier):
+        return bool(fit.model.rates.nu)
+    return isinstance(fit.model.rates, Covarion) and not {"on", "off"} & set(fit.at_bounds)
 
 
 def remarks(fits: Sequence[Estimate], test: HeterotachyTest | None) -> list[str]:
