@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import dendropy_cir as dc
 from dendropy_cir.likelihood.objective import Objective
-from dendropy_cir.likelihood.quadrature import grid_of
+from dendropy_cir.likelihood.quadrature.refinement import grid_of
 
 N_RATES = 16
 

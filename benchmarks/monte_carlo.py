@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 from scipy.special import logsumexp
 
-from dendropy_cir._errors import AccuracyWarning
-from dendropy_cir.analysis.score import TreeLikelihood
+from dendropy_cir.analyses.score import TreeLikelihood
+from dendropy_cir.common.errors import AccuracyWarning
 from dendropy_cir.data.encode import encode_alignment, encode_tree, site_patterns
 from dendropy_cir.data.read import read_alignment, read_trees
-from dendropy_cir.likelihood._sampled_pruning import SampledPruning
-from dendropy_cir.likelihood._skeleton import skeleton_of
+from dendropy_cir.likelihood.monte_carlo.bridges import SampledPruning
+from dendropy_cir.likelihood.topology import skeleton_of
 from dendropy_cir.models.model import Model
 
 MODELS = {

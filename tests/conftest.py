@@ -1,8 +1,8 @@
 import pytest
-from twins import HKY, random_tree
 
 import dendropy_cir as dc
 from dendropy_cir.data.write import alignment_text, newick
+from tests.support.twins import HKY, random_tree
 
 
 @pytest.fixture(scope="session")

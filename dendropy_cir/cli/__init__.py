@@ -1,1 +1,1 @@
-"""The command. Private: import from dendropy_cir."""
+"""The command."""

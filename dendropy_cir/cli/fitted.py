@@ -5,14 +5,14 @@ from argparse import Namespace
 
 import dendropy
 
-from dendropy_cir._errors import InputError, InputWarning
-from dendropy_cir.analysis.compare import Comparison
-from dendropy_cir.analysis.fit import fit
-from dendropy_cir.cli.common import alignment_from, fit_keywords, note, only_tree, read_inputs
+from dendropy_cir.analyses.compare.run import Comparison
+from dendropy_cir.analyses.fit.run import fit
+from dendropy_cir.cli.files import alignment_from, fit_keywords, note, only_tree, read_inputs
+from dendropy_cir.common.errors import InputError, InputWarning
 from dendropy_cir.data.arrays import Alignment
-from dendropy_cir.data.read import Source
+from dendropy_cir.formats.source import Source
 from dendropy_cir.models.model import Model
-from dendropy_cir.report.results import load_result
+from dendropy_cir.report.saved import load_result
 
 
 def fitted_inputs(arguments: Namespace) -> tuple[dendropy.Tree, Alignment, Model]:

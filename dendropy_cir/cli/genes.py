@@ -3,15 +3,14 @@
 from argparse import Namespace
 from typing import Any
 
-from dendropy_cir._errors import InputError
-from dendropy_cir._table import printable
-from dendropy_cir.analysis.checkpoint import Checkpoint
-from dendropy_cir.analysis.compare import Models
-from dendropy_cir.analysis.fit import FitOptions
-from dendropy_cir.analysis.gene_inputs import paired_genes
-from dendropy_cir.analysis.gene_rows import GeneComparison, GeneRow
-from dendropy_cir.analysis.genes import gene_settings, run_comparison
-from dendropy_cir.cli.common import (
+from dendropy_cir.analyses.compare.run import Models
+from dendropy_cir.analyses.fit.run import FitOptions
+from dendropy_cir.analyses.genes.checkpoint import Checkpoint
+from dendropy_cir.analyses.genes.inputs import paired_genes
+from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
+from dendropy_cir.analyses.genes.run import gene_settings, run_comparison
+from dendropy_cir.cli.executors import executor_for
+from dendropy_cir.cli.files import (
     Outputs,
     alignment_from,
     fit_keywords,
@@ -19,9 +18,10 @@ from dendropy_cir.cli.common import (
     only_tree,
     trees_from,
 )
-from dendropy_cir.cli.workers import executor_for
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.tables import printable
 from dendropy_cir.report.files import tsv
-from dendropy_cir.report.results import json_text
+from dendropy_cir.report.saved import json_text
 
 
 def run_genes(arguments: Namespace, models: Models) -> int:

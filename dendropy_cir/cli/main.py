@@ -1,14 +1,13 @@
 """The entry point: parse, run, and turn trouble into one message."""
 
-import importlib
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
-from dendropy_cir._errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.cli.parser import make_parser
+from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,8 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             for category in (InputWarning, AccuracyWarning):
                 warnings.simplefilter("always", category)
             warnings.showwarning = _WarningPrinter()
-            runner = importlib.import_module(f"dendropy_cir.cli.{arguments.command}")
-            status: int = runner.run(arguments) or 0
+            status: int = arguments.run(arguments) or 0
             sys.stdout.flush()
             return status
     except InputError as error:

@@ -1,1 +1,1 @@
-"""Files and DendroPy objects to frozen arrays, and back. Private: import from dendropy_cir."""
+"""DendroPy objects and records to frozen arrays, and back."""

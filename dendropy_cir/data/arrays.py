@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dendropy_cir._types import Floats, Ints
+from dendropy_cir.common.types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,16 @@ import dendropy
 import numpy as np
 from dendropy.datamodel.charstatemodel import StateAlphabet, StateIdentity
 
-from dendropy_cir._errors import InputError
-from dendropy_cir._types import Floats, Ints
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown, warn
+from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import Alignment, Patterns, TreeArrays
-from dendropy_cir.data.labels import check_unique, match_labels, sequence_rows
-from dendropy_cir.data.messages import listing, shown, warn
-from dendropy_cir.data.sequences import Sequences, StandIns, check_rows, to_alignment
-from dendropy_cir.data.symbols import DECLARED_TYPES, spell_state_sets
+from dendropy_cir.data.labels import match_labels, sequence_rows
+from dendropy_cir.data.sequences import to_alignment
+from dendropy_cir.data.symbols import spell_state_sets
 from dendropy_cir.data.trees import label_of
+from dendropy_cir.formats.alphabets import DECLARED_TYPES
+from dendropy_cir.formats.records import Sequences, StandIns, check_rows, check_unique
 
 REPAIRED_LENGTH = 1e-6
 

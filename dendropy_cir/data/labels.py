@@ -3,21 +3,15 @@
 import difflib
 import re
 import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 
-from dendropy_cir._errors import InputError
-from dendropy_cir.data.messages import listing, shown
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown
 
 # What IQ-TREE, RAxML and Newick itself turn into underscores.
 _REPLACEABLE = re.compile(r"[^\w.\-]")
 _MOST_SUGGESTIONS = 10
-
-
-def check_unique(labels: Sequence[str], kind: str) -> None:
-    if len(set(labels)) < len(labels):
-        repeated = [label for label, count in Counter(labels).items() if count > 1]
-        raise InputError(f"duplicate {kind} names: {listing(repeated)}")
 
 
 def match_labels(leaves: Sequence[str], sequences: Sequence[str]) -> list[int | None]:

@@ -2,31 +2,22 @@
 
 import dendropy
 
-from dendropy_cir._errors import InputError
-from dendropy_cir.data import phylip
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import warn
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
-from dendropy_cir.data.fasta import parse_fasta
-from dendropy_cir.data.labels import check_unique
-from dendropy_cir.data.messages import warn
-from dendropy_cir.data.newick import ParsedTree, parse_newick
-from dendropy_cir.data.nexml import parse_nexml_data, parse_nexml_trees
-from dendropy_cir.data.nexus_data import parse_nexus_data
-from dendropy_cir.data.nexus_trees import parse_nexus_trees
-from dendropy_cir.data.sequences import Sequences, check_rows, to_alignment
+from dendropy_cir.data.sequences import to_alignment
 from dendropy_cir.data.sites import choose_columns
-from dendropy_cir.data.source import Readable, Source, detect_schema
-from dendropy_cir.data.symbols import checked_data_type
 from dendropy_cir.data.trees import attach
-
-__all__ = [
-    "ALIGNMENT_SCHEMAS",
-    "TREE_SCHEMAS",
-    "Source",
-    "load_alignment",
-    "read_alignment",
-    "read_trees",
-]
+from dendropy_cir.formats.alphabets import checked_data_type
+from dendropy_cir.formats.fasta import parse_fasta
+from dendropy_cir.formats.newick import ParsedTree, parse_newick
+from dendropy_cir.formats.nexml import parse_nexml_data, parse_nexml_trees
+from dendropy_cir.formats.nexus.characters import parse_nexus_data
+from dendropy_cir.formats.nexus.trees import parse_nexus_trees
+from dendropy_cir.formats.phylip import dialects as phylip
+from dendropy_cir.formats.records import Sequences, check_rows, check_unique
+from dendropy_cir.formats.source import Readable, Source, detect_schema
 
 ALIGNMENT_SCHEMAS = ("fasta", "nexus", "nexml", "phylip", *(f"phylip-{d}" for d in phylip.DIALECTS))
 TREE_SCHEMAS = ("newick", "nexus", "nexml")

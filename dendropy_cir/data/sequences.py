@@ -1,68 +1,16 @@
-"""Sequences as a parser found them, and their one checked conversion to an Alignment."""
+"""The one checked conversion of parsed sequences to an Alignment."""
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from dendropy_cir._errors import InputError
-from dendropy_cir._types import Ints
-from dendropy_cir.data import limits, symbols
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import shown
+from dendropy_cir.common.types import Ints
+from dendropy_cir.data import symbols
 from dendropy_cir.data.arrays import Alignment
-from dendropy_cir.data.labels import check_unique
-from dendropy_cir.data.messages import listing, shown
-
-_FIRST_STAND_IN = 0xF0000  # Unicode's private-use plane
-_MAX_STAND_INS = 0xFFFE
-
-
-class StandIns:
-    """Gives each set of symbols, such as {AG}, one character, so that it takes one column."""
-
-    def __init__(self) -> None:
-        self.meanings: dict[str, str] = {}
-        self._characters: dict[str, str] = {}
-
-    def character(self, members: str) -> str:
-        if len(members) == 1:
-            return members
-        if members not in self._characters:
-            limits.check_limit(len(self.meanings) + 1, _MAX_STAND_INS, "distinct state sets")
-            self._characters[members] = chr(_FIRST_STAND_IN + len(self.meanings))
-            self.meanings[self._characters[members]] = members
-        return self._characters[members]
-
-
-@dataclass
-class Sequences:
-    """Rows of one character a site, with all that the file declares about them."""
-
-    labels: list[str]
-    rows: list[str]
-    data_type: str | None = None
-    meanings: dict[str, str] = field(default_factory=dict)  # a character's standard symbols
-    match_symbol: str | None = None  # stands for the symbol of the first row
-    mixed_types: list[tuple[str, str]] = field(default_factory=list)  # (NEXUS type, site list)
-    charsets: dict[str, str] = field(default_factory=dict)  # name: site list
-    excluded: dict[str, str] = field(default_factory=dict)  # NEXUS command: site list
-    notes: list[str] = field(default_factory=list)  # warnings to give if reading succeeds
-
-
-def check_rows(labels: Sequence[str], lengths: Sequence[int]) -> None:
-    """Refuse duplicate names, ragged rows and an empty or outsize alignment."""
-    check_unique(labels, "sequence")
-    usual = Counter(lengths).most_common(1)[0][0] if lengths else 0
-    odd = [row for row, length in enumerate(lengths) if length != usual]
-    if odd:
-        others = f" (also of another length: {listing([labels[row] for row in odd[1:]])})"
-        raise InputError(
-            f"the sequences differ in length, so they are not aligned: {shown(labels[odd[0]])} "
-            f"has {lengths[odd[0]]} sites, but {shown(labels[lengths.index(usual)])} has {usual}"
-            + (others if odd[1:] else "")
-        )
-    limits.check_shape(len(labels), usual)
+from dendropy_cir.formats.alphabets import MASKS, TYPE_NAMES, guess_data_type
+from dendropy_cir.formats.records import Sequences
 
 
 def to_alignment(
@@ -72,7 +20,7 @@ def to_alignment(
     cells = _cells(sequences)
     counts = _count(cells)
     if data_type is None:
-        data_type, in_doubt = symbols.guess_data_type(
+        data_type, in_doubt = guess_data_type(
             {symbol: n for symbol, n in counts.items() if symbol not in sequences.meanings}
         )
         if in_doubt:
@@ -138,9 +86,9 @@ def _unknown_symbol(
         )
     elif data_type == "binary" and any(map(str.isdigit, written)):
         hint = "; the states must be 0 and 1, and more than two states are not supported"
-    elif data_type != "protein" and symbol in symbols.MASKS["protein"]:
+    elif data_type != "protein" and symbol in MASKS["protein"]:
         hint = "; if the data are of another type, say so with --data-type"
     return InputError(
         f"sequence {shown(sequences.labels[row])}, column {column + 1}: "
-        f"unknown symbol {shown(written)} for {symbols.TYPE_NAMES[data_type]} data{hint}"
+        f"unknown symbol {shown(written)} for {TYPE_NAMES[data_type]} data{hint}"
     )

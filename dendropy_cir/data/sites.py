@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from dendropy_cir._errors import InputError
-from dendropy_cir._types import Bools, Ints
-from dendropy_cir.data import limits
-from dendropy_cir.data.messages import listing, shown
-from dendropy_cir.data.sequences import Sequences
-from dendropy_cir.data.tokens import QUOTED, unquote
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.common.types import Bools, Ints
+from dendropy_cir.formats import limits
+from dendropy_cir.formats.records import Sequences
+from dendropy_cir.formats.tokens import QUOTED, unquote
 
 _ITEM = re.compile(
     r"(?P<first>[0-9]{1,18}|\.)(?:\s*-\s*(?P<last>[0-9]{1,18}|\.))?"

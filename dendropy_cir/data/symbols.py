@@ -1,42 +1,11 @@
-"""What each sequence symbol means, and which data type a set of symbols suggests."""
+"""Symbols as sets of states, and back."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
-from dendropy_cir._errors import InputError
-from dendropy_cir._types import STATES, Floats
-
-_IUPAC = "R=AG Y=CT M=AC K=GT S=CG W=AT B=CGT D=AGT H=ACT V=ACG U=T"
-_AMBIGUOUS = {"dna": _IUPAC, "protein": "B=DN Z=EQ J=IL", "binary": ""}
-_MISSING = {"dna": "N?-~X", "protein": "X?-~*UO", "binary": "?-~"}
-_WHITE_SPACE = dict.fromkeys(map(ord, " \t\n\f\v"))
-
-
-def _masks(data_type: str) -> dict[str, int]:
-    masks = {state: 1 << index for index, state in enumerate(STATES[data_type])}
-    anything = sum(masks.values())
-    for definition in _AMBIGUOUS[data_type].split():
-        masks[definition[0]] = sum(masks[state] for state in definition[2:])
-    masks |= dict.fromkeys(_MISSING[data_type], anything)
-    return masks | {symbol.lower(): mask for symbol, mask in masks.items()}
-
-
-MASKS = {data_type: _masks(data_type) for data_type in STATES}
-"""For each data type, each symbol's states as bits in the order of ``STATES``."""
-
-DECLARED_TYPES = {
-    **dict.fromkeys(("dna", "rna", "nucleotide"), "dna"),
-    **dict.fromkeys(("binary", "standard", "restriction", "infinite"), "binary"),
-    "protein": "protein",
-}
-"""The data type for each name that NEXUS, NeXML or DendroPy uses, in lower case."""
-
-TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "binary (0/1)"}
-
-
-def without_space(text: str) -> str:
-    return text.translate(_WHITE_SPACE)
+from dendropy_cir.common.types import STATES, Floats
+from dendropy_cir.formats.alphabets import MASKS
 
 
 def mask_of(symbols: Iterable[str], data_type: str) -> int:
@@ -66,25 +35,3 @@ def spell_state_sets(state_sets: Floats, data_type: str) -> list[str]:
         states = "".join(STATES[data_type][index] for index in np.flatnonzero(allowed))
         spellings.append(symbols.get(mask_of(states, data_type), states))
     return spellings
-
-
-def guess_data_type(counts: Mapping[str, int]) -> tuple[str, bool]:
-    """The data type that symbols with these counts most likely have, and whether it is in doubt.
-
-    One stray letter must not turn DNA into protein, so the shares decide, not mere presence.
-    """
-    telling = {s: n for s, n in counts.items() if s.isalnum() and s not in "NXnx"}
-    total = sum(telling.values())
-    bases = sum(n for symbol, n in telling.items() if symbol in "ACGTUacgtu")
-    if all(symbol in MASKS["dna"] for symbol in telling):
-        return "dna", bases < 0.5 * total
-    if sum(n for symbol, n in telling.items() if symbol.isdigit()) > 0.5 * total:
-        return "binary", False
-    return "dna" if bases > 0.7 * total else "protein", False
-
-
-def checked_data_type(data_type: str) -> str:
-    if str(data_type).lower() not in DECLARED_TYPES:
-        choices = ", ".join(STATES)
-        raise InputError(f"the data type {data_type!r} is not supported; choose from {choices}")
-    return DECLARED_TYPES[data_type.lower()]

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import dendropy
 
-from dendropy_cir._errors import InputError
-from dendropy_cir._types import Floats
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Floats
 from dendropy_cir.data.labels import match_labels
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import dendropy
 import numpy as np
 
-from dendropy_cir._errors import InputError
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import shown
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment
-from dendropy_cir.data.messages import shown
 from dendropy_cir.data.symbols import spell_state_sets
 from dendropy_cir.data.trees import label_of
 

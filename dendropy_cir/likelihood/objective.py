@@ -6,18 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from dendropy_cir._types import Floats, Ints
-from dendropy_cir.likelihood.blocks import Block, make_blocks
-from dendropy_cir.likelihood.gradient import Differentiator, Gradient, Sums
-from dendropy_cir.likelihood.operators import ChainOperators
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.engine.blocks import Block, make_blocks
+from dendropy_cir.likelihood.engine.gradient import Differentiator, Gradient, Sums
+from dendropy_cir.likelihood.engine.operators import ChainOperators
+from dendropy_cir.likelihood.engine.pruning import Pruner
 from dendropy_cir.likelihood.problem import Problem, scaled_system
-from dendropy_cir.likelihood.pruning import Pruner
-from dendropy_cir.likelihood.quadrature import chain_on
-from dendropy_cir.likelihood.team import over_blocks
-from dendropy_cir.models.chain import RateChain, RateModel
-from dendropy_cir.models.cir_chain import Grid, spectral_chain
+from dendropy_cir.likelihood.quadrature.refinement import chain_on
 from dendropy_cir.models.model import Model
-from dendropy_cir.models.rates import ContinuousRates
+from dendropy_cir.models.rates.chain import RateChain, RateModel
+from dendropy_cir.models.rates.continuous import ContinuousRates
+from dendropy_cir.models.rates.grids import Grid, spectral_chain
+from dendropy_cir.parallel.team import over_blocks
 
 BLOCK_PATTERNS = 5000
 _TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree

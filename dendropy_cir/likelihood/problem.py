@@ -6,16 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from dendropy_cir._errors import InputError
-from dendropy_cir._types import Bools, Floats, Ints
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import Patterns, TreeArrays
-from dendropy_cir.likelihood.blocks import Block, make_blocks
-from dendropy_cir.likelihood.operators import Operators
-from dendropy_cir.likelihood.pruning import Pruner
-from dendropy_cir.likelihood.team import over_blocks
+from dendropy_cir.likelihood.engine.blocks import Block, make_blocks
+from dendropy_cir.likelihood.engine.operators import Operators
+from dendropy_cir.likelihood.engine.pruning import Pruner
 from dendropy_cir.likelihood.topology import topology_of
+from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.model import Model
-from dendropy_cir.models.substitution import Eigensystem, data_type_of
+from dendropy_cir.models.substitution.reversible import data_type_of
+from dendropy_cir.parallel.team import over_blocks
 
 _TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "two-state"}
 # Stands in for the counted frequency of a state that never occurs; Q needs it positive.

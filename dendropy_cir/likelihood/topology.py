@@ -1,7 +1,8 @@
-"""A tree recast for pruning: binary, without unifurcations, and rooted at its centre.
+"""A tree without unifurcations and rooted at its centre, in the two forms that the methods use.
 
-The models are reversible, so none of this changes a likelihood. The central root makes every
-subtree the smaller side of its branch, and small subtrees show few distinct patterns.
+Rate and state together are a reversible Markov process, so none of this changes a likelihood. The
+central root makes every subtree the smaller side of its branch, and small subtrees show few
+distinct patterns.
 """
 
 import heapq
@@ -9,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dendropy_cir._types import Bools, Floats, Ints
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
 
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """Nodes are the leaves, then the joins in the order of evaluation; the last is the root."""
+    """The binary form: the leaves, then the joins in the order of evaluation, the root last."""
 
     n_leaves: int
     joins: tuple[tuple[int, int], ...]  # the larger child first
@@ -38,24 +40,26 @@ class Topology:
         return shares
 
 
-def topology_of(tree: TreeArrays) -> Topology:
-    n_leaves = len(tree.leaves)
-    parents = tree.parents.tolist()
-    centre, below = _rooted_at_centre(parents, tree.leaves.tolist())
+@dataclass(frozen=True, eq=False)
+class Skeleton:
+    """The form with the fewest branches, in level order. Node 0 is the root, and never a leaf."""
 
+    parents: Ints
+    lengths: Floats  # 0 only at the root and above leaves
+    rows: Ints  # each leaf's row in the patterns; -1 at internal nodes
+    children: list[list[int]]
+
+
+def topology_of(tree: TreeArrays) -> Topology:
+    parents, rows, node_of_branch = _centred(tree)
+    n_leaves = len(tree.leaves)
     sizes = [1] * n_leaves
     pairs: list[tuple[int, int]] = []
-    node_of = {leaf: index for index, leaf in enumerate(tree.leaves.tolist())}
-    node_of_branch = np.full(len(parents), -1)
-    for vertex, children in reversed(below.items()):
+    node_of = list(rows)
+    for vertex, children in reversed(list(enumerate(_children(parents)))):
         if not children:
             continue
         heap = sorted((sizes[node_of[child]], node_of[child]) for child in children)
-        for child in children:
-            branch = child if parents[child] == vertex else vertex
-            node_of_branch[branch] = node_of[child]
-        if vertex == centre and len(children) == 2:  # its two branches are really one
-            node_of_branch[node_of_branch == heap[1][1]] = heap[0][1]
         while len(heap) > 1:
             (small_size, small), (large_size, large) = heapq.heappop(heap), heapq.heappop(heap)
             heapq.heappush(heap, (small_size + large_size, len(sizes)))
@@ -67,29 +71,64 @@ def topology_of(tree: TreeArrays) -> Topology:
     renamed = np.append(np.arange(len(sizes)), -1)
     renamed[order] = np.arange(n_leaves, len(sizes))
     joins = renamed[np.array(pairs)[np.array(order) - n_leaves]]
-    node_of_branch = renamed[node_of_branch]
+    node_of_branch = renamed[np.append(node_of, -1)[node_of_branch]]
     has_branch = np.isin(np.arange(len(sizes)), node_of_branch)
     return Topology(n_leaves, tuple(map(tuple, joins.tolist())), node_of_branch, has_branch)
 
 
-def _rooted_at_centre(parents: list[int], leaves: list[int]) -> tuple[int, dict[int, list[int]]]:
-    """The central vertex, and each vertex's neighbours away from it, nearest vertices first."""
-    children: list[list[int]] = [[] for _ in parents]
-    counts = [0] * len(parents)
-    for leaf in leaves:
-        counts[leaf] = 1
-    for vertex, parent in enumerate(parents[:-1]):
-        children[parent].append(vertex)
-        counts[parent] += counts[vertex]
-    centre = next(vertex for vertex, count in enumerate(counts) if 2 * count > len(leaves))
+def skeleton_of(tree: TreeArrays) -> Skeleton:
+    if not (np.isfinite(tree.lengths[:-1]) & (tree.lengths[:-1] >= 0)).all():
+        raise InputError("every branch needs a finite length of at least 0")
+    parents, rows, node_of_branch = _centred(tree)
+    used = node_of_branch >= 0
+    lengths = np.bincount(node_of_branch[used], tree.lengths[used], len(rows)).astype(float)
+    kept, numbers = [0], [0]  # an inner branch of length zero is none
+    for node in range(1, len(rows)):
+        if rows[node] >= 0 or lengths[node] > 0:
+            numbers.append(len(kept))
+            kept.append(node)
+        else:
+            numbers.append(numbers[parents[node]])
+    above = [-1, *(numbers[parents[node]] for node in kept[1:])]
+    return Skeleton(np.array(above), lengths[kept], np.array(rows)[kept], _children(above))
 
-    below: dict[int, list[int]] = {}
-    queue = [centre]
-    for vertex in queue:
-        upward = [parents[vertex]] if counts[vertex] < len(leaves) else []
-        below[vertex] = [other for other in children[vertex] + upward if other not in below]
-        queue += below[vertex]
-    return centre, below
+
+def _centred(tree: TreeArrays) -> tuple[list[int], list[int], Ints]:
+    """Parents and leaves' rows, nearest the centre first, and the node below each given branch."""
+    given, n_leaves = tree.parents.tolist(), len(tree.leaves)
+    counts = np.isin(np.arange(len(given)), tree.leaves).astype(int).tolist()
+    for vertex, parent in enumerate(given[:-1]):
+        counts[parent] += counts[vertex]
+    if n_leaves <= 2:
+        between = np.where(np.array(counts) < n_leaves, 2, -1)
+        return [-1, 0, 0][: n_leaves + 1], [-1, 0, 1][: n_leaves + 1], between
+
+    below = _children(given)
+    row_of = {leaf: row for row, leaf in enumerate(tree.leaves.tolist())}
+    centre = next(vertex for vertex, count in enumerate(counts) if 2 * count >= n_leaves)
+    parents: list[int] = []
+    rows: list[int] = []
+    node_of_branch = np.full(len(given), -1)
+    queue: list[tuple[int, int, int, list[int]]] = [(centre, -1, -1, [])]
+    for vertex, came_from, parent, branches in queue:
+        upward = [given[vertex]] if counts[vertex] < n_leaves else []  # a stem leads nowhere
+        onward = [other for other in below[vertex] + upward if other != came_from]
+        if len(onward) != 1:
+            node_of_branch[branches] = len(rows)
+            parents.append(parent)
+            rows.append(row_of.get(vertex, -1))
+            parent, branches = len(rows) - 1, []
+        for other in onward:
+            queue.append((other, vertex, parent, [*branches, min(other, vertex)]))
+    return parents, rows, node_of_branch
+
+
+def _children(parents: list[int]) -> list[list[int]]:
+    children: list[list[int]] = [[] for _ in parents]
+    for node, parent in enumerate(parents):
+        if parent >= 0:
+            children[parent].append(node)
+    return children
 
 
 def _larger_child_first(pairs: list[tuple[int, int]], n_leaves: int) -> list[int]:

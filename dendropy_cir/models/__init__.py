@@ -1,1 +1,1 @@
-"""Substitution models, rate models and model strings. Private: import from dendropy_cir."""
+"""What is assumed: substitutions, rates, the whole model and its strings."""

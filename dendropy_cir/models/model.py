@@ -3,18 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from dendropy_cir._errors import InputError
-from dendropy_cir.models.chain import RateModel
-from dendropy_cir.models.parameters import Parameter, braces, checked_or_unknown
-from dendropy_cir.models.rates import ConstantRate
+from dendropy_cir.common.arguments import checked_or_unknown
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.models.interface import ModelInterface
+from dendropy_cir.models.parameters import Parameter, braces
+from dendropy_cir.models.rates.chain import RateModel
+from dendropy_cir.models.rates.discrete import ConstantRate
 from dendropy_cir.models.strings import parse_model
-from dendropy_cir.models.substitution import SubstitutionModel, state_names
+from dendropy_cir.models.substitution.reversible import SubstitutionModel, state_names
 
 INVARIANT = Parameter("invariant", 0.2, 0.0, 0.999, offset=0.5)
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(ModelInterface):
     """A substitution model, a rate model, and the share of invariant sites (``None`` to fit it).
 
     With a share p of invariant sites, the other sites' rates are divided by 1 − p.
@@ -83,20 +85,9 @@ class Model:
     def _with_rates(self, rates: RateModel) -> "Model":
         return replace(self, rates=rates)
 
-    def _require_values(self) -> None:
-        missing = [parameter.name for parameter in self._unknowns()]
-        if missing:
-            raise InputError(
-                f"the model {self} has no value for {', '.join(missing)}: "
-                "give values in braces, as in HKY{4}+CIR{0.5,0.1}, or estimate them with fit"
-            )
-
     def _spell(self, digits: int | None = None) -> str:
         invariant = "" if self.invariant == 0 else "+I" + braces([self.invariant], digits)
         return self.substitution._spell(digits) + invariant + self.rates._spell(digits)
-
-    def __str__(self) -> str:
-        return self._spell()
 
     def __repr__(self) -> str:
         return f"Model.parse({str(self)!r})"

@@ -1,11 +1,11 @@
-"""Checks on parameter values, and what the optimiser is told about an unknown one."""
+"""A model's values: how they are spelled, and what the optimiser is told about an unknown one."""
 
 import math
-import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dendropy_cir._errors import InputError
+from dendropy_cir.common.arguments import checked
+from dendropy_cir.common.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -21,30 +21,6 @@ class Parameter:
     upper: float
     offset: float = 0.0
     power: int = 1
-
-
-def checked(name: str, value: object, *, zero: bool = False) -> float:
-    """Return ``value`` as a finite float that is positive, or zero where that is allowed."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{name} must be a number, not {value!r}")
-    number = float(value)
-    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
-        wanted = "zero or positive" if zero else "positive"
-        raise InputError(f"{name} must be finite and {wanted}, not {number:g}")
-    return number
-
-
-def checked_or_unknown(name: str, value: object, *, zero: bool = False) -> float | None:
-    return None if value is None else checked(name, value, zero=zero)
-
-
-def checked_count(name: str, value: object, lower: int, upper: int | None = None) -> int:
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        count = int(value)
-        if count >= lower and (upper is None or count <= upper):
-            return count
-    wanted = f"of at least {lower}" if upper is None else f"from {lower} to {upper}"
-    raise InputError(f"{name} must be a whole number {wanted}, not {value!r}")
 
 
 def normalised(values: Iterable[float], total: float | None = None) -> tuple[float, ...]:

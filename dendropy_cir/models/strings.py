@@ -5,26 +5,20 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dendropy_cir._errors import InputError
-from dendropy_cir.models import named
-from dendropy_cir.models.chain import RateChain, RateModel
-from dendropy_cir.models.paml import read_paml_model
-from dendropy_cir.models.parameters import checked_count
-from dendropy_cir.models.rates import (
-    CIR,
-    ConstantRate,
-    ContinuousGamma,
-    Covarion,
-    FreeRates,
-    Galtier,
-    Gamma,
-)
-from dendropy_cir.models.substitution import SubstitutionModel, general_family
+from dendropy_cir.common.arguments import checked_count
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.models.rates.chain import RateChain, RateModel
+from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
+from dendropy_cir.models.rates.discrete import ConstantRate, Covarion, FreeRates, Galtier, Gamma
+from dendropy_cir.models.substitution import named
+from dendropy_cir.models.substitution.paml import read_paml_model
+from dendropy_cir.models.substitution.reversible import SubstitutionModel, general_family
 
-_NAMED: dict[str, type[named._Named]] = {
+_NAMED: dict[str, Any] = {
     alias: model
     for model, aliases in {
         named.JC: "JC JC69",
@@ -153,10 +147,10 @@ def _substitution(text: str) -> SubstitutionModel:
         kind = _NAMED[name]
         family, build = kind._FAMILY, kind._of_family
     elif name in named.TIED_FAMILIES:
-        family, build = named.TIED_FAMILIES[name], SubstitutionModel._of_family  # type: ignore[assignment]
+        family, build = named.TIED_FAMILIES[name], SubstitutionModel._of_family
     elif general := re.fullmatch(r"GTR(\d\d?)", name):
         n_states = checked_count("the number of states", int(general[1]), 2, 64)
-        family, build = general_family(n_states), SubstitutionModel._of_family  # type: ignore[assignment]
+        family, build = general_family(n_states), SubstitutionModel._of_family
     elif os.path.isfile(text):
         return read_paml_model(text)
     else:
@@ -165,7 +159,8 @@ def _substitution(text: str) -> SubstitutionModel:
             f"The choices are {_SUBSTITUTION_CHOICES}"
         )
     values = _part(text).values or [None] * len(family.parameters)
-    return build(family, values, "equal" if name == "JC2" else None)
+    model: SubstitutionModel = build(family, values, "equal" if name == "JC2" else None)
+    return model
 
 
 def _frequencies(part: _Part) -> str | list[float]:

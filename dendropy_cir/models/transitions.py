@@ -5,13 +5,13 @@ import reprlib
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dendropy_cir._errors import InputError
-from dendropy_cir._types import Floats, Ints
-from dendropy_cir.models._arguments import as_floats, common_shape, non_negative
-from dendropy_cir.models._branches import category_changes, known_parts, state_matrices
-from dendropy_cir.models.chain import RateChain
-from dendropy_cir.models.cir_process import CIRProcess
+from dendropy_cir.common.arguments import as_floats, common_shape, non_negative
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.models.branches import category_changes, known_parts, state_matrices
+from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model, as_model
+from dendropy_cir.models.rates.chain import RateChain
 
 
 def transition_matrix(

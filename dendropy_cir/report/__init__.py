@@ -1,1 +1,1 @@
-"""Tables, saved results and pictures. Private: import from dendropy_cir."""
+"""Files from results."""

@@ -2,10 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 
-from dendropy_cir._types import Floats, Ints
-from dendropy_cir.analysis.ancestors import AncestralStates
-from dendropy_cir.analysis.site_rates import SiteRates
+import numpy as np
+
+from dendropy_cir.analyses.nodes.ancestors import AncestralStates
+from dendropy_cir.analyses.nodes.site_rates import SiteRates
+from dendropy_cir.common.tables import Table
+from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.report.files import tsv
+
+_CAUTION = (
+    "The gain is a site's log-likelihood over the same model with rates that never change. "
+    "It ranks sites; it is not a test for any one of them."
+)
 
 
 def site_likelihoods_text(values: Sequence[Floats]) -> str:
@@ -46,3 +54,21 @@ def ancestor_table(result: AncestralStates) -> str:
                 yield [name, site, result.states[state], *row.tolist()]
 
     return tsv(rows())
+
+
+def top_sites_table(rates: SiteRates, sites: list[int]) -> Table:
+    changing = rates.gain.any()
+    rows = []
+    for site in sites:
+        column = rates._column(site)
+        along = rates.mean[:, column]
+        ends = [
+            f"{along[row]:.3g} {rates.names[row]}" for row in (np.argmin(along), np.argmax(along))
+        ]
+        rows.append(
+            [str(site), f"{rates.gain[column]:.3f}", f"{rates.site_mean[column]:.3g}"]
+            + (ends if changing else ["", ""])
+        )
+    note = _CAUTION if changing else "Rates never change under this model, so every gain is 0."
+    header = ["site", "gain", "mean rate", "slowest branch", "fastest branch"]
+    return Table(header, rows, left=(3, 4), notes=[note])

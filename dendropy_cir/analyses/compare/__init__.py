@@ -1,0 +1,1 @@
+"""Comparing models, and the test of heterotachy."""

@@ -1,0 +1,103 @@
+"""The outcome of a fit, and how it is put into words."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import dendropy
+
+from dendropy_cir.common.tables import Table, Tabular
+from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.rates.continuous import CIR
+
+NO_CONSTANT_SITES = (
+    "No site is constant, though the model expects many. If they were removed, as from SNP data, "
+    "the estimates and tests are biased: there is no correction for that."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Tabular):
+    """A fit without its DendroPy tree, so that it can travel between processes."""
+
+    name: str  # the model as it was asked for
+    model: Model
+    log_likelihood: float
+    error: float
+    n_parameters: int
+    converged: bool
+    branch_lengths: str
+    tree_length: float
+    tree_depth: float  # half the longest path between two leaves
+    scale: float | None  # the factor on the lengths, if they were scaled
+    at_bounds: tuple[str, ...]
+    intervals: Mapping[str, Interval]
+    notes: tuple[str, ...]
+    site_log_likelihoods: Floats = field(repr=False)
+    _lengths: Floats = field(repr=False)  # in the tree's postorder
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.site_log_likelihoods)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def aicc(self) -> float:
+        """As in IQ-TREE, the divisor is kept at 1 or more when sites are few."""
+        count = self.n_parameters
+        return self.aic + 2 * count * (count + 1) / max(self.n_sites - count - 1, 1)
+
+    @property
+    def bic(self) -> float:
+        return self.n_parameters * math.log(self.n_sites) - 2 * self.log_likelihood
+
+    @property
+    def derived(self) -> dict[str, float]:
+        """For +CIR: ``sigma2``, ``half_life`` and the long-run ``index_of_dispersion``."""
+        if not isinstance(self.model.rates, CIR):
+            return {}
+        process = self.model.rates.process
+        # Invariant sites aside, substitutions come faster by 1 / (1 - p), and so clump more.
+        excess = (float(process.index_of_dispersion()) - 1) * self.model._rate_scale
+        return {
+            "sigma2": process.sigma2,
+            "half_life": process.half_life,
+            "index_of_dispersion": 1 + excess,
+        }
+
+    def _table(self) -> Table:
+        rows = [
+            ["model", self.model._spell(6)],
+            ["log-likelihood", f"{self.log_likelihood:.3f}"],
+            ["parameters", f"{self.n_parameters} (branch lengths {self.branch_lengths})"],
+            ["AIC, AICc, BIC", f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"],
+            ["converged", "yes" if self.converged else "NO"],
+            ["tree length", f"{self.tree_length:.5g}"],
+        ]
+        if self.scale is not None:
+            rows.append(["scale", f"{self.scale:.5g}"])
+        for name, value in self.model.parameters.items():
+            interval = self.intervals.get(name)
+            span = f" (95%: {interval.lower:.4g} to {interval.upper:.4g})" if interval else ""
+            if not (name.startswith("pi_") and self.model.substitution.n_states > 4):
+                rows.append([name, f"{value:.5g}{span}"])
+        if derived := self.derived:
+            depth = f"the tree's depth is {self.tree_depth:.4g}"
+            rows += [
+                ["sigma^2", f"{derived['sigma2']:.4g}"],
+                ["half-life", f"{derived['half_life']:.4g} substitutions per site; {depth}"],
+                ["index of dispersion", f"{derived['index_of_dispersion']:.4g}"],
+            ]
+        return Table((), rows, left=(0, 1), notes=self.notes)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Estimate):
+    """A maximum-likelihood fit. ``tree`` is a copy of the caller's, with the fitted lengths."""
+
+    tree: dendropy.Tree = field(repr=False)

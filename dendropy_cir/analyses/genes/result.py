@@ -1,0 +1,122 @@
+"""The outcome of comparing many genes: one row each, and the table of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from dendropy_cir.analyses.compare.heterotachy import SIGNIFICANCE
+from dendropy_cir.analyses.compare.verdict import TRY_INVARIANT_SITES
+from dendropy_cir.common.tables import Table, Tabular, printable
+
+
+@dataclass(frozen=True)
+class GeneRow:
+    """One gene's test of heterotachy. If it failed, ``error`` says why, and no number is given.
+
+    ``adjusted_p_value`` is ``guarded_p_value`` after the Benjamini–Hochberg adjustment.
+    """
+
+    name: str
+    n_taxa: int | None = None
+    n_sites: int | None = None
+    null: str | None = None
+    alternative: str | None = None
+    statistic: float | None = None
+    p_value: float | None = None
+    free_rates_p_value: float | None = None
+    bootstrap_p_value: float | None = None
+    guarded_p_value: float | None = None
+    adjusted_p_value: float | None = None
+    alpha: float | None = None
+    b: float | None = None
+    converged: bool | None = None
+    best_by_aic: str | None = None
+    fitted_model: str | None = None
+    log_likelihoods: Mapping[str, float] = field(default_factory=dict)  # by model
+    intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+
+    @property
+    def significant(self) -> bool:
+        """Whether the gene is a discovery at a false discovery rate of 5%."""
+        return self.adjusted_p_value is not None and self.adjusted_p_value <= SIGNIFICANCE
+
+
+def with_adjusted_p_values(rows: Sequence[GeneRow]) -> tuple[GeneRow, ...]:
+    """Genes that failed were not tested, and do not count."""
+    from scipy.stats import false_discovery_control  # slow to import
+
+    tested = [row.guarded_p_value for row in rows if row.error is None]
+    adjusted = iter(false_discovery_control(tested, method="bh").tolist() if tested else ())
+    return tuple(
+        replace(row, adjusted_p_value=next(adjusted)) if row.error is None else row for row in rows
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class GeneComparison(Tabular):
+    """A row for each gene, in the order given. ``n_resumed`` of them came from the checkpoint."""
+
+    rows: tuple[GeneRow, ...] = field(repr=False)
+    n_resumed: int
+    _bootstrap: int = field(repr=False)
+
+    @property
+    def verdict(self) -> str:
+        """The conclusion, in a few sentences."""
+        tested = [row for row in self.rows if row.error is None]
+        if not tested:
+            return "No gene could be tested."
+        words = (
+            f"Site rates change along the tree in {sum(row.significant for row in tested)} of "
+            f"{len(tested)} genes tested, at a false discovery rate of 5% (Benjamini–Hochberg)."
+        )
+        if failed := len(self.rows) - len(tested):
+            words += f" {failed} more failed, and the adjustment leaves them out."
+        if unsettled := sum(not row.converged for row in tested):
+            words += f" A fit did not converge in {unsettled} of them: treat those with caution."
+        enough = round(len(tested) / SIGNIFICANCE) - 1
+        if 0 < self._bootstrap < enough:
+            words += (
+                f" With {self._bootstrap} bootstrap replicates no p-value can fall below "
+                f"{1 / (self._bootstrap + 1):.2g}; one gene alone needs {enough} to stand out."
+            )
+        return words
+
+    def _table(self) -> Table:
+        cells = [_cells(row) for row in self.rows]
+        header = [*max(cells, key=len).keys()]
+        rows = [[row.get(column, "") for column in header] for row in cells]
+        left = [
+            header.index(name) for name in ("gene", "converged", "AIC prefers") if name in header
+        ]
+        failures = [printable(f"{row.name} failed: {row.error}") for row in self.rows if row.error]
+        hidden = any(
+            not row.significant and "+I" not in (row.alternative or "+I") for row in self.rows
+        )
+        return Table(header, rows, left, [self.verdict, *[TRY_INVARIANT_SITES] * hidden, *failures])
+
+
+def _cells(row: GeneRow) -> dict[str, str]:
+    if row.null is None or row.alternative is None:
+        return {"gene": row.name, "converged": "FAILED"}
+    bootstrap = row.bootstrap_p_value
+    return {
+        "gene": row.name,
+        "taxa": str(row.n_taxa),
+        "sites": str(row.n_sites),
+        "lnL GC": f"{row.log_likelihoods[row.null]:.2f}",
+        "lnL CIR": f"{row.log_likelihoods[row.alternative]:.2f}",
+        "2ΔlnL": f"{row.statistic:.2f}",
+        "p": f"{row.p_value:.2g}",
+        **({} if bootstrap is None else {"bootstrap": f"{bootstrap:.2g}"}),
+        "guarded": f"{row.guarded_p_value:.2g}",
+        "adjusted ": f"{row.adjusted_p_value:.2g}{'*' if row.significant else ' '}",
+        "alpha": f"{row.alpha:.3g}",
+        "b": f"{row.b:.3g}",
+        **{
+            f"{name} 95%": "{:.3g} to {:.3g}".format(*row.intervals[name]) for name in row.intervals
+        },
+        "converged": "yes" if row.converged else "NO",
+        "AIC prefers": str(row.best_by_aic),
+    }

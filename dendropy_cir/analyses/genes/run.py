@@ -1,0 +1,143 @@
+"""Test many genes for heterotachy, each as a job of its own."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import replace
+
+from dendropy_cir.analyses.compare.run import Models
+from dendropy_cir.analyses.fit.run import FitOptions
+from dendropy_cir.analyses.genes.checkpoint import Checkpoint
+from dendropy_cir.analyses.genes.inputs import Alignments, Gene, Trees, paired_genes
+from dendropy_cir.analyses.genes.job import GeneJob, GeneSettings, fit_gene, models_to_fit
+from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow, with_adjusted_p_values
+from dendropy_cir.analyses.inputs import BRANCH_LENGTHS, prepare
+from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
+from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
+from dendropy_cir.common.progress import progress_bar
+from dendropy_cir.common.types import Seed
+from dendropy_cir.parallel.jobs import finished
+
+
+def compare_genes(
+    trees: Trees,
+    genes: Alignments,
+    models: Models = None,
+    *,
+    branch_lengths: str = "free",
+    intervals: bool = False,
+    bootstrap: int = 0,
+    rng: Seed = None,
+    tolerance: float = 1e-3,
+    max_iterations: int = 1000,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> GeneComparison:
+    """``compare`` for each gene, with p-values adjusted by Benjamini and Hochberg's method.
+
+    ``genes`` lists paths or matrices, or maps names to them. ``trees`` is one tree or path, to
+    prune to each gene's taxa; a list or mapping with one for each gene; or ``None`` for the trees
+    in the genes' files. A gene that fails has its ``error`` in its row, and the others go on.
+    Finished rows are kept in the file ``checkpoint``, and reused while their inputs are the same.
+    """
+    options = FitOptions(branch_lengths, tolerance, max_iterations)
+    settings = gene_settings(models, options, intervals, bootstrap, rng)
+    paired = paired_genes(trees, genes)
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    return run_comparison(paired, settings, saved, executor, progress)
+
+
+def gene_settings(
+    models: Models, options: FitOptions, intervals: bool, bootstrap: int, rng: Seed
+) -> GeneSettings:
+    """Check once what would otherwise fail every gene."""
+    checked_choice("branch_lengths", options.branch_lengths, BRANCH_LENGTHS)
+    if models is not None:  # parsed here, since workers may not see a model's file
+        models = models_to_fit(models, "")[0]
+    bootstrap, generator = checked_count("bootstrap", bootstrap, 0), as_generator(rng)
+    seed = int(generator.integers(2**63)) if bootstrap and rng is not None else None
+    return GeneSettings(models, options, bool(intervals), bootstrap, seed)
+
+
+def run_comparison(
+    genes: Sequence[Gene],
+    settings: GeneSettings,
+    checkpoint: Checkpoint | None,
+    executor: Executor | None,
+    progress: bool | None = None,
+) -> GeneComparison:
+    with progress_bar(progress, desc="genes", total=len(genes)) as bar:
+        run = _Run(genes, settings, checkpoint, lambda: None if bar is None else bar.update())
+        with closing(finished(fit_gene, run.jobs(), executor, lambda job: job.n_bytes)) as futures:
+            for (index, key), future in futures:
+                if error := future.exception():
+                    if not isinstance(error, Exception):  # such as Ctrl-C in a worker
+                        raise error
+                    run.fail(index, error)
+                    continue
+                row = replace(future.result(), name=genes[index].name)
+                if checkpoint:
+                    checkpoint.add(key, row)
+                run.finish(index, row)
+    return GeneComparison(with_adjusted_p_values(run.rows), run.n_resumed, settings.bootstrap)
+
+
+class _Run:
+    """Reads the genes one at a time, and gathers their rows."""
+
+    def __init__(
+        self,
+        genes: Sequence[Gene],
+        settings: GeneSettings,
+        checkpoint: Checkpoint | None,
+        tick: Callable[[], object],
+    ) -> None:
+        self._genes, self._settings, self._tick = genes, settings, tick
+        self._saved = checkpoint.rows if checkpoint else {}
+        self.rows = [GeneRow(gene.name) for gene in genes]
+        self.n_resumed = 0
+
+    def jobs(self) -> Iterator[tuple[tuple[int, str], GeneJob]]:
+        for index, gene in enumerate(self._genes):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", InputWarning)
+                job = self._prepared(gene)
+            for doubt in caught:
+                self._warn(index, str(doubt.message), doubt.category)
+            if isinstance(job, Exception):
+                self.fail(index, job)
+            elif (key := job.key()) in self._saved:
+                self.n_resumed += 1
+                self.finish(index, self._saved[key])
+            else:
+                yield (index, key), job
+
+    def _prepared(self, gene: Gene) -> GeneJob | Exception:
+        try:
+            problem = prepare(*gene.load(), branch_lengths=self._settings.options.branch_lengths)
+        except Exception as error:
+            return error
+        return GeneJob(problem, self._settings)
+
+    def finish(self, index: int, row: GeneRow) -> None:
+        so_far = self.rows[index]
+        self.rows[index] = replace(row, name=so_far.name, warnings=so_far.warnings)
+        for message in row.warnings:
+            self._warn(index, message, AccuracyWarning)
+        self._tick()
+
+    def fail(self, index: int, error: Exception) -> None:
+        reason = str(error).removeprefix(f"{self.rows[index].name}: ")
+        if not isinstance(error, InputError):
+            reason = f"unexpected {type(error).__name__}: {reason}".removesuffix(": ")
+        self.rows[index] = replace(self.rows[index], error=reason)
+        self._tick()
+
+    def _warn(self, index: int, message: str, category: type[Warning]) -> None:
+        row = self.rows[index]
+        message = message.removeprefix(f"{row.name}: ")  # the readers name the file themselves
+        self.rows[index] = replace(row, warnings=(*row.warnings, message))
+        warnings.warn(f"{row.name}: {message}", category, stacklevel=2)

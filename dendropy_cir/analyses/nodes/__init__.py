@@ -1,0 +1,1 @@
+"""Posterior rates and states at the nodes."""

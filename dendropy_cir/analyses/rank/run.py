@@ -1,0 +1,165 @@
+"""Fit candidate trees, and test which of them the data reject."""
+
+import hashlib
+import warnings
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.analyses.fit.result import Estimate
+from dendropy_cir.analyses.fit.run import Estimator, FitOptions, warn_about, with_tree
+from dendropy_cir.analyses.inputs import Chars, prepare_each
+from dendropy_cir.analyses.rank.resampling import TopologyTests, topology_tests
+from dendropy_cir.analyses.rank.result import TreeRanking
+from dendropy_cir.common.arguments import as_generator, checked_count
+from dendropy_cir.common.errors import AccuracyWarning, InputError
+from dendropy_cir.common.messages import listing
+from dendropy_cir.common.types import Seed
+from dendropy_cir.data.arrays import Patterns, TreeArrays
+from dendropy_cir.data.encode import encode_alignment
+from dendropy_cir.data.labels import sequence_rows
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.model import Model, as_model
+from dendropy_cir.parallel.jobs import run_jobs
+
+_OPTIMISER_NOISE = 0.01  # how far apart two converged fits of one tree may end
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    name: str
+    problem: Problem
+    models: list[Model]
+    options: FitOptions
+
+
+def rank_trees(
+    trees: Iterable[dendropy.Tree],
+    chars: Chars,
+    models: Model | str | Sequence[Model | str],
+    *,
+    branch_lengths: str = "free",
+    n_replicates: int = 10000,
+    rng: Seed = None,
+    tolerance: float = 1e-3,
+    max_iterations: int = 1000,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> TreeRanking:
+    """Fit each tree under each model, and give RELL support and the KH, SH and AU tests.
+
+    A model's unknown values are fitted anew on every tree. Each tree is one job, on ``executor``
+    if one is given. ``n_replicates`` resamples of the sites, seeded by ``rng``, serve all models.
+    """
+    options = FitOptions(branch_lengths, tolerance, max_iterations)
+    n_replicates = checked_count("n_replicates", n_replicates, 1)
+    seed, listed = int(as_generator(rng).integers(2**63)), _listed(models)
+    if isinstance(trees, dendropy.Tree | str) or not isinstance(trees, Iterable):
+        raise InputError(f"expected a list of trees, not one {type(trees).__name__}")
+    trees, alignment = list(trees), encode_alignment(chars)
+    if not trees:
+        raise InputError("the list of trees to rank is empty")
+    with warnings.catch_warnings(record=True) as doubts:  # unequal leaves are an error instead
+        warnings.simplefilter("always")
+        problems = prepare_each(trees, alignment, branch_lengths=branch_lengths)
+    rows = [sequence_rows(problem.tree.labels, alignment.labels) for problem in problems]
+    _check_same_leaves(rows, alignment.labels)
+    for doubt in {str(doubt.message): doubt for doubt in doubts}.values():
+        warnings.warn(doubt.message, stacklevel=2)
+    for model in listed:
+        problems[0].bound(model)
+
+    jobs = [_Candidate(f"tree {n}", each, listed, options) for n, each in enumerate(problems, 1)]
+    by_tree = run_jobs(_fit_candidate, jobs, executor, what="trees", progress=progress)
+    by_model = list(zip(*by_tree, strict=True))
+    # With lengths that are not free, one topology can stand for different hypotheses.
+    shapes = None
+    if branch_lengths == "free":
+        shapes = [_shape(problem.tree, own) for problem, own in zip(problems, rows, strict=True)]
+    noise = _OPTIMISER_NOISE + 2 * tolerance
+    tests = [
+        _tested(estimates, problems[0].patterns, n_replicates, seed, noise, shapes)
+        for estimates in by_model
+    ]
+    for estimates, test in zip(by_model, tests, strict=True):
+        for number, (estimate, leader) in enumerate(zip(estimates, test.leaders, strict=True), 1):
+            warn_about(replace(estimate, name=f"tree {number}, {estimate.name}"), bounds=False)
+            if (gap := estimates[leader].log_likelihood - estimate.log_likelihood) > noise:
+                warnings.warn(
+                    f"tree {number}, {estimate.name}: the fit ended {gap:.3g} below that of tree "
+                    f"{leader + 1}, which has the same topology and stands for both in the tests",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+    return TreeRanking(
+        models=tuple(map(str, listed)),
+        fits=tuple(tuple(map(with_tree, estimates, trees)) for estimates in by_model),
+        bootstrap_proportions=np.array([test.bootstrap for test in tests]),
+        likelihood_weights=np.array([test.weights for test in tests]),
+        kh_p_values=np.array([test.kh for test in tests]),
+        sh_p_values=np.array([test.sh for test in tests]),
+        au_p_values=np.array([test.au for test in tests]),
+        n_replicates=n_replicates,
+        _leaders=np.array([test.leaders for test in tests]),
+        _noise=noise,
+    )
+
+
+def _listed(models: Model | str | Sequence[Model | str]) -> list[Model]:
+    if isinstance(models, str) or not isinstance(models, Sequence):
+        return [as_model(models)]
+    if not models:
+        raise InputError("the list of models is empty")
+    return [as_model(model) for model in models]
+
+
+def _check_same_leaves(rows: list[list[int]], labels: Sequence[str]) -> None:
+    first = set(rows[0])
+    for number, own in enumerate(map(set, rows), 1):
+        differences = [
+            f"{verb} {listing([labels[row] for row in sorted(odd)])}"
+            for verb, odd in (("lacks", first - own), ("adds", own - first))
+            if odd
+        ]
+        if differences:
+            raise InputError(
+                f"likelihoods compare only on the same leaves, but against tree 1, "
+                f"tree {number} {' and '.join(differences)}"
+            )
+
+
+def _shape(tree: TreeArrays, rows: list[int]) -> bytes:
+    """A digest of the tree's splits, which rooting and the order of children do not change."""
+    below = [0] * len(tree.parents)
+    for leaf, row in zip(tree.leaves.tolist(), rows, strict=True):
+        below[leaf] = 1 << row
+    for node, parent in enumerate(tree.parents[:-1].tolist()):
+        below[parent] |= below[node]
+    splits = sorted({min(side, below[-1] ^ side) for side in below})
+    return hashlib.sha256(" ".join(map(hex, splits)).encode()).digest()
+
+
+def _fit_candidate(job: _Candidate) -> list[Estimate]:
+    try:
+        estimator = Estimator(job.problem.fresh(), job.options)
+        return [estimator.estimate(model) for model in job.models]
+    except InputError as error:
+        raise InputError(f"{job.name}: {error}") from None
+
+
+def _tested(
+    estimates: Sequence[Estimate],
+    patterns: Patterns,
+    n_replicates: int,
+    seed: int,
+    noise: float,
+    shapes: list[bytes] | None,
+) -> TopologyTests:
+    # Trees on the same leaves sort the sites into the same patterns.
+    examples = np.unique(patterns.site_patterns, return_index=True)[1]
+    values = np.array([estimate.site_log_likelihoods[examples] for estimate in estimates])
+    rng = np.random.default_rng(seed)
+    return topology_tests(values, patterns.counts, n_replicates, rng, noise=noise, shapes=shapes)

@@ -1,0 +1,106 @@
+"""Every public name. The package loads this on first use, so that the command starts at once."""
+
+from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
+from dendropy_cir.analyses.compare.run import Comparison, compare
+from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.analyses.fit.run import fit
+from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
+from dendropy_cir.analyses.genes.run import compare_genes
+from dendropy_cir.analyses.nodes.ancestors import AncestralStates, ancestral_states
+from dendropy_cir.analyses.nodes.site_rates import SiteRates, site_rates
+from dendropy_cir.analyses.rank.result import TreeRanking
+from dendropy_cir.analyses.rank.run import rank_trees
+from dendropy_cir.analyses.score import TreeLikelihood, score, score_trees
+from dendropy_cir.analyses.simulate import simulate
+from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
+from dendropy_cir.data.read import read_alignment, read_trees
+from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.likelihood.methods import Score
+from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.rates.chain import RateChain
+from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
+from dendropy_cir.models.rates.discrete import ConstantRate, Covarion, FreeRates, Galtier, Gamma
+from dendropy_cir.models.substitution.named import (
+    F81,
+    GTR,
+    HKY,
+    JC,
+    JTT,
+    K80,
+    LG,
+    SYM,
+    TN93,
+    WAG,
+    Binary,
+    Poisson,
+)
+from dendropy_cir.models.substitution.paml import read_paml_model
+from dendropy_cir.models.substitution.reversible import SubstitutionModel
+from dendropy_cir.models.transitions import joint_transition_matrix, transition_matrix
+from dendropy_cir.plots.comparison import plot_comparison
+from dendropy_cir.plots.paths import plot_paths
+from dendropy_cir.plots.profile import plot_profile
+from dendropy_cir.plots.rates import plot_rate_map, plot_site
+from dendropy_cir.report.saved import load_result, save_result
+
+__all__ = [
+    "CIR",
+    "F81",
+    "GTR",
+    "HKY",
+    "JC",
+    "JTT",
+    "K80",
+    "LG",
+    "SYM",
+    "TN93",
+    "WAG",
+    "AccuracyWarning",
+    "AncestralStates",
+    "Binary",
+    "CIRProcess",
+    "Comparison",
+    "ConstantRate",
+    "ContinuousGamma",
+    "Covarion",
+    "Fit",
+    "FreeRates",
+    "Galtier",
+    "Gamma",
+    "GeneComparison",
+    "GeneRow",
+    "HeterotachyTest",
+    "InputError",
+    "InputWarning",
+    "Interval",
+    "Model",
+    "Poisson",
+    "RateChain",
+    "Score",
+    "SiteRates",
+    "SubstitutionModel",
+    "TreeLikelihood",
+    "TreeRanking",
+    "ancestral_states",
+    "compare",
+    "compare_genes",
+    "fit",
+    "joint_transition_matrix",
+    "load_result",
+    "plot_comparison",
+    "plot_paths",
+    "plot_profile",
+    "plot_rate_map",
+    "plot_site",
+    "rank_trees",
+    "read_alignment",
+    "read_paml_model",
+    "read_trees",
+    "save_result",
+    "score",
+    "score_trees",
+    "simulate",
+    "site_rates",
+    "transition_matrix",
+]

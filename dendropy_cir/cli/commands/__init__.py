@@ -1,0 +1,1 @@
+"""A module for each command. Runners import what is slow, so that ``--help`` does not."""

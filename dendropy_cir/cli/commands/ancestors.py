@@ -1,0 +1,38 @@
+"""``dendropy-cir ancestors``."""
+
+from argparse import ArgumentParser, Namespace
+
+from dendropy_cir.cli.flags import add_outputs, add_posterior_inputs, add_workers
+
+SUMMARY = "the posterior states at the inner nodes"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_posterior_inputs(parser)
+    add_outputs(parser, "PREFIX.states.tsv, PREFIX.fasta and the tree with node names, PREFIX.nwk")
+    add_workers(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from dendropy_cir.analyses.nodes.ancestors import ancestral_states
+    from dendropy_cir.cli.files import Outputs, note
+    from dendropy_cir.cli.fitted import fitted_inputs
+    from dendropy_cir.data.write import alignment_text, newick
+    from dendropy_cir.report.saved import json_text
+    from dendropy_cir.report.sites import ancestor_table
+
+    outputs = Outputs(arguments, ".states.tsv", ".fasta", ".nwk")
+    result = ancestral_states(*fitted_inputs(arguments))
+    if outputs.wanted:
+        outputs.write(".states.tsv", ancestor_table(result))
+        outputs.write(".nwk", newick(result.tree))
+        outputs.write(".fasta", alignment_text(result.sequences, "fasta"))
+    if arguments.json:
+        fields = {
+            name: getattr(result, name) for name in ("states", "names", "sites", "probabilities")
+        }
+        tree = newick(result.tree).strip()
+        print(json_text({"model": str(result.model), "tree": tree} | fields), end="")
+    elif not outputs.wanted:
+        print(alignment_text(result.sequences, "fasta"), end="")
+        note("-o PREFIX also writes the probabilities, and the tree with these node names")

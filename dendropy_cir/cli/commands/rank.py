@@ -1,0 +1,71 @@
+"""``dendropy-cir rank``."""
+
+from argparse import ArgumentParser, Namespace
+
+from dendropy_cir.cli.flags import (
+    MODEL_HELP,
+    add_fitting,
+    add_inputs,
+    add_outputs,
+    add_seed,
+    add_workers,
+    at_least,
+)
+
+SUMMARY = "fit candidate trees, and test which the data reject"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_inputs(parser, one_tree=False)
+    parser.add_argument(
+        "-m",
+        "--model",
+        action="append",
+        required=True,
+        help=f"{MODEL_HELP}; several, repeated or between commas, are shown side by side",
+    )
+    add_fitting(parser)
+    parser.add_argument(
+        "--replicates", type=at_least(1), default=10000, metavar="N", help="RELL resamples (10000)"
+    )
+    add_seed(parser)
+    add_outputs(parser, "PREFIX.tsv and the fitted trees, PREFIX.nex")
+    add_workers(parser, cluster=True)
+
+
+def run(arguments: Namespace) -> None:
+    from dendropy_cir.analyses.rank.run import rank_trees
+    from dendropy_cir.cli.executors import executor_for
+    from dendropy_cir.cli.files import Outputs, fit_keywords, listed_models, read_inputs
+    from dendropy_cir.data.write import newick, nexus_trees
+    from dendropy_cir.report.files import tsv
+    from dendropy_cir.report.ranking import named_trees, ranking_records
+    from dendropy_cir.report.saved import json_text
+
+    models = list(dict.fromkeys(listed_models(arguments.model)))
+    outputs = Outputs(arguments, ".tsv", ".nex")
+    alignment, trees = read_inputs(arguments)
+    with executor_for(arguments, len(trees)) as executor:
+        ranking = rank_trees(
+            trees,
+            alignment,
+            models,
+            n_replicates=arguments.replicates,
+            rng=arguments.seed,
+            executor=executor,
+            **fit_keywords(arguments),
+        )
+    records = ranking_records(ranking)
+    if outputs.wanted:
+        outputs.write(".tsv", tsv([list(records[0]), *(list(row.values()) for row in records)]))
+        outputs.write(".nex", nexus_trees(named_trees(ranking)))
+    if not arguments.json:
+        print(ranking)
+        return
+    fits = (fit for fits in ranking.fits for fit in fits)
+    results = [
+        record | {"fitted_tree": newick(fit.tree)}
+        for record, fit in zip(records, fits, strict=True)
+    ]
+    summary = {"verdict": ranking.verdict, "n_replicates": ranking.n_replicates}
+    print(json_text(summary | {"results": results}), end="")

@@ -1,0 +1,88 @@
+"""``dendropy-cir score``."""
+
+from argparse import ArgumentParser, Namespace
+
+from dendropy_cir.cli.flags import (
+    MODEL_HELP,
+    add_inputs,
+    add_outputs,
+    add_seed,
+    add_tolerance,
+    add_workers,
+    at_least,
+)
+from dendropy_cir.common.tables import Table
+
+SUMMARY = "the log-likelihood of each tree, with all model values given"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    parser.add_argument("-m", "--model", required=True, help=MODEL_HELP)
+    parser.add_argument(
+        "--method", choices=("auto", "exact", "quadrature", "monte-carlo"), default="auto"
+    )
+    add_tolerance(parser)
+    parser.add_argument(
+        "--n-rates", type=at_least(2), metavar="K", help="one grid of K rates, with no error check"
+    )
+    parser.add_argument(
+        "--n-samples", type=at_least(2), default=1024, metavar="N", help="Monte Carlo draws (1024)"
+    )
+    add_seed(parser)
+    parser.add_argument("--site-lh", metavar="FILE", help="write site log-likelihoods for CONSEL")
+    add_outputs(parser)
+    add_workers(parser, cluster=True)
+
+
+def run(arguments: Namespace) -> None:
+    from dendropy_cir.analyses.score import score, score_trees
+    from dendropy_cir.cli.executors import executor_for
+    from dendropy_cir.cli.files import check_outputs, read_inputs
+    from dendropy_cir.models.model import Model
+    from dendropy_cir.report.files import write_atomic
+    from dendropy_cir.report.saved import json_text
+    from dendropy_cir.report.sites import site_likelihoods_text
+
+    model = Model.parse(arguments.model)
+    check_outputs(arguments, arguments.site_lh)
+    alignment, trees = read_inputs(arguments)
+    names = ("method", "tolerance", "n_rates", "n_samples")
+    options = {name: getattr(arguments, name) for name in names} | {"rng": arguments.seed}
+    with executor_for(arguments, len(trees)) as executor:
+        if len(trees) > 1:
+            scores = score_trees(trees, alignment, model, executor=executor, **options)
+        else:
+            scores = [score(trees[0], alignment, model, threads=arguments.threads, **options)]
+    if arguments.site_lh:
+        text = site_likelihoods_text([result.site_log_likelihoods for result in scores])
+        write_atomic(arguments.site_lh, text, force=arguments.force)
+
+    numbered = list(enumerate(zip(trees, scores, strict=True), arguments.tree_number or 1))
+    if arguments.json:
+        records = [
+            {
+                "tree": number,
+                "label": tree.label,
+                "log_likelihood": result.log_likelihood,
+                "method": result.method,
+                "error": result.error,
+                "model": str(result.model),
+                "n_sites": len(result.site_log_likelihoods),
+            }
+            for number, (tree, result) in numbered
+        ]
+        print(json_text({"results": records}), end="")
+        return
+    digits = 3 if arguments.tolerance >= 1e-3 else 8
+    rows = [
+        [
+            str(number) if tree.label in (None, str(number)) else f"{number} {tree.label}",
+            f"{result.log_likelihood:.{digits}f}",
+            result.method,
+            "unchecked" if result.error is None else f"{result.error:.2g}",
+        ]
+        for number, (tree, result) in numbered
+    ]
+    print(f"{len(alignment.site_numbers)} sites, model {scores[0].model._spell(6)}\n")
+    print(Table(["tree", "log-likelihood", "method", "error"], rows, left=(0, 2)).text())

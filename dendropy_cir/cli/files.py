@@ -1,0 +1,111 @@
+"""What the runners share: reading the inputs that the flags name, and writing the outputs."""
+
+import os
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+import dendropy
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.read import load_alignment, read_trees
+from dendropy_cir.formats.source import Source
+from dendropy_cir.models.model import Model
+from dendropy_cir.report.files import check_writable, write_atomic
+
+
+def alignment_from(source: Source, arguments: Namespace) -> Alignment:
+    return load_alignment(
+        source,
+        schema=arguments.schema,
+        data_type=arguments.data_type,
+        charset=arguments.charset,
+        sites=arguments.sites,
+    )
+
+
+def trees_from(source: Source, arguments: Namespace) -> list[dendropy.Tree]:
+    trees = list(read_trees(source, schema=arguments.tree_schema))
+    number = getattr(arguments, "tree_number", None)
+    if number and number > len(trees):
+        raise InputError(f"--tree-number is {number}, but {source.name} holds {len(trees)}")
+    return [trees[number - 1]] if number else trees
+
+
+def read_inputs(arguments: Namespace) -> tuple[Alignment, list[dendropy.Tree]]:
+    source = Source(arguments.alignment)
+    alignment = alignment_from(source, arguments)
+    if arguments.trees not in (None, arguments.alignment):
+        return alignment, trees_from(Source(arguments.trees), arguments)
+    try:
+        return alignment, trees_from(source, arguments)
+    except InputError as error:
+        raise InputError(f"{error}; name the tree file with -t") from None
+
+
+def only_tree(trees: list[dendropy.Tree]) -> dendropy.Tree:
+    if len(trees) > 1:
+        raise InputError(
+            f"the file holds {len(trees)} trees, and this takes one: choose it with "
+            "--tree-number N, or use score or rank for all of them"
+        )
+    return trees[0]
+
+
+def listed_models(texts: Iterable[str]) -> list[Model]:
+    """The models of repeated -m flags, each of which may list several between commas."""
+    return [Model.parse(part) for text in texts for part in re.split(r",(?![^{]*})", text)]
+
+
+def fit_keywords(arguments: Namespace) -> dict[str, Any]:
+    return {
+        name: getattr(arguments, name) for name in ("branch_lengths", "tolerance", "max_iterations")
+    }
+
+
+def note(message: str) -> None:
+    print(f"dendropy-cir: {message}", file=sys.stderr)
+
+
+def check_outputs(arguments: Namespace, *paths: str | None) -> None:
+    """Not even --force may replace a file that this run reads."""
+    inputs: list[str] = []
+    for flag in ("alignment", "trees", "fit"):
+        given = getattr(arguments, flag, None) or []
+        inputs += filter(os.path.isfile, [given] if isinstance(given, str) else given)
+    outputs = [path for path in paths if path]
+    for path in filter(os.path.isfile, outputs):
+        if any(os.path.samefile(path, given) for given in inputs):
+            raise InputError(f"{path} is an input, and would be replaced; choose another name")
+    check_writable(outputs, force=arguments.force)
+
+
+class Outputs:
+    """The files of ``-o PREFIX`` and ``--plot``, checked before any work is done."""
+
+    def __init__(self, arguments: Namespace, *suffixes: str) -> None:
+        self._prefix, self._force = arguments.output, arguments.force
+        self.plot: str | None = getattr(arguments, "plot", None)
+        paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
+        check_outputs(arguments, *paths, self.plot)
+        if self.plot:
+            from dendropy_cir.plots.files import check_picture_file
+
+            check_picture_file(self.plot)
+
+    @property
+    def wanted(self) -> bool:
+        return bool(self._prefix)
+
+    def write(self, suffix: str, content: str) -> None:
+        write_atomic(self._prefix + suffix, content, force=self._force)
+        note(f"wrote {self._prefix}{suffix}")
+
+    def draw(self, axes: Any) -> None:
+        from dendropy_cir.plots.files import picture_bytes
+
+        write_atomic(str(self.plot), picture_bytes(axes, str(self.plot)), force=self._force)
+        note(f"wrote {self.plot}")

@@ -1,0 +1,127 @@
+"""The flags that commands share. This imports nothing slow, so that ``--help`` answers at once."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+
+MODEL_HELP = (
+    "a model string such as GTR+F+CIR or 'HKY{4}+I+G4{0.5}': values in braces are fixed, "
+    "and need quotes in a shell"
+)
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and int(text) >= least):
+            raise ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+        return int(text)
+
+    return convert
+
+
+def add_inputs(parser: ArgumentParser, *, many: bool = False, one_tree: bool = True) -> None:
+    parser.add_argument(
+        "-s",
+        "--alignment",
+        required=True,
+        metavar="FILE",
+        nargs="+" if many else None,
+        action="extend" if many else "store",
+        help="FASTA, PHYLIP, NEXUS or NeXML; - for standard input"
+        + ("; several files give one row a gene" if many else ""),
+    )
+    add_trees(parser, many=many, one_tree=one_tree)
+    parser.add_argument("--schema", help="the alignment's format (default: detected)")
+    parser.add_argument("--data-type", help="dna, protein or binary (default: detected)")
+    parser.add_argument("--charset", metavar="NAME", help="use only this NEXUS character set")
+    parser.add_argument("--sites", metavar="LIST", help=r"use only these sites, as in '1-900\3'")
+
+
+def add_trees(
+    parser: ArgumentParser, *, required: bool = False, many: bool = False, one_tree: bool = True
+) -> None:
+    parser.add_argument(
+        "-t",
+        "--trees",
+        "--tree",
+        required=required,
+        metavar="FILE",
+        nargs="+" if many else None,
+        action="extend" if many else "store",
+        help="Newick, NEXUS or NeXML"
+        + ("" if required else " (default: the trees in the alignment's file)")
+        + ("; for several genes, one for each or one for all" if many else ""),
+    )
+    parser.add_argument("--tree-schema", help="the trees' format (default: detected)")
+    if one_tree:
+        parser.add_argument(
+            "--tree-number", type=at_least(1), metavar="N", help="use only the file's Nth tree"
+        )
+
+
+def add_posterior_inputs(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("-m", "--model", help=f"{MODEL_HELP}; missing values are fitted first")
+    source.add_argument(
+        "--fit",
+        metavar="FILE",
+        help="take the model and tree from the JSON of fit, or of compare (its +CIR fit)",
+    )
+    add_fitting(parser, default=None)
+
+
+def add_fitting(parser: ArgumentParser, default: str | None = "free") -> None:
+    parser.add_argument(
+        "--branch-lengths",
+        choices=("free", "scaled", "fixed"),
+        default=default,
+        help="fit each length, fit one factor for all, or keep them "
+        f"(default: {default or 'free if the model is fitted, else fixed'})",
+    )
+    add_tolerance(parser)
+    parser.add_argument(
+        "--max-iterations",
+        type=at_least(1),
+        default=1000,
+        metavar="N",
+        help="most steps of the optimiser in one climb (1000)",
+    )
+
+
+def add_tolerance(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--tolerance", type=float, default=1e-3, help="largest error in a log-likelihood (0.001)"
+    )
+
+
+def add_intervals(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--intervals", action="store_true", help="95%% profile-likelihood intervals of alpha and b"
+    )
+
+
+def add_seed(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=at_least(0), default=1, help="seed of the random draws (1)")
+
+
+def add_outputs(parser: ArgumentParser, files: str = "", picture: str = "") -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON, not a table")
+    if files:
+        parser.add_argument("-o", "--output", metavar="PREFIX", help=f"write {files}")
+    if picture:
+        parser.add_argument("--plot", metavar="FILE", help=f"draw {picture} as PNG, SVG or PDF")
+    add_force(parser)
+
+
+def add_force(parser: ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace files that exist")
+
+
+def add_workers(parser: ArgumentParser, *, cluster: bool = False) -> None:
+    parser.add_argument("--threads", type=at_least(1), default=1, metavar="N", help="cores (1)")
+    if cluster:
+        parser.add_argument(
+            "--scheduler",
+            metavar="ADDRESS",
+            help="run the trees, genes or replicates on this Dask cluster, as in tcp://HOST:8786",
+        )

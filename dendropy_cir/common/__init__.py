@@ -1,0 +1,1 @@
+"""Errors, types, tables and checks that every layer uses."""

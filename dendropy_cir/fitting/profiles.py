@@ -1,0 +1,101 @@
+"""Profile-likelihood intervals."""
+
+import math
+from dataclasses import dataclass, field
+
+from scipy import special
+
+from dendropy_cir.fitting.climb import Point
+from dendropy_cir.fitting.coordinates import from_coordinate, stiffness, to_coordinate
+from dendropy_cir.fitting.starts import Fitter
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.parameters import Parameter
+
+LEVEL = 0.95
+CRITICAL_DROP = float(special.ndtri((1 + LEVEL) / 2)) ** 2 / 2
+_CLOSE_ENOUGH = 0.02  # in the root of twice the drop; the last step interpolates the rest
+_STEPS = 25
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The values at which the best fit of everything else is within 1.92 of the maximum (95%).
+
+    ``upper`` is infinite if no value in the range searched is too high. ``profile`` holds the
+    (value, log-likelihood) pairs that were visited, in order of value.
+    """
+
+    lower: float
+    upper: float
+    profile: tuple[tuple[float, float], ...] = field(repr=False)
+
+
+class _HigherMaximum(Exception):
+    """The profile rose above the fit, which therefore was only a local maximum."""
+
+
+def profile_intervals(
+    fitter: Fitter, template: Model, names: tuple[str, ...]
+) -> dict[str, Interval]:
+    while True:
+        try:
+            return {
+                parameter.name: _interval(fitter, template, parameter)
+                for parameter in template._unknowns()
+                if parameter.name in names
+            }
+        except _HigherMaximum:
+            continue  # each time, the fit has gained; the likelihood is bounded
+
+
+def _interval(fitter: Fitter, template: Model, parameter: Parameter) -> Interval:
+    best = fitter.fit(template)
+    visited = {best.values[parameter.name]: best}
+    lower = _end(fitter, template, parameter, parameter.lower, visited)
+    upper = _end(fitter, template, parameter, parameter.upper, visited)
+    profile = tuple(sorted((value, point.log_likelihood) for value, point in visited.items()))
+    return Interval(lower, math.inf if upper == parameter.upper else upper, profile)
+
+
+def _end(
+    fitter: Fitter, template: Model, parameter: Parameter, bound: float, visited: dict[float, Point]
+) -> float:
+    """Secant steps on the root of twice the drop, which is nearly linear in the coordinate."""
+    climber, name, best = fitter.climber, parameter.name, fitter.fit(template)
+    centre = to_coordinate(parameter, best.values[name])
+    room = to_coordinate(parameter, bound) - centre
+    target = math.sqrt(2 * CRITICAL_DROP)
+
+    def value_at(distance: float) -> float:
+        return from_coordinate(parameter, centre + math.copysign(distance, room))
+
+    inside, outside = (0.0, 0.0), None  # each a distance, and the root there
+    nearest, distance = best, 1.5 / stiffness(climber.problem, name)
+    for _ in range(_STEPS):
+        if inside[0] >= abs(room):
+            return bound
+        distance = min(distance, abs(room))
+        start = climber.point(
+            template, nearest.values | {name: value_at(distance)}, nearest.lengths
+        )
+        point = visited[value_at(distance)] = climber.climb(template, start, hold=name)
+        drop = best.log_likelihood - point.log_likelihood
+        if drop < -0.01:
+            fitter.improve(template, point)
+            raise _HigherMaximum
+        root, previous = math.sqrt(2 * max(drop, 0)), inside
+        if root < target:
+            inside, nearest = (distance, root), point
+        else:
+            outside = (distance, root)
+        first, second = (inside, outside) if outside else (previous, inside)
+        rise = max(second[1] - first[1], 1e-9)
+        guess = first[0] + (target - first[1]) * (second[0] - first[0]) / rise
+        if abs(root - target) < _CLOSE_ENOUGH:
+            return value_at(guess)
+        if outside:
+            margin = 0.05 * (outside[0] - inside[0])
+            distance = min(max(guess, inside[0] + margin), outside[0] - margin)
+        else:
+            distance = min(guess, 3 * distance)
+    return value_at(distance)

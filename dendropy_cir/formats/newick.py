@@ -1,0 +1,142 @@
+"""Newick. DendroPy's reader recurses, folds case, and takes decimal commas for new leaves."""
+
+import re
+from dataclasses import dataclass, field
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import error_at, shown
+from dendropy_cir.formats import limits
+from dendropy_cir.formats.tokens import QUOTED, comment_end, skip_blank, unquote
+
+_TOKEN = re.compile(rf"\s*+({QUOTED}|[^\s(),:;\[\]]++|.|\Z)")
+_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d++,\d++(?:[eE][+-]?\d+)?\s*+(?:[,);\[]|\Z)")
+_PAML_MARK = re.compile(r"[#$@] ?[\d.]++(?![^\s(),:;\[])")
+_PAML_COUNTS = re.compile(r"(?:\d{1,9}\s++)?(\d{1,9})\s++(?=[(\[])")
+_PAML_REMARK = re.compile(r"/\*[^*]*+\*/|/.*")
+_COMMENT_OR_QUOTED = re.compile(rf"\[[^\[\]]*+\]|{QUOTED}")
+_ANOTHER_TREE = re.compile(r"(?:.*+\n)?\s*+(?:\[[^\]]*+\]\s*+)?\(")
+_ROOTING = re.compile(r"\[&([RU])\]", re.IGNORECASE)
+
+
+@dataclass
+class ParsedTree:
+    """Nodes in preorder. Plain lists keep a file cheap to check before any Node is made."""
+
+    parents: list[int] = field(default_factory=list)  # -1 at the root
+    labels: list[str | None] = field(default_factory=list)
+    lengths: list[float | None] = field(default_factory=list)
+    name: str | None = None
+    is_rooted: bool | None = None
+
+    def add_node(self, parent: int) -> int:
+        self.parents.append(parent)
+        self.labels.append(None)
+        self.lengths.append(None)
+        return len(self.parents) - 1
+
+    def leaves(self) -> list[int]:
+        internal = set(self.parents)
+        return [node for node in range(len(self.parents)) if node not in internal]
+
+
+def check_node_count(text: str) -> None:
+    """Refuse too many nodes by counting punctuation, which is far quicker than parsing."""
+    if text.count(",") + text.count("(") > limits.MAX_NODES:
+        bare = _COMMENT_OR_QUOTED.sub("", text)
+        limits.check_limit(bare.count(",") + bare.count("("), limits.MAX_NODES, "tree nodes")
+
+
+def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
+    """All the trees of a Newick or PAML tree file, and any warnings."""
+    check_node_count(text)
+    counts = _PAML_COUNTS.match(text, skip_blank(text, 0))
+    declared = int(counts[1]) if counts else None
+    offset = counts.end() if counts else 0
+    trees: list[ParsedTree] = []
+    while len(trees) != declared and (start := skip_blank(text, offset)) < len(text):
+        if remark := _PAML_REMARK.match(text, start):
+            offset = remark.end()
+        elif text[start] == ";":
+            offset = start + 1
+        else:
+            tree, offset = parse_tree(text, offset)
+            trees.append(tree)
+    if declared is not None and len(trees) < declared:
+        raise InputError(f"the first line declares {declared} trees, but the file has {len(trees)}")
+    if _ANOTHER_TREE.match(text, offset):  # as in PAML, what follows the count is notes
+        return trees, [f"the first line declares {declared} tree(s), so those after are not read"]
+    return trees, []
+
+
+def parse_tree(text: str, offset: int) -> tuple[ParsedTree, int]:
+    """One tree, and the offset just past it."""
+    start = skip_blank(text, offset)
+    if not text.startswith("(", start):
+        found = shown(text[start : start + 40].partition("\n")[0])
+        raise error_at(text, start, f"a tree must start with '(', not {found}")
+    rooting = _ROOTING.search(text, offset, start)
+    tree = ParsedTree(is_rooted=rooting[1] in "Rr" if rooting else None)
+    node, depth, offset = tree.add_node(-1), 0, start
+    closed = False  # whether the children of this node have been read
+    while True:
+        token, at, after = _next_token(text, offset)
+        fresh = not closed and tree.labels[node] is None and tree.lengths[node] is None
+        if token == "(" and fresh:
+            depth += 1
+            limits.check_limit(depth, limits.MAX_TREE_DEPTH, "nested clades")
+            node = tree.add_node(node)
+        elif token == "," and depth:
+            node, closed = tree.add_node(tree.parents[node]), False
+        elif token == ")" and depth:
+            node, closed, depth = tree.parents[node], True, depth - 1
+        elif token == ":" and tree.lengths[node] is None:
+            tree.lengths[node], after = _length(text, after)
+        elif token in (";", "") and not depth:
+            return tree, after
+        elif token == "(" and not depth and "\n" in text[offset:at]:
+            return tree, offset  # one tree a line, with no semicolons
+        elif token in ("(", ")", ",", ":", ";", "]", ""):
+            raise error_at(text, at, _misplaced(token, depth))
+        elif not fresh and (mark := _PAML_MARK.match(text, at)):
+            after = mark.end()
+        elif tree.labels[node] is None and tree.lengths[node] is None:
+            tree.labels[node] = unquote(token)
+        elif not closed and tree.lengths[node] is None and text[offset:at] == " ":
+            tree.labels[node] = f"{tree.labels[node]} {token}"  # a name with unquoted spaces
+            limits.check_limit(len(tree.labels[node] or ""), 10_000, "characters in one name")
+        else:
+            raise error_at(text, at, f"unexpected {shown(token)}; is a ',' or a ';' missing?")
+        offset = after
+
+
+def _next_token(text: str, offset: int) -> tuple[str, int, int]:
+    """The next token that is not a comment (empty at the end), with its start and end."""
+    while found := _TOKEN.match(text, offset):
+        token = found[1]
+        if token == "[":
+            offset = comment_end(text, found.start(1))
+        elif token.startswith("'") and (len(token) == 1 or not token.endswith("'")):
+            raise error_at(text, found.start(1), "the quote that opens here is never closed")
+        else:
+            return token, found.start(1), found.end()
+    return "", len(text), len(text)
+
+
+def _length(text: str, offset: int) -> tuple[float, int]:
+    token, at, after = _next_token(text, offset)
+    if comma := _DECIMAL_COMMA.match(text, at):
+        number = shown(comma[0].rstrip(",);[ \n"))
+        raise error_at(text, at, f"the length {number} has a decimal comma; write a point")
+    if not _NUMBER.fullmatch(token):
+        found = shown(token) if token else "the end of the file"
+        raise error_at(text, at, f"expected a branch length after ':', not {found}")
+    return float(token), after
+
+
+def _misplaced(token: str, depth: int) -> str:
+    if token in (";", ""):
+        return f"the tree ends with {depth} '(' still open; is it cut off?"
+    if token in (",", ")"):
+        return f"{token!r} comes after the last ')' of the tree: the parentheses are unbalanced"
+    return f"unexpected {token!r}; is a ',' or ';' missing, or does a name need quotes?"

@@ -1,0 +1,1 @@
+"""PHYLIP and PAML."""

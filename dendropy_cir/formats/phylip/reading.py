@@ -1,0 +1,177 @@
+"""One way to read the lines of a PHYLIP file: a rule for names, and a layout of rows."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+from dendropy_cir.common.messages import shown
+from dendropy_cir.formats.alphabets import MASKS, guess_data_type, without_space
+
+HEADER = re.compile(r"\s*([0-9]{1,18})[ \t]+([0-9]{1,18})\s*+([A-Za-z][A-Za-z\s]*+)?")
+_PAML_NAME_END = re.compile(r"  |\t|$")
+_SAMPLE = 2000  # characters of a row that suffice to tell its data type
+_LONG = 30  # a run of this many residues is a sequence, not a name or a note
+
+Line = tuple[int, str]  # offset in the file, and text
+
+
+def _relaxed(line: str) -> tuple[str, str]:
+    name, *rest = line.split(maxsplit=1)
+    return name, "".join(rest)
+
+
+def _strict(line: str) -> tuple[str, str]:
+    return line[:10].strip(), line[10:]
+
+
+def _paml(line: str) -> tuple[str, str]:
+    name, *rest = _PAML_NAME_END.split(line.strip(), maxsplit=1)
+    return name, "".join(rest)
+
+
+NAME_STYLES = {"relaxed": _relaxed, "strict": _strict, "paml": _paml}
+
+
+@dataclass
+class Reading:
+    """One way to read the lines, as far as it fits the header."""
+
+    lines: list[Line]
+    n_taxa: int
+    n_sites: int
+    numbered: bool  # whether site numbers stand among the residues
+    dialect: tuple[str, str]  # a key of NAME_STYLES, and the layout
+    labels: list[str] = field(default_factory=list)
+    chunks: list[list[str]] = field(default_factory=list)
+    used: int = 0  # lines
+    sound: int = 0  # residues in rows or blocks that fit, to rank the readings that fail
+    problem: str = ""
+
+    def read(self) -> None:
+        interleaved = self.dialect[1] == "interleaved"
+        self.problem = (self._interleaved() if interleaved else self._sequential()) or self._rest()
+
+    def rows(self) -> list[str]:
+        return ["".join(parts) for parts in self.chunks]
+
+    def _symbols(self) -> set[str]:
+        sample = "".join("".join(parts[:50])[:_SAMPLE] for parts in self.chunks[:50])
+        return {".", *MASKS[guess_data_type(Counter(sample))[0]]}
+
+    def _symbols_in_use(self) -> set[str]:
+        """Lower case marks a name or a note where the sequences are in upper case."""
+        if any(parts[-1] != parts[-1].upper() for parts in self.chunks):
+            return self._symbols()
+        return {symbol for symbol in self._symbols() if not symbol.islower()}
+
+    def names_hold_residues(self) -> bool:
+        """Whether every name is a distinct word and then the first sites of its row.
+
+        That is how rows longer than the header declares would come to fit it.
+        """
+        parts, known = [_relaxed(label) for label in self.labels], self._symbols_in_use()
+        distinct = len(dict(parts)) == len(parts)
+        return distinct and all(rest and set(without_space(rest)) <= known for _, rest in parts)
+
+    def is_clean(self) -> bool:
+        known = dict.fromkeys(map(ord, self._symbols()))
+        return not any(row.translate(known) for row in self.rows())
+
+    def plausibility(self) -> tuple[bool, bool, int]:
+        """Ranks the readings that fail, so that the likeliest one reports the cause."""
+        known = self._symbols()
+        names = map(without_space, self.labels)
+        real_names = not any(len(name) >= _LONG and set(name) <= known for name in names)
+        return not self.problem, real_names, self.sound // (1 if self.is_clean() else 4)
+
+    def _residues(self, text: str) -> str:
+        if self.numbered:
+            return "".join(word for word in text.split() if not word.isdigit())
+        return without_space(text)
+
+    def _start_row(self) -> str:
+        if self.used == len(self.lines):
+            return f"the header declares {self.n_taxa} sequences, but there are {len(self.labels)}"
+        name, rest = NAME_STYLES[self.dialect[0]](self.lines[self.used][1])
+        self.labels.append(name)
+        self.chunks.append([self._residues(rest)])
+        self.used += 1
+        return "" if name else "the sequence has no name"
+
+    def _wrong_length(self, row: int, found: str) -> str:
+        name = shown(self.labels[row])
+        return f"sequence {name} has {found}, but the header declares {self.n_sites}"
+
+    def _sequential(self) -> str:
+        for row in range(self.n_taxa):
+            if problem := self._start_row():
+                return problem
+            length = len(self.chunks[row][0])
+            while length < self.n_sites and self.used < len(self.lines):
+                more = self._residues(self.lines[self.used][1])
+                if length and length + len(more) > self.n_sites:
+                    self.sound += length
+                    return self._wrong_length(
+                        row, f"{length} sites, or {length + len(more)} with the next line"
+                    )
+                self.chunks[row].append(more)
+                length += len(more)
+                self.used += 1
+            if length != self.n_sites:
+                return self._wrong_length(row, f"{length} sites")
+            self.sound += length
+        return ""
+
+    def _interleaved(self) -> str:
+        for _ in range(self.n_taxa):
+            if problem := self._start_row():
+                return problem
+        length = 0
+        while True:
+            widths = [len(parts[-1]) for parts in self.chunks]
+            usual = Counter(widths).most_common(1)[0][0]
+            for row, width in enumerate(widths):
+                if width != usual:
+                    self.used -= self.n_taxa - row - 1
+                    if length + usual == self.n_sites:
+                        return self._wrong_length(row, f"{length + width} sites")
+                    name = shown(self.labels[row])
+                    return f"sequence {name} has {width} sites here, where others have {usual}"
+                self.sound += width
+            length += usual
+            if length >= self.n_sites or not self._next_block():
+                return "" if length == self.n_sites else self._wrong_length(0, f"{length} sites")
+
+    def _next_block(self) -> bool:
+        while self.used < len(self.lines) and not self._residues(self.lines[self.used][1]):
+            self.used += 1  # a line of site numbers
+        block = [line for _, line in self.lines[self.used : self.used + self.n_taxa]]
+        if len(block) < self.n_taxa:
+            return False
+        named = [NAME_STYLES[self.dialect[0]](line) for line in block]
+        if [name for name, _ in named] == self.labels:
+            block = [rest for _, rest in named]
+        for parts, line in zip(self.chunks, block, strict=True):
+            parts.append(self._residues(line))
+        self.used += self.n_taxa
+        return True
+
+    def _rest(self) -> str:
+        """PAML allows notes after the data, but more data must not pass for notes."""
+        known = self._symbols_in_use()
+        widths = {len(chunk) for parts in self.chunks for chunk in parts}
+        for ahead, (_, line) in enumerate(self.lines[self.used : self.used + 2]):
+            if line.lstrip().startswith(("//", "[", "(")) or HEADER.fullmatch(line):
+                break
+            whole = self._residues(line)
+            unnamed = [self._residues(split(line)[1]) for split in NAME_STYLES.values()]
+            fits = [text for text in (whole, *unnamed) if text.strip("-*.~") and set(text) <= known]
+            if any(len(t) in widths or len(t) >= _LONG for t in fits) or (
+                whole in fits and not ahead
+            ):
+                self.used += ahead + 1
+                return (
+                    f"the data go on past the {self.n_taxa} sequences of {self.n_sites} sites "
+                    "that the header declares (notes must follow a line that starts with //)"
+                )
+        return ""

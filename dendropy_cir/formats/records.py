@@ -1,0 +1,65 @@
+"""Sequences as a parser found them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.formats import limits
+
+_FIRST_STAND_IN = 0xF0000  # Unicode's private-use plane
+_MAX_STAND_INS = 0xFFFE
+
+
+class StandIns:
+    """Gives each set of symbols, such as {AG}, one character, so that it takes one column."""
+
+    def __init__(self) -> None:
+        self.meanings: dict[str, str] = {}
+        self._characters: dict[str, str] = {}
+
+    def character(self, members: str) -> str:
+        if len(members) == 1:
+            return members
+        if members not in self._characters:
+            limits.check_limit(len(self.meanings) + 1, _MAX_STAND_INS, "distinct state sets")
+            self._characters[members] = chr(_FIRST_STAND_IN + len(self.meanings))
+            self.meanings[self._characters[members]] = members
+        return self._characters[members]
+
+
+@dataclass
+class Sequences:
+    """Rows of one character a site, with all that the file declares about them."""
+
+    labels: list[str]
+    rows: list[str]
+    data_type: str | None = None
+    meanings: dict[str, str] = field(default_factory=dict)  # a character's standard symbols
+    match_symbol: str | None = None  # stands for the symbol of the first row
+    mixed_types: list[tuple[str, str]] = field(default_factory=list)  # (NEXUS type, site list)
+    charsets: dict[str, str] = field(default_factory=dict)  # name: site list
+    excluded: dict[str, str] = field(default_factory=dict)  # NEXUS command: site list
+    notes: list[str] = field(default_factory=list)  # warnings to give if reading succeeds
+
+
+def check_rows(labels: Sequence[str], lengths: Sequence[int]) -> None:
+    """Refuse duplicate names, ragged rows and an empty or outsize alignment."""
+    check_unique(labels, "sequence")
+    usual = Counter(lengths).most_common(1)[0][0] if lengths else 0
+    odd = [row for row, length in enumerate(lengths) if length != usual]
+    if odd:
+        others = f" (also of another length: {listing([labels[row] for row in odd[1:]])})"
+        raise InputError(
+            f"the sequences differ in length, so they are not aligned: {shown(labels[odd[0]])} "
+            f"has {lengths[odd[0]]} sites, but {shown(labels[lengths.index(usual)])} has {usual}"
+            + (others if odd[1:] else "")
+        )
+    limits.check_shape(len(labels), usual)
+
+
+def check_unique(labels: Sequence[str], kind: str) -> None:
+    if len(set(labels)) < len(labels):
+        repeated = [label for label, count in Counter(labels).items() if count > 1]
+        raise InputError(f"duplicate {kind} names: {listing(repeated)}")

@@ -1,0 +1,166 @@
+"""Turn a path or a stream into text, once, and recognise its format."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import IO, Any, TypeAlias
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import shown
+from dendropy_cir.formats import limits
+from dendropy_cir.formats.tokens import skip_blank
+
+Readable: TypeAlias = str | os.PathLike[str] | IO[Any]
+
+_CHUNK = 2**22
+_BYTE_ORDER_MARKS = {  # UTF-32 first: its mark starts with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_ARCHIVES = {b"PK\x03\x04": "zip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+_CHARACTER_REPAIRS = {
+    "\r\n": "\n",
+    "\r": "\n",
+    "\ufeff": "",  # byte-order marks, also where files were concatenated
+    "\u200b": "",
+    "\xa0": " ",
+}
+_FORMAT_STARTS = {
+    "nexus": r"#nexus|begin\s+\w+\s*;",
+    "fasta": r"(?:;.*\s*+)*+>",
+    "nexml": r"<",
+    "newick": r"(?:\d++\s++){0,2}[(\[]",
+    "phylip": r"\d++[ \t]++\d",
+}
+_FOREIGN_STARTS = {
+    "Clustal": r"clustal|muscle",
+    "Stockholm": r"# stockholm",
+    "MEGA": r"#mega",
+    "GenBank": r"locus\s",
+    "VCF": r"##fileformat=vcf",
+    "an IQ-TREE counts file": r"countsfile",
+    "rich text (RTF)": r"\{\\rtf",
+}
+
+
+class Source:
+    """A file that is read at most once, so that one stream can give both data and trees."""
+
+    def __init__(self, origin: Readable) -> None:
+        self._origin = origin
+        if isinstance(origin, str | os.PathLike):
+            self.name = "standard input" if origin == "-" else os.fspath(origin)
+            if re.match(r"\(.*;\s*$|>.*\n|#NEXUS", self.name, re.DOTALL) and not os.path.exists(
+                origin
+            ):
+                raise InputError("expected a path, not a file's text; wrap text in io.StringIO")
+        elif hasattr(origin, "read"):
+            name = getattr(origin, "name", None)
+            self.name = name if isinstance(name, str) else "the stream"
+        else:
+            raise InputError(f"expected a path or an open file, not {type(origin).__name__}")
+
+    @cached_property
+    def text(self) -> str:
+        """The decoded content, with every line ending in a line feed."""
+        try:
+            content = self._content()
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror or error}") from None
+        except InputError:
+            raise
+        except (ValueError, EOFError) as error:  # a closed stream, or one in the wrong encoding
+            raise InputError(f"cannot be read: {error}") from None
+        text = content if isinstance(content, str) else _decode(_decompress(content))
+        if "\0" in text:
+            raise InputError("this is not a text file")
+        for odd, plain in _CHARACTER_REPAIRS.items():
+            text = text.replace(odd, plain)
+        text = text.removesuffix("\x1a")  # the end-of-file mark of DOS editors
+        if not text or text.isspace():
+            raise InputError("the file is empty")
+        return text
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            name = self.name if self.name.isprintable() else shown(self.name)
+            raise InputError(f"{name}: {error}") from None
+
+    def _content(self) -> Any:
+        if self._origin == "-":
+            return _read_all(getattr(sys.stdin, "buffer", sys.stdin))
+        if isinstance(self._origin, str | os.PathLike):
+            with open(self._origin, "rb") as stream:
+                return _read_all(stream)
+        return _read_all(self._origin)
+
+
+def detect_schema(text: str) -> str:
+    start = skip_blank(text, 0)
+    for schema, pattern in _FORMAT_STARTS.items():
+        if re.compile(pattern, re.IGNORECASE).match(text, start):
+            return schema
+    opening = text[start : start + 100].partition("\n")[0]
+    for name, pattern in _FOREIGN_STARTS.items():
+        if re.match(pattern, opening, re.IGNORECASE):
+            raise InputError(f"this is {name}, which is not supported; convert it to FASTA")
+    raise InputError(
+        "the format is not FASTA, PHYLIP, NEXUS, NeXML or Newick: "
+        f"the file starts with {shown(opening)}"
+    )
+
+
+def _read_all(stream: IO[Any]) -> Any:
+    chunks, size = [], 0
+    while chunk := stream.read(_CHUNK):
+        size += len(chunk)
+        limits.check_limit(size, limits.MAX_BYTES, "bytes")
+        chunks.append(chunk)
+    return chunks[0][:0].join(chunks) if chunks else ""
+
+
+def _decompress(content: bytes) -> bytes:
+    for magic, kind in _ARCHIVES.items():
+        if content.startswith(magic):
+            raise InputError(f"this is a {kind} archive; unpack it first (only gzip is read)")
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    packed, unpacked = io.BytesIO(content), io.BytesIO()
+    try:
+        with gzip.GzipFile(fileobj=packed) as stream:
+            while unpacked.write(stream.read(_CHUNK)):
+                plausible = max(limits.GZIP_ALLOWANCE, limits.MAX_GZIP_RATIO * packed.tell())
+                if unpacked.tell() > (limit := min(plausible, limits.MAX_BYTES)):
+                    raise InputError(f"the gzip file expands past the limit of {limit:,} bytes")
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"the gzip file is damaged or cut off ({error})") from None
+    return unpacked.getvalue()
+
+
+def _decode(content: bytes) -> str:
+    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)]
+    if marked or b"\0" in content[:2]:
+        # Every format starts with an ASCII character, so an early zero byte means UTF-16.
+        encoding = marked[0] if marked else "utf-16-le" if content[0] else "utf-16-be"
+        try:
+            return content.decode(encoding)
+        except UnicodeDecodeError:
+            raise InputError(f"this is not a text file, or it is damaged {encoding}") from None
+    content = content.removeprefix(codecs.BOM_UTF8)
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        # Only labels and comments can be non-ASCII, so a wrong code page changes no site.
+        return content.decode("cp1252", errors="replace")

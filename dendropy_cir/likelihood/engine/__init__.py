@@ -1,0 +1,1 @@
+"""Pruning over states and rates, and its reverse."""

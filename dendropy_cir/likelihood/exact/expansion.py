@@ -1,0 +1,167 @@
+"""The CIR likelihood in closed form, for small trees.
+
+Given its integrated rate tau, a branch's transition matrix is ``I + Σ expm1(λ tau) Π``, summed
+over the distinct non-zero eigenvalues λ with their projectors Π. Multiplying this out over all
+branches gives terms that are each a coefficient, which depends on the pattern alone, times a
+weight, which depends on the rate process alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.arrays import Patterns, TreeArrays
+from dendropy_cir.likelihood.exact.weights import EPSILON, decimal_weights, float_weights
+from dendropy_cir.likelihood.topology import Skeleton, skeleton_of
+from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.models.interface import Eigensystem
+
+MAX_TERMS = 4**11
+"""The most terms that are summed: a resolved tree of seven DNA sequences, or of four proteins."""
+
+MAX_DECIMAL_TERMS = 20_000
+"""The most terms whose weights are worked out again, with more digits, when they cancel."""
+
+_WANTED_ERROR = 1e-8
+_SAME_EIGENVALUE = 1e-13  # relative to the largest in size
+_BLOCK_SIZE = 2**20  # numbers in one array of coefficients
+
+
+def exact_cost(tree: TreeArrays, system: Eigensystem) -> float:
+    """The number of terms in the closed form; infinite if a float cannot hold it."""
+    try:
+        return float(len(_eigenvalue_groups(system)) ** _n_branches(skeleton_of(tree)))
+    except OverflowError:
+        return math.inf
+
+
+def exact_log_likelihoods(
+    tree: TreeArrays,
+    patterns: Patterns,
+    system: Eigensystem,
+    process: CIRProcess,
+    rate_scale: float = 1.0,
+) -> tuple[Floats, Floats]:
+    """Each pattern's log-likelihood, and a bound on its rounding error in log units.
+
+    The bound is infinite where cancellation left nothing; the value is then only an upper limit.
+    An impossible pattern gives -inf with a bound of 0. ``rate_scale`` multiplies every rate.
+    """
+    skeleton, groups = skeleton_of(tree), _eigenvalue_groups(system)
+    n_branches = _n_branches(skeleton)
+    n_terms = len(groups) ** n_branches
+    if n_terms > MAX_TERMS:
+        count = f"{len(groups)}^{n_branches}" + (f" = {n_terms:,}" if n_terms < 10**15 else "")
+        raise InputError(
+            f"the exact method needs {count} terms for this tree and model, and its limit is "
+            f'{MAX_TERMS:,}; use method="quadrature"'
+        )
+
+    values = rate_scale * np.array([0.0, *(system.values[group].mean() for group in groups[1:])])
+    expansion = _expand(skeleton, patterns, system, groups)
+    logs, errors = expansion.evaluate(patterns.codes, *float_weights(skeleton, values, process))
+    cancelled = errors > _WANTED_ERROR
+    if cancelled.any() and 1 < n_terms <= MAX_DECIMAL_TERMS:
+        logs[cancelled], errors[cancelled] = expansion.evaluate(
+            patterns.codes[:, cancelled], *decimal_weights(skeleton, values, process)
+        )
+    return logs, errors
+
+
+def _n_branches(tree: Skeleton) -> int:
+    return int(np.count_nonzero(tree.lengths))
+
+
+def _eigenvalue_groups(system: Eigensystem) -> list[Ints]:
+    """The indices of equal eigenvalues, starting with those that are 0."""
+    values = system.values
+    breaks = np.flatnonzero(np.diff(values) > _SAME_EIGENVALUE * -values[0]) + 1
+    return list(reversed(np.split(np.arange(len(values)), breaks)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Expansion:
+    """The coefficients of the terms, and how large the numbers are that they are summed from."""
+
+    tree: Skeleton
+    state_sets: Floats
+    frequencies: Floats
+    operators: Floats  # choices x states x states: the identity, then the projectors
+    magnitudes: Floats  # at least the size of each operator's entries
+    relative_error: float  # of a coefficient, as a share of the same product of magnitudes
+
+    def evaluate(
+        self, codes: Ints, weights: Floats, weight_errors: Floats
+    ) -> tuple[Floats, Floats]:
+        """Log-likelihoods and their error bounds."""
+        totals = self._sum_terms(codes, self.operators, weights)
+        slack = weight_errors + self.relative_error * np.abs(weights)
+        bounds = self._sum_terms(codes, self.magnitudes, slack)
+        sound = totals > 2 * bounds
+        errors = np.where(bounds > 0, np.inf, 0.0)
+        errors[sound] = -np.log1p(-bounds[sound] / totals[sound])
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(sound, totals, np.abs(totals) + bounds)), errors
+
+    def _sum_terms(self, codes: Ints, operators: Floats, weights: Floats) -> Floats:
+        # The root's children form two halves, which meet in a matrix product with the weights.
+        # So no pattern's full list of coefficients is ever stored.
+        first, second, n_first_branches = _halves(self.tree)
+        table = weights.reshape(len(operators) ** n_first_branches, -1)
+        block = max(1, _BLOCK_SIZE // (max(table.shape) * len(self.frequencies)))
+        totals = np.empty(codes.shape[1])
+        for start in range(0, len(totals), block):
+            part = codes[:, start : start + block]
+            left, right = (self._coefficients(half, part, operators) for half in (first, second))
+            weighted = (left.reshape(-1, len(table)) @ table).reshape(right.shape)
+            totals[start : start + block] = self.frequencies @ (weighted * right).sum(axis=2)
+        return totals
+
+    def _coefficients(self, siblings: list[int], codes: Ints, operators: Floats) -> Floats:
+        """States x patterns x terms, for the subtrees of some children of one node."""
+        shape = (len(self.frequencies), codes.shape[1], -1)
+        product = np.ones((*shape[:2], 1))
+        for node in siblings:
+            if self.tree.rows[node] >= 0:
+                below = self.state_sets[codes[self.tree.rows[node]]].T[:, :, None]
+            else:
+                below = self._coefficients(self.tree.children[node], codes, operators)
+            if self.tree.lengths[node] > 0:
+                below = np.tensordot(operators, below, 1).transpose(1, 2, 0, 3).reshape(shape)
+            product = (product[:, :, :, None] * below[:, :, None, :]).reshape(shape)
+        return product
+
+
+def _halves(tree: Skeleton) -> tuple[list[int], list[int], int]:
+    """The root's children in two runs of like size, and the number of branches in the first."""
+    sizes = (tree.lengths > 0).astype(int)
+    for node in range(len(sizes) - 1, 0, -1):
+        sizes[tree.parents[node]] += sizes[node]
+    children = tree.children[0]
+    running = np.cumsum([0, *sizes[children]])
+    cut = int(np.argmin(np.abs(2 * running - sizes[0])))
+    return children[:cut], children[cut:], int(running[cut])
+
+
+def _expand(
+    tree: Skeleton, patterns: Patterns, system: Eigensystem, groups: list[Ints]
+) -> _Expansion:
+    n_states = len(system.values)
+    identity = np.eye(n_states)
+    right, left = system.right, system.left
+    operators = np.array([identity, *(right[:, g] @ left[g] for g in groups[1:])])
+    magnitudes = np.array([identity, *(np.abs(right[:, g]) @ np.abs(left[g]) for g in groups[1:])])
+
+    # An eigensystem is right only to a rounding error in every entry of the symmetrised matrix,
+    # zeros included. The sum is convex in the magnitudes, so the effect of that error is at most
+    # the sum with a finite nudge in its direction, scaled down by the ratio of the two.
+    nudge = 1 / (n_states * max(_n_branches(tree), 1))
+    magnitudes[-1] += nudge * np.sqrt(system.frequencies / system.frequencies[:, None])
+    merged = max(float(np.ptp(system.values[group])) for group in groups) / -system.values[0]
+    relative_error = (8 * EPSILON + merged) / nudge
+    return _Expansion(
+        tree, patterns.state_sets, system.frequencies, operators, magnitudes, relative_error
+    )

@@ -1,0 +1,1 @@
+"""Sampling the rates at the inner nodes."""

@@ -1,0 +1,100 @@
+"""Pattern likelihoods given the rates at the internal nodes, for many draws of those rates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.arrays import Patterns
+from dendropy_cir.likelihood.topology import Skeleton
+from dendropy_cir.models.branches import state_matrices
+from dendropy_cir.models.cir.formulas import log_mgf_bridge, log_mgf_start
+from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.models.interface import Eigensystem
+
+_BLOCK_SIZE = 2**15  # numbers in one node's partial likelihoods; they should stay in the cache
+
+
+class SampledPruning:
+    """Felsenstein's pruning with bridge matrices on internal branches.
+
+    Partial likelihoods are kept as logs. A shared scale would not do: under a large polytomy one
+    state can fall hundreds of decades behind another, and then overtake it.
+    """
+
+    def __init__(
+        self,
+        tree: Skeleton,
+        patterns: Patterns,
+        system: Eigensystem,
+        process: CIRProcess,
+        rate_scale: float,
+    ) -> None:
+        self._tree, self._patterns, self._system, self._process = tree, patterns, system, process
+        self._values = rate_scale * system.values[:-1]
+        self._order = _heavy_first_postorder(tree)
+
+    def log_likelihoods(self, rates: Floats) -> Iterator[tuple[slice, slice, Floats]]:
+        """Blocks of (draws, patterns, their log-likelihoods); ``rates`` is nodes x draws."""
+        changes = self._changes(rates)
+        codes, n_states = self._patterns.codes, len(self._system.values)
+        width = min(codes.shape[1], _BLOCK_SIZE // n_states)
+        height = max(1, _BLOCK_SIZE // (n_states * max(width, self._patterns.state_sets.shape[0])))
+        for top in range(0, rates.shape[1], height):
+            for left in range(0, codes.shape[1], width):
+                draws, columns = slice(top, top + height), slice(left, left + width)
+                yield draws, columns, self._prune(changes[:, draws], codes[:, columns])
+
+    def _changes(self, rates: Floats) -> Floats:
+        """Nodes x draws x eigenvalues: each branch's generating function, less 1."""
+        tree, alpha, b = self._tree, self._process.alpha, self._process.b
+        lengths, rates = tree.lengths[:, None, None], rates[:, :, None]
+        logs = np.zeros((*rates.shape[:2], len(self._values)))
+        leaves, inner = np.flatnonzero(tree.rows >= 0), np.flatnonzero(tree.rows < 0)[1:]
+        logs[leaves] = log_mgf_start(
+            alpha, b, self._values, lengths[leaves], rates[tree.parents[leaves]]
+        )
+        logs[inner] = log_mgf_bridge(
+            alpha, b, self._values, lengths[inner], rates[tree.parents[inner]], rates[inner]
+        )
+        return np.expm1(logs)
+
+    def _prune(self, changes: Floats, codes: Ints) -> Floats:
+        tree, system = self._tree, self._system
+        partials: dict[int, Floats] = {}  # draws x states x patterns
+        with np.errstate(divide="ignore"):
+            for node in self._order:
+                matrices = state_matrices(system, changes[node])
+                if tree.rows[node] >= 0:
+                    by_code = np.log(matrices @ self._patterns.state_sets.T)
+                    message = by_code.take(codes[tree.rows[node]], axis=2)
+                else:
+                    message = _log_product(matrices, partials.pop(node))
+                parent = int(tree.parents[node])
+                if parent in partials:
+                    partials[parent] += message
+                else:
+                    partials[parent] = message
+            return _log_product(system.frequencies[None], partials[0])[:, 0]
+
+
+def _log_product(matrices: Floats, logs: Floats) -> Floats:
+    """``log(matrices @ exp(logs))``; overwrites ``logs``."""
+    peaks = logs.max(axis=1, keepdims=True, initial=-1e300)  # finite, even where all are -inf
+    logs -= peaks
+    result = matrices @ np.exp(logs, out=logs)
+    np.log(result, out=result)
+    result += peaks
+    return result
+
+
+def _heavy_first_postorder(tree: Skeleton) -> list[int]:
+    """All nodes but the root. Large subtrees go first, so that few partials wait at any time."""
+    sizes = [1] * len(tree.parents)
+    for node in range(len(sizes) - 1, 0, -1):
+        sizes[tree.parents[node]] += sizes[node]
+    order, stack = [], [0]
+    while stack:
+        order.append(stack.pop())
+        stack += sorted(tree.children[order[-1]], key=sizes.__getitem__, reverse=True)
+    return order[:0:-1]

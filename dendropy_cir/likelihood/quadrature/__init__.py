@@ -1,0 +1,1 @@
+"""Finite chains in place of the diffusion."""

@@ -1,0 +1,73 @@
+"""What happens along one branch: the steps that transition matrices and simulation share."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.models.interface import Eigensystem
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.rates.chain import RateChain
+from dendropy_cir.models.rates.continuous import ContinuousRates
+
+
+def known_parts(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
+    """The eigensystem of a variable site, sped up for ``+I``, and the law of its rate."""
+    model._require_values()
+    system = model.substitution._eigensystem()
+    system = replace(system, values=system.values * model._rate_scale)
+    rates = model.rates
+    return system, rates.process if isinstance(rates, ContinuousRates) else rates.chain()
+
+
+def state_matrices(system: Eigensystem, changes: Floats) -> Floats:
+    """``V diag(1 + changes) V⁻¹``; the last axis of ``changes`` omits the zero eigenvalue.
+
+    The identity is added last, so small probabilities on short branches keep their digits.
+    """
+    moved = (system.right[:, :-1] * changes[..., None, :]) @ system.left[:-1]
+    matrices: Floats = np.maximum(np.eye(len(system.values)) + moved, 0)
+    return matrices
+
+
+def category_changes(chain: RateChain, values: Floats, t: float) -> tuple[Floats, Floats]:
+    """``exp(G t)``, and ``exp((G + λ D) t) - exp(G t)`` as start x end x eigenvalues.
+
+    G is the chain's generator, and D the diagonal matrix of its rates.
+    """
+    count = len(chain.rates)
+    if chain.generator is None:
+        stays = np.eye(count)
+        return stays, stays[:, :, None] * np.expm1(t * np.outer(chain.rates, values))
+    # The corner of this block matrix's exponential is the difference, without a subtraction.
+    losses = -values[:, None, None] * np.diag(chain.rates)
+    blocks = np.zeros((len(values), 2 * count, 2 * count))
+    blocks[:, :count, :count] = chain.generator - losses
+    blocks[:, :count, count:] = losses
+    blocks[:, count:, count:] = chain.generator
+    exponentials = _positive_expm(t * blocks)
+    return exponentials[-1, count:, count:], -np.moveaxis(exponentials[:, :count, count:], 0, -1)
+
+
+def _positive_expm(matrices: Floats) -> Floats:
+    """Exponentials of matrices with no negative entry off the diagonal.
+
+    Conditioning on a rare end category divides one tiny entry by another. Padé's method is only
+    accurate next to the largest entry; a series of positive terms is accurate in each.
+    """
+    identity = np.eye(matrices.shape[-1])
+    shifts = -matrices.diagonal(axis1=1, axis2=2).min(axis=1)[:, None, None]
+    squarings = math.ceil(math.log2(max(shifts.max(), 1.0)))
+    step = (matrices + shifts * identity) / 2.0**squarings
+    total: Floats = identity + step
+    term, order = step, 1
+    while (term > 1e-17 * total).any():
+        order += 1
+        term = term @ step / order
+        total += term
+    total *= np.exp(-shifts / 2.0**squarings)
+    for _ in range(squarings):
+        total = total @ total
+    return total

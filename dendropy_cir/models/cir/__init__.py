@@ -1,0 +1,1 @@
+"""The CIR process and the paper's formulas."""

@@ -1,0 +1,137 @@
+"""The closed forms of the CIR process, in logs, on arrays that are already checked.
+
+Throughout, ``tau`` is the rate integrated over a time t, and ``eta <= 0``. No form divides by b or
+subtracts near-equal numbers, so ``expm1`` of a log generating function is accurate on any branch.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import exprel, gammaln, xlogy
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.cir.special import (
+    exp_remainder,
+    log_bessel_drop,
+    log_bessel_scaled,
+    log_remainder,
+    value_and_slope,
+)
+
+# A smaller b t / 2 cannot be told from this one, and its reciprocal could overflow.
+_LEAST_HALF_TIME = 1e-100
+
+# cosh(x) and sinh(x) / x in powers of x², for x <= 1.
+_COSH = np.array([1 / math.factorial(2 * k) for k in range(12)])
+_SINHC = np.array([1 / math.factorial(2 * k + 1) for k in range(12)])
+
+
+def branch_exponents(
+    alpha: float, b: float, eta: Floats, t: Floats | float, end_slope: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
+    """(offset, slope) with ``E[exp(eta tau - end_slope R_t) | r] = exp(-offset - slope r)``."""
+    pull = -4 * b * eta / alpha
+    g = np.hypot(b, np.sqrt(pull))
+    excess = pull / (g + b) if b > 0 else np.zeros_like(g)  # g - b
+    span = t * exprel(-g * t)  # (1 - exp(-g t)) / g
+    bend = excess * span / 2  # never above 1/2
+    spread = end_slope * span * b / alpha
+    offset = alpha * (
+        excess * t / 2 * (g * t * exp_remainder(g * t))
+        - bend**2 * log_remainder(bend)
+        + np.log1p(spread / (1 - bend))
+    )
+    slope = (end_slope * (np.exp(-g * t) + bend) - eta * span) / (1 - bend + spread)
+    return offset, slope
+
+
+def log_mgf_stationary(alpha: float, b: float, eta: Floats, t: Floats | float) -> Floats:
+    """``log E[exp(eta tau)]`` with the first rate drawn from the gamma law."""
+    offset, slope = branch_exponents(alpha, b, eta, t)
+    return -offset - alpha * np.log1p(slope / alpha)
+
+
+def log_mgf_start(alpha: float, b: float, eta: Floats, t: Floats | float, start: Floats) -> Floats:
+    """``log E[exp(eta tau) | R_0 = start]``."""
+    offset, slope = branch_exponents(alpha, b, eta, t)
+    return -offset - slope * start
+
+
+def log_mgf_bridge(
+    alpha: float, b: float, eta: Floats, t: Floats | float, start: Floats, end: Floats
+) -> Floats:
+    """``log E[exp(eta tau) | R_0 = start, R_t = end]``, or its limit where b t = 0."""
+    middle = np.sqrt(start) * np.sqrt(end)
+    if b == 0:
+        limit: Floats = eta * t * (start + middle + end) / 3
+        return limit
+    x = np.maximum(b * t / 2, _LEAST_HALF_TIME)
+    log_sinhc_gain, coth_gain = _hyperbolic_gains(x, -2 * x * eta * t / alpha)
+    z = middle * (2 * alpha * np.exp(-x) / -np.expm1(-2 * x))
+    result: Floats = (
+        -alpha * log_sinhc_gain
+        - (start + end) * (alpha * coth_gain / (2 * x))
+        - log_bessel_drop(alpha, z, log_sinhc_gain)
+    )
+    return result
+
+
+def _hyperbolic_gains(x: Floats, step: Floats) -> tuple[Floats, Floats]:
+    """How much ``log(sinh(x) / x)`` and ``x coth(x)`` rise when x² rises by ``step``."""
+    y = np.sqrt(x**2 + step)
+
+    low, high, short = (np.minimum(square, 1.0) for square in (x**2, y**2, step))
+    sinhc, sinhc_slope = value_and_slope(_SINHC, low, high)
+    cosh, cosh_slope = value_and_slope(_COSH, low, high)
+    near_log = np.log1p(short * sinhc_slope / sinhc)
+    near_coth = short * (cosh_slope - cosh * sinhc_slope / sinhc) / (sinhc + short * sinhc_slope)
+
+    gap = step / (x + y)
+    tail = np.exp(-2 * x) * np.expm1(-2 * gap) / np.expm1(-2 * x)
+    far_log = gap + np.log1p(tail) - np.log1p(gap / x)
+    far_coth = gap / np.tanh(y) + 2 * x * tail / np.expm1(-2 * y)
+    return np.where(y < 1, near_log, far_log), np.where(y < 1, near_coth, far_coth)
+
+
+def log_gamma_density(alpha: float, scale: Floats | float, rate: Floats) -> Floats:
+    """The log density of the gamma law of shape alpha."""
+    result: Floats = xlogy(alpha - 1, rate) - rate / scale - alpha * np.log(scale) - gammaln(alpha)
+    return result
+
+
+def log_transition_density(alpha: float, b: float, t: Floats, start: Floats, end: Floats) -> Floats:
+    """The log density of ``R_t`` at ``end`` given ``R_0 = start``, for b t > 0."""
+    scale = -np.expm1(-b * t) / alpha
+    root_kept, root_end = np.sqrt(start) * np.exp(-b * t / 2), np.sqrt(end)
+    result: Floats = (
+        xlogy(alpha - 1, end)
+        - alpha * np.log(scale)
+        - gammaln(alpha)
+        - (root_kept - root_end) ** 2 / scale
+        + log_bessel_scaled(alpha, np.asarray(2 * root_kept * root_end / scale))
+    )
+    return result
+
+
+def draw_end_rates(
+    alpha: float,
+    b: float,
+    t: Floats | float,
+    start: Floats,
+    rng: np.random.Generator,
+    normal: Floats | None = None,
+) -> Floats:
+    """Exact draws of ``R_t``; ``normal`` may supply the normal deviate that mostly decides each.
+
+    The law is a gamma whose shape is raised by a Poisson count, but the count's mean is unbounded
+    as b t -> 0. So only its first arrival is drawn: given that there is one, all the arrivals
+    together add the squared length of a shifted normal vector in the plane.
+    """
+    shape = np.broadcast_shapes(np.shape(t), start.shape)
+    scale = -np.expm1(-b * t) / alpha
+    along = rng.standard_normal(shape) if normal is None else normal
+    left = start * np.exp(-b * t) - scale * rng.standard_exponential(shape)
+    inherited = (np.sqrt(np.maximum(left, 0)) + np.sqrt(scale / 2) * along) ** 2
+    inherited += scale / 2 * rng.standard_normal(shape) ** 2
+    end = scale * rng.standard_gamma(alpha, shape) + np.where(left > 0, inherited, 0.0)
+    return np.where(scale > 0, end, start)

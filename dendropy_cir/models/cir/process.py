@@ -1,0 +1,252 @@
+"""The Cox–Ingersoll–Ross diffusion that a site's rate follows."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dendropy_cir.common.arguments import (
+    as_floats,
+    as_generator,
+    checked,
+    checked_count,
+    common_shape,
+    non_negative,
+)
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Floats, Seed
+from dendropy_cir.models.cir import formulas
+from dendropy_cir.models.cir.special import exp_remainder
+
+
+@dataclass(frozen=True)
+class CIRProcess:
+    """The rate process ``dR = b (1 − R) dt + σ √R dB``, with ``σ² = 2 b / alpha``.
+
+    Time is branch length, in expected substitutions per site, and rates are relative to their
+    mean of 1. ``alpha`` is the shape of the stationary gamma law. ``b``, per unit of time, is how
+    fast a rate is forgotten; at 0 rates never change. Times and rates may be arrays, and broadcast.
+
+    >>> process = CIRProcess(alpha=0.5, b=2)
+    >>> process.sigma2
+    8.0
+    >>> process.conditional_mean([0, 0.5, 100], start=3).round(4)
+    array([3.    , 1.7358, 1.    ])
+    """
+
+    alpha: float
+    b: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", checked("alpha", self.alpha))
+        object.__setattr__(self, "b", checked("b", self.b, zero=True))
+
+    @classmethod
+    def from_sigma2(cls, b: float, sigma2: float) -> Self:
+        """The process with the coefficients b and σ², both above 0: ``alpha = 2 b / σ²``.
+
+        >>> CIRProcess.from_sigma2(b=2, sigma2=8)
+        CIRProcess(alpha=0.5, b=2.0)
+        """
+        return cls(2 * checked("b", b) / checked("sigma2", sigma2), b)
+
+    @classmethod
+    def from_dispersion(cls, alpha: float, index: float) -> Self:
+        """The process with a gamma shape and a long-run index of dispersion above 1.
+
+        ``b = 2 / (alpha (index − 1))``.
+
+        >>> CIRProcess.from_dispersion(alpha=0.5, index=3)
+        CIRProcess(alpha=0.5, b=2.0)
+        """
+        alpha, index = checked("alpha", alpha), checked("the index of dispersion", index)
+        if index <= 1:
+            raise InputError(f"the index of dispersion must be above 1, not {index:g}")
+        return cls(alpha, 2 / (alpha * (index - 1)))
+
+    @property
+    def sigma2(self) -> float:
+        """``σ² = 2 b / alpha``, the variance that a rate of 1 gains per unit of time."""
+        return 2 * self.b / self.alpha
+
+    @property
+    def half_life(self) -> float:
+        """``ln 2 / b``, the branch length over which the autocorrelation halves."""
+        return math.log(2) / self.b if self.b else math.inf
+
+    def stationary_density(self, rate: ArrayLike) -> Floats:
+        """The density of the gamma law with shape alpha and mean 1.
+
+        >>> print(CIRProcess(1, 2).stationary_density(1).round(4))
+        0.3679
+        """
+        rate = non_negative("rate", rate)
+        return np.exp(formulas.log_gamma_density(self.alpha, 1 / self.alpha, rate))
+
+    def transition_density(self, t: ArrayLike, start: ArrayLike, end: ArrayLike) -> Floats:
+        """The density of the rate ``end``, a time t after the rate was ``start``.
+
+        With ``c = alpha / (1 − exp(−b t))``, the law of ``2 c R_t`` is non-central χ² with
+        ``2 alpha`` degrees of freedom and non-centrality ``2 c start exp(−b t)``. It needs b t > 0.
+
+        >>> print(CIRProcess(0.5, 2).transition_density(0.1, start=1, end=1.2).round(4))
+        0.3869
+        """
+        t, start, end = non_negative("t", t), non_negative("start", start), non_negative("end", end)
+        common_shape(t=t, start=start, end=end)
+        if (self.b * t < 1e-290).any():
+            raise InputError(
+                "where b or t is 0 the end rate equals the start rate, so it has no density"
+            )
+        return np.exp(formulas.log_transition_density(self.alpha, self.b, t, start, end))
+
+    def conditional_mean(self, t: ArrayLike, start: ArrayLike) -> Floats:
+        """``E[R_t | R_0 = start] = start k + 1 − k``, with ``k = exp(−b t)``.
+
+        >>> print(CIRProcess(0.5, 2).conditional_mean(0.5, start=0).round(4))
+        0.6321
+        """
+        t, start = _time_and_start(t, start)
+        return start * np.exp(-self.b * t) - np.expm1(-self.b * t)
+
+    def conditional_variance(self, t: ArrayLike, start: ArrayLike) -> Floats:
+        """``Var[R_t | R_0 = start] = (1 − k) (2 start k + 1 − k) / alpha``, ``k = exp(−b t)``.
+
+        >>> print(CIRProcess(0.5, 2).conditional_variance(100, start=3))
+        2.0
+        """
+        t, start = _time_and_start(t, start)
+        lost = -np.expm1(-self.b * t)
+        return lost * (2 * start * np.exp(-self.b * t) + lost) / self.alpha
+
+    def autocovariance(self, t: ArrayLike) -> Floats:
+        """``Cov[R_0, R_t] = exp(−b t) / alpha``, for the stationary process.
+
+        >>> process = CIRProcess(0.5, 2)
+        >>> process.autocovariance([0, process.half_life])
+        array([2., 1.])
+        """
+        return np.exp(-self.b * non_negative("t", t)) / self.alpha
+
+    def index_of_dispersion(self, t: ArrayLike = math.inf) -> Floats:
+        """Variance over mean of the number of events in time t, when they occur at the rate R.
+
+        ``I(t) = 1 + 2 (b t − 1 + exp(−b t)) / (alpha b² t)``, which tends to ``1 + 2 / (alpha b)``.
+        At b = 0 it is ``1 + t / alpha``.
+
+        >>> CIRProcess(0.5, 2).index_of_dispersion([0, 1, math.inf]).round(4)
+        array([1.    , 2.1353, 3.    ])
+        """
+        t = non_negative("t", t, infinite=True)
+        finite = np.where(np.isinf(t), 0.0, t)
+        memory: Floats = np.where(
+            np.isinf(t), 1 / self.b if self.b else math.inf, finite * exp_remainder(self.b * finite)
+        )
+        return 1 + 2 * memory / self.alpha
+
+    def mgf(
+        self,
+        eta: ArrayLike,
+        t: ArrayLike,
+        start: ArrayLike | None = None,
+        end: ArrayLike | None = None,
+    ) -> Floats:
+        """``E[exp(eta τ)]`` for eta <= 0, where τ is the rate integrated over a time t.
+
+        It is conditional on the first rate if ``start`` is given, and on the last too if ``end``
+        is. With neither, the first rate has the stationary law. Where b t = 0 the rate cannot
+        move, and different values of ``start`` and ``end`` give the limit as b t → 0.
+
+        >>> process = CIRProcess.from_sigma2(b=1.3, sigma2=1.9)
+        >>> print(process.mgf(-1.2, 0.7, start=0.8).round(8))
+        0.51271157
+        >>> process.mgf(-1.2, 0.7, start=0.8, end=[0, 3]).round(4)
+        array([0.7161, 0.2388])
+        """
+        return np.exp(self.log_mgf(eta, t, start, end))
+
+    def log_mgf(
+        self,
+        eta: ArrayLike,
+        t: ArrayLike,
+        start: ArrayLike | None = None,
+        end: ArrayLike | None = None,
+    ) -> Floats:
+        """The log of :meth:`mgf`, which stays accurate where that underflows or rounds to 1.
+
+        >>> print(CIRProcess(0.5, 0).log_mgf(-1, 100, start=20))
+        -2000.0
+        """
+        eta, t = as_floats("eta", eta), non_negative("t", t)
+        if not (valid := np.isfinite(eta) & (eta <= 0)).all():
+            raise InputError(f"eta must be finite and at most 0, not {eta[~valid][0]:g}")
+        first = None if start is None else non_negative("start", start)
+        last = None if end is None else non_negative("end", end)
+        common_shape(eta=eta, t=t, start=first, end=last)
+        if first is None:
+            if last is not None:
+                raise InputError("end needs start as well")
+            return formulas.log_mgf_stationary(self.alpha, self.b, eta, t)
+        if last is None:
+            return formulas.log_mgf_start(self.alpha, self.b, eta, t, first)
+        return formulas.log_mgf_bridge(self.alpha, self.b, eta, t, first, last)
+
+    def sample_stationary(self, size: int, *, rng: Seed = None) -> Floats:
+        """Draw ``size`` independent rates from the stationary gamma law.
+
+        >>> print(CIRProcess(0.5, 2).sample_stationary(100_000, rng=1).var().round(1))
+        2.0
+        """
+        return as_generator(rng).gamma(self.alpha, 1 / self.alpha, checked_count("size", size, 1))
+
+    def sample_transition(self, t: ArrayLike, start: ArrayLike, *, rng: Seed = None) -> Floats:
+        """Draw the rate a time t after each rate in ``start``, exactly, with no time step.
+
+        >>> ends = CIRProcess(0.5, 2).sample_transition(0.5, np.full(100_000, 3), rng=1)
+        >>> print(ends.mean().round(1))
+        1.7
+        """
+        t, start = _time_and_start(t, start)
+        return formulas.draw_end_rates(self.alpha, self.b, t, start, as_generator(rng))[()]
+
+    def sample_paths(
+        self,
+        times: ArrayLike,
+        n_paths: int = 1,
+        *,
+        start: ArrayLike | None = None,
+        rng: Seed = None,
+    ) -> Floats:
+        """Draw rates at ascending ``times``, exactly: an array of paths × times.
+
+        ``start`` is the rate at time 0, one for all paths or one for each. By default it is drawn
+        from the stationary law.
+
+        >>> paths = CIRProcess(0.5, 2).sample_paths([0, 0.1, 0.2], 2, start=3, rng=1)
+        >>> paths.shape, paths[:, 0]
+        ((2, 3), array([3., 3.]))
+        """
+        times, n_paths = non_negative("times", times), checked_count("n_paths", n_paths, 1)
+        if times.ndim != 1 or (np.diff(times) < 0).any():
+            raise InputError("times must be a list of numbers in ascending order")
+        generator = as_generator(rng)
+        if start is None:
+            start = self.sample_stationary(n_paths, rng=generator)
+        rates = non_negative("start", start)
+        if rates.shape not in ((), (n_paths,)):
+            raise InputError(f"start must be one rate, or one for each of the {n_paths} paths")
+
+        rates = np.broadcast_to(rates, n_paths)
+        paths = np.empty((n_paths, len(times)))
+        for column, step in enumerate(np.diff(times, prepend=0.0)):
+            rates = formulas.draw_end_rates(self.alpha, self.b, step, rates, generator)
+            paths[:, column] = rates
+        return paths
+
+
+def _time_and_start(t: ArrayLike, start: ArrayLike) -> tuple[Floats, Floats]:
+    t, start = non_negative("t", t), non_negative("start", start)
+    common_shape(t=t, start=start)
+    return t, start

@@ -1,0 +1,99 @@
+"""What the other folders may ask of a model, beyond its public members.
+
+The names start with an underscore because users hold these objects, and may not rely on them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.parameters import Parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Eigensystem:
+    """``Q = right @ diag(values) @ left``, with values ascending and the last exactly 0."""
+
+    values: Floats
+    right: Floats
+    left: Floats
+    frequencies: Floats
+
+
+@dataclass(frozen=True)
+class Family:
+    """What the models of one name share."""
+
+    name: str
+    n_states: int
+    parameters: tuple[str, ...]
+    pairs: tuple[str | float, ...]  # upper triangle by rows: a parameter's name or a constant
+    default_frequencies: str | tuple[float, ...]
+
+
+class Parameterised(ABC):
+    """Anything with values that may be left to fit."""
+
+    @abstractmethod
+    def _unknowns(self) -> list[Parameter]:
+        """The values left to fit."""
+
+    @abstractmethod
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        """A copy with the unknowns taken from ``values``."""
+
+    @abstractmethod
+    def _spell(self, digits: int | None = None) -> str:
+        """The model string; with all digits, it reads back as an equal model."""
+
+    def _require_values(self) -> None:
+        if missing := [parameter.name for parameter in self._unknowns()]:
+            raise InputError(
+                f"the model {self} has no value for {', '.join(missing)}: "
+                "give values in braces, as in HKY{4}+CIR{0.5,0.1}, or estimate them with fit"
+            )
+
+    def __str__(self) -> str:
+        return self._spell()
+
+
+class SubstitutionInterface(Parameterised):
+    _family: Family
+    _frequencies: str | tuple[float, ...]  # "counted", "fitted", "equal", or the numbers
+
+    @classmethod
+    @abstractmethod
+    def _of_family(cls, family: Family, values: Any, frequencies: Any) -> Self:
+        """A model of this family, without the public constructor."""
+
+    @abstractmethod
+    def _eigensystem(self) -> Eigensystem:
+        """Of Q, once every value is known."""
+
+    @abstractmethod
+    def _with_frequencies(self, frequencies: Any) -> Self:
+        """A copy with other frequencies."""
+
+    @abstractmethod
+    def _odds_names(self) -> list[str]:
+        """The unknowns that stand for fitted frequencies: each state's over the last one's."""
+
+
+class RatesInterface(Parameterised):
+    @abstractmethod
+    def _estimates(self) -> dict[str, float]:
+        """The values that are known, by name."""
+
+
+class ModelInterface(Parameterised):
+    @property
+    @abstractmethod
+    def _rate_scale(self) -> float:
+        """The factor on the rates of variable sites."""
+
+    @abstractmethod
+    def _with_rates(self, rates: Any) -> Self:
+        """A copy with another rate model."""

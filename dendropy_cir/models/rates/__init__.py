@@ -1,0 +1,1 @@
+"""Rate models, and the chains that they reduce to."""

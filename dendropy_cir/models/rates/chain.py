@@ -1,0 +1,116 @@
+"""The rate chain: the one form of rate variation that the likelihood engine knows."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.interface import RatesInterface
+from dendropy_cir.models.parameters import Parameter, braces, probabilities
+
+MAX_CATEGORIES = 256
+
+
+class RateModel(RatesInterface):
+    """What every rate model answers."""
+
+    def chain(self) -> "RateChain":
+        """The model's categories, once every value is known."""
+        raise InputError(f"{self} has a continuum of rates, not a finite chain")
+
+    def _estimates(self) -> dict[str, float]:
+        return {}
+
+    def _unknowns(self) -> list[Parameter]:
+        return []
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        return self
+
+    def _known(self) -> dict[str, float]:
+        if missing := self._unknowns():
+            raise InputError(f"{self} has no value for {', '.join(p.name for p in missing)}")
+        return self._estimates()
+
+
+class RateChain(RateModel):
+    """Rates, their stationary weights, and the generator that moves a site between them.
+
+    Without a generator a site keeps its rate. With one, the chain must be reversible:
+    ``weights[i] * generator[i, j]`` is symmetric. Rates are used as given, not rescaled.
+
+    >>> str(RateChain([0, 2], [0.5, 0.5], [[-1, 1], [1, -1]]))
+    '+CHAIN2{0.5,0,0.5,2,-1,1,1,-1}'
+    """
+
+    rates: Floats
+    weights: Floats
+    generator: Floats | None
+
+    def __init__(
+        self, rates: ArrayLike, weights: ArrayLike, generator: ArrayLike | None = None
+    ) -> None:
+        self.rates = _finite("rates", rates)
+        count = self.rates.size
+        if self.rates.ndim != 1 or not 0 < count <= MAX_CATEGORIES or self.rates.min() < 0:
+            raise InputError(f"rates must be a list of 1 to {MAX_CATEGORIES} numbers, none below 0")
+        shares = _finite("weights", weights)
+        if shares.shape != (count,):
+            raise InputError(f"{count} rates need {count} weights, not {shares.size}")
+        self.weights = _finite("weights", probabilities("weights", shares))
+        self.generator = None if generator is None else self._checked_generator(generator)
+
+    def _checked_generator(self, given: ArrayLike) -> Floats:
+        generator, count = _finite("generator", given), len(self.rates)
+        if generator.shape != (count, count):
+            raise InputError(f"the generator must be {count} × {count}, not {generator.shape}")
+        if (generator - np.diag(generator.diagonal())).min() < 0:
+            raise InputError("the generator has a negative rate off its diagonal")
+        if (abs(generator.sum(axis=1)) > 1e-9 * abs(generator.diagonal())).any():
+            raise InputError("each row of the generator must sum to 0")
+        flow = self.weights[:, None] * generator
+        if not np.allclose(flow, flow.T, rtol=1e-9, atol=0):
+            raise InputError(
+                "the chain must be reversible: weights[i] * generator[i, j] "
+                "must equal weights[j] * generator[j, i]"
+            )
+        return generator
+
+    def chain(self) -> Self:
+        return self
+
+    def _spell(self, digits: int | None = None) -> str:
+        values = np.column_stack([self.weights, self.rates]).ravel().tolist()
+        if self.generator is not None:
+            values += self.generator.ravel().tolist()
+        return f"+CHAIN{len(self.rates)}" + braces(values, digits)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RateChain) and str(self) == str(other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __repr__(self) -> str:
+        return f"<RateChain {self}>"
+
+
+def _finite(name: str, given: ArrayLike) -> Floats:
+    try:
+        array = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"the chain's {name} must be an array of numbers") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"the chain's {name} must be finite")
+    array.flags.writeable = False
+    return array
+
+
+def trusted_chain(rates: Floats, weights: Floats, generator: Floats | None) -> RateChain:
+    """A chain of our own making, which needs no checks."""
+    chain = object.__new__(RateChain)
+    chain.rates, chain.weights, chain.generator = rates, weights, generator
+    return chain

@@ -1,0 +1,206 @@
+"""Rate models with finitely many rates. A value left as ``None`` is fitted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from dendropy_cir.common.arguments import checked, checked_count
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.models.parameters import Parameter, braces, normalised
+from dendropy_cir.models.rates.chain import MAX_CATEGORIES, RateChain, RateModel, trusted_chain
+from dendropy_cir.models.rates.scalar import ALPHA, ScalarRates
+
+NU = Parameter("nu", 0.2, 0.0, 1000.0, offset=0.05)
+ON = Parameter("on", 0.5, 1e-7, 1000.0, offset=0.02)
+OFF = Parameter("off", 0.3, 1e-8, 1000.0, offset=0.02)
+
+
+@dataclass(frozen=True)
+class ConstantRate(ScalarRates):
+    """Every site evolves at rate 1."""
+
+    _NAME = ""
+
+    def chain(self) -> RateChain:
+        return RateChain([1.0], [1.0])
+
+
+@dataclass(frozen=True)
+class Gamma(ScalarRates):
+    """``+G``: equally likely categories at the means of a gamma law's slices (Yang 1994).
+
+    >>> Gamma(0.5).chain().rates.round(4)
+    array([0.0334, 0.2519, 0.8203, 2.8944])
+    """
+
+    alpha: float | None = None
+    n_categories: int = 4
+    _PARAMETERS = (ALPHA,)
+    _NAME = "+G{n_categories}"
+
+    def chain(self) -> RateChain:
+        alpha, count = self._known()["alpha"], self.n_categories
+        cuts = special.gammaincinv(alpha, np.arange(count + 1) / count)
+        means = np.diff(special.gammainc(alpha + 1, cuts)) * count
+        return trusted_chain(means, np.full(count, 1 / count), None)
+
+
+@dataclass(frozen=True)
+class Galtier(ScalarRates):
+    """``+GAL``: gamma categories, redrawn at rate ``nu`` per unit of branch length (Galtier 2001).
+
+    A redraw picks any category alike, the current one included. So the autocorrelation of the
+    rate is ``exp(-nu t)``, and ``nu = 0`` is ``Gamma``.
+    """
+
+    alpha: float | None = None
+    nu: float | None = None
+    n_categories: int = 4
+    _PARAMETERS = (ALPHA, NU)
+    _NAME = "+GAL{n_categories}"
+
+    def chain(self) -> RateChain:
+        values = self._known()
+        return _redrawn(Gamma(values["alpha"], self.n_categories).chain(), values["nu"])
+
+
+def _redrawn(chain: RateChain, nu: float) -> RateChain:
+    generator = nu * (chain.weights - np.eye(len(chain.weights)))
+    return trusted_chain(chain.rates, chain.weights, generator)
+
+
+@dataclass(frozen=True)
+class Covarion(ScalarRates):
+    """``+COV``: sites switch off→on at rate ``on`` and on→off at rate ``off`` (Tuffley and
+    Steel 1998). A site that is on evolves at ``(on + off) / on``, so the mean rate is 1.
+
+    With ``gamma``, that rate is multiplied by the site's category; the switching is not. The
+    chain lists off, then on, for each category.
+    """
+
+    on: float | None = None
+    off: float | None = None
+    gamma: Gamma | None = None
+    _PARAMETERS = (ON, OFF)
+    _NAME = "+COV"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.gamma, Gamma | None):
+            raise InputError(f"gamma must be a Gamma or None, not {self.gamma!r}")
+
+    def chain(self) -> RateChain:
+        values = self._known()
+        on, off = values["on"], values["off"]
+        across = self._across_sites.chain()
+        return trusted_chain(
+            np.outer(across.rates, [0, (on + off) / on]).ravel(),
+            np.outer(across.weights, [off, on]).ravel() / (on + off),
+            np.kron(np.eye(len(across.rates)), [[-on, on], [off, -off]]).astype(float),
+        )
+
+    @property
+    def _across_sites(self) -> RateModel:
+        return self.gamma or ConstantRate()
+
+    def _estimates(self) -> dict[str, float]:
+        return super()._estimates() | self._across_sites._estimates()
+
+    def _unknowns(self) -> list[Parameter]:
+        return super()._unknowns() + self._across_sites._unknowns()
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        if self.on is None and self.off is None:
+            # ``off`` is searched as a multiple of ``on``: near zero, only their ratio matters.
+            values = {**values, "off": values["off"] * values["on"]}
+        return replace(super()._filled(values), gamma=self.gamma and self.gamma._filled(values))
+
+    def _spell(self, digits: int | None = None) -> str:
+        return super()._spell(digits) + self._across_sites._spell(digits)
+
+
+@dataclass(frozen=True)
+class FreeRates(RateModel):
+    """``+R``: categories with free weights and rates, rescaled to a total and a mean of 1."""
+
+    n_categories: int = 4
+    weights: Sequence[float] | None = field(default=None, kw_only=True)
+    rates: Sequence[float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        count = checked_count("the number of categories", self.n_categories, 1, MAX_CATEGORIES)
+        if self.weights is None and self.rates is None:
+            return
+        if (
+            self.weights is None
+            or self.rates is None
+            or not len(self.weights) == len(self.rates) == count
+        ):
+            raise InputError(f"+R{count} takes {count} weights and {count} rates, or none")
+        weights = normalised(checked("each weight", weight) for weight in self.weights)
+        rates = [checked("each rate", rate, zero=True) for rate in self.rates]
+        mean = checked("the mean rate", float(np.dot(weights, rates)))
+        object.__setattr__(self, "weights", weights)
+        object.__setattr__(self, "rates", normalised(rates, mean))
+
+    def chain(self) -> RateChain:
+        self._known()
+        return trusted_chain(np.array(self.rates), np.array(self.weights), None)
+
+    def _estimates(self) -> dict[str, float]:
+        if self.weights is None or self.rates is None:
+            return {}
+        return {
+            f"{kind}{index}": value
+            for index, pair in enumerate(zip(self.weights, self.rates, strict=True), 1)
+            for kind, value in zip(("weight", "rate"), pair, strict=True)
+        }
+
+    def _unknowns(self) -> list[Parameter]:
+        """Each weight and rate is searched as a multiple of the last category's."""
+        if self.rates is not None:
+            return []
+        starts = Gamma(1.0, self.n_categories).chain().rates
+        return [
+            parameter
+            for index, rate in enumerate(starts[:-1] / starts[-1], 1)
+            for parameter in (
+                Parameter(f"weight{index}", 1.0, 1e-5, 1e5, offset=0.05),
+                Parameter(f"rate{index}", float(rate), 1e-9, 1e4, offset=0.005),
+            )
+        ]
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        if self.rates is not None:
+            return self
+        others = range(1, self.n_categories)
+        return replace(
+            self,
+            weights=[*(values[f"weight{index}"] for index in others), 1.0],
+            rates=[*(values[f"rate{index}"] for index in others), 1.0],
+        )
+
+    def _spell(self, digits: int | None = None) -> str:
+        return f"+R{self.n_categories}" + braces(self._estimates().values(), digits)
+
+
+@dataclass(frozen=True)
+class RedrawnFreeRates(ScalarRates):
+    """Free rates that are redrawn as in ``Galtier``. Private: it checks the heterotachy test."""
+
+    categories: FreeRates
+    nu: float | None = None
+    _PARAMETERS = (NU,)
+    _NAME = "{categories}+redraws"
+
+    def chain(self) -> RateChain:
+        return _redrawn(self.categories.chain(), self._known()["nu"])
+
+    def _unknowns(self) -> list[Parameter]:
+        return super()._unknowns() + self.categories._unknowns()
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        return replace(super()._filled(values), categories=self.categories._filled(values))

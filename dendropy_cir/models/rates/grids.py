@@ -1,0 +1,125 @@
+"""The CIR diffusion as a finite rate chain: a spectral one, and a plain one that stays positive."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.rates.chain import RateChain, trusted_chain
+
+
+@dataclass(frozen=True)
+class Grid:
+    """How finely a spectral chain follows the diffusion."""
+
+    n_rates: int
+    tail: float  # stationary probability cut from each end
+    bend: float  # rates are spaced linearly below this and logarithmically above
+
+
+def spectral_chain(alpha: float, b: float, grid: Grid) -> RateChain:
+    """Galerkin's method on polynomials in ``z = log(1 + r / bend)``, collocated at Gauss nodes.
+
+    The generator has negative entries off its diagonal, so this is no Markov chain, and a
+    pattern that it does not resolve can come out at any value.
+    """
+    rates, weights, unit_generator = _unit_chain(alpha, grid)
+    return trusted_chain(rates, weights, b * unit_generator)
+
+
+@lru_cache(maxsize=64)
+def _unit_chain(alpha: float, grid: Grid) -> tuple[Floats, Floats, Floats]:
+    count, bend = grid.n_rates, grid.bend
+    low = math.log1p(special.gammaincinv(alpha, grid.tail) / alpha / bend)
+    high = math.log1p(special.gammainccinv(alpha, grid.tail) / alpha / bend)
+    places, rates, masses = _fine_rule(alpha, low, high, bend, 1 / (2 * count + 16))
+
+    centres, steps, slopes = _orthonormal_polynomials(places, masses, count)
+    nodes = np.linalg.eigvalsh(np.diag(centres) + np.diag(steps[1:], -1))
+    # The recurrence keeps tiny weights to full relative accuracy; eigenvectors would not.
+    values = np.zeros((count + 1, count))
+    values[0] = 1
+    for k in range(count - 1):
+        values[k + 1] = ((nodes - centres[k]) * values[k] - steps[k] * values[k - 1]) / steps[k + 1]
+    values = values[:count]
+    weights = 1 / np.square(values).sum(axis=0)
+
+    slopes *= np.sqrt(rates / alpha) / ((bend + rates) * (high - low))
+    stiffness = values.T @ (slopes @ slopes.T) @ values
+    return bend * np.expm1(low + (high - low) * nodes), weights, -stiffness * weights
+
+
+def _fine_rule(
+    alpha: float, low: float, high: float, bend: float, step: float
+) -> tuple[Floats, Floats, Floats]:
+    """A tanh-sinh rule for the gamma law on z from low to high: places in [0, 1], rates, masses.
+
+    It is taken in logs, so it absorbs the density's pole at zero for any alpha.
+    """
+    reach = math.asinh(14 / min(alpha, 1))
+    ticks = step * np.arange(-math.ceil(reach / step), math.ceil(3.2 / step))
+    stretched = np.pi * np.sinh(ticks)
+    log_places = special.log_expit(stretched)
+    log_z = log_places + math.log(high - low)
+    if low > 0:
+        log_z = np.logaddexp(log_z, math.log(low))
+    z = np.exp(log_z)
+    rates = bend * np.expm1(z)
+    log_rates = np.where(z > 1e-20, np.log(np.maximum(rates, 1e-300)), math.log(bend) + log_z)
+    log_masses = (alpha - 1) * log_rates - alpha * (rates - 1) + z
+    log_masses += 2 * log_places - stretched + np.log(np.cosh(ticks))
+    masses = np.exp(log_masses - log_masses.max())
+    return np.exp(log_places), rates, masses / masses.sum()
+
+
+def _orthonormal_polynomials(
+    places: Floats, masses: Floats, count: int
+) -> tuple[Floats, Floats, Floats]:
+    """Stieltjes' recurrence: its coefficients, and each polynomial's slope times sqrt(mass)."""
+    centres, steps = np.zeros(count), np.zeros(count + 1)
+    table = np.zeros((count + 2, 2, len(places)))  # value and slope; the last row stays zero
+    table[0, 0] = np.sqrt(masses)
+    for k in range(count):
+        current, following = table[k], table[k + 1]
+        centres[k] = (places * current[0]) @ current[0]
+        np.multiply(places - centres[k], current, out=following)
+        following -= steps[k] * table[k - 1]
+        following[1] += current[0]
+        steps[k + 1] = math.sqrt(following[0] @ following[0])
+        following /= steps[k + 1]
+    return centres, steps[:count], table[:count, 1]
+
+
+def birth_death_chain(
+    alpha: float, b: float, n_cells: int, low: float, high: float
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Finite volumes, even in sqrt(r), from rate ``low`` to ``high``; second-order accurate.
+
+    Returns each cell's mean rate, its log weight, and its rates of moving up and down.
+    """
+    edges = np.linspace(math.sqrt(low), math.sqrt(high), n_cells + 1)
+    width = edges[1] - edges[0]
+
+    def log_density(root: Floats) -> Floats:
+        return (2 * alpha - 1) * np.log(root) - alpha * (root**2 - 1)
+
+    # Without a pole at zero, the midpoint rule is all but exact on the whole integrand.
+    has_pole = low == 0 and alpha < 2
+    points, shares = np.polynomial.legendre.leggauss(24 if has_pole else 1)
+    roots = edges[:-1, None] + width * (points + 1) / 2
+    log_masses = log_density(roots) + np.log(shares * width / 2)
+    log_weights = special.logsumexp(log_masses, axis=1)
+    rates = (np.exp(log_masses - log_weights[:, None]) * roots**2).sum(axis=1)
+    if has_pole:  # the first cell has a closed form
+        top = alpha * width**2
+        series = special.hyp1f1(1, alpha + 1, top)
+        log_weights[0] = 2 * alpha * math.log(width) + alpha - top + math.log(series / (2 * alpha))
+        rates[0] = top / (alpha + 1) * special.hyp1f1(1, alpha + 2, top) / series
+    # The flow across a face is density * diffusivity * slope in r, between the cells' means.
+    log_flows = log_density(edges[1:-1]) + np.log(edges[1:-1] / (2 * alpha * np.diff(rates)))
+    up = b * np.exp(log_flows - log_weights[:-1])
+    down = b * np.exp(log_flows - log_weights[1:])
+    return rates, log_weights - special.logsumexp(log_weights), up, down

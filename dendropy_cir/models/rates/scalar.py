@@ -1,0 +1,45 @@
+"""The base of the rate models whose values are plain fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+from dendropy_cir.common.arguments import checked_count, checked_or_unknown
+from dendropy_cir.models.parameters import Parameter, braces
+from dendropy_cir.models.rates.chain import MAX_CATEGORIES, RateModel
+
+# Searched through the variance 1/alpha, whose lower bound is a constant rate in all but name.
+ALPHA = Parameter("alpha", 0.7, 0.02, 1e7, offset=0.2, power=-1)
+
+
+@dataclass(frozen=True)
+class ScalarRates(RateModel):
+    """A rate model whose values are fields, named and bounded by ``_PARAMETERS``."""
+
+    _PARAMETERS: ClassVar[tuple[Parameter, ...]] = ()
+    _NAME: ClassVar[str]  # may refer to {n_categories}
+
+    def __post_init__(self) -> None:
+        for parameter in self._PARAMETERS:
+            name = parameter.name
+            value = checked_or_unknown(name, getattr(self, name), zero=parameter.lower == 0)
+            object.__setattr__(self, name, value)
+        if hasattr(self, "n_categories"):
+            checked_count("the number of categories", self.n_categories, 1, MAX_CATEGORIES)
+
+    def _estimates(self) -> dict[str, float]:
+        values = {parameter.name: getattr(self, parameter.name) for parameter in self._PARAMETERS}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _unknowns(self) -> list[Parameter]:
+        return [p for p in self._PARAMETERS if getattr(self, p.name) is None]
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        changes: dict[str, Any] = {
+            p.name: values[p.name] for p in self._PARAMETERS if getattr(self, p.name) is None
+        }
+        return replace(self, **changes)
+
+    def _spell(self, digits: int | None = None) -> str:
+        values = (getattr(self, parameter.name) for parameter in self._PARAMETERS)
+        return self._NAME.format(**vars(self)) + braces(values, digits)

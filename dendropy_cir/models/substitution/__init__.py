@@ -1,0 +1,1 @@
+"""Reversible substitution models."""

@@ -1,0 +1,151 @@
+"""The substitution models that have names. A value left as ``None`` is fitted."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from dendropy_cir.models.interface import Family
+from dendropy_cir.models.substitution import protein_tables
+from dendropy_cir.models.substitution.paml import empirical_family
+from dendropy_cir.models.substitution.reversible import (
+    Frequencies,
+    SubstitutionModel,
+    general_family,
+)
+
+_ALL_ALIKE = (1.0,) * 6
+_TRANSITIONS: tuple[str | float, ...] = (1.0, "kappa", 1.0, 1.0, "kappa", 1.0)
+
+
+def _tied(name: str, classes: str, frequencies: str) -> Family:
+    """GTR with one value for each class of pairs, named after its first; GT's class is 1."""
+    names = general_family(4).parameters
+    pairs = tuple(1.0 if c == classes[-1] else names[classes.index(c)] for c in classes)
+    free = tuple(dict.fromkeys(pair for pair in pairs if isinstance(pair, str)))
+    return Family(name, 4, free, pairs, frequencies)
+
+
+# The rest of IQ-TREE's reversible DNA models, which only strings can name.
+TIED_FAMILIES = {
+    name.upper(): _tied(name, classes, frequencies)
+    for classes, names in {
+        "010020": ("TNe", ""),
+        "012210": ("K81", "K81u"),
+        "010212": ("TPM2", "TPM2u"),
+        "012012": ("TPM3", "TPM3u"),
+        "012230": ("TIMe", "TIM"),
+        "010232": ("TIM2e", "TIM2"),
+        "012032": ("TIM3e", "TIM3"),
+        "012314": ("TVMe", "TVM"),
+    }.items()
+    for name, frequencies in zip(names, ("equal", "counted"), strict=True)
+    if name
+}
+TIED_FAMILIES |= {"K3P": TIED_FAMILIES["K81"], "K3PU": TIED_FAMILIES["K81U"]}
+
+
+class _Named(SubstitutionModel):
+    _FAMILY: Family
+
+    def __init__(self, frequencies: Frequencies | None = None) -> None:
+        self._set(self._FAMILY, (), frequencies)
+
+
+class _WithKappa(_Named):
+    def __init__(self, kappa: float | None = None, frequencies: Frequencies | None = None) -> None:
+        self._set(self._FAMILY, [kappa], frequencies)
+
+    @property
+    def kappa(self) -> float | None:
+        """The rate of a transition over that of a transversion."""
+        return self._values["kappa"]
+
+
+class _WithSixRates(_Named):
+    def __init__(
+        self, rates: Iterable[float | None] | None = None, frequencies: Frequencies | None = None
+    ) -> None:
+        self._set(self._FAMILY, [None] * 6 if rates is None else rates, frequencies)
+
+
+class JC(_Named):
+    """Jukes and Cantor (1969): equal rates and equal frequencies."""
+
+    _FAMILY = Family("JC", 4, (), _ALL_ALIKE, "equal")
+
+
+class F81(_Named):
+    """Felsenstein (1981): equal exchangeabilities and counted frequencies."""
+
+    _FAMILY = Family("F81", 4, (), _ALL_ALIKE, "counted")
+
+
+class K80(_WithKappa):
+    """Kimura (1980): transitions ``kappa`` times as fast as transversions; equal frequencies."""
+
+    _FAMILY = Family("K80", 4, ("kappa",), _TRANSITIONS, "equal")
+
+
+class HKY(_WithKappa):
+    """Hasegawa, Kishino and Yano (1985): K80 with counted frequencies.
+
+    >>> str(HKY(kappa=12))
+    'HKY{12}+F'
+    """
+
+    _FAMILY = Family("HKY", 4, ("kappa",), _TRANSITIONS, "counted")
+
+
+class TN93(_Named):
+    """Tamura and Nei (1993): the two transitions, each relative to a transversion."""
+
+    _FAMILY = Family("TN93", 4, ("AG", "CT"), (1.0, "AG", 1.0, 1.0, "CT", 1.0), "counted")
+
+    def __init__(
+        self,
+        ag: float | None = None,
+        ct: float | None = None,
+        frequencies: Frequencies | None = None,
+    ) -> None:
+        self._set(self._FAMILY, [ag, ct], frequencies)
+
+
+class GTR(_WithSixRates):
+    """Tavaré (1986): ``rates`` are AC, AG, AT, CG, CT and, unless it is 1, GT."""
+
+    _FAMILY = general_family(4)
+
+
+class SYM(_WithSixRates):
+    """Zharkikh (1994): GTR with equal frequencies."""
+
+    _FAMILY = replace(general_family(4), name="SYM", default_frequencies="equal")
+
+
+class Binary(_Named):
+    """Two states, 0 and 1, with counted frequencies: ``GTR2`` in a model string."""
+
+    _FAMILY = general_family(2)
+
+
+class Poisson(_Named):
+    """Amino acids with equal rates and equal frequencies."""
+
+    _FAMILY = Family("Poisson", 20, (), (1.0,) * 190, "equal")
+
+
+class LG(_Named):
+    """Le and Gascuel (2008), with its own frequencies."""
+
+    _FAMILY = empirical_family("LG", protein_tables.LG)
+
+
+class WAG(_Named):
+    """Whelan and Goldman (2001), with its own frequencies."""
+
+    _FAMILY = empirical_family("WAG", protein_tables.WAG)
+
+
+class JTT(_Named):
+    """Jones, Taylor and Thornton (1992), with its own frequencies."""
+
+    _FAMILY = empirical_family("JTT", protein_tables.JTT)

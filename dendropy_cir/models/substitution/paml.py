@@ -1,0 +1,54 @@
+"""Amino-acid models in PAML's ``.dat`` layout: a lower triangle, then twenty frequencies."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from dendropy_cir.common.arguments import checked
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.models.interface import Family
+from dendropy_cir.models.parameters import probabilities
+from dendropy_cir.models.substitution.reversible import Frequencies, SubstitutionModel
+
+_N_PAIRS, _N_STATES = 190, 20
+_BYTES_READ = 1 << 20
+
+
+def read_paml_model(
+    path: str | os.PathLike[str], frequencies: Frequencies | None = None
+) -> SubstitutionModel:
+    """Read a PAML ``.dat`` file. The file's frequencies serve unless others are given."""
+    try:
+        with Path(path).open("rb") as stream:
+            head = stream.read(_BYTES_READ)
+    except OSError as error:
+        raise InputError(f"cannot read the model file {path}: {error.strerror}") from None
+    # Only digits matter, and the notes below them may be in any code page.
+    encoding = "utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        family = empirical_family(os.fspath(path), head.decode(encoding, errors="replace"))
+    except InputError as error:
+        raise InputError(f"{path} is not a PAML amino-acid model: {error}") from None
+    return SubstitutionModel._of_family(family, (), frequencies)
+
+
+def empirical_family(name: str, text: str) -> Family:
+    needed = _N_PAIRS + _N_STATES
+    numbers: list[float] = []
+    for word in text.split()[:needed]:
+        try:
+            numbers.append(float(word))
+        except ValueError:
+            break
+    if len(numbers) < needed:
+        raise InputError(
+            f"it should start with {_N_PAIRS} exchangeabilities and {_N_STATES} frequencies, "
+            f"but starts with {len(numbers)} numbers"
+        )
+    matrix = np.zeros((_N_STATES, _N_STATES))
+    matrix[np.tril_indices(_N_STATES, -1)] = [
+        checked("each exchangeability", number, zero=True) for number in numbers[:_N_PAIRS]
+    ]
+    pairs = tuple(matrix.T[np.triu_indices(_N_STATES, 1)].tolist())
+    return Family(name, _N_STATES, (), pairs, probabilities("frequencies", numbers[_N_PAIRS:]))

@@ -1,0 +1,225 @@
+"""The generic reversible substitution model and its eigensystem."""
+
+import copy
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dendropy_cir.common.arguments import checked_or_unknown
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import STATES, Floats
+from dendropy_cir.models.interface import Eigensystem, Family, SubstitutionInterface
+from dendropy_cir.models.parameters import Parameter, braces, normalised, probabilities
+
+Frequencies: TypeAlias = str | Iterable[float]
+FREQUENCY_SUFFIXES = {"counted": "+F", "fitted": "+FO", "equal": "+FQ"}
+
+
+def data_type_of(n_states: int) -> str | None:
+    return next((kind for kind, states in STATES.items() if len(states) == n_states), None)
+
+
+def state_names(n_states: int) -> list[str]:
+    kind = data_type_of(n_states)
+    return list(STATES[kind]) if kind else [f"s{index}" for index in range(n_states)]
+
+
+def general_family(n_states: int) -> Family:
+    pairs = tuple(a + b for a, b in itertools.combinations(state_names(n_states), 2))
+    if n_states == 2:
+        return Family("GTR2", 2, (), (1.0,), "counted")
+    return Family("GTR" if n_states == 4 else f"GTR{n_states}", n_states, pairs, pairs, "counted")
+
+
+class SubstitutionModel(SubstitutionInterface):
+    """A reversible model: ``Q[i, j] = exchangeability[i, j] * frequency[j]``, scaled so that
+    one unit of time brings one expected substitution.
+
+    ``exchangeabilities`` is a symmetric matrix, or its upper triangle row by row.
+    ``frequencies`` is a sequence, ``"counted"``, ``"fitted"`` or ``"equal"``. States are in the
+    order ``ACGT``, ``ARNDCQEGHILKMFPSTWYV`` or ``01``.
+
+    >>> model = SubstitutionModel([1, 4, 1, 1, 4, 1], [0.1, 0.2, 0.3, 0.4])
+    >>> str(model)
+    'GTR{1,4,1,1,4,1}+F{0.1,0.2,0.3,0.4}'
+    >>> float(-model.rate_matrix().diagonal() @ model.frequencies)  # doctest: +NUMBER
+    1.000000000000
+    """
+
+    def __init__(self, exchangeabilities: ArrayLike, frequencies: Frequencies = "counted") -> None:
+        triangle = _upper_triangle(exchangeabilities)
+        family = general_family((1 + math.isqrt(1 + 8 * len(triangle))) // 2)
+        self._set(family, triangle[: len(family.parameters)], frequencies)
+
+    def _set(
+        self, family: Family, values: Iterable[float | None], frequencies: Frequencies | None
+    ) -> None:
+        values = list(values)
+        general = bool(family.parameters) and family.parameters == family.pairs
+        if general and len(values) == len(family.parameters) - 1:
+            values.append(None)
+        if len(values) != len(family.parameters):
+            raise InputError(
+                f"{family.name} takes {len(family.parameters)} values "
+                f"({', '.join(family.parameters[:6]) or 'none'}), not {len(values)}"
+            )
+        if general and values[-1] is None:
+            values[-1] = 1.0  # only ratios matter, so the last rate is the unit
+        self._family = family
+        self._values = {
+            name: checked_or_unknown(name, value, zero=True)
+            for name, value in zip(family.parameters, values, strict=True)
+        }
+        self._frequencies = _checked_frequencies(family, frequencies)
+        self._check_connected()
+
+    @classmethod
+    def _of_family(
+        cls, family: Family, values: Iterable[float | None], frequencies: Frequencies | None
+    ) -> Self:
+        model = object.__new__(cls)
+        model._set(family, values, frequencies)
+        return model
+
+    @property
+    def n_states(self) -> int:
+        return self._family.n_states
+
+    @property
+    def frequencies(self) -> Floats:
+        """The stationary frequencies; an error while they are still to be counted or fitted."""
+        if self._frequencies == "equal":
+            return np.full(self.n_states, 1 / self.n_states)
+        if isinstance(self._frequencies, str):
+            raise InputError(
+                f"the frequencies of {self} are {self._frequencies} from an alignment; "
+                "without one, give them as +F{…} or +FQ"
+            )
+        return np.array(self._frequencies)
+
+    @property
+    def exchangeabilities(self) -> Floats:
+        """The symmetric matrix, with a zero diagonal."""
+        missing = [name for name, value in self._values.items() if value is None]
+        if missing:
+            raise InputError(f"{self} has no value for {', '.join(missing)}")
+        return self._symmetric(self._values)
+
+    def rate_matrix(self) -> Floats:
+        """Q, in expected substitutions per site."""
+        frequencies = self.frequencies
+        matrix = self.exchangeabilities * frequencies
+        leaving = matrix.sum(axis=1)
+        np.fill_diagonal(matrix, -leaving)
+        matrix /= leaving @ frequencies
+        return matrix
+
+    def _eigensystem(self) -> Eigensystem:
+        frequencies = self.frequencies
+        root = np.sqrt(frequencies)
+        values, vectors = np.linalg.eigh(self.rate_matrix() * root[:, None] / root)
+        values[-1], vectors[:, -1] = 0.0, root
+        return Eigensystem(values, vectors / root[:, None], vectors.T * root, frequencies)
+
+    def _symmetric(self, values: Mapping[str, float | None]) -> Floats:
+        matrix = np.zeros((self.n_states, self.n_states))
+        order = np.arange(self.n_states)
+        matrix[order[:, None] < order] = [
+            values[pair] if isinstance(pair, str) else pair for pair in self._family.pairs
+        ]
+        return matrix + matrix.T
+
+    def _check_connected(self) -> None:
+        linked = self._symmetric({name: v != 0 for name, v in self._values.items()}) > 0
+        steps = linked + np.eye(self.n_states)
+        if not np.linalg.matrix_power(steps, self.n_states).all():
+            raise InputError(
+                f"the exchangeabilities of {self._family.name} leave some states unreachable"
+            )
+
+    def _unknowns(self) -> list[Parameter]:
+        unknowns = [
+            Parameter(name, 3.0 if name in ("kappa", "AG", "CT") else 1.0, 1e-5, 1e5, 0.02)
+            for name, value in self._values.items()
+            if value is None
+        ]
+        if self._frequencies == "fitted":
+            unknowns += [Parameter(name, 1.0, 1e-6, 1e6, 0.01) for name in self._odds_names()]
+        return unknowns
+
+    def _odds_names(self) -> list[str]:
+        *others, last = state_names(self.n_states)
+        return [f"frequency {state}/{last}" for state in others]
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        model = copy.copy(self)
+        model._values = {
+            name: values[name] if value is None else value for name, value in self._values.items()
+        }
+        if self._frequencies == "fitted":
+            model._frequencies = normalised([*(values[name] for name in self._odds_names()), 1.0])
+        return model
+
+    def _with_frequencies(self, frequencies: Frequencies) -> Self:
+        model = copy.copy(self)
+        model._frequencies = _checked_frequencies(self._family, frequencies)
+        return model
+
+    def _spell(self, digits: int | None = None) -> str:
+        values = list(self._values.values())
+        general = self._family.parameters == self._family.pairs
+        if general and values[-1:] == [1.0] and all(v is None for v in values[:-1]):
+            values = []
+        text = self._family.name + braces(values, digits)
+        if self._frequencies == self._family.default_frequencies and self._frequencies != "counted":
+            return text
+        if isinstance(self._frequencies, str):
+            return text + FREQUENCY_SUFFIXES[self._frequencies]
+        return text + "+F" + braces(self._frequencies, digits)
+
+    def _key(self) -> tuple[object, ...]:
+        return self._family, tuple(self._values.values()), self._frequencies
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SubstitutionModel) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        return f"<SubstitutionModel {self}>"
+
+
+def _upper_triangle(exchangeabilities: ArrayLike) -> list[float]:
+    try:
+        given = np.asarray(exchangeabilities, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("exchangeabilities must be an array of numbers") from None
+    if given.ndim == 2 and given.shape[0] == given.shape[1]:
+        if not np.allclose(given, given.T, rtol=1e-9, atol=0, equal_nan=True):
+            raise InputError("exchangeabilities must be symmetric, as the model is reversible")
+        given = given[np.triu_indices(len(given), 1)]
+    if given.ndim != 1 or not given.size or math.sqrt(1 + 8 * given.size) % 1:
+        raise InputError(
+            "exchangeabilities must be a square matrix or its upper triangle, "
+            f"not an array of shape {given.shape}"
+        )
+    return [float(value) for value in given]
+
+
+def _checked_frequencies(family: Family, given: Frequencies | None) -> str | tuple[float, ...]:
+    if given is None:
+        return family.default_frequencies
+    if isinstance(given, str):
+        if given not in FREQUENCY_SUFFIXES:
+            choices = ", ".join(FREQUENCY_SUFFIXES)
+            raise InputError(f"frequencies must be numbers or one of {choices}, not {given!r}")
+        return given
+    values = list(given)
+    if len(values) != family.n_states:
+        raise InputError(f"{family.name} needs {family.n_states} frequencies, not {len(values)}")
+    return probabilities("frequencies", values)

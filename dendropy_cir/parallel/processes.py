@@ -1,0 +1,94 @@
+"""Worker processes, from loky, that never outlive their caller and can be stopped at any moment."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import loky
+from loky.backend import resource_tracker
+from loky.process_executor import ShutdownExecutorError
+
+_Result = TypeVar("_Result")
+_WATCH_SECONDS = 0.2
+
+
+class WorkerPool(Executor):
+    """Shutting down kills the workers, so collect the results first."""
+
+    def __init__(self, size: int) -> None:
+        _start_quiet_tracker()
+        self._pool: Any = loky.ProcessPoolExecutor(
+            size, initializer=_follow, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
+        )
+
+    def submit(self, fn: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
+        with _interrupts_held():  # workers start here and inherit that: Ctrl-C is ours to handle
+            future: Future[_Result] = self._pool.submit(fn, *args, **kwargs)
+        # Shutting down drops the jobs that wait, and loky would trip on a cancelled one.
+        future.cancel = lambda: False  # type: ignore[method-assign]
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        self._pool.shutdown(wait, kill_workers=True)
+
+
+class Worker:
+    """One process, which keeps its state between calls."""
+
+    def __init__(self) -> None:
+        self._pool = WorkerPool(1)
+
+    def call(self, work: Callable[..., _Result], /, *arguments: object) -> _Result:
+        try:
+            return self._pool.submit(work, *arguments).result()
+        except ShutdownExecutorError:
+            raise BrokenExecutor("the worker process was stopped") from None
+
+    def stop(self) -> None:
+        self._pool.shutdown()
+
+
+@cache
+def _start_quiet_tracker() -> None:
+    """If we are killed, loky's tracker frees our semaphores. It need not report each one."""
+    sys.warnoptions.append("ignore:resource_tracker")  # the new process gets these as flags
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.pop()
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    if not hasattr(signal, "pthread_sigmask"):  # Windows
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _follow(caller: int) -> None:
+    """On its own, loky lets a busy worker run on after its caller is killed."""
+
+    def watch() -> None:
+        if os.name == "nt":  # where a process keeps its parent's number for good
+            parent: Any = multiprocessing.parent_process()
+            parent.join()
+        while os.name != "nt" and os.getppid() == caller:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.dup2(2, 1)  # a stray print must not land among the results
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,118 @@
+"""The picture of a comparison of models."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
+from dendropy_cir.analyses.compare.run import Comparison
+from dendropy_cir.plots import canvas
+from dendropy_cir.plots.canvas import FAINT, GREY, ORANGE, POINTS_PER_INCH
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TYPE = 9
+_COLUMN = 56  # points
+
+
+def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axes":
+    """How far each model is behind the best, with the gap that tests heterotachy marked.
+
+    The axis is linear up to one unit of log-likelihood, and logarithmic beyond.
+    """
+    canvas.require_matplotlib()
+    canvas.check_result(comparison, Comparison, "compare")
+    fits, test = comparison.fits, comparison.heterotachy
+    names = [canvas.one_line(fit.name) for fit in fits]
+    style: dict[str, Any] = canvas.literal_style(names) | {"size": _TYPE}
+    behind = max(fit.log_likelihood for fit in fits) - np.array([f.log_likelihood for f in fits])
+    least_aic, least_bic = min(fit.aic for fit in fits), min(fit.bic for fit in fits)
+    columns = {
+        "ΔlnL": behind.tolist(),
+        "ΔAIC": [fit.aic - least_aic for fit in fits],
+        "ΔBIC": [fit.bic - least_bic for fit in fits],
+    }
+
+    if ax is None:
+        ax = canvas.new_axes(
+            3.8,
+            0.36 * max(len(fits), 2),
+            left=0.3 + canvas.widest(names, _TYPE, style) / POINTS_PER_INCH,
+            right=0.2 + len(columns) * _COLUMN / POINTS_PER_INCH,
+            bottom=0.6,
+            top=1.0 if test else 0.4,
+        )
+    canvas.checked_axes(ax)
+    rows = np.arange(len(fits))
+    ax.hlines(rows, 0, behind, colors=FAINT, linewidths=2)
+    ax.plot(behind, rows, "o", color="black", markersize=5, zorder=3)
+    ax.set_xscale("symlog", linthresh=1, linscale=0.5)
+    ax.set_xlim(-0.2, max(1.6 * behind.max(), 2))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_xlabel("log-likelihood behind the best model (log scale above 1)", size=_TYPE)
+    ax.set_ylim(len(fits) - 0.5, -0.5)
+    ax.set_yticks(rows, names, **style)
+    ax.tick_params(axis="x", labelsize=8)
+    ax.tick_params(axis="y", length=0)
+    canvas.hide_spines(ax, "top", "right", "left")
+    _add_columns(ax, columns)
+    if test:
+        null, alternative = map([fit.name for fit in fits].index, (test.null, test.alternative))
+        _mark_test(ax, test, (behind[null], null), (behind[alternative], alternative))
+    return ax
+
+
+def _add_columns(ax: "Axes", columns: dict[str, list[float]]) -> None:
+    for place, (header, values) in enumerate(columns.items(), 1):
+        cells = [(-0.5, header, "bottom", GREY)]
+        cells += [
+            (row, f"{value:,.2f}", "center_baseline", "black") for row, value in enumerate(values)
+        ]
+        for row, text, alignment, colour in cells:
+            ax.annotate(
+                text,
+                (1, row),
+                (place * _COLUMN, 0),
+                xycoords=("axes fraction", "data"),
+                textcoords="offset points",
+                annotation_clip=False,
+                ha="right",
+                va=alignment,
+                size=_TYPE,
+                color=colour,
+            )
+
+
+def _mark_test(
+    ax: "Axes", test: HeterotachyTest, null: tuple[float, int], alternative: tuple[float, int]
+) -> None:
+    """Join the two tested models: along the null's row, and then across to the other's."""
+    corner = (alternative[0], null[1])
+    p_values = {
+        "": test.p_value,
+        "bootstrap ": test.bootstrap_p_value,
+        "with free rates, ": test.free_rates_p_value,
+    }
+    evidence = "; ".join(
+        f"{kind}p = {value:.2g}" if value > 1e-300 else f"{kind}p < 1e-300"
+        for kind, value in p_values.items()
+        if value is not None
+    )
+    label = f"the test, +CIR against +GC: ΔlnL = {test.statistic / 2:.2f}\n{evidence}"
+    look: dict[str, Any] = {"color": ORANGE, "solid_capstyle": "butt"}
+    (gap,) = ax.plot(*zip(corner, null, strict=True), linewidth=10, label=label, **look)
+    ax.plot(*zip(corner, alternative, strict=True), linewidth=1.2, **look)
+    ax.legend(
+        handles=[gap],
+        loc="lower left",
+        bbox_to_anchor=(0, 0.22),  # clear of the columns' headers
+        bbox_transform=canvas.inches_from_top_left(ax),
+        frameon=False,
+        fontsize=_TYPE,
+        borderaxespad=0,
+        borderpad=0,
+    )
+    outcome = "significant" if test.significant else "not significant"
+    caution = "" if test.converged else " (a fit did not converge)"
+    ax.set_title(f"Heterotachy is {outcome} at 5%{caution}", loc="left", size=11, y=1, pad=48)

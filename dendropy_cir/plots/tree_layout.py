@@ -1,0 +1,56 @@
+"""Where a tree's nodes and branches lie on the page. Nodes are in postorder, and rows run down."""
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.arrays import TreeArrays
+
+
+def node_depths(tree: TreeArrays) -> Floats:
+    depths = np.zeros(len(tree.parents))
+    for node in range(len(depths) - 2, -1, -1):
+        depths[node] = depths[tree.parents[node]] + tree.lengths[node]
+    return depths
+
+
+def rows_by_leaf(tree: TreeArrays) -> Floats:
+    """A row for each leaf, with each inner node midway between its outer children."""
+    rows = np.zeros(len(tree.parents))
+    rows[tree.leaves] = np.arange(len(tree.leaves))
+    for node, children in enumerate(_children(tree)):
+        if children:
+            rows[node] = (rows[children[0]] + rows[children[-1]]) / 2
+    return rows
+
+
+def rows_by_branch(tree: TreeArrays) -> Floats:
+    """A row for each branch, an inner one amid its descendants. The root falls between two."""
+    family, root = _children(tree), len(tree.parents) - 1
+    sizes = np.ones(root + 1)  # the rows that each clade takes, with its own branch
+    for node in range(root):
+        sizes[tree.parents[node]] += sizes[node]
+    rows, first_rows = np.zeros(root + 1), np.zeros(root + 1)
+    for node in range(root, -1, -1):
+        free = rows[node] = first_rows[node]
+        for place, child in enumerate(family[node]):
+            if place == len(family[node]) // 2:
+                rows[node] = free - 0.5 * (node == root)
+                free += node != root
+            first_rows[child] = free
+            free += sizes[child]
+    return rows
+
+
+def elbows(parents: Ints, across: Floats, rows: Floats) -> list[Floats]:
+    """Each branch as three points: its parent, the corner, and its own node."""
+    above = parents[:-1]
+    xs = np.column_stack([across[above], across[above], across[:-1]])
+    ys = np.column_stack([rows[above], rows[:-1], rows[:-1]])
+    return list(np.stack([xs, ys], axis=-1))
+
+
+def _children(tree: TreeArrays) -> list[list[int]]:
+    family: list[list[int]] = [[] for _ in tree.parents]
+    for node, parent in enumerate(tree.parents[:-1]):
+        family[parent].append(node)
+    return family

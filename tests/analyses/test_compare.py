@@ -1,0 +1,149 @@
+"""The comparison of models, and the test of heterotachy."""
+
+import math
+import re
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import dendropy_cir as dc
+from dendropy_cir.analyses.compare import heterotachy
+from tests.support.twins import HKY, chars_of, random_tree
+
+
+@pytest.fixture(scope="module")
+def changing(drifting):
+    return dc.compare(*drifting, "HKY")
+
+
+def test_the_default_models_are_fitted_as_fit_does_and_counted(drifting, changing):
+    assert [fit.name for fit in changing.fits] == ["HKY+F", "HKY+F+G4", "HKY+F+GC", "HKY+F+CIR"]
+    n_branches = 2 * 12 - 3
+    for fit, n_rate_values in zip(changing.fits, (0, 1, 1, 2), strict=True):
+        k = n_branches + 1 + 3 + n_rate_values
+        assert fit.log_likelihood == dc.fit(*drifting, fit.name).log_likelihood
+        assert fit.n_parameters == k
+        assert fit.aic == pytest.approx(2 * k - 2 * fit.log_likelihood)
+        assert fit.aicc - fit.aic == pytest.approx(2 * k * (k + 1) / (600 - k - 1))
+        assert fit.bic == pytest.approx(k * math.log(600) - 2 * fit.log_likelihood)
+
+
+def test_the_test_is_against_continuous_gamma_with_the_boundary_mixture(changing):
+    test, (*_, null, alternative) = changing.heterotachy, changing.fits
+    assert test.statistic == pytest.approx(2 * (alternative.log_likelihood - null.log_likelihood))
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2, rel=1e-9, abs=0)
+    assert test.significant and changing.verdict.startswith("Site rates change")
+    assert "+G4 alone is no evidence" in " ".join(str(changing).split())
+    assert "<td" in changing._repr_html_() and "HKY+F+CIR" in changing._repr_html_()
+
+
+def test_with_b_at_zero_half_the_statistics_are_zero_and_few_are_large():
+    tree = random_tree(6, seed=1, mean_length=0.2)
+    tests = [
+        dc.compare(
+            tree,
+            dc.simulate(tree, "JC+GC{0.5}", 300, rng=seed),
+            ["JC+CIR"],
+            branch_lengths="scaled",
+        ).heterotachy
+        for seed in range(40)
+    ]
+    at_zero = [test for test in tests if test.statistic == 0]
+    assert 12 <= len(at_zero) <= 28
+    assert {(test.p_value, test.free_rates_p_value) for test in at_zero} == {(1, None)}
+    assert sum(test.p_value <= 0.05 for test in tests) <= 5
+
+
+def test_the_guard_stops_a_false_alarm_from_rates_that_are_not_gamma():
+    tree = random_tree(20, seed=2, mean_length=0.1)
+    chars = dc.simulate(tree, "JC+R2{0.9,0.5,0.1,5.5}", 1500, rng=1)
+    result = dc.compare(tree, chars, ["JC+CIR"])
+    assert result.heterotachy.p_value < 0.001
+    assert not result.heterotachy.significant
+    assert "inconclusive" in result.verdict
+
+
+def test_a_list_gets_its_null_and_a_list_without_cir_no_test(drifting):
+    listed = dc.compare(*drifting, ["JC+G4", "JC+I{0.1}+CIR{0.5,?}"], branch_lengths="fixed")
+    names = ["JC+G4", "JC+I{0.1}+GC{0.5}", "JC+I{0.1}+CIR{0.5,?}"]
+    assert [fit.name for fit in listed.fits] == names
+    untested = dc.compare(*drifting, ["JC", "JC+COV"], branch_lengths="fixed")
+    assert untested.heterotachy is None and "not tested" in untested.verdict
+
+
+def test_the_bootstrap_is_seeded_whatever_runs_it(drifting):
+    options = {"bootstrap": 19, "branch_lengths": "scaled"}
+    here = dc.compare(*drifting, [HKY + "+CIR"], rng=5, **options).heterotachy
+    with ThreadPoolExecutor(2) as pool:
+        there = dc.compare(*drifting, [HKY + "+CIR"], rng=5, executor=pool, **options).heterotachy
+    assert here.bootstrap_statistics.tolist() == there.bootstrap_statistics.tolist()
+    assert 0 < here.bootstrap_statistics.max() < 12 < here.statistic
+    assert here.bootstrap_p_value == 1 / 20 and here.significant
+
+
+def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
+    rows = {taxon.label: str(sequence) for taxon, sequence in drifting[1].items()}
+    rows = {label: "?" * 40 * n + row[40 * n :] for n, (label, row) in enumerate(rows.items())}
+    seen, both_fits = [], heterotachy._both_fits
+
+    def spy(estimator, model):
+        seen.append(estimator.problem.missing[:, estimator.problem.patterns.site_patterns])
+        return both_fits(estimator, model)
+
+    monkeypatch.setattr(heterotachy, "_both_fits", spy)
+    dc.compare(drifting[0], chars_of(rows), ["JC+CIR"], bootstrap=1, branch_lengths="fixed", rng=1)
+    assert seen[0].sum() == 40 * sum(range(12)) and np.array_equal(*seen)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"p_value": 0.2, "free_rates_p_value": 0.3}, "no evidence"),
+        ({"p_value": 0.2}, "inconclusive .*free rates fit better"),
+        ({"converged": False}, "caution"),
+        ({"bootstrap_statistics": np.zeros(5)}, "at least 19 replicates"),
+        ({"bootstrap_statistics": np.full(30, 1e6)}, "CIR does not beat gamma"),
+    ],
+)
+def test_the_verdict_follows_the_evidence(changing, changes, words):
+    changed = replace(changing, heterotachy=replace(changing.heterotachy, **changes))
+    assert re.search(words, changed.verdict)
+
+
+def test_a_covarion_that_wins_is_not_called_no_evidence(changing):
+    test = replace(changing.heterotachy, p_value=1, free_rates_p_value=None)
+    model = dc.Model.parse("JC+COV{1,1}")
+    winner = replace(changing.fits[0], name="JC+COV", model=model, log_likelihood=0)
+    assert "BIC prefers JC+COV" in dc.Comparison((*changing.fits, winner), test).verdict
+    still = replace(winner, model=dc.Model.parse("JC+GAL4{1,0}"))
+    for fit in (still, replace(winner, at_bounds=("off",))):
+        assert "no evidence" in dc.Comparison((*changing.fits, fit), test).verdict
+
+
+def test_data_without_their_constant_sites_bring_a_warning(drifting):
+    rows = {taxon.label: str(sequence) for taxon, sequence in drifting[1].items()}
+    variable = [column for column in zip(*rows.values(), strict=True) if len(set(column)) > 1]
+    chars = chars_of(dict(zip(rows, map("".join, zip(*variable, strict=True)), strict=True)))
+    with pytest.warns(dc.InputWarning, match="No site is constant"):
+        text = str(dc.compare(drifting[0], chars, ["HKY", "HKY+G4"]))
+    assert text.count("No site is constant") == 1
+    large = random_tree(60, seed=1, mean_length=0.3)  # where none are expected
+    assert not dc.fit(large, dc.simulate(large, "JC", 100, rng=1), "JC").notes
+
+
+@pytest.mark.parametrize(
+    ("models", "options", "message"),
+    [
+        ([], {}, "empty"),
+        (["JC", "LG"], {}, "LG is a protein model"),
+        (["JC+G4"], {"bootstrap": 5}, "needs a .CIR"),
+        ("JC", {"bootstrap": -1}, "bootstrap"),
+        ("JC", {"executor": 2}, "concurrent.futures"),
+    ],
+)
+def test_refusals(drifting, models, options, message):
+    with pytest.raises(dc.InputError, match=message):
+        dc.compare(*drifting, models, **options)

@@ -1,0 +1,95 @@
+"""The reverse pass against finite differences."""
+
+import numpy as np
+import pytest
+
+import dendropy_cir as dc
+from dendropy_cir.analyses.inputs import prepare
+from dendropy_cir.likelihood import objective as objective_module
+from dendropy_cir.likelihood.engine import pruning
+from dendropy_cir.likelihood.objective import Objective
+from dendropy_cir.likelihood.quadrature.refinement import grid_of
+from dendropy_cir.models.rates.continuous import ContinuousRates
+from tests.support.twins import AWKWARD_TREES, chars_of, random_rows, random_tree, tree_of
+
+MODELS = [
+    "GTR+FO+I+CIR",
+    "F81+FO+GC",  # three equal eigenvalues
+    "K80+I+G4",
+    "TN93+R3",
+    "HKY+FO+COV+G2",
+    "SYM+I+GAL3",
+]
+
+
+def check_slope(tree, chars, text, fixed=None, n_rates=(10, 14), n_lengths=12):
+    problem = prepare(tree, chars)
+    template = problem.bound(dc.Model.parse(text))
+    lengths = np.maximum(problem.topology.lengths(problem.tree.lengths), 1e-6)
+    lengths *= problem.topology.has_branch
+    groups = [(None, problem.everything)]
+    if isinstance(template.rates, ContinuousRates):
+        groups = [(grid_of(k, lengths), problem.everything[i::2]) for i, k in enumerate(n_rates)]
+    objective = Objective(problem, template, groups)
+    rng = np.random.default_rng(5)
+    values = {p.name: p.start * rng.uniform(0.7, 1.4) for p in template._unknowns()} | (fixed or {})
+    slope = objective.slope(values, lengths)
+
+    def differences(at, value):
+        step = 1e-3 * value or 1e-6
+        if value == 0:
+            return (4 * at(step) - at(2 * step) - 3 * at(0)) / (2 * step)
+        return (at(value + step) - at(value - step)) / (2 * step)
+
+    assert set(slope.parameters) == set(values)
+    for name, value in values.items():
+        expected = differences(
+            lambda x, name=name: objective.slope(values | {name: x}, lengths).value, value
+        )
+        assert slope.parameters[name] == pytest.approx(expected, rel=2e-4, abs=2e-4), name
+    nodes = np.arange(len(lengths))
+    for node in rng.permutation(nodes[problem.topology.has_branch])[:n_lengths]:
+        expected = differences(
+            lambda x, node=node: objective.slope(values, np.where(nodes == node, x, lengths)).value,
+            lengths[node],
+        )
+        assert slope.lengths[node] == pytest.approx(expected, rel=2e-4, abs=2e-3), node
+
+
+@pytest.mark.parametrize("newick", AWKWARD_TREES)
+@pytest.mark.parametrize("text", MODELS)
+def test_on_awkward_trees(newick, text):
+    tree = tree_of(newick)
+    check_slope(tree, chars_of(random_rows(tree, 40, seed=1)), text)
+
+
+@pytest.mark.parametrize(
+    ("text", "fixed"),
+    [
+        ("HKY+I+CIR", {"b": 0.0, "invariant": 0.0}),
+        ("HKY+GAL4", {"nu": 0.0}),
+        ("GTR+FQ+CIR", dict.fromkeys(["AC", "AG", "AT", "CG", "CT"], 1.0)),
+    ],
+)
+def test_on_bounds_and_at_equal_eigenvalues(text, fixed):
+    tree = random_tree(7, seed=2)
+    check_slope(tree, chars_of(random_rows(tree, 60, seed=3)), text, fixed)
+
+
+@pytest.mark.parametrize("text", ["HKY+G4", "HKY+GAL3"])
+def test_through_scaling_blocks_and_chunks(text, monkeypatch):
+    monkeypatch.setattr(objective_module, "BLOCK_PATTERNS", 30)
+    monkeypatch.setattr(pruning, "CHUNK_ENTRIES", 100)
+    tree = random_tree(150, seed=4)
+    check_slope(tree, chars_of(random_rows(tree, 50, seed=5)), text, n_lengths=5)
+
+
+def test_through_a_polytomy_whose_states_are_scaled_apart():
+    tree = tree_of("((" + ",".join(f"t{i}:0.01" for i in range(300)) + "):0.1,a:0.1,b:0.1);")
+    check_slope(tree, chars_of(random_rows(tree, 20, seed=5)), "HKY+FO+G4", n_lengths=5)
+
+
+def test_on_protein():
+    tree = random_tree(6, seed=6)
+    chars = dc.simulate(tree, "LG+CIR{0.7,0.5}", 30, rng=7)
+    check_slope(tree, chars, "WAG+FO+CIR", n_lengths=4)

@@ -1,0 +1,152 @@
+"""Worker processes and a real Dask cluster on loopback, whole and with a worker killed."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import pytest
+
+import dendropy_cir as dc
+from dendropy_cir.analyses.inputs import prepare
+from dendropy_cir.likelihood.engine.blocks import make_blocks
+from dendropy_cir.parallel import team
+from dendropy_cir.parallel.processes import Worker, WorkerPool
+from tests.support.running import COMMAND, as_json, refusal
+from tests.support.twins import example
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def where_and_what(block):
+    time.sleep(0.01)
+    return os.getpid(), block.patterns.tolist()
+
+
+def test_blocks_reach_a_helper_and_outlast_its_death():
+    problem, seen = prepare(*example()), set()
+
+    def helped():  # new blocks each time, perhaps at the addresses of old ones
+        chosen = problem.everything[len(seen) :: 2]
+        blocks = make_blocks(problem.topology, problem.patterns, chosen, 50)
+        places, patterns = zip(*team.over_blocks(where_and_what, blocks, 3), strict=True)
+        assert list(patterns) == [block.patterns.tolist() for block in blocks]
+        seen.update(places)
+        return len(seen) == 3
+
+    wait_for(helped)
+    for helper in seen - {os.getpid()}:
+        os.kill(helper, signal.SIGKILL)
+    assert helped()
+
+
+def test_a_worker_returns_results_and_errors_and_reports_its_death():
+    with WorkerPool(1) as pool:
+        assert pool.submit(print, "noise").result() is None
+        assert pool.submit(int, "11", base=2).result() == 3
+        with pytest.raises(dc.InputError, match="XYZ"):
+            pool.submit(dc.Model.parse, "XYZ").result()
+        with pytest.raises(BrokenExecutor):
+            pool.submit(os._exit, 1).result()
+
+
+def test_stopping_does_not_wait_for_a_running_job():
+    worker = Worker()
+    with ThreadPoolExecutor(1) as courier:
+        worker.call(int)
+        job = courier.submit(worker.call, time.sleep, 3600)
+        wait_for(job.running)
+        worker.stop()
+        assert isinstance(job.exception(60), BrokenExecutor)
+
+
+def test_a_busy_worker_dies_with_its_caller():
+    job = "import sys, time; print('busy', file=sys.stderr, flush=True); time.sleep(3600)"
+    script = f"from dendropy_cir.parallel.processes import Worker; Worker().call(exec, {job!r})"
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as caller:
+        assert caller.stderr.readline() == b"busy\n"
+        caller.kill()
+        # The worker holds the same pipe, which closes only when it has gone.
+        assert caller.communicate(timeout=60)[1] == b""
+
+
+def test_the_standard_process_pool_serves(drifting):
+    tree, chars = drifting
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        (there,) = dc.score_trees([tree], chars, "JC+CIR{1,1}", executor=pool)
+    assert there.log_likelihood == dc.score(tree, chars, "JC+CIR{1,1}").log_likelihood
+
+
+@pytest.fixture
+def gene_flags(files, drifting):
+    for seed in range(8):
+        chars = dc.simulate(drifting[0], "JC+CIR{0.4,0.5}", 300, rng=seed)
+        chars.write(path=f"gene{seed}", schema="fasta")
+    return [
+        "compare",
+        "-s",
+        *(f"gene{n}" for n in range(8)),
+        "-t",
+        "tree.nwk",
+        "-m",
+        "JC+GC,JC+CIR",
+    ]
+
+
+def n_finished():
+    path = Path("out.checkpoint")
+    return path.read_text().count("\n") - 1 if path.exists() else 0
+
+
+def test_ctrl_c_keeps_the_finished_genes(gene_flags):
+    command = [*COMMAND, *gene_flags, "--threads", "2", "-o", "out", "--bootstrap", "3"]
+    default = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=default) as process:
+        wait_for(lambda: n_finished() > 0)
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60)[1] == b"dendropy-cir: interrupted\n"
+    assert process.returncode == 130 and 0 < n_finished() < 8
+
+
+def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed(gene_flags):
+    distributed = pytest.importorskip("distributed")
+    expected, killed = as_json(*gene_flags), []
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+
+        def kill_a_busy_worker():
+            wait_for(lambda: n_finished() > 0)
+            wait_for(lambda: any(w.processing for w in cluster.scheduler.workers.values()))
+            busy = max(cluster.scheduler.workers.values(), key=lambda w: len(w.processing))
+            killed.append((busy.address, n_finished()))
+            os.kill(busy.pid, signal.SIGKILL)
+
+        killer = threading.Thread(target=kill_a_busy_worker)
+        killer.start()
+        found = as_json(*gene_flags, "--scheduler", cluster.scheduler_address, "-o", "out")
+        killer.join()
+        ((address, finished_by_then),) = killed
+        assert finished_by_then < 8 and address not in cluster.scheduler.workers
+    assert found == expected
+
+
+def test_a_scheduler_that_is_not_there_is_named(gene_flags, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("dendropy_cir.parallel.cluster.CONNECT_SECONDS", 0.3)
+    with socket.socket() as ours:  # bound, but not listening
+        ours.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        assert address in refusal(*gene_flags, "--scheduler", address)
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert 'pip install ".[dask]"' in refusal(*gene_flags, "--scheduler", address)

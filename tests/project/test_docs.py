@@ -1,0 +1,101 @@
+"""The manual's code runs, prints what the manual shows, and covers the public surface."""
+
+import argparse
+import dataclasses
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dendropy_cir as dc
+from dendropy_cir.cli.parser import make_parser
+from tests.support.outside import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+# A block of text that follows code with no blank line between is the start of its output.
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
+NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e-\d+)?")
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
+
+
+def assert_starts_with(output, shown):
+    words, shown_words = (NUMBER.sub("#", text).split() for text in (output, shown))
+    assert words[: len(shown_words)] == shown_words
+    for found, expected in zip(NUMBER.findall(output), NUMBER.findall(shown), strict=False):
+        assert float(found) == pytest.approx(float(expected), abs=0.011)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
+def test_the_code_on_each_page_runs(page, clone, capsys):
+    names = {}
+    for language, code, shown in BLOCK.findall(page.read_text()):
+        if code.startswith("python3 -m venv"):  # installing is left to .ci/run
+            continue
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+            output = capsys.readouterr().out
+        else:
+            output = subprocess.check_output(["sh", "-ec", code], encoding="utf-8")
+        assert_starts_with(output, shown)
+
+
+def script(name):
+    return subprocess.check_output([sys.executable, f"examples/{name}"], text=True)
+
+
+def test_the_example_scripts(clone):
+    scripts = {path.name for path in Path("examples").glob("*.py")}
+    assert scripts == {"in_dendropy.py", "make_data.py", "pictures.py"}
+    as_read, rerooted = NUMBER.findall(script("in_dendropy.py"))
+    assert float(as_read) == pytest.approx(float(rerooted), abs=2e-3)
+    Path("new.fasta").write_text(script("make_data.py"))
+    new = dc.read_alignment("new.fasta")
+    assert (len(new), new.sequence_size) == (24, 1000)
+    script("pictures.py")
+    shown = {path.name for path in (ROOT / "docs" / "images").iterdir()}
+    assert {path.name for path in Path().glob("*.png")} == shown
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = re.findall(r"^python3 .*tox$", PAGES[0].read_text(), re.MULTILINE)
+    assert command in (ROOT / ".ci" / "run").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w ]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_field_and_flag_is_in_the_manual():
+    api = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in dc.__all__ if not re.search(rf"`{name}\b", api)] == []
+    classes = [c for name in dc.__all__ if dataclasses.is_dataclass(c := getattr(dc, name))]
+    fields = {f.name for c in classes for f in dataclasses.fields(c) if f.name[0] != "_"}
+    assert [name for name in fields if not re.search(rf"\b{name}\b", MANUAL)] == []
+    (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    flags = {f for parser in commands.choices.values() for f in parser._option_string_actions}
+    page = (ROOT / "docs" / "command.md").read_text()
+    assert [flag for flag in flags - {"-h"} if not re.search(rf"{flag}(?![\w-])", page)] == []

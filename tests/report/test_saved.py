@@ -1,0 +1,87 @@
+"""Saved fits and comparisons open again, whole."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dendropy_cir as dc
+from dendropy_cir.report.saved import result_text
+from tests.support.twins import chars_of, tree_of
+
+STORED = Path(__file__).parents[1] / "stored"
+ROWS = {"=a b": "AACCGGTTAC", "ü'": "AACCGATTAT", "c_1": "AATCGGTCGC", "d": "GATCGGTCGA"}
+NEWICK = "[&R] (('=a b':0.1,'ü''':0.2)95:0.1,(c_1:0.3,d:0.1)clade:0.2);"
+
+
+def reopened(result, folder):
+    dc.save_result(result, folder / "result.json")
+    return dc.load_result(folder / "result.json")
+
+
+@pytest.mark.filterwarnings("ignore::dendropy_cir.AccuracyWarning")
+@pytest.mark.parametrize("model", ["JC", "TN93+FO+I+CIR", "K80+R2", "JC+COV+G2", "JC+GAL3"])
+def test_a_fit_comes_back_whole(model, tmp_path):
+    chars = chars_of(ROWS)
+    fit = dc.fit(tree_of(NEWICK), chars, model, intervals=True)
+    again = reopened(fit, tmp_path)
+    assert (again.model, again.intervals, str(again)) == (fit.model, fit.intervals, str(fit))
+    assert result_text(again) == result_text(fit)
+    assert again.tree.is_rooted
+    assert [node.label for node in again.tree.postorder_internal_node_iter()][:2] == ["95", "clade"]
+    rescored = dc.score(again.tree, chars, again.model)
+    np.testing.assert_allclose(rescored.site_log_likelihoods, again.site_log_likelihoods, atol=1e-3)
+
+
+def test_a_model_file_may_be_gone(tmp_path):
+    rng, path = np.random.default_rng(1), tmp_path / "own.dat"
+    path.write_text(" ".join(map(str, [*rng.uniform(0.1, 2, 190), *rng.dirichlet([9] * 20)])))
+    tree = tree_of("(a:0.3,b:0.2,c:0.4);")
+    chars = dc.simulate(tree, "LG+G4{1}", 100, rng=1)
+    fit = dc.fit(tree, chars, f"{path}+G4{{1}}")
+    path.unlink()
+    again = reopened(fit, tmp_path)
+    assert dc.score(again.tree, chars, again.model).log_likelihood == pytest.approx(
+        fit.log_likelihood, abs=1e-9
+    )
+
+
+def contains(new, old):
+    if isinstance(old, dict):
+        return all(key == "written_by" or contains(new[key], old[key]) for key in old)
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(contains, new, old))
+    return new == (pytest.approx(old, rel=1e-12) if isinstance(old, float) else old)
+
+
+@pytest.mark.parametrize("name", ["fit-1.json", "comparison-1.json"])
+def test_files_of_every_released_format_still_open(name):
+    stored = json.loads((STORED / name).read_text())
+    stored.pop("verdict", None)  # it is worded anew from the numbers
+    assert contains(json.loads(result_text(dc.load_result(STORED / name))), stored)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"format_version": 1', '"format_version": 99', "version 99.*upgrade"),
+        ('"format": "dendropy-cir"', '"format": "other"', "not a fit or a comparison"),
+        ('"log_likelihood"', '"lnL"', "damaged: 'log_likelihood' is missing"),
+        ('"kind"', "", "not a JSON result"),
+    ],
+)
+def test_a_file_that_cannot_be_read_says_why(old, new, message, tmp_path):
+    (tmp_path / "x").write_text((STORED / "fit-1.json").read_text().replace(old, new))
+    with pytest.raises(dc.InputError, match=message):
+        dc.load_result(tmp_path / "x")
+
+
+def test_only_force_replaces_a_file(tmp_path):
+    fit, path = dc.load_result(STORED / "fit-1.json"), tmp_path / "x"
+    path.write_text("mine")
+    with pytest.raises(dc.InputError, match="already exists"):
+        dc.save_result(fit, path)
+    assert path.read_text() == "mine"
+    dc.save_result(fit, path, force=True)
+    assert dc.load_result(path).model == fit.model
