@@ -52,7 +52,9 @@ def as_generator(rng: Seed) -> np.random.Generator:
 
 def checked(name: str, value: object, *, zero: bool = False) -> float:
     """Return ``value`` as a finite float that is positive, or zero where that is allowed."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if not isinstance(value, float) and (
+        isinstance(value, bool) or not isinstance(value, numbers.Real)
+    ):
         raise InputError(f"{name} must be a number, not {value!r}")
     number = float(value)
     if not math.isfinite(number) or number < 0 or (number == 0 and not zero):

@@ -4,7 +4,7 @@ The names start with an underscore because users hold these objects, and may not
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -87,12 +87,24 @@ class RatesInterface(Parameterised):
     def _estimates(self) -> dict[str, float]:
         """The values that are known, by name."""
 
+    @abstractmethod
+    def _law(self) -> Any:
+        """The ``RateChain`` or ``Diffusion`` that a site follows within its class."""
+
+    @abstractmethod
+    def _lasting(self) -> tuple[Sequence[float], Sequence[float]]:
+        """The weights and the factors of the lasting classes."""
+
 
 class ModelInterface(Parameterised):
     @property
     @abstractmethod
     def _rate_scale(self) -> float:
         """The factor on the rates of variable sites."""
+
+    @abstractmethod
+    def _classes(self, speed: float = 1.0) -> list[Any]:
+        """The ``SiteClass``es, on a tree stretched by ``speed``."""
 
     @abstractmethod
     def _with_rates(self, rates: Any) -> Self:

@@ -3,16 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from dendropy_cir.common.arguments import checked_or_unknown
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.models.interface import ModelInterface
+from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.parameters import Parameter, braces
 from dendropy_cir.models.rates.chain import RateModel
 from dendropy_cir.models.rates.discrete import ConstantRate
 from dendropy_cir.models.strings import parse_model
+from dendropy_cir.models.substitution.profiles import Profiles
 from dendropy_cir.models.substitution.reversible import SubstitutionModel, state_names
 
 INVARIANT = Parameter("invariant", 0.2, 0.0, 0.999, offset=0.5)
+_ONE_RATE = ConstantRate().chain()
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,6 +25,7 @@ class Model(ModelInterface):
     """A substitution model, a rate model, and the share of invariant sites (``None`` to fit it).
 
     With a share p of invariant sites, the other sites' rates are divided by 1 − p.
+    ``ascertained`` is ``+ASC``: the likelihood is that of data without their constant sites.
 
     >>> from dendropy_cir import CIR, HKY
     >>> model = Model(HKY(kappa=12), CIR(alpha=0.44, b=0.1))
@@ -32,6 +38,8 @@ class Model(ModelInterface):
     substitution: SubstitutionModel
     rates: RateModel = field(default_factory=ConstantRate)
     invariant: float | None = 0.0
+    ascertained: bool = field(default=False, kw_only=True)
+    profiles: Profiles | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.substitution, SubstitutionModel):
@@ -48,12 +56,16 @@ class Model(ModelInterface):
         if share is not None and share >= 1:
             raise InputError(f"the share of invariant sites must be below 1, not {share:g}")
         object.__setattr__(self, "invariant", share)
+        if self.ascertained and share is None:
+            raise InputError(
+                "+I cannot be fitted under +ASC: without constant sites, nothing shows how many "
+                "are invariant"
+            )
 
     @staticmethod
     def parse(text: str) -> "Model":
         """Read a model string such as ``"GTR+F+I+CIR{0.3,0.1}"``."""
-        substitution, rates, invariant = parse_model(text)
-        return Model(substitution, rates, invariant)
+        return Model(**parse_model(text))
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -73,21 +85,44 @@ class Model(ModelInterface):
 
     def _unknowns(self) -> list[Parameter]:
         invariant = [INVARIANT] if self.invariant is None else []
-        return self.substitution._unknowns() + self.rates._unknowns() + invariant
+        profiles = self.profiles._unknowns() if self.profiles else []
+        return self.substitution._unknowns() + profiles + self.rates._unknowns() + invariant
 
     def _filled(self, values: Mapping[str, float]) -> "Model":
         return Model(
             self.substitution._filled(values),
             self.rates._filled(values),
             values["invariant"] if self.invariant is None else self.invariant,
+            ascertained=self.ascertained,
+            profiles=self.profiles and self.profiles._filled(values),
         )
+
+    def _classes(self, speed: float = 1.0) -> list[SiteClass]:
+        self._require_values()
+        components = [(1.0, self.substitution)]
+        if self.profiles:
+            components = self.profiles._components(self.substitution)
+        law, pace = self.rates._law(), self._rate_scale
+        classes = [
+            SiteClass(share * weight / pace, substitution, law, speed * stretch, pace)
+            for share, substitution in components
+            for weight, stretch in zip(*self.rates._lasting(), strict=True)
+        ]
+        if self.invariant:
+            substitution = self.substitution
+            if self.profiles:
+                mean = sum(share * each.frequencies for share, each in components)
+                substitution = substitution._with_frequencies(np.asarray(mean))
+            classes.append(SiteClass(self.invariant, substitution, _ONE_RATE, speed, 0.0))
+        return classes
 
     def _with_rates(self, rates: RateModel) -> "Model":
         return replace(self, rates=rates)
 
     def _spell(self, digits: int | None = None) -> str:
         invariant = "" if self.invariant == 0 else "+I" + braces([self.invariant], digits)
-        return self.substitution._spell(digits) + invariant + self.rates._spell(digits)
+        substitution = self.substitution._spell(digits)
+        return substitution + invariant + self.rates._spell(digits) + "+ASC" * self.ascertained
 
     def __repr__(self) -> str:
         return f"Model.parse({str(self)!r})"

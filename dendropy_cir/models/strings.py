@@ -12,7 +12,7 @@ import numpy as np
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.models.rates.chain import RateChain, RateModel
-from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
+from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma, ContinuousRates
 from dendropy_cir.models.rates.discrete import ConstantRate, Covarion, FreeRates, Galtier, Gamma
 from dendropy_cir.models.substitution import named
 from dendropy_cir.models.substitution.paml import read_paml_model
@@ -41,7 +41,7 @@ _SUBSTITUTION_CHOICES = (
     "Poisson, GTR20 or, for any other matrix, the path of a PAML .dat file (protein); "
     "JC2, GTR2 (two states)"
 )
-_SUFFIX_CHOICES = "+F, +FO, +FQ, +I, +G4, +GC, +R4, +CIR, +COV, +GAL4"
+_SUFFIX_CHOICES = "+F, +FO, +FQ, +I, +G4, +GC, +R4, +CIR, +JUMP, +COV, +GAL4, +ASC"
 _FREQUENCIES = {"F": "counted", "FU": "counted", "FO": "fitted", "FQ": "equal"}
 _RATE_VALUES = {
     "G": ("alpha",),
@@ -72,11 +72,13 @@ class _Part:
         return [value for value in self.values if value is not None]
 
 
-def parse_model(text: str) -> tuple[SubstitutionModel, RateModel, float | None]:
+def parse_model(text: str) -> dict[str, Any]:
+    """The arguments of ``Model``."""
     first, *suffixes = _split(text.strip())
     with _pointing_at(first, text):
         substitution = _substitution(first)
     rates: RateModel = ConstantRate()
+    jumps: list[float | None] = []
     invariant: float | None = 0.0
     seen: set[str] = set()
     weights: list[float] = []
@@ -89,12 +91,33 @@ def parse_model(text: str) -> tuple[SubstitutionModel, RateModel, float | None]:
             elif part.name == "I":
                 _only_once("invariant sites", seen)
                 (invariant,) = part.up_to("the share of invariant sites")
+            elif part.name == "JUMP":
+                _only_once("jumps", seen)
+                jumps = part.up_to("nu")
+            elif part.name == "ASC":
+                _only_once("corrections", seen)
+                part.up_to()
             else:
-                rates = _combined(rates, _rates(part))
-                weights += part.all_known()[::2] if isinstance(rates, FreeRates) else []
+                rates = _combined(rates, added := _rates(part))
+                weights += part.all_known()[::2] if isinstance(added, FreeRates) else []
     with _pointing_at("+R", text):
         _check_weights(weights, invariant)
-    return substitution, rates, invariant
+    with _pointing_at("+JUMP", text):
+        rates = _with_jumps(rates, *jumps) if jumps else rates
+    return {
+        "substitution": substitution,
+        "rates": rates,
+        "invariant": invariant,
+        "ascertained": "corrections" in seen,
+    }
+
+
+def _with_jumps(rates: RateModel, nu: float | None) -> RateModel:
+    if isinstance(rates, ContinuousGamma):
+        return CIR(rates.alpha, 0.0, nu=nu, classes=rates.classes)
+    if isinstance(rates, CIR):
+        return replace(rates, nu=nu)
+    raise InputError("it goes with +CIR or +GC, as in +R3+CIR+JUMP; for +G with jumps, use +GAL")
 
 
 def _check_weights(weights: list[float], invariant: float | None) -> None:
@@ -175,8 +198,6 @@ def _frequencies(part: _Part) -> str | list[float]:
 def _rates(part: _Part) -> RateModel:
     kind = part.name.rstrip("0123456789")
     digits = part.name[len(kind) :]
-    if kind == "ASC":
-        raise InputError("there is no correction for ascertainment; use the constant sites too")
     if kind not in _COUNTED and (digits or kind not in _RATE_VALUES):
         raise InputError(f"this part is unknown. The choices are {_SUFFIX_CHOICES}")
     count = int(digits[:9] or 4)
@@ -212,10 +233,12 @@ def _listed_rates(kind: str, count: int, values: list[float]) -> RateModel:
 def _combined(first: RateModel, second: RateModel) -> RateModel:
     if isinstance(first, ConstantRate):
         return second
-    for covarion, gamma in ((first, second), (second, first)):
-        if isinstance(covarion, Covarion) and not covarion.gamma and isinstance(gamma, Gamma):
-            return replace(covarion, gamma=gamma)
+    for one, other in ((first, second), (second, first)):
+        if isinstance(one, Covarion) and not one.gamma and isinstance(other, Gamma):
+            return replace(one, gamma=other)
+        if isinstance(one, ContinuousRates) and not one.classes and isinstance(other, FreeRates):
+            return replace(one, classes=other)
     raise InputError(
-        f"it cannot be combined with {first}. Choose one rate model; only +COV goes with +G "
-        "(+CIR and +GAL have a gamma law of their own)"
+        f"it cannot be combined with {first}. Choose one rate model; only +COV goes with +G, "
+        "and +R with +CIR or +GC (+CIR and +GAL have a gamma law of their own)"
     )

@@ -1,6 +1,7 @@
 """The rate chain: the one form of rate variation that the likelihood engine knows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -8,10 +9,28 @@ from numpy.typing import ArrayLike
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
+from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.interface import RatesInterface
 from dendropy_cir.models.parameters import Parameter, braces, probabilities
 
 MAX_CATEGORIES = 256
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """The CIR process with jumps: what a continuum of rates has in place of a chain."""
+
+    alpha: float
+    b: float
+    nu: float = 0.0
+
+    @property
+    def process(self) -> CIRProcess:
+        return CIRProcess(self.alpha, self.b)
+
+    @property
+    def moves(self) -> bool:
+        return self.b > 0 or self.nu > 0
 
 
 class RateModel(RatesInterface):
@@ -20,6 +39,12 @@ class RateModel(RatesInterface):
     def chain(self) -> "RateChain":
         """The model's categories, once every value is known."""
         raise InputError(f"{self} has a continuum of rates, not a finite chain")
+
+    def _law(self) -> "RateChain | Diffusion":
+        return self.chain()
+
+    def _lasting(self) -> tuple[Sequence[float], Sequence[float]]:
+        return [1.0], [1.0]
 
     def _estimates(self) -> dict[str, float]:
         return {}

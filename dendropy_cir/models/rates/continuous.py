@@ -1,44 +1,100 @@
 """Rate models with a continuum of rates. A value left as ``None`` is fitted."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
+from dendropy_cir.common.errors import InputError
 from dendropy_cir.models.cir.process import CIRProcess
-from dendropy_cir.models.parameters import Parameter
+from dendropy_cir.models.parameters import Parameter, braces
+from dendropy_cir.models.rates.chain import Diffusion
+from dendropy_cir.models.rates.discrete import NU, FreeRates
 from dendropy_cir.models.rates.scalar import ALPHA, ScalarRates
 
 B = Parameter("b", 0.1, 0.0, 1000.0, offset=0.05)
 
 
+@dataclass(frozen=True, repr=False)
 class ContinuousRates(ScalarRates):
     """A rate model with a continuum of rates, whose chain is built to the accuracy asked for."""
 
+    classes: FreeRates | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.classes, FreeRates | None):
+            raise InputError(f"classes must be a FreeRates or None, not {self.classes!r}")
+
     @property
     def process(self) -> CIRProcess:
-        """The rate process, once every value is known."""
+        """The diffusion within a class, between any jumps, once every value is known."""
+        return self._law().process
+
+    def _law(self) -> Diffusion:
         values = self._known()
-        return CIRProcess(values["alpha"], values.get("b", 0.0))
+        return Diffusion(values["alpha"], values.get("b", 0.0), values.get("nu", 0.0))
+
+    def _lasting(self) -> tuple[Sequence[float], Sequence[float]]:
+        if self.classes is None:
+            return super()._lasting()
+        chain = self.classes.chain()
+        return chain.weights.tolist(), chain.rates.tolist()
+
+    def _estimates(self) -> dict[str, float]:
+        return super()._estimates() | (self.classes._estimates() if self.classes else {})
+
+    def _unknowns(self) -> list[Parameter]:
+        return super()._unknowns() + (self.classes._unknowns() if self.classes else [])
+
+    def _changes(self, values: Mapping[str, float]) -> dict[str, Any]:
+        return super()._changes(values) | {"classes": self.classes and self.classes._filled(values)}
+
+    def _spell(self, digits: int | None = None) -> str:
+        return (self.classes._spell(digits) if self.classes else "") + super()._spell(digits)
+
+    def __repr__(self) -> str:
+        values = {parameter.name: getattr(self, parameter.name) for parameter in self._PARAMETERS}
+        if values.get("nu") == 0:
+            del values["nu"]
+        values |= {"classes": self.classes} if self.classes else {}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in values.items())})"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ContinuousGamma(ContinuousRates):
-    """``+GC``: each site keeps one rate from the gamma law of mean 1 and shape ``alpha``."""
+    """``+GC``: each site keeps one rate from the gamma law of mean 1 and shape ``alpha``.
+
+    With ``classes``, that rate is multiplied by the factor of the site's class.
+    """
 
     alpha: float | None = None
     _PARAMETERS = (ALPHA,)
     _NAME = "+GC"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class CIR(ContinuousRates):
     """``+CIR``: gamma rates of shape ``alpha`` that drift, with autocorrelation ``exp(-b t)``.
 
-    Time is in expected substitutions per site, and ``b = 0`` is ``ContinuousGamma``.
+    Time is in expected substitutions per site, and ``b = 0`` is ``ContinuousGamma``. At the rate
+    ``nu``, a site also jumps to a new draw from the gamma law. With ``classes``, a site belongs
+    for good to one of them, and evolves on the tree stretched by that class's factor.
 
     >>> CIR(alpha=0.5, b=0.1).process.sigma2
     0.4
+    >>> str(CIR(classes=FreeRates(3), nu=None))
+    '+R3+CIR+JUMP'
     """
 
     alpha: float | None = None
     b: float | None = None
-    _PARAMETERS = (ALPHA, B)
-    _NAME = "+CIR"
+    nu: float | None = field(default=0.0, kw_only=True)
+    _PARAMETERS = (ALPHA, B, NU)
+
+    def _estimates(self) -> dict[str, float]:
+        return {name: v for name, v in super()._estimates().items() if v or name != "nu"}
+
+    def _spell(self, digits: int | None = None) -> str:
+        lasting = self.classes._spell(digits) if self.classes else ""
+        jumps = "" if self.nu == 0 else "+JUMP" + braces([self.nu], digits)
+        return f"{lasting}+CIR{braces([self.alpha, self.b], digits)}{jumps}"

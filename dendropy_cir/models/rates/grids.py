@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.models.rates.chain import RateChain, trusted_chain
+from dendropy_cir.models.rates.chain import Diffusion, RateChain, trusted_chain
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,16 @@ def spectral_chain(alpha: float, b: float, grid: Grid) -> RateChain:
     return trusted_chain(rates, weights, b * unit_generator)
 
 
-@lru_cache(maxsize=64)
+def chain_on(grid: Grid, law: Diffusion, *, moving: bool = False) -> RateChain:
+    """The spectral chain with the law's jumps; ``moving`` keeps a generator that is zero."""
+    rates, weights, unit_generator = _unit_chain(law.alpha, grid)
+    if not (moving or law.moves):
+        return trusted_chain(rates, weights, None)
+    jumps = weights - np.eye(len(rates))
+    return trusted_chain(rates, weights, law.b * unit_generator + law.nu * jumps)
+
+
+@lru_cache(maxsize=4096)
 def _unit_chain(alpha: float, grid: Grid) -> tuple[Floats, Floats, Floats]:
     count, bend = grid.n_rates, grid.bend
     low = math.log1p(special.gammaincinv(alpha, grid.tail) / alpha / bend)

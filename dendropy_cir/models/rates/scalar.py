@@ -35,10 +35,10 @@ class ScalarRates(RateModel):
         return [p for p in self._PARAMETERS if getattr(self, p.name) is None]
 
     def _filled(self, values: Mapping[str, float]) -> Self:
-        changes: dict[str, Any] = {
-            p.name: values[p.name] for p in self._PARAMETERS if getattr(self, p.name) is None
-        }
-        return replace(self, **changes)
+        return replace(self, **self._changes(values))
+
+    def _changes(self, values: Mapping[str, float]) -> dict[str, Any]:
+        return {p.name: values[p.name] for p in self._PARAMETERS if getattr(self, p.name) is None}
 
     def _spell(self, digits: int | None = None) -> str:
         values = (getattr(self, parameter.name) for parameter in self._PARAMETERS)

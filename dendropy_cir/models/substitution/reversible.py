@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -119,11 +120,7 @@ class SubstitutionModel(SubstitutionInterface):
         return matrix
 
     def _eigensystem(self) -> Eigensystem:
-        frequencies = self.frequencies
-        root = np.sqrt(frequencies)
-        values, vectors = np.linalg.eigh(self.rate_matrix() * root[:, None] / root)
-        values[-1], vectors[:, -1] = 0.0, root
-        return Eigensystem(values, vectors / root[:, None], vectors.T * root, frequencies)
+        return _eigensystem_of(self)
 
     def _symmetric(self, values: Mapping[str, float | None]) -> Floats:
         matrix = np.zeros((self.n_states, self.n_states))
@@ -192,6 +189,15 @@ class SubstitutionModel(SubstitutionInterface):
 
     def __repr__(self) -> str:
         return f"<SubstitutionModel {self}>"
+
+
+@lru_cache(maxsize=128)  # a fit asks for the same matrices at every step, unless it fits them
+def _eigensystem_of(model: SubstitutionModel) -> Eigensystem:
+    frequencies = model.frequencies
+    root = np.sqrt(frequencies)
+    values, vectors = np.linalg.eigh(model.rate_matrix() * root[:, None] / root)
+    values[-1], vectors[:, -1] = 0.0, root
+    return Eigensystem(values, vectors / root[:, None], vectors.T * root, frequencies)
 
 
 def _upper_triangle(exchangeabilities: ArrayLike) -> list[float]:
