@@ -12,7 +12,7 @@ from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.parameters import Parameter, braces
 from dendropy_cir.models.rates.chain import RateModel
 from dendropy_cir.models.rates.discrete import ConstantRate
-from dendropy_cir.models.strings import parse_model
+from dendropy_cir.models.strings.parse import parse_model
 from dendropy_cir.models.substitution.profiles import Profiles
 from dendropy_cir.models.substitution.reversible import SubstitutionModel, state_names
 
@@ -26,6 +26,7 @@ class Model(ModelInterface):
 
     With a share p of invariant sites, the other sites' rates are divided by 1 − p.
     ``ascertained`` is ``+ASC``: the likelihood is that of data without their constant sites.
+    ``profiles`` is a mixture such as ``+C20``, which only a string can name.
 
     >>> from dendropy_cir import CIR, HKY
     >>> model = Model(HKY(kappa=12), CIR(alpha=0.44, b=0.1))
@@ -52,6 +53,13 @@ class Model(ModelInterface):
                 f"Model takes a rate model such as CIR(alpha, b) or Gamma(alpha), "
                 f"not {self.rates!r}"
             )
+        if self.profiles is not None:
+            if not isinstance(self.profiles, Profiles):
+                raise InputError(
+                    f"profiles must be those of another model, not {self.profiles!r}; "
+                    'Model.parse reads a string such as "LG+C20"'
+                )
+            object.__setattr__(self, "substitution", self.profiles._adopt(self.substitution))
         share = checked_or_unknown("the share of invariant sites", self.invariant, zero=True)
         if share is not None and share >= 1:
             raise InputError(f"the share of invariant sites must be below 1, not {share:g}")
@@ -72,9 +80,12 @@ class Model(ModelInterface):
         """The values that are known, by name."""
         substitution = self.substitution
         values = {name: v for name, v in substitution._values.items() if v is not None}
-        if not isinstance(substitution._frequencies, str):
+        unused = self.profiles is not None and not self.profiles.with_own
+        if not (unused or isinstance(substitution._frequencies, str)):
             names = (f"pi_{state}" for state in state_names(substitution.n_states))
             values.update(zip(names, substitution._frequencies, strict=True))
+        if self.profiles:
+            values |= self.profiles._estimates()
         if self.invariant:
             values["invariant"] = self.invariant
         return values | self.rates._estimates()
@@ -112,7 +123,7 @@ class Model(ModelInterface):
             substitution = self.substitution
             if self.profiles:
                 mean = sum(share * each.frequencies for share, each in components)
-                substitution = substitution._with_frequencies(np.asarray(mean))
+                substitution = substitution._with_frequencies(np.asarray(mean).tolist())
             classes.append(SiteClass(self.invariant, substitution, _ONE_RATE, speed, 0.0))
         return classes
 
@@ -121,8 +132,13 @@ class Model(ModelInterface):
 
     def _spell(self, digits: int | None = None) -> str:
         invariant = "" if self.invariant == 0 else "+I" + braces([self.invariant], digits)
-        substitution = self.substitution._spell(digits)
-        return substitution + invariant + self.rates._spell(digits) + "+ASC" * self.ascertained
+        substitution, rates = self.substitution._spell(digits), self.rates._spell(digits)
+        if self.profiles:
+            own = self.substitution._spell_frequencies(digits) * self.profiles.with_own
+            substitution = self.substitution._spell_matrix(digits) + self.profiles._spell(digits)
+            substitution += own
+            rates = rates or "+G1"  # profiles imply +G4 where no rates are named
+        return substitution + invariant + rates + "+ASC" * self.ascertained
 
     def __repr__(self) -> str:
         return f"Model.parse({str(self)!r})"

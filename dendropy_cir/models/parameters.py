@@ -29,13 +29,16 @@ def normalised(values: Iterable[float], total: float | None = None) -> tuple[flo
     Doing it twice changes nothing, so a printed model reads back bit for bit.
     """
     values = tuple(values)
-    total = math.fsum(values) if total is None else total
+    try:
+        total = math.fsum(values) if total is None else total
+    except OverflowError:
+        raise InputError("the values are too large to add up") from None
     return values if abs(total - 1) < 1e-13 else tuple(value / total for value in values)
 
 
-def probabilities(name: str, values: Iterable[object]) -> tuple[float, ...]:
-    """Positive shares that sum to 1, after the rounding of printed values is undone."""
-    shares = [checked(f"each of the {name}", value) for value in values]
+def probabilities(name: str, values: Iterable[object], *, zero: bool = False) -> tuple[float, ...]:
+    """Shares that sum to 1, after the rounding of printed values is undone."""
+    shares = [checked(f"each of the {name}", value, zero=zero) for value in values]
     if abs(sum(shares) - 1) > 0.025:
         raise InputError(f"the {name} must sum to 1, but sum to {sum(shares):g}")
     return normalised(shares)

@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from dendropy_cir.data.write import newick
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.models.interface import Family
 from dendropy_cir.models.model import Model
+from dendropy_cir.models.strings.parse import parse_model
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 from dendropy_cir.report.files import write_atomic
 
@@ -144,9 +146,9 @@ def _fit_from(record: dict[str, Any]) -> Fit:
 
 def _model_from(text: str, matrix: dict[str, Any] | None) -> Model:
     if matrix is None:
-        return Model.parse(text)
+        return Model(**parse_model(text, files=False))
     family = Family(matrix["name"], 20, (), tuple(matrix["pairs"]), tuple(matrix["frequencies"]))
     suffixes = text.removeprefix(family.name)
     rest = Model.parse("LG" + suffixes)
-    frequencies = rest.substitution._frequencies if suffixes.startswith("+F") else None
-    return Model(SubstitutionModel._of_family(family, (), frequencies), rest.rates, rest.invariant)
+    frequencies = rest.substitution._frequencies if "+F" in suffixes else None
+    return replace(rest, substitution=SubstitutionModel._of_family(family, (), frequencies))

@@ -24,6 +24,18 @@ from tests.support.twins import chars_of, tree_of
         ("lg+CIR{0.5}", dc.Model(dc.LG(), dc.CIR(alpha=0.5))),
         ("WAG+F+G3+COV{1,2}", dc.Model(dc.WAG("counted"), dc.Covarion(1, 2, dc.Gamma(None, 3)))),
         ("JTT+gal6{1,2}", dc.Model(dc.JTT(), dc.Galtier(1, 2, 6))),
+        ("JC+R3+CIR", dc.Model(dc.JC(), dc.CIR(classes=dc.FreeRates(3)))),
+        (
+            "JC+GC{2}+R2{0.5,1,0.5,3}",
+            dc.Model(
+                dc.JC(),
+                dc.ContinuousGamma(2, classes=dc.FreeRates(2, weights=[1, 1], rates=[1, 3])),
+            ),
+        ),
+        ("JC+JUMP+CIR{1,2}", dc.Model(dc.JC(), dc.CIR(1, 2, nu=None))),
+        ("JC+R2+GC+JUMP{3}", dc.Model(dc.JC(), dc.CIR(b=0, nu=3, classes=dc.FreeRates(2)))),
+        ("GTR+ASC+G", dc.Model(dc.GTR(), dc.Gamma(), ascertained=True)),
+        ("JC+I{0.1}+asc", dc.Model(dc.JC(), invariant=0.1, ascertained=True)),
         ("poisson+R", dc.Model(dc.Poisson(), dc.FreeRates())),
         (
             "JC2+R2{0.5,1,0.5,3}",
@@ -43,7 +55,7 @@ def test_strings_mean_these_models(text, model):
     [
         ("GRT+G", r"at 'GRT'.*choices are JC, K80"),
         ("", "neither a substitution model nor a file"),
-        ("GTR+H4", r"at '\+H4'.*choices are \+F"),
+        ("GTR+X4", r"at '\+X4'.*choices are \+F"),
         ("GTR+GC4", r"at '\+GC4'"),
         ("GTR+", r"at '\+'"),
         ("GTR+G{0,5}", "takes only alpha, but has 2"),
@@ -62,7 +74,13 @@ def test_strings_mean_these_models(text, model):
         ("JC+R2{1,1}", "each of 2 categories"),
         ("JC+R2{0.2,0.5,3,0.5}", "weights sum to 3.2"),
         ("JC+I{0.1}+R2{0.2,0.5,0.3,2}", "weights sum to 0.5"),
-        ("GTR+ASC", "no correction for ascertainment"),
+        ("GTR+I+ASC", r"\+I cannot be fitted under \+ASC"),
+        ("GTR+ASC{1}", "takes no values"),
+        ("GTR+G4+JUMP", r"at '\+JUMP': it goes with \+CIR"),
+        ("GTR+R2+R3+CIR", "cannot be combined"),
+        ("JC+R2{1e308,1,1e308,1}", "too large"),
+        ("JC+G0000000045", "unknown"),
+        (None, "must be text"),
         ("HKY+F{0.5,0.5}", "needs 4 frequencies"),
         ("HKY+F{0.5,0.5,0.5,0.5}", "sum to 1"),
         ("GTR{1,0,0,0,0,1}", "unreachable"),
@@ -78,6 +96,47 @@ def test_special_cases_of_gtr_spell_themselves(name):
     template = dc.Model.parse(name + "+G4")
     filled = template._filled({parameter.name: 1.0 for parameter in template._unknowns()})
     assert [dc.Model.parse(str(model)) for model in (template, filled)] == [template, filled]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["JC+R3+CIR", "JC+R2+GC{2}", "JC+CIR{1,?}+JUMP", "K80+I{0.1}+R2+CIR+JUMP{0.5}+ASC", "JC+ASC"],
+)
+def test_classes_jumps_and_corrections_print_as_given_and_read_back_once_fitted(text):
+    template = dc.Model.parse(text)
+    assert str(template) == text
+    filled = template._filled({p.name: p.start * 1.1 for p in template._unknowns()})
+    assert dc.Model.parse(str(filled)) == filled
+
+
+@pytest.mark.parametrize(
+    ("model", "unknown"),
+    [
+        (dc.GTR(), "AC AG AT CG CT"),
+        ("GTR{?,?,?,?,?,?}", "AC AG AT CG CT"),
+        ("GTR{0,?,?,?,?,?}", "AG AT CG CT"),
+        ("GTR{10,40,10,10,40}", ""),
+        ("GTR{10,40,10,10,?}", "CT"),
+        ("GTR{10,40,10,10,40,?}", "GT"),
+        ("SYM{1,?,?,?,?,?}", "AG AT CG CT GT"),
+        (dc.GTR([10, 40, 10, 10, 40, None]), "GT"),
+    ],
+)
+def test_the_last_rate_is_the_unit_unless_it_is_left_open_beside_a_given_one(model, unknown):
+    model = dc.Model.parse(model) if isinstance(model, str) else dc.Model(model)
+    assert [parameter.name for parameter in model._unknowns()] == unknown.split()
+    assert dc.Model.parse(str(model)) == model
+
+
+@pytest.mark.parametrize("unit", [10, 1e7])
+def test_an_open_last_rate_is_fitted(unit):
+    tree = tree_of("(a:0.1,b:0.2,c:0.3);")
+    chars = dc.simulate(tree, "K80{4}", 2000, rng=1)
+    given = dc.SYM([unit, 4 * unit, unit, unit, 4 * unit, None])
+    fit = dc.fit(tree, chars, dc.Model(given), branch_lengths="fixed")
+    assert fit.n_parameters == 1
+    assert fit.model.parameters["GT"] == pytest.approx(unit, rel=0.25)
+    assert fit.log_likelihood >= dc.score(tree, chars, "K80{4}").log_likelihood
 
 
 def test_a_users_own_exchangeabilities_and_chain():

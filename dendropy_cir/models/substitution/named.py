@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from dendropy_cir.models.interface import Family
-from dendropy_cir.models.substitution import protein_tables
-from dendropy_cir.models.substitution.paml import empirical_family
+from dendropy_cir.models.substitution.published import published_family
 from dendropy_cir.models.substitution.reversible import (
     Frequencies,
     SubstitutionModel,
@@ -16,7 +15,7 @@ _ALL_ALIKE = (1.0,) * 6
 _TRANSITIONS: tuple[str | float, ...] = (1.0, "kappa", 1.0, 1.0, "kappa", 1.0)
 
 
-def _tied(name: str, classes: str, frequencies: str) -> Family:
+def tied_family(name: str, classes: str, frequencies: str) -> Family:
     """GTR with one value for each class of pairs, named after its first; GT's class is 1."""
     names = general_family(4).parameters
     pairs = tuple(1.0 if c == classes[-1] else names[classes.index(c)] for c in classes)
@@ -26,7 +25,7 @@ def _tied(name: str, classes: str, frequencies: str) -> Family:
 
 # The rest of IQ-TREE's reversible DNA models, which only strings can name.
 TIED_FAMILIES = {
-    name.upper(): _tied(name, classes, frequencies)
+    name.upper(): tied_family(name, classes, frequencies)
     for classes, names in {
         "010020": ("TNe", ""),
         "012210": ("K81", "K81u"),
@@ -40,7 +39,6 @@ TIED_FAMILIES = {
     for name, frequencies in zip(names, ("equal", "counted"), strict=True)
     if name
 }
-TIED_FAMILIES |= {"K3P": TIED_FAMILIES["K81"], "K3PU": TIED_FAMILIES["K81U"]}
 
 
 class _Named(SubstitutionModel):
@@ -133,19 +131,28 @@ class Poisson(_Named):
     _FAMILY = Family("Poisson", 20, (), (1.0,) * 190, "equal")
 
 
-class LG(_Named):
+class PublishedMatrix(SubstitutionModel):
+    """An amino-acid matrix that comes with the package, and so needs no file to be read back."""
+
+    _NAME: str
+
+    def __init__(self, frequencies: Frequencies | None = None) -> None:
+        self._set(published_family(self._NAME), (), frequencies)
+
+
+class LG(PublishedMatrix):
     """Le and Gascuel (2008), with its own frequencies."""
 
-    _FAMILY = empirical_family("LG", protein_tables.LG)
+    _NAME = "LG"
 
 
-class WAG(_Named):
+class WAG(PublishedMatrix):
     """Whelan and Goldman (2001), with its own frequencies."""
 
-    _FAMILY = empirical_family("WAG", protein_tables.WAG)
+    _NAME = "WAG"
 
 
-class JTT(_Named):
+class JTT(PublishedMatrix):
     """Jones, Taylor and Thornton (1992), with its own frequencies."""
 
-    _FAMILY = empirical_family("JTT", protein_tables.JTT)
+    _NAME = "JTT"

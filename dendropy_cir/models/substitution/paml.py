@@ -1,9 +1,9 @@
 """Amino-acid models in PAML's ``.dat`` layout: a lower triangle, then twenty frequencies."""
 
 import os
+from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
-
-import numpy as np
 
 from dendropy_cir.common.arguments import checked
 from dendropy_cir.common.errors import InputError
@@ -13,6 +13,8 @@ from dendropy_cir.models.substitution.reversible import Frequencies, Substitutio
 
 _N_PAIRS, _N_STATES = 190, 20
 _BYTES_READ = 1 << 20
+# For each pair of the upper triangle by rows, its place in the lower triangle by rows.
+PLACES_IN_LOWER = tuple(j * (j - 1) // 2 + i for i, j in combinations(range(_N_STATES), 2))
 
 
 def read_paml_model(
@@ -27,13 +29,14 @@ def read_paml_model(
     # Only digits matter, and the notes below them may be in any code page.
     encoding = "utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        family = empirical_family(os.fspath(path), head.decode(encoding, errors="replace"))
+        numbers = _leading_numbers(head.decode(encoding, errors="replace"))
+        family = empirical_family(os.fspath(path), numbers[:_N_PAIRS], numbers[_N_PAIRS:])
     except InputError as error:
         raise InputError(f"{path} is not a PAML amino-acid model: {error}") from None
     return SubstitutionModel._of_family(family, (), frequencies)
 
 
-def empirical_family(name: str, text: str) -> Family:
+def _leading_numbers(text: str) -> list[float]:
     needed = _N_PAIRS + _N_STATES
     numbers: list[float] = []
     for word in text.split()[:needed]:
@@ -46,9 +49,10 @@ def empirical_family(name: str, text: str) -> Family:
             f"it should start with {_N_PAIRS} exchangeabilities and {_N_STATES} frequencies, "
             f"but starts with {len(numbers)} numbers"
         )
-    matrix = np.zeros((_N_STATES, _N_STATES))
-    matrix[np.tril_indices(_N_STATES, -1)] = [
-        checked("each exchangeability", number, zero=True) for number in numbers[:_N_PAIRS]
-    ]
-    pairs = tuple(matrix.T[np.triu_indices(_N_STATES, 1)].tolist())
-    return Family(name, _N_STATES, (), pairs, probabilities("frequencies", numbers[_N_PAIRS:]))
+    return numbers
+
+
+def empirical_family(name: str, lower: Sequence[float], frequencies: Sequence[float]) -> Family:
+    pairs = [checked("each exchangeability", number, zero=True) for number in lower]
+    shares = probabilities("frequencies", frequencies)
+    return Family(name, _N_STATES, (), tuple(pairs[place] for place in PLACES_IN_LOWER), shares)

@@ -1,32 +1,122 @@
-"""Mixtures of amino-acid profiles: one set of exchangeabilities, with several sets of frequencies."""
+"""Mixtures of amino-acid profiles: one set of exchangeabilities, several sets of frequencies."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Self
 
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
 from dendropy_cir.models.interface import Parameterised
-from dendropy_cir.models.parameters import Parameter
+from dendropy_cir.models.parameters import Parameter, braces, normalised, probabilities
+from dendropy_cir.models.substitution.published import published_profiles
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
+
+_OWN_WEIGHT_AT_START = 0.2
+_NEARLY_NONE = 1e-7
 
 
 @dataclass(frozen=True)
 class Profiles(Parameterised):
-    """``+C20`` and its kin. ``weights`` are ``None`` while they are to be fitted."""
+    """``+C20`` and its kin. ``weights`` are ``None`` while they are to be fitted.
+
+    ``with_own`` makes the substitution model's own frequencies one more profile. It comes first,
+    as in IQ-TREE's table of weights.
+    """
 
     name: str
     frequencies: tuple[tuple[float, ...], ...] = field(repr=False)
     weights: tuple[float, ...] | None
-    with_own: bool = False  # the substitution model's own frequencies are one more profile
+    with_own: bool = False
+    published_weights: tuple[float, ...] = field(default=(), repr=False, compare=False)
+
+    def _adopt(self, substitution: SubstitutionModel) -> SubstitutionModel:
+        """The substitution model as this mixture holds it, if the two go together."""
+        family, frequencies = substitution._family, substitution._frequencies
+        if family.n_states != len(self.frequencies[0]):
+            raise InputError(
+                f"+{self.name} is a mixture of amino-acid profiles, but {family.name} has "
+                f"{family.n_states} states; use a protein matrix, as in LG+{self.name}"
+            )
+        if self.with_own:
+            if frequencies in ("fitted", "equal"):
+                raise InputError(
+                    f"{frequencies} frequencies ({substitution._spell_frequencies()}) cannot be a "
+                    f"profile beside +{self.name}; use +F or +F{{…}}"
+                )
+            return substitution
+        # Nothing uses the matrix's frequencies, so they must not be counted, nor be parameters.
+        unused = "equal" if isinstance(family.default_frequencies, str) else None
+        plain = substitution._with_frequencies(unused)
+        if frequencies not in (family.default_frequencies, plain._frequencies):
+            raise InputError(
+                f"these profiles would ignore the frequencies of {substitution}; "
+                f"to make them one more profile, parse {family.name}+{self.name}+F"
+            )
+        return substitution if plain == substitution else plain
 
     def _components(self, substitution: SubstitutionModel) -> list[tuple[float, SubstitutionModel]]:
-        models = [substitution._with_frequencies(profile) for profile in self.frequencies]
-        return list(zip(self.weights or (), models + [substitution] * self.with_own, strict=True))
+        models = (substitution,) * self.with_own + _under_profiles(substitution, self.frequencies)
+        return [pair for pair in zip(self.weights or (), models, strict=True) if pair[0]]
+
+    def _estimates(self) -> dict[str, float]:
+        """The weights, unless they are the published ones or unknown."""
+        if self.weights is None or self.weights == self.published_weights:
+            return {}
+        return {_weight_name(index): weight for index, weight in enumerate(self.weights)}
 
     def _unknowns(self) -> list[Parameter]:
-        raise NotImplementedError
+        """Each weight but the last is searched as a share of what the earlier ones leave.
+
+        So there is no reference weight: any one vanishes when one share reaches a bound.
+        """
+        if self.weights is not None:
+            return []
+        weights = np.array(self.published_weights or [1.0] * len(self.frequencies))
+        shares = (weights / np.cumsum(weights[::-1])[::-1])[:-1].tolist()
+        return [
+            Parameter(_weight_name(index), share, _NEARLY_NONE, 1 - _NEARLY_NONE, offset=0.1)
+            for index, share in enumerate([_OWN_WEIGHT_AT_START] * self.with_own + shares)
+        ]
 
     def _filled(self, values: Mapping[str, float]) -> Self:
-        raise NotImplementedError
+        if self.weights is not None:
+            return self
+        weights, left = [], 1.0
+        for index in range(len(self.frequencies) + self.with_own - 1):
+            share = float(values[_weight_name(index)])
+            weights.append(left * share)
+            left *= 1 - share
+        return replace(self, weights=normalised([*weights, left]))
 
     def _spell(self, digits: int | None = None) -> str:
-        raise NotImplementedError
+        if self.weights is None and not self.with_own:
+            return f"+{self.name}Opt"
+        return f"+{self.name}" + braces(self._estimates().values(), digits)
+
+
+def named_profiles(
+    name: str, weights: Sequence[float], *, fitted: bool, with_own: bool
+) -> Profiles:
+    """A published mixture. Without ``weights``, an added profile has them all fitted."""
+    frequencies, published = published_profiles(name)
+    chosen = None if fitted or with_own else published
+    if weights:
+        count = len(frequencies) + with_own
+        if len(weights) != count:
+            first = ", that of +F first" * with_own
+            raise InputError(f"it takes {count} weights{first}, but has {len(weights)}")
+        chosen = probabilities("weights", weights, zero=True)
+    return Profiles(name, frequencies, chosen, with_own, published)
+
+
+def _weight_name(index: int) -> str:
+    return f"profile weight {index + 1}"
+
+
+@lru_cache(maxsize=64)  # most steps of a fit change the weights alone
+def _under_profiles(
+    substitution: SubstitutionModel, profiles: tuple[tuple[float, ...], ...]
+) -> tuple[SubstitutionModel, ...]:
+    return tuple(substitution._with_frequencies(profile) for profile in profiles)

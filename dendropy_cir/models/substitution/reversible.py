@@ -3,9 +3,10 @@
 import copy
 import itertools
 import math
+import statistics
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
-from typing import Self, TypeAlias
+from functools import cached_property, lru_cache
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,19 +63,20 @@ class SubstitutionModel(SubstitutionInterface):
         values = list(values)
         general = bool(family.parameters) and family.parameters == family.pairs
         if general and len(values) == len(family.parameters) - 1:
-            values.append(None)
+            values.append(1.0)
         if len(values) != len(family.parameters):
             raise InputError(
                 f"{family.name} takes {len(family.parameters)} values "
                 f"({', '.join(family.parameters[:6]) or 'none'}), not {len(values)}"
             )
-        if general and values[-1] is None:
-            values[-1] = 1.0  # only ratios matter, so the last rate is the unit
         self._family = family
         self._values = {
             name: checked_or_unknown(name, value, zero=True)
             for name, value in zip(family.parameters, values, strict=True)
         }
+        if general and values[-1] is None and not any(self._values.values()):
+            # Only ratios matter, so with no rate given the last is the unit.
+            self._values[family.parameters[-1]] = 1.0
         self._frequencies = _checked_frequencies(family, frequencies)
         self._check_connected()
 
@@ -139,14 +141,28 @@ class SubstitutionModel(SubstitutionInterface):
             )
 
     def _unknowns(self) -> list[Parameter]:
+        unit = self._unit()
         unknowns = [
-            Parameter(name, 3.0 if name in ("kappa", "AG", "CT") else 1.0, 1e-5, 1e5, 0.02)
+            Parameter(
+                name,
+                unit * (3.0 if name in ("kappa", "AG", "CT") else 1.0),
+                unit * 1e-5,
+                unit * 1e5,
+                unit * 0.02,
+            )
             for name, value in self._values.items()
             if value is None
         ]
         if self._frequencies == "fitted":
             unknowns += [Parameter(name, 1.0, 1e-6, 1e6, 0.01) for name in self._odds_names()]
         return unknowns
+
+    def _unit(self) -> float:
+        """The size of a typical rate. Where the last is fitted, the given ones set it."""
+        last = self._family.pairs[-1]
+        if isinstance(last, str) and self._values[last] is None:
+            return statistics.median_low(value for value in self._values.values() if value)
+        return 1.0
 
     def _odds_names(self) -> list[str]:
         *others, last = state_names(self.n_states)
@@ -161,37 +177,53 @@ class SubstitutionModel(SubstitutionInterface):
             model._frequencies = normalised([*(values[name] for name in self._odds_names()), 1.0])
         return model
 
-    def _with_frequencies(self, frequencies: Frequencies) -> Self:
+    def _with_frequencies(self, frequencies: Frequencies | None) -> Self:
         model = copy.copy(self)
         model._frequencies = _checked_frequencies(self._family, frequencies)
         return model
 
     def _spell(self, digits: int | None = None) -> str:
+        if self._frequencies == self._family.default_frequencies and self._frequencies != "counted":
+            return self._spell_matrix(digits)
+        return self._spell_matrix(digits) + self._spell_frequencies(digits)
+
+    def _spell_matrix(self, digits: int | None = None) -> str:
+        """All values or none: one short of all is another order in ``GTR20``."""
         values = list(self._values.values())
         general = self._family.parameters == self._family.pairs
         if general and values[-1:] == [1.0] and all(v is None for v in values[:-1]):
             values = []
-        text = self._family.name + braces(values, digits)
-        if self._frequencies == self._family.default_frequencies and self._frequencies != "counted":
-            return text
+        return self._family.name + braces(values, digits)
+
+    def _spell_frequencies(self, digits: int | None = None) -> str:
         if isinstance(self._frequencies, str):
-            return text + FREQUENCY_SUFFIXES[self._frequencies]
-        return text + "+F" + braces(self._frequencies, digits)
+            return FREQUENCY_SUFFIXES[self._frequencies]
+        return "+F" + braces(self._frequencies, digits)
 
     def _key(self) -> tuple[object, ...]:
         return self._family, tuple(self._values.values()), self._frequencies
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, SubstitutionModel) and self._key() == other._key()
+        return self is other or (
+            isinstance(other, SubstitutionModel) and self._key() == other._key()
+        )
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
         return hash(self._key())
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy is about to change, and another process hashes strings differently.
+        return {name: value for name, value in vars(self).items() if name != "_hash"}
 
     def __repr__(self) -> str:
         return f"<SubstitutionModel {self}>"
 
 
-@lru_cache(maxsize=128)  # a fit asks for the same matrices at every step, unless it fits them
+@lru_cache(maxsize=1024)  # a fit asks for the same matrices at every step, unless it fits them
 def _eigensystem_of(model: SubstitutionModel) -> Eigensystem:
     frequencies = model.frequencies
     root = np.sqrt(frequencies)

@@ -1,0 +1,129 @@
+"""The first part of a model string: a substitution model, under any program's name for it."""
+
+import os
+import re
+
+from dendropy_cir.common.arguments import checked, checked_count
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.models.interface import Family
+from dendropy_cir.models.strings.parts import Part, all_known, name_of, read_part, split
+from dendropy_cir.models.strings.refusals import refuse_matrix
+from dendropy_cir.models.substitution import named
+from dendropy_cir.models.substitution.paml import PLACES_IN_LOWER
+from dendropy_cir.models.substitution.published import MATRICES, published_family
+from dendropy_cir.models.substitution.reversible import SubstitutionModel, general_family
+
+_CLASSES = {
+    kind._FAMILY.name.upper(): kind
+    for kind in (
+        *(named.JC, named.K80, named.F81, named.HKY, named.TN93, named.SYM, named.GTR),
+        *(named.Poisson, named.Binary),
+    )
+}
+_PUBLISHED_CLASSES = {kind._NAME: kind for kind in (named.LG, named.WAG, named.JTT)}
+_PUBLISHED = {name.upper(): name for name in MATRICES}
+_ALIASES = {
+    alias: name
+    for name, aliases in {
+        "JC": "JC69",
+        "K80": "K2P",
+        "HKY": "HKY85",
+        "TN93": "TN TRN",
+        "TNE": "TNEF TRNE TRNEF TN93EF",
+        "K81": "K3P TPM1",
+        "K81U": "K3PU K3PUF K81UF TPM1U TPM1UF",
+        "TPM2U": "TPM2UF",
+        "TPM3U": "TPM3UF",
+        "TIM": "TIM1 TIM1UF",
+        "TIM2": "TIM2UF",
+        "TIM3": "TIM3UF",
+        "TIME": "TIMEF TIM1E TIM1EF",
+        "TIM2E": "TIM2EF",
+        "TIM3E": "TIM3EF",
+        "TVME": "TVMEF",
+        "GTR": "REV",
+        "GTR2": "JC2 BIN",
+        "GTR20": "PROTGTR",
+        "JTTDCMUT": "JTT-DCMUT",
+    }.items()
+    for alias in aliases.split()
+}
+_FREQUENCIES_OF_ALIAS = {"JC2": "equal", "BIN": "fitted", "PROTGTR": "fitted"}
+# RAxML-NG means equal frequencies by these, and the other programs unequal ones.
+_EQUAL_IN_RAXML = {"TIM1": "TIME", "TIM2": "TIM2E", "TIM3": "TIM3E"}
+# Any other name yields to a file of that name, since matrices often come in such files.
+_NEVER_FILES = {*_CLASSES, *_PUBLISHED_CLASSES, *named.TIED_FAMILIES}
+_NEVER_FILES |= {"JC69", "K2P", "HKY85", "TN", "TRN", "JC2", "K3P", "K3PU"}
+_GENERAL = re.compile(r"GTR(\d\d?)")
+_MOST_PLUS_SIGNS_IN_A_PATH = 64
+_CHOICES = (
+    "JC, K80, F81, HKY, TN93, K81, TPM2, TPM3, TIM, TIM2, TIM3, TVM, SYM, GTR (DNA); "
+    f"{', '.join(MATRICES)}, Poisson, GTR20 or the path of a PAML .dat file (protein); "
+    "JC2, GTR2 (two states)"
+)
+
+
+def split_at_file(text: str) -> tuple[str | None, list[str]]:
+    """The path of the model file that starts the string, if one does, and the other pieces."""
+    pieces = split(text)
+    name = name_of(pieces[0])
+    fewest = 2 if name in _NEVER_FILES or _GENERAL.fullmatch(name) else 1
+    if _ALIASES.get(name, name) in _CLASSES | _PUBLISHED_CLASSES and fewest == 2:
+        return None, pieces
+    for count in range(min(len(pieces), _MOST_PLUS_SIGNS_IN_A_PATH), fewest - 1, -1):
+        if os.path.isfile(path := "+".join(pieces[:count])):
+            return path, pieces[count:]
+    return None, pieces
+
+
+def read_matrix(piece: str, text: str, *, from_raxml: bool) -> SubstitutionModel:
+    """``from_raxml`` says that the rest of the model ``text`` is as only RAxML-NG spells it."""
+    refuse_matrix(piece, text)
+    spelled = name_of(piece)
+    kind, family = _look_up(_ALIASES.get(spelled, spelled), piece)
+    part = read_part(piece)
+    values = part.values or [None] * len(family.parameters)
+    if _lists_every_class(part, family):
+        values, from_raxml = _relative_to_last(part, family), True
+    elif spelled == "PROTGTR" and len(values) != len(family.parameters):
+        raise InputError(f"PROTGTR takes {len(family.parameters)} values, not {len(values)}")
+    elif family.name == "GTR20" and len(values) == len(family.parameters) - 1:
+        lower = [*values, 1.0]  # IQ-TREE's order; all 190 are the upper triangle
+        values = [lower[place] for place in PLACES_IN_LOWER]
+    if from_raxml and spelled in _EQUAL_IN_RAXML:
+        family = named.TIED_FAMILIES[_EQUAL_IN_RAXML[spelled]]
+    frequencies = "fitted" if spelled.startswith("DNA") else _FREQUENCIES_OF_ALIAS.get(spelled)
+    return kind._of_family(family, values, frequencies)
+
+
+def _look_up(name: str, piece: str) -> tuple[type[SubstitutionModel], Family]:
+    if name in _CLASSES:
+        return _CLASSES[name], _CLASSES[name]._FAMILY
+    if name in _PUBLISHED:
+        kind = _PUBLISHED_CLASSES.get(name, named.PublishedMatrix)
+        return kind, published_family(_PUBLISHED[name])
+    if name in named.TIED_FAMILIES:
+        return SubstitutionModel, named.TIED_FAMILIES[name]
+    if code := re.fullmatch("(?:DNA)?([0-9]{6})", name):
+        return SubstitutionModel, named.tied_family(code[1], code[1], "counted")
+    if general := _GENERAL.fullmatch(name):
+        n_states = checked_count("the number of states", int(general[1]), 2, 64)
+        return SubstitutionModel, general_family(n_states)
+    raise InputError(
+        f"{piece!r} is neither a substitution model nor a file. The choices are {_CHOICES}"
+    )
+
+
+def _lists_every_class(part: Part, family: Family) -> bool:
+    """RAxML-NG also lists the rate that is the unit here, as in ``HKY{1/4}`` and ``BIN{1}``."""
+    one_more = len(part.values) == len(family.parameters) + 1
+    return one_more and family.pairs[-1] == 1.0 and (part.slashed or part.name == "BIN")
+
+
+def _relative_to_last(part: Part, family: Family) -> list[float | None]:
+    """From one value for each class of pairs, in the order of their first pairs."""
+    if family.name.isdigit() and list(dict.fromkeys(family.name)) != sorted(set(family.name)):
+        raise InputError("with a value for every digit, the digits must first appear in order")
+    by_class = dict(zip(dict.fromkeys(family.pairs), all_known(part.values), strict=True))
+    unit = checked("the rate of the last pair of states", by_class[1.0])
+    return [by_class[name] / unit for name in family.parameters]

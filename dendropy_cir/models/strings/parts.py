@@ -1,0 +1,63 @@
+"""The syntax of a model string: parts joined by plus signs, each a name with values in braces."""
+
+import re
+from dataclasses import dataclass
+
+from dendropy_cir.common.errors import InputError
+
+_PART = re.compile(r"([^{}]*)(?:{([^{}]*)}\s*(?:{([^{}]*)})?)?")
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
+_ONE_PAIR = "values go in one pair of braces after the name, as in CIR{0.5,0.1}"
+
+
+@dataclass(frozen=True)
+class Part:
+    name: str  # in upper case
+    values: list[float | None]
+    slashed: bool  # the values are parted by slashes, as RAxML-NG prints them
+    second: list[float | None] | None  # a second pair of braces, as in RAxML-NG's +R
+
+    def up_to(self, *names: str) -> list[float | None]:
+        """The values, with those left off the end unknown."""
+        if len(self.values) > len(names):
+            wanted = f"only {', '.join(names)}" if names else "no values"
+            raise InputError(f"it takes {wanted}, but has {len(self.values)} in its braces")
+        return self.values + [None] * (len(names) - len(self.values))
+
+
+def all_known(values: list[float | None]) -> list[float]:
+    if None in values:
+        raise InputError("give all of its values, or none")
+    return [value for value in values if value is not None]
+
+
+def split(text: str) -> list[str]:
+    """Cut at each plus sign that is outside braces."""
+    pieces, end, inside = [], len(text), False
+    for mark in reversed(list(re.finditer("[+{}]", text))):
+        if mark[0] != "+":
+            inside = mark[0] == "}"
+        elif not inside:
+            pieces.append(text[mark.end() : end])
+            end = mark.start()
+    return [text[:end], *reversed(pieces)]
+
+
+def name_of(text: str) -> str:
+    return text.partition("{")[0].strip().upper()
+
+
+def read_part(text: str) -> Part:
+    match, name = _PART.fullmatch(text.strip()), name_of(text)
+    if not match or (match[3] is not None and not re.fullmatch(r"R\d*", name)):
+        raise InputError(_ONE_PAIR)
+    second = None if match[3] is None else _values(match[3])
+    return Part(name, _values(match[2]), "/" in (match[2] or ""), second)
+
+
+def _values(text: str | None) -> list[float | None]:
+    words = [word.strip() for word in re.split("[,/]", text)] if text else []
+    for word in words:
+        if word not in ("", "?") and not _NUMBER.fullmatch(word):
+            raise InputError(f"{word!r} is not a number")
+    return [None if word in ("", "?") else float(word) for word in words]

@@ -1,0 +1,98 @@
+"""The parts of a model string that say how rates vary."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.models.rates.chain import RateChain, RateModel
+from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma, ContinuousRates
+from dendropy_cir.models.rates.discrete import ConstantRate, Covarion, FreeRates, Galtier, Gamma
+from dendropy_cir.models.strings.parts import Part, all_known
+
+_RATE_VALUES = {
+    "G": ("alpha",),
+    "GC": ("alpha",),
+    "CIR": ("alpha", "b"),
+    "COV": ("on", "off"),
+    "GAL": ("alpha", "nu"),
+}
+_COUNTED = re.compile(r"(G|GAL|R|CHAIN)([0-9]{0,9})|(G)([0-9]{0,9})M")
+_CHOICES = "+F, +FO, +FQ, +C20, +I, +G4, +GC, +R4, +CIR, +JUMP, +COV, +GAL4, +ASC"
+
+
+def read_rates(part: Part) -> RateModel:
+    if counted := _COUNTED.fullmatch(part.name):
+        kind, count = counted[1] or counted[3], int(counted[2] or counted[4] or 4)
+    elif part.name in _RATE_VALUES:
+        kind, count = part.name, 1
+    else:
+        raise InputError(f"this part is unknown. The choices are {_CHOICES}")
+    if kind in ("R", "CHAIN"):
+        return _listed_rates(kind, count, weights_and_rates(part))
+    first, second, *_ = [*part.up_to(*_RATE_VALUES[kind]), None]
+    match kind:
+        case "G":
+            return Gamma(first, count)
+        case "GC":
+            return ContinuousGamma(first)
+        case "CIR":
+            return CIR(first, second)
+        case "COV":
+            return Covarion(first, second)
+    return Galtier(first, second, count)
+
+
+def weights_and_rates(part: Part) -> list[float]:
+    """Weight, rate, weight, rate, …, also from RAxML-NG's ``{rates}{weights}``."""
+    if part.second is None:
+        return all_known(part.values)
+    rates, weights = all_known(part.values), all_known(part.second)
+    if len(rates) != len(weights):
+        raise InputError(f"it has {len(rates)} rates, but {len(weights)} weights")
+    return [value for pair in zip(weights, rates, strict=True) for value in pair]
+
+
+def _listed_rates(kind: str, count: int, values: list[float]) -> RateModel:
+    if kind == "R" and not values:
+        return FreeRates(count)
+    pairs, rest = values[: 2 * count], values[2 * count :]
+    if len(pairs) < 2 * count or len(rest) not in (0, count**2 if kind == "CHAIN" else 0):
+        raise InputError(
+            f"it takes a weight and a rate for each of {count} categories, "
+            f"but has {len(values)} values"
+        )
+    if kind == "R":
+        return FreeRates(count, weights=pairs[::2], rates=pairs[1::2])
+    return RateChain(pairs[1::2], pairs[::2], np.reshape(rest, (count, count)) if rest else None)
+
+
+def combined(first: RateModel, second: RateModel) -> RateModel:
+    if isinstance(first, ConstantRate):
+        return second
+    for one, other in ((first, second), (second, first)):
+        if isinstance(one, Covarion) and not one.gamma and isinstance(other, Gamma):
+            return replace(one, gamma=other)
+        if isinstance(one, ContinuousRates) and not one.classes and isinstance(other, FreeRates):
+            return replace(one, classes=other)
+    raise InputError(
+        f"it cannot be combined with {first}. Choose one rate model; only +COV goes with +G, "
+        "and +R with +CIR or +GC (+CIR and +GAL have a gamma law of their own)"
+    )
+
+
+def with_jumps(rates: RateModel, nu: float | None) -> RateModel:
+    if isinstance(rates, ContinuousGamma):
+        return CIR(rates.alpha, 0.0, nu=nu, classes=rates.classes)
+    if isinstance(rates, CIR):
+        return replace(rates, nu=nu)
+    raise InputError("it goes with +CIR or +GC, as in +R3+CIR+JUMP; for +G with jumps, use +GAL")
+
+
+def check_weights(weights: list[float], invariant: float | None) -> None:
+    """IQ-TREE reports weights that sum to 1 − p under +I. Other sums suggest a swap."""
+    total = sum(weights)
+    variable = min(total, 1) if invariant is None else 1 - invariant
+    if weights and min(abs(total - 1), abs(total - variable)) > 0.02:
+        raise InputError(f"the weights sum to {total:g}, not 1; give weight, rate, weight, rate, …")

@@ -1,0 +1,66 @@
+"""What other programs' strings can name and we do not have, so that a refusal can say so."""
+
+import re
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.models.strings.parts import name_of
+
+_MATRIX_MIXTURES = "mixtures of matrices are not supported; the mixtures here are +C10 to +C60"
+_CODONS = "codon models are not supported; use a DNA model, or translate the alignment"
+_GHOST = "GHOST models (+H, *H), with branch lengths for each class, are not supported"
+_CODON_NAME = r"(MG|GY)(K|\dK\w*|KAP\d)?|ECM\w*|KOSI07\w*|SCHN05\w*"
+
+_MATRICES = {
+    r"MIX|LG4[MX]?|EX[23]|EHO|EX_EHO|UL[23]|(JTT)?CF4G?": _MATRIX_MIXTURES,
+    _CODON_NAME: _CODONS,
+    r"MK|ORDERED|GTRX|MULTI\d*\w*": "multistate models are not supported, but for JC2 and GTR2",
+    r"GT(10|16|JC|HKY|GTR)[\w-]*": "genotype models are not supported",
+    r"UNREST|NONREV|STRSYM|NQ\.\w+": "non-reversible models are not supported",
+    r"(RY|WS|MK)?\d\d?\.\d\d?[ABC]?": "Lie-Markov models are not supported",
+    r"STMTREV|DEN|Q\.LG|Q\.PFAM_GB": "this matrix is not built in; give its PAML .dat file",
+    r"(ASC_)?(GTR|BIN|PROT)(GAMMA|CAT)\w*": (
+        "the names of RAxML 8 are not supported; write GTR+G4 for GTRGAMMA, LG+G4 for PROTGAMMALG"
+    ),
+    r"MFP?|TEST(NEW)?(ONLY)?|AUTO": "choosing a model is not supported; name the one chosen",
+}
+_SUFFIXES = {
+    r"G\d*A": "gamma categories at their medians are not supported; +G takes their means",
+    r"G\d*S": "gamma categories of unequal weight are not supported; those of +G are equal",
+    r"IC": "a counted share of invariant sites is not supported; fit it (+I) or give it (+I{…})",
+    r"ASC_\w+": "this correction is not supported; only Lewis's is (+ASC, +ASC_LEWIS)",
+    r"B[OU]?": "branch scalers are not supported; scale the tree, or fit it with scaled lengths",
+    r"H\d*": _GHOST,
+    r"F[13]X4C?|CMIX\d*": _CODONS,
+    r"FRY|FWS|FMK|F\d{4}": "tied frequencies are not supported; use +F, +FO or +FQ",
+    r"FMIX|CF4|FC\d0PI\d+": "these profiles are not supported; only the whole of +C10 to +C60 is",
+    r"MI?": "custom character maps are not supported",
+    r"EA?": "models of sequencing error are not supported",
+    r"P|N\d+|W[BH]|S": "polymorphism-aware models (PoMo) are not supported",
+}
+
+
+def refuse_matrix(piece: str, text: str) -> None:
+    """Raise if the first ``piece`` of the model ``text`` is known from another program."""
+    expanded = re.match(r"\s*MIX{([\w.]+)\+(F(?:\+F)?,\1\+)?F(C[1-6]0)PI1,", text, re.IGNORECASE)
+    if expanded:  # how IQ-TREE's .best_model.nex has it
+        short = f"{expanded[1]}+{expanded[3]}{'+F' * bool(expanded[2])}"
+        raise InputError(f"MIX{{…}} is not supported; for the whole mixture, write {short}")
+    _refuse(piece, _MATRICES)
+
+
+def refuse_suffix(piece: str) -> None:
+    _refuse(piece, _SUFFIXES)
+
+
+def _refuse(piece: str, reasons: dict[str, str]) -> None:
+    name = name_of(piece)[:100]
+    for pattern, reason in reasons.items():
+        if re.fullmatch(pattern, name.partition("*")[0]):
+            raise InputError(reason)
+    if fused := re.search(r"\*\s*([GRH])", piece, re.IGNORECASE):
+        if fused[1] in "Hh":
+            raise InputError(_GHOST)
+        raise InputError(
+            f"*{fused[1]} gives each rate category a matrix of its own, which is not supported; "
+            f"+{fused[1]} shares one"
+        )

@@ -1,0 +1,1 @@
+"""The published numbers, with their citations: a TOML file for each matrix or mixture."""

@@ -1,0 +1,44 @@
+"""A small protein alignment, and its site likelihoods here and in IQ-TREE."""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import logsumexp
+
+import dendropy_cir as dc
+from dendropy_cir.data.write import alignment_text
+from tests.project.test_peers import iqtree, table
+from tests.support.twins import tree_of
+
+NEWICK = "((a:0.1,b:0.3):0.1,(c:0.2,d:0.4):0.15,e:0.5);"
+
+
+@cache
+def proteins():
+    tree = tree_of(NEWICK)
+    return tree, dc.simulate(tree, "WAG+I{0.2}+G4{1}", 120, rng=1)
+
+
+def site_values(model):
+    """Each class is scored as a plain model, and the classes are mixed here."""
+    classes = (dc.Model.parse(model) if isinstance(model, str) else model)._classes()
+    rows = [
+        dc.score(
+            *proteins(),
+            dc.Model(
+                each.substitution,
+                dc.RateChain(np.maximum(each.law.rates * each.factor, 1e-12), each.law.weights),
+            ),
+        ).site_log_likelihoods
+        + np.log(each.weight)
+        for each in classes
+    ]
+    return logsumexp(rows, axis=0)
+
+
+def run_iqtree(folder, model):
+    """Its report, and its site log-likelihoods."""
+    (folder / "data.fasta").write_text(alignment_text(proteins()[1], "fasta"))
+    (folder / "tree.nwk").write_text(NEWICK)
+    report = iqtree(folder, folder / "data.fasta", folder / "tree.nwk", model, "-blfix", "-wsl")
+    return report, np.array(table(folder / "out.sitelh")[0][1:], dtype=float)
