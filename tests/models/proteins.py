@@ -1,5 +1,6 @@
 """A small protein alignment, and its site likelihoods here and in IQ-TREE."""
 
+import random
 from functools import cache
 
 import numpy as np
@@ -8,15 +9,21 @@ from scipy.special import logsumexp
 import dendropy_cir as dc
 from dendropy_cir.data.write import alignment_text
 from tests.project.test_peers import iqtree, table
-from tests.support.twins import tree_of
+from tests.support.twins import chars_of, tree_of
 
+AMINO_ACIDS = "ARNDCQEGHILKMFPSTWYV"
 NEWICK = "((a:0.1,b:0.3):0.1,(c:0.2,d:0.4):0.15,e:0.5);"
 
 
 @cache
 def proteins():
-    tree = tree_of(NEWICK)
-    return tree, dc.simulate(tree, "WAG+I{0.2}+G4{1}", 120, rng=1)
+    draw = random.Random(1).random  # the one stream that Python promises not to change
+    columns = []
+    for _ in range(150):
+        base, pace = int(20 * draw()), draw() ** 2
+        columns.append([int(20 * draw()) if draw() < pace else base for _ in "abcde"])
+    rows = ("".join(AMINO_ACIDS[state] for state in row) for row in zip(*columns, strict=True))
+    return tree_of(NEWICK), chars_of(dict(zip("abcde", rows, strict=True)), "protein")
 
 
 def site_values(model):
