@@ -6,7 +6,7 @@ from importlib import resources
 from typing import Any
 
 from dendropy_cir.models.interface import Family
-from dendropy_cir.models.parameters import probabilities
+from dendropy_cir.models.parameters import normalised, probabilities
 from dendropy_cir.models.substitution import tables
 from dendropy_cir.models.substitution.paml import empirical_family
 
@@ -17,6 +17,7 @@ MATRICES = (
     *("rtREV", "HIVb", "HIVw", "FLU", "FLAVI"),
 )
 MIXTURES = ("C10", "C20", "C30", "C40", "C50", "C60")
+_LEAST_WEIGHT = 0.001  # IQ-TREE raises smaller ones to this; only C60 has one
 
 
 @cache
@@ -31,7 +32,7 @@ def published_profiles(name: str) -> tuple[tuple[tuple[float, ...], ...], tuple[
     """The profiles of a mixture, and their weights."""
     rows = _table(name)["profiles"]
     profiles = tuple(probabilities("frequencies", row["frequencies"]) for row in rows)
-    return profiles, probabilities("weights", (row["weight"] for row in rows))
+    return profiles, normalised(max(row["weight"], _LEAST_WEIGHT) for row in rows)
 
 
 def _table(name: str) -> dict[str, Any]:
