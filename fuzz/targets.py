@@ -1,0 +1,62 @@
+"""What is fuzzed: for each parser, a function of bytes and some valid inputs to start from."""
+
+import io
+from pathlib import Path
+
+import dendropy_cir as dc
+from tests.data.test_trees import SAME_TREE
+from tests.formats.test_nexus import MIXED, SETS, VALID, nexml
+from tests.formats.test_phylip import DIALECTS
+from tests.support.inputs import fasta, nexus
+from tests.support.outside import ROOT
+
+
+def alignment(schema):
+    """Mostly the named parser, and at times the one that detection chooses."""
+
+    def read(content):
+        dc.read_alignment(io.BytesIO(content), schema=schema if len(content) % 4 else None)
+
+    return read
+
+
+def trees(schema):
+    return lambda content: dc.read_trees(io.BytesIO(content), schema=schema)
+
+
+def text(parse):
+    return lambda content: parse(content.decode(errors="replace"))
+
+
+def file(read):
+    """For readers that take only a path. The working folder is a scratch one."""
+
+    def write_and_read(content):
+        Path("input").write_bytes(content)
+        read("input")
+
+    return write_and_read
+
+
+def sites(listed):
+    dc.read_alignment(io.StringIO(nexus(after=SETS)), sites=listed)
+
+
+NEXML = [nexml(), nexml(markup_as_sequences=True)]
+NEXUS_TREES = [sample for sample in SAME_TREE.values() if sample.startswith("#")]
+RESULTS = [path.read_text() for path in sorted((ROOT / "tests" / "stored").glob("[cf]*.json"))]
+MODELS = ["GTR{1,4,1,1,4}+F{.3,.2,.2,.3}+I{0.1}+G4{0.8}", "LG+F+R3", "HKY+CIR{0.5,?}", "JC+COV"]
+
+TARGETS = {
+    "fasta": (alignment("fasta"), [fasta()]),
+    "phylip": (alignment("phylip"), DIALECTS.values()),
+    "nexus": (alignment("nexus"), [*VALID.values(), MIXED]),
+    "nexml": (alignment("nexml"), NEXML),
+    "newick": (trees("newick"), sorted(set(SAME_TREE.values()) - set(NEXUS_TREES))),
+    "nexus-trees": (trees("nexus"), NEXUS_TREES),
+    "nexml-trees": (trees("nexml"), NEXML),
+    "sites": (text(sites), ["1-9\\3", "11-., 2 2 x", "'third pos' all"]),
+    "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
+    "result": (file(dc.load_result), RESULTS),
+    "model": (text(dc.Model.parse), MODELS),
+}
