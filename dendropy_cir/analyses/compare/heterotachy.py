@@ -12,6 +12,7 @@ from dendropy_cir.analyses.simulate import simulate_alignment
 from dendropy_cir.common.arguments import as_generator
 from dendropy_cir.common.types import Floats, Seed
 from dendropy_cir.data.encode import site_patterns
+from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
@@ -24,7 +25,7 @@ _FEWEST_CATEGORIES, _MOST_CATEGORIES = 4, 8
 
 
 @dataclass(frozen=True, eq=False)
-class HeterotachyTest:
+class HeterotachyTest(Picklable):
     """The likelihood-ratio test of +CIR against continuous gamma, which is +CIR with b = 0.
 
     Rates that never change, but are not gamma, can pass for change. So the test is made again

@@ -20,6 +20,7 @@ from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Seed
+from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.climb import fitting_progress
 from dendropy_cir.models.model import Model, as_model
 from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
@@ -31,7 +32,7 @@ Models = Model | str | Sequence[Model | str] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison(Tabular):
+class Comparison(Tabular, Picklable):
     """Fits in the order asked for. ``heterotachy`` is ``None`` if none of them estimates b."""
 
     fits: tuple[Fit, ...]

@@ -8,6 +8,7 @@ import dendropy
 
 from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Floats
+from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.rates.continuous import CIR
@@ -97,7 +98,7 @@ class Estimate(Tabular):
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Estimate):
+class Fit(Estimate, Picklable):
     """A maximum-likelihood fit. ``tree`` is a copy of the caller's, with the fitted lengths."""
 
     tree: dendropy.Tree = field(repr=False)

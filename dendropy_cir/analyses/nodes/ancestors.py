@@ -10,13 +10,14 @@ from dendropy_cir.analyses.nodes.posteriors import node_names, posteriors
 from dendropy_cir.common.types import STATES, Floats, Ints
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
+from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees import copy_tree
 from dendropy_cir.likelihood.engine.posteriors import Posteriors
 from dendropy_cir.models.model import Model, as_model
 
 
 @dataclass(frozen=True, eq=False)
-class AncestralStates:
+class AncestralStates(Picklable):
     """Posteriors at the inner nodes, in postorder, each taken apart from the others."""
 
     model: Model

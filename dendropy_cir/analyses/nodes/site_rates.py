@@ -11,6 +11,7 @@ from dendropy_cir.analyses.nodes.posteriors import node_names, posteriors
 from dendropy_cir.analyses.score import TreeLikelihood
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees import copy_tree
 from dendropy_cir.likelihood.engine.posteriors import Posteriors
 from dendropy_cir.models.model import Model, as_model
@@ -19,7 +20,7 @@ from dendropy_cir.models.rates.continuous import CIR, ContinuousRates
 
 
 @dataclass(frozen=True, eq=False)
-class SiteRates:
+class SiteRates(Picklable):
     """Posterior rates, relative to a mean of 1. Columns are sites, in alignment order.
 
     Rows follow the tree's postorder, so ``edges[i]`` is the branch above ``nodes[i]``, and the

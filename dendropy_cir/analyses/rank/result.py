@@ -8,6 +8,7 @@ from dendropy_cir.analyses.compare.heterotachy import SIGNIFICANCE
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.pickling import Picklable
 
 _FEW_SITES, _FEW_REPLICATES = 50, 1000
 _LEGEND = (
@@ -17,7 +18,7 @@ _LEGEND = (
 
 
 @dataclass(frozen=True, eq=False)
-class TreeRanking(Tabular):
+class TreeRanking(Tabular, Picklable):
     """Candidate trees under one or more models.
 
     Each array is models × trees, in the orders given, and so is ``fits``. Indices start at 0;
