@@ -5,9 +5,10 @@ from pathlib import Path
 
 import dendropy_cir as dc
 from tests.data.test_trees import SAME_TREE
-from tests.formats.test_nexus import MIXED, SETS, VALID, nexml
+from tests.formats.test_aligners import CLUSTAL, STOCKHOLM
+from tests.formats.test_nexus import MATCHED, MIXED, SETS, VALID, nexml
 from tests.formats.test_phylip import DIALECTS
-from tests.support.inputs import fasta, nexus
+from tests.support.inputs import NEWICK, fasta, nexus
 from tests.support.outside import ROOT
 
 
@@ -42,15 +43,18 @@ def sites(listed):
     dc.read_alignment(io.StringIO(nexus(after=SETS)), sites=listed)
 
 
+RANGES = nexus("a {A~G}Z\nb (CT).", 'datatype=dna matchchar=. equate="Z={AC}"', size="nchar=2")
 NEXML = [nexml(), nexml(markup_as_sequences=True)]
 NEXUS_TREES = [sample for sample in SAME_TREE.values() if sample.startswith("#")]
 RESULTS = [path.read_text() for path in sorted((ROOT / "tests" / "stored").glob("[cf]*.json"))]
 MODELS = ["GTR{1,4,1,1,4}+F{.3,.2,.2,.3}+I{0.1}+G4{0.8}", "LG+F+R3", "HKY+CIR{0.5,?}", "JC+COV"]
 
 TARGETS = {
-    "fasta": (alignment("fasta"), [fasta()]),
+    "fasta": (alignment("fasta"), [fasta(), fasta(MATCHED), f"; note\n{fasta()}{NEWICK}"]),
+    "clustal": (alignment("clustal"), CLUSTAL.values()),
+    "stockholm": (alignment("stockholm"), STOCKHOLM.values()),
     "phylip": (alignment("phylip"), DIALECTS.values()),
-    "nexus": (alignment("nexus"), [*VALID.values(), MIXED]),
+    "nexus": (alignment("nexus"), [*VALID.values(), MIXED, RANGES]),
     "nexml": (alignment("nexml"), NEXML),
     "newick": (trees("newick"), sorted(set(SAME_TREE.values()) - set(NEXUS_TREES))),
     "nexus-trees": (trees("nexus"), NEXUS_TREES),

@@ -1,23 +1,22 @@
 """Check DendroPy's trees and matrices, and turn them into frozen arrays and back."""
 
 import math
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import dendropy
 import numpy as np
-from dendropy.datamodel.charstatemodel import StateAlphabet, StateIdentity
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown, warn
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import Alignment, Patterns, TreeArrays
-from dendropy_cir.data.labels import match_labels, sequence_rows
+from dendropy_cir.data.labels import match_labels, sequence_rows, warn_of_cut_numbers
+from dendropy_cir.data.matrices import Characters, data_type_of, empty_matrix
 from dendropy_cir.data.sequences import to_alignment
 from dendropy_cir.data.symbols import spell_state_sets
-from dendropy_cir.data.trees import label_of
+from dendropy_cir.data.trees import differ_only_in_case, label_of
 from dendropy_cir.formats.alphabets import DECLARED_TYPES
-from dendropy_cir.formats.records import Sequences, StandIns, check_rows, check_unique
+from dendropy_cir.formats.records import Sequences, check_rows, check_unique
 
 REPAIRED_LENGTH = 1e-6
 
@@ -25,24 +24,6 @@ REPAIRED_LENGTH = 1e-6
 _COMPRESSED: WeakKeyDictionary[Alignment, tuple[list[int], Ints, Floats, Ints]] = (
     WeakKeyDictionary()
 )
-
-
-class _Characters(dict[Any, str]):
-    """The character for each cell of a matrix, worked out once for each distinct state."""
-
-    def __init__(self) -> None:
-        self.stand_ins = StandIns()
-
-    def __missing__(self, state: Any) -> str:
-        if isinstance(state, StateIdentity):
-            members = [str(member.symbol) for member in state.fundamental_states]
-        else:
-            members = ["?" if state is None else str(state)]
-        if "-" in members or getattr(state, "symbol", None) == "?":
-            members = ["?"]
-        written = "".join(m if len(m) == 1 else f"<{m}>" for m in members)
-        self[state] = self.stand_ins.character(written)
-        return self[state]
 
 
 def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
@@ -55,15 +36,16 @@ def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
         )
     if chars.data_type not in DECLARED_TYPES:
         raise InputError(f"{chars.data_type} characters are not supported: use DNA, protein or 0/1")
-    characters = _Characters()
+    characters = Characters(chars)
     sequences = Sequences([], [], meanings=characters.stand_ins.meanings)
+    sequences.how_to_retype = "put them in a matrix of that type"
     for taxon, row in chars.items():
         if taxon.label is None:
             raise InputError(f"sequence {len(sequences.labels) + 1} has no name")
         sequences.labels.append(str(taxon.label))
         sequences.rows.append("".join(map(characters.__getitem__, row.values())))
     check_rows(sequences.labels, [len(row) for row in sequences.rows])
-    return to_alignment(sequences, DECLARED_TYPES[chars.data_type])
+    return to_alignment(sequences, data_type_of(chars))
 
 
 def to_matrix(
@@ -79,33 +61,13 @@ def to_matrix(
     found = dict(zip(rows, known, strict=True))
     taxa = [found.get(row) or dendropy.Taxon(label) for row, label in enumerate(alignment.labels)]
     if taxon_namespace is None or not all(taxon in taxon_namespace for taxon in taxa):
-        taxon_namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=True)
-    if alignment.data_type == "binary":
-        matrix = dendropy.StandardCharacterMatrix(
-            taxon_namespace=taxon_namespace,
-            default_state_alphabet=dendropy.new_standard_state_alphabet("01"),
-        )
-    elif alignment.data_type == "dna":
-        matrix = dendropy.DnaCharacterMatrix(taxon_namespace=taxon_namespace)
-    else:
-        matrix = dendropy.ProteinCharacterMatrix(taxon_namespace=taxon_namespace)
-    states = np.empty(len(alignment.state_sets), dtype=object)
-    for code, spelling in enumerate(spell_state_sets(alignment.state_sets, alignment.data_type)):
-        states[code] = _state(spelling, matrix.default_state_alphabet)
+        taxon_namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=differ_only_in_case(taxa))
+    spellings = spell_state_sets(alignment.state_sets, alignment.data_type)
+    matrix, listed = empty_matrix(alignment.data_type, spellings, taxon_namespace)
+    states = np.fromiter(listed, dtype=object)
     for taxon, codes in zip(taxa, alignment.codes, strict=True):
         matrix.new_sequence(taxon, states[codes].tolist())
     return matrix
-
-
-def _state(spelling: str, alphabet: StateAlphabet) -> StateIdentity:
-    if spelling in alphabet.full_symbol_state_map:
-        return alphabet[spelling]
-    # Made apart from the alphabet, which DendroPy shares between all matrices.
-    return StateIdentity(
-        symbol="J" if spelling == "J" else None,
-        state_denomination=StateAlphabet.AMBIGUOUS_STATE,
-        member_states=[alphabet[state] for state in ("IL" if spelling == "J" else spelling)],
-    )
 
 
 def encode_tree(tree: dendropy.Tree, *, for_fitting: bool = False) -> TreeArrays:
@@ -195,6 +157,7 @@ def _looks_dated(tree: TreeArrays) -> bool:
 def site_patterns(tree: TreeArrays, alignment: Alignment) -> Patterns:
     """Match the leaves to sequences, and merge the columns that are equal on those."""
     rows = sequence_rows(tree.labels, alignment.labels)
+    warn_of_cut_numbers(tree.labels, (alignment.labels[row] for row in rows))
     used = sorted(rows)
     if spare := sorted(set(range(len(alignment.labels))) - set(rows)):
         labels = [alignment.labels[row] for row in spare]

@@ -7,11 +7,12 @@ from dendropy_cir.common.messages import warn
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
 from dendropy_cir.data.sequences import to_alignment
-from dendropy_cir.data.sites import choose_columns
-from dendropy_cir.data.trees import attach
+from dendropy_cir.data.sites import charset_columns, choose_columns
+from dendropy_cir.data.trees import attach, differ_only_in_case
+from dendropy_cir.formats.aligners import parse_clustal, parse_stockholm
 from dendropy_cir.formats.alphabets import checked_data_type
 from dendropy_cir.formats.fasta import parse_fasta
-from dendropy_cir.formats.newick import ParsedTree, parse_newick
+from dendropy_cir.formats.newick import ParsedTree, parse_appended_trees, parse_newick
 from dendropy_cir.formats.nexml import parse_nexml_data, parse_nexml_trees
 from dendropy_cir.formats.nexus.characters import parse_nexus_data
 from dendropy_cir.formats.nexus.trees import parse_nexus_trees
@@ -19,7 +20,14 @@ from dendropy_cir.formats.phylip import dialects as phylip
 from dendropy_cir.formats.records import Sequences, check_rows, check_unique
 from dendropy_cir.formats.source import Readable, Source, detect_schema
 
-ALIGNMENT_SCHEMAS = ("fasta", "nexus", "nexml", "phylip", *(f"phylip-{d}" for d in phylip.DIALECTS))
+_PARSERS = {
+    "fasta": parse_fasta,
+    "nexus": parse_nexus_data,
+    "nexml": parse_nexml_data,
+    "clustal": parse_clustal,
+    "stockholm": parse_stockholm,
+}
+ALIGNMENT_SCHEMAS = (*_PARSERS, "phylip", *(f"phylip-{d}" for d in phylip.DIALECTS))
 TREE_SCHEMAS = ("newick", "nexus", "nexml")
 
 
@@ -31,7 +39,7 @@ def read_alignment(
     charset: str | None = None,
     sites: str | None = None,
 ) -> dendropy.CharacterMatrix:
-    r"""Read a FASTA, PHYLIP, NEXUS or NeXML alignment into a DendroPy matrix.
+    r"""Read a FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm file into a DendroPy matrix.
 
     Parameters
     ----------
@@ -45,7 +53,8 @@ def read_alignment(
     charset, sites
         Keep only the sites of this NEXUS character set, or of a list such as ``"1-900\\3"``.
 
-    Gaps and unknown states all become ``?``. A file that is broken or ambiguous raises an
+    Gaps and unknown states all become ``?``. NEXUS character sets become ``character_subsets``,
+    over the columns that are kept. A file that is broken or ambiguous raises an
     ``InputError`` that names the place and the cause.
 
     >>> import io
@@ -53,9 +62,14 @@ def read_alignment(
     >>> [(taxon.label, str(row)) for taxon, row in chars.items()]
     [('a', 'ACGT'), ('b', 'AC?R')]
     """
-    return to_matrix(
-        load_alignment(source, schema=schema, data_type=data_type, charset=charset, sites=sites)
-    )
+    source = source if isinstance(source, Source) else Source(source)
+    alignment, sequences = _load(source, schema, data_type, charset, sites)
+    matrix = to_matrix(alignment)
+    for name, columns in charset_columns(sequences, alignment.site_numbers).items():
+        matrix.new_character_subset(name, columns.tolist())
+    for note in sequences.notes:
+        warn(f"{source.name}: {note}")
+    return matrix
 
 
 def load_alignment(
@@ -68,6 +82,19 @@ def load_alignment(
 ) -> Alignment:
     """As ``read_alignment``, but straight to arrays."""
     source = source if isinstance(source, Source) else Source(source)
+    alignment, sequences = _load(source, schema, data_type, charset, sites)
+    for note in sequences.notes:
+        warn(f"{source.name}: {note}")
+    return alignment
+
+
+def _load(
+    source: Source,
+    schema: str | None,
+    data_type: str | None,
+    charset: str | None,
+    sites: str | None,
+) -> tuple[Alignment, Sequences]:
     schema = _checked_schema(schema, ALIGNMENT_SCHEMAS)
     data_type = None if data_type is None else checked_data_type(data_type)
     with source.named_in_errors():
@@ -75,17 +102,14 @@ def load_alignment(
         check_rows(sequences.labels, [len(row) for row in sequences.rows])
         columns, declared = choose_columns(sequences, charset, sites)
         data_type = data_type or (declared and checked_data_type(declared))
-        alignment = to_alignment(sequences, data_type, columns)
-    for note in sequences.notes:
-        warn(f"{source.name}: {note}")
-    return alignment
+        return to_alignment(sequences, data_type, columns), sequences
 
 
 def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendropy.TreeList:
     """Read every tree of a Newick, NEXUS or NeXML file into a DendroPy tree list.
 
     ``source`` and ``schema`` are as for ``read_alignment``. Labels are kept as written, in a new
-    case-sensitive namespace, and ``tree.label`` is the name of the tree in the file.
+    namespace that is case-sensitive if they need it. ``tree.label`` is the tree's name in the file.
 
     >>> import io
     >>> trees = read_trees(io.StringIO("(a_1:0.1,(b:0.2,B:0.3)95:0.1);"))
@@ -98,13 +122,14 @@ def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendr
         parsed, notes = _parse_trees(source.text, schema or detect_schema(source.text))
         if not parsed:
             raise InputError("the file holds no trees, or it is cut off")
-        trees = dendropy.TreeList(taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True))
+        trees = dendropy.TreeList(taxon_namespace=dendropy.TaxonNamespace())
         taxa: dict[str, dendropy.Taxon] = {}
         for number, tree in enumerate(parsed, start=1):
             try:
                 trees.append(_build_tree(tree, trees.taxon_namespace, taxa))
             except InputError as error:
                 raise InputError(f"tree {number}: {error}") from None
+    trees.taxon_namespace.is_case_sensitive = differ_only_in_case(taxa.values())
     for note in notes:
         warn(f"{source.name}: {note}")
     return trees
@@ -121,11 +146,12 @@ def _parse_sequences(text: str, schema: str) -> Sequences:
         raise InputError("this is a Newick tree file, where an alignment was expected")
     if schema.startswith("phylip"):
         return phylip.parse_phylip(text, schema.partition("-")[2] or None)
-    parsers = {"fasta": parse_fasta, "nexus": parse_nexus_data, "nexml": parse_nexml_data}
-    return parsers[schema](text)
+    return _PARSERS[schema](text)
 
 
 def _parse_trees(text: str, schema: str) -> tuple[list[ParsedTree], list[str]]:
+    if schema in ("fasta", "phylip") and (appended := parse_appended_trees(text)):
+        return appended
     if schema not in TREE_SCHEMAS:
         raise InputError(f"this looks like a {schema.upper()} alignment, where trees were expected")
     if schema == "newick":

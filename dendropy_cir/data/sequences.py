@@ -9,7 +9,8 @@ from dendropy_cir.common.messages import shown
 from dendropy_cir.common.types import Ints
 from dendropy_cir.data import symbols
 from dendropy_cir.data.arrays import Alignment
-from dendropy_cir.formats.alphabets import MASKS, TYPE_NAMES, guess_data_type
+from dendropy_cir.data.dots import reference_of_dots
+from dendropy_cir.formats.alphabets import FOREIGN_MISSING, MASKS, TYPE_NAMES, guess_data_type
 from dendropy_cir.formats.records import Sequences
 
 
@@ -38,6 +39,9 @@ def to_alignment(
         row = next(row for row in range(len(cells)) if np.isin(cells[row], unknown).any())
         place = np.isin(cells[row], unknown).argmax()
         raise _unknown_symbol(sequences, row, columns[place], chr(cells[row, place]), data_type)
+    for symbol in FOREIGN_MISSING[data_type]:
+        if symbol in counts and symbol not in sequences.meanings:
+            sequences.notes.append(f"{counts[symbol]:,} {symbol!r} read as missing data")
     code_of, state_sets = symbols.number_masks(masks.values(), data_type)
     table = np.zeros(ord(max(masks)) + 1, dtype=np.min_scalar_type(len(state_sets)))
     for symbol, mask in masks.items():
@@ -48,7 +52,7 @@ def to_alignment(
 
 
 def _cells(sequences: Sequences) -> Ints:
-    """The rows as code points, with each match symbol replaced by what it stands for."""
+    """The rows as code points, with each dot or match symbol replaced by what it stands for."""
     rows = sequences.rows
     width: Literal["u1", "<u4"] = "u1" if all(map(str.isascii, rows)) else "<u4"
     encoding = "ascii" if width == "u1" else "utf-32-le"
@@ -63,6 +67,15 @@ def _cells(sequences: Sequences) -> Ints:
         target[:] = np.frombuffer(row.encode(encoding, "surrogatepass"), dtype=width)
         if match and match in row:
             np.copyto(target, cells[0], where=target == ord(match))
+    if sequences.undeclared_dots and any("." in row for row in rows):
+        reference = reference_of_dots(cells, sequences.labels)
+        if reference is None and 2 * sum(row.count(".") for row in rows) > cells.size:
+            sequences.notes.append(
+                "most symbols are dots, read as missing data: no row is a reference for them"
+            )
+        meant = np.array(ord("?"), dtype=width) if reference is None else cells[reference]
+        for target in cells:
+            np.copyto(target, meant, where=target == ord("."))
     return cells
 
 
@@ -87,7 +100,7 @@ def _unknown_symbol(
     elif data_type == "binary" and any(map(str.isdigit, written)):
         hint = "; the states must be 0 and 1, and more than two states are not supported"
     elif data_type != "protein" and symbol in MASKS["protein"]:
-        hint = "; if the data are of another type, say so with --data-type"
+        hint = f"; if the data are of another type, {sequences.how_to_retype}"
     return InputError(
         f"sequence {shown(sequences.labels[row])}, column {column + 1}: "
         f"unknown symbol {shown(written)} for {TYPE_NAMES[data_type]} data{hint}"

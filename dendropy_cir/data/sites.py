@@ -100,6 +100,20 @@ def choose_columns(
     return None if chosen.all() else np.flatnonzero(chosen), data_type or sequences.data_type
 
 
+def charset_columns(sequences: Sequences, site_numbers: Ints) -> dict[str, Ints]:
+    """Each character set as 0-based columns among the sites that were kept, if it has any."""
+    lists, kept = _SiteLists(sequences.charsets, len(sequences.rows[0])), site_numbers - 1
+    found: dict[str, tuple[str, Ints]] = {}
+    for name, sites in sequences.charsets.items():
+        try:
+            if name.lower() in found:
+                raise InputError("DendroPy cannot hold two names that differ only in case")
+            found[name.lower()] = name, np.flatnonzero(lists.parse(sites, (name,))[kept])
+        except InputError as error:
+            sequences.notes.append(f"the charset {shown(name)} is left out: {error}")
+    return {name: columns for name, columns in found.values() if columns.size}
+
+
 def _mixed_type(sequences: Sequences, lists: _SiteLists, chosen: Bools) -> str:
     for data_type in dict(sequences.mixed_types):
         parts = " ".join(sites for other, sites in sequences.mixed_types if other == data_type)

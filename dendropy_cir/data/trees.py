@@ -1,7 +1,9 @@
 """Copies of DendroPy trees. DendroPy's own ``clone`` recurses, and fails near 200 leaves."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import dendropy
 
@@ -9,12 +11,19 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.labels import match_labels
 
+_COPIED_ATTRIBUTES = ("label", "length", "edge_length", "weight")
+
 
 def label_of(node: dendropy.Node) -> str:
     """The name of a node's taxon, or else its own label; empty if it has neither."""
     label = None if node.taxon is None else node.taxon.label
     label = node.label if label is None else label
     return "" if label is None else str(label)
+
+
+def differ_only_in_case(taxa: Collection[dendropy.Taxon]) -> bool:
+    """Whether a namespace must be case-sensitive, which DendroPy's readers refuse by default."""
+    return len({str(taxon.label).lower() for taxon in taxa}) < len(taxa)
 
 
 def attach(parent: dendropy.Node, child: dendropy.Node) -> None:
@@ -26,7 +35,7 @@ def attach(parent: dendropy.Node, child: dendropy.Node) -> None:
 def copy_tree(
     tree: dendropy.Tree, lengths: Floats | Sequence[float] | None = None
 ) -> dendropy.Tree:
-    """A copy on the same taxa, with new branch lengths in postorder if they are given."""
+    """A copy with the same taxa and annotations, and new lengths in postorder if given."""
     nodes = list(tree.postorder_node_iter())
     copies = {node: _copy_node(node) for node in nodes}
     for node, copy in copies.items():
@@ -52,8 +61,7 @@ def prune_to(tree: dendropy.Tree, labels: Iterable[str]) -> dendropy.Tree:
         children = [kept[child] for child in node.child_nodes() if child in kept]
         if len(children) == 1:
             kept[node] = children[0]
-            parts = (children[0].edge.length, node.edge.length)
-            children[0].edge.length = None if None in parts else sum(parts)
+            children[0].edge.length = _joined(children[0].edge.length, _number(node.edge.length))
         elif children:
             kept[node] = _copy_node(node)
             for child in children:
@@ -62,13 +70,49 @@ def prune_to(tree: dendropy.Tree, labels: Iterable[str]) -> dendropy.Tree:
     return _tree_like(tree, kept[tree.seed_node])
 
 
+def _number(length: Any) -> Any:
+    """DendroPy leaves some lengths as text. One that is no number is kept, to be named later."""
+    with suppress(TypeError, ValueError, OverflowError):
+        return float(length)
+    return length
+
+
+def _joined(*lengths: Any) -> Any:
+    unusable = [length for length in lengths if not isinstance(length, float)]
+    return min(unusable, key=lambda length: length is None) if unusable else sum(lengths)
+
+
 def _copy_node(node: dendropy.Node) -> dendropy.Node:
-    return dendropy.Node(taxon=node.taxon, label=node.label, edge_length=node.edge.length)
+    copy = dendropy.Node(taxon=node.taxon, label=node.label, edge_length=_number(node.edge.length))
+    copy.edge.label = node.edge.label
+    _copy_notes(node, copy)
+    _copy_notes(node.edge, copy.edge)
+    return copy
+
+
+def _copy_notes(source: Any, target: Any) -> None:
+    """Copy comments and annotations, so that changing the copy's leaves the source's alone."""
+    if getattr(source, "comments", None):
+        target.comments = list(source.comments)
+    for annotation in source.annotations if source.has_annotations else ():
+        copy = object.__new__(type(annotation))
+        vars(copy).update(vars(annotation))
+        vars(copy).pop("_annotations", None)
+        if annotation.is_attribute and annotation._value[0] is source:
+            name = annotation._value[1]
+            copy.is_attribute = name in _COPIED_ATTRIBUTES
+            copy._value = (target, name) if copy.is_attribute else annotation.value
+        if isinstance(copy._value, list):
+            copy._value = list(copy._value)
+        _copy_notes(annotation, copy)
+        target.annotations.add(copy)
 
 
 def _tree_like(tree: dendropy.Tree, root: dendropy.Node) -> dendropy.Tree:
     copy = dendropy.Tree(
         taxon_namespace=tree.taxon_namespace, label=tree.label, is_rooted=tree.is_rooted
     )
+    copy.weight, copy.length_type = tree.weight, tree.length_type
+    _copy_notes(tree, copy)
     copy.seed_node = root  # the constructor would add stray taxa to the caller's namespace
     return copy

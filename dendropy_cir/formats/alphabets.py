@@ -1,13 +1,13 @@
 """The symbols that files use, and which data type a set of them suggests."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import STATES
 
 _IUPAC = "R=AG Y=CT M=AC K=GT S=CG W=AT B=CGT D=AGT H=ACT V=ACG U=T"
 _AMBIGUOUS = {"dna": _IUPAC, "protein": "B=DN Z=EQ J=IL", "binary": ""}
-_MISSING = {"dna": "N?-~X", "protein": "X?-~*UO", "binary": "?-~"}
+_MISSING = {"dna": "N?-~X*!", "protein": "X?-~*UO!", "binary": "?-~"}
 _WHITE_SPACE = dict.fromkeys(map(ord, " \t\n\f\v"))
 
 
@@ -30,6 +30,9 @@ DECLARED_TYPES = {
 }
 """The data type for each name that NEXUS, NeXML or DendroPy uses, in lower case."""
 
+FOREIGN_MISSING = {"dna": "*!", "protein": "!", "binary": ""}
+"""Read as missing data, but with a warning: a VCF's spanning deletion, and MACSE's frameshift."""
+
 TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "binary (0/1)"}
 
 
@@ -50,6 +53,14 @@ def guess_data_type(counts: Mapping[str, int]) -> tuple[str, bool]:
     if sum(n for symbol, n in telling.items() if symbol.isdigit()) > 0.5 * total:
         return "binary", False
     return "dna" if bases > 0.7 * total else "protein", False
+
+
+def type_with_states(symbols: Iterable[str]) -> str:
+    """The data type of STANDARD characters with these states."""
+    states = {symbol.upper() for symbol in symbols} - set("?-~*")
+    if states in (set("ACGT"), set("ACGU")):
+        return "dna"
+    return "protein" if states == set(STATES["protein"]) else "binary"
 
 
 def checked_data_type(data_type: str) -> str:

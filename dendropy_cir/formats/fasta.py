@@ -6,12 +6,14 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import error_at
 from dendropy_cir.formats import limits
 from dendropy_cir.formats.alphabets import without_space
+from dendropy_cir.formats.newick import appended_tree_start
 from dendropy_cir.formats.records import Sequences
 
 _COMMENT_LINE = re.compile(r"^[ \t]*;.*", re.MULTILINE)
 
 
 def parse_fasta(text: str) -> Sequences:
+    text = text[: appended_tree_start(text)]
     start = text.find(">")
     while start >= 0 and _COMMENT_LINE.match(text, text.rfind("\n", 0, start) + 1):
         start = text.find(">", _line_end(text, start))
@@ -26,8 +28,7 @@ def parse_fasta(text: str) -> Sequences:
             raise error_at(text, start, "the sequence has no name")
         start = text.find(">", header_end)
         rows.append(_residues(text[header_end : start if start >= 0 else None]))
-    # A dot in the first row cannot mean "as in the first row", so there dots are gaps.
-    return Sequences(labels, rows, meanings={".": "-"} if "." in rows[0] else {})
+    return Sequences(labels, rows, undeclared_dots=True)
 
 
 def _line_end(text: str, offset: int) -> int:

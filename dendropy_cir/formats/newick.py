@@ -1,6 +1,7 @@
 """Newick. DendroPy's reader recurses, folds case, and takes decimal commas for new leaves."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 from dendropy_cir.common.errors import InputError
@@ -8,14 +9,16 @@ from dendropy_cir.common.messages import error_at, shown
 from dendropy_cir.formats import limits
 from dendropy_cir.formats.tokens import QUOTED, comment_end, skip_blank, unquote
 
-_TOKEN = re.compile(rf"\s*+({QUOTED}|[^\s(),:;\[\]]++|.|\Z)")
+_TAG = re.compile(r"\{[^{}():;\[\]\n]*+\}")  # HyPhy's mark on a branch, as in {Test}
+_TOKEN = re.compile(rf"\s*+({QUOTED}|(?:[^\s(),:;\[\]{{]++|{_TAG.pattern}|\{{)++|.|\Z)")
 _NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
-_DECIMAL_COMMA = re.compile(r"[+-]?\d++,\d++(?:[eE][+-]?\d+)?\s*+(?:[,);\[]|\Z)")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d++,\d++(?:[eE][+-]?\d+)?\s*+(?:[,);\[{]|\Z)")
 _PAML_MARK = re.compile(r"[#$@] ?[\d.]++(?![^\s(),:;\[])")
 _PAML_COUNTS = re.compile(r"(?:\d{1,9}\s++)?(\d{1,9})\s++(?=[(\[])")
 _PAML_REMARK = re.compile(r"/\*[^*]*+\*/|/.*")
 _COMMENT_OR_QUOTED = re.compile(rf"\[[^\[\]]*+\]|{QUOTED}")
 _ANOTHER_TREE = re.compile(r"(?:.*+\n)?\s*+(?:\[[^\]]*+\]\s*+)?\(")
+_TREE_LINE = re.compile(r"^[ \t]*+(?:\[[^\]\n]*+\][ \t]*+)*+\(", re.MULTILINE)
 _ROOTING = re.compile(r"\[&([RU])\]", re.IGNORECASE)
 
 
@@ -69,8 +72,45 @@ def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
     return trees, []
 
 
+def appended_tree_start(text: str) -> int | None:
+    """Where trees start that follow a FASTA or PHYLIP alignment, as in HyPhy's files."""
+    last_header = max(text.rfind("\n>"), 0)
+    if text.find("(", last_header) < 0:  # far quicker than the search
+        return None
+    found = _TREE_LINE.search(text, last_header)
+    return found.start() if found and text.find(",", found.end()) >= 0 else None
+
+
+def parse_appended_trees(text: str) -> tuple[list[ParsedTree], list[str]] | None:
+    start = appended_tree_start(text)
+    if start is None:
+        return None
+    return parse_newick("\n" * text.count("\n", 0, start) + text[start:])  # lines keep numbers
+
+
 def parse_tree(text: str, offset: int) -> tuple[ParsedTree, int]:
     """One tree, and the offset just past it."""
+    tags: dict[int, str] = {}
+    tree, end = _parse_clades(text, offset, tags)
+    if tags:  # braces that alone tell leaves apart are part of their names
+        leaves = tree.leaves()
+        uses = Counter(tree.labels[leaf] for leaf in leaves)
+        for leaf in leaves:
+            if leaf in tags and uses[tree.labels[leaf]] > 1:
+                tree.labels[leaf] = f"{tree.labels[leaf]}{tags[leaf]}"
+    return tree, end
+
+
+def without_tags(word: str) -> str:
+    end = len(word)
+    while word.endswith("}", 0, end) and (
+        tag := _TAG.fullmatch(word, max(word.rfind("{", 0, end), 0), end)
+    ):
+        end = tag.start()
+    return word[:end]
+
+
+def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedTree, int]:
     start = skip_blank(text, offset)
     if not text.startswith("(", start):
         found = shown(text[start : start + 40].partition("\n")[0])
@@ -82,6 +122,13 @@ def parse_tree(text: str, offset: int) -> tuple[ParsedTree, int]:
     while True:
         token, at, after = _next_token(text, offset)
         fresh = not closed and tree.labels[node] is None and tree.lengths[node] is None
+        if token.endswith("}"):
+            written, token = token, without_tags(token)
+            if not token and not fresh:
+                offset = after
+                continue
+            token = token or written
+            tags[node] = written[len(token) :]
         if token == "(" and fresh:
             depth += 1
             limits.check_limit(depth, limits.MAX_TREE_DEPTH, "nested clades")
@@ -126,8 +173,9 @@ def _next_token(text: str, offset: int) -> tuple[str, int, int]:
 def _length(text: str, offset: int) -> tuple[float, int]:
     token, at, after = _next_token(text, offset)
     if comma := _DECIMAL_COMMA.match(text, at):
-        number = shown(comma[0].rstrip(",);[ \n"))
+        number = shown(comma[0].rstrip(",);[{ \n"))
         raise error_at(text, at, f"the length {number} has a decimal comma; write a point")
+    token = without_tags(token) or token
     if not _NUMBER.fullmatch(token):
         found = shown(token) if token else "the end of the file"
         raise error_at(text, at, f"expected a branch length after ':', not {found}")

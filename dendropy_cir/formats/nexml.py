@@ -83,15 +83,17 @@ def _states(block: Element, stand_ins: StandIns) -> tuple[dict[str | None, str],
     """The character that stands for each state, by the state's id and by its symbol."""
     members: dict[str | None, str] = {}
     by_symbol: dict[str, str] = {}
+    has_sequences = block.find("{*}matrix/{*}row/{*}seq") is not None
     for state in block.iterfind("{*}format/{*}states/*[@symbol]"):
         symbol = state.get("symbol", "")
-        parts = [members.get(part.get("state"), "!") for part in state.iterfind("{*}member")]
+        parts = [members.get(part.get("state"), "<?>") for part in state.iterfind("{*}member")]
         if parts and symbol not in ("?", "-"):
             meaning = "".join(sorted(set("".join(parts))))
         else:
             meaning = symbol if len(symbol) == 1 else f"<{symbol}>"
         members[state.get("id")] = meaning
-        if by_symbol.setdefault(symbol, meaning) != meaning:
+        # Cells go by id, so only a row written as a sequence needs distinct symbols.
+        if by_symbol.setdefault(symbol, meaning) != meaning and has_sequences:
             raise InputError(f"the state symbol {shown(symbol)} has two meanings")
     return (
         {key: stand_ins.character(meaning) for key, meaning in members.items()},

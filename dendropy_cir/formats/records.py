@@ -38,9 +38,11 @@ class Sequences:
     data_type: str | None = None
     meanings: dict[str, str] = field(default_factory=dict)  # a character's standard symbols
     match_symbol: str | None = None  # stands for the symbol of the first row
+    undeclared_dots: bool = False  # whether the rows must show what a dot means
     mixed_types: list[tuple[str, str]] = field(default_factory=list)  # (NEXUS type, site list)
     charsets: dict[str, str] = field(default_factory=dict)  # name: site list
     excluded: dict[str, str] = field(default_factory=dict)  # NEXUS command: site list
+    how_to_retype: str = "say so with --data-type, or data_type= in Python"
     notes: list[str] = field(default_factory=list)  # warnings to give if reading succeeds
 
 

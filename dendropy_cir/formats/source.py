@@ -8,14 +8,15 @@ import re
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import IO, Any, TypeAlias
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import shown
+from dendropy_cir.common.messages import error_at, shown
 from dendropy_cir.formats import limits
-from dendropy_cir.formats.tokens import skip_blank
+from dendropy_cir.formats.aligners import CLUSTAL_START, STOCKHOLM_START
+from dendropy_cir.formats.tokens import comment_end, skip_blank
 
 Readable: TypeAlias = str | os.PathLike[str] | IO[Any]
 
@@ -40,16 +41,22 @@ _FORMAT_STARTS = {
     "nexml": r"<",
     "newick": r"(?:\d++\s++){0,2}[(\[]",
     "phylip": r"\d++[ \t]++\d",
+    "stockholm": STOCKHOLM_START,
+    "clustal": CLUSTAL_START,
 }
 _FOREIGN_STARTS = {
-    "Clustal": r"clustal|muscle",
-    "Stockholm": r"# stockholm",
-    "MEGA": r"#mega",
+    "MEGA": r"#\s*mega",
+    "MSF": r"!![an]a_multiple_alignment|pileup|(?s:.*)\bMSF:\s*\d",
     "GenBank": r"locus\s",
     "VCF": r"##fileformat=vcf",
     "an IQ-TREE counts file": r"countsfile",
     "rich text (RTF)": r"\{\\rtf",
 }
+_CONVERSIONS = {
+    "MEGA": "in MEGA, open it and export the alignment as FASTA",
+    "MSF": "convert it to FASTA, as with EMBOSS: seqret -sequence IN -outseq OUT -osformat fasta",
+}
+_COMMENT_OR_NUL = re.compile(r"[\[\0]|^[ \t]*+(?:;(?!\s*end)|#(?!nexus)).*", re.I | re.M)
 
 
 class Source:
@@ -81,10 +88,10 @@ class Source:
         except (ValueError, EOFError) as error:  # a closed stream, or one in the wrong encoding
             raise InputError(f"cannot be read: {error}") from None
         text = content if isinstance(content, str) else _decode(_decompress(content))
-        if "\0" in text:
-            raise InputError("this is not a text file")
         for odd, plain in _CHARACTER_REPAIRS.items():
             text = text.replace(odd, plain)
+        if "\0" in text:
+            _check_nuls(text)
         text = text.removesuffix("\x1a")  # the end-of-file mark of DOS editors
         if not text or text.isspace():
             raise InputError("the file is empty")
@@ -100,6 +107,8 @@ class Source:
 
     def _content(self) -> Any:
         if self._origin == "-":
+            if sys.stdin is None:
+                raise InputError("cannot be read: it is closed")
             return _read_all(getattr(sys.stdin, "buffer", sys.stdin))
         if isinstance(self._origin, str | os.PathLike):
             with open(self._origin, "rb") as stream:
@@ -109,17 +118,33 @@ class Source:
 
 def detect_schema(text: str) -> str:
     start = skip_blank(text, 0)
+    head = text[start : start + 4000]
     for schema, pattern in _FORMAT_STARTS.items():
         if re.compile(pattern, re.IGNORECASE).match(text, start):
             return schema
-    opening = text[start : start + 100].partition("\n")[0]
     for name, pattern in _FOREIGN_STARTS.items():
-        if re.match(pattern, opening, re.IGNORECASE):
-            raise InputError(f"this is {name}, which is not supported; convert it to FASTA")
+        if re.match(pattern, head, re.IGNORECASE):
+            advice = _CONVERSIONS.get(name, "convert it to FASTA")
+            raise InputError(f"this is {name}, which is not supported; {advice}")
+    opening = head[:100].partition("\n")[0]
     raise InputError(
-        "the format is not FASTA, PHYLIP, NEXUS, NeXML or Newick: "
+        "the format is not FASTA, PHYLIP, NEXUS, NeXML, Clustal, Stockholm or Newick: "
         f"the file starts with {shown(opening)}"
     )
+
+
+def _check_nuls(text: str) -> None:
+    """Old editors left NUL bytes in comments. Anywhere else, one means damage."""
+    offset, last = 0, text.rfind("\0")
+    while offset <= last and (found := _COMMENT_OR_NUL.search(text, offset)):
+        offset = found.end()
+        if found[0] == "[":
+            with suppress(InputError):
+                offset = comment_end(text, found.start())
+                continue
+        if found[0] in "[\0":
+            problem = "a NUL byte; this is not a text file, or it is damaged"
+            raise error_at(text, text.index("\0", found.start()), problem)
 
 
 def _read_all(stream: IO[Any]) -> Any:

@@ -8,7 +8,7 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_alignment, encode_tree, site_patterns, to_matrix
 from dendropy_cir.data.read import load_alignment
-from tests.support.inputs import AMINO_ACIDS, NEWICK, ROWS, Files, expected, fasta, nexus
+from tests.support.inputs import AMINO_ACIDS, NEWICK, ROWS, Files, expected, fasta, matrix, nexus
 
 IUPAC = {"R": "AG", "Y": "CT", "M": "AC", "K": "GT", "S": "CG", "W": "AT", "U": "T", "u": "T"}
 IUPAC |= {"B": "CGT", "D": "AGT", "H": "ACT", "v": "ACG"} | dict.fromkeys("Nnx?-~X", "?")
@@ -56,10 +56,13 @@ def test_fasta_in_lower_case_wrapped_spaced_and_commented(tmp_path):
     Files(tmp_path, "; made by x -> y\n" + fasta(rows).rstrip()).scores(expected())
 
 
-def test_dots_in_fasta_are_gaps_only_where_they_can_mean_nothing_else(tmp_path):
-    dotted = {label: row + "." for label, row in ROWS.items()}
-    Files(tmp_path, fasta(dotted)).scores(expected())
-    Files(tmp_path, fasta(dotted | {"a": ROWS["a"] + "A"})).refuses("'b', column 13", "a dot can")
+@pytest.mark.parametrize("symbol", "*!")
+def test_the_marks_of_variant_callers_and_macse_are_counted_as_missing(tmp_path, symbol):
+    rows = ROWS | {"b": "AC??TCGAACG?"}
+    for text in (fasta(rows), "4 12\n" + matrix(rows), nexus(matrix(rows))):
+        Files(tmp_path, text.replace("?", symbol)).scores(expected(rows), warning=f"3 '{symbol}'")
+    declared = nexus(matrix(rows).replace("?", symbol), f"datatype=dna gap={symbol}")
+    Files(tmp_path, declared).scores(expected(rows))
 
 
 def test_identical_rows_empty_rows_empty_columns_and_an_absent_base(tmp_path):
@@ -67,7 +70,7 @@ def test_identical_rows_empty_rows_empty_columns_and_an_absent_base(tmp_path):
     Files(tmp_path, fasta(rows).replace("?", "-")).scores(expected(rows))
 
 
-@pytest.mark.parametrize("symbol", "JE!7é")
+@pytest.mark.parametrize("symbol", "JE%7é")
 def test_an_unknown_symbol_does_not_turn_dna_into_protein(tmp_path, symbol):
     rows = ROWS | {"c": f"AGGT{symbol}CCTACTT"}
     Files(tmp_path, fasta(rows)).refuses("sequences.txt", "'c', column 5", f"symbol '{symbol}'")

@@ -11,7 +11,7 @@ import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.trees import copy_tree, prune_to
 from dendropy_cir.data.write import newick, nexus_trees
-from tests.support.inputs import NEWICK, ROWS, SHAPE, Files, expected, fasta, nexus
+from tests.support.inputs import NEWICK, ROWS, SHAPE, Files, expected, fasta, matrix, nexus
 
 NUMBERED = "((4:0.1,3:0.2):0.05,2:0.3,1:0.4);"
 TAXA = "#NEXUS begin taxa; dimensions ntax=4; taxlabels d c b a; end;"
@@ -25,6 +25,8 @@ SAME_TREE = {
     "no semicolon": NEWICK[:-1],
     "paml count": f" 4  1\n{NEWICK} // best\n\n// end of file\nnotes (1,2",
     "paml marks": "1\n((a #1: 0.1, b: 0.2 #2) $1 : 0.05, c: 0.3, d: 0.4);",
+    "hyphy tags": "((a{Test}:0.1,'b'{Set 1}:0.2{x}){Test}:0.05,c {a}{b}:0.3,d:0.4 {y})N1{z};",
+    "nul in a comment": NEWICK.replace("c", "c[\0]"),
     "wrapped": "(\n  (a:1e-1,\n   b:.2\n  ):5E-2,\n  'c':+0.3,\n  \"d\":0.40\n)\n;\n",
     "rooted": "((a:0.1,b:0.2):0.02,(c:0.3,d:0.4):0.03);",
     "unifurcations": "((((a:0.04):0.06,b:0.2):0.05,c:0.3,d:0.4):0.7);",
@@ -167,6 +169,14 @@ def test_a_site_that_is_impossible_on_the_tree(tmp_path):
         (("x y", "x"), ("x_y", "x")),
         (("gi:1(x)", "O'Brien"), ("gi_1_x_", "O'Brien")),
         (("e\u0301", "b"), ("\xe9", "b")),
+        (("G one v1", "G two v2"), ("G_one", "G_two")),
+        (("G s (1) x", "G s (2) x"), ("G_s__1_", "G_s__2_")),
+        (("G s", "G s minor x"), ("G_s", "G_s_minor")),
+        (("Caña x", "日本"), ("Ca__a", "______")),
+        (("Can\u0303a", "Åsa"), ("Can__a", "_sa")),
+        (("Homo sapiens", "Pan_troglodytes"), ("Homo_sapie", "Pan_troglo")),
+        (("x{1}", "x{2}"), ("x{1}", "x{2}")),
+        (("x{1}", "y{2}"), ("x{1}", "'y{2}'")),
     ],
 )
 def test_labels_that_match(tmp_path, sequences, leaves):
@@ -181,10 +191,45 @@ def test_labels_that_match(tmp_path, sequences, leaves):
         (("x one", "x two"), "x:1,x_two:1", "'x' is ambiguous"),
         (("x y", "z"), "x:1,x_y:1", "'x y' is ambiguous"),
         (("CD4+", "z"), "CD4*:1,z:1", "no sequence"),
+        (("G s one", "G s two"), "G_s:1,G_s_two:1", "'G_s' is ambiguous"),
+        (("Caña", "Caça"), "Ca__a:1,Caça_:1", "'Ca__a' is ambiguous"),
+        (("Homo_sapiens", "Homo_sapient", "z"), "Homo_sapie:1,z:1", "is ambiguous"),
+        (("Homo_sapiens", "Pan_troglodytes"), "Homo_sapie:1,Pan_troglodytes:1", "no sequence"),
+        (("Homo_sapiens", "z"), "Homo_sap:1,z:1", "no sequence"),
     ],
 )
 def test_labels_that_do_not(tmp_path, sequences, leaves, cause):
     Files(tmp_path, fasta(dict.fromkeys(sequences, "ACGT")), f"({leaves});").refuses(cause)
+
+
+def test_a_name_cut_within_a_number_could_be_another_taxon(tmp_path):
+    files = Files(
+        tmp_path, fasta().replace(">a", ">Sequence_12"), NEWICK.replace("a", "Sequence_1")
+    )
+    files.scores(expected(), warning="Sequence_1 as Sequence_12")
+
+
+def test_a_cut_name_does_not_compete_with_the_whole_one():
+    tree = parse("(G_s:1,G_s_minor:2,c:3);")
+    assert newick(prune_to(tree, ["G s minor", "c"])) == "(G_s_minor:2.0,c:3.0);"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"{fasta()}\n{NEWICK}\n",
+        f"{fasta()}[&U] {NEWICK[:-1]}".replace(",c", ",\nc"),
+        f"4 12\n{matrix()}{NEWICK}",
+        f"4 12\n{matrix()}\n1\n{NEWICK}",
+    ],
+)
+def test_a_tree_after_the_sequences(tmp_path, text):
+    Files(tmp_path, text, text).scores(expected())
+
+
+def test_a_fault_in_such_a_tree_has_its_line_in_the_file(tmp_path):
+    text = fasta() + NEWICK.replace("0.2", "x")
+    Files(tmp_path, text, text).refuses("line 9, column 11")
 
 
 def test_a_sequence_with_no_leaf(tmp_path):

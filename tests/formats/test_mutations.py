@@ -12,6 +12,7 @@ import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_alignment, encode_tree
 from dendropy_cir.data.write import newick
 from tests.data.test_trees import SAME_TREE
+from tests.formats.test_aligners import CLUSTAL, STOCKHOLM
 from tests.formats.test_nexus import MIXED, VALID, nexml
 from tests.formats.test_phylip import DIALECTS
 from tests.support.inputs import fasta
@@ -22,6 +23,7 @@ NEXML = [nexml(), nexml(markup_as_sequences=True)]
 ALIGNMENTS = [
     text.encode() for text in (fasta(), MIXED, *NEXML, *VALID.values(), *DIALECTS.values())
 ]
+ALIGNMENTS += [text.encode() for text in (*CLUSTAL.values(), *STOCKHOLM.values())]
 ALIGNMENTS += [gzip.compress(fasta().encode(), mtime=0), fasta().encode("utf-16")]
 TREES = [text.encode() for text in (*NEXML, *SAME_TREE.values())]
 INSERTS = [bytes([byte]) for byte in b"()[]{}'\";:,=.*-\\/<>#&? \t\n\r\x0c\x1c\x00\xff019aAeG"]

@@ -21,7 +21,29 @@ MIXED = nexus(
     "ntax=4 nchar=15",
 )
 
+BARE = "".join(f"{row}\n" for row in ROWS.values())
+BARE_BLOCKS = "\n\n".join("\n".join(half.values()) for half in HALVES)
+OURS, THEIRS = "exset * x (CHARACTERS='my (1) vector')", "exset * y (characters = other)"
+TITLED = nexus().replace("dimensions", "title 'My (1) vector'; dimensions")
+
+
+def unnamed(body, form="nolabels"):
+    return f"{TAXA}{CHARACTERS.replace('dna', 'dna ' + form)}{body};end;"
+
+
 VALID = {
+    "nolabels": unnamed(BARE),
+    "nolabels, wrapped": unnamed(BARE.replace("AC", "A\nC"), "labels=no"),
+    "nolabels, interleaved": unnamed(BARE_BLOCKS, "nolabels interleave"),
+    "long comment in a row": nexus(
+        "\n".join(map(matrix, HALVES)).replace("CG", "C[one\ntwo]G"), "datatype=dna interleave"
+    ),
+    "long comment between rows": nexus(
+        "".join(map(matrix, HALVES)).replace("\nb", "[one\ntwo] b"), "datatype=dna interleave"
+    ),
+    "nul in a comment": nexus().replace("matrix", "[a [b] \0] matrix"),
+    "sets in an unknown block": nexus(after="begin old; exset * x = 1-3; exset; end;"),
+    "hyphy block": nexus(after='BEGIN HYPHY; x = {{1,2}}; y[0] = "a;["; END;'),
     "nucleotide": nexus(form="DataType = Nucleotide"),
     "rna": nexus(matrix().replace("T", "U"), "datatype=rna"),
     "undeclared type": nexus(form="gap=-"),
@@ -55,6 +77,34 @@ def test_a_set_of_states_takes_one_column(tmp_path, written):
     Files(tmp_path, text).scores(expected(ROWS | {"b": ["A", "C", "AG", *"TTCGAACGA"]}))
 
 
+@pytest.mark.parametrize(
+    ("written", "form", "states"),
+    [
+        ("{A~G}", "datatype=dna", "ACG"),
+        ("(c ~ u)", "datatype=rna", "CGT"),
+        ("{A G~T}", "datatype=dna", "AGT"),
+        ("{T~A}", 'datatype=standard symbols="TCAG"', "TCA"),
+        ("Z", 'datatype=dna equate="Z={A~G}"', "ACG"),
+    ],
+)
+def test_a_range_of_states(tmp_path, written, form, states):
+    text = nexus(matrix(ROWS | {"b": f"ACG{written}TCGAACGA"}), form)
+    Files(tmp_path, text).scores(expected(ROWS | {"b": [*"ACG", states, *"TCGAACGA"]}))
+
+
+def test_a_range_of_amino_acids_is_alphabetical():
+    text = nexus("a {A~E}\nb C\n", "datatype=protein", size="ntax=2 nchar=1")
+    assert set(dc.read_alignment(io.StringIO(text))["a"][0].fundamental_symbols) == set("ACDE")
+
+
+@pytest.mark.parametrize(
+    "commands", [f"{OURS} = 2-4; {THEIRS} = 5", f"{OURS} = 2-4; link characters=b; exset * z = 5"]
+)
+def test_an_exset_for_another_matrix(tmp_path, commands):
+    files = Files(tmp_path, f"{TITLED}begin assumptions; {commands}; end;")
+    files.scores(expected(at_sites([1, *range(5, 13)])), warning="is for the matrix")
+
+
 @pytest.mark.parametrize("declared", ["gap=.", "missing=N", "missing=R", "gap='0'"])
 def test_declared_gap_and_missing_symbols(tmp_path, declared):
     rows = ROWS | {"b": "??GTTCGAACG?"}
@@ -66,7 +116,15 @@ def test_declared_gap_and_missing_symbols(tmp_path, declared):
     ("text", "cause"),
     [
         (nexus(form="datatype=dna transpose"), "TRANSPOSE"),
-        (nexus(form="datatype=dna labels=no"), "LABELS"),
+        (nexus(form="datatype=dna labels=no"), "NOLABELS needs TAXLABELS"),
+        (unnamed(BARE[:-13]), "3 rows, for 4 TAXLABELS"),
+        (unnamed(BARE.replace("T\nA", "\nTA", 1)), "'a' has 11 sites"),
+        (unnamed(BARE_BLOCKS), "declare INTERLEAVE"),
+        (nexus(matrix().replace("AGG", "{G~A}GG")), "'G~A' is not a rising range"),
+        (nexus(matrix().replace("AGG", "{A~}GG")), "between two states"),
+        (nexus(matrix().replace("AGG", "{A~G}GG"), "gap=-"), "DATATYPE or SYMBOLS"),
+        (nexus(after=f"begin sets; {OURS} = 1; {THEIRS} = 2; end;"), "several matrices"),
+        (nexus().replace("matrix", "\0matrix"), "line 5, column 1: a NUL byte"),
         (nexus(form="datatype=continuous"), "CONTINUOUS"),
         (nexus(form="gap=. matchchar=."), "both MATCHCHAR and GAP"),
         (nexus(matrix(MATCHED)), "declare GAP=. or MATCHCHAR=."),
@@ -99,6 +157,8 @@ def test_refusals(tmp_path, text, cause):
         nexus(after="begin assumptions; exset * bad = 2 - 4; end;"),
         nexus(after="begin assumptions; charset x = 3 4; exset *bad = 2 x; end;"),
         nexus(after="begin assumptions; exset * bad (vector) = 011100000000; end;"),
+        nexus(after=f"begin assumptions; {OURS} = 2-4; end;"),
+        nexus(after="begin paup; exset * x (characters=m) (vector) = 011100000000; end;"),
     ],
 )
 def test_exclusions_are_honoured(tmp_path, text):

@@ -67,7 +67,7 @@ def test_where_names_end(tmp_path, name, line):
         ("4 11\n" + matrix(), "'a' has 12 sites, but the header declares 11"),
         ("4 13\n" + matrix(), "'a' has 12 sites, but the header declares 13"),
         ("4 12\n" + matrix(ROWS | {"c": "AGGTACCTACT"}), "line 4: sequence 'c' has 11 sites"),
-        ("4 12\n" + matrix(ROWS | {"c": "AGGTACC!ACTT"}), "'c', column 8: unknown symbol '!'"),
+        ("4 12\n" + matrix(ROWS | {"c": "AGGTACC%ACTT"}), "'c', column 8: unknown symbol '%'"),
         ("4 12\n" + matrix().replace("d ", "b "), "duplicate"),
         ("4 12 P\n" + matrix(), "option 'P'"),
         ("4 12\n", "there are 0"),

@@ -101,6 +101,15 @@ def test_iqtrees_tree_with_support(tmp_path, primates):
     assert jc_scores(tmp_path / "out.treefile", primates) == [pytest.approx(value, abs=1e-3)]
 
 
+def test_the_names_that_iqtree_rewrites(tmp_path):
+    names = ["Caña (x) one+y z", "c  d\te f", "Caña two|a/b#c=d z", "O'B[1] 日本 α x"]
+    text = "".join(f">{name}\n{row}\n" for name, row in zip(names, ROWS.values(), strict=True))
+    (tmp_path / "data").write_text(text, encoding="utf-8")
+    value = run_iqtree(tmp_path, "-s", "data", "-fast")
+    scores = jc_scores(tmp_path / "out.treefile", dc.read_alignment(tmp_path / "data"))
+    assert scores == [pytest.approx(value, abs=1e-3)]
+
+
 @pytest.mark.parametrize("rooting", ["", "[&U]"])
 def test_iqtree_reads_what_we_write(tmp_path, rooting):
     text = "".join(f">{label}_1\n{row}\n" for label, row in ROWS.items())

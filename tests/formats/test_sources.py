@@ -58,7 +58,10 @@ def test_standard_input_gives_both_data_and_trees(monkeypatch):
         (b"\x89PNG\r\n\x1a\n\0\0\0", "not a text file"),
         (b"PK\x03\x04", "zip archive"),
         (gzip.compress(fasta().encode(), mtime=0)[:-12], "damaged or cut off"),
-        ("CLUSTAL W (1.83)\n\na ACGT\n", "Clustal"),
+        ("#mega\n!Title x;\n#a ACGT\n", "MEGA, which is not supported; in MEGA"),
+        ("PileUp\n\n MSF: 4 Type: N Check: 0 ..\n", "seqret"),
+        ("My title\n\n x.msf  MSF: 4 Type: N Check: 0 ..\n", "this is MSF"),
+        (fasta() + "\0" * 9, "line 9, column 1: a NUL byte"),
         ("taxon,sequence\na,ACGT\n", "starts with 'taxon,sequence'"),
         (NEWICK, "Newick tree file"),
         ("<html></html>", "not NeXML"),
@@ -86,7 +89,7 @@ def test_the_schema_overrides_detection(tmp_path):
     Files(tmp_path, schema="phylip").refuses("PHYLIP must start with")
     Files(tmp_path, nexus(), schema="fasta").refuses("FASTA must start with")
     with pytest.raises(dc.InputError, match="choose from fasta, nexus"):
-        dc.read_alignment(io.StringIO(fasta()), schema="clustal")
+        dc.read_alignment(io.StringIO(fasta()), schema="mega")
 
 
 def test_a_gzip_file_that_expands_without_end(tmp_path):

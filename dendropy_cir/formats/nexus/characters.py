@@ -1,21 +1,31 @@
-"""The alignment of a NEXUS file: its format, character sets and exclusions."""
+"""The alignment of a NEXUS file: its shape, and what its symbols mean."""
 
 import re
+from string import ascii_uppercase, digits
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
+from dendropy_cir.common.types import STATES
 from dendropy_cir.formats import limits
-from dendropy_cir.formats.alphabets import DECLARED_TYPES, without_space
-from dendropy_cir.formats.nexus.commands import Command, commands, resolve_numbers, taxon_labels
-from dendropy_cir.formats.nexus.matrix import STATE_SET, MatrixReader, set_members
-from dendropy_cir.formats.records import Sequences
-from dendropy_cir.formats.tokens import QUOTED, unquote
-
-DATA_BLOCKS = ("data", "characters")
-_DEFINITION = re.compile(
-    rf"\s*+(?P<star>\*)?\s*+(?P<name>{QUOTED}|[^\s=(]*+)\s*+(?P<options>\([^)]*\))?\s*+="
+from dendropy_cir.formats.alphabets import DECLARED_TYPES, type_with_states, without_space
+from dendropy_cir.formats.nexus.commands import (
+    DATA_BLOCKS,
+    Command,
+    commands,
+    resolve_numbers,
+    taxon_labels,
 )
+from dendropy_cir.formats.nexus.matrix import STATE_SET, MatrixReader, set_members
+from dendropy_cir.formats.nexus.sets import note_site_commands
+from dendropy_cir.formats.records import Sequences
+
+_KNOWN_VALUES = {
+    "labels": ("yes", "left", "no", "false"),
+    "items": ("states",),
+    "statesformat": ("statespresent",),
+}
 _EQUATE = re.compile(rf"(\S)\s*=\s*({STATE_SET}|\S)")
+_RANGE = re.compile(r"(\w)~(\w)")
 
 
 def parse_nexus_data(text: str) -> Sequences:
@@ -29,8 +39,7 @@ def parse_nexus_data(text: str) -> Sequences:
     if len(matrices) > 1:
         raise matrices[1].error("this is a second MATRIX; keep one alignment in the file")
     sequences = read_matrix(found[: found.index(matrices[0]) + 1])
-    for command in found:
-        _note_site_command(command, sequences)
+    note_site_commands(found, sequences)
     return sequences
 
 
@@ -61,9 +70,17 @@ def read_matrix(found: list[Command]) -> Sequences:
     _declare_type(form, settings, sequences)
     _declare_symbols(form, settings, sequences)
     reader = MatrixReader(matrix, n_taxa, n_sites)
-    labels, sequences.rows = reader.read(_is_on(settings, "interleave"))
-    sequences.labels = resolve_numbers(labels, taxa)
-    for stand_in, members in reader.stand_ins.meanings.items():
+    interleaved = _is_on(settings, "interleave")
+    if _is_on(settings, "nolabels") or settings.get("labels", "").lower() in ("no", "false"):
+        if not taxa:
+            raise form.error("a MATRIX with NOLABELS needs TAXLABELS before it, to name its rows")
+        sequences.labels, sequences.rows = taxa, reader.read_unnamed(taxa, interleaved)
+    else:
+        labels, sequences.rows = reader.read(interleaved)
+        sequences.labels = resolve_numbers(labels, taxa)
+    order = _symbol_order(form, settings, sequences)
+    for stand_in, written in reader.stand_ins.meanings.items():
+        members = _spelled_out(written, matrix, order)
         sequences.meanings[stand_in] = "".join(sequences.meanings.get(m, m) for m in members)
     return sequences
 
@@ -73,27 +90,26 @@ def _is_on(settings: dict[str, str], key: str) -> bool:
 
 
 def _refuse_unsupported(form: Command, settings: dict[str, str]) -> None:
-    for key in ("transpose", "transposed", "nolabels", "tokens"):
+    for key in ("transpose", "transposed", "tokens"):
         if _is_on(settings, key):
             raise form.error(f"FORMAT {key.upper()} is not supported; export the plain matrix")
-    for key, usual in (("labels", "yes"), ("items", "states"), ("statesformat", "statespresent")):
-        if settings.get(key, "").lower().strip("()") not in ("", usual, "left"):
+    for key, known in _KNOWN_VALUES.items():
+        if settings.get(key, "").lower().strip("()") not in ("", *known):
             raise form.error(f"FORMAT {key.upper()}={settings[key][:40]} is not supported")
-    symbols = without_space(settings.get("symbols", ""))
+    symbols = _symbols(form, settings)
     if len(set(symbols)) < len(symbols):
         raise form.error("SYMBOLS of more than one character are not supported")
 
 
 def _declare_type(form: Command, settings: dict[str, str], sequences: Sequences) -> None:
     declared = settings.get("datatype", "").lower()
-    symbols = set(without_space(settings.get("symbols", "")).upper())
     if declared.startswith("mixed"):
         parts = re.findall(r"\b([a-z]++)\s*:([^a-z)]*)", declared)
         if not parts:
             raise form.error("DATATYPE=MIXED needs its parts, as in MIXED(STANDARD:1-9,DNA:10-90)")
         sequences.mixed_types = [(kind, sites.strip(", ")) for kind, sites in parts]
-    elif declared == "standard" and symbols in (set("ACGT"), set("ACGU")):
-        sequences.data_type = "dna"
+    elif declared == "standard":
+        sequences.data_type = type_with_states(_symbols(form, settings))
     elif declared in DECLARED_TYPES:
         sequences.data_type = DECLARED_TYPES[declared]
     elif declared:
@@ -111,48 +127,47 @@ def _declare_symbols(form: Command, settings: dict[str, str], sequences: Sequenc
     sequences.match_symbol = special.pop("matchchar", None)
     if sequences.match_symbol in special.values():
         raise form.error(f"{sequences.match_symbol!r} is both MATCHCHAR and GAP or MISSING")
-    meanings = {s: set_members(to) for s, to in _EQUATE.findall(settings.get("equate", ""))}
+    order = _symbol_order(form, settings, sequences)
+    meanings = {
+        symbol: _spelled_out(set_members(to), form, order)
+        for symbol, to in _EQUATE.findall(settings.get("equate", ""))
+    }
     meanings |= dict.fromkeys(special.values(), "?")
     if "respectcase" not in settings:
         sequences.meanings = {symbol.swapcase(): to for symbol, to in meanings.items()}
     sequences.meanings |= meanings
 
 
-def _note_site_command(command: Command, sequences: Sequences) -> None:
-    """Record a command that names or drops sites, or warn that it has no effect here."""
-    if command.name == "eliminate" and command.block in DATA_BLOCKS:
-        sequences.excluded["ELIMINATE"] = (
-            f"{sequences.excluded.get('ELIMINATE', '')} {command.body}"
+def _symbols(form: Command, settings: dict[str, str]) -> str:
+    written = without_space(settings.get("symbols", ""))
+    return _RANGE.sub(lambda ends: _between(form, ends, digits + ascii_uppercase), written)
+
+
+def _spelled_out(members: str, command: Command, order: str) -> str:
+    """A set of states with each range, as in {A~G}, replaced by the states that it spans."""
+    spelled = _RANGE.sub(lambda ends: _between(command, ends, order), members)
+    if "~" in spelled and len(spelled) > 1:
+        raise command.error(f"in {shown(members)}, '~' must stand between two states")
+    return spelled
+
+
+def _between(command: Command, ends: re.Match[str], order: str) -> str:
+    first, last = (order.find(end.upper()) for end in ends.groups())
+    if not 0 <= first <= last:
+        raise command.error(
+            f"{shown(ends[0])} is not a rising range of the symbols {shown(order)} "
+            "that DATATYPE or SYMBOLS declares"
         )
-    elif command.name in ("exclude", "delete") and command.block in ("mrbayes", "paup"):
-        note = f"the {command.name.upper()} commands of the {command.block.upper()} block are "
-        note += "not applied: all sequences, and all sites unless you choose some, are read"
-        if note not in sequences.notes:
-            sequences.notes.append(note)
-    elif command.name in ("charset", "exset", "wtset"):
-        definition = _DEFINITION.match(command.body)
-        if not definition:
-            if command.name == "exset":
-                raise command.error("expected EXSET * name = sites")
-            return
-        name, sites = unquote(definition["name"]), command.body[definition.end() :]
-        if command.name == "wtset":
-            weights = re.findall(r"([\d.]++)\s*:", sites) or sites.split()
-            if definition["star"] and set(weights) - {"1", "1.0"}:
-                sequences.notes.append(f"WTSET {shown(name)} is not applied: sites weigh the same")
-            return
-        if re.search(r"\bvector\b", definition["options"] or "", re.IGNORECASE):
-            sites = _vector_as_list(command, sites, len(sequences.rows[0]))
-        if command.name == "charset":
-            sequences.charsets[name] = sites
-        elif definition["star"]:
-            sequences.excluded["EXSET"] = sites  # a later default replaces an earlier one
-        else:
-            sequences.notes.append(f"EXSET {shown(name)} has no '*', so its sites are kept")
+    return order[first : last + 1]
 
 
-def _vector_as_list(command: Command, vector: str, n_sites: int) -> str:
-    flags = without_space(vector)
-    if len(flags) != n_sites or set(flags) - {"0", "1"}:
-        raise command.error(f"a {command.name.upper()} VECTOR needs {n_sites} digits, 0 or 1")
-    return " ".join(f"{run.start() + 1}-{run.end()}" for run in re.finditer("1+", flags))
+def _symbol_order(form: Command, settings: dict[str, str], sequences: Sequences) -> str:
+    """The states in the order that ranges follow, which is alphabetical for molecules."""
+    declared = settings.get("datatype", "standard").lower()
+    if declared == "standard" and (symbols := _symbols(form, settings)):
+        return symbols.upper()
+    types = {DECLARED_TYPES.get(kind) for kind in (declared, *dict(sequences.mixed_types))}
+    if types >= {"dna", "protein"}:
+        return digits
+    letters = "ACGTU" if "dna" in types else STATES["protein"] if "protein" in types else ""
+    return (digits if "binary" in types else "") + "".join(sorted(letters))

@@ -8,6 +8,9 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import error_at
 from dendropy_cir.formats.tokens import QUOTED, comment_end, skip_blank, unquote
 
+DATA_BLOCKS = ("data", "characters")
+BREAK_IN_COMMENT = "\v"  # white space that ends no line
+
 _SPECIAL = re.compile(r"""[\[;'"]""")
 # An apostrophe inside a word, as in O'Brien or 5'UTR, opens no quotation.
 _QUOTATION = re.compile(rf"(?<![^\s(),=\]*])(?:{QUOTED})")
@@ -17,7 +20,6 @@ _SETTING = re.compile(
     rf"""(\w++)(?:\s*=\s*("[^"]*"|{QUOTED}|mixed\s*\([^)]*\)|\S+))?""", re.IGNORECASE
 )
 _LATE_BEGIN = re.compile(r"\bbegin\s++(\w++)\s*+\Z", re.IGNORECASE)
-_NOT_LINE_END = re.compile(r".")
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,8 @@ def _body(text: str, start: int) -> tuple[str, int]:
     while (found := _SPECIAL.search(text, offset)) and found[0] != ";":
         if found[0] == "[":
             offset = comment_end(text, found.start())
-            comment = text[found.start() : offset]
-            blank = _NOT_LINE_END.sub(" ", comment) if "\n" in comment else " " * len(comment)
+            lines = text[found.start() : offset].split("\n")
+            blank = BREAK_IN_COMMENT.join(" " * len(line) for line in lines)
             pieces += [text[copied : found.start()], blank]
             copied = offset
         else:

@@ -1,11 +1,12 @@
 """The rows of a NEXUS MATRIX command, interleaved or not."""
 
 import re
+from contextlib import suppress
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
 from dendropy_cir.formats.alphabets import without_space
-from dendropy_cir.formats.nexus.commands import Command
+from dendropy_cir.formats.nexus.commands import BREAK_IN_COMMENT, Command
 from dendropy_cir.formats.records import StandIns, check_unique
 from dendropy_cir.formats.tokens import QUOTED, unquote
 
@@ -28,15 +29,53 @@ class MatrixReader:
         self.stand_ins = StandIns()
 
     def read(self, interleaved: bool) -> tuple[list[str], list[str]]:
-        """The labels and the rows.
+        """The labels and the rows. A row goes on after a comment of several lines, if it can."""
+        body = self._matrix.body
+        try:
+            return self._read(body, interleaved)
+        except InputError:
+            if BREAK_IN_COMMENT in body:
+                with suppress(InputError):
+                    return self._read(body.replace(BREAK_IN_COMMENT, "\n"), interleaved)
+            raise
+
+    def read_unnamed(self, taxa: list[str], interleaved: bool) -> list[str]:
+        """The rows of a matrix with NOLABELS, which come in the order of the taxa."""
+        lines = [self._residues(line) for line in self._matrix.body.split("\n")]
+        filled = [line for line in lines if line]
+        if interleaved:
+            rows = ["".join(filled[row :: len(taxa)]) for row in range(len(taxa))]
+        else:
+            blocks = [block.split() for block in "\n".join(lines).split("\n\n") if block.strip()]
+            if len(blocks) not in (1, len(taxa)) and {len(b) for b in blocks} == {len(taxa)}:
+                raise self._matrix.error("the MATRIX looks interleaved; declare INTERLEAVE")
+            words = _RESIDUES.findall(self._matrix.body.rstrip())
+            rows = self._filled_in_turn([self._residues(word) for word in words])
+        for label, row in zip(taxa, rows, strict=False):
+            if len(row) != self._n_sites:
+                raise self._wrong_length(label, f"{len(row)} sites")
+        if len(rows) != len(taxa):
+            raise self._matrix.error(f"the MATRIX has {len(rows)} rows, for {len(taxa)} TAXLABELS")
+        return rows
+
+    def _filled_in_turn(self, words: list[str]) -> list[str]:
+        """Rows end only between words, so that a short row cannot borrow from a long one."""
+        rows: list[list[str]] = []
+        room = 0
+        for word in words:
+            if len(word) > room:
+                rows.append([])
+                room = self._n_sites
+            rows[-1].append(word)
+            room -= len(word)
+        return ["".join(row) for row in rows]
+
+    def _read(self, body: str, interleaved: bool) -> tuple[list[str], list[str]]:
+        """Lines are tried first, and then rows that run freely over and along the lines.
 
         Most files start every line with a name, and some that interleave do not say so.
-        So lines are tried first, and then rows that run freely over and along the lines.
         """
-        lines = [
-            (unquote(line[1]), self._residues(line[2]))
-            for line in _LINE.finditer(self._matrix.body)
-        ]
+        lines = [(unquote(line[1]), self._residues(line[2])) for line in _LINE.finditer(body)]
         try:
             return self._by_lines(lines, interleaved)
         except InputError as error:

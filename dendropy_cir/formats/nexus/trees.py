@@ -4,11 +4,18 @@ import re
 
 from dendropy_cir.common.messages import shown
 from dendropy_cir.formats.newick import ParsedTree, check_node_count, parse_tree
-from dendropy_cir.formats.nexus.characters import DATA_BLOCKS, read_matrix
-from dendropy_cir.formats.nexus.commands import Command, commands, resolve_numbers, taxon_labels
+from dendropy_cir.formats.nexus.characters import read_matrix
+from dendropy_cir.formats.nexus.commands import (
+    DATA_BLOCKS,
+    Command,
+    commands,
+    resolve_numbers,
+    taxon_labels,
+)
 from dendropy_cir.formats.records import check_unique
 from dendropy_cir.formats.tokens import QUOTED, unquote
 
+_BLOCKS_WITH_TAXA = (*DATA_BLOCKS, "taxa", "distances", "unaligned")
 _TREE_NAME = re.compile(rf"\s*+\*?\s*+({QUOTED}|[^=(]*+)\s*+=")
 _TRANSLATION = re.compile(rf"\s*+({QUOTED}|[^\s,]++)\s++({QUOTED}|[^\s,]++)\s*+(?:,\s*+|\Z)")
 
@@ -67,7 +74,7 @@ def _translation(command: Command) -> dict[str, str]:
 
 def _taxa(found: list[Command]) -> list[str]:
     """The taxa that leaf numbers count: those of TAXLABELS, or else the rows of the matrix."""
-    lists = [command for command in found if command.name == "taxlabels"]
+    lists = [c for c in found if c.name == "taxlabels" and c.block in _BLOCKS_WITH_TAXA]
     if lists:
         if any(command.words() != lists[0].words() for command in lists):
             raise lists[-1].error("leaves are numbered, but the file has several TAXA blocks")

@@ -29,7 +29,10 @@ def parse_phylip(text: str, dialect: str | None = None) -> Sequences:
             pass  # notes, or the count line of some trees
         else:
             raise _error(text, rest[0], "a second alignment starts here; keep one in the file")
-    return Sequences(reading.labels, reading.rows(), match_symbol=".")
+    # Only PAML puts letters in the header, and there a dot always copies the first row.
+    if dialect == "paml" or re.search("[A-Za-z]", lines[0][1]):
+        return Sequences(reading.labels, reading.rows(), match_symbol=".")
+    return Sequences(reading.labels, reading.rows(), undeclared_dots=True)
 
 
 def _only_reading(text: str, lines: list[Line], dialect: str | None) -> Reading:

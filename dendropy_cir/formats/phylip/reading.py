@@ -9,6 +9,7 @@ from dendropy_cir.formats.alphabets import MASKS, guess_data_type, without_space
 
 HEADER = re.compile(r"\s*([0-9]{1,18})[ \t]+([0-9]{1,18})\s*+([A-Za-z][A-Za-z\s]*+)?")
 _PAML_NAME_END = re.compile(r"  |\t|$")
+_COUNTED_TREES = re.compile(r"\s*+[1-9][0-9]?\s*+\(")
 _SAMPLE = 2000  # characters of a row that suffice to tell its data type
 _LONG = 30  # a run of this many residues is a sequence, not a name or a note
 
@@ -160,12 +161,15 @@ class Reading:
         """PAML allows notes after the data, but more data must not pass for notes."""
         known = self._symbols_in_use()
         widths = {len(chunk) for parts in self.chunks for chunk in parts}
-        for ahead, (_, line) in enumerate(self.lines[self.used : self.used + 2]):
+        following = [line for _, line in self.lines[self.used : self.used + 2]]
+        if _COUNTED_TREES.match("\n".join(following)):
+            return ""
+        for ahead, line in enumerate(following):
             if line.lstrip().startswith(("//", "[", "(")) or HEADER.fullmatch(line):
                 break
             whole = self._residues(line)
             unnamed = [self._residues(split(line)[1]) for split in NAME_STYLES.values()]
-            fits = [text for text in (whole, *unnamed) if text.strip("-*.~") and set(text) <= known]
+            fits = [t for t in (whole, *unnamed) if t.strip("-*.~!") and set(t) <= known]
             if any(len(t) in widths or len(t) >= _LONG for t in fits) or (
                 whole in fits and not ahead
             ):

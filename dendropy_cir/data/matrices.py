@@ -1,0 +1,101 @@
+"""DendroPy's state objects: what those of a caller's matrix mean, and new ones for our own."""
+
+from collections.abc import Iterable
+from typing import IO, Any
+
+import dendropy
+from dendropy.datamodel.charstatemodel import StateAlphabet, StateIdentity
+
+from dendropy_cir.formats.alphabets import DECLARED_TYPES, type_with_states
+from dendropy_cir.formats.records import StandIns
+
+
+class Characters(dict[Any, str]):
+    """The character for each cell of a matrix, worked out once for each distinct state."""
+
+    def __init__(self, chars: dendropy.CharacterMatrix) -> None:
+        self.stand_ins = StandIns()
+        for alphabet in getattr(chars, "state_alphabets", ()):
+            self.update(dict.fromkeys((alphabet.gap_state, alphabet.no_data_state), "?"))
+
+    def __missing__(self, state: Any) -> str:
+        if isinstance(state, StateIdentity):
+            members = [self.get(each) or str(each.symbol) for each in state.fundamental_states]
+        else:
+            members = ["?" if state is None else str(state)]
+        if "-" in members or getattr(state, "symbol", None) == "?":
+            members = ["?"]
+        written = "".join(m if len(m) == 1 else f"<{m}>" for m in members)
+        self[state] = self.stand_ins.character(written)
+        return self[state]
+
+
+def data_type_of(chars: dendropy.CharacterMatrix) -> str:
+    if chars.data_type != "standard":
+        return DECLARED_TYPES[chars.data_type]
+    return type_with_states(
+        str(state.symbol)
+        for alphabet in chars.state_alphabets
+        for state in alphabet.fundamental_state_iter()
+        if state is not alphabet.gap_state
+    )
+
+
+class ProteinMatrixWithSets(dendropy.ProteinCharacterMatrix):  # type: ignore[misc]
+    """A protein matrix with sets of states, such as J, for which DendroPy has no symbol.
+
+    Each set keeps its members but shows as X, the nearest symbol that DendroPy reads back.
+    NEXUS can spell the members, and does.
+    """
+
+    def _format_and_write_to_stream(self, stream: IO[str], schema: str, **options: Any) -> None:
+        if schema.lower() == "nexus":
+            options.setdefault("discrete_character_state_value_format_fn", _nexus_spelling)
+        super()._format_and_write_to_stream(stream, schema, **options)
+
+
+def _nexus_spelling(state: StateIdentity) -> str:
+    is_our_set = state.symbol == "X" and state is not dendropy.PROTEIN_STATE_ALPHABET["X"]
+    return f"{{{''.join(state.fundamental_symbols)}}}" if is_our_set else str(state)
+
+
+def empty_matrix(
+    data_type: str, spellings: list[str], taxon_namespace: dendropy.TaxonNamespace
+) -> tuple[dendropy.CharacterMatrix, list[StateIdentity]]:
+    """A matrix with no rows yet, and its state for each spelling."""
+    if data_type == "binary":
+        matrix = dendropy.StandardCharacterMatrix(
+            taxon_namespace=taxon_namespace,
+            default_state_alphabet=dendropy.new_standard_state_alphabet("01"),
+        )
+    elif data_type == "dna":
+        matrix = dendropy.DnaCharacterMatrix(taxon_namespace=taxon_namespace)
+    else:
+        matrix = dendropy.ProteinCharacterMatrix(taxon_namespace=taxon_namespace)
+    known = matrix.default_state_alphabet.full_symbol_state_map
+    sets = {each: _protein_set(each) for each in spellings if each not in known}
+    if sets:
+        matrix = ProteinMatrixWithSets(taxon_namespace=taxon_namespace)
+        matrix.state_alphabets.clear()
+        matrix.default_state_alphabet = _protein_alphabet_with(sets.values())
+    return matrix, [sets.get(each) or known[each] for each in spellings]
+
+
+def _protein_set(spelling: str) -> StateIdentity:
+    members = "IL" if spelling == "J" else spelling
+    return StateIdentity(
+        symbol="X",
+        state_denomination=StateAlphabet.AMBIGUOUS_STATE,
+        member_states=[dendropy.PROTEIN_STATE_ALPHABET[member] for member in members],
+    )
+
+
+def _protein_alphabet_with(sets: Iterable[StateIdentity]) -> StateAlphabet:
+    """A copy on the same states, since DendroPy shares its own alphabet between all matrices."""
+    shared, alphabet = dendropy.PROTEIN_STATE_ALPHABET, StateAlphabet()
+    vars(alphabet).update(vars(shared))
+    # NeXML cannot hold the nameless sets that DendroPy's NEXUS reader adds to the shared one.
+    alphabet._ambiguous_states = [*(s for s in shared.ambiguous_state_iter() if s.symbol), *sets]
+    alphabet._polymorphic_states = []
+    alphabet._state_identities = (*alphabet._fundamental_states, *alphabet._ambiguous_states)
+    return alphabet
