@@ -2,13 +2,13 @@
 
 import os
 import re
-import sys
 from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
 
 import dendropy
 
+from dendropy_cir.cli.streams import note as note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.read import load_alignment, read_trees
@@ -64,10 +64,6 @@ def fit_keywords(arguments: Namespace) -> dict[str, Any]:
     return {
         name: getattr(arguments, name) for name in ("branch_lengths", "tolerance", "max_iterations")
     }
-
-
-def note(message: str) -> None:
-    print(f"dendropy-cir: {message}", file=sys.stderr)
 
 
 def check_outputs(arguments: Namespace, *paths: str | None) -> None:

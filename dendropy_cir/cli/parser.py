@@ -5,13 +5,15 @@ from typing import NoReturn
 
 from dendropy_cir import __version__
 from dendropy_cir.cli.commands import ancestors, compare, fit, rank, rates, score, simulate
+from dendropy_cir.cli.streams import note
 
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized") and "-" not in message:
             message += "; a shell splits values in braces unless the model is in quotes"
-        self.exit(2, f"dendropy-cir: error: {message} (see {self.prog} --help)\n")
+        note(f"error: {message} (see {self.prog} --help)")
+        self.exit(2)
 
 
 def make_parser() -> ArgumentParser:

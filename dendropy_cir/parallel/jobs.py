@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.progress import progress_bar
+from dendropy_cir.parallel.waiting import next_in
 
 _Job = TypeVar("_Job")
 _Key = TypeVar("_Key")
@@ -49,7 +50,7 @@ def finished(
 
     def take() -> tuple[_Key, Future[_Result]]:
         nonlocal waiting
-        future = done.get()
+        future = next_in(done)
         key, size = pending.pop(future)
         waiting -= size
         if isinstance(error := future.exception(), BrokenExecutor):  # raises if it was cancelled

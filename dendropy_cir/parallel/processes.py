@@ -16,6 +16,8 @@ import loky
 from loky.backend import resource_tracker
 from loky.process_executor import ShutdownExecutorError
 
+from dendropy_cir.parallel.waiting import result_of
+
 _Result = TypeVar("_Result")
 _WATCH_SECONDS = 0.2
 
@@ -24,6 +26,9 @@ class WorkerPool(Executor):
     """Shutting down kills the workers, so collect the results first."""
 
     def __init__(self, size: int) -> None:
+        streams = (sys.stdout, sys.stderr)
+        if os.name != "nt" and any(s is None or getattr(s, "closed", False) for s in streams):
+            raise OSError("loky cannot start workers while sys.stdout or sys.stderr is closed")
         _start_quiet_tracker()
         self._pool: Any = loky.ProcessPoolExecutor(
             size, initializer=_follow, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
@@ -48,7 +53,7 @@ class Worker:
 
     def call(self, work: Callable[..., _Result], /, *arguments: object) -> _Result:
         try:
-            return self._pool.submit(work, *arguments).result()
+            return result_of(self._pool.submit(work, *arguments))
         except ShutdownExecutorError:
             raise BrokenExecutor("the worker process was stopped") from None
 

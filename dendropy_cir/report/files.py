@@ -84,8 +84,8 @@ def _write_stream(name: str, data: bytes) -> None:
     target: str | int = name
     if found := _DESCRIPTOR.fullmatch(name):
         # Opening it anew would write over what has been printed to a redirected file.
-        sys.stdout.flush()
-        sys.stderr.flush()
+        for printed in filter(None, (sys.stdout, sys.stderr)):
+            printed.flush()
         target = os.dup(1 if found[1] else 2 if found[2] else int(found[3] or found[4]))
     with open(target, "wb") as stream:
         stream.write(data)

@@ -1,0 +1,63 @@
+"""Standard output and standard error, which may be closed, full or in any code page."""
+
+import errno
+import io
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import TextIO
+
+
+def note(message: str) -> None:
+    """A message that cannot be shown must not stop the work."""
+    try:
+        print(f"dendropy-cir: {message}", file=sys.stderr, flush=True)
+    except (OSError, ValueError):
+        _abandon(sys.stderr)
+
+
+def replace_missing_stderr() -> None:
+    """Workers need one, and its free descriptor would otherwise go to the next file opened."""
+    if sys.stderr is None:
+        sys.stderr = open(os.devnull, "w", encoding="utf-8")  # noqa: SIM115
+        os.set_inheritable(sys.stderr.fileno(), True)
+
+
+@contextmanager
+def output_held_back() -> Iterator[None]:
+    """Print only at the end, so that a reader who leaves, like ``head``, costs no file."""
+    held = io.StringIO()
+    try:
+        with redirect_stdout(held):
+            yield
+    except BaseException:
+        with suppress(OSError):  # the first trouble is the one to report
+            _print_as_utf8(held.getvalue())
+        raise
+    _print_as_utf8(held.getvalue())
+
+
+def _print_as_utf8(text: str) -> None:
+    if not text:
+        return
+    if sys.stdout is None or sys.stdout.closed:
+        raise OSError(errno.EBADF, "cannot write to standard output: it is closed")
+    try:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        # Unbuffered, one large write that is cut short would pass for a whole one.
+        for start in range(0, len(text), 1024):
+            sys.stdout.write(text[start : start + 1024])
+        sys.stdout.flush()
+    except OSError as error:
+        _abandon(sys.stdout)
+        if error.errno in (errno.EPIPE, errno.EINVAL):  # Windows calls a closed pipe EINVAL
+            raise BrokenPipeError from None
+        raise OSError(error.errno, f"cannot write to standard output: {error.strerror}") from None
+
+
+def _abandon(stream: TextIO) -> None:
+    """Python would try the unwritten text again on its way out, and complain."""
+    with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())

@@ -1,0 +1,30 @@
+"""Patterns such as ``gene*.fasta``, which the shells of Windows pass on as they are."""
+
+import glob
+import os
+from argparse import Namespace
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown
+
+_FILE_FLAGS = {"alignment": "-s", "trees": "-t", "fit": "--fit"}
+
+
+def expand_wildcards(arguments: Namespace) -> None:
+    for name, flag in _FILE_FLAGS.items():
+        given = getattr(arguments, name, None)
+        if isinstance(given, list):
+            setattr(arguments, name, [path for pattern in given for path in _matches(pattern)])
+        elif given is not None:
+            first, *others = paths = _matches(given)
+            if others:
+                raise InputError(f"{flag} takes one file, but {shown(given)} fits {listing(paths)}")
+            setattr(arguments, name, first)
+
+
+def _matches(pattern: str) -> list[str]:
+    """As in a POSIX shell: in order, and the pattern itself if nothing fits."""
+    if os.path.lexists(pattern):
+        return [pattern]
+    literal_brackets = pattern.replace("[", "[[]")
+    return sorted(glob.glob(literal_brackets) or glob.glob(pattern)) or [pattern]
