@@ -21,8 +21,8 @@ def reference_of_dots(cells: Ints, labels: Sequence[str]) -> int | None:
     """
     n_dots = np.array([np.count_nonzero(row == ord(".")) for row in cells])
     letters, spelled, dots_below, compared, agreeing = _tallies(cells, n_dots > 0)
-    complete = np.flatnonzero((n_dots == 0) & (letters > 0))
-    if not complete.size:
+    complete = np.flatnonzero((n_dots == 0) & (letters > 0)).tolist()
+    if not complete:
         fullest = int(letters.argmax())
         if not spelled[fullest] and dots_below[fullest] and compared[fullest] > letters[fullest]:
             raise _undecided(
