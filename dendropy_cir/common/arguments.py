@@ -42,12 +42,18 @@ def common_shape(**arrays: Floats | Ints | None) -> tuple[int, ...]:
 
 
 def as_generator(rng: Seed) -> np.random.Generator:
+    """A generator that can spawn others, which one on a RandomState's bits cannot."""
+    if isinstance(rng, np.random.RandomState):
+        return np.random.default_rng(int.from_bytes(rng.bytes(16)))
     try:
-        return np.random.default_rng(rng)
+        generator = np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise InputError(
             f"rng must be a whole number of at least 0, a numpy Generator or None, not {rng!r}"
         ) from None
+    if generator.bit_generator.seed_seq is None:
+        return np.random.default_rng(int.from_bytes(generator.bytes(16)))
+    return generator
 
 
 def checked(name: str, value: object, *, zero: bool = False) -> float:

@@ -1,10 +1,14 @@
 """Pieces of error messages and warnings."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 
 from dendropy_cir.common.errors import InputError, InputWarning
+
+_collector: ContextVar[list[Warning] | None] = ContextVar("collector", default=None)
 
 
 def shown(text: str) -> str:
@@ -23,5 +27,20 @@ def error_at(text: str, offset: int, problem: str) -> InputError:
     return InputError(f"line {line}, column {column}: {problem}")
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    collected = _collector.get()
+    if collected is None:
+        warnings.warn(message, category, stacklevel=3)
+    else:
+        collected.append(category(message))
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[Warning]]:
+    """Keep what this thread passes to ``warn``. ``warnings.catch_warnings`` would affect all."""
+    collected: list[Warning] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)

@@ -9,7 +9,10 @@ from typing import Any
 @contextmanager
 def progress_bar(shown: bool | None, **options: Any) -> Iterator[Any]:
     """A tqdm bar, or ``None`` if it is not to be shown; by default, a terminal shows it."""
-    if not (sys.stderr.isatty() if shown is None else shown):
+    usable = sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+    if shown is None:
+        shown = usable and hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    if not (shown and usable):
         yield None
         return
     from tqdm import tqdm  # slow to import

@@ -1,6 +1,7 @@
 """Tables for terminals and notebooks."""
 
 import html
+import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -56,7 +57,10 @@ class Tabular:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return self._table().text()
+        """Letters in names that the console cannot show are escaped, so that printing works."""
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        text = self._table().text().replace("ΔlnL", "dlnL")  # no Western code page has Δ
+        return text.encode(encoding, "backslashreplace").decode(encoding)
 
     def _repr_html_(self) -> str:
         return self._table().html()

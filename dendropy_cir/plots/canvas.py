@@ -1,7 +1,6 @@
 """What all pictures share: matplotlib on demand, new axes, and users' text drawn as it is."""
 
 import importlib
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -110,12 +109,17 @@ def literal_style(labels: Iterable[str]) -> dict[str, Any]:
 def widest(labels: Iterable[str], size: float, style: dict[str, Any]) -> float:
     """The width in points of the widest label."""
     from matplotlib.backends.backend_agg import RendererAgg
-    from matplotlib.font_manager import FontProperties
+    from matplotlib.font_manager import FontProperties, findfont, get_font
 
     font, magnified = FontProperties(family=style["family"], size=size), 4
     renderer: Any = RendererAgg
     measure = renderer(1, 1, magnified * POINTS_PER_INCH).get_text_width_height_descent
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # drawing will tell of any missing letter
-        width = max(float(measure(label, font, False)[0]) for label in labels) / magnified
+    faces = [get_font(findfont(FontProperties(family=[name]))) for name in style["family"]]
+
+    def drawable(letter: str) -> str:
+        """Measuring a missing letter would warn of it, as drawing will."""
+        return letter if any(face.get_char_index(ord(letter)) for face in faces) else "W"
+
+    texts = ("".join(map(drawable, label)) for label in labels)
+    width = max(float(measure(text, font, False)[0]) for text in texts) / magnified
     return 1.12 * width  # at low resolutions, letters are widened to whole pixels

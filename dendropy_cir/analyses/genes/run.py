@@ -15,7 +15,8 @@ from dendropy_cir.analyses.genes.job import GeneJob, GeneSettings, fit_gene, mod
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow, with_adjusted_p_values
 from dendropy_cir.analyses.inputs import BRANCH_LENGTHS, prepare
 from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
-from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
+from dendropy_cir.common.errors import AccuracyWarning, InputError
+from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.common.progress import progress_bar
 from dendropy_cir.common.types import Seed
 from dendropy_cir.parallel.jobs import finished
@@ -102,11 +103,10 @@ class _Run:
 
     def jobs(self) -> Iterator[tuple[tuple[int, str], GeneJob]]:
         for index, gene in enumerate(self._genes):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", InputWarning)
+            with collected_warnings() as caught:
                 job = self._prepared(gene)
             for doubt in caught:
-                self._warn(index, str(doubt.message), doubt.category)
+                self._warn(index, str(doubt), type(doubt))
             if isinstance(job, Exception):
                 self.fail(index, job)
             elif (key := job.key()) in self._saved:

@@ -16,7 +16,7 @@ from dendropy_cir.analyses.rank.resampling import TopologyTests, topology_tests
 from dendropy_cir.analyses.rank.result import TreeRanking
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
-from dendropy_cir.common.messages import listing
+from dendropy_cir.common.messages import collected_warnings, listing
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import Patterns, TreeArrays
 from dendropy_cir.data.encode import encode_alignment
@@ -62,13 +62,12 @@ def rank_trees(
     trees, alignment = list(trees), encode_alignment(chars)
     if not trees:
         raise InputError("the list of trees to rank is empty")
-    with warnings.catch_warnings(record=True) as doubts:  # unequal leaves are an error instead
-        warnings.simplefilter("always")
+    with collected_warnings() as doubts:  # unequal leaves are an error instead
         problems = prepare_each(trees, alignment, branch_lengths=branch_lengths)
     rows = [sequence_rows(problem.tree.labels, alignment.labels) for problem in problems]
     _check_same_leaves(rows, alignment.labels)
-    for doubt in {str(doubt.message): doubt for doubt in doubts}.values():
-        warnings.warn(doubt.message, stacklevel=2)
+    for doubt in {str(doubt): doubt for doubt in doubts}.values():
+        warnings.warn(doubt, stacklevel=2)
     for model in listed:
         problems[0].bound(model)
 

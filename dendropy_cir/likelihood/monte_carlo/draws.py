@@ -1,6 +1,5 @@
 """Randomised quasi-random draws of the rates at a tree's internal nodes."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -31,10 +30,9 @@ def rate_draws(
     n_even = min(len(inner), _MAX_QUASI_RANDOM_NODES) if process.b > 0 else 1
     sobol = qmc.Sobol(n_even, bits=_SOBOL_BITS, rng=rng)
     for done in range(0, n_draws, block):
-        with warnings.catch_warnings():
-            # A count that is no power of two spreads less evenly, but adds no bias.
-            warnings.filterwarnings("ignore", "The balance properties")
-            points = sobol.random(min(block, n_draws - done)).T + 0.5 ** (_SOBOL_BITS + 1)
+        # SciPy warns if the first count is no power of two, though that adds no bias.
+        parts = [sobol.random(1), sobol.random(min(block, n_draws - done) - 1)]
+        points = np.concatenate(parts).T + 0.5 ** (_SOBOL_BITS + 1)
 
         # Fast sites are explained by rare high rates. Squaring the tail probability draws the
         # root's rate from a heavier tail, and keeps the weights below 2.
