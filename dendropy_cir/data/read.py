@@ -4,6 +4,7 @@ import dendropy
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import warn
+from dendropy_cir.common.types import Ints
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
 from dendropy_cir.data.sequences import to_alignment
@@ -62,13 +63,10 @@ def read_alignment(
     >>> [(taxon.label, str(row)) for taxon, row in chars.items()]
     [('a', 'ACGT'), ('b', 'AC?R')]
     """
-    source = source if isinstance(source, Source) else Source(source)
-    alignment, sequences = _load(source, schema, data_type, charset, sites)
+    alignment, subsets = _load(source, schema, data_type, charset, sites, with_subsets=True)
     matrix = to_matrix(alignment)
-    for name, columns in charset_columns(sequences, alignment.site_numbers).items():
+    for name, columns in subsets.items():
         matrix.new_character_subset(name, columns.tolist())
-    for note in sequences.notes:
-        warn(f"{source.name}: {note}")
     return matrix
 
 
@@ -81,20 +79,19 @@ def load_alignment(
     sites: str | None = None,
 ) -> Alignment:
     """As ``read_alignment``, but straight to arrays."""
-    source = source if isinstance(source, Source) else Source(source)
-    alignment, sequences = _load(source, schema, data_type, charset, sites)
-    for note in sequences.notes:
-        warn(f"{source.name}: {note}")
-    return alignment
+    return _load(source, schema, data_type, charset, sites, with_subsets=False)[0]
 
 
 def _load(
-    source: Source,
+    source: Readable | Source,
     schema: str | None,
     data_type: str | None,
     charset: str | None,
     sites: str | None,
-) -> tuple[Alignment, Sequences]:
+    *,
+    with_subsets: bool,
+) -> tuple[Alignment, dict[str, Ints]]:
+    source = source if isinstance(source, Source) else Source(source)
     schema = _checked_schema(schema, ALIGNMENT_SCHEMAS)
     data_type = None if data_type is None else checked_data_type(data_type)
     with source.named_in_errors():
@@ -102,7 +99,11 @@ def _load(
         check_rows(sequences.labels, [len(row) for row in sequences.rows])
         columns, declared = choose_columns(sequences, charset, sites)
         data_type = data_type or (declared and checked_data_type(declared))
-        return to_alignment(sequences, data_type, columns), sequences
+        alignment = to_alignment(sequences, data_type, columns)
+    subsets = charset_columns(sequences, alignment.site_numbers) if with_subsets else {}
+    for note in sequences.notes:
+        warn(f"{source.name}: {note}")
+    return alignment, subsets
 
 
 def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendropy.TreeList:
