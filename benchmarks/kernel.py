@@ -14,8 +14,8 @@ from real_data import MODELS, read
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dendropy_cir as dc
+from dendropy_cir.likelihood.classes import grid_of
 from dendropy_cir.likelihood.objective import Objective
-from dendropy_cir.likelihood.quadrature.refinement import grid_of
 
 N_RATES = 16
 

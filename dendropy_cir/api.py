@@ -1,7 +1,8 @@
 """Every public name. The package loads this on first use, so that the command starts at once."""
 
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
-from dendropy_cir.analyses.compare.run import Comparison, compare
+from dendropy_cir.analyses.compare.result import Comparison
+from dendropy_cir.analyses.compare.run import compare
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.analyses.fit.run import fit
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
@@ -13,11 +14,13 @@ from dendropy_cir.analyses.rank.run import rank_trees
 from dendropy_cir.analyses.score import TreeLikelihood, score, score_trees
 from dendropy_cir.analyses.simulate import simulate
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
+from dendropy_cir.data.partitions import Partitions, read_partitions
 from dendropy_cir.data.read import read_alignment, read_trees
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.likelihood.methods import Score
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import PartitionedModel
 from dendropy_cir.models.rates.chain import RateChain
 from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
 from dendropy_cir.models.rates.discrete import ConstantRate, Covarion, FreeRates, Galtier, Gamma
@@ -75,6 +78,8 @@ __all__ = [
     "InputWarning",
     "Interval",
     "Model",
+    "PartitionedModel",
+    "Partitions",
     "Poisson",
     "RateChain",
     "Score",
@@ -96,6 +101,7 @@ __all__ = [
     "rank_trees",
     "read_alignment",
     "read_paml_model",
+    "read_partitions",
     "read_trees",
     "save_result",
     "score",

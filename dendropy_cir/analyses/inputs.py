@@ -1,6 +1,7 @@
-"""Checks on the arguments that the entry functions share."""
+"""The alignment, partitions and models of a call, checked and made ready for any tree."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import dendropy
@@ -8,37 +9,166 @@ import numpy as np
 
 from dendropy_cir.common.arguments import checked_choice, checked_count
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, warn
 from dendropy_cir.data.arrays import Alignment
-from dendropy_cir.data.encode import encode_alignment, encode_tree, site_patterns
+from dendropy_cir.data.encode import encode_alignment, encode_tree, leaf_rows, patterns_on
+from dendropy_cir.data.partitions import (
+    PartitionSource,
+    as_partitions,
+    partitions_of,
+    split_alignment,
+)
 from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.model import Model, as_model
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.models.substitution.named import JC
+from dendropy_cir.parallel.team import Team
 
 Chars: TypeAlias = dendropy.CharacterMatrix | Alignment
+GivenModel: TypeAlias = AnyModel | str | None
 BRANCH_LENGTHS = ("free", "scaled", "fixed")
+DEFAULT_SUBSTITUTION = {"dna": "GTR", "protein": "LG", "binary": "GTR2"}
+
+
+@dataclass(frozen=True)
+class RatesOnly:
+    """A string such as ``+R3+CIR``, which leaves each partition its substitution model."""
+
+    example: Model
+
+
+Choice: TypeAlias = AnyModel | RatesOnly
+
+
+def as_choice(given: GivenModel | RatesOnly) -> Choice:
+    if isinstance(given, str) and given.strip().startswith("+"):
+        try:
+            example = Model.parse("JC" + given.strip())
+        except InputError as error:
+            raise InputError(str(error).replace("'JC+", "'+")) from None
+        if example.substitution != JC():
+            raise InputError(f"model {given!r}: frequencies need their substitution model too")
+        return RatesOnly(example)
+    if isinstance(getattr(given, "model", None), PartitionedModel):
+        raise InputError(f"expected a model, not a {type(given).__name__}; pass its .model")
+    if given is None:
+        raise InputError("a model is needed, unless a partition file gives one for each partition")
+    return given if isinstance(given, PartitionedModel | RatesOnly) else as_model(given)
+
+
+def with_rates_of(model: Model, other: Model) -> Model:
+    ascertained = model.ascertained or other.ascertained
+    return replace(model, rates=other.rates, invariant=other.invariant, ascertained=ascertained)
+
+
+class Inputs:
+    """An alignment, cut into its partitions. A partitioned one of ``models`` brings its own."""
+
+    def __init__(
+        self, chars: Chars, partitions: PartitionSource = None, models: Iterable[object] = ()
+    ) -> None:
+        self.alignment, self.partitions = encode_alignment(chars), as_partitions(partitions)
+        fitted = [model for model in models if isinstance(model, PartitionedModel)]
+        if fitted and self.partitions is None:
+            self.partitions = partitions_of(fitted[0])
+        self.pieces = [self.alignment]
+        if self.partitions is not None:
+            self.partitions, self.pieces = split_alignment(self.alignment, self.partitions)
+        self.own_models = self.partitions.models if self.partitions else (None,)
+
+    def problem(
+        self, tree: dendropy.Tree, branch_lengths: str = "fixed", threads: int | Team = 1
+    ) -> Problem:
+        """Validate and freeze a tree, for what will be done to its lengths."""
+        checked_choice("branch_lengths", branch_lengths, BRANCH_LENGTHS)
+        arrays = encode_tree(tree, for_fitting=branch_lengths != "fixed")
+        rows = leaf_rows(arrays, self.alignment)
+        if not isinstance(threads, Team):
+            threads = Team(checked_count("threads", threads, 1, 1024))
+        problem = Problem(arrays, [patterns_on(rows, piece) for piece in self.pieces], threads)
+        if branch_lengths == "scaled" and np.isnan(problem.topology.lengths(arrays.lengths)).any():
+            raise InputError('the tree lacks branch lengths to scale; fit them as "free"')
+        return problem
+
+    def problems(
+        self, trees: Iterable[dendropy.Tree], branch_lengths: str = "fixed"
+    ) -> list[Problem]:
+        """Prepare all trees before any work on them, naming the one at fault."""
+        if isinstance(trees, dendropy.Tree):
+            raise InputError("expected a list of trees, not one tree")
+        problems = []
+        for number, tree in enumerate(trees, 1):
+            try:
+                problems.append(self.problem(tree, branch_lengths))
+            except InputError as error:
+                raise InputError(f"tree {number}: {error}") from None
+        return problems
+
+    def model(self, given: GivenModel | RatesOnly, *, new_rates: bool = False) -> AnyModel:
+        """The model of each partition, with the speeds open unless it came with them.
+
+        The file's models win, but for their rates if those are to be ``new_rates``.
+        """
+        own = self.own_models
+        if given is None and self.partitions and any(own) and not all(own):
+            names = [n for n, model in zip(self.partitions.names, own, strict=True) if not model]
+            raise InputError(f"the file gives no model for {listing(names)}; name one for them")
+        if given is None and all(own):
+            return self._joined(list(filter(None, own)))
+        choice = as_choice(given)
+        if isinstance(choice, PartitionedModel):
+            return self._on_our_sites(choice)
+        if isinstance(choice, RatesOnly):
+            usual = (Model.parse(DEFAULT_SUBSTITUTION[piece.data_type]) for piece in self.pieces)
+            kept = (model or default for model, default in zip(own, usual, strict=True))
+            return self._joined([with_rates_of(model, choice.example) for model in kept])
+        models = [(with_rates_of(m, choice) if new_rates else m) if m else choice for m in own]
+        if overruled := sum(model != choice for model in models):
+            kept_part = "substitution models" if new_rates else "models"
+            warn(
+                f"the partition file's own {kept_part} win over {choice} in {overruled} of "
+                f"{len(own)} partitions; a model such as '+CIR' replaces only their rates"
+            )
+        return self._joined(models)
+
+    def _joined(self, models: list[Model]) -> AnyModel:
+        if self.partitions is None:
+            return models[0]
+        names, sites = self.partitions.names, self.partitions.sites
+        sizes = tuple(len(piece.site_numbers) for piece in self.pieces)
+        return PartitionedModel(names, sites, tuple(models), None, sizes)
+
+    def _on_our_sites(self, model: PartitionedModel) -> PartitionedModel:
+        """A fitted model, without any partitions that a choice of sites left empty."""
+        assert self.partitions is not None
+        places = {name: index for index, name in enumerate(model.names)}
+        if unknown := [name for name in self.partitions.names if name not in places]:
+            raise InputError(f"the model is for other partitions: it lacks {listing(unknown)}")
+        kept = [places[name] for name in self.partitions.names]
+        joined = self._joined([model.models[index] for index in kept])
+        assert isinstance(joined, PartitionedModel)
+        return replace(
+            joined,
+            speeds=model.speeds and tuple(model.speeds[index] for index in kept),
+            _shared=model._shared and tuple(model._shared[index] for index in kept),
+        )
+
+    def with_speeds(self, model: AnyModel, problem: Problem) -> AnyModel:
+        """For scoring: those that give the file's tree lengths on this tree, or else 1."""
+        if not isinstance(model, PartitionedModel) or model.speeds or not self.partitions:
+            return model
+        if self.partitions._tree_lengths is None:
+            return replace(model, speeds=(1.0,) * len(model.models))
+        lengths = problem.topology.lengths(problem.tree.lengths)
+        spans = [float(lengths @ part.spanned) for part in problem.parts]
+        wanted = zip(self.partitions._tree_lengths, spans, strict=True)
+        return replace(
+            model, speeds=tuple(length / span if span else 1.0 for length, span in wanted)
+        )
 
 
 def prepare(
     tree: dendropy.Tree, chars: Chars, *, branch_lengths: str = "fixed", threads: int = 1
 ) -> Problem:
-    """Validate and freeze a tree and an alignment, for what will be done to the lengths."""
-    checked_choice("branch_lengths", branch_lengths, BRANCH_LENGTHS)
-    arrays = encode_tree(tree, for_fitting=branch_lengths != "fixed")
-    patterns = site_patterns(arrays, encode_alignment(chars))
-    problem = Problem(arrays, patterns, checked_count("threads", threads, 1, 1024))
-    if branch_lengths == "scaled" and np.isnan(problem.topology.lengths(arrays.lengths)).any():
-        raise InputError('the tree lacks branch lengths to scale; fit them as "free"')
-    return problem
-
-
-def prepare_each(
-    trees: Iterable[dendropy.Tree], chars: Chars, *, branch_lengths: str = "fixed"
-) -> list[Problem]:
-    """Prepare all trees before any work on them, naming the one at fault."""
-    if isinstance(trees, dendropy.Tree):
-        raise InputError("expected a list of trees, not one tree")
-    alignment, problems = encode_alignment(chars), []
-    for number, tree in enumerate(trees, 1):
-        try:
-            problems.append(prepare(tree, alignment, branch_lengths=branch_lengths))
-        except InputError as error:
-            raise InputError(f"tree {number}: {error}") from None
-    return problems
+    """A problem without partitions."""
+    return Inputs(chars).problem(tree, branch_lengths, threads)

@@ -1,5 +1,6 @@
 """Simulate alignments under any model, with no time step."""
 
+import re
 from typing import Literal, overload
 
 import dendropy
@@ -7,24 +8,24 @@ import numpy as np
 
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.types import Floats, Ints, Seed
+from dendropy_cir.common.types import Bools, Floats, Ints, Seed
 from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import encode_tree, to_matrix
-from dendropy_cir.models.branches import category_changes, known_parts
-from dendropy_cir.models.cir.formulas import draw_end_rates, log_mgf_bridge
-from dendropy_cir.models.cir.process import CIRProcess
-from dendropy_cir.models.interface import Eigensystem
+from dendropy_cir.data.partitions import partitions_of
+from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.model import Model, as_model
-from dendropy_cir.models.rates.chain import RateChain
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.models.rates.chain import Diffusion
 from dendropy_cir.models.substitution.reversible import data_type_of
+from dendropy_cir.models.walks import ChainWalk, DiffusionWalk, draw_states
 
-_BLOCK_SIZE = 2**16  # sites x states in the arrays of one branch; they should stay in the cache
+_LEAST_REDRAWN, _MOST_DRAWS_PER_SITE = 1000, 10_000
 
 
 @overload
 def simulate(
     tree: dendropy.Tree,
-    model: Model | str,
+    model: AnyModel | str,
     n_sites: int,
     *,
     rng: Seed = None,
@@ -35,7 +36,7 @@ def simulate(
 @overload
 def simulate(
     tree: dendropy.Tree,
-    model: Model | str,
+    model: AnyModel | str,
     n_sites: int,
     *,
     rng: Seed = None,
@@ -45,13 +46,18 @@ def simulate(
 
 @overload
 def simulate(
-    tree: dendropy.Tree, model: Model | str, n_sites: int, *, rng: Seed = None, return_rates: bool
+    tree: dendropy.Tree,
+    model: AnyModel | str,
+    n_sites: int,
+    *,
+    rng: Seed = None,
+    return_rates: bool,
 ) -> dendropy.CharacterMatrix | tuple[dendropy.CharacterMatrix, Floats]: ...
 
 
 def simulate(
     tree: dendropy.Tree,
-    model: Model | str,
+    model: AnyModel | str,
     n_sites: int,
     *,
     rng: Seed = None,
@@ -65,15 +71,19 @@ def simulate(
 
     With ``return_rates`` the result is ``(matrix, rates)``, for the same matrix. ``rates`` is nodes
     × sites, in the order of ``tree.postorder_node_iter()``. Under ``+I{p}`` it holds 0 at invariant
-    sites, and the other rates already divided by 1 − p.
+    sites, and the other rates already divided by 1 − p. They include the factor of a lasting class.
+
+    Under ``+ASC`` every site is variable. A partitioned model puts each partition at its own sites,
+    so ``n_sites`` must be its number of sites.
 
     >>> tree = dendropy.Tree.get(data="(a:0.1,b:0.2,c:0.3);", schema="newick")
     >>> chars, rates = simulate(tree, "K80{4}+CIR{0.5,1}", 100, rng=1, return_rates=True)
     >>> len(chars), chars.sequence_size, rates.shape
     (3, 100, (4, 100))
     """
+    complete = model if isinstance(model, PartitionedModel) else as_model(model)
     alignment, rates = simulate_alignment(
-        encode_tree(tree), as_model(model), n_sites, as_generator(rng), keep_rates=return_rates
+        encode_tree(tree), complete, n_sites, as_generator(rng), keep_rates=return_rates
     )
     matrix = to_matrix(alignment, tree.taxon_namespace)
     return matrix if rates is None else (matrix, rates)
@@ -81,7 +91,7 @@ def simulate(
 
 def simulate_alignment(
     tree: TreeArrays,
-    model: Model,
+    model: AnyModel,
     n_sites: int,
     rng: np.random.Generator,
     *,
@@ -89,21 +99,95 @@ def simulate_alignment(
 ) -> tuple[Alignment, Floats | None]:
     """`simulate` on arrays: the leaves' sequences and, if kept, every node's rates."""
     n_sites = checked_count("n_sites", n_sites, 1)
-    system, law = known_parts(model)
-    n_states = len(system.values)
-    data_type = data_type_of(n_states)
-    if data_type is None:
+    model._require_values()
+    counts = {each.substitution.n_states for each, _ in model._parts()}
+    if len(counts) > 1:
+        raise InputError("partitions of different data types cannot be simulated into one matrix")
+    if (data_type := data_type_of(n_states := counts.pop())) is None:
         raise InputError(f"a model of {n_states} states fits no data type; it needs 2, 4 or 20")
     if not (np.isfinite(tree.lengths[:-1]) & (tree.lengths[:-1] >= 0)).all():
         raise InputError("to simulate, every branch needs a finite length of at least 0")
+    columns: list[Ints] = [np.arange(n_sites)]
+    if isinstance(model, PartitionedModel):
+        if n_sites != sum(model._sizes):
+            raise InputError(f"the partitions have {sum(model._sizes):,} sites, not {n_sites:,}")
+        last = max(int(re.findall(r"(\d+)(?:\\\d+)?$", sites)[0]) for sites in model.sites)
+        columns = partitions_of(model)._columns(last)
+        every = np.sort(np.concatenate(columns))
+        columns = [np.searchsorted(every, own) for own in columns]
+    codes = np.empty((len(tree.leaves), n_sites), dtype=np.uint8)
+    rates = np.empty((len(tree.parents) * keep_rates, n_sites))
+    for own, (each, speed) in zip(columns, model._parts(), strict=True):
+        observed = np.ones((len(tree.leaves), len(own)), dtype=bool)
+        codes[:, own], rates[:, own] = draw_sites(tree, each, speed, observed, rng, keep_rates)
+    alignment = Alignment(
+        tree.labels, codes, np.eye(n_states), data_type, np.arange(1, n_sites + 1)
+    )
+    return alignment, rates if keep_rates else None
 
-    values = system.values[:-1]
-    walk = _Diffusion(law, values) if isinstance(law, CIRProcess) else _Jumps(law, values)
+
+def draw_sites(
+    tree: TreeArrays,
+    model: Model,
+    speed: float,
+    observed: Bools,
+    rng: np.random.Generator,
+    keep_rates: bool = False,
+) -> tuple[Ints, Floats]:
+    """The leaves' states and the nodes' rates. Under +ASC, the ``observed`` leaves differ."""
+    classes = model._classes(speed)
+    codes, rates = _draw_classes(tree, classes, observed.shape[1], rng, keep_rates)
+    wanted, drawn = np.arange(observed.shape[1] * model.ascertained), 0
+    while len(wanted := wanted[~_differ(codes[:, wanted], observed[:, wanted])]):
+        targets = np.tile(wanted, max(_LEAST_REDRAWN // len(wanted), 1))
+        drawn += len(targets)
+        if drawn > _MOST_DRAWS_PER_SITE * observed.shape[1] + _LEAST_REDRAWN * 1000:
+            raise InputError("variable sites are too rare on this tree to be simulated for +ASC")
+        new_codes, new_rates = _draw_classes(tree, classes, len(targets), rng, keep_rates)
+        good = _differ(new_codes, observed[:, targets])
+        codes[:, targets[good]], rates[:, targets[good]] = new_codes[:, good], new_rates[:, good]
+    return codes, rates
+
+
+def _differ(codes: Ints, observed: Bools) -> Bools:
+    return np.asarray(
+        np.where(observed, codes, 0).max(axis=0) > np.where(observed, codes, 255).min(axis=0)
+    )
+
+
+def _draw_classes(
+    tree: TreeArrays, classes: list[SiteClass], n_sites: int, rng: np.random.Generator, keep: bool
+) -> tuple[Ints, Floats]:
+    # The order of these draws fixes the data that a seed gives, which users rely on.
     states = np.empty((len(tree.parents), n_sites), dtype=np.uint8)
-    states[:] = rng.choice(n_states, n_sites, p=system.frequencies)  # invariant sites keep these
-    variable = np.flatnonzero(rng.random(n_sites) >= (model.invariant or 0.0))
-    rates = np.zeros(states.shape) if keep_rates else None
+    states[:] = rng.choice(
+        classes[0].substitution.n_states, n_sites, p=classes[0].substitution.frequencies
+    )
+    edges = np.cumsum([each.weight for each in classes[:0:-1]])
+    members = len(edges) - np.searchsorted(edges, rng.random(n_sites), "right")
+    rates = np.zeros((len(tree.parents) * keep, n_sites))
+    for index, each in enumerate(classes):
+        sites = np.flatnonzero(members == index)
+        if each.substitution != classes[0].substitution:
+            frequencies = each.substitution.frequencies
+            states[:, sites] = rng.choice(len(frequencies), len(sites), p=frequencies)
+        if each.factor and len(sites):
+            _evolve(tree, each, sites, states, rates, rng)
+    return states[tree.leaves], rates
 
+
+def _evolve(
+    tree: TreeArrays,
+    each: SiteClass,
+    sites: Ints,
+    states: Ints,
+    rates: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Fill in the states of one class's sites below the root, and their rates if those are kept."""
+    system, law = each.system, each.law
+    values = system.values[:-1]
+    walk = DiffusionWalk(law, values) if isinstance(law, Diffusion) else ChainWalk(law, values)
     # Backwards through the postorder, a node's first child is the last to need its rates.
     root = len(tree.parents) - 1
     first_children = set(np.unique(tree.parents, return_index=True)[1].tolist())
@@ -111,84 +195,13 @@ def simulate_alignment(
     waiting: dict[int, Floats | Ints] = {}
     for node in range(root, -1, -1):
         if node == root:
-            here = walk.start(len(variable), rng)
+            here = walk.start(len(sites), rng)
         else:
             parent = int(tree.parents[node])
             above = waiting.pop(parent) if node in first_children else waiting[parent]
-            here, changes = walk.step(above, float(tree.lengths[node]), rng)
-            states[node, variable] = _draw_states(system, states[parent, variable], changes, rng)
+            here, changes = walk.step(above, each.stretch * float(tree.lengths[node]), rng)
+            states[node, sites] = draw_states(system, states[parent, sites], changes, rng)
         if node not in leaves:
             waiting[node] = here
-        if rates is not None:
-            rates[node, variable] = walk.rates(here) * model._rate_scale
-
-    sites = np.arange(1, n_sites + 1)
-    return Alignment(tree.labels, states[tree.leaves], np.eye(n_states), data_type, sites), rates
-
-
-class _Diffusion:
-    """Sites that each hold a rate of the CIR process."""
-
-    def __init__(self, process: CIRProcess, values: Floats) -> None:
-        self._alpha, self._b, self._values = process.alpha, process.b, values
-
-    def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
-        return rng.gamma(self._alpha, 1 / self._alpha, n_sites)
-
-    def step(
-        self, held: Floats | Ints, t: float, rng: np.random.Generator
-    ) -> tuple[Floats | Ints, Floats]:
-        """What the sites hold after time t, and their generating functions less 1."""
-        start = self.rates(held)
-        if self._b * t == 0:
-            return start, np.expm1(np.outer(start, t * self._values))
-        end = draw_end_rates(self._alpha, self._b, t, start, rng)
-        changes = np.empty((len(start), len(self._values)))
-        block = _BLOCK_SIZE // len(self._values)
-        for first in range(0, len(start), block):
-            part = slice(first, first + block)
-            changes[part] = log_mgf_bridge(
-                self._alpha, self._b, self._values, t, start[part, None], end[part, None]
-            )
-        return end, np.expm1(changes, out=changes)
-
-    def rates(self, held: Floats | Ints) -> Floats:
-        return np.asarray(held, dtype=float)
-
-
-class _Jumps:
-    """Sites that each hold a category of a finite chain. The methods are those of `_Diffusion`."""
-
-    def __init__(self, chain: RateChain, values: Floats) -> None:
-        self._chain, self._values = chain, values
-
-    def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
-        return rng.choice(len(self._chain.rates), n_sites, p=self._chain.weights)
-
-    def step(
-        self, held: Floats | Ints, t: float, rng: np.random.Generator
-    ) -> tuple[Floats | Ints, Floats]:
-        start = np.asarray(held, dtype=int)
-        moves, changes = category_changes(self._chain, self._values, t)
-        end = start if self._chain.generator is None else _draw_rows(moves[start], rng)
-        return end, changes[start, end] / moves[start, end, None]
-
-    def rates(self, held: Floats | Ints) -> Floats:
-        return self._chain.rates.take(np.asarray(held, dtype=int))
-
-
-def _draw_states(
-    system: Eigensystem, start: Ints, changes: Floats, rng: np.random.Generator
-) -> Ints:
-    """Only the one row of each site's transition matrix that it needs is built."""
-    rows = (system.right[start, :-1] * changes) @ system.left[:-1]
-    rows[np.arange(len(start)), start] += 1
-    return _draw_rows(np.maximum(rows, 0), rng)
-
-
-def _draw_rows(probabilities: Floats, rng: np.random.Generator) -> Ints:
-    """One index from each row; never one of probability 0."""
-    running = probabilities.cumsum(axis=1)
-    thresholds = (1 - rng.random(len(running))) * running[:, -1]
-    indices: Ints = (running < thresholds[:, None]).sum(axis=1)
-    return indices
+        if len(rates):
+            rates[node, sites] = walk.rates(here) * each.factor

@@ -1,36 +1,36 @@
-"""The executor that ``--threads`` or ``--scheduler`` asks for."""
+"""The workers that ``--threads`` or ``--scheduler`` asks for."""
 
 from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager
 
-from dendropy_cir.cli.files import note
-from dendropy_cir.parallel.cluster import cluster_executor, give_up
+from dendropy_cir.cli.streams import note
+from dendropy_cir.parallel.cluster import cluster, give_up
+from dendropy_cir.parallel.team import Team
 
 
 @contextmanager
-def executor_for(arguments: Namespace, n_jobs: int) -> Iterator[Executor | None]:
-    """An executor for this many jobs, or ``None`` to run them here.
+def workers_for(
+    arguments: Namespace, n_jobs: int = 0
+) -> Iterator[tuple[Executor | None, int | Team]]:
+    """An executor for this many jobs, or ``None`` to run them here; and the ``threads`` argument.
 
-    If its workers are lost, the command ends with one message and status 1.
+    If workers are lost, the command ends with one message and status 1.
     """
-    address = getattr(arguments, "scheduler", None)
-    if address is not None and n_jobs > 1:
+    if arguments.scheduler is not None:
         if arguments.threads > 1:
-            note("--threads does not apply to the jobs on the cluster, which sets its own")
-        with cluster_executor(address, note) as executor:
-            yield executor
+            note("--threads does not apply to the work on the cluster, which sets its own")
+        with cluster(arguments.scheduler, note) as workers:
+            yield workers
         return
-    if address is not None:
-        note("--scheduler is not used: it shares out several trees, genes or bootstrap replicates")
     if arguments.threads == 1 or n_jobs < 2:
-        yield None
+        yield None, arguments.threads
         return
     from dendropy_cir.parallel.processes import WorkerPool
 
     try:
         with WorkerPool(min(arguments.threads, n_jobs)) as pool:
-            yield pool
+            yield pool, arguments.threads
     except BrokenExecutor:
         give_up("a worker process died, perhaps for lack of memory; try fewer --threads")

@@ -3,27 +3,34 @@
 import os
 import re
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import dendropy
 
+from dendropy_cir.analyses.checkpoints import FitStore
+from dendropy_cir.analyses.inputs import as_choice
 from dendropy_cir.cli.streams import note as note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.partitions import Partitions, read_partitions
 from dendropy_cir.data.read import load_alignment, read_trees
 from dendropy_cir.formats.source import Source
-from dendropy_cir.models.model import Model
 from dendropy_cir.report.files import check_writable, write_atomic
 
 
-def alignment_from(source: Source, arguments: Namespace) -> Alignment:
+def alignment_from(
+    source: Source, arguments: Namespace, partitions: Partitions | None = None
+) -> Alignment:
     return load_alignment(
         source,
         schema=arguments.schema,
         data_type=arguments.data_type,
         charset=arguments.charset,
         sites=arguments.sites,
+        partitions=partitions,
     )
 
 
@@ -36,8 +43,11 @@ def trees_from(source: Source, arguments: Namespace) -> list[dendropy.Tree]:
 
 
 def read_inputs(arguments: Namespace) -> tuple[Alignment, list[dendropy.Tree]]:
-    source = Source(arguments.alignment)
-    alignment = alignment_from(source, arguments)
+    """Also reads the partitions, which then replace their file's name in ``arguments``."""
+    source, named = Source(arguments.alignment), arguments.partitions
+    if named is not None:
+        arguments.partitions = read_partitions(source if named == arguments.alignment else named)
+    alignment = alignment_from(source, arguments, arguments.partitions)
     if arguments.trees not in (None, arguments.alignment):
         return alignment, trees_from(Source(arguments.trees), arguments)
     try:
@@ -55,9 +65,9 @@ def only_tree(trees: list[dendropy.Tree]) -> dendropy.Tree:
     return trees[0]
 
 
-def listed_models(texts: Iterable[str]) -> list[Model]:
+def listed_models(texts: Iterable[str]) -> list[Any]:
     """The models of repeated -m flags, each of which may list several between commas."""
-    return [Model.parse(part) for text in texts for part in re.split(r",(?![^{]*})", text)]
+    return [as_choice(part) for text in texts for part in re.split(r",(?![^{]*})", text)]
 
 
 def fit_keywords(arguments: Namespace) -> dict[str, Any]:
@@ -66,10 +76,21 @@ def fit_keywords(arguments: Namespace) -> dict[str, Any]:
     }
 
 
+def run_keywords(arguments: Namespace) -> dict[str, Any]:
+    return {"partitions": arguments.partitions, "progress": False if arguments.quiet else None}
+
+
+def one_model(arguments: Namespace) -> Any:
+    """Parsed before any file is read, so that a slip in it shows at once."""
+    if arguments.model is None and arguments.partitions is None:
+        raise InputError("give -m/--model, or a partition file with the models as -p")
+    return None if arguments.model is None else as_choice(arguments.model)
+
+
 def check_outputs(arguments: Namespace, *paths: str | None) -> None:
     """Not even --force may replace a file that this run reads."""
     inputs: list[str] = []
-    for flag in ("alignment", "trees", "fit"):
+    for flag in ("alignment", "trees", "fit", "partitions"):
         given = getattr(arguments, flag, None) or []
         inputs += filter(os.path.isfile, [given] if isinstance(given, str) else given)
     outputs = [path for path in paths if path]
@@ -95,6 +116,24 @@ class Outputs:
     @property
     def wanted(self) -> bool:
         return bool(self._prefix)
+
+    @contextmanager
+    def checkpoint(self) -> Iterator[FitStore | None]:
+        """Keeps each finished fit, until the results have been written."""
+        if not self.wanted:
+            yield None
+            return
+        path = f"{self._prefix}.fits.checkpoint"
+        store = FitStore(path, force=self._force)
+        if store.n_resumed:
+            note(f"resuming from {path}")
+        try:
+            yield store
+        except BaseException:
+            if not store.known:
+                Path(path).unlink(missing_ok=True)
+            raise
+        Path(path).unlink(missing_ok=True)
 
     def write(self, suffix: str, content: str) -> None:
         write_atomic(self._prefix + suffix, content, force=self._force)

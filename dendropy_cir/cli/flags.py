@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 MODEL_HELP = (
     "a model string such as GTR+F+CIR or 'HKY{4}+I+G4{0.5}': values in braces are fixed, "
-    "and need quotes in a shell"
+    "and need quotes in a shell. With -p, one such as +CIR replaces only the rates"
 )
 
 
@@ -26,14 +26,24 @@ def add_inputs(parser: ArgumentParser, *, many: bool = False, one_tree: bool = T
         metavar="FILE",
         nargs="+" if many else None,
         action="extend" if many else "store",
-        help="FASTA, PHYLIP, NEXUS or NeXML; - for standard input"
+        help="FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm; - for standard input"
         + ("; several files give one row a gene" if many else ""),
     )
     add_trees(parser, many=many, one_tree=one_tree)
     parser.add_argument("--schema", help="the alignment's format (default: detected)")
     parser.add_argument("--data-type", help="dna, protein or binary (default: detected)")
     parser.add_argument("--charset", metavar="NAME", help="use only this NEXUS character set")
-    parser.add_argument("--sites", metavar="LIST", help=r"use only these sites, as in '1-900\3'")
+    parser.add_argument(
+        "--sites",
+        metavar="LIST",
+        help=r"use only these sites, as in '1-900\3'; or 'variable', for +ASC",
+    )
+    parser.add_argument(
+        "-p",
+        "--partitions",
+        metavar="FILE",
+        help="a NEXUS, RAxML or IQ-TREE partition file, whose models win over -m; or 'codons'",
+    )
 
 
 def add_trees(
@@ -60,12 +70,12 @@ def add_trees(
 
 def add_posterior_inputs(parser: ArgumentParser) -> None:
     add_inputs(parser)
-    source = parser.add_mutually_exclusive_group(required=True)
+    source = parser.add_mutually_exclusive_group()
     source.add_argument("-m", "--model", help=f"{MODEL_HELP}; missing values are fitted first")
     source.add_argument(
         "--fit",
         metavar="FILE",
-        help="take the model and tree from the JSON of fit, or of compare (its +CIR fit)",
+        help="take the model and tree from the JSON of fit, or of compare (its +R3+CIR fit)",
     )
     add_fitting(parser, default=None)
 
@@ -96,7 +106,9 @@ def add_tolerance(parser: ArgumentParser) -> None:
 
 def add_intervals(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--intervals", action="store_true", help="95%% profile-likelihood intervals of alpha and b"
+        "--intervals",
+        action="store_true",
+        help="95%% profile-likelihood intervals of alpha, b and nu",
     )
 
 
@@ -117,11 +129,11 @@ def add_force(parser: ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace files that exist")
 
 
-def add_workers(parser: ArgumentParser, *, cluster: bool = False) -> None:
+def add_workers(parser: ArgumentParser) -> None:
     parser.add_argument("--threads", type=at_least(1), default=1, metavar="N", help="cores (1)")
-    if cluster:
-        parser.add_argument(
-            "--scheduler",
-            metavar="ADDRESS",
-            help="run the trees, genes or replicates on this Dask cluster, as in tcp://HOST:8786",
-        )
+    parser.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="share the work among the workers of this Dask cluster, as in tcp://HOST:8786",
+    )
+    parser.add_argument("--quiet", action="store_true", help="show no progress")

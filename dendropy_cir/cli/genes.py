@@ -3,23 +3,27 @@
 from argparse import Namespace
 from typing import Any
 
-from dendropy_cir.analyses.compare.run import Models
-from dendropy_cir.analyses.fit.run import FitOptions
+from dendropy_cir.analyses.compare.candidates import Models
+from dendropy_cir.analyses.fit.estimator import FitOptions
 from dendropy_cir.analyses.genes.checkpoint import Checkpoint
-from dendropy_cir.analyses.genes.inputs import paired_genes
+from dendropy_cir.analyses.genes.inputs import Gene, paired_genes, partition_genes
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
 from dendropy_cir.analyses.genes.run import gene_settings, run_comparison
-from dendropy_cir.cli.executors import executor_for
+from dendropy_cir.analyses.inputs import Inputs
+from dendropy_cir.cli.executors import workers_for
 from dendropy_cir.cli.files import (
     Outputs,
     alignment_from,
     fit_keywords,
-    note,
     only_tree,
+    read_inputs,
+    run_keywords,
     trees_from,
 )
+from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.tables import printable
+from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import tsv
 from dendropy_cir.report.saved import json_text
 
@@ -33,16 +37,13 @@ def run_genes(arguments: Namespace, models: Models) -> int:
         models, options, arguments.intervals, arguments.bootstrap, arguments.seed
     )
     outputs = Outputs(arguments, ".tsv", ".json")
-    genes = paired_genes(
-        arguments.trees,
-        arguments.alignment,
-        lambda source: alignment_from(source, arguments),
-        lambda source: only_tree(trees_from(source, arguments)),
-    )
+    genes = _genes(arguments)
     path = f"{arguments.output}.checkpoint"
-    with executor_for(arguments, len(genes)) as executor:
+    with workers_for(arguments, len(genes)) as (executor, _):
         checkpoint = Checkpoint(path, force=arguments.force) if outputs.wanted else None
-        result = run_comparison(genes, settings, checkpoint, executor)
+        result = run_comparison(
+            genes, settings, checkpoint, executor, run_keywords(arguments)["progress"]
+        )
     if result.n_resumed:
         note(f"took {result.n_resumed} of the {len(genes)} genes from {path}")
 
@@ -59,6 +60,28 @@ def run_genes(arguments: Namespace, models: Models) -> int:
     return int(bool(failed))
 
 
+def _genes(arguments: Namespace) -> list[Gene]:
+    if not arguments.each_partition:
+        if arguments.partitions:
+            raise InputError("-p divides one alignment, and cannot take several")
+        return paired_genes(
+            arguments.trees,
+            arguments.alignment,
+            lambda source: alignment_from(source, arguments),
+            lambda source: only_tree(trees_from(source, arguments)),
+        )
+    if not arguments.partitions or len(arguments.alignment) > 1:
+        raise InputError("--each-partition takes one alignment, and its partitions as -p")
+    paths, arguments.alignment = arguments.trees or [None], arguments.alignment[0]
+    arguments.trees = paths[0]
+    alignment, trees = read_inputs(arguments)
+    own = [
+        only_tree(trees),
+        *(only_tree(trees_from(Source(path), arguments)) for path in paths[1:]),
+    ]
+    return partition_genes(own, Inputs(alignment, arguments.partitions))
+
+
 def _table_text(result: GeneComparison) -> str:
     records = [_flat(row) for row in result.rows]
     columns = list(dict.fromkeys(name for record in records for name in record))
@@ -69,8 +92,11 @@ def _table_text(result: GeneComparison) -> str:
 def _flat(row: GeneRow) -> dict[str, Any]:
     record: dict[str, Any] = vars(row) | {"significant": None if row.error else row.significant}
     record["warnings"] = "; ".join(row.warnings)
+    correlation = record.pop("rate_correlation_interval")
     for name, (lower, upper) in record.pop("intervals").items():
         record |= {f"{name}_lower": lower, f"{name}_upper": upper}
     for model, value in record.pop("log_likelihoods").items():
         record[f"lnL {model}"] = value
+    if correlation:
+        record["rate_correlation_lower"], record["rate_correlation_upper"] = correlation
     return record

@@ -59,7 +59,9 @@ class Tabular:
     def __str__(self) -> str:
         """Letters in names that the console cannot show are escaped, so that printing works."""
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        text = self._table().text().replace("ΔlnL", "dlnL")  # no Western code page has Δ
+        text = self._table().text()
+        if not "Δ".encode(encoding, "ignore"):  # no Western code page has it
+            text = text.replace("ΔlnL", "dlnL")
         return text.encode(encoding, "backslashreplace").decode(encoding)
 
     def _repr_html_(self) -> str:

@@ -24,6 +24,7 @@ class Alignment:
     state_sets: Floats  # codes x states: 1 where the code allows the state
     data_type: str  # a key of STATES
     site_numbers: Ints  # each column's 1-based place in the file
+    n_sites_in_file: int | None = None  # if some were left out
 
 
 @dataclass(frozen=True, eq=False)

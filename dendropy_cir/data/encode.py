@@ -156,12 +156,20 @@ def _looks_dated(tree: TreeArrays) -> bool:
 
 def site_patterns(tree: TreeArrays, alignment: Alignment) -> Patterns:
     """Match the leaves to sequences, and merge the columns that are equal on those."""
+    return patterns_on(leaf_rows(tree, alignment), alignment)
+
+
+def leaf_rows(tree: TreeArrays, alignment: Alignment) -> list[int]:
     rows = sequence_rows(tree.labels, alignment.labels)
     warn_of_cut_numbers(tree.labels, (alignment.labels[row] for row in rows))
-    used = sorted(rows)
     if spare := sorted(set(range(len(alignment.labels))) - set(rows)):
         labels = [alignment.labels[row] for row in spare]
         warn(f"sequences with no leaf in the tree are left out: {listing(labels)}")
+    return rows
+
+
+def patterns_on(rows: list[int], alignment: Alignment) -> Patterns:
+    used = sorted(rows)
     compressed = _COMPRESSED.get(alignment)
     if compressed is None or compressed[0] != used:
         compressed = _COMPRESSED[alignment] = (used, *_compress(alignment.codes[used]))

@@ -7,7 +7,8 @@ from dendropy_cir.common.messages import warn
 from dendropy_cir.common.types import Ints
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
-from dendropy_cir.data.sequences import to_alignment
+from dendropy_cir.data.partitions import PartitionSource, as_partitions, type_to_read
+from dendropy_cir.data.sequences import only_variable, to_alignment
 from dendropy_cir.data.sites import charset_columns, choose_columns
 from dendropy_cir.data.trees import attach, differ_only_in_case
 from dendropy_cir.formats.aligners import parse_clustal, parse_stockholm
@@ -39,6 +40,7 @@ def read_alignment(
     data_type: str | None = None,
     charset: str | None = None,
     sites: str | None = None,
+    partitions: PartitionSource = None,
 ) -> dendropy.CharacterMatrix:
     r"""Read a FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm file into a DendroPy matrix.
 
@@ -53,6 +55,9 @@ def read_alignment(
         else what its symbols suggest.
     charset, sites
         Keep only the sites of this NEXUS character set, or of a list such as ``"1-900\\3"``.
+        ``sites="variable"`` drops the columns that are or could be constant, for ``+ASC``.
+    partitions
+        Needed only for DNA beside protein, which then come in one protein matrix.
 
     Gaps and unknown states all become ``?``. NEXUS character sets become ``character_subsets``,
     over the columns that are kept. A file that is broken or ambiguous raises an
@@ -63,7 +68,9 @@ def read_alignment(
     >>> [(taxon.label, str(row)) for taxon, row in chars.items()]
     [('a', 'ACGT'), ('b', 'AC?R')]
     """
-    alignment, subsets = _load(source, schema, data_type, charset, sites, with_subsets=True)
+    alignment, subsets = _load(
+        source, schema, data_type, charset, sites, partitions, with_subsets=True
+    )
     matrix = to_matrix(alignment)
     for name, columns in subsets.items():
         matrix.new_character_subset(name, columns.tolist())
@@ -77,9 +84,10 @@ def load_alignment(
     data_type: str | None = None,
     charset: str | None = None,
     sites: str | None = None,
+    partitions: PartitionSource = None,
 ) -> Alignment:
     """As ``read_alignment``, but straight to arrays."""
-    return _load(source, schema, data_type, charset, sites, with_subsets=False)[0]
+    return _load(source, schema, data_type, charset, sites, partitions, with_subsets=False)[0]
 
 
 def _load(
@@ -88,18 +96,24 @@ def _load(
     data_type: str | None,
     charset: str | None,
     sites: str | None,
+    given: PartitionSource,
     *,
     with_subsets: bool,
 ) -> tuple[Alignment, dict[str, Ints]]:
     source = source if isinstance(source, Source) else Source(source)
     schema = _checked_schema(schema, ALIGNMENT_SCHEMAS)
     data_type = None if data_type is None else checked_data_type(data_type)
+    partitions = as_partitions(given)
+    variable = isinstance(sites, str) and sites.strip().lower() == "variable"
     with source.named_in_errors():
         sequences = _parse_sequences(source.text, schema or detect_schema(source.text))
         check_rows(sequences.labels, [len(row) for row in sequences.rows])
-        columns, declared = choose_columns(sequences, charset, sites)
-        data_type = data_type or (declared and checked_data_type(declared))
+        listed = None if variable and "variable" not in sequences.charsets else sites
+        wanted = partitions and type_to_read(sequences, partitions)
+        columns, declared = choose_columns(sequences, charset, listed, mixed=bool(wanted))
+        data_type = data_type or (declared and checked_data_type(declared)) or wanted or None
         alignment = to_alignment(sequences, data_type, columns)
+        alignment = alignment if listed is sites else only_variable(alignment)
     subsets = charset_columns(sequences, alignment.site_numbers) if with_subsets else {}
     for note in sequences.notes:
         warn(f"{source.name}: {note}")

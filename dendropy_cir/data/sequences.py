@@ -1,5 +1,6 @@
 """The one checked conversion of parsed sequences to an Alignment."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -19,7 +20,7 @@ def to_alignment(
 ) -> Alignment:
     """Encode the chosen 0-based columns of checked rows; with no data type, guess it."""
     cells = _cells(sequences)
-    counts = _count(cells)
+    counts, n_sites = _count(cells), cells.shape[1]
     if data_type is None:
         data_type, in_doubt = guess_data_type(
             {symbol: n for symbol, n in counts.items() if symbol not in sequences.meanings}
@@ -48,7 +49,8 @@ def to_alignment(
         table[ord(symbol)] = code_of[mask]
     codes = table[cells]
     codes.flags.writeable = False
-    return Alignment(tuple(sequences.labels), codes, state_sets, data_type, columns + 1)
+    labels = tuple(sequences.labels)
+    return Alignment(labels, codes, state_sets, data_type, columns + 1, n_sites)
 
 
 def _cells(sequences: Sequences) -> Ints:
@@ -104,4 +106,18 @@ def _unknown_symbol(
     return InputError(
         f"sequence {shown(sequences.labels[row])}, column {column + 1}: "
         f"unknown symbol {shown(written)} for {TYPE_NAMES[data_type]} data{hint}"
+    )
+
+
+def only_variable(alignment: Alignment) -> Alignment:
+    """Without the columns that are constant, or could be through their ambiguity codes."""
+    bits = alignment.state_sets.astype(int) @ (1 << np.arange(alignment.state_sets.shape[1]))
+    common = bits[alignment.codes[0]]
+    for row in alignment.codes:
+        common &= bits[row]
+    if common.all():
+        raise InputError("the alignment has no variable sites")
+    kept = common == 0
+    return replace(
+        alignment, codes=alignment.codes[:, kept], site_numbers=alignment.site_numbers[kept]
     )

@@ -17,7 +17,7 @@ _ITEM = re.compile(
 )
 
 
-class _SiteLists:
+class SiteLists:
     """Resolves lists such as ``1-900\\3 1000-. coding`` against a file's character sets."""
 
     def __init__(self, charsets: dict[str, str], n_sites: int) -> None:
@@ -78,11 +78,14 @@ class _SiteLists:
 
 
 def choose_columns(
-    sequences: Sequences, charset: str | None, sites: str | None
+    sequences: Sequences, charset: str | None, sites: str | None, *, mixed: bool = False
 ) -> tuple[Ints | None, str | None]:
-    """The 0-based columns to read (None for all), and the data type declared for them."""
+    """The 0-based columns to read (None for all), and the data type declared for them.
+
+    Unless they may be ``mixed``, they must be of one type.
+    """
     n_sites = len(sequences.rows[0])
-    lists = _SiteLists(sequences.charsets, n_sites)
+    lists = SiteLists(sequences.charsets, n_sites)
     chosen = np.ones(n_sites, dtype=bool)
     if charset is not None:
         chosen &= lists.charset(charset)
@@ -96,13 +99,14 @@ def choose_columns(
     if not chosen.any():
         cause = "the file's EXSET or ELIMINATE leaves" if wanted else "the selection has"
         raise InputError(f"{cause} no sites")
-    data_type = _mixed_type(sequences, lists, chosen) if sequences.mixed_types else None
+    one_type = sequences.mixed_types and not mixed
+    data_type = _mixed_type(sequences, lists, chosen) if one_type else None
     return None if chosen.all() else np.flatnonzero(chosen), data_type or sequences.data_type
 
 
 def charset_columns(sequences: Sequences, site_numbers: Ints) -> dict[str, Ints]:
     """Each character set as 0-based columns among the sites that were kept, if it has any."""
-    lists, kept = _SiteLists(sequences.charsets, len(sequences.rows[0])), site_numbers - 1
+    lists, kept = SiteLists(sequences.charsets, len(sequences.rows[0])), site_numbers - 1
     found: dict[str, tuple[str, Ints]] = {}
     for name, sites in sequences.charsets.items():
         try:
@@ -114,7 +118,7 @@ def charset_columns(sequences: Sequences, site_numbers: Ints) -> dict[str, Ints]
     return {name: columns for name, columns in found.values() if columns.size}
 
 
-def _mixed_type(sequences: Sequences, lists: _SiteLists, chosen: Bools) -> str:
+def _mixed_type(sequences: Sequences, lists: SiteLists, chosen: Bools) -> str:
     for data_type in dict(sequences.mixed_types):
         parts = " ".join(sites for other, sites in sequences.mixed_types if other == data_type)
         if lists.parse(parts)[chosen].all():
@@ -123,4 +127,26 @@ def _mixed_type(sequences: Sequences, lists: _SiteLists, chosen: Bools) -> str:
     charsets = f" or --charset ({listing(sequences.charsets, 50)})" if sequences.charsets else ""
     raise InputError(
         f"the file has DATATYPE=MIXED ({parts}); choose sites of one type with --sites{charsets}"
+        ", or give partitions for DNA beside protein"
     )
+
+
+def site_list_text(numbers: Ints) -> str:
+    r"""Rising site numbers as a list that reads back.
+
+    >>> site_list_text(np.array([1, 4, 7, 9, 10, 11, 20]))
+    '1-7\\3 9-11 20'
+    """
+    steps = np.diff(numbers)
+    ends = np.append(np.flatnonzero(np.diff(steps)) + 1, len(steps))  # of each run of one step
+    items, start = [], 0
+    while start < len(numbers):
+        stop = int(ends[np.searchsorted(ends, start, "right")]) if start < len(steps) else start
+        if stop - start < 2:
+            items.append(str(numbers[start]))
+            stop = start
+        else:
+            step = "" if steps[start] == 1 else f"\\{steps[start]}"
+            items.append(f"{numbers[start]}-{numbers[stop]}{step}")
+        start = stop + 1
+    return " ".join(items)

@@ -1,155 +1,189 @@
 """One climb to a local maximum of the likelihood."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.progress import progress_bar
-from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.fitting.coordinates import Coordinates
-from dendropy_cir.likelihood.engine.operators import ChainOperators
-from dendropy_cir.likelihood.methods import impossible
-from dendropy_cir.likelihood.objective import Objective
-from dendropy_cir.likelihood.problem import Problem, scaled_system
-from dendropy_cir.likelihood.quadrature.refinement import Refinement, refine
-from dendropy_cir.models.model import Model
-from dendropy_cir.models.rates.continuous import ContinuousRates
-from dendropy_cir.models.rates.grids import Grid
+from dendropy_cir.fitting.curvature import Curvature
+from dendropy_cir.fitting.quasi_newton import Solver, Top, maximise
+from dendropy_cir.likelihood.ascertainment import Ascertainment
+from dendropy_cir.likelihood.classes import N_RUNGS, classes_of
+from dendropy_cir.likelihood.information import part_information
+from dendropy_cir.likelihood.objective import Objective, Slope
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.quadrature.refinement import refine
+from dendropy_cir.likelihood.tangents import lifted
+from dendropy_cir.models.partitioned import AnyModel
 
-# An error in the objective moves its maximum by about its square, so these can be loose.
-_GRID_BUDGET, _GRID_MISMATCH = 0.01, 0.03
-_SMALLEST_GROUP = 200
-_ROUNDS = 6
-# In coordinates of about unit curvature, half the squared slope is about the gain left.
-_FINAL_SLOPE, _ACCEPTED_SLOPE = 3e-3, 0.1
+# An error in the objective moves its maximum by about its square over the number of sites.
+_BUDGET_PER_ROOT_SITE = 1e-3
+_ROUNDS = 8
+_ACCEPTED_GAIN = 0.01
+_INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH, _MOST_BRANCHES = 1000, 10, 400
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Values and lengths, with their log-likelihood to the scoring tolerance."""
+    """Values and lengths, with their log-likelihood, and the grids that suit them."""
 
     values: dict[str, float]
     lengths: Floats  # of the topology's nodes
     log_likelihood: float
     pattern_values: Floats
     error: float
-    refinement: Refinement | None
+    rungs: list[Ints]
     converged: bool = False
+
+
+class Pull(NamedTuple):
+    """A spring that draws some function of the values and lengths towards a target."""
+
+    function: Callable[[Mapping[str, float], Floats], Slope]
+    target: float
+    strength: float
 
 
 @dataclass(frozen=True, eq=False)
 class Climber:
+    """``enough`` is the predicted gain at which a climb stops. ``rough`` coarsens the grids."""
+
     problem: Problem
     branch_lengths: str
     tolerance: float
     max_iterations: int
-    report: Callable[[Model, float], None]
+    report: Callable[[AnyModel, float], None]
+    enough: float
+    rough: float = 1.0
 
-    def point(self, template: Model, values: Mapping[str, float], lengths: Floats) -> Point:
-        problem, model = self.problem, template._filled(values)
-        system, counts = scaled_system(model), problem.patterns.counts
-        refinement, error = None, 0.0
-        if isinstance(model.rates, ContinuousRates):
-            refinement = refine(problem, system, model.rates.process, lengths, self.tolerance)
-            variable, error = refinement.values, float(refinement.errors @ counts)
-        else:
-            operators = ChainOperators(system, model.rates.chain(), lengths)
-            variable = problem.evaluate(operators, problem.everything)
-        if np.isneginf(variable).any():
+    @property
+    def budget(self) -> float:
+        return _BUDGET_PER_ROOT_SITE * self.rough * math.sqrt(self.problem.counts.sum())
+
+    def loose(self, enough: float) -> "Climber":
+        """For climbs whose tops need be known only as well as their grids give them."""
+        return replace(self, tolerance=self.budget, enough=max(enough, self.enough))
+
+    def point(self, template: AnyModel, values: Mapping[str, float], lengths: Floats) -> Point:
+        problem, model = self.problem, template._filled(lifted(values))
+        classes = classes_of(model, lengths)
+        ascertainment = Ascertainment(problem, model, classes)
+        found = refine(ascertainment.problem, classes, self.tolerance, self.budget)
+        totals = ascertainment.corrected([each.values for each in found])
+        if np.isneginf(totals).any():
             raise InputError(
-                f'{impossible(problem, np.isneginf(variable))}; fit the lengths as "free"'
+                f'{problem.impossible(np.isneginf(totals))}; fit the lengths as "free"'
             )
-        totals = problem.with_invariant_sites(model, variable)
-        total = float(np.nan_to_num(totals @ counts, nan=-np.inf))
-        return Point(dict(values), lengths, total, totals, error, refinement)
+        error = np.concatenate([each.errors for each in found]) @ ascertainment.problem.counts
+        total = float(np.nan_to_num(totals @ problem.counts, nan=-np.inf))
+        own = {parameter.name: values[parameter.name] for parameter in template._unknowns()}
+        return Point(own, lengths, total, totals, float(error), [each.rungs for each in found])
 
-    def climb(self, template: Model, start: Point, hold: str | None = None) -> Point:
+    def climb_from(self, template: AnyModel, values: Mapping[str, float], lengths: Floats) -> Point:
+        """As ``climb``, without scoring the start to the tolerance."""
+        start = self.loose(0).point(template, values, lengths)
+        return self.climb(template, replace(start, log_likelihood=-math.inf))
+
+    def climb(
+        self, template: AnyModel, start: Point, hold: str | None = None, pull: Pull | None = None
+    ) -> Point:
         """Climb on grids chosen at the start; choose again if they are poor at the top.
 
-        The value named by ``hold`` stays as it is. The result is never below the start.
+        The value named by ``hold`` stays as it is. Without a pull, the result is never below the
+        start.
         """
-        best, finer = start, 0
+        best, finer, steps_left = start, 0, self.max_iterations
         for _ in range(_ROUNDS):
             coordinates = Coordinates(self.problem, template, self.branch_lengths, best, hold)
             if not len(coordinates.start):
+                return replace(self.point(template, best.values, best.lengths), converged=True)
+            rungs = [_finer(own, finer) for own in best.rungs]
+            found = self._maximise(coordinates, rungs, best, pull, steps_left)
+            top = self.point(template, *coordinates.decode(found.place))
+            height = top.log_likelihood - _tension(pull, top)
+            faithful = abs(height - found.value) <= 3 * self.budget + top.error
+            improved = height > best.log_likelihood - _tension(pull, best)
+            best = top if improved or best.log_likelihood == -math.inf else best
+            if faithful and found.gain <= max(_ACCEPTED_GAIN, self.enough):
                 return replace(best, converged=True)
-            objective = Objective(self.problem, template, self._groups(best, finer))
-            place, value, slope, exhausted = self._minimise(template, objective, coordinates)
-            top = self.point(template, *coordinates.decode(place))
-            faithful = abs(top.log_likelihood - value) <= _GRID_MISMATCH
-            improved = top.log_likelihood > best.log_likelihood
-            best = top if improved else best
-            if faithful and slope <= _ACCEPTED_SLOPE:
-                return replace(best, converged=True)
-            if exhausted or not (improved or top.refinement):
+            steps_left -= found.n_steps
+            if steps_left <= 0:
                 break
-            finer += not improved or faithful
+            finer += not improved or found.n_steps == 0
         return replace(best, converged=False)
 
-    def _groups(self, point: Point, finer: int) -> list[tuple[Grid | None, Ints]]:
-        """Few rates for the patterns that need few; a small group joins the next."""
-        if point.refinement is None:
-            return [(None, self.problem.everything)]
-        grids = point.refinement.grids
-        rungs = point.refinement.sufficient_rungs(self.problem.patterns.counts, _GRID_BUDGET)
-        rungs = np.minimum(rungs + finer, len(grids) - 1)
-        groups: list[tuple[Grid | None, Ints]] = []
-        for rung in range(rungs.max() + 1):
-            chosen = np.flatnonzero(rungs == rung)
-            if len(chosen) >= _SMALLEST_GROUP or rung == rungs.max():
-                groups.append((grids[rung], chosen))
-            else:
-                rungs[chosen] += 1
-        return groups[::-1]  # cheap blocks last, so that cores finish together
+    def _maximise(
+        self,
+        coordinates: Coordinates,
+        rungs: list[Ints],
+        start: Point,
+        pull: Pull | None,
+        steps: int,
+    ) -> Top:
+        template = coordinates.template
+        objective = Objective(self.problem, template, rungs, start.values, start.lengths)
 
-    def _minimise(
-        self, template: Model, objective: Objective, coordinates: Coordinates
-    ) -> tuple[Floats, float, float, bool]:
-        """The best place met, its value and slope, and whether the iterations ran out."""
-        from scipy import optimize  # slow to import
+        def function(place: Floats) -> tuple[float, Floats] | None:
+            values, lengths = coordinates.decode(place)
+            if (slope := objective.slope(values, lengths)) is None:
+                return None
+            value, uphill = slope.value, coordinates.pull_back(place, lengths, slope)
+            if pull:
+                pulled = pull.function(values, lengths)
+                force = pull.strength * (pulled.value - pull.target)
+                value -= force * (pulled.value - pull.target) / 2
+                uphill -= force * coordinates.pull_back(place, lengths, pulled)
+            return value, uphill
 
-        lower, upper = coordinates.lower, coordinates.upper
-        best_place, best_value, best_slope = coordinates.start, -np.inf, np.inf
+        def solver_at(place: Floats) -> Solver:
+            solver = self.curvature(coordinates, place, rungs)
+            if pull is None:
+                return solver
+            values, lengths = coordinates.decode(place)
+            slope = coordinates.pull_back(place, lengths, pull.function(values, lengths))
+            return partial(_stiffened, solver, math.sqrt(pull.strength) * slope)
 
-        def loss(place: Floats) -> tuple[float, Floats]:
-            nonlocal best_place, best_value, best_slope
-            slope = objective.slope(*coordinates.decode(place))
-            if slope is None:  # a wall, from which the line search backs away
-                return -best_value + 1e3 if np.isfinite(best_value) else 0.0, np.zeros(len(place))
-            uphill = coordinates.pull_back(place, slope)
-            if slope.value > best_value:
-                best_place, best_value = place.copy(), slope.value
-                best_slope = float(np.linalg.norm(np.clip(place + uphill, lower, upper) - place))
-                self.report(template, best_value)
-            return -slope.value, -uphill
+        report = partial(self.report, template)
+        return maximise(function, coordinates, solver_at, self.enough, steps, report)
 
-        def stop_when_flat(intermediate_result: object) -> None:
-            if best_slope < _FINAL_SLOPE:
-                raise StopIteration
+    @cached_property
+    def _informative(self) -> tuple[Problem, list[Ints], bool]:
+        """A sample for the curvature, and whether it pays to ask it about every branch."""
+        n_branches, n_patterns = len(self.problem.topology.has_branch), len(self.problem.counts)
+        size = max(_INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH * n_branches)
+        by_branch = self.branch_lengths == "free" and n_branches <= _MOST_BRANCHES
+        by_branch &= n_patterns >= 4 * size
+        return *self.problem.sample(size if by_branch else _INFORMATIVE_PATTERNS), by_branch
 
-        result = optimize.minimize(
-            loss,
-            coordinates.start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(lower, upper),
-            callback=stop_when_flat,
-            options={"maxiter": self.max_iterations, "maxcor": 40, "ftol": 1e-14, "gtol": 1e-4},
+    def curvature(self, coordinates: Coordinates, place: Floats, rungs: list[Ints]) -> Curvature:
+        (sample, places, by_branch), (values, lengths) = (
+            self._informative,
+            coordinates.decode(place),
         )
-        return best_place, best_value, best_slope, result.nit >= self.max_iterations
+        own = [each[:, chosen] for each, chosen in zip(rungs, places, strict=True)]
+        objective = Objective(sample, coordinates.template, own, values, lengths)
+        matrices = part_information(objective, values, lengths, by_branch=by_branch)
+        return Curvature(coordinates, place, matrices)
 
 
-@contextmanager
-def fitting_progress(shown: bool | None) -> Iterator[Callable[[Model, float], None]]:
-    with progress_bar(shown, bar_format="{desc} ({n} steps, {elapsed})") as bar:
+def _finer(rungs: Ints, steps: int) -> Ints:
+    """With any steps, no class is left out either."""
+    return np.minimum(rungs + steps, N_RUNGS - 1) if steps else rungs
 
-        def report(model: Model, log_likelihood: float) -> None:
-            if bar is not None:
-                name = ("+I" if model.invariant != 0 else "") + str(model.rates) or "one rate"
-                bar.set_description_str(f"fitting {name}: lnL {log_likelihood:.3f}", refresh=False)
-                bar.update()
 
-        yield report
+def _tension(pull: Pull | None, point: Point) -> float:
+    if pull is None:
+        return 0.0
+    return pull.strength * (pull.function(point.values, point.lengths).value - pull.target) ** 2 / 2
+
+
+def _stiffened(solver: Solver, spring: Floats, slope: Floats, free: Bools) -> Floats:
+    """Solve with the outer product of ``spring`` added to the curvature."""
+    step, give = solver(slope, free), solver(spring * free, free)
+    return np.asarray(step - give * (spring @ step) / (1 + spring @ give))

@@ -1,5 +1,6 @@
 """Coordinates in which the log-likelihood has about unit curvature in every direction."""
 
+import math
 from collections.abc import Mapping
 from typing import Protocol
 
@@ -8,13 +9,15 @@ import numpy as np
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.objective import Slope
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.models.model import Model
 from dendropy_cir.models.parameters import Parameter
+from dendropy_cir.models.partitioned import AnyModel
 
 SHORTEST, LONGEST = 1e-8, 100.0
 # The information that one variable site holds about each value's coordinate, roughly.
 _INFORMATION = {"b": 0.02, "nu": 0.02, "on": 0.03, "off": 0.03, "alpha": 0.5, "invariant": 4.0}
 _OTHER_INFORMATION = 0.3
+_LONGEST_STEP = 1.5  # in a log
+_DAMPING = 0.2
 
 
 class Place(Protocol):
@@ -25,7 +28,7 @@ class Place(Protocol):
 
 
 def to_coordinate(parameter: Parameter, value: float) -> float:
-    return parameter.power * float(np.log(value**parameter.power + parameter.offset))
+    return parameter.power * math.log(value**parameter.power + parameter.offset)
 
 
 def from_coordinate(parameter: Parameter, coordinate: float) -> float:
@@ -34,13 +37,12 @@ def from_coordinate(parameter: Parameter, coordinate: float) -> float:
         return parameter.lower
     if coordinate >= to_coordinate(parameter, parameter.upper) - 1e-12:
         return parameter.upper
-    return float((np.exp(parameter.power * coordinate) - parameter.offset) ** parameter.power)
+    return float((math.exp(parameter.power * coordinate) - parameter.offset) ** parameter.power)
 
 
 def stiffness(problem: Problem, name: str) -> float:
     """About the reciprocal of the standard error of a value's coordinate."""
-    variable = problem.patterns.counts @ ~problem.constant_states.any(axis=1)
-    return float(np.sqrt(1 + variable * _INFORMATION.get(name, _OTHER_INFORMATION)))
+    return math.sqrt(1 + problem.n_variable * _INFORMATION.get(name, _OTHER_INFORMATION))
 
 
 class Coordinates:
@@ -50,22 +52,23 @@ class Coordinates:
     """
 
     def __init__(
-        self, problem: Problem, template: Model, mode: str, start: Place, hold: str | None = None
+        self, problem: Problem, template: AnyModel, mode: str, start: Place, hold: str | None = None
     ) -> None:
-        self._origin, self._mode = start, mode
-        self._parameters = [p for p in template._unknowns() if p.name != hold]
-        self._free = problem.topology.has_branch
-        n_sites = problem.patterns.counts.sum()
+        self._origin, self.template, self.mode = start, template, mode
+        self.parameters = [p for p in template._unknowns() if p.name != hold]
+        self.free = problem.topology.has_branch
+        n_sites = problem.counts.sum()
         self._offset = 0.3 / n_sites  # keeps the slope alive at length zero
         rows = [
             [to_coordinate(p, value) for value in (start.values[p.name], p.lower, p.upper)]
-            for p in self._parameters
+            for p in self.parameters
         ]
-        scales = [stiffness(problem, p.name) for p in self._parameters]
+        by_kind = {kind: stiffness(problem, kind) for kind in {p.kind for p in self.parameters}}
+        scales = [by_kind[p.kind] for p in self.parameters]
         if mode == "free":
-            rows += [[length, SHORTEST, LONGEST] for length in start.lengths[self._free]]
+            rows += [[length, SHORTEST, LONGEST] for length in start.lengths[self.free]]
             rows[len(scales) :] = np.sqrt(np.add(rows[len(scales) :], self._offset)).tolist()
-            scales += (np.sqrt(2 * n_sites / (1 + 6 * start.lengths[self._free]))).tolist()
+            scales += (np.sqrt(2 * n_sites / (1 + 6 * start.lengths[self.free]))).tolist()
         elif mode == "scaled" and (longest := start.lengths.max()) > 0:
             rows.append([0, np.log(SHORTEST / longest), np.log(LONGEST / longest)])
             scales.append(2 * stiffness(problem, "scale"))
@@ -74,28 +77,53 @@ class Coordinates:
         self.start = np.clip(place, self.lower, self.upper)
 
     def decode(self, place: Floats) -> tuple[dict[str, float], Floats]:
-        plain, count = place / self._scales, len(self._parameters)
+        plain, count = place / self._scales, len(self.parameters)
         values = dict(self._origin.values)
-        for parameter, coordinate in zip(self._parameters, plain, strict=False):
+        for parameter, coordinate in zip(self.parameters, plain, strict=False):
             values[parameter.name] = from_coordinate(parameter, coordinate)
         lengths = self._origin.lengths.copy()
-        if self._mode == "free":
+        if self.mode == "free":
             free = np.clip(plain[count:] ** 2 - self._offset, SHORTEST, LONGEST)
-            lengths[self._free] = np.where(place[count:] <= self.lower[count:], SHORTEST, free)
+            free[place[count:] >= self.upper[count:]] = LONGEST
+            lengths[self.free] = np.where(place[count:] <= self.lower[count:], SHORTEST, free)
         elif len(place) > count:
             lengths *= np.exp(plain[count])
         return values, lengths
 
-    def pull_back(self, place: Floats, slope: Slope) -> Floats:
-        """The slope by these coordinates."""
-        values, lengths = self.decode(place)
-        count = len(self._parameters)
-        slopes = [
-            slope.parameters[p.name] * (values[p.name] + p.offset * values[p.name] ** (1 - p.power))
-            for p in self._parameters
-        ]
-        if self._mode == "free":
-            slopes += list(2 * place[count:] / self._scales[count:] * slope.lengths[self._free])
-        elif len(place) > count:
-            slopes.append(float(slope.lengths @ lengths))
+    def jacobian(self, place: Floats) -> Floats:
+        """How each value, each length or the log of their factor moves with its coordinate."""
+        plain, count = place / self._scales, len(self.parameters)
+        slopes = np.ones(len(place))
+        for index, (parameter, coordinate) in enumerate(zip(self.parameters, plain, strict=False)):
+            value = from_coordinate(parameter, coordinate)
+            slopes[index] = value + parameter.offset * value ** (1 - parameter.power)
+        if self.mode == "free":
+            slopes[count:] = 2 * plain[count:]
         return np.asarray(slopes / self._scales)
+
+    def pull_back(self, place: Floats, lengths: Floats, slope: Slope) -> Floats:
+        """The slope by these coordinates."""
+        slopes = [slope.parameters.get(parameter.name, 0.0) for parameter in self.parameters]
+        if self.mode == "free":
+            slopes += slope.lengths[self.free].tolist()
+        elif len(place) > len(slopes):
+            slopes.append(float(slope.lengths @ lengths))
+        return np.asarray(slopes * self.jacobian(place))
+
+    def along_scale(self, place: Floats) -> Floats:
+        """How the coordinates of free lengths move with the log of a factor on all of them."""
+        own, scales = place[len(self.parameters) :], self._scales[len(self.parameters) :]
+        return np.asarray((own - self._offset * scales**2 / own) / 2)
+
+    def damping(self) -> Floats:
+        """A curvature to fall back on: for a value, as if its log were known within about two."""
+        damping = _DAMPING / self._scales**2
+        if self.mode == "free":
+            damping[len(self.parameters) :] = 1.5
+        return np.asarray(damping)
+
+    def reach(self, place: Floats) -> Floats:
+        reach, count = _LONGEST_STEP * self._scales, len(self.parameters)
+        if self.mode == "free":
+            reach[count:] = np.maximum(0.2 * self._scales[count:], 0.7 * place[count:])
+        return reach

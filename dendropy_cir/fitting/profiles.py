@@ -7,9 +7,9 @@ from scipy import special
 
 from dendropy_cir.fitting.climb import Point
 from dendropy_cir.fitting.coordinates import from_coordinate, stiffness, to_coordinate
-from dendropy_cir.fitting.starts import Fitter
-from dendropy_cir.models.model import Model
+from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.models.parameters import Parameter
+from dendropy_cir.models.partitioned import AnyModel
 
 LEVEL = 0.95
 CRITICAL_DROP = float(special.ndtri((1 + LEVEL) / 2)) ** 2 / 2
@@ -35,7 +35,7 @@ class _HigherMaximum(Exception):
 
 
 def profile_intervals(
-    fitter: Fitter, template: Model, names: tuple[str, ...]
+    fitter: Fitter, template: AnyModel, names: tuple[str, ...]
 ) -> dict[str, Interval]:
     while True:
         try:
@@ -48,7 +48,7 @@ def profile_intervals(
             continue  # each time, the fit has gained; the likelihood is bounded
 
 
-def _interval(fitter: Fitter, template: Model, parameter: Parameter) -> Interval:
+def _interval(fitter: Fitter, template: AnyModel, parameter: Parameter) -> Interval:
     best = fitter.fit(template)
     visited = {best.values[parameter.name]: best}
     lower = _end(fitter, template, parameter, parameter.lower, visited)
@@ -58,7 +58,11 @@ def _interval(fitter: Fitter, template: Model, parameter: Parameter) -> Interval
 
 
 def _end(
-    fitter: Fitter, template: Model, parameter: Parameter, bound: float, visited: dict[float, Point]
+    fitter: Fitter,
+    template: AnyModel,
+    parameter: Parameter,
+    bound: float,
+    visited: dict[float, Point],
 ) -> float:
     """Secant steps on the root of twice the drop, which is nearly linear in the coordinate."""
     climber, name, best = fitter.climber, parameter.name, fitter.fit(template)
@@ -70,7 +74,7 @@ def _end(
         return from_coordinate(parameter, centre + math.copysign(distance, room))
 
     inside, outside = (0.0, 0.0), None  # each a distance, and the root there
-    nearest, distance = best, 1.5 / stiffness(climber.problem, name)
+    nearest, distance = best, 1.5 / stiffness(climber.problem, parameter.kind)
     for _ in range(_STEPS):
         if inside[0] >= abs(room):
             return bound
@@ -81,7 +85,7 @@ def _end(
         point = visited[value_at(distance)] = climber.climb(template, start, hold=name)
         drop = best.log_likelihood - point.log_likelihood
         if drop < -0.01:
-            fitter.improve(template, point)
+            fitter.climb_on(template, point.values, point.lengths)
             raise _HigherMaximum
         root, previous = math.sqrt(2 * max(drop, 0)), inside
         if root < target:

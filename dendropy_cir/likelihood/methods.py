@@ -1,25 +1,27 @@
 """One evaluation on prepared arrays: choose the method, run it, and vouch for the result."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.arguments import as_generator, checked, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.common.types import Bools, Floats, Seed
-from dendropy_cir.likelihood.engine.operators import ChainOperators
+from dendropy_cir.likelihood.ascertainment import Ascertainment
+from dendropy_cir.likelihood.batches import BATCH_PATTERNS, Part
+from dendropy_cir.likelihood.classes import Classes, classes_of, grid_of, log_sum
 from dendropy_cir.likelihood.exact.expansion import exact_cost, exact_log_likelihoods
-from dendropy_cir.likelihood.problem import Problem, scaled_system
-from dendropy_cir.likelihood.quadrature.refinement import chain_on, grid_of, refine
-from dendropy_cir.models.cir.process import CIRProcess
-from dendropy_cir.models.model import Model
-from dendropy_cir.models.rates.chain import MAX_CATEGORIES
-from dendropy_cir.models.rates.continuous import ContinuousRates
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.quadrature.refinement import refine
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.chain import MAX_CATEGORIES, Diffusion
 from dendropy_cir.parallel.blas import one_blas_thread
 
 METHODS = ("auto", "exact", "quadrature", "monte-carlo")
 _CHEAP_TERMS, _CHEAP_WORK = 5000, 1e6
-_SITES_LISTED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Score:
     site_log_likelihoods: Floats = field(repr=False)
     method: str
     error: float | None
-    model: Model  # with any counted frequencies filled in
+    model: AnyModel  # with any counted frequencies filled in
 
 
 @dataclass(frozen=True)
@@ -54,140 +56,201 @@ class ScoreOptions:
                 raise InputError(f"n_rates sets the quadrature's grid; it is not for {self.method}")
 
 
+class _Outcome(NamedTuple):
+    method: str
+    values: list[Floats]  # by part
+    error: float | None
+
+
 class Scoring:
     """One evaluation. Its warnings are kept as data, so that they can cross processes."""
 
-    def __init__(self, problem: Problem, options: ScoreOptions) -> None:
-        self._problem, self._options = problem, options
-        self._lengths = problem.topology.lengths(problem.tree.lengths)
+    def __init__(self, problem: Problem, model: AnyModel, options: ScoreOptions) -> None:
+        self._given, self._options = problem, options
+        self._model = problem.bound(model)
+        self._model._require_values()
         self.warnings: list[Warning] = []
 
-    def run(self, model: Model, rng: Seed = None) -> Score:
-        problem, method = self._problem, self._options.method
-        model = problem.bound(model)
-        model._require_values()
-        error: float | None
-        with one_blas_thread():
-            if not isinstance(model.rates, ContinuousRates):
-                operators = ChainOperators(scaled_system(model), model.rates.chain(), self._lengths)
-                method, error = "exact", 0.0
-                values = problem.evaluate(operators, problem.everything)
-            elif method == "monte-carlo":
-                values, error = self._sampled(model, model.rates.process, rng)
-            elif self._options.n_rates is not None:
-                method, error = "quadrature", None
-                values = self._on_one_grid(model, model.rates.process, self._options.n_rates)
-            else:
-                method, values, error = self._settled(model, model.rates.process)
-        if method != "monte-carlo":
-            values = problem.with_invariant_sites(model, values)
-        self._check(values)
-        sites = values[problem.patterns.site_patterns]
-        return Score(float(sites.sum()), sites, method, error, model)
-
-    def _settled(self, model: Model, process: CIRProcess) -> tuple[str, Floats, float]:
-        method, tolerance = self._options.method, self._options.tolerance
-        problem, counts = self._problem, self._problem.patterns.counts
-        system = model.substitution._eigensystem()
-        if method == "exact" or (method == "auto" and self._exact_is_cheap(model)):
-            values, errors = exact_log_likelihoods(
-                problem.tree, problem.patterns, system, process, model._rate_scale
+    def run(self, rng: Seed = None) -> Score:
+        given, options = self._given, self._options
+        self._classes = classes_of(self._model, given.topology.lengths(given.tree.lengths))
+        laws = [each.law for own in self._classes for each in own.members]
+        diffusions = [law for law in laws if isinstance(law, Diffusion)]
+        jumps = any(law.nu for law in diffusions)
+        if jumps and options.method in ("exact", "monte-carlo"):
+            raise InputError(
+                f"the method {options.method!r} rests on a closed form for each branch, and +JUMP "
+                'has none; use the method "quadrature"'
             )
-            if errors @ counts <= tolerance:
-                return "exact", values, float(errors @ counts)
-            if method == "exact":
-                raise InputError(
-                    "the exact method's terms cancel beyond repair at "
-                    f"{list_sites(problem, errors > tolerance / counts.sum())}, as they do on very "
-                    'short branches; use the method "quadrature"'
-                )
-        refined = refine(problem, scaled_system(model), process, self._lengths, tolerance)
-        error = float(refined.errors @ counts)
-        if error > tolerance:
+        with one_blas_thread():
+            self._ascertainment = Ascertainment(given, self._model, self._classes)
+            self._problem = self._ascertainment.problem
+            if not diffusions:
+                outcome = _Outcome("exact", self._refined().values, 0.0)
+            elif options.method == "monte-carlo":
+                outcome = self._sampled(as_generator(rng))
+            elif options.n_rates is not None:
+                outcome = self._on_one_grid(options.n_rates)
+            else:
+                outcome = (not jumps and self._exact()) or self._refined()
+        values = self._ascertainment.corrected(outcome.values)
+        self._check(values)
+        sites = values[given.site_patterns]
+        return Score(float(sites.sum()), sites, outcome.method, outcome.error, self._model)
+
+    def _sites(self, by_part: Sequence[Bools]) -> str:
+        own = self._ascertainment.own(by_part)
+        return self._given.list_sites(own) if own.any() else "the constant sites of +ASC"
+
+    def _each_part(self) -> Iterator[tuple[Part, Classes]]:
+        return zip(self._problem.parts, self._classes, strict=True)
+
+    def _finite_class(self, part: Part, classes: Classes, index: int) -> Floats:
+        alone = Classes([replace(classes.members[index], weight=1.0)], classes.lengths)
+        return refine(self._problem.with_parts([part]), [alone], self._options.tolerance)[0].values
+
+    def _refined(self) -> _Outcome:
+        tolerance = self._options.tolerance
+        found = refine(self._problem, self._classes, tolerance)
+        errors = np.concatenate([each.errors for each in found])
+        error = float(errors @ self._problem.counts)
+        if error > tolerance and not any(np.isnan(each.values).any() for each in found):
             self.warnings.append(
                 AccuracyWarning(
                     f"quadrature did not settle: the error may be {error:.2g}, above the tolerance "
                     f"of {tolerance:g}, mostly at "
-                    + list_sites(problem, refined.errors >= refined.errors.max() / 10)
+                    + self._sites([each.errors >= errors.max() / 10 for each in found])
                 )
             )
-        return "quadrature", refined.values, error
+        return _Outcome("quadrature", [each.values for each in found], error)
 
-    def _exact_is_cheap(self, model: Model) -> bool:
-        if len(self._problem.tree.leaves) > 16:
+    def _exact(self) -> _Outcome | None:
+        method, tolerance = self._options.method, self._options.tolerance
+        if not (method == "exact" or (method == "auto" and self._exact_is_cheap())):
+            return None
+        values, errors = zip(*(self._exact_part(*each) for each in self._each_part()), strict=True)
+        counts = self._problem.counts
+        if (error := float(np.concatenate(errors) @ counts)) <= tolerance:
+            return _Outcome("exact", list(values), error)
+        if method == "exact":
+            raise InputError(
+                "the exact method's terms cancel beyond repair at "
+                f"{self._sites([each > tolerance / counts.sum() for each in errors])}, as they do "
+                'on very short branches; use the method "quadrature"'
+            )
+        return None
+
+    def _exact_part(self, part: Part, classes: Classes) -> tuple[Floats, Floats]:
+        tree = self._problem.tree
+        logs, errors = np.zeros((2, len(classes.members), len(part.counts)))
+        for index, each in enumerate(classes.members):
+            if isinstance(each.law, Diffusion) and each.factor:
+                stretched = replace(tree, lengths=tree.lengths * each.stretch)
+                system, process = each.substitution._eigensystem(), each.law.process
+                logs[index], errors[index] = exact_log_likelihoods(
+                    stretched, part.patterns, system, process, each.pace
+                )
+            else:
+                logs[index] = self._finite_class(part, classes, index)
+        logs += classes.log_weights[:, None]
+        values = log_sum(logs)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Where a class has cancelled, its value is an upper limit, and so its own error.
+            lost = np.where(np.isneginf(logs), 0, np.exp(logs - values) * -np.expm1(-errors))
+            return values, -np.log1p(-np.minimum(lost.sum(axis=0), 1))
+
+    def _exact_is_cheap(self) -> bool:
+        tree = self._problem.tree
+        if len(tree.leaves) > 16:
             return False
-        terms = exact_cost(self._problem.tree, model.substitution._eigensystem())
-        return terms <= min(_CHEAP_TERMS, _CHEAP_WORK / len(self._problem.everything))
+        work = sum(len(part.counts) * len(own.members) for part, own in self._each_part())
+        terms = (exact_cost(tree, own.members[0].system) for own in self._classes)
+        return all(count <= min(_CHEAP_TERMS, _CHEAP_WORK / work) for count in terms)
 
-    def _on_one_grid(self, model: Model, process: CIRProcess, n_rates: int) -> Floats:
-        problem, system = self._problem, scaled_system(model)
-        grid = grid_of(n_rates, self._lengths)
-        operators = ChainOperators(system, chain_on(grid, process), self._lengths)
-        values = problem.evaluate(operators, problem.everything)
-        failed = ~(values <= 1e-6)
-        if failed.any():
+    def _on_one_grid(self, n_rates: int) -> _Outcome:
+        problem, values, failed = self._problem, [], []
+        for part, classes in self._each_part():
+            places, batches = zip(*part.batches(BATCH_PATTERNS), strict=True)
+            tasks, own = [(classes, n_rates)] * len(batches), np.empty(len(part.counts))
+            for chosen, found in zip(
+                places, problem.team.map(_on_grid, batches, tasks), strict=True
+            ):
+                own[chosen] = found
+            values.append(own)
+            failed.append(~(own <= 1e-6))
+            if failed[-1].any():
+                rest = problem.with_parts([part.some(np.flatnonzero(failed[-1]))])
+                own[failed[-1]] = refine(rest, [classes], self._options.tolerance)[0].values
+        if any(map(np.any, failed)):
             self.warnings.append(
                 AccuracyWarning(
-                    f"{n_rates} rates are too few for {list_sites(problem, failed)}, which got "
+                    f"{n_rates} rates are too few for {self._sites(failed)}, which got "
                     "more; other sites may be far off, so score without n_rates"
                 )
             )
-            chosen = np.flatnonzero(failed)
-            values[chosen] = refine(
-                problem, system, process, self._lengths, self._options.tolerance, chosen
-            ).values
-        return values
+        return _Outcome("quadrature", values, None)
 
-    def _sampled(self, model: Model, process: CIRProcess, rng: Seed) -> tuple[Floats, float]:
+    def _sampled(self, rng: np.random.Generator) -> _Outcome:
+        # Slow to import.
         from dendropy_cir.likelihood.monte_carlo.average import (
-            monte_carlo_log_likelihoods,  # slow import
+            MonteCarloEstimate,
+            monte_carlo_log_likelihoods,
         )
 
-        problem = self._problem
-        estimate = monte_carlo_log_likelihoods(
-            problem.tree,
-            problem.patterns,
-            model.substitution._eigensystem(),
-            process,
-            n_samples=self._options.n_samples,
-            rng=as_generator(rng),
-            rate_scale=model._rate_scale,
-            invariant=problem.log_invariant_odds(model),
-        )
-        if estimate.dominated.any():
+        values, errors, dominated = [], [], []
+        for part, classes in self._each_part():
+            drawn, known = [], np.full(len(part.counts), -np.inf)
+            for index, each in enumerate(classes.members):
+                if isinstance(each.law, Diffusion) and each.factor:
+                    drawn.append(each)
+                else:
+                    own = self._finite_class(part, classes, index) + classes.log_weights[index]
+                    known = np.logaddexp(known, own)
+            found = MonteCarloEstimate(known, 0.0, np.zeros(len(known), dtype=bool))
+            if drawn:
+                tree, n_samples = self._problem.tree, self._options.n_samples
+                found = monte_carlo_log_likelihoods(
+                    tree, part.patterns, drawn, n_samples=n_samples, rng=rng, known=known
+                )
+            values.append(found.log_likelihoods)
+            errors.append(found.error)
+            dominated.append(found.dominated)
+        if any(map(np.any, dominated)):
             self.warnings.append(
                 AccuracyWarning(
-                    f"a few draws dominate {list_sites(problem, estimate.dominated)}, so the "
+                    f"a few draws dominate {self._sites(dominated)}, so the "
                     "total may be further off than its error says; take more samples, or the "
                     'method "quadrature"'
                 )
             )
-        return estimate.log_likelihoods - np.log(model._rate_scale), estimate.error
+        return _Outcome("monte-carlo", values, math.hypot(*errors))
 
     def _check(self, values: Floats) -> None:
         if np.isnan(values).any():
             raise InputError(
-                f"rounding destroys the likelihood of {list_sites(self._problem, np.isnan(values))}"
+                f"rounding destroys the likelihood of {self._given.list_sites(np.isnan(values))}"
                 ": the model's values or the branch lengths are too extreme"
             )
         if np.isneginf(values).any():
             self.warnings.append(
                 InputWarning(
-                    f"the log-likelihood is -inf: {impossible(self._problem, np.isneginf(values))}"
+                    f"the log-likelihood is -inf: {self._given.impossible(np.isneginf(values))}"
                 )
             )
 
 
-def list_sites(problem: Problem, patterns: Bools) -> str:
-    """Name the sites that show these patterns, by their 1-based numbers."""
-    numbers = problem.patterns.site_numbers[patterns[problem.patterns.site_patterns]]
-    listed = ", ".join(map(str, numbers[:_SITES_LISTED]))
-    more = f" and {len(numbers) - _SITES_LISTED} more" if len(numbers) > _SITES_LISTED else ""
-    return f"site{'s' * (len(numbers) > 1)} {listed}{more}"
-
-
-def impossible(problem: Problem, patterns: Bools) -> str:
-    return (
-        f"different states meet across branches of length zero, which is impossible, at "
-        f"{list_sites(problem, patterns)}"
-    )
+def _on_grid(part: Part, task: tuple[Classes, int]) -> Floats:
+    """NaN where a class came out negative by more than rounding could hide."""
+    classes, n_rates = task
+    logs = np.empty((len(classes.members), len(part.counts)))
+    negative = np.zeros(logs.shape, dtype=bool)
+    for index, each in enumerate(classes.members):
+        if each.factor == 0:
+            logs[index] = part.if_invariant(each.substitution.frequencies)
+            continue
+        grid = grid_of(n_rates, classes.lengths * each.stretch)
+        operators = classes.operators(index, grid if isinstance(each.law, Diffusion) else None)
+        logs[index], negative[index] = part.evaluate(operators, part.everything)
+    logs += classes.log_weights[:, None]
+    values = log_sum(np.where(negative, -np.inf, logs))
+    return np.where((negative & (logs > values - 20)).any(axis=0), np.nan, values)

@@ -1,27 +1,22 @@
 """The function that a fit climbs: the log-likelihood on fixed grids, so smooth, and its slope."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import itertools
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.engine.blocks import Block, make_blocks
-from dendropy_cir.likelihood.engine.gradient import Differentiator, Gradient, Sums
-from dendropy_cir.likelihood.engine.operators import ChainOperators
-from dendropy_cir.likelihood.engine.pruning import Pruner
-from dendropy_cir.likelihood.problem import Problem, scaled_system
-from dendropy_cir.likelihood.quadrature.refinement import chain_on
-from dendropy_cir.models.model import Model
-from dendropy_cir.models.rates.chain import RateChain, RateModel
-from dendropy_cir.models.rates.continuous import ContinuousRates
-from dendropy_cir.models.rates.grids import Grid, spectral_chain
-from dendropy_cir.parallel.team import over_blocks
-
-BLOCK_PATTERNS = 5000
-_TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree
-_RELATIVE_STEP = 1e-4
+from dendropy_cir.likelihood.classes import Classes, chain_of
+from dendropy_cir.likelihood.engine.gradient import Derivatives
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.sheets import Sheet, SheetSlope, differentiate, sheets_of
+from dendropy_cir.likelihood.tangents import PartTemplate, lifted, part_templates
+from dendropy_cir.models.mixture import SiteClass
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.grids import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,150 +29,128 @@ class Slope:
 class Objective:
     """The log-likelihood by a model's unknown values and by the topology's lengths.
 
-    ``groups`` gives each pattern its grid; the grid is ``None`` for a finite chain.
+    ``rungs`` gives, for each part, the grid of each class and pattern, and under +ASC of the
+    constant patterns after them. The grids suit the ``values`` and ``lengths`` given here.
     """
 
     def __init__(
-        self, problem: Problem, template: Model, groups: Sequence[tuple[Grid | None, Ints]]
+        self,
+        problem: Problem,
+        template: AnyModel,
+        rungs: Sequence[Ints],
+        values: Mapping[str, float],
+        lengths: Floats,
     ) -> None:
-        self._problem, self._template = problem, template
-        self._b_is_free = any(p.name == "b" for p in template.rates._unknowns())
-        start = template.rates._filled({p.name: p.start for p in template.rates._unknowns()})
-        self._groups = []
-        for grid, chosen in groups:
-            n_rates = grid.n_rates if grid else len(start.chain().rates)
-            entries = len(problem.topology.joins) * template.substitution.n_states * n_rates
-            size = int(np.clip(_TAPE_ENTRIES // entries, 64, BLOCK_PATTERNS))
-            self._groups.append(
-                (grid, make_blocks(problem.topology, problem.patterns, chosen, size))
-            )
-        n_blocks = sum(len(blocks) for _, blocks in self._groups)
-        self._threads = problem.threads if n_blocks > 1 else 1
+        self.problem, self.template, self.parts = problem, template, part_templates(template)
+        self.owners: list[int] = []
+        self.sheets: list[Sheet] = []
+        for index, classes in enumerate(self.classes(values, lengths)[0]):
+            part, size = problem.parts[index], len(problem.parts[index].counts)
+            found = sheets_of(part, classes, rungs[index][:, :size])
+            if rungs[index].shape[1] > size:
+                found += sheets_of(
+                    part.constants, classes, rungs[index][:, size:], part.counts.sum()
+                )
+            self.owners += [index] * len(found)
+            self.sheets += [sheet for _, sheet in found]
 
-    def _chain(self, rates: RateModel, grid: Grid | None) -> RateChain:
-        if grid is None or not isinstance(rates, ContinuousRates):
-            return rates.chain()
-        process = rates.process
-        if self._b_is_free:  # the slope in b needs a generator, even at b = 0
-            return spectral_chain(process.alpha, process.b, grid)
-        return chain_on(grid, process)
+    def classes(self, values: Mapping[str, float], lengths: Floats) -> tuple[list[Classes], Floats]:
+        """Those of each part, and the parts' speeds."""
+        filled = self.template._filled(lifted(values))._parts()
+        return [
+            Classes(model._classes(speed), lengths, moving=part.moving)
+            for part, (model, speed) in zip(self.parts, filled, strict=True)
+        ], np.array([speed for _, speed in filled])
 
     def slope(self, values: Mapping[str, float], lengths: Floats) -> Slope | None:
         """The value and its derivatives; ``None`` where the grids fail."""
-        problem, model = self._problem, self._template._filled(values)
-        system = scaled_system(model)
-        odds = problem.log_invariant_odds(model)
-        variable = np.empty(len(problem.everything))
-        started = []  # all at once, so that no core waits for the end of a group
-        for grid, blocks in self._groups:
-            operators = ChainOperators(system, self._chain(model.rates, grid), lengths)
-            pruner = Pruner(problem.topology, problem.patterns.state_sets, operators)
-            differentiator = Differentiator(pruner, operators)
-            work = partial(_both_passes, pruner, differentiator, odds)
-            started.append((differentiator, blocks, over_blocks(work, blocks, self._threads)))
-        gathered = [_gathered(*group, variable) for group in started]
-        gradients = [gradient for gradient in gathered if gradient is not None]
-        if len(gradients) < len(gathered):
-            return None
-        totals = problem.with_invariant_sites(model, variable)
-        by_name = self._by_substitution(values, gradients, variable, totals)
-        by_name |= self._by_rates(values, gradients)
-        by_length = np.sum([gradient.lengths for gradient in gradients], axis=0)
-        if not np.isfinite([*by_name.values(), by_length.sum()]).all():
-            return None
-        return Slope(float(totals @ problem.patterns.counts), by_name, by_length)
+        classes, speeds = self.classes(values, lengths)
+        tasks = [(classes[owner], bool(self.parts[owner].of_matrix)) for owner in self.owners]
+        results = self.problem.team.map(differentiate, self.sheets, tasks)
+        total, by_length, by_log_speed = 0.0, np.zeros(len(lengths)), np.zeros(len(speeds))
+        by_name = dict.fromkeys((name for part in self.parts for name in part.names.values()), 0.0)
+        found = zip(self.owners, self.sheets, results, strict=True)
+        with np.errstate(all="ignore"):
+            for owner, own in itertools.groupby(found, key=lambda each: each[0]):
+                part, sums = self.parts[owner], _PartSums(classes[owner])
+                for _, sheet, result in own:
+                    if result is None:
+                        return None
+                    total += result.value
+                    sums.add(sheet, result)
+                own_lengths, slopes = sums.slopes(part, part.own(values), speeds[owner])
+                by_length += own_lengths
+                by_log_speed[owner] = own_lengths @ lengths
+                for name, slope in slopes.items():
+                    by_name[part.names[name]] += slope
+        by_log_speed = self.template._by_log_speeds(speeds, by_log_speed)
+        for part, slope in zip(self.parts, by_log_speed.tolist(), strict=True):
+            if name := part.names.get("speed", ""):
+                by_name[name] = slope / values[name]
+        finite = math.isfinite(sum(by_name.values()) + by_length.sum())
+        return Slope(total, by_name, by_length) if finite else None
 
-    def _by_substitution(
-        self,
-        values: Mapping[str, float],
-        gradients: list[Gradient],
-        variable: Floats,
-        totals: Floats,
-    ) -> dict[str, float]:
-        problem, template = self._problem, self._template
-        counts, model = problem.patterns.counts, template._filled(values)
-        by_matrix = np.sum([gradient.rate_matrix for gradient in gradients], axis=0)
-        by_frequencies = np.sum([gradient.frequencies for gradient in gradients], axis=0)
+
+class _PartSums:
+    """One part's derivatives by its classes, and from them those by its unknowns."""
+
+    def __init__(self, classes: Classes) -> None:
+        self._classes = classes
+        self._by_log_weights = np.zeros(len(classes.members))
+        self._sums: dict[tuple[int, Grid | None], Derivatives] = {}
+
+    def add(self, sheet: Sheet, result: SheetSlope) -> None:
+        found = zip(sheet.layers, result.by_log_weights, result.derivatives, strict=True)
+        for (member, grid, _), by_log_weight, derivatives in found:
+            self._by_log_weights[member] += by_log_weight
+            if (member, grid) in self._sums:
+                derivatives.add(self._sums[member, grid])
+            self._sums[member, grid] = derivatives
+
+    def slopes(
+        self, part: PartTemplate, own: Mapping[str, float], speed: float
+    ) -> tuple[Floats, dict[str, float]]:
+        classes, members = self._classes, self._classes.members
+        by_length = np.zeros(len(classes.lengths))
+        by_stretch, by_pace = np.zeros((2, len(members)))
+        by_chain: dict[Grid | None, Any] = {}
+        by_matrix: dict[int, tuple[int, Any]] = {}  # by the identity of the substitution model
+        for (index, grid), sums in self._sums.items():
+            each, operators = members[index], classes.operators(index, grid)
+            gradient = sums.gradient(operators)
+            by_length += each.stretch * gradient.lengths
+            by_stretch[index] += gradient.lengths @ classes.lengths
+            if each.pace:  # the other classes all follow one law
+                by_pace[index] += gradient.rates @ operators.rates[: operators.n_rates] / each.pace
+                flat = _flat(gradient.rates, gradient.log_weights, gradient.generator)
+                by_chain[grid] = by_chain.get(grid, 0) + flat
+            if part.of_matrix and gradient.rate_matrix is not None:
+                flat = _flat(each.pace * gradient.rate_matrix, gradient.frequencies)
+                key = id(each.substitution)
+                by_matrix[key] = index, by_matrix.get(key, (index, 0))[1] + flat
+        by_weight = self._by_log_weights / [each.weight for each in members]
+
+        def chains(at: Sequence[SiteClass]) -> float:
+            built = {grid: chain_of(at[0], grid, moving=classes.moving) for grid in by_chain}
+            flats = {g: _flat(c.rates, np.log(c.weights), c.generator) for g, c in built.items()}
+            return float(sum(by_chain[grid] @ flat for grid, flat in flats.items()))
+
+        def matrices(at: Sequence[SiteClass]) -> Floats:
+            models = (at[index].substitution for index, _ in by_matrix.values())
+            return _flat(*(array for m in models for array in (m.rate_matrix(), m.frequencies)))
+
         slopes = {}
-        if template.invariant != 0:
-            # The cap matters only at p = 0, where a constant site can be all but impossible.
-            if_invariant = (counts * np.exp(np.minimum(-totals, 40))) @ problem.constant_states
-            by_frequencies += (model.invariant or 0) * if_invariant
-        if template.invariant is None:
-            slopes["invariant"] = float(
-                if_invariant @ model.substitution.frequencies
-                - counts @ np.exp(variable - totals)
-                + np.vdot(by_matrix, model.substitution.rate_matrix()) * model._rate_scale**2
-            )
-
-        def linearised(point: Mapping[str, float]) -> Floats:
-            substitution = template.substitution._filled(point)
-            return np.append(substitution.rate_matrix(), substitution.frequencies)
-
-        adjoint = np.append(by_matrix * model._rate_scale, by_frequencies)
-        for parameter in template.substitution._unknowns():
-            slopes[parameter.name] = float(adjoint @ _tangent(linearised, values, parameter.name))
-        return slopes
-
-    def _by_rates(self, values: Mapping[str, float], gradients: list[Gradient]) -> dict[str, float]:
-        def linearised(point: Mapping[str, float]) -> Floats:
-            rates = self._template.rates._filled(point)
-            parts = []
-            for grid, _ in self._groups:
-                chain = self._chain(rates, grid)
-                still = np.zeros(len(chain.rates) ** 2)
-                moves = still if chain.generator is None else chain.generator.ravel()
-                parts += [chain.rates, np.log(chain.weights), moves]
-            return np.concatenate(parts)
-
-        adjoint = np.concatenate(
-            [part.ravel() for g in gradients for part in (g.rates, g.log_weights, g.generator)]
-        )
-        return {
-            parameter.name: float(adjoint @ _tangent(linearised, values, parameter.name))
-            for parameter in self._template.rates._unknowns()
-        }
+        for nudge in part.nudges(part.of_law, own, speed, members):
+            slopes[nudge.name] = (chains(nudge.high) - chains(nudge.low)) / nudge.step
+        if part.of_matrix:
+            adjoint, here = _flat(*(flat for _, flat in by_matrix.values())), matrices(members)
+            for nudge in part.nudges(part.of_matrix, own, speed, members):
+                slopes[nudge.name] = float(adjoint @ (matrices(nudge.high) - here)) / nudge.step
+        for nudge in part.nudges(part.of_mixture, own, speed, members):
+            slope = by_weight @ nudge.of("weight") + by_stretch @ nudge.of("stretch")
+            slopes[nudge.name] = float(slope + by_pace @ nudge.of("pace"))
+        return by_length, slopes
 
 
-def _both_passes(
-    pruner: Pruner,
-    differentiator: Differentiator,
-    odds: Floats | None,
-    block: Block,
-) -> tuple[Floats, Sums] | None:
-    tape = pruner.forward(block, record=True)
-    values, counts = tape.values, block.counts
-    if not (np.isfinite(values).all() and values.max() < 1e-6):
-        return None
-    with np.errstate(all="ignore"):
-        if odds is not None:  # only the chance that a site is variable counts here
-            counts = counts * np.exp(values - np.logaddexp(values, odds[block.patterns]))
-        return values, differentiator.backward(block, tape, counts)
-
-
-def _gathered(
-    differentiator: Differentiator,
-    blocks: list[Block],
-    results: Iterable[tuple[Floats, Sums] | None],
-    out: Floats,
-) -> Gradient | None:
-    """One group's gradient, with its patterns' log-likelihoods put in ``out``."""
-    total = None
-    with np.errstate(all="ignore"):
-        for block, result in zip(blocks, results, strict=True):
-            if result is None:
-                return None
-            out[block.patterns], sums = result
-            if total is not None:
-                sums.add(total)
-            total = sums
-        return None if total is None else differentiator.gradient(total)
-
-
-def _tangent(
-    build: Callable[[Mapping[str, float]], Floats], values: Mapping[str, float], name: str
-) -> Floats:
-    """How Q or the chain moves with one value. Differences serve, as no data are involved."""
-    value = values[name]
-    low, high = value * (1 - _RELATIVE_STEP), value * (1 + _RELATIVE_STEP) or _RELATIVE_STEP
-    return (build({**values, name: high}) - build({**values, name: low})) / (high - low)
+def _flat(*arrays: Floats | None) -> Floats:
+    return np.concatenate([array.ravel() for array in arrays if array is not None])

@@ -1,117 +1,147 @@
-"""One tree with one set of patterns, prepared for many evaluations."""
+"""One tree with the patterns of each partition, prepared for many evaluations."""
 
 import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import shown
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import Patterns, TreeArrays
-from dendropy_cir.likelihood.engine.blocks import Block, make_blocks
-from dendropy_cir.likelihood.engine.operators import Operators
-from dendropy_cir.likelihood.engine.pruning import Pruner
+from dendropy_cir.likelihood.batches import Part
 from dendropy_cir.likelihood.topology import topology_of
-from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.substitution.reversible import data_type_of
-from dendropy_cir.parallel.team import over_blocks
+from dendropy_cir.parallel.team import Team
 
 _TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "two-state"}
-# Stands in for the counted frequency of a state that never occurs; Q needs it positive.
-_LEAST_FREQUENCY = 1e-9
+_SITES_LISTED = 8
+_FEWEST_SAMPLED = 100  # patterns of a partition
+_Model = TypeVar("_Model", bound=AnyModel)
 
 
 class Problem:
-    def __init__(self, tree: TreeArrays, patterns: Patterns, threads: int = 1) -> None:
-        self.tree, self.patterns, self.threads = tree, patterns, threads
+    """Arrays by pattern hold the partitions' patterns one after another."""
+
+    def __init__(
+        self, tree: TreeArrays, patterns: Patterns | Sequence[Patterns], team: Team | None = None
+    ) -> None:
+        self.tree, self.team = tree, team or Team()
         self.topology = topology_of(tree)
-        self.everything: Ints = np.arange(len(patterns.counts))
+        listed = [patterns] if isinstance(patterns, Patterns) else patterns
+        self.parts = [Part(self.topology, each) for each in listed]
+
+    def with_parts(self, parts: Iterable[Part]) -> "Problem":
+        other = copy.copy(self)
+        other.parts = list(parts)
+        return other
 
     def fresh(self) -> "Problem":
         """A copy to work on, so that its blocks are freed while a list of jobs lives on."""
-        return copy.copy(self)
-
-    @cached_property
-    def _all_blocks(self) -> list[Block]:
-        return make_blocks(self.topology, self.patterns, self.everything)
-
-    def blocks(self, chosen: Ints) -> list[Block]:
-        if len(chosen) == len(self.everything):
-            return self._all_blocks
-        return make_blocks(self.topology, self.patterns, chosen)
-
-    def evaluate(self, operators: Operators, chosen: Ints) -> Floats:
-        """The log-likelihoods of the chosen patterns."""
-        pruner = Pruner(self.topology, self.patterns.state_sets, operators)
-        blocks = self.blocks(chosen)
-        values = np.empty(len(self.everything))
-        results = over_blocks(pruner.log_likelihoods, blocks, self.threads if blocks[1:] else 1)
-        for block, result in zip(blocks, results, strict=True):
-            values[block.patterns] = result
-        return values[chosen]
-
-    def bound(self, model: Model) -> Model:
-        """The model, checked against the data's type and with any counted frequencies filled in."""
-        substitution = model.substitution
-        kind = data_type_of(substitution.n_states)
-        if kind != self.patterns.data_type:
-            wanted = _TYPE_NAMES[kind] if kind else f"{substitution.n_states}-state"
-            raise InputError(
-                f"{substitution._family.name} is a {wanted} model, but the alignment holds "
-                f"{_TYPE_NAMES[self.patterns.data_type]} data"
-            )
-        if substitution._frequencies != "counted":
-            return model
-        return replace(model, substitution=substitution._with_frequencies(self.counted_frequencies))
-
-    @cached_property
-    def counted_frequencies(self) -> Floats:
-        """State frequencies, with each ambiguous symbol shared out in proportion to them."""
-        sets, counts = self.patterns.state_sets, self.patterns.counts
-        tally = np.sum([np.bincount(row, counts, len(sets)) for row in self.patterns.codes], axis=0)
-        tally[sets.all(axis=1)] = 0
-        frequencies = np.full(sets.shape[1], 1 / sets.shape[1])
-        for _ in range(50 if tally.any() else 0):
-            expected = frequencies * ((tally / (sets @ frequencies)) @ sets)
-            frequencies = np.maximum(expected / expected.sum(), _LEAST_FREQUENCY)
-        return np.asarray(frequencies / frequencies.sum())
+        return self.with_parts(Part(self.topology, part.patterns) for part in self.parts)
 
     @property
-    def missing(self) -> Bools:
-        """Leaves × patterns: where the symbol is a gap or an unknown."""
-        return np.asarray(self.patterns.state_sets.all(axis=1))[self.patterns.codes]
+    def counts(self) -> Floats:
+        return np.concatenate([part.counts for part in self.parts])
 
-    @cached_property
-    def constant_states(self) -> Floats:
-        """Patterns × states: 1 where every leaf allows the state."""
-        bits = 1 << np.arange(self.patterns.state_sets.shape[1])
-        masks = self.patterns.state_sets.astype(int) @ bits
-        common = np.full(len(self.everything), bits.sum())
-        for row in self.patterns.codes:
-            common &= masks[row]
-        return np.asarray((common[:, None] & bits) > 0, dtype=float)
+    @property
+    def n_variable(self) -> float:
+        return sum(part.n_variable for part in self.parts)
 
-    def log_invariant_odds(self, model: Model) -> Floats | None:
-        """For each pattern, log(p / (1 − p) · P(pattern | invariant site)); None without +I."""
-        if not model.invariant:
-            return None
-        chances = self.constant_states @ model.substitution.frequencies
-        with np.errstate(divide="ignore"):
-            return np.log(chances * model.invariant * model._rate_scale)
+    @property
+    def site_numbers(self) -> Ints:
+        return np.sort(np.concatenate([part.patterns.site_numbers for part in self.parts]))
 
-    def with_invariant_sites(self, model: Model, variable: Floats) -> Floats:
-        """Mix the invariant class into the log-likelihoods of the variable one."""
-        odds = self.log_invariant_odds(model)
-        if odds is None:
-            return variable
-        with np.errstate(invalid="ignore"):
-            mixed: Floats = np.logaddexp(odds, variable) - np.log(model._rate_scale)
-        return mixed
+    @property
+    def site_patterns(self) -> Ints:
+        """The pattern of each site, in alignment order."""
+        starts = np.cumsum([0, *(len(part.counts) for part in self.parts)])
+        own = [
+            part.patterns.site_patterns + at for part, at in zip(self.parts, starts, strict=False)
+        ]
+        numbers = np.concatenate([part.patterns.site_numbers for part in self.parts])
+        return np.concatenate(own)[np.argsort(numbers, kind="stable")]
+
+    def sample(self, size: int) -> tuple["Problem", list[Ints]]:
+        """About this many patterns, weighted to stand for all, and their places in each part.
+
+        They are taken at even steps through the sorted patterns, which needs no random numbers.
+        """
+        total = sum(len(part.counts) for part in self.parts)
+        parts, places = [], []
+        for part in self.parts:
+            wanted = max(size * len(part.counts) / total, _FEWEST_SAMPLED)
+            if len(part.counts) < 1.5 * wanted:
+                parts.append(part)
+                places.append(part.everything)
+                continue
+            counts = part.counts[part.order]
+            chances = counts / counts.sum()
+            for _ in range(20):
+                chances = np.minimum(chances * wanted / chances.sum(), 1)
+            taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+            places.append(part.order[taken])
+            parts.append(part.some(places[-1], (counts / chances)[taken]))
+        return self.with_parts(parts), places
+
+    def bound(self, model: _Model) -> _Model:
+        """The model, checked against the data and with any counted frequencies filled in."""
+        names, bound = getattr(model, "names", [None]), []
+        for name, part, (own, _) in zip(names, self.parts, model._parts(), strict=True):
+            try:
+                bound.append(_bound(part, own))
+            except InputError as error:
+                place = "" if name is None else f"partition {shown(name)}: "
+                raise InputError(f"{place}{error}") from None
+        return cast(_Model, model._each(bound))
+
+    def list_sites(self, patterns: Bools) -> str:
+        """Name the sites that show these patterns, by their 1-based numbers."""
+        return _listed(self.site_numbers[patterns[self.site_patterns]])
+
+    def impossible(self, patterns: Bools) -> str:
+        return (
+            f"different states meet across branches of length zero, which is impossible, at "
+            f"{self.list_sites(patterns)}"
+        )
 
 
-def scaled_system(model: Model) -> Eigensystem:
-    """Q's eigensystem at the variable sites, which run faster when some sites are invariant."""
-    system = model.substitution._eigensystem()
-    return replace(system, values=system.values * model._rate_scale)
+def _listed(numbers: Ints) -> str:
+    listed = ", ".join(map(str, numbers[:_SITES_LISTED]))
+    more = f" and {len(numbers) - _SITES_LISTED} more" if len(numbers) > _SITES_LISTED else ""
+    return f"site{'s' * (len(numbers) > 1)} {listed}{more}"
+
+
+def _bound(part: Part, model: Model) -> Model:
+    substitution = model.substitution
+    kind = data_type_of(substitution.n_states)
+    if kind != part.patterns.data_type:
+        wanted = _TYPE_NAMES[kind] if kind else f"{substitution.n_states}-state"
+        raise InputError(
+            f"{substitution._family.name} is a {wanted} model, but the alignment holds "
+            f"{_TYPE_NAMES[part.patterns.data_type]} data"
+        )
+    if model.ascertained:
+        _refuse_constant_sites(part)
+    if substitution._frequencies != "counted":
+        return model
+    return replace(model, substitution=substitution._with_frequencies(part.counted_frequencies))
+
+
+def _refuse_constant_sites(part: Part) -> None:
+    patterns, constant = part.patterns, np.asarray(part.constant_states.any(axis=1))
+    if not constant.any():
+        return
+    ambiguous = (patterns.state_sets.sum(axis=1) > 1) & ~patterns.state_sets.all(axis=1)
+    unsure = int(part.counts @ (constant & ambiguous[patterns.codes].any(axis=0)))
+    numbers = patterns.site_numbers[constant[patterns.site_patterns]]
+    maybe = f", or could be through ambiguity codes ({unsure:,} of them)" if unsure else ""
+    raise InputError(
+        f"+ASC is for data without constant sites, but {len(numbers):,} are constant over the "
+        f"tree's leaves{maybe}: {_listed(numbers)}. Leave out +ASC, or drop them with "
+        '--sites variable (in Python, sites="variable" in read_alignment)'
+    )

@@ -7,6 +7,7 @@ distinct patterns.
 
 import heapq
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,9 +21,30 @@ class Topology:
     """The binary form: the leaves, then the joins in the order of evaluation, the root last."""
 
     n_leaves: int
-    joins: tuple[tuple[int, int], ...]  # the larger child first
+    joins: tuple[tuple[int, int], ...]  # the larger child first; an only child is followed by -1
     node_of_branch: Ints  # for each branch of the original tree; -1 for a stem above all leaves
     has_branch: Bools  # false for the root and for the joins that resolve a polytomy
+
+    @cached_property
+    def schedule(self) -> tuple[Ints, Ints]:
+        """The ``steps`` and ``slots`` of a block."""
+        codes = len(self.has_branch)
+        steps: list[tuple[int, int, int]] = []
+        for node, (first, second) in enumerate(self.joins, self.n_leaves):
+            steps += [(leaf, codes, codes) for leaf in (first, second) if 0 <= leaf < self.n_leaves]
+            steps.append((node, first, codes if second < 0 else second))
+        slots, free = [0] * codes, list(range(codes, -1, -1))
+        for node, *children in steps:
+            slots[node] = free.pop()
+            free += [slots[child] for child in children if child < codes]
+        return np.array(steps, dtype=np.int64), np.array(slots, dtype=np.int64)
+
+    def leaves_below(self, counted: Bools) -> Ints:
+        """For each node, how many of these leaves it has."""
+        below = counted.astype(int).tolist()
+        for first, second in self.joins:
+            below.append(below[first] + below[second])
+        return np.array(below)
 
     def lengths(self, original: Floats) -> Floats:
         """The length above each node, from the lengths of the original tree."""
@@ -51,8 +73,18 @@ class Skeleton:
 
 
 def topology_of(tree: TreeArrays) -> Topology:
-    parents, rows, node_of_branch = _centred(tree)
-    n_leaves = len(tree.leaves)
+    return _binary(*_centred(tree), len(tree.leaves))
+
+
+def topology_as_given(tree: TreeArrays) -> Topology:
+    """With the tree's own root and every one of its nodes, which ``node_of_branch`` then names."""
+    last, rows = len(tree.parents) - 1, np.full(len(tree.parents), -1)
+    rows[tree.leaves] = np.arange(len(tree.leaves))
+    parents = [-1, *(last - tree.parents[-2::-1]).tolist()]
+    return _binary(parents, rows[::-1].tolist(), np.arange(last, -1, -1), len(tree.leaves))
+
+
+def _binary(parents: list[int], rows: list[int], node_of_branch: Ints, n_leaves: int) -> Topology:
     sizes = [1] * n_leaves
     pairs: list[tuple[int, int]] = []
     node_of = list(rows)
@@ -60,6 +92,10 @@ def topology_of(tree: TreeArrays) -> Topology:
         if not children:
             continue
         heap = sorted((sizes[node_of[child]], node_of[child]) for child in children)
+        if len(heap) == 1:
+            pairs.append((heap[0][1], -1))
+            sizes.append(heap[0][0])
+            heap = [(sizes[-1], len(sizes) - 1)]
         while len(heap) > 1:
             (small_size, small), (large_size, large) = heapq.heappop(heap), heapq.heappop(heap)
             heapq.heappush(heap, (small_size + large_size, len(sizes)))

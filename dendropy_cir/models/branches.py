@@ -1,25 +1,26 @@
 """What happens along one branch: the steps that transition matrices and simulation share."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
+from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.model import Model
-from dendropy_cir.models.rates.chain import RateChain
-from dendropy_cir.models.rates.continuous import ContinuousRates
+from dendropy_cir.models.rates.chain import Diffusion, RateChain
 
 
 def known_parts(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
     """The eigensystem of a variable site, sped up for ``+I``, and the law of its rate."""
-    model._require_values()
-    system = model.substitution._eigensystem()
-    system = replace(system, values=system.values * model._rate_scale)
-    rates = model.rates
-    return system, rates.process if isinstance(rates, ContinuousRates) else rates.chain()
+    first, *others = (each for each in model._classes() if each.pace)
+    if others or (isinstance(first.law, Diffusion) and first.law.nu):
+        raise InputError(
+            f"under {model}, a matrix for given rates is not defined: with lasting classes or "
+            "profiles it depends on the class too, and with jumps it has no closed form"
+        )
+    return first.system, first.law.process if isinstance(first.law, Diffusion) else first.law
 
 
 def state_matrices(system: Eigensystem, changes: Floats) -> Floats:

@@ -4,8 +4,8 @@ The names start with an underscore because users hold these objects, and may not
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from dendropy_cir.common.errors import InputError
@@ -97,6 +97,37 @@ class RatesInterface(Parameterised):
 
 
 class ModelInterface(Parameterised):
+    """A model of a whole alignment. A plain ``Model`` is its own one partition."""
+
+    @abstractmethod
+    def _parts(self) -> list[tuple[Any, float]]:
+        """Each partition's ``Model`` and speed."""
+
+    @abstractmethod
+    def _each(self, models: Iterable[Any]) -> Self:
+        """A copy with these models in the partitions."""
+
+    @abstractmethod
+    def _shares(self) -> Floats:
+        """Each partition's share of the sites."""
+
+    @property
+    @abstractmethod
+    def _names(self) -> list[dict[str, str]]:
+        """For each partition's unknowns, "speed" among them, their names in the whole model."""
+
+    def _by_log_speeds(self, speeds: Floats, slopes: Floats) -> Floats:
+        """From slopes by the logs of the speeds, those by the logs of their unknowns."""
+        return slopes
+
+    def _with_rates(self, rates: Any) -> Self:
+        """A copy with this rate model in every partition."""
+        return self._each(replace(model, rates=rates) for model, _ in self._parts())
+
+
+class PartInterface(ModelInterface):
+    """The model of one partition."""
+
     @property
     @abstractmethod
     def _rate_scale(self) -> float:
@@ -106,6 +137,7 @@ class ModelInterface(Parameterised):
     def _classes(self, speed: float = 1.0) -> list[Any]:
         """The ``SiteClass``es, on a tree stretched by ``speed``."""
 
-    @abstractmethod
-    def _with_rates(self, rates: Any) -> Self:
-        """A copy with another rate model."""
+
+class PartitionsInterface(ModelInterface):
+    _sizes: tuple[int, ...]  # in sites
+    _shared: tuple[frozenset[str], ...]

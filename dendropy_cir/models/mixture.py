@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dendropy_cir.common.types import Floats
 from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.rates.chain import Diffusion, RateChain
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
@@ -37,21 +38,25 @@ class SiteClass:
         return replace(system, values=system.values * self.pace)
 
 
-def rate_correlation(classes: Sequence[SiteClass], distance: float) -> float:
-    """The correlation of a site's rates at two points that far apart; 1 if rates do not vary."""
-    mean = square = product = 0.0
+def rate_moments(classes: Sequence[SiteClass], distance: float) -> Floats:
+    """The mean of a site's rate, of its square, and of its product with the rate that far away."""
+    moments = np.zeros(3)
     for each in classes:
         if isinstance(law := each.law, Diffusion):
-            own_mean, own_square = 1.0, 1 + 1 / law.alpha
-            own_product = 1 + math.exp(-(law.b + law.nu) * each.stretch * distance) / law.alpha
+            kept = math.exp(-(law.b + law.nu) * each.stretch * distance)
+            own = [1.0, 1 + 1 / law.alpha, 1 + kept / law.alpha]
         else:
-            own_mean, own_square = law.weights @ law.rates, law.weights @ law.rates**2
-            own_product = _mean_product(law, each.stretch * distance)
-        mean += each.weight * each.factor * own_mean
-        square += each.weight * each.factor**2 * own_square
-        product += each.weight * each.factor**2 * own_product
+            own = [float(law.weights @ law.rates**power) for power in (1, 2)]
+            own.append(_mean_product(law, each.stretch * distance))
+        moments += each.weight * each.factor ** np.array([1, 2, 2]) * own
+    return moments
+
+
+def correlation_of(moments: Floats) -> float:
+    """Of a site's rates at the two points; 1 if rates do not vary."""
+    mean, square, product = moments.tolist()
     variance = square - mean**2
-    return float(1 - max(square - product, 0) / variance) if variance > 1e-12 else 1.0
+    return float(1 - max(square - product, 0) / variance) if variance > 1e-12 * square else 1.0
 
 
 def _mean_product(chain: RateChain, distance: float) -> float:

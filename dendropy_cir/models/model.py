@@ -1,13 +1,14 @@
 """A whole model: substitutions, rates and invariant sites."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dendropy_cir.common.arguments import checked_or_unknown
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.models.interface import ModelInterface
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.interface import PartInterface
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.parameters import Parameter, braces
 from dendropy_cir.models.rates.chain import RateModel
@@ -21,7 +22,7 @@ _ONE_RATE = ConstantRate().chain()
 
 
 @dataclass(frozen=True, repr=False)
-class Model(ModelInterface):
+class Model(PartInterface):
     """A substitution model, a rate model, and the share of invariant sites (``None`` to fit it).
 
     With a share p of invariant sites, the other sites' rates are divided by 1 − p.
@@ -127,8 +128,19 @@ class Model(ModelInterface):
             classes.append(SiteClass(self.invariant, substitution, _ONE_RATE, speed, 0.0))
         return classes
 
-    def _with_rates(self, rates: RateModel) -> "Model":
-        return replace(self, rates=rates)
+    def _parts(self) -> list[tuple["Model", float]]:
+        return [(self, 1.0)]
+
+    def _each(self, models: Iterable["Model"]) -> "Model":
+        (model,) = models
+        return model
+
+    def _shares(self) -> Floats:
+        return np.ones(1)
+
+    @property
+    def _names(self) -> list[dict[str, str]]:
+        return [{parameter.name: parameter.name for parameter in self._unknowns()}]
 
     def _spell(self, digits: int | None = None) -> str:
         invariant = "" if self.invariant == 0 else "+I" + braces([self.invariant], digits)

@@ -22,6 +22,11 @@ class Parameter:
     offset: float = 0.0
     power: int = 1
 
+    @property
+    def kind(self) -> str:
+        """The name without that of its partition."""
+        return self.name.partition("[")[0]
+
 
 def normalised(values: Iterable[float], total: float | None = None) -> tuple[float, ...]:
     """Divide by ``total`` (the sum by default), unless it is 1 but for rounding.

@@ -1,6 +1,7 @@
 """Substitution probabilities along one branch, while the rate changes."""
 
 import reprlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +11,12 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.models.branches import category_changes, known_parts, state_matrices
 from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.model import Model, as_model
-from dendropy_cir.models.rates.chain import RateChain
+from dendropy_cir.models.rates.chain import Diffusion, RateChain
+from dendropy_cir.models.rates.grids import Grid, chain_on
+
+_FINE_GRID = Grid(96, 1e-25, 0.5)
 
 
 def transition_matrix(
@@ -29,8 +34,8 @@ def transition_matrix(
     These are rates for ``+CIR`` and ``+GC``, and indices into ``model.rates.chain()`` for all
     other models. Arrays broadcast, and give a stack of matrices.
 
-    With ``+I{p}``, the average includes the invariant sites. A given rate is that of a variable
-    site, before it is divided by 1 − p.
+    The average covers invariant sites, lasting classes, profiles and jumps. Under ``+I{p}``, a
+    given rate is that of a variable site, before it is divided by 1 − p.
 
     >>> transition_matrix("JC+CIR{0.5,1}", 0.3)[0].round(4)
     array([0.8044, 0.0652, 0.0652, 0.0652])
@@ -40,10 +45,12 @@ def transition_matrix(
     0.9928
     """
     model, t = as_model(model), non_negative("t", t)
-    system, rates = known_parts(model)
-    values = system.values[:-1]
     if start is None and end is not None:
         raise InputError("end needs start as well")
+    if start is None:
+        return _averaged(model._classes(), t)
+    system, rates = known_parts(model)
+    values = system.values[:-1]
     if isinstance(rates, CIRProcess):
         changes, reachable = _process_changes(rates, values, t, start, end)
     else:
@@ -52,9 +59,38 @@ def transition_matrix(
         changes = joint / shares[..., None] if reachable else joint
     if not reachable:
         raise InputError(f"under {model} the rate cannot go from start to end in time t")
-    if start is None:
-        changes = changes * (1 - (model.invariant or 0.0))
     return state_matrices(system, changes)
+
+
+def _averaged(classes: list[SiteClass], t: Floats) -> Floats:
+    """Over the classes, each weighted by its chance given the first state."""
+    joint: Any = 0.0
+    for each in classes:
+        system, law, times = each.system, each.law, np.asarray(t * each.stretch)
+        values = system.values[:-1]
+        if not isinstance(law, Diffusion):
+            changes = _chain_changes(law, values, times, None, None)[1]
+        elif law.nu:
+            changes = _with_jumps(law, values, times)
+        else:
+            changes = _process_changes(law.process, values, times, None, None)[0]
+        joint = joint + each.weight * system.frequencies[:, None] * state_matrices(system, changes)
+    chances = sum(each.weight * each.substitution.frequencies for each in classes)
+    return np.asarray(joint / np.asarray(chances)[:, None])
+
+
+def _with_jumps(law: Diffusion, values: Floats, t: Floats) -> Floats:
+    """The generating function less 1, from a fine spectral chain."""
+    chain = chain_on(_FINE_GRID, law)
+    assert chain.generator is not None
+    root = np.sqrt(chain.weights)
+    symmetric = chain.generator * root[:, None] / root + values[:, None, None] * np.diag(
+        chain.rates
+    )
+    exponents, vectors = np.linalg.eigh(symmetric)
+    return np.asarray(
+        (np.expm1(t[..., None, None] * exponents) * (root @ vectors) ** 2).sum(axis=-1)
+    )
 
 
 def joint_transition_matrix(

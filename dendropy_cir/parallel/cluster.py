@@ -1,19 +1,58 @@
 """A Dask cluster, checked before it gets any work."""
 
 import logging
-from collections.abc import Callable, Iterator
+import pickle
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NoReturn
+from weakref import WeakKeyDictionary
 
 from dendropy_cir import __version__
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.parallel.team import Team
 
 CONNECT_SECONDS = 5
 
 
+class ClusterTeam(Team):
+    """Workers keep the batches that they are sent, and get only each step's tasks.
+
+    A batch goes out as the result of a job, not as scattered data, so that Dask can make it again
+    when its worker is lost.
+    """
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+    def map(
+        self, work: Callable[[Any, Any], Any], batches: Sequence[Any], tasks: Sequence[Any]
+    ) -> Iterator[Any]:
+        if len(batches) < 2:
+            return map(work, batches, tasks)
+        if new := [batch for batch in batches if batch not in self._kept]:
+            futures = self._client.map(pickle.loads, list(map(pickle.dumps, new)), pure=False)
+            self._kept.update(zip(new, futures, strict=True))
+        kept, pickled = (
+            [self._kept[batch] for batch in batches],
+            {id(task): pickle.dumps(task) for task in tasks},
+        )
+        sent = [pickled[id(task)] for task in tasks]
+        futures = self._client.map(partial(_on_one_thread, work), kept, sent, pure=False)
+        return iter(list(self._client.gather(futures)))
+
+
+def _on_one_thread(work: Callable[[Any, Any], Any], batch: Any, task: bytes) -> Any:
+    with one_blas_thread():
+        return work(batch, pickle.loads(task))
+
+
 @contextmanager
-def cluster_executor(address: str, note: Callable[[str], None]) -> Iterator[Executor]:
+def cluster(address: str, note: Callable[[str], None]) -> Iterator[tuple[Executor, Team]]:
+    """An executor for whole jobs, and a team for the batches of one alignment."""
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -33,7 +72,7 @@ def cluster_executor(address: str, note: Callable[[str], None]) -> Iterator[Exec
         stack.callback(client.close)
         try:
             _check_workers(client, note)
-            yield client.get_executor(pure=False)
+            yield client.get_executor(pure=False), ClusterTeam(client)
         except KilledWorker:
             give_up("one job killed several Dask workers in turn, perhaps for lack of memory")
         except Exception as error:

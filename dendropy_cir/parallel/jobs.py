@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from typing import TypeVar
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.progress import progress_bar
+from dendropy_cir.common.progress import Log, progress_bar
 from dendropy_cir.parallel.waiting import next_in
 
 _Job = TypeVar("_Job")
@@ -91,15 +91,21 @@ def run_jobs(
     *,
     what: str,
     progress: bool | None,
+    each: Callable[[int, _Result], str] | None = None,
 ) -> list[_Result]:
-    """The results in the jobs' order. The first failure is raised, and drops the jobs that wait."""
-    results = {}
+    """The results in the jobs' order. The first failure is raised, and drops the jobs that wait.
+
+    ``each`` sees every result as it comes, and words it for the log.
+    """
+    results, log = {}, Log(progress)
     with (
         progress_bar(progress, desc=what, total=len(jobs)) as bar,
         closing(finished(work, enumerate(jobs), executor)) as futures,
     ):
         for index, future in futures:
             results[index] = future.result()
+            if each:
+                log.finished(each(index, results[index]))
             if bar is not None:
                 bar.update()
     return [results[index] for index in range(len(jobs))]

@@ -7,16 +7,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import loky
 from loky.backend import resource_tracker
-from loky.process_executor import ShutdownExecutorError
-
-from dendropy_cir.parallel.waiting import result_of
 
 _Result = TypeVar("_Result")
 _WATCH_SECONDS = 0.2
@@ -43,22 +40,6 @@ class WorkerPool(Executor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
         self._pool.shutdown(wait, kill_workers=True)
-
-
-class Worker:
-    """One process, which keeps its state between calls."""
-
-    def __init__(self) -> None:
-        self._pool = WorkerPool(1)
-
-    def call(self, work: Callable[..., _Result], /, *arguments: object) -> _Result:
-        try:
-            return result_of(self._pool.submit(work, *arguments))
-        except ShutdownExecutorError:
-            raise BrokenExecutor("the worker process was stopped") from None
-
-    def stop(self) -> None:
-        self._pool.shutdown()
 
 
 @cache

@@ -34,9 +34,11 @@ def plot_paths(
 
     ``covarion`` is any rate model with a finite chain. The default is the on–off chain with the
     mean, variance and autocorrelation of ``cir``. The paths run for ``length`` substitutions per
-    site, by default ``8 / b``. ``ax`` and the result are 2 × 2 arrays of axes.
+    site, by default ``8 / b``. ``ax`` and the result are 2 × 2 arrays of axes. With lasting
+    classes, the paths are those of a class with the factor 1.
     """
     canvas.require_matplotlib()
+    jump_rate = cir._law().nu if isinstance(cir, CIR) else 0.0
     process = cir.process if isinstance(cir, CIR) else cir
     if not isinstance(process, CIRProcess):
         raise InputError(
@@ -44,11 +46,12 @@ def plot_paths(
         )
     if not isinstance(covarion, RateModel | None):
         raise InputError(f"covarion must be a rate model such as Covarion(1, 2), not {covarion!r}")
-    chain = _matching_chain(process) if covarion is None else covarion.chain()
+    forgetting = CIRProcess(process.alpha, process.b + jump_rate)
+    chain = _matching_chain(forgetting) if covarion is None else covarion.chain()
     if length is None:
-        length = 8 / process.b if process.b else 1.0
+        length = 8 / forgetting.b if forgetting.b else 1.0
     length, n_paths = checked("length", length), checked_count("n_paths", n_paths, 1)
-    fastest = max(process.b, 0 if chain.generator is None else -chain.generator.min())
+    fastest = max(forgetting.b, 0 if chain.generator is None else -chain.generator.min())
     if fastest * length > _MOST_CHANGES:
         raise InputError(
             f"rates change too often to draw over a length of {length:g}; "
@@ -56,8 +59,8 @@ def plot_paths(
         )
     generator, axes = as_generator(rng), _grid(ax)
 
-    times = np.linspace(0, length, 500 + int(10 * process.b * length))
-    for number, rates in enumerate(process.sample_paths(times, n_paths, rng=generator)):
+    times = np.linspace(0, length, 500 + int(10 * forgetting.b * length))
+    for number, rates in enumerate(_paths(process, jump_rate, times, n_paths, generator)):
         look: dict[str, Any] = {"color": _COLOURS[number % len(_COLOURS)], "linewidth": 1}
         axes[0, 0].plot(times, rates, **look)
         axes[1, 0].plot(times, _integral(times, (rates[:-1] + rates[1:]) / 2), **look)
@@ -68,9 +71,23 @@ def plot_paths(
         axes[0, 1].plot(jumps, levels, drawstyle="steps-post", **look)
 
     rival = "Covarion, same variance and memory" if covarion is None else covarion._spell(3)
-    titles = CIR(process.alpha, process.b)._spell(3), rival or "Constant rate"
+    titles = CIR(process.alpha, process.b, nu=jump_rate)._spell(3), rival or "Constant rate"
     _annotate(axes, titles, length)
     return axes
+
+
+def _paths(
+    process: CIRProcess, jump_rate: float, times: Floats, n_paths: int, rng: np.random.Generator
+) -> Floats:
+    """After any jump within a step, the rate at its end has the stationary law."""
+    if not jump_rate:
+        return process.sample_paths(times, n_paths, rng=rng)
+    rates = [process.sample_stationary(n_paths, rng=rng)]
+    for step in np.diff(times):
+        drifted = process.sample_transition(step, rates[-1], rng=rng)
+        stays = rng.random(n_paths) < np.exp(-jump_rate * step)
+        rates.append(np.where(stays, drifted, process.sample_stationary(n_paths, rng=rng)))
+    return np.array(rates).T
 
 
 def _matching_chain(process: CIRProcess) -> RateChain:

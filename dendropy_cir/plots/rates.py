@@ -79,6 +79,8 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
 
     ax.set_xlabel("distance from the root, in substitutions per site", size=9)
     title = f"Site {site}: mean rate {rates.site_mean[column]:.3g}"
+    if np.ptp(rates.lasting_factor) > 1e-9:
+        title += f", lasting {rates.lasting_factor[column]:.2g}"
     _title(ax, title + (f", gain {rates.gain[column]:.2f}" if rates.gain.any() else ""))
     add_colour_bar(ax, branches)
     return ax

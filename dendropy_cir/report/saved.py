@@ -12,23 +12,23 @@ import numpy as np
 
 from dendropy_cir import __version__
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
-from dendropy_cir.analyses.compare.run import Comparison
+from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
+from dendropy_cir.fitting.correlation import path_shares
 from dendropy_cir.fitting.profiles import Interval
-from dendropy_cir.models.interface import Family
-from dendropy_cir.models.model import Model
-from dendropy_cir.models.strings.parse import parse_model
-from dendropy_cir.models.substitution.reversible import SubstitutionModel
+from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.report.files import write_atomic
+from dendropy_cir.report.saved_models import model_from_record, model_record
 
-FORMAT, FORMAT_VERSION = "dendropy-cir", 1
+FORMAT, FORMAT_VERSION = "dendropy-cir", 2
 _FIT_FIELDS = ("name", "n_parameters", "converged", "branch_lengths", "scale")
 _FIT_NUMBERS = ("log_likelihood", "error", "tree_length", "tree_depth")
 _TEST_FIELDS = ("null", "alternative", "statistic", "p_value", "free_rates_p_value", "converged")
+_NEW_TEST_NUMBERS = ("free_rates_statistic", "rate_correlation", "jump_p_value", "drift_p_value")
 
 
 def json_text(content: object) -> str:
@@ -52,30 +52,36 @@ def result_text(result: Fit | Comparison) -> str:
         return json_text(header | {"kind": "fit"} | _fit_record(result))
     if not isinstance(result, Comparison):
         raise InputError(f"only a Fit or a Comparison can be saved, not {type(result).__name__}")
-    test = result.heterotachy
-    derived = ("guarded_p_value", "significant", "bootstrap_p_value", "bootstrap_statistics")
     body = {
         "kind": "comparison",
         "verdict": result.verdict,
-        "heterotachy": test and {name: getattr(test, name) for name in _TEST_FIELDS + derived},
+        "heterotachy": result.heterotachy and _test_record(result.heterotachy),
         "fits": [_fit_record(fit) for fit in result.fits],
     }
     return json_text(header | body)
 
 
+def _test_record(test: HeterotachyTest) -> dict[str, Any]:
+    derived = ("guarded_p_value", "significant", "weak", "mechanism", "bootstrap_p_value")
+    names = (*_TEST_FIELDS, *_NEW_TEST_NUMBERS, *derived, "bootstrap_statistics")
+    return {name: getattr(test, name) for name in names} | {
+        "rate_correlation_interval": test.rate_correlation_interval
+        and vars(test.rate_correlation_interval),
+        "fit": test.fit and _fit_record(test.fit),
+        "null_fit": test.null_fit and _fit_record(test.null_fit),
+        "jump_fits": [_fit_record(fit) for fit in test.jump_fits],
+    }
+
+
 def _fit_record(fit: Fit) -> dict[str, Any]:
     listed = (*_FIT_FIELDS, *_FIT_NUMBERS, "n_sites", "aic", "aicc", "bic", "at_bounds", "notes")
-    family = fit.model.substitution._family
-    # A model file may be gone by the time that the result is read, so its numbers come along.
-    from_file = type(fit.model.substitution) is SubstitutionModel and family.n_states == 20
-    matrix = {"name": family.name, "pairs": family.pairs, "frequencies": family.default_frequencies}
     return {
-        "model": str(fit.model),
+        **model_record(fit.model),
         **{name: getattr(fit, name) for name in listed},
         "parameters": fit.model.parameters,
         "derived": fit.derived,
+        "rate_correlation": fit.rate_correlation,
         "intervals": {name: vars(interval) for name, interval in fit.intervals.items()},
-        "model_file": matrix if from_file and not family.parameters else None,
         "tree": newick(fit.tree).strip(),
         "tree_label": fit.tree.label,
         "site_log_likelihoods": fit.site_log_likelihoods,
@@ -99,56 +105,64 @@ def load_result(path: str | os.PathLike[str]) -> Fit | Comparison:
         raise InputError(f"{path} is not a JSON result: {error}") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path} is not a fit or a comparison saved by dendropy-cir")
-    if record.get("format_version") != FORMAT_VERSION:
+    if record.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format version {record.get('format_version')}, and this release reads "
-            f"version {FORMAT_VERSION}; upgrade dendropy-cir"
+            f"versions up to {FORMAT_VERSION}; upgrade dendropy-cir"
         )
     try:
         return {"fit": _fit_from, "comparison": _comparison_from}[record["kind"]](record)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged: {cause}") from None
 
 
 def _comparison_from(record: dict[str, Any]) -> Fit | Comparison:
-    saved = record["heterotachy"]
-    test = saved and HeterotachyTest(
+    saved, fits = record["heterotachy"], tuple(map(_fit_from, record["fits"]))
+    if not fits:
+        raise ValueError("it has no fits")
+    if saved is None:
+        return Comparison(fits, None)
+    test = HeterotachyTest(
         **{name: saved[name] for name in _TEST_FIELDS},
         bootstrap_statistics=np.array(saved["bootstrap_statistics"], dtype=float),
     )
-    return Comparison(tuple(map(_fit_from, record["fits"])), test)
+    if saved.get("fit") is None:  # made by the test of format 1, whose words it keeps
+        return Comparison(fits, test, str(record["verdict"]))
+    numbers: dict[str, Any] = {
+        name: None if saved[name] is None else float(saved[name]) for name in _NEW_TEST_NUMBERS
+    }
+    test = replace(
+        test,
+        **numbers,
+        rate_correlation_interval=_interval_from(saved["rate_correlation_interval"]),
+        fit=_fit_from(saved["fit"]),
+        null_fit=_fit_from(saved["null_fit"]),
+        jump_fits=tuple(map(_fit_from, saved["jump_fits"])),
+    )
+    return Comparison(fits, test)
+
+
+def _interval_from(saved: dict[str, Any]) -> Interval:
+    profile = tuple((float(value), float(height)) for value, height in saved["profile"])
+    return Interval(float(saved["lower"]), float(saved["upper"]), profile)
 
 
 def _fit_from(record: dict[str, Any]) -> Fit:
     tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
     tree.label = record["tree_label"]
+    arrays = encode_tree(tree, for_fitting=True)
+    topology = topology_of(arrays)
     fields = {name: record[name] for name in _FIT_FIELDS}
     fields |= {name: float(record[name]) for name in _FIT_NUMBERS}
     return Fit(
         **fields,
-        model=_model_from(record["model"], record["model_file"]),
+        model=model_from_record(record),
         at_bounds=tuple(record["at_bounds"]),
         notes=tuple(record["notes"]),
-        intervals={
-            name: Interval(
-                float(saved["lower"]),
-                float(saved["upper"]),
-                tuple((float(value), float(height)) for value, height in saved["profile"]),
-            )
-            for name, saved in record["intervals"].items()
-        },
+        intervals={name: _interval_from(saved) for name, saved in record["intervals"].items()},
         site_log_likelihoods=np.array(record["site_log_likelihoods"], dtype=float),
-        _lengths=encode_tree(tree, for_fitting=True).lengths,
+        _lengths=arrays.lengths,
+        _distance=float(path_shares(topology) @ topology.lengths(arrays.lengths)),
         tree=tree,
     )
-
-
-def _model_from(text: str, matrix: dict[str, Any] | None) -> Model:
-    if matrix is None:
-        return Model(**parse_model(text, files=False))
-    family = Family(matrix["name"], 20, (), tuple(matrix["pairs"]), tuple(matrix["frequencies"]))
-    suffixes = text.removeprefix(family.name)
-    rest = Model.parse("LG" + suffixes)
-    frequencies = rest.substitution._frequencies if "+F" in suffixes else None
-    return replace(rest, substitution=SubstitutionModel._of_family(family, (), frequencies))

@@ -32,10 +32,12 @@ def _rounded(values: Floats) -> list[float]:
 def site_table(rates: SiteRates) -> str:
     rank = {site: place for place, site in enumerate(rates.ranking.tolist(), 1)}
     columns = zip(
-        rates.sites.tolist(), _rounded(rates.site_mean), _rounded(rates.gain), strict=True
+        rates.sites.tolist(),
+        *map(_rounded, (rates.site_mean, rates.gain, rates.lasting_factor)),
+        strict=True,
     )
-    rows = ([site, mean, gain, rank[site]] for site, mean, gain in columns)
-    return tsv([["site", "mean_rate", "gain", "rank"], *rows])
+    rows = ([site, mean, gain, rank[site], factor] for site, mean, gain, factor in columns)
+    return tsv([["site", "mean_rate", "gain", "rank", "lasting_factor"], *rows])
 
 
 def matrix_table(names: Sequence[str], sites: Ints, values: Floats) -> str:

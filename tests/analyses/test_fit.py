@@ -8,9 +8,9 @@ import pytest
 from scipy import optimize
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.fit.run import Estimator, FitOptions
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
 from dendropy_cir.analyses.inputs import prepare
-from dendropy_cir.likelihood import objective
+from dendropy_cir.likelihood import batches
 from dendropy_cir.likelihood.problem import Problem
 from tests.support.twins import HKY, chars_of, every_pattern, example, random_tree, tree_of
 
@@ -33,6 +33,8 @@ def data():
         ("K80{3}+COV{0.7,0.3}", "K80+COV"),
         ("K80{3}+GAL4{0.6,0.5}", "K80+GAL4"),
         ("JC+R2{0.7,0.4,0.3,2.4}", "JC+R2"),
+        ("JC+R2{0.6,0.2,0.4,2.2}+CIR{1,0.8}", "JC+R2+CIR{1,?}"),
+        ("K80{3}+CIR{0.5,0}+JUMP{0.7}", "K80+GC+JUMP"),
     ],
 )
 def test_known_values_come_back_from_exact_pattern_frequencies(truth, template):
@@ -40,8 +42,8 @@ def test_known_values_come_back_from_exact_pattern_frequencies(truth, template):
     chars = chars_of(every_pattern(tree))
     counts = 1e7 * np.exp(dc.score(tree, chars, truth, tolerance=1e-8).site_log_likelihoods)
     flat = prepare(tree_of("((a,b),(c,d),e);"), chars, branch_lengths="free")
-    assert (flat.patterns.site_patterns == np.arange(len(counts))).all()
-    problem = Problem(flat.tree, replace(flat.patterns, counts=counts))
+    assert (flat.parts[0].patterns.site_patterns == np.arange(len(counts))).all()
+    problem = Problem(flat.tree, replace(flat.parts[0].patterns, counts=counts))
     result = Estimator(problem, FitOptions()).estimate(dc.Model.parse(template))
     assert result.converged
     assert result.model.parameters == pytest.approx(dc.Model.parse(truth).parameters, rel=5e-3)
@@ -128,6 +130,8 @@ NESTED = [
     ("", "+G4"), ("", "+GC"), ("", "+I"), ("", "+COV"), ("+GC", "+CIR"), ("+G4", "+GAL4"),
     ("+G4", "+R4"), ("+G4", "+COV+G4"), ("+G4", "+I+G4"), ("+I", "+I+G4"), ("+CIR", "+I+CIR"),
     ("+I+GC", "+I+CIR"), ("+R2", "+R3"), ("+R3", "+R4"), ("+COV", "+COV+G4"),
+    ("+GC", "+R3+GC"), ("+R3+GC", "+R3+CIR"), ("+CIR", "+R3+CIR"), ("+CIR", "+CIR+JUMP"),
+    ("+GC+JUMP", "+CIR+JUMP"), ("+R3+CIR", "+R3+CIR+JUMP"), ("+R3+GC", "+R4+GC"),
 ]  # fmt: skip
 
 
@@ -176,7 +180,7 @@ def test_running_out_of_iterations_is_reported(data):
 
 
 def test_the_same_result_every_time_and_on_any_number_of_threads(data, monkeypatch):
-    monkeypatch.setattr(objective, "BLOCK_PATTERNS", 100)
+    monkeypatch.setattr(batches, "BATCH_PATTERNS", 100)
     first, second = (dc.fit(*data, "HKY+CIR", threads=threads) for threads in (1, 2))
     assert (first.model, first.log_likelihood) == (second.model, second.log_likelihood)
 

@@ -1,15 +1,15 @@
 """The reverse pass against finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import prepare
-from dendropy_cir.likelihood import objective as objective_module
-from dendropy_cir.likelihood.engine import pruning
+from dendropy_cir.analyses.inputs import Inputs
+from dendropy_cir.likelihood import batches, sheets
 from dendropy_cir.likelihood.objective import Objective
-from dendropy_cir.likelihood.quadrature.refinement import grid_of
-from dendropy_cir.models.rates.continuous import ContinuousRates
+from dendropy_cir.likelihood.tangents import lifted
 from tests.support.twins import AWKWARD_TREES, chars_of, random_rows, random_tree, tree_of
 
 MODELS = [
@@ -19,20 +19,31 @@ MODELS = [
     "TN93+R3",
     "HKY+FO+COV+G2",
     "SYM+I+GAL3",
+    "HKY+R3+CIR+JUMP",
+    "K80+I+R2+GC",
 ]
 
 
-def check_slope(tree, chars, text, fixed=None, n_rates=(10, 14), n_lengths=12):
-    problem = prepare(tree, chars)
-    template = problem.bound(dc.Model.parse(text))
+@pytest.fixture(autouse=True)
+def small_groups(monkeypatch):
+    monkeypatch.setattr(sheets, "_SMALLEST_GROUP", 1)
+
+
+def check_slope(tree, chars, text, fixed=None, n_lengths=12, partitions=None, **changes):
+    inputs = Inputs(chars, partitions)
+    problem = inputs.problem(tree)
+    template = problem.bound(replace(inputs.model(text), **changes))
     lengths = np.maximum(problem.topology.lengths(problem.tree.lengths), 1e-6)
     lengths *= problem.topology.has_branch
-    groups = [(None, problem.everything)]
-    if isinstance(template.rates, ContinuousRates):
-        groups = [(grid_of(k, lengths), problem.everything[i::2]) for i, k in enumerate(n_rates)]
-    objective = Objective(problem, template, groups)
     rng = np.random.default_rng(5)
     values = {p.name: p.start * rng.uniform(0.7, 1.4) for p in template._unknowns()} | (fixed or {})
+    rungs = []  # two grids, each for half of the patterns
+    for part, (model, _) in zip(
+        problem.parts, template._filled(lifted(values))._parts(), strict=True
+    ):
+        width = len(part.counts) + model.ascertained * model.substitution.n_states
+        rungs.append(np.resize([2, 3], (len(model._classes()), width)))
+    objective = Objective(problem, template, rungs, values, lengths)
     slope = objective.slope(values, lengths)
 
     def differences(at, value):
@@ -68,6 +79,7 @@ def test_on_awkward_trees(newick, text):
     [
         ("HKY+I+CIR", {"b": 0.0, "invariant": 0.0}),
         ("HKY+GAL4", {"nu": 0.0}),
+        ("HKY+R2+CIR+JUMP", {"nu": 0.0, "b": 0.0}),
         ("GTR+FQ+CIR", dict.fromkeys(["AC", "AG", "AT", "CG", "CT"], 1.0)),
     ],
 )
@@ -78,8 +90,7 @@ def test_on_bounds_and_at_equal_eigenvalues(text, fixed):
 
 @pytest.mark.parametrize("text", ["HKY+G4", "HKY+GAL3"])
 def test_through_scaling_blocks_and_chunks(text, monkeypatch):
-    monkeypatch.setattr(objective_module, "BLOCK_PATTERNS", 30)
-    monkeypatch.setattr(pruning, "CHUNK_ENTRIES", 100)
+    monkeypatch.setattr(batches, "BATCH_PATTERNS", 30)
     tree = random_tree(150, seed=4)
     check_slope(tree, chars_of(random_rows(tree, 50, seed=5)), text, n_lengths=5)
 
@@ -93,3 +104,34 @@ def test_on_protein():
     tree = random_tree(6, seed=6)
     chars = dc.simulate(tree, "LG+CIR{0.7,0.5}", 30, rng=7)
     check_slope(tree, chars, "WAG+FO+CIR", n_lengths=4)
+
+
+@pytest.mark.parametrize("text", ["LG+C10+F+I+G2", "LG+C10Opt+R2+CIR"])
+def test_on_profile_mixtures(text):
+    tree = random_tree(5, seed=6)
+    check_slope(tree, dc.simulate(tree, "LG+G4{0.7}", 20, rng=7), text, n_lengths=2)
+
+
+@pytest.mark.parametrize("text", ["HKY+FO+ASC", "K80+R2+CIR+ASC"])
+def test_without_constant_sites(text):
+    tree = random_tree(6, seed=6)
+    check_slope(tree, dc.simulate(tree, "JC+ASC", 40, rng=7), text)
+
+
+def test_on_two_states():
+    tree = random_tree(6, seed=6)
+    check_slope(tree, dc.simulate(tree, "JC2+G4{1}", 40, rng=7), "GTR2+FO+I+CIR")
+
+
+@pytest.mark.parametrize("mean_one", [False, True])
+def test_on_partitions_that_share_some_values(mean_one):
+    tree, shared = random_tree(6, seed=6), frozenset({"b", "rate1"})
+    check_slope(
+        tree,
+        chars_of(random_rows(tree, 60, seed=3)),
+        "HKY+R2+CIR",
+        partitions="codons",
+        _shared=(shared, shared, frozenset({"b"})),
+        _reference=1,
+        _mean_one=mean_one,
+    )

@@ -13,7 +13,9 @@ from dendropy_cir.likelihood.monte_carlo import draws as _rate_draws
 from dendropy_cir.likelihood.monte_carlo.average import monte_carlo_log_likelihoods
 from dendropy_cir.likelihood.topology import skeleton_of
 from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.model import as_model
+from dendropy_cir.models.rates.chain import Diffusion
 from tests.support.closed_forms import all_patterns, arrays_of, patterns_of
 
 SUBSTITUTION = as_model("HKY{4}+F{0.1,0.2,0.3,0.4}").substitution
@@ -27,10 +29,15 @@ SITES = patterns_of(
 )
 
 
-def estimate(tree, patterns, process=PROCESS, n_samples=256, seed=1, **options):
-    rng = np.random.default_rng(seed)
+def estimate(tree, patterns, process=PROCESS, n_samples=256, seed=1, rate_scale=1, invariant=None):
+    classes = [SiteClass(1, SUBSTITUTION, Diffusion(process.alpha, process.b), 1, rate_scale)]
     return monte_carlo_log_likelihoods(
-        tree, patterns, SYSTEM, process, n_samples=n_samples, rng=rng, **options
+        tree,
+        patterns,
+        classes,
+        n_samples=n_samples,
+        rng=np.random.default_rng(seed),
+        known=invariant,
     )
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 
+import numba
 import numpy as np
 import pytest
 from dendropy.model.discrete import Hky85
@@ -9,9 +10,8 @@ from scipy import integrate, special, stats
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.inputs import prepare
-from dendropy_cir.likelihood.engine import pruning
-from dendropy_cir.likelihood.engine.blocks import make_blocks
-from dendropy_cir.likelihood.engine.operators import ChainOperators
+from dendropy_cir.likelihood import batches
+from dendropy_cir.likelihood.engine.simd import at, multiply, multiply_lanes
 from tests.support.twins import (
     AWKWARD_TREES,
     GTR,
@@ -84,16 +84,29 @@ def test_two_states_match_the_closed_form():
 
 def test_blocks_chunks_and_threads_change_nothing(monkeypatch):
     tree = random_tree(20, seed=2)
-    problem = prepare(tree, chars_of(random_rows(tree, 500, seed=3)))
-    model = dc.Model.parse(GTR + "+GAL4{0.5,1}")
-    lengths = problem.topology.lengths(problem.tree.lengths)
-    operators = ChainOperators(model.substitution._eigensystem(), model.rates.chain(), lengths)
-    whole = problem.evaluate(operators, problem.everything)
-    monkeypatch.setattr(pruning, "CHUNK_ENTRIES", 300)
-    problem._all_blocks = make_blocks(problem.topology, problem.patterns, problem.everything, 70)
-    problem.threads = 2
-    assert len(problem._all_blocks) > 4
-    np.testing.assert_allclose(problem.evaluate(operators, problem.everything), whole, rtol=1e-13)
+    data = tree, chars_of(random_rows(tree, 500, seed=3)), GTR + "+GAL4{0.5,1}"
+    whole = dc.score(*data).site_log_likelihoods
+    monkeypatch.setattr(batches, "BATCH_PATTERNS", 70)
+    assert len(prepare(*data[:2]).parts[0].batches(1000)) > 4
+    np.testing.assert_allclose(dc.score(*data, threads=2).site_log_likelihoods, whole, rtol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(4, 1, 4), (8, 2, 3), (4, 4, 7), (12, 5, 4), (8, 9, 20)])
+def test_the_small_products_match_numpy(shape):
+    n_rows, n_vectors, depth = shape
+    rng = np.random.default_rng(1)
+    a, b = rng.random((n_rows, depth, 4)), rng.random((depth, n_vectors, 4))
+    plain, lanewise = np.ones((2, n_rows, n_vectors, 4))
+    both_products(plain, lanewise, a, b, shape)
+    np.testing.assert_allclose(plain, np.einsum("ip,pjl->ijl", a[..., 0], b))
+    np.testing.assert_allclose(lanewise, 1 + np.einsum("ipl,pjl->ijl", a, b))
+
+
+@numba.njit
+def both_products(plain, lanewise, a, b, shape):
+    left, right = (at(a, 0), 4 * shape[2], 4), (at(b, 0), 4 * shape[1], 4)
+    multiply((at(plain, 0), 4 * shape[1], 4), left, right, None, shape)
+    multiply_lanes((at(lanewise, 0), 4 * shape[1], 4), left, right, at(lanewise, 0), shape)
 
 
 def jc_star(n_same, n_other, length, rates):

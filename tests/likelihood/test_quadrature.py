@@ -7,8 +7,10 @@ from scipy.linalg import expm
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.inputs import prepare
+from dendropy_cir.likelihood.classes import classes_of
 from dendropy_cir.likelihood.quadrature import birth_death
 from dendropy_cir.likelihood.quadrature import refinement as quadrature
+from dendropy_cir.models.rates.chain import Diffusion
 from dendropy_cir.models.rates.grids import Grid, spectral_chain
 from tests.likelihood.test_pruning import jc_star
 from tests.support.twins import AWKWARD_TREES, GTR, HKY, chars_of, random_rows, random_tree, tree_of
@@ -97,20 +99,18 @@ def test_a_site_beyond_every_grid_is_reported_with_an_honest_error():
     assert abs(result.log_likelihood - cir_on_a_star(400, 0, 2, 100)) <= result.error < 1
 
 
-@pytest.mark.parametrize(("alpha", "b"), [(0.05, 0.3), (0.5, 1), (30, 0.1), (0.7, 200), (0.5, 0)])
-def test_the_birth_death_chain_agrees_with_the_spectral_one(alpha, b):
-    tree = tree_of(AWKWARD_TREES[3])
+@pytest.mark.parametrize(
+    "law", [(0.05, 0.3), (0.5, 1), (30, 0.1), (0.7, 200), (0.5, 0), (0.7, 0.5, 2), (0.5, 0, 1)]
+)
+def test_the_birth_death_chain_agrees_with_the_spectral_one(law):
+    tree, law = tree_of(AWKWARD_TREES[3]), Diffusion(*law)
     problem = prepare(tree, chars_of(random_rows(tree, 12, seed=1)))
-    system, process = dc.Model.parse(GTR).substitution._eigensystem(), dc.CIRProcess(alpha, b)
-    lengths = problem.topology.lengths(problem.tree.lengths)
+    model = dc.Model.parse(GTR)._with_rates(dc.CIR(law.alpha, law.b, nu=law.nu))
+    (part,), lengths = problem.parts, problem.topology.lengths(problem.tree.lengths)
     values, errors = birth_death.extrapolated_log_likelihoods(
-        lambda operators: problem.evaluate(operators, problem.everything),
-        system,
-        process,
-        lengths,
-        2e-3,
+        part, part.everything, model.substitution._eigensystem(), law, lengths, 2e-3
     )
-    spectral = quadrature.refine(problem, system, process, lengths, 1e-6)
+    (spectral,) = quadrature.refine(problem, classes_of(model, lengths), 1e-6)
     assert errors.max() <= 2e-3
     assert (abs(values - spectral.values) <= errors + 1e-5).all()
 

@@ -7,19 +7,15 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import prepare
-from dendropy_cir.likelihood.engine.blocks import make_blocks
-from dendropy_cir.parallel import team
-from dendropy_cir.parallel.processes import Worker, WorkerPool
+from dendropy_cir.parallel.processes import WorkerPool
 from tests.support.running import COMMAND, as_json, refusal
-from tests.support.twins import example
 
 
 def wait_for(condition):
@@ -27,28 +23,6 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
-
-
-def where_and_what(block):
-    time.sleep(0.01)
-    return os.getpid(), block.patterns.tolist()
-
-
-def test_blocks_reach_a_helper_and_outlast_its_death():
-    problem, seen = prepare(*example()), set()
-
-    def helped():  # new blocks each time, perhaps at the addresses of old ones
-        chosen = problem.everything[len(seen) :: 2]
-        blocks = make_blocks(problem.topology, problem.patterns, chosen, 50)
-        places, patterns = zip(*team.over_blocks(where_and_what, blocks, 3), strict=True)
-        assert list(patterns) == [block.patterns.tolist() for block in blocks]
-        seen.update(places)
-        return len(seen) == 3
-
-    wait_for(helped)
-    for helper in seen - {os.getpid()}:
-        os.kill(helper, signal.SIGKILL)
-    assert helped()
 
 
 def test_a_worker_returns_results_and_errors_and_reports_its_death():
@@ -62,18 +36,17 @@ def test_a_worker_returns_results_and_errors_and_reports_its_death():
 
 
 def test_stopping_does_not_wait_for_a_running_job():
-    worker = Worker()
-    with ThreadPoolExecutor(1) as courier:
-        worker.call(int)
-        job = courier.submit(worker.call, time.sleep, 3600)
+    with WorkerPool(1) as pool:
+        pool.submit(int).result()
+        job = pool.submit(time.sleep, 3600)
         wait_for(job.running)
-        worker.stop()
-        assert isinstance(job.exception(60), BrokenExecutor)
+    assert "before this job could complete" in str(job.exception(60))
 
 
 def test_a_busy_worker_dies_with_its_caller():
     job = "import sys, time; print('busy', file=sys.stderr, flush=True); time.sleep(3600)"
-    script = f"from dendropy_cir.parallel.processes import Worker; Worker().call(exec, {job!r})"
+    script = "from dendropy_cir.parallel.processes import WorkerPool as Pool\n"
+    script += f"(pool := Pool(1)).submit(exec, {job!r}).result()"
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as caller:
         assert caller.stderr.readline() == b"busy\n"
         caller.kill()

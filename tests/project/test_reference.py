@@ -7,8 +7,8 @@ import pytest
 import dendropy_cir as dc
 from tests.support.outside import SHARED, shared
 
-CASES_FILE = SHARED / "reference" / "cases.json"
-CASES = json.loads(CASES_FILE.read_text()) if CASES_FILE.exists() else [None]
+FILES = [SHARED / "reference" / name for name in ("cases.json", "classes.json")]
+CASES = [case for path in FILES if path.exists() for case in json.loads(path.read_text())] or [None]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case and f"{case['tree']} {case['model']}")

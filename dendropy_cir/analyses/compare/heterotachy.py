@@ -1,35 +1,36 @@
 """The test of whether rates change along the tree."""
 
 import math
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.analyses.fit.result import Estimate
-from dendropy_cir.analyses.fit.run import Estimator, FitOptions
-from dendropy_cir.analyses.simulate import simulate_alignment
-from dendropy_cir.common.arguments import as_generator
-from dendropy_cir.common.types import Floats, Seed
-from dendropy_cir.data.encode import site_patterns
+from dendropy_cir.analyses.compare.candidates import Candidates, jump_models, null_of
+from dendropy_cir.analyses.fit.estimator import Estimator
+from dendropy_cir.analyses.fit.result import Estimate, Fit
+from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.models.model import Model
-from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
-from dendropy_cir.models.rates.discrete import FreeRates, RedrawnFreeRates
+from dendropy_cir.fitting.climb import Point
+from dendropy_cir.fitting.correlation import correlation_interval
+from dendropy_cir.fitting.nesting import carried, embedded, inside
+from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
+from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
-from dendropy_cir.parallel.jobs import run_jobs
 
 SIGNIFICANCE = 0.05
-_FEWEST_CATEGORIES, _MOST_CATEGORIES = 4, 8
+WEAK_ABOVE = 0.85  # faults of the model gave correlations above this in the calibration
+_CROSSINGS, _WORTH_CROSSING_BACK = 3, 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class HeterotachyTest(Picklable):
-    """The likelihood-ratio test of +CIR against continuous gamma, which is +CIR with b = 0.
+    """Likelihood-ratio tests of drift against none, which is b = 0.
 
-    Rates that never change, but are not gamma, can pass for change. So the test is made again
-    with free rates on both sides, which gives ``free_rates_p_value`` (``None`` if b is 0).
+    The verdict rests on ``fit`` against ``null_fit``, which both have lasting classes; that gives
+    ``free_rates_statistic`` and ``free_rates_p_value``. ``statistic`` and ``p_value`` are those of
+    ``alternative`` against ``null``, the first +CIR listed against continuous gamma. What a result
+    of format 1 does not have is ``None``.
     """
 
     null: str
@@ -39,30 +40,47 @@ class HeterotachyTest(Picklable):
     free_rates_p_value: float | None
     converged: bool
     bootstrap_statistics: Floats = field(repr=False, default_factory=lambda: np.empty(0))
+    free_rates_statistic: float | None = None
+    rate_correlation: float | None = None
+    rate_correlation_interval: Interval | None = None
+    jump_p_value: float | None = None  # whether jumps are needed beside drift
+    drift_p_value: float | None = None  # and the reverse
+    fit: Fit | None = field(default=None, repr=False)
+    null_fit: Fit | None = field(default=None, repr=False)
+    jump_fits: tuple[Fit, ...] = field(default=(), repr=False)  # with jumps alone, and with both
 
     @property
     def bootstrap_p_value(self) -> float | None:
         """The share of data sets, simulated with b = 0 or observed, with as large a statistic."""
-        count = len(self.bootstrap_statistics)
-        as_large = int(np.sum(self.bootstrap_statistics >= self.statistic))
+        count, observed = len(self.bootstrap_statistics), self.free_rates_statistic
+        observed = self.statistic if observed is None else observed
+        as_large = int(np.sum(self.bootstrap_statistics >= observed))
         return (1 + as_large) / (1 + count) if count else None
 
     @property
     def guarded_p_value(self) -> float:
-        """The larger of the two tests' p-values; the bootstrap's stands in for ``p_value``."""
-        return max(self.bootstrap_p_value or self.p_value, self.free_rates_p_value or 0)
+        """The p-value to report: the bootstrap's if there is one, else ``free_rates_p_value``."""
+        if self.free_rates_statistic is None:  # format 1 took the larger of two tests'
+            return max(self.bootstrap_p_value or self.p_value, self.free_rates_p_value or 0)
+        return self.bootstrap_p_value or self.free_rates_p_value or 0.0
 
     @property
     def significant(self) -> bool:
         """Whether ``guarded_p_value`` is at most 0.05."""
         return self.guarded_p_value <= SIGNIFICANCE
 
+    @property
+    def weak(self) -> bool | None:
+        """Whether rates change so little that other faults of the model could give as much."""
+        return None if self.rate_correlation is None else self.rate_correlation > WEAK_ABOVE
 
-def null_of(model: Model) -> Model | None:
-    """The model with b = 0, if this one leaves b to be fitted."""
-    if isinstance(model.rates, CIR) and model.rates.b is None:
-        return model._with_rates(ContinuousGamma(model.rates.alpha))
-    return None
+    @property
+    def mechanism(self) -> str | None:
+        """With +JUMP in the list: "drift", "jumps", "both" or "undecided"."""
+        if self.jump_p_value is None or self.drift_p_value is None:
+            return None
+        drift, jumps = self.drift_p_value <= SIGNIFICANCE, self.jump_p_value <= SIGNIFICANCE
+        return ("undecided", "drift", "jumps", "both")[drift + 2 * jumps]
 
 
 def boundary_p_value(statistic: float) -> float:
@@ -70,86 +88,86 @@ def boundary_p_value(statistic: float) -> float:
     return math.erfc(math.sqrt(statistic / 2)) / 2 if statistic > 0 else 1.0
 
 
-def _both_fits(estimator: Estimator, model: Model) -> tuple[Estimate, Estimate, float]:
-    null = estimator.estimate(null_of(model) or model)
-    alternative = estimator.estimate(model)
-    gain = alternative.log_likelihood - null.log_likelihood
-    return null, alternative, 2 * max(gain, 0) if alternative.model.parameters["b"] > 0 else 0.0
+class Outcome(NamedTuple):
+    """A comparison without its trees. The test lacks its fits, which are in ``tested``."""
+
+    listed: list[Estimate]
+    test: HeterotachyTest | None
+    tested: list[Estimate]  # the null, the alternative, and any with jumps
 
 
-def heterotachy_test(estimator: Estimator, model: Model) -> HeterotachyTest:
-    null, alternative, statistic = _both_fits(estimator, model)
-    free_rates, settled = _with_free_rates(estimator, model) if statistic > 0 else (None, True)
-    return HeterotachyTest(
-        null=null.name,
-        alternative=alternative.name,
+def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) -> Outcome:
+    plain, lasting = candidates.plain, candidates.lasting
+    for model in candidates.listed:
+        estimator.maximum(model)
+    if plain is None or lasting is None:
+        return Outcome([estimator.estimate(model) for model in candidates.listed], None, [])
+    null, jumping = _null(lasting), [*jump_models(lasting)] * candidates.with_jumps
+    lasting_statistic(estimator, lasting)
+    for simpler in (lasting, *jumping[:1]) if jumping else ():
+        _cross(estimator, jumping[1], simpler)
+    # Profiles come first, since they may find a higher maximum.
+    profiled = {model: estimator.estimate(model, intervals=intervals) for model in (lasting, plain)}
+    models = dict.fromkeys([*candidates.listed, null, lasting, *jumping])
+    fits = {model: profiled.get(model) or estimator.estimate(model) for model in models}
+    with one_blas_thread():
+        close = fits[lasting].log_likelihood - fits[null].log_likelihood < CRITICAL_DROP
+        interval = correlation_interval(estimator.fitter, estimator.template(lasting), close)
+
+    def tested(larger: AnyModel, smaller: AnyModel, name: str) -> float:
+        return _statistic(estimator.maximum(larger), estimator.maximum(smaller), name)
+
+    statistic, chief = tested(plain, _null(plain), "b"), tested(lasting, null, "b")
+    test = HeterotachyTest(
+        null=str(_null(plain)),
+        alternative=str(plain),
         statistic=statistic,
         p_value=boundary_p_value(statistic),
-        free_rates_p_value=free_rates,
-        converged=null.converged and alternative.converged and settled,
+        free_rates_p_value=boundary_p_value(chief),
+        converged=all(
+            fits[model].converged for model in (plain, _null(plain), lasting, null, *jumping)
+        ),
+        free_rates_statistic=chief,
+        rate_correlation=fits[lasting].rate_correlation,
+        rate_correlation_interval=interval,
+        jump_p_value=boundary_p_value(tested(jumping[1], lasting, "nu")) if jumping else None,
+        drift_p_value=boundary_p_value(tested(jumping[1], jumping[0], "b")) if jumping else None,
     )
+    listed = [fits[model] for model in candidates.listed]
+    return Outcome(listed, test, [fits[model] for model in (null, lasting, *jumping)])
 
 
-def _with_free_rates(estimator: Estimator, model: Model) -> tuple[float, bool]:
-    fitter, base = estimator.fitter, estimator.problem.bound(Model(model.substitution))
+def lasting_statistic(estimator: Estimator, model: AnyModel) -> float:
+    _cross(estimator, model, _null(model))
+    return _statistic(estimator.maximum(model), estimator.maximum(_null(model)), "b")
+
+
+def _null(model: AnyModel) -> AnyModel:
+    return null_of(model) or model
+
+
+def _statistic(larger: Point, smaller: Point, name: str) -> float:
+    gain = larger.log_likelihood - smaller.log_likelihood
+    return 2 * max(gain, 0) if larger.values[name] > 0 else 0.0
+
+
+def _cross(estimator: Estimator, model: AnyModel, nested: AnyModel) -> None:
+    """Climb each from the other's maximum: finding a higher one of many is no sign of change."""
+    fitter, problem = estimator.fitter, estimator.problem
+    larger, smaller = estimator.template(model), estimator.template(nested)
+    estimator.maximum(nested)
     with one_blas_thread():
-        categories = _enough_categories(estimator, base)
-        null = base._with_rates(categories)
-        moving = fitter.fit(null._with_rates(RedrawnFreeRates(categories)))
-        # Free rates have several maxima, and finding a higher one is no sign of change.
-        frozen = fitter.climber.climb(
-            null, fitter.climber.point(null, moving.values, moving.lengths)
-        )
-    still = max(frozen, fitter.fit(null), key=lambda point: point.log_likelihood)
-    gain = moving.log_likelihood - still.log_likelihood if moving.values["nu"] > 0 else 0
-    return boundary_p_value(2 * gain), moving.converged and still.converged
-
-
-def _enough_categories(estimator: Estimator, base: Model) -> FreeRates:
-    """One more than BIC asks for, since too few categories can pass for change as well."""
-    penalty = math.log(estimator.problem.patterns.counts.sum())  # for a weight and a rate
-    for count in range(_FEWEST_CATEGORIES, _MOST_CATEGORIES):
-        fewer, more = (estimator.fitter.fit(base._with_rates(FreeRates(count - n))) for n in (1, 0))
-        if more.log_likelihood - fewer.log_likelihood < penalty:
-            return FreeRates(count)
-    return FreeRates(_MOST_CATEGORIES)
-
-
-@dataclass(frozen=True, eq=False)
-class _Replicate:
-    problem: Problem
-    truth: Estimate
-    model: Model
-    options: FitOptions
-    rng: np.random.Generator
-
-
-def with_bootstrap(
-    test: HeterotachyTest,
-    estimator: Estimator,
-    model: Model,
-    n_replicates: int,
-    rng: Seed,
-    executor: Executor | None,
-    progress: bool | None,
-) -> HeterotachyTest:
-    """Repeat the test on data simulated under the fitted null model."""
-    truth = estimator.estimate(null_of(model) or model)
-    bare = Problem(estimator.problem.tree, estimator.problem.patterns)
-    jobs = [
-        _Replicate(bare, truth, model, estimator.options, seed)
-        for seed in as_generator(rng).spawn(n_replicates)
-    ]
-    statistics = run_jobs(_replicate, jobs, executor, what="bootstrap", progress=progress)
-    return replace(test, bootstrap_statistics=np.array(statistics))
-
-
-def _replicate(job: _Replicate) -> float:
-    tree = replace(job.problem.tree, lengths=job.truth._lengths)
-    alignment, _ = simulate_alignment(tree, job.truth.model, job.truth.n_sites, job.rng)
-    # The replicate has gaps where the data do, or it would hold more information.
-    missing = job.problem.missing[:, job.problem.patterns.site_patterns]
-    sets = np.vstack([alignment.state_sets, np.ones(len(alignment.state_sets))])
-    codes = np.where(missing, len(sets) - 1, alignment.codes).astype(np.uint8)
-    patterns = site_patterns(tree, replace(alignment, codes=codes, state_sets=sets))
-    return _both_fits(Estimator(Problem(tree, patterns), job.options), job.model)[2]
+        for _ in range(_CROSSINGS):
+            top = estimator.maximum(model)
+            names = [parameter.name for parameter in smaller._unknowns()]
+            gain = fitter.improve(smaller, {name: top.values[name] for name in names}, top.lengths)
+            low = fitter.fit(smaller)
+            if gain > _WORTH_CROSSING_BACK:
+                start = carried(problem, larger, smaller, low.values, inside)
+                gain = fitter.improve(larger, start, low.lengths)
+            if fitter.fit(larger).log_likelihood < low.log_likelihood:
+                fitter.climb_on(
+                    larger, carried(problem, larger, smaller, low.values, embedded), low.lengths
+                )
+            if gain <= _WORTH_CROSSING_BACK:
+                return

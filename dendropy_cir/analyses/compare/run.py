@@ -1,91 +1,24 @@
 """Fit rival models, and say whether rates change along the tree."""
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import replace
 
 import dendropy
 
-from dendropy_cir.analyses.compare.heterotachy import (
-    HeterotachyTest,
-    heterotachy_test,
-    null_of,
-    with_bootstrap,
-)
-from dendropy_cir.analyses.compare.verdict import remarks, verdict
-from dendropy_cir.analyses.fit.result import Fit
-from dendropy_cir.analyses.fit.run import PROFILED, Estimator, FitOptions, warn_about, with_tree
-from dendropy_cir.analyses.inputs import Chars, prepare
+from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
+from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
+from dendropy_cir.analyses.compare.candidates import Models, candidates_for
+from dendropy_cir.analyses.compare.heterotachy import compare_on
+from dendropy_cir.analyses.compare.result import Comparison
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.notes import warn_about
+from dendropy_cir.analyses.inputs import Chars, Inputs
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Seed
-from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.fitting.climb import fitting_progress
-from dendropy_cir.models.model import Model, as_model
-from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
-from dendropy_cir.models.rates.discrete import ConstantRate, Gamma
+from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.parallel.jobs import check_executor
-
-DEFAULT_SUBSTITUTION = {"dna": "GTR", "protein": "LG", "binary": "GTR2"}
-Models = Model | str | Sequence[Model | str] | None
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison(Tabular, Picklable):
-    """Fits in the order asked for. ``heterotachy`` is ``None`` if none of them estimates b."""
-
-    fits: tuple[Fit, ...]
-    heterotachy: HeterotachyTest | None
-
-    @property
-    def verdict(self) -> str:
-        """The conclusion, in a few sentences."""
-        return verdict(self.fits, self.heterotachy)
-
-    def _chief_fit(self) -> Fit:
-        """The +CIR fit that was tested, or else the one that AIC prefers."""
-        if self.heterotachy is None:
-            return min(self.fits, key=lambda fit: fit.aic)
-        return next(fit for fit in self.fits if fit.name == self.heterotachy.alternative)
-
-    def _table(self) -> Table:
-        rows = [
-            [
-                fit.name,
-                f"{fit.log_likelihood:.3f}",
-                str(fit.n_parameters),
-                *(f"{criterion:.2f}" for criterion in (fit.aic, fit.aicc, fit.bic)),
-                _estimates(fit),
-            ]
-            for fit in self.fits
-        ]
-        header = ["model", "lnL", "k", "AIC", "AICc", "BIC", "estimates"]
-        return Table(header, rows, (0, 6), [self.verdict, *remarks(self.fits, self.heterotachy)])
-
-
-def _estimates(fit: Fit) -> str:
-    values = fit.model.rates._estimates()
-    if fit.model.invariant or "invariant" in fit.at_bounds:
-        values = {"invariant": fit.model.invariant or 0.0} | values
-    return " ".join(f"{name}={value:.3g}" for name, value in values.items())
-
-
-def candidate_models(models: Models, data_type: str) -> list[Model]:
-    """The models to fit: the usual four around a single model, or a list and the test's null."""
-    if models is None:
-        models = DEFAULT_SUBSTITUTION[data_type]
-    if isinstance(models, str) or not isinstance(models, Sequence):
-        base = as_model(models)
-        usual = (ConstantRate(), Gamma(), ContinuousGamma(), CIR())
-        return list(dict.fromkeys([*map(base._with_rates, usual), base]))
-    listed = [as_model(model) for model in models]
-    if not listed:
-        raise InputError("the list of models to compare is empty")
-    tested = next((model for model in listed if null_of(model)), None)
-    if tested and (null := null_of(tested)) and null not in listed:
-        listed.insert(listed.index(tested), null)
-    return list(dict.fromkeys(listed))
+from dendropy_cir.parallel.team import Team
 
 
 def compare(
@@ -93,41 +26,53 @@ def compare(
     chars: Chars,
     models: Models = None,
     *,
+    partitions: PartitionSource = None,
     branch_lengths: str = "free",
     intervals: bool = False,
     bootstrap: int = 0,
     rng: Seed = None,
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
-    threads: int = 1,
+    threads: int | Team = 1,
     executor: Executor | None = None,
+    checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Fit several models on one tree, and test +CIR against continuous gamma.
+    """Fit several models on one tree, and test +R3+CIR against +R3+GC.
 
     A single model, such as ``"GTR"`` or ``"HKY+I"``, is fitted with a constant rate, +G4, +GC
     and +CIR; the default is GTR, or LG for protein. In a list, each model is fitted as it is, and
-    the first +CIR with b unknown is tested. ``bootstrap`` replicates, seeded by ``rng``, run on
-    ``executor`` if one is given. ``intervals`` profiles alpha and b in the tested model.
+    the test needs a +CIR with b unknown. One with lasting classes of its own is tested in place of
+    +R3+CIR. ``bootstrap`` replicates, seeded by ``rng``, run on ``executor`` if one is given.
+    ``intervals`` profiles alpha and b. Finished fits are kept in the file ``checkpoint``.
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     check_executor(executor)  # now, not after the fits
-    problem = prepare(tree, chars, branch_lengths=branch_lengths, threads=threads)
-    candidates = candidate_models(models, problem.patterns.data_type)
-    for model in candidates:
+    inputs = Inputs(chars, partitions, models if isinstance(models, list | tuple) else [models])
+    problem, candidates = (
+        inputs.problem(tree, branch_lengths, threads),
+        candidates_for(models, inputs),
+    )
+    for model in candidates.listed:
         problem.bound(model)
-    tested, rng = next((model for model in candidates if null_of(model)), None), as_generator(rng)
-    if checked_count("bootstrap", bootstrap, 0) and not tested:
+    rng = as_generator(rng)
+    if checked_count("bootstrap", bootstrap, 0) and not candidates.lasting:
         raise InputError("the bootstrap needs a +CIR model with b left to fit")
-    with fitting_progress(progress) as report:
-        estimator = Estimator(problem, options, report)
-        estimates = [
-            estimator.estimate(model, PROFILED if intervals and model == tested else ())
-            for model in candidates
-        ]
-        test = heterotachy_test(estimator, tested) if tested else None
-    if test and tested and bootstrap:
-        test = with_bootstrap(test, estimator, tested, bootstrap, rng, executor, progress)
-    for estimate in estimates:
-        warn_about(estimate, bounds=False)
-    return Comparison(tuple(with_tree(estimate, tree) for estimate in estimates), test)
+    with fitting_progress(progress) as reporter:
+        estimator = Estimator(problem, options, reporter, as_store(checkpoint))
+        outcome = compare_on(estimator, candidates, bool(intervals))
+    test = outcome.test
+    if candidates.lasting and bootstrap:
+        test = with_bootstrap(
+            outcome, estimator, candidates.lasting, bootstrap, rng, executor, progress
+        )
+    fits = {each: with_tree(each, tree) for each in dict.fromkeys(outcome.listed + outcome.tested)}
+    chief = outcome.tested[1] if test else min(outcome.listed, key=lambda each: each.aic)
+    for estimate in fits:
+        # Every fit would say the same about the data, each with its own numbers.
+        if estimate is chief or not estimate.converged:
+            warn_about(estimate, bounds=False)
+    if test:
+        null_fit, fit, *jump_fits = (fits[each] for each in outcome.tested)
+        test = replace(test, fit=fit, null_fit=null_fit, jump_fits=tuple(jump_fits))
+    return Comparison(tuple(fits[each] for each in outcome.listed), test)

@@ -9,14 +9,12 @@ import dendropy
 from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
+from dendropy_cir.fitting.correlation import rate_correlation
 from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.rates.continuous import CIR
-
-NO_CONSTANT_SITES = (
-    "No site is constant, though the model expects many. If they were removed, as from SNP data, "
-    "the estimates and tests are biased: there is no correction for that."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +22,7 @@ class Estimate(Tabular):
     """A fit without its DendroPy tree, so that it can travel between processes."""
 
     name: str  # the model as it was asked for
-    model: Model
+    model: AnyModel
     log_likelihood: float
     error: float
     n_parameters: int
@@ -38,6 +36,7 @@ class Estimate(Tabular):
     notes: tuple[str, ...]
     site_log_likelihoods: Floats = field(repr=False)
     _lengths: Floats = field(repr=False)  # in the tree's postorder
+    _distance: float = field(repr=False)  # the mean path length between two leaves
 
     @property
     def n_sites(self) -> int:
@@ -58,22 +57,31 @@ class Estimate(Tabular):
         return self.n_parameters * math.log(self.n_sites) - 2 * self.log_likelihood
 
     @property
+    def rate_correlation(self) -> float:
+        """Of a site's rates at two leaves that lie the mean distance apart; 1 if none change."""
+        return rate_correlation(self.model, self._distance)
+
+    @property
     def derived(self) -> dict[str, float]:
-        """For +CIR: ``sigma2``, ``half_life`` and the long-run ``index_of_dispersion``."""
-        if not isinstance(self.model.rates, CIR):
+        """For +CIR: ``sigma2``, ``half_life`` and the long-run ``index_of_dispersion``.
+
+        With lasting classes, they are those of a class with the factor 1.
+        """
+        if not (isinstance(self.model, Model) and isinstance(self.model.rates, CIR)):
             return {}
-        process = self.model.rates.process
+        law = self.model.rates._law()
+        forgetting = CIRProcess(law.alpha, law.b + law.nu)
         # Invariant sites aside, substitutions come faster by 1 / (1 - p), and so clump more.
-        excess = (float(process.index_of_dispersion()) - 1) * self.model._rate_scale
+        excess = (float(forgetting.index_of_dispersion()) - 1) * self.model._rate_scale
         return {
-            "sigma2": process.sigma2,
-            "half_life": process.half_life,
+            "sigma2": law.process.sigma2,
+            "half_life": forgetting.half_life,
             "index_of_dispersion": 1 + excess,
         }
 
     def _table(self) -> Table:
         rows = [
-            ["model", self.model._spell(6)],
+            ["model", self.model._spell(6) if isinstance(self.model, Model) else self.name],
             ["log-likelihood", f"{self.log_likelihood:.3f}"],
             ["parameters", f"{self.n_parameters} (branch lengths {self.branch_lengths})"],
             ["AIC, AICc, BIC", f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"],
@@ -85,8 +93,15 @@ class Estimate(Tabular):
         for name, value in self.model.parameters.items():
             interval = self.intervals.get(name)
             span = f" (95%: {interval.lower:.4g} to {interval.upper:.4g})" if interval else ""
-            if not (name.startswith("pi_") and self.model.substitution.n_states > 4):
+            if interval or self._is_listed(name):
                 rows.append([name, f"{value:.5g}{span}"])
+        if isinstance(self.model, PartitionedModel):
+            rows += [
+                [f"partition {name}", f"speed {speed:.4g}, {own._spell(4)}"]
+                for name, (own, speed) in zip(self.model.names, self.model._parts(), strict=True)
+            ]
+        if (correlation := self.rate_correlation) < 1:
+            rows.append(["rate correlation", f"{correlation:.3f} between two typical leaves"])
         if derived := self.derived:
             depth = f"the tree's depth is {self.tree_depth:.4g}"
             rows += [
@@ -95,6 +110,12 @@ class Estimate(Tabular):
                 ["index of dispersion", f"{derived['index_of_dispersion']:.4g}"],
             ]
         return Table((), rows, left=(0, 1), notes=self.notes)
+
+    def _is_listed(self, name: str) -> bool:
+        if isinstance(self.model, PartitionedModel):
+            return "[" not in name
+        many = self.model.substitution.n_states > 4
+        return not (many and name.startswith(("pi_", "profile weight")))
 
 
 @dataclass(frozen=True, eq=False)

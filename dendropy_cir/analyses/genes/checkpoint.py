@@ -1,67 +1,48 @@
-"""A file of finished genes: a header, then one line of JSON for each. It only ever grows."""
+"""The file of finished genes."""
 
-import json
 import os
 from dataclasses import fields
+from typing import Any
 
+from dendropy_cir.analyses.checkpoints import JsonLines
 from dendropy_cir.analyses.genes.result import GeneRow
-from dendropy_cir.common.errors import InputError
 
-FORMAT, FORMAT_VERSION = "dendropy-cir checkpoint", 1
-_HEADER = (json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION}) + "\n").encode()
-_FIELDS = {field.name for field in fields(GeneRow)}
+FORMAT, FORMAT_VERSION = "dendropy-cir checkpoint", 2
+_FIELDS = {each.name for each in fields(GeneRow)}
+_NEW_IN_2 = {
+    "free_rates_statistic",
+    "rate_correlation",
+    "rate_correlation_interval",
+    "weak",
+    "mechanism",
+    "lasting_model",
+}
 
 
 class Checkpoint:
     """Rows by the digest of all that they depend on. ``force`` replaces a file of another kind."""
 
     def __init__(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"checkpoint must be a path, not {type(path).__name__}")
-        self._path = os.path.abspath(path)
-        self._name = os.fspath(path)
-        self.rows: dict[str, GeneRow] = {}
-        if os.path.exists(path) and not os.path.isfile(path):
-            raise InputError(f"cannot keep a checkpoint in {self._name}: it is not a regular file")
-        try:
-            with open(path, "a+b") as stream:
-                stream.seek(0)
-                header = stream.readline(1000)
-                if header == _HEADER:
-                    self.rows.update(filter(None, map(_entry, stream)))
-                    return
-                if not (force or _HEADER.startswith(header)):  # a kill can tear the header too
-                    raise InputError(
-                        f"{self._name} is not a checkpoint of format version {FORMAT_VERSION}; "
-                        "remove it, or use --force to replace it"
-                    )
-                stream.truncate(0)
-                stream.write(_HEADER)
-        except OSError as error:
-            raise InputError(f"cannot write {self._name}: {error.strerror or error}") from None
+        self._file = JsonLines(path, FORMAT, FORMAT_VERSION, force)
+        self.rows = dict(filter(None, map(_entry, self._file.records)))
 
     def add(self, key: str, row: GeneRow) -> None:
-        line = (json.dumps({"key": key, "row": vars(row)}) + "\n").encode()
-        try:
-            with open(self._path, "a+b") as stream:
-                stream.seek(max(stream.tell() - 1, 0))
-                start = {b"": _HEADER, b"\n": b""}.get(stream.read(1), b"\n")  # end a torn line
-                stream.write(start + line)
-                stream.flush()
-                os.fsync(stream.fileno())
-        except OSError as error:
-            raise InputError(f"cannot write {self._name}: {error.strerror or error}") from None
+        self._file.add({"key": key, "row": vars(row)})
 
 
-def _entry(line: bytes) -> tuple[str, GeneRow] | None:
-    """``None`` for a torn or damaged line, whose gene is then simply fitted again."""
+def _entry(record: Any) -> tuple[str, GeneRow] | None:
+    """``None`` for a damaged line, whose gene is then simply fitted again."""
     try:
-        record = json.loads(line)
         saved = record["row"]
-        if saved.keys() != _FIELDS or not 0 <= saved["guarded_p_value"] <= 1:
+        if (
+            saved.keys() not in (_FIELDS, _FIELDS - _NEW_IN_2)
+            or not 0 <= saved["guarded_p_value"] <= 1
+        ):
             return None
         saved["intervals"] = {name: tuple(ends) for name, ends in saved["intervals"].items()}
         saved["warnings"] = tuple(saved["warnings"])
+        if saved.get("rate_correlation_interval"):
+            saved["rate_correlation_interval"] = tuple(saved["rate_correlation_interval"])
         return str(record["key"]), GeneRow(**saved)
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         return None

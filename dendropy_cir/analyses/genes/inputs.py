@@ -1,15 +1,17 @@
 """Pair each gene with its tree, and read neither until its turn comes."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import PurePath
 from typing import Any, TypeAlias
 
 import dendropy
+import numpy as np
 
-from dendropy_cir.analyses.inputs import Chars
+from dendropy_cir.analyses.inputs import Chars, Inputs
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment
@@ -17,6 +19,7 @@ from dendropy_cir.data.read import load_alignment, read_trees
 from dendropy_cir.data.trees import prune_to
 from dendropy_cir.formats.records import check_unique
 from dendropy_cir.formats.source import Source
+from dendropy_cir.models.model import Model
 
 _Path: TypeAlias = str | os.PathLike[str]
 _Tree: TypeAlias = dendropy.Tree | _Path
@@ -28,6 +31,7 @@ Trees: TypeAlias = _Tree | Iterable[_Tree] | Mapping[str, _Tree] | None
 class Gene:
     name: str
     load: Callable[[], tuple[dendropy.Tree, Alignment]] = field(repr=False)
+    model: Model | None = None  # from a partition file
 
 
 def _only_tree(source: Source) -> dendropy.Tree:
@@ -120,3 +124,15 @@ def _check_order(names: Sequence[str], paths: Sequence[str]) -> None:
                     f"the tree files are named after the genes, but come in another order: "
                     f"{name} would get {path}"
                 )
+
+
+def partition_genes(trees: Trees, inputs: Inputs) -> list[Gene]:
+    """A gene for each partition, without the sequences that it lacks."""
+    assert inputs.partitions is not None
+    pieces = {}
+    for name, piece in zip(inputs.partitions.names, inputs.pieces, strict=True):
+        present = np.asarray(~np.asarray(piece.state_sets.all(axis=1))[piece.codes].all(axis=1))
+        labels = tuple(itertools.compress(piece.labels, present))
+        pieces[name] = replace(piece, labels=labels, codes=piece.codes[present])
+    genes = zip(paired_genes(trees, pieces), inputs.own_models, strict=True)
+    return [replace(gene, model=model) for gene, model in genes]

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from dendropy_cir.analyses.compare.heterotachy import SIGNIFICANCE
-from dendropy_cir.analyses.compare.verdict import TRY_INVARIANT_SITES
+from dendropy_cir.analyses.compare.verdict import OTHER_CAUSES
 from dendropy_cir.common.tables import Table, Tabular, printable
 
 
@@ -35,6 +35,12 @@ class GeneRow:
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     error: str | None = None
+    free_rates_statistic: float | None = None
+    rate_correlation: float | None = None
+    rate_correlation_interval: tuple[float, float] | None = None
+    weak: bool | None = None
+    mechanism: str | None = None
+    lasting_model: str | None = None  # the fitted model on which the verdict rests
 
     @property
     def significant(self) -> bool:
@@ -71,6 +77,8 @@ class GeneComparison(Tabular):
             f"Site rates change along the tree in {sum(row.significant for row in tested)} of "
             f"{len(tested)} genes tested, at a false discovery rate of 5% (Benjamini–Hochberg)."
         )
+        if weak := sum(row.significant and bool(row.weak) for row in tested):
+            words += f" In {weak} of those the drift is weak, and {OTHER_CAUSES}"
         if failed := len(self.rows) - len(tested):
             words += f" {failed} more failed, and the adjustment leaves them out."
         if unsettled := sum(not row.converged for row in tested):
@@ -88,13 +96,12 @@ class GeneComparison(Tabular):
         header = [*max(cells, key=len).keys()]
         rows = [[row.get(column, "") for column in header] for row in cells]
         left = [
-            header.index(name) for name in ("gene", "converged", "AIC prefers") if name in header
+            header.index(name)
+            for name in ("gene", "prefers", "converged", "AIC prefers")
+            if name in header
         ]
         failures = [printable(f"{row.name} failed: {row.error}") for row in self.rows if row.error]
-        hidden = any(
-            not row.significant and "+I" not in (row.alternative or "+I") for row in self.rows
-        )
-        return Table(header, rows, left, [self.verdict, *[TRY_INVARIANT_SITES] * hidden, *failures])
+        return Table(header, rows, left, [self.verdict, *failures])
 
 
 def _cells(row: GeneRow) -> dict[str, str]:
@@ -105,17 +112,16 @@ def _cells(row: GeneRow) -> dict[str, str]:
         "gene": row.name,
         "taxa": str(row.n_taxa),
         "sites": str(row.n_sites),
-        "lnL GC": f"{row.log_likelihoods[row.null]:.2f}",
-        "lnL CIR": f"{row.log_likelihoods[row.alternative]:.2f}",
-        "2ΔlnL": f"{row.statistic:.2f}",
-        "p": f"{row.p_value:.2g}",
+        "correlation": f"{row.rate_correlation:.2f}",
+        "95%": "{:.2f} to {:.2f}".format(*row.rate_correlation_interval or ()),
+        "2ΔlnL": f"{row.free_rates_statistic:.2f}",
+        "p": f"{row.free_rates_p_value:.2g}",
         **({} if bootstrap is None else {"bootstrap": f"{bootstrap:.2g}"}),
-        "guarded": f"{row.guarded_p_value:.2g}",
         "adjusted ": f"{row.adjusted_p_value:.2g}{'*' if row.significant else ' '}",
-        "alpha": f"{row.alpha:.3g}",
-        "b": f"{row.b:.3g}",
+        **({} if row.mechanism is None else {"prefers": row.mechanism}),
         **{
-            f"{name} 95%": "{:.3g} to {:.3g}".format(*row.intervals[name]) for name in row.intervals
+            f"+CIR {name} 95%": "{:.3g} to {:.3g}".format(*row.intervals[name])
+            for name in row.intervals
         },
         "converged": "yes" if row.converged else "NO",
         "AIC prefers": str(row.best_by_aic),

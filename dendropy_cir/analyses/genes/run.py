@@ -6,27 +6,41 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
+from typing import cast
 
-from dendropy_cir.analyses.compare.run import Models
-from dendropy_cir.analyses.fit.run import FitOptions
+from dendropy_cir.analyses.compare.candidates import (
+    Models,
+    as_choices,
+    can_be_tested,
+    candidates_for,
+)
+from dendropy_cir.analyses.fit.estimator import FitOptions
 from dendropy_cir.analyses.genes.checkpoint import Checkpoint
-from dendropy_cir.analyses.genes.inputs import Alignments, Gene, Trees, paired_genes
-from dendropy_cir.analyses.genes.job import GeneJob, GeneSettings, fit_gene, models_to_fit
+from dendropy_cir.analyses.genes.inputs import (
+    Alignments,
+    Gene,
+    Trees,
+    paired_genes,
+    partition_genes,
+)
+from dendropy_cir.analyses.genes.job import GeneJob, GeneSettings, fit_gene
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow, with_adjusted_p_values
-from dendropy_cir.analyses.inputs import BRANCH_LENGTHS, prepare
+from dendropy_cir.analyses.inputs import BRANCH_LENGTHS, Chars, Inputs
 from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
 from dendropy_cir.common.messages import collected_warnings
-from dendropy_cir.common.progress import progress_bar
+from dendropy_cir.common.progress import Log, progress_bar
 from dendropy_cir.common.types import Seed
+from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.parallel.jobs import finished
 
 
 def compare_genes(
     trees: Trees,
-    genes: Alignments,
+    genes: Alignments | Chars,
     models: Models = None,
     *,
+    partitions: PartitionSource = None,
     branch_lengths: str = "free",
     intervals: bool = False,
     bootstrap: int = 0,
@@ -43,10 +57,14 @@ def compare_genes(
     prune to each gene's taxa; a list or mapping with one for each gene; or ``None`` for the trees
     in the genes' files. A gene that fails has its ``error`` in its row, and the others go on.
     Finished rows are kept in the file ``checkpoint``, and reused while their inputs are the same.
+    With ``partitions``, ``genes`` is one matrix, and each partition is a gene.
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     settings = gene_settings(models, options, intervals, bootstrap, rng)
-    paired = paired_genes(trees, genes)
+    if partitions is None:
+        paired = paired_genes(trees, cast(Alignments, genes))
+    else:
+        paired = partition_genes(trees, Inputs(genes, partitions))
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     return run_comparison(paired, settings, saved, executor, progress)
 
@@ -56,8 +74,9 @@ def gene_settings(
 ) -> GeneSettings:
     """Check once what would otherwise fail every gene."""
     checked_choice("branch_lengths", options.branch_lengths, BRANCH_LENGTHS)
-    if models is not None:  # parsed here, since workers may not see a model's file
-        models = models_to_fit(models, "")[0]
+    models = as_choices(models)  # parsed here, since workers may not see a model's file
+    if isinstance(models, list) and not any(map(can_be_tested, models)):
+        raise InputError("to test many genes, the list needs a +CIR model with b left to fit")
     bootstrap, generator = checked_count("bootstrap", bootstrap, 0), as_generator(rng)
     seed = int(generator.integers(2**63)) if bootstrap and rng is not None else None
     return GeneSettings(models, options, bool(intervals), bootstrap, seed)
@@ -70,6 +89,7 @@ def run_comparison(
     executor: Executor | None,
     progress: bool | None = None,
 ) -> GeneComparison:
+    log = Log(progress)
     with progress_bar(progress, desc="genes", total=len(genes)) as bar:
         run = _Run(genes, settings, checkpoint, lambda: None if bar is None else bar.update())
         with closing(finished(fit_gene, run.jobs(), executor, lambda job: job.n_bytes)) as futures:
@@ -83,6 +103,7 @@ def run_comparison(
                 if checkpoint:
                     checkpoint.add(key, row)
                 run.finish(index, row)
+                log.finished(f"fitted {row.name}: lnL {max(row.log_likelihoods.values()):.3f}")
     return GeneComparison(with_adjusted_p_values(run.rows), run.n_resumed, settings.bootstrap)
 
 
@@ -117,10 +138,13 @@ class _Run:
 
     def _prepared(self, gene: Gene) -> GeneJob | Exception:
         try:
-            problem = prepare(*gene.load(), branch_lengths=self._settings.options.branch_lengths)
+            tree, alignment = gene.load()
+            inputs = Inputs(alignment)
+            inputs.own_models = (gene.model,)
+            problem = inputs.problem(tree, self._settings.options.branch_lengths)
+            return GeneJob(problem, candidates_for(self._settings.models, inputs), self._settings)
         except Exception as error:
             return error
-        return GeneJob(problem, self._settings)
 
     def finish(self, index: int, row: GeneRow) -> None:
         so_far = self.rows[index]

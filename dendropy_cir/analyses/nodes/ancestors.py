@@ -5,22 +5,22 @@ from dataclasses import dataclass, field
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.inputs import Chars, prepare
-from dendropy_cir.analyses.nodes.posteriors import node_names, posteriors
+from dendropy_cir.analyses.inputs import Chars, GivenModel
+from dendropy_cir.analyses.nodes.posteriors import node_names, posteriors, prepared
 from dendropy_cir.common.types import STATES, Floats, Ints
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
+from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees import copy_tree
-from dendropy_cir.likelihood.engine.posteriors import Posteriors
-from dendropy_cir.models.model import Model, as_model
+from dendropy_cir.models.partitioned import AnyModel
 
 
 @dataclass(frozen=True, eq=False)
 class AncestralStates(Picklable):
     """Posteriors at the inner nodes, in postorder, each taken apart from the others."""
 
-    model: Model
+    model: AnyModel
     states: str
     probabilities: Floats = field(repr=False)  # nodes × sites × states
     nodes: tuple[dendropy.Node, ...] = field(repr=False)
@@ -30,16 +30,27 @@ class AncestralStates(Picklable):
     tree: dendropy.Tree = field(repr=False)  # a copy, with the names on its inner nodes
 
 
-def ancestral_states(tree: dendropy.Tree, chars: Chars, model: Model | str) -> AncestralStates:
+def ancestral_states(
+    tree: dendropy.Tree,
+    chars: Chars,
+    model: GivenModel = None,
+    *,
+    partitions: PartitionSource = None,
+) -> AncestralStates:
     """The posterior of each state at each inner node, under a model with all values given."""
-    problem = prepare(tree, chars)
-    model, patterns = problem.bound(as_model(model)), problem.patterns
-    states = STATES[patterns.data_type]
-    by_pattern = np.empty((len(problem.tree.parents), len(patterns.counts), len(states)))
-    posteriors(problem, model, Posteriors(None, by_pattern))
-
-    inner = np.delete(np.arange(len(by_pattern)), problem.tree.leaves)
-    probabilities = by_pattern[inner[:, None], patterns.site_patterns]
+    problem, complete = prepared(tree, chars, model, partitions)
+    kinds = [part.patterns.data_type for part in problem.parts]
+    # With DNA beside protein, a base takes the column of the amino acid with its letter.
+    data_type = "protein" if "protein" in kinds else kinds[0]
+    states, sites = STATES[data_type], problem.site_numbers
+    inner = np.delete(np.arange(len(problem.tree.parents)), problem.tree.leaves)
+    probabilities = np.zeros((len(inner), len(sites), len(states)))
+    for part, found in zip(problem.parts, posteriors(problem, complete, states=True), strict=True):
+        own, shares = part.patterns, np.maximum(found.states[inner], 0)
+        shares /= shares.sum(axis=2, keepdims=True)
+        columns = [states.index(state) for state in STATES[own.data_type]]
+        places = np.searchsorted(sites, own.site_numbers)[:, None]
+        probabilities[:, places, columns] = shares[:, own.site_patterns]
     all_names, nodes = node_names(tree, problem.tree.labels), list(tree.postorder_node_iter())
     names = tuple(all_names[row] for row in inner)
     named = copy_tree(tree)
@@ -47,14 +58,12 @@ def ancestral_states(tree: dendropy.Tree, chars: Chars, model: Model | str) -> A
         node.taxon, node.label = None, name
     best = probabilities.argmax(axis=2).astype(np.uint8)
     return AncestralStates(
-        model=model,
+        model=complete,
         states=states,
         probabilities=probabilities,
         nodes=tuple(nodes[row] for row in inner),
         names=names,
-        sites=patterns.site_numbers,
-        sequences=to_matrix(
-            Alignment(names, best, np.eye(len(states)), patterns.data_type, patterns.site_numbers)
-        ),
+        sites=sites,
+        sequences=to_matrix(Alignment(names, best, np.eye(len(states)), data_type, sites)),
         tree=named,
     )

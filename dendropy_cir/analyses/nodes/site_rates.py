@@ -1,20 +1,22 @@
 """Where, and at which sites, rates changed."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.inputs import Chars
-from dendropy_cir.analyses.nodes.posteriors import node_names, posteriors
-from dendropy_cir.analyses.score import TreeLikelihood
+from dendropy_cir.analyses.inputs import Chars, GivenModel
+from dendropy_cir.analyses.nodes.posteriors import node_names, posteriors, prepared
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees import copy_tree
-from dendropy_cir.likelihood.engine.posteriors import Posteriors
-from dendropy_cir.models.model import Model, as_model
+from dendropy_cir.likelihood.methods import ScoreOptions, Scoring
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.chain import RateModel, trusted_chain
 from dendropy_cir.models.rates.continuous import CIR, ContinuousRates
 
@@ -27,7 +29,7 @@ class SiteRates(Picklable):
     root, which has no branch, is the last node.
     """
 
-    model: Model
+    model: AnyModel
     mean: Floats = field(repr=False)  # branches × sites: integrated rate over branch length
     edges: tuple[dendropy.Edge, ...] = field(repr=False)
     node_mean: Floats = field(repr=False)  # nodes × sites
@@ -35,6 +37,7 @@ class SiteRates(Picklable):
     nodes: tuple[dendropy.Node, ...] = field(repr=False)
     names: tuple[str, ...] = field(repr=False)  # of each node, and of the branch above it
     site_mean: Floats = field(repr=False)  # over the whole tree, weighted by branch length
+    lasting_factor: Floats = field(repr=False)  # the part of the rate that the site keeps for good
     gain: Floats = field(repr=False)  # in log-likelihood, over rates that never change
     sites: Ints = field(repr=False)  # each column's number, from 1
     _tree: dendropy.Tree = field(repr=False)
@@ -78,22 +81,31 @@ def site_list(sites: Iterable[int]) -> list[int]:
     return list(sites)
 
 
-def site_rates(tree: dendropy.Tree, chars: Chars, model: Model | str) -> SiteRates:
+def site_rates(
+    tree: dendropy.Tree,
+    chars: Chars,
+    model: GivenModel = None,
+    *,
+    partitions: PartitionSource = None,
+) -> SiteRates:
     """The posterior rate of every site on every branch, under a model with all values given."""
-    scorer = TreeLikelihood(tree, chars)
-    problem = scorer._problem
-    model = problem.bound(as_model(model))
-    moments = np.empty((3, len(problem.tree.parents), len(problem.everything)))
-    columns = problem.patterns.site_patterns
-    values = posteriors(problem, model, Posteriors(moments, None))[columns]
-    still = _without_change(model.rates)
-    if still is not None:
-        gain = values - scorer.score(model._with_rates(still)).site_log_likelihoods
+    problem, complete = prepared(tree, chars, model, partitions)
+    found, columns = posteriors(problem, complete, states=False), problem.site_patterns
+    moments = np.concatenate([each.rate_moments for each in found], axis=2)
+    still = complete._each(
+        own._with_rates(_without_change(own.rates)) for own, _ in complete._parts()
+    )
+    gain = np.zeros(len(columns))
+    if still != complete:
+        values = np.concatenate([each.values for each in found])[columns]
+        if any(own.ascertained for own, _ in complete._parts()):
+            values = _site_values(problem, complete)
+        gain = values - _site_values(problem, still)
     along, mean, square = np.maximum(moments, 0, out=moments)
     lengths = problem.tree.lengths
     nodes = tuple(tree.postorder_node_iter())
     return SiteRates(
-        model=model,
+        model=complete,
         mean=along[:-1, columns],
         edges=tuple(node.edge for node in nodes[:-1]),
         node_mean=mean[:, columns],
@@ -101,16 +113,25 @@ def site_rates(tree: dendropy.Tree, chars: Chars, model: Model | str) -> SiteRat
         nodes=nodes,
         names=tuple(node_names(tree, problem.tree.labels)),
         site_mean=np.average(along, axis=0, weights=lengths if lengths.any() else None)[columns],
-        gain=np.zeros(len(columns)) if still is None else gain,
-        sites=problem.patterns.site_numbers,
+        lasting_factor=np.concatenate([each.factors for each in found])[columns],
+        gain=gain,
+        sites=problem.site_numbers,
         _tree=copy_tree(tree),
     )
 
 
-def _without_change(rates: RateModel) -> RateModel | None:
-    """The same law of rates, frozen in time; ``None`` if it is frozen already."""
+def _site_values(problem: Problem, model: AnyModel) -> Floats:
+    scoring = Scoring(problem, model, ScoreOptions())
+    values = scoring.run().site_log_likelihoods
+    for warning in scoring.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return values
+
+
+def _without_change(rates: RateModel) -> RateModel:
+    """The same law of rates, frozen in time."""
     if isinstance(rates, ContinuousRates):
-        return replace(rates, b=0.0) if isinstance(rates, CIR) and rates.b else None
+        return replace(rates, b=0.0, nu=0.0) if isinstance(rates, CIR) else rates
     chain = rates.chain()
     moves = chain.generator is not None and chain.generator.any()
-    return trusted_chain(chain.rates, chain.weights, None) if moves else None
+    return trusted_chain(chain.rates, chain.weights, None) if moves else rates

@@ -5,24 +5,27 @@ import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import cast
 
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.checkpoints import Checkpointed, FitStore, as_store
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, with_tree
+from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.fit.result import Estimate
-from dendropy_cir.analyses.fit.run import Estimator, FitOptions, warn_about, with_tree
-from dendropy_cir.analyses.inputs import Chars, prepare_each
+from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.analyses.rank.resampling import TopologyTests, topology_tests
 from dendropy_cir.analyses.rank.result import TreeRanking
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
 from dendropy_cir.common.messages import collected_warnings, listing
 from dendropy_cir.common.types import Seed
-from dendropy_cir.data.arrays import Patterns, TreeArrays
-from dendropy_cir.data.encode import encode_alignment
+from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.labels import sequence_rows
+from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.models.model import Model, as_model
+from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import run_jobs
 
 _OPTIMISER_NOISE = 0.01  # how far apart two converged fits of one tree may end
@@ -32,38 +35,45 @@ _OPTIMISER_NOISE = 0.01  # how far apart two converged fits of one tree may end
 class _Candidate:
     name: str
     problem: Problem
-    models: list[Model]
+    model: AnyModel
     options: FitOptions
+    store: FitStore | None
 
 
 def rank_trees(
     trees: Iterable[dendropy.Tree],
     chars: Chars,
-    models: Model | str | Sequence[Model | str],
+    models: GivenModel | Sequence[AnyModel | str] = None,
     *,
+    partitions: PartitionSource = None,
     branch_lengths: str = "free",
     n_replicates: int = 10000,
     rng: Seed = None,
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
     executor: Executor | None = None,
+    checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> TreeRanking:
     """Fit each tree under each model, and give RELL support and the KH, SH and AU tests.
 
-    A model's unknown values are fitted anew on every tree. Each tree is one job, on ``executor``
+    A model's unknown values are fitted anew on every tree. Each fit is one job, on ``executor``
     if one is given. ``n_replicates`` resamples of the sites, seeded by ``rng``, serve all models.
+    Finished fits are kept in the file ``checkpoint``.
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     n_replicates = checked_count("n_replicates", n_replicates, 1)
-    seed, listed = int(as_generator(rng).integers(2**63)), _listed(models)
+    seed, given = int(as_generator(rng).integers(2**63)), _listed(models)
     if isinstance(trees, dendropy.Tree | str) or not isinstance(trees, Iterable):
         raise InputError(f"expected a list of trees, not one {type(trees).__name__}")
-    trees, alignment = list(trees), encode_alignment(chars)
+    trees, inputs = list(trees), Inputs(chars, partitions, given)
+    # Models that are set side by side would otherwise all be the partition file's.
+    listed = [inputs.model(model, new_rates=len(given) > 1) for model in given]
+    alignment = inputs.alignment
     if not trees:
         raise InputError("the list of trees to rank is empty")
     with collected_warnings() as doubts:  # unequal leaves are an error instead
-        problems = prepare_each(trees, alignment, branch_lengths=branch_lengths)
+        problems = inputs.problems(trees, branch_lengths)
     rows = [sequence_rows(problem.tree.labels, alignment.labels) for problem in problems]
     _check_same_leaves(rows, alignment.labels)
     for doubt in {str(doubt): doubt for doubt in doubts}.values():
@@ -71,17 +81,14 @@ def rank_trees(
     for model in listed:
         problems[0].bound(model)
 
-    jobs = [_Candidate(f"tree {n}", each, listed, options) for n, each in enumerate(problems, 1)]
-    by_tree = run_jobs(_fit_candidate, jobs, executor, what="trees", progress=progress)
-    by_model = list(zip(*by_tree, strict=True))
+    by_model = _fit_all(problems, listed, options, as_store(checkpoint), executor, progress)
     # With lengths that are not free, one topology can stand for different hypotheses.
     shapes = None
     if branch_lengths == "free":
         shapes = [_shape(problem.tree, own) for problem, own in zip(problems, rows, strict=True)]
     noise = _OPTIMISER_NOISE + 2 * tolerance
     tests = [
-        _tested(estimates, problems[0].patterns, n_replicates, seed, noise, shapes)
-        for estimates in by_model
+        _tested(estimates, problems[0], n_replicates, seed, noise, shapes) for estimates in by_model
     ]
     for estimates, test in zip(by_model, tests, strict=True):
         for number, (estimate, leader) in enumerate(zip(estimates, test.leaders, strict=True), 1):
@@ -107,12 +114,12 @@ def rank_trees(
     )
 
 
-def _listed(models: Model | str | Sequence[Model | str]) -> list[Model]:
+def _listed(models: GivenModel | Sequence[AnyModel | str]) -> list[GivenModel]:
     if isinstance(models, str) or not isinstance(models, Sequence):
-        return [as_model(models)]
+        return [models]
     if not models:
         raise InputError("the list of models is empty")
-    return [as_model(model) for model in models]
+    return list(models)
 
 
 def _check_same_leaves(rows: list[list[int]], labels: Sequence[str]) -> None:
@@ -141,24 +148,52 @@ def _shape(tree: TreeArrays, rows: list[int]) -> bytes:
     return hashlib.sha256(" ".join(map(hex, splits)).encode()).digest()
 
 
-def _fit_candidate(job: _Candidate) -> list[Estimate]:
+def _fit_all(
+    problems: list[Problem],
+    models: list[AnyModel],
+    options: FitOptions,
+    store: FitStore | None,
+    executor: Executor | None,
+    progress: bool | None,
+) -> list[list[Estimate]]:
+    """Models × trees."""
+    jobs = [
+        _Candidate(f"tree {number}", problem, model, options, store and store.detached())
+        for model in models
+        for number, problem in enumerate(problems, 1)
+    ]
+
+    def keep(index: int, found: tuple[Estimate, dict[str, list[float]]]) -> str:
+        estimate, added = found
+        for key, numbers in added.items() if store else ():
+            cast(FitStore, store).add(key, numbers)
+        return f"fitted {jobs[index].name}, {estimate.name}: lnL {estimate.log_likelihood:.3f}"
+
+    results = run_jobs(_fit_candidate, jobs, executor, what="fits", progress=progress, each=keep)
+    estimates = [estimate for estimate, _ in results]
+    return [
+        estimates[start : start + len(problems)] for start in range(0, len(jobs), len(problems))
+    ]
+
+
+def _fit_candidate(job: _Candidate) -> tuple[Estimate, dict[str, list[float]]]:
     try:
-        estimator = Estimator(job.problem.fresh(), job.options)
-        return [estimator.estimate(model) for model in job.models]
+        estimate = Estimator(job.problem.fresh(), job.options, store=job.store).estimate(job.model)
     except InputError as error:
         raise InputError(f"{job.name}: {error}") from None
+    return estimate, job.store.added if job.store else {}
 
 
 def _tested(
     estimates: Sequence[Estimate],
-    patterns: Patterns,
+    problem: Problem,
     n_replicates: int,
     seed: int,
     noise: float,
     shapes: list[bytes] | None,
 ) -> TopologyTests:
     # Trees on the same leaves sort the sites into the same patterns.
-    examples = np.unique(patterns.site_patterns, return_index=True)[1]
+    examples = np.unique(problem.site_patterns, return_index=True)[1]
     values = np.array([estimate.site_log_likelihoods[examples] for estimate in estimates])
     rng = np.random.default_rng(seed)
-    return topology_tests(values, patterns.counts, n_replicates, rng, noise=noise, shapes=shapes)
+    return topology_tests(values, problem.counts, n_replicates, rng, noise=noise, shapes=shapes)

@@ -15,8 +15,9 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from dendropy_cir.analyses.nodes.ancestors import ancestral_states
-    from dendropy_cir.cli.files import Outputs, note
+    from dendropy_cir.cli.files import Outputs
     from dendropy_cir.cli.fitted import fitted_inputs
+    from dendropy_cir.cli.streams import note
     from dendropy_cir.data.write import alignment_text, newick
     from dendropy_cir.report.saved import json_text
     from dendropy_cir.report.sites import ancestor_table

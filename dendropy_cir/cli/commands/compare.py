@@ -23,7 +23,8 @@ def add_flags(parser: ArgumentParser) -> None:
         "--model",
         action="append",
         help="one model, to fit with a constant rate, +G4, +GC and +CIR (default: GTR, or LG for "
-        "protein); or several, repeated or between commas, to fit as they are",
+        "protein); or several, repeated or between commas, to fit as they are. "
+        "The test adds +R3+GC and +R3+CIR",
     )
     add_fitting(parser)
     add_intervals(parser)
@@ -34,26 +35,38 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="N",
         help="also a parametric bootstrap p-value, from N replicates",
     )
+    parser.add_argument(
+        "--each-partition",
+        action="store_true",
+        help="with -p, one row for each, as for several genes",
+    )
     add_seed(parser)
     add_outputs(
         parser,
-        "PREFIX.json and the CIR tree, PREFIX.nwk; for several genes PREFIX.json, PREFIX.tsv and "
-        "PREFIX.checkpoint, from which an interrupted run resumes",
+        "PREFIX.json and the +R3+CIR tree, PREFIX.nwk; for several genes PREFIX.json and "
+        "PREFIX.tsv. The same command then resumes an interrupted run",
         "the comparison of one alignment",
     )
-    add_workers(parser, cluster=True)
+    add_workers(parser)
 
 
 def run(arguments: Namespace) -> int | None:
     from dendropy_cir.analyses.compare.run import compare
-    from dendropy_cir.cli.executors import executor_for
-    from dendropy_cir.cli.files import Outputs, fit_keywords, listed_models, only_tree, read_inputs
+    from dendropy_cir.cli.executors import workers_for
+    from dendropy_cir.cli.files import (
+        Outputs,
+        fit_keywords,
+        listed_models,
+        only_tree,
+        read_inputs,
+        run_keywords,
+    )
     from dendropy_cir.data.write import newick
     from dendropy_cir.report.saved import result_text
 
     listed = listed_models(arguments.model or [])
     models = listed[0] if len(listed) == 1 else listed or None
-    if len(arguments.alignment) > 1:
+    if len(arguments.alignment) > 1 or arguments.each_partition:
         from dendropy_cir.cli.genes import run_genes
 
         return run_genes(arguments, models)
@@ -63,7 +76,7 @@ def run(arguments: Namespace) -> int | None:
 
     outputs = Outputs(arguments, ".json", ".nwk")
     alignment, trees = read_inputs(arguments)
-    with executor_for(arguments, arguments.bootstrap) as executor:
+    with outputs.checkpoint() as store, workers_for(arguments, arguments.bootstrap) as workers:
         result = compare(
             only_tree(trees),
             alignment,
@@ -71,13 +84,15 @@ def run(arguments: Namespace) -> int | None:
             intervals=arguments.intervals,
             bootstrap=arguments.bootstrap,
             rng=arguments.seed,
-            threads=arguments.threads,
-            executor=executor,
+            executor=workers[0],
+            threads=workers[1],
+            checkpoint=store,
             **fit_keywords(arguments),
+            **run_keywords(arguments),
         )
-    if outputs.wanted:
-        outputs.write(".json", result_text(result))
-        outputs.write(".nwk", newick(result._chief_fit().tree))
+        if outputs.wanted:
+            outputs.write(".json", result_text(result))
+            outputs.write(".nwk", newick(result._chief_fit().tree))
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
         from dendropy_cir.plots.comparison import plot_comparison

@@ -17,7 +17,7 @@ SUMMARY = "estimate a model's values and the branch lengths"
 
 def add_flags(parser: ArgumentParser) -> None:
     add_inputs(parser)
-    parser.add_argument("-m", "--model", required=True, help=MODEL_HELP)
+    parser.add_argument("-m", "--model", help=MODEL_HELP)
     add_fitting(parser)
     add_intervals(parser)
     add_outputs(parser, "PREFIX.json and PREFIX.nwk", "the profile likelihood of b")
@@ -25,26 +25,37 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from dendropy_cir.analyses.compare.heterotachy import null_of
     from dendropy_cir.analyses.fit.run import fit
-    from dendropy_cir.cli.files import Outputs, fit_keywords, only_tree, read_inputs
+    from dendropy_cir.cli.executors import workers_for
+    from dendropy_cir.cli.files import (
+        Outputs,
+        fit_keywords,
+        one_model,
+        only_tree,
+        read_inputs,
+        run_keywords,
+    )
     from dendropy_cir.data.write import newick
-    from dendropy_cir.models.model import Model
     from dendropy_cir.report.saved import result_text
 
-    model = Model.parse(arguments.model)
+    model = one_model(arguments)
     outputs = Outputs(arguments, ".json", ".nwk")
-    if outputs.plot and not null_of(model):
-        raise InputError("--plot draws the profile of b, so it needs +CIR with b left to fit")
+    rates = getattr(getattr(model, "example", model), "rates", None)
+    if outputs.plot and (arguments.partitions or getattr(rates, "b", 0) is not None):
+        raise InputError(
+            "--plot draws the profile of b, so it needs +CIR with b left to fit, and no -p"
+        )
     alignment, trees = read_inputs(arguments)
-    result = fit(
-        only_tree(trees),
-        alignment,
-        model,
-        intervals=arguments.intervals or bool(outputs.plot),
-        threads=arguments.threads,
-        **fit_keywords(arguments),
-    )
+    with workers_for(arguments) as (_, team):
+        result = fit(
+            only_tree(trees),
+            alignment,
+            model,
+            intervals=arguments.intervals or bool(outputs.plot),
+            threads=team,
+            **fit_keywords(arguments),
+            **run_keywords(arguments),
+        )
     if outputs.wanted:
         outputs.write(".json", result_text(result))
         outputs.write(".nwk", newick(result.tree))

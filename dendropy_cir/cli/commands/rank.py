@@ -21,7 +21,6 @@ def add_flags(parser: ArgumentParser) -> None:
         "-m",
         "--model",
         action="append",
-        required=True,
         help=f"{MODEL_HELP}; several, repeated or between commas, are shown side by side",
     )
     add_fitting(parser)
@@ -29,23 +28,35 @@ def add_flags(parser: ArgumentParser) -> None:
         "--replicates", type=at_least(1), default=10000, metavar="N", help="RELL resamples (10000)"
     )
     add_seed(parser)
-    add_outputs(parser, "PREFIX.tsv and the fitted trees, PREFIX.nex")
-    add_workers(parser, cluster=True)
+    add_outputs(
+        parser,
+        "PREFIX.tsv and the fitted trees, PREFIX.nex. "
+        "The same command then resumes an interrupted run",
+    )
+    add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
     from dendropy_cir.analyses.rank.run import rank_trees
-    from dendropy_cir.cli.executors import executor_for
-    from dendropy_cir.cli.files import Outputs, fit_keywords, listed_models, read_inputs
+    from dendropy_cir.cli.executors import workers_for
+    from dendropy_cir.cli.files import (
+        Outputs,
+        fit_keywords,
+        listed_models,
+        one_model,
+        read_inputs,
+        run_keywords,
+    )
     from dendropy_cir.data.write import newick, nexus_trees
     from dendropy_cir.report.files import tsv
     from dendropy_cir.report.ranking import named_trees, ranking_records
     from dendropy_cir.report.saved import json_text
 
-    models = list(dict.fromkeys(listed_models(arguments.model)))
+    models = list(dict.fromkeys(listed_models(arguments.model or []))) or [one_model(arguments)]
     outputs = Outputs(arguments, ".tsv", ".nex")
     alignment, trees = read_inputs(arguments)
-    with executor_for(arguments, len(trees)) as executor:
+    n_fits = len(trees) * len(models)
+    with outputs.checkpoint() as store, workers_for(arguments, n_fits) as (executor, _):
         ranking = rank_trees(
             trees,
             alignment,
@@ -53,12 +64,14 @@ def run(arguments: Namespace) -> None:
             n_replicates=arguments.replicates,
             rng=arguments.seed,
             executor=executor,
+            checkpoint=store,
             **fit_keywords(arguments),
+            **run_keywords(arguments),
         )
-    records = ranking_records(ranking)
-    if outputs.wanted:
-        outputs.write(".tsv", tsv([list(records[0]), *(list(row.values()) for row in records)]))
-        outputs.write(".nex", nexus_trees(named_trees(ranking)))
+        records = ranking_records(ranking)
+        if outputs.wanted:
+            outputs.write(".tsv", tsv([list(records[0]), *(list(row.values()) for row in records)]))
+            outputs.write(".nex", nexus_trees(named_trees(ranking)))
     if not arguments.json:
         print(ranking)
         return

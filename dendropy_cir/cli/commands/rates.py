@@ -53,7 +53,15 @@ def run(arguments: Namespace) -> None:
             outputs.write(suffix, matrix_table(rates.names, rates.sites, getattr(rates, name)))
         outputs.write(".nex", nexus_trees([rates.annotated_tree(shown)]))
     if arguments.json:
-        fields = ("names", "sites", "site_mean", "gain", "ranking", *_MATRICES.values())
+        fields = (
+            "names",
+            "sites",
+            "site_mean",
+            "lasting_factor",
+            "gain",
+            "ranking",
+            *_MATRICES.values(),
+        )
         record = {"model": str(rates.model)} | {name: getattr(rates, name) for name in fields}
         print(json_text(record), end="")
     else:

@@ -18,7 +18,7 @@ SUMMARY = "the log-likelihood of each tree, with all model values given"
 
 def add_flags(parser: ArgumentParser) -> None:
     add_inputs(parser)
-    parser.add_argument("-m", "--model", required=True, help=MODEL_HELP)
+    parser.add_argument("-m", "--model", help=MODEL_HELP)
     parser.add_argument(
         "--method", choices=("auto", "exact", "quadrature", "monte-carlo"), default="auto"
     )
@@ -32,28 +32,38 @@ def add_flags(parser: ArgumentParser) -> None:
     add_seed(parser)
     parser.add_argument("--site-lh", metavar="FILE", help="write site log-likelihoods for CONSEL")
     add_outputs(parser)
-    add_workers(parser, cluster=True)
+    add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
     from dendropy_cir.analyses.score import score, score_trees
-    from dendropy_cir.cli.executors import executor_for
-    from dendropy_cir.cli.files import check_outputs, read_inputs
-    from dendropy_cir.models.model import Model
+    from dendropy_cir.cli.executors import workers_for
+    from dendropy_cir.cli.files import check_outputs, one_model, read_inputs, run_keywords
     from dendropy_cir.report.files import write_atomic
     from dendropy_cir.report.saved import json_text
     from dendropy_cir.report.sites import site_likelihoods_text
 
-    model = Model.parse(arguments.model)
+    model = one_model(arguments)
     check_outputs(arguments, arguments.site_lh)
     alignment, trees = read_inputs(arguments)
     names = ("method", "tolerance", "n_rates", "n_samples")
     options = {name: getattr(arguments, name) for name in names} | {"rng": arguments.seed}
-    with executor_for(arguments, len(trees)) as executor:
+    with workers_for(arguments, len(trees)) as (executor, team):
         if len(trees) > 1:
-            scores = score_trees(trees, alignment, model, executor=executor, **options)
+            scores = score_trees(
+                trees, alignment, model, executor=executor, **run_keywords(arguments), **options
+            )
         else:
-            scores = [score(trees[0], alignment, model, threads=arguments.threads, **options)]
+            scores = [
+                score(
+                    trees[0],
+                    alignment,
+                    model,
+                    partitions=arguments.partitions,
+                    threads=team,
+                    **options,
+                )
+            ]
     if arguments.site_lh:
         text = site_likelihoods_text([result.site_log_likelihoods for result in scores])
         write_atomic(arguments.site_lh, text, force=arguments.force)
@@ -84,5 +94,9 @@ def run(arguments: Namespace) -> None:
         ]
         for number, (tree, result) in numbered
     ]
-    print(f"{len(alignment.site_numbers)} sites, model {scores[0].model._spell(6)}\n")
+    used = scores[0].model
+    shown = (
+        used._spell(6) if arguments.partitions is None else f"of {len(used._parts())} partitions"
+    )
+    print(f"{len(scores[0].site_log_likelihoods)} sites, model {shown}\n")
     print(Table(["tree", "log-likelihood", "method", "error"], rows, left=(0, 2)).text())

@@ -40,7 +40,8 @@ def run(arguments: Namespace) -> None:
 
     from dendropy_cir.analyses.nodes.posteriors import node_names
     from dendropy_cir.analyses.simulate import simulate_alignment
-    from dendropy_cir.cli.files import check_outputs, note, only_tree, trees_from
+    from dendropy_cir.cli.files import check_outputs, only_tree, trees_from
+    from dendropy_cir.cli.streams import note
     from dendropy_cir.data.encode import encode_tree
     from dendropy_cir.data.write import alignment_text
     from dendropy_cir.formats.source import Source

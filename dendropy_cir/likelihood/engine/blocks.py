@@ -1,135 +1,71 @@
 """Patterns in blocks, with each node's distinct subtree patterns found once.
 
-A node has one row for each distinct pattern of the leaves below it. Its first rows extend those
-of its larger ("heavy") child, in the same order, so most of that child's rows never have to move.
+A node has one row for each distinct pattern of the leaves below it, and each row is the product of
+one row from each of two sources. A leaf's sources, and the second of a node with one child, are
+rows of the table of codes, which counts as one more node; its last row allows every state.
 """
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import Patterns
+from dendropy_cir.likelihood.engine.simd import entry_point
 from dendropy_cir.likelihood.topology import Topology
 
-BLOCK_PATTERNS = 8192
+
+class Block(NamedTuple):
+    steps: Ints  # the nodes in postorder, each with its two sources
+    slots: Ints  # for each node, a buffer that is free until its parent is done
+    starts: Ints  # each node's first row
+    sizes: Ints
+    sources: Ints  # rows × 2: the row within each source
+    root_rows: Ints  # of each pattern
+    state_sets: Floats
 
 
-class Join(NamedTuple):
-    heavy: int
-    light: int
-    kept: int  # how many rows are the heavy child's own; none, if that is a leaf
-    copied: Ints  # the heavy child's row for each of the others, in rising order
-    light_rows: Ints  # the light child's row for every row
+def make_block(
+    topology: Topology, patterns: Patterns, chosen: Ints, *, shared: bool = True
+) -> Block:
+    """Unless rows are ``shared``, every node has one for each pattern, in their order."""
+    steps, slots = topology.schedule
+    starts, sizes = np.zeros((2, len(steps)), dtype=np.int64)
+    sources = np.empty((len(steps) * len(chosen), 2), dtype=np.int32)
+    rows = np.empty((slots.max() + 1, len(chosen)), dtype=np.int32)
+    block = Block(steps, slots, starts, sizes, sources, rows[0], np.array(patterns.state_sets))
+    codes = np.ascontiguousarray(patterns.codes.take(chosen, axis=1), dtype=np.int32)
+    table = np.empty(2 << (2 * len(chosen)).bit_length(), dtype=np.int32)
+    total = _number_rows(block, codes, rows, table, shared)
+    return block._replace(sources=sources[:total].copy(), root_rows=rows[slots[-1]].copy())
 
 
-class Merges(NamedTuple):
-    """Sparse matrices that undo a join's copying, by summing over flattened states × rows."""
-
-    originals: Ints  # the heavy child's rows that were copied
-    copies: Any  # sums the copies of each
-    light: Any  # sums into the light child's rows; ``None`` for a leaf
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    patterns: Ints  # the root's rows
-    counts: Floats
-    joins: tuple[Join, ...]
-    room: tuple[int, ...]  # for each join, the rows at the top of its path of heavy children
-    _merges: dict[int, Merges] = field(default_factory=dict, init=False)
-
-    def merges(self, index: int, n_states: int, n_leaves: int) -> Merges:
-        if index not in self._merges:
-            join = self.joins[index]
-            originals, targets = np.unique(join.copied, return_inverse=True)
-            originals = (originals + self.room[index] * np.arange(n_states)[:, None]).ravel()
-            copies = light = None
-            if join.kept and len(targets):
-                copies = _summer(targets, join.kept, self.room[index], n_states)
-            if join.light >= n_leaves:
-                light = _summer(join.light_rows, 0, len(join.light_rows), n_states)
-            self._merges[index] = Merges(originals, copies, light)
-        return self._merges[index]
-
-
-def _summer(targets: Ints, first: int, n_rows: int, n_states: int) -> Any:
-    """For each state, adds row ``first + i`` of ``n_rows`` to row ``targets[i]`` of the result."""
-    from scipy import sparse  # slow to import, and only gradients need it
-
-    n_targets = int(targets.max()) + 1
-    places = (targets + n_targets * np.arange(n_states)[:, None]).astype(np.int32).ravel()
-    used = np.zeros((n_states, n_rows), dtype=np.int32)
-    used[:, first : first + len(targets)] = 1
-    starts = np.append(0, used.cumsum()).astype(np.int32)
-    shape = (n_targets * n_states, used.size)
-    return sparse.csc_array((np.ones(len(places)), places, starts), shape=shape)
-
-
-def make_blocks(
-    topology: Topology, patterns: Patterns, chosen: Ints, size: int = BLOCK_PATTERNS
-) -> list[Block]:
-    """Split the chosen patterns into even blocks of at most ``size``, like with like."""
-    count = -(-len(chosen) // size)
-    if count > 1:
-        count += count % 2  # cores come in pairs
-        chosen = chosen[np.lexsort(patterns.codes[:, chosen])]
-    parts = np.array_split(chosen, count) if count else []
-    blocks = [_block(topology, patterns, part) for part in parts]
-    # The costliest first, so that cores finish together.
-    return sorted(blocks, key=lambda block: -sum(len(join.light_rows) for join in block.joins))
-
-
-def _block(topology: Topology, patterns: Patterns, chosen: Ints) -> Block:
-    n_leaves, n_codes = topology.n_leaves, len(patterns.state_sets)
-    waiting: dict[int, tuple[Ints, int]] = {}
-
-    def rows_of(node: int) -> tuple[Ints, int]:
-        """Each pattern's row, and the number of rows. A leaf has one for each code."""
-        if node < n_leaves:
-            return np.asarray(patterns.codes[node].take(chosen), dtype=np.intp), n_codes
-        return waiting.pop(node)
-
-    joins: list[Join] = []
-    for node, (heavy, light) in enumerate(topology.joins, n_leaves):
-        (heavy_rows, n_heavy), (light_rows, n_light) = rows_of(heavy), rows_of(light)
-        keys: Ints = heavy_rows * n_light + light_rows
-        is_root = len(joins) == len(topology.joins) - 1
-        places: Ints
-        if is_root:  # with one row for each pattern, even if two are the same
-            places = np.argsort(keys)
-            keys = keys[places]
-        else:
-            keys, places = _distinct(keys, n_heavy * n_light)
-        heavy_rows, light_rows = np.divmod(keys, n_light)
-        repeats = np.ones(len(keys), dtype=bool)
-        if heavy >= n_leaves:
-            repeats[0], repeats[1:] = False, heavy_rows[1:] == heavy_rows[:-1]
-        order = np.argsort(repeats, kind="stable")
-        copied = heavy_rows[repeats]
-        joins.append(Join(heavy, light, len(keys) - len(copied), copied, light_rows[order]))
-        if is_root:
-            chosen = chosen[places[order]]
-        else:
-            ranks = np.empty_like(order)
-            ranks[order] = np.arange(len(order))
-            waiting[node] = ranks.take(places), len(order)
-
-    room = [len(join.light_rows) for join in joins]
-    for index in reversed(range(len(joins))):
-        if joins[index].kept:
-            room[joins[index].heavy - n_leaves] = room[index]
-    return Block(chosen, patterns.counts[chosen], tuple(joins), tuple(room))
-
-
-def _distinct(keys: Ints, bound: int) -> tuple[Ints, Ints]:
-    """``np.unique(keys, return_inverse=True)``, without a sort where the keys are small."""
-    if bound > 16 * len(keys) + 4096:
-        return np.unique(keys, return_inverse=True)
-    present = np.zeros(bound, dtype=bool)
-    present[keys] = True
-    distinct = present.nonzero()[0]
-    ranks = np.empty(bound, dtype=np.intp)
-    ranks[distinct] = np.arange(len(distinct))
-    return distinct, ranks.take(keys)
+@entry_point
+def _number_rows(block: Block, codes: Ints, rows: Ints, table: Ints, shared: bool) -> int:
+    sources, slots, n_codes = block.sources, block.slots, len(block.state_sets)
+    n_nodes, total = len(slots), 0
+    for step in range(n_nodes):
+        node, first, second = block.steps[step, 0], block.steps[step, 1], block.steps[step, 2]
+        lefts = codes[node] if first == n_nodes else rows[slots[first]]
+        rights, own = rows[slots[min(second, n_nodes - 1)]], rows[slots[node]]
+        height = n_codes if first == n_nodes else block.sizes[first]
+        width = 0 if second == n_nodes else block.sizes[second]
+        direct = height * (width + 1) <= len(table)  # else the table is hashed
+        for place in range(height * (width + 1) if direct else len(table)):
+            table[place] = -1
+        start = total
+        for pattern in range(len(own)):
+            left, right = lefts[pattern], rights[pattern] if width else n_codes
+            place = left * (width + 1) + (right if width else 0)
+            if not direct:
+                place = (place * 0x61C8864680B583EB >> 32) & (len(table) - 1)
+                while table[place] >= 0:
+                    if sources[table[place], 0] == left and sources[table[place], 1] == right:
+                        break
+                    place = (place + 1) & (len(table) - 1)
+            if table[place] < 0 or not shared:
+                table[place], sources[total, 0], sources[total, 1] = total, left, right
+                total += 1
+            own[pattern] = table[place] - start
+        block.starts[node], block.sizes[node] = start, total - start
+    return total

@@ -1,96 +1,88 @@
-"""What a branch does to a partial likelihood.
+"""What the branches do to a partial likelihood, in the arrays that the compiled passes read.
 
 For each eigenvalue λ of Q, a branch of length t applies ``E = exp(t (G + λ diag(r)))`` along the
-rate axis. Partials are arrays of states × rows × rates, so every step is a matrix product.
+rates. The passes apply E − I and add the identity last, so that small chances keep their digits.
+States and rates are padded to multiples of four, with entries that are always 0.
 """
 
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.common.types import Bools, Floats
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.engine.simd import LANES
 from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.rates.chain import RateChain
 
-# Changing basis costs 1e-16 absolutely, which would swamp a smaller chance of change.
-SMALL_CHANGE = 1e-6
-_STORED_ENTRIES, _BATCH_ENTRIES = 1 << 23, 1 << 13
+LEFT, RIGHT, LEFT_TRANSPOSED, RIGHT_TRANSPOSED = range(4)
+_CLOSE_EIGENVALUES = 1e-4
 
 
-class Operators(Protocol):
-    """The branches of one tree under one model."""
-
-    system: Eigensystem
-    lengths: Floats
-    weights: Floats
+class Operators(NamedTuple):
+    lengths: Floats  # above each node
+    n_states: int  # these two without the padding
+    n_rates: int
     rates_change: bool
-    incremental: Bools  # for each node: ``along_rates`` applies E − I, and the caller adds I
-
-    def leaf_increments(self, n_leaves: int) -> Floats:
-        """(E − I)·1, as leaves × eigenvalues × rates."""
-
-    def along_rates(self, node: int, partial: Floats, out: Floats) -> None:
-        """Apply the branch above ``node`` to eigenvalues × rows × rates."""
-
-
-class ChainOperators:
-    """Branch operators of a reversible chain, from one eigendecomposition for each λ."""
-
-    def __init__(self, system: Eigensystem, chain: RateChain, lengths: Floats) -> None:
-        self.system, self.lengths = system, lengths
-        self.rates, self.weights = chain.rates, chain.weights
-        self.rates_change = chain.generator is not None
-        self.incremental = lengths * chain.rates.min() < SMALL_CHANGE
-        self.exponents = np.outer(system.values, chain.rates)
-        identity = np.eye(len(chain.rates))
-        # G + λ diag(r) = right @ diag(exponents) @ left
-        self.right = self.left = np.tile(identity, (len(system.values), 1, 1))
-        if chain.generator is not None:
-            root = np.sqrt(chain.weights)
-            symmetric = chain.generator * root[:, None] / root + self.exponents[:, None] * identity
-            exponents, vectors = np.linalg.eigh(symmetric)
-            self.exponents = np.minimum(exponents, 0)
-            self.right = vectors / root[:, None]
-            self.left = vectors.transpose(0, 2, 1) * root
-        self._right_transposed = np.ascontiguousarray(self.right.transpose(0, 2, 1))
-        self._left_transposed = np.ascontiguousarray(self.left.transpose(0, 2, 1))
-        self._matrices: dict[int, Floats] = {}
-
-    def leaf_increments(self, n_leaves: int) -> Floats:
-        decays = np.expm1(self.exponents[:, None] * self.lengths[:n_leaves, None])
-        increments: Floats = (decays * self.left.sum(axis=2)[:, None]) @ self._right_transposed
-        increments[-1] = 0  # λ = 0 leaves a constant alone
-        return increments.transpose(1, 0, 2)
-
-    def transposed(self, node: int) -> Floats:
-        """The transpose of E (or of E − I) for each eigenvalue."""
-        batch = max(1, _BATCH_ENTRIES // self.left.size)
-        first = node - node % batch
-        matrices = self._matrices.get(first)
-        if matrices is None:
-            nodes = slice(first, first + batch)
-            logs = self.lengths[nodes, None, None] * self.exponents
-            factors = np.where(self.incremental[nodes, None, None], np.expm1(logs), np.exp(logs))
-            matrices = self._left_transposed @ (factors[..., None] * self._right_transposed)
-            if len(self._matrices) * matrices.size > _STORED_ENTRIES:
-                self._matrices = {}
-            self._matrices[first] = matrices
-        matrix: Floats = matrices[node - first]
-        return matrix
-
-    def along_rates(self, node: int, partial: Floats, out: Floats) -> None:
-        np.matmul(partial, self.transposed(node), out=out)
+    left: Floats  # Q = right @ diag(values) @ left
+    right: Floats
+    values: Floats
+    frequencies: Floats
+    rates: Floats
+    weights: Floats
+    exponents: Floats  # eigenvalues × rates: those of G + λ diag(r)
+    bases: Floats  # 4 × eigenvalues × rates × rates: its eigenvectors; empty if there is no G
+    projectors: Floats  # state pairs × eigenvalues; empty if there is a G
+    pairs: Ints  # each eigenvalue with itself, then those that are too close to divide by their gap
 
 
-def divided_exponentials(times: Floats, first: Floats, second: Floats) -> Floats:
-    """``(exp(t x) − exp(t y)) / (x − y)`` for all t, and all x and y along the last axes.
+def operators_of(
+    system: Eigensystem, chain: RateChain, lengths: Floats, *, with_bases: bool = False
+) -> Operators:
+    n_states, n_rates = len(system.values), len(chain.rates)
+    n, k = padded(n_states), padded(n_rates)
+    left, right = _filled_out(system.left, n, n), _filled_out(system.right, n, n)
+    exponents = system.values[:, None] * chain.rates
+    bases, projectors = np.empty((0, n, k, k)), np.empty((0, n))
+    if chain.generator is not None:
+        root = np.sqrt(chain.weights)
+        symmetric = chain.generator * root[:, None] / root + exponents[:, None] * np.eye(n_rates)
+        exponents, vectors = np.linalg.eigh(symmetric)
+        exponents[-1, -1] = 0  # λ = 0 leaves a constant alone
+        bases = np.zeros((4, n, k, k))
+        bases[LEFT, :n_states, :n_rates, :n_rates] = vectors.mT * root
+        bases[RIGHT, :n_states, :n_rates, :n_rates] = vectors / root[:, None]
+        bases[LEFT_TRANSPOSED:] = bases[:LEFT_TRANSPOSED].mT
+    elif with_bases:
+        bases = np.tile(np.eye(k), (4, n, 1, 1))
+    else:
+        projectors = (right[:, None] * left.T).reshape(-1, n)
+    close = abs(system.values[:, None] - system.values) < _CLOSE_EIGENVALUES
+    np.fill_diagonal(close, False)
+    return Operators(
+        lengths,
+        n_states,
+        n_rates,
+        chain.generator is not None,
+        left,
+        right,
+        _filled_out(system.values, n),
+        _filled_out(system.frequencies, n),
+        _filled_out(chain.rates, k),
+        _filled_out(chain.weights, k),
+        _filled_out(np.minimum(exponents, 0), n, k),
+        bases,
+        np.ascontiguousarray(projectors),
+        np.array([np.append(np.arange(n), side) for side in close.nonzero()], dtype=np.int64),
+    )
 
-    This is the derivative of a matrix exponential, in its eigenbasis.
-    """
-    t = times.reshape(-1, *[1] * (first.ndim + 1))
-    first, second = first[..., :, None], second[..., None, :]
-    gap = -np.maximum(abs(first - second), 1e-100)
-    result: Floats = np.expm1(t * gap)
-    result /= gap
-    result *= np.maximum(np.exp(t * first), np.exp(t * second))
-    return result
+
+def padded(count: int) -> int:
+    return count + -count % LANES
+
+
+def _filled_out(array: Floats, *shape: int) -> Floats:
+    if array.shape == shape:
+        return np.array(array, dtype=float, order="C")
+    whole = np.zeros(shape)
+    whole[tuple(map(slice, array.shape))] = array
+    return whole

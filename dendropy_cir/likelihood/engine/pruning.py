@@ -1,157 +1,160 @@
-"""Felsenstein's pruning over states and rates: the one engine behind every rate model."""
+"""Felsenstein's pruning over states and rates: the one engine behind every model."""
 
+import itertools
 import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.engine.blocks import Block, Join
-from dendropy_cir.likelihood.engine.operators import Operators
-from dendropy_cir.likelihood.engine.scaling import NO_POWERS, STATE_AXIS, mixed_axes, rescale
+from dendropy_cir.likelihood.engine.blocks import Block
+from dendropy_cir.likelihood.engine.forward import CHUNK, N_BUFFERS, Memory, forward
+from dendropy_cir.likelihood.engine.gradient import Derivatives
+from dendropy_cir.likelihood.engine.operators import LEFT, RIGHT, Operators
+from dendropy_cir.likelihood.engine.reverse import BRANCH_RATE, Sums, reverse
+from dendropy_cir.likelihood.engine.scaling import plan_scaling
+from dendropy_cir.likelihood.engine.simd import LANES
 from dendropy_cir.likelihood.engine.workspace import scratch
-from dendropy_cir.likelihood.topology import Topology
 
-CHUNK_ENTRIES = 65536  # two arrays of this many doubles fit a level-2 cache
-_SAFE = 1e-250  # above this, whatever underflowed on the way was negligible
+_SAFE_EXPONENT = -830  # above this, whatever underflowed on the way was negligible
 _LEAVES_WITHOUT_SCALING = 128
-_LEAVES_BETWEEN_SCALINGS = 64
+_LEAVES_BETWEEN_SCALINGS = 48
+
+Branch: TypeAlias = Callable[[int, Floats], None]
+"""Applies the branch above a node to rows × states × rates, in place."""
 
 
-class _NearUnderflow(Exception):
-    pass
-
-
-class Pruner:
-    """Evaluates blocks of patterns under one set of branch operators."""
-
-    def __init__(self, topology: Topology, state_sets: Floats, operators: Operators) -> None:
-        self.topology, self.state_sets, self.operators = topology, state_sets, operators
-        system = operators.system
-        self.n_states, self.n_rates = len(system.values), len(operators.weights)
-        self.chunk = max(16, CHUNK_ENTRIES // (self.n_states * self.n_rates))
-        # A leaf's message is leaf_basis @ leaf_terms: the increments, and last the code itself.
-        projections = system.right[:, None, :] * (state_sets @ system.left.T)
-        self._leaf_basis = np.dstack([projections, state_sets.T]).reshape(-1, self.n_states + 1)
-        self._leaf_terms = np.ones((topology.n_leaves, self.n_states + 1, self.n_rates))
-        self._leaf_terms[:, :-1] = operators.leaf_increments(topology.n_leaves)
-
-    def leaf_message(self, leaf: int) -> Floats:
-        message: Floats = self._leaf_basis @ self._leaf_terms[leaf]
-        return message.reshape(self.n_states, -1, self.n_rates)
-
-    def log_likelihoods(self, block: Block) -> Floats:
-        """One value a pattern: NaN where a spectral chain came out negative."""
-        return self.forward(block, record=False).values
-
-    def forward(self, block: Block, *, record: bool) -> "Pass":
-        """Scale rarely, and start again with scaling at every node if that came near underflow."""
-        few_leaves = self.topology.n_leaves <= _LEAVES_WITHOUT_SCALING
-        interval = math.inf if few_leaves else _LEAVES_BETWEEN_SCALINGS
-        with np.errstate(all="ignore"):
-            try:
-                return Pass(self, block, record, interval)
-            except _NearUnderflow:
-                return Pass(self, block, record, 1)
+def tape_size(operators: Operators, block: Block) -> int:
+    return (len(block.state_sets) + 1 + len(block.sources)) * operators.exponents.size
 
 
 class Pass:
-    """One pass from the leaves to the root. If recorded, it holds what the reverse pass needs,
-    in scratch memory that lasts until this thread's next pass.
+    """One pass from the leaves to the root. Each pattern's likelihood is ``totals * exp(logs)``,
+    which is negative where a spectral chain fails.
+
+    With a ``tape`` of ``tape_size`` entries, and as many ``powers``, the pass can be reversed.
+    ``branch`` takes the place of the operators' own branches.
     """
 
-    def __init__(self, pruner: Pruner, block: Block, record: bool, interval: float) -> None:
-        self._pruner, self._record, self._interval = pruner, record, interval
-        # The partial at the top of each node's branch; a heavy child's has its parent's rows.
-        self.messages: dict[int, Floats] = {}
-        self.factors: dict[int, Floats] = {}  # the scaling that a node's partial got
-        self._powers: dict[int, Ints] = {}
-        n_leaves, n, k = pruner.topology.n_leaves, pruner.n_states, pruner.n_rates
-        self._root = n_leaves + len(block.joins) - 1
-        self._buffers = scratch("chunks", 3 * n * pruner.chunk * k).reshape(3, -1)
-        self._unscaled = [1] * n_leaves  # leaves multiplied in since the last scaling
-        tape = scratch("tape", n * k * sum(block.room) if record else 0)
+    def __init__(
+        self,
+        operators: Operators,
+        block: Block,
+        tape: tuple[Floats, Ints] | None = None,
+        branch: Branch | None = None,
+    ) -> None:
+        self._operators, self._block = operators, block
+        self._memory = memory = _memory(operators, block, tape)
+        size, first = operators.exponents.size, memory.offsets[-2]
+        root = memory.tape[first * size : (first + block.sizes[-1]) * size]
+        self._root = root.reshape(-1, size)
+        self._prior = (operators.frequencies[:, None] * operators.weights).ravel()
+        # Scale rarely, and start again with scaling at every node if that came near underflow.
+        few_leaves = len(block.steps) < 2 * _LEAVES_WITHOUT_SCALING
+        for interval in (0 if few_leaves else _LEAVES_BETWEEN_SCALINGS, 1):
+            if interval:
+                memory.plan[:] = 0
+                spare = np.zeros_like(memory.plan)
+                plan_scaling(block.steps, operators.lengths, interval, memory.plan, spare)
+            least = self._run(branch)
+            totals = self._root @ self._prior
+            if least > _SAFE_EXPONENT and abs(totals).min() > 2.0**_SAFE_EXPONENT:
+                break
+        self.totals: Floats = totals[block.root_rows]
+        self.logs: Floats = np.zeros(len(self.totals))
+        if interval:
+            self.logs += math.log(2) * memory.powers[(first + block.root_rows) * size]
 
-        for node, (join, room) in enumerate(zip(block.joins, block.room, strict=True), n_leaves):
-            if record:
-                message, tape = tape[: n * room * k].reshape(n, room, k), tape[n * room * k :]
-            elif join.kept:  # a path of heavy children is worked in place
-                message = self.messages[join.heavy]
-            else:  # the waiting messages form a stack, whose depth names a free buffer
-                message = scratch(len(self.messages), n * room * k).reshape(n, room, k)
-            self._gather_children(join)
-            self._join(node, join, message)
-            self.messages[node] = message
-            if not record:
-                del self.messages[join.heavy], self.messages[join.light]
+    def _run(self, branch: Branch | None) -> int:
+        operators, block, memory = self._operators, self._block, self._memory
+        if branch is None:
+            return int(forward(operators, block, memory, 0, len(block.steps)))
+        joining, least = operators._replace(lengths=0 * operators.lengths), 0
+        rows = memory.tape.reshape(-1, *operators.exponents.shape)
+        for step, node in enumerate(block.steps[:, 0].tolist()):
+            least = min(least, forward(joining, block, memory, step, step + 1))
+            if operators.lengths[node] > 0:
+                own = rows[memory.offsets[node] :][: block.sizes[node]]
+                branch(node, own[:, : operators.n_states, : operators.n_rates])
+        return least
 
-        self.root = self.messages[self._root]
-        by_rate = pruner.operators.system.frequencies @ self.root.reshape(n, -1)
-        self.by_rate = by_rate.reshape(-1, k)
-        self.totals = self.by_rate @ pruner.operators.weights
-        if interval == math.inf and (abs(self.totals) < _SAFE).any():
-            raise _NearUnderflow
-        powers = self._powers.get(self._root, NO_POWERS)
-        self.values: Floats = np.log(self.totals) + powers[0, :, 0] * math.log(2)
+    @property
+    def log_magnitudes(self) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(abs(self.totals)) + self.logs
 
-    def _gather_children(self, join: Join) -> None:
-        if join.light < self._pruner.topology.n_leaves:
-            self.messages[join.light] = self._pruner.leaf_message(join.light)
-        if join.kept:
-            heavy = self.messages[join.heavy]
-            heavy[:, join.kept : len(join.light_rows)] = heavy.take(join.copied, 1)
-        else:
-            self.messages[join.heavy] = self._pruner.leaf_message(join.heavy).take(join.copied, 1)
+    def derivatives(self, seeds: Floats, *, by_matrix: bool) -> "Derivatives":
+        """Of ``seeds @ totals``, with the powers held. Leaving out Q's saves time."""
+        operators, empty = self._operators, np.empty((0, 0, 0))
+        n, k = operators.exponents.shape
+        moving = len(operators.bases) > 0
+        sums = Sums(
+            np.zeros(len(operators.lengths)),
+            np.zeros((operators.pairs.shape[1] if by_matrix else n, k, k) if moving else (n, n, k)),
+            np.zeros((2 * (moving and by_matrix), n, n, LANES)),
+            np.empty((0, 0)),
+            empty,
+        )
+        by_prior = (self._reverse(seeds, sums) @ self._root).reshape(n, k)
+        commutator = np.subtract(*sums.commutator.sum(axis=3)) if len(sums.commutator) else None
+        return Derivatives(sums.lengths, by_prior, sums.exponents, commutator)
 
-    def _join(self, node: int, join: Join, message: Floats) -> None:
-        """Multiply two messages and carry the product up the node's branch, a chunk at a time."""
-        pruner, n_rows = self._pruner, len(join.light_rows)
-        operators, n, k = pruner.operators, pruner.n_states, pruner.n_rates
-        heavy, light = self.messages[join.heavy], self.messages[join.light]
-        shared, powers = self._plan_scaling(node, join)
-        has_branch, incremental = pruner.topology.has_branch[node], operators.incremental[node]
-        left, right = operators.system.left, operators.system.right
-        flat_message, scalings = message.reshape(n, -1), []
-        for start in range(0, n_rows, pruner.chunk):
-            stop = min(start + pruner.chunk, n_rows)
-            flat = self._buffers[:, : n * (stop - start) * k].reshape(3, n, -1)
-            work = flat.reshape(3, n, -1, k)
-            taken = light.take(join.light_rows[start:stop], 1, work[0], "clip")
-            product = taken if has_branch else message[:, start:stop]
-            np.multiply(taken, heavy[:, start:stop], product)
-            if shared is not None:
-                inherited = powers[:, start:stop] if powers.size > 1 else powers
-                scaled = rescale(product, inherited, shared)
-                if scaled.smallest < _SAFE and self._interval > 1:
-                    raise _NearUnderflow
-                scalings.append(scaled)
-            if has_branch:
-                moved, out = 2 if incremental else 0, flat_message[:, start * k : stop * k]
-                np.matmul(left, flat[0], flat[1])
-                operators.along_rates(node, work[1], work[moved])
-                np.matmul(right, flat[moved], out)
-                if incremental:
-                    out += flat[0]
-        if scalings:
-            powers = np.concatenate([scaled.powers for scaled in scalings], axis=1)
-            if self._record:
-                self.factors[node] = np.concatenate([scaled.factors for scaled in scalings], axis=1)
-        if powers is not NO_POWERS:
-            self._powers[node] = powers
+    def by_row(self, seeds: Floats, n_columns: int) -> Floats:
+        """Nodes × patterns × the first columns of ``Sums.by_row``, each times ``seeds * totals``.
 
-    def _plan_scaling(self, node: int, join: Join) -> tuple[tuple[int, ...] | None, Ints]:
-        """The axes that share a power if this node is scaled, and the powers that it inherits."""
-        if self._interval == math.inf:
-            return None, NO_POWERS
-        powers = NO_POWERS
-        if join.heavy in self._powers:
-            own = self._powers.pop(join.heavy)
-            powers = np.concatenate([own, own.take(join.copied, axis=1)], axis=1)
-        if join.light in self._powers:
-            powers = powers + self._powers.pop(join.light).take(join.light_rows, axis=1)
-        operators, last = self._pruner.operators, node == self._root
-        mixes = last or bool(operators.lengths[node] > 0)
-        waiting = self._unscaled[join.heavy] + self._unscaled[join.light]
-        due = last or waiting >= self._interval or (mixes and powers.shape[STATE_AXIS] > 1)
-        self._unscaled.append(0 if due else waiting)
-        shared = mixed_axes(states=mixes, rates=last or operators.rates_change)
-        return shared if due else None, powers
+        The block must not share rows, and the operators must have bases.
+        """
+        operators, block = self._operators, self._block
+        tilts = np.empty((0, 0, 0))
+        if operators.rates_change and n_columns > BRANCH_RATE:
+            tilts = (operators.bases[LEFT] * operators.rates) @ operators.bases[RIGHT]
+        found = np.zeros((len(block.sources), n_columns))
+        sums = Sums(np.empty(0), np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)), found, tilts)
+        self._reverse(seeds, sums)
+        return found.reshape(-1, len(seeds), n_columns)[block.starts // len(seeds)]
+
+    def _reverse(self, seeds: Floats, sums: Sums) -> Floats:
+        operators, block = self._operators, self._block
+        by_row = np.bincount(block.root_rows, seeds)
+        n_slots, size = int(block.slots.max()) + 1, self._root.size
+        adjoints = scratch("adjoints", n_slots * size).reshape(n_slots, size)
+        np.multiply(
+            by_row[:, None], self._prior, adjoints[block.slots[-1]].reshape(len(by_row), -1)
+        )
+        reverse(operators, block, self._memory, adjoints, sums)
+        return np.asarray(by_row, dtype=float)
+
+
+def recorded_passes(pieces: Sequence[tuple[Operators, Block]]) -> list[Pass]:
+    """Passes that can all be reversed, until this thread records others."""
+    ends = np.cumsum([0, *(tape_size(*piece) for piece in pieces)]).tolist()
+    tape, powers = scratch("tape", ends[-1]), scratch("powers", ends[-1], np.int32)
+    return [
+        Pass(*piece, (tape[start:stop], powers[start:stop]))
+        for piece, (start, stop) in zip(pieces, itertools.pairwise(ends), strict=True)
+    ]
+
+
+def _memory(operators: Operators, block: Block, tape: tuple[Floats, Ints] | None) -> Memory:
+    n, k = operators.exponents.shape
+    n_codes, height = len(block.state_sets) + 1, int(block.sizes[-1])
+    offsets = np.zeros(len(block.steps) + 1, dtype=np.int64)
+    offsets[:-1] = n_codes + (block.slots * height if tape is None else block.starts)
+    if tape is None:
+        size = (int(offsets.max()) + height) * n * k
+        tape = scratch("slots", size), scratch("slot powers", size, np.int32)
+    codes = tape[0][: n_codes * n * k].reshape(n_codes, n, k)
+    codes[:] = 0
+    codes[:-1, : operators.n_states, : operators.n_rates] = block.state_sets[:, :, None]
+    codes[-1] = 1
+    tape[1][: n * k] = 0
+    room = operators.pairs.shape[1] * k * k if len(operators.bases) else n * n * k
+    return Memory(
+        *tape,
+        offsets,
+        np.zeros(len(offsets), dtype=np.int64),
+        scratch("buffers", N_BUFFERS * CHUNK * n * k).reshape(N_BUFFERS, -1),
+        np.empty((n, k)),
+        scratch("matrices", 3 * room).reshape(3, -1),
+    )

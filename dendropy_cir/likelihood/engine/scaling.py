@@ -5,39 +5,56 @@ this subtree may be the one that counts in the end: a category of a chain that n
 state at a polytomy.
 """
 
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any
 
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.engine.operators import Operators
+from dendropy_cir.likelihood.engine.simd import binary_exponent, compiled, entry_point, power_of_two
 
-STATE_AXIS, RATE_AXIS = 0, 2
-NO_POWERS: Ints = np.zeros((1, 1, 1), dtype=np.int32)
-_NOTHING = np.iinfo(np.int32).min
-
-
-class Rescaling(NamedTuple):
-    powers: Ints  # the true partial is the stored one times 2 ** powers
-    factors: Floats  # what the stored one was multiplied by
-    smallest: float  # of the scales met
+# What happens at a node. Each level has a power for every entry.
+INHERIT, RESCALE, RESCALE_STATES_TOGETHER = 1, 2, 3
+_NOTHING = -(2**31)
+_LEAST_EXPONENT = -1000
 
 
-def mixed_axes(*, states: bool, rates: bool) -> tuple[int, ...]:
-    return (STATE_AXIS,) * states + (RATE_AXIS,) * rates
+@entry_point
+def plan_scaling(steps: Ints, lengths: Floats, interval: int, plan: Ints, waiting: Ints) -> None:
+    """Rescale whenever ``interval`` leaves have been multiplied in, and at the root."""
+    n_nodes = len(steps)
+    for step in range(n_nodes):
+        node, first, second = steps[step, 0], steps[step, 1], steps[step, 2]
+        waiting[node] = 1 if first == n_nodes else waiting[first] + waiting[second]
+        last = step == n_nodes - 1
+        mixes = last or lengths[node] > 0
+        # Until states share a power again, no branch can be applied.
+        apart = plan[first] == RESCALE or plan[second] == RESCALE
+        if first < n_nodes and (last or apart or waiting[node] >= interval):
+            plan[node], waiting[node] = RESCALE_STATES_TOGETHER if mixes else RESCALE, 0
+        elif plan[first] or plan[second]:
+            plan[node] = INHERIT
 
 
-def rescale(partial: Floats, powers: Ints, shared: tuple[int, ...]) -> Rescaling:
-    """Bring states × rows × rates near 1, in place, with one power along the shared axes."""
-    scales = abs(partial)
-    # A sum is as good a scale as the largest entry, and much faster along a short axis.
-    if STATE_AXIS in shared and powers.shape[STATE_AXIS] == 1:
-        scales = scales.sum(axis=STATE_AXIS, keepdims=True)
-    if RATE_AXIS in shared and powers.shape[RATE_AXIS] == 1:
-        scales = scales @ np.ones((scales.shape[RATE_AXIS], 1))
-    empty = scales == 0
-    sizes = np.where(empty, _NOTHING, np.maximum(np.frexp(scales)[1], -1000) + powers)
-    top = sizes.max(axis=shared, keepdims=True)
-    top[top == _NOTHING] = 0
-    factors = np.ldexp(1.0, np.where(empty, 0, powers - top))
-    partial *= factors
-    return Rescaling(top, factors, float(scales.min()))
+@compiled
+def rescale(
+    operators: Operators, row: Any, powers: Any, factors: Any, states: bool, rates: bool
+) -> int:
+    """Bring a row near 1, with one power along the axes named; return the least exponent met."""
+    n, k, step = operators.n_states, operators.n_rates, len(operators.rates)
+    height, width = n if states else 1, k if rates else 1
+    least = 0
+    for first_state in range(0, n, height):
+        for first_rate in range(0, k, width):
+            corner = first_state * step + first_rate
+            top, largest = _NOTHING, _LEAST_EXPONENT
+            for start in range(corner, corner + height * step, step):
+                for place in range(start, start + width):
+                    exponent = max(binary_exponent(row[place]), _LEAST_EXPONENT)
+                    largest = max(largest, exponent)
+                    top = max(top, exponent + powers[place] if row[place] != 0 else _NOTHING)
+            top, least = 0 if top == _NOTHING else top, min(least, largest)
+            for start in range(corner, corner + height * step, step):
+                for place in range(start, start + width):
+                    shift = max(powers[place] - top, -1023) if row[place] != 0 else 0
+                    factors[place], powers[place] = power_of_two(shift), top
+                    row[place] *= factors[place]
+    return least

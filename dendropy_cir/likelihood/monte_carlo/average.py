@@ -1,6 +1,7 @@
 """The CIR likelihood by sampling the rates at the internal nodes, on any tree."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -11,8 +12,8 @@ from dendropy_cir.data.arrays import Patterns, TreeArrays
 from dendropy_cir.likelihood.monte_carlo.bridges import SampledPruning
 from dendropy_cir.likelihood.monte_carlo.draws import rate_draws
 from dendropy_cir.likelihood.topology import Skeleton, skeleton_of
-from dendropy_cir.models.cir.process import CIRProcess
-from dendropy_cir.models.interface import Eigensystem
+from dendropy_cir.models.mixture import SiteClass
+from dendropy_cir.models.rates.chain import Diffusion
 
 N_REPLICATES = 8
 """Draws within one Sobol' sequence are dependent, so the error comes from independent sequences."""
@@ -31,52 +32,72 @@ class MonteCarloEstimate:
     dominated: Bools  # patterns that rest on a few draws; with any, the error may be too small
 
 
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Of one class's weighted draws."""
+
+    logs: Floats  # replicates × patterns
+    log_squares: Floats
+    weights: Floats  # of each replicate
+
+
 def monte_carlo_log_likelihoods(
     tree: TreeArrays,
     patterns: Patterns,
-    system: Eigensystem,
-    process: CIRProcess,
+    classes: Sequence[SiteClass],
     *,
     n_samples: int,
     rng: np.random.Generator,
-    rate_scale: float = 1.0,
-    invariant: Floats | None = None,
+    known: Floats | None = None,
 ) -> MonteCarloEstimate:
-    """Average each pattern's likelihood over ``n_samples`` draws, which all patterns share.
+    """Average each pattern's likelihood over ``n_samples`` draws a class, which all patterns share.
 
-    ``rate_scale`` multiplies every rate. ``invariant`` is the log of a known amount to add to each
+    The classes must diffuse without jumps. ``known`` is the log of what the others add to each
     pattern's likelihood, before logs and the error are taken.
     """
     n_samples = checked_count("n_samples", n_samples, 1)
-    skeleton = skeleton_of(tree)
-    pruning = SampledPruning(skeleton, patterns, system, process, rate_scale)
-    block = max(1, _BLOCK_SIZE // (len(skeleton.rows) * len(system.values)))
-    n_replicates, n_patterns = min(N_REPLICATES, n_samples), len(patterns.counts)
+    skeleton, n_patterns = skeleton_of(tree), len(patterns.counts)
+    sums = [_drawn(skeleton, patterns, each, n_samples, rng) for each in classes]
+    added = np.full(n_patterns, -np.inf) if known is None else known
 
-    log_sums = np.full((n_replicates, n_patterns), -np.inf)
-    log_square_sums = np.full(n_patterns, -np.inf)
-    weight_sums = np.zeros(n_replicates)
-    for replicate, sums in enumerate(log_sums):
-        n_draws = len(range(replicate, n_samples, n_replicates))
-        for rates, weights in rate_draws(skeleton, process, n_draws, block, rng):
-            weight_sums[replicate] += weights.sum()
-            for draws, columns, logs in pruning.log_likelihoods(rates):
-                first, second = _log_moments(logs + np.log(weights[draws, None]))
-                sums[columns] = np.logaddexp(sums[columns], first)
-                log_square_sums[columns] = np.logaddexp(log_square_sums[columns], second)
+    def estimate(kept: Bools) -> Floats:
+        # Dividing by the weights' sum, not their number, makes the patterns add up to exactly 1.
+        means = [np.logaddexp.reduce(s.logs[kept]) - np.log(s.weights[kept].sum()) for s in sums]
+        return np.asarray(np.logaddexp.reduce([added, *means]))
 
-    known = np.full(n_patterns, -np.inf) if invariant is None else invariant
-    estimates = _estimate(log_sums, weight_sums, known)
+    n_replicates = len(sums[0].weights)
+    estimates = estimate(np.ones(n_replicates, dtype=bool))
     possible = np.isfinite(estimates)
     # (Σ x)² / Σ x², where the known amount counts in the sum but brings no noise.
-    log_totals = estimates[possible] + np.log(weight_sums.sum())
+    squares = np.logaddexp.reduce([s.log_squares - 2 * np.log(s.weights.sum()) for s in sums])
     dominated = np.zeros(n_patterns, dtype=bool)
-    dominated[possible] = 2 * log_totals - log_square_sums[possible] < np.log(MIN_EFFECTIVE_DRAWS)
+    dominated[possible] = 2 * estimates[possible] - squares[possible] < np.log(MIN_EFFECTIVE_DRAWS)
     dominated[~possible] = ~_impossible(skeleton, patterns)[~possible]
-    error = _jackknife_error(
-        log_sums[:, possible], weight_sums, known[possible], patterns.counts[possible]
-    )
-    return MonteCarloEstimate(estimates, np.inf if dominated[~possible].any() else error, dominated)
+    error = np.inf
+    if n_replicates > 1 and not dominated[~possible].any():
+        without = np.array([estimate(kept)[possible] for kept in ~np.eye(n_replicates, dtype=bool)])
+        error = _jackknife_error(without - estimates[possible], patterns.counts[possible])
+    return MonteCarloEstimate(estimates, error, dominated)
+
+
+def _drawn(
+    tree: Skeleton, patterns: Patterns, each: SiteClass, n_samples: int, rng: np.random.Generator
+) -> _Sums:
+    assert isinstance(each.law, Diffusion)
+    tree, process = replace(tree, lengths=tree.lengths * each.stretch), each.law.process
+    pruning = SampledPruning(tree, patterns, each.substitution._eigensystem(), process, each.pace)
+    block = max(1, _BLOCK_SIZE // (len(tree.rows) * each.substitution.n_states))
+    shape = min(N_REPLICATES, n_samples), len(patterns.counts)
+    sums = _Sums(np.full(shape, -np.inf), np.full(shape[1], -np.inf), np.zeros(shape[0]))
+    for replicate, own in enumerate(sums.logs):
+        n_draws = len(range(replicate, n_samples, shape[0]))
+        for rates, weights in rate_draws(tree, process, n_draws, block, rng):
+            sums.weights[replicate] += weights.sum()
+            for draws, columns, logs in pruning.log_likelihoods(rates):
+                first, second = _log_moments(logs + np.log(each.weight * weights[draws, None]))
+                own[columns] = np.logaddexp(own[columns], first)
+                sums.log_squares[columns] = np.logaddexp(sums.log_squares[columns], second)
+    return sums
 
 
 def _log_moments(logs: Floats) -> tuple[Floats, Floats]:
@@ -87,28 +108,15 @@ def _log_moments(logs: Floats) -> tuple[Floats, Floats]:
         return np.log(scaled.sum(axis=0)) + peaks, np.log((scaled**2).sum(axis=0)) + 2 * peaks
 
 
-def _estimate(log_sums: Floats, weight_sums: Floats, known: Floats) -> Floats:
-    """Dividing by the weights' sum, not their number, makes the patterns add up to exactly 1."""
-    result: Floats = np.logaddexp(np.logaddexp.reduce(log_sums) - np.log(weight_sums.sum()), known)
-    return result
-
-
-def _jackknife_error(log_sums: Floats, weight_sums: Floats, known: Floats, counts: Floats) -> float:
-    """The error of the total, from leaving out each replicate in turn.
+def _jackknife_error(changes: Floats, counts: Floats) -> float:
+    """The error of the total, from how the patterns change as each replicate is left out.
 
     Taking whole totals keeps the correlation between patterns. The low bias of a log of a mean is
     added, and the spread is widened by Student's t, so that two errors cover as for a normal law.
     """
-    n = len(weight_sums)
-    if n < 2:
+    if not np.isfinite(changes).all():
         return np.inf
-    whole = _estimate(log_sums, weight_sums, known)
-    without = np.array(
-        [_estimate(log_sums[k], weight_sums[k], known) for k in ~np.eye(n, dtype=bool)]
-    )
-    if not np.isfinite(without).all():
-        return np.inf
-    shifts = (without - whole) @ counts
+    n, shifts = len(changes), changes @ counts
     spread = np.sqrt((n - 1) * shifts.var()) * stdtrit(n - 1, _WITHIN_TWO_SIGMA) / 2
     return float(np.hypot(spread, (n - 1) * shifts.mean()))
 

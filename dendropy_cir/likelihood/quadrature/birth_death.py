@@ -6,15 +6,15 @@ accuracy, which an eigendecomposition cannot offer.
 
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
-from dendropy_cir.common.types import Floats
-from dendropy_cir.likelihood.engine.operators import Operators
-from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.engine.operators import operators_of
 from dendropy_cir.models.interface import Eigensystem
+from dendropy_cir.models.rates.chain import Diffusion, trusted_chain
 from dendropy_cir.models.rates.grids import birth_death_chain
 
 _TAILS = (1e-15, 1e-25, 1e-40, 1e-60, 1e-90, 1e-130, 1e-180, 1e-240)
@@ -23,33 +23,30 @@ _STORED_ENTRIES = 4_000_000  # in one power of the step matrix; there are some t
 _TAYLOR_TERMS = 16
 
 
-class BirthDeathOperators:
+class _BirthDeathBranches:
     """A branch as whole steps, taken by powers of two, and a Taylor series for the rest."""
 
     def __init__(
-        self,
-        system: Eigensystem,
-        process: CIRProcess,
-        lengths: Floats,
-        cells: range,
-        width: float,
+        self, system: Eigensystem, law: Diffusion, lengths: Floats, cells: range, width: float
     ) -> None:
         low, high = (cells.start * width) ** 2, (cells.stop * width) ** 2
         rates, log_weights, self._up, self._down = birth_death_chain(
-            process.alpha, process.b, len(cells), low, high
+            law.alpha, law.b, len(cells), low, high
         )
-        self.system, self.lengths, self.weights = system, lengths, np.exp(log_weights)
-        self.rates_change = process.b > 0
-        leaving = np.append(self._up, 0) + np.append(0, self._down)
+        self._system, self._jumps = system, law.nu * np.exp(log_weights)
+        # The engine joins and scales as for this chain, and leaves the branches to us.
+        still = operators_of(system, trusted_chain(rates, np.exp(log_weights), None), lengths)
+        self.joins = still._replace(rates_change=law.moves)
+        leaving = np.append(self._up, 0) + np.append(0, self._down) + law.nu
         self._diagonal = np.outer(system.values, rates)[:, None] - leaving
         step = 0.25 / abs(self._diagonal).max()
         steps, self._rests = np.divmod(lengths, step)
         self._steps = [int(count) for count in steps]
-        self.incremental = steps == 0
         identity = np.tile(np.eye(len(rates)), (len(system.values), 1, 1))
         self._powers = [identity + self._increment(identity, step)]
         while len(self._powers) < max(self._steps).bit_length():
             self._powers.append(self._powers[-1] @ self._powers[-1])
+        self._leaf_increments = self._on_leaves((len(lengths) + 1) // 2)
 
     def _increment(self, rows: Floats, time: float | Floats) -> Floats:
         """(E − I) applied to each row, for at most one step."""
@@ -58,35 +55,46 @@ class BirthDeathOperators:
             following = term * self._diagonal
             following[..., :-1] += term[..., 1:] * self._up
             following[..., 1:] += term[..., :-1] * self._down
+            if self._jumps.any():
+                following += (term @ self._jumps)[..., None]
             term = following * (time / order)
             total += term
         return total
 
-    def leaf_increments(self, n_leaves: int) -> Floats:
-        ones = np.ones((len(self.system.values), n_leaves, len(self.weights)))
+    def _on_leaves(self, n_leaves: int) -> Floats:
+        """(E − I)·1, as leaves × eigenvalues × rates."""
+        ones = np.ones((len(self._system.values), n_leaves, len(self._jumps)))
         increments = self._increment(ones, self._rests[:n_leaves, None])
         whole = increments + 1
         for bit, power in enumerate(self._powers):
             taking = [leaf for leaf in range(n_leaves) if self._steps[leaf] >> bit & 1]
             whole[:, taking] = whole[:, taking] @ power
-        increments = np.where(self.incremental[:n_leaves, None], increments, whole - 1)
+        increments = np.where(np.array(self._steps[:n_leaves])[:, None], whole - 1, increments)
         increments[-1] = 0
         return increments.transpose(1, 0, 2)
 
-    def along_rates(self, node: int, partial: Floats, out: Floats) -> None:
-        result = self._increment(partial, float(self._rests[node]))
+    def __call__(self, node: int, rows: Floats) -> None:
+        left, right = self._system.left, self._system.right
+        rotated = left @ rows
+        if node < len(self._leaf_increments):
+            rows += right @ (rotated * self._leaf_increments[node])
+            return
+        rotated = rotated.transpose(1, 0, 2)
+        result = self._increment(rotated, float(self._rests[node]))
         if self._steps[node]:
-            result += partial
+            result += rotated
+            rows[:] = 0
         for bit, power in enumerate(self._powers):
             if self._steps[node] >> bit & 1:
                 result = result @ power
-        out[:] = result
+        rows += right @ result.transpose(1, 0, 2)
 
 
 def extrapolated_log_likelihoods(
-    evaluate: Callable[[Operators], Floats],
+    part: Part,
+    chosen: Ints,
     system: Eigensystem,
-    process: CIRProcess,
+    law: Diffusion,
     lengths: Floats,
     target: float,
 ) -> tuple[Floats, Floats]:
@@ -94,7 +102,7 @@ def extrapolated_log_likelihoods(
 
     Returns the patterns' values and errors, which are within ``target`` if memory allowed.
     """
-    alpha = process.alpha
+    alpha = law.alpha
     first_cells = math.isqrt(_STORED_ENTRIES // len(system.values)) >> _HALVINGS
 
     def span(tail: float) -> tuple[float, float]:
@@ -104,7 +112,9 @@ def extrapolated_log_likelihoods(
     def at(tail: float, width: float) -> Floats:
         low, high = span(tail)
         cells = range(math.floor(low / width), math.ceil(high / width))
-        return evaluate(BirthDeathOperators(system, process, lengths, cells, width))
+        branches = _BirthDeathBranches(system, law, lengths, cells, width)
+        values, negative = part.evaluate(branches.joins, chosen, branches)
+        return np.where(negative, np.nan, values)
 
     for nearer, tail in itertools.pairwise(_TAILS):
         low, high = span(tail)

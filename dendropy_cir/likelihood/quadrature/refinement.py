@@ -1,126 +1,212 @@
-"""Quadrature: ever finer rate chains, for the patterns that still need them."""
+"""Quadrature: ever finer rate chains, for the patterns and classes that still need them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.engine.operators import ChainOperators
+from dendropy_cir.likelihood.batches import BATCH_PATTERNS, Part
+from dendropy_cir.likelihood.classes import N_RUNGS, SKIPPED, Classes, grid_for, log_sum
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.birth_death import distance, extrapolated_log_likelihoods
-from dendropy_cir.models.cir.process import CIRProcess
-from dendropy_cir.models.interface import Eigensystem
-from dendropy_cir.models.rates.chain import RateChain, trusted_chain
-from dendropy_cir.models.rates.grids import Grid, spectral_chain
+from dendropy_cir.models.rates.chain import Diffusion
 
-# Neighbours cut the tail at different places, so their difference shows that error too.
-# Past 1e-25, rounding in the eigenvectors outweighs what the tail adds.
-_RUNGS = (
-    (8, 1e-16),
-    (12, 1e-19),
-    (16, 1e-22),
-    (24, 1e-25),
-    (32, 1e-23),
-    (48, 1e-25),
-    (64, 1e-23),
-    (96, 1e-25),
-    (128, 1e-23),
-    (192, 1e-25),
-)
 # Two poor grids can agree by chance; three, hardly. So this much of the step before counts too.
 _EARLIER_STEP = 1e-3
+# How far, in logs, an unresolved class may lie above its latest grids, besides their own spread.
+_MARGIN_OF_TWO, _MARGIN_OF_THREE = 8.0, 2.0
 _ROUNDING = 1e-13
 _LAST_RESORT_ACCURACY = 1e-5
+_CELLS = 1 << 16  # classes × patterns in a batch
+# A class that is lighter or slower than this may grow in a fit, and keeps more of its patterns.
+_LIGHT, _SLOW = 0.01, 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """Each pattern's log-likelihood and error, and what every grid tried made of it."""
+    """Each pattern's log-likelihood and error, and the rung that would do for each class."""
 
     values: Floats
     errors: Floats
-    grids: list[Grid]
-    history: Floats  # grids × patterns; NaN where negative or not tried
-
-    def sufficient_rungs(self, counts: Floats, budget: float) -> Ints:
-        """For each pattern, a coarse grid such that the errors sum to at most ``budget``."""
-        misses = distance(self.history, self.values)
-        closest = misses.argmin(axis=0)
-        # A grid is only as good as the next, or it was right by chance.
-        misses[:-1] = np.maximum(misses[:-1], np.where(np.isinf(misses[1:]), 0, misses[1:]))
-        rungs = closest
-        for allowed in budget / counts.sum() * 4.0 ** np.arange(4):
-            enough = misses <= allowed
-            trial = np.where(enough.any(axis=0), enough.argmax(axis=0), closest)
-            if np.minimum(np.choose(trial, misses), allowed) @ counts > budget:
-                break
-            rungs = trial
-        return np.asarray(rungs)
+    rungs: Ints  # classes × patterns
 
 
-def grid_of(n_rates: int, lengths: Floats) -> Grid:
-    """The grid of a given size. A long tree tells low rates apart, so it needs more of them."""
-    tail = next((tail for size, tail in _RUNGS if size >= n_rates), 1e-25)
-    return Grid(n_rates, tail, 2.0 if lengths.sum() < 20 else 1.0)
-
-
-def ladder(lengths: Floats) -> list[Grid]:
-    return [grid_of(size, lengths) for size, _ in _RUNGS]
-
-
-def chain_on(grid: Grid, process: CIRProcess) -> RateChain:
-    chain = spectral_chain(process.alpha, process.b, grid)
-    return chain if process.b else trusted_chain(chain.rates, chain.weights, None)
+class _Task(NamedTuple):
+    classes: Classes
+    tolerance: float
+    budget: float | None
 
 
 def refine(
-    problem: Problem,
-    system: Eigensystem,
-    process: CIRProcess,
-    lengths: Floats,
-    tolerance: float,
-    chosen: Ints | None = None,
-) -> Refinement:
-    """Refine until the errors of the chosen patterns, summed over sites, are within tolerance."""
-    chosen = problem.everything if chosen is None else chosen
-    counts = problem.patterns.counts[chosen]
-    share = tolerance / counts.sum()
-    grids = ladder(lengths)
-    history = np.full((len(grids), len(chosen)), np.nan)
-    values, errors = np.full(len(chosen), np.nan), np.full(len(chosen), np.inf)
+    problem: Problem, classes: Sequence[Classes], tolerance: float, budget: float | None = None
+) -> list[Refinement]:
+    """Refine each part until the errors, summed over all sites, are within tolerance.
 
-    def keep_better(places: Ints, new_values: Floats, new_errors: Floats) -> None:
-        better = (new_errors < errors[places]) | np.isinf(errors[places]) & ~np.isnan(new_values)
-        values[places[better]], errors[places[better]] = new_values[better], new_errors[better]
-
-    active = np.arange(len(chosen))
-    for rung, grid in enumerate(grids):
-        operators = ChainOperators(system, chain_on(grid, process), lengths)
-        latest = problem.evaluate(operators, chosen[active])
-        history[rung, active] = np.where(latest > 1e-6, np.nan, latest)  # no probability exceeds 1
-        if rung < 2:
-            continue
-        first, second, third = history[rung - 2 : rung + 1, active]
-        steps = np.maximum(distance(third, second), _EARLIER_STEP * distance(second, first))
-        keep_better(active, third, 2 * steps)  # the deeper cut leaves some tail out as well
-        floor = _ROUNDING * (1 - np.nan_to_num(values[active], neginf=0))
-        active = active[errors[active] > np.maximum(share, floor)]
-        if errors @ counts <= tolerance or not len(active):
-            break
-
-    stubborn = np.flatnonzero(errors > max(share, _LAST_RESORT_ACCURACY))
-    if len(stubborn) and errors @ counts > tolerance:
-        spare = tolerance - np.delete(errors, stubborn) @ np.delete(counts, stubborn)
-        rescued = extrapolated_log_likelihoods(
-            lambda operators: problem.evaluate(operators, chosen[stubborn]),
-            system,
-            process,
-            lengths,
-            max(spare / counts[stubborn].sum(), share),
+    The rungs are coarse ones whose errors sum to ``budget``; with 0 they are the best.
+    """
+    total, found = problem.counts.sum(), []
+    places, batches, tasks = [], [], []
+    for part, own in zip(problem.parts, classes, strict=True):
+        shape = len(own.members), len(part.counts)
+        found.append(
+            Refinement(np.empty(shape[1]), np.empty(shape[1]), np.zeros(shape, dtype=np.int8))
         )
-        # An unsettled grid may claim less error than the last resort shows it to have.
-        with np.errstate(invalid="ignore"):
-            shown = distance(values[stubborn], rescued[0]) - rescued[1]
-        errors[stubborn] = np.fmax(errors[stubborn], shown)
-        keep_better(stubborn, *rescued)
-    return Refinement(values, errors, grids, history)
+        most = max(min(_CELLS // shape[0], 64 * BATCH_PATTERNS // part.topology.n_leaves), 256)
+        for chosen, batch in part.batches(most):
+            share = batch.counts.sum() / total
+            places.append((found[-1], chosen))
+            batches.append(batch)
+            tasks.append(_Task(own, tolerance * share, budget and budget * share))
+    results = problem.team.map(_refine_batch, batches, tasks)
+    for (whole, chosen), result in zip(places, results, strict=True):
+        whole.values[chosen], whole.errors[chosen] = result.values, result.errors
+        whole.rungs[:, chosen] = result.rungs
+    return found
+
+
+def _refine_batch(part: Part, task: _Task) -> Refinement:
+    with np.errstate(all="ignore"):
+        ladder = _Ladder(part, task.classes)
+        ladder.climb(task.tolerance)
+        values, errors, _ = ladder.mixed()
+        rungs = np.zeros((1, 1), int) if task.budget is None else ladder.rungs(values, task.budget)
+    return Refinement(np.where(np.isneginf(values) & (errors > 0), np.nan, values), errors, rungs)
+
+
+class _Ladder:
+    """What the grids tried so far make of each class and pattern."""
+
+    def __init__(self, part: Part, classes: Classes) -> None:
+        self._part, self._classes = part, classes
+        shape = len(classes.members), len(part.counts)
+        self._values, self._errors = np.full(shape, np.nan), np.full(shape, np.inf)
+        self._ceilings = np.full(shape, np.inf)  # above the true value, resolved or not
+        self._tried = np.zeros(shape, dtype=int)
+        self._sizes: list[Floats] = []  # by rung: the log of the size, even of a negative value
+        self._history: list[Floats] = []  # the same, but NaN where it is no probability
+        self._gridded = np.array([isinstance(each.law, Diffusion) for each in classes.members])
+        for index, each in enumerate(classes.members):
+            if each.factor == 0:
+                values = part.if_invariant(each.substitution.frequencies)
+            elif not self._gridded[index]:
+                values, negative = part.evaluate(classes.operators(index, None), part.everything)
+                values[negative] = np.nan
+            else:
+                continue
+            self._values[index], self._errors[index] = values, np.where(np.isnan(values), np.inf, 0)
+            self._gridded[index], self._tried[index] = False, N_RUNGS
+
+    def climb(self, tolerance: float) -> None:
+        counts = self._part.counts
+        share, active = tolerance / counts.sum(), self._tried < N_RUNGS
+        while active.any():
+            for index in np.flatnonzero(active.any(axis=1)).tolist():
+                tried = np.where(active[index], self._tried[index], -1)
+                for rung in np.flatnonzero(np.bincount(tried[active[index]])).tolist():
+                    self._try(index, rung, np.flatnonzero(tried == rung))
+            if len(self._history) < 2:
+                continue
+            values, errors, parts = self.mixed()
+            if errors @ counts <= tolerance:
+                return
+            wanted = np.maximum(share, _ROUNDING * (1 - np.nan_to_num(values, neginf=0)))
+            active = (errors > wanted) & (parts > wanted / len(parts)) & (self._tried < N_RUNGS)
+        if self._gridded.any():
+            self._last_resort(tolerance)
+
+    def _try(self, index: int, rung: int, chosen: Ints) -> None:
+        classes = self._classes
+        if rung == len(self._history):
+            self._sizes.append(np.full(self._values.shape, np.nan))
+            self._history.append(np.full(self._values.shape, np.nan))
+        grid = grid_for(classes.members[index], rung, classes.lengths)
+        sizes, negative = self._part.evaluate(classes.operators(index, grid), chosen)
+        latest = np.where(negative | (sizes > 1e-6), np.nan, sizes)  # no probability exceeds 1
+        self._sizes[rung][index, chosen], self._history[rung][index, chosen] = sizes, latest
+        self._tried[index, chosen] += 1
+        if rung == 0:
+            return
+        before, errors = self._sizes[rung - 1][index, chosen], np.full(len(chosen), np.inf)
+        ceilings = np.maximum(sizes, before) + distance(sizes, before) + _MARGIN_OF_TWO
+        if rung > 1:
+            earlier = distance(before, self._sizes[rung - 2][index, chosen]) / 4
+            ceilings += _MARGIN_OF_THREE - _MARGIN_OF_TWO + earlier
+            first, second = (self._history[rung - back][index, chosen] for back in (2, 1))
+            steps = np.maximum(distance(latest, second), _EARLIER_STEP * distance(second, first))
+            errors = 2 * steps  # the deeper cut leaves some tail out as well
+        self._ceilings[index, chosen] = np.where(np.isnan(ceilings), np.inf, ceilings)
+        self._keep_better(index, chosen, latest, errors)
+
+    def _keep_better(self, index: int, chosen: Ints, values: Floats, errors: Floats) -> None:
+        old = self._errors[index, chosen]
+        better = (errors < old) | np.isinf(old) & ~np.isnan(values)
+        self._values[index, chosen[better]] = values[better]
+        self._errors[index, chosen[better]] = errors[better]
+
+    def mixed(self) -> tuple[Floats, Floats, Floats]:
+        """The patterns' values and errors, and each class's part in those errors.
+
+        A class that no grid resolves counts as 0, with an error of all that it might be.
+        """
+        weights = self._classes.log_weights[:, None]
+        known = np.where(np.isnan(self._values), -np.inf, self._values)
+        bounds = known + self._errors + np.log(-np.expm1(-self._errors))
+        bounds = np.fmin(bounds, np.maximum(self._ceilings, known))
+        values = log_sum(known + weights)
+        if len(known) == 1:
+            return values, self._errors[0], self._errors
+        parts = np.where(np.isneginf(bounds), 0, np.exp(bounds + weights - values))
+        # A value that may be too high by a factor has that error, not just its whole size.
+        shares = np.where(np.isneginf(known), 0, np.exp(known + weights - values))
+        lowest = (shares * np.exp(-self._errors)).sum(axis=0)
+        too_high = np.where(np.isneginf(values), 0, -np.log(lowest))
+        errors = np.maximum(np.log1p(parts.sum(axis=0)), np.where(too_high > 1e-3, too_high, 0))
+        return values, errors, parts
+
+    def _last_resort(self, tolerance: float) -> None:
+        part, counts = self._part, self._part.counts
+        _, errors, parts = self.mixed()
+        least = max(tolerance / counts.sum(), _LAST_RESORT_ACCURACY)
+        stubborn = errors > least
+        if not stubborn.any() or errors @ counts <= tolerance:
+            return
+        spare = tolerance - errors[~stubborn] @ counts[~stubborn]
+        target = max(spare / counts[stubborn].sum(), tolerance / counts.sum())
+        for index, each in enumerate(self._classes.members):
+            chosen = np.flatnonzero(stubborn & (parts[index] > least / len(parts)))
+            if not (self._gridded[index] and len(chosen) and isinstance(each.law, Diffusion)):
+                continue
+            lengths = self._classes.lengths * each.stretch
+            rescued = extrapolated_log_likelihoods(
+                part, chosen, each.system, each.law, lengths, target
+            )
+            # An unsettled grid may claim less error than the last resort shows it to have.
+            shown = distance(self._values[index, chosen], rescued[0]) - rescued[1]
+            self._errors[index, chosen] = np.fmax(self._errors[index, chosen], shown)
+            self._ceilings[index, chosen] = np.inf
+            self._keep_better(index, chosen, *rescued)
+
+    def rungs(self, values: Floats, budget: float) -> Ints:
+        members, counts = self._classes.members, self._part.counts
+        weights = np.log([max(each.weight, _LIGHT) for each in members])[:, None] - values
+        shares = np.nan_to_num(np.exp(self._values + weights))
+        slow = np.array([min(each.factor / _SLOW, 1) ** 2 or 1 for each in members])
+        if_skipped = np.where(np.isnan(self._values), 0, shares / slow[:, None])
+        misses = np.zeros((max(len(self._history), 1), *shares.shape))
+        for rung, found in enumerate(self._history):
+            own = np.where(np.isnan(found), np.inf, abs(np.exp(found + weights) - shares))
+            misses[rung, self._gridded] = np.where(np.isnan(own), np.inf, own)[self._gridded]
+        closest = misses.argmin(axis=0)
+        # A grid is only as good as the next, or it was right by chance.
+        misses[:-1] = np.maximum(misses[:-1], np.where(np.isinf(misses[1:]), 0, misses[1:]))
+        rungs = np.where(if_skipped < 1e-12, SKIPPED, closest)
+        for allowed in budget / counts.sum() / len(members) * 3.0 ** np.arange(5 * (budget > 0)):
+            enough, skipped = misses <= allowed, if_skipped <= allowed / 10
+            trial = np.where(enough.any(axis=0), enough.argmax(axis=0), closest)
+            spent = np.minimum(np.take_along_axis(misses, trial[None], 0)[0], allowed)
+            if np.where(skipped, if_skipped, spent).sum(axis=0) @ counts > budget:
+                break
+            rungs = np.where(skipped, SKIPPED, trial)
+        return np.asarray(rungs)

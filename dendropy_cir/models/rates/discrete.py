@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -64,12 +65,9 @@ class Galtier(ScalarRates):
 
     def chain(self) -> RateChain:
         values = self._known()
-        return _redrawn(Gamma(values["alpha"], self.n_categories).chain(), values["nu"])
-
-
-def _redrawn(chain: RateChain, nu: float) -> RateChain:
-    generator = nu * (chain.weights - np.eye(len(chain.weights)))
-    return trusted_chain(chain.rates, chain.weights, generator)
+        still = Gamma(values["alpha"], self.n_categories).chain()
+        generator = values["nu"] * (still.weights - np.eye(self.n_categories))
+        return trusted_chain(still.rates, still.weights, generator)
 
 
 @dataclass(frozen=True)
@@ -163,15 +161,7 @@ class FreeRates(RateModel):
         """Each weight and rate is searched as a multiple of the last category's."""
         if self.rates is not None:
             return []
-        starts = Gamma(1.0, self.n_categories).chain().rates
-        return [
-            parameter
-            for index, rate in enumerate(starts[:-1] / starts[-1], 1)
-            for parameter in (
-                Parameter(f"weight{index}", 1.0, 1e-5, 1e5, offset=0.05),
-                Parameter(f"rate{index}", float(rate), 1e-9, 1e4, offset=0.005),
-            )
-        ]
+        return list(_category_unknowns(self.n_categories))
 
     def _filled(self, values: Mapping[str, float]) -> Self:
         if self.rates is not None:
@@ -187,20 +177,14 @@ class FreeRates(RateModel):
         return f"+R{self.n_categories}" + braces(self._estimates().values(), digits)
 
 
-@dataclass(frozen=True)
-class RedrawnFreeRates(ScalarRates):
-    """Free rates that are redrawn as in ``Galtier``. Private: it checks the heterotachy test."""
-
-    categories: FreeRates
-    nu: float | None = None
-    _PARAMETERS = (NU,)
-    _NAME = "{categories}+redraws"
-
-    def chain(self) -> RateChain:
-        return _redrawn(self.categories.chain(), self._known()["nu"])
-
-    def _unknowns(self) -> list[Parameter]:
-        return super()._unknowns() + self.categories._unknowns()
-
-    def _filled(self, values: Mapping[str, float]) -> Self:
-        return replace(super()._filled(values), categories=self.categories._filled(values))
+@cache
+def _category_unknowns(count: int) -> tuple[Parameter, ...]:
+    starts = Gamma(1.0, count).chain().rates
+    return tuple(
+        parameter
+        for index, rate in enumerate(starts[:-1] / starts[-1], 1)
+        for parameter in (
+            Parameter(f"weight{index}", 1.0, 1e-5, 1e5, offset=0.05),
+            Parameter(f"rate{index}", float(rate), 1e-9, 1e4, offset=0.005),
+        )
+    )

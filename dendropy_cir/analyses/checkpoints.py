@@ -1,0 +1,130 @@
+"""Files of finished work: a header, then one line of JSON for each piece. They only ever grow."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dendropy_cir import __version__
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel
+
+FITS_FORMAT, FITS_FORMAT_VERSION = "dendropy-cir fits", 1
+
+
+class JsonLines:
+    """``force`` replaces a file of another kind. One of an earlier version keeps its lines."""
+
+    def __init__(self, path: str | os.PathLike[str], kind: str, version: int, force: bool) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"checkpoint must be a path, not {type(path).__name__}")
+        self._path, self._name = os.path.abspath(path), os.fspath(path)
+        headers = [
+            (json.dumps({"format": kind, "format_version": each}) + "\n").encode()
+            for each in range(1, version + 1)
+        ]
+        self._header, self._outdated = headers[-1], False
+        self.records: list[Any] = []
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise InputError(f"cannot keep a checkpoint in {self._name}: it is not a regular file")
+        with self._opened("a+b") as stream:
+            stream.seek(0)
+            header = stream.readline(1000)
+            if header in headers:
+                self._outdated = header != self._header
+                for line in stream:
+                    with suppress(ValueError, RecursionError):  # torn, and so done again
+                        self.records.append(json.loads(line))
+                return
+            if not (force or self._header.startswith(header)):  # a kill can tear the header too
+                raise InputError(
+                    f"{self._name} is not a checkpoint of format version {version} or earlier; "
+                    "remove it, or use --force to replace it"
+                )
+            stream.truncate(0)
+            stream.write(self._header)
+
+    @contextmanager
+    def _opened(self, mode: str) -> Iterator[Any]:
+        try:
+            with open(self._path, mode) as stream:
+                yield stream
+        except OSError as error:
+            raise InputError(f"cannot write {self._name}: {error.strerror or error}") from None
+
+    def add(self, record: object) -> None:
+        if self._outdated:
+            with self._opened("r+b") as stream:
+                stream.write(self._header)  # which has the same length
+            self._outdated = False
+        with self._opened("a+b") as stream:
+            stream.seek(max(stream.tell() - 1, 0))
+            start = {b"": self._header, b"\n": b""}.get(stream.read(1), b"\n")  # end a torn line
+            stream.write(start + (json.dumps(record) + "\n").encode())
+            stream.flush()
+            os.fsync(stream.fileno())
+
+
+class FitStore:
+    """Lists of numbers by the digest of all that they depend on."""
+
+    def __init__(self, path: str | os.PathLike[str] | None = None, *, force: bool = False) -> None:
+        self._file = (
+            None if path is None else JsonLines(path, FITS_FORMAT, FITS_FORMAT_VERSION, force)
+        )
+        self.known: dict[str, list[float]] = {}
+        self.added: dict[str, list[float]] = {}
+        for record in self._file.records if self._file else ():
+            with suppress(KeyError, TypeError, ValueError):
+                self.known[str(record["key"])] = [float(number) for number in record["numbers"]]
+        self._resumed, self.n_resumed = dict(self.known), len(self.known)
+
+    def detached(self) -> "FitStore":
+        """A copy without the file, for a job. What that adds must come back through ``added``."""
+        copy = FitStore()
+        copy.known = self._resumed
+        return copy
+
+    def add(self, key: str, numbers: list[float]) -> None:
+        if self.known.get(key) != numbers:
+            self.known, self.added[key] = self.known | {key: numbers}, numbers
+            if self._file:
+                self._file.add({"key": key, "numbers": numbers})
+
+
+Checkpointed: TypeAlias = str | os.PathLike[str] | FitStore | None
+
+
+def as_store(checkpoint: Checkpointed) -> FitStore | None:
+    return checkpoint if isinstance(checkpoint, FitStore | None) else FitStore(checkpoint)
+
+
+def data_digest(problem: Problem) -> bytes:
+    """Of the tree and the sites as they are fitted, so the files' names and layout are free."""
+    tree, digest = problem.tree, hashlib.sha256()
+    for part in problem.parts:
+        patterns = part.patterns
+        digest.update(ascii((tree.labels, patterns.data_type)).encode())
+        for array, kind in (
+            (tree.parents, "<i8"),
+            (np.nan_to_num(tree.lengths, nan=-1), "<f8"),
+            (patterns.state_sets, "<f8"),
+            (patterns.site_patterns, "<i8"),
+            (patterns.codes, "<u4"),
+        ):
+            digest.update(repr(array.shape).encode() + array.astype(kind).tobytes())
+    return digest.digest()
+
+
+def key_of(data: bytes, models: Iterable[AnyModel], *more: object) -> str:
+    """A model's string leaves out the numbers in a model file, and what partitions share."""
+    content = [
+        (model._names, [(str(own), own.substitution._family) for own, _ in model._parts()])
+        for model in models
+    ]
+    return hashlib.sha256(data + ascii((__version__, content, more)).encode()).hexdigest()

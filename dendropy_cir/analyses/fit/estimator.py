@@ -1,0 +1,222 @@
+"""Fits to one prepared tree and alignment. Workers can run them, without DendroPy objects."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.analyses.checkpoints import FitStore, data_digest, key_of
+from dendropy_cir.analyses.fit.notes import on_b, on_bounds, on_failures
+from dendropy_cir.analyses.fit.result import Estimate, Fit
+from dendropy_cir.analyses.fit.suspects import on_constant_sites, on_long_branches
+from dendropy_cir.common.arguments import checked, checked_count
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.progress import Log, progress_bar
+from dendropy_cir.common.types import Floats
+from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.fitting.climb import Climber, Point
+from dendropy_cir.fitting.correlation import path_shares
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.nesting import classes_in
+from dendropy_cir.fitting.profiles import profile_intervals
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.models.rates.continuous import CIR, ContinuousRates
+from dendropy_cir.parallel.blas import one_blas_thread
+
+# The predicted gain at which a climb stops. Large data can afford less, and show it less.
+_LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-4, 2e-3, 1e-7
+_MOST_PARTITIONS_PROFILED = 12
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    branch_lengths: str = "free"
+    tolerance: float = 1e-3
+    max_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        checked("tolerance", self.tolerance)
+        checked_count("max_iterations", self.max_iterations, 1)
+
+
+class Reporter:
+    """Shows each step on a bar, and each finished fit in the log."""
+
+    def __init__(self, bar: Any = None, log: Log | None = None) -> None:
+        self._bar, self._log, self._told = bar, log or Log(False), set[str]()
+
+    def step(self, model: AnyModel, log_likelihood: float) -> None:
+        self._log.tick()
+        if self._bar is not None:
+            own = model._parts()[0][0]
+            name = ("+I" if own.invariant != 0 else "") + str(own.rates) or "one rate"
+            self._bar.set_description_str(
+                f"fitting {name}: lnL {log_likelihood:.3f}", refresh=False
+            )
+            self._bar.update()
+
+    def finished(self, name: str, log_likelihood: float) -> None:
+        if (line := f"fitted {name}: lnL {log_likelihood:.3f}") not in self._told:
+            self._told.add(line)
+            self._log.finished(line)
+
+
+@contextmanager
+def fitting_progress(shown: bool | None) -> Iterator[Reporter]:
+    with progress_bar(shown, bar_format="{desc} ({n} steps, {elapsed})") as bar:
+        yield Reporter(bar, Log(shown))
+
+
+class Estimator:
+    def __init__(
+        self,
+        problem: Problem,
+        options: FitOptions,
+        reporter: Reporter | None = None,
+        store: FitStore | None = None,
+    ) -> None:
+        if all(part.missing.all() for part in problem.parts):
+            raise InputError("there is nothing to fit: the sequences hold only gaps and unknowns")
+        self.problem, self.options, self.store = problem, options, store
+        self._reporter = reporter or Reporter()
+        enough = min(max(_GAIN_PER_PATTERN * len(problem.counts), _LEAST_GAIN), _MOST_GAIN)
+        climber = Climber(
+            problem,
+            options.branch_lengths,
+            options.tolerance,
+            options.max_iterations,
+            self._reporter.step,
+            enough,
+        )
+        self.fitter = Fitter(climber, self._remember)
+
+    def template(self, model: AnyModel) -> AnyModel:
+        """The model as the fitter takes it."""
+        bound = self.problem.bound(model)
+        if not isinstance(bound, PartitionedModel):
+            return bound
+        reference = int(np.argmax([part.n_variable for part in self.problem.parts]))
+        return replace(
+            bound, _reference=reference, _mean_one=self.options.branch_lengths == "fixed"
+        )
+
+    def key(self, model: AnyModel, tag: object) -> str:
+        return key_of(self._digest, [model], self.options, tag)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return data_digest(self.problem)
+
+    def _remember(self, template: AnyModel, tag: object, find: Callable[[], Point]) -> Point:
+        if self.store is None:
+            return find()
+        key, names = self.key(template, tag), [each.name for each in template._unknowns()]
+        numbers = self.store.known.get(key, [])
+        if len(numbers) == 1 + len(names) + len(self.problem.topology.has_branch):
+            values, lengths = dict(zip(names, numbers[1:], strict=False)), numbers[1 + len(names) :]
+            point = self.fitter.climber.point(template, values, np.array(lengths))
+            return replace(point, converged=bool(numbers[0]))
+        point = find()
+        values = point.values
+        self.store.add(
+            key, [point.converged * 1.0, *map(values.__getitem__, names), *point.lengths.tolist()]
+        )
+        return point
+
+    def maximum(self, model: AnyModel) -> Point:
+        with one_blas_thread():
+            point = self.fitter.fit(self.template(model))
+        if not math.isfinite(point.log_likelihood):
+            raise InputError(f"the likelihood under {model} cannot be computed on this tree")
+        self._reporter.finished(str(model), point.log_likelihood)
+        return point
+
+    def estimate(self, model: AnyModel, *, intervals: bool = False) -> Estimate:
+        problem, mode, template = self.problem, self.options.branch_lengths, self.template(model)
+        self.maximum(model)
+        with one_blas_thread():
+            found = profile_intervals(self.fitter, template, _profiled(template) * intervals)
+            point = self.maximum(model)
+            fitted, lengths = _in_final_form(template, point)
+            at_bounds, on_them = on_bounds(template, point, mode)
+            notes = on_failures(point, self.options.tolerance)
+            notes += on_constant_sites(problem, fitted, lengths)
+            notes += on_long_branches(problem, lengths) if mode == "free" else []
+            notes += on_them + on_b(self.fitter, template, found)
+        given, topology = problem.tree.lengths, problem.topology
+        own_length = topology.lengths(given).sum()
+        counted = [own.substitution for own, _ in model._parts()]
+        return Estimate(
+            name=str(model),
+            model=fitted,
+            log_likelihood=point.log_likelihood,
+            error=point.error,
+            n_parameters=len(template._unknowns())
+            + sum(each.n_states - 1 for each in counted if each._frequencies == "counted")
+            + {"free": int(topology.has_branch.sum()), "scaled": 1, "fixed": 0}[mode],
+            converged=point.converged and point.error <= self.options.tolerance,
+            branch_lengths=mode,
+            tree_length=float(lengths.sum()),
+            tree_depth=_depth(problem, lengths),
+            scale=float(lengths.sum() / own_length) if mode == "scaled" and own_length else None,
+            at_bounds=tuple(at_bounds),
+            intervals=found,
+            notes=tuple(notes),
+            site_log_likelihoods=point.pattern_values[problem.site_patterns],
+            _lengths=np.nan_to_num(given)
+            if mode == "fixed"
+            else topology.original_lengths(lengths, given),
+            _distance=float(path_shares(topology) @ lengths),
+        )
+
+
+def _profiled(template: AnyModel) -> tuple[str, ...]:
+    """Alpha, b and the rate of jumps; with many partitions, only those that they share."""
+    few = len(template._names) <= _MOST_PARTITIONS_PROFILED
+    return tuple(
+        known
+        for (model, _), names in zip(template._parts(), template._names, strict=True)
+        for name, known in names.items()
+        if name in ("alpha", "b", *["nu"] * isinstance(model.rates, CIR)) and (few or name == known)
+    )
+
+
+def _in_final_form(template: AnyModel, point: Point) -> tuple[AnyModel, Floats]:
+    """With lasting classes from slow to fast, and fitted speeds at a mean of 1."""
+    filled, lengths, models = template._filled(point.values), point.lengths, []
+    for (open_one, _), (model, _) in zip(template._parts(), filled._parts(), strict=True):
+        classes = classes_in(open_one)
+        if classes and classes._unknowns() and isinstance(model.rates, ContinuousRates):
+            factors, weights = zip(
+                *sorted(zip(*model.rates._lasting()[::-1], strict=True)), strict=True
+            )
+            classes = replace(classes, weights=weights, rates=factors)
+            model = model._with_rates(replace(model.rates, classes=classes))
+        models.append(model)
+    if isinstance(filled, PartitionedModel) and getattr(template, "speeds", None) is None:
+        speeds = np.array([speed for _, speed in filled._parts()])
+        mean = filled._shares() @ speeds
+        filled = replace(
+            filled, speeds=tuple((speeds / mean).tolist()), _reference=0, _mean_one=False
+        )
+        lengths = lengths * mean
+    return filled._each(models), lengths
+
+
+def _depth(problem: Problem, lengths: Floats) -> float:
+    heights = lengths.tolist()
+    longest = 0.0
+    for node, (left, right) in enumerate(problem.topology.joins, problem.topology.n_leaves):
+        longest = max(longest, heights[left] + heights[right])
+        heights[node] += max(heights[left], heights[right])
+    return longest / 2
+
+
+def with_tree(estimate: Estimate, tree: dendropy.Tree) -> Fit:
+    return Fit(**vars(estimate), tree=copy_tree(tree, estimate._lengths))

@@ -1,0 +1,122 @@
+"""What a fit should say about itself."""
+
+import math
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from dendropy_cir.analyses.fit.result import Estimate
+from dendropy_cir.analyses.fit.suspects import is_about_data
+from dendropy_cir.common.errors import AccuracyWarning, InputWarning
+from dendropy_cir.common.messages import listing
+from dendropy_cir.fitting.climb import Point
+from dendropy_cir.fitting.coordinates import LONGEST
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.nesting import classes_in, nested_models
+from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
+from dendropy_cir.models.parameters import Parameter
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.continuous import CIR
+
+_MEANINGS = {
+    ("b", False): "the best fit is continuous gamma, with no change of rates",
+    ("nu", False): "the best fit is +G, with no change of rates",
+    ("invariant", False): "no sites are invariant",
+    ("off", False): "sites never switch off",
+    ("alpha", True): "all sites have one rate",
+    ("b", True): "rates change too fast to tell from one constant rate",
+    ("speed", False): "those sites do not change",
+}
+_WITHIN_CLASSES = {
+    ("b", False): "rates do not drift",
+    ("nu", False): "rates do not jump",
+    ("alpha", True): "all sites of a class have one rate",
+}
+_NATURAL_AT_ZERO = {"b", "nu", "invariant", "off"}
+
+
+def on_failures(point: Point, tolerance: float) -> list[str]:
+    notes = []
+    if not point.converged:
+        notes.append("The fit did not converge: the maximum may be higher than this.")
+    if point.error > tolerance:
+        notes.append(f"Quadrature did not settle: the error may be {point.error:.2g}.")
+    return notes
+
+
+def _is_elaborate(model: AnyModel) -> bool:
+    return any(
+        classes_in(own) or (isinstance(own.rates, CIR) and own.rates.nu != 0)
+        for own, _ in model._parts()
+    )
+
+
+def on_bounds(template: AnyModel, point: Point, mode: str) -> tuple[list[str], list[str]]:
+    """The values that ended on a bound, and a sentence for each kind of them.
+
+    A class or a profile whose weight or factor vanishes is an ordinary estimate, and is left out.
+    """
+    lasting = any(classes_in(model) for model, _ in template._parts())
+    ordinary = ("profile weight", *("weight", "rate") * lasting)
+    meanings = _MEANINGS | _WITHIN_CLASSES if _is_elaborate(template) else _MEANINGS
+    kinds: dict[tuple[str, bool], list[Parameter]] = {}
+    for parameter in template._unknowns():
+        value = point.values[parameter.name]
+        if not (parameter.lower < value < parameter.upper or parameter.kind.startswith(ordinary)):
+            kinds.setdefault((parameter.kind, value >= parameter.upper), []).append(parameter)
+    notes = []
+    for (kind, upper), found in kinds.items():
+        owners = [each.name[len(kind) + 1 : -1] for each in found if each.name != kind]
+        notes.append(
+            f"{kind} ended on its {'upper' if upper else 'lower'} bound, "
+            f"{point.values[found[0].name]:g}{f', in {listing(owners, 3)}' if owners else ''}: "
+            f"{meanings.get((kind, upper), 'the data push it further')}."
+        )
+    names = [parameter.name for found in kinds.values() for parameter in found]
+    longest = np.count_nonzero(point.lengths >= LONGEST * (1 - 1e-3))
+    if longest and mode != "fixed":
+        names.append("branch lengths")
+        notes.append(
+            f"{longest} of the branch lengths ended on the upper bound, {LONGEST:g}: "
+            "the sequences across them look unrelated."
+        )
+    return names, notes
+
+
+def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) -> list[str]:
+    """Plain words, if the data cannot determine b."""
+    point = fitter.fit(template)
+    if "b" not in point.values or "nu" in point.values:
+        return []
+    if min(own.parameters["alpha"] for own, _ in template._filled(point.values)._parts()) > 1000:
+        where = " within a class" * _is_elaborate(template)
+        return [f"The data cannot determine b: rates hardly vary{where}, so b has no effect."]
+    still = nested_models(template)[0]
+    may_be_zero = not fitter.far_above(template, still) and (
+        point.log_likelihood - fitter.fit(still).log_likelihood < CRITICAL_DROP
+    )
+    if "b" in intervals and math.isinf(intervals["b"].upper):
+        what = "every value from 0 up fits" if may_be_zero else "any faster change fits"
+        return [f"The data cannot determine b: {what} about as well."]
+    if may_be_zero:
+        limit = f" They only show that b < {intervals['b'].upper:.3g}." if "b" in intervals else ""
+        return [f"The data cannot determine whether b is above 0: b = 0 fits about as well.{limit}"]
+    return []
+
+
+def warn_about(estimate: Estimate, *, bounds: bool = True) -> None:
+    """Zero is an ordinary estimate of some values, and so is any bound in one short partition."""
+    values = estimate.model.parameters
+    forced = [
+        name
+        for name in estimate.at_bounds
+        if "[" not in name
+        and (name not in _NATURAL_AT_ZERO or values.get(name, 0) > 1e-6)
+        and not (name == "alpha" and values[name] > 1 and _is_elaborate(estimate.model))
+    ]
+    if not estimate.converged or (bounds and forced):
+        warnings.warn(f"{estimate.name}: {' '.join(estimate.notes)}", AccuracyWarning, stacklevel=3)
+    else:
+        for note in filter(is_about_data, estimate.notes):
+            warnings.warn(note, InputWarning, stacklevel=3)

@@ -1,0 +1,106 @@
+"""Signs in a fit that the data are not what they seem."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from dendropy_cir.common.messages import listing
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.classes import classes_of
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.quadrature.refinement import refine
+from dendropy_cir.models.partitioned import AnyModel
+
+_REMOVED = (
+    ", though the model expects many: constant sites seem to have been removed, as from SNP data. "
+    "The estimates and tests are then biased, unless the model has +ASC."
+)
+NO_CONSTANT_SITES = "No site is constant" + _REMOVED
+FEW_CONSTANT_SITES = "Few sites are constant" + _REMOVED
+_UNRELATED = "unrelated to the rest"
+_FEW, _BY_CHANCE = 0.25, 5e-5  # a share of the expected count, and the chance of so few
+_SATURATED, _LONG, _TIMES_LONGER = 10.0, 1.0, 10.0
+_MOST_NAMED = 5
+
+
+def is_about_data(note: str) -> bool:
+    return note.endswith(_REMOVED) or _UNRELATED in note
+
+
+def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
+    """A column with an ambiguity code counts as variable, since that may be a heterozygote."""
+    wanted = [index for index, (own, _) in enumerate(model._parts()) if not own.ascertained]
+    seen, sites = 0.0, []
+    for part in (problem.parts[index] for index in wanted):
+        sizes = part.patterns.state_sets.sum(axis=1)
+        ambiguous = (sizes > 1) & (sizes < part.patterns.state_sets.shape[1])
+        telling = (~part.missing).sum(axis=0) > 1
+        plain = part.constant_states.any(axis=1) & ~ambiguous[part.patterns.codes].any(axis=0)
+        seen += part.counts @ (plain & telling)
+        sites.append(part.counts @ telling)
+    if seen >= _FEW * sum(sites):
+        return []
+    classes = classes_of(model, lengths)
+    constants = problem.with_parts(problem.parts[index].constants for index in wanted)
+    found = refine(constants, [classes[index] for index in wanted], 0.01)
+    expected = np.array([np.exp(each.values).sum() for each in found]) @ sites
+    if seen < _FEW * expected and special.pdtr(seen, expected) < _BY_CHANCE:
+        return [FEW_CONSTANT_SITES if seen else NO_CONSTANT_SITES]
+    return []
+
+
+def on_long_branches(problem: Problem, lengths: Floats) -> list[str]:
+    """Name the sequences beyond a branch that is saturated, or far longer than most others."""
+    topology, labels = problem.topology, problem.tree.labels
+    own = np.sort(lengths[topology.has_branch])
+    usual = own[min(int(0.9 * len(own)), len(own) - 2)] if len(own) > 1 else math.inf
+    long = (lengths > _LONG) & (lengths > _TIMES_LONGER * usual)
+    notes = []
+    suspects = np.flatnonzero(long | (lengths >= _SATURATED))
+    for node in suspects[np.argsort(-lengths[suspects], kind="stable")][:_MOST_NAMED].tolist():
+        leaves, stack = [], [node]
+        while stack:
+            top = stack.pop()
+            stack += topology.joins[top - len(labels)] if top >= len(labels) else ()
+            leaves += [top] * (top < len(labels))
+        how = "saturated" if lengths[node] >= _SATURATED else "far longer than the others"
+        verb = "looks" if len(leaves) == 1 else "look"
+        note = (
+            f"{listing([labels[leaf] for leaf in sorted(leaves)])} {verb} {_UNRELATED}: the branch "
+            f"of length {lengths[node]:.3g} is {how}."
+        )
+        if _reverse_complement_fits(problem, leaves):
+            note += " The reverse complement fits the other sequences: reverse it, and align again."
+        notes.append(note)
+    return notes
+
+
+def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:
+    """By the words shared with the others' consensus, which works wherever an aligner put gaps."""
+    parts = [part.patterns for part in problem.parts if part.patterns.data_type == "dna"]
+    if not parts:
+        return False
+    order = np.argsort(np.concatenate([each.site_numbers for each in parts]))
+    own, consensus = [], []
+    for each in parts:
+        others = np.delete(each.codes, leaves, axis=0)
+        tallies = np.array([(others == base).sum(axis=0) for base in range(4)])
+        consensus.append(
+            np.where(tallies.any(axis=0), tallies.argmax(axis=0), 4)[each.site_patterns]
+        )
+        own.append(each.codes[leaves[0], each.site_patterns])
+    sequence, rest = (
+        row[row < 4].astype(int) for row in (np.concatenate(r)[order] for r in (own, consensus))
+    )
+    size = math.ceil(math.log(len(rest) + 1, 4)) + 2
+    if min(len(sequence), len(rest)) < size:
+        return False
+
+    def words(bases: Ints) -> Ints:
+        return np.unique(np.convolve(bases, 4 ** np.arange(size), "valid"))
+
+    forward, backward = (
+        np.isin(words(way), words(rest)).sum() for way in (sequence, 3 - sequence[::-1])
+    )
+    return bool(backward > 2 * forward + 5)

@@ -1,0 +1,190 @@
+"""Which models are nested in which, and how a simpler model's values carry over."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.chain import RateModel
+from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma, ContinuousRates
+from dendropy_cir.models.rates.discrete import (
+    OFF,
+    ConstantRate,
+    Covarion,
+    FreeRates,
+    Galtier,
+    Gamma,
+)
+from dendropy_cir.models.rates.scalar import ALPHA
+
+Values: TypeAlias = dict[str, float]
+Carry: TypeAlias = Callable[[Part, Model, Model, Values], Values]
+"""From a partition, its model, a simpler one and that one's values, the model's own values."""
+
+_NEARLY_CONSTANT = 5.0  # a gamma shape past which the constant rate is a rival
+
+
+def nested_models(template: AnyModel) -> list[AnyModel]:
+    """The models reached by putting some of this model's unknowns on a bound."""
+    models = [model for model, _ in template._parts()]
+    simpler = [_nested(model) for model in models]
+    return [
+        template._each(
+            own[min(rank, len(own) - 1)] if own else model
+            for model, own in zip(models, simpler, strict=True)
+        )
+        for rank in range(max(map(len, simpler)))
+    ]
+
+
+def constant_rival(template: AnyModel, values: Values) -> list[AnyModel]:
+    """The model with one rate, if gamma rates came out nearly constant."""
+    shapes = [value for name, value in values.items() if name.partition("[")[0] == "alpha"]
+    plain = all(
+        isinstance(model.rates, Gamma | ContinuousGamma) and not classes_in(model)
+        for model, _ in template._parts()
+    )
+    nearly = plain and len(shapes) > 0 and min(shapes) > _NEARLY_CONSTANT
+    return [template._with_rates(ConstantRate())] if nearly else []
+
+
+def classes_in(model: Model) -> FreeRates | None:
+    return model.rates.classes if isinstance(model.rates, ContinuousRates) else None
+
+
+def _nested(model: Model) -> list[Model]:
+    models = [model._with_rates(rates) for rates in _simpler_rates(model.rates)]
+    return [*models, replace(model, invariant=0.0)] if model.invariant is None else models
+
+
+def _simpler_rates(rates: RateModel) -> list[RateModel]:
+    match rates:
+        case ContinuousRates():
+            return _simpler_continuous(rates)
+        case Galtier(nu=None):
+            return [Gamma(rates.alpha, rates.n_categories)]
+        case Covarion():
+            always_on: list[RateModel] = [rates.gamma or ConstantRate()] * (rates.off is None)
+            free_shape = rates.gamma is not None and rates.gamma.alpha is None
+            return [*always_on, replace(rates, gamma=None)] if free_shape else always_on
+        case FreeRates(rates=None):
+            fewer = [FreeRates(rates.n_categories - 1)] if rates.n_categories > 2 else []
+            return [Gamma(None, rates.n_categories), *fewer]
+    return []
+
+
+def _simpler_continuous(rates: ContinuousRates) -> list[RateModel]:
+    simpler: list[RateModel] = []
+    if isinstance(rates, CIR):
+        still = ContinuousGamma(rates.alpha, classes=rates.classes)
+        if rates.nu is None:
+            simpler.append(still if rates.b == 0 else replace(rates, nu=0.0))
+        if rates.b is None:
+            simpler.append(still if rates.nu == 0 else replace(rates, b=0.0))
+        if rates.nu is None:
+            return simpler  # which bring the classes with them
+    if rates.classes and rates.classes._unknowns():
+        count = rates.classes.n_categories
+        simpler.append(replace(rates, classes=FreeRates(count - 1) if count > 3 else None))
+    return simpler
+
+
+def carried(
+    problem: Problem, template: AnyModel, simpler: AnyModel, values: Values, carry: Carry
+) -> Values:
+    """Apply ``carry`` in each partition. A shared value is the median of theirs, by sites."""
+    offers: dict[str, list[tuple[float, float]]] = {}
+    for part, (model, _), names, (other, _), other_names in zip(
+        problem.parts,
+        template._parts(),
+        template._names,
+        simpler._parts(),
+        simpler._names,
+        strict=True,
+    ):
+        own = {name: values[known] for name, known in other_names.items()}
+        own = {p.name: p.start for p in model._unknowns()} | carry(part, model, other, own)
+        for name, known in names.items():
+            offers.setdefault(known, []).append((own[name], part.counts.sum()))
+    bounds = {parameter.name: parameter for parameter in template._unknowns()}
+    return {
+        name: min(max(_median(offered), bounds[name].lower), bounds[name].upper)
+        for name, offered in offers.items()
+    }
+
+
+def _median(offered: list[tuple[float, float]]) -> float:
+    values, weights = zip(*sorted(offered), strict=True)
+    return float(values[int(np.searchsorted(np.cumsum(weights), sum(weights) / 2))])
+
+
+def class_values(weights: Sequence[float], rates: Sequence[float]) -> Values:
+    """The unknowns of free rates, which are multiples of the fastest category's."""
+    *others, (top_rate, top_weight) = sorted(zip(rates, weights, strict=True))
+    return {
+        name: value
+        for index, (rate, weight) in enumerate(others, 1)
+        for name, value in (
+            (f"weight{index}", weight / top_weight),
+            (f"rate{index}", rate / top_rate),
+        )
+    }
+
+
+def categories_of(model: Model, values: Values) -> tuple[list[float], list[float]]:
+    """The weights and rates of the model's free or lasting categories."""
+    rates = model._filled(values).rates
+    if isinstance(rates, ContinuousRates):
+        weights, factors = rates._lasting()
+        return list(weights), list(factors)
+    return rates.chain().weights.tolist(), rates.chain().rates.tolist()
+
+
+def embedded(part: Part, model: Model, simpler: Model, values: Values) -> Values:
+    """The values at which ``model`` is the fitted ``simpler``."""
+    if model.invariant != simpler.invariant:
+        return values | {"invariant": 0.0}
+    if model.rates == simpler.rates:
+        return values
+    rates = classes_in(model) if classes_in(model) != classes_in(simpler) else model.rates
+    match rates:
+        case CIR() | Galtier():
+            return {"b": 0.0, "nu": 0.0} | values
+        case Covarion(on=on) if not isinstance(simpler.rates, Covarion):
+            return values | {"off": OFF.lower} | ({"on": 1.0} if on is None else {})
+        case FreeRates(n_categories=count):
+            weights, factors = categories_of(simpler, values)
+            while len(factors) < count:  # split the largest category
+                largest = int(np.argmax(weights))
+                weights[largest] /= 2
+                factors.append(factors[largest])
+                weights.append(weights[largest])
+            return values | class_values(weights, factors)
+    return values | {"alpha": ALPHA.upper}
+
+
+def inside(part: Part, model: Model, simpler: Model, values: Values) -> Values:
+    """As ``embedded``, but with new values off their bounds, which can be lesser maxima."""
+    values = dict(values)
+    free = model.rates if isinstance(model.rates, FreeRates) else classes_in(model)
+    if free and free not in (simpler.rates, classes_in(simpler)) and free._unknowns():
+        values = embedded(part, model, simpler, values)
+        for index in range(1, free.n_categories):  # twins would never part
+            values[f"rate{index}"] *= 0.8 ** (free.n_categories - index)
+    if model.invariant is None and simpler.invariant == 0:
+        values["invariant"] = 0.5 * (1 - part.n_variable / part.counts.sum())
+        if "alpha" in values:  # the invariant class takes over part of the variance
+            values["alpha"] *= 2
+    if isinstance(model.rates, CIR) and model.rates != simpler.rates:
+        # Drift and jumps share out the change that either one found alone.
+        change = values.get("b", 0) + values.get("nu", 0) or (0.4 if free else 0.1)
+        both = model.rates.b is None and model.rates.nu is None
+        values |= dict.fromkeys(("b", "nu"), change / (1 + both))
+        if "alpha" in values and free:  # without variance within a class, nothing could change
+            values["alpha"] = min(values["alpha"], 2.0)
+    return values

@@ -1,0 +1,126 @@
+"""L-BFGS within bounds, from a given curvature.
+
+SciPy's starts from the identity, and spends most of its steps on learning what we can tell it.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from dendropy_cir.common.types import Bools, Floats
+
+Function: TypeAlias = Callable[[Floats], tuple[float, Floats] | None]
+Solver: TypeAlias = Callable[[Floats, Bools], Floats]
+"""The Newton step for a slope, in the coordinates that are free."""
+
+_REMEMBERED = 40
+_STEPS_ON_ONE_CURVATURE = 15
+_TRIALS = 12
+
+
+class Box(Protocol):
+    start: Floats
+    lower: Floats
+    upper: Floats
+
+    def reach(self, place: Floats) -> Floats:
+        """How far one step may go in each coordinate."""
+
+
+class Top(NamedTuple):
+    place: Floats
+    value: float
+    gain: float  # what a further step was predicted to bring
+    n_steps: int
+
+
+def maximise(
+    function: Function,
+    box: Box,
+    solver_at: Callable[[Floats], Solver],
+    enough: float,
+    max_steps: int,
+    report: Callable[[float], None] = lambda value: None,
+) -> Top:
+    """Stop when the predicted gain is below ``enough``. ``function`` gives ``None`` for a wall."""
+    place, here = box.start, function(box.start)
+    if here is None:
+        return Top(place, -math.inf, math.inf, 0)
+    (value, slope), rise = here, 0.0
+    solver, age = solver_at(place), 0
+    pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
+    for step in range(max_steps + 1):
+        if age >= _STEPS_ON_ONE_CURVATURE and rise > 10 * enough:
+            solver, age = solver_at(place), 0
+        direction = _direction(box, place, slope, solver, pairs)
+        gain = float(slope @ direction) / 2
+        # A curvature that is too high hides the gain, but not from the last step.
+        if (gain < enough and rise < 10 * enough) or gain < enough / 100 or step == max_steps:
+            break
+        found = _along(function, box, place, value, slope, direction)
+        if found is None:
+            if not pairs:
+                break
+            pairs.clear()
+            continue
+        pairs.append((found[0] - place, slope - found[2]))
+        rise, age = found[1] - value, age + 1
+        place, value, slope = found
+        report(value)
+    return Top(place, value, gain, step)
+
+
+def _direction(
+    box: Box, place: Floats, slope: Floats, solver: Solver, pairs: Iterable[tuple[Floats, Floats]]
+) -> Floats:
+    low, high = place <= box.lower, place >= box.upper
+    free = ~(low & (slope <= 0) | high & (slope >= 0))
+    for _ in range(3):
+        own = [(move * free, change * free) for move, change in pairs]
+        own = [(m, c) for m, c in own if m @ c > 1e-6 * math.sqrt((m @ m) * (c @ c))]
+        rest, shares = slope * free, []
+        for move, change in reversed(own):
+            shares.append(move @ rest / (move @ change))
+            rest = rest - shares[-1] * change
+        direction = solver(rest, free)
+        for move, change in own:
+            direction = direction + move * (shares.pop() - change @ direction / (move @ change))
+        outward = low & (direction < 0) | high & (direction > 0)
+        if not outward.any():
+            break
+        free &= ~outward
+    return np.asarray(direction * free)
+
+
+def _along(
+    function: Function, box: Box, place: Floats, value: float, slope: Floats, direction: Floats
+) -> tuple[Floats, float, Floats] | None:
+    """A higher place on the line, bent at the bounds, with its value and slope."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        room = np.where(direction > 0, box.upper - place, place - box.lower)
+        reach = box.reach(place)
+        longest = float(np.where(room > reach, reach / abs(direction), np.inf).min())
+        first_bound = float(np.where(direction == 0, np.inf, room / abs(direction)).min())
+    length: float = min(1.0, longest)
+    best, expected = None, float(slope @ direction)
+    for trial in range(_TRIALS):
+        there = np.clip(place + length * direction, box.lower, box.upper)
+        found = function(there)
+        if best is not None and (found is None or found[0] <= best[1]):
+            return best
+        if found is not None and found[0] > value + 1e-4 * max(float(slope @ (there - place)), 0):
+            best = there, *found
+            still_steep = found[1] @ (there - place) > 0.8 * (slope @ (there - place))
+            if not still_steep or length < 1 or length >= min(longest, 100):
+                return best
+            length = min(4 * length, longest)
+            continue
+        shortfall = math.inf if found is None else float(expected * length - (found[0] - value))
+        shorter = length * min(max(expected * length / (2 * shortfall), 0.15), 0.5)
+        # Land on a bound that is in the way, or every later step would be cut short by it.
+        lands = first_bound < 0.999 * length and (first_bound > shorter or trial >= 2)
+        length = first_bound * (1 + 1e-9) if lands else shorter
+    return best

@@ -1,0 +1,223 @@
+"""Rough climbs from many starts, on a sample of the patterns if they are many."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.climb import Climber, Point
+from dendropy_cir.fitting.nesting import (
+    Carry,
+    Values,
+    carried,
+    categories_of,
+    class_values,
+    classes_in,
+    inside,
+    nested_models,
+)
+from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.continuous import ContinuousRates
+from dendropy_cir.models.rates.discrete import FreeRates, Gamma
+from dendropy_cir.models.rates.scalar import ALPHA
+
+_TYPICAL_LENGTHS = (1e-3, 1e-2, 1e-1)
+_SAMPLED_PATTERNS = 2500
+_ROUGH_GRIDS, _ROUGH_GAIN = 100.0, 0.05
+_TWINS, _EMPTY = 1.35, 1e-4  # a ratio of factors, and a weight, at which a class is wasted
+_RARE = 0.02
+
+
+class Scout:
+    """Remembers what it finds, so that each model is explored once."""
+
+    def __init__(self, climber: Climber) -> None:
+        whole = climber.problem
+        size = max(_SAMPLED_PATTERNS, 20 * whole.topology.n_leaves)
+        self._whole, self._problem = whole, whole.sample(size)[0]
+        self.counts = self._problem.counts
+        self.thinning = len(whole.counts) / len(self._problem.counts)
+        rough = replace(climber, problem=self._problem, rough=_ROUGH_GRIDS * self.thinning**0.5)
+        self._climber = rough.loose(_ROUGH_GAIN * self.thinning)
+        self._tops: dict[AnyModel, list[Point]] = {}
+
+    def tops(self, template: AnyModel) -> list[Point]:
+        """The maxima found, the highest first."""
+        if template not in self._tops:
+            found = self._explore(template)
+            self._tops[template] = sorted(found, key=lambda point: -point.log_likelihood)
+        return self._tops[template]
+
+    def climbed(self, template: AnyModel, values: Values, lengths: Floats) -> Point:
+        return self._climb(self._climber.point(template, values, lengths), template)
+
+    def _explore(self, template: AnyModel) -> list[Point]:
+        models, nested = [model for model, _ in template._parts()], nested_models(template)
+        if not nested:
+            if all(isinstance(model.rates, ContinuousRates) for model in models):
+                return [self._climb(self._start(template, _with_gamma(template), inside), template)]
+            return [self._climb(self._first_start(template), template)]
+        if any(map(_has_new_classes, models)):
+            return self._with_classes(template, nested)
+        starts = [self._start(template, simpler, inside) for simpler in nested]
+        if not any(isinstance(model.rates, FreeRates) for model in models):  # with many maxima
+            starts = [highest(starts)]
+        return [self._climb(start, template) for start in starts]
+
+    def _with_classes(self, template: AnyModel, nested: list[AnyModel]) -> list[Point]:
+        """Lasting classes have several maxima, most of them with two classes that have merged."""
+        plain = template._each(_without_classes(model) for model, _ in template._parts())
+        starts = [self._start(template, s, inside) for s in nested if s != plain]
+        # From even classes the climb seldom finds a rare fast one, and the reverse.
+        for weights in (_with_frozen_class,) if starts else (_even, _with_rare_class):
+            starts.append(self._start(template, plain, partial(_spread, weights)))
+        tops = [self._climb(start, template) for start in starts]
+        for slow in (False, True):
+            best = highest(tops)
+            values = carried(self._problem, template, template, best.values, partial(_reused, slow))
+            if values == best.values:
+                break
+            tops.append(self.climbed(template, values, best.lengths))
+        return tops
+
+    def _climb(self, start: Point, template: AnyModel) -> Point:
+        return self._climber.climb(template, start)
+
+    def _start(self, template: AnyModel, simpler: AnyModel, carry: Carry) -> Point:
+        top = self.tops(simpler)[0]
+        values = carried(self._problem, template, simpler, top.values, carry)
+        return self._climber.point(template, values, top.lengths)
+
+    def _first_start(self, template: AnyModel) -> Point:
+        """The tree's own lengths, unless they are missing or in other units."""
+        values = {parameter.name: parameter.start for parameter in template._unknowns()}
+        values = carried(self._whole, template, template, values, _from_the_data)
+        values |= self._first_speeds(template)
+        if self._climber.branch_lengths == "fixed":
+            return self._climber.point(template, values, self._own_lengths)
+        filled = template._filled(values)
+        cheap = filled._each(
+            Model(model.substitution, Gamma(ALPHA.start), ascertained=model.ascertained)
+            for model, _ in filled._parts()
+        )
+        mean = self._own_lengths[self._problem.topology.has_branch].mean() or 1.0
+        factors = [1.0] * bool(mean < 10) + [typical / mean for typical in _TYPICAL_LENGTHS]
+        trials = [self._climber.point(cheap, {}, self._rescaled(factor)) for factor in factors]
+        return self._climber.point(template, values, highest(trials).lengths)
+
+    def _first_speeds(self, template: AnyModel) -> Values:
+        """As the partitions' shares of variable sites suggest."""
+        shares = np.array([(p.n_variable + 0.1) / (p.counts.sum() + 1) for p in self._whole.parts])
+        speeds, names = -np.log1p(-shares), [own.get("speed") for own in template._names]
+        unit = speeds[names.index(None)]
+        return {
+            name: speed / unit for name, speed in zip(names, speeds.tolist(), strict=True) if name
+        }
+
+    @cached_property
+    def _own_lengths(self) -> Floats:
+        problem = self._problem
+        given = problem.tree.lengths
+        known = given[given > 0]
+        typical = float(np.median(known)) if len(known) else 0.1
+        return problem.topology.lengths(np.nan_to_num(given, nan=typical))
+
+    def _rescaled(self, factor: float) -> Floats:
+        problem, lengths = self._problem, self._own_lengths * factor
+        if self._climber.branch_lengths != "free":
+            return lengths
+        # From zero, the first slope is enormous; from saturation, there is none.
+        shortest = 0.1 / problem.counts.sum()
+        return np.clip(lengths, shortest, 3) * problem.topology.has_branch
+
+
+def highest(points: Iterable[Point]) -> Point:
+    return max(points, key=lambda point: point.log_likelihood)
+
+
+def _from_the_data(part: Part, model: Model, same: Model, values: Values) -> Values:
+    if model.substitution._frequencies != "fitted":
+        return values
+    counted = np.maximum(part.counted_frequencies, 1e-3)
+    odds = (counted / counted[-1]).tolist()
+    return values | dict(zip(model.substitution._odds_names(), odds, strict=False))
+
+
+def _with_gamma(template: AnyModel) -> AnyModel:
+    """Four categories find the lengths for a continuum at a fraction of its cost."""
+    return template._each(
+        model._with_rates(Gamma(getattr(model.rates, "alpha", None)))
+        for model, _ in template._parts()
+    )
+
+
+def _has_new_classes(model: Model) -> bool:
+    """Whether its classes are to be found, and not taken over from a model without jumps or +I."""
+    classes = classes_in(model)
+    inherited = model.invariant is None or getattr(model.rates, "nu", 0) is None
+    return bool(classes and classes._unknowns()) and not inherited
+
+
+def _without_classes(model: Model) -> Model:
+    if isinstance(model.rates, ContinuousRates) and _has_new_classes(model):
+        return model._with_rates(replace(model.rates, classes=None))
+    return model
+
+
+def _even(count: int, alpha: float) -> tuple[list[float], list[float]]:
+    return [1 / count] * count, Gamma(alpha, count).chain().rates.tolist()
+
+
+def _with_rare_class(count: int, alpha: float) -> tuple[list[float], list[float]]:
+    weights, factors = _even(count - 1, alpha)
+    return [*weights, _RARE], [*factors, 4 * factors[-1]]
+
+
+def _with_frozen_class(count: int, alpha: float) -> tuple[list[float], list[float]]:
+    """With drift, real data often have their highest maximum near this."""
+    weights = 0.4 ** np.arange(count - 1)
+    factors = 4.5 ** np.arange(count - 1)
+    return [0.35, *(0.65 * weights / weights.sum())], [0.01, *factors]
+
+
+def _spread(
+    layout: Callable[[int, float], tuple[list[float], list[float]]],
+    part: Part,
+    model: Model,
+    plain: Model,
+    values: Values,
+) -> Values:
+    """Classes that take over half of the variance."""
+    classes = classes_in(model)
+    if classes is None or model == plain:
+        return values
+    alpha = min(plain._filled(values).parameters["alpha"], 5)
+    values = values | class_values(*layout(classes.n_categories, 1.5 * alpha))
+    if layout is _with_frozen_class:
+        return values | {"alpha": min(1.5 * alpha, 1.0), "b": max(3 * values.get("b", 0), 1.0)}
+    return values | {"alpha": 2.5 * alpha}
+
+
+def _reused(slow: bool, part: Part, model: Model, same: Model, values: Values) -> Values:
+    """Put a class that is a twin, or empty, to work as a very slow or a very fast one."""
+    if not _has_new_classes(model):
+        return values
+    factors, weights = map(
+        list, zip(*sorted(zip(*categories_of(model, values)[::-1], strict=True)), strict=True)
+    )
+    ratios = [(high + 0.01) / (low + 0.01) for low, high in itertools.pairwise(factors)]
+    if min(weights) < _EMPTY:
+        spare = int(np.argmin(weights))
+    elif min(ratios) < _TWINS:
+        spare = int(np.argmin(ratios))
+        weights[spare + 1] += weights[spare]
+    else:
+        return values
+    del weights[spare], factors[spare]
+    added = (0.15, factors[0] / 10) if slow else (_RARE / 2, 5 * factors[-1])
+    return values | class_values([*weights, added[0]], [*factors, added[1]])

@@ -1,0 +1,56 @@
+"""Lewis's correction: each site's likelihood is divided by the chance of not being constant."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.classes import Classes
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.quadrature.refinement import refine
+from dendropy_cir.models.partitioned import AnyModel
+
+_LEAST_CHANCE = 1e-10  # below this, rounding would show
+
+
+def log_chance_of_change(constant_values: Floats) -> float:
+    """From the constant patterns' log-likelihoods; NaN if it is too small to be computed."""
+    chance = 1 - float(np.exp(constant_values).sum())
+    return math.log(chance) if chance > _LEAST_CHANCE else math.nan
+
+
+def effective_counts(constant_values: Floats, n_sites: float) -> Floats:
+    """How the corrected total changes with each constant pattern's log-likelihood."""
+    return n_sites * np.exp(constant_values - log_chance_of_change(constant_values))
+
+
+class Ascertainment:
+    """A problem with the constant patterns added where +ASC asks, and the way back.
+
+    They get their effective counts, so that any method's error is that of the corrected total.
+    """
+
+    def __init__(self, problem: Problem, model: AnyModel, classes: Sequence[Classes]) -> None:
+        self._sizes = [len(part.counts) for part in problem.parts]
+        wanted = [index for index, (own, _) in enumerate(model._parts()) if own.ascertained]
+        parts = list(problem.parts)
+        if wanted:
+            constants = problem.with_parts(parts[index].constants for index in wanted)
+            found = refine(constants, [classes[index] for index in wanted], 1e-9)
+            for index, each in zip(wanted, found, strict=True):
+                counts = effective_counts(each.values, parts[index].counts.sum())
+                parts[index] = parts[index].with_constants(np.nan_to_num(counts, nan=1.0))
+        self.problem = problem.with_parts(parts)
+
+    def own(self, by_part: Sequence[Any]) -> Any:
+        """One array over the data's own patterns."""
+        return np.concatenate([each[:n] for each, n in zip(by_part, self._sizes, strict=True)])
+
+    def corrected(self, by_part: Sequence[Floats]) -> Floats:
+        corrected = [
+            values - log_chance_of_change(values[size:]) if len(values) > size else values
+            for values, size in zip(by_part, self._sizes, strict=True)
+        ]
+        return np.asarray(self.own(corrected))

@@ -1,0 +1,92 @@
+"""A partition's site classes on given branch lengths, as the operators that the engine takes."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.engine.operators import Operators, operators_of
+from dendropy_cir.models.mixture import SiteClass
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.chain import Diffusion, RateChain
+from dendropy_cir.models.rates.grids import Grid, chain_on
+
+# Neighbours cut the tail at different places, so their difference shows that error too.
+# Past 1e-25, rounding in the eigenvectors outweighs what the tail adds.
+_RUNGS = (
+    (4, 1e-13),
+    (8, 1e-16),
+    (12, 1e-19),
+    (16, 1e-22),
+    (24, 1e-25),
+    (32, 1e-23),
+    (48, 1e-25),
+    (64, 1e-23),
+    (96, 1e-25),
+    (128, 1e-23),
+    (192, 1e-25),
+)
+N_RUNGS = len(_RUNGS)
+_KEPT_ENTRIES = 1 << 22
+SKIPPED = -1  # the rung of a class that gives a pattern no weight
+
+
+def grid_of(n_rates: int, lengths: Floats) -> Grid:
+    """The grid of a given size. A long tree tells low rates apart, so it needs more of them."""
+    tail = next((tail for size, tail in _RUNGS if size >= n_rates), 1e-25)
+    return Grid(n_rates, tail, 2.0 if lengths.sum() < 20 else 1.0)
+
+
+def grid_for(each: SiteClass, rung: int, lengths: Floats) -> Grid | None:
+    """``None`` for a finite chain, which needs no grid."""
+    if isinstance(each.law, Diffusion):
+        return grid_of(_RUNGS[rung][0], lengths * each.stretch)
+    return None
+
+
+def chain_of(each: SiteClass, grid: Grid | None, *, moving: bool = False) -> RateChain:
+    if isinstance(each.law, Diffusion):
+        assert grid is not None
+        return chain_on(grid, each.law, moving=moving)
+    return each.law
+
+
+class Classes:
+    """With ``moving``, grids keep their generator at b = 0, as the slope in b needs one."""
+
+    def __init__(
+        self, members: Sequence[SiteClass], lengths: Floats, *, moving: bool = False
+    ) -> None:
+        self.members, self.lengths, self.moving = members, lengths, moving
+        self.log_weights = np.log([each.weight for each in members])
+        self._made: dict[object, Operators] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Classes, moving=self.moving), (self.members, self.lengths)
+
+    def operators(self, index: int, grid: Grid | None, *, with_bases: bool = False) -> Operators:
+        """Lasting classes share their eigenvectors."""
+        each = self.members[index]
+        key = (id(each.substitution), id(each.law), each.pace, grid, with_bases)
+        operators = self._made.get(key)
+        if operators is None:
+            chain = chain_of(each, grid, moving=self.moving)
+            operators = operators_of(each.system, chain, self.lengths, with_bases=with_bases)
+            if sum(made.bases.size for made in list(self._made.values())) < _KEPT_ENTRIES:
+                self._made[key] = operators
+        return operators._replace(lengths=self.lengths * each.stretch)
+
+
+def log_sum(logs: Floats) -> Floats:
+    """``log(exp(logs).sum(axis=0))``."""
+    if len(logs) == 1:
+        return np.array(logs[0])
+    top = logs.max(axis=0, initial=-1e300)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(np.log(np.exp(logs - top).sum(axis=0)) + top)
+
+
+def classes_of(model: AnyModel, lengths: Floats) -> list[Classes]:
+    return [Classes(own._classes(speed), lengths) for own, speed in model._parts()]

@@ -1,0 +1,178 @@
+"""The compiled pass from the leaves to the root, and the steps that the reverse pass shares.
+
+A row is states × rates. Rows are worked a chunk at a time, in buffers that stay in the cache.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.engine.blocks import Block
+from dendropy_cir.likelihood.engine.operators import (
+    LEFT,
+    LEFT_TRANSPOSED,
+    RIGHT,
+    RIGHT_TRANSPOSED,
+    Operators,
+)
+from dendropy_cir.likelihood.engine.scaling import RESCALE, RESCALE_STATES_TOGETHER, rescale
+from dendropy_cir.likelihood.engine.simd import (
+    LANES,
+    at,
+    compiled,
+    entry_point,
+    multiply,
+    multiply_lanes,
+    set_product,
+)
+
+CHUNK = 24
+N_BUFFERS = 7
+
+
+class Memory(NamedTuple):
+    tape: Floats  # rows: the table of codes, then each node's partial at the top of its branch
+    powers: Ints  # laid out as the tape; the true entry is the stored one times 2 ** power
+    offsets: Ints  # each node's first row on the tape
+    plan: Ints  # of scaling
+    buffers: Floats  # N_BUFFERS × a chunk of rows
+    decays: Floats  # expm1 of the branch's length times each exponent
+    matrices: Floats  # 3 × the branch's matrices
+
+
+@entry_point
+def forward(operators: Operators, block: Block, memory: Memory, first: int, last: int) -> int:
+    """Take these steps. Returns the least binary exponent that rescaling met."""
+    size, least = operators.exponents.size, 0
+    partial, factors = at(memory.buffers[0], 0), at(memory.buffers[1], 0)
+    for step in range(first, last):
+        node = block.steps[step, 0]
+        n_rows, length = block.sizes[node], operators.lengths[node]
+        in_eigenbasis = n_rows < len(operators.rates)
+        if length > 0:
+            prepare_branch(operators, memory, length, in_eigenbasis, LEFT_TRANSPOSED)
+        for row in range(0, n_rows, CHUNK):
+            count = min(CHUNK, n_rows - row)
+            out = at(memory.tape, (memory.offsets[node] + row) * size)
+            joined = partial if length > 0 else out
+            least = min(least, join(operators, block, memory, step, row, count, joined, factors))
+            if length > 0:
+                _up_branch(operators, memory, partial, out, count, in_eigenbasis)
+    return least
+
+
+@compiled
+def join(
+    operators: Operators,
+    block: Block,
+    memory: Memory,
+    step: int,
+    row: int,
+    count: int,
+    out: Any,
+    factors: Any,
+) -> int:
+    """Multiply the sources of some of a node's rows, and rescale them if that is planned."""
+    node, first, second = block.steps[step, 0], block.steps[step, 1], block.steps[step, 2]
+    size, offsets, plan, least = operators.exponents.size, memory.offsets, memory.plan, 0
+    sources = at(block.sources, 2 * (block.starts[node] + row))
+    lefts, rights = at(memory.tape, offsets[first] * size), at(memory.tape, offsets[second] * size)
+    for index in range(count):
+        left, right = sources[2 * index] * size, sources[2 * index + 1] * size
+        set_product(at(out, index * size), at(lefts, left), at(rights, right), size)
+    for index in range(count if plan[node] else 0):
+        powers = at(memory.powers, (offsets[node] + row + index) * size)
+        # The first row of powers is all 0.
+        left = (offsets[first] + sources[2 * index]) * size if plan[first] else 0
+        right = (offsets[second] + sources[2 * index + 1]) * size if plan[second] else 0
+        left_powers, right_powers = at(memory.powers, left), at(memory.powers, right)
+        for place in range(size):
+            powers[place] = left_powers[place] + right_powers[place]
+        if plan[node] >= RESCALE:
+            states = plan[node] == RESCALE_STATES_TOGETHER
+            rates = operators.rates_change or step == len(block.steps) - 1
+            own, applied = at(out, index * size), at(factors, index * size)
+            least = min(least, rescale(operators, own, powers, applied, states, rates))
+    return least
+
+
+@compiled
+def prepare_branch(
+    operators: Operators, memory: Memory, length: float, in_eigenbasis: bool, basis: int
+) -> None:
+    """The decays and, where rows are many, the matrices of E − I.
+
+    Without a generator these are states × states × rates. With one they are eigenvalues × rates ×
+    rates, and transposed if ``basis`` is LEFT_TRANSPOSED, not RIGHT.
+    """
+    n, k = operators.exponents.shape
+    decays, exponents = at(memory.decays, 0), at(operators.exponents, 0)
+    matrices, scaled = at(memory.matrices[0], 0), at(memory.matrices[1], 0)
+    for place in range(n * k):
+        decays[place] = math.expm1(length * exponents[place])
+    if not len(operators.bases):
+        projectors, shape = (at(operators.projectors, 0), n, 1), (n * n, k // LANES, n)
+        multiply((matrices, k, LANES), projectors, (decays, k, LANES), None, shape)
+    elif not in_eigenbasis:
+        first = at(operators.bases[basis], 0)
+        second = at(operators.bases[LEFT if basis == RIGHT else RIGHT_TRANSPOSED], 0)
+        for value in range(n):
+            corner = value * k * k
+            for row in range(0, k * k, k):
+                set_product(at(scaled, row), at(first, corner + row), at(decays, value * k), k)
+            out, other = (at(matrices, corner), k, LANES), (at(second, corner), k, LANES)
+            multiply(out, (scaled, k, 1), other, None, (k, k // LANES, k))
+
+
+@compiled
+def _up_branch(
+    operators: Operators, memory: Memory, partial: Any, out: Any, count: int, in_eigenbasis: bool
+) -> None:
+    n, k = operators.exponents.shape
+    matrices = at(memory.matrices[0], 0)
+    if not len(operators.bases):
+        along_lanes(operators, out, (matrices, n * k, k), partial, count)
+        return
+    rotated, moved = at(memory.buffers[2], 0), at(memory.buffers[3], 0)
+    along_states(operators, rotated, (at(operators.left, 0), n, 1), partial, None, count)
+    if in_eigenbasis:
+        along_rates(operators, moved, at(operators.bases[LEFT_TRANSPOSED], 0), rotated, count)
+        for row in range(0, count * n * k, n * k):
+            set_product(at(rotated, row), at(moved, row), at(memory.decays, 0), n * k)
+        matrices = at(operators.bases[RIGHT_TRANSPOSED], 0)
+    along_rates(operators, moved, matrices, rotated, count)
+    along_states(operators, out, (at(operators.right, 0), n, 1), moved, partial, count)
+
+
+@compiled
+def along_states(
+    operators: Operators, out: Any, matrix: Any, rows: Any, base: Any, count: int
+) -> None:
+    """``out = matrix @ row + base``, for each row."""
+    n, k = operators.exponents.shape
+    for lane in range(0, k, LANES):
+        target, source = (at(out, lane), k, n * k), (at(rows, lane), k, n * k)
+        if base is None:
+            multiply(target, matrix, source, None, (n, count, n))
+        else:
+            multiply(target, matrix, source, at(base, lane), (n, count, n))
+
+
+@compiled
+def along_rates(operators: Operators, out: Any, matrices: Any, rows: Any, count: int) -> None:
+    """Each eigenvalue's part of each row, times its matrix. Both must be buffers, for padding."""
+    n, k = operators.exponents.shape
+    shape = (count + -count % LANES, k // LANES, k)
+    for value in range(n):
+        target, source = (at(out, value * k), n * k, LANES), (at(rows, value * k), n * k, 1)
+        multiply(target, source, (at(matrices, value * k * k), k, LANES), None, shape)
+
+
+@compiled
+def along_lanes(operators: Operators, out: Any, matrices: Any, rows: Any, count: int) -> None:
+    """``out = row + matrix @ row``, with a matrix for each rate."""
+    n, k = operators.exponents.shape
+    for lane in range(0, k, LANES):
+        target, source = (at(out, lane), k, n * k), (at(rows, lane), k, n * k)
+        matrix = (at(matrices[0], lane), matrices[1], matrices[2])
+        multiply_lanes(target, matrix, source, source[0], (n, count, n))

@@ -1,0 +1,78 @@
+"""How a partition's classes move with its unknown values. Differences serve, as no data enter."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.mixture import SiteClass
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel
+
+_STEP = 1e-7
+_LAW_STEP = 1e-4  # building a grid has rounding errors of its own, so these go both ways
+_LEAST_INVARIANT = 1e-14
+
+
+def lifted(values: Mapping[str, float]) -> dict[str, float]:
+    """With any share of invariant sites just above 0, which keeps that class and so its slope."""
+    return {
+        name: _LEAST_INVARIANT if value == 0 and name.startswith("invariant") else value
+        for name, value in values.items()
+    }
+
+
+class Nudge(NamedTuple):
+    """The classes at two close values of one unknown."""
+
+    name: str
+    low: Sequence[SiteClass]
+    high: Sequence[SiteClass]
+    step: float
+
+    def of(self, field: str) -> Floats:
+        """The slope of each class's weight, stretch or pace."""
+        pairs = zip(self.low, self.high, strict=True)
+        return np.array([(getattr(b, field) - getattr(a, field)) / self.step for a, b in pairs])
+
+
+class PartTemplate:
+    """One partition's model, with its unknowns sorted by what they move."""
+
+    def __init__(self, model: Model, names: Mapping[str, str]) -> None:
+        self.model, self.names = model, names
+        self._unknowns = {parameter.name: parameter for parameter in model._unknowns()}
+        self.of_matrix = [parameter.name for parameter in model.substitution._unknowns()]
+        lasting = getattr(model.rates, "classes", None)
+        of_lasting = lasting._unknowns() if lasting else []
+        self.of_law = [each.name for each in model.rates._unknowns() if each not in of_lasting]
+        self.of_mixture = [n for n in self._unknowns if n not in self.of_matrix + self.of_law]
+        self.moving = bool({"b", "nu"} & set(self.of_law))
+
+    def own(self, values: Mapping[str, float]) -> dict[str, float]:
+        return lifted({name: values[known] for name, known in self.names.items()})
+
+    def members(self, own: Mapping[str, float], speed: float) -> list[SiteClass]:
+        return self.model._filled(own)._classes(speed)
+
+    def nudges(
+        self,
+        names: Iterable[str],
+        own: Mapping[str, float],
+        speed: float,
+        here: Sequence[SiteClass],
+    ) -> Iterator[Nudge]:
+        for name in names:
+            value, parameter = own[name], self._unknowns[name]
+            if name in self.of_law:
+                low, high = value * (1 - _LAW_STEP), value * (1 + _LAW_STEP) or _LAW_STEP
+                below = self.members({**own, name: low}, speed)
+            else:
+                low, high, below = value, value + _STEP * (value + parameter.offset), list(here)
+            yield Nudge(name, below, self.members({**own, name: high}, speed), high - low)
+
+
+def part_templates(template: AnyModel) -> list[PartTemplate]:
+    pairs = zip(template._parts(), template._names, strict=True)
+    return [PartTemplate(model, names) for (model, _), names in pairs]

@@ -1,0 +1,109 @@
+"""A model for each partition of an alignment, on shared branch lengths."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.interface import PartitionsInterface
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.parameters import Parameter
+
+_SPEED = Parameter("speed", 1.0, 1e-6, 1e4, offset=0.01)
+
+
+@dataclass(frozen=True, repr=False)
+class PartitionedModel(PartitionsInterface):
+    """What a partitioned ``Fit`` or ``Score`` has as its ``model``. It knows its own sites.
+
+    Partition i has the sites ``sites[i]`` and the model ``models[i]``, and evolves on the tree
+    stretched by ``speeds[i]``. The speeds are ``None`` while they are to be fitted.
+    """
+
+    names: tuple[str, ...]
+    sites: tuple[str, ...]
+    models: tuple[Model, ...]
+    speeds: tuple[float, ...] | None
+    _sizes: tuple[int, ...]
+    # For each partition, the unknowns that it has in common with the others that list them.
+    _shared: tuple[frozenset[str], ...] = ()
+    _reference: int = 0  # the partition whose speed is the unit in a fit
+    _mean_one: bool = False  # whether fitted speeds are rescaled to a mean of 1
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The values that are known, as ``alpha[gene1]``, or as ``b`` if partitions share it."""
+        values: dict[str, float] = {}
+        for part, model in enumerate(self.models):
+            values |= {self._name(part, name): value for name, value in model.parameters.items()}
+            values |= {self._name(part, "speed"): self.speeds[part]} if self.speeds else {}
+        return values
+
+    def _name(self, part: int, name: str) -> str:
+        shared = self._shared and name in self._shared[part]
+        return name if shared else f"{name}[{self.names[part]}]"
+
+    def _parts(self) -> list[tuple[Model, float]]:
+        return list(zip(self.models, self.speeds or [1.0] * len(self.models), strict=True))
+
+    def _shares(self) -> Floats:
+        return np.asarray(np.array(self._sizes) / sum(self._sizes))
+
+    def _each(self, models: Iterable[Model]) -> Self:
+        return replace(self, models=tuple(models))
+
+    @cached_property
+    def _names(self) -> list[dict[str, str]]:
+        names = [
+            {parameter.name: self._name(part, parameter.name) for parameter in model._unknowns()}
+            for part, model in enumerate(self.models)
+        ]
+        for part, own in enumerate(names):
+            if self.speeds is None and part != self._reference:
+                own["speed"] = self._name(part, "speed")
+        return names
+
+    def _unknowns(self) -> list[Parameter]:
+        return list(self._listed_unknowns)
+
+    @cached_property
+    def _listed_unknowns(self) -> list[Parameter]:
+        unknowns = {
+            names[parameter.name]: parameter
+            for model, names in zip(self.models, self._names, strict=True)
+            for parameter in (*model._unknowns(), _SPEED)
+            if parameter.name in names
+        }
+        return [replace(parameter, name=name) for name, parameter in unknowns.items()]
+
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        own = [{name: values[known] for name, known in names.items()} for names in self._names]
+        speeds = self.speeds or tuple(each.get("speed", 1.0) for each in own)
+        if self._mean_one and not self.speeds:
+            speeds = tuple((np.array(speeds) / (self._shares() @ speeds)).tolist())
+        models = (model._filled(each) for model, each in zip(self.models, own, strict=True))
+        return replace(self, models=tuple(models), speeds=speeds)
+
+    def _by_log_speeds(self, speeds: Floats, slopes: Floats) -> Floats:
+        return slopes - self._shares() * speeds * slopes.sum() if self._mean_one else slopes
+
+    def _spell(self, digits: int | None = None) -> str:
+        if self.speeds is None:
+            spelled = dict.fromkeys(model._spell(digits) for model in self.models)
+            endings = {str(model).removeprefix(str(model.substitution)) for model in self.models}
+            if len(spelled) == 1:
+                return next(iter(spelled))
+            return "partitions" + (endings.pop() if len(endings) == 1 else " as given")
+        return ", ".join(
+            f"{model._spell(digits)}: {name} (speed {speed:.{digits or 17}g})"
+            for name, (model, speed) in zip(self.names, self._parts(), strict=True)
+        )
+
+    def __repr__(self) -> str:
+        return f"<PartitionedModel of {len(self.models)} partitions>"
+
+
+AnyModel: TypeAlias = Model | PartitionedModel
