@@ -21,10 +21,13 @@ from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.likelihood.tangents import lifted
 from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.continuous import CIR
 
 # An error in the objective moves its maximum by about its square over the number of sites.
 _BUDGET_PER_ROOT_SITE = 1e-3
-_ROUNDS = 8
+_ROUNDS = 25
+_MOST_REFINEMENTS = 3
+_ROUGH_RUNG = 1
 _ACCEPTED_GAIN = 0.01
 _INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH, _MOST_BRANCHES = 1000, 10, 400
 
@@ -104,6 +107,8 @@ class Climber:
             if not len(coordinates.start):
                 return replace(self.point(template, best.values, best.lengths), converged=True)
             rungs = [_finer(own, finer) for own in best.rungs]
+            if capped := self.rough > 1 and not (finer or _moves(template)):
+                rungs = [np.minimum(own, _ROUGH_RUNG) for own in rungs]
             found = self._maximise(coordinates, rungs, best, pull, steps_left)
             top = self.point(template, *coordinates.decode(found.place))
             height = top.log_likelihood - _tension(pull, top)
@@ -115,7 +120,9 @@ class Climber:
             steps_left -= found.n_steps
             if steps_left <= 0:
                 break
-            finer += not improved or found.n_steps == 0
+            finer += not improved or found.n_steps == 0 or (capped and not faithful)
+            if finer > _MOST_REFINEMENTS:
+                break
         return replace(best, converged=False)
 
     def _maximise(
@@ -175,6 +182,11 @@ class Climber:
 def _finer(rungs: Ints, steps: int) -> Ints:
     """With any steps, no class is left out either."""
     return np.minimum(rungs + steps, N_RUNGS - 1) if steps else rungs
+
+
+def _moves(template: AnyModel) -> bool:
+    """Otherwise no grid can come out negative, so that a rough climb may take a coarse one."""
+    return any(isinstance(model.rates, CIR) for model, _ in template._parts())
 
 
 def _tension(pull: Pull | None, point: Point) -> float:

@@ -1,6 +1,7 @@
 """Coordinates in which the log-likelihood has about unit curvature in every direction."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Protocol
 
@@ -11,6 +12,7 @@ from dendropy_cir.likelihood.objective import Slope
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.continuous import ContinuousRates
 
 SHORTEST, LONGEST = 1e-8, 100.0
 # The information that one variable site holds about each value's coordinate, roughly.
@@ -18,6 +20,7 @@ _INFORMATION = {"b": 0.02, "nu": 0.02, "on": 0.03, "off": 0.03, "alpha": 0.5, "i
 _OTHER_INFORMATION = 0.3
 _LONGEST_STEP = 1.5  # in a log
 _DAMPING = 0.2
+_LEASH = 1.6
 
 
 class Place(Protocol):
@@ -75,6 +78,12 @@ class Coordinates:
         self._scales = np.array(scales)
         place, self.lower, self.upper = np.reshape(rows, (-1, 3)).T * self._scales
         self.start = np.clip(place, self.lower, self.upper)
+        # Grids suit the rates that they were chosen for.
+        self._leash = np.full(len(place), np.inf)
+        if any(isinstance(model.rates, ContinuousRates) for model, _ in template._parts()):
+            for index, parameter in enumerate(self.parameters):
+                if re.fullmatch(r"alpha|rate\d+", parameter.name):
+                    self._leash[index] = _LEASH * scales[index]
 
     def decode(self, place: Floats) -> tuple[dict[str, float], Floats]:
         plain, count = place / self._scales, len(self.parameters)
@@ -122,8 +131,11 @@ class Coordinates:
             damping[len(self.parameters) :] = 1.5
         return np.asarray(damping)
 
+    def strays(self, place: Floats) -> bool:
+        return bool((abs(place - self.start) > self._leash).any())
+
     def reach(self, place: Floats) -> Floats:
         reach, count = _LONGEST_STEP * self._scales, len(self.parameters)
         if self.mode == "free":
             reach[count:] = np.maximum(0.2 * self._scales[count:], 0.7 * place[count:])
-        return reach
+        return np.asarray(reach)

@@ -29,6 +29,9 @@ class Box(Protocol):
     def reach(self, place: Floats) -> Floats:
         """How far one step may go in each coordinate."""
 
+    def strays(self, place: Floats) -> bool:
+        """Whether this is too far from the start for the function to be trusted."""
+
 
 class Top(NamedTuple):
     place: Floats
@@ -70,6 +73,8 @@ def maximise(
         rise, age = found[1] - value, age + 1
         place, value, slope = found
         report(value)
+        if box.strays(place):
+            return Top(place, value, math.inf, step + 1)
     return Top(place, value, gain, step)
 
 

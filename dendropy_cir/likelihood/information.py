@@ -85,11 +85,8 @@ def _slopes(sheet: Sheet, task: _Task) -> Floats:
         )
 
     rows = {}
-    for nudge in part.nudges(part.of_matrix, own, task.speed, members):
+    for nudge in part.nudges(part.of_matrix + part.of_law, own, task.speed, members):
         rows[nudge.name] = change(nudge.high).sum(axis=0) / nudge.step
-    for nudge in part.nudges(part.of_law, own, task.speed, members):
-        step = nudge.step / 2 if own[nudge.name] else nudge.step
-        rows[nudge.name] = change(nudge.high).sum(axis=0) / step
     by_log = {"weight": spread(shares)}
     for field in ("stretch", "pace")[: 1 + ("invariant" in own)]:
         moved = [replace(each, **{field: getattr(each, field) * (1 + _STEP)}) for each in members]

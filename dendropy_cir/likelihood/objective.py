@@ -130,22 +130,25 @@ class _PartSums:
                 by_matrix[key] = index, by_matrix.get(key, (index, 0))[1] + flat
         by_weight = self._by_log_weights / [each.weight for each in members]
 
-        def chains(at: Sequence[SiteClass]) -> float:
-            built = {grid: chain_of(at[0], grid, moving=classes.moving) for grid in by_chain}
-            flats = {g: _flat(c.rates, np.log(c.weights), c.generator) for g, c in built.items()}
-            return float(sum(by_chain[grid] @ flat for grid, flat in flats.items()))
+        def chains(at: Sequence[SiteClass]) -> Floats:
+            built = (chain_of(at[0], grid, moving=classes.moving) for grid in by_chain)
+            return _flat(
+                *(array for c in built for array in (c.rates, np.log(c.weights), c.generator))
+            )
 
         def matrices(at: Sequence[SiteClass]) -> Floats:
             models = (at[index].substitution for index, _ in by_matrix.values())
             return _flat(*(array for m in models for array in (m.rate_matrix(), m.frequencies)))
 
         slopes = {}
-        for nudge in part.nudges(part.of_law, own, speed, members):
-            slopes[nudge.name] = (chains(nudge.high) - chains(nudge.low)) / nudge.step
-        if part.of_matrix:
-            adjoint, here = _flat(*(flat for _, flat in by_matrix.values())), matrices(members)
-            for nudge in part.nudges(part.of_matrix, own, speed, members):
-                slopes[nudge.name] = float(adjoint @ (matrices(nudge.high) - here)) / nudge.step
+        for names, build, by_built in (
+            (part.of_law, chains, list(by_chain.values())),
+            (part.of_matrix, matrices, [flat for _, flat in by_matrix.values()]),
+        ):
+            if names:
+                adjoint, here = _flat(*by_built), build(members)
+                for nudge in part.nudges(names, own, speed, members):
+                    slopes[nudge.name] = float(adjoint @ (build(nudge.high) - here)) / nudge.step
         for nudge in part.nudges(part.of_mixture, own, speed, members):
             slope = by_weight @ nudge.of("weight") + by_stretch @ nudge.of("stretch")
             slopes[nudge.name] = float(slope + by_pace @ nudge.of("pace"))
@@ -153,4 +156,4 @@ class _PartSums:
 
 
 def _flat(*arrays: Floats | None) -> Floats:
-    return np.concatenate([array.ravel() for array in arrays if array is not None])
+    return np.concatenate([np.empty(0), *(array.ravel() for array in arrays if array is not None)])

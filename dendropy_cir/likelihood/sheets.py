@@ -20,7 +20,7 @@ from dendropy_cir.models.rates.grids import Grid
 
 _TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree
 _KEPT_ROWS = 1 << 24  # likewise; past this, blocks are made anew at each step
-_SMALLEST_GROUP = 60
+_COST_OF_A_LAYER = 1.5e7  # in multiplications, if no two patterns shared any subtree
 
 
 class Layer(NamedTuple):
@@ -83,12 +83,23 @@ def sheets_of(
             used = np.unique(own[own != SKIPPED]).tolist()
             for rung, finer in itertools.zip_longest(used, used[1:]):
                 chosen = np.flatnonzero(own == rung)
-                if finer is None or len(chosen) >= _SMALLEST_GROUP:
+                if finer is None or _pays(
+                    batch, len(chosen), grids[index, rung], grids[index, finer]
+                ):
                     layers.append(Layer(index, grids[index, rung], chosen))
                 else:
                     own[chosen] = finer
         sheets.append((places, Sheet(batch, layers, keep=keep, n_sites=n_sites)))
     return sheets
+
+
+def _pays(part: Part, n_patterns: int, grid: Grid | None, finer: Grid | None) -> bool:
+    """Whether a layer of their own costs these patterns less than the finer grid would."""
+    assert grid is not None and finer is not None
+    n, n_joins = part.patterns.state_sets.shape[1], len(part.topology.joins)
+    cheap, dear = (n_joins * n * k * (2 * n + k) for k in (grid.n_rates, finer.n_rates))
+    # Each branch's matrices cost about as much as some tens of patterns.
+    return n_patterns * (dear - cheap) > _COST_OF_A_LAYER + 40 * cheap
 
 
 def seeds_of(done: Pass, weights: Floats) -> Floats:

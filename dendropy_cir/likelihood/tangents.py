@@ -11,7 +11,7 @@ from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
 
 _STEP = 1e-7
-_LAW_STEP = 1e-4  # building a grid has rounding errors of its own, so these go both ways
+_LAW_STEP = 3e-6  # building a grid has rounding errors of its own
 _LEAST_INVARIANT = 1e-14
 
 
@@ -65,12 +65,10 @@ class PartTemplate:
     ) -> Iterator[Nudge]:
         for name in names:
             value, parameter = own[name], self._unknowns[name]
-            if name in self.of_law:
-                low, high = value * (1 - _LAW_STEP), value * (1 + _LAW_STEP) or _LAW_STEP
-                below = self.members({**own, name: low}, speed)
-            else:
-                low, high, below = value, value + _STEP * (value + parameter.offset), list(here)
-            yield Nudge(name, below, self.members({**own, name: high}, speed), high - low)
+            step = (_LAW_STEP if name in self.of_law else _STEP) * (
+                value + parameter.offset * (parameter.power > 0)
+            )
+            yield Nudge(name, here, self.members({**own, name: value + step}, speed), step)
 
 
 def part_templates(template: AnyModel) -> list[PartTemplate]:

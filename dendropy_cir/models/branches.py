@@ -14,6 +14,7 @@ from dendropy_cir.models.rates.chain import Diffusion, RateChain
 
 def known_parts(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
     """The eigensystem of a variable site, sped up for ``+I``, and the law of its rate."""
+    model._require_values()
     first, *others = (each for each in model._classes() if each.pace)
     if others or (isinstance(first.law, Diffusion) and first.law.nu):
         raise InputError(

@@ -135,7 +135,7 @@ class PartInterface(ModelInterface):
 
     @abstractmethod
     def _classes(self, speed: float = 1.0) -> list[Any]:
-        """The ``SiteClass``es, on a tree stretched by ``speed``."""
+        """The ``SiteClass``es, on a tree stretched by ``speed``, once every value is known."""
 
 
 class PartitionsInterface(ModelInterface):

@@ -10,7 +10,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.interface import PartInterface
 from dendropy_cir.models.mixture import SiteClass
-from dendropy_cir.models.parameters import Parameter, braces
+from dendropy_cir.models.parameters import Parameter, braces, with_fields
 from dendropy_cir.models.rates.chain import RateModel
 from dendropy_cir.models.rates.discrete import ConstantRate
 from dendropy_cir.models.strings.parse import parse_model
@@ -101,16 +101,15 @@ class Model(PartInterface):
         return self.substitution._unknowns() + profiles + self.rates._unknowns() + invariant
 
     def _filled(self, values: Mapping[str, float]) -> "Model":
-        return Model(
-            self.substitution._filled(values),
-            self.rates._filled(values),
-            values["invariant"] if self.invariant is None else self.invariant,
-            ascertained=self.ascertained,
+        return with_fields(
+            self,
+            substitution=self.substitution._filled(values),
+            rates=self.rates._filled(values),
+            invariant=float(values["invariant"]) if self.invariant is None else self.invariant,
             profiles=self.profiles and self.profiles._filled(values),
         )
 
     def _classes(self, speed: float = 1.0) -> list[SiteClass]:
-        self._require_values()
         components = [(1.0, self.substitution)]
         if self.profiles:
             components = self.profiles._components(self.substitution)

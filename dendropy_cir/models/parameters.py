@@ -3,9 +3,12 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from dendropy_cir.common.arguments import checked
 from dendropy_cir.common.errors import InputError
+
+_Frozen = TypeVar("_Frozen")
 
 
 @dataclass(frozen=True)
@@ -61,3 +64,10 @@ def _spell(value: float | None, digits: int | None) -> str:
     if value is None:
         return "?"
     return repr(value).removesuffix(".0") if digits is None else f"{value:.{digits}g}"
+
+
+def with_fields(original: _Frozen, **changes: object) -> _Frozen:
+    """``dataclasses.replace`` without the checks, which a fit would repeat at every step."""
+    copy = object.__new__(type(original))
+    vars(copy).update(vars(original), **changes)
+    return copy

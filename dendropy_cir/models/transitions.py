@@ -48,6 +48,7 @@ def transition_matrix(
     if start is None and end is not None:
         raise InputError("end needs start as well")
     if start is None:
+        model._require_values()
         return _averaged(model._classes(), t)
     system, rates = known_parts(model)
     values = system.values[:-1]

@@ -26,7 +26,7 @@ MODELS = [
 
 @pytest.fixture(autouse=True)
 def small_groups(monkeypatch):
-    monkeypatch.setattr(sheets, "_SMALLEST_GROUP", 1)
+    monkeypatch.setattr(sheets, "_pays", lambda *layer: True)
 
 
 def check_slope(tree, chars, text, fixed=None, n_lengths=12, partitions=None, **changes):

@@ -18,6 +18,7 @@ from dendropy_cir.models.substitution.named import JC
 Models: TypeAlias = GivenModel | RatesOnly | Sequence[AnyModel | RatesOnly | str]
 N_CLASSES = 3
 SITES_FOR_OWN_CLASSES = 5000  # smaller partitions share one set
+SHARED_WITH_CLASSES = frozenset({"alpha"})
 
 
 @dataclass(frozen=True)
@@ -118,9 +119,6 @@ def _sharing(model: AnyModel) -> AnyModel:
     for own, size in zip(model.models, model._sizes, strict=True):
         names = {"b", "nu"} if isinstance(own.rates, ContinuousRates) else set()
         if (classes := classes_in(own)) and size < SITES_FOR_OWN_CLASSES:
-            names |= {parameter.name for parameter in classes._unknowns()} | SHARED_TOO
+            names |= {parameter.name for parameter in classes._unknowns()} | SHARED_WITH_CLASSES
         shared.append(frozenset(names))
     return replace(model, _shared=tuple(shared))
-
-
-SHARED_TOO = {"alpha"}

@@ -23,7 +23,7 @@ intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 def compiled(function: Callable[..., Any]) -> Any:
     """For functions that only compiled code calls."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(**options)(function)
 
 

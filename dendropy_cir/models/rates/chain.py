@@ -21,7 +21,7 @@ class Diffusion:
     """The CIR process with jumps: what a continuum of rates has in place of a chain."""
 
     alpha: float
-    b: float
+    b: float = 0.0
     nu: float = 0.0
 
     @property

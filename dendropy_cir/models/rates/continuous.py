@@ -31,14 +31,17 @@ class ContinuousRates(ScalarRates):
         return self._law().process
 
     def _law(self) -> Diffusion:
-        values = self._known()
-        return Diffusion(values["alpha"], values.get("b", 0.0), values.get("nu", 0.0))
+        values = [getattr(self, parameter.name) for parameter in self._PARAMETERS]
+        if None in values:
+            self._known()
+        return Diffusion(*values)
 
     def _lasting(self) -> tuple[Sequence[float], Sequence[float]]:
         if self.classes is None:
             return super()._lasting()
-        chain = self.classes.chain()
-        return chain.weights.tolist(), chain.rates.tolist()
+        if self.classes.weights is None or self.classes.rates is None:
+            self._known()
+        return self.classes.weights or (), self.classes.rates or ()
 
     def _estimates(self) -> dict[str, float]:
         return super()._estimates() | (self.classes._estimates() if self.classes else {})

@@ -1,5 +1,7 @@
 """Rate models with finitely many rates. A value left as ``None`` is fitted."""
 
+import math
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -10,7 +12,7 @@ from scipy import special
 
 from dendropy_cir.common.arguments import checked, checked_count
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.models.parameters import Parameter, braces, normalised
+from dendropy_cir.models.parameters import Parameter, braces, normalised, with_fields
 from dendropy_cir.models.rates.chain import MAX_CATEGORIES, RateChain, RateModel, trusted_chain
 from dendropy_cir.models.rates.scalar import ALPHA, ScalarRates
 
@@ -167,11 +169,10 @@ class FreeRates(RateModel):
         if self.rates is not None:
             return self
         others = range(1, self.n_categories)
-        return replace(
-            self,
-            weights=[*(values[f"weight{index}"] for index in others), 1.0],
-            rates=[*(values[f"rate{index}"] for index in others), 1.0],
-        )
+        weights = normalised([*(float(values[f"weight{index}"]) for index in others), 1.0])
+        rates = [*(float(values[f"rate{index}"]) for index in others), 1.0]
+        mean = math.fsum(map(operator.mul, weights, rates))
+        return with_fields(self, weights=weights, rates=normalised(rates, mean))
 
     def _spell(self, digits: int | None = None) -> str:
         return f"+R{self.n_categories}" + braces(self._estimates().values(), digits)

@@ -1,11 +1,11 @@
 """The base of the rate models whose values are plain fields."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from dendropy_cir.common.arguments import checked_count, checked_or_unknown
-from dendropy_cir.models.parameters import Parameter, braces
+from dendropy_cir.models.parameters import Parameter, braces, with_fields
 from dendropy_cir.models.rates.chain import MAX_CATEGORIES, RateModel
 
 # Searched through the variance 1/alpha, whose lower bound is a constant rate in all but name.
@@ -35,10 +35,13 @@ class ScalarRates(RateModel):
         return [p for p in self._PARAMETERS if getattr(self, p.name) is None]
 
     def _filled(self, values: Mapping[str, float]) -> Self:
-        return replace(self, **self._changes(values))
+        return with_fields(self, **self._changes(values))
 
     def _changes(self, values: Mapping[str, float]) -> dict[str, Any]:
-        return {p.name: values[p.name] for p in self._PARAMETERS if getattr(self, p.name) is None}
+        return {
+            parameter.name: float(values[parameter.name])
+            for parameter in ScalarRates._unknowns(self)
+        }
 
     def _spell(self, digits: int | None = None) -> str:
         values = (getattr(self, parameter.name) for parameter in self._PARAMETERS)
