@@ -167,7 +167,7 @@ def mixture(repeat):
 
 def sharing(repeat):
     header(
-        "16 genes share",
+        "8 genes share",
         "true b",
         "data sets",
         "significant",
@@ -181,7 +181,7 @@ def sharing(repeat):
             ("b and the classes", np.inf, frozenset()),
             ("b alone", 0, frozenset()),
         ),
-        ((0, 16), (0.1, 6)),
+        ((0, 12), (0.1, 4)),
     ):
         found = repeat(partial(with_sharing, *rule, f"+CIR{{{{{{alpha}},{b}}}}}"), count)
         middle = (f"{np.median(found[key]):.3g}" for key in ("statistic", "parameters", "seconds"))

@@ -130,7 +130,7 @@ def misread_bases(rng):
     return tree, matrix_of(rows)
 
 
-def short_genes(rng, rates="+GC{{{alpha}}}", n_genes=16, n_sites=300):
+def short_genes(rng, rates="+GC{{{alpha}}}", n_genes=8, n_sites=300):
     """No fault, if each gene has its own model. Also returns the partitions."""
     tree, genes = random_tree(16, rng), []
     for _ in range(n_genes):

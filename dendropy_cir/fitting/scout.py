@@ -43,7 +43,7 @@ class Scout:
         self.counts = self._problem.counts
         self.thinning = len(whole.counts) / len(self._problem.counts)
         rough = replace(climber, problem=self._problem, rough=_ROUGH_GRIDS * self.thinning**0.5)
-        self._climber = rough.loose(_ROUGH_GAIN * self.thinning)
+        self._climber = rough.loose(_ROUGH_GAIN * max(self.thinning, len(whole.parts) ** 0.5))
         self._tops: dict[AnyModel, list[Point]] = {}
 
     def tops(self, template: AnyModel) -> list[Point]:

@@ -16,6 +16,7 @@ from dendropy_cir.likelihood.engine.blocks import Block
 from dendropy_cir.likelihood.engine.gradient import Derivatives
 from dendropy_cir.likelihood.engine.operators import padded
 from dendropy_cir.likelihood.engine.pruning import Pass, recorded_passes
+from dendropy_cir.models.rates.chain import Diffusion
 from dendropy_cir.models.rates.grids import Grid
 
 _TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree
@@ -67,6 +68,7 @@ def sheets_of(
     part: Part, classes: Classes, rungs: Ints, n_sites: float | None = None
 ) -> list[tuple[Ints, Sheet]]:
     """Sheets that cover the part, each with its patterns' places in it."""
+    rungs = _levelled(part, classes, rungs)
     grids, widths = {}, np.zeros(len(part.counts))
     for index, each in enumerate(classes.members):
         for rung in np.unique(rungs[index][rungs[index] != SKIPPED]).tolist():
@@ -91,6 +93,17 @@ def sheets_of(
                     own[chosen] = finer
         sheets.append((places, Sheet(batch, layers, keep=keep, n_sites=n_sites)))
     return sheets
+
+
+def _levelled(part: Part, classes: Classes, rungs: Ints) -> Ints:
+    """On few patterns, building a second grid costs more than it saves."""
+    gridded = np.array([isinstance(each.law, Diffusion) for each in classes.members])
+    used = (rungs != SKIPPED) & gridded[:, None]
+    if not used.any():
+        return rungs
+    low, high = int(rungs[used].min()), int(rungs[used].max())
+    grids = (grid_for(classes.members[0], rung, classes.lengths) for rung in (low, high))
+    return rungs if _pays(part, int(used.sum()), *grids) else np.where(used, high, rungs)
 
 
 def _pays(part: Part, n_patterns: int, grid: Grid | None, finer: Grid | None) -> bool:

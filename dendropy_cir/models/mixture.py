@@ -11,6 +11,8 @@ from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.rates.chain import Diffusion, RateChain
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 
+_SATURATED = 10.0  # substitutions per site between two leaves
+
 
 @dataclass(frozen=True, eq=False)
 class SiteClass:
@@ -39,9 +41,15 @@ class SiteClass:
 
 
 def rate_moments(classes: Sequence[SiteClass], distance: float) -> Floats:
-    """The mean of a site's rate, of its square, and of its product with the rate that far away."""
+    """The mean of a site's rate, of its square, and of its product with the rate that far away.
+
+    The factor of a saturated class cannot be measured, and a few such sites would outweigh all the
+    others. So it counts as just saturated.
+    """
     moments = np.zeros(3)
     for each in classes:
+        if each.stretch * distance > _SATURATED:
+            each = replace(each, stretch=_SATURATED / distance)
         if isinstance(law := each.law, Diffusion):
             kept = math.exp(-(law.b + law.nu) * each.stretch * distance)
             own = [1.0, 1 + 1 / law.alpha, 1 + kept / law.alpha]

@@ -31,6 +31,7 @@ from dendropy_cir.parallel.blas import one_blas_thread
 
 # The predicted gain at which a climb stops. Large data can afford less, and show it less.
 _LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-4, 2e-3, 1e-7
+_MOST_GAIN_IN_PARTITIONS = 0.005
 _MOST_PARTITIONS_PROFILED = 12
 
 
@@ -86,6 +87,7 @@ class Estimator:
         self.problem, self.options, self.store = problem, options, store
         self._reporter = reporter or Reporter()
         enough = min(max(_GAIN_PER_PATTERN * len(problem.counts), _LEAST_GAIN), _MOST_GAIN)
+        enough = max(enough, min(_LEAST_GAIN * len(problem.parts), _MOST_GAIN_IN_PARTITIONS))
         climber = Climber(
             problem,
             options.branch_lengths,
