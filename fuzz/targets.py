@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 
 import dendropy_cir as dc
+from tests.data.test_partitions import SAME_PARTITIONS, WITH_MODELS
 from tests.data.test_trees import SAME_TREE
 from tests.formats.test_aligners import CLUSTAL, STOCKHOLM
 from tests.formats.test_nexus import MATCHED, MIXED, SETS, VALID, nexml
@@ -39,6 +40,10 @@ def file(read):
     return write_and_read
 
 
+def partitions(content):
+    dc.read_partitions(io.BytesIO(content))._columns(12)
+
+
 def sites(listed):
     dc.read_alignment(io.StringIO(nexus(after=SETS)), sites=listed)
 
@@ -60,6 +65,7 @@ TARGETS = {
     "nexus-trees": (trees("nexus"), NEXUS_TREES),
     "nexml-trees": (trees("nexml"), NEXML),
     "sites": (text(sites), ["1-9\\3", "11-., 2 2 x", "'third pos' all"]),
+    "partitions": (partitions, [*SAME_PARTITIONS.values(), *WITH_MODELS.values()]),
     "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
     "result": (file(dc.load_result), RESULTS),
     "model": (text(dc.Model.parse), MODELS),

@@ -57,12 +57,7 @@ class Tabular:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        """Letters in names that the console cannot show are escaped, so that printing works."""
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        text = self._table().text()
-        if not "Δ".encode(encoding, "ignore"):  # no Western code page has it
-            text = text.replace("ΔlnL", "dlnL")
-        return text.encode(encoding, "backslashreplace").decode(encoding)
+        return for_console(self._table().text())
 
     def _repr_html_(self) -> str:
         return self._table().html()
@@ -71,3 +66,11 @@ class Tabular:
 def printable(text: str) -> str:
     """Escape the control characters that would break a line or steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def for_console(text: str) -> str:
+    """With the letters escaped that standard output cannot show, so that printing works."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "Δ".encode(encoding, "ignore"):  # no Western code page has it
+        text = text.replace("ΔlnL", "dlnL")
+    return text.encode(encoding, "backslashreplace").decode(encoding)

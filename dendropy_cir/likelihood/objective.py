@@ -113,6 +113,7 @@ class _PartSums:
         classes, members = self._classes, self._classes.members
         by_length = np.zeros(len(classes.lengths))
         by_stretch, by_pace = np.zeros((2, len(members)))
+        by_invariant_frequencies = None
         by_chain: dict[Grid | None, Any] = {}
         by_matrix: dict[int, tuple[int, Any]] = {}  # by the identity of the substitution model
         for (index, grid), sums in self._sums.items():
@@ -124,6 +125,8 @@ class _PartSums:
                 by_pace[index] += gradient.rates @ operators.rates[: operators.n_rates] / each.pace
                 flat = _flat(gradient.rates, gradient.log_weights, gradient.generator)
                 by_chain[grid] = by_chain.get(grid, 0) + flat
+            else:
+                by_invariant_frequencies = gradient.frequencies
             if part.of_matrix and gradient.rate_matrix is not None:
                 flat = _flat(each.pace * gradient.rate_matrix, gradient.frequencies)
                 key = id(each.substitution)
@@ -151,6 +154,9 @@ class _PartSums:
                     slopes[nudge.name] = float(adjoint @ (build(nudge.high) - here)) / nudge.step
         for nudge in part.nudges(part.of_mixture, own, speed, members):
             slope = by_weight @ nudge.of("weight") + by_stretch @ nudge.of("stretch")
+            if by_invariant_frequencies is not None:  # under profiles they follow the weights
+                low, high = (at[-1].substitution.frequencies for at in (nudge.low, nudge.high))
+                slope += by_invariant_frequencies @ (high - low) / nudge.step
             slopes[nudge.name] = float(slope + by_pace @ nudge.of("pace"))
         return by_length, slopes
 

@@ -1,10 +1,13 @@
 """Sharing out the batches of one alignment. The compiled passes let threads run side by side."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
+
+from dendropy_cir.parallel.waiting import result_of
 
 _Batch = TypeVar("_Batch")
 _Task = TypeVar("_Task")
@@ -29,7 +32,18 @@ class Team:
         """
         if self._threads == 1 or len(batches) < 2:
             return map(work, batches, tasks)
-        return _pool(self._threads, os.getpid()).map(work, batches, tasks)
+        pool = _pool(self._threads, os.getpid())
+        futures = deque(pool.submit(work, *pair) for pair in zip(batches, tasks, strict=True))
+        return _in_order(futures)
+
+
+def _in_order(futures: deque[Future[_Result]]) -> Iterator[_Result]:
+    try:
+        while futures:
+            yield result_of(futures.popleft())
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 @cache

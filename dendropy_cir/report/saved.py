@@ -14,6 +14,7 @@ from dendropy_cir import __version__
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import read_trees
@@ -155,13 +156,18 @@ def _fit_from(record: dict[str, Any]) -> Fit:
     topology = topology_of(arrays)
     fields = {name: record[name] for name in _FIT_FIELDS}
     fields |= {name: float(record[name]) for name in _FIT_NUMBERS}
+    fields["n_parameters"] = checked_count("n_parameters", record["n_parameters"], 0, 10**9)
+    fields["scale"] = None if record["scale"] is None else float(record["scale"])
+    sites = np.array(record["site_log_likelihoods"], dtype=float)
+    if sites.ndim != 1 or not sites.size:
+        raise ValueError("site_log_likelihoods is not a list of numbers")
     return Fit(
         **fields,
         model=model_from_record(record),
-        at_bounds=tuple(record["at_bounds"]),
-        notes=tuple(record["notes"]),
+        at_bounds=tuple(map(str, record["at_bounds"])),
+        notes=tuple(map(str, record["notes"])),
         intervals={name: _interval_from(saved) for name, saved in record["intervals"].items()},
-        site_log_likelihoods=np.array(record["site_log_likelihoods"], dtype=float),
+        site_log_likelihoods=sites,
         _lengths=arrays.lengths,
         _distance=float(path_shares(topology) @ topology.lengths(arrays.lengths)),
         tree=tree,

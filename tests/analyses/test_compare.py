@@ -10,7 +10,9 @@ import pytest
 from scipy import stats
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.compare import heterotachy
+from dendropy_cir.analyses.compare import bootstrap, heterotachy
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
+from dendropy_cir.analyses.inputs import Inputs
 from tests.support.twins import HKY, chars_of, random_tree
 
 
@@ -41,29 +43,54 @@ def test_the_test_is_against_continuous_gamma_with_the_boundary_mixture(changing
 
 
 def test_with_b_at_zero_half_the_statistics_are_zero_and_few_are_large():
-    tree = random_tree(6, seed=1, mean_length=0.2)
-    tests = [
-        dc.compare(
-            tree,
-            dc.simulate(tree, "JC+GC{0.5}", 300, rng=seed),
-            ["JC+CIR"],
-            branch_lengths="scaled",
-        ).heterotachy
-        for seed in range(40)
-    ]
-    at_zero = [test for test in tests if test.statistic == 0]
-    assert 12 <= len(at_zero) <= 28
-    assert {(test.p_value, test.free_rates_p_value) for test in at_zero} == {(1, None)}
-    assert sum(test.p_value <= 0.05 for test in tests) <= 5
+    tree, statistics = random_tree(6, seed=1, mean_length=0.2), []
+    for seed in range(40):
+        inputs = Inputs(dc.simulate(tree, "JC+GC{0.5}", 300, rng=seed))
+        estimator = Estimator(inputs.problem(tree, "scaled"), FitOptions("scaled"))
+        statistics.append(heterotachy.lasting_statistic(estimator, dc.Model.parse("JC+CIR")))
+    assert 12 <= statistics.count(0) <= 28
+    assert heterotachy.boundary_p_value(0) == 1
+    assert sum(heterotachy.boundary_p_value(each) <= 0.05 for each in statistics) <= 5
 
 
-def test_the_guard_stops_a_false_alarm_from_rates_that_are_not_gamma():
+def test_the_verdict_rests_on_lasting_classes(drifting, changing):
+    test = changing.heterotachy
+    assert (test.null_fit.name, test.fit.name) == ("HKY+F+R3+GC", "HKY+F+R3+CIR")
+    gain = test.fit.log_likelihood - test.null_fit.log_likelihood
+    assert test.guarded_p_value == test.free_rates_p_value
+    assert test.free_rates_p_value == pytest.approx(stats.chi2.sf(2 * gain, 1) / 2, rel=1e-9, abs=0)
+    assert test.fit.n_parameters == changing.fits[-1].n_parameters + 4
+    rescored = dc.score(test.fit.tree, drifting[1], str(test.fit.model))
+    assert rescored.log_likelihood == pytest.approx(test.fit.log_likelihood, abs=2e-3)
+    assert f"correlation of {test.rate_correlation:.2f} (95%" in changing.verdict
+    assert (test.weak, test.mechanism) == (False, None) and "HKY+F+R3+GC" in str(changing)
+
+
+def test_lasting_rates_do_not_hide_drift():
+    tree = random_tree(20, seed=2, mean_length=0.1)
+    chars = dc.simulate(tree, "JC+I{0.4}+CIR{1,0.7}", 800, rng=1)
+    test = dc.compare(tree, chars, ["JC+CIR"], branch_lengths="scaled").heterotachy
+    assert test.p_value > 0.05 and test.significant and not test.weak
+
+
+def test_the_users_own_classes_are_tested_and_jumps_told_from_drift():
+    tree = random_tree(20, seed=2, mean_length=0.2)
+    chars = dc.simulate(tree, "JC+GC{0.1}+JUMP{1}", 1000, rng=1)
+    result = dc.compare(tree, chars, ["JC+R2+CIR+JUMP"], branch_lengths="fixed")
+    test = result.heterotachy
+    assert (test.fit.name, test.mechanism) == ("JC+R2+CIR", "jumps")
+    assert "prefer jumps to drift" in result.verdict and len(test.jump_fits) == 2
+
+
+def test_lasting_classes_stop_a_false_alarm_from_rates_that_are_not_gamma():
     tree = random_tree(20, seed=2, mean_length=0.1)
     chars = dc.simulate(tree, "JC+R2{0.9,0.5,0.1,5.5}", 1500, rng=1)
     result = dc.compare(tree, chars, ["JC+CIR"])
     assert result.heterotachy.p_value < 0.001
     assert not result.heterotachy.significant
-    assert "inconclusive" in result.verdict
+    assert "no evidence" in result.verdict and "they explain the gain" in " ".join(
+        str(result).split()
+    )
 
 
 def test_a_list_gets_its_null_and_a_list_without_cir_no_test(drifting):
@@ -75,37 +102,42 @@ def test_a_list_gets_its_null_and_a_list_without_cir_no_test(drifting):
 
 
 def test_the_bootstrap_is_seeded_whatever_runs_it(drifting):
-    options = {"bootstrap": 19, "branch_lengths": "scaled"}
-    here = dc.compare(*drifting, [HKY + "+CIR"], rng=5, **options).heterotachy
+    options, models = {"rng": 5, "branch_lengths": "scaled"}, [HKY + "+R2{0.5,0.5,0.5,1.5}+CIR"]
+    here = dc.compare(*drifting, models, bootstrap=19, **options).heterotachy
     with ThreadPoolExecutor(2) as pool:
-        there = dc.compare(*drifting, [HKY + "+CIR"], rng=5, executor=pool, **options).heterotachy
-    assert here.bootstrap_statistics.tolist() == there.bootstrap_statistics.tolist()
-    assert 0 < here.bootstrap_statistics.max() < 12 < here.statistic
-    assert here.bootstrap_p_value == 1 / 20 and here.significant
+        there = dc.compare(*drifting, models, bootstrap=5, executor=pool, **options).heterotachy
+    assert here.bootstrap_statistics.tolist()[:5] == there.bootstrap_statistics.tolist()
+    assert 0 < here.bootstrap_statistics.max() < 12 < here.free_rates_statistic
+    assert here.guarded_p_value == here.bootstrap_p_value == 1 / 20 and here.significant
 
 
 def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
     rows = {taxon.label: str(sequence) for taxon, sequence in drifting[1].items()}
     rows = {label: "?" * 40 * n + row[40 * n :] for n, (label, row) in enumerate(rows.items())}
-    seen, both_fits = [], heterotachy._both_fits
+    seen = []
 
     def spy(estimator, model):
-        seen.append(estimator.problem.missing[:, estimator.problem.patterns.site_patterns])
-        return both_fits(estimator, model)
+        (part,) = estimator.problem.parts
+        seen.append(part.missing[:, part.patterns.site_patterns])
+        return 0.0
 
-    monkeypatch.setattr(heterotachy, "_both_fits", spy)
+    monkeypatch.setattr(bootstrap, "lasting_statistic", spy)
     dc.compare(drifting[0], chars_of(rows), ["JC+CIR"], bootstrap=1, branch_lengths="fixed", rng=1)
-    assert seen[0].sum() == 40 * sum(range(12)) and np.array_equal(*seen)
+    labels = [leaf.taxon.label for leaf in drifting[0].leaf_node_iter()]
+    assert np.array_equal(seen[0], [[symbol == "?" for symbol in rows[name]] for name in labels])
 
 
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
         ({"p_value": 0.2, "free_rates_p_value": 0.3}, "no evidence"),
-        ({"p_value": 0.2}, "inconclusive .*free rates fit better"),
+        ({"p_value": 0.2}, "^Site rates change along"),
+        ({"rate_correlation": 0.95}, "weak.*wrong tree.*among genes.*frequencies.*rank.*-p"),
+        ({"jump_p_value": 0.5, "drift_p_value": 0.01}, "prefer drift to jumps"),
+        ({"jump_p_value": 0.5, "drift_p_value": 0.3}, "cannot tell drift from jumps"),
         ({"converged": False}, "caution"),
         ({"bootstrap_statistics": np.zeros(5)}, "at least 19 replicates"),
-        ({"bootstrap_statistics": np.full(30, 1e6)}, "CIR does not beat gamma"),
+        ({"bootstrap_statistics": np.full(30, 1e6)}, "no evidence.*bootstrap p = 1"),
     ],
 )
 def test_the_verdict_follows_the_evidence(changing, changes, words):
@@ -114,7 +146,7 @@ def test_the_verdict_follows_the_evidence(changing, changes, words):
 
 
 def test_a_covarion_that_wins_is_not_called_no_evidence(changing):
-    test = replace(changing.heterotachy, p_value=1, free_rates_p_value=None)
+    test = replace(changing.heterotachy, p_value=1, free_rates_p_value=1)
     model = dc.Model.parse("JC+COV{1,1}")
     winner = replace(changing.fits[0], name="JC+COV", model=model, log_likelihood=0)
     assert "BIC prefers JC+COV" in dc.Comparison((*changing.fits, winner), test).verdict

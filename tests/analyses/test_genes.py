@@ -15,7 +15,7 @@ from tests.report.test_saved import STORED
 from tests.support.running import as_json, read_tsv, refusal, run
 from tests.support.twins import chars_of, random_tree
 
-MODELS = ["JC+CIR"]
+MODELS = ["JC+R2{0.5,0.5,0.5,1.5}+CIR"]  # quicker than free classes
 TREE = random_tree(8, seed=4, mean_length=0.25)
 GENES = {
     name: dc.simulate(TREE, f"JC+CIR{{0.3,{b}}}", 400, rng=seed)
@@ -93,10 +93,17 @@ def test_rows_are_reused_only_for_the_same_inputs(tmp_path):
     assert dc.compare_genes(TREE, one, ["K80{2}+CIR"], checkpoint=path).n_resumed == 0
 
 
-def test_a_checkpoint_of_every_released_format_opens_and_another_file_is_left_alone(tmp_path):
-    path = Path(shutil.copy(STORED / "checkpoint-1.jsonl", tmp_path))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_every_released_format_opens_and_another_file_is_left_alone(
+    version, tmp_path
+):
+    path = Path(shutil.copy(STORED / f"checkpoint-{version}.jsonl", tmp_path))
     stored = [json.loads(line)["row"] for line in path.read_text().splitlines()[1:]]
     assert [row.b for row in Checkpoint(path).rows.values()] == [row["b"] for row in stored] != []
+    compared({"x": GENES["slow"]}, checkpoint=path)
+    assert (
+        len(Checkpoint(path).rows) == len(stored) + 1 and '"format_version": 2' in path.read_text()
+    )
     path.write_text("my notes")
     with pytest.raises(dc.InputError, match="not a checkpoint"):
         compared(checkpoint=path)
@@ -114,7 +121,15 @@ def test_the_command_writes_a_table_and_goes_on_past_a_failure(whole, tmp_path, 
     for name, chars in GENES.items():
         Path(name).write_text(alignment_text(chars, "fasta"))
         Path(f"{name}.nwk").write_text(newick(TREE))
-    flags = ["compare", "-m", "JC+GC,JC+CIR", "--branch-lengths", "scaled", "-s", *GENES]
+    flags = [
+        "compare",
+        "-m",
+        MODELS[0].replace("CIR", "GC") + "," + MODELS[0],
+        "--branch-lengths",
+        "scaled",
+        "-s",
+        *GENES,
+    ]
     status, _, errors = run(*flags, "absent", "-t", "slow.nwk", "-o", "out", "--threads", 2)
     assert status == 1 and "1 of the 4 genes failed" in errors
     rows = read_tsv("out.tsv")

@@ -139,6 +139,8 @@ def test_ranking_and_annotations():
     first = next(rates.annotated_tree([7]).postorder_node_iter())
     assert first.annotations.get_value("rate_7") == pytest.approx(rates.mean[0, 6], rel=1e-5)
     assert tree.as_string("nexus") == before
+    again = dc.site_rates(rates.annotated_tree([7]), chars, "JC").annotated_tree([7])
+    assert next(again.postorder_node_iter()).annotations.get_value("rate_7") == pytest.approx(1)
     with pytest.raises(dc.InputError, match=r"site 0 .* 1 to 1000"):
         rates.annotated_tree([0])
 

@@ -74,7 +74,7 @@ def test_compare_takes_a_list_with_commas_inside_braces(files):
     names = ["JC+COV{1,2}", "JC+GC{0.3}", "JC+CIR{0.3,?}", "JC"]
     assert [fit["name"] for fit in found["fits"]] == names
     assert dc.load_result("out.json").heterotachy.p_value == found["heterotachy"]["p_value"]
-    assert Path("out.nwk").read_text().strip() == found["fits"][2]["tree"]
+    assert Path("out.nwk").read_text().strip() == found["heterotachy"]["fit"]["tree"]
 
 
 def test_rates_are_written_by_the_sites_numbers_in_the_file(files, drifting):

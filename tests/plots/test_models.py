@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import dendropy_cir as dc
+from tests.report.test_saved import STORED
 from tests.support.drawn import assert_legible, close_figures, pyplot  # noqa: F401
 from tests.support.outside import ROOT
 
@@ -74,12 +75,16 @@ def test_a_profile_needs_a_fit_with_intervals(comparison):
 
 def with_gaps(comparison, gaps, **test):
     fits = [replace(f, log_likelihood=-1e5 - g) for f, g in zip(comparison.fits, gaps, strict=True)]
-    return dc.Comparison(tuple(fits), replace(comparison.heterotachy, **test))
+    return dc.Comparison(
+        tuple(fits), replace(comparison.heterotachy, null_fit=fits[2], fit=fits[3], **test)
+    )
 
 
 def test_gaps_of_a_few_units_show_beside_thousands(comparison):
     gaps = [25000, 0, 5, 2]
-    ax = dc.plot_comparison(with_gaps(comparison, gaps, statistic=6.0, p_value=0.0))
+    ax = dc.plot_comparison(
+        with_gaps(comparison, gaps, free_rates_statistic=6.0, free_rates_p_value=0.0)
+    )
     assert_legible(ax.figure)
     assert [label.get_text() for label in ax.get_yticklabels()] == [f.name for f in comparison.fits]
     dots = ax.lines[0].get_xydata()
@@ -93,18 +98,27 @@ def test_gaps_of_a_few_units_show_beside_thousands(comparison):
 
 
 @pytest.mark.parametrize(
-    ("p_value", "free_rates", "title", "evidence"),
+    ("p_value", "correlation", "title"),
     [
-        (0.01, 0.02, "is significant", "p = 0.01; with free rates, p = 0.02"),
-        (0.01, 0.3, "not significant", "p = 0.01; with free rates, p = 0.3"),
-        (0.2, 0.001, "not significant", "p = 0.2; with free rates, p = 0.001"),
+        (0.02, 0.5, "is significant at 5%"),
+        (0.02, 0.95, "at 5%, but weak"),
+        (0.3, 0.95, "not significant at 5%"),
     ],
 )
-def test_the_title_follows_both_tests(comparison, p_value, free_rates, title, evidence):
-    test = replace(comparison.heterotachy, p_value=p_value, free_rates_p_value=free_rates)
+def test_the_title_follows_the_test(comparison, p_value, correlation, title):
+    test = replace(comparison.heterotachy, free_rates_p_value=p_value, rate_correlation=correlation)
     ax = dc.plot_comparison(replace(comparison, heterotachy=test))
-    assert title in ax.get_title("left")
-    assert ax.get_legend().get_texts()[0].get_text().endswith(f"\n{evidence}")
+    assert_legible(ax.figure)
+    assert ax.get_title("left").endswith(title)
+    assert (
+        f"\np = {p_value}; rate correlation {correlation:.2f} ("
+        in ax.get_legend().get_texts()[0].get_text()
+    )
+
+
+def test_a_comparison_of_format_1_is_drawn_with_its_own_test():
+    ax = dc.plot_comparison(dc.load_result(STORED / "comparison-1.json"))
+    assert "+CIR against +GC" in ax.get_legend().get_texts()[0].get_text()
 
 
 def test_a_comparison_with_no_test_marks_none(comparison):

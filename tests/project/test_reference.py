@@ -38,3 +38,47 @@ def test_cir_fits_of_real_data(name, model, least):
     result = dc.fit(tree, dc.read_alignment(shared(f"data/{name}.nex")), model)
     assert result.converged
     assert result.log_likelihood >= least
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "least"),
+    [
+        ("primates.nex", "GTR", -5717.6),
+        ("pythonidae.nex", "GTR", -21851.7),
+        ("brpo.phy", "LG", -14004.3),
+    ],
+)
+def test_lasting_classes_reach_the_known_maxima(name, model, least):
+    path = shared(f"data/{name}")
+    result = dc.fit(
+        dc.read_trees(path.with_suffix(".nwk"))[0], dc.read_alignment(path), model + "+R3+CIR"
+    )
+    assert result.converged and result.log_likelihood >= least
+
+
+def test_partitions_match_iqtree():
+    tree, chars = (
+        dc.read_trees(shared("data/grasses.nwk"))[0],
+        dc.read_alignment(shared("data/grasses.phy.gz")),
+    )
+    scored = dc.score(tree, chars, partitions=shared("data/grasses.best_model.nex"))
+    assert scored.log_likelihood == pytest.approx(-51036.550, abs=2e-3)
+    for name in ("grasses.part", "grasses.genes.nex"):
+        fit = dc.fit(tree, chars, "GTR+F+G4", partitions=shared(f"data/{name}"))
+        assert fit.n_parameters == 194 and -51036.55 <= fit.log_likelihood < -51034
+
+
+def test_profile_mixtures_match_iqtree():
+    data = dc.read_trees(shared("data/brpo.nwk"))[0], dc.read_alignment(shared("data/brpo.phy"))
+    for model, expected, count in (("LG+C10+G4", -14071.28, 58), ("LG+C20+F+G4", -13833.62, 97)):
+        fit = dc.fit(*data, model)
+        assert (fit.log_likelihood, fit.n_parameters) == (pytest.approx(expected, abs=0.05), count)
+
+
+def test_asc_matches_iqtree():
+    data = (
+        dc.read_trees(shared("reference/snps.nwk"))[0],
+        dc.read_alignment(shared("reference/snps.fasta")),
+    )
+    result = dc.score(*data, "GTR{1,4,1,1,4}+F{0.3,0.2,0.2,0.3}+ASC+G4{0.8}")
+    assert result.log_likelihood == pytest.approx(-813.274, abs=1e-3)

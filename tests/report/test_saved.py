@@ -21,7 +21,9 @@ def reopened(result, folder):
 
 
 @pytest.mark.filterwarnings("ignore::dendropy_cir.AccuracyWarning")
-@pytest.mark.parametrize("model", ["JC", "TN93+FO+I+CIR", "K80+R2", "JC+COV+G2", "JC+GAL3"])
+@pytest.mark.parametrize(
+    "model", ["JC", "TN93+FO+I+CIR", "K80+R2", "JC+COV+G2", "JC+GAL3", "JC+R2+CIR+JUMP"]
+)
 def test_a_fit_comes_back_whole(model, tmp_path):
     chars = chars_of(ROWS)
     fit = dc.fit(tree_of(NEWICK), chars, model, intervals=True)
@@ -49,16 +51,21 @@ def test_a_model_file_may_be_gone(tmp_path):
 
 def contains(new, old):
     if isinstance(old, dict):
-        return all(key == "written_by" or contains(new[key], old[key]) for key in old)
+        return all(
+            key in ("written_by", "format_version") or contains(new[key], old[key]) for key in old
+        )
     if isinstance(old, list):
         return len(new) == len(old) and all(map(contains, new, old))
     return new == (pytest.approx(old, rel=1e-12) if isinstance(old, float) else old)
 
 
-@pytest.mark.parametrize("name", ["fit-1.json", "comparison-1.json"])
+@pytest.mark.parametrize(
+    "name", [f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2)]
+)
 def test_files_of_every_released_format_still_open(name):
     stored = json.loads((STORED / name).read_text())
-    stored.pop("verdict", None)  # it is worded anew from the numbers
+    if stored["format_version"] > 1:
+        stored.pop("verdict", None)  # it is worded anew from the numbers
     assert contains(json.loads(result_text(dc.load_result(STORED / name))), stored)
 
 
@@ -68,6 +75,9 @@ def test_files_of_every_released_format_still_open(name):
         ('"format_version": 1', '"format_version": 99', "version 99.*upgrade"),
         ('"format": "dendropy-cir"', '"format": "other"', "not a fit or a comparison"),
         ('"log_likelihood"', '"lnL"', "damaged: 'log_likelihood' is missing"),
+        ('"n_parameters": ', '"n_parameters": "x", "y": ', "damaged: n_parameters"),
+        ('"site_log_likelihoods": ', '"site_log_likelihoods": 1, "y": ', "damaged: site_log"),
+        ('"error": ', f'"error": {10**400}, "y": ', "damaged"),
         ('"kind"', "", "not a JSON result"),
     ],
 )
@@ -85,3 +95,14 @@ def test_only_force_replaces_a_file(tmp_path):
     assert path.read_text() == "mine"
     dc.save_result(fit, path, force=True)
     assert dc.load_result(path).model == fit.model
+
+
+def test_a_comparison_of_format_1_keeps_its_verdict_and_can_be_shown_and_saved_again(tmp_path):
+    stored, old = (
+        json.loads((STORED / "comparison-1.json").read_text()),
+        dc.load_result(STORED / "comparison-1.json"),
+    )
+    for each in (old, reopened(old, tmp_path)):
+        assert each.verdict == stored["verdict"] and each.fits[-1].name in str(each)
+        assert each.heterotachy.guarded_p_value == stored["heterotachy"]["guarded_p_value"]
+        assert (each.heterotachy.fit, each.heterotachy.weak) == (None, None)

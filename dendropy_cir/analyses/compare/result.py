@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.verdict import remarks, verdict
 from dendropy_cir.analyses.fit.result import Fit
-from dendropy_cir.common.tables import Table, Tabular
+from dendropy_cir.common.tables import Table, Tabular, for_console
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.nesting import classes_in
 from dendropy_cir.models.partitioned import PartitionedModel
@@ -22,7 +22,7 @@ class Comparison(Tabular, Picklable):
     @property
     def verdict(self) -> str:
         """The conclusion, in a few sentences."""
-        return self._stored_verdict or verdict(self._all_fits(), self.heterotachy)
+        return for_console(self._stored_verdict or verdict(self._all_fits(), self.heterotachy))
 
     def _all_fits(self) -> list[Fit]:
         """Those asked for, then those that only the test needed."""

@@ -69,6 +69,7 @@ class SiteRates(Picklable):
             for site, column in columns.items():
                 for name, array in arrays.items():
                     if row < len(array):
+                        node.annotations.drop(name=f"{name}_{site}")
                         node.annotations.add_new(
                             f"{name}_{site}", float(f"{array[row, column]:.6g}")
                         )

@@ -1,0 +1,72 @@
+"""Resuming after a kill, and the lines of a log."""
+
+import json
+import math
+import re
+from pathlib import Path
+
+import pytest
+
+import dendropy_cir as dc
+from dendropy_cir.analyses.checkpoints import FitStore
+from dendropy_cir.common import progress
+from dendropy_cir.fitting.fitter import Fitter
+from tests.support.outside import ROOT
+from tests.support.running import printed, run
+
+
+@pytest.mark.parametrize(
+    "command", [["compare", "-m", "JC", "--bootstrap", 2], ["rank", "-m", "JC,JC+G4,K80,K80+G4"]]
+)
+def test_the_same_command_resumes_and_gives_the_same_result(command, files, monkeypatch):
+    flags = [*command, *files, "--branch-lengths", "scaled", "--json"]
+    searches, maximise, limit = [], Fitter._maximise, math.inf
+
+    def counted(fitter, template):
+        if len(searches) == limit:
+            raise KeyboardInterrupt
+        searches.append(template)
+        return maximise(fitter, template)
+
+    monkeypatch.setattr(Fitter, "_maximise", counted)
+    whole, n_searches = printed(*flags), len(searches)
+    searches, limit = [], 3
+    assert run(*flags, "-o", "out")[0] == 130
+    with open("out.fits.checkpoint", "a") as stream:
+        stream.write('{"key": "torn by a ki')
+    searches, limit = [], math.inf
+    status, output, errors = run(*flags, "-o", "out")
+    assert (status, output, "resuming" in errors) == (0, whole, True)
+    assert len(searches) == n_searches - 3 and not Path("out.fits.checkpoint").exists()
+
+
+def test_fits_are_reused_only_for_the_same_inputs(drifting, tmp_path):
+    def ranked(model, **options):
+        dc.rank_trees(drifting[:1], drifting[1], model, checkpoint=tmp_path / "fits", **options)
+        return FitStore(tmp_path / "fits").n_resumed
+
+    assert [ranked("JC"), ranked("JC"), ranked("K80"), ranked("JC", branch_lengths="scaled")] == [
+        1,
+        1,
+        2,
+        3,
+    ]
+
+
+def test_a_file_of_fits_of_every_released_format_opens(tmp_path):
+    text = (ROOT / "tests" / "stored" / "fits-1.jsonl").read_text()
+    (tmp_path / "fits").write_text(text)
+    stored = [json.loads(line)["numbers"] for line in text.splitlines()[1:]]
+    assert list(FitStore(tmp_path / "fits").known.values()) == stored != []
+
+
+def test_a_long_run_logs_each_fit_unless_it_is_quiet(files, monkeypatch):
+    flags = ["compare", *files, "-m", "JC,JC+G4"]
+    assert run(*flags)[2] == ""
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    lines = run(*flags)[2].splitlines()
+    assert [
+        re.fullmatch(r"dendropy-cir: fitted (\S+): lnL -[\d.]+ \(\d+ s; .*", line)[1]
+        for line in lines
+    ] == ["JC", "JC+G4"]
+    assert run(*flags, "--quiet")[2] == ""
