@@ -161,8 +161,8 @@ def faults(repeat):
 def mixture(repeat):
     fault_header("model")
     for model in ("LG", "LG+C10"):
-        make = partial(faulty.few_amino_acids, n_taxa=24, n_sites=600)
-        fault_row(f"`{model}`", repeat(partial(with_fault, make, model, None), 6))
+        make = partial(faulty.few_amino_acids, n_taxa=40, n_sites=500)
+        fault_row(f"`{model}`", repeat(partial(with_fault, make, model, None), 4))
 
 
 def sharing(repeat):

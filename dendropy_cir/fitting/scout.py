@@ -74,7 +74,10 @@ class Scout:
         plain = template._each(_without_classes(model) for model, _ in template._parts())
         starts = [self._start(template, s, inside) for s in nested if s != plain]
         # From even classes the climb seldom finds a rare fast one, and the reverse.
-        for weights in (_with_frozen_class,) if starts else (_even, _with_rare_class):
+        layouts = [_with_frozen_class] if starts else [_even, _with_rare_class]
+        if starts and any(classes_in(model) == FreeRates(2) for model, _ in template._parts()):
+            layouts.append(_with_rare_class)  # with none to spare, two classes cannot change roles
+        for weights in layouts:
             starts.append(self._start(template, plain, partial(_spread, weights)))
         tops = [self._climb(start, template) for start in starts]
         for slow in (False, True):

@@ -1,5 +1,6 @@
 """A partition's site classes on given branch lengths, as the operators that the engine takes."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -36,7 +37,11 @@ SKIPPED = -1  # the rung of a class that gives a pattern no weight
 def grid_of(n_rates: int, lengths: Floats) -> Grid:
     """The grid of a given size. A long tree tells low rates apart, so it needs more of them."""
     tail = next((tail for size, tail in _RUNGS if size >= n_rates), 1e-25)
-    return Grid(n_rates, tail, 2.0 if lengths.sum() < 20 else 1.0)
+    total = float(lengths.sum())
+    if total < 20:
+        return Grid(n_rates, tail, 2.0)
+    # Where the branches themselves are saturated, as in a very fast class, only low rates differ.
+    return Grid(n_rates, tail, 4.0 ** -max(math.floor(math.log(4 * total / len(lengths), 4)), 0))
 
 
 def grid_for(each: SiteClass, rung: int, lengths: Floats) -> Grid | None:

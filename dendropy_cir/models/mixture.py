@@ -11,7 +11,7 @@ from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.rates.chain import Diffusion, RateChain
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 
-_SATURATED = 10.0  # substitutions per site between two leaves
+SATURATED = 10.0  # substitutions per site between two leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +48,8 @@ def rate_moments(classes: Sequence[SiteClass], distance: float) -> Floats:
     """
     moments = np.zeros(3)
     for each in classes:
-        if each.stretch * distance > _SATURATED:
-            each = replace(each, stretch=_SATURATED / distance)
+        if each.stretch * distance > SATURATED:
+            each = replace(each, stretch=SATURATED / distance)
         if isinstance(law := each.law, Diffusion):
             kept = math.exp(-(law.b + law.nu) * each.stretch * distance)
             own = [1.0, 1 + 1 / law.alpha, 1 + kept / law.alpha]

@@ -43,7 +43,7 @@ def test_a_collector_takes_the_warnings_of_its_own_thread_alone():
 def test_rankings_that_overlap_leave_warnings_working(small, monkeypatch):
     from dendropy_cir.analyses.rank import run
 
-    prepare, first_is_in, second_is_in = run.prepare_each, threading.Event(), threading.Event()
+    prepare, first_is_in, second_is_in = run.Inputs.problems, threading.Event(), threading.Event()
 
     def overlapping(*arguments, **options):
         if first_is_in.is_set():
@@ -53,7 +53,7 @@ def test_rankings_that_overlap_leave_warnings_working(small, monkeypatch):
         second_is_in.wait(30)
         return prepare(*arguments, **options)
 
-    monkeypatch.setattr(run, "prepare_each", overlapping)
+    monkeypatch.setattr(run.Inputs, "problems", overlapping)
     with ThreadPoolExecutor(1) as pool:
         first = pool.submit(dc.rank_trees, [small[0]], small[1], "JC", **QUICK)
         first_is_in.wait(30)
@@ -99,8 +99,11 @@ def test_results_print_in_a_legacy_code_page(drifting, small, monkeypatch):
     ranking = dc.rank_trees([small[0]], small[1], "JC", **QUICK)
     assert "1 Δα" in str(ranking)
     comparison = dc.compare(*drifting, "JC", branch_lengths="fixed")
-    assert "2dlnL" in str(comparison).encode("cp1252").decode("cp1252")
+    assert "2ΔlnL" in str(comparison)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert b"2dlnL" in str(comparison).encode("cp1252") and b"2dlnL" in comparison.verdict.encode(
+        "cp1252"
+    )
     print(ranking, flush=True)
     assert rb"1 \u0394\u03b1" in sys.stdout.buffer.getvalue()
 

@@ -18,7 +18,7 @@ from dendropy_cir.models.substitution.named import JC
 Models: TypeAlias = GivenModel | RatesOnly | Sequence[AnyModel | RatesOnly | str]
 N_CLASSES = 3
 SITES_FOR_OWN_CLASSES = 5000  # smaller partitions share one set
-SHARED_WITH_CLASSES = frozenset({"alpha"})
+SHARED_WITH_CLASSES = frozenset[str]()  # sharing alpha too gave false alarms in the calibration
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import dendropy
 import numpy as np
 
 from dendropy_cir.analyses.checkpoints import FitStore, data_digest, key_of
-from dendropy_cir.analyses.fit.notes import on_b, on_bounds, on_failures
+from dendropy_cir.analyses.fit.notes import on_b, on_bounds, on_failures, on_saturated_classes
 from dendropy_cir.analyses.fit.result import Estimate, Fit
 from dendropy_cir.analyses.fit.suspects import on_constant_sites, on_long_branches
 from dendropy_cir.common.arguments import checked, checked_count
@@ -150,6 +150,8 @@ class Estimator:
             notes = on_failures(point, self.options.tolerance)
             notes += on_constant_sites(problem, fitted, lengths)
             notes += on_long_branches(problem, lengths) if mode == "free" else []
+            distance = float(path_shares(problem.topology) @ lengths)
+            notes += on_saturated_classes(fitted, distance)
             notes += on_them + on_b(self.fitter, template, found)
         given, topology = problem.tree.lengths, problem.topology
         own_length = topology.lengths(given).sum()
@@ -174,7 +176,7 @@ class Estimator:
             _lengths=np.nan_to_num(given)
             if mode == "fixed"
             else topology.original_lengths(lengths, given),
-            _distance=float(path_shares(topology) @ lengths),
+            _distance=distance,
         )
 
 

@@ -15,6 +15,7 @@ from dendropy_cir.fitting.coordinates import LONGEST
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import classes_in, nested_models
 from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
+from dendropy_cir.models.mixture import SATURATED
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.continuous import CIR
@@ -82,6 +83,24 @@ def on_bounds(template: AnyModel, point: Point, mode: str) -> tuple[list[str], l
             "the sequences across them look unrelated."
         )
     return names, notes
+
+
+def on_saturated_classes(model: AnyModel, distance: float) -> list[str]:
+    """The classes' factors have a mean of 1, so one that has no limit takes the others with it."""
+    shares = [
+        sum(
+            each.weight * each.factor
+            for each in own._classes(speed)
+            if each.stretch * distance > SATURATED
+        )
+        for own, speed in model._parts()
+    ]
+    if not any(classes_in(own) for own, _ in model._parts()) or model._shares() @ shares < 0.2:
+        return []
+    return [
+        "The fastest class is saturated, so the data hardly determine its factor, nor with it the "
+        "scale of the branch lengths. The rate correlation does not depend on that scale."
+    ]
 
 
 def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) -> list[str]:

@@ -1,5 +1,6 @@
 """Quadrature: ever finer rate chains, for the patterns and classes that still need them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -69,7 +70,8 @@ def refine(
 def _refine_batch(part: Part, task: _Task) -> Refinement:
     with np.errstate(all="ignore"):
         ladder = _Ladder(part, task.classes)
-        ladder.climb(task.tolerance)
+        # Where values need be no better than their grids, the slow last resort would not help.
+        ladder.climb(task.tolerance, last_resort=task.tolerance < (task.budget or math.inf))
         values, errors, _ = ladder.mixed()
         rungs = np.zeros((1, 1), int) if task.budget is None else ladder.rungs(values, task.budget)
     return Refinement(np.where(np.isneginf(values) & (errors > 0), np.nan, values), errors, rungs)
@@ -98,7 +100,7 @@ class _Ladder:
             self._values[index], self._errors[index] = values, np.where(np.isnan(values), np.inf, 0)
             self._gridded[index], self._tried[index] = False, N_RUNGS
 
-    def climb(self, tolerance: float) -> None:
+    def climb(self, tolerance: float, last_resort: bool) -> None:
         counts = self._part.counts
         share, active = tolerance / counts.sum(), self._tried < N_RUNGS
         while active.any():
@@ -113,7 +115,7 @@ class _Ladder:
                 return
             wanted = np.maximum(share, _ROUNDING * (1 - np.nan_to_num(values, neginf=0)))
             active = (errors > wanted) & (parts > wanted / len(parts)) & (self._tried < N_RUNGS)
-        if self._gridded.any():
+        if last_resort and self._gridded.any():
             self._last_resort(tolerance)
 
     def _try(self, index: int, rung: int, chosen: Ints) -> None:
