@@ -151,9 +151,9 @@ def faults(repeat):
     fault_header("what is wrong")
     for name, make in FAULTS.items():
         fault_row(name, repeat(partial(with_fault, make, "HKY", None), 20))
-    fault_row(
-        "amino-acid profiles", repeat(partial(with_fault, faulty.few_amino_acids, "LG", None), 20)
-    )
+    for matrix in ("LG", "Poisson"):
+        make = partial(faulty.few_amino_acids, matrix=matrix)
+        fault_row(f"sites from `{matrix}+C60`", repeat(partial(with_fault, make, "LG", None), 20))
     by_position = partial(with_fault, faulty.codon_positions, "HKY", "codons")
     fault_row("nothing: codon positions, with `-p codons`", repeat(by_position, 20))
 

@@ -1,119 +1,156 @@
 """Whole runs of the command beside IQ-TREE, and how time and memory grow.
 
-    python benchmarks/commands.py DATA_FOLDER [fits] [threads] [growth] [others]
+    python benchmarks/commands.py DATA_FOLDER [large] [small] [partitions] [growth] [verdicts]
 
-The contestants of a ratio take turns, and the medians are compared. Needs Linux.
+The contestants of a ratio take turns, and the medians are compared. A run of over ten seconds is
+not repeated. Needs Linux.
 """
 
 import argparse
+import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from random_trees import SUBSTITUTION, random_tree
-from real_data import MODELS, read
+from real_data import iqtree, plain_files
 
-import dendropy_cir as dc
-from dendropy_cir.data.write import alignment_text, newick
+from dendropy_cir.data.write import newick
 
 OURS = str(Path(sys.executable).with_name("dendropy-cir"))
 DRIFTING = SUBSTITUTION + "+CIR{0.5,0.1}"
 # A child inherits its parent's peak memory, so a small process stands between.
-_MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=-3); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
+_MEASURE = """
+import json, resource, subprocess, sys, time
+start = time.perf_counter()
+output = subprocess.run(sys.argv[1:], check=True, capture_output=True, text=True).stdout
+kilobytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(json.dumps([time.perf_counter() - start, kilobytes / 1024, output]))
+"""
+
+
+class Run(NamedTuple):
+    seconds: float
+    mebibytes: float
+    output: str
 
 
 def race(commands, rounds):
-    """Each command's median seconds, and its output."""
-    seconds, outputs = [[] for _ in commands], [b""] * len(commands)
+    runs = [[] for _ in commands]
     for _ in range(rounds):
-        for index, command in enumerate(commands):
-            start = time.perf_counter()
-            outputs[index] = subprocess.check_output(command)
-            seconds[index].append(time.perf_counter() - start)
-    return [statistics.median(each) for each in seconds], outputs
+        for own, command in zip(runs, commands, strict=True):
+            if not own or own[0].seconds < 10:
+                answer = subprocess.check_output(
+                    [sys.executable, "-c", _MEASURE, *map(str, command)]
+                )
+                own.append(Run(*json.loads(answer)))
+    return [own[0]._replace(seconds=statistics.median(run.seconds for run in own)) for own in runs]
 
 
-def simulated(name, tree, model, n_sites):
-    Path(f"{name}.nwk").write_text(newick(tree))
-    flags = ["-t", f"{name}.nwk", "-m", model, "-n", str(n_sites), "--seed", "1"]
-    subprocess.run([OURS, "simulate", *flags, "-o", f"{name}.fasta"], check=True)
-    return ["-s", f"{name}.fasta", "-t", f"{name}.nwk"]
+def table(*names):
+    print(f"| {' | '.join(names)} |\n" + "|---" * len(names) + "|")
 
 
-def fits(folder, rounds):
+def beside(name, work, ours, peer_name, peer):
+    record = json.loads(ours.output)
+    value = record.get("heterotachy", {}).get("fit", record)["log_likelihood"]
     print(
-        "| data | `fit`, +CIR | IQ-TREE, +H4 | ratio | IQ-TREE, +G4 | ratio |\n" + "|---" * 6 + "|"
+        f"| {name} | {work} | {value:.2f} | {ours.seconds:.1f} s, {ours.mebibytes:.0f} MiB | "
+        f"{peer_name}: {peer.seconds:.1f} s, {peer.mebibytes:.0f} MiB | "
+        f"{ours.seconds / peer.seconds:.2f}× |",
+        flush=True,
     )
-    for name in MODELS:
-        Path("data").write_text(alignment_text(read(folder, name)[1], "fasta"))
-        base, tree = "LG" if MODELS[name] == "LG" else "GTR+F", folder / f"{name}.nwk"
-        peer = ["iqtree2", "-s", "data", "-te", tree, "-keep-ident", "-nt", "1", "-redo", "-quiet"]
-        commands = [[OURS, "fit", "-s", "data", "-t", tree, "-m", f"{base}+CIR"]]
-        commands += [[*peer, "-seed", "1", "-m", f"{base}+{rates}"] for rates in ("H4", "G4")]
-        (ours, *theirs), _ = race(commands, rounds)
-        cells = " | ".join(f"{peer:.2f} s | {ours / peer:.2f}×" for peer in theirs)
-        print(f"| {name} | {ours:.2f} s | {cells} |", flush=True)
 
 
-def threads(folder, rounds):
-    print("| tree | sites | one thread | two | speed-up | same output |\n" + "|---" * 6 + "|")
-    for name, n_sites in zip(MODELS, (80_000, 200_000, 3_000), strict=True):
-        files = simulated(name, read(folder, name)[0], MODELS[name] + "+CIR{0.3,0.1}", n_sites)
-        fit = [OURS, "fit", *files, "-m", MODELS[name].partition("{")[0] + "+CIR"]
-        (one, two), (first, second) = race([[*fit, "--threads", n] for n in "12"], rounds)
-        cells = f"{n_sites:,} | {one:.1f} s | {two:.1f} s | {one / two:.2f}× | {first == second}"
-        print(f"| {name} | {cells} |", flush=True)
+def large(folder, rounds):
+    table("data", "work", "lnL", "ours", "IQ-TREE", "ratio")
+    for name in ("actinopterygii", "turtle", "microsporidia"):
+        alignment, tree, matrix = plain_files(folder, name)
+        files = ["-s", alignment, "-t", tree, "--json"]
+        work = {f"`fit`, `{r}`": ["fit", "-m", matrix + r] for r in ("+CIR", "+R3+CIR")}
+        work["`compare`"] = ["compare"]
+        if name == "microsporidia":
+            work["`compare --threads 2`"] = ["compare", "--threads", 2]
+        commands = [[OURS, *own, *files] for own in work.values()]
+        peer, *runs = race([iqtree(alignment, tree, matrix + "+G4"), *commands], rounds)
+        for label, run in zip(work, runs, strict=True):
+            beside(name, label, run, "`+G4`", peer)
+    one, two = runs[-2:]
+    print(
+        f"\nTwo cores: {one.seconds / two.seconds:.2f}× as fast; "
+        f"same output: {one.output == two.output}"
+    )
+
+
+def small(folder, rounds):
+    table("data", "work", "lnL", "ours", "IQ-TREE", "ratio")
+    for name, rates, theirs in (
+        ("pythonidae", "+R3+CIR", "+H4"),
+        ("brpo", "+R3+CIR", "+H4"),
+        ("brpo", "+C20+F+G4", "+C20+F+G4"),
+    ):
+        alignment, tree, matrix = plain_files(folder, name)
+        ours = [OURS, "fit", "-s", alignment, "-t", tree, "-m", matrix + rates, "--json"]
+        run, peer = race([ours, iqtree(alignment, tree, matrix + theirs)], rounds)
+        beside(name, f"`fit`, `{rates}`", run, f"`{theirs}`", peer)
+
+
+def partitions(folder, rounds):
+    table("data", "work", "lnL", "ours", "IQ-TREE", "ratio")
+    alignment, tree, matrix = plain_files(folder, "turtle")
+    model, genes = matrix + "+G4", ["-p", folder / "turtle.genes.nex"]
+    ours = [OURS, "fit", "-s", alignment, "-t", tree, "-m", model, *genes, "--json"]
+    run, peer = race([ours, iqtree(alignment, tree, model, *genes, "-pre", "genes")], rounds)
+    beside("turtle, 248 genes", "`fit -p`, `+G4`", run, "the same", peer)
 
 
 def growth(folder, rounds):
-    # 16 rates cannot resolve CIR on 1,000 taxa, but Galtier's chain of 16 costs the same.
-    sixteen = {"model": SUBSTITUTION + "+GAL16{0.5,0.1}"}
-    print("| model | from | time | ten times the sites | ten times the taxa |\n" + "|---" * 5 + "|")
-    for name, call, base_taxa in (
-        ("`+CIR`, 96 rates", {"model": DRIFTING, "n_rates": 96}, 100),
-        ("`+GAL16`", sixteen, 100),
-        ("`+GAL16`", sixteen, 200),
+    table("command", "300 taxa", "3,000 taxa", "ratio")
+    sizes = []
+    for n_taxa in (300, 3000):
+        Path(f"{n_taxa}.nwk").write_text(
+            newick(random_tree(n_taxa, np.random.default_rng(1), 0.05))
+        )
+        flags = ["-t", f"{n_taxa}.nwk", "-m", DRIFTING]
+        subprocess.run(
+            [OURS, "simulate", *flags, "-n200", "--seed=1", f"-o{n_taxa}.fasta"], check=True
+        )
+        sizes.append(["-s", f"{n_taxa}.fasta", *flags])
+    for command in ("score", "rates", "ancestors"):
+        few, many = (run.seconds for run in race([[OURS, command, *own] for own in sizes], rounds))
+        print(f"| `{command}` | {few:.1f} s | {many:.1f} s | {many / few:.1f}× |", flush=True)
+
+
+def verdicts(folder, rounds):
+    table("data", "model", "2ΔlnL", "rate correlation (95%)", "verdict", "time", "memory")
+    for name, label, flags in (
+        ("brpo", "`LG`", []),
+        ("brpo", "`LG+C10`", ["-m", "LG+C10+R3+CIR,LG+C10+G4"]),
+        ("turtle", "by codon position", ["-p", "codons"]),
+        ("turtle", "by its 248 genes", ["-p", folder / "turtle.genes.nex"]),
     ):
-        sizes, prepared = ((base_taxa, 5_000), (base_taxa, 50_000), (10 * base_taxa, 5_000)), []
-        for n_taxa, n_sites in sizes:
-            tree = random_tree(n_taxa, np.random.default_rng(1), 0.05)
-            prepared.append(dc.TreeLikelihood(tree, dc.simulate(tree, DRIFTING, n_sites, rng=1)))
-        seconds = np.empty((1 + 3 * rounds, len(sizes)))
-        for turn, case in np.ndindex(seconds.shape):
-            start = time.perf_counter()
-            prepared[case].score(**call)
-            seconds[turn, case] = time.perf_counter() - start
-        base, *larger = np.median(seconds[1:], axis=0)
-        cells = " | ".join(f"{each / base:.1f}×" for each in larger)
-        print(f"| {name} | {base_taxa} × 5,000 | {base * 1e3:.0f} ms | {cells} |", flush=True)
-
-
-def others(folder, rounds):
-    large = simulated("large", random_tree(1000, np.random.default_rng(1), 0.05), DRIFTING, 10_000)
-    sample = ["-s", folder / "pythonidae.nex", "-t", folder / "pythonidae.mrbayes.t"]
-    fish = ["-s", folder / "actinopterygii.nex", "-t", folder / "actinopterygii.nwk"]
-    print("| command | time | peak memory |\n" + "|---" * 3 + "|")
-    for name, arguments in {
-        "`--help`": ["--help"],
-        "`score`, 1,000 × 10,000": ["score", *large, "-m", DRIFTING],
-        "`score`, 101 trees": ["score", *sample, "-m", MODELS["pythonidae"] + "+CIR{0.24,0.1}"],
-        "`compare`, actinopterygii": ["compare", *fish],
-    }.items():
-        (seconds,), _ = race([[OURS, *arguments]], rounds)
-        kilobytes = int(subprocess.check_output([sys.executable, "-c", _MEASURE, OURS, *arguments]))
-        print(f"| {name} | {seconds:.2f} s | {kilobytes / 1024:.0f} MiB |", flush=True)
+        alignment, tree, _ = plain_files(folder, name)
+        (run,) = race([[OURS, "compare", "-s", alignment, "-t", tree, *flags, "--json"]], 1)
+        test = json.loads(run.output)["heterotachy"]
+        size = "{:.2f} ({lower:.2f} to {upper:.2f})".format(
+            test["rate_correlation"], **test["rate_correlation_interval"]
+        )
+        verdict = ("weak" if test["weak"] else "change") if test["significant"] else "no evidence"
+        print(
+            f"| {name} | {label} | {test['free_rates_statistic']:.1f} | {size} | "
+            f"{verdict}{'' if test['converged'] else ', unconverged'} | "
+            f"{run.seconds:.0f} s | {run.mebibytes:.0f} MiB |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (fits, threads, growth, others)}
+    studies = {study.__name__: study for study in (large, small, partitions, growth, verdicts)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("studies", nargs="*", default=studies, help=", ".join(studies))

@@ -1,4 +1,4 @@
-"""One evaluation at 16 rates beside libpll, the gradient, and the share of the machine's peak.
+"""One evaluation at 16 rates beside libpll, and with the gradient.
 
 python benchmarks/kernel.py DATA_FOLDER
 """
@@ -11,13 +11,12 @@ from pathlib import Path
 import numpy as np
 from libpll import Libpll
 from real_data import MODELS, read
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import dendropy_cir as dc
-from dendropy_cir.likelihood.classes import grid_of
 from dendropy_cir.likelihood.objective import Objective
 
-N_RATES = 16
+N_RATES, RUNG = 16, 3
 
 
 def median_seconds(contestants, rounds):
@@ -35,14 +34,6 @@ def median_seconds(contestants, rounds):
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
-def product_flops(problem, n_states):
-    """In the three matrix products of each inner branch, over distinct rows only."""
-    inner = problem.topology.has_branch[problem.topology.n_leaves :]
-    blocks = problem.blocks(problem.everything)
-    rows = sum(inner @ [len(join.light_rows) for join in block.joins] for block in blocks)
-    return rows * 2 * n_states * N_RATES * (N_RATES + 2 * n_states)
-
-
 def measure(folder, name, rounds):
     tree, chars = read(folder, name)
     substitution = dc.Model.parse(MODELS[name]).substitution
@@ -50,15 +41,14 @@ def measure(folder, name, rounds):
     problem = likelihood._problem
     lengths = problem.topology.lengths(problem.tree.lengths)
     template = problem.bound(dc.Model.parse(MODELS[name].partition("{")[0] + "+CIR"))
-    objective = Objective(problem, template, [(grid_of(N_RATES, lengths), problem.everything)])
-    values = dc.Model(substitution).parameters
-    square = np.random.default_rng(1).random((600, 600))
+    values = dc.Model(substitution, dc.CIR(0.3, 0.1)).parameters
+    rungs = [np.full((1, len(problem.counts)), RUNG)]
+    objective = Objective(problem, template, rungs, values, lengths)
     contestants = {
         "ours": lambda a, b: likelihood.score(
             dc.Model(substitution, dc.CIR(a, b)), n_rates=N_RATES
         ),
         "gradient": lambda a, b: objective.slope(values | {"alpha": a, "b": b}, lengths),
-        "peak": lambda a, b: square @ square,
     }
     for count in (N_RATES, 4):
         expected = likelihood.score(dc.Model(substitution, dc.Gamma(0.3, count))).log_likelihood
@@ -70,12 +60,9 @@ def measure(folder, name, rounds):
     seconds = median_seconds(contestants, rounds)
     ours = seconds["ours"]
     pll16, pll4 = (min(seconds[count, False], seconds[count, True]) for count in (N_RATES, 4))
-    peak = 2 * len(square) ** 3 / seconds["peak"]
-    share = product_flops(problem, substitution.n_states) / ours / peak
     print(
         f"| {name} | {ours * 1e3:.2f} ms | {pll16 * 1e3:.2f} ms | {ours / pll16:.2f}× | "
-        f"{ours / pll4:.2f}× | {seconds['gradient'] / ours:.2f}× | "
-        f"{share:.0%} of {peak / 1e9:.0f} GFLOP/s |"
+        f"{ours / pll4:.2f}× | {seconds['gradient'] / ours:.2f}× |"
     )
 
 
@@ -84,9 +71,8 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rounds", type=int, default=40)
     arguments = parser.parse_args()
-    print("BLAS kernels:", *{library.get("architecture") for library in threadpool_info()})
-    print("| data | 16 rates | libpll, 16 | ratio | to libpll, 4 | with gradient | peak |")
-    print("|---" * 7 + "|")
+    print("| data | 16 rates | libpll, 16 | ratio | to libpll, 4 | with gradient |")
+    print("|---" * 6 + "|")
     with threadpool_limits(1):
         for name in MODELS:
             measure(arguments.folder, name, arguments.rounds)

@@ -1,6 +1,10 @@
-"""The real data sets of the benchmarks: NAME.nex and NAME.nwk in a folder that the user gives."""
+"""The real data sets of the benchmarks: NAME.nwk and its alignment, in the user's folder."""
+
+from pathlib import Path
 
 import dendropy_cir as dc
+from dendropy_cir.data.read import load_alignment
+from dendropy_cir.data.write import alignment_text, newick
 
 MODELS = {
     "actinopterygii": "GTR{1.6,4,1.3,1.2,6,1}+F{0.24,0.28,0.26,0.22}",
@@ -9,5 +13,24 @@ MODELS = {
 }
 
 
+def alignment_path(folder, name):
+    return next(
+        path for end in ("nex", "phy", "phy.gz") if (path := folder / f"{name}.{end}").exists()
+    )
+
+
 def read(folder, name):
-    return dc.read_trees(folder / f"{name}.nwk")[0], dc.read_alignment(folder / f"{name}.nex")
+    return dc.read_trees(folder / f"{name}.nwk")[0], dc.read_alignment(alignment_path(folder, name))
+
+
+def plain_files(folder, name):
+    """Write FASTA and the first tree here, for both programs. Also returns the usual matrix."""
+    alignment = load_alignment(alignment_path(folder, name))
+    Path(f"{name}.fasta").write_text(alignment_text(alignment, "fasta"))
+    Path(f"{name}.nwk").write_text(newick(dc.read_trees(folder / f"{name}.nwk")[0]))
+    return f"{name}.fasta", f"{name}.nwk", "GTR+F" if alignment.data_type == "dna" else "LG"
+
+
+def iqtree(alignment, tree, model, *flags):
+    quietly = ["-keep-ident", "-nt", "1", "-redo", "-quiet", "-seed", "1"]
+    return ["iqtree2", "-s", alignment, "-te", tree, "-m", model, *quietly, *map(str, flags)]

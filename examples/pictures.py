@@ -8,7 +8,7 @@ HERE = Path(__file__).parent
 
 chars = dc.read_alignment(HERE / "example.fasta")
 comparison = dc.compare(dc.read_trees(HERE / "example.nwk")[0], chars, "HKY", intervals=True)
-fit = comparison.fits[-1]
+fit = comparison.heterotachy.fit
 rates = dc.site_rates(fit.tree, chars, fit.model)
 
 for name, axes in {

@@ -179,3 +179,11 @@ def test_data_without_their_constant_sites_bring_a_warning(drifting):
 def test_refusals(drifting, models, options, message):
     with pytest.raises(dc.InputError, match=message):
         dc.compare(*drifting, models, **options)
+
+
+def test_drift_in_protein_comes_with_a_word_on_profiles(changing):
+    protein = replace(
+        changing.heterotachy.fit, model=dc.Model.parse("LG+R2{0.5,0.5,0.5,1.5}+CIR{1,1}")
+    )
+    changed = replace(changing, heterotachy=replace(changing.heterotachy, fit=protein))
+    assert "Amino-acid sites" in str(changed) and "Amino-acid sites" not in str(changing)

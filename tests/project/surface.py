@@ -14,7 +14,7 @@ from dendropy_cir.cli.parser import make_parser
 # Users get these from our functions, and never call their constructors.
 RESULTS = {
     "AncestralStates", "Comparison", "Fit", "GeneComparison", "GeneRow", "HeterotachyTest",
-    "Interval", "Score", "SiteRates", "TreeRanking",
+    "Interval", "PartitionedModel", "Partitions", "Score", "SiteRates", "TreeRanking",
 }  # fmt: skip
 
 

@@ -90,12 +90,23 @@ def remarks(fits: Sequence[Estimate], test: HeterotachyTest | None) -> list[str]
     ]
     if test and test.fit and test.p_value <= SIGNIFICANCE and not test.significant:
         notes[0] += f" Here they explain the gain of {test.alternative} over {test.null}."
+    if test and test.fit and test.significant and _lacks_profiles(test.fit):
+        notes.append(
+            "Amino-acid sites that each keep to a few states can pass for drift, even for strong "
+            "drift. Repeat the test with a profile mixture, such as LG+C10, before you rely on it."
+        )
     chief = (test and test.fit) or by_aic
     notes += filter(is_about_data, chief.notes)
     for fit in fits:
         if own := [note for note in fit.notes if not is_about_data(note)]:
             notes.append(f"{fit.name}: {' '.join(own)}")
     return notes
+
+
+def _lacks_profiles(fit: Estimate) -> bool:
+    return any(
+        own.substitution.n_states == 20 and not own.profiles for own, _ in fit.model._parts()
+    )
 
 
 def _switches(fit: Estimate) -> bool:
