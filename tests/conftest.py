@@ -5,6 +5,13 @@ from dendropy_cir.data.write import alignment_text, newick
 from tests.support.twins import HKY, random_tree
 
 
+def pytest_sessionstart(session):
+    """Compile the kernels once, before workers and commands would each do so against a clock."""
+    if not hasattr(session.config, "workerinput"):
+        tree = random_tree(4, seed=1)
+        dc.fit(tree, dc.simulate(tree, "JC", 20, rng=1), "JC", progress=False)
+
+
 @pytest.fixture(scope="session")
 def drifting():
     """A small tree, and data whose rates clearly change."""

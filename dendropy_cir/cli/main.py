@@ -1,5 +1,7 @@
 """The entry point: parse, run, and turn trouble into one message."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -39,14 +41,21 @@ def _run(argv: Sequence[str] | None) -> int:
         arguments = make_parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    if "numpy" not in sys.modules:  # idle BLAS threads only slow the start
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "numpy" not in sys.modules:
+        _start_quickly()
     expand_wildcards(arguments)
     with warnings.catch_warnings():  # the process is the command's own
         for category in (InputWarning, AccuracyWarning):
             warnings.simplefilter("always", category)
         warnings.showwarning = _WarningPrinter()
         return arguments.run(arguments) or 0
+
+
+def _start_quickly() -> None:
+    """Idle BLAS threads and searches for garbage among the imports only cost time."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 class _WarningPrinter:

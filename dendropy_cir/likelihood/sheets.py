@@ -112,7 +112,7 @@ def _pays(part: Part, n_patterns: int, grid: Grid | None, finer: Grid | None) ->
     n, n_joins = part.patterns.state_sets.shape[1], len(part.topology.joins)
     cheap, dear = (n_joins * n * k * (2 * n + k) for k in (grid.n_rates, finer.n_rates))
     # Each branch's matrices cost about as much as some tens of patterns.
-    return n_patterns * (dear - cheap) > _COST_OF_A_LAYER + 40 * cheap
+    return bool(n_patterns * (dear - cheap) > _COST_OF_A_LAYER + 40 * cheap)
 
 
 def seeds_of(done: Pass, weights: Floats) -> Floats:

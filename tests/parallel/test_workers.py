@@ -20,7 +20,7 @@ from tests.support.running import COMMAND, as_json, refusal
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 300
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)

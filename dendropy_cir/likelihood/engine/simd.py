@@ -4,13 +4,14 @@ BLAS spends more on packing matrices this small than on multiplying them, and th
 keep a tile of the result in registers by itself.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, types
+from numba.core import caching, cgutils, types
 
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -19,6 +20,7 @@ _INDEX = ir.IntType(64)
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 # Its declared type leaves the typing context among the arguments that callers pass.
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
+_NumbasCache: Any = caching.FunctionCache
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -27,12 +29,22 @@ def compiled(function: Callable[..., Any]) -> Any:
     return numba.njit(**options)(function)
 
 
+class _Cache(_NumbasCache):  # type: ignore[misc]
+    """Loads without first importing the compiler's whole library, which takes half a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return self._load_overload(sig, target_context)
+        except (AttributeError, OSError):  # Numba's own way knows what to do
+            return super().load_overload(sig, target_context)
+
+
 def entry_point(function: Callable[..., Any]) -> Any:
     """For functions that Python calls. They are compiled once, if any folder can keep them."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):
+        dispatcher._cache = _Cache(function)
+    return dispatcher
 
 
 @intrinsic
