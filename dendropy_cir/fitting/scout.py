@@ -76,7 +76,7 @@ class Scout:
         # From even classes the climb seldom finds a rare fast one, and the reverse.
         layouts = [_with_frozen_class] if starts else [_even, _with_rare_class]
         if starts and any(classes_in(model) == FreeRates(2) for model, _ in template._parts()):
-            layouts.append(_with_rare_class)  # with none to spare, two classes cannot change roles
+            layouts.append(_mostly_slow)  # with none to spare, two classes cannot change roles
         for weights in layouts:
             starts.append(self._start(template, plain, partial(_spread, weights)))
         tops = [self._climb(start, template) for start in starts]
@@ -188,6 +188,10 @@ def _with_frozen_class(count: int, alpha: float) -> tuple[list[float], list[floa
     return [0.35, *(0.65 * weights / weights.sum())], [0.01, *factors]
 
 
+def _mostly_slow(count: int, alpha: float) -> tuple[list[float], list[float]]:
+    return [0.7, 0.3], [0.25, 2.75]
+
+
 def _spread(
     layout: Callable[[int, float], tuple[list[float], list[float]]],
     part: Part,
@@ -201,7 +205,7 @@ def _spread(
         return values
     alpha = min(plain._filled(values).parameters["alpha"], 5)
     values = values | class_values(*layout(classes.n_categories, 1.5 * alpha))
-    if layout is _with_frozen_class:
+    if layout in (_with_frozen_class, _mostly_slow):
         return values | {"alpha": min(1.5 * alpha, 1.0), "b": max(3 * values.get("b", 0), 1.0)}
     return values | {"alpha": 2.5 * alpha}
 

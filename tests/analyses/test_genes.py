@@ -88,7 +88,9 @@ def test_rows_are_reused_only_for_the_same_inputs(tmp_path):
     renamed = compared({"y": one["x"]}, checkpoint=path)
     assert (renamed.n_resumed, renamed.rows) == (1, (replace(first.rows[0], name="y"),))
     assert compared({"x": GENES["slow"]}, checkpoint=path).n_resumed == 0
-    assert compared(one, random_tree(8, seed=5), checkpoint=path).n_resumed == 0
+    longer = TREE.clone(1)
+    next(longer.leaf_edge_iter()).length *= 1.01
+    assert compared(one, longer, checkpoint=path).n_resumed == 0
     assert compared(one, checkpoint=path, tolerance=0.01).n_resumed == 0
     assert dc.compare_genes(TREE, one, ["K80{2}+CIR"], checkpoint=path).n_resumed == 0
 
