@@ -10,6 +10,7 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.climb import Climber, Point, Pull
 from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.nesting import classes_in
 from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
 from dendropy_cir.likelihood.objective import Slope
 from dendropy_cir.likelihood.tangents import lifted, part_templates
@@ -70,6 +71,15 @@ class _Correlation:
         return Slope(value, slopes, by_distance * self._shares)
 
 
+def critical_drop(template: AnyModel) -> float:
+    """Half the 95% point of χ², with two degrees of freedom if lasting classes are fitted.
+
+    Spare classes add freedom: with one degree, the interval covers the truth in only 85%.
+    """
+    classes = (classes_in(model) for model, _ in template._parts())
+    return -math.log(0.05) if any(own and own._unknowns() for own in classes) else CRITICAL_DROP
+
+
 def correlation_interval(fitter: Fitter, template: AnyModel, reaches_one: bool) -> Interval:
     """Each point of the profile is the top of a climb with a spring on the correlation.
 
@@ -78,7 +88,7 @@ def correlation_interval(fitter: Fitter, template: AnyModel, reaches_one: bool) 
     """
     climber, best = fitter.climber.loose(0.01), fitter.fit(template)
     function = _Correlation(template, climber.problem.topology)
-    floor = best.log_likelihood - CRITICAL_DROP
+    floor = best.log_likelihood - critical_drop(template)
     tops = [best, *(top for top in fitter.lesser_tops(template) if top.log_likelihood > floor)]
     by_value = {function(top.values, top.lengths).value: top for top in reversed(tops)}
     visited = {value: top.log_likelihood for value, top in by_value.items()}

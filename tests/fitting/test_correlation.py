@@ -55,3 +55,17 @@ def test_the_ends_of_the_interval_lie_1_92_below_the_top():
             loss, bounds=(0.4, 1.4), args=(end,), options={"xatol": 1e-3}
         )
         assert test.fit.log_likelihood + best.fun == pytest.approx(1.92, abs=0.15)
+
+
+def test_with_fitted_classes_the_interval_takes_in_every_fit_within_3_of_the_top():
+    tree = random_tree(12, seed=3, mean_length=0.2)
+    chars = dc.simulate(tree, HKY + "+CIR{0.5,0.6}", 1500, rng=1)
+    test = dc.compare(tree, chars, [HKY + "+CIR"], branch_lengths="fixed").heterotachy
+    interval = test.rate_correlation_interval
+    distance = np.mean(tree.phylogenetic_distance_matrix().distances())
+    drops = {}
+    for b in np.arange(0.3, 1, 0.04).tolist():
+        held = dc.fit(tree, chars, f"{HKY}+CIR{{?,{b}}}", branch_lengths="fixed")
+        drops[np.exp(-b * distance)] = test.fit.log_likelihood - held.log_likelihood
+    assert any(1.92 < drop < 3 for drop in drops.values())
+    assert all(interval.lower < rho < interval.upper for rho, drop in drops.items() if drop < 3)

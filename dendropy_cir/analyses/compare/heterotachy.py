@@ -12,9 +12,9 @@ from dendropy_cir.analyses.fit.result import Estimate, Fit
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.climb import Point
-from dendropy_cir.fitting.correlation import correlation_interval
+from dendropy_cir.fitting.correlation import correlation_interval, critical_drop
 from dendropy_cir.fitting.nesting import carried, embedded, inside
-from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
+from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
 
@@ -111,8 +111,9 @@ def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) ->
     models = dict.fromkeys([*candidates.listed, null, lasting, *jumping])
     fits = {model: profiled.get(model) or estimator.estimate(model) for model in models}
     with one_blas_thread():
-        close = fits[lasting].log_likelihood - fits[null].log_likelihood < CRITICAL_DROP
-        interval = correlation_interval(estimator.fitter, estimator.template(lasting), close)
+        template = estimator.template(lasting)
+        close = fits[lasting].log_likelihood - fits[null].log_likelihood < critical_drop(template)
+        interval = correlation_interval(estimator.fitter, template, close)
 
     def tested(larger: AnyModel, smaller: AnyModel, name: str) -> float:
         return _statistic(estimator.maximum(larger), estimator.maximum(smaller), name)
