@@ -39,14 +39,14 @@ def theirs(alignment, tree, model):
     return float(found[1]), int(found[2])
 
 
-def study(folder, name):
+def study(folder, name, across_sites):
     alignment, tree, matrix = plain_files(folder, name)
-    fits = {rates: theirs(alignment, tree, matrix + rates) for rates in (*ACROSS_SITES, "+H4")}
+    fits = {rates: theirs(alignment, tree, matrix + rates) for rates in (*across_sites, "+H4")}
     ours = dc.fit(*read(folder, name), matrix + "+R3+CIR", progress=False)
     cells = [name, f"{ours.log_likelihood:.1f}"]
     for penalty, own in ((2, ours.aic), (math.log(ours.n_sites), ours.bic)):
         leads = {rates: penalty * count - 2 * value - own for rates, (value, count) in fits.items()}
-        best = min(ACROSS_SITES, key=leads.get)
+        best = min(across_sites, key=leads.get)
         cells += [f"{leads[best]:+.0f} (`{best}`)", f"{leads['+H4']:+.0f}"]
     print(f"| {' | '.join(cells)} |", flush=True)
 
@@ -56,6 +56,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("work", type=Path)
     parser.add_argument("names", nargs="*", default=NAMES)
+    parser.add_argument("--rates", nargs="+", default=ACROSS_SITES, help="the RAS models to try")
     arguments = parser.parse_args()
     data = arguments.folder.resolve()
     arguments.work.mkdir(exist_ok=True)
@@ -66,4 +67,4 @@ if __name__ == "__main__":
         + "|"
     )
     for each in arguments.names:
-        study(data, each)
+        study(data, each, arguments.rates)

@@ -19,7 +19,7 @@ _STEPS = 25
 
 @dataclass(frozen=True)
 class Interval:
-    """The values at which the best fit of everything else is within 1.92 of the maximum (95%).
+    """The values at which the best fit of everything else is close to the maximum (95%).
 
     ``upper`` is infinite if no value in the range searched is too high. ``profile`` holds the
     (value, log-likelihood) pairs that were visited, in order of value.
