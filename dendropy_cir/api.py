@@ -3,6 +3,8 @@
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.compare.run import compare
+from dendropy_cir.analyses.date.result import Dates
+from dendropy_cir.analyses.date.run import date
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.analyses.fit.run import fit
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
@@ -13,7 +15,9 @@ from dendropy_cir.analyses.rank.result import TreeRanking
 from dendropy_cir.analyses.rank.run import rank_trees
 from dendropy_cir.analyses.score import TreeLikelihood, score, score_trees
 from dendropy_cir.analyses.simulate import simulate
+from dendropy_cir.analyses.simulate_clock import simulate_clock
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
+from dendropy_cir.data.calibrations import Calibration, read_calibrations
 from dendropy_cir.data.partitions import Partitions, read_partitions
 from dendropy_cir.data.read import read_alignment, read_trees
 from dendropy_cir.fitting.profiles import Interval
@@ -41,6 +45,7 @@ from dendropy_cir.models.substitution.named import (
 from dendropy_cir.models.substitution.paml import read_paml_model
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 from dendropy_cir.models.transitions import joint_transition_matrix, transition_matrix
+from dendropy_cir.plots.chronogram import plot_chronogram
 from dendropy_cir.plots.comparison import plot_comparison
 from dendropy_cir.plots.paths import plot_paths
 from dendropy_cir.plots.profile import plot_profile
@@ -63,10 +68,12 @@ __all__ = [
     "AncestralStates",
     "Binary",
     "CIRProcess",
+    "Calibration",
     "Comparison",
     "ConstantRate",
     "ContinuousGamma",
     "Covarion",
+    "Dates",
     "Fit",
     "FreeRates",
     "Galtier",
@@ -90,9 +97,11 @@ __all__ = [
     "ancestral_states",
     "compare",
     "compare_genes",
+    "date",
     "fit",
     "joint_transition_matrix",
     "load_result",
+    "plot_chronogram",
     "plot_comparison",
     "plot_paths",
     "plot_profile",
@@ -100,6 +109,7 @@ __all__ = [
     "plot_site",
     "rank_trees",
     "read_alignment",
+    "read_calibrations",
     "read_paml_model",
     "read_partitions",
     "read_trees",
@@ -107,6 +117,7 @@ __all__ = [
     "score",
     "score_trees",
     "simulate",
+    "simulate_clock",
     "site_rates",
     "transition_matrix",
 ]

@@ -90,7 +90,7 @@ def one_model(arguments: Namespace) -> Any:
 def check_outputs(arguments: Namespace, *paths: str | None) -> None:
     """Not even --force may replace a file that this run reads."""
     inputs: list[str] = []
-    for flag in ("alignment", "trees", "fit", "partitions"):
+    for flag in ("alignment", "trees", "fit", "partitions", "calibrations"):
         given = getattr(arguments, flag, None) or []
         inputs += filter(os.path.isfile, [given] if isinstance(given, str) else given)
     outputs = [path for path in paths if path]

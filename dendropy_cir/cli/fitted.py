@@ -6,6 +6,7 @@ from argparse import Namespace
 import dendropy
 
 from dendropy_cir.analyses.compare.result import Comparison
+from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.analyses.fit.run import fit
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.cli.executors import workers_for
@@ -34,6 +35,8 @@ def fitted_inputs(arguments: Namespace) -> tuple[dendropy.Tree, Alignment, AnyMo
             raise InputError("--fit brings its own partitions: leave out -p")
         saved = load_result(arguments.fit)
         result = saved._chief_fit() if isinstance(saved, Comparison) else saved
+        if not isinstance(result, Fit):
+            raise InputError(f"{arguments.fit} holds dates; --fit takes the JSON of fit or compare")
         partitions = (
             partitions_of(result.model) if isinstance(result.model, PartitionedModel) else None
         )

@@ -18,11 +18,13 @@ def at_least(least: int) -> Callable[[str], int]:
     return convert
 
 
-def add_inputs(parser: ArgumentParser, *, many: bool = False, one_tree: bool = True) -> None:
+def add_inputs(
+    parser: ArgumentParser, *, many: bool = False, one_tree: bool = True, required: bool = True
+) -> None:
     parser.add_argument(
         "-s",
         "--alignment",
-        required=True,
+        required=required,
         metavar="FILE",
         nargs="+" if many else None,
         action="extend" if many else "store",

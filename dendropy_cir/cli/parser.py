@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from typing import NoReturn
 
 from dendropy_cir import __version__
-from dendropy_cir.cli.commands import ancestors, compare, fit, rank, rates, score, simulate
+from dendropy_cir.cli.commands import ancestors, compare, date, fit, rank, rates, score, simulate
 from dendropy_cir.cli.streams import note
 
 
@@ -25,7 +25,7 @@ def make_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for command in (compare, score, fit, rates, ancestors, rank, simulate):
+    for command in (compare, score, fit, rates, ancestors, rank, date, simulate):
         name, summary = command.__name__.rpartition(".")[2], command.SUMMARY
         # Abbreviations would stop working as flags are added.
         own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)

@@ -14,7 +14,7 @@ from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.curvature import Curvature
 from dendropy_cir.fitting.quasi_newton import Solver, Top, maximise
 from dendropy_cir.likelihood.ascertainment import Ascertainment
-from dendropy_cir.likelihood.classes import N_RUNGS, classes_of
+from dendropy_cir.likelihood.classes import N_MOVING_RUNGS, N_RUNGS, classes_of
 from dendropy_cir.likelihood.information import part_information
 from dendropy_cir.likelihood.objective import Objective, Slope
 from dendropy_cir.likelihood.problem import Problem
@@ -25,6 +25,7 @@ from dendropy_cir.models.rates.continuous import CIR
 
 # An error in the objective moves its maximum by about its square over the number of sites.
 _BUDGET_PER_ROOT_SITE = 1e-3
+_LEAST_SLACK, _MOST_SLACK = 1e-4, 0.02
 _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_RUNG = 1
@@ -69,6 +70,12 @@ class Climber:
     def budget(self) -> float:
         return _BUDGET_PER_ROOT_SITE * self.rough * math.sqrt(self.problem.counts.sum())
 
+    @property
+    def _grid_budget(self) -> float:
+        """A climb that may stop further from the top can also afford coarser grids."""
+        slack = min(self.enough, _MOST_SLACK) / _LEAST_SLACK
+        return self.budget * (1 if self.rough > 1 else math.sqrt(max(slack, 1)))
+
     def loose(self, enough: float) -> "Climber":
         """For climbs whose tops need be known only as well as their grids give them."""
         return replace(self, tolerance=self.budget, enough=max(enough, self.enough))
@@ -77,7 +84,7 @@ class Climber:
         problem, model = self.problem, template._filled(lifted(values))
         classes = classes_of(model, lengths)
         ascertainment = Ascertainment(problem, model, classes)
-        found = refine(ascertainment.problem, classes, self.tolerance, self.budget)
+        found = refine(ascertainment.problem, classes, self.tolerance, self._grid_budget)
         totals = ascertainment.corrected([each.values for each in found])
         if np.isneginf(totals).any():
             raise InputError(
@@ -106,13 +113,14 @@ class Climber:
             coordinates = Coordinates(self.problem, template, self.branch_lengths, best, hold)
             if not len(coordinates.start):
                 return replace(self.point(template, best.values, best.lengths), converged=True)
-            rungs = [_finer(own, finer) for own in best.rungs]
+            finest = (N_MOVING_RUNGS if _moves(template) else N_RUNGS) - 1
+            rungs = [np.minimum(own + finer, finest) for own in best.rungs]  # finer skips no class
             if capped := self.rough > 1 and not (finer or _moves(template)):
                 rungs = [np.minimum(own, _ROUGH_RUNG) for own in rungs]
             found = self._maximise(coordinates, rungs, best, pull, steps_left)
             top = self.point(template, *coordinates.decode(found.place))
             height = top.log_likelihood - _tension(pull, top)
-            faithful = abs(height - found.value) <= 3 * self.budget + top.error
+            faithful = abs(height - found.value) <= 3 * self._grid_budget + top.error
             improved = height > best.log_likelihood - _tension(pull, best)
             best = top if improved or best.log_likelihood == -math.inf else best
             if faithful and found.gain <= max(_ACCEPTED_GAIN, self.enough):
@@ -177,11 +185,6 @@ class Climber:
         objective = Objective(sample, coordinates.template, own, values, lengths)
         matrices = part_information(objective, values, lengths, by_branch=by_branch)
         return Curvature(coordinates, place, matrices)
-
-
-def _finer(rungs: Ints, steps: int) -> Ints:
-    """With any steps, no class is left out either."""
-    return np.minimum(rungs + steps, N_RUNGS - 1) if steps else rungs
 
 
 def _moves(template: AnyModel) -> bool:

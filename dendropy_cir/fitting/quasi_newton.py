@@ -19,6 +19,11 @@ Solver: TypeAlias = Callable[[Floats, Bools], Floats]
 _REMEMBERED = 40
 _STEPS_ON_ONE_CURVATURE = 15
 _TRIALS = 12
+_PATIENCE, _CRAWL_STEPS, _CRAWL = (
+    30,
+    12,
+    0.01,
+)  # a long climb ends when so many steps gain so little
 
 
 class Box(Protocol):
@@ -55,6 +60,7 @@ def maximise(
     (value, slope), rise = here, 0.0
     solver, age = solver_at(place), 0
     pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
+    heights = deque([value], maxlen=_CRAWL_STEPS + 1)
     for step in range(max_steps + 1):
         if age >= _STEPS_ON_ONE_CURVATURE and rise > 10 * enough:
             solver, age = solver_at(place), 0
@@ -73,6 +79,9 @@ def maximise(
         rise, age = found[1] - value, age + 1
         place, value, slope = found
         report(value)
+        heights.append(value)
+        if step > _PATIENCE and value - heights[0] < _CRAWL:  # as when a class saturates
+            return Top(place, value, value - heights[0], step + 1)
         if box.strays(place):
             return Top(place, value, math.inf, step + 1)
     return Top(place, value, gain, step)

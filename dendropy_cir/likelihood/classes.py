@@ -28,8 +28,14 @@ _RUNGS = (
     (96, 1e-25),
     (128, 1e-23),
     (192, 1e-25),
+    (256, 1e-23),
+    (384, 1e-25),
+    (512, 1e-23),
 )
+# On a large tree, a far tail that is poorly resolved outweighs all else. It waits for fine grids.
+_MANY_NODES, _DEEP_AGAIN = 1000, 128
 N_RUNGS = len(_RUNGS)
+N_MOVING_RUNGS = N_RUNGS - 3  # with a generator, the cost grows with the square of the rates
 _KEPT_ENTRIES = 1 << 22
 SKIPPED = -1  # the rung of a class that gives a pattern no weight
 
@@ -37,6 +43,8 @@ SKIPPED = -1  # the rung of a class that gives a pattern no weight
 def grid_of(n_rates: int, lengths: Floats) -> Grid:
     """The grid of a given size. A long tree tells low rates apart, so it needs more of them."""
     tail = next((tail for size, tail in _RUNGS if size >= n_rates), 1e-25)
+    if len(lengths) > _MANY_NODES and n_rates < _DEEP_AGAIN:
+        tail = math.sqrt(tail)
     total = float(lengths.sum())
     if total < 20:
         return Grid(n_rates, tail, 2.0)

@@ -12,7 +12,7 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.classes import Classes, chain_of
 from dendropy_cir.likelihood.engine.gradient import Derivatives
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.likelihood.sheets import Sheet, SheetSlope, differentiate, sheets_of
+from dendropy_cir.likelihood.sheets import Sheet, SheetSlope, differentiate, evaluate, sheets_of
 from dendropy_cir.likelihood.tangents import PartTemplate, lifted, part_templates
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.partitioned import AnyModel
@@ -61,6 +61,10 @@ class Objective:
             Classes(model._classes(speed), lengths, moving=part.moving)
             for part, (model, speed) in zip(self.parts, filled, strict=True)
         ], np.array([speed for _, speed in filled])
+
+    def value(self, values: Mapping[str, float], lengths: Floats) -> float:
+        classes = self.classes(values, lengths)[0]
+        return sum(self.problem.team.map(evaluate, self.sheets, [classes[i] for i in self.owners]))
 
     def slope(self, values: Mapping[str, float], lengths: Floats) -> Slope | None:
         """The value and its derivatives; ``None`` where the grids fail."""
@@ -143,10 +147,14 @@ class _PartSums:
             models = (at[index].substitution for index, _ in by_matrix.values())
             return _flat(*(array for m in models for array in (m.rate_matrix(), m.frequencies)))
 
-        slopes = {}
+        slopes = dict.fromkeys(part.of_rates, 0.0)
+        for index, flat in by_matrix.values() if slopes else ():
+            model = members[index].substitution
+            by_rate = model._rate_slopes(flat[: -model.n_states].reshape(model.n_states, -1))
+            slopes = {name: slope + by_rate[name] for name, slope in slopes.items()}
         for names, build, by_built in (
             (part.of_law, chains, list(by_chain.values())),
-            (part.of_matrix, matrices, [flat for _, flat in by_matrix.values()]),
+            (part.of_frequencies, matrices, [flat for _, flat in by_matrix.values()]),
         ):
             if names:
                 adjoint, here = _flat(*by_built), build(members)

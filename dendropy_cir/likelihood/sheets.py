@@ -127,6 +127,21 @@ class SheetSlope:
     derivatives: list[Derivatives]
 
 
+def evaluate(sheet: Sheet, classes: Classes) -> float:
+    """The value of ``differentiate`` alone; −∞ where the grids fail."""
+    pieces = zip(sheet.layers, sheet.blocks(), strict=True)
+    with np.errstate(all="ignore"):
+        passes = [Pass(classes.operators(own.member, own.grid), block) for own, block in pieces]
+        return _total(sheet, sheet.mixed(classes, passes)[0])
+
+
+def _total(sheet: Sheet, values: Floats) -> float:
+    total = float(values @ sheet.part.counts)
+    if sheet.n_sites is not None:
+        total = -sheet.n_sites * log_chance_of_change(values)
+    return total if math.isfinite(total) and values.max() < 1e-6 else -math.inf
+
+
 def differentiate(sheet: Sheet, task: tuple[Classes, bool]) -> SheetSlope | None:
     """``None`` where the grids fail."""
     classes, by_matrix = task
@@ -134,13 +149,11 @@ def differentiate(sheet: Sheet, task: tuple[Classes, bool]) -> SheetSlope | None
     with np.errstate(all="ignore"):
         passes = recorded_passes(list(zip(operators, sheet.blocks(), strict=True)))
         values, shares = sheet.mixed(classes, passes)
+        if (value := _total(sheet, values)) == -math.inf:
+            return None
         counts = sheet.part.counts
-        value = float(values @ counts)
         if sheet.n_sites is not None:
             counts = effective_counts(values, sheet.n_sites)
-            value = -sheet.n_sites * log_chance_of_change(values)
-        if not (math.isfinite(value) and values.max() < 1e-6):
-            return None
         weights = [counts[layer.chosen] * s for layer, s in zip(sheet.layers, shares, strict=True)]
         derivatives = [
             done.derivatives(seeds_of(done, own), by_matrix=by_matrix)

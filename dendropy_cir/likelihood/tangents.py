@@ -44,6 +44,8 @@ class PartTemplate:
         self.model, self.names = model, names
         self._unknowns = {parameter.name: parameter for parameter in model._unknowns()}
         self.of_matrix = [parameter.name for parameter in model.substitution._unknowns()]
+        self.of_rates = [name for name in self.of_matrix if name in model.substitution._values]
+        self.of_frequencies = [name for name in self.of_matrix if name not in self.of_rates]
         lasting = getattr(model.rates, "classes", None)
         of_lasting = lasting._unknowns() if lasting else []
         self.of_law = [each.name for each in model.rates._unknowns() if each not in of_lasting]

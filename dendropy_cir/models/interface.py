@@ -74,6 +74,10 @@ class SubstitutionInterface(Parameterised):
         """Of Q, once every value is known."""
 
     @abstractmethod
+    def _rate_slopes(self, by_matrix: Floats) -> dict[str, float]:
+        """From the slopes by the entries of Q, those by the values that name exchangeabilities."""
+
+    @abstractmethod
     def _with_frequencies(self, frequencies: Any) -> Self:
         """A copy with other frequencies."""
 

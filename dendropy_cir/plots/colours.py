@@ -22,12 +22,14 @@ _BAR = (0.0, 0.28, 2.4, 0.11)  # in inches from the top left corner of the axes
 BAR_HEADROOM = 0.55  # inches
 
 
-def rate_colours(rates: Floats) -> tuple["Colormap", "LogNorm"]:
+def rate_colours(
+    rates: Floats, fewest_doublings: int = _FEWEST_DOUBLINGS
+) -> tuple["Colormap", "LogNorm"]:
     """A scale from 1/2ⁿ to 2ⁿ, just wide enough for these rates."""
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     reach = np.abs(np.log2(drawable(rates))).max()
-    limit = 2.0 ** min(max(math.ceil(reach), _FEWEST_DOUBLINGS), _MOST_DOUBLINGS)
+    limit = 2.0 ** min(max(math.ceil(reach), fewest_doublings), _MOST_DOUBLINGS)
     return LinearSegmentedColormap.from_list("rate", _COLOURS, 255), LogNorm(1 / limit, limit)
 
 
@@ -36,7 +38,9 @@ def drawable(rates: Floats) -> Floats:
     return np.maximum(rates, 1e-12)
 
 
-def add_colour_bar(ax: "Axes", coloured: "ScalarMappable") -> None:
+def add_colour_bar(
+    ax: "Axes", coloured: "ScalarMappable", label: str = "posterior mean rate"
+) -> None:
     """A bar above ``ax``, of the same size however tall the tree is."""
     places = np.asarray(coloured.norm(np.asarray(coloured.get_array())))
     beyond = int(places.min() < 0) + 2 * int(places.max() > 1)
@@ -55,4 +59,4 @@ def add_colour_bar(ax: "Axes", coloured: "ScalarMappable") -> None:
     bar.minorticks_off()
     bar.ax.tick_params(labelsize=8, length=2, pad=2)
     bar.ax.spines["outline"].set_visible(False)
-    bar.ax.text(1.08, 0.5, "posterior mean rate", size=8, va="center", transform=bar.ax.transAxes)
+    bar.ax.text(1.08, 0.5, label, size=8, va="center", transform=bar.ax.transAxes)

@@ -1,7 +1,7 @@
 """Pictures of posterior rates on the tree."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,23 +9,29 @@ from dendropy_cir.analyses.inputs import Chars
 from dendropy_cir.analyses.nodes.site_rates import SiteRates, site_list
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.types import Floats
 from dendropy_cir.data.encode import encode_alignment, encode_tree
 from dendropy_cir.data.labels import sequence_rows
 from dendropy_cir.data.symbols import spell_state_sets
 from dendropy_cir.plots import canvas
 from dendropy_cir.plots.canvas import FAINT, GREY, POINTS_PER_INCH
-from dendropy_cir.plots.colours import BAR_HEADROOM, add_colour_bar, drawable, rate_colours
+from dendropy_cir.plots.colours import add_colour_bar, drawable, rate_colours
+from dendropy_cir.plots.rows import (
+    GAP,
+    TYPE_PER_ROW,
+    arrange_rows,
+    label_row,
+    leaders,
+    rows_height,
+    set_title,
+    tree_axes,
+    type_size,
+)
 from dendropy_cir.plots.tree_layout import elbows, node_depths, rows_by_branch, rows_by_leaf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 TOP_SITES = 20
-_LARGEST_TYPE, _SMALLEST_TYPE = 9.0, 2.5  # points
-_TYPE_PER_ROW = 0.78
-_MOST_INCHES = 150  # PDF readers stop at 200
-_GAP = 5  # points between the axes and a label
 
 
 def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = None) -> "Axes":
@@ -47,16 +53,16 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
     starts = np.cumsum([0, *(0.2 + 1.0 * len(kind) for kind in kinds)])
 
     if ax is None:
-        height = _height(len(names), row=0.19 if len(names) <= 40 else 0.135)
-        size = _type_size(height, len(names))
-        margin = 2 * _GAP + size * starts[-1] + canvas.widest(names, size, style)
-        ax = _tree_axes(4.6, height, margin, bottom=0.55)
-    size = _arrange_rows(canvas.checked_axes(ax), len(names))
+        height = rows_height(len(names), row=0.19 if len(names) <= 40 else 0.135)
+        size = type_size(height, len(names))
+        margin = 2 * GAP + size * starts[-1] + canvas.widest(names, size, style)
+        ax = tree_axes(4.6, height, margin, bottom=0.55)
+    size = arrange_rows(canvas.checked_axes(ax), len(names))
 
     depths, rows = node_depths(tree), rows_by_leaf(tree)
     reach = float(depths.max()) or 1.0
     ax.set_xlim(-0.015 * reach, 1.02 * reach)
-    _leaders(ax, rows[tree.leaves], depths[tree.leaves], 1.02 * reach)
+    leaders(ax, rows[tree.leaves], depths[tree.leaves], 1.02 * reach)
     along = rates.mean[:, column]
     colours, scale = rate_colours(along)
     branches = LineCollection(
@@ -74,14 +80,14 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
         _dot_rows(ax, [row for row, state in enumerate(states) if state != kind], size, middle)
     for row, (name, state) in enumerate(zip(names, states, strict=True)):
         look = {"color": GREY} if state == "?" else {"weight": "bold"}
-        _label_row(ax, row, state, size, middles[state], style | look | {"ha": "center"})
-        _label_row(ax, row, name, size, _GAP + size * starts[-1], style)
+        label_row(ax, row, state, size, middles[state], style | look | {"ha": "center"})
+        label_row(ax, row, name, size, GAP + size * starts[-1], style)
 
     ax.set_xlabel("distance from the root, in substitutions per site", size=9)
     title = f"Site {site}: mean rate {rates.site_mean[column]:.3g}"
     if np.ptp(rates.lasting_factor) > 1e-9:
         title += f", lasting {rates.lasting_factor[column]:.2g}"
-    _title(ax, title + (f", gain {rates.gain[column]:.2f}" if rates.gain.any() else ""))
+    set_title(ax, title + (f", gain {rates.gain[column]:.2f}" if rates.gain.any() else ""))
     add_colour_bar(ax, branches)
     return ax
 
@@ -106,19 +112,19 @@ def plot_rate_map(
     map_width = min(max(0.19 * len(shown), 1.2), 12)
     tree_width = 2.6 if len(names) <= 80 else 3.6
     if ax is None:
-        height = _height(len(names), row=0.135 if len(names) <= 80 else 0.12)
-        margin = _GAP + canvas.widest(names, _type_size(height, len(names)), style)
-        ax = _tree_axes(
+        height = rows_height(len(names), row=0.135 if len(names) <= 80 else 0.12)
+        margin = GAP + canvas.widest(names, type_size(height, len(names)), style)
+        ax = tree_axes(
             tree_width + map_width, height, margin, bottom=0.45 + 0.08 * len(str(max(shown)))
         )
-    size = _arrange_rows(canvas.checked_axes(ax), len(names))
+    size = arrange_rows(canvas.checked_axes(ax), len(names))
 
     # Columns are centred on 0, 1, 2 and so on, and the tree lies to their left.
     depths, rows = node_depths(tree), rows_by_branch(tree)
     span = len(shown) * tree_width / map_width
     across = -0.5 - span * (0.99 - 0.96 * depths / (depths.max() or 1))
     ax.set_xlim(-0.5 - span, len(shown) - 0.5)
-    _leaders(ax, rows[:-1], across[:-1], -0.5)
+    leaders(ax, rows[:-1], across[:-1], -0.5)
     branches = LineCollection(
         elbows(tree.parents, across, rows),
         colors="black",
@@ -139,14 +145,14 @@ def plot_rate_map(
     leaves = set(tree.leaves.tolist())
     for node, name in enumerate(names):
         look = {} if node in leaves else {"color": GREY, "size": 0.88 * size}
-        _label_row(ax, rows[node], name, size, 0, style | look)
+        label_row(ax, rows[node], name, size, 0, style | look)
 
     _label_columns(ax, shown, map_width / (tree_width + map_width))
     ranked = rates.gain.any() and shown == rates.ranking[: len(shown)].tolist()
     ax.set_xlabel("site, by falling gain" if ranked else "site", size=9)
     ax.xaxis.label.set_x(1 - map_width / (tree_width + map_width) / 2)
     canvas.hide_spines(ax, "bottom")
-    _title(ax, "Rates by branch and site")
+    set_title(ax, "Rates by branch and site")
     add_colour_bar(ax, cells)
     return ax
 
@@ -167,49 +173,11 @@ def _leaf_states(chars: Chars, site: int, leaves: Sequence[str]) -> list[str]:
     return [spellings[code] for code in codes]
 
 
-def _height(n_rows: int, row: float) -> float:
-    return min(max(n_rows * row, 1.2), _MOST_INCHES)
-
-
-def _type_size(height: float, n_rows: int) -> float:
-    return min(_TYPE_PER_ROW * height * POINTS_PER_INCH / n_rows, _LARGEST_TYPE)
-
-
-def _tree_axes(width: float, height: float, label_points: float, bottom: float) -> "Axes":
-    right = 0.2 + label_points / POINTS_PER_INCH
-    return canvas.new_axes(
-        width, height, left=0.25, right=right, bottom=bottom, top=BAR_HEADROOM + 0.3
-    )
-
-
-def _arrange_rows(ax: "Axes", n_rows: int) -> float:
-    """Make room for rows that run down the axes, and return the size of type that fits them."""
-    ax.set_ylim(n_rows - 0.5, -0.5)
-    ax.set_yticks([])
-    ax.grid(False)
-    ax.tick_params(labelsize=8)
-    canvas.hide_spines(ax, "left", "right", "top")
-    return _type_size(ax.bbox.height / ax.figure.dpi, n_rows)
-
-
-def _leaders(ax: "Axes", rows: Floats, starts: Floats, end: float) -> None:
-    ax.hlines(rows, starts, end, colors=FAINT, linewidths=0.6, linestyles="dotted", zorder=1)
-
-
-def _label_row(
-    ax: "Axes", row: float, text: str, size: float, indent: float, style: dict[str, Any]
-) -> None:
-    if size >= _SMALLEST_TYPE:
-        look: dict[str, Any] = {"size": size, "va": "center_baseline", **style}
-        at = ("axes fraction", "data")
-        ax.annotate(text, (1, row), (_GAP + indent, 0), at, "offset points", **look)
-
-
 def _dot_rows(ax: "Axes", rows: list[int], size: float, indent: float) -> None:
     """Dots in the empty places of a column of states, to lead the eye along each row."""
     from matplotlib.transforms import ScaledTranslation
 
-    shift = ScaledTranslation((_GAP + indent) / POINTS_PER_INCH, 0, ax.figure.dpi_scale_trans)
+    shift = ScaledTranslation((GAP + indent) / POINTS_PER_INCH, 0, ax.figure.dpi_scale_trans)
     place = ax.get_yaxis_transform() + shift
     ax.plot([1] * len(rows), rows, ".", color=FAINT, ms=size / 5, transform=place, clip_on=False)
 
@@ -219,10 +187,6 @@ def _label_columns(ax: "Axes", sites: list[int], share: float) -> None:
     points = share * ax.bbox.width / ax.figure.dpi * POINTS_PER_INCH / len(sites)
     step = int(np.ceil(6 / points))
     ax.set_xticks(range(0, len(sites), step), [str(site) for site in sites[::step]], rotation=90)
-    ax.tick_params(axis="x", length=2, labelsize=min(_TYPE_PER_ROW * step * points, 8))
+    ax.tick_params(axis="x", length=2, labelsize=min(TYPE_PER_ROW * step * points, 8))
     if step == 1:  # or sites with one pattern would merge into one wide column
         ax.vlines(np.arange(1, len(sites)) - 0.5, *ax.get_ylim(), colors="white", linewidths=0.6)
-
-
-def _title(ax: "Axes", text: str) -> None:
-    ax.set_title(text, loc="left", size=11, y=1, pad=BAR_HEADROOM * POINTS_PER_INCH)

@@ -1,18 +1,21 @@
-"""Fits and comparisons as JSON that later releases can read back."""
+"""Fits, comparisons and dates as JSON that later releases can read back."""
 
 import io
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dendropy_cir import __version__
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
+from dendropy_cir.analyses.date.result import Dates
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
@@ -22,9 +25,11 @@ from dendropy_cir.data.write import newick
 from dendropy_cir.fitting.correlation import path_shares
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.likelihood.topology import topology_of
+from dendropy_cir.report.dates import dates_from_record, dates_record
 from dendropy_cir.report.files import write_atomic
 from dendropy_cir.report.saved_models import model_from_record, model_record
 
+Result: TypeAlias = Fit | Comparison | Dates
 FORMAT, FORMAT_VERSION = "dendropy-cir", 2
 _FIT_FIELDS = ("name", "n_parameters", "converged", "branch_lengths", "scale")
 _FIT_NUMBERS = ("log_likelihood", "error", "tree_length", "tree_depth")
@@ -47,12 +52,17 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def result_text(result: Fit | Comparison) -> str:
+def result_text(result: Result) -> str:
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
     if isinstance(result, Fit):
         return json_text(header | {"kind": "fit"} | _fit_record(result))
+    if isinstance(result, Dates):
+        fit = {"fit": result.fit and _fit_record(result.fit)}
+        return json_text(header | {"kind": "dates"} | dates_record(result) | fit)
     if not isinstance(result, Comparison):
-        raise InputError(f"only a Fit or a Comparison can be saved, not {type(result).__name__}")
+        raise InputError(
+            f"only Dates, a Fit or a Comparison can be saved, not {type(result).__name__}"
+        )
     body = {
         "kind": "comparison",
         "verdict": result.verdict,
@@ -89,14 +99,12 @@ def _fit_record(fit: Fit) -> dict[str, Any]:
     }
 
 
-def save_result(
-    result: Fit | Comparison, path: str | os.PathLike[str], *, force: bool = False
-) -> None:
-    """Write a fit or a comparison, whole or not at all. Only ``force`` replaces a file."""
+def save_result(result: Result, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write a fit, a comparison or dates, whole or not at all. Only ``force`` replaces a file."""
     write_atomic(path, result_text(result), force=force)
 
 
-def load_result(path: str | os.PathLike[str]) -> Fit | Comparison:
+def load_result(path: str | os.PathLike[str]) -> Result:
     """Read what ``save_result``, or the command's ``-o`` or ``--json``, wrote."""
     try:
         record = json.loads(Path(path).read_bytes())
@@ -112,13 +120,13 @@ def load_result(path: str | os.PathLike[str]) -> Fit | Comparison:
             f"versions up to {FORMAT_VERSION}; upgrade dendropy-cir"
         )
     try:
-        return {"fit": _fit_from, "comparison": _comparison_from}[record["kind"]](record)
+        return _READERS[record["kind"]](record)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged: {cause}") from None
 
 
-def _comparison_from(record: dict[str, Any]) -> Fit | Comparison:
+def _comparison_from(record: dict[str, Any]) -> Comparison:
     saved, fits = record["heterotachy"], tuple(map(_fit_from, record["fits"]))
     if not fits:
         raise ValueError("it has no fits")
@@ -172,3 +180,10 @@ def _fit_from(record: dict[str, Any]) -> Fit:
         _distance=float(path_shares(topology) @ topology.lengths(arrays.lengths)),
         tree=tree,
     )
+
+
+_READERS: dict[str, Callable[[dict[str, Any]], Result]] = {
+    "fit": _fit_from,
+    "comparison": _comparison_from,
+    "dates": partial(dates_from_record, fit_from=_fit_from),
+}

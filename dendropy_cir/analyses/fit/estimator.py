@@ -53,13 +53,14 @@ class Reporter:
         self._bar, self._log, self._told = bar, log or Log(False), set[str]()
 
     def step(self, model: AnyModel, log_likelihood: float) -> None:
+        own = model._parts()[0][0]
+        name = ("+I" if own.invariant != 0 else "") + str(own.rates) or "one rate"
+        self.doing(f"fitting {name}: lnL {log_likelihood:.3f}")
+
+    def doing(self, what: str) -> None:
         self._log.tick()
         if self._bar is not None:
-            own = model._parts()[0][0]
-            name = ("+I" if own.invariant != 0 else "") + str(own.rates) or "one rate"
-            self._bar.set_description_str(
-                f"fitting {name}: lnL {log_likelihood:.3f}", refresh=False
-            )
+            self._bar.set_description_str(what, refresh=False)
             self._bar.update()
 
     def finished(self, name: str, log_likelihood: float) -> None:
@@ -96,7 +97,7 @@ class Estimator:
             self._reporter.step,
             enough,
         )
-        self.fitter = Fitter(climber, self._remember)
+        self.fitter = Fitter(climber, self.remember)
 
     def template(self, model: AnyModel) -> AnyModel:
         """The model as the fitter takes it."""
@@ -115,7 +116,7 @@ class Estimator:
     def _digest(self) -> bytes:
         return data_digest(self.problem)
 
-    def _remember(self, template: AnyModel, tag: object, find: Callable[[], Point]) -> Point:
+    def remember(self, template: AnyModel, tag: object, find: Callable[[], Point]) -> Point:
         if self.store is None:
             return find()
         key, names = self.key(template, tag), [each.name for each in template._unknowns()]

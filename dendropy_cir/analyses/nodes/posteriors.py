@@ -18,6 +18,7 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
 
 _TOLERANCE = 1e-4
+_BUDGET_PER_LEAF = 1e-6  # for the errors of the grids that are used, over all sites
 
 
 def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Posteriors]:
@@ -25,7 +26,7 @@ def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Poste
     model._require_values()
     classes = classes_of(model, problem.topology.lengths(problem.tree.lengths))
     with one_blas_thread():
-        refined = refine(problem, classes, _TOLERANCE, 0)
+        refined = refine(problem, classes, _TOLERANCE, _BUDGET_PER_LEAF * problem.topology.n_leaves)
         values = np.concatenate([each.values for each in refined])
         if not np.isfinite(values).all():
             raise InputError(f"there is no posterior: {problem.impossible(~np.isfinite(values))}")

@@ -9,7 +9,14 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.batches import BATCH_PATTERNS, Part
-from dendropy_cir.likelihood.classes import N_RUNGS, SKIPPED, Classes, grid_for, log_sum
+from dendropy_cir.likelihood.classes import (
+    N_MOVING_RUNGS,
+    N_RUNGS,
+    SKIPPED,
+    Classes,
+    grid_for,
+    log_sum,
+)
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.birth_death import distance, extrapolated_log_likelihoods
 from dendropy_cir.models.rates.chain import Diffusion
@@ -89,6 +96,8 @@ class _Ladder:
         self._sizes: list[Floats] = []  # by rung: the log of the size, even of a negative value
         self._history: list[Floats] = []  # the same, but NaN where it is no probability
         self._gridded = np.array([isinstance(each.law, Diffusion) for each in classes.members])
+        moves = any(isinstance(each.law, Diffusion) and each.law.moves for each in classes.members)
+        self._n_rungs = N_MOVING_RUNGS if moves else N_RUNGS
         for index, each in enumerate(classes.members):
             if each.factor == 0:
                 values = part.if_invariant(each.substitution.frequencies)
@@ -102,7 +111,7 @@ class _Ladder:
 
     def climb(self, tolerance: float, last_resort: bool) -> None:
         counts = self._part.counts
-        share, active = tolerance / counts.sum(), self._tried < N_RUNGS
+        share, active = tolerance / counts.sum(), self._tried < self._n_rungs
         while active.any():
             for index in np.flatnonzero(active.any(axis=1)).tolist():
                 tried = np.where(active[index], self._tried[index], -1)
@@ -114,7 +123,9 @@ class _Ladder:
             if errors @ counts <= tolerance:
                 return
             wanted = np.maximum(share, _ROUNDING * (1 - np.nan_to_num(values, neginf=0)))
-            active = (errors > wanted) & (parts > wanted / len(parts)) & (self._tried < N_RUNGS)
+            active = (
+                (errors > wanted) & (parts > wanted / len(parts)) & (self._tried < self._n_rungs)
+            )
         if last_resort and self._gridded.any():
             self._last_resort(tolerance)
 

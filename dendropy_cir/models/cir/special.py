@@ -126,14 +126,14 @@ def _debye(alpha: float) -> tuple[float, Floats]:
     order = alpha - 1
     unit = max(order, _DEBYE_RADIUS)
     coefficients = np.zeros(3 * _DEBYE_TERMS)
-    for k, polynomial in enumerate(_debye_polynomials()):
+    for k, polynomial in enumerate(debye_polynomials()):
         powers = np.arange(k, len(polynomial))
         coefficients[powers] += polynomial[k:] * (order / unit) ** (powers - k) * unit**-k
     return unit, coefficients[: np.flatnonzero(np.abs(coefficients) > 1e-18)[-1] + 2]
 
 
 @cache
-def _debye_polynomials() -> list[Floats]:
+def debye_polynomials() -> list[Floats]:
     """The polynomials of the uniform expansion of I, from their recurrence."""
     p = Polynomial([0.0, 1.0])
     found = [Polynomial([1.0])]

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Self
 
 import numpy as np
@@ -45,10 +45,14 @@ class Gamma(ScalarRates):
     _NAME = "+G{n_categories}"
 
     def chain(self) -> RateChain:
-        alpha, count = self._known()["alpha"], self.n_categories
-        cuts = special.gammaincinv(alpha, np.arange(count + 1) / count)
-        means = np.diff(special.gammainc(alpha + 1, cuts)) * count
-        return trusted_chain(means, np.full(count, 1 / count), None)
+        means = _gamma_means(self._known()["alpha"], self.n_categories)
+        return trusted_chain(np.array(means), np.full(len(means), 1 / len(means)), None)
+
+
+@lru_cache(maxsize=16)  # each value that a fit nudges asks again
+def _gamma_means(alpha: float, count: int) -> tuple[float, ...]:
+    below = special.gammainc(alpha + 1, special.gammaincinv(alpha, np.arange(count + 1) / count))
+    return tuple(((below[1:] - below[:-1]) * count).tolist())
 
 
 @dataclass(frozen=True)

@@ -121,6 +121,18 @@ class SubstitutionModel(SubstitutionInterface):
         matrix /= leaving @ frequencies
         return matrix
 
+    def _rate_slopes(self, by_matrix: Floats) -> dict[str, float]:
+        frequencies, rates = self.frequencies, self.exchangeabilities
+        by_rate = (by_matrix - by_matrix.diagonal()[:, None]) * frequencies
+        mean = frequencies @ rates @ frequencies
+        by_rate -= (by_rate * rates).sum() / mean * frequencies[:, None] * frequencies
+        order, slopes = np.arange(self.n_states), dict.fromkeys(self._values, 0.0)
+        by_pair = ((by_rate + by_rate.T)[order[:, None] < order] / mean).tolist()
+        for pair, slope in zip(self._family.pairs, by_pair, strict=True):
+            if isinstance(pair, str):
+                slopes[pair] += slope
+        return slopes
+
     def _eigensystem(self) -> Eigensystem:
         return _eigensystem_of(self)
 

@@ -1,0 +1,78 @@
+"""What the sequences say about the branch lengths of a tree that is to be dated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dendropy_cir.analyses.fit.estimator import Estimator, Reporter
+from dendropy_cir.clock.density import Surrogate
+from dendropy_cir.clock.posterior import branches_of
+from dendropy_cir.clock.strict import mean_heights, strict_maximum
+from dendropy_cir.clock.surrogate import Centre, Expansion, expand
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.parallel.blas import one_blas_thread
+
+
+@dataclass(frozen=True, eq=False)
+class Lengths:
+    heights: Floats  # of the nodes, to start from
+    expansion: Expansion | None = None
+    strict_statistic: float | None = None  # twice the log-likelihood that a strict clock loses
+    strict_converged: bool = True
+    key: str = ""  # of the data and the model
+
+
+def fitted_lengths(
+    estimator: Estimator, model: AnyModel, clock: str, reporter: Reporter
+) -> Lengths:
+    """The stand-in for the likelihood is made at the clock's own maximum."""
+    problem, climber = estimator.problem, estimator.fitter.climber
+    tree, present = problem.tree, np.any([part.present for part in problem.parts], axis=0)
+    if not present.all():
+        empty = [tree.labels[row] for row in np.flatnonzero(~present)]
+        raise InputError(f"leaves with only gaps cannot be dated; prune {listing(empty)}")
+    free, template = estimator.maximum(model), estimator.template(model)
+    if isinstance(template, PartitionedModel) and template.speeds is None:
+        # Lengths are then those of an average site, whichever partition is the reference.
+        speeds = [speed for _, speed in template._filled(free.values)._parts()]
+        free = replace(free, lengths=free.lengths * (template._shares() @ speeds))
+        template = replace(template, _mean_one=True)
+    branches = branches_of(tree)
+    nodes = problem.topology.node_of_branch[: branches.max() + 1]
+    heights = mean_heights(
+        tree.parents, problem.topology.original_lengths(free.lengths, tree.lengths)
+    )
+    centre = Centre(problem, template, free, nodes)
+    with one_blas_thread():
+        strict = estimator.remember(
+            template,
+            "strict",
+            lambda: strict_maximum(climber, centre, tree.parents, branches, heights),
+        )
+        reporter.finished(f"{model} with a strict clock", strict.log_likelihood)
+        if clock == "strict":
+            centre = replace(centre, point=strict)
+        key = estimator.key(template, ("slopes", clock))
+        expansion = _kept_expansion(estimator, key, centre, reporter)
+    statistic = 2 * max(free.log_likelihood - strict.log_likelihood, 0.0)
+    return Lengths(heights, expansion, statistic, strict.converged, key)
+
+
+def _kept_expansion(
+    estimator: Estimator, key: str, centre: Centre, reporter: Reporter
+) -> Expansion:
+    count, store = len(centre.nodes), estimator.store
+    if store and (numbers := store.known.get(key)):
+        rows = np.reshape(numbers, (-1, count))
+        coupling, response = np.split(rows[6:], [count])
+        surrogate = Surrogate(rows[0], rows[1], rows[2], rows[3], coupling, rows[4], rows[5])
+        return Expansion(centre, surrogate, response)
+    found = expand(centre, lambda: reporter.doing("measuring the likelihood of each branch"))
+    if store:
+        own = found.surrogate
+        stacked = np.vstack([*own[:4], own.seen, own.sureness, own.coupling, found.response])
+        store.add(key, stacked.ravel().tolist())
+    return found

@@ -1,0 +1,204 @@
+"""The dates of a tree, and how they are put into a table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import dendropy
+import numpy as np
+from scipy.special import chdtrc, polygamma
+
+from dendropy_cir.analyses.date import verdict
+from dendropy_cir.analyses.date.lengths import Lengths
+from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.analyses.nodes.posteriors import node_names
+from dendropy_cir.clock.chains import Plan, Sample
+from dendropy_cir.common.tables import Table, Tabular, for_console
+from dendropy_cir.common.types import Floats
+from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.pickling import Picklable
+from dendropy_cir.data.rooting import Clades
+from dendropy_cir.data.trees import copy_tree, label_of
+from dendropy_cir.formats.calibrations import is_calibration
+from dendropy_cir.models.clock_priors import FIXED, GAMMA, AgeLaw, Law
+
+_ENDS = (0.025, 0.975)
+_SIGNIFICANCE = 0.05
+_NARROWED = 0.5  # the share of the prior's spread that is left, if the data determine a value
+
+
+@dataclass(frozen=True, eq=False)
+class Dates(Tabular, Picklable):
+    """Draws from the posterior, one chain after another, and the chronogram of their medians.
+
+    The columns of ``ages`` are ``nodes``, and those of ``branch_rates`` are ``edges``. Rates are in
+    substitutions per site and unit of time. Without data, ``fit`` and the test are ``None``.
+    """
+
+    tree: dendropy.Tree = field(repr=False)
+    clock: str
+    ages: Floats = field(repr=False)
+    branch_rates: Floats = field(repr=False)
+    parameters: Mapping[str, Floats] = field(repr=False)
+    r_hat: Floats = field(repr=False)  # of each age
+    ess: Floats = field(repr=False)
+    converged: bool
+    n_chains: int
+    weight_efficiency: float
+    calibrations: tuple[str | None, ...] = field(repr=False)  # of each node
+    priors: Mapping[str, str] = field(repr=False)
+    strict_statistic: float | None
+    determines_b: bool | None
+    notes: tuple[str, ...] = field(repr=False)
+    fit: Fit | None = field(repr=False)
+
+    @property
+    def nodes(self) -> list[dendropy.Node]:
+        """The inner nodes of ``tree``, in postorder: the root is last."""
+        return list(self.tree.postorder_internal_node_iter())
+
+    @property
+    def names(self) -> list[str]:
+        return [label_of(node) for node in self.nodes]
+
+    @property
+    def edges(self) -> list[dendropy.Edge]:
+        return [node.edge for node in self.tree.postorder_node_iter()][:-1]
+
+    @cached_property
+    def intervals(self) -> Floats:
+        """Nodes × 2: the central 95% of each age."""
+        return np.asarray(np.quantile(self.ages, _ENDS, axis=0).T)
+
+    @property
+    def strict_p_value(self) -> float | None:
+        """Of the likelihood-ratio test of a strict clock against free lengths."""
+        if self.strict_statistic is None:
+            return None
+        return float(chdtrc(self._degrees_of_freedom, self.strict_statistic))
+
+    @property
+    def rejects_strict_clock(self) -> bool | None:
+        return None if self.strict_p_value is None else self.strict_p_value <= _SIGNIFICANCE
+
+    @property
+    def verdict(self) -> str:
+        """Whether the data reject a strict clock, and whether they determine b."""
+        if self.strict_statistic is None or self.strict_p_value is None:
+            return verdict.PRIOR_ONLY
+        test = (self.strict_statistic, self._degrees_of_freedom, self.strict_p_value)
+        on_clock = verdict.on_strict_clock(self.clock, bool(self.rejects_strict_clock), *test)
+        return for_console(on_clock + verdict.on_b(self.determines_b, self.parameters.get("b")))
+
+    @property
+    def _degrees_of_freedom(self) -> int:
+        joined = len(self.tree.seed_node.child_nodes()) == 2
+        return int(self.branch_rates.shape[1] - joined - self.ages.shape[1])
+
+    @property
+    def _clades(self) -> list[str]:
+        arrays = encode_tree(self.tree, for_fitting=True)
+        return list(map(Clades(arrays).name, np.unique(arrays.parents[:-1]).tolist()))
+
+    def _table(self) -> Table:
+        columns = (self.names, self._clades, self.ages.T, self.ess, self.r_hat, self.calibrations)
+        rows = [
+            [name, clade, *_summary(ages), f"{ess:.0f}", f"{r_hat:.3f}", calibration or ""]
+            for name, clade, ages, ess, r_hat, calibration in zip(*columns, strict=True)
+        ][::-1]
+        rows += [
+            [name, verdict.MEANINGS[name], *_summary(draws), "", "", ""]
+            for name, draws in self.parameters.items()
+        ]
+        header = ["", "ancestor of", "median", "2.5%", "97.5%", "ESS", "R-hat", "calibration"]
+        on_run = verdict.on_run(self.n_chains, len(self.ages), self.converged)
+        if self.fit:
+            on_run += verdict.on_weights(self.fit.name, self.weight_efficiency)
+        on_priors = verdict.on_priors(self.priors, self.calibrations)
+        return Table(header, rows, (0, 1, 7), [self.verdict, *self.notes, on_priors, on_run])
+
+
+def _summary(draws: Floats) -> list[str]:
+    return [f"{value:.4g}" for value in np.quantile(draws, (0.5, *_ENDS))]
+
+
+def chronogram(rooted: dendropy.Tree, ages: Floats, branch_rates: Floats) -> dendropy.Tree:
+    """A copy at the median ages, whose nodes have ``age``, and annotations for FigTree."""
+    tree = copy_tree(rooted)
+    nodes, ends = list(tree.postorder_node_iter()), np.quantile(ages, (0.5, *_ENDS), axis=0)
+    for node in nodes:
+        node.age = 0.0
+    for node, (median, *interval) in zip(
+        tree.postorder_internal_node_iter(), ends.T.tolist(), strict=True
+    ):
+        node.age = median
+        _annotate(node, "height", median, interval)
+    rates = np.quantile(branch_rates, (0.5, *_ENDS), axis=0).T.tolist()
+    for node, (median, *interval) in zip(nodes[:-1], rates, strict=True):
+        node.edge.length = node.parent_node.age - node.age
+        _annotate(node, "rate", median, interval)
+    return tree
+
+
+def _annotate(node: dendropy.Node, name: str, median: float, interval: list[float]) -> None:
+    for key, value in ((name, median), (f"{name}_95%", interval)):
+        node.annotations.drop(name=key)
+        node.annotations.add_new(key, value)
+
+
+def dates_from(
+    rooted: dendropy.Tree,
+    arrays: TreeArrays,
+    found: Sample,
+    plan: Plan,
+    calibrations: Mapping[int, AgeLaw],
+    laws: Mapping[str, Law],
+    fit: Fit | None,
+    lengths: Lengths,
+) -> Dates:
+    ages, values, rates = (np.vstack([*each]) for each in (found.ages, found.values, found.rates))
+    parameters = {"rate": values[:, 0]}
+    if "alpha" in laws:
+        clumping = 2 * values[:, 0] / (values[:, 1] * values[:, 2])
+        parameters |= {
+            "alpha": values[:, 1],
+            "b": values[:, 2],
+            "index_of_dispersion": 1 + clumping,
+        }
+        parameters |= {"alignment_dispersion": 1 + clumping * fit.n_sites} if fit else {}
+    tree = chronogram(rooted, ages, rates)
+    for node in tree.preorder_internal_node_iter():
+        if is_calibration(label_of(node)):
+            node.label = node.taxon = None
+    for node, name in zip(tree.postorder_node_iter(), node_names(tree, arrays.labels), strict=True):
+        if not node.is_leaf():
+            node.label, node.taxon = name, None
+    notes = verdict.on_failures(found, plan, lengths.strict_converged, fit)
+    count, inner = ages.shape[1], np.unique(arrays.parents[:-1]).tolist()
+    return Dates(
+        tree=tree,
+        clock="cir" if "alpha" in laws else "strict",
+        ages=ages,
+        branch_rates=rates,
+        parameters=parameters,
+        r_hat=found.r_hat[:count],
+        ess=found.ess[:count],
+        converged=not notes,
+        n_chains=plan.n_chains,
+        weight_efficiency=found.efficiency,
+        calibrations=tuple(str(calibrations[n]) if n in calibrations else None for n in inner),
+        priors={name: str(law) for name, law in laws.items()},
+        strict_statistic=lengths.strict_statistic,
+        determines_b=_determines_b(laws, values[:, 2], ages[:, -1]) if fit else None,
+        notes=tuple(notes),
+        fit=fit,
+    )
+
+
+def _determines_b(laws: Mapping[str, Law], b: Floats, root: Floats) -> bool | None:
+    law = laws.get("b") or laws.get("turnover")
+    if law is None or law.kind == FIXED:
+        return None
+    spread = np.sqrt(polygamma(1, law.first)) if law.kind == GAMMA else law.second
+    return bool(np.log(b if "b" in laws else b * root).std() <= _NARROWED * spread)

@@ -1,0 +1,80 @@
+"""Where the chains' stretches run, how they are kept for a resumed run, and what is shown."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from dendropy_cir import __version__
+from dendropy_cir.analyses.checkpoints import FitStore
+from dendropy_cir.clock.chains import Plan, Runner
+from dendropy_cir.clock.posterior import Posterior
+from dendropy_cir.clock.sampler import Draws, Stretch, run_stretch
+from dendropy_cir.common.progress import Log, progress_bar
+from dendropy_cir.parallel.jobs import finished
+from dendropy_cir.parallel.team import Team
+
+
+@contextmanager
+def chain_runner(
+    posterior: Posterior,
+    data_key: str,
+    plan: Plan,
+    threads: int,
+    executor: Executor | None,
+    store: FitStore | None,
+    progress: bool | None,
+) -> Iterator[Runner]:
+    log, prior = Log(progress), [np.asarray(field).tolist() for field in posterior.tree]
+    whole = hashlib.sha256(
+        ascii((__version__, data_key, prior, plan.n_chains)).encode()
+    ).hexdigest()
+
+    def run(jobs: Sequence[Stretch], status: str) -> list[Draws]:
+        if bar is not None:
+            bar.set_description_str(f"sampling: {status}")
+        keys = [f"{whole} {job.seed} {job.n_draws}" for job in jobs]
+        known = store.known if store else {}
+        found = {key: _unpacked(known[key], posterior.size) for key in keys if key in known}
+        waiting = [
+            (key, _portable(job) if executor else job)
+            for key, job in zip(keys, jobs, strict=True)
+            if key not in found
+        ]
+        with closing(finished(run_stretch, waiting, executor)) as futures:
+            for key, future in futures:
+                found[key] = future.result()
+                if store:
+                    store.add(key, _packed(found[key]))
+        log.finished(f"sampled on from: {status}")
+        return [found[key] for key in keys]
+
+    with ExitStack() as stack:
+        if executor is None and threads > 1:
+            from dendropy_cir.parallel.processes import WorkerPool
+
+            executor = stack.enter_context(WorkerPool(min(threads, plan.n_chains)))
+        bar = stack.enter_context(progress_bar(progress, bar_format="{desc} ({elapsed})"))
+        yield run
+
+
+def _portable(job: Stretch) -> Stretch:
+    """A worker has one core."""
+    if job.expansion is None:
+        return job
+    centre = replace(job.expansion.centre, problem=job.expansion.centre.problem.fresh())
+    centre.problem.team = Team()
+    return job._replace(expansion=replace(job.expansion, centre=centre))
+
+
+def _packed(draws: Draws) -> list[float]:
+    table = np.column_stack([draws.log_weights, draws.positions])
+    return [draws.step, draws.n_divergent, draws.n_gradients, *table.ravel().tolist()]
+
+
+def _unpacked(numbers: list[float], size: int) -> Draws:
+    table = np.reshape(numbers[3:], (-1, size + 1))
+    return Draws(table[:, 1:].copy(), table[:, 0], numbers[0], int(numbers[1]), int(numbers[2]))

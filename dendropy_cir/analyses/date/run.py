@@ -1,0 +1,110 @@
+"""Sample the ages of a rooted tree."""
+
+import math
+from collections.abc import Mapping
+from concurrent.futures import Executor
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
+from dendropy_cir.analyses.date.lengths import Lengths, fitted_lengths
+from dendropy_cir.analyses.date.result import Dates, dates_from
+from dendropy_cir.analyses.date.rounds import chain_runner
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.notes import warn_about
+from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
+from dendropy_cir.clock.chains import Plan, sample
+from dendropy_cir.clock.posterior import Posterior, no_data, tree_prior
+from dendropy_cir.clock.strict import mean_heights
+from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
+from dendropy_cir.common.errors import AccuracyWarning, InputError
+from dendropy_cir.common.messages import warn
+from dendropy_cir.common.types import Seed
+from dendropy_cir.data.calibrations import (
+    Calibrations,
+    RootAge,
+    Taxa,
+    as_calibrations,
+    labelled_calibrations,
+    place_calibrations,
+)
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.rooting import rooted_copy
+from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.models.clock_priors import clock_priors
+from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.parallel.jobs import check_executor
+
+
+def date(
+    tree: dendropy.Tree,
+    chars: Chars | None,
+    model: GivenModel = None,
+    *,
+    calibrations: Calibrations = None,
+    root_age: RootAge = None,
+    hard_bounds: bool = False,
+    outgroup: Taxa | str | None = None,
+    clock: str = "cir",
+    priors: Mapping[str, str | float] | None = None,
+    prior_only: bool = False,
+    partitions: PartitionSource = None,
+    n_chains: int = 4,
+    min_ess: int = 400,
+    max_draws: int = 10_000,
+    rng: Seed = None,
+    threads: int = 1,
+    executor: Executor | None = None,
+    checkpoint: Checkpointed = None,
+    progress: bool | None = None,
+) -> Dates:
+    """Date a rooted topology by MCMC, under a ``"cir"`` or ``"strict"`` clock for all sites.
+
+    Calibrations come from MCMCTree's labels in the tree, from ``calibrations`` (PhyloBayes's file,
+    or ``Calibration`` objects) and from ``root_age``; with none, the root's age is 1. ``priors``
+    changes laws by name, as in ``{"alpha": "gamma(2, 0.5)"}``. Chains run until every age has an
+    R-hat of at most 1.01 and an effective size of ``min_ess``, or each has ``max_draws`` draws.
+    They share ``threads`` cores, or run on ``executor``, and resume from the file ``checkpoint``.
+    """
+    laws = clock_priors(priors, checked_choice("clock", clock, ("cir", "strict")))
+    plan = Plan(
+        int(as_generator(rng).integers(2**63)),
+        checked_count("n_chains", n_chains, 2, 1024),
+        checked_count("min_ess", min_ess, 1),
+        checked_count("max_draws", max_draws, 10),
+    )
+    threads = checked_count("threads", threads, 1, 1024)
+    check_executor(executor)
+    if isinstance(tree, dendropy.Tree):  # its lengths are not used, so none is at fault
+        tree = copy_tree(tree, [math.nan] * len(tree.nodes()))
+    if len(encode_tree(tree, for_fitting=True).leaves) < 3:
+        raise InputError("dating needs a tree of three leaves or more")
+    labelled, rooted = labelled_calibrations(tree), rooted_copy(tree, outgroup)
+    arrays, listed = encode_tree(rooted, for_fitting=True), as_calibrations(calibrations)
+    ages = place_calibrations(arrays, labelled, listed, root_age, bool(hard_bounds))
+    prior, store, fit = tree_prior(arrays, ages, laws), as_store(checkpoint), None
+    lengths = Lengths(mean_heights(arrays.parents, np.ones(len(arrays.parents))))
+    if not prior_only:
+        if chars is None:
+            raise InputError("dating needs an alignment, unless only the prior is wanted")
+        inputs = Inputs(chars, partitions, [model])
+        problem, chosen = inputs.problem(rooted, "free", threads), inputs.model(model)
+        with fitting_progress(progress) as reporter:
+            estimator = Estimator(problem, FitOptions(), reporter, store)
+            lengths = fitted_lengths(estimator, chosen, clock, reporter)
+            estimate = estimator.estimate(chosen)
+        warn_about(estimate, bounds=False)
+        fit = with_tree(estimate, rooted)
+    expansion = lengths.expansion
+    posterior = Posterior(prior, expansion.surrogate if expansion else no_data(prior))
+    with (
+        chain_runner(posterior, lengths.key, plan, threads, executor, store, progress) as run,
+        one_blas_thread(),
+    ):
+        found = sample(posterior, posterior.start(lengths.heights, ages), expansion, plan, run)
+    dates = dates_from(rooted, arrays, found, plan, ages, laws, fit, lengths)
+    if not dates.converged:
+        warn(" ".join(dates.notes), AccuracyWarning)
+    return dates

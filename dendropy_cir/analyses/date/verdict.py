@@ -1,0 +1,89 @@
+"""What dates say about themselves."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.clock.chains import LEAST_EFFICIENCY, MOST_R_HAT, Plan, Sample
+from dendropy_cir.common.types import Floats
+
+_MOST_DIVERGENT = 0.02
+PRIOR_ONLY = "No data were used: these ages are what the calibrations and priors imply together."
+MEANINGS = {
+    "rate": "(per site and unit of time)",
+    "alpha": "(1 / variance of relative rates)",
+    "b": "(per unit of time)",
+    "index_of_dispersion": "(of changes at one site)",
+    "alignment_dispersion": "(of changes at all sites)",
+}
+_PRIOR_NAMES = {"depth": "depth (rate × root age)", "turnover": "turnover (b × root age)"}
+
+
+def on_strict_clock(clock: str, rejected: bool, statistic: float, degrees: int, p: float) -> str:
+    size = f"p = {p:.2g}" if p >= 1e-300 else "p < 1e-300"
+    test = f"(2ΔlnL = {statistic:.1f} on {degrees} degrees of freedom, {size})"
+    if not rejected:
+        return f"The data do not reject a strict clock {test}."
+    advice = ", so these ages are not to be trusted; use the CIR clock" * (clock == "strict")
+    return f"The data reject a strict clock {test}{advice}."
+
+
+def on_b(determined: bool | None, b: Floats | None) -> str:
+    if determined is None or b is None:
+        return ""
+    middle, low, high = np.quantile(math.log(2) / b, (0.5, 0.025, 0.975))
+    if determined:
+        return (
+            f" They determine b: a lineage forgets half of its rate in {middle:.3g} units of time "
+            f"(95%: {low:.3g} to {high:.3g})."
+        )
+    return " They do not determine b, whose interval owes much to its prior, as may that of alpha."
+
+
+def on_priors(priors: Mapping[str, str], calibrations: Sequence[str | None]) -> str:
+    listed = "; ".join(
+        f"{_PRIOR_NAMES.get(name, name)} {'~' if '(' in law else '='} {law}"
+        for name, law in priors.items()
+    )
+    if not any(calibrations):
+        return f"There are no calibrations, so ages are relative to a root of 1. Priors: {listed}."
+    if calibrations[-1] is None:
+        listed += (
+            ". The root has no calibration, so the oldest calibrated node is a priori anywhere "
+            "between it and the present"
+        )
+    return f"Priors: {listed}."
+
+
+def on_run(n_chains: int, n_draws: int, converged: bool) -> str:
+    outcome = "converged" if converged else "did NOT converge"
+    return f"{n_chains} chains of {n_draws // n_chains:,} draws {outcome}."
+
+
+def on_weights(model: str, efficiency: float) -> str:
+    return f" Their weights, by the true likelihood under {model}, are {efficiency:.0%} efficient."
+
+
+def on_failures(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | None) -> list[str]:
+    notes = []
+    if not found.is_enough(plan.min_ess):
+        notes.append(
+            f"The chains did not converge in {plan.max_draws:,} draws each: R-hat is up to "
+            f"{found.r_hat.max():.3f} (wanted: {MOST_R_HAT}), and the least effective size "
+            f"{found.ess.min():.0f} (wanted: {plan.min_ess}). Allow more with --max-draws."
+        )
+    if found.efficiency < LEAST_EFFICIENCY:
+        notes.append(
+            "The stand-in for the likelihood is too far from the true one to be corrected, so the "
+            "ages rest on it alone. Look for saturated branches, or try a simpler model."
+        )
+    if found.divergent > _MOST_DIVERGENT:
+        notes.append(
+            f"The sampler diverged in {found.divergent:.0%} of its steps, and may have missed part "
+            "of the posterior. Look for calibrations that the data or other calibrations oppose."
+        )
+    if not strict_converged or (fit and not fit.converged):
+        notes.append("A fit did not converge, so the test of the strict clock may be wrong.")
+    return notes

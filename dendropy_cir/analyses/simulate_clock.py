@@ -1,0 +1,62 @@
+"""Branch lengths in substitutions, from a dated tree and a rate that all sites share."""
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.clock.bridge import describe_bridges
+from dendropy_cir.common.arguments import as_generator, checked
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import collected_warnings
+from dendropy_cir.common.types import Floats, Seed
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.models.cir.formulas import draw_end_rates
+from dendropy_cir.models.cir.process import CIRProcess
+
+_PIECES = 32  # of each branch
+_LEAST_X, _MOST_X = 1e-12, 1e4  # b t / 2 of a piece; beyond these it is all its ends, or none
+
+
+def simulate_clock(
+    tree: dendropy.Tree, process: CIRProcess, *, rate: float = 1.0, rng: Seed = None
+) -> dendropy.Tree:
+    """A copy of a dated tree, with each length times ``rate`` and the mean of one CIR path on it.
+
+    The path starts from the gamma law at the root. ``rate`` and the process's b are per unit of
+    the tree's time.
+
+    >>> tree = dendropy.Tree.get(data="((a:10,b:10):20,c:30);", schema="newick")
+    >>> evolved = simulate_clock(tree, CIRProcess(1e9, 0.02), rate=0.001, rng=1)
+    >>> round(evolved.length(), 4)
+    0.07
+    """
+    if not isinstance(process, CIRProcess):
+        raise InputError(f"process must be a CIRProcess, not {type(process).__name__}")
+    rate, generator = checked("rate", rate), as_generator(rng)
+    with collected_warnings():  # that the lengths look like times
+        arrays = encode_tree(tree)
+    parents, steps = arrays.parents, arrays.lengths / _PIECES
+    paths, levels = np.empty((len(parents), _PIECES + 1)), np.zeros(len(parents), dtype=int)
+    paths[-1] = process.sample_stationary(1, rng=generator)
+    for node in range(len(parents) - 2, -1, -1):
+        levels[node] = levels[parents[node]] + 1
+    for level in range(1, levels.max() + 1):
+        nodes = np.flatnonzero(levels == level)
+        paths[nodes, 0] = paths[parents[nodes], -1]
+        for piece in range(_PIECES):
+            paths[nodes, piece + 1] = draw_end_rates(
+                process.alpha, process.b, steps[nodes], paths[nodes, piece], generator
+            )
+    means = _mean_rates(process, np.repeat(steps, _PIECES), paths, generator)
+    return copy_tree(tree, rate * steps * means.reshape(-1, _PIECES).sum(axis=1))
+
+
+def _mean_rates(
+    process: CIRProcess, times: Floats, paths: Floats, rng: np.random.Generator
+) -> Floats:
+    """On each piece, given its ends: inverse Gaussian, with the exact mean and variance."""
+    starts, ends = np.sqrt(paths[:, :-1]).ravel(), np.sqrt(paths[:, 1:]).ravel()
+    x, described = process.b * times / 2, np.empty((len(times), 4))
+    describe_bridges(process.alpha, np.clip(x, _LEAST_X, _MOST_X), starts, ends, described)
+    mean, variance = described[:, 1:3].T
+    return np.where(x < _LEAST_X, starts**2, mean * rng.wald(1, mean**2 / variance))

@@ -1,0 +1,137 @@
+"""``dendropy-cir date``."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable
+
+from dendropy_cir.cli.flags import (
+    MODEL_HELP,
+    add_inputs,
+    add_outputs,
+    add_seed,
+    add_workers,
+    at_least,
+)
+from dendropy_cir.common.errors import InputError
+
+SUMMARY = "date a rooted tree, with a rate that drifts along it for all sites together"
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    add_inputs(parser, required=False)
+    parser.add_argument("-m", "--model", help=MODEL_HELP)
+    parser.add_argument(
+        "--calibrations",
+        metavar="FILE",
+        help="in PhyloBayes's layout; MCMCTree's labels in the tree are read too",
+    )
+    parser.add_argument(
+        "--root-age", metavar="BOUNDS", help="a calibration of the root, as in '<100' or '>60<100'"
+    )
+    parser.add_argument(
+        "--hard-bounds", action="store_true", help="allow no age beyond a bound (default: 2.5%%)"
+    )
+    parser.add_argument("--outgroup", metavar="TAXA", help="root above these, between commas")
+    parser.add_argument("--clock", choices=("cir", "strict"), default="cir", help="(cir)")
+    parser.add_argument(
+        "--prior",
+        action="append",
+        metavar="NAME=LAW",
+        help="for depth or rate, alpha, turnover or b, or growth: 'gamma(shape,rate)', "
+        "'lognormal(median,sd)' or a number; may be repeated",
+    )
+    parser.add_argument(
+        "--prior-only", action="store_true", help="use no data, to see what the priors imply"
+    )
+    parser.add_argument("--chains", type=at_least(2), default=4, metavar="N", help="(4)")
+    parser.add_argument(
+        "--min-ess",
+        type=at_least(1),
+        default=400,
+        metavar="N",
+        help="the effective sample size to reach for every age (400)",
+    )
+    parser.add_argument(
+        "--max-draws",
+        type=at_least(10),
+        default=10000,
+        metavar="N",
+        help="the draws of each chain at which to give up (10000)",
+    )
+    add_seed(parser)
+    add_outputs(
+        parser,
+        "PREFIX.json, the ages as PREFIX.tsv, PREFIX.nex for FigTree and PREFIX.log for Tracer. "
+        "The same command then resumes an interrupted run",
+        "the chronogram",
+    )
+    add_workers(parser)
+
+
+def _priors(listed: Iterable[str]) -> dict[str, str]:
+    priors = {}
+    for name, equals, law in (text.partition("=") for text in listed):
+        if not equals or name.strip() in priors:
+            raise InputError(
+                f"--prior takes NAME=LAW once for each name, as in alpha=4; not {name!r}"
+            )
+        priors[name.strip()] = law
+    return priors
+
+
+def run(arguments: Namespace) -> None:
+    from dendropy_cir.analyses.date.run import date
+    from dendropy_cir.cli.executors import workers_for
+    from dendropy_cir.cli.files import (
+        Outputs,
+        one_model,
+        only_tree,
+        read_inputs,
+        run_keywords,
+        trees_from,
+    )
+    from dendropy_cir.data.write import nexus_trees
+    from dendropy_cir.formats.source import Source
+    from dendropy_cir.report.dates import node_records, trace
+    from dendropy_cir.report.files import tsv
+    from dendropy_cir.report.saved import result_text
+
+    outputs, model, alignment = Outputs(arguments, ".json", ".tsv", ".nex", ".log"), None, None
+    if arguments.prior_only and (arguments.trees or arguments.alignment):
+        trees = trees_from(Source(arguments.trees or arguments.alignment), arguments)
+    elif arguments.alignment:
+        model = one_model(arguments)
+        alignment, trees = read_inputs(arguments)
+    else:
+        raise InputError("give the alignment with -s, or the tree with -t and --prior-only")
+    with outputs.checkpoint() as store, workers_for(arguments, arguments.chains) as (executor, _):
+        dates = date(
+            only_tree(trees),
+            alignment,
+            model,
+            calibrations=arguments.calibrations,
+            root_age=arguments.root_age,
+            hard_bounds=arguments.hard_bounds,
+            outgroup=arguments.outgroup and [n.strip() for n in arguments.outgroup.split(",")],
+            clock=arguments.clock,
+            priors=_priors(arguments.prior or []),
+            prior_only=arguments.prior_only,
+            n_chains=arguments.chains,
+            min_ess=arguments.min_ess,
+            max_draws=arguments.max_draws,
+            rng=arguments.seed,
+            threads=arguments.threads,
+            executor=executor,
+            checkpoint=store,
+            **run_keywords(arguments),
+        )
+        if outputs.wanted:
+            records = node_records(dates)
+            outputs.write(".json", result_text(dates))
+            outputs.write(".tsv", tsv([list(records[0]), *(list(row.values()) for row in records)]))
+            outputs.write(".nex", nexus_trees([dates.tree]))
+            outputs.write(".log", trace(dates))
+    print(result_text(dates).rstrip() if arguments.json else dates)
+    if outputs.plot:
+        from dendropy_cir.plots.chronogram import plot_chronogram
+
+        outputs.draw(plot_chronogram(dates))

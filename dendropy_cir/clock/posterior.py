@@ -1,0 +1,128 @@
+"""The clock's posterior on one rooted tree, as a function of a position."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from dendropy_cir.clock import density
+from dendropy_cir.clock.density import N_VALUES, Surrogate, TreePrior
+from dendropy_cir.clock.tape import new_tape
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.models.clock_priors import FIXED, AgeLaw, Law
+
+_VALUES_PER_NODE, _LINKS_PER_NODE = 48, 128  # on the tape, at most
+
+
+class State(NamedTuple):
+    """What a position stands for."""
+
+    ages: Floats  # of the inner nodes
+    values: Floats  # the mean rate, alpha and b, in the unit of the ages
+    rates: Floats  # on the branch above each node but the root
+    lengths: Floats  # of the branches that the data see
+    residuals: Floats
+
+
+def branches_of(tree: TreeArrays) -> Ints:
+    """For each node but the root, its branch among those that the data can tell apart."""
+    root = len(tree.parents) - 1
+    branches, below_root = np.arange(root), np.flatnonzero(tree.parents == root)
+    if len(below_root) == 2:
+        branches[-1] = below_root[0]
+    return branches
+
+
+def tree_prior(tree: TreeArrays, ages: Mapping[int, AgeLaw], laws: Mapping[str, Law]) -> TreePrior:
+    n_nodes = len(tree.parents)
+    is_inner = ~np.isin(np.arange(n_nodes), tree.leaves)
+    counts, densities = is_inner.astype(float), np.zeros((n_nodes, 8))
+    floors, ceilings = np.zeros(n_nodes), np.full(n_nodes, math.inf)
+    for node, parent in enumerate(tree.parents.tolist()):
+        if law := ages.get(node):
+            counts[node], densities[node], ceilings[node] = 0, law.coefficients(), law.hard_upper
+            floors[node] = max(floors[node], law.hard_lower)
+        if parent >= 0:
+            counts[parent] += counts[node]
+            floors[parent] = max(floors[parent], floors[node])
+    if not ages:
+        floors[-1] = ceilings[-1] = 1.0
+    rows = [
+        (*laws[per_time], 1) if per_time in laws else (*laws.get(name, Law(FIXED, 1.0)), 0)
+        for name, per_time in (("depth", "rate"), ("alpha", ""), ("turnover", "b"))
+    ]
+    return TreePrior(
+        tree.parents.astype(np.int64),
+        np.where(is_inner, np.cumsum(is_inner) - 1, -1).astype(np.int64),
+        branches_of(tree).astype(np.int64),
+        "alpha" in laws,
+        np.array(rows, dtype=float),
+        laws["growth"].first,
+        counts,
+        densities,
+        floors,
+        ceilings,
+    )
+
+
+def no_data(tree: TreePrior) -> Surrogate:
+    none = np.zeros(tree.branch_of.max() + 1)
+    return Surrogate(none, none, none, none, np.zeros((0, 0)), none, none)
+
+
+class Posterior:
+    def __init__(self, tree: TreePrior, data: Surrogate) -> None:
+        self.tree, self.data, n_nodes = tree, data, len(tree.parents)
+        self.n_chief = N_VALUES + int(tree.inner[-1]) + 1  # the coordinates of values and ages
+        self.size = self.n_chief + (n_nodes + len(data.seen)) * tree.relaxed
+        self._tape = new_tape(_VALUES_PER_NODE * n_nodes, _LINKS_PER_NODE * n_nodes)
+        self._places = np.zeros((density.N_ROWS, n_nodes), dtype=np.int64)
+
+    def __reduce__(self) -> tuple[type, tuple[TreePrior, Surrogate]]:
+        return Posterior, (self.tree, self.data)
+
+    def __call__(self, position: Floats) -> tuple[float, Floats]:
+        """The log density and its gradient; −∞ and no force where numbers overflow."""
+        gradient = np.empty(self.size)
+        value = density.log_density(
+            position, self.tree, self.data, self._tape, self._places, gradient
+        )
+        if math.isfinite(value) and math.isfinite(gradient.sum()):
+            return value, gradient
+        return -math.inf, np.zeros(self.size)
+
+    def state(self, position: Floats) -> State:
+        self(position)
+        found, branches, count = (
+            self._tape.values[self._places],
+            self.tree.branch_of,
+            self.data.seen.size,
+        )
+        ages, lengths = found[density.AGE, self.tree.inner >= 0], found[density.LENGTH, :count]
+        # The root's two branches divide their sum as their expected lengths do.
+        own = found[density.OWN_MEAN, :-1] * (lengths / found[density.MEAN, :count])[branches]
+        values = found[density.VALUES, :N_VALUES] / [ages[-1], 1, ages[-1]]
+        rates = own / found[density.DURATION, :-1]
+        return State(ages, values, rates, lengths, found[density.RESIDUAL, :count])
+
+    def start(self, heights: Floats, ages: Mapping[int, AgeLaw]) -> Floats:
+        """A position near these heights of the nodes, in substitutions, and the calibrations."""
+        tree, position = self.tree, np.zeros(self.size)
+        inner = np.flatnonzero(tree.inner >= 0)[:-1]
+        shares = np.clip(heights[inner] / heights[tree.parents[inner]], 0.02, 0.98)
+        position[N_VALUES : self.n_chief - 1] = logit(shares)
+        guesses = [
+            law.typical / max(heights[node] / heights[-1], 0.02) for node, law in ages.items()
+        ]
+        root = float(np.median(guesses or [1]))
+        if tree.ceilings[-1] == math.inf:
+            position[self.n_chief - 1] = math.log(max(root - tree.floors[-1], root / 10))
+        for index, (kind, first, second, per_time) in enumerate(tree.laws):
+            typical = Law(int(kind), first, second).typical * root**per_time
+            if kind != FIXED:
+                has_data = index == 0 and len(self.data.coupling)
+                position[index] = math.log(heights[-1] if has_data else typical)
+        return position

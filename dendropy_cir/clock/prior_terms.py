@@ -1,0 +1,87 @@
+"""The stages that turn free coordinates into ages and the clock's values, with their priors.
+
+Every log density here is one of the coordinates, and so has its Jacobian.
+"""
+
+import math
+
+from dendropy_cir.clock.tape import POSITIVE, SIGNED, stage
+from dendropy_cir.likelihood.engine.simd import compiled
+from dendropy_cir.models.clock_priors import FIXED, GAMMA
+
+
+@compiled
+def softplus(value: float) -> float:
+    return max(value, 0.0) + math.log1p(math.exp(-abs(value)))
+
+
+@stage(SIGNED, POSITIVE)
+def drawn_value(
+    coordinate: float, unit: float, kind: float, first: float, second: float
+) -> tuple[float, float]:
+    """A value whose ratio to ``unit`` has the law. A fixed one leaves its coordinate idle."""
+    if kind == FIXED:
+        return first * unit, -(coordinate**2) / 2
+    value, log_ratio = math.exp(coordinate), coordinate - math.log(unit)
+    if kind == GAMMA:
+        return value, first * log_ratio - second * value / unit
+    return value, -(((log_ratio - math.log(first)) / second) ** 2) / 2
+
+
+@stage(SIGNED)
+def unbounded_age(coordinate: float, floor: float) -> tuple[float, float, float]:
+    return floor + math.exp(coordinate), 0.0, coordinate
+
+
+@stage(SIGNED, POSITIVE)
+def bounded_age(
+    coordinate: float, parent: float, floor: float, ceiling: float
+) -> tuple[float, float, float]:
+    """The age, the time from its parent, and the log of the Jacobian."""
+    top, log_rest = min(parent, ceiling), -softplus(coordinate)
+    log_share, room = log_rest + coordinate, top - floor
+    duration = parent - top + room * math.exp(log_rest)
+    return floor + room * math.exp(log_share), duration, math.log(room) + log_share + log_rest
+
+
+@stage(POSITIVE)
+def calibrated_age(
+    age: float,
+    power: float,
+    decay: float,
+    mode: float,
+    per_width: float,
+    lower: float,
+    power_below: float,
+    upper: float,
+    decay_above: float,
+) -> tuple[float]:
+    middle = power * math.log(age) - decay * age - math.log1p(((age - mode) * per_width) ** 2)
+    if age < lower:
+        height = -math.log1p(((lower - mode) * per_width) ** 2)
+        return (height + power_below * math.log(age / lower),)
+    return (middle - decay_above * (age - upper) if age > upper else middle,)
+
+
+@stage(POSITIVE, POSITIVE, POSITIVE, POSITIVE)
+def free_age(
+    age: float, parent: float, floor: float, root: float, count: float, growth: float
+) -> tuple[float]:
+    """The oldest of ``count`` ages below the parent, given that it is above the floor.
+
+    Each of them has the density exp(−growth × age / root).
+    """
+    pace = growth / root
+    if growth > 0:
+        own, top, bottom = -math.expm1(-pace * age), -math.expm1(-pace * parent), floor * pace
+        bottom, slope = -math.expm1(-bottom), math.log(pace) - pace * age
+    else:
+        own, top, bottom, slope = age, parent, floor, 0.0
+    kept = math.log1p(-((bottom / top) ** count)) if bottom > 0 else 0.0
+    return (count * math.log(own / top) - math.log(own) + slope - kept,)
+
+
+@stage(POSITIVE, POSITIVE)
+def free_root(age: float, floor: float) -> tuple[float]:
+    """The oldest calibrated node is anywhere between the present and the root."""
+    return (math.log(floor / age**2),)

@@ -1,0 +1,152 @@
+"""One stretch of one chain, by mici's no-U-turn sampler, and the metric that stretches teach."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from dendropy_cir.clock.posterior import Posterior
+from dendropy_cir.clock.surrogate import Expansion
+from dendropy_cir.common.types import Floats
+from dendropy_cir.parallel.blas import one_blas_thread
+
+_ACCEPTANCE = 0.8
+_MOST_DOUBLINGS = 9
+_WIDEST = 1.5  # in a coordinate, for the first metric
+
+
+class Metric(NamedTuple):
+    """From the sampler's coordinates to a position. Only values and ages are mixed."""
+
+    mixing: Floats
+    scales: Floats
+
+    def position(self, point: Floats) -> Floats:
+        position, count = point * self.scales, len(self.mixing)
+        position[:count] = self.mixing @ position[:count]
+        return position
+
+    def force(self, gradient: Floats) -> Floats:
+        gradient[: len(self.mixing)] = gradient[: len(self.mixing)] @ self.mixing
+        return gradient * self.scales
+
+    def point(self, position: Floats) -> Floats:
+        count = len(self.mixing)
+        return (
+            np.append(np.linalg.solve(self.mixing, position[:count]), position[count:])
+            / self.scales
+        )
+
+
+class Stretch(NamedTuple):
+    """A job. Without a ``step`` it tunes one; with an ``expansion`` it weighs its draws."""
+
+    posterior: Posterior
+    metric: Metric
+    start: Floats
+    n_draws: int
+    seed: tuple[int, ...]
+    step: float | None = None
+    expansion: Expansion | None = None
+
+
+class Draws(NamedTuple):
+    positions: Floats
+    log_weights: Floats
+    step: float
+    n_divergent: int
+    n_gradients: int
+
+
+def run_stretch(job: Stretch) -> Draws:
+    import mici  # slow to import
+
+    posterior, metric, rng = job.posterior, job.metric, np.random.default_rng(job.seed)
+
+    def force(point: Floats) -> tuple[Floats, float]:
+        value, gradient = posterior(metric.position(point))
+        return -metric.force(gradient), -value
+
+    system = mici.systems.EuclideanMetricSystem(lambda x: force(x)[1], grad_neg_log_dens=force)
+    integrator = mici.integrators.LeapfrogIntegrator(system, job.step)
+    move = mici.transitions.MultinomialDynamicIntegrationTransition(
+        system, integrator, max_tree_depth=_MOST_DOUBLINGS
+    )
+    adapter = mici.adapters.DualAveragingStepSizeAdapter(_ACCEPTANCE)
+    positions, log_weights = np.empty((job.n_draws, posterior.size)), np.zeros(job.n_draws)
+    n_divergent = n_gradients = 0
+    with one_blas_thread(), np.errstate(all="ignore"):
+        momentum = rng.standard_normal(posterior.size)
+        state = mici.states.ChainState(pos=metric.point(job.start), mom=momentum, dir=1)
+        tuning = None if job.step else adapter.initialize(state, move)
+        for index in range(job.n_draws):
+            state.mom = rng.standard_normal(posterior.size)
+            state, found = move.sample(state, rng)
+            positions[index] = metric.position(state.pos)
+            n_divergent, n_gradients = (
+                n_divergent + found["diverging"],
+                n_gradients + found["n_step"],
+            )
+            if tuning:
+                adapter.update(tuning, state, found, move)
+            if job.expansion:
+                drawn = posterior.state(positions[index])
+                log_weights[index] = job.expansion.log_weight(drawn.lengths, drawn.residuals)
+        if tuning:
+            adapter.finalize(tuning, state, move, rng)
+    return Draws(positions, log_weights, integrator.step_size, n_divergent, n_gradients)
+
+
+def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
+    """A place near the mode, and a metric from the curvature there."""
+
+    def cost(position: Floats) -> tuple[float, Floats]:
+        value, gradient = posterior(position)
+        return min(-value, 1e300), -gradient
+
+    mode = minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 400}).x
+    count, step = posterior.n_chief, 0.02
+    rows = [
+        (posterior(mode - nudge)[1] - posterior(mode + nudge)[1])[:count] / (2 * step)
+        for nudge in step * np.eye(count, posterior.size)
+    ]
+    curvatures, axes = np.linalg.eigh((np.array(rows) + np.transpose(rows)) / 2)
+    mixing = axes / np.sqrt(np.maximum(abs(curvatures), _WIDEST**-2))
+    return mode, Metric(mixing, np.ones(posterior.size))
+
+
+def scattered(posterior: Posterior, mode: Floats, metric: Metric, seed: Sequence[int]) -> Floats:
+    """A start that is, if it can be, further from the mode than a draw would be."""
+    away = metric.position(np.random.default_rng(seed).standard_normal(posterior.size))
+    floor, reach = posterior(mode)[0] - 10 * posterior.size, 1.5
+    while reach > 1e-6 and not posterior(mode + reach * away)[0] > floor:
+        reach /= 2
+    return np.asarray(mode + reach * away)
+
+
+def learnt_metric(posterior: Posterior, old: Metric, positions: Floats) -> Metric:
+    """The one in which the draws and their gradients spread alike, which few draws can give."""
+    count = len(old.mixing)
+    points = np.hstack(
+        [np.linalg.solve(old.mixing, positions[:, :count].T).T, positions[:, count:]]
+    )
+    points /= old.scales
+    forces = np.array([old.force(posterior(position)[1]) for position in positions])
+    scales = ((points.var(axis=0) + 1e-6) / (forces.var(axis=0) + 1e-6)) ** 0.25
+    spreads = []
+    for each in ((points / scales)[:, :count], (forces * scales)[:, :count]):
+        spread = np.cov(each.T)
+        spreads.append(spread + np.diag(spread.diagonal() + 1e-6) * count / len(each) / 4)
+    half, inverse_half = _power(spreads[1], 0.5), _power(spreads[1], -0.5)
+    covariance = inverse_half @ _power(half @ spreads[0] @ half, 0.5) @ inverse_half
+    scales *= old.scales
+    mixing = (old.mixing * scales[:count]) @ _power(covariance, 0.5)
+    scales[:count] = 1
+    return Metric(mixing, scales) if math.isfinite(mixing.sum() + scales.sum()) else old
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    sizes, axes = np.linalg.eigh(matrix)
+    return np.asarray((axes * np.maximum(sizes, 1e-12) ** exponent) @ axes.T)

@@ -1,0 +1,105 @@
+"""The maximum of the true likelihood under a strict clock."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dendropy_cir.clock.surrogate import Centre
+from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.fitting.climb import Climber, Point
+from dendropy_cir.fitting.coordinates import LONGEST, SHORTEST
+from dendropy_cir.fitting.quasi_newton import Solver, maximise
+
+_ENOUGH, _ACCEPTED = 1e-3, 0.05  # gains that a further step is predicted to bring
+
+
+def mean_heights(parents: Ints, lengths: Floats) -> Floats:
+    """Each node's mean distance to its leaves, but never above its parent's."""
+    sums, sizes = np.zeros((2, len(parents)))
+    for node, parent in enumerate(parents[:-1].tolist()):
+        sizes[node] = sizes[node] or 1
+        sums[parent] += sums[node] + sizes[node] * max(lengths[node], SHORTEST)
+        sizes[parent] += sizes[node]
+    heights = sums / sizes
+    for node in range(len(parents) - 2, -1, -1):
+        heights[node] = min(heights[node], 0.98 * heights[parents[node]])
+    return heights
+
+
+class _Ultrametric:
+    """After the model's coordinates, the log of each inner node's height over its parent's."""
+
+    def __init__(self, centre: Centre, parents: Ints, branches: Ints, heights: Floats) -> None:
+        self._centre, own = centre, centre.coordinates
+        inner = np.unique(parents[:-1])
+        lineages = np.zeros((len(parents), len(inner)))
+        lineages[inner, np.arange(len(inner))] = 1
+        self._to_lengths = np.zeros((branches.max() + 1, len(inner)))
+        np.add.at(self._to_lengths, branches, lineages[parents[:-1]] - lineages[:-1])
+        for node in inner[-2::-1]:
+            lineages[node] += lineages[parents[node]]
+        self._lineages, self._count = lineages[inner], len(own.start)
+        logs = np.log(heights[inner] / np.append(heights[parents[inner[:-1]]], 1))
+        self.start = np.append(own.start, logs)
+        self.lower = np.append(own.lower, np.full(len(inner), math.log(SHORTEST) - 1))
+        self.upper = np.append(own.upper, [*np.zeros(len(inner) - 1), math.log(LONGEST)])
+
+    def reach(self, place: Floats) -> Floats:
+        own = self._centre.coordinates.reach(place[: self._count])
+        return np.append(own, np.ones(len(self._lineages)))
+
+    def strays(self, place: Floats) -> bool:
+        return False
+
+    def split(self, place: Floats) -> tuple[Floats, Floats, Floats]:
+        """The model's coordinates, the heights, and the lengths."""
+        heights = np.exp(self._lineages @ place[self._count :])
+        return place[: self._count], heights, self._to_lengths @ heights + SHORTEST
+
+    def slope(self, place: Floats) -> tuple[float, Floats] | None:
+        own, heights, lengths = self.split(place)
+        if (found := self._centre.slope(own, lengths)) is None:
+            return None
+        return found[0], np.append(
+            found[1], (found[2] @ self._to_lengths * heights) @ self._lineages
+        )
+
+    def solver(self, climber: Climber, place: Floats) -> Solver:
+        """With the curvature of Poisson counts on the branches."""
+        centre, count = self._centre, self._count
+        (own, heights, lengths), n_sites = self.split(place), centre.problem.counts.sum()
+        by_logs = (self._to_lengths * heights) @ self._lineages
+        information = n_sites / (1 + 6 * lengths) / (lengths + 0.5 / n_sites)
+        curvature = (by_logs.T * information) @ by_logs + 0.01 * np.eye(len(heights))
+        of_model = climber.curvature(centre.coordinates, own, centre.point.rungs) if count else None
+
+        def solve(slope: Floats, free: Bools) -> Floats:
+            step, moving = np.zeros(len(slope)), count + np.flatnonzero(free[count:])
+            block = np.ix_(moving - count, moving - count)
+            step[moving] = np.linalg.solve(curvature[block], slope[moving])
+            if of_model:
+                step[:count] = of_model(slope[:count], free[:count])
+            return step
+
+        return solve
+
+
+def strict_maximum(
+    climber: Climber, centre: Centre, parents: Ints, branches: Ints, heights: Floats
+) -> Point:
+    """From the heights given, and the model's values at the centre."""
+    space, fixed = (
+        _Ultrametric(centre, parents, branches, heights),
+        replace(climber, branch_lengths="fixed"),
+    )
+    top = maximise(
+        space.slope,
+        space,
+        lambda place: space.solver(fixed, place),
+        _ENOUGH,
+        climber.max_iterations,
+    )
+    own, _, lengths = space.split(top.place)
+    point = climber.point(centre.template, *centre.decode(own, lengths))
+    return replace(point, converged=top.gain < _ACCEPTED)

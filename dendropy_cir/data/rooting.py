@@ -1,0 +1,111 @@
+"""Rooted trees: finding a clade by its taxa, and placing the root by an outgroup."""
+
+import difflib
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.labels import match_labels
+from dendropy_cir.data.trees import attach, label_of, prune_to
+
+
+def taxon_labels(taxa: object) -> tuple[str, ...]:
+    if isinstance(taxa, str | dendropy.Taxon):
+        taxa = [taxa]
+    if not isinstance(taxa, Iterable):
+        raise InputError(f"expected the names of taxa, not {type(taxa).__name__}")
+    return tuple(str(each.label if isinstance(each, dendropy.Taxon) else each) for each in taxa)
+
+
+class Clades:
+    """In postorder, the leaves of a clade are a run."""
+
+    def __init__(self, tree: TreeArrays) -> None:
+        self._tree = tree
+        self.sizes = np.isin(np.arange(len(tree.parents)), tree.leaves).astype(int)
+        self._ends = np.cumsum(self.sizes)
+        for node, parent in enumerate(tree.parents[:-1]):
+            self.sizes[parent] += self.sizes[node]
+
+    def rows(self, node: int) -> range:
+        return range(self._ends[node] - self.sizes[node], self._ends[node])
+
+    def name(self, node: int) -> str:
+        rows, labels = self.rows(node), self._tree.labels
+        return f"{labels[rows[0]]} and {labels[rows[-1]]}"
+
+    def above(self, node: int) -> Iterator[int]:
+        while (node := int(self._tree.parents[node])) >= 0:
+            yield node
+
+    def find(self, taxa: Sequence[str], whose: str) -> set[int]:
+        """The rows of these leaves."""
+        labels, names = self._tree.labels, list(dict.fromkeys(taxa))
+        rows = match_labels(names, labels)
+        if None in rows:
+            unknown = names[rows.index(None)]
+            nearest = difflib.get_close_matches(unknown[:100], labels, n=2)
+            hint = f" (nearest: {listing(nearest)})" if nearest else ""
+            raise InputError(f"the {whose} names {shown(unknown)}, which is not in the tree{hint}")
+        return {row for row in rows if row is not None}
+
+    def ancestor(self, taxa: Sequence[str], whose: str) -> int:
+        rows = self.find(taxa, whose)
+        first, last = int(self._tree.leaves[min(rows)]), max(rows)
+        return next(node for node in self.above(first) if last in self.rows(node))
+
+
+def rooted_copy(tree: dendropy.Tree, outgroup: object = None) -> dendropy.Tree:
+    """Without lengths or unifurcations, and with the root above the outgroup if there is one."""
+    copy = prune_to(tree, map(label_of, tree.leaf_node_iter()))
+    for node in copy.preorder_node_iter():
+        node.edge.length = None
+    n_children = len(copy.seed_node.child_nodes())
+    if outgroup is not None:
+        _root_above(copy, taxon_labels(outgroup))
+    elif tree.is_rooted is False or (n_children > 2 and not tree.is_rooted):
+        cause = f"its base has {n_children} branches" if n_children > 2 else "it is marked so, [&U]"
+        raise InputError(
+            f"the tree is unrooted ({cause}), and dating needs a root; name the outgroup with "
+            "--outgroup (outgroup= in Python)"
+        )
+    copy.is_rooted = True
+    return copy
+
+
+def _root_above(tree: dendropy.Tree, outgroup: Sequence[str]) -> None:
+    arrays, nodes = encode_tree(tree, for_fitting=True), list(tree.postorder_node_iter())
+    clades = Clades(arrays)
+    inside = clades.find(outgroup, "outgroup")
+    sides = (inside, set(range(len(arrays.labels))) - inside)
+    if not all(sides):
+        raise InputError("the outgroup must be some of the tree's leaves, but not all")
+    runs = [range(min(side), max(side) + 1) for side in sides if max(side) - min(side) < len(side)]
+    below = next((node for node in range(len(nodes) - 1) if clades.rows(node) in runs), None)
+    if below is None:
+        raise InputError(
+            f"no branch of the tree parts the outgroup {listing(outgroup)} from the rest"
+        )
+    path = [nodes[below], *(nodes[node] for node in clades.above(below))]
+    if len(path) == 2 and len(path[1].child_nodes()) == 2:
+        return
+    for child, parent in itertools.pairwise(path):
+        parent.remove_child(child)
+    if len(path[-1].child_nodes()) == 1:  # the old root
+        path[-1] = path[-1].remove_child(path[-1].child_nodes()[0])
+        turned = path[1:-1]
+    else:
+        turned = path[1:]
+    for node in turned:  # their labels named other clades
+        node.label = node.taxon = None
+    root = dendropy.Node()
+    attach(root, path[0])
+    for parent, child in itertools.pairwise([root, *path[1:]]):
+        attach(parent, child)
+    tree.seed_node = root

@@ -1,0 +1,112 @@
+"""Fossil calibrations: MCMCTree's labels, and PhyloBayes's file."""
+
+import math
+import re
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import shown
+from dendropy_cir.formats.tokens import QUOTED, unquote
+from dendropy_cir.models.clock_priors import AgeLaw
+
+_NUMBER = r"\+?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
+_BOUND = re.compile(rf"\s*+([<>])\s*+({_NUMBER})\s*+")
+_CALL = re.compile(r"([A-Za-z]\w*+)\s*+[({](.*)[)}]", re.DOTALL)
+_ARGUMENTS = {
+    "B": (("lower", "upper", "lower_tail", "upper_tail"), 2),
+    "L": (("lower", "offset", "spread", "lower_tail"), 1),
+    "U": (("upper", "upper_tail"), 1),
+    "G": (("shape", "rate"), 2),
+}
+_REFUSED = {"SN": "skew-normal", "ST": "skew-t", "S2N": "two-skew-normal"}
+_NAMES = "|".join([*_ARGUMENTS, *_REFUSED])
+_MEANT_AS_ONE = re.compile(rf"[<>@]|(?:{_NAMES})\s*+[({{]|\b\w++\s*+[({{]\s*+[\d.+-]++\s*+,", re.I)
+_WORD = re.compile(rf"{QUOTED}|\S++")
+_CHOICES = "use '>a<b', B, L, U or G"
+
+
+def is_calibration(label: str) -> bool:
+    """Whether a node's label is meant as one, and not as a name or a support value."""
+    return bool(re.search(r"[<>]\s*+[\d.]", label) or _MEANT_AS_ONE.match(label.strip()))
+
+
+def parse_age_law(label: str) -> AgeLaw:
+    text = label.strip().strip("'\"")
+    try:
+        return _from_call(*found.groups()) if (found := _CALL.fullmatch(text)) else _bounds(text)
+    except InputError as error:
+        raise InputError(f"calibration {shown(text)}: {error}") from None
+
+
+def _bounds(text: str) -> AgeLaw:
+    if text.startswith("@"):
+        raise InputError("a point calibration (@) is not supported; give narrow bounds")
+    found, at = {}, 0
+    while (bound := _BOUND.match(text, at)) and bound[1] not in found:
+        found[bound[1]], at = _age(bound[2]), bound.end()
+    if at < len(text) or not found:
+        raise InputError(f"it cannot be read; {_CHOICES}")
+    return AgeLaw(found.get(">", 0.0), found.get("<", math.inf))
+
+
+def _from_call(name: str, listed: str) -> AgeLaw:
+    name = name.upper()
+    if name not in _ARGUMENTS:
+        kind = f"{_REFUSED[name]} density {name}" if name in _REFUSED else f"density {shown(name)}"
+        raise InputError(f"the {kind} is not supported; {_CHOICES}")
+    (fields, fewest), numbers = _ARGUMENTS[name], [_age(text) for text in listed.split(",")]
+    if not fewest <= len(numbers) <= len(fields):
+        counts = f"{fewest} to {len(fields)}" if fewest < len(fields) else fewest
+        raise InputError(f"{name} takes {counts} numbers, not {len(numbers)}")
+    values = dict(zip(fields, numbers, strict=False))
+    if zero := [field for field in ("shape", "rate", "spread") if values.get(field) == 0]:
+        raise InputError(f"its {zero[0]} must be above 0")
+    if name == "G":
+        return AgeLaw(gamma=(numbers[0], numbers[1]))
+    return AgeLaw(**values, gamma=None)
+
+
+def _age(text: str) -> float:
+    if not re.fullmatch(_NUMBER, text.strip(), re.ASCII) or float(text) > 1e30:
+        raise InputError(f"expected a number of at least 0, not {shown(text.strip())}")
+    return float(text)
+
+
+def parse_phylobayes(text: str) -> list[tuple[tuple[str, str], AgeLaw]]:
+    """After their count, each has two taxa, the maximum age and the minimum; -1 is no bound."""
+    lines = [
+        (number, words)
+        for number, line in enumerate(text.split("\n"), 1)
+        if (words := _WORD.findall(line)) and not words[0].startswith("#")
+    ]
+    declared = None
+    if lines and len(lines[0][1]) == 1 and re.fullmatch(r"[0-9]{1,9}", lines[0][1][0]):
+        declared = int(lines.pop(0)[1][0])
+    found = []
+    for number, words in lines:
+        try:
+            found.append(_phylobayes_line(words))
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
+    if declared not in (None, len(found)):
+        raise InputError(
+            f"the first line declares {declared} calibrations, but {len(found)} follow"
+        )
+    if not found:
+        raise InputError("the file holds no calibrations")
+    return found
+
+
+def _phylobayes_line(words: list[str]) -> tuple[tuple[str, str], AgeLaw]:
+    if len(words) != 4:
+        raise InputError(
+            "expected two taxa, the maximum age and the minimum, as in PhyloBayes; "
+            f"found {shown(' '.join(words))}"
+        )
+    upper, lower = (None if re.fullmatch(r"-1(\.0*)?", word) else _age(word) for word in words[2:])
+    if upper is not None and lower is not None and upper < lower:
+        raise InputError(
+            f"the bounds contradict each other: the maximum age comes first, and {upper:g} is "
+            f"below the minimum {lower:g}"
+        )
+    law = AgeLaw(lower or 0.0, math.inf if upper is None else upper)
+    return (unquote(words[0]), unquote(words[1])), law

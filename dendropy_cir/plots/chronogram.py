@@ -1,0 +1,79 @@
+"""A dated tree, with its intervals, its calibrations and its rates."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dendropy_cir.analyses.date.result import Dates
+from dendropy_cir.common.types import Floats
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.formats.calibrations import parse_age_law
+from dendropy_cir.plots import canvas, rows
+from dendropy_cir.plots.colours import add_colour_bar, drawable, rate_colours
+from dendropy_cir.plots.tree_layout import elbows, rows_by_leaf
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_INTERVAL = "#009e73"
+_FURTHEST = 2.0  # the axis ends at this many root ages, whatever reaches beyond
+
+
+def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
+    """The tree at its median ages, with 95% bars, calibrations, and branches coloured by rate."""
+    canvas.require_matplotlib()
+    from matplotlib.collections import LineCollection
+
+    canvas.check_result(dates, Dates, "date")
+    tree = encode_tree(dates.tree, for_fitting=True)
+    names, size, style, ax = rows.leaf_axes(tree.labels, ax, width=6.0)
+    places, inner = rows_by_leaf(tree), np.unique(tree.parents[:-1])
+    ages = np.zeros(len(places))
+    ages[inner] = np.median(dates.ages, axis=0)
+    bounds = {
+        row: _bounds(text)
+        for row, text in zip(places[inner], dates.calibrations, strict=True)
+        if text
+    }
+    ends = [*dates.intervals[:, 1], *(end for pair in bounds.values() for end in pair)]
+    ax.set_xlim(1.03 * min(max(filter(math.isfinite, ends)), _FURTHEST * ages[-1]), 0)
+
+    look = {"color": _INTERVAL, "alpha": 0.35, "linewidth": max(0.7 * size, 0.6), "zorder": 1}
+    ax.hlines(places[inner], *dates.intervals.T, label="95% interval", **look)
+    rates = np.median(dates.branch_rates, axis=0)
+    relative = rates / (rates @ tree.lengths[:-1] / tree.lengths.sum())
+    colours, scale = rate_colours(relative, fewest_doublings=1)
+    branches = LineCollection(
+        elbows(tree.parents, ages, places),
+        array=drawable(relative),
+        cmap=colours,
+        norm=scale,
+        linewidths=max(0.25 * size, 0.3),
+        capstyle="round",
+    )
+    ax.add_collection(branches, autolim=False)
+    for side, (marker, label) in enumerate((("<", "minimum age"), (">", "maximum age"))):
+        marks = [(pair[side], row) for row, pair in bounds.items() if 0 < pair[side] < math.inf]
+        if marks:
+            ax.plot(*np.transpose(marks), marker, color="black", markersize=4.5, label=label)
+    for row, name in enumerate(names):
+        rows.label_row(ax, row, name, size, 0, style)
+    ax.set_xlabel("age" if bounds else "age, as a share of the root's", size=9)
+    ax.legend(loc="lower left", fontsize=8, frameon=False)
+    title = f"Ages under a {'CIR' if dates.clock == 'cir' else 'strict'} clock"
+    rows.set_title(
+        ax, title + ", without data" * (not dates.fit) + ", NOT converged" * (not dates.converged)
+    )
+    add_colour_bar(ax, branches, "rate, over the tree's mean")
+    return ax
+
+
+def _bounds(calibration: str) -> Floats:
+    """For a gamma density, its central 95%."""
+    from scipy.special import gammaincinv
+
+    law = parse_age_law(calibration)
+    if law.gamma:
+        return np.asarray(gammaincinv(law.gamma[0], [0.025, 0.975]) / law.gamma[1])
+    return np.array([law.lower, law.upper])

@@ -1,0 +1,102 @@
+"""Dates as a record for JSON, a table of nodes, and a trace for Tracer."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dendropy_cir.analyses.date.result import Dates, chronogram
+from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.common.arguments import checked_choice, checked_count
+from dendropy_cir.common.types import Floats
+from dendropy_cir.data.read import read_trees
+from dendropy_cir.data.write import newick
+from dendropy_cir.report.files import tsv
+
+_PLAIN = ("clock", "converged", "n_chains", "weight_efficiency", "strict_statistic", "determines_b")
+_DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock")
+
+
+def node_records(dates: Dates) -> list[dict[str, Any]]:
+    columns = {
+        "node": dates.names,
+        "ancestor_of": dates._clades,
+        "median": np.median(dates.ages, axis=0).tolist(),
+        "mean": dates.ages.mean(axis=0).tolist(),
+        "lower": dates.intervals[:, 0].tolist(),
+        "upper": dates.intervals[:, 1].tolist(),
+        "ess": dates.ess.tolist(),
+        "r_hat": dates.r_hat.tolist(),
+        "calibration": dates.calibrations,
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def trace(dates: Dates) -> str:
+    """The chains one after another, without their warm-up."""
+    header = ["state", "chain", *dates.parameters, *(f"t_{name}" for name in dates.names)]
+    table = np.column_stack([*dates.parameters.values(), dates.ages]).tolist()
+    length = len(table) // dates.n_chains
+    return tsv([header, *([state, state // length + 1, *row] for state, row in enumerate(table))])
+
+
+def dates_record(dates: Dates) -> dict[str, Any]:
+    """All but the fit. A row of draws is one string, or the file would have a million lines."""
+    return {name: getattr(dates, name) for name in (*_DERIVED, *_PLAIN, "notes")} | {
+        "priors": dict(dates.priors),
+        "tree": newick(dates.tree),
+        "tree_label": dates.tree.label,
+        "nodes": node_records(dates),
+        "parameters": {
+            name: dict(
+                zip(
+                    ("median", "lower", "upper"),
+                    np.quantile(draws, (0.5, 0.025, 0.975)),
+                    strict=True,
+                )
+            )
+            for name, draws in dates.parameters.items()
+        },
+        "draws": {
+            "ages": _lines(dates.ages),
+            "branch_rates": _lines(dates.branch_rates),
+            "parameters": _lines(np.column_stack(list(dates.parameters.values()))),
+        },
+    }
+
+
+def _lines(table: Floats) -> list[str]:
+    return [" ".join(map(repr, row)) for row in table.tolist()]
+
+
+def dates_from_record(record: dict[str, Any], fit_from: Callable[[Any], Fit]) -> Dates:
+    tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
+    tree.label, nodes = record["tree_label"], record["nodes"]
+    ages, rates, values = (
+        np.array([line.split() for line in record["draws"][name]], dtype=float, ndmin=2)
+        for name in ("ages", "branch_rates", "parameters")
+    )
+    if not len(ages) == len(rates) == len(values) or len(nodes) != ages.shape[1] or not ages.size:
+        raise ValueError("its tables of draws do not match")
+    if not (np.isfinite(ages).all() and np.isfinite(rates).all()):
+        raise ValueError("some draws are not finite")
+    statistic, determined = record["strict_statistic"], record["determines_b"]
+    return Dates(
+        tree=chronogram(tree, ages, rates),
+        clock=checked_choice("clock", record["clock"], ("cir", "strict")),
+        ages=ages,
+        branch_rates=rates,
+        parameters=dict(zip(record["parameters"], values.T, strict=True)),
+        r_hat=np.array([float(node["r_hat"]) for node in nodes]),
+        ess=np.array([float(node["ess"]) for node in nodes]),
+        converged=bool(record["converged"]),
+        n_chains=checked_count("n_chains", record["n_chains"], 1, len(ages)),
+        weight_efficiency=float(record["weight_efficiency"]),
+        calibrations=tuple(node["calibration"] and str(node["calibration"]) for node in nodes),
+        priors={str(name): str(law) for name, law in record["priors"].items()},
+        strict_statistic=None if statistic is None else float(statistic),
+        determines_b=None if determined is None else bool(determined),
+        notes=tuple(map(str, record["notes"])),
+        fit=record["fit"] and fit_from(record["fit"]),
+    )
