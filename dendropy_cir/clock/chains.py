@@ -67,13 +67,13 @@ def sample(
         return found
 
     for number, n_draws in enumerate(_WARM_UP, 1):
-        found = advance(n_draws, f"warm-up {number} of {len(_WARM_UP)}")
+        found = advance(n_draws, f"{number - 1} of {len(_WARM_UP)} warm-up rounds")
         if number < len(_WARM_UP):
             settled = np.vstack([each.positions[n_draws // 4 :] for each in found])
             metric = learnt_metric(posterior, metric, settled)
     step = float(np.median([each.step for each in found]))
     columns: list[list[Floats]] = [[] for _ in places]
-    n_drawn, n_divergent, status = 0, 0, "first draws"
+    n_drawn, n_divergent, status = 0, 0, "warmed up"
     while True:
         size = min(max(_ROUND, min(n_drawn // 3, _MOST_IN_A_ROUND)), plan.max_draws - n_drawn)
         for own, draws in zip(columns, advance(size, status, step), strict=True):

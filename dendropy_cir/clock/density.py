@@ -24,6 +24,7 @@ from dendropy_cir.clock.tape import (
 )
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.engine.simd import compiled, entry_point
+from dendropy_cir.models.clock_priors import FIXED
 
 N_VALUES = 3
 # The rows of ``places``, which say where on the tape each node's or branch's numbers are.
@@ -42,6 +43,7 @@ class TreePrior(NamedTuple):
     densities: Floats  # nodes × the coefficients of their calibrations
     floors: Floats  # the hard bounds
     ceilings: Floats
+    anchors: Floats  # the share of the calibrations, or else of the inner nodes, in each clade
 
 
 class Surrogate(NamedTuple):
@@ -68,12 +70,15 @@ def log_density(
     for row in range(N_ROWS):
         for node in range(len(tree.parents)):
             places[row, node] = ZERO
-    _ages(tree, tape, places)
+    descent = _descent(tree, tape)
+    _ages(tree, tape, places, descent)
     _age_prior(tree, tape, places)
     root, one = places[AGE, -1], put(tape, 1.0)
     for index in range(N_VALUES):
         law = tree.laws[index]
-        inputs = (FIRST_FREE + index, root if law[3] else one)
+        sheared = index != 1 and law[0] != FIXED
+        coordinate = _sum(tape, descent if sheared else ZERO, FIRST_FREE + index)
+        inputs = (coordinate, root if law[3] else one)
         places[VALUES, index] = prior.drawn_value(tape, inputs, (law[0], law[1], law[2]))
         count_in(tape, places[VALUES, index] + 1)
     for node in range(len(tree.parents) - 1):
@@ -98,7 +103,23 @@ def _sum(tape: Tape, so_far: int, term: int) -> int:
 
 
 @compiled
-def _ages(tree: TreePrior, tape: Tape, places: Ints) -> None:
+def _descent(tree: TreePrior, tape: Tape) -> int:
+    """The log of the root's age over that of a typical calibrated node.
+
+    It is added to the coordinates of the root's age, depth and turnover, which has a Jacobian of 1.
+    So they speak of the part of the tree that is well known, and an unsure root moves alone.
+    """
+    total = ZERO
+    for node in range(len(tree.parents) - 1):
+        if tree.anchors[node] > 0:
+            coordinate = FIRST_FREE + N_VALUES + tree.inner[node]
+            term = prior.weighted_descent(tape, (coordinate,), (tree.anchors[node],))
+            total = _sum(tape, total, term)
+    return total
+
+
+@compiled
+def _ages(tree: TreePrior, tape: Tape, places: Ints, descent: int) -> None:
     root = len(tree.parents) - 1
     for node in range(root, -1, -1):
         parent = put(tape, tree.ceilings[root]) if node == root else places[AGE, tree.parents[node]]
@@ -111,6 +132,7 @@ def _ages(tree: TreePrior, tape: Tape, places: Ints) -> None:
             count_in(tape, places[AGE, root] + 1)
             continue
         if tape.values[parent] == math.inf:
+            coordinate = _sum(tape, descent, coordinate)
             age = prior.unbounded_age(tape, (coordinate,), (tree.floors[node],))
         else:
             bounds = (tree.floors[node], tree.ceilings[node])

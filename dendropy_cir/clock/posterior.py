@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from dendropy_cir.clock import density
 from dendropy_cir.clock.density import N_VALUES, Surrogate, TreePrior
+from dendropy_cir.clock.inversion import WIDE, Bridges, log_correction
 from dendropy_cir.clock.tape import new_tape
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
@@ -41,12 +42,14 @@ def tree_prior(tree: TreeArrays, ages: Mapping[int, AgeLaw], laws: Mapping[str, 
     is_inner = ~np.isin(np.arange(n_nodes), tree.leaves)
     counts, densities = is_inner.astype(float), np.zeros((n_nodes, 8))
     floors, ceilings = np.zeros(n_nodes), np.full(n_nodes, math.inf)
+    anchors = (np.isin(np.arange(n_nodes), list(ages)) if ages else is_inner).astype(float)
     for node, parent in enumerate(tree.parents.tolist()):
         if law := ages.get(node):
             counts[node], densities[node], ceilings[node] = 0, law.coefficients(), law.hard_upper
             floors[node] = max(floors[node], law.hard_lower)
         if parent >= 0:
             counts[parent] += counts[node]
+            anchors[parent] += anchors[node]
             floors[parent] = max(floors[parent], floors[node])
     if not ages:
         floors[-1] = ceilings[-1] = 1.0
@@ -65,6 +68,7 @@ def tree_prior(tree: TreeArrays, ages: Mapping[int, AgeLaw], laws: Mapping[str, 
         densities,
         floors,
         ceilings,
+        anchors / anchors[-1],
     )
 
 
@@ -108,21 +112,39 @@ class Posterior:
         rates = own / found[density.DURATION, :-1]
         return State(ages, values, rates, lengths, found[density.RESIDUAL, :count])
 
+    def log_correction(self, position: Floats) -> float:
+        """What the exact law of the lengths adds to the log density."""
+        self(position)
+        values, places, count = self._tape.values, self._places, len(self.data.seen)
+        mean, variance = values[places[density.MEAN : density.VARIANCE + 1, :count]]
+        if not len(wide := np.flatnonzero(variance > (WIDE * mean) ** 2)):
+            return 0.0
+        times, roots = places[density.TIMES, :-1], values[places[density.RATE]]
+        bridges = Bridges(
+            values[times + 1], roots[self.tree.parents[:-1]], roots[:-1], values[times]
+        )
+        alpha, lengths = values[places[density.VALUES, 1]], places[density.LENGTH, :count]
+        sampled = values[lengths], values[lengths + 2]
+        return log_correction(alpha, bridges, self.tree.branch_of, *sampled, wide)
+
     def start(self, heights: Floats, ages: Mapping[int, AgeLaw]) -> Floats:
         """A position near these heights of the nodes, in substitutions, and the calibrations."""
         tree, position = self.tree, np.zeros(self.size)
         inner = np.flatnonzero(tree.inner >= 0)[:-1]
         shares = np.clip(heights[inner] / heights[tree.parents[inner]], 0.02, 0.98)
         position[N_VALUES : self.n_chief - 1] = logit(shares)
+        descent = -tree.anchors[inner] @ np.log(shares)
         guesses = [
             law.typical / max(heights[node] / heights[-1], 0.02) for node, law in ages.items()
         ]
         root = float(np.median(guesses or [1]))
         if tree.ceilings[-1] == math.inf:
-            position[self.n_chief - 1] = math.log(max(root - tree.floors[-1], root / 10))
+            position[self.n_chief - 1] = math.log(max(root - tree.floors[-1], root / 10)) - descent
         for index, (kind, first, second, per_time) in enumerate(tree.laws):
             typical = Law(int(kind), first, second).typical * root**per_time
             if kind != FIXED:
                 has_data = index == 0 and len(self.data.coupling)
-                position[index] = math.log(heights[-1] if has_data else typical)
+                position[index] = math.log(heights[-1] if has_data else typical) - descent * (
+                    index != 1
+                )
         return position

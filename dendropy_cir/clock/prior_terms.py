@@ -29,6 +29,12 @@ def drawn_value(
 
 
 @stage(SIGNED)
+def weighted_descent(coordinate: float, weight: float) -> tuple[float]:
+    """The log of a parent's age over a node's, times a weight."""
+    return (weight * softplus(-coordinate),)
+
+
+@stage(SIGNED)
 def unbounded_age(coordinate: float, floor: float) -> tuple[float, float, float]:
     return floor + math.exp(coordinate), 0.0, coordinate
 

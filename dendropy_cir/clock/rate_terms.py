@@ -106,12 +106,14 @@ def length_cumulants(
 @stage(SIGNED, POSITIVE, POSITIVE, POSITIVE)
 def drawn_length(
     coordinate: float, mean: float, variance: float, third: float, seen: float, sureness: float
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
+    """The length, the log density of its coordinate, and that of itself."""
     expected, spread = math.sqrt(mean), variance / (4 * mean)
     shrink = 1 / (1 + spread * sureness)
     centre = seen + (expected - seen) * shrink
     root, jacobian = _positive(coordinate, centre, math.sqrt(spread * shrink))
-    return root * root, integral_log_density(root * root, mean, variance, third) + jacobian
+    log_density = integral_log_density(root * root, mean, variance, third)
+    return root * root, log_density + jacobian, log_density
 
 
 @stage(POSITIVE)

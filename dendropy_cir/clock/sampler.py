@@ -41,7 +41,7 @@ class Metric(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """A job. Without a ``step`` it tunes one; with an ``expansion`` it weighs its draws."""
+    """A job. Without a ``step`` it tunes one, and with one it weighs its draws."""
 
     posterior: Posterior
     metric: Metric
@@ -91,9 +91,11 @@ def run_stretch(job: Stretch) -> Draws:
             )
             if tuning:
                 adapter.update(tuning, state, found, move)
+                continue
+            log_weights[index] = posterior.log_correction(positions[index])
             if job.expansion:
                 drawn = posterior.state(positions[index])
-                log_weights[index] = job.expansion.log_weight(drawn.lengths, drawn.residuals)
+                log_weights[index] += job.expansion.log_weight(drawn.lengths, drawn.residuals)
         if tuning:
             adapter.finalize(tuning, state, move, rng)
     return Draws(positions, log_weights, integrator.step_size, n_divergent, n_gradients)

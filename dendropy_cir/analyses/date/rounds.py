@@ -49,7 +49,7 @@ def chain_runner(
                 found[key] = future.result()
                 if store:
                     store.add(key, _packed(found[key]))
-        log.finished(f"sampled on from: {status}")
+        log.finished(f"drew {jobs[0].n_draws} a chain; before that: {status}")
         return [found[key] for key in keys]
 
     with ExitStack() as stack:

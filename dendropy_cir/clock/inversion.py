@@ -1,0 +1,75 @@
+"""The exact law of a branch's length given its end rates, by inverting its Laplace transform.
+
+Three cumulants describe that law well unless it is wide, as when the rate is near zero. There the
+sampler's draws are weighted by the exact density.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from dendropy_cir.common.types import Floats, Ints
+
+Complexes: TypeAlias = NDArray[np.complex128]
+
+WIDE = 0.3  # a coefficient of variation
+_DAMPING, _TERMS, _AVERAGED = 16.0, 24, 10  # of Abate and Whitt's Euler summation
+_STEPS = np.arange(_TERMS + _AVERAGED + 1)
+_SHARES = (-1.0) ** _STEPS * np.append(
+    [0.5, *np.ones(_TERMS)], special.bdtrc(np.arange(_AVERAGED), _AVERAGED, 0.5)
+)
+_RESOLVED = 1e-5  # the least density times length that the sum can tell from its own error
+
+
+class Bridges(NamedTuple):
+    """For each node's branch: b t / 2, the roots of its end rates, and its length at rate 1."""
+
+    x: Floats
+    start: Floats
+    end: Floats
+    span: Floats
+
+
+def log_transform(alpha: float, bridges: Bridges, pulls: Complexes) -> Complexes:
+    """``log E[exp(−pull × length)]``, with a row of pulls for each bridge."""
+    x, start, end, span = (each[:, None] for each in bridges)
+    y = np.sqrt(x * x + 2 * x * span * np.pad(pulls, ((0, 0), (1, 0))) / alpha)
+    log_ratio = np.log(2 * y) - y - np.log(-np.expm1(-2 * y))  # of y / sinh(y)
+    z = alpha * start * end / x * np.exp(log_ratio)
+    z = np.where(z.real < 0, -z, z)  # the series in z is even
+    with np.errstate(all="ignore"):
+        bessel = np.log(special.ive(alpha - 1, z)) + z.real - (alpha - 1) * np.log(z / 2)
+    bessel = np.where(abs(z) < 1e-3, z * z / (4 * alpha) - special.gammaln(alpha), bessel)
+    logs = alpha * log_ratio - (start**2 + end**2) * alpha / (2 * x) * y / np.tanh(y) + bessel
+    return np.asarray(logs[:, 1:] - logs[:, :1])
+
+
+def inverted(transform: Callable[[Complexes], Complexes], places: Floats) -> Floats:
+    """The functions with these transforms, one at each place."""
+    pulls = (_DAMPING / 2 + 1j * np.pi * _STEPS) / places[:, None]
+    return np.asarray(np.exp(_DAMPING / 2) / places * (transform(pulls).real @ _SHARES))
+
+
+def log_correction(
+    alpha: float,
+    bridges: Bridges,
+    branch_of: Ints,
+    lengths: Floats,
+    log_densities: Floats,
+    wide: Ints,
+) -> float:
+    """The exact log density of the ``wide`` branches' lengths, less the one that was sampled."""
+    nodes = np.flatnonzero(np.isin(branch_of, wide))
+    rows, own = np.searchsorted(wide, branch_of[nodes]), Bridges(*(each[nodes] for each in bridges))
+
+    def transform(pulls: Complexes) -> Complexes:
+        logs = np.zeros_like(pulls)
+        np.add.at(logs, rows, log_transform(alpha, own, pulls[rows]))
+        return np.exp(logs)
+
+    exact, sampled = inverted(transform, lengths[wide]), np.exp(log_densities[wide])
+    floor = _RESOLVED / lengths[wide]
+    return float(np.nansum(np.log(np.maximum(exact, floor) / np.maximum(sampled, floor))))
