@@ -10,6 +10,8 @@ chars = dc.read_alignment(HERE / "example.fasta")
 comparison = dc.compare(dc.read_trees(HERE / "example.nwk")[0], chars, "HKY", intervals=True)
 fit = comparison.heterotachy.fit
 rates = dc.site_rates(fit.tree, chars, fit.model)
+fossils, sequences = dc.read_trees(HERE / "dating.nwk")[0], dc.read_alignment(HERE / "dating.fasta")
+dates = dc.date(fossils, sequences, "HKY", n_chains=2, min_ess=100, rng=1)
 
 for name, axes in {
     "site": dc.plot_site(rates, rates.ranking[0], chars),
@@ -17,6 +19,7 @@ for name, axes in {
     "profile": dc.plot_profile(fit),
     "comparison": dc.plot_comparison(comparison),
     "paths": dc.plot_paths(fit.model.rates, rng=1)[0, 0],
+    "chronogram": dc.plot_chronogram(dates),
 }.items():
     axes.figure.savefig(f"{name}.png", dpi=100)
     print(f"wrote {name}.png")

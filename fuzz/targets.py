@@ -4,6 +4,8 @@ import io
 from pathlib import Path
 
 import dendropy_cir as dc
+from dendropy_cir.data.calibrations import labelled_calibrations
+from tests.data.test_calibrations import FILES, SPELLINGS
 from tests.data.test_partitions import SAME_PARTITIONS, WITH_MODELS
 from tests.data.test_trees import SAME_TREE
 from tests.formats.test_aligners import CLUSTAL, STOCKHOLM
@@ -44,6 +46,11 @@ def partitions(content):
     dc.read_partitions(io.BytesIO(content))._columns(12)
 
 
+def labels(content):
+    for calibration in labelled_calibrations(dc.read_trees(io.BytesIO(content))[0]):
+        calibration._law.coefficients()
+
+
 def sites(listed):
     dc.read_alignment(io.StringIO(nexus(after=SETS)), sites=listed)
 
@@ -51,7 +58,7 @@ def sites(listed):
 RANGES = nexus("a {A~G}Z\nb (CT).", 'datatype=dna matchchar=. equate="Z={AC}"', size="nchar=2")
 NEXML = [nexml(), nexml(markup_as_sequences=True)]
 NEXUS_TREES = [sample for sample in SAME_TREE.values() if sample.startswith("#")]
-RESULTS = [path.read_text() for path in sorted((ROOT / "tests" / "stored").glob("[cf]*.json"))]
+RESULTS = [path.read_text() for path in sorted((ROOT / "tests" / "stored").glob("[cdf]*.json"))]
 MODELS = ["GTR{1,4,1,1,4}+F{.3,.2,.2,.3}+I{0.1}+G4{0.8}", "LG+F+R3", "HKY+CIR{0.5,?}", "JC+COV"]
 
 TARGETS = {
@@ -66,6 +73,8 @@ TARGETS = {
     "nexml-trees": (trees("nexml"), NEXML),
     "sites": (text(sites), ["1-9\\3", "11-., 2 2 x", "'third pos' all"]),
     "partitions": (partitions, [*SAME_PARTITIONS.values(), *WITH_MODELS.values()]),
+    "calibrations": (lambda content: dc.read_calibrations(io.BytesIO(content)), FILES),
+    "calibration-labels": (labels, [f"((a,b)'{label}',c);" for label in SPELLINGS]),
     "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
     "result": (file(dc.load_result), RESULTS),
     "model": (text(dc.Model.parse), MODELS),

@@ -1,6 +1,7 @@
 import pytest
 
 import dendropy_cir as dc
+from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.data.write import alignment_text, newick
 from tests.support.twins import HKY, random_tree
 
@@ -10,6 +11,11 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
         tree = random_tree(4, seed=1)
         dc.fit(tree, dc.simulate(tree, "JC", 20, rng=1), "JC", progress=False)
+        dc.simulate_clock(tree, dc.CIRProcess(1, 1), rng=1)
+        with collected_warnings():
+            dc.date(
+                tree, None, prior_only=True, clock="strict", outgroup="t0", n_chains=2, max_draws=10
+            )
 
 
 @pytest.fixture(scope="session")

@@ -49,7 +49,7 @@ def log_transform(alpha: float, bridges: Bridges, pulls: Complexes) -> Complexes
 
 def inverted(transform: Callable[[Complexes], Complexes], places: Floats) -> Floats:
     """The functions with these transforms, one at each place."""
-    pulls = (_DAMPING / 2 + 1j * np.pi * _STEPS) / places[:, None]
+    pulls = np.asarray((_DAMPING / 2 + 1j * np.pi * _STEPS) / places[:, None], dtype=complex)
     return np.asarray(np.exp(_DAMPING / 2) / places * (transform(pulls).real @ _SHARES))
 
 

@@ -168,8 +168,10 @@ def place_calibrations(
 
 
 def _on_root(given: RootAge, leaves: Sequence[str]) -> list[Calibration]:
-    if given is None or isinstance(given, str):
-        return [] if given is None else [Calibration.parse(leaves, given)]
+    if given is None:
+        return []
+    if isinstance(given, str):
+        return [Calibration.parse(leaves, given)]
     if not isinstance(given, Sequence) or len(given) != 2:
         raise InputError(f"root_age must be (minimum, maximum), or text like '<100', not {given!r}")
     return [Calibration(leaves, given[0], given[1])]

@@ -1,7 +1,7 @@
 """A dated tree, with its intervals, its calibrations and its rates."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,7 +39,12 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     ends = [*dates.intervals[:, 1], *(end for pair in bounds.values() for end in pair)]
     ax.set_xlim(1.03 * min(max(filter(math.isfinite, ends)), _FURTHEST * ages[-1]), 0)
 
-    look = {"color": _INTERVAL, "alpha": 0.35, "linewidth": max(0.7 * size, 0.6), "zorder": 1}
+    look: dict[str, Any] = {
+        "color": _INTERVAL,
+        "alpha": 0.35,
+        "linewidth": max(0.7 * size, 0.6),
+        "zorder": 1,
+    }
     ax.hlines(places[inner], *dates.intervals.T, label="95% interval", **look)
     rates = np.median(dates.branch_rates, axis=0)
     relative = rates / (rates @ tree.lengths[:-1] / tree.lengths.sum())
@@ -60,7 +65,7 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     for row, name in enumerate(names):
         rows.label_row(ax, row, name, size, 0, style)
     ax.set_xlabel("age" if bounds else "age, as a share of the root's", size=9)
-    ax.legend(loc="lower left", fontsize=8, frameon=False)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     title = f"Ages under a {'CIR' if dates.clock == 'cir' else 'strict'} clock"
     rows.set_title(
         ax, title + ", without data" * (not dates.fit) + ", NOT converged" * (not dates.converged)

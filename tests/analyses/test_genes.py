@@ -92,7 +92,12 @@ def test_rows_are_reused_only_for_the_same_inputs(tmp_path):
     next(longer.leaf_edge_iter()).length *= 1.01
     assert compared(one, longer, checkpoint=path).n_resumed == 0
     assert compared(one, checkpoint=path, tolerance=0.01).n_resumed == 0
-    assert dc.compare_genes(TREE, one, ["K80{2}+CIR"], checkpoint=path).n_resumed == 0
+    assert (
+        dc.compare_genes(
+            TREE, one, [MODELS[0].replace("JC", "K80")], branch_lengths="scaled", checkpoint=path
+        ).n_resumed
+        == 0
+    )
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -145,3 +150,15 @@ def test_the_command_writes_a_table_and_goes_on_past_a_failure(whole, tmp_path, 
     assert len(Path("out.checkpoint").read_text().splitlines()) == 4
     assert "another order" in refusal(*flags, "-t", *trees[::-1])
     assert "not 2 trees" in refusal(*flags, "-t", *trees[:2])
+
+
+def test_a_fit_whose_scale_runs_away_is_doubted_and_no_sequence_is_blamed():
+    tested = dc.compare(TREE, GENES["=still"], ["K80{2}+CIR"])
+    stretch = tested.heterotachy.fit.tree_length / tested.fits[0].tree_length
+    # Rounding decides whether a climb finds this far maximum.
+    doubted = "times as long" in tested.verdict
+    assert doubted == (stretch > 10 and tested.heterotachy.significant)
+    assert "unrelated to the rest" not in str(tested)
+    far = replace(tested.heterotachy.fit, tree_length=40 * tested.fits[0].tree_length)
+    test = replace(tested.heterotachy, fit=far, free_rates_p_value=0.001)
+    assert "40 times as long as K80{2}+GC" in replace(tested, heterotachy=test).verdict

@@ -63,12 +63,13 @@ def script(name):
 
 def test_the_example_scripts(clone):
     scripts = {path.name for path in Path("examples").glob("*.py")}
-    assert scripts == {"in_dendropy.py", "make_data.py", "pictures.py"}
+    assert scripts == {"in_dendropy.py", "make_data.py", "make_dating_data.py", "pictures.py"}
     as_read, rerooted = NUMBER.findall(script("in_dendropy.py"))
     assert float(as_read) == pytest.approx(float(rerooted), abs=2e-3)
     Path("new.fasta").write_text(script("make_data.py"))
     new = dc.read_alignment("new.fasta")
     assert (len(new), new.sequence_size) == (24, 1000)
+    assert script("make_dating_data.py").count(">") == 8
     script("pictures.py")
     shown = {path.name for path in (ROOT / "docs" / "images").iterdir()}
     assert {path.name for path in Path().glob("*.png")} == shown

@@ -1,6 +1,7 @@
 """The test of whether rates change along the tree."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from dendropy_cir.parallel.blas import one_blas_thread
 
 SIGNIFICANCE = 0.05
 WEAK_ABOVE = 0.85  # faults of the model gave correlations above this in the calibration
+_RUNAWAY = 10.0
 _CROSSINGS, _WORTH_CROSSING_BACK = 3, 0.05
 
 
@@ -81,6 +83,23 @@ class HeterotachyTest(Picklable):
             return None
         drift, jumps = self.drift_p_value <= SIGNIFICANCE, self.jump_p_value <= SIGNIFICANCE
         return ("undecided", "drift", "jumps", "both")[drift + 2 * jumps]
+
+
+def plainest(fits: Iterable[Estimate], test: HeterotachyTest | None) -> Estimate:
+    """The fit whose notes on the data count. With lasting classes, the scale can run away."""
+    if test is None:
+        return min(fits, key=lambda fit: fit.aic)
+    return next(fit for fit in fits if fit.name == test.null)
+
+
+def on_runaway(test: HeterotachyTest, fit: Estimate, plain: Estimate) -> list[str]:
+    if not (test.significant and fit.tree_length > _RUNAWAY * plain.tree_length):
+        return []
+    return [
+        f"The tested fit makes the tree {fit.tree_length / plain.tree_length:.0f} times as long as "
+        f"{plain.name} does, which can stand in for a fault of the model: confirm the test with a "
+        "richer substitution model, and with the bootstrap."
+    ]
 
 
 def boundary_p_value(statistic: float) -> float:

@@ -8,7 +8,7 @@ import dendropy
 from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Models, candidates_for
-from dendropy_cir.analyses.compare.heterotachy import compare_on
+from dendropy_cir.analyses.compare.heterotachy import compare_on, plainest
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
@@ -67,7 +67,7 @@ def compare(
             outcome, estimator, candidates.lasting, bootstrap, rng, executor, progress
         )
     fits = {each: with_tree(each, tree) for each in dict.fromkeys(outcome.listed + outcome.tested)}
-    chief = outcome.tested[1] if test else min(outcome.listed, key=lambda each: each.aic)
+    chief = plainest(outcome.listed, test)
     for estimate in fits:
         # Every fit would say the same about the data, each with its own numbers.
         if estimate is chief or not estimate.converged:

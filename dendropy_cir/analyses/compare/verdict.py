@@ -3,7 +3,12 @@
 import re
 from collections.abc import Sequence
 
-from dendropy_cir.analyses.compare.heterotachy import SIGNIFICANCE, HeterotachyTest
+from dendropy_cir.analyses.compare.heterotachy import (
+    SIGNIFICANCE,
+    HeterotachyTest,
+    on_runaway,
+    plainest,
+)
 from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.analyses.fit.suspects import is_about_data
 from dendropy_cir.models.rates.discrete import Covarion, Galtier
@@ -40,6 +45,7 @@ def verdict(fits: Sequence[Estimate], test: HeterotachyTest | None) -> str:
     )
     ending = _on_jumps(test)
     ending += "" if test.converged else " A fit did not converge, so treat this with caution."
+    ending += "".join(f" {note}" for note in on_runaway(test, test.fit, plainest(fits, test)))
     if count and 1 / (count + 1) > SIGNIFICANCE:
         return (
             f"No verdict ({evidence}): a bootstrap needs at least 19 replicates to reach the 5% "
@@ -95,8 +101,7 @@ def remarks(fits: Sequence[Estimate], test: HeterotachyTest | None) -> list[str]
             "Amino-acid sites that each keep to a few states can pass for drift, even for strong "
             "drift. Repeat the test with a profile mixture, such as LG+C10, before you rely on it."
         )
-    chief = (test and test.fit) or by_aic
-    notes += filter(is_about_data, chief.notes)
+    notes += filter(is_about_data, (plainest(fits, test) if test and test.fit else by_aic).notes)
     for fit in fits:
         if own := [note for note in fit.notes if not is_about_data(note)]:
             notes.append(f"{fit.name}: {' '.join(own)}")

@@ -7,7 +7,7 @@ import numpy as np
 from dendropy_cir.analyses.checkpoints import data_digest, key_of
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Candidates, Models
-from dendropy_cir.analyses.compare.heterotachy import compare_on
+from dendropy_cir.analyses.compare.heterotachy import compare_on, on_runaway
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
 from dendropy_cir.analyses.fit.suspects import is_about_data
 from dendropy_cir.analyses.genes.result import GeneRow
@@ -58,7 +58,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
             outcome, estimator, candidates.lasting, settings.bootstrap, rng, None, False
         )
     fits = {fit.name: fit for fit in outcome.listed + outcome.tested}
-    plain, chief = fits[test.alternative], outcome.tested[1]
+    plain, null, chief = fits[test.alternative], fits[test.null], outcome.tested[1]
     doubts = [f"{fit.name}: {' '.join(fit.notes)}" for fit in fits.values() if not fit.converged]
     return GeneRow(
         name="",
@@ -78,7 +78,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
         fitted_model=str(plain.model),
         log_likelihoods={name: fit.log_likelihood for name, fit in fits.items()},
         intervals={name: (span.lower, span.upper) for name, span in plain.intervals.items()},
-        warnings=(*doubts, *filter(is_about_data, chief.notes)),
+        warnings=(*doubts, *on_runaway(test, chief, null), *filter(is_about_data, null.notes)),
         free_rates_statistic=test.free_rates_statistic,
         rate_correlation=test.rate_correlation,
         rate_correlation_interval=(interval.lower, interval.upper),

@@ -1,0 +1,202 @@
+"""Dating as users call it, and its files."""
+
+import io
+import json
+import pickle
+from pathlib import Path
+
+import dendropy
+import numpy as np
+import pytest
+
+import dendropy_cir as dc
+from dendropy_cir.analyses.date import rounds
+from dendropy_cir.clock.surrogate import Expansion
+from dendropy_cir.data.write import alignment_text, newick
+from tests.support.clocks import DATED, QUICK, clock_data, tree_of
+from tests.support.outside import ROOT
+from tests.support.running import printed, read_tsv, refusal, run
+
+TRUE_AGES = [20, 30, 45, 60, 100]
+BRIEF = {"n_chains": 2, "max_draws": 20, "rng": 1, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def dates():
+    tree = tree_of("(((a,b)'>18<22',(c,d)Rodents)100,(e,f))'B(90,110)';")
+    before = newick(tree)
+    found = dc.date(tree, clock_data(2, 4000, 5), "HKY", **QUICK)
+    assert newick(tree) == before
+    return found
+
+
+def unconverged(*arguments, **options):
+    with pytest.warns(dc.AccuracyWarning, match="did not converge in 20 draws"):
+        found = dc.date(*arguments, **BRIEF | options)
+    assert not found.converged and "NOT converge" in str(found)
+    return found
+
+
+def test_the_ages_are_found_and_the_strict_clock_rejected(dates):
+    assert dates.converged and dates.r_hat.max() <= 1.01 and dates.ess.min() >= 100
+    assert ((dates.intervals[:, 0] < TRUE_AGES) & (dates.intervals[:, 1] > TRUE_AGES)).all()
+    assert dates.rejects_strict_clock and dates.verdict.startswith("The data reject a strict")
+    assert dates.determines_b is False and "do not determine b" in dates.verdict
+    assert dates.names == ["Node3", "Rodents", "Node2", "Node5", "Node1"]
+    assert dates.calibrations == ("B(18, 22)", None, None, None, "B(90, 110)")
+    rate, alpha, b = (dates.parameters[name][7] for name in ("rate", "alpha", "b"))
+    index = dc.CIRProcess(alpha, b / rate).index_of_dispersion()
+    assert dates.parameters["index_of_dispersion"][7] == pytest.approx(index)
+
+
+def test_the_chronogram_has_the_median_ages_and_the_rates_give_the_lengths(dates):
+    tree = dates.tree.clone(1)
+    tree.calc_node_ages()
+    ages = [node.age for node in tree.postorder_internal_node_iter()]
+    assert ages == pytest.approx(np.median(dates.ages, axis=0)) and tree.is_rooted
+    to_a = dates.branch_rates[:, 0] * dates.ages[:, 0]
+    assert to_a.mean() == pytest.approx(next(dates.fit.tree.leaf_edge_iter()).length, rel=0.1)
+    assert dates.edges[0].head_node.taxon.label == "a"
+
+
+def assert_same(first, second):
+    assert (str(first), newick(first.tree)) == (str(second), newick(second.tree))
+    assert (first.ages == second.ages).all() and (first.branch_rates == second.branch_rates).all()
+
+
+def test_dates_survive_json_and_pickle(dates, tmp_path):
+    dc.save_result(dates, tmp_path / "dates.json")
+    assert_same(dates, dc.load_result(tmp_path / "dates.json"))
+    assert_same(dates, pickle.loads(pickle.dumps(dates)))
+
+
+def test_stored_dates_open():
+    path = ROOT / "tests" / "stored" / "dates-2.json"
+    loaded, record = dc.load_result(path), json.loads(path.read_text())
+    assert loaded.intervals[:, 1].tolist() == [node["upper"] for node in record["nodes"]]
+    assert (loaded.verdict, loaded.fit.name) == (record["verdict"], record["fit"]["name"])
+
+
+def test_the_picture(dates):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    ax = dc.plot_chronogram(dates)
+    bars, branches = ax.collections
+    assert np.array(bars.get_segments())[:, :, 0] == pytest.approx(dates.intervals)
+    assert branches.get_array().argmax() == np.median(dates.branch_rates, axis=0).argmax()
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[18, 90], [22, 110]]
+    pyplot.close("all")
+
+
+def test_clock_like_data_without_calibrations():
+    found = dc.date(tree_of(DATED), clock_data(1e6, 4000, 1), "HKY", clock="strict", **QUICK)
+    assert (found.ages[:, -1] == 1).all() and list(found.parameters) == ["rate"]
+    assert found.ages.mean(axis=0) == pytest.approx(np.divide(TRUE_AGES, 100), rel=0.12)
+    assert not found.rejects_strict_clock and "relative to a root of 1" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [("K80+CIR", {}), ("JC+I", {"partitions": "codons", "clock": "strict"})]
+)
+def test_other_models_on_a_tree_with_a_polytomy(model, options):
+    chars = clock_data(20, 900, 1, "K80{3}+CIR{1,1}")
+    found = unconverged(tree_of("((a,b,(c,d)),e,f);"), chars, model, outgroup=["e", "f"], **options)
+    assert found.weight_efficiency > 0.3 and found.ages.shape == (40, 4)
+
+
+def test_identical_sequences_are_young():
+    text = alignment_text(clock_data(50, 1000, 1), "fasta")
+    chars = dc.read_alignment(io.StringIO(text + ">twin\n" + text.split()[1]))
+    found = unconverged(tree_of("((((a,twin),b),(c,d)),(e,f));"), chars, "JC")
+    assert np.median(found.ages[:, 0]) < 0.02 and found.weight_efficiency > 0.6
+
+
+def test_weights_that_fail_are_reported(monkeypatch):
+    monkeypatch.setattr(Expansion, "log_weight", lambda self, lengths, _: 1e5 * lengths[0])
+    found = unconverged(tree_of(DATED), clock_data(5, 300, 1), "JC", clock="strict")
+    assert found.weight_efficiency < 0.1 and "too far from the true one" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"clock": "lognormal"}, "clock must be one of"),
+        ({"priors": {"sigma": 1}}, "name of a prior"),
+        ({"priors": {"alpha": "gamma(1)"}}, "the prior of alpha must be"),
+        ({"priors": {"alpha": -1}}, "the prior of alpha must be"),
+        ({"priors": {"rate": 1, "depth": 1}}, "give a prior for one"),
+        ({"priors": {"b": 1}, "clock": "strict"}, "a strict clock has no b"),
+        ({"priors": {"growth": "gamma(1,1)"}}, "growth must be a fixed"),
+        ({"n_chains": 1}, "n_chains"),
+        ({}, "needs an alignment"),
+    ],
+)
+def test_bad_options(options, cause):
+    with pytest.raises(dc.InputError, match=cause):
+        dc.date(tree_of(DATED), None, "JC", **options)
+
+
+@pytest.fixture
+def flags(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("data.fasta").write_text(alignment_text(clock_data(5, 500, 1), "fasta"))
+    Path("tree.nwk").write_text("((a,b),(c,d),(e,f));")
+    Path("fossils").write_text("2\na b 22 18\na f 110 90\n")
+    files = ["-s", "data.fasta", "-t", "tree.nwk", "--calibrations", "fossils", "--outgroup", "e,f"]
+    return ["date", *files, "-m", "JC", "--clock", "strict", "--chains", 2, "--max-draws", 30]
+
+
+def test_the_commands_files(flags):
+    pytest.importorskip("matplotlib")
+    output = printed(*flags, "-o", "out", "--plot", "out.svg", "--prior", "depth=gamma(2,10)")
+    loaded = dc.load_result("out.json")
+    assert output == f"{loaded}\n" and "~ gamma(2, 10)" in output and Path("out.svg").exists()
+    assert [float(row["lower"]) for row in read_tsv("out.tsv")] == loaded.intervals[:, 0].tolist()
+    trace = read_tsv("out.log")
+    assert [int(row["state"]) for row in trace] == list(range(60))
+    assert [float(row["t_Node1"]) for row in trace] == loaded.ages[:, -1].tolist()
+    root = dendropy.Tree.get(path="out.nex", schema="nexus").seed_node
+    assert list(map(float, root.annotations["height_95%"].value)) == loaded.intervals[-1].tolist()
+    assert "holds dates" in refusal("rates", "-s", "data.fasta", "--fit", "out.json")
+    assert "is an input" in refusal(*flags, "--calibrations", "out.log", "-o", "out", "--force")
+    assert "NAME=LAW" in refusal(*flags, "--prior", "alpha")
+    assert "No data were used" in printed("date", *flags[3:], "--prior-only")
+
+
+def test_a_killed_run_resumes_and_cores_change_nothing(flags, monkeypatch):
+    whole, done, stretch = printed(*flags, "--json"), [], rounds.run_stretch
+    assert (
+        printed(*flags, "--json", "--threads", 2) == whole != printed(*flags, "--json", "--seed", 2)
+    )
+
+    def counted(job):
+        done.append(job.seed)
+        if len(done) == 8:
+            raise KeyboardInterrupt
+        return stretch(job)
+
+    monkeypatch.setattr(rounds, "run_stretch", counted)
+    assert run(*flags, "-o", "out")[0] == 130
+    assert printed(*flags, "--json", "-o", "out") == whole
+    assert len(done) == len(set(done)) + 1 == 11
+
+
+def test_simulated_lengths_have_the_moments_of_the_process():
+    pairs = ",".join(f"(a{n}:30,b{n}:30):1000" for n in range(3000))
+    tree, process = tree_of(f"({pairs});"), dc.CIRProcess(2, 0.05)
+    evolved = dc.simulate_clock(tree, process, rate=0.01, rng=1)
+    lengths = np.reshape([edge.length for edge in evolved.leaf_edge_iter()], (-1, 2))
+    variance = 1e-4 * 30 * (process.index_of_dispersion(30) - 1)
+    shared = 1e-4 * (-np.expm1(-1.5) / 0.05) ** 2 / 2
+    assert lengths.mean() == pytest.approx(0.3, rel=0.03)
+    assert np.cov(lengths.T) == pytest.approx(
+        np.array([[variance, shared], [shared, variance]]), rel=0.12
+    )
+    assert next(tree.leaf_edge_iter()).length == 30
+
+
+def test_a_rate_that_never_changes_and_a_branch_of_no_time():
+    evolved = dc.simulate_clock(tree_of("((a:1,b:1):0,c:2);"), dc.CIRProcess(1, 0), rng=1)
+    a, *others = (edge.length for edge in evolved.postorder_edge_iter())
+    assert others == pytest.approx([a, 0, 2 * a, None]) and a != 1
+    with pytest.raises(dc.InputError, match="no branch lengths"):
+        dc.simulate_clock(tree_of("(a,b);"), dc.CIRProcess(1, 1))

@@ -1,0 +1,166 @@
+"""Calibrations and roots, as users give them."""
+
+import io
+import re
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+import dendropy_cir as dc
+from dendropy_cir.clock.posterior import Posterior, no_data, tree_prior
+from dendropy_cir.data.calibrations import labelled_calibrations, place_calibrations
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.rooting import rooted_copy
+from dendropy_cir.data.write import newick
+from dendropy_cir.formats.calibrations import parse_age_law
+from dendropy_cir.models.clock_priors import clock_priors
+from tests.support.clocks import tree_of
+from tests.support.outside import program
+
+PLAIN = "(((a,b),c),(d,e));"
+SPELLINGS = {
+    ">.06<.08": "B(0.06, 0.08)",
+    "<8e-2 > 6e-2": "B(0.06, 0.08)",
+    "B(.06, .08)": "B(0.06, 0.08)",
+    "B{6,8,1e-300,0.1}": "B(6, 8, 1e-300, 0.1)",
+    ">6": "L(6)",
+    "L(6,0.2,0.5)": "L(6, 0.2, 0.5, 0.025)",
+    "<8": "U(8)",
+    "u(8, 0.01)": "U(8, 0.01)",
+    "G(188, 2690)": "G(188, 2690)",
+}
+FILES = ["2\na b 8 6\nd  e\t-1 4.5\n", "# note\n'a' b 8 6\r\n\r\nd e -1.0 4.5"]
+
+
+def placed(text, listed=(), root_age=None, outgroup=None):
+    tree = tree_of(text)
+    arrays = encode_tree(rooted_copy(tree, outgroup), for_fitting=True)
+    laws = place_calibrations(arrays, labelled_calibrations(tree), list(listed), root_age, False)
+    return {node: str(law) for node, law in laws.items()}
+
+
+@pytest.mark.parametrize("label", SPELLINGS)
+def test_mcmctrees_labels(label):
+    text = f"(((a,b)'{label}',c)0.95,(d,e)'Clade (B)')'<100';"
+    assert placed(text) == {2: SPELLINGS[label], 8: "U(100)"}
+
+
+@pytest.mark.parametrize("text", FILES)
+def test_phylobayes_file(text):
+    assert placed(PLAIN, dc.read_calibrations(io.StringIO(text))) == {2: "B(6, 8)", 7: "L(4.5)"}
+
+
+def test_objects_name_a_clade_by_any_of_its_taxa():
+    taxa = tree_of(PLAIN).taxon_namespace
+    listed = [dc.Calibration(["c", "a"], 5), dc.Calibration(taxa[:3], upper=9, hard=True)]
+    assert placed(PLAIN, listed, (10, 20)) == {4: "B(5, 9, 0.025, 0)", 8: "B(10, 20)"}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("((a,b)'SN(1,2,3)',c);", "skew-normal density SN is not supported"),
+        ("((a,b)'ST(1,2,3,4)',c);", "skew-t"),
+        ("((a,b)'S2N(1,2,3,4,5,6,7)',c);", "S2N"),
+        ("((a,b)'N(1,2)',c);", "density 'N' is not supported"),
+        ("((a,b)'@0.07',c);", "point calibration"),
+        ("((a,b)'B(1)',c);", "takes 2 to 4 numbers"),
+        ("((a,b)'B(1,x)',c);", "expected a number"),
+        ("((a,b)'>1>2',c);", "cannot be read"),
+        ("((a,b)'G(0,1)',c);", "shape must be above 0"),
+        ("((a,b)'>8<6',c);", "contradict"),
+        ("((a,b)'>8',c)'<6';", "ancestor of a and b is at least 8 old"),
+        ("((a,b)'>8',c)'>9';", "leaves the root unbounded"),
+        ("((a,b '>8'),c);", "dated tips"),
+        ("((a@1990,b@2001),c@2001);", "dated tips"),
+        ("(((a,b))'>1<2',c);", "one child"),
+        ("(a,b,c);", "unrooted"),
+        ("[&U]((a,b),c);", "unrooted"),
+    ],
+)
+def test_bad_trees(text, cause):
+    with pytest.raises(dc.InputError, match=cause):
+        placed(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1\na b 6 8", "line 2: the bounds contradict each other: the maximum age comes first"),
+        ("2\na b 8 6", "declares 2 calibrations, but 1 follow"),
+        ("1\na b 8", "expected two taxa"),
+        ("1\na b -1 -1", "needs a minimum or a maximum"),
+        ("1\na b 8,5 6", "expected a number"),
+        ("1\na a 8 6", "dated tips"),
+        ("1\na cc 8 6", "names 'cc', which is not in the tree (nearest: 'c')"),
+        ("a b 8 6\nb a 5 -1", "the ancestor of a and b: the bounds contradict"),
+    ],
+)
+def test_bad_files(text, cause):
+    with pytest.raises(dc.InputError, match=re.escape(cause)):
+        placed(PLAIN, dc.read_calibrations(io.StringIO(text)))
+
+
+def test_a_calibration_that_lost_its_quotes_is_not_passed_over_in_silence():
+    with pytest.warns(dc.InputWarning, match="needs quotes"):
+        assert placed("((a,b)B{6,8},c);") == {}
+
+
+@pytest.mark.parametrize(
+    ("text", "outgroup", "rooted"),
+    [
+        ("(a,b,(c,(d,e)x));", "a", "(a,(b,(c,(d,e)x)));"),
+        ("(a,b,(c,(d,e)x)y);", ["b", "a"], "((c,(d,e)x)y,(a,b));"),
+        ("((a,b)w,(c,(d,e)x)y);", "e", "(e,(d,(c,(a,b)w)));"),
+        ("((a,b),(c,(d,e)));", ["a", "b"], "((a,b),(c,(d,e)));"),
+        ("(a,(b,c),(d,e));", ["a", "d", "e"], "((b,c),(a,(d,e)));"),
+    ],
+)
+def test_rooting_by_an_outgroup(text, outgroup, rooted):
+    assert newick(rooted_copy(tree_of(text), outgroup)) == f"[&R] {rooted}"
+
+
+def test_bad_outgroups():
+    for outgroup, cause in (
+        ("ac", "not in the tree"),
+        ([*"ac"], "no branch"),
+        ([*"abcde"], "not all"),
+    ):
+        with pytest.raises(dc.InputError, match=cause):
+            placed(PLAIN, outgroup=outgroup)
+    with pytest.raises(dc.InputError, match="the outgroup splits"):
+        placed("((a,b)'>1<2',c,d);", outgroup="a")
+
+
+@pytest.mark.parametrize(
+    "label", ["L(0.3,0.2,0.5,0.1)", "B(0.3,0.5,0.1,0.2)", "U(0.4,0.2)", "G(9,20)"]
+)
+def test_the_densities_are_mcmctrees(label, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = f"(((a,b),c)'{label}',d)'B(1,1.001)';"
+    Path("tree").write_text(f"4 1\n{text}\n")
+    Path("data").write_text("4 2\na  AC\nb  AC\nc  AG\nd  AT\n")
+    settings = (
+        "seed=1 seqfile=data treefile=tree usedata=0 clock=1 burnin=2000 sampfreq=30 nsample=5000"
+    )
+    lines = [*settings.split(), "BDparas=1 1 0", "rgene_gamma=2 2 1", "ndata=1", "print=1"]
+    Path("mcmctree.ctl").write_text("\n".join(line.replace("=", " = ") for line in lines) + "\n")
+    subprocess.run([program("mcmctree")], check=True, capture_output=True)
+    theirs = np.loadtxt("mcmc.txt", skiprows=1)[:, 2]
+    ages = {4: parse_age_law(label), 6: parse_age_law("B(1,1.001)")}
+    prior = tree_prior(
+        encode_tree(tree_of(text), for_fitting=True), ages, clock_priors({"depth": 1}, "strict")
+    )
+    posterior, logits = Posterior(prior, no_data(prior)), np.linspace(-9, 9, 2000)
+    # At a root of 1, whose coordinate counts from the calibrated nodes' mean.
+    places = [np.array([0, 0, 0, 0, x, (np.log(expit(x))) / 2 + 5e-4]) for x in logits]
+    assert posterior.state(places[900]).ages[1:] == pytest.approx([expit(logits[900]), 1], rel=1e-3)
+    cdf = np.cumsum([np.exp(posterior(place)[0]) for place in places])
+    assert (
+        stats.kstest(theirs, lambda age: np.interp(age, expit(logits), cdf / cdf[-1])).statistic
+        < 0.035
+    )
