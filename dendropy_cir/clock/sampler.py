@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from dendropy_cir.clock.posterior import Posterior
 from dendropy_cir.clock.surrogate import Expansion
@@ -103,6 +102,8 @@ def run_stretch(job: Stretch) -> Draws:
 
 def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
     """A place near the mode, and a metric from the curvature there."""
+
+    from scipy.optimize import minimize  # slow to import
 
     def cost(position: Floats) -> tuple[float, Floats]:
         value, gradient = posterior(position)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import dendropy
 
@@ -174,7 +174,8 @@ def _on_root(given: RootAge, leaves: Sequence[str]) -> list[Calibration]:
         return [Calibration.parse(leaves, given)]
     if not isinstance(given, Sequence) or len(given) != 2:
         raise InputError(f"root_age must be (minimum, maximum), or text like '<100', not {given!r}")
-    return [Calibration(leaves, given[0], given[1])]
+    bounds: Sequence[Any] = given
+    return [Calibration(leaves, *bounds)]
 
 
 def _both(first: AgeLaw, second: AgeLaw) -> AgeLaw:

@@ -1,12 +1,12 @@
 """Dates as a record for JSON, a table of nodes, and a trace for Tracer."""
 
 import io
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dendropy_cir.analyses.date.result import Dates, chronogram
+from dendropy_cir.analyses.date.result import Dates as Dates
+from dendropy_cir.analyses.date.result import chronogram
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.arguments import checked_choice, checked_count
 from dendropy_cir.common.types import Floats
@@ -70,7 +70,7 @@ def _lines(table: Floats) -> list[str]:
     return [" ".join(map(repr, row)) for row in table.tolist()]
 
 
-def dates_from_record(record: dict[str, Any], fit_from: Callable[[Any], Fit]) -> Dates:
+def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
     tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
     tree.label, nodes = record["tree_label"], record["nodes"]
     ages, rates, values = (
@@ -98,5 +98,5 @@ def dates_from_record(record: dict[str, Any], fit_from: Callable[[Any], Fit]) ->
         strict_statistic=None if statistic is None else float(statistic),
         determines_b=None if determined is None else bool(determined),
         notes=tuple(map(str, record["notes"])),
-        fit=record["fit"] and fit_from(record["fit"]),
+        fit=fit,
     )

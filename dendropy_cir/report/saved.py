@@ -4,18 +4,15 @@ import io
 import json
 import math
 import os
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from dendropy_cir import __version__
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
-from dendropy_cir.analyses.date.result import Dates
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
@@ -25,11 +22,13 @@ from dendropy_cir.data.write import newick
 from dendropy_cir.fitting.correlation import path_shares
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.likelihood.topology import topology_of
-from dendropy_cir.report.dates import dates_from_record, dates_record
 from dendropy_cir.report.files import write_atomic
 from dendropy_cir.report.saved_models import model_from_record, model_record
 
-Result: TypeAlias = Fit | Comparison | Dates
+if TYPE_CHECKING:
+    from dendropy_cir.analyses.date.result import Dates
+
+Result: TypeAlias = "Fit | Comparison | Dates"
 FORMAT, FORMAT_VERSION = "dendropy-cir", 2
 _FIT_FIELDS = ("name", "n_parameters", "converged", "branch_lengths", "scale")
 _FIT_NUMBERS = ("log_likelihood", "error", "tree_length", "tree_depth")
@@ -56,13 +55,8 @@ def result_text(result: Result) -> str:
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
     if isinstance(result, Fit):
         return json_text(header | {"kind": "fit"} | _fit_record(result))
-    if isinstance(result, Dates):
-        fit = {"fit": result.fit and _fit_record(result.fit)}
-        return json_text(header | {"kind": "dates"} | dates_record(result) | fit)
     if not isinstance(result, Comparison):
-        raise InputError(
-            f"only Dates, a Fit or a Comparison can be saved, not {type(result).__name__}"
-        )
+        return json_text(header | {"kind": "dates"} | _dates_record(result))
     body = {
         "kind": "comparison",
         "verdict": result.verdict,
@@ -70,6 +64,21 @@ def result_text(result: Result) -> str:
         "fits": [_fit_record(fit) for fit in result.fits],
     }
     return json_text(header | body)
+
+
+def _dates_record(result: object) -> dict[str, Any]:
+    from dendropy_cir.report import dates  # the clock is slow to import
+
+    if not isinstance(result, dates.Dates):
+        kind = type(result).__name__
+        raise InputError(f"only Dates, a Fit or a Comparison can be saved, not {kind}")
+    return dates.dates_record(result) | {"fit": result.fit and _fit_record(result.fit)}
+
+
+def _dates_from(record: dict[str, Any]) -> Result:
+    from dendropy_cir.report import dates
+
+    return dates.dates_from_record(record, record["fit"] and _fit_from(record["fit"]))
 
 
 def _test_record(test: HeterotachyTest) -> dict[str, Any]:
@@ -120,7 +129,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             f"versions up to {FORMAT_VERSION}; upgrade dendropy-cir"
         )
     try:
-        return _READERS[record["kind"]](record)
+        readers = {"fit": _fit_from, "comparison": _comparison_from, "dates": _dates_from}
+        return readers[record["kind"]](record)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged: {cause}") from None
@@ -180,10 +190,3 @@ def _fit_from(record: dict[str, Any]) -> Fit:
         _distance=float(path_shares(topology) @ topology.lengths(arrays.lengths)),
         tree=tree,
     )
-
-
-_READERS: dict[str, Callable[[dict[str, Any]], Result]] = {
-    "fit": _fit_from,
-    "comparison": _comparison_from,
-    "dates": partial(dates_from_record, fit_from=_fit_from),
-}

@@ -103,6 +103,15 @@ def test_other_models_on_a_tree_with_a_polytomy(model, options):
     assert found.weight_efficiency > 0.3 and found.ages.shape == (40, 4)
 
 
+def test_a_fossil_that_the_rest_opposes_is_named(dates):
+    tree = tree_of("(((a,b)Pair,(c,d)),(e,f))'B(99,101,0,0)';")
+    fossil = dc.Calibration(["a", "b"], 2, 16)
+    found = unconverged(
+        tree, clock_data(1e6, 20_000, 1), "HKY", calibrations=fossil, clock="strict"
+    )
+    assert "beyond the soft bounds of 'Pair'" in str(found) and "beyond" not in str(dates)
+
+
 def test_identical_sequences_are_young():
     text = alignment_text(clock_data(50, 1000, 1), "fasta")
     chars = dc.read_alignment(io.StringIO(text + ">twin\n" + text.split()[1]))
@@ -126,6 +135,7 @@ def test_weights_that_fail_are_reported(monkeypatch):
         ({"priors": {"rate": 1, "depth": 1}}, "give a prior for one"),
         ({"priors": {"b": 1}, "clock": "strict"}, "a strict clock has no b"),
         ({"priors": {"growth": "gamma(1,1)"}}, "growth must be a fixed"),
+        ({"priors": {"rate": 0.002}}, "needs a unit of time"),
         ({"n_chains": 1}, "n_chains"),
         ({}, "needs an alignment"),
     ],

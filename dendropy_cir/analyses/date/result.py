@@ -116,7 +116,9 @@ class Dates(Tabular, Picklable):
         if self.fit:
             on_run += verdict.on_weights(self.fit.name, self.weight_efficiency)
         on_priors = verdict.on_priors(self.priors, self.calibrations)
-        return Table(header, rows, (0, 1, 7), [self.verdict, *self.notes, on_priors, on_run])
+        conflicts = verdict.on_conflicts(self.names, self.ages, self.calibrations)
+        notes = [self.verdict, *self.notes, *conflicts, on_priors, on_run]
+        return Table(header, rows, (0, 1, 7), notes)
 
 
 def _summary(draws: Floats) -> list[str]:

@@ -84,6 +84,11 @@ def date(
     labelled, rooted = labelled_calibrations(tree), rooted_copy(tree, outgroup)
     arrays, listed = encode_tree(rooted, for_fitting=True), as_calibrations(calibrations)
     ages = place_calibrations(arrays, labelled, listed, root_age, bool(hard_bounds))
+    if not ages and (timed := [name for name in ("rate", "b") if name in laws]):
+        raise InputError(
+            f"a prior for {timed[0]} needs a unit of time, which only a calibration can give; "
+            "a wide --root-age will do"
+        )
     prior, store, fit = tree_prior(arrays, ages, laws), as_store(checkpoint), None
     lengths = Lengths(mean_heights(arrays.parents, np.ones(len(arrays.parents))))
     if not prior_only:

@@ -7,7 +7,9 @@ import numpy as np
 
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.clock.chains import LEAST_EFFICIENCY, MOST_R_HAT, Plan, Sample
+from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Floats
+from dendropy_cir.formats.calibrations import parse_age_law
 
 _MOST_DIVERGENT = 0.02
 PRIOR_ONLY = "No data were used: these ages are what the calibrations and priors imply together."
@@ -55,6 +57,20 @@ def on_priors(priors: Mapping[str, str], calibrations: Sequence[str | None]) -> 
             "between it and the present"
         )
     return f"Priors: {listed}."
+
+
+def on_conflicts(
+    names: Sequence[str], ages: Floats, calibrations: Sequence[str | None]
+) -> list[str]:
+    beyond = [
+        name
+        for name, age, text in zip(names, np.median(ages, axis=0), calibrations, strict=True)
+        if text and not parse_age_law(text).lower <= age <= parse_age_law(text).upper
+    ]
+    remark = (
+        f"The median age lies beyond the soft bounds of {listing(beyond)}: check those fossils."
+    )
+    return [remark] * bool(beyond)
 
 
 def on_run(n_chains: int, n_draws: int, converged: bool) -> str:

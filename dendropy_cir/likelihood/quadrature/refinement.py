@@ -61,7 +61,8 @@ def refine(
         found.append(
             Refinement(np.empty(shape[1]), np.empty(shape[1]), np.zeros(shape, dtype=np.int8))
         )
-        most = max(min(_CELLS // shape[0], 64 * BATCH_PATTERNS // part.topology.n_leaves), 256)
+        entries = part.topology.n_leaves * part.patterns.state_sets.shape[1]
+        most = max(min(_CELLS // shape[0], 256 * BATCH_PATTERNS // entries), 256)
         for chosen, batch in part.batches(most):
             share = batch.counts.sum() / total
             places.append((found[-1], chosen))
