@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -129,7 +130,11 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             f"versions up to {FORMAT_VERSION}; upgrade dendropy-cir"
         )
     try:
-        readers = {"fit": _fit_from, "comparison": _comparison_from, "dates": _dates_from}
+        readers: dict[str, Callable[[dict[str, Any]], Result]] = {
+            "fit": _fit_from,
+            "comparison": _comparison_from,
+            "dates": _dates_from,
+        }
         return readers[record["kind"]](record)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
