@@ -187,3 +187,23 @@ def test_drift_in_protein_comes_with_a_word_on_profiles(changing):
     )
     changed = replace(changing, heterotachy=replace(changing.heterotachy, fit=protein))
     assert "Amino-acid sites" in str(changed) and "Amino-acid sites" not in str(changing)
+
+
+def test_protein_without_profiles_gets_a_stricter_threshold_and_no_plain_yes():
+    tree = random_tree(6, seed=1)
+    found = dc.compare(
+        tree,
+        dc.simulate(tree, "LG+G4{1}", 40, rng=1),
+        ["LG+R2{0.5,0.5,0.5,1.5}+CIR{1,?}"],
+        branch_lengths="fixed",
+    )
+    mixed = replace(found.heterotachy.fit, model=dc.Model.parse("LG+C10+R2+CIR"))
+    for correlation, changes, weak, opening in (
+        (0.7, {}, True, "Site rates may change"),
+        (0.3, {}, False, "Site rates may change"),
+        (0.7, {"fit": mixed}, False, "Site rates change along"),
+    ):
+        test = replace(
+            found.heterotachy, rate_correlation=correlation, free_rates_p_value=1e-4, **changes
+        )
+        assert test.weak == weak and replace(found, heterotachy=test).verdict.startswith(opening)

@@ -20,7 +20,8 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
 
 SIGNIFICANCE = 0.05
-WEAK_ABOVE = 0.85  # faults of the model gave correlations above this in the calibration
+# Faults of the model gave correlations above these in the calibration.
+WEAK_ABOVE, WEAK_WITHOUT_PROFILES = 0.85, 0.5
 _RUNAWAY = 10.0
 _CROSSINGS, _WORTH_CROSSING_BACK = 3, 0.05
 
@@ -74,7 +75,10 @@ class HeterotachyTest(Picklable):
     @property
     def weak(self) -> bool | None:
         """Whether rates change so little that other faults of the model could give as much."""
-        return None if self.rate_correlation is None else self.rate_correlation > WEAK_ABOVE
+        if self.rate_correlation is None:
+            return None
+        plain_protein = self.fit and lacks_profiles(self.fit)
+        return self.rate_correlation > (WEAK_WITHOUT_PROFILES if plain_protein else WEAK_ABOVE)
 
     @property
     def mechanism(self) -> str | None:
@@ -83,6 +87,12 @@ class HeterotachyTest(Picklable):
             return None
         drift, jumps = self.drift_p_value <= SIGNIFICANCE, self.jump_p_value <= SIGNIFICANCE
         return ("undecided", "drift", "jumps", "both")[drift + 2 * jumps]
+
+
+def lacks_profiles(fit: Estimate) -> bool:
+    """Whether some protein is fitted with one set of frequencies for all its sites."""
+    parts = fit.model._parts()
+    return any(own.substitution.n_states == 20 and not own.profiles for own, _ in parts)
 
 
 def plainest(fits: Iterable[Estimate], test: HeterotachyTest | None) -> Estimate:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dendropy_cir.analyses.compare.heterotachy import (
     SIGNIFICANCE,
     HeterotachyTest,
+    lacks_profiles,
     on_runaway,
     plainest,
 )
@@ -50,6 +51,13 @@ def verdict(fits: Sequence[Estimate], test: HeterotachyTest | None) -> str:
         return (
             f"No verdict ({evidence}): a bootstrap needs at least 19 replicates to reach the 5% "
             f"level.{ending}"
+        )
+    if test.significant and lacks_profiles(test.fit):
+        doubt = f" but weak for protein, and {OTHER_CAUSES}" if test.weak else "."
+        return (
+            f"Site rates may change along the tree: {size}. The drift is significant ({evidence})"
+            f"{doubt} Amino-acid sites that each keep to a few states can pass even for strong "
+            f"drift, so repeat the test with a profile mixture before you rely on it.{ending}"
         )
     if test.significant and test.weak:
         return (
@@ -96,22 +104,11 @@ def remarks(fits: Sequence[Estimate], test: HeterotachyTest | None) -> list[str]
     ]
     if test and test.fit and test.p_value <= SIGNIFICANCE and not test.significant:
         notes[0] += f" Here they explain the gain of {test.alternative} over {test.null}."
-    if test and test.fit and test.significant and _lacks_profiles(test.fit):
-        notes.append(
-            "Amino-acid sites that each keep to a few states can pass for drift, even for strong "
-            "drift. Repeat the test with a profile mixture, such as LG+C10, before you rely on it."
-        )
     notes += filter(is_about_data, (plainest(fits, test) if test and test.fit else by_aic).notes)
     for fit in fits:
         if own := [note for note in fit.notes if not is_about_data(note)]:
             notes.append(f"{fit.name}: {' '.join(own)}")
     return notes
-
-
-def _lacks_profiles(fit: Estimate) -> bool:
-    return any(
-        own.substitution.n_states == 20 and not own.profiles for own, _ in fit.model._parts()
-    )
 
 
 def _switches(fit: Estimate) -> bool:
