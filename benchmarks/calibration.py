@@ -160,7 +160,7 @@ def faults(repeat):
 
 def mixture(repeat):
     fault_header("model")
-    for model in ("LG", "LG+C10"):
+    for model in ("LG", "Poisson+C10"):
         make = partial(faulty.few_amino_acids, n_taxa=40, n_sites=500)
         fault_row(f"`{model}`", repeat(partial(with_fault, make, model, None), 4))
 

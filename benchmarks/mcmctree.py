@@ -125,4 +125,4 @@ if __name__ == "__main__":
     for study in arguments.studies:
         with tempfile.TemporaryDirectory() as scratch:
             os.chdir(scratch)
-            studies[study](data)
+            studies[study](data / "dating")

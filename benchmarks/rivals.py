@@ -39,10 +39,16 @@ def theirs(alignment, tree, model):
     return float(found[1]), int(found[2])
 
 
-def study(folder, name, across_sites):
+def study(folder, name, across_sites, own_rivals):
     alignment, tree, matrix = plain_files(folder, name)
-    fits = {rates: theirs(alignment, tree, matrix + rates) for rates in (*across_sites, "+H4")}
-    ours = dc.fit(*read(folder, name), matrix + "+R3+CIR", progress=False)
+    data, fits = read(folder, name), {"+H4": theirs(alignment, tree, matrix + "+H4")}
+    for rates in across_sites:
+        if own_rivals:
+            fit = dc.fit(*data, matrix + rates, progress=False)
+            fits[rates] = fit.log_likelihood, fit.n_parameters
+        else:
+            fits[rates] = theirs(alignment, tree, matrix + rates)
+    ours = dc.fit(*data, matrix + "+R3+CIR", progress=False)
     cells = [name, f"{ours.log_likelihood:.1f}"]
     for penalty, own in ((2, ours.aic), (math.log(ours.n_sites), ours.bic)):
         leads = {rates: penalty * count - 2 * value - own for rates, (value, count) in fits.items()}
@@ -57,6 +63,7 @@ if __name__ == "__main__":
     parser.add_argument("work", type=Path)
     parser.add_argument("names", nargs="*", default=NAMES)
     parser.add_argument("--rates", nargs="+", default=ACROSS_SITES, help="the RAS models to try")
+    parser.add_argument("--own-rivals", action="store_true", help="fit those here, to save hours")
     arguments = parser.parse_args()
     data = arguments.folder.resolve()
     arguments.work.mkdir(exist_ok=True)
@@ -67,4 +74,4 @@ if __name__ == "__main__":
         + "|"
     )
     for each in arguments.names:
-        study(data, each, arguments.rates)
+        study(data, each, arguments.rates, arguments.own_rivals)

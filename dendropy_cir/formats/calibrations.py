@@ -66,8 +66,9 @@ def _from_call(name: str, listed: str) -> AgeLaw:
 
 
 def _age(text: str) -> float:
-    if not re.fullmatch(_NUMBER, text.strip(), re.ASCII) or float(text) > 1e30:
-        raise InputError(f"expected a number of at least 0, not {shown(text.strip())}")
+    text = text.strip()
+    if not re.fullmatch(_NUMBER, text, re.ASCII) or float(text) > 1e30:
+        raise InputError(f"expected a number of at least 0, not {shown(text)}")
     return float(text)
 
 
