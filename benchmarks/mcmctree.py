@@ -36,7 +36,8 @@ def mcmctree(**settings):
     lines = (f"{name} = {value}\n" for name, value in (COMMON | settings).items())
     Path("mcmctree.ctl").write_text("".join(lines))
     start = time.perf_counter()
-    subprocess.run(["mcmctree"], check=True, capture_output=True)
+    # Debian's build can crash in its summary, after the chain; reading the draws shows a failure.
+    subprocess.run(["mcmctree"], capture_output=True, stdin=subprocess.DEVNULL)
     return time.perf_counter() - start
 
 
