@@ -5,6 +5,7 @@ python benchmarks/mcmctree.py DATA_FOLDER [apes] [primates]
 
 import argparse
 import os
+import re
 import subprocess
 import tempfile
 import time
@@ -28,7 +29,8 @@ def prepare(tree, chars):
     for edge in tree.preorder_edge_iter():
         edge.length = None
     tree.is_rooted, leaves = None, len(tree.leaf_nodes())
-    Path("tree.txt").write_text(f"{leaves} 1\n{newick(tree)}\n")
+    text = re.sub(r"'(\w+)'", r"\1", newick(tree))  # it reads quotes only around calibrations
+    Path("tree.txt").write_text(f"{leaves} 1\n{text}\n")
 
 
 def mcmctree(**settings):

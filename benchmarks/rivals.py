@@ -23,7 +23,6 @@ NAMES = (
     "brpo",
     "actinopterygii",
     "turtle",
-    "microsporidia",
 )
 ACROSS_SITES = ("+G4", "+I+G4", "+R2", "+R3", "+R4", "+R5", "+R6")
 
