@@ -43,6 +43,19 @@ def mcmctree(**settings):
     return time.perf_counter() - start
 
 
+def hessian(settings):
+    """With baseml's method 1; the 0 that mcmctree asks for takes many times as long."""
+    start = time.perf_counter()
+    Path("baseml").symlink_to("/bin/true")  # so that mcmctree only writes the files for it
+    path, os.environ["PATH"] = os.environ["PATH"], f"{os.getcwd()}:{os.environ['PATH']}"
+    mcmctree(usedata=3, **settings)
+    os.environ["PATH"], control = path, Path("tmp0001.ctl")
+    control.write_text(control.read_text().replace("method = 0", "method = 1"))
+    subprocess.run(["baseml", control], check=True, capture_output=True, stdin=subprocess.DEVNULL)
+    os.rename("rst2", "in.BV")
+    return time.perf_counter() - start
+
+
 def their_ages(tree):
     """As draws × inner nodes in postorder; it numbers them in preorder."""
     columns = {node: at for at, node in enumerate(tree.preorder_internal_node_iter(), 1)}
@@ -90,16 +103,19 @@ def primates(folder):
         flush=True,
     )
 
+    beside_ours(folder, ours, our_time)
+
+
+def beside_ours(folder, ours, our_time):
     tree = dc.read_trees(folder / "primates.nwk")[0]
     for node, text in zip(tree.postorder_internal_node_iter(), ours.calibrations, strict=True):
         bounds = text and text[2:-1].split(",")
         node.label = text and f"{text[0]}({','.join(f'{float(x) / UNIT:g}' for x in bounds)})"
-    prepare(tree, dc.read_alignment(alignment))
+    prepare(tree, dc.read_alignment(folder / "primates.phy.gz"))
     relaxed = {"clock": 3, "model": 7, "rgene_gamma": "2 30 1", "sigma2_gamma": "1 2 1"}
-    hessian_time = mcmctree(usedata=3, **relaxed)
+    hessian_time = hessian(relaxed)
     print(f"mcmctree's Hessian: {hessian_time:.0f} s", flush=True)
-    os.rename("out.BV", "in.BV")
-    chain_time = mcmctree(usedata=2, burnin=2000, sampfreq=10, nsample=5000, **relaxed)
+    chain_time = mcmctree(usedata="2 in.BV", burnin=2000, sampfreq=10, nsample=5000, **relaxed)
     theirs = their_ages(tree) * UNIT
     least = sizes(theirs).min()
     # The chain's time is taken in proportion, for a least effective size of just 400.

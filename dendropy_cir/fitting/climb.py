@@ -26,6 +26,7 @@ from dendropy_cir.models.rates.continuous import CIR
 # An error in the objective moves its maximum by about its square over the number of sites.
 _BUDGET_PER_ROOT_SITE = 1e-3
 _LEAST_SLACK, _MOST_SLACK = 1e-4, 0.02
+_FEW_PATTERNS = 2500
 _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_RUNG = 1
@@ -72,9 +73,10 @@ class Climber:
 
     @property
     def _grid_budget(self) -> float:
-        """A climb that may stop further from the top can also afford coarser grids."""
-        slack = min(self.enough, _MOST_SLACK) / _LEAST_SLACK
-        return self.budget * (1 if self.rough > 1 else math.sqrt(max(slack, 1)))
+        """On large data, a climb that may stop further from the top takes coarser grids too."""
+        if self.rough > 1 or len(self.problem.counts) <= _FEW_PATTERNS:
+            return self.budget
+        return self.budget * math.sqrt(max(min(self.enough, _MOST_SLACK) / _LEAST_SLACK, 1))
 
     def loose(self, enough: float) -> "Climber":
         """For climbs whose tops need be known only as well as their grids give them."""

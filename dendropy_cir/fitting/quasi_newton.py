@@ -19,11 +19,8 @@ Solver: TypeAlias = Callable[[Floats, Bools], Floats]
 _REMEMBERED = 40
 _STEPS_ON_ONE_CURVATURE = 15
 _TRIALS = 12
-_PATIENCE, _CRAWL_STEPS, _CRAWL = (
-    30,
-    12,
-    0.01,
-)  # a long climb ends when so many steps gain so little
+# A long climb ends when so many steps gain so little.
+_PATIENCE, _CRAWL_STEPS, _CRAWL = 30, 12, 0.01
 
 
 class Box(Protocol):
