@@ -33,7 +33,6 @@ class Sample:
     ess: Floats
     efficiency: float
     divergent: float  # the share of the draws
-    n_gradients: int
 
     def is_enough(self, min_ess: float) -> bool:
         return bool(self.r_hat.max() <= MOST_R_HAT and self.ess.min() >= min_ess)
@@ -42,9 +41,9 @@ class Sample:
 @dataclass(frozen=True)
 class Plan:
     seed: int
-    n_chains: int = 4
-    min_ess: int = 400
-    max_draws: int = 10_000  # in each chain
+    n_chains: int
+    min_ess: int
+    max_draws: int  # in each chain
 
 
 def sample(
@@ -52,10 +51,10 @@ def sample(
 ) -> Sample:
     mode, metric = first_metric(posterior, start)
     places = [scattered(posterior, mode, metric, (plan.seed, k)) for k in range(plan.n_chains)]
-    n_rounds = n_gradients = 0
+    n_rounds = 0
 
     def advance(n_draws: int, status: str, step: float | None = None) -> list[Draws]:
-        nonlocal n_rounds, n_gradients
+        nonlocal n_rounds
         n_rounds, weighing = n_rounds + 1, expansion if step else None
         jobs = [
             Stretch(posterior, metric, place, n_draws, (plan.seed, chain, n_rounds), step, weighing)
@@ -63,7 +62,6 @@ def sample(
         ]
         found = run(jobs, status)
         places[:] = (each.positions[-1] for each in found)
-        n_gradients += sum(each.n_gradients for each in found)
         return found
 
     for number, n_draws in enumerate(_WARM_UP, 1):
@@ -83,14 +81,14 @@ def sample(
             n_divergent += draws.n_divergent
         n_drawn += size
         table = np.array([np.vstack(own) for own in columns])
-        result = _summary(table, posterior, n_divergent / (n_drawn * len(places)), n_gradients)
+        result = _summary(table, posterior, n_divergent / (n_drawn * len(places)))
         if result.is_enough(plan.min_ess) or n_drawn >= plan.max_draws:
             return result
         status = f"{n_drawn:,} draws a chain, R-hat {result.r_hat.max():.3f}, "
         status += f"effective size {result.ess.min():.0f}"
 
 
-def _summary(table: Floats, posterior: Posterior, divergent: float, n_gradients: int) -> Sample:
+def _summary(table: Floats, posterior: Posterior, divergent: float) -> Sample:
     """Each chain is resampled by its weights in order, so that repeats count as correlation."""
     from arviz_stats.base import array_stats  # slow to import
 
@@ -110,4 +108,4 @@ def _summary(table: Floats, posterior: Posterior, divergent: float, n_gradients:
         r_hat[moves] = np.nan_to_num(array_stats.rhat(watched[moves]), nan=math.inf)
         ess[moves] = np.nan_to_num(array_stats.ess(watched[moves]))
     ages, values, rates = np.split(table[:, :, :-1], [n_ages, posterior.n_chief], axis=2)
-    return Sample(ages, values, rates, r_hat, ess, efficiency, divergent, n_gradients)
+    return Sample(ages, values, rates, r_hat, ess, efficiency, divergent)

@@ -56,7 +56,6 @@ class Draws(NamedTuple):
     log_weights: Floats
     step: float
     n_divergent: int
-    n_gradients: int
 
 
 def run_stretch(job: Stretch) -> Draws:
@@ -75,7 +74,7 @@ def run_stretch(job: Stretch) -> Draws:
     )
     adapter = mici.adapters.DualAveragingStepSizeAdapter(_ACCEPTANCE)
     positions, log_weights = np.empty((job.n_draws, posterior.size)), np.zeros(job.n_draws)
-    n_divergent = n_gradients = 0
+    n_divergent = 0
     with one_blas_thread(), np.errstate(all="ignore"):
         momentum = rng.standard_normal(posterior.size)
         state = mici.states.ChainState(pos=metric.point(job.start), mom=momentum, dir=1)
@@ -84,10 +83,7 @@ def run_stretch(job: Stretch) -> Draws:
             state.mom = rng.standard_normal(posterior.size)
             state, found = move.sample(state, rng)
             positions[index] = metric.position(state.pos)
-            n_divergent, n_gradients = (
-                n_divergent + found["diverging"],
-                n_gradients + found["n_step"],
-            )
+            n_divergent += found["diverging"]
             if tuning:
                 adapter.update(tuning, state, found, move)
                 continue
@@ -97,7 +93,7 @@ def run_stretch(job: Stretch) -> Draws:
                 log_weights[index] += job.expansion.log_weight(drawn.lengths, drawn.residuals)
         if tuning:
             adapter.finalize(tuning, state, move, rng)
-    return Draws(positions, log_weights, integrator.step_size, n_divergent, n_gradients)
+    return Draws(positions, log_weights, integrator.step_size, n_divergent)
 
 
 def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:

@@ -8,6 +8,7 @@ import dendropy
 import numpy as np
 from scipy.special import chdtrc, polygamma
 
+from dendropy_cir.analyses.compare.heterotachy import SIGNIFICANCE
 from dendropy_cir.analyses.date import verdict
 from dendropy_cir.analyses.date.lengths import Lengths
 from dendropy_cir.analyses.fit.result import Fit
@@ -24,7 +25,6 @@ from dendropy_cir.formats.calibrations import is_calibration
 from dendropy_cir.models.clock_priors import FIXED, GAMMA, AgeLaw, Law
 
 _ENDS = (0.025, 0.975)
-_SIGNIFICANCE = 0.05
 _NARROWED = 0.5  # the share of the prior's spread that is left, if the data determine a value
 
 
@@ -80,7 +80,7 @@ class Dates(Tabular, Picklable):
 
     @property
     def rejects_strict_clock(self) -> bool | None:
-        return None if self.strict_p_value is None else self.strict_p_value <= _SIGNIFICANCE
+        return None if self.strict_p_value is None else self.strict_p_value <= SIGNIFICANCE
 
     @property
     def verdict(self) -> str:

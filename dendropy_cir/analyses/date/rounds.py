@@ -72,9 +72,9 @@ def _portable(job: Stretch) -> Stretch:
 
 def _packed(draws: Draws) -> list[float]:
     table = np.column_stack([draws.log_weights, draws.positions])
-    return [draws.step, draws.n_divergent, draws.n_gradients, *table.ravel().tolist()]
+    return [draws.step, draws.n_divergent, *table.ravel().tolist()]
 
 
 def _unpacked(numbers: list[float], size: int) -> Draws:
-    table = np.reshape(numbers[3:], (-1, size + 1))
-    return Draws(table[:, 1:].copy(), table[:, 0], numbers[0], int(numbers[1]), int(numbers[2]))
+    table = np.reshape(numbers[2:], (-1, size + 1))
+    return Draws(table[:, 1:].copy(), table[:, 0], numbers[0], int(numbers[1]))

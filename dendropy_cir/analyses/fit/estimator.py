@@ -53,6 +53,9 @@ class Reporter:
         self._bar, self._log, self._told = bar, log or Log(False), set[str]()
 
     def step(self, model: AnyModel, log_likelihood: float) -> None:
+        if self._bar is None:
+            self._log.tick()
+            return
         own = model._parts()[0][0]
         name = ("+I" if own.invariant != 0 else "") + str(own.rates) or "one rate"
         self.doing(f"fitting {name}: lnL {log_likelihood:.3f}")
