@@ -14,6 +14,8 @@ from dendropy_cir.analyses.nodes.site_rates import SiteRates, site_rates
 from dendropy_cir.analyses.rank.result import TreeRanking
 from dendropy_cir.analyses.rank.run import rank_trees
 from dendropy_cir.analyses.score import TreeLikelihood, score, score_trees
+from dendropy_cir.analyses.search.result import Search
+from dendropy_cir.analyses.search.run import search
 from dendropy_cir.analyses.simulate import simulate
 from dendropy_cir.analyses.simulate_clock import simulate_clock
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
@@ -90,6 +92,7 @@ __all__ = [
     "Poisson",
     "RateChain",
     "Score",
+    "Search",
     "SiteRates",
     "SubstitutionModel",
     "TreeLikelihood",
@@ -116,6 +119,7 @@ __all__ = [
     "save_result",
     "score",
     "score_trees",
+    "search",
     "simulate",
     "simulate_clock",
     "site_rates",

@@ -18,6 +18,7 @@ from dendropy_cir.data.partitions import (
     partitions_of,
     split_alignment,
 )
+from dendropy_cir.data.trees import star_tree
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model, as_model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
@@ -75,6 +76,13 @@ class Inputs:
         if self.partitions is not None:
             self.partitions, self.pieces = split_alignment(self.alignment, self.partitions)
         self.own_models = self.partitions.models if self.partitions else (None,)
+        self._matrix = chars if isinstance(chars, dendropy.CharacterMatrix) else None
+
+    def star_tree(self) -> dendropy.Tree:
+        """A leaf for each sequence, for want of a tree."""
+        if len(self.alignment.labels) < 2:
+            raise InputError("a tree needs at least two sequences, and the alignment has one")
+        return star_tree(self.alignment.labels, self._matrix)
 
     def problem(
         self, tree: dendropy.Tree, branch_lengths: str = "fixed", threads: int | Team = 1

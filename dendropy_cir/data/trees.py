@@ -37,7 +37,7 @@ def copy_tree(
 ) -> dendropy.Tree:
     """A copy with the same taxa and annotations, and new lengths in postorder if given."""
     nodes = list(tree.postorder_node_iter())
-    copies = {node: _copy_node(node) for node in nodes}
+    copies = {node: copy_node(node) for node in nodes}
     for node, copy in copies.items():
         for child in node.child_nodes():
             attach(copy, copies[child])
@@ -48,12 +48,27 @@ def copy_tree(
     return _tree_like(tree, copies[tree.seed_node])
 
 
+def star_tree(
+    labels: Sequence[str], chars: dendropy.CharacterMatrix | None = None
+) -> dendropy.Tree:
+    """With no lengths, on the matrix's own taxa or on new ones."""
+    taxa = [dendropy.Taxon(label) for label in labels] if chars is None else list(chars)
+    if chars is None:
+        namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=differ_only_in_case(taxa))
+    else:
+        namespace = chars.taxon_namespace
+    tree = dendropy.Tree(taxon_namespace=namespace, is_rooted=False)
+    for taxon in taxa:
+        attach(tree.seed_node, dendropy.Node(taxon=taxon))
+    return tree
+
+
 def prune_to(tree: dendropy.Tree, labels: Iterable[str]) -> dendropy.Tree:
     """A copy with only the leaves that match these sequence labels, and no unifurcations."""
     leaves = list(tree.leaf_node_iter())
     rows = match_labels([label_of(leaf) for leaf in leaves], list(labels))
     kept = {
-        leaf: _copy_node(leaf) for leaf, row in zip(leaves, rows, strict=True) if row is not None
+        leaf: copy_node(leaf) for leaf, row in zip(leaves, rows, strict=True) if row is not None
     }
     if len(kept) < 2:
         raise InputError(f"only {len(kept)} of the tree's leaves have a sequence; two are needed")
@@ -63,7 +78,7 @@ def prune_to(tree: dendropy.Tree, labels: Iterable[str]) -> dendropy.Tree:
             kept[node] = children[0]
             children[0].edge.length = _joined(children[0].edge.length, _number(node.edge.length))
         elif children:
-            kept[node] = _copy_node(node)
+            kept[node] = copy_node(node)
             for child in children:
                 attach(kept[node], child)
     kept[tree.seed_node].edge.length = None
@@ -82,7 +97,7 @@ def _joined(*lengths: Any) -> Any:
     return min(unusable, key=lambda length: length is None) if unusable else sum(lengths)
 
 
-def _copy_node(node: dendropy.Node) -> dendropy.Node:
+def copy_node(node: dendropy.Node) -> dendropy.Node:
     copy = dendropy.Node(taxon=node.taxon, label=node.label, edge_length=_number(node.edge.length))
     copy.edge.label = node.edge.label
     _copy_notes(node, copy)

@@ -8,13 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
 from dendropy_cir.likelihood.objective import Slope
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.continuous import ContinuousRates
 
-SHORTEST, LONGEST = 1e-8, 100.0
 # The information that one variable site holds about each value's coordinate, roughly.
 _INFORMATION = {"b": 0.02, "nu": 0.02, "on": 0.03, "off": 0.03, "alpha": 0.5, "invariant": 4.0}
 _OTHER_INFORMATION = 0.3

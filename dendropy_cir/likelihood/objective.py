@@ -45,12 +45,7 @@ class Objective:
         self.owners: list[int] = []
         self.sheets: list[Sheet] = []
         for index, classes in enumerate(self.classes(values, lengths)[0]):
-            part, size = problem.parts[index], len(problem.parts[index].counts)
-            found = sheets_of(part, classes, rungs[index][:, :size])
-            if rungs[index].shape[1] > size:
-                found += sheets_of(
-                    part.constants, classes, rungs[index][:, size:], part.counts.sum()
-                )
+            found = sheets_of(problem.parts[index], classes, rungs[index])
             self.owners += [index] * len(found)
             self.sheets += [sheet for _, sheet in found]
 

@@ -45,6 +45,11 @@ class Problem:
         return self.with_parts(Part(self.topology, part.patterns) for part in self.parts)
 
     @property
+    def lengths(self) -> Floats:
+        """The tree's own, for the nodes of the topology."""
+        return self.topology.lengths(self.tree.lengths)
+
+    @property
     def counts(self) -> Floats:
         return np.concatenate([part.counts for part in self.parts])
 

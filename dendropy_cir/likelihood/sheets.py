@@ -65,9 +65,23 @@ class Sheet:
 
 
 def sheets_of(
-    part: Part, classes: Classes, rungs: Ints, n_sites: float | None = None
+    part: Part, classes: Classes, rungs: Ints, tapes: int = 1
 ) -> list[tuple[Ints, Sheet]]:
-    """Sheets that cover the part, each with its patterns' places in it."""
+    """Sheets that cover the part, each with its patterns' places in it.
+
+    Under +ASC, the rungs go on with those of the constant patterns, whose sheet comes last.
+    The sheets are small enough for this many ``tapes`` to be kept at once.
+    """
+    size = len(part.counts)
+    found = _sheets(part, classes, rungs[:, :size], tapes, None)
+    if rungs.shape[1] > size:
+        found += _sheets(part.constants, classes, rungs[:, size:], tapes, part.counts.sum())
+    return found
+
+
+def _sheets(
+    part: Part, classes: Classes, rungs: Ints, tapes: int, n_sites: float | None
+) -> list[tuple[Ints, Sheet]]:
     rungs = _levelled(part, classes, rungs)
     grids, widths = {}, np.zeros(len(part.counts))
     for index, each in enumerate(classes.members):
@@ -76,7 +90,7 @@ def sheets_of(
             n_rates = grid.n_rates if grid else len(chain_of(each, None).rates)
             widths[rungs[index] == rung] += padded(n_rates) * padded(each.substitution.n_states)
     n_joins = len(part.topology.joins)
-    most = max(int(_TAPE_ENTRIES / (n_joins * max(widths.mean(), 1))), 64)
+    most = max(int(_TAPE_ENTRIES / (tapes * n_joins * max(widths.mean(), 1))), 64)
     keep = n_joins * int(np.count_nonzero(rungs != SKIPPED)) < _KEPT_ROWS
     sheets = []
     for places, batch in part.batches(most):

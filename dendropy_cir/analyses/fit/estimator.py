@@ -67,7 +67,10 @@ class Reporter:
             self._bar.update()
 
     def finished(self, name: str, log_likelihood: float) -> None:
-        if (line := f"fitted {name}: lnL {log_likelihood:.3f}") not in self._told:
+        self.reached(f"fitted {name}: lnL {log_likelihood:.3f}")
+
+    def reached(self, line: str) -> None:
+        if line not in self._told:
             self._told.add(line)
             self._log.finished(line)
 

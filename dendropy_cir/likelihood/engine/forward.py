@@ -57,7 +57,7 @@ def forward(operators: Operators, block: Block, memory: Memory, first: int, last
             joined = partial if length > 0 else out
             least = min(least, join(operators, block, memory, step, row, count, joined, factors))
             if length > 0:
-                _up_branch(operators, memory, partial, out, count, in_eigenbasis)
+                up_branch(operators, memory, partial, out, count, in_eigenbasis)
     return least
 
 
@@ -125,7 +125,7 @@ def prepare_branch(
 
 
 @compiled
-def _up_branch(
+def up_branch(
     operators: Operators, memory: Memory, partial: Any, out: Any, count: int, in_eigenbasis: bool
 ) -> None:
     n, k = operators.exponents.shape

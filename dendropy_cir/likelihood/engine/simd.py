@@ -23,10 +23,15 @@ intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 _NumbasCache: Any = caching.FunctionCache
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **more: Any) -> Any:
     """For functions that only compiled code calls."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(**options, **more)(function)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """As ``compiled``, but sums may be taken in any order, and so in vectors."""
+    return compiled(function, fastmath={"reassoc", "contract", "nsz"})
 
 
 class _Cache(_NumbasCache):  # type: ignore[misc]
@@ -58,6 +63,24 @@ def at(typing: Any, data: Any, offset: Any) -> Any:
         return builder.gep(start, [arguments[1]], inbounds=True)
 
     return types.CPointer(data.dtype)(data, types.int64), emit
+
+
+@intrinsic
+def view(typing: Any, start: Any, shape: Any) -> Any:
+    """The doubles from a pointer on, as an array. Numba's ``carray`` needs its runtime."""
+    kind = types.Array(types.float64, len(shape), "C")
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, sizes = context.make_array(kind)(context, builder), arguments[1]
+        sizes, strides = cgutils.unpack_tuple(builder, sizes), [_INDEX(8)]
+        for size in sizes[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], size))
+        context.populate_array(
+            array, data=arguments[0], shape=sizes, strides=strides, itemsize=8, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(start, shape), emit
 
 
 def _load(builder: Any, pointer: Any) -> Any:

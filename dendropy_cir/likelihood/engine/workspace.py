@@ -9,11 +9,16 @@ _local = threading.local()
 _ALIGNMENT = 64
 
 
+def aligned(size: int, kind: type = np.float64) -> Any:
+    """Zeros that start on a cache line."""
+    raw: Any = np.zeros(size + _ALIGNMENT, dtype=kind)
+    return raw[-raw.ctypes.data % _ALIGNMENT // raw.itemsize :][:size]
+
+
 def scratch(name: str, size: int, kind: type = np.float64) -> Any:
-    """A flat array, aligned to cache lines, that is valid until this thread asks for it again."""
+    """An aligned array that is valid until this thread asks for it again."""
     buffers: dict[str, Any] = vars(_local)
     buffer = buffers.get(name)
     if buffer is None or len(buffer) < size:
-        raw: Any = np.zeros(size + size // 4 + _ALIGNMENT, dtype=kind)
-        buffer = buffers[name] = raw[-raw.ctypes.data % _ALIGNMENT // raw.itemsize :]
+        buffer = buffers[name] = aligned(size + size // 4, kind)
     return buffer[:size]

@@ -1,0 +1,1 @@
+"""``search``: the tree of the highest likelihood."""

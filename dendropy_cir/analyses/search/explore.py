@@ -1,0 +1,109 @@
+"""The first stage: rounds of climbs under the cheap model, whose gains are pooled."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+
+from dendropy_cir.analyses.search.setting import Effort, Setting, State
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.parallel.jobs import finished
+from dendropy_cir.searching.climb import LEAST_GAIN
+from dendropy_cir.searching.parsimony import stepwise_tree
+from dendropy_cir.searching.screen import (
+    Attempt,
+    Screen,
+    attempted,
+    screening_model,
+    screening_sample,
+)
+from dendropy_cir.searching.unrooted import Links, as_numbers, from_numbers, splits
+
+_PROGRESS = 0.1  # a smaller gain is kept, but does not prolong the search
+_MOST_RIVALS = 6
+
+
+class Explorer:
+    """A round's climbs depend only on the seed and the round before, never on the workers."""
+
+    def __init__(self, setting: Setting, start: Links | None, seed: int) -> None:
+        self._setting, self._seed, leaves = setting, seed, setting.leaves
+        self._template = screening_model(setting.template)
+        start = start or stepwise_tree(leaves.patterns, np.random.default_rng(seed))
+        self._sample = [part.patterns for part in screening_sample(leaves.problem(start)).parts]
+        self._start = self._kept("start", partial(self._fitted, start))
+        self.best = self._kept("first climb", partial(self._climbed, self._start, []))
+        self._tops: dict[frozenset[int], tuple[float, Links]] = {}
+
+    def _kept(self, tag: object, find: partial[State]) -> State:
+        numbers = self._setting.remembered((self._seed, tag), lambda: find().numbers())
+        return State.of(numbers, self._template)
+
+    def _problem(self, tree: Links) -> Problem:
+        return self._setting.leaves.problem(tree, self._sample)
+
+    def _fitted(self, tree: Links, values: dict[str, float] | None = None) -> State:
+        fitter = self._setting.fitter(problem := self._problem(tree))
+        if values is None:
+            return self._setting.state(problem, fitter.fit(self._template))
+        point = fitter.climber.climb_from(self._template, values, problem.lengths)
+        return self._setting.state(problem, point)
+
+    def screen(self, state: State | None = None) -> Screen:
+        _, values, tree = state or self.best
+        return Screen.of(self._problem(tree), self._template._filled(values))
+
+    def _climbed(self, state: State, better: list[Links]) -> State:
+        """From the state's tree; or from the first better one, with what the others add to it."""
+        self._setting.reporter.doing(f"climbing from lnL {state.log_likelihood:.3f}")
+        climb = self.screen(state).climb(better[0] if better else state.tree)
+        for other in better[1:]:
+            climb.fuse(other)
+        if not better:
+            climb.run()
+        return self._fitted(climb.tree, state.values)
+
+    def run(self, effort: Effort) -> None:
+        number = idle = 0
+        while idle < effort.patience:
+            climbs = range(number * effort.n_climbs, (number + 1) * effort.n_climbs)
+            before, number = self.best.log_likelihood, number + 1
+            found = [(gain, from_numbers(tree)) for gain, *tree in self._round(number, climbs)]
+            self._tops |= {splits(tree): (before + gain, tree) for gain, tree in found}
+            found.sort(key=lambda each: -each[0])
+            if better := [tree for gain, tree in found if gain > LEAST_GAIN]:
+                pooled = self._kept(("round", climbs), partial(self._climbed, self.best, better))
+                self.best = max(self.best, pooled, key=lambda state: state.log_likelihood)
+            idle = 0 if self.best.log_likelihood > before + _PROGRESS else idle + 1
+            reached = f"lnL {self.best.log_likelihood:.3f} under the screening model"
+            self._setting.reporter.reached(f"round {number}: {reached}")
+
+    def _round(self, number: int, climbs: range) -> list[list[float]]:
+        setting, best, screen = self._setting, as_numbers(self.best.tree), self.screen()
+        tags = {climb: (self._seed, "climb", climbs, climb) for climb in climbs}
+        results = {climb: known for climb in climbs if (known := setting.known(tags[climb]))}
+        attempts = {
+            climb: Attempt(screen, best, climb % 2 == 0, (self._seed, 1 + climb))
+            for climb in climbs
+            if climb not in results
+        }
+        for climb, numbers in self._attempted(attempts):
+            results[climb] = setting.keep(tags[climb], numbers)
+            done = f"{len(results)} of {len(climbs)} climbs"
+            setting.reporter.doing(f"round {number}, {done}: lnL {self.best.log_likelihood:.3f}")
+        return [results[climb] for climb in climbs]
+
+    def _attempted(self, attempts: dict[int, Attempt]) -> Iterator[tuple[int, list[float]]]:
+        if self._setting.executor is None:
+            team, listed = self._setting.leaves.team, list(attempts.values())
+            yield from zip(attempts, team.map(attempted, listed, [None] * len(listed)), strict=True)
+            return
+        with closing(finished(attempted, attempts.items(), self._setting.executor)) as futures:
+            yield from ((climb, future.result()) for climb, future in futures)
+
+    @property
+    def rivals(self) -> list[Links]:
+        """The start, the best tree and the highest other tops, with the screen's lengths."""
+        tops = sorted(self._tops.values(), key=lambda top: -top[0])[:_MOST_RIVALS]
+        return [self._start.tree, self.best.tree, *(tree for _, tree in tops)]

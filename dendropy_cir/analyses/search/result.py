@@ -1,0 +1,41 @@
+"""The outcome of a search."""
+
+from dataclasses import dataclass, field, replace
+
+from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.common.messages import listing
+from dendropy_cir.common.tables import Table
+
+_MOST_LISTED, _MOST_NAMED = 20, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Fit):
+    """The ``Fit`` of the best tree found, and how that differs from the caller's.
+
+    A clade is named by the leaves on the smaller side of its branch.
+    """
+
+    start_log_likelihood: float | None  # of the caller's tree, fitted under the same model
+    gained: tuple[tuple[str, ...], ...] = field(repr=False)
+    lost: tuple[tuple[str, ...], ...] = field(repr=False)
+
+    @property
+    def gain(self) -> float | None:
+        """In log-likelihood over the caller's tree; ``None`` if there was none."""
+        start = self.start_log_likelihood
+        return None if start is None else self.log_likelihood - start
+
+    def _table(self) -> Table:
+        table = super()._table()
+        if self.gain is None:
+            return table
+        rows = [["your tree", f"lnL {self.start_log_likelihood:.3f}"]]
+        if not (self.gained or self.lost):
+            return replace(table, rows=[*table.rows, ["your tree", "is the best that was found"]])
+        counts = f"{len(self.gained)} gained and {len(self.lost)} lost"
+        rows += [["change in lnL", f"{self.gain:+z.3f}"], ["clades", counts]]
+        for verb, clades in (("gained", self.gained), ("lost", self.lost)):
+            rows += [[verb, listing(clade, _MOST_NAMED)] for clade in clades[:_MOST_LISTED]]
+            rows += [[verb, f"{len(clades) - _MOST_LISTED} more"]] * (len(clades) > _MOST_LISTED)
+        return replace(table, rows=[*table.rows, *rows])

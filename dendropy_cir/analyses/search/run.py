@@ -1,0 +1,97 @@
+"""Search for the tree of the highest likelihood."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import dendropy
+
+from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
+from dendropy_cir.analyses.fit.estimator import FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.notes import warn_about
+from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
+from dendropy_cir.analyses.search.result import Search
+from dendropy_cir.analyses.search.searcher import Found, Searcher
+from dendropy_cir.analyses.search.setting import Effort
+from dendropy_cir.common.arguments import as_generator
+from dendropy_cir.common.messages import listing
+from dendropy_cir.common.types import Seed
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.parallel.jobs import check_executor
+from dendropy_cir.parallel.team import Team
+from dendropy_cir.searching.leaves import Leaves
+
+_NO_LENGTH = 0.01  # substitutions in the whole alignment
+
+
+def search(
+    tree: dendropy.Tree | None,
+    chars: Chars,
+    model: GivenModel = None,
+    *,
+    partitions: PartitionSource = None,
+    rng: Seed = None,
+    n_climbs: int = Effort.n_climbs,
+    patience: int = Effort.patience,
+    tolerance: float = 1e-3,
+    max_iterations: int = 1000,
+    threads: int | Team = 1,
+    executor: Executor | None = None,
+    checkpoint: Checkpointed = None,
+    progress: bool | None = None,
+) -> Search:
+    """Climb by NNI and SPR from ``tree``, which may be ``None``, and from trees that are built.
+
+    Each round has ``n_climbs`` climbs, seeded by ``rng`` and run on ``executor`` if one is given.
+    The search ends after ``patience`` rounds in a row without a gain; with 0 it only climbs from
+    its first tree. It never ends below the fit of ``tree``. Finished steps are kept in the file
+    ``checkpoint``.
+    """
+    options, effort = FitOptions("free", tolerance, max_iterations), Effort(n_climbs, patience)
+    generator, inputs = as_generator(rng), Inputs(chars, partitions, [model])
+    check_executor(executor)
+    frame = inputs.star_tree() if tree is None else tree
+    chosen, problem = inputs.model(model), inputs.problem(frame, "free", threads)
+    with fitting_progress(progress) as reporter:
+        store = as_store(checkpoint)
+        searcher = Searcher(frame, problem, chosen, options, reporter, store, executor)
+        found = searcher.run(effort, generator, seeded=rng is not None, start=tree is not None)
+        estimate = found.estimator.estimate(chosen)
+    leaves, start = searcher.leaves, None
+    old = new = leaves.inner_splits(found.estimator.problem.tree)
+    if tree is not None:
+        start = searcher.given.estimator.maximum(chosen).log_likelihood
+        old = leaves.inner_splits(problem.tree)
+    warn_about(estimate)
+    notes = _notes(leaves, found, estimate.n_sites, estimate._lengths.tolist())
+    if frame.is_rooted and not found.tree.is_rooted:
+        notes.append("Your root does not lie on a branch of this tree, which is left unrooted.")
+    return Search(
+        **vars(with_tree(replace(estimate, notes=(*estimate.notes, *notes)), found.tree)),
+        start_log_likelihood=start,
+        gained=_named(leaves, new - old),
+        lost=_named(leaves, old - new),
+    )
+
+
+def _named(leaves: Leaves, splits: frozenset[int]) -> tuple[tuple[str, ...], ...]:
+    smaller = (min(side, leaves.everything ^ side, key=int.bit_count) for side in splits)
+    return tuple(sorted(map(leaves.named, smaller), key=lambda clade: (len(clade), clade)))
+
+
+def _notes(leaves: Leaves, found: Found, n_sites: int, lengths: list[float]) -> list[str]:
+    totals: dict[int, float] = {}
+    for clade, length in zip(leaves.clades(found.estimator.problem.tree), lengths, strict=True):
+        if split := leaves.split(clade):
+            totals[split] = totals.get(split, 0) + length
+    notes = []
+    if count := sum(length * n_sites < _NO_LENGTH for length in totals.values()):
+        notes.append(
+            f"{count} of the {len(totals)} inner branches came out at length zero: "
+            "the data do not resolve the tree there."
+        )
+    if leaves.empty:
+        notes.append(
+            f"There are only gaps and unknowns in {listing(leaves.empty)}. The place of such a "
+            "leaf means nothing, and clades are compared without it."
+        )
+    return notes

@@ -1,0 +1,95 @@
+"""One search from end to end, on a tree and data that have been checked."""
+
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.analyses.checkpoints import FitStore
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter
+from dendropy_cir.analyses.search.accept import Acceptor
+from dendropy_cir.analyses.search.explore import Explorer
+from dendropy_cir.analyses.search.setting import Effort, Setting, State
+from dendropy_cir.analyses.search.shapes import Frame
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.searching.leaves import Leaves
+from dendropy_cir.searching.unrooted import Links, splits
+
+_OTHER_MAXIMUM = 0.1  # a full fit that gains this much has found values that may favour other moves
+_SEEDS = 2**52  # which a checkpoint's numbers hold exactly
+
+
+class Found(NamedTuple):
+    tree: dendropy.Tree
+    estimator: Estimator
+
+
+class Searcher:
+    """``tree`` is the one of ``problem``. Unless it is a ``start``, it only lends its taxa."""
+
+    def __init__(
+        self,
+        tree: dendropy.Tree,
+        problem: Problem,
+        model: AnyModel,
+        options: FitOptions,
+        reporter: Reporter,
+        store: FitStore | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self.given = Found(tree, estimator := Estimator(problem, options, reporter, store))
+        self.leaves, self._model = Leaves(problem), model
+        self._frame = Frame(tree, problem.tree, self.leaves)
+        template, digest = estimator.template(model), estimator.key(model, "search")
+        self._setting = Setting(self.leaves, template, options, reporter, executor, store, digest)
+        self._found: dict[frozenset[int], Found] = {}
+
+    def run(self, effort: Effort, rng: np.random.Generator, *, seeded: bool, start: bool) -> Found:
+        """Unless the draws are ``seeded``, a checkpoint's own go on."""
+        drawn = [float(rng.integers(_SEEDS))]
+        (seed,) = drawn if seeded else self._setting.remembered("seed", lambda: drawn)
+        problem = self.given.estimator.problem
+        with one_blas_thread():
+            own = self._state(self.given) if start else None
+            if own and problem.topology.has_branch.sum() >= 2 * len(problem.tree.labels) - 3:
+                self._found[splits(own.tree)] = self.given
+            if len(self.leaves.labels) < 4:
+                own = own or self._state(self.given)
+                return self._fitted(own.tree, own)
+            explorer = Explorer(self._setting, own and own.tree, int(seed))
+            explorer.run(effort)
+            acceptor = Acceptor(self._setting, explorer, self.leaves.inner_splits(problem.tree))
+            best = self._settled(acceptor, self._fitted(explorer.best.tree))
+            if own and self._height(best) < self._height(self.given):
+                return self._settled(acceptor, self._fitted(own.tree, self._state(self.given)))
+            return best
+
+    def _height(self, found: Found) -> float:
+        return found.estimator.maximum(self._model).log_likelihood
+
+    def _state(self, found: Found) -> State:
+        return self._setting.state(found.estimator.problem, found.estimator.maximum(self._model))
+
+    def _fitted(self, links: Links, known: State | None = None) -> Found:
+        """As ``fit`` would, and on from a state of this tree where that is higher."""
+        setting, tree = self._setting, self._frame.tree_of(links)
+        if (key := splits(links)) not in self._found:
+            problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))
+            estimator = Estimator(problem, setting.options, setting.reporter, setting.store)
+            self._found[key] = Found(tree, estimator)
+        found = self._found[key]
+        if known and known.log_likelihood > self._height(found):
+            lengths = self.leaves.lengths_on(found.estimator.problem, links)
+            found.estimator.fitter.climb_on(setting.template, known.values, lengths)
+        return found
+
+    def _settled(self, acceptor: Acceptor, found: Found) -> Found:
+        while (moved := acceptor.run(state := self._state(found))) is not state:
+            found = self._fitted(moved.tree, moved)
+            if self._height(found) < moved.log_likelihood + _OTHER_MAXIMUM:
+                break
+        return found

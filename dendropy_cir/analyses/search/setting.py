@@ -1,0 +1,76 @@
+"""What the stages of one search share, and how they keep their finished steps."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dendropy_cir.analyses.checkpoints import FitStore, key_of
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter
+from dendropy_cir.common.arguments import checked_count
+from dendropy_cir.fitting.climb import Point
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.searching.leaves import Leaves
+from dendropy_cir.searching.unrooted import Links, as_numbers, from_numbers
+
+
+@dataclass(frozen=True)
+class Effort:
+    n_climbs: int = 4  # in a round
+    patience: int = 3  # rounds in a row without a gain
+
+    def __post_init__(self) -> None:
+        checked_count("n_climbs", self.n_climbs, 1)
+        checked_count("patience", self.patience, 0)
+
+
+class State(NamedTuple):
+    """A tree with the values of a model's unknowns."""
+
+    log_likelihood: float
+    values: dict[str, float]
+    tree: Links
+
+    def numbers(self) -> list[float]:
+        return [self.log_likelihood, *self.values.values(), *as_numbers(self.tree)]
+
+    @staticmethod
+    def of(numbers: Sequence[float], template: AnyModel) -> "State":
+        values = dict(zip((each.name for each in template._unknowns()), numbers[1:], strict=False))
+        return State(numbers[0], values, from_numbers(numbers[1 + len(values) :]))
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Every step hands on its result as numbers, so that a resumed search goes the same way."""
+
+    leaves: Leaves
+    template: AnyModel
+    options: FitOptions
+    reporter: Reporter
+    executor: Executor | None
+    store: FitStore | None
+    digest: str  # of the data, the start, the model and the options
+
+    def fitter(self, problem: Problem) -> Fitter:
+        return Estimator(problem, self.options, self.reporter).fitter
+
+    def state(self, problem: Problem, point: Point) -> State:
+        return State(point.log_likelihood, point.values, self.leaves.links(problem, point.lengths))
+
+    def known(self, tag: object) -> list[float] | None:
+        return self.store.known.get(self._key(tag)) if self.store else None
+
+    def keep(self, tag: object, numbers: list[float]) -> list[float]:
+        if self.store:
+            self.store.add(self._key(tag), numbers)
+        return numbers
+
+    def remembered(self, tag: object, find: Callable[[], list[float]]) -> list[float]:
+        known = self.known(tag)
+        return self.keep(tag, find()) if known is None else known
+
+    def _key(self, tag: object) -> str:
+        return key_of(self.digest.encode(), [], tag)

@@ -1,0 +1,185 @@
+"""The engine's steps one at a time, on vectors of partials that the caller keeps.
+
+A vector holds the rows of every layer, then a power of two for each row. A node's partial is given
+as the two vectors whose product it is; for a leaf the second is empty.
+"""
+
+from typing import Any, NamedTuple
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.engine.forward import (
+    CHUNK,
+    along_rates,
+    along_states,
+    prepare_branch,
+    up_branch,
+)
+from dendropy_cir.likelihood.engine.operators import LEFT_TRANSPOSED
+from dendropy_cir.likelihood.engine.simd import (
+    LANES,
+    at,
+    binary_exponent,
+    compiled,
+    entry_point,
+    multiply,
+    power_of_two,
+    set_product,
+    view,
+)
+
+
+class Layout(NamedTuple):
+    """Layers in flat arrays, so that one call serves any number of classes and partitions."""
+
+    shapes: Ints  # for each layer: states, rates, has bases, rows, first row, entry and constant
+    constants: Floats  # the arrays of each ``Layer``, in its order
+    places: Ints  # the pattern of each row; empty if rows are not mixed
+    invariant: Floats  # patterns × 2: the term from invariant sites, and its power
+    counts: Floats  # of each pattern, or of each row if rows are not mixed
+    table: Floats  # a vector: both ends of a branch in its eigenbasis, multiplied
+    by_row: Floats  # rows × LANES: the likelihood, and its two derivatives by a length
+    by_pattern: Floats  # the same, mixed
+    powers: Floats  # of ``by_pattern``
+    buffers: Floats  # these three as in ``Memory``
+    decays: Floats
+    matrices: Floats
+
+
+class Layer(NamedTuple):
+    """Stands in for ``Operators``, with the class's stretch in the exponents."""
+
+    left: Floats
+    right: Floats
+    exponents: Floats
+    prior: Floats  # of each state and rate, times the class's weight
+    masses: Floats  # the same in the eigenbasis
+    bases: Floats
+    projectors: Floats
+    n_rows: int  # a multiple of LANES
+    first_row: int
+    first_entry: int
+
+
+@compiled
+def layer_of(layout: Layout, index: int) -> Layer:
+    shape = at(layout.shapes, index * layout.shapes.shape[1])
+    n, k, moving = shape[0], shape[1], shape[2]
+    squares = at(layout.constants, shape[6])
+    rows = at(squares, 2 * n * n)
+    return Layer(
+        view(squares, (n, n)),
+        view(at(squares, n * n), (n, n)),
+        view(rows, (n, k)),
+        view(at(rows, n * k), (n * k,)),
+        view(at(rows, 2 * n * k), (n * k,)),
+        view(at(rows, 3 * n * k), (4 * moving, n, k, k)),
+        view(at(rows, 3 * n * k), (n * n * (1 - moving), n)),
+        shape[3],
+        shape[4],
+        shape[5],
+    )
+
+
+@compiled
+def _joined(layout: Layout, first: Floats, second: Floats, entry: int, size: int) -> Any:
+    if not len(second):
+        return at(first, entry)
+    product = at(layout.buffers, 0)
+    set_product(product, at(first, entry), at(second, entry), size)
+    return product
+
+
+@compiled
+def _add_powers(layout: Layout, out: Floats, vector: Floats, keep: bool) -> None:
+    if len(vector):
+        n_rows = len(layout.by_row)
+        own, added = at(out, len(out) - n_rows), at(vector, len(vector) - n_rows)
+        for row in range(n_rows):
+            own[row] = own[row] + added[row] if keep else added[row]
+
+
+@entry_point
+def carry(
+    layout: Layout, out: Floats, first: Floats, second: Floats, length: float, rescale: bool
+) -> None:
+    """A node's partial, at the other end of a branch."""
+    _add_powers(layout, out, first, False)
+    _add_powers(layout, out, second, True)
+    for index in range(len(layout.shapes)):
+        layer = layer_of(layout, index)
+        size, few = layer.exponents.size, layer.n_rows < layer.exponents.shape[1]
+        prepare_branch(layer, layout, length, few, LEFT_TRANSPOSED)
+        for row in range(0, layer.n_rows, CHUNK):
+            count, entry = min(CHUNK, layer.n_rows - row), layer.first_entry + row * size
+            partial = _joined(layout, first, second, entry, count * size)
+            up_branch(layer, layout, partial, at(out, entry), count, few)
+            if rescale:
+                powers = at(out, len(out) - len(layout.by_row) + layer.first_row + row)
+                _rescale(at(out, entry), powers, count, size)
+
+
+@compiled
+def _rescale(rows: Any, powers: Any, count: int, size: int) -> None:
+    for row in range(count):
+        own, top = at(rows, row * size), -1022
+        for place in range(size):
+            top = max(top, binary_exponent(own[place]))
+        factor = power_of_two(-top)
+        for place in range(size):
+            own[place] *= factor
+        powers[row] += top
+
+
+@compiled
+def sum_rows(layout: Layout, layer: Layer, rows: Any, row: int, count: int) -> None:
+    """Fill ``by_row`` with the rows times the columns that are in buffer 1."""
+    size, out = layer.exponents.size, at(layout.by_row, (layer.first_row + row) * LANES)
+    columns = (at(layout.buffers[1], 0), LANES, LANES)
+    multiply((out, LANES, LANES), (rows, size, 1), columns, None, (count, 1, size))
+
+
+@compiled
+def graft(layout: Layout, ends: Any, subtree: Floats, length: float) -> None:
+    """Fill ``by_row`` for a subtree that joins the middle of a branch with these four ends."""
+    near, far, columns = at(layout.buffers[4], 0), at(layout.buffers[5], 0), layout.buffers[1]
+    _add_powers(layout, layout.table, subtree, False)
+    for end in ends:
+        _add_powers(layout, layout.table, end, True)
+    for index in range(len(layout.shapes)):
+        layer = layer_of(layout, index)
+        size, few = layer.exponents.size, layer.n_rows < layer.exponents.shape[1]
+        prepare_branch(layer, layout, length / 2, few, LEFT_TRANSPOSED)
+        for place in range(size * LANES):
+            columns[place] = 0.0 if place % LANES else layer.prior[place // LANES]
+        for row in range(0, layer.n_rows, CHUNK):
+            count, entry = min(CHUNK, layer.n_rows - row), layer.first_entry + row * size
+            for side in range(2):
+                partial = _joined(layout, ends[2 * side], ends[2 * side + 1], entry, count * size)
+                up_branch(layer, layout, partial, far if side else near, count, few)
+            set_product(near, near, far, count * size)
+            set_product(near, near, at(subtree, entry), count * size)
+            sum_rows(layout, layer, near, row, count)
+
+
+@compiled
+def tabulate(layout: Layout, ends: Any) -> None:
+    """Fill ``table``, from which a branch's likelihood follows at any length."""
+    near, far, spare = (
+        at(layout.buffers[4], 0),
+        at(layout.buffers[5], 0),
+        at(layout.buffers[2], 0),
+    )
+    for number in range(4):
+        _add_powers(layout, layout.table, ends[number], number > 0)
+    for index in range(len(layout.shapes)):
+        layer = layer_of(layout, index)
+        size, left = layer.exponents.size, (at(layer.left, 0), len(layer.left), 1)
+        for row in range(0, layer.n_rows, CHUNK):
+            count, entry = min(CHUNK, layer.n_rows - row), layer.first_entry + row * size
+            for side in range(2):
+                partial = _joined(layout, ends[2 * side], ends[2 * side + 1], entry, count * size)
+                out = far if side else near
+                along_states(layer, spare if len(layer.bases) else out, left, partial, None, count)
+                if len(layer.bases):
+                    along_rates(layer, out, at(layer.bases[LEFT_TRANSPOSED], 0), spare, count)
+            set_product(at(layout.table, entry), near, far, count * size)

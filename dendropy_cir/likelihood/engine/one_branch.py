@@ -1,0 +1,113 @@
+"""The log-likelihood as a function of one branch, given the partials at its two ends."""
+
+import math
+from typing import Any
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.engine.local import Layout, graft, layer_of, sum_rows, tabulate
+from dendropy_cir.likelihood.engine.simd import (
+    LANES,
+    at,
+    binary_exponent,
+    compiled,
+    entry_point,
+    power_of_two,
+    summing,
+)
+
+SHORTEST, LONGEST = 1e-8, 100.0
+LEAST_LIKELIHOOD = 1e-300  # stands in where rounding, or a grid that fails, leaves none
+_MOST_STEPS = 12
+_LOG_2, _ROOT_2 = math.log(2), math.sqrt(2)
+
+
+@entry_point
+def grafted(layout: Layout, ends: Any, subtree: Floats, length: float) -> float:
+    graft(layout, ends, subtree, length)
+    return float(_totals(layout)[0])
+
+
+@entry_point
+def tuned(layout: Layout, ends: Any, length: float, enough: float) -> tuple[float, float]:
+    """A length from which less than ``enough`` is to be gained, and the log-likelihood there.
+
+    The layout is left with the patterns' terms at the last length tried.
+    """
+    tabulate(layout, ends)
+    best, height = length, -math.inf
+    for _ in range(_MOST_STEPS):
+        _at_length(layout, length)
+        value, slope, bend = _totals(layout)
+        if value < height:
+            length = (best + length) / 2
+            continue
+        best, height = length, value
+        length = min(max(_next_length(best, slope, bend), SHORTEST), LONGEST)
+        if not slope * (length - best) > 2 * enough:
+            break
+    return best, height
+
+
+@compiled
+def _next_length(length: float, slope: float, bend: float) -> float:
+    """The top of ``a log t − b t``, as for a Poisson count, where Newton's step would crawl."""
+    if bend >= 0:
+        return 3 * length + 1e-4 if slope > 0 else length / 3
+    step = -slope / bend
+    return length + step / (1 - min(step / length, 0.6))
+
+
+@compiled
+def _at_length(layout: Layout, length: float) -> None:
+    columns = at(layout.buffers[1], 0)
+    for index in range(len(layout.shapes)):
+        layer = layer_of(layout, index)
+        exponents = at(layer.exponents, 0)
+        for place in range(layer.exponents.size):
+            term = layer.masses[place] * math.exp(length * exponents[place])
+            for order in range(LANES):
+                columns[place * LANES + order] = term
+                term *= exponents[place]
+        sum_rows(layout, layer, at(layout.table, layer.first_entry), 0, layer.n_rows)
+
+
+@compiled
+def _totals(layout: Layout) -> Any:
+    """The log-likelihood and its two derivatives."""
+    powers = at(layout.table, len(layout.table) - len(layout.by_row))
+    if not len(layout.places):
+        return _summed(at(layout.by_row, 0), powers, layout.counts)
+    mixed, tops, places = layout.by_pattern, layout.powers, layout.places
+    for pattern in range(len(tops)):
+        tops[pattern] = layout.invariant[pattern, 1]
+    for row in range(len(places)):
+        tops[places[row]] = max(tops[places[row]], powers[row])
+    for pattern in range(len(tops)):
+        factor = power_of_two(int(max(layout.invariant[pattern, 1] - tops[pattern], -1023)))
+        mixed[pattern, 0] = factor * layout.invariant[pattern, 0]
+        mixed[pattern, 1] = mixed[pattern, 2] = 0.0
+    for row in range(len(places)):
+        factor = power_of_two(int(max(powers[row] - tops[places[row]], -1023)))
+        for order in range(3):
+            mixed[places[row], order] += factor * layout.by_row[row, order]
+    return _summed(at(mixed, 0), at(tops, 0), layout.counts)
+
+
+@summing
+def _summed(terms: Any, powers: Any, counts: Floats) -> tuple[float, float, float]:
+    value = slope = bend = 0.0
+    for pattern in range(len(counts)):
+        likelihood = max(terms[pattern * LANES], LEAST_LIKELIHOOD)
+        # The library's log takes one number at a time, and longer than all the rest.
+        exponent = binary_exponent(likelihood * _ROOT_2)
+        mantissa = likelihood * power_of_two(-exponent)
+        x = (mantissa - 1) / (mantissa + 1)
+        y = x * x
+        series = 1 / 7 + y * (1 / 9 + y * (1 / 11 + y * (1 / 13 + y / 15)))
+        log = 2 * x * (1 + y * (1 / 3 + y * (1 / 5 + y * series)))
+        inverse = 1 / likelihood if likelihood > LEAST_LIKELIHOOD else 0.0
+        first = terms[pattern * LANES + 1] * inverse
+        value += counts[pattern] * (log + _LOG_2 * (exponent + powers[pattern]))
+        slope += counts[pattern] * first
+        bend += counts[pattern] * (terms[pattern * LANES + 2] * inverse - first * first)
+    return value, slope, bend

@@ -1,0 +1,150 @@
+"""One climb by NNI and SPR, with the model's values held."""
+
+import heapq
+import math
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from dendropy_cir.searching.partials import Partials
+from dendropy_cir.searching.patches import Patch, differences, interchanges, regrafting
+from dendropy_cir.searching.unrooted import Links, branches, connect
+from dendropy_cir.searching.vectors import End, Vectors
+
+LEAST_GAIN = 0.01  # of a move
+_FINE, _ROUGH = 5e-4, 0.01  # gains at which the fit of one branch stops
+# A long branch can belong twenty nodes away, beyond places that are far worse than its own.
+_MOST_TARGETS, _TRIED = 300, 3
+# How far below the tree a move may lie: to walk on, to fit three branches, to fit all of its own.
+_WALKED, _NEAR, _PROMISING = 40.0, 20.0, 4.0
+_HOPEFUL_NNI = 8.0
+
+
+class Target(NamedTuple):
+    value: float
+    path: tuple[int, ...]
+    near: End
+
+
+class Climb:
+    """Changes ``tree`` in place, and never for the worse. ``scale`` widens what counts as near."""
+
+    def __init__(self, vectors: Vectors, tree: Links, scale: float = 1.0) -> None:
+        self.tree, self._vectors, self._scale = tree, vectors, scale
+        self._partials = Partials(vectors, tree)
+        self._waiting: set[int] = set()
+        self.value = self._partials.tune(_FINE)
+
+    def settle(self, enough: float = 0.1) -> None:
+        """Fit all lengths."""
+        for _ in range(20):
+            before, self.value = self.value, self._partials.tune(_FINE)
+            if not self.value > before + enough:
+                break
+
+    def run(self, nodes: Collection[int] | None = None) -> None:
+        """Try moves around these nodes, or all, and then around whatever has moved."""
+        self._waiting = set(self.tree if nodes is None else nodes)
+        self.settle(1.0)
+        for regraft in (False, True):
+            seen = set(self._waiting)
+            while self._waiting:
+                start = self.value
+                for node in [far for _, far in branches(self.tree, 0)]:
+                    if node in self._waiting:
+                        self._waiting.remove(node)
+                        seen.add(node)
+                        self._visit(node, regraft)
+                self._waiting.discard(0)
+                if self.value > start:
+                    self.settle(1.0)
+            self._waiting = seen
+        self.settle()
+
+    def _visit(self, node: int, regraft: bool) -> None:
+        if len(self.tree[node]) == 1:
+            return
+        for other in list(self.tree[node]):
+            last_end = len(self.tree[other]) > 1 and other not in self._waiting
+            if last_end and any(map(self.attempt, interchanges(self.tree, (node, other)))):
+                return
+        for other in list(self.tree[node]) if regraft else ():
+            for value, patch in self.regraftings(node, other, _TRIED, _NEAR):
+                if value > self.value - _PROMISING * self._scale and self.attempt(patch):
+                    return
+
+    def attempt(self, patch: Patch) -> bool:
+        """Fit the patch's lengths while there is hope, and accept it if it gains."""
+        local, goal = self._partials.of_patch(patch), self.value + LEAST_GAIN
+        inner = patch.inner
+        if len(inner) == 2:
+            value = local.tune(_ROUGH, [(inner[0], inner[1])])
+            if value < goal - _HOPEFUL_NNI * self._scale:
+                return False
+        else:
+            value = local.tune(math.inf, [next(branches(patch.links))])
+        for _ in range(5):
+            before, value = value, local.tune(_ROUGH)
+            if value > goal or value + (value - before) < goal:
+                break
+        if not value > goal:
+            return False
+        self._partials.accept(patch)
+        self.value = value
+        self._waiting.update(patch.links)
+        return True
+
+    def regraftings(
+        self, joint: int, subtree: int, count: int, margin: float
+    ) -> list[tuple[float, Patch]]:
+        """The subtree's best few places beyond an NNI, with the three branches there fitted."""
+        partials, found = self._partials, []
+        for value, path, near in heapq.nlargest(count, self._targets(joint, subtree)):
+            if value < self.value - margin * self._scale:
+                break
+            ends = {-1: near, path[-1]: partials.end(path[-1], path[-2])}
+            ends[subtree] = partials.end(subtree, joint)
+            star, half = Links(), self.tree[path[-2]][path[-1]] / 2
+            for end, length in ((-1, half), (path[-1], half), (subtree, self.tree[joint][subtree])):
+                connect(star, joint, end, length)
+            value = Partials(self._vectors, star, ends.__getitem__).tune(_ROUGH)
+            patch = regrafting(self.tree, subtree, path)
+            for end, length in star[joint].items():
+                connect(patch.links, joint, path[-2] if end < 0 else end, length)
+            found.append((value, patch))
+        return sorted(found, key=lambda each: -each[0])
+
+    def _targets(self, joint: int, subtree: int) -> Iterator[Target]:
+        """Walk outwards, best first, while the subtree fits nearly as well as where it is."""
+        tree, partials, vectors = self.tree, self._partials, self._vectors
+        pruned, floor = partials.arriving(subtree, joint), self.value - _WALKED * self._scale
+        first, second = (other for other in tree[joint] if other != subtree)
+        waiting = [
+            (-self.value, (joint, ahead), partials.end(behind, joint), tree[joint][behind])
+            for ahead, behind in ((first, second), (second, first))
+            if len(tree[ahead]) > 1
+        ]
+        for _ in range(_MOST_TARGETS // 2):
+            if not waiting:
+                return
+            _, path, end, extra = heapq.heappop(waiting)
+            behind, node = path[-2:]
+            arriving = vectors.carried(end, tree[behind][node] + extra)
+            left, right = (other for other in tree[node] if other != behind)
+            for ahead, aside in ((left, right), (right, left)):
+                near = arriving, partials.arriving(aside, node)
+                value = vectors.grafted(near, partials.end(ahead, node), tree[node][ahead], pruned)
+                if len(path) > 2:
+                    yield Target(value, (*path, ahead), near)
+                if value > floor and len(tree[ahead]) > 1:
+                    heapq.heappush(waiting, (-value, (*path, ahead), near, 0.0))
+
+    def fuse(self, other: Links) -> None:
+        """Take over each region in which the other tree is better, and climb on from there."""
+        self._waiting, tried = set(), set()
+        while fresh := {k: p for k, p in differences(self.tree, other).items() if k not in tried}:
+            for key, patch in fresh.items():
+                tried.add(key)
+                if self.attempt(patch):
+                    break
+        if self._waiting:
+            self.run(self._waiting)

@@ -1,0 +1,88 @@
+"""The sequences that have data, and the ways between their trees and the engine's problems."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.data.arrays import Patterns, TreeArrays
+from dendropy_cir.likelihood.engine.one_branch import SHORTEST
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.searching.unrooted import (
+    Links,
+    copied,
+    from_topology,
+    renumbered,
+    sides,
+    to_arrays,
+)
+
+
+class Leaves:
+    """A sequence of nothing but gaps fits anywhere, and would only stand in the way of moves."""
+
+    def __init__(self, whole: Problem) -> None:
+        present = np.any([part.present for part in whole.parts], axis=0)
+        self._whole, self.team, labels = whole, whole.team, whole.tree.labels
+        kept = np.flatnonzero(present | (present.sum() < 2))
+        self.labels = tuple(labels[row] for row in kept)
+        self.empty = tuple(labels[row] for row in np.flatnonzero(~present))
+        self.patterns = self._patterns_of(self.labels)
+        self.everything = (1 << len(kept)) - 1
+
+    def _patterns_of(self, labels: Sequence[str]) -> list[Patterns]:
+        rows = _places(labels, self._whole.tree.labels)
+        return [replace(p.patterns, codes=p.patterns.codes[rows]) for p in self._whole.parts]
+
+    def problem(self, tree: Links, sample: Sequence[Patterns] = ()) -> Problem:
+        return Problem(to_arrays(tree, self.labels), sample or self.patterns, self.team)
+
+    def whole_problem(self, tree: TreeArrays) -> Problem:
+        """On a tree of all the leaves, in any order."""
+        return Problem(tree, self._patterns_of(tree.labels), self.team)
+
+    def links(self, problem: Problem, lengths: Floats) -> Links:
+        """The tree of either kind of problem, with these lengths for its topology."""
+        tree = from_topology(problem.topology, lengths)
+        return copied(renumbered(tree, _places(self.labels, problem.tree.labels)))
+
+    def lengths_on(self, problem: Problem, tree: Links) -> Floats:
+        """The lengths of a tree, for a problem that has the same one."""
+        topology, rows = problem.topology, self.clades(problem.tree)
+        below = [rows[leaf] for leaf in problem.tree.leaves.tolist()]
+        for first, second in topology.joins:
+            below.append(below[first] | below[second])
+        lengths = {side: tree[near][far] for (near, far), side in sides(tree).items()}
+        # Leaves without data cut branches in pieces.
+        pieces = [min(side, self.everything ^ side) for side in below]
+        counts = Counter(itertools.compress(pieces, topology.has_branch))
+        shares = [lengths.get(side, SHORTEST) / max(counts[side], 1) for side in pieces]
+        return np.asarray(shares * topology.has_branch)
+
+    def clades(self, tree: TreeArrays) -> list[int]:
+        """The leaves below each node."""
+        below, bits = [0] * len(tree.parents), {name: 1 << k for k, name in enumerate(self.labels)}
+        for leaf, label in zip(tree.leaves.tolist(), tree.labels, strict=True):
+            below[leaf] = bits.get(label, 0)
+        for node, parent in enumerate(tree.parents[:-1].tolist()):
+            below[parent] |= below[node]
+        return below
+
+    def split(self, side: int) -> int:
+        """As in ``splits``; 0 if it parts fewer than two leaves from the rest."""
+        side = self.everything ^ side if side & 1 else side
+        return side if 1 < side.bit_count() < len(self.labels) - 1 else 0
+
+    def inner_splits(self, tree: TreeArrays) -> frozenset[int]:
+        return frozenset(filter(None, map(self.split, self.clades(tree))))
+
+    def named(self, side: int) -> tuple[str, ...]:
+        return tuple(label for k, label in enumerate(self.labels) if side >> k & 1)
+
+
+def _places(labels: Sequence[str], among: Sequence[str]) -> list[int]:
+    places = {label: place for place, label in enumerate(among)}
+    return [places[label] for label in labels]

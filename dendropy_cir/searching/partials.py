@@ -1,0 +1,82 @@
+"""A tree's partial likelihoods in both directions, each computed when it is first needed."""
+
+from collections.abc import Callable, Iterable
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.searching.patches import Patch, apply
+from dendropy_cir.searching.unrooted import Branch, Links, branches, connect
+from dendropy_cir.searching.vectors import End, Vector, Vectors
+
+
+class Partials:
+    """Changes ``tree`` in place. A kept vector's own sources are always kept too."""
+
+    def __init__(
+        self, vectors: Vectors, tree: Links, leaf: Callable[[int], End] | None = None
+    ) -> None:
+        self.vectors, self.tree, self._leaf = vectors, tree, leaf or vectors.leaf
+        self._leaves: dict[int, End] = {}
+        self._kept: dict[Branch, Vector] = {}
+
+    def end(self, node: int, away_from: int) -> End:
+        """The partial at a node, of all but what lies beyond one neighbour."""
+        links = self.tree[node]
+        if len(links) == 1:
+            if node not in self._leaves:
+                self._leaves[node] = self._leaf(node)
+            return self._leaves[node]
+        first, second, third = links
+        if first == away_from:
+            first = third
+        elif second == away_from:
+            second = third
+        return self.arriving(first, node), self.arriving(second, node)
+
+    def arriving(self, source: int, node: int) -> Vector:
+        """The partial at a node, of what lies beyond one neighbour."""
+        kept, tree = self._kept, self.tree
+        if (source, node) not in kept:
+            missing = [(source, node)]
+            for near, far in missing:  # a ladder is too deep for recursion
+                missing += [(o, near) for o in tree[near] if o != far and (o, near) not in kept]
+            for near, far in reversed(missing):
+                kept[near, far] = self.vectors.carried(self.end(near, far), tree[near][far])
+        return kept[source, node]
+
+    def _forget(self, outdated: list[Branch]) -> None:
+        for near, far in outdated:
+            if self._kept.pop((near, far), None) is not None:
+                outdated += [(far, other) for other in self.tree[far] if other != near]
+
+    def tune(self, enough: float, chosen: Iterable[Branch] | None = None) -> float:
+        """Fit each branch in turn, once. Returns the log-likelihood."""
+        for near, far in branches(self.tree) if chosen is None else chosen:
+            old = self.tree[near][far]
+            new, value = self.vectors.tuned(self.end(near, far), self.end(far, near), old, enough)
+            if new != old:
+                connect(self.tree, near, far, new)
+                self._forget([(near, far), (far, near)])
+        return value
+
+    def by_pattern(self, branch: Branch) -> tuple[Floats, Floats]:
+        """As ``Vectors.by_pattern``."""
+        near, far = branch
+        ends = self.end(near, far), self.end(far, near)
+        return self.vectors.by_pattern(*ends, self.tree[near][far])
+
+    def of_patch(self, patch: Patch) -> "Partials":
+        """The patch's own small tree, on which it can be tried without touching this one."""
+        local = Partials(
+            self.vectors, patch.links, lambda node: self.end(node, patch.anchors[node])
+        )
+        for anchor, old in patch.anchors.items():
+            ((new, length),) = patch.links[anchor].items()
+            if length == self.tree[anchor][old] and (anchor, old) in self._kept:
+                local._kept[anchor, new] = self._kept[anchor, old]
+        return local
+
+    def accept(self, patch: Patch) -> None:
+        self._forget([(node, other) for node in patch.inner for other in self.tree[node]])
+        for anchor in patch.anchors.items():
+            self._kept.pop(anchor, None)
+        apply(self.tree, patch)

@@ -1,0 +1,119 @@
+"""The cheap model under which trees are explored, and the climbs that are its jobs."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.likelihood.ascertainment import Ascertainment
+from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.classes import Classes, classes_of
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.sheets import Layer, Sheet
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.discrete import ConstantRate, FreeRates, Gamma
+from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.searching.climb import LEAST_GAIN, Climb
+from dendropy_cir.searching.parsimony import stepwise_tree
+from dendropy_cir.searching.unrooted import (
+    Links,
+    as_numbers,
+    copied,
+    from_numbers,
+    sides,
+    total_length,
+)
+from dendropy_cir.searching.vectors import Vectors
+
+_MOST_STATES = 40_000  # patterns × states: 10,000 patterns of DNA
+_MOST_CELLS = 1 << 23  # leaves × patterns × states, which under +G4 takes 1 GB
+_USUAL_SITES = 2000  # the climb's margins suit alignments up to this length
+_STATES_BETWEEN_SCALINGS = 128  # leaves × states
+
+
+def screening_model(model: AnyModel) -> AnyModel:
+    """The model itself if that is a few rates that never change; or else its matrix with +G4."""
+    return model._each(
+        own
+        if isinstance(own.rates, ConstantRate | Gamma | FreeRates) and not own.profiles
+        else Model(own.substitution, Gamma(), ascertained=own.ascertained)
+        for own, _ in model._parts()
+    )
+
+
+def screening_sample(problem: Problem) -> Problem:
+    most = min(_MOST_STATES, _MOST_CELLS // problem.topology.n_leaves)
+    return problem.sample(most // _n_states(problem.parts))[0]
+
+
+def _n_states(parts: list[Part]) -> int:
+    return max(4, *(part.patterns.state_sets.shape[1] for part in parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """A model with all its values, on the patterns that are kept in memory."""
+
+    parts: list[Part]
+    classes: list[Classes]
+    scale: float
+
+    @staticmethod
+    def of(problem: Problem, model: AnyModel) -> "Screen":
+        """Under +ASC, the constant patterns join the data, with counts that suit this tree."""
+        classes = classes_of(model, problem.lengths)
+        scale = math.sqrt(max(problem.counts.sum() / _USUAL_SITES, 1))
+        return Screen(Ascertainment(problem, model, classes).problem.parts, classes, scale)
+
+    def vectors(self) -> Vectors:
+        sheets = [
+            (Sheet(part, [Layer(i, None, part.everything) for i in range(len(own.members))]), own)
+            for part, own in zip(self.parts, self.classes, strict=True)
+        ]
+        return Vectors(sheets, _STATES_BETWEEN_SCALINGS // _n_states(self.parts))
+
+    def climb(self, tree: Links, vectors: Vectors | None = None) -> Climb:
+        """On a copy of the tree."""
+        return Climb(vectors or self.vectors(), copied(tree), self.scale)
+
+
+class Attempt(NamedTuple):
+    """A climb from a new parsimony tree, or from where reweighted sites lead the best one."""
+
+    screen: Screen
+    best: list[float]
+    afresh: bool
+    seed: tuple[int, ...]
+
+
+def attempted(attempt: Attempt, task: None = None) -> list[float]:
+    """The gain over the best tree and then a tree: a better one, or else the top that was met."""
+    with one_blas_thread():
+        return _attempted(attempt)
+
+
+def _attempted(attempt: Attempt) -> list[float]:
+    screen, best = attempt.screen, from_numbers(attempt.best)
+    rng, vectors = np.random.default_rng(attempt.seed), screen.vectors()
+    if attempt.afresh:
+        start = stepwise_tree([part.patterns for part in screen.parts], rng)
+        climb = screen.climb(copied(start, total_length(best) / total_length(start)), vectors)
+        climb.run()
+    else:
+        vectors.reweigh(rng)
+        climb = screen.climb(best, vectors)
+        climb.run()
+        vectors.reweigh(None)
+        climb, known = screen.climb(climb.tree, vectors), set(sides(best).values())
+        climb.run({node for (node, _), side in sides(climb.tree).items() if side not in known})
+    top, value = climb.tree, climb.value
+    climb = screen.climb(best, vectors)
+    before = climb.value
+    if value > before:
+        climb = screen.climb(top, vectors)
+    climb.fuse(best if value > before else top)
+    if climb.value > before + LEAST_GAIN:
+        top, value = climb.tree, climb.value
+    return [value - before, *as_numbers(top)]

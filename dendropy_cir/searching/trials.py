@@ -1,0 +1,96 @@
+"""Newton's method for the few lengths of one patch."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
+from dendropy_cir.searching.patches import Patch
+from dendropy_cir.searching.unrooted import branches, connect
+
+_ENOUGH = 1e-3  # a predicted gain
+_DOUBT, _MARGIN = 3.0, 1.0  # a factor on the predicted gain, and log units besides
+_RIDGE = 0.01
+_MOST_HALVINGS = 6
+
+
+class Terms(NamedTuple):
+    """Sums over sites, for a patch's branches in the order of ``branches``."""
+
+    gain: float  # over the tree as it is
+    slopes: Floats
+    bends: Floats  # second derivatives, by each length alone
+    moments: Floats  # of the sites' slopes, with a last row and column for the number 1
+
+    def plus(self, other: "Terms") -> "Terms":
+        return Terms._make(a + b for a, b in zip(self, other, strict=True))
+
+
+class Trial:
+    """Changes the patch's lengths in place. It gives up once it cannot reach ``goal``.
+
+    ``gain`` is the highest so far, and −∞ while the grids have failed.
+    """
+
+    def __init__(self, patch: Patch, goal: float = -math.inf) -> None:
+        self.patch, self.goal, self.gain, self.done = patch, goal, -math.inf, False
+        self._branches = list(branches(patch.links))
+        self._best = self._lengths = np.array([patch.links[a][b] for a, b in self._branches])
+        self._halvings = 0
+
+    def _move(self, lengths: Floats) -> None:
+        self._lengths = lengths
+        for branch, length in zip(self._branches, lengths.tolist(), strict=True):
+            connect(self.patch.links, *branch, length)
+
+    def return_to_best(self) -> None:
+        self._move(self._best)
+
+    def step(self, terms: Terms) -> None:
+        if not terms.gain > self.gain:
+            self._halvings += 1
+            self.done = self._halvings > _MOST_HALVINGS or self.gain == -math.inf
+            self._move(self._best if self.done else (self._best + self._lengths) / 2)
+            return
+        self.gain, self._best, self._halvings = float(terms.gain), self._lengths, 0
+        change, hope = _newton(self._best, terms)
+        self.done = hope < _ENOUGH or self.gain + _DOUBT * hope + _MARGIN < self.goal
+        if not self.done:
+            self._move(np.clip(self._best + change, SHORTEST, LONGEST))
+
+
+def _newton(lengths: Floats, terms: Terms) -> tuple[Floats, float]:
+    """A step, and the gain that it promises."""
+    slopes, curvature = terms.slopes, _curvature(terms)
+    lowest = np.maximum(lengths / 30, SHORTEST) - lengths  # a site may need a change there
+    highest = np.minimum(3 * lengths + 0.05, LONGEST) - lengths
+    change = np.zeros(len(lengths))
+    free = np.where(slopes > 0, highest > 0, lowest < 0)
+    while free.any():
+        pull = slopes[free] - curvature[np.ix_(free, ~free)] @ change[~free]
+        wanted = change.copy()
+        wanted[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
+        bounded = np.clip(wanted, lowest, highest)
+        if not (stopped := np.flatnonzero(free & (bounded != wanted))).size:
+            change = wanted
+            break
+        shares = (bounded - change)[stopped] / (wanted - change)[stopped]
+        change += shares.min() * (wanted - change)
+        free[stopped[shares.argmin()]] = False
+    hope = float(slopes @ change - change @ curvature @ change / 2)
+    # From near zero, the likelihood rises like a logarithm, and Newton's steps would only double.
+    growth = np.clip(change / lengths, 0, 0.6) * (lengths**2 * np.diag(curvature) > 0.3)
+    return np.minimum(change / (1 - growth), highest), hope
+
+
+def _curvature(terms: Terms) -> Floats:
+    """The lengths' own curvatures, joined by the correlations of the sites' slopes."""
+    moments, means = terms.moments[:-1, :-1], terms.moments[-1, :-1] / terms.moments[-1, -1]
+    spread = moments - np.outer(means, means) * terms.moments[-1, -1]
+    deviations = np.sqrt(np.maximum(np.diag(spread), 1e-9 * np.diag(moments) + 1e-12))
+    correlations = (1 - _RIDGE) * spread / np.outer(deviations, deviations)
+    np.fill_diagonal(correlations, 1)
+    roots = np.sqrt(np.maximum(-terms.bends, 0.3 * deviations**2))
+    return np.asarray(correlations * np.outer(roots, roots))

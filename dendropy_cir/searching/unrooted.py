@@ -1,0 +1,142 @@
+"""Unrooted binary trees that can be changed in place.
+
+A tree is the lengths from each node to its neighbours. Leaves are numbered as the rows of the
+patterns, and a set of leaves is the bits of an integer.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
+from dendropy_cir.likelihood.topology import Topology
+
+Links: TypeAlias = dict[int, dict[int, float]]
+Branch: TypeAlias = tuple[int, int]
+
+
+def connect(tree: Links, first: int, second: int, length: float) -> None:
+    tree.setdefault(first, {})[second] = length
+    tree.setdefault(second, {})[first] = length
+
+
+def cut(tree: Links, first: int, second: int) -> float:
+    del tree[first][second]
+    return tree[second].pop(first)
+
+
+def copied(tree: Links, factor: float = 1.0) -> Links:
+    """With each length times the factor, and within its bounds."""
+    return {
+        node: {other: min(max(factor * own, SHORTEST), LONGEST) for other, own in links.items()}
+        for node, links in tree.items()
+    }
+
+
+def branches(tree: Links, start: int | None = None) -> Iterator[Branch]:
+    """Depth first, each with the end nearer the start first."""
+    start = next(iter(tree)) if start is None else start
+    waiting = [(start, other) for other in tree[start]]
+    while waiting:
+        near, far = waiting.pop()
+        yield near, far
+        waiting += [(far, other) for other in tree[far] if other != near]
+
+
+def inner_branches(tree: Links) -> list[Branch]:
+    return [(a, b) for a, b in branches(tree) if len(tree[a]) > 1 and len(tree[b]) > 1]
+
+
+def total_length(tree: Links) -> float:
+    return sum(sum(links.values()) for links in tree.values()) / 2
+
+
+def sides(tree: Links) -> dict[Branch, int]:
+    """For each branch in each direction, the leaves on the side of its first node."""
+    found: dict[Branch, int] = {}
+    everything = (1 << (len(tree) + 2) // 2) - 1
+    for near, far in reversed(list(branches(tree, 0))):
+        beyond = sum(found[other, far] for other in tree[far] if other != near) or 1 << far
+        found[far, near], found[near, far] = beyond, everything ^ beyond
+    return found
+
+
+def splits(tree: Links) -> frozenset[int]:
+    """Each branch by its side without leaf 0."""
+    return frozenset(side for side in sides(tree).values() if not side & 1)
+
+
+def regraft(tree: Links, joint: int, subtree: int, target: Branch) -> None:
+    """Move ``joint``, with the subtree that hangs from it, to the middle of another branch."""
+    _bypass(tree, joint, *(other for other in tree[joint] if other != subtree))
+    insert(tree, joint, target)
+
+
+def _bypass(tree: Links, joint: int, first: int, second: int) -> None:
+    connect(tree, first, second, cut(tree, joint, first) + cut(tree, joint, second))
+
+
+def insert(tree: Links, joint: int, target: Branch) -> None:
+    half = cut(tree, *target) / 2
+    for end in target:
+        connect(tree, joint, end, half)
+
+
+def exchange(tree: Links, branch: Branch, first: int, second: int) -> None:
+    """Swap a neighbour of one end of the branch with a neighbour of the other."""
+    connect(tree, branch[1], first, cut(tree, branch[0], first))
+    connect(tree, branch[0], second, cut(tree, branch[1], second))
+
+
+def from_topology(topology: Topology, lengths: Floats) -> Links:
+    """Polytomies come resolved, by branches of length 0."""
+    tree: Links = {}
+    *joins, (first, second) = topology.joins
+    for node, children in enumerate(joins, topology.n_leaves):
+        for child in children:
+            connect(tree, node, child, float(lengths[child]))
+    connect(tree, first, second, float(lengths[first] + lengths[second]))
+    return tree
+
+
+def renumbered(tree: Links, leaves: Sequence[int]) -> Links:
+    """With only these leaves, at least two, which are numbered in this order."""
+    tree, kept = {node: dict(links) for node, links in tree.items()}, set(leaves)
+    for leaf in [node for node, links in tree.items() if len(links) == 1 and node not in kept]:
+        (joint,) = tree[leaf]
+        cut(tree, leaf, joint)
+        _bypass(tree, joint, *tree[joint])
+    inner = [node for node, links in tree.items() if len(links) == 3]
+    numbers = {node: number for number, node in enumerate([*leaves, *inner])}
+    return {
+        number: {numbers[other]: length for other, length in tree[node].items()}
+        for node, number in numbers.items()
+    }
+
+
+def to_arrays(tree: Links, labels: tuple[str, ...]) -> TreeArrays:
+    """For the engine alone: the leaves come first, so that they keep their rows."""
+    order = list(branches(tree, len(tree) - 1))[::-1]
+    inner = [far for _, far in order if far >= len(labels)]
+    numbers = {node: k for k, node in enumerate([*range(len(labels)), *inner, len(tree) - 1])}
+    parents, lengths = np.full(len(tree), -1), np.zeros(len(tree))
+    for near, far in order:
+        parents[numbers[far]], lengths[numbers[far]] = numbers[near], tree[near][far]
+    return TreeArrays(parents, lengths, np.arange(len(labels)), labels)
+
+
+def as_numbers(tree: Links) -> list[float]:
+    """The neighbour towards leaf 0 of each other node, then the lengths to them."""
+    towards = {far: near for near, far in branches(tree, 0)}
+    nodes = range(1, len(tree))
+    return [float(towards[n]) for n in nodes] + [tree[n][towards[n]] for n in nodes]
+
+
+def from_numbers(numbers: Sequence[float]) -> Links:
+    tree: Links = {0: {}}
+    for node, (other, length) in enumerate(np.reshape(numbers, (2, -1)).T.tolist(), 1):
+        connect(tree, node, int(other), length)
+    return tree

@@ -1,0 +1,166 @@
+"""Vectors of partial likelihoods under one model, and what can be computed from them."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.classes import Classes
+from dendropy_cir.likelihood.engine.forward import CHUNK, N_BUFFERS
+from dendropy_cir.likelihood.engine.local import Layout, carry
+from dendropy_cir.likelihood.engine.one_branch import LEAST_LIKELIHOOD, grafted, tuned
+from dendropy_cir.likelihood.engine.operators import Operators, padded
+from dendropy_cir.likelihood.engine.simd import LANES
+from dendropy_cir.likelihood.engine.workspace import aligned
+from dendropy_cir.likelihood.sheets import Sheet
+
+_NO_POWER = -1e9
+
+
+class Vector:
+    """Hands its memory back when dropped, so that the next one finds it in the cache."""
+
+    __slots__ = ("_spare", "entries", "unscaled")
+
+    def __init__(self, entries: Floats, unscaled: int, spare: list[Floats]) -> None:
+        self.entries, self._spare = entries, spare
+        self.unscaled = unscaled  # leaves multiplied in since the last rescaling
+
+    def __del__(self) -> None:
+        self._spare.append(self.entries)
+
+
+End: TypeAlias = tuple[Vector, Vector]
+"""The partial at one end of a branch is the product of these two."""
+NOTHING = Vector(np.empty(0), 0, [])
+
+
+class Vectors:
+    """For these sheets' patterns. A vector is rescaled once ``interval`` leaves have entered it."""
+
+    def __init__(self, sheets: Sequence[tuple[Sheet, Classes]], interval: int) -> None:
+        self._interval, self._spare = interval, list[Floats]()
+        self._tips: list[tuple[Floats, np.ndarray]] = []
+        shapes, constants, places, invariant = [], [], [], []
+        counts = np.concatenate([sheet.part.counts for sheet, _ in sheets])
+        n_rows = n_entries = n_constants = n_patterns = 0
+        for sheet, classes in sheets:
+            part = sheet.part
+            invariant.append(np.zeros(len(part.counts)))
+            for member, grid, chosen in sheet.layers:
+                each = classes.members[member]
+                if each.factor == 0:  # no tree changes this term
+                    states = part.constant_states
+                    invariant[-1] += each.weight * (states @ each.substitution.frequencies)
+                    continue
+                operators = classes.operators(member, grid)
+                (n, k), height = operators.exponents.shape, padded(len(chosen))
+                constants.append(_constants(operators, each.weight, each.stretch))
+                moving = len(operators.bases) > 0
+                shapes.append((n, k, moving, height, n_rows, n_entries, n_constants))
+                places.append(np.full(height, len(counts)))
+                places[-1][: len(chosen)] = n_patterns + chosen
+                codes = part.patterns.codes.take(np.resize(chosen, height), axis=1)
+                self._tips.append((_code_rows(part.patterns.state_sets, operators), codes))
+                n_rows, n_entries = n_rows + height, n_entries + height * n * k
+                n_constants += len(constants[-1])
+            n_patterns += len(part.counts)
+        self._size = n_entries + n_rows
+        self._lay_out(shapes, constants, places, np.concatenate(invariant), counts)
+
+    def _lay_out(
+        self,
+        shapes: list[tuple[int, ...]],
+        constants: list[Floats],
+        listed: list[np.ndarray],
+        invariant: Floats,
+        counts: Floats,
+    ) -> None:
+        places = np.concatenate([np.empty(0, dtype=np.int64), *listed])
+        real, counts = places < len(counts), np.append(counts, 0.0)  # padding counts for nothing
+        mixed = invariant.any() or not np.array_equal(places[real], np.arange(len(invariant)))
+        self._patterns = np.arange(len(invariant)) if mixed else np.flatnonzero(real)
+        invariant = np.append(invariant, 1.0)
+        size = max((n * k for n, k, *_ in shapes), default=0)
+        room = max((n * k * max(n, k) for n, k, *_ in shapes), default=0)
+        self._layout = Layout(
+            np.array(shapes, dtype=np.int64).reshape(-1, 7),
+            np.concatenate([np.empty(0), *constants]),
+            places if mixed else places[:0],
+            np.column_stack([invariant, np.where(invariant > 0, 0, _NO_POWER)]),
+            counts if mixed else counts[places],
+            aligned(self._size),
+            aligned(len(places) * LANES).reshape(-1, LANES),
+            np.zeros((len(counts), LANES)),
+            np.zeros(len(counts)),
+            aligned(N_BUFFERS * CHUNK * size).reshape(N_BUFFERS, CHUNK * size),
+            np.empty(size),
+            aligned(3 * room).reshape(3, room),
+        )
+        self._counts = self._layout.counts.copy()
+
+    def _new(self, unscaled: int) -> Vector:
+        entries = self._spare.pop() if self._spare else aligned(self._size)
+        return Vector(entries, unscaled, self._spare)
+
+    def leaf(self, row: int) -> End:
+        vector, start = self._new(1), 0
+        for table, codes in self._tips:
+            stop = start + codes.shape[1] * table.shape[1]
+            out = vector.entries[start:stop].reshape(-1, table.shape[1])
+            table.take(codes[row], axis=0, out=out, mode="clip")
+            start = stop
+        vector.entries[start:] = 0
+        return vector, NOTHING
+
+    def carried(self, end: End, length: float) -> Vector:
+        """The partial at the other end of a branch."""
+        first, second = end
+        unscaled = first.unscaled + second.unscaled
+        rescale = unscaled >= self._interval
+        out = self._new(0 if rescale else unscaled)
+        carry(self._layout, out.entries, first.entries, second.entries, length, rescale)
+        return out
+
+    def grafted(self, near: End, far: End, length: float, subtree: Vector) -> float:
+        """The log-likelihood with a subtree joined to the middle of a branch."""
+        ends = near[0].entries, near[1].entries, far[0].entries, far[1].entries
+        return float(grafted(self._layout, ends, subtree.entries, length))
+
+    def tuned(self, near: End, far: End, length: float, enough: float) -> tuple[float, float]:
+        """The branch's best length, to within a gain of ``enough``, and the log-likelihood."""
+        ends = near[0].entries, near[1].entries, far[0].entries, far[1].entries
+        found: tuple[float, float] = tuned(self._layout, ends, length, enough)
+        return found
+
+    def by_pattern(self, near: End, far: End, length: float) -> tuple[Floats, Floats]:
+        """Log-likelihoods, and patterns × 2: two derivatives by the length over the likelihood.
+
+        Where a grid fails, they are NaN.
+        """
+        self.tuned(near, far, length, math.inf)
+        layout, mixed = self._layout, len(self._layout.places) > 0
+        terms = (layout.by_pattern if mixed else layout.by_row)[self._patterns]
+        powers = layout.powers if mixed else layout.table[-len(layout.by_row) :]
+        likelihoods = np.where(terms[:, 0] > LEAST_LIKELIHOOD, terms[:, 0], np.nan)
+        values = np.log(likelihoods) + math.log(2) * powers[self._patterns]
+        return values, terms[:, 1:3] / likelihoods[:, None]
+
+    def reweigh(self, rng: np.random.Generator | None) -> None:
+        """Give each site an exponential weight from now on; ``None`` restores them."""
+        self._layout.counts[:] = rng.gamma(self._counts) if rng else self._counts
+
+
+def _constants(operators: Operators, weight: float, stretch: float) -> Floats:
+    prior = weight * operators.frequencies[:, None] * operators.weights
+    masses = np.full(prior.shape, weight) * (1 if len(operators.bases) else operators.weights)
+    arrays = (operators.left, operators.right, stretch * operators.exponents, prior, masses)
+    return np.concatenate([a.ravel() for a in (*arrays, operators.bases, operators.projectors)])
+
+
+def _code_rows(state_sets: Floats, operators: Operators) -> Floats:
+    rows = np.zeros((len(state_sets), *operators.exponents.shape))
+    rows[:, : operators.n_states, : operators.n_rates] = state_sets[:, :, None]
+    return rows.reshape(len(rows), -1)
