@@ -18,6 +18,8 @@ from dendropy_cir.analyses.search.result import Search
 from dendropy_cir.analyses.search.run import search
 from dendropy_cir.analyses.simulate import simulate
 from dendropy_cir.analyses.simulate_clock import simulate_clock
+from dendropy_cir.analyses.support.result import BranchSupport
+from dendropy_cir.analyses.support.run import branch_support
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.data.calibrations import Calibration, read_calibrations
 from dendropy_cir.data.partitions import Partitions, read_partitions
@@ -52,6 +54,7 @@ from dendropy_cir.plots.comparison import plot_comparison
 from dendropy_cir.plots.paths import plot_paths
 from dendropy_cir.plots.profile import plot_profile
 from dendropy_cir.plots.rates import plot_rate_map, plot_site
+from dendropy_cir.plots.support import plot_support
 from dendropy_cir.report.saved import load_result, save_result
 
 __all__ = [
@@ -69,6 +72,7 @@ __all__ = [
     "AccuracyWarning",
     "AncestralStates",
     "Binary",
+    "BranchSupport",
     "CIRProcess",
     "Calibration",
     "Comparison",
@@ -98,6 +102,7 @@ __all__ = [
     "TreeLikelihood",
     "TreeRanking",
     "ancestral_states",
+    "branch_support",
     "compare",
     "compare_genes",
     "date",
@@ -110,6 +115,7 @@ __all__ = [
     "plot_profile",
     "plot_rate_map",
     "plot_site",
+    "plot_support",
     "rank_trees",
     "read_alignment",
     "read_calibrations",

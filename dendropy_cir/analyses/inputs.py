@@ -1,6 +1,6 @@
 """The alignment, partitions and models of a call, checked and made ready for any tree."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -57,6 +57,14 @@ def as_choice(given: GivenModel | RatesOnly) -> Choice:
     return given if isinstance(given, PartitionedModel | RatesOnly) else as_model(given)
 
 
+def as_list(models: GivenModel | Sequence[AnyModel | str]) -> list[GivenModel]:
+    if isinstance(models, str) or not isinstance(models, Sequence):
+        return [models]
+    if not models:
+        raise InputError("the list of models is empty")
+    return list(models)
+
+
 def with_rates_of(model: Model, other: Model) -> Model:
     ascertained = model.ascertained or other.ascertained
     return replace(model, rates=other.rates, invariant=other.invariant, ascertained=ascertained)
@@ -78,8 +86,10 @@ class Inputs:
         self.own_models = self.partitions.models if self.partitions else (None,)
         self._matrix = chars if isinstance(chars, dendropy.CharacterMatrix) else None
 
-    def star_tree(self) -> dendropy.Tree:
+    def star_tree(self, branch_lengths: str = "free") -> dendropy.Tree:
         """A leaf for each sequence, for want of a tree."""
+        if checked_choice("branch_lengths", branch_lengths, BRANCH_LENGTHS) != "free":
+            raise InputError(f'no tree was given, so its lengths cannot be "{branch_lengths}"')
         if len(self.alignment.labels) < 2:
             raise InputError("a tree needs at least two sequences, and the alignment has one")
         return star_tree(self.alignment.labels, self._matrix)
@@ -138,6 +148,10 @@ class Inputs:
                 f"{len(own)} partitions; a model such as '+CIR' replaces only their rates"
             )
         return self._joined(models)
+
+    def side_by_side(self, given: Sequence[GivenModel]) -> list[AnyModel]:
+        """Several models keep their own rates, or they would all be the partition file's."""
+        return [self.model(model, new_rates=len(given) > 1) for model in given]
 
     def _joined(self, models: list[Model]) -> AnyModel:
         if self.partitions is None:

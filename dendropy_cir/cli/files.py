@@ -16,7 +16,7 @@ from dendropy_cir.cli.streams import note as note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.partitions import Partitions, read_partitions
-from dendropy_cir.data.read import load_alignment, read_trees
+from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
 from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import check_writable, write_atomic
 
@@ -42,7 +42,9 @@ def trees_from(source: Source, arguments: Namespace) -> list[dendropy.Tree]:
     return [trees[number - 1]] if number else trees
 
 
-def read_inputs(arguments: Namespace) -> tuple[Alignment, list[dendropy.Tree]]:
+def read_inputs(
+    arguments: Namespace, *, needs_tree: bool = True
+) -> tuple[Alignment, list[dendropy.Tree]]:
     """Also reads the partitions, which then replace their file's name in ``arguments``."""
     source, named = Source(arguments.alignment), arguments.partitions
     if named is not None:
@@ -50,10 +52,16 @@ def read_inputs(arguments: Namespace) -> tuple[Alignment, list[dendropy.Tree]]:
     alignment = alignment_from(source, arguments, arguments.partitions)
     if arguments.trees not in (None, arguments.alignment):
         return alignment, trees_from(Source(arguments.trees), arguments)
+    if not (needs_tree or asks_for_tree(arguments) or holds_trees(source)):
+        return alignment, []
     try:
         return alignment, trees_from(source, arguments)
     except InputError as error:
         raise InputError(f"{error}; name the tree file with -t") from None
+
+
+def asks_for_tree(arguments: Namespace) -> bool:
+    return bool(arguments.trees or arguments.tree_number or arguments.tree_schema)
 
 
 def only_tree(trees: list[dendropy.Tree]) -> dendropy.Tree:

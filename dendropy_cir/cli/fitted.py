@@ -36,7 +36,9 @@ def fitted_inputs(arguments: Namespace) -> tuple[dendropy.Tree, Alignment, AnyMo
         saved = load_result(arguments.fit)
         result = saved._chief_fit() if isinstance(saved, Comparison) else saved
         if not isinstance(result, Fit):
-            raise InputError(f"{arguments.fit} holds dates; --fit takes the JSON of fit or compare")
+            raise InputError(
+                f"{arguments.fit} holds dates; --fit takes the JSON of fit, search or compare"
+            )
         partitions = (
             partitions_of(result.model) if isinstance(result.model, PartitionedModel) else None
         )

@@ -19,7 +19,12 @@ def at_least(least: int) -> Callable[[str], int]:
 
 
 def add_inputs(
-    parser: ArgumentParser, *, many: bool = False, one_tree: bool = True, required: bool = True
+    parser: ArgumentParser,
+    *,
+    many: bool = False,
+    one_tree: bool = True,
+    required: bool = True,
+    searches: bool = False,
 ) -> None:
     parser.add_argument(
         "-s",
@@ -31,7 +36,7 @@ def add_inputs(
         help="FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm; - for standard input"
         + ("; several files give one row a gene" if many else ""),
     )
-    add_trees(parser, many=many, one_tree=one_tree)
+    add_trees(parser, many=many, one_tree=one_tree, searches=searches)
     parser.add_argument("--schema", help="the alignment's format (default: detected)")
     parser.add_argument("--data-type", help="dna, protein or binary (default: detected)")
     parser.add_argument("--charset", metavar="NAME", help="use only this NEXUS character set")
@@ -49,8 +54,14 @@ def add_inputs(
 
 
 def add_trees(
-    parser: ArgumentParser, *, required: bool = False, many: bool = False, one_tree: bool = True
+    parser: ArgumentParser,
+    *,
+    required: bool = False,
+    many: bool = False,
+    one_tree: bool = True,
+    searches: bool = False,
 ) -> None:
+    default = "the trees in the alignment's file" + ", or else a search finds one" * searches
     parser.add_argument(
         "-t",
         "--trees",
@@ -60,7 +71,7 @@ def add_trees(
         nargs="+" if many else None,
         action="extend" if many else "store",
         help="Newick, NEXUS or NeXML"
-        + ("" if required else " (default: the trees in the alignment's file)")
+        + ("" if required else f" (default: {default})")
         + ("; for several genes, one for each or one for all" if many else ""),
     )
     parser.add_argument("--tree-schema", help="the trees' format (default: detected)")
@@ -77,7 +88,7 @@ def add_posterior_inputs(parser: ArgumentParser) -> None:
     source.add_argument(
         "--fit",
         metavar="FILE",
-        help="take the model and tree from the JSON of fit, or of compare (its +R3+CIR fit)",
+        help="take the model and tree from the JSON of fit, search or compare (its +R3+CIR fit)",
     )
     add_fitting(parser, default=None)
 
@@ -90,6 +101,10 @@ def add_fitting(parser: ArgumentParser, default: str | None = "free") -> None:
         help="fit each length, fit one factor for all, or keep them "
         f"(default: {default or 'free if the model is fitted, else fixed'})",
     )
+    add_precision(parser)
+
+
+def add_precision(parser: ArgumentParser) -> None:
     add_tolerance(parser)
     parser.add_argument(
         "--max-iterations",

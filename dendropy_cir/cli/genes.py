@@ -74,7 +74,9 @@ def _genes(arguments: Namespace) -> list[Gene]:
         raise InputError("--each-partition takes one alignment, and its partitions as -p")
     paths, arguments.alignment = arguments.trees or [None], arguments.alignment[0]
     arguments.trees = paths[0]
-    alignment, trees = read_inputs(arguments)
+    alignment, trees = read_inputs(arguments, needs_tree=False)
+    if not trees:
+        return partition_genes(None, Inputs(alignment, arguments.partitions))
     own = [
         only_tree(trees),
         *(only_tree(trees_from(Source(path), arguments)) for path in paths[1:]),
@@ -85,13 +87,17 @@ def _genes(arguments: Namespace) -> list[Gene]:
 def _table_text(result: GeneComparison) -> str:
     records = [_flat(row) for row in result.rows]
     columns = list(dict.fromkeys(name for record in records for name in record))
-    columns.sort(key=lambda name: name in ("warnings", "error"))  # long text goes last
+    columns.sort(
+        key=lambda name: name in ("warnings", "error", "found_tree")
+    )  # long text goes last
     return tsv([columns, *([record.get(name) for name in columns] for record in records)])
 
 
 def _flat(row: GeneRow) -> dict[str, Any]:
     record: dict[str, Any] = vars(row) | {"significant": None if row.error else row.significant}
     record["warnings"] = "; ".join(row.warnings)
+    if row.found_tree is None:
+        del record["found_tree"]
     correlation = record.pop("rate_correlation_interval")
     for name, (lower, upper) in record.pop("intervals").items():
         record |= {f"{name}_lower": lower, f"{name}_upper": upper}

@@ -8,8 +8,8 @@ import numpy as np
 from dendropy_cir.clock.surrogate import Centre
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.fitting.climb import Climber, Point
-from dendropy_cir.fitting.coordinates import LONGEST, SHORTEST
 from dendropy_cir.fitting.quasi_newton import Solver, maximise
+from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
 
 _ENOUGH, _ACCEPTED = 1e-3, 0.05  # gains that a further step is predicted to bring
 

@@ -14,7 +14,12 @@ from dendropy_cir.data.trees import attach, differ_only_in_case
 from dendropy_cir.formats.aligners import parse_clustal, parse_stockholm
 from dendropy_cir.formats.alphabets import checked_data_type
 from dendropy_cir.formats.fasta import parse_fasta
-from dendropy_cir.formats.newick import ParsedTree, parse_appended_trees, parse_newick
+from dendropy_cir.formats.newick import (
+    ParsedTree,
+    appended_tree_start,
+    parse_appended_trees,
+    parse_newick,
+)
 from dendropy_cir.formats.nexml import parse_nexml_data, parse_nexml_trees
 from dendropy_cir.formats.nexus.characters import parse_nexus_data
 from dendropy_cir.formats.nexus.trees import parse_nexus_trees
@@ -148,6 +153,20 @@ def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendr
     for note in notes:
         warn(f"{source.name}: {note}")
     return trees
+
+
+def holds_trees(source: Source) -> bool:
+    """Whether an alignment's file has trees too, be they sound or damaged."""
+    try:
+        schema = detect_schema(source.text)
+    except InputError:  # the alignment's was named
+        return False
+    if schema not in TREE_SCHEMAS:
+        return schema in ("fasta", "phylip") and appended_tree_start(source.text) is not None
+    try:
+        return bool(_parse_trees(source.text, schema)[0])
+    except InputError:
+        return True
 
 
 def _checked_schema(schema: str | None, choices: tuple[str, ...]) -> str | None:

@@ -15,6 +15,7 @@ from dendropy_cir import __version__
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.analyses.search.result import Search
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.encode import encode_tree
@@ -52,19 +53,36 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def result_text(result: Result) -> str:
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+def result_text(result: Result, **more: object) -> str:
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__} | more
     if isinstance(result, Fit):
-        return json_text(header | {"kind": "fit"} | _fit_record(result))
+        return json_text(header | {"kind": "fit"} | _search_record(result) | _fit_record(result))
     if not isinstance(result, Comparison):
         return json_text(header | {"kind": "dates"} | _dates_record(result))
     body = {
         "kind": "comparison",
         "verdict": result.verdict,
+        **({"tree_found_under": result.tree_found_under} if result.tree_found_under else {}),
         "heterotachy": result.heterotachy and _test_record(result.heterotachy),
         "fits": [_fit_record(fit) for fit in result.fits],
     }
     return json_text(header | body)
+
+
+def _search_record(fit: Fit) -> dict[str, Any]:
+    names = ("start_log_likelihood", "gain", "gained", "lost")
+    return {"search": {n: getattr(fit, n) for n in names}} if isinstance(fit, Search) else {}
+
+
+def _fit_or_search_from(record: dict[str, Any]) -> Fit:
+    fit, saved = _fit_from(record), record.get("search")
+    if saved is None:
+        return fit
+    start = saved["start_log_likelihood"]
+    gained, lost = (tuple(tuple(map(str, c)) for c in saved[name]) for name in ("gained", "lost"))
+    return Search(
+        **vars(fit), start_log_likelihood=start and float(start), gained=gained, lost=lost
+    )
 
 
 def _dates_record(result: object) -> dict[str, Any]:
@@ -131,7 +149,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         )
     try:
         readers: dict[str, Callable[[dict[str, Any]], Result]] = {
-            "fit": _fit_from,
+            "fit": _fit_or_search_from,
             "comparison": _comparison_from,
             "dates": _dates_from,
         }
@@ -145,8 +163,9 @@ def _comparison_from(record: dict[str, Any]) -> Comparison:
     saved, fits = record["heterotachy"], tuple(map(_fit_from, record["fits"]))
     if not fits:
         raise ValueError("it has no fits")
+    found_under = record.get("tree_found_under") and str(record["tree_found_under"])
     if saved is None:
-        return Comparison(fits, None)
+        return Comparison(fits, None, tree_found_under=found_under)
     test = HeterotachyTest(
         **{name: saved[name] for name in _TEST_FIELDS},
         bootstrap_statistics=np.array(saved["bootstrap_statistics"], dtype=float),
@@ -164,7 +183,7 @@ def _comparison_from(record: dict[str, Any]) -> Comparison:
         null_fit=_fit_from(saved["null_fit"]),
         jump_fits=tuple(map(_fit_from, saved["jump_fits"])),
     )
-    return Comparison(fits, test)
+    return Comparison(fits, test, tree_found_under=found_under)
 
 
 def _interval_from(saved: dict[str, Any]) -> Interval:

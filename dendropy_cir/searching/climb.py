@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dendropy_cir.searching.partials import Partials
 from dendropy_cir.searching.patches import Patch, differences, interchanges, regrafting
-from dendropy_cir.searching.unrooted import Links, branches, connect
+from dendropy_cir.searching.unrooted import Links, branches, connect, sides, splits
 from dendropy_cir.searching.vectors import End, Vectors
 
 LEAST_GAIN = 0.01  # of a move
@@ -41,24 +41,47 @@ class Climb:
             if not self.value > before + enough:
                 break
 
-    def run(self, nodes: Collection[int] | None = None) -> None:
-        """Try moves around these nodes, or all, and then around whatever has moved."""
+    def run(
+        self,
+        nodes: Collection[int] | None = None,
+        known: Collection[int] = (),
+        tops: Collection[frozenset[int]] = (),
+    ) -> None:
+        """Try moves around these nodes, or all, and then around whatever has moved.
+
+        No SPR improves the tree with the ``known`` splits, so none starts where this one agrees
+        with it. The climb ends as soon as it meets one of ``tops``.
+        """
         self._waiting = set(self.tree if nodes is None else nodes)
         self.settle(1.0)
-        for regraft in (False, True):
-            seen = set(self._waiting)
-            while self._waiting:
-                start = self.value
-                for node in [far for _, far in branches(self.tree, 0)]:
-                    if node in self._waiting:
-                        self._waiting.remove(node)
-                        seen.add(node)
-                        self._visit(node, regraft)
-                self._waiting.discard(0)
-                if self.value > start:
-                    self.settle(1.0)
-            self._waiting = seen
+        seen = self._sweep(False, tops)
+        if splits(self.tree) not in tops:
+            self._waiting = seen & self.novel(known)
+            self._sweep(True, tops)
         self.settle()
+
+    def novel(self, known: Collection[int]) -> set[int]:
+        """The nodes at the ends of branches with other splits than these."""
+        own = sides(self.tree).items()
+        return {node for ends, side in own if not (side & 1 or side in known) for node in ends}
+
+    def _sweep(self, regraft: bool, tops: Collection[frozenset[int]]) -> set[int]:
+        """Visit nodes until none waits. Returns those visited."""
+        seen = set(self._waiting)
+        while self._waiting:
+            start = self.value
+            for node in [far for _, far in branches(self.tree, 0)]:
+                if node in self._waiting:
+                    self._waiting.remove(node)
+                    seen.add(node)
+                    before = self.value
+                    self._visit(node, regraft)
+                    if regraft and self.value > before and splits(self.tree) in tops:
+                        return seen
+            self._waiting.discard(0)
+            if self.value > start:
+                self.settle(1.0)
+        return seen
 
     def _visit(self, node: int, regraft: bool) -> None:
         if len(self.tree[node]) == 1:
@@ -118,7 +141,7 @@ class Climb:
         tree, partials, vectors = self.tree, self._partials, self._vectors
         pruned, floor = partials.arriving(subtree, joint), self.value - _WALKED * self._scale
         first, second = (other for other in tree[joint] if other != subtree)
-        waiting = [
+        waiting: list[tuple[float, tuple[int, ...], End, float]] = [
             (-self.value, (joint, ahead), partials.end(behind, joint), tree[joint][behind])
             for ahead, behind in ((first, second), (second, first))
             if len(tree[ahead]) > 1

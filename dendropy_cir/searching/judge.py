@@ -124,7 +124,7 @@ def _terms(sheet: Sheet, task: _Task) -> list[Terms]:
         first, second = np.array([ratios for _, ratios in each]).T
         counts, scores = sheet.part.counts, np.column_stack([first, np.ones(len(first))])
         if sheet.n_sites is None:
-            gain, moments = change @ counts, scores.T * counts @ scores
+            gain, moments = float(change @ counts), scores.T * counts @ scores
             terms = Terms(gain, counts @ first, counts @ (second - first**2), moments)
         else:
             counts = effective_counts(values, sheet.n_sites)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.arrays import Patterns, TreeArrays
 from dendropy_cir.likelihood.engine.one_branch import SHORTEST
@@ -79,8 +80,16 @@ class Leaves:
     def inner_splits(self, tree: TreeArrays) -> frozenset[int]:
         return frozenset(filter(None, map(self.split, self.clades(tree))))
 
-    def named(self, side: int) -> tuple[str, ...]:
+    def named(self, split: int) -> tuple[str, ...]:
+        """The leaves on its smaller side."""
+        side = min(split, self.everything ^ split, key=int.bit_count)
         return tuple(label for k, label in enumerate(self.labels) if side >> k & 1)
+
+    def notes(self) -> list[str]:
+        meaning = "The place of such a leaf means nothing, and clades are given without it."
+        return [f"There are only gaps and unknowns in {listing(self.empty)}. {meaning}"] * bool(
+            self.empty
+        )
 
 
 def _places(labels: Sequence[str], among: Sequence[str]) -> list[int]:

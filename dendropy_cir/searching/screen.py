@@ -22,14 +22,15 @@ from dendropy_cir.searching.unrooted import (
     as_numbers,
     copied,
     from_numbers,
-    sides,
+    splits,
     total_length,
 )
 from dendropy_cir.searching.vectors import Vectors
 
 _MOST_STATES = 40_000  # patterns × states: 10,000 patterns of DNA
 _MOST_CELLS = 1 << 23  # leaves × patterns × states, which under +G4 takes 1 GB
-_USUAL_SITES = 2000  # the climb's margins suit alignments up to this length
+# The climb's margins suit so many sites, and so many substitutions on a branch.
+_USUAL_SITES, _USUAL_CHANGES, _LEAST_SCALE = 2000, 60, 0.4
 _STATES_BETWEEN_SCALINGS = 128  # leaves × states
 
 
@@ -64,7 +65,11 @@ class Screen:
     def of(problem: Problem, model: AnyModel) -> "Screen":
         """Under +ASC, the constant patterns join the data, with counts that suit this tree."""
         classes = classes_of(model, problem.lengths)
-        scale = math.sqrt(max(problem.counts.sum() / _USUAL_SITES, 1))
+        n_sites = problem.counts.sum()
+        size = min(
+            max(n_sites / _USUAL_SITES, 1), n_sites * problem.lengths.mean() / _USUAL_CHANGES
+        )
+        scale = max(math.sqrt(size), _LEAST_SCALE)
         return Screen(Ascertainment(problem, model, classes).problem.parts, classes, scale)
 
     def vectors(self) -> Vectors:
@@ -84,6 +89,7 @@ class Attempt(NamedTuple):
 
     screen: Screen
     best: list[float]
+    tops: frozenset[frozenset[int]]  # the splits of those that earlier climbs met
     afresh: bool
     seed: tuple[int, ...]
 
@@ -96,18 +102,18 @@ def attempted(attempt: Attempt, task: None = None) -> list[float]:
 
 def _attempted(attempt: Attempt) -> list[float]:
     screen, best = attempt.screen, from_numbers(attempt.best)
-    rng, vectors = np.random.default_rng(attempt.seed), screen.vectors()
+    rng, vectors, known = np.random.default_rng(attempt.seed), screen.vectors(), splits(best)
     if attempt.afresh:
         start = stepwise_tree([part.patterns for part in screen.parts], rng)
         climb = screen.climb(copied(start, total_length(best) / total_length(start)), vectors)
-        climb.run()
+        climb.run(known=known, tops=attempt.tops)
     else:
         vectors.reweigh(rng)
         climb = screen.climb(best, vectors)
-        climb.run()
+        climb.run(known=known)
         vectors.reweigh(None)
-        climb, known = screen.climb(climb.tree, vectors), set(sides(best).values())
-        climb.run({node for (node, _), side in sides(climb.tree).items() if side not in known})
+        climb = screen.climb(climb.tree, vectors)
+        climb.run(climb.novel(known), known, attempt.tops)
     top, value = climb.tree, climb.value
     climb = screen.climb(best, vectors)
     before = climb.value

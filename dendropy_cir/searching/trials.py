@@ -1,6 +1,7 @@
 """Newton's method for the few lengths of one patch."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class Terms(NamedTuple):
     moments: Floats  # of the sites' slopes, with a last row and column for the number 1
 
     def plus(self, other: "Terms") -> "Terms":
-        return Terms._make(a + b for a, b in zip(self, other, strict=True))
+        return Terms._make(map(operator.add, self, other))
 
 
 class Trial:

@@ -72,7 +72,7 @@ class Vectors:
 
     def _lay_out(
         self,
-        shapes: list[tuple[int, ...]],
+        shapes: Sequence[tuple[int, ...]],
         constants: list[Floats],
         listed: list[np.ndarray],
         invariant: Floats,

@@ -15,6 +15,7 @@ from dendropy_cir.cli.parser import make_parser
 RESULTS = {
     "AncestralStates", "Comparison", "Fit", "GeneComparison", "GeneRow", "HeterotachyTest",
     "Interval", "PartitionedModel", "Partitions", "Score", "SiteRates", "TreeRanking",
+    "BranchSupport", "Dates", "Search",
 }  # fmt: skip
 
 

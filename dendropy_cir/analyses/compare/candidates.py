@@ -30,6 +30,11 @@ class Candidates:
     lasting: AnyModel | None = None
     with_jumps: bool = False
 
+    @property
+    def for_search(self) -> AnyModel:
+        """A tree that was chosen under drift would favour drift."""
+        return self.listed[0]._with_rates(Gamma())
+
 
 def as_choices(models: Models) -> Choice | list[Choice] | None:
     if models is None:

@@ -18,11 +18,17 @@ class Comparison(Tabular, Picklable):
     fits: tuple[Fit, ...]
     heterotachy: HeterotachyTest | None
     _stored_verdict: str | None = None  # of a result that was saved with the earlier test
+    tree_found_under: str | None = None  # the model of the search, if no tree was given
 
     @property
     def verdict(self) -> str:
         """The conclusion, in a few sentences."""
-        return for_console(self._stored_verdict or verdict(self._all_fits(), self.heterotachy))
+        words = self._stored_verdict or verdict(self._all_fits(), self.heterotachy)
+        if self.tree_found_under:
+            words += (
+                f" No tree was given, so one was found by a search under {self.tree_found_under}."
+            )
+        return for_console(words)
 
     def _all_fits(self) -> list[Fit]:
         """Those asked for, then those that only the test needed."""

@@ -13,6 +13,8 @@ from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, Inputs
+from dendropy_cir.analyses.search.searcher import Searcher
+from dendropy_cir.analyses.search.setting import Effort
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Seed
@@ -22,7 +24,7 @@ from dendropy_cir.parallel.team import Team
 
 
 def compare(
-    tree: dendropy.Tree,
+    tree: dendropy.Tree | None,
     chars: Chars,
     models: Models = None,
     *,
@@ -45,21 +47,26 @@ def compare(
     the test needs a +CIR with b unknown. One with lasting classes of its own is tested in place of
     +R3+CIR. ``bootstrap`` replicates, seeded by ``rng``, run on ``executor`` if one is given.
     ``intervals`` profiles alpha and b. Finished fits are kept in the file ``checkpoint``.
+    If ``tree`` is ``None``, a search under +G4 finds one first.
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     check_executor(executor)  # now, not after the fits
     inputs = Inputs(chars, partitions, models if isinstance(models, list | tuple) else [models])
-    problem, candidates = (
-        inputs.problem(tree, branch_lengths, threads),
-        candidates_for(models, inputs),
-    )
+    searching = tree is None
+    tree = inputs.star_tree(branch_lengths) if tree is None else tree
+    problem = inputs.problem(tree, branch_lengths, threads)
+    candidates, seeded = candidates_for(models, inputs), rng is not None
     for model in candidates.listed:
         problem.bound(model)
     rng = as_generator(rng)
     if checked_count("bootstrap", bootstrap, 0) and not candidates.lasting:
         raise InputError("the bootstrap needs a +CIR model with b left to fit")
     with fitting_progress(progress) as reporter:
-        estimator = Estimator(problem, options, reporter, as_store(checkpoint))
+        estimator = Estimator(problem, options, reporter, store := as_store(checkpoint))
+        if searching:
+            model = candidates.for_search
+            searcher = Searcher(tree, problem, model, options, reporter, store, executor)
+            tree, estimator = searcher.run(Effort(), rng, seeded=seeded, start=False)
         outcome = compare_on(estimator, candidates, bool(intervals))
     test = outcome.test
     if candidates.lasting and bootstrap:
@@ -75,4 +82,6 @@ def compare(
     if test:
         null_fit, fit, *jump_fits = (fits[each] for each in outcome.tested)
         test = replace(test, fit=fit, null_fit=null_fit, jump_fits=tuple(jump_fits))
-    return Comparison(tuple(fits[each] for each in outcome.listed), test)
+    found_under = str(candidates.for_search) if searching else None
+    listed = tuple(fits[each] for each in outcome.listed)
+    return Comparison(listed, test, tree_found_under=found_under)

@@ -11,10 +11,10 @@ from dendropy_cir.analyses.fit.suspects import is_about_data
 from dendropy_cir.common.errors import AccuracyWarning, InputWarning
 from dendropy_cir.common.messages import listing
 from dendropy_cir.fitting.climb import Point
-from dendropy_cir.fitting.coordinates import LONGEST
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import classes_in, nested_models
 from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
+from dendropy_cir.likelihood.engine.one_branch import LONGEST
 from dendropy_cir.models.mixture import SATURATED
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel

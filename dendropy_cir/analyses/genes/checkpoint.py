@@ -8,7 +8,7 @@ from dendropy_cir.analyses.checkpoints import JsonLines
 from dendropy_cir.analyses.genes.result import GeneRow
 
 FORMAT, FORMAT_VERSION = "dendropy-cir checkpoint", 2
-_FIELDS = {each.name for each in fields(GeneRow)}
+_FIELDS = {each.name for each in fields(GeneRow)} - {"found_tree"}  # which a row may lack
 _NEW_IN_2 = {
     "free_rates_statistic",
     "rate_correlation",
@@ -35,7 +35,7 @@ def _entry(record: Any) -> tuple[str, GeneRow] | None:
     try:
         saved = record["row"]
         if (
-            saved.keys() not in (_FIELDS, _FIELDS - _NEW_IN_2)
+            saved.keys() - {"found_tree"} not in (_FIELDS, _FIELDS - _NEW_IN_2)
             or not 0 <= saved["guarded_p_value"] <= 1
         ):
             return None

@@ -15,7 +15,7 @@ from dendropy_cir.analyses.inputs import Chars, Inputs
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment
-from dendropy_cir.data.read import load_alignment, read_trees
+from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
 from dendropy_cir.data.trees import prune_to
 from dendropy_cir.formats.records import check_unique
 from dendropy_cir.formats.source import Source
@@ -30,7 +30,7 @@ Trees: TypeAlias = _Tree | Iterable[_Tree] | Mapping[str, _Tree] | None
 @dataclass(frozen=True)
 class Gene:
     name: str
-    load: Callable[[], tuple[dendropy.Tree, Alignment]] = field(repr=False)
+    load: Callable[[], tuple[dendropy.Tree | None, Alignment]] = field(repr=False)
     model: Model | None = None  # from a partition file
 
 
@@ -54,7 +54,7 @@ def paired_genes(
     elif shared is not None and not isinstance(shared, dendropy.Tree):
         raise InputError(f"expected a DendroPy Tree or a path, not {type(shared).__name__}")
 
-    def load(name: str) -> tuple[dendropy.Tree, Alignment]:
+    def load(name: str) -> tuple[dendropy.Tree | None, Alignment]:
         given = named[name]
         source = Source(given) if isinstance(given, str | os.PathLike) else None
         alignment = alignment_from(source) if source else encode_alignment(given)
@@ -65,8 +65,10 @@ def paired_genes(
             return tree_from(Source(tree)), alignment
         if tree is not None:
             return tree, alignment
-        if trees is not None or source is None:
+        if trees is not None:
             raise InputError("no tree was given for this gene")
+        if source is None or not holds_trees(source):
+            return None, alignment
         try:
             return tree_from(source), alignment
         except InputError as error:

@@ -1,6 +1,6 @@
 """One gene as a job: what a worker needs, its digest, and the fits themselves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,9 +8,13 @@ from dendropy_cir.analyses.checkpoints import data_digest, key_of
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Candidates, Models
 from dendropy_cir.analyses.compare.heterotachy import compare_on, on_runaway
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter, with_tree
 from dendropy_cir.analyses.fit.suspects import is_about_data
 from dendropy_cir.analyses.genes.result import GeneRow
+from dendropy_cir.analyses.search.searcher import Searcher
+from dendropy_cir.analyses.search.setting import Effort
+from dendropy_cir.data.trees import star_tree
+from dendropy_cir.data.write import newick
 from dendropy_cir.likelihood.problem import Problem
 
 
@@ -23,6 +27,7 @@ class GeneSettings:
     intervals: bool
     bootstrap: int
     seed: int | None  # None where any draws will do
+    search_seed: int = field(default=0, repr=False)  # part of a key only where there is a search
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,7 @@ class GeneJob:
     problem: Problem
     candidates: Candidates
     settings: GeneSettings
+    needs_tree: bool = False  # the problem's is then a star
 
     @property
     def n_bytes(self) -> int:
@@ -39,13 +45,19 @@ class GeneJob:
     def key(self) -> str:
         """A digest of everything that the gene's row depends on."""
         settings = replace(self.settings, models=None)
-        return key_of(data_digest(self.problem), self.candidates.listed, settings)
+        search = [settings.search_seed] * self.needs_tree
+        return key_of(data_digest(self.problem), self.candidates.listed, settings, *search)
 
 
 def fit_gene(job: GeneJob) -> GeneRow:
     """The gene's row, still without its name. It carries the warnings, which do not travel."""
     problem, settings, candidates = job.problem.fresh(), job.settings, job.candidates
-    estimator = Estimator(problem, settings.options)
+    estimator, found = Estimator(problem, settings.options), None
+    if job.needs_tree:
+        star, model = star_tree(problem.tree.labels), candidates.for_search
+        searcher = Searcher(star, problem, model, settings.options, Reporter())
+        draws = np.random.default_rng(settings.search_seed)
+        found, estimator = searcher.run(Effort(), draws, seeded=True, start=False)
     outcome = compare_on(estimator, candidates, settings.intervals)
     test = outcome.test
     assert test and test.rate_correlation_interval and candidates.lasting
@@ -85,4 +97,5 @@ def fit_gene(job: GeneJob) -> GeneRow:
         weak=test.weak,
         mechanism=test.mechanism,
         lasting_model=str(chief.model),
+        found_tree=None if found is None else newick(with_tree(chief, found).tree),
     )

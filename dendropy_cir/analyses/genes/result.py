@@ -41,6 +41,7 @@ class GeneRow:
     weak: bool | None = None
     mechanism: str | None = None
     lasting_model: str | None = None  # the fitted model on which the verdict rests
+    found_tree: str | None = None  # in Newick, if none was given
 
     @property
     def significant(self) -> bool:
@@ -79,6 +80,8 @@ class GeneComparison(Tabular):
         )
         if weak := sum(row.significant and bool(row.weak) for row in tested):
             words += f" In {weak} of those the drift is weak, and {OTHER_CAUSES}"
+        if found := sum(row.found_tree is not None for row in tested):
+            words += f" No tree was given for {found} of them, so a search under +G4 found one."
         if failed := len(self.rows) - len(tested):
             words += f" {failed} more failed, and the adjustment leaves them out."
         if unsettled := sum(not row.converged for row in tested):

@@ -55,7 +55,8 @@ def compare_genes(
 
     ``genes`` lists paths or matrices, or maps names to them. ``trees`` is one tree or path, to
     prune to each gene's taxa; a list or mapping with one for each gene; or ``None`` for the trees
-    in the genes' files. A gene that fails has its ``error`` in its row, and the others go on.
+    in the genes' files, or else those that searches find.
+    A gene that fails has its ``error`` in its row, and the others go on.
     Finished rows are kept in the file ``checkpoint``, and reused while their inputs are the same.
     With ``partitions``, ``genes`` is one matrix, and each partition is a gene.
     """
@@ -78,8 +79,9 @@ def gene_settings(
     if isinstance(models, list) and not any(map(can_be_tested, models)):
         raise InputError("to test many genes, the list needs a +CIR model with b left to fit")
     bootstrap, generator = checked_count("bootstrap", bootstrap, 0), as_generator(rng)
-    seed = int(generator.integers(2**63)) if bootstrap and rng is not None else None
-    return GeneSettings(models, options, bool(intervals), bootstrap, seed)
+    drawn = 0 if rng is None else int(generator.integers(2**63))
+    seed = drawn if bootstrap and rng is not None else None
+    return GeneSettings(models, options, bool(intervals), bootstrap, seed, drawn)
 
 
 def run_comparison(
@@ -141,8 +143,9 @@ class _Run:
             tree, alignment = gene.load()
             inputs = Inputs(alignment)
             inputs.own_models = (gene.model,)
-            problem = inputs.problem(tree, self._settings.options.branch_lengths)
-            return GeneJob(problem, candidates_for(self._settings.models, inputs), self._settings)
+            settings, mode = self._settings, self._settings.options.branch_lengths
+            problem = inputs.problem(inputs.star_tree(mode) if tree is None else tree, mode)
+            return GeneJob(problem, candidates_for(settings.models, inputs), settings, tree is None)
         except Exception as error:
             return error
 

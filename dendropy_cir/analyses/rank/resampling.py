@@ -94,7 +94,7 @@ def _test_distinct(
     lengths = np.maximum(np.rint(SCALES * counts.sum()), 1).astype(int)
     wins = np.zeros((len(SCALES), len(totals)))
     weights, kh, sh = np.zeros((3, len(totals)))
-    for scale, sums in _resampled(gains, counts, lengths, n_replicates, rng):
+    for scale, sums in resampled(gains, counts, lengths, n_replicates, rng):
         behind = sums.max(axis=1, keepdims=True) - sums
         winners = behind <= _ROUNDING
         wins[scale] += (winners / winners.sum(axis=1, keepdims=True)).sum(axis=0)
@@ -113,7 +113,7 @@ def _test_distinct(
     return bootstrap, weights, kh, sh, au
 
 
-def _resampled(
+def resampled(
     values: Floats, counts: Floats, lengths: Ints, n_replicates: int, rng: np.random.Generator
 ) -> Iterator[tuple[int, Floats]]:
     """Batches of totals, as resamples × trees, with the index of their length.

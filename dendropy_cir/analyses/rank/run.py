@@ -14,7 +14,7 @@ from dendropy_cir.analyses.checkpoints import Checkpointed, FitStore, as_store
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.fit.result import Estimate
-from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
+from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs, as_list
 from dendropy_cir.analyses.rank.resampling import TopologyTests, topology_tests
 from dendropy_cir.analyses.rank.result import TreeRanking
 from dendropy_cir.common.arguments import as_generator, checked_count
@@ -63,12 +63,11 @@ def rank_trees(
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     n_replicates = checked_count("n_replicates", n_replicates, 1)
-    seed, given = int(as_generator(rng).integers(2**63)), _listed(models)
+    seed, given = int(as_generator(rng).integers(2**63)), as_list(models)
     if isinstance(trees, dendropy.Tree | str) or not isinstance(trees, Iterable):
         raise InputError(f"expected a list of trees, not one {type(trees).__name__}")
     trees, inputs = list(trees), Inputs(chars, partitions, given)
-    # Models that are set side by side would otherwise all be the partition file's.
-    listed = [inputs.model(model, new_rates=len(given) > 1) for model in given]
+    listed = inputs.side_by_side(given)
     alignment = inputs.alignment
     if not trees:
         raise InputError("the list of trees to rank is empty")
@@ -112,14 +111,6 @@ def rank_trees(
         _leaders=np.array([test.leaders for test in tests]),
         _noise=noise,
     )
-
-
-def _listed(models: GivenModel | Sequence[AnyModel | str]) -> list[GivenModel]:
-    if isinstance(models, str) or not isinstance(models, Sequence):
-        return [models]
-    if not models:
-        raise InputError("the list of models is empty")
-    return list(models)
 
 
 def _check_same_leaves(rows: list[list[int]], labels: Sequence[str]) -> None:

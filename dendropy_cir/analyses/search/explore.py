@@ -83,8 +83,9 @@ class Explorer:
         setting, best, screen = self._setting, as_numbers(self.best.tree), self.screen()
         tags = {climb: (self._seed, "climb", climbs, climb) for climb in climbs}
         results = {climb: known for climb in climbs if (known := setting.known(tags[climb]))}
+        tops = frozenset([*self._tops, splits(self.best.tree)])
         attempts = {
-            climb: Attempt(screen, best, climb % 2 == 0, (self._seed, 1 + climb))
+            climb: Attempt(screen, best, tops, climb % 2 == 0, (self._seed, 1 + climb))
             for climb in climbs
             if climb not in results
         }

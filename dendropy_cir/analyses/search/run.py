@@ -8,13 +8,14 @@ import dendropy
 from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
 from dendropy_cir.analyses.fit.estimator import FitOptions, fitting_progress, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
+from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.analyses.search.result import Search
-from dendropy_cir.analyses.search.searcher import Found, Searcher
+from dendropy_cir.analyses.search.searcher import Searcher
 from dendropy_cir.analyses.search.setting import Effort
 from dendropy_cir.common.arguments import as_generator
-from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Seed
+from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.parallel.jobs import check_executor
 from dendropy_cir.parallel.team import Team
@@ -62,7 +63,7 @@ def search(
         start = searcher.given.estimator.maximum(chosen).log_likelihood
         old = leaves.inner_splits(problem.tree)
     warn_about(estimate)
-    notes = _notes(leaves, found, estimate.n_sites, estimate._lengths.tolist())
+    notes = _on_short_branches(leaves, found.estimator.problem.tree, estimate) + leaves.notes()
     if frame.is_rooted and not found.tree.is_rooted:
         notes.append("Your root does not lie on a branch of this tree, which is left unrooted.")
     return Search(
@@ -74,24 +75,17 @@ def search(
 
 
 def _named(leaves: Leaves, splits: frozenset[int]) -> tuple[tuple[str, ...], ...]:
-    smaller = (min(side, leaves.everything ^ side, key=int.bit_count) for side in splits)
-    return tuple(sorted(map(leaves.named, smaller), key=lambda clade: (len(clade), clade)))
+    return tuple(sorted(map(leaves.named, splits), key=lambda clade: (len(clade), clade)))
 
 
-def _notes(leaves: Leaves, found: Found, n_sites: int, lengths: list[float]) -> list[str]:
+def _on_short_branches(leaves: Leaves, tree: TreeArrays, estimate: Estimate) -> list[str]:
     totals: dict[int, float] = {}
-    for clade, length in zip(leaves.clades(found.estimator.problem.tree), lengths, strict=True):
+    for clade, length in zip(leaves.clades(tree), estimate._lengths.tolist(), strict=True):
         if split := leaves.split(clade):
             totals[split] = totals.get(split, 0) + length
-    notes = []
-    if count := sum(length * n_sites < _NO_LENGTH for length in totals.values()):
-        notes.append(
-            f"{count} of the {len(totals)} inner branches came out at length zero: "
-            "the data do not resolve the tree there."
-        )
-    if leaves.empty:
-        notes.append(
-            f"There are only gaps and unknowns in {listing(leaves.empty)}. The place of such a "
-            "leaf means nothing, and clades are compared without it."
-        )
-    return notes
+    if not (count := sum(length * estimate.n_sites < _NO_LENGTH for length in totals.values())):
+        return []
+    return [
+        f"{count} of the {len(totals)} inner branches came out at length zero: "
+        "the data do not resolve the tree there."
+    ]

@@ -17,7 +17,7 @@ SUMMARY = "fit rival models, and test whether rates change along the tree"
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_inputs(parser, many=True)
+    add_inputs(parser, many=True, searches=True)
     parser.add_argument(
         "-m",
         "--model",
@@ -52,6 +52,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int | None:
     from dendropy_cir.analyses.compare.run import compare
+    from dendropy_cir.analyses.search.setting import Effort
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import (
         Outputs,
@@ -61,6 +62,7 @@ def run(arguments: Namespace) -> int | None:
         read_inputs,
         run_keywords,
     )
+    from dendropy_cir.cli.streams import note
     from dendropy_cir.data.write import newick
     from dendropy_cir.report.saved import result_text
 
@@ -75,10 +77,13 @@ def run(arguments: Namespace) -> int | None:
     arguments.alignment, arguments.trees = arguments.alignment[0], (arguments.trees or [None])[0]
 
     outputs = Outputs(arguments, ".json", ".nwk")
-    alignment, trees = read_inputs(arguments)
-    with outputs.checkpoint() as store, workers_for(arguments, arguments.bootstrap) as workers:
+    alignment, trees = read_inputs(arguments, needs_tree=arguments.branch_lengths != "free")
+    n_jobs = max(arguments.bootstrap, 0 if trees else Effort.n_climbs)
+    if not (trees or arguments.quiet):
+        note("no tree was given, so a search will find one first")
+    with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as workers:
         result = compare(
-            only_tree(trees),
+            only_tree(trees) if trees else None,
             alignment,
             models,
             intervals=arguments.intervals,

@@ -1,0 +1,1 @@
+"""``branch_support``: SH-aLRT and aBayes under one model or several."""

@@ -1,0 +1,26 @@
+"""Support for branches, from what their two NNIs would gain at each site."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dendropy_cir.analyses.rank.resampling import resampled
+from dendropy_cir.common.types import Floats
+
+_TIE = 0.05  # by how much a lead must beat that of a resample, as in PhyML and IQ-TREE
+
+
+def measures(gains: Floats, counts: Floats, n_replicates: int, seed: int) -> Floats:
+    """Branches × (lead, SH-aLRT, aBayes), from gains as branches × 2 × patterns."""
+    totals = gains @ counts
+    leads, wins = -totals.max(axis=1), np.zeros(len(gains))
+    flat, lengths = gains.reshape(-1, len(counts)), np.array([int(counts.sum())])
+    for _, sums in resampled(flat, counts, lengths, n_replicates, np.random.default_rng(seed)):
+        centred = _with_own(sums.reshape(len(sums), -1, 2) - totals)  # as if all three tied
+        ranked = np.sort(centred, axis=-1)
+        wins += (leads > ranked[..., 2] - ranked[..., 1] + _TIE).sum(axis=0)
+    posteriors = np.exp(-logsumexp(_with_own(totals), axis=-1))
+    return np.column_stack([leads, 100 * wins / n_replicates, posteriors])
+
+
+def _with_own(gains: Floats) -> Floats:
+    return np.concatenate([np.zeros_like(gains[..., :1]), gains], axis=-1)

@@ -1,0 +1,96 @@
+"""The two NNIs of each inner branch of a fitted tree, and how they fare against it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dendropy_cir.analyses.fit.estimator import Estimator, Reporter
+from dendropy_cir.analyses.support.measures import measures
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.searching.judge import Judge, judge_at
+from dendropy_cir.searching.leaves import Leaves
+from dendropy_cir.searching.patches import interchanges
+from dendropy_cir.searching.trials import Trial
+from dendropy_cir.searching.unrooted import Branch, Links, inner_branches, sides
+
+_MOST_CELLS = 1 << 24  # NNIs × patterns whose gains are held at once
+_ERROR, _RELATIVE_ERROR = 0.02, 0.005  # between two grids, in the gain of an NNI
+_FINER_GRIDS = 3
+
+
+class Rivals:
+    """As in IQ-TREE, an NNI has its five branches fitted, and all else is held."""
+
+    def __init__(self, estimator: Estimator, leaves: Leaves, reporter: Reporter) -> None:
+        self._estimator, self._leaves, self._reporter = estimator, leaves, reporter
+
+    def measured(
+        self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
+    ) -> Floats:
+        """As ``measures``, for these splits; NaN beside a polytomy, and ∞ where the grids fail."""
+        estimator, store = self._estimator, self._estimator.store
+        key = estimator.key(model, ("support", n_replicates, seed))
+        if store and key in store.known:
+            return np.reshape(store.known[key], (-1, 3))
+        found = np.full((len(splits), 3), np.nan)
+        if splits:
+            with one_blas_thread():
+                self._fill(found, model, splits, n_replicates, seed)
+        if store:
+            store.add(key, found.ravel().tolist())
+        return found
+
+    def _fill(
+        self, found: Floats, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
+    ) -> None:
+        estimator, leaves = self._estimator, self._leaves
+        point = estimator.maximum(model)
+        tree = leaves.links(estimator.problem, point.lengths)
+        problem = leaves.problem(tree)
+        climber = Estimator(problem, estimator.options).fitter.climber
+        judge = judge_at(climber, estimator.template(model), point.values)
+        branches = self._testable(tree, splits)
+        rows, size = list(branches), max(_MOST_CELLS // (2 * len(problem.counts)), 1)
+
+        def tick(left: int) -> None:
+            self._reporter.doing(f"support under {model}: fitting {left} NNIs")
+
+        for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
+            trials = [Trial(patch) for row in batch for patch in interchanges(tree, branches[row])]
+            judge.fit(tree, trials, tick)
+            gains = _checked_gains(judge, tree, trials, problem.counts).reshape(len(batch), 2, -1)
+            found[batch] = measures(np.nan_to_num(gains), problem.counts, n_replicates, seed)
+            found[np.compress(np.isnan(gains).any(axis=(1, 2)), batch)] = np.inf
+        self._reporter.reached(f"tested {len(rows)} branches under {model}")
+
+    def _testable(self, tree: Links, splits: Sequence[int]) -> dict[int, Branch]:
+        """By their places in ``splits``, the branches that touch none that resolves a polytomy."""
+        places = {split: place for place, split in enumerate(splits)}
+        split_at = {branch: self._leaves.split(side) for branch, side in sides(tree).items()}
+        return {
+            places[split_at[branch]]: branch
+            for branch in inner_branches(tree)
+            if {split_at[end, other] for end in branch for other in tree[end]} - {0}
+            <= places.keys()
+        }
+
+
+def _checked_gains(judge: Judge, tree: Links, trials: Sequence[Trial], counts: Floats) -> Floats:
+    """The grids suit the tree and not its NNIs, so finer ones must agree. NaN where none do."""
+    gains = np.empty((len(trials), len(counts)))
+    totals, doubted = np.array([trial.gain for trial in trials]), np.arange(len(trials))
+    for _ in range(_FINER_GRIDS):
+        judge, chosen = judge.finer(), [trials[index] for index in doubted.tolist()]
+        if failed := [trial for trial in chosen if not np.isfinite(trial.gain)]:
+            for trial in failed:
+                trial.done = False
+            judge.fit(tree, failed)
+        gains[doubted] = judge.gains_by_pattern(tree, chosen)
+        before, totals = totals, gains @ counts
+        allowed = _ERROR + _RELATIVE_ERROR * abs(totals)
+        if not len(doubted := np.flatnonzero(~(abs(totals - before) <= allowed))):
+            break
+    gains[doubted] = np.nan
+    return gains

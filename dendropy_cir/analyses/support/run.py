@@ -1,0 +1,91 @@
+"""Test each inner branch of a tree against its nearest rivals."""
+
+from collections.abc import Sequence
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
+from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.notes import warn_about
+from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs, as_list
+from dendropy_cir.analyses.support.result import BranchSupport
+from dendropy_cir.analyses.support.rivals import Rivals
+from dendropy_cir.common.arguments import as_generator, checked_count
+from dendropy_cir.common.errors import AccuracyWarning
+from dendropy_cir.common.messages import warn
+from dendropy_cir.common.types import Seed
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.parallel.team import Team
+from dendropy_cir.searching.leaves import Leaves
+
+
+def branch_support(
+    tree: dendropy.Tree,
+    chars: Chars,
+    models: GivenModel | Sequence[AnyModel | str] = None,
+    *,
+    partitions: PartitionSource = None,
+    n_replicates: int = 1000,
+    rng: Seed = None,
+    tolerance: float = 1e-3,
+    max_iterations: int = 1000,
+    threads: int | Team = 1,
+    checkpoint: Checkpointed = None,
+    progress: bool | None = None,
+) -> BranchSupport:
+    """Fit the tree under each model, and give SH-aLRT and aBayes for each inner branch.
+
+    ``n_replicates`` resamples of the sites, seeded by ``rng``, serve all branches and models.
+    The topology is never changed. Finished steps are kept in the file ``checkpoint``.
+    """
+    options = FitOptions("free", tolerance, max_iterations)
+    n_replicates = checked_count("n_replicates", n_replicates, 1)
+    seed, given = int(as_generator(rng).integers(2**63)), as_list(models)
+    inputs = Inputs(chars, partitions, given)
+    listed, problem = inputs.side_by_side(given), inputs.problem(tree, "free", threads)
+    for model in listed:
+        problem.bound(model)
+    leaves = Leaves(problem)
+    of_nodes = [leaves.split(clade) for clade in leaves.clades(problem.tree)]
+    splits = list(dict.fromkeys(filter(None, of_nodes)))
+    with fitting_progress(progress) as reporter:
+        estimator = Estimator(problem, options, reporter, as_store(checkpoint))
+        estimates, rivals = (
+            list(map(estimator.estimate, listed)),
+            Rivals(estimator, leaves, reporter),
+        )
+        found = np.array([rivals.measured(model, splits, n_replicates, seed) for model in listed])
+    notes = leaves.notes()
+    if count := int(np.isnan(found[0, :, 0]).sum()):
+        notes.append(
+            f"No support is given for {count} of the branches, which end in a polytomy and so "
+            "have no two rivals. search resolves polytomies."
+        )
+    for estimate, failed in zip(estimates, np.isinf(found[..., 0]).sum(axis=1), strict=True):
+        warn_about(estimate, bounds=False)
+        if failed:
+            notes.append(
+                f"{estimate.name}: no grid resolves the rivals of {failed} of the branches."
+            )
+            warn(notes[-1], AccuracyWarning)
+    leads, sh_alrt, abayes = np.moveaxis(np.where(np.isinf(found), np.nan, found), -1, 0)
+    columns = {split: column for column, split in enumerate(splits)}
+    return BranchSupport(
+        models=tuple(map(str, listed)),
+        fits=tuple(with_tree(estimate, tree) for estimate in estimates),
+        clades=tuple(_in_one_run(leaves.named(split), leaves.labels) for split in splits),
+        sh_alrt=sh_alrt,
+        abayes=abayes,
+        leads=leads,
+        n_replicates=n_replicates,
+        _columns=tuple(map(columns.get, of_nodes)),
+        _notes=tuple(notes),
+    )
+
+
+def _in_one_run(clade: tuple[str, ...], labels: tuple[str, ...]) -> tuple[str, ...]:
+    """The side that holds the root runs past the tree's last leaf, and on from its first."""
+    start = sum(own == label for own, label in zip(clade, labels, strict=False))
+    return clade[start:] + clade[:start]
