@@ -98,7 +98,9 @@ def judge_at(climber: Climber, template: AnyModel, values: Mapping[str, float]) 
 
 def _partials(sheet: Sheet, task: _Task) -> tuple[Partials, Floats]:
     """With the tree's own values, on the same grids as the patches'."""
-    partials = Partials(Vectors([(sheet, task.classes)], _LEAVES_BETWEEN_SCALINGS), task.tree)
+    vectors = Vectors([(sheet, task.classes)], _LEAVES_BETWEEN_SCALINGS)
+    vectors.borrow(3 * len(task.tree))
+    partials = Partials(vectors, task.tree)
     return partials, partials.by_pattern(next(branches(task.tree)))[0]
 
 

@@ -30,7 +30,7 @@ class Terms(NamedTuple):
 
 
 class Trial:
-    """Changes the patch's lengths in place. It gives up once it cannot reach ``goal``.
+    """Changes the patch's lengths in place. It stops once it is clearly above or below ``goal``.
 
     ``gain`` is the highest so far, and −∞ while the grids have failed.
     """
@@ -39,7 +39,7 @@ class Trial:
         self.patch, self.goal, self.gain, self.done = patch, goal, -math.inf, False
         self._branches = list(branches(patch.links))
         self._best = self._lengths = np.array([patch.links[a][b] for a, b in self._branches])
-        self._halvings = 0
+        self._halvings, self._margin = 0, _MARGIN
 
     def _move(self, lengths: Floats) -> None:
         self._lengths = lengths
@@ -57,9 +57,16 @@ class Trial:
             return
         self.gain, self._best, self._halvings = float(terms.gain), self._lengths, 0
         change, hope = _newton(self._best, terms)
-        self.done = hope < _ENOUGH or self.gain + _DOUBT * hope + _MARGIN < self.goal
+        self.done = hope < _ENOUGH or self._is_decided(hope)
         if not self.done:
             self._move(np.clip(self._best + change, SHORTEST, LONGEST))
+
+    def _is_decided(self, hope: float) -> bool:
+        """The first steps may be far from the top, where the promise means little."""
+        margin, self._margin = self._margin, self._margin / 4
+        if self.gain > self.goal > -math.inf:
+            return hope < (self.gain - self.goal) / 2
+        return self.gain + _DOUBT * hope + margin < self.goal
 
 
 def _newton(lengths: Floats, terms: Terms) -> tuple[Floats, float]:

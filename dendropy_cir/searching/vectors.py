@@ -13,7 +13,7 @@ from dendropy_cir.likelihood.engine.local import Layout, carry
 from dendropy_cir.likelihood.engine.one_branch import LEAST_LIKELIHOOD, grafted, tuned
 from dendropy_cir.likelihood.engine.operators import Operators, padded
 from dendropy_cir.likelihood.engine.simd import LANES
-from dendropy_cir.likelihood.engine.workspace import aligned
+from dendropy_cir.likelihood.engine.workspace import aligned, scratch
 from dendropy_cir.likelihood.sheets import Sheet
 
 _NO_POWER = -1e9
@@ -100,6 +100,13 @@ class Vectors:
             aligned(3 * room).reshape(3, room),
         )
         self._counts = self._layout.counts.copy()
+
+    def borrow(self, count: int) -> None:
+        """Take so many vectors from the thread's scratch memory, whose pages are already there."""
+        step = -(-self._size // 8) * 8  # whole cache lines
+        self._spare += list(
+            scratch("vectors", count * step).reshape(count, step)[::-1, : self._size]
+        )
 
     def _new(self, unscaled: int) -> Vector:
         entries = self._spare.pop() if self._spare else aligned(self._size)
