@@ -14,6 +14,7 @@ from dendropy_cir.cli.executors import workers_for
 from dendropy_cir.cli.files import (
     Outputs,
     alignment_from,
+    asks_for_tree,
     fit_keywords,
     only_tree,
     read_inputs,
@@ -26,6 +27,8 @@ from dendropy_cir.common.tables import printable
 from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import tsv
 from dendropy_cir.report.saved import json_text
+
+_LONG_TEXTS = ("warnings", "error", "found_tree")  # the table's last columns
 
 
 def run_genes(arguments: Namespace, models: Models) -> int:
@@ -69,6 +72,7 @@ def _genes(arguments: Namespace) -> list[Gene]:
             arguments.alignment,
             lambda source: alignment_from(source, arguments),
             lambda source: only_tree(trees_from(source, arguments)),
+            needs_trees=asks_for_tree(arguments),
         )
     if not arguments.partitions or len(arguments.alignment) > 1:
         raise InputError("--each-partition takes one alignment, and its partitions as -p")
@@ -87,9 +91,7 @@ def _genes(arguments: Namespace) -> list[Gene]:
 def _table_text(result: GeneComparison) -> str:
     records = [_flat(row) for row in result.rows]
     columns = list(dict.fromkeys(name for record in records for name in record))
-    columns.sort(
-        key=lambda name: name in ("warnings", "error", "found_tree")
-    )  # long text goes last
+    columns.sort(key=lambda name: name in _LONG_TEXTS)
     return tsv([columns, *([record.get(name) for name in columns] for record in records)])
 
 

@@ -112,6 +112,7 @@ def _sheets(
 def _levelled(part: Part, classes: Classes, rungs: Ints) -> Ints:
     """On few patterns, building a second grid costs more than it saves."""
     gridded = np.array([isinstance(each.law, Diffusion) for each in classes.members])
+    rungs = np.where(gridded[:, None], rungs, np.minimum(rungs, 0))  # a finite chain has no finer
     used = (rungs != SKIPPED) & gridded[:, None]
     if not used.any():
         return rungs

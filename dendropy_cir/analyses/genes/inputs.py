@@ -46,6 +46,7 @@ def paired_genes(
     alignments: Alignments,
     alignment_from: Callable[[Source], Alignment] = load_alignment,
     tree_from: Callable[[Source], dendropy.Tree] = _only_tree,
+    needs_trees: bool = False,
 ) -> list[Gene]:
     named = _named(alignments)
     shared, own = _trees_by_name(trees, list(named))
@@ -67,7 +68,7 @@ def paired_genes(
             return tree, alignment
         if trees is not None:
             raise InputError("no tree was given for this gene")
-        if source is None or not holds_trees(source):
+        if source is None or not (needs_trees or holds_trees(source)):
             return None, alignment
         try:
             return tree_from(source), alignment

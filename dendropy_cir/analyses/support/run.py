@@ -52,10 +52,8 @@ def branch_support(
     splits = list(dict.fromkeys(filter(None, of_nodes)))
     with fitting_progress(progress) as reporter:
         estimator = Estimator(problem, options, reporter, as_store(checkpoint))
-        estimates, rivals = (
-            list(map(estimator.estimate, listed)),
-            Rivals(estimator, leaves, reporter),
-        )
+        estimates = [estimator.estimate(model) for model in listed]
+        rivals = Rivals(estimator, leaves, reporter)
         found = np.array([rivals.measured(model, splits, n_replicates, seed) for model in listed])
     notes = leaves.notes()
     if count := int(np.isnan(found[0, :, 0]).sum()):
