@@ -39,7 +39,7 @@ class Trial:
         self.patch, self.goal, self.gain, self.done = patch, goal, -math.inf, False
         self._branches = list(branches(patch.links))
         self._best = self._lengths = np.array([patch.links[a][b] for a, b in self._branches])
-        self._halvings, self._margin = 0, _MARGIN
+        self._halvings, self._margin, self._ridge = 0, _MARGIN, _RIDGE
 
     def _move(self, lengths: Floats) -> None:
         self._lengths = lengths
@@ -52,11 +52,13 @@ class Trial:
     def step(self, terms: Terms) -> None:
         if not terms.gain > self.gain:
             self._halvings += 1
+            # A site that needs changes on two branches makes them look exchangeable.
+            self._ridge = math.sqrt(self._ridge)
             self.done = self._halvings > _MOST_HALVINGS or self.gain == -math.inf
             self._move(self._best if self.done else (self._best + self._lengths) / 2)
             return
         self.gain, self._best, self._halvings = float(terms.gain), self._lengths, 0
-        change, hope = _newton(self._best, terms)
+        change, hope = _newton(self._best, terms.slopes, _curvature(terms, self._ridge))
         self.done = hope < _ENOUGH or self._is_decided(hope)
         if not self.done:
             self._move(np.clip(self._best + change, SHORTEST, LONGEST))
@@ -69,36 +71,34 @@ class Trial:
         return self.gain + _DOUBT * hope + margin < self.goal
 
 
-def _newton(lengths: Floats, terms: Terms) -> tuple[Floats, float]:
+def _newton(lengths: Floats, slopes: Floats, curvature: Floats) -> tuple[Floats, float]:
     """A step, and the gain that it promises."""
-    slopes, curvature = terms.slopes, _curvature(terms)
     lowest = np.maximum(lengths / 30, SHORTEST) - lengths  # a site may need a change there
     highest = np.minimum(3 * lengths + 0.05, LONGEST) - lengths
-    change = np.zeros(len(lengths))
-    free = np.where(slopes > 0, highest > 0, lowest < 0)
-    while free.any():
-        pull = slopes[free] - curvature[np.ix_(free, ~free)] @ change[~free]
-        wanted = change.copy()
-        wanted[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
-        bounded = np.clip(wanted, lowest, highest)
-        if not (stopped := np.flatnonzero(free & (bounded != wanted))).size:
-            change = wanted
-            break
-        shares = (bounded - change)[stopped] / (wanted - change)[stopped]
-        change += shares.min() * (wanted - change)
-        free[stopped[shares.argmin()]] = False
+    change = _top_within(slopes, curvature, lowest, highest)
     hope = float(slopes @ change - change @ curvature @ change / 2)
     # From near zero, the likelihood rises like a logarithm, and Newton's steps would only double.
-    growth = np.clip(change / lengths, 0, 0.6) * (lengths**2 * np.diag(curvature) > 0.3)
+    logarithmic = (lengths**2 * np.diag(curvature) > 0.3) & (slopes > 0)
+    growth = np.clip(change / lengths, 0, 0.6) * logarithmic
     return np.minimum(change / (1 - growth), highest), hope
 
 
-def _curvature(terms: Terms) -> Floats:
+def _top_within(slopes: Floats, curvature: Floats, lowest: Floats, highest: Floats) -> Floats:
+    """The top of the quadratic within the bounds, as a problem of least squares."""
+    from scipy.optimize import lsq_linear  # slow to import
+
+    scales = np.sqrt(np.diag(curvature))
+    root = np.linalg.cholesky(curvature / np.outer(scales, scales))
+    target, bounds = np.linalg.solve(root, slopes / scales), (lowest * scales, highest * scales)
+    return np.asarray(lsq_linear(root.T, target, bounds, method="bvls").x / scales)
+
+
+def _curvature(terms: Terms, ridge: float) -> Floats:
     """The lengths' own curvatures, joined by the correlations of the sites' slopes."""
     moments, means = terms.moments[:-1, :-1], terms.moments[-1, :-1] / terms.moments[-1, -1]
     spread = moments - np.outer(means, means) * terms.moments[-1, -1]
     deviations = np.sqrt(np.maximum(np.diag(spread), 1e-9 * np.diag(moments) + 1e-12))
-    correlations = (1 - _RIDGE) * spread / np.outer(deviations, deviations)
+    correlations = (1 - ridge) * spread / np.outer(deviations, deviations)
     np.fill_diagonal(correlations, 1)
     roots = np.sqrt(np.maximum(-terms.bends, 0.3 * deviations**2))
     return np.asarray(correlations * np.outer(roots, roots))

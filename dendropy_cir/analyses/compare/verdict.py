@@ -16,7 +16,7 @@ from dendropy_cir.models.rates.discrete import Covarion, Galtier
 
 OTHER_CAUSES = (
     "a wrong tree, conflict among genes, or frequencies that vary can give as much. To rule those "
-    "out, try other trees (rank); test each gene on its own tree (compare, with several "
+    "out, look for a better tree (search); test each gene on its own tree (compare, with several "
     "files); and give codon positions or genes their own models (-p), use a protein mixture "
     "such as LG+C20+F, or leave out taxa of unusual composition."
 )
