@@ -149,9 +149,10 @@ def verdicts(folder, rounds):
         )
 
 
-if __name__ == "__main__":
-    studies = {study.__name__: study for study in (large, small, partitions, growth, verdicts)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(description, *listed):
+    """Run the studies that the command line names, in a scratch folder."""
+    studies = {study.__name__: study for study in listed}
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("studies", nargs="*", default=studies, help=", ".join(studies))
     parser.add_argument("--rounds", type=int, default=3)
@@ -162,3 +163,7 @@ if __name__ == "__main__":
         for study in arguments.studies:
             studies[study](data, arguments.rounds)
             print()
+
+
+if __name__ == "__main__":
+    main(__doc__, large, small, partitions, growth, verdicts)

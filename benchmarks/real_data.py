@@ -14,21 +14,26 @@ MODELS = {
 
 
 def alignment_path(folder, name):
-    return next(
-        path for end in ("nex", "phy", "phy.gz") if (path := folder / f"{name}.{end}").exists()
-    )
+    paths = (folder / f"{name}.{end}" for end in ("nex", "phy", "phy.gz", "fasta.gz"))
+    return next(path for path in paths if path.exists())
 
 
 def read(folder, name):
     return dc.read_trees(folder / f"{name}.nwk")[0], dc.read_alignment(alignment_path(folder, name))
 
 
-def plain_files(folder, name):
-    """Write FASTA and the first tree here, for both programs. Also returns the usual matrix."""
+def plain_alignment(folder, name):
+    """Write FASTA here, for both programs. Also returns the usual matrix."""
     alignment = load_alignment(alignment_path(folder, name))
     Path(f"{name}.fasta").write_text(alignment_text(alignment, "fasta"))
+    return f"{name}.fasta", "GTR+F" if alignment.data_type == "dna" else "LG"
+
+
+def plain_files(folder, name):
+    """The same, with the first tree between the two."""
+    alignment, matrix = plain_alignment(folder, name)
     Path(f"{name}.nwk").write_text(newick(dc.read_trees(folder / f"{name}.nwk")[0]))
-    return f"{name}.fasta", f"{name}.nwk", "GTR+F" if alignment.data_type == "dna" else "LG"
+    return alignment, f"{name}.nwk", matrix
 
 
 def iqtree(alignment, tree, model, *flags):

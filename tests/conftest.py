@@ -10,7 +10,7 @@ def pytest_sessionstart(session):
     """Compile the kernels once, before workers and commands would each do so against a clock."""
     if not hasattr(session.config, "workerinput"):
         tree = random_tree(4, seed=1)
-        dc.fit(tree, dc.simulate(tree, "JC", 20, rng=1), "JC", progress=False)
+        dc.search(None, dc.simulate(random_tree(6, seed=1), "JC", 20, rng=1), "JC", rng=1)
         dc.simulate_clock(tree, dc.CIRProcess(1, 1), rng=1)
         with collected_warnings():
             dc.date(

@@ -36,6 +36,13 @@ def test_a_fit_comes_back_whole(model, tmp_path):
     np.testing.assert_allclose(rescored.site_log_likelihoods, again.site_log_likelihoods, atol=1e-3)
 
 
+def test_a_search_keeps_its_clades(tmp_path):
+    found = dc.search(tree_of("(('=a b',d),c_1,'ü''');"), chars_of(ROWS), "JC", rng=1)
+    again = reopened(found, tmp_path)
+    assert found.gained and (again.gained, again.lost) == (found.gained, found.lost)
+    assert (type(again), again.gain, str(again)) == (dc.Search, found.gain, str(found))
+
+
 def test_a_model_file_may_be_gone(tmp_path):
     rng, path = np.random.default_rng(1), tmp_path / "own.dat"
     path.write_text(" ".join(map(str, [*rng.uniform(0.1, 2, 190), *rng.dirichlet([9] * 20)])))
@@ -60,7 +67,8 @@ def contains(new, old):
 
 
 @pytest.mark.parametrize(
-    "name", [f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2)]
+    "name",
+    ["search-2.json", *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2))],
 )
 def test_files_of_every_released_format_still_open(name):
     stored = json.loads((STORED / name).read_text())

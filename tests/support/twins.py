@@ -83,3 +83,18 @@ def dense_site_likelihoods(tree, rows, substitution, rates, weights, generator, 
         return result if visit is None else visit(node, result, joint)
 
     return np.kron(weights, model.frequencies) @ partial(tree.seed_node)
+
+
+def rows_of(chars):
+    return {taxon.label: str(row) for taxon, row in chars.items()}
+
+
+def splits_of(tree):
+    """Each inner branch, as the leaves on the side without the first in the alphabet."""
+    labels = frozenset(labels_of(tree))
+    below = (frozenset(leaf.taxon.label for leaf in node.leaf_iter()) for node in tree)
+    return {side_of(own, labels) for own in below if 1 < len(own) < len(labels) - 1}
+
+
+def side_of(clade, labels):
+    return frozenset(labels).difference(clade) if min(labels) in clade else frozenset(clade)

@@ -63,10 +63,21 @@ class Searcher:
             explorer = Explorer(self._setting, own and own.tree, int(seed))
             explorer.run(effort)
             acceptor = Acceptor(self._setting, explorer, self.leaves.inner_splits(problem.tree))
-            best = self._settled(acceptor, self._fitted(explorer.best.tree))
-            if own and self._height(best) < self._height(self.given):
+            best = self._fitted(explorer.best.tree)
+            if own is None:
+                return self._settled(acceptor, best)
+            self._lend(self.given, best)
+            self._lend(best := self._settled(acceptor, best), self.given)
+            if self._height(best) < self._height(self.given):
                 return self._settled(acceptor, self._fitted(own.tree, self._state(self.given)))
             return best
+
+    def _lend(self, source: Found, found: Found) -> None:
+        """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""
+        if source is not found:
+            lent, own = (each.estimator.maximum(self._model) for each in (source, found))
+            lengths = own.lengths * lent.lengths.sum() / own.lengths.sum()
+            found.estimator.fitter.improve(self._setting.template, lent.values, lengths)
 
     def _height(self, found: Found) -> float:
         return found.estimator.maximum(self._model).log_likelihood

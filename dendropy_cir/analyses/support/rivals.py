@@ -1,6 +1,6 @@
 """The two NNIs of each inner branch of a fitted tree, and how they fare against it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.searching.judge import Judge, judge_at
 from dendropy_cir.searching.leaves import Leaves
-from dendropy_cir.searching.patches import interchanges
+from dendropy_cir.searching.patches import Patch, interchanges
 from dendropy_cir.searching.trials import Trial
-from dendropy_cir.searching.unrooted import Branch, Links, inner_branches, sides
+from dendropy_cir.searching.unrooted import Branch, Links, inner_branches, sides, total_length
 
 _MOST_CELLS = 1 << 24  # NNIs × patterns whose gains are held at once
 _ERROR, _RELATIVE_ERROR = 0.02, 0.005  # between two grids, in the gain of an NNI
 _FINER_GRIDS = 3
+_NO_CHANGE = 0.1  # substitutions in the whole alignment
 
 
 class Rivals:
@@ -58,8 +59,8 @@ class Rivals:
             self._reporter.doing(f"support under {model}: fitting {left} NNIs")
 
         for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
-            trials = [Trial(patch) for row in batch for patch in interchanges(tree, branches[row])]
-            judge.fit(tree, trials, tick)
+            patches = [patch for row in batch for patch in interchanges(tree, branches[row])]
+            trials = fitted_trials(judge, tree, patches, problem.counts.sum(), tick)
             gains = _checked_gains(judge, tree, trials, problem.counts).reshape(len(batch), 2, -1)
             found[batch] = measures(np.nan_to_num(gains), problem.counts, n_replicates, seed)
             found[np.compress(np.isnan(gains).any(axis=(1, 2)), batch)] = np.inf
@@ -75,6 +76,24 @@ class Rivals:
             if {split_at[end, other] for end in branch for other in tree[end]} - {0}
             <= places.keys()
         }
+
+
+def fitted_trials(
+    judge: Judge, tree: Links, patches: Sequence[Patch], n_sites: float, tick: Callable[[int], None]
+) -> list[Trial]:
+    """Where branches end without a change, there are several tops; even lengths start anew."""
+    judge.fit(tree, trials := [Trial(patch) for patch in patches], tick)
+    again = {}
+    for index, patch in enumerate(patches):
+        outer = [length for anchor in patch.anchors for length in patch.links[anchor].values()]
+        if min(outer) * n_sites < _NO_CHANGE:
+            even = max(total_length(patch.links) / 5, 1 / n_sites)
+            links = {node: dict.fromkeys(others, even) for node, others in patch.links.items()}
+            again[index] = Trial(Patch(patch.anchors, links))
+    judge.fit(tree, list(again.values()), tick)
+    for index, trial in again.items():
+        trials[index] = max(trials[index], trial, key=lambda each: each.gain)
+    return trials
 
 
 def _checked_gains(judge: Judge, tree: Links, trials: Sequence[Trial], counts: Floats) -> Floats:
