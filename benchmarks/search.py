@@ -9,6 +9,7 @@ import io
 import json
 import re
 import statistics
+import subprocess
 import time
 import warnings
 
@@ -160,9 +161,20 @@ def attraction(folder, rounds):
             apart = [distance(fit.tree, each) for each in dc.read_trees(folder / f"{name}.nwk")]
             cells = [f"{fit.gain:.1f}", len(fit.lost), apart, f"{seconds:.0f} s"]
             row(name + " by codon position" * bool(partitions), f"`{model}`", *cells)
-            print(f"<!-- gained {fit.gained}; lost {fit.lost} -->", flush=True)
+            if fit.gained:
+                _print_changes(fit, chars)
+
+
+def _print_changes(fit, chars):
+    found = dc.branch_support(fit.tree, chars, fit.model, rng=1, progress=False)
+    gained = set(map(frozenset, fit.gained))
+    for clade, *numbers in zip(found.clades, found.sh_alrt[0], found.abayes[0], strict=True):
+        if frozenset(clade) in gained:
+            print("<!-- gained with {:.1f}/{:.3f}: {} -->".format(*numbers, clade))
+    print(f"<!-- lost: {fit.lost} -->", flush=True)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", dc.AccuracyWarning)  # rival trees often end on a bound
+    for category in (dc.AccuracyWarning, dc.InputWarning):  # poor trees give them by the hundred
+        warnings.simplefilter("ignore", category)
     main(__doc__, speed, seven, support, simulated, attraction)

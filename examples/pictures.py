@@ -6,10 +6,12 @@ import dendropy_cir as dc
 
 HERE = Path(__file__).parent
 
-chars = dc.read_alignment(HERE / "example.fasta")
-comparison = dc.compare(dc.read_trees(HERE / "example.nwk")[0], chars, "HKY", intervals=True)
+tree, chars = dc.read_trees(HERE / "example.nwk")[0], dc.read_alignment(HERE / "example.fasta")
+comparison = dc.compare(tree, chars, "HKY", intervals=True)
 fit = comparison.heterotachy.fit
 rates = dc.site_rates(fit.tree, chars, fit.model)
+short = dc.read_alignment(HERE / "example.fasta", sites="1-200")
+support = dc.branch_support(tree, short, ["HKY+CIR", "HKY+G4"], rng=1)
 fossils, sequences = dc.read_trees(HERE / "dating.nwk")[0], dc.read_alignment(HERE / "dating.fasta")
 dates = dc.date(fossils, sequences, "HKY", n_chains=2, min_ess=100, rng=1)
 
@@ -18,6 +20,7 @@ for name, axes in {
     "rate-map": dc.plot_rate_map(rates),
     "profile": dc.plot_profile(fit),
     "comparison": dc.plot_comparison(comparison),
+    "support": dc.plot_support(support),
     "paths": dc.plot_paths(fit.model.rates, rng=1)[0, 0],
     "chronogram": dc.plot_chronogram(dates),
 }.items():

@@ -57,7 +57,7 @@ def star_tree(
         namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=differ_only_in_case(taxa))
     else:
         namespace = chars.taxon_namespace
-    tree = dendropy.Tree(taxon_namespace=namespace, is_rooted=False)
+    tree = dendropy.Tree(taxon_namespace=namespace)
     for taxon in taxa:
         attach(tree.seed_node, dendropy.Node(taxon=taxon))
     return tree

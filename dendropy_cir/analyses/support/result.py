@@ -92,8 +92,9 @@ class BranchSupport(Tabular, Picklable):
         listed = "; ".join(f"{count} under {model}" for count, model in counts)
         words = [f"Supported, of {len(self.clades)} clades: {listed}."]
         if len(self.models) > 1:
-            which = _numbered(self.depends_on_model) or "no clade"
-            words.append(f"Support depends on the model for {which}.")
+            which = _numbered(self.depends_on_model)
+            none = "No clade's support depends on the model."
+            words.append(f"Support depends on the model for {which}." if which else none)
         words += [
             f"Under {model} an NNI beats {which}, so this is not that model's best tree."
             for model, leads in zip(self.models, self.leads, strict=True)
