@@ -82,7 +82,7 @@ def every_tree(labels):
 
 
 def seven(folder, rounds):
-    table("seven taxa of", "model", "trees", "lead of the best", "seeds that find it")
+    table("seven taxa of", "model", "trees", "lead of the best", "seeds that find it", "lnL behind")
     rng = np.random.default_rng(1)
     for name, model in (
         ("search/DS1", "GTR+G4"),
@@ -97,10 +97,14 @@ def seven(folder, rounds):
         text = "".join(f">t{k}\n{whole[int(k)].symbols_as_string()}\n" for k in chosen)
         chars = dc.read_alignment(io.StringIO(text), data_type=whole.data_type)
         trees = every_tree([f"t{k}" for k in chosen])
-        values = sorted(dc.fit(tree, chars, model, progress=False).log_likelihood for tree in trees)
+        fits = (dc.fit(tree, chars, model, progress=False) for tree in trees)
+        values = {frozenset(branches(fit.tree)): fit.log_likelihood for fit in fits}
+        *_, second, best = sorted(values.values())
         found = [dc.search(None, chars, model, rng=seed, progress=False) for seed in range(rounds)]
-        hits = sum(fit.log_likelihood > values[-1] - 0.01 for fit in found)
-        row(name, f"`{model}`", len(trees), f"{values[-1] - values[-2]:.2f}", f"{hits} of {rounds}")
+        hits = sum(values[frozenset(branches(fit.tree))] > best - 0.001 for fit in found)
+        behind = best - min(fit.log_likelihood for fit in found)
+        cells = f"{best - second:.3f}", f"{hits} of {rounds}", f"{behind:z.3f}"
+        row(name, f"`{model}`", len(values), *cells)
 
 
 def support(folder, rounds):
