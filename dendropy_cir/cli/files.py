@@ -57,7 +57,10 @@ def read_inputs(
     try:
         return alignment, trees_from(source, arguments)
     except InputError as error:
-        raise InputError(f"{error}; name the tree file with -t") from None
+        advice = "name the tree file with -t"
+        if not holds_trees(source):
+            advice += ", or first find a tree with dendropy-cir search"
+        raise InputError(f"{error}; {advice}") from None
 
 
 def asks_for_tree(arguments: Namespace) -> bool:

@@ -103,3 +103,7 @@ def test_compare_says_that_it_searched(files):
 def test_mistakes_are_named_before_any_search(files, flags, message, monkeypatch):
     monkeypatch.delattr("dendropy_cir.analyses.search.run.Searcher")
     assert message in refusal("search", *DATA, *flags)
+
+
+def test_a_command_that_needs_a_tree_points_to_the_search(files):
+    assert "-t, or first find a tree with dendropy-cir search" in refusal("fit", *DATA, "-m", "JC")
