@@ -42,6 +42,15 @@ def test_support_comes_as_a_table_and_as_labels_and_names_stay_text(files, drift
         assert float(node.annotations.get_value("abayes_2")) == pytest.approx(float(row["abayes"]))
 
 
+@pytest.mark.parametrize("flags", [[], ["-p", "codons"], ["-t", "tree.nwk"]])
+def test_support_is_measured_at_the_maximum_that_the_search_found(files, flags):
+    saved = as_json("search", *DATA, "-m", "JC+R2+CIR", "--support", "-o", "out", *flags)
+    trees = dc.read_trees("out.nwk")[0], dc.load_result("out.json").tree
+    labelled, fitted = ([edge.length for edge in tree.edges()[1:]] for tree in trees)
+    assert labelled == pytest.approx(fitted, rel=1e-9)
+    assert as_json("search", *DATA, "-m", "JC+R2+CIR", "--support", *flags) == saved
+
+
 def test_the_topology_can_be_kept(files):
     Path("own.nwk").write_text("(t0,t1,(t2,(t3,(t4,(t5,(t6,(t7,(t8,(t9,(t10,t11)77)))))))));")
     flags = ["search", *DATA, "-t", "own.nwk", "-m", "JC", "--support", "--keep-topology"]

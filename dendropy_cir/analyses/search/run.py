@@ -66,8 +66,10 @@ def search(
     notes = _on_short_branches(leaves, found.estimator.problem.tree, estimate) + leaves.notes()
     if frame.is_rooted and not found.tree.is_rooted:
         notes.append("Your root does not lie on a branch of this tree, which is left unrooted.")
+    fit = with_tree(replace(estimate, notes=(*estimate.notes, *notes)), found.tree)
+    searcher.hand_on(found, fit.tree)
     return Search(
-        **vars(with_tree(replace(estimate, notes=(*estimate.notes, *notes)), found.tree)),
+        **vars(fit),
         start_log_likelihood=start,
         gained=_named(leaves, new - old),
         lost=_named(leaves, old - new),

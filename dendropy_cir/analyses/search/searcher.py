@@ -72,6 +72,14 @@ class Searcher:
                 return self._settled(acceptor, self._fitted(own.tree, self._state(self.given)))
             return best
 
+    def hand_on(self, found: Found, fitted: dendropy.Tree) -> None:
+        """Store the maximum as the fit of the tree returned, for a new fit may find a lower one."""
+        setting = self._setting
+        if setting.store:
+            problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
+            estimator = Estimator(problem, setting.options, store=setting.store)
+            estimator.remember(setting.template, None, lambda: found.estimator.maximum(self._model))
+
     def _lend(self, source: Found, found: Found) -> None:
         """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""
         if source is not found:

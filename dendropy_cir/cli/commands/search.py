@@ -68,6 +68,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from dendropy_cir.analyses.checkpoints import FitStore
     from dendropy_cir.analyses.inputs import Inputs
     from dendropy_cir.analyses.search.run import search
     from dendropy_cir.analyses.support.run import branch_support
@@ -95,7 +96,8 @@ def run(arguments: Namespace) -> None:
     with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as (executor, team):
         keywords = {name: getattr(arguments, name) for name in ("tolerance", "max_iterations")}
         keywords |= run_keywords(arguments)
-        keywords |= {"rng": arguments.seed, "threads": team, "checkpoint": store}
+        # The store also takes the search's maximum to the support, so there always is one.
+        keywords |= {"rng": arguments.seed, "threads": team, "checkpoint": store or FitStore()}
         if not arguments.keep_topology:
             effort = {"n_climbs": arguments.climbs, "patience": arguments.patience}
             found = search(tree, alignment, listed[0], executor=executor, **effort, **keywords)
