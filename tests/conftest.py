@@ -1,6 +1,9 @@
+import math
+
 import pytest
 
 import dendropy_cir as dc
+from dendropy_cir.common import progress
 from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.data.write import alignment_text, newick
 from tests.support.twins import HKY, random_tree
@@ -16,6 +19,12 @@ def pytest_sessionstart(session):
             dc.date(
                 tree, None, prior_only=True, clock="strict", outgroup="t0", n_chains=2, max_draws=10
             )
+
+
+@pytest.fixture(autouse=True)
+def never_slow_enough_to_log(monkeypatch):
+    """What a test finds on standard error must not depend on the machine's speed."""
+    monkeypatch.setattr(progress, "QUIET_SECONDS", math.inf)
 
 
 @pytest.fixture(scope="session")

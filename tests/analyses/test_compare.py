@@ -132,7 +132,7 @@ def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
     [
         ({"p_value": 0.2, "free_rates_p_value": 0.3}, "no evidence"),
         ({"p_value": 0.2}, "^Site rates change along"),
-        ({"rate_correlation": 0.95}, "weak.*wrong tree.*among genes.*frequencies.*rank.*-p"),
+        ({"rate_correlation": 0.95}, "weak.*wrong tree.*among genes.*frequencies.*search.*-p"),
         ({"jump_p_value": 0.5, "drift_p_value": 0.01}, "prefer drift to jumps"),
         ({"jump_p_value": 0.5, "drift_p_value": 0.3}, "cannot tell drift from jumps"),
         ({"converged": False}, "caution"),
