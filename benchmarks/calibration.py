@@ -1,8 +1,9 @@
 """How often the heterotachy test is wrong, and how well it measures the change.
 
-    python benchmarks/calibration.py [size] [power] [faults] [mixture] [sharing] [--workers 2]
+    python benchmarks/calibration.py [size] [long] [power] [faults] [protein] [sharing] [clade]
 
-Every data set has a random tree of its own, and is fitted under HKY+F or LG with free lengths.
+Every data set has a random tree of its own, and is fitted with free lengths. The thresholds were
+chosen with ``--first-seed 1000``, and the manual's figures come from the seeds that start at 0.
 """
 
 import argparse
@@ -40,22 +41,31 @@ FAULTS = {
     "a codon model": faulty.codon_model,
     "one base in 200 misread": faulty.misread_bases,
 }
+PROTEINS = {
+    "Poisson+C60": (40, 1500),
+    "LG+C60": (30, 600),
+    "mtREV": (30, 600),
+    "Poisson": (12, 250),
+}
 
 
-def outcome(tree, chars, model="HKY", partitions=None):
-    start = time.process_time()
+def outcome(tree, chars, matrix="HKY", partitions=None):
+    """The default test, without the other rows of its table."""
+    start, bursts = time.process_time(), "+BURST" * (matrix != "GTR")
     test = dc.compare(
-        tree, chars, [model + "+R3+CIR"], partitions=partitions, progress=False
+        tree, chars, [f"{matrix}{bursts}+R3+CIR"], partitions=partitions, progress=False
     ).heterotachy
     return {
         "significant": test.significant,
-        "alarm": test.significant and not test.weak,
+        "firm": test.significant and not test.weak,
         "statistic": test.free_rates_statistic,
-        "correlation": test.rate_correlation,
-        "lower": test.rate_correlation_interval.lower,
-        "upper": test.rate_correlation_interval.upper,
+        "contrast": test.rate_contrast,
+        "lower": test.rate_contrast_interval.lower,
+        "upper": test.rate_contrast_interval.upper,
+        "correlation": [test.rate_correlation_interval.lower, test.rate_correlation_interval.upper],
         "unconverged": not test.converged,
         "parameters": test.fit.n_parameters,
+        "model": test.fit.model._spell(3),
         "seconds": time.process_time() - start,
     }
 
@@ -66,30 +76,83 @@ def simulated(n_taxa, n_sites, rates, seed):
     return tree, dc.simulate(tree, SUBSTITUTION + rates, n_sites, rng=rng)
 
 
-def constant_rates(*case):
-    return outcome(*simulated(*case))
+def constant_rates(matrix, *case):
+    return outcome(*simulated(*case), matrix)
 
 
-def drifting_rates(n_taxa, n_sites, invariant, alpha, b, seed):
-    rates = f"+I{{{invariant}}}" * (invariant > 0) + f"+CIR{{{alpha},{b}}}"
+def drifting_rates(n_taxa, n_sites, rates, seed):
     tree, chars = simulated(n_taxa, n_sites, rates, seed)
-    distance = np.mean(tree.phylogenetic_distance_matrix().distances())
-    truth = (invariant + np.exp(-b * distance) / alpha) / (invariant + 1 / alpha)
+    truth = dc.fit(tree, chars, SUBSTITUTION + rates, branch_lengths="fixed", progress=False)
     found = outcome(tree, chars)
+    lower, upper = found["correlation"]
     return found | {
-        "covered": found["lower"] <= truth <= found["upper"],
-        "miss": found["correlation"] - truth,
+        "covered": found["lower"] <= truth.rate_contrast <= found["upper"],
+        "miss": found["contrast"] - truth.rate_contrast,
+        "truth": truth.rate_contrast,
+        "correlation covered": lower <= truth.rate_correlation <= upper,
     }
 
 
-def with_fault(make, model, partitions, seed):
-    return outcome(*make(np.random.default_rng(seed)), model, partitions)
+def with_fault(make, matrix, partitions, seed):
+    return outcome(*make(np.random.default_rng(seed)), matrix, partitions)
 
 
 def with_sharing(own_from, with_classes, rates, seed):
     candidates.SITES_FOR_OWN_CLASSES, candidates.SHARED_WITH_CLASSES = own_from, with_classes
     tree, chars, partitions = faulty.short_genes(np.random.default_rng(seed), rates)
     return outcome(tree, chars, "HKY", partitions)
+
+
+def clade_outcome(n_taxa, n_sites, model, fitted, seed):
+    """Each site's probability, and whether it truly was faster in a clade of about a third."""
+    rng = np.random.default_rng([n_taxa, n_sites, seed, *model.encode()])
+    tree = random_tree(n_taxa, rng)
+    clade = min(
+        tree.internal_nodes(True), key=lambda node: abs(len(node.leaf_nodes()) - n_taxa / 3)
+    )
+    inside, in_steps = cut_into_steps(tree, clade)
+    chars, at_nodes = dc.simulate(in_steps, model, n_sites, rng=rng, return_rates=True)
+    rows = {node: row for row, node in enumerate(in_steps.postorder_node_iter())}
+    sums = np.zeros((2, n_sites + 1))
+    for node in list(rows)[:-1]:
+        mean = (at_nodes[rows[node]] + at_nodes[rows[node.parent_node]]) / 2
+        sums[int(node in inside)] += node.edge.length * np.append(mean, 1)
+    outside, within = sums[:, :-1] / sums[:, -1:]
+    if fitted:
+        fit = dc.fit(tree, chars, fitted, progress=False)
+        tree, model = fit.tree, fit.model
+    rates = dc.site_rates(tree, chars, model, clade=[leaf.taxon for leaf in clade.leaf_iter()])
+    faster, chances = within > outside, rates.clade_probability
+    listed, sure = rates.clade_sites() - 1, chances >= 0.9
+    return {
+        "sure": sure.sum(),
+        "right": faster[sure].sum(),
+        "promised": chances[sure].sum(),
+        "listed": len(listed),
+        "wrong": np.sum(faster[listed] != (chances[listed] > 0.5)),
+    }
+
+
+def cut_into_steps(tree, clade, step=0.01):
+    """A copy with nodes along its branches, at which rates are seen; and those in the clade."""
+    copy, inside = tree.extract_tree(suppress_unifurcations=False), set()
+    members = set(clade.preorder_iter())
+    if len(clade.sibling_nodes()) == 1 and clade.parent_node is tree.seed_node:
+        stem = set(clade.sibling_nodes())  # the two branches at a root are one
+    else:
+        stem = set()
+    for node in list(copy.postorder_node_iter())[:-1]:
+        count = int(np.ceil(node.edge.length / step))
+        node.edge.length /= count
+        chain = [node]
+        for _ in range(count - 1):
+            parent = chain[-1].parent_node
+            parent.remove_child(chain[-1])
+            chain.append(parent.new_child(edge_length=node.edge.length))
+            chain[-1].add_child(chain[-2])
+        if node.extraction_source in members | stem:
+            inside.update(chain)
+    return inside, copy
 
 
 def row(*cells):
@@ -106,63 +169,59 @@ def counted(found, *names):
     return [len(found["significant"]), *(int(found[name].sum()) for name in names)]
 
 
-def size(repeat):
-    header("true rates", "sites", "data sets", "significant", "and not weak", "unconverged")
-    for (n_sites, count), name in itertools.product(((1000, 100), (20_000, 20)), CONSTANT):
-        found = repeat(partial(constant_rates, 24, n_sites, CONSTANT[name]), count)
-        row(name, f"{n_sites:,}", *counted(found, "significant", "alarm", "unconverged"))
+def size(repeat, n_sites=1000, count=100, matrices=("HKY", "GTR")):
+    header("true rates", "fitted", "data sets", "significant", "firm", "unconverged")
+    for matrix, name in itertools.product(matrices, CONSTANT):
+        found = repeat(partial(constant_rates, matrix, 24, n_sites, CONSTANT[name]), count)
+        row(name, matrix, *counted(found, "significant", "firm", "unconverged"))
+
+
+def long(repeat):
+    size(repeat, 20_000, 10, ["HKY"])
 
 
 def power(repeat):
-    header(
-        "true rates", "taxa", "sites", "data sets", "significant", "covered", "unconverged", "bias"
-    )
-    cases = [((24, 1000, 0.3, 1, 0.5), 60), ((24, 20_000, 0, 0.5, 0.2), 20)]
+    counts = ("significant", "firm", "covered", "correlation covered", "unconverged")
+    header("true rates", "taxa × sites", "data sets", *counts, "mean true contrast", "bias")
+    cases = [(24, 1000, "+I{0.3}+CIR{1,0.5}", 60), (24, 20_000, "+CIR{0.5,0.2}", 20)]
     designs = itertools.product((0.2, 1), (12, 36), (500, 2000))
-    for case, count in cases + [((taxa, sites, 0, 0.5, b), 25) for b, taxa, sites in designs]:
-        found = repeat(partial(drifting_rates, *case), count)
-        name = f"+I{{{case[2]}}}" * (case[2] > 0) + "+CIR{{{},{}}}".format(*case[3:])
-        counts = counted(found, "significant", "covered", "unconverged")
-        row(f"`{name}`", case[0], f"{case[1]:,}", *counts, f"{found['miss'].mean():+.2f}")
+    cases += [(taxa, sites, f"+CIR{{0.5,{b}}}", 25) for b, taxa, sites in designs]
+    for taxa, sites, rates, count in cases:
+        found = repeat(partial(drifting_rates, taxa, sites, rates), count)
+        means = f"{found['truth'].mean():.2f}", f"{found['miss'].mean():+.2f}"
+        row(f"`{rates}`", f"{taxa} × {sites:,}", *counted(found, *counts), *means)
 
 
-def fault_row(name, found):
-    spread = "{:.2f} ({:.2f})".format(*np.quantile(found["correlation"], [0.5, 0]))
-    row(
-        name,
-        *counted(found, "significant", "alarm"),
-        f"{np.median(found['statistic']):.1f}",
-        spread,
-    )
-
-
-def fault_header(first):
-    header(
-        first,
-        "data sets",
-        "significant",
-        "and not weak",
-        "median 2ΔlnL",
-        "median correlation (least)",
-    )
+def fault_rows(repeat, cases):
+    sizes = ("median 2ΔlnL", "median contrast", "highest lower end")
+    header("what is wrong", "data sets", "significant", "firm", *sizes)
+    for name, case in cases.items():
+        found = repeat(partial(with_fault, *case), 20)
+        row(
+            name,
+            *counted(found, "significant", "firm"),
+            f"{np.median(found['statistic']):.1f}",
+            f"{np.median(found['contrast']):.2f}",
+            f"{found['lower'].max():.2f}",
+        )
 
 
 def faults(repeat):
-    fault_header("what is wrong")
-    for name, make in FAULTS.items():
-        fault_row(name, repeat(partial(with_fault, make, "HKY", None), 20))
-    for matrix in ("LG", "Poisson"):
-        make = partial(faulty.few_amino_acids, matrix=matrix)
-        fault_row(f"sites from `{matrix}+C60`", repeat(partial(with_fault, make, "LG", None), 20))
-    by_position = partial(with_fault, faulty.codon_positions, "HKY", "codons")
-    fault_row("nothing: codon positions, with `-p codons`", repeat(by_position, 20))
+    cases = {name: (make, "HKY", None) for name, make in FAULTS.items()}
+    cases["nothing: codon positions, with `-p codons`"] = faulty.codon_positions, "HKY", "codons"
+    fault_rows(repeat, cases)
 
 
-def mixture(repeat):
-    fault_header("model")
-    for model in ("LG", "Poisson+C10"):
-        make = partial(faulty.few_amino_acids, n_taxa=40, n_sites=500)
-        fault_row(f"`{model}`", repeat(partial(with_fault, make, model, None), 4))
+def protein(repeat):
+    cases = {
+        f"`{matrix}`, {taxa} × {sites:,}": (
+            partial(faulty.protein, matrix, taxa, sites),
+            "LG",
+            None,
+        )
+        for matrix, (taxa, sites) in PROTEINS.items()
+    }
+    fault_rows(repeat, cases)
 
 
 def sharing(repeat):
@@ -188,21 +247,41 @@ def sharing(repeat):
         row(name, b, *counted(found, "significant"), *middle)
 
 
+def clade(repeat):
+    counts = ("given 0.9 or more", "their mean", "truly faster", "listed at 5%", "wrongly")
+    header("true model", "taxa × sites", "analysed under", *counts)
+    for taxa, sites, model, fitted in (
+        (36, 1000, "HKY{4}+FQ+CIR{0.5,1}", None),
+        (36, 1000, "HKY{4}+FQ+CIR{0.5,1}", "HKY+R3+CIR"),
+        (60, 1000, "HKY{4}+FQ+I{0.3}+CIR{1,0.3}", "HKY+R3+CIR"),
+        (36, 300, "LG+CIR{1,0.5}", "LG+BURST+R3+CIR"),
+    ):
+        found = repeat(partial(clade_outcome, taxa, sites, model, fitted), 10)
+        sure, right, promised, listed, wrong = (each.sum() for each in found.values())
+        shares = f"{promised / sure:.1%}", f"{right / sure:.1%}", listed, f"{wrong / listed:.1%}"
+        under = f"`{fitted}`, fitted" if fitted else "the truth"
+        row(f"`{model}`", f"{taxa} × {sites:,}", under, sure, *shares)
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (size, power, faults, mixture, sharing)}
+    studies = {
+        study.__name__: study for study in (size, long, power, faults, protein, sharing, clade)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", default=studies, help=", ".join(studies))
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--share", type=float, default=1, help="of the data sets, for a quick look")
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--log", type=argparse.FileType("a"), help="gets every outcome, as JSON")
     arguments = parser.parse_args()
 
     def repeat(work, count):
-        with ProcessPoolExecutor(arguments.workers) as pool:
-            found = list(pool.map(work, range(max(round(count * arguments.share), 1))))
+        seeds = arguments.first_seed + np.arange(max(round(count * arguments.share), 1))
+        found = list(pool.map(work, seeds.tolist()))
         if arguments.log:
             print(json.dumps([str(work), found], default=float), file=arguments.log, flush=True)
         return {key: np.array([each[key] for each in found]) for key in found[0]}
 
-    for name in arguments.studies:
-        studies[name](repeat)
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for name in arguments.studies:
+            studies[name](repeat)

@@ -127,20 +127,27 @@ def growth(folder, rounds):
 
 
 def verdicts(folder, rounds):
-    table("data", "model", "2ΔlnL", "rate correlation (95%)", "verdict", "time", "memory")
+    table("data", "model", "2ΔlnL", "rate contrast (95%)", "conclusion", "time", "memory")
+    mixture = ["-m", "LG+C10+R3+CIR,LG+C10+G4"]
     for name, label, flags in (
-        ("brpo", "`LG`", []),
-        ("brpo", "`LG+C10`", ["-m", "LG+C10+R3+CIR,LG+C10+G4"]),
+        *((name, "`GTR`", []) for name in ("primates", "pythonidae", "actinopterygii")),
+        *(
+            (name, *model)
+            for name in ("brpo", "caspases")
+            for model in (("`LG`", []), ("`LG+C10`", mixture))
+        ),
+        ("turtle", "`GTR`", []),
         ("turtle", "by codon position", ["-p", "codons"]),
         ("turtle", "by its 248 genes", ["-p", folder / "turtle.genes.nex"]),
     ):
         alignment, tree, _ = plain_files(folder, name)
         (run,) = race([[OURS, "compare", "-s", alignment, "-t", tree, *flags, "--json"]], 1)
-        test = json.loads(run.output)["heterotachy"]
+        result = json.loads(run.output)
+        test = result["heterotachy"]
         size = "{:.2f} ({lower:.2f} to {upper:.2f})".format(
-            test["rate_correlation"], **test["rate_correlation_interval"]
+            test["rate_contrast"], **test["rate_contrast_interval"]
         )
-        verdict = ("weak" if test["weak"] else "change") if test["significant"] else "no evidence"
+        verdict = result["conclusion"] + " (borderline)" * result["borderline"]
         print(
             f"| {name} | {label} | {test['free_rates_statistic']:.1f} | {size} | "
             f"{verdict}{'' if test['converged'] else ', unconverged'} | "

@@ -96,10 +96,10 @@ def codon_positions(rng):
     )
 
 
-def few_amino_acids(rng, matrix="Poisson", n_taxa=40, n_sites=1500):
-    """Each site has one of 60 published profiles, most of which keep to a few states."""
+def protein(matrix, n_taxa, n_sites, rng):
+    """Under +C60 each site has one of 60 published profiles, most of which keep to a few states."""
     tree = random_tree(n_taxa, rng)
-    return tree, dc.simulate(tree, matrix + "+C60+GC{0.8}", n_sites, rng=rng)
+    return tree, dc.simulate(tree, matrix + "+GC{0.8}", n_sites, rng=rng)
 
 
 def codon_model(rng):

@@ -14,7 +14,7 @@ MODELS = {
 
 
 def alignment_path(folder, name):
-    paths = (folder / f"{name}.{end}" for end in ("nex", "phy", "phy.gz", "fasta.gz"))
+    paths = (folder / f"{name}.{end}" for end in ("nex", "phy", "phy.gz", "fasta.gz", "aln"))
     return next(path for path in paths if path.exists())
 
 

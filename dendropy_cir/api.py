@@ -50,6 +50,7 @@ from dendropy_cir.models.substitution.paml import read_paml_model
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 from dendropy_cir.models.transitions import joint_transition_matrix, transition_matrix
 from dendropy_cir.plots.chronogram import plot_chronogram
+from dendropy_cir.plots.clade import plot_clade
 from dendropy_cir.plots.comparison import plot_comparison
 from dendropy_cir.plots.paths import plot_paths
 from dendropy_cir.plots.profile import plot_profile
@@ -110,6 +111,7 @@ __all__ = [
     "joint_transition_matrix",
     "load_result",
     "plot_chronogram",
+    "plot_clade",
     "plot_comparison",
     "plot_paths",
     "plot_profile",

@@ -10,6 +10,9 @@ tree, chars = dc.read_trees(HERE / "example.nwk")[0], dc.read_alignment(HERE / "
 comparison = dc.compare(tree, chars, "HKY", intervals=True)
 fit = comparison.heterotachy.fit
 rates = dc.site_rates(fit.tree, chars, fit.model)
+protein = dc.simulate(tree, "WAG+R2{0.6,0.3,0.4,2.05}+CIR{0.6,0.8}", 400, rng=1)
+tested = dc.fit(tree, protein, "LG+BURST+R3+CIR")
+clade = dc.site_rates(tested.tree, protein, tested.model, clade=["A1", "B6"])
 short = dc.read_alignment(HERE / "example.fasta", sites="1-200")
 support = dc.branch_support(tree, short, ["HKY+CIR", "HKY+G4"], rng=1)
 fossils, sequences = dc.read_trees(HERE / "dating.nwk")[0], dc.read_alignment(HERE / "dating.fasta")
@@ -18,6 +21,7 @@ dates = dc.date(fossils, sequences, "HKY", n_chains=2, min_ess=100, rng=1)
 for name, axes in {
     "site": dc.plot_site(rates, rates.ranking[0], chars),
     "rate-map": dc.plot_rate_map(rates),
+    "clade": dc.plot_clade(clade),
     "profile": dc.plot_profile(fit),
     "comparison": dc.plot_comparison(comparison),
     "support": dc.plot_support(support),

@@ -14,6 +14,7 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
         tree = random_tree(4, seed=1)
         dc.search(None, dc.simulate(random_tree(6, seed=1), "JC", 20, rng=1), "JC", rng=1)
+        dc.site_rates(tree, dc.simulate(tree, "JC", 5, rng=1), "JC+COV{1,1}", clade=["t0"])
         dc.simulate_clock(tree, dc.CIRProcess(1, 1), rng=1)
         with collected_warnings():
             dc.date(

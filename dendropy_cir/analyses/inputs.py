@@ -47,7 +47,7 @@ def as_choice(given: GivenModel | RatesOnly) -> Choice:
             example = Model.parse("JC" + given.strip())
         except InputError as error:
             raise InputError(str(error).replace("'JC+", "'+")) from None
-        if example.substitution != JC():
+        if example.substitution._with_bursts() != JC():
             raise InputError(f"model {given!r}: frequencies need their substitution model too")
         return RatesOnly(example)
     if isinstance(getattr(given, "model", None), PartitionedModel):
@@ -66,7 +66,10 @@ def as_list(models: GivenModel | Sequence[AnyModel | str]) -> list[GivenModel]:
 
 
 def with_rates_of(model: Model, other: Model) -> Model:
+    """The model with the other's rates, and with its +ASC and +BURST if it has those."""
     ascertained = model.ascertained or other.ascertained
+    if bursts := other.substitution._bursts:
+        model = replace(model, substitution=model.substitution._with_bursts(*bursts))
     return replace(model, rates=other.rates, invariant=other.invariant, ascertained=ascertained)
 
 

@@ -31,6 +31,7 @@ def alignment_from(
         charset=arguments.charset,
         sites=arguments.sites,
         partitions=partitions,
+        reference=getattr(arguments, "reference", None),
     )
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 
 import dendropy
 
@@ -27,7 +28,10 @@ from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.report.saved import load_result
 
 
-def fitted_inputs(arguments: Namespace) -> tuple[dendropy.Tree, Alignment, AnyModel]:
+def fitted_inputs(
+    arguments: Namespace, before_fit: Callable[[dendropy.Tree], object] = lambda tree: None
+) -> tuple[dendropy.Tree, Alignment, AnyModel]:
+    """From ``--fit``, or as given, or fitted now; ``before_fit`` then sees the given tree first."""
     if arguments.fit:
         if arguments.trees or arguments.tree_number or arguments.branch_lengths:
             raise InputError("--fit brings its own tree: leave out -t and --branch-lengths")
@@ -61,6 +65,7 @@ def fitted_inputs(arguments: Namespace) -> tuple[dendropy.Tree, Alignment, AnyMo
     complete = not any(own._unknowns() for own, _ in model._parts())
     if complete and arguments.branch_lengths in (None, "fixed"):
         return tree, alignment, inputs.with_speeds(model, inputs.problem(tree))
+    before_fit(tree)
     arguments.branch_lengths = arguments.branch_lengths or "free"
     with workers_for(arguments) as (_, team):
         result = fit(

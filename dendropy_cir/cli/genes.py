@@ -1,6 +1,7 @@
 """``dendropy-cir compare`` with several alignments."""
 
 from argparse import Namespace
+from collections.abc import Iterable
 from typing import Any
 
 from dendropy_cir.analyses.compare.candidates import Models
@@ -28,7 +29,16 @@ from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import tsv
 from dendropy_cir.report.saved import json_text
 
-_LONG_TEXTS = ("warnings", "error", "found_tree")  # the table's last columns
+_FIRST_COLUMNS = (
+    *("name", "n_taxa", "n_sites", "conclusion", "borderline"),
+    *("rate_contrast", "rate_contrast_interval", "rate_contrast_lower", "rate_contrast_upper"),
+    *("free_rates_statistic", "guarded_p_value", "adjusted_p_value", "significant", "weak"),
+)
+# Those of other tests than the verdict's, and then the long texts.
+_LAST_COLUMNS = (
+    *("null", "alternative", "statistic", "p_value", "free_rates_p_value", "bootstrap_p_value"),
+    *("verdict", "warnings", "error", "found_tree"),
+)
 
 
 def run_genes(arguments: Namespace, models: Models) -> int:
@@ -51,6 +61,7 @@ def run_genes(arguments: Namespace, models: Models) -> int:
         note(f"took {result.n_resumed} of the {len(genes)} genes from {path}")
 
     records = [vars(row) | {"significant": row.significant} for row in result.rows]
+    records = [{name: record[name] for name in _in_order(record)} for record in records]
     text = json_text({"verdict": result.verdict, "genes": records})
     if outputs.wanted:
         outputs.write(".tsv", _table_text(result))
@@ -88,10 +99,15 @@ def _genes(arguments: Namespace) -> list[Gene]:
     return partition_genes(own, Inputs(alignment, arguments.partitions))
 
 
+def _in_order(columns: Iterable[str]) -> list[str]:
+    places = {name: place - len(_FIRST_COLUMNS) for place, name in enumerate(_FIRST_COLUMNS)}
+    places |= {name: place for place, name in enumerate(_LAST_COLUMNS, 1)}
+    return sorted(dict.fromkeys(columns), key=lambda name: places.get(name, 0))
+
+
 def _table_text(result: GeneComparison) -> str:
     records = [_flat(row) for row in result.rows]
-    columns = list(dict.fromkeys(name for record in records for name in record))
-    columns.sort(key=lambda name: name in _LONG_TEXTS)
+    columns = _in_order(name for record in records for name in record)
     return tsv([columns, *([record.get(name) for name in columns] for record in records)])
 
 
@@ -100,11 +116,11 @@ def _flat(row: GeneRow) -> dict[str, Any]:
     record["warnings"] = "; ".join(row.warnings)
     if row.found_tree is None:
         del record["found_tree"]
-    correlation = record.pop("rate_correlation_interval")
     for name, (lower, upper) in record.pop("intervals").items():
         record |= {f"{name}_lower": lower, f"{name}_upper": upper}
     for model, value in record.pop("log_likelihoods").items():
         record[f"lnL {model}"] = value
-    if correlation:
-        record["rate_correlation_lower"], record["rate_correlation_upper"] = correlation
+    for name in ("rate_contrast", "rate_correlation"):
+        ends = record.pop(f"{name}_interval") or (None, None)
+        record[f"{name}_lower"], record[f"{name}_upper"] = ends
     return record

@@ -25,6 +25,7 @@ class Alignment:
     data_type: str  # a key of STATES
     site_numbers: Ints  # each column's 1-based place in the file
     n_sites_in_file: int | None = None  # if some were left out
+    reference_positions: Ints | None = None  # for each column of the file; 0 at the gaps
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,6 +41,17 @@ def match_labels(leaves: Sequence[str], sequences: Sequence[str]) -> list[int | 
     return rows
 
 
+def find_labels(names: Sequence[str], labels: Sequence[str], whose: str, where: str) -> list[int]:
+    """The place of each name that a user typed; the error suggests the nearest labels."""
+    rows = match_labels(names, labels)
+    if None in rows:
+        unknown = names[rows.index(None)]
+        nearest = difflib.get_close_matches(unknown[:100], labels, n=2)
+        hint = f" (nearest: {listing(nearest)})" if nearest else ""
+        raise InputError(f"the {whose} names {shown(unknown)}, which is not in the {where}{hint}")
+    return [row for row in rows if row is not None]
+
+
 def _whole_or_first_word(name: str) -> list[str]:
     return [name, without_tags(name), *name.split(maxsplit=1)[:1]]
 

@@ -1,5 +1,7 @@
 """Read alignments and trees from files of any supported format."""
 
+from dataclasses import replace
+
 import dendropy
 
 from dendropy_cir.common.errors import InputError
@@ -8,7 +10,7 @@ from dendropy_cir.common.types import Ints
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
 from dendropy_cir.data.partitions import PartitionSource, as_partitions, type_to_read
-from dendropy_cir.data.sequences import only_variable, to_alignment
+from dendropy_cir.data.sequences import only_variable, reference_positions, to_alignment
 from dendropy_cir.data.sites import charset_columns, choose_columns
 from dendropy_cir.data.trees import attach, differ_only_in_case
 from dendropy_cir.formats.aligners import parse_clustal, parse_stockholm
@@ -90,9 +92,10 @@ def load_alignment(
     charset: str | None = None,
     sites: str | None = None,
     partitions: PartitionSource = None,
+    reference: str | None = None,
 ) -> Alignment:
-    """As ``read_alignment``, but straight to arrays."""
-    return _load(source, schema, data_type, charset, sites, partitions, with_subsets=False)[0]
+    """As ``read_alignment``, but straight to arrays, with the positions in one sequence."""
+    return _load(source, schema, data_type, charset, sites, partitions, reference=reference)[0]
 
 
 def _load(
@@ -103,7 +106,8 @@ def _load(
     sites: str | None,
     given: PartitionSource,
     *,
-    with_subsets: bool,
+    with_subsets: bool = False,
+    reference: str | None = None,
 ) -> tuple[Alignment, dict[str, Ints]]:
     source = source if isinstance(source, Source) else Source(source)
     schema = _checked_schema(schema, ALIGNMENT_SCHEMAS)
@@ -119,6 +123,9 @@ def _load(
         data_type = data_type or (declared and checked_data_type(declared)) or wanted or None
         alignment = to_alignment(sequences, data_type, columns)
         alignment = alignment if listed is sites else only_variable(alignment)
+        if reference is not None:
+            positions = reference_positions(sequences, reference)
+            alignment = replace(alignment, reference_positions=positions)
     subsets = charset_columns(sequences, alignment.site_numbers) if with_subsets else {}
     for note in sequences.notes:
         warn(f"{source.name}: {note}")

@@ -1,6 +1,5 @@
 """Rooted trees: finding a clade by its taxa, and placing the root by an outgroup."""
 
-import difflib
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -8,10 +7,10 @@ import dendropy
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.common.messages import listing
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.labels import match_labels
+from dendropy_cir.data.labels import find_labels
 from dendropy_cir.data.trees import attach, label_of, prune_to
 
 
@@ -46,14 +45,7 @@ class Clades:
 
     def find(self, taxa: Sequence[str], whose: str) -> set[int]:
         """The rows of these leaves."""
-        labels, names = self._tree.labels, list(dict.fromkeys(taxa))
-        rows = match_labels(names, labels)
-        if None in rows:
-            unknown = names[rows.index(None)]
-            nearest = difflib.get_close_matches(unknown[:100], labels, n=2)
-            hint = f" (nearest: {listing(nearest)})" if nearest else ""
-            raise InputError(f"the {whose} names {shown(unknown)}, which is not in the tree{hint}")
-        return {row for row in rows if row is not None}
+        return set(find_labels(list(dict.fromkeys(taxa)), self._tree.labels, whose, "tree"))
 
     def ancestor(self, taxa: Sequence[str], whose: str) -> int:
         rows = self.find(taxa, whose)

@@ -11,6 +11,7 @@ from dendropy_cir.common.types import Ints
 from dendropy_cir.data import symbols
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.dots import reference_of_dots
+from dendropy_cir.data.labels import find_labels
 from dendropy_cir.formats.alphabets import FOREIGN_MISSING, MASKS, TYPE_NAMES, guess_data_type
 from dendropy_cir.formats.records import Sequences
 
@@ -51,6 +52,14 @@ def to_alignment(
     codes.flags.writeable = False
     labels = tuple(sequences.labels)
     return Alignment(labels, codes, state_sets, data_type, columns + 1, n_sites)
+
+
+def reference_positions(sequences: Sequences, name: str) -> Ints:
+    """For each column, the number of this sequence's residue there, or 0. X and N are residues."""
+    row = find_labels([name], sequences.labels, "reference", "alignment")[0]
+    symbols = map(chr, _cells(replace(sequences, notes=[]))[row].tolist())
+    filled = np.array([s.isalnum() or len(sequences.meanings.get(s, "")) > 1 for s in symbols])
+    return np.asarray(np.cumsum(filled) * filled)
 
 
 def _cells(sequences: Sequences) -> Ints:

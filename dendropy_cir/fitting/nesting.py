@@ -57,6 +57,12 @@ def classes_in(model: Model) -> FreeRates | None:
     return model.rates.classes if isinstance(model.rates, ContinuousRates) else None
 
 
+def fits_classes(template: AnyModel) -> bool:
+    """Whether any partition has lasting classes whose values are open."""
+    classes = (classes_in(model) for model, _ in template._parts())
+    return any(own and own._unknowns() for own in classes)
+
+
 def _nested(model: Model) -> list[Model]:
     models = [model._with_rates(rates) for rates in _simpler_rates(model.rates)]
     return [*models, replace(model, invariant=0.0)] if model.invariant is None else models

@@ -85,7 +85,8 @@ def _slopes(sheet: Sheet, task: _Task) -> Floats:
         )
 
     rows = {}
-    for nudge in part.nudges(part.of_matrix + part.of_law, own, task.speed, members):
+    moved_alone = part.of_matrix + part.of_bursts + part.of_law
+    for nudge in part.nudges(moved_alone, own, task.speed, members):
         rows[nudge.name] = change(nudge.high).sum(axis=0) / nudge.step
     by_log = {"weight": spread(shares)}
     for field in ("stretch", "pace")[: 1 + ("invariant" in own)]:

@@ -112,7 +112,7 @@ class _PartSums:
         classes, members = self._classes, self._classes.members
         by_length = np.zeros(len(classes.lengths))
         by_stretch, by_pace = np.zeros((2, len(members)))
-        by_invariant_frequencies = None
+        by_invariant_frequencies, by_burst = None, 0.0
         by_chain: dict[Grid | None, Any] = {}
         by_matrix: dict[int, tuple[int, Any]] = {}  # by the identity of the substitution model
         for (index, grid), sums in self._sums.items():
@@ -124,6 +124,8 @@ class _PartSums:
                 by_pace[index] += gradient.rates @ operators.rates[: operators.n_rates] / each.pace
                 flat = _flat(gradient.rates, gradient.log_weights, gradient.generator)
                 by_chain[grid] = by_chain.get(grid, 0) + flat
+                if part.of_bursts:
+                    by_burst += each.pace * each.substitution._burst_slope(gradient.eigenvalues)
             else:
                 by_invariant_frequencies = gradient.frequencies
             if part.of_matrix and gradient.rate_matrix is not None:
@@ -161,7 +163,7 @@ class _PartSums:
                 low, high = (at[-1].substitution.frequencies for at in (nudge.low, nudge.high))
                 slope += by_invariant_frequencies @ (high - low) / nudge.step
             slopes[nudge.name] = float(slope + by_pace @ nudge.of("pace"))
-        return by_length, slopes
+        return by_length, slopes | dict.fromkeys(part.of_bursts, by_burst)
 
 
 def _flat(*arrays: Floats | None) -> Floats:

@@ -27,6 +27,7 @@ class Posteriors:
     states: Floats  # nodes × patterns × states
     factors: Floats  # the mean of each pattern's lasting factor
     values: Floats  # the log-likelihoods on the grids that were used
+    shares: Floats  # classes × patterns
 
 
 def by_node(
@@ -53,7 +54,9 @@ def part_posteriors(
     out = Posteriors(
         np.zeros((3, len(nodes), 0 if states else n_patterns)),
         np.zeros((len(nodes), n_patterns if states else 0, n_states)),
-        *np.zeros((2, n_patterns)),
+        factors=np.zeros(n_patterns),
+        values=np.zeros(n_patterns),
+        shares=np.zeros((len(classes.members), n_patterns)),
     )
     for places, sheet in sheets_of(part, classes, rungs):
         pairs = zip(sheet.layers, sheet.blocks(), strict=True)
@@ -66,6 +69,7 @@ def part_posteriors(
             each, chosen = classes.members[layer.member], places[layer.chosen]
             operators = on_given.operators(layer.member, layer.grid, with_bases=True)
             out.factors[chosen] += shares * each.factor
+            out.shares[layer.member, chosen] = shares
             powers = each.factor ** np.array([1, 1, 2])
             for run, found in by_node(given, operators, chosen, STATES_FROM + states * n_states):
                 found = found[nodes] * shares[run, None]

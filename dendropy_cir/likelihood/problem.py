@@ -132,9 +132,12 @@ def _bound(part: Part, model: Model) -> Model:
         )
     if model.ascertained:
         _refuse_constant_sites(part)
-    if substitution._frequencies != "counted":
-        return model
-    return replace(model, substitution=substitution._with_frequencies(part.counted_frequencies))
+    if None in substitution._bursts and not substitution._gains_from_bursts():
+        substitution = substitution._with_bursts(0.0)  # or AIC would count a value with no effect
+    if substitution._frequencies == "counted":
+        substitution = substitution._with_frequencies(part.counted_frequencies)
+    same = substitution is model.substitution
+    return model if same else replace(model, substitution=substitution)
 
 
 def _refuse_constant_sites(part: Part) -> None:

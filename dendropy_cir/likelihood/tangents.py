@@ -9,6 +9,7 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.substitution.bursts import BURST
 
 _STEP = 1e-7
 _LAW_STEP = 3e-6  # building a grid has rounding errors of its own
@@ -43,13 +44,16 @@ class PartTemplate:
     def __init__(self, model: Model, names: Mapping[str, str]) -> None:
         self.model, self.names = model, names
         self._unknowns = {parameter.name: parameter for parameter in model._unknowns()}
-        self.of_matrix = [parameter.name for parameter in model.substitution._unknowns()]
+        of_substitution = [parameter.name for parameter in model.substitution._unknowns()]
+        # Bursts move only the eigenvalues, whose slopes come at no cost.
+        self.of_bursts = [name for name in of_substitution if name == BURST.name]
+        self.of_matrix = [name for name in of_substitution if name != BURST.name]
         self.of_rates = [name for name in self.of_matrix if name in model.substitution._values]
         self.of_frequencies = [name for name in self.of_matrix if name not in self.of_rates]
         lasting = getattr(model.rates, "classes", None)
         of_lasting = lasting._unknowns() if lasting else []
         self.of_law = [each.name for each in model.rates._unknowns() if each not in of_lasting]
-        self.of_mixture = [n for n in self._unknowns if n not in self.of_matrix + self.of_law]
+        self.of_mixture = [n for n in self._unknowns if n not in of_substitution + self.of_law]
         self.moving = bool({"b", "nu"} & set(self.of_law))
 
     def own(self, values: Mapping[str, float]) -> dict[str, float]:

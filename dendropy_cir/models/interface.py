@@ -63,6 +63,7 @@ class Parameterised(ABC):
 class SubstitutionInterface(Parameterised):
     _family: Family
     _frequencies: str | tuple[float, ...]  # "counted", "fitted", "equal", or the numbers
+    _bursts: tuple[float | None, ...] = ()  # κ under +BURST, and empty without it
 
     @classmethod
     @abstractmethod
@@ -76,6 +77,18 @@ class SubstitutionInterface(Parameterised):
     @abstractmethod
     def _rate_slopes(self, by_matrix: Floats) -> dict[str, float]:
         """From the slopes by the entries of Q, those by the values that name exchangeabilities."""
+
+    @abstractmethod
+    def _burst_slope(self, by_eigenvalue: Floats) -> float:
+        """From the slopes by the eigenvalues of Q, that by the κ of ``+BURST``."""
+
+    @abstractmethod
+    def _with_bursts(self, *kappa: float | None) -> Self:
+        """A copy under ``+BURST`` with this κ, or without it if none is given."""
+
+    @abstractmethod
+    def _gains_from_bursts(self) -> bool:
+        """Whether bursts give a matrix that no choice of the unknown exchangeabilities gives."""
 
     @abstractmethod
     def _with_frequencies(self, frequencies: Any) -> Self:

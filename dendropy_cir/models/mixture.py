@@ -70,6 +70,27 @@ def correlation_of(moments: Floats) -> float:
 def _mean_product(chain: RateChain, distance: float) -> float:
     if chain.generator is None:
         return float(chain.weights @ chain.rates**2)
+    squares, decays = _spectrum(chain, chain.rates)
+    return float(squares @ np.exp(-decays * distance))
+
+
+def _spectrum(chain: RateChain, values: Floats) -> tuple[Floats, Floats]:
+    """The mean product of the categories' values, d apart, is ``squares @ exp(-decays * d)``."""
+    assert chain.generator is not None
     root = np.sqrt(chain.weights)
     exponents, vectors = np.linalg.eigh(chain.generator * root[:, None] / root)
-    return float(np.exp(np.minimum(exponents, 0) * distance) @ (root * chain.rates @ vectors) ** 2)
+    return (root * values @ vectors) ** 2, np.maximum(-exponents, 0)
+
+
+def relative_autocovariance(law: RateChain | Diffusion) -> list[tuple[float, float]]:
+    """Of a site's rate over its own long-run mean, as terms ``variance * exp(-decay * d)``."""
+    if isinstance(law, Diffusion):
+        return [(1 / law.alpha, law.b + law.nu)]
+    if law.generator is None:
+        return []
+    reachable = np.linalg.matrix_power(
+        (law.generator != 0) | np.eye(len(law.rates), dtype=bool), len(law.rates)
+    )
+    means = reachable @ (law.weights * law.rates) / (reachable @ law.weights)
+    variances, decays = _spectrum(law, (law.rates - means) / np.where(means > 0, means, 1))
+    return list(zip(variances.tolist(), decays.tolist(), strict=True))

@@ -14,6 +14,7 @@ from dendropy_cir.models.parameters import Parameter, braces, with_fields
 from dendropy_cir.models.rates.chain import RateModel
 from dendropy_cir.models.rates.discrete import ConstantRate
 from dendropy_cir.models.strings.parse import parse_model
+from dendropy_cir.models.substitution.bursts import BURST
 from dendropy_cir.models.substitution.profiles import Profiles
 from dendropy_cir.models.substitution.reversible import SubstitutionModel, state_names
 
@@ -85,6 +86,7 @@ class Model(PartInterface):
         if not (unused or isinstance(substitution._frequencies, str)):
             names = (f"pi_{state}" for state in state_names(substitution.n_states))
             values.update(zip(names, substitution._frequencies, strict=True))
+        values.update((BURST.name, kappa) for kappa in substitution._bursts if kappa is not None)
         if self.profiles:
             values |= self.profiles._estimates()
         if self.invariant:
@@ -147,7 +149,7 @@ class Model(PartInterface):
         if self.profiles:
             own = self.substitution._spell_frequencies(digits) * self.profiles.with_own
             substitution = self.substitution._spell_matrix(digits) + self.profiles._spell(digits)
-            substitution += own
+            substitution += own + self.substitution._spell_bursts(digits)
             rates = rates or "+G1"  # profiles imply +G4 where no rates are named
         return substitution + invariant + rates + "+ASC" * self.ascertained
 

@@ -96,7 +96,8 @@ class PartitionedModel(PartitionsInterface):
             endings = {str(model).removeprefix(str(model.substitution)) for model in self.models}
             if len(spelled) == 1:
                 return next(iter(spelled))
-            return "partitions" + (endings.pop() if len(endings) == 1 else " as given")
+            bursts = "+BURST" * any(None in model.substitution._bursts for model in self.models)
+            return f"partitions{bursts}" + (endings.pop() if len(endings) == 1 else " as given")
         return ", ".join(
             f"{model._spell(digits)}: {name} (speed {speed:.{digits or 17}g})"
             for name, (model, speed) in zip(self.names, self._parts(), strict=True)

@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
-from dendropy_cir.analyses.compare.verdict import rates_name
+from dendropy_cir.analyses.compare.verdict import contrast_of, evidence_of
 from dendropy_cir.plots import canvas
 from dendropy_cir.plots.canvas import FAINT, GREY, ORANGE, POINTS_PER_INCH
 
@@ -24,7 +23,7 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
     """
     canvas.require_matplotlib()
     canvas.check_result(comparison, Comparison, "compare")
-    fits, test = comparison._all_fits(), comparison.heterotachy
+    fits, test = comparison._outcome().fits, comparison.heterotachy
     names = [canvas.one_line(fit.name) for fit in fits]
     style: dict[str, Any] = canvas.literal_style(names) | {"size": _TYPE}
     behind = max(fit.log_likelihood for fit in fits) - np.array([f.log_likelihood for f in fits])
@@ -63,7 +62,7 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
         if test.fit and test.null_fit:
             tested = [test.null_fit.name, test.fit.name]
         null, alternative = map([fit.name for fit in fits].index, tested)
-        _mark_test(ax, test, (behind[null], null), (behind[alternative], alternative))
+        _mark_test(ax, comparison, (behind[null], null), (behind[alternative], alternative))
     return ax
 
 
@@ -89,27 +88,12 @@ def _add_columns(ax: "Axes", columns: dict[str, list[float]]) -> None:
 
 
 def _mark_test(
-    ax: "Axes", test: HeterotachyTest, null: tuple[float, int], alternative: tuple[float, int]
+    ax: "Axes", comparison: Comparison, null: tuple[float, int], alternative: tuple[float, int]
 ) -> None:
     """Join the two tested models: along the null's row, and then across to the other's."""
-    corner = (alternative[0], null[1])
-    rivals, statistic = "+CIR against +GC", test.statistic
-    p_values = {"": test.p_value, "bootstrap ": test.bootstrap_p_value}
-    if test.fit and test.null_fit:
-        rivals = f"{rates_name(test.fit)} against {rates_name(test.null_fit)}"
-        statistic, p_values[""] = test.free_rates_statistic or 0, test.free_rates_p_value
-    else:
-        p_values["with free rates, "] = test.free_rates_p_value
-    evidence = "; ".join(
-        f"{kind}p = {value:.2g}" if value > 1e-300 else f"{kind}p < 1e-300"
-        for kind, value in p_values.items()
-        if value is not None
-    )
-    if span := test.rate_correlation_interval:
-        evidence += (
-            f"; rate correlation {test.rate_correlation:.2f} ({span.lower:.2f} to {span.upper:.2f})"
-        )
-    label = f"the test, {rivals}: ΔlnL = {statistic / 2:.2f}\n{evidence}"
+    corner, test = (alternative[0], null[1]), comparison.heterotachy
+    assert test
+    label = f"the test, {evidence_of(comparison._outcome())}\n{contrast_of(test)}".strip()
     look: dict[str, Any] = {"color": ORANGE, "solid_capstyle": "butt"}
     (gap,) = ax.plot(*zip(corner, null, strict=True), linewidth=10, label=label, **look)
     ax.plot(*zip(corner, alternative, strict=True), linewidth=1.2, **look)
@@ -123,7 +107,5 @@ def _mark_test(
         borderaxespad=0,
         borderpad=0,
     )
-    outcome = "significant" if test.significant else "not significant"
-    weak = ", but weak" if test.significant and test.weak else ""
     caution = "" if test.converged else " (a fit did not converge)"
-    ax.set_title(f"Heterotachy is {outcome} at 5%{weak}{caution}", loc="left", size=11, y=1, pad=48)
+    ax.set_title(comparison._verdict().headline + caution, loc="left", size=11, y=1, pad=48)

@@ -1,5 +1,6 @@
 """Pictures of posterior rates on the tree."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,8 @@ from dendropy_cir.analyses.inputs import Chars
 from dendropy_cir.analyses.nodes.site_rates import SiteRates, site_list
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_alignment, encode_tree
 from dendropy_cir.data.labels import sequence_rows
 from dendropy_cir.data.symbols import spell_state_sets
@@ -93,34 +96,45 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
 
 
 def plot_rate_map(
-    rates: SiteRates, sites: Iterable[int] | None = None, *, ax: "Axes | None" = None
+    rates: SiteRates,
+    sites: Iterable[int] | None = None,
+    *,
+    relative: bool = True,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """A heat map of rates, with a column for each site and a row level with each branch.
 
     ``sites`` are numbered from 1 and drawn in the order given; the default is the 20 of most gain.
+    Each site is coloured ``relative`` to its own mean rate, or else on one scale for all.
     """
     canvas.require_matplotlib()
     from matplotlib.collections import LineCollection
 
     canvas.check_result(rates, SiteRates, "site_rates")
     shown = _checked_sites(rates.ranking[:TOP_SITES] if sites is None else sites)
-    along = rates.mean[:, [rates._column(site) for site in shown]]
+    columns = [rates._column(site) for site in shown]
+    along = rates.mean[:, columns]
+    if relative:
+        along = drawable(along) / drawable(rates.site_mean[columns])
     tree = encode_tree(rates._tree, for_fitting=True)
-    names = [canvas.one_line(name) for name in rates.names[:-1]]
+    names, n_rows = [canvas.one_line(name) for name in tree.labels], len(along)
     style = canvas.literal_style(names)
 
     map_width = min(max(0.19 * len(shown), 1.2), 12)
-    tree_width = 2.6 if len(names) <= 80 else 3.6
+    tree_width = 2.6 if len(names) <= 40 else 3.6
+    rows, edges, order = _map_rows(tree)
+    n_labels = math.ceil((edges[-1] - edges[0]) / 2)  # only leaves are named
     if ax is None:
-        height = rows_height(len(names), row=0.135 if len(names) <= 80 else 0.12)
-        margin = GAP + canvas.widest(names, type_size(height, len(names)), style)
+        height = rows_height(n_labels, row=0.2 if len(names) <= 40 else 0.125)
+        margin = GAP + canvas.widest(names, type_size(height, n_labels), style)
         ax = tree_axes(
             tree_width + map_width, height, margin, bottom=0.45 + 0.08 * len(str(max(shown)))
         )
-    size = arrange_rows(canvas.checked_axes(ax), len(names))
+    size = arrange_rows(canvas.checked_axes(ax), n_labels)
+    ax.set_ylim(edges[-1], edges[0])
 
     # Columns are centred on 0, 1, 2 and so on, and the tree lies to their left.
-    depths, rows = node_depths(tree), rows_by_branch(tree)
+    depths = node_depths(tree)
     span = len(shown) * tree_width / map_width
     across = -0.5 - span * (0.99 - 0.96 * depths / (depths.max() or 1))
     ax.set_xlim(-0.5 - span, len(shown) - 0.5)
@@ -132,20 +146,18 @@ def plot_rate_map(
         capstyle="projecting",
     )
     ax.add_collection(branches, autolim=False)
-    inner = np.setdiff1d(np.arange(len(names)), tree.leaves)
-    ax.plot(across[inner], rows[inner], "o", color="black", markersize=0.35 * size)
+    inner = np.setdiff1d(np.arange(n_rows), tree.leaves)
+    ax.plot(across[inner], rows[inner], "o", color="black", markersize=0.25 * size)
     colours, scale = rate_colours(along)
     cells = ax.pcolormesh(
         np.arange(len(shown) + 1) - 0.5,
-        np.arange(len(names) + 1) - 0.5,
-        drawable(along[np.argsort(rows[:-1])]),
+        edges,
+        drawable(along[order]),
         cmap=colours,
         norm=scale,
     )
-    leaves = set(tree.leaves.tolist())
-    for node, name in enumerate(names):
-        look = {} if node in leaves else {"color": GREY, "size": 0.88 * size}
-        label_row(ax, rows[node], name, size, 0, style | look)
+    for row, name in zip(rows[tree.leaves], names, strict=True):
+        label_row(ax, row, name, size, 0, style)
 
     _label_columns(ax, shown, map_width / (tree_width + map_width))
     ranked = rates.gain.any() and shown == rates.ranking[: len(shown)].tolist()
@@ -153,8 +165,20 @@ def plot_rate_map(
     ax.xaxis.label.set_x(1 - map_width / (tree_width + map_width) / 2)
     canvas.hide_spines(ax, "bottom")
     set_title(ax, "Rates by branch and site")
-    add_colour_bar(ax, cells)
+    add_colour_bar(ax, cells, "rate over the site's mean" if relative else "posterior mean rate")
     return ax
+
+
+def _map_rows(tree: TreeArrays) -> tuple[Floats, Floats, Ints]:
+    """Each node's height on the page, the edges of the rows, and their branches from the top.
+
+    A leaf next to another leaf, as in a polytomy, gets a double row to make room for its name.
+    """
+    rows = rows_by_branch(tree)
+    order = np.argsort(rows[:-1])
+    leaf = np.pad(np.isin(order, tree.leaves), 1)
+    edges = np.append(0, np.cumsum(1.0 + (leaf[1:-1] & (leaf[:-2] | leaf[2:])))) - 0.5
+    return np.interp(rows, np.arange(len(edges)) - 0.5, edges), edges, order
 
 
 def _checked_sites(sites: Iterable[int]) -> list[int]:

@@ -14,6 +14,7 @@ import numpy as np
 from dendropy_cir import __version__
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
+from dendropy_cir.analyses.compare.verdict import Verdict, conclusion_of
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.analyses.search.result import Search
 from dendropy_cir.common.arguments import checked_count
@@ -21,6 +22,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
+from dendropy_cir.fitting.contrast import rate_contrast
 from dendropy_cir.fitting.correlation import path_shares
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.likelihood.topology import topology_of
@@ -31,11 +33,13 @@ if TYPE_CHECKING:
     from dendropy_cir.analyses.date.result import Dates
 
 Result: TypeAlias = "Fit | Comparison | Dates"
-FORMAT, FORMAT_VERSION = "dendropy-cir", 2
+FORMAT, FORMAT_VERSION = "dendropy-cir", 3
 _FIT_FIELDS = ("name", "n_parameters", "converged", "branch_lengths", "scale")
 _FIT_NUMBERS = ("log_likelihood", "error", "tree_length", "tree_depth")
 _TEST_FIELDS = ("null", "alternative", "statistic", "p_value", "free_rates_p_value", "converged")
 _NEW_TEST_NUMBERS = ("free_rates_statistic", "rate_correlation", "jump_p_value", "drift_p_value")
+_TEST_INTERVALS = ("rate_contrast_interval", "rate_correlation_interval")
+_TO_REPORT = ("rate_contrast", "rate_contrast_interval", "free_rates_statistic", "guarded_p_value")
 
 
 def json_text(content: object) -> str:
@@ -61,7 +65,9 @@ def result_text(result: Result, **more: object) -> str:
         return json_text(header | {"kind": "dates"} | _dates_record(result))
     body = {
         "kind": "comparison",
-        "verdict": result.verdict,
+        "verdict": result._verdict().text,
+        "conclusion": result.conclusion,
+        "borderline": result.borderline,
         **({"tree_found_under": result.tree_found_under} if result.tree_found_under else {}),
         "heterotachy": result.heterotachy and _test_record(result.heterotachy),
         "fits": [_fit_record(fit) for fit in result.fits],
@@ -101,11 +107,10 @@ def _dates_from(record: dict[str, Any]) -> Result:
 
 
 def _test_record(test: HeterotachyTest) -> dict[str, Any]:
-    derived = ("guarded_p_value", "significant", "weak", "mechanism", "bootstrap_p_value")
-    names = (*_TEST_FIELDS, *_NEW_TEST_NUMBERS, *derived, "bootstrap_statistics")
+    derived = ("significant", "weak", "mechanism", "bootstrap_p_value", "bootstrap_statistics")
+    names = (*_TO_REPORT, *derived, *_NEW_TEST_NUMBERS, *_TEST_FIELDS)
     return {name: getattr(test, name) for name in names} | {
-        "rate_correlation_interval": test.rate_correlation_interval
-        and vars(test.rate_correlation_interval),
+        **{name: getattr(test, name) and vars(getattr(test, name)) for name in _TEST_INTERVALS},
         "fit": test.fit and _fit_record(test.fit),
         "null_fit": test.null_fit and _fit_record(test.null_fit),
         "jump_fits": [_fit_record(fit) for fit in test.jump_fits],
@@ -119,6 +124,7 @@ def _fit_record(fit: Fit) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in listed},
         "parameters": fit.model.parameters,
         "derived": fit.derived,
+        "rate_contrast": fit.rate_contrast,
         "rate_correlation": fit.rate_correlation,
         "intervals": {name: vars(interval) for name, interval in fit.intervals.items()},
         "tree": newick(fit.tree).strip(),
@@ -160,30 +166,36 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 
 def _comparison_from(record: dict[str, Any]) -> Comparison:
+    """With the verdict that it was saved with, whatever this release would conclude."""
     saved, fits = record["heterotachy"], tuple(map(_fit_from, record["fits"]))
     if not fits:
         raise ValueError("it has no fits")
     found_under = record.get("tree_found_under") and str(record["tree_found_under"])
-    if saved is None:
-        return Comparison(fits, None, tree_found_under=found_under)
+    result = Comparison(fits, None if saved is None else _test_from(saved), None, found_under)
+    conclusion = str(record.get("conclusion") or conclusion_of(result._outcome()))
+    verdict = Verdict(conclusion, bool(record.get("borderline")), str(record["verdict"]))
+    return replace(result, _stored_verdict=verdict)
+
+
+def _test_from(saved: dict[str, Any]) -> HeterotachyTest:
     test = HeterotachyTest(
         **{name: saved[name] for name in _TEST_FIELDS},
         bootstrap_statistics=np.array(saved["bootstrap_statistics"], dtype=float),
     )
-    if saved.get("fit") is None:  # made by the test of format 1, whose words it keeps
-        return Comparison(fits, test, str(record["verdict"]))
-    numbers: dict[str, Any] = {
-        name: None if saved[name] is None else float(saved[name]) for name in _NEW_TEST_NUMBERS
-    }
-    test = replace(
+    if saved.get("fit") is None:  # format 1
+        return test
+    saved = {"rate_contrast": None, "rate_contrast_interval": None} | saved  # format 2
+    numbers = (*_NEW_TEST_NUMBERS, "rate_contrast")
+    more: dict[str, Any] = {n: None if saved[n] is None else float(saved[n]) for n in numbers}
+    more |= {name: saved[name] and _interval_from(saved[name]) for name in _TEST_INTERVALS}
+    return replace(
         test,
-        **numbers,
-        rate_correlation_interval=_interval_from(saved["rate_correlation_interval"]),
+        **more,
         fit=_fit_from(saved["fit"]),
         null_fit=_fit_from(saved["null_fit"]),
         jump_fits=tuple(map(_fit_from, saved["jump_fits"])),
+        _stored_weak=bool(saved["weak"]),
     )
-    return Comparison(fits, test, tree_found_under=found_under)
 
 
 def _interval_from(saved: dict[str, Any]) -> Interval:
@@ -203,14 +215,19 @@ def _fit_from(record: dict[str, Any]) -> Fit:
     sites = np.array(record["site_log_likelihoods"], dtype=float)
     if sites.ndim != 1 or not sites.size:
         raise ValueError("site_log_likelihoods is not a list of numbers")
+    model, lengths = model_from_record(record), topology.lengths(arrays.lengths)
+    if "rate_contrast" not in record:  # before format 3
+        fields["rate_contrast"] = rate_contrast(model, topology, lengths)
+    elif record["rate_contrast"] is not None:
+        fields["rate_contrast"] = float(record["rate_contrast"])
     return Fit(
         **fields,
-        model=model_from_record(record),
+        model=model,
         at_bounds=tuple(map(str, record["at_bounds"])),
         notes=tuple(map(str, record["notes"])),
         intervals={name: _interval_from(saved) for name, saved in record["intervals"].items()},
         site_log_likelihoods=sites,
         _lengths=arrays.lengths,
-        _distance=float(path_shares(topology) @ topology.lengths(arrays.lengths)),
+        _distance=float(path_shares(topology) @ lengths),
         tree=tree,
     )

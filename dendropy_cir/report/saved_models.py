@@ -58,4 +58,5 @@ def _model_from(text: str, matrix: dict[str, Any] | None) -> Model:
     suffixes = text.removeprefix(family.name)
     rest = Model.parse("LG" + suffixes)
     frequencies = rest.substitution._frequencies if "+F" in suffixes else None
-    return replace(rest, substitution=SubstitutionModel._of_family(family, (), frequencies))
+    substitution = SubstitutionModel._of_family(family, (), frequencies)
+    return replace(rest, substitution=substitution._with_bursts(*rest.substitution._bursts))

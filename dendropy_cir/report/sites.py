@@ -1,19 +1,38 @@
 """Per-site results as text files."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import dendropy
 import numpy as np
 
 from dendropy_cir.analyses.nodes.ancestors import AncestralStates
+from dendropy_cir.analyses.nodes.posteriors import branch_names
 from dendropy_cir.analyses.nodes.site_rates import SiteRates
-from dendropy_cir.common.tables import Table
+from dendropy_cir.common.messages import collected_warnings, listing
+from dendropy_cir.common.tables import Table, printable
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.rooting import Clades
+from dendropy_cir.data.symbols import spell_state_sets
 from dendropy_cir.report.files import tsv
 
 _CAUTION = (
     "The gain is a site's log-likelihood over the same model with rates that never change. "
-    "It ranks sites; it is not a test for any one of them."
+    "It ranks sites; it is not a test for any one of them. A+B is the branch above the common "
+    "ancestor of A and B."
 )
+_NO_CHANGE = "Rates never change under this model, so every gain is 0."
+_WHOLE_GENE = (
+    "Rates are relative to the branch lengths, and a speed-up of the whole gene goes into those "
+    "lengths. So a site can be at its slowest on the very branch where its gene runs fastest."
+)
+_WHOLE_CLADE = (
+    "A speed-up of the whole gene goes into the branch lengths, so each ratio is relative to what "
+    "the other sites do."
+)
+_MOST_RESIDUES, _MOST_BRANCHES = 3, 5
+_STRETCHED, _FEW_SUBSTITUTIONS = 3.0, 10
 
 
 def site_likelihoods_text(values: Sequence[Floats]) -> str:
@@ -25,26 +44,87 @@ def site_likelihoods_text(values: Sequence[Floats]) -> str:
     return "\n".join([f"{len(values)} {len(values[0])}", *rows, ""])
 
 
-def _rounded(values: Floats) -> list[float]:
-    return [float(f"{value:.6g}") for value in values.tolist()]
+def _rounded(value: float) -> float:
+    return float(f"{value:.6g}")
 
 
-def site_table(rates: SiteRates) -> str:
+class SiteLabels:
+    """What tells a reader which site is meant: its partition, position and residues."""
+
+    def __init__(self, rates: SiteRates, positions: Ints | None = None) -> None:
+        self._rates, self._positions = rates, positions
+        self._partitions = getattr(rates.model, "names", None)
+        self._places: dict[int, tuple[int, int]] = {}  # each site's partition and pattern
+        for index, own in enumerate(rates._patterns):
+            pairs = ((index, pattern) for pattern in own.site_patterns.tolist())
+            self._places |= zip(own.site_numbers.tolist(), pairs, strict=True)
+        self._symbols = [spell_state_sets(own.state_sets, own.data_type) for own in rates._patterns]
+        self._inside = np.isin(encode_tree(rates._tree, for_fitting=True).labels, rates.clade)
+
+    def place(self, site: int) -> dict[str, object]:
+        """The partition and the position in the reference, where there are such."""
+        found: dict[str, object] = {}
+        if self._partitions:
+            found["partition"] = self._partitions[self._places[site][0]]
+        if self._positions is not None:
+            found["position"] = int(self._positions[site - 1]) or None
+        return found
+
+    def residues(self, site: int, most: int | None = None, inside: bool | None = None) -> str:
+        """As "L(30) M(8)", the commonest first: of all taxa, or those in or outside the clade."""
+        index, pattern = self._places[site]
+        codes = self._rates._patterns[index].codes[:, pattern]
+        codes = codes if inside is None else codes[self._inside == inside]
+        counts = Counter(self._symbols[index][code] for code in codes.tolist())
+        ranked = sorted(counts, key=lambda symbol: (symbol == "?", -counts[symbol], symbol))
+        listed = " ".join(f"{symbol}({counts[symbol]})" for symbol in ranked[:most])
+        return listed + " ..." * (len(ranked[:most]) < len(ranked))
+
+
+def site_records(rates: SiteRates, labels: SiteLabels, fdr: float) -> list[dict[str, object]]:
+    """A row for each site, as the columns of ``sites.tsv``."""
     rank = {site: place for place, site in enumerate(rates.ranking.tolist(), 1)}
-    columns = zip(
-        rates.sites.tolist(),
-        *map(_rounded, (rates.site_mean, rates.gain, rates.lasting_factor)),
-        strict=True,
-    )
-    rows = ([site, mean, gain, rank[site], factor] for site, mean, gain, factor in columns)
-    return tsv([["site", "mean_rate", "gain", "rank", "lasting_factor"], *rows])
+    listed = set(rates.clade_sites(fdr).tolist()) if rates.clade else set()
+    names = rates.branch_names if rates.gain.any() else [None] * len(rates.mean)
+    slowest, fastest = rates.mean.argmin(axis=0), rates.mean.argmax(axis=0)
+    records = []
+    for column, site in enumerate(rates.sites.tolist()):
+        record = {
+            "site": site,
+            "mean_rate": _rounded(rates.site_mean[column]),
+            "gain": _rounded(rates.gain[column]),
+            "rank": rank[site],
+            "lasting_factor": _rounded(rates.lasting_factor[column]),
+            **labels.place(site),
+            "residues": labels.residues(site),
+            "slowest_branch": names[slowest[column]],
+            "fastest_branch": names[fastest[column]],
+        }
+        if rates.clade_ratio is not None and rates.clade_probability is not None:
+            probability = rates.clade_probability[column]
+            record |= {
+                "clade_ratio": _rounded(rates.clade_ratio[column]),
+                "clade_probability": round(float(probability), 4),
+                "in_clade": ("faster" if probability > 0.5 else "slower") * (site in listed),
+                "clade_residues": labels.residues(site, inside=True),
+                "other_residues": labels.residues(site, inside=False),
+            }
+        records.append(record)
+    return records
+
+
+def branch_table(rates: SiteRates) -> str:
+    """The taxa behind each name in the headers of the tables by branch and by node."""
+    tree = encode_tree(rates._tree, for_fitting=True)
+    columns = rates.names, branch_names(tree), Clades(tree).sizes.tolist(), tree.lengths.tolist()
+    return tsv([["name", "branch", "n_taxa", "length"], *zip(*columns, strict=True)])
 
 
 def matrix_table(names: Sequence[str], sites: Ints, values: Floats) -> str:
     """One row a site, and one column for each branch or node."""
     header: list[object] = ["site", *names[: len(values)]]
-    rows = ([site, *_rounded(row)] for site, row in zip(sites.tolist(), values.T, strict=True))
-    return tsv([header, *rows])
+    rows = zip(sites.tolist(), values.T, strict=True)
+    return tsv([header, *([site, *map(_rounded, row.tolist())] for site, row in rows)])
 
 
 def ancestor_table(result: AncestralStates) -> str:
@@ -58,19 +138,78 @@ def ancestor_table(result: AncestralStates) -> str:
     return tsv(rows())
 
 
-def top_sites_table(rates: SiteRates, sites: list[int]) -> Table:
+def top_sites_table(rates: SiteRates, sites: list[int], labels: SiteLabels) -> Table:
+    """These sites, each with the branches on which it is slowest and fastest."""
     changing = rates.gain.any()
-    rows = []
+    records = []
     for site in sites:
         column = rates._column(site)
         along = rates.mean[:, column]
-        ends = [
-            f"{along[row]:.3g} {rates.names[row]}" for row in (np.argmin(along), np.argmax(along))
-        ]
-        rows.append(
-            [str(site), f"{rates.gain[column]:.3f}", f"{rates.site_mean[column]:.3g}"]
-            + (ends if changing else ["", ""])
-        )
-    note = _CAUTION if changing else "Rates never change under this model, so every gain is 0."
-    header = ["site", "gain", "mean rate", "slowest branch", "fastest branch"]
-    return Table(header, rows, left=(3, 4), notes=[note])
+        record = {
+            "site": site,
+            **labels.place(site),
+            "gain": f"{rates.gain[column]:.3f}",
+            "mean rate": f"{rates.site_mean[column]:.3g}",
+            "residues": labels.residues(site, _MOST_RESIDUES),
+        }
+        for name, row in (("slowest", np.argmin(along)), ("fastest", np.argmax(along))):
+            where = f"{along[row]:.3g} {rates.branch_names[row]}"
+            record[f"site is {name} on"] = where if changing else ""
+        records.append(record)
+    return _table(records, [_CAUTION, _WHOLE_GENE] if changing else [_NO_CHANGE, _WHOLE_GENE])
+
+
+def clade_table(rates: SiteRates, sites: list[int], labels: SiteLabels, fdr: float) -> Table:
+    """These sites in and outside the clade, and how many differ at this false discovery rate."""
+    ratios, probabilities = rates.clade_ratio, rates.clade_probability
+    assert ratios is not None and probabilities is not None
+    listed = rates.clade_sites(fdr)
+    records = [
+        {
+            "site": site,
+            **labels.place(site),
+            "ratio": f"{ratios[rates._column(site)]:.3g}",
+            "P(faster) ": f"{probabilities[rates._column(site)]:.3f}{' *'[site in listed]}",
+            "in the clade": labels.residues(site, _MOST_RESIDUES, inside=True),
+            "elsewhere": labels.residues(site, _MOST_RESIDUES, inside=False),
+        }
+        for site in sites
+    ]
+    faster = int(np.sum(probabilities[np.searchsorted(rates.sites, listed)] > 0.5))
+    found = (
+        f"At a false discovery rate of {100 * fdr:g}% (marked *), {faster} of the "
+        f"{len(rates.sites)} sites are faster in the clade and {len(listed) - faster} slower. "
+        "The ratio is the site's mean rate in the clade over that elsewhere. The probabilities "
+        "take the model's drift as given, so test for it first, with compare."
+    )
+    if unseen := len(set(listed.tolist()) - set(sites)):
+        found += f" {unseen} of those sites are not shown: raise --top, or write them all with -o."
+    members = f"The clade is {listing(rates.clade, 6)}, with the branch that leads to it."
+    notes = [printable(members), found if rates.gain.any() else _NO_CHANGE, _WHOLE_CLADE]
+    return _table(records, notes)
+
+
+def on_stretched_branches(rates: SiteRates, given: dendropy.Tree) -> list[str]:
+    """A sentence on the branches that the fit made far longer than the given tree has them."""
+    with collected_warnings():  # the fit has given them
+        before, after = (encode_tree(tree, for_fitting=True) for tree in (given, rates._tree))
+    if not before.lengths.sum() > 0:
+        return []
+    expected = before.lengths * after.lengths.sum() / before.lengths.sum()
+    # A few substitutions more or less are chance.
+    chance = _FEW_SUBSTITUTIONS / len(rates.sites)
+    stretched = np.flatnonzero((after.lengths > _STRETCHED * expected + chance) & (expected > 0))
+    named = [
+        f"{rates.branch_names[node]} ({after.lengths[node] / expected[node]:.0f} times)"
+        for node in stretched[np.argsort((expected - after.lengths)[stretched])][:_MOST_BRANCHES]
+    ]
+    where = printable(", ".join(named))
+    return [f"Against the given tree, the whole gene runs fast on {where}."] * bool(named)
+
+
+def _table(records: list[dict[str, object]], notes: list[str]) -> Table:
+    header = list(records[0])
+    rows = [["-" if cell is None else str(cell) for cell in row.values()] for row in records]
+    numbers = ("site", "position", "gain", "mean rate", "ratio", "P(faster) ")
+    left = [place for place, name in enumerate(header) if name not in numbers]
+    return Table(header, rows, left, notes)

@@ -55,20 +55,24 @@ def test_with_b_at_zero_half_the_statistics_are_zero_and_few_are_large():
 
 def test_the_verdict_rests_on_lasting_classes(drifting, changing):
     test = changing.heterotachy
-    assert (test.null_fit.name, test.fit.name) == ("HKY+F+R3+GC", "HKY+F+R3+CIR")
+    assert (test.null_fit.name, test.fit.name) == ("HKY+F+BURST+R3+GC", "HKY+F+BURST+R3+CIR")
     gain = test.fit.log_likelihood - test.null_fit.log_likelihood
     assert test.guarded_p_value == test.free_rates_p_value
-    assert test.free_rates_p_value == pytest.approx(stats.chi2.sf(2 * gain, 1) / 2, rel=1e-9, abs=0)
-    assert test.fit.n_parameters == changing.fits[-1].n_parameters + 4
+    expected = stats.chi2.sf(2 * gain, [1, 2]).sum() / 4
+    assert test.free_rates_p_value == pytest.approx(expected, rel=1e-9, abs=0)
+    assert test.fit.n_parameters == changing.fits[-1].n_parameters + 5
     rescored = dc.score(test.fit.tree, drifting[1], str(test.fit.model))
     assert rescored.log_likelihood == pytest.approx(test.fit.log_likelihood, abs=2e-3)
-    assert f"correlation of {test.rate_correlation:.2f} (95%" in changing.verdict
-    assert (test.weak, test.mechanism) == (False, None) and "HKY+F+R3+GC" in str(changing)
+    assert f"by about {100 * test.rate_contrast:.0f}% between the two halves" in changing.verdict
+    assert test.rate_contrast == test.fit.rate_contrast and test.null_fit.rate_contrast == 0
+    assert str(changing).count("p =") == 1
+    assert (changing.conclusion, changing.borderline) == ("change", False)
+    assert (test.weak, test.mechanism) == (False, None) and test.null_fit.name in str(changing)
 
 
 def test_lasting_rates_do_not_hide_drift():
     tree = random_tree(20, seed=2, mean_length=0.1)
-    chars = dc.simulate(tree, "JC+I{0.4}+CIR{1,0.7}", 800, rng=1)
+    chars = dc.simulate(tree, "JC+I{0.4}+CIR{1,0.7}", 1600, rng=1)
     test = dc.compare(tree, chars, ["JC+CIR"], branch_lengths="scaled").heterotachy
     assert test.p_value > 0.05 and test.significant and not test.weak
 
@@ -127,12 +131,21 @@ def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
     assert np.array_equal(seen[0], [[symbol == "?" for symbol in rows[name]] for name in labels])
 
 
+def from_lower(lower):
+    return {"rate_contrast_interval": dc.Interval(lower, 2.0, ())}
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
         ({"p_value": 0.2, "free_rates_p_value": 0.3}, "no evidence"),
         ({"p_value": 0.2}, "^Site rates change along"),
-        ({"rate_correlation": 0.95}, "weak.*wrong tree.*among genes.*frequencies.*search.*-p"),
+        ({"rate_correlation": 0.95}, "^Site rates change along the tree:"),
+        (from_lower(0.1), "is weak:.*wrong tree.*among genes.*frequencies.*search.*-p"),
+        (from_lower(0.19), r"is weak \(borderline\):.*lower end is close to 0.2"),
+        (from_lower(0.21), r"^Site rates change along the tree \(borderline\):"),
+        ({"free_rates_p_value": 0.06}, "no evidence.*at most.*close to 0.05"),
+        ({"bootstrap_statistics": np.zeros(19)}, "^Site rates change along the tree:"),
         ({"jump_p_value": 0.5, "drift_p_value": 0.01}, "prefer drift to jumps"),
         ({"jump_p_value": 0.5, "drift_p_value": 0.3}, "cannot tell drift from jumps"),
         ({"converged": False}, "caution"),
@@ -181,29 +194,15 @@ def test_refusals(drifting, models, options, message):
         dc.compare(*drifting, models, **options)
 
 
-def test_drift_in_protein_comes_with_a_word_on_profiles(changing):
+def test_protein_gets_the_same_words_as_dna(changing):
     protein = replace(
-        changing.heterotachy.fit, model=dc.Model.parse("LG+R2{0.5,0.5,0.5,1.5}+CIR{1,1}")
+        changing.heterotachy.fit, model=dc.Model.parse("LG+R3{0.5,1,0.3,2,0.2,3}+CIR{1,1}")
     )
     changed = replace(changing, heterotachy=replace(changing.heterotachy, fit=protein))
-    assert "Amino-acid sites" in str(changed) and "Amino-acid sites" not in str(changing)
+    assert changed.verdict == changing.verdict
 
 
-def test_protein_without_profiles_gets_a_stricter_threshold_and_no_plain_yes():
-    tree = random_tree(6, seed=1)
-    found = dc.compare(
-        tree,
-        dc.simulate(tree, "LG+G4{1}", 40, rng=1),
-        ["LG+R2{0.5,0.5,0.5,1.5}+CIR{1,?}"],
-        branch_lengths="fixed",
-    )
-    mixed = replace(found.heterotachy.fit, model=dc.Model.parse("LG+C10+R2+CIR"))
-    for correlation, changes, weak, opening in (
-        (0.7, {}, True, "Site rates may change"),
-        (0.3, {}, False, "Site rates may change"),
-        (0.7, {"fit": mixed}, False, "Site rates change along"),
-    ):
-        test = replace(
-            found.heterotachy, rate_correlation=correlation, free_rates_p_value=1e-4, **changes
-        )
-        assert test.weak == weak and replace(found, heterotachy=test).verdict.startswith(opening)
+def test_a_gene_in_a_batch_has_the_verdict_that_it_has_alone(drifting, changing):
+    (row,) = dc.compare_genes(drifting[0], {"gene": drifting[1]}, "HKY").rows
+    assert (row.verdict, row.conclusion) == (changing.verdict, changing.conclusion)
+    assert row.rate_contrast == changing.heterotachy.rate_contrast

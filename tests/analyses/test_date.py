@@ -70,8 +70,9 @@ def test_dates_survive_json_and_pickle(dates, tmp_path):
     assert_same(dates, pickle.loads(pickle.dumps(dates)))
 
 
-def test_stored_dates_open():
-    path = ROOT / "tests" / "stored" / "dates-2.json"
+@pytest.mark.parametrize("version", [2, 3])
+def test_stored_dates_open(version):
+    path = ROOT / "tests" / "stored" / f"dates-{version}.json"
     loaded, record = dc.load_result(path), json.loads(path.read_text())
     assert loaded.intervals[:, 1].tolist() == [node["upper"] for node in record["nodes"]]
     assert (loaded.verdict, loaded.fit.name) == (record["verdict"], record["fit"]["name"])

@@ -103,7 +103,7 @@ def test_rows_are_reused_only_for_the_same_inputs(tmp_path):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_every_released_format_opens_and_another_file_is_left_alone(
     version, tmp_path
 ):
@@ -112,7 +112,7 @@ def test_a_checkpoint_of_every_released_format_opens_and_another_file_is_left_al
     assert [row.b for row in Checkpoint(path).rows.values()] == [row["b"] for row in stored] != []
     compared({"x": GENES["slow"]}, checkpoint=path)
     assert (
-        len(Checkpoint(path).rows) == len(stored) + 1 and '"format_version": 2' in path.read_text()
+        len(Checkpoint(path).rows) == len(stored) + 1 and '"format_version": 3' in path.read_text()
     )
     path.write_text("my notes")
     with pytest.raises(dc.InputError, match="not a checkpoint"):

@@ -1,8 +1,7 @@
-"""The rate correlation against simulated rates, and its interval against a constrained search."""
+"""The rate correlation against simulated rates, and its interval against fits with b held."""
 
 import numpy as np
 import pytest
-from scipy import optimize
 
 import dendropy_cir as dc
 from dendropy_cir.fitting.correlation import rate_correlation
@@ -32,29 +31,6 @@ def test_the_distance_is_the_mean_path_between_leaves():
     fit = dc.fit(tree, dc.simulate(tree, "JC", 50, rng=1), "JC+CIR{1,0.6}", branch_lengths="fixed")
     distance = np.mean(tree.phylogenetic_distance_matrix().distances())
     assert fit.rate_correlation == pytest.approx(np.exp(-0.6 * distance))
-
-
-def test_the_ends_of_the_interval_lie_1_92_below_the_top():
-    tree, classes = random_tree(14, seed=3, mean_length=0.2), "+R2{0.5,0.4,0.5,1.6}"
-    chars = dc.simulate(tree, HKY + classes + "+CIR{0.8,0.6}", 1500, rng=1)
-    test = dc.compare(tree, chars, [HKY + classes + "+CIR"], branch_lengths="fixed").heterotachy
-    likelihood = dc.TreeLikelihood(tree, chars)
-    distance = np.mean(tree.phylogenetic_distance_matrix().distances())
-
-    def loss(alpha, wanted):
-        def model(b):
-            return dc.Model.parse(f"{HKY}{classes}+CIR{{{alpha},{b}}}")
-
-        b = optimize.brentq(lambda b: rate_correlation(model(b), distance) - wanted, 0, 50)
-        return -likelihood.score(model(b)).log_likelihood
-
-    interval = test.rate_correlation_interval
-    assert interval.lower < test.rate_correlation < interval.upper
-    for end in (interval.lower, interval.upper):
-        best = optimize.minimize_scalar(
-            loss, bounds=(0.4, 1.4), args=(end,), options={"xatol": 1e-3}
-        )
-        assert test.fit.log_likelihood + best.fun == pytest.approx(1.92, abs=0.15)
 
 
 def test_with_fitted_classes_the_interval_takes_in_every_fit_within_3_of_the_top():

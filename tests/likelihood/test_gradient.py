@@ -21,6 +21,7 @@ MODELS = [
     "SYM+I+GAL3",
     "HKY+R3+CIR+JUMP",
     "K80+I+R2+GC",
+    "HKY+FO+BURST+I+CIR",
 ]
 
 
@@ -79,6 +80,8 @@ def test_on_awkward_trees(newick, text):
     [
         ("HKY+I+CIR", {"b": 0.0, "invariant": 0.0}),
         ("HKY+GAL4", {"nu": 0.0}),
+        ("HKY+FO+BURST+G4", {"burst": 0.0}),
+        ("GTR+FO+BURST{2}+R2+CIR", {}),
         ("HKY+R2+CIR+JUMP", {"nu": 0.0, "b": 0.0}),
         ("GTR+FQ+CIR", dict.fromkeys(["AC", "AG", "AT", "CG", "CT"], 1.0)),
     ],
@@ -103,10 +106,10 @@ def test_through_a_polytomy_whose_states_are_scaled_apart():
 def test_on_protein():
     tree = random_tree(6, seed=6)
     chars = dc.simulate(tree, "LG+CIR{0.7,0.5}", 30, rng=7)
-    check_slope(tree, chars, "WAG+FO+CIR", n_lengths=4)
+    check_slope(tree, chars, "WAG+FO+BURST+CIR", n_lengths=4)
 
 
-@pytest.mark.parametrize("text", ["LG+C10+F+I+G2", "LG+C10Opt+R2+CIR"])
+@pytest.mark.parametrize("text", ["LG+C10+F+I+G2", "LG+C10Opt+R2+CIR", "LG+C10+BURST+I+GC"])
 def test_on_profile_mixtures(text):
     tree = random_tree(5, seed=6)
     check_slope(tree, dc.simulate(tree, "LG+G4{0.7}", 20, rng=7), text, n_lengths=2)

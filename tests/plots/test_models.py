@@ -92,28 +92,28 @@ def test_gaps_of_a_few_units_show_beside_thousands(comparison):
     inches = np.sort(ax.transData.transform(dots)[:, 0]) / ax.figure.dpi
     assert np.diff(inches).min() > 0.2
     assert line(ax, "the test").tolist() == [[2, 2], [5, 2]]
-    assert "ΔlnL = 3.00\np < 1e-300" in ax.get_legend().get_texts()[0].get_text()
+    assert "2ΔlnL = 6.00, p < 1e-300" in ax.get_legend().get_texts()[0].get_text()
     null_row = [text.get_text() for text in ax.texts if text.xy[1] == 2]
     assert null_row == ["5.00", "10.00", "10.00"]
 
 
 @pytest.mark.parametrize(
-    ("p_value", "correlation", "title"),
+    ("p_value", "lower", "title"),
     [
-        (0.02, 0.5, "is significant at 5%"),
-        (0.02, 0.95, "at 5%, but weak"),
-        (0.3, 0.95, "not significant at 5%"),
+        (0.002, 0.5, "Site rates change along the tree"),
+        (0.002, 0.1, "along the tree is weak"),
+        (0.04, 0.1, "along the tree is weak (borderline)"),
+        (0.3, 0.0, "no evidence that site rates change along the tree"),
     ],
 )
-def test_the_title_follows_the_test(comparison, p_value, correlation, title):
-    test = replace(comparison.heterotachy, free_rates_p_value=p_value, rate_correlation=correlation)
-    ax = dc.plot_comparison(replace(comparison, heterotachy=test))
+def test_the_title_is_the_opening_of_the_verdict(comparison, p_value, lower, title):
+    changes = {"free_rates_p_value": p_value, "rate_contrast_interval": dc.Interval(lower, 1, ())}
+    changed = replace(comparison, heterotachy=replace(comparison.heterotachy, **changes))
+    ax = dc.plot_comparison(changed)
     assert_legible(ax.figure)
     assert ax.get_title("left").endswith(title)
-    assert (
-        f"\np = {p_value}; rate correlation {correlation:.2f} ("
-        in ax.get_legend().get_texts()[0].get_text()
-    )
+    assert changed.verdict.startswith(ax.get_title("left") + ":")
+    assert f"p = {p_value}\nrate contrast" in ax.get_legend().get_texts()[0].get_text()
 
 
 def test_a_comparison_of_format_1_is_drawn_with_its_own_test():

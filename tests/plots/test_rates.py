@@ -116,8 +116,10 @@ def test_rates_beyond_the_scale_are_drawn_and_flagged(rates):
 
 
 @pytest.mark.parametrize("sites", [None, [4, 2], np.array([3])])
-def test_each_row_of_the_map_is_level_with_its_branch(rates, sites):
-    ax = dc.plot_rate_map(rates, sites)
+@pytest.mark.parametrize("relative", [True, False])
+def test_each_row_of_the_map_is_level_with_its_branch(rates, sites, relative):
+    ax = dc.plot_rate_map(rates, sites, **({} if relative else {"relative": False}))
+    expected = rates.mean / (rates.site_mean if relative else 1)
     assert_legible(ax.figure)
     shown = np.array(rates.ranking if sites is None else sites)
     assert [label.get_text() for label in ax.get_xticklabels()] == list(map(str, shown))
@@ -128,8 +130,11 @@ def test_each_row_of_the_map_is_level_with_its_branch(rates, sites):
     assert sorted(end[1] for *_, end in segments) == middles[:, 0, 1].tolist()
     for branch, (start, _, end) in enumerate(segments):
         row = middles[:, 0, 1].tolist().index(end[1])
-        assert cells_of(ax).get_array()[row].tolist() == rates.mean[branch, shown - 1].tolist()
-        assert words_by_row(ax)[end[1]] == [rates.names[branch]]
+        assert cells_of(ax).get_array()[row].tolist() == expected[branch, shown - 1].tolist()
+        assert (
+            words_by_row(ax).get(end[1], [])
+            == [rates.names[branch]] * rates.nodes[branch].is_leaf()
+        )
         assert end[0] < corners[0, 0, 0]
         parent = rates.nodes.index(rates.nodes[branch].parent_node)
         assert parent == len(segments) or tuple(start) == tuple(segments[parent][-1])
@@ -178,6 +183,27 @@ def test_89_protein_sequences_are_legible():
     for ax in (dc.plot_site(rates, rates.ranking[0], chars), dc.plot_rate_map(rates)):
         assert_legible(ax.figure)
         assert min(text.get_size() for text in ax.texts) > 5.5
+
+
+def test_a_map_of_100_taxa_with_polytomies_is_legible_on_a_page():
+    groups = (",".join(f"t{group}_{n}:0.1" for n in range(4)) for group in range(25))
+    rates, _ = simulated("(" + ",".join(f"({group}):0.1" for group in groups) + ");")
+    ax = dc.plot_rate_map(rates)
+    assert_legible(ax.figure)
+    assert len(ax.texts) == 100 and ax.texts[0].get_size() > 6.5 and ax.figure.get_figheight() < 17
+
+
+def test_the_clades_picture_marks_the_listed_sites(drifting, rates):
+    clade = [leaf.taxon for leaf in drifting[0].seed_node.child_nodes()[-1].leaf_iter()]
+    found = dc.site_rates(*drifting, "JC+CIR{0.3,0.7}", clade=clade)
+    ax = dc.plot_clade(found, 0.1)
+    assert_legible(ax.figure)
+    faster, slower = ax.lines[-2:]
+    assert {*faster.get_xdata(), *slower.get_xdata()} == set(found.clade_sites(0.1)) != set()
+    assert faster.get_ydata().tolist() == found.clade_ratio[faster.get_xdata() - 1].tolist()
+    assert (faster.get_ydata() > 1).all() and (slower.get_ydata() < 1).all()
+    with pytest.raises(dc.InputError, match="no clade"):
+        dc.plot_clade(rates)
 
 
 def test_given_axes_are_used_and_nothing_else_changes(rates, chars):

@@ -7,7 +7,7 @@ import pytest
 import dendropy_cir as dc
 from tests.support.outside import SHARED, shared
 
-FILES = [SHARED / "reference" / name for name in ("cases.json", "classes.json")]
+FILES = [SHARED / "reference" / f"{name}.json" for name in ("cases", "classes", "bursts")]
 CASES = [case for path in FILES if path.exists() for case in json.loads(path.read_text())] or [None]
 
 

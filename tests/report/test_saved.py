@@ -22,7 +22,8 @@ def reopened(result, folder):
 
 @pytest.mark.filterwarnings("ignore::dendropy_cir.AccuracyWarning")
 @pytest.mark.parametrize(
-    "model", ["JC", "TN93+FO+I+CIR", "K80+R2", "JC+COV+G2", "JC+GAL3", "JC+R2+CIR+JUMP"]
+    "model",
+    ["JC", "TN93+FO+I+CIR", "K80+R2", "JC+COV+G2", "JC+GAL3", "JC+R2+CIR+JUMP", "HKY+BURST"],
 )
 def test_a_fit_comes_back_whole(model, tmp_path):
     chars = chars_of(ROWS)
@@ -68,12 +69,10 @@ def contains(new, old):
 
 @pytest.mark.parametrize(
     "name",
-    ["search-2.json", *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2))],
+    ["search-2.json", *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3))],
 )
 def test_files_of_every_released_format_still_open(name):
     stored = json.loads((STORED / name).read_text())
-    if stored["format_version"] > 1:
-        stored.pop("verdict", None)  # it is worded anew from the numbers
     assert contains(json.loads(result_text(dc.load_result(STORED / name))), stored)
 
 
@@ -103,6 +102,16 @@ def test_only_force_replaces_a_file(tmp_path):
     assert path.read_text() == "mine"
     dc.save_result(fit, path, force=True)
     assert dc.load_result(path).model == fit.model
+
+
+def test_a_comparison_of_format_2_keeps_its_verdict_by_the_correlation(tmp_path):
+    stored = json.loads((STORED / "comparison-2.json").read_text())
+    stored["heterotachy"] |= {"free_rates_p_value": 1e-9, "weak": False}
+    (tmp_path / "old.json").write_text(json.dumps(stored | {"verdict": "Site rates may change."}))
+    old = dc.load_result(tmp_path / "old.json")
+    for each in (old, reopened(old, tmp_path)):
+        assert (each.verdict, each.conclusion) == ("Site rates may change.", "change")
+        assert (each.heterotachy.weak, each.heterotachy.rate_contrast_interval) == (False, None)
 
 
 def test_a_comparison_of_format_1_keeps_its_verdict_and_can_be_shown_and_saved_again(tmp_path):

@@ -74,7 +74,7 @@ def candidates_for(models: Models, inputs: Inputs) -> Candidates:
         replace(own, rates=CIR(classes=FreeRates(N_CLASSES)), invariant=0.0)
         for own, _ in plain._parts()
     )
-    lasting = own_choice[0] if own_choice else _sharing(default)
+    lasting = _with_bursts(own_choice[0] if own_choice else _sharing(default))
     return Candidates(tuple(dict.fromkeys(listed)), plain, lasting, any(map(_has_jumps, listed)))
 
 
@@ -96,6 +96,16 @@ def can_be_tested(choice: Choice) -> bool:
 def jump_models(drifting: AnyModel) -> tuple[AnyModel, AnyModel]:
     """With jumps alone, and with both."""
     return _changed(drifting, b=0.0, nu=None), _changed(drifting, nu=None)
+
+
+def _with_bursts(model: AnyModel) -> AnyModel:
+    """Or very fast drift would win wherever bursts mend the matrix. A given size is kept."""
+    return model._each(
+        replace(own, substitution=own.substitution._with_bursts(None))
+        if not own.substitution._bursts and own.substitution._gains_from_bursts()
+        else own
+        for own, _ in model._parts()
+    )
 
 
 def _has_jumps(model: AnyModel) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +10,19 @@ import numpy as np
 from dendropy_cir.analyses.compare.candidates import Candidates, jump_models, null_of
 from dendropy_cir.analyses.fit.estimator import Estimator
 from dendropy_cir.analyses.fit.result import Estimate, Fit
+from dendropy_cir.analyses.fit.suspects import on_unrelated_rates
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.climb import Point
-from dendropy_cir.fitting.correlation import correlation_interval, critical_drop
-from dendropy_cir.fitting.nesting import carried, embedded, inside
+from dendropy_cir.fitting.derived import change_intervals, critical_drop
+from dendropy_cir.fitting.nesting import carried, embedded, fits_classes, inside
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
 
 SIGNIFICANCE = 0.05
-# Faults of the model gave correlations above these in the calibration.
-WEAK_ABOVE, WEAK_WITHOUT_PROFILES = 0.85, 0.5
-_RUNAWAY = 10.0
+# In the calibration, faults of the model left the lower end of the contrast's interval below this.
+LEAST_CONTRAST = 0.2
 _CROSSINGS, _WORTH_CROSSING_BACK = 3, 0.05
 
 
@@ -30,10 +30,10 @@ _CROSSINGS, _WORTH_CROSSING_BACK = 3, 0.05
 class HeterotachyTest(Picklable):
     """Likelihood-ratio tests of drift against none, which is b = 0.
 
-    The verdict rests on ``fit`` against ``null_fit``, which both have lasting classes; that gives
-    ``free_rates_statistic`` and ``free_rates_p_value``. ``statistic`` and ``p_value`` are those of
-    ``alternative`` against ``null``, the first +CIR listed against continuous gamma. What a result
-    of format 1 does not have is ``None``.
+    Report ``rate_contrast`` with its interval, ``free_rates_statistic`` and ``guarded_p_value``.
+    They are those of ``fit`` against ``null_fit``, which both have lasting classes and bursts.
+    ``statistic`` and ``p_value`` are those of ``alternative`` against ``null``, the first +CIR
+    listed against continuous gamma. What a result of an earlier format lacks is ``None``.
     """
 
     null: str
@@ -51,6 +51,9 @@ class HeterotachyTest(Picklable):
     fit: Fit | None = field(default=None, repr=False)
     null_fit: Fit | None = field(default=None, repr=False)
     jump_fits: tuple[Fit, ...] = field(default=(), repr=False)  # with jumps alone, and with both
+    rate_contrast: float | None = None
+    rate_contrast_interval: Interval | None = None  # None if the tree is too small
+    _stored_weak: bool | None = field(default=None, repr=False)  # a saved result keeps its verdict
 
     @property
     def bootstrap_p_value(self) -> float | None:
@@ -74,11 +77,11 @@ class HeterotachyTest(Picklable):
 
     @property
     def weak(self) -> bool | None:
-        """Whether rates change so little that other faults of the model could give as much."""
-        if self.rate_correlation is None:
-            return None
-        plain_protein = self.fit and lacks_profiles(self.fit)
-        return self.rate_correlation > (WEAK_WITHOUT_PROFILES if plain_protein else WEAK_ABOVE)
+        """Whether the contrast may be as small as other faults of the model can make it."""
+        if self._stored_weak is not None or self.rate_correlation is None:
+            return self._stored_weak
+        interval = self.rate_contrast_interval
+        return interval is None or interval.lower < LEAST_CONTRAST
 
     @property
     def mechanism(self) -> str | None:
@@ -89,12 +92,6 @@ class HeterotachyTest(Picklable):
         return ("undecided", "drift", "jumps", "both")[drift + 2 * jumps]
 
 
-def lacks_profiles(fit: Estimate) -> bool:
-    """Whether some protein is fitted with one set of frequencies for all its sites."""
-    parts = fit.model._parts()
-    return any(own.substitution.n_states == 20 and not own.profiles for own, _ in parts)
-
-
 def plainest(fits: Iterable[Estimate], test: HeterotachyTest | None) -> Estimate:
     """The fit whose notes on the data count. With lasting classes, the scale can run away."""
     if test is None:
@@ -102,19 +99,16 @@ def plainest(fits: Iterable[Estimate], test: HeterotachyTest | None) -> Estimate
     return next(fit for fit in fits if fit.name == test.null)
 
 
-def on_runaway(test: HeterotachyTest, fit: Estimate, plain: Estimate) -> list[str]:
-    if not (test.significant and fit.tree_length > _RUNAWAY * plain.tree_length):
-        return []
-    return [
-        f"The tested fit makes the tree {fit.tree_length / plain.tree_length:.0f} times as long as "
-        f"{plain.name} does, which can stand in for a fault of the model: confirm the test with a "
-        "richer substitution model, and with the bootstrap."
-    ]
+def boundary_p_value(statistic: float, *, spare_classes: bool = False) -> float:
+    """From an equal mixture of zero and χ² with one degree of freedom.
 
-
-def boundary_p_value(statistic: float) -> float:
-    """From an equal mixture of zero and χ² with one degree of freedom."""
-    return math.erfc(math.sqrt(statistic / 2)) / 2 if statistic > 0 else 1.0
+    With fitted classes, drift also frees alpha, and that mixture rejects 8% at the 5% level. Half
+    of its χ² then has two degrees.
+    """
+    if not statistic > 0:
+        return 1.0
+    one, two = math.erfc(math.sqrt(statistic / 2)), math.exp(-statistic / 2)
+    return (one + two) / 4 if spare_classes else one / 2
 
 
 class Outcome(NamedTuple):
@@ -123,6 +117,12 @@ class Outcome(NamedTuple):
     listed: list[Estimate]
     test: HeterotachyTest | None
     tested: list[Estimate]  # the null, the alternative, and any with jumps
+
+    @property
+    def fits(self) -> list[Estimate]:
+        """Those asked for, then those that only the test needed."""
+        names = {fit.name for fit in self.listed}
+        return [*self.listed, *(fit for fit in self.tested if fit.name not in names)]
 
 
 def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) -> Outcome:
@@ -142,7 +142,9 @@ def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) ->
     with one_blas_thread():
         template = estimator.template(lasting)
         close = fits[lasting].log_likelihood - fits[null].log_likelihood < critical_drop(template)
-        interval = correlation_interval(estimator.fitter, template, close)
+        contrasts, interval = change_intervals(estimator.fitter, template, close)
+        lengths = estimator.problem.topology.lengths(fits[lasting]._lengths)
+        suspects = on_unrelated_rates(estimator.problem, fits[lasting].model, lengths)
 
     def tested(larger: AnyModel, smaller: AnyModel, name: str) -> float:
         return _statistic(estimator.maximum(larger), estimator.maximum(smaller), name)
@@ -153,16 +155,20 @@ def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) ->
         alternative=str(plain),
         statistic=statistic,
         p_value=boundary_p_value(statistic),
-        free_rates_p_value=boundary_p_value(chief),
+        free_rates_p_value=boundary_p_value(chief, spare_classes=fits_classes(template)),
         converged=all(
             fits[model].converged for model in (plain, _null(plain), lasting, null, *jumping)
         ),
         free_rates_statistic=chief,
         rate_correlation=fits[lasting].rate_correlation,
         rate_correlation_interval=interval,
+        rate_contrast=fits[lasting].rate_contrast,
+        rate_contrast_interval=contrasts,
         jump_p_value=boundary_p_value(tested(jumping[1], lasting, "nu")) if jumping else None,
         drift_p_value=boundary_p_value(tested(jumping[1], jumping[0], "b")) if jumping else None,
     )
+    simplest = fits[_null(plain)]  # whose notes on the data are the ones shown
+    fits[_null(plain)] = replace(simplest, notes=(*simplest.notes, *suspects))
     listed = [fits[model] for model in candidates.listed]
     return Outcome(listed, test, [fits[model] for model in (null, lasting, *jumping)])
 

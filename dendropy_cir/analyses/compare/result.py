@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
-from dendropy_cir.analyses.compare.verdict import remarks, verdict
-from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest, Outcome
+from dendropy_cir.analyses.compare.verdict import Verdict, remarks, verdict_of
+from dendropy_cir.analyses.fit.result import Estimate, Fit
 from dendropy_cir.common.tables import Table, Tabular, for_console
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.nesting import classes_in
@@ -17,24 +17,37 @@ class Comparison(Tabular, Picklable):
 
     fits: tuple[Fit, ...]
     heterotachy: HeterotachyTest | None
-    _stored_verdict: str | None = None  # of a result that was saved with the earlier test
+    _stored_verdict: Verdict | None = None  # a saved result keeps the one that it had
     tree_found_under: str | None = None  # the model of the search, if no tree was given
 
     @property
     def verdict(self) -> str:
-        """The conclusion, in a few sentences."""
-        words = self._stored_verdict or verdict(self._all_fits(), self.heterotachy)
-        if self.tree_found_under:
-            words += (
-                f" No tree was given, so one was found by a search under {self.tree_found_under}."
-            )
-        return for_console(words)
+        """The conclusion and the evidence for it, in a few sentences."""
+        return for_console(self._verdict().text)
 
-    def _all_fits(self) -> list[Fit]:
-        """Those asked for, then those that only the test needed."""
-        test, names = self.heterotachy, {fit.name for fit in self.fits}
-        more = (test.null_fit, test.fit, *test.jump_fits) if test else ()
-        return [*self.fits, *(fit for fit in more if fit and fit.name not in names)]
+    @property
+    def conclusion(self) -> str:
+        """The verdict in short: "change", "weak", "inconclusive", "no evidence" or "no verdict"."""
+        return self._verdict().conclusion
+
+    @property
+    def borderline(self) -> bool:
+        """Whether the p-value or the rate contrast is near the threshold of another conclusion."""
+        return self._verdict().borderline
+
+    def _verdict(self) -> Verdict:
+        if self._stored_verdict:
+            return self._stored_verdict
+        found = verdict_of(self._outcome())
+        if not self.tree_found_under:
+            return found
+        search = f"No tree was given, so one was found by a search under {self.tree_found_under}."
+        return found._replace(text=f"{found.text} {search}")
+
+    def _outcome(self) -> Outcome:
+        test = self.heterotachy
+        tested = (test.null_fit, test.fit, *test.jump_fits) if test else ()
+        return Outcome(list(self.fits), test, [fit for fit in tested if fit])
 
     def _chief_fit(self) -> Fit:
         """The fit on which the verdict rests, or else the one that AIC prefers."""
@@ -44,7 +57,7 @@ class Comparison(Tabular, Picklable):
         return test.fit or next(fit for fit in self.fits if fit.name == test.alternative)
 
     def _table(self) -> Table:
-        fits = self._all_fits()
+        outcome = self._outcome()
         rows = [
             [
                 fit.name,
@@ -53,18 +66,20 @@ class Comparison(Tabular, Picklable):
                 *(f"{criterion:.2f}" for criterion in (fit.aic, fit.aicc, fit.bic)),
                 _estimates(fit),
             ]
-            for fit in fits
+            for fit in outcome.fits
         ]
         header = ["model", "lnL", "k", "AIC", "AICc", "BIC", "estimates"]
-        return Table(header, rows, (0, 6), [self.verdict, *remarks(fits, self.heterotachy)])
+        return Table(header, rows, (0, 6), [self.verdict, *remarks(outcome)])
 
 
-def _estimates(fit: Fit) -> str:
+def _estimates(fit: Estimate) -> str:
     model = fit.model
     if isinstance(model, PartitionedModel):
         values = {name: value for name, value in model.parameters.items() if "[" not in name}
     else:
         values = model.rates._estimates()
+        if model.substitution._bursts:
+            values |= {"burst": model.parameters["burst"]}
         if model.invariant or "invariant" in fit.at_bounds:
             values = {"invariant": model.invariant or 0.0} | values
     if any(classes_in(own) for own, _ in model._parts()):

@@ -45,7 +45,8 @@ def compare(
     A single model, such as ``"GTR"`` or ``"HKY+I"``, is fitted with a constant rate, +G4, +GC
     and +CIR; the default is GTR, or LG for protein. In a list, each model is fitted as it is, and
     the test needs a +CIR with b unknown. One with lasting classes of its own is tested in place of
-    +R3+CIR. ``bootstrap`` replicates, seeded by ``rng``, run on ``executor`` if one is given.
+    +R3+CIR. Both sides of the test get +BURST, unless their matrix is free already.
+    ``bootstrap`` replicates, seeded by ``rng``, run on ``executor`` if one is given.
     ``intervals`` profiles alpha and b. Finished fits are kept in the file ``checkpoint``.
     If ``tree`` is ``None``, a search under +G4 finds one first.
     """

@@ -1,13 +1,13 @@
 """A comparison of models, in words that can be quoted."""
 
 import re
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from dendropy_cir.analyses.compare.heterotachy import (
+    LEAST_CONTRAST,
     SIGNIFICANCE,
     HeterotachyTest,
-    lacks_profiles,
-    on_runaway,
+    Outcome,
     plainest,
 )
 from dendropy_cir.analyses.fit.result import Estimate
@@ -26,59 +26,147 @@ _MECHANISMS = {
     "both": "The data ask for both drift and jumps",
     "undecided": "The data cannot tell drift from jumps",
 }
+_OPENINGS = {
+    "change": "Site rates change along the tree",
+    "weak": "The evidence that site rates change along the tree is weak",
+    "inconclusive": "The evidence that site rates change along the tree is inconclusive",
+    "no evidence": "CIR finds no evidence that site rates change along the tree",
+}
+_NEAR_CONTRAST, _NEAR_P_FACTOR = 0.05, 2.0
+_RUNAWAY, _LARGE_BURSTS = 10.0, 100.0
 
 
-def verdict(fits: Sequence[Estimate], test: HeterotachyTest | None) -> str:
-    if test is None:
-        return "Heterotachy was not tested: that needs a +CIR model with b left to fit."
-    assert test.fit and test.null_fit and test.rate_correlation_interval
-    evidence = (
-        f"{rates_name(test.fit)} against {rates_name(test.null_fit)}: "
-        f"2ΔlnL = {test.free_rates_statistic:.2f}, {_p(test.free_rates_p_value or 0)}"
-    )
-    count = len(test.bootstrap_statistics)
-    if test.bootstrap_p_value is not None:
-        evidence += f", bootstrap {_p(test.bootstrap_p_value)} from {count} replicates"
-    interval = test.rate_correlation_interval
-    size = (
-        f"a site's rates at two typical leaves have a correlation of {test.rate_correlation:.2f} "
-        f"(95%: {interval.lower:.2f} to {interval.upper:.2f}), where 1 would mean no change"
-    )
+class Verdict(NamedTuple):
+    """What every output says of a comparison."""
+
+    conclusion: str  # a key of _OPENINGS, or "no verdict"
+    borderline: bool
+    text: str
+
+    @property
+    def headline(self) -> str:
+        """The text's opening words."""
+        return re.split(r":| \((?!borderline)|\. ", self.text)[0]
+
+
+def verdict_of(outcome: Outcome) -> Verdict:
+    """The conclusion of a comparison, with the size of the change and the evidence for it."""
+    if (test := outcome.test) is None:
+        reason = "Heterotachy was not tested: that needs a +CIR model with b left to fit."
+        return Verdict("no verdict", False, reason)
+    conclusion, evidence = conclusion_of(outcome), evidence_of(outcome)
     ending = _on_jumps(test)
     ending += "" if test.converged else " A fit did not converge, so treat this with caution."
-    ending += "".join(f" {note}" for note in on_runaway(test, test.fit, plainest(fits, test)))
-    if count and 1 / (count + 1) > SIGNIFICANCE:
-        return (
-            f"No verdict ({evidence}): a bootstrap needs at least 19 replicates to reach the 5% "
-            f"level.{ending}"
+    ending += "".join(f" {note}" for note in on_runaway(outcome))
+    if conclusion == "no verdict":
+        reason = "a bootstrap needs at least 19 replicates to reach the 5% level"
+        return Verdict(conclusion, False, f"No verdict ({evidence}): {reason}.{ending}")
+    if conclusion == "change":
+        reason = f"The drift is significant ({evidence})."
+    elif conclusion == "weak":
+        reason = f"The drift is significant ({evidence}), but {_why_weak(test)}, and {OTHER_CAUSES}"
+    elif conclusion == "inconclusive":
+        reason = (
+            f"The drift is not significant ({evidence}), but {_other_sign(outcome)}: rates may "
+            "change in a way that drift misses."
         )
-    if test.significant and lacks_profiles(test.fit):
-        doubt = f" but weak for protein, and {OTHER_CAUSES}" if test.weak else "."
-        return (
-            f"Site rates may change along the tree: {size}. The drift is significant ({evidence})"
-            f"{doubt} Amino-acid sites that each keep to a few states can pass even for strong "
-            f"drift, so repeat the test with a profile mixture before you rely on it.{ending}"
-        )
-    if test.significant and test.weak:
-        return (
-            f"Site rates change little, if at all: {size}. The drift is significant ({evidence}) "
-            f"but weak, and {OTHER_CAUSES}{ending}"
-        )
+    else:
+        reason = f"Rates that stay constant in time fit about as well ({evidence})."
+    margin = _on_margin(test)
+    opening = _OPENINGS[conclusion] + " (borderline)" * bool(margin)
+    text = f"{opening}: {_size(test, conclusion)}. {reason}{margin}{ending}"
+    return Verdict(conclusion, bool(margin), text)
+
+
+def conclusion_of(outcome: Outcome) -> str:
+    """One of "change", "weak", "inconclusive", "no evidence" and "no verdict"."""
+    test = outcome.test
+    if test is None or 0 < len(test.bootstrap_statistics) < round(1 / SIGNIFICANCE) - 1:
+        return "no verdict"
     if test.significant:
-        opening = "Site rates change along the tree"
-        return f"{opening}: {size}. The drift is significant ({evidence}).{ending}"
-    best = min(fits, key=lambda fit: fit.bic)
-    if _switches(best) or test.mechanism in ("jumps", "both"):
-        sign = f"BIC prefers {best.name}, in which rates change" if _switches(best) else "jumps are"
-        return (
-            f"The evidence that site rates change along the tree is inconclusive: {size}. The "
-            f"drift is not significant ({evidence}), but {sign}: rates may change in a way that "
-            f"drift misses.{ending}"
-        )
+        return "weak" if test.weak else "change"
+    return "inconclusive" if _other_sign(outcome) else "no evidence"
+
+
+def evidence_of(outcome: Outcome) -> str:
+    """The two models of the test, its statistic and its one p-value."""
+    test, rivals = outcome.test, "+CIR against +GC"  # the test of format 1
+    assert test
+    if outcome.tested:
+        rivals = f"{rates_name(outcome.tested[1])} against {rates_name(outcome.tested[0])}"
+    statistic = test.statistic if test.free_rates_statistic is None else test.free_rates_statistic
+    p_value = _p(test.guarded_p_value)
+    if count := len(test.bootstrap_statistics):
+        p_value = f"bootstrap {p_value} from {count} replicates"
+    return f"{rivals}: 2ΔlnL = {statistic:.2f}, {p_value}"
+
+
+def contrast_of(test: HeterotachyTest) -> str:
+    """The rate contrast with its interval, or nothing if the test has none."""
+    if (interval := test.rate_contrast_interval) is None:
+        return ""
+    ends = f"{interval.lower:.2f} to {interval.upper:.2f}"
+    return f"rate contrast {test.rate_contrast:.2f}, 95%: {ends}"
+
+
+def _size(test: HeterotachyTest, conclusion: str) -> str:
+    if (interval := test.rate_contrast_interval) is None:
+        return "the tree is too small to measure the rate contrast between two halves"
+    amount = f"about {test.rate_contrast:.0%}"
+    if conclusion in ("no evidence", "inconclusive"):
+        amount = f"at most {interval.upper:.0%}"
     return (
-        f"CIR finds no evidence that site rates change along the tree: {size}. Rates that stay "
-        f"constant in time fit about as well ({evidence}).{ending}"
+        f"a site's rate typically differs by {amount} between the two halves of the tree "
+        f"({contrast_of(test)})"
     )
+
+
+def _why_weak(test: HeterotachyTest) -> str:
+    if test.rate_contrast_interval is None:
+        return "its size is unknown"
+    return f"the contrast may be under {LEAST_CONTRAST}"
+
+
+def _other_sign(outcome: Outcome) -> str:
+    """What suggests a change of rates, other than drift."""
+    best = min(outcome.fits, key=lambda fit: fit.bic)
+    if _switches(best):
+        return f"BIC prefers {best.name}, in which rates change"
+    return "jumps are" if outcome.test and outcome.test.mechanism in ("jumps", "both") else ""
+
+
+def _on_margin(test: HeterotachyTest) -> str:
+    """A sentence, if slightly different data could well give another verdict."""
+    interval, p_value = test.rate_contrast_interval, test.guarded_p_value
+    at_floor = p_value * (1 + len(test.bootstrap_statistics)) <= 1 < len(test.bootstrap_statistics)
+    if 1 / _NEAR_P_FACTOR < p_value / SIGNIFICANCE < _NEAR_P_FACTOR and not at_floor:
+        near = f"the p-value is close to {SIGNIFICANCE}"
+    elif test.significant and interval and abs(interval.lower - LEAST_CONTRAST) < _NEAR_CONTRAST:
+        near = f"the contrast's lower end is close to {LEAST_CONTRAST}, under which drift is weak"
+    else:
+        return ""
+    return f" This verdict is near its threshold: {near}."
+
+
+def on_runaway(outcome: Outcome) -> list[str]:
+    """Warnings, if the tested fit gained by stretching the tree or has run out of bursts."""
+    assert outcome.test
+    fit, plain = outcome.tested[1], plainest(outcome.listed, outcome.test)
+    notes = []
+    if fit.tree_length > _RUNAWAY * plain.tree_length:
+        notes.append(
+            f"The tested fit makes the tree {fit.tree_length / plain.tree_length:.0f} times as "
+            f"long as {plain.name} does, which can stand in for a fault of the model: confirm the "
+            "test with a richer substitution model, and with the bootstrap."
+        )
+    # On DNA the likelihood is nearly flat in the size of bursts, so a large one means nothing.
+    proteins = (own for own, _ in outcome.tested[0].model._parts() if own.substitution.n_states > 4)
+    if any(own.parameters.get("burst", 0) > _LARGE_BURSTS for own in proteins):
+        notes.append(
+            "Do not rely on this: the matrix is too far from the data for bursts to mend, and what "
+            "is left can pass for drift. Repeat the test under a matrix that fits better."
+        )
+    return notes if outcome.test.significant else []
 
 
 def rates_name(fit: Estimate) -> str:
@@ -96,15 +184,17 @@ def _on_jumps(test: HeterotachyTest) -> str:
     )
 
 
-def remarks(fits: Sequence[Estimate], test: HeterotachyTest | None) -> list[str]:
+def remarks(outcome: Outcome) -> list[str]:
+    """The paragraphs that follow the verdict: AIC's and BIC's choices, and the fits' notes."""
+    fits, test = outcome.fits, outcome.test
     by_aic, by_bic = min(fits, key=lambda f: f.aic), min(fits, key=lambda f: f.bic)
     notes = [
         f"AIC prefers {by_aic.name}, and BIC {by_bic.name}. A gain over +G4 alone is no evidence "
-        "of heterotachy, since rates that last can give it too."
+        "of heterotachy, since lasting rates or a poor matrix can give it too."
     ]
-    if test and test.fit and test.p_value <= SIGNIFICANCE and not test.significant:
+    if test and outcome.tested and test.p_value <= SIGNIFICANCE and not test.significant:
         notes[0] += f" Here they explain the gain of {test.alternative} over {test.null}."
-    notes += filter(is_about_data, (plainest(fits, test) if test and test.fit else by_aic).notes)
+    notes += filter(is_about_data, (plainest(fits, test) if outcome.tested else by_aic).notes)
     for fit in fits:
         if own := [note for note in fit.notes if not is_about_data(note)]:
             notes.append(f"{fit.name}: {' '.join(own)}")

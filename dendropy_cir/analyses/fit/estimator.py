@@ -11,7 +11,13 @@ import dendropy
 import numpy as np
 
 from dendropy_cir.analyses.checkpoints import FitStore, data_digest, key_of
-from dendropy_cir.analyses.fit.notes import on_b, on_bounds, on_failures, on_saturated_classes
+from dendropy_cir.analyses.fit.notes import (
+    on_b,
+    on_bounds,
+    on_failures,
+    on_idle_bursts,
+    on_saturated_classes,
+)
 from dendropy_cir.analyses.fit.result import Estimate, Fit
 from dendropy_cir.analyses.fit.suspects import on_constant_sites, on_long_branches
 from dendropy_cir.common.arguments import checked, checked_count
@@ -20,6 +26,7 @@ from dendropy_cir.common.progress import Log, progress_bar
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.trees import copy_tree
 from dendropy_cir.fitting.climb import Climber, Point
+from dendropy_cir.fitting.contrast import rate_contrast
 from dendropy_cir.fitting.correlation import path_shares
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import classes_in
@@ -158,7 +165,7 @@ class Estimator:
             notes += on_constant_sites(problem, fitted, lengths)
             notes += on_long_branches(problem, lengths) if mode == "free" else []
             distance = float(path_shares(problem.topology) @ lengths)
-            notes += on_saturated_classes(fitted, distance)
+            notes += on_saturated_classes(fitted, distance) + on_idle_bursts(model, template)
             notes += on_them + on_b(self.fitter, template, found)
         given, topology = problem.tree.lengths, problem.topology
         own_length = topology.lengths(given).sum()
@@ -184,6 +191,7 @@ class Estimator:
             if mode == "fixed"
             else topology.original_lengths(lengths, given),
             _distance=distance,
+            rate_contrast=rate_contrast(fitted, topology, lengths),
         )
 
 

@@ -27,6 +27,7 @@ _MEANINGS = {
     ("off", False): "sites never switch off",
     ("alpha", True): "all sites have one rate",
     ("b", True): "rates change too fast to tell from one constant rate",
+    ("burst", True): "the matrix is far from the data, so try another",
     ("speed", False): "those sites do not change",
 }
 _WITHIN_CLASSES = {
@@ -57,13 +58,17 @@ def on_bounds(template: AnyModel, point: Point, mode: str) -> tuple[list[str], l
     """The values that ended on a bound, and a sentence for each kind of them.
 
     A class or a profile whose weight or factor vanishes is an ordinary estimate, and is left out.
+    So are bursts of size 0, and any on DNA, where the likelihood is nearly flat in their size.
     """
     lasting = any(classes_in(model) for model, _ in template._parts())
     ordinary = ("profile weight", *("weight", "rate") * lasting)
     meanings = _MEANINGS | _WITHIN_CLASSES if _is_elaborate(template) else _MEANINGS
+    protein = any(model.substitution.n_states > 4 for model, _ in template._parts())
     kinds: dict[tuple[str, bool], list[Parameter]] = {}
     for parameter in template._unknowns():
         value = point.values[parameter.name]
+        if parameter.kind == "burst" and not (protein and value > 0):
+            continue
         if not (parameter.lower < value < parameter.upper or parameter.kind.startswith(ordinary)):
             kinds.setdefault((parameter.kind, value >= parameter.upper), []).append(parameter)
     notes = []
@@ -85,6 +90,16 @@ def on_bounds(template: AnyModel, point: Point, mode: str) -> tuple[list[str], l
     return names, notes
 
 
+def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
+    """A note, if an open +BURST was set to 0 because the matrix is free."""
+    pairs = zip(asked._parts(), template._parts(), strict=True)
+    if all(
+        own.substitution._bursts == bound.substitution._bursts for (own, _), (bound, _) in pairs
+    ):
+        return []
+    return ["+BURST adds nothing to a matrix as free as this one, so it is held at 0."]
+
+
 def on_saturated_classes(model: AnyModel, distance: float) -> list[str]:
     """The classes' factors have a mean of 1, so one that has no limit takes the others with it."""
     shares = [
@@ -99,7 +114,7 @@ def on_saturated_classes(model: AnyModel, distance: float) -> list[str]:
         return []
     return [
         "The fastest class is saturated, so the data hardly determine its factor, nor with it the "
-        "scale of the branch lengths. The rate correlation does not depend on that scale."
+        "scale of the branch lengths. The rate contrast does not depend on that scale."
     ]
 
 

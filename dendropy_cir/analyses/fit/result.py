@@ -37,6 +37,8 @@ class Estimate(Tabular):
     site_log_likelihoods: Floats = field(repr=False)
     _lengths: Floats = field(repr=False)  # in the tree's postorder
     _distance: float = field(repr=False)  # the mean path length between two leaves
+    # How far a site's rate differs between the halves of the tree; None if that is too small.
+    rate_contrast: float | None = field(default=None, kw_only=True)
 
     @property
     def n_sites(self) -> int:
@@ -100,8 +102,11 @@ class Estimate(Tabular):
                 [f"partition {name}", f"speed {speed:.4g}, {own._spell(4)}"]
                 for name, (own, speed) in zip(self.model.names, self.model._parts(), strict=True)
             ]
-        if (correlation := self.rate_correlation) < 1:
-            rows.append(["rate correlation", f"{correlation:.3f} between two typical leaves"])
+        if self.rate_contrast:
+            between = f"{self.rate_contrast:.3f} between the two halves of the tree"
+            rows.append(["rate contrast", between])
+        elif self.rate_contrast is None and self.rate_correlation < 1:
+            rows.append(["rate contrast", "none: the tree is too small to have two halves"])
         if derived := self.derived:
             depth = f"the tree's depth is {self.tree_depth:.4g}"
             rows += [

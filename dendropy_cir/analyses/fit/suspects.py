@@ -7,10 +7,13 @@ from scipy import special
 
 from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.fitting.correlation import rate_correlation
 from dendropy_cir.likelihood.classes import classes_of
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
+from dendropy_cir.likelihood.rate_paths.redraws import redraw_gains
 from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.continuous import CIR
 
 _REMOVED = (
     ", though the model expects many: constant sites seem to have been removed, as from SNP data. "
@@ -22,6 +25,8 @@ _UNRELATED = "unrelated to the rest"
 _FEW, _BY_CHANCE = 0.25, 5e-5  # a share of the expected count, and the chance of so few
 _SATURATED, _LONG, _TIMES_LONGER = 10.0, 1.0, 10.0
 _MOST_NAMED = 5
+_SITES_SCANNED, _PARTITIONS_SCANNED, _FALSE_ALARMS = 1000, 8, 1e-3
+_USUAL_DRIFT = CIR(0.7, 0.3)
 
 
 def is_about_data(note: str) -> bool:
@@ -74,6 +79,42 @@ def on_long_branches(problem: Problem, lengths: Floats) -> list[str]:
             note += " The reverse complement fits the other sequences: reverse it, and align again."
         notes.append(note)
     return notes
+
+
+def on_unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
+    """Name the sequences whose fast and slow sites are not those of their neighbours.
+
+    Under the model, a likelihood ratio exceeds x with a chance of at most 1 / x.
+    """
+    labels = problem.tree.labels
+    if len(labels) < 4:
+        return []
+    gains, least = _redraw_gains(problem, model, lengths), math.log(len(labels) / _FALSE_ALARMS)
+    if gains.max() > least and rate_correlation(model, 1.0) == 1:
+        # Ordinary drift on a long branch would look the same to a model without any.
+        drifting = model._with_rates(_USUAL_DRIFT)
+        gains = np.minimum(gains, _redraw_gains(problem, drifting, lengths))
+    names = [labels[leaf] for leaf in np.argsort(-gains) if gains[leaf] > least]
+    return [
+        f"The site rates of {listing(names, _MOST_NAMED)} look {_UNRELATED}: drawing them afresh "
+        f"gains {'up to ' * (len(names) > 1)}{gains.max():.0f} log units. A misaligned stretch, a "
+        "wrong exon or a pseudogene does that, and can pass for heterotachy: check the "
+        "alignment, and repeat the analysis without what is wrong."
+    ] * bool(names)
+
+
+def _redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> Floats:
+    """For each leaf, on a fixed sample of the sites of the most variable partitions."""
+    largest = np.argsort([-part.n_variable for part in problem.parts])[:_PARTITIONS_SCANNED]
+    scanned = [problem.parts[index] for index in largest]
+    step = math.ceil(sum(part.counts.sum() for part in scanned) / _SITES_SCANNED)
+    gains, models = np.zeros(problem.topology.n_leaves), model._parts()
+    for index, part in zip(largest, scanned, strict=True):
+        own, speed = models[index]
+        sites = np.random.default_rng(0).permutation(part.patterns.site_patterns)[::step]
+        chosen, counts = np.unique(sites, return_counts=True)
+        gains += redraw_gains(part.some(chosen, counts * 1.0), own._classes(speed), lengths)
+    return gains
 
 
 def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:

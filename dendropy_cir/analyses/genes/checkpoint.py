@@ -7,7 +7,7 @@ from typing import Any
 from dendropy_cir.analyses.checkpoints import JsonLines
 from dendropy_cir.analyses.genes.result import GeneRow
 
-FORMAT, FORMAT_VERSION = "dendropy-cir checkpoint", 2
+FORMAT, FORMAT_VERSION = "dendropy-cir checkpoint", 3
 _FIELDS = {each.name for each in fields(GeneRow)} - {"found_tree"}  # which a row may lack
 _NEW_IN_2 = {
     "free_rates_statistic",
@@ -17,6 +17,8 @@ _NEW_IN_2 = {
     "mechanism",
     "lasting_model",
 }
+_NEW_IN_3 = {"rate_contrast", "rate_contrast_interval", "conclusion", "borderline", "verdict"}
+_LAYOUTS = (_FIELDS, _FIELDS - _NEW_IN_3, _FIELDS - _NEW_IN_3 - _NEW_IN_2)
 
 
 class Checkpoint:
@@ -34,15 +36,12 @@ def _entry(record: Any) -> tuple[str, GeneRow] | None:
     """``None`` for a damaged line, whose gene is then simply fitted again."""
     try:
         saved = record["row"]
-        if (
-            saved.keys() - {"found_tree"} not in (_FIELDS, _FIELDS - _NEW_IN_2)
-            or not 0 <= saved["guarded_p_value"] <= 1
-        ):
+        if saved.keys() - {"found_tree"} not in _LAYOUTS or not 0 <= saved["guarded_p_value"] <= 1:
             return None
         saved["intervals"] = {name: tuple(ends) for name, ends in saved["intervals"].items()}
         saved["warnings"] = tuple(saved["warnings"])
-        if saved.get("rate_correlation_interval"):
-            saved["rate_correlation_interval"] = tuple(saved["rate_correlation_interval"])
+        for name in ("rate_correlation_interval", "rate_contrast_interval"):
+            saved[name] = saved.get(name) and tuple(saved[name])
         return str(record["key"]), GeneRow(**saved)
     except (ValueError, KeyError, TypeError, AttributeError):
         return None

@@ -7,7 +7,8 @@ import numpy as np
 from dendropy_cir.analyses.checkpoints import data_digest, key_of
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Candidates, Models
-from dendropy_cir.analyses.compare.heterotachy import compare_on, on_runaway
+from dendropy_cir.analyses.compare.heterotachy import compare_on
+from dendropy_cir.analyses.compare.verdict import on_runaway, verdict_of
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter, with_tree
 from dendropy_cir.analyses.fit.suspects import is_about_data
 from dendropy_cir.analyses.genes.result import GeneRow
@@ -61,7 +62,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
     outcome = compare_on(estimator, candidates, settings.intervals)
     test = outcome.test
     assert test and test.rate_correlation_interval and candidates.lasting
-    interval = test.rate_correlation_interval
+    interval, contrasts = test.rate_correlation_interval, test.rate_contrast_interval
     if settings.bootstrap:
         # Seeded by the gene's own data, so its place in the list does not matter.
         own = int.from_bytes(data_digest(problem))
@@ -69,7 +70,8 @@ def fit_gene(job: GeneJob) -> GeneRow:
         test = with_bootstrap(
             outcome, estimator, candidates.lasting, settings.bootstrap, rng, None, False
         )
-    fits = {fit.name: fit for fit in outcome.listed + outcome.tested}
+    outcome = outcome._replace(test=test)
+    fits, verdict = {fit.name: fit for fit in outcome.fits}, verdict_of(outcome)
     plain, null, chief = fits[test.alternative], fits[test.null], outcome.tested[1]
     doubts = [f"{fit.name}: {' '.join(fit.notes)}" for fit in fits.values() if not fit.converged]
     return GeneRow(
@@ -90,7 +92,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
         fitted_model=str(plain.model),
         log_likelihoods={name: fit.log_likelihood for name, fit in fits.items()},
         intervals={name: (span.lower, span.upper) for name, span in plain.intervals.items()},
-        warnings=(*doubts, *on_runaway(test, chief, null), *filter(is_about_data, null.notes)),
+        warnings=(*doubts, *on_runaway(outcome), *filter(is_about_data, null.notes)),
         free_rates_statistic=test.free_rates_statistic,
         rate_correlation=test.rate_correlation,
         rate_correlation_interval=(interval.lower, interval.upper),
@@ -98,4 +100,9 @@ def fit_gene(job: GeneJob) -> GeneRow:
         mechanism=test.mechanism,
         lasting_model=str(chief.model),
         found_tree=None if found is None else newick(with_tree(chief, found).tree),
+        rate_contrast=test.rate_contrast,
+        rate_contrast_interval=(contrasts.lower, contrasts.upper) if contrasts else None,
+        conclusion=verdict.conclusion,
+        borderline=verdict.borderline,
+        verdict=verdict.text,
     )

@@ -12,6 +12,7 @@ from dendropy_cir.common.tables import Table, Tabular, printable
 class GeneRow:
     """One gene's test of heterotachy. If it failed, ``error`` says why, and no number is given.
 
+    ``verdict``, ``conclusion`` and ``borderline`` are those of ``compare`` on this gene alone.
     ``adjusted_p_value`` is ``guarded_p_value`` after the Benjamini–Hochberg adjustment.
     """
 
@@ -42,6 +43,11 @@ class GeneRow:
     mechanism: str | None = None
     lasting_model: str | None = None  # the fitted model on which the verdict rests
     found_tree: str | None = None  # in Newick, if none was given
+    rate_contrast: float | None = None
+    rate_contrast_interval: tuple[float, float] | None = None
+    conclusion: str | None = None
+    borderline: bool | None = None
+    verdict: str | None = None
 
     @property
     def significant(self) -> bool:
@@ -74,12 +80,19 @@ class GeneComparison(Tabular):
         tested = [row for row in self.rows if row.error is None]
         if not tested:
             return "No gene could be tested."
+        firm = sum(row.significant and not row.weak for row in tested)
         words = (
-            f"Site rates change along the tree in {sum(row.significant for row in tested)} of "
-            f"{len(tested)} genes tested, at a false discovery rate of 5% (Benjamini–Hochberg)."
+            f"Site rates change along the tree in {firm} of {len(tested)} genes tested, at a "
+            "false discovery rate of 5% (Benjamini–Hochberg, marked *)."
         )
         if weak := sum(row.significant and bool(row.weak) for row in tested):
-            words += f" In {weak} of those the drift is weak, and {OTHER_CAUSES}"
+            words += f" In {weak} more the drift is significant but weak, and {OTHER_CAUSES}"
+        passed = (row for row in tested if row.conclusion in ("change", "weak"))
+        if lost := sum(not row.significant for row in passed):
+            words += (
+                f" Each row's conclusion is that of its gene alone, and {lost} of those that show "
+                "drift do not survive the adjustment."
+            )
         if found := sum(row.found_tree is not None for row in tested):
             words += f" No tree was given for {found} of them, so a search under +G4 found one."
         if failed := len(self.rows) - len(tested):
@@ -100,7 +113,7 @@ class GeneComparison(Tabular):
         rows = [[row.get(column, "") for column in header] for row in cells]
         left = [
             header.index(name)
-            for name in ("gene", "prefers", "converged", "AIC prefers")
+            for name in ("gene", "conclusion", "prefers", "converged", "AIC prefers")
             if name in header
         ]
         failures = [printable(f"{row.name} failed: {row.error}") for row in self.rows if row.error]
@@ -110,16 +123,16 @@ class GeneComparison(Tabular):
 def _cells(row: GeneRow) -> dict[str, str]:
     if row.null is None or row.alternative is None:
         return {"gene": row.name, "converged": "FAILED"}
-    bootstrap = row.bootstrap_p_value
+    contrasts = row.rate_contrast_interval
     return {
         "gene": row.name,
         "taxa": str(row.n_taxa),
         "sites": str(row.n_sites),
-        "correlation": f"{row.rate_correlation:.2f}",
-        "95%": "{:.2f} to {:.2f}".format(*row.rate_correlation_interval or ()),
+        "conclusion": f"{row.conclusion}{' (borderline)' if row.borderline else ''}",
+        "contrast": f"{row.rate_contrast:.2f}" if contrasts else "none",
+        "95%": "{:.2f} to {:.2f}".format(*contrasts) if contrasts else "",
         "2ΔlnL": f"{row.free_rates_statistic:.2f}",
-        "p": f"{row.free_rates_p_value:.2g}",
-        **({} if bootstrap is None else {"bootstrap": f"{bootstrap:.2g}"}),
+        "p" if row.bootstrap_p_value is None else "bootstrap p": f"{row.guarded_p_value:.2g}",
         "adjusted ": f"{row.adjusted_p_value:.2g}{'*' if row.significant else ' '}",
         **({} if row.mechanism is None else {"prefers": row.mechanism}),
         **{

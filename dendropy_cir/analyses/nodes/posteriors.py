@@ -8,7 +8,9 @@ import numpy as np
 
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.common.errors import AccuracyWarning, InputError
+from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.rooting import Clades
 from dendropy_cir.likelihood.classes import classes_of
 from dendropy_cir.likelihood.posteriors import Posteriors, part_posteriors
 from dendropy_cir.likelihood.problem import Problem
@@ -69,3 +71,10 @@ def node_names(tree: dendropy.Tree, leaf_labels: tuple[str, ...]) -> list[str]:
                 label += "x"
         names[node] = label
     return [names[node] for node in tree.postorder_node_iter()]
+
+
+def branch_names(tree: TreeArrays) -> list[str]:
+    """For each node in postorder, its taxon, or "A+B" for the common ancestor of A and B."""
+    clades, labels = Clades(tree), tree.labels
+    ends = (clades.rows(node) for node in range(len(tree.parents)))
+    return ["+".join(labels[row] for row in sorted({rows[0], rows[-1]})) for rows in ends]

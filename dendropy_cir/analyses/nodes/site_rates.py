@@ -7,18 +7,26 @@ from dataclasses import dataclass, field, replace
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.fit.suspects import on_unrelated_rates
 from dendropy_cir.analyses.inputs import Chars, GivenModel
-from dendropy_cir.analyses.nodes.posteriors import node_names, posteriors, prepared
+from dendropy_cir.analyses.nodes.clade import Clade, check_lengths, discoveries, find_clade
+from dendropy_cir.analyses.nodes.posteriors import branch_names, node_names, posteriors, prepared
+from dendropy_cir.common.arguments import as_generator, checked
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.common.messages import warn
+from dendropy_cir.common.types import Floats, Ints, Seed
+from dendropy_cir.data.arrays import Patterns
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees import copy_tree
 from dendropy_cir.likelihood.methods import ScoreOptions, Scoring
+from dendropy_cir.likelihood.posteriors import Posteriors
 from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.rate_paths.clade import clade_probabilities
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.chain import RateModel, trusted_chain
 from dendropy_cir.models.rates.continuous import CIR, ContinuousRates
+from dendropy_cir.parallel.blas import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +49,25 @@ class SiteRates(Picklable):
     gain: Floats = field(repr=False)  # in log-likelihood, over rates that never change
     sites: Ints = field(repr=False)  # each column's number, from 1
     _tree: dendropy.Tree = field(repr=False)
+    _patterns: tuple[Patterns, ...] = field(default=(), repr=False)  # of each partition
+    branch_names: tuple[str, ...] = field(default=(), repr=False)  # "A+B" is above their ancestor
+    clade: tuple[str, ...] = field(default=(), repr=False)  # all its taxa, if one was asked for
+    clade_ratio: Floats | None = field(default=None, repr=False)  # mean rate inside over outside
+    clade_probability: Floats | None = field(default=None, repr=False)  # of being faster inside
 
     @property
     def ranking(self) -> Ints:
         """The site numbers (from 1), by falling gain."""
         return self.sites[np.argsort(-self.gain, kind="stable")]
+
+    def clade_sites(self, fdr: float = 0.05) -> Ints:
+        """The sites (from 1) that are faster or slower in the clade, the surest first.
+
+        Under the model, at most the share ``fdr`` of them is expected to have the wrong direction.
+        """
+        if self.clade_probability is None:
+            raise InputError("these rates have no clade: give site_rates one, as clade=[...]")
+        return self.sites[discoveries(self.clade_probability, checked_fdr(fdr))]
 
     def _column(self, site: int) -> int:
         (found,) = np.nonzero(self.sites == site)
@@ -76,6 +98,12 @@ class SiteRates(Picklable):
         return tree
 
 
+def checked_fdr(fdr: float) -> float:
+    if checked("fdr", fdr) >= 0.5:
+        raise InputError(f"fdr must be a share below 0.5, such as 0.05, not {fdr}")
+    return fdr
+
+
 def site_list(sites: Iterable[int]) -> list[int]:
     if isinstance(sites, str) or not isinstance(sites, Iterable):
         raise InputError(f"sites must be a list of site numbers, not {sites!r}")
@@ -88,9 +116,19 @@ def site_rates(
     model: GivenModel = None,
     *,
     partitions: PartitionSource = None,
+    clade: Iterable[str | dendropy.Taxon] | None = None,
+    rng: Seed = 1,
 ) -> SiteRates:
-    """The posterior rate of every site on every branch, under a model with all values given."""
+    """The posterior rate of every site on every branch, under a model with all values given.
+
+    ``clade`` names some taxa. The smallest side of a branch that holds them all is then compared
+    with the rest of the tree, by draws that ``rng`` seeds. Rates are relative to the branch
+    lengths, which take up any change that all sites share.
+    """
     problem, complete = prepared(tree, chars, model, partitions)
+    side, rng = None if clade is None else find_clade(problem.tree, clade), as_generator(rng)
+    if side:
+        check_lengths(side, problem.lengths)
     found, columns = posteriors(problem, complete, states=False), problem.site_patterns
     moments = np.concatenate([each.rate_moments for each in found], axis=2)
     still = complete._each(
@@ -105,7 +143,10 @@ def site_rates(
     along, mean, square = np.maximum(moments, 0, out=moments)
     lengths = problem.tree.lengths
     nodes = tuple(tree.postorder_node_iter())
-    return SiteRates(
+    with one_blas_thread():
+        for note in on_unrelated_rates(problem, complete, problem.lengths):
+            warn(note)
+    rates = SiteRates(
         model=complete,
         mean=along[:-1, columns],
         edges=tuple(node.edge for node in nodes[:-1]),
@@ -118,6 +159,38 @@ def site_rates(
         gain=gain,
         sites=problem.site_numbers,
         _tree=copy_tree(tree),
+        _patterns=tuple(part.patterns for part in problem.parts),
+        branch_names=tuple(branch_names(problem.tree)[:-1]),
+    )
+    return _with_clade(rates, problem, found, side, rng) if side else rates
+
+
+def _with_clade(
+    rates: SiteRates,
+    problem: Problem,
+    found: list[Posteriors],
+    clade: Clade,
+    rng: np.random.Generator,
+) -> SiteRates:
+    lengths = problem.tree.lengths * (problem.topology.node_of_branch >= 0)
+    inside, outside = (
+        np.average(rates.mean, axis=0, weights=(lengths * side)[:-1])
+        for side in (clade.branches, ~clade.branches)
+    )
+    with one_blas_thread():
+        probabilities = [
+            clade_probabilities(
+                part, own._classes(speed), each.shares, problem.lengths, clade.nodes, rng
+            )
+            for part, (own, speed), each in zip(
+                problem.parts, rates.model._parts(), found, strict=True
+            )
+        ]
+    return replace(
+        rates,
+        clade=tuple(problem.tree.labels[row] for row in np.flatnonzero(clade.leaves)),
+        clade_ratio=np.divide(inside, outside, out=np.ones(len(inside)), where=outside > 0),
+        clade_probability=np.concatenate(probabilities)[problem.site_patterns],
     )
 
 

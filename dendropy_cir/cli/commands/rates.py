@@ -1,9 +1,24 @@
 """``dendropy-cir rates``."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from dendropy_cir.cli.flags import add_outputs, add_posterior_inputs, add_workers, at_least
+from dendropy_cir.cli.flags import (
+    add_outputs,
+    add_posterior_inputs,
+    add_seed,
+    add_workers,
+    at_least,
+)
 
+if TYPE_CHECKING:
+    import dendropy
+
+    from dendropy_cir.analyses.nodes.site_rates import SiteRates
+
+_TOP, _MOST_LISTED = 10, 40
+_JSON_FIELDS = ("names", "branch_names", "sites", "site_mean", "lasting_factor", "gain", "ranking")
 _MATRICES = {".branches.tsv": "mean", ".node-means.tsv": "node_mean", ".node-sds.tsv": "node_sd"}
 
 
@@ -15,9 +30,8 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--top",
         type=at_least(1),
-        default=10,
         metavar="N",
-        help="show the N sites of most gain (10)",
+        help="show the N sites of most gain (10), or with --clade the N surest (those listed)",
     )
     parser.add_argument(
         "--site",
@@ -26,48 +40,100 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="N",
         help="show this site, not the top ones; may be repeated",
     )
+    parser.add_argument(
+        "--clade",
+        metavar="A,B",
+        help="compare the smallest side of a branch that holds these taxa with the rest",
+    )
+    parser.add_argument(
+        "--fdr", type=float, default=0.05, help="false discovery rate of the clade's list (0.05)"
+    )
+    parser.add_argument(
+        "--reference", metavar="NAME", help="give each site's position in this sequence"
+    )
+    parser.add_argument(
+        "--absolute",
+        action="store_true",
+        help="colour the heat map on one scale, not relative to each site's mean",
+    )
+    add_seed(parser)
     add_outputs(
         parser,
-        "PREFIX.sites.tsv, .branches.tsv, .node-means.tsv, .node-sds.tsv and, for FigTree, .nex",
-        "a heat map of the sites shown, or the tree coloured by a single one,",
+        "PREFIX.sites.tsv, .branches.tsv, .node-means.tsv, .node-sds.tsv, their key .names.tsv "
+        "and, for FigTree, .nex",
+        "a heat map of the sites shown, the tree coloured by a single one, or the clade's ratios",
     )
     add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from dendropy_cir.analyses.nodes.site_rates import site_rates
+    from dendropy_cir.analyses.nodes.clade import find_clade
+    from dendropy_cir.analyses.nodes.site_rates import checked_fdr, site_rates
     from dendropy_cir.cli.files import Outputs
     from dendropy_cir.cli.fitted import fitted_inputs
+    from dendropy_cir.common.messages import collected_warnings
+    from dendropy_cir.data.encode import encode_tree
     from dendropy_cir.data.write import nexus_trees
+    from dendropy_cir.report import sites
+    from dendropy_cir.report.files import tsv
     from dendropy_cir.report.saved import json_text
-    from dendropy_cir.report.sites import matrix_table, site_table, top_sites_table
 
-    outputs = Outputs(arguments, ".sites.tsv", *_MATRICES, ".nex")
-    tree, alignment, model = fitted_inputs(arguments)
-    rates = site_rates(tree, alignment, model)
-    shown = list(dict.fromkeys(arguments.site or rates.ranking[: arguments.top].tolist()))
-    table = top_sites_table(rates, shown)
+    outputs = Outputs(arguments, ".sites.tsv", *_MATRICES, ".names.tsv", ".nex")
+    fdr, given = checked_fdr(arguments.fdr), []
+    clade = arguments.clade and [name.strip() for name in arguments.clade.split(",")]
+
+    def before_fit(tree: "dendropy.Tree") -> None:
+        given.append(tree)
+        if clade is not None:
+            with collected_warnings():  # the fit gives them
+                find_clade(encode_tree(tree, for_fitting=True), clade)
+
+    tree, alignment, model = fitted_inputs(arguments, before_fit)
+    rates = site_rates(tree, alignment, model, clade=clade, rng=arguments.seed)
+    shown, labels = _shown(rates, arguments), sites.SiteLabels(rates, alignment.reference_positions)
+    if clade:
+        table = sites.clade_table(rates, shown, labels, fdr)
+    else:
+        table = sites.top_sites_table(rates, shown, labels)
+    records = sites.site_records(rates, labels, fdr) if outputs.wanted or arguments.json else []
     if outputs.wanted:
-        outputs.write(".sites.tsv", site_table(rates))
+        outputs.write(".sites.tsv", tsv([list(records[0]), *([*r.values()] for r in records)]))
         for suffix, name in _MATRICES.items():
-            outputs.write(suffix, matrix_table(rates.names, rates.sites, getattr(rates, name)))
+            outputs.write(
+                suffix, sites.matrix_table(rates.names, rates.sites, getattr(rates, name))
+            )
+        outputs.write(".names.tsv", sites.branch_table(rates))
         outputs.write(".nex", nexus_trees([rates.annotated_tree(shown)]))
     if arguments.json:
-        fields = (
-            "names",
-            "sites",
-            "site_mean",
-            "lasting_factor",
-            "gain",
-            "ranking",
-            *_MATRICES.values(),
-        )
+        fields = (*_JSON_FIELDS, *_MATRICES.values())
         record = {"model": str(rates.model)} | {name: getattr(rates, name) for name in fields}
+        columns = [name for name in ("partition", "position", "residues") if name in records[0]]
+        record |= {name: [each[name] for each in records] for name in columns}
+        if clade:
+            record |= {n: getattr(rates, n) for n in ("clade", "clade_ratio", "clade_probability")}
+            record |= {"fdr": fdr, "clade_sites": rates.clade_sites(fdr)}
         print(json_text(record), end="")
     else:
-        print(table.text())
+        more = sites.on_stretched_branches(rates, given[0]) if given else []
+        print(replace(table, notes=[*table.notes, *more]).text())
     if outputs.plot:
+        from dendropy_cir.plots.clade import plot_clade
         from dendropy_cir.plots.rates import plot_rate_map, plot_site
 
-        one = len(shown) == 1
-        outputs.draw(plot_site(rates, shown[0], alignment) if one else plot_rate_map(rates, shown))
+        if len(shown) == 1:
+            outputs.draw(plot_site(rates, shown[0], alignment))
+        elif clade and not (arguments.site or arguments.top):
+            outputs.draw(plot_clade(rates, fdr))
+        else:
+            outputs.draw(plot_rate_map(rates, shown, relative=not arguments.absolute))
+
+
+def _shown(rates: "SiteRates", arguments: Namespace) -> list[int]:
+    """The sites named, or those of most gain, or those that differ most surely in the clade."""
+    if arguments.site:
+        return list(dict.fromkeys(arguments.site))
+    if rates.clade_probability is None:
+        return list(rates.ranking[: arguments.top or _TOP].tolist())
+    count = min(max(len(rates.clade_sites(arguments.fdr)), _TOP), _MOST_LISTED)
+    order = (-abs(rates.clade_probability - 0.5)).argsort(kind="stable")
+    return list(rates.sites[order[: arguments.top or count]].tolist())

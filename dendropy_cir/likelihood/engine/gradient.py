@@ -14,6 +14,7 @@ class Gradient:
 
     lengths: Floats
     rate_matrix: Floats | None  # if it was asked for
+    eigenvalues: Floats
     frequencies: Floats
     rates: Floats
     log_weights: Floats
@@ -54,6 +55,7 @@ class Derivatives:
         return Gradient(
             self.lengths,
             None if in_eigenbasis is None else (left.T @ in_eigenbasis @ right.T)[:n, :n],
+            by_rate[:n] @ operators.rates,
             (self.prior @ operators.weights)[:n],
             (values[:n] @ by_rate[:n])[:k],
             (operators.frequencies @ self.prior * operators.weights)[:k],

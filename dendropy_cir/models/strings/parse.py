@@ -38,6 +38,7 @@ _SUBJECTS = {
     **dict.fromkeys(("I", "IO", "IU"), "invariant sites"),
     **dict.fromkeys(("ASC", "ASC_LEWIS"), "corrections"),
     "JUMP": "jumps",
+    "BURST": "bursts",
 }
 _ONLY_IN_RAXML = re.compile(r"G\d*M|I[OU]|ASC_LEWIS")
 
@@ -101,6 +102,9 @@ def parse_model(text: str, *, files: bool = True) -> dict[str, Any]:
     if "frequencies" in suffixes:
         with suffixes.reading("frequencies") as part:
             substitution = substitution._with_frequencies(_frequencies(part, substitution))
+    if "bursts" in suffixes:
+        with suffixes.reading("bursts") as part:
+            substitution = substitution._with_bursts(*part.up_to("the size of bursts"))
     if "profiles" in suffixes:
         with suffixes.reading("profiles") as part:
             with_own, fitted = "frequencies" in suffixes, part.name.endswith("OPT")

@@ -19,7 +19,7 @@ _RATE_VALUES = {
     "GAL": ("alpha", "nu"),
 }
 _COUNTED = re.compile(r"(G|GAL|R|CHAIN)([0-9]{0,9})|(G)([0-9]{0,9})M")
-_CHOICES = "+F, +FO, +FQ, +C20, +I, +G4, +GC, +R4, +CIR, +JUMP, +COV, +GAL4, +ASC"
+_CHOICES = "+F, +FO, +FQ, +C20, +BURST, +I, +G4, +GC, +R4, +CIR, +JUMP, +COV, +GAL4, +ASC"
 
 
 def read_rates(part: Part) -> RateModel:

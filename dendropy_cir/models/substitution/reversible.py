@@ -16,6 +16,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import STATES, Floats
 from dendropy_cir.models.interface import Eigensystem, Family, SubstitutionInterface
 from dendropy_cir.models.parameters import Parameter, braces, normalised, probabilities
+from dendropy_cir.models.substitution.bursts import BURST, Bursts
 
 Frequencies: TypeAlias = str | Iterable[float]
 FREQUENCY_SUFFIXES = {"counted": "+F", "fitted": "+FO", "equal": "+FQ"}
@@ -106,7 +107,7 @@ class SubstitutionModel(SubstitutionInterface):
 
     @property
     def exchangeabilities(self) -> Floats:
-        """The symmetric matrix, with a zero diagonal."""
+        """The symmetric matrix, with a zero diagonal, before any bursts."""
         missing = [name for name, value in self._values.items() if value is None]
         if missing:
             raise InputError(f"{self} has no value for {', '.join(missing)}")
@@ -114,6 +115,9 @@ class SubstitutionModel(SubstitutionInterface):
 
     def rate_matrix(self) -> Floats:
         """Q, in expected substitutions per site."""
+        if self._bursts not in ((), (0,)):
+            system = self._eigensystem()
+            return np.asarray((system.right * system.values) @ system.left)
         frequencies = self.frequencies
         matrix = self.exchangeabilities * frequencies
         leaving = matrix.sum(axis=1)
@@ -122,6 +126,8 @@ class SubstitutionModel(SubstitutionInterface):
         return matrix
 
     def _rate_slopes(self, by_matrix: Floats) -> dict[str, float]:
+        if self._bursts:
+            by_matrix = _bursts_of(self).by_plain_matrix(by_matrix)
         frequencies, rates = self.frequencies, self.exchangeabilities
         by_rate = (by_matrix - by_matrix.diagonal()[:, None]) * frequencies
         mean = frequencies @ rates @ frequencies
@@ -133,8 +139,29 @@ class SubstitutionModel(SubstitutionInterface):
                 slopes[pair] += slope
         return slopes
 
+    def _burst_slope(self, by_eigenvalue: Floats) -> float:
+        return _bursts_of(self).by_kappa(by_eigenvalue)
+
     def _eigensystem(self) -> Eigensystem:
-        return _eigensystem_of(self)
+        return _bursts_of(self).system if self._bursts else _eigensystem_of(self)
+
+    def _with_bursts(self, *kappa: float | None) -> Self:
+        model = copy.copy(self)
+        model._bursts = tuple(checked_or_unknown("the size of bursts", k, zero=True) for k in kappa)
+        return model
+
+    def _gains_from_bursts(self) -> bool:
+        # Bursts move Q along Q², which is tried at values that have no pattern.
+        generic = np.random.default_rng(0).uniform(1, 2, len(self._values) + self.n_states).tolist()
+        model = self._with_bursts()
+        if model._frequencies in ("counted", "fitted"):
+            model = model._with_frequencies(normalised(generic[-self.n_states :]))
+        model = model._filled(dict(zip(self._values, generic, strict=False)))
+        matrix, upper = model.rate_matrix(), np.triu_indices(self.n_states, 1)
+        now, moved = ((each / model.frequencies)[upper] for each in (matrix, matrix @ matrix))
+        free = [name for name, value in self._values.items() if value is None]
+        basis = np.array([now, *([pair == name for pair in self._family.pairs] for name in free)]).T
+        return not np.allclose(basis @ np.linalg.lstsq(basis, moved)[0], moved, rtol=0, atol=1e-9)
 
     def _symmetric(self, values: Mapping[str, float | None]) -> Floats:
         matrix = np.zeros((self.n_states, self.n_states))
@@ -167,7 +194,7 @@ class SubstitutionModel(SubstitutionInterface):
         ]
         if self._frequencies == "fitted":
             unknowns += [Parameter(name, 1.0, 1e-6, 1e6, 0.01) for name in self._odds_names()]
-        return unknowns
+        return unknowns + [BURST] * (None in self._bursts)
 
     def _unit(self) -> float:
         """The size of a typical rate. Where the last is fitted, the given ones set it."""
@@ -185,6 +212,8 @@ class SubstitutionModel(SubstitutionInterface):
         model._values = {
             name: values[name] if value is None else value for name, value in self._values.items()
         }
+        if None in self._bursts:
+            model._bursts = (float(values[BURST.name]),)
         if self._frequencies == "fitted":
             model._frequencies = normalised([*(values[name] for name in self._odds_names()), 1.0])
         return model
@@ -195,9 +224,12 @@ class SubstitutionModel(SubstitutionInterface):
         return model
 
     def _spell(self, digits: int | None = None) -> str:
-        if self._frequencies == self._family.default_frequencies and self._frequencies != "counted":
-            return self._spell_matrix(digits)
-        return self._spell_matrix(digits) + self._spell_frequencies(digits)
+        usual = self._frequencies == self._family.default_frequencies != "counted"
+        frequencies = "" if usual else self._spell_frequencies(digits)
+        return self._spell_matrix(digits) + frequencies + self._spell_bursts(digits)
+
+    def _spell_bursts(self, digits: int | None = None) -> str:
+        return "+BURST" + braces(self._bursts, digits) if self._bursts else ""
 
     def _spell_matrix(self, digits: int | None = None) -> str:
         """All values or none: one short of all is another order in ``GTR20``."""
@@ -213,7 +245,7 @@ class SubstitutionModel(SubstitutionInterface):
         return "+F" + braces(self._frequencies, digits)
 
     def _key(self) -> tuple[object, ...]:
-        return self._family, tuple(self._values.values()), self._frequencies
+        return self._family, tuple(self._values.values()), self._frequencies, self._bursts
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
@@ -242,6 +274,14 @@ def _eigensystem_of(model: SubstitutionModel) -> Eigensystem:
     values, vectors = np.linalg.eigh(model.rate_matrix() * root[:, None] / root)
     values[-1], vectors[:, -1] = 0.0, root
     return Eigensystem(values, vectors / root[:, None], vectors.T * root, frequencies)
+
+
+@lru_cache(maxsize=1024)
+def _bursts_of(model: SubstitutionModel) -> Bursts:
+    (kappa,) = model._bursts
+    if kappa is None:
+        raise InputError(f"{model} has no value for {BURST.name}")
+    return Bursts(_eigensystem_of(model._with_bursts()), kappa)
 
 
 def _upper_triangle(exchangeabilities: ArrayLike) -> list[float]:

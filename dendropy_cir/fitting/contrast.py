@@ -1,0 +1,98 @@
+"""The rate contrast: how far a site's mean rate differs between the two halves of the tree."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.topology import Topology
+from dendropy_cir.models.mixture import SiteClass, relative_autocovariance
+from dendropy_cir.models.partitioned import AnyModel
+
+
+class _Side(NamedTuple):
+    """A subtree's branches, each before the one above it. Its root is node ``len(parents)``."""
+
+    parents: list[int]
+    lengths: Floats
+
+    def pair_sums(self, decays: Floats) -> tuple[Floats, Floats]:
+        """Integrals of exp(−decay × distance): over pairs of points on distinct branches, and
+        over points, from the root."""
+        exponents = self.lengths[:, None] * decays
+        spans = np.where(exponents > 0, -np.expm1(-exponents), 0) / np.where(decays > 0, decays, 1)
+        spans[:, decays == 0] = self.lengths[:, None]
+        kept, below = np.exp(-exponents), np.zeros((len(self.parents) + 1, len(decays)))
+        pairs = np.zeros(len(decays))
+        for node, parent in enumerate(self.parents):
+            through = spans[node] + kept[node] * below[node]
+            pairs += spans[node] * below[node] + through * below[parent]
+            below[parent] += through
+        return pairs, below[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Halves:
+    """The two sides of the branch that leaves the shorter side longest."""
+
+    sides: tuple[_Side, _Side]
+    between: float
+
+    def squared_contrasts(self, groups: Sequence[Sequence[SiteClass]], scale: float = 1) -> Floats:
+        """One for each mixture of classes, on the tree times ``scale``."""
+        terms = [
+            (index, each.weight * variance, decay * each.stretch * scale)
+            for index, classes in enumerate(groups)
+            for each in classes
+            for variance, decay in relative_autocovariance(each.law)
+            if each.factor
+        ]
+        owners, variances, decays = np.reshape(terms, (-1, 3)).T
+        decays, places = np.unique(np.append(decays, 0), return_inverse=True)
+        (in_a, from_a), (in_b, from_b) = (side.pair_sums(decays) for side in self.sides)
+        across = from_a * from_b * np.exp(-decays * self.between)
+        # The first decay is 0, at which each sum is that of the products of lengths.
+        differences = in_a / in_a[0] + in_b / in_b[0] - 2 * across / across[0]
+        parts = variances * np.maximum(differences, 0)[places[:-1]]
+        return np.bincount(owners.astype(int), parts, len(groups)).astype(float)
+
+
+def halves_of(topology: Topology, lengths: Floats) -> Halves | None:
+    """``None`` if a side has under two branches."""
+    below, neighbours = np.zeros(len(lengths)), defaultdict(list)
+    for node, children in enumerate(topology.joins, topology.n_leaves):
+        for child in children:
+            if child >= 0:
+                below[node] += below[child] + lengths[child]
+                neighbours[node].append(child)
+                neighbours[child].append(node)
+    shorter = np.minimum(below, below[-1] - below - lengths)
+    cut = int(np.argmax(np.where(topology.has_branch, shorter, -1)))
+    if not neighbours[cut]:
+        return None
+
+    def side(root: int, beyond: int) -> _Side:
+        found = [(root, beyond, 0)]  # a node, its neighbour towards the cut, and that one's place
+        for place, (node, before, _) in enumerate(found):
+            found += [(other, node, place) for other in neighbours[node] if other != before]
+        rows = found[:0:-1]
+        own = lengths[[min(node, before) for node, before, _ in rows]]
+        return _Side([len(rows) - place for _, _, place in rows], own)
+
+    above = max(neighbours[cut])
+    sides = side(cut, above), side(above, cut)
+    if any(np.count_nonzero(each.lengths) < 2 for each in sides):
+        return None
+    return Halves(sides, float(lengths[cut]))
+
+
+def rate_contrast(model: AnyModel, topology: Topology, lengths: Floats) -> float | None:
+    """The root mean square over sites; ``None`` if the tree is too small to have halves."""
+    if (halves := halves_of(topology, lengths)) is None:
+        return None
+    squares = halves.squared_contrasts([own._classes(speed) for own, speed in model._parts()])
+    return math.sqrt(model._shares() @ squares)

@@ -1,0 +1,96 @@
+"""A site class as one Markov chain on (state, rate), with plain pruning that keeps every node."""
+
+import numpy as np
+from scipy import special
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.arrays import Patterns
+from dendropy_cir.likelihood.topology import Topology
+from dendropy_cir.models.mixture import SiteClass
+from dendropy_cir.models.rates.chain import Diffusion, RateChain, trusted_chain
+from dendropy_cir.models.rates.grids import birth_death_chain
+
+_TAIL = 1e-6
+
+
+def markov_chain(law: RateChain | Diffusion, n_cells: int) -> RateChain:
+    """The law as a chain with no negative probabilities, unlike the spectral grids."""
+    if not isinstance(law, Diffusion):
+        return law
+    low, high = (
+        float(end(law.alpha, _TAIL)) / law.alpha
+        for end in (special.gammaincinv, special.gammainccinv)
+    )
+    rates, log_weights, up, down = birth_death_chain(
+        law.alpha, law.b, n_cells, low * (law.alpha >= 2), high
+    )
+    weights = np.exp(log_weights)
+    flows = np.diag(up, 1) + np.diag(down, -1) + law.nu * weights
+    return trusted_chain(rates, weights, flows - np.diag(flows.sum(axis=1)))
+
+
+class JointChain:
+    """Partial likelihoods are states × patterns × rates. Lengths are those of the tree."""
+
+    def __init__(self, site_class: SiteClass, n_cells: int) -> None:
+        chain, self._system = markov_chain(site_class.law, n_cells), site_class.system
+        self.rates, root = chain.rates, np.sqrt(chain.weights)
+        self.stationary = self._system.frequencies[:, None, None] * chain.weights
+        moves = 0 if chain.generator is None else chain.generator * root[:, None] / root
+        values = self._system.values[:, None, None]
+        exponents, vectors = np.linalg.eigh(moves + values * np.diag(chain.rates))
+        self._exponents = np.minimum(exponents, 0) * site_class.stretch
+        self._right, self._left = vectors / root[:, None], vectors.transpose(0, 2, 1) * root
+
+    def _by_eigenvalue(self, length: float) -> Floats:
+        return np.asarray((self._right * np.exp(length * self._exponents)[:, None]) @ self._left)
+
+    def across(self, partials: Floats, length: float) -> Floats:
+        """The partials at one end of a branch, seen from its other end."""
+        system, shape = self._system, partials.shape
+        rotated = (system.left @ partials.reshape(shape[0], -1)).reshape(shape)
+        rotated = rotated @ self._by_eigenvalue(length).transpose(0, 2, 1)
+        moved = system.right @ rotated.reshape(shape[0], -1)
+        return np.asarray(np.maximum(moved, 0, out=moved).reshape(shape))
+
+    def transitions(self, length: float) -> Floats:
+        """Probabilities, as start state × end state × start rate × end rate."""
+        system, n_states = self._system, len(self._system.values)
+        projections = (system.right[:, None] * system.left.T).reshape(-1, n_states)
+        table = projections @ self._by_eigenvalue(length).reshape(n_states, -1)
+        shape = n_states, n_states, len(self.rates), len(self.rates)
+        return np.asarray(np.maximum(table, 0, out=table).reshape(shape))
+
+    def prune(
+        self, topology: Topology, lengths: Floats, patterns: Patterns, chosen: Ints
+    ) -> tuple[list[Floats], list[Floats], list[Floats]]:
+        """For each node: its partials, the same seen from its parent, and their log scales."""
+        below = [
+            np.broadcast_to(sets.T[..., None], (*sets.T.shape, len(self.rates)))
+            for sets in patterns.state_sets[patterns.codes[:, chosen]]
+        ]
+        scales = [np.zeros(len(chosen))] * len(below)
+        messages = [self.across(each, length) for each, length in zip(below, lengths, strict=False)]
+        for node, (first, second) in enumerate(topology.joins, topology.n_leaves):
+            partials, scale = rescaled(messages[first] * messages[second])
+            below.append(partials)
+            scales.append(scale + scales[first] + scales[second])
+            messages.append(self.across(partials, lengths[node]))
+        return below, messages, scales
+
+
+def rescaled(partials: Floats) -> tuple[Floats, Floats]:
+    """Partials that add up to 1 for each pattern, and the logs of the sums that they had."""
+    totals = np.maximum(pattern_sums(partials), 1e-300)
+    return partials / totals[:, None], np.log(totals)
+
+
+def pattern_sums(partials: Floats) -> Floats:
+    """The sum over states and rates."""
+    return np.asarray(partials.sum(axis=0) @ np.ones(partials.shape[2]))
+
+
+def in_runs(chosen: Ints, entries_each: int, most_entries: int) -> list[Ints]:
+    """The patterns, in runs whose partials have at most about this many entries."""
+    count = min(-(-len(chosen) * entries_each // most_entries), len(chosen))
+    return np.array_split(chosen, count) if count else []

@@ -1,0 +1,153 @@
+"""The posterior probability that a site is faster in a clade, by sampling its rates backwards."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.engine.simd import entry_point, summing
+from dendropy_cir.likelihood.rate_paths.chain import JointChain, in_runs
+from dendropy_cir.models.mixture import SiteClass, relative_autocovariance
+
+_CELLS = 40
+_FIRST_DRAWS, _MORE_DRAWS, _WORTH_MORE = 400, 3000, 0.35  # that far from a half
+_LEAST_SHARE = 5e-4  # of a class in a pattern's posterior
+_DECAY_PER_PIECE, _MOST_PIECES = 0.25, 8
+_MOST_ENTRIES = 1 << 25
+
+
+def clade_probabilities(
+    part: Part,
+    classes: Sequence[SiteClass],
+    shares: Floats,
+    lengths: Floats,
+    inside: Bools,
+    rng: np.random.Generator,
+) -> Floats:
+    """For each pattern, the chance that its mean rate is higher on the branches ``inside``.
+
+    ``shares`` are the posteriors of the classes, as classes × patterns. A tie counts as a half.
+    """
+    signs = np.where(inside, 1 / lengths[inside].sum(), -1 / lengths[~inside].sum())
+    found, chosen = np.zeros(len(part.counts)), part.everything
+    # The second round draws afresh, so that no site is listed for its luck in the first.
+    for n_draws in (_FIRST_DRAWS, _MORE_DRAWS):
+        found[chosen] = 0.5
+        for site_class, own in zip(classes, shares, strict=True):
+            decay, likely = _decay(site_class), chosen[own[chosen] > _LEAST_SHARE]
+            if not (decay and len(likely)):
+                continue
+            pieces = np.clip(np.ceil(lengths * decay / _DECAY_PER_PIECE), 1, _MOST_PIECES)
+            sampler = _Sampler(JointChain(site_class, _CELLS), part, lengths, pieces.astype(int))
+            entries = len(lengths) * (2 * sampler.chain.stationary.size + n_draws // 16)
+            for run in in_runs(likely, entries, _MOST_ENTRIES):
+                counts = np.ceil(own[run] * n_draws).astype(np.int64)
+                found[run] += own[run] * (sampler.share_above_zero(run, counts, signs, rng) - 0.5)
+        chosen = chosen[abs(found[chosen] - 0.5) > _WORTH_MORE]
+    return np.clip(found, 0, 1)
+
+
+def _decay(site_class: SiteClass) -> float:
+    """How fast the class forgets its rate, per unit of the tree's length; 0 if it never does."""
+    terms = relative_autocovariance(site_class.law) if site_class.factor else []
+    variance = sum(size for size, _ in terms)
+    mean = sum(size * decay for size, decay in terms) / variance if variance > 1e-12 else 0
+    return mean * site_class.stretch
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampler:
+    """Draws (state, rate) at the nodes, and between the ``pieces`` of each branch."""
+
+    chain: JointChain
+    part: Part
+    lengths: Floats
+    pieces: Ints
+
+    def share_above_zero(
+        self, chosen: Ints, counts: Ints, signs: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Of each pattern's draws, those with a positive sum of sign × integrated rate."""
+        chain, topology = self.chain, self.part.topology
+        below = chain.prune(topology, self.lengths, self.part.patterns, chosen)[0]
+        starts, (n_states, _, n_rates) = np.append(0, np.cumsum(counts)), chain.stationary.shape
+        totals, rates = np.zeros(starts[-1]), np.tile(chain.rates, n_states)
+        sums, seen = np.empty((len(rates), n_states + 1)), np.empty(len(rates), dtype=np.int64)
+
+        def step(above: Ints, table: Floats, partials: Floats, weight: float) -> Ints:
+            drawn, by_pattern = above.copy(), np.ascontiguousarray(partials.transpose(1, 0, 2))
+            uniforms, halves = rng.random(len(drawn)), rates * weight / 2
+            _draw(table, by_pattern, starts, uniforms, halves, drawn, totals, sums, seen)
+            return drawn
+
+        prior = chain.stationary.reshape(1, n_states, 1, n_rates)
+        root = step(np.zeros(len(totals), dtype=np.int64), prior, below[-1], 0.0)
+        waiting = [(child, root) for child in topology.joins[-1]]
+        while waiting:
+            node, drawn = waiting.pop()
+            if length := self.lengths[node] / self.pieces[node]:
+                table, ends = chain.transitions(length), [below[node]]
+                while len(ends) < self.pieces[node]:
+                    ends.append(chain.across(ends[-1], length))
+                for partials in reversed(ends):
+                    drawn = step(drawn, table, partials, signs[node] * length)
+            if node >= topology.n_leaves:
+                waiting += [(child, drawn) for child in topology.joins[node - topology.n_leaves]]
+        wins = np.where(abs(totals) < 1e-9 * math.fsum(chain.rates), 0.5, totals > 0)
+        return np.asarray(np.add.reduceat(wins, starts[:-1]) / counts)
+
+
+@summing
+def _weight(
+    table: Floats, partials: Floats, pattern: int, start: int, end: int, rate: int
+) -> float:
+    """The chance of ending in one state, at any rate, times that of the data below."""
+    total = 0.0
+    for cell in range(table.shape[3]):
+        total += table[start, end, rate, cell] * partials[pattern, end, cell]
+    return total
+
+
+@entry_point
+def _draw(
+    table: Floats,
+    partials: Floats,
+    starts: Ints,
+    uniforms: Floats,
+    halves: Floats,
+    drawn: Ints,
+    totals: Floats,
+    sums: Floats,
+    seen: Ints,
+) -> None:
+    """Move each draw down one piece, and add the trapezoid of its two rates to its total.
+
+    A draw is ``state * n_rates + rate``. ``sums`` keeps the cumulative weights of the end states
+    for each start that a pattern has met, since most of its draws share a few starts.
+    """
+    n_states, n_rates = table.shape[1], table.shape[3]
+    for above in range(len(seen)):
+        seen[above] = -1
+    for pattern in range(len(starts) - 1):
+        for draw in range(starts[pattern], starts[pattern + 1]):
+            above = drawn[draw]
+            start, rate = above // n_rates, above % n_rates
+            if seen[above] != pattern:
+                seen[above], sums[above, 0] = pattern, 0.0
+                for end in range(n_states):
+                    weight = _weight(table, partials, pattern, start, end, rate)
+                    sums[above, end + 1] = sums[above, end] + weight
+            left, end, cell = uniforms[draw] * sums[above, n_states], 0, 0
+            while end < n_states - 1 and sums[above, end + 1] <= left:
+                end += 1
+            left -= sums[above, end]
+            while cell < n_rates - 1:
+                left -= table[start, end, rate, cell] * partials[pattern, end, cell]
+                if left < 0:
+                    break
+                cell += 1
+            drawn[draw] = end * n_rates + cell
+            totals[draw] += halves[above] + halves[cell]

@@ -1,0 +1,66 @@
+"""How much better each sequence fits if its site rates are drawn apart from the tree's."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.classes import log_sum
+from dendropy_cir.likelihood.rate_paths.chain import JointChain, in_runs, pattern_sums, rescaled
+from dendropy_cir.models.mixture import SiteClass
+
+_CELLS = 12
+_MOST_ENTRIES = 1 << 22
+
+
+def redraw_gains(part: Part, classes: Sequence[SiteClass], lengths: Floats) -> Floats:
+    """For each leaf, the gain in log-likelihood if every site draws a new rate for its branch.
+
+    The site's lasting class is drawn anew too, and its profile is kept.
+    """
+    profiles: dict[int, list[tuple[float, JointChain]]] = {}
+    for each in classes:
+        profiles.setdefault(id(each.substitution), []).append(
+            (each.weight, JointChain(each, _CELLS))
+        )
+    gains, n_states = np.zeros(part.topology.n_leaves), part.patterns.state_sets.shape[1]
+    for run in in_runs(part.everything, len(lengths) * n_states * _CELLS, _MOST_ENTRIES):
+        logs = np.full((len(gains) + 1, len(run)), -np.inf)
+        for members in profiles.values():
+            logs = np.logaddexp(logs, _log_likelihoods(part, run, members, lengths))
+        gains += (logs[:-1] - logs[-1]) @ part.counts[run]
+    return gains
+
+
+def _log_likelihoods(
+    part: Part, run: Ints, members: list[tuple[float, JointChain]], lengths: Floats
+) -> Floats:
+    """Of one profile's classes: a row for each leaf redrawn, and a last one for none."""
+    topology, n_leaves = part.topology, part.topology.n_leaves
+    fresh = np.zeros((n_leaves, part.patterns.state_sets.shape[1], len(run)))
+    rests, scales, wholes = [], [], []
+    for weight, chain in members:
+        below, messages, logs = chain.prune(topology, lengths, part.patterns, run)
+        whole = np.maximum(pattern_sums(chain.stationary * below[-1]), 1e-300)
+        wholes.append(np.log(weight * whole) + logs[-1])
+        frequencies = chain.stationary.sum(axis=2)
+        weights = chain.stationary[:, 0].sum(axis=0)
+        rest, scale = np.empty_like(fresh), np.empty((n_leaves, len(run)))
+        # The chain is reversible, so the data above a node travel down as those below travel up.
+        above = {len(lengths) - 1: (np.ones_like(below[-1]), np.zeros(len(run)))}
+        for node, children in reversed(list(enumerate(topology.joins, n_leaves))):
+            outside, log = above.pop(node)
+            for child, sibling in (children, children[::-1]):
+                others, own_log = rescaled(outside * messages[sibling])
+                own_log += log + logs[sibling]
+                if child < n_leaves:
+                    rest[child], scale[child] = frequencies * (others @ weights), own_log
+                    fresh[child] += weight * (messages[child] @ weights)
+                else:
+                    above[child] = chain.across(others, lengths[child]), own_log
+        rests.append(rest)
+        scales.append(scale + np.log(weight))
+    fresh /= sum(weight for weight, _ in members)
+    redrawn = np.log(np.maximum((np.array(rests) * fresh).sum(axis=2), 1e-300)) + scales
+    return np.vstack([log_sum(redrawn), log_sum(np.array(wholes))])
