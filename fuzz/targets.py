@@ -5,7 +5,9 @@ from pathlib import Path
 
 import dendropy_cir as dc
 from dendropy_cir.data.calibrations import labelled_calibrations
-from tests.data.test_calibrations import FILES, SPELLINGS
+from dendropy_cir.formats.taxa import parse_taxa
+from tests.data.test_calibrations import FILES, PLACES, SPELLINGS
+from tests.data.test_loci import PAML_LOCI
 from tests.data.test_partitions import SAME_PARTITIONS, WITH_MODELS
 from tests.data.test_trees import SAME_TREE
 from tests.formats.test_aligners import CLUSTAL, STOCKHOLM
@@ -65,16 +67,20 @@ TARGETS = {
     "fasta": (alignment("fasta"), [fasta(), fasta(MATCHED), f"; note\n{fasta()}{NEWICK}"]),
     "clustal": (alignment("clustal"), CLUSTAL.values()),
     "stockholm": (alignment("stockholm"), STOCKHOLM.values()),
-    "phylip": (alignment("phylip"), DIALECTS.values()),
+    "phylip": (alignment("phylip"), [*DIALECTS.values(), *PAML_LOCI.values()]),
     "nexus": (alignment("nexus"), [*VALID.values(), MIXED, RANGES]),
     "nexml": (alignment("nexml"), NEXML),
     "newick": (trees("newick"), sorted(set(SAME_TREE.values()) - set(NEXUS_TREES))),
     "nexus-trees": (trees("nexus"), NEXUS_TREES),
     "nexml-trees": (trees("nexml"), NEXML),
     "sites": (text(sites), ["1-9\\3", "11-., 2 2 x", "'third pos' all"]),
-    "partitions": (partitions, [*SAME_PARTITIONS.values(), *WITH_MODELS.values()]),
+    "partitions": (
+        partitions,
+        [*SAME_PARTITIONS.values(), *WITH_MODELS.values(), *PAML_LOCI.values()],
+    ),
     "calibrations": (lambda content: dc.read_calibrations(io.BytesIO(content)), FILES),
-    "calibration-labels": (labels, [f"((a,b)'{label}',c);" for label in SPELLINGS]),
+    "calibration-labels": (labels, [*PLACES, *(f"((a,b)'{label}',c);" for label in SPELLINGS)]),
+    "taxa": (text(parse_taxa), ["2\na\nb c", "# note\n'a, b', c\nd"]),
     "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
     "result": (file(dc.load_result), RESULTS),
     "model": (text(dc.Model.parse), MODELS),

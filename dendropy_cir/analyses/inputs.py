@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar, cast
 
 import dendropy
 import numpy as np
@@ -16,17 +16,21 @@ from dendropy_cir.data.partitions import (
     PartitionSource,
     as_partitions,
     partitions_of,
-    split_alignment,
 )
-from dendropy_cir.data.trees import star_tree
+from dendropy_cir.data.read import load_alignment
+from dendropy_cir.data.sequences import looks_like_dna
+from dendropy_cir.data.splitting import split_alignment
+from dendropy_cir.data.trees import prune_to, star_tree
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model, as_model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.models.rates.discrete import ConstantRate
 from dendropy_cir.models.substitution.named import JC
 from dendropy_cir.parallel.team import Team
 
 Chars: TypeAlias = dendropy.CharacterMatrix | Alignment
 GivenModel: TypeAlias = AnyModel | str | None
+_Tree = TypeVar("_Tree", bound=dendropy.Tree | None)
 BRANCH_LENGTHS = ("free", "scaled", "fixed")
 DEFAULT_SUBSTITUTION = {"dna": "GTR", "protein": "LG", "binary": "GTR2"}
 
@@ -77,17 +81,36 @@ class Inputs:
     """An alignment, cut into its partitions. A partitioned one of ``models`` brings its own."""
 
     def __init__(
-        self, chars: Chars, partitions: PartitionSource = None, models: Iterable[object] = ()
+        self,
+        chars: Chars | None,
+        partitions: PartitionSource = None,
+        models: Iterable[object] = (),
+        *,
+        keep_empty: bool = False,
     ) -> None:
-        self.alignment, self.partitions = encode_alignment(chars), as_partitions(partitions)
+        self.partitions = as_partitions(partitions)
+        if chars is None and self.partitions:
+            chars = load_alignment(None, partitions=self.partitions)
+            self.partitions = replace(self.partitions, _data=None)
+        self.alignment = encode_alignment(chars)
         fitted = [model for model in models if isinstance(model, PartitionedModel)]
         if fitted and self.partitions is None:
             self.partitions = partitions_of(fitted[0])
         self.pieces = [self.alignment]
         if self.partitions is not None:
-            self.partitions, self.pieces = split_alignment(self.alignment, self.partitions)
+            self.partitions, self.pieces = split_alignment(
+                self.alignment, self.partitions, keep_empty=keep_empty
+            )
+        if any(piece.data_type == "protein" and looks_like_dna(piece) for piece in self.pieces):
+            warn("these data are taken as protein, but their letters are those of DNA")
         self.own_models = self.partitions.models if self.partitions else (None,)
         self._matrix = chars if isinstance(chars, dendropy.CharacterMatrix) else None
+
+    def pruned(self, tree: _Tree, prune: bool) -> _Tree:
+        """The tree, or with ``prune`` a copy without the leaves that have no sequence."""
+        if prune and isinstance(tree, dendropy.Tree):
+            return cast(_Tree, prune_to(tree, self.alignment.labels))
+        return tree
 
     def star_tree(self, branch_lengths: str = "free") -> dendropy.Tree:
         """A leaf for each sequence, for want of a tree."""
@@ -109,6 +132,12 @@ class Inputs:
         problem = Problem(arrays, [patterns_on(rows, piece) for piece in self.pieces], threads)
         if branch_lengths == "scaled" and np.isnan(problem.topology.lengths(arrays.lengths)).any():
             raise InputError('the tree lacks branch lengths to scale; fit them as "free"')
+        if problem.present.any() and not problem.present.all():
+            empty = [arrays.labels[row] for row in np.flatnonzero(~problem.present)]
+            warn(
+                f"there are only gaps and unknowns in {listing(empty)}: the place of such a leaf, "
+                "and the length of its branch, mean nothing"
+            )
         return problem
 
     def problems(
@@ -128,13 +157,15 @@ class Inputs:
     def model(self, given: GivenModel | RatesOnly, *, new_rates: bool = False) -> AnyModel:
         """The model of each partition, with the speeds open unless it came with them.
 
-        The file's models win, but for their rates if those are to be ``new_rates``.
+        The file's models win, but for their rates if those are to be ``new_rates``, or if a line
+        in RAxML's manner names none.
         """
         own = self.own_models
         if given is None and self.partitions and any(own) and not all(own):
             names = [n for n, model in zip(self.partitions.names, own, strict=True) if not model]
             raise InputError(f"the file gives no model for {listing(names)}; name one for them")
         if given is None and all(own):
+            self._warn_of_constant_rates(own, new_rates)
             return self._joined(list(filter(None, own)))
         choice = as_choice(given)
         if isinstance(choice, PartitionedModel):
@@ -143,14 +174,36 @@ class Inputs:
             usual = (Model.parse(DEFAULT_SUBSTITUTION[piece.data_type]) for piece in self.pieces)
             kept = (model or default for model, default in zip(own, usual, strict=True))
             return self._joined([with_rates_of(model, choice.example) for model in kept])
-        models = [(with_rates_of(m, choice) if new_rates else m) if m else choice for m in own]
+        models = [
+            (with_rates_of(m, choice) if new_rates or self._lacks_rates(m) else m) if m else choice
+            for m in own
+        ]
+        self._warn_of_constant_rates(
+            [m and new for m, new in zip(own, models, strict=True)], new_rates
+        )
         if overruled := sum(model != choice for model in models):
-            kept_part = "substitution models" if new_rates else "models"
+            kept_part = (
+                "substitution models" if new_rates or all(map(self._lacks_rates, own)) else "models"
+            )
             warn(
                 f"the partition file's own {kept_part} win over {choice} in {overruled} of "
                 f"{len(own)} partitions; a model such as '+CIR' replaces only their rates"
             )
         return self._joined(models)
+
+    def _lacks_rates(self, model: Model | None) -> bool:
+        """Whether a line in RAxML's manner gives this model, with no part on rates."""
+        bare = model is not None and model.rates == ConstantRate() and model.invariant == 0
+        return bare and bool(self.partitions and self.partitions._takes_rates)
+
+    def _warn_of_constant_rates(self, models: Sequence[Model | None], new_rates: bool) -> None:
+        if self.partitions and not new_rates:
+            pairs = zip(self.partitions.names, models, strict=True)
+            if names := [name for name, model in pairs if self._lacks_rates(model)]:
+                warn(
+                    f"neither the partition file nor the model names rates for {listing(names, 3)}"
+                    ", so they are constant across sites; a model such as '+G4' adds them"
+                )
 
     def side_by_side(self, given: Sequence[GivenModel]) -> list[AnyModel]:
         """Several models keep their own rates, or they would all be the partition file's."""
@@ -179,11 +232,11 @@ class Inputs:
         )
 
     def with_speeds(self, model: AnyModel, problem: Problem) -> AnyModel:
-        """For scoring: those that give the file's tree lengths on this tree, or else 1."""
+        """For scoring: the file's speeds, those that give its tree lengths, or else 1."""
         if not isinstance(model, PartitionedModel) or model.speeds or not self.partitions:
             return model
         if self.partitions._tree_lengths is None:
-            return replace(model, speeds=(1.0,) * len(model.models))
+            return replace(model, speeds=self.partitions._speeds or (1.0,) * len(model.models))
         lengths = problem.topology.lengths(problem.tree.lengths)
         spans = [float(lengths @ part.spanned) for part in problem.parts]
         wanted = zip(self.partitions._tree_lengths, spans, strict=True)

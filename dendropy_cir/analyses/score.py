@@ -25,13 +25,14 @@ class TreeLikelihood:
     def __init__(
         self,
         tree: dendropy.Tree,
-        chars: Chars,
+        chars: Chars | None,
         *,
         partitions: PartitionSource = None,
+        prune: bool = False,
         threads: int | Team = 1,
     ) -> None:
         self._inputs = Inputs(chars, partitions)
-        self._problem = self._inputs.problem(tree, threads=threads)
+        self._problem = self._inputs.problem(self._inputs.pruned(tree, prune), threads=threads)
 
     def score(
         self,
@@ -57,7 +58,7 @@ class TreeLikelihood:
 
 def score(
     tree: dendropy.Tree,
-    chars: Chars,
+    chars: Chars | None,
     model: GivenModel = None,
     *,
     method: str = "auto",
@@ -66,6 +67,7 @@ def score(
     n_samples: int = 1024,
     rng: Seed = None,
     partitions: PartitionSource = None,
+    prune: bool = False,
     threads: int | Team = 1,
 ) -> Score:
     """The natural log of the probability of ``chars`` on ``tree``, as it stands, under ``model``.
@@ -84,14 +86,14 @@ def score(
     """
     if isinstance(model, PartitionedModel) and partitions is None:
         partitions = partitions_of(model)
-    return TreeLikelihood(tree, chars, partitions=partitions, threads=threads).score(
+    return TreeLikelihood(tree, chars, partitions=partitions, prune=prune, threads=threads).score(
         model, method=method, tolerance=tolerance, n_rates=n_rates, n_samples=n_samples, rng=rng
     )
 
 
 def score_trees(
     trees: Iterable[dendropy.Tree],
-    chars: Chars,
+    chars: Chars | None,
     model: GivenModel = None,
     *,
     method: str = "auto",
@@ -100,12 +102,15 @@ def score_trees(
     n_samples: int = 1024,
     rng: Seed = None,
     partitions: PartitionSource = None,
+    prune: bool = False,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> list[Score]:
     """``score`` for each tree, as jobs on ``executor`` if given; the results are the same."""
     options = ScoreOptions(method, tolerance, n_rates, n_samples)
     inputs = Inputs(chars, partitions, [model])
+    if prune and not isinstance(trees, dendropy.Tree):
+        trees = [inputs.pruned(tree, prune) for tree in trees]
     chosen, problems = inputs.model(model), inputs.problems(trees)
     if problems:
         problems[0].bound(inputs.with_speeds(chosen, problems[0]))._require_values()

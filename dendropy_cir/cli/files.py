@@ -5,6 +5,7 @@ import re
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,15 @@ from dendropy_cir.analyses.inputs import as_choice
 from dendropy_cir.cli.streams import note as note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.arrays import Alignment
-from dendropy_cir.data.partitions import Partitions, read_partitions
+from dendropy_cir.data.partitions import Partitions, load_partitions
 from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
+from dendropy_cir.data.trees import prune_to
 from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import check_writable, write_atomic
 
 
 def alignment_from(
-    source: Source, arguments: Namespace, partitions: Partitions | None = None
+    source: Source | None, arguments: Namespace, partitions: Partitions | None = None
 ) -> Alignment:
     return load_alignment(
         source,
@@ -43,23 +45,61 @@ def trees_from(source: Source, arguments: Namespace) -> list[dendropy.Tree]:
     return [trees[number - 1]] if number else trees
 
 
+def read_data(arguments: Namespace) -> tuple[Alignment, Source | None]:
+    """The alignment and its file. The partitions replace their name in ``arguments``."""
+    given, named = arguments.alignment, arguments.partitions
+    source = None if given is None else Source(given)
+    if named is None:
+        if source is None:
+            raise InputError("give the alignment with -s, or loci with -p")
+        if arguments.charpartition:
+            raise InputError("--charpartition chooses among those in the file of -p; give that too")
+        return alignment_from(source, arguments), source
+    own = source if source and named == given else named if named == "codons" else Source(named)
+    partitions = load_partitions(
+        own, arguments.charpartition, arguments.schema, arguments.data_type
+    )
+    data = partitions._data
+    unread = data and isinstance(data.sequences, InputError)
+    # A file that was moved since the partitions were written still has its name.
+    moved = unread and source and data and data.path and data.path.name == Path(source.name).name
+    same = source is None or bool(data and not unread and _same_file(data.path, source.path))
+    alignment = alignment_from(None if same else source, arguments, partitions)
+    arguments.partitions = replace(partitions, _data=None) if same or moved else partitions
+    return alignment, source or (own if isinstance(own, Source) else None)
+
+
+def _same_file(first: Path | None, second: Path | None) -> bool:
+    return bool(first and second and second.exists() and first.samefile(second))
+
+
 def read_inputs(
-    arguments: Namespace, *, needs_tree: bool = True
+    arguments: Namespace, *, needs_tree: bool = True, prune: bool = True
 ) -> tuple[Alignment, list[dendropy.Tree]]:
-    """Also reads the partitions, which then replace their file's name in ``arguments``."""
-    source, named = Source(arguments.alignment), arguments.partitions
-    if named is not None:
-        arguments.partitions = read_partitions(source if named == arguments.alignment else named)
-    alignment = alignment_from(source, arguments, arguments.partitions)
-    if arguments.trees not in (None, arguments.alignment):
-        return alignment, trees_from(Source(arguments.trees), arguments)
-    if not (needs_tree or asks_for_tree(arguments) or holds_trees(source)):
-        return alignment, []
+    """The alignment and the trees, which --prune prunes unless the caller will."""
+    alignment, source = read_data(arguments)
+    trees = _trees_beside(source, arguments, needs_tree)
+    if not (prune and arguments.prune):
+        return alignment, trees
+    pruned = [prune_to(tree, alignment.labels) for tree in trees]
+    if trees and (count := len(trees[0].leaf_nodes()) - len(pruned[0].leaf_nodes())):
+        note(f"pruned {count} of the tree's {len(trees[0].leaf_nodes())} leaves")
+    return alignment, pruned
+
+
+def _trees_beside(source: Source | None, arguments: Namespace, needed: bool) -> list[dendropy.Tree]:
+    """Those of -t, or else those in the alignment's file."""
+    if arguments.trees is not None and not (source and arguments.trees == arguments.alignment):
+        return trees_from(Source(arguments.trees), arguments)
+    if not (needed or asks_for_tree(arguments) or (source and holds_trees(source))):
+        return []
     try:
-        return alignment, trees_from(source, arguments)
+        if source is None or source.folder:
+            raise InputError("there is no tree")
+        return trees_from(source, arguments)
     except InputError as error:
         advice = "name the tree file with -t"
-        if not holds_trees(source):
+        if not (source and holds_trees(source)):
             advice += ", or first find a tree with dendropy-cir search"
         raise InputError(f"{error}; {advice}") from None
 

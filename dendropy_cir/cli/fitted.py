@@ -1,15 +1,17 @@
 """The tree and the complete model on which ``rates`` and ``ancestors`` work."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import dendropy
 
 from dendropy_cir.analyses.compare.result import Comparison
-from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.analyses.fit.result import Fit, fitted_data
 from dendropy_cir.analyses.fit.run import fit
 from dendropy_cir.analyses.inputs import Inputs
+from dendropy_cir.analyses.score import score
 from dendropy_cir.cli.executors import workers_for
 from dendropy_cir.cli.files import (
     alignment_from,
@@ -20,12 +22,17 @@ from dendropy_cir.cli.files import (
     run_keywords,
 )
 from dendropy_cir.cli.streams import note
-from dendropy_cir.common.errors import InputError, InputWarning
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import collected_warnings, warn
 from dendropy_cir.data.arrays import Alignment
-from dendropy_cir.data.partitions import partitions_of
+from dendropy_cir.data.partitions import load_partitions, partitions_of
+from dendropy_cir.data.trees import prune_to
 from dendropy_cir.formats.source import Source
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.report.saved import load_result
+
+_OTHER = "its model and branch lengths may not suit these. To fit them anew, use -m and -t"
+_SAME_LIKELIHOOD = 0.01
 
 
 def fitted_inputs(
@@ -35,27 +42,16 @@ def fitted_inputs(
     if arguments.fit:
         if arguments.trees or arguments.tree_number or arguments.branch_lengths:
             raise InputError("--fit brings its own tree: leave out -t and --branch-lengths")
-        if arguments.partitions:
-            raise InputError("--fit brings its own partitions: leave out -p")
         saved = load_result(arguments.fit)
         result = saved._chief_fit() if isinstance(saved, Comparison) else saved
         if not isinstance(result, Fit):
             raise InputError(
                 f"{arguments.fit} holds dates; --fit takes the JSON of fit, search or compare"
             )
-        partitions = (
-            partitions_of(result.model) if isinstance(result.model, PartitionedModel) else None
-        )
-        alignment = alignment_from(Source(arguments.alignment), arguments, partitions)
         note(f"using the fit of {result.name} in {arguments.fit}")
-        if partitions is None and len(alignment.site_numbers) != result.n_sites:
-            warnings.warn(
-                f"that fit was made on {result.n_sites} sites, and this alignment has "
-                f"{len(alignment.site_numbers)}",
-                InputWarning,
-                stacklevel=1,
-            )
-        return result.tree, alignment, result.model
+        alignment = _data_of(result, arguments)
+        tree = prune_to(result.tree, alignment.labels) if arguments.prune else result.tree
+        return tree, alignment, result.model
     if arguments.model is None and arguments.partitions is None:
         raise InputError("give -m/--model, --fit, or a partition file with the models as -p")
     given = one_model(arguments)
@@ -79,3 +75,45 @@ def fitted_inputs(
     spelled = result.name if arguments.partitions else result.model._spell(4)
     note(" ".join([f"fitted {spelled}, lnL {result.log_likelihood:.3f}.", *result.notes]))
     return result.tree, alignment, result.model
+
+
+def _data_of(fit: Fit, arguments: Namespace) -> Alignment:
+    """The alignment at the fit's own sites; or, if those hold other data, with a warning."""
+    source = None if arguments.alignment is None else Source(arguments.alignment)
+    partitions = partitions_of(fit.model) if isinstance(fit.model, PartitionedModel) else None
+    if source is None and arguments.partitions:  # only for the data that it holds
+        held = load_partitions(arguments.partitions, arguments.charpartition)
+        partitions = replace(partitions or held, _data=held._data)
+    elif arguments.partitions:
+        raise InputError("--fit brings its own partitions: leave out -p")
+    elif source is None:
+        raise InputError("give the fit's alignment with -s")
+    if fit._data and not (arguments.sites or arguments.charset):
+        own = Namespace(**vars(arguments) | {"sites": fit._data.sites})
+        found = None
+        with collected_warnings() as doubts, suppress(InputError):
+            found = alignment_from(source, own, partitions)
+        if found and _is_data_of(fit, found):
+            for doubt in doubts:
+                warn(str(doubt))
+            return found
+    alignment = alignment_from(source, arguments, partitions)
+    n_sites = len(alignment.site_numbers)
+    if partitions is None and n_sites != fit.n_sites:
+        warn(
+            f"that fit was made on {fit.n_sites} sites, and this alignment has {n_sites}; {_OTHER}"
+        )
+    elif not _is_data_of(fit, alignment):
+        warn(f"that fit was made on other data than this alignment; {_OTHER}")
+    return alignment
+
+
+def _is_data_of(fit: Fit, alignment: Alignment) -> bool:
+    """By the fit's digest; one from before format 3 has none, but has its likelihood."""
+    with collected_warnings(), suppress(InputError):
+        if fit._data:
+            problem = Inputs(alignment, None, [fit.model]).problem(fit.tree)
+            return fitted_data(problem).digest == fit._data.digest
+        found = score(fit.tree, alignment, fit.model).log_likelihood
+        return abs(found - fit.log_likelihood) < _SAME_LIKELIHOOD + 2 * fit.error
+    return False

@@ -23,17 +23,16 @@ def add_inputs(
     *,
     many: bool = False,
     one_tree: bool = True,
-    required: bool = True,
     searches: bool = False,
 ) -> None:
     parser.add_argument(
         "-s",
         "--alignment",
-        required=required,
         metavar="FILE",
         nargs="+" if many else None,
         action="extend" if many else "store",
-        help="FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm; - for standard input"
+        help="FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm; - for standard input; the loci "
+        "of a folder or a PAML file are joined"
         + ("; several files give one row a gene" if many else ""),
     )
     add_trees(parser, many=many, one_tree=one_tree, searches=searches)
@@ -49,8 +48,13 @@ def add_inputs(
         "-p",
         "--partitions",
         metavar="FILE",
-        help="a NEXUS, RAxML or IQ-TREE partition file, whose models win over -m; or 'codons'",
+        help="a NEXUS, RAxML or IQ-TREE partition file, whose models win over -m; 'codons'; "
+        "or a folder or a PAML file of loci. If it holds or names the data, -s is not needed",
     )
+    parser.add_argument(
+        "--charpartition", metavar="NAME", help="the one to use, of several in the file of -p"
+    )
+    parser.add_argument("--prune", action="store_true", help="drop leaves that have no sequence")
 
 
 def add_trees(

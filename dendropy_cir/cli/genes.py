@@ -17,7 +17,6 @@ from dendropy_cir.cli.files import (
     alignment_from,
     asks_for_tree,
     fit_keywords,
-    only_tree,
     read_inputs,
     run_keywords,
     trees_from,
@@ -25,7 +24,6 @@ from dendropy_cir.cli.files import (
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.tables import printable
-from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import tsv
 from dendropy_cir.report.saved import json_text
 
@@ -75,6 +73,10 @@ def run_genes(arguments: Namespace, models: Models) -> int:
 
 
 def _genes(arguments: Namespace) -> list[Gene]:
+    options: dict[str, Any] = {
+        "trees_from": lambda source: trees_from(source, arguments),
+        "prune": arguments.prune,
+    }
     if not arguments.each_partition:
         if arguments.partitions:
             raise InputError("-p divides one alignment, and cannot take several")
@@ -82,21 +84,16 @@ def _genes(arguments: Namespace) -> list[Gene]:
             arguments.trees,
             arguments.alignment,
             lambda source: alignment_from(source, arguments),
-            lambda source: only_tree(trees_from(source, arguments)),
             needs_trees=asks_for_tree(arguments),
+            **options,
         )
     if not arguments.partitions or len(arguments.alignment) > 1:
         raise InputError("--each-partition takes one alignment, and its partitions as -p")
     paths, arguments.alignment = arguments.trees or [None], arguments.alignment[0]
     arguments.trees = paths[0]
-    alignment, trees = read_inputs(arguments, needs_tree=False)
-    if not trees:
-        return partition_genes(None, Inputs(alignment, arguments.partitions))
-    own = [
-        only_tree(trees),
-        *(only_tree(trees_from(Source(path), arguments)) for path in paths[1:]),
-    ]
-    return partition_genes(own, Inputs(alignment, arguments.partitions))
+    alignment, trees = read_inputs(arguments, needs_tree=False, prune=False)
+    inputs = Inputs(alignment, arguments.partitions, keep_empty=True)
+    return partition_genes(paths if paths[1:] else trees or None, inputs, **options)
 
 
 def _in_order(columns: Iterable[str]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import comb, zeta
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.likelihood.engine.simd import compiled, entry_point
+from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
 from dendropy_cir.models.cir.special import debye_polynomials
 
 _DEBYE_RADIUS, _DEBYE_TERMS = 30.0, 7

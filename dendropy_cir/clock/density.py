@@ -23,7 +23,7 @@ from dendropy_cir.clock.tape import (
     sweep,
 )
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.engine.simd import compiled, entry_point
+from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
 from dendropy_cir.models.clock_priors import FIXED
 
 N_VALUES = 3

@@ -6,7 +6,7 @@ Every log density here is one of the coordinates, and so has its Jacobian.
 import math
 
 from dendropy_cir.clock.tape import POSITIVE, SIGNED, stage
-from dendropy_cir.likelihood.engine.simd import compiled
+from dendropy_cir.likelihood.engine.compiler import compiled
 from dendropy_cir.models.clock_priors import FIXED, GAMMA
 
 

@@ -11,7 +11,7 @@ import math
 from dendropy_cir.clock.bridge import bridge, integral_log_density
 from dendropy_cir.clock.prior_terms import softplus
 from dendropy_cir.clock.tape import POSITIVE, SIGNED, stage
-from dendropy_cir.likelihood.engine.simd import compiled
+from dendropy_cir.likelihood.engine.compiler import compiled
 
 
 @stage(POSITIVE, POSITIVE, POSITIVE, POSITIVE)

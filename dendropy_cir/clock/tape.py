@@ -9,16 +9,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.np.unsafe import ndarray
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.engine.simd import compiled
+from dendropy_cir.likelihood.engine.compiler import compiled, to_fixed_tuple
 
 ZERO, TOTAL, FIRST_FREE = range(3)  # places on the tape: a constant, and the sum of the terms
 POSITIVE, SIGNED = 1e-200, 1.0  # added to an input's size, to give the scale of its step
 _STEP = 1e-7
 _MOST_INPUTS = 8
-to_fixed_tuple: Any = ndarray.to_fixed_tuple
 
 
 class Tape(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeAlias
 
@@ -14,7 +14,13 @@ from dendropy_cir.common.messages import listing, shown, warn
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.rooting import Clades, taxon_labels
 from dendropy_cir.data.trees import label_of
-from dendropy_cir.formats.calibrations import is_calibration, parse_age_law, parse_phylobayes
+from dendropy_cir.formats.calibrations import (
+    is_calibration,
+    marks_in_comment,
+    parse_age_law,
+    parse_phylobayes,
+    split_node_number,
+)
 from dendropy_cir.formats.source import Readable, Source
 from dendropy_cir.models.clock_priors import SOFT_TAIL, AgeLaw
 
@@ -35,6 +41,7 @@ class Calibration:
 
     taxa: tuple[str, ...]
     _law: AgeLaw = field(repr=False)
+    _from_phylobayes: bool = field(default=False, repr=False, compare=False)
 
     def __init__(
         self,
@@ -60,9 +67,9 @@ class Calibration:
         return cls._of(taxa, parse_age_law(str(density)))
 
     @classmethod
-    def _of(cls, taxa: Taxa, law: AgeLaw) -> Self:
+    def _of(cls, taxa: Taxa, law: AgeLaw, *, from_phylobayes: bool = False) -> Self:
         made = cls(taxa, 1.0)
-        vars(made).update(_law=law)
+        vars(made).update(_law=law, _from_phylobayes=from_phylobayes)
         return made
 
     @property
@@ -94,7 +101,8 @@ def read_calibrations(source: Readable) -> list[Calibration]:
     """
     opened = Source(source)
     with opened.named_in_errors():
-        return [Calibration._of(taxa, law) for taxa, law in parse_phylobayes(opened.text)]
+        listed = parse_phylobayes(opened.text)
+        return [Calibration._of(taxa, law, from_phylobayes=True) for taxa, law in listed]
 
 
 def as_calibrations(given: Calibrations) -> list[Calibration]:
@@ -109,25 +117,63 @@ def as_calibrations(given: Calibrations) -> list[Calibration]:
 
 
 def labelled_calibrations(tree: dendropy.Tree) -> list[Calibration]:
-    """Those in the labels of inner nodes, each with all the leaves of its clade."""
+    """Those in the labels, comments and annotations of inner nodes, each with its whole clade."""
     leaves = [label_of(leaf) for leaf in tree.leaf_node_iter()]
     dates = {found[1] for label in leaves if (found := _TIP_DATE.search(label))}
     dated = [label for label in leaves if re.search(r"[<>]\s*+\.?\d|'[BLUG]\s*+[({]", label)]
     if dated or len(dates) > 1:
         example = (dated or [label for label in leaves if _TIP_DATE.search(label)])[0]
         raise InputError(f"the leaf {shown(example)} has a date, but {_DATED_TIPS}")
-    found_on_nodes = []
+    for leaf in tree.leaf_node_iter():
+        if marks := [mark for mark in _marks(leaf) if is_calibration(mark) and mark[0] != "@"]:
+            raise InputError(
+                f"the leaf {shown(label_of(leaf))} is dated {shown(marks[0])}, but {_DATED_TIPS}"
+            )
+    found_on_nodes, numbered = [], dict[int, dendropy.Node]()
     for node in tree.preorder_internal_node_iter():
-        if is_calibration(label := label_of(node)):
+        texts = [label := label_of(node), *_marks(node)]
+        for number in {split_node_number(text)[0] for text in texts}:
+            if number is not None and numbered.setdefault(number, node) is not node:
+                raise InputError(
+                    f"two nodes are marked #{number}, which asks MCMCTree to give them one age. "
+                    "Such cross-bracing is not supported; remove the marks, and give each node "
+                    "its own calibration"
+                )
+        if wanted := list(filter(is_calibration, texts)):
             if len(node.child_nodes()) == 1:
-                raise InputError(f"the calibration {shown(label)} is on a node with one child")
-            found_on_nodes.append(Calibration.parse(map(label_of, node.leaf_iter()), label))
+                raise InputError(f"the calibration {shown(wanted[0])} is on a node with one child")
+            taxa = list(map(label_of, node.leaf_iter()))
+            found_on_nodes += [Calibration.parse(taxa, text) for text in wanted]
         elif label in ("B", "L", "U", "G", "SN", "ST", "S2N"):
             warn(
                 f"the node label {shown(label)} is taken as a name; a calibration needs quotes, "
                 "as in 'B(6,8)'"
             )
     return found_on_nodes
+
+
+def _marks(node: dendropy.Node) -> list[str]:
+    """The calibrations and ``#n`` in a node's comments, from our reader or from DendroPy's."""
+    texts: list[str] = []
+    for owner in (node, node.edge):
+        texts += map(str, getattr(owner, "comments", None) or ())
+        values = (each.value for each in (owner.annotations if owner.has_annotations else ()))
+        texts += [value for value in values if isinstance(value, str)]
+    return [mark for text in texts for mark in marks_in_comment(text)]
+
+
+def surviving_calibrations(
+    tree: TreeArrays, laws: dict[int, AgeLaw], kept: Collection[str]
+) -> list[Calibration]:
+    """Those whose nodes outlive a pruning. The others must not slip down to younger nodes."""
+    clades, found = Clades(tree), []
+    for node, law in laws.items():
+        taxa = [tree.labels[row] for row in clades.rows(node) if tree.labels[row] in kept]
+        if len(taxa) > 1 and clades.ancestor(taxa, "calibration") == node:
+            found.append(Calibration._of(taxa, law))
+        else:
+            warn(f"pruning removes the ancestor of {clades.name(node)}, and its calibration {law}")
+    return found
 
 
 def place_calibrations(
@@ -149,11 +195,18 @@ def place_calibrations(
             laws[node] = _both(laws.get(node, law), law)
         except InputError as error:
             raise InputError(f"the ancestor of {clades.name(node)}: {error}") from None
+    if not hard and any(each._from_phylobayes for each in listed):
+        warn(
+            "the calibrations' bounds are soft here, with 2.5% beyond each, though PhyloBayes "
+            "makes them hard by default; for that, use --hard-bounds (hard_bounds=True in Python)"
+        )
     if hard:
         laws = {node: replace(law, lower_tail=0.0, upper_tail=0.0) for node, law in laws.items()}
     for node, law in laws.items():
         for above in clades.above(node):
-            if above in laws and laws[above].upper <= law.lower:
+            if above in laws and (
+                laws[above].upper < law.lower or laws[above].hard_upper <= law.hard_lower
+            ):
                 raise InputError(
                     f"the calibrations contradict each other: the ancestor of {clades.name(node)} "
                     f"is at least {law.lower:g} old, but descends from that of "

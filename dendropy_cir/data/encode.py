@@ -12,7 +12,7 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import Alignment, Patterns, TreeArrays
 from dendropy_cir.data.labels import match_labels, sequence_rows, warn_of_cut_numbers
 from dendropy_cir.data.matrices import Characters, data_type_of, empty_matrix
-from dendropy_cir.data.sequences import to_alignment
+from dendropy_cir.data.sequences import present_rows, to_alignment
 from dendropy_cir.data.symbols import spell_state_sets
 from dendropy_cir.data.trees import differ_only_in_case, label_of
 from dendropy_cir.formats.alphabets import DECLARED_TYPES
@@ -162,7 +162,9 @@ def site_patterns(tree: TreeArrays, alignment: Alignment) -> Patterns:
 def leaf_rows(tree: TreeArrays, alignment: Alignment) -> list[int]:
     rows = sequence_rows(tree.labels, alignment.labels)
     warn_of_cut_numbers(tree.labels, (alignment.labels[row] for row in rows))
-    if spare := sorted(set(range(len(alignment.labels))) - set(rows)):
+    if len(rows) == len(alignment.labels):
+        return rows
+    if spare := sorted(set(np.flatnonzero(present_rows(alignment)).tolist()) - set(rows)):
         labels = [alignment.labels[row] for row in spare]
         warn(f"sequences with no leaf in the tree are left out: {listing(labels)}")
     return rows

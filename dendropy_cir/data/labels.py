@@ -17,6 +17,7 @@ _NOT_ASCII = re.compile(r"[^\0-\x7f]")
 _SPACE = re.compile(r"\s")
 _MOST_WORDS = 8  # IQ-TREE keeps up to four
 _PHYLIP_WIDTH = 10
+_NEAR = 0.65  # the share of letters in common
 _MOST_SUGGESTIONS = 10
 
 
@@ -129,22 +130,24 @@ def sequence_rows(leaves: Sequence[str], sequences: Sequence[str]) -> list[int]:
     if not lost:
         return [row for row in rows if row is not None]
     taken = set(rows)
-    free = [label for row, label in enumerate(sequences) if row not in taken] or sequences
+    free = [label for row, label in enumerate(sequences) if row not in taken]
     folded = {label[:100].casefold(): label for label in free}
     described = []
     for leaf in lost[:_MOST_SUGGESTIONS]:
-        nearest = difflib.get_close_matches(leaf[:100].casefold(), folded, n=2, cutoff=0.5)
+        nearest = difflib.get_close_matches(leaf[:100].casefold(), folded, n=2, cutoff=_NEAR)
         hint = f" (nearest: {listing([folded[key] for key in nearest])})" if nearest else ""
         described.append(shown(leaf) + hint)
     more = f" and {len(lost) - len(described):,} more" if len(lost) > len(described) else ""
     message = f"leaves with no sequence: {', '.join(described)}{more}"
-    if len(free) < len(sequences) or len(lost) == len(leaves):
+    if free:
         message += f"; sequences with no leaf: {listing(free, 5)}"
     if all(map(str.isdigit, leaves)):
         message += (
             "; the leaves are numbers, as in PAML or in NEXUS without its TRANSLATE table: "
             "replace them with the sequence names"
         )
+    elif len(leaves) - len(lost) > 1:
+        message += "; to drop those leaves, use --prune (prune=True in Python)"
     raise InputError(message)
 
 

@@ -1,31 +1,40 @@
-"""Partitions as a file gives them, and an alignment cut along them."""
+"""Partitions as a file gives them, with any data that it holds or names."""
 
+import os
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import listing, shown, warn
+from dendropy_cir.common.messages import shown
 from dendropy_cir.common.types import Ints
-from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.loci import ALIGNMENT_SCHEMAS, read_files, read_sequences
 from dendropy_cir.data.sites import SiteLists, site_list_text
-from dendropy_cir.data.symbols import mask_of, number_masks, spell_state_sets
-from dendropy_cir.formats.alphabets import DECLARED_TYPES, TYPE_NAMES
 from dendropy_cir.formats.partitions import ParsedPartitions, parse_partitions
 from dendropy_cir.formats.records import Sequences, check_unique
-from dendropy_cir.formats.source import Readable, Source
+from dendropy_cir.formats.source import Readable, Source, checked_schema, detect_schema
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import PartitionedModel
 from dendropy_cir.models.substitution.reversible import data_type_of
 
-_TYPE_WORDS = {
+_TYPE_WORDS: dict[str, str | None] = {
     **dict.fromkeys(("dna", "dnaf", "rna", "nt"), "dna"),
-    **dict.fromkeys(("aa", "prot", "protein", "auto"), "protein"),
+    **dict.fromkeys(("aa", "prot", "protein"), "protein"),
     **dict.fromkeys(("bin", "binf", "binary"), "binary"),
+    **dict.fromkeys(("auto", "autof", "autox")),  # protein to RAxML, but PhyKIT writes it for DNA
 }
 _RAXML_FREQUENCIES = {"F": "+F", "X": "+FO"}
-_FEWEST_LETTERS_TO_GUESS = 100
+
+
+class _OwnData(NamedTuple):
+    """The alignment that a partition file holds or names, or why it cannot be read."""
+
+    name: str
+    sequences: Sequences | InputError
+    path: Path | None
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,20 @@ class Partitions:
     _data_types: tuple[str | None, ...] = field(repr=False)
     _tree_lengths: tuple[float, ...] | None = field(default=None, repr=False)
     _charsets: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    _speeds: tuple[float, ...] | None = field(default=None, repr=False)
+    _takes_rates: bool = field(default=False, repr=False)  # whether a bare matrix gets those of -m
+    _data: "_OwnData | None" = field(default=None, repr=False, compare=False)
+
+    def _own_sequences(self) -> tuple[str, Sequences]:
+        """The name of the data that these partitions hold or name, and a copy of them."""
+        if self._data is None:
+            raise InputError(
+                "no alignment was given, and the partitions neither hold nor name one; use -s"
+            )
+        name, sequences = self._data.name, self._data.sequences
+        if isinstance(sequences, InputError):
+            raise InputError(f"{name}: {sequences}")
+        return name, replace(sequences, rows=list(sequences.rows), notes=list(sequences.notes))
 
     def _columns(self, n_sites: int) -> list[Ints]:
         """Each partition's 0-based sites."""
@@ -48,7 +71,7 @@ class Partitions:
         found: list[Ints] = []
         for index, (name, sites) in enumerate(zip(self.names, self.sites, strict=True)):
             try:
-                found.append(np.flatnonzero(lists.parse(sites)))
+                found.append(lists.columns(sites))
             except InputError as error:
                 raise InputError(f"partition {shown(name)}: {error}") from None
             if not len(found[-1]):
@@ -67,19 +90,88 @@ class Partitions:
 PartitionSource: TypeAlias = Partitions | Readable | Source | None
 
 
-def read_partitions(source: Readable | Source) -> Partitions:
+def read_partitions(source: Readable | Source, *, charpartition: str | None = None) -> Partitions:
     r"""Read a NEXUS, RAxML or IQ-TREE partition file; ``"codons"`` stands for the three positions.
+
+    A folder of alignments, or a PAML file of several loci, gives a partition for each. Of several
+    partitions in a NEXUS file, ``charpartition`` names the one to use.
 
     >>> import io
     >>> read_partitions(io.StringIO("DNA, a = 1-90\nLG+G4, b = 91-120")).models
     (None, Model.parse('LG+G4'))
     """
+    return load_partitions(source, charpartition)
+
+
+def load_partitions(
+    source: Readable | Source,
+    charpartition: str | None = None,
+    schema: str | None = None,
+    data_type: str | None = None,
+) -> Partitions:
+    """As ``read_partitions``, with the format and type of any alignment that they hold or name."""
     if isinstance(source, str) and source == "codons":
         names, sites = zip(*((f"codon{n}", f"{n}-.\\3") for n in (1, 2, 3)), strict=True)
         return Partitions(names, sites, (None,) * 3, ("dna",) * 3)
     source = source if isinstance(source, Source) else Source(source)
+    schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     with source.named_in_errors():
-        return _checked(parse_partitions(source.text))
+        if source.folder or _is_plain_alignment(source.text):
+            return _of_loci(source, read_sequences(source, schema, data_type))
+        parsed, data = parse_partitions(source.text, charpartition and str(charpartition)), None
+        paths = {file: _beside(source, file) for file in parsed.files.values()}
+        if len(paths) > 1:
+            data = _OwnData(source.name, _join_files(parsed, paths, schema, data_type), None)
+        elif paths or parsed.has_matrix:
+            own = Source(*paths.values()) if paths else source
+            try:
+                if paths and not os.path.isfile(own.name):
+                    raise InputError("there is no such file")
+                data = _OwnData(own.name, read_sequences(own, schema, data_type), own.path)
+            except InputError as error:  # which matters only if no other alignment is given
+                data = _OwnData(own.name, error, own.path if paths else None)
+        return replace(_checked(parsed), _data=data)
+
+
+def _is_plain_alignment(text: str) -> bool:
+    with suppress(InputError):
+        return detect_schema(text) in ("phylip", "fasta")
+    return False
+
+
+def _of_loci(source: Source, sequences: Sequences) -> Partitions:
+    if not sequences.loci:
+        raise InputError("this is one alignment with no loci or partitions; give it with -s")
+    names, sites = zip(*sequences.loci.items(), strict=True)
+    kinds = {sites: kind for kind, sites in sequences.mixed_types}
+    data = _OwnData(source.name, sequences, source.path)
+    return Partitions(names, sites, (None,) * len(names), tuple(map(kinds.get, sites)), _data=data)
+
+
+def _beside(source: Source, file: str) -> Path:
+    """A file that another names: beside that one, or else, as in IQ-TREE, where the user is."""
+    near = source.path.parent / file if source.path else Path(file)
+    return near if os.path.isfile(near) else Path(file)
+
+
+def _join_files(
+    parsed: ParsedPartitions, paths: dict[str, Path], schema: str | None, data_type: str | None
+) -> Sequences:
+    """Join the files that the character sets name, and renumber the sets' sites to match."""
+    joined = read_files(paths, schema, data_type)
+    whole = SiteLists(joined.charsets, len(joined.rows[0]))
+    for name, sites in parsed.charsets.items():
+        if name not in parsed.files:
+            if any(word[0].isdigit() for word in sites.split()):
+                raise InputError(f"the charset {shown(name)} names no file, but others do")
+            continue
+        columns = whole.charset(parsed.files[name])
+        try:
+            own = SiteLists({}, len(columns)).columns(sites)
+        except InputError as error:
+            raise InputError(f"the charset {shown(name)}: {error}") from None
+        parsed.charsets[name] = site_list_text(columns[own] + 1)
+    return joined
 
 
 def as_partitions(given: PartitionSource) -> Partitions | None:
@@ -111,7 +203,12 @@ def _checked(parsed: ParsedPartitions) -> Partitions:
     if 0 < len(lengths) < len(listed):
         raise InputError("only some partitions have a tree length in braces; give all, or none")
     sites, charsets = tuple(each.sites for each in listed), tuple(parsed.charsets.items())
-    return Partitions(tuple(names), sites, tuple(models), tuple(types), lengths or None, charsets)
+    speeds = tuple(each.speed or 1.0 for each in listed)
+    return Partitions(
+        *(tuple(names), sites, tuple(models), tuple(types), lengths or None, charsets),
+        _speeds=speeds if any(each.speed for each in listed) else None,
+        _takes_rates=parsed.from_lines,
+    )
 
 
 def _looks_like_a_model(label: str) -> bool:
@@ -139,87 +236,3 @@ def _meaning(label: str, type_word: str) -> tuple[Model | None, str | None]:
         except (InputError, KeyError):
             raise error from None
     return model, data_type_of(model.substitution.n_states)
-
-
-def type_to_read(sequences: Sequences, partitions: Partitions) -> str | None:
-    """DNA beside protein is read as protein, whose letters include its own once U is spelled T."""
-    n_sites = len(sequences.rows[0])
-    dna: list[Ints] = []
-    declared = [(DECLARED_TYPES.get(kind, kind), sites) for kind, sites in sequences.mixed_types]
-    kinds = {kind for kind, _ in declared} | set(filter(None, partitions._data_types))
-    if not (kinds == {"dna", "protein"} or (sequences.mixed_types and len(kinds) == 1)):
-        return kinds.pop() if len(kinds) == 1 and all(partitions._data_types) else None
-    if any("u" in row.lower() for row in sequences.rows):
-        lists = SiteLists(sequences.charsets, n_sites)
-        dna = [np.flatnonzero(lists.parse(sites)) for kind, sites in declared if kind == "dna"]
-        own = zip(partitions._columns(n_sites), partitions._data_types, strict=True)
-        dna += [columns for columns, kind in own if kind == "dna"]
-    for index, row in enumerate(sequences.rows if dna else ()):
-        letters, columns = np.array(list(row)), np.concatenate(dna)
-        letters[columns[np.isin(letters[columns], ["U", "u"])]] = "T"
-        sequences.rows[index] = "".join(letters.tolist())
-    return "protein" if "protein" in kinds else kinds.pop()
-
-
-def split_alignment(
-    alignment: Alignment, partitions: Partitions
-) -> tuple[Partitions, list[Alignment]]:
-    """The partitions that have any of the alignment's sites, with just those, and their pieces."""
-    numbers = alignment.site_numbers
-    n_sites = alignment.n_sites_in_file or int(numbers.max())
-    place = np.full(n_sites, -1)
-    place[numbers - 1] = np.arange(len(numbers))
-    kept, pieces = [], []
-    for index, columns in enumerate(partitions._columns(n_sites)):
-        if len(own := place[columns][place[columns] >= 0]):
-            piece = replace(alignment, codes=alignment.codes[:, own], site_numbers=numbers[own])
-            kept.append(index)
-            pieces.append(_retyped(piece, partitions.names[index], partitions._data_types[index]))
-    if not kept:
-        raise InputError("none of the sites that were chosen lies in a partition")
-    if lost := len(numbers) - sum(len(piece.site_numbers) for piece in pieces):
-        warn(f"{lost:,} of the {len(numbers):,} sites lie in no partition, and are left out")
-    lengths = partitions._tree_lengths
-    return Partitions(
-        tuple(partitions.names[index] for index in kept),
-        tuple(site_list_text(piece.site_numbers) for piece in pieces),
-        tuple(partitions.models[index] for index in kept),
-        tuple(piece.data_type for piece in pieces),
-        lengths and tuple(lengths[index] for index in kept),
-    ), pieces
-
-
-def _retyped(piece: Alignment, name: str, data_type: str | None) -> Alignment:
-    """A piece of a protein alignment may be DNA, by declaration or by nearly all its letters."""
-    if piece.data_type != "protein" or data_type not in (None, "dna"):
-        if data_type not in (None, piece.data_type):
-            raise InputError(
-                f"partition {shown(name)} is for {TYPE_NAMES[str(data_type)]} data, but the "
-                f"alignment was read as {TYPE_NAMES[piece.data_type]}; if it has both, pass the "
-                "partitions to read_alignment too"
-            )
-        return piece
-    letters = spell_state_sets(piece.state_sets, "protein")
-    counts = dict(
-        zip(letters, np.bincount(piece.codes.ravel(), minlength=len(letters)), strict=True)
-    )
-    masks = [mask_of(letter, "dna") for letter in letters]
-    foreign = [
-        letter for letter, mask in zip(letters, masks, strict=True) if counts[letter] and not mask
-    ]
-    bases, known = (
-        sum(counts[base] for base in "ACGT"),
-        piece.codes.size - counts.get("?", 0) - counts["N"],
-    )
-    if data_type is None and (foreign or bases < max(0.9 * known, _FEWEST_LETTERS_TO_GUESS)):
-        return piece
-    if foreign:
-        raise InputError(f"partition {shown(name)} is for DNA, but holds {listing(foreign)}")
-    if not counts["T"] and counts.get("?") and bases >= _FEWEST_LETTERS_TO_GUESS:
-        raise InputError(
-            f"partition {shown(name)} has no T: if it is RNA, its U was read as an unknown amino "
-            "acid. Declare it as DNA in the partitions, and pass them to read_alignment too"
-        )
-    code_of, state_sets = number_masks(filter(None, masks), "dna")
-    table = np.array([code_of.get(mask, 0) for mask in masks], dtype=np.uint8)
-    return replace(piece, codes=table[piece.codes], state_sets=state_sets, data_type="dna")

@@ -1,6 +1,7 @@
 """Read alignments and trees from files of any supported format."""
 
 from dataclasses import replace
+from typing import cast
 
 import dendropy
 
@@ -9,35 +10,32 @@ from dendropy_cir.common.messages import warn
 from dendropy_cir.common.types import Ints
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
-from dendropy_cir.data.partitions import PartitionSource, as_partitions, type_to_read
+from dendropy_cir.data.loci import ALIGNMENT_SCHEMAS, read_sequences
+from dendropy_cir.data.partitions import PartitionSource, as_partitions
 from dendropy_cir.data.sequences import only_variable, reference_positions, to_alignment
 from dendropy_cir.data.sites import charset_columns, choose_columns
+from dendropy_cir.data.splitting import type_to_read
 from dendropy_cir.data.trees import attach, differ_only_in_case
-from dendropy_cir.formats.aligners import parse_clustal, parse_stockholm
 from dendropy_cir.formats.alphabets import checked_data_type
-from dendropy_cir.formats.fasta import parse_fasta
 from dendropy_cir.formats.newick import (
     ParsedTree,
     appended_tree_start,
     parse_appended_trees,
     parse_newick,
 )
-from dendropy_cir.formats.nexml import parse_nexml_data, parse_nexml_trees
-from dendropy_cir.formats.nexus.characters import parse_nexus_data
+from dendropy_cir.formats.nexml import parse_nexml_trees
 from dendropy_cir.formats.nexus.trees import parse_nexus_trees
-from dendropy_cir.formats.phylip import dialects as phylip
-from dendropy_cir.formats.records import Sequences, check_rows, check_unique
-from dendropy_cir.formats.source import Readable, Source, detect_schema
+from dendropy_cir.formats.records import check_unique
+from dendropy_cir.formats.source import (
+    Readable,
+    Source,
+    checked_schema,
+    detect_schema,
+    named_in_errors,
+)
 
-_PARSERS = {
-    "fasta": parse_fasta,
-    "nexus": parse_nexus_data,
-    "nexml": parse_nexml_data,
-    "clustal": parse_clustal,
-    "stockholm": parse_stockholm,
-}
-ALIGNMENT_SCHEMAS = (*_PARSERS, "phylip", *(f"phylip-{d}" for d in phylip.DIALECTS))
 TREE_SCHEMAS = ("newick", "nexus", "nexml")
+_MOST_NOTES = 20
 
 
 def read_alignment(
@@ -55,6 +53,7 @@ def read_alignment(
     ----------
     source
         A path, ``"-"`` for standard input, or an open text or binary file. It may be gzipped.
+        The alignments of a folder, or the loci of a PAML file, are joined side by side.
     schema
         The format, where it should not be detected from the content.
     data_type
@@ -85,7 +84,7 @@ def read_alignment(
 
 
 def load_alignment(
-    source: Readable | Source,
+    source: Readable | Source | None,
     *,
     schema: str | None = None,
     data_type: str | None = None,
@@ -94,12 +93,15 @@ def load_alignment(
     partitions: PartitionSource = None,
     reference: str | None = None,
 ) -> Alignment:
-    """As ``read_alignment``, but straight to arrays, with the positions in one sequence."""
+    """As ``read_alignment``, but straight to arrays, with the positions in one sequence.
+
+    Without a ``source``, the data are those that the partitions hold or name.
+    """
     return _load(source, schema, data_type, charset, sites, partitions, reference=reference)[0]
 
 
 def _load(
-    source: Readable | Source,
+    source: Readable | Source | None,
     schema: str | None,
     data_type: str | None,
     charset: str | None,
@@ -109,14 +111,17 @@ def _load(
     with_subsets: bool = False,
     reference: str | None = None,
 ) -> tuple[Alignment, dict[str, Ints]]:
-    source = source if isinstance(source, Source) else Source(source)
-    schema = _checked_schema(schema, ALIGNMENT_SCHEMAS)
+    schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     data_type = None if data_type is None else checked_data_type(data_type)
-    partitions = as_partitions(given)
+    partitions, sequences = as_partitions(given), None
+    if source is None and partitions:
+        name, sequences = partitions._own_sequences()
+    else:
+        source = source if isinstance(source, Source) else Source(source)  # type: ignore[arg-type]
+        name = source.name
     variable = isinstance(sites, str) and sites.strip().lower() == "variable"
-    with source.named_in_errors():
-        sequences = _parse_sequences(source.text, schema or detect_schema(source.text))
-        check_rows(sequences.labels, [len(row) for row in sequences.rows])
+    with named_in_errors(name):
+        sequences = sequences or read_sequences(cast(Source, source), schema, data_type)
         listed = None if variable and "variable" not in sequences.charsets else sites
         wanted = partitions and type_to_read(sequences, partitions)
         columns, declared = choose_columns(sequences, charset, listed, mixed=bool(wanted))
@@ -127,8 +132,10 @@ def _load(
             positions = reference_positions(sequences, reference)
             alignment = replace(alignment, reference_positions=positions)
     subsets = charset_columns(sequences, alignment.site_numbers) if with_subsets else {}
-    for note in sequences.notes:
-        warn(f"{source.name}: {note}")
+    for note in sequences.notes[:_MOST_NOTES]:
+        warn(f"{name}: {note}")
+    if more := len(sequences.notes[_MOST_NOTES:]):
+        warn(f"{name}: there are {more:,} more such warnings")
     return alignment, subsets
 
 
@@ -144,7 +151,7 @@ def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendr
     ['a_1', 'b', 'B']
     """
     source = source if isinstance(source, Source) else Source(source)
-    schema = _checked_schema(schema, TREE_SCHEMAS)
+    schema = checked_schema(schema, TREE_SCHEMAS)
     with source.named_in_errors():
         parsed, notes = _parse_trees(source.text, schema or detect_schema(source.text))
         if not parsed:
@@ -176,20 +183,6 @@ def holds_trees(source: Source) -> bool:
         return True
 
 
-def _checked_schema(schema: str | None, choices: tuple[str, ...]) -> str | None:
-    if schema is not None and str(schema).lower() not in choices:
-        raise InputError(f"unknown schema {schema!r}; choose from {', '.join(choices)}")
-    return schema and schema.lower()
-
-
-def _parse_sequences(text: str, schema: str) -> Sequences:
-    if schema == "newick":
-        raise InputError("this is a Newick tree file, where an alignment was expected")
-    if schema.startswith("phylip"):
-        return phylip.parse_phylip(text, schema.partition("-")[2] or None)
-    return _PARSERS[schema](text)
-
-
 def _parse_trees(text: str, schema: str) -> tuple[list[ParsedTree], list[str]]:
     if schema in ("fasta", "phylip") and (appended := parse_appended_trees(text)):
         return appended
@@ -208,6 +201,8 @@ def _build_tree(
     for parent, length in zip(parsed.parents[1:], parsed.lengths[1:], strict=True):
         nodes.append(dendropy.Node(edge_length=length))
         attach(nodes[parent], nodes[-1])
+    for index, marks in parsed.marks.items():
+        nodes[index].comments = marks
     names = []
     for node, label in zip(nodes, parsed.labels, strict=True):
         if label and node.is_leaf():

@@ -1,7 +1,8 @@
 """Rooted trees: finding a clade by its taxa, and placing the root by an outgroup."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import dendropy
 import numpy as np
@@ -12,6 +13,8 @@ from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.labels import find_labels
 from dendropy_cir.data.trees import attach, label_of, prune_to
+from dendropy_cir.formats.source import Source
+from dendropy_cir.formats.taxa import parse_taxa
 
 
 def taxon_labels(taxa: object) -> tuple[str, ...]:
@@ -20,6 +23,17 @@ def taxon_labels(taxa: object) -> tuple[str, ...]:
     if not isinstance(taxa, Iterable):
         raise InputError(f"expected the names of taxa, not {type(taxa).__name__}")
     return tuple(str(each.label if isinstance(each, dendropy.Taxon) else each) for each in taxa)
+
+
+def listed_taxa(given: object, leaves: Collection[str]) -> tuple[str, ...]:
+    """The names given, or those in the file of that name, unless a leaf has it."""
+    path = given[0] if isinstance(given, list) and len(given) == 1 else given
+    if isinstance(path, os.PathLike) or (
+        isinstance(path, str) and path not in leaves and os.path.isfile(path)
+    ):
+        with (source := Source(path)).named_in_errors():
+            return tuple(parse_taxa(source.text))
+    return taxon_labels(given)
 
 
 class Clades:
@@ -60,7 +74,7 @@ def rooted_copy(tree: dendropy.Tree, outgroup: object = None) -> dendropy.Tree:
         node.edge.length = None
     n_children = len(copy.seed_node.child_nodes())
     if outgroup is not None:
-        _root_above(copy, taxon_labels(outgroup))
+        _root_above(copy, listed_taxa(outgroup, list(map(label_of, copy.leaf_node_iter()))))
     elif tree.is_rooted is False or (n_children > 2 and not tree.is_rooted):
         cause = f"its base has {n_children} branches" if n_children > 2 else "it is marked so, [&U]"
         raise InputError(

@@ -7,13 +7,15 @@ import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
-from dendropy_cir.common.types import Ints
+from dendropy_cir.common.types import STATES, Bools, Ints
 from dendropy_cir.data import symbols
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.dots import reference_of_dots
 from dendropy_cir.data.labels import find_labels
 from dendropy_cir.formats.alphabets import FOREIGN_MISSING, MASKS, TYPE_NAMES, guess_data_type
-from dendropy_cir.formats.records import Sequences
+from dendropy_cir.formats.records import Sequences, StandIns
+
+FEWEST_LETTERS_TO_GUESS, _SITES_TO_TELL = 100, 10_000
 
 
 def to_alignment(
@@ -60,6 +62,18 @@ def reference_positions(sequences: Sequences, name: str) -> Ints:
     symbols = map(chr, _cells(replace(sequences, notes=[]))[row].tolist())
     filled = np.array([s.isalnum() or len(sequences.meanings.get(s, "")) > 1 for s in symbols])
     return np.asarray(np.cumsum(filled) * filled)
+
+
+def plain_rows(sequences: Sequences, data_type: str, stand_ins: StandIns) -> list[str]:
+    """The rows without dots or symbols of the file's own, so that other files' can join them."""
+    table = {ord(s): stand_ins.character(meant) for s, meant in sequences.meanings.items()}
+    if data_type == "dna":  # beside protein, U would be an unknown amino acid
+        table = {ord("U"): "T", ord("u"): "t"} | table
+    rows = sequences.rows
+    if any(dot in row for row in rows for dot in {".", sequences.match_symbol or "."}):
+        cells = _cells(sequences).astype("<u4")
+        rows = [row.tobytes().decode("utf-32-le", "surrogatepass") for row in cells]
+    return [row.translate(table) for row in rows]
 
 
 def _cells(sequences: Sequences) -> Ints:
@@ -116,6 +130,19 @@ def _unknown_symbol(
         f"sequence {shown(sequences.labels[row])}, column {column + 1}: "
         f"unknown symbol {shown(written)} for {TYPE_NAMES[data_type]} data{hint}"
     )
+
+
+def looks_like_dna(alignment: Alignment) -> bool:
+    """Whether nearly all of a good many amino acids are A, C, G or T, apart from N."""
+    counts = np.bincount(alignment.codes[:, :_SITES_TO_TELL].ravel(), minlength=20)[:20]
+    by_letter = dict(zip(STATES["protein"], counts.tolist(), strict=True))
+    bases = sum(by_letter[base] for base in "ACGT")
+    return bool(bases >= max(0.95 * (counts.sum() - by_letter["N"]), FEWEST_LETTERS_TO_GUESS))
+
+
+def present_rows(alignment: Alignment) -> Bools:
+    """The sequences that hold anything but gaps and unknowns."""
+    return np.asarray(~np.asarray(alignment.state_sets.all(axis=1))[alignment.codes].all(axis=1))
 
 
 def only_variable(alignment: Alignment) -> Alignment:

@@ -23,25 +23,38 @@ class SiteLists:
     def __init__(self, charsets: dict[str, str], n_sites: int) -> None:
         self._charsets = charsets
         self._n_sites = n_sites
-        self._resolved: dict[str, Bools] = {}
+        self._resolved: dict[str, Ints] = {}
+        self._by_key: dict[str, list[str]] = {}
+        for name in charsets:
+            self._by_key.setdefault(_key(name), []).append(name)
 
-    def parse(self, sites: str, within: tuple[str, ...] = ()) -> Bools:
+    def parse(self, sites: str) -> Bools:
+        """For each site, whether the list has it."""
         chosen = np.zeros(self._n_sites, dtype=bool)
+        chosen[self.columns(sites)] = True
+        return chosen
+
+    def columns(self, sites: str, within: tuple[str, ...] = ()) -> Ints:
+        """The list's 0-based sites, in order, at a cost that ignores all other sites."""
+        runs, size = list[Ints]([np.arange(0)]), 0
         for item in _ITEM.finditer(sites):
             if item["first"]:
-                chosen[self._range(item)] = True
+                runs.append(np.arange(*self._range(item).indices(self._n_sites)))
             elif self._names(unquote(item[0])):
-                chosen |= self.charset(unquote(item[0]), within)
+                runs.append(self.charset(unquote(item[0]), within))
             elif item[0].lower() == "all":
-                chosen[:] = True
+                runs.append(np.arange(self._n_sites))
             else:
                 raise InputError(
                     f"{shown(item[0])} in the site list {shown(sites.strip())} is neither a "
                     "character set nor a site or range such as 7, 1-900 or 1-900\\3"
                 )
-        return chosen
+            if (size := size + len(runs[-1])) > 2 * self._n_sites:
+                runs, size = [_union(runs)], self._n_sites
+        return runs[1] if len(runs) == 2 and not len(runs[0]) else _union(runs)
 
-    def charset(self, wanted: str, within: tuple[str, ...] = ()) -> Bools:
+    def charset(self, wanted: str, within: tuple[str, ...] = ()) -> Ints:
+        """The 0-based sites of a character set."""
         names = self._names(wanted)
         if len(names) != 1:
             known = listing(self._charsets, 50) or "none"
@@ -51,14 +64,11 @@ class SiteLists:
             raise InputError(f"the charset {shown(name)} is defined in terms of itself")
         limits.check_limit(len(within), limits.MAX_NESTING, "nested character sets")
         if name not in self._resolved:
-            self._resolved[name] = self.parse(self._charsets[name], (*within, name))
+            self._resolved[name] = self.columns(self._charsets[name], (*within, name))
         return self._resolved[name]
 
     def _names(self, wanted: str) -> list[str]:
-        if wanted in self._charsets:
-            return [wanted]
-        key = wanted.lower().replace(" ", "_")
-        return [name for name in self._charsets if name.lower().replace(" ", "_") == key]
+        return [wanted] if wanted in self._charsets else self._by_key.get(_key(wanted), [])
 
     def _range(self, item: re.Match[str]) -> slice:
         first, last = (
@@ -77,6 +87,22 @@ class SiteLists:
         return slice(first - 1, last, step)
 
 
+def _key(name: str) -> str:
+    return name.lower().replace(" ", "_")
+
+
+def _union(runs: list[Ints]) -> Ints:
+    joined = np.sort(np.concatenate(runs), kind="stable")
+    return joined[np.diff(joined, prepend=-1) > 0]
+
+
+def places_of(site_numbers: Ints, n_sites: int) -> Ints:
+    """For each site of the file, its column among those that were kept, or -1."""
+    places = np.full(n_sites, -1)
+    places[site_numbers - 1] = np.arange(len(site_numbers))
+    return places
+
+
 def choose_columns(
     sequences: Sequences, charset: str | None, sites: str | None, *, mixed: bool = False
 ) -> tuple[Ints | None, str | None]:
@@ -88,14 +114,14 @@ def choose_columns(
     lists = SiteLists(sequences.charsets, n_sites)
     chosen = np.ones(n_sites, dtype=bool)
     if charset is not None:
-        chosen &= lists.charset(charset)
+        chosen &= np.isin(np.arange(n_sites), lists.charset(charset))
     if sites is not None:
         if not isinstance(sites, str):
             raise InputError("sites must be text, such as '1-900\\3'")
         chosen &= lists.parse(sites)
     wanted = chosen.sum()
     for excluded in sequences.excluded.values():
-        chosen &= ~lists.parse(excluded)
+        chosen[lists.columns(excluded)] = False
     if not chosen.any():
         cause = "the file's EXSET or ELIMINATE leaves" if wanted else "the selection has"
         raise InputError(f"{cause} no sites")
@@ -106,13 +132,15 @@ def choose_columns(
 
 def charset_columns(sequences: Sequences, site_numbers: Ints) -> dict[str, Ints]:
     """Each character set as 0-based columns among the sites that were kept, if it has any."""
-    lists, kept = SiteLists(sequences.charsets, len(sequences.rows[0])), site_numbers - 1
+    n_sites = len(sequences.rows[0])
+    lists, places = SiteLists(sequences.charsets, n_sites), places_of(site_numbers, n_sites)
     found: dict[str, tuple[str, Ints]] = {}
     for name, sites in sequences.charsets.items():
         try:
             if name.lower() in found:
                 raise InputError("DendroPy cannot hold two names that differ only in case")
-            found[name.lower()] = name, np.flatnonzero(lists.parse(sites, (name,))[kept])
+            own = places[lists.columns(sites, (name,))]
+            found[name.lower()] = name, own[own >= 0]
         except InputError as error:
             sequences.notes.append(f"the charset {shown(name)} is left out: {error}")
     return {name: columns for name, columns in found.values() if columns.size}
@@ -123,10 +151,11 @@ def _mixed_type(sequences: Sequences, lists: SiteLists, chosen: Bools) -> str:
         parts = " ".join(sites for other, sites in sequences.mixed_types if other == data_type)
         if lists.parse(parts)[chosen].all():
             return data_type
-    parts = ", ".join(f"{kind} at {sites.strip()}" for kind, sites in sequences.mixed_types)
+    parts = ", ".join(f"{kind} at {sites.strip()}" for kind, sites in sequences.mixed_types[:20])
     charsets = f" or --charset ({listing(sequences.charsets, 50)})" if sequences.charsets else ""
+    what = "the loci are of several types" if sequences.loci else "the file has DATATYPE=MIXED"
     raise InputError(
-        f"the file has DATATYPE=MIXED ({parts}); choose sites of one type with --sites{charsets}"
+        f"{what} ({parts}); choose sites of one type with --sites{charsets}"
         ", or give partitions for DNA beside protein"
     )
 

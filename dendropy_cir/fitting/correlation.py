@@ -4,17 +4,16 @@ import math
 
 import numpy as np
 
-from dendropy_cir.common.types import Floats
+from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.likelihood.topology import Topology
 from dendropy_cir.models.mixture import correlation_of, rate_moments
 from dendropy_cir.models.partitioned import AnyModel
 
 
-def path_shares(topology: Topology) -> Floats:
-    """For each branch, the share of the pairs of leaves whose path takes it."""
-    count = topology.n_leaves
-    sizes = topology.leaves_below(np.ones(count, dtype=bool))
-    return np.asarray(sizes * (count - sizes) / math.comb(count, 2))
+def path_shares(topology: Topology, present: Bools | None = None) -> Floats:
+    """For each branch, the share of the pairs of leaves (those ``present``) whose path takes it."""
+    sizes = topology.leaves_below(np.ones(topology.n_leaves, bool) if present is None else present)
+    return np.asarray(sizes * (sizes[-1] - sizes) / max(math.comb(sizes[-1], 2), 1))
 
 
 def rate_correlation(model: AnyModel, distance: float) -> float:

@@ -102,12 +102,13 @@ def change_intervals(
     profile, and at least its own standard errors. ``may_be_unchanging`` says that the model
     without change fits well enough.
     """
-    best, topology = fitter.fit(template), fitter.climber.problem.topology
-    correlation = _Statistic(template, path_shares(topology), _rate_moments, correlation_of)
-    if (halves := halves_of(topology, best.lengths)) is None:
+    best, problem = fitter.fit(template), fitter.climber.problem
+    shares = path_shares(problem.topology, problem.present)
+    correlation = _Statistic(template, shares, _rate_moments, correlation_of)
+    if (halves := halves_of(problem.topology, problem.determined(best.lengths)[0])) is None:
         return None, _Profile(fitter, correlation, 1.0, 1.0, may_be_unchanging).interval
     # The contrast is profiled by its square, on the best fit's tree at any scale.
-    weights = np.full(len(best.lengths), 1 / best.lengths.sum())
+    weights = (shares > 0) / best.lengths[shares > 0].sum()
     square = _Statistic(template, weights, halves.squared_contrasts, float)
     profile = _Profile(fitter, square, _LARGEST_SQUARE, 0.0, may_be_unchanging)
     found, along = profile.interval, profile.span_of(correlation)

@@ -19,18 +19,44 @@ _ARGUMENTS = {
 }
 _REFUSED = {"SN": "skew-normal", "ST": "skew-t", "S2N": "two-skew-normal"}
 _NAMES = "|".join([*_ARGUMENTS, *_REFUSED])
-_MEANT_AS_ONE = re.compile(rf"[<>@]|(?:{_NAMES})\s*+[({{]|\b\w++\s*+[({{]\s*+[\d.+-]++\s*+,", re.I)
+_MEANT_AS_ONE = re.compile(
+    rf"\A[<>@]|\A=\s*+\.?\d|[<>]\s*+[\d.]|\A(?:{_NAMES})\s*+[({{]|\b(?:{_NAMES})\s*+[({{]\s*+[\d.]"
+    r"|\A\w++\s*+[({]\s*+[\d.+-]++\s*+,",
+    re.IGNORECASE,
+)
+UNQUOTED_CALIBRATION = re.compile(
+    rf"(?:(?:[<>] *+{_NUMBER} *+){{1,2}}+|(?:{_NAMES}) *+[({{][\d\s.,eE+-]++[)}}])(?![^\s,:;)\[#])"
+)
+_NODE_NUMBER = re.compile(r"(?:\A|(?<=\s))#\s*+([0-9]{1,9})(?![\d.])")
+_ATTRIBUTE = re.compile(r"""=\s*+("[^"]*+"|'[^']*+'|(?:[^,({]++|\([^)]*+\)|\{[^}]*+\})*+)""")
+_NODE_MARK = re.compile(r"# ?[0-9]{1,3}")  # longer ones are colours
+_BETWEEN = re.compile(r"\s*+,\s*+|\s++")
 _WORD = re.compile(rf"{QUOTED}|\S++")
 _CHOICES = "use '>a<b', B, L, U or G"
 
 
 def is_calibration(label: str) -> bool:
     """Whether a node's label is meant as one, and not as a name or a support value."""
-    return bool(re.search(r"[<>]\s*+[\d.]", label) or _MEANT_AS_ONE.match(label.strip()))
+    return bool(_MEANT_AS_ONE.search(split_node_number(label)[1]))
+
+
+def split_node_number(label: str) -> tuple[int | None, str]:
+    """MCMCTree's ``#n``, by which nodes share an age, and the rest of a label."""
+    label = label.strip().strip("'\"")
+    if found := _NODE_NUMBER.search(label):
+        return int(found[1]), (label[: found.start()] + label[found.end() :]).strip(" '\"")
+    return None, label
+
+
+def marks_in_comment(comment: str) -> list[str]:
+    """What a comment on a node holds of calibrations and ``#n``; FigTree puts them in values."""
+    values = _ATTRIBUTE.findall(comment) if comment.startswith("&") else [comment]
+    texts = (value.strip().strip("'\"") for value in values)
+    return [text for text in texts if is_calibration(text) or _NODE_MARK.fullmatch(text)]
 
 
 def parse_age_law(label: str) -> AgeLaw:
-    text = label.strip().strip("'\"")
+    text = split_node_number(label)[1]
     try:
         return _from_call(*found.groups()) if (found := _CALL.fullmatch(text)) else _bounds(text)
     except InputError as error:
@@ -38,7 +64,7 @@ def parse_age_law(label: str) -> AgeLaw:
 
 
 def _bounds(text: str) -> AgeLaw:
-    if text.startswith("@"):
+    if text.startswith(("@", "=")):
         raise InputError("a point calibration (@) is not supported; give narrow bounds")
     found, at = {}, 0
     while (bound := _BOUND.match(text, at)) and bound[1] not in found:
@@ -53,7 +79,10 @@ def _from_call(name: str, listed: str) -> AgeLaw:
     if name not in _ARGUMENTS:
         kind = f"{_REFUSED[name]} density {name}" if name in _REFUSED else f"density {shown(name)}"
         raise InputError(f"the {kind} is not supported; {_CHOICES}")
-    (fields, fewest), numbers = _ARGUMENTS[name], [_age(text) for text in listed.split(",")]
+    (fields, fewest), numbers = (
+        _ARGUMENTS[name],
+        [_age(text) for text in _BETWEEN.split(listed.strip())],
+    )
     if not fewest <= len(numbers) <= len(fields):
         counts = f"{fewest} to {len(fields)}" if fewest < len(fields) else fewest
         raise InputError(f"{name} takes {counts} numbers, not {len(numbers)}")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import error_at, shown
 from dendropy_cir.formats import limits
+from dendropy_cir.formats.calibrations import UNQUOTED_CALIBRATION, marks_in_comment
 from dendropy_cir.formats.tokens import QUOTED, comment_end, skip_blank, unquote
 
 _TAG = re.compile(r"\{[^{}():;\[\]\n]*+\}")  # HyPhy's mark on a branch, as in {Test}
@@ -19,6 +20,7 @@ _PAML_REMARK = re.compile(r"/\*[^*]*+\*/|/.*")
 _COMMENT_OR_QUOTED = re.compile(rf"\[[^\[\]]*+\]|{QUOTED}")
 _ANOTHER_TREE = re.compile(r"(?:.*+\n)?\s*+(?:\[[^\]]*+\]\s*+)?\(")
 _TREE_LINE = re.compile(r"^[ \t]*+(?:\[[^\]\n]*+\][ \t]*+)*+\(", re.MULTILINE)
+TREE_NAME = re.compile(r"([^\t\n(\[;]{1,1000}+)\t[ \t]*+(?=(?:\[&[RUru]\]\s*+)?\()")  # before a tab
 _ROOTING = re.compile(r"\[&([RU])\]", re.IGNORECASE)
 
 
@@ -31,12 +33,17 @@ class ParsedTree:
     lengths: list[float | None] = field(default_factory=list)
     name: str | None = None
     is_rooted: bool | None = None
+    # By node: PAML's marks, HyPhy's tags, and the comments that hold a calibration.
+    marks: dict[int, list[str]] = field(default_factory=dict)
 
     def add_node(self, parent: int) -> int:
         self.parents.append(parent)
         self.labels.append(None)
         self.lengths.append(None)
         return len(self.parents) - 1
+
+    def mark(self, node: int, text: str) -> None:
+        self.marks.setdefault(node, []).append(text)
 
     def leaves(self) -> list[int]:
         internal = set(self.parents)
@@ -63,7 +70,9 @@ def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
         elif text[start] == ";":
             offset = start + 1
         else:
-            tree, offset = parse_tree(text, offset)
+            named = TREE_NAME.match(text, start)
+            tree, offset = parse_tree(text, named.end() if named else offset)
+            tree.name = unquote(named[1].strip()) if named else None
             trees.append(tree)
     if declared is not None and len(trees) < declared:
         raise InputError(f"the first line declares {declared} trees, but the file has {len(trees)}")
@@ -120,10 +129,19 @@ def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedT
     node, depth, offset = tree.add_node(-1), 0, start
     closed = False  # whether the children of this node have been read
     while True:
-        token, at, after = _next_token(text, offset)
+        token, at, after = _next_token(text, offset, tree, node)
         fresh = not closed and tree.labels[node] is None and tree.lengths[node] is None
+        if closed and (bare := UNQUOTED_CALIBRATION.match(text, at)):
+            if tree.labels[node] is None:
+                tree.labels[node] = bare[0]
+            else:
+                tree.mark(node, bare[0])
+            offset = bare.end()
+            continue
         if token.endswith("}"):
             written, token = token, without_tags(token)
+            if written != token and (token or not fresh):
+                tree.mark(node, written[len(token) :])
             if not token and not fresh:
                 offset = after
                 continue
@@ -138,15 +156,16 @@ def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedT
         elif token == ")" and depth:
             node, closed, depth = tree.parents[node], True, depth - 1
         elif token == ":" and tree.lengths[node] is None:
-            tree.lengths[node], after = _length(text, after)
+            tree.lengths[node], after = _length(text, after, tree, node)
         elif token in (";", "") and not depth:
             return tree, after
-        elif token == "(" and not depth and "\n" in text[offset:at]:
+        elif not depth and "\n" in text[offset:at] and (token == "(" or TREE_NAME.match(text, at)):
             return tree, offset  # one tree a line, with no semicolons
         elif token in ("(", ")", ",", ":", ";", "]", ""):
             raise error_at(text, at, _misplaced(token, depth))
         elif not fresh and (mark := _PAML_MARK.match(text, at)):
             after = mark.end()
+            tree.mark(node, mark[0])
         elif tree.labels[node] is None and tree.lengths[node] is None:
             tree.labels[node] = unquote(token)
         elif not closed and tree.lengths[node] is None and text[offset:at] == " ":
@@ -157,12 +176,14 @@ def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedT
         offset = after
 
 
-def _next_token(text: str, offset: int) -> tuple[str, int, int]:
-    """The next token that is not a comment (empty at the end), with its start and end."""
+def _next_token(text: str, offset: int, tree: ParsedTree, node: int) -> tuple[str, int, int]:
+    """The next token (empty at the end), with its start and end. Comments go to the ``node``."""
     while found := _TOKEN.match(text, offset):
         token = found[1]
         if token == "[":
             offset = comment_end(text, found.start(1))
+            for mark in marks_in_comment(text[found.end(1) : offset - 1]):
+                tree.mark(node, mark)
         elif token.startswith("'") and (len(token) == 1 or not token.endswith("'")):
             raise error_at(text, found.start(1), "the quote that opens here is never closed")
         else:
@@ -170,12 +191,14 @@ def _next_token(text: str, offset: int) -> tuple[str, int, int]:
     return "", len(text), len(text)
 
 
-def _length(text: str, offset: int) -> tuple[float, int]:
-    token, at, after = _next_token(text, offset)
+def _length(text: str, offset: int, tree: ParsedTree, node: int) -> tuple[float, int]:
+    token, at, after = _next_token(text, offset, tree, node)
     if comma := _DECIMAL_COMMA.match(text, at):
         number = shown(comma[0].rstrip(",);[{ \n"))
         raise error_at(text, at, f"the length {number} has a decimal comma; write a point")
-    token = without_tags(token) or token
+    written, token = token, without_tags(token) or token
+    if written != token:
+        tree.mark(node, written[len(token) :])
     if not _NUMBER.fullmatch(token):
         found = shown(token) if token else "the end of the file"
         raise error_at(text, at, f"expected a branch length after ':', not {found}")

@@ -1,4 +1,4 @@
-"""Partition files: NEXUS character sets and partitions, and RAxML's lines."""
+"""Partition files: NEXUS character sets and partitions, and lines in RAxML's manner."""
 
 import math
 import re
@@ -13,13 +13,26 @@ from dendropy_cir.formats.tokens import QUOTED, skip_blank, unquote
 
 _FIELD = rf"(?:{QUOTED}|\{{[^{{}}]*+\}}|[^{{}},'\"%s])*+"  # which may hold commas in braces
 _RAXML_LINE = re.compile(rf"(?P<model>{_FIELD % '='}),(?P<name>[^=]*+)=(?P<sites>.*)")
+_BARE_LINE = re.compile(r"(?P<model>)\s*+(?P<name>[^\s,=]++)\s*+=(?P<sites>\s*+[0-9].*)")
+_SCALER = re.compile(r"\+\s*+B[OU]?\s*+(?:\{(?P<speed>[^{}]*+)\}\s*+)?(?=\+|\Z)", re.IGNORECASE)
 _ITEM = re.compile(rf"(?P<label>{_FIELD % ':'}):(?P<sites>{_FIELD % ':'})")
 _HEADING = re.compile(
     rf"\s*+(?P<star>\*)?\s*+(?P<name>{QUOTED}|[^\s=(]*+)\s*+(?P<options>\([^)]*+\))?\s*+="
 )
 _LENGTH = re.compile(r"(?P<sites>[^{]*+)\{(?P<length>[^{}]*+)\}\s*+")
-_PREFIXES = re.compile(r"(?:(?P<file>[^:,]*+):)?\s*+(?:(?P<type>[A-Za-z]\w*+)\s*+,(?=\s*+[\d*]))?")
-_BLOCKS = ("sets", "assumptions", "mrbayes", "paup", "data", "characters")
+_PREFIXES = re.compile(
+    rf"(?:\s*+(?P<file>{QUOTED}|(?:[A-Za-z]:[\\/])?[^:,]*+)\s*+:)?\s*+"
+    r"(?:(?P<type>[A-Za-z]\w*+)\s*+,[\s,]*+(?=[\d*]))?"
+)
+_BLOCKS = ("sets", "assumptions", "mrbayes", "paup", "data", "characters", "codons")
+_CODON_NAMES = {"N": "noncoding", "1": "codon1", "2": "codon2", "3": "codon3", "?": "unassigned"}
+# Reports that hold a partition among other things: the heading, and what follows it.
+_SECTIONS = (
+    r"^Nexus formatted character sets for IQtree(?s:.*?)^\s*+(#nexus(?s:.*?)^end;)",
+    r"^RaxML-style partition definitions(?s:.*?)^((?:[\w+]++, [^\n=]++=.*+\n?)++)",
+    r"^\[data_blocks\]([^\[]*+)",
+    r"\A\s*+\*\*\*partitionfinder style\*\*\*([^*]*+)",
+)
 
 
 @dataclass
@@ -31,6 +44,7 @@ class ParsedPartition:
     label: str = ""
     data_type: str = ""
     tree_length: float | None = None
+    speed: float | None = None
 
 
 @dataclass
@@ -38,50 +52,97 @@ class ParsedPartitions:
     partitions: list[ParsedPartition]
     charsets: dict[str, str] = field(default_factory=dict)
     labels_are_models: bool = True
+    files: dict[str, str] = field(default_factory=dict)  # of the character sets that name one
+    from_lines: bool = False  # in RAxML's manner, and not NEXUS
+    has_matrix: bool = False
 
 
-def parse_partitions(text: str) -> ParsedPartitions:
-    if re.match(
-        r"#nexus|begin\s+\w+\s*;|charset\s", text[skip_blank(text, 0) :][:99], re.IGNORECASE
-    ):
-        return _nexus(text)
+def parse_partitions(text: str, chosen: str | None = None) -> ParsedPartitions:
+    """The partitions of a file; of several in NEXUS, the one ``chosen`` by name."""
+    text = _only_section(text)
+    start = text[skip_blank(text, 0) :][:99]
+    if re.match(r"#nexus|begin\s+\w+\s*;|charset\s", start, re.IGNORECASE):
+        return _nexus(text, chosen)
+    if chosen is not None:
+        raise InputError(f"there is no partition named {shown(chosen)}: only NEXUS names them")
     partitions = []
     for number, line in enumerate(text.split("\n"), 1):
-        if not line.strip() or line.lstrip().startswith("#"):
-            continue
-        found = _RAXML_LINE.fullmatch(line)
-        if not (found and found["name"].strip() and found["model"].strip()):
-            raise InputError(
-                f"line {number}: expected NEXUS, or a line such as 'DNA, gene1 = 1-900', "
-                f"not {shown(line.strip())}"
-            )
-        sites = found["sites"].replace("/", "\\").strip().removesuffix(";")
-        partitions.append(ParsedPartition(found["name"].strip(), sites, found["model"].strip()))
-    return ParsedPartitions(partitions)
+        if line.strip() and not line.lstrip().startswith("#"):
+            try:
+                partitions.append(_line(line))
+            except InputError as error:
+                raise InputError(f"line {number}: {error}") from None
+    return ParsedPartitions(partitions, from_lines=True)
 
 
-def _nexus(text: str) -> ParsedPartitions:
+def _only_section(text: str) -> str:
+    """Of PartitionFinder's report or settings, or PhyloSuite's list. Lines keep their numbers."""
+    for pattern in _SECTIONS:
+        if found := re.search(pattern, text, re.MULTILINE):
+            return "\n" * text.count("\n", 0, found.start(1)) + found[1]
+    return text
+
+
+def _line(line: str) -> ParsedPartition:
+    found = _RAXML_LINE.fullmatch(line)
+    if not (found and found["name"].strip() and found["model"].strip()):
+        found = _BARE_LINE.fullmatch(line)
+    if not found:
+        raise InputError(
+            f"expected NEXUS, or a line such as 'DNA, gene1 = 1-900', not {shown(line.strip())}"
+        )
+    sites = found["sites"].partition("#")[0].replace("/", "\\").strip().removesuffix(";")
+    model, speed = found["model"].strip(), None
+    if scaler := _SCALER.search(model):  # RAxML-NG's; every partition has a speed here
+        model = model[: scaler.start()] + model[scaler.end() :]
+        speed = None if scaler["speed"] is None else _positive("speed", scaler["speed"])
+    return ParsedPartition(found["name"].strip(), sites, model, speed=speed)
+
+
+def _nexus(text: str, chosen: str | None) -> ParsedPartitions:
     if text[skip_blank(text, 0) :][:7].lower() == "charset":  # the commands without their block
         text = "begin sets;" + text
     found = [command for command in commands(text) if command.block in _BLOCKS]
-    charsets = _charsets(found)
-    scheme = _chosen_scheme(found)
-    lists = {name: charset.sites for name, charset in charsets.items()}
-    if scheme is None:
-        return ParsedPartitions(list(charsets.values()), lists, labels_are_models=False)
+    charsets, files = _charsets(found)
+    parsed = ParsedPartitions(
+        [
+            ParsedPartition(name, _quoted(name), "", each.data_type)
+            for name, each in charsets.items()
+        ],
+        {name: charset.sites for name, charset in charsets.items()},
+        labels_are_models=False,
+        files=files,
+        has_matrix=any(command.name == "matrix" for command in found),
+    )
+    if len(set(files.values())) < 2:  # or the lists count in their own files
+        parsed.partitions = list(charsets.values())
+    if (scheme := _chosen_scheme(found, chosen, bool(charsets))) is None:
+        return parsed
     command, name, body = scheme
     partitions = _mrbayes(command, body) if command.name == "partition" else _items(command, body)
+    if command.name == "codonposset":
+        partitions = [
+            ParsedPartition(_CODON_NAMES.get(each.label.upper(), each.label), each.sites, "", "DNA")
+            for each in partitions
+            if each.sites
+        ]
     folded = {key.lower(): charset for key, charset in charsets.items()}
     for partition in partitions:
         key = unquote(partition.sites)
         if charset := charsets.get(key) or folded.get(key.lower()):
             partition.name, partition.data_type = charset.name, charset.data_type
-    return ParsedPartitions(partitions, lists, labels_are_models=name.lower() == "mymodels")
+    parsed.partitions, parsed.labels_are_models = partitions, name.lower() == "mymodels"
+    return parsed
 
 
-def _charsets(found: list[Command]) -> dict[str, ParsedPartition]:
+def _quoted(name: str) -> str:
+    return "'" + name.replace("'", "''") + "'"
+
+
+def _charsets(found: list[Command]) -> tuple[dict[str, ParsedPartition], dict[str, str]]:
+    """The character sets, and the file of each that names one."""
     charsets: dict[str, ParsedPartition] = {}
-    files = set()
+    files, folded = {}, set()
     for command in found:
         if command.name != "charset":
             continue
@@ -94,47 +155,60 @@ def _charsets(found: list[Command]) -> dict[str, ParsedPartition]:
             body = " ".join(f"{run.start() + 1}-{run.end()}" for run in runs)
         prefixes = _PREFIXES.match(body)
         assert prefixes is not None
-        files.add((prefixes["file"] or "").strip())
-        if len(files - {""}) > 1:
-            raise command.error(
-                "the character sets lie in several alignment files; join those into one, or give "
-                "them to compare as separate genes"
-            )
-        data_type = prefixes["type"] or ""
-        if data_type.lower() in map(str.lower, charsets):  # the start of a list of sets
+        data_type, sites = prefixes["type"] or "", body[prefixes.end() :].strip()
+        if file := unquote((prefixes["file"] or "").strip()):
+            files[name], sites = file, sites or "*"
+        elif data_type.lower() in folded:  # the start of a list of sets
             data_type, sites = "", body.strip()
-        else:
-            sites = body[prefixes.end() :].strip()
         sites = "1-." if sites == "*" else sites
         if name in charsets and charsets[name].sites.split() != sites.split():
             raise command.error(f"the charset {shown(name)} is defined twice, with other sites")
         charsets[name] = ParsedPartition(name, sites, data_type=data_type)
-    return charsets
+        folded.add(name.lower())
+    return charsets, files
 
 
-def _chosen_scheme(found: list[Command]) -> tuple[Command, str, str] | None:
-    """The only partition, or else the one that is starred or that MrBayes is set to."""
-    schemes, chosen = {}, None
+def _chosen_scheme(
+    found: list[Command], chosen: str | None, has_charsets: bool
+) -> tuple[Command, str, str] | None:
+    """The one asked for, or the only one, or else the one starred or that MrBayes is set to.
+
+    AliView writes codon positions into every file, so they count only where nothing else does.
+    """
+    schemes: dict[str, tuple[Command, str, str]] = {}
+    codons, marked = schemes.copy(), None
     for command in found:
         if command.name == "set":
-            chosen = command.settings().get("partition", chosen)
-        elif command.name in ("charpartition", "partition"):
+            marked = command.settings().get("partition", marked)
+        elif command.name in ("charpartition", "partition", "codonposset"):
             heading = _HEADING.match(command.body)
             if not heading or "vector" in (heading["options"] or "").lower():
+                if command.name == "codonposset":
+                    continue
                 raise command.error(f"expected {command.name.upper()} name = a list of subsets")
             name = unquote(heading["name"])
-            schemes[name.lower()] = command, name, command.body[heading.end() :]
-            chosen = name if heading["star"] else chosen
-    if chosen is not None and chosen.lower() in schemes:
-        return schemes[chosen.lower()]
-    if chosen is not None and schemes:
-        raise InputError(f"the file sets the partition {shown(chosen)}, but defines none so named")
-    if len(schemes) > 1:
+            scheme = command, name, command.body[heading.end() :]
+            if command.name != "codonposset":
+                schemes[name.lower()], marked = scheme, name if heading["star"] else marked
+            elif heading["star"]:
+                codons = {name.lower(): scheme} | codons
+            else:
+                codons[name.lower()] = scheme
+    names = listing([name for _, name, _ in (codons | schemes).values()]) or "none"
+    if chosen is not None:
+        if chosen.lower() not in codons | schemes:
+            raise InputError(f"there is no partition named {shown(chosen)}; the file has {names}")
+        return (codons | schemes)[chosen.lower()]
+    if not schemes:
+        return None if has_charsets else next(iter(codons.values()), None)
+    if marked is not None and marked.lower() not in schemes:
+        raise InputError(f"the file sets the partition {shown(marked)}, but defines none so named")
+    if marked is None and len(schemes) > 1:
         raise InputError(
-            f"the file has several partitions, {listing([name for _, name, _ in schemes.values()])}"
-            "; keep one, or mark it as in CHARPARTITION * name or SET PARTITION=name"
+            f"the file has several partitions, {names}; choose one with --charpartition NAME, or "
+            "charpartition= in read_partitions"
         )
-    return next(iter(schemes.values()), None)
+    return next(iter(schemes.values())) if marked is None else schemes[marked.lower()]
 
 
 def _mrbayes(command: Command, body: str) -> list[ParsedPartition]:
@@ -157,14 +231,20 @@ def _items(command: Command, body: str) -> list[ParsedPartition]:
             )
         label, sites, length = unquote(item["label"].strip()), item["sites"], None
         if with_length := _LENGTH.fullmatch(sites):
-            sites, length = with_length["sites"], _positive(command, with_length["length"])
+            try:
+                sites, length = (
+                    with_length["sites"],
+                    _positive("tree length", with_length["length"]),
+                )
+            except InputError as error:
+                raise command.error(str(error)) from None
         partitions.append(ParsedPartition("", sites.strip(), label, tree_length=length))
         offset = item.end() + 1
     return partitions
 
 
-def _positive(command: Command, text: str) -> float:
+def _positive(what: str, text: str) -> float:
     with suppress(ValueError):
         if 0 < float(text) < math.inf:
             return float(text)
-    raise command.error(f"a partition's tree length must be a positive number, not {shown(text)}")
+    raise InputError(f"a partition's {what} must be a positive number, not {shown(text)}")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.common.types import Ints
 from dendropy_cir.formats import limits
 
 _FIRST_STAND_IN = 0xF0000  # Unicode's private-use plane
@@ -43,6 +44,8 @@ class Sequences:
     charsets: dict[str, str] = field(default_factory=dict)  # name: site list
     excluded: dict[str, str] = field(default_factory=dict)  # NEXUS command: site list
     how_to_retype: str = "say so with --data-type, or data_type= in Python"
+    genes: Ints | None = None  # each site's, under PAML's option G
+    loci: dict[str, str] = field(default_factory=dict)  # name: site list, if there are several
     notes: list[str] = field(default_factory=list)  # warnings to give if reading succeeds
 
 

@@ -8,14 +8,16 @@ import re
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import error_at, shown
 from dendropy_cir.formats import limits
 from dendropy_cir.formats.aligners import CLUSTAL_START, STOCKHOLM_START
+from dendropy_cir.formats.newick import TREE_NAME
 from dendropy_cir.formats.tokens import comment_end, skip_blank
 
 Readable: TypeAlias = str | os.PathLike[str] | IO[Any]
@@ -64,6 +66,9 @@ class Source:
 
     def __init__(self, origin: Readable) -> None:
         self._origin = origin
+        on_disk = isinstance(origin, str | os.PathLike) and origin != "-"
+        self.path = Path(os.fsdecode(origin)) if on_disk else None  # type: ignore[arg-type]
+        self.folder = self.path if on_disk and os.path.isdir(origin) else None  # type: ignore[arg-type]
         if isinstance(origin, str | os.PathLike):
             self.name = "standard input" if origin == "-" else os.fspath(origin)
             if re.match(r"\(.*;\s*$|>.*\n|#NEXUS", self.name, re.DOTALL) and not os.path.exists(
@@ -97,13 +102,8 @@ class Source:
             raise InputError("the file is empty")
         return text
 
-    @contextmanager
-    def named_in_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            name = self.name if self.name.isprintable() else shown(self.name)
-            raise InputError(f"{name}: {error}") from None
+    def named_in_errors(self) -> AbstractContextManager[None]:
+        return named_in_errors(self.name)
 
     def _content(self) -> Any:
         if self._origin == "-":
@@ -116,12 +116,30 @@ class Source:
         return _read_all(self._origin)
 
 
+@contextmanager
+def named_in_errors(name: str) -> Iterator[None]:
+    """Put a file's name before the message of any ``InputError``."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name if name.isprintable() else shown(name)}: {error}") from None
+
+
+def checked_schema(schema: str | None, choices: tuple[str, ...]) -> str | None:
+    """The name of a format in lower case, if it is one of the choices."""
+    if schema is not None and str(schema).lower() not in choices:
+        raise InputError(f"unknown schema {schema!r}; choose from {', '.join(choices)}")
+    return schema and schema.lower()
+
+
 def detect_schema(text: str) -> str:
     start = skip_blank(text, 0)
     head = text[start : start + 4000]
     for schema, pattern in _FORMAT_STARTS.items():
         if re.compile(pattern, re.IGNORECASE).match(text, start):
             return schema
+    if TREE_NAME.match(text, start):
+        return "newick"
     for name, pattern in _FOREIGN_STARTS.items():
         if re.match(pattern, head, re.IGNORECASE):
             advice = _CONVERSIONS.get(name, "convert it to FASTA")

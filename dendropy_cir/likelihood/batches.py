@@ -109,7 +109,7 @@ class Part:
             common &= masks[row]
         return np.asarray((common[:, None] & bits) > 0, dtype=float)
 
-    @property
+    @cached_property
     def present(self) -> Bools:
         """The leaves that have any data."""
         return np.asarray(~self.missing.all(axis=1))

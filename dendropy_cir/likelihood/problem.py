@@ -58,6 +58,28 @@ class Problem:
         return sum(part.n_variable for part in self.parts)
 
     @property
+    def present(self) -> Bools:
+        """The leaves that have any data."""
+        return np.asarray(np.any([part.present for part in self.parts], axis=0))
+
+    def determined(self, lengths: Floats) -> tuple[Floats, int]:
+        """The lengths as on the tree without the leaves that have no data, and their number.
+
+        Branches that would merge give their sum to one of them, and the others get 0.
+        """
+        topology, present = self.topology, self.present
+        if present.all():
+            return lengths, int(topology.has_branch.sum())
+        below = [int(has) << leaf for leaf, has in enumerate(present.tolist())]
+        for first, second in topology.joins:
+            below.append(below[first] | below[second])
+        merged, keepers = np.zeros(len(lengths)), dict[int, int]()
+        for node in np.flatnonzero(topology.has_branch).tolist():
+            if split := min(below[node], below[-1] ^ below[node]):
+                merged[keepers.setdefault(split, node)] += lengths[node]
+        return merged, len(keepers)
+
+    @property
     def site_numbers(self) -> Ints:
         return np.sort(np.concatenate([part.patterns.site_numbers for part in self.parts]))
 

@@ -15,7 +15,7 @@ from dendropy_cir import __version__
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.compare.verdict import Verdict, conclusion_of
-from dendropy_cir.analyses.fit.result import Fit
+from dendropy_cir.analyses.fit.result import Fit, FittedData
 from dendropy_cir.analyses.search.result import Search
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
@@ -122,11 +122,14 @@ def _fit_record(fit: Fit) -> dict[str, Any]:
     return {
         **model_record(fit.model),
         **{name: getattr(fit, name) for name in listed},
+        "aicc": fit.aicc if fit._has_aicc else None,
         "parameters": fit.model.parameters,
         "derived": fit.derived,
         "rate_contrast": fit.rate_contrast,
         "rate_correlation": fit.rate_correlation,
         "intervals": {name: vars(interval) for name, interval in fit.intervals.items()},
+        "alignment": fit._data and fit._data._asdict(),
+        "mean_distance": fit._distance,
         "tree": newick(fit.tree).strip(),
         "tree_label": fit.tree.label,
         "site_log_likelihoods": fit.site_log_likelihoods,
@@ -146,6 +149,12 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a JSON result: {error}") from None
+    if isinstance(record, dict) and record.keys() == {"verdict", "genes"}:
+        raise InputError(
+            f"{path} is a table of many genes, and holds no fit. For one of them, run: "
+            "dendropy-cir rates -s GENE -t TREE --prune --branch-lengths free -m 'MODEL', with "
+            "the MODEL that its row gives as lasting_model"
+        )
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path} is not a fit or a comparison saved by dendropy-cir")
     if record.get("format_version") not in range(1, FORMAT_VERSION + 1):
@@ -220,6 +229,8 @@ def _fit_from(record: dict[str, Any]) -> Fit:
         fields["rate_contrast"] = rate_contrast(model, topology, lengths)
     elif record["rate_contrast"] is not None:
         fields["rate_contrast"] = float(record["rate_contrast"])
+    if data := record.get("alignment"):
+        fields["_data"] = FittedData(str(data["digest"]), str(data["sites"]))
     return Fit(
         **fields,
         model=model,
@@ -228,6 +239,6 @@ def _fit_from(record: dict[str, Any]) -> Fit:
         intervals={name: _interval_from(saved) for name, saved in record["intervals"].items()},
         site_log_likelihoods=sites,
         _lengths=arrays.lengths,
-        _distance=float(path_shares(topology) @ lengths),
+        _distance=float(record.get("mean_distance", path_shares(topology) @ lengths)),
         tree=tree,
     )

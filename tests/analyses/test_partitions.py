@@ -14,6 +14,8 @@ from dendropy_cir.data.write import newick
 from tests.support.running import as_json, printed, refusal
 from tests.support.twins import HKY, chars_of, random_tree
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*only gaps and unknowns")
+
 TREE = random_tree(8, seed=2, mean_length=0.2)
 MODELS, SPEEDS = [HKY + "+CIR{0.5,1}", "LG+G4{1}", "JC"], [1.5, 0.5, 1.0]
 

@@ -154,6 +154,7 @@ def test_identical_sequences_stay_together_and_ties_cost_no_clade(chars):
 
 
 @pytest.mark.parametrize("start", [None, WRONG.replace("t4", "(t4,x)").replace("t0", "t0,y")])
+@pytest.mark.filterwarnings("ignore:.*only gaps and unknowns")
 def test_sequences_of_nothing_but_gaps(chars, start):
     more = chars_of(rows_of(chars) | {"x": "-" * 600, "y": "N" * 600})
     found = dc.search(start and tree_of(start), more, "JC", rng=1)

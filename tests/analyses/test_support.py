@@ -106,6 +106,7 @@ def test_only_a_clear_difference_depends_on_the_model(chars, sh_alrt, abayes, le
     assert changed.depends_on_model.tolist() == [depends] * 2
 
 
+@pytest.mark.filterwarnings("ignore:.*only gaps and unknowns")
 def test_a_root_and_a_leaf_of_gaps_change_nothing(chars):
     plain = dc.branch_support(tree_of(FIVE), chars, "JC", rng=1)
     more = chars_of(rows_of(chars) | {"x": "-" * 400})

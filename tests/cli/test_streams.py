@@ -45,7 +45,7 @@ def test_a_reader_that_has_gone_costs_no_file(files, monkeypatch, code):
         monkeypatch.setattr(sys, stream, Failing(code))
     assert main(["rates", *files, *MODEL, "-o", "out", "--plot", "x.png"]) == 141
     assert Path("x.png").read_bytes().startswith(b"\x89PNG")
-    assert len(list(Path().glob("out.*"))) == 5
+    assert len(list(Path().glob("out.*"))) == 6
 
 
 def test_a_closed_pipe_is_quiet(files):

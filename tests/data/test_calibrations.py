@@ -5,6 +5,7 @@ import re
 import subprocess
 from pathlib import Path
 
+import dendropy
 import numpy as np
 import pytest
 from scipy import stats
@@ -28,12 +29,28 @@ SPELLINGS = {
     "B(.06, .08)": "B(0.06, 0.08)",
     "B{6,8,1e-300,0.1}": "B(6, 8, 1e-300, 0.1)",
     "B(6,8\x1d)": "B(6, 8)",  # a blank to str.strip, but not to float
+    "B(6 8)": "B(6, 8)",
+    "#1 B{6, 8}": "B(6, 8)",
     ">6": "L(6)",
     "L(6,0.2,0.5)": "L(6, 0.2, 0.5, 0.025)",
     "<8": "U(8)",
     "u(8, 0.01)": "U(8, 0.01)",
     "G(188, 2690)": "G(188, 2690)",
 }
+PLACES = [
+    "((a,b) [B{6,8}],c);",
+    "((a,b)[#2 B{6 8}]:1,c);",
+    "((a,b)95:1['>6 <8'],c);",
+    "((a,b):[>6<8]1,c);",
+    "([B(6,8)](a,b),c);",
+    '((a,b)[&!color=#ff0000,label="B(6,8)",hpd={1,2}]:1,c);',
+    "((a,b)[&label=>6<8],c);",
+    "((a,b)B{6,8},c);",
+    "((a,b) B(6, 8):1,c);",
+    "((a,b) > 6 < 8,c);",
+    "((a,b)Apes >6<8 #1,c #1);",
+    "((a,b)'>6'[<8],c);",
+]
 FILES = ["2\na b 8 6\nd  e\t-1 4.5\n", "# note\n'a' b 8 6\r\n\r\nd e -1.0 4.5"]
 
 
@@ -50,9 +67,38 @@ def test_mcmctrees_labels(label):
     assert placed(text) == {2: SPELLINGS[label], 8: "U(100)"}
 
 
+@pytest.mark.parametrize("text", PLACES)
+def test_a_calibration_counts_wherever_it_stands_on_its_node(text):
+    assert placed(text) == {2: "B(6, 8)"}
+
+
+def test_dendropys_own_comments_and_annotations_count_or_are_refused():
+    def read(text):
+        return labelled_calibrations(dendropy.Tree.get(data=text, schema="newick"))
+
+    for text in ("((a,b)[B{6,8}],c);", '((a,b)[&label=">6<8"],c);'):
+        assert [each.density for each in read(text)] == ["B(6, 8)"]
+    with pytest.raises(dc.InputError, match="calibration"):  # DendroPy cuts it at the comma
+        read('((a,b)[&label="B(6,8)"],c);')
+
+
+def test_soft_bounds_may_touch():
+    assert len(placed("(((a,b)'>6',c)'<6',d);")) == 2
+
+
 @pytest.mark.parametrize("text", FILES)
 def test_phylobayes_file(text):
-    assert placed(PLAIN, dc.read_calibrations(io.StringIO(text))) == {2: "B(6, 8)", 7: "L(4.5)"}
+    with pytest.warns(dc.InputWarning, match="soft here.*--hard-bounds"):
+        found = placed(PLAIN, dc.read_calibrations(io.StringIO(text)))
+    assert found == {2: "B(6, 8)", 7: "L(4.5)"}
+
+
+@pytest.mark.parametrize("text", ["2\nd\ne\n", "2\nd e", "# outgroup\nd, 'e'"])
+def test_the_outgroup_can_be_in_a_file(text, tmp_path):
+    (tmp_path / "out").write_text(text)
+    for given in (tmp_path / "out", [str(tmp_path / "out")]):
+        rooted = rooted_copy(tree_of("(a,b,(c,(d,e)));"), given)
+        assert newick(rooted) == newick(rooted_copy(tree_of("(a,b,(c,(d,e)));"), ["d", "e"]))
 
 
 def test_objects_name_a_clade_by_any_of_its_taxa():
@@ -69,6 +115,13 @@ def test_objects_name_a_clade_by_any_of_its_taxa():
         ("((a,b)'S2N(1,2,3,4,5,6,7)',c);", "S2N"),
         ("((a,b)'N(1,2)',c);", "density 'N' is not supported"),
         ("((a,b)'@0.07',c);", "point calibration"),
+        ("((a,b) @0.07,c);", "point calibration"),
+        ("((a,b)'Apes B(6,8)',c);", "cannot be read"),
+        ("((a,b)[ST(1,2,3,4],c);", "cannot be read"),
+        ("((a,b)[#1 B{6,8}],(c,d) #1);", "#1.*cross-bracing"),
+        ("((a,b)'#3 >6',(c,d)[#3])'<9';", "#3.*cross-bracing"),
+        ("((a[B(6,8)],b),c);", "dated tips"),
+        ("(((a,b)'L(6,0.1,1,0)',c)'U(6,0)',d);", "contradict"),
         ("((a,b)'B(1)',c);", "takes 2 to 4 numbers"),
         ("((a,b)'B(1,x)',c);", "expected a number"),
         ("((a,b)'>1>2',c);", "cannot be read"),
@@ -108,7 +161,7 @@ def test_bad_files(text, cause):
 
 def test_a_calibration_that_lost_its_quotes_is_not_passed_over_in_silence():
     with pytest.warns(dc.InputWarning, match="needs quotes"):
-        assert placed("((a,b)B{6,8},c);") == {}
+        assert placed("((a,b)B,c);") == {}
 
 
 @pytest.mark.parametrize(

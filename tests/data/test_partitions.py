@@ -20,10 +20,23 @@ SAME_PARTITIONS = {
     "with data": nexus(after=SETS.removeprefix("#nexus") + " end;"),
     "iqtree": "#nexus begin sets; charset a = x.phy: DNA, 1-6; charset b = x.phy: 7-12; end;",
     "raxml": "DNA, a = 1-3, 4-6\r\n\r\nDNAF , b=7-12/2, 8-12\\2\n",
+    "phykit": "AUTO, a=1-6\nAUTOF, b=7-12\n",
+    "amas": "a = 1-3, 4-6\nb = 7-12\n",
+    "iqtree 3": "#nexus begin sets; charset a = DNA,, 1-6; charset b = DNA, , 7-12; end;",
+    "partitionfinder's settings": "alignment = x.phy;\n[data_blocks]\na = 1-6;\nb = 7-12; # c\n"
+    "\n## SCHEMES ##\n[schemes]\nsearch = greedy;",
+    "partitionfinder's report": "Settings used\n\nRaxML-style partition definitions\nWarning: so, "
+    "and so.\n\nDNA, a = 1-3, 4-6\nDNA, b = 7-12\n\n\nMrBayes block for partition definitions",
+    "phylosuite": "***partitionfinder style***\na=1-6;\nb=7-12;\n\n***codon style***\nc=1-6\\3;",
+    "beside aliview's codons": SETS + "end; begin codons; codonposset * c = N:, 1: 1-12; end;",
 }
 WITH_MODELS = {
     "best_model.nex": SETS + " charpartition mymodels = HKY{4}+FQ+G4{1}: a{1.5}, JC: b{0.5}; end;",
     "raxml-ng": "HKY{1/4}+FE+G4m{1}, a = 1-6\nJC, b = 7-12",
+    "raxml-ng's speeds": "HKY{1/4}+FE+G4m{1}+BU{1.5}, a = 1-6\nJC+B, b = 7-12",
+    "partitionfinder's report": "Settings\nNexus formatted character sets for IQtree\nWarning\n\n"
+    + SETS
+    + "\n\tcharpartition PartitionFinder = HKY{4}+FQ+G4{1}:a, JC:b;\nend;\n\nRaxML-style",
 }
 
 
@@ -43,6 +56,25 @@ def test_models_come_with_their_partitions(text):
     assert [str(model) for model in read(text).models] == ["HKY{4}+FQ+G4{1}", "JC"]
 
 
+def test_partitionfinders_fitted_frequencies():
+    text = SETS + "charpartition PartitionFinder = GTR+I+G+X:a, TRNEF+G:b; end;"
+    assert [str(model) for model in read(text).models] == ["GTR+FO+I+G4", "TNe+G4"]
+
+
+def test_aliviews_codon_positions():
+    codons = "begin codons; codonposset * CodonPositions = N:, 1: 2-11\\3, 2: 3-12\\3, 3: 1-10\\3;"
+    partitions = read(nexus(after=codons + " codeset * untitled = Universal: all; end;"))
+    assert partitions.names == ("codon1", "codon2", "codon3")
+    assert partitions._columns(12)[0].tolist() == [1, 4, 7, 10]
+
+
+def test_one_of_several_can_be_chosen():
+    text = SETS + "charpartition * p = x: a, y: b; charpartition q = z: a b; end;"
+    assert dc.read_partitions(io.StringIO(text), charpartition="Q").names == ("z",)
+    with pytest.raises(dc.InputError, match="no partition named 'r'; the file has 'p', 'q'"):
+        dc.read_partitions(io.StringIO(text), charpartition="r")
+
+
 def test_raxml_joins_frequencies_to_a_name():
     assert [str(m) for m in read("WAGF, a = 1\nLG, b = 2\nDNAX, c = 3").models] == [
         "WAG+F",
@@ -54,6 +86,7 @@ def test_raxml_joins_frequencies_to_a_name():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("JC+BU{0}, a = 1-6", "line 1: .*speed must be a positive"),
         ("DNA a = 1-6", "line 1: expected"),
         ("DNA, a = 1-7\nDNA, b = 7-12", "'a' and 'b' overlap in 1 sites, from site 7"),
         ("DNA, a = 1-13", "partition 'a'.*within 1-12"),
@@ -69,7 +102,7 @@ def test_raxml_joins_frequencies_to_a_name():
         (SETS + "partition p = 3: a, b; end;", "lists 2 subsets"),
         (
             "#nexus begin sets; charset a = x.phy: 1-6; charset b = y.phy: 1-6; end;",
-            "several alignment files",
+            "'x.phy': cannot be read",
         ),
         ("#nexus begin sets; charset a = CODON, 1-6; end;", "CODON"),
         ("#nexus begin sets; end;", "defines no"),

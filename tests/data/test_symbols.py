@@ -67,7 +67,7 @@ def test_the_marks_of_variant_callers_and_macse_are_counted_as_missing(tmp_path,
 
 def test_identical_rows_empty_rows_empty_columns_and_an_absent_base(tmp_path):
     rows = {"a": "ACC?G", "b": "ACC?G", "c": "?????", "d": "AGC?A"}
-    Files(tmp_path, fasta(rows).replace("?", "-")).scores(expected(rows))
+    Files(tmp_path, fasta(rows).replace("?", "-")).scores(expected(rows), warning="only gaps")
 
 
 @pytest.mark.parametrize("symbol", "JE%7é")

@@ -24,6 +24,7 @@ SAME_TREE = {
     "negative root length": NEWICK.replace(";", ":-1;"),
     "no semicolon": NEWICK[:-1],
     "paml count": f" 4  1\n{NEWICK} // best\n\n// end of file\nnotes (1,2",
+    "named before a tab": "gene 1\t((a:0.1,b:0.2):0.05,c:0.3,d:0.4);",
     "paml marks": "1\n((a #1: 0.1, b: 0.2 #2) $1 : 0.05, c: 0.3, d: 0.4);",
     "hyphy tags": "((a{Test}:0.1,'b'{Set 1}:0.2{x}){Test}:0.05,c {a}{b}:0.3,d:0.4 {y})N1{z};",
     "nul in a comment": NEWICK.replace("c", "c[\0]"),

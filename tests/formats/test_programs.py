@@ -23,8 +23,6 @@ ALIGNMENT_FILE = re.compile(
     r"|(seq|H1|HIV.*|lysozyme.*|mtCDNA.*)\.txt"
 )
 REFUSED = {
-    "mtCDNApri123.txt": "a second alignment",
-    "MouseLemurs123.nuc": "a second alignment",
     "MouseLemurs.aa": "'Equus' has 605 sites, but the header declares 604",
     "horai.nuc": "4869 with the next line, but the header declares 4860",
     "mtCDNAmam.nuc": "9996 with the next line, but the header declares 9993",
@@ -50,7 +48,9 @@ def test_example_alignments_have_their_declared_shape_or_a_true_cause(folder):
             with pytest.raises(dc.InputError, match=REFUSED.get(path.name, "no MATRIX")):
                 load_alignment(path)
         else:
-            assert load_alignment(path).codes.shape == tuple(int(n) for n in shape.groups() if n)
+            n_taxa, n_sites = (int(n) for n in shape.groups() if n)
+            n_loci = 3 if "123" in path.name else 1
+            assert load_alignment(path).codes.shape == (n_taxa, n_sites * n_loci)
 
 
 @pytest.mark.parametrize("folder", FOLDERS[:2])

@@ -63,6 +63,7 @@ def test_rerooting_on_a_branch_and_splitting_another_change_nothing(model, n_lea
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*only gaps and unknowns")
 @seeded
 @given(models, st.integers(3, 10), seeds)
 def test_sites_keep_their_order_and_a_leaf_of_gaps_adds_nothing(model, n_leaves, seed):

@@ -5,8 +5,9 @@ import re
 
 import pytest
 
+import dendropy_cir as dc
 from tests.support.outside import SHARED
-from tests.support.running import run
+from tests.support.running import as_json, refusal, run
 
 FOLDER = SHARED / "faults"
 INDEX = FOLDER / "cases.json"
@@ -29,3 +30,39 @@ def test_case(case, monkeypatch):
     (result,) = record.get("results", [record])
     tolerance = 0.05 if case["arguments"][0] == "fit" else 2e-3
     assert result["log_likelihood"] == pytest.approx(case["log_likelihood"], abs=tolerance)
+
+
+TOOLS = FOLDER / "tools" / "cases.json"
+TOOL_CASES = json.loads(TOOLS.read_text("utf-8")) if TOOLS.exists() else []
+
+
+def log_likelihoods(record):
+    if "genes" in record:
+        return [value for gene in record["genes"] for value in gene["log_likelihoods"].values()]
+    return [record["log_likelihood"]]
+
+
+@pytest.mark.skipif(not TOOL_CASES, reason=f"{TOOLS} is absent")
+@pytest.mark.parametrize("case", TOOL_CASES, ids=lambda case: case["what"].partition(";")[0])
+def test_case_of_another_tool(case, monkeypatch, tmp_path):
+    monkeypatch.chdir(TOOLS.parent)
+    arguments = case["arguments"].split()
+    if "refuses" in case:
+        assert case["refuses"] in refusal(*arguments)
+        return
+    if "age" in case and "touching.tre" not in arguments:
+        arguments.append("--hard-bounds")  # the same median, in a fraction of the time
+    status, output, errors = run(*arguments, "--json")
+    assert status == 0, errors
+    record = json.loads(output)
+    if "same_as" in case:
+        expected = log_likelihoods(as_json(*case["same_as"].split()))
+        assert log_likelihoods(record) == pytest.approx(expected, abs=1e-3)
+    if "says" in case:
+        assert re.search(f"warning: .*{re.escape(case['says'])}", errors)
+    if "tree_length" in case:
+        assert record["tree_length"] == pytest.approx(case["tree_length"], abs=2e-3)
+    if "age" in case:
+        *taxa, low, high = case["age"]
+        (tmp_path / "dates.json").write_text(output)
+        assert low < dc.load_result(tmp_path / "dates.json").tree.mrca(taxon_labels=taxa).age < high

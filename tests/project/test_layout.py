@@ -24,5 +24,10 @@ def test_only_one_folder_starts_threads_or_processes():
     assert {path.parts[0] for path, text in SOURCES.items() if starts.search(text)} == {"parallel"}
 
 
+def test_only_one_module_imports_numba():
+    users = [path.name for path, text in SOURCES.items() if re.search("(import|from) numba", text)]
+    assert users == ["compiler.py"]
+
+
 def test_no_module_has_a_leading_underscore():
     assert [path for path in SOURCES if re.match(r"_[a-z]", path.name)] == []

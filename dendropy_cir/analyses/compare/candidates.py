@@ -59,7 +59,9 @@ def candidates_for(models: Models, inputs: Inputs) -> Candidates:
         listed = [*(base._with_rates(rates) for rates in usual), base]
         if choices is None and all(inputs.own_models):
             listed.append(
-                base._each(_with_open_rates(own) for own, _ in inputs.model(None)._parts())
+                base._each(
+                    _with_open_rates(own) for own, _ in inputs.model(None, new_rates=True)._parts()
+                )
             )
     listed = [_sharing(model) for model in listed]
     plain = next(filter(null_of, listed), None)

@@ -63,7 +63,7 @@ class Comparison(Tabular, Picklable):
                 fit.name,
                 f"{fit.log_likelihood:.3f}",
                 str(fit.n_parameters),
-                *(f"{criterion:.2f}" for criterion in (fit.aic, fit.aicc, fit.bic)),
+                *fit._criteria(),
                 _estimates(fit),
             ]
             for fit in outcome.fits

@@ -25,10 +25,11 @@ from dendropy_cir.parallel.team import Team
 
 def compare(
     tree: dendropy.Tree | None,
-    chars: Chars,
+    chars: Chars | None,
     models: Models = None,
     *,
     partitions: PartitionSource = None,
+    prune: bool = False,
     branch_lengths: str = "free",
     intervals: bool = False,
     bootstrap: int = 0,
@@ -54,7 +55,7 @@ def compare(
     check_executor(executor)  # now, not after the fits
     inputs = Inputs(chars, partitions, models if isinstance(models, list | tuple) else [models])
     searching = tree is None
-    tree = inputs.star_tree(branch_lengths) if tree is None else tree
+    tree = inputs.star_tree(branch_lengths) if tree is None else inputs.pruned(tree, prune)
     problem = inputs.problem(tree, branch_lengths, threads)
     candidates, seeded = candidates_for(models, inputs), rng is not None
     for model in candidates.listed:

@@ -9,8 +9,6 @@ from dendropy_cir.clock.density import Surrogate
 from dendropy_cir.clock.posterior import branches_of
 from dendropy_cir.clock.strict import mean_heights, strict_maximum
 from dendropy_cir.clock.surrogate import Centre, Expansion, expand
-from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.parallel.blas import one_blas_thread
@@ -30,10 +28,7 @@ def fitted_lengths(
 ) -> Lengths:
     """The stand-in for the likelihood is made at the clock's own maximum."""
     problem, climber = estimator.problem, estimator.fitter.climber
-    tree, present = problem.tree, np.any([part.present for part in problem.parts], axis=0)
-    if not present.all():
-        empty = [tree.labels[row] for row in np.flatnonzero(~present)]
-        raise InputError(f"leaves with only gaps cannot be dated; prune {listing(empty)}")
+    tree = problem.tree
     free, template = estimator.maximum(model), estimator.template(model)
     if isinstance(template, PartitionedModel) and template.speeds is None:
         # Lengths are then those of an average site, whichever partition is the reference.

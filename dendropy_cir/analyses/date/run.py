@@ -19,8 +19,9 @@ from dendropy_cir.clock.posterior import Posterior, no_data, tree_prior
 from dendropy_cir.clock.strict import mean_heights
 from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
-from dendropy_cir.common.messages import warn
+from dendropy_cir.common.messages import listing, warn
 from dendropy_cir.common.types import Seed
+from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.calibrations import (
     Calibrations,
     RootAge,
@@ -28,11 +29,14 @@ from dendropy_cir.data.calibrations import (
     as_calibrations,
     labelled_calibrations,
     place_calibrations,
+    surviving_calibrations,
 )
 from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.labels import match_labels
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.rooting import rooted_copy
-from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.data.sequences import present_rows
+from dendropy_cir.data.trees import copy_tree, prune_to
 from dendropy_cir.models.clock_priors import clock_priors
 from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.parallel.jobs import check_executor
@@ -51,6 +55,7 @@ def date(
     priors: Mapping[str, str | float] | None = None,
     prior_only: bool = False,
     partitions: PartitionSource = None,
+    prune: bool = False,
     n_chains: int = 4,
     min_ess: int = 400,
     max_draws: int = 10_000,
@@ -79,22 +84,28 @@ def date(
     check_executor(executor)
     if isinstance(tree, dendropy.Tree):  # its lengths are not used, so none is at fault
         tree = copy_tree(tree, [math.nan] * len(tree.nodes()))
-    if len(encode_tree(tree, for_fitting=True).leaves) < 3:
-        raise InputError("dating needs a tree of three leaves or more")
+    encode_tree(tree, for_fitting=True)  # for its checks
     labelled, rooted = labelled_calibrations(tree), rooted_copy(tree, outgroup)
     arrays, listed = encode_tree(rooted, for_fitting=True), as_calibrations(calibrations)
     ages = place_calibrations(arrays, labelled, listed, root_age, bool(hard_bounds))
+    needed = (chars is not None or partitions is not None) and (prune or not prior_only)
+    inputs = Inputs(chars, partitions, [model]) if needed else None
+    if inputs and len(kept := _leaves_with_data(arrays, inputs, prune)) < len(arrays.labels):
+        listed, rooted = surviving_calibrations(arrays, ages, set(kept)), prune_to(rooted, kept)
+        arrays = encode_tree(rooted, for_fitting=True)
+        ages = place_calibrations(arrays, [], listed, None, bool(hard_bounds))
+    if len(arrays.leaves) < 3:
+        raise InputError("dating needs a tree of three leaves or more")
     if not ages and (timed := [name for name in ("rate", "b") if name in laws]):
         raise InputError(
             f"a prior for {timed[0]} needs a unit of time, which only a calibration can give; "
             "a wide --root-age will do"
         )
+    if not (inputs or prior_only):
+        raise InputError("dating needs an alignment, unless only the prior is wanted")
     prior, store, fit = tree_prior(arrays, ages, laws), as_store(checkpoint), None
     lengths = Lengths(mean_heights(arrays.parents, np.ones(len(arrays.parents))))
-    if not prior_only:
-        if chars is None:
-            raise InputError("dating needs an alignment, unless only the prior is wanted")
-        inputs = Inputs(chars, partitions, [model])
+    if inputs and not prior_only:
         problem, chosen = inputs.problem(rooted, "free", threads), inputs.model(model)
         with fitting_progress(progress) as reporter:
             estimator = Estimator(problem, FitOptions(), reporter, store)
@@ -113,3 +124,13 @@ def date(
     if not dates.converged:
         warn(" ".join(dates.notes), AccuracyWarning)
     return dates
+
+
+def _leaves_with_data(tree: TreeArrays, inputs: Inputs, prune: bool) -> list[str]:
+    """Without any leaf of only gaps, which no data can date, or with no sequence if ``prune``."""
+    rows = match_labels(tree.labels, inputs.alignment.labels)
+    present = np.any([present_rows(piece) for piece in inputs.pieces], axis=0)
+    leaves = list(zip(tree.labels, rows, strict=True))
+    if empty := [label for label, row in leaves if row is not None and not present[row]]:
+        warn(f"leaves with only gaps and unknowns are left out: {listing(empty)}")
+    return [label for label, row in leaves if (not prune if row is None else present[row])]

@@ -18,7 +18,7 @@ from dendropy_cir.analyses.fit.notes import (
     on_idle_bursts,
     on_saturated_classes,
 )
-from dendropy_cir.analyses.fit.result import Estimate, Fit
+from dendropy_cir.analyses.fit.result import Estimate, Fit, FittedData, fitted_data
 from dendropy_cir.analyses.fit.suspects import on_constant_sites, on_long_branches
 from dendropy_cir.common.arguments import checked, checked_count
 from dendropy_cir.common.errors import InputError
@@ -129,6 +129,10 @@ class Estimator:
     def _digest(self) -> bytes:
         return data_digest(self.problem)
 
+    @cached_property
+    def _data(self) -> FittedData:
+        return fitted_data(self.problem)
+
     def remember(self, template: AnyModel, tag: object, find: Callable[[], Point]) -> Point:
         if self.store is None:
             return find()
@@ -159,12 +163,13 @@ class Estimator:
         with one_blas_thread():
             found = profile_intervals(self.fitter, template, _profiled(template) * intervals)
             point = self.maximum(model)
-            fitted, lengths = _in_final_form(template, point)
+            fitted, all_lengths = _in_final_form(problem, template, point)
+            lengths, n_branches = problem.determined(all_lengths)
             at_bounds, on_them = on_bounds(template, point, mode)
             notes = on_failures(point, self.options.tolerance)
             notes += on_constant_sites(problem, fitted, lengths)
             notes += on_long_branches(problem, lengths) if mode == "free" else []
-            distance = float(path_shares(problem.topology) @ lengths)
+            distance = float(path_shares(problem.topology, problem.present) @ lengths)
             notes += on_saturated_classes(fitted, distance) + on_idle_bursts(model, template)
             notes += on_them + on_b(self.fitter, template, found)
         given, topology = problem.tree.lengths, problem.topology
@@ -177,21 +182,24 @@ class Estimator:
             error=point.error,
             n_parameters=len(template._unknowns())
             + sum(each.n_states - 1 for each in counted if each._frequencies == "counted")
-            + {"free": int(topology.has_branch.sum()), "scaled": 1, "fixed": 0}[mode],
+            + {"free": n_branches, "scaled": 1, "fixed": 0}[mode],
             converged=point.converged and point.error <= self.options.tolerance,
             branch_lengths=mode,
             tree_length=float(lengths.sum()),
             tree_depth=_depth(problem, lengths),
-            scale=float(lengths.sum() / own_length) if mode == "scaled" and own_length else None,
+            scale=float(all_lengths.sum() / own_length)
+            if mode == "scaled" and own_length
+            else None,
             at_bounds=tuple(at_bounds),
             intervals=found,
             notes=tuple(notes),
             site_log_likelihoods=point.pattern_values[problem.site_patterns],
             _lengths=np.nan_to_num(given)
             if mode == "fixed"
-            else topology.original_lengths(lengths, given),
+            else topology.original_lengths(lengths if mode == "free" else all_lengths, given),
             _distance=distance,
             rate_contrast=rate_contrast(fitted, topology, lengths),
+            _data=self._data,
         )
 
 
@@ -206,7 +214,7 @@ def _profiled(template: AnyModel) -> tuple[str, ...]:
     )
 
 
-def _in_final_form(template: AnyModel, point: Point) -> tuple[AnyModel, Floats]:
+def _in_final_form(problem: Problem, template: AnyModel, point: Point) -> tuple[AnyModel, Floats]:
     """With lasting classes from slow to fast, and fitted speeds at a mean of 1."""
     filled, lengths, models = template._filled(point.values), point.lengths, []
     for (open_one, _), (model, _) in zip(template._parts(), filled._parts(), strict=True):
@@ -220,7 +228,9 @@ def _in_final_form(template: AnyModel, point: Point) -> tuple[AnyModel, Floats]:
         models.append(model)
     if isinstance(filled, PartitionedModel) and getattr(template, "speeds", None) is None:
         speeds = np.array([speed for _, speed in filled._parts()])
-        mean = filled._shares() @ speeds
+        # One sequence alone says nothing of its partition's speed.
+        shares = filled._shares() * [part.present.sum() > 1 for part in problem.parts]
+        mean = np.average(speeds, weights=shares if shares.any() else None)
         filled = replace(
             filled, speeds=tuple((speeds / mean).tolist()), _reference=0, _mean_one=False
         )

@@ -1,20 +1,49 @@
 """The outcome of a fit, and how it is put into words."""
 
+import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import dendropy
+import numpy as np
 
 from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
+from dendropy_cir.data.sites import site_list_text
 from dendropy_cir.fitting.correlation import rate_correlation
 from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.rates.continuous import CIR
+
+
+class FittedData(NamedTuple):
+    """What tells a fit's alignment from another."""
+
+    digest: str
+    sites: str  # as numbered in the file
+
+
+def fitted_data(problem: Problem) -> FittedData:
+    """A digest of each leaf's states, whatever the format, the partitions and the rows' order."""
+    numbers, sums = problem.site_numbers, np.zeros(problem.topology.n_leaves, dtype=np.uint64)
+    for part in problem.parts:
+        own = part.patterns
+        keys = np.searchsorted(numbers, own.site_numbers).astype(np.uint64) + np.uint64(1)
+        for _ in range(2):  # scatter the sites' ranks over 64 bits
+            keys *= np.uint64(0x9E3779B97F4A7C15)
+            keys ^= keys >> np.uint64(29)
+        by_pattern = np.zeros(len(own.counts), dtype=np.uint64)
+        np.add.at(by_pattern, own.site_patterns, keys)
+        masks = (own.state_sets @ 2.0 ** np.arange(own.state_sets.shape[1])).astype(np.uint64)
+        sums += np.array([masks[row] @ by_pattern for row in own.codes], dtype=np.uint64)
+    by_leaf = sorted(zip(problem.tree.labels, sums.tolist(), strict=True))
+    return FittedData(hashlib.sha256(ascii(by_leaf).encode()).hexdigest(), site_list_text(numbers))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +68,7 @@ class Estimate(Tabular):
     _distance: float = field(repr=False)  # the mean path length between two leaves
     # How far a site's rate differs between the halves of the tree; None if that is too small.
     rate_contrast: float | None = field(default=None, kw_only=True)
+    _data: FittedData | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def n_sites(self) -> int:
@@ -50,9 +80,21 @@ class Estimate(Tabular):
 
     @property
     def aicc(self) -> float:
-        """As in IQ-TREE, the divisor is kept at 1 or more when sites are few."""
+        """As in IQ-TREE, the divisor is kept at 1 or more; with so few sites it is not printed."""
         count = self.n_parameters
         return self.aic + 2 * count * (count + 1) / max(self.n_sites - count - 1, 1)
+
+    @property
+    def _has_aicc(self) -> bool:
+        return self.n_sites > self.n_parameters + 1
+
+    def _criteria(self) -> list[str]:
+        """AIC, AICc and BIC, as they are printed."""
+        return [
+            f"{self.aic:.2f}",
+            f"{self.aicc:.2f}" if self._has_aicc else "n/a",
+            f"{self.bic:.2f}",
+        ]
 
     @property
     def bic(self) -> float:
@@ -86,7 +128,7 @@ class Estimate(Tabular):
             ["model", self.model._spell(6) if isinstance(self.model, Model) else self.name],
             ["log-likelihood", f"{self.log_likelihood:.3f}"],
             ["parameters", f"{self.n_parameters} (branch lengths {self.branch_lengths})"],
-            ["AIC, AICc, BIC", f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"],
+            ["AIC, AICc, BIC", ", ".join(self._criteria())],
             ["converged", "yes" if self.converged else "NO"],
             ["tree length", f"{self.tree_length:.5g}"],
         ]

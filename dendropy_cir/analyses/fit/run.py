@@ -12,10 +12,11 @@ from dendropy_cir.parallel.team import Team
 
 def fit(
     tree: dendropy.Tree,
-    chars: Chars,
+    chars: Chars | None,
     model: GivenModel = None,
     *,
     partitions: PartitionSource = None,
+    prune: bool = False,
     branch_lengths: str = "free",
     intervals: bool = False,
     tolerance: float = 1e-3,
@@ -31,6 +32,7 @@ def fit(
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     inputs = Inputs(chars, partitions, [model])
+    tree = inputs.pruned(tree, prune)
     chosen, problem = inputs.model(model), inputs.problem(tree, branch_lengths, threads)
     with fitting_progress(progress) as reporter:
         estimate = Estimator(problem, options, reporter).estimate(chosen, intervals=bool(intervals))

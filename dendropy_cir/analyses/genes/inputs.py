@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,13 +10,15 @@ from pathlib import PurePath
 from typing import Any, TypeAlias
 
 import dendropy
-import numpy as np
 
 from dendropy_cir.analyses.inputs import Chars, Inputs
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import warn
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment
+from dendropy_cir.data.loci import gene_name
 from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
+from dendropy_cir.data.sequences import present_rows
 from dendropy_cir.data.trees import prune_to
 from dendropy_cir.formats.records import check_unique
 from dendropy_cir.formats.source import Source
@@ -34,46 +37,52 @@ class Gene:
     model: Model | None = None  # from a partition file
 
 
-def _only_tree(source: Source) -> dendropy.Tree:
-    trees = read_trees(source)
-    if len(trees) > 1:
-        raise InputError(f"{source.name} holds {len(trees)} trees, and a gene takes one")
-    return trees[0]
-
-
 def paired_genes(
     trees: Trees,
     alignments: Alignments,
     alignment_from: Callable[[Source], Alignment] = load_alignment,
-    tree_from: Callable[[Source], dendropy.Tree] = _only_tree,
+    trees_from: Callable[[Source], Sequence[dendropy.Tree]] = read_trees,
+    *,
     needs_trees: bool = False,
+    prune: bool = False,
 ) -> list[Gene]:
+    """The genes. A tree that all share is pruned to each, and their own trees only if ``prune``."""
     named = _named(alignments)
+    if not isinstance(trees, Mapping | str | os.PathLike | dendropy.Tree | None):
+        trees = list(trees) if isinstance(trees, Iterable) else [trees]
+        trees = trees[0] if len(trees) == 1 else trees
+    if isinstance(trees, str | os.PathLike):
+        trees = list(trees_from(Source(trees)))
     shared, own = _trees_by_name(trees, list(named))
-    if isinstance(shared, str | os.PathLike):
-        shared = tree_from(Source(shared))
-    elif shared is not None and not isinstance(shared, dendropy.Tree):
+    if shared is not None and not isinstance(shared, dendropy.Tree):
         raise InputError(f"expected a DendroPy Tree or a path, not {type(shared).__name__}")
+
+    def tree_from(source: Source) -> dendropy.Tree:
+        first, *others = trees_from(source)
+        if others:
+            raise InputError(f"{source.name} holds {len(others) + 1} trees, and a gene takes one")
+        return first
+
+    def own_tree(name: str, source: Source | None) -> dendropy.Tree | None:
+        if (tree := own.get(name)) is not None:
+            return tree_from(Source(tree)) if isinstance(tree, str | os.PathLike) else tree
+        if trees is not None:
+            raise InputError("no tree was given for this gene")
+        if source is None or not (needs_trees or holds_trees(source)):
+            return None
+        try:
+            return tree_from(source)
+        except InputError as error:
+            raise InputError(f"{error}; no other tree was given") from None
 
     def load(name: str) -> tuple[dendropy.Tree | None, Alignment]:
         given = named[name]
         source = Source(given) if isinstance(given, str | os.PathLike) else None
         alignment = alignment_from(source) if source else encode_alignment(given)
-        if shared is not None:
-            return prune_to(shared, alignment.labels), alignment
-        tree = own.get(name)
-        if isinstance(tree, str | os.PathLike):
-            return tree_from(Source(tree)), alignment
-        if tree is not None:
-            return tree, alignment
-        if trees is not None:
-            raise InputError("no tree was given for this gene")
-        if source is None or not (needs_trees or holds_trees(source)):
-            return None, alignment
-        try:
-            return tree_from(source), alignment
-        except InputError as error:
-            raise InputError(f"{error}; no other tree was given") from None
+        tree = own_tree(name, source) if shared is None else shared
+        if isinstance(tree, dendropy.Tree) and (prune or shared is not None):
+            tree = prune_to(tree, alignment.labels)
+        return tree, alignment
 
     return [Gene(name, partial(load, name)) for name in named]
 
@@ -108,6 +117,8 @@ def _trees_by_name(trees: Trees, names: list[str]) -> tuple[Any, Mapping[str, An
     listed = list(trees)
     if len(listed) == 1:
         return listed[0], {}
+    if by_name := _by_their_labels(listed, names):
+        return None, by_name
     if len(listed) != len(names):
         raise InputError(
             f"{len(names)} genes take one tree for all or one each, not {len(listed)} trees"
@@ -115,6 +126,23 @@ def _trees_by_name(trees: Trees, names: list[str]) -> tuple[Any, Mapping[str, An
     if all(isinstance(tree, str | os.PathLike) for tree in listed):
         _check_order(names, [os.fspath(tree) for tree in listed])
     return None, dict(zip(names, listed, strict=True))
+
+
+def _by_their_labels(trees: Sequence[Any], names: list[str]) -> dict[str, dendropy.Tree]:
+    """Each gene's tree, if the trees are named after any genes, with or without file suffixes."""
+    labels = [getattr(tree, "label", None) for tree in trees]
+    if not all(isinstance(label, str) for label in labels):
+        return {}
+    found: dict[str, dendropy.Tree] = {}
+    for key in (str, os.path.basename, gene_name, lambda name: gene_name(name).partition(".")[0]):
+        keys = Counter(key(str(label)) for label in labels)
+        genes = Counter(map(key, names))
+        by_key = {key(str(label)): tree for label, tree in zip(labels, trees, strict=True)}
+        fits = {n: by_key[key(n)] for n in names if keys[key(n)] == genes[key(n)] == 1}
+        found = fits | found
+    if not found and len(trees) == len(names):
+        warn(f"no tree is named after a gene, so they go in order: {labels[0]} to {names[0]}")
+    return found
 
 
 def _check_order(names: Sequence[str], paths: Sequence[str]) -> None:
@@ -129,13 +157,13 @@ def _check_order(names: Sequence[str], paths: Sequence[str]) -> None:
                 )
 
 
-def partition_genes(trees: Trees, inputs: Inputs) -> list[Gene]:
+def partition_genes(trees: Trees, inputs: Inputs, **options: Any) -> list[Gene]:
     """A gene for each partition, without the sequences that it lacks."""
     assert inputs.partitions is not None
     pieces = {}
     for name, piece in zip(inputs.partitions.names, inputs.pieces, strict=True):
-        present = np.asarray(~np.asarray(piece.state_sets.all(axis=1))[piece.codes].all(axis=1))
+        present = present_rows(piece)
         labels = tuple(itertools.compress(piece.labels, present))
         pieces[name] = replace(piece, labels=labels, codes=piece.codes[present])
-    genes = zip(paired_genes(trees, pieces), inputs.own_models, strict=True)
+    genes = zip(paired_genes(trees, pieces, **options), inputs.own_models, strict=True)
     return [replace(gene, model=model) for gene, model in genes]

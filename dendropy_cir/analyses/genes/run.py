@@ -37,10 +37,11 @@ from dendropy_cir.parallel.jobs import finished
 
 def compare_genes(
     trees: Trees,
-    genes: Alignments | Chars,
+    genes: Alignments | Chars | None,
     models: Models = None,
     *,
     partitions: PartitionSource = None,
+    prune: bool = False,
     branch_lengths: str = "free",
     intervals: bool = False,
     bootstrap: int = 0,
@@ -54,8 +55,8 @@ def compare_genes(
     """``compare`` for each gene, with p-values adjusted by Benjamini and Hochberg's method.
 
     ``genes`` lists paths or matrices, or maps names to them. ``trees`` is one tree or path, to
-    prune to each gene's taxa; a list or mapping with one for each gene; or ``None`` for the trees
-    in the genes' files, or else those that searches find.
+    prune to each gene's taxa; a list or mapping with one for each gene, or one file of them; or
+    ``None`` for the trees in the genes' files, or else those that searches find.
     A gene that fails has its ``error`` in its row, and the others go on.
     Finished rows are kept in the file ``checkpoint``, and reused while their inputs are the same.
     With ``partitions``, ``genes`` is one matrix, and each partition is a gene.
@@ -63,9 +64,9 @@ def compare_genes(
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     settings = gene_settings(models, options, intervals, bootstrap, rng)
     if partitions is None:
-        paired = paired_genes(trees, cast(Alignments, genes))
+        paired = paired_genes(trees, cast(Alignments, genes), prune=prune)
     else:
-        paired = partition_genes(trees, Inputs(genes, partitions))
+        paired = partition_genes(trees, Inputs(genes, partitions, keep_empty=True), prune=prune)
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     return run_comparison(paired, settings, saved, executor, progress)
 

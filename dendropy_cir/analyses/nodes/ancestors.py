@@ -32,13 +32,14 @@ class AncestralStates(Picklable):
 
 def ancestral_states(
     tree: dendropy.Tree,
-    chars: Chars,
+    chars: Chars | None,
     model: GivenModel = None,
     *,
     partitions: PartitionSource = None,
+    prune: bool = False,
 ) -> AncestralStates:
     """The posterior of each state at each inner node, under a model with all values given."""
-    problem, complete = prepared(tree, chars, model, partitions)
+    tree, problem, complete = prepared(tree, chars, model, partitions, prune)
     kinds = [part.patterns.data_type for part in problem.parts]
     # With DNA beside protein, a base takes the column of the amino acid with its letter.
     data_type = "protein" if "protein" in kinds else kinds[0]

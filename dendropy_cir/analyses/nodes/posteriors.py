@@ -47,11 +47,16 @@ def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Poste
 
 
 def prepared(
-    tree: dendropy.Tree, chars: Chars, model: GivenModel, partitions: PartitionSource
-) -> tuple[Problem, AnyModel]:
+    tree: dendropy.Tree,
+    chars: Chars | None,
+    model: GivenModel,
+    partitions: PartitionSource,
+    prune: bool,
+) -> tuple[dendropy.Tree, Problem, AnyModel]:
+    """The tree, pruned if that is asked for, its problem, and the model with its speeds."""
     inputs = Inputs(chars, partitions, [model])
-    problem = inputs.problem(tree)
-    return problem, problem.bound(inputs.with_speeds(inputs.model(model), problem))
+    problem = inputs.problem(tree := inputs.pruned(tree, prune))
+    return tree, problem, problem.bound(inputs.with_speeds(inputs.model(model), problem))
 
 
 def node_names(tree: dendropy.Tree, leaf_labels: tuple[str, ...]) -> list[str]:

@@ -112,10 +112,11 @@ def site_list(sites: Iterable[int]) -> list[int]:
 
 def site_rates(
     tree: dendropy.Tree,
-    chars: Chars,
+    chars: Chars | None,
     model: GivenModel = None,
     *,
     partitions: PartitionSource = None,
+    prune: bool = False,
     clade: Iterable[str | dendropy.Taxon] | None = None,
     rng: Seed = 1,
 ) -> SiteRates:
@@ -125,7 +126,7 @@ def site_rates(
     with the rest of the tree, by draws that ``rng`` seeds. Rates are relative to the branch
     lengths, which take up any change that all sites share.
     """
-    problem, complete = prepared(tree, chars, model, partitions)
+    tree, problem, complete = prepared(tree, chars, model, partitions, prune)
     side, rng = None if clade is None else find_clade(problem.tree, clade), as_generator(rng)
     if side:
         check_lengths(side, problem.lengths)

@@ -42,10 +42,11 @@ class _Candidate:
 
 def rank_trees(
     trees: Iterable[dendropy.Tree],
-    chars: Chars,
+    chars: Chars | None,
     models: GivenModel | Sequence[AnyModel | str] = None,
     *,
     partitions: PartitionSource = None,
+    prune: bool = False,
     branch_lengths: str = "free",
     n_replicates: int = 10000,
     rng: Seed = None,
@@ -66,7 +67,8 @@ def rank_trees(
     seed, given = int(as_generator(rng).integers(2**63)), as_list(models)
     if isinstance(trees, dendropy.Tree | str) or not isinstance(trees, Iterable):
         raise InputError(f"expected a list of trees, not one {type(trees).__name__}")
-    trees, inputs = list(trees), Inputs(chars, partitions, given)
+    inputs = Inputs(chars, partitions, given)
+    trees = [inputs.pruned(tree, prune) for tree in trees]
     listed = inputs.side_by_side(given)
     alignment = inputs.alignment
     if not trees:

@@ -26,10 +26,11 @@ _NO_LENGTH = 0.01  # substitutions in the whole alignment
 
 def search(
     tree: dendropy.Tree | None,
-    chars: Chars,
+    chars: Chars | None,
     model: GivenModel = None,
     *,
     partitions: PartitionSource = None,
+    prune: bool = False,
     rng: Seed = None,
     n_climbs: int = Effort.n_climbs,
     patience: int = Effort.patience,
@@ -50,7 +51,7 @@ def search(
     options, effort = FitOptions("free", tolerance, max_iterations), Effort(n_climbs, patience)
     generator, inputs = as_generator(rng), Inputs(chars, partitions, [model])
     check_executor(executor)
-    frame = inputs.star_tree() if tree is None else tree
+    frame = inputs.star_tree() if tree is None else inputs.pruned(tree, prune)
     chosen, problem = inputs.model(model), inputs.problem(frame, "free", threads)
     with fitting_progress(progress) as reporter:
         store = as_store(checkpoint)

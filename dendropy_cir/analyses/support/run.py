@@ -23,10 +23,11 @@ from dendropy_cir.searching.leaves import Leaves
 
 def branch_support(
     tree: dendropy.Tree,
-    chars: Chars,
+    chars: Chars | None,
     models: GivenModel | Sequence[AnyModel | str] = None,
     *,
     partitions: PartitionSource = None,
+    prune: bool = False,
     n_replicates: int = 1000,
     rng: Seed = None,
     tolerance: float = 1e-3,
@@ -44,6 +45,7 @@ def branch_support(
     n_replicates = checked_count("n_replicates", n_replicates, 1)
     seed, given = int(as_generator(rng).integers(2**63)), as_list(models)
     inputs = Inputs(chars, partitions, given)
+    tree = inputs.pruned(tree, prune)
     listed, problem = inputs.side_by_side(given), inputs.problem(tree, "free", threads)
     for model in listed:
         problem.bound(model)

@@ -68,6 +68,7 @@ def run(arguments: Namespace) -> int | None:
 
     listed = listed_models(arguments.model or [])
     models = listed[0] if len(listed) == 1 else listed or None
+    arguments.alignment = arguments.alignment or [None]
     if len(arguments.alignment) > 1 or arguments.each_partition:
         from dendropy_cir.cli.genes import run_genes
 

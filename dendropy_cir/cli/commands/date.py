@@ -17,7 +17,7 @@ SUMMARY = "date a rooted tree, with a rate that drifts along it for all sites to
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    add_inputs(parser, required=False)
+    add_inputs(parser)
     parser.add_argument("-m", "--model", help=MODEL_HELP)
     parser.add_argument(
         "--calibrations",
@@ -30,7 +30,9 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--hard-bounds", action="store_true", help="allow no age beyond a bound (default: 2.5%%)"
     )
-    parser.add_argument("--outgroup", metavar="TAXA", help="root above these, between commas")
+    parser.add_argument(
+        "--outgroup", metavar="TAXA", help="root above these: between commas, or in a file"
+    )
     parser.add_argument("--clock", choices=("cir", "strict"), default="cir", help="(cir)")
     parser.add_argument(
         "--prior",
@@ -96,11 +98,11 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.report.saved import result_text
 
     outputs, model, alignment = Outputs(arguments, ".json", ".tsv", ".nex", ".log"), None, None
-    if arguments.prior_only and (arguments.trees or arguments.alignment):
+    if arguments.prior_only and (arguments.trees or arguments.alignment) and not arguments.prune:
         trees = trees_from(Source(arguments.trees or arguments.alignment), arguments)
-    elif arguments.alignment:
-        model = one_model(arguments)
-        alignment, trees = read_inputs(arguments)
+    elif arguments.alignment or arguments.partitions:
+        model = None if arguments.prior_only else one_model(arguments)
+        alignment, trees = read_inputs(arguments, prune=False)
     else:
         raise InputError("give the alignment with -s, or the tree with -t and --prior-only")
     with outputs.checkpoint() as store, workers_for(arguments, arguments.chains) as (executor, _):
@@ -112,6 +114,7 @@ def run(arguments: Namespace) -> None:
             root_age=arguments.root_age,
             hard_bounds=arguments.hard_bounds,
             outgroup=arguments.outgroup and [n.strip() for n in arguments.outgroup.split(",")],
+            prune=arguments.prune,
             clock=arguments.clock,
             priors=_priors(arguments.prior or []),
             prior_only=arguments.prior_only,

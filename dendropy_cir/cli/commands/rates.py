@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from dendropy_cir.analyses.nodes.site_rates import SiteRates
 
-_TOP, _MOST_LISTED = 10, 40
+_MOST_LISTED = 40
 _JSON_FIELDS = ("names", "branch_names", "sites", "site_mean", "lasting_factor", "gain", "ranking")
 _MATRICES = {".branches.tsv": "mean", ".node-means.tsv": "node_mean", ".node-sds.tsv": "node_sd"}
 
@@ -30,8 +30,9 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--top",
         type=at_least(1),
+        default=10,
         metavar="N",
-        help="show the N sites of most gain (10), or with --clade the N surest (those listed)",
+        help="show the N sites of most gain (10); with --clade, those listed and at least N",
     )
     parser.add_argument(
         "--site",
@@ -120,10 +121,10 @@ def run(arguments: Namespace) -> None:
         from dendropy_cir.plots.clade import plot_clade
         from dendropy_cir.plots.rates import plot_rate_map, plot_site
 
-        if len(shown) == 1:
-            outputs.draw(plot_site(rates, shown[0], alignment))
-        elif clade and not (arguments.site or arguments.top):
+        if clade and not arguments.site:
             outputs.draw(plot_clade(rates, fdr))
+        elif len(shown) == 1:
+            outputs.draw(plot_site(rates, shown[0], alignment))
         else:
             outputs.draw(plot_rate_map(rates, shown, relative=not arguments.absolute))
 
@@ -133,7 +134,7 @@ def _shown(rates: "SiteRates", arguments: Namespace) -> list[int]:
     if arguments.site:
         return list(dict.fromkeys(arguments.site))
     if rates.clade_probability is None:
-        return list(rates.ranking[: arguments.top or _TOP].tolist())
-    count = min(max(len(rates.clade_sites(arguments.fdr)), _TOP), _MOST_LISTED)
+        return list(rates.ranking[: arguments.top].tolist())
+    count = max(min(len(rates.clade_sites(arguments.fdr)), _MOST_LISTED), arguments.top)
     order = (-abs(rates.clade_probability - 0.5)).argsort(kind="stable")
-    return list(rates.sites[order[: arguments.top or count]].tolist())
+    return list(rates.sites[order[:count]].tolist())

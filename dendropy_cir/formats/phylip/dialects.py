@@ -10,41 +10,79 @@ from itertools import product
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.formats import limits
 from dendropy_cir.formats.alphabets import without_space
+from dendropy_cir.formats.phylip import paml
 from dendropy_cir.formats.phylip.reading import HEADER, NAME_STYLES, Line, Reading
 from dendropy_cir.formats.records import Sequences
 
 _LINE = re.compile(r"^[^\S\n]*+\S.*", re.MULTILINE)
 _LAYOUTS = ("sequential", "interleaved")
+_LINES_TO_FIRST_NAME = 200  # option G may come before it
 DIALECTS = (*NAME_STYLES, *_LAYOUTS)
 
 
-def parse_phylip(text: str, dialect: str | None = None) -> Sequences:
+class _NoAlignment(InputError):
+    """Not one row follows what looked like a header."""
+
+
+def parse_phylip(text: str, dialect: str | None = None) -> list[Sequences]:
+    """Each alignment of the file. PAML puts a data set's loci one after another."""
     lines = [(found.start(), found[0]) for found in _LINE.finditer(text)]
-    reading = _only_reading(text, lines, dialect)
-    rest = reading.lines[reading.used :]
-    if rest and HEADER.fullmatch(rest[0][1]):
+    if any(line.startswith(">") for _, line in lines[1:_LINES_TO_FIRST_NAME]):  # as PAML allows
+        lines = [(at, line.removeprefix(">")) for at, line in lines if line.strip() != ">"]
+    found, start = list[Sequences](), 0
+    while not found or (start < len(lines) and HEADER.fullmatch(lines[start][1])):
         try:
-            _only_reading(text, rest, dialect)
-        except InputError:
-            pass  # notes, or the count line of some trees
-        else:
-            raise _error(text, rest[0], "a second alignment starts here; keep one in the file")
-    # Only PAML puts letters in the header, and there a dot always copies the first row.
-    if dialect == "paml" or re.search("[A-Za-z]", lines[0][1]):
-        return Sequences(reading.labels, reading.rows(), match_symbol=".")
-    return Sequences(reading.labels, reading.rows(), undeclared_dots=True)
+            sequences, start = _alignment(text, lines, start, dialect)
+        except _NoAlignment as error:
+            if found:  # notes, or the count line of some trees
+                break
+            raise InputError(str(error)) from None
+        found.append(sequences)
+    return found
 
 
-def _only_reading(text: str, lines: list[Line], dialect: str | None) -> Reading:
-    header = HEADER.fullmatch(lines[0][1])
+def _alignment(
+    text: str, lines: list[Line], start: int, dialect: str | None
+) -> tuple[Sequences, int]:
+    """The alignment whose header is on line ``start``, and the line after it."""
+    first, header = lines[start], HEADER.fullmatch(lines[start][1])
     if not header:
-        raise _error(text, lines[0], "PHYLIP must start with the numbers of sequences and sites")
+        raise _error(text, first, "PHYLIP must start with the numbers of sequences and sites")
     n_taxa, n_sites = int(header[1]), int(header[2])
-    limits.check_shape(n_taxa, n_sites)
     options = without_space(header[3] or "").upper()
-    if unknown := sorted(set(options) - set("GCIS")):
-        raise _error(text, lines[0], f"the header option {unknown[0]!r} is not supported")
-    body = _without_paml_extras(lines[1:], options)
+    try:
+        limits.check_shape(n_taxa, n_sites)
+        if unknown := sorted(set(options) - set("GCISP")):
+            raise _error(text, first, f"the header option {unknown[0]!r} is not supported")
+    except InputError as error:
+        raise _NoAlignment(str(error)) from None
+    body = start + 1 + (paml.gene_lines(lines, start + 1) if "G" in options else 0)
+    reading = _only_reading(text, lines, body, (n_taxa, n_sites), options, dialect)
+    # Only PAML puts letters in the header, and there a dot always copies the first row.
+    if dialect == "paml" or options:
+        sequences = Sequences(reading.labels, reading.rows(), match_symbol=".")
+    else:
+        sequences = Sequences(reading.labels, reading.rows(), undeclared_dots=True)
+    end = reading.used
+    try:
+        sequences.genes = paml.genes_of_sites(lines[start + 1 : body], n_sites, options)
+        if "P" in options:
+            counts, end = paml.pattern_counts(lines, end, n_sites)
+            size = (lines[end][0] if end < len(lines) else len(text)) - first[0]
+            paml.repeat_patterns(sequences, counts, size)
+    except InputError as error:
+        raise _error(text, first, str(error)) from None
+    return sequences, end
+
+
+def _only_reading(
+    text: str,
+    lines: list[Line],
+    start: int,
+    shape: tuple[int, int],
+    options: str,
+    dialect: str | None,
+) -> Reading:
     declared = "interleaved" if "I" in options else "sequential" if "S" in options else None
     layout = dialect if dialect in _LAYOUTS else declared
     styles = [dialect] if dialect in NAME_STYLES else NAME_STYLES
@@ -53,7 +91,7 @@ def _only_reading(text: str, lines: list[Line], dialect: str | None) -> Reading:
     for numbered in (False, True):
         fitting: list[Reading] = []
         for candidate in dialects:
-            reading = Reading(body, n_taxa, n_sites, numbered, candidate)
+            reading = Reading(lines, *shape, numbered, candidate, used=start)
             reading.read()
             if reading.problem:
                 tried.append(reading)
@@ -67,7 +105,8 @@ def _only_reading(text: str, lines: list[Line], dialect: str | None) -> Reading:
     # A reading that fits but for a symbol is returned, so that the symbol gets named.
     best = max(tried, key=Reading.plausibility)
     if best.problem:
-        raise _error(text, body[best.used - 1] if best.used else lines[0], best.problem)
+        error = _error(text, lines[best.used - 1], best.problem)
+        raise error if any(each.has_a_row() for each in tried) else _NoAlignment(str(error))
     return best
 
 
@@ -85,19 +124,6 @@ def _unambiguous(readings: list[Reading]) -> Reading:
         f"{others[0].dialect[part]} PHYLIP; choose with --schema phylip-{first.dialect[part]} "
         f"or phylip-{others[0].dialect[part]}"
     )
-
-
-def _without_paml_extras(lines: list[Line], options: str) -> list[Line]:
-    """Drop PAML's assignment of sites to genes, and the '>' that it allows before names."""
-    start = 0
-    if "G" in options and lines and re.fullmatch(r"\s*G\s*\d[\d\s]*", lines[0][1]):
-        start = 1
-        while start < len(lines) and without_space(lines[start][1]).isdigit():
-            start += 1
-    lines = lines[start:]
-    if lines and lines[0][1].startswith(">"):
-        return [(at, line.removeprefix(">")) for at, line in lines if line.strip() != ">"]
-    return lines
 
 
 def _error(text: str, line: Line, problem: str) -> InputError:

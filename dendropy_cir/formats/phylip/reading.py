@@ -74,6 +74,11 @@ class Reading:
         distinct = len(dict(parts)) == len(parts)
         return distinct and all(rest and set(without_space(rest)) <= known for _, rest in parts)
 
+    def has_a_row(self) -> bool:
+        """Whether this began to read data, and not a tree or notes."""
+        row, known = "".join(self.chunks[0]) if self.chunks else "", self._symbols()
+        return len(row) >= min(self.n_sites, _LONG) > 1 and set(row[:_LONG]) <= known
+
     def is_clean(self) -> bool:
         known = dict.fromkeys(map(ord, self._symbols()))
         return not any(row.translate(known) for row in self.rows())

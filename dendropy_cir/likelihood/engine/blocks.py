@@ -11,7 +11,7 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import Patterns
-from dendropy_cir.likelihood.engine.simd import entry_point
+from dendropy_cir.likelihood.engine.compiler import entry_point
 from dendropy_cir.likelihood.topology import Topology
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.engine.blocks import Block
+from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
 from dendropy_cir.likelihood.engine.operators import (
     LEFT,
     LEFT_TRANSPOSED,
@@ -16,15 +17,7 @@ from dendropy_cir.likelihood.engine.operators import (
     Operators,
 )
 from dendropy_cir.likelihood.engine.scaling import RESCALE, RESCALE_STATES_TOGETHER, rescale
-from dendropy_cir.likelihood.engine.simd import (
-    LANES,
-    at,
-    compiled,
-    entry_point,
-    multiply,
-    multiply_lanes,
-    set_product,
-)
+from dendropy_cir.likelihood.engine.simd import LANES, at, multiply, multiply_lanes, set_product
 
 CHUNK = 24
 N_BUFFERS = 7

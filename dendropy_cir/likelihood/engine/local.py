@@ -7,6 +7,7 @@ as the two vectors whose product it is; for a leaf the second is empty.
 from typing import Any, NamedTuple
 
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
 from dendropy_cir.likelihood.engine.forward import (
     CHUNK,
     along_rates,
@@ -19,8 +20,6 @@ from dendropy_cir.likelihood.engine.simd import (
     LANES,
     at,
     binary_exponent,
-    compiled,
-    entry_point,
     multiply,
     power_of_two,
     set_product,

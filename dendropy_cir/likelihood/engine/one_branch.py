@@ -4,16 +4,9 @@ import math
 from typing import Any
 
 from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.engine.compiler import compiled, entry_point, summing
 from dendropy_cir.likelihood.engine.local import Layout, graft, layer_of, sum_rows, tabulate
-from dendropy_cir.likelihood.engine.simd import (
-    LANES,
-    at,
-    binary_exponent,
-    compiled,
-    entry_point,
-    power_of_two,
-    summing,
-)
+from dendropy_cir.likelihood.engine.simd import LANES, at, binary_exponent, power_of_two
 
 SHORTEST, LONGEST = 1e-8, 100.0
 LEAST_LIKELIHOOD = 1e-300  # stands in where rounding, or a grid that fails, leaves none

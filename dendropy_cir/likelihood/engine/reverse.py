@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.blocks import Block
+from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
 from dendropy_cir.likelihood.engine.forward import (
     CHUNK,
     Memory,
@@ -29,8 +30,6 @@ from dendropy_cir.likelihood.engine.simd import (
     LANES,
     add_product,
     at,
-    compiled,
-    entry_point,
     multiply,
     multiply_lanes,
     set_product,

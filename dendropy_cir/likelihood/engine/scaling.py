@@ -8,8 +8,9 @@ state at a polytomy.
 from typing import Any
 
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
 from dendropy_cir.likelihood.engine.operators import Operators
-from dendropy_cir.likelihood.engine.simd import binary_exponent, compiled, entry_point, power_of_two
+from dendropy_cir.likelihood.engine.simd import binary_exponent, power_of_two
 
 # What happens at a node. Each level has a power for every entry.
 INHERIT, RESCALE, RESCALE_STATES_TOGETHER = 1, 2, 3

@@ -4,52 +4,15 @@ BLAS spends more on packing matrices this small than on multiplying them, and th
 keep a tile of the result in registers by itself.
 """
 
-import contextlib
-from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite import ir
-from numba import extending
-from numba.core import caching, cgutils, types
+
+from dendropy_cir.likelihood.engine.compiler import cgutils, compiled, intrinsic, types
 
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(64)
-# Without Numba's runtime nothing can be allocated, and so no references are counted.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-# Its declared type leaves the typing context among the arguments that callers pass.
-intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
-_NumbasCache: Any = caching.FunctionCache
-
-
-def compiled(function: Callable[..., Any], **more: Any) -> Any:
-    """For functions that only compiled code calls."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options, **more)(function)
-
-
-def summing(function: Callable[..., Any]) -> Any:
-    """As ``compiled``, but sums may be taken in any order, and so in vectors."""
-    return compiled(function, fastmath={"reassoc", "contract", "nsz"})
-
-
-class _Cache(_NumbasCache):  # type: ignore[misc]
-    """Loads without first importing the compiler's whole library, which takes half a second."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return self._load_overload(sig, target_context)
-        except (AttributeError, OSError):  # Numba's own way knows what to do
-            return super().load_overload(sig, target_context)
-
-
-def entry_point(function: Callable[..., Any]) -> Any:
-    """For functions that Python calls. They are compiled once, if any folder can keep them."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):
-        dispatcher._cache = _Cache(function)
-    return dispatcher
 
 
 @intrinsic

@@ -8,7 +8,7 @@ import numpy as np
 
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.likelihood.batches import Part
-from dendropy_cir.likelihood.engine.simd import entry_point, summing
+from dendropy_cir.likelihood.engine.compiler import entry_point, summing
 from dendropy_cir.likelihood.rate_paths.chain import JointChain, in_runs
 from dendropy_cir.models.mixture import SiteClass, relative_autocovariance
 

@@ -28,7 +28,7 @@ from dendropy_cir.models.substitution.reversible import SubstitutionModel
 _FREQUENCIES = {
     **dict.fromkeys(("F", "FC", "FU"), "counted"),
     **dict.fromkeys(("FQ", "FE"), "equal"),
-    "FO": "fitted",
+    **dict.fromkeys(("FO", "X"), "fitted"),
 }
 _PROFILES = {name + fitted: name for name in MIXTURES for fitted in ("", "OPT")}
 # The parts that may be given once each; any other belongs to the rate model.

@@ -1,0 +1,193 @@
+"""The sequences of a file or a folder, with several loci joined side by side."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.data.sequences import FEWEST_LETTERS_TO_GUESS, plain_rows, to_alignment
+from dendropy_cir.data.sites import choose_columns, site_list_text
+from dendropy_cir.formats import limits
+from dendropy_cir.formats.aligners import parse_clustal, parse_stockholm
+from dendropy_cir.formats.alphabets import checked_data_type, guess_data_type
+from dendropy_cir.formats.fasta import parse_fasta
+from dendropy_cir.formats.nexml import parse_nexml_data
+from dendropy_cir.formats.nexus.characters import parse_nexus_data
+from dendropy_cir.formats.phylip import dialects as phylip
+from dendropy_cir.formats.records import Sequences, StandIns, check_rows
+from dendropy_cir.formats.source import Source, detect_schema
+
+_PARSERS = {
+    "fasta": parse_fasta,
+    "nexus": parse_nexus_data,
+    "nexml": parse_nexml_data,
+    "clustal": parse_clustal,
+    "stockholm": parse_stockholm,
+}
+ALIGNMENT_SCHEMAS = (*_PARSERS, "phylip", *(f"phylip-{d}" for d in phylip.DIALECTS))
+# What other programs leave beside their alignments.
+_OTHER_FILES = re.compile(
+    r"readme(\..*)?|.*\.(nwk|newick|tre|trees?|treefile|contree|iqtree|log|bionj|mldist|ckp|model"
+    r"|fai|reduced|md|json|tsv|csv|pdf|png|svg|ctl|checkpoint)(\.gz)?",
+    re.IGNORECASE,
+)
+_MOST_EMPTY, _SMALL = 50, 10**7  # times the symbols read; and symbols that are always allowed
+
+
+def read_sequences(source: Source, schema: str | None, data_type: str | None) -> Sequences:
+    """The checked rows of a file or a folder. Its ``loci`` say where each of several lies."""
+    if source.folder:
+        paths, others = alignment_files(source.folder)
+        joined = read_files({gene_name(path): path for path in paths}, schema, data_type)
+        if others:
+            joined.notes.append(f"files that are not alignments are left out: {listing(others, 5)}")
+        return joined
+    schema = schema or detect_schema(source.text)
+    if schema == "newick":
+        raise InputError("this is a Newick tree file, where an alignment was expected")
+    if schema.startswith("phylip"):
+        found = phylip.parse_phylip(source.text, schema.partition("-")[2] or None)
+    else:
+        found = [_PARSERS[schema](source.text)]
+    if len(found) > 1:
+        named = [(f"locus{n}", f"alignment {n}", each) for n, each in enumerate(found, 1)]
+        return _joined(named, data_type)
+    (only,) = found
+    check_rows(only.labels, [len(row) for row in only.rows])
+    only.loci = _genes_of(only, 0, "")
+    only.charsets |= only.loci
+    return only
+
+
+def gene_name(path: str | os.PathLike[str]) -> str:
+    """A file's name without its folder, its suffix and any ``.gz``."""
+    return Path(Path(path).name.removesuffix(".gz")).stem
+
+
+def alignment_files(folder: Path) -> tuple[list[Path], list[str]]:
+    """The folder's alignments in order of name, and the names of the other files."""
+    try:
+        entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    paths, others = dict[str, Path](), []
+    for path in entries:
+        if path.is_dir() or _OTHER_FILES.fullmatch(path.name):
+            others.append(path.name)
+        elif (first := paths.setdefault(gene_name(path), path)) is not path:
+            raise InputError(f"{shown(first.name)} and {shown(path.name)} are one gene; keep one")
+    if not paths:
+        raise InputError("the folder holds no alignments")
+    return list(paths.values()), others
+
+
+def read_files(paths: dict[str, Path], schema: str | None, data_type: str | None) -> Sequences:
+    """The named files joined, with a character set for each name."""
+    found = []
+    for name, path in paths.items():
+        try:
+            if path.exists() and not path.is_file():
+                raise InputError("this is not a file")
+            found.append((name, path.name, read_sequences(Source(path), schema, data_type)))
+        except InputError as error:
+            raise InputError(f"{shown(path.name)}: {error}") from None
+    return _joined(found, data_type)
+
+
+def _genes_of(sequences: Sequences, offset: int, prefix: str) -> dict[str, str]:
+    """The site lists of the genes of PAML's option G."""
+    if sequences.genes is None:
+        return {}
+    order = np.argsort(sequences.genes, kind="stable")
+    numbers, starts = np.unique(sequences.genes[order], return_index=True)
+    pieces = zip(numbers, np.split(order + offset + 1, starts[1:]), strict=True)
+    return {f"{prefix}gene{number}": site_list_text(sites) for number, sites in pieces}
+
+
+def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -> Sequences:
+    """From each locus's name, the words for it in a message, and its sequences."""
+    joined, stand_ins = Sequences([], []), StandIns()
+    kinds = _data_types([own for _, _, own in loci], data_type)
+    blocks, widths, offset = [], [], 0
+    for (name, place, own), kind in zip(loci, kinds, strict=True):
+        try:
+            check_rows(own.labels, [len(row) for row in own.rows])
+            columns, _ = choose_columns(own, None, None)
+            to_alignment(replace(own, notes=[]), kind, columns)  # to name a wrong symbol's file
+            blocks.append(plain_rows(own, kind, stand_ins))
+        except InputError as error:
+            raise InputError(f"{shown(place)}: {error}") from None
+        widths.append(len(own.rows[0]))
+        sites = f"{offset + 1}-{offset + widths[-1]}"
+        joined.charsets[name] = sites
+        joined.loci |= _genes_of(own, offset, f"{name}_") or {name: sites}
+        joined.mixed_types.append((kind, sites))
+        joined.notes += [f"{shown(place)}: {note}" for note in own.notes]
+        if columns is not None:
+            left_out = np.setdiff1d(np.arange(widths[-1]), columns) + offset + 1
+            joined.excluded[name] = site_list_text(left_out)
+        offset += widths[-1]
+    if len(set(kinds)) == 1:
+        joined.data_type, joined.mixed_types = kinds[0], []
+    joined.meanings, joined.charsets = stand_ins.meanings, joined.charsets | joined.loci
+    joined.labels, places = _common_taxa([own.labels for _, _, own in loci], joined.notes)
+    limits.check_shape(len(joined.labels), offset)
+    n_read = sum(len(block) * width for block, width in zip(blocks, widths, strict=True))
+    if len(joined.labels) * offset > max(_MOST_EMPTY * n_read, _SMALL):
+        raise InputError(
+            f"the loci share hardly any names: they have {len(joined.labels):,} in all. Name each "
+            "sequence by its taxon alone"
+        )
+    pieces: list[list[str]] = [[] for _ in joined.labels]
+    for block, rows, width in zip(blocks, places, widths, strict=True):
+        by_row, absent = dict(zip(rows, block, strict=True)), "-" * width
+        for row, so_far in enumerate(pieces):
+            so_far.append(by_row.get(row, absent))
+    joined.rows = ["".join(each) for each in pieces]
+    return joined
+
+
+def _data_types(loci: Iterable[Sequences], data_type: str | None) -> list[str]:
+    """Each locus's own, but one with too few letters to tell takes the commonest."""
+    guesses = []
+    for own in loci:
+        if declared := data_type or own.data_type:
+            guesses.append((checked_data_type(declared), True))
+            continue
+        text = "".join(own.rows)
+        counts = {s: text.count(s) for s in set(text) if s.isalnum() and s not in own.meanings}
+        kind, in_doubt = guess_data_type(counts)
+        few = sum(n for s, n in counts.items() if s not in "NXnx") < FEWEST_LETTERS_TO_GUESS
+        guesses.append((kind, kind != "dna" or not (in_doubt or few)))
+    usual = Counter(kind for kind, sure in guesses if sure).most_common(1) or [("dna", 0)]
+    return [kind if sure else usual[0][0] for kind, sure in guesses]
+
+
+def _common_taxa(labels: list[list[str]], notes: list[str]) -> tuple[list[str], list[list[int]]]:
+    """All the taxa, and the rows of each locus's among them. An underscore equals a space."""
+
+    def shared(keys: list[list[str]]) -> bool:
+        return len({key for own in keys for key in own}) < sum(map(len, keys))
+
+    keys = [[label.replace(" ", "_") for label in own] for own in labels]
+    if any(len(set(own)) < len(own) for own in keys):
+        keys = labels
+    words = [[(label.split() or [label])[0] for label in own] for own in labels]
+    if not shared(keys) and shared(words) and all(len(set(own)) == len(own) for own in words):
+        notes.append("no whole name is in two loci, so sequences go by their first words")
+        keys = labels = words
+    elif len(labels) > 1 and not shared(keys):
+        notes.append("no name is in two loci, so each sequence counts as a taxon of its own")
+    rows: dict[str, int] = {}
+    names: list[str] = []
+    for own_keys, own_labels in zip(keys, labels, strict=True):
+        for key, label in zip(own_keys, own_labels, strict=True):
+            if rows.setdefault(key, len(rows)) == len(names):
+                names.append(label)
+    return names, [[rows[key] for key in own] for own in keys]

@@ -1,0 +1,155 @@
+"""An alignment cut along its partitions."""
+
+import itertools
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown, warn
+from dendropy_cir.common.types import Ints
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.partitions import Partitions
+from dendropy_cir.data.sequences import (
+    FEWEST_LETTERS_TO_GUESS,
+    looks_like_dna,
+    present_rows,
+    to_alignment,
+)
+from dendropy_cir.data.sites import SiteLists, places_of, site_list_text
+from dendropy_cir.data.symbols import mask_of, number_masks, spell_state_sets
+from dendropy_cir.formats.alphabets import DECLARED_TYPES, TYPE_NAMES
+from dendropy_cir.formats.records import Sequences
+
+
+def type_to_read(sequences: Sequences, partitions: Partitions) -> str | None:
+    """DNA beside protein is read as protein, whose letters include its own once U is spelled T."""
+    n_sites = len(sequences.rows[0])
+    dna: list[Ints] = []
+    declared = [(DECLARED_TYPES.get(kind, kind), sites) for kind, sites in sequences.mixed_types]
+    kinds = {kind for kind, _ in declared} | set(filter(None, partitions._data_types))
+    if not (kinds == {"dna", "protein"} or (sequences.mixed_types and len(kinds) == 1)):
+        return kinds.pop() if len(kinds) == 1 and all(partitions._data_types) else None
+    if any("u" in row.lower() for row in sequences.rows):
+        lists = SiteLists(sequences.charsets, n_sites)
+        dna = [lists.columns(sites) for kind, sites in declared if kind == "dna"]
+        own = zip(partitions._columns(n_sites), partitions._data_types, strict=True)
+        dna += [columns for columns, kind in own if kind == "dna"]
+    for index, row in enumerate(sequences.rows if dna else ()):
+        letters, columns = np.array(list(row)), np.concatenate(dna)
+        letters[columns[np.isin(letters[columns], ["U", "u"])]] = "T"
+        sequences.rows[index] = "".join(letters.tolist())
+    return "protein" if "protein" in kinds else kinds.pop()
+
+
+def split_alignment(
+    alignment: Alignment, partitions: Partitions, *, keep_empty: bool = False
+) -> tuple[Partitions, list[Alignment]]:
+    """The partitions that have any of the alignment's data, and their pieces of it."""
+    _check_own_data(partitions, alignment)
+    numbers = alignment.site_numbers
+    n_sites = alignment.n_sites_in_file or int(numbers.max())
+    place, kept, pieces = places_of(numbers, n_sites), [], []
+    for index, columns in enumerate(partitions._columns(n_sites)):
+        if len(own := place[columns][place[columns] >= 0]):
+            piece = replace(alignment, codes=alignment.codes[:, own], site_numbers=numbers[own])
+            kept.append(index)
+            pieces.append(_retyped(piece, partitions.names[index], partitions._data_types[index]))
+    if not kept:
+        raise InputError("none of the sites that were chosen lies in a partition")
+    if lost := len(numbers) - sum(len(piece.site_numbers) for piece in pieces):
+        warn(f"{lost:,} of the {len(numbers):,} sites lie in no partition, and are left out")
+    empty = [not present_rows(piece).any() for piece in pieces]
+    if any(empty) and not (all(empty) or keep_empty):
+        names = [partitions.names[index] for index in itertools.compress(kept, empty)]
+        warn(f"partitions with only gaps and unknowns are left out: {listing(names)}")
+        kept = [index for index, gaps in zip(kept, empty, strict=True) if not gaps]
+        pieces = [piece for piece, gaps in zip(pieces, empty, strict=True) if not gaps]
+    lengths, speeds = partitions._tree_lengths, partitions._speeds
+    return Partitions(
+        tuple(partitions.names[index] for index in kept),
+        tuple(site_list_text(piece.site_numbers) for piece in pieces),
+        tuple(partitions.models[index] for index in kept),
+        tuple(piece.data_type for piece in pieces),
+        lengths and tuple(lengths[index] for index in kept),
+        _speeds=speeds and tuple(speeds[index] for index in kept),
+        _takes_rates=partitions._takes_rates,
+    ), pieces
+
+
+def _retyped(piece: Alignment, name: str, data_type: str | None) -> Alignment:
+    """A piece of a protein alignment may be DNA, by declaration or by nearly all its letters."""
+    if piece.data_type != "protein" or data_type not in (None, "dna"):
+        if data_type not in (None, piece.data_type):
+            raise InputError(
+                f"partition {shown(name)} is for {TYPE_NAMES[str(data_type)]} data, but the "
+                f"alignment was read as {TYPE_NAMES[piece.data_type]}; if it has both, pass the "
+                "partitions to read_alignment too"
+            )
+        if data_type == "protein" and looks_like_dna(piece):
+            raise InputError(
+                f"partition {shown(name)} has a protein model or type, but its letters are those "
+                "of DNA; correct the partition file"
+            )
+        return piece
+    letters = spell_state_sets(piece.state_sets, "protein")
+    counts = dict(
+        zip(letters, np.bincount(piece.codes.ravel(), minlength=len(letters)), strict=True)
+    )
+    masks = [mask_of(letter, "dna") for letter in letters]
+    foreign = [
+        letter for letter, mask in zip(letters, masks, strict=True) if counts[letter] and not mask
+    ]
+    bases, known = (
+        sum(counts[base] for base in "ACGT"),
+        piece.codes.size - counts.get("?", 0) - counts["N"],
+    )
+    if data_type is None and (foreign or bases < max(0.9 * known, FEWEST_LETTERS_TO_GUESS)):
+        return piece
+    if foreign:
+        raise InputError(f"partition {shown(name)} is for DNA, but holds {listing(foreign)}")
+    if not counts["T"] and counts.get("?") and bases >= FEWEST_LETTERS_TO_GUESS:
+        raise InputError(
+            f"partition {shown(name)} has no T: if it is RNA, its U was read as an unknown amino "
+            "acid. Declare it as DNA in the partitions, and pass them to read_alignment too"
+        )
+    code_of, state_sets = number_masks(filter(None, masks), "dna")
+    table = np.array([code_of.get(mask, 0) for mask in masks], dtype=np.uint8)
+    return replace(piece, codes=table[piece.codes], state_sets=state_sets, data_type="dna")
+
+
+def _check_own_data(partitions: Partitions, alignment: Alignment) -> None:
+    """Say so if the partitions hold or name other data than the alignment that they will cut."""
+    if partitions._data is None:
+        return
+    name, sequences, path = partitions._data
+    if isinstance(sequences, InputError):
+        if path:
+            warn(f"the partitions name {name}, but {sequences}; they cut the alignment given")
+        return
+    n_sites, own_sites = (
+        (alignment.n_sites_in_file or len(alignment.site_numbers)),
+        len(sequences.rows[0]),
+    )
+    if n_sites != own_sites and sequences.loci:
+        raise InputError(
+            f"the loci of {name} have {own_sites:,} sites, but the alignment has {n_sites:,}; "
+            "leave the alignment out, and the loci are used"
+        )
+    with suppress(InputError):
+        if n_sites == own_sites:
+            columns = alignment.site_numbers - 1
+            own = to_alignment(partitions._own_sequences()[1], alignment.data_type, columns)
+            if _rows_by_name(own) == _rows_by_name(alignment):
+                return
+    warn(
+        f"the partitions are for {name}, whose data differ from the alignment given. They cut the "
+        f"alignment given; leave that out to use {name}"
+    )
+
+
+def _rows_by_name(alignment: Alignment) -> dict[str, int]:
+    masks = (alignment.state_sets @ 2.0 ** np.arange(alignment.state_sets.shape[1])).astype("<u4")
+    rows = zip(alignment.labels, alignment.codes, strict=True)
+    return {label.replace(" ", "_"): hash(masks[row].tobytes()) for label, row in rows}

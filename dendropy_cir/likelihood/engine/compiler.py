@@ -1,0 +1,99 @@
+"""How functions are compiled and cached. No other module imports Numba."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import extending
+from numba.core import cgutils as cgutils
+from numba.core import types as types
+from numba.np.unsafe import ndarray
+
+from dendropy_cir import __version__
+
+# Without Numba's runtime nothing can be allocated, and so no references are counted.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_PACKAGE = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from dendropy_cir\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+_CONSTANT = re.compile(rb"\b[A-Z][A-Z_\d]+\b")
+
+# Its declared type leaves the typing context among the arguments that callers pass.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
+to_fixed_tuple: Any = ndarray.to_fixed_tuple
+
+
+def compiled(function: Callable[..., Any], **more: Any) -> Any:
+    """Compile a function that only compiled code calls."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options, **more)(function)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """As ``compiled``, but sums may be taken in any order, and so in vectors."""
+    return compiled(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def entry_point(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and keep the result on disk where that is possible."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with suppress(Exception):  # no folder can be written, or Numba's private classes have changed
+        kept = _cache_class()(function)
+        if sources_digest() in kept._cache_file._index_path:
+            dispatcher._cache = kept
+    return dispatcher
+
+
+@cache
+def sources_digest() -> str:
+    """A digest of every module with compiled code, and of those whose constants they compile in.
+
+    Numba's own check covers only the file of the entry point, and pip leaves its caches in place.
+    """
+    texts = {path: path.read_bytes() for path in _PACKAGE.rglob("*.py")}
+    compiling = [path for path, text in texts.items() if b"engine.compiler import" in text]
+    used = {Path(__file__), *compiling}
+    for path in compiling:
+        for module, names in _IMPORT.findall(texts[path]):
+            if _CONSTANT.search(names):
+                used.add(_PACKAGE.joinpath(*module.decode().split(".")).with_suffix(".py"))
+    content = b"\0".join([__version__.encode(), *(texts[path] for path in sorted(used))])
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+@cache
+def _cache_class() -> Any:
+    from numba.core import caching
+
+    numbas_files: Any = caching.CompileResultCacheImpl
+    numbas_cache: Any = caching.FunctionCache
+
+    class Files(numbas_files):  # type: ignore[misc]
+        def get_filename_base(self, fullname: str, abiflags: str) -> Any:
+            return super().get_filename_base(f"{fullname}-{sources_digest()}", abiflags)
+
+    class Cache(numbas_cache):  # type: ignore[misc]
+        _impl_class = Files
+
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            # The first way saves half a second, by not importing the compiler's whole library.
+            for load in (getattr(self, "_load_overload", None), super().load_overload):
+                with suppress(Exception):
+                    return load(sig, target_context)  # type: ignore[misc]
+            with suppress(Exception):  # damaged, so it is compiled and saved anew
+                self.flush()
+            return None
+
+        def save_overload(self, sig: Any, data: Any) -> None:
+            with suppress(Exception):  # such as a full disk
+                super().save_overload(sig, data)
+                name = self._impl.filename_base.partition("-")[0]
+                for path in Path(self.cache_path).glob(f"{name}-*.nb[ic]"):
+                    if sources_digest() not in path.name:
+                        path.unlink()
+
+    return Cache
