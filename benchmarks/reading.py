@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_tree, site_patterns
 from dendropy_cir.data.read import load_alignment, read_alignment, read_trees
@@ -53,6 +54,20 @@ def to_dendropy(folder: Path) -> object:
     return read_alignment(folder / "alignment")
 
 
+def write_genes(folder: Path, n_genes: int) -> None:
+    """Genes of 300 sites, each with 24 of 30 taxa."""
+    rng, bases = np.random.default_rng(1), np.frombuffer(b"ACGT", dtype=np.uint8)
+    (folder / "genes").mkdir()
+    for gene in range(n_genes):
+        rows = zip(rng.permutation(30), rng.choice(bases, (24, 300)), strict=False)
+        text = "".join(f">t{taxon}\n{row.tobytes().decode()}\n" for taxon, row in rows)
+        (folder / "genes" / f"gene{gene}.fasta").write_text(text)
+
+
+def to_partitions(folder: Path) -> object:
+    return Inputs(None, folder / "genes")
+
+
 def measure(task: Callable[[Path], object], folder: Path) -> str:
     start = resource.getrusage(resource.RUSAGE_SELF).ru_utime, time.process_time()
     task(folder)
@@ -76,6 +91,11 @@ def main() -> None:
             tasks = (to_arrays, to_patterns, to_dendropy) if schema == "fasta" else (to_arrays,)
             cells = [in_fresh_process(measure, task, Path(name)) for task in tasks]
         print(f"| {schema} {n_taxa:,} × {n_sites:,} | {' | '.join(cells)} |", flush=True)
+    print("\n| folder | to partitions |\n|---|---|")
+    for n_genes in (1250, 5000, 20_000):
+        with tempfile.TemporaryDirectory() as name:
+            in_fresh_process(write_genes, Path(name), n_genes)
+            print(f"| {n_genes:,} genes | {in_fresh_process(measure, to_partitions, Path(name))} |")
 
 
 if __name__ == "__main__":

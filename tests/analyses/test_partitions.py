@@ -127,7 +127,7 @@ def test_on_fixed_lengths_the_speeds_keep_a_mean_of_1():
     assert fit.log_likelihood > dc.score(TREE, CHARS, partitions=PARTITIONS).log_likelihood
 
 
-def test_partitions_without_variable_sites_or_data_are_fitted_and_spare_sites_counted():
+def test_partitions_without_variable_sites_are_fitted_and_spare_sites_counted():
     chars = chars_of({name: "ACGT" * 5 + "????" + row + "AA" for name, row in PIECES[0].items()})
     partitions = dc.read_partitions(
         io.StringIO("DNA, same = 1-20\nDNA, gaps = 21-24\nDNA, x = 25-114")
@@ -136,7 +136,7 @@ def test_partitions_without_variable_sites_or_data_are_fitted_and_spare_sites_co
         fit = dc.fit(TREE, chars, "HKY+G4", partitions=partitions)
     expected = dc.fit(TREE, chars_of(PIECES[0]), "HKY+G4").log_likelihood + 20 * np.log(0.25)
     assert fit.converged and fit.log_likelihood == pytest.approx(expected, abs=0.01)
-    assert (fit.n_sites, fit.n_parameters) == (114, 13 + 3 * 5 + 2)
+    assert (fit.n_sites, fit.n_parameters) == (110, 13 + 2 * 5 + 1)
 
 
 def test_the_test_shares_one_b_and_its_fit_can_be_simulated(drifting):

@@ -123,7 +123,7 @@ def test_a_pruned_nodes_calibration_does_not_slip_to_a_younger_one():
         dates = dc.date(
             tree, chars_of(SOME), prior_only=True, prune=True, clock="strict", max_draws=10, rng=1
         )
-    assert sorted(dates.calibrations.values()) == ["B(1, 2)", "B(9, 10)"]
+    assert sorted(filter(None, dates.calibrations)) == ["B(1, 2)", "B(9, 10)"]
 
 
 def test_gene_trees_in_one_file_go_in_order_or_by_name():
