@@ -1,6 +1,6 @@
-"""How far the clock's law of a branch's mean rate lies from the true one.
+"""How far the clock's distribution of a branch's mean rate lies from the true one.
 
-python benchmarks/clock_law.py
+python benchmarks/clock_distribution.py
 """
 
 import itertools
@@ -37,12 +37,12 @@ def our_cdf(values, alpha, bt, starts, ends):
 def shifted_cdf(value, mean, variance, third):
     """By SciPy's inverse Gaussian, which ``main`` checks against the compiled density."""
     centre = 3 * mean / np.clip(mean * third / variance**2, 1, 3)
-    law = stats.invgauss(variance / centre**2, mean - centre, centre**3 / variance)
-    return 1 - law.sf(value) / law.sf(0)
+    distribution = stats.invgauss(variance / centre**2, mean - centre, centre**3 / variance)
+    return 1 - distribution.sf(value) / distribution.sf(0)
 
 
 def from_paths(alpha, bt, rng):
-    """Each path's place in the law for its own two ends is uniform, if that law is right."""
+    """Each path's quantile, given its own two ends, is uniform if the density is right."""
     process = dc.CIRProcess(alpha, bt)
     rates = starts = process.sample_stationary(N_PATHS, rng=rng)
     total = starts / 2
@@ -80,8 +80,8 @@ def main():
     from numba import njit
 
     compiled = njit(lambda *numbers: integral_log_density(*numbers))
-    slope = np.diff(shifted_cdf(np.array([0.7, 0.700001]), 1.0, 0.4, 0.35))[0] / 1e-6
-    assert abs(np.log(slope) - compiled(0.7, 1.0, 0.4, 0.35)) < 1e-3
+    gradient = np.diff(shifted_cdf(np.array([0.7, 0.700001]), 1.0, 0.4, 0.35))[0] / 1e-6
+    assert abs(np.log(gradient) - compiled(0.7, 1.0, 0.4, 0.35)) < 1e-3
     rng, cells = np.random.default_rng(1), {}
     for alpha, bt in itertools.product(ALPHAS, TIMES):
         cells[alpha, bt] = f"{from_paths(alpha, bt, rng):.4f}, {worst_ends(alpha, bt):.4f}"

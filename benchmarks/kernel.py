@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import dendropy_cir as dc
 from dendropy_cir.likelihood.objective import Objective
 
-N_RATES, RUNG = 16, 3
+N_RATES, LEVEL = 16, 3
 
 
 def median_seconds(contestants, rounds):
@@ -42,13 +42,13 @@ def measure(folder, name, rounds):
     lengths = problem.topology.lengths(problem.tree.lengths)
     template = problem.bound(dc.Model.parse(MODELS[name].partition("{")[0] + "+CIR"))
     values = dc.Model(substitution, dc.CIR(0.3, 0.1)).parameters
-    rungs = [np.full((1, len(problem.counts)), RUNG)]
-    objective = Objective(problem, template, rungs, values, lengths)
+    levels = [np.full((1, len(problem.counts)), LEVEL)]
+    objective = Objective(problem, template, levels, values, lengths)
     contestants = {
         "ours": lambda a, b: likelihood.score(
             dc.Model(substitution, dc.CIR(a, b)), n_rates=N_RATES
         ),
-        "gradient": lambda a, b: objective.slope(values | {"alpha": a, "b": b}, lengths),
+        "gradient": lambda a, b: objective.gradient(values | {"alpha": a, "b": b}, lengths),
     }
     for count in (N_RATES, 4):
         expected = likelihood.score(dc.Model(substitution, dc.Gamma(0.3, count))).log_likelihood

@@ -7,7 +7,7 @@ from ctypes import c_double, c_int, c_uint, c_void_p
 import numpy as np
 
 import dendropy_cir as dc
-from dendropy_cir.data.symbols import spell_state_sets
+from dendropy_cir.data.alignments.symbols import spell_state_sets
 
 AVX2, PATTERN_TIP, NO_SCALER = 1 << 2, 1 << 4, -1
 
@@ -23,7 +23,7 @@ class Libpll:
         self._lib = lib = ctypes.CDLL(ctypes.util.find_library("pll"))
         lib.pll_partition_create.restype = c_void_p
         lib.pll_compute_edge_loglikelihood.restype = c_double
-        topology, patterns = problem.topology, problem.parts[0].patterns
+        topology, patterns = problem.topology, problem.partitions[0].patterns
         tips, n = topology.n_leaves, substitution.n_states
         inner = len(topology.joins) - 1  # the last join is the edge that it evaluates
         self._lengths = topology.lengths(problem.tree.lengths)[:-1]

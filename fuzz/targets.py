@@ -50,7 +50,7 @@ def partitions(content):
 
 def labels(content):
     for calibration in labelled_calibrations(dc.read_trees(io.BytesIO(content))[0]):
-        calibration._law.coefficients()
+        calibration._distribution.coefficients()
 
 
 def sites(listed):

@@ -107,8 +107,8 @@ def as_store(checkpoint: Checkpointed) -> FitStore | None:
 def data_digest(problem: Problem) -> bytes:
     """Of the tree and the sites as they are fitted, so the files' names and layout are free."""
     tree, digest = problem.tree, hashlib.sha256()
-    for part in problem.parts:
-        patterns = part.patterns
+    for partition in problem.partitions:
+        patterns = partition.patterns
         digest.update(ascii((tree.labels, patterns.data_type)).encode())
         for array, kind in (
             (tree.parents, "<i8"),
@@ -124,7 +124,7 @@ def data_digest(problem: Problem) -> bytes:
 def key_of(data: bytes, models: Iterable[AnyModel], *more: object) -> str:
     """A model's string leaves out the numbers in a model file, and what partitions share."""
     content = [
-        (model._names, [(str(own), own.substitution._family) for own, _ in model._parts()])
+        (model._names, [(str(own), own.substitution._family) for own, _ in model._partitions()])
         for model in models
     ]
     return hashlib.sha256(data + ascii((__version__, content, more)).encode()).hexdigest()

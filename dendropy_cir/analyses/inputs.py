@@ -10,6 +10,8 @@ import numpy as np
 from dendropy_cir.common.arguments import checked_choice, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, warn
+from dendropy_cir.data.alignments.sequences import looks_like_dna
+from dendropy_cir.data.alignments.splitting import split_alignment
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment, encode_tree, leaf_rows, patterns_on
 from dendropy_cir.data.partitions import (
@@ -18,15 +20,13 @@ from dendropy_cir.data.partitions import (
     partitions_of,
 )
 from dendropy_cir.data.read import load_alignment
-from dendropy_cir.data.sequences import looks_like_dna
-from dendropy_cir.data.splitting import split_alignment
-from dendropy_cir.data.trees import prune_to, star_tree
+from dendropy_cir.data.trees.copies import prune_to, star_tree
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model, as_model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.rates.discrete import ConstantRate
 from dendropy_cir.models.substitution.named import JC
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 
 Chars: TypeAlias = dendropy.CharacterMatrix | Alignment
 GivenModel: TypeAlias = AnyModel | str | None
@@ -121,14 +121,14 @@ class Inputs:
         return star_tree(self.alignment.labels, self._matrix)
 
     def problem(
-        self, tree: dendropy.Tree, branch_lengths: str = "fixed", threads: int | Team = 1
+        self, tree: dendropy.Tree, branch_lengths: str = "fixed", threads: int | Workers = 1
     ) -> Problem:
         """Validate and freeze a tree, for what will be done to its lengths."""
         checked_choice("branch_lengths", branch_lengths, BRANCH_LENGTHS)
         arrays = encode_tree(tree, for_fitting=branch_lengths != "fixed")
         rows = leaf_rows(arrays, self.alignment)
-        if not isinstance(threads, Team):
-            threads = Team(checked_count("threads", threads, 1, 1024))
+        if not isinstance(threads, Workers):
+            threads = Workers(checked_count("threads", threads, 1, 1024))
         problem = Problem(arrays, [patterns_on(rows, piece) for piece in self.pieces], threads)
         if branch_lengths == "scaled" and np.isnan(problem.topology.lengths(arrays.lengths)).any():
             raise InputError('the tree lacks branch lengths to scale; fit them as "free"')
@@ -182,11 +182,11 @@ class Inputs:
             [m and new for m, new in zip(own, models, strict=True)], new_rates
         )
         if overruled := sum(model != choice for model in models):
-            kept_part = (
+            kept_partition = (
                 "substitution models" if new_rates or all(map(self._lacks_rates, own)) else "models"
             )
             warn(
-                f"the partition file's own {kept_part} win over {choice} in {overruled} of "
+                f"the partition file's own {kept_partition} win over {choice} in {overruled} of "
                 f"{len(own)} partitions; a model such as '+CIR' replaces only their rates"
             )
         return self._joined(models)
@@ -238,7 +238,7 @@ class Inputs:
         if self.partitions._tree_lengths is None:
             return replace(model, speeds=self.partitions._speeds or (1.0,) * len(model.models))
         lengths = problem.topology.lengths(problem.tree.lengths)
-        spans = [float(lengths @ part.spanned) for part in problem.parts]
+        spans = [float(lengths @ partition.spanned) for partition in problem.partitions]
         wanted = zip(self.partitions._tree_lengths, spans, strict=True)
         return replace(
             model, speeds=tuple(length / span if span else 1.0 for length, span in wanted)

@@ -16,7 +16,7 @@ from dendropy_cir.likelihood.methods import Score, ScoreOptions, Scoring
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.parallel.jobs import run_jobs
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 
 
 class TreeLikelihood:
@@ -29,7 +29,7 @@ class TreeLikelihood:
         *,
         partitions: PartitionSource = None,
         prune: bool = False,
-        threads: int | Team = 1,
+        threads: int | Workers = 1,
     ) -> None:
         self._inputs = Inputs(chars, partitions)
         self._problem = self._inputs.problem(self._inputs.pruned(tree, prune), threads=threads)
@@ -68,7 +68,7 @@ def score(
     rng: Seed = None,
     partitions: PartitionSource = None,
     prune: bool = False,
-    threads: int | Team = 1,
+    threads: int | Workers = 1,
 ) -> Score:
     """The natural log of the probability of ``chars`` on ``tree``, as it stands, under ``model``.
 

@@ -16,8 +16,8 @@ from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.model import Model, as_model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.rates.chain import Diffusion
+from dendropy_cir.models.sample_paths import ChainPaths, DiffusionPaths, draw_states
 from dendropy_cir.models.substitution.reversible import data_type_of
-from dendropy_cir.models.walks import ChainWalk, DiffusionWalk, draw_states
 
 _LEAST_REDRAWN, _MOST_DRAWS_PER_SITE = 1000, 10_000
 
@@ -66,8 +66,8 @@ def simulate(
     """Evolve ``n_sites`` independent sites down a tree, into a matrix in its taxon namespace.
 
     Every value of the model must be given, frequencies included. On each branch the end rate is
-    drawn from its exact law, and then the end state given both rates. ``rng`` is a seed or a NumPy
-    generator.
+    drawn from its exact distribution, and then the end state given both rates. ``rng`` is a seed or
+    a NumPy generator.
 
     With ``return_rates`` the result is ``(matrix, rates)``, for the same matrix. ``rates`` is nodes
     × sites, in the order of ``tree.postorder_node_iter()``. Under ``+I{p}`` it holds 0 at invariant
@@ -100,7 +100,7 @@ def simulate_alignment(
     """`simulate` on arrays: the leaves' sequences and, if kept, every node's rates."""
     n_sites = checked_count("n_sites", n_sites, 1)
     model._require_values()
-    counts = {each.substitution.n_states for each, _ in model._parts()}
+    counts = {each.substitution.n_states for each, _ in model._partitions()}
     if len(counts) > 1:
         raise InputError("partitions of different data types cannot be simulated into one matrix")
     if (data_type := data_type_of(n_states := counts.pop())) is None:
@@ -117,7 +117,7 @@ def simulate_alignment(
         columns = [np.searchsorted(every, own) for own in columns]
     codes = np.empty((len(tree.leaves), n_sites), dtype=np.uint8)
     rates = np.empty((len(tree.parents) * keep_rates, n_sites))
-    for own, (each, speed) in zip(columns, model._parts(), strict=True):
+    for own, (each, speed) in zip(columns, model._partitions(), strict=True):
         observed = np.ones((len(tree.leaves), len(own)), dtype=bool)
         codes[:, own], rates[:, own] = draw_sites(tree, each, speed, observed, rng, keep_rates)
     alignment = Alignment(
@@ -185,9 +185,13 @@ def _evolve(
     rng: np.random.Generator,
 ) -> None:
     """Fill in the states of one class's sites below the root, and their rates if those are kept."""
-    system, law = each.system, each.law
+    system, distribution = each.system, each.distribution
     values = system.values[:-1]
-    walk = DiffusionWalk(law, values) if isinstance(law, Diffusion) else ChainWalk(law, values)
+    paths = (
+        DiffusionPaths(distribution, values)
+        if isinstance(distribution, Diffusion)
+        else ChainPaths(distribution, values)
+    )
     # Backwards through the postorder, a node's first child is the last to need its rates.
     root = len(tree.parents) - 1
     first_children = set(np.unique(tree.parents, return_index=True)[1].tolist())
@@ -195,13 +199,13 @@ def _evolve(
     waiting: dict[int, Floats | Ints] = {}
     for node in range(root, -1, -1):
         if node == root:
-            here = walk.start(len(sites), rng)
+            here = paths.start(len(sites), rng)
         else:
             parent = int(tree.parents[node])
             above = waiting.pop(parent) if node in first_children else waiting[parent]
-            here, changes = walk.step(above, each.stretch * float(tree.lengths[node]), rng)
+            here, changes = paths.step(above, each.scale * float(tree.lengths[node]), rng)
             states[node, sites] = draw_states(system, states[parent, sites], changes, rng)
         if node not in leaves:
             waiting[node] = here
         if len(rates):
-            rates[node, sites] = walk.rates(here) * each.factor
+            rates[node, sites] = paths.rates(here) * each.factor

@@ -9,7 +9,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.common.types import Floats, Seed
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.models.cir.formulas import draw_end_rates
 from dendropy_cir.models.cir.process import CIRProcess
 
@@ -22,8 +22,8 @@ def simulate_clock(
 ) -> dendropy.Tree:
     """A copy of a dated tree, with each length times ``rate`` and the mean of one CIR path on it.
 
-    The path starts from the gamma law at the root. ``rate`` and the process's b are per unit of
-    the tree's time.
+    The path starts from the gamma distribution at the root. ``rate`` and the process's b are per
+    unit of the tree's time.
 
     >>> tree = dendropy.Tree.get(data="((a:10,b:10):20,c:30);", schema="newick")
     >>> evolved = simulate_clock(tree, CIRProcess(1e9, 0.02), rate=0.001, rng=1)

@@ -7,13 +7,13 @@ from contextlib import contextmanager
 
 from dendropy_cir.cli.streams import note
 from dendropy_cir.parallel.cluster import cluster, give_up
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 
 
 @contextmanager
 def workers_for(
     arguments: Namespace, n_jobs: int = 0
-) -> Iterator[tuple[Executor | None, int | Team]]:
+) -> Iterator[tuple[Executor | None, int | Workers]]:
     """An executor for this many jobs, or ``None`` to run them here; and the ``threads`` argument.
 
     If workers are lost, the command ends with one message and status 1.

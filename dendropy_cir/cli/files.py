@@ -18,7 +18,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.partitions import Partitions, load_partitions
 from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
-from dendropy_cir.data.trees import prune_to
+from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import check_writable, write_atomic
 

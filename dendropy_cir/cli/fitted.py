@@ -26,7 +26,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, warn
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.partitions import load_partitions, partitions_of
-from dendropy_cir.data.trees import prune_to
+from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.formats.source import Source
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.report.saved import load_result
@@ -43,7 +43,7 @@ def fitted_inputs(
         if arguments.trees or arguments.tree_number or arguments.branch_lengths:
             raise InputError("--fit brings its own tree: leave out -t and --branch-lengths")
         saved = load_result(arguments.fit)
-        result = saved._chief_fit() if isinstance(saved, Comparison) else saved
+        result = saved._main_fit() if isinstance(saved, Comparison) else saved
         if not isinstance(result, Fit):
             raise InputError(
                 f"{arguments.fit} holds dates; --fit takes the JSON of fit, search or compare"
@@ -58,17 +58,17 @@ def fitted_inputs(
     alignment, trees = read_inputs(arguments)
     tree, inputs = only_tree(trees), Inputs(alignment, arguments.partitions)
     model = inputs.model(given)
-    complete = not any(own._unknowns() for own, _ in model._parts())
+    complete = not any(own._unknowns() for own, _ in model._partitions())
     if complete and arguments.branch_lengths in (None, "fixed"):
         return tree, alignment, inputs.with_speeds(model, inputs.problem(tree))
     before_fit(tree)
     arguments.branch_lengths = arguments.branch_lengths or "free"
-    with workers_for(arguments) as (_, team):
+    with workers_for(arguments) as (_, workers):
         result = fit(
             tree,
             alignment,
             model,
-            threads=team,
+            threads=workers,
             **fit_keywords(arguments),
             **run_keywords(arguments),
         )

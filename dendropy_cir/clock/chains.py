@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dendropy_cir.clock.posterior import Posterior
-from dendropy_cir.clock.sampler import Draws, Stretch, first_metric, learnt_metric, scattered
+from dendropy_cir.clock.sampler import Draws, Segment, first_metric, learnt_metric, scattered
 from dendropy_cir.clock.surrogate import Expansion
 from dendropy_cir.common.types import Floats
 
@@ -18,7 +18,7 @@ _WARM_UP = (25, 50, 100, 50)  # draws in each chain; the last tunes only the ste
 _ROUND = 200
 _MOST_IN_A_ROUND = 1000
 
-Runner: TypeAlias = Callable[[Sequence[Stretch], str], list[Draws]]
+Runner: TypeAlias = Callable[[Sequence[Segment], str], list[Draws]]
 """Runs one stretch of each chain; the text says how far the run has come."""
 
 
@@ -57,7 +57,7 @@ def sample(
         nonlocal n_rounds
         n_rounds, weighing = n_rounds + 1, expansion if step else None
         jobs = [
-            Stretch(posterior, metric, place, n_draws, (plan.seed, chain, n_rounds), step, weighing)
+            Segment(posterior, metric, place, n_draws, (plan.seed, chain, n_rounds), step, weighing)
             for chain, place in enumerate(places)
         ]
         found = run(jobs, status)
@@ -100,12 +100,12 @@ def _summary(table: Floats, posterior: Posterior, divergent: float) -> Sample:
         chosen = np.array([np.searchsorted(own.cumsum(), marks * own.sum()) for own in weights])
         table = np.take_along_axis(table, chosen[:, :, None], axis=1)
     n_ages = int(posterior.tree.inner[-1]) + 1
-    watched = np.moveaxis(table[:, :, : posterior.n_chief], 2, 0)
+    watched = np.moveaxis(table[:, :, : posterior.n_dense], 2, 0)
     moves = np.ptp(watched, axis=(1, 2)) > 1e-12 * abs(watched).max(axis=(1, 2))
     moves[: n_ages - 1] = True
     r_hat, ess = np.ones(len(watched)), np.full(len(watched), float(logs.size))
     with np.errstate(all="ignore"):
         r_hat[moves] = np.nan_to_num(array_stats.rhat(watched[moves]), nan=math.inf)
         ess[moves] = np.nan_to_num(array_stats.ess(watched[moves]))
-    ages, values, rates = np.split(table[:, :, :-1], [n_ages, posterior.n_chief], axis=2)
+    ages, values, rates = np.split(table[:, :, :-1], [n_ages, posterior.n_dense], axis=2)
     return Sample(ages, values, rates, r_hat, ess, efficiency, divergent)

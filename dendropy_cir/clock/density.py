@@ -37,7 +37,9 @@ class TreePrior(NamedTuple):
     inner: Ints  # each inner node's number among them; -1 at leaves
     branch_of: Ints
     relaxed: bool
-    laws: Floats  # for depth, alpha and turnover: a Law, and 1 if it is per unit of time
+    distributions: (
+        Floats  # for depth, alpha and turnover: a Distribution, and 1 if it is per unit of time
+    )
     growth: float
     counts: Floats  # of the free ages that a free node is the oldest of; 0 if it is calibrated
     densities: Floats  # nodes × the coefficients of their calibrations
@@ -59,7 +61,7 @@ class Surrogate(NamedTuple):
     centre: Floats
     coupling: Floats
     seen: Floats  # the roots of the lengths, and their precisions
-    sureness: Floats
+    precision: Floats
 
 
 @entry_point
@@ -75,11 +77,13 @@ def log_density(
     _age_prior(tree, tape, places)
     root, one = places[AGE, -1], put(tape, 1.0)
     for index in range(N_VALUES):
-        law = tree.laws[index]
-        sheared = index != 1 and law[0] != FIXED
+        distribution = tree.distributions[index]
+        sheared = index != 1 and distribution[0] != FIXED
         coordinate = _sum(tape, descent if sheared else ZERO, FIRST_FREE + index)
-        inputs = (coordinate, root if law[3] else one)
-        places[VALUES, index] = prior.drawn_value(tape, inputs, (law[0], law[1], law[2]))
+        inputs = (coordinate, root if distribution[3] else one)
+        places[VALUES, index] = prior.drawn_value(
+            tape, inputs, (distribution[0], distribution[1], distribution[2])
+        )
         count_in(tape, places[VALUES, index] + 1)
     for node in range(len(tree.parents) - 1):
         times = (places[DURATION, node], root, places[VALUES, 0], places[VALUES, 2])
@@ -167,10 +171,10 @@ def _node_rates(tree: TreePrior, data: Surrogate, tape: Tape, places: Ints, firs
     joined = len(data.seen) < root
     for node in range(root):
         parent, times, branch = tree.parents[node], places[TIMES, node], tree.branch_of[node]
-        sureness = 0.0 if joined and parent == root else data.sureness[branch]
+        precision = 0.0 if joined and parent == root else data.precision[branch]
         below = (times, times + 1, alpha, places[PRECISION, node], places[PULL, node])
         message = places[MESSAGE, node] = rates.message_up(
-            tape, below, (data.seen[branch], sureness)
+            tape, below, (data.seen[branch], precision)
         )
         places[PRECISION, parent] = _sum(tape, places[PRECISION, parent], message)
         places[PULL, parent] = _sum(tape, places[PULL, parent], message + 1)
@@ -197,14 +201,14 @@ def _lengths(tree: TreePrior, data: Surrogate, tape: Tape, places: Ints, first: 
         for order in range(3):
             places[MEAN + order, branch] = _sum(tape, places[MEAN + order, branch], own + order)
     for branch in range(len(data.seen)):
-        law = (
+        distribution = (
             first + branch,
             places[MEAN, branch],
             places[VARIANCE, branch],
             places[THIRD, branch],
         )
-        seen = (data.seen[branch], data.sureness[branch])
-        places[LENGTH, branch] = rates.drawn_length(tape, law, seen)
+        seen = (data.seen[branch], data.precision[branch])
+        places[LENGTH, branch] = rates.drawn_length(tape, distribution, seen)
         count_in(tape, places[LENGTH, branch] + 1)
 
 

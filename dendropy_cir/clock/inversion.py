@@ -1,7 +1,7 @@
-"""The exact law of a branch's length given its end rates, by inverting its Laplace transform.
+"""The exact density of a branch's length given its end rates, by inverting its Laplace transform.
 
-Three cumulants describe that law well unless it is wide, as when the rate is near zero. There the
-sampler's draws are weighted by the exact density.
+Three cumulants describe that distribution well unless it is wide, as when the rate is near zero.
+There the sampler's draws are weighted by the exact density.
 """
 
 from collections.abc import Callable

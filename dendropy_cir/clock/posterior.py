@@ -13,12 +13,12 @@ from dendropy_cir.clock.inversion import WIDE, Bridges, log_correction
 from dendropy_cir.clock.tape import new_tape
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.models.clock_priors import FIXED, AgeLaw, Law
+from dendropy_cir.models.clock_priors import FIXED, AgeDensity, Prior
 
 _VALUES_PER_NODE, _LINKS_PER_NODE = 48, 128  # on the tape, at most
 
 
-class State(NamedTuple):
+class ClockState(NamedTuple):
     """What a position stands for."""
 
     ages: Floats  # of the inner nodes
@@ -37,16 +37,22 @@ def branches_of(tree: TreeArrays) -> Ints:
     return branches
 
 
-def tree_prior(tree: TreeArrays, ages: Mapping[int, AgeLaw], laws: Mapping[str, Law]) -> TreePrior:
+def tree_prior(
+    tree: TreeArrays, ages: Mapping[int, AgeDensity], distributions: Mapping[str, Prior]
+) -> TreePrior:
     n_nodes = len(tree.parents)
     is_inner = ~np.isin(np.arange(n_nodes), tree.leaves)
     counts, densities = is_inner.astype(float), np.zeros((n_nodes, 8))
     floors, ceilings = np.zeros(n_nodes), np.full(n_nodes, math.inf)
     anchors = (np.isin(np.arange(n_nodes), list(ages)) if ages else is_inner).astype(float)
     for node, parent in enumerate(tree.parents.tolist()):
-        if law := ages.get(node):
-            counts[node], densities[node], ceilings[node] = 0, law.coefficients(), law.hard_upper
-            floors[node] = max(floors[node], law.hard_lower)
+        if distribution := ages.get(node):
+            counts[node], densities[node], ceilings[node] = (
+                0,
+                distribution.coefficients(),
+                distribution.hard_upper,
+            )
+            floors[node] = max(floors[node], distribution.hard_lower)
         if parent >= 0:
             counts[parent] += counts[node]
             anchors[parent] += anchors[node]
@@ -54,16 +60,18 @@ def tree_prior(tree: TreeArrays, ages: Mapping[int, AgeLaw], laws: Mapping[str, 
     if not ages:
         floors[-1] = ceilings[-1] = 1.0
     rows = [
-        (*laws[per_time], 1) if per_time in laws else (*laws.get(name, Law(FIXED, 1.0)), 0)
+        (*distributions[per_time], 1)
+        if per_time in distributions
+        else (*distributions.get(name, Prior(FIXED, 1.0)), 0)
         for name, per_time in (("depth", "rate"), ("alpha", ""), ("turnover", "b"))
     ]
     return TreePrior(
         tree.parents.astype(np.int64),
         np.where(is_inner, np.cumsum(is_inner) - 1, -1).astype(np.int64),
         branches_of(tree).astype(np.int64),
-        "alpha" in laws,
+        "alpha" in distributions,
         np.array(rows, dtype=float),
-        laws["growth"].first,
+        distributions["growth"].first,
         counts,
         densities,
         floors,
@@ -80,8 +88,8 @@ def no_data(tree: TreePrior) -> Surrogate:
 class Posterior:
     def __init__(self, tree: TreePrior, data: Surrogate) -> None:
         self.tree, self.data, n_nodes = tree, data, len(tree.parents)
-        self.n_chief = N_VALUES + int(tree.inner[-1]) + 1  # the coordinates of values and ages
-        self.size = self.n_chief + (n_nodes + len(data.seen)) * tree.relaxed
+        self.n_dense = N_VALUES + int(tree.inner[-1]) + 1  # the coordinates of values and ages
+        self.size = self.n_dense + (n_nodes + len(data.seen)) * tree.relaxed
         self._tape = new_tape(_VALUES_PER_NODE * n_nodes, _LINKS_PER_NODE * n_nodes)
         self._places = np.zeros((density.N_ROWS, n_nodes), dtype=np.int64)
 
@@ -98,7 +106,7 @@ class Posterior:
             return value, gradient
         return -math.inf, np.zeros(self.size)
 
-    def state(self, position: Floats) -> State:
+    def state(self, position: Floats) -> ClockState:
         self(position)
         found, branches, count = (
             self._tape.values[self._places],
@@ -110,10 +118,10 @@ class Posterior:
         own = found[density.OWN_MEAN, :-1] * (lengths / found[density.MEAN, :count])[branches]
         values = found[density.VALUES, :N_VALUES] / [ages[-1], 1, ages[-1]]
         rates = own / found[density.DURATION, :-1]
-        return State(ages, values, rates, lengths, found[density.RESIDUAL, :count])
+        return ClockState(ages, values, rates, lengths, found[density.RESIDUAL, :count])
 
     def log_correction(self, position: Floats) -> float:
-        """What the exact law of the lengths adds to the log density."""
+        """What the exact distribution of the lengths adds to the log density."""
         self(position)
         values, places, count = self._tape.values, self._places, len(self.data.seen)
         mean, variance = values[places[density.MEAN : density.VARIANCE + 1, :count]]
@@ -127,21 +135,22 @@ class Posterior:
         sampled = values[lengths], values[lengths + 2]
         return log_correction(alpha, bridges, self.tree.branch_of, *sampled, wide)
 
-    def start(self, heights: Floats, ages: Mapping[int, AgeLaw]) -> Floats:
+    def start(self, heights: Floats, ages: Mapping[int, AgeDensity]) -> Floats:
         """A position near these heights of the nodes, in substitutions, and the calibrations."""
         tree, position = self.tree, np.zeros(self.size)
         inner = np.flatnonzero(tree.inner >= 0)[:-1]
         shares = np.clip(heights[inner] / heights[tree.parents[inner]], 0.02, 0.98)
-        position[N_VALUES : self.n_chief - 1] = logit(shares)
+        position[N_VALUES : self.n_dense - 1] = logit(shares)
         descent = -tree.anchors[inner] @ np.log(shares)
         guesses = [
-            law.typical / max(heights[node] / heights[-1], 0.02) for node, law in ages.items()
+            distribution.typical / max(heights[node] / heights[-1], 0.02)
+            for node, distribution in ages.items()
         ]
         root = float(np.median(guesses or [1]))
         if tree.ceilings[-1] == math.inf:
-            position[self.n_chief - 1] = math.log(max(root - tree.floors[-1], root / 10)) - descent
-        for index, (kind, first, second, per_time) in enumerate(tree.laws):
-            typical = Law(int(kind), first, second).typical * root**per_time
+            position[self.n_dense - 1] = math.log(max(root - tree.floors[-1], root / 10)) - descent
+        for index, (kind, first, second, per_time) in enumerate(tree.distributions):
+            typical = Prior(int(kind), first, second).typical * root**per_time
             if kind != FIXED:
                 has_data = index == 0 and len(self.data.coupling)
                 position[index] = math.log(heights[-1] if has_data else typical) - descent * (

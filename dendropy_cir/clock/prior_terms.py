@@ -19,7 +19,7 @@ def softplus(value: float) -> float:
 def drawn_value(
     coordinate: float, unit: float, kind: float, first: float, second: float
 ) -> tuple[float, float]:
-    """A value whose ratio to ``unit`` has the law. A fixed one leaves its coordinate idle."""
+    """A value whose ratio to ``unit`` has the density. A fixed one leaves its coordinate idle."""
     if kind == FIXED:
         return first * unit, -(coordinate**2) / 2
     value, log_ratio = math.exp(coordinate), coordinate - math.log(unit)
@@ -77,14 +77,18 @@ def free_age(
 
     Each of them has the density exp(−growth × age / root).
     """
-    pace = growth / root
+    multiplier = growth / root
     if growth > 0:
-        own, top, bottom = -math.expm1(-pace * age), -math.expm1(-pace * parent), floor * pace
-        bottom, slope = -math.expm1(-bottom), math.log(pace) - pace * age
+        own, top, bottom = (
+            -math.expm1(-multiplier * age),
+            -math.expm1(-multiplier * parent),
+            floor * multiplier,
+        )
+        bottom, gradient = -math.expm1(-bottom), math.log(multiplier) - multiplier * age
     else:
-        own, top, bottom, slope = age, parent, floor, 0.0
+        own, top, bottom, gradient = age, parent, floor, 0.0
     kept = math.log1p(-((bottom / top) ** count)) if bottom > 0 else 0.0
-    return (count * math.log(own / top) - math.log(own) + slope - kept,)
+    return (count * math.log(own / top) - math.log(own) + gradient - kept,)
 
 
 @stage(POSITIVE, POSITIVE)

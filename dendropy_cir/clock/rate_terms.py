@@ -1,9 +1,10 @@
 """The stages that turn standard normal coordinates into node rates and branch lengths.
 
 The square root of a CIR rate is nearly Gaussian, and the root of a length nearly linear in it. In
-that picture, a pass up the tree and one down give each node's law given the data and its parent.
-Coordinates measure the distance from those laws, so they keep one scale however strict the clock
-or long the alignment. The picture only shapes the coordinates: the densities are the true ones.
+that picture, a pass up the tree and one down give each node's distribution given the data and its
+parent. Coordinates measure the distance from those distributions, so they keep one scale however
+strict the clock or long the alignment. The picture only shapes the coordinates: the densities are
+the true ones.
 """
 
 import math
@@ -35,23 +36,23 @@ def message_up(
     precision: float,
     pull: float,
     seen: float,
-    sureness: float,
+    data_precision: float,
 ) -> tuple[float, float, float, float, float]:
-    """The precision and pull on the parent's √rate − 1; then the node's own slope, offset and sd.
+    """The precision and pull on the parent's √rate − 1; then the node's slope, offset and sd.
 
-    ``seen`` is the root of the length that the data suggest, and ``sureness`` its precision.
+    ``seen`` is the root of the length that the data suggest, and ``data_precision`` its precision.
     """
     variance, lost = _root_variance(alpha), 2 * x * (1 + x)
     kept, lost = 1 / (1 + lost), lost / (1 + lost)
     fresh, lever = variance * lost * (1 + kept), 0.5 / math.sqrt(1 + 0.67 * x * x)
-    weight = sureness * span / (1 + sureness * span * variance * x / (3 + x * x))
+    weight = data_precision * span / (1 + data_precision * span * variance * x / (3 + x * x))
     own, evidence = lever * lever * weight, lever * weight * (seen / math.sqrt(span) - 1)
     below, shrink = precision + own, 1 / (1 + fresh * (precision + own))
-    slope = (kept - fresh * own) * shrink
+    gradient = (kept - fresh * own) * shrink
     return (
         (kept * kept * below + own * (1 + 2 * kept + fresh * precision)) * shrink,
-        evidence + slope * (pull + evidence),
-        slope,
+        evidence + gradient * (pull + evidence),
+        gradient,
         fresh * shrink * (pull + evidence),
         math.sqrt(fresh * shrink),
     )
@@ -60,7 +61,7 @@ def message_up(
 @compiled
 def _positive(coordinate: float, mean: float, sd: float) -> tuple[float, float]:
     """About ``mean + sd * coordinate``, squared; its root, and the log of the Jacobian."""
-    if mean < 0:  # a normal law cut off far above its mean is narrower
+    if mean < 0:  # a normal distribution cut off far above its mean is narrower
         sd, mean = sd / math.sqrt(1 + (mean / sd) ** 2), 0.0
     place = mean / sd + coordinate
     if place > 36:
@@ -82,9 +83,9 @@ def root_rate(
 
 @stage(SIGNED, POSITIVE, SIGNED, SIGNED, POSITIVE)
 def node_rate(
-    coordinate: float, parent: float, slope: float, offset: float, sd: float
+    coordinate: float, parent: float, gradient: float, offset: float, sd: float
 ) -> tuple[float, float]:
-    found: tuple[float, float] = _positive(coordinate, 1 + slope * (parent - 1) + offset, sd)
+    found: tuple[float, float] = _positive(coordinate, 1 + gradient * (parent - 1) + offset, sd)
     return found
 
 
@@ -105,11 +106,16 @@ def length_cumulants(
 
 @stage(SIGNED, POSITIVE, POSITIVE, POSITIVE)
 def drawn_length(
-    coordinate: float, mean: float, variance: float, third: float, seen: float, sureness: float
+    coordinate: float,
+    mean: float,
+    variance: float,
+    third: float,
+    seen: float,
+    data_precision: float,
 ) -> tuple[float, float, float]:
     """The length, the log density of its coordinate, and that of itself."""
     expected, spread = math.sqrt(mean), variance / (4 * mean)
-    shrink = 1 / (1 + spread * sureness)
+    shrink = 1 / (1 + spread * data_precision)
     centre = seen + (expected - seen) * shrink
     root, jacobian = _positive(coordinate, centre, math.sqrt(spread * shrink))
     log_density = integral_log_density(root * root, mean, variance, third)

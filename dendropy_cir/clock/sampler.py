@@ -39,7 +39,7 @@ class Metric(NamedTuple):
         )
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """A job. Without a ``step`` it tunes one, and with one it weighs its draws."""
 
     posterior: Posterior
@@ -58,7 +58,7 @@ class Draws(NamedTuple):
     n_divergent: int
 
 
-def run_stretch(job: Stretch) -> Draws:
+def run_segment(job: Segment) -> Draws:
     import mici  # slow to import
 
     posterior, metric, rng = job.posterior, job.metric, np.random.default_rng(job.seed)
@@ -106,10 +106,10 @@ def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
         return min(-value, 1e300), -gradient
 
     mode = minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 400}).x
-    count, step = posterior.n_chief, 0.02
+    count, step = posterior.n_dense, 0.02
     rows = [
-        (posterior(mode - nudge)[1] - posterior(mode + nudge)[1])[:count] / (2 * step)
-        for nudge in step * np.eye(count, posterior.size)
+        (posterior(mode - difference)[1] - posterior(mode + difference)[1])[:count] / (2 * step)
+        for difference in step * np.eye(count, posterior.size)
     ]
     curvatures, axes = np.linalg.eigh((np.array(rows) + np.transpose(rows)) / 2)
     mixing = axes / np.sqrt(np.maximum(abs(curvatures), _WIDEST**-2))

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dendropy_cir.clock.surrogate import Centre
+from dendropy_cir.clock.surrogate import ExpansionPoint
 from dendropy_cir.common.types import Bools, Floats, Ints
-from dendropy_cir.fitting.climb import Climber, Point
+from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
 from dendropy_cir.fitting.quasi_newton import Solver, maximise
 from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
 
@@ -30,7 +30,9 @@ def mean_heights(parents: Ints, lengths: Floats) -> Floats:
 class _Ultrametric:
     """After the model's coordinates, the log of each inner node's height over its parent's."""
 
-    def __init__(self, centre: Centre, parents: Ints, branches: Ints, heights: Floats) -> None:
+    def __init__(
+        self, centre: ExpansionPoint, parents: Ints, branches: Ints, heights: Floats
+    ) -> None:
         self._centre, own = centre, centre.coordinates
         inner = np.unique(parents[:-1])
         lineages = np.zeros((len(parents), len(inner)))
@@ -45,61 +47,63 @@ class _Ultrametric:
         self.lower = np.append(own.lower, np.full(len(inner), math.log(SHORTEST) - 1))
         self.upper = np.append(own.upper, [*np.zeros(len(inner) - 1), math.log(LONGEST)])
 
-    def reach(self, place: Floats) -> Floats:
-        own = self._centre.coordinates.reach(place[: self._count])
+    def reach(self, position: Floats) -> Floats:
+        own = self._centre.coordinates.reach(position[: self._count])
         return np.append(own, np.ones(len(self._lineages)))
 
-    def strays(self, place: Floats) -> bool:
+    def strays(self, position: Floats) -> bool:
         return False
 
-    def split(self, place: Floats) -> tuple[Floats, Floats, Floats]:
+    def split(self, position: Floats) -> tuple[Floats, Floats, Floats]:
         """The model's coordinates, the heights, and the lengths."""
-        heights = np.exp(self._lineages @ place[self._count :])
-        return place[: self._count], heights, self._to_lengths @ heights + SHORTEST
+        heights = np.exp(self._lineages @ position[self._count :])
+        return position[: self._count], heights, self._to_lengths @ heights + SHORTEST
 
-    def slope(self, place: Floats) -> tuple[float, Floats] | None:
-        own, heights, lengths = self.split(place)
-        if (found := self._centre.slope(own, lengths)) is None:
+    def gradient(self, position: Floats) -> tuple[float, Floats] | None:
+        own, heights, lengths = self.split(position)
+        if (found := self._centre.gradient(own, lengths)) is None:
             return None
         return found[0], np.append(
             found[1], (found[2] @ self._to_lengths * heights) @ self._lineages
         )
 
-    def solver(self, climber: Climber, place: Floats) -> Solver:
+    def solver(self, optimiser: Optimiser, position: Floats) -> Solver:
         """With the curvature of Poisson counts on the branches."""
         centre, count = self._centre, self._count
-        (own, heights, lengths), n_sites = self.split(place), centre.problem.counts.sum()
+        (own, heights, lengths), n_sites = self.split(position), centre.problem.counts.sum()
         by_logs = (self._to_lengths * heights) @ self._lineages
         information = n_sites / (1 + 6 * lengths) / (lengths + 0.5 / n_sites)
         curvature = (by_logs.T * information) @ by_logs + 0.01 * np.eye(len(heights))
-        of_model = climber.curvature(centre.coordinates, own, centre.point.rungs) if count else None
+        of_model = (
+            optimiser.curvature(centre.coordinates, own, centre.point.levels) if count else None
+        )
 
-        def solve(slope: Floats, free: Bools) -> Floats:
-            step, moving = np.zeros(len(slope)), count + np.flatnonzero(free[count:])
+        def solve(gradient: Floats, free: Bools) -> Floats:
+            step, moving = np.zeros(len(gradient)), count + np.flatnonzero(free[count:])
             block = np.ix_(moving - count, moving - count)
-            step[moving] = np.linalg.solve(curvature[block], slope[moving])
+            step[moving] = np.linalg.solve(curvature[block], gradient[moving])
             if of_model:
-                step[:count] = of_model(slope[:count], free[:count])
+                step[:count] = of_model(gradient[:count], free[:count])
             return step
 
         return solve
 
 
 def strict_maximum(
-    climber: Climber, centre: Centre, parents: Ints, branches: Ints, heights: Floats
-) -> Point:
+    optimiser: Optimiser, centre: ExpansionPoint, parents: Ints, branches: Ints, heights: Floats
+) -> FitPoint:
     """From the heights given, and the model's values at the centre."""
     space, fixed = (
         _Ultrametric(centre, parents, branches, heights),
-        replace(climber, branch_lengths="fixed"),
+        replace(optimiser, branch_lengths="fixed"),
     )
-    top = maximise(
-        space.slope,
+    optimum = maximise(
+        space.gradient,
         space,
-        lambda place: space.solver(fixed, place),
+        lambda position: space.solver(fixed, position),
         _ENOUGH,
-        climber.max_iterations,
+        optimiser.max_iterations,
     )
-    own, _, lengths = space.split(top.place)
-    point = climber.point(centre.template, *centre.decode(own, lengths))
-    return replace(point, converged=top.gain < _ACCEPTED)
+    own, _, lengths = space.split(optimum.position)
+    point = optimiser.point(centre.template, *centre.decode(own, lengths))
+    return replace(point, converged=optimum.gain < _ACCEPTED)

@@ -1,8 +1,9 @@
-"""A stand-in for the likelihood of the branch lengths, whose cost does not depend on the sites.
+"""An approximate likelihood of the branch lengths, whose cost does not depend on the sites.
 
-Each branch alone is given the likelihood of a Poisson count, fitted to three true slopes. In the
-signed roots of those deviances the whole is nearly Gaussian, so the same slopes give how branches
-are coupled. The substitution model's values are not held, but follow the lengths to their best.
+Each branch alone is given the likelihood of a Poisson count, fitted to three true gradients. In the
+signed roots of those deviances the whole is nearly Gaussian, so the same gradients give how
+branches are coupled. The substitution model's values are not held, but follow the lengths to their
+best.
 """
 
 from collections import defaultdict
@@ -15,27 +16,27 @@ import numpy as np
 from dendropy_cir.clock.density import Surrogate
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.fitting.climb import Point
 from dendropy_cir.fitting.coordinates import Coordinates
+from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.likelihood.objective import Objective
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 
-_REACH = 1.5  # of the outer slopes, in standard errors
+_REACH = 1.5  # of the outer gradients, in standard errors
 _VALUE_STEP = 0.05  # likewise
 _CLEAR_OF_BOUNDS = 3.0
-_STIFFENING = 20.0  # times the climb's damping, so that a flat value stays near its estimate
+_STIFFENING = 20.0  # times the optimisation's damping, so that a flat value stays near its estimate
 _LEAST_CURVATURE = 0.002
 _TINY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Centre:
+class ExpansionPoint:
     """The true likelihood near a point, by the model's values and the clock's branches."""
 
     problem: Problem
     template: AnyModel
-    point: Point
+    point: FitPoint
     nodes: Ints  # the topology's node for each branch
 
     def __getstate__(self) -> dict[str, object]:
@@ -48,92 +49,96 @@ class Centre:
     @cached_property
     def _objective(self) -> Objective:
         point = self.point
-        return Objective(self.problem, self.template, point.rungs, point.values, point.lengths)
+        return Objective(self.problem, self.template, point.levels, point.values, point.lengths)
 
     @property
     def lengths(self) -> Floats:
         return self.point.lengths[self.nodes]
 
-    def decode(self, place: Floats, lengths: Floats) -> tuple[dict[str, float], Floats]:
+    def decode(self, position: Floats, lengths: Floats) -> tuple[dict[str, float], Floats]:
         coordinates = self.coordinates
-        values, whole = coordinates.decode(np.clip(place, coordinates.lower, coordinates.upper))
+        values, whole = coordinates.decode(np.clip(position, coordinates.lower, coordinates.upper))
         whole[self.nodes] = lengths
         return values, whole
 
-    def value(self, place: Floats, lengths: Floats) -> float:
-        return self._objective.value(*self.decode(place, lengths))
+    def value(self, position: Floats, lengths: Floats) -> float:
+        return self._objective.value(*self.decode(position, lengths))
 
-    def slope(self, place: Floats, lengths: Floats) -> tuple[float, Floats, Floats] | None:
-        """The value, and its slopes by the place and by the lengths."""
-        values, whole = self.decode(place, lengths)
-        if (slope := self._objective.slope(values, whole)) is None:
+    def gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats] | None:
+        """The value, and its gradients by the position and by the lengths."""
+        values, whole = self.decode(position, lengths)
+        if (gradient := self._objective.gradient(values, whole)) is None:
             return None
-        by_place = self.coordinates.pull_back(place, whole, slope)
-        return slope.value, by_place, slope.lengths[self.nodes]
+        by_position = self.coordinates.pull_back(position, whole, gradient)
+        return gradient.value, by_position, gradient.lengths[self.nodes]
 
-    def slopes(self, place: Floats, lengths: Floats) -> tuple[Floats, Floats]:
-        if (found := self.slope(place, lengths)) is None:
+    def gradients(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
+        if (found := self.gradient(position, lengths)) is None:
             raise InputError(f"the likelihood under {self.template} has no slope near its maximum")
         return found[1:]
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    centre: Centre
+    centre: ExpansionPoint
     surrogate: Surrogate
     response: Floats  # of the model's coordinates to the residuals
 
     def log_weight(self, lengths: Floats, residuals: Floats) -> float:
-        """The true log-likelihood less its stand-in, but for a constant."""
+        """The true log-likelihood less its approximation, but for a constant."""
         centre, moved = self.centre, residuals - self.surrogate.centre
         true = centre.value(centre.coordinates.start + self.response @ moved, lengths)
-        stand_in = -(residuals @ residuals + moved @ self.surrogate.coupling @ moved) / 2
-        return float(true - centre.point.log_likelihood - stand_in)
+        approximation = -(residuals @ residuals + moved @ self.surrogate.coupling @ moved) / 2
+        return float(true - centre.point.log_likelihood - approximation)
 
 
-def expand(centre: Centre, tick: Callable[[], None] = lambda: None) -> Expansion:
-    place, lengths, n_sites = centre.coordinates.start, centre.lengths, centre.problem.counts.sum()
+def expand(centre: ExpansionPoint, tick: Callable[[], None] = lambda: None) -> Expansion:
+    position, lengths, n_sites = (
+        centre.coordinates.start,
+        centre.lengths,
+        centre.problem.counts.sum(),
+    )
     roots, errors = np.sqrt(lengths), np.sqrt((1 + 6 * lengths) / (4 * n_sites))
     lower = np.where(roots > errors / 2, np.maximum(roots - _REACH * errors, roots / 2), errors)
     trials = np.array([lower, roots + _REACH * errors]) ** 2
-    here = centre.slopes(place, lengths)
-    by_place = np.empty((2, len(lengths), len(place)))
+    here = centre.gradients(position, lengths)
+    by_position = np.empty((2, len(lengths), len(position)))
     by_length = np.empty((2, len(lengths), len(lengths)))
     for side, branch in np.ndindex(trials.shape):
         moved = lengths.copy()
         moved[branch] = trials[side, branch]
-        by_place[side, branch], by_length[side, branch] = centre.slopes(place, moved)
+        by_position[side, branch], by_length[side, branch] = centre.gradients(position, moved)
         tick()
-    own_slopes = np.vstack([here[1], by_length.diagonal(axis1=1, axis2=2)])
-    shape = _poisson_shapes(np.vstack([lengths, trials]), own_slopes)
+    own_gradients = np.vstack([here[1], by_length.diagonal(axis1=1, axis2=2)])
+    shape = _poisson_shapes(np.vstack([lengths, trials]), own_gradients)
     middle, (low, high) = _residuals(lengths, *shape), _residuals(trials, *shape)
-    nudge = 1e-4 * (lengths + shape[1])
-    steepness = (_residuals(lengths + nudge, *shape) - middle) / nudge
+    difference = 1e-4 * (lengths + shape[1])
+    steepness = (_residuals(lengths + difference, *shape) - middle) / difference
     coupling = (by_length[0] - by_length[1]) / (high - low)[:, None] / steepness
     np.fill_diagonal(coupling, 0)
-    cross = (by_place[1] - by_place[0]).T / (high - low)
+    cross = (by_position[1] - by_position[0]).T / (high - low)
     response = _value_covariance(centre, here[0], tick) @ cross
     coupling, given_up = (coupling + coupling.T) / 2, cross.T @ response
     if np.linalg.eigvalsh(coupling - given_up)[0] < -1.1:  # the values are not at a clear maximum
         response[:], given_up[:] = 0, 0
     curvatures, axes = np.linalg.eigh(coupling - given_up)
     coupling = (axes * np.maximum(curvatures, _LEAST_CURVATURE - 1)) @ axes.T
-    sureness = (high - low) / np.diff(np.sqrt(trials), axis=0)[0]
-    seen = np.sqrt(trials[1]) - high / sureness
-    surrogate = Surrogate(*shape, middle, coupling, np.maximum(seen, 0), sureness**2)
+    precision = (high - low) / np.diff(np.sqrt(trials), axis=0)[0]
+    seen = np.sqrt(trials[1]) - high / precision
+    surrogate = Surrogate(*shape, middle, coupling, np.maximum(seen, 0), precision**2)
     return Expansion(centre, surrogate, response)
 
 
-def _poisson_shapes(lengths: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each column, the slope ``changes / (length + shift) − sites`` through three points."""
+def _poisson_shapes(lengths: Floats, gradients: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each column, the gradient ``changes / (length + shift) − sites`` through three points."""
     order = np.argsort(lengths, axis=0)
-    (a, b, c), (high, middle, low) = (np.take_along_axis(x, order, 0) for x in (lengths, slopes))
+    (a, b, c), (high, middle, low) = (np.take_along_axis(x, order, 0) for x in (lengths, gradients))
     first, second = (high - middle) / (b - a), (middle - low) / (c - b)
-    bend = np.maximum(first / np.maximum(second, _TINY), 1 + _TINY)
-    shifts = np.clip((c - bend * a) / (bend - 1), 1e-4 * c, 10 * c)
+    ratio = np.maximum(first / np.maximum(second, _TINY), 1 + _TINY)
+    shifts = np.clip((c - ratio * a) / (ratio - 1), 1e-4 * c, 10 * c)
     changes = np.maximum((high - low) * (a + shifts) * (c + shifts) / (c - a), _TINY)
     even = changes / (lengths[0] + shifts)
-    return changes, shifts, np.maximum(even - slopes[0], 1e-3 * even)
+    return changes, shifts, np.maximum(even - gradients[0], 1e-3 * even)
 
 
 def _residuals(lengths: Floats, changes: Floats, shifts: Floats, sites: Floats) -> Floats:
@@ -141,10 +146,10 @@ def _residuals(lengths: Floats, changes: Floats, shifts: Floats, sites: Floats) 
     return np.asarray(np.sign(excess) * np.sqrt(2 * changes * (excess - np.log1p(excess))))
 
 
-def _value_covariance(centre: Centre, here: Floats, tick: Callable[[], None]) -> Floats:
+def _value_covariance(centre: ExpansionPoint, here: Floats, tick: Callable[[], None]) -> Floats:
     """Given the lengths, and 0 for values near a bound. Partitions' own values move together."""
-    coordinates, place = centre.coordinates, centre.coordinates.start
-    free = np.minimum(place - coordinates.lower, coordinates.upper - place) > _CLEAR_OF_BOUNDS
+    coordinates, position = centre.coordinates, centre.coordinates.start
+    free = np.minimum(position - coordinates.lower, coordinates.upper - position) > _CLEAR_OF_BOUNDS
     owners = np.array(
         [p.name.partition("[")[2] * (p.kind != "speed") for p in coordinates.parameters], dtype=str
     )
@@ -154,11 +159,11 @@ def _value_covariance(centre: Centre, here: Floats, tick: Callable[[], None]) ->
         groups[parameter.kind if owners[index] else "", "" if owners[index] else index].append(
             index
         )
-    curvature = np.zeros((len(place), len(place)))
+    curvature = np.zeros((len(position), len(position)))
     for group in groups.values():
-        moved = place.copy()
+        moved = position.copy()
         moved[group] += _VALUE_STEP
-        change = (here - centre.slopes(moved, centre.lengths)[0]) / _VALUE_STEP
+        change = (here - centre.gradients(moved, centre.lengths)[0]) / _VALUE_STEP
         for index in group:
             curvature[index] = change * (owners == owners[index]) if owners[index] else change
         tick()

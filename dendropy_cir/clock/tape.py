@@ -1,6 +1,6 @@
 """The gradient of a compiled function that is made of many small stages.
 
-Each stage takes a few numbers from the tape and puts a few on it. Its own slopes come from
+Each stage takes a few numbers from the tape and puts a few on it. Its own gradients come from
 differences, and one reverse sweep chains them. Hamiltonian Monte Carlo stays exact with any
 force that depends on the position alone, so their seven digits are plenty.
 """
@@ -23,7 +23,7 @@ class Tape(NamedTuple):
     values: Floats
     adjoints: Floats
     links: Ints  # each an output and an input
-    slopes: Floats  # of the one by the other
+    gradients: Floats  # of the one by the other
     used: Ints  # values, and links
     inputs: Floats  # of the current stage
 
@@ -50,9 +50,9 @@ def put(tape: Tape, value: float) -> int:
 
 
 @compiled
-def _link(tape: Tape, output: int, source: int, slope: float) -> None:
+def _link(tape: Tape, output: int, source: int, gradient: float) -> None:
     count = tape.used[1]
-    tape.links[count, 0], tape.links[count, 1], tape.slopes[count] = output, source, slope
+    tape.links[count, 0], tape.links[count, 1], tape.gradients[count] = output, source, gradient
     tape.used[1] = count + 1
 
 
@@ -108,6 +108,8 @@ def stage(*scales: float) -> Callable[[Callable[..., Any]], Any]:
 def sweep(tape: Tape, gradient: Floats) -> None:
     """By the position, of the terms and of whatever else has been given an adjoint."""
     for link in range(tape.used[1] - 1, -1, -1):
-        tape.adjoints[tape.links[link, 1]] += tape.adjoints[tape.links[link, 0]] * tape.slopes[link]
+        tape.adjoints[tape.links[link, 1]] += (
+            tape.adjoints[tape.links[link, 0]] * tape.gradients[link]
+        )
     for index in range(len(gradient)):
         gradient[index] = tape.adjoints[FIRST_FREE + index]

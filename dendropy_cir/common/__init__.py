@@ -1,1 +1,1 @@
-"""Errors, types, tables and checks that every layer uses."""
+"""Errors, types, tables and checks that every component uses."""

@@ -1,4 +1,4 @@
-"""Array aliases shared by all layers."""
+"""Array aliases shared by all components."""
 
 from typing import Any, TypeAlias
 

@@ -12,17 +12,17 @@ from dendropy_cir.common.arguments import checked
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown, warn
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.data.rooting import Clades, taxon_labels
-from dendropy_cir.data.trees import label_of
+from dendropy_cir.data.trees.copies import label_of
+from dendropy_cir.data.trees.rooting import Clades, taxon_labels
 from dendropy_cir.formats.calibrations import (
     is_calibration,
     marks_in_comment,
-    parse_age_law,
+    parse_age_density,
     parse_phylobayes,
     split_node_number,
 )
 from dendropy_cir.formats.source import Readable, Source
-from dendropy_cir.models.clock_priors import SOFT_TAIL, AgeLaw
+from dendropy_cir.models.clock_priors import SOFT_TAIL, AgeDensity
 
 Taxa: TypeAlias = Iterable[str | dendropy.Taxon]
 _DATED_TIPS = "dated tips are not supported: all sequences must be of the present"
@@ -40,7 +40,7 @@ class Calibration:
     """
 
     taxa: tuple[str, ...]
-    _law: AgeLaw = field(repr=False)
+    _distribution: AgeDensity = field(repr=False)
     _from_phylobayes: bool = field(default=False, repr=False, compare=False)
 
     def __init__(
@@ -54,35 +54,39 @@ class Calibration:
         low = 0.0 if lower is None else checked("the minimum age", lower, zero=True)
         high = math.inf if upper is None else checked("the maximum age", upper)
         tail = 0.0 if hard else SOFT_TAIL
-        vars(self).update(taxa=taxon_labels(taxa), _law=AgeLaw(low, high, tail, tail))
+        vars(self).update(taxa=taxon_labels(taxa), _distribution=AgeDensity(low, high, tail, tail))
         if len(set(self.taxa)) < 2:
             raise InputError(
                 f"a calibration needs two taxa or more, not {listing(set(self.taxa)) or 'none'}; "
                 + _DATED_TIPS
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.2 have the density under another name.
+        vars(self).update({"_distribution" if k == "_law" else k: v for k, v in state.items()})
+
     @classmethod
     def parse(cls, taxa: Taxa, density: str) -> Self:
         """With a density in MCMCTree's notation, such as ``">6<8"`` or ``"G(49, 7)"``."""
-        return cls._of(taxa, parse_age_law(str(density)))
+        return cls._of(taxa, parse_age_density(str(density)))
 
     @classmethod
-    def _of(cls, taxa: Taxa, law: AgeLaw, *, from_phylobayes: bool = False) -> Self:
+    def _of(cls, taxa: Taxa, distribution: AgeDensity, *, from_phylobayes: bool = False) -> Self:
         made = cls(taxa, 1.0)
-        vars(made).update(_law=law, _from_phylobayes=from_phylobayes)
+        vars(made).update(_distribution=distribution, _from_phylobayes=from_phylobayes)
         return made
 
     @property
     def lower(self) -> float | None:
-        return self._law.lower or None
+        return self._distribution.lower or None
 
     @property
     def upper(self) -> float | None:
-        return self._law.upper if self._law.upper < math.inf else None
+        return self._distribution.upper if self._distribution.upper < math.inf else None
 
     @property
     def density(self) -> str:
-        return str(self._law)
+        return str(self._distribution)
 
     def __repr__(self) -> str:
         return f"Calibration.parse({self.taxa!r}, {self.density!r})"
@@ -102,7 +106,10 @@ def read_calibrations(source: Readable) -> list[Calibration]:
     opened = Source(source)
     with opened.named_in_errors():
         listed = parse_phylobayes(opened.text)
-        return [Calibration._of(taxa, law, from_phylobayes=True) for taxa, law in listed]
+        return [
+            Calibration._of(taxa, distribution, from_phylobayes=True)
+            for taxa, distribution in listed
+        ]
 
 
 def as_calibrations(given: Calibrations) -> list[Calibration]:
@@ -163,16 +170,16 @@ def _marks(node: dendropy.Node) -> list[str]:
 
 
 def surviving_calibrations(
-    tree: TreeArrays, laws: dict[int, AgeLaw], kept: Collection[str]
+    tree: TreeArrays, distributions: dict[int, AgeDensity], kept: Collection[str]
 ) -> list[Calibration]:
     """Those whose nodes outlive a pruning. The others must not slip down to younger nodes."""
     clades, found = Clades(tree), []
-    for node, law in laws.items():
+    for node, distribution in distributions.items():
         taxa = [tree.labels[row] for row in clades.rows(node) if tree.labels[row] in kept]
         if len(taxa) > 1 and clades.ancestor(taxa, "calibration") == node:
-            found.append(Calibration._of(taxa, law))
+            found.append(Calibration._of(taxa, distribution))
         else:
-            warn(f"pruning removes the ancestor of {clades.name(node)}, and its calibration {law}")
+            warn(f"pruning removes the ancestor of {clades.name(node)}, and its {distribution}")
     return found
 
 
@@ -182,17 +189,17 @@ def place_calibrations(
     listed: list[Calibration],
     root_age: RootAge,
     hard: bool,
-) -> dict[int, AgeLaw]:
-    """The law of each calibrated node, checked against the others."""
-    clades, laws = Clades(tree), dict[int, AgeLaw]()
+) -> dict[int, AgeDensity]:
+    """The distribution of each calibrated node, checked against the others."""
+    clades, distributions = Clades(tree), dict[int, AgeDensity]()
     for each in (*labelled, *listed, *_on_root(root_age, tree.labels)):
-        node, law = clades.ancestor(each.taxa, "calibration"), each._law
+        node, distribution = clades.ancestor(each.taxa, "calibration"), each._distribution
         if each in labelled and clades.sizes[node] != len(each.taxa):
             raise InputError(
-                f"the outgroup splits the group that {law} calibrates: {listing(each.taxa)}"
+                f"the outgroup splits the clade of {distribution}: {listing(each.taxa)}"
             )
         try:
-            laws[node] = _both(laws.get(node, law), law)
+            distributions[node] = _both(distributions.get(node, distribution), distribution)
         except InputError as error:
             raise InputError(f"the ancestor of {clades.name(node)}: {error}") from None
     if not hard and any(each._from_phylobayes for each in listed):
@@ -201,23 +208,30 @@ def place_calibrations(
             "makes them hard by default; for that, use --hard-bounds (hard_bounds=True in Python)"
         )
     if hard:
-        laws = {node: replace(law, lower_tail=0.0, upper_tail=0.0) for node, law in laws.items()}
-    for node, law in laws.items():
+        distributions = {
+            node: replace(distribution, lower_tail=0.0, upper_tail=0.0)
+            for node, distribution in distributions.items()
+        }
+    for node, distribution in distributions.items():
         for above in clades.above(node):
-            if above in laws and (
-                laws[above].upper < law.lower or laws[above].hard_upper <= law.hard_lower
+            if above in distributions and (
+                distributions[above].upper < distribution.lower
+                or distributions[above].hard_upper <= distribution.hard_lower
             ):
                 raise InputError(
                     f"the calibrations contradict each other: the ancestor of {clades.name(node)} "
-                    f"is at least {law.lower:g} old, but descends from that of "
-                    f"{clades.name(above)}, which is at most {laws[above].upper:g}"
+                    f"is at least {distribution.lower:g} old, but descends from that of "
+                    f"{clades.name(above)}, which is at most {distributions[above].upper:g}"
                 )
-    if laws and all(law.upper == math.inf and not law.gamma for law in laws.values()):
+    if distributions and all(
+        distribution.upper == math.inf and not distribution.gamma
+        for distribution in distributions.values()
+    ):
         raise InputError(
             "the calibrations are all minimum ages, which leaves the root unbounded; give some "
             "node a maximum, as with --root-age '<100' (root_age= in Python)"
         )
-    return laws
+    return distributions
 
 
 def _on_root(given: RootAge, leaves: Sequence[str]) -> list[Calibration]:
@@ -231,12 +245,12 @@ def _on_root(given: RootAge, leaves: Sequence[str]) -> list[Calibration]:
     return [Calibration(leaves, *bounds)]
 
 
-def _both(first: AgeLaw, second: AgeLaw) -> AgeLaw:
+def _both(first: AgeDensity, second: AgeDensity) -> AgeDensity:
     """Two calibrations of one node: the tighter bound on each side."""
     if first == second:
         return first
     if first.gamma or second.gamma:
         raise InputError(f"it has two calibrations, {first} and {second}")
-    low = max(first, second, key=lambda law: law.lower)
-    high = min(first, second, key=lambda law: law.upper)
+    low = max(first, second, key=lambda distribution: distribution.lower)
+    high = min(first, second, key=lambda distribution: distribution.upper)
     return replace(low, upper=high.upper, upper_tail=high.upper_tail)

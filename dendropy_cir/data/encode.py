@@ -9,12 +9,12 @@ import numpy as np
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown, warn
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.alignments.matrices import Characters, data_type_of, empty_matrix
+from dendropy_cir.data.alignments.sequences import present_rows, to_alignment
+from dendropy_cir.data.alignments.symbols import spell_state_sets
 from dendropy_cir.data.arrays import Alignment, Patterns, TreeArrays
-from dendropy_cir.data.labels import match_labels, sequence_rows, warn_of_cut_numbers
-from dendropy_cir.data.matrices import Characters, data_type_of, empty_matrix
-from dendropy_cir.data.sequences import present_rows, to_alignment
-from dendropy_cir.data.symbols import spell_state_sets
-from dendropy_cir.data.trees import differ_only_in_case, label_of
+from dendropy_cir.data.trees.copies import differ_only_in_case, label_of
+from dendropy_cir.data.trees.labels import match_labels, sequence_rows, warn_of_cut_numbers
 from dendropy_cir.formats.alphabets import DECLARED_TYPES
 from dendropy_cir.formats.records import Sequences, check_rows, check_unique
 
@@ -37,7 +37,7 @@ def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
     if chars.data_type not in DECLARED_TYPES:
         raise InputError(f"{chars.data_type} characters are not supported: use DNA, protein or 0/1")
     characters = Characters(chars)
-    sequences = Sequences([], [], meanings=characters.stand_ins.meanings)
+    sequences = Sequences([], [], meanings=characters.placeholders.meanings)
     sequences.how_to_retype = "put them in a matrix of that type"
     for taxon, row in chars.items():
         if taxon.label is None:

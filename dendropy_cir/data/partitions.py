@@ -11,8 +11,8 @@ import numpy as np
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
 from dendropy_cir.common.types import Ints
-from dendropy_cir.data.loci import ALIGNMENT_SCHEMAS, read_files, read_sequences
-from dendropy_cir.data.sites import SiteLists, site_list_text
+from dendropy_cir.data.alignments.loci import ALIGNMENT_SCHEMAS, read_files, read_sequences
+from dendropy_cir.data.alignments.sites import SiteLists, site_list_text
 from dendropy_cir.formats.partitions import ParsedPartitions, parse_partitions
 from dendropy_cir.formats.records import Sequences, check_unique
 from dendropy_cir.formats.source import Readable, Source, checked_schema, detect_schema

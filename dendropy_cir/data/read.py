@@ -8,14 +8,14 @@ import dendropy
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import warn
 from dendropy_cir.common.types import Ints
+from dendropy_cir.data.alignments.loci import ALIGNMENT_SCHEMAS, read_sequences
+from dendropy_cir.data.alignments.sequences import only_variable, reference_positions, to_alignment
+from dendropy_cir.data.alignments.sites import charset_columns, choose_columns
+from dendropy_cir.data.alignments.splitting import type_to_read
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
-from dendropy_cir.data.loci import ALIGNMENT_SCHEMAS, read_sequences
 from dendropy_cir.data.partitions import PartitionSource, as_partitions
-from dendropy_cir.data.sequences import only_variable, reference_positions, to_alignment
-from dendropy_cir.data.sites import charset_columns, choose_columns
-from dendropy_cir.data.splitting import type_to_read
-from dendropy_cir.data.trees import attach, differ_only_in_case
+from dendropy_cir.data.trees.copies import attach, differ_only_in_case
 from dendropy_cir.formats.alphabets import checked_data_type
 from dendropy_cir.formats.newick import (
     ParsedTree,

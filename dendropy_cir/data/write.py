@@ -11,10 +11,10 @@ import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
+from dendropy_cir.data.alignments.symbols import spell_state_sets
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment
-from dendropy_cir.data.symbols import spell_state_sets
-from dendropy_cir.data.trees import label_of
+from dendropy_cir.data.trees.copies import label_of
 
 _NEWICK_WORD = re.compile(r"[A-Za-z0-9_.|/+\-]+")
 _NEXUS_WORD = re.compile(r"[A-Za-z0-9_.|]+")

@@ -45,10 +45,10 @@ class Halves:
     def squared_contrasts(self, groups: Sequence[Sequence[SiteClass]], scale: float = 1) -> Floats:
         """One for each mixture of classes, on the tree times ``scale``."""
         terms = [
-            (index, each.weight * variance, decay * each.stretch * scale)
+            (index, each.weight * variance, decay * each.scale * scale)
             for index, classes in enumerate(groups)
             for each in classes
-            for variance, decay in relative_autocovariance(each.law)
+            for variance, decay in relative_autocovariance(each.distribution)
             if each.factor
         ]
         owners, variances, decays = np.reshape(terms, (-1, 3)).T
@@ -57,8 +57,8 @@ class Halves:
         across = from_a * from_b * np.exp(-decays * self.between)
         # The first decay is 0, at which each sum is that of the products of lengths.
         differences = in_a / in_a[0] + in_b / in_b[0] - 2 * across / across[0]
-        parts = variances * np.maximum(differences, 0)[places[:-1]]
-        return np.bincount(owners.astype(int), parts, len(groups)).astype(float)
+        squares = variances * np.maximum(differences, 0)[places[:-1]]
+        return np.bincount(owners.astype(int), squares, len(groups)).astype(float)
 
 
 def halves_of(topology: Topology, lengths: Floats) -> Halves | None:
@@ -76,12 +76,14 @@ def halves_of(topology: Topology, lengths: Floats) -> Halves | None:
         return None
 
     def side(root: int, beyond: int) -> _Side:
-        found = [(root, beyond, 0)]  # a node, its neighbour towards the cut, and that one's place
-        for place, (node, before, _) in enumerate(found):
-            found += [(other, node, place) for other in neighbours[node] if other != before]
+        found = [
+            (root, beyond, 0)
+        ]  # a node, its neighbour towards the cut, and that one's position
+        for position, (node, before, _) in enumerate(found):
+            found += [(other, node, position) for other in neighbours[node] if other != before]
         rows = found[:0:-1]
         own = lengths[[min(node, before) for node, before, _ in rows]]
-        return _Side([len(rows) - place for _, _, place in rows], own)
+        return _Side([len(rows) - position for _, _, position in rows], own)
 
     above = max(neighbours[cut])
     sides = side(cut, above), side(above, cut)
@@ -94,5 +96,5 @@ def rate_contrast(model: AnyModel, topology: Topology, lengths: Floats) -> float
     """The root mean square over sites; ``None`` if the tree is too small to have halves."""
     if (halves := halves_of(topology, lengths)) is None:
         return None
-    squares = halves.squared_contrasts([own._classes(speed) for own, speed in model._parts()])
+    squares = halves.squared_contrasts([own._classes(speed) for own, speed in model._partitions()])
     return math.sqrt(model._shares() @ squares)

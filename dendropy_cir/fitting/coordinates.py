@@ -9,7 +9,7 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
-from dendropy_cir.likelihood.objective import Slope
+from dendropy_cir.likelihood.objective import Evaluation
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
@@ -20,10 +20,10 @@ _INFORMATION = {"b": 0.02, "nu": 0.02, "on": 0.03, "off": 0.03, "alpha": 0.5, "i
 _OTHER_INFORMATION = 0.3
 _LONGEST_STEP = 1.5  # in a log
 _DAMPING = 0.2
-_LEASH = 1.6
+_TRUST_RADIUS = 1.6
 
 
-class Place(Protocol):
+class Values(Protocol):
     @property
     def values(self) -> Mapping[str, float]: ...
     @property
@@ -55,13 +55,18 @@ class Coordinates:
     """
 
     def __init__(
-        self, problem: Problem, template: AnyModel, mode: str, start: Place, hold: str | None = None
+        self,
+        problem: Problem,
+        template: AnyModel,
+        mode: str,
+        start: Values,
+        hold: str | None = None,
     ) -> None:
         self._origin, self.template, self.mode = start, template, mode
         self.parameters = [p for p in template._unknowns() if p.name != hold]
         self.free = problem.topology.has_branch
         n_sites = problem.counts.sum()
-        self._offset = 0.3 / n_sites  # keeps the slope alive at length zero
+        self._offset = 0.3 / n_sites  # keeps the gradient alive at length zero
         rows = [
             [to_coordinate(p, value) for value in (start.values[p.name], p.lower, p.upper)]
             for p in self.parameters
@@ -76,52 +81,52 @@ class Coordinates:
             rows.append([0, np.log(SHORTEST / longest), np.log(LONGEST / longest)])
             scales.append(2 * stiffness(problem, "scale"))
         self._scales = np.array(scales)
-        place, self.lower, self.upper = np.reshape(rows, (-1, 3)).T * self._scales
-        self.start = np.clip(place, self.lower, self.upper)
+        position, self.lower, self.upper = np.reshape(rows, (-1, 3)).T * self._scales
+        self.start = np.clip(position, self.lower, self.upper)
         # Grids suit the rates that they were chosen for.
-        self._leash = np.full(len(place), np.inf)
-        if any(isinstance(model.rates, ContinuousRates) for model, _ in template._parts()):
+        self._trust_radius = np.full(len(position), np.inf)
+        if any(isinstance(model.rates, ContinuousRates) for model, _ in template._partitions()):
             for index, parameter in enumerate(self.parameters):
                 if re.fullmatch(r"alpha|rate\d+", parameter.name):
-                    self._leash[index] = _LEASH * scales[index]
+                    self._trust_radius[index] = _TRUST_RADIUS * scales[index]
 
-    def decode(self, place: Floats) -> tuple[dict[str, float], Floats]:
-        plain, count = place / self._scales, len(self.parameters)
+    def decode(self, position: Floats) -> tuple[dict[str, float], Floats]:
+        plain, count = position / self._scales, len(self.parameters)
         values = dict(self._origin.values)
         for parameter, coordinate in zip(self.parameters, plain, strict=False):
             values[parameter.name] = from_coordinate(parameter, coordinate)
         lengths = self._origin.lengths.copy()
         if self.mode == "free":
             free = np.clip(plain[count:] ** 2 - self._offset, SHORTEST, LONGEST)
-            free[place[count:] >= self.upper[count:]] = LONGEST
-            lengths[self.free] = np.where(place[count:] <= self.lower[count:], SHORTEST, free)
-        elif len(place) > count:
+            free[position[count:] >= self.upper[count:]] = LONGEST
+            lengths[self.free] = np.where(position[count:] <= self.lower[count:], SHORTEST, free)
+        elif len(position) > count:
             lengths *= np.exp(plain[count])
         return values, lengths
 
-    def jacobian(self, place: Floats) -> Floats:
+    def jacobian(self, position: Floats) -> Floats:
         """How each value, each length or the log of their factor moves with its coordinate."""
-        plain, count = place / self._scales, len(self.parameters)
-        slopes = np.ones(len(place))
+        plain, count = position / self._scales, len(self.parameters)
+        gradients = np.ones(len(position))
         for index, (parameter, coordinate) in enumerate(zip(self.parameters, plain, strict=False)):
             value = from_coordinate(parameter, coordinate)
-            slopes[index] = value + parameter.offset * value ** (1 - parameter.power)
+            gradients[index] = value + parameter.offset * value ** (1 - parameter.power)
         if self.mode == "free":
-            slopes[count:] = 2 * plain[count:]
-        return np.asarray(slopes / self._scales)
+            gradients[count:] = 2 * plain[count:]
+        return np.asarray(gradients / self._scales)
 
-    def pull_back(self, place: Floats, lengths: Floats, slope: Slope) -> Floats:
-        """The slope by these coordinates."""
-        slopes = [slope.parameters.get(parameter.name, 0.0) for parameter in self.parameters]
+    def pull_back(self, position: Floats, lengths: Floats, gradient: Evaluation) -> Floats:
+        """The gradient by these coordinates."""
+        gradients = [gradient.parameters.get(parameter.name, 0.0) for parameter in self.parameters]
         if self.mode == "free":
-            slopes += slope.lengths[self.free].tolist()
-        elif len(place) > len(slopes):
-            slopes.append(float(slope.lengths @ lengths))
-        return np.asarray(slopes * self.jacobian(place))
+            gradients += gradient.lengths[self.free].tolist()
+        elif len(position) > len(gradients):
+            gradients.append(float(gradient.lengths @ lengths))
+        return np.asarray(gradients * self.jacobian(position))
 
-    def along_scale(self, place: Floats) -> Floats:
+    def along_scale(self, position: Floats) -> Floats:
         """How the coordinates of free lengths move with the log of a factor on all of them."""
-        own, scales = place[len(self.parameters) :], self._scales[len(self.parameters) :]
+        own, scales = position[len(self.parameters) :], self._scales[len(self.parameters) :]
         return np.asarray((own - self._offset * scales**2 / own) / 2)
 
     def damping(self) -> Floats:
@@ -131,11 +136,11 @@ class Coordinates:
             damping[len(self.parameters) :] = 1.5
         return np.asarray(damping)
 
-    def strays(self, place: Floats) -> bool:
-        return bool((abs(place - self.start) > self._leash).any())
+    def strays(self, position: Floats) -> bool:
+        return bool((abs(position - self.start) > self._trust_radius).any())
 
-    def reach(self, place: Floats) -> Floats:
+    def reach(self, position: Floats) -> Floats:
         reach, count = _LONGEST_STEP * self._scales, len(self.parameters)
         if self.mode == "free":
-            reach[count:] = np.maximum(0.2 * self._scales[count:], 0.7 * place[count:])
+            reach[count:] = np.maximum(0.2 * self._scales[count:], 0.7 * position[count:])
         return np.asarray(reach)

@@ -18,5 +18,5 @@ def path_shares(topology: Topology, present: Bools | None = None) -> Floats:
 
 def rate_correlation(model: AnyModel, distance: float) -> float:
     """Partitions count as lasting classes, so that the figure does not depend on having them."""
-    moments = [rate_moments(own._classes(speed), distance) for own, speed in model._parts()]
+    moments = [rate_moments(own._classes(speed), distance) for own, speed in model._partitions()]
     return correlation_of(model._shares() @ moments)

@@ -1,4 +1,4 @@
-"""The curvature in a climb's coordinates, kept in a shape that solves fast with many partitions.
+"""The curvature in the optimiser's coordinates, in a shape that solves fast with many partitions.
 
 A partition's own values are tied only to each other and to what all share, so they are eliminated
 partition by partition. Branches that the information leaves out count as independent, but for their
@@ -11,14 +11,14 @@ from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.fitting.coordinates import Coordinates
 
 _RIDGE = 0.02
-_LEAST_ON_A_BRANCH = 0.4  # a branch with no changes has curvature, but no spread of slopes
+_LEAST_ON_A_BRANCH = 0.4  # a branch with no changes has curvature, but no spread of gradients
 
 
 class Curvature:
-    """``matrices`` are those of ``part_information``. Call it to solve for a step."""
+    """``matrices`` are those of ``partition_information``. Call it to solve for a step."""
 
-    def __init__(self, coordinates: Coordinates, place: Floats, matrices: list[Floats]) -> None:
-        size, jacobian = len(place), np.append(coordinates.jacobian(place), 1.0)
+    def __init__(self, coordinates: Coordinates, position: Floats, matrices: list[Floats]) -> None:
+        size, jacobian = len(position), np.append(coordinates.jacobian(position), 1.0)
         index = {parameter.name: at for at, parameter in enumerate(coordinates.parameters)}
         names = coordinates.template._names
         by_branch = len(matrices[0]) > len(names[0]) + 1
@@ -29,7 +29,7 @@ class Curvature:
         if coordinates.mode == "free" and by_branch:
             lengths[coordinates.free] = np.arange(count, size)
         elif coordinates.mode == "free":
-            scale, self._along_scale[count:] = size, coordinates.along_scale(place)
+            scale, self._along_scale[count:] = size, coordinates.along_scale(position)
         elif size > count:
             scale = count
         rows = [
@@ -41,19 +41,19 @@ class Curvature:
         uses = np.bincount(np.concatenate(rows) + 1, minlength=size + 2)[1:]
         is_own = (uses == 1) & (np.arange(size + 1) < count) & (len(rows) > 1)
         self._shared = np.flatnonzero((uses > 0) & ~is_own)
-        # Past the coordinates come the common factor, and a place for padding.
+        # Past the coordinates come the common factor, and a position for padding.
         width = max(np.count_nonzero(is_own[own[own >= 0]]) for own in rows)
         self._own = np.full((len(rows), width), size + 1)
         self._blocks = np.zeros((len(rows), width, width))
         self._borders = np.zeros((len(rows), width, len(self._shared)))
         self._centre = np.zeros((len(self._shared), len(self._shared)))
-        for part, (places, matrix) in enumerate(zip(rows, matrices, strict=True)):
+        for partition, (places, matrix) in enumerate(zip(rows, matrices, strict=True)):
             matrix = matrix * np.outer(jacobian[places], jacobian[places])
             own, rest = (np.flatnonzero((places >= 0) & (is_own[places] == it)) for it in (1, 0))
             at = np.searchsorted(self._shared, places[rest])
-            self._own[part, : len(own)] = places[own]
-            self._blocks[part, : len(own), : len(own)] = matrix[np.ix_(own, own)]
-            self._borders[part][: len(own), at] = matrix[np.ix_(own, rest)]
+            self._own[partition, : len(own)] = places[own]
+            self._blocks[partition, : len(own), : len(own)] = matrix[np.ix_(own, own)]
+            self._borders[partition][: len(own), at] = matrix[np.ix_(own, rest)]
             self._centre[np.ix_(at, at)] += matrix[np.ix_(rest, rest)]
         self._added = np.append(coordinates.damping(), [1.0, 1.0])
         if by_branch and coordinates.mode == "free":
@@ -72,14 +72,14 @@ class Curvature:
         self._inverse = np.linalg.inv(centre - np.tensordot(borders, self._pulls, ([0, 1], [0, 1])))
         self._free = free
 
-    def __call__(self, slope: Floats, free: Bools) -> Floats:
+    def __call__(self, gradient: Floats, free: Bools) -> Floats:
         along = self._along_scale * free
         free = np.append(free, [along.any(), False])
         if self._free is None or (free != self._free).any():
             self._factorise(free)
-        slope = np.append(slope, [slope @ along, 0]) * free
-        step, own = slope / self._added, slope[self._own]
-        shared = self._inverse @ (slope[self._shared] - np.tensordot(own, self._pulls, 2))
+        gradient = np.append(gradient, [gradient @ along, 0]) * free
+        step, own = gradient / self._added, gradient[self._own]
+        shared = self._inverse @ (gradient[self._shared] - np.tensordot(own, self._pulls, 2))
         step[self._shared] = shared
         step[self._own] = (self._inverses @ own[..., None])[..., 0] - self._pulls @ shared
         return np.asarray(step[:-2] + step[-2] * along)

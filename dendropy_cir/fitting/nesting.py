@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
@@ -23,7 +23,7 @@ from dendropy_cir.models.rates.discrete import (
 from dendropy_cir.models.rates.scalar import ALPHA
 
 Values: TypeAlias = dict[str, float]
-Carry: TypeAlias = Callable[[Part, Model, Model, Values], Values]
+Carry: TypeAlias = Callable[[PartitionData, Model, Model, Values], Values]
 """From a partition, its model, a simpler one and that one's values, the model's own values."""
 
 _NEARLY_CONSTANT = 5.0  # a gamma shape past which the constant rate is a rival
@@ -31,7 +31,7 @@ _NEARLY_CONSTANT = 5.0  # a gamma shape past which the constant rate is a rival
 
 def nested_models(template: AnyModel) -> list[AnyModel]:
     """The models reached by putting some of this model's unknowns on a bound."""
-    models = [model for model, _ in template._parts()]
+    models = [model for model, _ in template._partitions()]
     simpler = [_nested(model) for model in models]
     return [
         template._each(
@@ -42,12 +42,12 @@ def nested_models(template: AnyModel) -> list[AnyModel]:
     ]
 
 
-def constant_rival(template: AnyModel, values: Values) -> list[AnyModel]:
+def constant_alternative(template: AnyModel, values: Values) -> list[AnyModel]:
     """The model with one rate, if gamma rates came out nearly constant."""
     shapes = [value for name, value in values.items() if name.partition("[")[0] == "alpha"]
     plain = all(
         isinstance(model.rates, Gamma | ContinuousGamma) and not classes_in(model)
-        for model, _ in template._parts()
+        for model, _ in template._partitions()
     )
     nearly = plain and len(shapes) > 0 and min(shapes) > _NEARLY_CONSTANT
     return [template._with_rates(ConstantRate())] if nearly else []
@@ -59,7 +59,7 @@ def classes_in(model: Model) -> FreeRates | None:
 
 def fits_classes(template: AnyModel) -> bool:
     """Whether any partition has lasting classes whose values are open."""
-    classes = (classes_in(model) for model, _ in template._parts())
+    classes = (classes_in(model) for model, _ in template._partitions())
     return any(own and own._unknowns() for own in classes)
 
 
@@ -105,18 +105,18 @@ def carried(
 ) -> Values:
     """Apply ``carry`` in each partition. A shared value is the median of theirs, by sites."""
     offers: dict[str, list[tuple[float, float]]] = {}
-    for part, (model, _), names, (other, _), other_names in zip(
-        problem.parts,
-        template._parts(),
+    for partition, (model, _), names, (other, _), other_names in zip(
+        problem.partitions,
+        template._partitions(),
         template._names,
-        simpler._parts(),
+        simpler._partitions(),
         simpler._names,
         strict=True,
     ):
         own = {name: values[known] for name, known in other_names.items()}
-        own = {p.name: p.start for p in model._unknowns()} | carry(part, model, other, own)
+        own = {p.name: p.start for p in model._unknowns()} | carry(partition, model, other, own)
         for name, known in names.items():
-            offers.setdefault(known, []).append((own[name], part.counts.sum()))
+            offers.setdefault(known, []).append((own[name], partition.counts.sum()))
     bounds = {parameter.name: parameter for parameter in template._unknowns()}
     return {
         name: min(max(_median(offered), bounds[name].lower), bounds[name].upper)
@@ -151,7 +151,7 @@ def categories_of(model: Model, values: Values) -> tuple[list[float], list[float
     return rates.chain().weights.tolist(), rates.chain().rates.tolist()
 
 
-def embedded(part: Part, model: Model, simpler: Model, values: Values) -> Values:
+def embedded(partition: PartitionData, model: Model, simpler: Model, values: Values) -> Values:
     """The values at which ``model`` is the fitted ``simpler``."""
     if model.invariant != simpler.invariant:
         return values | {"invariant": 0.0}
@@ -174,16 +174,16 @@ def embedded(part: Part, model: Model, simpler: Model, values: Values) -> Values
     return values | {"alpha": ALPHA.upper}
 
 
-def inside(part: Part, model: Model, simpler: Model, values: Values) -> Values:
+def inside(partition: PartitionData, model: Model, simpler: Model, values: Values) -> Values:
     """As ``embedded``, but with new values off their bounds, which can be lesser maxima."""
     values = dict(values)
     free = model.rates if isinstance(model.rates, FreeRates) else classes_in(model)
     if free and free not in (simpler.rates, classes_in(simpler)) and free._unknowns():
-        values = embedded(part, model, simpler, values)
+        values = embedded(partition, model, simpler, values)
         for index in range(1, free.n_categories):  # twins would never part
             values[f"rate{index}"] *= 0.8 ** (free.n_categories - index)
     if model.invariant is None and simpler.invariant == 0:
-        values["invariant"] = 0.5 * (1 - part.n_variable / part.counts.sum())
+        values["invariant"] = 0.5 * (1 - partition.n_variable / partition.counts.sum())
         if "alpha" in values:  # the invariant class takes over part of the variance
             values["alpha"] *= 2
     if isinstance(model.rates, CIR) and model.rates != simpler.rates:

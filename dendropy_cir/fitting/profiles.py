@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from scipy import special
 
-from dendropy_cir.fitting.climb import Point
 from dendropy_cir.fitting.coordinates import from_coordinate, stiffness, to_coordinate
 from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
 
@@ -62,10 +62,10 @@ def _end(
     template: AnyModel,
     parameter: Parameter,
     bound: float,
-    visited: dict[float, Point],
+    visited: dict[float, FitPoint],
 ) -> float:
     """Secant steps on the root of twice the drop, which is nearly linear in the coordinate."""
-    climber, name, best = fitter.climber, parameter.name, fitter.fit(template)
+    optimiser, name, best = fitter.optimiser, parameter.name, fitter.fit(template)
     centre = to_coordinate(parameter, best.values[name])
     room = to_coordinate(parameter, bound) - centre
     target = math.sqrt(2 * CRITICAL_DROP)
@@ -74,18 +74,18 @@ def _end(
         return from_coordinate(parameter, centre + math.copysign(distance, room))
 
     inside, outside = (0.0, 0.0), None  # each a distance, and the root there
-    nearest, distance = best, 1.5 / stiffness(climber.problem, parameter.kind)
+    nearest, distance = best, 1.5 / stiffness(optimiser.problem, parameter.kind)
     for _ in range(_STEPS):
         if inside[0] >= abs(room):
             return bound
         distance = min(distance, abs(room))
-        start = climber.point(
+        start = optimiser.point(
             template, nearest.values | {name: value_at(distance)}, nearest.lengths
         )
-        point = visited[value_at(distance)] = climber.climb(template, start, hold=name)
+        point = visited[value_at(distance)] = optimiser.optimise(template, start, hold=name)
         drop = best.log_likelihood - point.log_likelihood
         if drop < -0.01:
-            fitter.climb_on(template, point.values, point.lengths)
+            fitter.optimise_further(template, point.values, point.lengths)
             raise _HigherMaximum
         root, previous = math.sqrt(2 * max(drop, 0)), inside
         if root < target:

@@ -19,24 +19,24 @@ Solver: TypeAlias = Callable[[Floats, Bools], Floats]
 _REMEMBERED = 40
 _STEPS_ON_ONE_CURVATURE = 15
 _TRIALS = 12
-# A long climb ends when so many steps gain so little.
+# A long optimisation ends when so many steps gain so little.
 _PATIENCE, _CRAWL_STEPS, _CRAWL = 30, 12, 0.01
 
 
-class Box(Protocol):
+class Bounds(Protocol):
     start: Floats
     lower: Floats
     upper: Floats
 
-    def reach(self, place: Floats) -> Floats:
+    def reach(self, position: Floats) -> Floats:
         """How far one step may go in each coordinate."""
 
-    def strays(self, place: Floats) -> bool:
+    def strays(self, position: Floats) -> bool:
         """Whether this is too far from the start for the function to be trusted."""
 
 
-class Top(NamedTuple):
-    place: Floats
+class Optimum(NamedTuple):
+    position: Floats
     value: float
     gain: float  # what a further step was predicted to bring
     n_steps: int
@@ -44,55 +44,59 @@ class Top(NamedTuple):
 
 def maximise(
     function: Function,
-    box: Box,
+    box: Bounds,
     solver_at: Callable[[Floats], Solver],
     enough: float,
     max_steps: int,
     report: Callable[[float], None] = lambda value: None,
-) -> Top:
+) -> Optimum:
     """Stop when the predicted gain is below ``enough``. ``function`` gives ``None`` for a wall."""
-    place, here = box.start, function(box.start)
+    position, here = box.start, function(box.start)
     if here is None:
-        return Top(place, -math.inf, math.inf, 0)
-    (value, slope), rise = here, 0.0
-    solver, age = solver_at(place), 0
+        return Optimum(position, -math.inf, math.inf, 0)
+    (value, gradient), rise = here, 0.0
+    solver, age = solver_at(position), 0
     pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
     heights = deque([value], maxlen=_CRAWL_STEPS + 1)
     for step in range(max_steps + 1):
         if age >= _STEPS_ON_ONE_CURVATURE and rise > 10 * enough:
-            solver, age = solver_at(place), 0
-        direction = _direction(box, place, slope, solver, pairs)
-        gain = float(slope @ direction) / 2
+            solver, age = solver_at(position), 0
+        direction = _direction(box, position, gradient, solver, pairs)
+        gain = float(gradient @ direction) / 2
         # A curvature that is too high hides the gain, but not from the last step.
         if (gain < enough and rise < 10 * enough) or gain < enough / 100 or step == max_steps:
             break
-        found = _along(function, box, place, value, slope, direction)
+        found = _along(function, box, position, value, gradient, direction)
         if found is None:
             if not pairs:
                 break
             pairs.clear()
             continue
-        pairs.append((found[0] - place, slope - found[2]))
+        pairs.append((found[0] - position, gradient - found[2]))
         rise, age = found[1] - value, age + 1
-        place, value, slope = found
+        position, value, gradient = found
         report(value)
         heights.append(value)
         if step > _PATIENCE and value - heights[0] < _CRAWL:  # as when a class saturates
-            return Top(place, value, value - heights[0], step + 1)
-        if box.strays(place):
-            return Top(place, value, math.inf, step + 1)
-    return Top(place, value, gain, step)
+            return Optimum(position, value, value - heights[0], step + 1)
+        if box.strays(position):
+            return Optimum(position, value, math.inf, step + 1)
+    return Optimum(position, value, gain, step)
 
 
 def _direction(
-    box: Box, place: Floats, slope: Floats, solver: Solver, pairs: Iterable[tuple[Floats, Floats]]
+    box: Bounds,
+    position: Floats,
+    gradient: Floats,
+    solver: Solver,
+    pairs: Iterable[tuple[Floats, Floats]],
 ) -> Floats:
-    low, high = place <= box.lower, place >= box.upper
-    free = ~(low & (slope <= 0) | high & (slope >= 0))
+    low, high = position <= box.lower, position >= box.upper
+    free = ~(low & (gradient <= 0) | high & (gradient >= 0))
     for _ in range(3):
         own = [(move * free, change * free) for move, change in pairs]
         own = [(m, c) for m, c in own if m @ c > 1e-6 * math.sqrt((m @ m) * (c @ c))]
-        rest, shares = slope * free, []
+        rest, shares = gradient * free, []
         for move, change in reversed(own):
             shares.append(move @ rest / (move @ change))
             rest = rest - shares[-1] * change
@@ -107,24 +111,31 @@ def _direction(
 
 
 def _along(
-    function: Function, box: Box, place: Floats, value: float, slope: Floats, direction: Floats
+    function: Function,
+    box: Bounds,
+    position: Floats,
+    value: float,
+    gradient: Floats,
+    direction: Floats,
 ) -> tuple[Floats, float, Floats] | None:
-    """A higher place on the line, bent at the bounds, with its value and slope."""
+    """A higher position on the line, bent at the bounds, with its value and gradient."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        room = np.where(direction > 0, box.upper - place, place - box.lower)
-        reach = box.reach(place)
+        room = np.where(direction > 0, box.upper - position, position - box.lower)
+        reach = box.reach(position)
         longest = float(np.where(room > reach, reach / abs(direction), np.inf).min())
         first_bound = float(np.where(direction == 0, np.inf, room / abs(direction)).min())
     length: float = min(1.0, longest)
-    best, expected = None, float(slope @ direction)
+    best, expected = None, float(gradient @ direction)
     for trial in range(_TRIALS):
-        there = np.clip(place + length * direction, box.lower, box.upper)
+        there = np.clip(position + length * direction, box.lower, box.upper)
         found = function(there)
         if best is not None and (found is None or found[0] <= best[1]):
             return best
-        if found is not None and found[0] > value + 1e-4 * max(float(slope @ (there - place)), 0):
+        if found is not None and found[0] > value + 1e-4 * max(
+            float(gradient @ (there - position)), 0
+        ):
             best = there, *found
-            still_steep = found[1] @ (there - place) > 0.8 * (slope @ (there - place))
+            still_steep = found[1] @ (there - position) > 0.8 * (gradient @ (there - position))
             if not still_steep or length < 1 or length >= min(longest, 100):
                 return best
             length = min(4 * length, longest)

@@ -6,7 +6,7 @@ import re
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
 from dendropy_cir.formats.tokens import QUOTED, unquote
-from dendropy_cir.models.clock_priors import AgeLaw
+from dendropy_cir.models.clock_priors import AgeDensity
 
 _NUMBER = r"\+?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
 _BOUND = re.compile(rf"\s*+([<>])\s*+({_NUMBER})\s*+")
@@ -55,7 +55,7 @@ def marks_in_comment(comment: str) -> list[str]:
     return [text for text in texts if is_calibration(text) or _NODE_MARK.fullmatch(text)]
 
 
-def parse_age_law(label: str) -> AgeLaw:
+def parse_age_density(label: str) -> AgeDensity:
     text = split_node_number(label)[1]
     try:
         return _from_call(*found.groups()) if (found := _CALL.fullmatch(text)) else _bounds(text)
@@ -63,7 +63,7 @@ def parse_age_law(label: str) -> AgeLaw:
         raise InputError(f"calibration {shown(text)}: {error}") from None
 
 
-def _bounds(text: str) -> AgeLaw:
+def _bounds(text: str) -> AgeDensity:
     if text.startswith(("@", "=")):
         raise InputError("a point calibration (@) is not supported; give narrow bounds")
     found, at = {}, 0
@@ -71,10 +71,10 @@ def _bounds(text: str) -> AgeLaw:
         found[bound[1]], at = _age(bound[2]), bound.end()
     if at < len(text) or not found:
         raise InputError(f"it cannot be read; {_CHOICES}")
-    return AgeLaw(found.get(">", 0.0), found.get("<", math.inf))
+    return AgeDensity(found.get(">", 0.0), found.get("<", math.inf))
 
 
-def _from_call(name: str, listed: str) -> AgeLaw:
+def _from_call(name: str, listed: str) -> AgeDensity:
     name = name.upper()
     if name not in _ARGUMENTS:
         kind = f"{_REFUSED[name]} density {name}" if name in _REFUSED else f"density {shown(name)}"
@@ -90,8 +90,8 @@ def _from_call(name: str, listed: str) -> AgeLaw:
     if zero := [field for field in ("shape", "rate", "spread") if values.get(field) == 0]:
         raise InputError(f"its {zero[0]} must be above 0")
     if name == "G":
-        return AgeLaw(gamma=(numbers[0], numbers[1]))
-    return AgeLaw(**values, gamma=None)
+        return AgeDensity(gamma=(numbers[0], numbers[1]))
+    return AgeDensity(**values, gamma=None)
 
 
 def _age(text: str) -> float:
@@ -101,7 +101,7 @@ def _age(text: str) -> float:
     return float(text)
 
 
-def parse_phylobayes(text: str) -> list[tuple[tuple[str, str], AgeLaw]]:
+def parse_phylobayes(text: str) -> list[tuple[tuple[str, str], AgeDensity]]:
     """After their count, each has two taxa, the maximum age and the minimum; -1 is no bound."""
     lines = [
         (number, words)
@@ -126,7 +126,7 @@ def parse_phylobayes(text: str) -> list[tuple[tuple[str, str], AgeLaw]]:
     return found
 
 
-def _phylobayes_line(words: list[str]) -> tuple[tuple[str, str], AgeLaw]:
+def _phylobayes_line(words: list[str]) -> tuple[tuple[str, str], AgeDensity]:
     if len(words) != 4:
         raise InputError(
             "expected two taxa, the maximum age and the minimum, as in PhyloBayes; "
@@ -138,5 +138,5 @@ def _phylobayes_line(words: list[str]) -> tuple[tuple[str, str], AgeLaw]:
             f"the bounds contradict each other: the maximum age comes first, and {upper:g} is "
             f"below the minimum {lower:g}"
         )
-    law = AgeLaw(lower or 0.0, math.inf if upper is None else upper)
-    return (unquote(words[0]), unquote(words[1])), law
+    distribution = AgeDensity(lower or 0.0, math.inf if upper is None else upper)
+    return (unquote(words[0]), unquote(words[1])), distribution

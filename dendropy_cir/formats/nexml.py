@@ -8,7 +8,7 @@ from dendropy_cir.common.messages import shown
 from dendropy_cir.formats import limits
 from dendropy_cir.formats.alphabets import DECLARED_TYPES, without_space
 from dendropy_cir.formats.newick import ParsedTree
-from dendropy_cir.formats.records import Sequences, StandIns, check_rows
+from dendropy_cir.formats.records import Placeholders, Sequences, check_rows
 
 _TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 
@@ -21,14 +21,14 @@ def parse_nexml_data(text: str) -> Sequences:
     kind = blocks[0].get(_TYPE, "").rpartition(":")[2].removesuffix("Seqs").removesuffix("Cells")
     if kind.lower() not in DECLARED_TYPES:
         raise InputError(f"NeXML characters of type {shown(kind)} are not supported")
-    names, stand_ins = _taxon_names(root), StandIns()
-    states, by_symbol = _states(blocks[0], stand_ins)
+    names, placeholders = _taxon_names(root), Placeholders()
+    states, by_symbol = _states(blocks[0], placeholders)
     rows = blocks[0].findall("{*}matrix/{*}row")
     labels = [_name(row, names) for row in rows]
     columns = _columns(blocks[0], rows, labels)
     n_sites = max(columns.values(), default=-1) + 1
     limits.check_limit(len(rows) * n_sites, limits.MAX_BYTES, "cells")
-    sequences = Sequences(labels, [], DECLARED_TYPES[kind.lower()], stand_ins.meanings)
+    sequences = Sequences(labels, [], DECLARED_TYPES[kind.lower()], placeholders.meanings)
     for row in rows:
         written = row.findtext("{*}seq")
         if written is None:
@@ -79,7 +79,9 @@ def _name(element: Element, names: dict[str | None, str]) -> str:
     return names[element.get("otu")]
 
 
-def _states(block: Element, stand_ins: StandIns) -> tuple[dict[str | None, str], dict[str, str]]:
+def _states(
+    block: Element, placeholders: Placeholders
+) -> tuple[dict[str | None, str], dict[str, str]]:
     """The character that stands for each state, by the state's id and by its symbol."""
     members: dict[str | None, str] = {}
     by_symbol: dict[str, str] = {}
@@ -96,8 +98,8 @@ def _states(block: Element, stand_ins: StandIns) -> tuple[dict[str | None, str],
         if by_symbol.setdefault(symbol, meaning) != meaning and has_sequences:
             raise InputError(f"the state symbol {shown(symbol)} has two meanings")
     return (
-        {key: stand_ins.character(meaning) for key, meaning in members.items()},
-        {key: stand_ins.character(meaning) for key, meaning in by_symbol.items()},
+        {key: placeholders.character(meaning) for key, meaning in members.items()},
+        {key: placeholders.character(meaning) for key, meaning in by_symbol.items()},
     )
 
 

@@ -9,11 +9,11 @@ from dendropy_cir.common.messages import listing, shown
 from dendropy_cir.common.types import Ints
 from dendropy_cir.formats import limits
 
-_FIRST_STAND_IN = 0xF0000  # Unicode's private-use plane
-_MAX_STAND_INS = 0xFFFE
+_FIRST_PLACEHOLDER = 0xF0000  # Unicode's private-use plane
+_MAX_PLACEHOLDERS = 0xFFFE
 
 
-class StandIns:
+class Placeholders:
     """Gives each set of symbols, such as {AG}, one character, so that it takes one column."""
 
     def __init__(self) -> None:
@@ -24,8 +24,8 @@ class StandIns:
         if len(members) == 1:
             return members
         if members not in self._characters:
-            limits.check_limit(len(self.meanings) + 1, _MAX_STAND_INS, "distinct state sets")
-            self._characters[members] = chr(_FIRST_STAND_IN + len(self.meanings))
+            limits.check_limit(len(self.meanings) + 1, _MAX_PLACEHOLDERS, "distinct state sets")
+            self._characters[members] = chr(_FIRST_PLACEHOLDER + len(self.meanings))
             self.meanings[self._characters[members]] = members
         return self._characters[members]
 

@@ -33,24 +33,24 @@ class Ascertainment:
     """
 
     def __init__(self, problem: Problem, model: AnyModel, classes: Sequence[Classes]) -> None:
-        self._sizes = [len(part.counts) for part in problem.parts]
-        wanted = [index for index, (own, _) in enumerate(model._parts()) if own.ascertained]
-        parts = list(problem.parts)
+        self._sizes = [len(partition.counts) for partition in problem.partitions]
+        wanted = [index for index, (own, _) in enumerate(model._partitions()) if own.ascertained]
+        partitions = list(problem.partitions)
         if wanted:
-            constants = problem.with_parts(parts[index].constants for index in wanted)
+            constants = problem.with_partitions(partitions[index].constants for index in wanted)
             found = refine(constants, [classes[index] for index in wanted], 1e-9)
             for index, each in zip(wanted, found, strict=True):
-                counts = effective_counts(each.values, parts[index].counts.sum())
-                parts[index] = parts[index].with_constants(np.nan_to_num(counts, nan=1.0))
-        self.problem = problem.with_parts(parts)
+                counts = effective_counts(each.values, partitions[index].counts.sum())
+                partitions[index] = partitions[index].with_constants(np.nan_to_num(counts, nan=1.0))
+        self.problem = problem.with_partitions(partitions)
 
-    def own(self, by_part: Sequence[Any]) -> Any:
+    def own(self, by_partition: Sequence[Any]) -> Any:
         """One array over the data's own patterns."""
-        return np.concatenate([each[:n] for each, n in zip(by_part, self._sizes, strict=True)])
+        return np.concatenate([each[:n] for each, n in zip(by_partition, self._sizes, strict=True)])
 
-    def corrected(self, by_part: Sequence[Floats]) -> Floats:
+    def corrected(self, by_partition: Sequence[Floats]) -> Floats:
         corrected = [
             values - log_chance_of_change(values[size:]) if len(values) > size else values
-            for values, size in zip(by_part, self._sizes, strict=True)
+            for values, size in zip(by_partition, self._sizes, strict=True)
         ]
         return np.asarray(self.own(corrected))

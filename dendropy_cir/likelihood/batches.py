@@ -1,140 +1,199 @@
-"""A partition's patterns, and the batches in which they are worked and shared out."""
+"""A batch of patterns with a fixed grid for each class: what one core differentiates at a time."""
 
-from dataclasses import replace
-from functools import cached_property
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.common.types import Bools, Floats, Ints
-from dendropy_cir.data.arrays import Patterns
-from dendropy_cir.likelihood.engine.blocks import Block, make_block
-from dendropy_cir.likelihood.engine.operators import Operators
-from dendropy_cir.likelihood.engine.pruning import Branch, Pass
-from dendropy_cir.likelihood.topology import Topology
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.ascertainment import effective_counts, log_chance_of_change
+from dendropy_cir.likelihood.classes import SKIPPED, Classes, chain_of, grid_for
+from dendropy_cir.likelihood.engine.blocks import Block
+from dendropy_cir.likelihood.engine.gradient import Derivatives
+from dendropy_cir.likelihood.engine.operators import padded
+from dendropy_cir.likelihood.engine.pruning import Pass, recorded_passes
+from dendropy_cir.likelihood.partition import PartitionData
+from dendropy_cir.models.rates.chain import Diffusion
+from dendropy_cir.models.rates.grids import Grid
 
-BATCH_PATTERNS = 5000
-_BLOCK_ENTRIES = 1 << 19  # in the partials of one node
-# Stands in for the counted frequency of a state that never occurs; Q needs it positive.
-_LEAST_FREQUENCY = 1e-9
+_TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree
+_KEPT_ROWS = 1 << 24  # likewise; past this, blocks are made anew at each step
+_COST_OF_A_COMPONENT = 1.5e7  # in multiplications, if no two patterns shared any subtree
 
 
-class Part:
-    """The patterns of one partition, or some of them, on a topology."""
+class Component(NamedTuple):
+    """The patterns that one class takes on one grid."""
 
-    def __init__(self, topology: Topology, patterns: Patterns) -> None:
-        self.topology, self.patterns, self.counts = topology, patterns, patterns.counts
-        self.everything: Ints = np.arange(len(self.counts))
-        self._splits: dict[int, list[tuple[Ints, Part]]] = {}
+    member: int
+    grid: Grid | None
+    chosen: Ints
 
-    def __reduce__(self) -> tuple[type, tuple[Topology, Patterns]]:
-        return Part, (self.topology, self.patterns)  # what is cached is quicker made than sent
 
-    def some(self, chosen: Ints, counts: Floats | None = None) -> "Part":
-        """These patterns alone, without their sites."""
-        patterns, none = self.patterns, self.everything[:0]
-        counts = self.counts[chosen] if counts is None else counts
-        codes = patterns.codes.take(chosen, axis=1)
-        kept = replace(patterns, codes=codes, counts=counts, site_patterns=none, site_numbers=none)
-        return Part(self.topology, kept)
+class PatternBatch:
+    """``n_sites`` is given only for the constant patterns of +ASC."""
 
-    @cached_property
-    def order(self) -> Ints:
-        """The patterns, like with like."""
-        columns = np.ascontiguousarray(self.patterns.codes.T)
-        return np.argsort(columns.view(f"V{columns[0].nbytes}").ravel(), kind="stable")
+    def __init__(
+        self,
+        partition: PartitionData,
+        components: list[Component],
+        *,
+        keep: bool = True,
+        n_sites: float | None = None,
+    ) -> None:
+        self.partition, self.components, self.n_sites = partition, components, n_sites
+        self._keep = keep
+        self._kept: list[Block] = []
 
-    def batches(self, most: int) -> list[tuple[Ints, "Part"]]:
-        """Even batches of at most this many patterns, each with its places in this part."""
-        count = -(-len(self.counts) // min(most, BATCH_PATTERNS))
-        if count == 1:
-            return [(self.everything, self)]
-        count += count % 2  # cores come in pairs
-        if count not in self._splits:
-            runs = np.array_split(self.order, count)
-            self._splits = {count: [(run, self.some(run)) for run in runs if len(run)]}
-        return self._splits[count]
+    def blocks(self) -> list[Block]:
+        blocks = self._kept or [
+            self.partition.block(component.chosen) for component in self.components
+        ]
+        self._kept = blocks if self._keep else []
+        return blocks
 
-    @cached_property
-    def _whole_block(self) -> Block:
-        return make_block(self.topology, self.patterns, self.everything)
+    def mixed(self, classes: Classes, passes: Sequence[Pass]) -> tuple[Floats, list[Floats]]:
+        """Each pattern's log-likelihood, and each component's signed share of it."""
+        logs = [
+            done.log_magnitudes + classes.log_weights[component.member]
+            for component, done in zip(self.components, passes, strict=True)
+        ]
+        top, totals = (
+            np.full(len(self.partition.counts), -1e300),
+            np.zeros(len(self.partition.counts)),
+        )
+        for component, own in zip(self.components, logs, strict=True):
+            top[component.chosen] = np.maximum(top[component.chosen], own)
+        terms = []
+        for component, own, done in zip(self.components, logs, passes, strict=True):
+            terms.append(np.copysign(np.exp(own - top[component.chosen]), done.totals))
+            totals[component.chosen] += terms[-1]
+        shares = [
+            t / totals[component.chosen]
+            for component, t in zip(self.components, terms, strict=True)
+        ]
+        return np.log(totals) + top, shares
 
-    def block(self, chosen: Ints) -> Block:
-        """Of patterns in rising order."""
-        if len(chosen) == len(self.counts):
-            return self._whole_block
-        return make_block(self.topology, self.patterns, chosen)
 
-    def evaluate(
-        self, operators: Operators, chosen: Ints, branch: Branch | None = None
-    ) -> tuple[Floats, Bools]:
-        """The log of the size of each chosen pattern's likelihood, and whether it is negative."""
-        size = max(_BLOCK_ENTRIES // operators.exponents.size, 64)
-        runs = [chosen] if len(chosen) <= size else np.array_split(chosen, -(-len(chosen) // size))
-        magnitudes, negative = [], []
-        for run in runs:
-            done = Pass(operators, self.block(run), branch=branch)
-            magnitudes.append(done.log_magnitudes)
-            negative.append(done.totals < 0)
-        return np.concatenate(magnitudes), np.concatenate(negative)
+def batches_of(
+    partition: PartitionData, classes: Classes, levels: Ints, tapes: int = 1
+) -> list[tuple[Ints, PatternBatch]]:
+    """Batches that cover the part, each with its patterns' places in it.
 
-    def if_invariant(self, frequencies: Floats) -> Floats:
-        """The log-likelihoods at a rate of 0."""
-        with np.errstate(divide="ignore"):
-            return np.log(self.constant_states @ frequencies)
+    Under +ASC, the levels go on with those of the constant patterns, whose batch comes last.
+    The batches are small enough for this many ``tapes`` to be kept at once.
+    """
+    size = len(partition.counts)
+    found = _batches(partition, classes, levels[:, :size], tapes, None)
+    if levels.shape[1] > size:
+        found += _batches(
+            partition.constants, classes, levels[:, size:], tapes, partition.counts.sum()
+        )
+    return found
 
-    @cached_property
-    def counted_frequencies(self) -> Floats:
-        """State frequencies, with each ambiguous symbol shared out in proportion to them."""
-        sets, counts = self.patterns.state_sets, self.patterns.counts
-        tally = np.sum([np.bincount(row, counts, len(sets)) for row in self.patterns.codes], axis=0)
-        tally[sets.all(axis=1)] = 0
-        frequencies = np.full(sets.shape[1], 1 / sets.shape[1])
-        for _ in range(50 if tally.any() else 0):
-            expected = frequencies * ((tally / (sets @ frequencies)) @ sets)
-            frequencies = np.maximum(expected / expected.sum(), _LEAST_FREQUENCY)
-        return np.asarray(frequencies / frequencies.sum())
 
-    @property
-    def missing(self) -> Bools:
-        """Leaves × patterns: where the symbol is a gap or an unknown."""
-        return np.asarray(self.patterns.state_sets.all(axis=1))[self.patterns.codes]
+def _batches(
+    partition: PartitionData, classes: Classes, levels: Ints, tapes: int, n_sites: float | None
+) -> list[tuple[Ints, PatternBatch]]:
+    levels = _levelled(partition, classes, levels)
+    grids, widths = {}, np.zeros(len(partition.counts))
+    for index, each in enumerate(classes.members):
+        for level in np.unique(levels[index][levels[index] != SKIPPED]).tolist():
+            grid = grids[index, level] = grid_for(each, level, classes.lengths)
+            n_rates = grid.n_rates if grid else len(chain_of(each, None).rates)
+            widths[levels[index] == level] += padded(n_rates) * padded(each.substitution.n_states)
+    n_joins = len(partition.topology.joins)
+    most = max(int(_TAPE_ENTRIES / (tapes * n_joins * max(widths.mean(), 1))), 64)
+    keep = n_joins * int(np.count_nonzero(levels != SKIPPED)) < _KEPT_ROWS
+    batches = []
+    for indices, subset in partition.batches(most):
+        components = []
+        for index, own in enumerate(levels[:, indices]):
+            used = np.unique(own[own != SKIPPED]).tolist()
+            for level, finer in itertools.zip_longest(used, used[1:]):
+                chosen = np.flatnonzero(own == level)
+                if finer is None or _pays(
+                    subset, len(chosen), grids[index, level], grids[index, finer]
+                ):
+                    components.append(Component(index, grids[index, level], chosen))
+                else:
+                    own[chosen] = finer
+        batches.append((indices, PatternBatch(subset, components, keep=keep, n_sites=n_sites)))
+    return batches
 
-    @cached_property
-    def constant_states(self) -> Floats:
-        """Patterns × states: 1 where every leaf allows the state."""
-        bits = 1 << np.arange(self.patterns.state_sets.shape[1])
-        masks = self.patterns.state_sets.astype(int) @ bits
-        common = np.full(len(self.everything), bits.sum())
-        for row in self.patterns.codes:
-            common &= masks[row]
-        return np.asarray((common[:, None] & bits) > 0, dtype=float)
 
-    @cached_property
-    def present(self) -> Bools:
-        """The leaves that have any data."""
-        return np.asarray(~self.missing.all(axis=1))
+def _levelled(partition: PartitionData, classes: Classes, levels: Ints) -> Ints:
+    """On few patterns, building a second grid costs more than it saves."""
+    gridded = np.array([isinstance(each.distribution, Diffusion) for each in classes.members])
+    levels = np.where(
+        gridded[:, None], levels, np.minimum(levels, 0)
+    )  # a finite chain has no finer
+    used = (levels != SKIPPED) & gridded[:, None]
+    if not used.any():
+        return levels
+    low, high = int(levels[used].min()), int(levels[used].max())
+    grids = (grid_for(classes.members[0], level, classes.lengths) for level in (low, high))
+    return levels if _pays(partition, int(used.sum()), *grids) else np.where(used, high, levels)
 
-    @property
-    def spanned(self) -> Bools:
-        """The branches that join the leaves with any data."""
-        below = self.topology.leaves_below(self.present)
-        return np.asarray((below > 0) & (below < below[-1]))
 
-    @cached_property
-    def n_variable(self) -> float:
-        """The sites that cannot be constant."""
-        return float(self.counts @ ~self.constant_states.any(axis=1))
+def _pays(partition: PartitionData, n_patterns: int, grid: Grid | None, finer: Grid | None) -> bool:
+    """Whether a component of their own costs these patterns less than the finer grid would."""
+    assert grid is not None and finer is not None
+    n, n_joins = partition.patterns.state_sets.shape[1], len(partition.topology.joins)
+    cheap, dear = (n_joins * n * k * (2 * n + k) for k in (grid.n_rates, finer.n_rates))
+    # Each branch's matrices cost about as much as some tens of patterns.
+    return bool(n_patterns * (dear - cheap) > _COST_OF_A_COMPONENT + 40 * cheap)
 
-    @cached_property
-    def constants(self) -> "Part":
-        """A constant pattern for each state, over the leaves that have any data."""
-        sets, each = self.patterns.state_sets, np.arange(self.patterns.state_sets.shape[1])
-        codes = np.where(self.present[:, None], each, self.patterns.codes[:, :1])
-        kind, none = self.patterns.data_type, each[:0]
-        return Part(self.topology, Patterns(codes, sets, kind, np.ones(len(each)), none, none))
 
-    def with_constants(self, counts: Floats) -> "Part":
-        """With the constant patterns last, at these counts."""
-        codes = np.hstack([self.patterns.codes, self.constants.patterns.codes])
-        counts = np.append(self.counts, counts)
-        return Part(self.topology, replace(self.patterns, codes=codes, counts=counts))
+def seeds_of(done: Pass, weights: Floats) -> Floats:
+    """What makes a reverse pass differentiate ``weights @ log(likelihoods)``."""
+    return np.where(done.totals == 0, 0, weights / done.totals)
+
+
+@dataclass(frozen=True, eq=False)
+class BatchGradient:
+    value: float
+    by_log_weights: list[float]  # of each component
+    derivatives: list[Derivatives]
+
+
+def evaluate(batch: PatternBatch, classes: Classes) -> float:
+    """The value of ``differentiate`` alone; −∞ where the grids fail."""
+    pieces = zip(batch.components, batch.blocks(), strict=True)
+    with np.errstate(all="ignore"):
+        passes = [Pass(classes.operators(own.member, own.grid), block) for own, block in pieces]
+        return _total(batch, batch.mixed(classes, passes)[0])
+
+
+def _total(batch: PatternBatch, values: Floats) -> float:
+    total = float(values @ batch.partition.counts)
+    if batch.n_sites is not None:
+        total = -batch.n_sites * log_chance_of_change(values)
+    return total if math.isfinite(total) and values.max() < 1e-6 else -math.inf
+
+
+def differentiate(batch: PatternBatch, task: tuple[Classes, bool]) -> BatchGradient | None:
+    """``None`` where the grids fail."""
+    classes, by_matrix = task
+    operators = [
+        classes.operators(component.member, component.grid) for component in batch.components
+    ]
+    with np.errstate(all="ignore"):
+        passes = recorded_passes(list(zip(operators, batch.blocks(), strict=True)))
+        values, shares = batch.mixed(classes, passes)
+        if (value := _total(batch, values)) == -math.inf:
+            return None
+        counts = batch.partition.counts
+        if batch.n_sites is not None:
+            counts = effective_counts(values, batch.n_sites)
+        weights = [
+            counts[component.chosen] * s
+            for component, s in zip(batch.components, shares, strict=True)
+        ]
+        derivatives = [
+            done.derivatives(seeds_of(done, own), by_matrix=by_matrix)
+            for done, own in zip(passes, weights, strict=True)
+        ]
+    return BatchGradient(value, [float(own.sum()) for own in weights], derivatives)

@@ -16,7 +16,7 @@ from dendropy_cir.models.rates.grids import Grid, chain_on
 
 # Neighbours cut the tail at different places, so their difference shows that error too.
 # Past 1e-25, rounding in the eigenvectors outweighs what the tail adds.
-_RUNGS = (
+_LEVELS = (
     (4, 1e-13),
     (8, 1e-16),
     (12, 1e-19),
@@ -34,15 +34,15 @@ _RUNGS = (
 )
 # On a large tree, a far tail that is poorly resolved outweighs all else. It waits for fine grids.
 _MANY_NODES, _DEEP_AGAIN = 1000, 128
-N_RUNGS = len(_RUNGS)
-N_MOVING_RUNGS = N_RUNGS - 3  # with a generator, the cost grows with the square of the rates
+N_LEVELS = len(_LEVELS)
+N_MOVING_LEVELS = N_LEVELS - 3  # with a generator, the cost grows with the square of the rates
 _KEPT_ENTRIES = 1 << 22
-SKIPPED = -1  # the rung of a class that gives a pattern no weight
+SKIPPED = -1  # the level of a class that gives a pattern no weight
 
 
 def grid_of(n_rates: int, lengths: Floats) -> Grid:
     """The grid of a given size. A long tree tells low rates apart, so it needs more of them."""
-    tail = next((tail for size, tail in _RUNGS if size >= n_rates), 1e-25)
+    tail = next((tail for size, tail in _LEVELS if size >= n_rates), 1e-25)
     if len(lengths) > _MANY_NODES and n_rates < _DEEP_AGAIN:
         tail = math.sqrt(tail)
     total = float(lengths.sum())
@@ -52,22 +52,22 @@ def grid_of(n_rates: int, lengths: Floats) -> Grid:
     return Grid(n_rates, tail, 4.0 ** -max(math.floor(math.log(4 * total / len(lengths), 4)), 0))
 
 
-def grid_for(each: SiteClass, rung: int, lengths: Floats) -> Grid | None:
+def grid_for(each: SiteClass, level: int, lengths: Floats) -> Grid | None:
     """``None`` for a finite chain, which needs no grid."""
-    if isinstance(each.law, Diffusion):
-        return grid_of(_RUNGS[rung][0], lengths * each.stretch)
+    if isinstance(each.distribution, Diffusion):
+        return grid_of(_LEVELS[level][0], lengths * each.scale)
     return None
 
 
 def chain_of(each: SiteClass, grid: Grid | None, *, moving: bool = False) -> RateChain:
-    if isinstance(each.law, Diffusion):
+    if isinstance(each.distribution, Diffusion):
         assert grid is not None
-        return chain_on(grid, each.law, moving=moving)
-    return each.law
+        return chain_on(grid, each.distribution, moving=moving)
+    return each.distribution
 
 
 class Classes:
-    """With ``moving``, grids keep their generator at b = 0, as the slope in b needs one."""
+    """With ``moving``, grids keep their generator at b = 0, as the gradient in b needs one."""
 
     def __init__(
         self, members: Sequence[SiteClass], lengths: Floats, *, moving: bool = False
@@ -82,14 +82,14 @@ class Classes:
     def operators(self, index: int, grid: Grid | None, *, with_bases: bool = False) -> Operators:
         """Lasting classes share their eigenvectors."""
         each = self.members[index]
-        key = (id(each.substitution), id(each.law), each.pace, grid, with_bases)
+        key = (id(each.substitution), id(each.distribution), each.multiplier, grid, with_bases)
         operators = self._made.get(key)
         if operators is None:
             chain = chain_of(each, grid, moving=self.moving)
             operators = operators_of(each.system, chain, self.lengths, with_bases=with_bases)
             if sum(made.bases.size for made in list(self._made.values())) < _KEPT_ENTRIES:
                 self._made[key] = operators
-        return operators._replace(lengths=self.lengths * each.stretch)
+        return operators._replace(lengths=self.lengths * each.scale)
 
 
 def log_sum(logs: Floats) -> Floats:
@@ -102,4 +102,4 @@ def log_sum(logs: Floats) -> Floats:
 
 
 def classes_of(model: AnyModel, lengths: Floats) -> list[Classes]:
-    return [Classes(own._classes(speed), lengths) for own, speed in model._parts()]
+    return [Classes(own._classes(speed), lengths) for own, speed in model._partitions()]

@@ -11,9 +11,9 @@ from dendropy_cir.common.arguments import as_generator, checked, checked_choice,
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.common.types import Bools, Floats, Seed
 from dendropy_cir.likelihood.ascertainment import Ascertainment
-from dendropy_cir.likelihood.batches import BATCH_PATTERNS, Part
 from dendropy_cir.likelihood.classes import Classes, classes_of, grid_of, log_sum
 from dendropy_cir.likelihood.exact.expansion import exact_cost, exact_log_likelihoods
+from dendropy_cir.likelihood.partition import BATCH_PATTERNS, PartitionData
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.models.partitioned import AnyModel
@@ -56,7 +56,7 @@ class ScoreOptions:
                 raise InputError(f"n_rates sets the quadrature's grid; it is not for {self.method}")
 
 
-class _Outcome(NamedTuple):
+class _MethodResult(NamedTuple):
     method: str
     values: list[Floats]  # by part
     error: float | None
@@ -74,9 +74,11 @@ class Scoring:
     def run(self, rng: Seed = None) -> Score:
         given, options = self._given, self._options
         self._classes = classes_of(self._model, given.topology.lengths(given.tree.lengths))
-        laws = [each.law for own in self._classes for each in own.members]
-        diffusions = [law for law in laws if isinstance(law, Diffusion)]
-        jumps = any(law.nu for law in diffusions)
+        distributions = [each.distribution for own in self._classes for each in own.members]
+        diffusions = [
+            distribution for distribution in distributions if isinstance(distribution, Diffusion)
+        ]
+        jumps = any(distribution.nu for distribution in diffusions)
         if jumps and options.method in ("exact", "monte-carlo"):
             raise InputError(
                 f"the method {options.method!r} rests on a closed form for each branch, and +JUMP "
@@ -86,7 +88,7 @@ class Scoring:
             self._ascertainment = Ascertainment(given, self._model, self._classes)
             self._problem = self._ascertainment.problem
             if not diffusions:
-                outcome = _Outcome("exact", self._refined().values, 0.0)
+                outcome = _MethodResult("exact", self._refined().values, 0.0)
             elif options.method == "monte-carlo":
                 outcome = self._sampled(as_generator(rng))
             elif options.n_rates is not None:
@@ -98,18 +100,20 @@ class Scoring:
         sites = values[given.site_patterns]
         return Score(float(sites.sum()), sites, outcome.method, outcome.error, self._model)
 
-    def _sites(self, by_part: Sequence[Bools]) -> str:
-        own = self._ascertainment.own(by_part)
+    def _sites(self, by_partition: Sequence[Bools]) -> str:
+        own = self._ascertainment.own(by_partition)
         return self._given.list_sites(own) if own.any() else "the constant sites of +ASC"
 
-    def _each_part(self) -> Iterator[tuple[Part, Classes]]:
-        return zip(self._problem.parts, self._classes, strict=True)
+    def _each_partition(self) -> Iterator[tuple[PartitionData, Classes]]:
+        return zip(self._problem.partitions, self._classes, strict=True)
 
-    def _finite_class(self, part: Part, classes: Classes, index: int) -> Floats:
+    def _finite_class(self, partition: PartitionData, classes: Classes, index: int) -> Floats:
         alone = Classes([replace(classes.members[index], weight=1.0)], classes.lengths)
-        return refine(self._problem.with_parts([part]), [alone], self._options.tolerance)[0].values
+        return refine(self._problem.with_partitions([partition]), [alone], self._options.tolerance)[
+            0
+        ].values
 
-    def _refined(self) -> _Outcome:
+    def _refined(self) -> _MethodResult:
         tolerance = self._options.tolerance
         found = refine(self._problem, self._classes, tolerance)
         errors = np.concatenate([each.errors for each in found])
@@ -122,16 +126,18 @@ class Scoring:
                     + self._sites([each.errors >= errors.max() / 10 for each in found])
                 )
             )
-        return _Outcome("quadrature", [each.values for each in found], error)
+        return _MethodResult("quadrature", [each.values for each in found], error)
 
-    def _exact(self) -> _Outcome | None:
+    def _exact(self) -> _MethodResult | None:
         method, tolerance = self._options.method, self._options.tolerance
         if not (method == "exact" or (method == "auto" and self._exact_is_cheap())):
             return None
-        values, errors = zip(*(self._exact_part(*each) for each in self._each_part()), strict=True)
+        values, errors = zip(
+            *(self._exact_partition(*each) for each in self._each_partition()), strict=True
+        )
         counts = self._problem.counts
         if (error := float(np.concatenate(errors) @ counts)) <= tolerance:
-            return _Outcome("exact", list(values), error)
+            return _MethodResult("exact", list(values), error)
         if method == "exact":
             raise InputError(
                 "the exact method's terms cancel beyond repair at "
@@ -140,18 +146,18 @@ class Scoring:
             )
         return None
 
-    def _exact_part(self, part: Part, classes: Classes) -> tuple[Floats, Floats]:
+    def _exact_partition(self, partition: PartitionData, classes: Classes) -> tuple[Floats, Floats]:
         tree = self._problem.tree
-        logs, errors = np.zeros((2, len(classes.members), len(part.counts)))
+        logs, errors = np.zeros((2, len(classes.members), len(partition.counts)))
         for index, each in enumerate(classes.members):
-            if isinstance(each.law, Diffusion) and each.factor:
-                stretched = replace(tree, lengths=tree.lengths * each.stretch)
-                system, process = each.substitution._eigensystem(), each.law.process
+            if isinstance(each.distribution, Diffusion) and each.factor:
+                stretched = replace(tree, lengths=tree.lengths * each.scale)
+                system, process = each.substitution._eigensystem(), each.distribution.process
                 logs[index], errors[index] = exact_log_likelihoods(
-                    stretched, part.patterns, system, process, each.pace
+                    stretched, partition.patterns, system, process, each.multiplier
                 )
             else:
-                logs[index] = self._finite_class(part, classes, index)
+                logs[index] = self._finite_class(partition, classes, index)
         logs += classes.log_weights[:, None]
         values = log_sum(logs)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -163,23 +169,25 @@ class Scoring:
         tree = self._problem.tree
         if len(tree.leaves) > 16:
             return False
-        work = sum(len(part.counts) * len(own.members) for part, own in self._each_part())
+        work = sum(
+            len(partition.counts) * len(own.members) for partition, own in self._each_partition()
+        )
         terms = (exact_cost(tree, own.members[0].system) for own in self._classes)
         return all(count <= min(_CHEAP_TERMS, _CHEAP_WORK / work) for count in terms)
 
-    def _on_one_grid(self, n_rates: int) -> _Outcome:
+    def _on_one_grid(self, n_rates: int) -> _MethodResult:
         problem, values, failed = self._problem, [], []
-        for part, classes in self._each_part():
-            places, batches = zip(*part.batches(BATCH_PATTERNS), strict=True)
-            tasks, own = [(classes, n_rates)] * len(batches), np.empty(len(part.counts))
+        for partition, classes in self._each_partition():
+            indices, batches = zip(*partition.batches(BATCH_PATTERNS), strict=True)
+            tasks, own = [(classes, n_rates)] * len(batches), np.empty(len(partition.counts))
             for chosen, found in zip(
-                places, problem.team.map(_on_grid, batches, tasks), strict=True
+                indices, problem.workers.map(_on_grid, batches, tasks), strict=True
             ):
                 own[chosen] = found
             values.append(own)
             failed.append(~(own <= 1e-6))
             if failed[-1].any():
-                rest = problem.with_parts([part.some(np.flatnonzero(failed[-1]))])
+                rest = problem.with_partitions([partition.some(np.flatnonzero(failed[-1]))])
                 own[failed[-1]] = refine(rest, [classes], self._options.tolerance)[0].values
         if any(map(np.any, failed)):
             self.warnings.append(
@@ -188,9 +196,9 @@ class Scoring:
                     "more; other sites may be far off, so score without n_rates"
                 )
             )
-        return _Outcome("quadrature", values, None)
+        return _MethodResult("quadrature", values, None)
 
-    def _sampled(self, rng: np.random.Generator) -> _Outcome:
+    def _sampled(self, rng: np.random.Generator) -> _MethodResult:
         # Slow to import.
         from dendropy_cir.likelihood.monte_carlo.average import (
             MonteCarloEstimate,
@@ -198,19 +206,19 @@ class Scoring:
         )
 
         values, errors, dominated = [], [], []
-        for part, classes in self._each_part():
-            drawn, known = [], np.full(len(part.counts), -np.inf)
+        for partition, classes in self._each_partition():
+            drawn, known = [], np.full(len(partition.counts), -np.inf)
             for index, each in enumerate(classes.members):
-                if isinstance(each.law, Diffusion) and each.factor:
+                if isinstance(each.distribution, Diffusion) and each.factor:
                     drawn.append(each)
                 else:
-                    own = self._finite_class(part, classes, index) + classes.log_weights[index]
+                    own = self._finite_class(partition, classes, index) + classes.log_weights[index]
                     known = np.logaddexp(known, own)
             found = MonteCarloEstimate(known, 0.0, np.zeros(len(known), dtype=bool))
             if drawn:
                 tree, n_samples = self._problem.tree, self._options.n_samples
                 found = monte_carlo_log_likelihoods(
-                    tree, part.patterns, drawn, n_samples=n_samples, rng=rng, known=known
+                    tree, partition.patterns, drawn, n_samples=n_samples, rng=rng, known=known
                 )
             values.append(found.log_likelihoods)
             errors.append(found.error)
@@ -223,7 +231,7 @@ class Scoring:
                     'method "quadrature"'
                 )
             )
-        return _Outcome("monte-carlo", values, math.hypot(*errors))
+        return _MethodResult("monte-carlo", values, math.hypot(*errors))
 
     def _check(self, values: Floats) -> None:
         if np.isnan(values).any():
@@ -239,18 +247,20 @@ class Scoring:
             )
 
 
-def _on_grid(part: Part, task: tuple[Classes, int]) -> Floats:
+def _on_grid(partition: PartitionData, task: tuple[Classes, int]) -> Floats:
     """NaN where a class came out negative by more than rounding could hide."""
     classes, n_rates = task
-    logs = np.empty((len(classes.members), len(part.counts)))
+    logs = np.empty((len(classes.members), len(partition.counts)))
     negative = np.zeros(logs.shape, dtype=bool)
     for index, each in enumerate(classes.members):
         if each.factor == 0:
-            logs[index] = part.if_invariant(each.substitution.frequencies)
+            logs[index] = partition.if_invariant(each.substitution.frequencies)
             continue
-        grid = grid_of(n_rates, classes.lengths * each.stretch)
-        operators = classes.operators(index, grid if isinstance(each.law, Diffusion) else None)
-        logs[index], negative[index] = part.evaluate(operators, part.everything)
+        grid = grid_of(n_rates, classes.lengths * each.scale)
+        operators = classes.operators(
+            index, grid if isinstance(each.distribution, Diffusion) else None
+        )
+        logs[index], negative[index] = partition.evaluate(operators, partition.everything)
     logs += classes.log_weights[:, None]
     values = log_sum(np.where(negative, -np.inf, logs))
     return np.where((negative & (logs > values - 20)).any(axis=0), np.nan, values)

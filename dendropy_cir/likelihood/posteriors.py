@@ -7,13 +7,13 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.batches import batches_of, seeds_of
 from dendropy_cir.likelihood.classes import Classes
 from dendropy_cir.likelihood.engine.blocks import make_block
 from dendropy_cir.likelihood.engine.operators import Operators
 from dendropy_cir.likelihood.engine.pruning import Pass, recorded_passes
 from dendropy_cir.likelihood.engine.reverse import BRANCH_RATE, STATES_FROM
-from dendropy_cir.likelihood.sheets import seeds_of, sheets_of
+from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.likelihood.topology import topology_as_given
 
 _TAPE_ENTRIES = 1 << 23
@@ -31,26 +31,26 @@ class Posteriors:
 
 
 def by_node(
-    part: Part, operators: Operators, chosen: Ints, n_columns: int
+    partition: PartitionData, operators: Operators, chosen: Ints, n_columns: int
 ) -> Iterator[tuple[slice, Floats]]:
     """Runs of the chosen patterns, each with nodes × patterns × the columns of ``Sums.by_row``."""
     size = max(_TAPE_ENTRIES // (len(operators.lengths) * operators.exponents.size), 8)
     for start in range(0, len(chosen), size):
         run = slice(start, start + size)
-        block = make_block(part.topology, part.patterns, chosen[run], shared=False)
+        block = make_block(partition.topology, partition.patterns, chosen[run], shared=False)
         (done,) = recorded_passes([(operators, block)])
         with np.errstate(all="ignore"):
             yield run, done.by_row(seeds_of(done, np.ones(len(done.totals))), n_columns)
 
 
-def part_posteriors(
-    tree: TreeArrays, part: Part, classes: Classes, rungs: Ints, *, states: bool
+def partition_posteriors(
+    tree: TreeArrays, partition: PartitionData, classes: Classes, levels: Ints, *, states: bool
 ) -> Posteriors:
     """Either the rates or the ``states``; the other array is left empty."""
     topology = topology_as_given(tree)
-    nodes, given = topology.node_of_branch, Part(topology, part.patterns)
+    nodes, given = topology.node_of_branch, PartitionData(topology, partition.patterns)
     on_given = Classes(classes.members, topology.lengths(tree.lengths))
-    n_patterns, n_states = len(part.counts), part.patterns.state_sets.shape[1]
+    n_patterns, n_states = len(partition.counts), partition.patterns.state_sets.shape[1]
     out = Posteriors(
         np.zeros((3, len(nodes), 0 if states else n_patterns)),
         np.zeros((len(nodes), n_patterns if states else 0, n_states)),
@@ -58,18 +58,19 @@ def part_posteriors(
         values=np.zeros(n_patterns),
         shares=np.zeros((len(classes.members), n_patterns)),
     )
-    for places, sheet in sheets_of(part, classes, rungs):
-        pairs = zip(sheet.layers, sheet.blocks(), strict=True)
+    for indices, batch in batches_of(partition, classes, levels):
+        pairs = zip(batch.components, batch.blocks(), strict=True)
         passes = [
-            Pass(classes.operators(layer.member, layer.grid), block) for layer, block in pairs
+            Pass(classes.operators(component.member, component.grid), block)
+            for component, block in pairs
         ]
         with np.errstate(all="ignore"):
-            out.values[places], by_layer = sheet.mixed(classes, passes)
-        for layer, shares in zip(sheet.layers, by_layer, strict=True):
-            each, chosen = classes.members[layer.member], places[layer.chosen]
-            operators = on_given.operators(layer.member, layer.grid, with_bases=True)
+            out.values[indices], by_component = batch.mixed(classes, passes)
+        for component, shares in zip(batch.components, by_component, strict=True):
+            each, chosen = classes.members[component.member], indices[component.chosen]
+            operators = on_given.operators(component.member, component.grid, with_bases=True)
             out.factors[chosen] += shares * each.factor
-            out.shares[layer.member, chosen] = shares
+            out.shares[component.member, chosen] = shares
             powers = each.factor ** np.array([1, 1, 2])
             for run, found in by_node(given, operators, chosen, STATES_FROM + states * n_states):
                 found = found[nodes] * shares[run, None]

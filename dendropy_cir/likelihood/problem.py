@@ -11,12 +11,12 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import Patterns, TreeArrays
-from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.substitution.reversible import data_type_of
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 
 _TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "two-state"}
 _SITES_LISTED = 8
@@ -28,21 +28,26 @@ class Problem:
     """Arrays by pattern hold the partitions' patterns one after another."""
 
     def __init__(
-        self, tree: TreeArrays, patterns: Patterns | Sequence[Patterns], team: Team | None = None
+        self,
+        tree: TreeArrays,
+        patterns: Patterns | Sequence[Patterns],
+        workers: Workers | None = None,
     ) -> None:
-        self.tree, self.team = tree, team or Team()
+        self.tree, self.workers = tree, workers or Workers()
         self.topology = topology_of(tree)
         listed = [patterns] if isinstance(patterns, Patterns) else patterns
-        self.parts = [Part(self.topology, each) for each in listed]
+        self.partitions = [PartitionData(self.topology, each) for each in listed]
 
-    def with_parts(self, parts: Iterable[Part]) -> "Problem":
+    def with_partitions(self, partitions: Iterable[PartitionData]) -> "Problem":
         other = copy.copy(self)
-        other.parts = list(parts)
+        other.partitions = list(partitions)
         return other
 
     def fresh(self) -> "Problem":
         """A copy to work on, so that its blocks are freed while a list of jobs lives on."""
-        return self.with_parts(Part(self.topology, part.patterns) for part in self.parts)
+        return self.with_partitions(
+            PartitionData(self.topology, partition.patterns) for partition in self.partitions
+        )
 
     @property
     def lengths(self) -> Floats:
@@ -51,16 +56,16 @@ class Problem:
 
     @property
     def counts(self) -> Floats:
-        return np.concatenate([part.counts for part in self.parts])
+        return np.concatenate([partition.counts for partition in self.partitions])
 
     @property
     def n_variable(self) -> float:
-        return sum(part.n_variable for part in self.parts)
+        return sum(partition.n_variable for partition in self.partitions)
 
     @property
     def present(self) -> Bools:
         """The leaves that have any data."""
-        return np.asarray(np.any([part.present for part in self.parts], axis=0))
+        return np.asarray(np.any([partition.present for partition in self.partitions], axis=0))
 
     def determined(self, lengths: Floats) -> tuple[Floats, int]:
         """The lengths as on the tree without the leaves that have no data, and their number.
@@ -81,16 +86,19 @@ class Problem:
 
     @property
     def site_numbers(self) -> Ints:
-        return np.sort(np.concatenate([part.patterns.site_numbers for part in self.parts]))
+        return np.sort(
+            np.concatenate([partition.patterns.site_numbers for partition in self.partitions])
+        )
 
     @property
     def site_patterns(self) -> Ints:
         """The pattern of each site, in alignment order."""
-        starts = np.cumsum([0, *(len(part.counts) for part in self.parts)])
+        starts = np.cumsum([0, *(len(partition.counts) for partition in self.partitions)])
         own = [
-            part.patterns.site_patterns + at for part, at in zip(self.parts, starts, strict=False)
+            partition.patterns.site_patterns + at
+            for partition, at in zip(self.partitions, starts, strict=False)
         ]
-        numbers = np.concatenate([part.patterns.site_numbers for part in self.parts])
+        numbers = np.concatenate([partition.patterns.site_numbers for partition in self.partitions])
         return np.concatenate(own)[np.argsort(numbers, kind="stable")]
 
     def sample(self, size: int) -> tuple["Problem", list[Ints]]:
@@ -98,32 +106,34 @@ class Problem:
 
         They are taken at even steps through the sorted patterns, which needs no random numbers.
         """
-        total = sum(len(part.counts) for part in self.parts)
-        parts, places = [], []
-        for part in self.parts:
-            wanted = max(size * len(part.counts) / total, _FEWEST_SAMPLED)
-            if len(part.counts) < 1.5 * wanted:
-                parts.append(part)
-                places.append(part.everything)
+        total = sum(len(partition.counts) for partition in self.partitions)
+        partitions, indices = [], []
+        for partition in self.partitions:
+            wanted = max(size * len(partition.counts) / total, _FEWEST_SAMPLED)
+            if len(partition.counts) < 1.5 * wanted:
+                partitions.append(partition)
+                indices.append(partition.everything)
                 continue
-            counts = part.counts[part.order]
+            counts = partition.counts[partition.order]
             chances = counts / counts.sum()
             for _ in range(20):
                 chances = np.minimum(chances * wanted / chances.sum(), 1)
             taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
-            places.append(part.order[taken])
-            parts.append(part.some(places[-1], (counts / chances)[taken]))
-        return self.with_parts(parts), places
+            indices.append(partition.order[taken])
+            partitions.append(partition.some(indices[-1], (counts / chances)[taken]))
+        return self.with_partitions(partitions), indices
 
     def bound(self, model: _Model) -> _Model:
         """The model, checked against the data and with any counted frequencies filled in."""
         names, bound = getattr(model, "names", [None]), []
-        for name, part, (own, _) in zip(names, self.parts, model._parts(), strict=True):
+        for name, partition, (own, _) in zip(
+            names, self.partitions, model._partitions(), strict=True
+        ):
             try:
-                bound.append(_bound(part, own))
+                bound.append(_bound(partition, own))
             except InputError as error:
-                place = "" if name is None else f"partition {shown(name)}: "
-                raise InputError(f"{place}{error}") from None
+                entry = "" if name is None else f"partition {shown(name)}: "
+                raise InputError(f"{entry}{error}") from None
         return cast(_Model, model._each(bound))
 
     def list_sites(self, patterns: Bools) -> str:
@@ -143,31 +153,31 @@ def _listed(numbers: Ints) -> str:
     return f"site{'s' * (len(numbers) > 1)} {listed}{more}"
 
 
-def _bound(part: Part, model: Model) -> Model:
+def _bound(partition: PartitionData, model: Model) -> Model:
     substitution = model.substitution
     kind = data_type_of(substitution.n_states)
-    if kind != part.patterns.data_type:
+    if kind != partition.patterns.data_type:
         wanted = _TYPE_NAMES[kind] if kind else f"{substitution.n_states}-state"
         raise InputError(
             f"{substitution._family.name} is a {wanted} model, but the alignment holds "
-            f"{_TYPE_NAMES[part.patterns.data_type]} data"
+            f"{_TYPE_NAMES[partition.patterns.data_type]} data"
         )
     if model.ascertained:
-        _refuse_constant_sites(part)
+        _refuse_constant_sites(partition)
     if None in substitution._bursts and not substitution._gains_from_bursts():
         substitution = substitution._with_bursts(0.0)  # or AIC would count a value with no effect
     if substitution._frequencies == "counted":
-        substitution = substitution._with_frequencies(part.counted_frequencies)
+        substitution = substitution._with_frequencies(partition.counted_frequencies)
     same = substitution is model.substitution
     return model if same else replace(model, substitution=substitution)
 
 
-def _refuse_constant_sites(part: Part) -> None:
-    patterns, constant = part.patterns, np.asarray(part.constant_states.any(axis=1))
+def _refuse_constant_sites(partition: PartitionData) -> None:
+    patterns, constant = partition.patterns, np.asarray(partition.constant_states.any(axis=1))
     if not constant.any():
         return
     ambiguous = (patterns.state_sets.sum(axis=1) > 1) & ~patterns.state_sets.all(axis=1)
-    unsure = int(part.counts @ (constant & ambiguous[patterns.codes].any(axis=0)))
+    unsure = int(partition.counts @ (constant & ambiguous[patterns.codes].any(axis=0)))
     numbers = patterns.site_numbers[constant[patterns.site_patterns]]
     maybe = f", or could be through ambiguity codes ({unsure:,} of them)" if unsure else ""
     raise InputError(

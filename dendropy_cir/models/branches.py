@@ -12,16 +12,18 @@ from dendropy_cir.models.model import Model
 from dendropy_cir.models.rates.chain import Diffusion, RateChain
 
 
-def known_parts(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
-    """The eigensystem of a variable site, sped up for ``+I``, and the law of its rate."""
+def system_and_rates(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
+    """The eigensystem of a variable site, sped up for ``+I``, and the distribution of its rate."""
     model._require_values()
-    first, *others = (each for each in model._classes() if each.pace)
-    if others or (isinstance(first.law, Diffusion) and first.law.nu):
+    first, *others = (each for each in model._classes() if each.multiplier)
+    if others or (isinstance(first.distribution, Diffusion) and first.distribution.nu):
         raise InputError(
             f"under {model}, a matrix for given rates is not defined: with lasting classes or "
             "profiles it depends on the class too, and with jumps it has no closed form"
         )
-    return first.system, first.law.process if isinstance(first.law, Diffusion) else first.law
+    return first.system, first.distribution.process if isinstance(
+        first.distribution, Diffusion
+    ) else first.distribution
 
 
 def state_matrices(system: Eigensystem, changes: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""What is assumed about the clock before the data: laws for its values, and for calibrated ages."""
+"""What is assumed about the clock before the data: priors of its values and of ages."""
 
 import math
 import re
@@ -13,10 +13,10 @@ from dendropy_cir.common.messages import shown
 FIXED, GAMMA, LOGNORMAL = range(3)
 SOFT_TAIL = 0.025
 _HARD_BELOW = 1e-4  # MCMCTree's users write 1e-300 for a hard bound
-_LAW = re.compile(r"\s*(gamma|lognormal)\s*\(([^(),]*),([^(),]*)\)\s*", re.IGNORECASE)
+_PRIOR = re.compile(r"\s*(gamma|lognormal)\s*\(([^(),]*),([^(),]*)\)\s*", re.IGNORECASE)
 
 
-class Law(NamedTuple):
+class Prior(NamedTuple):
     """A fixed value, a gamma's shape and rate, or a lognormal's median and the sd of its log."""
 
     kind: int
@@ -26,7 +26,7 @@ class Law(NamedTuple):
     @classmethod
     def parse(cls, name: str, given: object) -> Self:
         try:
-            if isinstance(given, str) and (found := _LAW.fullmatch(given)):
+            if isinstance(given, str) and (found := _PRIOR.fullmatch(given)):
                 kind = GAMMA if found[1].lower() == "gamma" else LOGNORMAL
                 return cls(kind, *(checked(name, float(text)) for text in found.groups()[1:]))
             value = float(given) if isinstance(given, str) else given
@@ -48,21 +48,21 @@ class Law(NamedTuple):
 
 
 _DEFAULTS = {
-    "depth": Law(LOGNORMAL, 0.2, 2.0),
-    "alpha": Law(LOGNORMAL, 10.0, 1.5),
-    "turnover": Law(LOGNORMAL, 1.0, 1.5),
-    "growth": Law(FIXED, 0.0),
+    "depth": Prior(LOGNORMAL, 0.2, 2.0),
+    "alpha": Prior(LOGNORMAL, 10.0, 1.5),
+    "turnover": Prior(LOGNORMAL, 1.0, 1.5),
+    "growth": Prior(FIXED, 0.0),
 }
 _PER_UNIT_OF_TIME = {"depth": "rate", "turnover": "b"}  # each is that times the root's age
 
 
-def clock_priors(given: Mapping[str, str | float] | None, clock: str) -> dict[str, Law]:
-    """The laws of depth or rate, alpha, turnover or b, and growth; a strict clock has two."""
+def clock_priors(given: Mapping[str, str | float] | None, clock: str) -> dict[str, Prior]:
+    """The priors of depth or rate, alpha, turnover or b, and growth; a strict clock has two."""
     if not isinstance(given, Mapping | None):
         raise InputError(
             f"priors must be a dict, such as {{'alpha': 4}}, not {type(given).__name__}"
         )
-    chosen, laws = dict(given or {}), {}
+    chosen, distributions = dict(given or {}), {}
     for name in chosen:
         checked_choice("the name of a prior", name, [*_DEFAULTS, *_PER_UNIT_OF_TIME.values()])
     for name, default in _DEFAULTS.items():
@@ -73,23 +73,23 @@ def clock_priors(given: Mapping[str, str | float] | None, clock: str) -> dict[st
             if named:
                 raise InputError(f"a strict clock has no {named[0]}")
         elif named:
-            laws[named[0]] = Law.parse(named[0], chosen[named[0]])
+            distributions[named[0]] = Prior.parse(named[0], chosen[named[0]])
         else:
-            laws[name] = default
-    if laws["growth"].kind != FIXED:
+            distributions[name] = default
+    if distributions["growth"].kind != FIXED:
         raise InputError("growth must be a fixed number")
-    return laws
+    return distributions
 
 
 @dataclass(frozen=True)
-class AgeLaw:
+class AgeDensity:
     """A calibration density, in MCMCTree's four shapes: B, L, U and G."""
 
     lower: float = 0.0
     upper: float = math.inf
     lower_tail: float = SOFT_TAIL
     upper_tail: float = SOFT_TAIL
-    offset: float = 0.1  # these two shape the Cauchy law above a lone minimum
+    offset: float = 0.1  # these two shape the Cauchy distribution above a lone minimum
     spread: float = 1.0
     gamma: tuple[float, float] | None = None
 
@@ -148,3 +148,7 @@ class AgeLaw:
             name, bounds = "L", bounds[:1]
             more, usual = [self.offset, self.spread, more[0]], [0.1, 1.0, SOFT_TAIL]
         return f"{name}({', '.join(f'{value:g}' for value in bounds + more * (more != usual))})"
+
+
+# The names in pickles of release 0.2.
+AgeLaw, Law = AgeDensity, Prior

@@ -75,12 +75,12 @@ class SubstitutionInterface(Parameterised):
         """Of Q, once every value is known."""
 
     @abstractmethod
-    def _rate_slopes(self, by_matrix: Floats) -> dict[str, float]:
-        """From the slopes by the entries of Q, those by the values that name exchangeabilities."""
+    def _rate_gradients(self, by_matrix: Floats) -> dict[str, float]:
+        """From the derivatives by the entries of Q, those by the exchangeabilities."""
 
     @abstractmethod
-    def _burst_slope(self, by_eigenvalue: Floats) -> float:
-        """From the slopes by the eigenvalues of Q, that by the κ of ``+BURST``."""
+    def _burst_gradient(self, by_eigenvalue: Floats) -> float:
+        """From the gradients by the eigenvalues of Q, that by the κ of ``+BURST``."""
 
     @abstractmethod
     def _with_bursts(self, *kappa: float | None) -> Self:
@@ -105,7 +105,7 @@ class RatesInterface(Parameterised):
         """The values that are known, by name."""
 
     @abstractmethod
-    def _law(self) -> Any:
+    def _distribution(self) -> Any:
         """The ``RateChain`` or ``Diffusion`` that a site follows within its class."""
 
     @abstractmethod
@@ -117,7 +117,7 @@ class ModelInterface(Parameterised):
     """A model of a whole alignment. A plain ``Model`` is its own one partition."""
 
     @abstractmethod
-    def _parts(self) -> list[tuple[Any, float]]:
+    def _partitions(self) -> list[tuple[Any, float]]:
         """Each partition's ``Model`` and speed."""
 
     @abstractmethod
@@ -133,16 +133,16 @@ class ModelInterface(Parameterised):
     def _names(self) -> list[dict[str, str]]:
         """For each partition's unknowns, "speed" among them, their names in the whole model."""
 
-    def _by_log_speeds(self, speeds: Floats, slopes: Floats) -> Floats:
-        """From slopes by the logs of the speeds, those by the logs of their unknowns."""
-        return slopes
+    def _by_log_speeds(self, speeds: Floats, gradients: Floats) -> Floats:
+        """From gradients by the logs of the speeds, those by the logs of their unknowns."""
+        return gradients
 
     def _with_rates(self, rates: Any) -> Self:
         """A copy with this rate model in every partition."""
-        return self._each(replace(model, rates=rates) for model, _ in self._parts())
+        return self._each(replace(model, rates=rates) for model, _ in self._partitions())
 
 
-class PartInterface(ModelInterface):
+class PartitionInterface(ModelInterface):
     """The model of one partition."""
 
     @property

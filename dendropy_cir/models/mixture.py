@@ -16,7 +16,7 @@ SATURATED = 10.0  # substitutions per site between two leaves
 
 @dataclass(frozen=True, eq=False)
 class SiteClass:
-    """Sites that evolve on the tree times ``stretch``, with each rate of the law times ``pace``.
+    """Sites that evolve on the tree times ``scale``, with each rate times ``multiplier``.
 
     A stretch speeds up the changes of rate along with the substitutions; a pace does not.
     Invariant sites have a pace of 0.
@@ -24,20 +24,20 @@ class SiteClass:
 
     weight: float
     substitution: SubstitutionModel
-    law: RateChain | Diffusion
-    stretch: float
-    pace: float
+    distribution: RateChain | Diffusion
+    scale: float
+    multiplier: float
 
     @property
     def factor(self) -> float:
         """What multiplies the site's rate for good."""
-        return self.stretch * self.pace
+        return self.scale * self.multiplier
 
     @property
     def system(self) -> Eigensystem:
         """Of Q at this pace."""
         system = self.substitution._eigensystem()
-        return replace(system, values=system.values * self.pace)
+        return replace(system, values=system.values * self.multiplier)
 
 
 def rate_moments(classes: Sequence[SiteClass], distance: float) -> Floats:
@@ -48,14 +48,14 @@ def rate_moments(classes: Sequence[SiteClass], distance: float) -> Floats:
     """
     moments = np.zeros(3)
     for each in classes:
-        if each.stretch * distance > SATURATED:
-            each = replace(each, stretch=SATURATED / distance)
-        if isinstance(law := each.law, Diffusion):
-            kept = math.exp(-(law.b + law.nu) * each.stretch * distance)
-            own = [1.0, 1 + 1 / law.alpha, 1 + kept / law.alpha]
+        if each.scale * distance > SATURATED:
+            each = replace(each, scale=SATURATED / distance)
+        if isinstance(distribution := each.distribution, Diffusion):
+            kept = math.exp(-(distribution.b + distribution.nu) * each.scale * distance)
+            own = [1.0, 1 + 1 / distribution.alpha, 1 + kept / distribution.alpha]
         else:
-            own = [float(law.weights @ law.rates**power) for power in (1, 2)]
-            own.append(_mean_product(law, each.stretch * distance))
+            own = [float(distribution.weights @ distribution.rates**power) for power in (1, 2)]
+            own.append(_mean_product(distribution, each.scale * distance))
         moments += each.weight * each.factor ** np.array([1, 2, 2]) * own
     return moments
 
@@ -82,15 +82,20 @@ def _spectrum(chain: RateChain, values: Floats) -> tuple[Floats, Floats]:
     return (root * values @ vectors) ** 2, np.maximum(-exponents, 0)
 
 
-def relative_autocovariance(law: RateChain | Diffusion) -> list[tuple[float, float]]:
+def relative_autocovariance(distribution: RateChain | Diffusion) -> list[tuple[float, float]]:
     """Of a site's rate over its own long-run mean, as terms ``variance * exp(-decay * d)``."""
-    if isinstance(law, Diffusion):
-        return [(1 / law.alpha, law.b + law.nu)]
-    if law.generator is None:
+    if isinstance(distribution, Diffusion):
+        return [(1 / distribution.alpha, distribution.b + distribution.nu)]
+    if distribution.generator is None:
         return []
     reachable = np.linalg.matrix_power(
-        (law.generator != 0) | np.eye(len(law.rates), dtype=bool), len(law.rates)
+        (distribution.generator != 0) | np.eye(len(distribution.rates), dtype=bool),
+        len(distribution.rates),
     )
-    means = reachable @ (law.weights * law.rates) / (reachable @ law.weights)
-    variances, decays = _spectrum(law, (law.rates - means) / np.where(means > 0, means, 1))
+    means = (
+        reachable @ (distribution.weights * distribution.rates) / (reachable @ distribution.weights)
+    )
+    variances, decays = _spectrum(
+        distribution, (distribution.rates - means) / np.where(means > 0, means, 1)
+    )
     return list(zip(variances.tolist(), decays.tolist(), strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 from dendropy_cir.common.arguments import checked_or_unknown
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
-from dendropy_cir.models.interface import PartInterface
+from dendropy_cir.models.interface import PartitionInterface
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.parameters import Parameter, braces, with_fields
 from dendropy_cir.models.rates.chain import RateModel
@@ -23,7 +23,7 @@ _ONE_RATE = ConstantRate().chain()
 
 
 @dataclass(frozen=True, repr=False)
-class Model(PartInterface):
+class Model(PartitionInterface):
     """A substitution model, a rate model, and the share of invariant sites (``None`` to fit it).
 
     With a share p of invariant sites, the other sites' rates are divided by 1 − p.
@@ -115,11 +115,13 @@ class Model(PartInterface):
         components = [(1.0, self.substitution)]
         if self.profiles:
             components = self.profiles._components(self.substitution)
-        law, pace = self.rates._law(), self._rate_scale
+        distribution, multiplier = self.rates._distribution(), self._rate_scale
         classes = [
-            SiteClass(share * weight / pace, substitution, law, speed * stretch, pace)
+            SiteClass(
+                share * weight / multiplier, substitution, distribution, speed * scale, multiplier
+            )
             for share, substitution in components
-            for weight, stretch in zip(*self.rates._lasting(), strict=True)
+            for weight, scale in zip(*self.rates._lasting(), strict=True)
         ]
         if self.invariant:
             substitution = self.substitution
@@ -129,7 +131,7 @@ class Model(PartInterface):
             classes.append(SiteClass(self.invariant, substitution, _ONE_RATE, speed, 0.0))
         return classes
 
-    def _parts(self) -> list[tuple["Model", float]]:
+    def _partitions(self) -> list[tuple["Model", float]]:
         return [(self, 1.0)]
 
     def _each(self, models: Iterable["Model"]) -> "Model":

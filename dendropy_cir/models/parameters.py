@@ -15,7 +15,7 @@ _Frozen = TypeVar("_Frozen")
 class Parameter:
     """A value left to fit. The search runs on ``log(value ** power + offset)``.
 
-    An offset keeps the slope alive near zero, so that a bound there can be reached and left.
+    An offset keeps the gradient alive near zero, so that a bound there can be reached and left.
     """
 
     name: str

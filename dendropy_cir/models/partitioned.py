@@ -37,16 +37,20 @@ class PartitionedModel(PartitionsInterface):
     def parameters(self) -> dict[str, float]:
         """The values that are known, as ``alpha[gene1]``, or as ``b`` if partitions share it."""
         values: dict[str, float] = {}
-        for part, model in enumerate(self.models):
-            values |= {self._name(part, name): value for name, value in model.parameters.items()}
-            values |= {self._name(part, "speed"): self.speeds[part]} if self.speeds else {}
+        for partition, model in enumerate(self.models):
+            values |= {
+                self._name(partition, name): value for name, value in model.parameters.items()
+            }
+            values |= (
+                {self._name(partition, "speed"): self.speeds[partition]} if self.speeds else {}
+            )
         return values
 
-    def _name(self, part: int, name: str) -> str:
-        shared = self._shared and name in self._shared[part]
-        return name if shared else f"{name}[{self.names[part]}]"
+    def _name(self, partition: int, name: str) -> str:
+        shared = self._shared and name in self._shared[partition]
+        return name if shared else f"{name}[{self.names[partition]}]"
 
-    def _parts(self) -> list[tuple[Model, float]]:
+    def _partitions(self) -> list[tuple[Model, float]]:
         return list(zip(self.models, self.speeds or [1.0] * len(self.models), strict=True))
 
     def _shares(self) -> Floats:
@@ -58,12 +62,15 @@ class PartitionedModel(PartitionsInterface):
     @cached_property
     def _names(self) -> list[dict[str, str]]:
         names = [
-            {parameter.name: self._name(part, parameter.name) for parameter in model._unknowns()}
-            for part, model in enumerate(self.models)
+            {
+                parameter.name: self._name(partition, parameter.name)
+                for parameter in model._unknowns()
+            }
+            for partition, model in enumerate(self.models)
         ]
-        for part, own in enumerate(names):
-            if self.speeds is None and part != self._reference:
-                own["speed"] = self._name(part, "speed")
+        for partition, own in enumerate(names):
+            if self.speeds is None and partition != self._reference:
+                own["speed"] = self._name(partition, "speed")
         return names
 
     def _unknowns(self) -> list[Parameter]:
@@ -87,8 +94,10 @@ class PartitionedModel(PartitionsInterface):
         models = (model._filled(each) for model, each in zip(self.models, own, strict=True))
         return replace(self, models=tuple(models), speeds=speeds)
 
-    def _by_log_speeds(self, speeds: Floats, slopes: Floats) -> Floats:
-        return slopes - self._shares() * speeds * slopes.sum() if self._mean_one else slopes
+    def _by_log_speeds(self, speeds: Floats, gradients: Floats) -> Floats:
+        return (
+            gradients - self._shares() * speeds * gradients.sum() if self._mean_one else gradients
+        )
 
     def _spell(self, digits: int | None = None) -> str:
         if self.speeds is None:
@@ -100,7 +109,7 @@ class PartitionedModel(PartitionsInterface):
             return f"partitions{bursts}" + (endings.pop() if len(endings) == 1 else " as given")
         return ", ".join(
             f"{model._spell(digits)}: {name} (speed {speed:.{digits or 17}g})"
-            for name, (model, speed) in zip(self.names, self._parts(), strict=True)
+            for name, (model, speed) in zip(self.names, self._partitions(), strict=True)
         )
 
     def __repr__(self) -> str:

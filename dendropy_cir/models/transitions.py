@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dendropy_cir.common.arguments import as_floats, common_shape, non_negative
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.models.branches import category_changes, known_parts, state_matrices
+from dendropy_cir.models.branches import category_changes, state_matrices, system_and_rates
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.model import Model, as_model
@@ -50,7 +50,7 @@ def transition_matrix(
     if start is None:
         model._require_values()
         return _averaged(model._classes(), t)
-    system, rates = known_parts(model)
+    system, rates = system_and_rates(model)
     values = system.values[:-1]
     if isinstance(rates, CIRProcess):
         changes, reachable = _process_changes(rates, values, t, start, end)
@@ -67,22 +67,22 @@ def _averaged(classes: list[SiteClass], t: Floats) -> Floats:
     """Over the classes, each weighted by its chance given the first state."""
     joint: Any = 0.0
     for each in classes:
-        system, law, times = each.system, each.law, np.asarray(t * each.stretch)
+        system, distribution, times = each.system, each.distribution, np.asarray(t * each.scale)
         values = system.values[:-1]
-        if not isinstance(law, Diffusion):
-            changes = _chain_changes(law, values, times, None, None)[1]
-        elif law.nu:
-            changes = _with_jumps(law, values, times)
+        if not isinstance(distribution, Diffusion):
+            changes = _chain_changes(distribution, values, times, None, None)[1]
+        elif distribution.nu:
+            changes = _with_jumps(distribution, values, times)
         else:
-            changes = _process_changes(law.process, values, times, None, None)[0]
+            changes = _process_changes(distribution.process, values, times, None, None)[0]
         joint = joint + each.weight * system.frequencies[:, None] * state_matrices(system, changes)
     chances = sum(each.weight * each.substitution.frequencies for each in classes)
     return np.asarray(joint / np.asarray(chances)[:, None])
 
 
-def _with_jumps(law: Diffusion, values: Floats, t: Floats) -> Floats:
+def _with_jumps(distribution: Diffusion, values: Floats, t: Floats) -> Floats:
     """The generating function less 1, from a fine spectral chain."""
-    chain = chain_on(_FINE_GRID, law)
+    chain = chain_on(_FINE_GRID, distribution)
     assert chain.generator is not None
     root = np.sqrt(chain.weights)
     symmetric = chain.generator * root[:, None] / root + values[:, None, None] * np.diag(
@@ -97,18 +97,18 @@ def _with_jumps(law: Diffusion, values: Floats, t: Floats) -> Floats:
 def joint_transition_matrix(
     model: Model | str, t: ArrayLike, *, start: ArrayLike, end: ArrayLike
 ) -> Floats:
-    """``P[i, j]``, the joint law of the end state j and the rate ``end``, from i and ``start``.
+    """``P[i, j]``, the joint density of the end state j and the rate ``end``, from i and ``start``.
 
-    It is :func:`transition_matrix` given both rates, times the law of the end rate: a density in
-    ``end`` for ``+CIR``, and a probability for a finite chain. Where b t = 0, as under ``+GC``,
-    the rate cannot move and there is no density.
+    It is :func:`transition_matrix` given both rates, times the distribution of the end rate: a
+    density in ``end`` for ``+CIR``, and a probability for a finite chain. Where b t = 0, as under
+    ``+GC``, the rate cannot move and there is no density.
 
     >>> joint = joint_transition_matrix("JC+COV{1,3}", 0.3, start=0, end=[0, 1])
     >>> joint[:, 0].sum(axis=1).round(4)  # still off, and switched on
     array([0.8253, 0.1747])
     """
     model, t = as_model(model), non_negative("t", t)
-    system, rates = known_parts(model)
+    system, rates = system_and_rates(model)
     values = system.values[:-1]
     for name, rate in (("start", start), ("end", end)):
         as_floats(name, rate)  # None would mean "averaged out" below

@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 from dendropy_cir import __version__
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.parallel.blas import one_blas_thread
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 
 CONNECT_SECONDS = 5
 
 
-class ClusterTeam(Team):
+class ClusterWorkers(Workers):
     """Workers keep the batches that they are sent, and get only each step's tasks.
 
     A batch goes out as the result of a job, not as scattered data, so that Dask can make it again
@@ -51,7 +51,7 @@ def _on_one_thread(work: Callable[[Any, Any], Any], batch: Any, task: bytes) -> 
 
 
 @contextmanager
-def cluster(address: str, note: Callable[[str], None]) -> Iterator[tuple[Executor, Team]]:
+def cluster(address: str, note: Callable[[str], None]) -> Iterator[tuple[Executor, Workers]]:
     """An executor for whole jobs, and a team for the batches of one alignment."""
     try:
         from distributed import Client, KilledWorker
@@ -72,7 +72,7 @@ def cluster(address: str, note: Callable[[str], None]) -> Iterator[tuple[Executo
         stack.callback(client.close)
         try:
             _check_workers(client, note)
-            yield client.get_executor(pure=False), ClusterTeam(client)
+            yield client.get_executor(pure=False), ClusterWorkers(client)
         except KilledWorker:
             give_up("one job killed several Dask workers in turn, perhaps for lack of memory")
         except Exception as error:

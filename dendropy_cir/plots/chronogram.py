@@ -8,7 +8,7 @@ import numpy as np
 from dendropy_cir.analyses.date.result import Dates
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.formats.calibrations import parse_age_law
+from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.plots import canvas, rows
 from dendropy_cir.plots.colours import add_colour_bar, drawable, rate_colours
 from dendropy_cir.plots.tree_layout import elbows, rows_by_leaf
@@ -78,7 +78,9 @@ def _bounds(calibration: str) -> Floats:
     """For a gamma density, its central 95%."""
     from scipy.special import gammaincinv
 
-    law = parse_age_law(calibration)
-    if law.gamma:
-        return np.asarray(gammaincinv(law.gamma[0], [0.025, 0.975]) / law.gamma[1])
-    return np.array([law.lower, law.upper])
+    distribution = parse_age_density(calibration)
+    if distribution.gamma:
+        return np.asarray(
+            gammaincinv(distribution.gamma[0], [0.025, 0.975]) / distribution.gamma[1]
+        )
+    return np.array([distribution.lower, distribution.upper])

@@ -38,7 +38,7 @@ def plot_paths(
     classes, the paths are those of a class with the factor 1.
     """
     canvas.require_matplotlib()
-    jump_rate = cir._law().nu if isinstance(cir, CIR) else 0.0
+    jump_rate = cir._distribution().nu if isinstance(cir, CIR) else 0.0
     process = cir.process if isinstance(cir, CIR) else cir
     if not isinstance(process, CIRProcess):
         raise InputError(
@@ -79,7 +79,7 @@ def plot_paths(
 def _paths(
     process: CIRProcess, jump_rate: float, times: Floats, n_paths: int, rng: np.random.Generator
 ) -> Floats:
-    """After any jump within a step, the rate at its end has the stationary law."""
+    """After any jump within a step, the rate at its end has the stationary distribution."""
     if not jump_rate:
         return process.sample_paths(times, n_paths, rng=rng)
     rates = [process.sample_stationary(n_paths, rng=rng)]

@@ -88,7 +88,7 @@ def _interpolated(
         # About a peak the drop is nearly a parabola, and so its signed root nearly a line.
         curve = PchipInterpolator(knots, np.sign(values - best) * np.sqrt(drops))(places) ** 2
     else:
-        # At a bound the profile has a slope, which the root would hide.
+        # At a bound the profile has a gradient, which the root would hide.
         curve = PchipInterpolator(knots, drops)(places)
     return np.maximum(np.exp(places) - B.offset, 0), curve
 

@@ -11,10 +11,10 @@ from dendropy_cir.analyses.nodes.site_rates import SiteRates, site_list
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.alignments.symbols import spell_state_sets
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_alignment, encode_tree
-from dendropy_cir.data.labels import sequence_rows
-from dendropy_cir.data.symbols import spell_state_sets
+from dendropy_cir.data.trees.labels import sequence_rows
 from dendropy_cir.plots import canvas
 from dendropy_cir.plots.canvas import FAINT, GREY, POINTS_PER_INCH
 from dendropy_cir.plots.colours import add_colour_bar, drawable, rate_colours

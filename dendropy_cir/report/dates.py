@@ -94,7 +94,7 @@ def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
         n_chains=checked_count("n_chains", record["n_chains"], 1, len(ages)),
         weight_efficiency=float(record["weight_efficiency"]),
         calibrations=tuple(node["calibration"] and str(node["calibration"]) for node in nodes),
-        priors={str(name): str(law) for name, law in record["priors"].items()},
+        priors={str(name): str(distribution) for name, distribution in record["priors"].items()},
         strict_statistic=None if statistic is None else float(statistic),
         determines_b=None if determined is None else bool(determined),
         notes=tuple(map(str, record["notes"])),

@@ -5,7 +5,7 @@ from typing import Any
 import dendropy
 
 from dendropy_cir.analyses.rank.result import TreeRanking
-from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.data.trees.copies import copy_tree
 
 
 def ranking_records(ranking: TreeRanking) -> list[dict[str, Any]]:

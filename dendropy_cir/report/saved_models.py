@@ -14,7 +14,7 @@ from dendropy_cir.models.substitution.reversible import SubstitutionModel
 def model_record(model: AnyModel) -> dict[str, Any]:
     if isinstance(model, PartitionedModel):
         shared = model._shared or [frozenset[str]()] * len(model.names)
-        rows = zip(model.names, model.sites, model._sizes, model._parts(), shared, strict=True)
+        rows = zip(model.names, model.sites, model._sizes, model._partitions(), shared, strict=True)
         partitions = [
             {
                 "name": name,

@@ -12,9 +12,9 @@ from dendropy_cir.analyses.nodes.site_rates import SiteRates
 from dendropy_cir.common.messages import collected_warnings, listing
 from dendropy_cir.common.tables import Table, printable
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.data.alignments.symbols import spell_state_sets
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.rooting import Clades
-from dendropy_cir.data.symbols import spell_state_sets
+from dendropy_cir.data.trees.rooting import Clades
 from dendropy_cir.report.files import tsv
 
 _CAUTION = (

@@ -6,7 +6,7 @@ from typing import Any
 import dendropy
 
 from dendropy_cir.analyses.support.result import BranchSupport
-from dendropy_cir.data.trees import copy_tree, label_of
+from dendropy_cir.data.trees.copies import copy_tree, label_of
 
 COLUMNS = (
     "clade",

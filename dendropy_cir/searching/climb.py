@@ -6,7 +6,12 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from dendropy_cir.searching.partials import Partials
-from dendropy_cir.searching.patches import Patch, differences, interchanges, regrafting
+from dendropy_cir.searching.rearrangements import (
+    Rearrangement,
+    differences,
+    interchanges,
+    regrafting,
+)
 from dendropy_cir.searching.unrooted import Links, branches, connect, sides, splits
 from dendropy_cir.searching.vectors import End, Vectors
 
@@ -91,34 +96,34 @@ class Climb:
             if last_end and any(map(self.attempt, interchanges(self.tree, (node, other)))):
                 return
         for other in list(self.tree[node]) if regraft else ():
-            for value, patch in self.regraftings(node, other, _TRIED, _NEAR):
-                if value > self.value - _PROMISING * self._scale and self.attempt(patch):
+            for value, rearrangement in self.regraftings(node, other, _TRIED, _NEAR):
+                if value > self.value - _PROMISING * self._scale and self.attempt(rearrangement):
                     return
 
-    def attempt(self, patch: Patch) -> bool:
-        """Fit the patch's lengths while there is hope, and accept it if it gains."""
-        local, goal = self._partials.of_patch(patch), self.value + LEAST_GAIN
-        inner = patch.inner
+    def attempt(self, rearrangement: Rearrangement) -> bool:
+        """Fit the rearrangement's lengths while there is hope, and accept it if it gains."""
+        local, goal = self._partials.of_rearrangement(rearrangement), self.value + LEAST_GAIN
+        inner = rearrangement.inner
         if len(inner) == 2:
             value = local.tune(_ROUGH, [(inner[0], inner[1])])
             if value < goal - _HOPEFUL_NNI * self._scale:
                 return False
         else:
-            value = local.tune(math.inf, [next(branches(patch.links))])
+            value = local.tune(math.inf, [next(branches(rearrangement.links))])
         for _ in range(5):
             before, value = value, local.tune(_ROUGH)
             if value > goal or value + (value - before) < goal:
                 break
         if not value > goal:
             return False
-        self._partials.accept(patch)
+        self._partials.accept(rearrangement)
         self.value = value
-        self._waiting.update(patch.links)
+        self._waiting.update(rearrangement.links)
         return True
 
     def regraftings(
         self, joint: int, subtree: int, count: int, margin: float
-    ) -> list[tuple[float, Patch]]:
+    ) -> list[tuple[float, Rearrangement]]:
         """The subtree's best few places beyond an NNI, with the three branches there fitted."""
         partials, found = self._partials, []
         for value, path, near in heapq.nlargest(count, self._targets(joint, subtree)):
@@ -130,10 +135,10 @@ class Climb:
             for end, length in ((-1, half), (path[-1], half), (subtree, self.tree[joint][subtree])):
                 connect(star, joint, end, length)
             value = Partials(self._vectors, star, ends.__getitem__).tune(_ROUGH)
-            patch = regrafting(self.tree, subtree, path)
+            rearrangement = regrafting(self.tree, subtree, path)
             for end, length in star[joint].items():
-                connect(patch.links, joint, path[-2] if end < 0 else end, length)
-            found.append((value, patch))
+                connect(rearrangement.links, joint, path[-2] if end < 0 else end, length)
+            found.append((value, rearrangement))
         return sorted(found, key=lambda each: -each[0])
 
     def _targets(self, joint: int, subtree: int) -> Iterator[Target]:
@@ -165,9 +170,9 @@ class Climb:
         """Take over each region in which the other tree is better, and climb on from there."""
         self._waiting, tried = set(), set()
         while fresh := {k: p for k, p in differences(self.tree, other).items() if k not in tried}:
-            for key, patch in fresh.items():
+            for key, rearrangement in fresh.items():
                 tried.add(key)
-                if self.attempt(patch):
+                if self.attempt(rearrangement):
                     break
         if self._waiting:
             self.run(self._waiting)

@@ -26,8 +26,8 @@ class Leaves:
     """A sequence of nothing but gaps fits anywhere, and would only stand in the way of moves."""
 
     def __init__(self, whole: Problem) -> None:
-        present = np.any([part.present for part in whole.parts], axis=0)
-        self._whole, self.team, labels = whole, whole.team, whole.tree.labels
+        present = np.any([partition.present for partition in whole.partitions], axis=0)
+        self._whole, self.workers, labels = whole, whole.workers, whole.tree.labels
         kept = np.flatnonzero(present | (present.sum() < 2))
         self.labels = tuple(labels[row] for row in kept)
         self.empty = tuple(labels[row] for row in np.flatnonzero(~present))
@@ -35,20 +35,20 @@ class Leaves:
         self.everything = (1 << len(kept)) - 1
 
     def _patterns_of(self, labels: Sequence[str]) -> list[Patterns]:
-        rows = _places(labels, self._whole.tree.labels)
-        return [replace(p.patterns, codes=p.patterns.codes[rows]) for p in self._whole.parts]
+        rows = _indices(labels, self._whole.tree.labels)
+        return [replace(p.patterns, codes=p.patterns.codes[rows]) for p in self._whole.partitions]
 
     def problem(self, tree: Links, sample: Sequence[Patterns] = ()) -> Problem:
-        return Problem(to_arrays(tree, self.labels), sample or self.patterns, self.team)
+        return Problem(to_arrays(tree, self.labels), sample or self.patterns, self.workers)
 
     def whole_problem(self, tree: TreeArrays) -> Problem:
         """On a tree of all the leaves, in any order."""
-        return Problem(tree, self._patterns_of(tree.labels), self.team)
+        return Problem(tree, self._patterns_of(tree.labels), self.workers)
 
     def links(self, problem: Problem, lengths: Floats) -> Links:
         """The tree of either kind of problem, with these lengths for its topology."""
         tree = from_topology(problem.topology, lengths)
-        return copied(renumbered(tree, _places(self.labels, problem.tree.labels)))
+        return copied(renumbered(tree, _indices(self.labels, problem.tree.labels)))
 
     def lengths_on(self, problem: Problem, tree: Links) -> Floats:
         """The lengths of a tree, for a problem that has the same one."""
@@ -92,6 +92,6 @@ class Leaves:
         )
 
 
-def _places(labels: Sequence[str], among: Sequence[str]) -> list[int]:
-    places = {label: place for place, label in enumerate(among)}
-    return [places[label] for label in labels]
+def _indices(labels: Sequence[str], among: Sequence[str]) -> list[int]:
+    indices = {label: entry for entry, label in enumerate(among)}
+    return [indices[label] for label in labels]

@@ -13,19 +13,19 @@ _MOST_SITES = 10_000
 class Fitch:
     """Sets of states at all sites as one integer: a run of bits for each state."""
 
-    def __init__(self, parts: Sequence[Patterns], rng: np.random.Generator) -> None:
-        self._n_states = max(part.state_sets.shape[1] for part in parts)
-        total = sum(part.counts.sum() for part in parts)
+    def __init__(self, partitions: Sequence[Patterns], rng: np.random.Generator) -> None:
+        self._n_states = max(partition.state_sets.shape[1] for partition in partitions)
+        total = sum(partition.counts.sum() for partition in partitions)
         columns = []
-        for part in parts:
-            ends = np.cumsum(part.counts) * min(_MOST_SITES / total, 1) + rng.random()
+        for partition in partitions:
+            ends = np.cumsum(partition.counts) * min(_MOST_SITES / total, 1) + rng.random()
             sites = np.repeat(np.arange(len(ends)), np.diff(ends.astype(int), prepend=0))
-            sets = np.zeros((len(part.state_sets), self._n_states), dtype=bool)
-            sets[:, : part.state_sets.shape[1]] = part.state_sets
-            columns.append((sets, part.codes.take(sites, axis=1)))
+            sets = np.zeros((len(partition.state_sets), self._n_states), dtype=bool)
+            sets[:, : partition.state_sets.shape[1]] = partition.state_sets
+            columns.append((sets, partition.codes.take(sites, axis=1)))
         self.n_sites = sum(codes.shape[1] for _, codes in columns)
         self.leaves = []
-        for row in range(len(parts[0].codes)):
+        for row in range(len(partitions[0].codes)):
             allowed = np.concatenate([sets[codes[row]] for sets, codes in columns])
             bits = np.packbits(allowed.T.ravel(), bitorder="little")
             self.leaves.append(int.from_bytes(bits.tobytes(), "little"))
@@ -55,8 +55,8 @@ class Fitch:
         return {(near, far): (sets[near, far], sets[far, near]) for near, far in order}
 
 
-def stepwise_tree(parts: Sequence[Patterns], rng: np.random.Generator) -> Links:
-    fitch, tree = Fitch(parts, rng), Links()
+def stepwise_tree(partitions: Sequence[Patterns], rng: np.random.Generator) -> Links:
+    fitch, tree = Fitch(partitions, rng), Links()
     first, second, *others = rng.permutation(len(fitch.leaves)).tolist()
     connect(tree, first, second, 0.0)
     for joint, leaf in enumerate(others, len(fitch.leaves)):

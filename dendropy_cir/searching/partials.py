@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.searching.patches import Patch, apply
+from dendropy_cir.searching.rearrangements import Rearrangement, apply
 from dendropy_cir.searching.unrooted import Branch, Links, branches, connect
 from dendropy_cir.searching.vectors import End, Vector, Vectors
 
@@ -64,19 +64,21 @@ class Partials:
         ends = self.end(near, far), self.end(far, near)
         return self.vectors.by_pattern(*ends, self.tree[near][far])
 
-    def of_patch(self, patch: Patch) -> "Partials":
-        """The patch's own small tree, on which it can be tried without touching this one."""
+    def of_rearrangement(self, rearrangement: Rearrangement) -> "Partials":
+        """The move's own small tree, on which it can be tried without touching this one."""
         local = Partials(
-            self.vectors, patch.links, lambda node: self.end(node, patch.anchors[node])
+            self.vectors,
+            rearrangement.links,
+            lambda node: self.end(node, rearrangement.anchors[node]),
         )
-        for anchor, old in patch.anchors.items():
-            ((new, length),) = patch.links[anchor].items()
+        for anchor, old in rearrangement.anchors.items():
+            ((new, length),) = rearrangement.links[anchor].items()
             if length == self.tree[anchor][old] and (anchor, old) in self._kept:
                 local._kept[anchor, new] = self._kept[anchor, old]
         return local
 
-    def accept(self, patch: Patch) -> None:
-        self._forget([(node, other) for node in patch.inner for other in self.tree[node]])
-        for anchor in patch.anchors.items():
+    def accept(self, rearrangement: Rearrangement) -> None:
+        self._forget([(node, other) for node in rearrangement.inner for other in self.tree[node]])
+        for anchor in rearrangement.anchors.items():
             self._kept.pop(anchor, None)
-        apply(self.tree, patch)
+        apply(self.tree, rearrangement)

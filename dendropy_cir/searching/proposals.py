@@ -1,27 +1,27 @@
-"""The patches that are worth a trial under the model that was asked for."""
+"""The rearrangements that are worth a trial under the model that was asked for."""
 
 import heapq
 from collections.abc import Iterable, Iterator
 
-from dendropy_cir.searching.patches import Patch, differences, interchanges, region
-from dendropy_cir.searching.screen import Screen
+from dendropy_cir.searching.prescreening import Prescreening
+from dendropy_cir.searching.rearrangements import Rearrangement, differences, interchanges, region
 from dendropy_cir.searching.unrooted import Links, copied, inner_branches, total_length
 
 _MARGIN = 100.0  # how far below the tree an SPR may lie under the screen
 _SMALL_LENGTH = 1e-4
 
 
-def nearest(tree: Links) -> Iterator[Patch]:
+def nearest(tree: Links) -> Iterator[Rearrangement]:
     """Every NNI, those of one branch side by side."""
     for branch in inner_branches(tree):
         yield from interchanges(tree, branch)
 
 
 def farther(
-    tree: Links, screen: Screen, screen_length: float, rivals: Iterable[Links]
-) -> Iterator[Patch]:
+    tree: Links, prescreening: Prescreening, screen_length: float, rivals: Iterable[Links]
+) -> Iterator[Rearrangement]:
     """The regions in which rivals differ, and as many of the screen's best SPRs as leaves."""
-    climb = screen.climb(copied(tree, screen_length / total_length(tree)))
+    climb = prescreening.climb(copied(tree, screen_length / total_length(tree)))
     climb.settle()
     moves = [
         move
@@ -29,9 +29,16 @@ def farther(
         for subtree in (links if len(links) > 1 else ())
         for move in climb.regraftings(joint, subtree, 2, _MARGIN)[:1]
     ]
-    patches = [patch for _, patch in heapq.nlargest(len(tree) // 2 + 1, moves, lambda m: m[0])]
-    patches += [patch for rival in rivals for patch in differences(tree, rival).values()]
-    for patch in patches:
-        own, screened = (total_length(region(t, patch.inner).links) for t in (tree, climb.tree))
+    rearrangements = [
+        rearrangement
+        for _, rearrangement in heapq.nlargest(len(tree) // 2 + 1, moves, lambda m: m[0])
+    ]
+    rearrangements += [
+        rearrangement for rival in rivals for rearrangement in differences(tree, rival).values()
+    ]
+    for rearrangement in rearrangements:
+        own, screened = (
+            total_length(region(t, rearrangement.inner).links) for t in (tree, climb.tree)
+        )
         factor = (own + _SMALL_LENGTH) / (screened + _SMALL_LENGTH)
-        yield Patch(patch.anchors, copied(patch.links, factor))
+        yield Rearrangement(rearrangement.anchors, copied(rearrangement.links, factor))

@@ -1,4 +1,4 @@
-"""Newton's method for the few lengths of one patch."""
+"""Newton's method for the few lengths of one rearrangement."""
 
 import math
 import operator
@@ -8,7 +8,7 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
-from dendropy_cir.searching.patches import Patch
+from dendropy_cir.searching.rearrangements import Rearrangement
 from dendropy_cir.searching.unrooted import branches, connect
 
 _ENOUGH = 1e-3  # a predicted gain
@@ -18,33 +18,35 @@ _MOST_HALVINGS = 6
 
 
 class Terms(NamedTuple):
-    """Sums over sites, for a patch's branches in the order of ``branches``."""
+    """Sums over sites, for a rearrangement's branches in the order of ``branches``."""
 
     gain: float  # over the tree as it is
-    slopes: Floats
-    bends: Floats  # second derivatives, by each length alone
-    moments: Floats  # of the sites' slopes, with a last row and column for the number 1
+    gradients: Floats
+    curvatures: Floats  # second derivatives, by each length alone
+    moments: Floats  # of the sites' gradients, with a last row and column for the number 1
 
     def plus(self, other: "Terms") -> "Terms":
         return Terms._make(map(operator.add, self, other))
 
 
 class Trial:
-    """Changes the patch's lengths in place. It stops once it is clearly above or below ``goal``.
+    """Changes the move's lengths in place. It stops once it is clearly above or below ``goal``.
 
     ``gain`` is the highest so far, and −∞ while the grids have failed.
     """
 
-    def __init__(self, patch: Patch, goal: float = -math.inf) -> None:
-        self.patch, self.goal, self.gain, self.done = patch, goal, -math.inf, False
-        self._branches = list(branches(patch.links))
-        self._best = self._lengths = np.array([patch.links[a][b] for a, b in self._branches])
+    def __init__(self, rearrangement: Rearrangement, goal: float = -math.inf) -> None:
+        self.rearrangement, self.goal, self.gain, self.done = rearrangement, goal, -math.inf, False
+        self._branches = list(branches(rearrangement.links))
+        self._best = self._lengths = np.array(
+            [rearrangement.links[a][b] for a, b in self._branches]
+        )
         self._halvings, self._margin, self._ridge = 0, _MARGIN, _RIDGE
 
     def _move(self, lengths: Floats) -> None:
         self._lengths = lengths
         for branch, length in zip(self._branches, lengths.tolist(), strict=True):
-            connect(self.patch.links, *branch, length)
+            connect(self.rearrangement.links, *branch, length)
 
     def return_to_best(self) -> None:
         self._move(self._best)
@@ -58,7 +60,7 @@ class Trial:
             self._move(self._best if self.done else (self._best + self._lengths) / 2)
             return
         self.gain, self._best, self._halvings = float(terms.gain), self._lengths, 0
-        change, hope = _newton(self._best, terms.slopes, _curvature(terms, self._ridge))
+        change, hope = _newton(self._best, terms.gradients, _curvature(terms, self._ridge))
         self.done = hope < _ENOUGH or self._is_decided(hope)
         if not self.done:
             self._move(np.clip(self._best + change, SHORTEST, LONGEST))
@@ -71,34 +73,34 @@ class Trial:
         return self.gain + _DOUBT * hope + margin < self.goal
 
 
-def _newton(lengths: Floats, slopes: Floats, curvature: Floats) -> tuple[Floats, float]:
+def _newton(lengths: Floats, gradients: Floats, curvature: Floats) -> tuple[Floats, float]:
     """A step, and the gain that it promises."""
     lowest = np.maximum(lengths / 30, SHORTEST) - lengths  # a site may need a change there
     highest = np.minimum(3 * lengths + 0.05, LONGEST) - lengths
-    change = _top_within(slopes, curvature, lowest, highest)
-    hope = float(slopes @ change - change @ curvature @ change / 2)
+    change = _top_within(gradients, curvature, lowest, highest)
+    hope = float(gradients @ change - change @ curvature @ change / 2)
     # From near zero, the likelihood rises like a logarithm, and Newton's steps would only double.
-    logarithmic = (lengths**2 * np.diag(curvature) > 0.3) & (slopes > 0)
+    logarithmic = (lengths**2 * np.diag(curvature) > 0.3) & (gradients > 0)
     growth = np.clip(change / lengths, 0, 0.6) * logarithmic
     return np.minimum(change / (1 - growth), highest), hope
 
 
-def _top_within(slopes: Floats, curvature: Floats, lowest: Floats, highest: Floats) -> Floats:
+def _top_within(gradients: Floats, curvature: Floats, lowest: Floats, highest: Floats) -> Floats:
     """The top of the quadratic within the bounds, as a problem of least squares."""
     from scipy.optimize import lsq_linear  # slow to import
 
     scales = np.sqrt(np.diag(curvature))
     root = np.linalg.cholesky(curvature / np.outer(scales, scales))
-    target, bounds = np.linalg.solve(root, slopes / scales), (lowest * scales, highest * scales)
+    target, bounds = np.linalg.solve(root, gradients / scales), (lowest * scales, highest * scales)
     return np.asarray(lsq_linear(root.T, target, bounds, method="bvls").x / scales)
 
 
 def _curvature(terms: Terms, ridge: float) -> Floats:
-    """The lengths' own curvatures, joined by the correlations of the sites' slopes."""
+    """The lengths' own curvatures, joined by the correlations of the sites' gradients."""
     moments, means = terms.moments[:-1, :-1], terms.moments[-1, :-1] / terms.moments[-1, -1]
     spread = moments - np.outer(means, means) * terms.moments[-1, -1]
     deviations = np.sqrt(np.maximum(np.diag(spread), 1e-9 * np.diag(moments) + 1e-12))
     correlations = (1 - ridge) * spread / np.outer(deviations, deviations)
     np.fill_diagonal(correlations, 1)
-    roots = np.sqrt(np.maximum(-terms.bends, 0.3 * deviations**2))
+    roots = np.sqrt(np.maximum(-terms.curvatures, 0.3 * deviations**2))
     return np.asarray(correlations * np.outer(roots, roots))

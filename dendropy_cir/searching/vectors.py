@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.batches import PatternBatch
 from dendropy_cir.likelihood.classes import Classes
 from dendropy_cir.likelihood.engine.forward import CHUNK, N_BUFFERS
 from dendropy_cir.likelihood.engine.local import Layout, carry
@@ -14,7 +15,6 @@ from dendropy_cir.likelihood.engine.one_branch import LEAST_LIKELIHOOD, grafted,
 from dendropy_cir.likelihood.engine.operators import Operators, padded
 from dendropy_cir.likelihood.engine.simd import LANES
 from dendropy_cir.likelihood.engine.workspace import aligned, scratch
-from dendropy_cir.likelihood.sheets import Sheet
 
 _NO_POWER = -1e9
 
@@ -38,37 +38,37 @@ NOTHING = Vector(np.empty(0), 0, [])
 
 
 class Vectors:
-    """For these sheets' patterns. A vector is rescaled once ``interval`` leaves have entered it."""
+    """Partials of these batches, each rescaled once ``interval`` leaves have entered it."""
 
-    def __init__(self, sheets: Sequence[tuple[Sheet, Classes]], interval: int) -> None:
+    def __init__(self, batches: Sequence[tuple[PatternBatch, Classes]], interval: int) -> None:
         self._interval, self._spare = interval, list[Floats]()
         self._tips: list[tuple[Floats, np.ndarray]] = []
-        shapes, constants, places, invariant = [], [], [], []
-        counts = np.concatenate([sheet.part.counts for sheet, _ in sheets])
+        shapes, constants, indices, invariant = [], [], [], []
+        counts = np.concatenate([batch.partition.counts for batch, _ in batches])
         n_rows = n_entries = n_constants = n_patterns = 0
-        for sheet, classes in sheets:
-            part = sheet.part
-            invariant.append(np.zeros(len(part.counts)))
-            for member, grid, chosen in sheet.layers:
+        for batch, classes in batches:
+            partition = batch.partition
+            invariant.append(np.zeros(len(partition.counts)))
+            for member, grid, chosen in batch.components:
                 each = classes.members[member]
                 if each.factor == 0:  # no tree changes this term
-                    states = part.constant_states
+                    states = partition.constant_states
                     invariant[-1] += each.weight * (states @ each.substitution.frequencies)
                     continue
                 operators = classes.operators(member, grid)
                 (n, k), height = operators.exponents.shape, padded(len(chosen))
-                constants.append(_constants(operators, each.weight, each.stretch))
+                constants.append(_constants(operators, each.weight, each.scale))
                 moving = len(operators.bases) > 0
                 shapes.append((n, k, moving, height, n_rows, n_entries, n_constants))
-                places.append(np.full(height, len(counts)))
-                places[-1][: len(chosen)] = n_patterns + chosen
-                codes = part.patterns.codes.take(np.resize(chosen, height), axis=1)
-                self._tips.append((_code_rows(part.patterns.state_sets, operators), codes))
+                indices.append(np.full(height, len(counts)))
+                indices[-1][: len(chosen)] = n_patterns + chosen
+                codes = partition.patterns.codes.take(np.resize(chosen, height), axis=1)
+                self._tips.append((_code_rows(partition.patterns.state_sets, operators), codes))
                 n_rows, n_entries = n_rows + height, n_entries + height * n * k
                 n_constants += len(constants[-1])
-            n_patterns += len(part.counts)
+            n_patterns += len(partition.counts)
         self._size = n_entries + n_rows
-        self._lay_out(shapes, constants, places, np.concatenate(invariant), counts)
+        self._lay_out(shapes, constants, indices, np.concatenate(invariant), counts)
 
     def _lay_out(
         self,
@@ -78,9 +78,9 @@ class Vectors:
         invariant: Floats,
         counts: Floats,
     ) -> None:
-        places = np.concatenate([np.empty(0, dtype=np.int64), *listed])
-        real, counts = places < len(counts), np.append(counts, 0.0)  # padding counts for nothing
-        mixed = invariant.any() or not np.array_equal(places[real], np.arange(len(invariant)))
+        indices = np.concatenate([np.empty(0, dtype=np.int64), *listed])
+        real, counts = indices < len(counts), np.append(counts, 0.0)  # padding counts for nothing
+        mixed = invariant.any() or not np.array_equal(indices[real], np.arange(len(invariant)))
         self._patterns = np.arange(len(invariant)) if mixed else np.flatnonzero(real)
         invariant = np.append(invariant, 1.0)
         size = max((n * k for n, k, *_ in shapes), default=0)
@@ -88,11 +88,11 @@ class Vectors:
         self._layout = Layout(
             np.array(shapes, dtype=np.int64).reshape(-1, 7),
             np.concatenate([np.empty(0), *constants]),
-            places if mixed else places[:0],
+            indices if mixed else indices[:0],
             np.column_stack([invariant, np.where(invariant > 0, 0, _NO_POWER)]),
-            counts if mixed else counts[places],
+            counts if mixed else counts[indices],
             aligned(self._size),
-            aligned(len(places) * LANES).reshape(-1, LANES),
+            aligned(len(indices) * LANES).reshape(-1, LANES),
             np.zeros((len(counts), LANES)),
             np.zeros(len(counts)),
             aligned(N_BUFFERS * CHUNK * size).reshape(N_BUFFERS, CHUNK * size),
@@ -148,7 +148,7 @@ class Vectors:
         Where a grid fails, they are NaN.
         """
         self.tuned(near, far, length, math.inf)
-        layout, mixed = self._layout, len(self._layout.places) > 0
+        layout, mixed = self._layout, len(self._layout.indices) > 0
         terms = (layout.by_pattern if mixed else layout.by_row)[self._patterns]
         powers = layout.powers if mixed else layout.table[-len(layout.by_row) :]
         likelihoods = np.where(terms[:, 0] > LEAST_LIKELIHOOD, terms[:, 0], np.nan)
@@ -160,10 +160,10 @@ class Vectors:
         self._layout.counts[:] = rng.gamma(self._counts) if rng else self._counts
 
 
-def _constants(operators: Operators, weight: float, stretch: float) -> Floats:
+def _constants(operators: Operators, weight: float, scale: float) -> Floats:
     prior = weight * operators.frequencies[:, None] * operators.weights
     masses = np.full(prior.shape, weight) * (1 if len(operators.bases) else operators.weights)
-    arrays = (operators.left, operators.right, stretch * operators.exponents, prior, masses)
+    arrays = (operators.left, operators.right, scale * operators.exponents, prior, masses)
     return np.concatenate([a.ravel() for a in (*arrays, operators.bases, operators.projectors)])
 
 

@@ -137,7 +137,7 @@ def test_the_gain_of_a_redrawn_leaf_matches_the_dense_twin():
     suffix, tree = "+I{0.25}+GAL3{0.6,0.9}", tree_of(NEWICK)
     rows, (rates, weights, generator) = random_rows(tree, 25, seed=1), CHAINS[suffix]
     problem, model = prepare(tree, chars_of(rows)), dc.Model.parse(GTR + suffix)
-    found = redraw_gains(problem.parts[0], model._classes(), problem.lengths)
+    found = redraw_gains(problem.partitions[0], model._classes(), problem.lengths)
     plain = dense_site_likelihoods(tree, rows, GTR, rates, weights, generator)
     for gain, leaf in zip(found, tree.leaf_nodes(), strict=True):
         length, leaf.edge.length = leaf.edge.length, 0

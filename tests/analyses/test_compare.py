@@ -121,7 +121,7 @@ def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
     seen = []
 
     def spy(estimator, model):
-        (part,) = estimator.problem.parts
+        (part,) = estimator.problem.partitions
         seen.append(part.missing[:, part.patterns.site_patterns])
         return 0.0
 

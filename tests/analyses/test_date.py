@@ -174,7 +174,7 @@ def test_the_commands_files(flags):
 
 
 def test_a_killed_run_resumes_and_cores_change_nothing(flags, monkeypatch):
-    whole, done, stretch = printed(*flags, "--json"), [], rounds.run_stretch
+    whole, done, scale = printed(*flags, "--json"), [], rounds.run_stretch
     assert (
         printed(*flags, "--json", "--threads", 2) == whole != printed(*flags, "--json", "--seed", 2)
     )
@@ -183,9 +183,9 @@ def test_a_killed_run_resumes_and_cores_change_nothing(flags, monkeypatch):
         done.append(job.seed)
         if len(done) == 8:
             raise KeyboardInterrupt
-        return stretch(job)
+        return scale(job)
 
-    monkeypatch.setattr(rounds, "run_stretch", counted)
+    monkeypatch.setattr(rounds, "run_segment", counted)
     assert run(*flags, "-o", "out")[0] == 130
     assert printed(*flags, "--json", "-o", "out") == whole
     assert len(done) == len(set(done)) + 1 == 11

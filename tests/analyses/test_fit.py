@@ -10,7 +10,7 @@ from scipy import optimize
 import dendropy_cir as dc
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
 from dendropy_cir.analyses.inputs import prepare
-from dendropy_cir.likelihood import batches
+from dendropy_cir.likelihood import partition
 from dendropy_cir.likelihood.problem import Problem
 from tests.support.twins import HKY, chars_of, every_pattern, example, random_tree, tree_of
 
@@ -42,8 +42,8 @@ def test_known_values_come_back_from_exact_pattern_frequencies(truth, template):
     chars = chars_of(every_pattern(tree))
     counts = 1e7 * np.exp(dc.score(tree, chars, truth, tolerance=1e-8).site_log_likelihoods)
     flat = prepare(tree_of("((a,b),(c,d),e);"), chars, branch_lengths="free")
-    assert (flat.parts[0].patterns.site_patterns == np.arange(len(counts))).all()
-    problem = Problem(flat.tree, replace(flat.parts[0].patterns, counts=counts))
+    assert (flat.partitions[0].patterns.site_patterns == np.arange(len(counts))).all()
+    problem = Problem(flat.tree, replace(flat.partitions[0].patterns, counts=counts))
     result = Estimator(problem, FitOptions()).estimate(dc.Model.parse(template))
     assert result.converged
     assert result.model.parameters == pytest.approx(dc.Model.parse(truth).parameters, rel=5e-3)
@@ -180,7 +180,7 @@ def test_running_out_of_iterations_is_reported(data):
 
 
 def test_the_same_result_every_time_and_on_any_number_of_threads(data, monkeypatch):
-    monkeypatch.setattr(batches, "BATCH_PATTERNS", 100)
+    monkeypatch.setattr(partition, "BATCH_PATTERNS", 100)
     first, second = (dc.fit(*data, "HKY+CIR", threads=threads) for threads in (1, 2))
     assert (first.model, first.log_likelihood) == (second.model, second.log_likelihood)
 

@@ -157,10 +157,10 @@ def test_the_command_writes_a_table_and_goes_on_past_a_failure(whole, tmp_path, 
 
 def test_a_fit_whose_scale_runs_away_is_doubted_and_no_sequence_is_blamed():
     tested = dc.compare(TREE, GENES["=still"], ["K80{2}+CIR"])
-    stretch = tested.heterotachy.fit.tree_length / tested.fits[0].tree_length
+    scale = tested.heterotachy.fit.tree_length / tested.fits[0].tree_length
     # Rounding decides whether a climb finds this far maximum.
     doubted = "times as long" in tested.verdict
-    assert doubted == (stretch > 10 and tested.heterotachy.significant)
+    assert doubted == (scale > 10 and tested.heterotachy.significant)
     assert "unrelated to the rest" not in str(tested)
     far = replace(tested.heterotachy.fit, tree_length=40 * tested.fits[0].tree_length)
     test = replace(tested.heterotachy, fit=far, free_rates_p_value=0.001)

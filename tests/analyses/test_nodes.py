@@ -96,8 +96,8 @@ def test_cir_matches_direct_integration_on_three_leaves():
     mean = integral(1) / total
     assert rates.node_mean[-1, 0] == pytest.approx(mean, rel=1e-6)
     assert rates.node_sd[-1, 0] == pytest.approx(np.sqrt(integral(2) / total - mean**2), rel=1e-6)
-    slope = (3 * total - 4 * integral(tilt=-1e-4) + integral(tilt=-2e-4)) / 2e-4
-    assert rates.mean[2, 0] == pytest.approx(slope / total / 0.9, rel=1e-5)
+    gradient = (3 * total - 4 * integral(tilt=-1e-4) + integral(tilt=-2e-4)) / 2e-4
+    assert rates.mean[2, 0] == pytest.approx(gradient / total / 0.9, rel=1e-5)
     ancestors = dc.ancestral_states(tree, chars, rates.model)
     assert ancestors.probabilities[0, 0, 0] == pytest.approx(integral(states=0) / total, rel=1e-6)
 

@@ -11,7 +11,7 @@ import dendropy_cir as dc
 from dendropy_cir.analyses.inputs import prepare
 from dendropy_cir.analyses.search import explore
 from dendropy_cir.data.write import newick
-from dendropy_cir.searching import screen
+from dendropy_cir.searching import prescreening
 from tests.support.outside import shared
 from tests.support.twins import (
     HKY,
@@ -184,7 +184,7 @@ def test_more_climbs_escape_a_local_maximum(rugged):
 
 @pytest.mark.parametrize("seed", [1, None])
 def test_an_interrupted_search_goes_on_where_it_was(rugged, seed, tmp_path, monkeypatch):
-    climbs, attempted, limit = [], screen._attempted, 6
+    climbs, attempted, limit = [], prescreening._attempted, 6
 
     def counted(attempt):
         if len(climbs) == limit:
@@ -192,7 +192,7 @@ def test_an_interrupted_search_goes_on_where_it_was(rugged, seed, tmp_path, monk
         climbs.append(attempt.seed)
         return attempted(attempt)
 
-    monkeypatch.setattr(screen, "_attempted", counted)
+    monkeypatch.setattr(prescreening, "_attempted", counted)
     with pytest.raises(KeyboardInterrupt):
         dc.search(None, rugged, "JC", rng=seed, checkpoint=tmp_path / "steps")
     limit = math.inf

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.data.trees import prune_to
+from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.data.write import newick
 from tests.report.test_saved import STORED
 from tests.support.inputs import fasta

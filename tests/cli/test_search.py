@@ -9,7 +9,7 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.common import progress
 from dendropy_cir.data.write import alignment_text, newick
-from dendropy_cir.searching.judge import Judge
+from dendropy_cir.searching.evaluator import MoveEvaluator
 from tests.support.running import as_json, printed, read_tsv, refusal, run
 from tests.support.twins import chars_of, labels_of, rows_of, splits_of, tree_of
 
@@ -68,9 +68,9 @@ def test_the_same_command_resumes_and_workers_change_nothing(files, monkeypatch)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patched:
-        patched.setattr(Judge, "gains_by_pattern", interrupt)
+        patched.setattr(MoveEvaluator, "gains_by_pattern", interrupt)
         assert run(*flags, "-o", "out")[0] == 130
-    monkeypatch.setattr("dendropy_cir.searching.screen._attempted", interrupt)
+    monkeypatch.setattr("dendropy_cir.searching.prescreening._attempted", interrupt)
     status, output, errors = run(*flags, "-o", "out")
     assert (status, output, "resuming" in errors) == (0, whole, True)
 

@@ -1,4 +1,4 @@
-"""One branch's laws, against the process's own formulas and finely stepped paths."""
+"""One branch's distributions, against the process's own formulas and finely stepped paths."""
 
 import mpmath
 import numpy as np
@@ -44,7 +44,7 @@ def test_the_transition_and_the_cumulants(alpha, bt):
 
 
 @pytest.mark.parametrize(("variance", "ratio"), [(0.01, 1.8), (0.4, 2.1), (0.8, 2.99), (0.2, 2.9)])
-def test_the_three_cumulant_law_is_a_density_with_those_cumulants(variance, ratio):
+def test_the_three_cumulant_distribution_is_a_density_with_those_cumulants(variance, ratio):
     def moment(order):
         def term(x):
             return (x - 1) ** order * np.exp(
@@ -65,7 +65,7 @@ def test_the_transform_is_the_generating_function():
 
 
 @pytest.mark.parametrize(("alpha", "bt"), [(0.5, 1), (1, 5), (4, 1)])
-def test_inversion_gives_the_law_of_finely_stepped_paths(alpha, bt):
+def test_inversion_gives_the_distribution_of_finely_stepped_paths(alpha, bt):
     paths = dc.CIRProcess(alpha, bt).sample_paths(np.linspace(0, 1, 201), 20_000, rng=1)
     ones = np.ones(len(paths))
     bridges = Bridges(ones * bt / 2, *np.sqrt(paths[:, [0, -1]].T), ones)

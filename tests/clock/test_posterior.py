@@ -1,4 +1,4 @@
-"""The density, its stand-in for the likelihood, and what the chains make of them."""
+"""The density, its approximation for the likelihood, and what the chains make of them."""
 
 import numpy as np
 import pytest
@@ -9,13 +9,13 @@ from dendropy_cir.analyses.date.lengths import fitted_lengths
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.clock.posterior import Posterior, tree_prior
-from dendropy_cir.data.rooting import rooted_copy
-from dendropy_cir.formats.calibrations import parse_age_law
+from dendropy_cir.data.trees.rooting import rooted_copy
+from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.models.clock_priors import clock_priors
 from tests.support.clocks import (
     DATED,
     QUICK,
-    assert_same_law,
+    assert_same_distribution,
     clock_data,
     oldest_of,
     soft_bounds,
@@ -31,7 +31,7 @@ def prepared(model, clock="cir", ages=None, priors=None, partitions=None):
     lengths = fitted_lengths(
         Estimator(problem, FitOptions()), inputs.model(model), clock, Reporter()
     )
-    ages = {node: parse_age_law(text) for node, text in (ages or {}).items()}
+    ages = {node: parse_age_density(text) for node, text in (ages or {}).items()}
     prior = tree_prior(problem.tree, ages, clock_priors(priors, clock))
     posterior = Posterior(prior, lengths.expansion.surrogate)
     return posterior, posterior.start(lengths.heights, ages), lengths.expansion
@@ -53,7 +53,7 @@ def test_the_gradient(clock, ages, priors):
     slow = [(posterior(place + step)[0] - posterior(place - step)[0]) / 2e-5 for step in steps]
     assert posterior(place)[1] == pytest.approx(slow, rel=1e-4, abs=2e-3)
     tape = posterior._tape
-    assert (tape.used < [0.8 * len(tape.values), 0.9 * len(tape.slopes)]).all()
+    assert (tape.used < [0.8 * len(tape.values), 0.9 * len(tape.gradients)]).all()
 
 
 @pytest.mark.parametrize(("model", "partitions"), [("HKY+G4", None), ("K80+G4", "codons")])
@@ -68,14 +68,14 @@ def test_the_stand_in_follows_the_likelihood_with_the_models_values_at_their_bes
         excess = (lengths + own.shifts) * own.sites / own.changes - 1
         residuals = np.sign(excess) * np.sqrt(2 * own.changes * (excess - np.log1p(excess)))
         moved = residuals - own.centre
-        stand_in = -(residuals @ residuals + moved @ own.coupling @ moved) / 2
+        approximation = -(residuals @ residuals + moved @ own.coupling @ moved) / 2
         best = optimize.minimize(
-            lambda x, at=lengths: tuple(-each for each in centre.slope(x, at)[:2]),
+            lambda x, at=lengths: tuple(-each for each in centre.gradient(x, at)[:2]),
             centre.coordinates.start,
             jac=True,
         )
         drops.append(centre.point.log_likelihood + best.fun)
-        misses += [drops[-1] + stand_in, expansion.log_weight(lengths, residuals)]
+        misses += [drops[-1] + approximation, expansion.log_weight(lengths, residuals)]
     assert max(drops) > 5 and (np.abs(misses) < 0.01 + 0.2 * np.repeat(drops, 2)).all()
 
 
@@ -90,16 +90,16 @@ def test_with_no_data_the_sampler_returns_the_prior():
     four = oldest_of(2, pair, root, rng)
     ages = [pair, oldest_of(1, 0 * root, four, rng), four, oldest_of(1, 0 * root, root, rng), root]
     for draws, direct, ess in zip(dates.ages.T, ages, dates.ess, strict=True):
-        assert_same_law(draws, direct, ess)
+        assert_same_distribution(draws, direct, ess)
     alpha, turnover = rng.lognormal(np.log(1.5), 0.4, 3000), rng.gamma(3, 1, 3000)
-    assert_same_law(dates.parameters["alpha"], alpha, 500)
-    assert_same_law(dates.parameters["b"] * dates.ages[:, -1], turnover, 500)
-    on_a = []  # the mean rate on the branch to a, whose start has the stationary law
+    assert_same_distribution(dates.parameters["alpha"], alpha, 500)
+    assert_same_distribution(dates.parameters["b"] * dates.ages[:, -1], turnover, 500)
+    on_a = []  # the mean rate on the branch to a, whose start has the stationary distribution
     for index in range(600):
         process = dc.CIRProcess(alpha[index], turnover[index] / root[index])
         on_a.append(process.sample_paths(np.linspace(0, pair[index], 12), rng=rng)[0])
     relative = dates.branch_rates[:, 0] / dates.parameters["rate"]
-    assert_same_law(relative, np.trapezoid(on_a, dx=1 / 11), 500)
+    assert_same_distribution(relative, np.trapezoid(on_a, dx=1 / 11), 500)
 
 
 def test_the_prior_of_a_free_root_hard_bounds_and_growth():
@@ -114,7 +114,7 @@ def test_the_prior_of_a_free_root_hard_bounds_and_growth():
 
     ages = [between(0, three), three, between(three, root), root]
     for draws, direct, ess in zip(dates.ages.T, ages, dates.ess, strict=True):
-        assert_same_law(draws, direct, ess)
+        assert_same_distribution(draws, direct, ess)
     assert dates.ages[:, 1].min() > 10 and dates.ages[:, 1].max() < 30
 
 
@@ -145,8 +145,8 @@ def test_a_strict_clock_on_three_leaves_against_a_grid():
     )
     weights = (np.exp(logs - logs.max()) * stats.gamma.pdf(depths, 2, scale=0.1)).ravel()
     picks = np.random.default_rng(1).choice(weights.size, MANY, p=weights / weights.sum())
-    assert_same_law(dates.ages[:, 0], shares.ravel()[picks], 1000)
-    assert_same_law(dates.parameters["rate"], depths.ravel()[picks], 1000)
+    assert_same_distribution(dates.ages[:, 0], shares.ravel()[picks], 1000)
+    assert_same_distribution(dates.parameters["rate"], depths.ravel()[picks], 1000)
 
 
 def test_a_cir_clock_on_three_leaves_against_weighted_paths():
@@ -174,8 +174,8 @@ def test_a_cir_clock_on_three_leaves_against_weighted_paths():
     picks = rng.choice(
         MANY, int(weights.sum() ** 2 / (weights @ weights)), p=weights / weights.sum()
     )
-    assert_same_law(dates.ages[:, 0], shares[picks], 600)
-    assert_same_law(dates.branch_rates[:, 1], (lengths[1] / shares)[picks], 600)
+    assert_same_distribution(dates.ages[:, 0], shares[picks], 600)
+    assert_same_distribution(dates.branch_rates[:, 1], (lengths[1] / shares)[picks], 600)
 
 
 def test_the_unit_of_time_does_not_matter():

@@ -15,9 +15,9 @@ import dendropy_cir as dc
 from dendropy_cir.clock.posterior import Posterior, no_data, tree_prior
 from dendropy_cir.data.calibrations import labelled_calibrations, place_calibrations
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.rooting import rooted_copy
+from dendropy_cir.data.trees.rooting import rooted_copy
 from dendropy_cir.data.write import newick
-from dendropy_cir.formats.calibrations import parse_age_law
+from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.models.clock_priors import clock_priors
 from tests.support.clocks import tree_of
 from tests.support.outside import program
@@ -57,8 +57,10 @@ FILES = ["2\na b 8 6\nd  e\t-1 4.5\n", "# note\n'a' b 8 6\r\n\r\nd e -1.0 4.5"]
 def placed(text, listed=(), root_age=None, outgroup=None):
     tree = tree_of(text)
     arrays = encode_tree(rooted_copy(tree, outgroup), for_fitting=True)
-    laws = place_calibrations(arrays, labelled_calibrations(tree), list(listed), root_age, False)
-    return {node: str(law) for node, law in laws.items()}
+    distributions = place_calibrations(
+        arrays, labelled_calibrations(tree), list(listed), root_age, False
+    )
+    return {node: str(distribution) for node, distribution in distributions.items()}
 
 
 @pytest.mark.parametrize("label", SPELLINGS)
@@ -205,7 +207,7 @@ def test_the_densities_are_mcmctrees(label, tmp_path, monkeypatch):
     Path("mcmctree.ctl").write_text("\n".join(line.replace("=", " = ") for line in lines) + "\n")
     subprocess.run([program("mcmctree")], check=True, capture_output=True)
     theirs = np.loadtxt("mcmc.txt", skiprows=1)[:, 2]
-    ages = {4: parse_age_law(label), 6: parse_age_law("B(1,1.001)")}
+    ages = {4: parse_age_density(label), 6: parse_age_density("B(1,1.001)")}
     prior = tree_prior(
         encode_tree(tree_of(text), for_fitting=True), ages, clock_priors({"depth": 1}, "strict")
     )

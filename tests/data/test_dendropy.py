@@ -6,7 +6,7 @@ import dendropy
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.data.trees import copy_tree, prune_to
+from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.write import alignment_text, newick
 from tests.data.test_symbols import PROTEIN
 from tests.support.inputs import AMINO_ACIDS, NEWICK, ROWS, expected, fasta, matrix, nexus

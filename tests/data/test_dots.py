@@ -6,7 +6,7 @@ import random
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.data import dots
+from dendropy_cir.data.alignments import dots
 from tests.support.inputs import AMINO_ACIDS, ROWS, Files, expected, fasta, matrix
 
 WRITERS = {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.data.sites import SiteLists, site_list_text
+from dendropy_cir.data.alignments.sites import SiteLists, site_list_text
 from tests.support.inputs import nexus
 
 SETS = "#nexus\nbegin sets; charset a = 1-6; charset b = 7-12;"

@@ -9,7 +9,7 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.trees import copy_tree, prune_to
+from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.write import newick, nexus_trees
 from tests.support.inputs import NEWICK, ROWS, SHAPE, Files, expected, fasta, matrix, nexus
 

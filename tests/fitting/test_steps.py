@@ -12,7 +12,7 @@ from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.curvature import Curvature
 from dendropy_cir.fitting.quasi_newton import maximise
-from dendropy_cir.likelihood.information import part_information
+from dendropy_cir.likelihood.information import partition_information
 from dendropy_cir.likelihood.objective import Objective
 from tests.support.twins import HKY, random_tree
 
@@ -22,20 +22,24 @@ def test_the_maximum_within_bounds_is_scipys(seed):
     rng = np.random.default_rng(seed)
     design, wanted = rng.normal(size=(30, 12)), rng.normal(size=30)
 
-    def function(place):
-        misses = design @ place - wanted
+    def function(position):
+        misses = design @ position - wanted
         return -np.cosh(misses / 2).sum(), -design.T @ np.sinh(misses / 2) / 2
 
     lower, upper = np.full(12, -0.1), np.full(12, 0.2)
     box = SimpleNamespace(
-        start=np.zeros(12), lower=lower, upper=upper, reach=np.ones_like, strays=lambda place: False
+        start=np.zeros(12),
+        lower=lower,
+        upper=upper,
+        reach=np.ones_like,
+        strays=lambda position: False,
     )
-    top = maximise(function, box, lambda place: lambda slope, free: slope, 1e-12, 200)
+    optimum = maximise(function, box, lambda position: lambda gradient, free: gradient, 1e-12, 200)
     theirs = optimize.minimize(
         lambda x: -function(x)[0], box.start, bounds=optimize.Bounds(lower, upper), tol=1e-13
     )
-    assert ((top.place == lower) | (top.place == upper)).any()
-    np.testing.assert_allclose(top.place, theirs.x, atol=1e-4)
+    assert ((optimum.position == lower) | (optimum.position == upper)).any()
+    np.testing.assert_allclose(optimum.position, theirs.x, atol=1e-4)
 
 
 def at_the_top(model, partitions=None, n_sites=6000):
@@ -43,32 +47,32 @@ def at_the_top(model, partitions=None, n_sites=6000):
     inputs = Inputs(dc.simulate(tree, HKY + "+CIR{0.5,0.7}", n_sites, rng=1), partitions)
     estimator = Estimator(inputs.problem(tree, "free"), FitOptions())
     template = estimator.template(inputs.model(model))
-    top = estimator.fitter.fit(template)
-    coordinates = Coordinates(estimator.problem, template, "free", top)
+    optimum = estimator.fitter.fit(template)
+    coordinates = Coordinates(estimator.problem, template, "free", optimum)
     return (
-        Objective(estimator.problem, template, top.rungs, top.values, top.lengths),
+        Objective(estimator.problem, template, optimum.levels, optimum.values, optimum.lengths),
         coordinates,
-        top,
+        optimum,
     )
 
 
 @pytest.mark.parametrize(("model", "partitions"), [("HKY+CIR", None), ("K80+G4", "codons")])
 def test_a_step_by_the_information_nearly_undoes_a_shift(model, partitions):
-    objective, coordinates, top = at_the_top(model, partitions)
-    matrices = part_information(objective, top.values, top.lengths, by_branch=True)
+    objective, coordinates, optimum = at_the_top(model, partitions)
+    matrices = partition_information(objective, optimum.values, optimum.lengths, by_branch=True)
     curvature, free = (
         Curvature(coordinates, coordinates.start, matrices),
         coordinates.start > -np.inf,
     )
 
-    def at(place):
-        values, lengths = coordinates.decode(place)
-        slope = objective.slope(values, lengths)
-        return slope.value, coordinates.pull_back(place, lengths, slope)
+    def at(position):
+        values, lengths = coordinates.decode(position)
+        gradient = objective.gradient(values, lengths)
+        return gradient.value, coordinates.pull_back(position, lengths, gradient)
 
     shifted = coordinates.start + np.random.default_rng(1).normal(size=len(free)) / 2
-    height, slope = at(shifted)
+    height, gradient = at(shifted)
     best = at(coordinates.start)[0]
-    assert best - at(shifted + curvature(slope, free))[0] < 0.03 * (best - height)
+    assert best - at(shifted + curvature(gradient, free))[0] < 0.03 * (best - height)
     free[0] = False
-    assert curvature(slope * free, free)[0] == 0
+    assert curvature(gradient * free, free)[0] == 0

@@ -85,8 +85,8 @@ def test_classes_that_coarse_grids_make_negative_poison_no_site():
 def test_jumps_between_two_leaves_solve_the_renewal_equation():
     """With b = 0, the Laplace transform of the generating function is M / (1 − ν M)."""
     alpha, nu, s = 0.7, 1.5, 2.0
-    law = stats.gamma(alpha, scale=1 / alpha)
-    still = law.expect(lambda rate: 1 / (s + nu + 4 / 3 * rate))
+    distribution = stats.gamma(alpha, scale=1 / alpha)
+    still = distribution.expect(lambda rate: 1 / (s + nu + 4 / 3 * rate))
     model = f"JC+GC{{{alpha}}}+JUMP{{{nu}}}"
     same = chars_of({"a": "A", "b": "A"})
     times, shares = np.polynomial.laguerre.laggauss(30)

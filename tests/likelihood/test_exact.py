@@ -98,13 +98,13 @@ def test_conflict_across_zero_lengths_is_impossible_and_certain(newick):
 
 
 def test_protein_under_continuous_gamma_matches_numerical_integration():
-    substitution, law = as_model("LG").substitution, stats.gamma(2, scale=0.5)
+    substitution, distribution = as_model("LG").substitution, stats.gamma(2, scale=0.5)
     columns = np.array([[0, 0, 0], [3, 17, 9], [17, 17, 4]])
 
     def integrand(rate):
         matrices = [linalg.expm(substitution.rate_matrix() * rate * t) for t in (0.1, 0.4, 0.9)]
         given_root = np.prod([m[:, c] for m, c in zip(matrices, columns.T, strict=True)], axis=0)
-        return substitution.frequencies @ given_root * law.pdf(rate)
+        return substitution.frequencies @ given_root * distribution.pdf(rate)
 
     expected, _ = integrate.quad_vec(integrand, 0, 25, epsrel=1e-11)
     logs, _ = evaluate("(a:0.1,b:0.4,c:0.9);", patterns_of(columns, 20), "LG+GC{2}")

@@ -7,9 +7,10 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.inputs import Inputs
-from dendropy_cir.likelihood import batches, sheets
+from dendropy_cir.likelihood import batches
+from dendropy_cir.likelihood import partition as partition_module
 from dendropy_cir.likelihood.objective import Objective
-from dendropy_cir.likelihood.tangents import lifted
+from dendropy_cir.likelihood.tangents import with_invariant_class
 from tests.support.twins import AWKWARD_TREES, chars_of, random_rows, random_tree, tree_of
 
 MODELS = [
@@ -27,10 +28,10 @@ MODELS = [
 
 @pytest.fixture(autouse=True)
 def small_groups(monkeypatch):
-    monkeypatch.setattr(sheets, "_pays", lambda *layer: True)
+    monkeypatch.setattr(batches, "_pays", lambda *component: True)
 
 
-def check_slope(tree, chars, text, fixed=None, n_lengths=12, partitions=None, **changes):
+def check_gradient(tree, chars, text, fixed=None, n_lengths=12, partitions=None, **changes):
     inputs = Inputs(chars, partitions)
     problem = inputs.problem(tree)
     template = problem.bound(replace(inputs.model(text), **changes))
@@ -38,14 +39,16 @@ def check_slope(tree, chars, text, fixed=None, n_lengths=12, partitions=None, **
     lengths *= problem.topology.has_branch
     rng = np.random.default_rng(5)
     values = {p.name: p.start * rng.uniform(0.7, 1.4) for p in template._unknowns()} | (fixed or {})
-    rungs = []  # two grids, each for half of the patterns
-    for part, (model, _) in zip(
-        problem.parts, template._filled(lifted(values))._parts(), strict=True
+    levels = []  # two grids, each for half of the patterns
+    for partition, (model, _) in zip(
+        problem.partitions,
+        template._filled(with_invariant_class(values))._partitions(),
+        strict=True,
     ):
-        width = len(part.counts) + model.ascertained * model.substitution.n_states
-        rungs.append(np.resize([2, 3], (len(model._classes()), width)))
-    objective = Objective(problem, template, rungs, values, lengths)
-    slope = objective.slope(values, lengths)
+        width = len(partition.counts) + model.ascertained * model.substitution.n_states
+        levels.append(np.resize([2, 3], (len(model._classes()), width)))
+    objective = Objective(problem, template, levels, values, lengths)
+    gradient = objective.gradient(values, lengths)
 
     def differences(at, value):
         step = 1e-3 * value or 1e-6
@@ -53,26 +56,28 @@ def check_slope(tree, chars, text, fixed=None, n_lengths=12, partitions=None, **
             return (4 * at(step) - at(2 * step) - 3 * at(0)) / (2 * step)
         return (at(value + step) - at(value - step)) / (2 * step)
 
-    assert set(slope.parameters) == set(values)
+    assert set(gradient.parameters) == set(values)
     for name, value in values.items():
         expected = differences(
-            lambda x, name=name: objective.slope(values | {name: x}, lengths).value, value
+            lambda x, name=name: objective.gradient(values | {name: x}, lengths).value, value
         )
-        assert slope.parameters[name] == pytest.approx(expected, rel=2e-4, abs=2e-4), name
+        assert gradient.parameters[name] == pytest.approx(expected, rel=2e-4, abs=2e-4), name
     nodes = np.arange(len(lengths))
     for node in rng.permutation(nodes[problem.topology.has_branch])[:n_lengths]:
         expected = differences(
-            lambda x, node=node: objective.slope(values, np.where(nodes == node, x, lengths)).value,
+            lambda x, node=node: (
+                objective.gradient(values, np.where(nodes == node, x, lengths)).value
+            ),
             lengths[node],
         )
-        assert slope.lengths[node] == pytest.approx(expected, rel=2e-4, abs=2e-3), node
+        assert gradient.lengths[node] == pytest.approx(expected, rel=2e-4, abs=2e-3), node
 
 
 @pytest.mark.parametrize("newick", AWKWARD_TREES)
 @pytest.mark.parametrize("text", MODELS)
 def test_on_awkward_trees(newick, text):
     tree = tree_of(newick)
-    check_slope(tree, chars_of(random_rows(tree, 40, seed=1)), text)
+    check_gradient(tree, chars_of(random_rows(tree, 40, seed=1)), text)
 
 
 @pytest.mark.parametrize(
@@ -88,48 +93,48 @@ def test_on_awkward_trees(newick, text):
 )
 def test_on_bounds_and_at_equal_eigenvalues(text, fixed):
     tree = random_tree(7, seed=2)
-    check_slope(tree, chars_of(random_rows(tree, 60, seed=3)), text, fixed)
+    check_gradient(tree, chars_of(random_rows(tree, 60, seed=3)), text, fixed)
 
 
 @pytest.mark.parametrize("text", ["HKY+G4", "HKY+GAL3"])
 def test_through_scaling_blocks_and_chunks(text, monkeypatch):
-    monkeypatch.setattr(batches, "BATCH_PATTERNS", 30)
+    monkeypatch.setattr(partition_module, "BATCH_PATTERNS", 30)
     tree = random_tree(150, seed=4)
-    check_slope(tree, chars_of(random_rows(tree, 50, seed=5)), text, n_lengths=5)
+    check_gradient(tree, chars_of(random_rows(tree, 50, seed=5)), text, n_lengths=5)
 
 
 def test_through_a_polytomy_whose_states_are_scaled_apart():
     tree = tree_of("((" + ",".join(f"t{i}:0.01" for i in range(300)) + "):0.1,a:0.1,b:0.1);")
-    check_slope(tree, chars_of(random_rows(tree, 20, seed=5)), "HKY+FO+G4", n_lengths=5)
+    check_gradient(tree, chars_of(random_rows(tree, 20, seed=5)), "HKY+FO+G4", n_lengths=5)
 
 
 def test_on_protein():
     tree = random_tree(6, seed=6)
     chars = dc.simulate(tree, "LG+CIR{0.7,0.5}", 30, rng=7)
-    check_slope(tree, chars, "WAG+FO+BURST+CIR", n_lengths=4)
+    check_gradient(tree, chars, "WAG+FO+BURST+CIR", n_lengths=4)
 
 
 @pytest.mark.parametrize("text", ["LG+C10+F+I+G2", "LG+C10Opt+R2+CIR", "LG+C10+BURST+I+GC"])
 def test_on_profile_mixtures(text):
     tree = random_tree(5, seed=6)
-    check_slope(tree, dc.simulate(tree, "LG+G4{0.7}", 20, rng=7), text, n_lengths=2)
+    check_gradient(tree, dc.simulate(tree, "LG+G4{0.7}", 20, rng=7), text, n_lengths=2)
 
 
 @pytest.mark.parametrize("text", ["HKY+FO+ASC", "K80+R2+CIR+ASC"])
 def test_without_constant_sites(text):
     tree = random_tree(6, seed=6)
-    check_slope(tree, dc.simulate(tree, "JC+ASC", 40, rng=7), text)
+    check_gradient(tree, dc.simulate(tree, "JC+ASC", 40, rng=7), text)
 
 
 def test_on_two_states():
     tree = random_tree(6, seed=6)
-    check_slope(tree, dc.simulate(tree, "JC2+G4{1}", 40, rng=7), "GTR2+FO+I+CIR")
+    check_gradient(tree, dc.simulate(tree, "JC2+G4{1}", 40, rng=7), "GTR2+FO+I+CIR")
 
 
 @pytest.mark.parametrize("mean_one", [False, True])
 def test_on_partitions_that_share_some_values(mean_one):
     tree, shared = random_tree(6, seed=6), frozenset({"b", "rate1"})
-    check_slope(
+    check_gradient(
         tree,
         chars_of(random_rows(tree, 60, seed=3)),
         "HKY+R2+CIR",

@@ -66,7 +66,7 @@ def test_it_agrees_with_the_closed_form(alpha, b):
     assert abs(miss) < 3 * math.hypot(*(found.error for found in runs))
 
 
-def test_nodes_past_the_quasi_random_ones_are_drawn_from_the_same_law(monkeypatch):
+def test_nodes_past_the_quasi_random_ones_are_drawn_from_the_same_distribution(monkeypatch):
     monkeypatch.setattr(_rate_draws, "_MAX_QUASI_RANDOM_NODES", 1)
     expected, _ = exact_log_likelihoods(FIVE, SITES, SYSTEM, PROCESS)
     found = estimate(FIVE, SITES, n_samples=16384)
@@ -157,7 +157,7 @@ def test_memory_does_not_grow_with_the_draws(monkeypatch):
 
 
 @pytest.mark.parametrize(("alpha", "t"), [(0.3, 0.5), (0.3, 1e-4), (0.3, 1e-9), (0.005, 0.5)])
-def test_quantile_draws_follow_the_transition_law(alpha, t):
+def test_quantile_draws_follow_the_transition_distribution(alpha, t):
     process, rng, start = CIRProcess(alpha, 1), np.random.default_rng(1), np.full(4000, 0.8)
     found = _rate_draws._end_rates_at(rng.random(4000), process, t, start, rng)
     assert stats.ks_2samp(found, process.sample_transition(t, start, rng=2)).pvalue > 1e-3

@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.inputs import prepare
-from dendropy_cir.likelihood import batches
+from dendropy_cir.likelihood import partition
 from dendropy_cir.likelihood.engine.simd import at, multiply, multiply_lanes
 from tests.support.twins import (
     AWKWARD_TREES,
@@ -25,10 +25,12 @@ from tests.support.twins import (
 
 
 def gamma_means(alpha, count):
-    law = stats.gamma(alpha, scale=1 / alpha)
-    cuts = law.ppf(np.linspace(0, 1, count + 1))
+    distribution = stats.gamma(alpha, scale=1 / alpha)
+    cuts = distribution.ppf(np.linspace(0, 1, count + 1))
     slices = itertools.pairwise(cuts)
-    return np.array([count * integrate.quad(lambda r: r * law.pdf(r), *s)[0] for s in slices])
+    return np.array(
+        [count * integrate.quad(lambda r: r * distribution.pdf(r), *s)[0] for s in slices]
+    )
 
 
 SWITCH = np.array([[-0.7, 0.7], [0.2, -0.2]])  # off -> on at 0.7, on -> off at 0.2
@@ -86,8 +88,8 @@ def test_blocks_chunks_and_threads_change_nothing(monkeypatch):
     tree = random_tree(20, seed=2)
     data = tree, chars_of(random_rows(tree, 500, seed=3)), GTR + "+GAL4{0.5,1}"
     whole = dc.score(*data).site_log_likelihoods
-    monkeypatch.setattr(batches, "BATCH_PATTERNS", 70)
-    assert len(prepare(*data[:2]).parts[0].batches(1000)) > 4
+    monkeypatch.setattr(partition, "BATCH_PATTERNS", 70)
+    assert len(prepare(*data[:2]).partitions[0].batches(1000)) > 4
     np.testing.assert_allclose(dc.score(*data, threads=2).site_log_likelihoods, whole, rtol=1e-13)
 
 

@@ -100,15 +100,18 @@ def test_a_site_beyond_every_grid_is_reported_with_an_honest_error():
 
 
 @pytest.mark.parametrize(
-    "law", [(0.05, 0.3), (0.5, 1), (30, 0.1), (0.7, 200), (0.5, 0), (0.7, 0.5, 2), (0.5, 0, 1)]
+    "distribution",
+    [(0.05, 0.3), (0.5, 1), (30, 0.1), (0.7, 200), (0.5, 0), (0.7, 0.5, 2), (0.5, 0, 1)],
 )
-def test_the_birth_death_chain_agrees_with_the_spectral_one(law):
-    tree, law = tree_of(AWKWARD_TREES[3]), Diffusion(*law)
+def test_the_birth_death_chain_agrees_with_the_spectral_one(distribution):
+    tree, distribution = tree_of(AWKWARD_TREES[3]), Diffusion(*distribution)
     problem = prepare(tree, chars_of(random_rows(tree, 12, seed=1)))
-    model = dc.Model.parse(GTR)._with_rates(dc.CIR(law.alpha, law.b, nu=law.nu))
-    (part,), lengths = problem.parts, problem.topology.lengths(problem.tree.lengths)
+    model = dc.Model.parse(GTR)._with_rates(
+        dc.CIR(distribution.alpha, distribution.b, nu=distribution.nu)
+    )
+    (part,), lengths = problem.partitions, problem.topology.lengths(problem.tree.lengths)
     values, errors = birth_death.extrapolated_log_likelihoods(
-        part, part.everything, model.substitution._eigensystem(), law, lengths, 2e-3
+        part, part.everything, model.substitution._eigensystem(), distribution, lengths, 2e-3
     )
     (spectral,) = quadrature.refine(problem, classes_of(model, lengths), 1e-6)
     assert errors.max() <= 2e-3

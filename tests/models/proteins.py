@@ -20,8 +20,8 @@ def proteins():
     draw = random.Random(1).random  # the one stream that Python promises not to change
     columns = []
     for _ in range(150):
-        base, pace = int(20 * draw()), draw() ** 2
-        columns.append([int(20 * draw()) if draw() < pace else base for _ in "abcde"])
+        base, multiplier = int(20 * draw()), draw() ** 2
+        columns.append([int(20 * draw()) if draw() < multiplier else base for _ in "abcde"])
     rows = ("".join(AMINO_ACIDS[state] for state in row) for row in zip(*columns, strict=True))
     return tree_of(NEWICK), chars_of(dict(zip("abcde", rows, strict=True)), "protein")
 
@@ -34,7 +34,10 @@ def site_values(model):
             *proteins(),
             dc.Model(
                 each.substitution,
-                dc.RateChain(np.maximum(each.law.rates * each.factor, 1e-12), each.law.weights),
+                dc.RateChain(
+                    np.maximum(each.distribution.rates * each.factor, 1e-12),
+                    each.distribution.weights,
+                ),
             ),
         ).site_log_likelihoods
         + np.log(each.weight)

@@ -37,11 +37,11 @@ def test_generating_functions_from_the_start_match_mpmath(alpha, b):
     process = CIRProcess(alpha, b)
     with mp.workdps(90):
         for t, eta in itertools.product(TIMES, [-1e-3, -1.3, -200]):
-            factor, slope = branch_map(alpha, b, eta, t)
+            factor, gradient = branch_map(alpha, b, eta, t)
             starts = [0, 1e-300, 0.8, 400]
-            expected = [float(mp.log(factor) - slope * start) for start in starts]
+            expected = [float(mp.log(factor) - gradient * start) for start in starts]
             np.testing.assert_allclose(process.log_mgf(eta, t, starts), expected, rtol=1e-13)
-            averaged = float(mp.log(factor) - alpha * mp.log1p(slope / alpha))
+            averaged = float(mp.log(factor) - alpha * mp.log1p(gradient / alpha))
             np.testing.assert_allclose(process.log_mgf(eta, t), averaged, rtol=1e-13)
 
 
@@ -117,13 +117,15 @@ def test_the_process_solves_its_stochastic_differential_equation():
 )
 def test_transitions_are_noncentral_chi_squared(alpha, b, t, start):
     process, c = CIRProcess(alpha, b), alpha / -math.expm1(-b * t)
-    law = stats.ncx2(2 * alpha, 2 * c * start * math.exp(-b * t), scale=1 / (2 * c))
+    distribution = stats.ncx2(2 * alpha, 2 * c * start * math.exp(-b * t), scale=1 / (2 * c))
     draws = process.sample_transition(t, np.full(20_000, start), rng=1)
-    assert stats.kstest(draws, law.cdf).pvalue > 1e-3
-    ends = law.ppf([0.05, 0.5, 0.99])
-    np.testing.assert_allclose(process.transition_density(t, start, ends), law.pdf(ends), rtol=1e-9)
-    assert process.conditional_mean(t, start) == pytest.approx(law.mean(), rel=1e-12)
-    assert process.conditional_variance(t, start) == pytest.approx(law.var(), rel=1e-12)
+    assert stats.kstest(draws, distribution.cdf).pvalue > 1e-3
+    ends = distribution.ppf([0.05, 0.5, 0.99])
+    np.testing.assert_allclose(
+        process.transition_density(t, start, ends), distribution.pdf(ends), rtol=1e-9
+    )
+    assert process.conditional_mean(t, start) == pytest.approx(distribution.mean(), rel=1e-12)
+    assert process.conditional_variance(t, start) == pytest.approx(distribution.var(), rel=1e-12)
 
 
 def test_draws_keep_their_spread_when_the_rate_barely_moves():
@@ -134,13 +136,17 @@ def test_draws_keep_their_spread_when_the_rate_barely_moves():
 
 
 @pytest.mark.parametrize("alpha", [0.02, 1, 1000])
-def test_the_stationary_law_is_gamma_and_stays_so(alpha):
-    process, law = CIRProcess(alpha, 2), stats.gamma(alpha, scale=1 / alpha)
+def test_the_stationary_distribution_is_gamma_and_stays_so(alpha):
+    process, distribution = CIRProcess(alpha, 2), stats.gamma(alpha, scale=1 / alpha)
     rates = [0, 1e-300, 0.9, 1.1, 30]
-    np.testing.assert_allclose(process.stationary_density(rates), law.pdf(rates), rtol=1e-10)
-    np.testing.assert_allclose(process.transition_density(100, 3, rates), law.pdf(rates), rtol=1e-9)
+    np.testing.assert_allclose(
+        process.stationary_density(rates), distribution.pdf(rates), rtol=1e-10
+    )
+    np.testing.assert_allclose(
+        process.transition_density(100, 3, rates), distribution.pdf(rates), rtol=1e-9
+    )
     paths = process.sample_paths([0, 0.3], 20_000, rng=1)
-    assert stats.kstest(paths[:, 1], law.cdf).pvalue > 1e-3
+    assert stats.kstest(paths[:, 1], distribution.cdf).pvalue > 1e-3
     products = (paths - 1).prod(axis=1)
     assert abs(products.mean() - process.autocovariance(0.3)) < 4 * stats.sem(products)
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.parallel.cluster import ClusterTeam
+from dendropy_cir.parallel.cluster import ClusterWorkers
 from dendropy_cir.parallel.processes import WorkerPool
 from tests.support.running import COMMAND, as_json, refusal
 
@@ -129,19 +129,19 @@ def test_a_scheduler_that_is_not_there_is_named(gene_flags, monkeypatch):
 def test_workers_keep_the_batches_of_one_alignment_and_outlast_a_kill(files, monkeypatch):
     distributed = pytest.importorskip("distributed")
     flags = ["fit", *files, "-m", "HKY+G4", "-p", "codons"]
-    expected, share_out, steps, sent = as_json(*flags), ClusterTeam.map, [], []
+    expected, share_out, steps, sent = as_json(*flags), ClusterWorkers.map, [], []
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
 
-        def with_a_kill(team, work, batches, tasks):
+        def with_a_kill(workers, work, batches, tasks):
             steps.append(len(batches))
-            sent.extend(batch for batch in batches if batch not in team._kept)
+            sent.extend(batch for batch in batches if batch not in workers._kept)
             if len(steps) == 10:
                 holder = max(cluster.scheduler.workers.values(), key=lambda w: len(w.has_what))
                 assert holder.has_what
                 os.kill(holder.pid, signal.SIGKILL)
-            return share_out(team, work, batches, tasks)
+            return share_out(workers, work, batches, tasks)
 
-        monkeypatch.setattr(ClusterTeam, "map", with_a_kill)
+        monkeypatch.setattr(ClusterWorkers, "map", with_a_kill)
         assert as_json(*flags, "--scheduler", cluster.scheduler_address) == expected
     assert len(steps) > 10 and len(sent) < sum(steps) / 2

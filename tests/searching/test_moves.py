@@ -5,7 +5,13 @@ import pytest
 
 from dendropy_cir.analyses.inputs import prepare
 from dendropy_cir.searching.parsimony import Fitch, stepwise_tree
-from dendropy_cir.searching.patches import apply, differences, interchanges, regrafting, splits_of
+from dendropy_cir.searching.rearrangements import (
+    apply,
+    differences,
+    interchanges,
+    regrafting,
+    splits_of,
+)
 from dendropy_cir.searching.unrooted import (
     as_numbers,
     branches,
@@ -25,10 +31,10 @@ def random_links(n_leaves, seed):
     return from_topology(problem.topology, problem.lengths)
 
 
-def moved(tree, patch):
-    apply(new := copied(tree), patch)
+def moved(tree, rearrangement):
+    apply(new := copied(tree), rearrangement)
     assert all(new[far][near] == new[near][far] for near in new for far in new[near])
-    assert splits(new) - splits(tree) <= splits_of(patch, sides(tree)) <= splits(new)
+    assert splits(new) - splits(tree) <= splits_of(rearrangement, sides(tree)) <= splits(new)
     return new
 
 
@@ -44,9 +50,13 @@ def every_spr(tree):
 @pytest.mark.parametrize("n", [4, 5, 9, 14])
 def test_a_tree_has_as_many_neighbours_as_theory_says(n):
     tree = random_links(n, n)
-    patches = (patch for branch in inner_branches(tree) for patch in interchanges(tree, branch))
-    by_nni = {splits(moved(tree, patch)) for patch in patches}
-    by_spr = {splits(moved(tree, patch)) for patch in every_spr(tree)}
+    rearrangements = (
+        rearrangement
+        for branch in inner_branches(tree)
+        for rearrangement in interchanges(tree, branch)
+    )
+    by_nni = {splits(moved(tree, rearrangement)) for rearrangement in rearrangements}
+    by_spr = {splits(moved(tree, rearrangement)) for rearrangement in every_spr(tree)}
     assert (len(by_nni), len(by_spr)) == (2 * (n - 3), 2 * (n - 3) * (2 * n - 7))
     assert by_nni <= by_spr and all(len(each - splits(tree)) == 1 for each in by_nni)
 
@@ -54,11 +64,11 @@ def test_a_tree_has_as_many_neighbours_as_theory_says(n):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_differences_of_two_trees_lead_from_one_to_the_other(seed):
     tree = other = random_links(30, seed)
-    for place in np.random.default_rng(seed).integers(27, size=6):
-        other = moved(other, next(interchanges(other, inner_branches(other)[place])))
+    for entry in np.random.default_rng(seed).integers(27, size=6):
+        other = moved(other, next(interchanges(other, inner_branches(other)[entry])))
     assert len(differences(tree, other)) > 1
-    while patches := differences(tree, other):
-        tree = moved(tree, next(iter(patches.values())))
+    while rearrangements := differences(tree, other):
+        tree = moved(tree, next(iter(rearrangements.values())))
     assert splits(tree) == splits(other)
 
 
@@ -77,8 +87,8 @@ def plain_fitch(tree, column, node, parent):
 
 def test_parsimony_agrees_with_one_site_at_a_time():
     rng, rows = np.random.default_rng(1), random_rows(source := random_tree(9, 1), 70, 1)
-    parts = [prepare(source, chars_of(rows)).parts[0].patterns]
-    tree, fitch = stepwise_tree(parts, rng), Fitch(parts, rng)
+    partitions = [prepare(source, chars_of(rows)).partitions[0].patterns]
+    tree, fitch = stepwise_tree(partitions, rng), Fitch(partitions, rng)
     for (near, far), ends in fitch.ends(tree).items():
         expected = sum(
             not plain_fitch(tree, column, near, far)[0] & plain_fitch(tree, column, far, near)[0]
@@ -95,5 +105,5 @@ def test_characters_without_conflict_give_their_tree_in_any_order():
     problem = prepare(source, chars_of(rows))
     truth = splits(from_topology(problem.topology, problem.lengths))
     for seed in range(4):
-        built = stepwise_tree([problem.parts[0].patterns], np.random.default_rng(seed))
+        built = stepwise_tree([problem.partitions[0].patterns], np.random.default_rng(seed))
         assert splits(built) == truth

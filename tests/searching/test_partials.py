@@ -7,12 +7,12 @@ from scipy.optimize import minimize
 import dendropy_cir as dc
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
 from dendropy_cir.analyses.inputs import Inputs
-from dendropy_cir.analyses.support.rivals import fitted_trials
-from dendropy_cir.searching.judge import judge_at
+from dendropy_cir.analyses.support.neighbours import fitted_trials
+from dendropy_cir.searching.evaluator import evaluator_at
 from dendropy_cir.searching.leaves import Leaves
 from dendropy_cir.searching.partials import Partials
-from dendropy_cir.searching.patches import Patch, interchanges
-from dendropy_cir.searching.screen import Screen
+from dendropy_cir.searching.prescreening import Prescreening
+from dendropy_cir.searching.rearrangements import Rearrangement, interchanges
 from dendropy_cir.searching.trials import Trial
 from dendropy_cir.searching.unrooted import branches, connect, copied, inner_branches
 from dendropy_cir.searching.vectors import Vectors
@@ -38,12 +38,12 @@ class Case:
         tree = tree_of(below(max(links), None) + ";")
         return dc.score(tree, self.chars, self.model, tolerance=1e-5).log_likelihood
 
-    def screen(self):
-        return Screen.of(self.problem, self.problem.bound(self.model))
+    def prescreening(self):
+        return Prescreening.of(self.problem, self.problem.bound(self.model))
 
-    def judge(self):
+    def evaluator(self):
         estimator = Estimator(self.problem, FitOptions())
-        return judge_at(estimator.fitter.climber, estimator.template(self.model), {})
+        return evaluator_at(estimator.fitter.optimiser, estimator.template(self.model), {})
 
 
 def simulated(model, partitions=None, n_leaves=7, n_sites=120):
@@ -68,25 +68,28 @@ def simulated(model, partitions=None, n_leaves=7, n_sites=120):
 )
 def test_the_gain_of_a_fitted_move_is_that_of_the_whole_tree(model, partitions):
     case = simulated(model, partitions)
-    trials = [Trial(patch) for patch in list(every_spr(case.tree))[::17]]
-    judge, own = case.judge().finer().finer(), case.scored(case.tree)
-    before = [case.scored(moved(case.tree, trial.patch)) - own for trial in trials]
-    judge.fit(case.tree, trials)
-    after = [case.scored(moved(case.tree, trial.patch)) - own for trial in trials]
+    trials = [Trial(rearrangement) for rearrangement in list(every_spr(case.tree))[::17]]
+    evaluator, own = case.evaluator().finer().finer(), case.scored(case.tree)
+    before = [case.scored(moved(case.tree, trial.rearrangement)) - own for trial in trials]
+    evaluator.fit(case.tree, trials)
+    after = [case.scored(moved(case.tree, trial.rearrangement)) - own for trial in trials]
     assert [trial.gain for trial in trials] == pytest.approx(after, abs=0.005)
-    by_pattern = judge.gains_by_pattern(case.tree, trials)
+    by_pattern = evaluator.gains_by_pattern(case.tree, trials)
     assert by_pattern @ case.problem.counts == pytest.approx(after, abs=0.005)
     assert (np.array(after) > before).all()
 
 
-def best_gain(case, partials, patch):
+def best_gain(case, partials, rearrangement):
     """By a general optimiser, from lengths that are all far from zero."""
-    trial, listed = Patch(patch.anchors, copied(patch.links)), list(branches(patch.links))
+    trial, listed = (
+        Rearrangement(rearrangement.anchors, copied(rearrangement.links)),
+        list(branches(rearrangement.links)),
+    )
 
     def loss(lengths):
         for branch, length in zip(listed, lengths.tolist(), strict=True):
             connect(trial.links, *branch, length)
-        return -partials.of_patch(trial).by_pattern(listed[0])[0] @ case.problem.counts
+        return -partials.of_rearrangement(trial).by_pattern(listed[0])[0] @ case.problem.counts
 
     found = minimize(loss, np.full(5, 0.05), bounds=[(1e-8, 9)] * 5, method="SLSQP")
     return -found.fun - case.scored(case.tree)
@@ -98,10 +101,14 @@ def test_an_nni_is_fitted_to_the_top_though_lengths_start_at_zero(seed):
     chars = dc.simulate(source, "LG+G4{1}", 60, rng=seed)
     case = Case(dc.fit(source, chars, "LG+G4{1}").tree, chars, "LG+G4{1}")
     assert min(min(links.values()) for links in case.tree.values()) < 1e-6
-    patches = [p for branch in inner_branches(case.tree) for p in interchanges(case.tree, branch)]
-    partials = Partials(case.screen().vectors(), case.tree)
-    expected = np.array([best_gain(case, partials, patch) for patch in patches])
-    trials = fitted_trials(case.judge(), case.tree, patches, 60, lambda left: None)
+    rearrangements = [
+        p for branch in inner_branches(case.tree) for p in interchanges(case.tree, branch)
+    ]
+    partials = Partials(case.prescreening().vectors(), case.tree)
+    expected = np.array(
+        [best_gain(case, partials, rearrangement) for rearrangement in rearrangements]
+    )
+    trials = fitted_trials(case.evaluator(), case.tree, rearrangements, 60, lambda left: None)
     assert (expected - [trial.gain for trial in trials]).max() < 0.02
 
 
@@ -109,7 +116,7 @@ def test_an_nni_is_fitted_to_the_top_though_lengths_start_at_zero(seed):
 def test_kept_partials_stay_right_through_a_climb(model):
     chars = dc.simulate(random_tree(16, 1), model, 150, rng=1)
     case = Case(random_tree(16, 2), chars, model)
-    climb = case.screen().climb(case.tree)
+    climb = case.prescreening().climb(case.tree)
     start = climb.value
     climb.run()
     assert start + 50 < climb.value == pytest.approx(case.scored(climb.tree), abs=1e-6)
@@ -119,7 +126,7 @@ def test_a_tree_too_large_for_plain_doubles():
     tree = random_tree(700, 1, 0.8)
     rows = rows_of(dc.simulate(tree, "JC", 3, rng=1))
     case = Case(tree, chars_of({k: row + "A" for k, row in rows.items()}), "JC+I{0.1}+G4{5}")
-    partials = Partials(case.screen().vectors(), case.tree)
+    partials = Partials(case.prescreening().vectors(), case.tree)
     values, _ = partials.by_pattern(inner_branches(case.tree)[300])
     assert values.min() < -750
     expected = dc.score(tree, case.chars, case.model).log_likelihood
@@ -129,9 +136,13 @@ def test_a_tree_too_large_for_plain_doubles():
 def test_a_move_costs_a_few_nodes_and_not_the_tree(monkeypatch):
     tree = random_tree(200, 1)
     case = Case(tree, chars_of(random_rows(tree, 20, 1)), "JC")
-    partials, calls, carried = Partials(case.screen().vectors(), case.tree), [], Vectors.carried
+    partials, calls, carried = (
+        Partials(case.prescreening().vectors(), case.tree),
+        [],
+        Vectors.carried,
+    )
     monkeypatch.setattr(Vectors, "carried", lambda *given: calls.append(1) or carried(*given))
     for branch in inner_branches(case.tree):
-        for patch in interchanges(case.tree, branch):
-            partials.of_patch(patch).by_pattern(branch)
+        for rearrangement in interchanges(case.tree, branch):
+            partials.of_rearrangement(rearrangement).by_pattern(branch)
     assert 2 * 197 < len(calls) < 8 * 197  # scoring each anew would take 800 for a branch

@@ -35,7 +35,7 @@ def oldest_of(count, floor, top, rng):
     return top * rng.uniform(least, 1) ** (1 / count)
 
 
-def assert_same_law(draws, direct, ess):
+def assert_same_distribution(draws, direct, ess):
     """At about the 0.01% level, for so many effective draws."""
     limit = 2.2 * math.sqrt(1 / ess + 1 / len(direct))
     assert stats.ks_2samp(draws, direct).statistic < limit

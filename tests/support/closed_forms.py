@@ -33,7 +33,7 @@ def all_patterns(n_leaves, n_states=4):
 
 
 def branch_map(alpha, b, eta, t, u=0):
-    """(factor, slope) with ``E[exp(eta tau - u R_t) | r] = factor exp(-slope r)``."""
+    """(factor, gradient) with ``E[exp(eta tau - u R_t) | r] = factor exp(-gradient r)``."""
     alpha, b, eta, t = map(mp.mpf, (alpha, b, eta, t))
     if b == 0:
         return mp.mpf(1), u - eta * t
@@ -85,15 +85,19 @@ def summed_log_likelihoods(tree, patterns, substitution, process, rate_scale=1.0
             for node, parent in enumerate(tree.parents[:-1]):
                 message = []
                 for value, projector in zip(values, projectors, strict=True):
-                    for slope, vector in terms[node]:
+                    for gradient, vector in terms[node]:
                         factor, new = branch_map(
-                            process.alpha, process.b, value * rate_scale, tree.lengths[node], slope
+                            process.alpha,
+                            process.b,
+                            value * rate_scale,
+                            tree.lengths[node],
+                            gradient,
                         )
                         message.append((new, projector @ vector * factor))
                 terms[parent] = [(u + v, x * y) for u, x in terms[parent] for v, y in message]
             total = sum(
-                frequencies @ vector * (1 + slope / process.alpha) ** -mp.mpf(process.alpha)
-                for slope, vector in terms[len(tree.parents) - 1]
+                frequencies @ vector * (1 + gradient / process.alpha) ** -mp.mpf(process.alpha)
+                for gradient, vector in terms[len(tree.parents) - 1]
             )
             logs.append(float(mp.log(total)))
     return np.array(logs)

@@ -39,7 +39,9 @@ def with_bootstrap(
 ) -> HeterotachyTest:
     """Repeat the test on data simulated under the fitted null model."""
     assert outcome.test is not None
-    bare = Problem(estimator.problem.tree, [part.patterns for part in estimator.problem.parts])
+    bare = Problem(
+        estimator.problem.tree, [partition.patterns for partition in estimator.problem.partitions]
+    )
     store, seeds = estimator.store or FitStore(), as_generator(rng).spawn(n_replicates)
     keys = [estimator.key(model, seed.bit_generator.state) for seed in seeds]
     left = [index for index, key in enumerate(keys) if len(store.known.get(key, [])) != 1]
@@ -57,10 +59,12 @@ def with_bootstrap(
 
 def _replicate(job: _Replicate) -> float:
     tree, simulated = replace(job.problem.tree, lengths=job.truth._lengths), []
-    for part, (model, speed) in zip(job.problem.parts, job.truth.model._parts(), strict=True):
+    for partition, (model, speed) in zip(
+        job.problem.partitions, job.truth.model._partitions(), strict=True
+    ):
         # The replicate has gaps where the data do, or it would hold more information.
-        patterns, n_states = part.patterns, model.substitution.n_states
-        observed = ~part.missing[:, patterns.site_patterns]
+        patterns, n_states = partition.patterns, model.substitution.n_states
+        observed = ~partition.missing[:, patterns.site_patterns]
         states, _ = draw_sites(tree, model, speed, observed, job.rng)
         sets = np.vstack([np.eye(n_states), np.ones(n_states)])
         codes = np.where(observed, states, n_states).astype(np.uint8)

@@ -60,7 +60,8 @@ def candidates_for(models: Models, inputs: Inputs) -> Candidates:
         if choices is None and all(inputs.own_models):
             listed.append(
                 base._each(
-                    _with_open_rates(own) for own, _ in inputs.model(None, new_rates=True)._parts()
+                    _with_open_rates(own)
+                    for own, _ in inputs.model(None, new_rates=True)._partitions()
                 )
             )
     listed = [_sharing(model) for model in listed]
@@ -69,12 +70,14 @@ def candidates_for(models: Models, inputs: Inputs) -> Candidates:
         return Candidates(tuple(dict.fromkeys(listed)))
     if null not in listed:
         listed.insert(listed.index(plain), null)
-    with_classes = [model for model in listed if all(classes_in(own) for own, _ in model._parts())]
+    with_classes = [
+        model for model in listed if all(classes_in(own) for own, _ in model._partitions())
+    ]
     own_choice = [*filter(null_of, with_classes)]
     own_choice += [_changed(model, b=None, nu=0.0) for model in with_classes if _has_jumps(model)]
     default = plain._each(
         replace(own, rates=CIR(classes=FreeRates(N_CLASSES)), invariant=0.0)
-        for own, _ in plain._parts()
+        for own, _ in plain._partitions()
     )
     lasting = _with_bursts(own_choice[0] if own_choice else _sharing(default))
     return Candidates(tuple(dict.fromkeys(listed)), plain, lasting, any(map(_has_jumps, listed)))
@@ -83,7 +86,7 @@ def candidates_for(models: Models, inputs: Inputs) -> Candidates:
 def null_of(model: AnyModel) -> AnyModel | None:
     """The model with b = 0, if this one has no jumps and leaves b to be fitted."""
     nulls = []
-    for own, _ in model._parts():
+    for own, _ in model._partitions():
         if not (isinstance(own.rates, CIR) and own.rates.b is None and own.rates.nu == 0):
             return None
         nulls.append(own._with_rates(ContinuousGamma(own.rates.alpha, classes=own.rates.classes)))
@@ -106,22 +109,24 @@ def _with_bursts(model: AnyModel) -> AnyModel:
         replace(own, substitution=own.substitution._with_bursts(None))
         if not own.substitution._bursts and own.substitution._gains_from_bursts()
         else own
-        for own, _ in model._parts()
+        for own, _ in model._partitions()
     )
 
 
 def _has_jumps(model: AnyModel) -> bool:
-    return all(isinstance(own.rates, CIR) and own.rates.nu is None for own, _ in model._parts())
+    return all(
+        isinstance(own.rates, CIR) and own.rates.nu is None for own, _ in model._partitions()
+    )
 
 
 def _changed(model: AnyModel, **values: Any) -> AnyModel:
     return model._each(
-        own._with_rates(replace(cast(CIR, own.rates), **values)) for own, _ in model._parts()
+        own._with_rates(replace(cast(CIR, own.rates), **values)) for own, _ in model._partitions()
     )
 
 
 def _with_open_rates(model: Model) -> Model:
-    """A file's own kind of rates, fitted like its rivals so that AIC can judge between them."""
+    """A file's own kind of rates, fitted like its rivals so that AIC can choose between them."""
     rates = model.rates
     if not isinstance(rates, RateChain):
         rates = Model.parse("JC" + re.sub(r"\{[^}]*\}", "", str(rates))).rates

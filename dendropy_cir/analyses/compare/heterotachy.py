@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dendropy_cir.analyses.compare.candidates import Candidates, jump_models, null_of
+from dendropy_cir.analyses.fit.diagnostics import on_unrelated_rates
 from dendropy_cir.analyses.fit.estimator import Estimator
 from dendropy_cir.analyses.fit.result import Estimate, Fit
-from dendropy_cir.analyses.fit.suspects import on_unrelated_rates
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.fitting.climb import Point
 from dendropy_cir.fitting.derived import change_intervals, critical_drop
 from dendropy_cir.fitting.nesting import carried, embedded, fits_classes, inside
+from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
@@ -92,7 +92,7 @@ class HeterotachyTest(Picklable):
         return ("undecided", "drift", "jumps", "both")[drift + 2 * jumps]
 
 
-def plainest(fits: Iterable[Estimate], test: HeterotachyTest | None) -> Estimate:
+def simplest_fit(fits: Iterable[Estimate], test: HeterotachyTest | None) -> Estimate:
     """The fit whose notes on the data count. With lasting classes, the scale can run away."""
     if test is None:
         return min(fits, key=lambda fit: fit.aic)
@@ -144,22 +144,22 @@ def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) ->
         close = fits[lasting].log_likelihood - fits[null].log_likelihood < critical_drop(template)
         contrasts, interval = change_intervals(estimator.fitter, template, close)
         lengths = estimator.problem.topology.lengths(fits[lasting]._lengths)
-        suspects = on_unrelated_rates(estimator.problem, fits[lasting].model, lengths)
+        diagnostics = on_unrelated_rates(estimator.problem, fits[lasting].model, lengths)
 
     def tested(larger: AnyModel, smaller: AnyModel, name: str) -> float:
         return _statistic(estimator.maximum(larger), estimator.maximum(smaller), name)
 
-    statistic, chief = tested(plain, _null(plain), "b"), tested(lasting, null, "b")
+    statistic, main = tested(plain, _null(plain), "b"), tested(lasting, null, "b")
     test = HeterotachyTest(
         null=str(_null(plain)),
         alternative=str(plain),
         statistic=statistic,
         p_value=boundary_p_value(statistic),
-        free_rates_p_value=boundary_p_value(chief, spare_classes=fits_classes(template)),
+        free_rates_p_value=boundary_p_value(main, spare_classes=fits_classes(template)),
         converged=all(
             fits[model].converged for model in (plain, _null(plain), lasting, null, *jumping)
         ),
-        free_rates_statistic=chief,
+        free_rates_statistic=main,
         rate_correlation=fits[lasting].rate_correlation,
         rate_correlation_interval=interval,
         rate_contrast=fits[lasting].rate_contrast,
@@ -168,7 +168,7 @@ def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) ->
         drift_p_value=boundary_p_value(tested(jumping[1], jumping[0], "b")) if jumping else None,
     )
     simplest = fits[_null(plain)]  # whose notes on the data are the ones shown
-    fits[_null(plain)] = replace(simplest, notes=(*simplest.notes, *suspects))
+    fits[_null(plain)] = replace(simplest, notes=(*simplest.notes, *diagnostics))
     listed = [fits[model] for model in candidates.listed]
     return Outcome(listed, test, [fits[model] for model in (null, lasting, *jumping)])
 
@@ -182,7 +182,7 @@ def _null(model: AnyModel) -> AnyModel:
     return null_of(model) or model
 
 
-def _statistic(larger: Point, smaller: Point, name: str) -> float:
+def _statistic(larger: FitPoint, smaller: FitPoint, name: str) -> float:
     gain = larger.log_likelihood - smaller.log_likelihood
     return 2 * max(gain, 0) if larger.values[name] > 0 else 0.0
 
@@ -194,15 +194,17 @@ def _cross(estimator: Estimator, model: AnyModel, nested: AnyModel) -> None:
     estimator.maximum(nested)
     with one_blas_thread():
         for _ in range(_CROSSINGS):
-            top = estimator.maximum(model)
+            optimum = estimator.maximum(model)
             names = [parameter.name for parameter in smaller._unknowns()]
-            gain = fitter.improve(smaller, {name: top.values[name] for name in names}, top.lengths)
+            gain = fitter.improve(
+                smaller, {name: optimum.values[name] for name in names}, optimum.lengths
+            )
             low = fitter.fit(smaller)
             if gain > _WORTH_CROSSING_BACK:
                 start = carried(problem, larger, smaller, low.values, inside)
                 gain = fitter.improve(larger, start, low.lengths)
             if fitter.fit(larger).log_likelihood < low.log_likelihood:
-                fitter.climb_on(
+                fitter.optimise_further(
                     larger, carried(problem, larger, smaller, low.values, embedded), low.lengths
                 )
             if gain <= _WORTH_CROSSING_BACK:

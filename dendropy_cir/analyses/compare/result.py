@@ -49,7 +49,7 @@ class Comparison(Tabular, Picklable):
         tested = (test.null_fit, test.fit, *test.jump_fits) if test else ()
         return Outcome(list(self.fits), test, [fit for fit in tested if fit])
 
-    def _chief_fit(self) -> Fit:
+    def _main_fit(self) -> Fit:
         """The fit on which the verdict rests, or else the one that AIC prefers."""
         test = self.heterotachy
         if test is None:
@@ -82,6 +82,6 @@ def _estimates(fit: Estimate) -> str:
             values |= {"burst": model.parameters["burst"]}
         if model.invariant or "invariant" in fit.at_bounds:
             values = {"invariant": model.invariant or 0.0} | values
-    if any(classes_in(own) for own, _ in model._parts()):
+    if any(classes_in(own) for own, _ in model._partitions()):
         values = {name: value for name, value in values.items() if not name[-1].isdigit()}
     return " ".join(f"{name}={value:.3g}" for name, value in values.items())

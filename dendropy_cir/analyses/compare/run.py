@@ -8,7 +8,7 @@ import dendropy
 from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Models, candidates_for
-from dendropy_cir.analyses.compare.heterotachy import compare_on, plainest
+from dendropy_cir.analyses.compare.heterotachy import compare_on, simplest_fit
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
@@ -20,7 +20,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.parallel.jobs import check_executor
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 
 
 def compare(
@@ -36,7 +36,7 @@ def compare(
     rng: Seed = None,
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
-    threads: int | Team = 1,
+    threads: int | Workers = 1,
     executor: Executor | None = None,
     checkpoint: Checkpointed = None,
     progress: bool | None = None,
@@ -76,10 +76,10 @@ def compare(
             outcome, estimator, candidates.lasting, bootstrap, rng, executor, progress
         )
     fits = {each: with_tree(each, tree) for each in dict.fromkeys(outcome.listed + outcome.tested)}
-    chief = plainest(outcome.listed, test)
+    main = simplest_fit(outcome.listed, test)
     for estimate in fits:
         # Every fit would say the same about the data, each with its own numbers.
-        if estimate is chief or not estimate.converged:
+        if estimate is main or not estimate.converged:
             warn_about(estimate, bounds=False)
     if test:
         null_fit, fit, *jump_fits = (fits[each] for each in outcome.tested)

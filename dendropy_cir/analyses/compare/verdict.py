@@ -8,10 +8,10 @@ from dendropy_cir.analyses.compare.heterotachy import (
     SIGNIFICANCE,
     HeterotachyTest,
     Outcome,
-    plainest,
+    simplest_fit,
 )
+from dendropy_cir.analyses.fit.diagnostics import is_about_data
 from dendropy_cir.analyses.fit.result import Estimate
-from dendropy_cir.analyses.fit.suspects import is_about_data
 from dendropy_cir.models.rates.discrete import Covarion, Galtier
 
 OTHER_CAUSES = (
@@ -151,7 +151,7 @@ def _on_margin(test: HeterotachyTest) -> str:
 def on_runaway(outcome: Outcome) -> list[str]:
     """Warnings, if the tested fit gained by stretching the tree or has run out of bursts."""
     assert outcome.test
-    fit, plain = outcome.tested[1], plainest(outcome.listed, outcome.test)
+    fit, plain = outcome.tested[1], simplest_fit(outcome.listed, outcome.test)
     notes = []
     if fit.tree_length > _RUNAWAY * plain.tree_length:
         notes.append(
@@ -160,7 +160,9 @@ def on_runaway(outcome: Outcome) -> list[str]:
             "test with a richer substitution model, and with the bootstrap."
         )
     # On DNA the likelihood is nearly flat in the size of bursts, so a large one means nothing.
-    proteins = (own for own, _ in outcome.tested[0].model._parts() if own.substitution.n_states > 4)
+    proteins = (
+        own for own, _ in outcome.tested[0].model._partitions() if own.substitution.n_states > 4
+    )
     if any(own.parameters.get("burst", 0) > _LARGE_BURSTS for own in proteins):
         notes.append(
             "Do not rely on this: the matrix is too far from the data for bursts to mend, and what "
@@ -171,7 +173,7 @@ def on_runaway(outcome: Outcome) -> list[str]:
 
 def rates_name(fit: Estimate) -> str:
     """The part of a tested model's name that is about rates, without any values."""
-    rates = fit.model._parts()[0][0].rates
+    rates = fit.model._partitions()[0][0].rates
     return re.sub(r"\{[^}]*\}", "", str(rates))
 
 
@@ -194,7 +196,7 @@ def remarks(outcome: Outcome) -> list[str]:
     ]
     if test and outcome.tested and test.p_value <= SIGNIFICANCE and not test.significant:
         notes[0] += f" Here they explain the gain of {test.alternative} over {test.null}."
-    notes += filter(is_about_data, (plainest(fits, test) if outcome.tested else by_aic).notes)
+    notes += filter(is_about_data, (simplest_fit(fits, test) if outcome.tested else by_aic).notes)
     for fit in fits:
         if own := [note for note in fit.notes if not is_about_data(note)]:
             notes.append(f"{fit.name}: {' '.join(own)}")
@@ -203,7 +205,7 @@ def remarks(outcome: Outcome) -> list[str]:
 
 def _switches(fit: Estimate) -> bool:
     """Whether this is a covarion model that did not end as its constant special case."""
-    rates = fit.model._parts()[0][0].rates
+    rates = fit.model._partitions()[0][0].rates
     if isinstance(rates, Galtier):
         return bool(rates.nu)
     return isinstance(rates, Covarion) and not {"on", "off"} & set(fit.at_bounds)

@@ -8,7 +8,7 @@ from dendropy_cir.analyses.fit.estimator import Estimator, Reporter
 from dendropy_cir.clock.density import Surrogate
 from dendropy_cir.clock.posterior import branches_of
 from dendropy_cir.clock.strict import mean_heights, strict_maximum
-from dendropy_cir.clock.surrogate import Centre, Expansion, expand
+from dendropy_cir.clock.surrogate import Expansion, ExpansionPoint, expand
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.parallel.blas import one_blas_thread
@@ -26,13 +26,13 @@ class Lengths:
 def fitted_lengths(
     estimator: Estimator, model: AnyModel, clock: str, reporter: Reporter
 ) -> Lengths:
-    """The stand-in for the likelihood is made at the clock's own maximum."""
-    problem, climber = estimator.problem, estimator.fitter.climber
+    """The approximation for the likelihood is made at the clock's own maximum."""
+    problem, optimiser = estimator.problem, estimator.fitter.optimiser
     tree = problem.tree
     free, template = estimator.maximum(model), estimator.template(model)
     if isinstance(template, PartitionedModel) and template.speeds is None:
         # Lengths are then those of an average site, whichever partition is the reference.
-        speeds = [speed for _, speed in template._filled(free.values)._parts()]
+        speeds = [speed for _, speed in template._filled(free.values)._partitions()]
         free = replace(free, lengths=free.lengths * (template._shares() @ speeds))
         template = replace(template, _mean_one=True)
     branches = branches_of(tree)
@@ -40,12 +40,12 @@ def fitted_lengths(
     heights = mean_heights(
         tree.parents, problem.topology.original_lengths(free.lengths, tree.lengths)
     )
-    centre = Centre(problem, template, free, nodes)
+    centre = ExpansionPoint(problem, template, free, nodes)
     with one_blas_thread():
         strict = estimator.remember(
             template,
             "strict",
-            lambda: strict_maximum(climber, centre, tree.parents, branches, heights),
+            lambda: strict_maximum(optimiser, centre, tree.parents, branches, heights),
         )
         reporter.finished(f"{model} with a strict clock", strict.log_likelihood)
         if clock == "strict":
@@ -57,7 +57,7 @@ def fitted_lengths(
 
 
 def _kept_expansion(
-    estimator: Estimator, key: str, centre: Centre, reporter: Reporter
+    estimator: Estimator, key: str, centre: ExpansionPoint, reporter: Reporter
 ) -> Expansion:
     count, store = len(centre.nodes), estimator.store
     if store and (numbers := store.known.get(key)):
@@ -68,6 +68,6 @@ def _kept_expansion(
     found = expand(centre, lambda: reporter.doing("measuring the likelihood of each branch"))
     if store:
         own = found.surrogate
-        stacked = np.vstack([*own[:4], own.seen, own.sureness, own.coupling, found.response])
+        stacked = np.vstack([*own[:4], own.seen, own.precision, own.coupling, found.response])
         store.add(key, stacked.ravel().tolist())
     return found

@@ -19,10 +19,10 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.data.rooting import Clades
-from dendropy_cir.data.trees import copy_tree, label_of
+from dendropy_cir.data.trees.copies import copy_tree, label_of
+from dendropy_cir.data.trees.rooting import Clades
 from dendropy_cir.formats.calibrations import is_calibration
-from dendropy_cir.models.clock_priors import FIXED, GAMMA, AgeLaw, Law
+from dendropy_cir.models.clock_priors import FIXED, GAMMA, AgeDensity, Prior
 
 _ENDS = (0.025, 0.975)
 _NARROWED = 0.5  # the share of the prior's spread that is left, if the data determine a value
@@ -154,14 +154,14 @@ def dates_from(
     arrays: TreeArrays,
     found: Sample,
     plan: Plan,
-    calibrations: Mapping[int, AgeLaw],
-    laws: Mapping[str, Law],
+    calibrations: Mapping[int, AgeDensity],
+    distributions: Mapping[str, Prior],
     fit: Fit | None,
     lengths: Lengths,
 ) -> Dates:
     ages, values, rates = (np.vstack([*each]) for each in (found.ages, found.values, found.rates))
     parameters = {"rate": values[:, 0]}
-    if "alpha" in laws:
+    if "alpha" in distributions:
         clumping = 2 * values[:, 0] / (values[:, 1] * values[:, 2])
         parameters |= {
             "alpha": values[:, 1],
@@ -180,7 +180,7 @@ def dates_from(
     count, inner = ages.shape[1], np.unique(arrays.parents[:-1]).tolist()
     return Dates(
         tree=tree,
-        clock="cir" if "alpha" in laws else "strict",
+        clock="cir" if "alpha" in distributions else "strict",
         ages=ages,
         branch_rates=rates,
         parameters=parameters,
@@ -190,17 +190,21 @@ def dates_from(
         n_chains=plan.n_chains,
         weight_efficiency=found.efficiency,
         calibrations=tuple(str(calibrations[n]) if n in calibrations else None for n in inner),
-        priors={name: str(law) for name, law in laws.items()},
+        priors={name: str(distribution) for name, distribution in distributions.items()},
         strict_statistic=lengths.strict_statistic,
-        determines_b=_determines_b(laws, values[:, 2], ages[:, -1]) if fit else None,
+        determines_b=_determines_b(distributions, values[:, 2], ages[:, -1]) if fit else None,
         notes=tuple(notes),
         fit=fit,
     )
 
 
-def _determines_b(laws: Mapping[str, Law], b: Floats, root: Floats) -> bool | None:
-    law = laws.get("b") or laws.get("turnover")
-    if law is None or law.kind == FIXED:
+def _determines_b(distributions: Mapping[str, Prior], b: Floats, root: Floats) -> bool | None:
+    distribution = distributions.get("b") or distributions.get("turnover")
+    if distribution is None or distribution.kind == FIXED:
         return None
-    spread = np.sqrt(polygamma(1, law.first)) if law.kind == GAMMA else law.second
-    return bool(np.log(b if "b" in laws else b * root).std() <= _NARROWED * spread)
+    spread = (
+        np.sqrt(polygamma(1, distribution.first))
+        if distribution.kind == GAMMA
+        else distribution.second
+    )
+    return bool(np.log(b if "b" in distributions else b * root).std() <= _NARROWED * spread)

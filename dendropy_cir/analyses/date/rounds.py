@@ -12,10 +12,10 @@ from dendropy_cir import __version__
 from dendropy_cir.analyses.checkpoints import FitStore
 from dendropy_cir.clock.chains import Plan, Runner
 from dendropy_cir.clock.posterior import Posterior
-from dendropy_cir.clock.sampler import Draws, Stretch, run_stretch
+from dendropy_cir.clock.sampler import Draws, Segment, run_segment
 from dendropy_cir.common.progress import Log, progress_bar
 from dendropy_cir.parallel.jobs import finished
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def chain_runner(
         ascii((__version__, data_key, prior, plan.n_chains)).encode()
     ).hexdigest()
 
-    def run(jobs: Sequence[Stretch], status: str) -> list[Draws]:
+    def run(jobs: Sequence[Segment], status: str) -> list[Draws]:
         if bar is not None:
             bar.set_description_str(f"sampling: {status}")
         keys = [f"{whole} {job.seed} {job.n_draws}" for job in jobs]
@@ -44,7 +44,7 @@ def chain_runner(
             for key, job in zip(keys, jobs, strict=True)
             if key not in found
         ]
-        with closing(finished(run_stretch, waiting, executor)) as futures:
+        with closing(finished(run_segment, waiting, executor)) as futures:
             for key, future in futures:
                 found[key] = future.result()
                 if store:
@@ -61,12 +61,12 @@ def chain_runner(
         yield run
 
 
-def _portable(job: Stretch) -> Stretch:
+def _portable(job: Segment) -> Segment:
     """A worker has one core."""
     if job.expansion is None:
         return job
     centre = replace(job.expansion.centre, problem=job.expansion.centre.problem.fresh())
-    centre.problem.team = Team()
+    centre.problem.workers = Workers()
     return job._replace(expansion=replace(job.expansion, centre=centre))
 
 

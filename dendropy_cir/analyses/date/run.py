@@ -21,6 +21,7 @@ from dendropy_cir.common.arguments import as_generator, checked_choice, checked_
 from dendropy_cir.common.errors import AccuracyWarning, InputError
 from dendropy_cir.common.messages import listing, warn
 from dendropy_cir.common.types import Seed
+from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.calibrations import (
     Calibrations,
@@ -32,11 +33,10 @@ from dendropy_cir.data.calibrations import (
     surviving_calibrations,
 )
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.labels import match_labels
 from dendropy_cir.data.partitions import PartitionSource
-from dendropy_cir.data.rooting import rooted_copy
-from dendropy_cir.data.sequences import present_rows
-from dendropy_cir.data.trees import copy_tree, prune_to
+from dendropy_cir.data.trees.copies import copy_tree, prune_to
+from dendropy_cir.data.trees.labels import match_labels
+from dendropy_cir.data.trees.rooting import rooted_copy
 from dendropy_cir.models.clock_priors import clock_priors
 from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.parallel.jobs import check_executor
@@ -69,11 +69,12 @@ def date(
 
     Calibrations come from MCMCTree's labels in the tree, from ``calibrations`` (PhyloBayes's file,
     or ``Calibration`` objects) and from ``root_age``; with none, the root's age is 1. ``priors``
-    changes laws by name, as in ``{"alpha": "gamma(2, 0.5)"}``. Chains run until every age has an
-    R-hat of at most 1.01 and an effective size of ``min_ess``, or each has ``max_draws`` draws.
-    They share ``threads`` cores, or run on ``executor``, and resume from the file ``checkpoint``.
+    changes distributions by name, as in ``{"alpha": "gamma(2, 0.5)"}``. Chains run until every age
+    has an R-hat of at most 1.01 and an effective size of ``min_ess``, or each has ``max_draws``
+    draws. They share ``threads`` cores, or run on ``executor``, and resume from the file
+    ``checkpoint``.
     """
-    laws = clock_priors(priors, checked_choice("clock", clock, ("cir", "strict")))
+    distributions = clock_priors(priors, checked_choice("clock", clock, ("cir", "strict")))
     plan = Plan(
         int(as_generator(rng).integers(2**63)),
         checked_count("n_chains", n_chains, 2, 1024),
@@ -96,14 +97,14 @@ def date(
         ages = place_calibrations(arrays, [], listed, None, bool(hard_bounds))
     if len(arrays.leaves) < 3:
         raise InputError("dating needs a tree of three leaves or more")
-    if not ages and (timed := [name for name in ("rate", "b") if name in laws]):
+    if not ages and (timed := [name for name in ("rate", "b") if name in distributions]):
         raise InputError(
             f"a prior for {timed[0]} needs a unit of time, which only a calibration can give; "
             "a wide --root-age will do"
         )
     if not (inputs or prior_only):
         raise InputError("dating needs an alignment, unless only the prior is wanted")
-    prior, store, fit = tree_prior(arrays, ages, laws), as_store(checkpoint), None
+    prior, store, fit = tree_prior(arrays, ages, distributions), as_store(checkpoint), None
     lengths = Lengths(mean_heights(arrays.parents, np.ones(len(arrays.parents))))
     if inputs and not prior_only:
         problem, chosen = inputs.problem(rooted, "free", threads), inputs.model(model)
@@ -120,7 +121,7 @@ def date(
         one_blas_thread(),
     ):
         found = sample(posterior, posterior.start(lengths.heights, ages), expansion, plan, run)
-    dates = dates_from(rooted, arrays, found, plan, ages, laws, fit, lengths)
+    dates = dates_from(rooted, arrays, found, plan, ages, distributions, fit, lengths)
     if not dates.converged:
         warn(" ".join(dates.notes), AccuracyWarning)
     return dates

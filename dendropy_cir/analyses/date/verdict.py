@@ -9,7 +9,7 @@ from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.clock.chains import LEAST_EFFICIENCY, MOST_R_HAT, Plan, Sample
 from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Floats
-from dendropy_cir.formats.calibrations import parse_age_law
+from dendropy_cir.formats.calibrations import parse_age_density
 
 _MOST_DIVERGENT = 0.02
 PRIOR_ONLY = "No data were used: these ages are what the calibrations and priors imply together."
@@ -46,8 +46,8 @@ def on_b(determined: bool | None, b: Floats | None) -> str:
 
 def on_priors(priors: Mapping[str, str], calibrations: Sequence[str | None]) -> str:
     listed = "; ".join(
-        f"{_PRIOR_NAMES.get(name, name)} {'~' if '(' in law else '='} {law}"
-        for name, law in priors.items()
+        f"{_PRIOR_NAMES.get(name, name)} {'~' if '(' in distribution else '='} {distribution}"
+        for name, distribution in priors.items()
     )
     if not any(calibrations):
         return f"There are no calibrations, so ages are relative to a root of 1. Priors: {listed}."
@@ -65,7 +65,7 @@ def on_conflicts(
     beyond = [
         name
         for name, age, text in zip(names, np.median(ages, axis=0), calibrations, strict=True)
-        if text and not parse_age_law(text).lower <= age <= parse_age_law(text).upper
+        if text and not parse_age_density(text).lower <= age <= parse_age_density(text).upper
     ]
     remark = (
         f"The median age lies beyond the soft bounds of {listing(beyond)}: check those fossils."

@@ -11,6 +11,7 @@ import dendropy
 import numpy as np
 
 from dendropy_cir.analyses.checkpoints import FitStore, data_digest, key_of
+from dendropy_cir.analyses.fit.diagnostics import on_constant_sites, on_long_branches
 from dendropy_cir.analyses.fit.notes import (
     on_b,
     on_bounds,
@@ -19,17 +20,16 @@ from dendropy_cir.analyses.fit.notes import (
     on_saturated_classes,
 )
 from dendropy_cir.analyses.fit.result import Estimate, Fit, FittedData, fitted_data
-from dendropy_cir.analyses.fit.suspects import on_constant_sites, on_long_branches
 from dendropy_cir.common.arguments import checked, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.progress import Log, progress_bar
 from dendropy_cir.common.types import Floats
-from dendropy_cir.data.trees import copy_tree
-from dendropy_cir.fitting.climb import Climber, Point
+from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.fitting.contrast import rate_contrast
 from dendropy_cir.fitting.correlation import path_shares
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import classes_in
+from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
 from dendropy_cir.fitting.profiles import profile_intervals
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
@@ -63,7 +63,7 @@ class Reporter:
         if self._bar is None:
             self._log.tick()
             return
-        own = model._parts()[0][0]
+        own = model._partitions()[0][0]
         name = ("+I" if own.invariant != 0 else "") + str(own.rates) or "one rate"
         self.doing(f"fitting {name}: lnL {log_likelihood:.3f}")
 
@@ -96,13 +96,13 @@ class Estimator:
         reporter: Reporter | None = None,
         store: FitStore | None = None,
     ) -> None:
-        if all(part.missing.all() for part in problem.parts):
+        if all(partition.missing.all() for partition in problem.partitions):
             raise InputError("there is nothing to fit: the sequences hold only gaps and unknowns")
         self.problem, self.options, self.store = problem, options, store
         self._reporter = reporter or Reporter()
         enough = min(max(_GAIN_PER_PATTERN * len(problem.counts), _LEAST_GAIN), _MOST_GAIN)
-        enough = max(enough, min(_LEAST_GAIN * len(problem.parts), _MOST_GAIN_IN_PARTITIONS))
-        climber = Climber(
+        enough = max(enough, min(_LEAST_GAIN * len(problem.partitions), _MOST_GAIN_IN_PARTITIONS))
+        optimiser = Optimiser(
             problem,
             options.branch_lengths,
             options.tolerance,
@@ -110,14 +110,14 @@ class Estimator:
             self._reporter.step,
             enough,
         )
-        self.fitter = Fitter(climber, self.remember)
+        self.fitter = Fitter(optimiser, self.remember)
 
     def template(self, model: AnyModel) -> AnyModel:
         """The model as the fitter takes it."""
         bound = self.problem.bound(model)
         if not isinstance(bound, PartitionedModel):
             return bound
-        reference = int(np.argmax([part.n_variable for part in self.problem.parts]))
+        reference = int(np.argmax([partition.n_variable for partition in self.problem.partitions]))
         return replace(
             bound, _reference=reference, _mean_one=self.options.branch_lengths == "fixed"
         )
@@ -133,14 +133,14 @@ class Estimator:
     def _data(self) -> FittedData:
         return fitted_data(self.problem)
 
-    def remember(self, template: AnyModel, tag: object, find: Callable[[], Point]) -> Point:
+    def remember(self, template: AnyModel, tag: object, find: Callable[[], FitPoint]) -> FitPoint:
         if self.store is None:
             return find()
         key, names = self.key(template, tag), [each.name for each in template._unknowns()]
         numbers = self.store.known.get(key, [])
         if len(numbers) == 1 + len(names) + len(self.problem.topology.has_branch):
             values, lengths = dict(zip(names, numbers[1:], strict=False)), numbers[1 + len(names) :]
-            point = self.fitter.climber.point(template, values, np.array(lengths))
+            point = self.fitter.optimiser.point(template, values, np.array(lengths))
             return replace(point, converged=bool(numbers[0]))
         point = find()
         values = point.values
@@ -149,7 +149,7 @@ class Estimator:
         )
         return point
 
-    def maximum(self, model: AnyModel) -> Point:
+    def maximum(self, model: AnyModel) -> FitPoint:
         with one_blas_thread():
             point = self.fitter.fit(self.template(model))
         if not math.isfinite(point.log_likelihood):
@@ -174,7 +174,7 @@ class Estimator:
             notes += on_them + on_b(self.fitter, template, found)
         given, topology = problem.tree.lengths, problem.topology
         own_length = topology.lengths(given).sum()
-        counted = [own.substitution for own, _ in model._parts()]
+        counted = [own.substitution for own, _ in model._partitions()]
         return Estimate(
             name=str(model),
             model=fitted,
@@ -208,16 +208,18 @@ def _profiled(template: AnyModel) -> tuple[str, ...]:
     few = len(template._names) <= _MOST_PARTITIONS_PROFILED
     return tuple(
         known
-        for (model, _), names in zip(template._parts(), template._names, strict=True)
+        for (model, _), names in zip(template._partitions(), template._names, strict=True)
         for name, known in names.items()
         if name in ("alpha", "b", *["nu"] * isinstance(model.rates, CIR)) and (few or name == known)
     )
 
 
-def _in_final_form(problem: Problem, template: AnyModel, point: Point) -> tuple[AnyModel, Floats]:
+def _in_final_form(
+    problem: Problem, template: AnyModel, point: FitPoint
+) -> tuple[AnyModel, Floats]:
     """With lasting classes from slow to fast, and fitted speeds at a mean of 1."""
     filled, lengths, models = template._filled(point.values), point.lengths, []
-    for (open_one, _), (model, _) in zip(template._parts(), filled._parts(), strict=True):
+    for (open_one, _), (model, _) in zip(template._partitions(), filled._partitions(), strict=True):
         classes = classes_in(open_one)
         if classes and classes._unknowns() and isinstance(model.rates, ContinuousRates):
             factors, weights = zip(
@@ -227,9 +229,11 @@ def _in_final_form(problem: Problem, template: AnyModel, point: Point) -> tuple[
             model = model._with_rates(replace(model.rates, classes=classes))
         models.append(model)
     if isinstance(filled, PartitionedModel) and getattr(template, "speeds", None) is None:
-        speeds = np.array([speed for _, speed in filled._parts()])
+        speeds = np.array([speed for _, speed in filled._partitions()])
         # One sequence alone says nothing of its partition's speed.
-        shares = filled._shares() * [part.present.sum() > 1 for part in problem.parts]
+        shares = filled._shares() * [
+            partition.present.sum() > 1 for partition in problem.partitions
+        ]
         mean = np.average(speeds, weights=shares if shares.any() else None)
         filled = replace(
             filled, speeds=tuple((speeds / mean).tolist()), _reference=0, _mean_one=False

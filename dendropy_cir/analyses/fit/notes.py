@@ -6,13 +6,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dendropy_cir.analyses.fit.diagnostics import is_about_data
 from dendropy_cir.analyses.fit.result import Estimate
-from dendropy_cir.analyses.fit.suspects import is_about_data
 from dendropy_cir.common.errors import AccuracyWarning, InputWarning
 from dendropy_cir.common.messages import listing
-from dendropy_cir.fitting.climb import Point
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import classes_in, nested_models
+from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
 from dendropy_cir.likelihood.engine.one_branch import LONGEST
 from dendropy_cir.models.mixture import SATURATED
@@ -38,7 +38,7 @@ _WITHIN_CLASSES = {
 _NATURAL_AT_ZERO = {"b", "nu", "invariant", "off"}
 
 
-def on_failures(point: Point, tolerance: float) -> list[str]:
+def on_failures(point: FitPoint, tolerance: float) -> list[str]:
     notes = []
     if not point.converged:
         notes.append("The fit did not converge: the maximum may be higher than this.")
@@ -50,20 +50,20 @@ def on_failures(point: Point, tolerance: float) -> list[str]:
 def _is_elaborate(model: AnyModel) -> bool:
     return any(
         classes_in(own) or (isinstance(own.rates, CIR) and own.rates.nu != 0)
-        for own, _ in model._parts()
+        for own, _ in model._partitions()
     )
 
 
-def on_bounds(template: AnyModel, point: Point, mode: str) -> tuple[list[str], list[str]]:
+def on_bounds(template: AnyModel, point: FitPoint, mode: str) -> tuple[list[str], list[str]]:
     """The values that ended on a bound, and a sentence for each kind of them.
 
     A class or a profile whose weight or factor vanishes is an ordinary estimate, and is left out.
     So are bursts of size 0, and any on DNA, where the likelihood is nearly flat in their size.
     """
-    lasting = any(classes_in(model) for model, _ in template._parts())
+    lasting = any(classes_in(model) for model, _ in template._partitions())
     ordinary = ("profile weight", *("weight", "rate") * lasting)
     meanings = _MEANINGS | _WITHIN_CLASSES if _is_elaborate(template) else _MEANINGS
-    protein = any(model.substitution.n_states > 4 for model, _ in template._parts())
+    protein = any(model.substitution.n_states > 4 for model, _ in template._partitions())
     kinds: dict[tuple[str, bool], list[Parameter]] = {}
     for parameter in template._unknowns():
         value = point.values[parameter.name]
@@ -92,7 +92,7 @@ def on_bounds(template: AnyModel, point: Point, mode: str) -> tuple[list[str], l
 
 def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
     """A note, if an open +BURST was set to 0 because the matrix is free."""
-    pairs = zip(asked._parts(), template._parts(), strict=True)
+    pairs = zip(asked._partitions(), template._partitions(), strict=True)
     if all(
         own.substitution._bursts == bound.substitution._bursts for (own, _), (bound, _) in pairs
     ):
@@ -106,11 +106,11 @@ def on_saturated_classes(model: AnyModel, distance: float) -> list[str]:
         sum(
             each.weight * each.factor
             for each in own._classes(speed)
-            if each.stretch * distance > SATURATED
+            if each.scale * distance > SATURATED
         )
-        for own, speed in model._parts()
+        for own, speed in model._partitions()
     ]
-    if not any(classes_in(own) for own, _ in model._parts()) or model._shares() @ shares < 0.2:
+    if not any(classes_in(own) for own, _ in model._partitions()) or model._shares() @ shares < 0.2:
         return []
     return [
         "The fastest class is saturated, so the data hardly determine its factor, nor with it the "
@@ -123,7 +123,10 @@ def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) 
     point = fitter.fit(template)
     if "b" not in point.values or "nu" in point.values:
         return []
-    if min(own.parameters["alpha"] for own, _ in template._filled(point.values)._parts()) > 1000:
+    if (
+        min(own.parameters["alpha"] for own, _ in template._filled(point.values)._partitions())
+        > 1000
+    ):
         where = " within a class" * _is_elaborate(template)
         return [f"The data cannot determine b: rates hardly vary{where}, so b has no effect."]
     still = nested_models(template)[0]

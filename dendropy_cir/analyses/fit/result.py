@@ -11,8 +11,8 @@ import numpy as np
 
 from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Floats
+from dendropy_cir.data.alignments.sites import site_list_text
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.data.sites import site_list_text
 from dendropy_cir.fitting.correlation import rate_correlation
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.likelihood.problem import Problem
@@ -32,8 +32,8 @@ class FittedData(NamedTuple):
 def fitted_data(problem: Problem) -> FittedData:
     """A digest of each leaf's states, whatever the format, the partitions and the rows' order."""
     numbers, sums = problem.site_numbers, np.zeros(problem.topology.n_leaves, dtype=np.uint64)
-    for part in problem.parts:
-        own = part.patterns
+    for partition in problem.partitions:
+        own = partition.patterns
         keys = np.searchsorted(numbers, own.site_numbers).astype(np.uint64) + np.uint64(1)
         for _ in range(2):  # scatter the sites' ranks over 64 bits
             keys *= np.uint64(0x9E3779B97F4A7C15)
@@ -113,12 +113,12 @@ class Estimate(Tabular):
         """
         if not (isinstance(self.model, Model) and isinstance(self.model.rates, CIR)):
             return {}
-        law = self.model.rates._law()
-        forgetting = CIRProcess(law.alpha, law.b + law.nu)
+        distribution = self.model.rates._distribution()
+        forgetting = CIRProcess(distribution.alpha, distribution.b + distribution.nu)
         # Invariant sites aside, substitutions come faster by 1 / (1 - p), and so clump more.
         excess = (float(forgetting.index_of_dispersion()) - 1) * self.model._rate_scale
         return {
-            "sigma2": law.process.sigma2,
+            "sigma2": distribution.process.sigma2,
             "half_life": forgetting.half_life,
             "index_of_dispersion": 1 + excess,
         }
@@ -142,7 +142,9 @@ class Estimate(Tabular):
         if isinstance(self.model, PartitionedModel):
             rows += [
                 [f"partition {name}", f"speed {speed:.4g}, {own._spell(4)}"]
-                for name, (own, speed) in zip(self.model.names, self.model._parts(), strict=True)
+                for name, (own, speed) in zip(
+                    self.model.names, self.model._partitions(), strict=True
+                )
             ]
         if self.rate_contrast:
             between = f"{self.rate_contrast:.3f} between the two halves of the tree"

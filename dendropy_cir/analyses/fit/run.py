@@ -7,7 +7,7 @@ from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.data.partitions import PartitionSource
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 
 
 def fit(
@@ -21,7 +21,7 @@ def fit(
     intervals: bool = False,
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
-    threads: int | Team = 1,
+    threads: int | Workers = 1,
     progress: bool | None = None,
 ) -> Fit:
     """Maximise the likelihood over the model's unknown values and the branch lengths.

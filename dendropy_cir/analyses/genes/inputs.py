@@ -14,12 +14,12 @@ import dendropy
 from dendropy_cir.analyses.inputs import Chars, Inputs
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import warn
+from dendropy_cir.data.alignments.loci import gene_name
+from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment
-from dendropy_cir.data.loci import gene_name
 from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
-from dendropy_cir.data.sequences import present_rows
-from dendropy_cir.data.trees import prune_to
+from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.formats.records import check_unique
 from dendropy_cir.formats.source import Source
 from dendropy_cir.models.model import Model

@@ -9,12 +9,12 @@ from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Candidates, Models
 from dendropy_cir.analyses.compare.heterotachy import compare_on
 from dendropy_cir.analyses.compare.verdict import on_runaway, verdict_of
+from dendropy_cir.analyses.fit.diagnostics import is_about_data
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter, with_tree
-from dendropy_cir.analyses.fit.suspects import is_about_data
 from dendropy_cir.analyses.genes.result import GeneRow
 from dendropy_cir.analyses.search.searcher import Searcher
 from dendropy_cir.analyses.search.setting import Effort
-from dendropy_cir.data.trees import star_tree
+from dendropy_cir.data.trees.copies import star_tree
 from dendropy_cir.data.write import newick
 from dendropy_cir.likelihood.problem import Problem
 
@@ -40,7 +40,7 @@ class GeneJob:
 
     @property
     def n_bytes(self) -> int:
-        patterns = self.problem.parts[0].patterns
+        patterns = self.problem.partitions[0].patterns
         return patterns.codes.nbytes + 24 * len(patterns.site_patterns)
 
     def key(self) -> str:
@@ -72,7 +72,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
         )
     outcome = outcome._replace(test=test)
     fits, verdict = {fit.name: fit for fit in outcome.fits}, verdict_of(outcome)
-    plain, null, chief = fits[test.alternative], fits[test.null], outcome.tested[1]
+    plain, null, main = fits[test.alternative], fits[test.null], outcome.tested[1]
     doubts = [f"{fit.name}: {' '.join(fit.notes)}" for fit in fits.values() if not fit.converged]
     return GeneRow(
         name="",
@@ -98,8 +98,8 @@ def fit_gene(job: GeneJob) -> GeneRow:
         rate_correlation_interval=(interval.lower, interval.upper),
         weak=test.weak,
         mechanism=test.mechanism,
-        lasting_model=str(chief.model),
-        found_tree=None if found is None else newick(with_tree(chief, found).tree),
+        lasting_model=str(main.model),
+        found_tree=None if found is None else newick(with_tree(main, found).tree),
         rate_contrast=test.rate_contrast,
         rate_contrast_interval=(contrasts.lower, contrasts.upper) if contrasts else None,
         conclusion=verdict.conclusion,

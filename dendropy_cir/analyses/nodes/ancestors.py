@@ -12,7 +12,7 @@ from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.models.partitioned import AnyModel
 
 
@@ -40,14 +40,16 @@ def ancestral_states(
 ) -> AncestralStates:
     """The posterior of each state at each inner node, under a model with all values given."""
     tree, problem, complete = prepared(tree, chars, model, partitions, prune)
-    kinds = [part.patterns.data_type for part in problem.parts]
+    kinds = [partition.patterns.data_type for partition in problem.partitions]
     # With DNA beside protein, a base takes the column of the amino acid with its letter.
     data_type = "protein" if "protein" in kinds else kinds[0]
     states, sites = STATES[data_type], problem.site_numbers
     inner = np.delete(np.arange(len(problem.tree.parents)), problem.tree.leaves)
     probabilities = np.zeros((len(inner), len(sites), len(states)))
-    for part, found in zip(problem.parts, posteriors(problem, complete, states=True), strict=True):
-        own, shares = part.patterns, np.maximum(found.states[inner], 0)
+    for partition, found in zip(
+        problem.partitions, posteriors(problem, complete, states=True), strict=True
+    ):
+        own, shares = partition.patterns, np.maximum(found.states[inner], 0)
         shares /= shares.sum(axis=2, keepdims=True)
         columns = [states.index(state) for state in STATES[own.data_type]]
         places = np.searchsorted(sites, own.site_numbers)[:, None]

@@ -8,7 +8,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.data.rooting import Clades, taxon_labels
+from dendropy_cir.data.trees.rooting import Clades, taxon_labels
 from dendropy_cir.likelihood.topology import topology_of
 
 

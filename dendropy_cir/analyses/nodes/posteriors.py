@@ -10,9 +10,9 @@ from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.common.errors import AccuracyWarning, InputError
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
-from dendropy_cir.data.rooting import Clades
+from dendropy_cir.data.trees.rooting import Clades
 from dendropy_cir.likelihood.classes import classes_of
-from dendropy_cir.likelihood.posteriors import Posteriors, part_posteriors
+from dendropy_cir.likelihood.posteriors import Posteriors, partition_posteriors
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.birth_death import distance
 from dendropy_cir.likelihood.quadrature.refinement import refine
@@ -33,8 +33,8 @@ def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Poste
         if not np.isfinite(values).all():
             raise InputError(f"there is no posterior: {problem.impossible(~np.isfinite(values))}")
         found = [
-            part_posteriors(problem.tree, part, own, each.rungs, states=states)
-            for part, own, each in zip(problem.parts, classes, refined, strict=True)
+            partition_posteriors(problem.tree, partition, own, each.levels, states=states)
+            for partition, own, each in zip(problem.partitions, classes, refined, strict=True)
         ]
     misses = distance(np.concatenate([each.values for each in found]), values)
     if (rough := misses + np.concatenate([each.errors for each in refined]) > 1e-3).any():

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.fit.suspects import on_unrelated_rates
+from dendropy_cir.analyses.fit.diagnostics import on_unrelated_rates
 from dendropy_cir.analyses.inputs import Chars, GivenModel
 from dendropy_cir.analyses.nodes.clade import Clade, check_lengths, discoveries, find_clade
 from dendropy_cir.analyses.nodes.posteriors import branch_names, node_names, posteriors, prepared
@@ -18,7 +18,7 @@ from dendropy_cir.common.types import Floats, Ints, Seed
 from dendropy_cir.data.arrays import Patterns
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.likelihood.methods import ScoreOptions, Scoring
 from dendropy_cir.likelihood.posteriors import Posteriors
 from dendropy_cir.likelihood.problem import Problem
@@ -133,12 +133,12 @@ def site_rates(
     found, columns = posteriors(problem, complete, states=False), problem.site_patterns
     moments = np.concatenate([each.rate_moments for each in found], axis=2)
     still = complete._each(
-        own._with_rates(_without_change(own.rates)) for own, _ in complete._parts()
+        own._with_rates(_without_change(own.rates)) for own, _ in complete._partitions()
     )
     gain = np.zeros(len(columns))
     if still != complete:
         values = np.concatenate([each.values for each in found])[columns]
-        if any(own.ascertained for own, _ in complete._parts()):
+        if any(own.ascertained for own, _ in complete._partitions()):
             values = _site_values(problem, complete)
         gain = values - _site_values(problem, still)
     along, mean, square = np.maximum(moments, 0, out=moments)
@@ -160,7 +160,7 @@ def site_rates(
         gain=gain,
         sites=problem.site_numbers,
         _tree=copy_tree(tree),
-        _patterns=tuple(part.patterns for part in problem.parts),
+        _patterns=tuple(partition.patterns for partition in problem.partitions),
         branch_names=tuple(branch_names(problem.tree)[:-1]),
     )
     return _with_clade(rates, problem, found, side, rng) if side else rates
@@ -181,10 +181,10 @@ def _with_clade(
     with one_blas_thread():
         probabilities = [
             clade_probabilities(
-                part, own._classes(speed), each.shares, problem.lengths, clade.nodes, rng
+                partition, own._classes(speed), each.shares, problem.lengths, clade.nodes, rng
             )
-            for part, (own, speed), each in zip(
-                problem.parts, rates.model._parts(), found, strict=True
+            for partition, (own, speed), each in zip(
+                problem.partitions, rates.model._partitions(), found, strict=True
             )
         ]
     return replace(
@@ -204,7 +204,7 @@ def _site_values(problem: Problem, model: AnyModel) -> Floats:
 
 
 def _without_change(rates: RateModel) -> RateModel:
-    """The same law of rates, frozen in time."""
+    """The same distribution of rates, frozen in time."""
     if isinstance(rates, ContinuousRates):
         return replace(rates, b=0.0, nu=0.0) if isinstance(rates, CIR) else rates
     chain = rates.chain()

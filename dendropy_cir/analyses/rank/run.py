@@ -22,8 +22,8 @@ from dendropy_cir.common.errors import AccuracyWarning, InputError
 from dendropy_cir.common.messages import collected_warnings, listing
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.data.labels import sequence_rows
 from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.trees.labels import sequence_rows
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import run_jobs

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from dendropy_cir.analyses.search.setting import Effort, Setting, State
+from dendropy_cir.analyses.search.setting import Effort, SearchState, Setting
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.parallel.jobs import finished
 from dendropy_cir.searching.climb import LEAST_GAIN
 from dendropy_cir.searching.parsimony import stepwise_tree
-from dendropy_cir.searching.screen import (
+from dendropy_cir.searching.prescreening import (
     Attempt,
-    Screen,
+    Prescreening,
     attempted,
     screening_model,
     screening_sample,
@@ -21,7 +21,7 @@ from dendropy_cir.searching.screen import (
 from dendropy_cir.searching.unrooted import Links, as_numbers, from_numbers, splits
 
 _PROGRESS = 0.1  # a smaller gain is kept, but does not prolong the search
-_MOST_RIVALS = 6
+_MOST_NEIGHBOURS = 6
 
 
 class Explorer:
@@ -31,33 +31,35 @@ class Explorer:
         self._setting, self._seed, leaves = setting, seed, setting.leaves
         self._template = screening_model(setting.template)
         start = start or stepwise_tree(leaves.patterns, np.random.default_rng(seed))
-        self._sample = [part.patterns for part in screening_sample(leaves.problem(start)).parts]
+        self._sample = [
+            partition.patterns for partition in screening_sample(leaves.problem(start)).partitions
+        ]
         self._start = self._kept("start", partial(self._fitted, start))
         self.best = self._kept("first climb", partial(self._climbed, self._start, []))
         self._tops: dict[frozenset[int], tuple[float, Links]] = {}
 
-    def _kept(self, tag: object, find: partial[State]) -> State:
+    def _kept(self, tag: object, find: partial[SearchState]) -> SearchState:
         numbers = self._setting.remembered((self._seed, tag), lambda: find().numbers())
-        return State.of(numbers, self._template)
+        return SearchState.of(numbers, self._template)
 
     def _problem(self, tree: Links) -> Problem:
         return self._setting.leaves.problem(tree, self._sample)
 
-    def _fitted(self, tree: Links, values: dict[str, float] | None = None) -> State:
+    def _fitted(self, tree: Links, values: dict[str, float] | None = None) -> SearchState:
         fitter = self._setting.fitter(problem := self._problem(tree))
         if values is None:
             return self._setting.state(problem, fitter.fit(self._template))
-        point = fitter.climber.climb_from(self._template, values, problem.lengths)
+        point = fitter.optimiser.optimise_from(self._template, values, problem.lengths)
         return self._setting.state(problem, point)
 
-    def screen(self, state: State | None = None) -> Screen:
+    def prescreening(self, state: SearchState | None = None) -> Prescreening:
         _, values, tree = state or self.best
-        return Screen.of(self._problem(tree), self._template._filled(values))
+        return Prescreening.of(self._problem(tree), self._template._filled(values))
 
-    def _climbed(self, state: State, better: list[Links]) -> State:
+    def _climbed(self, state: SearchState, better: list[Links]) -> SearchState:
         """From the state's tree; or from the first better one, with what the others add to it."""
         self._setting.reporter.doing(f"climbing from lnL {state.log_likelihood:.3f}")
-        climb = self.screen(state).climb(better[0] if better else state.tree)
+        climb = self.prescreening(state).climb(better[0] if better else state.tree)
         for other in better[1:]:
             climb.fuse(other)
         if not better:
@@ -80,12 +82,12 @@ class Explorer:
             self._setting.reporter.reached(f"round {number}: {reached}")
 
     def _round(self, number: int, climbs: range) -> list[list[float]]:
-        setting, best, screen = self._setting, as_numbers(self.best.tree), self.screen()
+        setting, best, prescreening = self._setting, as_numbers(self.best.tree), self.prescreening()
         tags = {climb: (self._seed, "climb", climbs, climb) for climb in climbs}
         results = {climb: known for climb in climbs if (known := setting.known(tags[climb]))}
         tops = frozenset([*self._tops, splits(self.best.tree)])
         attempts = {
-            climb: Attempt(screen, best, tops, climb % 2 == 0, (self._seed, 1 + climb))
+            climb: Attempt(prescreening, best, tops, climb % 2 == 0, (self._seed, 1 + climb))
             for climb in climbs
             if climb not in results
         }
@@ -97,8 +99,10 @@ class Explorer:
 
     def _attempted(self, attempts: dict[int, Attempt]) -> Iterator[tuple[int, list[float]]]:
         if self._setting.executor is None:
-            team, listed = self._setting.leaves.team, list(attempts.values())
-            yield from zip(attempts, team.map(attempted, listed, [None] * len(listed)), strict=True)
+            workers, listed = self._setting.leaves.workers, list(attempts.values())
+            yield from zip(
+                attempts, workers.map(attempted, listed, [None] * len(listed)), strict=True
+            )
             return
         with closing(finished(attempted, attempts.items(), self._setting.executor)) as futures:
             yield from ((climb, future.result()) for climb, future in futures)
@@ -106,5 +110,5 @@ class Explorer:
     @property
     def rivals(self) -> list[Links]:
         """The start, the best tree and the highest other tops, with the screen's lengths."""
-        tops = sorted(self._tops.values(), key=lambda top: -top[0])[:_MOST_RIVALS]
+        tops = sorted(self._tops.values(), key=lambda top: -top[0])[:_MOST_NEIGHBOURS]
         return [self._start.tree, self.best.tree, *(tree for _, tree in tops)]

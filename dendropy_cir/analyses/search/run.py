@@ -18,7 +18,7 @@ from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.parallel.jobs import check_executor
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 from dendropy_cir.searching.leaves import Leaves
 
 _NO_LENGTH = 0.01  # substitutions in the whole alignment
@@ -36,7 +36,7 @@ def search(
     patience: int = Effort.patience,
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
-    threads: int | Team = 1,
+    threads: int | Workers = 1,
     executor: Executor | None = None,
     checkpoint: Checkpointed = None,
     progress: bool | None = None,

@@ -10,7 +10,7 @@ from dendropy_cir.analyses.checkpoints import FitStore
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter
 from dendropy_cir.analyses.search.accept import Acceptor
 from dendropy_cir.analyses.search.explore import Explorer
-from dendropy_cir.analyses.search.setting import Effort, Setting, State
+from dendropy_cir.analyses.search.setting import Effort, SearchState, Setting
 from dendropy_cir.analyses.search.shapes import Frame
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.likelihood.problem import Problem
@@ -83,17 +83,17 @@ class Searcher:
     def _lend(self, source: Found, found: Found) -> None:
         """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""
         if source is not found:
-            lent, own = (each.estimator.maximum(self._model) for each in (source, found))
-            lengths = own.lengths * lent.lengths.sum() / own.lengths.sum()
-            found.estimator.fitter.improve(self._setting.template, lent.values, lengths)
+            borrowed, own = (each.estimator.maximum(self._model) for each in (source, found))
+            lengths = own.lengths * borrowed.lengths.sum() / own.lengths.sum()
+            found.estimator.fitter.improve(self._setting.template, borrowed.values, lengths)
 
     def _height(self, found: Found) -> float:
         return found.estimator.maximum(self._model).log_likelihood
 
-    def _state(self, found: Found) -> State:
+    def _state(self, found: Found) -> SearchState:
         return self._setting.state(found.estimator.problem, found.estimator.maximum(self._model))
 
-    def _fitted(self, links: Links, known: State | None = None) -> Found:
+    def _fitted(self, links: Links, known: SearchState | None = None) -> Found:
         """As ``fit`` would, and on from a state of this tree where that is higher."""
         setting, tree = self._setting, self._frame.tree_of(links)
         if (key := splits(links)) not in self._found:
@@ -103,7 +103,7 @@ class Searcher:
         found = self._found[key]
         if known and known.log_likelihood > self._height(found):
             lengths = self.leaves.lengths_on(found.estimator.problem, links)
-            found.estimator.fitter.climb_on(setting.template, known.values, lengths)
+            found.estimator.fitter.optimise_further(setting.template, known.values, lengths)
         return found
 
     def _settled(self, acceptor: Acceptor, found: Found) -> Found:

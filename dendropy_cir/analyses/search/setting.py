@@ -8,8 +8,8 @@ from typing import NamedTuple
 from dendropy_cir.analyses.checkpoints import FitStore, key_of
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter
 from dendropy_cir.common.arguments import checked_count
-from dendropy_cir.fitting.climb import Point
 from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.searching.leaves import Leaves
@@ -26,7 +26,7 @@ class Effort:
         checked_count("patience", self.patience, 0)
 
 
-class State(NamedTuple):
+class SearchState(NamedTuple):
     """A tree with the values of a model's unknowns."""
 
     log_likelihood: float
@@ -37,9 +37,9 @@ class State(NamedTuple):
         return [self.log_likelihood, *self.values.values(), *as_numbers(self.tree)]
 
     @staticmethod
-    def of(numbers: Sequence[float], template: AnyModel) -> "State":
+    def of(numbers: Sequence[float], template: AnyModel) -> "SearchState":
         values = dict(zip((each.name for each in template._unknowns()), numbers[1:], strict=False))
-        return State(numbers[0], values, from_numbers(numbers[1 + len(values) :]))
+        return SearchState(numbers[0], values, from_numbers(numbers[1 + len(values) :]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,10 @@ class Setting:
     def fitter(self, problem: Problem) -> Fitter:
         return Estimator(problem, self.options, self.reporter).fitter
 
-    def state(self, problem: Problem, point: Point) -> State:
-        return State(point.log_likelihood, point.values, self.leaves.links(problem, point.lengths))
+    def state(self, problem: Problem, point: FitPoint) -> SearchState:
+        return SearchState(
+            point.log_likelihood, point.values, self.leaves.links(problem, point.lengths)
+        )
 
     def known(self, tag: object) -> list[float] | None:
         return self.store.known.get(self._key(tag)) if self.store else None

@@ -3,7 +3,7 @@
 import dendropy
 
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.data.trees import attach, copy_node, label_of
+from dendropy_cir.data.trees.copies import attach, copy_node, label_of
 from dendropy_cir.searching.leaves import Leaves
 from dendropy_cir.searching.unrooted import Links, branches, copied, insert, sides
 

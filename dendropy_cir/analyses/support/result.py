@@ -11,7 +11,7 @@ from dendropy_cir.common.messages import listing, shown
 from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.data.trees import copy_tree
+from dendropy_cir.data.trees.copies import copy_tree
 
 HIGH_SH_ALRT, HIGH_ABAYES = 80.0, 0.95
 # Smaller differences between models could be those of resampling, or of two fits.

@@ -9,15 +9,15 @@ from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs, as_list
+from dendropy_cir.analyses.support.neighbours import NniNeighbours
 from dendropy_cir.analyses.support.result import BranchSupport
-from dendropy_cir.analyses.support.rivals import Rivals
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import AccuracyWarning
 from dendropy_cir.common.messages import warn
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.models.partitioned import AnyModel
-from dendropy_cir.parallel.team import Team
+from dendropy_cir.parallel.threads import Workers
 from dendropy_cir.searching.leaves import Leaves
 
 
@@ -32,7 +32,7 @@ def branch_support(
     rng: Seed = None,
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
-    threads: int | Team = 1,
+    threads: int | Workers = 1,
     checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> BranchSupport:
@@ -55,7 +55,7 @@ def branch_support(
     with fitting_progress(progress) as reporter:
         estimator = Estimator(problem, options, reporter, as_store(checkpoint))
         estimates = [estimator.estimate(model) for model in listed]
-        rivals = Rivals(estimator, leaves, reporter)
+        rivals = NniNeighbours(estimator, leaves, reporter)
         found = np.array([rivals.measured(model, splits, n_replicates, seed) for model in listed])
     notes = leaves.notes()
     if count := int(np.isnan(found[0, :, 0]).sum()):

@@ -98,7 +98,7 @@ def run(arguments: Namespace) -> int | None:
         )
         if outputs.wanted:
             outputs.write(".json", result_text(result))
-            outputs.write(".nwk", newick(result._chief_fit().tree))
+            outputs.write(".nwk", newick(result._main_fit().tree))
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
         from dendropy_cir.plots.comparison import plot_comparison

@@ -71,12 +71,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def _priors(listed: Iterable[str]) -> dict[str, str]:
     priors = {}
-    for name, equals, law in (text.partition("=") for text in listed):
+    for name, equals, distribution in (text.partition("=") for text in listed):
         if not equals or name.strip() in priors:
             raise InputError(
                 f"--prior takes NAME=LAW once for each name, as in alpha=4; not {name!r}"
             )
-        priors[name.strip()] = law
+        priors[name.strip()] = distribution
     return priors
 
 

@@ -46,13 +46,13 @@ def run(arguments: Namespace) -> None:
             "--plot draws the profile of b, so it needs +CIR with b left to fit, and no -p"
         )
     alignment, trees = read_inputs(arguments)
-    with workers_for(arguments) as (_, team):
+    with workers_for(arguments) as (_, workers):
         result = fit(
             only_tree(trees),
             alignment,
             model,
             intervals=arguments.intervals or bool(outputs.plot),
-            threads=team,
+            threads=workers,
             **fit_keywords(arguments),
             **run_keywords(arguments),
         )

@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
     alignment, trees = read_inputs(arguments)
     names = ("method", "tolerance", "n_rates", "n_samples")
     options = {name: getattr(arguments, name) for name in names} | {"rng": arguments.seed}
-    with workers_for(arguments, len(trees)) as (executor, team):
+    with workers_for(arguments, len(trees)) as (executor, workers):
         if len(trees) > 1:
             scores = score_trees(
                 trees, alignment, model, executor=executor, **run_keywords(arguments), **options
@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> None:
                     alignment,
                     model,
                     partitions=arguments.partitions,
-                    threads=team,
+                    threads=workers,
                     **options,
                 )
             ]
@@ -96,7 +96,9 @@ def run(arguments: Namespace) -> None:
     ]
     used = scores[0].model
     shown = (
-        used._spell(6) if arguments.partitions is None else f"of {len(used._parts())} partitions"
+        used._spell(6)
+        if arguments.partitions is None
+        else f"of {len(used._partitions())} partitions"
     )
     print(f"{len(scores[0].site_log_likelihoods)} sites, model {shown}\n")
     print(Table(["tree", "log-likelihood", "method", "error"], rows, left=(0, 2)).text())

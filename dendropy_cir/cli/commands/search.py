@@ -93,11 +93,11 @@ def run(arguments: Namespace) -> None:
         for model in listed:
             problem.bound(model)
     n_jobs = arguments.climbs * (arguments.patience > 0 and not arguments.keep_topology)
-    with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as (executor, team):
+    with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as (executor, workers):
         keywords = {name: getattr(arguments, name) for name in ("tolerance", "max_iterations")}
         keywords |= run_keywords(arguments)
         # The store also takes the search's maximum to the support, so there always is one.
-        keywords |= {"rng": arguments.seed, "threads": team, "checkpoint": store or FitStore()}
+        keywords |= {"rng": arguments.seed, "threads": workers, "checkpoint": store or FitStore()}
         if not arguments.keep_topology:
             effort = {"n_climbs": arguments.climbs, "patience": arguments.patience}
             found = search(tree, alignment, listed[0], executor=executor, **effort, **keywords)

@@ -79,9 +79,9 @@ def read_matrix(found: list[Command]) -> Sequences:
         labels, sequences.rows = reader.read(interleaved)
         sequences.labels = resolve_numbers(labels, taxa)
     order = _symbol_order(form, settings, sequences)
-    for stand_in, written in reader.stand_ins.meanings.items():
+    for placeholder, written in reader.placeholders.meanings.items():
         members = _spelled_out(written, matrix, order)
-        sequences.meanings[stand_in] = "".join(sequences.meanings.get(m, m) for m in members)
+        sequences.meanings[placeholder] = "".join(sequences.meanings.get(m, m) for m in members)
     return sequences
 
 

@@ -7,7 +7,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
 from dendropy_cir.formats.alphabets import without_space
 from dendropy_cir.formats.nexus.commands import BREAK_IN_COMMENT, Command
-from dendropy_cir.formats.records import StandIns, check_unique
+from dendropy_cir.formats.records import Placeholders, check_unique
 from dendropy_cir.formats.tokens import QUOTED, unquote
 
 STATE_SET = r"\([^(){}]*+\)|\{[^(){}]*+\}"
@@ -26,7 +26,7 @@ class MatrixReader:
         self._matrix = matrix
         self._n_taxa = n_taxa
         self._n_sites = n_sites
-        self.stand_ins = StandIns()
+        self.placeholders = Placeholders()
 
     def read(self, interleaved: bool) -> tuple[list[str], list[str]]:
         """The labels and the rows. A row goes on after a comment of several lines, if it can."""
@@ -144,7 +144,7 @@ class MatrixReader:
 
     def _residues(self, text: str) -> str:
         if "(" in text or "{" in text:
-            text = _STATE_SET.sub(lambda s: self.stand_ins.character(set_members(s[0])), text)
+            text = _STATE_SET.sub(lambda s: self.placeholders.character(set_members(s[0])), text)
         return without_space(text)
 
     def _wrong_length(self, label: str, found: str, within: int = 0) -> InputError:

@@ -51,21 +51,21 @@ def _number_rows(block: Block, codes: Ints, rows: Ints, table: Ints, shared: boo
         height = n_codes if first == n_nodes else block.sizes[first]
         width = 0 if second == n_nodes else block.sizes[second]
         direct = height * (width + 1) <= len(table)  # else the table is hashed
-        for place in range(height * (width + 1) if direct else len(table)):
-            table[place] = -1
+        for entry in range(height * (width + 1) if direct else len(table)):
+            table[entry] = -1
         start = total
         for pattern in range(len(own)):
             left, right = lefts[pattern], rights[pattern] if width else n_codes
-            place = left * (width + 1) + (right if width else 0)
+            entry = left * (width + 1) + (right if width else 0)
             if not direct:
-                place = (place * 0x61C8864680B583EB >> 32) & (len(table) - 1)
-                while table[place] >= 0:
-                    if sources[table[place], 0] == left and sources[table[place], 1] == right:
+                entry = (entry * 0x61C8864680B583EB >> 32) & (len(table) - 1)
+                while table[entry] >= 0:
+                    if sources[table[entry], 0] == left and sources[table[entry], 1] == right:
                         break
-                    place = (place + 1) & (len(table) - 1)
-            if table[place] < 0 or not shared:
-                table[place], sources[total, 0], sources[total, 1] = total, left, right
+                    entry = (entry + 1) & (len(table) - 1)
+            if table[entry] < 0 or not shared:
+                table[entry], sources[total, 0], sources[total, 1] = total, left, right
                 total += 1
-            own[pattern] = table[place] - start
+            own[pattern] = table[entry] - start
         block.starts[node], block.sizes[node] = start, total - start
     return total

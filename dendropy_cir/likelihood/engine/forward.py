@@ -79,8 +79,8 @@ def join(
         left = (offsets[first] + sources[2 * index]) * size if plan[first] else 0
         right = (offsets[second] + sources[2 * index + 1]) * size if plan[second] else 0
         left_powers, right_powers = at(memory.powers, left), at(memory.powers, right)
-        for place in range(size):
-            powers[place] = left_powers[place] + right_powers[place]
+        for entry in range(size):
+            powers[entry] = left_powers[entry] + right_powers[entry]
         if plan[node] >= RESCALE:
             states = plan[node] == RESCALE_STATES_TOGETHER
             rates = operators.rates_change or step == len(block.steps) - 1
@@ -101,8 +101,8 @@ def prepare_branch(
     n, k = operators.exponents.shape
     decays, exponents = at(memory.decays, 0), at(operators.exponents, 0)
     matrices, scaled = at(memory.matrices[0], 0), at(memory.matrices[1], 0)
-    for place in range(n * k):
-        decays[place] = math.expm1(length * exponents[place])
+    for entry in range(n * k):
+        decays[entry] = math.expm1(length * exponents[entry])
     if not len(operators.bases):
         projectors, shape = (at(operators.projectors, 0), n, 1), (n * n, k // LANES, n)
         multiply((matrices, k, LANES), projectors, (decays, k, LANES), None, shape)

@@ -1,7 +1,7 @@
 """The engine's steps one at a time, on vectors of partials that the caller keeps.
 
-A vector holds the rows of every layer, then a power of two for each row. A node's partial is given
-as the two vectors whose product it is; for a leaf the second is empty.
+A vector holds the rows of every component, then a power of two for each row. A node's partial is
+given as the two vectors whose product it is; for a leaf the second is empty.
 """
 
 from typing import Any, NamedTuple
@@ -28,11 +28,13 @@ from dendropy_cir.likelihood.engine.simd import (
 
 
 class Layout(NamedTuple):
-    """Layers in flat arrays, so that one call serves any number of classes and partitions."""
+    """Components in flat arrays, so that one call serves any number of classes and partitions."""
 
-    shapes: Ints  # for each layer: states, rates, has bases, rows, first row, entry and constant
-    constants: Floats  # the arrays of each ``Layer``, in its order
-    places: Ints  # the pattern of each row; empty if rows are not mixed
+    shapes: (
+        Ints  # for each component: states, rates, has bases, rows, first row, entry and constant
+    )
+    constants: Floats  # the arrays of each ``LocalComponent``, in its order
+    indices: Ints  # the pattern of each row; empty if rows are not mixed
     invariant: Floats  # patterns × 2: the term from invariant sites, and its power
     counts: Floats  # of each pattern, or of each row if rows are not mixed
     table: Floats  # a vector: both ends of a branch in its eigenbasis, multiplied
@@ -44,7 +46,7 @@ class Layout(NamedTuple):
     matrices: Floats
 
 
-class Layer(NamedTuple):
+class LocalComponent(NamedTuple):
     """Stands in for ``Operators``, with the class's stretch in the exponents."""
 
     left: Floats
@@ -60,12 +62,12 @@ class Layer(NamedTuple):
 
 
 @compiled
-def layer_of(layout: Layout, index: int) -> Layer:
+def component_of(layout: Layout, index: int) -> LocalComponent:
     shape = at(layout.shapes, index * layout.shapes.shape[1])
     n, k, moving = shape[0], shape[1], shape[2]
     squares = at(layout.constants, shape[6])
     rows = at(squares, 2 * n * n)
-    return Layer(
+    return LocalComponent(
         view(squares, (n, n)),
         view(at(squares, n * n), (n, n)),
         view(rows, (n, k)),
@@ -105,15 +107,15 @@ def carry(
     _add_powers(layout, out, first, False)
     _add_powers(layout, out, second, True)
     for index in range(len(layout.shapes)):
-        layer = layer_of(layout, index)
-        size, few = layer.exponents.size, layer.n_rows < layer.exponents.shape[1]
-        prepare_branch(layer, layout, length, few, LEFT_TRANSPOSED)
-        for row in range(0, layer.n_rows, CHUNK):
-            count, entry = min(CHUNK, layer.n_rows - row), layer.first_entry + row * size
+        component = component_of(layout, index)
+        size, few = component.exponents.size, component.n_rows < component.exponents.shape[1]
+        prepare_branch(component, layout, length, few, LEFT_TRANSPOSED)
+        for row in range(0, component.n_rows, CHUNK):
+            count, entry = min(CHUNK, component.n_rows - row), component.first_entry + row * size
             partial = _joined(layout, first, second, entry, count * size)
-            up_branch(layer, layout, partial, at(out, entry), count, few)
+            up_branch(component, layout, partial, at(out, entry), count, few)
             if rescale:
-                powers = at(out, len(out) - len(layout.by_row) + layer.first_row + row)
+                powers = at(out, len(out) - len(layout.by_row) + component.first_row + row)
                 _rescale(at(out, entry), powers, count, size)
 
 
@@ -121,18 +123,18 @@ def carry(
 def _rescale(rows: Any, powers: Any, count: int, size: int) -> None:
     for row in range(count):
         own, top = at(rows, row * size), -1022
-        for place in range(size):
-            top = max(top, binary_exponent(own[place]))
+        for slot in range(size):
+            top = max(top, binary_exponent(own[slot]))
         factor = power_of_two(-top)
-        for place in range(size):
-            own[place] *= factor
+        for slot in range(size):
+            own[slot] *= factor
         powers[row] += top
 
 
 @compiled
-def sum_rows(layout: Layout, layer: Layer, rows: Any, row: int, count: int) -> None:
+def sum_rows(layout: Layout, component: LocalComponent, rows: Any, row: int, count: int) -> None:
     """Fill ``by_row`` with the rows times the columns that are in buffer 1."""
-    size, out = layer.exponents.size, at(layout.by_row, (layer.first_row + row) * LANES)
+    size, out = component.exponents.size, at(layout.by_row, (component.first_row + row) * LANES)
     columns = (at(layout.buffers[1], 0), LANES, LANES)
     multiply((out, LANES, LANES), (rows, size, 1), columns, None, (count, 1, size))
 
@@ -145,19 +147,19 @@ def graft(layout: Layout, ends: Any, subtree: Floats, length: float) -> None:
     for end in ends:
         _add_powers(layout, layout.table, end, True)
     for index in range(len(layout.shapes)):
-        layer = layer_of(layout, index)
-        size, few = layer.exponents.size, layer.n_rows < layer.exponents.shape[1]
-        prepare_branch(layer, layout, length / 2, few, LEFT_TRANSPOSED)
-        for place in range(size * LANES):
-            columns[place] = 0.0 if place % LANES else layer.prior[place // LANES]
-        for row in range(0, layer.n_rows, CHUNK):
-            count, entry = min(CHUNK, layer.n_rows - row), layer.first_entry + row * size
+        component = component_of(layout, index)
+        size, few = component.exponents.size, component.n_rows < component.exponents.shape[1]
+        prepare_branch(component, layout, length / 2, few, LEFT_TRANSPOSED)
+        for slot in range(size * LANES):
+            columns[slot] = 0.0 if slot % LANES else component.prior[slot // LANES]
+        for row in range(0, component.n_rows, CHUNK):
+            count, entry = min(CHUNK, component.n_rows - row), component.first_entry + row * size
             for side in range(2):
                 partial = _joined(layout, ends[2 * side], ends[2 * side + 1], entry, count * size)
-                up_branch(layer, layout, partial, far if side else near, count, few)
+                up_branch(component, layout, partial, far if side else near, count, few)
             set_product(near, near, far, count * size)
             set_product(near, near, at(subtree, entry), count * size)
-            sum_rows(layout, layer, near, row, count)
+            sum_rows(layout, component, near, row, count)
 
 
 @compiled
@@ -171,14 +173,18 @@ def tabulate(layout: Layout, ends: Any) -> None:
     for number in range(4):
         _add_powers(layout, layout.table, ends[number], number > 0)
     for index in range(len(layout.shapes)):
-        layer = layer_of(layout, index)
-        size, left = layer.exponents.size, (at(layer.left, 0), len(layer.left), 1)
-        for row in range(0, layer.n_rows, CHUNK):
-            count, entry = min(CHUNK, layer.n_rows - row), layer.first_entry + row * size
+        component = component_of(layout, index)
+        size, left = component.exponents.size, (at(component.left, 0), len(component.left), 1)
+        for row in range(0, component.n_rows, CHUNK):
+            count, entry = min(CHUNK, component.n_rows - row), component.first_entry + row * size
             for side in range(2):
                 partial = _joined(layout, ends[2 * side], ends[2 * side + 1], entry, count * size)
                 out = far if side else near
-                along_states(layer, spare if len(layer.bases) else out, left, partial, None, count)
-                if len(layer.bases):
-                    along_rates(layer, out, at(layer.bases[LEFT_TRANSPOSED], 0), spare, count)
+                along_states(
+                    component, spare if len(component.bases) else out, left, partial, None, count
+                )
+                if len(component.bases):
+                    along_rates(
+                        component, out, at(component.bases[LEFT_TRANSPOSED], 0), spare, count
+                    )
             set_product(at(layout.table, entry), near, far, count * size)

@@ -5,7 +5,7 @@ from typing import Any
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.compiler import compiled, entry_point, summing
-from dendropy_cir.likelihood.engine.local import Layout, graft, layer_of, sum_rows, tabulate
+from dendropy_cir.likelihood.engine.local import Layout, component_of, graft, sum_rows, tabulate
 from dendropy_cir.likelihood.engine.simd import LANES, at, binary_exponent, power_of_two
 
 SHORTEST, LONGEST = 1e-8, 100.0
@@ -30,23 +30,23 @@ def tuned(layout: Layout, ends: Any, length: float, enough: float) -> tuple[floa
     best, height = length, -math.inf
     for _ in range(_MOST_STEPS):
         _at_length(layout, length)
-        value, slope, bend = _totals(layout)
+        value, gradient, bend = _totals(layout)
         if value < height:
             length = (best + length) / 2
             continue
         best, height = length, value
-        length = min(max(_next_length(best, slope, bend), SHORTEST), LONGEST)
-        if not slope * (length - best) > 2 * enough:
+        length = min(max(_next_length(best, gradient, bend), SHORTEST), LONGEST)
+        if not gradient * (length - best) > 2 * enough:
             break
     return best, height
 
 
 @compiled
-def _next_length(length: float, slope: float, bend: float) -> float:
+def _next_length(length: float, gradient: float, bend: float) -> float:
     """The top of ``a log t − b t``, as for a Poisson count, where Newton's step would crawl."""
     if bend >= 0:
-        return 3 * length + 1e-4 if slope > 0 else length / 3
-    step = -slope / bend
+        return 3 * length + 1e-4 if gradient > 0 else length / 3
+    step = -gradient / bend
     return length + step / (1 - min(step / length, 0.6))
 
 
@@ -54,41 +54,41 @@ def _next_length(length: float, slope: float, bend: float) -> float:
 def _at_length(layout: Layout, length: float) -> None:
     columns = at(layout.buffers[1], 0)
     for index in range(len(layout.shapes)):
-        layer = layer_of(layout, index)
-        exponents = at(layer.exponents, 0)
-        for place in range(layer.exponents.size):
-            term = layer.masses[place] * math.exp(length * exponents[place])
+        component = component_of(layout, index)
+        exponents = at(component.exponents, 0)
+        for entry in range(component.exponents.size):
+            term = component.masses[entry] * math.exp(length * exponents[entry])
             for order in range(LANES):
-                columns[place * LANES + order] = term
-                term *= exponents[place]
-        sum_rows(layout, layer, at(layout.table, layer.first_entry), 0, layer.n_rows)
+                columns[entry * LANES + order] = term
+                term *= exponents[entry]
+        sum_rows(layout, component, at(layout.table, component.first_entry), 0, component.n_rows)
 
 
 @compiled
 def _totals(layout: Layout) -> Any:
     """The log-likelihood and its two derivatives."""
     powers = at(layout.table, len(layout.table) - len(layout.by_row))
-    if not len(layout.places):
+    if not len(layout.indices):
         return _summed(at(layout.by_row, 0), powers, layout.counts)
-    mixed, tops, places = layout.by_pattern, layout.powers, layout.places
+    mixed, tops, indices = layout.by_pattern, layout.powers, layout.indices
     for pattern in range(len(tops)):
         tops[pattern] = layout.invariant[pattern, 1]
-    for row in range(len(places)):
-        tops[places[row]] = max(tops[places[row]], powers[row])
+    for row in range(len(indices)):
+        tops[indices[row]] = max(tops[indices[row]], powers[row])
     for pattern in range(len(tops)):
         factor = power_of_two(int(max(layout.invariant[pattern, 1] - tops[pattern], -1023)))
         mixed[pattern, 0] = factor * layout.invariant[pattern, 0]
         mixed[pattern, 1] = mixed[pattern, 2] = 0.0
-    for row in range(len(places)):
-        factor = power_of_two(int(max(powers[row] - tops[places[row]], -1023)))
+    for row in range(len(indices)):
+        factor = power_of_two(int(max(powers[row] - tops[indices[row]], -1023)))
         for order in range(3):
-            mixed[places[row], order] += factor * layout.by_row[row, order]
+            mixed[indices[row], order] += factor * layout.by_row[row, order]
     return _summed(at(mixed, 0), at(tops, 0), layout.counts)
 
 
 @summing
 def _summed(terms: Any, powers: Any, counts: Floats) -> tuple[float, float, float]:
-    value = slope = bend = 0.0
+    value = gradient = bend = 0.0
     for pattern in range(len(counts)):
         likelihood = max(terms[pattern * LANES], LEAST_LIKELIHOOD)
         # The library's log takes one number at a time, and longer than all the rest.
@@ -101,6 +101,6 @@ def _summed(terms: Any, powers: Any, counts: Floats) -> tuple[float, float, floa
         inverse = 1 / likelihood if likelihood > LEAST_LIKELIHOOD else 0.0
         first = terms[pattern * LANES + 1] * inverse
         value += counts[pattern] * (log + _LOG_2 * (exponent + powers[pattern]))
-        slope += counts[pattern] * first
+        gradient += counts[pattern] * first
         bend += counts[pattern] * (terms[pattern * LANES + 2] * inverse - first * first)
-    return value, slope, bend
+    return value, gradient, bend

@@ -56,8 +56,8 @@ def reverse(
     """``adjoints`` is slots × rows, and holds the root's. The tape must have every node."""
     size, n_nodes = operators.exponents.size, len(block.steps)
     x, factors = at(memory.buffers[0], 0), at(memory.buffers[1], 0)
-    for place in range(memory.buffers.shape[1]):
-        factors[place] = 1.0  # for the padding
+    for entry in range(memory.buffers.shape[1]):
+        factors[entry] = 1.0  # for the padding
     for step in range(n_nodes - 1, -1, -1):
         node = block.steps[step, 0]
         n_rows, length = block.sizes[node], operators.lengths[node]
@@ -93,8 +93,8 @@ def reverse(
 
 @compiled
 def _clear(entries: Any, count: int) -> None:
-    for place in range(count):
-        entries[place] = 0.0
+    for entry in range(count):
+        entries[entry] = 0.0
 
 
 @compiled
@@ -177,9 +177,9 @@ def _divided(length: float, first: float, second: float, decay: float, other: fl
 def _close_branch(
     operators: Operators, memory: Memory, length: float, in_eigenbasis: bool, sums: Sums
 ) -> float:
-    """Carry the branch's products through its exponential; returns the slope by its length."""
+    """Carry the branch's products through its exponential; returns the gradient by its length."""
     n, k = operators.exponents.shape
-    exponents, decays, slope = operators.exponents, memory.decays, 0.0
+    exponents, decays, gradient = operators.exponents, memory.decays, 0.0
     products, spare = at(memory.matrices[2], 0), at(memory.matrices[1], 0)
     if not len(operators.bases):
         along_states(operators, spare, (at(operators.left, 0), n, 1), products, None, n)
@@ -192,8 +192,8 @@ def _close_branch(
                     spread = _divided(length, x, y, decays[a, i], decays[c, i])
                     sums.exponents[a, c, i] += products[(a * n + c) * k + i] * spread
             for i in range(k):
-                slope += products[(a * n + a) * k + i] * exponents[a, i] * (1 + decays[a, i])
-        return slope
+                gradient += products[(a * n + a) * k + i] * exponents[a, i] * (1 + decays[a, i])
+        return gradient
     for pair in range(len(sums.exponents)):
         a, c, own = operators.pairs[0, pair], operators.pairs[1, pair], at(products, pair * k * k)
         if not in_eigenbasis:
@@ -206,15 +206,15 @@ def _close_branch(
             for j in range(k):
                 spread = _divided(length, x, exponents[c, j], decay, decays[c, j])
                 sums.exponents[pair, i, j] += own[i * k + j] * spread
-            slope += own[i * k + i] * x * (1 + decay) if a == c else 0.0
-    return slope
+            gradient += own[i * k + i] * x * (1 + decay) if a == c else 0.0
+    return gradient
 
 
 @compiled
 def _tilt(operators: Operators, memory: Memory, length: float, tilts: Floats) -> None:
     """The branch's matrices with each path weighted by its mean rate.
 
-    That is the slope at ε = 0 of ``exp(t (G + (λ + ε / t) diag(r)))``.
+    That is the gradient at ε = 0 of ``exp(t (G + (λ + ε / t) diag(r)))``.
     """
     n, k = operators.exponents.shape
     exponents, decays, out = operators.exponents, memory.decays, at(memory.matrices[0], 0)
@@ -248,8 +248,8 @@ def _record(
         for state in range(n):
             start, share = (row * n + state) * k, 0.0
             for i in range(k if length > 0 else 0):
-                slope = operators.exponents[state, i] * (1 + memory.decays[state, i])
-                by_length += z_bar[start + i] * y[start + i] * slope
+                gradient = operators.exponents[state, i] * (1 + memory.decays[state, i])
+                by_length += z_bar[start + i] * y[start + i] * gradient
             for i in range(k if len(out) > BRANCH_RATE else 0):
                 joint, rate = x_bar[start + i] * x[start + i], operators.rates[i]
                 share, mean, square = share + joint, mean + joint * rate, square + joint * rate**2

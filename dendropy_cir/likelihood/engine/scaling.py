@@ -48,14 +48,14 @@ def rescale(
             corner = first_state * step + first_rate
             top, largest = _NOTHING, _LEAST_EXPONENT
             for start in range(corner, corner + height * step, step):
-                for place in range(start, start + width):
-                    exponent = max(binary_exponent(row[place]), _LEAST_EXPONENT)
+                for entry in range(start, start + width):
+                    exponent = max(binary_exponent(row[entry]), _LEAST_EXPONENT)
                     largest = max(largest, exponent)
-                    top = max(top, exponent + powers[place] if row[place] != 0 else _NOTHING)
+                    top = max(top, exponent + powers[entry] if row[entry] != 0 else _NOTHING)
             top, least = 0 if top == _NOTHING else top, min(least, largest)
             for start in range(corner, corner + height * step, step):
-                for place in range(start, start + width):
-                    shift = max(powers[place] - top, -1023) if row[place] != 0 else 0
-                    factors[place], powers[place] = power_of_two(shift), top
-                    row[place] *= factors[place]
+                for entry in range(start, start + width):
+                    shift = max(powers[entry] - top, -1023) if row[entry] != 0 else 0
+                    factors[entry], powers[entry] = power_of_two(shift), top
+                    row[entry] *= factors[entry]
     return least

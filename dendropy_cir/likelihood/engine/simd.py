@@ -65,8 +65,8 @@ def _entrywise(adds: bool) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             steps = _INDEX(0), arguments[3], _INDEX(LANES)
             with cgutils.for_range_slice(builder, *steps) as (index, _):
-                target, *places = (builder.gep(start, [index]) for start in arguments[:3])
-                x, y = (_load(builder, place) for place in places)
+                target, *indices = (builder.gep(start, [index]) for start in arguments[:3])
+                x, y = (_load(builder, entry) for entry in indices)
                 if adds:
                     _store(builder, _fused(builder, x, y, _load(builder, target)), target)
                 else:
@@ -91,7 +91,7 @@ def _tile(width: int, lanewise: bool) -> Any:
             columns = [builder.add(arguments[5], _INDEX(step)) for step in range(width)]
             cells = [(row, column) for row in rows for column in columns]
 
-            def place(matrix: Any, row: Any, column: Any) -> Any:
+            def entry(matrix: Any, row: Any, column: Any) -> Any:
                 along = builder.gep(matrix[0], [builder.mul(row, matrix[1])], inbounds=True)
                 return builder.gep(along, [builder.mul(column, matrix[2])], inbounds=True)
 
@@ -103,17 +103,17 @@ def _tile(width: int, lanewise: bool) -> Any:
 
             sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in cells]
             with cgutils.for_range(builder, arguments[6]) as loop:
-                vectors = [_load(builder, place(right, loop.index, each)) for each in columns]
+                vectors = [_load(builder, entry(right, loop.index, each)) for each in columns]
                 for number, row in enumerate(rows):
-                    first = factor(place(left, row, loop.index))
+                    first = factor(entry(left, row, loop.index))
                     for second, total in zip(vectors, sums[number * width :], strict=False):
                         builder.store(_fused(builder, first, second, builder.load(total)), total)
             if base is not types.none:
                 for cell, total in zip(cells, sums, strict=True):
-                    added = _load(builder, place([arguments[3], *out[1:]], *cell))
+                    added = _load(builder, entry([arguments[3], *out[1:]], *cell))
                     builder.store(builder.fadd(builder.load(total), added), total)
             for cell, total in zip(cells, sums, strict=True):
-                _store(builder, builder.load(total), place(out, *cell))
+                _store(builder, builder.load(total), entry(out, *cell))
 
         return types.void(c, a, b, base, types.int64, types.int64, types.int64), emit
 

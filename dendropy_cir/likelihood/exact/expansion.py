@@ -83,7 +83,7 @@ def _eigenvalue_groups(system: Eigensystem) -> list[Ints]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Expansion:
+class _EigenExpansion:
     """The coefficients of the terms, and how large the numbers are that they are summed from."""
 
     tree: Skeleton
@@ -114,8 +114,10 @@ class _Expansion:
         block = max(1, _BLOCK_SIZE // (max(table.shape) * len(self.frequencies)))
         totals = np.empty(codes.shape[1])
         for start in range(0, len(totals), block):
-            part = codes[:, start : start + block]
-            left, right = (self._coefficients(half, part, operators) for half in (first, second))
+            partition = codes[:, start : start + block]
+            left, right = (
+                self._coefficients(half, partition, operators) for half in (first, second)
+            )
             weighted = (left.reshape(-1, len(table)) @ table).reshape(right.shape)
             totals[start : start + block] = self.frequencies @ (weighted * right).sum(axis=2)
         return totals
@@ -148,7 +150,7 @@ def _halves(tree: Skeleton) -> tuple[list[int], list[int], int]:
 
 def _expand(
     tree: Skeleton, patterns: Patterns, system: Eigensystem, groups: list[Ints]
-) -> _Expansion:
+) -> _EigenExpansion:
     n_states = len(system.values)
     identity = np.eye(n_states)
     right, left = system.right, system.left
@@ -158,10 +160,10 @@ def _expand(
     # An eigensystem is right only to a rounding error in every entry of the symmetrised matrix,
     # zeros included. The sum is convex in the magnitudes, so the effect of that error is at most
     # the sum with a finite nudge in its direction, scaled down by the ratio of the two.
-    nudge = 1 / (n_states * max(_n_branches(tree), 1))
-    magnitudes[-1] += nudge * np.sqrt(system.frequencies / system.frequencies[:, None])
+    difference = 1 / (n_states * max(_n_branches(tree), 1))
+    magnitudes[-1] += difference * np.sqrt(system.frequencies / system.frequencies[:, None])
     merged = max(float(np.ptp(system.values[group])) for group in groups) / -system.values[0]
-    relative_error = (8 * EPSILON + merged) / nudge
-    return _Expansion(
+    relative_error = (8 * EPSILON + merged) / difference
+    return _EigenExpansion(
         tree, patterns.state_sets, system.frequencies, operators, magnitudes, relative_error
     )

@@ -33,7 +33,7 @@ class MonteCarloEstimate:
 
 
 @dataclass(frozen=True, eq=False)
-class _Sums:
+class _SampleSums:
     """Of one class's weighted draws."""
 
     logs: Floats  # replicates × patterns
@@ -82,13 +82,15 @@ def monte_carlo_log_likelihoods(
 
 def _drawn(
     tree: Skeleton, patterns: Patterns, each: SiteClass, n_samples: int, rng: np.random.Generator
-) -> _Sums:
-    assert isinstance(each.law, Diffusion)
-    tree, process = replace(tree, lengths=tree.lengths * each.stretch), each.law.process
-    pruning = SampledPruning(tree, patterns, each.substitution._eigensystem(), process, each.pace)
+) -> _SampleSums:
+    assert isinstance(each.distribution, Diffusion)
+    tree, process = replace(tree, lengths=tree.lengths * each.scale), each.distribution.process
+    pruning = SampledPruning(
+        tree, patterns, each.substitution._eigensystem(), process, each.multiplier
+    )
     block = max(1, _BLOCK_SIZE // (len(tree.rows) * each.substitution.n_states))
     shape = min(N_REPLICATES, n_samples), len(patterns.counts)
-    sums = _Sums(np.full(shape, -np.inf), np.full(shape[1], -np.inf), np.zeros(shape[0]))
+    sums = _SampleSums(np.full(shape, -np.inf), np.full(shape[1], -np.inf), np.zeros(shape[0]))
     for replicate, own in enumerate(sums.logs):
         n_draws = len(range(replicate, n_samples, shape[0]))
         for rates, weights in rate_draws(tree, process, n_draws, block, rng):
@@ -112,7 +114,8 @@ def _jackknife_error(changes: Floats, counts: Floats) -> float:
     """The error of the total, from how the patterns change as each replicate is left out.
 
     Taking whole totals keeps the correlation between patterns. The low bias of a log of a mean is
-    added, and the spread is widened by Student's t, so that two errors cover as for a normal law.
+    added, and the spread is widened by Student's t, so that two errors cover as for a normal
+    distribution.
     """
     if not np.isfinite(changes).all():
         return np.inf

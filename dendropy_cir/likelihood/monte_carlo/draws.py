@@ -12,7 +12,7 @@ from dendropy_cir.models.cir.process import CIRProcess
 
 # Nodes further from the root than this many gain nothing from evenly spread draws.
 _MAX_QUASI_RANDOM_NODES = 128
-# Past this size of its parameters the χ² quantile is slow, and the law is close to normal.
+# Past this size of its parameters the χ² quantile is slow, and the distribution is close to normal.
 _MAX_QUANTILE_PARAMETER = 5000.0
 _SOBOL_BITS = 32
 
@@ -31,8 +31,8 @@ def rate_draws(
     sobol = qmc.Sobol(n_even, bits=_SOBOL_BITS, rng=rng)
     for done in range(0, n_draws, block):
         # SciPy warns if the first count is no power of two, though that adds no bias.
-        parts = [sobol.random(1), sobol.random(min(block, n_draws - done) - 1)]
-        points = np.concatenate(parts).T + 0.5 ** (_SOBOL_BITS + 1)
+        partitions = [sobol.random(1), sobol.random(min(block, n_draws - done) - 1)]
+        points = np.concatenate(partitions).T + 0.5 ** (_SOBOL_BITS + 1)
 
         # Fast sites are explained by rare high rates. Squaring the tail probability draws the
         # root's rate from a heavier tail, and keeps the weights below 2.
@@ -50,7 +50,7 @@ def rate_draws(
 def _end_rates_at(
     quantiles: Floats, process: CIRProcess, t: float, start: Floats, rng: np.random.Generator
 ) -> Floats:
-    """Exact draws from the transition law that rise with the given uniform numbers."""
+    """Exact draws from the transition distribution that rise with the given uniform numbers."""
     from scipy.stats import ncx2
 
     alpha, b = process.alpha, process.b

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.batches import Part
 from dendropy_cir.likelihood.engine.operators import operators_of
+from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.rates.chain import Diffusion, trusted_chain
 from dendropy_cir.models.rates.grids import birth_death_chain
@@ -27,17 +27,22 @@ class _BirthDeathBranches:
     """A branch as whole steps, taken by powers of two, and a Taylor series for the rest."""
 
     def __init__(
-        self, system: Eigensystem, law: Diffusion, lengths: Floats, cells: range, width: float
+        self,
+        system: Eigensystem,
+        distribution: Diffusion,
+        lengths: Floats,
+        cells: range,
+        width: float,
     ) -> None:
         low, high = (cells.start * width) ** 2, (cells.stop * width) ** 2
         rates, log_weights, self._up, self._down = birth_death_chain(
-            law.alpha, law.b, len(cells), low, high
+            distribution.alpha, distribution.b, len(cells), low, high
         )
-        self._system, self._jumps = system, law.nu * np.exp(log_weights)
+        self._system, self._jumps = system, distribution.nu * np.exp(log_weights)
         # The engine joins and scales as for this chain, and leaves the branches to us.
         still = operators_of(system, trusted_chain(rates, np.exp(log_weights), None), lengths)
-        self.joins = still._replace(rates_change=law.moves)
-        leaving = np.append(self._up, 0) + np.append(0, self._down) + law.nu
+        self.joins = still._replace(rates_change=distribution.moves)
+        leaving = np.append(self._up, 0) + np.append(0, self._down) + distribution.nu
         self._diagonal = np.outer(system.values, rates)[:, None] - leaving
         step = 0.25 / abs(self._diagonal).max()
         steps, self._rests = np.divmod(lengths, step)
@@ -91,10 +96,10 @@ class _BirthDeathBranches:
 
 
 def extrapolated_log_likelihoods(
-    part: Part,
+    partition: PartitionData,
     chosen: Ints,
     system: Eigensystem,
-    law: Diffusion,
+    distribution: Diffusion,
     lengths: Floats,
     target: float,
 ) -> tuple[Floats, Floats]:
@@ -102,7 +107,7 @@ def extrapolated_log_likelihoods(
 
     Returns the patterns' values and errors, which are within ``target`` if memory allowed.
     """
-    alpha = law.alpha
+    alpha = distribution.alpha
     first_cells = math.isqrt(_STORED_ENTRIES // len(system.values)) >> _HALVINGS
 
     def span(tail: float) -> tuple[float, float]:
@@ -112,8 +117,8 @@ def extrapolated_log_likelihoods(
     def at(tail: float, width: float) -> Floats:
         low, high = span(tail)
         cells = range(math.floor(low / width), math.ceil(high / width))
-        branches = _BirthDeathBranches(system, law, lengths, cells, width)
-        values, negative = part.evaluate(branches.joins, chosen, branches)
+        branches = _BirthDeathBranches(system, distribution, lengths, cells, width)
+        values, negative = partition.evaluate(branches.joins, chosen, branches)
         return np.where(negative, np.nan, values)
 
     for nearer, tail in itertools.pairwise(_TAILS):

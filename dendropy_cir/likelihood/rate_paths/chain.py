@@ -13,19 +13,19 @@ from dendropy_cir.models.rates.grids import birth_death_chain
 _TAIL = 1e-6
 
 
-def markov_chain(law: RateChain | Diffusion, n_cells: int) -> RateChain:
-    """The law as a chain with no negative probabilities, unlike the spectral grids."""
-    if not isinstance(law, Diffusion):
-        return law
+def markov_chain(distribution: RateChain | Diffusion, n_cells: int) -> RateChain:
+    """The distribution as a chain with no negative probabilities, unlike the spectral grids."""
+    if not isinstance(distribution, Diffusion):
+        return distribution
     low, high = (
-        float(end(law.alpha, _TAIL)) / law.alpha
+        float(end(distribution.alpha, _TAIL)) / distribution.alpha
         for end in (special.gammaincinv, special.gammainccinv)
     )
     rates, log_weights, up, down = birth_death_chain(
-        law.alpha, law.b, n_cells, low * (law.alpha >= 2), high
+        distribution.alpha, distribution.b, n_cells, low * (distribution.alpha >= 2), high
     )
     weights = np.exp(log_weights)
-    flows = np.diag(up, 1) + np.diag(down, -1) + law.nu * weights
+    flows = np.diag(up, 1) + np.diag(down, -1) + distribution.nu * weights
     return trusted_chain(rates, weights, flows - np.diag(flows.sum(axis=1)))
 
 
@@ -33,13 +33,13 @@ class JointChain:
     """Partial likelihoods are states × patterns × rates. Lengths are those of the tree."""
 
     def __init__(self, site_class: SiteClass, n_cells: int) -> None:
-        chain, self._system = markov_chain(site_class.law, n_cells), site_class.system
+        chain, self._system = markov_chain(site_class.distribution, n_cells), site_class.system
         self.rates, root = chain.rates, np.sqrt(chain.weights)
         self.stationary = self._system.frequencies[:, None, None] * chain.weights
         moves = 0 if chain.generator is None else chain.generator * root[:, None] / root
         values = self._system.values[:, None, None]
         exponents, vectors = np.linalg.eigh(moves + values * np.diag(chain.rates))
-        self._exponents = np.minimum(exponents, 0) * site_class.stretch
+        self._exponents = np.minimum(exponents, 0) * site_class.scale
         self._right, self._left = vectors / root[:, None], vectors.transpose(0, 2, 1) * root
 
     def _by_eigenvalue(self, length: float) -> Floats:

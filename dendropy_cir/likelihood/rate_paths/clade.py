@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dendropy_cir.common.types import Bools, Floats, Ints
-from dendropy_cir.likelihood.batches import Part
 from dendropy_cir.likelihood.engine.compiler import entry_point, summing
+from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.likelihood.rate_paths.chain import JointChain, in_runs
 from dendropy_cir.models.mixture import SiteClass, relative_autocovariance
 
@@ -20,7 +20,7 @@ _MOST_ENTRIES = 1 << 25
 
 
 def clade_probabilities(
-    part: Part,
+    partition: PartitionData,
     classes: Sequence[SiteClass],
     shares: Floats,
     lengths: Floats,
@@ -32,7 +32,7 @@ def clade_probabilities(
     ``shares`` are the posteriors of the classes, as classes × patterns. A tie counts as a half.
     """
     signs = np.where(inside, 1 / lengths[inside].sum(), -1 / lengths[~inside].sum())
-    found, chosen = np.zeros(len(part.counts)), part.everything
+    found, chosen = np.zeros(len(partition.counts)), partition.everything
     # The second round draws afresh, so that no site is listed for its luck in the first.
     for n_draws in (_FIRST_DRAWS, _MORE_DRAWS):
         found[chosen] = 0.5
@@ -41,7 +41,9 @@ def clade_probabilities(
             if not (decay and len(likely)):
                 continue
             pieces = np.clip(np.ceil(lengths * decay / _DECAY_PER_PIECE), 1, _MOST_PIECES)
-            sampler = _Sampler(JointChain(site_class, _CELLS), part, lengths, pieces.astype(int))
+            sampler = _Sampler(
+                JointChain(site_class, _CELLS), partition, lengths, pieces.astype(int)
+            )
             entries = len(lengths) * (2 * sampler.chain.stationary.size + n_draws // 16)
             for run in in_runs(likely, entries, _MOST_ENTRIES):
                 counts = np.ceil(own[run] * n_draws).astype(np.int64)
@@ -52,10 +54,10 @@ def clade_probabilities(
 
 def _decay(site_class: SiteClass) -> float:
     """How fast the class forgets its rate, per unit of the tree's length; 0 if it never does."""
-    terms = relative_autocovariance(site_class.law) if site_class.factor else []
+    terms = relative_autocovariance(site_class.distribution) if site_class.factor else []
     variance = sum(size for size, _ in terms)
     mean = sum(size * decay for size, decay in terms) / variance if variance > 1e-12 else 0
-    return mean * site_class.stretch
+    return mean * site_class.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ class _Sampler:
     """Draws (state, rate) at the nodes, and between the ``pieces`` of each branch."""
 
     chain: JointChain
-    part: Part
+    partition: PartitionData
     lengths: Floats
     pieces: Ints
 
@@ -71,8 +73,8 @@ class _Sampler:
         self, chosen: Ints, counts: Ints, signs: Floats, rng: np.random.Generator
     ) -> Floats:
         """Of each pattern's draws, those with a positive sum of sign × integrated rate."""
-        chain, topology = self.chain, self.part.topology
-        below = chain.prune(topology, self.lengths, self.part.patterns, chosen)[0]
+        chain, topology = self.chain, self.partition.topology
+        below = chain.prune(topology, self.lengths, self.partition.patterns, chosen)[0]
         starts, (n_states, _, n_rates) = np.append(0, np.cumsum(counts)), chain.stationary.shape
         totals, rates = np.zeros(starts[-1]), np.tile(chain.rates, n_states)
         sums, seen = np.empty((len(rates), n_states + 1)), np.empty(len(rates), dtype=np.int64)

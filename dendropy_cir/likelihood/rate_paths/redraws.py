@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.batches import Part
 from dendropy_cir.likelihood.classes import log_sum
+from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.likelihood.rate_paths.chain import JointChain, in_runs, pattern_sums, rescaled
 from dendropy_cir.models.mixture import SiteClass
 
@@ -14,7 +14,7 @@ _CELLS = 12
 _MOST_ENTRIES = 1 << 22
 
 
-def redraw_gains(part: Part, classes: Sequence[SiteClass], lengths: Floats) -> Floats:
+def redraw_gains(partition: PartitionData, classes: Sequence[SiteClass], lengths: Floats) -> Floats:
     """For each leaf, the gain in log-likelihood if every site draws a new rate for its branch.
 
     The site's lasting class is drawn anew too, and its profile is kept.
@@ -24,24 +24,24 @@ def redraw_gains(part: Part, classes: Sequence[SiteClass], lengths: Floats) -> F
         profiles.setdefault(id(each.substitution), []).append(
             (each.weight, JointChain(each, _CELLS))
         )
-    gains, n_states = np.zeros(part.topology.n_leaves), part.patterns.state_sets.shape[1]
-    for run in in_runs(part.everything, len(lengths) * n_states * _CELLS, _MOST_ENTRIES):
+    gains, n_states = np.zeros(partition.topology.n_leaves), partition.patterns.state_sets.shape[1]
+    for run in in_runs(partition.everything, len(lengths) * n_states * _CELLS, _MOST_ENTRIES):
         logs = np.full((len(gains) + 1, len(run)), -np.inf)
         for members in profiles.values():
-            logs = np.logaddexp(logs, _log_likelihoods(part, run, members, lengths))
-        gains += (logs[:-1] - logs[-1]) @ part.counts[run]
+            logs = np.logaddexp(logs, _log_likelihoods(partition, run, members, lengths))
+        gains += (logs[:-1] - logs[-1]) @ partition.counts[run]
     return gains
 
 
 def _log_likelihoods(
-    part: Part, run: Ints, members: list[tuple[float, JointChain]], lengths: Floats
+    partition: PartitionData, run: Ints, members: list[tuple[float, JointChain]], lengths: Floats
 ) -> Floats:
     """Of one profile's classes: a row for each leaf redrawn, and a last one for none."""
-    topology, n_leaves = part.topology, part.topology.n_leaves
-    fresh = np.zeros((n_leaves, part.patterns.state_sets.shape[1], len(run)))
+    topology, n_leaves = partition.topology, partition.topology.n_leaves
+    fresh = np.zeros((n_leaves, partition.patterns.state_sets.shape[1], len(run)))
     rests, scales, wholes = [], [], []
     for weight, chain in members:
-        below, messages, logs = chain.prune(topology, lengths, part.patterns, run)
+        below, messages, logs = chain.prune(topology, lengths, partition.patterns, run)
         whole = np.maximum(pattern_sums(chain.stationary * below[-1]), 1e-300)
         wholes.append(np.log(weight * whole) + logs[-1])
         frequencies = chain.stationary.sum(axis=2)

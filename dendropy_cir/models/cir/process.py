@@ -26,8 +26,9 @@ class CIRProcess:
     """The rate process ``dR = b (1 − R) dt + σ √R dB``, with ``σ² = 2 b / alpha``.
 
     Time is branch length, in expected substitutions per site, and rates are relative to their
-    mean of 1. ``alpha`` is the shape of the stationary gamma law. ``b``, per unit of time, is how
-    fast a rate is forgotten; at 0 rates never change. Times and rates may be arrays, and broadcast.
+    mean of 1. ``alpha`` is the shape of the stationary gamma distribution. ``b``, per unit of time,
+    is how fast a rate is forgotten; at 0 rates never change. Times and rates may be arrays, and
+    broadcast.
 
     >>> process = CIRProcess(alpha=0.5, b=2)
     >>> process.sigma2
@@ -77,7 +78,7 @@ class CIRProcess:
         return math.log(2) / self.b if self.b else math.inf
 
     def stationary_density(self, rate: ArrayLike) -> Floats:
-        """The density of the gamma law with shape alpha and mean 1.
+        """The density of the gamma distribution with shape alpha and mean 1.
 
         >>> print(CIRProcess(1, 2).stationary_density(1).round(4))
         0.3679
@@ -88,7 +89,7 @@ class CIRProcess:
     def transition_density(self, t: ArrayLike, start: ArrayLike, end: ArrayLike) -> Floats:
         """The density of the rate ``end``, a time t after the rate was ``start``.
 
-        With ``c = alpha / (1 − exp(−b t))``, the law of ``2 c R_t`` is non-central χ² with
+        With ``c = alpha / (1 − exp(−b t))``, the distribution of ``2 c R_t`` is non-central χ² with
         ``2 alpha`` degrees of freedom and non-centrality ``2 c start exp(−b t)``. It needs b t > 0.
 
         >>> print(CIRProcess(0.5, 2).transition_density(0.1, start=1, end=1.2).round(4))
@@ -156,8 +157,8 @@ class CIRProcess:
         """``E[exp(eta τ)]`` for eta <= 0, where τ is the rate integrated over a time t.
 
         It is conditional on the first rate if ``start`` is given, and on the last too if ``end``
-        is. With neither, the first rate has the stationary law. Where b t = 0 the rate cannot
-        move, and different values of ``start`` and ``end`` give the limit as b t → 0.
+        is. With neither, the first rate has the stationary distribution. Where b t = 0 the rate
+        cannot move, and different values of ``start`` and ``end`` give the limit as b t → 0.
 
         >>> process = CIRProcess.from_sigma2(b=1.3, sigma2=1.9)
         >>> print(process.mgf(-1.2, 0.7, start=0.8).round(8))
@@ -194,7 +195,7 @@ class CIRProcess:
         return formulas.log_mgf_bridge(self.alpha, self.b, eta, t, first, last)
 
     def sample_stationary(self, size: int, *, rng: Seed = None) -> Floats:
-        """Draw ``size`` independent rates from the stationary gamma law.
+        """Draw ``size`` independent rates from the stationary gamma distribution.
 
         >>> print(CIRProcess(0.5, 2).sample_stationary(100_000, rng=1).var().round(1))
         2.0
@@ -222,7 +223,7 @@ class CIRProcess:
         """Draw rates at ascending ``times``, exactly: an array of paths × times.
 
         ``start`` is the rate at time 0, one for all paths or one for each. By default it is drawn
-        from the stationary law.
+        from the stationary distribution.
 
         >>> paths = CIRProcess(0.5, 2).sample_paths([0, 0.1, 0.2], 2, start=3, rng=1)
         >>> paths.shape, paths[:, 0]

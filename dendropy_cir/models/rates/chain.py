@@ -40,7 +40,7 @@ class RateModel(RatesInterface):
         """The model's categories, once every value is known."""
         raise InputError(f"{self} has a continuum of rates, not a finite chain")
 
-    def _law(self) -> "RateChain | Diffusion":
+    def _distribution(self) -> "RateChain | Diffusion":
         return self.chain()
 
     def _lasting(self) -> tuple[Sequence[float], Sequence[float]]:

@@ -28,9 +28,9 @@ class ContinuousRates(ScalarRates):
     @property
     def process(self) -> CIRProcess:
         """The diffusion within a class, between any jumps, once every value is known."""
-        return self._law().process
+        return self._distribution().process
 
-    def _law(self) -> Diffusion:
+    def _distribution(self) -> Diffusion:
         values = [getattr(self, parameter.name) for parameter in self._PARAMETERS]
         if None in values:
             self._known()
@@ -65,7 +65,7 @@ class ContinuousRates(ScalarRates):
 
 @dataclass(frozen=True, repr=False)
 class ContinuousGamma(ContinuousRates):
-    """``+GC``: each site keeps one rate from the gamma law of mean 1 and shape ``alpha``.
+    """``+GC``: each site keeps one rate from the gamma distribution of mean 1 and shape ``alpha``.
 
     With ``classes``, that rate is multiplied by the factor of the site's class.
     """
@@ -80,8 +80,8 @@ class CIR(ContinuousRates):
     """``+CIR``: gamma rates of shape ``alpha`` that drift, with autocorrelation ``exp(-b t)``.
 
     Time is in expected substitutions per site, and ``b = 0`` is ``ContinuousGamma``. At the rate
-    ``nu``, a site also jumps to a new draw from the gamma law. With ``classes``, a site belongs
-    for good to one of them, and evolves on the tree stretched by that class's factor.
+    ``nu``, a site also jumps to a new draw from the gamma distribution. With ``classes``, a site
+    belongs for good to one of them, and evolves on the tree stretched by that class's factor.
 
     >>> CIR(alpha=0.5, b=0.1).process.sigma2
     0.4

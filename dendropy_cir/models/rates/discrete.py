@@ -33,7 +33,7 @@ class ConstantRate(ScalarRates):
 
 @dataclass(frozen=True)
 class Gamma(ScalarRates):
-    """``+G``: equally likely categories at the means of a gamma law's slices (Yang 1994).
+    """``+G``: equally likely categories at the means of a gamma distribution's slices (Yang 1994).
 
     >>> Gamma(0.5).chain().rates.round(4)
     array([0.0334, 0.2519, 0.8203, 2.8944])
@@ -49,7 +49,7 @@ class Gamma(ScalarRates):
         return trusted_chain(np.array(means), np.full(len(means), 1 / len(means)), None)
 
 
-@lru_cache(maxsize=16)  # each value that a fit nudges asks again
+@lru_cache(maxsize=16)  # each value that a fit perturbs asks again
 def _gamma_means(alpha: float, count: int) -> tuple[float, ...]:
     below = special.gammainc(alpha + 1, special.gammaincinv(alpha, np.arange(count + 1) / count))
     return tuple(((below[1:] - below[:-1]) * count).tolist())

@@ -17,11 +17,11 @@ class Grid:
 
     n_rates: int
     tail: float  # stationary probability cut from each end
-    bend: float  # rates are spaced linearly below this and logarithmically above
+    knee: float  # rates are spaced linearly below this and logarithmically above
 
 
 def spectral_chain(alpha: float, b: float, grid: Grid) -> RateChain:
-    """Galerkin's method on polynomials in ``z = log(1 + r / bend)``, collocated at Gauss nodes.
+    """Galerkin's method on polynomials in ``z = log(1 + r / knee)``, collocated at Gauss nodes.
 
     The generator has negative entries off its diagonal, so this is no Markov chain, and a
     pattern that it does not resolve can come out at any value.
@@ -30,23 +30,23 @@ def spectral_chain(alpha: float, b: float, grid: Grid) -> RateChain:
     return trusted_chain(rates, weights, b * unit_generator)
 
 
-def chain_on(grid: Grid, law: Diffusion, *, moving: bool = False) -> RateChain:
-    """The spectral chain with the law's jumps; ``moving`` keeps a generator that is zero."""
-    rates, weights, unit_generator = _unit_chain(law.alpha, grid)
-    if not (moving or law.moves):
+def chain_on(grid: Grid, distribution: Diffusion, *, moving: bool = False) -> RateChain:
+    """The spectral chain with the density's jumps; ``moving`` keeps a generator that is zero."""
+    rates, weights, unit_generator = _unit_chain(distribution.alpha, grid)
+    if not (moving or distribution.moves):
         return trusted_chain(rates, weights, None)
     jumps = weights - np.eye(len(rates))
-    return trusted_chain(rates, weights, law.b * unit_generator + law.nu * jumps)
+    return trusted_chain(rates, weights, distribution.b * unit_generator + distribution.nu * jumps)
 
 
 @lru_cache(maxsize=4096)
 def _unit_chain(alpha: float, grid: Grid) -> tuple[Floats, Floats, Floats]:
-    count, bend = grid.n_rates, grid.bend
-    low = math.log1p(special.gammaincinv(alpha, grid.tail) / alpha / bend)
-    high = math.log1p(special.gammainccinv(alpha, grid.tail) / alpha / bend)
-    places, rates, masses = _fine_rule(alpha, low, high, bend, 1 / (2 * count + 16))
+    count, knee = grid.n_rates, grid.knee
+    low = math.log1p(special.gammaincinv(alpha, grid.tail) / alpha / knee)
+    high = math.log1p(special.gammainccinv(alpha, grid.tail) / alpha / knee)
+    places, rates, masses = _fine_rule(alpha, low, high, knee, 1 / (2 * count + 16))
 
-    centres, steps, slopes = _orthonormal_polynomials(places, masses, count)
+    centres, steps, gradients = _orthonormal_polynomials(places, masses, count)
     nodes = np.linalg.eigvalsh(np.diag(centres) + np.diag(steps[1:], -1))
     # The recurrence keeps tiny weights to full relative accuracy; eigenvectors would not.
     values = np.zeros((count + 1, count))
@@ -56,15 +56,15 @@ def _unit_chain(alpha: float, grid: Grid) -> tuple[Floats, Floats, Floats]:
     values = values[:count]
     weights = 1 / np.square(values).sum(axis=0)
 
-    slopes *= np.sqrt(rates / alpha) / ((bend + rates) * (high - low))
-    stiffness = values.T @ (slopes @ slopes.T) @ values
-    return bend * np.expm1(low + (high - low) * nodes), weights, -stiffness * weights
+    gradients *= np.sqrt(rates / alpha) / ((knee + rates) * (high - low))
+    stiffness = values.T @ (gradients @ gradients.T) @ values
+    return knee * np.expm1(low + (high - low) * nodes), weights, -stiffness * weights
 
 
 def _fine_rule(
-    alpha: float, low: float, high: float, bend: float, step: float
+    alpha: float, low: float, high: float, knee: float, step: float
 ) -> tuple[Floats, Floats, Floats]:
-    """A tanh-sinh rule for the gamma law on z from low to high: places in [0, 1], rates, masses.
+    """A tanh-sinh rule for the gamma density on z from low to high: nodes, rates, masses.
 
     It is taken in logs, so it absorbs the density's pole at zero for any alpha.
     """
@@ -76,8 +76,8 @@ def _fine_rule(
     if low > 0:
         log_z = np.logaddexp(log_z, math.log(low))
     z = np.exp(log_z)
-    rates = bend * np.expm1(z)
-    log_rates = np.where(z > 1e-20, np.log(np.maximum(rates, 1e-300)), math.log(bend) + log_z)
+    rates = knee * np.expm1(z)
+    log_rates = np.where(z > 1e-20, np.log(np.maximum(rates, 1e-300)), math.log(knee) + log_z)
     log_masses = (alpha - 1) * log_rates - alpha * (rates - 1) + z
     log_masses += 2 * log_places - stretched + np.log(np.cosh(ticks))
     masses = np.exp(log_masses - log_masses.max())
@@ -87,9 +87,9 @@ def _fine_rule(
 def _orthonormal_polynomials(
     places: Floats, masses: Floats, count: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Stieltjes' recurrence: its coefficients, and each polynomial's slope times sqrt(mass)."""
+    """Stieltjes' recurrence: its coefficients, and each polynomial's gradient times sqrt(mass)."""
     centres, steps = np.zeros(count), np.zeros(count + 1)
-    table = np.zeros((count + 2, 2, len(places)))  # value and slope; the last row stays zero
+    table = np.zeros((count + 2, 2, len(places)))  # value and gradient; the last row stays zero
     table[0, 0] = np.sqrt(masses)
     for k in range(count):
         current, following = table[k], table[k + 1]
@@ -127,7 +127,7 @@ def birth_death_chain(
         series = special.hyp1f1(1, alpha + 1, top)
         log_weights[0] = 2 * alpha * math.log(width) + alpha - top + math.log(series / (2 * alpha))
         rates[0] = top / (alpha + 1) * special.hyp1f1(1, alpha + 2, top) / series
-    # The flow across a face is density * diffusivity * slope in r, between the cells' means.
+    # The flow across a face is density * diffusivity * gradient in r, between the cells' means.
     log_flows = log_density(edges[1:-1]) + np.log(edges[1:-1] / (2 * alpha * np.diff(rates)))
     up = b * np.exp(log_flows - log_weights[:-1])
     down = b * np.exp(log_flows - log_weights[1:])

@@ -6,8 +6,8 @@ import re
 from dendropy_cir.common.arguments import checked, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.models.interface import Family
-from dendropy_cir.models.strings.parts import Part, all_known, name_of, read_part, split
 from dendropy_cir.models.strings.refusals import refuse_matrix
+from dendropy_cir.models.strings.terms import Term, all_known, name_of, read_term, split
 from dendropy_cir.models.substitution import named
 from dendropy_cir.models.substitution.paml import PLACES_IN_LOWER
 from dendropy_cir.models.substitution.published import MATRICES, published_family
@@ -81,10 +81,10 @@ def read_matrix(piece: str, text: str, *, from_raxml: bool) -> SubstitutionModel
     refuse_matrix(piece, text)
     spelled = name_of(piece)
     kind, family = _look_up(_ALIASES.get(spelled, spelled), piece)
-    part = read_part(piece)
-    values = part.values or [None] * len(family.parameters)
-    if _lists_every_class(part, family):
-        values, from_raxml = _relative_to_last(part, family), True
+    term = read_term(piece)
+    values = term.values or [None] * len(family.parameters)
+    if _lists_every_class(term, family):
+        values, from_raxml = _relative_to_last(term, family), True
     elif spelled == "PROTGTR" and len(values) != len(family.parameters):
         raise InputError(f"PROTGTR takes {len(family.parameters)} values, not {len(values)}")
     elif family.name == "GTR20" and len(values) == len(family.parameters) - 1:
@@ -114,16 +114,16 @@ def _look_up(name: str, piece: str) -> tuple[type[SubstitutionModel], Family]:
     )
 
 
-def _lists_every_class(part: Part, family: Family) -> bool:
+def _lists_every_class(term: Term, family: Family) -> bool:
     """RAxML-NG also lists the rate that is the unit here, as in ``HKY{1/4}`` and ``BIN{1}``."""
-    one_more = len(part.values) == len(family.parameters) + 1
-    return one_more and family.pairs[-1] == 1.0 and (part.slashed or part.name == "BIN")
+    one_more = len(term.values) == len(family.parameters) + 1
+    return one_more and family.pairs[-1] == 1.0 and (term.slashed or term.name == "BIN")
 
 
-def _relative_to_last(part: Part, family: Family) -> list[float | None]:
+def _relative_to_last(term: Term, family: Family) -> list[float | None]:
     """From one value for each class of pairs, in the order of their first pairs."""
     if family.name.isdigit() and list(dict.fromkeys(family.name)) != sorted(set(family.name)):
         raise InputError("with a value for every digit, the digits must first appear in order")
-    by_class = dict(zip(dict.fromkeys(family.pairs), all_known(part.values), strict=True))
+    by_class = dict(zip(dict.fromkeys(family.pairs), all_known(term.values), strict=True))
     unit = checked("the rate of the last pair of states", by_class[1.0])
     return [by_class[name] / unit for name in family.parameters]

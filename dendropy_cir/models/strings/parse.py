@@ -11,7 +11,6 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.models.rates.chain import RateModel
 from dendropy_cir.models.rates.discrete import ConstantRate, FreeRates, Gamma
 from dendropy_cir.models.strings.matrices import read_matrix, split_at_file
-from dendropy_cir.models.strings.parts import Part, all_known, name_of, read_part, split
 from dendropy_cir.models.strings.rates import (
     check_weights,
     combined,
@@ -20,6 +19,7 @@ from dendropy_cir.models.strings.rates import (
     with_jumps,
 )
 from dendropy_cir.models.strings.refusals import refuse_suffix
+from dendropy_cir.models.strings.terms import Term, all_known, name_of, read_term, split
 from dendropy_cir.models.substitution.paml import read_paml_model
 from dendropy_cir.models.substitution.profiles import named_profiles
 from dendropy_cir.models.substitution.published import MIXTURES
@@ -48,14 +48,14 @@ class _Suffixes:
 
     def __init__(self, pieces: list[str], text: str) -> None:
         self._text = text
-        self._once: dict[str, tuple[str, Part]] = {}
-        self._of_rates: list[tuple[str, Part]] = []
+        self._once: dict[str, tuple[str, Term]] = {}
+        self._of_rates: list[tuple[str, Term]] = []
         for piece in _without_repeated_invariant(pieces):
             with _pointing_at("+" + piece, text):
                 subject = _SUBJECTS.get(name_of(piece))
                 if not subject or "*" in piece:
                     refuse_suffix(piece)
-                entry = "+" + piece, read_part(piece)
+                entry = "+" + piece, read_term(piece)
                 if subject in self._once:
                     raise InputError(f"the {subject} are given twice")
                 if subject:
@@ -67,22 +67,22 @@ class _Suffixes:
         return subject in self._once
 
     @contextmanager
-    def reading(self, subject: str) -> Iterator[Part]:
-        piece, part = self._once[subject]
+    def reading(self, subject: str) -> Iterator[Term]:
+        piece, term = self._once[subject]
         with _pointing_at(piece, self._text):
-            yield part
+            yield term
 
     def rates(self, invariant: float | None) -> RateModel:
         rates: RateModel = ConstantRate()
-        for piece, part in self._of_rates:
+        for piece, term in self._of_rates:
             # Huge values overflow on their way to being refused.
             with _pointing_at(piece, self._text), np.errstate(all="ignore"):
-                rates = combined(rates, added := read_rates(part))
+                rates = combined(rates, added := read_rates(term))
                 if isinstance(added, FreeRates):
-                    check_weights(weights_and_rates(part)[::2], invariant)
+                    check_weights(weights_and_rates(term)[::2], invariant)
         if "jumps" in self:
-            with self.reading("jumps") as part:
-                return with_jumps(rates, *part.up_to("nu"))
+            with self.reading("jumps") as term:
+                return with_jumps(rates, *term.up_to("nu"))
         if "profiles" in self:  # as in IQ-TREE, they imply +G4, and +G1 undoes that
             if not self._of_rates:
                 return Gamma()
@@ -100,29 +100,29 @@ def parse_model(text: str, *, files: bool = True) -> dict[str, Any]:
     invariant: float | None = 0.0
     profiles = None
     if "frequencies" in suffixes:
-        with suffixes.reading("frequencies") as part:
-            substitution = substitution._with_frequencies(_frequencies(part, substitution))
+        with suffixes.reading("frequencies") as term:
+            substitution = substitution._with_frequencies(_frequencies(term, substitution))
     if "bursts" in suffixes:
-        with suffixes.reading("bursts") as part:
-            substitution = substitution._with_bursts(*part.up_to("the size of bursts"))
+        with suffixes.reading("bursts") as term:
+            substitution = substitution._with_bursts(*term.up_to("the size of bursts"))
     if "profiles" in suffixes:
-        with suffixes.reading("profiles") as part:
-            with_own, fitted = "frequencies" in suffixes, part.name.endswith("OPT")
+        with suffixes.reading("profiles") as term:
+            with_own, fitted = "frequencies" in suffixes, term.name.endswith("OPT")
             if fitted:
-                part.up_to()
-            weights = all_known(part.values)
-            name = _PROFILES[part.name]
+                term.up_to()
+            weights = all_known(term.values)
+            name = _PROFILES[term.name]
             profiles = named_profiles(name, weights, fitted=fitted, with_own=with_own)
             own = substitution if with_own else substitution._with_frequencies(None)
             substitution = profiles._adopt(own)
     if "invariant sites" in suffixes:
-        with suffixes.reading("invariant sites") as part:
-            (invariant,) = part.up_to("the share of invariant sites")
-            if part.name == "IU" and invariant is None:
+        with suffixes.reading("invariant sites") as term:
+            (invariant,) = term.up_to("the share of invariant sites")
+            if term.name == "IU" and invariant is None:
                 raise InputError("it needs the share of invariant sites in braces")
     if "corrections" in suffixes:
-        with suffixes.reading("corrections") as part:
-            part.up_to()
+        with suffixes.reading("corrections") as term:
+            term.up_to()
     return {
         "substitution": substitution,
         "rates": suffixes.rates(invariant),
@@ -160,21 +160,21 @@ def _without_repeated_invariant(pieces: list[str]) -> list[str]:
     return pieces
 
 
-def _frequencies(part: Part, substitution: SubstitutionModel) -> str | list[float] | None:
-    if part.values and _FREQUENCIES[part.name] != "equal":
-        return all_known(part.values)
-    part.up_to()
-    if part.name != "FU":
-        return _FREQUENCIES[part.name]
+def _frequencies(term: Term, substitution: SubstitutionModel) -> str | list[float] | None:
+    if term.values and _FREQUENCIES[term.name] != "equal":
+        return all_known(term.values)
+    term.up_to()
+    if term.name != "FU":
+        return _FREQUENCIES[term.name]
     if isinstance(substitution._family.default_frequencies, str):
         raise InputError("it needs the frequencies in braces")
     return None  # IQ-TREE's way to ask for a matrix's own
 
 
 @contextmanager
-def _pointing_at(part: str, text: str) -> Iterator[None]:
+def _pointing_at(term: str, text: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        place = f"model {text!r}" if part == text else f"model {text!r}, at {part!r}"
+        place = f"model {text!r}" if term == text else f"model {text!r}, at {term!r}"
         raise InputError(f"{place}: {error}") from None

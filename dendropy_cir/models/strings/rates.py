@@ -9,7 +9,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.models.rates.chain import RateChain, RateModel
 from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma, ContinuousRates
 from dendropy_cir.models.rates.discrete import ConstantRate, Covarion, FreeRates, Galtier, Gamma
-from dendropy_cir.models.strings.parts import Part, all_known
+from dendropy_cir.models.strings.terms import Term, all_known
 
 _RATE_VALUES = {
     "G": ("alpha",),
@@ -22,16 +22,16 @@ _COUNTED = re.compile(r"(G|GAL|R|CHAIN)([0-9]{0,9})|(G)([0-9]{0,9})M")
 _CHOICES = "+F, +FO, +FQ, +C20, +BURST, +I, +G4, +GC, +R4, +CIR, +JUMP, +COV, +GAL4, +ASC"
 
 
-def read_rates(part: Part) -> RateModel:
-    if counted := _COUNTED.fullmatch(part.name):
+def read_rates(term: Term) -> RateModel:
+    if counted := _COUNTED.fullmatch(term.name):
         kind, count = counted[1] or counted[3], int(counted[2] or counted[4] or 4)
-    elif part.name in _RATE_VALUES:
-        kind, count = part.name, 1
+    elif term.name in _RATE_VALUES:
+        kind, count = term.name, 1
     else:
         raise InputError(f"this part is unknown. The choices are {_CHOICES}")
     if kind in ("R", "CHAIN"):
-        return _listed_rates(kind, count, weights_and_rates(part))
-    first, second, *_ = [*part.up_to(*_RATE_VALUES[kind]), None]
+        return _listed_rates(kind, count, weights_and_rates(term))
+    first, second, *_ = [*term.up_to(*_RATE_VALUES[kind]), None]
     match kind:
         case "G":
             return Gamma(first, count)
@@ -44,11 +44,11 @@ def read_rates(part: Part) -> RateModel:
     return Galtier(first, second, count)
 
 
-def weights_and_rates(part: Part) -> list[float]:
+def weights_and_rates(term: Term) -> list[float]:
     """Weight, rate, weight, rate, …, also from RAxML-NG's ``{rates}{weights}``."""
-    if part.second is None:
-        return all_known(part.values)
-    rates, weights = all_known(part.values), all_known(part.second)
+    if term.second is None:
+        return all_known(term.values)
+    rates, weights = all_known(term.values), all_known(term.second)
     if len(rates) != len(weights):
         raise InputError(f"it has {len(rates)} rates, but {len(weights)} weights")
     return [value for pair in zip(weights, rates, strict=True) for value in pair]

@@ -3,7 +3,7 @@
 import re
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.models.strings.parts import name_of
+from dendropy_cir.models.strings.terms import name_of
 
 _MATRIX_MIXTURES = "mixtures of matrices are not supported; the mixtures here are +C10 to +C60"
 _CODONS = "codon models are not supported; use a DNA model, or translate the alignment"

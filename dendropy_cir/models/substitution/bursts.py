@@ -16,7 +16,7 @@ BURST = Parameter("burst", 0.3, 0.0, 1000.0, offset=0.3)
 
 
 class Bursts:
-    """The map from a plain eigensystem to the one with bursts of size ``kappa``, and its slopes."""
+    """The map from a plain eigensystem to the one with bursts of size ``kappa``."""
 
     def __init__(self, plain: Eigensystem, kappa: float) -> None:
         self._plain, self._roots = plain, np.sqrt(1 - 2 * kappa * plain.values)
@@ -27,12 +27,12 @@ class Bursts:
         self.system = replace(plain, values=self._unscaled / self._mean_rate)
 
     def by_kappa(self, by_eigenvalue: Floats) -> float:
-        """From the slopes by the new eigenvalues, that by κ."""
+        """From the gradients by the new eigenvalues, that by κ."""
         by_unscaled = by_eigenvalue - (by_eigenvalue @ self.system.values) * self._loadings
         return float(by_unscaled @ (self._unscaled**2 / (2 * self._roots))) / self._mean_rate
 
     def by_plain_matrix(self, by_matrix: Floats) -> Floats:
-        """From the slopes by the entries of the new Q, those by the entries of the plain one."""
+        """From the gradients by the entries of the new Q, those by the entries of the plain one."""
         left, right = self._plain.left, self._plain.right
         by_scale = (right.T @ by_matrix @ left.T).diagonal() @ self.system.values
         by_unscaled = (by_matrix + by_scale * np.diag(self._plain.frequencies)) / self._mean_rate

@@ -125,21 +125,21 @@ class SubstitutionModel(SubstitutionInterface):
         matrix /= leaving @ frequencies
         return matrix
 
-    def _rate_slopes(self, by_matrix: Floats) -> dict[str, float]:
+    def _rate_gradients(self, by_matrix: Floats) -> dict[str, float]:
         if self._bursts:
             by_matrix = _bursts_of(self).by_plain_matrix(by_matrix)
         frequencies, rates = self.frequencies, self.exchangeabilities
         by_rate = (by_matrix - by_matrix.diagonal()[:, None]) * frequencies
         mean = frequencies @ rates @ frequencies
         by_rate -= (by_rate * rates).sum() / mean * frequencies[:, None] * frequencies
-        order, slopes = np.arange(self.n_states), dict.fromkeys(self._values, 0.0)
+        order, gradients = np.arange(self.n_states), dict.fromkeys(self._values, 0.0)
         by_pair = ((by_rate + by_rate.T)[order[:, None] < order] / mean).tolist()
-        for pair, slope in zip(self._family.pairs, by_pair, strict=True):
+        for pair, gradient in zip(self._family.pairs, by_pair, strict=True):
             if isinstance(pair, str):
-                slopes[pair] += slope
-        return slopes
+                gradients[pair] += gradient
+        return gradients
 
-    def _burst_slope(self, by_eigenvalue: Floats) -> float:
+    def _burst_gradient(self, by_eigenvalue: Floats) -> float:
         return _bursts_of(self).by_kappa(by_eigenvalue)
 
     def _eigensystem(self) -> Eigensystem:

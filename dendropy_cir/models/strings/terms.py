@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from dendropy_cir.common.errors import InputError
 
-_PART = re.compile(r"([^{}]*)(?:{([^{}]*)}\s*(?:{([^{}]*)})?)?")
+_TERM = re.compile(r"([^{}]*)(?:{([^{}]*)}\s*(?:{([^{}]*)})?)?")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 _ONE_PAIR = "values go in one pair of braces after the name, as in CIR{0.5,0.1}"
 
 
 @dataclass(frozen=True)
-class Part:
+class Term:
     name: str  # in upper case
     values: list[float | None]
     slashed: bool  # the values are parted by slashes, as RAxML-NG prints them
@@ -47,12 +47,12 @@ def name_of(text: str) -> str:
     return text.partition("{")[0].strip().upper()
 
 
-def read_part(text: str) -> Part:
-    match, name = _PART.fullmatch(text.strip()), name_of(text)
+def read_term(text: str) -> Term:
+    match, name = _TERM.fullmatch(text.strip()), name_of(text)
     if not match or (match[3] is not None and not re.fullmatch(r"R\d*", name)):
         raise InputError(_ONE_PAIR)
     second = None if match[3] is None else _values(match[3])
-    return Part(name, _values(match[2]), "/" in (match[2] or ""), second)
+    return Term(name, _values(match[2]), "/" in (match[2] or ""), second)
 
 
 def _values(text: str | None) -> list[float | None]:

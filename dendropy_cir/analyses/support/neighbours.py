@@ -9,9 +9,9 @@ from dendropy_cir.analyses.support.measures import measures
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
-from dendropy_cir.searching.judge import Judge, judge_at
+from dendropy_cir.searching.evaluator import MoveEvaluator, evaluator_at
 from dendropy_cir.searching.leaves import Leaves
-from dendropy_cir.searching.patches import Patch, interchanges
+from dendropy_cir.searching.rearrangements import Rearrangement, interchanges
 from dendropy_cir.searching.trials import Trial
 from dendropy_cir.searching.unrooted import Branch, Links, inner_branches, sides, total_length
 
@@ -21,7 +21,7 @@ _FINER_GRIDS = 3
 _NO_CHANGE = 0.1  # substitutions in the whole alignment
 
 
-class Rivals:
+class NniNeighbours:
     """As in IQ-TREE, an NNI has its five branches fitted, and all else is held."""
 
     def __init__(self, estimator: Estimator, leaves: Leaves, reporter: Reporter) -> None:
@@ -50,8 +50,8 @@ class Rivals:
         point = estimator.maximum(model)
         tree = leaves.links(estimator.problem, point.lengths)
         problem = leaves.problem(tree)
-        climber = Estimator(problem, estimator.options).fitter.climber
-        judge = judge_at(climber, estimator.template(model), point.values)
+        optimiser = Estimator(problem, estimator.options).fitter.optimiser
+        evaluator = evaluator_at(optimiser, estimator.template(model), point.values)
         branches = self._testable(tree, splits)
         rows, size = list(branches), max(_MOST_CELLS // (2 * len(problem.counts)), 1)
 
@@ -59,9 +59,15 @@ class Rivals:
             self._reporter.doing(f"support under {model}: fitting {left} NNIs")
 
         for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
-            patches = [patch for row in batch for patch in interchanges(tree, branches[row])]
-            trials = fitted_trials(judge, tree, patches, problem.counts.sum(), tick)
-            gains = _checked_gains(judge, tree, trials, problem.counts).reshape(len(batch), 2, -1)
+            rearrangements = [
+                rearrangement
+                for row in batch
+                for rearrangement in interchanges(tree, branches[row])
+            ]
+            trials = fitted_trials(evaluator, tree, rearrangements, problem.counts.sum(), tick)
+            gains = _checked_gains(evaluator, tree, trials, problem.counts).reshape(
+                len(batch), 2, -1
+            )
             found[batch] = measures(np.nan_to_num(gains), problem.counts, n_replicates, seed)
             found[np.compress(np.isnan(gains).any(axis=(1, 2)), batch)] = np.inf
         self._reporter.reached(f"tested {len(rows)} branches under {model}")
@@ -79,34 +85,46 @@ class Rivals:
 
 
 def fitted_trials(
-    judge: Judge, tree: Links, patches: Sequence[Patch], n_sites: float, tick: Callable[[int], None]
+    evaluator: MoveEvaluator,
+    tree: Links,
+    rearrangements: Sequence[Rearrangement],
+    n_sites: float,
+    tick: Callable[[int], None],
 ) -> list[Trial]:
     """Where branches end without a change, there are several tops; even lengths start anew."""
-    judge.fit(tree, trials := [Trial(patch) for patch in patches], tick)
+    evaluator.fit(tree, trials := [Trial(rearrangement) for rearrangement in rearrangements], tick)
     again = {}
-    for index, patch in enumerate(patches):
-        outer = [length for anchor in patch.anchors for length in patch.links[anchor].values()]
+    for index, rearrangement in enumerate(rearrangements):
+        outer = [
+            length
+            for anchor in rearrangement.anchors
+            for length in rearrangement.links[anchor].values()
+        ]
         if min(outer) * n_sites < _NO_CHANGE:
-            even = max(total_length(patch.links) / 5, 1 / n_sites)
-            links = {node: dict.fromkeys(others, even) for node, others in patch.links.items()}
-            again[index] = Trial(Patch(patch.anchors, links))
-    judge.fit(tree, list(again.values()), tick)
+            even = max(total_length(rearrangement.links) / 5, 1 / n_sites)
+            links = {
+                node: dict.fromkeys(others, even) for node, others in rearrangement.links.items()
+            }
+            again[index] = Trial(Rearrangement(rearrangement.anchors, links))
+    evaluator.fit(tree, list(again.values()), tick)
     for index, trial in again.items():
         trials[index] = max(trials[index], trial, key=lambda each: each.gain)
     return trials
 
 
-def _checked_gains(judge: Judge, tree: Links, trials: Sequence[Trial], counts: Floats) -> Floats:
+def _checked_gains(
+    evaluator: MoveEvaluator, tree: Links, trials: Sequence[Trial], counts: Floats
+) -> Floats:
     """The grids suit the tree and not its NNIs, so finer ones must agree. NaN where none do."""
     gains = np.empty((len(trials), len(counts)))
     totals, doubted = np.array([trial.gain for trial in trials]), np.arange(len(trials))
     for _ in range(_FINER_GRIDS):
-        judge, chosen = judge.finer(), [trials[index] for index in doubted.tolist()]
+        evaluator, chosen = evaluator.finer(), [trials[index] for index in doubted.tolist()]
         if failed := [trial for trial in chosen if not np.isfinite(trial.gain)]:
             for trial in failed:
                 trial.done = False
-            judge.fit(tree, failed)
-        gains[doubted] = judge.gains_by_pattern(tree, chosen)
+            evaluator.fit(tree, failed)
+        gains[doubted] = evaluator.gains_by_pattern(tree, chosen)
         before, totals = totals, gains @ counts
         allowed = _ERROR + _RELATIVE_ERROR * abs(totals)
         if not len(doubted := np.flatnonzero(~(abs(totals - before) <= allowed))):

@@ -8,12 +8,12 @@ import numpy as np
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
 from dendropy_cir.common.types import STATES, Bools, Ints
-from dendropy_cir.data import symbols
+from dendropy_cir.data.alignments import symbols
+from dendropy_cir.data.alignments.dots import reference_of_dots
 from dendropy_cir.data.arrays import Alignment
-from dendropy_cir.data.dots import reference_of_dots
-from dendropy_cir.data.labels import find_labels
+from dendropy_cir.data.trees.labels import find_labels
 from dendropy_cir.formats.alphabets import FOREIGN_MISSING, MASKS, TYPE_NAMES, guess_data_type
-from dendropy_cir.formats.records import Sequences, StandIns
+from dendropy_cir.formats.records import Placeholders, Sequences
 
 FEWEST_LETTERS_TO_GUESS, _SITES_TO_TELL = 100, 10_000
 
@@ -64,9 +64,9 @@ def reference_positions(sequences: Sequences, name: str) -> Ints:
     return np.asarray(np.cumsum(filled) * filled)
 
 
-def plain_rows(sequences: Sequences, data_type: str, stand_ins: StandIns) -> list[str]:
+def plain_rows(sequences: Sequences, data_type: str, placeholders: Placeholders) -> list[str]:
     """The rows without dots or symbols of the file's own, so that other files' can join them."""
-    table = {ord(s): stand_ins.character(meant) for s, meant in sequences.meanings.items()}
+    table = {ord(s): placeholders.character(meant) for s, meant in sequences.meanings.items()}
     if data_type == "dna":  # beside protein, U would be an unknown amino acid
         table = {ord("U"): "T", ord("u"): "t"} | table
     rows = sequences.rows

@@ -14,7 +14,7 @@ _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
 
-class Team:
+class Workers:
     """This thread alone, or a pool that is kept, with its scratch memory, until Python exits."""
 
     def __init__(self, threads: int = 1) -> None:

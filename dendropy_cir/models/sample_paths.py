@@ -13,11 +13,16 @@ from dendropy_cir.models.rates.chain import Diffusion, RateChain
 _BLOCK_SIZE = 2**16  # sites x states in the arrays of one branch; they should stay in the cache
 
 
-class DiffusionWalk:
+class DiffusionPaths:
     """Sites that each hold a rate of the CIR process, perhaps with jumps."""
 
-    def __init__(self, law: Diffusion, values: Floats) -> None:
-        self._alpha, self._b, self._nu, self._values = law.alpha, law.b, law.nu, values
+    def __init__(self, distribution: Diffusion, values: Floats) -> None:
+        self._alpha, self._b, self._nu, self._values = (
+            distribution.alpha,
+            distribution.b,
+            distribution.nu,
+            values,
+        )
 
     def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
         return rng.gamma(self._alpha, 1 / self._alpha, n_sites)
@@ -49,10 +54,15 @@ class DiffusionWalk:
         logs = np.empty((len(start), len(self._values)))
         block = _BLOCK_SIZE // len(self._values)
         for first in range(0, len(start), block):
-            part = slice(first, first + block)
-            spans = t[part, None] if self._nu else t[0]  # one for all is much quicker
-            logs[part] = log_mgf_bridge(
-                self._alpha, self._b, self._values, spans, start[part, None], end[part, None]
+            partition = slice(first, first + block)
+            spans = t[partition, None] if self._nu else t[0]  # one for all is much quicker
+            logs[partition] = log_mgf_bridge(
+                self._alpha,
+                self._b,
+                self._values,
+                spans,
+                start[partition, None],
+                end[partition, None],
             )
         return end, logs
 
@@ -60,7 +70,7 @@ class DiffusionWalk:
         return np.asarray(held, dtype=float)
 
 
-class ChainWalk:
+class ChainPaths:
     """Sites that each hold a category of a finite chain, with the methods of `DiffusionWalk`."""
 
     def __init__(self, chain: RateChain, values: Floats) -> None:

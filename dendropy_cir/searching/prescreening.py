@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dendropy_cir.likelihood.ascertainment import Ascertainment
-from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.likelihood.batches import Component, PatternBatch
 from dendropy_cir.likelihood.classes import Classes, classes_of
+from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.likelihood.sheets import Layer, Sheet
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.discrete import ConstantRate, FreeRates, Gamma
@@ -40,29 +40,29 @@ def screening_model(model: AnyModel) -> AnyModel:
         own
         if isinstance(own.rates, ConstantRate | Gamma | FreeRates) and not own.profiles
         else Model(own.substitution, Gamma(), ascertained=own.ascertained)
-        for own, _ in model._parts()
+        for own, _ in model._partitions()
     )
 
 
 def screening_sample(problem: Problem) -> Problem:
     most = min(_MOST_STATES, _MOST_CELLS // problem.topology.n_leaves)
-    return problem.sample(most // _n_states(problem.parts))[0]
+    return problem.sample(most // _n_states(problem.partitions))[0]
 
 
-def _n_states(parts: list[Part]) -> int:
-    return max(4, *(part.patterns.state_sets.shape[1] for part in parts))
+def _n_states(partitions: list[PartitionData]) -> int:
+    return max(4, *(partition.patterns.state_sets.shape[1] for partition in partitions))
 
 
 @dataclass(frozen=True, eq=False)
-class Screen:
+class Prescreening:
     """A model with all its values, on the patterns that are kept in memory."""
 
-    parts: list[Part]
+    partitions: list[PartitionData]
     classes: list[Classes]
     scale: float
 
     @staticmethod
-    def of(problem: Problem, model: AnyModel) -> "Screen":
+    def of(problem: Problem, model: AnyModel) -> "Prescreening":
         """Under +ASC, the constant patterns join the data, with counts that suit this tree."""
         classes = classes_of(model, problem.lengths)
         n_sites = problem.counts.sum()
@@ -70,14 +70,22 @@ class Screen:
             max(n_sites / _USUAL_SITES, 1), n_sites * problem.lengths.mean() / _USUAL_CHANGES
         )
         scale = max(math.sqrt(size), _LEAST_SCALE)
-        return Screen(Ascertainment(problem, model, classes).problem.parts, classes, scale)
+        return Prescreening(
+            Ascertainment(problem, model, classes).problem.partitions, classes, scale
+        )
 
     def vectors(self) -> Vectors:
-        sheets = [
-            (Sheet(part, [Layer(i, None, part.everything) for i in range(len(own.members))]), own)
-            for part, own in zip(self.parts, self.classes, strict=True)
+        batches = [
+            (
+                PatternBatch(
+                    partition,
+                    [Component(i, None, partition.everything) for i in range(len(own.members))],
+                ),
+                own,
+            )
+            for partition, own in zip(self.partitions, self.classes, strict=True)
         ]
-        return Vectors(sheets, _STATES_BETWEEN_SCALINGS // _n_states(self.parts))
+        return Vectors(batches, _STATES_BETWEEN_SCALINGS // _n_states(self.partitions))
 
     def climb(self, tree: Links, vectors: Vectors | None = None) -> Climb:
         """On a copy of the tree."""
@@ -87,7 +95,7 @@ class Screen:
 class Attempt(NamedTuple):
     """A climb from a new parsimony tree, or from where reweighted sites lead the best one."""
 
-    screen: Screen
+    prescreening: Prescreening
     best: list[float]
     tops: frozenset[frozenset[int]]  # the splits of those that earlier climbs met
     afresh: bool
@@ -101,24 +109,24 @@ def attempted(attempt: Attempt, task: None = None) -> list[float]:
 
 
 def _attempted(attempt: Attempt) -> list[float]:
-    screen, best = attempt.screen, from_numbers(attempt.best)
-    rng, vectors, known = np.random.default_rng(attempt.seed), screen.vectors(), splits(best)
+    prescreening, best = attempt.prescreening, from_numbers(attempt.best)
+    rng, vectors, known = np.random.default_rng(attempt.seed), prescreening.vectors(), splits(best)
     if attempt.afresh:
-        start = stepwise_tree([part.patterns for part in screen.parts], rng)
-        climb = screen.climb(copied(start, total_length(best) / total_length(start)), vectors)
+        start = stepwise_tree([partition.patterns for partition in prescreening.partitions], rng)
+        climb = prescreening.climb(copied(start, total_length(best) / total_length(start)), vectors)
         climb.run(known=known, tops=attempt.tops)
     else:
         vectors.reweigh(rng)
-        climb = screen.climb(best, vectors)
+        climb = prescreening.climb(best, vectors)
         climb.run(known=known)
         vectors.reweigh(None)
-        climb = screen.climb(climb.tree, vectors)
+        climb = prescreening.climb(climb.tree, vectors)
         climb.run(climb.novel(known), known, attempt.tops)
     top, value = climb.tree, climb.value
-    climb = screen.climb(best, vectors)
+    climb = prescreening.climb(best, vectors)
     before = climb.value
     if value > before:
-        climb = screen.climb(top, vectors)
+        climb = prescreening.climb(top, vectors)
     climb.fuse(best if value > before else top)
     if climb.value > before + LEAST_GAIN:
         top, value = climb.tree, climb.value

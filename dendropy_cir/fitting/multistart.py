@@ -1,4 +1,4 @@
-"""Rough climbs from many starts, on a sample of the patterns if they are many."""
+"""Rough optimisations from many starts, on a sample of the patterns if they are many."""
 
 import itertools
 from collections.abc import Callable, Iterable
@@ -8,7 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.fitting.climb import Climber, Point
 from dendropy_cir.fitting.nesting import (
     Carry,
     Values,
@@ -19,7 +18,8 @@ from dendropy_cir.fitting.nesting import (
     inside,
     nested_models,
 )
-from dendropy_cir.likelihood.batches import Part
+from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
+from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.continuous import ContinuousRates
@@ -33,89 +33,95 @@ _TWINS, _EMPTY = 1.35, 1e-4  # a ratio of factors, and a weight, at which a clas
 _RARE = 0.02
 
 
-class Scout:
+class Multistart:
     """Remembers what it finds, so that each model is explored once."""
 
-    def __init__(self, climber: Climber) -> None:
-        whole = climber.problem
+    def __init__(self, optimiser: Optimiser) -> None:
+        whole = optimiser.problem
         size = max(_SAMPLED_PATTERNS, 20 * whole.topology.n_leaves)
         self._whole, self._problem = whole, whole.sample(size)[0]
         self.counts = self._problem.counts
         self.thinning = len(whole.counts) / len(self._problem.counts)
-        rough = replace(climber, problem=self._problem, rough=_ROUGH_GRIDS * self.thinning**0.5)
-        self._climber = rough.loose(_ROUGH_GAIN * max(self.thinning, len(whole.parts) ** 0.5))
-        self._tops: dict[AnyModel, list[Point]] = {}
+        rough = replace(optimiser, problem=self._problem, rough=_ROUGH_GRIDS * self.thinning**0.5)
+        self._optimiser = rough.loose(
+            _ROUGH_GAIN * max(self.thinning, len(whole.partitions) ** 0.5)
+        )
+        self._optima: dict[AnyModel, list[FitPoint]] = {}
 
-    def tops(self, template: AnyModel) -> list[Point]:
+    def optima(self, template: AnyModel) -> list[FitPoint]:
         """The maxima found, the highest first."""
-        if template not in self._tops:
+        if template not in self._optima:
             found = self._explore(template)
-            self._tops[template] = sorted(found, key=lambda point: -point.log_likelihood)
-        return self._tops[template]
+            self._optima[template] = sorted(found, key=lambda point: -point.log_likelihood)
+        return self._optima[template]
 
-    def climbed(self, template: AnyModel, values: Values, lengths: Floats) -> Point:
-        return self._climb(self._climber.point(template, values, lengths), template)
+    def optimised(self, template: AnyModel, values: Values, lengths: Floats) -> FitPoint:
+        return self._optimise(self._optimiser.point(template, values, lengths), template)
 
-    def _explore(self, template: AnyModel) -> list[Point]:
-        models, nested = [model for model, _ in template._parts()], nested_models(template)
+    def _explore(self, template: AnyModel) -> list[FitPoint]:
+        models, nested = [model for model, _ in template._partitions()], nested_models(template)
         if not nested:
             if all(isinstance(model.rates, ContinuousRates) for model in models):
-                return [self._climb(self._start(template, _with_gamma(template), inside), template)]
-            return [self._climb(self._first_start(template), template)]
+                return [
+                    self._optimise(self._start(template, _with_gamma(template), inside), template)
+                ]
+            return [self._optimise(self._first_start(template), template)]
         if any(map(_has_new_classes, models)):
             return self._with_classes(template, nested)
         starts = [self._start(template, simpler, inside) for simpler in nested]
         if not any(isinstance(model.rates, FreeRates) for model in models):  # with many maxima
             starts = [highest(starts)]
-        return [self._climb(start, template) for start in starts]
+        return [self._optimise(start, template) for start in starts]
 
-    def _with_classes(self, template: AnyModel, nested: list[AnyModel]) -> list[Point]:
+    def _with_classes(self, template: AnyModel, nested: list[AnyModel]) -> list[FitPoint]:
         """Lasting classes have several maxima, most of them with two classes that have merged."""
-        plain = template._each(_without_classes(model) for model, _ in template._parts())
+        plain = template._each(_without_classes(model) for model, _ in template._partitions())
         starts = [self._start(template, s, inside) for s in nested if s != plain]
-        # From even classes the climb seldom finds a rare fast one, and the reverse.
+        # From even classes the optimisation seldom finds a rare fast one, and the reverse.
         layouts = [_with_frozen_class] if starts else [_even, _with_rare_class]
-        if starts and any(classes_in(model) == FreeRates(2) for model, _ in template._parts()):
+        if starts and any(classes_in(model) == FreeRates(2) for model, _ in template._partitions()):
             layouts.append(_mostly_slow)  # with none to spare, two classes cannot change roles
         for weights in layouts:
             starts.append(self._start(template, plain, partial(_spread, weights)))
-        tops = [self._climb(start, template) for start in starts]
+        optima = [self._optimise(start, template) for start in starts]
         for slow in (False, True):
-            best = highest(tops)
+            best = highest(optima)
             values = carried(self._problem, template, template, best.values, partial(_reused, slow))
             if values == best.values:
                 break
-            tops.append(self.climbed(template, values, best.lengths))
-        return tops
+            optima.append(self.optimised(template, values, best.lengths))
+        return optima
 
-    def _climb(self, start: Point, template: AnyModel) -> Point:
-        return self._climber.climb(template, start)
+    def _optimise(self, start: FitPoint, template: AnyModel) -> FitPoint:
+        return self._optimiser.optimise(template, start)
 
-    def _start(self, template: AnyModel, simpler: AnyModel, carry: Carry) -> Point:
-        top = self.tops(simpler)[0]
-        values = carried(self._problem, template, simpler, top.values, carry)
-        return self._climber.point(template, values, top.lengths)
+    def _start(self, template: AnyModel, simpler: AnyModel, carry: Carry) -> FitPoint:
+        optimum = self.optima(simpler)[0]
+        values = carried(self._problem, template, simpler, optimum.values, carry)
+        return self._optimiser.point(template, values, optimum.lengths)
 
-    def _first_start(self, template: AnyModel) -> Point:
+    def _first_start(self, template: AnyModel) -> FitPoint:
         """The tree's own lengths, unless they are missing or in other units."""
         values = {parameter.name: parameter.start for parameter in template._unknowns()}
         values = carried(self._whole, template, template, values, _from_the_data)
         values |= self._first_speeds(template)
-        if self._climber.branch_lengths == "fixed":
-            return self._climber.point(template, values, self._own_lengths)
+        if self._optimiser.branch_lengths == "fixed":
+            return self._optimiser.point(template, values, self._own_lengths)
         filled = template._filled(values)
         cheap = filled._each(
             Model(model.substitution, Gamma(ALPHA.start), ascertained=model.ascertained)
-            for model, _ in filled._parts()
+            for model, _ in filled._partitions()
         )
         mean = self._own_lengths[self._problem.topology.has_branch].mean() or 1.0
         factors = [1.0] * bool(mean < 10) + [typical / mean for typical in _TYPICAL_LENGTHS]
-        trials = [self._climber.point(cheap, {}, self._rescaled(factor)) for factor in factors]
-        return self._climber.point(template, values, highest(trials).lengths)
+        trials = [self._optimiser.point(cheap, {}, self._rescaled(factor)) for factor in factors]
+        return self._optimiser.point(template, values, highest(trials).lengths)
 
     def _first_speeds(self, template: AnyModel) -> Values:
         """As the partitions' shares of variable sites suggest."""
-        shares = np.array([(p.n_variable + 0.1) / (p.counts.sum() + 1) for p in self._whole.parts])
+        shares = np.array(
+            [(p.n_variable + 0.1) / (p.counts.sum() + 1) for p in self._whole.partitions]
+        )
         speeds, names = -np.log1p(-shares), [own.get("speed") for own in template._names]
         unit = speeds[names.index(None)]
         return {
@@ -132,21 +138,21 @@ class Scout:
 
     def _rescaled(self, factor: float) -> Floats:
         problem, lengths = self._problem, self._own_lengths * factor
-        if self._climber.branch_lengths != "free":
+        if self._optimiser.branch_lengths != "free":
             return lengths
-        # From zero, the first slope is enormous; from saturation, there is none.
+        # From zero, the first gradient is enormous; from saturation, there is none.
         shortest = 0.1 / problem.counts.sum()
         return np.clip(lengths, shortest, 3) * problem.topology.has_branch
 
 
-def highest(points: Iterable[Point]) -> Point:
+def highest(points: Iterable[FitPoint]) -> FitPoint:
     return max(points, key=lambda point: point.log_likelihood)
 
 
-def _from_the_data(part: Part, model: Model, same: Model, values: Values) -> Values:
+def _from_the_data(partition: PartitionData, model: Model, same: Model, values: Values) -> Values:
     if model.substitution._frequencies != "fitted":
         return values
-    counted = np.maximum(part.counted_frequencies, 1e-3)
+    counted = np.maximum(partition.counted_frequencies, 1e-3)
     odds = (counted / counted[-1]).tolist()
     return values | dict(zip(model.substitution._odds_names(), odds, strict=False))
 
@@ -155,7 +161,7 @@ def _with_gamma(template: AnyModel) -> AnyModel:
     """Four categories find the lengths for a continuum at a fraction of its cost."""
     return template._each(
         model._with_rates(Gamma(getattr(model.rates, "alpha", None)))
-        for model, _ in template._parts()
+        for model, _ in template._partitions()
     )
 
 
@@ -194,7 +200,7 @@ def _mostly_slow(count: int, alpha: float) -> tuple[list[float], list[float]]:
 
 def _spread(
     layout: Callable[[int, float], tuple[list[float], list[float]]],
-    part: Part,
+    partition: PartitionData,
     model: Model,
     plain: Model,
     values: Values,
@@ -210,7 +216,9 @@ def _spread(
     return values | {"alpha": 2.5 * alpha}
 
 
-def _reused(slow: bool, part: Part, model: Model, same: Model, values: Values) -> Values:
+def _reused(
+    slow: bool, partition: PartitionData, model: Model, same: Model, values: Values
+) -> Values:
     """Put a class that is a twin, or empty, to work as a very slow or a very fast one."""
     if not _has_new_classes(model):
         return values

@@ -1,6 +1,6 @@
-"""A move as a patch: a connected set of inner nodes, joined up in another way.
+"""A move as a rearrangement: a connected set of inner nodes, joined up in another way.
 
-NNI, SPR, and taking a region over from another tree are all patches.
+NNI, SPR, and taking a region over from another tree are all rearrangements.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -18,7 +18,7 @@ from dendropy_cir.searching.unrooted import (
 )
 
 
-class Patch(NamedTuple):
+class Rearrangement(NamedTuple):
     anchors: dict[int, int]  # each node that borders the region, and its neighbour there so far
     links: Links  # a small tree, whose leaves are the anchors
 
@@ -27,58 +27,58 @@ class Patch(NamedTuple):
         return [node for node in self.links if node not in self.anchors]
 
 
-def region(tree: Links, inner: Collection[int]) -> Patch:
-    """The patch that changes nothing."""
+def region(tree: Links, inner: Collection[int]) -> Rearrangement:
+    """The rearrangement that changes nothing."""
     anchors = {other: node for node in inner for other in tree[node] if other not in inner}
     links = {node: dict(tree[node]) for node in inner}
-    return Patch(anchors, links | {o: {node: tree[o][node]} for o, node in anchors.items()})
+    return Rearrangement(anchors, links | {o: {node: tree[o][node]} for o, node in anchors.items()})
 
 
-def apply(tree: Links, patch: Patch) -> None:
-    for node, links in patch.links.items():
-        if node in patch.anchors:
-            del tree[node][patch.anchors[node]]
+def apply(tree: Links, rearrangement: Rearrangement) -> None:
+    for node, links in rearrangement.links.items():
+        if node in rearrangement.anchors:
+            del tree[node][rearrangement.anchors[node]]
             tree[node].update(links)
         else:
             tree[node] = dict(links)
 
 
-def splits_of(patch: Patch, known: dict[Branch, int]) -> set[int]:
+def splits_of(rearrangement: Rearrangement, known: dict[Branch, int]) -> set[int]:
     """Those that its branches would have, given the ``sides`` of the tree."""
-    beyond = {anchor: known[anchor, old] for anchor, old in patch.anchors.items()}
+    beyond = {anchor: known[anchor, old] for anchor, old in rearrangement.anchors.items()}
     everything = sum(beyond.values())
-    for near, far in reversed(list(branches(patch.links))):
+    for near, far in reversed(list(branches(rearrangement.links))):
         beyond[near] = beyond.get(near, 0) | beyond[far]
-    found = (beyond[far] for _, far in branches(patch.links))
+    found = (beyond[far] for _, far in branches(rearrangement.links))
     return {everything ^ side if side & 1 else side for side in found}
 
 
-def interchanges(tree: Links, branch: Branch) -> Iterator[Patch]:
+def interchanges(tree: Links, branch: Branch) -> Iterator[Rearrangement]:
     """The two NNIs of an inner branch."""
     near, far = branch
     moved = next(other for other in tree[near] if other != far)
     for other in [other for other in tree[far] if other != near]:
-        patch = region(tree, branch)
-        exchange(patch.links, branch, moved, other)
-        yield patch
+        rearrangement = region(tree, branch)
+        exchange(rearrangement.links, branch, moved, other)
+        yield rearrangement
 
 
-def regrafting(tree: Links, subtree: int, path: Sequence[int]) -> Patch:
+def regrafting(tree: Links, subtree: int, path: Sequence[int]) -> Rearrangement:
     """The SPR along a path that starts at the subtree's joint, and ends with the target branch."""
-    patch = region(tree, path[:-1])
-    regraft(patch.links, path[0], subtree, (path[-2], path[-1]))
-    return patch
+    rearrangement = region(tree, path[:-1])
+    regraft(rearrangement.links, path[0], subtree, (path[-2], path[-1]))
+    return rearrangement
 
 
-def differences(tree: Links, other: Links) -> dict[frozenset[int], Patch]:
-    """The smallest patches that together give the other tree, by the sides that each brings."""
+def differences(tree: Links, other: Links) -> dict[frozenset[int], Rearrangement]:
+    """The smallest moves that together give the other tree, by the sides that each brings."""
     own, theirs = sides(tree), sides(other)
     known, wanted = set(own.values()), set(theirs.values())
     regions = {
         frozenset(own[anchor] for anchor in each.anchors.items()): each
         for each in _regions(tree, (b for b in inner_branches(tree) if own[b] not in wanted))
     }
-    patches = {}
+    rearrangements = {}
     for new in _regions(other, (b for b in inner_branches(other) if theirs[b] not in known)):
         old = regions[frozenset(theirs[anchor] for anchor in new.anchors.items())]
         by_side = {own[anchor]: anchor[0] for anchor in old.anchors.items()}
@@ -89,11 +89,11 @@ def differences(tree: Links, other: Links) -> dict[frozenset[int], Patch]:
             for neighbour, length in new.links[node].items():
                 connect(links, names[node], names[neighbour], length)
         brought = frozenset(theirs[near, node] for node in new.inner for near in new.links[node])
-        patches[brought] = Patch(old.anchors, links)
-    return patches
+        rearrangements[brought] = Rearrangement(old.anchors, links)
+    return rearrangements
 
 
-def _regions(tree: Links, chosen: Iterable[Branch]) -> list[Patch]:
+def _regions(tree: Links, chosen: Iterable[Branch]) -> list[Rearrangement]:
     """Those that these branches connect. They must come in the order of ``branches``."""
     groups: list[dict[int, None]] = []
     group_of: dict[int, dict[int, None]] = {}

@@ -7,14 +7,14 @@ import dendropy
 from dendropy.datamodel.charstatemodel import StateAlphabet, StateIdentity
 
 from dendropy_cir.formats.alphabets import DECLARED_TYPES, type_with_states
-from dendropy_cir.formats.records import StandIns
+from dendropy_cir.formats.records import Placeholders
 
 
 class Characters(dict[Any, str]):
     """The character for each cell of a matrix, worked out once for each distinct state."""
 
     def __init__(self, chars: dendropy.CharacterMatrix) -> None:
-        self.stand_ins = StandIns()
+        self.placeholders = Placeholders()
         for alphabet in getattr(chars, "state_alphabets", ()):
             self.update(dict.fromkeys((alphabet.gap_state, alphabet.no_data_state), "?"))
 
@@ -26,7 +26,7 @@ class Characters(dict[Any, str]):
         if "-" in members or getattr(state, "symbol", None) == "?":
             members = ["?"]
         written = "".join(m if len(m) == 1 else f"<{m}>" for m in members)
-        self[state] = self.stand_ins.character(written)
+        self[state] = self.placeholders.character(written)
         return self[state]
 
 

@@ -9,16 +9,16 @@ import numpy as np
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown, warn
 from dendropy_cir.common.types import Ints
-from dendropy_cir.data.arrays import Alignment
-from dendropy_cir.data.partitions import Partitions
-from dendropy_cir.data.sequences import (
+from dendropy_cir.data.alignments.sequences import (
     FEWEST_LETTERS_TO_GUESS,
     looks_like_dna,
     present_rows,
     to_alignment,
 )
-from dendropy_cir.data.sites import SiteLists, places_of, site_list_text
-from dendropy_cir.data.symbols import mask_of, number_masks, spell_state_sets
+from dendropy_cir.data.alignments.sites import SiteLists, places_of, site_list_text
+from dendropy_cir.data.alignments.symbols import mask_of, number_masks, spell_state_sets
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.partitions import Partitions
 from dendropy_cir.formats.alphabets import DECLARED_TYPES, TYPE_NAMES
 from dendropy_cir.formats.records import Sequences
 

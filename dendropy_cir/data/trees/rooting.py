@@ -11,8 +11,8 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.labels import find_labels
-from dendropy_cir.data.trees import attach, label_of, prune_to
+from dendropy_cir.data.trees.copies import attach, label_of, prune_to
+from dendropy_cir.data.trees.labels import find_labels
 from dendropy_cir.formats.source import Source
 from dendropy_cir.formats.taxa import parse_taxa
 

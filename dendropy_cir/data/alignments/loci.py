@@ -11,8 +11,8 @@ import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown
-from dendropy_cir.data.sequences import FEWEST_LETTERS_TO_GUESS, plain_rows, to_alignment
-from dendropy_cir.data.sites import choose_columns, site_list_text
+from dendropy_cir.data.alignments.sequences import FEWEST_LETTERS_TO_GUESS, plain_rows, to_alignment
+from dendropy_cir.data.alignments.sites import choose_columns, site_list_text
 from dendropy_cir.formats import limits
 from dendropy_cir.formats.aligners import parse_clustal, parse_stockholm
 from dendropy_cir.formats.alphabets import checked_data_type, guess_data_type
@@ -20,7 +20,7 @@ from dendropy_cir.formats.fasta import parse_fasta
 from dendropy_cir.formats.nexml import parse_nexml_data
 from dendropy_cir.formats.nexus.characters import parse_nexus_data
 from dendropy_cir.formats.phylip import dialects as phylip
-from dendropy_cir.formats.records import Sequences, StandIns, check_rows
+from dendropy_cir.formats.records import Placeholders, Sequences, check_rows
 from dendropy_cir.formats.source import Source, detect_schema
 
 _PARSERS = {
@@ -112,7 +112,7 @@ def _genes_of(sequences: Sequences, offset: int, prefix: str) -> dict[str, str]:
 
 def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -> Sequences:
     """From each locus's name, the words for it in a message, and its sequences."""
-    joined, stand_ins = Sequences([], []), StandIns()
+    joined, placeholders = Sequences([], []), Placeholders()
     kinds = _data_types([own for _, _, own in loci], data_type)
     blocks, widths, offset = [], [], 0
     for (name, place, own), kind in zip(loci, kinds, strict=True):
@@ -120,7 +120,7 @@ def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -
             check_rows(own.labels, [len(row) for row in own.rows])
             columns, _ = choose_columns(own, None, None)
             to_alignment(replace(own, notes=[]), kind, columns)  # to name a wrong symbol's file
-            blocks.append(plain_rows(own, kind, stand_ins))
+            blocks.append(plain_rows(own, kind, placeholders))
         except InputError as error:
             raise InputError(f"{shown(place)}: {error}") from None
         widths.append(len(own.rows[0]))
@@ -135,7 +135,7 @@ def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -
         offset += widths[-1]
     if len(set(kinds)) == 1:
         joined.data_type, joined.mixed_types = kinds[0], []
-    joined.meanings, joined.charsets = stand_ins.meanings, joined.charsets | joined.loci
+    joined.meanings, joined.charsets = placeholders.meanings, joined.charsets | joined.loci
     joined.labels, places = _common_taxa([own.labels for _, _, own in loci], joined.notes)
     limits.check_shape(len(joined.labels), offset)
     n_read = sum(len(block) * width for block, width in zip(blocks, widths, strict=True))

@@ -9,7 +9,7 @@ import dendropy
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
-from dendropy_cir.data.labels import match_labels
+from dendropy_cir.data.trees.labels import match_labels
 
 _COPIED_ATTRIBUTES = ("label", "length", "edge_length", "weight")
 

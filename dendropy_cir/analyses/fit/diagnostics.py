@@ -35,19 +35,21 @@ def is_about_data(note: str) -> bool:
 
 def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
     """A column with an ambiguity code counts as variable, since that may be a heterozygote."""
-    wanted = [index for index, (own, _) in enumerate(model._parts()) if not own.ascertained]
+    wanted = [index for index, (own, _) in enumerate(model._partitions()) if not own.ascertained]
     seen, sites = 0.0, []
-    for part in (problem.parts[index] for index in wanted):
-        sizes = part.patterns.state_sets.sum(axis=1)
-        ambiguous = (sizes > 1) & (sizes < part.patterns.state_sets.shape[1])
-        telling = (~part.missing).sum(axis=0) > 1
-        plain = part.constant_states.any(axis=1) & ~ambiguous[part.patterns.codes].any(axis=0)
-        seen += part.counts @ (plain & telling)
-        sites.append(part.counts @ telling)
+    for partition in (problem.partitions[index] for index in wanted):
+        sizes = partition.patterns.state_sets.sum(axis=1)
+        ambiguous = (sizes > 1) & (sizes < partition.patterns.state_sets.shape[1])
+        telling = (~partition.missing).sum(axis=0) > 1
+        plain = partition.constant_states.any(axis=1) & ~ambiguous[partition.patterns.codes].any(
+            axis=0
+        )
+        seen += partition.counts @ (plain & telling)
+        sites.append(partition.counts @ telling)
     if seen >= _FEW * sum(sites):
         return []
     classes = classes_of(model, lengths)
-    constants = problem.with_parts(problem.parts[index].constants for index in wanted)
+    constants = problem.with_partitions(problem.partitions[index].constants for index in wanted)
     found = refine(constants, [classes[index] for index in wanted], 0.01)
     expected = np.array([np.exp(each.values).sum() for each in found]) @ sites
     if seen < _FEW * expected and special.pdtr(seen, expected) < _BY_CHANCE:
@@ -62,13 +64,15 @@ def on_long_branches(problem: Problem, lengths: Floats) -> list[str]:
     usual = own[min(int(0.9 * len(own)), len(own) - 2)] if len(own) > 1 else math.inf
     long = (lengths > _LONG) & (lengths > _TIMES_LONGER * usual)
     notes = []
-    suspects = np.flatnonzero(long | (lengths >= _SATURATED))
-    for node in suspects[np.argsort(-lengths[suspects], kind="stable")][:_MOST_NAMED].tolist():
+    diagnostics = np.flatnonzero(long | (lengths >= _SATURATED))
+    for node in diagnostics[np.argsort(-lengths[diagnostics], kind="stable")][
+        :_MOST_NAMED
+    ].tolist():
         leaves, stack = [], [node]
         while stack:
-            top = stack.pop()
-            stack += topology.joins[top - len(labels)] if top >= len(labels) else ()
-            leaves += [top] * (top < len(labels))
+            optimum = stack.pop()
+            stack += topology.joins[optimum - len(labels)] if optimum >= len(labels) else ()
+            leaves += [optimum] * (optimum < len(labels))
         how = "saturated" if lengths[node] >= _SATURATED else "far longer than the others"
         verb = "looks" if len(leaves) == 1 else "look"
         note = (
@@ -105,26 +109,32 @@ def on_unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> li
 
 def _redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> Floats:
     """For each leaf, on a fixed sample of the sites of the most variable partitions."""
-    largest = np.argsort([-part.n_variable for part in problem.parts])[:_PARTITIONS_SCANNED]
-    scanned = [problem.parts[index] for index in largest]
-    step = math.ceil(sum(part.counts.sum() for part in scanned) / _SITES_SCANNED)
-    gains, models = np.zeros(problem.topology.n_leaves), model._parts()
-    for index, part in zip(largest, scanned, strict=True):
+    largest = np.argsort([-partition.n_variable for partition in problem.partitions])[
+        :_PARTITIONS_SCANNED
+    ]
+    scanned = [problem.partitions[index] for index in largest]
+    step = math.ceil(sum(partition.counts.sum() for partition in scanned) / _SITES_SCANNED)
+    gains, models = np.zeros(problem.topology.n_leaves), model._partitions()
+    for index, partition in zip(largest, scanned, strict=True):
         own, speed = models[index]
-        sites = np.random.default_rng(0).permutation(part.patterns.site_patterns)[::step]
+        sites = np.random.default_rng(0).permutation(partition.patterns.site_patterns)[::step]
         chosen, counts = np.unique(sites, return_counts=True)
-        gains += redraw_gains(part.some(chosen, counts * 1.0), own._classes(speed), lengths)
+        gains += redraw_gains(partition.some(chosen, counts * 1.0), own._classes(speed), lengths)
     return gains
 
 
 def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:
     """By the words shared with the others' consensus, which works wherever an aligner put gaps."""
-    parts = [part.patterns for part in problem.parts if part.patterns.data_type == "dna"]
-    if not parts:
+    partitions = [
+        partition.patterns
+        for partition in problem.partitions
+        if partition.patterns.data_type == "dna"
+    ]
+    if not partitions:
         return False
-    order = np.argsort(np.concatenate([each.site_numbers for each in parts]))
+    order = np.argsort(np.concatenate([each.site_numbers for each in partitions]))
     own, consensus = [], []
-    for each in parts:
+    for each in partitions:
         others = np.delete(each.codes, leaves, axis=0)
         tallies = np.array([(others == base).sum(axis=0) for base in range(4)])
         consensus.append(

@@ -1,0 +1,1 @@
+"""Sequences: checked, joined, cut into partitions, and turned into codes."""

@@ -1,0 +1,220 @@
+"""One optimisation to a local maximum of the likelihood."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.fitting.coordinates import Coordinates
+from dendropy_cir.fitting.curvature import Curvature
+from dendropy_cir.fitting.quasi_newton import Optimum, Solver, maximise
+from dendropy_cir.likelihood.ascertainment import Ascertainment
+from dendropy_cir.likelihood.classes import N_LEVELS, N_MOVING_LEVELS, classes_of
+from dendropy_cir.likelihood.information import partition_information
+from dendropy_cir.likelihood.objective import Evaluation, Objective
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.quadrature.refinement import refine
+from dendropy_cir.likelihood.tangents import with_invariant_class
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.continuous import CIR
+
+# An error in the objective moves its maximum by about its square over the number of sites.
+_BUDGET_PER_ROOT_SITE = 1e-3
+_LEAST_SLACK, _MOST_SLACK = 1e-4, 0.02
+_FEW_PATTERNS = 2500
+_ROUNDS = 25
+_MOST_REFINEMENTS = 3
+_ROUGH_LEVEL = 1
+_ACCEPTED_GAIN = 0.01
+_INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH, _MOST_BRANCHES = 1000, 10, 400
+
+
+@dataclass(frozen=True, eq=False)
+class FitPoint:
+    """Values and lengths, with their log-likelihood, and the grids that suit them."""
+
+    values: dict[str, float]
+    lengths: Floats  # of the topology's nodes
+    log_likelihood: float
+    pattern_values: Floats
+    error: float
+    levels: list[Ints]
+    converged: bool = False
+
+
+class Penalty(NamedTuple):
+    """A penalty that draws some function of the values and lengths towards a target."""
+
+    function: Callable[[Mapping[str, float], Floats], Evaluation]
+    target: float
+    strength: float
+
+
+@dataclass(frozen=True, eq=False)
+class Optimiser:
+    """``enough`` is the predicted gain at which a run stops. ``rough`` coarsens the grids."""
+
+    problem: Problem
+    branch_lengths: str
+    tolerance: float
+    max_iterations: int
+    report: Callable[[AnyModel, float], None]
+    enough: float
+    rough: float = 1.0
+
+    @property
+    def budget(self) -> float:
+        return _BUDGET_PER_ROOT_SITE * self.rough * math.sqrt(self.problem.counts.sum())
+
+    @property
+    def _grid_budget(self) -> float:
+        """On large data, a run that may stop further from the optimum takes coarser grids."""
+        if self.rough > 1 or len(self.problem.counts) <= _FEW_PATTERNS:
+            return self.budget
+        return self.budget * math.sqrt(max(min(self.enough, _MOST_SLACK) / _LEAST_SLACK, 1))
+
+    def loose(self, enough: float) -> "Optimiser":
+        """For optimisations whose optima need be known only as well as their grids give them."""
+        return replace(self, tolerance=self.budget, enough=max(enough, self.enough))
+
+    def point(self, template: AnyModel, values: Mapping[str, float], lengths: Floats) -> FitPoint:
+        problem, model = self.problem, template._filled(with_invariant_class(values))
+        classes = classes_of(model, lengths)
+        ascertainment = Ascertainment(problem, model, classes)
+        found = refine(ascertainment.problem, classes, self.tolerance, self._grid_budget)
+        totals = ascertainment.corrected([each.values for each in found])
+        if np.isneginf(totals).any():
+            raise InputError(
+                f'{problem.impossible(np.isneginf(totals))}; fit the lengths as "free"'
+            )
+        error = np.concatenate([each.errors for each in found]) @ ascertainment.problem.counts
+        total = float(np.nan_to_num(totals @ problem.counts, nan=-np.inf))
+        own = {parameter.name: values[parameter.name] for parameter in template._unknowns()}
+        return FitPoint(own, lengths, total, totals, float(error), [each.levels for each in found])
+
+    def optimise_from(
+        self, template: AnyModel, values: Mapping[str, float], lengths: Floats
+    ) -> FitPoint:
+        """As ``optimise``, without scoring the start to the tolerance."""
+        start = self.loose(0).point(template, values, lengths)
+        return self.optimise(template, replace(start, log_likelihood=-math.inf))
+
+    def optimise(
+        self,
+        template: AnyModel,
+        start: FitPoint,
+        hold: str | None = None,
+        penalty: Penalty | None = None,
+    ) -> FitPoint:
+        """Optimise on grids chosen at the start; choose again if they are poor at the optimum.
+
+        The value named by ``hold`` stays as it is. Without a pull, the result is never below the
+        start.
+        """
+        best, finer, steps_left = start, 0, self.max_iterations
+        for _ in range(_ROUNDS):
+            coordinates = Coordinates(self.problem, template, self.branch_lengths, best, hold)
+            if not len(coordinates.start):
+                return replace(self.point(template, best.values, best.lengths), converged=True)
+            finest = (N_MOVING_LEVELS if _moves(template) else N_LEVELS) - 1
+            levels = [
+                np.minimum(own + finer, finest) for own in best.levels
+            ]  # finer skips no class
+            if capped := self.rough > 1 and not (finer or _moves(template)):
+                levels = [np.minimum(own, _ROUGH_LEVEL) for own in levels]
+            found = self._maximise(coordinates, levels, best, penalty, steps_left)
+            optimum = self.point(template, *coordinates.decode(found.position))
+            height = optimum.log_likelihood - _penalty_at(penalty, optimum)
+            faithful = abs(height - found.value) <= 3 * self._grid_budget + optimum.error
+            improved = height > best.log_likelihood - _penalty_at(penalty, best)
+            best = optimum if improved or best.log_likelihood == -math.inf else best
+            if faithful and found.gain <= max(_ACCEPTED_GAIN, self.enough):
+                return replace(best, converged=True)
+            steps_left -= found.n_steps
+            if steps_left <= 0:
+                break
+            finer += not improved or found.n_steps == 0 or (capped and not faithful)
+            if finer > _MOST_REFINEMENTS:
+                break
+        return replace(best, converged=False)
+
+    def _maximise(
+        self,
+        coordinates: Coordinates,
+        levels: list[Ints],
+        start: FitPoint,
+        penalty: Penalty | None,
+        steps: int,
+    ) -> Optimum:
+        template = coordinates.template
+        objective = Objective(self.problem, template, levels, start.values, start.lengths)
+
+        def function(position: Floats) -> tuple[float, Floats] | None:
+            values, lengths = coordinates.decode(position)
+            if (gradient := objective.gradient(values, lengths)) is None:
+                return None
+            value, ascent = gradient.value, coordinates.pull_back(position, lengths, gradient)
+            if penalty:
+                penalised = penalty.function(values, lengths)
+                derivative = penalty.strength * (penalised.value - penalty.target)
+                value -= derivative * (penalised.value - penalty.target) / 2
+                ascent -= derivative * coordinates.pull_back(position, lengths, penalised)
+            return value, ascent
+
+        def solver_at(position: Floats) -> Solver:
+            solver = self.curvature(coordinates, position, levels)
+            if penalty is None:
+                return solver
+            values, lengths = coordinates.decode(position)
+            gradient = coordinates.pull_back(position, lengths, penalty.function(values, lengths))
+            return partial(_stiffened, solver, math.sqrt(penalty.strength) * gradient)
+
+        report = partial(self.report, template)
+        return maximise(function, coordinates, solver_at, self.enough, steps, report)
+
+    @cached_property
+    def _informative(self) -> tuple[Problem, list[Ints], bool]:
+        """A sample for the curvature, and whether it pays to ask it about every branch."""
+        n_branches, n_patterns = len(self.problem.topology.has_branch), len(self.problem.counts)
+        size = max(_INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH * n_branches)
+        by_branch = self.branch_lengths == "free" and n_branches <= _MOST_BRANCHES
+        by_branch &= n_patterns >= 4 * size
+        return *self.problem.sample(size if by_branch else _INFORMATIVE_PATTERNS), by_branch
+
+    def curvature(
+        self, coordinates: Coordinates, position: Floats, levels: list[Ints]
+    ) -> Curvature:
+        (sample, places, by_branch), (values, lengths) = (
+            self._informative,
+            coordinates.decode(position),
+        )
+        own = [each[:, chosen] for each, chosen in zip(levels, places, strict=True)]
+        objective = Objective(sample, coordinates.template, own, values, lengths)
+        matrices = partition_information(objective, values, lengths, by_branch=by_branch)
+        return Curvature(coordinates, position, matrices)
+
+
+def _moves(template: AnyModel) -> bool:
+    """Otherwise no grid can come out negative, so that a rough run may take a coarse one."""
+    return any(isinstance(model.rates, CIR) for model, _ in template._partitions())
+
+
+def _penalty_at(penalty: Penalty | None, point: FitPoint) -> float:
+    if penalty is None:
+        return 0.0
+    return (
+        penalty.strength
+        * (penalty.function(point.values, point.lengths).value - penalty.target) ** 2
+        / 2
+    )
+
+
+def _stiffened(solver: Solver, direction: Floats, gradient: Floats, free: Bools) -> Floats:
+    """Solve with the outer product of ``direction`` added to the curvature."""
+    step, slack = solver(gradient, free), solver(direction * free, free)
+    return np.asarray(step - slack * (direction @ step) / (1 + direction @ slack))
