@@ -20,7 +20,23 @@ from dendropy_cir.parallel.threads import Workers
 
 
 class TreeLikelihood:
-    """A tree and an alignment, prepared once for many models. Later changes to them go unseen."""
+    """A tree and an alignment, prepared once to be scored under many models.
+
+    Later changes to the tree or the alignment go unseen.
+
+    Parameters
+    ----------
+    tree
+        The tree, with branch lengths. Its leaves are matched to the sequences by label.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    threads
+        The number of threads that compute the likelihood.
+    """
 
     def __init__(
         self,
@@ -44,7 +60,29 @@ class TreeLikelihood:
         n_samples: int = 1024,
         rng: Seed = None,
     ) -> Score:
-        """As ``dendropy_cir.score``."""
+        """Compute the log-likelihood under one model, as ``dendropy_cir.score`` does.
+
+        Parameters
+        ----------
+        model
+            A model or a model string with every value given, such as a fit's ``model``. None is
+            needed if ``partitions`` gives a model for each partition.
+        method
+            ``"exact"`` (for small trees), ``"quadrature"``, ``"monte-carlo"``, or ``"auto"`` to
+            choose between the first two. It matters for ``+CIR`` and ``+GC``; models with finitely
+            many rates are always exact.
+        tolerance
+            The absolute error allowed in the log-likelihood.
+        n_rates
+            A fixed size for the quadrature's grid, in place of ``tolerance``.
+        n_samples, rng
+            The number of draws for ``"monte-carlo"``, and their seed or NumPy generator.
+
+        Returns
+        -------
+        Score
+            The log-likelihood, its terms by site, and its numerical error.
+        """
         options = ScoreOptions(method, tolerance, n_rates, n_samples)
         if isinstance(model, PartitionedModel) and self._inputs.partitions is None:
             raise InputError("for a partitioned model, give TreeLikelihood its partitions too")
@@ -70,17 +108,46 @@ def score(
     prune: bool = False,
     threads: int | Workers = 1,
 ) -> Score:
-    """The natural log of the probability of ``chars`` on ``tree``, as it stands, under ``model``.
+    """Compute the log-likelihood of an alignment on a tree, with nothing estimated.
 
-    ``method`` matters for ``+CIR`` and ``+GC``; models with finitely many rates are always exact.
-    ``tolerance`` bounds the absolute error of the total, and ``n_rates`` fixes the size of the
-    quadrature's grid instead. ``n_samples`` and ``rng`` serve ``"monte-carlo"``.
-    No model is needed if ``partitions`` gives them all.
+    Parameters
+    ----------
+    tree
+        The tree, with branch lengths. Its leaves are matched to the sequences by label.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    model
+        A model or a model string with every value given, such as a fit's ``model``. None is needed
+        if ``partitions`` gives a model for each partition.
+    method
+        ``"exact"`` (for small trees), ``"quadrature"``, ``"monte-carlo"``, or ``"auto"`` to choose
+        between the first two. It matters for ``+CIR`` and ``+GC``; models with finitely many rates
+        are always exact.
+    tolerance
+        The absolute error allowed in the log-likelihood.
+    n_rates
+        A fixed size for the quadrature's grid, in place of ``tolerance``.
+    n_samples, rng
+        The number of draws for ``"monte-carlo"``, and their seed or NumPy generator.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    threads
+        The number of threads that compute the likelihood.
 
+    Returns
+    -------
+    Score
+        The natural log of the alignment's probability, its terms by site, and its numerical error.
+
+    Examples
+    --------
     >>> import dendropy
+    >>> import dendropy_cir as dc
     >>> tree = dendropy.Tree.get(data="(a:0.1,b:0.2,c:0.3);", schema="newick")
     >>> chars = dendropy.DnaCharacterMatrix.from_dict({"a": "ACG", "b": "ACG", "c": "ATG"})
-    >>> result = score(tree, chars, "JC+CIR{0.5,1}")
+    >>> result = dc.score(tree, chars, "JC+CIR{0.5,1}")
     >>> result.method, result.site_log_likelihoods.shape
     ('exact', (3,))
     """
@@ -106,7 +173,41 @@ def score_trees(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> list[Score]:
-    """``score`` for each tree, as jobs on ``executor`` if given; the results are the same."""
+    """Compute the log-likelihood of an alignment on each of several trees.
+
+    Parameters
+    ----------
+    trees
+        The trees, with branch lengths.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    model
+        A model or a model string with every value given, such as a fit's ``model``. None is needed
+        if ``partitions`` gives a model for each partition.
+    method
+        ``"exact"`` (for small trees), ``"quadrature"``, ``"monte-carlo"``, or ``"auto"`` to choose
+        between the first two. It matters for ``+CIR`` and ``+GC``; models with finitely many rates
+        are always exact.
+    tolerance
+        The absolute error allowed in the log-likelihood.
+    n_rates
+        A fixed size for the quadrature's grid, in place of ``tolerance``.
+    n_samples, rng
+        The number of draws for ``"monte-carlo"``, and their seed or NumPy generator.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    executor
+        Runs each tree as a job. The results are the same without one.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    list[Score]
+        One for each tree, in order.
+    """
     options = ScoreOptions(method, tolerance, n_rates, n_samples)
     inputs = Inputs(chars, partitions, [model])
     if prune and not isinstance(trees, dendropy.Tree):

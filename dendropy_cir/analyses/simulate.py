@@ -63,21 +63,41 @@ def simulate(
     rng: Seed = None,
     return_rates: bool = False,
 ) -> dendropy.CharacterMatrix | tuple[dendropy.CharacterMatrix, Floats]:
-    """Evolve ``n_sites`` independent sites down a tree, into a matrix in its taxon namespace.
+    """Simulate an alignment of independent sites along a tree.
 
-    Every value of the model must be given, frequencies included. On each branch the end rate is
-    drawn from its exact distribution, and then the end state given both rates. ``rng`` is a seed or
-    a NumPy generator.
+    There is no time step: on each branch the end rate is drawn from its exact distribution, and
+    then the end state given both rates.
 
-    With ``return_rates`` the result is ``(matrix, rates)``, for the same matrix. ``rates`` is nodes
-    × sites, in the order of ``tree.postorder_node_iter()``. Under ``+I{p}`` it holds 0 at invariant
-    sites, and the other rates already divided by 1 − p. They include the factor of a lasting class.
+    Parameters
+    ----------
+    tree
+        The tree, with a length on every branch.
+    model
+        A model or a model string with every value given, frequencies included. Under ``+ASC`` every
+        site is variable.
+    n_sites
+        The number of sites. A partitioned model puts each partition at its own sites, so this must
+        be their total.
+    rng
+        A seed, or a NumPy ``Generator`` or ``RandomState``.
+    return_rates
+        Whether to return the rates too. The alignment is the same either way.
 
-    Under ``+ASC`` every site is variable. A partitioned model puts each partition at its own sites,
-    so ``n_sites`` must be its number of sites.
+    Returns
+    -------
+    chars : dendropy.CharacterMatrix
+        The leaves' sequences, in the tree's taxon namespace.
+    rates : numpy.ndarray
+        Only with ``return_rates``: nodes × sites, in the order of ``tree.postorder_node_iter()``.
+        They include the factor of a lasting class. Under ``+I{p}`` they are 0 at invariant sites,
+        and elsewhere already divided by 1 − p.
 
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
     >>> tree = dendropy.Tree.get(data="(a:0.1,b:0.2,c:0.3);", schema="newick")
-    >>> chars, rates = simulate(tree, "K80{4}+CIR{0.5,1}", 100, rng=1, return_rates=True)
+    >>> chars, rates = dc.simulate(tree, "K80{4}+CIR{0.5,1}", 100, rng=1, return_rates=True)
     >>> len(chars), chars.sequence_size, rates.shape
     (3, 100, (4, 100))
     """

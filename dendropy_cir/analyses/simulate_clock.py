@@ -20,11 +20,28 @@ _LEAST_X, _MOST_X = 1e-12, 1e4  # b t / 2 of a piece; beyond these it is all its
 def simulate_clock(
     tree: dendropy.Tree, process: CIRProcess, *, rate: float = 1.0, rng: Seed = None
 ) -> dendropy.Tree:
-    """A copy of a dated tree, with each length times ``rate`` and the mean of one CIR path on it.
+    """Turn a dated tree into one in substitutions, under a CIR relaxed clock.
 
-    The path starts from the gamma distribution at the root. ``rate`` and the process's b are per
-    unit of the tree's time.
+    One path of the rate is drawn over the tree, from the stationary distribution at the root.
 
+    Parameters
+    ----------
+    tree
+        A tree with branch lengths in units of time.
+    process
+        The process of the relative rate, with b per unit of that time.
+    rate
+        The mean rate, in substitutions per site and unit of time.
+    rng
+        A seed, or a NumPy ``Generator`` or ``RandomState``.
+
+    Returns
+    -------
+    dendropy.Tree
+        A copy, with each length multiplied by ``rate`` and by the path's mean on that branch.
+
+    Examples
+    --------
     >>> tree = dendropy.Tree.get(data="((a:10,b:10):20,c:30);", schema="newick")
     >>> evolved = simulate_clock(tree, CIRProcess(1e9, 0.02), rate=0.001, rng=1)
     >>> round(evolved.length(), 4)

@@ -24,12 +24,24 @@ _ONE_RATE = ConstantRate().chain()
 
 @dataclass(frozen=True, repr=False)
 class Model(PartitionInterface):
-    """A substitution model, a rate model, and the share of invariant sites (``None`` to fit it).
+    """A model of sequence evolution: substitutions, rates across sites, and invariant sites.
 
-    With a share p of invariant sites, the other sites' rates are divided by 1 − p.
-    ``ascertained`` is ``+ASC``: the likelihood is that of data without their constant sites.
-    ``profiles`` is a mixture such as ``+C20``, which only a string can name.
+    Parameters
+    ----------
+    substitution
+        The substitution model, such as ``HKY()``.
+    rates
+        The rate model, such as ``Gamma()`` or ``CIR()``. The default is a constant rate.
+    invariant
+        The share p of invariant sites, or ``None`` to estimate it. The other sites' rates are
+        divided by 1 − p.
+    ascertained
+        Whether the likelihood is that of data without their constant sites (``+ASC``).
+    profiles
+        A mixture of amino-acid profiles such as ``+C20``, which only a string can name.
 
+    Examples
+    --------
     >>> from dendropy_cir import CIR, HKY
     >>> model = Model(HKY(kappa=12), CIR(alpha=0.44, b=0.1))
     >>> str(model)
@@ -74,7 +86,18 @@ class Model(PartitionInterface):
 
     @staticmethod
     def parse(text: str) -> "Model":
-        """Read a model string such as ``"GTR+F+I+CIR{0.3,0.1}"``."""
+        """Read a model string.
+
+        Parameters
+        ----------
+        text
+            A string in IQ-TREE's style, such as ``"GTR+F+I+CIR{0.3,0.1}"``.
+
+        Returns
+        -------
+        Model
+            The model. Values that the string leaves out are unknown, for a fit to estimate.
+        """
         return Model(**parse_model(text))
 
     @property

@@ -26,17 +26,31 @@ def transition_matrix(
     start: ArrayLike | None = None,
     end: ArrayLike | None = None,
 ) -> Floats:
-    """``P[i, j]``, the probability of state j at the end of a branch that starts in state i.
+    """Compute the substitution probabilities along a branch on which the rate may change.
 
-    It is ``V M(Λ) V⁻¹``, where ``Q = V Λ V⁻¹`` and M is the generating function of the rate
-    integrated over the length t, in expected substitutions per site. The rate is averaged out
-    unless ``start``, or both ``start`` and ``end``, give its values at the branch's two ends.
-    These are rates for ``+CIR`` and ``+GC``, and indices into ``model.rates.chain()`` for all
-    other models. Arrays broadcast, and give a stack of matrices.
+    The matrix is ``V M(Λ) V⁻¹``, where ``Q = V Λ V⁻¹`` and M is the generating function of the rate
+    integrated along the branch. Without ``start`` it is averaged over the rates, invariant sites,
+    lasting classes, profiles and jumps.
 
-    The average covers invariant sites, lasting classes, profiles and jumps. Under ``+I{p}``, a
-    given rate is that of a variable site, before it is divided by 1 − p.
+    Parameters
+    ----------
+    model
+        A model or a model string with every value given.
+    t
+        The branch length, in expected substitutions per site.
+    start, end
+        The rate at the start of the branch, or at both ends, to condition on. They are rates for
+        ``+CIR`` and ``+GC``, and indices into ``model.rates.chain()`` for all other models. Under
+        ``+I{p}``, a rate is that of a variable site, before it is divided by 1 − p.
 
+    Returns
+    -------
+    numpy.ndarray
+        ``P[i, j]``, the probability of state j at the end of a branch that starts in state i.
+        Arrays of arguments broadcast, and give a stack of matrices.
+
+    Examples
+    --------
     >>> transition_matrix("JC+CIR{0.5,1}", 0.3)[0].round(4)
     array([0.8044, 0.0652, 0.0652, 0.0652])
     >>> transition_matrix("JC+CIR{0.5,1}", 0.3, start=[0, 1, 5])[:, 0, 0].round(4)
@@ -97,12 +111,25 @@ def _with_jumps(distribution: Diffusion, values: Floats, t: Floats) -> Floats:
 def joint_transition_matrix(
     model: Model | str, t: ArrayLike, *, start: ArrayLike, end: ArrayLike
 ) -> Floats:
-    """``P[i, j]``, the joint density of the end state j and the rate ``end``, from i and ``start``.
+    """Compute the joint distribution of the state and the rate at the end of a branch.
 
-    It is :func:`transition_matrix` given both rates, times the distribution of the end rate: a
-    density in ``end`` for ``+CIR``, and a probability for a finite chain. Where b t = 0, as under
-    ``+GC``, the rate cannot move and there is no density.
+    It is ``transition_matrix`` given both rates, times the distribution of the end rate: a density
+    in ``end`` for ``+CIR``, and a probability for a finite chain. Where b t = 0, as under ``+GC``,
+    the rate cannot move and there is no density.
 
+    Parameters
+    ----------
+    model, t, start, end
+        As for ``transition_matrix``, but both rates are required.
+
+    Returns
+    -------
+    numpy.ndarray
+        ``P[i, j]``, the joint density of state j and the rate ``end``, from state i and the rate
+        ``start``.
+
+    Examples
+    --------
     >>> joint = joint_transition_matrix("JC+COV{1,3}", 0.3, start=0, end=[0, 1])
     >>> joint[:, 0].sum(axis=1).round(4)  # still off, and switched on
     array([0.8253, 0.1747])

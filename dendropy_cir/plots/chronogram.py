@@ -21,7 +21,20 @@ _FURTHEST = 2.0  # the axis ends at this many root ages, whatever reaches beyond
 
 
 def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
-    """The tree at its median ages, with 95% bars, calibrations, and branches coloured by rate."""
+    """Draw a dated tree, with 95% bars, calibrations, and branches coloured by rate.
+
+    Parameters
+    ----------
+    dates
+        The result of ``date``. Nodes are drawn at their median ages.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     canvas.require_matplotlib()
     from matplotlib.collections import LineCollection
 

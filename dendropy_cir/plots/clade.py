@@ -17,9 +17,21 @@ _MOST_LABELS, _LABELS_ACROSS = 12, 30
 
 
 def plot_clade(rates: SiteRates, fdr: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
-    """Each site's rate in the clade over its rate elsewhere, along the alignment.
+    """Draw each site's rate in a clade over its rate elsewhere, along the alignment.
 
-    The sites of ``rates.clade_sites(fdr)`` are coloured, and the surest are numbered.
+    Parameters
+    ----------
+    rates
+        The result of ``site_rates`` with a ``clade``.
+    fdr
+        The sites of ``rates.clade_sites(fdr)`` are coloured, and the most certain are numbered.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     canvas.require_matplotlib()
     canvas.check_result(rates, SiteRates, "site_rates")

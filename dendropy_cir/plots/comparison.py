@@ -17,9 +17,21 @@ _COLUMN = 56  # points
 
 
 def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axes":
-    """How far each model is behind the best, with the gap that tests heterotachy marked.
+    """Draw how far each model is behind the best, and mark the test of heterotachy.
 
     The axis is linear up to one unit of log-likelihood, and logarithmic beyond.
+
+    Parameters
+    ----------
+    comparison
+        The result of ``compare``.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     canvas.require_matplotlib()
     canvas.check_result(comparison, Comparison, "compare")

@@ -30,12 +30,29 @@ def plot_paths(
     rng: Seed = None,
     ax: "NDArray[Any] | None" = None,
 ) -> NDArray[Any]:
-    """Sample paths of the rate (top) and its integral (bottom), for CIR (left) and a chain.
+    """Draw sample paths of a rate that drifts, beside those of a rate that jumps.
 
-    ``covarion`` is any rate model with a finite chain. The default is the on–off chain with the
-    mean, variance and autocorrelation of ``cir``. The paths run for ``length`` substitutions per
-    site, by default ``8 / b``. ``ax`` and the result are 2 × 2 arrays of axes. With lasting
-    classes, the paths are those of a class with the factor 1.
+    Parameters
+    ----------
+    cir
+        The drifting rate, with every value given. With lasting classes, the paths are those of a
+        class with the factor 1.
+    covarion
+        Any rate model with a finite chain. The default is the on–off chain with the mean, variance
+        and autocorrelation of ``cir``.
+    length
+        The length of the paths in substitutions per site; by default ``8 / b``.
+    n_paths
+        The number of paths under each model.
+    rng
+        A seed, or a NumPy ``Generator`` or ``RandomState``.
+    ax
+        A 2 × 2 array of axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    numpy.ndarray
+        The 2 × 2 axes: the rate above its integral, and ``cir`` to the left of ``covarion``.
     """
     canvas.require_matplotlib()
     jump_rate = cir._distribution().nu if isinstance(cir, CIR) else 0.0

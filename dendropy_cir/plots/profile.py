@@ -20,7 +20,20 @@ _DEEPEST = 3 * CRITICAL_DROP  # a first step can overshoot far, and would flatte
 
 
 def plot_profile(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
-    """The profile likelihood of b and its 95% interval, from a fit with ``intervals=True``."""
+    """Draw the profile likelihood of b, with its 95% interval.
+
+    Parameters
+    ----------
+    fit
+        A fit of a +CIR model with b unknown, made with ``intervals=True``.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     canvas.require_matplotlib()
     canvas.check_result(fit, Fit, "fit")
     if "b" not in fit.intervals:

@@ -38,9 +38,25 @@ TOP_SITES = 20
 
 
 def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = None) -> "Axes":
-    """The tree, coloured by the rate of one site (numbered from 1), with the leaves' states.
+    """Draw the tree coloured by one site's rate, beside the leaves' states at that site.
 
     Each state has a column of its own, the commonest first, so that substitutions stand out.
+
+    Parameters
+    ----------
+    rates
+        The result of ``site_rates``.
+    site
+        The site's number, from 1.
+    chars
+        The alignment that gave the rates.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     canvas.require_matplotlib()
     from matplotlib.collections import LineCollection
@@ -102,10 +118,23 @@ def plot_rate_map(
     relative: bool = True,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A heat map of rates, with a column for each site and a row level with each branch.
+    """Draw a heat map of rates beside the tree: a column for each site, a row for each branch.
 
-    ``sites`` are numbered from 1 and drawn in the order given; the default is the 20 of most gain.
-    Each site is coloured ``relative`` to its own mean rate, or else on one scale for all.
+    Parameters
+    ----------
+    rates
+        The result of ``site_rates``.
+    sites
+        Site numbers from 1, in the order to draw them. The default is the 20 of most gain.
+    relative
+        Whether to colour each site relative to its own mean rate, or else all on one scale.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     canvas.require_matplotlib()
     from matplotlib.collections import LineCollection

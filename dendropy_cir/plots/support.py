@@ -18,9 +18,21 @@ _MOST_FOR_NAMES = 0.7  # of the width of the caller's axes
 
 
 def plot_support(support: BranchSupport, *, ax: "Axes | None" = None) -> "Axes":
-    """The first model's tree, with SH-aLRT/aBayes in a column for each model.
+    """Draw the first model's tree, with SH-aLRT/aBayes in a column for each model.
 
     Supported branches are black, others grey, and those that depend on the model orange.
+
+    Parameters
+    ----------
+    support
+        The result of ``branch_support``.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     canvas.require_matplotlib()
     from matplotlib.collections import LineCollection

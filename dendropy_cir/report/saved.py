@@ -137,12 +137,58 @@ def _fit_record(fit: Fit) -> dict[str, Any]:
 
 
 def save_result(result: Result, path: str | os.PathLike[str], *, force: bool = False) -> None:
-    """Write a fit, a comparison or dates, whole or not at all. Only ``force`` replaces a file."""
+    """Write a result as JSON that later releases can read. The file is whole or untouched.
+
+    Parameters
+    ----------
+    result
+        A ``Fit``, ``Search``, ``Comparison`` or ``Dates``.
+    path
+        The file to write.
+    force
+        Whether to replace a file that exists.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> result = dc.fit(tree, dc.simulate(tree, "JC", 500, rng=1), "JC")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dc.save_result(result, f"{folder}/fit.json")
+    ...     dc.load_result(f"{folder}/fit.json").log_likelihood == result.log_likelihood
+    True
+    """
     write_atomic(path, result_text(result), force=force)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """Read what ``save_result``, or the command's ``-o`` or ``--json``, wrote."""
+    """Read a result that ``save_result``, or the command's ``-o`` or ``--json``, wrote.
+
+    Parameters
+    ----------
+    path
+        The JSON file.
+
+    Returns
+    -------
+    Fit | Search | Comparison | Dates
+        The result, with its own copies of the tree and the taxa.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC", 500, rng=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dc.save_result(dc.fit(tree, chars, "JC"), f"{folder}/fit.json")
+    ...     saved = dc.load_result(f"{folder}/fit.json")
+    >>> saved.name, saved.n_sites
+    ('JC', 500)
+    """
     try:
         record = json.loads(Path(path).read_bytes())
     except OSError as error:

@@ -13,12 +13,22 @@ from dendropy_cir.models.partitioned import PartitionedModel
 
 @dataclass(frozen=True, eq=False)
 class Comparison(Tabular, Picklable):
-    """Fits in the order asked for. ``heterotachy`` is ``None`` if none of them estimates b."""
+    """Several models fitted on one tree, with the test of heterotachy, from ``compare``.
+
+    Attributes
+    ----------
+    fits
+        The fits, in the order asked for.
+    heterotachy
+        The test of whether rates change, or ``None`` if no model estimates b.
+    tree_found_under
+        The model of the search that found the tree, or ``None`` if a tree was given.
+    """
 
     fits: tuple[Fit, ...]
     heterotachy: HeterotachyTest | None
     _stored_verdict: Verdict | None = None  # a saved result keeps the one that it had
-    tree_found_under: str | None = None  # the model of the search, if no tree was given
+    tree_found_under: str | None = None
 
     @property
     def verdict(self) -> str:

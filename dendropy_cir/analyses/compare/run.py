@@ -41,15 +41,61 @@ def compare(
     checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Fit several models on one tree, and test +R3+CIR against +R3+GC.
+    """Fit several models on one tree, and test whether site rates change along it.
 
-    A single model, such as ``"GTR"`` or ``"HKY+I"``, is fitted with a constant rate, +G4, +GC
-    and +CIR; the default is GTR, or LG for protein. In a list, each model is fitted as it is, and
-    the test needs a +CIR with b unknown. One with lasting classes of its own is tested in place of
-    +R3+CIR. Both sides of the test get +BURST, unless their matrix is free already.
-    ``bootstrap`` replicates, seeded by ``rng``, run on ``executor`` if one is given.
-    ``intervals`` profiles alpha and b. Finished fits are kept in the file ``checkpoint``.
-    If ``tree`` is ``None``, a search under +G4 finds one first.
+    The test is of +R3+CIR against +R3+GC: drift against none, beside three lasting rate classes.
+    Both sides get +BURST, unless their matrix is free already.
+
+    Parameters
+    ----------
+    tree
+        The tree, or ``None`` for a search under +G4 to find one first.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    models
+        A single model, such as ``"GTR"`` or ``"HKY+I"``, is fitted with a constant rate, +G4, +GC
+        and +CIR; the default is GTR, or LG for protein. In a list, each model is fitted as it is,
+        and the test needs a +CIR with b unknown. One with lasting classes of its own is tested in
+        place of +R3+CIR.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    branch_lengths
+        ``"free"`` to estimate each, ``"scaled"`` to estimate one scale for all, or ``"fixed"``.
+    intervals
+        Whether to add 95% profile-likelihood intervals for alpha and b.
+    bootstrap
+        The number of parametric bootstrap replicates for the test's p-value.
+    rng
+        A seed or NumPy generator, for the bootstrap and any search.
+    tolerance
+        The absolute error allowed in a reported log-likelihood.
+    max_iterations
+        The most iterations of one optimisation.
+    threads
+        The number of threads that compute the likelihood.
+    executor
+        Runs the bootstrap replicates, and the climbs of any search, as jobs.
+    checkpoint
+        A file that keeps finished steps, so that the same call resumes from them.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    Comparison
+        The fits, the test of heterotachy, and the verdict in words.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC+G4{0.5}", 300, rng=1)  # no site's rate changes
+    >>> result = dc.compare(tree, chars, ["JC", "JC+CIR"], branch_lengths="fixed")
+    >>> result.heterotachy.significant, result.conclusion
+    (False, 'no evidence')
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     check_executor(executor)  # now, not after the fits

@@ -30,10 +30,46 @@ _NARROWED = 0.5  # the share of the prior's spread that is left, if the data det
 
 @dataclass(frozen=True, eq=False)
 class Dates(Tabular, Picklable):
-    """Draws from the posterior, one chain after another, and the chronogram of their medians.
+    """Posterior draws of a tree's node ages and branch rates, from ``date``.
 
-    The columns of ``ages`` are ``nodes``, and those of ``branch_rates`` are ``edges``. Rates are in
-    substitutions per site and unit of time. Without data, ``fit`` and the test are ``None``.
+    The draws of one chain follow those of another.
+
+    Attributes
+    ----------
+    tree
+        The chronogram at the median ages. Each node has ``age``, and annotations for FigTree.
+    clock
+        ``"cir"`` or ``"strict"``.
+    ages
+        The ages, as draws × ``nodes``.
+    branch_rates
+        The rates in substitutions per site and unit of time, as draws × ``edges``.
+    parameters
+        Draws by name: of the mean ``rate`` and, under the CIR clock, of ``alpha``, ``b`` and the
+        indices of dispersion.
+    r_hat, ess
+        The R-hat and the effective sample size of each age.
+    converged
+        Whether the run passed all its checks.
+    notes
+        Sentences on the checks that failed.
+    n_chains
+        The number of chains.
+    weight_efficiency
+        The efficiency, from 0 to 1, of the importance weights that correct the sampler's
+        approximate likelihood to the true one.
+    calibrations
+        Each node's calibration in MCMCTree's notation, or ``None``.
+    priors
+        The priors by name, as text.
+    strict_statistic
+        The likelihood-ratio statistic of free lengths against a strict clock; ``None`` without
+        data.
+    determines_b
+        Whether the data at least halve the prior's standard deviation of log b, or of log turnover;
+        ``None`` without data, or if b is not estimated.
+    fit
+        The maximum-likelihood fit with free branch lengths; ``None`` without data.
     """
 
     tree: dendropy.Tree = field(repr=False)
@@ -41,12 +77,12 @@ class Dates(Tabular, Picklable):
     ages: Floats = field(repr=False)
     branch_rates: Floats = field(repr=False)
     parameters: Mapping[str, Floats] = field(repr=False)
-    r_hat: Floats = field(repr=False)  # of each age
+    r_hat: Floats = field(repr=False)
     ess: Floats = field(repr=False)
     converged: bool
     n_chains: int
     weight_efficiency: float
-    calibrations: tuple[str | None, ...] = field(repr=False)  # of each node
+    calibrations: tuple[str | None, ...] = field(repr=False)
     priors: Mapping[str, str] = field(repr=False)
     strict_statistic: float | None
     determines_b: bool | None
@@ -60,26 +96,29 @@ class Dates(Tabular, Picklable):
 
     @property
     def names(self) -> list[str]:
+        """The name of each of ``nodes``."""
         return [label_of(node) for node in self.nodes]
 
     @property
     def edges(self) -> list[dendropy.Edge]:
+        """The branches of ``tree``, in postorder."""
         return [node.edge for node in self.tree.postorder_node_iter()][:-1]
 
     @cached_property
     def intervals(self) -> Floats:
-        """Nodes × 2: the central 95% of each age."""
+        """The central 95% credible interval of each age, as nodes × 2."""
         return np.asarray(np.quantile(self.ages, _ENDS, axis=0).T)
 
     @property
     def strict_p_value(self) -> float | None:
-        """Of the likelihood-ratio test of a strict clock against free lengths."""
+        """The p-value of a strict clock against free lengths; ``None`` without data."""
         if self.strict_statistic is None:
             return None
         return float(chdtrc(self._degrees_of_freedom, self.strict_statistic))
 
     @property
     def rejects_strict_clock(self) -> bool | None:
+        """Whether ``strict_p_value`` is at most 0.05; ``None`` without data."""
         return None if self.strict_p_value is None else self.strict_p_value <= SIGNIFICANCE
 
     @property

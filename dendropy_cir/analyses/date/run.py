@@ -65,14 +65,68 @@ def date(
     checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> Dates:
-    """Date a rooted topology by MCMC, under a ``"cir"`` or ``"strict"`` clock for all sites.
+    """Estimate the ages of a rooted tree's nodes by MCMC, under a clock that all sites share.
 
-    Calibrations come from MCMCTree's labels in the tree, from ``calibrations`` (PhyloBayes's file,
-    or ``Calibration`` objects) and from ``root_age``; with none, the root's age is 1. ``priors``
-    changes distributions by name, as in ``{"alpha": "gamma(2, 0.5)"}``. Chains run until every age
-    has an R-hat of at most 1.01 and an effective size of ``min_ess``, or each has ``max_draws``
-    draws. They share ``threads`` cores, or run on ``executor``, and resume from the file
-    ``checkpoint``.
+    Calibrations come from MCMCTree's labels in the tree, ``calibrations`` and ``root_age``
+    together. With none, the root's age is 1.
+
+    Parameters
+    ----------
+    tree
+        The rooted topology. Its branch lengths are not used.
+    chars
+        The alignment, or ``None`` with ``prior_only`` or if ``partitions`` holds or names the data.
+    model
+        A model, or a string such as ``"GTR+G4"``; values left out are estimated. None is needed if
+        ``partitions`` gives a model for each partition.
+    calibrations
+        A calibration file in PhyloBayes's format, or ``Calibration`` objects.
+    root_age
+        A calibration of the root: a label such as ``"<100"``, or a minimum and a maximum.
+    hard_bounds
+        Whether no age may lie beyond a bound. By default 2.5% of the prior lies beyond each.
+    outgroup
+        Taxa above which to root the tree first.
+    clock
+        ``"cir"`` for a rate that drifts along the tree, or ``"strict"`` for a constant one.
+    priors
+        Distributions or fixed values in place of the defaults, as in
+        ``{"alpha": "gamma(2, 0.5)"}``. The names are ``depth`` or ``rate``, ``alpha``, ``turnover``
+        or ``b``, and ``growth``.
+    prior_only
+        Whether to ignore the data, and so show what the calibrations and priors imply.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    n_chains, min_ess, max_draws
+        This many chains run until every age has an R-hat of at most 1.01 and an effective sample
+        size of ``min_ess``, or until each chain has ``max_draws`` draws.
+    rng
+        A seed, or a NumPy ``Generator`` or ``RandomState``.
+    threads
+        The number of cores for the fit and the chains.
+    executor
+        Runs the chains as jobs, in place of ``threads``.
+    checkpoint
+        A file that keeps finished steps, so that the same call resumes from them.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    Dates
+        The posterior draws, the chronogram, and the diagnostics of convergence.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a,b),c);", schema="newick")
+    >>> options = {"clock": "strict", "prior_only": True, "n_chains": 2, "min_ess": 50}
+    >>> dates = dc.date(tree, None, root_age=(10, 20), hard_bounds=True, rng=1, **options)
+    >>> dates.names, 10 < dates.tree.seed_node.age < 20
+    (['Node2', 'Node1'], True)
     """
     distributions = clock_priors(priors, checked_choice("clock", clock, ("cir", "strict")))
     plan = Plan(

@@ -72,15 +72,20 @@ class Estimate(Tabular):
 
     @property
     def n_sites(self) -> int:
+        """The number of sites that were fitted."""
         return len(self.site_log_likelihoods)
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, ``2 k − 2 lnL`` for k parameters."""
         return 2 * self.n_parameters - 2 * self.log_likelihood
 
     @property
     def aicc(self) -> float:
-        """As in IQ-TREE, the divisor is kept at 1 or more; with so few sites it is not printed."""
+        """AIC corrected for few sites: ``AIC + 2 k (k + 1) / (n − k − 1)`` for n sites.
+
+        As in IQ-TREE, the divisor is kept at 1 or more; with so few sites it is not printed.
+        """
         count = self.n_parameters
         return self.aic + 2 * count * (count + 1) / max(self.n_sites - count - 1, 1)
 
@@ -98,18 +103,23 @@ class Estimate(Tabular):
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, ``k ln n − 2 lnL`` for k parameters and n sites."""
         return self.n_parameters * math.log(self.n_sites) - 2 * self.log_likelihood
 
     @property
     def rate_correlation(self) -> float:
-        """Of a site's rates at two leaves that lie the mean distance apart; 1 if none change."""
+        """The correlation of a site's rates at two leaves that lie the mean distance apart.
+
+        It is 1 if rates do not change.
+        """
         return rate_correlation(self.model, self._distance)
 
     @property
     def derived(self) -> dict[str, float]:
-        """For +CIR: ``sigma2``, ``half_life`` and the long-run ``index_of_dispersion``.
+        """Values that follow from +CIR: ``sigma2``, ``half_life`` and ``index_of_dispersion``.
 
-        With lasting classes, they are those of a class with the factor 1.
+        The index is the long-run one. With lasting classes, all are those of a class with the
+        factor 1. For other models, and partitioned ones, the dictionary is empty.
         """
         if not (isinstance(self.model, Model) and isinstance(self.model.rates, CIR)):
             return {}
@@ -169,6 +179,43 @@ class Estimate(Tabular):
 
 @dataclass(frozen=True, eq=False)
 class Fit(Estimate, Picklable):
-    """A maximum-likelihood fit. ``tree`` is a copy of the caller's, with the fitted lengths."""
+    """A maximum-likelihood fit of one model on one tree, as ``fit`` returns it.
+
+    Attributes
+    ----------
+    name
+        The model as it was asked for.
+    model
+        The model with the estimates filled in.
+    tree
+        A copy of the caller's tree, with the fitted branch lengths.
+    log_likelihood
+        The maximum, as a natural logarithm.
+    site_log_likelihoods
+        Each site's term of it, in alignment order.
+    error
+        An estimate of its absolute numerical error.
+    n_parameters
+        The number of estimated values, branch lengths included.
+    converged
+        Whether the optimiser reached a maximum.
+    at_bounds
+        The parameters that ended at a bound of their range.
+    notes
+        Remarks on the fit and the data, as sentences.
+    intervals
+        95% profile-likelihood intervals by parameter, if they were asked for.
+    rate_contrast
+        How far a site's rate typically differs between the two halves of the tree; ``None`` if the
+        tree is too small to have two.
+    branch_lengths
+        How the lengths were treated: ``"free"``, ``"scaled"`` or ``"fixed"``.
+    scale
+        The factor on the given lengths if they were scaled, or else ``None``.
+    tree_length
+        The sum of the branch lengths.
+    tree_depth
+        Half the longest path between two leaves.
+    """
 
     tree: dendropy.Tree = field(repr=False)

@@ -24,11 +24,50 @@ def fit(
     threads: int | Workers = 1,
     progress: bool | None = None,
 ) -> Fit:
-    """Maximise the likelihood over the model's unknown values and the branch lengths.
+    """Estimate a model's unknown values and the branch lengths by maximum likelihood.
 
-    ``branch_lengths`` is ``"free"``, ``"scaled"`` by one factor, or ``"fixed"``. ``intervals``
-    adds 95% profile-likelihood intervals for alpha, b and the rate of jumps. With ``partitions``,
-    each has its own values and speed. The topology is never changed.
+    The topology is never changed.
+
+    Parameters
+    ----------
+    tree
+        The tree, whose leaves are matched to the sequences by label. It is not changed.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    model
+        A model, or a string such as ``"GTR+G4"``; values left out are estimated. None is needed if
+        ``partitions`` gives a model for each partition.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    branch_lengths
+        ``"free"`` to estimate each, ``"scaled"`` to estimate one scale for all, or ``"fixed"``.
+    intervals
+        Whether to add 95% profile-likelihood intervals for alpha, b and the rate of jumps.
+    tolerance
+        The absolute error allowed in a reported log-likelihood.
+    max_iterations
+        The most iterations of one optimisation.
+    threads
+        The number of threads that compute the likelihood.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    Fit
+        The fitted model and tree, with the log-likelihood and information criteria.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "K80{4}", 2000, rng=1)
+    >>> result = dc.fit(tree, chars, "K80")
+    >>> result.converged, result.n_parameters, 3 < result.model.parameters["kappa"] < 5
+    (True, 6, True)
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     inputs = Inputs(chars, partitions, [model])

@@ -10,10 +10,50 @@ from dendropy_cir.common.tables import Table, Tabular, printable
 
 @dataclass(frozen=True)
 class GeneRow:
-    """One gene's test of heterotachy. If it failed, ``error`` says why, and no number is given.
+    """One gene's test of heterotachy, as a row of a ``GeneComparison``.
 
-    ``verdict``, ``conclusion`` and ``borderline`` are those of ``compare`` on this gene alone.
-    ``adjusted_p_value`` is ``guarded_p_value`` after the Benjamini–Hochberg adjustment.
+    The numbers to report are ``rate_contrast`` with its interval, and ``adjusted_p_value``.
+
+    Attributes
+    ----------
+    name
+        The gene's name, or the path of its file.
+    error
+        Why the gene failed, in which case no number is given; otherwise ``None``.
+    n_taxa, n_sites
+        The size of the data that were fitted.
+    verdict, conclusion, borderline
+        Those of ``compare`` on this gene alone.
+    rate_contrast, rate_contrast_interval
+        How far a site's rate typically differs between the two halves of the tree, and the ends of
+        its 95% interval.
+    guarded_p_value
+        The p-value of the gene alone: ``bootstrap_p_value`` if there is one, or else
+        ``free_rates_p_value``.
+    adjusted_p_value
+        ``guarded_p_value`` after the Benjamini–Hochberg adjustment.
+    free_rates_statistic, free_rates_p_value, bootstrap_p_value
+        The likelihood-ratio test of drift beside lasting classes, on which the verdict rests.
+    lasting_model
+        The fitted model with drift of that test, as a string.
+    rate_correlation, rate_correlation_interval, weak, mechanism
+        As in ``HeterotachyTest``.
+    null, alternative, statistic, p_value
+        The models and the result of the simpler test, of +CIR against +GC.
+    fitted_model, alpha, b
+        The fit of ``alternative`` as a string, and two of its estimates.
+    intervals
+        The ends of that fit's 95% intervals by parameter, if they were asked for.
+    log_likelihoods
+        The maximum of each model, by name.
+    best_by_aic
+        The name of the model that AIC prefers.
+    converged
+        Whether every fit converged.
+    found_tree
+        The tree that a search found, in Newick, if none was given.
+    warnings
+        The messages of the warnings that this gene gave.
     """
 
     name: str
@@ -32,7 +72,7 @@ class GeneRow:
     converged: bool | None = None
     best_by_aic: str | None = None
     fitted_model: str | None = None
-    log_likelihoods: Mapping[str, float] = field(default_factory=dict)  # by model
+    log_likelihoods: Mapping[str, float] = field(default_factory=dict)
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     error: str | None = None
@@ -41,8 +81,8 @@ class GeneRow:
     rate_correlation_interval: tuple[float, float] | None = None
     weak: bool | None = None
     mechanism: str | None = None
-    lasting_model: str | None = None  # the fitted model on which the verdict rests
-    found_tree: str | None = None  # in Newick, if none was given
+    lasting_model: str | None = None
+    found_tree: str | None = None
     rate_contrast: float | None = None
     rate_contrast_interval: tuple[float, float] | None = None
     conclusion: str | None = None
@@ -68,7 +108,15 @@ def with_adjusted_p_values(rows: Sequence[GeneRow]) -> tuple[GeneRow, ...]:
 
 @dataclass(frozen=True, eq=False)
 class GeneComparison(Tabular):
-    """A row for each gene, in the order given. ``n_resumed`` of them came from the checkpoint."""
+    """The tests of heterotachy in many genes, from ``compare_genes``.
+
+    Attributes
+    ----------
+    rows
+        A row for each gene, in the order given.
+    n_resumed
+        How many of the rows came from the checkpoint.
+    """
 
     rows: tuple[GeneRow, ...] = field(repr=False)
     n_resumed: int

@@ -52,14 +52,59 @@ def compare_genes(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> GeneComparison:
-    """``compare`` for each gene, with p-values adjusted by Benjamini and Hochberg's method.
+    """Test each of many genes for heterotachy, and control the false discovery rate.
 
-    ``genes`` lists paths or matrices, or maps names to them. ``trees`` is one tree or path, to
-    prune to each gene's taxa; a list or mapping with one for each gene, or one file of them; or
-    ``None`` for the trees in the genes' files, or else those that searches find.
-    A gene that fails has its ``error`` in its row, and the others go on.
-    Finished rows are kept in the file ``checkpoint``, and reused while their inputs are the same.
-    With ``partitions``, ``genes`` is one matrix, and each partition is a gene.
+    Each gene is tested as by ``compare``, and the p-values are adjusted by Benjamini and Hochberg's
+    method. A gene that fails has its ``error`` in its row, and the others go on.
+
+    Parameters
+    ----------
+    trees
+        One tree or path, which is pruned to each gene's taxa; a list or mapping with one for each
+        gene, or one file of them; or ``None`` for the trees in the genes' files, or else those that
+        searches find.
+    genes
+        A list of paths or matrices, or a mapping from names to them. With ``partitions``, one
+        matrix, or ``None`` if the partitions hold or name the data.
+    models
+        As for ``compare``. A list must hold a +CIR model with b unknown.
+    partitions
+        A partition file, or ``Partitions``. Each partition is then a gene.
+    prune
+        Whether to drop the leaves without a sequence from the genes' own trees too.
+    branch_lengths
+        ``"free"`` to estimate each, ``"scaled"`` to estimate one scale for all, or ``"fixed"``.
+    intervals
+        Whether to add 95% profile-likelihood intervals for alpha and b.
+    bootstrap
+        The number of parametric bootstrap replicates for each gene.
+    rng
+        A seed or NumPy generator, for the bootstrap and any searches.
+    tolerance
+        The absolute error allowed in a reported log-likelihood.
+    max_iterations
+        The most iterations of one optimisation.
+    checkpoint
+        A file that keeps finished rows, which are reused while their inputs are the same.
+    executor
+        Runs each gene as a job.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    GeneComparison
+        A row for each gene, and the verdict in words.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> genes = {f"gene{n}": dc.simulate(tree, "JC+G4{0.5}", 300, rng=n) for n in (1, 2)}
+    >>> result = dc.compare_genes(tree, genes, ["JC+CIR"], branch_lengths="fixed")
+    >>> [(row.name, row.error, row.significant) for row in result.rows]
+    [('gene1', None, False), ('gene2', None, False)]
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     settings = gene_settings(models, options, intervals, bootstrap, rng)

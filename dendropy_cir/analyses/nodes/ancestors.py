@@ -18,16 +18,36 @@ from dendropy_cir.models.partitioned import AnyModel
 
 @dataclass(frozen=True, eq=False)
 class AncestralStates(Picklable):
-    """Posteriors at the inner nodes, in postorder, each taken apart from the others."""
+    """Marginal posteriors of the states at a tree's inner nodes, from ``ancestral_states``.
+
+    Attributes
+    ----------
+    model
+        The model, with any counted frequencies filled in.
+    states
+        The letters of the states, in the order of the last axis of ``probabilities``.
+    probabilities
+        The posteriors, as nodes × sites × states.
+    nodes
+        The inner nodes, in postorder.
+    names
+        A distinct name for each of them.
+    sites
+        Each column's site number, from 1.
+    sequences
+        The most probable states, as a sequence for each name.
+    tree
+        A copy of the tree, with the names on its inner nodes.
+    """
 
     model: AnyModel
     states: str
-    probabilities: Floats = field(repr=False)  # nodes × sites × states
+    probabilities: Floats = field(repr=False)
     nodes: tuple[dendropy.Node, ...] = field(repr=False)
     names: tuple[str, ...] = field(repr=False)
-    sites: Ints = field(repr=False)  # each column's number, from 1
-    sequences: dendropy.CharacterMatrix = field(repr=False)  # the most probable states, by name
-    tree: dendropy.Tree = field(repr=False)  # a copy, with the names on its inner nodes
+    sites: Ints = field(repr=False)
+    sequences: dendropy.CharacterMatrix = field(repr=False)
+    tree: dendropy.Tree = field(repr=False)
 
 
 def ancestral_states(
@@ -38,7 +58,38 @@ def ancestral_states(
     partitions: PartitionSource = None,
     prune: bool = False,
 ) -> AncestralStates:
-    """The posterior of each state at each inner node, under a model with all values given."""
+    """Compute the marginal posterior of each state at each inner node and site.
+
+    Parameters
+    ----------
+    tree
+        The tree, with branch lengths. Its leaves are matched to the sequences by label.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    model
+        A model or a model string with every value given, such as a fit's ``model``. None is needed
+        if ``partitions`` gives a model for each partition.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+
+    Returns
+    -------
+    AncestralStates
+        The posteriors, and the most probable sequences.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> rows = {"a": "ACG", "b": "ACG", "c": "ATG", "d": "ATG"}
+    >>> chars = dendropy.DnaCharacterMatrix.from_dict(rows)
+    >>> result = dc.ancestral_states(tree, chars, "JC+CIR{0.5,1}")
+    >>> [(name, str(result.sequences[name])) for name in result.names]
+    [('Node2', 'ACG'), ('Node1', 'ATG')]
+    """
     tree, problem, complete = prepared(tree, chars, model, partitions, prune)
     kinds = [partition.patterns.data_type for partition in problem.partitions]
     # With DNA beside protein, a base takes the column of the amino acid with its letter.

@@ -31,29 +31,59 @@ from dendropy_cir.parallel.blas import one_blas_thread
 
 @dataclass(frozen=True, eq=False)
 class SiteRates(Picklable):
-    """Posterior rates, relative to a mean of 1. Columns are sites, in alignment order.
+    """The posterior rate of each site on each branch and at each node, from ``site_rates``.
 
-    Rows follow the tree's postorder, so ``edges[i]`` is the branch above ``nodes[i]``, and the
-    root, which has no branch, is the last node.
+    Rates are relative to a mean of 1, and columns are sites in alignment order. Rows follow the
+    tree's postorder, so ``edges[i]`` is the branch above ``nodes[i]``, and the root, which has no
+    branch, is the last node.
+
+    Attributes
+    ----------
+    model
+        The model, with any counted frequencies filled in.
+    mean
+        The posterior mean of the rate averaged along each branch, as branches × sites.
+    node_mean, node_sd
+        The posterior mean and standard deviation of the rate at each node, as nodes × sites.
+    edges, nodes
+        The tree's edges and nodes, in the order of the rows.
+    names
+        A distinct name for each node, and so for the branch above it.
+    branch_names
+        Each branch by its taxa: ``"A+B"`` is above the common ancestor of A and B.
+    sites
+        Each column's site number, from 1.
+    site_mean
+        Each site's mean rate over the whole tree, weighted by branch length.
+    lasting_factor
+        The posterior mean factor of each site's class: the part of its rate that never changes.
+    gain
+        Each site's gain in log-likelihood over the same model with rates that never change.
+    clade
+        All the taxa of the clade, if one was asked for.
+    clade_ratio
+        Each site's mean rate in the clade over that elsewhere; ``None`` without a clade.
+    clade_probability
+        Each site's posterior probability of being faster in the clade; ``None`` without a clade.
     """
 
     model: AnyModel
-    mean: Floats = field(repr=False)  # branches × sites: integrated rate over branch length
+    mean: Floats = field(repr=False)
     edges: tuple[dendropy.Edge, ...] = field(repr=False)
-    node_mean: Floats = field(repr=False)  # nodes × sites
+    node_mean: Floats = field(repr=False)
     node_sd: Floats = field(repr=False)
     nodes: tuple[dendropy.Node, ...] = field(repr=False)
-    names: tuple[str, ...] = field(repr=False)  # of each node, and of the branch above it
-    site_mean: Floats = field(repr=False)  # over the whole tree, weighted by branch length
-    lasting_factor: Floats = field(repr=False)  # the part of the rate that the site keeps for good
-    gain: Floats = field(repr=False)  # in log-likelihood, over rates that never change
-    sites: Ints = field(repr=False)  # each column's number, from 1
+    names: tuple[str, ...] = field(repr=False)
+    site_mean: Floats = field(repr=False)
+    lasting_factor: Floats = field(repr=False)
+    gain: Floats = field(repr=False)
+    sites: Ints = field(repr=False)
     _tree: dendropy.Tree = field(repr=False)
     _patterns: tuple[Patterns, ...] = field(default=(), repr=False)  # of each partition
-    branch_names: tuple[str, ...] = field(default=(), repr=False)  # "A+B" is above their ancestor
-    clade: tuple[str, ...] = field(default=(), repr=False)  # all its taxa, if one was asked for
-    clade_ratio: Floats | None = field(default=None, repr=False)  # mean rate inside over outside
-    clade_probability: Floats | None = field(default=None, repr=False)  # of being faster inside
+    branch_names: tuple[str, ...] = field(default=(), repr=False)
+    clade: tuple[str, ...] = field(default=(), repr=False)
+    clade_ratio: Floats | None = field(default=None, repr=False)
+    clade_probability: Floats | None = field(default=None, repr=False)
 
     @property
     def ranking(self) -> Ints:
@@ -61,9 +91,18 @@ class SiteRates(Picklable):
         return self.sites[np.argsort(-self.gain, kind="stable")]
 
     def clade_sites(self, fdr: float = 0.05) -> Ints:
-        """The sites (from 1) that are faster or slower in the clade, the surest first.
+        """List the sites that are faster or slower in the clade than elsewhere.
 
-        Under the model, at most the share ``fdr`` of them is expected to have the wrong direction.
+        Parameters
+        ----------
+        fdr
+            The false discovery rate: under the model, at most this share of the sites listed is
+            expected to have the wrong direction. It must be below 0.5.
+
+        Returns
+        -------
+        numpy.ndarray
+            Site numbers, from 1, with the most certain first.
         """
         if self.clade_probability is None:
             raise InputError("these rates have no clade: give site_rates one, as clade=[...]")
@@ -79,10 +118,18 @@ class SiteRates(Picklable):
         return int(found[0])
 
     def annotated_tree(self, sites: Iterable[int]) -> dendropy.Tree:
-        """A copy of the tree that carries the rates of these sites (numbered from 1).
+        """Copy the tree, with the rates of some sites as annotations.
 
-        For site 7, each node has ``rate_7`` (on the branch above it), ``node_rate_7`` and
-        ``node_sd_7``.
+        Parameters
+        ----------
+        sites
+            Site numbers, from 1.
+
+        Returns
+        -------
+        dendropy.Tree
+            For site 7, each node has ``rate_7`` (on the branch above it), ``node_rate_7`` and
+            ``node_sd_7``.
         """
         columns = {site: self._column(site) for site in site_list(sites)}
         tree = copy_tree(self._tree)
@@ -120,11 +167,43 @@ def site_rates(
     clade: Iterable[str | dendropy.Taxon] | None = None,
     rng: Seed = 1,
 ) -> SiteRates:
-    """The posterior rate of every site on every branch, under a model with all values given.
+    """Compute the posterior rate of every site on every branch.
 
-    ``clade`` names some taxa. The smallest side of a branch that holds them all is then compared
-    with the rest of the tree, by draws that ``rng`` seeds. Rates are relative to the branch
-    lengths, which take up any change that all sites share.
+    Rates are relative to the branch lengths, which take up any change that all sites share.
+
+    Parameters
+    ----------
+    tree
+        The tree, with branch lengths. Its leaves are matched to the sequences by label.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    model
+        A model or a model string with every value given, such as a fit's ``model``. None is needed
+        if ``partitions`` gives a model for each partition.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    clade
+        Some taxa, or their labels. The smallest side of a branch that holds them all is compared
+        with the rest of the tree.
+    rng
+        A seed or NumPy generator, for the draws of that comparison.
+
+    Returns
+    -------
+    SiteRates
+        The rates by branch and by node, and a ranking of the sites by their evidence of change.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC+CIR{0.5,1}", 20, rng=1)
+    >>> rates = dc.site_rates(tree, chars, "JC+CIR{0.5,1}", clade=["a", "b"])
+    >>> rates.mean.shape, rates.clade, rates.clade_ratio.shape
+    ((5, 20), ('a', 'b'), (20,))
     """
     tree, problem, complete = prepared(tree, chars, model, partitions, prune)
     side, rng = None if clade is None else find_clade(problem.tree, clade), as_generator(rng)

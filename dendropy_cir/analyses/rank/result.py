@@ -19,10 +19,25 @@ _LEGEND = (
 
 @dataclass(frozen=True, eq=False)
 class TreeRanking(Tabular, Picklable):
-    """Candidate trees under one or more models.
+    """Candidate trees compared under one or more models, from ``rank_trees``.
 
-    Each array is models × trees, in the orders given, and so is ``fits``. Indices start at 0;
-    the printed table numbers the trees from 1.
+    Each array is models × trees, in the orders given, and so is ``fits``. Indices start at 0; the
+    printed table numbers the trees from 1.
+
+    Attributes
+    ----------
+    models
+        The models, as strings.
+    fits
+        The fit of each tree under each model.
+    bootstrap_proportions
+        The share of RELL resamples in which each tree is the best.
+    likelihood_weights
+        The expected likelihood weights.
+    kh_p_values, sh_p_values, au_p_values
+        Those of the Kishino–Hasegawa, Shimodaira–Hasegawa and approximately unbiased tests.
+    n_replicates
+        The number of resamples.
     """
 
     models: tuple[str, ...]
@@ -38,6 +53,7 @@ class TreeRanking(Tabular, Picklable):
 
     @property
     def log_likelihoods(self) -> Floats:
+        """The maximum log-likelihoods, as models × trees."""
         return np.array([[fit.log_likelihood for fit in fits] for fits in self.fits])
 
     @property
@@ -48,7 +64,7 @@ class TreeRanking(Tabular, Picklable):
 
     @property
     def best(self) -> tuple[tuple[int, ...], ...]:
-        """For each model, the index of the best tree, or those of the trees that share the top."""
+        """For each model, the index of the best tree, or those of the trees that tie for best."""
         behind = np.take_along_axis(self.delta_log_likelihoods, self._leaders, axis=1)
         return tuple(tuple(np.flatnonzero(row <= self._noise).tolist()) for row in behind)
 

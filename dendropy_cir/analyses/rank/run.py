@@ -56,11 +56,54 @@ def rank_trees(
     checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> TreeRanking:
-    """Fit each tree under each model, and give RELL support and the KH, SH and AU tests.
+    """Fit candidate trees, and compare them by RELL support and the KH, SH and AU tests.
 
-    A model's unknown values are fitted anew on every tree. Each fit is one job, on ``executor``
-    if one is given. ``n_replicates`` resamples of the sites, seeded by ``rng``, serve all models.
-    Finished fits are kept in the file ``checkpoint``.
+    A model's unknown values are estimated anew on every tree.
+
+    Parameters
+    ----------
+    trees
+        The candidates, all with the same leaves.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    models
+        A model or model string, or a list of them; values left out are estimated. None is needed if
+        ``partitions`` gives a model for each partition.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    branch_lengths
+        ``"free"`` to estimate each, ``"scaled"`` to estimate one scale for all, or ``"fixed"``.
+    n_replicates, rng
+        The number of resamples of the sites, which serve all models, and their seed or NumPy
+        generator.
+    tolerance
+        The absolute error allowed in a reported log-likelihood.
+    max_iterations
+        The most iterations of one optimisation.
+    executor
+        Runs each fit of a tree under a model as a job.
+    checkpoint
+        A file that keeps finished steps, so that the same call resumes from them.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    TreeRanking
+        The fits, support and p-values, as models × trees.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC", 1000, rng=1)
+    >>> other = dendropy.Tree.get(data="((a,c),b,d);", schema="newick")
+    >>> ranking = dc.rank_trees([tree, other], chars, "JC", n_replicates=1000, rng=1)
+    >>> ranking.best, (ranking.au_p_values < 0.05).tolist()
+    (((0,),), [[False, True]])
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     n_replicates = checked_count("n_replicates", n_replicates, 1)

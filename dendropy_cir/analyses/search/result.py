@@ -11,18 +11,24 @@ _MOST_LISTED, _MOST_NAMED = 20, 6
 
 @dataclass(frozen=True, eq=False)
 class Search(Fit):
-    """The ``Fit`` of the best tree found, and how that differs from the caller's.
+    """The ``Fit`` of the best tree that ``search`` found, and how it differs from the given one.
 
-    A clade is named by the leaves on the smaller side of its branch.
+    Attributes
+    ----------
+    start_log_likelihood
+        That of the given tree, fitted under the same model; ``None`` if there was none.
+    gained, lost
+        The clades that only the found tree has, and those that only the given tree has. A clade is
+        named by the leaves on the smaller side of its branch.
     """
 
-    start_log_likelihood: float | None  # of the caller's tree, fitted under the same model
+    start_log_likelihood: float | None
     gained: tuple[tuple[str, ...], ...] = field(repr=False)
     lost: tuple[tuple[str, ...], ...] = field(repr=False)
 
     @property
     def gain(self) -> float | None:
-        """In log-likelihood over the caller's tree; ``None`` if there was none."""
+        """The gain in log-likelihood over the given tree; ``None`` if there was none."""
         start = self.start_log_likelihood
         return None if start is None else self.log_likelihood - start
 

@@ -41,12 +41,59 @@ def search(
     checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> Search:
-    """Climb by NNI and SPR from ``tree``, which may be ``None``, and from trees that are built.
+    """Search for the maximum-likelihood tree, by hill climbing with NNI and SPR moves.
 
-    Each round has ``n_climbs`` climbs, seeded by ``rng`` and run on ``executor`` if one is given.
-    The search ends after ``patience`` rounds in a row without a gain; with 0 it only climbs from
-    its first tree. It never ends below the fit of ``tree``. Finished steps are kept in the file
-    ``checkpoint``.
+    The climbs start from ``tree`` and from trees that the search builds. The result is never below
+    the fit of ``tree``.
+
+    Parameters
+    ----------
+    tree
+        A starting tree, or ``None``. It is not changed.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    model
+        A model, or a string such as ``"GTR+G4"``; values left out are estimated. None is needed if
+        ``partitions`` gives a model for each partition.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    rng
+        A seed, or a NumPy ``Generator`` or ``RandomState``.
+    n_climbs
+        The number of climbs in each round.
+    patience
+        The search ends after this many rounds in a row without a gain. With 0 it only climbs from
+        its first tree.
+    tolerance
+        The absolute error allowed in a reported log-likelihood.
+    max_iterations
+        The most iterations of one optimisation.
+    threads
+        The number of threads that compute the likelihood.
+    executor
+        Runs the climbs of a round as jobs.
+    checkpoint
+        A file that keeps finished steps, so that the same call resumes from them.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    Search
+        The fit of the best tree found, and the clades in which it differs from ``tree``.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC", 1000, rng=1)
+    >>> wrong = dendropy.Tree.get(data="((a,c),b,d);", schema="newick")
+    >>> found = dc.search(wrong, chars, "JC", patience=0, rng=1)
+    >>> len(found.gained), len(found.lost), found.gain > 0
+    (1, 1, True)
     """
     options, effort = FitOptions("free", tolerance, max_iterations), Effort(n_climbs, patience)
     generator, inputs = as_generator(rng), Inputs(chars, partitions, [model])

@@ -24,24 +24,42 @@ RULE = f"SH-aLRT of {HIGH_SH_ALRT:g} or more and aBayes of {HIGH_ABAYES:g} or mo
 
 @dataclass(frozen=True, eq=False)
 class BranchSupport(Tabular, Picklable):
-    """The inner branches of one tree under one or more models.
+    """The support of a tree's inner branches under one or more models, from ``branch_support``.
 
-    The arrays are models × clades, with NaN where a branch could not be tested. A clade is named by
-    the leaves on the smaller side of its branch. The printed table numbers the clades from 1.
+    The arrays are models × clades, with NaN where a branch could not be tested. The printed table
+    numbers the clades from 1.
+
+    Attributes
+    ----------
+    models
+        The models, as strings.
+    fits
+        The fit of the tree under each.
+    clades
+        For each inner branch, the leaves on its smaller side.
+    sh_alrt
+        The SH-like approximate likelihood-ratio support, in percent.
+    abayes
+        The approximate posterior probability of each branch, against its two NNI neighbours.
+    leads
+        The tree's lead in log-likelihood over the better of those neighbours.
+    n_replicates
+        The number of resamples behind ``sh_alrt``.
     """
 
     models: tuple[str, ...]
     fits: tuple[Fit, ...] = field(repr=False)
     clades: tuple[tuple[str, ...], ...] = field(repr=False)
-    sh_alrt: Floats = field(repr=False)  # in percent
+    sh_alrt: Floats = field(repr=False)
     abayes: Floats = field(repr=False)
-    leads: Floats = field(repr=False)  # in log-likelihood, over the better of the two NNIs
+    leads: Floats = field(repr=False)
     n_replicates: int
     _columns: tuple[int | None, ...] = field(repr=False)  # of each node, in postorder
     _notes: tuple[str, ...] = field(repr=False)
 
     @property
     def supported(self) -> Bools:
+        """Whether SH-aLRT is at least 80 and aBayes at least 0.95, as models × clades."""
         return (self.sh_alrt >= HIGH_SH_ALRT) & (self.abayes >= HIGH_ABAYES)
 
     @property

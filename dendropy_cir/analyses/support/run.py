@@ -36,10 +36,52 @@ def branch_support(
     checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> BranchSupport:
-    """Fit the tree under each model, and give SH-aLRT and aBayes for each inner branch.
+    """Compute SH-aLRT and aBayes support for each inner branch, under one or more models.
 
-    ``n_replicates`` resamples of the sites, seeded by ``rng``, serve all branches and models.
-    The topology is never changed. Finished steps are kept in the file ``checkpoint``.
+    The tree is fitted under each model, and each branch is tested against its two NNI neighbours.
+    The topology is never changed.
+
+    Parameters
+    ----------
+    tree
+        The tree, whose leaves are matched to the sequences by label. It is not changed.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    models
+        A model or model string, or a list of them; values left out are estimated. None is needed if
+        ``partitions`` gives a model for each partition.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    n_replicates, rng
+        The number of resamples of the sites, which serve all branches and models, and their seed or
+        NumPy generator.
+    tolerance
+        The absolute error allowed in a reported log-likelihood.
+    max_iterations
+        The most iterations of one optimisation.
+    threads
+        The number of threads that compute the likelihood.
+    checkpoint
+        A file that keeps finished steps, so that the same call resumes from them.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    BranchSupport
+        The support as models × clades, and a tree labelled with it.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC", 1000, rng=1)
+    >>> support = dc.branch_support(tree, chars, "JC", rng=1)
+    >>> len(support.clades), support.supported.tolist()
+    (1, [[True]])
     """
     options = FitOptions("free", tolerance, max_iterations)
     n_replicates = checked_count("n_replicates", n_replicates, 1)

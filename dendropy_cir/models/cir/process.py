@@ -25,11 +25,18 @@ from dendropy_cir.models.cir.special import exp_remainder
 class CIRProcess:
     """The rate process ``dR = b (1 − R) dt + σ √R dB``, with ``σ² = 2 b / alpha``.
 
-    Time is branch length, in expected substitutions per site, and rates are relative to their
-    mean of 1. ``alpha`` is the shape of the stationary gamma distribution. ``b``, per unit of time,
-    is how fast a rate is forgotten; at 0 rates never change. Times and rates may be arrays, and
-    broadcast.
+    Time is branch length, in expected substitutions per site, and rates are relative to their mean
+    of 1. The methods take arrays of times and rates, and broadcast them.
 
+    Parameters
+    ----------
+    alpha
+        The shape of the stationary gamma distribution.
+    b
+        The speed of mean reversion, per unit of time. At 0, rates never change.
+
+    Examples
+    --------
     >>> process = CIRProcess(alpha=0.5, b=2)
     >>> process.sigma2
     8.0
@@ -46,8 +53,20 @@ class CIRProcess:
 
     @classmethod
     def from_sigma2(cls, b: float, sigma2: float) -> Self:
-        """The process with the coefficients b and σ², both above 0: ``alpha = 2 b / σ²``.
+        """Make the process from the coefficients of its equation.
 
+        Parameters
+        ----------
+        b, sigma2
+            b and σ², both above 0.
+
+        Returns
+        -------
+        CIRProcess
+            The process with ``alpha = 2 b / σ²``.
+
+        Examples
+        --------
         >>> CIRProcess.from_sigma2(b=2, sigma2=8)
         CIRProcess(alpha=0.5, b=2.0)
         """
@@ -55,10 +74,20 @@ class CIRProcess:
 
     @classmethod
     def from_dispersion(cls, alpha: float, index: float) -> Self:
-        """The process with a gamma shape and a long-run index of dispersion above 1.
+        """Make the process from its gamma shape and its long-run index of dispersion.
 
-        ``b = 2 / (alpha (index − 1))``.
+        Parameters
+        ----------
+        alpha, index
+            The shape, and the index, which must be above 1.
 
+        Returns
+        -------
+        CIRProcess
+            The process with ``b = 2 / (alpha (index − 1))``.
+
+        Examples
+        --------
         >>> CIRProcess.from_dispersion(alpha=0.5, index=3)
         CIRProcess(alpha=0.5, b=2.0)
         """
@@ -78,8 +107,20 @@ class CIRProcess:
         return math.log(2) / self.b if self.b else math.inf
 
     def stationary_density(self, rate: ArrayLike) -> Floats:
-        """The density of the gamma distribution with shape alpha and mean 1.
+        """The density of the stationary distribution: the gamma with shape alpha and mean 1.
 
+        Parameters
+        ----------
+        rate
+            The rates at which to evaluate it.
+
+        Returns
+        -------
+        numpy.ndarray
+            The density at each rate.
+
+        Examples
+        --------
         >>> print(CIRProcess(1, 2).stationary_density(1).round(4))
         0.3679
         """
@@ -92,6 +133,18 @@ class CIRProcess:
         With ``c = alpha / (1 − exp(−b t))``, the distribution of ``2 c R_t`` is non-central χ² with
         ``2 alpha`` degrees of freedom and non-centrality ``2 c start exp(−b t)``. It needs b t > 0.
 
+        Parameters
+        ----------
+        t, start, end
+            The time that passes, and the rates before and after it.
+
+        Returns
+        -------
+        numpy.ndarray
+            The density in ``end``.
+
+        Examples
+        --------
         >>> print(CIRProcess(0.5, 2).transition_density(0.1, start=1, end=1.2).round(4))
         0.3869
         """
@@ -104,8 +157,20 @@ class CIRProcess:
         return np.exp(formulas.log_transition_density(self.alpha, self.b, t, start, end))
 
     def conditional_mean(self, t: ArrayLike, start: ArrayLike) -> Floats:
-        """``E[R_t | R_0 = start] = start k + 1 − k``, with ``k = exp(−b t)``.
+        """The mean of the rate, a time t after it was ``start``.
 
+        Parameters
+        ----------
+        t, start
+            The time that passes, and the rate at time 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            ``start k + 1 − k``, with ``k = exp(−b t)``.
+
+        Examples
+        --------
         >>> print(CIRProcess(0.5, 2).conditional_mean(0.5, start=0).round(4))
         0.6321
         """
@@ -113,8 +178,20 @@ class CIRProcess:
         return start * np.exp(-self.b * t) - np.expm1(-self.b * t)
 
     def conditional_variance(self, t: ArrayLike, start: ArrayLike) -> Floats:
-        """``Var[R_t | R_0 = start] = (1 − k) (2 start k + 1 − k) / alpha``, ``k = exp(−b t)``.
+        """The variance of the rate, a time t after it was ``start``.
 
+        Parameters
+        ----------
+        t, start
+            The time that passes, and the rate at time 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            ``(1 − k) (2 start k + 1 − k) / alpha``, with ``k = exp(−b t)``.
+
+        Examples
+        --------
         >>> print(CIRProcess(0.5, 2).conditional_variance(100, start=3))
         2.0
         """
@@ -123,8 +200,20 @@ class CIRProcess:
         return lost * (2 * start * np.exp(-self.b * t) + lost) / self.alpha
 
     def autocovariance(self, t: ArrayLike) -> Floats:
-        """``Cov[R_0, R_t] = exp(−b t) / alpha``, for the stationary process.
+        """The covariance of the stationary process's rates at two times.
 
+        Parameters
+        ----------
+        t
+            The time between them.
+
+        Returns
+        -------
+        numpy.ndarray
+            ``exp(−b t) / alpha``.
+
+        Examples
+        --------
         >>> process = CIRProcess(0.5, 2)
         >>> process.autocovariance([0, process.half_life])
         array([2., 1.])
@@ -134,9 +223,19 @@ class CIRProcess:
     def index_of_dispersion(self, t: ArrayLike = math.inf) -> Floats:
         """Variance over mean of the number of events in time t, when they occur at the rate R.
 
-        ``I(t) = 1 + 2 (b t − 1 + exp(−b t)) / (alpha b² t)``, which tends to ``1 + 2 / (alpha b)``.
-        At b = 0 it is ``1 + t / alpha``.
+        Parameters
+        ----------
+        t
+            The time over which events are counted. The default gives the long-run index.
 
+        Returns
+        -------
+        numpy.ndarray
+            ``1 + 2 (b t − 1 + exp(−b t)) / (alpha b² t)``, which tends to ``1 + 2 / (alpha b)``. At
+            b = 0 it is ``1 + t / alpha``.
+
+        Examples
+        --------
         >>> CIRProcess(0.5, 2).index_of_dispersion([0, 1, math.inf]).round(4)
         array([1.    , 2.1353, 3.    ])
         """
@@ -154,12 +253,25 @@ class CIRProcess:
         start: ArrayLike | None = None,
         end: ArrayLike | None = None,
     ) -> Floats:
-        """``E[exp(eta τ)]`` for eta <= 0, where τ is the rate integrated over a time t.
+        """The moment generating function of τ, the rate integrated over a time t.
 
-        It is conditional on the first rate if ``start`` is given, and on the last too if ``end``
-        is. With neither, the first rate has the stationary distribution. Where b t = 0 the rate
-        cannot move, and different values of ``start`` and ``end`` give the limit as b t → 0.
+        Parameters
+        ----------
+        eta, t
+            The function's argument, which is at most 0, and the time.
+        start
+            The rate at time 0. By default it has the stationary distribution.
+        end
+            The rate at time t, to condition on as well as ``start``. Where b t = 0 the rate cannot
+            move, and different values of the two give the limit as b t → 0.
 
+        Returns
+        -------
+        numpy.ndarray
+            ``E[exp(eta τ)]``.
+
+        Examples
+        --------
         >>> process = CIRProcess.from_sigma2(b=1.3, sigma2=1.9)
         >>> print(process.mgf(-1.2, 0.7, start=0.8).round(8))
         0.51271157
@@ -175,8 +287,20 @@ class CIRProcess:
         start: ArrayLike | None = None,
         end: ArrayLike | None = None,
     ) -> Floats:
-        """The log of :meth:`mgf`, which stays accurate where that underflows or rounds to 1.
+        """The log of ``mgf``, which stays accurate where that underflows or rounds to 1.
 
+        Parameters
+        ----------
+        eta, t, start, end
+            As for ``mgf``.
+
+        Returns
+        -------
+        numpy.ndarray
+            ``log E[exp(eta τ)]``.
+
+        Examples
+        --------
         >>> print(CIRProcess(0.5, 0).log_mgf(-1, 100, start=20))
         -2000.0
         """
@@ -195,8 +319,22 @@ class CIRProcess:
         return formulas.log_mgf_bridge(self.alpha, self.b, eta, t, first, last)
 
     def sample_stationary(self, size: int, *, rng: Seed = None) -> Floats:
-        """Draw ``size`` independent rates from the stationary gamma distribution.
+        """Draw independent rates from the stationary gamma distribution.
 
+        Parameters
+        ----------
+        size
+            The number of rates.
+        rng
+            A seed, or a NumPy ``Generator`` or ``RandomState``.
+
+        Returns
+        -------
+        numpy.ndarray
+            The rates.
+
+        Examples
+        --------
         >>> print(CIRProcess(0.5, 2).sample_stationary(100_000, rng=1).var().round(1))
         2.0
         """
@@ -205,6 +343,20 @@ class CIRProcess:
     def sample_transition(self, t: ArrayLike, start: ArrayLike, *, rng: Seed = None) -> Floats:
         """Draw the rate a time t after each rate in ``start``, exactly, with no time step.
 
+        Parameters
+        ----------
+        t, start
+            The time that passes, and the rate at time 0.
+        rng
+            A seed, or a NumPy ``Generator`` or ``RandomState``.
+
+        Returns
+        -------
+        numpy.ndarray
+            The rates at time t.
+
+        Examples
+        --------
         >>> ends = CIRProcess(0.5, 2).sample_transition(0.5, np.full(100_000, 3), rng=1)
         >>> print(ends.mean().round(1))
         1.7
@@ -220,11 +372,27 @@ class CIRProcess:
         start: ArrayLike | None = None,
         rng: Seed = None,
     ) -> Floats:
-        """Draw rates at ascending ``times``, exactly: an array of paths × times.
+        """Draw sample paths of the rate, exactly, at the given times.
 
-        ``start`` is the rate at time 0, one for all paths or one for each. By default it is drawn
-        from the stationary distribution.
+        Parameters
+        ----------
+        times
+            The times, in ascending order.
+        n_paths
+            The number of independent paths.
+        start
+            The rate at time 0, one for all paths or one for each. By default it is drawn from the
+            stationary distribution.
+        rng
+            A seed, or a NumPy ``Generator`` or ``RandomState``.
 
+        Returns
+        -------
+        numpy.ndarray
+            The rates, as paths × times.
+
+        Examples
+        --------
         >>> paths = CIRProcess(0.5, 2).sample_paths([0, 0.1, 0.2], 2, start=3, rng=1)
         >>> paths.shape, paths[:, 0]
         ((2, 3), array([3., 3.]))

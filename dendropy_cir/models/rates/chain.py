@@ -34,10 +34,17 @@ class Diffusion:
 
 
 class RateModel(RatesInterface):
-    """What every rate model answers."""
+    """The base of all models of how rates vary across sites and along the tree."""
 
     def chain(self) -> "RateChain":
-        """The model's categories, once every value is known."""
+        """The model's rate categories as a Markov chain, once every value is known.
+
+        Returns
+        -------
+        RateChain
+            The rates, their weights and the generator. ``CIR`` and ``ContinuousGamma`` have a
+            continuum of rates, and raise ``InputError`` instead.
+        """
         raise InputError(f"{self} has a continuum of rates, not a finite chain")
 
     def _distribution(self) -> "RateChain | Diffusion":
@@ -62,11 +69,20 @@ class RateModel(RatesInterface):
 
 
 class RateChain(RateModel):
-    """Rates, their stationary weights, and the generator that moves a site between them.
+    """A rate model given as a Markov chain on finitely many rates.
 
-    Without a generator a site keeps its rate. With one, the chain must be reversible:
-    ``weights[i] * generator[i, j]`` is symmetric. Rates are used as given, not rescaled.
+    Parameters
+    ----------
+    rates
+        The rate of each category. They are used as given, not rescaled.
+    weights
+        The stationary probability of each category.
+    generator
+        The matrix of the rates at which a site moves between categories; without one, a site keeps
+        its rate. It must be reversible: ``weights[i] * generator[i, j]`` is symmetric.
 
+    Examples
+    --------
     >>> str(RateChain([0, 2], [0.5, 0.5], [[-1, 1], [1, -1]]))
     '+CHAIN2{0.5,0,0.5,2,-1,1,1,-1}'
     """

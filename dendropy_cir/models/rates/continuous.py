@@ -65,9 +65,14 @@ class ContinuousRates(ScalarRates):
 
 @dataclass(frozen=True, repr=False)
 class ContinuousGamma(ContinuousRates):
-    """``+GC``: each site keeps one rate from the gamma distribution of mean 1 and shape ``alpha``.
+    """``+GC``: each site keeps one rate, drawn from a continuous gamma distribution of mean 1.
 
-    With ``classes``, that rate is multiplied by the factor of the site's class.
+    Parameters
+    ----------
+    alpha
+        The gamma shape, or ``None`` to estimate it.
+    classes
+        Lasting classes. A site's rate is multiplied by the factor of its class.
     """
 
     alpha: float | None = None
@@ -77,12 +82,25 @@ class ContinuousGamma(ContinuousRates):
 
 @dataclass(frozen=True, repr=False)
 class CIR(ContinuousRates):
-    """``+CIR``: gamma rates of shape ``alpha`` that drift, with autocorrelation ``exp(-b t)``.
+    """``+CIR``: gamma-distributed site rates that drift along the tree as a CIR diffusion.
 
-    Time is in expected substitutions per site, and ``b = 0`` is ``ContinuousGamma``. At the rate
-    ``nu``, a site also jumps to a new draw from the gamma distribution. With ``classes``, a site
-    belongs for good to one of them, and evolves on the tree stretched by that class's factor.
+    Time is in expected substitutions per site. A value left as ``None`` is estimated.
 
+    Parameters
+    ----------
+    alpha
+        The shape of the stationary gamma distribution.
+    b
+        The speed of drift: rates have the autocorrelation ``exp(-b t)``. With 0, and no jumps, the
+        model is ``ContinuousGamma``.
+    classes
+        Lasting classes. A site stays in one, and evolves on the tree with every length multiplied
+        by that class's factor.
+    nu
+        The rate at which a site also jumps to a new draw from the gamma distribution.
+
+    Examples
+    --------
     >>> CIR(alpha=0.5, b=0.1).process.sigma2
     0.4
     >>> str(CIR(classes=FreeRates(3), nu=None))

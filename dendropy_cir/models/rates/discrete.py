@@ -35,6 +35,15 @@ class ConstantRate(ScalarRates):
 class Gamma(ScalarRates):
     """``+G``: equally likely categories at the means of a gamma distribution's slices (Yang 1994).
 
+    Parameters
+    ----------
+    alpha
+        The gamma shape, or ``None`` to estimate it.
+    n_categories
+        The number of categories.
+
+    Examples
+    --------
     >>> Gamma(0.5).chain().rates.round(4)
     array([0.0334, 0.2519, 0.8203, 2.8944])
     """
@@ -57,10 +66,19 @@ def _gamma_means(alpha: float, count: int) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Galtier(ScalarRates):
-    """``+GAL``: gamma categories, redrawn at rate ``nu`` per unit of branch length (Galtier 2001).
+    """``+GAL``: gamma categories between which a site jumps along the tree (Galtier 2001).
 
-    A redraw picks any category alike, the current one included. So the autocorrelation of the
-    rate is ``exp(-nu t)``, and ``nu = 0`` is ``Gamma``.
+    A value left as ``None`` is estimated.
+
+    Parameters
+    ----------
+    alpha
+        The gamma shape.
+    nu
+        The rate of jumps per unit of branch length. A jump picks any category alike, the current
+        one included. So the autocorrelation of the rate is ``exp(-nu t)``, and 0 gives ``Gamma``.
+    n_categories
+        The number of categories.
     """
 
     alpha: float | None = None
@@ -78,11 +96,17 @@ class Galtier(ScalarRates):
 
 @dataclass(frozen=True)
 class Covarion(ScalarRates):
-    """``+COV``: sites switch off→on at rate ``on`` and on→off at rate ``off`` (Tuffley and
-    Steel 1998). A site that is on evolves at ``(on + off) / on``, so the mean rate is 1.
+    """``+COV``: sites switch between evolving and being invariable (Tuffley and Steel 1998).
 
-    With ``gamma``, that rate is multiplied by the site's category; the switching is not. The
-    chain lists off, then on, for each category.
+    A site that is on evolves at ``(on + off) / on``, so the mean rate is 1. The chain lists off,
+    then on, for each category.
+
+    Parameters
+    ----------
+    on, off
+        The rates of switching on and of switching off, or ``None`` to estimate them.
+    gamma
+        Categories that multiply a site's rate of evolution, but not its switching.
     """
 
     on: float | None = None
@@ -128,7 +152,16 @@ class Covarion(ScalarRates):
 
 @dataclass(frozen=True)
 class FreeRates(RateModel):
-    """``+R``: categories with free weights and rates, rescaled to a total and a mean of 1."""
+    """``+R``: rate categories with free weights and rates.
+
+    Parameters
+    ----------
+    n_categories
+        The number of categories.
+    weights, rates
+        One of each for every category, or neither to estimate them. They are rescaled to a total
+        weight of 1 and a mean rate of 1.
+    """
 
     n_categories: int = 4
     weights: Sequence[float] | None = field(default=None, kw_only=True)

@@ -66,26 +66,55 @@ class _WithSixRates(_Named):
 
 
 class JC(_Named):
-    """Jukes and Cantor (1969): equal rates and equal frequencies."""
+    """Jukes and Cantor's (1969) model of DNA: equal rates and equal frequencies.
+
+    Parameters
+    ----------
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _FAMILY = Family("JC", 4, (), _ALL_ALIKE, "equal")
 
 
 class F81(_Named):
-    """Felsenstein (1981): equal exchangeabilities and counted frequencies."""
+    """Felsenstein's (1981) model of DNA: equal exchangeabilities and counted frequencies.
+
+    Parameters
+    ----------
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _FAMILY = Family("F81", 4, (), _ALL_ALIKE, "counted")
 
 
 class K80(_WithKappa):
-    """Kimura (1980): transitions ``kappa`` times as fast as transversions; equal frequencies."""
+    """Kimura's (1980) model of DNA: transitions and transversions, with equal frequencies.
+
+    Parameters
+    ----------
+    kappa
+        The rate of a transition over that of a transversion, or ``None`` to estimate it.
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _FAMILY = Family("K80", 4, ("kappa",), _TRANSITIONS, "equal")
 
 
 class HKY(_WithKappa):
-    """Hasegawa, Kishino and Yano (1985): K80 with counted frequencies.
+    """Hasegawa, Kishino and Yano's (1985) model of DNA: K80 with counted frequencies.
 
+    Parameters
+    ----------
+    kappa
+        The rate of a transition over that of a transversion, or ``None`` to estimate it.
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+
+    Examples
+    --------
     >>> str(HKY(kappa=12))
     'HKY{12}+F'
     """
@@ -94,7 +123,15 @@ class HKY(_WithKappa):
 
 
 class TN93(_Named):
-    """Tamura and Nei (1993): the two transitions, each relative to a transversion."""
+    """Tamura and Nei's (1993) model of DNA: two rates of transition, and counted frequencies.
+
+    Parameters
+    ----------
+    ag, ct
+        The rates of A↔G and C↔T over that of a transversion, or ``None`` to estimate them.
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _FAMILY = Family("TN93", 4, ("AG", "CT"), (1.0, "AG", 1.0, 1.0, "CT", 1.0), "counted")
 
@@ -108,25 +145,54 @@ class TN93(_Named):
 
 
 class GTR(_WithSixRates):
-    """Tavaré (1986): ``rates`` are AC, AG, AT, CG, CT and, unless it is 1, GT."""
+    """The general time-reversible model of DNA (Tavaré 1986), with counted frequencies.
+
+    Parameters
+    ----------
+    rates
+        The exchangeabilities AC, AG, AT, CG, CT and, unless it is 1, GT. ``None``, for one or for
+        all, leaves them to be estimated.
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _FAMILY = general_family(4)
 
 
 class SYM(_WithSixRates):
-    """Zharkikh (1994): GTR with equal frequencies."""
+    """Zharkikh's (1994) model of DNA: GTR with equal frequencies.
+
+    Parameters
+    ----------
+    rates
+        The exchangeabilities, as for ``GTR``.
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _FAMILY = replace(general_family(4), name="SYM", default_frequencies="equal")
 
 
 class Binary(_Named):
-    """Two states, 0 and 1, with counted frequencies: ``GTR2`` in a model string."""
+    """The model of two states, 0 and 1, with counted frequencies: ``GTR2`` in a model string.
+
+    Parameters
+    ----------
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _FAMILY = general_family(2)
 
 
 class Poisson(_Named):
-    """Amino acids with equal rates and equal frequencies."""
+    """The model of amino acids with equal rates and equal frequencies.
+
+    Parameters
+    ----------
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _FAMILY = Family("Poisson", 20, (), (1.0,) * 190, "equal")
 
@@ -141,18 +207,36 @@ class PublishedMatrix(SubstitutionModel):
 
 
 class LG(PublishedMatrix):
-    """Le and Gascuel (2008), with its own frequencies."""
+    """Le and Gascuel's (2008) amino-acid matrix, with its own frequencies.
+
+    Parameters
+    ----------
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _NAME = "LG"
 
 
 class WAG(PublishedMatrix):
-    """Whelan and Goldman (2001), with its own frequencies."""
+    """Whelan and Goldman's (2001) amino-acid matrix, with its own frequencies.
+
+    Parameters
+    ----------
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _NAME = "WAG"
 
 
 class JTT(PublishedMatrix):
-    """Jones, Taylor and Thornton (1992), with its own frequencies."""
+    """Jones, Taylor and Thornton's (1992) amino-acid matrix, with its own frequencies.
+
+    Parameters
+    ----------
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the default.
+    """
 
     _NAME = "JTT"

@@ -20,7 +20,20 @@ PLACES_IN_LOWER = tuple(j * (j - 1) // 2 + i for i, j in combinations(range(_N_S
 def read_paml_model(
     path: str | os.PathLike[str], frequencies: Frequencies | None = None
 ) -> SubstitutionModel:
-    """Read a PAML ``.dat`` file. The file's frequencies serve unless others are given."""
+    """Read an amino-acid substitution model from a PAML ``.dat`` file.
+
+    Parameters
+    ----------
+    path
+        The file: a lower triangle of 190 exchangeabilities, then 20 frequencies.
+    frequencies
+        Numbers, ``"counted"``, ``"fitted"`` or ``"equal"``, in place of the file's.
+
+    Returns
+    -------
+    SubstitutionModel
+        The model, named by its path.
+    """
     try:
         with Path(path).open("rb") as stream:
             head = stream.read(_BYTES_READ)

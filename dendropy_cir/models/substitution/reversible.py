@@ -39,13 +39,20 @@ def general_family(n_states: int) -> Family:
 
 
 class SubstitutionModel(SubstitutionInterface):
-    """A reversible model: ``Q[i, j] = exchangeability[i, j] * frequency[j]``, scaled so that
-    one unit of time brings one expected substitution.
+    """A time-reversible substitution model, from any exchangeabilities and frequencies.
 
-    ``exchangeabilities`` is a symmetric matrix, or its upper triangle row by row.
-    ``frequencies`` is a sequence, ``"counted"``, ``"fitted"`` or ``"equal"``. States are in the
-    order ``ACGT``, ``ARNDCQEGHILKMFPSTWYV`` or ``01``.
+    ``Q[i, j] = exchangeability[i, j] * frequency[j]``, scaled so that one unit of time brings one
+    expected substitution. States are in the order ``ACGT``, ``ARNDCQEGHILKMFPSTWYV`` or ``01``.
 
+    Parameters
+    ----------
+    exchangeabilities
+        A symmetric matrix, or its upper triangle row by row.
+    frequencies
+        Numbers, ``"counted"`` from the alignment, ``"fitted"`` or ``"equal"``.
+
+    Examples
+    --------
     >>> model = SubstitutionModel([1, 4, 1, 1, 4, 1], [0.1, 0.2, 0.3, 0.4])
     >>> str(model)
     'GTR{1,4,1,1,4,1}+F{0.1,0.2,0.3,0.4}'
@@ -91,6 +98,7 @@ class SubstitutionModel(SubstitutionInterface):
 
     @property
     def n_states(self) -> int:
+        """The number of character states: 4 for DNA, 20 for protein."""
         return self._family.n_states
 
     @property
@@ -107,14 +115,20 @@ class SubstitutionModel(SubstitutionInterface):
 
     @property
     def exchangeabilities(self) -> Floats:
-        """The symmetric matrix, with a zero diagonal, before any bursts."""
+        """The symmetric matrix of exchangeabilities, with a zero diagonal, before any bursts."""
         missing = [name for name, value in self._values.items() if value is None]
         if missing:
             raise InputError(f"{self} has no value for {', '.join(missing)}")
         return self._symmetric(self._values)
 
     def rate_matrix(self) -> Floats:
-        """Q, in expected substitutions per site."""
+        """The instantaneous rate matrix Q, once every value is known.
+
+        Returns
+        -------
+        numpy.ndarray
+            States × states, scaled to one expected substitution per unit of time.
+        """
         if self._bursts not in ((), (0,)):
             system = self._eigensystem()
             return np.asarray((system.right * system.values) @ system.left)
