@@ -1,1 +1,1 @@
-"""DendroPy objects and records to frozen arrays, and back."""
+"""Convert DendroPy objects and parsed records to frozen arrays, and back."""

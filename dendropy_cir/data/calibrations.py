@@ -31,10 +31,32 @@ _TIP_DATE = re.compile(r"@\s*+(\d++\.?\d*+|\.\d++)'?$")
 
 @dataclass(frozen=True, init=False)
 class Calibration:
-    """Bounds on the age of the last common ancestor of some taxa.
+    """A calibration for dating: bounds on the age of the last common ancestor of some taxa.
 
-    Unless it is ``hard``, each bound is passed with a chance of 2.5%.
+    Parameters
+    ----------
+    taxa
+        Two or more leaves, as names or DendroPy taxa.
+    lower
+        The minimum age, if there is one.
+    upper
+        The maximum age, if there is one. At least one bound is needed.
+    hard
+        Allow no age beyond the bounds. By default each is passed with a probability of 2.5%.
 
+    Attributes
+    ----------
+    taxa
+        The names of the leaves.
+    lower
+        The minimum age, or ``None``.
+    upper
+        The maximum age, or ``None``.
+    density
+        The density of the age, in MCMCTree's notation.
+
+    Examples
+    --------
     >>> Calibration(["human", "chimpanzee"], 6, 8).density
     'B(6, 8)'
     """
@@ -67,7 +89,21 @@ class Calibration:
 
     @classmethod
     def parse(cls, taxa: Taxa, density: str) -> Self:
-        """With a density in MCMCTree's notation, such as ``">6<8"`` or ``"G(49, 7)"``."""
+        """Make a calibration from a density in MCMCTree's notation.
+
+        Parameters
+        ----------
+        taxa
+            Two or more leaves, as names or DendroPy taxa.
+        density
+            Bounds such as ``">6<8"``, or a ``B``, ``L``, ``U`` or ``G`` density such as
+            ``"G(49, 7)"``.
+
+        Returns
+        -------
+        Calibration
+            That density, on the age of the taxa's last common ancestor.
+        """
         return cls._of(taxa, parse_age_density(str(density)))
 
     @classmethod
@@ -78,14 +114,17 @@ class Calibration:
 
     @property
     def lower(self) -> float | None:
+        """The minimum age, or ``None``."""
         return self._distribution.lower or None
 
     @property
     def upper(self) -> float | None:
+        """The maximum age, or ``None``."""
         return self._distribution.upper if self._distribution.upper < math.inf else None
 
     @property
     def density(self) -> str:
+        """The density of the age, in MCMCTree's notation."""
         return str(self._distribution)
 
     def __repr__(self) -> str:
@@ -97,8 +136,26 @@ RootAge: TypeAlias = str | Sequence[float | None] | None
 
 
 def read_calibrations(source: Readable) -> list[Calibration]:
-    r"""Read PhyloBayes's file: a count, then two taxa, the maximum and the minimum on each line.
+    r"""Read a calibration file in PhyloBayes's layout.
 
+    Parameters
+    ----------
+    source
+        A path, ``"-"`` for standard input, or an open file. After an optional count, each line
+        has two taxa, the maximum age and the minimum; -1 means no bound.
+
+    Returns
+    -------
+    list of Calibration
+        One for each line, with soft bounds.
+
+    Raises
+    ------
+    InputError
+        If the file is broken or holds no calibrations.
+
+    Examples
+    --------
     >>> import io
     >>> read_calibrations(io.StringIO("1\nhuman gorilla -1 7"))
     [Calibration.parse(('human', 'gorilla'), 'L(7)')]
@@ -113,6 +170,7 @@ def read_calibrations(source: Readable) -> list[Calibration]:
 
 
 def as_calibrations(given: Calibrations) -> list[Calibration]:
+    """Turn a ``calibrations`` argument into a list, reading its file if need be."""
     if given is None or isinstance(given, Calibration):
         return [given] if given else []
     if isinstance(given, str) or hasattr(given, "read") or not isinstance(given, Iterable):
@@ -124,7 +182,10 @@ def as_calibrations(given: Calibrations) -> list[Calibration]:
 
 
 def labelled_calibrations(tree: dendropy.Tree) -> list[Calibration]:
-    """Those in the labels, comments and annotations of inner nodes, each with its whole clade."""
+    """The calibrations in the labels, comments and annotations of a tree's inner nodes.
+
+    Each names its whole clade. Dated tips and cross-bracing are refused.
+    """
     leaves = [label_of(leaf) for leaf in tree.leaf_node_iter()]
     dates = {found[1] for label in leaves if (found := _TIP_DATE.search(label))}
     dated = [label for label in leaves if re.search(r"[<>]\s*+\.?\d|'[BLUG]\s*+[({]", label)]
@@ -172,7 +233,10 @@ def _marks(node: dendropy.Node) -> list[str]:
 def surviving_calibrations(
     tree: TreeArrays, distributions: dict[int, AgeDensity], kept: Collection[str]
 ) -> list[Calibration]:
-    """Those whose nodes outlive a pruning. The others must not slip down to younger nodes."""
+    """The calibrations whose nodes remain once the tree is pruned to the ``kept`` leaves.
+
+    The others must not slip down to younger nodes, and are dropped with a warning.
+    """
     clades, found = Clades(tree), []
     for node, distribution in distributions.items():
         taxa = [tree.labels[row] for row in clades.rows(node) if tree.labels[row] in kept]
@@ -190,7 +254,7 @@ def place_calibrations(
     root_age: RootAge,
     hard: bool,
 ) -> dict[int, AgeDensity]:
-    """The distribution of each calibrated node, checked against the others."""
+    """Map each calibrated node to its age density, refusing calibrations that conflict."""
     clades, distributions = Clades(tree), dict[int, AgeDensity]()
     for each in (*labelled, *listed, *_on_root(root_age, tree.labels)):
         node, distribution = clades.ancestor(each.taxa, "calibration"), each._distribution
@@ -199,7 +263,7 @@ def place_calibrations(
                 f"the outgroup splits the clade of {distribution}: {listing(each.taxa)}"
             )
         try:
-            distributions[node] = _both(distributions.get(node, distribution), distribution)
+            distributions[node] = _merged(distributions.get(node, distribution), distribution)
         except InputError as error:
             raise InputError(f"the ancestor of {clades.name(node)}: {error}") from None
     if not hard and any(each._from_phylobayes for each in listed):
@@ -245,8 +309,8 @@ def _on_root(given: RootAge, leaves: Sequence[str]) -> list[Calibration]:
     return [Calibration(leaves, *bounds)]
 
 
-def _both(first: AgeDensity, second: AgeDensity) -> AgeDensity:
-    """Two calibrations of one node: the tighter bound on each side."""
+def _merged(first: AgeDensity, second: AgeDensity) -> AgeDensity:
+    """Merge two calibrations of one node, keeping the tighter bound on each side."""
     if first == second:
         return first
     if first.gamma or second.gamma:

@@ -27,6 +27,7 @@ _COMPRESSED: WeakKeyDictionary[Alignment, tuple[list[int], Ints, Floats, Ints]] 
 
 
 def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
+    """Check a DendroPy matrix and convert it to an ``Alignment``, unless it is one already."""
     if isinstance(chars, Alignment):
         return chars
     if not isinstance(chars, dendropy.CharacterMatrix):
@@ -51,7 +52,7 @@ def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
 def to_matrix(
     alignment: Alignment, taxon_namespace: dendropy.TaxonNamespace | None = None
 ) -> dendropy.CharacterMatrix:
-    """A DendroPy matrix, on the taxa of ``taxon_namespace`` if one is given.
+    """Convert an ``Alignment`` to a DendroPy matrix, on the taxa of any ``taxon_namespace``.
 
     If some sequence has no taxon there, the matrix gets a namespace of its own that shares
     the taxa which do match.
@@ -71,7 +72,10 @@ def to_matrix(
 
 
 def encode_tree(tree: dendropy.Tree, *, for_fitting: bool = False) -> TreeArrays:
-    """Check a tree's leaves and lengths. A fit can start from missing or negative lengths."""
+    """Check a DendroPy tree's leaves and lengths, and convert it to arrays.
+
+    Only ``for_fitting`` may lengths be missing or negative.
+    """
     if not isinstance(tree, dendropy.Tree):
         raise InputError(
             f"expected one DendroPy Tree, not {type(tree).__name__}; "
@@ -160,6 +164,7 @@ def site_patterns(tree: TreeArrays, alignment: Alignment) -> Patterns:
 
 
 def leaf_rows(tree: TreeArrays, alignment: Alignment) -> list[int]:
+    """The alignment's row for each leaf, with a warning of sequences that have no leaf."""
     rows = sequence_rows(tree.labels, alignment.labels)
     warn_of_cut_numbers(tree.labels, (alignment.labels[row] for row in rows))
     if len(rows) == len(alignment.labels):
@@ -171,6 +176,7 @@ def leaf_rows(tree: TreeArrays, alignment: Alignment) -> list[int]:
 
 
 def patterns_on(rows: list[int], alignment: Alignment) -> Patterns:
+    """The site patterns of these rows of the alignment, in this order."""
     used = sorted(rows)
     compressed = _COMPRESSED.get(alignment)
     if compressed is None or compressed[0] != used:

@@ -1,4 +1,4 @@
-"""Partitions as a file gives them, with any data that it holds or names."""
+"""The public ``Partitions``, read from a file along with any data that it holds or names."""
 
 import os
 from contextlib import suppress
@@ -39,9 +39,16 @@ class _OwnData(NamedTuple):
 
 @dataclass(frozen=True)
 class Partitions:
-    """Named sets of sites, each with the model that the file gives it, or ``None``.
+    """Named sets of an alignment's sites, as ``read_partitions`` returns them.
 
-    ``sites`` are lists in NEXUS notation, numbered from 1.
+    Attributes
+    ----------
+    names
+        The name of each partition.
+    sites
+        Each partition's sites, as a list in NEXUS notation, numbered from 1.
+    models
+        The ``Model`` that the file gives each partition, or ``None`` where it gives none.
     """
 
     names: tuple[str, ...]
@@ -91,11 +98,30 @@ PartitionSource: TypeAlias = Partitions | Readable | Source | None
 
 
 def read_partitions(source: Readable | Source, *, charpartition: str | None = None) -> Partitions:
-    r"""Read a NEXUS, RAxML or IQ-TREE partition file; ``"codons"`` stands for the three positions.
+    r"""Read a NEXUS, RAxML or IQ-TREE partition file.
 
-    A folder of alignments, or a PAML file of several loci, gives a partition for each. Of several
-    partitions in a NEXUS file, ``charpartition`` names the one to use.
+    Parameters
+    ----------
+    source
+        A path, ``"-"`` for standard input, or an open file. ``"codons"`` stands for the three
+        codon positions. A folder of alignments, or a PAML file of several loci, gives a partition
+        for each locus.
+    charpartition
+        The name of the partitioning scheme to use, of several in a NEXUS file.
 
+    Returns
+    -------
+    Partitions
+        For the ``partitions`` argument of other functions. They carry any alignment that the file
+        holds or names.
+
+    Raises
+    ------
+    InputError
+        If the file is broken, defines no partitions, or leaves the choice of scheme open.
+
+    Examples
+    --------
     >>> import io
     >>> read_partitions(io.StringIO("DNA, a = 1-90\nLG+G4, b = 91-120")).models
     (None, Model.parse('LG+G4'))
@@ -109,7 +135,7 @@ def load_partitions(
     schema: str | None = None,
     data_type: str | None = None,
 ) -> Partitions:
-    """As ``read_partitions``, with the format and type of any alignment that they hold or name."""
+    """Read partitions, given the format and data type of any alignment that they hold or name."""
     if isinstance(source, str) and source == "codons":
         names, sites = zip(*((f"codon{n}", f"{n}-.\\3") for n in (1, 2, 3)), strict=True)
         return Partitions(names, sites, (None,) * 3, ("dna",) * 3)
@@ -117,19 +143,20 @@ def load_partitions(
     schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     with source.named_in_errors():
         if source.folder or _is_plain_alignment(source.text):
-            return _of_loci(source, read_sequences(source, schema, data_type))
+            return _partitions_of_loci(source, read_sequences(source, schema, data_type))
         parsed, data = parse_partitions(source.text, charpartition and str(charpartition)), None
         paths = {file: _beside(source, file) for file in parsed.files.values()}
         if len(paths) > 1:
             data = _OwnData(source.name, _join_files(parsed, paths, schema, data_type), None)
         elif paths or parsed.has_matrix:
-            own = Source(*paths.values()) if paths else source
+            data_source = Source(*paths.values()) if paths else source
             try:
-                if paths and not os.path.isfile(own.name):
+                if paths and not os.path.isfile(data_source.name):
                     raise InputError("there is no such file")
-                data = _OwnData(own.name, read_sequences(own, schema, data_type), own.path)
+                sequences = read_sequences(data_source, schema, data_type)
+                data = _OwnData(data_source.name, sequences, data_source.path)
             except InputError as error:  # which matters only if no other alignment is given
-                data = _OwnData(own.name, error, own.path if paths else None)
+                data = _OwnData(data_source.name, error, data_source.path if paths else None)
         return replace(_checked(parsed), _data=data)
 
 
@@ -139,7 +166,7 @@ def _is_plain_alignment(text: str) -> bool:
     return False
 
 
-def _of_loci(source: Source, sequences: Sequences) -> Partitions:
+def _partitions_of_loci(source: Source, sequences: Sequences) -> Partitions:
     if not sequences.loci:
         raise InputError("this is one alignment with no loci or partitions; give it with -s")
     names, sites = zip(*sequences.loci.items(), strict=True)
@@ -149,7 +176,7 @@ def _of_loci(source: Source, sequences: Sequences) -> Partitions:
 
 
 def _beside(source: Source, file: str) -> Path:
-    """A file that another names: beside that one, or else, as in IQ-TREE, where the user is."""
+    """Find a file that another names: beside it or, as in IQ-TREE, in the working directory."""
     near = source.path.parent / file if source.path else Path(file)
     return near if os.path.isfile(near) else Path(file)
 
@@ -167,18 +194,20 @@ def _join_files(
             continue
         columns = whole.charset(parsed.files[name])
         try:
-            own = SiteLists({}, len(columns)).columns(sites)
+            in_file = SiteLists({}, len(columns)).columns(sites)
         except InputError as error:
             raise InputError(f"the charset {shown(name)}: {error}") from None
-        parsed.charsets[name] = site_list_text(columns[own] + 1)
+        parsed.charsets[name] = site_list_text(columns[in_file] + 1)
     return joined
 
 
 def as_partitions(given: PartitionSource) -> Partitions | None:
+    """Turn a ``partitions`` argument into ``Partitions``, reading its file if need be."""
     return given if isinstance(given, Partitions | None) else read_partitions(given)
 
 
 def partitions_of(model: PartitionedModel) -> Partitions:
+    """The partitions that a partitioned model describes, with its models."""
     types = tuple(data_type_of(each.substitution.n_states) for each in model.models)
     return Partitions(model.names, model.sites, model.models, types)
 
@@ -193,7 +222,7 @@ def _checked(parsed: ParsedPartitions) -> Partitions:
     for number, each in enumerate(listed, 1):
         names.append((each.name if as_models else each.label or each.name) or f"part{number}")
         try:
-            model, data_type = _meaning(each.label if as_models else "", each.data_type)
+            model, data_type = _model_and_data_type(each.label if as_models else "", each.data_type)
         except InputError as error:
             raise InputError(f"partition {shown(names[-1])}: {error}") from None
         models.append(model)
@@ -212,7 +241,7 @@ def _checked(parsed: ParsedPartitions) -> Partitions:
 
 
 def _looks_like_a_model(label: str) -> bool:
-    """One that we lack counts too, or it would pass for a name in silence."""
+    """Whether a label is meant as a model, even an unsupported one, and not as a name."""
     if label.lower() in _TYPE_WORDS:
         return False
     try:
@@ -222,7 +251,7 @@ def _looks_like_a_model(label: str) -> bool:
     return True
 
 
-def _meaning(label: str, type_word: str) -> tuple[Model | None, str | None]:
+def _model_and_data_type(label: str, type_word: str) -> tuple[Model | None, str | None]:
     if type_word and type_word.lower() not in _TYPE_WORDS:
         raise InputError(f"{shown(type_word)} data are not supported; use DNA, AA or BIN")
     if not label or label.lower() in _TYPE_WORDS:

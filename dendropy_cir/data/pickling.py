@@ -1,7 +1,8 @@
 """Pickling of results that hold DendroPy objects.
 
-Plain pickle follows a tree's links recursively, and overflows near 200 leaves of a ladder. It also
-cannot load DendroPy's alphabets, and would copy the states that all DNA matrices must share.
+Plain pickle follows a tree's links recursively, and overflows on a caterpillar tree of some 200
+leaves. It also cannot load DendroPy's alphabets, and would copy the states that all DNA matrices
+must share.
 """
 
 import io
@@ -27,7 +28,7 @@ _SHARED_STATES = {
 
 
 class Picklable:
-    """A base for results, whatever their fields. What is shared within one stays shared."""
+    """Base class that lets a result pickle, however deep its trees. Shared objects stay shared."""
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
         stream = io.BytesIO()
@@ -41,13 +42,14 @@ class Picklable:
 
 
 class _FlatPickler(pickle.Pickler):
-    """Writes each node and edge empty, and what they hold in later rounds."""
+    """A pickler that avoids recursion: it writes nodes and edges empty, and their content later."""
 
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream, _PROTOCOL)
         self._unfilled: list[object] = []
 
     def dump_all(self, result: object) -> None:
+        """Write the result, then the attributes of its nodes and edges in rounds."""
         self.dump(result)
         while self._unfilled:
             batch, self._unfilled = self._unfilled, []
@@ -55,6 +57,7 @@ class _FlatPickler(pickle.Pickler):
         self.dump([])
 
     def reducer_override(self, thing: Any) -> Any:
+        """Defer nodes and edges, and refer to DendroPy's shared alphabets and states by name."""
         if isinstance(thing, dendropy.Node | dendropy.Edge):
             self._unfilled.append(thing)
             return object.__new__, (type(thing),)
@@ -73,6 +76,7 @@ class _FlatPickler(pickle.Pickler):
 
 
 def load_flat(content: bytes) -> Any:
+    """Load a result that ``Picklable`` wrote."""
     unpickler = pickle.Unpickler(io.BytesIO(content))
     result = unpickler.load()
     while batch := unpickler.load():
@@ -82,4 +86,5 @@ def load_flat(content: bytes) -> Any:
 
 
 def shared_alphabet(name: str) -> Any:
+    """One of DendroPy's global state alphabets, by name."""
     return getattr(charstatemodel, name)

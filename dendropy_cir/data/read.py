@@ -55,20 +55,33 @@ def read_alignment(
         A path, ``"-"`` for standard input, or an open text or binary file. It may be gzipped.
         The alignments of a folder, or the loci of a PAML file, are joined side by side.
     schema
-        The format, where it should not be detected from the content.
+        The format, such as ``"fasta"`` or ``"phylip-interleaved"``. By default it is detected
+        from the content.
     data_type
         ``"dna"``, ``"protein"`` or ``"binary"``. By default it is what the file declares, or
         else what its symbols suggest.
-    charset, sites
-        Keep only the sites of this NEXUS character set, or of a list such as ``"1-900\\3"``.
-        ``sites="variable"`` drops the columns that are or could be constant, for ``+ASC``.
+    charset
+        Keep only the sites of this NEXUS character set.
+    sites
+        Keep only the sites of a list such as ``"1-900\\3"``, numbered from 1. ``"variable"``
+        drops the columns that are or could be constant, for ``+ASC``.
     partitions
-        Needed only for DNA beside protein, which then come in one protein matrix.
+        ``Partitions``, or their file. Needed only for DNA beside protein, which then come in one
+        protein matrix.
 
-    Gaps and unknown states all become ``?``. NEXUS character sets become ``character_subsets``,
-    over the columns that are kept. A file that is broken or ambiguous raises an
-    ``InputError`` that names the place and the cause.
+    Returns
+    -------
+    dendropy.CharacterMatrix
+        The sequences, with ``?`` for every gap and unknown state. NEXUS character sets become
+        ``character_subsets``, over the columns that are kept.
 
+    Raises
+    ------
+    InputError
+        If the file is broken or ambiguous. The message names the place and the cause.
+
+    Examples
+    --------
     >>> import io
     >>> chars = read_alignment(io.StringIO(">a\nACGU\n>b\nac-r\n"))
     >>> [(taxon.label, str(row)) for taxon, row in chars.items()]
@@ -93,9 +106,10 @@ def load_alignment(
     partitions: PartitionSource = None,
     reference: str | None = None,
 ) -> Alignment:
-    """As ``read_alignment``, but straight to arrays, with the positions in one sequence.
+    """Read an alignment as ``read_alignment`` does, but straight to arrays.
 
-    Without a ``source``, the data are those that the partitions hold or name.
+    Without a ``source``, the data are those that the partitions hold or name. With a ``reference``,
+    the result has each site's position in that sequence.
     """
     return _load(source, schema, data_type, charset, sites, partitions, reference=reference)[0]
 
@@ -142,9 +156,27 @@ def _load(
 def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendropy.TreeList:
     """Read every tree of a Newick, NEXUS or NeXML file into a DendroPy tree list.
 
-    ``source`` and ``schema`` are as for ``read_alignment``. Labels are kept as written, in a new
-    namespace that is case-sensitive if they need it. ``tree.label`` is the tree's name in the file.
+    Parameters
+    ----------
+    source
+        A path, ``"-"`` for standard input, or an open text or binary file. It may be gzipped.
+        Trees that follow a FASTA or PHYLIP alignment are read too.
+    schema
+        ``"newick"``, ``"nexus"`` or ``"nexml"``. By default it is detected from the content.
 
+    Returns
+    -------
+    dendropy.TreeList
+        The trees, each with its name in the file as ``label``. Leaf labels are kept as written,
+        in a new namespace that is case-sensitive if they need it.
+
+    Raises
+    ------
+    InputError
+        If the file is broken or holds no trees.
+
+    Examples
+    --------
     >>> import io
     >>> trees = read_trees(io.StringIO("(a_1:0.1,(b:0.2,B:0.3)95:0.1);"))
     >>> [leaf.taxon.label for leaf in trees[0].leaf_node_iter()]

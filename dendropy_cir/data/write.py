@@ -1,4 +1,7 @@
-"""Trees and alignments as text. DendroPy's tree writers recurse, and do not escape annotations."""
+"""Write trees and alignments as text.
+
+DendroPy's tree writers recurse, and do not escape annotations.
+"""
 
 import math
 import numbers
@@ -23,7 +26,7 @@ _ROOTING = {True: "[&R] ", False: "[&U] ", None: ""}
 
 
 def newick(tree: dendropy.Tree) -> str:
-    """One line that ends in ``;``, with no line feed."""
+    """A tree as one line of Newick that ends in ``;``, with no line feed."""
     quote = _quoter(map(label_of, tree.preorder_node_iter()), _NEWICK_WORD)
     return _ROOTING[tree.is_rooted] + _clades(tree, lambda node: quote(label_of(node)))
 
@@ -100,7 +103,7 @@ def _named_rows(names: tuple[str, ...], rows: list[str]) -> list[str]:
 
 
 def _quoter(labels: Iterable[str], word: re.Pattern[str]) -> Callable[[str], str]:
-    """How to write the labels of one file.
+    """A function that quotes the labels of one file, where they need it.
 
     Many programs cannot read quotes, so a file of plain words gets none. Once a label needs
     them, underscores are quoted too, since ``a_b`` and ``'a b'`` would be the same name.
@@ -146,7 +149,7 @@ def _annotations(node: dendropy.Node) -> str:
 
 
 def _annotation_value(value: Any) -> str:
-    """A number or a flat list of numbers; empty for the rest, which NEXUS cannot escape."""
+    """Spell a number or a flat list of numbers; empty for the rest, which NEXUS cannot escape."""
     if isinstance(value, list | tuple | np.ndarray):
         items = [_number(item) for item in value]
         return f"{{{','.join(items)}}}" if items and all(items) else ""

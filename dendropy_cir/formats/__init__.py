@@ -1,1 +1,1 @@
-"""Text to plain records."""
+"""Parsers that turn the text of input files into plain records."""

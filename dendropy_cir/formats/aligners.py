@@ -1,4 +1,4 @@
-"""Clustal and Stockholm: blocks of lines that each hold a name and a piece of its row."""
+"""Parse Clustal and Stockholm: blocks of lines that each hold a name and a piece of its row."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -18,11 +18,13 @@ _Line = tuple[int, list[str]]  # offset in the file, and words; none between blo
 
 
 def parse_clustal(text: str) -> Sequences:
+    """Parse a Clustal alignment, skipping conservation lines and residue counts."""
     start = _after_header(text, CLUSTAL_START, "Clustal must start with 'CLUSTAL'")
     return Sequences(*_joined(text, _clustal_lines(text, start)), undeclared_dots=True)
 
 
 def parse_stockholm(text: str) -> Sequences:
+    """Parse the one alignment of a Stockholm file, skipping its annotations."""
     start = _after_header(text, STOCKHOLM_START, "Stockholm must start with '# STOCKHOLM 1.0'")
     end = _STOCKHOLM_END.search(text, start)
     if not end:

@@ -37,6 +37,7 @@ TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "binary (0/1)"}
 
 
 def without_space(text: str) -> str:
+    """The text with its white space removed."""
     return text.translate(_WHITE_SPACE)
 
 
@@ -64,6 +65,7 @@ def type_with_states(symbols: Iterable[str]) -> str:
 
 
 def checked_data_type(data_type: str) -> str:
+    """Turn a name such as ``RNA`` into ``dna``, ``protein`` or ``binary``, or refuse it."""
     if str(data_type).lower() not in DECLARED_TYPES:
         choices = ", ".join(STATES)
         raise InputError(f"the data type {data_type!r} is not supported; choose from {choices}")

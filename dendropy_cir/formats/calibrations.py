@@ -1,4 +1,4 @@
-"""Fossil calibrations: MCMCTree's labels, and PhyloBayes's file."""
+"""Parse fossil calibrations: MCMCTree's node labels, and PhyloBayes's file."""
 
 import math
 import re
@@ -36,12 +36,12 @@ _CHOICES = "use '>a<b', B, L, U or G"
 
 
 def is_calibration(label: str) -> bool:
-    """Whether a node's label is meant as one, and not as a name or a support value."""
+    """Whether a node's label is meant as a calibration, and not as a name or a support value."""
     return bool(_MEANT_AS_ONE.search(split_node_number(label)[1]))
 
 
 def split_node_number(label: str) -> tuple[int | None, str]:
-    """MCMCTree's ``#n``, by which nodes share an age, and the rest of a label."""
+    """Split a label into MCMCTree's ``#n``, by which nodes share an age, and the rest."""
     label = label.strip().strip("'\"")
     if found := _NODE_NUMBER.search(label):
         return int(found[1]), (label[: found.start()] + label[found.end() :]).strip(" '\"")
@@ -49,13 +49,14 @@ def split_node_number(label: str) -> tuple[int | None, str]:
 
 
 def marks_in_comment(comment: str) -> list[str]:
-    """What a comment on a node holds of calibrations and ``#n``; FigTree puts them in values."""
+    """The calibrations and ``#n`` marks in a node's comment, or in FigTree's attributes there."""
     values = _ATTRIBUTE.findall(comment) if comment.startswith("&") else [comment]
     texts = (value.strip().strip("'\"") for value in values)
     return [text for text in texts if is_calibration(text) or _NODE_MARK.fullmatch(text)]
 
 
 def parse_age_density(label: str) -> AgeDensity:
+    """Parse a calibration in MCMCTree's notation, such as ``>6<8`` or ``B(6, 8)``."""
     text = split_node_number(label)[1]
     try:
         return _from_call(*found.groups()) if (found := _CALL.fullmatch(text)) else _bounds(text)
@@ -102,7 +103,10 @@ def _age(text: str) -> float:
 
 
 def parse_phylobayes(text: str) -> list[tuple[tuple[str, str], AgeDensity]]:
-    """After their count, each has two taxa, the maximum age and the minimum; -1 is no bound."""
+    """Parse PhyloBayes's calibration file into pairs of taxa and their age densities.
+
+    After the count, each line has two taxa, the maximum age and the minimum; -1 is no bound.
+    """
     lines = [
         (number, words)
         for number, line in enumerate(text.split("\n"), 1)

@@ -1,4 +1,7 @@
-"""FASTA. DendroPy's reader merges names that differ in case, and makes an object of each site."""
+"""Parse FASTA alignments.
+
+DendroPy's reader merges names that differ in case, and makes an object of each site.
+"""
 
 import re
 
@@ -13,6 +16,7 @@ _COMMENT_LINE = re.compile(r"^[ \t]*;.*", re.MULTILINE)
 
 
 def parse_fasta(text: str) -> Sequences:
+    """Parse a FASTA alignment, skipping ``;`` comments and any trees that follow it."""
     text = text[: appended_tree_start(text)]
     start = text.find(">")
     while start >= 0 and _COMMENT_LINE.match(text, text.rfind("\n", 0, start) + 1):

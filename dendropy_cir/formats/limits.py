@@ -17,12 +17,13 @@ MAX_NESTING = 100  # of comments in comments, and of character sets in character
 
 
 def check_limit(count: int, limit: int, things: str) -> None:
+    """Raise ``InputError`` if there are more ``things`` than the limit."""
     if count > limit:
         raise InputError(f"too many {things}: the limit is {limit:,}")
 
 
 def check_shape(n_sequences: int, n_sites: int) -> None:
-    """Refuse a declared or found shape before any memory is spent on it."""
+    """Refuse an empty or outsize alignment before any memory is spent on it."""
     check_limit(n_sequences, MAX_SEQUENCES, f"sequences ({n_sequences:,})")
     check_limit(n_sites, MAX_SITES, f"sites ({n_sites:,})")
     if not n_sequences or not n_sites:

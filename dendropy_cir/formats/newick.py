@@ -1,4 +1,7 @@
-"""Newick. DendroPy's reader recurses, folds case, and takes decimal commas for new leaves."""
+"""Parse Newick trees, with the extensions of PAML and HyPhy.
+
+DendroPy's reader recurses, folds case, and takes decimal commas for new leaves.
+"""
 
 import re
 from collections import Counter
@@ -26,7 +29,7 @@ _ROOTING = re.compile(r"\[&([RU])\]", re.IGNORECASE)
 
 @dataclass
 class ParsedTree:
-    """Nodes in preorder. Plain lists keep a file cheap to check before any Node is made."""
+    """A parsed tree as lists in preorder, which are cheap to check before any Node is made."""
 
     parents: list[int] = field(default_factory=list)  # -1 at the root
     labels: list[str | None] = field(default_factory=list)
@@ -37,15 +40,18 @@ class ParsedTree:
     marks: dict[int, list[str]] = field(default_factory=dict)
 
     def add_node(self, parent: int) -> int:
+        """Append a node with no label or length, and return its index."""
         self.parents.append(parent)
         self.labels.append(None)
         self.lengths.append(None)
         return len(self.parents) - 1
 
     def mark(self, node: int, text: str) -> None:
+        """Attach a PAML mark, a HyPhy tag or a calibration to a node."""
         self.marks.setdefault(node, []).append(text)
 
     def leaves(self) -> list[int]:
+        """The indices of the leaves, from left to right."""
         internal = set(self.parents)
         return [node for node in range(len(self.parents)) if node not in internal]
 
@@ -58,7 +64,7 @@ def check_node_count(text: str) -> None:
 
 
 def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
-    """All the trees of a Newick or PAML tree file, and any warnings."""
+    """Parse all the trees of a Newick or PAML tree file; return them and any warnings."""
     check_node_count(text)
     counts = _PAML_COUNTS.match(text, skip_blank(text, 0))
     declared = int(counts[1]) if counts else None
@@ -82,7 +88,7 @@ def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
 
 
 def appended_tree_start(text: str) -> int | None:
-    """Where trees start that follow a FASTA or PHYLIP alignment, as in HyPhy's files."""
+    """The offset of any trees that follow a FASTA or PHYLIP alignment, as in HyPhy's files."""
     last_header = max(text.rfind("\n>"), 0)
     if text.find("(", last_header) < 0:  # far quicker than the search
         return None
@@ -91,6 +97,7 @@ def appended_tree_start(text: str) -> int | None:
 
 
 def parse_appended_trees(text: str) -> tuple[list[ParsedTree], list[str]] | None:
+    """Parse the trees that follow an alignment, as ``parse_newick``; ``None`` if there are none."""
     start = appended_tree_start(text)
     if start is None:
         return None
@@ -98,7 +105,7 @@ def parse_appended_trees(text: str) -> tuple[list[ParsedTree], list[str]] | None
 
 
 def parse_tree(text: str, offset: int) -> tuple[ParsedTree, int]:
-    """One tree, and the offset just past it."""
+    """Parse the tree at ``offset``; return it and the offset just past it."""
     tags: dict[int, str] = {}
     tree, end = _parse_clades(text, offset, tags)
     if tags:  # braces that alone tell leaves apart are part of their names
@@ -111,6 +118,7 @@ def parse_tree(text: str, offset: int) -> tuple[ParsedTree, int]:
 
 
 def without_tags(word: str) -> str:
+    """Strip HyPhy's trailing branch tags, such as ``{Test}``, from a word."""
     end = len(word)
     while word.endswith("}", 0, end) and (
         tag := _TAG.fullmatch(word, max(word.rfind("{", 0, end), 0), end)
@@ -130,7 +138,7 @@ def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedT
     closed = False  # whether the children of this node have been read
     while True:
         token, at, after = _next_token(text, offset, tree, node)
-        fresh = not closed and tree.labels[node] is None and tree.lengths[node] is None
+        is_blank = not closed and tree.labels[node] is None and tree.lengths[node] is None
         if closed and (bare := UNQUOTED_CALIBRATION.match(text, at)):
             if tree.labels[node] is None:
                 tree.labels[node] = bare[0]
@@ -140,14 +148,14 @@ def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedT
             continue
         if token.endswith("}"):
             written, token = token, without_tags(token)
-            if written != token and (token or not fresh):
+            if written != token and (token or not is_blank):
                 tree.mark(node, written[len(token) :])
-            if not token and not fresh:
+            if not token and not is_blank:
                 offset = after
                 continue
             token = token or written
             tags[node] = written[len(token) :]
-        if token == "(" and fresh:
+        if token == "(" and is_blank:
             depth += 1
             limits.check_limit(depth, limits.MAX_TREE_DEPTH, "nested clades")
             node = tree.add_node(node)
@@ -163,7 +171,7 @@ def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedT
             return tree, offset  # one tree a line, with no semicolons
         elif token in ("(", ")", ",", ":", ";", "]", ""):
             raise error_at(text, at, _misplaced(token, depth))
-        elif not fresh and (mark := _PAML_MARK.match(text, at)):
+        elif not is_blank and (mark := _PAML_MARK.match(text, at)):
             after = mark.end()
             tree.mark(node, mark[0])
         elif tree.labels[node] is None and tree.lengths[node] is None:
@@ -206,6 +214,7 @@ def _length(text: str, offset: int, tree: ParsedTree, node: int) -> tuple[float,
 
 
 def _misplaced(token: str, depth: int) -> str:
+    """The error message for punctuation that cannot stand here."""
     if token in (";", ""):
         return f"the tree ends with {depth} '(' still open; is it cut off?"
     if token in (",", ")"):

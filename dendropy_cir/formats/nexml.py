@@ -1,4 +1,4 @@
-"""NeXML. DendroPy's reader takes a missing branch length for zero."""
+"""Parse NeXML alignments and trees. DendroPy's reader takes a missing branch length for zero."""
 
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -14,6 +14,7 @@ _TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 
 
 def parse_nexml_data(text: str) -> Sequences:
+    """Parse the one alignment of a NeXML file."""
     root = _document(text)
     blocks = root.findall("{*}characters")
     if len(blocks) != 1:
@@ -44,6 +45,7 @@ def parse_nexml_data(text: str) -> Sequences:
 
 
 def parse_nexml_trees(text: str) -> list[ParsedTree]:
+    """Parse all the trees of a NeXML file."""
     root = _document(text)
     if root.find("{*}trees/{*}network") is not None:
         raise InputError("NeXML networks are not supported")

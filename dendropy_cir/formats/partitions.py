@@ -1,4 +1,4 @@
-"""Partition files: NEXUS character sets and partitions, and lines in RAxML's manner."""
+"""Parse partition files: NEXUS character sets and partitions, and lines in RAxML's manner."""
 
 import math
 import re
@@ -37,7 +37,10 @@ _SECTIONS = (
 
 @dataclass
 class ParsedPartition:
-    """``label`` is a model or a data type, or, in NEXUS, perhaps just a name."""
+    """One partition as its file spells it.
+
+    ``label`` is a model or a data type, or, in NEXUS, perhaps just a name.
+    """
 
     name: str
     sites: str
@@ -49,6 +52,8 @@ class ParsedPartition:
 
 @dataclass
 class ParsedPartitions:
+    """The partitions of a file, with the character sets and data files that they refer to."""
+
     partitions: list[ParsedPartition]
     charsets: dict[str, str] = field(default_factory=dict)
     labels_are_models: bool = True
@@ -58,32 +63,32 @@ class ParsedPartitions:
 
 
 def parse_partitions(text: str, chosen: str | None = None) -> ParsedPartitions:
-    """The partitions of a file; of several in NEXUS, the one ``chosen`` by name."""
+    """Parse a partition file; of several schemes in NEXUS, take the one ``chosen`` by name."""
     text = _only_section(text)
     start = text[skip_blank(text, 0) :][:99]
     if re.match(r"#nexus|begin\s+\w+\s*;|charset\s", start, re.IGNORECASE):
-        return _nexus(text, chosen)
+        return _parse_nexus(text, chosen)
     if chosen is not None:
         raise InputError(f"there is no partition named {shown(chosen)}: only NEXUS names them")
     partitions = []
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip() and not line.lstrip().startswith("#"):
             try:
-                partitions.append(_line(line))
+                partitions.append(_parse_raxml_line(line))
             except InputError as error:
                 raise InputError(f"line {number}: {error}") from None
     return ParsedPartitions(partitions, from_lines=True)
 
 
 def _only_section(text: str) -> str:
-    """Of PartitionFinder's report or settings, or PhyloSuite's list. Lines keep their numbers."""
+    """Cut the partitions out of PartitionFinder's or PhyloSuite's files, keeping line numbers."""
     for pattern in _SECTIONS:
         if found := re.search(pattern, text, re.MULTILINE):
             return "\n" * text.count("\n", 0, found.start(1)) + found[1]
     return text
 
 
-def _line(line: str) -> ParsedPartition:
+def _parse_raxml_line(line: str) -> ParsedPartition:
     found = _RAXML_LINE.fullmatch(line)
     if not (found and found["name"].strip() and found["model"].strip()):
         found = _BARE_LINE.fullmatch(line)
@@ -99,7 +104,7 @@ def _line(line: str) -> ParsedPartition:
     return ParsedPartition(found["name"].strip(), sites, model, speed=speed)
 
 
-def _nexus(text: str, chosen: str | None) -> ParsedPartitions:
+def _parse_nexus(text: str, chosen: str | None) -> ParsedPartitions:
     if text[skip_blank(text, 0) :][:7].lower() == "charset":  # the commands without their block
         text = "begin sets;" + text
     found = [command for command in commands(text) if command.block in _BLOCKS]
@@ -119,7 +124,8 @@ def _nexus(text: str, chosen: str | None) -> ParsedPartitions:
     if (scheme := _chosen_scheme(found, chosen, bool(charsets))) is None:
         return parsed
     command, name, body = scheme
-    partitions = _mrbayes(command, body) if command.name == "partition" else _items(command, body)
+    parse_subsets = _mrbayes_subsets if command.name == "partition" else _labelled_subsets
+    partitions = parse_subsets(command, body)
     if command.name == "codonposset":
         partitions = [
             ParsedPartition(_CODON_NAMES.get(each.label.upper(), each.label), each.sites, "", "DNA")
@@ -171,7 +177,9 @@ def _charsets(found: list[Command]) -> tuple[dict[str, ParsedPartition], dict[st
 def _chosen_scheme(
     found: list[Command], chosen: str | None, has_charsets: bool
 ) -> tuple[Command, str, str] | None:
-    """The one asked for, or the only one, or else the one starred or that MrBayes is set to.
+    """Pick a partitioning scheme: the one asked for, the only one, or the file's default.
+
+    The default is starred, or is the one that MrBayes is set to.
 
     AliView writes codon positions into every file, so they count only where nothing else does.
     """
@@ -211,7 +219,7 @@ def _chosen_scheme(
     return next(iter(schemes.values())) if marked is None else schemes[marked.lower()]
 
 
-def _mrbayes(command: Command, body: str) -> list[ParsedPartition]:
+def _mrbayes_subsets(command: Command, body: str) -> list[ParsedPartition]:
     count, _, listed = body.partition(":")
     items = [item.strip() for item in listed.split(",")]
     if count.strip() != str(len(items)):
@@ -221,7 +229,7 @@ def _mrbayes(command: Command, body: str) -> list[ParsedPartition]:
     return [ParsedPartition(f"part{number}", item) for number, item in enumerate(items, 1)]
 
 
-def _items(command: Command, body: str) -> list[ParsedPartition]:
+def _labelled_subsets(command: Command, body: str) -> list[ParsedPartition]:
     partitions, offset = [], 0
     while body[offset:].strip():
         item = _ITEM.match(body, offset)

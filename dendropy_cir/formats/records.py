@@ -1,4 +1,4 @@
-"""Sequences as a parser found them."""
+"""The record that every alignment parser returns, and checks of its rows."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ class Placeholders:
         self._characters: dict[str, str] = {}
 
     def character(self, members: str) -> str:
+        """The one character that stands for these symbols, allotted on first use."""
         if len(members) == 1:
             return members
         if members not in self._characters:
@@ -32,7 +33,7 @@ class Placeholders:
 
 @dataclass
 class Sequences:
-    """Rows of one character a site, with all that the file declares about them."""
+    """A parsed alignment: rows of one character a site, and all that the file declares of them."""
 
     labels: list[str]
     rows: list[str]
@@ -65,6 +66,7 @@ def check_rows(labels: Sequence[str], lengths: Sequence[int]) -> None:
 
 
 def check_unique(labels: Sequence[str], kind: str) -> None:
+    """Refuse duplicate names; ``kind`` says what they name, for the message."""
     if len(set(labels)) < len(labels):
         repeated = [label for label, count in Counter(labels).items() if count > 1]
         raise InputError(f"duplicate {kind} names: {listing(repeated)}")

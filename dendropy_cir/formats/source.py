@@ -62,7 +62,7 @@ _COMMENT_OR_NUL = re.compile(r"[\[\0]|^[ \t]*+(?:;(?!\s*end)|#(?!nexus)).*", re.
 
 
 class Source:
-    """A file that is read at most once, so that one stream can give both data and trees."""
+    """An input path or stream, read at most once, so that it can give both data and trees."""
 
     def __init__(self, origin: Readable) -> None:
         self._origin = origin
@@ -103,6 +103,7 @@ class Source:
         return text
 
     def named_in_errors(self) -> AbstractContextManager[None]:
+        """A context that puts this file's name before the message of any ``InputError``."""
         return named_in_errors(self.name)
 
     def _content(self) -> Any:
@@ -133,6 +134,7 @@ def checked_schema(schema: str | None, choices: tuple[str, ...]) -> str | None:
 
 
 def detect_schema(text: str) -> str:
+    """Name a file's format from how its text starts, or refuse one that is not supported."""
     start = skip_blank(text, 0)
     head = text[start : start + 4000]
     for schema, pattern in _FORMAT_STARTS.items():
@@ -152,7 +154,7 @@ def detect_schema(text: str) -> str:
 
 
 def _check_nuls(text: str) -> None:
-    """Old editors left NUL bytes in comments. Anywhere else, one means damage."""
+    """Refuse NUL bytes as damage, except in comments, where old editors left them."""
     offset, last = 0, text.rfind("\0")
     while offset <= last and (found := _COMMENT_OR_NUL.search(text, offset)):
         offset = found.end()

@@ -1,4 +1,4 @@
-"""A file that lists taxa, as PhyloBayes's outgroup file does."""
+"""Parse a file that lists taxa, such as PhyloBayes's outgroup file."""
 
 import re
 
@@ -9,7 +9,7 @@ _WORD = re.compile(rf"{QUOTED}|[^\s,]++")
 
 
 def parse_taxa(text: str) -> list[str]:
-    """Names between commas or on lines; after a leading count, spaces may part them too."""
+    """Parse names between commas or on lines; after a leading count, between spaces too."""
     lines = [line.strip() for line in text.split("\n") if not line.lstrip().startswith("#")]
     words = [unquote(word) for line in lines for word in _WORD.findall(line)]
     names = [unquote(n.strip()) for line in lines for n in re.findall(rf"{QUOTED}|[^,\t]++", line)]

@@ -14,6 +14,7 @@ _QUOTED = re.compile(QUOTED)
 
 
 def unquote(word: str) -> str:
+    """Remove a word's Newick or NEXUS quotes, if it has any."""
     if not _QUOTED.fullmatch(word):
         return word
     return word[1:-1].replace("''", "'") if word[0] == "'" else word[1:-1]

@@ -1,4 +1,4 @@
-"""What dots mean in a format that does not say: "as in the reference", or missing data."""
+"""Decide whether undeclared dots mean "as in the reference sequence" or missing data."""
 
 from collections.abc import Sequence
 
@@ -66,9 +66,9 @@ def _tallies(cells: Ints, dotted: Bools) -> Ints:
     totals = np.zeros((5, len(cells)), dtype=np.int64)
     step = max(1, _CELLS_AT_ONCE // len(cells))
     for start in range(0, cells.shape[1], step):
-        part = kinds[cells[:, start : start + step]]
-        width, is_letter = part.shape[1], part < _OTHER
-        bins = part * width + np.arange(width)  # one for each kind in each column
+        chunk = kinds[cells[:, start : start + step]]
+        width, is_letter = chunk.shape[1], chunk < _OTHER
+        bins = chunk * width + np.arange(width)  # one for each kind in each column
         everywhere, among_dotted = (
             np.bincount(rows.ravel(), minlength=(_DOT + 1) * width) for rows in (bins, bins[dotted])
         )

@@ -41,7 +41,10 @@ _MOST_EMPTY, _SMALL = 50, 10**7  # times the symbols read; and symbols that are 
 
 
 def read_sequences(source: Source, schema: str | None, data_type: str | None) -> Sequences:
-    """The checked rows of a file or a folder. Its ``loci`` say where each of several lies."""
+    """Parse and check a file's alignment, or join the loci of a folder or a PAML file.
+
+    The result's ``loci`` say where each of several lies.
+    """
     if source.folder:
         paths, others = alignment_files(source.folder)
         joined = read_files({gene_name(path): path for path in paths}, schema, data_type)
@@ -88,7 +91,7 @@ def alignment_files(folder: Path) -> tuple[list[Path], list[str]]:
 
 
 def read_files(paths: dict[str, Path], schema: str | None, data_type: str | None) -> Sequences:
-    """The named files joined, with a character set for each name."""
+    """Read alignment files and join them side by side, with a character set for each name."""
     found = []
     for name, path in paths.items():
         try:
@@ -111,24 +114,27 @@ def _genes_of(sequences: Sequences, offset: int, prefix: str) -> dict[str, str]:
 
 
 def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -> Sequences:
-    """From each locus's name, the words for it in a message, and its sequences."""
+    """Concatenate loci, filling in gaps for the taxa that one lacks.
+
+    Each comes as its name, the words for it in a message, and its sequences.
+    """
     joined, placeholders = Sequences([], []), Placeholders()
-    kinds = _data_types([own for _, _, own in loci], data_type)
+    kinds = _data_types([locus for _, _, locus in loci], data_type)
     blocks, widths, offset = [], [], 0
-    for (name, place, own), kind in zip(loci, kinds, strict=True):
+    for (name, origin, locus), kind in zip(loci, kinds, strict=True):
         try:
-            check_rows(own.labels, [len(row) for row in own.rows])
-            columns, _ = choose_columns(own, None, None)
-            to_alignment(replace(own, notes=[]), kind, columns)  # to name a wrong symbol's file
-            blocks.append(plain_rows(own, kind, placeholders))
+            check_rows(locus.labels, [len(row) for row in locus.rows])
+            columns, _ = choose_columns(locus, None, None)
+            to_alignment(replace(locus, notes=[]), kind, columns)  # to name a wrong symbol's file
+            blocks.append(plain_rows(locus, kind, placeholders))
         except InputError as error:
-            raise InputError(f"{shown(place)}: {error}") from None
-        widths.append(len(own.rows[0]))
+            raise InputError(f"{shown(origin)}: {error}") from None
+        widths.append(len(locus.rows[0]))
         sites = f"{offset + 1}-{offset + widths[-1]}"
         joined.charsets[name] = sites
-        joined.loci |= _genes_of(own, offset, f"{name}_") or {name: sites}
+        joined.loci |= _genes_of(locus, offset, f"{name}_") or {name: sites}
         joined.mixed_types.append((kind, sites))
-        joined.notes += [f"{shown(place)}: {note}" for note in own.notes]
+        joined.notes += [f"{shown(origin)}: {note}" for note in locus.notes]
         if columns is not None:
             left_out = np.setdiff1d(np.arange(widths[-1]), columns) + offset + 1
             joined.excluded[name] = site_list_text(left_out)
@@ -136,7 +142,7 @@ def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -
     if len(set(kinds)) == 1:
         joined.data_type, joined.mixed_types = kinds[0], []
     joined.meanings, joined.charsets = placeholders.meanings, joined.charsets | joined.loci
-    joined.labels, places = _common_taxa([own.labels for _, _, own in loci], joined.notes)
+    joined.labels, rows_of_loci = _common_taxa([locus.labels for _, _, locus in loci], joined.notes)
     limits.check_shape(len(joined.labels), offset)
     n_read = sum(len(block) * width for block, width in zip(blocks, widths, strict=True))
     if len(joined.labels) * offset > max(_MOST_EMPTY * n_read, _SMALL):
@@ -145,7 +151,7 @@ def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -
             "sequence by its taxon alone"
         )
     pieces: list[list[str]] = [[] for _ in joined.labels]
-    for block, rows, width in zip(blocks, places, widths, strict=True):
+    for block, rows, width in zip(blocks, rows_of_loci, widths, strict=True):
         by_row, absent = dict(zip(rows, block, strict=True)), "-" * width
         for row, so_far in enumerate(pieces):
             so_far.append(by_row.get(row, absent))
@@ -154,14 +160,14 @@ def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -
 
 
 def _data_types(loci: Iterable[Sequences], data_type: str | None) -> list[str]:
-    """Each locus's own, but one with too few letters to tell takes the commonest."""
+    """Each locus's data type; one with too few letters to tell takes the commonest."""
     guesses = []
-    for own in loci:
-        if declared := data_type or own.data_type:
+    for locus in loci:
+        if declared := data_type or locus.data_type:
             guesses.append((checked_data_type(declared), True))
             continue
-        text = "".join(own.rows)
-        counts = {s: text.count(s) for s in set(text) if s.isalnum() and s not in own.meanings}
+        text = "".join(locus.rows)
+        counts = {s: text.count(s) for s in set(text) if s.isalnum() and s not in locus.meanings}
         kind, in_doubt = guess_data_type(counts)
         few = sum(n for s, n in counts.items() if s not in "NXnx") < FEWEST_LETTERS_TO_GUESS
         guesses.append((kind, kind != "dna" or not (in_doubt or few)))
@@ -173,21 +179,21 @@ def _common_taxa(labels: list[list[str]], notes: list[str]) -> tuple[list[str], 
     """All the taxa, and the rows of each locus's among them. An underscore equals a space."""
 
     def shared(keys: list[list[str]]) -> bool:
-        return len({key for own in keys for key in own}) < sum(map(len, keys))
+        return len({key for locus in keys for key in locus}) < sum(map(len, keys))
 
-    keys = [[label.replace(" ", "_") for label in own] for own in labels]
-    if any(len(set(own)) < len(own) for own in keys):
+    keys = [[label.replace(" ", "_") for label in locus] for locus in labels]
+    if any(len(set(locus)) < len(locus) for locus in keys):
         keys = labels
-    words = [[(label.split() or [label])[0] for label in own] for own in labels]
-    if not shared(keys) and shared(words) and all(len(set(own)) == len(own) for own in words):
+    words = [[(label.split() or [label])[0] for label in locus] for locus in labels]
+    if not shared(keys) and shared(words) and all(len(set(locus)) == len(locus) for locus in words):
         notes.append("no whole name is in two loci, so sequences go by their first words")
         keys = labels = words
     elif len(labels) > 1 and not shared(keys):
         notes.append("no name is in two loci, so each sequence counts as a taxon of its own")
     rows: dict[str, int] = {}
     names: list[str] = []
-    for own_keys, own_labels in zip(keys, labels, strict=True):
-        for key, label in zip(own_keys, own_labels, strict=True):
+    for locus_keys, locus_labels in zip(keys, labels, strict=True):
+        for key, label in zip(locus_keys, locus_labels, strict=True):
             if rows.setdefault(key, len(rows)) == len(names):
                 names.append(label)
-    return names, [[rows[key] for key in own] for own in keys]
+    return names, [[rows[key] for key in locus] for locus in keys]

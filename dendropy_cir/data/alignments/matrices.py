@@ -1,4 +1,4 @@
-"""DendroPy's state objects: what those of a caller's matrix mean, and new ones for our own."""
+"""Read the state objects of a DendroPy matrix, and make those of a new one."""
 
 from collections.abc import Iterable
 from typing import IO, Any
@@ -11,7 +11,7 @@ from dendropy_cir.formats.records import Placeholders
 
 
 class Characters(dict[Any, str]):
-    """The character for each cell of a matrix, worked out once for each distinct state."""
+    """Maps each DendroPy state of a matrix to one character, worked out on first use."""
 
     def __init__(self, chars: dendropy.CharacterMatrix) -> None:
         self.placeholders = Placeholders()
@@ -31,6 +31,7 @@ class Characters(dict[Any, str]):
 
 
 def data_type_of(chars: dendropy.CharacterMatrix) -> str:
+    """The data type of a DendroPy matrix: ``dna``, ``protein`` or ``binary``."""
     if chars.data_type != "standard":
         return DECLARED_TYPES[chars.data_type]
     return type_with_states(
@@ -91,7 +92,7 @@ def _protein_set(spelling: str) -> StateIdentity:
 
 
 def _protein_alphabet_with(sets: Iterable[StateIdentity]) -> StateAlphabet:
-    """A copy on the same states, since DendroPy shares its own alphabet between all matrices."""
+    """A copy of DendroPy's protein alphabet, which all matrices share, with these sets added."""
     shared, alphabet = dendropy.PROTEIN_STATE_ALPHABET, StateAlphabet()
     vars(alphabet).update(vars(shared))
     # NeXML cannot hold the nameless sets that DendroPy's NEXUS reader adds to the shared one.

@@ -1,4 +1,4 @@
-"""The one checked conversion of parsed sequences to an Alignment."""
+"""Convert parsed sequences to an ``Alignment``, checking every symbol."""
 
 from dataclasses import replace
 from typing import Literal
@@ -65,7 +65,7 @@ def reference_positions(sequences: Sequences, name: str) -> Ints:
 
 
 def plain_rows(sequences: Sequences, data_type: str, placeholders: Placeholders) -> list[str]:
-    """The rows without dots or symbols of the file's own, so that other files' can join them."""
+    """The rows with dots and file-specific symbols resolved, so that other files' can join them."""
     table = {ord(s): placeholders.character(meant) for s, meant in sequences.meanings.items()}
     if data_type == "dna":  # beside protein, U would be an unknown amino acid
         table = {ord("U"): "T", ord("u"): "t"} | table
@@ -141,12 +141,12 @@ def looks_like_dna(alignment: Alignment) -> bool:
 
 
 def present_rows(alignment: Alignment) -> Bools:
-    """The sequences that hold anything but gaps and unknowns."""
+    """A mask of the sequences that hold anything but gaps and unknowns."""
     return np.asarray(~np.asarray(alignment.state_sets.all(axis=1))[alignment.codes].all(axis=1))
 
 
 def only_variable(alignment: Alignment) -> Alignment:
-    """Without the columns that are constant, or could be through their ambiguity codes."""
+    """Drop the columns that are constant, or could be through their ambiguity codes."""
     bits = alignment.state_sets.astype(int) @ (1 << np.arange(alignment.state_sets.shape[1]))
     common = bits[alignment.codes[0]]
     for row in alignment.codes:

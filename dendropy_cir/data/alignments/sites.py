@@ -29,7 +29,7 @@ class SiteLists:
             self._by_key.setdefault(_key(name), []).append(name)
 
     def parse(self, sites: str) -> Bools:
-        """For each site, whether the list has it."""
+        """A mask of the sites in a list."""
         chosen = np.zeros(self._n_sites, dtype=bool)
         chosen[self.columns(sites)] = True
         return chosen
@@ -92,6 +92,7 @@ def _key(name: str) -> str:
 
 
 def _union(runs: list[Ints]) -> Ints:
+    """The sorted union of arrays of sites."""
     joined = np.sort(np.concatenate(runs), kind="stable")
     return joined[np.diff(joined, prepend=-1) > 0]
 
@@ -139,8 +140,8 @@ def charset_columns(sequences: Sequences, site_numbers: Ints) -> dict[str, Ints]
         try:
             if name.lower() in found:
                 raise InputError("DendroPy cannot hold two names that differ only in case")
-            own = places[lists.columns(sites, (name,))]
-            found[name.lower()] = name, own[own >= 0]
+            kept = places[lists.columns(sites, (name,))]
+            found[name.lower()] = name, kept[kept >= 0]
         except InputError as error:
             sequences.notes.append(f"the charset {shown(name)} is left out: {error}")
     return {name: columns for name, columns in found.values() if columns.size}

@@ -1,4 +1,4 @@
-"""An alignment cut along its partitions."""
+"""Split an alignment into its partitions, each with its own data type."""
 
 import itertools
 from contextlib import suppress
@@ -24,7 +24,11 @@ from dendropy_cir.formats.records import Sequences
 
 
 def type_to_read(sequences: Sequences, partitions: Partitions) -> str | None:
-    """DNA beside protein is read as protein, whose letters include its own once U is spelled T."""
+    """The data type in which to read a partitioned alignment, or ``None`` if none is declared.
+
+    DNA beside protein is read as protein, whose letters include its own once U is spelled T. That
+    respelling is done here, in place.
+    """
     n_sites = len(sequences.rows[0])
     dna: list[Ints] = []
     declared = [(DECLARED_TYPES.get(kind, kind), sites) for kind, sites in sequences.mixed_types]
@@ -34,8 +38,8 @@ def type_to_read(sequences: Sequences, partitions: Partitions) -> str | None:
     if any("u" in row.lower() for row in sequences.rows):
         lists = SiteLists(sequences.charsets, n_sites)
         dna = [lists.columns(sites) for kind, sites in declared if kind == "dna"]
-        own = zip(partitions._columns(n_sites), partitions._data_types, strict=True)
-        dna += [columns for columns, kind in own if kind == "dna"]
+        typed_columns = zip(partitions._columns(n_sites), partitions._data_types, strict=True)
+        dna += [columns for columns, kind in typed_columns if kind == "dna"]
     for index, row in enumerate(sequences.rows if dna else ()):
         letters, columns = np.array(list(row)), np.concatenate(dna)
         letters[columns[np.isin(letters[columns], ["U", "u"])]] = "T"
@@ -50,10 +54,11 @@ def split_alignment(
     _check_own_data(partitions, alignment)
     numbers = alignment.site_numbers
     n_sites = alignment.n_sites_in_file or int(numbers.max())
-    place, kept, pieces = places_of(numbers, n_sites), [], []
+    column_of_site, kept, pieces = places_of(numbers, n_sites), [], []
     for index, columns in enumerate(partitions._columns(n_sites)):
-        if len(own := place[columns][place[columns] >= 0]):
-            piece = replace(alignment, codes=alignment.codes[:, own], site_numbers=numbers[own])
+        if len(chosen := column_of_site[columns][column_of_site[columns] >= 0]):
+            codes = alignment.codes[:, chosen]
+            piece = replace(alignment, codes=codes, site_numbers=numbers[chosen])
             kept.append(index)
             pieces.append(_retyped(piece, partitions.names[index], partitions._data_types[index]))
     if not kept:
@@ -79,7 +84,10 @@ def split_alignment(
 
 
 def _retyped(piece: Alignment, name: str, data_type: str | None) -> Alignment:
-    """A piece of a protein alignment may be DNA, by declaration or by nearly all its letters."""
+    """Check a partition's data type, and recode it as DNA if it was only read as protein.
+
+    It is DNA by declaration, or by nearly all its letters.
+    """
     if piece.data_type != "protein" or data_type not in (None, "dna"):
         if data_type not in (None, piece.data_type):
             raise InputError(
@@ -120,7 +128,7 @@ def _retyped(piece: Alignment, name: str, data_type: str | None) -> Alignment:
 
 
 def _check_own_data(partitions: Partitions, alignment: Alignment) -> None:
-    """Say so if the partitions hold or name other data than the alignment that they will cut."""
+    """Warn if the partitions hold or name other data than the alignment that they will cut."""
     if partitions._data is None:
         return
     name, sequences, path = partitions._data

@@ -1,4 +1,4 @@
-"""Symbols as sets of states, and back."""
+"""Convert between sequence symbols, bit masks and sets of states."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,7 @@ from dendropy_cir.formats.alphabets import MASKS
 
 
 def mask_of(symbols: Iterable[str], data_type: str) -> int:
-    """The union of the symbols' states, or 0 if one of them is unknown."""
+    """The bit mask of all the states that the symbols allow, or 0 if one is unknown."""
     union = 0
     for symbol in symbols:
         if symbol not in MASKS[data_type]:

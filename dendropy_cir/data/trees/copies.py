@@ -22,11 +22,15 @@ def label_of(node: dendropy.Node) -> str:
 
 
 def differ_only_in_case(taxa: Collection[dendropy.Taxon]) -> bool:
-    """Whether a namespace must be case-sensitive, which DendroPy's readers refuse by default."""
+    """Whether some of the taxa have labels that differ only in case.
+
+    Their namespace must then be case-sensitive, which DendroPy's readers refuse by default.
+    """
     return len({str(taxon.label).lower() for taxon in taxa}) < len(taxa)
 
 
 def attach(parent: dendropy.Node, child: dendropy.Node) -> None:
+    """Make one node the last child of another, in constant time."""
     # add_child searches the siblings first, which is quadratic on a star tree.
     parent._child_nodes.append(child)
     child._parent_node = parent
@@ -51,7 +55,7 @@ def copy_tree(
 def star_tree(
     labels: Sequence[str], chars: dendropy.CharacterMatrix | None = None
 ) -> dendropy.Tree:
-    """With no lengths, on the matrix's own taxa or on new ones."""
+    """A star tree with no lengths, on the matrix's own taxa or on new ones with these labels."""
     taxa = [dendropy.Taxon(label) for label in labels] if chars is None else list(chars)
     if chars is None:
         namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=differ_only_in_case(taxa))
@@ -76,7 +80,7 @@ def prune_to(tree: dendropy.Tree, labels: Iterable[str]) -> dendropy.Tree:
         children = [kept[child] for child in node.child_nodes() if child in kept]
         if len(children) == 1:
             kept[node] = children[0]
-            children[0].edge.length = _joined(children[0].edge.length, _number(node.edge.length))
+            children[0].edge.length = _summed(children[0].edge.length, _number(node.edge.length))
         elif children:
             kept[node] = copy_node(node)
             for child in children:
@@ -86,18 +90,19 @@ def prune_to(tree: dendropy.Tree, labels: Iterable[str]) -> dendropy.Tree:
 
 
 def _number(length: Any) -> Any:
-    """DendroPy leaves some lengths as text. One that is no number is kept, to be named later."""
+    """A branch length as a float; text that is no number is kept, for a later error to name."""
     with suppress(TypeError, ValueError, OverflowError):
         return float(length)
     return length
 
 
-def _joined(*lengths: Any) -> Any:
+def _summed(*lengths: Any) -> Any:
     unusable = [length for length in lengths if not isinstance(length, float)]
     return min(unusable, key=lambda length: length is None) if unusable else sum(lengths)
 
 
 def copy_node(node: dendropy.Node) -> dendropy.Node:
+    """A copy of one node and its edge, with comments and annotations, but no relatives."""
     copy = dendropy.Node(taxon=node.taxon, label=node.label, edge_length=_number(node.edge.length))
     copy.edge.label = node.edge.label
     _copy_notes(node, copy)

@@ -43,7 +43,7 @@ def match_labels(leaves: Sequence[str], sequences: Sequence[str]) -> list[int | 
 
 
 def find_labels(names: Sequence[str], labels: Sequence[str], whose: str, where: str) -> list[int]:
-    """The place of each name that a user typed; the error suggests the nearest labels."""
+    """The index in ``labels`` of each name that a user typed; an error suggests the nearest."""
     rows = match_labels(names, labels)
     if None in rows:
         unknown = names[rows.index(None)]
@@ -109,7 +109,10 @@ def _match_rest(
 
 
 def warn_of_cut_numbers(leaves: Sequence[str], sequences: Iterable[str]) -> None:
-    """``Sequence_1`` may be ``Sequence_12`` cut to ten characters, or quite another taxon."""
+    """Warn of leaves that match a name only if it was cut to ten characters within a number.
+
+    ``Sequence_1`` may be ``Sequence_12`` cut short, or quite another taxon.
+    """
     doubtful = [
         f"{leaf} as {label}"
         for leaf, label in zip(leaves, sequences, strict=True)
@@ -124,7 +127,7 @@ def warn_of_cut_numbers(leaves: Sequence[str], sequences: Iterable[str]) -> None
 
 
 def sequence_rows(leaves: Sequence[str], sequences: Sequence[str]) -> list[int]:
-    """As ``match_labels``, but every leaf must have a sequence."""
+    """The index of each leaf's sequence, by ``match_labels``; a leaf with none is an error."""
     rows = match_labels(leaves, sequences)
     lost = [leaf for leaf, row in zip(leaves, rows, strict=True) if row is None]
     if not lost:

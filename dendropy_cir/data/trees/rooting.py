@@ -18,6 +18,7 @@ from dendropy_cir.formats.taxa import parse_taxa
 
 
 def taxon_labels(taxa: object) -> tuple[str, ...]:
+    """The labels of one or several taxa, each given as a name or a ``Taxon``."""
     if isinstance(taxa, str | dendropy.Taxon):
         taxa = [taxa]
     if not isinstance(taxa, Iterable):
@@ -26,7 +27,7 @@ def taxon_labels(taxa: object) -> tuple[str, ...]:
 
 
 def listed_taxa(given: object, leaves: Collection[str]) -> tuple[str, ...]:
-    """The names given, or those in the file of that name, unless a leaf has it."""
+    """The taxon names given, or those in the file so named, unless a leaf has that name."""
     path = given[0] if isinstance(given, list) and len(given) == 1 else given
     if isinstance(path, os.PathLike) or (
         isinstance(path, str) and path not in leaves and os.path.isfile(path)
@@ -37,7 +38,7 @@ def listed_taxa(given: object, leaves: Collection[str]) -> tuple[str, ...]:
 
 
 class Clades:
-    """In postorder, the leaves of a clade are a run."""
+    """Looks up the clades of a rooted tree. In postorder, a clade's leaves are consecutive."""
 
     def __init__(self, tree: TreeArrays) -> None:
         self._tree = tree
@@ -47,28 +48,32 @@ class Clades:
             self.sizes[parent] += self.sizes[node]
 
     def rows(self, node: int) -> range:
+        """The leaves below a node, as indices into the tree's labels."""
         return range(self._ends[node] - self.sizes[node], self._ends[node])
 
     def name(self, node: int) -> str:
+        """Name a clade for a message, by its first and last leaves."""
         rows, labels = self.rows(node), self._tree.labels
         return f"{labels[rows[0]]} and {labels[rows[-1]]}"
 
     def above(self, node: int) -> Iterator[int]:
+        """Yield a node's ancestors, from its parent to the root."""
         while (node := int(self._tree.parents[node])) >= 0:
             yield node
 
     def find(self, taxa: Sequence[str], whose: str) -> set[int]:
-        """The rows of these leaves."""
+        """The rows of the named leaves; ``whose`` says in an error who named them."""
         return set(find_labels(list(dict.fromkeys(taxa)), self._tree.labels, whose, "tree"))
 
     def ancestor(self, taxa: Sequence[str], whose: str) -> int:
+        """The last common ancestor of two or more named leaves."""
         rows = self.find(taxa, whose)
         first, last = int(self._tree.leaves[min(rows)]), max(rows)
         return next(node for node in self.above(first) if last in self.rows(node))
 
 
 def rooted_copy(tree: dendropy.Tree, outgroup: object = None) -> dendropy.Tree:
-    """Without lengths or unifurcations, and with the root above the outgroup if there is one."""
+    """A rooted copy without lengths or unifurcations, rerooted on the outgroup if there is one."""
     copy = prune_to(tree, map(label_of, tree.leaf_node_iter()))
     for node in copy.preorder_node_iter():
         node.edge.length = None

@@ -1,1 +1,1 @@
-"""NEXUS."""
+"""Parsers for the alignments, trees and site sets of NEXUS files."""

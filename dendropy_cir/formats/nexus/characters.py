@@ -29,6 +29,7 @@ _RANGE = re.compile(r"(\w)~(\w)")
 
 
 def parse_nexus_data(text: str) -> Sequences:
+    """Parse the one alignment of a NEXUS file, with its character sets and excluded sites."""
     found = [command for command in commands(text) if command.block != "trees"]
     matrices = [c for c in found if c.name == "matrix" and c.block in DATA_BLOCKS]
     if not matrices:

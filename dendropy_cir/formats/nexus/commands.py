@@ -24,6 +24,8 @@ _LATE_BEGIN = re.compile(r"\bbegin\s++(\w++)\s*+\Z", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Command:
+    """One NEXUS command, with its block and its place in the file."""
+
     block: str  # in lower case, as is the name
     name: str
     body: str  # what follows the name, with comments blanked so that offsets still hold
@@ -31,9 +33,11 @@ class Command:
     text: str  # the whole file
 
     def error(self, problem: str, within: int = 0) -> InputError:
+        """An ``InputError`` with the line and column of an offset ``within`` the body."""
         return error_at(self.text, self.offset + within, problem)
 
     def words(self) -> list[str]:
+        """The body's words, unquoted."""
         return [unquote(word) for word in _WORD.findall(self.body)]
 
     def settings(self) -> dict[str, str]:
@@ -41,6 +45,7 @@ class Command:
         return {key.lower(): unquote(value) for key, value in _SETTING.findall(self.body)}
 
     def count(self, key: str) -> int | None:
+        """The whole number that a setting such as NTAX has, or ``None`` if it is absent."""
         value = self.settings().get(key)
         if value is not None and not re.fullmatch(r"[0-9]{1,18}", value):
             raise self.error(f"{key.upper()} must be a whole number, not {value[:40]!r}")
@@ -89,6 +94,7 @@ def _body(text: str, start: int) -> tuple[str, int]:
 
 
 def taxon_labels(command: Command, declared: int | None) -> list[str]:
+    """The names of a TAXLABELS command, checked against the declared NTAX."""
     labels = command.words()
     if declared not in (None, len(labels)):
         raise command.error(f"TAXLABELS has {len(labels)} names, but NTAX={declared}")

@@ -18,10 +18,13 @@ _RESIDUES = re.compile(rf"\s*+((?:[^\s({{]++|{STATE_SET}|\S)++)")
 
 
 def set_members(state_set: str) -> str:
+    """The symbols in a state set such as ``{AG}`` or ``(0,1)``."""
     return without_space(state_set.strip("(){}")).replace(",", "")
 
 
 class MatrixReader:
+    """Reads the rows of a MATRIX command in whichever layout fits its declared dimensions."""
+
     def __init__(self, matrix: Command, n_taxa: int | None, n_sites: int) -> None:
         self._matrix = matrix
         self._n_taxa = n_taxa
@@ -59,7 +62,7 @@ class MatrixReader:
         return rows
 
     def _filled_in_turn(self, words: list[str]) -> list[str]:
-        """Rows end only between words, so that a short row cannot borrow from a long one."""
+        """Join whole words into rows, so that a short row cannot borrow from a long one."""
         rows: list[list[str]] = []
         room = 0
         for word in words:
@@ -71,7 +74,7 @@ class MatrixReader:
         return ["".join(row) for row in rows]
 
     def _read(self, body: str, interleaved: bool) -> tuple[list[str], list[str]]:
-        """Lines are tried first, and then rows that run freely over and along the lines.
+        """Read the rows line by line, or else as running freely over and along the lines.
 
         Most files start every line with a name, and some that interleave do not say so.
         """

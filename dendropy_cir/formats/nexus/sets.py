@@ -1,4 +1,4 @@
-"""The NEXUS commands that name or drop sites."""
+"""Read the NEXUS commands that name or drop sites, such as CHARSET and EXSET."""
 
 import re
 

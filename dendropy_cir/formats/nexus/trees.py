@@ -21,6 +21,7 @@ _TRANSLATION = re.compile(rf"\s*+({QUOTED}|[^\s,]++)\s++({QUOTED}|[^\s,]++)\s*+(
 
 
 def parse_nexus_trees(text: str) -> list[ParsedTree]:
+    """Parse the trees of every TREES block."""
     trees, others = [], []
     translation: dict[str, str] = {}
     taxa: list[str] | None = None

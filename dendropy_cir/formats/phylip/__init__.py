@@ -1,1 +1,1 @@
-"""PHYLIP and PAML."""
+"""Parsers for PHYLIP and PAML alignments."""

@@ -1,7 +1,7 @@
-"""PHYLIP and PAML. DendroPy must be told the dialect, and misreads in silence if told wrong.
+"""Parse PHYLIP and PAML alignments, detecting the dialect.
 
-The file does not say how names end or whether rows interleave, so every reading is tried and
-the one that fits the header is kept.
+The file does not say how names end or whether rows interleave, so every reading is tried and the
+one that fits the header is kept. DendroPy must be told, and misreads in silence if told wrong.
 """
 
 import re
@@ -21,11 +21,11 @@ DIALECTS = (*NAME_STYLES, *_LAYOUTS)
 
 
 class _NoAlignment(InputError):
-    """Not one row follows what looked like a header."""
+    """Raised when no row follows what looked like a header."""
 
 
 def parse_phylip(text: str, dialect: str | None = None) -> list[Sequences]:
-    """Each alignment of the file. PAML puts a data set's loci one after another."""
+    """Parse each alignment of a file; PAML puts a data set's loci one after another."""
     lines = [(found.start(), found[0]) for found in _LINE.finditer(text)]
     if any(line.startswith(">") for _, line in lines[1:_LINES_TO_FIRST_NAME]):  # as PAML allows
         lines = [(at, line.removeprefix(">")) for at, line in lines if line.strip() != ">"]
@@ -83,6 +83,7 @@ def _only_reading(
     options: str,
     dialect: str | None,
 ) -> Reading:
+    """Try each dialect, and return the one reading that fits the header."""
     declared = "interleaved" if "I" in options else "sequential" if "S" in options else None
     layout = dialect if dialect in _LAYOUTS else declared
     styles = [dialect] if dialect in NAME_STYLES else NAME_STYLES
@@ -118,11 +119,11 @@ def _unambiguous(readings: list[Reading]) -> Reading:
     first, *others = readings
     if not others:
         return first
-    part = 0 if first.dialect[1] == others[0].dialect[1] else 1
+    aspect = 0 if first.dialect[1] == others[0].dialect[1] else 1
     raise InputError(
-        f"the file is ambiguous: it fits its header both as {first.dialect[part]} and as "
-        f"{others[0].dialect[part]} PHYLIP; choose with --schema phylip-{first.dialect[part]} "
-        f"or phylip-{others[0].dialect[part]}"
+        f"the file is ambiguous: it fits its header both as {first.dialect[aspect]} and as "
+        f"{others[0].dialect[aspect]} PHYLIP; choose with --schema phylip-{first.dialect[aspect]} "
+        f"or phylip-{others[0].dialect[aspect]}"
     )
 
 

@@ -27,9 +27,10 @@ def gene_lines(lines: list[Line], start: int) -> int:
 
 
 def genes_of_sites(lines: list[Line], n_sites: int, options: str) -> Ints | None:
-    """Each site's gene, from 1. The file lists the genes' lengths, or a gene for every site.
+    """Each site's gene under option G, from 1.
 
-    Either may count codons instead of bases. With options G and C, the genes are codon positions.
+    The file lists the genes' lengths, or a gene for every site. Either may count codons instead of
+    bases. With options G and C, the genes are codon positions.
     """
     if not lines:
         return np.arange(n_sites) % 3 + 1 if "G" in options and "C" in options else None
@@ -72,7 +73,7 @@ def pattern_counts(lines: list[Line], start: int, n_patterns: int) -> tuple[Ints
 
 
 def repeat_patterns(sequences: Sequences, counts: Ints, file_size: int) -> None:
-    """Write each pattern out as often as it counts."""
+    """Expand the site patterns of option P into sites, in place."""
     n_sites = int(counts.sum())
     limits.check_shape(len(sequences.rows), n_sites)
     plausible = max(limits.PATTERN_ALLOWANCE, limits.MAX_PATTERN_RATIO * file_size)

@@ -1,4 +1,4 @@
-"""One way to read the lines of a PHYLIP file: a rule for names, and a layout of rows."""
+"""Read the lines of a PHYLIP file in one dialect: a rule for names, and a layout of rows."""
 
 import re
 from collections import Counter
@@ -35,7 +35,7 @@ NAME_STYLES = {"relaxed": _relaxed, "strict": _strict, "paml": _paml}
 
 @dataclass
 class Reading:
-    """One way to read the lines, as far as it fits the header."""
+    """An attempt to read an alignment in one dialect, as far as it fits the header."""
 
     lines: list[Line]
     n_taxa: int
@@ -45,14 +45,17 @@ class Reading:
     labels: list[str] = field(default_factory=list)
     chunks: list[list[str]] = field(default_factory=list)
     used: int = 0  # lines
-    sound: int = 0  # residues in rows or blocks that fit, to rank the readings that fail
+    n_fitting: int = 0  # residues in rows or blocks that fit, to rank the readings that fail
     problem: str = ""
 
     def read(self) -> None:
+        """Read the rows, and set ``problem`` if they do not fit the header."""
         interleaved = self.dialect[1] == "interleaved"
-        self.problem = (self._interleaved() if interleaved else self._sequential()) or self._rest()
+        problem = self._interleaved() if interleaved else self._sequential()
+        self.problem = problem or self._surplus_data()
 
     def rows(self) -> list[str]:
+        """The sequences read so far."""
         return ["".join(parts) for parts in self.chunks]
 
     def _symbols(self) -> set[str]:
@@ -60,7 +63,10 @@ class Reading:
         return {".", *MASKS[guess_data_type(Counter(sample))[0]]}
 
     def _symbols_in_use(self) -> set[str]:
-        """Lower case marks a name or a note where the sequences are in upper case."""
+        """The data type's symbols, without lower case if the sequences have none.
+
+        Lower case then marks a name or a note.
+        """
         if any(parts[-1] != parts[-1].upper() for parts in self.chunks):
             return self._symbols()
         return {symbol for symbol in self._symbols() if not symbol.islower()}
@@ -80,15 +86,16 @@ class Reading:
         return len(row) >= min(self.n_sites, _LONG) > 1 and set(row[:_LONG]) <= known
 
     def is_clean(self) -> bool:
+        """Whether every symbol belongs to the data type that the rows suggest."""
         known = dict.fromkeys(map(ord, self._symbols()))
         return not any(row.translate(known) for row in self.rows())
 
     def plausibility(self) -> tuple[bool, bool, int]:
-        """Ranks the readings that fail, so that the likeliest one reports the cause."""
+        """A sort key for readings that fail, so that the likeliest one reports the cause."""
         known = self._symbols()
         names = map(without_space, self.labels)
         real_names = not any(len(name) >= _LONG and set(name) <= known for name in names)
-        return not self.problem, real_names, self.sound // (1 if self.is_clean() else 4)
+        return not self.problem, real_names, self.n_fitting // (1 if self.is_clean() else 4)
 
     def _residues(self, text: str) -> str:
         if self.numbered:
@@ -116,7 +123,7 @@ class Reading:
             while length < self.n_sites and self.used < len(self.lines):
                 more = self._residues(self.lines[self.used][1])
                 if length and length + len(more) > self.n_sites:
-                    self.sound += length
+                    self.n_fitting += length
                     return self._wrong_length(
                         row, f"{length} sites, or {length + len(more)} with the next line"
                     )
@@ -125,7 +132,7 @@ class Reading:
                 self.used += 1
             if length != self.n_sites:
                 return self._wrong_length(row, f"{length} sites")
-            self.sound += length
+            self.n_fitting += length
         return ""
 
     def _interleaved(self) -> str:
@@ -143,7 +150,7 @@ class Reading:
                         return self._wrong_length(row, f"{length + width} sites")
                     name = shown(self.labels[row])
                     return f"sequence {name} has {width} sites here, where others have {usual}"
-                self.sound += width
+                self.n_fitting += width
             length += usual
             if length >= self.n_sites or not self._next_block():
                 return "" if length == self.n_sites else self._wrong_length(0, f"{length} sites")
@@ -162,8 +169,8 @@ class Reading:
         self.used += self.n_taxa
         return True
 
-    def _rest(self) -> str:
-        """PAML allows notes after the data, but more data must not pass for notes."""
+    def _surplus_data(self) -> str:
+        """The problem, if more data follow the declared rows; PAML allows only notes there."""
         known = self._symbols_in_use()
         widths = {len(chunk) for parts in self.chunks for chunk in parts}
         following = [line for _, line in self.lines[self.used : self.used + 2]]
