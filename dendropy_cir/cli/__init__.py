@@ -1,1 +1,1 @@
-"""The command."""
+"""The ``dendropy-cir`` command line."""

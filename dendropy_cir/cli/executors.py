@@ -14,9 +14,10 @@ from dendropy_cir.parallel.threads import Workers
 def workers_for(
     arguments: Namespace, n_jobs: int = 0
 ) -> Iterator[tuple[Executor | None, int | Workers]]:
-    """An executor for this many jobs, or ``None`` to run them here; and the ``threads`` argument.
+    """Yield the ``executor`` and ``threads`` arguments that the flags ask for.
 
-    If workers are lost, the command ends with one message and status 1.
+    The executor is for ``n_jobs`` jobs, or ``None`` to run them here. If workers are lost, the
+    command ends with one message and status 1.
     """
     if arguments.scheduler is not None:
         if arguments.threads > 1:

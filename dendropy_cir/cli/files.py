@@ -26,6 +26,7 @@ from dendropy_cir.report.files import check_writable, write_atomic
 def alignment_from(
     source: Source | None, arguments: Namespace, partitions: Partitions | None = None
 ) -> Alignment:
+    """Read an alignment with the format, data type and sites that the flags choose."""
     return load_alignment(
         source,
         schema=arguments.schema,
@@ -38,6 +39,7 @@ def alignment_from(
 
 
 def trees_from(source: Source, arguments: Namespace) -> list[dendropy.Tree]:
+    """Read a file's trees, or only the one that ``--tree-number`` chooses."""
     trees = list(read_trees(source, schema=arguments.tree_schema))
     number = getattr(arguments, "tree_number", None)
     if number and number > len(trees):
@@ -46,7 +48,10 @@ def trees_from(source: Source, arguments: Namespace) -> list[dendropy.Tree]:
 
 
 def read_data(arguments: Namespace) -> tuple[Alignment, Source | None]:
-    """The alignment and its file. The partitions replace their name in ``arguments``."""
+    """Read the alignment of ``-s`` or ``-p``; return it and its file.
+
+    The partitions that are read replace their file's name in ``arguments``.
+    """
     given, named = arguments.alignment, arguments.partitions
     source = None if given is None else Source(given)
     if named is None:
@@ -55,9 +60,9 @@ def read_data(arguments: Namespace) -> tuple[Alignment, Source | None]:
         if arguments.charpartition:
             raise InputError("--charpartition chooses among those in the file of -p; give that too")
         return alignment_from(source, arguments), source
-    own = source if source and named == given else named if named == "codons" else Source(named)
+    origin = source if source and named == given else named if named == "codons" else Source(named)
     partitions = load_partitions(
-        own, arguments.charpartition, arguments.schema, arguments.data_type
+        origin, arguments.charpartition, arguments.schema, arguments.data_type
     )
     data = partitions._data
     unread = data and isinstance(data.sequences, InputError)
@@ -66,7 +71,7 @@ def read_data(arguments: Namespace) -> tuple[Alignment, Source | None]:
     same = source is None or bool(data and not unread and _same_file(data.path, source.path))
     alignment = alignment_from(None if same else source, arguments, partitions)
     arguments.partitions = replace(partitions, _data=None) if same or moved else partitions
-    return alignment, source or (own if isinstance(own, Source) else None)
+    return alignment, source or (origin if isinstance(origin, Source) else None)
 
 
 def _same_file(first: Path | None, second: Path | None) -> bool:
@@ -76,7 +81,7 @@ def _same_file(first: Path | None, second: Path | None) -> bool:
 def read_inputs(
     arguments: Namespace, *, needs_tree: bool = True, prune: bool = True
 ) -> tuple[Alignment, list[dendropy.Tree]]:
-    """The alignment and the trees, which --prune prunes unless the caller will."""
+    """Read the alignment and the trees, applying ``--prune`` unless the caller will."""
     alignment, source = read_data(arguments)
     trees = _trees_beside(source, arguments, needs_tree)
     if not (prune and arguments.prune):
@@ -88,7 +93,7 @@ def read_inputs(
 
 
 def _trees_beside(source: Source | None, arguments: Namespace, needed: bool) -> list[dendropy.Tree]:
-    """Those of -t, or else those in the alignment's file."""
+    """The trees of ``-t``, or else those in the alignment's file."""
     if arguments.trees is not None and not (source and arguments.trees == arguments.alignment):
         return trees_from(Source(arguments.trees), arguments)
     if not (needed or asks_for_tree(arguments) or (source and holds_trees(source))):
@@ -105,10 +110,12 @@ def _trees_beside(source: Source | None, arguments: Namespace, needed: bool) -> 
 
 
 def asks_for_tree(arguments: Namespace) -> bool:
+    """Whether any flag about input trees was given."""
     return bool(arguments.trees or arguments.tree_number or arguments.tree_schema)
 
 
 def only_tree(trees: list[dendropy.Tree]) -> dendropy.Tree:
+    """The one tree of a list; several are an error."""
     if len(trees) > 1:
         raise InputError(
             f"the file holds {len(trees)} trees, and this takes one: choose it with "
@@ -123,24 +130,29 @@ def listed_models(texts: Iterable[str]) -> list[Any]:
 
 
 def fit_keywords(arguments: Namespace) -> dict[str, Any]:
+    """The fitting options among the flags, as keyword arguments."""
     return {
         name: getattr(arguments, name) for name in ("branch_lengths", "tolerance", "max_iterations")
     }
 
 
 def run_keywords(arguments: Namespace) -> dict[str, Any]:
+    """The ``partitions`` and ``progress`` keyword arguments that the flags imply."""
     return {"partitions": arguments.partitions, "progress": False if arguments.quiet else None}
 
 
 def one_model(arguments: Namespace) -> Any:
-    """Parsed before any file is read, so that a slip in it shows at once."""
+    """The model of ``-m``, or ``None`` to take those of ``-p``.
+
+    It is parsed before any file is read, so that a slip in it shows at once.
+    """
     if arguments.model is None and arguments.partitions is None:
         raise InputError("give -m/--model, or a partition file with the models as -p")
     return None if arguments.model is None else as_choice(arguments.model)
 
 
 def check_outputs(arguments: Namespace, *paths: str | None) -> None:
-    """Not even --force may replace a file that this run reads."""
+    """Refuse output paths that cannot be written, or that are inputs, even with ``--force``."""
     inputs: list[str] = []
     for flag in ("alignment", "trees", "fit", "partitions", "calibrations"):
         given = getattr(arguments, flag, None) or []
@@ -167,11 +179,12 @@ class Outputs:
 
     @property
     def wanted(self) -> bool:
+        """Whether ``-o`` was given."""
         return bool(self._prefix)
 
     @contextmanager
     def checkpoint(self) -> Iterator[FitStore | None]:
-        """Keeps each finished fit, until the results have been written."""
+        """Yield a store that keeps finished fits on disk until the results have been written."""
         if not self.wanted:
             yield None
             return
@@ -188,10 +201,12 @@ class Outputs:
         Path(path).unlink(missing_ok=True)
 
     def write(self, suffix: str, content: str) -> None:
+        """Write the file PREFIX + ``suffix`` atomically, and say so."""
         write_atomic(self._prefix + suffix, content, force=self._force)
         note(f"wrote {self._prefix}{suffix}")
 
     def draw(self, axes: Any) -> None:
+        """Save the figure of these axes as the ``--plot`` file, and say so."""
         from dendropy_cir.plots.files import picture_bytes
 
         write_atomic(str(self.plot), picture_bytes(axes, str(self.plot)), force=self._force)

@@ -38,7 +38,10 @@ _SAME_LIKELIHOOD = 0.01
 def fitted_inputs(
     arguments: Namespace, before_fit: Callable[[dendropy.Tree], object] = lambda tree: None
 ) -> tuple[dendropy.Tree, Alignment, AnyModel]:
-    """From ``--fit``, or as given, or fitted now; ``before_fit`` then sees the given tree first."""
+    """The tree, alignment and complete model: from ``--fit``, as given, or fitted now.
+
+    Before such a fit, ``before_fit`` is called with the given tree.
+    """
     if arguments.fit:
         if arguments.trees or arguments.tree_number or arguments.branch_lengths:
             raise InputError("--fit brings its own tree: leave out -t and --branch-lengths")
@@ -78,7 +81,7 @@ def fitted_inputs(
 
 
 def _data_of(fit: Fit, arguments: Namespace) -> Alignment:
-    """The alignment at the fit's own sites; or, if those hold other data, with a warning."""
+    """Read the alignment for a saved fit, at the fit's sites; warn if it holds other data."""
     source = None if arguments.alignment is None else Source(arguments.alignment)
     partitions = partitions_of(fit.model) if isinstance(fit.model, PartitionedModel) else None
     if source is None and arguments.partitions:  # only for the data that it holds
@@ -89,13 +92,13 @@ def _data_of(fit: Fit, arguments: Namespace) -> Alignment:
     elif source is None:
         raise InputError("give the fit's alignment with -s")
     if fit._data and not (arguments.sites or arguments.charset):
-        own = Namespace(**vars(arguments) | {"sites": fit._data.sites})
+        at_fitted_sites = Namespace(**vars(arguments) | {"sites": fit._data.sites})
         found = None
-        with collected_warnings() as doubts, suppress(InputError):
-            found = alignment_from(source, own, partitions)
+        with collected_warnings() as held_warnings, suppress(InputError):
+            found = alignment_from(source, at_fitted_sites, partitions)
         if found and _is_data_of(fit, found):
-            for doubt in doubts:
-                warn(str(doubt))
+            for warning in held_warnings:
+                warn(str(warning))
             return found
     alignment = alignment_from(source, arguments, partitions)
     n_sites = len(alignment.site_numbers)
@@ -109,7 +112,7 @@ def _data_of(fit: Fit, arguments: Namespace) -> Alignment:
 
 
 def _is_data_of(fit: Fit, alignment: Alignment) -> bool:
-    """By the fit's digest; one from before format 3 has none, but has its likelihood."""
+    """Whether a fit was made on this alignment, by its digest or, before format 3, its score."""
     with collected_warnings(), suppress(InputError):
         if fit._data:
             problem = Inputs(alignment, None, [fit.model]).problem(fit.tree)

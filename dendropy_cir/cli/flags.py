@@ -10,6 +10,8 @@ MODEL_HELP = (
 
 
 def at_least(least: int) -> Callable[[str], int]:
+    """An argparse type for whole numbers of at least ``least``."""
+
     def convert(text: str) -> int:
         if not (text.isascii() and text.isdigit() and int(text) >= least):
             raise ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
@@ -25,6 +27,7 @@ def add_inputs(
     one_tree: bool = True,
     searches: bool = False,
 ) -> None:
+    """Add the flags for the alignment, trees and partitions; ``many`` allows several genes."""
     parser.add_argument(
         "-s",
         "--alignment",
@@ -65,6 +68,7 @@ def add_trees(
     one_tree: bool = True,
     searches: bool = False,
 ) -> None:
+    """Add ``-t`` and its options; ``searches`` says that a search can stand in for it."""
     default = "the trees in the alignment's file" + ", or else a search finds one" * searches
     parser.add_argument(
         "-t",
@@ -86,6 +90,7 @@ def add_trees(
 
 
 def add_posterior_inputs(parser: ArgumentParser) -> None:
+    """Add the inputs of ``rates`` and ``ancestors``: the data, and ``-m`` or ``--fit``."""
     add_inputs(parser)
     source = parser.add_mutually_exclusive_group()
     source.add_argument("-m", "--model", help=f"{MODEL_HELP}; missing values are fitted first")
@@ -98,6 +103,7 @@ def add_posterior_inputs(parser: ArgumentParser) -> None:
 
 
 def add_fitting(parser: ArgumentParser, default: str | None = "free") -> None:
+    """Add ``--branch-lengths``, ``--tolerance`` and ``--max-iterations``."""
     parser.add_argument(
         "--branch-lengths",
         choices=("free", "scaled", "fixed"),
@@ -109,6 +115,7 @@ def add_fitting(parser: ArgumentParser, default: str | None = "free") -> None:
 
 
 def add_precision(parser: ArgumentParser) -> None:
+    """Add ``--tolerance`` and ``--max-iterations``."""
     add_tolerance(parser)
     parser.add_argument(
         "--max-iterations",
@@ -120,12 +127,14 @@ def add_precision(parser: ArgumentParser) -> None:
 
 
 def add_tolerance(parser: ArgumentParser) -> None:
+    """Add ``--tolerance``."""
     parser.add_argument(
         "--tolerance", type=float, default=1e-3, help="largest error in a log-likelihood (0.001)"
     )
 
 
 def add_intervals(parser: ArgumentParser) -> None:
+    """Add ``--intervals``."""
     parser.add_argument(
         "--intervals",
         action="store_true",
@@ -134,10 +143,12 @@ def add_intervals(parser: ArgumentParser) -> None:
 
 
 def add_seed(parser: ArgumentParser) -> None:
+    """Add ``--seed``."""
     parser.add_argument("--seed", type=at_least(0), default=1, help="seed of the random draws (1)")
 
 
 def add_outputs(parser: ArgumentParser, files: str = "", picture: str = "") -> None:
+    """Add ``--json`` and ``--force``, and ``-o`` and ``--plot`` if their output is described."""
     parser.add_argument("--json", action="store_true", help="print JSON, not a table")
     if files:
         parser.add_argument("-o", "--output", metavar="PREFIX", help=f"write {files}")
@@ -147,10 +158,12 @@ def add_outputs(parser: ArgumentParser, files: str = "", picture: str = "") -> N
 
 
 def add_force(parser: ArgumentParser) -> None:
+    """Add ``--force``."""
     parser.add_argument("--force", action="store_true", help="replace files that exist")
 
 
 def add_workers(parser: ArgumentParser) -> None:
+    """Add ``--threads``, ``--scheduler`` and ``--quiet``."""
     parser.add_argument("--threads", type=at_least(1), default=1, metavar="N", help="cores (1)")
     parser.add_argument(
         "--scheduler",

@@ -40,7 +40,7 @@ _LAST_COLUMNS = (
 
 
 def run_genes(arguments: Namespace, models: Models) -> int:
-    """Returns 1 if any gene failed."""
+    """Compare the models on each gene, and report. Returns 1 if any gene failed, or else 0."""
     if arguments.plot:
         raise InputError("--plot draws one gene's comparison, and cannot take several alignments")
     options = FitOptions(**fit_keywords(arguments))

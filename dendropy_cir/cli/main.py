@@ -1,4 +1,4 @@
-"""The entry point: parse, run, and turn trouble into one message."""
+"""The command's entry point: parse the arguments, run, and turn any error into one message."""
 
 import atexit
 import gc
@@ -52,7 +52,7 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _start_quickly() -> None:
-    """Idle BLAS threads and searches for garbage among the imports only cost time."""
+    """Speed up the imports, by starting no idle BLAS threads and collecting garbage less often."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -1,4 +1,4 @@
-"""The list of commands."""
+"""The argument parser, with its list of commands."""
 
 from argparse import ArgumentParser
 from typing import NoReturn
@@ -19,7 +19,10 @@ from dendropy_cir.cli.streams import note
 
 
 class _Parser(ArgumentParser):
+    """An argument parser whose errors look like the command's other messages."""
+
     def error(self, message: str) -> NoReturn:
+        """Report a usage error in one line, and exit with status 2."""
         if message.startswith("unrecognized") and "-" not in message:
             message += "; a shell splits values in braces unless the model is in quotes"
         note(f"error: {message} (see {self.prog} --help)")
@@ -27,6 +30,7 @@ class _Parser(ArgumentParser):
 
 
 def make_parser() -> ArgumentParser:
+    """Build the parser, with a subcommand for each module of ``commands``."""
     parser = _Parser(
         prog="dendropy-cir",
         description="Phylogenetic likelihoods with site rates that drift along the tree.",
@@ -38,7 +42,7 @@ def make_parser() -> ArgumentParser:
     for command in (compare, score, fit, rates, ancestors, rank, search, date, simulate):
         name, summary = command.__name__.rpartition(".")[2], command.SUMMARY
         # Abbreviations would stop working as flags are added.
-        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command.add_flags(own)
-        own.set_defaults(run=command.run)
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_flags(subparser)
+        subparser.set_defaults(run=command.run)
     return parser

@@ -10,7 +10,7 @@ from typing import TextIO
 
 
 def note(message: str) -> None:
-    """A message that cannot be shown must not stop the work."""
+    """Print a message on standard error; if it cannot be shown, the work goes on."""
     try:
         print(f"dendropy-cir: {message}", file=sys.stderr, flush=True)
     except (OSError, ValueError):
@@ -18,7 +18,10 @@ def note(message: str) -> None:
 
 
 def replace_missing_stderr() -> None:
-    """Workers need one, and its free descriptor would otherwise go to the next file opened."""
+    """Open the null device as standard error, if there is none.
+
+    Workers need one, and its free descriptor would otherwise go to the next file opened.
+    """
     if sys.stderr is None:
         sys.stderr = open(os.devnull, "w", encoding="utf-8")  # noqa: SIM115
         os.set_inheritable(sys.stderr.fileno(), True)
@@ -26,7 +29,7 @@ def replace_missing_stderr() -> None:
 
 @contextmanager
 def output_held_back() -> Iterator[None]:
-    """Print only at the end, so that a reader who leaves, like ``head``, costs no file."""
+    """Buffer standard output until the end, so that a closed pipe cannot cost an output file."""
     held = io.StringIO()
     try:
         with redirect_stdout(held):
@@ -58,6 +61,6 @@ def _print_as_utf8(text: str) -> None:
 
 
 def _abandon(stream: TextIO) -> None:
-    """Python would try the unwritten text again on its way out, and complain."""
+    """Point a broken stream at the null device, or Python would retry at exit and complain."""
     with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())

@@ -1,4 +1,4 @@
-"""Patterns such as ``gene*.fasta``, which the shells of Windows pass on as they are."""
+"""Expand patterns such as ``gene*.fasta``, which the shells of Windows pass on as they are."""
 
 import glob
 import os
@@ -11,6 +11,7 @@ _FILE_FLAGS = {"alignment": "-s", "trees": "-t", "fit": "--fit"}
 
 
 def expand_wildcards(arguments: Namespace) -> None:
+    """Replace the patterns in the input-file flags with the paths that they match."""
     for name, flag in _FILE_FLAGS.items():
         given = getattr(arguments, name, None)
         if isinstance(given, list):
@@ -23,7 +24,7 @@ def expand_wildcards(arguments: Namespace) -> None:
 
 
 def _matches(pattern: str) -> list[str]:
-    """As in a POSIX shell: in order, and the pattern itself if nothing fits."""
+    """The sorted paths that match, or, as in a POSIX shell, the pattern itself if none does."""
     if os.path.lexists(pattern):
         return [pattern]
     literal_brackets = pattern.replace("[", "[[]")

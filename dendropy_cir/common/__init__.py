@@ -1,1 +1,1 @@
-"""Errors, types, tables and checks that every component uses."""
+"""Errors, types, tables and checks that every other folder uses."""

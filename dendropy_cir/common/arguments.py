@@ -13,7 +13,7 @@ from dendropy_cir.common.types import Floats, Ints, Seed
 
 
 def as_floats(name: str, value: ArrayLike) -> Floats:
-    """Real numbers as an array; text, None and complex numbers are refused, not converted."""
+    """Convert real numbers to a float array; text, None and complex numbers are refused."""
     try:
         if np.asarray(value).dtype.kind in "iuf":
             return np.asarray(value, dtype=float)
@@ -23,6 +23,7 @@ def as_floats(name: str, value: ArrayLike) -> Floats:
 
 
 def non_negative(name: str, value: ArrayLike, *, infinite: bool = False) -> Floats:
+    """Return ``value`` as floats of at least 0, which must be finite unless ``infinite``."""
     array = as_floats(name, value)
     valid = (array >= 0) & (infinite | np.isfinite(array))
     if not valid.all():
@@ -42,7 +43,7 @@ def common_shape(**arrays: Floats | Ints | None) -> tuple[int, ...]:
 
 
 def as_generator(rng: Seed) -> np.random.Generator:
-    """A generator that can spawn others, which one on a RandomState's bits cannot."""
+    """Turn a seed, ``Generator`` or ``RandomState`` into a generator that can spawn others."""
     if isinstance(rng, np.random.RandomState):
         return np.random.default_rng(int.from_bytes(rng.bytes(16)))
     try:
@@ -70,10 +71,12 @@ def checked(name: str, value: object, *, zero: bool = False) -> float:
 
 
 def checked_or_unknown(name: str, value: object, *, zero: bool = False) -> float | None:
+    """Return ``value`` as a ``checked`` float, or ``None`` for a value that is to be fitted."""
     return None if value is None else checked(name, value, zero=zero)
 
 
 def checked_count(name: str, value: object, lower: int, upper: int | None = None) -> int:
+    """Return ``value`` as an integer within the inclusive bounds, or raise ``InputError``."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         count = int(value)
         if count >= lower and (upper is None or count <= upper):
@@ -83,6 +86,7 @@ def checked_count(name: str, value: object, lower: int, upper: int | None = None
 
 
 def checked_choice(name: str, value: str, choices: Sequence[str]) -> str:
+    """Return ``value`` if it is one of the choices, or raise ``InputError``."""
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     return value

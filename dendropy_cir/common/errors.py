@@ -2,12 +2,18 @@
 
 
 class InputError(ValueError):
-    """A file, tree, alignment, model or option cannot be used; the message says why."""
+    """Raised when a file, tree, alignment, model or option cannot be used.
+
+    It is a ``ValueError``. The message gives the cause and, for a file, the place.
+    """
 
 
 class InputWarning(UserWarning):
-    """The input was usable, but may not be what was meant."""
+    """Warns that the input was used, but may not be what was meant."""
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate or less final than was asked for."""
+    """Warns that a number is less accurate than asked for, or that a run did not converge.
+
+    To stop at any such number, use ``warnings.simplefilter("error", AccuracyWarning)``.
+    """

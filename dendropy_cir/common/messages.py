@@ -1,4 +1,4 @@
-"""Pieces of error messages and warnings."""
+"""Helpers that word error messages, and that issue or collect warnings."""
 
 import warnings
 from collections.abc import Collection, Iterator
@@ -17,17 +17,20 @@ def shown(text: str) -> str:
 
 
 def listing(labels: Collection[str], most: int = 10) -> str:
+    """Quote the first ``most`` labels for a message, and say how many more there are."""
     rest = f" and {len(labels) - most:,} more" if len(labels) > most else ""
     return ", ".join(map(shown, islice(labels, most))) + rest
 
 
 def error_at(text: str, offset: int, problem: str) -> InputError:
+    """An ``InputError`` that gives the line and column of an offset in a file's text."""
     line = text.count("\n", 0, offset) + 1
     column = offset - text.rfind("\n", 0, offset)
     return InputError(f"line {line}, column {column}: {problem}")
 
 
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Issue a warning, or hand it to the enclosing ``collected_warnings``."""
     collected = _collector.get()
     if collected is None:
         warnings.warn(message, category, stacklevel=3)
@@ -37,7 +40,10 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[Warning]]:
-    """Keep what this thread passes to ``warn``. ``warnings.catch_warnings`` would affect all."""
+    """Gather in a list what this thread passes to ``warn``, instead of issuing it.
+
+    ``warnings.catch_warnings`` would affect all threads.
+    """
     collected: list[Warning] = []
     token = _collector.set(collected)
     try:

@@ -1,4 +1,4 @@
-"""Progress on standard error."""
+"""Progress bars and progress logs, on standard error."""
 
 import sys
 import time
@@ -20,7 +20,7 @@ def _at_a_terminal() -> bool:
 
 
 class Log:
-    """Plain lines where no terminal shows a bar, held back until the run turns out to be long."""
+    """A progress log for runs without a terminal, silent until the run turns out to be long."""
 
     def __init__(self, shown: bool | None) -> None:
         self._shown = shown is None and not _at_a_terminal()
@@ -28,6 +28,7 @@ class Log:
         self._held: list[str] = []
 
     def finished(self, what: str) -> None:
+        """Log a finished step with its duration."""
         now = time.monotonic()
         spent, elapsed, self._latest = now - self._latest, now - self._start, now
         if self._shown:
@@ -37,6 +38,7 @@ class Log:
             self.tick()
 
     def tick(self) -> None:
+        """Print the lines held back, once the run has lasted ``QUIET_SECONDS``."""
         if self._held and time.monotonic() - self._start >= QUIET_SECONDS and _usable():
             with suppress(OSError, ValueError):
                 print(*self._held, sep="\n", file=sys.stderr, flush=True)

@@ -11,7 +11,7 @@ _WIDTH = 100
 
 @dataclass(frozen=True)
 class Table:
-    """Cells of text, and paragraphs below them. Columns are right-aligned unless in ``left``."""
+    """A table of text cells, with notes below. Columns not in ``left`` are right-aligned."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -19,6 +19,7 @@ class Table:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
+        """The table as aligned plain text."""
         lines = [[printable(cell) for cell in row] for row in (self.header, *self.rows) if row]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         grid = "\n".join(
@@ -35,6 +36,8 @@ class Table:
         return "\n\n".join([grid, *paragraphs])
 
     def html(self) -> str:
+        """The table as HTML, for notebooks."""
+
         def line(tag: str, cells: Iterable[str]) -> str:
             spelled = (
                 f'<{tag} style="text-align:{"left" if column in self.left else "right"}">'
@@ -51,7 +54,7 @@ class Table:
 
 
 class Tabular:
-    """A result that prints as its table, in a terminal or a notebook."""
+    """Base class of results that print as a table, in a terminal or a notebook."""
 
     def _table(self) -> Table:
         raise NotImplementedError
@@ -69,7 +72,7 @@ def printable(text: str) -> str:
 
 
 def for_console(text: str) -> str:
-    """With the letters escaped that standard output cannot show, so that printing works."""
+    """Escape the characters that standard output cannot encode, so that printing works."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     if not "Δ".encode(encoding, "ignore"):  # no Western code page has it
         text = text.replace("ΔlnL", "dlnL")

@@ -1,4 +1,4 @@
-"""Array aliases shared by all components."""
+"""Type aliases for arrays and seeds, and the states of each data type."""
 
 from typing import Any, TypeAlias
 

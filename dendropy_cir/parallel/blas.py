@@ -31,10 +31,11 @@ def _seen_by_a_new_thread(library: Any) -> int:
 
 
 class _BlasLimit:
-    """Our products are too small to share; idle BLAS threads would only spin.
+    """A context manager that holds BLAS to one thread, for any number of threads at once.
 
-    A limit holds for the process or for one thread, depending on the library and on the version
-    of threadpoolctl. The last thread to leave undoes the first kind, and each thread the second.
+    Our products are too small to share; idle BLAS threads would only spin. A limit holds for the
+    process or for one thread, depending on the library and on the version of threadpoolctl. The
+    last thread to leave undoes the first kind, and each thread the second.
     """
 
     def __init__(self) -> None:
@@ -45,35 +46,35 @@ class _BlasLimit:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        own_counts: dict[Any, int] = {}
+        counts_to_restore: dict[Any, int] = {}
         with self._lock:
             self._users += 1
         try:
             with self._lock:
                 for library in _controller().lib_controllers:
                     if (count := library.num_threads or 1) > 1:
-                        self._limit(library, count, own_counts)
+                        self._limit(library, count, counts_to_restore)
             yield
         finally:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    own_counts |= self._process_counts
+                    counts_to_restore |= self._process_counts
                     self._process_counts.clear()
-                for library, count in own_counts.items():
+                for library, count in counts_to_restore.items():
                     _set_threads(library, count)
 
-    def _limit(self, library: Any, count: int, own_counts: dict[Any, int]) -> None:
+    def _limit(self, library: Any, count: int, counts_to_restore: dict[Any, int]) -> None:
         is_new = library not in self._is_process_wide
         before = _seen_by_a_new_thread(library) if is_new else None
         _set_threads(library, 1)
         if library.num_threads != 1:  # another thread of the caller's owns the limit
             return
-        own_counts[library] = count
+        counts_to_restore[library] = count
         if is_new:
             self._is_process_wide[library] = _seen_by_a_new_thread(library) != before
         if self._is_process_wide[library]:
-            self._process_counts[library] = own_counts.pop(library)
+            self._process_counts[library] = counts_to_restore.pop(library)
 
 
 one_blas_thread = _BlasLimit()

@@ -1,4 +1,4 @@
-"""A Dask cluster, checked before it gets any work."""
+"""Run jobs and pattern batches on a Dask cluster, which is checked before it gets any work."""
 
 import logging
 import pickle
@@ -18,7 +18,7 @@ CONNECT_SECONDS = 5
 
 
 class ClusterWorkers(Workers):
-    """Workers keep the batches that they are sent, and get only each step's tasks.
+    """Runs work on Dask workers, which keep their pattern batches and get only each step's tasks.
 
     A batch goes out as the result of a job, not as scattered data, so that Dask can make it again
     when its worker is lost.
@@ -31,6 +31,7 @@ class ClusterWorkers(Workers):
     def map(
         self, work: Callable[[Any, Any], Any], batches: Sequence[Any], tasks: Sequence[Any]
     ) -> Iterator[Any]:
+        """Yield ``work(batch, task)`` in the batches' order, sending each batch only once."""
         if len(batches) < 2:
             return map(work, batches, tasks)
         if new := [batch for batch in batches if batch not in self._kept]:
@@ -52,7 +53,7 @@ def _on_one_thread(work: Callable[[Any, Any], Any], batch: Any, task: bytes) -> 
 
 @contextmanager
 def cluster(address: str, note: Callable[[str], None]) -> Iterator[tuple[Executor, Workers]]:
-    """An executor for whole jobs, and a team for the batches of one alignment."""
+    """Connect to Dask; yield an executor for whole jobs, and workers for pattern batches."""
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -82,7 +83,7 @@ def cluster(address: str, note: Callable[[str], None]) -> Iterator[tuple[Executo
 
 
 def _check_workers(client: Any, note: Callable[[str], None]) -> None:
-    """Another release on a worker could give other numbers, with nothing to show it."""
+    """Refuse workers that lack this release: another could silently give other numbers."""
     from importlib.metadata import PackageNotFoundError, version
 
     answers = client.run(version, "dendropy-cir", on_error="return")
@@ -96,4 +97,5 @@ def _check_workers(client: Any, note: Callable[[str], None]) -> None:
 
 
 def give_up(reason: str) -> NoReturn:
+    """End the command with one error message and status 1."""
     raise SystemExit(f"dendropy-cir: error: {reason}") from None

@@ -23,6 +23,7 @@ WAITING_BYTES = 2**27
 
 
 def check_executor(executor: Executor | None) -> None:
+    """Raise ``InputError`` unless this is ``None`` or a ``concurrent.futures.Executor``."""
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
@@ -36,10 +37,10 @@ def finished(
     executor: Executor | None,
     n_bytes: Callable[[_Job], int] = lambda job: 0,
 ) -> Generator[tuple[_Key, Future[_Result]], None, None]:
-    """Each job's key and settled future, as they finish. Closing this drops the jobs that wait.
+    """Run keyed jobs, and yield each one's key and future as it finishes.
 
-    Jobs are drawn only as there is room for them. A job's own exception stays in its future;
-    that of a broken executor is raised.
+    Jobs are drawn only as there is room for them, and closing the generator drops those that wait.
+    A job's own exception stays in its future; that of a broken executor is raised.
     """
     check_executor(executor)
     submit = _run_here if executor is None else executor.submit
@@ -93,9 +94,10 @@ def run_jobs(
     progress: bool | None,
     each: Callable[[int, _Result], str] | None = None,
 ) -> list[_Result]:
-    """The results in the jobs' order. The first failure is raised, and drops the jobs that wait.
+    """Run all jobs, showing progress, and return their results in the jobs' order.
 
-    ``each`` sees every result as it comes, and words it for the log.
+    The first failure is raised, and drops the jobs that wait. ``each`` sees every result as it
+    comes, and returns its line for the log.
     """
     results, log = {}, Log(progress)
     with (

@@ -20,7 +20,7 @@ _WATCH_SECONDS = 0.2
 
 
 class WorkerPool(Executor):
-    """Shutting down kills the workers, so collect the results first."""
+    """An executor of worker processes. Shutting down kills them, so collect the results first."""
 
     def __init__(self, size: int) -> None:
         streams = (sys.stdout, sys.stderr)
@@ -28,10 +28,14 @@ class WorkerPool(Executor):
             raise OSError("loky cannot start workers while sys.stdout or sys.stderr is closed")
         _start_quiet_tracker()
         self._pool: Any = loky.ProcessPoolExecutor(
-            size, initializer=_follow, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
+            size,
+            initializer=_exit_with_caller,
+            initargs=(os.getpid(),),
+            env={"OPENBLAS_NUM_THREADS": "1"},
         )
 
     def submit(self, fn: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
+        """Schedule a call on a worker. Its future cannot be cancelled."""
         with _interrupts_held():  # workers start here and inherit that: Ctrl-C is ours to handle
             future: Future[_Result] = self._pool.submit(fn, *args, **kwargs)
         # Shutting down drops the jobs that wait, and loky would trip on a cancelled one.
@@ -39,12 +43,13 @@ class WorkerPool(Executor):
         return future
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        """Kill the workers, and drop the jobs that wait."""
         self._pool.shutdown(wait, kill_workers=True)
 
 
 @cache
 def _start_quiet_tracker() -> None:
-    """If we are killed, loky's tracker frees our semaphores. It need not report each one."""
+    """Start loky's resource tracker, which frees our semaphores if we are killed, silently."""
     sys.warnoptions.append("ignore:resource_tracker")  # the new process gets these as flags
     try:
         resource_tracker.ensure_running()
@@ -64,8 +69,8 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _follow(caller: int) -> None:
-    """On its own, loky lets a busy worker run on after its caller is killed."""
+def _exit_with_caller(caller: int) -> None:
+    """Make a worker exit with its caller; loky alone would let a busy one run on."""
 
     def watch() -> None:
         if os.name == "nt":  # where a process keeps its parent's number for good

@@ -1,4 +1,4 @@
-"""Sharing out the batches of one alignment. The compiled passes let threads run side by side."""
+"""Evaluate the pattern batches of one alignment on threads; the kernels release the GIL."""
 
 import os
 from collections import deque
@@ -15,7 +15,10 @@ _Result = TypeVar("_Result")
 
 
 class Workers:
-    """This thread alone, or a pool that is kept, with its scratch memory, until Python exits."""
+    """Runs work on pattern batches, in this thread or in a thread pool.
+
+    The pool is kept, with its scratch memory, until Python exits.
+    """
 
     def __init__(self, threads: int = 1) -> None:
         self._threads = threads
@@ -26,9 +29,10 @@ class Workers:
         batches: Sequence[_Batch],
         tasks: Sequence[_Task],
     ) -> Iterator[_Result]:
-        """Results come in the batches' order, so sums do not depend on the number of cores.
+        """Yield ``work(batch, task)`` for each batch and its task.
 
-        A batch serves many calls, and its task only this one.
+        Results come in the batches' order, so sums do not depend on the number of cores. A batch
+        serves many calls, and its task only this one.
         """
         if self._threads == 1 or len(batches) < 2:
             return map(work, batches, tasks)
@@ -48,5 +52,5 @@ def _in_order(futures: deque[Future[_Result]]) -> Iterator[_Result]:
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """A forked process has no threads, and needs a pool of its own."""
+    """The cached thread pool of a process; a forked one has no threads, and needs its own."""
     return ThreadPoolExecutor(threads)

@@ -10,12 +10,14 @@ _WAKE_SECONDS = 0.2
 
 
 def next_in(queue: SimpleQueue[_Item]) -> _Item:
+    """Wait for the queue's next item, interruptibly."""
     while True:
         with suppress(Empty):
             return queue.get(timeout=_WAKE_SECONDS)
 
 
 def result_of(future: Future[_Item]) -> _Item:
+    """Wait for the future's result, interruptibly."""
     while not future.done():
         wait([future], _WAKE_SECONDS)
     return future.result()

@@ -1,4 +1,4 @@
-"""``dendropy-cir ancestors``."""
+"""``dendropy-cir ancestors``: reconstruct the states at the inner nodes."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -8,12 +8,14 @@ SUMMARY = "the posterior states at the inner nodes"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``ancestors``."""
     add_posterior_inputs(parser)
     add_outputs(parser, "PREFIX.states.tsv, PREFIX.fasta and the tree with node names, PREFIX.nwk")
     add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
+    """Compute the posterior ancestral states, and print or write them."""
     from dendropy_cir.analyses.nodes.ancestors import ancestral_states
     from dendropy_cir.cli.files import Outputs
     from dendropy_cir.cli.fitted import fitted_inputs

@@ -1,4 +1,4 @@
-"""``dendropy-cir compare``."""
+"""``dendropy-cir compare``: test for heterotachy, in one alignment or in many genes."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -17,6 +17,7 @@ SUMMARY = "fit rival models, and test whether rates change along the tree"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``compare``."""
     add_inputs(parser, many=True, searches=True)
     parser.add_argument(
         "-m",
@@ -51,6 +52,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int | None:
+    """Fit and compare the models, and report. For several genes, returns the exit status."""
     from dendropy_cir.analyses.compare.run import compare
     from dendropy_cir.analyses.search.setting import Effort
     from dendropy_cir.cli.executors import workers_for

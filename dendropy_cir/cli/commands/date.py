@@ -1,4 +1,4 @@
-"""``dendropy-cir date``."""
+"""``dendropy-cir date``: divergence times under a CIR or a strict clock."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
@@ -17,6 +17,7 @@ SUMMARY = "date a rooted tree, with a rate that drifts along it for all sites to
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``date``."""
     add_inputs(parser)
     parser.add_argument("-m", "--model", help=MODEL_HELP)
     parser.add_argument(
@@ -81,6 +82,7 @@ def _priors(listed: Iterable[str]) -> dict[str, str]:
 
 
 def run(arguments: Namespace) -> None:
+    """Sample the ages of the nodes, and print, write and plot them."""
     from dendropy_cir.analyses.date.run import date
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import (

@@ -1,4 +1,4 @@
-"""``dendropy-cir fit``."""
+"""``dendropy-cir fit``: estimate a model's values and the branch lengths."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -16,6 +16,7 @@ SUMMARY = "estimate a model's values and the branch lengths"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``fit``."""
     add_inputs(parser)
     parser.add_argument("-m", "--model", help=MODEL_HELP)
     add_fitting(parser)
@@ -25,6 +26,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    """Fit the model on the tree, and print, write and plot the result."""
     from dendropy_cir.analyses.fit.run import fit
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import (

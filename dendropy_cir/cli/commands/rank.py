@@ -1,4 +1,4 @@
-"""``dendropy-cir rank``."""
+"""``dendropy-cir rank``: topology tests on candidate trees."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -16,6 +16,7 @@ SUMMARY = "fit candidate trees, and test which the data reject"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``rank``."""
     add_inputs(parser, one_tree=False)
     parser.add_argument(
         "-m",
@@ -37,6 +38,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    """Fit and test the candidate trees, and print or write their ranking."""
     from dendropy_cir.analyses.rank.run import rank_trees
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import (

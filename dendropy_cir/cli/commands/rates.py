@@ -1,4 +1,4 @@
-"""``dendropy-cir rates``."""
+"""``dendropy-cir rates``: the posterior rates of sites along the tree."""
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
@@ -26,6 +26,7 @@ SUMMARY = "the posterior rate of each site on each branch"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``rates``."""
     add_posterior_inputs(parser)
     parser.add_argument(
         "--top",
@@ -68,6 +69,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    """Compute the posterior site rates, and print, write and plot them."""
     from dendropy_cir.analyses.nodes.clade import find_clade
     from dendropy_cir.analyses.nodes.site_rates import checked_fdr, site_rates
     from dendropy_cir.cli.files import Outputs

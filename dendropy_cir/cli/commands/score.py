@@ -1,4 +1,4 @@
-"""``dendropy-cir score``."""
+"""``dendropy-cir score``: the log-likelihood of trees under a complete model."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -17,6 +17,7 @@ SUMMARY = "the log-likelihood of each tree, with all model values given"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``score``."""
     add_inputs(parser)
     parser.add_argument("-m", "--model", help=MODEL_HELP)
     parser.add_argument(
@@ -36,6 +37,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    """Score each tree, and print the log-likelihoods."""
     from dendropy_cir.analyses.score import score, score_trees
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import check_outputs, one_model, read_inputs, run_keywords

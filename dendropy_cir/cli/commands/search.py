@@ -1,4 +1,4 @@
-"""``dendropy-cir search``."""
+"""``dendropy-cir search``: the maximum-likelihood tree, and the support of its branches."""
 
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
@@ -23,6 +23,7 @@ SUMMARY = "find the tree of the highest likelihood, and the support of its branc
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``search``."""
     add_inputs(parser, searches=True)
     parser.add_argument(
         "-m",
@@ -68,6 +69,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    """Search for the best tree, test its branches if asked, and report."""
     from dendropy_cir.analyses.checkpoints import FitStore
     from dendropy_cir.analyses.inputs import Inputs
     from dendropy_cir.analyses.search.run import search

@@ -1,4 +1,4 @@
-"""``dendropy-cir simulate``."""
+"""``dendropy-cir simulate``: evolve an alignment down a tree."""
 
 import secrets
 from argparse import ArgumentParser, Namespace
@@ -19,6 +19,7 @@ SUMMARY = "evolve an alignment down a tree"
 
 
 def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``simulate``."""
     add_trees(parser, required=True)
     parser.add_argument("-m", "--model", required=True, help=f"{MODEL_HELP}; give every value")
     parser.add_argument("-n", "--n-sites", type=at_least(1), required=True, metavar="N")
@@ -36,6 +37,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    """Simulate an alignment, and print or write it, with the true rates if asked."""
     import numpy as np
 
     from dendropy_cir.analyses.nodes.posteriors import node_names
