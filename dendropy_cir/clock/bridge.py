@@ -35,7 +35,7 @@ _LEAST_SHAPE_RATIO, _INVERSE_GAUSSIAN = 1.0, 3.0  # of κ₁κ₃ / κ₂²
 
 @compiled
 def is_far(alpha: float, x: float, start: float, end: float) -> bool:
-    """Whether the Bessel function takes its asymptotic form."""
+    """Whether the bridge's Bessel function needs its asymptotic expansion, and not its series."""
     return (alpha - 1) ** 2 + (alpha * start * end / math.sinh(x)) ** 2 > _DEBYE_RADIUS**2
 
 
@@ -47,7 +47,9 @@ def bridge(
     lost = -math.expm1(-x)
     kept, scale = 1 - lost, lost * (2 - lost) / alpha
     z = 2 * kept * start * end / scale
-    log_bessel, extra, extra_variance, extra_third = _far(alpha, z) if far else _near(alpha, z)
+    log_bessel, extra, extra_variance, extra_third = (
+        _bessel_asymptotic(alpha, z) if far else _bessel_series(alpha, z)
+    )
     log_density = log_bessel - (kept * start - end) ** 2 / scale
     log_density += (alpha - 1) * math.log(end * end / scale) - math.log(scale)
 
@@ -61,8 +63,11 @@ def bridge(
 
 
 @compiled
-def _near(alpha: float, z: float) -> tuple[float, float, float, float]:
-    """``log(I(z) / (z/2) ** (α − 1)) − z``, and the cumulants of twice the Bessel count."""
+def _bessel_series(alpha: float, z: float) -> tuple[float, float, float, float]:
+    """The Bessel terms of ``bridge``, by the power series.
+
+    They are ``log(I(z) / (z/2) ** (α − 1)) − z``, and the cumulants of twice the Bessel count.
+    """
     term, total, first, second, third, count = 1.0, 1.0, 0.0, 0.0, 0.0, 0.0
     while term > 1e-17 * total:
         term *= z * z / (4 * (count + 1) * (count + alpha))
@@ -76,7 +81,7 @@ def _near(alpha: float, z: float) -> tuple[float, float, float, float]:
 
 
 @compiled
-def _far(alpha: float, z: float) -> tuple[float, float, float, float]:
+def _bessel_asymptotic(alpha: float, z: float) -> tuple[float, float, float, float]:
     order = alpha - 1
     radius = math.sqrt(order * order + z * z)
     p2, q2, correction = (order / radius) ** 2, (z / radius) ** 2, 0.0
@@ -93,6 +98,7 @@ def _far(alpha: float, z: float) -> tuple[float, float, float, float]:
 
 @compiled
 def _sums(x: float) -> tuple[float, float, float, float]:
+    """The sums over n ≥ 1 of ``(x² + π² n²) ** -k``, for k from 1 to 4."""
     if x < _SERIES_BELOW:
         s1 = s2 = s3 = s4 = 0.0
         for power in range(_SERIES_TERMS - 1, -1, -1):
@@ -110,7 +116,10 @@ def _sums(x: float) -> tuple[float, float, float, float]:
 
 @compiled
 def integral_log_density(value: float, mean: float, variance: float, third: float) -> float:
-    """An inverse Gaussian, shifted to match the third cumulant, and cut off at zero."""
+    """The approximate log density of an integrated rate with these three cumulants.
+
+    It is an inverse Gaussian, shifted to match the third cumulant, and cut off at zero.
+    """
     ratio = min(max(mean * third / variance**2, _LEAST_SHAPE_RATIO), _INVERSE_GAUSSIAN)
     shift = mean * (_INVERSE_GAUSSIAN / ratio - 1)
     centre, shifted, cut = mean + shift, value + shift, 0.0
@@ -126,7 +135,7 @@ def integral_log_density(value: float, mean: float, variance: float, third: floa
 
 @entry_point
 def describe_bridges(alpha: float, x: Floats, starts: Floats, ends: Floats, out: Floats) -> None:
-    """Fills a row with the four numbers of ``bridge`` for each branch."""
+    """Fill a row of ``out`` with the four numbers of ``bridge`` for each branch."""
     for row in range(len(x)):
         far = is_far(alpha, x[row], starts[row], ends[row])
         found = bridge(alpha, x[row], starts[row], ends[row], far)

@@ -1,4 +1,4 @@
-"""Several chains, tuned together, and run in rounds until their draws agree."""
+"""Run several MCMC chains, tuned together, in rounds until they converge."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,12 +19,15 @@ _ROUND = 200
 _MOST_IN_A_ROUND = 1000
 
 Runner: TypeAlias = Callable[[Sequence[Segment], str], list[Draws]]
-"""Runs one stretch of each chain; the text says how far the run has come."""
+"""Runs one segment of each chain; the text says how far the run has come."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Arrays of chains × draws × columns, and the diagnostics of the ages and then the values."""
+    """Posterior draws as chains × draws × columns, with their convergence diagnostics.
+
+    ``r_hat`` and ``ess`` are those of the ages and then of the clock's values.
+    """
 
     ages: Floats
     values: Floats
@@ -35,11 +38,14 @@ class Sample:
     divergent: float  # the share of the draws
 
     def is_enough(self, min_ess: float) -> bool:
+        """Whether every R-hat is low enough, and every effective sample size high enough."""
         return bool(self.r_hat.max() <= MOST_R_HAT and self.ess.min() >= min_ess)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The seed, the number of chains and the stopping rule of an MCMC run."""
+
     seed: int
     n_chains: int
     min_ess: int
@@ -49,8 +55,9 @@ class Plan:
 def sample(
     posterior: Posterior, start: Floats, expansion: Expansion | None, plan: Plan, run: Runner
 ) -> Sample:
+    """Warm up the chains, and draw in rounds until they converge or reach ``max_draws``."""
     mode, metric = first_metric(posterior, start)
-    places = [scattered(posterior, mode, metric, (plan.seed, k)) for k in range(plan.n_chains)]
+    positions = [scattered(posterior, mode, metric, (plan.seed, k)) for k in range(plan.n_chains)]
     n_rounds = 0
 
     def advance(n_draws: int, status: str, step: float | None = None) -> list[Draws]:
@@ -58,10 +65,10 @@ def sample(
         n_rounds, weighing = n_rounds + 1, expansion if step else None
         jobs = [
             Segment(posterior, metric, place, n_draws, (plan.seed, chain, n_rounds), step, weighing)
-            for chain, place in enumerate(places)
+            for chain, place in enumerate(positions)
         ]
         found = run(jobs, status)
-        places[:] = (each.positions[-1] for each in found)
+        positions[:] = (each.positions[-1] for each in found)
         return found
 
     for number, n_draws in enumerate(_WARM_UP, 1):
@@ -70,18 +77,18 @@ def sample(
             settled = np.vstack([each.positions[n_draws // 4 :] for each in found])
             metric = learnt_metric(posterior, metric, settled)
     step = float(np.median([each.step for each in found]))
-    columns: list[list[Floats]] = [[] for _ in places]
+    columns: list[list[Floats]] = [[] for _ in positions]
     n_drawn, n_divergent, status = 0, 0, "warmed up"
     while True:
         size = min(max(_ROUND, min(n_drawn // 3, _MOST_IN_A_ROUND)), plan.max_draws - n_drawn)
-        for own, draws in zip(columns, advance(size, status, step), strict=True):
+        for rounds, draws in zip(columns, advance(size, status, step), strict=True):
             states = map(posterior.state, draws.positions)
             rows = [np.concatenate([each.ages, each.values, each.rates]) for each in states]
-            own.append(np.column_stack([rows, draws.log_weights]))
+            rounds.append(np.column_stack([rows, draws.log_weights]))
             n_divergent += draws.n_divergent
         n_drawn += size
-        table = np.array([np.vstack(own) for own in columns])
-        result = _summary(table, posterior, n_divergent / (n_drawn * len(places)))
+        table = np.array([np.vstack(rounds) for rounds in columns])
+        result = _summary(table, posterior, n_divergent / (n_drawn * len(positions)))
         if result.is_enough(plan.min_ess) or n_drawn >= plan.max_draws:
             return result
         status = f"{n_drawn:,} draws a chain, R-hat {result.r_hat.max():.3f}, "
@@ -89,7 +96,10 @@ def sample(
 
 
 def _summary(table: Floats, posterior: Posterior, divergent: float) -> Sample:
-    """Each chain is resampled by its weights in order, so that repeats count as correlation."""
+    """Resample the draws by their importance weights, and compute the diagnostics.
+
+    Each chain is resampled in order, so that repeats count as autocorrelation.
+    """
     from arviz_stats.base import array_stats  # slow to import
 
     logs = table[:, :, -1]
@@ -97,7 +107,7 @@ def _summary(table: Floats, posterior: Posterior, divergent: float) -> Sample:
     efficiency = float(weights.mean() ** 2 / (weights**2).mean())
     if efficiency >= LEAST_EFFICIENCY and weights.sum(axis=1).all():
         marks = (np.arange(table.shape[1]) + 0.5) / table.shape[1]
-        chosen = np.array([np.searchsorted(own.cumsum(), marks * own.sum()) for own in weights])
+        chosen = np.array([np.searchsorted(row.cumsum(), marks * row.sum()) for row in weights])
         table = np.take_along_axis(table, chosen[:, :, None], axis=1)
     n_ages = int(posterior.tree.inner[-1]) + 1
     watched = np.moveaxis(table[:, :, : posterior.n_dense], 2, 0)

@@ -25,7 +25,10 @@ _RESOLVED = 1e-5  # the least density times length that the sum can tell from it
 
 
 class Bridges(NamedTuple):
-    """For each node's branch: b t / 2, the roots of its end rates, and its length at rate 1."""
+    """The rate process on each node's branch, conditioned on the rates at both ends.
+
+    The fields are b t / 2, the square roots of the end rates, and the length at a rate of 1.
+    """
 
     x: Floats
     start: Floats
@@ -33,10 +36,10 @@ class Bridges(NamedTuple):
     span: Floats
 
 
-def log_transform(alpha: float, bridges: Bridges, pulls: Complexes) -> Complexes:
-    """``log E[exp(−pull × length)]``, with a row of pulls for each bridge."""
+def log_transform(alpha: float, bridges: Bridges, s: Complexes) -> Complexes:
+    """The log Laplace transform ``log E[exp(−s × length)]``, with a row of s for each bridge."""
     x, start, end, span = (each[:, None] for each in bridges)
-    y = np.sqrt(x * x + 2 * x * span * np.pad(pulls, ((0, 0), (1, 0))) / alpha)
+    y = np.sqrt(x * x + 2 * x * span * np.pad(s, ((0, 0), (1, 0))) / alpha)
     log_ratio = np.log(2 * y) - y - np.log(-np.expm1(-2 * y))  # of y / sinh(y)
     z = alpha * start * end / x * np.exp(log_ratio)
     z = np.where(z.real < 0, -z, z)  # the series in z is even
@@ -47,10 +50,10 @@ def log_transform(alpha: float, bridges: Bridges, pulls: Complexes) -> Complexes
     return np.asarray(logs[:, 1:] - logs[:, :1])
 
 
-def inverted(transform: Callable[[Complexes], Complexes], places: Floats) -> Floats:
-    """The functions with these transforms, one at each place."""
-    pulls = np.asarray((_DAMPING / 2 + 1j * np.pi * _STEPS) / places[:, None], dtype=complex)
-    return np.asarray(np.exp(_DAMPING / 2) / places * (transform(pulls).real @ _SHARES))
+def inverted(transform: Callable[[Complexes], Complexes], points: Floats) -> Floats:
+    """Invert Laplace transforms by Euler summation, each at its own point."""
+    s = np.asarray((_DAMPING / 2 + 1j * np.pi * _STEPS) / points[:, None], dtype=complex)
+    return np.asarray(np.exp(_DAMPING / 2) / points * (transform(s).real @ _SHARES))
 
 
 def log_correction(
@@ -63,11 +66,12 @@ def log_correction(
 ) -> float:
     """The exact log density of the ``wide`` branches' lengths, less the one that was sampled."""
     nodes = np.flatnonzero(np.isin(branch_of, wide))
-    rows, own = np.searchsorted(wide, branch_of[nodes]), Bridges(*(each[nodes] for each in bridges))
+    rows = np.searchsorted(wide, branch_of[nodes])
+    wide_bridges = Bridges(*(each[nodes] for each in bridges))
 
-    def transform(pulls: Complexes) -> Complexes:
-        logs = np.zeros_like(pulls)
-        np.add.at(logs, rows, log_transform(alpha, own, pulls[rows]))
+    def transform(s: Complexes) -> Complexes:
+        logs = np.zeros_like(s)
+        np.add.at(logs, rows, log_transform(alpha, wide_bridges, s[rows]))
         return np.exp(logs)
 
     exact, sampled = inverted(transform, lengths[wide]), np.exp(log_densities[wide])

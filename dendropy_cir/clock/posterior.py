@@ -1,4 +1,4 @@
-"""The clock's posterior on one rooted tree, as a function of a position."""
+"""The clock's posterior on one rooted tree, as a function of an unconstrained position vector."""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ _VALUES_PER_NODE, _LINKS_PER_NODE = 48, 128  # on the tape, at most
 
 
 class ClockState(NamedTuple):
-    """What a position stands for."""
+    """The ages, clock values, rates and branch lengths that a position encodes."""
 
     ages: Floats  # of the inner nodes
     values: Floats  # the mean rate, alpha and b, in the unit of the ages
@@ -40,6 +40,7 @@ def branches_of(tree: TreeArrays) -> Ints:
 def tree_prior(
     tree: TreeArrays, ages: Mapping[int, AgeDensity], distributions: Mapping[str, Prior]
 ) -> TreePrior:
+    """Pack a tree, its calibrations and the clock's priors into arrays for the compiled density."""
     n_nodes = len(tree.parents)
     is_inner = ~np.isin(np.arange(n_nodes), tree.leaves)
     counts, densities = is_inner.astype(float), np.zeros((n_nodes, 8))
@@ -81,62 +82,66 @@ def tree_prior(
 
 
 def no_data(tree: TreePrior) -> Surrogate:
+    """A flat likelihood, for sampling from the prior alone."""
     none = np.zeros(tree.branch_of.max() + 1)
     return Surrogate(none, none, none, none, np.zeros((0, 0)), none, none)
 
 
 class Posterior:
+    """The log posterior density of node ages, clock values and rates; call it on a position."""
+
     def __init__(self, tree: TreePrior, data: Surrogate) -> None:
         self.tree, self.data, n_nodes = tree, data, len(tree.parents)
         self.n_dense = N_VALUES + int(tree.inner[-1]) + 1  # the coordinates of values and ages
         self.size = self.n_dense + (n_nodes + len(data.seen)) * tree.relaxed
         self._tape = new_tape(_VALUES_PER_NODE * n_nodes, _LINKS_PER_NODE * n_nodes)
-        self._places = np.zeros((density.N_ROWS, n_nodes), dtype=np.int64)
+        self._slots = np.zeros((density.N_ROWS, n_nodes), dtype=np.int64)
 
     def __reduce__(self) -> tuple[type, tuple[TreePrior, Surrogate]]:
         return Posterior, (self.tree, self.data)
 
     def __call__(self, position: Floats) -> tuple[float, Floats]:
-        """The log density and its gradient; −∞ and no force where numbers overflow."""
+        """The log density and its gradient; −∞ and a zero gradient where numbers overflow."""
         gradient = np.empty(self.size)
         value = density.log_density(
-            position, self.tree, self.data, self._tape, self._places, gradient
+            position, self.tree, self.data, self._tape, self._slots, gradient
         )
         if math.isfinite(value) and math.isfinite(gradient.sum()):
             return value, gradient
         return -math.inf, np.zeros(self.size)
 
     def state(self, position: Floats) -> ClockState:
+        """Decode a position into ages, clock values, rates and branch lengths."""
         self(position)
         found, branches, count = (
-            self._tape.values[self._places],
+            self._tape.values[self._slots],
             self.tree.branch_of,
             self.data.seen.size,
         )
         ages, lengths = found[density.AGE, self.tree.inner >= 0], found[density.LENGTH, :count]
         # The root's two branches divide their sum as their expected lengths do.
-        own = found[density.OWN_MEAN, :-1] * (lengths / found[density.MEAN, :count])[branches]
+        divided = found[density.OWN_MEAN, :-1] * (lengths / found[density.MEAN, :count])[branches]
         values = found[density.VALUES, :N_VALUES] / [ages[-1], 1, ages[-1]]
-        rates = own / found[density.DURATION, :-1]
+        rates = divided / found[density.DURATION, :-1]
         return ClockState(ages, values, rates, lengths, found[density.RESIDUAL, :count])
 
     def log_correction(self, position: Floats) -> float:
-        """What the exact distribution of the lengths adds to the log density."""
+        """The log importance weight of a position: its lengths' exact density over the sampled."""
         self(position)
-        values, places, count = self._tape.values, self._places, len(self.data.seen)
-        mean, variance = values[places[density.MEAN : density.VARIANCE + 1, :count]]
+        values, slots, count = self._tape.values, self._slots, len(self.data.seen)
+        mean, variance = values[slots[density.MEAN : density.VARIANCE + 1, :count]]
         if not len(wide := np.flatnonzero(variance > (WIDE * mean) ** 2)):
             return 0.0
-        times, roots = places[density.TIMES, :-1], values[places[density.RATE]]
+        times, roots = slots[density.TIMES, :-1], values[slots[density.RATE]]
         bridges = Bridges(
             values[times + 1], roots[self.tree.parents[:-1]], roots[:-1], values[times]
         )
-        alpha, lengths = values[places[density.VALUES, 1]], places[density.LENGTH, :count]
+        alpha, lengths = values[slots[density.VALUES, 1]], slots[density.LENGTH, :count]
         sampled = values[lengths], values[lengths + 2]
         return log_correction(alpha, bridges, self.tree.branch_of, *sampled, wide)
 
     def start(self, heights: Floats, ages: Mapping[int, AgeDensity]) -> Floats:
-        """A position near these heights of the nodes, in substitutions, and the calibrations."""
+        """A starting position, from node heights in substitutions and from the calibrations."""
         tree, position = self.tree, np.zeros(self.size)
         inner = np.flatnonzero(tree.inner >= 0)[:-1]
         shares = np.clip(heights[inner] / heights[tree.parents[inner]], 0.02, 0.98)

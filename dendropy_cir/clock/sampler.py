@@ -1,4 +1,4 @@
-"""One stretch of one chain, by mici's no-U-turn sampler, and the metric that stretches teach."""
+"""Run one segment of one chain with mici's no-U-turn sampler, and adapt the sampler's metric."""
 
 import math
 from collections.abc import Sequence
@@ -17,21 +17,27 @@ _WIDEST = 1.5  # in a coordinate, for the first metric
 
 
 class Metric(NamedTuple):
-    """From the sampler's coordinates to a position. Only values and ages are mixed."""
+    """A linear map from the sampler's coordinates to a position, which acts as a mass matrix.
+
+    It is dense for the clock's values and the ages, and diagonal for the rest.
+    """
 
     mixing: Floats
     scales: Floats
 
     def position(self, point: Floats) -> Floats:
+        """The position at a point in the sampler's coordinates."""
         position, count = point * self.scales, len(self.mixing)
         position[:count] = self.mixing @ position[:count]
         return position
 
     def force(self, gradient: Floats) -> Floats:
+        """Convert a gradient by the position, which is overwritten, to one by the point."""
         gradient[: len(self.mixing)] = gradient[: len(self.mixing)] @ self.mixing
         return gradient * self.scales
 
     def point(self, position: Floats) -> Floats:
+        """The point in the sampler's coordinates at a position."""
         count = len(self.mixing)
         return (
             np.append(np.linalg.solve(self.mixing, position[:count]), position[count:])
@@ -40,7 +46,10 @@ class Metric(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """A job. Without a ``step`` it tunes one, and with one it weighs its draws."""
+    """A job of consecutive draws from one chain.
+
+    Without a ``step`` size it tunes one, and with one it gives its draws importance weights.
+    """
 
     posterior: Posterior
     metric: Metric
@@ -52,6 +61,8 @@ class Segment(NamedTuple):
 
 
 class Draws(NamedTuple):
+    """A segment's positions and log importance weights, its step size, and its divergences."""
+
     positions: Floats
     log_weights: Floats
     step: float
@@ -59,6 +70,7 @@ class Draws(NamedTuple):
 
 
 def run_segment(job: Segment) -> Draws:
+    """Draw one segment of a chain with the no-U-turn sampler."""
     import mici  # slow to import
 
     posterior, metric, rng = job.posterior, job.metric, np.random.default_rng(job.seed)
@@ -97,7 +109,7 @@ def run_segment(job: Segment) -> Draws:
 
 
 def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
-    """A place near the mode, and a metric from the curvature there."""
+    """Find a position near the posterior mode, and a metric from the curvature there."""
 
     from scipy.optimize import minimize  # slow to import
 
@@ -108,8 +120,8 @@ def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
     mode = minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 400}).x
     count, step = posterior.n_dense, 0.02
     rows = [
-        (posterior(mode - difference)[1] - posterior(mode + difference)[1])[:count] / (2 * step)
-        for difference in step * np.eye(count, posterior.size)
+        (posterior(mode - offset)[1] - posterior(mode + offset)[1])[:count] / (2 * step)
+        for offset in step * np.eye(count, posterior.size)
     ]
     curvatures, axes = np.linalg.eigh((np.array(rows) + np.transpose(rows)) / 2)
     mixing = axes / np.sqrt(np.maximum(abs(curvatures), _WIDEST**-2))
@@ -117,7 +129,7 @@ def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
 
 
 def scattered(posterior: Posterior, mode: Floats, metric: Metric, seed: Sequence[int]) -> Floats:
-    """A start that is, if it can be, further from the mode than a draw would be."""
+    """An overdispersed start for a chain: if it can be, further from the mode than a draw."""
     away = metric.position(np.random.default_rng(seed).standard_normal(posterior.size))
     floor, reach = posterior(mode)[0] - 10 * posterior.size, 1.5
     while reach > 1e-6 and not posterior(mode + reach * away)[0] > floor:
@@ -126,7 +138,10 @@ def scattered(posterior: Posterior, mode: Floats, metric: Metric, seed: Sequence
 
 
 def learnt_metric(posterior: Posterior, old: Metric, positions: Floats) -> Metric:
-    """The one in which the draws and their gradients spread alike, which few draws can give."""
+    """Estimate a metric from warm-up draws: that in which they and their gradients spread alike.
+
+    Few draws are enough for that.
+    """
     count = len(old.mixing)
     points = np.hstack(
         [np.linalg.solve(old.mixing, positions[:, :count].T).T, positions[:, count:]]

@@ -1,1 +1,1 @@
-"""Rearranging trees: moves, their likelihoods, and the climbs that are made of them."""
+"""Tree search: rearrangements, their likelihoods, and hill climbing."""

@@ -1,4 +1,4 @@
-"""One climb by NNI and SPR, with the model's values held."""
+"""Hill climbing by NNI and SPR, with the model's values held fixed."""
 
 import heapq
 import math
@@ -18,29 +18,35 @@ from dendropy_cir.searching.vectors import End, Vectors
 LEAST_GAIN = 0.01  # of a move
 _FINE, _ROUGH = 5e-4, 0.01  # gains at which the fit of one branch stops
 # A long branch can belong twenty nodes away, beyond places that are far worse than its own.
-_MOST_TARGETS, _TRIED = 300, 3
+_MOST_TARGETS, _TARGETS_TRIED = 300, 3
 # How far below the tree a move may lie: to walk on, to fit three branches, to fit all of its own.
-_WALKED, _NEAR, _PROMISING = 40.0, 20.0, 4.0
-_HOPEFUL_NNI = 8.0
+_WALK_MARGIN, _FIT_MARGIN, _ATTEMPT_MARGIN = 40.0, 20.0, 4.0
+_NNI_MARGIN = 8.0
 
 
 class Target(NamedTuple):
+    """A branch to regraft onto: its log-likelihood, the path to it, and its near end's partial."""
+
     value: float
     path: tuple[int, ...]
     near: End
 
 
 class Climb:
-    """Changes ``tree`` in place, and never for the worse. ``scale`` widens what counts as near."""
+    """Hill climbing on one tree, which it changes in place and never for the worse.
 
-    def __init__(self, vectors: Vectors, tree: Links, scale: float = 1.0) -> None:
-        self.tree, self._vectors, self._scale = tree, vectors, scale
+    ``value`` is the current log-likelihood. ``margin_factor`` widens the margins within which a
+    worse move is still examined.
+    """
+
+    def __init__(self, vectors: Vectors, tree: Links, margin_factor: float = 1.0) -> None:
+        self.tree, self._vectors, self._margin_factor = tree, vectors, margin_factor
         self._partials = Partials(vectors, tree)
         self._waiting: set[int] = set()
         self.value = self._partials.tune(_FINE)
 
     def settle(self, enough: float = 0.1) -> None:
-        """Fit all lengths."""
+        """Optimise all branch lengths, in rounds, until a round gains no more than ``enough``."""
         for _ in range(20):
             before, self.value = self.value, self._partials.tune(_FINE)
             if not self.value > before + enough:
@@ -50,43 +56,43 @@ class Climb:
         self,
         nodes: Collection[int] | None = None,
         known: Collection[int] = (),
-        tops: Collection[frozenset[int]] = (),
+        optima: Collection[frozenset[int]] = (),
     ) -> None:
-        """Try moves around these nodes, or all, and then around whatever has moved.
+        """Climb to a local optimum, by moves around these nodes, or all, and then what has moved.
 
         No SPR improves the tree with the ``known`` splits, so none starts where this one agrees
-        with it. The climb ends as soon as it meets one of ``tops``.
+        with it. The climb ends as soon as it meets one of ``optima``, which are sets of splits.
         """
         self._waiting = set(self.tree if nodes is None else nodes)
         self.settle(1.0)
-        seen = self._sweep(False, tops)
-        if splits(self.tree) not in tops:
-            self._waiting = seen & self.novel(known)
-            self._sweep(True, tops)
+        visited = self._sweep(False, optima)
+        if splits(self.tree) not in optima:
+            self._waiting = visited & self.novel(known)
+            self._sweep(True, optima)
         self.settle()
 
     def novel(self, known: Collection[int]) -> set[int]:
-        """The nodes at the ends of branches with other splits than these."""
-        own = sides(self.tree).items()
-        return {node for ends, side in own if not (side & 1 or side in known) for node in ends}
+        """The nodes at the ends of branches whose splits are not ``known``."""
+        pairs = sides(self.tree).items()
+        return {node for ends, side in pairs if not (side & 1 or side in known) for node in ends}
 
-    def _sweep(self, regraft: bool, tops: Collection[frozenset[int]]) -> set[int]:
-        """Visit nodes until none waits. Returns those visited."""
-        seen = set(self._waiting)
+    def _sweep(self, regraft: bool, optima: Collection[frozenset[int]]) -> set[int]:
+        """Try moves at each waiting node until none waits; return the nodes visited."""
+        visited = set(self._waiting)
         while self._waiting:
             start = self.value
             for node in [far for _, far in branches(self.tree, 0)]:
                 if node in self._waiting:
                     self._waiting.remove(node)
-                    seen.add(node)
+                    visited.add(node)
                     before = self.value
                     self._visit(node, regraft)
-                    if regraft and self.value > before and splits(self.tree) in tops:
-                        return seen
+                    if regraft and self.value > before and splits(self.tree) in optima:
+                        return visited
             self._waiting.discard(0)
             if self.value > start:
                 self.settle(1.0)
-        return seen
+        return visited
 
     def _visit(self, node: int, regraft: bool) -> None:
         if len(self.tree[node]) == 1:
@@ -96,17 +102,18 @@ class Climb:
             if last_end and any(map(self.attempt, interchanges(self.tree, (node, other)))):
                 return
         for other in list(self.tree[node]) if regraft else ():
-            for value, rearrangement in self.regraftings(node, other, _TRIED, _NEAR):
-                if value > self.value - _PROMISING * self._scale and self.attempt(rearrangement):
+            for value, rearrangement in self.regraftings(node, other, _TARGETS_TRIED, _FIT_MARGIN):
+                promising = value > self.value - _ATTEMPT_MARGIN * self._margin_factor
+                if promising and self.attempt(rearrangement):
                     return
 
     def attempt(self, rearrangement: Rearrangement) -> bool:
-        """Fit the rearrangement's lengths while there is hope, and accept it if it gains."""
+        """Optimise a rearrangement's lengths while it may yet gain; accept it if it does."""
         local, goal = self._partials.of_rearrangement(rearrangement), self.value + LEAST_GAIN
         inner = rearrangement.inner
         if len(inner) == 2:
             value = local.tune(_ROUGH, [(inner[0], inner[1])])
-            if value < goal - _HOPEFUL_NNI * self._scale:
+            if value < goal - _NNI_MARGIN * self._margin_factor:
                 return False
         else:
             value = local.tune(math.inf, [next(branches(rearrangement.links))])
@@ -124,10 +131,13 @@ class Climb:
     def regraftings(
         self, joint: int, subtree: int, count: int, margin: float
     ) -> list[tuple[float, Rearrangement]]:
-        """The subtree's best few places beyond an NNI, with the three branches there fitted."""
+        """A subtree's best few SPRs beyond an NNI, with their log-likelihoods, best first.
+
+        Only the three branches at the new joint are optimised.
+        """
         partials, found = self._partials, []
         for value, path, near in heapq.nlargest(count, self._targets(joint, subtree)):
-            if value < self.value - margin * self._scale:
+            if value < self.value - margin * self._margin_factor:
                 break
             ends = {-1: near, path[-1]: partials.end(path[-1], path[-2])}
             ends[subtree] = partials.end(subtree, joint)
@@ -142,9 +152,10 @@ class Climb:
         return sorted(found, key=lambda each: -each[0])
 
     def _targets(self, joint: int, subtree: int) -> Iterator[Target]:
-        """Walk outwards, best first, while the subtree fits nearly as well as where it is."""
+        """Yield regrafting targets outwards, best first, while they score nearly as well."""
         tree, partials, vectors = self.tree, self._partials, self._vectors
-        pruned, floor = partials.arriving(subtree, joint), self.value - _WALKED * self._scale
+        pruned = partials.arriving(subtree, joint)
+        floor = self.value - _WALK_MARGIN * self._margin_factor
         first, second = (other for other in tree[joint] if other != subtree)
         waiting: list[tuple[float, tuple[int, ...], End, float]] = [
             (-self.value, (joint, ahead), partials.end(behind, joint), tree[joint][behind])
@@ -167,10 +178,10 @@ class Climb:
                     heapq.heappush(waiting, (-value, (*path, ahead), near, 0.0))
 
     def fuse(self, other: Links) -> None:
-        """Take over each region in which the other tree is better, and climb on from there."""
+        """Adopt each region in which the other tree is better, and climb on from there."""
         self._waiting, tried = set(), set()
-        while fresh := {k: p for k, p in differences(self.tree, other).items() if k not in tried}:
-            for key, rearrangement in fresh.items():
+        while untried := {k: p for k, p in differences(self.tree, other).items() if k not in tried}:
+            for key, rearrangement in untried.items():
                 tried.add(key)
                 if self.attempt(rearrangement):
                     break

@@ -1,4 +1,4 @@
-"""The sequences that have data, and the ways between their trees and the engine's problems."""
+"""The leaves that a search moves, and conversions between its trees and likelihood problems."""
 
 import itertools
 from collections import Counter
@@ -23,7 +23,10 @@ from dendropy_cir.searching.unrooted import (
 
 
 class Leaves:
-    """A sequence of nothing but gaps fits anywhere, and would only stand in the way of moves."""
+    """The leaves that have data, numbered as in a search's trees and sets of leaves.
+
+    A sequence of nothing but gaps fits anywhere, and would only stand in the way of moves.
+    """
 
     def __init__(self, whole: Problem) -> None:
         present = np.any([partition.present for partition in whole.partitions], axis=0)
@@ -39,19 +42,20 @@ class Leaves:
         return [replace(p.patterns, codes=p.patterns.codes[rows]) for p in self._whole.partitions]
 
     def problem(self, tree: Links, sample: Sequence[Patterns] = ()) -> Problem:
+        """The likelihood problem of a search tree, on all patterns or on a ``sample``."""
         return Problem(to_arrays(tree, self.labels), sample or self.patterns, self.workers)
 
     def whole_problem(self, tree: TreeArrays) -> Problem:
-        """On a tree of all the leaves, in any order."""
+        """The likelihood problem of a tree that has all the leaves, in any order."""
         return Problem(tree, self._patterns_of(tree.labels), self.workers)
 
     def links(self, problem: Problem, lengths: Floats) -> Links:
-        """The tree of either kind of problem, with these lengths for its topology."""
+        """The search tree of a problem's topology with these lengths, without empty leaves."""
         tree = from_topology(problem.topology, lengths)
         return copied(renumbered(tree, _indices(self.labels, problem.tree.labels)))
 
     def lengths_on(self, problem: Problem, tree: Links) -> Floats:
-        """The lengths of a tree, for a problem that has the same one."""
+        """A search tree's branch lengths, ordered for a problem with the same topology."""
         topology, rows = problem.topology, self.clades(problem.tree)
         below = [rows[leaf] for leaf in problem.tree.leaves.tolist()]
         for first, second in topology.joins:
@@ -64,7 +68,7 @@ class Leaves:
         return np.asarray(shares * topology.has_branch)
 
     def clades(self, tree: TreeArrays) -> list[int]:
-        """The leaves below each node."""
+        """The set of leaves below each node, as bits."""
         below, bits = [0] * len(tree.parents), {name: 1 << k for k, name in enumerate(self.labels)}
         for leaf, label in zip(tree.leaves.tolist(), tree.labels, strict=True):
             below[leaf] = bits.get(label, 0)
@@ -73,19 +77,21 @@ class Leaves:
         return below
 
     def split(self, side: int) -> int:
-        """As in ``splits``; 0 if it parts fewer than two leaves from the rest."""
+        """The split that has this side, as in ``splits``; 0 if it is trivial."""
         side = self.everything ^ side if side & 1 else side
         return side if 1 < side.bit_count() < len(self.labels) - 1 else 0
 
     def inner_splits(self, tree: TreeArrays) -> frozenset[int]:
+        """The splits of a tree's inner branches, among the leaves that have data."""
         return frozenset(filter(None, map(self.split, self.clades(tree))))
 
     def named(self, split: int) -> tuple[str, ...]:
-        """The leaves on its smaller side."""
+        """The names of the leaves on a split's smaller side."""
         side = min(split, self.everything ^ split, key=int.bit_count)
         return tuple(label for k, label in enumerate(self.labels) if side >> k & 1)
 
     def notes(self) -> list[str]:
+        """The note for users on leaves without data, if there are any."""
         meaning = "The place of such a leaf means nothing, and clades are given without it."
         return [f"There are only gaps and unknowns in {listing(self.empty)}. {meaning}"] * bool(
             self.empty

@@ -11,7 +11,10 @@ _MOST_SITES = 10_000
 
 
 class Fitch:
-    """Sets of states at all sites as one integer: a run of bits for each state."""
+    """Fitch parsimony on bit sets: one integer holds a node's state sets at all sites.
+
+    Each state has a run of bits, one for each site. Long alignments are sampled.
+    """
 
     def __init__(self, partitions: Sequence[Patterns], rng: np.random.Generator) -> None:
         self._n_states = max(partition.state_sets.shape[1] for partition in partitions)
@@ -34,20 +37,21 @@ class Fitch:
         self._shifts = [self.n_sites << doubling for doubling in doublings]
 
     def clashes(self, first: int, second: int) -> int:
-        """The sites at which the two have no state in common."""
+        """The sites, as bits, at which two nodes have no state in common."""
         common = first & second
         for shift in self._shifts:
             common |= common >> shift
         return common & self._all_sites ^ self._all_sites
 
     def joined(self, first: int, second: int) -> int:
+        """A parent's state sets: the intersection of its children's, or else their union."""
         apart = self.clashes(first, second)
         for shift in self._shifts:
             apart |= apart << shift
         return first & second | (first | second) & apart
 
     def ends(self, tree: Links) -> dict[Branch, tuple[int, int]]:
-        """For each branch, the sets of its two sides."""
+        """For each branch, the state sets of the subtrees on its two sides."""
         order, sets = list(branches(tree)), dict[Branch, int]()
         for node, away in [*((far, near) for near, far in reversed(order)), *order]:
             others = [sets[other, node] for other in tree[node] if other != away]
@@ -56,6 +60,7 @@ class Fitch:
 
 
 def stepwise_tree(partitions: Sequence[Patterns], rng: np.random.Generator) -> Links:
+    """Build a parsimony tree by random stepwise addition, with lengths from its changes."""
     fitch, tree = Fitch(partitions, rng), Links()
     first, second, *others = rng.permutation(len(fitch.leaves)).tolist()
     connect(tree, first, second, 0.0)

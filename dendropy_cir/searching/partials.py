@@ -9,7 +9,10 @@ from dendropy_cir.searching.vectors import End, Vector, Vectors
 
 
 class Partials:
-    """Changes ``tree`` in place. A kept vector's own sources are always kept too."""
+    """A cache of a tree's partial likelihoods, for each branch in both directions.
+
+    Its methods change ``tree`` in place. A cached vector's own sources are always cached too.
+    """
 
     def __init__(
         self, vectors: Vectors, tree: Links, leaf: Callable[[int], End] | None = None
@@ -19,7 +22,7 @@ class Partials:
         self._kept: dict[Branch, Vector] = {}
 
     def end(self, node: int, away_from: int) -> End:
-        """The partial at a node, of all but what lies beyond one neighbour."""
+        """The partial likelihood at a node, of all but what lies beyond the neighbour given."""
         links = self.tree[node]
         if len(links) == 1:
             if node not in self._leaves:
@@ -33,11 +36,11 @@ class Partials:
         return self.arriving(first, node), self.arriving(second, node)
 
     def arriving(self, source: int, node: int) -> Vector:
-        """The partial at a node, of what lies beyond one neighbour."""
+        """The partial likelihood at a node, of what lies beyond its neighbour ``source``."""
         kept, tree = self._kept, self.tree
         if (source, node) not in kept:
             missing = [(source, node)]
-            for near, far in missing:  # a ladder is too deep for recursion
+            for near, far in missing:  # a caterpillar tree is too deep for recursion
                 missing += [(o, near) for o in tree[near] if o != far and (o, near) not in kept]
             for near, far in reversed(missing):
                 kept[near, far] = self.vectors.carried(self.end(near, far), tree[near][far])
@@ -49,7 +52,7 @@ class Partials:
                 outdated += [(far, other) for other in self.tree[far] if other != near]
 
     def tune(self, enough: float, chosen: Iterable[Branch] | None = None) -> float:
-        """Fit each branch in turn, once. Returns the log-likelihood."""
+        """Optimise each branch length once, or those ``chosen``; return the log-likelihood."""
         for near, far in branches(self.tree) if chosen is None else chosen:
             old = self.tree[near][far]
             new, value = self.vectors.tuned(self.end(near, far), self.end(far, near), old, enough)
@@ -59,13 +62,13 @@ class Partials:
         return value
 
     def by_pattern(self, branch: Branch) -> tuple[Floats, Floats]:
-        """As ``Vectors.by_pattern``."""
+        """Each pattern's log-likelihood and derivatives at a branch; see ``Vectors.by_pattern``."""
         near, far = branch
         ends = self.end(near, far), self.end(far, near)
         return self.vectors.by_pattern(*ends, self.tree[near][far])
 
     def of_rearrangement(self, rearrangement: Rearrangement) -> "Partials":
-        """The move's own small tree, on which it can be tried without touching this one."""
+        """Partials on a rearrangement's own small tree, to try it without changing this one."""
         local = Partials(
             self.vectors,
             rearrangement.links,
@@ -78,6 +81,7 @@ class Partials:
         return local
 
     def accept(self, rearrangement: Rearrangement) -> None:
+        """Apply a rearrangement to the tree, and drop the partials that it outdates."""
         self._forget([(node, other) for node in rearrangement.inner for other in self.tree[node]])
         for anchor in rearrangement.anchors.items():
             self._kept.pop(anchor, None)

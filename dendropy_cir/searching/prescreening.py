@@ -1,4 +1,4 @@
-"""The cheap model under which trees are explored, and the climbs that are its jobs."""
+"""Prescreening: hill climbing under a cheap model, to find trees for the model asked for."""
 
 import math
 from dataclasses import dataclass
@@ -35,7 +35,10 @@ _STATES_BETWEEN_SCALINGS = 128  # leaves × states
 
 
 def screening_model(model: AnyModel) -> AnyModel:
-    """The model itself if that is a few rates that never change; or else its matrix with +G4."""
+    """The prescreening model: the one given if its rates are few and constant, or else +G4.
+
+    The substitution matrix is kept.
+    """
     return model._each(
         own
         if isinstance(own.rates, ConstantRate | Gamma | FreeRates) and not own.profiles
@@ -45,6 +48,7 @@ def screening_model(model: AnyModel) -> AnyModel:
 
 
 def screening_sample(problem: Problem) -> Problem:
+    """A sample of the problem's sites whose partials fit in memory."""
     most = min(_MOST_STATES, _MOST_CELLS // problem.topology.n_leaves)
     return problem.sample(most // _n_states(problem.partitions))[0]
 
@@ -55,15 +59,18 @@ def _n_states(partitions: list[PartitionData]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Prescreening:
-    """A model with all its values, on the patterns that are kept in memory."""
+    """The cheap model with all its values, and the site patterns that it scores in memory."""
 
     partitions: list[PartitionData]
     classes: list[Classes]
-    scale: float
+    scale: float  # a factor on the margins of hill climbing
 
     @staticmethod
     def of(problem: Problem, model: AnyModel) -> "Prescreening":
-        """Under +ASC, the constant patterns join the data, with counts that suit this tree."""
+        """Set up prescreening under a complete model, with margins that suit the data's size.
+
+        Under +ASC, the constant patterns join the data, with counts that suit this tree.
+        """
         classes = classes_of(model, problem.lengths)
         n_sites = problem.counts.sum()
         size = min(
@@ -75,6 +82,7 @@ class Prescreening:
         )
 
     def vectors(self) -> Vectors:
+        """New storage for partial likelihoods, with one component for each site class."""
         batches = [
             (
                 PatternBatch(
@@ -88,22 +96,28 @@ class Prescreening:
         return Vectors(batches, _STATES_BETWEEN_SCALINGS // _n_states(self.partitions))
 
     def climb(self, tree: Links, vectors: Vectors | None = None) -> Climb:
-        """On a copy of the tree."""
+        """Set up hill climbing on a copy of the tree."""
         return Climb(vectors or self.vectors(), copied(tree), self.scale)
 
 
 class Attempt(NamedTuple):
-    """A climb from a new parsimony tree, or from where reweighted sites lead the best one."""
+    """A hill-climbing job: from a new parsimony tree, or from the best one, perturbed.
+
+    The perturbation is a climb with the sites reweighted at random.
+    """
 
     prescreening: Prescreening
     best: list[float]
-    tops: frozenset[frozenset[int]]  # the splits of those that earlier climbs met
-    afresh: bool
+    optima: frozenset[frozenset[int]]  # the splits of each tree where an earlier climb ended
+    from_parsimony: bool
     seed: tuple[int, ...]
 
 
 def attempted(attempt: Attempt, task: None = None) -> list[float]:
-    """The gain over the best tree and then a tree: a better one, or else the top that was met."""
+    """Run an ``Attempt``; return its gain over the best tree, followed by a tree as numbers.
+
+    The tree is a better one, or else the local optimum that was met.
+    """
     with one_blas_thread():
         return _attempted(attempt)
 
@@ -111,23 +125,23 @@ def attempted(attempt: Attempt, task: None = None) -> list[float]:
 def _attempted(attempt: Attempt) -> list[float]:
     prescreening, best = attempt.prescreening, from_numbers(attempt.best)
     rng, vectors, known = np.random.default_rng(attempt.seed), prescreening.vectors(), splits(best)
-    if attempt.afresh:
+    if attempt.from_parsimony:
         start = stepwise_tree([partition.patterns for partition in prescreening.partitions], rng)
         climb = prescreening.climb(copied(start, total_length(best) / total_length(start)), vectors)
-        climb.run(known=known, tops=attempt.tops)
+        climb.run(known=known, optima=attempt.optima)
     else:
         vectors.reweigh(rng)
         climb = prescreening.climb(best, vectors)
         climb.run(known=known)
         vectors.reweigh(None)
         climb = prescreening.climb(climb.tree, vectors)
-        climb.run(climb.novel(known), known, attempt.tops)
-    top, value = climb.tree, climb.value
+        climb.run(climb.novel(known), known, attempt.optima)
+    optimum, value = climb.tree, climb.value
     climb = prescreening.climb(best, vectors)
     before = climb.value
     if value > before:
-        climb = prescreening.climb(top, vectors)
-    climb.fuse(best if value > before else top)
+        climb = prescreening.climb(optimum, vectors)
+    climb.fuse(best if value > before else optimum)
     if climb.value > before + LEAST_GAIN:
-        top, value = climb.tree, climb.value
-    return [value - before, *as_numbers(top)]
+        optimum, value = climb.tree, climb.value
+    return [value - before, *as_numbers(optimum)]

@@ -7,12 +7,12 @@ from dendropy_cir.searching.prescreening import Prescreening
 from dendropy_cir.searching.rearrangements import Rearrangement, differences, interchanges, region
 from dendropy_cir.searching.unrooted import Links, copied, inner_branches, total_length
 
-_MARGIN = 100.0  # how far below the tree an SPR may lie under the screen
+_MARGIN = 100.0  # how far below the tree an SPR may lie in prescreening
 _SMALL_LENGTH = 1e-4
 
 
 def nearest(tree: Links) -> Iterator[Rearrangement]:
-    """Every NNI, those of one branch side by side."""
+    """Yield every NNI of the tree, the two of each branch in a row."""
     for branch in inner_branches(tree):
         yield from interchanges(tree, branch)
 
@@ -20,7 +20,11 @@ def nearest(tree: Links) -> Iterator[Rearrangement]:
 def farther(
     tree: Links, prescreening: Prescreening, screen_length: float, rivals: Iterable[Links]
 ) -> Iterator[Rearrangement]:
-    """The regions in which rivals differ, and as many of the screen's best SPRs as leaves."""
+    """Yield the best SPRs under prescreening, and the regions in which other good trees differ.
+
+    There are as many SPRs as leaves, at most. ``screen_length`` is the tree length under the
+    prescreening model, and the proposals' lengths are scaled back to suit ``tree``.
+    """
     climb = prescreening.climb(copied(tree, screen_length / total_length(tree)))
     climb.settle()
     moves = [
@@ -37,8 +41,8 @@ def farther(
         rearrangement for rival in rivals for rearrangement in differences(tree, rival).values()
     ]
     for rearrangement in rearrangements:
-        own, screened = (
+        current_length, prescreened_length = (
             total_length(region(t, rearrangement.inner).links) for t in (tree, climb.tree)
         )
-        factor = (own + _SMALL_LENGTH) / (screened + _SMALL_LENGTH)
+        factor = (current_length + _SMALL_LENGTH) / (prescreened_length + _SMALL_LENGTH)
         yield Rearrangement(rearrangement.anchors, copied(rearrangement.links, factor))

@@ -1,4 +1,4 @@
-"""A move as a rearrangement: a connected set of inner nodes, joined up in another way.
+"""Tree moves as rearrangements: a connected set of inner nodes, joined up in another way.
 
 NNI, SPR, and taking a region over from another tree are all rearrangements.
 """
@@ -19,22 +19,26 @@ from dendropy_cir.searching.unrooted import (
 
 
 class Rearrangement(NamedTuple):
+    """A tree move, as the small tree that replaces a connected region of inner nodes."""
+
     anchors: dict[int, int]  # each node that borders the region, and its neighbour there so far
     links: Links  # a small tree, whose leaves are the anchors
 
     @property
     def inner(self) -> list[int]:
+        """The nodes inside the region."""
         return [node for node in self.links if node not in self.anchors]
 
 
 def region(tree: Links, inner: Collection[int]) -> Rearrangement:
-    """The rearrangement that changes nothing."""
+    """The region of these inner nodes, as a rearrangement that changes nothing."""
     anchors = {other: node for node in inner for other in tree[node] if other not in inner}
     links = {node: dict(tree[node]) for node in inner}
     return Rearrangement(anchors, links | {o: {node: tree[o][node]} for o, node in anchors.items()})
 
 
 def apply(tree: Links, rearrangement: Rearrangement) -> None:
+    """Carry out a rearrangement on the tree, in place."""
     for node, links in rearrangement.links.items():
         if node in rearrangement.anchors:
             del tree[node][rearrangement.anchors[node]]
@@ -44,7 +48,7 @@ def apply(tree: Links, rearrangement: Rearrangement) -> None:
 
 
 def splits_of(rearrangement: Rearrangement, known: dict[Branch, int]) -> set[int]:
-    """Those that its branches would have, given the ``sides`` of the tree."""
+    """The splits that a rearrangement's branches would have, given the tree's ``sides``."""
     beyond = {anchor: known[anchor, old] for anchor, old in rearrangement.anchors.items()}
     everything = sum(beyond.values())
     for near, far in reversed(list(branches(rearrangement.links))):
@@ -71,30 +75,35 @@ def regrafting(tree: Links, subtree: int, path: Sequence[int]) -> Rearrangement:
 
 
 def differences(tree: Links, other: Links) -> dict[frozenset[int], Rearrangement]:
-    """The smallest moves that together give the other tree, by the sides that each brings."""
-    own, theirs = sides(tree), sides(other)
-    known, wanted = set(own.values()), set(theirs.values())
+    """The smallest rearrangements that together turn ``tree`` into ``other``.
+
+    Each is keyed by the sets of leaves that its branches bring.
+    """
+    tree_sides, other_sides = sides(tree), sides(other)
+    known, wanted = set(tree_sides.values()), set(other_sides.values())
     regions = {
-        frozenset(own[anchor] for anchor in each.anchors.items()): each
-        for each in _regions(tree, (b for b in inner_branches(tree) if own[b] not in wanted))
+        frozenset(tree_sides[anchor] for anchor in each.anchors.items()): each
+        for each in _regions(tree, (b for b in inner_branches(tree) if tree_sides[b] not in wanted))
     }
     rearrangements = {}
-    for new in _regions(other, (b for b in inner_branches(other) if theirs[b] not in known)):
-        old = regions[frozenset(theirs[anchor] for anchor in new.anchors.items())]
-        by_side = {own[anchor]: anchor[0] for anchor in old.anchors.items()}
-        names = {anchor[0]: by_side[theirs[anchor]] for anchor in new.anchors.items()}
+    for new in _regions(other, (b for b in inner_branches(other) if other_sides[b] not in known)):
+        old = regions[frozenset(other_sides[anchor] for anchor in new.anchors.items())]
+        by_side = {tree_sides[anchor]: anchor[0] for anchor in old.anchors.items()}
+        names = {anchor[0]: by_side[other_sides[anchor]] for anchor in new.anchors.items()}
         names |= zip(new.inner, old.inner, strict=True)
         links: Links = {}
         for node in new.inner:
             for neighbour, length in new.links[node].items():
                 connect(links, names[node], names[neighbour], length)
-        brought = frozenset(theirs[near, node] for node in new.inner for near in new.links[node])
+        brought = frozenset(
+            other_sides[near, node] for node in new.inner for near in new.links[node]
+        )
         rearrangements[brought] = Rearrangement(old.anchors, links)
     return rearrangements
 
 
 def _regions(tree: Links, chosen: Iterable[Branch]) -> list[Rearrangement]:
-    """Those that these branches connect. They must come in the order of ``branches``."""
+    """The connected regions that these branches form; they must be ordered as by ``branches``."""
     groups: list[dict[int, None]] = []
     group_of: dict[int, dict[int, None]] = {}
     for near, far in chosen:

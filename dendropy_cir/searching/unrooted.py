@@ -19,17 +19,19 @@ Branch: TypeAlias = tuple[int, int]
 
 
 def connect(tree: Links, first: int, second: int, length: float) -> None:
+    """Join two nodes by a branch, or set its length."""
     tree.setdefault(first, {})[second] = length
     tree.setdefault(second, {})[first] = length
 
 
 def cut(tree: Links, first: int, second: int) -> float:
+    """Remove the branch between two nodes, and return its length."""
     del tree[first][second]
     return tree[second].pop(first)
 
 
 def copied(tree: Links, factor: float = 1.0) -> Links:
-    """With each length times the factor, and within its bounds."""
+    """A copy of the tree with each length times the factor, clipped to the allowed range."""
     return {
         node: {other: min(max(factor * own, SHORTEST), LONGEST) for other, own in links.items()}
         for node, links in tree.items()
@@ -37,7 +39,7 @@ def copied(tree: Links, factor: float = 1.0) -> Links:
 
 
 def branches(tree: Links, start: int | None = None) -> Iterator[Branch]:
-    """Depth first, each with the end nearer the start first."""
+    """Yield the branches depth first, each with the end nearer the start first."""
     start = next(iter(tree)) if start is None else start
     waiting = [(start, other) for other in tree[start]]
     while waiting:
@@ -47,10 +49,12 @@ def branches(tree: Links, start: int | None = None) -> Iterator[Branch]:
 
 
 def inner_branches(tree: Links) -> list[Branch]:
+    """The branches that have no leaf at either end."""
     return [(a, b) for a, b in branches(tree) if len(tree[a]) > 1 and len(tree[b]) > 1]
 
 
 def total_length(tree: Links) -> float:
+    """The sum of the branch lengths."""
     return sum(sum(links.values()) for links in tree.values()) / 2
 
 
@@ -65,7 +69,7 @@ def sides(tree: Links) -> dict[Branch, int]:
 
 
 def splits(tree: Links) -> frozenset[int]:
-    """Each branch by its side without leaf 0."""
+    """The tree's splits, each as the set of leaves on the side without leaf 0."""
     return frozenset(side for side in sides(tree).values() if not side & 1)
 
 
@@ -80,6 +84,7 @@ def _bypass(tree: Links, joint: int, first: int, second: int) -> None:
 
 
 def insert(tree: Links, joint: int, target: Branch) -> None:
+    """Put the node ``joint`` in the middle of a branch."""
     half = cut(tree, *target) / 2
     for end in target:
         connect(tree, joint, end, half)
@@ -92,7 +97,7 @@ def exchange(tree: Links, branch: Branch, first: int, second: int) -> None:
 
 
 def from_topology(topology: Topology, lengths: Floats) -> Links:
-    """Polytomies come resolved, by branches of length 0."""
+    """The unrooted tree of a ``Topology``; polytomies come resolved, by branches of length 0."""
     tree: Links = {}
     *joins, (first, second) = topology.joins
     for node, children in enumerate(joins, topology.n_leaves):
@@ -103,7 +108,7 @@ def from_topology(topology: Topology, lengths: Floats) -> Links:
 
 
 def renumbered(tree: Links, leaves: Sequence[int]) -> Links:
-    """With only these leaves, at least two, which are numbered in this order."""
+    """A copy with only these leaves, at least two, which are numbered in this order."""
     tree, kept = {node: dict(links) for node, links in tree.items()}, set(leaves)
     for leaf in [node for node, links in tree.items() if len(links) == 1 and node not in kept]:
         (joint,) = tree[leaf]
@@ -118,7 +123,7 @@ def renumbered(tree: Links, leaves: Sequence[int]) -> Links:
 
 
 def to_arrays(tree: Links, labels: tuple[str, ...]) -> TreeArrays:
-    """For the engine alone: the leaves come first, so that they keep their rows."""
+    """The tree as ``TreeArrays`` for the engine alone: leaves come first, to keep their rows."""
     order = list(branches(tree, len(tree) - 1))[::-1]
     inner = [far for _, far in order if far >= len(labels)]
     numbers = {node: k for k, node in enumerate([*range(len(labels)), *inner, len(tree) - 1])}
@@ -129,13 +134,14 @@ def to_arrays(tree: Links, labels: tuple[str, ...]) -> TreeArrays:
 
 
 def as_numbers(tree: Links) -> list[float]:
-    """The neighbour towards leaf 0 of each other node, then the lengths to them."""
+    """Flatten a tree to floats: each node's neighbour towards leaf 0, then the lengths to them."""
     towards = {far: near for near, far in branches(tree, 0)}
     nodes = range(1, len(tree))
     return [float(towards[n]) for n in nodes] + [tree[n][towards[n]] for n in nodes]
 
 
 def from_numbers(numbers: Sequence[float]) -> Links:
+    """Rebuild a tree from ``as_numbers``."""
     tree: Links = {0: {}}
     for node, (other, length) in enumerate(np.reshape(numbers, (2, -1)).T.tolist(), 1):
         connect(tree, node, int(other), length)

@@ -20,7 +20,7 @@ _NO_POWER = -1e9
 
 
 class Vector:
-    """Hands its memory back when dropped, so that the next one finds it in the cache."""
+    """A vector of partial likelihoods, whose memory is reused once it is dropped."""
 
     __slots__ = ("_spare", "entries", "unscaled")
 
@@ -38,7 +38,10 @@ NOTHING = Vector(np.empty(0), 0, [])
 
 
 class Vectors:
-    """Partials of these batches, each rescaled once ``interval`` leaves have entered it."""
+    """Makes and combines the partial-likelihood vectors of some pattern batches.
+
+    A vector is rescaled once ``interval`` leaves have been multiplied into it.
+    """
 
     def __init__(self, batches: Sequence[tuple[PatternBatch, Classes]], interval: int) -> None:
         self._interval, self._spare = interval, list[Floats]()
@@ -113,6 +116,7 @@ class Vectors:
         return Vector(entries, unscaled, self._spare)
 
     def leaf(self, row: int) -> End:
+        """The partial likelihood of the leaf in this row of the patterns."""
         vector, start = self._new(1), 0
         for table, codes in self._tips:
             stop = start + codes.shape[1] * table.shape[1]
@@ -123,7 +127,7 @@ class Vectors:
         return vector, NOTHING
 
     def carried(self, end: End, length: float) -> Vector:
-        """The partial at the other end of a branch."""
+        """Carry a partial likelihood along a branch, to its other end."""
         first, second = end
         unscaled = first.unscaled + second.unscaled
         rescale = unscaled >= self._interval
@@ -137,15 +141,16 @@ class Vectors:
         return float(grafted(self._layout, ends, subtree.entries, length))
 
     def tuned(self, near: End, far: End, length: float, enough: float) -> tuple[float, float]:
-        """The branch's best length, to within a gain of ``enough``, and the log-likelihood."""
+        """Optimise a branch's length to within a gain of ``enough``; also the log-likelihood."""
         ends = near[0].entries, near[1].entries, far[0].entries, far[1].entries
         found: tuple[float, float] = tuned(self._layout, ends, length, enough)
         return found
 
     def by_pattern(self, near: End, far: End, length: float) -> tuple[Floats, Floats]:
-        """Log-likelihoods, and patterns × 2: two derivatives by the length over the likelihood.
+        """Each pattern's log-likelihood, and its derivatives by one branch's length.
 
-        Where a grid fails, they are NaN.
+        The second array is patterns × 2: the likelihood's first and second derivatives, each over
+        the likelihood. Where a quadrature grid fails, all are NaN.
         """
         self.tuned(near, far, length, math.inf)
         layout, mixed = self._layout, len(self._layout.indices) > 0
@@ -156,7 +161,7 @@ class Vectors:
         return values, terms[:, 1:3] / likelihoods[:, None]
 
     def reweigh(self, rng: np.random.Generator | None) -> None:
-        """Give each site an exponential weight from now on; ``None`` restores them."""
+        """Give each site a random exponential weight from now on; ``None`` restores them."""
         self._layout.counts[:] = rng.gamma(self._counts) if rng else self._counts
 
 
