@@ -1,4 +1,4 @@
-"""One evaluation on prepared arrays: choose the method, run it, and vouch for the result."""
+"""Score a complete model: choose the exact, quadrature or Monte Carlo method, and check it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -26,10 +26,22 @@ _CHEAP_TERMS, _CHEAP_WORK = 5000, 1e6
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """A log-likelihood, and how far to trust it.
+    """The log-likelihood of a tree under a complete model, with its numerical error.
 
-    ``error`` is a bound on rounding for ``"exact"``, an estimate of the absolute error for
-    ``"quadrature"`` (``None`` with ``n_rates``), and a standard error for ``"monte-carlo"``.
+    Attributes
+    ----------
+    log_likelihood
+        The natural log of the likelihood, summed over sites.
+    site_log_likelihoods
+        The log-likelihood of each site.
+    method
+        The method that was used: ``"exact"``, ``"quadrature"`` or ``"monte-carlo"``.
+    error
+        The error of ``log_likelihood``: a bound on rounding for ``"exact"``, an estimate of the
+        absolute error for ``"quadrature"`` (``None`` with ``n_rates``), and a standard error for
+        ``"monte-carlo"``.
+    model
+        The model that was scored, with any counted frequencies filled in.
     """
 
     log_likelihood: float
@@ -41,6 +53,8 @@ class Score:
 
 @dataclass(frozen=True)
 class ScoreOptions:
+    """The checked options of ``score`` that choose the method and its accuracy."""
+
     method: str = "auto"
     tolerance: float = 1e-3
     n_rates: int | None = None
@@ -57,13 +71,18 @@ class ScoreOptions:
 
 
 class _MethodResult(NamedTuple):
+    """The pattern log-likelihoods that one method gave, and the error of their total."""
+
     method: str
-    values: list[Floats]  # by part
+    values: list[Floats]  # by partition
     error: float | None
 
 
 class Scoring:
-    """One evaluation. Its warnings are kept as data, so that they can cross processes."""
+    """One evaluation of a complete model's log-likelihood on a problem.
+
+    Its warnings are kept as data, so that they can cross processes.
+    """
 
     def __init__(self, problem: Problem, model: AnyModel, options: ScoreOptions) -> None:
         self._given, self._options = problem, options
@@ -72,6 +91,7 @@ class Scoring:
         self.warnings: list[Warning] = []
 
     def run(self, rng: Seed = None) -> Score:
+        """Compute the score by the method asked for, or else by one that suits the problem."""
         given, options = self._given, self._options
         self._classes = classes_of(self._model, given.topology.lengths(given.tree.lengths))
         distributions = [each.distribution for own in self._classes for each in own.members]
@@ -101,17 +121,16 @@ class Scoring:
         return Score(float(sites.sum()), sites, outcome.method, outcome.error, self._model)
 
     def _sites(self, by_partition: Sequence[Bools]) -> str:
-        own = self._ascertainment.own(by_partition)
-        return self._given.list_sites(own) if own.any() else "the constant sites of +ASC"
+        flagged = self._ascertainment.own(by_partition)
+        return self._given.list_sites(flagged) if flagged.any() else "the constant sites of +ASC"
 
     def _each_partition(self) -> Iterator[tuple[PartitionData, Classes]]:
         return zip(self._problem.partitions, self._classes, strict=True)
 
     def _finite_class(self, partition: PartitionData, classes: Classes, index: int) -> Floats:
         alone = Classes([replace(classes.members[index], weight=1.0)], classes.lengths)
-        return refine(self._problem.with_partitions([partition]), [alone], self._options.tolerance)[
-            0
-        ].values
+        problem = self._problem.with_partitions([partition])
+        return refine(problem, [alone], self._options.tolerance)[0].values
 
     def _refined(self) -> _MethodResult:
         tolerance = self._options.tolerance
@@ -151,10 +170,10 @@ class Scoring:
         logs, errors = np.zeros((2, len(classes.members), len(partition.counts)))
         for index, each in enumerate(classes.members):
             if isinstance(each.distribution, Diffusion) and each.factor:
-                stretched = replace(tree, lengths=tree.lengths * each.scale)
+                scaled = replace(tree, lengths=tree.lengths * each.scale)
                 system, process = each.substitution._eigensystem(), each.distribution.process
                 logs[index], errors[index] = exact_log_likelihoods(
-                    stretched, partition.patterns, system, process, each.multiplier
+                    scaled, partition.patterns, system, process, each.multiplier
                 )
             else:
                 logs[index] = self._finite_class(partition, classes, index)
@@ -179,16 +198,16 @@ class Scoring:
         problem, values, failed = self._problem, [], []
         for partition, classes in self._each_partition():
             indices, batches = zip(*partition.batches(BATCH_PATTERNS), strict=True)
-            tasks, own = [(classes, n_rates)] * len(batches), np.empty(len(partition.counts))
+            tasks, logs = [(classes, n_rates)] * len(batches), np.empty(len(partition.counts))
             for chosen, found in zip(
                 indices, problem.workers.map(_on_grid, batches, tasks), strict=True
             ):
-                own[chosen] = found
-            values.append(own)
-            failed.append(~(own <= 1e-6))
+                logs[chosen] = found
+            values.append(logs)
+            failed.append(~(logs <= 1e-6))
             if failed[-1].any():
                 rest = problem.with_partitions([partition.some(np.flatnonzero(failed[-1]))])
-                own[failed[-1]] = refine(rest, [classes], self._options.tolerance)[0].values
+                logs[failed[-1]] = refine(rest, [classes], self._options.tolerance)[0].values
         if any(map(np.any, failed)):
             self.warnings.append(
                 AccuracyWarning(
@@ -212,8 +231,8 @@ class Scoring:
                 if isinstance(each.distribution, Diffusion) and each.factor:
                     drawn.append(each)
                 else:
-                    own = self._finite_class(partition, classes, index) + classes.log_weights[index]
-                    known = np.logaddexp(known, own)
+                    logs = self._finite_class(partition, classes, index)
+                    known = np.logaddexp(known, logs + classes.log_weights[index])
             found = MonteCarloEstimate(known, 0.0, np.zeros(len(known), dtype=bool))
             if drawn:
                 tree, n_samples = self._problem.tree, self._options.n_samples
@@ -248,7 +267,10 @@ class Scoring:
 
 
 def _on_grid(partition: PartitionData, task: tuple[Classes, int]) -> Floats:
-    """NaN where a class came out negative by more than rounding could hide."""
+    """Pattern log-likelihoods on one quadrature grid of a given size.
+
+    They are NaN where a site class came out negative by more than rounding could hide.
+    """
     classes, n_rates = task
     logs = np.empty((len(classes.members), len(partition.counts)))
     negative = np.zeros(logs.shape, dtype=bool)

@@ -18,7 +18,7 @@ from dendropy_cir.data.arrays import TreeArrays
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """The binary form: the leaves, then the joins in the order of evaluation, the root last."""
+    """A tree in binary form for pruning: leaves, then joins in evaluation order, the root last."""
 
     n_leaves: int
     joins: tuple[tuple[int, int], ...]  # the larger child first; an only child is followed by -1
@@ -27,7 +27,7 @@ class Topology:
 
     @cached_property
     def schedule(self) -> tuple[Ints, Ints]:
-        """The ``steps`` and ``slots`` of a block."""
+        """The order of pruning, and a reusable buffer for each node: ``steps`` and ``slots``."""
         codes = len(self.has_branch)
         steps: list[tuple[int, int, int]] = []
         for node, (first, second) in enumerate(self.joins, self.n_leaves):
@@ -40,7 +40,7 @@ class Topology:
         return np.array(steps, dtype=np.int64), np.array(slots, dtype=np.int64)
 
     def leaves_below(self, counted: Bools) -> Ints:
-        """For each node, how many of these leaves it has."""
+        """For each node, how many of the ``counted`` leaves lie below it."""
         below = counted.astype(int).tolist()
         for first, second in self.joins:
             below.append(below[first] + below[second])
@@ -53,7 +53,7 @@ class Topology:
         return totals.astype(float)
 
     def original_lengths(self, lengths: Floats, original: Floats) -> Floats:
-        """Share each length among the branches merged into it, in their original proportions."""
+        """Map lengths back to the original tree; merged branches keep their proportions."""
         used = self.node_of_branch >= 0
         nodes = self.node_of_branch[used]
         shares = np.nan_to_num(original)
@@ -64,7 +64,10 @@ class Topology:
 
 @dataclass(frozen=True, eq=False)
 class Skeleton:
-    """The form with the fewest branches, in level order. Node 0 is the root, and never a leaf."""
+    """A tree with the fewest branches, for the exact and Monte Carlo methods.
+
+    Nodes are in level order. Node 0 is the root, and never a leaf.
+    """
 
     parents: Ints
     lengths: Floats  # 0 only at the root and above leaves
@@ -73,11 +76,15 @@ class Skeleton:
 
 
 def topology_of(tree: TreeArrays) -> Topology:
+    """The binary form of a tree, rerooted at its centre and without unifurcations."""
     return _binary(*_centred(tree), len(tree.leaves))
 
 
 def topology_as_given(tree: TreeArrays) -> Topology:
-    """With the tree's own root and every one of its nodes, which ``node_of_branch`` then names."""
+    """The binary form of a tree with its own root and all its nodes.
+
+    ``node_of_branch`` then gives each node's new number.
+    """
     last, rows = len(tree.parents) - 1, np.full(len(tree.parents), -1)
     rows[tree.leaves] = np.arange(len(tree.leaves))
     parents = [-1, *(last - tree.parents[-2::-1]).tolist()]
@@ -113,6 +120,7 @@ def _binary(parents: list[int], rows: list[int], node_of_branch: Ints, n_leaves:
 
 
 def skeleton_of(tree: TreeArrays) -> Skeleton:
+    """The skeleton of a tree: rerooted at its centre, with inner branches of length 0 collapsed."""
     if not (np.isfinite(tree.lengths[:-1]) & (tree.lengths[:-1] >= 0)).all():
         raise InputError("every branch needs a finite length of at least 0")
     parents, rows, node_of_branch = _centred(tree)
@@ -130,7 +138,11 @@ def skeleton_of(tree: TreeArrays) -> Skeleton:
 
 
 def _centred(tree: TreeArrays) -> tuple[list[int], list[int], Ints]:
-    """Parents and leaves' rows, nearest the centre first, and the node below each given branch."""
+    """Reroot a tree at its centre, and drop its unifurcations.
+
+    Returns parents and leaves' rows, nearest the centre first, and the node below each given
+    branch.
+    """
     given, n_leaves = tree.parents.tolist(), len(tree.leaves)
     counts = np.isin(np.arange(len(given)), tree.leaves).astype(int).tolist()
     for vertex, parent in enumerate(given[:-1]):

@@ -1,4 +1,4 @@
-"""The engine's steps one at a time, on vectors of partials that the caller keeps.
+"""Compiled pruning steps for tree search, one at a time, on partials that the caller keeps.
 
 A vector holds the rows of every component, then a power of two for each row. A node's partial is
 given as the two vectors whose product it is; for a leaf the second is empty.
@@ -30,9 +30,7 @@ from dendropy_cir.likelihood.engine.simd import (
 class Layout(NamedTuple):
     """Components in flat arrays, so that one call serves any number of classes and partitions."""
 
-    shapes: (
-        Ints  # for each component: states, rates, has bases, rows, first row, entry and constant
-    )
+    shapes: Ints  # by component: states, rates, has bases, rows, first row, entry and constant
     constants: Floats  # the arrays of each ``LocalComponent``, in its order
     indices: Ints  # the pattern of each row; empty if rows are not mixed
     invariant: Floats  # patterns × 2: the term from invariant sites, and its power
@@ -47,7 +45,10 @@ class Layout(NamedTuple):
 
 
 class LocalComponent(NamedTuple):
-    """Stands in for ``Operators``, with the class's stretch in the exponents."""
+    """One component's views into a ``Layout``, which serve the kernels as ``Operators``.
+
+    The class's scale on the tree is folded into the exponents.
+    """
 
     left: Floats
     right: Floats
@@ -63,6 +64,7 @@ class LocalComponent(NamedTuple):
 
 @compiled
 def component_of(layout: Layout, index: int) -> LocalComponent:
+    """The views of one component into the layout's flat arrays."""
     shape = at(layout.shapes, index * layout.shapes.shape[1])
     n, k, moving = shape[0], shape[1], shape[2]
     squares = at(layout.constants, shape[6])
@@ -94,16 +96,16 @@ def _joined(layout: Layout, first: Floats, second: Floats, entry: int, size: int
 def _add_powers(layout: Layout, out: Floats, vector: Floats, keep: bool) -> None:
     if len(vector):
         n_rows = len(layout.by_row)
-        own, added = at(out, len(out) - n_rows), at(vector, len(vector) - n_rows)
+        powers, added = at(out, len(out) - n_rows), at(vector, len(vector) - n_rows)
         for row in range(n_rows):
-            own[row] = own[row] + added[row] if keep else added[row]
+            powers[row] = powers[row] + added[row] if keep else added[row]
 
 
 @entry_point
 def carry(
     layout: Layout, out: Floats, first: Floats, second: Floats, length: float, rescale: bool
 ) -> None:
-    """A node's partial, at the other end of a branch."""
+    """Fill ``out`` with a node's partial, carried along a branch to its other end."""
     _add_powers(layout, out, first, False)
     _add_powers(layout, out, second, True)
     for index in range(len(layout.shapes)):
@@ -122,18 +124,18 @@ def carry(
 @compiled
 def _rescale(rows: Any, powers: Any, count: int, size: int) -> None:
     for row in range(count):
-        own, top = at(rows, row * size), -1022
+        entries, largest = at(rows, row * size), -1022
         for slot in range(size):
-            top = max(top, binary_exponent(own[slot]))
-        factor = power_of_two(-top)
+            largest = max(largest, binary_exponent(entries[slot]))
+        factor = power_of_two(-largest)
         for slot in range(size):
-            own[slot] *= factor
-        powers[row] += top
+            entries[slot] *= factor
+        powers[row] += largest
 
 
 @compiled
 def sum_rows(layout: Layout, component: LocalComponent, rows: Any, row: int, count: int) -> None:
-    """Fill ``by_row`` with the rows times the columns that are in buffer 1."""
+    """Fill ``by_row`` with the product of these rows and the columns that are in buffer 1."""
     size, out = component.exponents.size, at(layout.by_row, (component.first_row + row) * LANES)
     columns = (at(layout.buffers[1], 0), LANES, LANES)
     multiply((out, LANES, LANES), (rows, size, 1), columns, None, (count, 1, size))
@@ -141,7 +143,10 @@ def sum_rows(layout: Layout, component: LocalComponent, rows: Any, row: int, cou
 
 @compiled
 def graft(layout: Layout, ends: Any, subtree: Floats, length: float) -> None:
-    """Fill ``by_row`` for a subtree that joins the middle of a branch with these four ends."""
+    """Fill ``by_row`` with the likelihoods of a subtree joined to the middle of a branch.
+
+    ``ends`` are the two pairs of vectors at that branch's ends.
+    """
     near, far, columns = at(layout.buffers[4], 0), at(layout.buffers[5], 0), layout.buffers[1]
     _add_powers(layout, layout.table, subtree, False)
     for end in ends:

@@ -16,37 +16,41 @@ _LOG_2, _ROOT_2 = math.log(2), math.sqrt(2)
 
 @entry_point
 def grafted(layout: Layout, ends: Any, subtree: Floats, length: float) -> float:
+    """The log-likelihood with a subtree joined to the middle of a branch."""
     graft(layout, ends, subtree, length)
     return float(_totals(layout)[0])
 
 
 @entry_point
 def tuned(layout: Layout, ends: Any, length: float, enough: float) -> tuple[float, float]:
-    """A length from which less than ``enough`` is to be gained, and the log-likelihood there.
+    """Optimise one branch's length to within a gain of ``enough``; also the log-likelihood.
 
     The layout is left with the patterns' terms at the last length tried.
     """
     tabulate(layout, ends)
-    best, height = length, -math.inf
+    best, best_value = length, -math.inf
     for _ in range(_MOST_STEPS):
         _at_length(layout, length)
-        value, gradient, bend = _totals(layout)
-        if value < height:
+        value, gradient, curvature = _totals(layout)
+        if value < best_value:
             length = (best + length) / 2
             continue
-        best, height = length, value
-        length = min(max(_next_length(best, gradient, bend), SHORTEST), LONGEST)
+        best, best_value = length, value
+        length = min(max(_next_length(best, gradient, curvature), SHORTEST), LONGEST)
         if not gradient * (length - best) > 2 * enough:
             break
-    return best, height
+    return best, best_value
 
 
 @compiled
-def _next_length(length: float, gradient: float, bend: float) -> float:
-    """The top of ``a log t − b t``, as for a Poisson count, where Newton's step would crawl."""
-    if bend >= 0:
+def _next_length(length: float, gradient: float, curvature: float) -> float:
+    """The next length to try: the maximum of ``a log t − b t`` with this gradient and curvature.
+
+    That is the shape for a Poisson count, on which Newton's step would crawl.
+    """
+    if curvature >= 0:
         return 3 * length + 1e-4 if gradient > 0 else length / 3
-    step = -gradient / bend
+    step = -gradient / curvature
     return length + step / (1 - min(step / length, 0.6))
 
 
@@ -66,29 +70,29 @@ def _at_length(layout: Layout, length: float) -> None:
 
 @compiled
 def _totals(layout: Layout) -> Any:
-    """The log-likelihood and its two derivatives."""
+    """The log-likelihood and its two derivatives by the length, summed over patterns."""
     powers = at(layout.table, len(layout.table) - len(layout.by_row))
     if not len(layout.indices):
         return _summed(at(layout.by_row, 0), powers, layout.counts)
-    mixed, tops, indices = layout.by_pattern, layout.powers, layout.indices
-    for pattern in range(len(tops)):
-        tops[pattern] = layout.invariant[pattern, 1]
+    mixed, largest, indices = layout.by_pattern, layout.powers, layout.indices
+    for pattern in range(len(largest)):
+        largest[pattern] = layout.invariant[pattern, 1]
     for row in range(len(indices)):
-        tops[indices[row]] = max(tops[indices[row]], powers[row])
-    for pattern in range(len(tops)):
-        factor = power_of_two(int(max(layout.invariant[pattern, 1] - tops[pattern], -1023)))
+        largest[indices[row]] = max(largest[indices[row]], powers[row])
+    for pattern in range(len(largest)):
+        factor = power_of_two(int(max(layout.invariant[pattern, 1] - largest[pattern], -1023)))
         mixed[pattern, 0] = factor * layout.invariant[pattern, 0]
         mixed[pattern, 1] = mixed[pattern, 2] = 0.0
     for row in range(len(indices)):
-        factor = power_of_two(int(max(powers[row] - tops[indices[row]], -1023)))
+        factor = power_of_two(int(max(powers[row] - largest[indices[row]], -1023)))
         for order in range(3):
             mixed[indices[row], order] += factor * layout.by_row[row, order]
-    return _summed(at(mixed, 0), at(tops, 0), layout.counts)
+    return _summed(at(mixed, 0), at(largest, 0), layout.counts)
 
 
 @summing
 def _summed(terms: Any, powers: Any, counts: Floats) -> tuple[float, float, float]:
-    value = gradient = bend = 0.0
+    value = gradient = curvature = 0.0
     for pattern in range(len(counts)):
         likelihood = max(terms[pattern * LANES], LEAST_LIKELIHOOD)
         # The library's log takes one number at a time, and longer than all the rest.
@@ -102,5 +106,5 @@ def _summed(terms: Any, powers: Any, counts: Floats) -> tuple[float, float, floa
         first = terms[pattern * LANES + 1] * inverse
         value += counts[pattern] * (log + _LOG_2 * (exponent + powers[pattern]))
         gradient += counts[pattern] * first
-        bend += counts[pattern] * (terms[pattern * LANES + 2] * inverse - first * first)
-    return value, gradient, bend
+        curvature += counts[pattern] * (terms[pattern * LANES + 2] * inverse - first * first)
+    return value, gradient, curvature

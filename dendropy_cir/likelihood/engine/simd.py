@@ -65,8 +65,8 @@ def _entrywise(adds: bool) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             steps = _INDEX(0), arguments[3], _INDEX(LANES)
             with cgutils.for_range_slice(builder, *steps) as (index, _):
-                target, *indices = (builder.gep(start, [index]) for start in arguments[:3])
-                x, y = (_load(builder, entry) for entry in indices)
+                target, *sources = (builder.gep(start, [index]) for start in arguments[:3])
+                x, y = (_load(builder, pointer) for pointer in sources)
                 if adds:
                     _store(builder, _fused(builder, x, y, _load(builder, target)), target)
                 else:
@@ -81,7 +81,7 @@ set_product, add_product = _entrywise(adds=False), _entrywise(adds=True)
 
 
 def _tile(width: int, lanewise: bool) -> Any:
-    """Four rows by ``width`` vectors of a product, from row i and vector j on."""
+    """An intrinsic for one tile of a product: four rows by ``width`` vectors, from (i, j) on."""
 
     @intrinsic
     def run(typing: Any, c: Any, a: Any, b: Any, base: Any, i: Any, j: Any, depth: Any) -> Any:
@@ -152,6 +152,8 @@ and a's columns.
 
 @intrinsic
 def binary_exponent(typing: Any, value: Any) -> Any:
+    """The exponent of a double, read from its bits: ``floor(log2(abs(value)))`` if it is normal."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.lshr(builder.bitcast(arguments[0], _INDEX), _INDEX(52))
         return builder.sub(builder.and_(bits, _INDEX(2047)), _INDEX(1023))
@@ -161,7 +163,7 @@ def binary_exponent(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def power_of_two(typing: Any, exponent: Any) -> Any:
-    """For exponents from −1023, which gives 0, to 1023."""
+    """``2.0 ** exponent``, built from bits, for exponents from −1023, which gives 0, to 1023."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.shl(builder.add(arguments[0], _INDEX(1023)), _INDEX(52))

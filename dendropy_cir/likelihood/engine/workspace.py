@@ -10,13 +10,13 @@ _ALIGNMENT = 64
 
 
 def aligned(size: int, kind: type = np.float64) -> Any:
-    """Zeros that start on a cache line."""
+    """An array of zeros that starts on a cache line."""
     raw: Any = np.zeros(size + _ALIGNMENT, dtype=kind)
     return raw[-raw.ctypes.data % _ALIGNMENT // raw.itemsize :][:size]
 
 
 def scratch(name: str, size: int, kind: type = np.float64) -> Any:
-    """An aligned array that is valid until this thread asks for it again."""
+    """This thread's aligned scratch array of that name, valid until it is asked for again."""
     buffers: dict[str, Any] = vars(_local)
     buffer = buffers.get(name)
     if buffer is None or len(buffer) < size:

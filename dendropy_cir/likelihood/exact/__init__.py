@@ -1,1 +1,1 @@
-"""The closed form, for small trees."""
+"""The CIR likelihood in closed form, for small trees."""

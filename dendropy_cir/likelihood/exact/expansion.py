@@ -84,7 +84,7 @@ def _eigenvalue_groups(system: Eigensystem) -> list[Ints]:
 
 @dataclass(frozen=True, eq=False)
 class _EigenExpansion:
-    """The coefficients of the terms, and how large the numbers are that they are summed from."""
+    """The coefficients of the closed form's terms, with magnitudes that bound their rounding."""
 
     tree: Skeleton
     state_sets: Floats
@@ -96,7 +96,7 @@ class _EigenExpansion:
     def evaluate(
         self, codes: Ints, weights: Floats, weight_errors: Floats
     ) -> tuple[Floats, Floats]:
-        """Log-likelihoods and their error bounds."""
+        """Sum the weighted terms into each pattern's log-likelihood, with a bound on its error."""
         totals = self._sum_terms(codes, self.operators, weights)
         slack = weight_errors + self.relative_error * np.abs(weights)
         bounds = self._sum_terms(codes, self.magnitudes, slack)
@@ -114,16 +114,16 @@ class _EigenExpansion:
         block = max(1, _BLOCK_SIZE // (max(table.shape) * len(self.frequencies)))
         totals = np.empty(codes.shape[1])
         for start in range(0, len(totals), block):
-            partition = codes[:, start : start + block]
+            block_codes = codes[:, start : start + block]
             left, right = (
-                self._coefficients(half, partition, operators) for half in (first, second)
+                self._coefficients(half, block_codes, operators) for half in (first, second)
             )
             weighted = (left.reshape(-1, len(table)) @ table).reshape(right.shape)
             totals[start : start + block] = self.frequencies @ (weighted * right).sum(axis=2)
         return totals
 
     def _coefficients(self, siblings: list[int], codes: Ints, operators: Floats) -> Floats:
-        """States x patterns x terms, for the subtrees of some children of one node."""
+        """The coefficients of the subtrees of some siblings, as states × patterns × terms."""
         shape = (len(self.frequencies), codes.shape[1], -1)
         product = np.ones((*shape[:2], 1))
         for node in siblings:
@@ -159,11 +159,11 @@ def _expand(
 
     # An eigensystem is right only to a rounding error in every entry of the symmetrised matrix,
     # zeros included. The sum is convex in the magnitudes, so the effect of that error is at most
-    # the sum with a finite nudge in its direction, scaled down by the ratio of the two.
-    difference = 1 / (n_states * max(_n_branches(tree), 1))
-    magnitudes[-1] += difference * np.sqrt(system.frequencies / system.frequencies[:, None])
+    # the sum with a finite step in its direction, scaled down by the ratio of the two.
+    perturbation = 1 / (n_states * max(_n_branches(tree), 1))
+    magnitudes[-1] += perturbation * np.sqrt(system.frequencies / system.frequencies[:, None])
     merged = max(float(np.ptp(system.values[group])) for group in groups) / -system.values[0]
-    relative_error = (8 * EPSILON + merged) / difference
+    relative_error = (8 * EPSILON + merged) / perturbation
     return _EigenExpansion(
         tree, patterns.state_sets, system.frequencies, operators, magnitudes, relative_error
     )

@@ -35,16 +35,19 @@ _Branch: TypeAlias = Callable[[float, _Numbers, _Numbers], tuple[_Numbers, _Numb
 
 
 def float_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tuple[Floats, Floats]:
-    """The weights and bounds on their errors; ``values`` are the distinct eigenvalues, 0 first."""
+    """The terms' weights in double precision, and bounds on their errors.
+
+    ``values`` are the distinct eigenvalues, 0 first.
+    """
     alpha = process.alpha
 
-    def branch(t: float, offsets: Floats, gradients: Floats) -> tuple[Floats, Floats]:
-        added, gradients = branch_exponents(alpha, process.b, values[:, None], t, gradients)
-        return offsets + added, gradients
+    def branch(t: float, offsets: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+        added, slopes = branch_exponents(alpha, process.b, values[:, None], t, slopes)
+        return offsets + added, slopes
 
-    offsets, gradients = _exponents(tree, 0, branch, np.zeros(1))
+    offsets, slopes = _exponents(tree, 0, branch, np.zeros(1))
     # Differences ignore the constant 1, and leaving it out saves digits.
-    weights = np.expm1(-offsets - alpha * np.log1p(gradients / alpha))
+    weights = np.expm1(-offsets - alpha * np.log1p(slopes / alpha))
     errors = _MGF_ERROR * np.abs(weights) + 1e-290  # the floor stands for underflow
     _fold_branches(weights, len(values), np.subtract)
     _fold_branches(errors, len(values), np.add)
@@ -53,15 +56,15 @@ def float_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tuple[
 
 
 def decimal_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tuple[Floats, Floats]:
-    """As `float_weights`, with enough digits that the smallest weight survives."""
+    """The terms' weights and error bounds, with enough digits that the smallest survives."""
     lengths = tree.lengths[tree.lengths > 0]
     lost = -np.minimum(np.log10(lengths) + math.log10(np.abs(values[1:]).min()), 0).sum()
     digits = min(18 + math.ceil(lost), _MAX_DIGITS)
     guard = 6 + math.ceil(math.log10(max(process.alpha, 1)))
     alpha, b = Decimal.from_float(process.alpha), Decimal.from_float(process.b)
 
-    def branch(t: float, offsets: _Numbers, gradients: _Numbers) -> tuple[_Numbers, _Numbers]:
-        maps = [_decimal_branch(alpha, b, Decimal(eta), Decimal(t), gradients) for eta in values]
+    def branch(t: float, offsets: _Numbers, slopes: _Numbers) -> tuple[_Numbers, _Numbers]:
+        maps = [_decimal_branch(alpha, b, Decimal(eta), Decimal(t), slopes) for eta in values]
         return offsets + np.array([m[0] for m in maps]), np.array([m[1] for m in maps])
 
     # A context of our own: the caller's may round or trap differently.
@@ -69,8 +72,8 @@ def decimal_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tupl
     with decimal.localcontext(
         decimal.Context(digits + guard, decimal.ROUND_HALF_EVEN, traps=traps)
     ):
-        offsets, gradients = _exponents(tree, 0, branch, np.array([Decimal(0)]))
-        weights = np.exp(-offsets - alpha * _ln(1 + gradients / alpha))
+        offsets, slopes = _exponents(tree, 0, branch, np.array([Decimal(0)]))
+        weights = np.exp(-offsets - alpha * _ln(1 + slopes / alpha))
         _fold_branches(weights, len(values), np.subtract)
     errors = np.full(len(weights), 10.0**-digits)
     _fold_branches(errors, len(values), np.add)
@@ -80,17 +83,17 @@ def decimal_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tupl
 def _exponents(
     tree: Skeleton, node: int, branch: _Branch, zero: _Numbers
 ) -> tuple[_Numbers, _Numbers]:
-    """For each term below a node, its value ``exp(-offset - gradient r)`` at the node's rate r.
+    """The offset and slope of each term below a node: it is ``exp(-offset - slope r)`` at rate r.
 
     The limit on terms keeps this recursion shallow.
     """
-    offsets = gradients = zero
+    offsets = slopes = zero
     for child in tree.children[node]:
         if tree.lengths[child] > 0:
             below = branch(float(tree.lengths[child]), *_exponents(tree, child, branch, zero))
             offsets = np.add.outer(offsets, below[0]).ravel()
-            gradients = np.add.outer(gradients, below[1]).ravel()
-    return offsets, gradients
+            slopes = np.add.outer(slopes, below[1]).ravel()
+    return offsets, slopes
 
 
 def _fold_branches(terms: _Numbers, n_choices: int, operation: np.ufunc) -> None:
@@ -103,22 +106,22 @@ def _fold_branches(terms: _Numbers, n_choices: int, operation: np.ufunc) -> None
 
 
 def _decimal_branch(
-    alpha: Decimal, b: Decimal, eta: Decimal, t: Decimal, end_gradients: _Numbers
+    alpha: Decimal, b: Decimal, eta: Decimal, t: Decimal, end_slopes: _Numbers
 ) -> tuple[_Numbers, _Numbers]:
     """`branch_exponents` in decimal arithmetic."""
     if b == 0:
-        return end_gradients * 0, end_gradients - eta * t
-    pull = -4 * b * eta / alpha
-    g = (b * b + pull).sqrt()
+        return end_slopes * 0, end_slopes - eta * t
+    radicand_shift = -4 * b * eta / alpha
+    g = (b * b + radicand_shift).sqrt()
     with decimal.localcontext() as context:
         context.prec += max(0, -(g * t).adjusted())  # what 1 - decay is about to lose
         decay = (-g * t).exp()
         span = (1 - decay) / g
-    excess = pull / (g + b)
-    bend = excess * span / 2
-    divisors = end_gradients * (span * b / alpha) + (1 - bend)
+    excess = radicand_shift / (g + b)
+    half_excess = excess * span / 2
+    divisors = end_slopes * (span * b / alpha) + (1 - half_excess)
     offsets = (_ln(divisors) + excess * t / 2) * alpha
-    return offsets, (end_gradients * (decay + bend) - eta * span) / divisors
+    return offsets, (end_slopes * (decay + half_excess) - eta * span) / divisors
 
 
 def _ln(numbers: _Numbers) -> Any:

@@ -1,1 +1,1 @@
-"""Sampling the rates at the inner nodes."""
+"""The CIR likelihood by Monte Carlo, over the rates at the inner nodes."""

@@ -27,6 +27,8 @@ _WITHIN_TWO_SIGMA = 0.97725  # the normal distribution function at 2
 
 @dataclass(frozen=True, eq=False)
 class MonteCarloEstimate:
+    """Estimated pattern log-likelihoods, with the standard error of their total."""
+
     log_likelihoods: Floats  # for each pattern
     error: float  # the standard error of the count-weighted total; infinite if it cannot be told
     dominated: Bools  # patterns that rest on a few draws; with any, the error may be too small
@@ -34,7 +36,7 @@ class MonteCarloEstimate:
 
 @dataclass(frozen=True, eq=False)
 class _SampleSums:
-    """Of one class's weighted draws."""
+    """Sums over one site class's weighted draws: of likelihoods, their squares, and weights."""
 
     logs: Floats  # replicates × patterns
     log_squares: Floats
@@ -57,7 +59,7 @@ def monte_carlo_log_likelihoods(
     """
     n_samples = checked_count("n_samples", n_samples, 1)
     skeleton, n_patterns = skeleton_of(tree), len(patterns.counts)
-    sums = [_drawn(skeleton, patterns, each, n_samples, rng) for each in classes]
+    sums = [_sample_sums(skeleton, patterns, each, n_samples, rng) for each in classes]
     added = np.full(n_patterns, -np.inf) if known is None else known
 
     def estimate(kept: Bools) -> Floats:
@@ -80,7 +82,7 @@ def monte_carlo_log_likelihoods(
     return MonteCarloEstimate(estimates, error, dominated)
 
 
-def _drawn(
+def _sample_sums(
     tree: Skeleton, patterns: Patterns, each: SiteClass, n_samples: int, rng: np.random.Generator
 ) -> _SampleSums:
     assert isinstance(each.distribution, Diffusion)
@@ -91,13 +93,13 @@ def _drawn(
     block = max(1, _BLOCK_SIZE // (len(tree.rows) * each.substitution.n_states))
     shape = min(N_REPLICATES, n_samples), len(patterns.counts)
     sums = _SampleSums(np.full(shape, -np.inf), np.full(shape[1], -np.inf), np.zeros(shape[0]))
-    for replicate, own in enumerate(sums.logs):
+    for replicate, log_sums in enumerate(sums.logs):
         n_draws = len(range(replicate, n_samples, shape[0]))
         for rates, weights in rate_draws(tree, process, n_draws, block, rng):
             sums.weights[replicate] += weights.sum()
             for draws, columns, logs in pruning.log_likelihoods(rates):
                 first, second = _log_moments(logs + np.log(each.weight * weights[draws, None]))
-                own[columns] = np.logaddexp(own[columns], first)
+                log_sums[columns] = np.logaddexp(log_sums[columns], first)
                 sums.log_squares[columns] = np.logaddexp(sums.log_squares[columns], second)
     return sums
 

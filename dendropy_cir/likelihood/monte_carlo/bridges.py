@@ -35,18 +35,19 @@ class SampledPruning:
         self._order = _heavy_first_postorder(tree)
 
     def log_likelihoods(self, rates: Floats) -> Iterator[tuple[slice, slice, Floats]]:
-        """Blocks of (draws, patterns, their log-likelihoods); ``rates`` is nodes x draws."""
+        """Yield blocks of (draws, patterns, log-likelihoods), given ``rates`` as nodes × draws."""
         changes = self._changes(rates)
         codes, n_states = self._patterns.codes, len(self._system.values)
         width = min(codes.shape[1], _BLOCK_SIZE // n_states)
         height = max(1, _BLOCK_SIZE // (n_states * max(width, self._patterns.state_sets.shape[0])))
-        for top in range(0, rates.shape[1], height):
-            for left in range(0, codes.shape[1], width):
-                draws, columns = slice(top, top + height), slice(left, left + width)
+        for first_draw in range(0, rates.shape[1], height):
+            for first_pattern in range(0, codes.shape[1], width):
+                draws = slice(first_draw, first_draw + height)
+                columns = slice(first_pattern, first_pattern + width)
                 yield draws, columns, self._prune(changes[:, draws], codes[:, columns])
 
     def _changes(self, rates: Floats) -> Floats:
-        """Nodes x draws x eigenvalues: each branch's generating function, less 1."""
+        """Each branch's generating function less 1, as nodes × draws × eigenvalues."""
         tree, alpha, b = self._tree, self._process.alpha, self._process.b
         lengths, rates = tree.lengths[:, None, None], rates[:, :, None]
         logs = np.zeros((*rates.shape[:2], len(self._values)))
@@ -89,7 +90,7 @@ def _log_product(matrices: Floats, logs: Floats) -> Floats:
 
 
 def _heavy_first_postorder(tree: Skeleton) -> list[int]:
-    """All nodes but the root. Large subtrees go first, so that few partials wait at any time."""
+    """A postorder without the root, with large subtrees first, so that few partials wait."""
     sizes = [1] * len(tree.parents)
     for node in range(len(sizes) - 1, 0, -1):
         sizes[tree.parents[node]] += sizes[node]

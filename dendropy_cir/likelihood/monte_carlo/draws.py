@@ -20,7 +20,7 @@ _SOBOL_BITS = 32
 def rate_draws(
     tree: Skeleton, process: CIRProcess, n_draws: int, block: int, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, Floats]]:
-    """One scrambled Sobol' sequence, in blocks of (rates as nodes x draws, importance weights).
+    """Yield blocks of rates (nodes × draws) and importance weights, from one Sobol' sequence.
 
     Nodes take its coordinates in level order. Leaves get no rate: theirs is integrated exactly.
     """
@@ -31,8 +31,8 @@ def rate_draws(
     sobol = qmc.Sobol(n_even, bits=_SOBOL_BITS, rng=rng)
     for done in range(0, n_draws, block):
         # SciPy warns if the first count is no power of two, though that adds no bias.
-        partitions = [sobol.random(1), sobol.random(min(block, n_draws - done) - 1)]
-        points = np.concatenate(partitions).T + 0.5 ** (_SOBOL_BITS + 1)
+        pieces = [sobol.random(1), sobol.random(min(block, n_draws - done) - 1)]
+        points = np.concatenate(pieces).T + 0.5 ** (_SOBOL_BITS + 1)
 
         # Fast sites are explained by rare high rates. Squaring the tail probability draws the
         # root's rate from a heavier tail, and keeps the weights below 2.

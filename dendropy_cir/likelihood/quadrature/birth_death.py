@@ -24,7 +24,11 @@ _TAYLOR_TERMS = 16
 
 
 class _BirthDeathBranches:
-    """A branch as whole steps, taken by powers of two, and a Taylor series for the rest."""
+    """Carries partials along branches, with the rate on a birth-death chain.
+
+    A branch is whole steps, taken by powers of two, and a Taylor series for the rest. E stands for
+    the transition operator over a time.
+    """
 
     def __init__(
         self,
@@ -103,9 +107,10 @@ def extrapolated_log_likelihoods(
     lengths: Floats,
     target: float,
 ) -> tuple[Floats, Floats]:
-    """Halve the spacing and extrapolate (Romberg); widen the range whenever its ends matter.
+    """Pattern log-likelihoods and their errors, by Romberg extrapolation of birth-death chains.
 
-    Returns the patterns' values and errors, which are within ``target`` if memory allowed.
+    The spacing is halved, and the range widened whenever its ends matter. The errors are within
+    ``target`` if memory allowed.
     """
     alpha = distribution.alpha
     first_cells = math.isqrt(_STORED_ENTRIES // len(system.values)) >> _HALVINGS

@@ -1,1 +1,1 @@
-"""Questions about a site's whole path of rates, on a chain of states and rate cells."""
+"""Posteriors that depend on a site's whole path of rates, from a chain of states and rates."""

@@ -14,7 +14,10 @@ _TAIL = 1e-6
 
 
 def markov_chain(distribution: RateChain | Diffusion, n_cells: int) -> RateChain:
-    """The distribution as a chain with no negative probabilities, unlike the spectral grids."""
+    """Discretise a rate diffusion as a birth-death chain; a finite chain is returned as it is.
+
+    Unlike the spectral grids, it has no negative probabilities.
+    """
     if not isinstance(distribution, Diffusion):
         return distribution
     low, high = (
@@ -30,7 +33,10 @@ def markov_chain(distribution: RateChain | Diffusion, n_cells: int) -> RateChain
 
 
 class JointChain:
-    """Partial likelihoods are states × patterns × rates. Lengths are those of the tree."""
+    """One site class as a Markov chain on pairs of a state and a rate.
+
+    Partial likelihoods are states × patterns × rates. Lengths are those of the tree.
+    """
 
     def __init__(self, site_class: SiteClass, n_cells: int) -> None:
         chain, self._system = markov_chain(site_class.distribution, n_cells), site_class.system
@@ -46,7 +52,7 @@ class JointChain:
         return np.asarray((self._right * np.exp(length * self._exponents)[:, None]) @ self._left)
 
     def across(self, partials: Floats, length: float) -> Floats:
-        """The partials at one end of a branch, seen from its other end."""
+        """Carry partial likelihoods along a branch, to its other end."""
         system, shape = self._system, partials.shape
         rotated = (system.left @ partials.reshape(shape[0], -1)).reshape(shape)
         rotated = rotated @ self._by_eigenvalue(length).transpose(0, 2, 1)
@@ -54,7 +60,7 @@ class JointChain:
         return np.asarray(np.maximum(moved, 0, out=moved).reshape(shape))
 
     def transitions(self, length: float) -> Floats:
-        """Probabilities, as start state × end state × start rate × end rate."""
+        """A branch's transition probabilities: start state × end state × start rate × end rate."""
         system, n_states = self._system, len(self._system.values)
         projections = (system.right[:, None] * system.left.T).reshape(-1, n_states)
         table = projections @ self._by_eigenvalue(length).reshape(n_states, -1)
@@ -64,7 +70,10 @@ class JointChain:
     def prune(
         self, topology: Topology, lengths: Floats, patterns: Patterns, chosen: Ints
     ) -> tuple[list[Floats], list[Floats], list[Floats]]:
-        """For each node: its partials, the same seen from its parent, and their log scales."""
+        """Run Felsenstein's pruning on the ``chosen`` patterns, keeping every node's result.
+
+        Returns each node's partials, the same seen from its parent, and their log scales.
+        """
         below = [
             np.broadcast_to(sets.T[..., None], (*sets.T.shape, len(self.rates)))
             for sets in patterns.state_sets[patterns.codes[:, chosen]]
@@ -86,11 +95,11 @@ def rescaled(partials: Floats) -> tuple[Floats, Floats]:
 
 
 def pattern_sums(partials: Floats) -> Floats:
-    """The sum over states and rates."""
+    """Each pattern's sum of partials, over states and rates."""
     return np.asarray(partials.sum(axis=0) @ np.ones(partials.shape[2]))
 
 
 def in_runs(chosen: Ints, entries_each: int, most_entries: int) -> list[Ints]:
-    """The patterns, in runs whose partials have at most about this many entries."""
+    """Split patterns into runs whose partials have at most about ``most_entries`` entries."""
     count = min(-(-len(chosen) * entries_each // most_entries), len(chosen))
     return np.array_split(chosen, count) if count else []

@@ -33,11 +33,11 @@ def clade_probabilities(
     """
     signs = np.where(inside, 1 / lengths[inside].sum(), -1 / lengths[~inside].sum())
     found, chosen = np.zeros(len(partition.counts)), partition.everything
-    # The second round draws afresh, so that no site is listed for its luck in the first.
+    # The second round draws anew, so that no site is listed for its luck in the first.
     for n_draws in (_FIRST_DRAWS, _MORE_DRAWS):
         found[chosen] = 0.5
-        for site_class, own in zip(classes, shares, strict=True):
-            decay, likely = _decay(site_class), chosen[own[chosen] > _LEAST_SHARE]
+        for site_class, class_shares in zip(classes, shares, strict=True):
+            decay, likely = _decay(site_class), chosen[class_shares[chosen] > _LEAST_SHARE]
             if not (decay and len(likely)):
                 continue
             pieces = np.clip(np.ceil(lengths * decay / _DECAY_PER_PIECE), 1, _MOST_PIECES)
@@ -46,8 +46,9 @@ def clade_probabilities(
             )
             entries = len(lengths) * (2 * sampler.chain.stationary.size + n_draws // 16)
             for run in in_runs(likely, entries, _MOST_ENTRIES):
-                counts = np.ceil(own[run] * n_draws).astype(np.int64)
-                found[run] += own[run] * (sampler.share_above_zero(run, counts, signs, rng) - 0.5)
+                counts = np.ceil(class_shares[run] * n_draws).astype(np.int64)
+                faster = sampler.share_above_zero(run, counts, signs, rng)
+                found[run] += class_shares[run] * (faster - 0.5)
         chosen = chosen[abs(found[chosen] - 0.5) > _WORTH_MORE]
     return np.clip(found, 0, 1)
 
@@ -62,7 +63,7 @@ def _decay(site_class: SiteClass) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Sampler:
-    """Draws (state, rate) at the nodes, and between the ``pieces`` of each branch."""
+    """Samples posterior paths of (state, rate): at nodes, and between each branch's ``pieces``."""
 
     chain: JointChain
     partition: PartitionData
@@ -72,17 +73,18 @@ class _Sampler:
     def share_above_zero(
         self, chosen: Ints, counts: Ints, signs: Floats, rng: np.random.Generator
     ) -> Floats:
-        """Of each pattern's draws, those with a positive sum of sign × integrated rate."""
+        """The share of each pattern's sampled paths whose sum of sign × integrated rate is > 0."""
         chain, topology = self.chain, self.partition.topology
         below = chain.prune(topology, self.lengths, self.partition.patterns, chosen)[0]
         starts, (n_states, _, n_rates) = np.append(0, np.cumsum(counts)), chain.stationary.shape
         totals, rates = np.zeros(starts[-1]), np.tile(chain.rates, n_states)
-        sums, seen = np.empty((len(rates), n_states + 1)), np.empty(len(rates), dtype=np.int64)
+        sums = np.empty((len(rates), n_states + 1))
+        cached_for = np.empty(len(rates), dtype=np.int64)
 
         def step(above: Ints, table: Floats, partials: Floats, weight: float) -> Ints:
             drawn, by_pattern = above.copy(), np.ascontiguousarray(partials.transpose(1, 0, 2))
             uniforms, halves = rng.random(len(drawn)), rates * weight / 2
-            _draw(table, by_pattern, starts, uniforms, halves, drawn, totals, sums, seen)
+            _draw(table, by_pattern, starts, uniforms, halves, drawn, totals, sums, cached_for)
             return drawn
 
         prior = chain.stationary.reshape(1, n_states, 1, n_rates)
@@ -123,7 +125,7 @@ def _draw(
     drawn: Ints,
     totals: Floats,
     sums: Floats,
-    seen: Ints,
+    cached_for: Ints,
 ) -> None:
     """Move each draw down one piece, and add the trapezoid of its two rates to its total.
 
@@ -131,14 +133,14 @@ def _draw(
     for each start that a pattern has met, since most of its draws share a few starts.
     """
     n_states, n_rates = table.shape[1], table.shape[3]
-    for above in range(len(seen)):
-        seen[above] = -1
+    for above in range(len(cached_for)):
+        cached_for[above] = -1
     for pattern in range(len(starts) - 1):
         for draw in range(starts[pattern], starts[pattern + 1]):
             above = drawn[draw]
             start, rate = above // n_rates, above % n_rates
-            if seen[above] != pattern:
-                seen[above], sums[above, 0] = pattern, 0.0
+            if cached_for[above] != pattern:
+                cached_for[above], sums[above, 0] = pattern, 0.0
                 for end in range(n_states):
                     weight = _weight(table, partials, pattern, start, end, rate)
                     sums[above, end + 1] = sums[above, end] + weight

@@ -1,4 +1,4 @@
-"""How much better each sequence fits if its site rates are drawn apart from the tree's."""
+"""A diagnostic: how much better a sequence fits if its site rates are independent of the tree's."""
 
 from collections.abc import Sequence
 
@@ -36,9 +36,9 @@ def redraw_gains(partition: PartitionData, classes: Sequence[SiteClass], lengths
 def _log_likelihoods(
     partition: PartitionData, run: Ints, members: list[tuple[float, JointChain]], lengths: Floats
 ) -> Floats:
-    """Of one profile's classes: a row for each leaf redrawn, and a last one for none."""
+    """Pattern log-likelihoods under one profile: a row for each leaf redrawn, and one for none."""
     topology, n_leaves = partition.topology, partition.topology.n_leaves
-    fresh = np.zeros((n_leaves, partition.patterns.state_sets.shape[1], len(run)))
+    redrawn_messages = np.zeros((n_leaves, partition.patterns.state_sets.shape[1], len(run)))
     rests, scales, wholes = [], [], []
     for weight, chain in members:
         below, messages, logs = chain.prune(topology, lengths, partition.patterns, run)
@@ -46,21 +46,21 @@ def _log_likelihoods(
         wholes.append(np.log(weight * whole) + logs[-1])
         frequencies = chain.stationary.sum(axis=2)
         weights = chain.stationary[:, 0].sum(axis=0)
-        rest, scale = np.empty_like(fresh), np.empty((n_leaves, len(run)))
+        rest, scale = np.empty_like(redrawn_messages), np.empty((n_leaves, len(run)))
         # The chain is reversible, so the data above a node travel down as those below travel up.
         above = {len(lengths) - 1: (np.ones_like(below[-1]), np.zeros(len(run)))}
         for node, children in reversed(list(enumerate(topology.joins, n_leaves))):
             outside, log = above.pop(node)
             for child, sibling in (children, children[::-1]):
-                others, own_log = rescaled(outside * messages[sibling])
-                own_log += log + logs[sibling]
+                others, child_log = rescaled(outside * messages[sibling])
+                child_log += log + logs[sibling]
                 if child < n_leaves:
-                    rest[child], scale[child] = frequencies * (others @ weights), own_log
-                    fresh[child] += weight * (messages[child] @ weights)
+                    rest[child], scale[child] = frequencies * (others @ weights), child_log
+                    redrawn_messages[child] += weight * (messages[child] @ weights)
                 else:
-                    above[child] = chain.across(others, lengths[child]), own_log
+                    above[child] = chain.across(others, lengths[child]), child_log
         rests.append(rest)
         scales.append(scale + np.log(weight))
-    fresh /= sum(weight for weight, _ in members)
-    redrawn = np.log(np.maximum((np.array(rests) * fresh).sum(axis=2), 1e-300)) + scales
+    redrawn_messages /= sum(weight for weight, _ in members)
+    redrawn = np.log(np.maximum((np.array(rests) * redrawn_messages).sum(axis=2), 1e-300)) + scales
     return np.vstack([log_sum(redrawn), log_sum(np.array(wholes))])
