@@ -1,1 +1,1 @@
-"""What users call: a module or a folder for each command."""
+"""The analyses that users call: a module or a folder for each command."""

@@ -37,7 +37,7 @@ DEFAULT_SUBSTITUTION = {"dna": "GTR", "protein": "LG", "binary": "GTR2"}
 
 @dataclass(frozen=True)
 class RatesOnly:
-    """A string such as ``+R3+CIR``, which leaves each partition its substitution model."""
+    """A model string such as ``+R3+CIR``, which leaves each partition its substitution model."""
 
     example: Model
 
@@ -46,6 +46,7 @@ Choice: TypeAlias = AnyModel | RatesOnly
 
 
 def as_choice(given: GivenModel | RatesOnly) -> Choice:
+    """Parse a ``model`` argument into a whole model, or into rates alone if it starts with +."""
     if isinstance(given, str) and given.strip().startswith("+"):
         try:
             example = Model.parse("JC" + given.strip())
@@ -62,6 +63,7 @@ def as_choice(given: GivenModel | RatesOnly) -> Choice:
 
 
 def as_list(models: GivenModel | Sequence[AnyModel | str]) -> list[GivenModel]:
+    """A ``models`` argument as a list that is not empty."""
     if isinstance(models, str) or not isinstance(models, Sequence):
         return [models]
     if not models:
@@ -78,7 +80,10 @@ def with_rates_of(model: Model, other: Model) -> Model:
 
 
 class Inputs:
-    """An alignment, cut into its partitions. A partitioned one of ``models`` brings its own."""
+    """The alignment of a call, split into partitions, from which problems and models are made.
+
+    If no partitions are given, a partitioned model among ``models`` supplies them.
+    """
 
     def __init__(
         self,
@@ -113,7 +118,7 @@ class Inputs:
         return tree
 
     def star_tree(self, branch_lengths: str = "free") -> dendropy.Tree:
-        """A leaf for each sequence, for want of a tree."""
+        """A star tree with a leaf for each sequence, for a search that is given no tree."""
         if checked_choice("branch_lengths", branch_lengths, BRANCH_LENGTHS) != "free":
             raise InputError(f'no tree was given, so its lengths cannot be "{branch_lengths}"')
         if len(self.alignment.labels) < 2:
@@ -123,7 +128,11 @@ class Inputs:
     def problem(
         self, tree: dendropy.Tree, branch_lengths: str = "fixed", threads: int | Workers = 1
     ) -> Problem:
-        """Validate and freeze a tree, for what will be done to its lengths."""
+        """Check a tree, and join it with the site patterns into a likelihood problem.
+
+        ``branch_lengths`` says how the lengths will be treated, and so whether they must be
+        present.
+        """
         checked_choice("branch_lengths", branch_lengths, BRANCH_LENGTHS)
         arrays = encode_tree(tree, for_fitting=branch_lengths != "fixed")
         rows = leaf_rows(arrays, self.alignment)
@@ -143,7 +152,7 @@ class Inputs:
     def problems(
         self, trees: Iterable[dendropy.Tree], branch_lengths: str = "fixed"
     ) -> list[Problem]:
-        """Prepare all trees before any work on them, naming the one at fault."""
+        """The problem of each tree, all checked before any work. An error names its tree."""
         if isinstance(trees, dendropy.Tree):
             raise InputError("expected a list of trees, not one tree")
         problems = []
@@ -155,10 +164,10 @@ class Inputs:
         return problems
 
     def model(self, given: GivenModel | RatesOnly, *, new_rates: bool = False) -> AnyModel:
-        """The model of each partition, with the speeds open unless it came with them.
+        """Combine the caller's model with the partition file's into a model of all the data.
 
-        The file's models win, but for their rates if those are to be ``new_rates``, or if a line
-        in RAxML's manner names none.
+        The file's models win, except for their rates if ``new_rates`` is set or a line in RAxML's
+        manner names none. The speeds are left unknown, unless the model came with them.
         """
         own = self.own_models
         if given is None and self.partitions and any(own) and not all(own):
@@ -169,7 +178,7 @@ class Inputs:
             return self._joined(list(filter(None, own)))
         choice = as_choice(given)
         if isinstance(choice, PartitionedModel):
-            return self._on_our_sites(choice)
+            return self._matched_to_partitions(choice)
         if isinstance(choice, RatesOnly):
             usual = (Model.parse(DEFAULT_SUBSTITUTION[piece.data_type]) for piece in self.pieces)
             kept = (model or default for model, default in zip(own, usual, strict=True))
@@ -182,17 +191,17 @@ class Inputs:
             [m and new for m, new in zip(own, models, strict=True)], new_rates
         )
         if overruled := sum(model != choice for model in models):
-            kept_partition = (
+            what_is_kept = (
                 "substitution models" if new_rates or all(map(self._lacks_rates, own)) else "models"
             )
             warn(
-                f"the partition file's own {kept_partition} win over {choice} in {overruled} of "
+                f"the partition file's own {what_is_kept} win over {choice} in {overruled} of "
                 f"{len(own)} partitions; a model such as '+CIR' replaces only their rates"
             )
         return self._joined(models)
 
     def _lacks_rates(self, model: Model | None) -> bool:
-        """Whether a line in RAxML's manner gives this model, with no part on rates."""
+        """Whether this model comes from a line in RAxML's manner that has no term for rates."""
         bare = model is not None and model.rates == ConstantRate() and model.invariant == 0
         return bare and bool(self.partitions and self.partitions._takes_rates)
 
@@ -206,23 +215,27 @@ class Inputs:
                 )
 
     def side_by_side(self, given: Sequence[GivenModel]) -> list[AnyModel]:
-        """Several models keep their own rates, or they would all be the partition file's."""
+        """The models to set side by side. If there are several, each keeps its own rates.
+
+        Otherwise they would all become the partition file's model.
+        """
         return [self.model(model, new_rates=len(given) > 1) for model in given]
 
     def _joined(self, models: list[Model]) -> AnyModel:
+        """One model of all the data, from a model for each partition."""
         if self.partitions is None:
             return models[0]
         names, sites = self.partitions.names, self.partitions.sites
         sizes = tuple(len(piece.site_numbers) for piece in self.pieces)
         return PartitionedModel(names, sites, tuple(models), None, sizes)
 
-    def _on_our_sites(self, model: PartitionedModel) -> PartitionedModel:
-        """A fitted model, without any partitions that a choice of sites left empty."""
+    def _matched_to_partitions(self, model: PartitionedModel) -> PartitionedModel:
+        """Match a partitioned model to these partitions, dropping those left without sites."""
         assert self.partitions is not None
-        places = {name: index for index, name in enumerate(model.names)}
-        if unknown := [name for name in self.partitions.names if name not in places]:
+        indices = {name: index for index, name in enumerate(model.names)}
+        if unknown := [name for name in self.partitions.names if name not in indices]:
             raise InputError(f"the model is for other partitions: it lacks {listing(unknown)}")
-        kept = [places[name] for name in self.partitions.names]
+        kept = [indices[name] for name in self.partitions.names]
         joined = self._joined([model.models[index] for index in kept])
         assert isinstance(joined, PartitionedModel)
         return replace(
@@ -232,7 +245,10 @@ class Inputs:
         )
 
     def with_speeds(self, model: AnyModel, problem: Problem) -> AnyModel:
-        """For scoring: the file's speeds, those that give its tree lengths, or else 1."""
+        """Fill in a model's unknown partition speeds, for an analysis that estimates nothing.
+
+        They are the partition file's, those that give the file's tree lengths, or else 1.
+        """
         if not isinstance(model, PartitionedModel) or model.speeds or not self.partitions:
             return model
         if self.partitions._tree_lengths is None:
@@ -248,5 +264,5 @@ class Inputs:
 def prepare(
     tree: dendropy.Tree, chars: Chars, *, branch_lengths: str = "fixed", threads: int = 1
 ) -> Problem:
-    """A problem without partitions."""
+    """The likelihood problem of a tree and an unpartitioned alignment."""
     return Inputs(chars).problem(tree, branch_lengths, threads)

@@ -230,6 +230,7 @@ def score_trees(
 def _score_job(
     job: tuple[str, Problem, AnyModel, ScoreOptions, np.random.Generator],
 ) -> tuple[Score, list[Warning]]:
+    """Score one tree, and return its warnings too, for the calling process to issue."""
     name, problem, model, options, rng = job
     try:
         scoring = Scoring(problem.fresh(), model, options)

@@ -117,7 +117,7 @@ def simulate_alignment(
     *,
     keep_rates: bool = False,
 ) -> tuple[Alignment, Floats | None]:
-    """`simulate` on arrays: the leaves' sequences and, if kept, every node's rates."""
+    """Simulate on a tree of arrays: the leaves' sequences and, if kept, every node's rates."""
     n_sites = checked_count("n_sites", n_sites, 1)
     model._require_values()
     counts = {each.substitution.n_states for each, _ in model._partitions()}
@@ -154,7 +154,10 @@ def draw_sites(
     rng: np.random.Generator,
     keep_rates: bool = False,
 ) -> tuple[Ints, Floats]:
-    """The leaves' states and the nodes' rates. Under +ASC, the ``observed`` leaves differ."""
+    """Simulate one partition's sites, and return the leaves' states and the nodes' rates.
+
+    Under +ASC, each site is redrawn until its ``observed`` leaves differ.
+    """
     classes = model._classes(speed)
     codes, rates = _draw_classes(tree, classes, observed.shape[1], rng, keep_rates)
     wanted, drawn = np.arange(observed.shape[1] * model.ascertained), 0
@@ -170,6 +173,7 @@ def draw_sites(
 
 
 def _differ(codes: Ints, observed: Bools) -> Bools:
+    """For each site, whether the observed leaves have more than one state."""
     return np.asarray(
         np.where(observed, codes, 0).max(axis=0) > np.where(observed, codes, 255).min(axis=0)
     )
@@ -178,6 +182,7 @@ def _differ(codes: Ints, observed: Bools) -> Bools:
 def _draw_classes(
     tree: TreeArrays, classes: list[SiteClass], n_sites: int, rng: np.random.Generator, keep: bool
 ) -> tuple[Ints, Floats]:
+    """Assign each site to a site class, and simulate the sites of each class."""
     # The order of these draws fixes the data that a seed gives, which users rely on.
     states = np.empty((len(tree.parents), n_sites), dtype=np.uint8)
     states[:] = rng.choice(

@@ -53,12 +53,12 @@ def simulate_clock(
     with collected_warnings():  # that the lengths look like times
         arrays = encode_tree(tree)
     parents, steps = arrays.parents, arrays.lengths / _PIECES
-    paths, levels = np.empty((len(parents), _PIECES + 1)), np.zeros(len(parents), dtype=int)
+    paths, depths = np.empty((len(parents), _PIECES + 1)), np.zeros(len(parents), dtype=int)
     paths[-1] = process.sample_stationary(1, rng=generator)
     for node in range(len(parents) - 2, -1, -1):
-        levels[node] = levels[parents[node]] + 1
-    for level in range(1, levels.max() + 1):
-        nodes = np.flatnonzero(levels == level)
+        depths[node] = depths[parents[node]] + 1
+    for depth in range(1, depths.max() + 1):
+        nodes = np.flatnonzero(depths == depth)
         paths[nodes, 0] = paths[parents[nodes], -1]
         for piece in range(_PIECES):
             paths[nodes, piece + 1] = draw_end_rates(
@@ -71,7 +71,10 @@ def simulate_clock(
 def _mean_rates(
     process: CIRProcess, times: Floats, paths: Floats, rng: np.random.Generator
 ) -> Floats:
-    """On each piece, given its ends: inverse Gaussian, with the exact mean and variance."""
+    """Draw the mean rate on each piece of a branch, given the rates at its ends.
+
+    The draw is inverse Gaussian, with the exact mean and variance.
+    """
     starts, ends = np.sqrt(paths[:, :-1]).ravel(), np.sqrt(paths[:, 1:]).ravel()
     x, described = process.b * times / 2, np.empty((len(times), 4))
     describe_bridges(process.alpha, np.clip(x, _LEAST_X, _MOST_X), starts, ends, described)

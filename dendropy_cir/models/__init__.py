@@ -1,1 +1,1 @@
-"""What is assumed: substitutions, rates, the whole model and its strings."""
+"""Models of sequence evolution: substitutions, rates, the whole model and its strings."""

@@ -27,9 +27,10 @@ def system_and_rates(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]
 
 
 def state_matrices(system: Eigensystem, changes: Floats) -> Floats:
-    """``V diag(1 + changes) V⁻¹``; the last axis of ``changes`` omits the zero eigenvalue.
+    """Transition matrices ``V diag(1 + changes) V⁻¹``, from generating functions less 1.
 
-    The identity is added last, so small probabilities on short branches keep their digits.
+    The last axis of ``changes`` omits the zero eigenvalue. The identity is added last, so small
+    probabilities on short branches keep their digits.
     """
     moved = (system.right[:, :-1] * changes[..., None, :]) @ system.left[:-1]
     matrices: Floats = np.maximum(np.eye(len(system.values)) + moved, 0)
@@ -37,9 +38,10 @@ def state_matrices(system: Eigensystem, changes: Floats) -> Floats:
 
 
 def category_changes(chain: RateChain, values: Floats, t: float) -> tuple[Floats, Floats]:
-    """``exp(G t)``, and ``exp((G + λ D) t) - exp(G t)`` as start x end x eigenvalues.
+    """A rate chain's transition probabilities over time t, alone and with substitutions.
 
-    G is the chain's generator, and D the diagonal matrix of its rates.
+    They are ``exp(G t)``, and ``exp((G + λ D) t) - exp(G t)`` as start × end × eigenvalues. G is
+    the chain's generator, and D the diagonal matrix of its rates.
     """
     count = len(chain.rates)
     if chain.generator is None:

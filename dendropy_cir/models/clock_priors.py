@@ -1,4 +1,4 @@
-"""What is assumed about the clock before the data: priors of its values and of ages."""
+"""The priors for dating: of the clock's parameters, and of calibrated node ages."""
 
 import math
 import re
@@ -17,7 +17,11 @@ _PRIOR = re.compile(r"\s*(gamma|lognormal)\s*\(([^(),]*),([^(),]*)\)\s*", re.IGN
 
 
 class Prior(NamedTuple):
-    """A fixed value, a gamma's shape and rate, or a lognormal's median and the sd of its log."""
+    """The prior of one clock parameter: a fixed value, a gamma or a lognormal.
+
+    ``first`` and ``second`` are a gamma's shape and rate, or a lognormal's median and the standard
+    deviation of its log.
+    """
 
     kind: int
     first: float
@@ -25,6 +29,7 @@ class Prior(NamedTuple):
 
     @classmethod
     def parse(cls, name: str, given: object) -> Self:
+        """Read the prior of ``name`` from a number, or from text such as "gamma(2, 0.5)"."""
         try:
             if isinstance(given, str) and (found := _PRIOR.fullmatch(given)):
                 kind = GAMMA if found[1].lower() == "gamma" else LOGNORMAL
@@ -39,6 +44,7 @@ class Prior(NamedTuple):
 
     @property
     def typical(self) -> float:
+        """A central value: the fixed one, a gamma's mean or a lognormal's median."""
         return self.first / self.second if self.kind == GAMMA else self.first
 
     def __str__(self) -> str:
@@ -57,7 +63,11 @@ _PER_UNIT_OF_TIME = {"depth": "rate", "turnover": "b"}  # each is that times the
 
 
 def clock_priors(given: Mapping[str, str | float] | None, clock: str) -> dict[str, Prior]:
-    """The priors of depth or rate, alpha, turnover or b, and growth; a strict clock has two."""
+    """Check the caller's priors, and complete them with the defaults.
+
+    They are of depth or rate, alpha, turnover or b, and growth. A strict clock has only the first
+    and the last.
+    """
     if not isinstance(given, Mapping | None):
         raise InputError(
             f"priors must be a dict, such as {{'alpha': 4}}, not {type(given).__name__}"
@@ -106,22 +116,27 @@ class AgeDensity:
 
     @property
     def hard_lower(self) -> float:
+        """The minimum age if that bound is hard, or else 0."""
         return self.lower if self.lower_tail < _HARD_BELOW else 0.0
 
     @property
     def hard_upper(self) -> float:
+        """The maximum age if that bound is hard, or else infinity."""
         return self.upper if self.upper_tail < _HARD_BELOW else math.inf
 
     @property
     def typical(self) -> float:
+        """An age well inside the calibration."""
         if self.gamma:
             return self.gamma[0] / self.gamma[1]
         return (self.lower + min(self.upper, 1.5 * self.lower or math.inf)) / 2
 
     def coefficients(self) -> tuple[float, ...]:
-        """For a log density of ``p log t − q t − log(1 + ((t − m) / s)²)`` and two tails.
+        """The density as eight numbers, in one form for all four shapes.
 
-        They are p, q, m, 1 / s, then the minimum and the power below it, and the maximum and the
+        Between the bounds its log is ``p log t − q t − log(1 + ((t − m) / s)²)``.
+
+        The numbers are p, q, m, 1 / s, the minimum and the power below it, and the maximum and the
         rate of decay above it. The tails meet the middle without a step.
         """
         if self.gamma:
@@ -137,7 +152,7 @@ class AgeDensity:
         return 0, 0, *cauchy, low, power, high, height / above if above >= _HARD_BELOW else 0
 
     def __str__(self) -> str:
-        """In MCMCTree's notation."""
+        """The calibration in MCMCTree's notation."""
         if self.gamma:
             return "G({:g}, {:g})".format(*self.gamma)
         name, bounds = "B", [self.lower, self.upper]

@@ -102,7 +102,7 @@ class Model(PartitionInterface):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The values that are known, by name."""
+        """The parameter values that are known, by name."""
         substitution = self.substitution
         values = {name: v for name, v in substitution._values.items() if v is not None}
         unused = self.profiles is not None and not self.profiles.with_own
@@ -183,6 +183,7 @@ class Model(PartitionInterface):
 
 
 def as_model(model: Model | SubstitutionModel | str) -> Model:
+    """A ``Model`` from a model string, a bare substitution model, or a ``Model``."""
     if isinstance(model, str):
         return Model.parse(model)
     if isinstance(getattr(model, "model", None), Model):

@@ -1,4 +1,4 @@
-"""Rates drawn along a branch, with what they do to the states, and with no time step."""
+"""Sample paths for simulation: draw each site's rate and state at the end of a branch."""
 
 from typing import Any
 
@@ -14,7 +14,10 @@ _BLOCK_SIZE = 2**16  # sites x states in the arrays of one branch; they should s
 
 
 class DiffusionPaths:
-    """Sites that each hold a rate of the CIR process, perhaps with jumps."""
+    """Draws the rates of many sites under the CIR process, perhaps with jumps.
+
+    ``values`` are the non-zero eigenvalues of the substitution model.
+    """
 
     def __init__(self, distribution: Diffusion, values: Floats) -> None:
         self._alpha, self._b, self._nu, self._values = (
@@ -25,17 +28,21 @@ class DiffusionPaths:
         )
 
     def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
+        """Draw each site's rate from the stationary distribution."""
         return rng.gamma(self._alpha, 1 / self._alpha, n_sites)
 
     def step(
         self, held: Floats | Ints, t: float, rng: np.random.Generator
     ) -> tuple[Floats | Ints, Floats]:
-        """What the sites hold after time t, and their generating functions less 1."""
+        """Draw each site's rate after time t, with its generating functions less 1.
+
+        Those are sites × eigenvalues, given the rates drawn, and are what ``draw_states`` takes.
+        """
         rates = self.rates(held)
         if not self._nu:
             rates, logs = self._drift(rates, np.full(len(rates), t), rng) if t else (rates, 0)
             return rates, np.expm1(logs + np.zeros((len(rates), len(self._values))))
-        # Between jumps a site drifts, and the generating functions of those stretches multiply.
+        # Between jumps a site drifts, and the generating functions of those intervals multiply.
         rates, left = rates.copy(), np.full(len(rates), t)
         logs, going = np.zeros((len(rates), len(self._values))), np.flatnonzero(left)
         while len(going):
@@ -48,60 +55,68 @@ class DiffusionPaths:
         return rates, np.expm1(logs)
 
     def _drift(self, start: Floats, t: Floats, rng: np.random.Generator) -> tuple[Floats, Any]:
+        """Draw end rates without jumps, with the log generating functions given both ends."""
         if self._b == 0:
             return start, np.outer(start * t, self._values)
         end = draw_end_rates(self._alpha, self._b, t, start, rng)
         logs = np.empty((len(start), len(self._values)))
         block = _BLOCK_SIZE // len(self._values)
         for first in range(0, len(start), block):
-            partition = slice(first, first + block)
-            spans = t[partition, None] if self._nu else t[0]  # one for all is much quicker
-            logs[partition] = log_mgf_bridge(
+            sites = slice(first, first + block)
+            spans = t[sites, None] if self._nu else t[0]  # one for all is much quicker
+            logs[sites] = log_mgf_bridge(
                 self._alpha,
                 self._b,
                 self._values,
                 spans,
-                start[partition, None],
-                end[partition, None],
+                start[sites, None],
+                end[sites, None],
             )
         return end, logs
 
     def rates(self, held: Floats | Ints) -> Floats:
+        """The sites' rates, from what ``start`` or ``step`` returned."""
         return np.asarray(held, dtype=float)
 
 
 class ChainPaths:
-    """Sites that each hold a category of a finite chain, with the methods of `DiffusionWalk`."""
+    """Draws the rate categories of many sites under a finite chain, like ``DiffusionPaths``."""
 
     def __init__(self, chain: RateChain, values: Floats) -> None:
         self._chain, self._values = chain, values
 
     def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
+        """Draw each site's category from the stationary weights."""
         return rng.choice(len(self._chain.rates), n_sites, p=self._chain.weights)
 
     def step(
         self, held: Floats | Ints, t: float, rng: np.random.Generator
     ) -> tuple[Floats | Ints, Floats]:
+        """Draw each site's category after time t, with its generating functions less 1."""
         start = np.asarray(held, dtype=int)
         moves, changes = category_changes(self._chain, self._values, t)
         end = start if self._chain.generator is None else _draw_rows(moves[start], rng)
         return end, changes[start, end] / moves[start, end, None]
 
     def rates(self, held: Floats | Ints) -> Floats:
+        """The rates of these categories."""
         return self._chain.rates.take(np.asarray(held, dtype=int))
 
 
 def draw_states(
     system: Eigensystem, start: Ints, changes: Floats, rng: np.random.Generator
 ) -> Ints:
-    """Only the one row of each site's transition matrix that it needs is built."""
+    """Draw each site's state at the end of a branch, given its state at the start.
+
+    Only the one row of each site's transition matrix that it needs is built.
+    """
     rows = (system.right[start, :-1] * changes) @ system.left[:-1]
     rows[np.arange(len(start)), start] += 1
     return _draw_rows(np.maximum(rows, 0), rng)
 
 
 def _draw_rows(probabilities: Floats, rng: np.random.Generator) -> Ints:
-    """One index from each row; never one of probability 0."""
+    """Draw one index from each row of probabilities; never one of probability 0."""
     running = probabilities.cumsum(axis=1)
     thresholds = (1 - rng.random(len(running))) * running[:, -1]
     indices: Ints = (running < thresholds[:, None]).sum(axis=1)

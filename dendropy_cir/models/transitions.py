@@ -78,7 +78,7 @@ def transition_matrix(
 
 
 def _averaged(classes: list[SiteClass], t: Floats) -> Floats:
-    """Over the classes, each weighted by its chance given the first state."""
+    """Transition matrices averaged over the site classes, given the first state."""
     joint: Any = 0.0
     for each in classes:
         system, distribution, times = each.system, each.distribution, np.asarray(t * each.scale)
@@ -95,7 +95,7 @@ def _averaged(classes: list[SiteClass], t: Floats) -> Floats:
 
 
 def _with_jumps(distribution: Diffusion, values: Floats, t: Floats) -> Floats:
-    """The generating function less 1, from a fine spectral chain."""
+    """The generating function less 1 under CIR with jumps, from a fine quadrature grid."""
     chain = chain_on(_FINE_GRID, distribution)
     assert chain.generator is not None
     root = np.sqrt(chain.weights)
@@ -182,6 +182,7 @@ def _chain_changes(
 
 
 def _categories(name: str, value: ArrayLike, chain: RateChain) -> Ints:
+    """Check that ``start`` or ``end`` holds indices of the chain's categories."""
     # A float is refused even if it is whole: start=1.0 most likely means a rate.
     indices = as_floats(name, value)
     if np.asarray(value).dtype.kind == "f" or ((indices < 0) | (indices >= len(chain.rates))).any():

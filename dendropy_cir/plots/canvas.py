@@ -17,6 +17,7 @@ _LONGEST_LABEL = 80
 
 
 def require_matplotlib() -> None:
+    """Raise an error that says how to install matplotlib, if it is missing."""
     try:
         importlib.import_module("matplotlib")
     except ImportError:
@@ -27,6 +28,7 @@ def require_matplotlib() -> None:
 
 
 def check_result(given: object, kind: type, source: str) -> None:
+    """Refuse anything but a result of the class ``kind``, which the function ``source`` returns."""
     if not isinstance(given, kind):
         raise InputError(
             f"expected the {kind.__name__} that {source} returns, not {type(given).__name__}"
@@ -34,6 +36,7 @@ def check_result(given: object, kind: type, source: str) -> None:
 
 
 def checked_axes(given: object) -> "Axes":
+    """The ``ax`` argument, refused unless it is matplotlib axes."""
     from matplotlib.axes import Axes
 
     if not isinstance(given, Axes):
@@ -63,6 +66,7 @@ def new_axes(
 
 
 def inches_from_top_left(ax: "Axes") -> "Transform":
+    """A transform whose coordinates are inches from the top left corner of the axes."""
     from matplotlib.transforms import ScaledTranslation
 
     axes_to_page: Any = ax.transAxes  # affine, though not by its declared type
@@ -70,6 +74,7 @@ def inches_from_top_left(ax: "Axes") -> "Transform":
 
 
 def hide_spines(ax: "Axes", *sides: str) -> None:
+    """Hide the frame of the axes on these sides."""
     for side in sides:
         ax.spines[side].set_visible(False)
 
@@ -81,7 +86,7 @@ def one_line(label: str) -> str:
 
 
 def literal_style(labels: Iterable[str]) -> dict[str, Any]:
-    """Text options with no mathematics or TeX, and with fonts for letters that the usual lacks."""
+    """Text options that draw labels as they are: no TeX, and fallback fonts for rare letters."""
     from matplotlib import font_manager
 
     def lacking(path: str, letters: set[str]) -> set[str]:

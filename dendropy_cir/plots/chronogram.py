@@ -88,7 +88,7 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _bounds(calibration: str) -> Floats:
-    """For a gamma density, its central 95%."""
+    """A calibration's minimum and maximum age; for a gamma density, its central 95%."""
     from scipy.special import gammaincinv
 
     distribution = parse_age_density(calibration)

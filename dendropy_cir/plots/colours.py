@@ -25,7 +25,7 @@ BAR_HEADROOM = 0.55  # inches
 def rate_colours(
     rates: Floats, fewest_doublings: int = _FEWEST_DOUBLINGS
 ) -> tuple["Colormap", "LogNorm"]:
-    """A scale from 1/2ⁿ to 2ⁿ, just wide enough for these rates."""
+    """A colour map and a logarithmic range from 1/2ⁿ to 2ⁿ, just wide enough for these rates."""
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     reach = np.abs(np.log2(drawable(rates))).max()
@@ -41,7 +41,7 @@ def drawable(rates: Floats) -> Floats:
 def add_colour_bar(
     ax: "Axes", coloured: "ScalarMappable", label: str = "posterior mean rate"
 ) -> None:
-    """A bar above ``ax``, of the same size however tall the tree is."""
+    """Add a colour bar above ``ax``, of the same size however tall the tree is."""
     places = np.asarray(coloured.norm(np.asarray(coloured.get_array())))
     beyond = int(places.min() < 0) + 2 * int(places.max() > 1)
     bar = ax.figure.colorbar(

@@ -26,7 +26,7 @@ def check_picture_file(path: str) -> None:
 
 
 def picture_bytes(axes: "Axes", path: str) -> bytes:
-    """The figure that holds ``axes``, in the format that ``path`` ends in. It is then closed."""
+    """Render the figure of ``axes`` in the format that ``path`` ends in, and close it."""
     import matplotlib
     from matplotlib import pyplot
 

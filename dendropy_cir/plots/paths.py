@@ -87,8 +87,8 @@ def plot_paths(
         look["linewidth"] = 1 + 2.6 * (n_paths - 1 - number) / max(n_paths - 1, 1)
         axes[0, 1].plot(jumps, levels, drawstyle="steps-post", **look)
 
-    rival = "Covarion, same variance and memory" if covarion is None else covarion._spell(3)
-    titles = CIR(process.alpha, process.b, nu=jump_rate)._spell(3), rival or "Constant rate"
+    chain_title = "Covarion, same variance and memory" if covarion is None else covarion._spell(3)
+    titles = CIR(process.alpha, process.b, nu=jump_rate)._spell(3), chain_title or "Constant rate"
     _annotate(axes, titles, length)
     return axes
 
@@ -96,7 +96,10 @@ def plot_paths(
 def _paths(
     process: CIRProcess, jump_rate: float, times: Floats, n_paths: int, rng: np.random.Generator
 ) -> Floats:
-    """After any jump within a step, the rate at its end has the stationary distribution."""
+    """Draw CIR paths with jumps at ``jump_rate``, as paths × times.
+
+    After any jump within a step, the rate at its end has the stationary distribution.
+    """
     if not jump_rate:
         return process.sample_paths(times, n_paths, rng=rng)
     rates = [process.sample_stationary(n_paths, rng=rng)]
@@ -108,14 +111,17 @@ def _paths(
 
 
 def _matching_chain(process: CIRProcess) -> RateChain:
-    """On and off: the variance is off / on, and the autocorrelation ``exp(-(on + off) t)``."""
+    """The on–off covarion chain with the variance and autocorrelation of a CIR process.
+
+    Its variance is off / on, and its autocorrelation ``exp(-(on + off) t)``.
+    """
     on = process.alpha / (1 + process.alpha)
     weights = np.array([1 - on, on])
     return trusted_chain(np.array([0, 1 / on]), weights, process.b * (weights - np.eye(2)))
 
 
 def _jump_path(chain: RateChain, length: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """The times of the start, each jump and the end, and the rate from each of them on."""
+    """Draw one path of a chain: the times of its start, jumps and end, and the rate from each."""
     count = len(chain.rates)
     moves = np.zeros((count, count)) if chain.generator is None else np.maximum(chain.generator, 0)
     times, states = [0.0], [rng.choice(count, p=chain.weights)]
@@ -133,6 +139,7 @@ def _integral(times: Floats, mean_rates: Floats) -> Floats:
 
 
 def _grid(given: "NDArray[Any] | None") -> NDArray[Any]:
+    """The caller's 2 × 2 axes, checked, or else new ones."""
     if given is None:
         figure = canvas.new_figure(8, 5.2, "constrained")
         return np.asarray(figure.subplots(2, 2, sharex=True, sharey="row"))

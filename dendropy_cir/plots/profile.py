@@ -101,13 +101,13 @@ def _interpolated(
         # About a peak the drop is nearly a parabola, and so its signed root nearly a line.
         curve = PchipInterpolator(knots, np.sign(values - best) * np.sqrt(drops))(places) ** 2
     else:
-        # At a bound the profile has a gradient, which the root would hide.
+        # At a bound the profile is not flat, which the root would hide.
         curve = PchipInterpolator(knots, drops)(places)
     return np.maximum(np.exp(places) - B.offset, 0), curve
 
 
 def _lay_out_b(ax: "Axes", low: float, high: float) -> None:
-    """A linear axis, unless the range is so wide that the peak would be lost at one end."""
+    """Set the axis of b: linear, unless the range is so wide that the peak would be lost."""
     if high > 20 * max(low, 0.25):
         ax.set_xscale("symlog", linthresh=0.1, linscale=0.5)
         ax.xaxis.set_major_formatter("{x:g}")

@@ -227,7 +227,7 @@ def _leaf_states(chars: Chars, site: int, leaves: Sequence[str]) -> list[str]:
 
 
 def _dot_rows(ax: "Axes", rows: list[int], size: float, indent: float) -> None:
-    """Dots in the empty places of a column of states, to lead the eye along each row."""
+    """Draw dots in the empty places of a column of states, to lead the eye along each row."""
     from matplotlib.transforms import ScaledTranslation
 
     shift = ScaledTranslation((GAP + indent) / POINTS_PER_INCH, 0, ax.figure.dpi_scale_trans)

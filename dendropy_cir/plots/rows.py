@@ -20,7 +20,7 @@ GAP = 5  # points between the axes and a label
 def leaf_axes(
     labels: Sequence[str], ax: "Axes | None", width: float
 ) -> tuple[list[str], float, dict[str, Any], "Axes"]:
-    """For a row a leaf: the names, their size and style, and axes with room for them."""
+    """Set up a row for each leaf; return the names, their size and style, and the axes."""
     names = [canvas.one_line(label) for label in labels]
     style = canvas.literal_style(names)
     if ax is None:
@@ -31,14 +31,17 @@ def leaf_axes(
 
 
 def rows_height(n_rows: int, row: float) -> float:
+    """The height in inches of axes with this many rows, each ideally ``row`` inches high."""
     return min(max(n_rows * row, 1.2), _MOST_INCHES)
 
 
 def type_size(height: float, n_rows: int) -> float:
+    """The font size in points that fits this many rows into ``height`` inches."""
     return min(TYPE_PER_ROW * height * POINTS_PER_INCH / n_rows, _LARGEST_TYPE)
 
 
 def tree_axes(width: float, height: float, label_points: float, bottom: float) -> "Axes":
+    """New axes for a tree, with room for labels to the right and a colour bar above."""
     right = 0.2 + label_points / POINTS_PER_INCH
     return canvas.new_axes(
         width, height, left=0.25, right=right, bottom=bottom, top=BAR_HEADROOM + 0.3
@@ -56,12 +59,14 @@ def arrange_rows(ax: "Axes", n_rows: int) -> float:
 
 
 def leaders(ax: "Axes", rows: Floats, starts: Floats, end: float) -> None:
+    """Draw dotted lines that lead the eye along each row, from its start to ``end``."""
     ax.hlines(rows, starts, end, colors=FAINT, linewidths=0.6, linestyles="dotted", zorder=1)
 
 
 def label_row(
     ax: "Axes", row: float, text: str, size: float, indent: float, style: dict[str, Any]
 ) -> None:
+    """Write text on a row, ``indent`` points right of the axes, unless it is too small to read."""
     if size >= _SMALLEST_TYPE:
         look: dict[str, Any] = {"size": size, "va": "center_baseline", **style}
         at = ("axes fraction", "data")
@@ -69,4 +74,5 @@ def label_row(
 
 
 def set_title(ax: "Axes", text: str) -> None:
+    """Put a title above the space kept for the colour bar."""
     ax.set_title(text, loc="left", size=11, y=1, pad=BAR_HEADROOM * POINTS_PER_INCH)

@@ -7,6 +7,7 @@ from dendropy_cir.data.arrays import TreeArrays
 
 
 def node_depths(tree: TreeArrays) -> Floats:
+    """Each node's distance from the root."""
     depths = np.zeros(len(tree.parents))
     for node in range(len(depths) - 2, -1, -1):
         depths[node] = depths[tree.parents[node]] + tree.lengths[node]
@@ -14,7 +15,10 @@ def node_depths(tree: TreeArrays) -> Floats:
 
 
 def rows_by_leaf(tree: TreeArrays) -> Floats:
-    """A row for each leaf, with each inner node midway between its outer children."""
+    """Each node's vertical position, with a row for each leaf.
+
+    An inner node lies midway between its outer children.
+    """
     rows = np.zeros(len(tree.parents))
     rows[tree.leaves] = np.arange(len(tree.leaves))
     for node, children in enumerate(_children(tree)):
@@ -24,7 +28,10 @@ def rows_by_leaf(tree: TreeArrays) -> Floats:
 
 
 def rows_by_branch(tree: TreeArrays) -> Floats:
-    """A row for each branch, an inner one amid its descendants. The root falls between two."""
+    """Each node's vertical position, with a row for each branch.
+
+    An inner branch lies amid its descendants, and the root between two rows.
+    """
     family, root = _children(tree), len(tree.parents) - 1
     sizes = np.ones(root + 1)  # the rows that each clade takes, with its own branch
     for node in range(root):

@@ -1,1 +1,1 @@
-"""Files from results."""
+"""Results as files: JSON, tables and annotated trees."""

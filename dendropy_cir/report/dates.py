@@ -19,6 +19,7 @@ _DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock")
 
 
 def node_records(dates: Dates) -> list[dict[str, Any]]:
+    """A record for each inner node: its age and interval, diagnostics and calibration."""
     columns = {
         "node": dates.names,
         "ancestor_of": dates._clades,
@@ -34,7 +35,7 @@ def node_records(dates: Dates) -> list[dict[str, Any]]:
 
 
 def trace(dates: Dates) -> str:
-    """The chains one after another, without their warm-up."""
+    """The draws as a table for Tracer: one chain after another, without their warm-up."""
     header = ["state", "chain", *dates.parameters, *(f"t_{name}" for name in dates.names)]
     table = np.column_stack([*dates.parameters.values(), dates.ages]).tolist()
     length = len(table) // dates.n_chains
@@ -42,7 +43,10 @@ def trace(dates: Dates) -> str:
 
 
 def dates_record(dates: Dates) -> dict[str, Any]:
-    """All but the fit. A row of draws is one string, or the file would have a million lines."""
+    """The dates, without their fit, as a record for JSON.
+
+    A row of draws is one string, or the file would have a million lines.
+    """
     return {name: getattr(dates, name) for name in (*_DERIVED, *_PLAIN, "notes")} | {
         "priors": dict(dates.priors),
         "tree": newick(dates.tree),
@@ -71,6 +75,7 @@ def _lines(table: Floats) -> list[str]:
 
 
 def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
+    """Rebuild ``Dates`` from what ``dates_record`` wrote."""
     tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
     tree.label, nodes = record["tree_label"], record["nodes"]
     ages, rates, values = (

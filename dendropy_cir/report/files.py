@@ -75,6 +75,7 @@ def _cell(value: object) -> str:
 
 
 def _is_stream(name: str) -> bool:
+    """Whether the path is a device, a pipe or a file descriptor, and so is written in place."""
     # /dev/stdout counts even when the shell has pointed it at a regular file.
     special = os.path.exists(name) and not os.path.isfile(name) and not os.path.isdir(name)
     return special or bool(_DESCRIPTOR.fullmatch(name))
@@ -92,6 +93,7 @@ def _write_stream(name: str, data: bytes) -> None:
 
 
 def _replace(target: Path, data: bytes) -> None:
+    """Write a temporary file and rename it to the target, keeping the target's permissions."""
     temporary = target.with_name(f".dendropy-cir-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as stream:

@@ -9,6 +9,7 @@ from dendropy_cir.data.trees.copies import copy_tree
 
 
 def ranking_records(ranking: TreeRanking) -> list[dict[str, Any]]:
+    """A record for each model and tree, with its log-likelihood, support and p-values."""
     columns = {
         "log_likelihood": ranking.log_likelihoods,
         "delta_log_likelihood": ranking.delta_log_likelihoods,
@@ -28,6 +29,7 @@ def ranking_records(ranking: TreeRanking) -> list[dict[str, Any]]:
 
 
 def named_trees(ranking: TreeRanking) -> list[dendropy.Tree]:
+    """Copies of all the fitted trees, each labelled with its number and its model."""
     trees = []
     for fits in ranking.fits:
         for number, fit in enumerate(fits, 1):

@@ -43,11 +43,12 @@ _TO_REPORT = ("rate_contrast", "rate_contrast_interval", "free_rates_statistic",
 
 
 def json_text(content: object) -> str:
-    """Strict JSON, which has no infinities: they become the strings "inf" and "-inf"."""
+    """Encode as strict JSON, in which infinities become the strings "inf" and "-inf"."""
     return json.dumps(_plain(content), indent=1, allow_nan=False) + "\n"
 
 
 def _plain(value: Any) -> Any:
+    """Convert NumPy values, tuples and infinities, at any depth, to what JSON can hold."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -58,6 +59,7 @@ def _plain(value: Any) -> Any:
 
 
 def result_text(result: Result, **more: object) -> str:
+    """A result as the text of its JSON file, with ``more`` added to the header."""
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__} | more
     if isinstance(result, Fit):
         return json_text(header | {"kind": "fit"} | _search_record(result) | _fit_record(result))
@@ -221,7 +223,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 
 def _comparison_from(record: dict[str, Any]) -> Comparison:
-    """With the verdict that it was saved with, whatever this release would conclude."""
+    """Rebuild a comparison with its saved verdict, whatever this release would conclude."""
     saved, fits = record["heterotachy"], tuple(map(_fit_from, record["fits"]))
     if not fits:
         raise ValueError("it has no fits")

@@ -12,6 +12,7 @@ from dendropy_cir.models.substitution.reversible import SubstitutionModel
 
 
 def model_record(model: AnyModel) -> dict[str, Any]:
+    """A model as a record for JSON, with its partitions and any matrix that came from a file."""
     if isinstance(model, PartitionedModel):
         shared = model._shared or [frozenset[str]()] * len(model.names)
         rows = zip(model.names, model.sites, model._sizes, model._partitions(), shared, strict=True)
@@ -38,6 +39,7 @@ def model_record(model: AnyModel) -> dict[str, Any]:
 
 
 def model_from_record(record: dict[str, Any]) -> AnyModel:
+    """Rebuild a model from what ``model_record`` wrote."""
     if not (listed := record.get("partitions")):
         return _model_from(record["model"], record["model_file"])
     shared = tuple(frozenset(map(str, each["shared"])) for each in listed)

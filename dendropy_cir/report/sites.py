@@ -36,7 +36,10 @@ _STRETCHED, _FEW_SUBSTITUTIONS = 3.0, 10
 
 
 def site_likelihoods_text(values: Sequence[Floats]) -> str:
-    """TREE-PUZZLE's layout, which CONSEL reads. Trees go by number, as names may hold blanks."""
+    """The site log-likelihoods of some trees in TREE-PUZZLE's layout, which CONSEL reads.
+
+    Trees go by number, as names may hold blanks.
+    """
     rows = [
         f"Tree{number} " + " ".join(f"{value:.10f}" for value in sites.tolist())
         for number, sites in enumerate(values, 1)
@@ -49,7 +52,7 @@ def _rounded(value: float) -> float:
 
 
 class SiteLabels:
-    """What tells a reader which site is meant: its partition, position and residues."""
+    """Describes sites for a reader: by partition, position in a reference sequence and residues."""
 
     def __init__(self, rates: SiteRates, positions: Ints | None = None) -> None:
         self._rates, self._positions = rates, positions
@@ -62,7 +65,7 @@ class SiteLabels:
         self._inside = np.isin(encode_tree(rates._tree, for_fitting=True).labels, rates.clade)
 
     def place(self, site: int) -> dict[str, object]:
-        """The partition and the position in the reference, where there are such."""
+        """The site's partition and its position in the reference, each if there is one."""
         found: dict[str, object] = {}
         if self._partitions:
             found["partition"] = self._partitions[self._places[site][0]]
@@ -71,7 +74,10 @@ class SiteLabels:
         return found
 
     def residues(self, site: int, most: int | None = None, inside: bool | None = None) -> str:
-        """As "L(30) M(8)", the commonest first: of all taxa, or those in or outside the clade."""
+        """Count a site's residues, as in "L(30) M(8)", the commonest first and at most ``most``.
+
+        ``inside`` restricts the count to the taxa in the clade, or to those outside it.
+        """
         index, pattern = self._places[site]
         codes = self._rates._patterns[index].codes[:, pattern]
         codes = codes if inside is None else codes[self._inside == inside]
@@ -114,20 +120,22 @@ def site_records(rates: SiteRates, labels: SiteLabels, fdr: float) -> list[dict[
 
 
 def branch_table(rates: SiteRates) -> str:
-    """The taxa behind each name in the headers of the tables by branch and by node."""
+    """A TSV table of the branches, which gives the taxa behind the names in the other tables."""
     tree = encode_tree(rates._tree, for_fitting=True)
     columns = rates.names, branch_names(tree), Clades(tree).sizes.tolist(), tree.lengths.tolist()
     return tsv([["name", "branch", "n_taxa", "length"], *zip(*columns, strict=True)])
 
 
 def matrix_table(names: Sequence[str], sites: Ints, values: Floats) -> str:
-    """One row a site, and one column for each branch or node."""
+    """A TSV table of values, with a row for each site and a column for each branch or node."""
     header: list[object] = ["site", *names[: len(values)]]
     rows = zip(sites.tolist(), values.T, strict=True)
     return tsv([header, *([site, *map(_rounded, row.tolist())] for site, row in rows)])
 
 
 def ancestor_table(result: AncestralStates) -> str:
+    """A TSV table of the ancestral states' posteriors, with a row for each node and site."""
+
     def rows() -> Iterator[list[object]]:
         yield ["node", "site", "state", *(f"p_{state}" for state in result.states)]
         for name, by_site in zip(result.names, result.probabilities, strict=True):
@@ -139,7 +147,7 @@ def ancestor_table(result: AncestralStates) -> str:
 
 
 def top_sites_table(rates: SiteRates, sites: list[int], labels: SiteLabels) -> Table:
-    """These sites, each with the branches on which it is slowest and fastest."""
+    """A printed table of these sites, with the branches on which each is slowest and fastest."""
     changing = rates.gain.any()
     records = []
     for site in sites:
@@ -160,7 +168,7 @@ def top_sites_table(rates: SiteRates, sites: list[int], labels: SiteLabels) -> T
 
 
 def clade_table(rates: SiteRates, sites: list[int], labels: SiteLabels, fdr: float) -> Table:
-    """These sites in and outside the clade, and how many differ at this false discovery rate."""
+    """A printed table of these sites in and outside the clade, and a count of those that differ."""
     ratios, probabilities = rates.clade_ratio, rates.clade_probability
     assert ratios is not None and probabilities is not None
     listed = rates.clade_sites(fdr)

@@ -22,7 +22,7 @@ COLUMNS = (
 
 
 def support_records(support: BranchSupport) -> list[dict[str, Any]]:
-    """One for each clade and model."""
+    """A record of the support for each clade and model."""
     nodes = zip(support._columns, support.fits[0].tree.postorder_node_iter(), strict=True)
     labels = {column: label_of(node) for column, node in nodes if label_of(node)}
     supported, depends = support.supported, support.depends_on_model
@@ -48,7 +48,10 @@ def support_records(support: BranchSupport) -> list[dict[str, Any]]:
 
 
 def support_rows(support: BranchSupport) -> list[list[object]]:
-    """For a table. A name that holds a comma or a quote is quoted as in NEXUS."""
+    """The support records as rows of a table, under a header.
+
+    A name that holds a comma or a quote is quoted as in NEXUS.
+    """
     rows: list[list[object]] = [list(COLUMNS)]
     for record in support_records(support):
         *values, leaves = record.values()
@@ -61,7 +64,10 @@ def _quoted(name: str) -> str:
 
 
 def annotated_tree(support: BranchSupport) -> dendropy.Tree:
-    """Without the labels, which NEXUS readers may take for taxa."""
+    """A copy of the tree with the support as annotations only.
+
+    NEXUS readers may take inner labels for taxa, so those are removed.
+    """
     tree = copy_tree(support.tree)
     for node in tree.postorder_internal_node_iter():
         node.label = None

@@ -1,4 +1,4 @@
-"""The parametric bootstrap of the test."""
+"""The parametric bootstrap of the test of heterotachy."""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -21,6 +21,8 @@ from dendropy_cir.parallel.jobs import run_jobs
 
 @dataclass(frozen=True, eq=False)
 class _Replicate:
+    """One bootstrap replicate as a job: the fit to simulate from, and the model to test."""
+
     problem: Problem
     truth: Estimate
     model: AnyModel
@@ -37,7 +39,7 @@ def with_bootstrap(
     executor: Executor | None,
     progress: bool | None,
 ) -> HeterotachyTest:
-    """Repeat the test on data simulated under the fitted null model."""
+    """The test, with its statistic on replicates simulated under the fitted null model."""
     assert outcome.test is not None
     bare = Problem(
         estimator.problem.tree, [partition.patterns for partition in estimator.problem.partitions]
@@ -58,6 +60,7 @@ def with_bootstrap(
 
 
 def _replicate(job: _Replicate) -> float:
+    """Simulate one alignment under the null model, and return the test's statistic on it."""
     tree, simulated = replace(job.problem.tree, lengths=job.truth._lengths), []
     for partition, (model, speed) in zip(
         job.problem.partitions, job.truth.model._partitions(), strict=True

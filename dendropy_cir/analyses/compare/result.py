@@ -1,4 +1,4 @@
-"""The outcome of a comparison."""
+"""The result of ``compare``, and its table."""
 
 from dataclasses import dataclass
 
@@ -83,6 +83,7 @@ class Comparison(Tabular, Picklable):
 
 
 def _estimates(fit: Estimate) -> str:
+    """A fit's main rate parameters, as one cell of the table."""
     model = fit.model
     if isinstance(model, PartitionedModel):
         values = {name: value for name, value in model.parameters.items() if "[" not in name}

@@ -1,4 +1,4 @@
-"""Fit rival models, and say whether rates change along the tree."""
+"""``compare``: fit several models, and say whether rates change along the tree."""
 
 from concurrent.futures import Executor
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""A comparison of models, in words that can be quoted."""
+"""The verdict of a comparison of models, in sentences that can be quoted."""
 
 import re
 from typing import NamedTuple
@@ -37,7 +37,7 @@ _RUNAWAY, _LARGE_BURSTS = 10.0, 100.0
 
 
 class Verdict(NamedTuple):
-    """What every output says of a comparison."""
+    """A comparison's conclusion, whether it is borderline, and the text that explains it."""
 
     conclusion: str  # a key of _OPENINGS, or "no verdict"
     borderline: bool
@@ -55,9 +55,9 @@ def verdict_of(outcome: Outcome) -> Verdict:
         reason = "Heterotachy was not tested: that needs a +CIR model with b left to fit."
         return Verdict("no verdict", False, reason)
     conclusion, evidence = conclusion_of(outcome), evidence_of(outcome)
-    ending = _on_jumps(test)
+    ending = _mechanism_sentence(test)
     ending += "" if test.converged else " A fit did not converge, so treat this with caution."
-    ending += "".join(f" {note}" for note in on_runaway(outcome))
+    ending += "".join(f" {note}" for note in runaway_notes(outcome))
     if conclusion == "no verdict":
         reason = "a bootstrap needs at least 19 replicates to reach the 5% level"
         return Verdict(conclusion, False, f"No verdict ({evidence}): {reason}.{ending}")
@@ -72,14 +72,14 @@ def verdict_of(outcome: Outcome) -> Verdict:
         )
     else:
         reason = f"Rates that stay constant in time fit about as well ({evidence})."
-    margin = _on_margin(test)
+    margin = _borderline_sentence(test)
     opening = _OPENINGS[conclusion] + " (borderline)" * bool(margin)
-    text = f"{opening}: {_size(test, conclusion)}. {reason}{margin}{ending}"
+    text = f"{opening}: {_size_of_change(test, conclusion)}. {reason}{margin}{ending}"
     return Verdict(conclusion, bool(margin), text)
 
 
 def conclusion_of(outcome: Outcome) -> str:
-    """One of "change", "weak", "inconclusive", "no evidence" and "no verdict"."""
+    """The verdict in short: "change", "weak", "inconclusive", "no evidence" or "no verdict"."""
     test = outcome.test
     if test is None or 0 < len(test.bootstrap_statistics) < round(1 / SIGNIFICANCE) - 1:
         return "no verdict"
@@ -89,27 +89,28 @@ def conclusion_of(outcome: Outcome) -> str:
 
 
 def evidence_of(outcome: Outcome) -> str:
-    """The two models of the test, its statistic and its one p-value."""
-    test, rivals = outcome.test, "+CIR against +GC"  # the test of format 1
+    """A phrase that gives the test's two models, its statistic and its p-value."""
+    test, models = outcome.test, "+CIR against +GC"  # the test of format 1
     assert test
     if outcome.tested:
-        rivals = f"{rates_name(outcome.tested[1])} against {rates_name(outcome.tested[0])}"
+        models = f"{rates_name(outcome.tested[1])} against {rates_name(outcome.tested[0])}"
     statistic = test.statistic if test.free_rates_statistic is None else test.free_rates_statistic
-    p_value = _p(test.guarded_p_value)
+    p_value = _say_p(test.guarded_p_value)
     if count := len(test.bootstrap_statistics):
         p_value = f"bootstrap {p_value} from {count} replicates"
-    return f"{rivals}: 2ΔlnL = {statistic:.2f}, {p_value}"
+    return f"{models}: 2ΔlnL = {statistic:.2f}, {p_value}"
 
 
 def contrast_of(test: HeterotachyTest) -> str:
-    """The rate contrast with its interval, or nothing if the test has none."""
+    """A phrase that gives the rate contrast and its interval; empty if the test has none."""
     if (interval := test.rate_contrast_interval) is None:
         return ""
     ends = f"{interval.lower:.2f} to {interval.upper:.2f}"
     return f"rate contrast {test.rate_contrast:.2f}, 95%: {ends}"
 
 
-def _size(test: HeterotachyTest, conclusion: str) -> str:
+def _size_of_change(test: HeterotachyTest, conclusion: str) -> str:
+    """A phrase that says how much rates change."""
     if (interval := test.rate_contrast_interval) is None:
         return "the tree is too small to measure the rate contrast between two halves"
     amount = f"about {test.rate_contrast:.0%}"
@@ -128,15 +129,15 @@ def _why_weak(test: HeterotachyTest) -> str:
 
 
 def _other_sign(outcome: Outcome) -> str:
-    """What suggests a change of rates, other than drift."""
+    """A phrase on any sign other than drift that rates change; empty if there is none."""
     best = min(outcome.fits, key=lambda fit: fit.bic)
     if _switches(best):
         return f"BIC prefers {best.name}, in which rates change"
     return "jumps are" if outcome.test and outcome.test.mechanism in ("jumps", "both") else ""
 
 
-def _on_margin(test: HeterotachyTest) -> str:
-    """A sentence, if slightly different data could well give another verdict."""
+def _borderline_sentence(test: HeterotachyTest) -> str:
+    """A sentence if the verdict is so near a threshold that similar data could give another."""
     interval, p_value = test.rate_contrast_interval, test.guarded_p_value
     at_floor = p_value * (1 + len(test.bootstrap_statistics)) <= 1 < len(test.bootstrap_statistics)
     if 1 / _NEAR_P_FACTOR < p_value / SIGNIFICANCE < _NEAR_P_FACTOR and not at_floor:
@@ -148,8 +149,8 @@ def _on_margin(test: HeterotachyTest) -> str:
     return f" This verdict is near its threshold: {near}."
 
 
-def on_runaway(outcome: Outcome) -> list[str]:
-    """Warnings, if the tested fit gained by stretching the tree or has run out of bursts."""
+def runaway_notes(outcome: Outcome) -> list[str]:
+    """Warnings if a significant test rests on an inflated tree length or on extreme bursts."""
     assert outcome.test
     fit, plain = outcome.tested[1], simplest_fit(outcome.listed, outcome.test)
     notes = []
@@ -172,17 +173,18 @@ def on_runaway(outcome: Outcome) -> list[str]:
 
 
 def rates_name(fit: Estimate) -> str:
-    """The part of a tested model's name that is about rates, without any values."""
+    """The rate terms of a fitted model's string, such as "+R3+CIR", without their values."""
     rates = fit.model._partitions()[0][0].rates
     return re.sub(r"\{[^}]*\}", "", str(rates))
 
 
-def _on_jumps(test: HeterotachyTest) -> str:
+def _mechanism_sentence(test: HeterotachyTest) -> str:
+    """A sentence on whether the data prefer drift or jumps, if that was tested."""
     if test.mechanism is None:
         return ""
     return (
-        f" {_MECHANISMS[test.mechanism]} (adding jumps to drift, {_p(test.jump_p_value or 0)}; "
-        f"adding drift to jumps, {_p(test.drift_p_value or 0)})."
+        f" {_MECHANISMS[test.mechanism]} (adding jumps to drift, {_say_p(test.jump_p_value or 0)}; "
+        f"adding drift to jumps, {_say_p(test.drift_p_value or 0)})."
     )
 
 
@@ -211,5 +213,5 @@ def _switches(fit: Estimate) -> bool:
     return isinstance(rates, Covarion) and not {"on", "off"} & set(fit.at_bounds)
 
 
-def _p(value: float) -> str:
+def _say_p(value: float) -> str:
     return f"p = {value:.2g}" if value > 1e-300 else "p < 1e-300"

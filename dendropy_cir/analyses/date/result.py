@@ -1,4 +1,4 @@
-"""The dates of a tree, and how they are put into a table."""
+"""The result of ``date``, its table, and the chronogram."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -127,8 +127,12 @@ class Dates(Tabular, Picklable):
         if self.strict_statistic is None or self.strict_p_value is None:
             return verdict.PRIOR_ONLY
         test = (self.strict_statistic, self._degrees_of_freedom, self.strict_p_value)
-        on_clock = verdict.on_strict_clock(self.clock, bool(self.rejects_strict_clock), *test)
-        return for_console(on_clock + verdict.on_b(self.determines_b, self.parameters.get("b")))
+        clock_text = verdict.strict_clock_sentence(
+            self.clock, bool(self.rejects_strict_clock), *test
+        )
+        return for_console(
+            clock_text + verdict.b_sentence(self.determines_b, self.parameters.get("b"))
+        )
 
     @property
     def _degrees_of_freedom(self) -> int:
@@ -137,6 +141,7 @@ class Dates(Tabular, Picklable):
 
     @property
     def _clades(self) -> list[str]:
+        """For each inner node, the taxa that name it as their common ancestor."""
         arrays = encode_tree(self.tree, for_fitting=True)
         return list(map(Clades(arrays).name, np.unique(arrays.parents[:-1]).tolist()))
 
@@ -151,21 +156,22 @@ class Dates(Tabular, Picklable):
             for name, draws in self.parameters.items()
         ]
         header = ["", "ancestor of", "median", "2.5%", "97.5%", "ESS", "R-hat", "calibration"]
-        on_run = verdict.on_run(self.n_chains, len(self.ages), self.converged)
+        run_text = verdict.convergence_sentence(self.n_chains, len(self.ages), self.converged)
         if self.fit:
-            on_run += verdict.on_weights(self.fit.name, self.weight_efficiency)
-        on_priors = verdict.on_priors(self.priors, self.calibrations)
-        conflicts = verdict.on_conflicts(self.names, self.ages, self.calibrations)
-        notes = [self.verdict, *self.notes, *conflicts, on_priors, on_run]
+            run_text += verdict.weights_sentence(self.fit.name, self.weight_efficiency)
+        priors_text = verdict.priors_sentence(self.priors, self.calibrations)
+        conflicts = verdict.conflict_notes(self.names, self.ages, self.calibrations)
+        notes = [self.verdict, *self.notes, *conflicts, priors_text, run_text]
         return Table(header, rows, (0, 1, 7), notes)
 
 
 def _summary(draws: Floats) -> list[str]:
+    """The median and the 95% interval of some draws, as cells of the table."""
     return [f"{value:.4g}" for value in np.quantile(draws, (0.5, *_ENDS))]
 
 
 def chronogram(rooted: dendropy.Tree, ages: Floats, branch_rates: Floats) -> dendropy.Tree:
-    """A copy at the median ages, whose nodes have ``age``, and annotations for FigTree."""
+    """Copy the tree at its median ages, with ``age`` and FigTree's annotations on the nodes."""
     tree = copy_tree(rooted)
     nodes, ends = list(tree.postorder_node_iter()), np.quantile(ages, (0.5, *_ENDS), axis=0)
     for node in nodes:
@@ -198,16 +204,17 @@ def dates_from(
     fit: Fit | None,
     lengths: Lengths,
 ) -> Dates:
+    """Summarise the chains' draws as ``Dates``."""
     ages, values, rates = (np.vstack([*each]) for each in (found.ages, found.values, found.rates))
     parameters = {"rate": values[:, 0]}
     if "alpha" in distributions:
-        clumping = 2 * values[:, 0] / (values[:, 1] * values[:, 2])
+        excess_dispersion = 2 * values[:, 0] / (values[:, 1] * values[:, 2])
         parameters |= {
             "alpha": values[:, 1],
             "b": values[:, 2],
-            "index_of_dispersion": 1 + clumping,
+            "index_of_dispersion": 1 + excess_dispersion,
         }
-        parameters |= {"alignment_dispersion": 1 + clumping * fit.n_sites} if fit else {}
+        parameters |= {"alignment_dispersion": 1 + excess_dispersion * fit.n_sites} if fit else {}
     tree = chronogram(rooted, ages, rates)
     for node in tree.preorder_internal_node_iter():
         if is_calibration(label_of(node)):
@@ -215,7 +222,7 @@ def dates_from(
     for node, name in zip(tree.postorder_node_iter(), node_names(tree, arrays.labels), strict=True):
         if not node.is_leaf():
             node.label, node.taxon = name, None
-    notes = verdict.on_failures(found, plan, lengths.strict_converged, fit)
+    notes = verdict.failure_notes(found, plan, lengths.strict_converged, fit)
     count, inner = ages.shape[1], np.unique(arrays.parents[:-1]).tolist()
     return Dates(
         tree=tree,
@@ -238,6 +245,7 @@ def dates_from(
 
 
 def _determines_b(distributions: Mapping[str, Prior], b: Floats, root: Floats) -> bool | None:
+    """Whether the data at least halve the prior's spread of log b; ``None`` if b is fixed."""
     distribution = distributions.get("b") or distributions.get("turnover")
     if distribution is None or distribution.kind == FIXED:
         return None

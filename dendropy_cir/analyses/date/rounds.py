@@ -1,4 +1,4 @@
-"""Where the chains' stretches run, how they are kept for a resumed run, and what is shown."""
+"""Run the MCMC chains a segment at a time: in parallel, with checkpoints and progress."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -28,15 +28,16 @@ def chain_runner(
     store: FitStore | None,
     progress: bool | None,
 ) -> Iterator[Runner]:
+    """Provide a function that runs a segment of each chain, or reads it from the checkpoint."""
     log, prior = Log(progress), [np.asarray(field).tolist() for field in posterior.tree]
-    whole = hashlib.sha256(
+    run_key = hashlib.sha256(
         ascii((__version__, data_key, prior, plan.n_chains)).encode()
     ).hexdigest()
 
     def run(jobs: Sequence[Segment], status: str) -> list[Draws]:
         if bar is not None:
             bar.set_description_str(f"sampling: {status}")
-        keys = [f"{whole} {job.seed} {job.n_draws}" for job in jobs]
+        keys = [f"{run_key} {job.seed} {job.n_draws}" for job in jobs]
         known = store.known if store else {}
         found = {key: _unpacked(known[key], posterior.size) for key in keys if key in known}
         waiting = [
@@ -62,7 +63,7 @@ def chain_runner(
 
 
 def _portable(job: Segment) -> Segment:
-    """A worker has one core."""
+    """A copy of the job for a worker process, where the likelihood has one thread."""
     if job.expansion is None:
         return job
     centre = replace(job.expansion.centre, problem=job.expansion.centre.problem.fresh())
@@ -71,6 +72,7 @@ def _portable(job: Segment) -> Segment:
 
 
 def _packed(draws: Draws) -> list[float]:
+    """A segment's draws as a flat list of numbers, for the checkpoint."""
     table = np.column_stack([draws.log_weights, draws.positions])
     return [draws.step, draws.n_divergent, *table.ravel().tolist()]
 

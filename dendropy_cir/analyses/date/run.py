@@ -1,4 +1,4 @@
-"""Sample the ages of a rooted tree."""
+"""``date``: sample the node ages of a rooted tree."""
 
 import math
 from collections.abc import Mapping
@@ -182,7 +182,10 @@ def date(
 
 
 def _leaves_with_data(tree: TreeArrays, inputs: Inputs, prune: bool) -> list[str]:
-    """Without any leaf of only gaps, which no data can date, or with no sequence if ``prune``."""
+    """The labels of the leaves to keep: not those of only gaps, which no data can date.
+
+    With ``prune``, leaves that have no sequence are left out too.
+    """
     rows = match_labels(tree.labels, inputs.alignment.labels)
     present = np.any([present_rows(piece) for piece in inputs.pieces], axis=0)
     leaves = list(zip(tree.labels, rows, strict=True))

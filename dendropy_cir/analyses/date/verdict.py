@@ -1,4 +1,4 @@
-"""What dates say about themselves."""
+"""The sentences printed with dates: on the clock, the priors and convergence."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,10 @@ MEANINGS = {
 _PRIOR_NAMES = {"depth": "depth (rate × root age)", "turnover": "turnover (b × root age)"}
 
 
-def on_strict_clock(clock: str, rejected: bool, statistic: float, degrees: int, p: float) -> str:
+def strict_clock_sentence(
+    clock: str, rejected: bool, statistic: float, degrees: int, p: float
+) -> str:
+    """Say whether the likelihood-ratio test rejects a strict clock."""
     size = f"p = {p:.2g}" if p >= 1e-300 else "p < 1e-300"
     test = f"(2ΔlnL = {statistic:.1f} on {degrees} degrees of freedom, {size})"
     if not rejected:
@@ -32,7 +35,8 @@ def on_strict_clock(clock: str, rejected: bool, statistic: float, degrees: int, 
     return f"The data reject a strict clock {test}{advice}."
 
 
-def on_b(determined: bool | None, b: Floats | None) -> str:
+def b_sentence(determined: bool | None, b: Floats | None) -> str:
+    """Say whether the data determine b, and if so give the half-life of a lineage's rate."""
     if determined is None or b is None:
         return ""
     middle, low, high = np.quantile(math.log(2) / b, (0.5, 0.025, 0.975))
@@ -44,7 +48,8 @@ def on_b(determined: bool | None, b: Floats | None) -> str:
     return " They do not determine b, whose interval owes much to its prior, as may that of alpha."
 
 
-def on_priors(priors: Mapping[str, str], calibrations: Sequence[str | None]) -> str:
+def priors_sentence(priors: Mapping[str, str], calibrations: Sequence[str | None]) -> str:
+    """List the priors, and say what follows if the root or the whole tree is uncalibrated."""
     listed = "; ".join(
         f"{_PRIOR_NAMES.get(name, name)} {'~' if '(' in distribution else '='} {distribution}"
         for name, distribution in priors.items()
@@ -59,9 +64,10 @@ def on_priors(priors: Mapping[str, str], calibrations: Sequence[str | None]) -> 
     return f"Priors: {listed}."
 
 
-def on_conflicts(
+def conflict_notes(
     names: Sequence[str], ages: Floats, calibrations: Sequence[str | None]
 ) -> list[str]:
+    """A note on any nodes whose median age lies outside their calibration's soft bounds."""
     beyond = [
         name
         for name, age, text in zip(names, np.median(ages, axis=0), calibrations, strict=True)
@@ -73,16 +79,19 @@ def on_conflicts(
     return [remark] * bool(beyond)
 
 
-def on_run(n_chains: int, n_draws: int, converged: bool) -> str:
+def convergence_sentence(n_chains: int, n_draws: int, converged: bool) -> str:
+    """Say how many draws the chains made, and whether they converged."""
     outcome = "converged" if converged else "did NOT converge"
     return f"{n_chains} chains of {n_draws // n_chains:,} draws {outcome}."
 
 
-def on_weights(model: str, efficiency: float) -> str:
+def weights_sentence(model: str, efficiency: float) -> str:
+    """Say how efficient the importance weights for the true likelihood are."""
     return f" Their weights, by the true likelihood under {model}, are {efficiency:.0%} efficient."
 
 
-def on_failures(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | None) -> list[str]:
+def failure_notes(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | None) -> list[str]:
+    """A note for each check that the run failed: R-hat and ESS, weights, divergences, fits."""
     notes = []
     if not found.is_enough(plan.min_ess):
         notes.append(

@@ -1,4 +1,4 @@
-"""Signs in a fit that the data are not what they seem."""
+"""Diagnostics of the data from a fit: missing constant sites, and sequences that do not belong."""
 
 import math
 
@@ -30,22 +30,26 @@ _USUAL_DRIFT = CIR(0.7, 0.3)
 
 
 def is_about_data(note: str) -> bool:
+    """Whether a fit's note is one of these diagnostics, and so concerns the data, not the model."""
     return note.endswith(_REMOVED) or _UNRELATED in note
 
 
 def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
-    """A column with an ambiguity code counts as variable, since that may be a heterozygote."""
+    """A note if there are far fewer constant sites than the model expects, as in SNP data.
+
+    A column with an ambiguity code counts as variable, since that may be a heterozygote.
+    """
     wanted = [index for index, (own, _) in enumerate(model._partitions()) if not own.ascertained]
     seen, sites = 0.0, []
     for partition in (problem.partitions[index] for index in wanted):
         sizes = partition.patterns.state_sets.sum(axis=1)
         ambiguous = (sizes > 1) & (sizes < partition.patterns.state_sets.shape[1])
-        telling = (~partition.missing).sum(axis=0) > 1
+        comparable = (~partition.missing).sum(axis=0) > 1
         plain = partition.constant_states.any(axis=1) & ~ambiguous[partition.patterns.codes].any(
             axis=0
         )
-        seen += partition.counts @ (plain & telling)
-        sites.append(partition.counts @ telling)
+        seen += partition.counts @ (plain & comparable)
+        sites.append(partition.counts @ comparable)
     if seen >= _FEW * sum(sites):
         return []
     classes = classes_of(model, lengths)
@@ -58,21 +62,19 @@ def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> lis
 
 
 def on_long_branches(problem: Problem, lengths: Floats) -> list[str]:
-    """Name the sequences beyond a branch that is saturated, or far longer than most others."""
+    """Notes that name the sequences beyond a branch that is saturated, or unusually long."""
     topology, labels = problem.topology, problem.tree.labels
     own = np.sort(lengths[topology.has_branch])
     usual = own[min(int(0.9 * len(own)), len(own) - 2)] if len(own) > 1 else math.inf
     long = (lengths > _LONG) & (lengths > _TIMES_LONGER * usual)
     notes = []
-    diagnostics = np.flatnonzero(long | (lengths >= _SATURATED))
-    for node in diagnostics[np.argsort(-lengths[diagnostics], kind="stable")][
-        :_MOST_NAMED
-    ].tolist():
+    outliers = np.flatnonzero(long | (lengths >= _SATURATED))
+    for node in outliers[np.argsort(-lengths[outliers], kind="stable")][:_MOST_NAMED].tolist():
         leaves, stack = [], [node]
         while stack:
-            optimum = stack.pop()
-            stack += topology.joins[optimum - len(labels)] if optimum >= len(labels) else ()
-            leaves += [optimum] * (optimum < len(labels))
+            below = stack.pop()
+            stack += topology.joins[below - len(labels)] if below >= len(labels) else ()
+            leaves += [below] * (below < len(labels))
         how = "saturated" if lengths[node] >= _SATURATED else "far longer than the others"
         verb = "looks" if len(leaves) == 1 else "look"
         note = (
@@ -86,7 +88,7 @@ def on_long_branches(problem: Problem, lengths: Floats) -> list[str]:
 
 
 def on_unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
-    """Name the sequences whose fast and slow sites are not those of their neighbours.
+    """A note that names the sequences whose fast and slow sites differ from their neighbours'.
 
     Under the model, a likelihood ratio exceeds x with a chance of at most 1 / x.
     """
@@ -108,7 +110,10 @@ def on_unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> li
 
 
 def _redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> Floats:
-    """For each leaf, on a fixed sample of the sites of the most variable partitions."""
+    """For each leaf, the gain in log-likelihood if its site rates are drawn afresh.
+
+    It is computed on a fixed sample of the sites of the most variable partitions.
+    """
     largest = np.argsort([-partition.n_variable for partition in problem.partitions])[
         :_PARTITIONS_SCANNED
     ]
@@ -124,7 +129,10 @@ def _redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> Floats:
 
 
 def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:
-    """By the words shared with the others' consensus, which works wherever an aligner put gaps."""
+    """Whether the first leaf matches the other sequences far better when reverse-complemented.
+
+    It counts the k-mers shared with their consensus, which works wherever an aligner put gaps.
+    """
     partitions = [
         partition.patterns
         for partition in problem.partitions
@@ -148,10 +156,10 @@ def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:
     if min(len(sequence), len(rest)) < size:
         return False
 
-    def words(bases: Ints) -> Ints:
+    def kmers(bases: Ints) -> Ints:
         return np.unique(np.convolve(bases, 4 ** np.arange(size), "valid"))
 
     forward, backward = (
-        np.isin(words(way), words(rest)).sum() for way in (sequence, 3 - sequence[::-1])
+        np.isin(kmers(way), kmers(rest)).sum() for way in (sequence, 3 - sequence[::-1])
     )
     return bool(backward > 2 * forward + 5)

@@ -1,4 +1,4 @@
-"""The outcome of a fit, and how it is put into words."""
+"""The result of ``fit``, and its table."""
 
 import hashlib
 import math
@@ -23,14 +23,14 @@ from dendropy_cir.models.rates.continuous import CIR
 
 
 class FittedData(NamedTuple):
-    """What tells a fit's alignment from another."""
+    """A fingerprint of the alignment that was fitted, to recognise it later."""
 
     digest: str
     sites: str  # as numbered in the file
 
 
 def fitted_data(problem: Problem) -> FittedData:
-    """A digest of each leaf's states, whatever the format, the partitions and the rows' order."""
+    """Fingerprint the leaves' states, whatever the format, the partitions and the rows' order."""
     numbers, sums = problem.site_numbers, np.zeros(problem.topology.n_leaves, dtype=np.uint64)
     for partition in problem.partitions:
         own = partition.patterns
@@ -171,6 +171,7 @@ class Estimate(Tabular):
         return Table((), rows, left=(0, 1), notes=self.notes)
 
     def _is_listed(self, name: str) -> bool:
+        """Whether this parameter gets a row of its own in the table."""
         if isinstance(self.model, PartitionedModel):
             return "[" not in name
         many = self.model.substitution.n_states > 4

@@ -1,4 +1,4 @@
-"""Maximum-likelihood fitting."""
+"""``fit``: maximum-likelihood estimation on a fixed topology."""
 
 import dendropy
 

@@ -1,4 +1,4 @@
-"""The file of finished genes."""
+"""The checkpoint file of ``compare_genes``, which holds the rows of finished genes."""
 
 import os
 from dataclasses import fields
@@ -22,18 +22,22 @@ _LAYOUTS = (_FIELDS, _FIELDS - _NEW_IN_3, _FIELDS - _NEW_IN_3 - _NEW_IN_2)
 
 
 class Checkpoint:
-    """Rows by the digest of all that they depend on. ``force`` replaces a file of another kind."""
+    """A file of finished rows, each under a digest of all that it depends on.
+
+    ``force`` replaces a file of another kind.
+    """
 
     def __init__(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         self._file = JsonLines(path, FORMAT, FORMAT_VERSION, force)
         self.rows = dict(filter(None, map(_entry, self._file.records)))
 
     def add(self, key: str, row: GeneRow) -> None:
+        """Append a finished gene's row to the file."""
         self._file.add({"key": key, "row": vars(row)})
 
 
 def _entry(record: Any) -> tuple[str, GeneRow] | None:
-    """``None`` for a damaged line, whose gene is then simply fitted again."""
+    """Read one line as a key and a row; ``None`` if it is damaged, so the gene is refitted."""
     try:
         saved = record["row"]
         if saved.keys() - {"found_tree"} not in _LAYOUTS or not 0 <= saved["guarded_p_value"] <= 1:

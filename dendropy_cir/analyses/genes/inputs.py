@@ -32,6 +32,8 @@ Trees: TypeAlias = _Tree | Iterable[_Tree] | Mapping[str, _Tree] | None
 
 @dataclass(frozen=True)
 class Gene:
+    """A named gene, with a function that reads its tree and alignment when they are needed."""
+
     name: str
     load: Callable[[], tuple[dendropy.Tree | None, Alignment]] = field(repr=False)
     model: Model | None = None  # from a partition file
@@ -46,7 +48,10 @@ def paired_genes(
     needs_trees: bool = False,
     prune: bool = False,
 ) -> list[Gene]:
-    """The genes. A tree that all share is pruned to each, and their own trees only if ``prune``."""
+    """Pair each alignment with its tree, as genes that are read later.
+
+    A tree that all share is pruned to each gene, and the genes' own trees only if ``prune``.
+    """
     named = _named(alignments)
     if not isinstance(trees, Mapping | str | os.PathLike | dendropy.Tree | None):
         trees = list(trees) if isinstance(trees, Iterable) else [trees]
@@ -88,6 +93,7 @@ def paired_genes(
 
 
 def _named(alignments: Alignments) -> Mapping[str, Any]:
+    """The alignments by name: a mapping's keys, the files' paths, or "gene 1" and so on."""
     single = isinstance(alignments, str | os.PathLike | dendropy.CharacterMatrix)
     if single or not isinstance(alignments, Iterable):
         raise InputError(
@@ -109,7 +115,7 @@ def _named(alignments: Alignments) -> Mapping[str, Any]:
 
 
 def _trees_by_name(trees: Trees, names: list[str]) -> tuple[Any, Mapping[str, Any]]:
-    """The tree that all genes share, or else those of their own."""
+    """Sort the trees into (the one that all genes share, those of each gene by name)."""
     if isinstance(trees, Mapping):
         return None, trees
     if isinstance(trees, str | os.PathLike | dendropy.Tree) or not isinstance(trees, Iterable):
@@ -146,7 +152,10 @@ def _by_their_labels(trees: Sequence[Any], names: list[str]) -> dict[str, dendro
 
 
 def _check_order(names: Sequence[str], paths: Sequence[str]) -> None:
-    """Genes often share their taxa, so the wrong gene's tree would fit without complaint."""
+    """Refuse tree files that are named after the genes but come in another order.
+
+    Genes often share their taxa, so the wrong gene's tree would fit without complaint.
+    """
     genes, trees = ([PurePath(p).name.partition(".")[0] for p in each] for each in (names, paths))
     if sorted(genes) == sorted(trees):
         for name, path, gene, tree in zip(names, paths, genes, trees, strict=True):

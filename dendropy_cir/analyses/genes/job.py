@@ -8,7 +8,7 @@ from dendropy_cir.analyses.checkpoints import data_digest, key_of
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Candidates, Models
 from dendropy_cir.analyses.compare.heterotachy import compare_on
-from dendropy_cir.analyses.compare.verdict import on_runaway, verdict_of
+from dendropy_cir.analyses.compare.verdict import runaway_notes, verdict_of
 from dendropy_cir.analyses.fit.diagnostics import is_about_data
 from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter, with_tree
 from dendropy_cir.analyses.genes.result import GeneRow
@@ -21,7 +21,7 @@ from dendropy_cir.likelihood.problem import Problem
 
 @dataclass(frozen=True)
 class GeneSettings:
-    """What all the genes of a run share."""
+    """The models and options that all the genes of a run share."""
 
     models: Models
     options: FitOptions
@@ -33,6 +33,8 @@ class GeneSettings:
 
 @dataclass(frozen=True, eq=False)
 class GeneJob:
+    """All that a worker needs to test one gene."""
+
     problem: Problem
     candidates: Candidates
     settings: GeneSettings
@@ -40,6 +42,7 @@ class GeneJob:
 
     @property
     def n_bytes(self) -> int:
+        """The job's approximate size in memory, which limits how many jobs are queued."""
         patterns = self.problem.partitions[0].patterns
         return patterns.codes.nbytes + 24 * len(patterns.site_patterns)
 
@@ -51,7 +54,10 @@ class GeneJob:
 
 
 def fit_gene(job: GeneJob) -> GeneRow:
-    """The gene's row, still without its name. It carries the warnings, which do not travel."""
+    """Test one gene for heterotachy, and return its row, still without its name.
+
+    Warnings go into the row, since those raised in a worker would not reach the caller.
+    """
     problem, settings, candidates = job.problem.fresh(), job.settings, job.candidates
     estimator, found = Estimator(problem, settings.options), None
     if job.needs_tree:
@@ -92,7 +98,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
         fitted_model=str(plain.model),
         log_likelihoods={name: fit.log_likelihood for name, fit in fits.items()},
         intervals={name: (span.lower, span.upper) for name, span in plain.intervals.items()},
-        warnings=(*doubts, *on_runaway(outcome), *filter(is_about_data, null.notes)),
+        warnings=(*doubts, *runaway_notes(outcome), *filter(is_about_data, null.notes)),
         free_rates_statistic=test.free_rates_statistic,
         rate_correlation=test.rate_correlation,
         rate_correlation_interval=(interval.lower, interval.upper),

@@ -96,7 +96,7 @@ class GeneRow:
 
 
 def with_adjusted_p_values(rows: Sequence[GeneRow]) -> tuple[GeneRow, ...]:
-    """Genes that failed were not tested, and do not count."""
+    """The rows with their Benjamini–Hochberg p-values. Genes that failed do not count."""
     from scipy.stats import false_discovery_control  # slow to import
 
     tested = [row.guarded_p_value for row in rows if row.error is None]
@@ -169,6 +169,7 @@ class GeneComparison(Tabular):
 
 
 def _cells(row: GeneRow) -> dict[str, str]:
+    """One gene's cells in the printed table, by column."""
     if row.null is None or row.alternative is None:
         return {"gene": row.name, "converged": "FAILED"}
     contrasts = row.rate_contrast_interval

@@ -119,7 +119,7 @@ def compare_genes(
 def gene_settings(
     models: Models, options: FitOptions, intervals: bool, bootstrap: int, rng: Seed
 ) -> GeneSettings:
-    """Check once what would otherwise fail every gene."""
+    """Check and gather the options that all genes share, so that a mistake fails only once."""
     checked_choice("branch_lengths", options.branch_lengths, BRANCH_LENGTHS)
     models = as_choices(models)  # parsed here, since workers may not see a model's file
     if isinstance(models, list) and not any(map(can_be_tested, models)):
@@ -137,6 +137,7 @@ def run_comparison(
     executor: Executor | None,
     progress: bool | None = None,
 ) -> GeneComparison:
+    """Test each gene that the checkpoint lacks, and gather the rows of all."""
     log = Log(progress)
     with progress_bar(progress, desc="genes", total=len(genes)) as bar:
         run = _Run(genes, settings, checkpoint, lambda: None if bar is None else bar.update())
@@ -156,7 +157,7 @@ def run_comparison(
 
 
 class _Run:
-    """Reads the genes one at a time, and gathers their rows."""
+    """The state of a run over many genes: it reads them one at a time, and gathers their rows."""
 
     def __init__(
         self,
@@ -171,6 +172,7 @@ class _Run:
         self.n_resumed = 0
 
     def jobs(self) -> Iterator[tuple[tuple[int, str], GeneJob]]:
+        """Yield each gene still to be fitted, as ((its index, its checkpoint key), its job)."""
         for index, gene in enumerate(self._genes):
             with collected_warnings() as caught:
                 job = self._prepared(gene)
@@ -185,6 +187,7 @@ class _Run:
                 yield (index, key), job
 
     def _prepared(self, gene: Gene) -> GeneJob | Exception:
+        """Read a gene and make its job, or return the error that prevents it."""
         try:
             tree, alignment = gene.load()
             inputs = Inputs(alignment)
@@ -196,6 +199,7 @@ class _Run:
             return error
 
     def finish(self, index: int, row: GeneRow) -> None:
+        """Record a gene's row, and issue the warnings that it carries."""
         so_far = self.rows[index]
         self.rows[index] = replace(row, name=so_far.name, warnings=so_far.warnings)
         for message in row.warnings:
@@ -203,6 +207,7 @@ class _Run:
         self._tick()
 
     def fail(self, index: int, error: Exception) -> None:
+        """Record in a gene's row the error that stopped it."""
         reason = str(error).removeprefix(f"{self.rows[index].name}: ")
         if not isinstance(error, InputError):
             reason = f"unexpected {type(error).__name__}: {reason}".removesuffix(": ")

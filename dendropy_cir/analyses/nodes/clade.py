@@ -1,4 +1,4 @@
-"""One clade against the rest of the tree."""
+"""Find the clade whose site rates are compared with the rest, and list the sites that differ."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from dendropy_cir.likelihood.topology import topology_of
 
 @dataclass(frozen=True, eq=False)
 class Clade:
-    """One side of a branch, with that branch."""
+    """One side of a branch, with that branch, as masks over the leaves and the branches."""
 
     leaves: Bools  # in the order of the tree's labels
     branches: Bools  # for each node of the tree as given, the branch above it
@@ -22,7 +22,10 @@ class Clade:
 
 
 def find_clade(tree: TreeArrays, taxa: object) -> Clade:
-    """The smallest side of a branch that holds these taxa. In a tie, one without the root wins."""
+    """Find the smallest side of a branch that holds these taxa.
+
+    In a tie, a side without the root wins.
+    """
     clades, n_leaves, n_nodes = Clades(tree), len(tree.labels), len(tree.parents)
     if not (names := taxon_labels(taxa)):
         raise InputError("the clade names no taxon")
@@ -49,16 +52,20 @@ def find_clade(tree: TreeArrays, taxa: object) -> Clade:
 
 
 def check_lengths(clade: Clade, lengths: Floats) -> None:
-    """``lengths`` are by the nodes of the Topology."""
+    """Refuse a clade if it, or the rest of the tree, has no length.
+
+    ``lengths`` are indexed by the nodes of the Topology.
+    """
     for side, name in ((clade.nodes, "in"), (~clade.nodes, "outside")):
         if not lengths[side].sum() > 0:
             raise InputError(f"the branches {name} the clade have no length, and so no rate")
 
 
 def discoveries(probabilities: Floats, fdr: float) -> Ints:
-    """The places of the surest sites, as many as keep the expected share of wrong signs to ``fdr``.
+    """The indices of the most certain sites, as many as a false discovery rate of ``fdr`` allows.
 
-    Sites with the same probability go in or stay out together.
+    A discovery is false if its direction is wrong. Sites with the same probability go in or stay
+    out together.
     """
     errors = np.minimum(probabilities, 1 - probabilities)
     order = np.argsort(errors, kind="stable")

@@ -1,4 +1,4 @@
-"""What site rates and ancestral states share: the grids, and the names of nodes."""
+"""What site rates and ancestral states share: the posteriors at nodes, and the nodes' names."""
 
 import warnings
 from collections import Counter
@@ -24,7 +24,10 @@ _BUDGET_PER_LEAF = 1e-6  # for the errors of the grids that are used, over all s
 
 
 def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Posteriors]:
-    """For each part. +ASC changes none of them, since every site is known to be variable."""
+    """Compute each partition's posterior rates at the nodes, and with ``states`` its states.
+
+    +ASC changes none of them, since every site is known to be variable.
+    """
     model._require_values()
     classes = classes_of(model, problem.topology.lengths(problem.tree.lengths))
     with one_blas_thread():

@@ -1,4 +1,4 @@
-"""Where, and at which sites, rates changed."""
+"""``site_rates``: on which branches, and at which sites, rates changed."""
 
 import warnings
 from collections.abc import Iterable
@@ -109,6 +109,7 @@ class SiteRates(Picklable):
         return self.sites[discoveries(self.clade_probability, checked_fdr(fdr))]
 
     def _column(self, site: int) -> int:
+        """The column of the arrays that holds this site, which is numbered from 1."""
         (found,) = np.nonzero(self.sites == site)
         if not len(found):
             raise InputError(
@@ -146,12 +147,14 @@ class SiteRates(Picklable):
 
 
 def checked_fdr(fdr: float) -> float:
+    """The false discovery rate, refused unless it is above 0 and below 0.5."""
     if checked("fdr", fdr) >= 0.5:
         raise InputError(f"fdr must be a share below 0.5, such as 0.05, not {fdr}")
     return fdr
 
 
 def site_list(sites: Iterable[int]) -> list[int]:
+    """A ``sites`` argument as a list, refused if it is a string or a single number."""
     if isinstance(sites, str) or not isinstance(sites, Iterable):
         raise InputError(f"sites must be a list of site numbers, not {sites!r}")
     return list(sites)
@@ -211,15 +214,15 @@ def site_rates(
         check_lengths(side, problem.lengths)
     found, columns = posteriors(problem, complete, states=False), problem.site_patterns
     moments = np.concatenate([each.rate_moments for each in found], axis=2)
-    still = complete._each(
+    unchanging = complete._each(
         own._with_rates(_without_change(own.rates)) for own, _ in complete._partitions()
     )
     gain = np.zeros(len(columns))
-    if still != complete:
+    if unchanging != complete:
         values = np.concatenate([each.values for each in found])[columns]
         if any(own.ascertained for own, _ in complete._partitions()):
-            values = _site_values(problem, complete)
-        gain = values - _site_values(problem, still)
+            values = _site_log_likelihoods(problem, complete)
+        gain = values - _site_log_likelihoods(problem, unchanging)
     along, mean, square = np.maximum(moments, 0, out=moments)
     lengths = problem.tree.lengths
     nodes = tuple(tree.postorder_node_iter())
@@ -252,6 +255,7 @@ def _with_clade(
     clade: Clade,
     rng: np.random.Generator,
 ) -> SiteRates:
+    """Add to the rates each site's comparison of the clade with the rest of the tree."""
     lengths = problem.tree.lengths * (problem.topology.node_of_branch >= 0)
     inside, outside = (
         np.average(rates.mean, axis=0, weights=(lengths * side)[:-1])
@@ -274,7 +278,7 @@ def _with_clade(
     )
 
 
-def _site_values(problem: Problem, model: AnyModel) -> Floats:
+def _site_log_likelihoods(problem: Problem, model: AnyModel) -> Floats:
     scoring = Scoring(problem, model, ScoreOptions())
     values = scoring.run().site_log_likelihoods
     for warning in scoring.warnings:
@@ -283,7 +287,7 @@ def _site_values(problem: Problem, model: AnyModel) -> Floats:
 
 
 def _without_change(rates: RateModel) -> RateModel:
-    """The same distribution of rates, frozen in time."""
+    """The rate model with the same distribution of rates, but no change over time."""
     if isinstance(rates, ContinuousRates):
         return replace(rates, b=0.0, nu=0.0) if isinstance(rates, CIR) else rates
     chain = rates.chain()

@@ -19,7 +19,7 @@ _LARGEST_AU_ERROR = 0.5  # of its normal quantile
 
 @dataclass(frozen=True, eq=False)
 class TopologyTests:
-    """One value for each tree."""
+    """The RELL support and the KH, SH and AU p-values, with one value for each tree."""
 
     leaders: Ints  # the best tree of those that it ties with
     bootstrap: Floats
@@ -64,13 +64,14 @@ def topology_tests(
 
 
 def _leaders(values: Floats, counts: Floats, noise: float, shapes: Sequence[object]) -> Ints:
+    """For each tree, the index of the best tree among those that it ties with."""
     totals = values @ counts
     leaders = np.empty(len(values), dtype=int)
     found: list[int] = []
     by_shape: dict[object, int] = {}
 
     def same_fit(first: int, second: int) -> bool:
-        # A fit that stops g short of the top has site values whose squared errors sum to 2g.
+        # A fit that stops g short of the optimum has site values whose squared errors sum to 2g.
         return bool(
             totals[first] - totals[second] <= noise
             and (values[first] - values[second]) ** 2 @ counts <= 4 * noise
@@ -88,9 +89,10 @@ def _leaders(values: Floats, counts: Floats, noise: float, shapes: Sequence[obje
 def _test_distinct(
     gains: Floats, counts: Floats, n_replicates: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Bootstrap proportions, likelihood weights, and KH, SH and AU p-values of untied trees."""
     totals = gains @ counts
     best, second = np.argsort(-totals, kind="stable")[:2]
-    rivals = np.where(np.arange(len(totals)) == best, second, best)
+    best_other = np.where(np.arange(len(totals)) == best, second, best)
     lengths = np.maximum(np.rint(SCALES * counts.sum()), 1).astype(int)
     wins = np.zeros((len(SCALES), len(totals)))
     weights, kh, sh = np.zeros((3, len(totals)))
@@ -102,7 +104,9 @@ def _test_distinct(
             odds = np.exp(-behind)
             weights += (odds / odds.sum(axis=1, keepdims=True)).sum(axis=0)
             centred = sums - totals  # as if all trees were equally good
-            kh += (centred[:, rivals] - centred >= totals[rivals] - totals - _ROUNDING).sum(axis=0)
+            kh += (centred[:, best_other] - centred >= totals[best_other] - totals - _ROUNDING).sum(
+                axis=0
+            )
             lag = centred.max(axis=1, keepdims=True) - centred
             sh += (lag >= totals[best] - totals - _ROUNDING).sum(axis=0)
     au = np.empty(len(totals))
@@ -116,7 +120,7 @@ def _test_distinct(
 def resampled(
     values: Floats, counts: Floats, lengths: Ints, n_replicates: int, rng: np.random.Generator
 ) -> Iterator[tuple[int, Floats]]:
-    """Batches of totals, as resamples × trees, with the index of their length.
+    """Resample the sites, and yield (index in ``lengths``, totals as resamples × trees).
 
     Each resample extends the one of the length before, so ten lengths cost little more than one.
     """
@@ -140,9 +144,10 @@ def resampled(
 
 
 def au_p_value(wins: Floats, n_replicates: int, scales: Floats) -> float | None:
-    """Fit Φ(−d√r − c/√r) to the share of wins at each scale r, and return Φ(c − d).
+    """The p-value of the approximately unbiased test, from a tree's wins at each scale.
 
-    ``None`` if the wins, being nearly all or none, cannot tell distance d from curvature c.
+    It fits Φ(−d√r − c/√r) to the share of wins at each scale r, and returns Φ(c − d). ``None`` if
+    the wins, being nearly all or none, cannot tell distance d from curvature c.
     """
     from scipy.special import log_ndtr, ndtr, ndtri
 
@@ -168,7 +173,7 @@ def au_p_value(wins: Floats, n_replicates: int, scales: Floats) -> float | None:
 
 
 def _flat_boundary_p_value(values: Floats, counts: Floats, tree: int) -> float:
-    """The AU test with no curvature: the normal tail against the rival that leads most surely."""
+    """The AU p-value without curvature: a normal tail against the most clearly better tree."""
     differences = np.delete(values, tree, axis=0)
     differences -= values[tree]
     leads = differences @ counts

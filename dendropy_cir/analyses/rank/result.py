@@ -1,4 +1,4 @@
-"""The outcome of ranking trees, and how it is put into words."""
+"""The result of ``rank_trees``, its verdict and its table."""
 
 from dataclasses import dataclass, field
 
@@ -88,8 +88,8 @@ class TreeRanking(Tabular, Picklable):
             f"{'all trees' if keeps.all() else _trees(tuple(np.flatnonzero(keeps)))} under {model}"
             for model, keeps in zip(self.models, self.au_p_values >= SIGNIFICANCE, strict=True)
         ]
-        settled = all(fit.converged for fits in self.fits for fit in fits)
-        caution = "" if settled else " A fit did not converge, so treat this with caution."
+        converged = all(fit.converged for fits in self.fits for fit in fits)
+        caution = "" if converged else " A fit did not converge, so treat this with caution."
         return f"{opening}. At the 5% level, the AU test keeps {'; '.join(kept)}.{caution}"
 
     def _table(self) -> Table:
@@ -106,7 +106,7 @@ class TreeRanking(Tabular, Picklable):
                 row += [f"{self.bootstrap_proportions[index, tree]:.3f}"]
                 row += [f"{self.likelihood_weights[index, tree]:.3f}"]
                 row += [_marked(p_values[index, tree]) for p_values in tests.values()]
-            notes += self._on_ties(index)
+            notes += self._tie_notes(index)
         if self.fits[0][0].n_sites < _FEW_SITES:
             notes.append("With so few sites, resampling them gives unreliable p-values.")
         if self.n_replicates < _FEW_REPLICATES:
@@ -116,7 +116,8 @@ class TreeRanking(Tabular, Picklable):
     def _name(self, tree: int) -> str:
         return f"{tree + 1} {self.fits[0][tree].tree.label or ''}".rstrip()
 
-    def _on_ties(self, index: int) -> list[str]:
+    def _tie_notes(self, index: int) -> list[str]:
+        """A note on the trees that tie under the model with this index, if any do."""
         leaders, sizes = np.unique(self._leaders[index], return_counts=True)
         groups = [
             _trees(tuple(np.flatnonzero(self._leaders[index] == leader).tolist()))
@@ -131,6 +132,7 @@ def _marked(p_value: float) -> str:
 
 
 def _trees(indices: tuple[int, ...]) -> str:
+    """Name trees by their numbers from 1, as in "trees 1, 2 and 5"."""
     numbers = [str(index + 1) for index in indices]
     if len(numbers) > 12:
         numbers[10:] = [f"{len(numbers) - 10} more"]

@@ -33,6 +33,8 @@ _OPTIMISER_NOISE = 0.01  # how far apart two converged fits of one tree may end
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
+    """The fit of one tree under one model, as a job."""
+
     name: str
     problem: Problem
     model: AnyModel
@@ -129,7 +131,9 @@ def rank_trees(
     # With lengths that are not free, one topology can stand for different hypotheses.
     shapes = None
     if branch_lengths == "free":
-        shapes = [_shape(problem.tree, own) for problem, own in zip(problems, rows, strict=True)]
+        shapes = [
+            _topology_digest(problem.tree, own) for problem, own in zip(problems, rows, strict=True)
+        ]
     noise = _OPTIMISER_NOISE + 2 * tolerance
     tests = [
         _tested(estimates, problems[0], n_replicates, seed, noise, shapes) for estimates in by_model
@@ -173,7 +177,7 @@ def _check_same_leaves(rows: list[list[int]], labels: Sequence[str]) -> None:
             )
 
 
-def _shape(tree: TreeArrays, rows: list[int]) -> bytes:
+def _topology_digest(tree: TreeArrays, rows: list[int]) -> bytes:
     """A digest of the tree's splits, which rooting and the order of children do not change."""
     below = [0] * len(tree.parents)
     for leaf, row in zip(tree.leaves.tolist(), rows, strict=True):
@@ -192,7 +196,7 @@ def _fit_all(
     executor: Executor | None,
     progress: bool | None,
 ) -> list[list[Estimate]]:
-    """Models × trees."""
+    """Fit every tree under every model, and return the fits as models × trees."""
     jobs = [
         _Candidate(f"tree {number}", problem, model, options, store and store.detached())
         for model in models
@@ -213,6 +217,7 @@ def _fit_all(
 
 
 def _fit_candidate(job: _Candidate) -> tuple[Estimate, dict[str, list[float]]]:
+    """Run one fit, and return it with the entries that it adds to the checkpoint."""
     try:
         estimate = Estimator(job.problem.fresh(), job.options, store=job.store).estimate(job.model)
     except InputError as error:
@@ -228,6 +233,7 @@ def _tested(
     noise: float,
     shapes: list[bytes] | None,
 ) -> TopologyTests:
+    """Run the topology tests on the fits of all trees under one model."""
     # Trees on the same leaves sort the sites into the same patterns.
     examples = np.unique(problem.site_patterns, return_index=True)[1]
     values = np.array([estimate.site_log_likelihoods[examples] for estimate in estimates])

@@ -1,4 +1,4 @@
-"""The outcome of a search."""
+"""The result of ``search``, and its table."""
 
 from dataclasses import dataclass, field, replace
 

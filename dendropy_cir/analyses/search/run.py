@@ -111,7 +111,7 @@ def search(
         start = searcher.given.estimator.maximum(chosen).log_likelihood
         old = leaves.inner_splits(problem.tree)
     warn_about(estimate)
-    notes = _on_short_branches(leaves, found.estimator.problem.tree, estimate) + leaves.notes()
+    notes = _zero_length_notes(leaves, found.estimator.problem.tree, estimate) + leaves.notes()
     if frame.is_rooted and not found.tree.is_rooted:
         notes.append("Your root does not lie on a branch of this tree, which is left unrooted.")
     fit = with_tree(replace(estimate, notes=(*estimate.notes, *notes)), found.tree)
@@ -125,10 +125,12 @@ def search(
 
 
 def _named(leaves: Leaves, splits: frozenset[int]) -> tuple[tuple[str, ...], ...]:
+    """The splits as tuples of leaf labels, the smallest first."""
     return tuple(sorted(map(leaves.named, splits), key=lambda clade: (len(clade), clade)))
 
 
-def _on_short_branches(leaves: Leaves, tree: TreeArrays, estimate: Estimate) -> list[str]:
+def _zero_length_notes(leaves: Leaves, tree: TreeArrays, estimate: Estimate) -> list[str]:
+    """A note if any inner branches were fitted at length zero."""
     totals: dict[int, float] = {}
     for clade, length in zip(leaves.clades(tree), estimate._lengths.tolist(), strict=True):
         if split := leaves.split(clade):

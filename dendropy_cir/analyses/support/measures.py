@@ -10,7 +10,11 @@ _TIE = 0.05  # by how much a lead must beat that of a resample, as in PhyML and 
 
 
 def measures(gains: Floats, counts: Floats, n_replicates: int, seed: int) -> Floats:
-    """Branches × (lead, SH-aLRT, aBayes), from gains as branches × 2 × patterns."""
+    """Compute each branch's lead, SH-aLRT and aBayes, as branches × 3.
+
+    ``gains`` are the log-likelihoods of its two NNI neighbours over the tree's, as branches × 2 ×
+    patterns.
+    """
     totals = gains @ counts
     leads, wins = -totals.max(axis=1), np.zeros(len(gains))
     flat, lengths = gains.reshape(-1, len(counts)), np.array([int(counts.sum())])
@@ -23,4 +27,5 @@ def measures(gains: Floats, counts: Floats, n_replicates: int, seed: int) -> Flo
 
 
 def _with_own(gains: Floats) -> Floats:
+    """Put the tree's own gain, which is 0, before those of its two NNI neighbours."""
     return np.concatenate([np.zeros_like(gains[..., :1]), gains], axis=-1)

@@ -1,4 +1,4 @@
-"""The support of a tree's branches, and how it is put into words."""
+"""The result of ``branch_support``, its verdict and its table."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -98,6 +98,7 @@ class BranchSupport(Tabular, Picklable):
         return tree
 
     def _spelled(self, model: int, column: int) -> str:
+        """One clade's support under one model, as "SH-aLRT/aBayes"."""
         sh_alrt, abayes = self.sh_alrt[model, column], self.abayes[model, column]
         return "-" if np.isnan(sh_alrt) else f"{sh_alrt:.1f}/{abayes:.3f}"
 
@@ -151,11 +152,13 @@ class BranchSupport(Tabular, Picklable):
 
 
 def _spanned(clade: tuple[str, ...]) -> str:
+    """Name a clade by its leaves, or if there are many by their count and the outer two."""
     if len(clade) <= _MOST_NAMED:
         return listing(clade)
     return f"{len(clade)} from {shown(clade[0])} to {shown(clade[-1])}"
 
 
 def _numbered(chosen: Bools) -> str:
+    """Name the chosen clades by their numbers from 1; empty if there are none."""
     numbers = ", ".join(str(column + 1) for column in np.flatnonzero(chosen))
     return numbers and f"clade{'s' * int(chosen.sum() > 1)} {numbers}"

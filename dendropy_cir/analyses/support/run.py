@@ -1,4 +1,4 @@
-"""Test each inner branch of a tree against its nearest rivals."""
+"""``branch_support``: test each inner branch of a tree against its two NNI neighbours."""
 
 from collections.abc import Sequence
 
@@ -97,8 +97,10 @@ def branch_support(
     with fitting_progress(progress) as reporter:
         estimator = Estimator(problem, options, reporter, as_store(checkpoint))
         estimates = [estimator.estimate(model) for model in listed]
-        rivals = NniNeighbours(estimator, leaves, reporter)
-        found = np.array([rivals.measured(model, splits, n_replicates, seed) for model in listed])
+        neighbours = NniNeighbours(estimator, leaves, reporter)
+        found = np.array(
+            [neighbours.measured(model, splits, n_replicates, seed) for model in listed]
+        )
     notes = leaves.notes()
     if count := int(np.isnan(found[0, :, 0]).sum()):
         notes.append(
@@ -128,6 +130,9 @@ def branch_support(
 
 
 def _in_one_run(clade: tuple[str, ...], labels: tuple[str, ...]) -> tuple[str, ...]:
-    """The side that holds the root runs past the tree's last leaf, and on from its first."""
+    """Rotate a clade's leaves so that they are consecutive in the tree's order.
+
+    The side that holds the root runs past the tree's last leaf, and on from its first.
+    """
     start = sum(own == label for own, label in zip(clade, labels, strict=False))
     return clade[start:] + clade[:start]

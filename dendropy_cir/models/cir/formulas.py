@@ -29,30 +29,33 @@ _SINHC = np.array([1 / math.factorial(2 * k + 1) for k in range(12)])
 def branch_exponents(
     alpha: float, b: float, eta: Floats, t: Floats | float, end_slope: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """(offset, slope) with ``E[exp(eta tau - end_slope R_t) | r] = exp(-offset - slope r)``."""
+    """The two coefficients of the CIR process's Laplace transform over one branch.
+
+    They are (offset, slope) in ``E[exp(eta tau - end_slope R_t) | r] = exp(-offset - slope r)``.
+    """
     pull = -4 * b * eta / alpha
     g = np.hypot(b, np.sqrt(pull))
     excess = pull / (g + b) if b > 0 else np.zeros_like(g)  # g - b
     span = t * exprel(-g * t)  # (1 - exp(-g t)) / g
-    bend = excess * span / 2  # never above 1/2
+    correction = excess * span / 2  # never above 1/2
     spread = end_slope * span * b / alpha
     offset = alpha * (
         excess * t / 2 * (g * t * exp_remainder(g * t))
-        - bend**2 * log_remainder(bend)
-        + np.log1p(spread / (1 - bend))
+        - correction**2 * log_remainder(correction)
+        + np.log1p(spread / (1 - correction))
     )
-    slope = (end_slope * (np.exp(-g * t) + bend) - eta * span) / (1 - bend + spread)
+    slope = (end_slope * (np.exp(-g * t) + correction) - eta * span) / (1 - correction + spread)
     return offset, slope
 
 
 def log_mgf_stationary(alpha: float, b: float, eta: Floats, t: Floats | float) -> Floats:
-    """``log E[exp(eta tau)]`` with the first rate drawn from the gamma law."""
+    """The log generating function ``log E[exp(eta tau)]``, from a stationary first rate."""
     offset, slope = branch_exponents(alpha, b, eta, t)
     return -offset - alpha * np.log1p(slope / alpha)
 
 
 def log_mgf_start(alpha: float, b: float, eta: Floats, t: Floats | float, start: Floats) -> Floats:
-    """``log E[exp(eta tau) | R_0 = start]``."""
+    """The log generating function given the first rate: ``log E[exp(eta tau) | R_0 = start]``."""
     offset, slope = branch_exponents(alpha, b, eta, t)
     return -offset - slope * start
 
@@ -60,7 +63,10 @@ def log_mgf_start(alpha: float, b: float, eta: Floats, t: Floats | float, start:
 def log_mgf_bridge(
     alpha: float, b: float, eta: Floats, t: Floats | float, start: Floats, end: Floats
 ) -> Floats:
-    """``log E[exp(eta tau) | R_0 = start, R_t = end]``, or its limit where b t = 0."""
+    """The log generating function given both end rates, or its limit where b t = 0.
+
+    That is ``log E[exp(eta tau) | R_0 = start, R_t = end]``.
+    """
     middle = np.sqrt(start) * np.sqrt(end)
     if b == 0:
         limit: Floats = eta * t * (start + middle + end) / 3
@@ -94,7 +100,7 @@ def _hyperbolic_gains(x: Floats, step: Floats) -> tuple[Floats, Floats]:
 
 
 def log_gamma_density(alpha: float, scale: Floats | float, rate: Floats) -> Floats:
-    """The log density of the gamma law of shape alpha."""
+    """The log density of the gamma distribution of shape alpha."""
     result: Floats = xlogy(alpha - 1, rate) - rate / scale - alpha * np.log(scale) - gammaln(alpha)
     return result
 
@@ -123,7 +129,7 @@ def draw_end_rates(
 ) -> Floats:
     """Exact draws of ``R_t``; ``normal`` may supply the normal deviate that mostly decides each.
 
-    The law is a gamma whose shape is raised by a Poisson count, but the count's mean is unbounded
+    Each is a gamma variate with its shape raised by a Poisson count, whose mean is unbounded
     as b t -> 0. So only its first arrival is drawn: given that there is one, all the arrivals
     together add the squared length of a shifted normal vector in the plane.
     """

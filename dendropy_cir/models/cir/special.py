@@ -25,21 +25,24 @@ _LOG_REMAINDER = 1 / np.arange(2.0, 28.0)
 
 
 def exp_remainder(x: Floats) -> Floats:
-    """``(exp(-x) - 1 + x) / x²`` for x >= 0."""
+    """The remainder ``(exp(-x) - 1 + x) / x²`` of the exponential series, for x >= 0."""
     large = np.maximum(x, 1.0)
     direct = (1 + np.expm1(-large) / large) / large
     return np.where(x < 1, polyval(np.minimum(x, 1.0), _EXP_REMAINDER), direct)
 
 
 def log_remainder(x: Floats) -> Floats:
-    """``(-log(1 - x) - x) / x²`` for 0 <= x < 1."""
+    """The remainder ``(-log(1 - x) - x) / x²`` of the logarithm's series, for 0 <= x < 1."""
     large = np.maximum(x, 0.25)
     direct = (-np.log1p(-large) - large) / large**2
     return np.where(x < 0.25, polyval(x, _LOG_REMAINDER), direct)
 
 
 def value_and_slope(coefficients: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """A polynomial's ``p(x)`` and ``(p(y) - p(x)) / (y - x)``, however close y is to x."""
+    """A polynomial's value ``p(x)`` and divided difference ``(p(y) - p(x)) / (y - x)``.
+
+    The latter is accurate however close y is to x.
+    """
     value = np.full(np.broadcast_shapes(x.shape, y.shape), coefficients[-1])
     slope = np.zeros_like(value)
     for coefficient in coefficients[-2::-1]:
@@ -51,7 +54,7 @@ def value_and_slope(coefficients: Floats, x: Floats, y: Floats) -> tuple[Floats,
 
 
 def log_bessel_scaled(alpha: float, z: Floats) -> Floats:
-    """``log H(z) - z``."""
+    """The log of the exponentially scaled Bessel function, ``log H(z) - z``."""
     order = alpha - 1
     result = np.empty(z.shape)
     small = z < _switch_point(alpha)
@@ -71,7 +74,10 @@ def log_bessel_scaled(alpha: float, z: Floats) -> Floats:
 
 
 def log_bessel_drop(alpha: float, z: Floats, shrink: Floats) -> Floats:
-    """``log H(z) - log H(z exp(-shrink))`` for shrink >= 0, to full relative precision."""
+    """How far the log Bessel function falls as z shrinks, to full relative precision.
+
+    That is ``log H(z) - log H(z exp(-shrink))``, for shrink >= 0.
+    """
     z, shrink = np.broadcast_arrays(z, shrink)
     switch = _switch_point(alpha)
     if switch == 0:
@@ -89,6 +95,7 @@ def log_bessel_drop(alpha: float, z: Floats, shrink: Floats) -> Floats:
 
 
 def _switch_point(alpha: float) -> float:
+    """The z above which Debye's expansion replaces the power series."""
     return math.sqrt(max(_DEBYE_RADIUS**2 - (alpha - 1) ** 2, 0.0))
 
 
@@ -134,7 +141,7 @@ def _debye(alpha: float) -> tuple[float, Floats]:
 
 @cache
 def debye_polynomials() -> list[Floats]:
-    """The polynomials of the uniform expansion of I, from their recurrence."""
+    """The polynomials of Debye's uniform expansion of the Bessel function I."""
     p = Polynomial([0.0, 1.0])
     found = [Polynomial([1.0])]
     for _ in range(_DEBYE_TERMS - 1):

@@ -18,7 +18,7 @@ MAX_CATEGORIES = 256
 
 @dataclass(frozen=True)
 class Diffusion:
-    """The CIR process with jumps: what a continuum of rates has in place of a chain."""
+    """The parameters of a CIR process with jumps: the continuous counterpart of a rate chain."""
 
     alpha: float
     b: float = 0.0
@@ -26,10 +26,12 @@ class Diffusion:
 
     @property
     def process(self) -> CIRProcess:
+        """The CIR process that the rate follows between jumps."""
         return CIRProcess(self.alpha, self.b)
 
     @property
     def moves(self) -> bool:
+        """Whether a site's rate ever changes, by drift or by jumps."""
         return self.b > 0 or self.nu > 0
 
 
@@ -63,6 +65,7 @@ class RateModel(RatesInterface):
         return self
 
     def _known(self) -> dict[str, float]:
+        """The values by name; an error if any is still unknown."""
         if missing := self._unknowns():
             raise InputError(f"{self} has no value for {', '.join(p.name for p in missing)}")
         return self._estimates()
@@ -151,7 +154,7 @@ def _finite(name: str, given: ArrayLike) -> Floats:
 
 
 def trusted_chain(rates: Floats, weights: Floats, generator: Floats | None) -> RateChain:
-    """A chain of our own making, which needs no checks."""
+    """Make a ``RateChain`` without its checks, from arrays that are known to be valid."""
     chain = object.__new__(RateChain)
     chain.rates, chain.weights, chain.generator = rates, weights, generator
     return chain

@@ -27,7 +27,7 @@ class ContinuousRates(ScalarRates):
 
     @property
     def process(self) -> CIRProcess:
-        """The diffusion within a class, between any jumps, once every value is known."""
+        """The ``CIRProcess`` within a class and between any jumps, once every value is known."""
         return self._distribution().process
 
     def _distribution(self) -> Diffusion:

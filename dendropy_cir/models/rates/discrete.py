@@ -23,7 +23,7 @@ OFF = Parameter("off", 0.3, 1e-8, 1000.0, offset=0.02)
 
 @dataclass(frozen=True)
 class ConstantRate(ScalarRates):
-    """Every site evolves at rate 1."""
+    """The rate model in which every site evolves at rate 1."""
 
     _NAME = ""
 
@@ -197,7 +197,7 @@ class FreeRates(RateModel):
         }
 
     def _unknowns(self) -> list[Parameter]:
-        """Each weight and rate is searched as a multiple of the last category's."""
+        """The weights and rates to estimate, each as a multiple of the last category's."""
         if self.rates is not None:
             return []
         return list(_category_unknowns(self.n_categories))

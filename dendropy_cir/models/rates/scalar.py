@@ -38,6 +38,7 @@ class ScalarRates(RateModel):
         return with_fields(self, **self._changes(values))
 
     def _changes(self, values: Mapping[str, float]) -> dict[str, Any]:
+        """The fields that ``_filled`` replaces, with their new values."""
         return {
             parameter.name: float(values[parameter.name])
             for parameter in ScalarRates._unknowns(self)

@@ -1,4 +1,4 @@
-"""The first part of a model string: a substitution model, under any program's name for it."""
+"""The first term of a model string: a substitution model, under any program's name for it."""
 
 import os
 import re
@@ -77,7 +77,10 @@ def split_at_file(text: str) -> tuple[str | None, list[str]]:
 
 
 def read_matrix(piece: str, text: str, *, from_raxml: bool) -> SubstitutionModel:
-    """``from_raxml`` says that the rest of the model ``text`` is as only RAxML-NG spells it."""
+    """Parse the first term of the model string ``text`` into a substitution model.
+
+    ``from_raxml`` says that the rest of the string is spelled as only RAxML-NG spells it.
+    """
     refuse_matrix(piece, text)
     spelled = name_of(piece)
     kind, family = _look_up(_ALIASES.get(spelled, spelled), piece)
@@ -97,6 +100,7 @@ def read_matrix(piece: str, text: str, *, from_raxml: bool) -> SubstitutionModel
 
 
 def _look_up(name: str, piece: str) -> tuple[type[SubstitutionModel], Family]:
+    """The class and the family of the substitution model with this name."""
     if name in _CLASSES:
         return _CLASSES[name], _CLASSES[name]._FAMILY
     if name in _PUBLISHED:
@@ -115,13 +119,16 @@ def _look_up(name: str, piece: str) -> tuple[type[SubstitutionModel], Family]:
 
 
 def _lists_every_class(term: Term, family: Family) -> bool:
-    """RAxML-NG also lists the rate that is the unit here, as in ``HKY{1/4}`` and ``BIN{1}``."""
+    """Whether the term also lists the reference rate, as RAxML-NG's ``HKY{1/4}`` does."""
     one_more = len(term.values) == len(family.parameters) + 1
     return one_more and family.pairs[-1] == 1.0 and (term.slashed or term.name == "BIN")
 
 
 def _relative_to_last(term: Term, family: Family) -> list[float | None]:
-    """From one value for each class of pairs, in the order of their first pairs."""
+    """Divide a full list of exchangeabilities by the reference one, and leave that out.
+
+    The list has one value for each class of state pairs, in the order of their first pairs.
+    """
     if family.name.isdigit() and list(dict.fromkeys(family.name)) != sorted(set(family.name)):
         raise InputError("with a value for every digit, the digits must first appear in order")
     by_class = dict(zip(dict.fromkeys(family.pairs), all_known(term.values), strict=True))

@@ -31,7 +31,7 @@ _FREQUENCIES = {
     **dict.fromkeys(("FO", "X"), "fitted"),
 }
 _PROFILES = {name + fitted: name for name in MIXTURES for fitted in ("", "OPT")}
-# The parts that may be given once each; any other belongs to the rate model.
+# The terms that may be given once each; any other belongs to the rate model.
 _SUBJECTS = {
     **dict.fromkeys(_FREQUENCIES, "frequencies"),
     **dict.fromkeys(_PROFILES, "profiles"),
@@ -44,7 +44,7 @@ _ONLY_IN_RAXML = re.compile(r"G\d*M|I[OU]|ASC_LEWIS")
 
 
 class _Suffixes:
-    """The parts that follow the substitution model, by subject."""
+    """The terms that follow the substitution model, sorted by what they specify."""
 
     def __init__(self, pieces: list[str], text: str) -> None:
         self._text = text
@@ -68,11 +68,13 @@ class _Suffixes:
 
     @contextmanager
     def reading(self, subject: str) -> Iterator[Term]:
+        """Provide the term on this subject, and name it in any error raised meanwhile."""
         piece, term = self._once[subject]
         with _pointing_at(piece, self._text):
             yield term
 
     def rates(self, invariant: float | None) -> RateModel:
+        """Combine the terms on rates into one rate model."""
         rates: RateModel = ConstantRate()
         for piece, term in self._of_rates:
             # Huge values overflow on their way to being refused.
@@ -92,7 +94,10 @@ class _Suffixes:
 
 
 def parse_model(text: str, *, files: bool = True) -> dict[str, Any]:
-    """The arguments of ``Model``. Without ``files``, no name is taken for a model file."""
+    """Parse a model string into the arguments of ``Model``.
+
+    Without ``files``, no name is taken for a model file.
+    """
     if not isinstance(text, str):
         raise InputError(f"a model string must be text, not {text!r}")
     substitution, pieces = _substitution(text, files)
@@ -149,7 +154,7 @@ def _substitution(text: str, files: bool) -> tuple[SubstitutionModel, list[str]]
 
 
 def _without_repeated_invariant(pieces: list[str]) -> list[str]:
-    """Some releases of IQ-TREE print ``+I+I+R3`` for ``+I+R3``."""
+    """Drop one ``+I`` from ``+I+I+R3``, which some releases of IQ-TREE print."""
     for place in range(len(pieces) - 2):
         first, second, third = (piece.strip().upper() for piece in pieces[place : place + 3])
         if name_of(first) == name_of(second) == "I" and re.fullmatch(r"R\d*", name_of(third)):
@@ -173,6 +178,7 @@ def _frequencies(term: Term, substitution: SubstitutionModel) -> str | list[floa
 
 @contextmanager
 def _pointing_at(term: str, text: str) -> Iterator[None]:
+    """Add the model string, and the term at fault, to any ``InputError`` raised within."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""The parts of a model string that say how rates vary."""
+"""The terms of a model string that say how rates vary."""
 
 import re
 from dataclasses import replace
@@ -23,6 +23,7 @@ _CHOICES = "+F, +FO, +FQ, +C20, +BURST, +I, +G4, +GC, +R4, +CIR, +JUMP, +COV, +G
 
 
 def read_rates(term: Term) -> RateModel:
+    """The rate model that one term names, such as ``+G4`` or ``+CIR{0.5,1}``."""
     if counted := _COUNTED.fullmatch(term.name):
         kind, count = counted[1] or counted[3], int(counted[2] or counted[4] or 4)
     elif term.name in _RATE_VALUES:
@@ -45,7 +46,7 @@ def read_rates(term: Term) -> RateModel:
 
 
 def weights_and_rates(term: Term) -> list[float]:
-    """Weight, rate, weight, rate, …, also from RAxML-NG's ``{rates}{weights}``."""
+    """A term's values as weight, rate, weight, …, also from RAxML-NG's ``{rates}{weights}``."""
     if term.second is None:
         return all_known(term.values)
     rates, weights = all_known(term.values), all_known(term.second)
@@ -69,6 +70,7 @@ def _listed_rates(kind: str, count: int, values: list[float]) -> RateModel:
 
 
 def combined(first: RateModel, second: RateModel) -> RateModel:
+    """Join two rate terms into one rate model: +COV with +G, or +R with +CIR or +GC."""
     if isinstance(first, ConstantRate):
         return second
     for one, other in ((first, second), (second, first)):
@@ -83,6 +85,7 @@ def combined(first: RateModel, second: RateModel) -> RateModel:
 
 
 def with_jumps(rates: RateModel, nu: float | None) -> RateModel:
+    """Add ``+JUMP``, at the rate ``nu``, to a +CIR or +GC model."""
     if isinstance(rates, ContinuousGamma):
         return CIR(rates.alpha, 0.0, nu=nu, classes=rates.classes)
     if isinstance(rates, CIR):
@@ -91,7 +94,10 @@ def with_jumps(rates: RateModel, nu: float | None) -> RateModel:
 
 
 def check_weights(weights: list[float], invariant: float | None) -> None:
-    """IQ-TREE reports weights that sum to 1 − p under +I. Other sums suggest a swap."""
+    """Refuse weights of +R whose sum suggests that they were swapped with the rates.
+
+    They may sum to 1, or to 1 − p under +I, as IQ-TREE reports them.
+    """
     total = sum(weights)
     variable = min(total, 1) if invariant is None else 1 - invariant
     if weights and min(abs(total - 1), abs(total - variable)) > 0.02:

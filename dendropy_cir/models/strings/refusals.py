@@ -1,4 +1,4 @@
-"""What other programs' strings can name and we do not have, so that a refusal can say so."""
+"""Errors for the models that other programs' strings can name and that are not supported."""
 
 import re
 
@@ -40,7 +40,7 @@ _SUFFIXES = {
 
 
 def refuse_matrix(piece: str, text: str) -> None:
-    """Raise if the first ``piece`` of the model ``text`` is known from another program."""
+    """Raise if the first ``piece`` of the string ``text`` is a known but unsupported model."""
     expanded = re.match(r"\s*MIX{([\w.]+)\+(F(?:\+F)?,\1\+)?F(C[1-6]0)PI1,", text, re.IGNORECASE)
     if expanded:  # how IQ-TREE's .best_model.nex has it
         short = f"{expanded[1]}+{expanded[3]}{'+F' * bool(expanded[2])}"
@@ -49,6 +49,7 @@ def refuse_matrix(piece: str, text: str) -> None:
 
 
 def refuse_suffix(piece: str) -> None:
+    """Raise if a later term of a model string is a known but unsupported one."""
     _refuse(piece, _SUFFIXES)
 
 

@@ -1,4 +1,4 @@
-"""The syntax of a model string: parts joined by plus signs, each a name with values in braces."""
+"""The syntax of a model string: terms joined by plus signs, each a name with values in braces."""
 
 import re
 from dataclasses import dataclass
@@ -12,13 +12,15 @@ _ONE_PAIR = "values go in one pair of braces after the name, as in CIR{0.5,0.1}"
 
 @dataclass(frozen=True)
 class Term:
+    """One term of a model string, such as ``CIR{0.5,?}``: a name and its values."""
+
     name: str  # in upper case
     values: list[float | None]
     slashed: bool  # the values are parted by slashes, as RAxML-NG prints them
     second: list[float | None] | None  # a second pair of braces, as in RAxML-NG's +R
 
     def up_to(self, *names: str) -> list[float | None]:
-        """The values, with those left off the end unknown."""
+        """One value for each name, ``None`` for those left off the end; an error if too many."""
         if len(self.values) > len(names):
             wanted = f"only {', '.join(names)}" if names else "no values"
             raise InputError(f"it takes {wanted}, but has {len(self.values)} in its braces")
@@ -26,13 +28,14 @@ class Term:
 
 
 def all_known(values: list[float | None]) -> list[float]:
+    """The values of a term, refused if any is left unknown."""
     if None in values:
         raise InputError("give all of its values, or none")
     return [value for value in values if value is not None]
 
 
 def split(text: str) -> list[str]:
-    """Cut at each plus sign that is outside braces."""
+    """Cut a model string at each plus sign that is outside braces."""
     pieces, end, inside = [], len(text), False
     for mark in reversed(list(re.finditer("[+{}]", text))):
         if mark[0] != "+":
@@ -44,10 +47,12 @@ def split(text: str) -> list[str]:
 
 
 def name_of(text: str) -> str:
+    """A term's name in upper case, without its values."""
     return text.partition("{")[0].strip().upper()
 
 
 def read_term(text: str) -> Term:
+    """Parse one term into its name and values."""
     match, name = _TERM.fullmatch(text.strip()), name_of(text)
     if not match or (match[3] is not None and not re.fullmatch(r"R\d*", name)):
         raise InputError(_ONE_PAIR)

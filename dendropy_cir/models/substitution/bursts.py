@@ -27,12 +27,12 @@ class Bursts:
         self.system = replace(plain, values=self._unscaled / self._mean_rate)
 
     def by_kappa(self, by_eigenvalue: Floats) -> float:
-        """From the gradients by the new eigenvalues, that by κ."""
+        """The gradient with respect to κ, from that with respect to the new eigenvalues."""
         by_unscaled = by_eigenvalue - (by_eigenvalue @ self.system.values) * self._loadings
         return float(by_unscaled @ (self._unscaled**2 / (2 * self._roots))) / self._mean_rate
 
     def by_plain_matrix(self, by_matrix: Floats) -> Floats:
-        """From the gradients by the entries of the new Q, those by the entries of the plain one."""
+        """The gradient with respect to the plain Q, from that with respect to the new Q."""
         left, right = self._plain.left, self._plain.right
         by_scale = (right.T @ by_matrix @ left.T).diagonal() @ self.system.values
         by_unscaled = (by_matrix + by_scale * np.diag(self._plain.frequencies)) / self._mean_rate

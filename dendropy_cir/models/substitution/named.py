@@ -16,7 +16,11 @@ _TRANSITIONS: tuple[str | float, ...] = (1.0, "kappa", 1.0, 1.0, "kappa", 1.0)
 
 
 def tied_family(name: str, classes: str, frequencies: str) -> Family:
-    """GTR with one value for each class of pairs, named after its first; GT's class is 1."""
+    """The family of DNA models in which some of GTR's six exchangeabilities are equal.
+
+    ``classes`` has a digit for each pair of bases, as in "010020". A class's parameter is named
+    after its first pair, and GT's class is fixed at 1.
+    """
     names = general_family(4).parameters
     pairs = tuple(1.0 if c == classes[-1] else names[classes.index(c)] for c in classes)
     free = tuple(dict.fromkeys(pair for pair in pairs if isinstance(pair, str)))
@@ -42,6 +46,8 @@ TIED_FAMILIES = {
 
 
 class _Named(SubstitutionModel):
+    """A substitution model of a fixed family, whose constructor takes only its free values."""
+
     _FAMILY: Family
 
     def __init__(self, frequencies: Frequencies | None = None) -> None:
@@ -49,6 +55,8 @@ class _Named(SubstitutionModel):
 
 
 class _WithKappa(_Named):
+    """A DNA model with one ratio of transitions to transversions."""
+
     def __init__(self, kappa: float | None = None, frequencies: Frequencies | None = None) -> None:
         self._set(self._FAMILY, [kappa], frequencies)
 
@@ -59,6 +67,8 @@ class _WithKappa(_Named):
 
 
 class _WithSixRates(_Named):
+    """A DNA model with a free exchangeability for each pair of bases."""
+
     def __init__(
         self, rates: Iterable[float | None] | None = None, frequencies: Frequencies | None = None
     ) -> None:

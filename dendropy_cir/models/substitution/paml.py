@@ -66,6 +66,7 @@ def _leading_numbers(text: str) -> list[float]:
 
 
 def empirical_family(name: str, lower: Sequence[float], frequencies: Sequence[float]) -> Family:
+    """The family of a fixed amino-acid matrix, from its lower triangle and its frequencies."""
     pairs = [checked("each exchangeability", number, zero=True) for number in lower]
     shares = probabilities("frequencies", frequencies)
     return Family(name, _N_STATES, (), tuple(pairs[place] for place in PLACES_IN_LOWER), shares)

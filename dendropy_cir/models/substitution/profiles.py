@@ -19,10 +19,12 @@ _NEARLY_NONE = 1e-7
 
 @dataclass(frozen=True)
 class Profiles(Parameterised):
-    """``+C20`` and its kin. ``weights`` are ``None`` while they are to be fitted.
+    """A mixture of amino-acid frequency profiles, such as ``+C20``.
 
-    ``with_own`` makes the substitution model's own frequencies one more profile. It comes first,
-    as in IQ-TREE's table of weights.
+    ``weights`` are ``None`` while they are to be fitted.
+
+    ``with_own`` makes the substitution model's own frequencies one more profile. It comes first, as
+    in IQ-TREE's table of weights.
     """
 
     name: str
@@ -32,7 +34,7 @@ class Profiles(Parameterised):
     published_weights: tuple[float, ...] = field(default=(), repr=False, compare=False)
 
     def _adopt(self, substitution: SubstitutionModel) -> SubstitutionModel:
-        """The substitution model as this mixture holds it, if the two go together."""
+        """Check that a substitution model suits this mixture, and reset frequencies it ignores."""
         family, frequencies = substitution._family, substitution._frequencies
         if family.n_states != len(self.frequencies[0]):
             raise InputError(
@@ -57,6 +59,7 @@ class Profiles(Parameterised):
         return substitution if plain == substitution else plain
 
     def _components(self, substitution: SubstitutionModel) -> list[tuple[float, SubstitutionModel]]:
+        """The weight and the substitution model of each profile whose weight is not 0."""
         models = (substitution,) * self.with_own + _under_profiles(substitution, self.frequencies)
         return [pair for pair in zip(self.weights or (), models, strict=True) if pair[0]]
 
@@ -67,7 +70,7 @@ class Profiles(Parameterised):
         return {_weight_name(index): weight for index, weight in enumerate(self.weights)}
 
     def _unknowns(self) -> list[Parameter]:
-        """Each weight but the last is searched as a share of what the earlier ones leave.
+        """The weights to estimate: each but the last, as a share of what earlier ones leave.
 
         So there is no reference weight: any one vanishes when one share reaches a bound.
         """
@@ -99,7 +102,10 @@ class Profiles(Parameterised):
 def named_profiles(
     name: str, weights: Sequence[float], *, fitted: bool, with_own: bool
 ) -> Profiles:
-    """A published mixture. Without ``weights``, an added profile has them all fitted."""
+    """The published mixture of this name, with given, published or unknown weights.
+
+    Without ``weights``, they are unknown if ``fitted`` or ``with_own`` is set.
+    """
     frequencies, published = published_profiles(name)
     chosen = None if fitted or with_own else published
     if weights:

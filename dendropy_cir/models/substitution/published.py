@@ -22,6 +22,7 @@ _LEAST_WEIGHT = 0.001  # IQ-TREE raises smaller ones to this; only C60 has one
 
 @cache
 def published_family(name: str) -> Family:
+    """Load the published amino-acid matrix of this name."""
     table = _table(name)
     triangle = [value for row in table["exchangeabilities"].values() for value in row]
     return empirical_family(name, triangle, table["frequencies"])

@@ -23,15 +23,18 @@ FREQUENCY_SUFFIXES = {"counted": "+F", "fitted": "+FO", "equal": "+FQ"}
 
 
 def data_type_of(n_states: int) -> str | None:
+    """The data type with this many states ("dna", "protein" or "binary"), or ``None``."""
     return next((kind for kind, states in STATES.items() if len(states) == n_states), None)
 
 
 def state_names(n_states: int) -> list[str]:
+    """The letters of the states, or s0, s1 and so on if no data type has this many."""
     kind = data_type_of(n_states)
     return list(STATES[kind]) if kind else [f"s{index}" for index in range(n_states)]
 
 
 def general_family(n_states: int) -> Family:
+    """The general time-reversible family on this many states."""
     pairs = tuple(a + b for a, b in itertools.combinations(state_names(n_states), 2))
     if n_states == 2:
         return Family("GTR2", 2, (), (1.0,), "counted")
@@ -246,7 +249,10 @@ class SubstitutionModel(SubstitutionInterface):
         return "+BURST" + braces(self._bursts, digits) if self._bursts else ""
 
     def _spell_matrix(self, digits: int | None = None) -> str:
-        """All values or none: one short of all is another order in ``GTR20``."""
+        """The matrix's term of the model string, with all its values or none.
+
+        One short of all would be read in another order in ``GTR20``.
+        """
         values = list(self._values.values())
         general = self._family.parameters == self._family.pairs
         if general and values[-1:] == [1.0] and all(v is None for v in values[:-1]):
