@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -16,8 +17,10 @@ from dendropy_cir.cli.parser import make_parser
 from tests.support.outside import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OTHER_PAGES = [ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
-# A block of text that follows code with no blank line between is the start of its output.
+# A block of text that follows code with no blank line between is the start of its output,
+# or of some later line of it if the block's first line is an ellipsis.
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e-\d+)?")
 
@@ -35,6 +38,9 @@ def clone(tmp_path, monkeypatch):
 
 
 def assert_starts_with(output, shown):
+    if shown.startswith("…\n"):
+        shown = shown.removeprefix("…\n")
+        output = output[output.index("\n" + NUMBER.split(shown)[0].splitlines()[0]) :]
     words, shown_words = (NUMBER.sub("#", text).split() for text in (output, shown))
     assert words[: len(shown_words)] == shown_words
     for found, expected in zip(NUMBER.findall(output), NUMBER.findall(shown), strict=False):
@@ -61,7 +67,7 @@ def script(name):
     return subprocess.check_output([sys.executable, f"examples/{name}"], text=True)
 
 
-def test_the_example_scripts(clone):
+def test_the_small_example_scripts(clone):
     scripts = {path.name for path in Path("examples").glob("*.py")}
     assert scripts == {"in_dendropy.py", "make_data.py", "make_dating_data.py", "pictures.py"}
     as_read, rerooted = NUMBER.findall(script("in_dendropy.py"))
@@ -70,6 +76,9 @@ def test_the_example_scripts(clone):
     new = dc.read_alignment("new.fasta")
     assert (len(new), new.sequence_size) == (24, 1000)
     assert script("make_dating_data.py").count(">") == 8
+
+
+def test_the_script_that_draws_the_manuals_pictures(clone):
     script("pictures.py")
     shown = {path.name for path in (ROOT / "docs" / "images").iterdir()}
     assert {path.name for path in Path().glob("*.png")} == shown
@@ -80,7 +89,7 @@ def test_ci_runs_the_readmes_test_command():
     assert command in (ROOT / ".ci" / "run").read_text()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + OTHER_PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -88,6 +97,25 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_every_page_is_in_the_readme_and_the_sites_navigation():
+    names = [f"docs/{page.name}" for page in PAGES[1:]]
+    for index in ("README.md", "mkdocs.yml"):
+        text = (ROOT / index).read_text()
+        assert [name for name in names if name not in text] == [], index
+
+
+def test_the_sites_reference_has_every_public_name_on_a_listed_page(tmp_path):
+    runpy.run_path(str(ROOT / "docs" / "build_site.py"))["write_sources"](tmp_path)
+    listed = re.findall(r"reference/\w+\.md", (ROOT / "mkdocs.yml").read_text())
+    text = "".join((tmp_path / page).read_text() for page in listed)
+    assert sorted(re.findall(r"^::: dendropy_cir\.(\w+)", text, re.M)) == sorted(dc.__all__)
+
+
+def test_the_citation_and_the_changelog_know_this_release():
+    assert f"\nversion: {dc.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {dc.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
 
 
 def test_every_public_name_field_and_flag_is_in_the_manual():
