@@ -243,7 +243,8 @@ def surviving_calibrations(
         if len(taxa) > 1 and clades.ancestor(taxa, "calibration") == node:
             found.append(Calibration._of(taxa, distribution))
         else:
-            warn(f"pruning removes the ancestor of {clades.name(node)}, and its {distribution}")
+            ancestor = f"the ancestor of {clades.name(node)}"
+            warn(f"pruning removes {ancestor}, and its calibration {distribution}")
     return found
 
 
@@ -260,7 +261,8 @@ def place_calibrations(
         node, distribution = clades.ancestor(each.taxa, "calibration"), each._distribution
         if each in labelled and clades.sizes[node] != len(each.taxa):
             raise InputError(
-                f"the outgroup splits the clade of {distribution}: {listing(each.taxa)}"
+                f"the outgroup splits the group that {distribution} calibrates: "
+                + listing(each.taxa)
             )
         try:
             distributions[node] = _merged(distributions.get(node, distribution), distribution)

@@ -44,12 +44,12 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     places, inner = rows_by_leaf(tree), np.unique(tree.parents[:-1])
     ages = np.zeros(len(places))
     ages[inner] = np.median(dates.ages, axis=0)
-    bounds = {
-        row: _bounds(text)
+    bounds = [
+        (row, _bounds(text))
         for row, text in zip(places[inner], dates.calibrations, strict=True)
         if text
-    }
-    ends = [*dates.intervals[:, 1], *(end for pair in bounds.values() for end in pair)]
+    ]
+    ends = [*dates.intervals[:, 1], *(end for _, pair in bounds for end in pair)]
     ax.set_xlim(1.03 * min(max(filter(math.isfinite, ends)), _FURTHEST * ages[-1]), 0)
 
     look: dict[str, Any] = {
@@ -72,7 +72,7 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     )
     ax.add_collection(branches, autolim=False)
     for side, (marker, label) in enumerate((("<", "minimum age"), (">", "maximum age"))):
-        marks = [(pair[side], row) for row, pair in bounds.items() if 0 < pair[side] < math.inf]
+        marks = [(pair[side], row) for row, pair in bounds if 0 < pair[side] < math.inf]
         if marks:
             ax.plot(*np.transpose(marks), marker, color="black", markersize=4.5, label=label)
     for row, name in enumerate(names):

@@ -211,3 +211,16 @@ def test_a_rate_that_never_changes_and_a_branch_of_no_time():
     assert others == pytest.approx([a, 0, 2 * a, None]) and a != 1
     with pytest.raises(dc.InputError, match="no branch lengths"):
         dc.simulate_clock(tree_of("(a,b);"), dc.CIRProcess(1, 1))
+
+
+def test_the_picture_marks_two_calibrated_nodes_on_one_row():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    tree = tree_of("(a,(b,c)'B(2,5)',d)'B(10,20)';")
+    options = {"clock": "strict", "hard_bounds": True, "prior_only": True, **QUICK}
+    ax = dc.plot_chronogram(
+        dc.date(
+            tree, dc.simulate(tree_of("(a:1,(b:1,c:1):1,d:1);"), "JC", 20, rng=1), "JC", **options
+        )
+    )
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[2, 10], [5, 20]]
+    pyplot.close("all")

@@ -87,6 +87,7 @@ def test_unreadable_sources(tmp_path):
 def test_the_schema_overrides_detection(tmp_path):
     Files(tmp_path, schema="fasta").scores(expected())
     Files(tmp_path, schema="phylip").refuses("PHYLIP must start with")
+    Files(tmp_path, ">\n>", schema="phylip").refuses("PHYLIP must start with")
     Files(tmp_path, nexus(), schema="fasta").refuses("FASTA must start with")
     with pytest.raises(dc.InputError, match="choose from fasta, nexus"):
         dc.read_alignment(io.StringIO(fasta()), schema="mega")

@@ -24,7 +24,7 @@ def line(ax, label):
 
 
 def shaded(ax):
-    (band,) = ax.rearrangements
+    (band,) = ax.patches
     return ax.transData.inverted().transform(band.get_window_extent())[:, 0]
 
 

@@ -28,7 +28,7 @@ def parse_phylip(text: str, dialect: str | None = None) -> list[Sequences]:
     """Parse each alignment of a file; PAML puts a data set's loci one after another."""
     lines = [(found.start(), found[0]) for found in _LINE.finditer(text)]
     if any(line.startswith(">") for _, line in lines[1:_LINES_TO_FIRST_NAME]):  # as PAML allows
-        lines = [(at, line.removeprefix(">")) for at, line in lines if line.strip() != ">"]
+        lines[1:] = [(at, line.removeprefix(">")) for at, line in lines[1:] if line.strip() != ">"]
     found, start = list[Sequences](), 0
     while not found or (start < len(lines) and HEADER.fullmatch(lines[start][1])):
         try:
