@@ -14,7 +14,7 @@ from real_data import MODELS, read
 from threadpoolctl import threadpool_limits
 
 import dendropy_cir as dc
-from dendropy_cir.likelihood.objective import Objective
+from dendropy_cir.likelihood.objective import Objective, as_vector
 
 N_RATES, LEVEL = 16, 3
 
@@ -48,7 +48,9 @@ def measure(folder, name, rounds):
         "ours": lambda a, b: likelihood.score(
             dc.Model(substitution, dc.CIR(a, b)), n_rates=N_RATES
         ),
-        "gradient": lambda a, b: objective.gradient(values | {"alpha": a, "b": b}, lengths),
+        "gradient": lambda a, b: objective.gradient(
+            as_vector(template, values | {"alpha": a, "b": b}), lengths
+        ),
     }
     for count in (N_RATES, 4):
         expected = likelihood.score(dc.Model(substitution, dc.Gamma(0.3, count))).log_likelihood

@@ -105,5 +105,6 @@ def strict_maximum(
         optimiser.max_iterations,
     )
     own, _, lengths = space.split(optimum.position)
-    point = optimiser.point(centre.template, *centre.decode(own, lengths))
+    values = centre.coordinates.named(own)[0]
+    point = optimiser.point(centre.template, values, centre.decode(own, lengths)[1])
     return replace(point, converged=optimum.gain < _ACCEPTED)

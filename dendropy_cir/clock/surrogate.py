@@ -55,7 +55,7 @@ class ExpansionPoint:
     def lengths(self) -> Floats:
         return self.point.lengths[self.nodes]
 
-    def decode(self, position: Floats, lengths: Floats) -> tuple[dict[str, float], Floats]:
+    def decode(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
         coordinates = self.coordinates
         values, whole = coordinates.decode(np.clip(position, coordinates.lower, coordinates.upper))
         whole[self.nodes] = lengths
@@ -151,7 +151,7 @@ def _value_covariance(centre: ExpansionPoint, here: Floats, tick: Callable[[], N
     coordinates, position = centre.coordinates, centre.coordinates.start
     free = np.minimum(position - coordinates.lower, coordinates.upper - position) > _CLEAR_OF_BOUNDS
     owners = np.array(
-        [p.name.partition("[")[2] * (p.kind != "speed") for p in coordinates.parameters], dtype=str
+        [(p.partition or "") * (p.kind != "speed") for p in coordinates.parameters], dtype=str
     )
     groups = defaultdict(list)
     for index in np.flatnonzero(free).tolist():

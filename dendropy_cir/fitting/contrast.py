@@ -2,15 +2,15 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.correlation import site_classes
 from dendropy_cir.likelihood.topology import Topology
-from dendropy_cir.models.mixture import SiteClass, relative_autocovariance
+from dendropy_cir.models.mixture import ClassTable
 from dendropy_cir.models.partitioned import AnyModel
 
 
@@ -42,27 +42,21 @@ class Halves:
     sides: tuple[_Side, _Side]
     between: float
 
-    def squared_contrasts(self, groups: Sequence[Sequence[SiteClass]], scale: float = 1) -> Floats:
-        """One for each mixture of classes, on the tree times ``scale``."""
-        terms = [
-            (index, each.weight * variance, decay * each.scale * scale)
-            for index, classes in enumerate(groups)
-            for each in classes
-            for variance, decay in relative_autocovariance(each.distribution)
-            if each.factor
-        ]
-        owners, variances, decays = np.reshape(terms, (-1, 3)).T
-        decays, places = np.unique(np.append(decays, 0), return_inverse=True)
+    def squared_contrasts(self, table: ClassTable, scale: float = 1) -> Floats:
+        """Each class's part in the squared contrast, as a column, on the tree times ``scale``."""
+        speeds = table.decays * table.scales[:, None] * scale
+        decays, indices = np.unique(np.append(speeds, 0), return_inverse=True)
         (in_a, from_a), (in_b, from_b) = (side.pair_sums(decays) for side in self.sides)
         across = from_a * from_b * np.exp(-decays * self.between)
         # The first decay is 0, at which each sum is that of the products of lengths.
         differences = in_a / in_a[0] + in_b / in_b[0] - 2 * across / across[0]
-        squares = variances * np.maximum(differences, 0)[places[:-1]]
-        return np.bincount(owners.astype(int), squares, len(groups)).astype(float)
+        terms = table.variances * np.maximum(differences, 0)[indices[:-1]].reshape(speeds.shape)
+        changing = table.weights * (table.scales * table.multipliers > 0)
+        return np.asarray(changing[:, None] * terms.sum(axis=1, keepdims=True))
 
 
 def halves_of(topology: Topology, lengths: Floats) -> Halves | None:
-    """``None`` if a side has under two branches."""
+    """The tree's two halves; ``None`` if a side has under two branches."""
     below, neighbours = np.zeros(len(lengths)), defaultdict(list)
     for node, children in enumerate(topology.joins, topology.n_leaves):
         for child in children:
@@ -93,8 +87,7 @@ def halves_of(topology: Topology, lengths: Floats) -> Halves | None:
 
 
 def rate_contrast(model: AnyModel, topology: Topology, lengths: Floats) -> float | None:
-    """The root mean square over sites; ``None`` if the tree is too small to have halves."""
+    """The contrast's root mean square over sites; ``None`` if the tree has no halves."""
     if (halves := halves_of(topology, lengths)) is None:
         return None
-    squares = halves.squared_contrasts([own._classes(speed) for own, speed in model._partitions()])
-    return math.sqrt(model._shares() @ squares)
+    return math.sqrt(halves.squared_contrasts(site_classes(model)).sum())

@@ -9,7 +9,7 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
-from dendropy_cir.likelihood.objective import Evaluation
+from dendropy_cir.likelihood.objective import Evaluation, as_vector
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
@@ -62,15 +62,19 @@ class Coordinates:
         start: Values,
         hold: str | None = None,
     ) -> None:
-        self._origin, self.template, self.mode = start, template, mode
-        self.parameters = [p for p in template._unknowns() if p.name != hold]
+        self._lengths, self.template, self.mode = start.lengths, template, mode
+        self._values, unknowns = as_vector(template, start.values), template._unknowns()
+        self.columns = np.flatnonzero([each.name != hold for each in unknowns])
+        self.parameters = [unknowns[column] for column in self.columns]
+        numbers = np.reshape(
+            [(p.lower, p.upper, p.offset, p.power) for p in self.parameters], (-1, 4)
+        )
+        self._bounds, (self._offsets, self._powers) = numbers.T[:2], numbers.T[2:]
         self.free = problem.topology.has_branch
         n_sites = problem.counts.sum()
         self._offset = 0.3 / n_sites  # keeps the gradient alive at length zero
-        rows = [
-            [to_coordinate(p, value) for value in (start.values[p.name], p.lower, p.upper)]
-            for p in self.parameters
-        ]
+        given = np.vstack([self._values[self.columns], self._bounds])
+        rows = (self._powers * np.log(given**self._powers + self._offsets)).T.tolist()
         by_kind = {kind: stiffness(problem, kind) for kind in {p.kind for p in self.parameters}}
         scales = [by_kind[p.kind] for p in self.parameters]
         if mode == "free":
@@ -90,12 +94,26 @@ class Coordinates:
                 if re.fullmatch(r"alpha|rate\d+", parameter.name):
                     self._trust_radius[index] = _TRUST_RADIUS * scales[index]
 
-    def decode(self, position: Floats) -> tuple[dict[str, float], Floats]:
+    def _free_values(self, position: Floats) -> Floats:
+        count = len(self.parameters)
+        own, plain = position[:count], position[:count] / self._scales[:count]
+        margin = 1e-12 * self._scales[:count]
+        with np.errstate(divide="ignore"):
+            values = (np.exp(self._powers * plain) - self._offsets) ** self._powers
+        values = np.where(own <= self.lower[:count] + margin, self._bounds[0], values)
+        return np.where(own >= self.upper[:count] - margin, self._bounds[1], values)
+
+    def named(self, position: Floats) -> tuple[dict[str, float], Floats]:
+        """As ``decode``, with the values by name."""
+        values, lengths = self.decode(position)
+        names = (parameter.name for parameter in self.template._unknowns())
+        return dict(zip(names, values.tolist(), strict=True)), lengths
+
+    def decode(self, position: Floats) -> tuple[Floats, Floats]:
+        """The vector of the model's values, and the lengths. Both land exactly on their bounds."""
         plain, count = position / self._scales, len(self.parameters)
-        values = dict(self._origin.values)
-        for parameter, coordinate in zip(self.parameters, plain, strict=False):
-            values[parameter.name] = from_coordinate(parameter, coordinate)
-        lengths = self._origin.lengths.copy()
+        values, lengths = self._values.copy(), self._lengths.copy()
+        values[self.columns] = self._free_values(position)
         if self.mode == "free":
             free = np.clip(plain[count:] ** 2 - self._offset, SHORTEST, LONGEST)
             free[position[count:] >= self.upper[count:]] = LONGEST
@@ -108,21 +126,20 @@ class Coordinates:
         """How each value, each length or the log of their factor moves with its coordinate."""
         plain, count = position / self._scales, len(self.parameters)
         gradients = np.ones(len(position))
-        for index, (parameter, coordinate) in enumerate(zip(self.parameters, plain, strict=False)):
-            value = from_coordinate(parameter, coordinate)
-            gradients[index] = value + parameter.offset * value ** (1 - parameter.power)
+        values = self._free_values(position)
+        gradients[:count] = values + self._offsets * values ** (1 - self._powers)
         if self.mode == "free":
             gradients[count:] = 2 * plain[count:]
         return np.asarray(gradients / self._scales)
 
     def pull_back(self, position: Floats, lengths: Floats, gradient: Evaluation) -> Floats:
         """The gradient by these coordinates."""
-        gradients = [gradient.parameters.get(parameter.name, 0.0) for parameter in self.parameters]
+        found = gradient.parameters[self.columns]
         if self.mode == "free":
-            gradients += gradient.lengths[self.free].tolist()
-        elif len(position) > len(gradients):
-            gradients.append(float(gradient.lengths @ lengths))
-        return np.asarray(gradients * self.jacobian(position))
+            found = np.append(found, gradient.lengths[self.free])
+        elif len(position) > len(found):
+            found = np.append(found, gradient.lengths @ lengths)
+        return np.asarray(found * self.jacobian(position))
 
     def along_scale(self, position: Floats) -> Floats:
         """How the coordinates of free lengths move with the log of a factor on all of them."""

@@ -1,12 +1,13 @@
 """The rate correlation: that of a site's rates at two leaves."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.likelihood.topology import Topology
-from dendropy_cir.models.mixture import correlation_of, rate_moments
+from dendropy_cir.models.mixture import ClassTable, class_table, correlation_of, rate_moments
 from dendropy_cir.models.partitioned import AnyModel
 
 
@@ -16,7 +17,18 @@ def path_shares(topology: Topology, present: Bools | None = None) -> Floats:
     return np.asarray(sizes * (sizes[-1] - sizes) / max(math.comb(sizes[-1], 2), 1))
 
 
+def site_classes(model: AnyModel) -> ClassTable:
+    """The classes of all partitions, weighted by their shares of all sites."""
+    shares = zip(model._partitions(), model._shares().tolist(), strict=True)
+    return class_table(
+        [
+            replace(each, weight=each.weight * share)
+            for (own, speed), share in shares
+            for each in own._classes(speed)
+        ]
+    )
+
+
 def rate_correlation(model: AnyModel, distance: float) -> float:
-    """Partitions count as lasting classes, so that the figure does not depend on having them."""
-    moments = [rate_moments(own._classes(speed), distance) for own, speed in model._partitions()]
-    return correlation_of(model._shares() @ moments)
+    """The correlation of a site's rates this far apart. Partitions count as lasting classes."""
+    return correlation_of(rate_moments(site_classes(model), distance).sum(axis=0))

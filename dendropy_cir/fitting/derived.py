@@ -1,14 +1,13 @@
 """Profile-likelihood intervals of the rate contrast and the rate correlation."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dendropy_cir.common.types import Floats
+from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.fitting.contrast import halves_of
 from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.correlation import path_shares
@@ -17,13 +16,9 @@ from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import carried, fits_classes, inside, nested_models
 from dendropy_cir.fitting.optimiser import FitPoint, Penalty
 from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
-from dendropy_cir.likelihood.objective import Evaluation
-from dendropy_cir.likelihood.tangents import (
-    PartitionTemplate,
-    partition_templates,
-    with_invariant_class,
-)
-from dendropy_cir.models.mixture import SiteClass, correlation_of, rate_moments
+from dendropy_cir.likelihood.model_arrays import ModelArrays
+from dendropy_cir.likelihood.objective import Evaluation, Speeds, as_vector
+from dendropy_cir.models.mixture import ClassTable, correlation_of, diffusion_terms, rate_moments
 from dendropy_cir.models.partitioned import AnyModel
 
 _STEP = 1e-6
@@ -36,64 +31,57 @@ _LEAST_ERROR, _LARGEST_ERROR = 0.003, 0.15  # likewise; they set the first step
 
 @dataclass(frozen=True, eq=False)
 class _Statistic:
-    """A function of moments that add up over partitions, and depend on the tree by its size alone.
+    """A function of sums over the classes of a +CIR model, which see only the tree's size.
 
     The size is ``weights @ lengths``. Call it for its value and gradient.
     """
 
     template: AnyModel
     weights: Floats
-    moments: Callable[[Sequence[Sequence[SiteClass]], float], Floats]  # a row for each mixture
-    of_moments: Callable[[Floats], float]
+    terms: Callable[[ClassTable, float], Floats]  # a row for each class
+    of_sums: Callable[[Floats], float]
 
     @cached_property
-    def _partitions(self) -> list[PartitionTemplate]:
-        return partition_templates(self.template)
+    def _arrays(self) -> tuple[ModelArrays, Speeds, Ints, Ints]:
+        """With each class's partition, and the slots of its α, b and ν."""
+        models = (own for own, _ in self.template._partitions())
+        pairs = zip(models, self.template._columns, strict=True)
+        arrays = ModelArrays(pairs, len(self.template._unknowns()))
+        owners = np.arange(len(arrays.first_class) - 1).repeat(np.diff(arrays.first_class))
+        chains = np.array([arrays.classes[first].chain.slots for first in arrays.first_class[:-1]])
+        return arrays, Speeds(self.template), owners, chains[owners]
+
+    def _terms(self, slots: Floats, size: float) -> Floats:
+        """From each class's weight, scale, multiplier, α, b and ν."""
+        diffusions = diffusion_terms(slots[3], slots[4] + slots[5])
+        return self.terms(ClassTable(*slots[:3], np.ones(slots.shape[1]), *diffusions), size)
 
     def at(self, point: FitPoint) -> float:
-        filled = self.template._filled(with_invariant_class(point.values))
-        mixtures = [model._classes(speed) for model, speed in filled._partitions()]
-        moments = self.moments(mixtures, float(self.weights @ point.lengths))
-        return self.of_moments(self.template._shares() @ moments)
+        """The value at a point."""
+        return self(as_vector(self.template, point.values), point.lengths).value
 
-    def __call__(self, values: Mapping[str, float], lengths: Floats) -> Evaluation:
-        size, filled = (
-            float(self.weights @ lengths),
-            self.template._filled(with_invariant_class(values)),
-        )
-        speeds = np.array([speed for _, speed in filled._partitions()])
-        mixtures = [model._classes(speed) for model, speed in filled._partitions()]
-        steps: list[tuple[int, str | None, float]] = []  # the part, its unknown, and the step
-        for index, partition in enumerate(self._partitions):
-            names, own, speed = (
-                partition.of_distribution + partition.of_mixture,
-                partition.own(values),
-                speeds[index],
-            )
-            for difference in partition.differences(names, own, speed, mixtures[index]):
-                steps.append((index, partition.names[difference.name], difference.step))
-                mixtures.append(list(difference.high))
-            steps.append((index, None, _STEP))
-            mixtures.append(partition.members(own, speed * (1 + _STEP)))
-        shares, moments = self.template._shares(), self.moments(mixtures, size)
-        total = shares @ moments[: len(shares)]
-        value = self.of_moments(total)
-        gradients: dict[str, float] = defaultdict(float)
-        by_log_speed = np.zeros(len(speeds))
-        for (index, name, step), moved in zip(steps, moments[len(shares) :], strict=True):
-            gradient = (
-                self.of_moments(total + shares[index] * (moved - moments[index])) - value
-            ) / step
-            if name is None:
-                by_log_speed[index] = gradient
-            else:
-                gradients[name] += gradient
-        by_size = by_log_speed.sum() / size  # a factor on all speeds is one on the tree
-        by_log_speed = self.template._by_log_speeds(speeds, by_log_speed)
-        for partition, gradient in zip(self._partitions, by_log_speed.tolist(), strict=True):
-            if name := partition.names.get("speed", ""):
-                gradients[name] = gradient / values[name]
-        return Evaluation(value, gradients, by_size * self.weights)
+    def __call__(self, values: Floats, lengths: Floats) -> Evaluation:
+        (arrays, speeds, owners, chains), size = self._arrays, float(self.weights @ lengths)
+        extended = arrays.extended(values)
+        slots = np.vstack([arrays.weights, arrays.scales, arrays.multipliers, chains.T])
+        factors = np.ones(slots.shape)
+        factors[0], factors[1] = self.template._shares()[owners], speeds.at(values)[owners]
+        numbers = extended[slots] * factors
+        terms = self._terms(numbers, size)
+        sums, by_numbers = terms.sum(axis=0), np.zeros(numbers.shape)
+        value, steps = self.of_sums(sums), _STEP * (abs(sums) + 1e-9)
+        by_sums = np.array([self.of_sums(sums + step) - value for step in np.diag(steps)]) / steps
+        for row, own in enumerate(numbers):  # a class's terms depend on its own numbers alone
+            moved, step = numbers.copy(), _STEP * (own + 1e-3)
+            moved[row] += step
+            by_numbers[row] = (self._terms(moved, size) - terms) @ by_sums / step
+        by_numbers[2] *= numbers[2] > 0  # invariant sites stay so
+        by_slots = np.bincount(slots.ravel(), (by_numbers * factors).ravel(), len(extended))
+        by_values = arrays.by_values(extended, by_slots)
+        by_log_speeds = np.bincount(owners, by_numbers[1] * numbers[1])
+        speeds.add_gradient(values, by_log_speeds, by_values)
+        # A factor on all speeds is one on the tree.
+        return Evaluation(value, by_values, by_log_speeds.sum() / size * self.weights)
 
 
 def critical_drop(template: AnyModel) -> float:
@@ -115,12 +103,12 @@ def change_intervals(
     """
     best, problem = fitter.fit(template), fitter.optimiser.problem
     shares = path_shares(problem.topology, problem.present)
-    correlation = _Statistic(template, shares, _rate_moments, correlation_of)
+    correlation = _Statistic(template, shares, rate_moments, correlation_of)
     if (halves := halves_of(problem.topology, problem.determined(best.lengths)[0])) is None:
         return None, _Profile(fitter, correlation, 1.0, 1.0, may_be_unchanging).interval
     # The contrast is profiled by its square, on the best fit's tree at any scale.
     weights = (shares > 0) / best.lengths[shares > 0].sum()
-    square = _Statistic(template, weights, halves.squared_contrasts, float)
+    square = _Statistic(template, weights, halves.squared_contrasts, math.fsum)
     profile = _Profile(fitter, square, _LARGEST_SQUARE, 0.0, may_be_unchanging)
     found, along = profile.interval, profile.span_of(correlation)
     heights = tuple((math.sqrt(value), height) for value, height in found.profile)
@@ -132,10 +120,6 @@ def change_intervals(
             upper=1.0 if may_be_unchanging else min(along.upper, 1),
         ),
     )
-
-
-def _rate_moments(mixtures: Sequence[Sequence[SiteClass]], distance: float) -> Floats:
-    return np.array([rate_moments(each, distance) for each in mixtures])
 
 
 class _Profile:
@@ -197,7 +181,7 @@ class _Profile:
         if optimum not in self._curvatures:
             self._curvatures[optimum] = optimiser.curvature(coordinates, position, optimum.levels)
         ascent = coordinates.pull_back(
-            position, optimum.lengths, statistic(optimum.values, optimum.lengths)
+            position, optimum.lengths, statistic(*coordinates.decode(position))
         )
         free = (position > coordinates.lower) | (ascent != 0)
         variance = float(ascent @ self._curvatures[optimum](ascent, free))

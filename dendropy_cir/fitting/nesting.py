@@ -44,7 +44,7 @@ def nested_models(template: AnyModel) -> list[AnyModel]:
 
 def constant_alternative(template: AnyModel, values: Values) -> list[AnyModel]:
     """The model with one rate, if gamma rates came out nearly constant."""
-    shapes = [value for name, value in values.items() if name.partition("[")[0] == "alpha"]
+    shapes = [values[each.name] for each in template._unknowns() if each.kind == "alpha"]
     plain = all(
         isinstance(model.rates, Gamma | ContinuousGamma) and not classes_in(model)
         for model, _ in template._partitions()

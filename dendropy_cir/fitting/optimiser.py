@@ -14,12 +14,16 @@ from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.curvature import Curvature
 from dendropy_cir.fitting.quasi_newton import Optimum, Solver, maximise
 from dendropy_cir.likelihood.ascertainment import Ascertainment
-from dendropy_cir.likelihood.classes import N_LEVELS, N_MOVING_LEVELS, classes_of
+from dendropy_cir.likelihood.classes import (
+    N_LEVELS,
+    N_MOVING_LEVELS,
+    classes_of,
+    with_invariant_class,
+)
 from dendropy_cir.likelihood.information import partition_information
-from dendropy_cir.likelihood.objective import Evaluation, Objective
+from dendropy_cir.likelihood.objective import Evaluation, Objective, as_vector
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
-from dendropy_cir.likelihood.tangents import with_invariant_class
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.continuous import CIR
 
@@ -27,6 +31,7 @@ from dendropy_cir.models.rates.continuous import CIR
 _BUDGET_PER_ROOT_SITE = 1e-3
 _LEAST_SLACK, _MOST_SLACK = 1e-4, 0.02
 _FEW_PATTERNS = 2500
+_FEW_PARTITIONS = 16
 _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_LEVEL = 1
@@ -50,7 +55,7 @@ class FitPoint:
 class Penalty(NamedTuple):
     """A penalty that draws some function of the values and lengths towards a target."""
 
-    function: Callable[[Mapping[str, float], Floats], Evaluation]
+    function: Callable[[Floats, Floats], Evaluation]
     target: float
     strength: float
 
@@ -128,10 +133,10 @@ class Optimiser:
             if capped := self.rough > 1 and not (finer or _moves(template)):
                 levels = [np.minimum(own, _ROUGH_LEVEL) for own in levels]
             found = self._maximise(coordinates, levels, best, penalty, steps_left)
-            optimum = self.point(template, *coordinates.decode(found.position))
-            height = optimum.log_likelihood - _penalty_at(penalty, optimum)
+            optimum = self.point(template, *coordinates.named(found.position))
+            height = optimum.log_likelihood - _penalty_at(penalty, template, optimum)
             faithful = abs(height - found.value) <= 3 * self._grid_budget + optimum.error
-            improved = height > best.log_likelihood - _penalty_at(penalty, best)
+            improved = height > best.log_likelihood - _penalty_at(penalty, template, best)
             best = optimum if improved or best.log_likelihood == -math.inf else best
             if faithful and found.gain <= max(_ACCEPTED_GAIN, self.enough):
                 return replace(best, converged=True)
@@ -183,7 +188,7 @@ class Optimiser:
         n_branches, n_patterns = len(self.problem.topology.has_branch), len(self.problem.counts)
         size = max(_INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH * n_branches)
         by_branch = self.branch_lengths == "free" and n_branches <= _MOST_BRANCHES
-        by_branch &= n_patterns >= 4 * size
+        by_branch &= n_patterns >= 4 * size and len(self.problem.partitions) <= _FEW_PARTITIONS
         return *self.problem.sample(size if by_branch else _INFORMATIVE_PATTERNS), by_branch
 
     def curvature(
@@ -194,7 +199,7 @@ class Optimiser:
             coordinates.decode(position),
         )
         own = [each[:, chosen] for each, chosen in zip(levels, places, strict=True)]
-        objective = Objective(sample, coordinates.template, own, values, lengths)
+        objective = Objective(sample, coordinates.template, own, *coordinates.named(position))
         matrices = partition_information(objective, values, lengths, by_branch=by_branch)
         return Curvature(coordinates, position, matrices)
 
@@ -204,14 +209,11 @@ def _moves(template: AnyModel) -> bool:
     return any(isinstance(model.rates, CIR) for model, _ in template._partitions())
 
 
-def _penalty_at(penalty: Penalty | None, point: FitPoint) -> float:
+def _penalty_at(penalty: Penalty | None, template: AnyModel, point: FitPoint) -> float:
     if penalty is None:
         return 0.0
-    return (
-        penalty.strength
-        * (penalty.function(point.values, point.lengths).value - penalty.target) ** 2
-        / 2
-    )
+    found = penalty.function(as_vector(template, point.values), point.lengths)
+    return penalty.strength * (found.value - penalty.target) ** 2 / 2
 
 
 def _stiffened(solver: Solver, direction: Floats, gradient: Floats, free: Bools) -> Floats:

@@ -8,17 +8,16 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.classes import Classes
+from dendropy_cir.likelihood.engine.mixture import LEAST_CHANCE_OF_CHANGE
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.models.partitioned import AnyModel
-
-_LEAST_CHANCE = 1e-10  # below this, rounding would show
 
 
 def log_chance_of_change(constant_values: Floats) -> float:
     """From the constant patterns' log-likelihoods; NaN if it is too small to be computed."""
     chance = 1 - float(np.exp(constant_values).sum())
-    return math.log(chance) if chance > _LEAST_CHANCE else math.nan
+    return math.log(chance) if chance > LEAST_CHANCE_OF_CHANGE else math.nan
 
 
 def effective_counts(constant_values: Floats, n_sites: float) -> Floats:

@@ -1,20 +1,15 @@
-"""A batch of patterns with a fixed grid for each class: what one core differentiates at a time."""
+"""Batches of patterns, with a fixed quadrature grid for each site class and pattern."""
 
 import itertools
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.ascertainment import effective_counts, log_chance_of_change
+from dendropy_cir.common.types import Ints
 from dendropy_cir.likelihood.classes import SKIPPED, Classes, chain_of, grid_for
 from dendropy_cir.likelihood.engine.blocks import Block
-from dendropy_cir.likelihood.engine.gradient import Derivatives
 from dendropy_cir.likelihood.engine.operators import padded
-from dendropy_cir.likelihood.engine.pruning import Pass, recorded_passes
 from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.models.rates.chain import Diffusion
 from dendropy_cir.models.rates.grids import Grid
@@ -32,49 +27,19 @@ class Component(NamedTuple):
     chosen: Ints
 
 
+@dataclass(frozen=True, eq=False)
 class PatternBatch:
-    """``n_sites`` is given only for the constant patterns of +ASC."""
+    """Some patterns of one partition, as a mixture of components."""
 
-    def __init__(
-        self,
-        partition: PartitionData,
-        components: list[Component],
-        *,
-        keep: bool = True,
-        n_sites: float | None = None,
-    ) -> None:
-        self.partition, self.components, self.n_sites = partition, components, n_sites
-        self._keep = keep
-        self._kept: list[Block] = []
+    partition: PartitionData
+    components: list[Component]
+    keep: bool = True  # whether its blocks may stay in memory
+    n_sites: float | None = None  # only for the constant patterns of +ASC
+    n_entries: float = 0  # on the tape, if no two patterns shared any subtree
 
     def blocks(self) -> list[Block]:
-        blocks = self._kept or [
-            self.partition.block(component.chosen) for component in self.components
-        ]
-        self._kept = blocks if self._keep else []
-        return blocks
-
-    def mixed(self, classes: Classes, passes: Sequence[Pass]) -> tuple[Floats, list[Floats]]:
-        """Each pattern's log-likelihood, and each component's signed share of it."""
-        logs = [
-            done.log_magnitudes + classes.log_weights[component.member]
-            for component, done in zip(self.components, passes, strict=True)
-        ]
-        top, totals = (
-            np.full(len(self.partition.counts), -1e300),
-            np.zeros(len(self.partition.counts)),
-        )
-        for component, own in zip(self.components, logs, strict=True):
-            top[component.chosen] = np.maximum(top[component.chosen], own)
-        terms = []
-        for component, own, done in zip(self.components, logs, passes, strict=True):
-            terms.append(np.copysign(np.exp(own - top[component.chosen]), done.totals))
-            totals[component.chosen] += terms[-1]
-        shares = [
-            t / totals[component.chosen]
-            for component, t in zip(self.components, terms, strict=True)
-        ]
-        return np.log(totals) + top, shares
+        """The distinct subtree patterns of each component."""
+        return [self.partition.block(component.chosen) for component in self.components]
 
 
 def batches_of(
@@ -120,7 +85,12 @@ def _batches(
                     components.append(Component(index, grids[index, level], chosen))
                 else:
                     own[chosen] = finer
-        batches.append((indices, PatternBatch(subset, components, keep=keep, n_sites=n_sites)))
+        batches.append(
+            (
+                indices,
+                PatternBatch(subset, components, keep, n_sites, n_joins * widths[indices].sum()),
+            )
+        )
     return batches
 
 
@@ -145,55 +115,3 @@ def _pays(partition: PartitionData, n_patterns: int, grid: Grid | None, finer: G
     cheap, dear = (n_joins * n * k * (2 * n + k) for k in (grid.n_rates, finer.n_rates))
     # Each branch's matrices cost about as much as some tens of patterns.
     return bool(n_patterns * (dear - cheap) > _COST_OF_A_COMPONENT + 40 * cheap)
-
-
-def seeds_of(done: Pass, weights: Floats) -> Floats:
-    """What makes a reverse pass differentiate ``weights @ log(likelihoods)``."""
-    return np.where(done.totals == 0, 0, weights / done.totals)
-
-
-@dataclass(frozen=True, eq=False)
-class BatchGradient:
-    value: float
-    by_log_weights: list[float]  # of each component
-    derivatives: list[Derivatives]
-
-
-def evaluate(batch: PatternBatch, classes: Classes) -> float:
-    """The value of ``differentiate`` alone; −∞ where the grids fail."""
-    pieces = zip(batch.components, batch.blocks(), strict=True)
-    with np.errstate(all="ignore"):
-        passes = [Pass(classes.operators(own.member, own.grid), block) for own, block in pieces]
-        return _total(batch, batch.mixed(classes, passes)[0])
-
-
-def _total(batch: PatternBatch, values: Floats) -> float:
-    total = float(values @ batch.partition.counts)
-    if batch.n_sites is not None:
-        total = -batch.n_sites * log_chance_of_change(values)
-    return total if math.isfinite(total) and values.max() < 1e-6 else -math.inf
-
-
-def differentiate(batch: PatternBatch, task: tuple[Classes, bool]) -> BatchGradient | None:
-    """``None`` where the grids fail."""
-    classes, by_matrix = task
-    operators = [
-        classes.operators(component.member, component.grid) for component in batch.components
-    ]
-    with np.errstate(all="ignore"):
-        passes = recorded_passes(list(zip(operators, batch.blocks(), strict=True)))
-        values, shares = batch.mixed(classes, passes)
-        if (value := _total(batch, values)) == -math.inf:
-            return None
-        counts = batch.partition.counts
-        if batch.n_sites is not None:
-            counts = effective_counts(values, batch.n_sites)
-        weights = [
-            counts[component.chosen] * s
-            for component, s in zip(batch.components, shares, strict=True)
-        ]
-        derivatives = [
-            done.derivatives(seeds_of(done, own), by_matrix=by_matrix)
-            for done, own in zip(passes, weights, strict=True)
-        ]
-    return BatchGradient(value, [float(own.sum()) for own in weights], derivatives)

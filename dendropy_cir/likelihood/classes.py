@@ -1,8 +1,7 @@
 """A partition's site classes on given branch lengths, as the operators that the engine takes."""
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,8 +35,17 @@ _LEVELS = (
 _MANY_NODES, _DEEP_AGAIN = 1000, 128
 N_LEVELS = len(_LEVELS)
 N_MOVING_LEVELS = N_LEVELS - 3  # with a generator, the cost grows with the square of the rates
+_LEAST_INVARIANT = 1e-14
 _KEPT_ENTRIES = 1 << 22
 SKIPPED = -1  # the level of a class that gives a pattern no weight
+
+
+def with_invariant_class(values: Mapping[str, float]) -> dict[str, float]:
+    """The values with any share of invariant sites just above 0, which keeps its class."""
+    return {
+        name: _LEAST_INVARIANT if value == 0 and name.startswith("invariant") else value
+        for name, value in values.items()
+    }
 
 
 def grid_of(n_rates: int, lengths: Floats) -> Grid:
@@ -53,39 +61,38 @@ def grid_of(n_rates: int, lengths: Floats) -> Grid:
 
 
 def grid_for(each: SiteClass, level: int, lengths: Floats) -> Grid | None:
-    """``None`` for a finite chain, which needs no grid."""
+    """The class's grid at this quadrature level; ``None`` for a finite chain."""
     if isinstance(each.distribution, Diffusion):
         return grid_of(_LEVELS[level][0], lengths * each.scale)
     return None
 
 
-def chain_of(each: SiteClass, grid: Grid | None, *, moving: bool = False) -> RateChain:
+def chain_of(each: SiteClass, grid: Grid | None) -> RateChain:
+    """The class's finite chain, or its diffusion on this grid."""
     if isinstance(each.distribution, Diffusion):
         assert grid is not None
-        return chain_on(grid, each.distribution, moving=moving)
+        return chain_on(grid, each.distribution)
     return each.distribution
 
 
 class Classes:
-    """With ``moving``, grids keep their generator at b = 0, as the gradient in b needs one."""
+    """One partition's site classes on a tree, with the operators made for them so far."""
 
-    def __init__(
-        self, members: Sequence[SiteClass], lengths: Floats, *, moving: bool = False
-    ) -> None:
-        self.members, self.lengths, self.moving = members, lengths, moving
+    def __init__(self, members: Sequence[SiteClass], lengths: Floats) -> None:
+        self.members, self.lengths = members, lengths
         self.log_weights = np.log([each.weight for each in members])
         self._made: dict[object, Operators] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Classes, moving=self.moving), (self.members, self.lengths)
+        return Classes, (self.members, self.lengths)
 
     def operators(self, index: int, grid: Grid | None, *, with_bases: bool = False) -> Operators:
-        """Lasting classes share their eigenvectors."""
+        """Those of one class on one grid. Lasting classes share their eigenvectors."""
         each = self.members[index]
         key = (id(each.substitution), id(each.distribution), each.multiplier, grid, with_bases)
         operators = self._made.get(key)
         if operators is None:
-            chain = chain_of(each, grid, moving=self.moving)
+            chain = chain_of(each, grid)
             operators = operators_of(each.system, chain, self.lengths, with_bases=with_bases)
             if sum(made.bases.size for made in list(self._made.values())) < _KEPT_ENTRIES:
                 self._made[key] = operators
@@ -102,4 +109,5 @@ def log_sum(logs: Floats) -> Floats:
 
 
 def classes_of(model: AnyModel, lengths: Floats) -> list[Classes]:
+    """The site classes of each partition of a complete model."""
     return [Classes(own._classes(speed), lengths) for own, speed in model._partitions()]

@@ -4,119 +4,131 @@ It needs first derivatives alone, is never negative, and is close to the Hessian
 """
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.common.types import Floats
+from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.batches import PatternBatch
-from dendropy_cir.likelihood.classes import Classes
-from dendropy_cir.likelihood.engine.pruning import Pass
+from dendropy_cir.likelihood.classes import Classes, with_invariant_class
 from dendropy_cir.likelihood.engine.reverse import BY_LENGTH
+from dendropy_cir.likelihood.model_arrays import step_of
 from dendropy_cir.likelihood.objective import Objective
 from dendropy_cir.likelihood.posteriors import by_node
-from dendropy_cir.likelihood.tangents import PartitionTemplate
-from dendropy_cir.models.mixture import SiteClass
+from dendropy_cir.likelihood.shards import Shard
+from dendropy_cir.models.parameters import Parameter
 
-_STEP = 1e-6
+_STEP = 3e-6
+
+
+class _InformationTask(NamedTuple):
+    values: Floats
+    lengths: Floats  # of the shard's partitions, with their speeds
+    speeds: Floats
+    by_branch: bool
 
 
 def partition_information(
-    objective: Objective, values: Mapping[str, float], lengths: Floats, *, by_branch: bool
+    objective: Objective, values: Floats, lengths: Floats, *, by_branch: bool
 ) -> list[Floats]:
-    """For each part, a matrix over its ``names``, the log of the tree's scale, and each branch."""
-    classes, speeds = objective.classes(values, lengths)
-    own = [i for i, batch in enumerate(objective.batches) if batch.n_sites is None]
-    owners = [objective.owners[index] for index in own]
+    """Each partition's information on its unknowns, the tree's log scale and the branches."""
+    speeds, shards = objective.speeds.at(values), objective.shards
     tasks = [
-        _InformationTask(
-            objective.partitions[owner], values, speeds[owner], classes[owner], by_branch
+        _InformationTask(values, own, speeds[shard.first :], by_branch)
+        for shard, (_, own) in zip(
+            shards, objective.tasks(values, np.outer(speeds, lengths)), strict=True
         )
-        for owner in owners
     ]
-    results = objective.problem.workers.map(_moments, [objective.batches[i] for i in own], tasks)
+    results = itertools.chain(*objective.problem.workers.map(_moments, shards, tasks))
     matrices = []
-    for _, found in itertools.groupby(zip(owners, results, strict=True), key=lambda each: each[0]):
-        count, first, second = map(sum, zip(*(moments for _, moments in found), strict=True))
+    for _, found in itertools.groupby(results, key=lambda each: each[0]):
+        count, first, second = (sum(each) for each in list(zip(*found, strict=True))[1:])
         # Taking off the mean is also all that +ASC does to the gradients.
         matrices.append(second - np.outer(first, first) / count)
     return matrices
 
 
-@dataclass(frozen=True, eq=False)
-class _InformationTask:
-    partition: PartitionTemplate
-    values: Mapping[str, float]
-    speed: float
-    classes: Classes
-    by_branch: bool
-
-
-def _moments(batch: PatternBatch, task: _InformationTask) -> tuple[Any, Any, Any]:
+def _moments(shard: Shard, task: _InformationTask) -> list[tuple[int, float, Floats, Floats]]:
+    """For each batch of data: its partition, its sites, and the sums of gradients and products."""
     with np.errstate(all="ignore"):
-        gradients = np.nan_to_num(_gradients(batch, task), posinf=0, neginf=0)
-    counts = batch.partition.counts
-    return counts.sum(), gradients @ counts, (gradients * counts) @ gradients.T
-
-
-def _gradients(batch: PatternBatch, task: _InformationTask) -> Floats:
-    partition, classes, members = task.partition, task.classes, task.classes.members
-    blocks, own = batch.blocks(), partition.own(task.values)
-
-    def passes(at: Classes) -> list[Pass]:
-        pairs = zip(batch.components, blocks, strict=True)
-        return [
-            Pass(at.operators(component.member, component.grid), block)
-            for component, block in pairs
+        by_name, by_scale, shares = _pattern_gradients(shard, task)
+    found, start, first_entry = [], 0, 0
+    for batch, owner in zip(shard.batches, shard.owners, strict=True):
+        counts, columns = batch.partition.counts, shard.models[owner][1]
+        own = slice(start, start := start + len(counts))
+        n_entries = sum(len(component.chosen) for component in batch.components)
+        own_shares = shares[first_entry : (first_entry := first_entry + n_entries)]
+        if batch.n_sites is not None:
+            continue
+        rows = [
+            by_scale[own] / task.values[column] if name == "speed" else by_name[name][own]
+            for name, column in columns.items()
         ]
-
-    here = passes(classes)
-    shares = batch.mixed(classes, here)[1]
-
-    def spread(by_component: Iterable[Floats]) -> Floats:
-        found = np.zeros((len(members), len(batch.partition.counts)))
-        for component, row in zip(batch.components, by_component, strict=True):
-            found[component.member, component.chosen] = row
-        return found
-
-    def change(moved: Sequence[SiteClass]) -> Floats:
-        """Classes × patterns: the change in each class's part, over the pattern's likelihood."""
-        there = passes(Classes(moved, classes.lengths, moving=classes.moving))
-        return spread(
-            share * np.nan_to_num(b.totals / a.totals * np.exp(b.logs - a.logs) - 1)
-            for share, a, b in zip(shares, here, there, strict=True)
-        )
-
-    rows = {}
-    moved_alone = partition.of_matrix + partition.of_bursts + partition.of_distribution
-    for difference in partition.differences(moved_alone, own, task.speed, members):
-        rows[difference.name] = change(difference.high).sum(axis=0) / difference.step
-    by_log = {"weight": spread(shares)}
-    for field in ("scale", "multiplier")[: 1 + ("invariant" in own)]:
-        moved = [replace(each, **{field: getattr(each, field) * (1 + _STEP)}) for each in members]
-        by_log[field] = change(moved) / _STEP
-    for difference in partition.differences(partition.of_mixture, own, task.speed, members):
-        rows[difference.name] = np.sum(
-            [
-                difference.of(field) / [getattr(each, field) or 1 for each in members] @ gradients
-                for field, gradients in by_log.items()
-            ],
-            axis=0,
-        )
-    by_scale = by_log["scale"].sum(axis=0)
-    rows["speed"] = by_scale / own.get("speed", 1)
-    listed = np.array([*(rows[name] for name in partition.names), by_scale])
-    return np.vstack([listed, _by_branch(batch, classes, shares)]) if task.by_branch else listed
+        gradients = np.array([*rows, by_scale[own]])
+        if task.by_branch:
+            gradients = np.vstack([gradients, _by_branch(shard, task, batch, owner, own_shares)])
+        gradients = np.nan_to_num(gradients, posinf=0, neginf=0)
+        second = (gradients * counts) @ gradients.T
+        found.append((shard.first + owner, counts.sum(), gradients @ counts, second))
+    return found
 
 
-def _by_branch(batch: PatternBatch, classes: Classes, shares: list[Floats]) -> Floats:
+def _pattern_gradients(
+    shard: Shard, task: _InformationTask
+) -> tuple[dict[str, Floats], Floats, Floats]:
+    """Each pattern's gradient by each name and by the tree's log scale, and the entries' shares.
+
+    The values of one name move in all partitions at once, since a pattern sees only its own.
+    """
+    arrays, (classes, patterns) = shard.arrays, shard.entries()
+    extended = arrays.extended(task.values)
+    here = shard.forward(extended, task.lengths)
+    owners = np.repeat(shard.owners, [len(batch.partition.counts) for batch in shard.batches])
+
+    def by_log(slots: Ints) -> Floats:
+        """Of each entry's part in its pattern's likelihood, as these slots grow."""
+        moved = extended.copy()
+        moved[slots] = extended[slots] * (1 + _STEP)
+        there = shard.forward(moved, task.lengths)
+        ratios = np.exp(there.values - here.values)[patterns]
+        return np.nan_to_num(there.shares * ratios - here.shares) / _STEP
+
+    named: dict[str, tuple[Parameter, dict[int, int]]] = {}
+    for owner, (model, columns) in enumerate(shard.models):
+        for parameter in model._unknowns():
+            named.setdefault(parameter.name, (parameter, {}))[1][owner] = columns[parameter.name]
+    by_logs = [(arrays.weights, here.shares), (arrays.scales, by_log(arrays.scales))]
+    if "invariant" in named:
+        by_logs.append((arrays.multipliers, by_log(arrays.multipliers)))
+    by_name = {}
+    for name, (parameter, own) in named.items():
+        steps, values, columns = np.ones(len(shard.models)), task.values.copy(), list(own.values())
+        steps[list(own)] = [step_of(parameter, value, _STEP) for value in values[columns]]
+        values[columns] += steps[list(own)]
+        moved = arrays.extended(values)
+        changes = [np.nan_to_num(moved[slots] / extended[slots] - 1) for slots, _ in by_logs]
+        if np.any(changes):  # a value of the mixture, which needs no pass of its own
+            by_entry = sum(c[classes] * rows for c, (_, rows) in zip(changes, by_logs, strict=True))
+            by_name[name] = np.bincount(patterns, by_entry, len(owners)) / steps[owners]
+        else:
+            by_name[name] = (shard.forward(moved, task.lengths).values - here.values) / steps[
+                owners
+            ]
+    return by_name, np.bincount(patterns, by_logs[1][1], len(owners)), here.shares
+
+
+def _by_branch(
+    shard: Shard, task: _InformationTask, batch: PatternBatch, owner: int, shares: Floats
+) -> Floats:
+    """Branches × patterns: the gradient by each length of the tree."""
+    model, columns = shard.models[owner]
+    values = with_invariant_class({name: task.values[column] for name, column in columns.items()})
+    classes, start = Classes(model._filled(values)._classes(), task.lengths[owner]), 0
     gradients = np.zeros((len(classes.lengths), len(batch.partition.counts)))
-    for component, share in zip(batch.components, shares, strict=True):
-        each, wanted = classes.members[component.member], abs(share) > 1e-3
-        operators = classes.operators(component.member, component.grid, with_bases=True)
-        chosen = component.chosen[wanted & (each.factor > 0)]
+    for member, grid, chosen in batch.components:
+        each, own = classes.members[member], shares[start : (start := start + len(chosen))]
+        wanted = (abs(own) > 1e-3) & (each.factor > 0)
+        operators, chosen = classes.operators(member, grid, with_bases=True), chosen[wanted]
         for run, found in by_node(batch.partition, operators, chosen, BY_LENGTH + 1):
-            gradients[:, chosen[run]] += found[..., BY_LENGTH] * share[wanted][run] * each.scale
-    return gradients
+            gradients[:, chosen[run]] += found[..., BY_LENGTH] * own[wanted][run] * each.scale
+    return gradients * task.speeds[owner]

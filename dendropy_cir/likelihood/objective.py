@@ -1,45 +1,63 @@
-"""The log-likelihood on fixed grids, so smooth, and its gradient."""
+"""The log-likelihood on fixed quadrature grids, and so smooth, with its gradients."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.likelihood.batches import (
-    BatchGradient,
-    PatternBatch,
-    batches_of,
-    differentiate,
-    evaluate,
-)
-from dendropy_cir.likelihood.classes import Classes, chain_of
-from dendropy_cir.likelihood.engine.gradient import Derivatives
+from dendropy_cir.likelihood.batches import PatternBatch, batches_of
+from dendropy_cir.likelihood.classes import classes_of, with_invariant_class
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.likelihood.tangents import (
-    PartitionTemplate,
-    partition_templates,
-    with_invariant_class,
-)
-from dendropy_cir.models.mixture import SiteClass
+from dendropy_cir.likelihood.shards import Shard
 from dendropy_cir.models.partitioned import AnyModel
-from dendropy_cir.models.rates.grids import Grid
+
+# A shard is closed once it has this many patterns, or this many entries on its tapes.
+_SHARD_PATTERNS, _SHARD_ENTRIES = 3000, 1 << 24
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluation:
+class Evaluation(NamedTuple):
+    """A function's value, and its gradients by the model's values and by the lengths."""
+
     value: float
-    parameters: dict[str, float]
+    parameters: Floats
     lengths: Floats
 
 
-class Objective:
-    """The log-likelihood by a model's unknown values and by the topology's lengths.
+def as_vector(template: AnyModel, values: Mapping[str, float]) -> Floats:
+    """Values by name, as the vector of the template's unknowns."""
+    return np.array([values[parameter.name] for parameter in template._unknowns()], dtype=float)
 
-    ``levels`` gives, for each part, the grid of each class and pattern, and under +ASC of the
+
+class Speeds:
+    """Each partition's speed from the vector of values, and the gradient back."""
+
+    def __init__(self, template: AnyModel) -> None:
+        self._columns = np.array([own.get("speed", -1) for own in template._columns])
+        self._given = np.array([speed for _, speed in template._partitions()])
+        self._open = self._columns >= 0
+        rescaled = getattr(template, "_mean_one", False) and self._open.any()
+        self._shares = template._shares() if rescaled else None
+
+    def at(self, values: Floats) -> Floats:
+        """The speeds."""
+        speeds = self._given.copy()
+        speeds[self._open] = values[self._columns[self._open]]
+        return speeds if self._shares is None else speeds / (self._shares @ speeds)
+
+    def add_gradient(self, values: Floats, by_log_speeds: Floats, by_values: Floats) -> None:
+        """From the gradient by the logs of the speeds, add to that by the values."""
+        if self._shares is not None:
+            by_log_speeds = by_log_speeds - self._shares * self.at(values) * by_log_speeds.sum()
+        columns = self._columns[self._open]
+        by_values[columns] += by_log_speeds[self._open] / values[columns]
+
+
+class Objective:
+    """The log-likelihood by the vector of a model's unknowns, and by the branch lengths.
+
+    ``levels`` gives, for each partition, the grid of each class and pattern, and under +ASC of the
     constant patterns after them. The grids suit the ``values`` and ``lengths`` given here.
     """
 
@@ -51,148 +69,61 @@ class Objective:
         values: Mapping[str, float],
         lengths: Floats,
     ) -> None:
-        self.problem, self.template, self.partitions = (
-            problem,
-            template,
-            partition_templates(template),
-        )
-        self.owners: list[int] = []
-        self.batches: list[PatternBatch] = []
-        for index, classes in enumerate(self.classes(values, lengths)[0]):
-            found = batches_of(problem.partitions[index], classes, levels[index])
-            self.owners += [index] * len(found)
-            self.batches += [batch for _, batch in found]
-
-    def classes(self, values: Mapping[str, float], lengths: Floats) -> tuple[list[Classes], Floats]:
-        """Those of each part, and the parts' speeds."""
-        filled = self.template._filled(with_invariant_class(values))._partitions()
-        return [
-            Classes(model._classes(speed), lengths, moving=partition.moving)
-            for partition, (model, speed) in zip(self.partitions, filled, strict=True)
-        ], np.array([speed for _, speed in filled])
-
-    def value(self, values: Mapping[str, float], lengths: Floats) -> float:
-        classes = self.classes(values, lengths)[0]
-        return sum(
-            self.problem.workers.map(evaluate, self.batches, [classes[i] for i in self.owners])
-        )
-
-    def gradient(self, values: Mapping[str, float], lengths: Floats) -> Evaluation | None:
-        """The value and its derivatives; ``None`` where the grids fail."""
-        classes, speeds = self.classes(values, lengths)
-        tasks = [(classes[owner], bool(self.partitions[owner].of_matrix)) for owner in self.owners]
-        results = self.problem.workers.map(differentiate, self.batches, tasks)
-        total, by_length, by_log_speed = 0.0, np.zeros(len(lengths)), np.zeros(len(speeds))
-        by_name = dict.fromkeys(
-            (name for partition in self.partitions for name in partition.names.values()), 0.0
-        )
-        found = zip(self.owners, self.batches, results, strict=True)
-        with np.errstate(all="ignore"):
-            for owner, own in itertools.groupby(found, key=lambda each: each[0]):
-                partition, sums = self.partitions[owner], _PartitionSums(classes[owner])
-                for _, batch, result in own:
-                    if result is None:
-                        return None
-                    total += result.value
-                    sums.add(batch, result)
-                own_lengths, gradients = sums.gradients(
-                    partition, partition.own(values), speeds[owner]
-                )
-                by_length += own_lengths
-                by_log_speed[owner] = own_lengths @ lengths
-                for name, gradient in gradients.items():
-                    by_name[partition.names[name]] += gradient
-        by_log_speed = self.template._by_log_speeds(speeds, by_log_speed)
-        for partition, gradient in zip(self.partitions, by_log_speed.tolist(), strict=True):
-            if name := partition.names.get("speed", ""):
-                by_name[name] = gradient / values[name]
-        finite = math.isfinite(sum(by_name.values()) + by_length.sum())
-        return Evaluation(total, by_name, by_length) if finite else None
-
-
-class _PartitionSums:
-    """One part's derivatives by its classes, and from them those by its unknowns."""
-
-    def __init__(self, classes: Classes) -> None:
-        self._classes = classes
-        self._by_log_weights = np.zeros(len(classes.members))
-        self._sums: dict[tuple[int, Grid | None], Derivatives] = {}
-
-    def add(self, batch: PatternBatch, result: BatchGradient) -> None:
-        found = zip(batch.components, result.by_log_weights, result.derivatives, strict=True)
-        for (member, grid, _), by_log_weight, derivatives in found:
-            self._by_log_weights[member] += by_log_weight
-            if (member, grid) in self._sums:
-                derivatives.add(self._sums[member, grid])
-            self._sums[member, grid] = derivatives
-
-    def gradients(
-        self, partition: PartitionTemplate, own: Mapping[str, float], speed: float
-    ) -> tuple[Floats, dict[str, float]]:
-        classes, members = self._classes, self._classes.members
-        by_length = np.zeros(len(classes.lengths))
-        by_class_scale, by_multiplier = np.zeros((2, len(members)))
-        by_invariant_frequencies, by_burst = None, 0.0
-        by_chain: dict[Grid | None, Any] = {}
-        by_matrix: dict[int, tuple[int, Any]] = {}  # by the identity of the substitution model
-        for (index, grid), sums in self._sums.items():
-            each, operators = members[index], classes.operators(index, grid)
-            gradient = sums.gradient(operators)
-            by_length += each.scale * gradient.lengths
-            by_class_scale[index] += gradient.lengths @ classes.lengths
-            if each.multiplier:  # the other classes all follow one distribution
-                by_multiplier[index] += (
-                    gradient.rates @ operators.rates[: operators.n_rates] / each.multiplier
-                )
-                flat = _flat(gradient.rates, gradient.log_weights, gradient.generator)
-                by_chain[grid] = by_chain.get(grid, 0) + flat
-                if partition.of_bursts:
-                    by_burst += each.multiplier * each.substitution._burst_gradient(
-                        gradient.eigenvalues
-                    )
-            else:
-                by_invariant_frequencies = gradient.frequencies
-            if partition.of_matrix and gradient.rate_matrix is not None:
-                flat = _flat(each.multiplier * gradient.rate_matrix, gradient.frequencies)
-                key = id(each.substitution)
-                by_matrix[key] = index, by_matrix.get(key, (index, 0))[1] + flat
-        by_weight = self._by_log_weights / [each.weight for each in members]
-
-        def chains(at: Sequence[SiteClass]) -> Floats:
-            built = (chain_of(at[0], grid, moving=classes.moving) for grid in by_chain)
-            return _flat(
-                *(array for c in built for array in (c.rates, np.log(c.weights), c.generator))
+        self.problem, self.template, self.speeds = problem, template, Speeds(template)
+        classes = classes_of(template._filled(with_invariant_class(values)), lengths)
+        models = [
+            (own, columns)
+            for (own, _), columns in zip(template._partitions(), template._columns, strict=True)
+        ]
+        runs: list[list[tuple[int, PatternBatch]]] = []
+        n_patterns = n_entries = math.inf
+        for owner, partition in enumerate(problem.partitions):
+            for _, batch in batches_of(partition, classes[owner], levels[owner]):
+                if n_patterns >= _SHARD_PATTERNS or n_entries >= _SHARD_ENTRIES:
+                    runs.append([])
+                    n_patterns = n_entries = 0
+                runs[-1].append((owner, batch))
+                n_patterns += len(batch.partition.counts) / (1 + 2 * (len(levels) > 12))
+                n_entries += batch.n_entries
+        self.shards = [
+            Shard(
+                [batch for _, batch in run],
+                [owner - run[0][0] for owner, _ in run],
+                run[0][0],
+                models[run[0][0] : run[-1][0] + 1],
+                len(template._unknowns()),
             )
+            for run in runs
+        ]
 
-        def matrices(at: Sequence[SiteClass]) -> Floats:
-            models = (at[index].substitution for index, _ in by_matrix.values())
-            return _flat(*(array for m in models for array in (m.rate_matrix(), m.frequencies)))
+    def tasks(self, values: Floats, lengths: Floats) -> list[tuple[Floats, Floats]]:
+        """For each shard, the values and its rows of the partitions × branches ``lengths``."""
+        return [(values, lengths[s.first : s.first + len(s.models)]) for s in self.shards]
 
-        gradients = dict.fromkeys(partition.of_rates, 0.0)
-        for index, flat in by_matrix.values() if gradients else ():
-            model = members[index].substitution
-            by_rate = model._rate_gradients(flat[: -model.n_states].reshape(model.n_states, -1))
-            gradients = {name: slope + by_rate[name] for name, slope in gradients.items()}
-        for names, build, by_built in (
-            (partition.of_distribution, chains, list(by_chain.values())),
-            (partition.of_frequencies, matrices, [flat for _, flat in by_matrix.values()]),
-        ):
-            if names:
-                adjoint, here = _flat(*by_built), build(members)
-                for difference in partition.differences(names, own, speed, members):
-                    gradients[difference.name] = (
-                        float(adjoint @ (build(difference.high) - here)) / difference.step
-                    )
-        for difference in partition.differences(partition.of_mixture, own, speed, members):
-            slope = by_weight @ difference.of("weight") + by_class_scale @ difference.of("scale")
-            if by_invariant_frequencies is not None:  # under profiles they follow the weights
-                low, high = (
-                    at[-1].substitution.frequencies for at in (difference.low, difference.high)
-                )
-                slope += by_invariant_frequencies @ (high - low) / difference.step
-            gradients[difference.name] = float(slope + by_multiplier @ difference.of("multiplier"))
-        return by_length, gradients | dict.fromkeys(partition.of_bursts, by_burst)
+    def by_partition(self, values: Floats, lengths: Floats) -> Evaluation | None:
+        """The likelihood with lengths of partitions × branches; ``None`` where a grid fails.
 
+        The lengths include the speeds, so the gradient by those values is 0.
+        """
+        total, by_values, by_lengths = 0.0, np.zeros(len(values)), np.zeros(lengths.shape)
+        results = self.problem.workers.map(Shard.gradient, self.shards, self.tasks(values, lengths))
+        for shard, found in zip(self.shards, results, strict=True):
+            if found is None:
+                return None
+            total, by_values = total + found.value, by_values + found.by_values
+            by_lengths[shard.first : shard.first + len(shard.models)] += found.by_lengths
+        finite = math.isfinite(by_values.sum() + by_lengths.sum())
+        return Evaluation(total, by_values, by_lengths) if finite else None
 
-def _flat(*arrays: Floats | None) -> Floats:
-    return np.concatenate([np.empty(0), *(array.ravel() for array in arrays if array is not None)])
+    def value(self, values: Floats, lengths: Floats) -> float:
+        """The log-likelihood on one tree, times each partition's speed."""
+        tasks = self.tasks(values, np.outer(self.speeds.at(values), lengths))
+        return sum(self.problem.workers.map(Shard.value, self.shards, tasks))
+
+    def gradient(self, values: Floats, lengths: Floats) -> Evaluation | None:
+        """The same with its gradients; ``None`` where a grid fails."""
+        speeds = self.speeds.at(values)
+        if (found := self.by_partition(values, np.outer(speeds, lengths))) is None:
+            return None
+        self.speeds.add_gradient(values, speeds * (found.lengths @ lengths), found.parameters)
+        return found._replace(lengths=speeds @ found.lengths)

@@ -7,14 +7,16 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.likelihood.batches import batches_of, seeds_of
+from dendropy_cir.likelihood.batches import batches_of
 from dendropy_cir.likelihood.classes import Classes
 from dendropy_cir.likelihood.engine.blocks import make_block
 from dendropy_cir.likelihood.engine.operators import Operators
-from dendropy_cir.likelihood.engine.pruning import Pass, recorded_passes
+from dendropy_cir.likelihood.engine.pruning import Pass
 from dendropy_cir.likelihood.engine.reverse import BRANCH_RATE, STATES_FROM
 from dendropy_cir.likelihood.partition import PartitionData
+from dendropy_cir.likelihood.shards import Shard
 from dendropy_cir.likelihood.topology import topology_as_given
+from dendropy_cir.models.model import Model
 
 _TAPE_ENTRIES = 1 << 23
 
@@ -38,17 +40,23 @@ def by_node(
     for start in range(0, len(chosen), size):
         run = slice(start, start + size)
         block = make_block(partition.topology, partition.patterns, chosen[run], shared=False)
-        (done,) = recorded_passes([(operators, block)])
         with np.errstate(all="ignore"):
-            yield run, done.by_row(seeds_of(done, np.ones(len(done.totals))), n_columns)
+            yield run, Pass(operators, block, reversible=True).by_row(n_columns)
 
 
 def partition_posteriors(
-    tree: TreeArrays, partition: PartitionData, classes: Classes, levels: Ints, *, states: bool
+    tree: TreeArrays,
+    partition: PartitionData,
+    model: Model,
+    speed: float,
+    levels: Ints,
+    *,
+    states: bool,
 ) -> Posteriors:
-    """Either the rates or the ``states``; the other array is left empty."""
+    """One partition's posterior rates, or else its ``states``; the other array is left empty."""
     topology = topology_as_given(tree)
     nodes, given = topology.node_of_branch, PartitionData(topology, partition.patterns)
+    classes = Classes(model._classes(speed), partition.topology.lengths(tree.lengths))
     on_given = Classes(classes.members, topology.lengths(tree.lengths))
     n_patterns, n_states = len(partition.counts), partition.patterns.state_sets.shape[1]
     out = Posteriors(
@@ -59,14 +67,11 @@ def partition_posteriors(
         shares=np.zeros((len(classes.members), n_patterns)),
     )
     for indices, batch in batches_of(partition, classes, levels):
-        pairs = zip(batch.components, batch.blocks(), strict=True)
-        passes = [
-            Pass(classes.operators(component.member, component.grid), block)
-            for component, block in pairs
-        ]
-        with np.errstate(all="ignore"):
-            out.values[indices], by_component = batch.mixed(classes, passes)
-        for component, shares in zip(batch.components, by_component, strict=True):
+        shard = Shard([batch], [0], 0, [(model, {})], 0)
+        mixed = shard.forward(shard.arrays.extended(np.empty(0)), classes.lengths[None] * speed)
+        out.values[indices], start = mixed.values, 0
+        for component in batch.components:
+            shares = mixed.shares[start : (start := start + len(component.chosen))]
             each, chosen = classes.members[component.member], indices[component.chosen]
             operators = on_given.operators(component.member, component.grid, with_bases=True)
             out.factors[chosen] += shares * each.factor

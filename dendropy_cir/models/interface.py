@@ -63,6 +63,7 @@ class Parameterised(ABC):
 class SubstitutionInterface(Parameterised):
     _family: Family
     _frequencies: str | tuple[float, ...]  # "counted", "fitted", "equal", or the numbers
+    _values: dict[str, float | None]  # the exchangeabilities that the family names
     _bursts: tuple[float | None, ...] = ()  # κ under +BURST, and empty without it
 
     @classmethod
@@ -73,14 +74,6 @@ class SubstitutionInterface(Parameterised):
     @abstractmethod
     def _eigensystem(self) -> Eigensystem:
         """Of Q, once every value is known."""
-
-    @abstractmethod
-    def _rate_gradients(self, by_matrix: Floats) -> dict[str, float]:
-        """From the derivatives by the entries of Q, those by the exchangeabilities."""
-
-    @abstractmethod
-    def _burst_gradient(self, by_eigenvalue: Floats) -> float:
-        """From the gradients by the eigenvalues of Q, that by the κ of ``+BURST``."""
 
     @abstractmethod
     def _with_bursts(self, *kappa: float | None) -> Self:
@@ -133,9 +126,11 @@ class ModelInterface(Parameterised):
     def _names(self) -> list[dict[str, str]]:
         """For each partition's unknowns, "speed" among them, their names in the whole model."""
 
-    def _by_log_speeds(self, speeds: Floats, gradients: Floats) -> Floats:
-        """From gradients by the logs of the speeds, those by the logs of their unknowns."""
-        return gradients
+    @property
+    def _columns(self) -> list[dict[str, int]]:
+        """For each partition's unknowns, their places in the vector of the model's unknowns."""
+        columns = {parameter.name: index for index, parameter in enumerate(self._unknowns())}
+        return [{name: columns[known] for name, known in own.items()} for own in self._names]
 
     def _with_rates(self, rates: Any) -> Self:
         """A copy with this rate model in every partition."""

@@ -1,8 +1,8 @@
 """A model whose values are all known, as a weighted mixture of site classes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,62 +40,70 @@ class SiteClass:
         return replace(system, values=system.values * self.multiplier)
 
 
-def rate_moments(classes: Sequence[SiteClass], distance: float) -> Floats:
-    """The mean of a site's rate, of its square, and of its product with the rate that far away.
+class ClassTable(NamedTuple):
+    """Site classes as arrays, with the terms of each one's autocovariance in its columns.
+
+    Two rates that lie d apart, before the factor, have the mean product Σ square × exp(−decay × d).
+    ``variances`` are the same for the rate's departure from the site's own long-run mean, over it.
+    """
+
+    weights: Floats
+    scales: Floats
+    multipliers: Floats
+    means: Floats
+    squares: Floats
+    variances: Floats
+    decays: Floats
+
+
+def class_table(classes: Sequence[SiteClass]) -> ClassTable:
+    """The table of any classes."""
+    terms = [autocovariance(each.distribution) for each in classes]
+    columns = np.zeros((3, len(classes), max(own.shape[1] for _, own in terms)))
+    for row, (_, own) in enumerate(terms):
+        columns[:, row, : own.shape[1]] = own
+    numbers = np.array([(each.weight, each.scale, each.multiplier) for each in classes]).T
+    return ClassTable(*numbers, np.array([mean for mean, _ in terms]), *columns)
+
+
+def diffusion_terms(alpha: Any, decay: Any) -> Floats:
+    """The squares, variances and decays of a diffusion, or of an array of them."""
+    zero = 0 * alpha
+    terms = [[zero + 1, 1 / alpha], [zero, 1 / alpha], [zero, decay]]
+    return np.moveaxis(np.array(terms, dtype=float), 1, -1)
+
+
+def autocovariance(distribution: RateChain | Diffusion) -> tuple[float, Floats]:
+    """The mean rate, and the squares, variances and decays of ``ClassTable``."""
+    if isinstance(distribution, Diffusion):
+        return 1.0, diffusion_terms(distribution.alpha, distribution.b + distribution.nu)
+    rates, weights, generator = distribution.rates, distribution.weights, distribution.generator
+    if generator is None:
+        return float(weights @ rates), np.array([[weights @ rates**2], [0], [0]])
+    root, linked = np.sqrt(weights), (generator != 0) | np.eye(len(rates), dtype=bool)
+    exponents, vectors = np.linalg.eigh(generator * root[:, None] / root)
+    reachable = np.linalg.matrix_power(linked, len(rates))
+    means = reachable @ (weights * rates) / (reachable @ weights)
+    departures = (rates - means) / np.where(means > 0, means, 1)
+    sizes = (root * np.array([rates, departures]) @ vectors) ** 2
+    return float(weights @ rates), np.vstack([sizes, np.maximum(-exponents, 0)])
+
+
+def rate_moments(table: ClassTable, distance: float) -> Floats:
+    """Each class's part in the mean of a rate, its square, and its product with one that far away.
 
     The factor of a saturated class cannot be measured, and a few such sites would outweigh all the
     others. So it counts as just saturated.
     """
-    moments = np.zeros(3)
-    for each in classes:
-        if each.scale * distance > SATURATED:
-            each = replace(each, scale=SATURATED / distance)
-        if isinstance(distribution := each.distribution, Diffusion):
-            kept = math.exp(-(distribution.b + distribution.nu) * each.scale * distance)
-            own = [1.0, 1 + 1 / distribution.alpha, 1 + kept / distribution.alpha]
-        else:
-            own = [float(distribution.weights @ distribution.rates**power) for power in (1, 2)]
-            own.append(_mean_product(distribution, each.scale * distance))
-        moments += each.weight * each.factor ** np.array([1, 2, 2]) * own
-    return moments
+    scales = np.minimum(table.scales, SATURATED / distance if distance else np.inf)
+    kept = np.exp(-table.decays * scales[:, None] * distance)
+    own = np.array([table.means, table.squares.sum(axis=1), (table.squares * kept).sum(axis=1)]).T
+    factors = (scales * table.multipliers)[:, None] ** np.array([1, 2, 2])
+    return np.asarray(table.weights[:, None] * factors * own)
 
 
 def correlation_of(moments: Floats) -> float:
-    """Of a site's rates at the two points; 1 if rates do not vary."""
+    """The correlation of a site's rates at the two points; 1 if rates do not vary."""
     mean, square, product = moments.tolist()
     variance = square - mean**2
     return float(1 - max(square - product, 0) / variance) if variance > 1e-12 * square else 1.0
-
-
-def _mean_product(chain: RateChain, distance: float) -> float:
-    if chain.generator is None:
-        return float(chain.weights @ chain.rates**2)
-    squares, decays = _spectrum(chain, chain.rates)
-    return float(squares @ np.exp(-decays * distance))
-
-
-def _spectrum(chain: RateChain, values: Floats) -> tuple[Floats, Floats]:
-    """The mean product of the categories' values, d apart, is ``squares @ exp(-decays * d)``."""
-    assert chain.generator is not None
-    root = np.sqrt(chain.weights)
-    exponents, vectors = np.linalg.eigh(chain.generator * root[:, None] / root)
-    return (root * values @ vectors) ** 2, np.maximum(-exponents, 0)
-
-
-def relative_autocovariance(distribution: RateChain | Diffusion) -> list[tuple[float, float]]:
-    """Of a site's rate over its own long-run mean, as terms ``variance * exp(-decay * d)``."""
-    if isinstance(distribution, Diffusion):
-        return [(1 / distribution.alpha, distribution.b + distribution.nu)]
-    if distribution.generator is None:
-        return []
-    reachable = np.linalg.matrix_power(
-        (distribution.generator != 0) | np.eye(len(distribution.rates), dtype=bool),
-        len(distribution.rates),
-    )
-    means = (
-        reachable @ (distribution.weights * distribution.rates) / (reachable @ distribution.weights)
-    )
-    variances, decays = _spectrum(
-        distribution, (distribution.rates - means) / np.where(means > 0, means, 1)
-    )
-    return list(zip(variances.tolist(), decays.tolist(), strict=True))

@@ -14,7 +14,7 @@ from dendropy_cir.models.parameters import Parameter, braces, with_fields
 from dendropy_cir.models.rates.chain import RateModel
 from dendropy_cir.models.rates.discrete import ConstantRate
 from dendropy_cir.models.strings.parse import parse_model
-from dendropy_cir.models.substitution.bursts import BURST
+from dendropy_cir.models.substitution.eigensystems import BURST
 from dendropy_cir.models.substitution.profiles import Profiles
 from dendropy_cir.models.substitution.reversible import SubstitutionModel, state_names
 

@@ -24,11 +24,12 @@ class Parameter:
     upper: float
     offset: float = 0.0
     power: int = 1
+    partition: str | None = None  # if it belongs to one alone
 
     @property
     def kind(self) -> str:
         """The name without that of its partition."""
-        return self.name.partition("[")[0]
+        return self.name.removesuffix(f"[{self.partition}]")
 
 
 def normalised(values: Iterable[float], total: float | None = None) -> tuple[float, ...]:

@@ -79,12 +79,15 @@ class PartitionedModel(PartitionsInterface):
     @cached_property
     def _listed_unknowns(self) -> list[Parameter]:
         unknowns = {
-            names[parameter.name]: parameter
-            for model, names in zip(self.models, self._names, strict=True)
+            names[parameter.name]: (parameter, partition)
+            for partition, model, names in zip(self.names, self.models, self._names, strict=True)
             for parameter in (*model._unknowns(), _SPEED)
             if parameter.name in names
         }
-        return [replace(parameter, name=name) for name, parameter in unknowns.items()]
+        return [
+            parameter if name == parameter.name else replace(parameter, name=name, partition=own)
+            for name, (parameter, own) in unknowns.items()
+        ]
 
     def _filled(self, values: Mapping[str, float]) -> Self:
         own = [{name: values[known] for name, known in names.items()} for names in self._names]
@@ -93,11 +96,6 @@ class PartitionedModel(PartitionsInterface):
             speeds = tuple((np.array(speeds) / (self._shares() @ speeds)).tolist())
         models = (model._filled(each) for model, each in zip(self.models, own, strict=True))
         return replace(self, models=tuple(models), speeds=speeds)
-
-    def _by_log_speeds(self, speeds: Floats, gradients: Floats) -> Floats:
-        return (
-            gradients - self._shares() * speeds * gradients.sum() if self._mean_one else gradients
-        )
 
     def _spell(self, digits: int | None = None) -> str:
         if self.speeds is None:

@@ -14,9 +14,13 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.fitting.optimiser import Optimiser
 from dendropy_cir.likelihood.ascertainment import effective_counts, log_chance_of_change
 from dendropy_cir.likelihood.batches import PatternBatch, batches_of
-from dendropy_cir.likelihood.classes import N_MOVING_LEVELS, Classes, classes_of
+from dendropy_cir.likelihood.classes import (
+    N_MOVING_LEVELS,
+    Classes,
+    classes_of,
+    with_invariant_class,
+)
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.likelihood.tangents import with_invariant_class
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.searching.partials import Partials
 from dendropy_cir.searching.rearrangements import Rearrangement

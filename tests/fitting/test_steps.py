@@ -58,8 +58,10 @@ def at_the_top(model, partitions=None, n_sites=6000):
 
 @pytest.mark.parametrize(("model", "partitions"), [("HKY+CIR", None), ("K80+G4", "codons")])
 def test_a_step_by_the_information_nearly_undoes_a_shift(model, partitions):
-    objective, coordinates, optimum = at_the_top(model, partitions)
-    matrices = partition_information(objective, optimum.values, optimum.lengths, by_branch=True)
+    objective, coordinates, _ = at_the_top(model, partitions)
+    matrices = partition_information(
+        objective, *coordinates.decode(coordinates.start), by_branch=True
+    )
     curvature, free = (
         Curvature(coordinates, coordinates.start, matrices),
         coordinates.start > -np.inf,

@@ -9,8 +9,8 @@ import dendropy_cir as dc
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.likelihood import batches
 from dendropy_cir.likelihood import partition as partition_module
-from dendropy_cir.likelihood.objective import Objective
-from dendropy_cir.likelihood.tangents import with_invariant_class
+from dendropy_cir.likelihood.classes import with_invariant_class
+from dendropy_cir.likelihood.objective import Objective, as_vector
 from tests.support.twins import AWKWARD_TREES, chars_of, random_rows, random_tree, tree_of
 
 MODELS = [
@@ -48,7 +48,12 @@ def check_gradient(tree, chars, text, fixed=None, n_lengths=12, partitions=None,
         width = len(partition.counts) + model.ascertained * model.substitution.n_states
         levels.append(np.resize([2, 3], (len(model._classes()), width)))
     objective = Objective(problem, template, levels, values, lengths)
-    gradient = objective.gradient(values, lengths)
+    gradient = objective.gradient(as_vector(template, values), lengths)
+
+    def value_at(values, lengths):
+        return objective.value(as_vector(template, values), lengths)
+
+    assert value_at(values, lengths) == pytest.approx(gradient.value, rel=1e-12)
 
     def differences(at, value):
         step = 1e-3 * value or 1e-6
@@ -56,18 +61,13 @@ def check_gradient(tree, chars, text, fixed=None, n_lengths=12, partitions=None,
             return (4 * at(step) - at(2 * step) - 3 * at(0)) / (2 * step)
         return (at(value + step) - at(value - step)) / (2 * step)
 
-    assert set(gradient.parameters) == set(values)
-    for name, value in values.items():
-        expected = differences(
-            lambda x, name=name: objective.gradient(values | {name: x}, lengths).value, value
-        )
-        assert gradient.parameters[name] == pytest.approx(expected, rel=2e-4, abs=2e-4), name
+    for (name, value), found in zip(values.items(), gradient.parameters, strict=True):
+        expected = differences(lambda x, name=name: value_at(values | {name: x}, lengths), value)
+        assert found == pytest.approx(expected, rel=2e-4, abs=2e-4), name
     nodes = np.arange(len(lengths))
     for node in rng.permutation(nodes[problem.topology.has_branch])[:n_lengths]:
         expected = differences(
-            lambda x, node=node: (
-                objective.gradient(values, np.where(nodes == node, x, lengths)).value
-            ),
+            lambda x, node=node: value_at(values, np.where(nodes == node, x, lengths)),
             lengths[node],
         )
         assert gradient.lengths[node] == pytest.approx(expected, rel=2e-4, abs=2e-3), node

@@ -73,7 +73,7 @@ def on_bounds(template: AnyModel, point: FitPoint, mode: str) -> tuple[list[str]
             kinds.setdefault((parameter.kind, value >= parameter.upper), []).append(parameter)
     notes = []
     for (kind, upper), found in kinds.items():
-        owners = [each.name[len(kind) + 1 : -1] for each in found if each.name != kind]
+        owners = [each.partition for each in found if each.partition is not None]
         notes.append(
             f"{kind} ended on its {'upper' if upper else 'lower'} bound, "
             f"{point.values[found[0].name]:g}{f', in {listing(owners, 3)}' if owners else ''}: "

@@ -36,8 +36,10 @@ def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Poste
         if not np.isfinite(values).all():
             raise InputError(f"there is no posterior: {problem.impossible(~np.isfinite(values))}")
         found = [
-            partition_posteriors(problem.tree, partition, own, each.levels, states=states)
-            for partition, own, each in zip(problem.partitions, classes, refined, strict=True)
+            partition_posteriors(problem.tree, partition, *own, each.levels, states=states)
+            for partition, own, each in zip(
+                problem.partitions, model._partitions(), refined, strict=True
+            )
         ]
     misses = distance(np.concatenate([each.values for each in found]), values)
     if (rough := misses + np.concatenate([each.errors for each in refined]) > 1e-3).any():

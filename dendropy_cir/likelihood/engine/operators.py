@@ -19,6 +19,8 @@ _CLOSE_EIGENVALUES = 1e-4
 
 
 class Operators(NamedTuple):
+    """A substitution matrix and a rate chain, diagonalised, on the branches of a tree."""
+
     lengths: Floats  # above each node
     n_states: int  # these two without the padding
     n_rates: int
@@ -38,38 +40,64 @@ class Operators(NamedTuple):
 def operators_of(
     system: Eigensystem, chain: RateChain, lengths: Floats, *, with_bases: bool = False
 ) -> Operators:
-    n_states, n_rates = len(system.values), len(chain.rates)
+    """The operators of one matrix and rate chain. ``with_bases`` gives constant rates bases too."""
+    arrays = (
+        system.left,
+        system.right,
+        system.values,
+        system.frequencies,
+        chain.rates,
+        chain.weights,
+    )
+    generator = None if chain.generator is None else chain.generator[None]
+    stack = stacked_operators(*(array[None] for array in arrays), generator, with_bases=with_bases)
+    return Operators(lengths, *stack[1:4], *(array[0] for array in stack[4:-1]), stack.pairs)
+
+
+def stacked_operators(
+    left: Floats,
+    right: Floats,
+    values: Floats,
+    frequencies: Floats,
+    rates: Floats,
+    weights: Floats,
+    generators: Floats | None,
+    *,
+    with_bases: bool = False,
+) -> Operators:
+    """Those of many matrices and chains, with a first axis on all arrays but ``pairs``."""
+    (count, n_states), n_rates = values.shape, rates.shape[1]
     n, k = padded(n_states), padded(n_rates)
-    left, right = _filled_out(system.left, n, n), _filled_out(system.right, n, n)
-    exponents = system.values[:, None] * chain.rates
-    bases, projectors = np.empty((0, n, k, k)), np.empty((0, n))
-    if chain.generator is not None:
-        root = np.sqrt(chain.weights)
-        symmetric = chain.generator * root[:, None] / root + exponents[:, None] * np.eye(n_rates)
+    left, right = _filled_out(left, count, n, n), _filled_out(right, count, n, n)
+    exponents = values[..., None] * rates[:, None]
+    bases, projectors = np.empty((count, 0, n, k, k)), np.empty((count, 0, n))
+    if generators is not None:
+        root = np.sqrt(weights)[:, None, None]
+        symmetric = generators[:, None] * root.mT / root + exponents[..., None] * np.eye(n_rates)
         exponents, vectors = np.linalg.eigh(symmetric)
-        exponents[-1, -1] = 0  # λ = 0 leaves a constant alone
-        bases = np.zeros((4, n, k, k))
-        bases[LEFT, :n_states, :n_rates, :n_rates] = vectors.mT * root
-        bases[RIGHT, :n_states, :n_rates, :n_rates] = vectors / root[:, None]
-        bases[LEFT_TRANSPOSED:] = bases[:LEFT_TRANSPOSED].mT
+        exponents[:, -1, -1] = 0  # λ = 0 leaves a constant alone
+        bases = np.zeros((count, 4, n, k, k))
+        bases[:, LEFT, :n_states, :n_rates, :n_rates] = vectors.mT * root
+        bases[:, RIGHT, :n_states, :n_rates, :n_rates] = vectors / root.mT
+        bases[:, LEFT_TRANSPOSED:] = bases[:, :LEFT_TRANSPOSED].mT
     elif with_bases:
-        bases = np.tile(np.eye(k), (4, n, 1, 1))
+        bases = np.tile(np.eye(k), (count, 4, n, 1, 1))
     else:
-        projectors = (right[:, None] * left.T).reshape(-1, n)
-    close = abs(system.values[:, None] - system.values) < _CLOSE_EIGENVALUES
+        projectors = (right[:, :, None] * left.mT[:, None]).reshape(count, -1, n)
+    close = (abs(values[..., None] - values[:, None]) < _CLOSE_EIGENVALUES).any(axis=0)
     np.fill_diagonal(close, False)
     return Operators(
-        lengths,
+        np.empty(0),
         n_states,
         n_rates,
-        chain.generator is not None,
+        generators is not None,
         left,
         right,
-        _filled_out(system.values, n),
-        _filled_out(system.frequencies, n),
-        _filled_out(chain.rates, k),
-        _filled_out(chain.weights, k),
-        _filled_out(np.minimum(exponents, 0), n, k),
+        _filled_out(values, count, n),
+        _filled_out(frequencies, count, n),
+        _filled_out(rates, count, k),
+        _filled_out(weights, count, k),
+        _filled_out(np.minimum(exponents, 0), count, n, k),
         bases,
         np.ascontiguousarray(projectors),
         np.array([np.append(np.arange(n), side) for side in close.nonzero()], dtype=np.int64),
@@ -77,6 +105,7 @@ def operators_of(
 
 
 def padded(count: int) -> int:
+    """The count, rounded up to whole vectors."""
     return count + -count % LANES
 
 

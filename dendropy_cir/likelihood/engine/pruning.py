@@ -1,20 +1,19 @@
 """Felsenstein's pruning over states and rates: the one engine behind every model."""
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.engine.blocks import Block
+from dendropy_cir.likelihood.engine.compiler import entry_point, summing
 from dendropy_cir.likelihood.engine.forward import CHUNK, N_BUFFERS, Memory, forward
-from dendropy_cir.likelihood.engine.gradient import Derivatives
 from dendropy_cir.likelihood.engine.operators import LEFT, RIGHT, Operators
 from dendropy_cir.likelihood.engine.reverse import BRANCH_RATE, Sums, reverse
 from dendropy_cir.likelihood.engine.scaling import plan_scaling
-from dendropy_cir.likelihood.engine.simd import LANES
+from dendropy_cir.likelihood.engine.simd import at, view
 from dendropy_cir.likelihood.engine.workspace import scratch
 
 _SAFE_EXPONENT = -830  # above this, whatever underflowed on the way was negligible
@@ -25,135 +24,178 @@ Branch: TypeAlias = Callable[[int, Floats], None]
 """Applies the branch above a node to rows × states × rates, in place."""
 
 
-def tape_size(operators: Operators, block: Block) -> int:
-    return (len(block.state_sets) + 1 + len(block.sources)) * operators.exponents.size
+@entry_point
+def prune(
+    operators: Operators,
+    block: Block,
+    memory: Memory,
+    reversible: bool,
+    waiting: Ints,
+    totals: Floats,
+    logs: Floats,
+) -> None:
+    """Fill in each pattern's likelihood, as ``totals * exp(logs)``.
+
+    It scales rarely, and starts again with scaling at every node if that came near underflow.
+    """
+    few_leaves = len(block.steps) < 2 * _LEAVES_WITHOUT_SCALING
+    for attempt in range(2):
+        interval = 1 if attempt else 0 if few_leaves else _LEAVES_BETWEEN_SCALINGS
+        _lay_out(operators, block, memory, reversible, interval, waiting)
+        least = forward(operators, block, memory, 0, len(block.steps))
+        smallest = _at_root(operators, block, memory, totals, logs)
+        if least > _SAFE_EXPONENT and smallest > 2.0**_SAFE_EXPONENT:
+            break
+
+
+@entry_point
+def _lay_out(
+    operators: Operators,
+    block: Block,
+    memory: Memory,
+    reversible: bool,
+    interval: int,
+    waiting: Ints,
+) -> None:
+    """Give each node its rows on the tape, write the table of codes, and plan the scaling."""
+    (n, k), n_codes, n_nodes = operators.exponents.shape, len(block.state_sets), len(block.steps)
+    for node in range(n_nodes + 1):
+        memory.plan[node] = waiting[node] = memory.offsets[node] = 0
+    for node in range(n_nodes):
+        start = block.starts[node] if reversible else block.slots[node] * block.sizes[-1]
+        memory.offsets[node] = n_codes + 1 + start
+    codes = view(at(memory.tape, 0), (n_codes + 1, n, k))
+    for state in range(n):
+        for rate in range(k):
+            real = state < operators.n_states and rate < operators.n_rates
+            for code in range(n_codes):
+                codes[code, state, rate] = block.state_sets[code, state] if real else 0.0
+            codes[n_codes, state, rate], memory.powers[state * k + rate] = 1.0, 0
+    if interval:
+        plan_scaling(block.steps, operators.lengths, interval, memory.plan, waiting)
+
+
+@entry_point
+def _at_root(
+    operators: Operators, block: Block, memory: Memory, totals: Floats, logs: Floats
+) -> float:
+    """Sum each pattern's partial over the stationary distribution; return the smallest sum."""
+    (n, k), root, smallest = operators.exponents.shape, len(block.steps) - 1, math.inf
+    for pattern in range(len(totals)):
+        start, total = (memory.offsets[root] + block.root_rows[pattern]) * n * k, 0.0
+        for state in range(n):
+            row = at(memory.tape, start + state * k)
+            total += operators.frequencies[state] * dot(row, at(operators.weights, 0), k)
+        totals[pattern], smallest = total, min(smallest, abs(total))
+        logs[pattern] = math.log(2) * memory.powers[start] if memory.plan[root] else 0.0
+    return smallest
+
+
+@summing
+def dot(first: Any, second: Any, size: int) -> float:
+    """The inner product of the numbers at two pointers."""
+    total = 0.0
+    for index in range(size):
+        total += first[index] * second[index]
+    return total
+
+
+@entry_point
+def backward(
+    operators: Operators,
+    block: Block,
+    memory: Memory,
+    seeds: Floats,
+    spare: Floats,
+    sums: Sums,
+    by_prior: Floats,
+) -> None:
+    """After a reversible pass, add the derivatives of ``seeds @ totals``, with the powers held."""
+    (n, k), n_slots = operators.exponents.shape, 0
+    for slot in block.slots:
+        n_slots = max(n_slots, slot + 1)
+    adjoints = view(at(spare, 0), (n_slots, block.sizes[-1] * n * k))
+    root = adjoints[block.slots[-1]]
+    for entry in range(len(root)):
+        root[entry] = 0.0
+    for pattern in range(len(seeds)):
+        start = block.root_rows[pattern] * n * k
+        partial = at(memory.tape, memory.offsets[-2] * n * k + start)
+        for state in range(n):
+            seed = seeds[pattern] * operators.frequencies[state]
+            for rate in range(k):
+                root[start + state * k + rate] += seed * operators.weights[rate]
+                by_prior[state * k + rate] += seeds[pattern] * partial[state * k + rate]
+    reverse(operators, block, memory, adjoints, sums)
 
 
 class Pass:
-    """One pass from the leaves to the root. Each pattern's likelihood is ``totals * exp(logs)``,
-    which is negative where a spectral chain fails.
+    """One pass from the leaves to the root, for one site class.
 
-    With a ``tape`` of ``tape_size`` entries, and as many ``powers``, the pass can be reversed.
-    ``branch`` takes the place of the operators' own branches.
+    Each pattern's likelihood is ``totals * exp(logs)``, which is negative where a spectral chain
+    fails. A ``reversible`` pass lasts until this thread starts another. ``branch`` takes the place
+    of the operators' own branches.
     """
 
     def __init__(
         self,
         operators: Operators,
         block: Block,
-        tape: tuple[Floats, Ints] | None = None,
+        *,
+        reversible: bool = False,
         branch: Branch | None = None,
     ) -> None:
         self._operators, self._block = operators, block
-        self._memory = memory = _memory(operators, block, tape)
-        size, first = operators.exponents.size, memory.offsets[-2]
-        root = memory.tape[first * size : (first + block.sizes[-1]) * size]
-        self._root = root.reshape(-1, size)
-        self._prior = (operators.frequencies[:, None] * operators.weights).ravel()
-        # Scale rarely, and start again with scaling at every node if that came near underflow.
-        few_leaves = len(block.steps) < 2 * _LEAVES_WITHOUT_SCALING
-        for interval in (0 if few_leaves else _LEAVES_BETWEEN_SCALINGS, 1):
-            if interval:
-                memory.plan[:] = 0
-                spare = np.zeros_like(memory.plan)
-                plan_scaling(block.steps, operators.lengths, interval, memory.plan, spare)
-            least = self._run(branch)
-            totals = self._root @ self._prior
-            if least > _SAFE_EXPONENT and abs(totals).min() > 2.0**_SAFE_EXPONENT:
-                break
-        self.totals: Floats = totals[block.root_rows]
-        self.logs: Floats = np.zeros(len(self.totals))
-        if interval:
-            self.logs += math.log(2) * memory.powers[(first + block.root_rows) * size]
-
-    def _run(self, branch: Branch | None) -> int:
-        operators, block, memory = self._operators, self._block, self._memory
+        self._memory = memory = _memory(operators, block, reversible)
+        self.totals, self.logs = np.empty((2, len(block.root_rows)))
+        waiting = np.empty_like(memory.plan)
         if branch is None:
-            return int(forward(operators, block, memory, 0, len(block.steps)))
-        joining, least = operators._replace(lengths=0 * operators.lengths), 0
+            prune(operators, block, memory, reversible, waiting, self.totals, self.logs)
+            return
+        _lay_out(operators, block, memory, reversible, 1, waiting)
+        joining = operators._replace(lengths=0 * operators.lengths)
         rows = memory.tape.reshape(-1, *operators.exponents.shape)
         for step, node in enumerate(block.steps[:, 0].tolist()):
-            least = min(least, forward(joining, block, memory, step, step + 1))
+            forward(joining, block, memory, step, step + 1)
             if operators.lengths[node] > 0:
                 own = rows[memory.offsets[node] :][: block.sizes[node]]
                 branch(node, own[:, : operators.n_states, : operators.n_rates])
-        return least
+        _at_root(operators, block, memory, self.totals, self.logs)
 
     @property
     def log_magnitudes(self) -> Floats:
+        """The log of the size of each pattern's likelihood."""
         with np.errstate(divide="ignore"):
-            return np.log(abs(self.totals)) + self.logs
+            return np.asarray(np.log(abs(self.totals)) + self.logs)
 
-    def derivatives(self, seeds: Floats, *, by_matrix: bool) -> "Derivatives":
-        """Of ``seeds @ totals``, with the powers held. Leaving out Q's saves time."""
-        operators, empty = self._operators, np.empty((0, 0, 0))
-        n, k = operators.exponents.shape
-        moving = len(operators.bases) > 0
-        sums = Sums(
-            np.zeros(len(operators.lengths)),
-            np.zeros((operators.pairs.shape[1] if by_matrix else n, k, k) if moving else (n, n, k)),
-            np.zeros((2 * (moving and by_matrix), n, n, LANES)),
-            np.empty((0, 0)),
-            empty,
-        )
-        by_prior = (self._reverse(seeds, sums) @ self._root).reshape(n, k)
-        commutator = np.subtract(*sums.commutator.sum(axis=3)) if len(sums.commutator) else None
-        return Derivatives(sums.lengths, by_prior, sums.exponents, commutator)
-
-    def by_row(self, seeds: Floats, n_columns: int) -> Floats:
-        """Nodes × patterns × the first columns of ``Sums.by_row``, each times ``seeds * totals``.
+    def by_row(self, n_columns: int) -> Floats:
+        """Nodes × patterns × the first columns of ``Sums.by_row``, over each pattern's likelihood.
 
         The block must not share rows, and the operators must have bases.
         """
         operators, block = self._operators, self._block
-        tilts = np.empty((0, 0, 0))
+        tilts, size = np.empty((0, 0, 0)), operators.exponents.size
         if operators.rates_change and n_columns > BRANCH_RATE:
             tilts = (operators.bases[LEFT] * operators.rates) @ operators.bases[RIGHT]
         found = np.zeros((len(block.sources), n_columns))
         sums = Sums(np.empty(0), np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)), found, tilts)
-        self._reverse(seeds, sums)
+        seeds = np.divide(1, self.totals, np.zeros(len(self.totals)), where=self.totals != 0)
+        spare = scratch("adjoints", int((block.slots.max() + 1) * block.sizes[-1]) * size)
+        backward(operators, block, self._memory, seeds, spare, sums, np.zeros(size))
         return found.reshape(-1, len(seeds), n_columns)[block.starts // len(seeds)]
 
-    def _reverse(self, seeds: Floats, sums: Sums) -> Floats:
-        operators, block = self._operators, self._block
-        by_row = np.bincount(block.root_rows, seeds)
-        n_slots, size = int(block.slots.max()) + 1, self._root.size
-        adjoints = scratch("adjoints", n_slots * size).reshape(n_slots, size)
-        np.multiply(
-            by_row[:, None], self._prior, adjoints[block.slots[-1]].reshape(len(by_row), -1)
-        )
-        reverse(operators, block, self._memory, adjoints, sums)
-        return np.asarray(by_row, dtype=float)
 
-
-def recorded_passes(pieces: Sequence[tuple[Operators, Block]]) -> list[Pass]:
-    """Passes that can all be reversed, until this thread records others."""
-    ends = np.cumsum([0, *(tape_size(*piece) for piece in pieces)]).tolist()
-    tape, powers = scratch("tape", ends[-1]), scratch("powers", ends[-1], np.int32)
-    return [
-        Pass(*piece, (tape[start:stop], powers[start:stop]))
-        for piece, (start, stop) in zip(pieces, itertools.pairwise(ends), strict=True)
-    ]
-
-
-def _memory(operators: Operators, block: Block, tape: tuple[Floats, Ints] | None) -> Memory:
+def _memory(operators: Operators, block: Block, reversible: bool) -> Memory:
     n, k = operators.exponents.shape
-    n_codes, height = len(block.state_sets) + 1, int(block.sizes[-1])
-    offsets = np.zeros(len(block.steps) + 1, dtype=np.int64)
-    offsets[:-1] = n_codes + (block.slots * height if tape is None else block.starts)
-    if tape is None:
-        size = (int(offsets.max()) + height) * n * k
-        tape = scratch("slots", size), scratch("slot powers", size, np.int32)
-    codes = tape[0][: n_codes * n * k].reshape(n_codes, n, k)
-    codes[:] = 0
-    codes[:-1, : operators.n_states, : operators.n_rates] = block.state_sets[:, :, None]
-    codes[-1] = 1
-    tape[1][: n * k] = 0
+    n_rows = len(block.sources) if reversible else int((block.slots.max() + 1) * block.sizes[-1])
+    size = (len(block.state_sets) + 1 + n_rows) * n * k
     room = operators.pairs.shape[1] * k * k if len(operators.bases) else n * n * k
+    offsets, plan = np.empty((2, len(block.steps) + 1), dtype=np.int64)
     return Memory(
-        *tape,
+        scratch("tape", size),
+        scratch("powers", size, np.int32),
         offsets,
-        np.zeros(len(offsets), dtype=np.int64),
+        plan,
         scratch("buffers", N_BUFFERS * CHUNK * n * k).reshape(N_BUFFERS, -1),
         np.empty((n, k)),
         scratch("matrices", 3 * room).reshape(3, -1),

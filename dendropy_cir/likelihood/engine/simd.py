@@ -30,8 +30,8 @@ def at(typing: Any, data: Any, offset: Any) -> Any:
 
 @intrinsic
 def view(typing: Any, start: Any, shape: Any) -> Any:
-    """The doubles from a pointer on, as an array. Numba's ``carray`` needs its runtime."""
-    kind = types.Array(types.float64, len(shape), "C")
+    """View eight-byte numbers as an array, without the runtime that Numba's ``carray`` needs."""
+    kind = types.Array(start.dtype, len(shape), "C")
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array, sizes = context.make_array(kind)(context, builder), arguments[1]

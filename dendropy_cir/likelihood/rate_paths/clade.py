@@ -10,7 +10,7 @@ from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.likelihood.engine.compiler import entry_point, summing
 from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.likelihood.rate_paths.chain import JointChain, in_runs
-from dendropy_cir.models.mixture import SiteClass, relative_autocovariance
+from dendropy_cir.models.mixture import SiteClass, autocovariance
 
 _CELLS = 40
 _FIRST_DRAWS, _MORE_DRAWS, _WORTH_MORE = 400, 3000, 0.35  # that far from a half
@@ -55,10 +55,10 @@ def clade_probabilities(
 
 def _decay(site_class: SiteClass) -> float:
     """How fast the class forgets its rate, per unit of the tree's length; 0 if it never does."""
-    terms = relative_autocovariance(site_class.distribution) if site_class.factor else []
-    variance = sum(size for size, _ in terms)
-    mean = sum(size * decay for size, decay in terms) / variance if variance > 1e-12 else 0
-    return mean * site_class.scale
+    _, (_, variances, decays) = autocovariance(site_class.distribution)
+    if not (site_class.factor and variances.sum() > 1e-12):
+        return 0.0
+    return float(np.average(decays, weights=variances)) * site_class.scale
 
 
 @dataclass(frozen=True, eq=False)

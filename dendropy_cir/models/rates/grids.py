@@ -30,75 +30,88 @@ def spectral_chain(alpha: float, b: float, grid: Grid) -> RateChain:
     return trusted_chain(rates, weights, b * unit_generator)
 
 
-def chain_on(grid: Grid, distribution: Diffusion, *, moving: bool = False) -> RateChain:
-    """The spectral chain with the density's jumps; ``moving`` keeps a generator that is zero."""
+def chain_on(grid: Grid, distribution: Diffusion) -> RateChain:
+    """The spectral chain of a diffusion, with its jumps."""
     rates, weights, unit_generator = _unit_chain(distribution.alpha, grid)
-    if not (moving or distribution.moves):
+    if not distribution.moves:
         return trusted_chain(rates, weights, None)
     jumps = weights - np.eye(len(rates))
     return trusted_chain(rates, weights, distribution.b * unit_generator + distribution.nu * jumps)
 
 
 @lru_cache(maxsize=4096)
-def _unit_chain(alpha: float, grid: Grid) -> tuple[Floats, Floats, Floats]:
-    count, knee = grid.n_rates, grid.knee
-    low = math.log1p(special.gammaincinv(alpha, grid.tail) / alpha / knee)
-    high = math.log1p(special.gammainccinv(alpha, grid.tail) / alpha / knee)
-    places, rates, masses = _fine_rule(alpha, low, high, knee, 1 / (2 * count + 16))
+def _unit_chain(alpha: float, grid: Grid) -> tuple[Floats, ...]:
+    return tuple(array[0] for array in unit_chains((alpha,), (grid,)))
 
-    centres, steps, gradients = _orthonormal_polynomials(places, masses, count)
-    nodes = np.linalg.eigvalsh(np.diag(centres) + np.diag(steps[1:], -1))
+
+@lru_cache(maxsize=64)
+def unit_chains(
+    alphas: tuple[float, ...], grids: tuple[Grid, ...]
+) -> tuple[Floats, Floats, Floats]:
+    """The rates, weights and generators at b = 1 of spectral chains with one number of rates."""
+    alpha, count = np.array(alphas)[:, None], grids[0].n_rates
+    tail, knee = np.array([(grid.tail, grid.knee) for grid in grids]).T[..., None]
+    low = np.log1p(special.gammaincinv(alpha, tail) / alpha / knee)
+    high = np.log1p(special.gammainccinv(alpha, tail) / alpha / knee)
+    points, rates, masses = _fine_rule(alpha, low, high, knee, 1 / (2 * count + 16))
+
+    centres, steps, derivatives = _orthonormal_polynomials(points, masses, count)
+    jacobi = centres.T[..., None] * np.eye(count) + steps.T[..., None] * np.eye(count, k=-1)
+    nodes = np.linalg.eigvalsh(jacobi)
     # The recurrence keeps tiny weights to full relative accuracy; eigenvectors would not.
-    values = np.zeros((count + 1, count))
+    values = np.zeros((count + 1, len(alphas), count))
     values[0] = 1
     for k in range(count - 1):
-        values[k + 1] = ((nodes - centres[k]) * values[k] - steps[k] * values[k - 1]) / steps[k + 1]
-    values = values[:count]
-    weights = 1 / np.square(values).sum(axis=0)
+        values[k + 1] = (nodes - centres[k, :, None]) * values[k] - steps[k, :, None] * values[
+            k - 1
+        ]
+        values[k + 1] /= steps[k + 1, :, None]
+    values = values[:count].transpose(1, 0, 2)
+    weights = 1 / np.square(values).sum(axis=1)
 
-    gradients *= np.sqrt(rates / alpha) / ((knee + rates) * (high - low))
-    stiffness = values.T @ (gradients @ gradients.T) @ values
-    return knee * np.expm1(low + (high - low) * nodes), weights, -stiffness * weights
+    derivatives *= np.sqrt(rates / alpha) / ((knee + rates) * (high - low))
+    derivatives = derivatives.transpose(1, 0, 2)
+    stiffness = values.mT @ (derivatives @ derivatives.mT) @ values
+    return knee * np.expm1(low + (high - low) * nodes), weights, -stiffness * weights[:, None]
 
 
 def _fine_rule(
-    alpha: float, low: float, high: float, knee: float, step: float
+    alpha: Floats, low: Floats, high: Floats, knee: Floats, step: float
 ) -> tuple[Floats, Floats, Floats]:
-    """A tanh-sinh rule for the gamma density on z from low to high: nodes, rates, masses.
+    """A tanh-sinh rule for each gamma density on z from low to high: nodes, rates and masses.
 
     It is taken in logs, so it absorbs the density's pole at zero for any alpha.
     """
-    reach = math.asinh(14 / min(alpha, 1))
+    reach = math.asinh(14 / min(alpha.min(), 1))
     ticks = step * np.arange(-math.ceil(reach / step), math.ceil(3.2 / step))
     stretched = np.pi * np.sinh(ticks)
-    log_places = special.log_expit(stretched)
-    log_z = log_places + math.log(high - low)
-    if low > 0:
-        log_z = np.logaddexp(log_z, math.log(low))
+    log_points = special.log_expit(stretched)
+    log_low = np.log(low, np.full(low.shape, -np.inf), where=low > 0)
+    log_z = np.logaddexp(log_points + np.log(high - low), log_low)
     z = np.exp(log_z)
     rates = knee * np.expm1(z)
-    log_rates = np.where(z > 1e-20, np.log(np.maximum(rates, 1e-300)), math.log(knee) + log_z)
+    log_rates = np.where(z > 1e-20, np.log(np.maximum(rates, 1e-300)), np.log(knee) + log_z)
     log_masses = (alpha - 1) * log_rates - alpha * (rates - 1) + z
-    log_masses += 2 * log_places - stretched + np.log(np.cosh(ticks))
-    masses = np.exp(log_masses - log_masses.max())
-    return np.exp(log_places), rates, masses / masses.sum()
+    log_masses += 2 * log_points - stretched + np.log(np.cosh(ticks))
+    masses = np.exp(log_masses - log_masses.max(axis=1, keepdims=True))
+    return np.exp(log_points), rates, masses / masses.sum(axis=1, keepdims=True)
 
 
 def _orthonormal_polynomials(
-    places: Floats, masses: Floats, count: int
+    points: Floats, masses: Floats, count: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Stieltjes' recurrence: its coefficients, and each polynomial's gradient times sqrt(mass)."""
-    centres, steps = np.zeros(count), np.zeros(count + 1)
-    table = np.zeros((count + 2, 2, len(places)))  # value and gradient; the last row stays zero
+    """Stieltjes' recurrence: its coefficients, and each polynomial's derivative times √mass."""
+    centres, steps = np.zeros((count, len(masses))), np.zeros((count + 1, len(masses)))
+    table = np.zeros((count + 2, 2, *masses.shape))  # value and derivative; the last stays zero
     table[0, 0] = np.sqrt(masses)
     for k in range(count):
         current, following = table[k], table[k + 1]
-        centres[k] = (places * current[0]) @ current[0]
-        np.multiply(places - centres[k], current, out=following)
-        following -= steps[k] * table[k - 1]
+        centres[k] = np.square(current[0]) @ points
+        np.multiply(points - centres[k, :, None], current, out=following)
+        following -= steps[k, :, None] * table[k - 1]
         following[1] += current[0]
-        steps[k + 1] = math.sqrt(following[0] @ following[0])
-        following /= steps[k + 1]
+        steps[k + 1] = np.sqrt(np.vecdot(following[0], following[0]))
+        following /= steps[k + 1, :, None]
     return centres, steps[:count], table[:count, 1]
 
 

@@ -16,7 +16,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import STATES, Floats
 from dendropy_cir.models.interface import Eigensystem, Family, SubstitutionInterface
 from dendropy_cir.models.parameters import Parameter, braces, normalised, probabilities
-from dendropy_cir.models.substitution.bursts import BURST, Bursts
+from dendropy_cir.models.substitution.eigensystems import BURST, Eigensystems
 
 Frequencies: TypeAlias = str | Iterable[float]
 FREQUENCY_SUFFIXES = {"counted": "+F", "fitted": "+FO", "equal": "+FQ"}
@@ -132,35 +132,14 @@ class SubstitutionModel(SubstitutionInterface):
         numpy.ndarray
             States × states, scaled to one expected substitution per unit of time.
         """
-        if self._bursts not in ((), (0,)):
-            system = self._eigensystem()
-            return np.asarray((system.right * system.values) @ system.left)
-        frequencies = self.frequencies
-        matrix = self.exchangeabilities * frequencies
-        leaving = matrix.sum(axis=1)
-        np.fill_diagonal(matrix, -leaving)
-        matrix /= leaving @ frequencies
-        return matrix
-
-    def _rate_gradients(self, by_matrix: Floats) -> dict[str, float]:
-        if self._bursts:
-            by_matrix = _bursts_of(self).by_plain_matrix(by_matrix)
-        frequencies, rates = self.frequencies, self.exchangeabilities
-        by_rate = (by_matrix - by_matrix.diagonal()[:, None]) * frequencies
-        mean = frequencies @ rates @ frequencies
-        by_rate -= (by_rate * rates).sum() / mean * frequencies[:, None] * frequencies
-        order, gradients = np.arange(self.n_states), dict.fromkeys(self._values, 0.0)
-        by_pair = ((by_rate + by_rate.T)[order[:, None] < order] / mean).tolist()
-        for pair, gradient in zip(self._family.pairs, by_pair, strict=True):
-            if isinstance(pair, str):
-                gradients[pair] += gradient
-        return gradients
-
-    def _burst_gradient(self, by_eigenvalue: Floats) -> float:
-        return _bursts_of(self).by_kappa(by_eigenvalue)
+        systems = _plain_system(self._with_bursts())
+        if not any(self._bursts) and None not in self._bursts:
+            return systems.plain[0].copy()
+        system = self._eigensystem()
+        return np.asarray((system.right * system.values) @ system.left)
 
     def _eigensystem(self) -> Eigensystem:
-        return _bursts_of(self).system if self._bursts else _eigensystem_of(self)
+        return _eigensystem_of(self)
 
     def _with_bursts(self, *kappa: float | None) -> Self:
         model = copy.copy(self)
@@ -287,21 +266,19 @@ class SubstitutionModel(SubstitutionInterface):
         return f"<SubstitutionModel {self}>"
 
 
-@lru_cache(maxsize=1024)  # a fit asks for the same matrices at every step, unless it fits them
-def _eigensystem_of(model: SubstitutionModel) -> Eigensystem:
-    frequencies = model.frequencies
-    root = np.sqrt(frequencies)
-    values, vectors = np.linalg.eigh(model.rate_matrix() * root[:, None] / root)
-    values[-1], vectors[:, -1] = 0.0, root
-    return Eigensystem(values, vectors / root[:, None], vectors.T * root, frequencies)
+@lru_cache(maxsize=1024)
+def _plain_system(model: SubstitutionModel) -> Eigensystems:
+    upper = model.exchangeabilities[np.triu_indices(model.n_states, 1)]
+    return Eigensystems(upper[None], model.frequencies[None])
 
 
 @lru_cache(maxsize=1024)
-def _bursts_of(model: SubstitutionModel) -> Bursts:
-    (kappa,) = model._bursts
-    if kappa is None:
+def _eigensystem_of(model: SubstitutionModel) -> Eigensystem:
+    if None in model._bursts:
         raise InputError(f"{model} has no value for {BURST.name}")
-    return Bursts(_eigensystem_of(model._with_bursts()), kappa)
+    systems = _plain_system(model._with_bursts())
+    values = systems.values(np.array(model._bursts or [0.0]))
+    return Eigensystem(values[0], systems.right[0], systems.left[0], model.frequencies)
 
 
 def _upper_triangle(exchangeabilities: ArrayLike) -> list[float]:

@@ -1,0 +1,206 @@
+"""The partitions' models as arrays that follow from one vector of values, and the way back.
+
+The vector is extended by the constants of the models, and by what is derived from a few values,
+such as the weights of the classes. Everything else is an index, or slot, into that extended vector.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.classes import with_invariant_class
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.parameters import Parameter
+from dendropy_cir.models.rates.chain import Diffusion, RateChain, RateModel
+from dendropy_cir.models.rates.continuous import ContinuousRates
+from dendropy_cir.models.substitution.eigensystems import BURST
+
+_STEP, _CHAIN_STEP = 1e-7, 1e-6  # of finite differences, relative to the value
+
+
+class MatrixSlots(NamedTuple):
+    """Where a substitution matrix finds its numbers."""
+
+    exchangeabilities: tuple[int, ...]
+    frequencies: tuple[int, ...]
+    burst: int
+
+
+class ChainSlots(NamedTuple):
+    """Where a rate process finds α, b and ν; or else a finite chain its rates, weights and G."""
+
+    slots: tuple[int, ...]
+    n_rates: int | None  # None for a diffusion
+    moving: bool
+
+
+class ClassSlots(NamedTuple):
+    """Where a site class finds its numbers."""
+
+    weight: int
+    scale: int
+    multiplier: int
+    matrix: MatrixSlots
+    chain: ChainSlots
+
+
+class _Derived(NamedTuple):
+    """Slots that a function fills from a few values. Differences serve, as no data enter."""
+
+    function: Callable[[Mapping[str, float]], Floats]
+    parameters: list[Parameter]
+    columns: list[int]
+    slots: slice
+    step: float
+
+    def own(self, values: Floats) -> dict[str, float]:
+        pairs = zip(self.parameters, values[self.columns].tolist(), strict=True)
+        return {parameter.name: value for parameter, value in pairs}
+
+    def jacobian(self, extended: Floats) -> Floats:
+        own, rows = self.own(extended), []
+        for parameter in self.parameters:
+            step = step_of(parameter, own[parameter.name], self.step)
+            moved = self.function(own | {parameter.name: own[parameter.name] + step})
+            rows.append((moved - extended[self.slots]) / step)
+        return np.array(rows)
+
+
+def step_of(parameter: Parameter, value: float, relative: float) -> float:
+    """The step of a forward difference by this parameter."""
+    return relative * (value + parameter.offset * (parameter.power > 0))
+
+
+class ModelArrays:
+    """The site classes of some partitions, one after another, by a vector of ``n_values``.
+
+    Each partition comes as its model, and the column of the vector for each of its unknowns.
+    """
+
+    def __init__(self, models: Iterable[tuple[Model, Mapping[str, int]]], n_values: int) -> None:
+        self.n_values, self._extended = n_values, [0.0] * n_values
+        self._constants: dict[float, int] = {}
+        self._known: dict[Hashable, range] = {}
+        self._derived: list[_Derived] = []
+        by_partition = [self._classes_of(model, columns) for model, columns in models]
+        self.classes = [each for own in by_partition for each in own]
+        self.first_class: Ints = np.cumsum([0, *map(len, by_partition)])
+        self.weights, self.scales, self.multipliers = np.array([c[:3] for c in self.classes]).T
+
+    @cached_property
+    def _fixed(self) -> Floats:
+        return np.array(self._extended)
+
+    def extended(self, values: Floats) -> Floats:
+        """The vector of all slots."""
+        extended = self._fixed.copy()
+        extended[: self.n_values] = values
+        for each in self._derived:
+            extended[each.slots] = each.function(each.own(values))
+        return extended
+
+    def by_values(self, extended: Floats, by_slots: Floats) -> Floats:
+        """The gradient by the values, from that by all slots."""
+        gradient = by_slots[: self.n_values].copy()
+        for each in self._derived:
+            gradient[each.columns] += each.jacobian(extended) @ by_slots[each.slots]
+        return gradient
+
+    def _slot(self, given: float | None, column: int | None = None) -> int:
+        if given is None:
+            assert column is not None
+            return column
+        if given not in self._constants:
+            self._constants[given] = len(self._extended)
+            self._extended.append(given)
+        return self._constants[given]
+
+    def _derive(
+        self,
+        key: Hashable,
+        function: Callable[[Mapping[str, float]], Floats],
+        parameters: list[Parameter],
+        columns: Mapping[str, int],
+        step: float,
+    ) -> range:
+        """Slots for a function's results. Partitions that share its values share them."""
+        own = [columns[parameter.name] for parameter in parameters]
+        if (key := (key, *own)) not in self._known:
+            first = len(self._extended)
+            self._extended += function({each.name: each.start for each in parameters}).tolist()
+            self._known[key] = range(first, len(self._extended))
+            if parameters:
+                slots = slice(first, len(self._extended))
+                self._derived.append(_Derived(function, parameters, own, slots, step))
+        return self._known[key]
+
+    def _classes_of(self, model: Model, columns: Mapping[str, int]) -> list[ClassSlots]:
+        substitution, unknowns = model.substitution, model._unknowns()
+        lasting = model.rates.classes if isinstance(model.rates, ContinuousRates) else None
+        of_lasting = lasting._unknowns() if lasting else []
+        of_chain = [each for each in model.rates._unknowns() if each not in of_lasting]
+        elsewhere = {each.name for each in (*substitution._unknowns(), *of_chain)}
+        example = model._filled({each.name: each.start for each in unknowns})._classes()
+        mixture = self._derive(
+            (lasting, model.invariant, model.profiles, model.profiles and substitution),
+            partial(_mixture_numbers, model, {each.name: each.start for each in unknowns}),
+            [each for each in unknowns if each.name not in elsewhere],
+            columns,
+            _STEP,
+        )
+        chain = self._chain_of(model.rates, of_chain, columns, example[0].distribution)
+        one_rate = ChainSlots((self._slot(1.0),) * 2, 1, False)
+        pairs = tuple(
+            self._slot(substitution._values[pair], columns.get(pair))
+            if isinstance(pair, str)
+            else self._slot(pair)
+            for pair in substitution._family.pairs
+        )
+        burst = self._slot((*substitution._bursts, 0.0)[0], columns.get(BURST.name))
+        classes, count = [], len(example)
+        for index, each in enumerate(example):
+            frequencies: Sequence[int]
+            if model.profiles and not each.multiplier:  # the mean profile follows the weights
+                frequencies = mixture[3 * count :]
+            elif substitution._frequencies == "fitted":
+                frequencies = [*map(columns.__getitem__, substitution._odds_names()), self._slot(1)]
+            else:
+                frequencies = list(map(self._slot, each.substitution.frequencies.tolist()))
+            matrix = MatrixSlots(pairs, tuple(frequencies), burst)
+            numbers = mixture[index], mixture[count + index], mixture[2 * count + index]
+            classes.append(ClassSlots(*numbers, matrix, chain if each.multiplier else one_rate))
+        return classes
+
+    def _chain_of(
+        self,
+        rates: RateModel,
+        unknowns: list[Parameter],
+        columns: Mapping[str, int],
+        example: RateChain | Diffusion,
+    ) -> ChainSlots:
+        if isinstance(example, Diffusion):  # an open b or ν starts above 0, and so it moves
+            names = ("alpha", "b", "nu")
+            slots = tuple(
+                self._slot(getattr(rates, name, 0.0), columns.get(name)) for name in names
+            )
+            return ChainSlots(slots, None, example.moves)
+        found = self._derive(rates, partial(_chain_numbers, rates), unknowns, columns, _CHAIN_STEP)
+        return ChainSlots(tuple(found), len(example.rates), example.generator is not None)
+
+
+def _mixture_numbers(model: Model, others: dict[str, float], own: Mapping[str, float]) -> Floats:
+    """The classes' weights, scales and multipliers, and any frequencies that follow the weights."""
+    classes = model._filled(others | with_invariant_class(own))._classes()
+    numbers = np.array([(each.weight, each.scale, each.multiplier) for each in classes]).T.ravel()
+    if model.profiles and not classes[-1].multiplier:
+        return np.append(numbers, classes[-1].substitution.frequencies)
+    return numbers
+
+
+def _chain_numbers(rates: RateModel, own: Mapping[str, float]) -> Floats:
+    chain = rates._filled(own).chain()
+    generator = np.empty(0) if chain.generator is None else chain.generator.ravel()
+    return np.concatenate([chain.rates, chain.weights, generator])

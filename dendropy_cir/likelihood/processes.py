@@ -1,0 +1,197 @@
+"""Substitution matrices paired with rate chains: their operators, and the chain rule back."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.likelihood.engine.operators import (
+    LEFT_TRANSPOSED,
+    RIGHT_TRANSPOSED,
+    Operators,
+    stacked_operators,
+)
+from dendropy_cir.likelihood.engine.simd import LANES
+from dendropy_cir.likelihood.model_arrays import ChainSlots, MatrixSlots
+from dendropy_cir.models.rates.grids import Grid, unit_chains
+from dendropy_cir.models.substitution.eigensystems import Eigensystems
+
+_ALPHA_STEP = 3e-6  # building a grid has rounding errors of its own
+_Item = TypeVar("_Item")
+
+
+class Process(NamedTuple):
+    """A matrix and a rate chain on a grid. Lasting classes share one."""
+
+    matrix: MatrixSlots
+    chain: ChainSlots
+    grid: Grid | None
+    multiplier: int
+
+    @property
+    def shape(self) -> tuple[int, int, bool, bool]:
+        """The numbers of states and rates, whether rates change, and whether there is a grid."""
+        n_rates = self.grid.n_rates if self.grid else self.chain.n_rates
+        return len(self.matrix.frequencies), n_rates or 0, self.chain.moving, bool(self.grid)
+
+
+class Built(NamedTuple):
+    """A stack of processes at some values."""
+
+    systems: Eigensystems
+    rates: Floats  # of each chain, before the multiplier
+    weights: Floats
+    generators: Floats | None
+    operators: Operators
+
+
+class ProcessStack:
+    """Processes of one shape. Slots below ``n_values`` are unknowns, whose gradients are wanted."""
+
+    def __init__(self, processes: Sequence[Process], n_values: int) -> None:
+        self.n_states, self.n_rates, self.moving, self._gridded = processes[0].shape
+        matrices, self._matrix = _distinct([each.matrix for each in processes])
+        chains, self._chain = _distinct([(each.chain, each.grid) for each in processes])
+        self._pairs, self._frequencies, self._bursts = map(np.array, zip(*matrices, strict=True))
+        self._chains = np.array([chain.slots for chain, _ in chains])
+        self._grids = tuple(grid for _, grid in chains)
+        self._multipliers = np.array([each.multiplier for each in processes])
+        # The gradient by the matrix costs a third of a reverse pass, and bursts do not need it.
+        self.by_matrix = bool(min(self._pairs.min(), self._frequencies.min()) < n_values)
+        self._by_alpha = self._gridded and bool(self._chains[:, 0].min() < n_values)
+        self._latest: tuple[bytes, Eigensystems] | None = None
+
+    def build(self, extended: Floats) -> Built:
+        """The operators at these values."""
+        numbers, latest = (extended[self._pairs], extended[self._frequencies]), self._latest
+        key = b"".join(each.tobytes() for each in numbers)
+        if latest is None or latest[0] != key:
+            latest = self._latest = key, Eigensystems(*numbers)
+        systems, (rates, weights, generators) = latest[1], self._chains_at(extended[self._chains])
+        operators = stacked_operators(
+            systems.left[self._matrix],
+            systems.right[self._matrix],
+            systems.values(extended[self._bursts])[self._matrix],
+            systems.frequencies[self._matrix],
+            rates[self._chain] * extended[self._multipliers, None],
+            weights[self._chain],
+            None if generators is None else generators[self._chain],
+        )
+        return Built(systems, rates, weights, generators, operators)
+
+    def _chains_at(self, numbers: Floats) -> tuple[Floats, Floats, Floats | None]:
+        k = self.n_rates
+        if not self._gridded:
+            generators = numbers[:, 2 * k :].reshape(-1, k, k) if self.moving else None
+            return numbers[:, :k], numbers[:, k : 2 * k], generators
+        rates, weights, diffusion = unit_chains(tuple(numbers[:, 0].tolist()), self._grids)
+        b, nu = numbers[:, 1:].T[..., None, None]
+        jumps = weights[:, None] - np.eye(k)
+        return rates, weights, b * diffusion + nu * jumps if self.moving else None
+
+    def n_sums(self, operators: Operators) -> int:
+        """How many sums a reverse pass keeps for each process."""
+        (n, k), n_pairs = operators.exponents.shape[1:], operators.pairs.shape[1]
+        if not self.moving:
+            return int(n * k + n * n * k)
+        return int(n * k + n_pairs * k * k + 2 * self.by_matrix * n * n * LANES)
+
+    def add_gradient(self, extended: Floats, built: Built, sums: Floats, by_slots: Floats) -> None:
+        """From the reverse passes' sums, a row for each process, add to the gradient by slots."""
+        in_eigenbasis, by_frequencies, by_rates, by_log_weights, by_generators = self._gradients(
+            built.operators, sums
+        )
+        np.add.at(by_slots, self._multipliers, (by_rates * built.rates[self._chain]).sum(axis=1))
+        by_matrix = (_summed(each, self._matrix) for each in (in_eigenbasis, by_frequencies))
+        found = built.systems.gradients(extended[self._bursts], *by_matrix)
+        for slots, gradient in zip(
+            (self._pairs, self._frequencies, self._bursts), found, strict=True
+        ):
+            np.add.at(by_slots, slots, gradient)
+        by_rates = _summed(by_rates * extended[self._multipliers, None], self._chain)
+        by_log_weights = _summed(by_log_weights, self._chain)
+        by_generators = _summed(by_generators, self._chain)
+        if self._gridded:
+            by_chain = self._by_diffusion(extended, built, by_rates, by_log_weights, by_generators)
+        else:
+            by_weights = by_log_weights / np.where(built.weights > 0, built.weights, 1)
+            by_chain = np.hstack([by_rates, by_weights, by_generators.reshape(len(by_rates), -1)])
+        np.add.at(by_slots, self._chains, by_chain)
+
+    def _gradients(
+        self, operators: Operators, sums: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """Gradients by Q, the root's frequencies, and the chain's rates, log weights and G."""
+        (count, n, k), s, r = operators.exponents.shape, self.n_states, self.n_rates
+        by_prior, rest = sums[:, : n * k].reshape(count, n, k), sums[:, n * k :]
+        values, rates = operators.values, operators.rates[:, None]
+        if self.moving:
+            first, second = operators.pairs
+            blocks = rest[:, : len(first) * k * k].reshape(count, -1, k, k)
+            blocks = operators.bases[:, LEFT_TRANSPOSED, first] @ blocks
+            blocks = blocks @ operators.bases[:, RIGHT_TRANSPOSED, second]
+            by_exponents = blocks.diagonal(axis1=2, axis2=3)
+            by_generators, in_eigenbasis = (
+                blocks[:, :s, :r, :r].sum(axis=1),
+                np.zeros((count, n, n)),
+            )
+            if self.by_matrix:
+                # Between distinct eigenvalues the derivative is a commutator over their gap,
+                # which is cheap. Equal or close ones need the full product of their rates.
+                outer = rest[:, len(first) * k * k :].reshape(count, 2, n, n, LANES).sum(axis=4)
+                gaps = values[..., None] - values[:, None]
+                in_eigenbasis = operators.right.mT @ (outer[:, 0] - outer[:, 1]) @ operators.left.mT
+                in_eigenbasis /= np.where(gaps == 0, 1, gaps)
+            in_eigenbasis[:, first, second] = (by_exponents * rates).sum(axis=2)
+        else:
+            products, by_generators = rest.reshape(count, n, n, k), np.empty((count, 0, 0))
+            by_exponents = products.diagonal(axis1=1, axis2=2).mT
+            in_eigenbasis = (products * rates[:, None]).sum(axis=3)
+        return (
+            in_eigenbasis[:, :s, :s],
+            (by_prior * operators.weights[:, None]).sum(axis=2)[:, :s],
+            (by_exponents[:, :s] * values[:, :s, None]).sum(axis=1)[:, :r],
+            ((by_prior * operators.frequencies[..., None]).sum(axis=1) * operators.weights)[:, :r],
+            by_generators,
+        )
+
+    def _by_diffusion(
+        self,
+        extended: Floats,
+        built: Built,
+        by_rates: Floats,
+        by_log_weights: Floats,
+        by_generators: Floats,
+    ) -> Floats:
+        """The gradient by each chain's α, b and ν."""
+        numbers, gradient = extended[self._chains], np.zeros(self._chains.shape)
+        if self.moving:
+            diffusion = unit_chains(tuple(numbers[:, 0].tolist()), self._grids)[2]
+            jumps = built.weights[:, None] - np.eye(self.n_rates)
+            gradient[:, 1:] = (by_generators * np.array([diffusion, jumps])).sum(axis=(2, 3)).T
+        if self._by_alpha:
+            rates, weights, generators = self._chains_at(numbers * [1 + _ALPHA_STEP, 1, 1])
+            change = by_rates * (rates - built.rates) + by_log_weights * np.log(
+                weights / built.weights
+            )
+            if generators is not None:
+                change += (by_generators * (generators - built.generators)).sum(axis=2)
+            gradient[:, 0] = change.sum(axis=1) / (_ALPHA_STEP * numbers[:, 0])
+        return gradient
+
+
+def _distinct(items: Sequence[_Item]) -> tuple[list[_Item], Ints]:
+    """The distinct items, and each item's number among them."""
+    numbers: dict[_Item, int] = {}
+    found = np.array([numbers.setdefault(item, len(numbers)) for item in items])
+    return list(numbers), found
+
+
+def _summed(rows: Floats, groups: Ints) -> Floats:
+    """The sum of the rows of each group, where groups are numbered as they first appear."""
+    if groups[-1] == len(groups) - 1:
+        return rows
+    sums = np.zeros((groups.max() + 1, *rows.shape[1:]))
+    np.add.at(sums, groups, rows)
+    return sums

@@ -1,0 +1,77 @@
+"""Reversible rate matrices and their eigensystems, many at once, with the chain rule back.
+
+``+BURST`` is the matrix of a chain whose clock advances in independent inverse Gaussian steps,
+which very fast drift tends to. Q keeps its eigenvectors, and each eigenvalue λ becomes
+1 − √(1 − 2κλ), up to the scale.
+"""
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.models.parameters import Parameter
+
+BURST = Parameter("burst", 0.3, 0.0, 1000.0, offset=0.3)
+
+
+class Eigensystems:
+    """``Q = right @ diag(values) @ left`` for each matrix of a stack, at a mean rate of 1.
+
+    ``exchangeabilities`` are the upper triangles, and the frequencies need not add up to 1.
+    """
+
+    def __init__(self, exchangeabilities: Floats, frequencies: Floats) -> None:
+        count, n_states = frequencies.shape
+        self._upper = np.triu_indices(n_states, 1)
+        self._totals = frequencies.sum(axis=1, keepdims=True)
+        self.frequencies = frequencies = frequencies / self._totals
+        rates = np.zeros((count, n_states, n_states))
+        rates[:, *self._upper] = exchangeabilities
+        self._rates = rates = rates + rates.mT
+        self._leaving = (rates * frequencies[:, None]).sum(axis=2)
+        self._mean = (self._leaving * frequencies).sum(axis=1)[:, None, None]
+        self.plain = rates * frequencies[:, None] - self._leaving[:, None] * np.eye(n_states)
+        self.plain /= self._mean
+        root = np.sqrt(frequencies)
+        self._values, vectors = np.linalg.eigh(self.plain * root[..., None] / root[:, None])
+        self._values[:, -1], vectors[..., -1] = 0.0, root
+        self.right, self.left = vectors / root[..., None], vectors.mT * root[:, None]
+        # What each eigenvalue adds to the mean rate of substitution.
+        self._loadings = -(frequencies[..., None] * vectors**2).sum(axis=1)
+
+    def values(self, bursts: Floats) -> Floats:
+        """The eigenvalues in rising order, under bursts of these sizes."""
+        _, unscaled, mean = self._with_bursts(bursts)
+        return np.where(bursts[:, None] > 0, unscaled / mean, self._values)
+
+    def _with_bursts(self, bursts: Floats) -> tuple[Floats, Floats, Floats]:
+        roots = np.sqrt(1 - 2 * bursts[:, None] * self._values)
+        unscaled = 2 * self._values / (1 + roots)  # over κ, so that κ = 0 is Q
+        return roots, unscaled, (self._loadings * unscaled).sum(axis=1, keepdims=True)
+
+    def gradients(
+        self, bursts: Floats, in_eigenbasis: Floats, by_frequencies: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Those by the exchangeabilities, the frequencies and the bursts.
+
+        They follow from the gradient by ``left @ Q @ right``, and that by the frequencies at the
+        root. The one by the bursts needs only the former's diagonal.
+        """
+        (roots, unscaled, mean), frequencies = self._with_bursts(bursts), self.frequencies
+        values, by_values = unscaled / mean, in_eigenbasis.diagonal(axis1=1, axis2=2)
+        by_log_scale = (by_values * values).sum(axis=1, keepdims=True)
+        by_unscaled = (by_values - by_log_scale * self._loadings) / mean
+        by_bursts = (by_unscaled * unscaled**2 / (2 * roots)).sum(axis=1)
+
+        diagonal = (self.right * self.left.mT * values[:, None]).sum(axis=2)
+        by_frequencies = by_frequencies + by_log_scale * diagonal
+        of_mean = self.right.mT * frequencies[:, None] @ self.left.mT
+        in_eigenbasis = (in_eigenbasis + by_log_scale[..., None] * of_mean) / mean[..., None]
+        divided_differences = 2 / (roots[..., None] + roots[:, None])
+        by_plain = self.left.mT @ (in_eigenbasis * divided_differences) @ self.right.mT
+
+        by_entry = (by_plain - by_plain.diagonal(axis1=1, axis2=2)[..., None]) / self._mean
+        by_mean = -(by_plain * self.plain).sum(axis=(1, 2), keepdims=True) / self._mean
+        by_rates = (by_entry + by_mean * frequencies[..., None]) * frequencies[:, None]
+        by_frequencies += (by_entry * self._rates).sum(axis=1) + 2 * by_mean[:, 0] * self._leaving
+        by_frequencies -= (by_frequencies * frequencies).sum(axis=1, keepdims=True)
+        return (by_rates + by_rates.mT)[:, *self._upper], by_frequencies / self._totals, by_bursts
