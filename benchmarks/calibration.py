@@ -97,8 +97,8 @@ def with_fault(make, matrix, partitions, seed):
     return outcome(*make(np.random.default_rng(seed)), matrix, partitions)
 
 
-def with_sharing(own_from, with_classes, rates, seed):
-    candidates.SITES_FOR_OWN_CLASSES, candidates.SHARED_WITH_CLASSES = own_from, with_classes
+def with_sharing(own_from, rates, seed):
+    candidates.SITES_FOR_OWN_CLASSES = own_from
     tree, chars, partitions = faulty.short_genes(np.random.default_rng(seed), rates)
     return outcome(tree, chars, "HKY", partitions)
 
@@ -234,15 +234,9 @@ def sharing(repeat):
         "parameters",
         "seconds",
     )
-    for (name, *rule), (b, count) in itertools.product(
-        (
-            ("b, the classes and α", np.inf, frozenset({"alpha"})),
-            ("b and the classes", np.inf, frozenset()),
-            ("b alone", 0, frozenset()),
-        ),
-        ((0, 12), (0.1, 4)),
-    ):
-        found = repeat(partial(with_sharing, *rule, f"+CIR{{{{{{alpha}},{b}}}}}"), count)
+    rules = ("b and the classes", np.inf), ("b alone", 0)
+    for (name, own_from), (b, count) in itertools.product(rules, ((0, 12), (0.1, 4))):
+        found = repeat(partial(with_sharing, own_from, f"+CIR{{{{{{alpha}},{b}}}}}"), count)
         middle = (f"{np.median(found[key]):.3g}" for key in ("statistic", "parameters", "seconds"))
         row(name, b, *counted(found, "significant"), *middle)
 

@@ -14,11 +14,12 @@ from dendropy_cir.fitting.nesting import (
     embedded,
     nested_models,
 )
-from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
+from dendropy_cir.fitting.optimiser import FEW_PARTITIONS, FitPoint, Optimiser
 from dendropy_cir.models.partitioned import AnyModel
 
 _CLOSE = 3.0  # a rough lead that could be lost, in log units of the sample
 _SAME_OPTIMUM = 0.1
+_MOST_RATIO = 10.0  # between two models' estimates of one value, beyond which it is noise
 _DOUBT = 1.0  # in the height of a rough optimum
 
 Remember: TypeAlias = Callable[[AnyModel, object, Callable[[], FitPoint]], FitPoint]
@@ -34,6 +35,7 @@ class Fitter:
         self.optimiser, self._remember = optimiser, remember
         self._multistart = Multistart(optimiser)
         self._fitted: dict[AnyModel, FitPoint] = {}
+        self._last_run: tuple[FitPoint, FitPoint] | None = None  # from the sample to all the data
 
     def fit(self, template: AnyModel) -> FitPoint:
         """The maximum for a model whose counted frequencies are filled in."""
@@ -53,9 +55,7 @@ class Fitter:
             known = self._multistart.optimised(template, best.values, best.lengths)
             if start not in self._distinct_optima([known, start]):
                 return best
-            return highest(
-                [best, self.optimiser.optimise_from(template, start.values, start.lengths)]
-            )
+            return highest([best, self._from_sample(self.optimiser, template, start)])
 
         tag = (sorted(values.items()), lengths.tolist(), best.log_likelihood)
         self._fitted[template] = self._remember(template, tag, find)
@@ -83,8 +83,10 @@ class Fitter:
         optimiser, starts = self.optimiser, self._distinct_optima(self._multistart.optima(template))
         if len(starts) > 1:
             loose = optimiser.loose(_SAME_OPTIMUM / 5)
-            starts = [highest(loose.optimise_from(template, s.values, s.lengths) for s in starts)]
-        best = optimiser.optimise_from(template, starts[0].values, starts[0].lengths)
+            starts = [highest(self._from_sample(loose, template, start) for start in starts)]
+            best = optimiser.optimise_from(template, starts[0].values, starts[0].lengths)
+        else:
+            best = self._from_sample(optimiser, template, starts[0])
         for simpler in nested_models(template) + constant_alternative(template, best.values):
             if self.far_above(template, simpler):
                 continue
@@ -94,6 +96,19 @@ class Fitter:
                 same = optimiser.point(template, values, point.lengths)
                 best = highest([best, optimiser.optimise(template, same)])
         return best
+
+    def _from_sample(self, optimiser: Optimiser, template: AnyModel, start: FitPoint) -> FitPoint:
+        """Optimise on all the data from an optimum of the sample.
+
+        With many partitions, most of the way would go to undoing the sample's noise in their own
+        values. That noise is much the same under every model, so the last run shows it.
+        """
+        values, lengths = start.values, start.lengths
+        if self._last_run and len(template._names) > FEW_PARTITIONS:
+            values, lengths = _moved_like(template, start, *self._last_run)
+        found = optimiser.optimise_from(template, values, lengths)
+        self._last_run = start, found
+        return found
 
     def _distinct_optima(self, optima: list[FitPoint]) -> list[FitPoint]:
         """The first rough optimum, and those that differ from it and could yet be higher."""
@@ -107,3 +122,15 @@ class Fitter:
             if apart > 4 * _SAME_OPTIMUM * thinning and behind < doubt:
                 kept.append(optimum)
         return kept
+
+
+def _moved_like(
+    template: AnyModel, start: FitPoint, before: FitPoint, after: FitPoint
+) -> tuple[Values, Floats]:
+    """The start's lengths and partitions' own values, in the ratio of ``after`` to ``before``."""
+    values = dict(start.values)
+    for parameter in template._unknowns():
+        if parameter.partition is not None and before.values.get(name := parameter.name, 0) > 0:
+            ratio = min(max(values[name] / before.values[name], 1 / _MOST_RATIO), _MOST_RATIO)
+            values[name] = min(max(after.values[name] * ratio, parameter.lower), parameter.upper)
+    return values, after.lengths * (start.lengths.sum() / (before.lengths.sum() or 1))

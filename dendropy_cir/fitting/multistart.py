@@ -76,6 +76,7 @@ class Multistart:
     def _with_classes(self, template: AnyModel, nested: list[AnyModel]) -> list[FitPoint]:
         """Lasting classes have several maxima, most of them with two classes that have merged."""
         plain = template._each(_without_classes(model) for model, _ in template._partitions())
+        plain = plain._canonical()
         starts = [self._start(template, s, inside) for s in nested if s != plain]
         # From even classes the optimisation seldom finds a rare fast one, and the reverse.
         layouts = [_with_frozen_class] if starts else [_even, _with_rare_class]
@@ -162,7 +163,7 @@ def _with_gamma(template: AnyModel) -> AnyModel:
     return template._each(
         model._with_rates(Gamma(getattr(model.rates, "alpha", None)))
         for model, _ in template._partitions()
-    )
+    )._canonical()
 
 
 def _has_new_classes(model: Model) -> bool:

@@ -37,7 +37,7 @@ def nested_models(template: AnyModel) -> list[AnyModel]:
         template._each(
             own[min(rank, len(own) - 1)] if own else model
             for model, own in zip(models, simpler, strict=True)
-        )
+        )._canonical()
         for rank in range(max(map(len, simpler)))
     ]
 

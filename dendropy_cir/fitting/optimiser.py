@@ -31,7 +31,7 @@ from dendropy_cir.models.rates.continuous import CIR
 _BUDGET_PER_ROOT_SITE = 1e-3
 _LEAST_SLACK, _MOST_SLACK = 1e-4, 0.02
 _FEW_PATTERNS = 2500
-_FEW_PARTITIONS = 16
+FEW_PARTITIONS = 16
 _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_LEVEL = 1
@@ -188,7 +188,7 @@ class Optimiser:
         n_branches, n_patterns = len(self.problem.topology.has_branch), len(self.problem.counts)
         size = max(_INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH * n_branches)
         by_branch = self.branch_lengths == "free" and n_branches <= _MOST_BRANCHES
-        by_branch &= n_patterns >= 4 * size and len(self.problem.partitions) <= _FEW_PARTITIONS
+        by_branch &= n_patterns >= 4 * size and len(self.problem.partitions) <= FEW_PARTITIONS
         return *self.problem.sample(size if by_branch else _INFORMATIVE_PATTERNS), by_branch
 
     def curvature(

@@ -136,6 +136,10 @@ class ModelInterface(Parameterised):
         """A copy with this rate model in every partition."""
         return self._each(replace(model, rates=rates) for model, _ in self._partitions())
 
+    def _canonical(self) -> Self:
+        """The model without shared names that it lacks, so that equal problems compare equal."""
+        return self
+
 
 class PartitionInterface(ModelInterface):
     """The model of one partition."""
@@ -147,7 +151,7 @@ class PartitionInterface(ModelInterface):
 
     @abstractmethod
     def _classes(self, speed: float = 1.0) -> list[Any]:
-        """The ``SiteClass``es, on a tree stretched by ``speed``, once every value is known."""
+        """The ``SiteClass``es, on a tree scaled by ``speed``, once every value is known."""
 
 
 class PartitionsInterface(ModelInterface):

@@ -56,6 +56,11 @@ class PartitionedModel(PartitionsInterface):
     def _shares(self) -> Floats:
         return np.asarray(np.array(self._sizes) / sum(self._sizes))
 
+    def _canonical(self) -> Self:
+        pairs = zip(self._shared, self.models, strict=False)
+        shared = tuple(names & {p.name for p in model._unknowns()} for names, model in pairs)
+        return replace(self, _shared=shared if any(shared) else ())
+
     def _each(self, models: Iterable[Model]) -> Self:
         return replace(self, models=tuple(models))
 

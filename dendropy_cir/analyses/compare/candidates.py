@@ -18,7 +18,6 @@ from dendropy_cir.models.substitution.named import JC
 Models: TypeAlias = GivenModel | RatesOnly | Sequence[AnyModel | RatesOnly | str]
 N_CLASSES = 3
 SITES_FOR_OWN_CLASSES = 5000  # smaller partitions share one set
-SHARED_WITH_CLASSES = frozenset[str]()  # sharing alpha too gave false alarms in the calibration
 
 
 @dataclass(frozen=True)
@@ -134,13 +133,16 @@ def _with_open_rates(model: Model) -> Model:
 
 
 def _sharing(model: AnyModel) -> AnyModel:
-    """All partitions share b and the rate of jumps, so that each test has one degree of freedom."""
+    """All partitions share b and the rate of jumps, so that each test has one degree of freedom.
+
+    Each keeps its own α: a shared one lets the differences among genes pass for drift.
+    """
     if not isinstance(model, PartitionedModel):
         return model
     shared = []
     for own, size in zip(model.models, model._sizes, strict=True):
         names = {"b", "nu"} if isinstance(own.rates, ContinuousRates) else set()
         if (classes := classes_in(own)) and size < SITES_FOR_OWN_CLASSES:
-            names |= {parameter.name for parameter in classes._unknowns()} | SHARED_WITH_CLASSES
+            names |= {parameter.name for parameter in classes._unknowns()}
         shared.append(frozenset(names))
     return replace(model, _shared=tuple(shared))

@@ -120,7 +120,7 @@ class Estimator:
         reference = int(np.argmax([partition.n_variable for partition in self.problem.partitions]))
         return replace(
             bound, _reference=reference, _mean_one=self.options.branch_lengths == "fixed"
-        )
+        )._canonical()
 
     def key(self, model: AnyModel, tag: object) -> str:
         return key_of(self._digest, [model], self.options, tag)
