@@ -58,6 +58,7 @@ class JsonLines:
             raise InputError(f"cannot write {self._name}: {error.strerror or error}") from None
 
     def add(self, record: object) -> None:
+        """Append a record as a line, after the header if the file is new."""
         if self._outdated:
             with self._opened("r+b") as stream:
                 stream.write(self._header)  # which has the same length
@@ -91,6 +92,7 @@ class FitStore:
         return copy
 
     def add(self, key: str, numbers: list[float]) -> None:
+        """Keep the numbers under the key, in the file too if there is one."""
         if self.known.get(key) != numbers:
             self.known, self.added[key] = self.known | {key: numbers}, numbers
             if self._file:
@@ -101,6 +103,7 @@ Checkpointed: TypeAlias = str | os.PathLike[str] | FitStore | None
 
 
 def as_store(checkpoint: Checkpointed) -> FitStore | None:
+    """The store of fits that a ``checkpoint`` argument names; ``None`` without one."""
     return checkpoint if isinstance(checkpoint, FitStore | None) else FitStore(checkpoint)
 
 

@@ -48,10 +48,12 @@ class _Ultrametric:
         self.upper = np.append(own.upper, [*np.zeros(len(inner) - 1), math.log(LONGEST)])
 
     def reach(self, position: Floats) -> Floats:
+        """How far one step may go in each coordinate."""
         own = self._centre.coordinates.reach(position[: self._count])
         return np.append(own, np.ones(len(self._lineages)))
 
     def strays(self, position: Floats) -> bool:
+        """Whether the position is too far from the start, which here it never is."""
         return False
 
     def split(self, position: Floats) -> tuple[Floats, Floats, Floats]:
@@ -60,6 +62,7 @@ class _Ultrametric:
         return position[: self._count], heights, self._to_lengths @ heights + SHORTEST
 
     def gradient(self, position: Floats) -> tuple[float, Floats] | None:
+        """The log-likelihood and its gradient; ``None`` where a grid fails."""
         own, heights, lengths = self.split(position)
         if (found := self._centre.gradient(own, lengths)) is None:
             return None

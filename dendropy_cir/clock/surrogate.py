@@ -44,6 +44,7 @@ class ExpansionPoint:
 
     @cached_property
     def coordinates(self) -> Coordinates:
+        """The optimiser's coordinates of the model's values."""
         return Coordinates(self.problem, self.template, "fixed", self.point)
 
     @cached_property
@@ -53,15 +54,18 @@ class ExpansionPoint:
 
     @property
     def lengths(self) -> Floats:
+        """The fitted lengths of the branches that the clock sees."""
         return self.point.lengths[self.nodes]
 
     def decode(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
+        """The model's values at a position, and these lengths among all the topology's."""
         coordinates = self.coordinates
         values, whole = coordinates.decode(np.clip(position, coordinates.lower, coordinates.upper))
         whole[self.nodes] = lengths
         return values, whole
 
     def value(self, position: Floats, lengths: Floats) -> float:
+        """The exact log-likelihood at a position and lengths."""
         return self._objective.value(*self.decode(position, lengths))
 
     def gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats] | None:
@@ -73,6 +77,7 @@ class ExpansionPoint:
         return gradient.value, by_position, gradient.lengths[self.nodes]
 
     def gradients(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
+        """Its gradients by the position and by the lengths; an error if there are none."""
         if (found := self.gradient(position, lengths)) is None:
             raise InputError(f"the likelihood under {self.template} has no slope near its maximum")
         return found[1:]
@@ -80,6 +85,8 @@ class ExpansionPoint:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
+    """An approximation of the likelihood, with the point about which it was made."""
+
     centre: ExpansionPoint
     surrogate: Surrogate
     response: Floats  # of the model's coordinates to the residuals
@@ -93,6 +100,7 @@ class Expansion:
 
 
 def expand(centre: ExpansionPoint, tick: Callable[[], None] = lambda: None) -> Expansion:
+    """Approximate the log-likelihood of the branch lengths about its maximum."""
     position, lengths, n_sites = (
         centre.coordinates.start,
         centre.lengths,

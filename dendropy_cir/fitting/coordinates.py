@@ -24,13 +24,19 @@ _TRUST_RADIUS = 1.6
 
 
 class Values(Protocol):
+    """A start for the optimiser."""
+
     @property
-    def values(self) -> Mapping[str, float]: ...
+    def values(self) -> Mapping[str, float]:
+        """The model's values, by name."""
+
     @property
-    def lengths(self) -> Floats: ...
+    def lengths(self) -> Floats:
+        """The length of the branch above each node."""
 
 
 def to_coordinate(parameter: Parameter, value: float) -> float:
+    """A value on the optimiser's scale, which is logarithmic away from 0."""
     return parameter.power * math.log(value**parameter.power + parameter.offset)
 
 
@@ -101,7 +107,7 @@ class Coordinates:
         with np.errstate(divide="ignore"):
             values = (np.exp(self._powers * plain) - self._offsets) ** self._powers
         values = np.where(own <= self.lower[:count] + margin, self._bounds[0], values)
-        return np.where(own >= self.upper[:count] - margin, self._bounds[1], values)
+        return np.asarray(np.where(own >= self.upper[:count] - margin, self._bounds[1], values))
 
     def named(self, position: Floats) -> tuple[dict[str, float], Floats]:
         """As ``decode``, with the values by name."""
@@ -154,9 +160,11 @@ class Coordinates:
         return np.asarray(damping)
 
     def strays(self, position: Floats) -> bool:
+        """Whether α or a rate has moved too far for the grids that were chosen at the start."""
         return bool((abs(position - self.start) > self._trust_radius).any())
 
     def reach(self, position: Floats) -> Floats:
+        """How far one step may go in each coordinate."""
         reach, count = _LONGEST_STEP * self._scales, len(self.parameters)
         if self.mode == "free":
             reach[count:] = np.maximum(0.2 * self._scales[count:], 0.7 * position[count:])

@@ -15,7 +15,7 @@ _LEAST_ON_A_BRANCH = 0.4  # a branch with no changes has curvature, but no sprea
 
 
 class Curvature:
-    """``matrices`` are those of ``partition_information``. Call it to solve for a step."""
+    """The curvature from the matrices of ``partition_information``. Call it for a Newton step."""
 
     def __init__(self, coordinates: Coordinates, position: Floats, matrices: list[Floats]) -> None:
         size, jacobian = len(position), np.append(coordinates.jacobian(position), 1.0)
@@ -67,9 +67,11 @@ class Curvature:
         blocks += self._added[self._own][:, :, None] * np.eye(own.shape[1])
         borders = self._borders * own[:, :, None] * shared
         self._inverses = np.linalg.inv(blocks)
-        self._pulls = self._inverses @ borders
+        self._couplings = self._inverses @ borders
         centre = self._centre * np.outer(shared, shared) + np.diag(self._added[self._shared])
-        self._inverse = np.linalg.inv(centre - np.tensordot(borders, self._pulls, ([0, 1], [0, 1])))
+        self._inverse = np.linalg.inv(
+            centre - np.tensordot(borders, self._couplings, ([0, 1], [0, 1]))
+        )
         self._free = free
 
     def __call__(self, gradient: Floats, free: Bools) -> Floats:
@@ -79,7 +81,7 @@ class Curvature:
             self._factorise(free)
         gradient = np.append(gradient, [gradient @ along, 0]) * free
         step, own = gradient / self._added, gradient[self._own]
-        shared = self._inverse @ (gradient[self._shared] - np.tensordot(own, self._pulls, 2))
+        shared = self._inverse @ (gradient[self._shared] - np.tensordot(own, self._couplings, 2))
         step[self._shared] = shared
-        step[self._own] = (self._inverses @ own[..., None])[..., 0] - self._pulls @ shared
+        step[self._own] = (self._inverses @ own[..., None])[..., 0] - self._couplings @ shared
         return np.asarray(step[:-2] + step[-2] * along)

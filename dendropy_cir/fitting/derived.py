@@ -54,7 +54,8 @@ class _Statistic:
     def _terms(self, slots: Floats, size: float) -> Floats:
         """From each class's weight, scale, multiplier, α, b and ν."""
         diffusions = diffusion_terms(slots[3], slots[4] + slots[5])
-        return self.terms(ClassTable(*slots[:3], np.ones(slots.shape[1]), *diffusions), size)
+        table = ClassTable(slots[0], slots[1], slots[2], np.ones(slots.shape[1]), *diffusions)
+        return self.terms(table, size)
 
     def at(self, point: FitPoint) -> float:
         """The value at a point."""
@@ -77,8 +78,8 @@ class _Statistic:
             by_numbers[row] = (self._terms(moved, size) - terms) @ by_sums / step
         by_numbers[2] *= numbers[2] > 0  # invariant sites stay so
         by_slots = np.bincount(slots.ravel(), (by_numbers * factors).ravel(), len(extended))
-        by_values = arrays.by_values(extended, by_slots)
-        by_log_speeds = np.bincount(owners, by_numbers[1] * numbers[1])
+        by_values = arrays.by_values(extended, by_slots.astype(float))
+        by_log_speeds = np.bincount(owners, by_numbers[1] * numbers[1]).astype(float)
         speeds.add_gradient(values, by_log_speeds, by_values)
         # A factor on all speeds is one on the tree.
         return Evaluation(value, by_values, by_log_speeds.sum() / size * self.weights)

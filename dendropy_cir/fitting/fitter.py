@@ -27,7 +27,7 @@ Remember: TypeAlias = Callable[[AnyModel, object, Callable[[], FitPoint]], FitPo
 
 
 class Fitter:
-    """Remembers its fits, so that a comparison fits each nested model once."""
+    """Finds the maximum of each model, and remembers it, so that nested models are fitted once."""
 
     def __init__(
         self, optimiser: Optimiser, remember: Remember = lambda model, tag, find: find()
@@ -39,11 +39,9 @@ class Fitter:
 
     def fit(self, template: AnyModel) -> FitPoint:
         """The maximum for a model whose counted frequencies are filled in."""
-        if template not in self._fitted:
-            self._fitted[template] = self._remember(
-                template, None, partial(self._maximise, template)
-            )
-        return self._fitted[template]
+        if (key := template._canonical()) not in self._fitted:
+            self._fitted[key] = self._remember(template, None, partial(self._maximise, template))
+        return self._fitted[key]
 
     def improve(self, template: AnyModel, values: Values, lengths: Floats) -> float:
         """Optimise from another start too, and keep the higher optimum. Returns the gain."""
@@ -58,13 +56,13 @@ class Fitter:
             return highest([best, self._from_sample(self.optimiser, template, start)])
 
         tag = (sorted(values.items()), lengths.tolist(), best.log_likelihood)
-        self._fitted[template] = self._remember(template, tag, find)
-        return self._fitted[template].log_likelihood - best.log_likelihood
+        found = self._fitted[template._canonical()] = self._remember(template, tag, find)
+        return found.log_likelihood - best.log_likelihood
 
     def optimise_further(self, template: AnyModel, values: Values, lengths: Floats) -> None:
-        """From a position that is known to be as high as the fit, or higher."""
+        """Optimise from a start that is known to be at least as high as the fit."""
         start = self.optimiser.point(template, values, lengths)
-        self._fitted[template] = highest(
+        self._fitted[template._canonical()] = highest(
             [self.fit(template), self.optimiser.optimise(template, start)]
         )
 

@@ -34,7 +34,7 @@ _RARE = 0.02
 
 
 class Multistart:
-    """Remembers what it finds, so that each model is explored once."""
+    """Finds the rough local maxima of each model, and remembers them."""
 
     def __init__(self, optimiser: Optimiser) -> None:
         whole = optimiser.problem
@@ -50,12 +50,13 @@ class Multistart:
 
     def optima(self, template: AnyModel) -> list[FitPoint]:
         """The maxima found, the highest first."""
-        if template not in self._optima:
+        if (key := template._canonical()) not in self._optima:
             found = self._explore(template)
-            self._optima[template] = sorted(found, key=lambda point: -point.log_likelihood)
-        return self._optima[template]
+            self._optima[key] = sorted(found, key=lambda point: -point.log_likelihood)
+        return self._optima[key]
 
     def optimised(self, template: AnyModel, values: Values, lengths: Floats) -> FitPoint:
+        """The rough optimum on the sample that this start leads to."""
         return self._optimise(self._optimiser.point(template, values, lengths), template)
 
     def _explore(self, template: AnyModel) -> list[FitPoint]:
@@ -76,7 +77,6 @@ class Multistart:
     def _with_classes(self, template: AnyModel, nested: list[AnyModel]) -> list[FitPoint]:
         """Lasting classes have several maxima, most of them with two classes that have merged."""
         plain = template._each(_without_classes(model) for model, _ in template._partitions())
-        plain = plain._canonical()
         starts = [self._start(template, s, inside) for s in nested if s != plain]
         # From even classes the optimisation seldom finds a rare fast one, and the reverse.
         layouts = [_with_frozen_class] if starts else [_even, _with_rare_class]
@@ -147,6 +147,7 @@ class Multistart:
 
 
 def highest(points: Iterable[FitPoint]) -> FitPoint:
+    """The point with the highest log-likelihood."""
     return max(points, key=lambda point: point.log_likelihood)
 
 
@@ -163,7 +164,7 @@ def _with_gamma(template: AnyModel) -> AnyModel:
     return template._each(
         model._with_rates(Gamma(getattr(model.rates, "alpha", None)))
         for model, _ in template._partitions()
-    )._canonical()
+    )
 
 
 def _has_new_classes(model: Model) -> bool:

@@ -37,7 +37,7 @@ def nested_models(template: AnyModel) -> list[AnyModel]:
         template._each(
             own[min(rank, len(own) - 1)] if own else model
             for model, own in zip(models, simpler, strict=True)
-        )._canonical()
+        )
         for rank in range(max(map(len, simpler)))
     ]
 
@@ -54,6 +54,7 @@ def constant_alternative(template: AnyModel, values: Values) -> list[AnyModel]:
 
 
 def classes_in(model: Model) -> FreeRates | None:
+    """The lasting classes of a model's continuous rates, if it has any."""
     return model.rates.classes if isinstance(model.rates, ContinuousRates) else None
 
 

@@ -62,7 +62,10 @@ class Penalty(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Optimiser:
-    """``enough`` is the predicted gain at which a run stops. ``rough`` coarsens the grids."""
+    """Finds a local maximum of the likelihood on one problem.
+
+    ``enough`` is the predicted gain at which a run stops, and ``rough`` coarsens the grids.
+    """
 
     problem: Problem
     branch_lengths: str
@@ -74,6 +77,7 @@ class Optimiser:
 
     @property
     def budget(self) -> float:
+        """The error in log-likelihood that the grids may have during an optimisation."""
         return _BUDGET_PER_ROOT_SITE * self.rough * math.sqrt(self.problem.counts.sum())
 
     @property
@@ -84,10 +88,11 @@ class Optimiser:
         return self.budget * math.sqrt(max(min(self.enough, _MOST_SLACK) / _LEAST_SLACK, 1))
 
     def loose(self, enough: float) -> "Optimiser":
-        """For optimisations whose optima need be known only as well as their grids give them."""
+        """An optimiser that stops sooner, and scores only as well as its grids do."""
         return replace(self, tolerance=self.budget, enough=max(enough, self.enough))
 
     def point(self, template: AnyModel, values: Mapping[str, float], lengths: Floats) -> FitPoint:
+        """Score these values and lengths to the tolerance, and choose grids for them."""
         problem, model = self.problem, template._filled(with_invariant_class(values))
         classes = classes_of(model, lengths)
         ascertainment = Ascertainment(problem, model, classes)
@@ -118,7 +123,7 @@ class Optimiser:
     ) -> FitPoint:
         """Optimise on grids chosen at the start; choose again if they are poor at the optimum.
 
-        The value named by ``hold`` stays as it is. Without a pull, the result is never below the
+        The value named by ``hold`` stays as it is. Without a penalty, the result is never below the
         start.
         """
         best, finer, steps_left = start, 0, self.max_iterations
@@ -194,6 +199,7 @@ class Optimiser:
     def curvature(
         self, coordinates: Coordinates, position: Floats, levels: list[Ints]
     ) -> Curvature:
+        """Estimate the curvature at a position, from a sample of the patterns."""
         (sample, places, by_branch), (values, lengths) = (
             self._informative,
             coordinates.decode(position),

@@ -19,10 +19,16 @@ _STEPS = 25
 
 @dataclass(frozen=True)
 class Interval:
-    """The values at which the best fit of everything else is close to the maximum (95%).
+    """A 95% interval: the values at which the best fit of all else is close to the maximum.
 
-    ``upper`` is infinite if no value in the range searched is too high. ``profile`` holds the
-    (value, log-likelihood) pairs that were visited, in order of value.
+    Attributes
+    ----------
+    lower
+        The lower end.
+    upper
+        The upper end; infinite if no value in the range searched is too high.
+    profile
+        The (value, log-likelihood) pairs that were visited, in order of value.
     """
 
     lower: float
@@ -37,6 +43,7 @@ class _HigherMaximum(Exception):
 def profile_intervals(
     fitter: Fitter, template: AnyModel, names: tuple[str, ...]
 ) -> dict[str, Interval]:
+    """The 95% profile-likelihood interval of each value named."""
     while True:
         try:
             return {

@@ -24,6 +24,8 @@ _PATIENCE, _CRAWL_STEPS, _CRAWL = 30, 12, 0.01
 
 
 class Bounds(Protocol):
+    """The start and the limits of an optimisation."""
+
     start: Floats
     lower: Floats
     upper: Floats
@@ -36,6 +38,8 @@ class Bounds(Protocol):
 
 
 class Optimum(NamedTuple):
+    """Where an optimisation ended."""
+
     position: Floats
     value: float
     gain: float  # what a further step was predicted to bring

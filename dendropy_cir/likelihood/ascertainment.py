@@ -48,6 +48,7 @@ class Ascertainment:
         return np.concatenate([each[:n] for each, n in zip(by_partition, self._sizes, strict=True)])
 
     def corrected(self, by_partition: Sequence[Floats]) -> Floats:
+        """The patterns' log-likelihoods, conditioned on variation in partitions under +ASC."""
         corrected = [
             values - log_chance_of_change(values[size:]) if len(values) > size else values
             for values, size in zip(by_partition, self._sizes, strict=True)

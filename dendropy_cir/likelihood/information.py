@@ -102,19 +102,19 @@ def _pattern_gradients(
         by_logs.append((arrays.multipliers, by_log(arrays.multipliers)))
     by_name = {}
     for name, (parameter, own) in named.items():
-        steps, values, columns = np.ones(len(shard.models)), task.values.copy(), list(own.values())
-        steps[list(own)] = [step_of(parameter, value, _STEP) for value in values[columns]]
-        values[columns] += steps[list(own)]
+        steps, values, slots = np.ones(len(shard.models)), task.values.copy(), list(own.values())
+        steps[list(own)] = [step_of(parameter, value, _STEP) for value in values[slots]]
+        values[slots] += steps[list(own)]
         moved = arrays.extended(values)
-        changes = [np.nan_to_num(moved[slots] / extended[slots] - 1) for slots, _ in by_logs]
+        changes = [np.nan_to_num(moved[at] / extended[at] - 1) for at, _ in by_logs]
         if np.any(changes):  # a value of the mixture, which needs no pass of its own
             by_entry = sum(c[classes] * rows for c, (_, rows) in zip(changes, by_logs, strict=True))
             by_name[name] = np.bincount(patterns, by_entry, len(owners)) / steps[owners]
         else:
-            by_name[name] = (shard.forward(moved, task.lengths).values - here.values) / steps[
-                owners
-            ]
-    return by_name, np.bincount(patterns, by_logs[1][1], len(owners)), here.shares
+            there = shard.forward(moved, task.lengths)
+            by_name[name] = (there.values - here.values) / steps[owners]
+    by_scale = np.bincount(patterns, by_logs[1][1], len(owners)).astype(float)
+    return by_name, by_scale, here.shares
 
 
 def _by_branch(
@@ -131,4 +131,4 @@ def _by_branch(
         operators, chosen = classes.operators(member, grid, with_bases=True), chosen[wanted]
         for run, found in by_node(batch.partition, operators, chosen, BY_LENGTH + 1):
             gradients[:, chosen[run]] += found[..., BY_LENGTH] * own[wanted][run] * each.scale
-    return gradients * task.speeds[owner]
+    return gradients * float(task.speeds[owner])

@@ -57,10 +57,12 @@ class _Derived(NamedTuple):
     step: float
 
     def own(self, values: Floats) -> dict[str, float]:
+        """This model's own values by name, out of the vector of all."""
         pairs = zip(self.parameters, values[self.columns].tolist(), strict=True)
         return {parameter.name: value for parameter, value in pairs}
 
     def jacobian(self, extended: Floats) -> Floats:
+        """The derivatives of the derived numbers by each value, by finite differences."""
         own, rows = self.own(extended), []
         for parameter in self.parameters:
             step = step_of(parameter, own[parameter.name], self.step)

@@ -39,6 +39,7 @@ class Problem:
         self.partitions = [PartitionData(self.topology, each) for each in listed]
 
     def with_partitions(self, partitions: Iterable[PartitionData]) -> "Problem":
+        """The same tree and workers, with other data."""
         other = copy.copy(self)
         other.partitions = list(partitions)
         return other
@@ -56,10 +57,12 @@ class Problem:
 
     @property
     def counts(self) -> Floats:
+        """The weight of each pattern, over all partitions."""
         return np.concatenate([partition.counts for partition in self.partitions])
 
     @property
     def n_variable(self) -> float:
+        """The number of variable sites."""
         return sum(partition.n_variable for partition in self.partitions)
 
     @property
@@ -86,6 +89,7 @@ class Problem:
 
     @property
     def site_numbers(self) -> Ints:
+        """The 1-based numbers of the sites in use, in order."""
         return np.sort(
             np.concatenate([partition.patterns.site_numbers for partition in self.partitions])
         )
@@ -141,6 +145,7 @@ class Problem:
         return _listed(self.site_numbers[patterns[self.site_patterns]])
 
     def impossible(self, patterns: Bools) -> str:
+        """The message for patterns whose likelihood is 0."""
         return (
             f"different states meet across branches of length zero, which is impossible, at "
             f"{self.list_sites(patterns)}"

@@ -175,7 +175,7 @@ class ProcessStack:
             change = by_rates * (rates - built.rates) + by_log_weights * np.log(
                 weights / built.weights
             )
-            if generators is not None:
+            if generators is not None and built.generators is not None:
                 change += (by_generators * (generators - built.generators)).sum(axis=2)
             gradient[:, 0] = change.sum(axis=1) / (_ALPHA_STEP * numbers[:, 0])
         return gradient

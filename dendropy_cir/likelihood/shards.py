@@ -10,6 +10,7 @@ import numpy as np
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.batches import PatternBatch
 from dendropy_cir.likelihood.engine import mixture
+from dendropy_cir.likelihood.engine.blocks import Block
 from dendropy_cir.likelihood.engine.forward import CHUNK, N_BUFFERS
 from dendropy_cir.likelihood.engine.mixture import Data, Parameters, Results, Workspace
 from dendropy_cir.likelihood.engine.operators import padded
@@ -80,7 +81,8 @@ class Shard:
 
     def _pack(self) -> _Packed:
         numbers, listed = self._stacks[1], iter(self._components)
-        batches, components, patterns, blocks = [], [], [], {}
+        batches, patterns = [], []
+        components, blocks = list[tuple[int, ...]](), dict[int, tuple[int, Block]]()
         n_patterns = n_entries = tape_size = slots_size = 0
         for batch, owner in zip(self.batches, self.owners, strict=True):
             batches.append((owner, n_patterns, len(components)))

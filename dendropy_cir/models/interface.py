@@ -61,6 +61,8 @@ class Parameterised(ABC):
 
 
 class SubstitutionInterface(Parameterised):
+    """What other folders may use of a substitution model."""
+
     _family: Family
     _frequencies: str | tuple[float, ...]  # "counted", "fitted", "equal", or the numbers
     _values: dict[str, float | None]  # the exchangeabilities that the family names
@@ -93,6 +95,8 @@ class SubstitutionInterface(Parameterised):
 
 
 class RatesInterface(Parameterised):
+    """What other folders may use of a rate model."""
+
     @abstractmethod
     def _estimates(self) -> dict[str, float]:
         """The values that are known, by name."""
@@ -155,5 +159,7 @@ class PartitionInterface(ModelInterface):
 
 
 class PartitionsInterface(ModelInterface):
+    """What other folders may use of a partitioned model."""
+
     _sizes: tuple[int, ...]  # in sites
     _shared: tuple[frozenset[str], ...]

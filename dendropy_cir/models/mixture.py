@@ -62,8 +62,9 @@ def class_table(classes: Sequence[SiteClass]) -> ClassTable:
     columns = np.zeros((3, len(classes), max(own.shape[1] for _, own in terms)))
     for row, (_, own) in enumerate(terms):
         columns[:, row, : own.shape[1]] = own
-    numbers = np.array([(each.weight, each.scale, each.multiplier) for each in classes]).T
-    return ClassTable(*numbers, np.array([mean for mean, _ in terms]), *columns)
+    weights, scales, multipliers = np.array([(c.weight, c.scale, c.multiplier) for c in classes]).T
+    means = np.array([mean for mean, _ in terms])
+    return ClassTable(weights, scales, multipliers, means, *columns)
 
 
 def diffusion_terms(alpha: Any, decay: Any) -> Floats:

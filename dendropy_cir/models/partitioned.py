@@ -17,10 +17,18 @@ _SPEED = Parameter("speed", 1.0, 1e-6, 1e4, offset=0.01)
 
 @dataclass(frozen=True, repr=False)
 class PartitionedModel(PartitionsInterface):
-    """What a partitioned ``Fit`` or ``Score`` has as its ``model``. It knows its own sites.
+    """The ``model`` of a partitioned ``Fit`` or ``Score``. It knows its own sites.
 
-    Partition i has the sites ``sites[i]`` and the model ``models[i]``, and evolves on the tree
-    stretched by ``speeds[i]``. The speeds are ``None`` while they are to be fitted.
+    Attributes
+    ----------
+    names
+        The name of each partition.
+    sites
+        The sites of each partition, as in a partition file.
+    models
+        The model of each partition.
+    speeds
+        Each partition's factor on the tree's lengths; ``None`` while they are to be fitted.
     """
 
     names: tuple[str, ...]
@@ -57,8 +65,8 @@ class PartitionedModel(PartitionsInterface):
         return np.asarray(np.array(self._sizes) / sum(self._sizes))
 
     def _canonical(self) -> Self:
-        pairs = zip(self._shared, self.models, strict=False)
-        shared = tuple(names & {p.name for p in model._unknowns()} for names, model in pairs)
+        pairs = zip(self._shared, self._names, strict=False)
+        shared = tuple(names.intersection(own) for names, own in pairs)
         return replace(self, _shared=shared if any(shared) else ())
 
     def _each(self, models: Iterable[Model]) -> Self:

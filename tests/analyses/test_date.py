@@ -174,7 +174,7 @@ def test_the_commands_files(flags):
 
 
 def test_a_killed_run_resumes_and_cores_change_nothing(flags, monkeypatch):
-    whole, done, scale = printed(*flags, "--json"), [], rounds.run_stretch
+    whole, done, segment = printed(*flags, "--json"), [], rounds.run_segment
     assert (
         printed(*flags, "--json", "--threads", 2) == whole != printed(*flags, "--json", "--seed", 2)
     )
@@ -183,7 +183,7 @@ def test_a_killed_run_resumes_and_cores_change_nothing(flags, monkeypatch):
         done.append(job.seed)
         if len(done) == 8:
             raise KeyboardInterrupt
-        return scale(job)
+        return segment(job)
 
     monkeypatch.setattr(rounds, "run_segment", counted)
     assert run(*flags, "-o", "out")[0] == 130

@@ -129,6 +129,7 @@ def test_a_scheduler_that_is_not_there_is_named(gene_flags, monkeypatch):
 def test_workers_keep_the_batches_of_one_alignment_and_outlast_a_kill(files, monkeypatch):
     distributed = pytest.importorskip("distributed")
     flags = ["fit", *files, "-m", "HKY+G4", "-p", "codons"]
+    monkeypatch.setattr("dendropy_cir.likelihood.objective._SHARD_PATTERNS", 1)  # as on large data
     expected, share_out, steps, sent = as_json(*flags), ClusterWorkers.map, [], []
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:

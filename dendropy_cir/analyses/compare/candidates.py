@@ -36,6 +36,7 @@ class Candidates:
 
 
 def as_choices(models: Models) -> Choice | list[Choice] | None:
+    """Parse the ``models`` argument of ``compare``: none, one model, or a list."""
     if models is None:
         return None
     if isinstance(models, str) or not isinstance(models, Sequence):
@@ -93,6 +94,7 @@ def null_of(model: AnyModel) -> AnyModel | None:
 
 
 def can_be_tested(choice: Choice) -> bool:
+    """Whether the model leaves b or the rate of jumps to be fitted."""
     model = choice.example if isinstance(choice, RatesOnly) else choice
     return bool(null_of(model)) or _has_jumps(model)
 

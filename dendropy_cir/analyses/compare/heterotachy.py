@@ -31,14 +31,49 @@ class HeterotachyTest(Picklable):
     """Likelihood-ratio tests of drift against none, which is b = 0.
 
     Report ``rate_contrast`` with its interval, ``free_rates_statistic`` and ``guarded_p_value``.
-    They are those of ``fit`` against ``null_fit``, which both have lasting classes and bursts.
-    ``statistic`` and ``p_value`` are those of ``alternative`` against ``null``, the first +CIR
-    listed against continuous gamma. What a result of an earlier format lacks is ``None``.
+    What a result of an earlier format lacks is ``None``.
+
+    Attributes
+    ----------
+    null
+        The name of ``alternative`` with b = 0, which is continuous gamma.
+    alternative
+        The name of the first +CIR model listed.
+    statistic
+        Twice the gain in log-likelihood of ``alternative`` over ``null``. Not the verdict's test.
+    p_value
+        The p-value of ``statistic``.
+    free_rates_p_value
+        The asymptotic p-value of ``free_rates_statistic``.
+    converged
+        Whether every fit of the tests converged.
+    bootstrap_statistics
+        The verdict's statistic on each data set simulated with b = 0.
+    free_rates_statistic
+        The verdict's statistic: twice the gain in log-likelihood of ``fit`` over ``null_fit``.
+    rate_correlation
+        The correlation of a site's rates at two typical leaves, which data determine poorly.
+    rate_correlation_interval
+        Its approximate 95% interval.
+    jump_p_value
+        With +JUMP in the list, the p-value of jumps beside drift.
+    drift_p_value
+        With +JUMP in the list, the p-value of drift beside jumps.
+    fit
+        The fit with drift, lasting classes and, unless the matrix is free, bursts.
+    null_fit
+        The same with b = 0.
+    jump_fits
+        With +JUMP in the list, the fits with jumps alone and with both.
+    rate_contrast
+        How far a site's mean rate typically differs between the two halves of the tree.
+    rate_contrast_interval
+        Its 95% interval; ``None`` if the tree is too small to have halves.
     """
 
     null: str
     alternative: str
-    statistic: float  # twice the gain in log-likelihood
+    statistic: float
     p_value: float
     free_rates_p_value: float | None
     converged: bool
@@ -46,13 +81,13 @@ class HeterotachyTest(Picklable):
     free_rates_statistic: float | None = None
     rate_correlation: float | None = None
     rate_correlation_interval: Interval | None = None
-    jump_p_value: float | None = None  # whether jumps are needed beside drift
-    drift_p_value: float | None = None  # and the reverse
+    jump_p_value: float | None = None
+    drift_p_value: float | None = None
     fit: Fit | None = field(default=None, repr=False)
     null_fit: Fit | None = field(default=None, repr=False)
-    jump_fits: tuple[Fit, ...] = field(default=(), repr=False)  # with jumps alone, and with both
+    jump_fits: tuple[Fit, ...] = field(default=(), repr=False)
     rate_contrast: float | None = None
-    rate_contrast_interval: Interval | None = None  # None if the tree is too small
+    rate_contrast_interval: Interval | None = None
     _stored_weak: bool | None = field(default=None, repr=False)  # a saved result keeps its verdict
 
     @property
@@ -126,6 +161,7 @@ class Outcome(NamedTuple):
 
 
 def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) -> Outcome:
+    """Fit the candidates, and test for heterotachy if one of them has drift to fit."""
     plain, lasting = candidates.plain, candidates.lasting
     for model in candidates.listed:
         estimator.maximum(model)
@@ -174,6 +210,7 @@ def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) ->
 
 
 def lasting_statistic(estimator: Estimator, model: AnyModel) -> float:
+    """Twice the gain in log-likelihood of the model over the same with b = 0."""
     _cross(estimator, model, _null(model))
     return _statistic(estimator.maximum(model), estimator.maximum(_null(model)), "b")
 
@@ -188,7 +225,7 @@ def _statistic(larger: FitPoint, smaller: FitPoint, name: str) -> float:
 
 
 def _cross(estimator: Estimator, model: AnyModel, nested: AnyModel) -> None:
-    """Climb each from the other's maximum: finding a higher one of many is no sign of change."""
+    """Optimise each from the other's maximum: finding a higher one of many is no sign of change."""
     fitter, problem = estimator.fitter, estimator.problem
     larger, smaller = estimator.template(model), estimator.template(nested)
     estimator.maximum(nested)

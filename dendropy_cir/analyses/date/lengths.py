@@ -16,6 +16,8 @@ from dendropy_cir.parallel.blas import one_blas_thread
 
 @dataclass(frozen=True, eq=False)
 class Lengths:
+    """What the alignment says of the branch lengths, and its test of the strict clock."""
+
     heights: Floats  # of the nodes, to start from
     expansion: Expansion | None = None
     strict_statistic: float | None = None  # twice the log-likelihood that a strict clock loses

@@ -36,7 +36,7 @@ from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.rates.continuous import CIR, ContinuousRates
 from dendropy_cir.parallel.blas import one_blas_thread
 
-# The predicted gain at which a climb stops. Large data can afford less, and show it less.
+# The predicted gain at which an optimisation stops. Large data can afford less, and show it less.
 _LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-4, 2e-3, 1e-7
 _MOST_GAIN_IN_PARTITIONS = 0.005
 _MOST_PARTITIONS_PROFILED = 12
@@ -44,6 +44,8 @@ _MOST_PARTITIONS_PROFILED = 12
 
 @dataclass(frozen=True)
 class FitOptions:
+    """The checked options of ``fit`` that all fitting commands share."""
+
     branch_lengths: str = "free"
     tolerance: float = 1e-3
     max_iterations: int = 1000
@@ -60,6 +62,7 @@ class Reporter:
         self._bar, self._log, self._told = bar, log or Log(False), set[str]()
 
     def step(self, model: AnyModel, log_likelihood: float) -> None:
+        """Show one step of the optimiser."""
         if self._bar is None:
             self._log.tick()
             return
@@ -68,15 +71,18 @@ class Reporter:
         self.doing(f"fitting {name}: lnL {log_likelihood:.3f}")
 
     def doing(self, what: str) -> None:
+        """Show the present work on the bar."""
         self._log.tick()
         if self._bar is not None:
             self._bar.set_description_str(what, refresh=False)
             self._bar.update()
 
     def finished(self, name: str, log_likelihood: float) -> None:
+        """Log a finished fit."""
         self.reached(f"fitted {name}: lnL {log_likelihood:.3f}")
 
     def reached(self, line: str) -> None:
+        """Log a line, unless it was logged before."""
         if line not in self._told:
             self._told.add(line)
             self._log.finished(line)
@@ -84,11 +90,14 @@ class Reporter:
 
 @contextmanager
 def fitting_progress(shown: bool | None) -> Iterator[Reporter]:
+    """Open a progress bar and a log, and give the ``Reporter`` that writes to them."""
     with progress_bar(shown, bar_format="{desc} ({n} steps, {elapsed})") as bar:
         yield Reporter(bar, Log(shown))
 
 
 class Estimator:
+    """Turns the ``Fitter``'s maxima into ``Estimate``s, and keeps them in any checkpoint."""
+
     def __init__(
         self,
         problem: Problem,
@@ -120,9 +129,10 @@ class Estimator:
         reference = int(np.argmax([partition.n_variable for partition in self.problem.partitions]))
         return replace(
             bound, _reference=reference, _mean_one=self.options.branch_lengths == "fixed"
-        )._canonical()
+        )
 
     def key(self, model: AnyModel, tag: object) -> str:
+        """The checkpoint key of a model on these data and options."""
         return key_of(self._digest, [model], self.options, tag)
 
     @cached_property
@@ -134,6 +144,7 @@ class Estimator:
         return fitted_data(self.problem)
 
     def remember(self, template: AnyModel, tag: object, find: Callable[[], FitPoint]) -> FitPoint:
+        """The point stored for this model and tag; else what ``find`` gives, which is stored."""
         if self.store is None:
             return find()
         key, names = self.key(template, tag), [each.name for each in template._unknowns()]
@@ -150,6 +161,7 @@ class Estimator:
         return point
 
     def maximum(self, model: AnyModel) -> FitPoint:
+        """The model's maximum-likelihood point, or an error if it cannot be computed."""
         with one_blas_thread():
             point = self.fitter.fit(self.template(model))
         if not math.isfinite(point.log_likelihood):
@@ -158,6 +170,7 @@ class Estimator:
         return point
 
     def estimate(self, model: AnyModel, *, intervals: bool = False) -> Estimate:
+        """Fit the model, and gather its values, lengths, counts and notes."""
         problem, mode, template = self.problem, self.options.branch_lengths, self.template(model)
         self.maximum(model)
         with one_blas_thread():
@@ -252,4 +265,5 @@ def _depth(problem: Problem, lengths: Floats) -> float:
 
 
 def with_tree(estimate: Estimate, tree: dendropy.Tree) -> Fit:
+    """The estimate as a ``Fit``, with its lengths on a copy of the tree."""
     return Fit(**vars(estimate), tree=copy_tree(tree, estimate._lengths))

@@ -39,6 +39,7 @@ _NATURAL_AT_ZERO = {"b", "nu", "invariant", "off"}
 
 
 def on_failures(point: FitPoint, tolerance: float) -> list[str]:
+    """Notes on an optimisation or a quadrature that did not converge."""
     notes = []
     if not point.converged:
         notes.append("The fit did not converge: the maximum may be higher than this.")

@@ -20,11 +20,15 @@ _HOPELESS = -3.0  # a rearrangement that ends below this is not tried again on t
 
 
 class Move(NamedTuple):
+    """A rearrangement of the tree, with the gain in log-likelihood expected of it."""
+
     worth: float
     rearrangement: Rearrangement
 
 
 class Acceptor:
+    """The last stage of a search, which improves a tree under the model that was asked for."""
+
     def __init__(self, setting: Setting, explorer: Explorer, own_splits: frozenset[int]) -> None:
         self._setting, self._explorer, self._own = setting, explorer, own_splits
         self._hopeless: set[float] = set()

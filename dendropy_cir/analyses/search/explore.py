@@ -53,6 +53,7 @@ class Explorer:
         return self._setting.state(problem, point)
 
     def prescreening(self, state: SearchState | None = None) -> Prescreening:
+        """The cheap model that ranks moves, at this state or else at the best one."""
         _, values, tree = state or self.best
         return Prescreening.of(self._problem(tree), self._template._filled(values))
 
@@ -67,6 +68,7 @@ class Explorer:
         return self._fitted(climb.tree, state.values)
 
     def run(self, effort: Effort) -> None:
+        """Run rounds of hill climbing until ``effort.patience`` in a row find nothing better."""
         number = idle = 0
         while idle < effort.patience:
             climbs = range(number * effort.n_climbs, (number + 1) * effort.n_climbs)

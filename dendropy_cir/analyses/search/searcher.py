@@ -24,6 +24,8 @@ _SEEDS = 2**52  # which a checkpoint's numbers hold exactly
 
 
 class Found(NamedTuple):
+    """The tree that a search found, and an estimator that is prepared for it."""
+
     tree: dendropy.Tree
     estimator: Estimator
 

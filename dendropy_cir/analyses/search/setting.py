@@ -18,6 +18,8 @@ from dendropy_cir.searching.unrooted import Links, as_numbers, from_numbers
 
 @dataclass(frozen=True)
 class Effort:
+    """How hard a search tries: its hill climbs in a round, and its idle rounds before it stops."""
+
     n_climbs: int = 4  # in a round
     patience: int = 3  # rounds in a row without a gain
 
@@ -34,10 +36,12 @@ class SearchState(NamedTuple):
     tree: Links
 
     def numbers(self) -> list[float]:
+        """The state as a list, for a checkpoint."""
         return [self.log_likelihood, *self.values.values(), *as_numbers(self.tree)]
 
     @staticmethod
     def of(numbers: Sequence[float], template: AnyModel) -> "SearchState":
+        """The state that ``numbers`` wrote."""
         values = dict(zip((each.name for each in template._unknowns()), numbers[1:], strict=False))
         return SearchState(numbers[0], values, from_numbers(numbers[1 + len(values) :]))
 
@@ -55,22 +59,27 @@ class Setting:
     digest: str  # of the data, the start, the model and the options
 
     def fitter(self, problem: Problem) -> Fitter:
+        """A fitter for one tree, with the search's options."""
         return Estimator(problem, self.options, self.reporter).fitter
 
     def state(self, problem: Problem, point: FitPoint) -> SearchState:
+        """The state of the search at a fitted point."""
         return SearchState(
             point.log_likelihood, point.values, self.leaves.links(problem, point.lengths)
         )
 
     def known(self, tag: object) -> list[float] | None:
+        """The numbers that the checkpoint has under this tag, if any."""
         return self.store.known.get(self._key(tag)) if self.store else None
 
     def keep(self, tag: object, numbers: list[float]) -> list[float]:
+        """Put the numbers into any checkpoint, and return them."""
         if self.store:
             self.store.add(self._key(tag), numbers)
         return numbers
 
     def remembered(self, tag: object, find: Callable[[], list[float]]) -> list[float]:
+        """The numbers stored under this tag; else what ``find`` gives, which is stored."""
         known = self.known(tag)
         return self.keep(tag, find()) if known is None else known
 

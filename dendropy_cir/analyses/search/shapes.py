@@ -19,6 +19,7 @@ class Frame:
         self._tops = list(filter(None, map(self._clades.__getitem__, root.child_nodes())))
 
     def tree_of(self, links: Links) -> dendropy.Tree:
+        """An unrooted topology as a DendroPy tree, rooted like the first tree where it can be."""
         links, n_leaves = copied(links), len(self._leaves.labels)
         by_side = {side: branch for branch, side in sides(links).items()}
         outgroup = next((top for top in self._tops if top in by_side), 1)

@@ -16,6 +16,8 @@ from dendropy_cir.likelihood.topology import Topology
 
 
 class Block(NamedTuple):
+    """The pruning steps for a run of patterns, with each distinct subtree pattern once."""
+
     steps: Ints  # the nodes in postorder, each with its two sources
     slots: Ints  # for each node, a buffer that is free until its parent is done
     starts: Ints  # each node's first row

@@ -24,6 +24,8 @@ N_BUFFERS = 7
 
 
 class Memory(NamedTuple):
+    """The arrays that a pass over the tree works in."""
+
     tape: Floats  # rows: the table of codes, then each node's partial at the top of its branch
     powers: Ints  # laid out as the tape; the true entry is the stored one times 2 ** power
     offsets: Ints  # each node's first row on the tape
@@ -121,6 +123,7 @@ def prepare_branch(
 def up_branch(
     operators: Operators, memory: Memory, partial: Any, out: Any, count: int, in_eigenbasis: bool
 ) -> None:
+    """Carry partial likelihoods from the bottom of a branch to its top."""
     n, k = operators.exponents.shape
     matrices = at(memory.matrices[0], 0)
     if not len(operators.bases):

@@ -5,7 +5,7 @@ rates. The passes apply E − I and add the identity last, so that small chances
 States and rates are padded to multiples of four, with entries that are always 0.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,17 +41,18 @@ def operators_of(
     system: Eigensystem, chain: RateChain, lengths: Floats, *, with_bases: bool = False
 ) -> Operators:
     """The operators of one matrix and rate chain. ``with_bases`` gives constant rates bases too."""
-    arrays = (
-        system.left,
-        system.right,
-        system.values,
-        system.frequencies,
-        chain.rates,
-        chain.weights,
+    stack = stacked_operators(
+        system.left[None],
+        system.right[None],
+        system.values[None],
+        system.frequencies[None],
+        chain.rates[None],
+        chain.weights[None],
+        None if chain.generator is None else chain.generator[None],
+        with_bases=with_bases,
     )
-    generator = None if chain.generator is None else chain.generator[None]
-    stack = stacked_operators(*(array[None] for array in arrays), generator, with_bases=with_bases)
-    return Operators(lengths, *stack[1:4], *(array[0] for array in stack[4:-1]), stack.pairs)
+    arrays: tuple[Any, ...] = stack[4:-1]
+    return Operators._make([lengths, *stack[1:4], *(array[0] for array in arrays), stack.pairs])
 
 
 def stacked_operators(
@@ -65,7 +66,7 @@ def stacked_operators(
     *,
     with_bases: bool = False,
 ) -> Operators:
-    """Those of many matrices and chains, with a first axis on all arrays but ``pairs``."""
+    """The operators of many matrices and chains, along a first axis on all but ``pairs``."""
     (count, n_states), n_rates = values.shape, rates.shape[1]
     n, k = padded(n_states), padded(n_rates)
     left, right = _filled_out(left, count, n, n), _filled_out(right, count, n, n)
@@ -84,7 +85,7 @@ def stacked_operators(
         bases = np.tile(np.eye(k), (count, 4, n, 1, 1))
     else:
         projectors = (right[:, :, None] * left.mT[:, None]).reshape(count, -1, n)
-    close = (abs(values[..., None] - values[:, None]) < _CLOSE_EIGENVALUES).any(axis=0)
+    close = abs(values[..., None] - values[:, None]).min(axis=0) < _CLOSE_EIGENVALUES
     np.fill_diagonal(close, False)
     return Operators(
         np.empty(0),

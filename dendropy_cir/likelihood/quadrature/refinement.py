@@ -120,6 +120,7 @@ class _Refiner:
             self._gridded[index], self._tried[index] = False, N_LEVELS
 
     def refine(self, tolerance: float, last_resort: bool) -> None:
+        """Give each pattern finer grids until its error is within its share of the tolerance."""
         counts = self._partition.counts
         share, active = tolerance / counts.sum(), self._tried < self._n_levels
         while active.any():
@@ -214,6 +215,7 @@ class _Refiner:
             self._keep_better(index, chosen, *rescued)
 
     def levels(self, values: Floats, budget: float) -> Ints:
+        """The coarsest grid of each class and pattern that keeps the error within the budget."""
         members, counts = self._classes.members, self._partition.counts
         weights = np.log([max(each.weight, _LIGHT) for each in members])[:, None] - values
         shares = np.nan_to_num(np.exp(self._values + weights))

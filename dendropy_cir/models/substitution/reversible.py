@@ -134,7 +134,7 @@ class SubstitutionModel(SubstitutionInterface):
         """
         systems = _plain_system(self._with_bursts())
         if not any(self._bursts) and None not in self._bursts:
-            return systems.plain[0].copy()
+            return np.array(systems.plain[0])
         system = self._eigensystem()
         return np.asarray((system.right * system.values) @ system.left)
 
