@@ -1,6 +1,6 @@
 """Whole runs of the command beside IQ-TREE, and how time and memory grow.
 
-    python benchmarks/commands.py DATA_FOLDER [large] [small] [partitions] [growth] [verdicts]
+    python benchmarks/commands.py DATA_FOLDER [STUDY ...]
 
 The contestants of a ratio take turns, and the medians are compared. A run of over ten seconds is
 not repeated. Needs Linux.
@@ -104,9 +104,21 @@ def partitions(folder, rounds):
     table("data", "work", "lnL", "ours", "IQ-TREE", "ratio")
     alignment, tree, matrix = plain_files(folder, "turtle")
     model, genes = matrix + "+G4", ["-p", folder / "turtle.genes.nex"]
-    ours = [OURS, "fit", "-s", alignment, "-t", tree, "-m", model, *genes, "--json"]
-    run, peer = race([ours, iqtree(alignment, tree, model, *genes, "-pre", "genes")], rounds)
-    beside("turtle, 248 genes", "`fit -p`, `+G4`", run, "the same", peer)
+    files = ["-s", alignment, "-t", tree, *genes, "--json"]
+    theirs = iqtree(alignment, tree, model, *genes, "-pre", "genes")
+    peer, *runs = race(
+        [theirs, [OURS, "fit", "-m", model, *files], [OURS, "compare", *files]], rounds
+    )
+    for work, run in zip(("`fit -p`, `+G4`", "`compare -p`"), runs, strict=True):
+        beside("turtle, 248 genes", work, run, "`-p`, `+G4`", peer)
+
+
+def mixture(folder, rounds):
+    table("data", "work", "lnL", "ours", "IQ-TREE", "ratio")
+    alignment, tree, _ = plain_files(folder, "brpo")
+    ours = [OURS, "compare", "-s", alignment, "-t", tree, "-m", "LG+C20+F", "--json"]
+    run, peer = race([ours, iqtree(alignment, tree, "LG+C20+F+G4")], rounds)
+    beside("brpo", "`compare -m LG+C20+F`", run, "`LG+C20+F+G4`", peer)
 
 
 def growth(folder, rounds):
@@ -127,14 +139,14 @@ def growth(folder, rounds):
 
 
 def verdicts(folder, rounds):
-    table("data", "model", "2ΔlnL", "rate contrast (95%)", "conclusion", "time", "memory")
-    mixture = ["-m", "LG+C10+R3+CIR,LG+C10+G4"]
+    table("data", "model", "2ΔlnL", "rate contrast (95%)", "conclusion")
+    profiles = ["-m", "LG+C10+R3+CIR,LG+C10+G4"]
     for name, label, flags in (
         *((name, "`GTR`", []) for name in ("primates", "pythonidae", "actinopterygii")),
         *(
             (name, *model)
             for name in ("brpo", "caspases")
-            for model in (("`LG`", []), ("`LG+C10`", mixture))
+            for model in (("`LG`", []), ("`LG+C10`", profiles))
         ),
         ("turtle", "`GTR`", []),
         ("turtle", "by codon position", ["-p", "codons"]),
@@ -150,8 +162,7 @@ def verdicts(folder, rounds):
         verdict = result["conclusion"] + " (borderline)" * result["borderline"]
         print(
             f"| {name} | {label} | {test['free_rates_statistic']:.1f} | {size} | "
-            f"{verdict}{'' if test['converged'] else ', unconverged'} | "
-            f"{run.seconds:.0f} s | {run.mebibytes:.0f} MiB |",
+            f"{verdict}{'' if test['converged'] else ', unconverged'} |",
             flush=True,
         )
 
@@ -173,4 +184,4 @@ def main(description, *listed):
 
 
 if __name__ == "__main__":
-    main(__doc__, large, small, partitions, growth, verdicts)
+    main(__doc__, large, small, partitions, mixture, growth, verdicts)

@@ -122,7 +122,7 @@ def add_precision(parser: ArgumentParser) -> None:
         type=at_least(1),
         default=1000,
         metavar="N",
-        help="most steps of the optimiser in one climb (1000)",
+        help="most steps in one optimisation (1000)",
     )
 
 

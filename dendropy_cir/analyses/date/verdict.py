@@ -101,7 +101,7 @@ def failure_notes(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | 
         )
     if found.efficiency < LEAST_EFFICIENCY:
         notes.append(
-            "The stand-in for the likelihood is too far from the true one to be corrected, so the "
+            "The approximate likelihood is too far from the true one to be corrected, so the "
             "ages rest on it alone. Look for saturated branches, or try a simpler model."
         )
     if found.divergent > _MOST_DIVERGENT:

@@ -80,7 +80,7 @@ class Explorer:
                 pooled = self._kept(("round", climbs), partial(self._climbed, self.best, better))
                 self.best = max(self.best, pooled, key=lambda state: state.log_likelihood)
             idle = 0 if self.best.log_likelihood > before + _PROGRESS else idle + 1
-            reached = f"lnL {self.best.log_likelihood:.3f} under the screening model"
+            reached = f"lnL {self.best.log_likelihood:.3f} under the prescreening model"
             self._setting.reporter.reached(f"round {number}: {reached}")
 
     def _round(self, number: int, climbs: range) -> list[list[float]]:

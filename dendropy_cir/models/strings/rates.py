@@ -80,7 +80,7 @@ def combined(first: RateModel, second: RateModel) -> RateModel:
             return replace(one, classes=other)
     raise InputError(
         f"it cannot be combined with {first}. Choose one rate model; only +COV goes with +G, "
-        "and +R with +CIR or +GC (+CIR and +GAL have a gamma law of their own)"
+        "and +R with +CIR or +GC (+CIR and +GAL have a gamma shape of their own)"
     )
 
 
