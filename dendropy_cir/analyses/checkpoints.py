@@ -108,7 +108,7 @@ def as_store(checkpoint: Checkpointed) -> FitStore | None:
 
 
 def data_digest(problem: Problem) -> bytes:
-    """Of the tree and the sites as they are fitted, so the files' names and layout are free."""
+    """A hash of the tree and the sites as fitted, whatever their files' names and layout."""
     tree, digest = problem.tree, hashlib.sha256()
     for partition in problem.partitions:
         patterns = partition.patterns

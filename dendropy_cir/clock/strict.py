@@ -71,7 +71,7 @@ class _Ultrametric:
         )
 
     def solver(self, optimiser: Optimiser, position: Floats) -> Solver:
-        """With the curvature of Poisson counts on the branches."""
+        """The Newton step at a position, with the curvature of Poisson counts on the branches."""
         centre, count = self._centre, self._count
         (own, heights, lengths), n_sites = self.split(position), centre.problem.counts.sum()
         by_logs = (self._to_lengths * heights) @ self._lineages
@@ -95,7 +95,7 @@ class _Ultrametric:
 def strict_maximum(
     optimiser: Optimiser, centre: ExpansionPoint, parents: Ints, branches: Ints, heights: Floats
 ) -> FitPoint:
-    """From the heights given, and the model's values at the centre."""
+    """The maximum likelihood under a strict clock, starting from these node heights."""
     space, fixed = (
         _Ultrametric(centre, parents, branches, heights),
         replace(optimiser, branch_lengths="fixed"),

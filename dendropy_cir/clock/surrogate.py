@@ -77,7 +77,7 @@ class ExpansionPoint:
         return gradient.value, by_position, gradient.lengths[self.nodes]
 
     def gradients(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
-        """Its gradients by the position and by the lengths; an error if there are none."""
+        """The log-likelihood's gradients by the position and the lengths, or an error."""
         if (found := self.gradient(position, lengths)) is None:
             raise InputError(f"the likelihood under {self.template} has no slope near its maximum")
         return found[1:]

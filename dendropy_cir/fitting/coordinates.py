@@ -110,7 +110,7 @@ class Coordinates:
         return np.asarray(np.where(own >= self.upper[:count] - margin, self._bounds[1], values))
 
     def named(self, position: Floats) -> tuple[dict[str, float], Floats]:
-        """As ``decode``, with the values by name."""
+        """The model's values by name, and the branch lengths, at a position."""
         values, lengths = self.decode(position)
         names = (parameter.name for parameter in self.template._unknowns())
         return dict(zip(names, values.tolist(), strict=True)), lengths

@@ -43,7 +43,7 @@ class _Statistic:
 
     @cached_property
     def _arrays(self) -> tuple[ModelArrays, Speeds, Ints, Ints]:
-        """With each class's partition, and the slots of its α, b and ν."""
+        """The model as arrays, its speeds, each class's partition, and the slots of its α, b, ν."""
         models = (own for own, _ in self.template._partitions())
         pairs = zip(models, self.template._columns, strict=True)
         arrays = ModelArrays(pairs, len(self.template._unknowns()))
@@ -52,7 +52,7 @@ class _Statistic:
         return arrays, Speeds(self.template), owners, chains[owners]
 
     def _terms(self, slots: Floats, size: float) -> Floats:
-        """From each class's weight, scale, multiplier, α, b and ν."""
+        """Each class's terms of the sums, from its weight, scale, multiplier, α, b and ν."""
         diffusions = diffusion_terms(slots[3], slots[4] + slots[5])
         table = ClassTable(slots[0], slots[1], slots[2], np.ones(slots.shape[1]), *diffusions)
         return self.terms(table, size)
@@ -96,7 +96,7 @@ def critical_drop(template: AnyModel) -> float:
 def change_intervals(
     fitter: Fitter, template: AnyModel, may_be_unchanging: bool
 ) -> tuple[Interval | None, Interval]:
-    """Those of the contrast, if the tree has halves, and of the correlation.
+    """The 95% intervals of the rate contrast, if the tree has halves, and of the correlation.
 
     Only the first of them is profiled. The other spans the values that it takes along that
     profile, and at least its own standard errors. ``may_be_unchanging`` says that the model
@@ -124,7 +124,7 @@ def change_intervals(
 
 
 class _Profile:
-    """Of a statistic from 0 to ``largest``, which is ``unchanging`` where rates do not change.
+    """The profile likelihood of a statistic from 0 to ``largest``; at b = 0 it is ``unchanging``.
 
     Each point is the optimum of an optimisation with a penalty on the statistic. The interval takes
     in any lesser maximum that is high enough.

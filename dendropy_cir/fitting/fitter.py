@@ -78,6 +78,7 @@ class Fitter:
         return own.converged and other.converged and lead > _CLOSE * (3 * thinning - 1)
 
     def _maximise(self, template: AnyModel) -> FitPoint:
+        """Optimise from the best rough optima, and from any nested model that fits better."""
         optimiser, starts = self.optimiser, self._distinct_optima(self._multistart.optima(template))
         if len(starts) > 1:
             loose = optimiser.loose(_SAME_OPTIMUM / 5)

@@ -75,7 +75,10 @@ class Multistart:
         return [self._optimise(start, template) for start in starts]
 
     def _with_classes(self, template: AnyModel, nested: list[AnyModel]) -> list[FitPoint]:
-        """Lasting classes have several maxima, most of them with two classes that have merged."""
+        """The rough optima of a model with lasting classes, from several layouts of them.
+
+        Lasting classes have several maxima, most of them with two classes that have merged.
+        """
         plain = template._each(_without_classes(model) for model, _ in template._partitions())
         starts = [self._start(template, s, inside) for s in nested if s != plain]
         # From even classes the optimisation seldom finds a rare fast one, and the reverse.
@@ -119,7 +122,7 @@ class Multistart:
         return self._optimiser.point(template, values, highest(trials).lengths)
 
     def _first_speeds(self, template: AnyModel) -> Values:
-        """As the partitions' shares of variable sites suggest."""
+        """Starting speeds of the partitions, from their shares of variable sites."""
         shares = np.array(
             [(p.n_variable + 0.1) / (p.counts.sum() + 1) for p in self._whole.partitions]
         )
@@ -160,7 +163,7 @@ def _from_the_data(partition: PartitionData, model: Model, same: Model, values: 
 
 
 def _with_gamma(template: AnyModel) -> AnyModel:
-    """Four categories find the lengths for a continuum at a fraction of its cost."""
+    """The model with +G4, which finds the lengths for continuous rates cheaply."""
     return template._each(
         model._with_rates(Gamma(getattr(model.rates, "alpha", None)))
         for model, _ in template._partitions()
@@ -190,7 +193,7 @@ def _with_rare_class(count: int, alpha: float) -> tuple[list[float], list[float]
 
 
 def _with_frozen_class(count: int, alpha: float) -> tuple[list[float], list[float]]:
-    """With drift, real data often have their highest maximum near this."""
+    """Starting classes with one nearly invariant, as at the highest maximum of much real data."""
     weights = 0.4 ** np.arange(count - 1)
     factors = 4.5 ** np.arange(count - 1)
     return [0.35, *(0.65 * weights / weights.sum())], [0.01, *factors]

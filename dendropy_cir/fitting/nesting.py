@@ -176,7 +176,10 @@ def embedded(partition: PartitionData, model: Model, simpler: Model, values: Val
 
 
 def inside(partition: PartitionData, model: Model, simpler: Model, values: Values) -> Values:
-    """As ``embedded``, but with new values off their bounds, which can be lesser maxima."""
+    """Starting values for ``model`` near the fitted ``simpler``, but off their bounds.
+
+    A bound can be a lesser maximum.
+    """
     values = dict(values)
     free = model.rates if isinstance(model.rates, FreeRates) else classes_in(model)
     if free and free not in (simpler.rates, classes_in(simpler)) and free._unknowns():

@@ -82,7 +82,7 @@ class Optimiser:
 
     @property
     def _grid_budget(self) -> float:
-        """On large data, a run that may stop further from the optimum takes coarser grids."""
+        """The error allowed to the grids of rates: more on large data, if the run is loose."""
         if self.rough > 1 or len(self.problem.counts) <= _FEW_PATTERNS:
             return self.budget
         return self.budget * math.sqrt(max(min(self.enough, _MOST_SLACK) / _LEAST_SLACK, 1))
@@ -110,7 +110,7 @@ class Optimiser:
     def optimise_from(
         self, template: AnyModel, values: Mapping[str, float], lengths: Floats
     ) -> FitPoint:
-        """As ``optimise``, without scoring the start to the tolerance."""
+        """Optimise from values and lengths, which are scored only roughly."""
         start = self.loose(0).point(template, values, lengths)
         return self.optimise(template, replace(start, log_likelihood=-math.inf))
 
@@ -161,6 +161,7 @@ class Optimiser:
         penalty: Penalty | None,
         steps: int,
     ) -> Optimum:
+        """One quasi-Newton run, on fixed grids of rates."""
         template = coordinates.template
         objective = Objective(self.problem, template, levels, start.values, start.lengths)
 
@@ -211,7 +212,10 @@ class Optimiser:
 
 
 def _moves(template: AnyModel) -> bool:
-    """Otherwise no grid can come out negative, so that a rough run may take a coarse one."""
+    """Whether the model's rates can change along the tree.
+
+    If not, no grid of rates can give a negative likelihood, so a rough run may take a coarse one.
+    """
     return any(isinstance(model.rates, CIR) for model, _ in template._partitions())
 
 

@@ -95,6 +95,7 @@ def _direction(
     solver: Solver,
     pairs: Iterable[tuple[Floats, Floats]],
 ) -> Floats:
+    """The L-BFGS step in the coordinates that no bound holds."""
     low, high = position <= box.lower, position >= box.upper
     free = ~(low & (gradient <= 0) | high & (gradient >= 0))
     for _ in range(3):

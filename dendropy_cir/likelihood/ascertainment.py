@@ -15,7 +15,10 @@ from dendropy_cir.models.partitioned import AnyModel
 
 
 def log_chance_of_change(constant_values: Floats) -> float:
-    """From the constant patterns' log-likelihoods; NaN if it is too small to be computed."""
+    """The log of the chance that a site varies, from the constant patterns' log-likelihoods.
+
+    It is NaN if the chance is too small to be computed.
+    """
     chance = 1 - float(np.exp(constant_values).sum())
     return math.log(chance) if chance > LEAST_CHANCE_OF_CHANGE else math.nan
 

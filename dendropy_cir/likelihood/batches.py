@@ -62,6 +62,7 @@ def batches_of(
 def _batches(
     partition: PartitionData, classes: Classes, levels: Ints, tapes: int, n_sites: float | None
 ) -> list[tuple[Ints, PatternBatch]]:
+    """Cut a partition's patterns into batches of bounded memory, each with its grids of rates."""
     levels = _levelled(partition, classes, levels)
     grids, widths = {}, np.zeros(len(partition.counts))
     for index, each in enumerate(classes.members):
@@ -95,11 +96,13 @@ def _batches(
 
 
 def _levelled(partition: PartitionData, classes: Classes, levels: Ints) -> Ints:
-    """On few patterns, building a second grid costs more than it saves."""
+    """The quadrature levels; all at the finest, where using several would not pay.
+
+    On few patterns, building a second grid costs more than it saves.
+    """
     gridded = np.array([isinstance(each.distribution, Diffusion) for each in classes.members])
-    levels = np.where(
-        gridded[:, None], levels, np.minimum(levels, 0)
-    )  # a finite chain has no finer
+    # A finite chain has no finer level.
+    levels = np.where(gridded[:, None], levels, np.minimum(levels, 0))
     used = (levels != SKIPPED) & gridded[:, None]
     if not used.any():
         return levels

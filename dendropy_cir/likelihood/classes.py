@@ -87,7 +87,7 @@ class Classes:
         return Classes, (self.members, self.lengths)
 
     def operators(self, index: int, grid: Grid | None, *, with_bases: bool = False) -> Operators:
-        """Those of one class on one grid. Lasting classes share their eigenvectors."""
+        """The pruning operators of one class on one grid of rates; lasting classes share them."""
         each = self.members[index]
         key = (id(each.substitution), id(each.distribution), each.multiplier, grid, with_bases)
         operators = self._made.get(key)

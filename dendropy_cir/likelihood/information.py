@@ -86,7 +86,7 @@ def _pattern_gradients(
     owners = np.repeat(shard.owners, [len(batch.partition.counts) for batch in shard.batches])
 
     def by_log(slots: Ints) -> Floats:
-        """Of each entry's part in its pattern's likelihood, as these slots grow."""
+        """The derivative of each class's share of each pattern, by the log of these slots."""
         moved = extended.copy()
         moved[slots] = extended[slots] * (1 + _STEP)
         there = shard.forward(moved, task.lengths)

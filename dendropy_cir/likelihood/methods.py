@@ -148,6 +148,7 @@ class Scoring:
         return _MethodResult("quadrature", [each.values for each in found], error)
 
     def _exact(self) -> _MethodResult | None:
+        """Score by the closed form, if that is asked for or cheap; else ``None``."""
         method, tolerance = self._options.method, self._options.tolerance
         if not (method == "exact" or (method == "auto" and self._exact_is_cheap())):
             return None
@@ -166,6 +167,7 @@ class Scoring:
         return None
 
     def _exact_partition(self, partition: PartitionData, classes: Classes) -> tuple[Floats, Floats]:
+        """One partition's pattern log-likelihoods by the closed form, and their errors."""
         tree = self._problem.tree
         logs, errors = np.zeros((2, len(classes.members), len(partition.counts)))
         for index, each in enumerate(classes.members):
@@ -195,6 +197,7 @@ class Scoring:
         return all(count <= min(_CHEAP_TERMS, _CHEAP_WORK / work) for count in terms)
 
     def _on_one_grid(self, n_rates: int) -> _MethodResult:
+        """Score by quadrature with a fixed number of rates."""
         problem, values, failed = self._problem, [], []
         for partition, classes in self._each_partition():
             indices, batches = zip(*partition.batches(BATCH_PATTERNS), strict=True)
@@ -218,6 +221,7 @@ class Scoring:
         return _MethodResult("quadrature", values, None)
 
     def _sampled(self, rng: np.random.Generator) -> _MethodResult:
+        """Score by Monte Carlo over rate paths."""
         # Slow to import.
         from dendropy_cir.likelihood.monte_carlo.average import (
             MonteCarloEstimate,

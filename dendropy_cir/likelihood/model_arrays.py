@@ -140,6 +140,7 @@ class ModelArrays:
         return self._known[key]
 
     def _classes_of(self, model: Model, columns: Mapping[str, int]) -> list[ClassSlots]:
+        """The slots of each site class of one partition's model."""
         substitution, unknowns = model.substitution, model._unknowns()
         lasting = model.rates.classes if isinstance(model.rates, ContinuousRates) else None
         of_lasting = lasting._unknowns() if lasting else []
@@ -183,6 +184,7 @@ class ModelArrays:
         columns: Mapping[str, int],
         example: RateChain | Diffusion,
     ) -> ChainSlots:
+        """The slots of a rate process's numbers."""
         if isinstance(example, Diffusion):  # an open b or ν starts above 0, and so it moves
             names = ("alpha", "b", "nu")
             slots = tuple(

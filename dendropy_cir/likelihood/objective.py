@@ -47,7 +47,7 @@ class Speeds:
         return speeds if self._shares is None else speeds / (self._shares @ speeds)
 
     def add_gradient(self, values: Floats, by_log_speeds: Floats, by_values: Floats) -> None:
-        """From the gradient by the logs of the speeds, add to that by the values."""
+        """Add the gradient by the logs of the speeds to the gradient by the model's values."""
         if self._shares is not None:
             by_log_speeds = by_log_speeds - self._shares * self.at(values) * by_log_speeds.sum()
         columns = self._columns[self._open]
@@ -121,7 +121,7 @@ class Objective:
         return sum(self.problem.workers.map(Shard.value, self.shards, tasks))
 
     def gradient(self, values: Floats, lengths: Floats) -> Evaluation | None:
-        """The same with its gradients; ``None`` where a grid fails."""
+        """The log-likelihood on one tree, with its gradients; ``None`` where a grid fails."""
         speeds = self.speeds.at(values)
         if (found := self.by_partition(values, np.outer(speeds, lengths))) is None:
             return None

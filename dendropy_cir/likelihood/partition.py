@@ -62,7 +62,7 @@ class PartitionData:
         return make_block(self.topology, self.patterns, self.everything)
 
     def block(self, chosen: Ints) -> Block:
-        """Of patterns in rising order."""
+        """The pruning steps for these patterns, which must be in rising order."""
         if len(chosen) == len(self.counts):
             return self._whole_block
         return make_block(self.topology, self.patterns, chosen)
@@ -139,7 +139,7 @@ class PartitionData:
         )
 
     def with_constants(self, counts: Floats) -> "PartitionData":
-        """With the constant patterns last, at these counts."""
+        """This partition with the constant patterns added last, at these counts."""
         codes = np.hstack([self.patterns.codes, self.constants.patterns.codes])
         counts = np.append(self.counts, counts)
         return PartitionData(self.topology, replace(self.patterns, codes=codes, counts=counts))

@@ -23,7 +23,7 @@ _TAPE_ENTRIES = 1 << 23
 
 @dataclass(frozen=True, eq=False)
 class Posteriors:
-    """Of one part, on the tree as it was given."""
+    """Posterior rates and states at the nodes of the tree as it was given, for one partition."""
 
     rate_moments: Floats  # mean on the branch above; mean, and mean square, at the node
     states: Floats  # nodes × patterns × states

@@ -159,6 +159,7 @@ def _listed(numbers: Ints) -> str:
 
 
 def _bound(partition: PartitionData, model: Model) -> Model:
+    """The model, checked against one partition and with any counted frequencies filled in."""
     substitution = model.substitution
     kind = data_type_of(substitution.n_states)
     if kind != partition.patterns.data_type:

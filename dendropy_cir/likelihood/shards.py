@@ -80,6 +80,7 @@ class Shard:
         return self._pack() if all(batch.keep for batch in self.batches) else None
 
     def _pack(self) -> _Packed:
+        """Join the batches' patterns and pruning steps into the flat arrays of the engine."""
         numbers, listed = self._stacks[1], iter(self._components)
         batches, patterns = [], []
         components, blocks = list[tuple[int, ...]](), dict[int, tuple[int, Block]]()
@@ -157,6 +158,7 @@ class Shard:
     def _run(
         self, extended: Floats, lengths: Floats, *, with_gradient: bool
     ) -> tuple[Results, list[Built]]:
+        """Build the operators at these values, and make the one compiled call."""
         packed, arrays = self._kept or self._pack(), self.arrays
         data, n_classes = packed.data, len(arrays.classes)
         with np.errstate(all="ignore"):
@@ -196,6 +198,7 @@ def _packed_processes(
 
 
 def _workspace(packed: _Packed, built: Sequence[Built], with_gradient: bool) -> Workspace:
+    """This thread's working arrays for one compiled call."""
     data, shapes = packed.data, [own.operators.exponents.shape[1:] for own in built]
     size, n_nodes = max(n * k for n, k in shapes), len(data.steps)
     room = max(

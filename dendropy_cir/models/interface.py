@@ -75,7 +75,7 @@ class SubstitutionInterface(Parameterised):
 
     @abstractmethod
     def _eigensystem(self) -> Eigensystem:
-        """Of Q, once every value is known."""
+        """The eigensystem of Q, once every value is known."""
 
     @abstractmethod
     def _with_bursts(self, *kappa: float | None) -> Self:

@@ -35,7 +35,7 @@ class SiteClass:
 
     @property
     def system(self) -> Eigensystem:
-        """Of Q at this pace."""
+        """The eigensystem of this class's Q."""
         system = self.substitution._eigensystem()
         return replace(system, values=system.values * self.multiplier)
 
@@ -68,14 +68,19 @@ def class_table(classes: Sequence[SiteClass]) -> ClassTable:
 
 
 def diffusion_terms(alpha: Any, decay: Any) -> Floats:
-    """The squares, variances and decays of a diffusion, or of an array of them."""
+    """The array of ``autocovariance`` for a diffusion, or for many; jumps add ν to its decay b."""
     zero = 0 * alpha
     terms = [[zero + 1, 1 / alpha], [zero, 1 / alpha], [zero, decay]]
     return np.moveaxis(np.array(terms, dtype=float), 1, -1)
 
 
 def autocovariance(distribution: RateChain | Diffusion) -> tuple[float, Floats]:
-    """The mean rate, and the squares, variances and decays of ``ClassTable``."""
+    """The mean rate, and the rate's autocovariance as a sum of decaying exponentials.
+
+    The array has a column for each exponential. Its rows are the coefficient in the mean product of
+    two rates, the coefficient for their relative departures from the site's long-run mean, and the
+    decay per unit of length. That mean is over the rates that the site's own can reach.
+    """
     if isinstance(distribution, Diffusion):
         return 1.0, diffusion_terms(distribution.alpha, distribution.b + distribution.nu)
     rates, weights, generator = distribution.rates, distribution.weights, distribution.generator

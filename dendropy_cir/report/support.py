@@ -60,6 +60,7 @@ def support_rows(support: BranchSupport) -> list[list[object]]:
 
 
 def _quoted(name: str) -> str:
+    """A taxon's name as an item of a comma-separated list."""
     return "'" + name.replace("'", "''") + "'" if "," in name or "'" in name else name
 
 

@@ -57,7 +57,7 @@ class MoveEvaluator:
                 self._batches.append(batch)
 
     def finer(self) -> "MoveEvaluator":
-        """With the next grid everywhere, and no class left out."""
+        """This evaluator with the next grid of rates everywhere, and no class left out."""
         levels = [own + (own < N_MOVING_LEVELS - 1) for own in self._levels]
         return MoveEvaluator(self._problem, self._classes, levels)
 
@@ -100,7 +100,7 @@ class MoveEvaluator:
 def evaluator_at(
     optimiser: Optimiser, template: AnyModel, values: Mapping[str, float]
 ) -> MoveEvaluator:
-    """On the tree of the optimiser's problem, with the grids that a fit would take there."""
+    """An evaluator of moves on the optimiser's tree, with the grids that a fit would take there."""
     problem = optimiser.problem
     classes = classes_of(template._filled(with_invariant_class(values)), problem.lengths)
     return MoveEvaluator(
@@ -109,7 +109,7 @@ def evaluator_at(
 
 
 def _partials(batch: PatternBatch, task: _MoveTask) -> tuple[Partials, Floats]:
-    """With the tree's own values, on the same grids as the rearrangements'."""
+    """The partial likelihoods and pattern values of the tree itself, on the moves' grids."""
     vectors = Vectors([(batch, task.classes)], _LEAVES_BETWEEN_SCALINGS)
     vectors.borrow(3 * len(task.tree))
     partials = Partials(vectors, task.tree)
@@ -117,7 +117,7 @@ def _partials(batch: PatternBatch, task: _MoveTask) -> tuple[Partials, Floats]:
 
 
 def _change(batch: PatternBatch, values: Floats, own: Floats) -> Floats:
-    """In each pattern's log-likelihood; for the constant patterns of +ASC, in that of any site."""
+    """The change in each pattern's log-likelihood; for +ASC's constant patterns, in any site's."""
     if batch.n_sites is None:
         return values - own
     return np.array([log_chance_of_change(own) - log_chance_of_change(values)])

@@ -100,12 +100,15 @@ def can_be_tested(choice: Choice) -> bool:
 
 
 def jump_models(drifting: AnyModel) -> tuple[AnyModel, AnyModel]:
-    """With jumps alone, and with both."""
+    """The drifting model with jumps in place of drift, and with both."""
     return _changed(drifting, b=0.0, nu=None), _changed(drifting, nu=None)
 
 
 def _with_bursts(model: AnyModel) -> AnyModel:
-    """Or very fast drift would win wherever bursts mend the matrix. A given size is kept."""
+    """The model with bursts to be fitted, unless their size is given or the matrix is free.
+
+    Without them, very fast drift would win wherever bursts mend the matrix.
+    """
     return model._each(
         replace(own, substitution=own.substitution._with_bursts(None))
         if not own.substitution._bursts and own.substitution._gains_from_bursts()
@@ -135,7 +138,7 @@ def _with_open_rates(model: Model) -> Model:
 
 
 def _sharing(model: AnyModel) -> AnyModel:
-    """All partitions share b and the rate of jumps, so that each test has one degree of freedom.
+    """The model with b and ν shared by all partitions, and lasting classes by the short ones.
 
     Each keeps its own α: a shared one lets the differences among genes pass for drift.
     """

@@ -135,7 +135,7 @@ def simplest_fit(fits: Iterable[Estimate], test: HeterotachyTest | None) -> Esti
 
 
 def boundary_p_value(statistic: float, *, spare_classes: bool = False) -> float:
-    """From an equal mixture of zero and χ² with one degree of freedom.
+    """The p-value of a parameter on its bound: an equal mixture of 0 and χ² with one degree.
 
     With fitted classes, drift also frees alpha, and that mixture rejects 8% at the 5% level. Half
     of its χ² then has two degrees.
@@ -155,7 +155,7 @@ class Outcome(NamedTuple):
 
     @property
     def fits(self) -> list[Estimate]:
-        """Those asked for, then those that only the test needed."""
+        """The fits that were asked for, then those that only the test needed."""
         names = {fit.name for fit in self.listed}
         return [*self.listed, *(fit for fit in self.tested if fit.name not in names)]
 

@@ -61,6 +61,7 @@ def fitted_lengths(
 def _kept_expansion(
     estimator: Estimator, key: str, centre: ExpansionPoint, reporter: Reporter
 ) -> Expansion:
+    """The approximation of the likelihood from the checkpoint; else a new one, which is stored."""
     count, store = len(centre.nodes), estimator.store
     if store and (numbers := store.known.get(key)):
         rows = np.reshape(numbers, (-1, count))

@@ -230,7 +230,7 @@ def _profiled(template: AnyModel) -> tuple[str, ...]:
 def _in_final_form(
     problem: Problem, template: AnyModel, point: FitPoint
 ) -> tuple[AnyModel, Floats]:
-    """With lasting classes from slow to fast, and fitted speeds at a mean of 1."""
+    """The fitted model and lengths, with classes from slow to fast and speeds at a mean of 1."""
     filled, lengths, models = template._filled(point.values), point.lengths, []
     for (open_one, _), (model, _) in zip(template._partitions(), filled._partitions(), strict=True):
         classes = classes_in(open_one)

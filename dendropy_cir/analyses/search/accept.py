@@ -66,7 +66,7 @@ class Acceptor:
     def _moves(
         self, evaluator: MoveEvaluator, state: SearchState, rearrangements: Iterable[Rearrangement]
     ) -> list[Move]:
-        """Those that gain and do not touch a better one, the best first."""
+        """The moves that raise the likelihood and do not touch a better one, the best first."""
         tree, known, trials = state.tree, sides(state.tree), dict[float, Trial]()
         for rearrangement in rearrangements:
             new, old = (

@@ -84,6 +84,7 @@ class Explorer:
             self._setting.reporter.reached(f"round {number}: {reached}")
 
     def _round(self, number: int, climbs: range) -> list[list[float]]:
+        """Run one round's hill climbs, or read them from the checkpoint."""
         setting, best, prescreening = self._setting, as_numbers(self.best.tree), self.prescreening()
         tags = {climb: (self._seed, "climb", climbs, climb) for climb in climbs}
         results = {climb: known for climb in climbs if (known := setting.known(tags[climb]))}

@@ -96,7 +96,7 @@ class Searcher:
         return self._setting.state(found.estimator.problem, found.estimator.maximum(self._model))
 
     def _fitted(self, links: Links, known: SearchState | None = None) -> Found:
-        """As ``fit`` would, and on from a state of this tree where that is higher."""
+        """Fit the model as ``fit`` would, and go on from a state of this tree if that is higher."""
         setting, tree = self._setting, self._frame.tree_of(links)
         if (key := splits(links)) not in self._found:
             problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))

@@ -22,7 +22,10 @@ _NO_CHANGE = 0.1  # substitutions in the whole alignment
 
 
 class NniNeighbours:
-    """As in IQ-TREE, an NNI has its five branches fitted, and all else is held."""
+    """Measures each branch's support against its two nearest-neighbour interchanges (NNIs).
+
+    As in IQ-TREE, an NNI has its five branches fitted, and all else is held.
+    """
 
     def __init__(self, estimator: Estimator, leaves: Leaves, reporter: Reporter) -> None:
         self._estimator, self._leaves, self._reporter = estimator, leaves, reporter
@@ -91,7 +94,10 @@ def fitted_trials(
     n_sites: float,
     tick: Callable[[int], None],
 ) -> list[Trial]:
-    """Where branches end without a change, there are several tops; even lengths start anew."""
+    """Fit the branch lengths of each rearrangement.
+
+    Where a branch ends at zero there may be several maxima, so it starts again from even lengths.
+    """
     evaluator.fit(tree, trials := [Trial(rearrangement) for rearrangement in rearrangements], tick)
     again = {}
     for index, rearrangement in enumerate(rearrangements):
@@ -115,7 +121,10 @@ def fitted_trials(
 def _checked_gains(
     evaluator: MoveEvaluator, tree: Links, trials: Sequence[Trial], counts: Floats
 ) -> Floats:
-    """The grids suit the tree and not its NNIs, so finer ones must agree. NaN where none do."""
+    """Each NNI's gain in each pattern's log-likelihood, checked on finer grids of rates.
+
+    The grids were chosen for the tree and not its NNIs. An NNI gets NaN if no two grids agree.
+    """
     gains = np.empty((len(trials), len(counts)))
     totals, doubted = np.array([trial.gain for trial in trials]), np.arange(len(trials))
     for _ in range(_FINER_GRIDS):

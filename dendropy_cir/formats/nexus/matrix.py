@@ -103,6 +103,7 @@ class MatrixReader:
             chunks.setdefault(label, []).append(residues)
         rows = ["".join(parts) for parts in chunks.values()]
         if interleaved and len(chunks) != self._n_taxa and len(set(map(len, rows))) > 1:
+            # A repeated name would otherwise be reported as a row of the wrong length.
             check_unique([label for label, _ in lines[: self._n_taxa or 0]], "sequence")
         for label, row in zip(chunks, rows, strict=True):
             if len(row) != self._n_sites:

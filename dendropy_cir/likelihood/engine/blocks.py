@@ -44,6 +44,11 @@ def make_block(
 
 @entry_point
 def _number_rows(block: Block, codes: Ints, rows: Ints, table: Ints, shared: bool) -> int:
+    """Number the distinct site patterns below each node, so that each is pruned once.
+
+    Each gets a row of partial likelihoods, and ``sources`` the children's rows that it is made
+    from. Returns the number of rows.
+    """
     sources, slots, n_codes = block.sources, block.slots, len(block.state_sets)
     n_nodes, total = len(slots), 0
     for step in range(n_nodes):

@@ -37,7 +37,11 @@ class Memory(NamedTuple):
 
 @entry_point
 def forward(operators: Operators, block: Block, memory: Memory, first: int, last: int) -> int:
-    """Take these steps. Returns the least binary exponent that rescaling met."""
+    """Felsenstein's pruning over the nodes from step ``first`` to ``last``, in postorder.
+
+    The partial likelihoods go on ``memory.tape``. Returns the least binary exponent that rescaling
+    met, which shows how near they came to underflow.
+    """
     size, least = operators.exponents.size, 0
     partial, factors = at(memory.buffers[0], 0), at(memory.buffers[1], 0)
     for step in range(first, last):

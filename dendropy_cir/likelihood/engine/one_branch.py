@@ -92,6 +92,7 @@ def _totals(layout: Layout) -> Any:
 
 @summing
 def _summed(terms: Any, powers: Any, counts: Floats) -> tuple[float, float, float]:
+    """The log-likelihood and its first two derivatives by one length, summed over patterns."""
     value = gradient = curvature = 0.0
     for pattern in range(len(counts)):
         likelihood = max(terms[pattern * LANES], LEAST_LIKELIHOOD)

@@ -186,6 +186,7 @@ class Pass:
 
 
 def _memory(operators: Operators, block: Block, reversible: bool) -> Memory:
+    """The working arrays for one pass; every node's partials are kept if it is ``reversible``."""
     n, k = operators.exponents.shape
     n_rows = len(block.sources) if reversible else int((block.slots.max() + 1) * block.sizes[-1])
     size = (len(block.state_sets) + 1 + n_rows) * n * k

@@ -108,7 +108,7 @@ def _split(
     x_bar: Any,
     size: int,
 ) -> None:
-    """Each source gets the adjoint times the other source."""
+    """Pass the gradient of a product of two children's partials back to each child."""
     sources = at(block.sources, 2 * (block.starts[block.steps[step, 0]] + row))
     for side in range(2):
         child, other = block.steps[step, 1 + side], block.steps[step, 2 - side]

@@ -61,6 +61,7 @@ class SampledPruning:
         return np.expm1(logs)
 
     def _prune(self, changes: Floats, codes: Ints) -> Floats:
+        """Felsenstein's pruning for each draw of the rates."""
         tree, system = self._tree, self._system
         partials: dict[int, Floats] = {}  # draws x states x patterns
         with np.errstate(divide="ignore"):

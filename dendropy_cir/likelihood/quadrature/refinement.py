@@ -141,6 +141,7 @@ class _Refiner:
             self._last_resort(tolerance)
 
     def _try(self, index: int, level: int, chosen: Ints) -> None:
+        """Evaluate one class's chosen patterns at a level, and update their values and errors."""
         classes = self._classes
         if level == len(self._history):
             self._sizes.append(np.full(self._values.shape, np.nan))
@@ -190,6 +191,7 @@ class _Refiner:
         return values, errors, terms
 
     def _last_resort(self, tolerance: float) -> None:
+        """Score the patterns that no spectral grid resolves, on birth-death chains."""
         partition, counts = self._partition, self._partition.counts
         _, errors, terms = self.mixed()
         least = max(tolerance / counts.sum(), _LAST_RESORT_ACCURACY)
