@@ -11,7 +11,6 @@ from typing import Any
 
 import dendropy
 
-from dendropy_cir.analyses.checkpoints import FitStore
 from dendropy_cir.analyses.inputs import as_choice
 from dendropy_cir.cli.streams import note as note
 from dendropy_cir.common.errors import InputError
@@ -19,6 +18,7 @@ from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.partitions import Partitions, load_partitions
 from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
 from dendropy_cir.data.trees.copies import prune_to
+from dendropy_cir.fitting.checkpoints import FitStore
 from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import check_writable, write_atomic
 

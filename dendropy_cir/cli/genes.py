@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 from dendropy_cir.analyses.compare.candidates import Models
-from dendropy_cir.analyses.fit.estimator import FitOptions
 from dendropy_cir.analyses.genes.checkpoint import Checkpoint
 from dendropy_cir.analyses.genes.inputs import Gene, paired_genes, partition_genes
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
@@ -24,6 +23,7 @@ from dendropy_cir.cli.files import (
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.tables import printable
+from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.report.files import tsv
 from dendropy_cir.report.saved import json_text
 

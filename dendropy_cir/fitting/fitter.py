@@ -2,10 +2,15 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
+import numpy as np
+
+from dendropy_cir.common.arguments import checked, checked_count
+from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.checkpoints import FitStore, data_digest, key_of
 from dendropy_cir.fitting.multistart import Multistart, highest
 from dendropy_cir.fitting.nesting import (
     Values,
@@ -15,32 +20,109 @@ from dendropy_cir.fitting.nesting import (
     nested_models,
 )
 from dendropy_cir.fitting.optimiser import FEW_PARTITIONS, FitPoint, Optimiser
-from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.fitting.reporter import Reporter
+from dendropy_cir.likelihood.objective import as_vector
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.parallel.blas import one_blas_thread
 
 _CLOSE = 3.0  # a rough lead that could be lost, in log units of the sample
 _SAME_OPTIMUM = 0.1
 _MOST_RATIO = 10.0  # between two models' estimates of one value, beyond which it is noise
 _DOUBT = 1.0  # in the height of a rough optimum
+# The predicted gain at which an optimisation stops. Large data can afford less, and show it less.
+_LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-4, 2e-3, 1e-7
+_MOST_GAIN_IN_PARTITIONS = 0.005
 
-Remember: TypeAlias = Callable[[AnyModel, object, Callable[[], FitPoint]], FitPoint]
-"""The point that a search for this model, so tagged, found before; or else what it finds now."""
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The checked options of ``fit`` that all fitting commands share."""
+
+    branch_lengths: str = "free"
+    tolerance: float = 1e-3
+    max_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        checked("tolerance", self.tolerance)
+        checked_count("max_iterations", self.max_iterations, 1)
 
 
 class Fitter:
-    """Finds the maximum of each model, and remembers it, so that nested models are fitted once."""
+    """Finds each model's maximum on one tree and alignment. It holds no DendroPy object.
+
+    It remembers the maxima, in any checkpoint too, so that nested models are fitted once.
+    """
 
     def __init__(
-        self, optimiser: Optimiser, remember: Remember = lambda model, tag, find: find()
+        self,
+        problem: Problem,
+        options: FitOptions,
+        reporter: Reporter | None = None,
+        store: FitStore | None = None,
     ) -> None:
-        self.optimiser, self._remember = optimiser, remember
-        self._multistart = Multistart(optimiser)
+        if all(partition.missing.all() for partition in problem.partitions):
+            raise InputError("there is nothing to fit: the sequences hold only gaps and unknowns")
+        self.problem, self.options, self.store = problem, options, store
+        self._reporter = reporter or Reporter()
+        enough = min(max(_GAIN_PER_PATTERN * len(problem.counts), _LEAST_GAIN), _MOST_GAIN)
+        enough = max(enough, min(_LEAST_GAIN * len(problem.partitions), _MOST_GAIN_IN_PARTITIONS))
+        self.optimiser = Optimiser(
+            problem,
+            options.branch_lengths,
+            options.tolerance,
+            options.max_iterations,
+            self._reporter.step,
+            enough,
+        )
+        self._multistart = Multistart(self.optimiser)
         self._fitted: dict[AnyModel, FitPoint] = {}
         self._last_run: tuple[FitPoint, FitPoint] | None = None  # from the sample to all the data
+
+    def template(self, model: AnyModel) -> AnyModel:
+        """The model with its counted frequencies filled in, and a partition as unit of speed."""
+        bound = self.problem.bound(model)
+        if not isinstance(bound, PartitionedModel):
+            return bound
+        reference = int(np.argmax([partition.n_variable for partition in self.problem.partitions]))
+        return replace(
+            bound, _reference=reference, _mean_one=self.options.branch_lengths == "fixed"
+        )
+
+    def key(self, model: AnyModel, tag: object) -> str:
+        """The checkpoint key of a model on these data and options."""
+        return key_of(self._digest, [model], self.options, tag)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return data_digest(self.problem)
+
+    def remember(self, template: AnyModel, tag: object, find: Callable[[], FitPoint]) -> FitPoint:
+        """The point stored for this model and tag; else what ``find`` gives, which is stored."""
+        if self.store is None:
+            return find()
+        key, names = self.key(template, tag), [each.name for each in template._unknowns()]
+        if stored := self.store.arrays(key, (), len(names), len(self.problem.topology.has_branch)):
+            values = dict(zip(names, stored[1].tolist(), strict=True))
+            point = self.optimiser.point(template, values, stored[2])
+            return replace(point, converged=bool(stored[0]))
+        point = find()
+        self.store.add(key, point.converged, as_vector(template, point.values), point.lengths)
+        return point
+
+    def maximum(self, model: AnyModel) -> FitPoint:
+        """The model's maximum-likelihood point, or an error if it cannot be computed."""
+        with one_blas_thread():
+            point = self.fit(self.template(model))
+        if not math.isfinite(point.log_likelihood):
+            raise InputError(f"the likelihood under {model} cannot be computed on this tree")
+        self._reporter.finished(str(model), point.log_likelihood)
+        return point
 
     def fit(self, template: AnyModel) -> FitPoint:
         """The maximum for a model whose counted frequencies are filled in."""
         if (key := template._canonical()) not in self._fitted:
-            self._fitted[key] = self._remember(template, None, partial(self._maximise, template))
+            self._fitted[key] = self.remember(template, None, partial(self._maximise, template))
         return self._fitted[key]
 
     def improve(self, template: AnyModel, values: Values, lengths: Floats) -> float:
@@ -56,7 +138,7 @@ class Fitter:
             return highest([best, self._from_sample(self.optimiser, template, start)])
 
         tag = (sorted(values.items()), lengths.tolist(), best.log_likelihood)
-        found = self._fitted[template._canonical()] = self._remember(template, tag, find)
+        found = self._fitted[template._canonical()] = self.remember(template, tag, find)
         return found.log_likelihood - best.log_likelihood
 
     def optimise_further(self, template: AnyModel, values: Values, lengths: Floats) -> None:

@@ -11,8 +11,8 @@ from scipy import stats
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.compare import bootstrap, heterotachy
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
 from dendropy_cir.analyses.inputs import Inputs
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from tests.support.twins import HKY, chars_of, random_tree
 
 
@@ -46,8 +46,8 @@ def test_with_b_at_zero_half_the_statistics_are_zero_and_few_are_large():
     tree, statistics = random_tree(6, seed=1, mean_length=0.2), []
     for seed in range(40):
         inputs = Inputs(dc.simulate(tree, "JC+GC{0.5}", 300, rng=seed))
-        estimator = Estimator(inputs.problem(tree, "scaled"), FitOptions("scaled"))
-        statistics.append(heterotachy.lasting_statistic(estimator, dc.Model.parse("JC+CIR")))
+        fitter = Fitter(inputs.problem(tree, "scaled"), FitOptions("scaled"))
+        statistics.append(heterotachy.lasting_statistic(fitter, dc.Model.parse("JC+CIR")))
     assert 12 <= statistics.count(0) <= 28
     assert heterotachy.boundary_p_value(0) == 1
     assert sum(heterotachy.boundary_p_value(each) <= 0.05 for each in statistics) <= 5
@@ -120,8 +120,8 @@ def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
     rows = {label: "?" * 40 * n + row[40 * n :] for n, (label, row) in enumerate(rows.items())}
     seen = []
 
-    def spy(estimator, model):
-        (part,) = estimator.problem.partitions
+    def spy(fitter, model):
+        (part,) = fitter.problem.partitions
         seen.append(part.missing[:, part.patterns.site_patterns])
         return 0.0
 

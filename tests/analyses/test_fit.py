@@ -8,8 +8,9 @@ import pytest
 from scipy import optimize
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
+from dendropy_cir.analyses.fit.estimate import estimate_of
 from dendropy_cir.analyses.inputs import prepare
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.likelihood import partition
 from dendropy_cir.likelihood.problem import Problem
 from tests.support.twins import HKY, chars_of, every_pattern, example, random_tree, tree_of
@@ -44,7 +45,7 @@ def test_known_values_come_back_from_exact_pattern_frequencies(truth, template):
     flat = prepare(tree_of("((a,b),(c,d),e);"), chars, branch_lengths="free")
     assert (flat.partitions[0].patterns.site_patterns == np.arange(len(counts))).all()
     problem = Problem(flat.tree, replace(flat.partitions[0].patterns, counts=counts))
-    result = Estimator(problem, FitOptions()).estimate(dc.Model.parse(template))
+    result = estimate_of(Fitter(problem, FitOptions()), dc.Model.parse(template))
     assert result.converged
     assert result.model.parameters == pytest.approx(dc.Model.parse(truth).parameters, rel=5e-3)
     np.testing.assert_allclose(result._lengths[:-1], lengths_of(tree), rtol=5e-3)

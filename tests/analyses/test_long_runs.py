@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.checkpoints import FitStore
 from dendropy_cir.common import progress
+from dendropy_cir.fitting.checkpoints import FitStore
 from dendropy_cir.fitting.fitter import Fitter
 from tests.support.outside import ROOT
 from tests.support.running import printed, run

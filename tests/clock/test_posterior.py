@@ -6,10 +6,11 @@ from scipy import optimize, stats
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.date.lengths import fitted_lengths
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.clock.posterior import Posterior, tree_prior
 from dendropy_cir.data.trees.rooting import rooted_copy
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.models.clock_priors import clock_priors
 from tests.support.clocks import (
@@ -28,9 +29,7 @@ MANY = 40_000
 def prepared(model, clock="cir", ages=None, priors=None, partitions=None):
     inputs = Inputs(clock_data(3, 1500, 2, "HKY{4}+FQ+G4{0.7}"), partitions)
     problem = inputs.problem(rooted_copy(tree_of(DATED)), "free")
-    lengths = fitted_lengths(
-        Estimator(problem, FitOptions()), inputs.model(model), clock, Reporter()
-    )
+    lengths = fitted_lengths(Fitter(problem, FitOptions()), inputs.model(model), clock, Reporter())
     ages = {node: parse_age_density(text) for node, text in (ages or {}).items()}
     prior = tree_prior(problem.tree, ages, clock_priors(priors, clock))
     posterior = Posterior(prior, lengths.expansion.surrogate)

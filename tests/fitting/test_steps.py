@@ -7,10 +7,10 @@ import pytest
 from scipy import optimize
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.curvature import Curvature
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.quasi_newton import maximise
 from dendropy_cir.likelihood.information import partition_information
 from dendropy_cir.likelihood.objective import Objective
@@ -45,12 +45,12 @@ def test_the_maximum_within_bounds_is_scipys(seed):
 def at_the_top(model, partitions=None, n_sites=6000):
     tree = random_tree(6, seed=1, mean_length=0.2)
     inputs = Inputs(dc.simulate(tree, HKY + "+CIR{0.5,0.7}", n_sites, rng=1), partitions)
-    estimator = Estimator(inputs.problem(tree, "free"), FitOptions())
-    template = estimator.template(inputs.model(model))
-    optimum = estimator.fitter.fit(template)
-    coordinates = Coordinates(estimator.problem, template, "free", optimum)
+    fitter = Fitter(inputs.problem(tree, "free"), FitOptions())
+    template = fitter.template(inputs.model(model))
+    optimum = fitter.fit(template)
+    coordinates = Coordinates(fitter.problem, template, "free", optimum)
     return (
-        Objective(estimator.problem, template, optimum.levels, optimum.values, optimum.lengths),
+        Objective(fitter.problem, template, optimum.levels, optimum.values, optimum.lengths),
         coordinates,
         optimum,
     )

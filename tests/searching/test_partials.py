@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import minimize
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.analyses.support.neighbours import fitted_trials
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.searching.evaluator import evaluator_at
 from dendropy_cir.searching.leaves import Leaves
 from dendropy_cir.searching.partials import Partials
@@ -42,8 +42,8 @@ class Case:
         return Prescreening.of(self.problem, self.problem.bound(self.model))
 
     def evaluator(self):
-        estimator = Estimator(self.problem, FitOptions())
-        return evaluator_at(estimator.fitter.optimiser, estimator.template(self.model), {})
+        fitter = Fitter(self.problem, FitOptions())
+        return evaluator_at(fitter.optimiser, fitter.template(self.model), {})
 
 
 def simulated(model, partitions=None, n_leaves=7, n_sites=120):

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dendropy_cir.analyses.checkpoints import FitStore
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest, Outcome, lasting_statistic
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions
 from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.analyses.simulate import draw_sites
 from dendropy_cir.common.arguments import as_generator
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import site_patterns
+from dendropy_cir.fitting.checkpoints import FitStore
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import run_jobs
@@ -32,7 +32,7 @@ class _Replicate:
 
 def with_bootstrap(
     outcome: Outcome,
-    estimator: Estimator,
+    fitter: Fitter,
     model: AnyModel,
     n_replicates: int,
     rng: Seed,
@@ -42,12 +42,12 @@ def with_bootstrap(
     """The test, with its statistic on replicates simulated under the fitted null model."""
     assert outcome.test is not None
     bare = Problem(
-        estimator.problem.tree, [partition.patterns for partition in estimator.problem.partitions]
+        fitter.problem.tree, [partition.patterns for partition in fitter.problem.partitions]
     )
-    store, seeds = estimator.store or FitStore(), as_generator(rng).spawn(n_replicates)
-    keys = [estimator.key(model, seed.bit_generator.state) for seed in seeds]
+    store, seeds = fitter.store or FitStore(), as_generator(rng).spawn(n_replicates)
+    keys = [fitter.key(model, seed.bit_generator.state) for seed in seeds]
     left = [index for index, key in enumerate(keys) if len(store.known.get(key, [])) != 1]
-    jobs = [_Replicate(bare, outcome.tested[0], model, estimator.options, seeds[i]) for i in left]
+    jobs = [_Replicate(bare, outcome.tested[0], model, fitter.options, seeds[i]) for i in left]
 
     def keep(index: int, statistic: float) -> str:
         store.add(keys[left[index]], [statistic])
@@ -73,4 +73,4 @@ def _replicate(job: _Replicate) -> float:
         codes = np.where(observed, states, n_states).astype(np.uint8)
         alignment = Alignment(tree.labels, codes, sets, patterns.data_type, patterns.site_numbers)
         simulated.append(site_patterns(tree, alignment))
-    return lasting_statistic(Estimator(Problem(tree, simulated), job.options), job.model)
+    return lasting_statistic(Fitter(Problem(tree, simulated), job.options), job.model)

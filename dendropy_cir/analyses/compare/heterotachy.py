@@ -9,11 +9,12 @@ import numpy as np
 
 from dendropy_cir.analyses.compare.candidates import Candidates, jump_models, null_of
 from dendropy_cir.analyses.fit.diagnostics import on_unrelated_rates
-from dendropy_cir.analyses.fit.estimator import Estimator
+from dendropy_cir.analyses.fit.estimate import estimate_of
 from dendropy_cir.analyses.fit.result import Estimate, Fit
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.derived import change_intervals, critical_drop
+from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import carried, embedded, fits_classes, inside
 from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.profiles import Interval
@@ -160,30 +161,32 @@ class Outcome(NamedTuple):
         return [*self.listed, *(fit for fit in self.tested if fit.name not in names)]
 
 
-def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) -> Outcome:
+def compare_on(fitter: Fitter, candidates: Candidates, intervals: bool) -> Outcome:
     """Fit the candidates, and test for heterotachy if one of them has drift to fit."""
     plain, lasting = candidates.plain, candidates.lasting
     for model in candidates.listed:
-        estimator.maximum(model)
+        fitter.maximum(model)
     if plain is None or lasting is None:
-        return Outcome([estimator.estimate(model) for model in candidates.listed], None, [])
+        return Outcome([estimate_of(fitter, model) for model in candidates.listed], None, [])
     null, jumping = _null(lasting), [*jump_models(lasting)] * candidates.with_jumps
-    lasting_statistic(estimator, lasting)
+    lasting_statistic(fitter, lasting)
     for simpler in (lasting, *jumping[:1]) if jumping else ():
-        _cross(estimator, jumping[1], simpler)
+        _cross(fitter, jumping[1], simpler)
     # Profiles come first, since they may find a higher maximum.
-    profiled = {model: estimator.estimate(model, intervals=intervals) for model in (lasting, plain)}
+    profiled = {
+        model: estimate_of(fitter, model, intervals=intervals) for model in (lasting, plain)
+    }
     models = dict.fromkeys([*candidates.listed, null, lasting, *jumping])
-    fits = {model: profiled.get(model) or estimator.estimate(model) for model in models}
+    fits = {model: profiled.get(model) or estimate_of(fitter, model) for model in models}
     with one_blas_thread():
-        template = estimator.template(lasting)
+        template = fitter.template(lasting)
         close = fits[lasting].log_likelihood - fits[null].log_likelihood < critical_drop(template)
-        contrasts, interval = change_intervals(estimator.fitter, template, close)
-        lengths = estimator.problem.topology.lengths(fits[lasting]._lengths)
-        diagnostics = on_unrelated_rates(estimator.problem, fits[lasting].model, lengths)
+        contrasts, interval = change_intervals(fitter, template, close)
+        lengths = fitter.problem.topology.lengths(fits[lasting]._lengths)
+        diagnostics = on_unrelated_rates(fitter.problem, fits[lasting].model, lengths)
 
     def tested(larger: AnyModel, smaller: AnyModel, name: str) -> float:
-        return _statistic(estimator.maximum(larger), estimator.maximum(smaller), name)
+        return _statistic(fitter.maximum(larger), fitter.maximum(smaller), name)
 
     statistic, main = tested(plain, _null(plain), "b"), tested(lasting, null, "b")
     test = HeterotachyTest(
@@ -209,10 +212,10 @@ def compare_on(estimator: Estimator, candidates: Candidates, intervals: bool) ->
     return Outcome(listed, test, [fits[model] for model in (null, lasting, *jumping)])
 
 
-def lasting_statistic(estimator: Estimator, model: AnyModel) -> float:
+def lasting_statistic(fitter: Fitter, model: AnyModel) -> float:
     """Twice the gain in log-likelihood of the model over the same with b = 0."""
-    _cross(estimator, model, _null(model))
-    return _statistic(estimator.maximum(model), estimator.maximum(_null(model)), "b")
+    _cross(fitter, model, _null(model))
+    return _statistic(fitter.maximum(model), fitter.maximum(_null(model)), "b")
 
 
 def _null(model: AnyModel) -> AnyModel:
@@ -224,14 +227,14 @@ def _statistic(larger: FitPoint, smaller: FitPoint, name: str) -> float:
     return 2 * max(gain, 0) if larger.values[name] > 0 else 0.0
 
 
-def _cross(estimator: Estimator, model: AnyModel, nested: AnyModel) -> None:
+def _cross(fitter: Fitter, model: AnyModel, nested: AnyModel) -> None:
     """Optimise each from the other's maximum: finding a higher one of many is no sign of change."""
-    fitter, problem = estimator.fitter, estimator.problem
-    larger, smaller = estimator.template(model), estimator.template(nested)
-    estimator.maximum(nested)
+    problem = fitter.problem
+    larger, smaller = fitter.template(model), fitter.template(nested)
+    fitter.maximum(nested)
     with one_blas_thread():
         for _ in range(_CROSSINGS):
-            optimum = estimator.maximum(model)
+            optimum = fitter.maximum(model)
             names = [parameter.name for parameter in smaller._unknowns()]
             gain = fitter.improve(
                 smaller, {name: optimum.values[name] for name in names}, optimum.lengths

@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import dendropy
 
-from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Models, candidates_for
 from dendropy_cir.analyses.compare.heterotachy import compare_on, simplest_fit
 from dendropy_cir.analyses.compare.result import Comparison
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.estimate import with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, Inputs
 from dendropy_cir.analyses.search.searcher import Searcher
@@ -19,6 +18,9 @@ from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import fitting_progress
 from dendropy_cir.parallel.jobs import check_executor
 from dendropy_cir.parallel.threads import Workers
 
@@ -110,16 +112,16 @@ def compare(
     if checked_count("bootstrap", bootstrap, 0) and not candidates.lasting:
         raise InputError("the bootstrap needs a +CIR model with b left to fit")
     with fitting_progress(progress) as reporter:
-        estimator = Estimator(problem, options, reporter, store := as_store(checkpoint))
+        fitter = Fitter(problem, options, reporter, store := as_store(checkpoint))
         if searching:
             model = candidates.for_search
             searcher = Searcher(tree, problem, model, options, reporter, store, executor)
-            tree, estimator = searcher.run(Effort(), rng, seeded=seeded, start=False)
-        outcome = compare_on(estimator, candidates, bool(intervals))
+            tree, fitter = searcher.run(Effort(), rng, seeded=seeded, start=False)
+        outcome = compare_on(fitter, candidates, bool(intervals))
     test = outcome.test
     if candidates.lasting and bootstrap:
         test = with_bootstrap(
-            outcome, estimator, candidates.lasting, bootstrap, rng, executor, progress
+            outcome, fitter, candidates.lasting, bootstrap, rng, executor, progress
         )
     fits = {each: with_tree(each, tree) for each in dict.fromkeys(outcome.listed + outcome.tested)}
     main = simplest_fit(outcome.listed, test)

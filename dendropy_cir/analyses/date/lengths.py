@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from dendropy_cir.analyses.fit.estimator import Estimator, Reporter
 from dendropy_cir.clock.density import Surrogate
 from dendropy_cir.clock.posterior import branches_of
 from dendropy_cir.clock.strict import mean_heights, strict_maximum
 from dendropy_cir.clock.surrogate import Expansion, ExpansionPoint, expand
 from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.parallel.blas import one_blas_thread
 
@@ -25,13 +24,11 @@ class Lengths:
     key: str = ""  # of the data and the model
 
 
-def fitted_lengths(
-    estimator: Estimator, model: AnyModel, clock: str, reporter: Reporter
-) -> Lengths:
+def fitted_lengths(fitter: Fitter, model: AnyModel, clock: str, reporter: Reporter) -> Lengths:
     """The approximation for the likelihood is made at the clock's own maximum."""
-    problem, optimiser = estimator.problem, estimator.fitter.optimiser
+    problem, optimiser = fitter.problem, fitter.optimiser
     tree = problem.tree
-    free, template = estimator.maximum(model), estimator.template(model)
+    free, template = fitter.maximum(model), fitter.template(model)
     if isinstance(template, PartitionedModel) and template.speeds is None:
         # Lengths are then those of an average site, whichever partition is the reference.
         speeds = [speed for _, speed in template._filled(free.values)._partitions()]
@@ -44,7 +41,7 @@ def fitted_lengths(
     )
     centre = ExpansionPoint(problem, template, free, nodes)
     with one_blas_thread():
-        strict = estimator.remember(
+        strict = fitter.remember(
             template,
             "strict",
             lambda: strict_maximum(optimiser, centre, tree.parents, branches, heights),
@@ -52,25 +49,23 @@ def fitted_lengths(
         reporter.finished(f"{model} with a strict clock", strict.log_likelihood)
         if clock == "strict":
             centre = replace(centre, point=strict)
-        key = estimator.key(template, ("slopes", clock))
-        expansion = _kept_expansion(estimator, key, centre, reporter)
+        key = fitter.key(template, ("slopes", clock))
+        expansion = _kept_expansion(fitter, key, centre, reporter)
     statistic = 2 * max(free.log_likelihood - strict.log_likelihood, 0.0)
     return Lengths(heights, expansion, statistic, strict.converged, key)
 
 
 def _kept_expansion(
-    estimator: Estimator, key: str, centre: ExpansionPoint, reporter: Reporter
+    fitter: Fitter, key: str, centre: ExpansionPoint, reporter: Reporter
 ) -> Expansion:
     """The approximation of the likelihood from the checkpoint; else a new one, which is stored."""
-    count, store = len(centre.nodes), estimator.store
-    if store and (numbers := store.known.get(key)):
-        rows = np.reshape(numbers, (-1, count))
-        coupling, response = np.split(rows[6:], [count])
+    count, store = len(centre.nodes), fitter.store
+    if store and (stored := store.arrays(key, (6, count), (count, count), (-1, count))):
+        rows, coupling, response = stored
         surrogate = Surrogate(rows[0], rows[1], rows[2], rows[3], coupling, rows[4], rows[5])
         return Expansion(centre, surrogate, response)
     found = expand(centre, lambda: reporter.doing("measuring the likelihood of each branch"))
     if store:
         own = found.surrogate
-        stacked = np.vstack([*own[:4], own.seen, own.precision, own.coupling, found.response])
-        store.add(key, stacked.ravel().tolist())
+        store.add(key, *own[:4], own.seen, own.precision, own.coupling, found.response)
     return found

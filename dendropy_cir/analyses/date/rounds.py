@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from dendropy_cir import __version__
-from dendropy_cir.analyses.checkpoints import FitStore
 from dendropy_cir.clock.chains import Plan, Runner
 from dendropy_cir.clock.posterior import Posterior
 from dendropy_cir.clock.sampler import Draws, Segment, run_segment
 from dendropy_cir.common.progress import Log, progress_bar
+from dendropy_cir.fitting.checkpoints import FitStore
 from dendropy_cir.parallel.jobs import finished
 from dendropy_cir.parallel.threads import Workers
 
@@ -38,8 +38,11 @@ def chain_runner(
         if bar is not None:
             bar.set_description_str(f"sampling: {status}")
         keys = [f"{run_key} {job.seed} {job.n_draws}" for job in jobs]
-        known = store.known if store else {}
-        found = {key: _unpacked(known[key], posterior.size) for key in keys if key in known}
+        found = {}
+        for key in keys:
+            if store and (stored := store.arrays(key, (), (), (-1, posterior.size + 1))):
+                step, n_divergent, table = stored
+                found[key] = Draws(table[:, 1:].copy(), table[:, 0], float(step), int(n_divergent))
         waiting = [
             (key, _portable(job) if executor else job)
             for key, job in zip(keys, jobs, strict=True)
@@ -47,9 +50,10 @@ def chain_runner(
         ]
         with closing(finished(run_segment, waiting, executor)) as futures:
             for key, future in futures:
-                found[key] = future.result()
+                draws = found[key] = future.result()
                 if store:
-                    store.add(key, _packed(found[key]))
+                    table = np.column_stack([draws.log_weights, draws.positions])
+                    store.add(key, draws.step, draws.n_divergent, table)
         log.finished(f"drew {jobs[0].n_draws} a chain; before that: {status}")
         return [found[key] for key in keys]
 
@@ -69,14 +73,3 @@ def _portable(job: Segment) -> Segment:
     centre = replace(job.expansion.centre, problem=job.expansion.centre.problem.fresh())
     centre.problem.workers = Workers()
     return job._replace(expansion=replace(job.expansion, centre=centre))
-
-
-def _packed(draws: Draws) -> list[float]:
-    """A segment's draws as a flat list of numbers, for the checkpoint."""
-    table = np.column_stack([draws.log_weights, draws.positions])
-    return [draws.step, draws.n_divergent, *table.ravel().tolist()]
-
-
-def _unpacked(numbers: list[float], size: int) -> Draws:
-    table = np.reshape(numbers[2:], (-1, size + 1))
-    return Draws(table[:, 1:].copy(), table[:, 0], numbers[0], int(numbers[1]))

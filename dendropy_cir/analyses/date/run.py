@@ -7,11 +7,10 @@ from concurrent.futures import Executor
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
 from dendropy_cir.analyses.date.lengths import Lengths, fitted_lengths
 from dendropy_cir.analyses.date.result import Dates, dates_from
 from dendropy_cir.analyses.date.rounds import chain_runner
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.clock.chains import Plan, sample
@@ -37,6 +36,9 @@ from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.trees.labels import match_labels
 from dendropy_cir.data.trees.rooting import rooted_copy
+from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import fitting_progress
 from dendropy_cir.models.clock_priors import clock_priors
 from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.parallel.jobs import check_executor
@@ -163,9 +165,9 @@ def date(
     if inputs and not prior_only:
         problem, chosen = inputs.problem(rooted, "free", threads), inputs.model(model)
         with fitting_progress(progress) as reporter:
-            estimator = Estimator(problem, FitOptions(), reporter, store)
-            lengths = fitted_lengths(estimator, chosen, clock, reporter)
-            estimate = estimator.estimate(chosen)
+            fitter = Fitter(problem, FitOptions(), reporter, store)
+            lengths = fitted_lengths(fitter, chosen, clock, reporter)
+            estimate = estimate_of(fitter, chosen)
         warn_about(estimate, bounds=False)
         fit = with_tree(estimate, rooted)
     expansion = lengths.expansion

@@ -2,11 +2,13 @@
 
 import dendropy
 
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import fitting_progress
 from dendropy_cir.parallel.threads import Workers
 
 
@@ -74,6 +76,8 @@ def fit(
     tree = inputs.pruned(tree, prune)
     chosen, problem = inputs.model(model), inputs.problem(tree, branch_lengths, threads)
     with fitting_progress(progress) as reporter:
-        estimate = Estimator(problem, options, reporter).estimate(chosen, intervals=bool(intervals))
+        estimate = estimate_of(
+            Fitter(problem, options, reporter), chosen, intervals=bool(intervals)
+        )
     warn_about(estimate)
     return with_tree(estimate, tree)

@@ -4,8 +4,8 @@ import os
 from dataclasses import fields
 from typing import Any
 
-from dendropy_cir.analyses.checkpoints import JsonLines
 from dendropy_cir.analyses.genes.result import GeneRow
+from dendropy_cir.fitting.checkpoints import JsonLines
 
 FORMAT, FORMAT_VERSION = "dendropy-cir checkpoint", 3
 _FIELDS = {each.name for each in fields(GeneRow)} - {"found_tree"}  # which a row may lack

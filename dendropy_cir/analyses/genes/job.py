@@ -4,18 +4,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dendropy_cir.analyses.checkpoints import data_digest, key_of
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
 from dendropy_cir.analyses.compare.candidates import Candidates, Models
 from dendropy_cir.analyses.compare.heterotachy import compare_on
 from dendropy_cir.analyses.compare.verdict import runaway_notes, verdict_of
 from dendropy_cir.analyses.fit.diagnostics import is_about_data
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter, with_tree
+from dendropy_cir.analyses.fit.estimate import with_tree
 from dendropy_cir.analyses.genes.result import GeneRow
 from dendropy_cir.analyses.search.searcher import Searcher
 from dendropy_cir.analyses.search.setting import Effort
 from dendropy_cir.data.trees.copies import star_tree
 from dendropy_cir.data.write import newick
+from dendropy_cir.fitting.checkpoints import data_digest, key_of
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
 
 
@@ -59,13 +61,13 @@ def fit_gene(job: GeneJob) -> GeneRow:
     Warnings go into the row, since those raised in a worker would not reach the caller.
     """
     problem, settings, candidates = job.problem.fresh(), job.settings, job.candidates
-    estimator, found = Estimator(problem, settings.options), None
+    fitter, found = Fitter(problem, settings.options), None
     if job.needs_tree:
         star, model = star_tree(problem.tree.labels), candidates.for_search
         searcher = Searcher(star, problem, model, settings.options, Reporter())
         draws = np.random.default_rng(settings.search_seed)
-        found, estimator = searcher.run(Effort(), draws, seeded=True, start=False)
-    outcome = compare_on(estimator, candidates, settings.intervals)
+        found, fitter = searcher.run(Effort(), draws, seeded=True, start=False)
+    outcome = compare_on(fitter, candidates, settings.intervals)
     test = outcome.test
     assert test and test.rate_correlation_interval and candidates.lasting
     interval, contrasts = test.rate_correlation_interval, test.rate_contrast_interval
@@ -74,7 +76,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
         own = int.from_bytes(data_digest(problem))
         rng = np.random.default_rng(None if settings.seed is None else [settings.seed, own])
         test = with_bootstrap(
-            outcome, estimator, candidates.lasting, settings.bootstrap, rng, None, False
+            outcome, fitter, candidates.lasting, settings.bootstrap, rng, None, False
         )
     outcome = outcome._replace(test=test)
     fits, verdict = {fit.name: fit for fit in outcome.fits}, verdict_of(outcome)

@@ -14,7 +14,6 @@ from dendropy_cir.analyses.compare.candidates import (
     can_be_tested,
     candidates_for,
 )
-from dendropy_cir.analyses.fit.estimator import FitOptions
 from dendropy_cir.analyses.genes.checkpoint import Checkpoint
 from dendropy_cir.analyses.genes.inputs import (
     Alignments,
@@ -32,6 +31,7 @@ from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.common.progress import Log, progress_bar
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.parallel.jobs import finished
 
 

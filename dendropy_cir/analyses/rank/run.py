@@ -10,8 +10,7 @@ from typing import cast
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.checkpoints import Checkpointed, FitStore, as_store
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, with_tree
+from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs, as_list
@@ -24,6 +23,8 @@ from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.trees.labels import sequence_rows
+from dendropy_cir.fitting.checkpoints import Checkpointed, FitStore, as_store
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import run_jobs
@@ -219,7 +220,7 @@ def _fit_all(
 def _fit_candidate(job: _Candidate) -> tuple[Estimate, dict[str, list[float]]]:
     """Run one fit, and return it with the entries that it adds to the checkpoint."""
     try:
-        estimate = Estimator(job.problem.fresh(), job.options, store=job.store).estimate(job.model)
+        estimate = estimate_of(Fitter(job.problem.fresh(), job.options, store=job.store), job.model)
     except InputError as error:
         raise InputError(f"{job.name}: {error}") from None
     return estimate, job.store.added if job.store else {}

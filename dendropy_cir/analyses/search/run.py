@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import dendropy
 
-from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
-from dendropy_cir.analyses.fit.estimator import FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
@@ -17,6 +16,9 @@ from dendropy_cir.common.arguments import as_generator
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
+from dendropy_cir.fitting.fitter import FitOptions
+from dendropy_cir.fitting.reporter import fitting_progress
 from dendropy_cir.parallel.jobs import check_executor
 from dendropy_cir.parallel.threads import Workers
 from dendropy_cir.searching.leaves import Leaves
@@ -104,14 +106,14 @@ def search(
         store = as_store(checkpoint)
         searcher = Searcher(frame, problem, chosen, options, reporter, store, executor)
         found = searcher.run(effort, generator, seeded=rng is not None, start=tree is not None)
-        estimate = found.estimator.estimate(chosen)
+        estimate = estimate_of(found.fitter, chosen)
     leaves, start = searcher.leaves, None
-    old = new = leaves.inner_splits(found.estimator.problem.tree)
+    old = new = leaves.inner_splits(found.fitter.problem.tree)
     if tree is not None:
-        start = searcher.given.estimator.maximum(chosen).log_likelihood
+        start = searcher.given.fitter.maximum(chosen).log_likelihood
         old = leaves.inner_splits(problem.tree)
     warn_about(estimate)
-    notes = _zero_length_notes(leaves, found.estimator.problem.tree, estimate) + leaves.notes()
+    notes = _zero_length_notes(leaves, found.fitter.problem.tree, estimate) + leaves.notes()
     if frame.is_rooted and not found.tree.is_rooted:
         notes.append("Your root does not lie on a branch of this tree, which is left unrooted.")
     fit = with_tree(replace(estimate, notes=(*estimate.notes, *notes)), found.tree)

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.checkpoints import FitStore
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter
 from dendropy_cir.analyses.search.accept import Acceptor
 from dendropy_cir.analyses.search.explore import Explorer
 from dendropy_cir.analyses.search.setting import Effort, SearchState, Setting
 from dendropy_cir.analyses.search.shapes import Frame
 from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.fitting.checkpoints import FitStore
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
@@ -24,10 +25,10 @@ _SEEDS = 2**52  # which a checkpoint's numbers hold exactly
 
 
 class Found(NamedTuple):
-    """The tree that a search found, and an estimator that is prepared for it."""
+    """The tree that a search found, and a fitter that is prepared for it."""
 
     tree: dendropy.Tree
-    estimator: Estimator
+    fitter: Fitter
 
 
 class Searcher:
@@ -43,10 +44,10 @@ class Searcher:
         store: FitStore | None = None,
         executor: Executor | None = None,
     ) -> None:
-        self.given = Found(tree, estimator := Estimator(problem, options, reporter, store))
+        self.given = Found(tree, fitter := Fitter(problem, options, reporter, store))
         self.leaves, self._model = Leaves(problem), model
         self._frame = Frame(tree, problem.tree, self.leaves)
-        template, digest = estimator.template(model), estimator.key(model, "search")
+        template, digest = fitter.template(model), fitter.key(model, "search")
         self._setting = Setting(self.leaves, template, options, reporter, executor, store, digest)
         self._found: dict[frozenset[int], Found] = {}
 
@@ -54,7 +55,7 @@ class Searcher:
         """Unless the draws are ``seeded``, a checkpoint's own go on."""
         drawn = [float(rng.integers(_SEEDS))]
         (seed,) = drawn if seeded else self._setting.remembered("seed", lambda: drawn)
-        problem = self.given.estimator.problem
+        problem = self.given.fitter.problem
         with one_blas_thread():
             own = self._state(self.given) if start else None
             if own and problem.topology.has_branch.sum() >= 2 * len(problem.tree.labels) - 3:
@@ -79,33 +80,33 @@ class Searcher:
         setting = self._setting
         if setting.store:
             problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
-            estimator = Estimator(problem, setting.options, store=setting.store)
-            estimator.remember(setting.template, None, lambda: found.estimator.maximum(self._model))
+            fitter = Fitter(problem, setting.options, store=setting.store)
+            fitter.remember(setting.template, None, lambda: found.fitter.maximum(self._model))
 
     def _lend(self, source: Found, found: Found) -> None:
         """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""
         if source is not found:
-            borrowed, own = (each.estimator.maximum(self._model) for each in (source, found))
+            borrowed, own = (each.fitter.maximum(self._model) for each in (source, found))
             lengths = own.lengths * borrowed.lengths.sum() / own.lengths.sum()
-            found.estimator.fitter.improve(self._setting.template, borrowed.values, lengths)
+            found.fitter.improve(self._setting.template, borrowed.values, lengths)
 
     def _height(self, found: Found) -> float:
-        return found.estimator.maximum(self._model).log_likelihood
+        return found.fitter.maximum(self._model).log_likelihood
 
     def _state(self, found: Found) -> SearchState:
-        return self._setting.state(found.estimator.problem, found.estimator.maximum(self._model))
+        return self._setting.state(found.fitter.problem, found.fitter.maximum(self._model))
 
     def _fitted(self, links: Links, known: SearchState | None = None) -> Found:
         """Fit the model as ``fit`` would, and go on from a state of this tree if that is higher."""
         setting, tree = self._setting, self._frame.tree_of(links)
         if (key := splits(links)) not in self._found:
             problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))
-            estimator = Estimator(problem, setting.options, setting.reporter, setting.store)
-            self._found[key] = Found(tree, estimator)
+            fitter = Fitter(problem, setting.options, setting.reporter, setting.store)
+            self._found[key] = Found(tree, fitter)
         found = self._found[key]
         if known and known.log_likelihood > self._height(found):
-            lengths = self.leaves.lengths_on(found.estimator.problem, links)
-            found.estimator.fitter.optimise_further(setting.template, known.values, lengths)
+            lengths = self.leaves.lengths_on(found.fitter.problem, links)
+            found.fitter.optimise_further(setting.template, known.values, lengths)
         return found
 
     def _settled(self, acceptor: Acceptor, found: Found) -> Found:

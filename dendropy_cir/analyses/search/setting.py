@@ -5,11 +5,11 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dendropy_cir.analyses.checkpoints import FitStore, key_of
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, Reporter
 from dendropy_cir.common.arguments import checked_count
-from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.checkpoints import FitStore, key_of
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.optimiser import FitPoint
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.searching.leaves import Leaves
@@ -60,7 +60,7 @@ class Setting:
 
     def fitter(self, problem: Problem) -> Fitter:
         """A fitter for one tree, with the search's options."""
-        return Estimator(problem, self.options, self.reporter).fitter
+        return Fitter(problem, self.options, self.reporter)
 
     def state(self, problem: Problem, point: FitPoint) -> SearchState:
         """The state of the search at a fitted point."""

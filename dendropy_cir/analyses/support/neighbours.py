@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dendropy_cir.analyses.fit.estimator import Estimator, Reporter
 from dendropy_cir.analyses.support.measures import measures
 from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.searching.evaluator import MoveEvaluator, evaluator_at
@@ -27,34 +28,34 @@ class NniNeighbours:
     As in IQ-TREE, an NNI has its five branches fitted, and all else is held.
     """
 
-    def __init__(self, estimator: Estimator, leaves: Leaves, reporter: Reporter) -> None:
-        self._estimator, self._leaves, self._reporter = estimator, leaves, reporter
+    def __init__(self, fitter: Fitter, leaves: Leaves, reporter: Reporter) -> None:
+        self._fitter, self._leaves, self._reporter = fitter, leaves, reporter
 
     def measured(
         self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
     ) -> Floats:
-        """As ``measures``, for these splits; NaN beside a polytomy, and ∞ where the grids fail."""
-        estimator, store = self._estimator, self._estimator.store
-        key = estimator.key(model, ("support", n_replicates, seed))
-        if store and key in store.known:
-            return np.reshape(store.known[key], (-1, 3))
+        """The measures of support of these splits; NaN beside a polytomy, ∞ where grids fail."""
+        fitter, store = self._fitter, self._fitter.store
+        key = fitter.key(model, ("support", n_replicates, seed))
+        if store and (stored := store.arrays(key, (len(splits), 3))):
+            return stored[0]
         found = np.full((len(splits), 3), np.nan)
         if splits:
             with one_blas_thread():
                 self._fill(found, model, splits, n_replicates, seed)
         if store:
-            store.add(key, found.ravel().tolist())
+            store.add(key, found)
         return found
 
     def _fill(
         self, found: Floats, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
     ) -> None:
-        estimator, leaves = self._estimator, self._leaves
-        point = estimator.maximum(model)
-        tree = leaves.links(estimator.problem, point.lengths)
+        fitter, leaves = self._fitter, self._leaves
+        point = fitter.maximum(model)
+        tree = leaves.links(fitter.problem, point.lengths)
         problem = leaves.problem(tree)
-        optimiser = Estimator(problem, estimator.options).fitter.optimiser
-        evaluator = evaluator_at(optimiser, estimator.template(model), point.values)
+        optimiser = Fitter(problem, fitter.options).optimiser
+        evaluator = evaluator_at(optimiser, fitter.template(model), point.values)
         branches = self._testable(tree, splits)
         rows, size = list(branches), max(_MOST_CELLS // (2 * len(problem.counts)), 1)
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.checkpoints import Checkpointed, as_store
-from dendropy_cir.analyses.fit.estimator import Estimator, FitOptions, fitting_progress, with_tree
+from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs, as_list
 from dendropy_cir.analyses.support.neighbours import NniNeighbours
@@ -16,6 +15,9 @@ from dendropy_cir.common.errors import AccuracyWarning
 from dendropy_cir.common.messages import warn
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import fitting_progress
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.threads import Workers
 from dendropy_cir.searching.leaves import Leaves
@@ -95,9 +97,9 @@ def branch_support(
     of_nodes = [leaves.split(clade) for clade in leaves.clades(problem.tree)]
     splits = list(dict.fromkeys(filter(None, of_nodes)))
     with fitting_progress(progress) as reporter:
-        estimator = Estimator(problem, options, reporter, as_store(checkpoint))
-        estimates = [estimator.estimate(model) for model in listed]
-        neighbours = NniNeighbours(estimator, leaves, reporter)
+        fitter = Fitter(problem, options, reporter, as_store(checkpoint))
+        estimates = [estimate_of(fitter, model) for model in listed]
+        neighbours = NniNeighbours(fitter, leaves, reporter)
         found = np.array(
             [neighbours.measured(model, splits, n_replicates, seed) for model in listed]
         )

@@ -70,7 +70,6 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     """Search for the best tree, test its branches if asked, and report."""
-    from dendropy_cir.analyses.checkpoints import FitStore
     from dendropy_cir.analyses.inputs import Inputs
     from dendropy_cir.analyses.search.run import search
     from dendropy_cir.analyses.support.run import branch_support
@@ -83,6 +82,7 @@ def run(arguments: Namespace) -> None:
         read_inputs,
         run_keywords,
     )
+    from dendropy_cir.fitting.checkpoints import FitStore
 
     models = list(dict.fromkeys(listed_models(arguments.model or []))) or [one_model(arguments)]
     _check_flags(arguments, len(models))

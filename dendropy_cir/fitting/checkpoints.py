@@ -8,9 +8,11 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dendropy_cir import __version__
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 
@@ -91,8 +93,23 @@ class FitStore:
         copy.known = self._resumed
         return copy
 
-    def add(self, key: str, numbers: list[float]) -> None:
-        """Keep the numbers under the key, in the file too if there is one."""
+    def arrays(self, key: str, *shapes: int | tuple[int, ...]) -> list[Floats] | None:
+        """The arrays that were added under the key; ``None`` if there are none of these shapes.
+
+        The last shape may have a −1, which takes all the numbers that are left.
+        """
+        if key not in self.known:
+            return None
+        ends = np.cumsum([np.prod(shape) for shape in shapes[:-1]], dtype=int)
+        pieces = np.split(np.array(self.known[key]), ends)
+        try:
+            return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+        except ValueError:
+            return None
+
+    def add(self, key: str, *arrays: ArrayLike) -> None:
+        """Keep the arrays under the key as one flat list, in the file too if there is one."""
+        numbers = np.concatenate([np.ravel(array) for array in arrays], dtype=float).tolist()
         if self.known.get(key) != numbers:
             self.known, self.added[key] = self.known | {key: numbers}, numbers
             if self._file:
