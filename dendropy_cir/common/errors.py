@@ -15,5 +15,5 @@ class InputWarning(UserWarning):
 class AccuracyWarning(UserWarning):
     """Warns that a number is less accurate than asked for, or that a run did not converge.
 
-    To stop at any such number, use ``warnings.simplefilter("error", AccuracyWarning)``.
+    To stop at any such number, turn this warning into an error with a filter of ``warnings``.
     """

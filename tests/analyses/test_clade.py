@@ -58,6 +58,7 @@ def test_the_probability_is_that_of_paths_weighted_by_their_likelihood():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rates", ["+I{0.2}+R2{0.6,0.4,0.4,1.9}+CIR{0.5,1}", "+GC{0.5}+JUMP{0.7}", "+COV{0.5,0.5}"]
 )
@@ -161,6 +162,7 @@ def test_a_sequence_that_changes_at_the_wrong_sites_is_named():
         dc.site_rates(tree, chars_of(rows), model)
 
 
+@pytest.mark.slow
 def test_on_the_caspases_one_sequence_is_named_and_a_known_site_leads():
     tree = dc.read_trees(shared("data/caspases.nwk"))[0]
     chars = dc.read_alignment(shared("data/caspases.aln"))

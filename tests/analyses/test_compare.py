@@ -15,6 +15,8 @@ from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from tests.support.twins import HKY, chars_of, random_tree
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def changing(drifting):

@@ -17,6 +17,8 @@ from tests.support.clocks import DATED, QUICK, clock_data, tree_of
 from tests.support.outside import ROOT
 from tests.support.running import printed, read_tsv, refusal, run
 
+pytestmark = pytest.mark.slow
+
 TRUE_AGES = [20, 30, 45, 60, 100]
 BRIEF = {"n_chains": 2, "max_draws": 20, "rng": 1, "progress": False}
 
@@ -215,7 +217,7 @@ def test_a_rate_that_never_changes_and_a_branch_of_no_time():
 
 def test_the_picture_marks_two_calibrated_nodes_on_one_row():
     pyplot = pytest.importorskip("matplotlib.pyplot")
-    tree = tree_of("(a,(b,c)'B(2,5)',d)'B(10,20)';")
+    tree = tree_of("[&R](a,(b,c)'B(2,5)',d)'B(10,20)';")
     options = {"clock": "strict", "hard_bounds": True, "prior_only": True, **QUICK}
     ax = dc.plot_chronogram(
         dc.date(

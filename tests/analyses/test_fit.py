@@ -118,6 +118,7 @@ def test_a_negative_length_is_repaired_with_a_warning():
     assert lengths_of(result.tree).min() >= 0
 
 
+@pytest.mark.slow
 def test_a_ladder_of_5000_leaves_is_fitted_and_saved(tmp_path):
     newick = "(" * 4999 + "t0:0.02" + "".join(f",t{i}:0.02):0.01" for i in range(1, 5000))
     tree = tree_of(newick + ";")
@@ -136,6 +137,7 @@ NESTED = [
 ]  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*bound:dendropy_cir.AccuracyWarning")
 @pytest.mark.parametrize("truth", ["", "+I{0.4}", "+GC{0.5}"])
 def test_no_model_scores_below_one_nested_in_it(truth):

@@ -16,7 +16,10 @@ from tests.support.running import as_json, read_tsv, refusal, run
 from tests.support.twins import chars_of, random_tree
 
 # On so few taxa, rounding decides whether a climb runs away.
-pytestmark = pytest.mark.filterwarnings("ignore:.*The tested fit makes the tree")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*The tested fit makes the tree"),
+]
 
 MODELS = ["JC+R2{0.5,0.5,0.5,1.5}+CIR"]  # quicker than free classes
 TREE = random_tree(8, seed=4, mean_length=0.25)

@@ -15,6 +15,7 @@ from tests.support.outside import ROOT
 from tests.support.running import printed, run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [["compare", "-m", "JC", "--bootstrap", 2], ["rank", "-m", "JC,JC+G4,K80,K80+G4"]]
 )

@@ -46,6 +46,7 @@ def along_branch(tree, rows, chain, target):
     return total / dense_site_likelihoods(tree, rows, GTR, *chain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("newick", AWKWARD_TREES[2:4])
 @pytest.mark.parametrize("suffix", ["+I{0.25}+G3{0.6}", "+COV{0.7,0.2}", "+I{0.25}+GAL3{0.6,0.9}"])
 def test_finite_chains_match_the_dense_twin(newick, suffix):
@@ -72,6 +73,7 @@ def test_finite_chains_match_the_dense_twin(newick, suffix):
             np.testing.assert_allclose(shares[:, state], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_cir_matches_direct_integration_on_three_leaves():
     alpha, b, lengths, column = 0.8, 0.7, (0.2, 0.5, 0.9), (0, 0, 3)
     process, system = dc.CIRProcess(alpha, b), dc.Model.parse(HKY).substitution._eigensystem()

@@ -139,6 +139,7 @@ def test_partitions_without_variable_sites_are_fitted_and_spare_sites_counted():
     assert (fit.n_sites, fit.n_parameters) == (110, 13 + 2 * 5 + 1)
 
 
+@pytest.mark.slow
 def test_the_test_shares_one_b_and_its_fit_can_be_simulated(drifting):
     result = dc.compare(
         *drifting, ["JC+CIR"], partitions="codons", branch_lengths="scaled", bootstrap=1, rng=1
@@ -156,6 +157,7 @@ def test_the_test_shares_one_b_and_its_fit_can_be_simulated(drifting):
     assert [rates[:, first::3].mean() for first in range(3)] == pytest.approx([0.1, 1, 3], rel=0.4)
 
 
+@pytest.mark.slow
 def test_every_command_takes_partitions(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, text in {"data": FASTA, "tree": newick(TREE), "parts": NEXUS}.items():

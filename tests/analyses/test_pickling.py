@@ -69,6 +69,7 @@ def test_results_on_a_deep_ladder(ladder, analysis):
     assert plain(again(result)) == plain(copy.deepcopy(result)) == plain(result)
 
 
+@pytest.mark.slow
 def test_comparisons(drifting):
     comparison = dc.compare(*drifting, "JC", **FIXED)
     loaded = again(comparison)

@@ -43,6 +43,7 @@ def test_resampling_matches_a_plain_twin(most):
         np.testing.assert_allclose(getattr(found, name), expected, atol=0.02, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("z", [0.5, 1.7, 2.5, 6])
 def test_between_two_trees_au_is_the_normal_tail(z):
     differences = stats.zscore(stats.norm.ppf((np.arange(1000) + 0.5) / 1000)) - z / np.sqrt(1000)
@@ -105,6 +106,7 @@ def test_refusals(chars, newicks, models, message):
         dc.rank_trees(map(tree_of, newicks), chars, models)
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_same_on_two_workers(chars, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("a").write_text(alignment_text(chars, "fasta"))

@@ -24,6 +24,8 @@ from tests.support.twins import (
     tree_of,
 )
 
+pytestmark = pytest.mark.slow
+
 TRUE = tree_of("((t0:.1,t1:.3):.1,(t2:.2,(t3:.1,t4:.2):.1):.1,(t5:.3,(t6:.1,t7:.1):.1):.1);")
 WRONG = "((t0,t7),(t2,(t5,t4)),(t3,(t6,t1)));"
 

@@ -50,6 +50,7 @@ def p_value(tree, model, claimed, n_sites=60_000):
     return stats.chisquare(*(np.bincount(pooled, x)[kept] for x in (seen, expected))).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("invariant", [0, 0.3])
 @pytest.mark.parametrize(
     "rates",

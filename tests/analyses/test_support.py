@@ -49,6 +49,7 @@ def test_on_four_taxa_the_rivals_are_whole_fits(chars, model, partitions):
     assert support.abayes[0, 0] == pytest.approx(1 / np.exp(values - values[0]).sum(), abs=0.002)
 
 
+@pytest.mark.slow
 def test_it_agrees_with_iqtree(tmp_path):
     tree, model = random_tree(20, 1, 0.03), "HKY+F+G4"
     chars = dc.simulate(tree, HKY + "+G4{0.5}", 400, rng=1)

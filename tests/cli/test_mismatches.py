@@ -114,18 +114,19 @@ def test_pruning_on_request(function):
     assert newick(TREE) == before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dendropy_cir.AccuracyWarning")
 def test_a_pruned_nodes_calibration_does_not_slip_to_a_younger_one():
-    tree = tree_of("((((t0,t1)'B(1,2)',t2)'B(7,8)',t3),(t4,t6))'B(9,10)';")
+    tree = tree_of("((((t0,t1)'B(1,2,0,0)',t2)'B(7,8)',t3),(t4,t6))'B(9,10,0,0)';")
     with pytest.warns(
         dc.InputWarning, match=r"ancestor of t0 and t2, and its calibration B\(7, 8\)"
     ):
-        dates = dc.date(
-            tree, chars_of(SOME), prior_only=True, prune=True, clock="strict", max_draws=10, rng=1
-        )
-    assert sorted(filter(None, dates.calibrations)) == ["B(1, 2)", "B(9, 10)"]
+        options = {"clock": "strict", "max_draws": 10, "rng": 1}
+        dates = dc.date(tree, chars_of(SOME), prior_only=True, prune=True, **options)
+    assert sorted(filter(None, dates.calibrations)) == ["B(1, 2, 0, 0)", "B(9, 10, 0, 0)"]
 
 
+@pytest.mark.slow
 def test_gene_trees_in_one_file_go_in_order_or_by_name():
     whole, small = newick(TREE), newick(prune_to(random_tree(7, seed=1), SOME))
     write(small=small, ordered=whole + small, named=f"other\t{whole}some\t{small}x\t{whole}")

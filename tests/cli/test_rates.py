@@ -14,6 +14,7 @@ from tests.support.twins import HKY, rows_of, tree_of
 MODEL = HKY + "+CIR{0.3,0.7}"
 
 
+@pytest.mark.slow
 def test_the_clade_on_the_screen_in_the_files_and_in_python(files, drifting):
     taxa = [leaf.taxon.label for leaf in drifting[0].seed_node.child_nodes()[-1].leaf_iter()]
     flags = ["rates", *files, "-m", MODEL, "--clade", ", ".join(taxa), "--fdr", 0.1]

@@ -42,6 +42,7 @@ def test_support_comes_as_a_table_and_as_labels_and_names_stay_text(files, drift
         assert float(node.annotations.get_value("abayes_2")) == pytest.approx(float(row["abayes"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["-p", "codons"], ["-t", "tree.nwk"]])
 def test_support_is_measured_at_the_maximum_that_the_search_found(files, flags):
     saved = as_json("search", *DATA, "-m", "JC+R2+CIR", "--support", "-o", "out", *flags)
@@ -59,6 +60,7 @@ def test_the_topology_can_be_kept(files):
     assert read_tsv("out.tsv")[0]["old_label"] == "77"
 
 
+@pytest.mark.slow
 def test_the_same_command_resumes_and_workers_change_nothing(files, monkeypatch):
     flags = ["search", *files, "-m", "JC+CIR,JC", "--support", "--json"]
     whole = printed(*flags)
@@ -75,6 +77,7 @@ def test_the_same_command_resumes_and_workers_change_nothing(files, monkeypatch)
     assert (status, output, "resuming" in errors) == (0, whole, True)
 
 
+@pytest.mark.slow
 def test_a_cluster_finds_the_same(files):
     distributed = pytest.importorskip("distributed")
     flags = ["search", *DATA, "-m", "JC+G4", "--support", "--patience", 1]

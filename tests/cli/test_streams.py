@@ -56,6 +56,7 @@ def test_a_closed_pipe_is_quiet(files):
     assert (done.returncode, done.stderr) == (141, b"")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "redirect", "status", "cause"),
     [
@@ -73,6 +74,7 @@ def test_a_full_disk_or_a_closed_stream_gives_one_message(files, flags, redirect
     assert cause in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("redirect", ["2>&-", "2>/dev/full"])
 def test_lost_messages_neither_stop_the_work_nor_land_in_its_output(files, redirect):
     existing("/dev/full")
@@ -83,6 +85,7 @@ def test_lost_messages_neither_stop_the_work_nor_land_in_its_output(files, redir
     assert (done.returncode, done.stdout[:9]) == (0, b"600 sites")
 
 
+@pytest.mark.slow
 def test_wildcards(files):
     Path("run [1]").mkdir()
     for name in ("gene2.fasta", "gene1.fasta"):

@@ -64,6 +64,7 @@ def test_the_transform_is_the_generating_function():
     assert found == pytest.approx(dc.CIRProcess(2, 1.5).log_mgf([-0.5, -30], 0.4, 0.7, 1.6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "bt"), [(0.5, 1), (1, 5), (4, 1)])
 def test_inversion_gives_the_distribution_of_finely_stepped_paths(alpha, bt):
     paths = dc.CIRProcess(alpha, bt).sample_paths(np.linspace(0, 1, 201), 20_000, rng=1)

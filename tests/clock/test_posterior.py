@@ -23,6 +23,8 @@ from tests.support.clocks import (
     tree_of,
 )
 
+pytestmark = pytest.mark.slow
+
 MANY = 40_000
 
 

@@ -161,6 +161,7 @@ def test_loci_cannot_cut_an_alignment_of_another_length_and_plain_sets_hold_no_d
     assert "-s" in refusal(*flags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shape", "loci"),
     [

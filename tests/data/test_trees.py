@@ -247,6 +247,7 @@ def test_the_callers_own_objects_match_by_label_and_stay_unchanged():
     assert (tree.as_string("nexus"), chars.as_string("nexus")) == before
 
 
+@pytest.mark.slow
 def test_a_ladder_of_5000_leaves(tmp_path):
     n = 5000
     ladder = "(" * (n - 1) + "t0:0.25" + "".join(f",t{i}:0.25):0.0" for i in range(1, n))

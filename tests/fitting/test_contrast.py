@@ -100,6 +100,7 @@ def test_the_ends_of_the_interval_lie_1_92_below_the_top():
         assert test.fit.log_likelihood + best.fun == pytest.approx(1.92, abs=0.15)
 
 
+@pytest.mark.slow
 def test_with_fitted_classes_the_interval_takes_in_every_fit_within_3_of_the_top():
     tree = random_tree(12, seed=3, mean_length=0.2)
     chars = dc.simulate(tree, HKY + "+CIR{0.5,0.6}", 1500, rng=1)

@@ -33,6 +33,7 @@ def test_the_distance_is_the_mean_path_between_leaves():
     assert fit.rate_correlation == pytest.approx(np.exp(-0.6 * distance))
 
 
+@pytest.mark.slow
 def test_with_fitted_classes_the_interval_takes_in_every_fit_within_3_of_the_top():
     tree = random_tree(12, seed=3, mean_length=0.2)
     chars = dc.simulate(tree, HKY + "+CIR{0.5,0.6}", 1500, rng=1)

@@ -56,6 +56,7 @@ def test_posteriors_mix_those_of_the_classes():
     np.testing.assert_allclose(mixed[:, variable], expected[:, variable], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_class_of_almost_no_weight_counts_where_only_it_explains_a_site():
     tree, chars = star(30, 25, 1e-4)
     light = 1e-25
@@ -157,6 +158,7 @@ def test_constant_sites_under_asc_are_counted_and_can_be_dropped():
     assert dc.score(TREE, kept, "JC+ASC").log_likelihood < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rates",
     [

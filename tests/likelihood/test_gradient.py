@@ -73,6 +73,7 @@ def check_gradient(tree, chars, text, fixed=None, n_lengths=12, partitions=None,
         assert gradient.lengths[node] == pytest.approx(expected, rel=2e-4, abs=2e-3), node
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("newick", AWKWARD_TREES)
 @pytest.mark.parametrize("text", MODELS)
 def test_on_awkward_trees(newick, text):

@@ -50,6 +50,7 @@ def caterpillar(n_leaves, inner, outer):
     return TreeArrays(parents, lengths, leaves, tuple(map(str, leaves)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "b"),
     [(0.5, 1), (0.02, 0.1), (0.3, 0), (0.3, 1e-12), (0.3, 1000), (1000, 1), (1e5, 1)],
@@ -73,6 +74,7 @@ def test_nodes_past_the_quasi_random_ones_are_drawn_from_the_same_distribution(m
     np.testing.assert_allclose(found.log_likelihoods, expected, atol=0.03)
 
 
+@pytest.mark.slow
 def test_two_errors_cover_the_truth_and_plain_draws_are_beaten():
     truth = exact_log_likelihoods(FIVE, SITES, SYSTEM, PROCESS)[0] @ SITES.counts
     runs = [estimate(FIVE, SITES, n_samples=1024, seed=seed) for seed in range(200)]

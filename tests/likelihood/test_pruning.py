@@ -120,6 +120,7 @@ def jc_star(n_same, n_other, length, rates):
     return special.logsumexp(by_root, axis=0) - np.log(4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_same", "n_other", "length", "alpha"),
     [(3000, 400, 0.1, 0.5), (40, 25, 1e-9, 0.5), (20000, 1, 0.1, 0.02), (60000, 300, 0.01, 0.3)],

@@ -61,6 +61,7 @@ def star(n_same, n_other, length):
 FAR_IN_THE_TAILS = [(30, 25, 1e-4, 0.5), (40, 30, 1e-3, 50), (400, 0, 2, 100), (300, 40, 0.1, 0.3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_same", "n_other", "length", "alpha"), FAR_IN_THE_TAILS)
 def test_continuous_gamma_far_in_the_tails(n_same, n_other, length, alpha):
     log_rates = np.linspace(-40, 8, 200001)
@@ -87,18 +88,21 @@ def cir_on_a_star(n_same, n_other, length, alpha):
     return np.log(integrate.trapezoid(np.exp(heights - heights.max()), log_rates)) + heights.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*FAR_IN_THE_TAILS[:2], (400, 0, 0.5, 100), (300, 40, 0.1, 0.3)])
 def test_cir_far_in_the_tails(case):
     result = dc.score(*star(*case[:3]), f"JC+CIR{{{case[3]},0.05}}")
     assert abs(result.log_likelihood - cir_on_a_star(*case)) <= result.error + 1e-7 < 1.1e-3
 
 
+@pytest.mark.slow
 def test_a_site_beyond_every_grid_is_reported_with_an_honest_error():
     with pytest.warns(dc.AccuracyWarning, match="did not settle.*site 1"):
         result = dc.score(*star(400, 0, 2), "JC+CIR{100,0.05}")
     assert abs(result.log_likelihood - cir_on_a_star(400, 0, 2, 100)) <= result.error < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "distribution",
     [(0.05, 0.3), (0.5, 1), (30, 0.1), (0.7, 200), (0.5, 0), (0.7, 0.5, 2), (0.5, 0, 1)],

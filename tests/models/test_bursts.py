@@ -34,6 +34,7 @@ def test_the_string_reads_back(text):
     assert "+BURST" in str(model) and dc.Model.parse(str(model)) == model
 
 
+@pytest.mark.slow
 def test_its_size_is_recovered_and_every_analysis_takes_it():
     tree = random_tree(7, seed=1, mean_length=0.3)
     chars = dc.simulate(tree, "LG+BURST{0.7}", 2500, rng=1)
@@ -57,6 +58,7 @@ def test_a_free_matrix_goes_without():
     assert "BURST" not in dc.compare(tree, chars, ["GTR+R2+CIR"]).heterotachy.fit.name
 
 
+@pytest.mark.slow
 def test_a_wrong_matrix_passes_for_drift_only_without_bursts():
     tree, tested = random_tree(12, seed=1, mean_length=0.2), "+R2{0.5,0.5,0.5,1.5}+CIR"
     chars = dc.simulate(tree, "LG+BURST{3}+G4{1}", 400, rng=1)
@@ -64,6 +66,7 @@ def test_a_wrong_matrix_passes_for_drift_only_without_bursts():
     assert without.heterotachy.significant and usual.conclusion == "no evidence"
 
 
+@pytest.mark.slow
 def test_the_verdict_says_when_a_matrix_is_beyond_mending():
     tree = random_tree(12, seed=1, mean_length=0.2)
     chars = dc.simulate(tree, "Poisson+G4{1}", 250, rng=1)

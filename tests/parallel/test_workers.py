@@ -83,6 +83,7 @@ def n_finished():
     return path.read_text().count("\n") - 1 if path.exists() else 0
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_finished_genes(gene_flags):
     command = [*COMMAND, *gene_flags, "--threads", "2", "-o", "out", "--bootstrap", "3"]
     default = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
@@ -93,6 +94,7 @@ def test_ctrl_c_keeps_the_finished_genes(gene_flags):
     assert process.returncode == 130 and 0 < n_finished() < 8
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed(gene_flags):
     distributed = pytest.importorskip("distributed")
     expected, killed = as_json(*gene_flags), []
@@ -126,6 +128,7 @@ def test_a_scheduler_that_is_not_there_is_named(gene_flags, monkeypatch):
     assert 'pip install ".[dask]"' in refusal(*gene_flags, "--scheduler", address)
 
 
+@pytest.mark.slow
 def test_workers_keep_the_batches_of_one_alignment_and_outlast_a_kill(files, monkeypatch):
     distributed = pytest.importorskip("distributed")
     flags = ["fit", *files, "-m", "HKY+G4", "-p", "codons"]

@@ -34,6 +34,7 @@ def with_profile(fit, best, lower, upper, values, drop):
     return replace(fit, model=model, intervals={"b": dc.Interval(lower, upper, profile)})
 
 
+@pytest.mark.slow
 def test_the_profile_crosses_the_threshold_at_the_ends_of_the_interval(comparison):
     fit = comparison.fits[-1]
     interval, ax = fit.intervals["b"], dc.plot_profile(fit)

@@ -159,6 +159,7 @@ def test_a_letter_that_the_usual_font_lacks_comes_from_another():
     assert len(ax.texts[0].get_fontfamily()) == 2
 
 
+@pytest.mark.slow
 def test_a_ladder_deeper_than_the_recursion_limit():
     count = sys.getrecursionlimit() + 50
     newick = "(" * count + "t:0.01" + "".join(f",t{n}:0.01):0.01" for n in range(count)) + ";"
@@ -176,6 +177,7 @@ def test_two_leaves_with_no_length_between_them():
         assert np.isfinite(branches_of(ax, rates).get_segments()).all()
 
 
+@pytest.mark.slow
 def test_89_protein_sequences_are_legible():
     chars = dc.read_alignment(shared("data/avian-ovomucoids.nex"))
     tree = dc.read_trees(shared("data/avian-ovomucoids.nwk"))[0]
@@ -244,6 +246,7 @@ def inputs(tmp_path, monkeypatch):
     return ["-s", "a.fasta", "-t", "a.nwk", "--branch-lengths", "fixed"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "name", "mark"),
     [
@@ -282,6 +285,7 @@ def test_without_matplotlib_the_message_says_how_to_get_it(inputs, rates, monkey
             function(*arguments)
 
 
+@pytest.mark.slow
 def test_matplotlib_loads_late_and_needs_no_display(inputs, tmp_path):
     script = (
         "import sys, dendropy_cir as dc; from dendropy_cir.cli.main import main; dc.plot_site; "

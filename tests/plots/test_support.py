@@ -13,6 +13,7 @@ from tests.support.running import printed
 from tests.support.twins import random_tree
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_taxa", "models"), [(4, ["JC"]), (12, ["JC", "K80+G4"]), (60, ["JC"])])
 def test_each_branch_has_its_numbers_on_its_own_row(n_taxa, models):
     tree = random_tree(n_taxa, 1, 0.05)

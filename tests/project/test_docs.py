@@ -47,6 +47,7 @@ def assert_starts_with(output, shown):
         assert float(found) == pytest.approx(float(expected), abs=0.011)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
@@ -67,6 +68,7 @@ def script(name):
     return subprocess.check_output([sys.executable, f"examples/{name}"], text=True)
 
 
+@pytest.mark.slow
 def test_the_small_example_scripts(clone):
     scripts = {path.name for path in Path("examples").glob("*.py")}
     assert scripts == {"in_dendropy.py", "make_data.py", "make_dating_data.py", "pictures.py"}
@@ -78,6 +80,7 @@ def test_the_small_example_scripts(clone):
     assert script("make_dating_data.py").count(">") == 8
 
 
+@pytest.mark.slow
 def test_the_script_that_draws_the_manuals_pictures(clone):
     script("pictures.py")
     shown = {path.name for path in (ROOT / "docs" / "images").iterdir()}

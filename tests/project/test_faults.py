@@ -42,6 +42,7 @@ def log_likelihoods(record):
     return [record["log_likelihood"]]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not TOOL_CASES, reason=f"{TOOLS} is absent")
 @pytest.mark.parametrize("case", TOOL_CASES, ids=lambda case: case["what"].partition(";")[0])
 def test_case_of_another_tool(case, monkeypatch, tmp_path):

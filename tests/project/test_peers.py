@@ -11,6 +11,8 @@ from dendropy_cir.data.write import alignment_text, newick
 from tests.support.outside import existing, program, shared
 from tests.support.twins import EXAMPLES, GTR, example, tree_of
 
+pytestmark = pytest.mark.slow
+
 FASTA, NEWICK = EXAMPLES / "example.fasta", EXAMPLES / "example.nwk"
 PAML_DATA = "/usr/lib/paml/data"
 

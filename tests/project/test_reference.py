@@ -11,6 +11,7 @@ FILES = [SHARED / "reference" / f"{name}.json" for name in ("cases", "classes", 
 CASES = [case for path in FILES if path.exists() for case in json.loads(path.read_text())] or [None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case and f"{case['tree']} {case['model']}")
 def test_reference_case(case):
     folder = shared("reference/cases.json").parent
@@ -24,6 +25,7 @@ def test_reference_case(case):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model", "least"),
     [
@@ -40,6 +42,7 @@ def test_cir_fits_of_real_data(name, model, least):
     assert result.log_likelihood >= least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model", "least"),
     [
@@ -68,6 +71,7 @@ def test_partitions_match_iqtree():
         assert fit.n_parameters == 194 and -51036.55 <= fit.log_likelihood < -51034
 
 
+@pytest.mark.slow
 def test_profile_mixtures_match_iqtree():
     data = dc.read_trees(shared("data/brpo.nwk"))[0], dc.read_alignment(shared("data/brpo.phy"))
     for model, expected, count in (("LG+C10+G4", -14071.28, 58), ("LG+C20+F+G4", -13833.62, 97)):

@@ -46,9 +46,11 @@ def install(python, folder, release, factor):
     subprocess.run([python, "-m", "pip", "install", *flags, wheel], check=True, cwd=folder)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="the paths are those of POSIX")
 def test_an_upgrade_runs_the_new_code_and_a_broken_cache_ends_no_run(tmp_path, monkeypatch):
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    for name in ("NUMBA_CACHE_DIR", "PYTHONPATH"):
+        monkeypatch.delenv(name, raising=False)
     venv.create(tmp_path / "env", with_pip=True, symlinks=True)
     python, (packages,) = tmp_path / "env/bin/python", tmp_path.glob("env/lib/*/site-packages")
     install(python, tmp_path, 1, 3)

@@ -95,6 +95,7 @@ def best_gain(case, partials, rearrangement):
     return -found.fun - case.scored(case.tree)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_an_nni_is_fitted_to_the_top_though_lengths_start_at_zero(seed):
     source = random_tree(12, seed, 0.02)
