@@ -29,6 +29,7 @@ from dendropy_cir.parallel.blas import one_blas_thread
 _CLOSE = 3.0  # a rough lead that could be lost, in log units of the sample
 _SAME_OPTIMUM = 0.1
 _MOST_RATIO = 10.0  # between two models' estimates of one value, beyond which it is noise
+_RUNAWAY = 50.0  # times its start, for a value of a substitution matrix
 _DOUBT = 1.0  # in the height of a rough optimum
 # The predicted gain at which an optimisation stops. Large data can afford less, and show it less.
 _LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-4, 2e-3, 1e-7
@@ -185,8 +186,11 @@ class Fitter:
         values. That noise is much the same under every model, so the last run shows it.
         """
         values, lengths = start.values, start.lengths
-        if self._last_run and len(template._names) > FEW_PARTITIONS:
-            values, lengths = _moved_like(template, start, *self._last_run)
+        if len(template._names) > FEW_PARTITIONS and self._multistart.thinning > 1:
+            if self._last_run:
+                values, lengths = _moved_like(template, start, *self._last_run)
+            known = self._last_run[1].values if self._last_run else {}
+            values = values | _without_runaways(template, start.values, known)
         found = optimiser.optimise_from(template, values, lengths)
         self._last_run = start, found
         return found
@@ -215,3 +219,17 @@ def _moved_like(
             ratio = min(max(values[name] / before.values[name], 1 / _MOST_RATIO), _MOST_RATIO)
             values[name] = min(max(after.values[name] * ratio, parameter.lower), parameter.upper)
     return values, after.lengths * (start.lengths.sum() / (before.lengths.sum() or 1))
+
+
+def _without_runaways(template: AnyModel, values: Values, known: Values) -> Values:
+    """New starts for each matrix whose rates ran away: the ``known`` values, or the usual ones.
+
+    The sample of a short partition may lack the change that is the unit of the others. They then
+    grow without limit, onto a plateau that no optimisation leaves.
+    """
+    starts = {}
+    for (model, _), names in zip(template._partitions(), template._names, strict=True):
+        own = {names[p.name]: p.start for p in model.substitution._unknowns() if p.name != "burst"}
+        if any(values[name] > _RUNAWAY * start for name, start in own.items()):
+            starts |= {name: known.get(name, start) for name, start in own.items()}
+    return starts
