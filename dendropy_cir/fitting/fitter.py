@@ -227,7 +227,7 @@ def _without_runaways(template: AnyModel, values: Values, known: Values) -> Valu
     The sample of a short partition may lack the change that is the unit of the others. They then
     grow without limit, onto a plateau that no optimisation leaves.
     """
-    starts = {}
+    starts: Values = {}
     for (model, _), names in zip(template._partitions(), template._names, strict=True):
         own = {names[p.name]: p.start for p in model.substitution._unknowns() if p.name != "burst"}
         if any(values[name] > _RUNAWAY * start for name, start in own.items()):
