@@ -149,14 +149,10 @@ class _Profile:
         self._visited, self._curvatures = list(optima), dict[FitPoint, Curvature]()
         ends = [0.0, largest]
         for side, outermost in enumerate((min, max)):
-            optimum = start = outermost(optima, key=statistic.at)
-            if ends[side] != unchanging and abs(statistic.at(optimum) - unchanging) < _NO_CHANGE:
-                # Without variance or without drift, neither alone can move the statistic.
-                problem, still = self._optimiser.problem, nested_models(self._template)[0]
-                values = carried(problem, self._template, still, optimum.values, inside)
-                start = self._optimiser.point(self._template, values, optimum.lengths)
+            optimum = outermost(optima, key=statistic.at)
             if not (may_be_unchanging and ends[side] == unchanging):
-                ends[side] = self._end(optimum, start, ends[side])
+                still = abs(statistic.at(optimum) - unchanging) < _NO_CHANGE
+                ends[side] = self._end(optimum, ends[side], still and ends[side] != unchanging)
         self.interval = Interval(ends[0], ends[1], self._heights(statistic))
 
     def span_of(self, other: _Statistic) -> Interval:
@@ -188,13 +184,29 @@ class _Profile:
         variance = float(ascent @ self._curvatures[optimum](ascent, free))
         return min(math.sqrt(max(variance, _LEAST_ERROR**2)), _LARGEST_ERROR)
 
-    def _end(self, optimum: FitPoint, start: FitPoint, bound: float) -> float:
-        """Secant steps on the root of twice the drop, which is nearly linear in the statistic."""
+    def _drifting(self, optimum: FitPoint, distance: float) -> FitPoint:
+        """A start with both variance and drift, as neither alone can move the statistic.
+
+        Its drift is slowed until the statistic is about ``distance`` from the optimum's.
+        """
+        template, centre = self._template, self._statistic.at(optimum)
+        still = nested_models(template)[0]
+        values = carried(self._optimiser.problem, template, still, optimum.values, inside)
+        for _ in range(2 * ("b" in values)):
+            moved = abs(self._statistic.at(replace(optimum, values=values)) - centre)
+            values["b"] *= distance / max(moved, distance)
+        return self._optimiser.point(template, values, optimum.lengths)
+
+    def _end(self, optimum: FitPoint, bound: float, still: bool) -> float:
+        """Secant steps on the root of twice the drop, which is nearly linear in the statistic.
+
+        ``still`` says that rates do not change at the optimum.
+        """
         centre, error = self._statistic.at(optimum), self._standard_error(self._statistic, optimum)
         room, wanted = abs(bound - centre), math.sqrt(2 * (optimum.log_likelihood - self._floor))
         within, beyond = (0.0, 0.0), None  # each a distance, and the root there
-        nearest, distance = start, min(wanted * error, room)
-        first_distance = distance
+        first_distance = distance = min(wanted * error, room)
+        nearest = self._drifting(optimum, distance) if still else optimum
         for _ in range(_STEPS):
             if room - within[0] < _NO_CHANGE:
                 return bound
@@ -211,7 +223,7 @@ class _Profile:
             if root < wanted:
                 within, nearest = found, point
             else:
-                beyond = found
+                beyond, nearest = found, point if still and not within[0] else nearest
             first, second = (within, beyond) if beyond else (previous, within)
             run, rise = max(second[0] - first[0], 1e-6), max(second[1] - first[1], 1e-9)
             guess = min(first[0] + (wanted - first[1]) * run / rise, room)

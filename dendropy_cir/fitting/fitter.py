@@ -19,7 +19,7 @@ from dendropy_cir.fitting.nesting import (
     embedded,
     nested_models,
 )
-from dendropy_cir.fitting.optimiser import FEW_PARTITIONS, FitPoint, Optimiser
+from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.objective import as_vector
 from dendropy_cir.likelihood.problem import Problem
@@ -28,8 +28,6 @@ from dendropy_cir.parallel.blas import one_blas_thread
 
 _CLOSE = 3.0  # a rough lead that could be lost, in log units of the sample
 _SAME_OPTIMUM = 0.1
-_MOST_RATIO = 10.0  # between two models' estimates of one value, beyond which it is noise
-_RUNAWAY = 50.0  # times its start, for a value of a substitution matrix
 _DOUBT = 1.0  # in the height of a rough optimum
 # The predicted gain at which an optimisation stops. Large data can afford less, and show it less.
 _LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-4, 2e-3, 1e-7
@@ -78,7 +76,6 @@ class Fitter:
         )
         self._multistart = Multistart(self.optimiser)
         self._fitted: dict[AnyModel, FitPoint] = {}
-        self._last_run: tuple[FitPoint, FitPoint] | None = None  # from the sample to all the data
 
     def template(self, model: AnyModel) -> AnyModel:
         """The model with its counted frequencies filled in, and a partition as unit of speed."""
@@ -136,7 +133,8 @@ class Fitter:
             known = self._multistart.optimised(template, best.values, best.lengths)
             if start not in self._distinct_optima([known, start]):
                 return best
-            return highest([best, self._from_sample(self.optimiser, template, start)])
+            found = self.optimiser.optimise_from(template, start.values, start.lengths)
+            return highest([best, found])
 
         tag = (sorted(values.items()), lengths.tolist(), best.log_likelihood)
         found = self._fitted[template._canonical()] = self.remember(template, tag, find)
@@ -165,10 +163,8 @@ class Fitter:
         optimiser, starts = self.optimiser, self._distinct_optima(self._multistart.optima(template))
         if len(starts) > 1:
             loose = optimiser.loose(_SAME_OPTIMUM / 5)
-            starts = [highest(self._from_sample(loose, template, start) for start in starts)]
-            best = optimiser.optimise_from(template, starts[0].values, starts[0].lengths)
-        else:
-            best = self._from_sample(optimiser, template, starts[0])
+            starts = [highest(loose.optimise_from(template, s.values, s.lengths) for s in starts)]
+        best = optimiser.optimise_from(template, starts[0].values, starts[0].lengths)
         for simpler in nested_models(template) + constant_alternative(template, best.values):
             if self.far_above(template, simpler):
                 continue
@@ -178,22 +174,6 @@ class Fitter:
                 same = optimiser.point(template, values, point.lengths)
                 best = highest([best, optimiser.optimise(template, same)])
         return best
-
-    def _from_sample(self, optimiser: Optimiser, template: AnyModel, start: FitPoint) -> FitPoint:
-        """Optimise on all the data from an optimum of the sample.
-
-        With many partitions, most of the way would go to undoing the sample's noise in their own
-        values. That noise is much the same under every model, so the last run shows it.
-        """
-        values, lengths = start.values, start.lengths
-        if len(template._names) > FEW_PARTITIONS and self._multistart.thinning > 1:
-            if self._last_run:
-                values, lengths = _moved_like(template, start, *self._last_run)
-            known = self._last_run[1].values if self._last_run else {}
-            values = values | _without_runaways(template, start.values, known)
-        found = optimiser.optimise_from(template, values, lengths)
-        self._last_run = start, found
-        return found
 
     def _distinct_optima(self, optima: list[FitPoint]) -> list[FitPoint]:
         """The first rough optimum, and those that differ from it and could yet be higher."""
@@ -207,29 +187,3 @@ class Fitter:
             if apart > 4 * _SAME_OPTIMUM * thinning and behind < doubt:
                 kept.append(optimum)
         return kept
-
-
-def _moved_like(
-    template: AnyModel, start: FitPoint, before: FitPoint, after: FitPoint
-) -> tuple[Values, Floats]:
-    """The start's lengths and partitions' own values, in the ratio of ``after`` to ``before``."""
-    values = dict(start.values)
-    for parameter in template._unknowns():
-        if parameter.partition is not None and before.values.get(name := parameter.name, 0) > 0:
-            ratio = min(max(values[name] / before.values[name], 1 / _MOST_RATIO), _MOST_RATIO)
-            values[name] = min(max(after.values[name] * ratio, parameter.lower), parameter.upper)
-    return values, after.lengths * (start.lengths.sum() / (before.lengths.sum() or 1))
-
-
-def _without_runaways(template: AnyModel, values: Values, known: Values) -> Values:
-    """New starts for each matrix whose rates ran away: the ``known`` values, or the usual ones.
-
-    The sample of a short partition may lack the change that is the unit of the others. They then
-    grow without limit, onto a plateau that no optimisation leaves.
-    """
-    starts: Values = {}
-    for (model, _), names in zip(template._partitions(), template._names, strict=True):
-        own = {names[p.name]: p.start for p in model.substitution._unknowns() if p.name != "burst"}
-        if any(values[name] > _RUNAWAY * start for name, start in own.items()):
-            starts |= {name: known.get(name, start) for name, start in own.items()}
-    return starts

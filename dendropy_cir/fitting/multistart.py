@@ -28,6 +28,8 @@ from dendropy_cir.models.rates.scalar import ALPHA
 
 _TYPICAL_LENGTHS = (1e-3, 1e-2, 1e-1)
 _SAMPLED_PATTERNS = 2500
+# Of a partition. With fewer, a kind of change may be missing, and its matrix's rates run away.
+_FEWEST_SAMPLED = 400
 _ROUGH_GRIDS, _ROUGH_GAIN = 100.0, 0.05
 _TWINS, _EMPTY = 1.35, 1e-4  # a ratio of factors, and a weight, at which a class is wasted
 _RARE = 0.02
@@ -39,7 +41,7 @@ class Multistart:
     def __init__(self, optimiser: Optimiser) -> None:
         whole = optimiser.problem
         size = max(_SAMPLED_PATTERNS, 20 * whole.topology.n_leaves)
-        self._whole, self._problem = whole, whole.sample(size)[0]
+        self._whole, self._problem = whole, whole.sample(size, _FEWEST_SAMPLED)[0]
         self.counts = self._problem.counts
         self.thinning = len(whole.counts) / len(self._problem.counts)
         rough = replace(optimiser, problem=self._problem, rough=_ROUGH_GRIDS * self.thinning**0.5)

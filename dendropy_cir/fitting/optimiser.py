@@ -25,13 +25,13 @@ from dendropy_cir.likelihood.objective import Evaluation, Objective, as_vector
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.models.partitioned import AnyModel
-from dendropy_cir.models.rates.continuous import CIR
+from dendropy_cir.models.rates.continuous import CIR, ContinuousRates
 
 # An error in the objective moves its maximum by about its square over the number of sites.
 _BUDGET_PER_ROOT_SITE = 1e-3
 _LEAST_SLACK, _MOST_SLACK = 1e-4, 0.02
 _FEW_PATTERNS = 2500
-FEW_PARTITIONS = 16
+_FEW_PARTITIONS = 16
 _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_LEVEL = 1
@@ -80,10 +80,14 @@ class Optimiser:
         """The error in log-likelihood that the grids may have during an optimisation."""
         return _BUDGET_PER_ROOT_SITE * self.rough * math.sqrt(self.problem.counts.sum())
 
-    @property
-    def _grid_budget(self) -> float:
-        """The error allowed to the grids of rates: more on large data, if the run is loose."""
-        if self.rough > 1 or len(self.problem.counts) <= _FEW_PATTERNS:
+    def _grid_budget(self, template: AnyModel) -> float:
+        """The error allowed to the grids of rates, which is more where they cost much."""
+        if self.rough > 1:
+            return self.budget
+        models = (model for model, _ in template._partitions())
+        if any(model.profiles and isinstance(model.rates, ContinuousRates) for model in models):
+            return self.budget * math.sqrt(_MOST_SLACK / _LEAST_SLACK)
+        if len(self.problem.counts) <= _FEW_PATTERNS:
             return self.budget
         return self.budget * math.sqrt(max(min(self.enough, _MOST_SLACK) / _LEAST_SLACK, 1))
 
@@ -96,7 +100,7 @@ class Optimiser:
         problem, model = self.problem, template._filled(with_invariant_class(values))
         classes = classes_of(model, lengths)
         ascertainment = Ascertainment(problem, model, classes)
-        found = refine(ascertainment.problem, classes, self.tolerance, self._grid_budget)
+        found = refine(ascertainment.problem, classes, self.tolerance, self._grid_budget(template))
         totals = ascertainment.corrected([each.values for each in found])
         if np.isneginf(totals).any():
             raise InputError(
@@ -140,7 +144,7 @@ class Optimiser:
             found = self._maximise(coordinates, levels, best, penalty, steps_left)
             optimum = self.point(template, *coordinates.named(found.position))
             height = optimum.log_likelihood - _penalty_at(penalty, template, optimum)
-            faithful = abs(height - found.value) <= 3 * self._grid_budget + optimum.error
+            faithful = abs(height - found.value) <= 3 * self._grid_budget(template) + optimum.error
             improved = height > best.log_likelihood - _penalty_at(penalty, template, best)
             best = optimum if improved or best.log_likelihood == -math.inf else best
             if faithful and found.gain <= max(_ACCEPTED_GAIN, self.enough):
@@ -194,7 +198,7 @@ class Optimiser:
         n_branches, n_patterns = len(self.problem.topology.has_branch), len(self.problem.counts)
         size = max(_INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH * n_branches)
         by_branch = self.branch_lengths == "free" and n_branches <= _MOST_BRANCHES
-        by_branch &= n_patterns >= 4 * size and len(self.problem.partitions) <= FEW_PARTITIONS
+        by_branch &= n_patterns >= 4 * size and len(self.problem.partitions) <= _FEW_PARTITIONS
         return *self.problem.sample(size if by_branch else _INFORMATIVE_PATTERNS), by_branch
 
     def curvature(

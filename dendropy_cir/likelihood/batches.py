@@ -16,7 +16,7 @@ from dendropy_cir.models.rates.grids import Grid
 
 _TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree
 _KEPT_ROWS = 1 << 24  # likewise; past this, blocks are made anew at each step
-_COST_OF_A_COMPONENT = 1.5e7  # in multiplications, if no two patterns shared any subtree
+_COST_OF_A_COMPONENT = 3e6  # in multiplications, if no two patterns shared any subtree
 
 
 class Component(NamedTuple):
@@ -116,5 +116,5 @@ def _pays(partition: PartitionData, n_patterns: int, grid: Grid | None, finer: G
     assert grid is not None and finer is not None
     n, n_joins = partition.patterns.state_sets.shape[1], len(partition.topology.joins)
     cheap, dear = (n_joins * n * k * (2 * n + k) for k in (grid.n_rates, finer.n_rates))
-    # Each branch's matrices cost about as much as some tens of patterns.
-    return bool(n_patterns * (dear - cheap) > _COST_OF_A_COMPONENT + 40 * cheap)
+    # Each branch's matrices cost about as much as ten patterns.
+    return bool(n_patterns * (dear - cheap) > _COST_OF_A_COMPONENT + 10 * cheap)

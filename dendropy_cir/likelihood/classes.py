@@ -1,17 +1,17 @@
 """A partition's site classes on given branch lengths, as the operators that the engine takes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.likelihood.engine.operators import Operators, operators_of
+from dendropy_cir.likelihood.engine.operators import Operators, stacked_operators, unstacked
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.chain import Diffusion, RateChain
-from dendropy_cir.models.rates.grids import Grid, chain_on
+from dendropy_cir.models.rates.grids import Grid, chain_on, spectral_chains
 
 # Neighbours cut the tail at different places, so their difference shows that error too.
 # Past 1e-25, rounding in the eigenvectors outweighs what the tail adds.
@@ -81,22 +81,64 @@ class Classes:
     def __init__(self, members: Sequence[SiteClass], lengths: Floats) -> None:
         self.members, self.lengths = members, lengths
         self.log_weights = np.log([each.weight for each in members])
-        self._made: dict[object, Operators] = {}
+        self.made: dict[Hashable, Operators] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Classes, (self.members, self.lengths)
 
     def operators(self, index: int, grid: Grid | None, *, with_bases: bool = False) -> Operators:
         """The pruning operators of one class on one grid of rates; lasting classes share them."""
+        return next(operators_of_each([self], index, [grid], with_bases=with_bases))
+
+    def key(self, index: int, grid: Grid | None, with_bases: bool) -> Hashable:
+        """What the operators of a class depend on, but for its scale."""
         each = self.members[index]
-        key = (id(each.substitution), id(each.distribution), each.multiplier, grid, with_bases)
-        operators = self._made.get(key)
-        if operators is None:
-            chain = chain_of(each, grid)
-            operators = operators_of(each.system, chain, self.lengths, with_bases=with_bases)
-            if sum(made.bases.size for made in list(self._made.values())) < _KEPT_ENTRIES:
-                self._made[key] = operators
-        return operators._replace(lengths=self.lengths * each.scale)
+        return id(each.substitution), id(each.distribution), each.multiplier, grid, with_bases
+
+
+def operators_of_each(
+    partitions: Sequence[Classes],
+    index: int,
+    grids: Sequence[Grid | None],
+    *,
+    with_bases: bool = False,
+) -> Iterator[Operators]:
+    """Each partition's operators for one class, built in stacks. All must have one shape."""
+    n_rates = grids[0].n_rates if grids[0] else 1
+    size = max(_KEPT_ENTRIES // (4 * partitions[0].members[index].substitution.n_states), 1)
+    size, pairs = max(size // n_rates**2, 1), list(zip(partitions, grids, strict=True))
+    for start in range(0, len(pairs), size):
+        run = pairs[start : start + size]
+        found = {own: own.made.get(own.key(index, grid, with_bases)) for own, grid in run}
+        if new := [(own, grid) for own, grid in run if found[own] is None]:
+            stack = _stack([(own.members[index], grid) for own, grid in new], with_bases)
+            for row, (own, grid) in enumerate(new):
+                found[own] = made = unstacked(stack, row, own.lengths)
+                if sum(kept.bases.size for kept in list(own.made.values())) < _KEPT_ENTRIES // len(
+                    run
+                ):
+                    own.made[own.key(index, grid, with_bases)] = made
+        for own, _ in run:
+            operators = found[own]
+            assert operators is not None
+            yield operators._replace(lengths=own.lengths * own.members[index].scale)
+
+
+def _stack(pairs: Sequence[tuple[SiteClass, Any]], with_bases: bool) -> Operators:
+    """The operators of some classes, each on its grid."""
+    systems, chains = zip(*((each.system, each.distribution) for each, _ in pairs), strict=True)
+    if isinstance(chains[0], Diffusion):
+        numbers = np.array([(each.alpha, each.b, each.nu) for each in chains])
+        arrays = spectral_chains(numbers, tuple(grid for _, grid in pairs), chains[0].moves)
+    else:
+        rates, weights = np.array([(each.rates, each.weights) for each in chains]).swapaxes(0, 1)
+        moving = chains[0].generator is not None
+        arrays = rates, weights, np.array([each.generator for each in chains]) if moving else None
+    left, right, values, frequencies = (
+        np.array([getattr(system, name) for system in systems])
+        for name in ("left", "right", "values", "frequencies")
+    )
+    return stacked_operators(left, right, values, frequencies, *arrays, with_bases=with_bases)
 
 
 def log_sum(logs: Floats) -> Floats:

@@ -20,7 +20,6 @@ from dendropy_cir.parallel.threads import Workers
 
 _TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "two-state"}
 _SITES_LISTED = 8
-_FEWEST_SAMPLED = 100  # patterns of a partition
 _Model = TypeVar("_Model", bound=AnyModel)
 
 
@@ -105,15 +104,16 @@ class Problem:
         numbers = np.concatenate([partition.patterns.site_numbers for partition in self.partitions])
         return np.concatenate(own)[np.argsort(numbers, kind="stable")]
 
-    def sample(self, size: int) -> tuple["Problem", list[Ints]]:
-        """About this many patterns, weighted to stand for all, and their places in each part.
+    def sample(self, size: int, fewest: int = 100) -> tuple["Problem", list[Ints]]:
+        """About this many patterns, weighted to stand for all, and their places in each partition.
 
         They are taken at even steps through the sorted patterns, which needs no random numbers.
+        Each partition keeps about ``fewest`` at least.
         """
         total = sum(len(partition.counts) for partition in self.partitions)
         partitions, indices = [], []
         for partition in self.partitions:
-            wanted = max(size * len(partition.counts) / total, _FEWEST_SAMPLED)
+            wanted = max(size * len(partition.counts) / total, fewest)
             if len(partition.counts) < 1.5 * wanted:
                 partitions.append(partition)
                 indices.append(partition.everything)

@@ -14,7 +14,7 @@ from dendropy_cir.likelihood.engine.operators import (
 )
 from dendropy_cir.likelihood.engine.simd import LANES
 from dendropy_cir.likelihood.model_arrays import ChainSlots, MatrixSlots
-from dendropy_cir.models.rates.grids import Grid, unit_chains
+from dendropy_cir.models.rates.grids import Grid, spectral_chains, unit_chains
 from dendropy_cir.models.substitution.eigensystems import Eigensystems
 
 _ALPHA_STEP = 3e-6  # building a grid has rounding errors of its own
@@ -55,7 +55,7 @@ class ProcessStack:
         chains, self._chain = _distinct([(each.chain, each.grid) for each in processes])
         self._pairs, self._frequencies, self._bursts = map(np.array, zip(*matrices, strict=True))
         self._chains = np.array([chain.slots for chain, _ in chains])
-        self._grids = tuple(grid for _, grid in chains)
+        self._grids = tuple(grid for _, grid in chains if grid)
         self._multipliers = np.array([each.multiplier for each in processes])
         # The gradient by the matrix costs a third of a reverse pass, and bursts do not need it.
         self.by_matrix = bool(min(self._pairs.min(), self._frequencies.min()) < n_values)
@@ -85,16 +85,13 @@ class ProcessStack:
         if not self._gridded:
             generators = numbers[:, 2 * k :].reshape(-1, k, k) if self.moving else None
             return numbers[:, :k], numbers[:, k : 2 * k], generators
-        rates, weights, diffusion = unit_chains(tuple(numbers[:, 0].tolist()), self._grids)
-        b, nu = numbers[:, 1:].T[..., None, None]
-        jumps = weights[:, None] - np.eye(k)
-        return rates, weights, b * diffusion + nu * jumps if self.moving else None
+        return spectral_chains(numbers, self._grids, self.moving)
 
     def n_sums(self, operators: Operators) -> int:
         """How many sums a reverse pass keeps for each process."""
         (n, k), n_pairs = operators.exponents.shape[1:], operators.pairs.shape[1]
         if not self.moving:
-            return int(n * k + n * n * k)
+            return int(n * k + n * k * (n if self.by_matrix else 1))
         return int(n * k + n_pairs * k * k + 2 * self.by_matrix * n * n * LANES)
 
     def add_gradient(self, extended: Floats, built: Built, sums: Floats, by_slots: Floats) -> None:
@@ -145,9 +142,10 @@ class ProcessStack:
                 in_eigenbasis /= np.where(gaps == 0, 1, gaps)
             in_eigenbasis[:, first, second] = (by_exponents * rates).sum(axis=2)
         else:
-            products, by_generators = rest.reshape(count, n, n, k), np.empty((count, 0, 0))
-            by_exponents = products.diagonal(axis1=1, axis2=2).mT
+            products, by_generators = rest.reshape(count, n, -1, k), np.empty((count, 0, 0))
+            by_exponents = products[:, np.arange(n), np.arange(n) * self.by_matrix]
             in_eigenbasis = (products * rates[:, None]).sum(axis=3)
+            in_eigenbasis = in_eigenbasis if self.by_matrix else in_eigenbasis * np.eye(n)
         return (
             in_eigenbasis[:, :s, :s],
             (by_prior * operators.weights[:, None]).sum(axis=2)[:, :s],

@@ -34,13 +34,15 @@ class ClusterWorkers(Workers):
         """Yield ``work(batch, task)`` in the batches' order, sending each batch only once."""
         if len(batches) < 2:
             return map(work, batches, tasks)
-        if new := [batch for batch in batches if batch not in self._kept]:
+        groups = [batch if isinstance(batch, tuple) else (batch,) for batch in batches]
+        if new := [each for group in groups for each in group if each not in self._kept]:
             futures = self._client.map(pickle.loads, list(map(pickle.dumps, new)), pure=False)
             self._kept.update(zip(new, futures, strict=True))
-        kept, pickled = (
-            [self._kept[batch] for batch in batches],
-            {id(task): pickle.dumps(task) for task in tasks},
-        )
+        kept = [
+            [self._kept[each] for each in batch] if isinstance(batch, tuple) else self._kept[batch]
+            for batch in batches
+        ]
+        pickled = {id(task): pickle.dumps(task) for task in tasks}
         sent = [pickled[id(task)] for task in tasks]
         futures = self._client.map(partial(_on_one_thread, work), kept, sent, pure=False)
         return iter(list(self._client.gather(futures)))

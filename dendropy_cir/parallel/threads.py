@@ -31,8 +31,8 @@ class Workers:
     ) -> Iterator[_Result]:
         """Yield ``work(batch, task)`` for each batch and its task.
 
-        Results come in the batches' order, so sums do not depend on the number of cores. A batch
-        serves many calls, and its task only this one.
+        Results come in the batches' order, so sums do not depend on the number of cores. A batch,
+        or each member of a tuple of them, serves many calls, and its task only this one.
         """
         if self._threads == 1 or len(batches) < 2:
             return map(work, batches, tasks)

@@ -1,5 +1,6 @@
 """Resuming after a kill, and the lines of a log."""
 
+import io
 import json
 import math
 import re
@@ -13,6 +14,7 @@ from dendropy_cir.fitting.checkpoints import FitStore
 from dendropy_cir.fitting.fitter import Fitter
 from tests.support.outside import ROOT
 from tests.support.running import printed, run
+from tests.support.twins import random_tree
 
 
 @pytest.mark.slow
@@ -39,6 +41,17 @@ def test_the_same_command_resumes_and_gives_the_same_result(command, files, monk
     status, output, errors = run(*flags, "-o", "out")
     assert (status, output, "resuming" in errors) == (0, whole, True)
     assert len(searches) == n_searches - 3 and not Path("out.fits.checkpoint").exists()
+
+
+def test_a_fit_of_many_partitions_is_the_same_after_a_resume(tmp_path):
+    tree = random_tree(9, seed=1)
+    chars = dc.simulate(tree, "HKY{3}+FQ+G4{1}", 9000, rng=1)
+    genes = "".join(f"DNA, gene{n} = {500 * n + 1}-{500 * n + 500}\n" for n in range(18))
+    options = {"partitions": dc.read_partitions(io.StringIO(genes))}
+    whole = dc.compare(tree, chars, ["HKY", "HKY+G4"], **options)
+    dc.compare(tree, chars, ["HKY"], checkpoint=tmp_path / "fits", **options)
+    resumed = dc.compare(tree, chars, ["HKY", "HKY+G4"], checkpoint=tmp_path / "fits", **options)
+    assert [fit.model for fit in resumed.fits] == [fit.model for fit in whole.fits]
 
 
 def test_fits_are_reused_only_for_the_same_inputs(drifting, tmp_path):

@@ -10,7 +10,7 @@ import dendropy_cir as dc
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.curvature import Curvature
-from dendropy_cir.fitting.fitter import FitOptions, Fitter, _without_runaways
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.quasi_newton import maximise
 from dendropy_cir.likelihood.information import partition_information
 from dendropy_cir.likelihood.objective import Objective
@@ -78,12 +78,3 @@ def test_a_step_by_the_information_nearly_undoes_a_shift(model, partitions):
     assert best - at(shifted + curvature(gradient, free))[0] < 0.03 * (best - height)
     free[0] = False
     assert curvature(gradient * free, free)[0] == 0
-
-
-def test_a_matrix_that_ran_away_on_the_sample_starts_afresh():
-    tree = random_tree(4, seed=1)
-    inputs = Inputs(dc.simulate(tree, HKY, 90, rng=1), "codons")
-    template = Fitter(inputs.problem(tree, "free"), FitOptions()).template(inputs.model("HKY+G4"))
-    values = {each.name: 2.0 for each in template._unknowns()} | {"kappa[codon2]": 1e4}
-    assert _without_runaways(template, values, {}) == {"kappa[codon2]": 3.0}
-    assert _without_runaways(template, values, {"kappa[codon2]": 7.0}) == {"kappa[codon2]": 7.0}

@@ -11,14 +11,14 @@ from dendropy_cir.likelihood.classes import classes_of
 from dendropy_cir.likelihood.quadrature import birth_death
 from dendropy_cir.likelihood.quadrature import refinement as quadrature
 from dendropy_cir.models.rates.chain import Diffusion
-from dendropy_cir.models.rates.grids import Grid, spectral_chain
+from dendropy_cir.models.rates.grids import Grid, chain_on
 from tests.likelihood.test_pruning import jc_star
 from tests.support.twins import AWKWARD_TREES, GTR, HKY, chars_of, random_rows, random_tree, tree_of
 
 
 @pytest.mark.parametrize("alpha", [0.02, 0.3, 1, 40, 1000, 1e7])
 def test_the_chain_has_the_moments_of_the_process(alpha):
-    chain = spectral_chain(alpha, 0.7, Grid(32, 1e-25, 2.0))
+    chain = chain_on(Grid(32, 1e-25, 2.0), Diffusion(alpha, 0.7))
     deviations = chain.rates - 1
     assert chain.weights.sum() == pytest.approx(1, abs=1e-12)
     assert chain.weights @ chain.rates == pytest.approx(1, abs=1e-9)

@@ -47,7 +47,7 @@ def forward(operators: Operators, block: Block, memory: Memory, first: int, last
     for step in range(first, last):
         node = block.steps[step, 0]
         n_rows, length = block.sizes[node], operators.lengths[node]
-        in_eigenbasis = n_rows < len(operators.rates)
+        in_eigenbasis = are_few(operators, n_rows, 1)
         if length > 0:
             prepare_branch(operators, memory, length, in_eigenbasis, LEFT_TRANSPOSED)
         for row in range(0, n_rows, CHUNK):
@@ -58,6 +58,16 @@ def forward(operators: Operators, block: Block, memory: Memory, first: int, last
             if length > 0:
                 up_branch(operators, memory, partial, out, count, in_eigenbasis)
     return least
+
+
+@compiled
+def are_few(operators: Operators, n_rows: int, n_products: int) -> bool:
+    """Whether a branch's rows cost less in the eigenbasis than its matrices would to make.
+
+    Without a generator, each of ``n_products`` products of them costs a row for each state.
+    """
+    n, k = operators.exponents.shape
+    return bool(n_rows < (k if len(operators.bases) else n_products * n))
 
 
 @compiled
@@ -109,10 +119,12 @@ def prepare_branch(
     matrices, scaled = at(memory.matrices[0], 0), at(memory.matrices[1], 0)
     for entry in range(n * k):
         decays[entry] = math.expm1(length * exponents[entry])
+    if in_eigenbasis:
+        return
     if not len(operators.bases):
         projectors, shape = (at(operators.projectors, 0), n, 1), (n * n, k // LANES, n)
         multiply((matrices, k, LANES), projectors, (decays, k, LANES), None, shape)
-    elif not in_eigenbasis:
+    else:
         first = at(operators.bases[basis], 0)
         second = at(operators.bases[LEFT if basis == RIGHT else RIGHT_TRANSPOSED], 0)
         for value in range(n):
@@ -130,18 +142,28 @@ def up_branch(
     """Carry partial likelihoods from the bottom of a branch to its top."""
     n, k = operators.exponents.shape
     matrices = at(memory.matrices[0], 0)
-    if not len(operators.bases):
+    if not (len(operators.bases) or in_eigenbasis):
         along_lanes(operators, out, (matrices, n * k, k), partial, count)
         return
     rotated, moved = at(memory.buffers[2], 0), at(memory.buffers[3], 0)
     along_states(operators, rotated, (at(operators.left, 0), n, 1), partial, None, count)
-    if in_eigenbasis:
-        along_rates(operators, moved, at(operators.bases[LEFT_TRANSPOSED], 0), rotated, count)
-        for row in range(0, count * n * k, n * k):
-            set_product(at(rotated, row), at(moved, row), at(memory.decays, 0), n * k)
-        matrices = at(operators.bases[RIGHT_TRANSPOSED], 0)
-    along_rates(operators, moved, matrices, rotated, count)
+    if not len(operators.bases):
+        decay(memory, moved, rotated, count)
+    else:
+        if in_eigenbasis:
+            along_rates(operators, moved, at(operators.bases[LEFT_TRANSPOSED], 0), rotated, count)
+            decay(memory, rotated, moved, count)
+            matrices = at(operators.bases[RIGHT_TRANSPOSED], 0)
+        along_rates(operators, moved, matrices, rotated, count)
     along_states(operators, out, (at(operators.right, 0), n, 1), moved, partial, count)
+
+
+@compiled
+def decay(memory: Memory, out: Any, rows: Any, count: int) -> None:
+    """Apply E − I to rows that are in its eigenbasis."""
+    size = memory.decays.size
+    for row in range(0, count * size, size):
+        set_product(at(out, row), at(rows, row), at(memory.decays, 0), size)
 
 
 @compiled

@@ -177,7 +177,7 @@ def _differentiate(
     for node in range(len(by_length)):
         by_length[node] = 0.0
     pointer = at(out.sums, process[SUMS] + n * k)
-    shape = (process[N_PAIRS], k, k) if process[MOVING] else (n, n, k)
+    shape = (process[N_PAIRS], k, k) if process[MOVING] else (n, n if process[BY_MATRIX] else 1, k)
     exponents = view(pointer, shape)
     n_commutators = 2 if process[MOVING] and process[BY_MATRIX] else 0
     commutator = view(at(pointer, exponents.size), (n_commutators, n, n, LANES))

@@ -51,8 +51,13 @@ def operators_of(
         None if chain.generator is None else chain.generator[None],
         with_bases=with_bases,
     )
+    return unstacked(stack, 0, lengths)
+
+
+def unstacked(stack: Operators, row: int, lengths: Floats) -> Operators:
+    """One row of a stack of operators, on these lengths."""
     arrays: tuple[Any, ...] = stack[4:-1]
-    return Operators._make([lengths, *stack[1:4], *(array[0] for array in arrays), stack.pairs])
+    return Operators._make([lengths, *stack[1:4], *(array[row] for array in arrays), stack.pairs])
 
 
 def stacked_operators(

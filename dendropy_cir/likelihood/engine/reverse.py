@@ -15,6 +15,8 @@ from dendropy_cir.likelihood.engine.forward import (
     along_lanes,
     along_rates,
     along_states,
+    are_few,
+    decay,
     join,
     prepare_branch,
 )
@@ -43,7 +45,9 @@ class Sums(NamedTuple):
     """Sums over rows and branches. The last three are empty where they are not wanted."""
 
     lengths: Floats
-    exponents: Floats  # by G + λ diag(r): pairs × rates × rates, or else states × states × rates
+    # By G + λ diag(r): pairs × rates × rates. Without a G it is states × states × rates, or only
+    # the diagonal, as states × 1 × rates.
+    exponents: Floats
     commutator: Floats  # 2 × states × states × lanes: x̄ xᵀ and m̄ mᵀ
     by_row: Floats
     tilts: Floats  # eigenvalues × rates × rates: diag(r) in the eigenbasis of G + λ diag(r)
@@ -64,10 +68,12 @@ def reverse(
         for child in block.steps[step, 1:]:
             if child < n_nodes:
                 _clear(at(adjoints[block.slots[child]], 0), block.sizes[child] * size)
-        in_eigenbasis = len(sums.by_row) > 0 or n_rows < len(operators.rates)
+        in_eigenbasis = len(sums.by_row) > 0 or are_few(operators, n_rows, 2)
         if length > 0:
             prepare_branch(operators, memory, length, in_eigenbasis, RIGHT)
-            _clear(at(memory.matrices[2], 0), sums.exponents.size)
+            whole = not (in_eigenbasis or len(operators.bases))
+            n_products = size * len(operators.values) if whole else sums.exponents.size
+            _clear(at(memory.matrices[2], 0), n_products)
             if len(sums.tilts):
                 _tilt(operators, memory, length, sums.tilts)
         for row in range(0, n_rows, CHUNK):
@@ -143,20 +149,28 @@ def _down_branch(
     buffers, bases = memory.buffers, operators.bases
     x, x_bar = at(buffers[0], 0), at(buffers[2], 0)
     matrices, products = at(memory.matrices[0], 0), at(memory.matrices[2], 0)
-    if not len(bases):
+    if not (len(bases) or in_eigenbasis):
         _add_outer(operators, products, m_bar, x, count, True)
         along_lanes(operators, x_bar, (matrices, k, n * k), m_bar, count)
         return
     y, z_bar = at(buffers[3], 0), at(buffers[4], 0)
     along_states(operators, y, (at(operators.left, 0), n, 1), x, None, count)
     along_states(operators, z_bar, (at(operators.right, 0), 1, n), m_bar, None, count)
+    if not len(bases):
+        if sums.exponents.shape[1] > 1:
+            _add_outer(operators, products, z_bar, y, count, True)
+        else:
+            for row in range(0, count * n * k, n * k):
+                add_product(products, at(z_bar, row), at(y, row), n * k)
+        decay(memory, y, z_bar, count)
+        along_states(operators, x_bar, (at(operators.left, 0), 1, n), y, m_bar, count)
+        return
     inputs, bars = y, z_bar
     if in_eigenbasis:
         inputs, bars, matrices = at(buffers[5], 0), at(buffers[6], 0), at(bases[LEFT], 0)
         along_rates(operators, inputs, at(bases[LEFT_TRANSPOSED], 0), y, count)
         along_rates(operators, bars, at(bases[RIGHT], 0), z_bar, count)
-        for row in range(0, count * n * k, n * k):
-            set_product(at(z_bar, row), at(bars, row), at(memory.decays, 0), n * k)
+        decay(memory, z_bar, bars, count)
     for pair in range(len(sums.exponents)):
         out = (at(products, pair * k * k), k, LANES)
         first = (at(bars, operators.pairs[0, pair] * k), 1, n * k)
@@ -181,10 +195,22 @@ def _close_branch(
     n, k = operators.exponents.shape
     exponents, decays, gradient = operators.exponents, memory.decays, 0.0
     products, spare = at(memory.matrices[2], 0), at(memory.matrices[1], 0)
+    if not len(operators.bases) and sums.exponents.shape[1] == 1:
+        if not in_eigenbasis:
+            projectors, shape = (at(operators.projectors, 0), 1, n), (n, k // LANES, n * n)
+            multiply((spare, k, LANES), projectors, (products, k, LANES), None, shape)
+        diagonal = products if in_eigenbasis else spare
+        for a in range(n):
+            for i in range(k):
+                by_exponent = diagonal[a * k + i] * (1 + decays[a, i])
+                sums.exponents[a, 0, i] += by_exponent * length
+                gradient += by_exponent * exponents[a, i]
+        return gradient
     if not len(operators.bases):
-        along_states(operators, spare, (at(operators.left, 0), n, 1), products, None, n)
-        right, shape = (at(operators.right, 0), 1, n), (n, n * k // LANES, n)
-        multiply((products, n * k, LANES), right, (spare, n * k, LANES), None, shape)
+        if not in_eigenbasis:
+            along_states(operators, spare, (at(operators.left, 0), n, 1), products, None, n)
+            right, shape = (at(operators.right, 0), 1, n), (n, n * k // LANES, n)
+            multiply((products, n * k, LANES), right, (spare, n * k, LANES), None, shape)
         for a in range(n):
             for c in range(n):
                 for i in range(k):
@@ -202,11 +228,11 @@ def _close_branch(
             multiply((spare, k, LANES), first, (own, k, LANES), None, (k, k // LANES, k))
             multiply((own, k, LANES), (spare, k, 1), second, None, (k, k // LANES, k))
         for i in range(k):
-            x, decay = exponents[a, i], decays[a, i]
+            x, lost = exponents[a, i], decays[a, i]
             for j in range(k):
-                spread = _divided(length, x, exponents[c, j], decay, decays[c, j])
+                spread = _divided(length, x, exponents[c, j], lost, decays[c, j])
                 sums.exponents[pair, i, j] += own[i * k + j] * spread
-            gradient += own[i * k + i] * x * (1 + decay) if a == c else 0.0
+            gradient += own[i * k + i] * x * (1 + lost) if a == c else 0.0
     return gradient
 
 
@@ -220,9 +246,9 @@ def _tilt(operators: Operators, memory: Memory, length: float, tilts: Floats) ->
     exponents, decays, out = operators.exponents, memory.decays, at(memory.matrices[0], 0)
     for a in range(n):
         for i in range(k):
-            x, decay = exponents[a, i], decays[a, i]
+            x, lost = exponents[a, i], decays[a, i]
             for j in range(k):
-                spread = _divided(length, x, exponents[a, j], decay, decays[a, j])
+                spread = _divided(length, x, exponents[a, j], lost, decays[a, j])
                 out[(a * k + i) * k + j] = tilts[a, i, j] * spread / length
 
 

@@ -1,13 +1,14 @@
 """Quadrature: ever finer rate chains, for the patterns and classes that still need them."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.likelihood.classes import (
     N_LEVELS,
     N_MOVING_LEVELS,
@@ -15,6 +16,7 @@ from dendropy_cir.likelihood.classes import (
     Classes,
     grid_for,
     log_sum,
+    operators_of_each,
 )
 from dendropy_cir.likelihood.partition import BATCH_PATTERNS, PartitionData
 from dendropy_cir.likelihood.problem import Problem
@@ -42,7 +44,7 @@ class Refinement:
 
 
 class _RefinementTask(NamedTuple):
-    classes: Classes
+    classes: list[Classes]  # for each batch of a group
     tolerance: float
     budget: float | None
 
@@ -50,78 +52,124 @@ class _RefinementTask(NamedTuple):
 def refine(
     problem: Problem, classes: Sequence[Classes], tolerance: float, budget: float | None = None
 ) -> list[Refinement]:
-    """Refine each part until the errors, summed over all sites, are within tolerance.
+    """Refine each partition until the errors, summed over all sites, are within tolerance.
 
     The levels are coarse ones whose errors sum to ``budget``; with 0 they are the best.
     """
     total, found = problem.counts.sum(), []
-    indices, batches, tasks = [], [], []
+    groups: list[list[tuple[Refinement, Ints, PartitionData, Classes]]] = []
+    latest: dict[Hashable, int] = {}  # small batches of one shape are refined together
     for partition, own in zip(problem.partitions, classes, strict=True):
-        shape = len(own.members), len(partition.counts)
-        found.append(
-            Refinement(np.empty(shape[1]), np.empty(shape[1]), np.zeros(shape, dtype=np.int8))
-        )
+        shape, kind = (len(own.members), len(partition.counts)), _shape_of(own)
+        whole = Refinement(np.empty(shape[1]), np.empty(shape[1]), np.zeros(shape, dtype=np.int8))
+        found.append(whole)
         entries = partition.topology.n_leaves * partition.patterns.state_sets.shape[1]
         most = max(min(_CELLS // shape[0], 256 * BATCH_PATTERNS // entries), 256)
         for chosen, batch in partition.batches(most):
-            share = batch.counts.sum() / total
-            indices.append((found[-1], chosen))
-            batches.append(batch)
-            tasks.append(_RefinementTask(own, tolerance * share, budget and budget * share))
-    results = problem.workers.map(_refine_batch, batches, tasks)
-    for (whole, chosen), result in zip(indices, results, strict=True):
-        whole.values[chosen], whole.errors[chosen] = result.values, result.errors
-        whole.levels[:, chosen] = result.levels
+            waiting = groups[latest[kind]] if kind in latest and batch is partition else []
+            size = sum(len(each[1]) for each in waiting) + len(chosen)
+            if not waiting or size > min(most, BATCH_PATTERNS):
+                latest[kind] = len(groups)
+                groups.append([])
+            groups[latest[kind]].append((whole, chosen, batch, own))
+    batches, tasks = [tuple(each[2] for each in group) for group in groups], []
+    for group, members in zip(groups, batches, strict=True):
+        share = sum(batch.counts.sum() for batch in members) / total
+        own_classes = [each[3] for each in group]
+        tasks.append(_RefinementTask(own_classes, tolerance * share, budget and budget * share))
+    for group, result in zip(groups, problem.workers.map(_refined, batches, tasks), strict=True):
+        start = 0
+        for whole, chosen, *_ in group:
+            run = slice(start, start := start + len(chosen))
+            whole.values[chosen], whole.errors[chosen] = result.values[run], result.errors[run]
+            whole.levels[:, chosen] = result.levels[:, run]
     return found
 
 
-def _refine_batch(partition: PartitionData, task: _RefinementTask) -> Refinement:
+def _shape_of(classes: Classes) -> Hashable:
+    """What partitions must have in common for their operators to be stacked."""
+    return tuple(
+        (each.substitution.n_states, each.factor == 0, chain.moves)
+        if isinstance(chain := each.distribution, Diffusion)
+        else (
+            each.substitution.n_states,
+            each.factor == 0,
+            len(chain.rates),
+            chain.generator is None,
+        )
+        for each in classes.members
+    )
+
+
+def _refined(batches: Sequence[PartitionData], task: _RefinementTask) -> Refinement:
     with np.errstate(all="ignore"):
-        refiner = _Refiner(partition, task.classes)
+        refiner = _Refiner(batches, task.classes)
         # Where values need be no better than their grids, the slow last resort would not help.
         refiner.refine(task.tolerance, last_resort=task.tolerance < (task.budget or math.inf))
         values, errors, _ = refiner.mixed()
-        levels = (
-            np.zeros((1, 1), int) if task.budget is None else refiner.levels(values, task.budget)
-        )
+        levels = np.zeros((1, len(values)), int)
+        levels = levels if task.budget is None else refiner.levels(values, task.budget)
     return Refinement(np.where(np.isneginf(values) & (errors > 0), np.nan, values), errors, levels)
 
 
 class _Refiner:
-    """What the grids tried so far make of each class and pattern."""
+    """What the grids tried so far make of each class and pattern, for batches of one shape."""
 
-    def __init__(self, partition: PartitionData, classes: Classes) -> None:
-        self._partition, self._classes = partition, classes
-        shape = len(classes.members), len(partition.counts)
+    def __init__(self, batches: Sequence[PartitionData], classes: Sequence[Classes]) -> None:
+        self._batches, self._classes, members = batches, classes, classes[0].members
+        self._counts = np.concatenate([batch.counts for batch in batches])
+        self._starts = np.cumsum([0, *(len(batch.counts) for batch in batches)])
+        numbers = np.array([[(c.weight, c.factor) for c in own.members] for own in classes])
+        self._weights, self._factors = numbers.T.repeat(np.diff(self._starts), axis=2)
+        self._log_weights, shape = np.log(self._weights), self._weights.shape
         self._values, self._errors = np.full(shape, np.nan), np.full(shape, np.inf)
         self._ceilings = np.full(shape, np.inf)  # above the true value, resolved or not
         self._tried = np.zeros(shape, dtype=int)
         self._sizes: list[Floats] = []  # by level: the log of the size, even of a negative value
         self._history: list[Floats] = []  # the same, but NaN where it is no probability
-        self._gridded = np.array(
-            [isinstance(each.distribution, Diffusion) for each in classes.members]
-        )
-        moves = any(
-            isinstance(each.distribution, Diffusion) and each.distribution.moves
-            for each in classes.members
-        )
+        self._gridded = np.array([isinstance(each.distribution, Diffusion) for each in members])
+        moves = any(getattr(each.distribution, "moves", False) for each in members)
         self._n_levels = N_MOVING_LEVELS if moves else N_LEVELS
-        for index, each in enumerate(classes.members):
+        for index, each in enumerate(members):
             if each.factor == 0:
-                values = partition.if_invariant(each.substitution.frequencies)
-            elif not self._gridded[index]:
-                values, negative = partition.evaluate(
-                    classes.operators(index, None), partition.everything
+                values = np.concatenate(
+                    [
+                        batch.if_invariant(own.members[index].substitution.frequencies)
+                        for batch, own in zip(batches, classes, strict=True)
+                    ]
                 )
+            elif not self._gridded[index]:
+                values, negative = self._evaluate(index, 0, np.arange(shape[1]))
                 values[negative] = np.nan
             else:
                 continue
             self._values[index], self._errors[index] = values, np.where(np.isnan(values), np.inf, 0)
             self._gridded[index], self._tried[index] = False, N_LEVELS
 
+    def _by_batch(self, chosen: Ints) -> list[tuple[int, Ints]]:
+        """The batches that have any of the chosen patterns, each with its own numbers for them."""
+        ends = np.searchsorted(chosen, self._starts).tolist()
+        return [
+            (batch, chosen[start:stop] - self._starts[batch])
+            for batch, (start, stop) in enumerate(itertools.pairwise(ends))
+            if stop > start
+        ]
+
+    def _evaluate(self, index: int, level: int, chosen: Ints) -> tuple[Floats, Bools]:
+        """The log of the size of a class's likelihoods at a level, and which are negative."""
+        runs = self._by_batch(chosen)
+        classes = [self._classes[batch] for batch, _ in runs]
+        grids = [grid_for(own.members[index], level, own.lengths) for own in classes]
+        found = zip(runs, operators_of_each(classes, index, grids), strict=True)
+        sizes, negative = zip(
+            *(self._batches[batch].evaluate(operators, own) for (batch, own), operators in found),
+            strict=True,
+        )
+        return np.concatenate(sizes), np.concatenate(negative)
+
     def refine(self, tolerance: float, last_resort: bool) -> None:
         """Give each pattern finer grids until its error is within its share of the tolerance."""
-        counts = self._partition.counts
+        counts = self._counts
         share, active = tolerance / counts.sum(), self._tried < self._n_levels
         while active.any():
             for index in np.flatnonzero(active.any(axis=1)).tolist():
@@ -142,12 +190,10 @@ class _Refiner:
 
     def _try(self, index: int, level: int, chosen: Ints) -> None:
         """Evaluate one class's chosen patterns at a level, and update their values and errors."""
-        classes = self._classes
         if level == len(self._history):
             self._sizes.append(np.full(self._values.shape, np.nan))
             self._history.append(np.full(self._values.shape, np.nan))
-        grid = grid_for(classes.members[index], level, classes.lengths)
-        sizes, negative = self._partition.evaluate(classes.operators(index, grid), chosen)
+        sizes, negative = self._evaluate(index, level, chosen)
         latest = np.where(negative | (sizes > 1e-6), np.nan, sizes)  # no probability exceeds 1
         self._sizes[level][index, chosen], self._history[level][index, chosen] = sizes, latest
         self._tried[index, chosen] += 1
@@ -175,7 +221,7 @@ class _Refiner:
 
         A class that no grid resolves counts as 0, with an error of all that it might be.
         """
-        weights = self._classes.log_weights[:, None]
+        weights = self._log_weights
         known = np.where(np.isnan(self._values), -np.inf, self._values)
         bounds = known + self._errors + np.log(-np.expm1(-self._errors))
         bounds = np.fmin(bounds, np.maximum(self._ceilings, known))
@@ -192,37 +238,35 @@ class _Refiner:
 
     def _last_resort(self, tolerance: float) -> None:
         """Score the patterns that no spectral grid resolves, on birth-death chains."""
-        partition, counts = self._partition, self._partition.counts
-        _, errors, terms = self.mixed()
+        counts, (_, errors, terms) = self._counts, self.mixed()
         least = max(tolerance / counts.sum(), _LAST_RESORT_ACCURACY)
         stubborn = errors > least
         if not stubborn.any() or errors @ counts <= tolerance:
             return
         spare = tolerance - errors[~stubborn] @ counts[~stubborn]
         target = max(spare / counts[stubborn].sum(), tolerance / counts.sum())
-        for index, each in enumerate(self._classes.members):
-            chosen = np.flatnonzero(stubborn & (terms[index] > least / len(terms)))
-            if not (
-                self._gridded[index] and len(chosen) and isinstance(each.distribution, Diffusion)
-            ):
-                continue
-            lengths = self._classes.lengths * each.scale
-            rescued = extrapolated_log_likelihoods(
-                partition, chosen, each.system, each.distribution, lengths, target
-            )
-            # An unsettled grid may claim less error than the last resort shows it to have.
-            shown = distance(self._values[index, chosen], rescued[0]) - rescued[1]
-            self._errors[index, chosen] = np.fmax(self._errors[index, chosen], shown)
-            self._ceilings[index, chosen] = np.inf
-            self._keep_better(index, chosen, *rescued)
+        for index in np.flatnonzero(self._gridded).tolist():
+            wanted = np.flatnonzero(stubborn & (terms[index] > least / len(terms)))
+            for batch, own in self._by_batch(wanted):
+                classes, chosen = self._classes[batch], own + self._starts[batch]
+                each = classes.members[index]
+                assert isinstance(each.distribution, Diffusion)
+                lengths = classes.lengths * each.scale
+                rescued = extrapolated_log_likelihoods(
+                    self._batches[batch], own, each.system, each.distribution, lengths, target
+                )
+                # An unsettled grid may claim less error than the last resort shows it to have.
+                shown = distance(self._values[index, chosen], rescued[0]) - rescued[1]
+                self._errors[index, chosen] = np.fmax(self._errors[index, chosen], shown)
+                self._ceilings[index, chosen] = np.inf
+                self._keep_better(index, chosen, *rescued)
 
     def levels(self, values: Floats, budget: float) -> Ints:
         """The coarsest grid of each class and pattern that keeps the error within the budget."""
-        members, counts = self._classes.members, self._partition.counts
-        weights = np.log([max(each.weight, _LIGHT) for each in members])[:, None] - values
+        counts, weights = self._counts, np.log(np.maximum(self._weights, _LIGHT)) - values
         shares = np.nan_to_num(np.exp(self._values + weights))
-        slow = np.array([min(each.factor / _SLOW, 1) ** 2 or 1 for each in members])
-        if_skipped = np.where(np.isnan(self._values), 0, shares / slow[:, None])
+        slow = np.where(self._factors > 0, np.minimum(self._factors / _SLOW, 1) ** 2, 1)
+        if_skipped = np.where(np.isnan(self._values), 0, shares / slow)
         misses = np.zeros((max(len(self._history), 1), *shares.shape))
         for level, found in enumerate(self._history):
             own = np.where(np.isnan(found), np.inf, abs(np.exp(found + weights) - shares))
@@ -231,7 +275,7 @@ class _Refiner:
         # A grid is only as good as the next, or it was right by chance.
         misses[:-1] = np.maximum(misses[:-1], np.where(np.isinf(misses[1:]), 0, misses[1:]))
         levels = np.where(if_skipped < 1e-12, SKIPPED, closest)
-        for allowed in budget / counts.sum() / len(members) * 3.0 ** np.arange(5 * (budget > 0)):
+        for allowed in budget / counts.sum() / len(shares) * 3.0 ** np.arange(5 * (budget > 0)):
             enough, skipped = misses <= allowed, if_skipped <= allowed / 10
             trial = np.where(enough.any(axis=0), enough.argmax(axis=0), closest)
             spent = np.minimum(np.take_along_axis(misses, trial[None], 0)[0], allowed)

@@ -1,7 +1,7 @@
 """The CIR diffusion as a finite rate chain: a spectral one, and a plain one that stays positive."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -20,31 +20,30 @@ class Grid:
     knee: float  # rates are spaced linearly below this and logarithmically above
 
 
-def spectral_chain(alpha: float, b: float, grid: Grid) -> RateChain:
-    """Galerkin's method on polynomials in ``z = log(1 + r / knee)``, collocated at Gauss nodes.
+def spectral_chains(
+    numbers: Floats, grids: tuple[Grid, ...], moving: bool
+) -> tuple[Floats, Floats, Floats | None]:
+    """The rates, weights and generators for rows of α, b and ν, on grids of one size.
 
-    The generator has negative entries off its diagonal, so this is no Markov chain, and a
-    pattern that it does not resolve can come out at any value.
+    It is Galerkin's method on polynomials in ``z = log(1 + r / knee)``, collocated at Gauss nodes.
+    The generator has negative entries off its diagonal, so this is no Markov chain, and a pattern
+    that it does not resolve can come out at any value.
     """
-    rates, weights, unit_generator = _unit_chain(alpha, grid)
-    return trusted_chain(rates, weights, b * unit_generator)
+    rates, weights, diffusion = unit_chains(tuple(numbers[:, 0].tolist()), grids)
+    if not moving:
+        return rates, weights, None
+    b, nu = numbers[:, 1:].T[..., None, None]
+    return rates, weights, b * diffusion + nu * (weights[:, None] - np.eye(grids[0].n_rates))
 
 
 def chain_on(grid: Grid, distribution: Diffusion) -> RateChain:
     """The spectral chain of a diffusion, with its jumps."""
-    rates, weights, unit_generator = _unit_chain(distribution.alpha, grid)
-    if not distribution.moves:
-        return trusted_chain(rates, weights, None)
-    jumps = weights - np.eye(len(rates))
-    return trusted_chain(rates, weights, distribution.b * unit_generator + distribution.nu * jumps)
+    numbers = np.array([astuple(distribution)])
+    rates, weights, generators = spectral_chains(numbers, (grid,), distribution.moves)
+    return trusted_chain(rates[0], weights[0], None if generators is None else generators[0])
 
 
-@lru_cache(maxsize=4096)
-def _unit_chain(alpha: float, grid: Grid) -> tuple[Floats, ...]:
-    return tuple(array[0] for array in unit_chains((alpha,), (grid,)))
-
-
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=128)
 def unit_chains(
     alphas: tuple[float, ...], grids: tuple[Grid, ...]
 ) -> tuple[Floats, Floats, Floats]:
