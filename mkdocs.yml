@@ -1,6 +1,6 @@
 # Read by Zensical. Build with `tox -e docs`: docs/build_site.py fills docs_dir first.
 site_name: dendropy-cir
-site_description: Phylogenetic likelihoods with site rates that drift along the tree
+site_description: Phylogenetic likelihoods with rates that drift along the tree
 docs_dir: build/manual
 site_dir: build/site
 use_directory_urls: false
@@ -25,6 +25,7 @@ nav:
       - docs/fitting.md
       - docs/comparing.md
       - docs/site-rates.md
+      - docs/gene-rates.md
       - docs/searching.md
       - docs/support.md
       - docs/ranking.md
@@ -34,6 +35,7 @@ nav:
   - Methods:
       - docs/model.md
       - docs/scoring.md
+      - docs/gene-method.md
       - docs/clock-method.md
       - docs/calibration.md
       - docs/performance.md

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 import dendropy_cir as dc
-from dendropy_cir.clock.bridge import describe_bridges, integral_log_density
 from dendropy_cir.clock.inversion import WIDE, Bridges, inverted, log_transform
+from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges, integral_log_density
 
 ALPHAS, TIMES = (0.5, 1, 4, 50), (0.001, 0.01, 0.1, 1, 3, 10)
 N_PATHS, N_STEPS = 100_000, 400

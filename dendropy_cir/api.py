@@ -7,6 +7,9 @@ from dendropy_cir.analyses.date.result import Dates
 from dendropy_cir.analyses.date.run import date
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.analyses.fit.run import fit
+from dendropy_cir.analyses.gene_rates.result import GeneRates, RateShift
+from dendropy_cir.analyses.gene_rates.run import gene_rates
+from dendropy_cir.analyses.gene_rates.simulate import simulate_genes
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
 from dendropy_cir.analyses.genes.run import compare_genes
 from dendropy_cir.analyses.nodes.ancestors import AncestralStates, ancestral_states
@@ -52,6 +55,7 @@ from dendropy_cir.models.transitions import joint_transition_matrix, transition_
 from dendropy_cir.plots.chronogram import plot_chronogram
 from dendropy_cir.plots.clade import plot_clade
 from dendropy_cir.plots.comparison import plot_comparison
+from dendropy_cir.plots.genes import plot_gene, plot_gene_map
 from dendropy_cir.plots.paths import plot_paths
 from dendropy_cir.plots.profile import plot_profile
 from dendropy_cir.plots.rates import plot_rate_map, plot_site
@@ -86,6 +90,7 @@ __all__ = [
     "Galtier",
     "Gamma",
     "GeneComparison",
+    "GeneRates",
     "GeneRow",
     "HeterotachyTest",
     "InputError",
@@ -96,6 +101,7 @@ __all__ = [
     "Partitions",
     "Poisson",
     "RateChain",
+    "RateShift",
     "Score",
     "Search",
     "SiteRates",
@@ -108,11 +114,14 @@ __all__ = [
     "compare_genes",
     "date",
     "fit",
+    "gene_rates",
     "joint_transition_matrix",
     "load_result",
     "plot_chronogram",
     "plot_clade",
     "plot_comparison",
+    "plot_gene",
+    "plot_gene_map",
     "plot_paths",
     "plot_profile",
     "plot_rate_map",
@@ -130,6 +139,7 @@ __all__ = [
     "search",
     "simulate",
     "simulate_clock",
+    "simulate_genes",
     "site_rates",
     "transition_matrix",
 ]

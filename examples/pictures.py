@@ -17,6 +17,7 @@ short = dc.read_alignment(HERE / "example.fasta", sites="1-200")
 support = dc.branch_support(tree, short, ["HKY+CIR", "HKY+G4"], rng=1)
 fossils, sequences = dc.read_trees(HERE / "dating.nwk")[0], dc.read_alignment(HERE / "dating.fasta")
 dates = dc.date(fossils, sequences, "HKY", n_chains=2, min_ess=100, rng=1)
+genes = dc.gene_rates(tree, HERE / "genes", "HKY+G4", foreground=["A3", "B1", "C2", "D5"])
 
 for name, axes in {
     "site": dc.plot_site(rates, rates.ranking[0], chars),
@@ -26,6 +27,8 @@ for name, axes in {
     "comparison": dc.plot_comparison(comparison),
     "support": dc.plot_support(support),
     "paths": dc.plot_paths(fit.model.rates, rng=1)[0, 0],
+    "gene-map": dc.plot_gene_map(genes),
+    "gene": dc.plot_gene(genes, "gene3"),
     "chronogram": dc.plot_chronogram(dates),
 }.items():
     axes.figure.savefig(f"{name}.png", dpi=100)

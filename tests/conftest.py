@@ -16,6 +16,7 @@ def pytest_sessionstart(session):
         dc.search(None, dc.simulate(random_tree(6, seed=1), "JC", 20, rng=1), "JC", rng=1)
         dc.site_rates(tree, dc.simulate(tree, "JC", 5, rng=1), "JC+COV{1,1}", clade=["t0"])
         dc.simulate_clock(tree, dc.CIRProcess(1, 1), rng=1)
+        dc.gene_rates(tree, dc.simulate(tree, "JC", 50, rng=1), "JC", foreground="t0")
         with collected_warnings():
             dc.date(
                 tree, None, prior_only=True, clock="strict", outgroup="t0", n_chains=2, max_draws=10

@@ -3,13 +3,13 @@
 import dendropy
 import numpy as np
 
-from dendropy_cir.clock.bridge import describe_bridges
 from dendropy_cir.common.arguments import as_generator, checked
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.common.types import Floats, Seed
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.trees.copies import copy_tree
+from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges
 from dendropy_cir.models.cir.formulas import draw_end_rates
 from dendropy_cir.models.cir.process import CIRProcess
 

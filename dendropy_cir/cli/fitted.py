@@ -49,7 +49,7 @@ def fitted_inputs(
         result = saved._main_fit() if isinstance(saved, Comparison) else saved
         if not isinstance(result, Fit):
             raise InputError(
-                f"{arguments.fit} holds dates; --fit takes the JSON of fit, search or compare"
+                f"{arguments.fit} holds no fit; --fit takes the JSON of fit, search or compare"
             )
         note(f"using the fit of {result.name} in {arguments.fit}")
         alignment = _data_of(result, arguments)

@@ -39,6 +39,11 @@ def add_inputs(
         + ("; several files give one row a gene" if many else ""),
     )
     add_trees(parser, many=many, one_tree=one_tree, searches=searches)
+    add_data_options(parser)
+
+
+def add_data_options(parser: ArgumentParser) -> None:
+    """Add the flags that say how to read the alignment, and how to divide it."""
     parser.add_argument("--schema", help="the alignment's format (default: detected)")
     parser.add_argument("--data-type", help="dna, protein or binary (default: detected)")
     parser.add_argument("--charset", metavar="NAME", help="use only this NEXUS character set")

@@ -9,6 +9,7 @@ from dendropy_cir.cli.commands import (
     compare,
     date,
     fit,
+    gene_rates,
     rank,
     rates,
     score,
@@ -33,14 +34,15 @@ def make_parser() -> ArgumentParser:
     """Build the parser, with a subcommand for each module of ``commands``."""
     parser = _Parser(
         prog="dendropy-cir",
-        description="Phylogenetic likelihoods with site rates that drift along the tree.",
+        description="Phylogenetic likelihoods with rates that drift along the tree.",
         epilog="Start with: dendropy-cir compare -s ALIGNMENT [-t TREE]",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for command in (compare, score, fit, rates, ancestors, rank, search, date, simulate):
-        name, summary = command.__name__.rpartition(".")[2], command.SUMMARY
+    listed = (compare, score, fit, rates, ancestors, rank, search, gene_rates, date, simulate)
+    for command in listed:
+        name, summary = command.__name__.rpartition(".")[2].replace("_", "-"), command.SUMMARY
         # Abbreviations would stop working as flags are added.
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.add_flags(subparser)

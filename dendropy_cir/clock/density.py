@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from dendropy_cir.clock import prior_terms as prior
 from dendropy_cir.clock import rate_terms as rates
-from dendropy_cir.clock.bridge import is_far
 from dendropy_cir.clock.tape import (
     FIRST_FREE,
     TOTAL,
@@ -24,6 +23,7 @@ from dendropy_cir.clock.tape import (
 )
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
+from dendropy_cir.likelihood.rate_paths.bridge import is_far
 from dendropy_cir.models.clock_priors import FIXED
 
 N_VALUES = 3

@@ -9,10 +9,10 @@ densities are the true ones.
 
 import math
 
-from dendropy_cir.clock.bridge import bridge, integral_log_density
 from dendropy_cir.clock.prior_terms import softplus
 from dendropy_cir.clock.tape import POSITIVE, SIGNED, stage
 from dendropy_cir.likelihood.engine.compiler import compiled
+from dendropy_cir.likelihood.rate_paths.bridge import bridge, integral_log_density
 
 
 @stage(POSITIVE, POSITIVE, POSITIVE, POSITIVE)

@@ -20,6 +20,7 @@ from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.likelihood.objective import Objective
 from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
 from dendropy_cir.models.partitioned import AnyModel
 
 _REACH = 1.5  # of the outer gradients, in standard errors
@@ -27,7 +28,6 @@ _VALUE_STEP = 0.05  # likewise
 _CLEAR_OF_BOUNDS = 3.0
 _STIFFENING = 20.0  # times the optimisation's damping, so that a flat value stays near its estimate
 _LEAST_CURVATURE = 0.002
-_TINY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +118,10 @@ def expand(centre: ExpansionPoint, tick: Callable[[], None] = lambda: None) -> E
         by_position[side, branch], by_length[side, branch] = centre.gradients(position, moved)
         tick()
     own_gradients = np.vstack([here[1], by_length.diagonal(axis1=1, axis2=2)])
-    shape = _poisson_shapes(np.vstack([lengths, trials]), own_gradients)
-    middle, (low, high) = _residuals(lengths, *shape), _residuals(trials, *shape)
-    difference = 1e-4 * (lengths + shape[1])
-    steepness = (_residuals(lengths + difference, *shape) - middle) / difference
+    counts = PoissonCounts.through(np.vstack([lengths, trials]), own_gradients)
+    middle, (low, high) = counts.residuals(lengths), counts.residuals(trials)
+    difference = 1e-4 * (lengths + counts.shifts)
+    steepness = (counts.residuals(lengths + difference) - middle) / difference
     coupling = (by_length[0] - by_length[1]) / (high - low)[:, None] / steepness
     np.fill_diagonal(coupling, 0)
     cross = (by_position[1] - by_position[0]).T / (high - low)
@@ -133,25 +133,8 @@ def expand(centre: ExpansionPoint, tick: Callable[[], None] = lambda: None) -> E
     coupling = (axes * np.maximum(curvatures, _LEAST_CURVATURE - 1)) @ axes.T
     precision = (high - low) / np.diff(np.sqrt(trials), axis=0)[0]
     seen = np.sqrt(trials[1]) - high / precision
-    surrogate = Surrogate(*shape, middle, coupling, np.maximum(seen, 0), precision**2)
+    surrogate = Surrogate(*counts, middle, coupling, np.maximum(seen, 0), precision**2)
     return Expansion(centre, surrogate, response)
-
-
-def _poisson_shapes(lengths: Floats, gradients: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each column, the gradient ``changes / (length + shift) − sites`` through three points."""
-    order = np.argsort(lengths, axis=0)
-    (a, b, c), (high, middle, low) = (np.take_along_axis(x, order, 0) for x in (lengths, gradients))
-    first, second = (high - middle) / (b - a), (middle - low) / (c - b)
-    ratio = np.maximum(first / np.maximum(second, _TINY), 1 + _TINY)
-    shifts = np.clip((c - ratio * a) / (ratio - 1), 1e-4 * c, 10 * c)
-    changes = np.maximum((high - low) * (a + shifts) * (c + shifts) / (c - a), _TINY)
-    even = changes / (lengths[0] + shifts)
-    return changes, shifts, np.maximum(even - gradients[0], 1e-3 * even)
-
-
-def _residuals(lengths: Floats, changes: Floats, shifts: Floats, sites: Floats) -> Floats:
-    excess = (lengths + shifts) * sites / changes - 1
-    return np.asarray(np.sign(excess) * np.sqrt(2 * changes * (excess - np.log1p(excess))))
 
 
 def _value_covariance(centre: ExpansionPoint, here: Floats, tick: Callable[[], None]) -> Floats:

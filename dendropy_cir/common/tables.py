@@ -33,7 +33,7 @@ class Table:
             textwrap.fill(note, _WIDTH, break_long_words=False, break_on_hyphens=False)
             for note in self.notes
         ]
-        return "\n\n".join([grid, *paragraphs])
+        return "\n\n".join([grid] * bool(lines) + paragraphs)
 
     def html(self) -> str:
         """The table as HTML, for notebooks."""
@@ -48,9 +48,8 @@ class Table:
 
         body = "".join(line("td", row) for row in self.rows)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return (
-            f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>{notes}"
-        )
+        grid = f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
+        return grid * bool(self.header or self.rows) + notes
 
 
 class Tabular:

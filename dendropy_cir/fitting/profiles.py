@@ -1,6 +1,7 @@
 """Profile-likelihood intervals."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from scipy import special
@@ -71,42 +72,56 @@ def _end(
     bound: float,
     visited: dict[float, FitPoint],
 ) -> float:
-    """Secant steps on the root of twice the drop, which is nearly linear in the coordinate."""
+    """The end of a value's interval that lies towards this bound."""
     optimiser, name, best = fitter.optimiser, parameter.name, fitter.fit(template)
-    centre = to_coordinate(parameter, best.values[name])
+    centre, nearest = to_coordinate(parameter, best.values[name]), best
     room = to_coordinate(parameter, bound) - centre
-    target = math.sqrt(2 * CRITICAL_DROP)
 
     def value_at(distance: float) -> float:
         return from_coordinate(parameter, centre + math.copysign(distance, room))
 
-    inside, outside = (0.0, 0.0), None  # each a distance, and the root there
-    nearest, distance = best, 1.5 / stiffness(optimiser.problem, parameter.kind)
-    for _ in range(_STEPS):
-        if inside[0] >= abs(room):
-            return bound
-        distance = min(distance, abs(room))
-        start = optimiser.point(
-            template, nearest.values | {name: value_at(distance)}, nearest.lengths
-        )
-        point = visited[value_at(distance)] = optimiser.optimise(template, start, hold=name)
-        drop = best.log_likelihood - point.log_likelihood
-        if drop < -0.01:
+    def drop_at(distance: float) -> float:
+        nonlocal nearest
+        values = nearest.values | {name: value_at(distance)}
+        start = optimiser.point(template, values, nearest.lengths)
+        point = visited[values[name]] = optimiser.optimise(template, start, hold=name)
+        if (drop := best.log_likelihood - point.log_likelihood) < -0.01:
             fitter.optimise_further(template, point.values, point.lengths)
             raise _HigherMaximum
-        root, previous = math.sqrt(2 * max(drop, 0)), inside
+        nearest = point if drop < CRITICAL_DROP else nearest
+        return drop
+
+    first = 1.5 / stiffness(optimiser.problem, parameter.kind)
+    return value_at(profile_end(drop_at, first, abs(room), _CLOSE_ENOUGH))
+
+
+def profile_end(
+    drop_at: Callable[[float], float], distance: float, room: float, close_enough: float
+) -> float:
+    """The distance at which a profile has dropped by ``CRITICAL_DROP``, or else ``room``.
+
+    It takes secant steps on the root of twice the drop, which is nearly linear, from a first
+    ``distance`` until that root is ``close_enough``.
+    """
+    target = math.sqrt(2 * CRITICAL_DROP)
+    inside, outside = (0.0, 0.0), None  # each a distance, and the root there
+    for _ in range(_STEPS):
+        if inside[0] >= room:
+            return room
+        distance = min(distance, room)
+        root, previous = math.sqrt(2 * max(drop_at(distance), 0)), inside
         if root < target:
-            inside, nearest = (distance, root), point
+            inside = (distance, root)
         else:
             outside = (distance, root)
         first, second = (inside, outside) if outside else (previous, inside)
         rise = max(second[1] - first[1], 1e-9)
         guess = first[0] + (target - first[1]) * (second[0] - first[0]) / rise
-        if abs(root - target) < _CLOSE_ENOUGH:
-            return value_at(guess)
+        if abs(root - target) < close_enough:
+            return guess
         if outside:
             margin = 0.05 * (outside[0] - inside[0])
             distance = min(max(guess, inside[0] + margin), outside[0] - margin)
         else:
             distance = min(guess, 3 * distance)
-    return value_at(distance)
+    return distance

@@ -86,22 +86,20 @@ class Classes:
     def __reduce__(self) -> tuple[Any, ...]:
         return Classes, (self.members, self.lengths)
 
-    def operators(self, index: int, grid: Grid | None, *, with_bases: bool = False) -> Operators:
+    def operators(self, index: int, grid: Grid | None) -> Operators:
         """The pruning operators of one class on one grid of rates; lasting classes share them."""
-        return next(operators_of_each([self], index, [grid], with_bases=with_bases))
+        return next(operators_of_each([self], index, [grid]))
 
-    def key(self, index: int, grid: Grid | None, with_bases: bool) -> Hashable:
+    def key(self, index: int, grid: Grid | None) -> Hashable:
         """What the operators of a class depend on, but for its scale."""
         each = self.members[index]
-        return id(each.substitution), id(each.distribution), each.multiplier, grid, with_bases
+        return id(each.substitution), id(each.distribution), each.multiplier, grid
 
 
 def operators_of_each(
     partitions: Sequence[Classes],
     index: int,
     grids: Sequence[Grid | None],
-    *,
-    with_bases: bool = False,
 ) -> Iterator[Operators]:
     """Each partition's operators for one class, built in stacks. All must have one shape."""
     n_rates = grids[0].n_rates if grids[0] else 1
@@ -109,22 +107,22 @@ def operators_of_each(
     size, pairs = max(size // n_rates**2, 1), list(zip(partitions, grids, strict=True))
     for start in range(0, len(pairs), size):
         run = pairs[start : start + size]
-        found = {own: own.made.get(own.key(index, grid, with_bases)) for own, grid in run}
+        found = {own: own.made.get(own.key(index, grid)) for own, grid in run}
         if new := [(own, grid) for own, grid in run if found[own] is None]:
-            stack = _stack([(own.members[index], grid) for own, grid in new], with_bases)
+            stack = _stack([(own.members[index], grid) for own, grid in new])
             for row, (own, grid) in enumerate(new):
                 found[own] = made = unstacked(stack, row, own.lengths)
                 if sum(kept.bases.size for kept in list(own.made.values())) < _KEPT_ENTRIES // len(
                     run
                 ):
-                    own.made[own.key(index, grid, with_bases)] = made
+                    own.made[own.key(index, grid)] = made
         for own, _ in run:
             operators = found[own]
             assert operators is not None
             yield operators._replace(lengths=own.lengths * own.members[index].scale)
 
 
-def _stack(pairs: Sequence[tuple[SiteClass, Any]], with_bases: bool) -> Operators:
+def _stack(pairs: Sequence[tuple[SiteClass, Any]]) -> Operators:
     """The operators of some classes, each on its grid."""
     systems, chains = zip(*((each.system, each.distribution) for each, _ in pairs), strict=True)
     if isinstance(chains[0], Diffusion):
@@ -138,7 +136,7 @@ def _stack(pairs: Sequence[tuple[SiteClass, Any]], with_bases: bool) -> Operator
         np.array([getattr(system, name) for system in systems])
         for name in ("left", "right", "values", "frequencies")
     )
-    return stacked_operators(left, right, values, frequencies, *arrays, with_bases=with_bases)
+    return stacked_operators(left, right, values, frequencies, *arrays)
 
 
 def log_sum(logs: Floats) -> Floats:

@@ -123,12 +123,17 @@ def _by_branch(
     """Branches × patterns: the gradient by each length of the tree."""
     model, columns = shard.models[owner]
     values = with_invariant_class({name: task.values[column] for name, column in columns.items()})
-    classes, start = Classes(model._filled(values)._classes(), task.lengths[owner]), 0
-    gradients = np.zeros((len(classes.lengths), len(batch.partition.counts)))
+    classes = Classes(model._filled(values)._classes(), task.lengths[owner])
+    return branch_gradients(batch, classes, shares, 1e-3) * float(task.speeds[owner])
+
+
+def branch_gradients(batch: PatternBatch, classes: Classes, shares: Floats, least: float) -> Floats:
+    """Nodes × patterns: the gradient by each length, from the entries with more than ``least``."""
+    gradients, start = np.zeros((len(classes.lengths), len(batch.partition.counts))), 0
     for member, grid, chosen in batch.components:
         each, own = classes.members[member], shares[start : (start := start + len(chosen))]
-        wanted = (abs(own) > 1e-3) & (each.factor > 0)
-        operators, chosen = classes.operators(member, grid, with_bases=True), chosen[wanted]
+        wanted = (abs(own) > least) & (each.factor > 0)
+        operators, chosen = classes.operators(member, grid), chosen[wanted]
         for run, found in by_node(batch.partition, operators, chosen, BY_LENGTH + 1):
             gradients[:, chosen[run]] += found[..., BY_LENGTH] * own[wanted][run] * each.scale
-    return gradients * float(task.speeds[owner])
+    return gradients

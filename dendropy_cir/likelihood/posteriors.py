@@ -73,7 +73,7 @@ def partition_posteriors(
         for component in batch.components:
             shares = mixed.shares[start : (start := start + len(component.chosen))]
             each, chosen = classes.members[component.member], indices[component.chosen]
-            operators = on_given.operators(component.member, component.grid, with_bases=True)
+            operators = on_given.operators(component.member, component.grid)
             out.factors[chosen] += shares * each.factor
             out.shares[component.member, chosen] = shares
             powers = each.factor ** np.array([1, 1, 2])

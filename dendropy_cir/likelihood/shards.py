@@ -144,6 +144,8 @@ class Shard:
         found, built = self._run(extended, task[1], with_gradient=True)
         if np.isneginf(found.totals).any():
             return None
+        if not self.n_values:
+            return ShardResult(float(found.totals.sum()), task[0], found.by_length)
         by_slots, start = np.zeros(len(extended)), 0
         with np.errstate(all="ignore"):
             np.add.at(by_slots, arrays.weights, found.by_log_weight / extended[arrays.weights])
@@ -155,17 +157,27 @@ class Shard:
             by_values = arrays.by_values(extended, by_slots)
         return ShardResult(float(found.totals.sum()), by_values, found.by_length)
 
+    def _built(self, extended: Floats) -> tuple[Parameters, list[Built], int]:
+        """The model packed, but for its lengths; its stacks; and how many sums they need."""
+        with np.errstate(all="ignore"):
+            built = [stack.build(extended) for stack in self._stacks[0]]
+            log_weights = np.log(extended[self.arrays.weights])
+        table, numbers, pairs, n_sums = _packed_processes(self._stacks[0], built)
+        scales, no_lengths = extended[self.arrays.scales], np.empty((0, 0))
+        return Parameters(table, numbers, pairs, log_weights, scales, no_lengths), built, n_sums
+
+    @cached_property
+    def _complete(self) -> tuple[Parameters, list[Built], int]:
+        """The same for models without unknowns, which need to be built only once."""
+        return self._built(self.arrays.extended(np.empty(0)))
+
     def _run(
         self, extended: Floats, lengths: Floats, *, with_gradient: bool
     ) -> tuple[Results, list[Built]]:
         """Build the operators at these values, and make the one compiled call."""
-        packed, arrays = self._kept or self._pack(), self.arrays
-        data, n_classes = packed.data, len(arrays.classes)
-        with np.errstate(all="ignore"):
-            built = [stack.build(extended) for stack in self._stacks[0]]
-            log_weights = np.log(extended[arrays.weights])
-        table, numbers, pairs, n_sums = _packed_processes(self._stacks[0], built)
-        model = Parameters(table, numbers, pairs, log_weights, extended[arrays.scales], lengths)
+        packed, n_classes = self._kept or self._pack(), len(self.arrays.classes)
+        model, built, n_sums = self._built(extended) if self.n_values else self._complete
+        data, model = packed.data, model._replace(lengths=lengths)
         found = Results(
             np.empty(len(self.batches)),
             np.empty(len(data.counts)),

@@ -42,7 +42,7 @@ def add_colour_bar(
     ax: "Axes", coloured: "ScalarMappable", label: str = "posterior mean rate"
 ) -> None:
     """Add a colour bar above ``ax``, of the same size however tall the tree is."""
-    places = np.asarray(coloured.norm(np.asarray(coloured.get_array())))
+    places = np.ma.masked_invalid(coloured.norm(np.ma.asarray(coloured.get_array())))
     beyond = int(places.min() < 0) + 2 * int(places.max() > 1)
     bar = ax.figure.colorbar(
         coloured,

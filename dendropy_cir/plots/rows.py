@@ -73,6 +73,6 @@ def label_row(
         ax.annotate(text, (1, row), (GAP + indent, 0), at, "offset points", **look)
 
 
-def set_title(ax: "Axes", text: str) -> None:
+def set_title(ax: "Axes", text: str, **style: Any) -> None:
     """Put a title above the space kept for the colour bar."""
-    ax.set_title(text, loc="left", size=11, y=1, pad=BAR_HEADROOM * POINTS_PER_INCH)
+    ax.set_title(text, loc="left", size=11, y=1, pad=BAR_HEADROOM * POINTS_PER_INCH, **style)

@@ -9,10 +9,9 @@ from dendropy_cir.analyses.date.result import Dates as Dates
 from dendropy_cir.analyses.date.result import chronogram
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.arguments import checked_choice, checked_count
-from dendropy_cir.common.types import Floats
 from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
-from dendropy_cir.report.files import tsv
+from dendropy_cir.report.files import as_lines, tsv
 
 _PLAIN = ("clock", "converged", "n_chains", "weight_efficiency", "strict_statistic", "determines_b")
 _DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock")
@@ -43,10 +42,7 @@ def trace(dates: Dates) -> str:
 
 
 def dates_record(dates: Dates) -> dict[str, Any]:
-    """The dates, without their fit, as a record for JSON.
-
-    A row of draws is one string, or the file would have a million lines.
-    """
+    """The dates, without their fit, as a record for JSON."""
     return {name: getattr(dates, name) for name in (*_DERIVED, *_PLAIN, "notes")} | {
         "priors": dict(dates.priors),
         "tree": newick(dates.tree),
@@ -63,15 +59,11 @@ def dates_record(dates: Dates) -> dict[str, Any]:
             for name, draws in dates.parameters.items()
         },
         "draws": {
-            "ages": _lines(dates.ages),
-            "branch_rates": _lines(dates.branch_rates),
-            "parameters": _lines(np.column_stack(list(dates.parameters.values()))),
+            "ages": as_lines(dates.ages),
+            "branch_rates": as_lines(dates.branch_rates),
+            "parameters": as_lines(np.column_stack(list(dates.parameters.values()))),
         },
     }
-
-
-def _lines(table: Floats) -> list[str]:
-    return [" ".join(map(repr, row)) for row in table.tolist()]
 
 
 def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from dendropy_cir.common.errors import InputError
 
@@ -66,6 +67,11 @@ def tsv(rows: Iterable[Sequence[object]]) -> str:
         csv.writer(line, delimiter="\t", lineterminator="\r\n").writerow(map(_cell, row))
         lines.append(line.getvalue().removesuffix("\r\n") + "\n")
     return "".join(lines)
+
+
+def as_lines(table: Any) -> list[str]:
+    """Each row of an array as one string, or a JSON file would have a line for every number."""
+    return [" ".join(map(repr, row)) for row in table.tolist()]
 
 
 def _cell(value: object) -> str:

@@ -1,4 +1,4 @@
-"""Fits, comparisons and dates as JSON that later releases can read back."""
+"""Fits, comparisons, genes' rates and dates as JSON that later releases can read back."""
 
 import io
 import json
@@ -31,8 +31,9 @@ from dendropy_cir.report.saved_models import model_from_record, model_record
 
 if TYPE_CHECKING:
     from dendropy_cir.analyses.date.result import Dates
+    from dendropy_cir.analyses.gene_rates.result import GeneRates
 
-Result: TypeAlias = "Fit | Comparison | Dates"
+Result: TypeAlias = "Fit | Comparison | GeneRates | Dates"
 FORMAT, FORMAT_VERSION = "dendropy-cir", 3
 _FIT_FIELDS = ("name", "n_parameters", "converged", "branch_lengths", "scale")
 _FIT_NUMBERS = ("log_likelihood", "error", "tree_length", "tree_depth")
@@ -64,7 +65,7 @@ def result_text(result: Result, **more: object) -> str:
     if isinstance(result, Fit):
         return json_text(header | {"kind": "fit"} | _search_record(result) | _fit_record(result))
     if not isinstance(result, Comparison):
-        return json_text(header | {"kind": "dates"} | _dates_record(result))
+        return json_text(header | _other_record(result))
     body = {
         "kind": "comparison",
         "verdict": result._verdict().text,
@@ -93,13 +94,23 @@ def _fit_or_search_from(record: dict[str, Any]) -> Fit:
     )
 
 
-def _dates_record(result: object) -> dict[str, Any]:
-    from dendropy_cir.report import dates  # the clock is slow to import
+def _other_record(result: object) -> dict[str, Any]:
+    from dendropy_cir.report import dates, gene_rates  # which are slow to import
 
+    if isinstance(result, gene_rates.GeneRates):
+        return {"kind": "gene rates"} | gene_rates.gene_rates_record(result)
     if not isinstance(result, dates.Dates):
         kind = type(result).__name__
-        raise InputError(f"only Dates, a Fit or a Comparison can be saved, not {kind}")
-    return dates.dates_record(result) | {"fit": result.fit and _fit_record(result.fit)}
+        raise InputError(f"only Dates, GeneRates, a Fit or a Comparison can be saved, not {kind}")
+    fit = result.fit and _fit_record(result.fit)
+    return {"kind": "dates"} | dates.dates_record(result) | {"fit": fit}
+
+
+def _gene_rates_from(record: dict[str, Any]) -> Result:
+    from dendropy_cir.report.gene_rates import gene_rates_from
+
+    intervals = {name: _interval_from(saved) for name, saved in record["intervals"].items()}
+    return gene_rates_from(record, intervals)
 
 
 def _dates_from(record: dict[str, Any]) -> Result:
@@ -144,7 +155,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, force: bool = F
     Parameters
     ----------
     result
-        A ``Fit``, ``Search``, ``Comparison`` or ``Dates``.
+        A ``Fit``, ``Search``, ``Comparison``, ``GeneRates`` or ``Dates``.
     path
         The file to write.
     force
@@ -175,7 +186,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
     Returns
     -------
-    Fit | Search | Comparison | Dates
+    Fit | Search | Comparison | GeneRates | Dates
         The result, with its own copies of the tree and the taxa.
 
     Examples
@@ -215,6 +226,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             "fit": _fit_or_search_from,
             "comparison": _comparison_from,
             "dates": _dates_from,
+            "gene rates": _gene_rates_from,
         }
         return readers[record["kind"]](record)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:

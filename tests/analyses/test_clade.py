@@ -111,9 +111,13 @@ def test_rates_that_never_change_give_no_site_and_a_seed_gives_one_answer():
 
 def test_the_list_keeps_the_expected_share_of_errors_and_does_not_split_ties():
     probabilities = np.array([0.5, 0.99, 0.02, 0.88, 0.12, 0.88, 0.94])
-    assert discoveries(probabilities, 0.031).tolist() == [1, 2, 6]
-    assert len(discoveries(np.array([0.99, 0.9, 0.9]), 0.06)) == 1
-    assert len(discoveries(probabilities, 0.005)) == 0
+    assert discoveries(errors := np.minimum(probabilities, 1 - probabilities), 0.031).tolist() == [
+        1,
+        2,
+        6,
+    ]
+    assert len(discoveries(np.array([0.01, 0.1, 0.1]), 0.06)) == 1
+    assert len(discoveries(errors, 0.005)) == 0
 
 
 @pytest.mark.parametrize(

@@ -139,7 +139,10 @@ def test_workers_keep_the_batches_of_one_alignment_and_outlast_a_kill(files, mon
 
         def with_a_kill(workers, work, batches, tasks):
             steps.append(len(batches))
-            sent.extend(batch for batch in batches if batch not in workers._kept)
+            members = (
+                each for own in batches for each in (own if isinstance(own, tuple) else [own])
+            )
+            sent.extend(each for each in members if each not in workers._kept)
             if len(steps) == 10:
                 holder = max(cluster.scheduler.workers.values(), key=lambda w: len(w.has_what))
                 assert holder.has_what
@@ -149,3 +152,19 @@ def test_workers_keep_the_batches_of_one_alignment_and_outlast_a_kill(files, mon
         monkeypatch.setattr(ClusterWorkers, "map", with_a_kill)
         assert as_json(*flags, "--scheduler", cluster.scheduler_address) == expected
     assert len(steps) > 10 and len(sent) < sum(steps) / 2
+
+
+@pytest.mark.slow
+def test_the_genes_rates_are_the_same_on_processes_and_on_a_cluster(drifting, files):
+    distributed = pytest.importorskip("distributed")
+    Path("genes").mkdir()
+    for name, chars in dc.simulate_genes(drifting[0], "JC", 80, dc.CIRProcess(2, 5), 9, rng=1)[
+        0
+    ].items():
+        chars.write(path=f"genes/{name}", schema="fasta")
+    flags = ["gene-rates", "-s", "genes", "-t", "tree.nwk", "-m", "JC"]
+    expected = as_json(*flags)
+    assert as_json(*flags, "--threads", 2) == expected
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        assert as_json(*flags, "--scheduler", cluster.scheduler_address) == expected

@@ -64,20 +64,26 @@ def test_the_code_on_each_page_runs(page, clone, capsys):
         assert_starts_with(output, shown)
 
 
-def script(name):
-    return subprocess.check_output([sys.executable, f"examples/{name}"], text=True)
+def script(name, *more):
+    return subprocess.check_output([sys.executable, f"examples/{name}", *more], text=True)
 
 
 @pytest.mark.slow
 def test_the_small_example_scripts(clone):
     scripts = {path.name for path in Path("examples").glob("*.py")}
-    assert scripts == {"in_dendropy.py", "make_data.py", "make_dating_data.py", "pictures.py"}
+    assert scripts == {
+        "in_dendropy.py",
+        "pictures.py",
+        *(f"make_{n}.py" for n in ("data", "dating_data", "genes")),
+    }
     as_read, rerooted = NUMBER.findall(script("in_dendropy.py"))
     assert float(as_read) == pytest.approx(float(rerooted), abs=2e-3)
     Path("new.fasta").write_text(script("make_data.py"))
     new = dc.read_alignment("new.fasta")
     assert (len(new), new.sequence_size) == (24, 1000)
     assert script("make_dating_data.py").count(">") == 8
+    script("make_genes.py", "new")
+    assert sorted(os.listdir("new")) == sorted(os.listdir("examples/genes"))
 
 
 @pytest.mark.slow

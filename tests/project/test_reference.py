@@ -86,3 +86,32 @@ def test_asc_matches_iqtree():
     )
     result = dc.score(*data, "GTR{1,4,1,1,4}+F{0.3,0.2,0.2,0.3}+ASC+G4{0.8}")
     assert result.log_likelihood == pytest.approx(-813.274, abs=1e-3)
+
+
+@pytest.mark.parametrize("number", [0, 1])
+def test_reference_case_of_a_genes_path(number):
+    path = shared("reference/genes.json")
+    case = json.loads(path.read_text())[number]
+    found = dc.gene_rates(
+        dc.read_trees(path.parent / case["tree"])[0],
+        path.parent / case["alignment"],
+        case["model"],
+        process=dc.CIRProcess(case["alpha"], case["b"]),
+        speeds=[1],
+    )
+    assert found.log_likelihood == pytest.approx(case["log_likelihood"], abs=case["tolerance"])
+    rates = dict(zip(found.branch_names, found.mean[0], strict=True))
+    assert {leaf: rates[leaf] for leaf in case["leaf_rates"]} == pytest.approx(
+        case["leaf_rates"], 0.05
+    )
+
+
+@pytest.mark.slow
+def test_a_lens_protein_is_faster_underground():
+    folder = shared("data/mammals")
+    tree, genes = (
+        dc.read_trees(folder / "species.nwk")[0],
+        [folder / "LIM2.mfa", folder / "PERP.mfa"],
+    )
+    found = dc.gene_rates(tree, genes, "LG+G4{0.8}", foreground=folder / "subterranean.txt")
+    assert found.p_values[0] < 0.01 < found.p_values[1] and found.factors[0] > 3

@@ -69,7 +69,10 @@ def contains(new, old):
 
 @pytest.mark.parametrize(
     "name",
-    ["search-2.json", *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3))],
+    [
+        *("search-2.json", "gene-rates-3.json"),
+        *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3)),
+    ],
 )
 def test_files_of_every_released_format_still_open(name):
     stored = json.loads((STORED / name).read_text())

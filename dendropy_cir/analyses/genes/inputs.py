@@ -52,7 +52,7 @@ def paired_genes(
 
     A tree that all share is pruned to each gene, and the genes' own trees only if ``prune``.
     """
-    named = _named(alignments)
+    named = named_alignments(alignments)
     if not isinstance(trees, Mapping | str | os.PathLike | dendropy.Tree | None):
         trees = list(trees) if isinstance(trees, Iterable) else [trees]
         trees = trees[0] if len(trees) == 1 else trees
@@ -92,7 +92,7 @@ def paired_genes(
     return [Gene(name, partial(load, name)) for name in named]
 
 
-def _named(alignments: Alignments) -> Mapping[str, Any]:
+def named_alignments(alignments: Alignments) -> Mapping[str, Any]:
     """The alignments by name: a mapping's keys, the files' paths, or "gene 1" and so on."""
     single = isinstance(alignments, str | os.PathLike | dendropy.CharacterMatrix)
     if single or not isinstance(alignments, Iterable):

@@ -61,13 +61,11 @@ def check_lengths(clade: Clade, lengths: Floats) -> None:
             raise InputError(f"the branches {name} the clade have no length, and so no rate")
 
 
-def discoveries(probabilities: Floats, fdr: float) -> Ints:
-    """The indices of the most certain sites, as many as a false discovery rate of ``fdr`` allows.
+def discoveries(errors: Floats, fdr: float) -> Ints:
+    """The indices of the most certain claims, as many as a false discovery rate of ``fdr`` allows.
 
-    A discovery is false if its direction is wrong. Sites with the same probability go in or stay
-    out together.
+    ``errors`` are their chances of being false. Those with the same go in or stay out together.
     """
-    errors = np.minimum(probabilities, 1 - probabilities)
     order = np.argsort(errors, kind="stable")
     expected = np.cumsum(errors[order]) / np.arange(1, len(order) + 1)
     ends = np.flatnonzero((expected <= fdr) & (np.diff(errors[order], append=1) > 0))

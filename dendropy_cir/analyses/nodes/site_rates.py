@@ -106,7 +106,8 @@ class SiteRates(Picklable):
         """
         if self.clade_probability is None:
             raise InputError("these rates have no clade: give site_rates one, as clade=[...]")
-        return self.sites[discoveries(self.clade_probability, checked_fdr(fdr))]
+        wrong_direction = np.minimum(self.clade_probability, 1 - self.clade_probability)
+        return self.sites[discoveries(wrong_direction, checked_fdr(fdr))]
 
     def _column(self, site: int) -> int:
         """The column of the arrays that holds this site, which is numbered from 1."""

@@ -38,7 +38,7 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--prior",
         action="append",
-        metavar="NAME=LAW",
+        metavar="NAME=PRIOR",
         help="for depth or rate, alpha, turnover or b, or growth: 'gamma(shape,rate)', "
         "'lognormal(median,sd)' or a number; may be repeated",
     )
@@ -75,7 +75,7 @@ def _priors(listed: Iterable[str]) -> dict[str, str]:
     for name, equals, distribution in (text.partition("=") for text in listed):
         if not equals or name.strip() in priors:
             raise InputError(
-                f"--prior takes NAME=LAW once for each name, as in alpha=4; not {name!r}"
+                f"--prior takes NAME=PRIOR once for each name, as in alpha=4; not {name!r}"
             )
         priors[name.strip()] = distribution
     return priors

@@ -3,8 +3,10 @@
 import secrets
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 from dendropy_cir.cli.flags import MODEL_HELP, add_force, add_trees, at_least
+from dendropy_cir.common.errors import InputError
 
 _SCHEMAS = {
     ".nex": "nexus",
@@ -33,6 +35,16 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", metavar="FILE", help="write here, not to standard output")
     parser.add_argument("--true-rates", metavar="FILE", help="write each node's true rates as TSV")
+    parser.add_argument(
+        "--genes",
+        type=at_least(1),
+        metavar="N",
+        help="make so many genes, each with its own rate path, as files in the folder of -o. "
+        "--true-rates then has each one's mean rate on each branch",
+    )
+    parser.add_argument(
+        "--gene-process", metavar="ALPHA,B", help="the CIR process of those paths, as in 2,20"
+    )
     add_force(parser)
 
 
@@ -52,9 +64,13 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.report.sites import matrix_table
 
     model, force = Model.parse(arguments.model), arguments.force
-    check_outputs(arguments, arguments.output, arguments.true_rates)
+    many = arguments.genes or arguments.gene_process
+    check_outputs(arguments, None if many else arguments.output, arguments.true_rates)
     tree = only_tree(trees_from(Source(arguments.trees), arguments))
     seed = secrets.randbits(32) if arguments.seed is None else arguments.seed
+    if many:
+        _write_genes(arguments, tree, model, seed)
+        return
     alignment, rates = simulate_alignment(
         encode_tree(tree),
         model,
@@ -73,3 +89,43 @@ def run(arguments: Namespace) -> None:
         write_atomic(arguments.output, text, force=force)
     else:
         print(text, end="")
+
+
+def _write_genes(arguments: Namespace, tree: Any, model: Any, seed: int) -> None:
+    """Simulate genes with their own rate paths, and write each to the folder of ``-o``."""
+    from dendropy_cir.analyses.gene_rates.simulate import gene_trees
+    from dendropy_cir.analyses.nodes.posteriors import branch_names
+    from dendropy_cir.analyses.simulate import simulate_alignment
+    from dendropy_cir.cli.files import check_outputs
+    from dendropy_cir.cli.streams import note
+    from dendropy_cir.data.encode import encode_tree
+    from dendropy_cir.data.write import alignment_text
+    from dendropy_cir.models.cir.process import CIRProcess
+    from dendropy_cir.report.files import tsv, write_atomic
+
+    if not (arguments.genes and arguments.gene_process and arguments.output):
+        raise InputError("--genes, --gene-process and a folder as -o go together")
+    try:
+        alpha, b = map(float, arguments.gene_process.split(","))
+    except ValueError:
+        raise InputError("--gene-process takes alpha and b, as in 2,20") from None
+    process, shared, schema = CIRProcess(alpha, b), encode_tree(tree), arguments.schema or "fasta"
+    model._require_values()
+    try:
+        (folder := Path(arguments.output)).mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {arguments.output}: {error.strerror}") from None
+    paths = [str(folder / f"gene{n}.{schema}") for n in range(1, arguments.genes + 1)]
+    check_outputs(arguments, *paths)
+    rows: list[Any] = [("gene", "branch", "rate")]
+    names, genes = branch_names(shared), gene_trees(tree, process, len(paths), None, seed)
+    for path, (gene, own, rng) in zip(paths, genes, strict=True):
+        arrays = encode_tree(own)
+        alignment, _ = simulate_alignment(arrays, model, arguments.n_sites, rng, keep_rates=False)
+        write_atomic(path, alignment_text(alignment, schema), force=arguments.force)
+        pairs = zip(names, arrays.lengths.tolist(), shared.lengths.tolist(), strict=True)
+        rows += [(gene, name, length / time) for name, length, time in pairs if time]
+    if arguments.true_rates:
+        write_atomic(arguments.true_rates, tsv(rows), force=arguments.force)
+    if arguments.seed is None:
+        note(f"--seed {seed} repeats this run")

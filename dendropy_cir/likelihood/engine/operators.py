@@ -37,10 +37,8 @@ class Operators(NamedTuple):
     pairs: Ints  # each eigenvalue with itself, then those that are too close to divide by their gap
 
 
-def operators_of(
-    system: Eigensystem, chain: RateChain, lengths: Floats, *, with_bases: bool = False
-) -> Operators:
-    """The operators of one matrix and rate chain. ``with_bases`` gives constant rates bases too."""
+def operators_of(system: Eigensystem, chain: RateChain, lengths: Floats) -> Operators:
+    """The operators of one matrix and rate chain."""
     stack = stacked_operators(
         system.left[None],
         system.right[None],
@@ -49,7 +47,6 @@ def operators_of(
         chain.rates[None],
         chain.weights[None],
         None if chain.generator is None else chain.generator[None],
-        with_bases=with_bases,
     )
     return unstacked(stack, 0, lengths)
 
@@ -68,8 +65,6 @@ def stacked_operators(
     rates: Floats,
     weights: Floats,
     generators: Floats | None,
-    *,
-    with_bases: bool = False,
 ) -> Operators:
     """The operators of many matrices and chains, along a first axis on all but ``pairs``."""
     (count, n_states), n_rates = values.shape, rates.shape[1]
@@ -86,8 +81,6 @@ def stacked_operators(
         bases[:, LEFT, :n_states, :n_rates, :n_rates] = vectors.mT * root
         bases[:, RIGHT, :n_states, :n_rates, :n_rates] = vectors / root.mT
         bases[:, LEFT_TRANSPOSED:] = bases[:, :LEFT_TRANSPOSED].mT
-    elif with_bases:
-        bases = np.tile(np.eye(k), (count, 4, n, 1, 1))
     else:
         projectors = (right[:, :, None] * left.mT[:, None]).reshape(count, -1, n)
     close = abs(values[..., None] - values[:, None]).min(axis=0) < _CLOSE_EIGENVALUES

@@ -171,7 +171,7 @@ class Pass:
     def by_row(self, n_columns: int) -> Floats:
         """Nodes × patterns × the first columns of ``Sums.by_row``, over each pattern's likelihood.
 
-        The block must not share rows, and the operators must have bases.
+        The block must not share rows.
         """
         operators, block = self._operators, self._block
         tilts, size = np.empty((0, 0, 0)), operators.exponents.size

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.blocks import Block
-from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
+from dendropy_cir.likelihood.engine.compiler import compiled, entry_point, summing
 from dendropy_cir.likelihood.engine.forward import (
     CHUNK,
     Memory,
@@ -153,17 +153,20 @@ def _down_branch(
         _add_outer(operators, products, m_bar, x, count, True)
         along_lanes(operators, x_bar, (matrices, k, n * k), m_bar, count)
         return
-    y, z_bar = at(buffers[3], 0), at(buffers[4], 0)
+    first = 3 if len(bases) else 5  # without a generator, Q's eigenbasis is the chain's
+    y, z_bar = at(buffers[first], 0), at(buffers[first + 1], 0)
     along_states(operators, y, (at(operators.left, 0), n, 1), x, None, count)
     along_states(operators, z_bar, (at(operators.right, 0), 1, n), m_bar, None, count)
     if not len(bases):
         if sums.exponents.shape[1] > 1:
             _add_outer(operators, products, z_bar, y, count, True)
-        else:
+        elif len(sums.exponents):
             for row in range(0, count * n * k, n * k):
                 add_product(products, at(z_bar, row), at(y, row), n * k)
-        decay(memory, y, z_bar, count)
-        along_states(operators, x_bar, (at(operators.left, 0), 1, n), y, m_bar, count)
+        decay(memory, at(buffers[3], 0), z_bar, count)
+        along_states(
+            operators, x_bar, (at(operators.left, 0), 1, n), at(buffers[3], 0), m_bar, count
+        )
         return
     inputs, bars = y, z_bar
     if in_eigenbasis:
@@ -173,9 +176,9 @@ def _down_branch(
         decay(memory, z_bar, bars, count)
     for pair in range(len(sums.exponents)):
         out = (at(products, pair * k * k), k, LANES)
-        first = (at(bars, operators.pairs[0, pair] * k), 1, n * k)
-        second = (at(inputs, operators.pairs[1, pair] * k), n * k, LANES)
-        multiply(out, first, second, out[0], (k, k // LANES, count))
+        left = (at(bars, operators.pairs[0, pair] * k), 1, n * k)
+        right = (at(inputs, operators.pairs[1, pair] * k), n * k, LANES)
+        multiply(out, left, right, out[0], (k, k // LANES, count))
     along_rates(operators, y, matrices, z_bar, count)
     along_states(operators, x_bar, (at(operators.left, 0), 1, n), y, m_bar, count)
 
@@ -252,6 +255,16 @@ def _tilt(operators: Operators, memory: Memory, length: float, tilts: Floats) ->
                 out[(a * k + i) * k + j] = tilts[a, i, j] * spread / length
 
 
+@summing
+def _by_length(operators: Operators, memory: Memory, start: int) -> float:
+    """One row's gradient by the length of its branch, from its y and z̄ in the buffers."""
+    y, z_bar = at(memory.buffers[5], start), at(memory.buffers[6], start)
+    exponents, decays, total = at(operators.exponents, 0), at(memory.decays, 0), 0.0
+    for entry in range(memory.decays.size):
+        total += z_bar[entry] * y[entry] * exponents[entry] * (1 + decays[entry])
+    return total
+
+
 @compiled
 def _record(
     operators: Operators,
@@ -269,14 +282,11 @@ def _record(
     if along:
         along_rates(operators, at(tilted, 0), at(memory.matrices[0], 0), at(z_bar, 0), count)
     for row in range(count):
-        out = sums.by_row[first_row + row]
-        by_length = on_branch = mean = square = 0.0
-        for state in range(n):
+        out, on_branch, mean, square = sums.by_row[first_row + row], 0.0, 0.0, 0.0
+        by_length = _by_length(operators, memory, row * n * k) if length > 0 else 0.0
+        for state in range(n if len(out) > BRANCH_RATE else 0):
             start, share = (row * n + state) * k, 0.0
-            for i in range(k if length > 0 else 0):
-                gradient = operators.exponents[state, i] * (1 + memory.decays[state, i])
-                by_length += z_bar[start + i] * y[start + i] * gradient
-            for i in range(k if len(out) > BRANCH_RATE else 0):
+            for i in range(k):
                 joint, rate = x_bar[start + i] * x[start + i], operators.rates[i]
                 share, mean, square = share + joint, mean + joint * rate, square + joint * rate**2
                 on_branch += tilted[start + i] * y[start + i] if along else joint * rate

@@ -139,8 +139,30 @@ def birth_death_chain(
         series = special.hyp1f1(1, alpha + 1, top)
         log_weights[0] = 2 * alpha * math.log(width) + alpha - top + math.log(series / (2 * alpha))
         rates[0] = top / (alpha + 1) * special.hyp1f1(1, alpha + 2, top) / series
+    up, down = _moves(alpha, edges, rates, log_density(edges[1:-1]), log_weights)
+    return rates, log_weights - special.logsumexp(log_weights), b * up, b * down
+
+
+def coarse_chain(alpha: float, n_cells: int, tail: float) -> tuple[Floats, Floats, Floats, Floats]:
+    """The same at b = 1 for few cells, between the tails, which the outer cells take in.
+
+    Their weights and means are exact, and smooth in α.
+    """
+    ends = special.gammaincinv(alpha, tail), special.gammainccinv(alpha, tail)
+    edges = np.linspace(math.sqrt(ends[0] / alpha), math.sqrt(ends[1] / alpha), n_cells + 1)
+    roots = edges[1:-1]
+    below = special.gammainc([[alpha], [alpha + 1]], alpha * roots**2)
+    weights, moments = np.diff(below, prepend=0, append=1)
+    log_density = alpha * (np.log(alpha * roots**2) - roots**2) - np.log(roots / 2)
+    rates, log_weights = moments / weights, np.log(weights)
+    up, down = _moves(alpha, edges, rates, log_density - math.lgamma(alpha), log_weights)
+    return rates, log_weights, up, down
+
+
+def _moves(
+    alpha: float, edges: Floats, rates: Floats, log_density: Floats, log_weights: Floats
+) -> tuple[Floats, Floats]:
+    """The rates of moving up and down at b = 1, from the density of √r at the inner edges."""
     # The flow across a face is density * diffusivity * gradient in r, between the cells' means.
-    log_flows = log_density(edges[1:-1]) + np.log(edges[1:-1] / (2 * alpha * np.diff(rates)))
-    up = b * np.exp(log_flows - log_weights[:-1])
-    down = b * np.exp(log_flows - log_weights[1:])
-    return rates, log_weights - special.logsumexp(log_weights), up, down
+    log_flows = log_density + np.log(edges[1:-1] / (2 * alpha * np.diff(rates)))
+    return np.exp(log_flows - log_weights[:-1]), np.exp(log_flows - log_weights[1:])

@@ -1,4 +1,4 @@
-"""One branch of the clock, compiled: the densities of its end rate and of its mean rate.
+"""One branch of a CIR path, compiled: the densities of its end rate and of its mean rate.
 
 Rates enter as their square roots, and time as ``x = b t / 2``. The cumulants of the mean rate
 follow from its expansion in gamma variables (Glasserman and Kim 2011).

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import dendropy_cir as dc
-from dendropy_cir.clock.bridge import describe_bridges, integral_log_density
 from dendropy_cir.clock.inversion import Bridges, inverted, log_correction, log_transform
+from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges, integral_log_density
 
 
 def described(alpha, bt, starts, ends):

@@ -1,0 +1,1 @@
+"""``gene_rates``: which gene sped up, and on which lineage."""

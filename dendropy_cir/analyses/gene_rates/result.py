@@ -1,0 +1,285 @@
+"""The result of ``gene_rates``."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.analyses.gene_rates.tables import tables_of
+from dendropy_cir.analyses.nodes.clade import discoveries
+from dendropy_cir.analyses.nodes.site_rates import checked_fdr
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.common.tables import for_console
+from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.data.pickling import Picklable
+from dendropy_cir.data.trees.copies import copy_tree, label_of, prune_to
+from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.models.model import Model
+
+
+@dataclass(frozen=True)
+class RateShift:
+    """A branch on which one gene ran at over twice its own mean rate, or under half of it.
+
+    Attributes
+    ----------
+    gene
+        The gene's name.
+    branch
+        The branch, as in ``GeneRates.branch_names``. Where the gene lacks taxa, its branch also
+        takes in those above this one, up to the next that it has.
+    rate, lower, upper
+        The posterior mean of the rate over the gene's own mean, and its 95% interval.
+    probability
+        The posterior probability of a shift that large.
+    stretch
+        The first and last site of the stretch to which a speed-up owes a third or more of its
+        excess, or ``None``. Look at the alignment there: it is usually wrong.
+    stretch_share
+        The share of the branch's substitutions that lie in that stretch.
+    rate_outside
+        The rate that the rest of the gene shows.
+    """
+
+    gene: str
+    branch: str
+    rate: float
+    lower: float
+    upper: float
+    probability: float
+    stretch: tuple[int, int] | None = None
+    stretch_share: float | None = None
+    rate_outside: float | None = None
+
+
+class CrowdedStretch(NamedTuple):
+    """The last three attributes of a ``RateShift``, with the sites apart."""
+
+    first: int
+    last: int
+    share: float
+    rate_outside: float
+
+
+@dataclass(frozen=True, eq=False)
+class GeneRates(Picklable):
+    """The posterior rate of each gene on each branch, from ``gene_rates``.
+
+    Arrays are genes × edges, or by gene. They hold NaN where a gene has no such branch, or was
+    left out.
+
+    Attributes
+    ----------
+    names
+        The genes.
+    tree
+        The shared tree, with the lengths t.
+    branch_lengths
+        ``"free"`` if those were fitted, in substitutions per site at the mean speed; ``"fixed"``
+        if they are the given tree's own.
+    edges
+        The edges of ``tree`` in postorder, without the root's.
+    branch_names
+        Each branch by its taxa: ``"A+B"`` is above the common ancestor of A and B.
+    process
+        The process of each gene's rate, with b per unit of t.
+    intervals
+        The 95% profile-likelihood intervals of ``"alpha"`` and ``"b"``, if they were fitted.
+    speeds
+        Each gene's factor s on the tree.
+    models
+        Each gene's substitution model, as fitted on proportional lengths.
+    mean
+        The posterior mean of a branch's length over s·t.
+    relative
+        The same for a branch's rate over the gene's own mean rate on the tree. Report this one.
+    lower, upper
+        The 95% interval of ``relative``.
+    p_faster, p_slower
+        The posterior probabilities that the relative rate is above 2, and below 1/2.
+    variation
+        How far each gene is from a clock on the shared tree: the posterior mean of the standard
+        deviation of its relative rate. The most clock-like have the least.
+    gains
+        Each gene's gain in log-likelihood over proportional lengths.
+    log_likelihood, error
+        The marginal log-likelihood of all genes, and its Monte Carlo standard error.
+    comparison
+        For ``"proportional"``, ``"paths"`` and ``"free"`` lengths, a mapping of
+        ``"log_likelihood"``, ``"n_parameters"``, ``"aic"`` and ``"bic"``.
+    efficiency
+        The efficiency of each gene's importance weights.
+    converged
+        Whether the fit of the shared values converged.
+    n_taxa, n_sites
+        The size of each gene.
+    left_out
+        For each gene that could not be used, by name, the reason.
+    foreground
+        Whether each edge is in the foreground. Without one, this and the next four are ``None``.
+    factors
+        Each gene's rate on the foreground over its rate elsewhere.
+    statistics
+        Twice the gain in log-likelihood from that factor.
+    p_values, adjusted_p_values
+        The two-sided p-value from random foregrounds, and Benjamini and Hochberg's adjustment.
+    notes
+        Remarks on the fit and the data, as sentences.
+    """
+
+    names: tuple[str, ...] = field(repr=False)
+    tree: dendropy.Tree = field(repr=False)
+    branch_lengths: str
+    branch_names: tuple[str, ...] = field(repr=False)
+    process: CIRProcess
+    intervals: Mapping[str, Interval] = field(repr=False)
+    speeds: Floats = field(repr=False)
+    models: tuple[Model | None, ...] = field(repr=False)
+    mean: Floats = field(repr=False)
+    relative: Floats = field(repr=False)
+    lower: Floats = field(repr=False)
+    upper: Floats = field(repr=False)
+    p_faster: Floats = field(repr=False)
+    p_slower: Floats = field(repr=False)
+    variation: Floats = field(repr=False)
+    gains: Floats = field(repr=False)
+    log_likelihood: float
+    error: float
+    comparison: Mapping[str, Mapping[str, float]] = field(repr=False)
+    efficiency: Floats = field(repr=False)
+    converged: bool
+    n_taxa: Ints = field(repr=False)
+    n_sites: Ints = field(repr=False)
+    left_out: Mapping[str, str] = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+    _lowest: Bools = field(repr=False)  # genes × edges: the one that names each gene's branch
+    _stretches: Mapping[tuple[int, int], CrowdedStretch] = field(repr=False)  # by gene and edge
+    foreground: Bools | None = field(default=None, repr=False)
+    factors: Floats | None = field(default=None, repr=False)
+    statistics: Floats | None = field(default=None, repr=False)
+    p_values: Floats | None = field(default=None, repr=False)
+    adjusted_p_values: Floats | None = field(default=None, repr=False)
+    _faulty: tuple[str, ...] = field(default=(), repr=False)  # left out for a mistake in the input
+
+    @property
+    def edges(self) -> tuple[dendropy.Edge, ...]:
+        return tuple(self.tree.postorder_edge_iter())[:-1]
+
+    def shifts(self, fdr: float = 0.05) -> list[RateShift]:
+        """List the clearest speed-ups and slow-downs.
+
+        Parameters
+        ----------
+        fdr
+            The false discovery rate: under the model, at most this share of those listed is
+            expected to be less than twofold. It must be below 0.5.
+
+        Returns
+        -------
+        list of RateShift
+            The most certain first, and among those the largest.
+        """
+        chances = np.fmax(self.p_faster, self.p_slower)
+        genes, edges = np.nonzero(self._lowest & (chances > 0.5))
+        order = np.argsort(-abs(np.log(self.relative[genes, edges])), kind="stable")
+        genes, edges, found = genes[order], edges[order], []
+        listed = discoveries(1 - chances[genes, edges], checked_fdr(fdr))
+        for at in zip(genes[listed].tolist(), edges[listed].tolist(), strict=True):
+            rate, lower, upper, chance = (
+                float(each[at]) for each in (self.relative, self.lower, self.upper, chances)
+            )
+            shift = RateShift(
+                self.names[at[0]], self.branch_names[at[1]], rate, lower, upper, chance
+            )
+            if own := self._stretches.get(at):
+                shift = replace(
+                    shift, stretch=own[:2], stretch_share=own.share, rate_outside=own.rate_outside
+                )
+            found.append(shift)
+        return found
+
+    def _row(self, gene: str) -> int:
+        """The row of a gene that was not left out."""
+        if not isinstance(gene, str) or gene not in self.names:
+            raise InputError(f"there is no gene {gene!r}; the genes are {listing(self.names, 5)}")
+        if gene in self.left_out:
+            raise InputError(f"the gene {shown(gene)} was left out: {self.left_out[gene]}")
+        return self.names.index(gene)
+
+    def gene_tree(self, gene: str) -> dendropy.Tree:
+        """Make one gene's tree, with its posterior mean lengths.
+
+        Parameters
+        ----------
+        gene
+            The gene's name.
+
+        Returns
+        -------
+        dendropy.Tree
+            The shared tree cut down to the gene's taxa, in substitutions per site.
+        """
+        row, edges = self._row(gene), self.edges
+        lengths = self.mean[row] * self.speeds[row] * [edge.length or 0.0 for edge in edges]
+        kept = (
+            e for e, has in zip(edges, np.isfinite(lengths), strict=True) if has and e.is_leaf()
+        )
+        tree = copy_tree(self.tree, np.append(np.nan_to_num(lengths), 0))
+        tree.label = gene
+        return prune_to(tree, [label_of(edge.head_node) for edge in kept])
+
+    def annotated_tree(self, genes: Iterable[str]) -> dendropy.Tree:
+        """Copy the shared tree, with the relative rates of some genes as annotations.
+
+        Parameters
+        ----------
+        genes
+            Their names.
+
+        Returns
+        -------
+        dendropy.Tree
+            For the gene LIM2, the node below each of its branches has ``rate_LIM2``, and
+            ``interval_LIM2`` for the 95% interval. Other characters than letters, digits and dots
+            become underscores there. With a foreground, each node has ``foreground``, 0 or 1.
+        """
+        tree, keys = copy_tree(self.tree), dict[str, int]()
+        for gene in dict.fromkeys([genes] if isinstance(genes, str) else genes):
+            row, key = self._row(gene), re.sub(r"[^\w.]", "_", gene, flags=re.ASCII)
+            keys[f"{key}_{row + 1}" if key in keys else key] = row
+        for edge, node in enumerate(list(tree.postorder_node_iter())[:-1]):
+            if self.foreground is not None:
+                node.annotations.add_new("foreground", int(self.foreground[edge]))
+            for key, row in keys.items():
+                if np.isfinite(rate := float(self.relative[row, edge])):
+                    ends = [float(self.lower[row, edge]), float(self.upper[row, edge])]
+                    node.annotations.add_new(f"rate_{key}", rate)
+                    node.annotations.add_new(f"interval_{key}", ends)
+        return tree
+
+    def _stretches_on_foreground(self) -> list[str]:
+        """For each gene, the foreground's branches whose speed-up comes from one stretch."""
+        found: list[list[str]] = [[] for _ in self.names]
+        for row, edge in self._stretches:
+            if self.foreground is not None and self.foreground[edge]:
+                found[row].append(self.branch_names[edge])
+        return [", ".join(own) for own in found]
+
+    def _ranking(self) -> list[str]:
+        """The genes that were used: by rising p-value with a foreground, else by falling gain."""
+        order = np.argsort(-self.gains if self.p_values is None else self.p_values, kind="stable")
+        return [self.names[row] for row in order if self.names[row] not in self.left_out]
+
+    def _text(self, fdr: float) -> str:
+        return for_console("\n\n".join(table.text() for table in tables_of(self, fdr)))
+
+    def __str__(self) -> str:
+        return self._text(0.05)
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in tables_of(self, 0.05))

@@ -1,0 +1,128 @@
+"""What a ``GeneRates`` prints: the models side by side, the foreground, and the shifts."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dendropy_cir.common.messages import shown
+from dendropy_cir.common.tables import Table, printable
+
+if TYPE_CHECKING:
+    from dendropy_cir.analyses.gene_rates.result import GeneRates, RateShift
+
+_MOST_ROWS = 10
+_LABELS = {
+    "proportional": "proportional",
+    "paths": "a path for each gene",
+    "free": "free in each gene",
+}
+
+
+def tables_of(rates: "GeneRates", fdr: float) -> list[Table]:
+    """The tables in the order of printing, each with the words that follow it."""
+    tables = [_comparison(rates)]
+    if rates.p_values is not None:
+        tables += _foreground(rates, fdr)
+    tables += _shifts(rates.shifts(fdr), fdr)
+    reasons = [f"{shown(name)} is left out: {why}." for name, why in rates.left_out.items()]
+    if len(reasons) > _MOST_ROWS:
+        reasons[_MOST_ROWS:] = [f"So are {len(reasons) - _MOST_ROWS:,} more genes."]
+    return tables + [_words(*map(printable, reasons), *rates.notes)] * bool(reasons or rates.notes)
+
+
+def _words(*paragraphs: str) -> Table:
+    return Table([], [], notes=paragraphs)
+
+
+def _comparison(rates: "GeneRates") -> Table:
+    base = rates.comparison["proportional"]["log_likelihood"]
+    rows = [
+        [
+            _LABELS[name],
+            *(f"{value:.1f}" for value in (own["log_likelihood"], own["log_likelihood"] - base)),
+            f"{own['n_parameters']:.0f}",
+            *(f"{own[criterion]:.1f}" for criterion in ("aic", "bic")),
+        ]
+        for name, own in rates.comparison.items()
+    ]
+
+    def spelled(name: str) -> str:
+        value = f"{name} = {getattr(rates.process, name):.3g}"
+        if (ends := rates.intervals.get(name)) is None:
+            return f"{value} (as given)"
+        upper = f"{ends.upper:.3g}" if math.isfinite(ends.upper) else "no limit"
+        return f"{value} (95%: {ends.lower:.3g} to {upper})"
+
+    count = len(rates.names) - len(rates.left_out)
+    tree = "were fitted" if rates.branch_lengths == "free" else "were kept as given"
+    best = (
+        _LABELS[min(rates.comparison, key=lambda name: rates.comparison[name][criterion])]
+        for criterion in ("aic", "bic")
+    )
+    words = (
+        f"Over {count:,} gene{'s' * (count > 1)}, a gene's rate on a branch follows "
+        f"{spelled('alpha')} and {spelled('b')}. The shared tree's lengths {tree}. The paths' lnL "
+        f"has a standard error of {rates.error:.2g}. "
+        + "Best by AIC: {}; by BIC: {}.".format(*best)
+    )
+    return Table(["lengths", "lnL", "gain", "k", "AIC", "BIC"], rows, notes=[words])
+
+
+def _foreground(rates: "GeneRates", fdr: float) -> list[Table]:
+    columns = rates.factors, rates.statistics, rates.p_values, rates.adjusted_p_values
+    numbers = np.array(columns, dtype=float).T
+    tested = [row for row in np.argsort(numbers[:, 2], kind="stable") if numbers[row, 2] >= 0]
+    doubtful = rates._stretches_on_foreground()
+    rows = [
+        [rates.names[row], *map(format, numbers[row], (".2f", ".1f", ".2g", ".2g")), doubtful[row]]
+        for row in tested[:_MOST_ROWS]
+    ]
+    words = (
+        f"On the foreground of {np.sum(rates.foreground):,} branches, "
+        f"{np.count_nonzero(numbers[:, 3] <= fdr):,} of {len(tested):,} genes differ in rate at a "
+        f"false discovery rate of {100 * fdr:g}%. The p-values are from random foregrounds of "
+        "like shape"
+    )
+    if untested := len(rates.names) - len(rates.left_out) - len(tested):
+        words += f". {untested:,} more have all of their branches in the foreground, or none"
+    header = ["gene", "factor", "2ΔlnL", "p", "adjusted p"]
+    header.append("from one stretch on" if any(row[-1] for row in rows) else "")
+    return [_words(words + (":" if rows else ".")), *[Table(header, rows, (0, 5))] * bool(rows)]
+
+
+def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
+    faster = [each for each in shifts if each.rate > 1]
+    crowded = [each for each in faster if each.stretch]
+    words = (
+        f"At a false discovery rate of {100 * fdr:g}%, a branch has over twice its gene's mean "
+        f"rate in {len(faster):,} cases, and under half of it in {len(shifts) - len(faster):,}."
+    )
+    if crowded:
+        words += (
+            f" In {len(crowded):,} of the former, one stretch of the gene gives much of the excess: "
+            "check the alignment there."
+        )
+    # Misalignment makes the largest shifts, and would otherwise fill the table.
+    kinds = (
+        [each for each in faster if not each.stretch],
+        crowded,
+        [s for s in shifts if s.rate <= 1],
+    )
+    rows = [
+        [
+            each.gene,
+            each.branch,
+            f"{each.rate:.2f}",
+            f"{each.lower:.2f} to {each.upper:.2f}",
+            "sites {}-{}; elsewhere {:.1f}".format(*each.stretch, each.rate_outside)
+            if each.stretch
+            else "",
+        ]
+        for kind in kinds
+        for each in kind[: _MOST_ROWS // 2]
+    ]
+    if not rows:
+        return [_words(words)]
+    header = ["gene", "branch", "rate", "95%", "from one stretch" if crowded else ""]
+    return [_words(f"{words} The clearest of each kind:"), Table(header, rows, (0, 1, 4))]

@@ -1,0 +1,148 @@
+"""``dendropy-cir gene-rates``: which gene sped up, and on which lineage."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from dendropy_cir.cli.flags import (
+    MODEL_HELP,
+    add_data_options,
+    add_outputs,
+    add_seed,
+    add_trees,
+    add_workers,
+)
+from dendropy_cir.common.errors import InputError
+
+SUMMARY = "find which gene sped up or slowed down, and on which lineage"
+_SUFFIXES = (".json", ".genes.tsv", ".rates.tsv", ".shifts.tsv", ".trees", ".nex")
+_MOST_ANNOTATED = 50
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    """Add the flags of ``gene-rates``."""
+    parser.add_argument(
+        "-s",
+        "--alignment",
+        metavar="FILE",
+        nargs="+",
+        action="extend",
+        help="the genes: a folder, several files, or one alignment that -p divides",
+    )
+    add_trees(parser)
+    add_data_options(parser)
+    parser.add_argument(
+        "-m", "--model", help=f"{MODEL_HELP} (default: GTR+G4, or LG+G4 for protein)"
+    )
+    parser.add_argument(
+        "--foreground",
+        metavar="TAXA",
+        nargs="?",
+        const=True,
+        help="test each gene for another rate on the branches whose leaves are all among these: "
+        "between commas, or in a file. Alone, or with a mark such as '{Test}' or '#1', it takes "
+        "the marked branches of the tree",
+    )
+    parser.add_argument(
+        "--branch-lengths",
+        choices=("free", "fixed"),
+        help="fit the shared tree's lengths, or keep its own "
+        "(default: keep them for under ten genes)",
+    )
+    parser.add_argument(
+        "--fdr", type=float, default=0.05, help="the false discovery rate of the shifts (0.05)"
+    )
+    parser.add_argument(
+        "--gene",
+        metavar="NAME",
+        action="append",
+        help="a gene for the picture and for FigTree; may be repeated (default: the clearest)",
+    )
+    add_seed(parser)
+    add_outputs(
+        parser,
+        "PREFIX.json; PREFIX.genes.tsv, PREFIX.rates.tsv and PREFIX.shifts.tsv; PREFIX.trees for "
+        "RERconverge; and PREFIX.nex for FigTree. The same command then resumes an interrupted run",
+        "genes by branches beside the tree, or the tree of the one --gene",
+    )
+    add_workers(parser)
+
+
+def _read(arguments: Namespace) -> tuple[Any, Any]:
+    """The species tree, and the genes as ``gene_rates`` takes them."""
+    import os
+
+    from dendropy_cir.cli.files import only_tree, read_inputs, trees_from
+    from dendropy_cir.formats.source import Source
+
+    paths = arguments.alignment or []
+    if not paths and arguments.partitions and os.path.isdir(arguments.partitions):
+        paths, arguments.partitions = [arguments.partitions], None
+    if arguments.partitions and len(paths) > 1:
+        raise InputError("-p divides one alignment, and cannot take several")
+    if arguments.partitions or not paths:
+        arguments.alignment = paths[0] if paths else None
+        alignment, trees = read_inputs(arguments, prune=False)
+        return only_tree(trees), alignment
+    if arguments.charpartition:
+        raise InputError("--charpartition chooses among those in the file of -p; give that too")
+    if not arguments.trees:
+        raise InputError("give the species tree with -t")
+    return only_tree(trees_from(Source(arguments.trees), arguments)), paths if paths[1:] else paths[
+        0
+    ]
+
+
+def run(arguments: Namespace) -> int:
+    """Fit the genes' paths, and report. Returns 1 if a gene could not be read, or else 0."""
+    from dendropy_cir.analyses.gene_rates.run import gene_rates_with
+    from dendropy_cir.analyses.inputs import as_choice
+    from dendropy_cir.analyses.nodes.site_rates import checked_fdr
+    from dendropy_cir.cli.executors import workers_for
+    from dendropy_cir.cli.files import Outputs, alignment_from, run_keywords
+    from dendropy_cir.cli.streams import note
+    from dendropy_cir.common.tables import printable
+    from dendropy_cir.data.write import nexus_trees
+    from dendropy_cir.report import gene_rates as report
+    from dendropy_cir.report.saved import result_text
+
+    outputs, fdr = Outputs(arguments, *_SUFFIXES), checked_fdr(arguments.fdr)
+    model, foreground = arguments.model and as_choice(arguments.model), arguments.foreground
+    if isinstance(foreground, str):
+        foreground = [name.strip() for name in foreground.split(",") if name.strip()]
+    tree, genes = _read(arguments)
+    with outputs.checkpoint() as store, workers_for(arguments, 1 << 30) as (executor, workers):
+        rates = gene_rates_with(
+            lambda source: alignment_from(source, arguments),
+            tree,
+            genes,
+            model,
+            foreground=foreground,
+            prune=arguments.prune,
+            branch_lengths=arguments.branch_lengths,
+            wanted=arguments.gene or (),
+            rng=arguments.seed,
+            threads=workers,
+            executor=executor,
+            checkpoint=store,
+            **run_keywords(arguments),
+        )
+        if outputs.wanted:
+            annotated = rates.annotated_tree(arguments.gene or rates._ranking()[:_MOST_ANNOTATED])
+            outputs.write(".json", result_text(rates))
+            outputs.write(".genes.tsv", report.genes_table(rates, fdr))
+            outputs.write(".rates.tsv", report.rates_table(rates))
+            outputs.write(".shifts.tsv", report.shifts_table(rates, fdr))
+            outputs.write(".trees", report.gene_trees_text(rates))
+            outputs.write(".nex", nexus_trees([annotated]))
+    print(result_text(rates).rstrip() if arguments.json else rates._text(fdr))
+    if outputs.plot:
+        from dendropy_cir.plots.genes import plot_gene, plot_gene_map
+
+        one = len(arguments.gene or ()) == 1
+        outputs.draw(
+            plot_gene(rates, *arguments.gene) if one else plot_gene_map(rates, arguments.gene)
+        )
+    if faulty := rates._faulty:
+        first = printable(f"{faulty[0]}: {rates.left_out[faulty[0]]}")
+        note(f"error: {len(faulty)} of the {len(rates.names)} genes failed; the first is {first}")
+    return int(bool(faulty))

@@ -1,0 +1,1 @@
+"""A CIR path of the rate for each gene, on a tree that all genes share."""
