@@ -7,6 +7,7 @@
 
 import json
 import subprocess
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,14 +19,18 @@ from relative_rates import relative_rate_statistics
 from scipy import stats
 
 import dendropy_cir as dc
+from dendropy_cir.analyses.gene_rates import inputs, stages
+from dendropy_cir.analyses.gene_rates.foreground import foreground_of
 from dendropy_cir.analyses.inputs import Inputs
-from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.encode import encode_alignment, encode_tree
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.write import newick
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.gene_paths import foreground
+from dendropy_cir.gene_paths.gene import cut_down
+from dendropy_cir.parallel.threads import Workers
 
 MODEL, FITTED = SUBSTITUTION + "+G4{0.8}", "HKY+G4"
 
@@ -46,9 +51,9 @@ def turtle(folder, rounds):
 
 
 def turtle_genes(folder):
-    inputs = Inputs(load_alignment(folder / "turtle.phy.gz"), folder / "turtle.genes.nex")
+    whole = Inputs(load_alignment(folder / "turtle.phy.gz"), folder / "turtle.genes.nex")
     genes = {}
-    for name, piece in zip(inputs.partitions.names, inputs.pieces, strict=True):
+    for name, piece in zip(whole.partitions.names, whole.pieces, strict=True):
         rows = present_rows(piece)
         genes[name] = replace(
             piece, labels=tuple(np.compress(rows, piece.labels).tolist()), codes=piece.codes[rows]
@@ -79,11 +84,10 @@ def held_out(folder, rounds):
             own = rates.gene_tree(name)
             lengths = encode_tree(flat.tree).lengths * flat.speeds[flat.names.index(name)]
             labels = [leaf.taxon.label for leaf in own.leaf_nodes()]
-            with collected_warnings():
-                free = dc.fit(own, training[name], model).tree
-                trees = prune_to(copy_tree(flat.tree, lengths), labels), own, free
-                testing = some_sites(genes[name], halves[name])
-                totals += [dc.score(each, testing, model).log_likelihood for each in trees]
+            free = dc.fit(own, training[name], model).tree
+            trees = prune_to(copy_tree(flat.tree, lengths), labels), own, free
+            testing = some_sites(genes[name], halves[name])
+            totals += [dc.score(each, testing, model).log_likelihood for each in trees]
         print(
             f"| {label} | {totals[1] - totals[0]:+,.0f} | {totals[2] - totals[0]:+,.0f} |",
             flush=True,
@@ -121,11 +125,6 @@ def random_tests(tree, genes, size, count):
 
     Sets that give a gene foregrounds of one shape share that gene's random ones.
     """
-    from dendropy_cir.analyses.gene_rates import inputs, stages
-    from dendropy_cir.fitting.reporter import Reporter
-    from dendropy_cir.gene_paths.gene import cut_down
-    from dendropy_cir.parallel.threads import Workers
-
     arrays, rng = encode_tree(tree, for_fitting=True), np.random.default_rng(1)
     data = [gene.data for gene in inputs.read_genes(arrays, genes, None, None, load_alignment)]
     run = stages.Stages(
@@ -134,7 +133,7 @@ def random_tests(tree, genes, size, count):
     start = run.proportional()
     paths, n_random = run.paths(start), stages.n_draws(len(data))[1]
     named = [rng.choice(arrays.labels, size, replace=False).tolist() for _ in range(count)]
-    chosen = [inputs.foreground_of(tree, arrays, names) for names in named]
+    chosen = [foreground_of(tree, arrays, names)[1] for names in named]
     roots = np.full((count, len(data), 1 + n_random), np.nan)
     for index, (gene, own) in enumerate(zip(start.genes, data, strict=True)):
         kept, shapes, sets, places = cut_down(arrays, own.present)[1], {}, [], []
@@ -205,7 +204,7 @@ def recovery(folder, rounds):
     for number, (label, kind) in enumerate(KINDS.items()):
         rows = []
         for seed in range(rounds):
-            rng = np.random.default_rng([SEEDS, number, seed])
+            rng = np.random.default_rng([1, number, seed])
             tree = unrooted_tree(24, rng)
             genes, lengths = simulated(tree, kind, 100, 500, rng)
             rates, times = (
@@ -267,7 +266,7 @@ def power(folder, rounds):
     ):
         found, factors = [], []
         for seed in range(rounds):
-            rng = np.random.default_rng([SEEDS, 10 + number, seed])
+            rng = np.random.default_rng([1, 10 + number, seed])
             tree = unrooted_tree(40, rng)
             arrays = encode_tree(tree)
             leaves = rng.choice(len(arrays.leaves), 5, replace=False)
@@ -305,7 +304,7 @@ def misaligned(folder, rounds):
     for width in (30, 90, 240):
         listed = placed = 0
         for seed in range(rounds):
-            rng = np.random.default_rng([SEEDS, width, seed])
+            rng = np.random.default_rng([1, width, seed])
             tree, wrong = unrooted_tree(24, rng), {}
             genes, _ = simulated(tree, dc.CIRProcess(2, 20), 100, 600, rng)
             for name in list(genes)[:20]:
@@ -343,7 +342,6 @@ def growth(folder, rounds):
         )
 
 
-SEEDS = int(__import__("os").environ.get("SEEDS", 1))
-
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # of the long branches that free lengths find
     main(__doc__, turtle, held_out, real_foregrounds, recovery, power, misaligned, growth)

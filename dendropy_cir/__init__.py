@@ -1,4 +1,4 @@
-"""Phylogenetic likelihoods with site rates that drift along the tree as a CIR diffusion.
+"""Phylogenetic likelihoods with rates that drift along the tree as a CIR diffusion.
 
 The names in ``__all__`` are the public interface; every module is private.
 """

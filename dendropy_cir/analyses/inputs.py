@@ -259,10 +259,3 @@ class Inputs:
         return replace(
             model, speeds=tuple(length / span if span else 1.0 for length, span in wanted)
         )
-
-
-def prepare(
-    tree: dendropy.Tree, chars: Chars, *, branch_lengths: str = "fixed", threads: int = 1
-) -> Problem:
-    """The likelihood problem of a tree and an unpartitioned alignment."""
-    return Inputs(chars).problem(tree, branch_lengths, threads)

@@ -79,7 +79,7 @@ class ExpansionPoint:
     def gradients(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
         """The log-likelihood's gradients by the position and the lengths, or an error."""
         if (found := self.gradient(position, lengths)) is None:
-            raise InputError(f"the likelihood under {self.template} has no slope near its maximum")
+            raise InputError(f"the likelihood under {self.template} fails near its maximum")
         return found[1:]
 
 

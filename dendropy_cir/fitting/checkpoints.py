@@ -3,9 +3,9 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -114,6 +114,32 @@ class FitStore:
             self.known, self.added[key] = self.known | {key: numbers}, numbers
             if self._file:
                 self._file.add({"key": key, "numbers": numbers})
+
+
+class Steps(NamedTuple):
+    """The finished steps of one run, each under a tag. Without a store, nothing is kept."""
+
+    store: FitStore | None
+    digest: str  # of all that the run depends on
+
+    def stored(self, tag: object, *shapes: int | tuple[int, ...]) -> list[Floats] | None:
+        """The arrays of a step, as from ``FitStore.arrays``."""
+        return self.store.arrays(self._key(tag), *shapes) if self.store else None
+
+    def keep(self, tag: object, *arrays: ArrayLike) -> None:
+        """Store the arrays of a step."""
+        if self.store:
+            self.store.add(self._key(tag), *arrays)
+
+    def remembered(self, tag: object, find: Callable[[], list[float]]) -> list[float]:
+        """The list of numbers that is stored for a step; else what ``find`` gives, now stored."""
+        if stored := self.stored(tag, -1):
+            return list(stored[0].tolist())
+        self.keep(tag, numbers := find())
+        return numbers
+
+    def _key(self, tag: object) -> str:
+        return key_of(self.digest.encode(), [], tag)
 
 
 Checkpointed: TypeAlias = str | os.PathLike[str] | FitStore | None

@@ -14,7 +14,7 @@ from dendropy_cir.common.types import Bools, Floats
 
 Function: TypeAlias = Callable[[Floats], tuple[float, Floats] | None]
 Solver: TypeAlias = Callable[[Floats, Bools], Floats]
-"""The Newton step for a slope, in the coordinates that are free."""
+"""The Newton step for a gradient, in the coordinates that are free."""
 
 _REMEMBERED = 40
 _STEPS_ON_ONE_CURVATURE = 15

@@ -26,19 +26,19 @@ def like_foregrounds(
     tree, topology = gene.problem.tree, gene.problem.topology
     parents, sizes, numbers = tree.parents, Clades(tree).sizes, np.arange(len(tree.parents))
     first, whole, chosen = numbers.copy(), np.ones(len(parents), dtype=bool), chosen.copy()
-    top = np.append(sizes[:-1] < sizes[parents[:-1]], False)  # the last piece of each branch
+    upper = np.append(sizes[:-1] < sizes[parents[:-1]], False)  # the last piece of each branch
     for node, parent in enumerate(parents[:-1].tolist()):
         first[parent] = min(first[parent], first[node])
-        chosen[parent] |= chosen[node] and not top[node]
-        whole[parent] &= whole[node] and (chosen[node] or not top[node])
-    chosen &= top
+        chosen[parent] |= chosen[node] and not upper[node]
+        whole[parent] &= whole[node] and (chosen[node] or not upper[node])
+    chosen &= upper
     whole &= chosen
     sets, taken = np.zeros((n_draws, len(parents)), dtype=bool), len(parents)
     for node in np.flatnonzero(chosen)[::-1].tolist():
         if node >= taken:  # within a clade that has been placed
             continue
         taken = first[node] if whole[node] else node
-        candidates, waiting = _like(sizes, top, node), np.arange(n_draws)
+        candidates, waiting = _like(sizes, upper, node), np.arange(n_draws)
         for attempt in range(_REDRAWS):
             drawn = rng.choice(candidates, len(waiting))[:, None]
             new = (numbers <= drawn) & (numbers >= (first[drawn] if whole[node] else drawn))
@@ -52,9 +52,9 @@ def like_foregrounds(
     return np.ascontiguousarray(found[:, :-1])
 
 
-def _like(sizes: Ints, top: Bools, node: int) -> Ints:
+def _like(sizes: Ints, upper: Bools, node: int) -> Ints:
     """The branches above clades of about this node's size."""
-    nodes = np.flatnonzero(top)
+    nodes = np.flatnonzero(upper)
     distances = abs(np.log(sizes[nodes] / sizes[node]))
     enough = np.sort(distances)[:_FEWEST_CANDIDATES].max() if sizes[node] > 1 else 0
     return np.compress(distances <= max(np.log(_LIKE_IN_SIZE), enough) + 1e-9, nodes)

@@ -171,17 +171,19 @@ class SharedFit:
 
         An end that reaches a bound is 0 or infinite.
         """
-        best, top = self.maximum(best, enough)[:2]
+        best, highest = self.maximum(best, enough)[:2]
         curvature = _Curvature(self, best, self._scores(self._position(best))[1])
         names = {"alpha": _ALPHA, "b": _B}
-        return best, {n: self._interval(best, top, curvature, i, enough) for n, i in names.items()}
+        return best, {
+            n: self._interval(best, highest, curvature, i, enough) for n, i in names.items()
+        }
 
     def _interval(
-        self, best: Shared, top: float, curvature: Solver, index: int, enough: float
+        self, best: Shared, highest: float, curvature: Solver, index: int, enough: float
     ) -> Interval:
         box, centre = self._box(best), self._position(best)
         column = curvature(1.0 * (np.arange(len(centre)) == index), box.lower < box.upper)
-        visited = {math.exp(centre[index]): top}
+        visited = {math.exp(centre[index]): highest}
 
         def drop_at(sign: int, distance: float) -> float:
             predicted = np.clip(sign * distance * column / column[index], -1, 1)
@@ -189,7 +191,7 @@ class SharedFit:
             start[index] = centre[index] + sign * distance
             height = self.maximum(self._shared(start), enough, index)[1]
             visited[math.exp(start[index])] = height
-            return top - height
+            return highest - height
 
         first, ends = math.sqrt(2 * CRITICAL_DROP * column[index]), []
         for sign, bound in ((-1, box.lower[index]), (1, box.upper[index])):

@@ -25,7 +25,7 @@ TOTALS = ("log_likelihood", "variance", "efficiency", "free", "variation", "fact
 _N_DRAWS = 1000
 _TRUSTED_SIZE = 100.0  # the effective number of weighted draws at which they count for half
 _OF_THE_EXCESS = 1 / 3  # of a speed-up, that a stretch must explain
-_REFITS = 4
+_REFITS, _LEAST_COVER = 5, 0.2
 _FREE_GAIN, _FREE_STEPS = 0.005, 300
 
 
@@ -94,35 +94,39 @@ def _add_stretches(gene: PrunedGene, lengths: Floats, rows: Floats) -> None:
         return
     patterns, gradients = gene.problem.partitions[0].patterns, gene.pattern_gradients(lengths)
     changes, of_site = np.maximum(gradients, 0) * lengths[:, None], patterns.site_patterns
+    shown = abs(gradients) > 1e-9
     for node in fast.tolist():
-        # A site's rate is judged from the other branches; without data on one side it shows none.
-        expected = (1 + changes.sum(axis=0) - changes[node]) * (abs(gradients[node]) > 1e-9)
-        if (sites := crowded_stretch(own := changes[node, of_site], expected[of_site])) is None:
+        # Where one side of a branch has no data, it shows no change, and its gradient is 0.
+        others = np.arange(len(lengths)) != node
+        covered = np.maximum(lengths[others] @ shown[others] / lengths[others].sum(), _LEAST_COVER)
+        elsewhere = changes[others].sum(axis=0) / covered * shown[node]
+        if (sites := crowded_stretch(own := changes[node, of_site], elsewhere[of_site])) is None:
             continue
         rest = patterns.counts - np.bincount(of_site[sites], minlength=len(patterns.counts))
         rate = rows[BY_BRANCH.index("relative"), node]
-        outside = rate * _length_on(gene, lengths, node, rest) / lengths[node]
+        outside = rate * _factor_on(gene, lengths, node, rest)
         if rate - outside >= _OF_THE_EXCESS * (rate - 1):
             first, last = patterns.site_numbers[sites][[0, -1]]
             share = own[sites].sum() / own.sum()
             rows[BY_BRANCH.index("stretch_first") :, node] = first, last, share, outside
 
 
-def _length_on(gene: PrunedGene, lengths: Floats, node: int, weights: Floats) -> float:
-    """About the best length of one branch, with the patterns at these weights."""
-    lengths = lengths.copy()
+def _factor_on(gene: PrunedGene, lengths: Floats, node: int, weights: Floats) -> float:
+    """With the patterns at these weights, about the best factor on one branch, over the others'."""
+    own, factors = np.arange(len(lengths)) == node, np.ones(2)
     for _ in range(_REFITS):
-        counts = gene.counts_at(lengths, weights)
-        lengths[node] *= np.clip(counts.changes[node] / counts.sites[node] / lengths[node], 0.2, 2)
-    return float(lengths[node])
+        counts = gene.counts_at(moved := lengths * factors[1 * own], weights)
+        steps = np.bincount(own, counts.changes) / np.bincount(own, counts.sites * moved)
+        factors *= np.clip(steps, 0.2, 2)
+    return float(factors[1] / factors[0])
 
 
 def _free_maximum(gene: PrunedGene, lengths: Floats) -> float:
-    """The log-likelihood with every length of this gene fitted, from this start."""
+    """The log-likelihood with every length fitted, from this start if it is short of saturation."""
     optimiser = Optimiser(
         gene.problem, "free", _FREE_GAIN, _FREE_STEPS, lambda *_: None, _FREE_GAIN
     )
-    return optimiser.optimise_from(gene.model, {}, lengths).log_likelihood
+    return optimiser.optimise_from(gene.model, {}, np.minimum(lengths, 1)).log_likelihood
 
 
 def _tested(job: SummaryJob, speed: float, rng: np.random.Generator) -> tuple[float, Floats]:

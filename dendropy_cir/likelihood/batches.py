@@ -45,7 +45,7 @@ class PatternBatch:
 def batches_of(
     partition: PartitionData, classes: Classes, levels: Ints, tapes: int = 1
 ) -> list[tuple[Ints, PatternBatch]]:
-    """Batches that cover the part, each with its patterns' places in it.
+    """Batches that cover the partition, each with its patterns' places in it.
 
     Under +ASC, the levels go on with those of the constant patterns, whose batch comes last.
     The batches are small enough for this many ``tapes`` to be kept at once.

@@ -47,7 +47,7 @@ class PartitionData:
         return np.argsort(columns.view(f"V{columns[0].nbytes}").ravel(), kind="stable")
 
     def batches(self, most: int) -> list[tuple[Ints, "PartitionData"]]:
-        """Even batches of at most this many patterns, each with its places in this part."""
+        """Even batches of at most this many patterns, each with its places in the partition."""
         count = -(-len(self.counts) // min(most, BATCH_PATTERNS))
         if count == 1:
             return [(self.everything, self)]

@@ -18,8 +18,8 @@ SATURATED = 10.0  # substitutions per site between two leaves
 class SiteClass:
     """Sites that evolve on the tree times ``scale``, with each rate times ``multiplier``.
 
-    A stretch speeds up the changes of rate along with the substitutions; a pace does not.
-    Invariant sites have a pace of 0.
+    The scale speeds up the changes of rate along with the substitutions; the multiplier does not.
+    Invariant sites have a multiplier of 0.
     """
 
     weight: float

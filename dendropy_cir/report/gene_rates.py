@@ -11,6 +11,7 @@ import numpy as np
 from dendropy_cir.analyses.gene_rates.result import CrowdedStretch
 from dendropy_cir.analyses.gene_rates.result import GeneRates as GeneRates
 from dendropy_cir.common.arguments import checked_choice
+from dendropy_cir.common.tables import printable
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
@@ -102,7 +103,7 @@ def gene_trees_text(rates: GeneRates) -> str:
             tree.is_rooted = None
             for node in tree.preorder_internal_node_iter():
                 node.label = node.taxon = None
-            lines.append(f"{'_'.join(name.split())}\t{newick(tree)}\n")
+            lines.append(f"{printable(name)}\t{newick(tree)}\n")
     return "".join(lines)
 
 

@@ -18,14 +18,14 @@ def nearest(tree: Links) -> Iterator[Rearrangement]:
 
 
 def farther(
-    tree: Links, prescreening: Prescreening, screen_length: float, rivals: Iterable[Links]
+    tree: Links, prescreening: Prescreening, prescreening_length: float, others: Iterable[Links]
 ) -> Iterator[Rearrangement]:
     """Yield the best SPRs under prescreening, and the regions in which other good trees differ.
 
-    There are as many SPRs as leaves, at most. ``screen_length`` is the tree length under the
+    There are as many SPRs as leaves, at most. ``prescreening_length`` is the tree length under the
     prescreening model, and the proposals' lengths are scaled back to suit ``tree``.
     """
-    climb = prescreening.climb(copied(tree, screen_length / total_length(tree)))
+    climb = prescreening.climb(copied(tree, prescreening_length / total_length(tree)))
     climb.settle()
     moves = [
         move
@@ -38,7 +38,7 @@ def farther(
         for _, rearrangement in heapq.nlargest(len(tree) // 2 + 1, moves, lambda m: m[0])
     ]
     rearrangements += [
-        rearrangement for rival in rivals for rearrangement in differences(tree, rival).values()
+        rearrangement for other in others for rearrangement in differences(tree, other).values()
     ]
     for rearrangement in rearrangements:
         current_length, prescreened_length = (

@@ -5,7 +5,6 @@ import pytest
 from scipy.linalg import expm
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import prepare
 from dendropy_cir.analyses.nodes.clade import discoveries, find_clade
 from dendropy_cir.likelihood.rate_paths.redraws import redraw_gains
 from tests.likelihood.test_pruning import CHAINS
@@ -15,6 +14,7 @@ from tests.support.twins import (
     HKY,
     chars_of,
     dense_site_likelihoods,
+    prepare,
     random_rows,
     random_tree,
     rows_of,

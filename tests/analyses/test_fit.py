@@ -9,11 +9,10 @@ from scipy import optimize
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.fit.estimate import estimate_of
-from dendropy_cir.analyses.inputs import prepare
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.likelihood import partition
 from dendropy_cir.likelihood.problem import Problem
-from tests.support.twins import HKY, chars_of, every_pattern, example, random_tree, tree_of
+from tests.support.twins import HKY, chars_of, every_pattern, example, prepare, random_tree, tree_of
 
 
 def lengths_of(tree):

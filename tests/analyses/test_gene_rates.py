@@ -19,7 +19,7 @@ from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.write import alignment_text, newick
 from dendropy_cir.report.saved import result_text
 from tests.support.running import as_json, read_tsv, refusal, run
-from tests.support.twins import HKY, chars_of, labels_of, random_tree, tree_of
+from tests.support.twins import HKY, chars_of, labels_of, random_tree, rows_of, tree_of
 
 NEWICK = "(((a:.1,b:.12):.05,(c:.08,d:.1):.06):.04,((e:.1,f:.07):.05,(g:.1,h:.1):.08):.05);"
 PROCESS = dc.CIRProcess(4, 10)
@@ -199,6 +199,10 @@ def test_partitions_are_genes_and_may_differ_in_type(tmp_path):
     assert files.names == joined.names == ("dna", "protein")
     assert [str(model)[:2] for model in files.models] == ["GT", "LG"]
     assert joined.relative == pytest.approx(files.relative, rel=0.01)
+    (tmp_path / "more").mkdir()
+    (tmp_path / "more" / "third.fasta").write_text((tmp_path / "dna.fasta").read_text())
+    with pytest.warns(dc.InputWarning, match="left out: 'more'"):
+        assert len(dc.gene_rates(tree, [tmp_path, tmp_path / "more"], **options).names) == 3
     codons = dc.gene_rates(tree, tmp_path / "dna.fasta", "JC", partitions="codons", **options)
     assert codons.n_sites.tolist() == [30] * 3
 
@@ -216,6 +220,7 @@ def test_partitions_are_genes_and_may_differ_in_type(tmp_path):
         (NEWICK, {"process": dc.CIR(1, 1)}, "must be a CIRProcess"),
         (NEWICK, {"process": dc.CIRProcess(1, 0)}, "b above 0"),
         (NEWICK, {"model": "LG"}, "no gene can be used.*protein model"),
+        (NEWICK.replace("h:.1", "(h:.1,i:.1):0"), {"foreground": "i"}, "no gene has data on"),
         (NEWICK, {"partitions": "codons"}, "cannot take several"),
     ],
 )
@@ -224,13 +229,45 @@ def test_what_cannot_be_done_is_refused(data, text, options, message):
         dc.gene_rates(tree_of(text), {"usual": data[1]["usual"]}, **options)
 
 
+@pytest.mark.parametrize("length", [0, 1000])
+def test_a_kept_length_that_the_genes_contradict_is_named(data, length):
+    tree, genes = tree_of(NEWICK.replace("d:.1", f"d:{length}")), {"usual": data[1]["usual"]}
+    with pytest.warns(dc.AccuracyWarning, match="length of 'd' is far from"):
+        found = dc.gene_rates(tree, genes, HKY, process=PROCESS)
+    free = dc.fit(data[0], genes["usual"], HKY).log_likelihood
+    assert found.comparison["free"]["log_likelihood"] == pytest.approx(free, abs=0.1)
+    with pytest.warns(dc.InputWarning), pytest.raises(dc.InputError, match="negative length"):
+        dc.gene_rates(tree_of(NEWICK.replace("d:.1", "d:-1")), genes, HKY)
+
+
+def test_a_speed_up_at_every_site_is_not_put_down_to_a_fast_domain():
+    tree, genes = tree_of(NEWICK), {}
+    for seed in range(4):
+        lengths = encode_tree(faster(tree, {"a": 5})).lengths
+        slow, fast = (
+            rows_of(dc.simulate(copy_tree(tree, lengths * speed), "JC", n_sites, rng=seed))
+            for speed, n_sites in ((0.1, 600), (0.8, 300))
+        )
+        genes[f"gene{seed}"] = chars_of({leaf: slow[leaf] + fast[leaf] for leaf in slow})
+    shifts = dc.gene_rates(tree, genes, "JC+G4{1}", process=PROCESS).shifts()
+    assert [(each.branch, each.stretch) for each in shifts if each.rate > 1] == [("a", None)] * 4
+
+
+def test_pruning_keeps_a_mark_on_a_branch_that_is_joined(data):
+    tree = tree_of(NEWICK.replace("d:.1):.06", "d:.1){Test}:.06"))
+    genes = {"short of taxa": data[1]["short of taxa"]}
+    options = {"process": PROCESS, "foreground": True}
+    whole, pruned = (dc.gene_rates(tree, genes, HKY, prune=p, **options) for p in (False, True))
+    assert pruned.factors == pytest.approx(whole.factors) and whole.factors[0] > 3
+
+
 def test_the_callers_tree_is_left_alone_and_stray_sequences_are_named(data):
-    tree = tree_of("((a:.1,b:0):.1,c:.1,(d:.1,e:.1):.1);")
+    tree = tree_of("((a:.1,b:.1):.1,c:.1,(d:.1,e:.1):.1);")
     before = newick(tree)
     with pytest.warns(dc.InputWarning, match="no leaf in the tree are left out: 'f', 'g', 'h'"):
         found = dc.gene_rates(tree, {"usual": data[1]["usual"]}, HKY, process=PROCESS)
     found.annotated_tree(["usual"])
-    assert newick(tree) == before == newick(found.tree) and "length 0" in str(found)
+    assert newick(tree) == before == newick(found.tree)
     assert not any(node.has_annotations for node in (*tree, *found.tree))
 
 
@@ -277,9 +314,9 @@ def test_the_command_writes_tables_trees_and_a_result(folder):
     assert {row["branch"] for row in rows if row["foreground"] == "True"} == {"a", "e"}
     assert len(read_tsv("out.shifts.tsv")) == len(saved.shifts())
     trees = dict(line.split("\t") for line in Path("out.trees").read_text().splitlines())
-    assert list(trees) == ["=fast_'one'", "misaligned", "short_of_taxa", "usual"]
+    assert list(trees) == ["=fast 'one'", "misaligned", "short of taxa", "usual"]
     total = sum(float(row["length"]) for row in rows if row["gene"] == "short of taxa")
-    assert dc.read_trees(io.StringIO(trees["short_of_taxa"]))[0].length() == pytest.approx(
+    assert dc.read_trees(io.StringIO(trees["short of taxa"]))[0].length() == pytest.approx(
         total, 1e-4
     )
     assert "[&foreground=1,rate__fast__one_=" in Path("out.nex").read_text()
@@ -289,7 +326,8 @@ def test_the_command_writes_tables_trees_and_a_result(folder):
     ("flags", "message"),
     [
         (["--gene", "unusual"], "no usable gene 'unusual'"),
-        (["--foreground", "a,zz"], "names 'zz'"),
+        (["--foreground", "zz", "--foreground", "a,b"], "names 'zz'"),
+        (["--foreground", "Test"], "nor is it a file, or a mark"),
         (["--foreground"], "no branch marked"),
         (["--fdr", "0.7"], "below 0.5"),
         (["-s", "genes/usual.fasta", "-p", "codons"], "cannot take several"),

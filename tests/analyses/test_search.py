@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import prepare
 from dendropy_cir.analyses.search import explore
 from dendropy_cir.data.write import newick
 from dendropy_cir.searching import prescreening
@@ -17,6 +16,7 @@ from tests.support.twins import (
     HKY,
     chars_of,
     labels_of,
+    prepare,
     random_tree,
     rows_of,
     side_of,

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.gene_rates.inputs import foreground_of
+from dendropy_cir.analyses.gene_rates.foreground import foreground_of
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.gene_paths.foreground import factors_on, like_foregrounds, pooled_p_values
@@ -20,7 +20,7 @@ CHERRIES = (
 
 
 def chosen_names(tree, given):
-    chosen = foreground_of(tree, encode_tree(tree, for_fitting=True), given)
+    tree, chosen = foreground_of(tree, encode_tree(tree, for_fitting=True), given)
     nodes = (node for node, it in zip(tree.postorder_node_iter(), chosen, strict=True) if it)
     return {"".join(leaf.taxon.label for leaf in node.leaf_iter()) for node in nodes}
 
@@ -30,6 +30,8 @@ def chosen_names(tree, given):
     [
         ("(((a,b),c),(d,e));", ["a", "b", "d"], {"a", "b", "ab", "d"}),
         ("(((a,b),c),(d,e));", "c", {"c"}),
+        ("(((a,b),c),(d,e));", "c, d", {"c", "d"}),
+        ("(((a#1:1,b),c),(d,e#1));", True, {"a", "e"}),
         ("(((a{Test},b){Test},c),(d,e));", True, {"a", "ab"}),
         ("(((a{Test}:1,b:1):1{Ref},c:1):1,(d:1,e:1{Ref}):1);", "{Ref}", {"ab", "e"}),
         ("(((a #1,b)#1:0.1,c #2),(d,e));", "#1", {"a", "ab"}),
@@ -60,7 +62,7 @@ def test_a_foreground_that_cannot_be_tested_is_refused(newick, given, message):
 def test_random_foregrounds_have_the_shape_of_the_real_one_and_go_everywhere():
     tree = tree_of(CHERRIES)
     (gene,), _ = pruned_genes(tree, [dc.simulate(tree, "JC", 50, rng=1)], "JC")
-    chosen = foreground_of(tree, encode_tree(tree), ["a0", "b0", "c2"])
+    chosen = foreground_of(tree, encode_tree(tree), ["a0", "b0", "c2"])[1]
     sets = like_foregrounds(gene, chosen, 2000, np.random.default_rng(1))
     assert np.flatnonzero(sets[0, :16]).tolist() == [0, 1, 10]
     assert set(sets[:, :16].sum(axis=1)) == {3} and set(sets.sum(axis=1)) == {4}
@@ -109,10 +111,14 @@ def test_a_p_value_can_lie_far_below_one_over_the_draws_and_is_never_below_the_n
 
 def test_a_stretch_is_found_where_changes_crowd_and_seldom_by_chance():
     rng = np.random.default_rng(1)
-    expected = rng.gamma(2, 0.5, 500) * np.repeat([0.2, 1.8], 250)
-    chance = [rng.random(500) < 0.06 * expected for _ in range(300)]
-    assert sum(crowded_stretch(1.0 * own, expected) is not None for own in chance) <= 3
-    changes = 1.0 * chance[0]
-    changes[100:130] = rng.random(30) < 0.7
-    found = crowded_stretch(changes, expected)
-    assert (found.start, found.stop) == pytest.approx((100, 130), abs=4)
+    rates = rng.gamma(2, 0.5, 500) * np.repeat([0.2, 1.8], 250)
+
+    def changes(length):
+        return 1.0 * rng.poisson(length * rates)
+
+    by_chance = [crowded_stretch(changes(0.1), changes(0.3)) for _ in range(300)]
+    assert sum(found is not None for found in by_chance) <= 3
+    own = changes(0.06)
+    own[100:130] = rng.random(30) < 0.7
+    found = crowded_stretch(own, changes(1))
+    assert (found.start, found.stop) == pytest.approx((100, 130), abs=10)

@@ -9,7 +9,6 @@ from dendropy.model.discrete import Hky85
 from scipy import integrate, special, stats
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import prepare
 from dendropy_cir.likelihood import partition
 from dendropy_cir.likelihood.engine.simd import at, multiply, multiply_lanes
 from tests.support.twins import (
@@ -18,6 +17,7 @@ from tests.support.twins import (
     HKY,
     chars_of,
     dense_site_likelihoods,
+    prepare,
     random_rows,
     random_tree,
     tree_of,

@@ -6,14 +6,22 @@ from scipy import integrate, special, stats
 from scipy.linalg import expm
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import prepare
 from dendropy_cir.likelihood.classes import classes_of
 from dendropy_cir.likelihood.quadrature import birth_death
 from dendropy_cir.likelihood.quadrature import refinement as quadrature
 from dendropy_cir.models.rates.chain import Diffusion
 from dendropy_cir.models.rates.grids import Grid, chain_on
 from tests.likelihood.test_pruning import jc_star
-from tests.support.twins import AWKWARD_TREES, GTR, HKY, chars_of, random_rows, random_tree, tree_of
+from tests.support.twins import (
+    AWKWARD_TREES,
+    GTR,
+    HKY,
+    chars_of,
+    prepare,
+    random_rows,
+    random_tree,
+    tree_of,
+)
 
 
 @pytest.mark.parametrize("alpha", [0.02, 0.3, 1, 40, 1000, 1e7])

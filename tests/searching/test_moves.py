@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from dendropy_cir.analyses.inputs import prepare
 from dendropy_cir.searching.parsimony import Fitch, stepwise_tree
 from dendropy_cir.searching.rearrangements import (
     apply,
@@ -22,7 +21,7 @@ from dendropy_cir.searching.unrooted import (
     sides,
     splits,
 )
-from tests.support.twins import ALLOWED, chars_of, random_rows, random_tree
+from tests.support.twins import ALLOWED, chars_of, prepare, random_rows, random_tree
 
 
 def random_links(n_leaves, seed):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 import dendropy_cir as dc
+from dendropy_cir.analyses.inputs import Inputs
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 HKY = "HKY{4}+F{0.1,0.2,0.3,0.4}"
@@ -29,6 +30,10 @@ def tree_of(newick):
 def chars_of(rows, data_type="dna"):
     text = "".join(f">{label}\n{row}\n" for label, row in rows.items())
     return dc.read_alignment(io.StringIO(text), data_type=data_type)
+
+
+def prepare(tree, chars, *, branch_lengths="fixed", threads=1):
+    return Inputs(chars).problem(tree, branch_lengths, threads)
 
 
 def labels_of(tree):

@@ -25,7 +25,8 @@ from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.cir.process import CIRProcess
 
 _FEW_DRAWS = 0.03  # the efficiency below which a gene's weights say little
-_SATURATED = 1.0  # substitutions per site on one branch
+_SATURATED = 3.0  # substitutions per site on one branch; on one that sped up, 1
+_OUT_OF_REACH, _FEWEST_CHANGES = 30, 2  # times the changes that a kept length allows
 _FEW_GENES = 10
 
 
@@ -167,6 +168,30 @@ def _with_test(result: GeneRates, foreground: Bools, factors: Floats, roots: Flo
     )
 
 
+def unsuitable_lengths(stages: Stages, proportional: Proportional, paths: Paths) -> str | None:
+    """A warning of kept lengths that are far too short for the genes' changes, or saturate them."""
+    if stages.free_lengths:
+        return None
+    shared, sums = paths.shared, np.zeros((2, len(paths.shared.lengths)))
+    for gene, speed, counts in zip(proportional.genes, shared.speeds, paths.counts, strict=True):
+        spans = speed * gene.times(shared.lengths)
+        sums += [gene.spread(counts.changes), gene.spread(counts.sites * spans)]
+    long = np.median(shared.speeds) * shared.lengths > _SATURATED
+    wrong = long | (sums[0] > _OUT_OF_REACH * sums[1] + _FEWEST_CHANGES)
+    # At a length of 0 the neighbours take over a leaf's changes, and only its gradient shows them.
+    leaves = slice(stages.topology.n_leaves)
+    wrong[leaves] |= ((shared.lengths < 1e-6 * shared.lengths.sum()) & (sums[0] > 2 * sums[1]))[
+        leaves
+    ]
+    pairs = zip(branch_names(stages.tree), stages.topology.node_of_branch, strict=True)
+    if not (names := [name for name, node in pairs if node >= 0 and wrong[node]]):
+        return None
+    return (
+        f"the tree's length of {listing(names, 5)} is far from what the genes show, so the rates "
+        "there and nearby are wrong; mend the tree, or fit its lengths"
+    )
+
+
 def _notes(result: GeneRates, stages: Stages) -> list[str]:
     """Remarks on what limits these numbers."""
 
@@ -186,13 +211,12 @@ def _notes(result: GeneRates, stages: Stages) -> list[str]:
         notes.append(f"No gene has data for {listing(absent, 5)}, whose lengths mean nothing.")
     if stages.free_lengths and len(stages.data) < _FEW_GENES:
         notes.append("So few genes shape the shared tree that it takes up part of their own rates.")
-    if not stages.free_lengths and (result._lowest.any(axis=0) & (times == 0)).any():
-        notes.append("The tree has branches of length 0, where a rate means little.")
     lengths = result.mean * times * result.speeds[:, None]
-    if (saturated := ((lengths > _SATURATED) & (result.p_faster > 0.5)).any(axis=1)).any():
+    saturated = (lengths > _SATURATED) | (lengths > 1) & (result.p_faster > 0.5)
+    if saturated.any():
         notes.append(
-            f"In {genes_where(saturated)}, a speed-up gives a branch over one substitution per "
-            "site: a sequence may be unrelated, or misaligned."
+            f"A branch is at or near saturation in {genes_where(saturated.any(axis=1))}: "
+            "a sequence may be unrelated, or misaligned."
         )
     if (poor := result.efficiency < _FEW_DRAWS).any():
         notes.append(

@@ -1,9 +1,8 @@
-"""The genes and the foreground of ``gene_rates``, checked and matched to the species tree."""
+"""The genes of ``gene_rates``, checked and matched to the species tree."""
 
 import os
-import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,16 +15,13 @@ from dendropy_cir.analyses.genes.inputs import Alignments, named_alignments
 from dendropy_cir.analyses.inputs import Chars, Choice, Inputs, as_choice
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, listing, shown, warn
-from dendropy_cir.common.types import Bools
 from dendropy_cir.data.alignments.loci import alignment_files, gene_name
 from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import encode_alignment, patterns_on
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.read import load_alignment
-from dendropy_cir.data.trees.copies import label_of, prune_to
 from dendropy_cir.data.trees.labels import match_labels
-from dendropy_cir.data.trees.rooting import Clades, listed_taxa
 from dendropy_cir.formats.source import Source, detect_schema
 from dendropy_cir.gene_paths.gene import GeneData, cut_down
 from dendropy_cir.likelihood.problem import Problem
@@ -35,7 +31,6 @@ from dendropy_cir.models.partitioned import PartitionedModel
 Genes: TypeAlias = Alignments | Chars | str | os.PathLike[str] | None
 _Reader: TypeAlias = Callable[[Source], Alignment]
 FEWEST_TAXA = 3
-_MARK = re.compile(r"(\{[^{}]*\}|[#$] ?\d+)\s*\Z")
 
 
 class ReadGene(NamedTuple):
@@ -98,17 +93,22 @@ def _loaders(
         return
     if genes is None:
         raise InputError("there are no genes: give their alignments, or partitions that hold them")
-    if is_path and os.path.isdir(genes):
-        with Source(genes).named_in_errors():
-            genes, others = alignment_files(Path(genes))
-        others += [path.name for path in genes if _is_plain_text(path)]
-        genes = [path for path in genes if path.name not in others]
-        if others:
-            warn(f"files that are not alignments are left out: {listing(others, 5)}")
-    elif is_path or single:
-        genes = [genes]
+    genes = [genes] if is_path or single else genes
+    if isinstance(genes, Iterable) and not isinstance(genes, Mapping):
+        genes = [each for given in genes for each in _in_folder(given)]
     for name, given in _by_short_name(genes).items():
         yield name, partial(_loaded, name, given, choice, reader)
+
+
+def _in_folder(given: Any) -> list[Any]:
+    """The alignments of a folder; anything else stands for itself."""
+    if not (isinstance(given, str | os.PathLike) and os.path.isdir(given)):
+        return [given]
+    with Source(given).named_in_errors():
+        paths, others = alignment_files(Path(given))
+    if others := others + [path.name for path in paths if _is_plain_text(path)]:
+        warn(f"files that are not alignments are left out: {listing(others, 5)}")
+    return [path for path in paths if path.name not in others]
 
 
 def _is_plain_text(path: Path) -> bool:
@@ -158,7 +158,7 @@ def _matched(
     if gene.n_taxa < FEWEST_TAXA:
         reason = f"it has data for {gene.n_taxa} of the tree's taxa, and three are needed"
         reason += f"; sequences with no leaf: {listing(spare, 3)}" if spare else ""
-        return gene._replace(reason=reason, is_fault=bool(spare))
+        return gene._replace(reason=reason, is_fault=bool(spare and not gene.n_taxa))
     strays.update(spare)
     used = [row for row, has in zip(rows, present, strict=True) if has and row is not None]
     patterns = patterns_on(used, replace(alignment))  # a copy, whose cache does not outlive it
@@ -168,76 +168,3 @@ def _matched(
     bound, matrix = problem.bound(model), model.substitution
     n_values = len(bound._unknowns()) + (matrix._frequencies == "counted") * (matrix.n_states - 1)
     return gene._replace(data=GeneData(patterns, present, bound), n_values=n_values)
-
-
-def without_absent_leaves(
-    tree: dendropy.Tree, arrays: TreeArrays, read: list[ReadGene], chosen: Bools | None
-) -> tuple[dendropy.Tree, list[ReadGene], Bools | None]:
-    """The tree without the leaves that no gene has, and the genes and the foreground on it."""
-    present = np.any([gene.data.present for gene in read if gene.data], axis=0)
-    own, kept = cut_down(arrays, present)
-    if chosen is not None:  # a joined branch is in the foreground if its lowest piece is
-        n_children = np.bincount(own.parents[:-1], minlength=len(own.parents))
-        chosen = np.append(chosen[kept][n_children != 1][:-1], False)
-    read = [
-        gene._replace(data=gene.data and replace(gene.data, present=gene.data.present[present]))
-        for gene in read
-    ]
-    return prune_to(tree, own.labels), read, chosen
-
-
-def foreground_of(tree: dendropy.Tree, arrays: TreeArrays, given: object) -> Bools:
-    """For each node, whether the branch above it is in the foreground.
-
-    Taxa give every branch whose leaves are all named. A mark such as ``{Test}`` or ``#1`` gives the
-    branches that carry it, and ``True`` those with any.
-    """
-    path = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
-    is_mark = isinstance(path, str) and path not in arrays.labels and _MARK.fullmatch(path)
-    if given is True or is_mark:
-        chosen = _marked(tree, arrays, None if given is True else str(path))
-    else:
-        if not (names := listed_taxa(given, arrays.labels)):
-            raise InputError("the foreground names no taxon")
-        chosen = np.ones(len(arrays.parents), dtype=bool)
-        named = list(Clades(arrays).find(names, "foreground"))
-        chosen[arrays.leaves] = np.isin(np.arange(len(arrays.leaves)), named)
-        for node, parent in enumerate(arrays.parents[:-1].tolist()):
-            chosen[parent] &= chosen[node]
-    chosen[-1] = False
-    if chosen[:-1].all() or not chosen.any():
-        raise InputError("the foreground must hold some of the tree's branches, and not all")
-    return chosen
-
-
-def _marked(tree: dendropy.Tree, arrays: TreeArrays, wanted: str | None) -> Bools:
-    """The branches with this mark, or with the only kind there is. PAML's ``$1`` marks a clade."""
-
-    def kind(mark: str) -> str:
-        return mark.replace(" ", "").replace("$", "#", mark.startswith("$"))
-
-    marks = [
-        [
-            found[1]
-            for text in (label_of(node), *node.comments)
-            if (found := _MARK.search(str(text)))
-        ]
-        for node in tree.postorder_node_iter()
-    ]
-    kinds = sorted({kind(mark) for own in marks for mark in own} - {"#0"})
-    if not kinds:
-        raise InputError(
-            "the tree has no branch marked as in {Test} or #1; name the foreground's taxa"
-        )
-    if (kind(wanted) not in kinds) if wanted else len(kinds) > 1:
-        raise InputError(
-            f"the tree's marks are {listing(kinds)}; give one of them as the foreground"
-        )
-    target = kind(wanted or kinds[0])
-    chosen, inherited = np.zeros((2, len(marks) + 1), dtype=bool)
-    for node in range(len(marks) - 1, -1, -1):
-        of_clade = [kind(mark) for mark in marks[node] if mark.startswith("$")]
-        own = [kind(mark) for mark in marks[node] if not mark.startswith("$")]
-        inherited[node] = target in of_clade if of_clade else inherited[arrays.parents[node]]
-        chosen[node] = target in own if own else inherited[node]
-    return chosen[:-1]

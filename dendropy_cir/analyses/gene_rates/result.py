@@ -250,7 +250,7 @@ class GeneRates(Picklable):
         """
         tree, keys = copy_tree(self.tree), dict[str, int]()
         for gene in dict.fromkeys([genes] if isinstance(genes, str) else genes):
-            row, key = self._row(gene), re.sub(r"[^\w.]", "_", gene, flags=re.ASCII)
+            row, key = self._row(gene), re.sub(r"[^\w.]", "_", gene)
             keys[f"{key}_{row + 1}" if key in keys else key] = row
         for edge, node in enumerate(list(tree.postorder_node_iter())[:-1]):
             if self.foreground is not None:

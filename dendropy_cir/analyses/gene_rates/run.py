@@ -10,20 +10,19 @@ from typing import Any
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.gene_rates.assemble import assembled
-from dendropy_cir.analyses.gene_rates.inputs import (
-    Genes,
-    ReadGene,
+from dendropy_cir.analyses.gene_rates.assemble import assembled, unsuitable_lengths
+from dendropy_cir.analyses.gene_rates.foreground import (
+    check_testable,
     foreground_of,
-    read_genes,
     without_absent_leaves,
 )
+from dendropy_cir.analyses.gene_rates.inputs import Genes, ReadGene, read_genes
 from dendropy_cir.analyses.gene_rates.result import GeneRates
 from dendropy_cir.analyses.gene_rates.stages import Stages
 from dendropy_cir.analyses.inputs import GivenModel
 from dendropy_cir.common.arguments import as_generator, checked, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
-from dendropy_cir.common.messages import listing, warn
+from dendropy_cir.common.messages import collected_warnings, listing, warn
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import encode_tree
@@ -165,9 +164,13 @@ def gene_rates_with(
     check_executor(executor)
     if not isinstance(threads, Workers):
         threads = Workers(checked_count("threads", threads, 1, 1024))
-    no_foreground = foreground is None or foreground is False
-    chosen = None if no_foreground else foreground_of(tree, arrays, foreground)
+    chosen = None
+    if foreground is not None and foreground is not False:
+        tree, chosen = foreground_of(tree, arrays, foreground)
+        arrays = _encoded_again(tree)
     read = read_genes(arrays, genes, model, partitions, reader)
+    if chosen is not None:
+        check_testable(arrays, read, chosen)
     names = [gene.name for gene in read if gene.data]
     if unknown := [name for name in wanted if name not in names]:
         raise InputError(
@@ -175,10 +178,14 @@ def gene_rates_with(
         )
     if prune:
         tree, read, chosen = without_absent_leaves(tree, arrays, read, chosen)
-        arrays = encode_tree(tree, for_fitting=True)
+        arrays = _encoded_again(tree)
     data, given = [gene.data for gene in read if gene.data], _speeds_of(read, speeds)
     free = _fits_lengths(arrays, branch_lengths, len(data), given is not None)
     if not free:
+        if any(float(node.edge.length or 0) < 0 for node in tree.nodes()[1:]):
+            raise InputError(
+                'a negative length cannot be kept; mend it, or fit the lengths as "free"'
+            )
         floor = _SHORTEST * np.nansum(arrays.lengths)
         arrays = replace(arrays, lengths=np.append(np.fmax(arrays.lengths[:-1], floor), 0))
     with fitting_progress(progress) as reporter, one_blas_thread():
@@ -188,9 +195,17 @@ def gene_rates_with(
         paths = stages.paths(proportional)
         summaries = stages.summaries(proportional.genes, paths, chosen, seed)
     result = assembled(tree, read, stages, proportional, paths, summaries, chosen)
+    if doubt := unsuitable_lengths(stages, proportional, paths):
+        warn(doubt, AccuracyWarning)
+        result = replace(result, notes=(doubt[0].upper() + doubt[1:] + ".", *result.notes))
     if not (result.converged and math.isfinite(result.log_likelihood)):
         warn("the fit of the genes' paths did not converge", AccuracyWarning)
     return result
+
+
+def _encoded_again(tree: dendropy.Tree) -> TreeArrays:
+    with collected_warnings():  # which the given tree has had
+        return encode_tree(tree, for_fitting=True)
 
 
 def _check_process(process: object) -> None:

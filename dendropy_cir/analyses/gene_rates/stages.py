@@ -12,7 +12,7 @@ import numpy as np
 
 from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.fitting.checkpoints import FitStore, data_digest, key_of
+from dendropy_cir.fitting.checkpoints import FitStore, Steps, data_digest, key_of
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.gene_paths.gene import GeneData, PrunedGene, cut_down
@@ -74,29 +74,22 @@ class Stages:
         return topology_of(self.tree)
 
     @cached_property
-    def _digest(self) -> bytes:
+    def _steps(self) -> Steps:
         data = data_digest(Problem(self.tree, [gene.patterns for gene in self.data]))
         data += b"".join(gene.present.tobytes() for gene in self.data)
         models = [gene.model for gene in self.data]
-        return key_of(data, models, self.free_lengths, self.speeds).encode()
-
-    def _stored(self, tag: object, *shapes: Any) -> list[Floats] | None:
-        return self.store.arrays(key_of(self._digest, [], tag), *shapes) if self.store else None
-
-    def _keep(self, tag: object, *arrays: Any) -> None:
-        if self.store:
-            self.store.add(key_of(self._digest, [], tag), *arrays)
+        return Steps(self.store, key_of(data, models, self.free_lengths, self.speeds))
 
     def _run(
         self, work: Callable[[Any], Any], jobs: Sequence[Any], tag: object, shapes: Any, what: str
     ) -> list[Sequence[Floats]]:
         """Each job's arrays, from the checkpoint or else from the executor."""
-        found = [self._stored((tag, index), *shapes(job)) for index, job in enumerate(jobs)]
+        found = [self._steps.stored((tag, index), *shapes(job)) for index, job in enumerate(jobs)]
         waiting = [(index, job) for index, job in enumerate(jobs) if found[index] is None]
         with closing(finished(work, waiting, self.executor, lambda job: 1 << 20)) as futures:
             for count, (index, future) in enumerate(futures, len(jobs) - len(waiting) + 1):
                 found[index] = arrays = future.result()
-                self._keep((tag, index), *arrays)
+                self._steps.keep((tag, index), *arrays)
                 self.reporter.doing(line := f"{what}: {count} of {len(jobs)}")
                 if count % math.ceil(len(jobs) / 10) == 0:
                     self.reporter.reached(line)
@@ -140,11 +133,11 @@ class Stages:
             lengths = np.maximum(lengths, 1e-5 * lengths.sum()) * fit.branches
         speeds = self.speeds or [gene.usual.sum() / gene.times(lengths).sum() for gene in genes]
         shared = Shared(_START_ALPHA, _START_TURNOVER / lengths.sum(), lengths, np.array(speeds))
-        if stored := self._stored("proportional", n_nodes, len(genes)):
+        if stored := self._steps.stored("proportional", n_nodes, len(genes)):
             shared = shared._replace(lengths=stored[0], speeds=stored[1])
         elif len(jobs) > 1 and self.free_lengths:
             shared = fit.maximum(shared, _ENOUGH)[0]
-            self._keep("proportional", shared.lengths, shared.speeds)
+            self._steps.keep("proportional", shared.lengths, shared.speeds)
         values = fit.log_likelihoods(shared)
         self.reporter.finished("proportional lengths", values.sum())
         return Proportional(genes, shared, values)
@@ -153,7 +146,7 @@ class Stages:
         """Fit the process, the tree and the speeds, in turn with the approximate likelihoods."""
         genes, shared, tag = start.genes, start.shared, ("paths", self.process)
         sizes = [(2, len(gene.usual)) for gene in genes]
-        if stored := self._stored(tag, 3, len(shared.lengths), len(genes), *sizes, (-1, 3)):
+        if stored := self._steps.stored(tag, 3, len(shared.lengths), len(genes), *sizes, (-1, 3)):
             (alpha, b, converged), lengths, speeds, *counts, ends = stored
             return Paths(
                 Shared(float(alpha), float(b), lengths, speeds),
@@ -183,7 +176,9 @@ class Stages:
             shared, intervals = fit.intervals(shared, _ENOUGH)
         assert fit.counts is not None
         rows = [(own.changes, own.sites) for own in fit.counts]
-        self._keep(tag, (*shared[:2], converged), *shared[2:], *rows, _interval_rows(intervals))
+        self._steps.keep(
+            tag, (*shared[:2], converged), *shared[2:], *rows, _interval_rows(intervals)
+        )
         return Paths(shared, fit.counts, intervals, converged)
 
     def summaries(

@@ -61,11 +61,13 @@ def _comparison(rates: "GeneRates") -> Table:
         for criterion in ("aic", "bic")
     )
     words = (
-        f"Over {count:,} gene{'s' * (count > 1)}, a gene's rate on a branch follows "
+        f"Over {count:,} gene{'s' * (count > 1)}, a gene's rate drifts as CIR with "
         f"{spelled('alpha')} and {spelled('b')}. The shared tree's lengths {tree}. The paths' lnL "
         f"has a standard error of {rates.error:.2g}. "
         + "Best by AIC: {}; by BIC: {}.".format(*best)
     )
+    if words.count(_LABELS["free"]) == 1:
+        words += " Free lengths often win by AIC, and yet predict new sites worse."
     return Table(["lengths", "lnL", "gain", "k", "AIC", "BIC"], rows, notes=[words])
 
 
@@ -79,13 +81,13 @@ def _foreground(rates: "GeneRates", fdr: float) -> list[Table]:
         for row in tested[:_MOST_ROWS]
     ]
     words = (
-        f"On the foreground of {np.sum(rates.foreground):,} branches, "
-        f"{np.count_nonzero(numbers[:, 3] <= fdr):,} of {len(tested):,} genes differ in rate at a "
-        f"false discovery rate of {100 * fdr:g}%. The p-values are from random foregrounds of "
-        "like shape"
+        f"Branches in the foreground: {np.sum(np.asarray(rates.foreground)):,}. Genes with another "
+        f"rate there, at a false discovery rate of {100 * fdr:g}%: "
+        f"{np.count_nonzero(numbers[:, 3] <= fdr):,} of {len(tested):,}."
     )
     if untested := len(rates.names) - len(rates.left_out) - len(tested):
-        words += f". {untested:,} more have all of their branches in the foreground, or none"
+        words += f" Not tested, for lack of taxa in the foreground or outside it: {untested:,}."
+    words += " Each p-value compares the gene with itself on random foregrounds"
     header = ["gene", "factor", "2ΔlnL", "p", "adjusted p"]
     header.append("from one stretch on" if any(row[-1] for row in rows) else "")
     return [_words(words + (":" if rows else ".")), *[Table(header, rows, (0, 5))] * bool(rows)]
@@ -95,13 +97,13 @@ def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
     faster = [each for each in shifts if each.rate > 1]
     crowded = [each for each in faster if each.stretch]
     words = (
-        f"At a false discovery rate of {100 * fdr:g}%, a branch has over twice its gene's mean "
-        f"rate in {len(faster):,} cases, and under half of it in {len(shifts) - len(faster):,}."
+        f"Branches with over twice their gene's mean rate, at a false discovery rate of "
+        f"{100 * fdr:g}%: {len(faster):,}; with under half of it: {len(shifts) - len(faster):,}."
     )
     if crowded:
         words += (
-            f" In {len(crowded):,} of the former, one stretch of the gene gives much of the excess: "
-            "check the alignment there."
+            f" Speed-ups that owe much to one stretch of the gene: {len(crowded):,}; check the "
+            "alignment there."
         )
     # Misalignment makes the largest shifts, and would otherwise fill the table.
     kinds = (
@@ -125,4 +127,7 @@ def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
     if not rows:
         return [_words(words)]
     header = ["gene", "branch", "rate", "95%", "from one stretch" if crowded else ""]
-    return [_words(f"{words} The clearest of each kind:"), Table(header, rows, (0, 1, 4))]
+    if any("+" in row[1] for row in rows):
+        words += " A+B is the branch above the common ancestor of A and B."
+    words += " The clearest of each kind:" * (len(rows) < len(shifts))
+    return [_words(words), Table(header, rows, (0, 1, 4))]

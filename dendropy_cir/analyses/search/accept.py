@@ -37,7 +37,7 @@ class Acceptor:
         """Returns the same state if no move gains."""
         setting, size = self._setting, len(state.numbers())
         self._hopeless = set()
-        while numbers := setting.remembered(
+        while numbers := setting.steps.remembered(
             (state.numbers(), self._explorer.best.numbers()), partial(self._round, state)
         ):
             state, self._hopeless = (
@@ -55,7 +55,7 @@ class Acceptor:
         length = total_length(explorer.best.tree)
         for rearrangements in (
             nearest(tree),
-            farther(tree, explorer.prescreening(), length, explorer.rivals),
+            farther(tree, explorer.prescreening(), length, explorer.good_trees),
         ):
             if (moves := self._moves(evaluator, state, rearrangements)) and (
                 found := self._confirmed(state, moves)

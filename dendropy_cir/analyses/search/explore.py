@@ -36,10 +36,10 @@ class Explorer:
         ]
         self._start = self._kept("start", partial(self._fitted, start))
         self.best = self._kept("first climb", partial(self._climbed, self._start, []))
-        self._tops: dict[frozenset[int], tuple[float, Links]] = {}
+        self._optima: dict[frozenset[int], tuple[float, Links]] = {}
 
     def _kept(self, tag: object, find: partial[SearchState]) -> SearchState:
-        numbers = self._setting.remembered((self._seed, tag), lambda: find().numbers())
+        numbers = self._setting.steps.remembered((self._seed, tag), lambda: find().numbers())
         return SearchState.of(numbers, self._template)
 
     def _problem(self, tree: Links) -> Problem:
@@ -74,7 +74,7 @@ class Explorer:
             climbs = range(number * effort.n_climbs, (number + 1) * effort.n_climbs)
             before, number = self.best.log_likelihood, number + 1
             found = [(gain, from_numbers(tree)) for gain, *tree in self._round(number, climbs)]
-            self._tops |= {splits(tree): (before + gain, tree) for gain, tree in found}
+            self._optima |= {splits(tree): (before + gain, tree) for gain, tree in found}
             found.sort(key=lambda each: -each[0])
             if better := [tree for gain, tree in found if gain > LEAST_GAIN]:
                 pooled = self._kept(("round", climbs), partial(self._climbed, self.best, better))
@@ -87,15 +87,17 @@ class Explorer:
         """Run one round's hill climbs, or read them from the checkpoint."""
         setting, best, prescreening = self._setting, as_numbers(self.best.tree), self.prescreening()
         tags = {climb: (self._seed, "climb", climbs, climb) for climb in climbs}
-        results = {climb: known for climb in climbs if (known := setting.known(tags[climb]))}
-        tops = frozenset([*self._tops, splits(self.best.tree)])
+        stored = {climb: setting.steps.stored(tags[climb], -1) for climb in climbs}
+        results = {climb: arrays[0].tolist() for climb, arrays in stored.items() if arrays}
+        optima = frozenset([*self._optima, splits(self.best.tree)])
         attempts = {
-            climb: Attempt(prescreening, best, tops, climb % 2 == 0, (self._seed, 1 + climb))
+            climb: Attempt(prescreening, best, optima, climb % 2 == 0, (self._seed, 1 + climb))
             for climb in climbs
             if climb not in results
         }
         for climb, numbers in self._attempted(attempts):
-            results[climb] = setting.keep(tags[climb], numbers)
+            results[climb] = numbers
+            setting.steps.keep(tags[climb], numbers)
             done = f"{len(results)} of {len(climbs)} climbs"
             setting.reporter.doing(f"round {number}, {done}: lnL {self.best.log_likelihood:.3f}")
         return [results[climb] for climb in climbs]
@@ -111,7 +113,7 @@ class Explorer:
             yield from ((climb, future.result()) for climb, future in futures)
 
     @property
-    def rivals(self) -> list[Links]:
-        """The start, the best tree and the highest other tops, with the screen's lengths."""
-        tops = sorted(self._tops.values(), key=lambda top: -top[0])[:_MOST_NEIGHBOURS]
-        return [self._start.tree, self.best.tree, *(tree for _, tree in tops)]
+    def good_trees(self) -> list[Links]:
+        """The start, the best tree and the next best, with the prescreening's lengths."""
+        optima = sorted(self._optima.values(), key=lambda each: -each[0])[:_MOST_NEIGHBOURS]
+        return [self._start.tree, self.best.tree, *(tree for _, tree in optima)]

@@ -11,7 +11,7 @@ from dendropy_cir.analyses.search.explore import Explorer
 from dendropy_cir.analyses.search.setting import Effort, SearchState, Setting
 from dendropy_cir.analyses.search.shapes import Frame
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.fitting.checkpoints import FitStore
+from dendropy_cir.fitting.checkpoints import FitStore, Steps
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
@@ -47,14 +47,14 @@ class Searcher:
         self.given = Found(tree, fitter := Fitter(problem, options, reporter, store))
         self.leaves, self._model = Leaves(problem), model
         self._frame = Frame(tree, problem.tree, self.leaves)
-        template, digest = fitter.template(model), fitter.key(model, "search")
-        self._setting = Setting(self.leaves, template, options, reporter, executor, store, digest)
+        template, steps = fitter.template(model), Steps(store, fitter.key(model, "search"))
+        self._setting = Setting(self.leaves, template, options, reporter, executor, steps)
         self._found: dict[frozenset[int], Found] = {}
 
     def run(self, effort: Effort, rng: np.random.Generator, *, seeded: bool, start: bool) -> Found:
         """Unless the draws are ``seeded``, a checkpoint's own go on."""
         drawn = [float(rng.integers(_SEEDS))]
-        (seed,) = drawn if seeded else self._setting.remembered("seed", lambda: drawn)
+        (seed,) = drawn if seeded else self._setting.steps.remembered("seed", lambda: drawn)
         problem = self.given.fitter.problem
         with one_blas_thread():
             own = self._state(self.given) if start else None
@@ -78,9 +78,9 @@ class Searcher:
     def hand_on(self, found: Found, fitted: dendropy.Tree) -> None:
         """Store the maximum as the fit of the tree returned, for a new fit may find a lower one."""
         setting = self._setting
-        if setting.store:
+        if setting.steps.store:
             problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
-            fitter = Fitter(problem, setting.options, store=setting.store)
+            fitter = Fitter(problem, setting.options, store=setting.steps.store)
             fitter.remember(setting.template, None, lambda: found.fitter.maximum(self._model))
 
     def _lend(self, source: Found, found: Found) -> None:
@@ -101,7 +101,7 @@ class Searcher:
         setting, tree = self._setting, self._frame.tree_of(links)
         if (key := splits(links)) not in self._found:
             problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))
-            fitter = Fitter(problem, setting.options, setting.reporter, setting.store)
+            fitter = Fitter(problem, setting.options, setting.reporter, setting.steps.store)
             self._found[key] = Found(tree, fitter)
         found = self._found[key]
         if known and known.log_likelihood > self._height(found):

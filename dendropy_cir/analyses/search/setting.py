@@ -1,12 +1,12 @@
 """What the stages of one search share, and how they keep their finished steps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dendropy_cir.common.arguments import checked_count
-from dendropy_cir.fitting.checkpoints import FitStore, key_of
+from dendropy_cir.fitting.checkpoints import Steps
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.reporter import Reporter
@@ -55,8 +55,7 @@ class Setting:
     options: FitOptions
     reporter: Reporter
     executor: Executor | None
-    store: FitStore | None
-    digest: str  # of the data, the start, the model and the options
+    steps: Steps
 
     def fitter(self, problem: Problem) -> Fitter:
         """A fitter for one tree, with the search's options."""
@@ -67,21 +66,3 @@ class Setting:
         return SearchState(
             point.log_likelihood, point.values, self.leaves.links(problem, point.lengths)
         )
-
-    def known(self, tag: object) -> list[float] | None:
-        """The numbers that the checkpoint has under this tag, if any."""
-        return self.store.known.get(self._key(tag)) if self.store else None
-
-    def keep(self, tag: object, numbers: list[float]) -> list[float]:
-        """Put the numbers into any checkpoint, and return them."""
-        if self.store:
-            self.store.add(self._key(tag), numbers)
-        return numbers
-
-    def remembered(self, tag: object, find: Callable[[], list[float]]) -> list[float]:
-        """The numbers stored under this tag; else what ``find`` gives, which is stored."""
-        known = self.known(tag)
-        return self.keep(tag, find()) if known is None else known
-
-    def _key(self, tag: object) -> str:
-        return key_of(self.digest.encode(), [], tag)

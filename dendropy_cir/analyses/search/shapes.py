@@ -16,15 +16,15 @@ class Frame:
         self._clades = dict(zip(tree.postorder_node_iter(), leaves.clades(arrays), strict=True))
         self._tips = {label_of(leaf): leaf for leaf in tree.leaf_node_iter()}
         root = next(node for node, clade in self._clades.items() if clade == leaves.everything)
-        self._tops = list(filter(None, map(self._clades.__getitem__, root.child_nodes())))
+        self._basal = list(filter(None, map(self._clades.__getitem__, root.child_nodes())))
 
     def tree_of(self, links: Links) -> dendropy.Tree:
         """An unrooted topology as a DendroPy tree, rooted like the first tree where it can be."""
         links, n_leaves = copied(links), len(self._leaves.labels)
         by_side = {side: branch for branch, side in sides(links).items()}
-        outgroup = next((top for top in self._tops if top in by_side), 1)
+        outgroup = next((side for side in self._basal if side in by_side), 1)
         root = by_side[outgroup][1]
-        if rooted := len(self._tops) == 2 and outgroup in self._tops:
+        if rooted := len(self._basal) == 2 and outgroup in self._basal:
             insert(links, root := len(links), by_side[outgroup])
         order, below = list(branches(links, root)), {leaf: 1 << leaf for leaf in range(n_leaves)}
         for near, far in reversed(order):

@@ -36,8 +36,8 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--foreground",
         metavar="TAXA",
-        nargs="?",
-        const=True,
+        nargs="*",
+        action="extend",
         help="test each gene for another rate on the branches whose leaves are all among these: "
         "between commas, or in a file. Alone, or with a mark such as '{Test}' or '#1', it takes "
         "the marked branches of the tree",
@@ -107,8 +107,9 @@ def run(arguments: Namespace) -> int:
 
     outputs, fdr = Outputs(arguments, *_SUFFIXES), checked_fdr(arguments.fdr)
     model, foreground = arguments.model and as_choice(arguments.model), arguments.foreground
-    if isinstance(foreground, str):
-        foreground = [name.strip() for name in foreground.split(",") if name.strip()]
+    if foreground is not None:
+        listed = (name.strip() for given in foreground for name in given.split(","))
+        foreground = [name for name in listed if name] if foreground else True
     tree, genes = _read(arguments)
     with outputs.checkpoint() as store, workers_for(arguments, 1 << 30) as (executor, workers):
         rates = gene_rates_with(
