@@ -68,9 +68,7 @@ class SharedFit:
     workers: Workers
     report: Callable[[float], None]
     counts: Counts | None = None
-    seen: Floats | None = (
-        None  # each gene's length, by the posterior at which its counts were taken
-    )
+    seen: Floats | None = None  # each gene's length, where its counts were taken
 
     @cached_property
     def spans(self) -> Floats:
@@ -138,7 +136,7 @@ class SharedFit:
             return value, np.append(scores[:, :-1].sum(axis=0), scores[:, -1])
 
         def solver_at(position: Floats) -> Solver:
-            return _Curvature(self, self._shared(position), latest[0])
+            return _SharedCurvature(self, self._shared(position), latest[0])
 
         found = maximise(
             function, self._box(start, hold), solver_at, enough, _MOST_STEPS, self.report
@@ -172,7 +170,7 @@ class SharedFit:
         An end that reaches a bound is 0 or infinite.
         """
         best, highest = self.maximum(best, enough)[:2]
-        curvature = _Curvature(self, best, self._scores(self._position(best))[1])
+        curvature = _SharedCurvature(self, best, self._scores(self._position(best))[1])
         names = {"alpha": _ALPHA, "b": _B}
         return best, {
             n: self._interval(best, highest, curvature, i, enough) for n, i in names.items()
@@ -221,7 +219,7 @@ class _Box:
         return False
 
 
-class _Curvature:
+class _SharedCurvature:
     """An approximate Newton step, which ties each gene's speed to the mean of the tree's lengths.
 
     Many genes show the curvature in their own gradients. A few fall back on the variances of the

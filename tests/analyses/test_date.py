@@ -169,7 +169,7 @@ def test_the_commands_files(flags):
     assert [float(row["t_Node1"]) for row in trace] == loaded.ages[:, -1].tolist()
     root = dendropy.Tree.get(path="out.nex", schema="nexus").seed_node
     assert list(map(float, root.annotations["height_95%"].value)) == loaded.intervals[-1].tolist()
-    assert "holds dates" in refusal("rates", "-s", "data.fasta", "--fit", "out.json")
+    assert "holds no fit" in refusal("rates", "-s", "data.fasta", "--fit", "out.json")
     assert "is an input" in refusal(*flags, "--calibrations", "out.log", "-o", "out", "--force")
     assert "NAME=PRIOR" in refusal(*flags, "--prior", "alpha")
     assert "No data were used" in printed("date", *flags[3:], "--prior-only")

@@ -139,10 +139,9 @@ def test_workers_keep_the_batches_of_one_alignment_and_outlast_a_kill(files, mon
 
         def with_a_kill(workers, work, batches, tasks):
             steps.append(len(batches))
-            members = (
-                each for own in batches for each in (own if isinstance(own, tuple) else [own])
-            )
-            sent.extend(each for each in members if each not in workers._kept)
+            for own in batches if batches[1:] else ():  # a single batch is not sent
+                members = own if isinstance(own, tuple) else [own]
+                sent.extend(each for each in members if each not in workers._kept)
             if len(steps) == 10:
                 holder = max(cluster.scheduler.workers.values(), key=lambda w: len(w.has_what))
                 assert holder.has_what

@@ -82,14 +82,13 @@ class GeneRates(Picklable):
     branch_lengths
         ``"free"`` if those were fitted, in substitutions per site at the mean speed; ``"fixed"``
         if they are the given tree's own.
-    edges
-        The edges of ``tree`` in postorder, without the root's.
     branch_names
         Each branch by its taxa: ``"A+B"`` is above the common ancestor of A and B.
     process
         The process of each gene's rate, with b per unit of t.
     intervals
-        The 95% profile-likelihood intervals of ``"alpha"`` and ``"b"``, if they were fitted.
+        The 95% profile-likelihood intervals of ``"alpha"`` and ``"b"``, if they were fitted. They
+        are too narrow, since both estimates run a little high.
     speeds
         Each gene's factor s on the tree.
     models
@@ -168,6 +167,7 @@ class GeneRates(Picklable):
 
     @property
     def edges(self) -> tuple[dendropy.Edge, ...]:
+        """The edges of ``tree`` in postorder, without the root's."""
         return tuple(self.tree.postorder_edge_iter())[:-1]
 
     def shifts(self, fdr: float = 0.05) -> list[RateShift]:

@@ -52,7 +52,7 @@ def _comparison(rates: "GeneRates") -> Table:
         if (ends := rates.intervals.get(name)) is None:
             return f"{value} (as given)"
         upper = f"{ends.upper:.3g}" if math.isfinite(ends.upper) else "no limit"
-        return f"{value} (95%: {ends.lower:.3g} to {upper})"
+        return f"{value} (nominal 95%: {ends.lower:.3g} to {upper})"
 
     count = len(rates.names) - len(rates.left_out)
     tree = "were fitted" if rates.branch_lengths == "free" else "were kept as given"
