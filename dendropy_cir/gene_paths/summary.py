@@ -9,6 +9,7 @@ from scipy import special
 
 from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.fitting.optimiser import Optimiser
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.gene_paths.foreground import factors_on, like_foregrounds
 from dendropy_cir.gene_paths.gene import PrunedGene
 from dendropy_cir.gene_paths.shared import Shared
@@ -104,7 +105,9 @@ def _add_stretches(gene: PrunedGene, lengths: Floats, rows: Floats) -> None:
             continue
         rest = patterns.counts - np.bincount(of_site[sites], minlength=len(patterns.counts))
         rate = rows[BY_BRANCH.index("relative"), node]
-        outside = rate * _factor_on(gene, lengths, node, rest)
+        factor = _factor_on(gene, lengths, node, rest)
+        # The gene's own mean falls too.
+        outside = rate * factor / (1 - (1 - factor) * lengths[node] / lengths.sum())
         if rate - outside >= _OF_THE_EXCESS * (rate - 1):
             first, last = patterns.site_numbers[sites][[0, -1]]
             share = own[sites].sum() / own.sum()
@@ -123,9 +126,8 @@ def _factor_on(gene: PrunedGene, lengths: Floats, node: int, weights: Floats) ->
 
 def _free_maximum(gene: PrunedGene, lengths: Floats) -> float:
     """The log-likelihood with every length fitted, from this start if it is short of saturation."""
-    optimiser = Optimiser(
-        gene.problem, "free", _FREE_GAIN, _FREE_STEPS, lambda *_: None, _FREE_GAIN
-    )
+    silent = Reporter().step
+    optimiser = Optimiser(gene.problem, "free", _FREE_GAIN, _FREE_STEPS, silent, _FREE_GAIN)
     return optimiser.optimise_from(gene.model, {}, np.minimum(lengths, 1)).log_likelihood
 
 

@@ -97,9 +97,7 @@ class Classes:
 
 
 def operators_of_each(
-    partitions: Sequence[Classes],
-    index: int,
-    grids: Sequence[Grid | None],
+    partitions: Sequence[Classes], index: int, grids: Sequence[Grid | None]
 ) -> Iterator[Operators]:
     """Each partition's operators for one class, built in stacks. All must have one shape."""
     n_rates = grids[0].n_rates if grids[0] else 1
@@ -107,14 +105,13 @@ def operators_of_each(
     size, pairs = max(size // n_rates**2, 1), list(zip(partitions, grids, strict=True))
     for start in range(0, len(pairs), size):
         run = pairs[start : start + size]
+        room = _KEPT_ENTRIES // len(run)  # a row that is kept holds on to its whole stack
         found = {own: own.made.get(own.key(index, grid)) for own, grid in run}
         if new := [(own, grid) for own, grid in run if found[own] is None]:
             stack = _stack([(own.members[index], grid) for own, grid in new])
             for row, (own, grid) in enumerate(new):
                 found[own] = made = unstacked(stack, row, own.lengths)
-                if sum(kept.bases.size for kept in list(own.made.values())) < _KEPT_ENTRIES // len(
-                    run
-                ):
+                if sum(kept.bases.size for kept in list(own.made.values())) < room:
                     own.made[own.key(index, grid)] = made
         for own, _ in run:
             operators = found[own]

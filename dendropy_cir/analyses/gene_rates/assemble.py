@@ -40,10 +40,8 @@ def assembled(
     foreground: Bools | None,
 ) -> GeneRates:
     """Put the numbers on the given tree's edges, with a row for every gene."""
-    used, edges = (
-        np.flatnonzero([bool(gene.data) for gene in read]),
-        stages.topology.node_of_branch[:-1],
-    )
+    used = np.flatnonzero([bool(gene.data) for gene in read])
+    edges = stages.topology.node_of_branch[:-1]
 
     def by_gene(values: Any) -> Floats:
         rows = np.full((len(read), *np.shape(values)[1:]), np.nan)
@@ -64,6 +62,8 @@ def assembled(
         lowest[row, order[firsts[nodes >= 0]]] = True
     first, last, share, outside = map(by_edge, BY_BRANCH[BY_BRANCH.index("stretch_first") :])
     crowded = zip(*(each.tolist() for each in np.nonzero(lowest & (first > 0))), strict=True)
+    names = BY_BRANCH[: BY_BRANCH.index("stretch_first")]
+    rates: dict[str, Any] = {name: _rounded(by_edge(name)) for name in names}
     result = GeneRates(
         names=tuple(gene.name for gene in read),
         tree=copy_tree(tree, lengths if stages.free_lengths else None),
@@ -76,7 +76,7 @@ def assembled(
         },
         speeds=by_gene(shared.speeds),
         models=tuple(next(models).model if gene.data else None for gene in read),
-        **{name: rounded(by_edge(name)) for name in BY_BRANCH[: BY_BRANCH.index("stretch_first")]},  # type: ignore[arg-type]
+        **rates,
         variation=by_gene(totals["variation"]),
         gains=by_gene(totals["log_likelihood"] - proportional.log_likelihoods),
         log_likelihood=float(totals["log_likelihood"].sum()),
@@ -101,11 +101,10 @@ def assembled(
     return replace(result, notes=tuple(_notes(result, stages)))
 
 
-def rounded(values: Floats) -> Floats:
+def _rounded(values: Floats) -> Floats:
     """The values to six digits, which is more than their draws can show, and keeps files small."""
-    return np.array([float(f"{value:.6g}") for value in values.ravel().tolist()]).reshape(
-        values.shape
-    )
+    short = [float(f"{value:.6g}") for value in values.ravel().tolist()]
+    return np.reshape(short, values.shape)
 
 
 def _normalised(stages: Stages, proportional: Proportional, shared: Shared) -> Shared:
@@ -179,10 +178,8 @@ def unsuitable_lengths(stages: Stages, proportional: Proportional, paths: Paths)
     long = np.median(shared.speeds) * shared.lengths > _SATURATED
     wrong = long | (sums[0] > _OUT_OF_REACH * sums[1] + _FEWEST_CHANGES)
     # At a length of 0 the neighbours take over a leaf's changes, and only its gradient shows them.
-    leaves = slice(stages.topology.n_leaves)
-    wrong[leaves] |= ((shared.lengths < 1e-6 * shared.lengths.sum()) & (sums[0] > 2 * sums[1]))[
-        leaves
-    ]
+    at_leaf = np.arange(len(wrong)) < stages.topology.n_leaves
+    wrong |= at_leaf & (shared.lengths < 1e-6 * shared.lengths.sum()) & (sums[0] > 2 * sums[1])
     pairs = zip(branch_names(stages.tree), stages.topology.node_of_branch, strict=True)
     if not (names := [name for name, node in pairs if node >= 0 and wrong[node]]):
         return None

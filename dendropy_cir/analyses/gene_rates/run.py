@@ -215,10 +215,8 @@ def _check_process(process: object) -> None:
         raise InputError(f"process must be a CIRProcess, not {type(process).__name__}")
     if not (ALPHA_BOUNDS[0] <= process.alpha <= ALPHA_BOUNDS[1] and process.b > 0):
         raise InputError(
-            "the genes' process needs an alpha from {:g} to {:g}, and b above 0. ".format(
-                *ALPHA_BOUNDS
-            )
-            + "Beyond that, lengths are proportional, as fit takes them with partitions"
+            f"the genes' process needs an alpha from {ALPHA_BOUNDS[0]:g} to {ALPHA_BOUNDS[1]:g}, "
+            "and b above 0. Beyond that, lengths are proportional, as fit takes them"
         )
 
 

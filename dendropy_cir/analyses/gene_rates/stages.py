@@ -126,10 +126,8 @@ class Stages:
         lengths = self.topology.lengths(self.tree.lengths) * fit.branches
         if self.free_lengths:
             spans = [sum(genes[index].nodes >= 0 for index in run) for run in runs]
-            trees = [a[-1] * (1 if self.speeds else a[0].mean()) for a in found]
-            lengths = np.sum(np.multiply(trees, spans), axis=0) / np.maximum(
-                np.sum(spans, axis=0), 1
-            )
+            trees = [arrays[-1] * arrays[0].mean() for arrays in found]
+            lengths = np.multiply(trees, spans).sum(axis=0) / np.sum(spans, axis=0).clip(1)
             lengths = np.maximum(lengths, 1e-5 * lengths.sum()) * fit.branches
         speeds = self.speeds or [gene.usual.sum() / gene.times(lengths).sum() for gene in genes]
         shared = Shared(_START_ALPHA, _START_TURNOVER / lengths.sum(), lengths, np.array(speeds))
