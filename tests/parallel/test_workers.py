@@ -162,8 +162,16 @@ def test_the_genes_rates_are_the_same_on_processes_and_on_a_cluster(drifting, fi
     ].items():
         chars.write(path=f"genes/{name}", schema="fasta")
     flags = ["gene-rates", "-s", "genes", "-t", "tree.nwk", "-m", "JC"]
-    expected = as_json(*flags)
-    assert as_json(*flags, "--threads", 2) == expected
+
+    def numbers(*more):
+        found = as_json(*flags, *more)
+        own = ("speed", "variation", "gain", "efficiency")
+        by_gene = [gene[name] for gene in found["genes"] for name in own]
+        return [found["log_likelihood"], *found["process"].values(), *by_gene]
+
+    # A process that has just compiled the kernels can round otherwise than one that loads them.
+    expected = pytest.approx(numbers(), rel=1e-9)
+    assert numbers("--threads", 2) == expected
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        assert as_json(*flags, "--scheduler", cluster.scheduler_address) == expected
+        assert numbers("--scheduler", cluster.scheduler_address) == expected
