@@ -2,16 +2,16 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from dendropy_cir.common.types import Ints
-from dendropy_cir.likelihood.classes import SKIPPED, Classes, chain_of, grid_for
+from dendropy_cir.likelihood.classes import SKIPPED, Classes, grid_for
 from dendropy_cir.likelihood.engine.blocks import Block
 from dendropy_cir.likelihood.engine.operators import padded
 from dendropy_cir.likelihood.partition import PartitionData
-from dendropy_cir.models.rates.chain import Diffusion
+from dendropy_cir.models.rates.chain import Diffusion, RateChain
 from dendropy_cir.models.rates.grids import Grid
 
 _TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree
@@ -68,7 +68,7 @@ def _batches(
     for index, each in enumerate(classes.members):
         for level in np.unique(levels[index][levels[index] != SKIPPED]).tolist():
             grid = grids[index, level] = grid_for(each, level, classes.lengths)
-            n_rates = grid.n_rates if grid else len(chain_of(each, None).rates)
+            n_rates = grid.n_rates if grid else len(cast(RateChain, each.distribution).rates)
             widths[levels[index] == level] += padded(n_rates) * padded(each.substitution.n_states)
     n_joins = len(partition.topology.joins)
     most = max(int(_TAPE_ENTRIES / (tapes * n_joins * max(widths.mean(), 1))), 64)

@@ -10,8 +10,8 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.operators import Operators, stacked_operators, unstacked
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.partitioned import AnyModel
-from dendropy_cir.models.rates.chain import Diffusion, RateChain
-from dendropy_cir.models.rates.grids import Grid, chain_on, spectral_chains
+from dendropy_cir.models.rates.chain import Diffusion
+from dendropy_cir.models.rates.grids import Grid, spectral_chains
 
 # Neighbours cut the tail at different places, so their difference shows that error too.
 # Past 1e-25, rounding in the eigenvectors outweighs what the tail adds.
@@ -65,14 +65,6 @@ def grid_for(each: SiteClass, level: int, lengths: Floats) -> Grid | None:
     if isinstance(each.distribution, Diffusion):
         return grid_of(_LEVELS[level][0], lengths * each.scale)
     return None
-
-
-def chain_of(each: SiteClass, grid: Grid | None) -> RateChain:
-    """The class's finite chain, or its diffusion on this grid."""
-    if isinstance(each.distribution, Diffusion):
-        assert grid is not None
-        return chain_on(grid, each.distribution)
-    return each.distribution
 
 
 class Classes:

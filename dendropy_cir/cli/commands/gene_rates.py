@@ -87,9 +87,7 @@ def _read(arguments: Namespace) -> tuple[Any, Any]:
         raise InputError("--charpartition chooses among those in the file of -p; give that too")
     if not arguments.trees:
         raise InputError("give the species tree with -t")
-    return only_tree(trees_from(Source(arguments.trees), arguments)), paths if paths[1:] else paths[
-        0
-    ]
+    return only_tree(trees_from(Source(arguments.trees), arguments)), paths
 
 
 def run(arguments: Namespace) -> int:
