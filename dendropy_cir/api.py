@@ -52,9 +52,10 @@ from dendropy_cir.models.substitution.named import (
 from dendropy_cir.models.substitution.paml import read_paml_model
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 from dendropy_cir.models.transitions import joint_transition_matrix, transition_matrix
-from dendropy_cir.plots.chronogram import plot_chronogram
 from dendropy_cir.plots.clade import plot_clade
 from dendropy_cir.plots.comparison import plot_comparison
+from dendropy_cir.plots.dates.calibrations import plot_calibrations
+from dendropy_cir.plots.dates.chronogram import plot_chronogram
 from dendropy_cir.plots.genes import plot_gene, plot_gene_map
 from dendropy_cir.plots.paths import plot_paths
 from dendropy_cir.plots.profile import plot_profile
@@ -117,6 +118,7 @@ __all__ = [
     "gene_rates",
     "joint_transition_matrix",
     "load_result",
+    "plot_calibrations",
     "plot_chronogram",
     "plot_clade",
     "plot_comparison",

@@ -17,6 +17,14 @@ short = dc.read_alignment(HERE / "example.fasta", sites="1-200")
 support = dc.branch_support(tree, short, ["HKY+CIR", "HKY+G4"], rng=1)
 fossils, sequences = dc.read_trees(HERE / "dating.nwk")[0], dc.read_alignment(HERE / "dating.fasta")
 dates = dc.date(fossils, sequences, "HKY", n_chains=2, min_ess=100, rng=1)
+loci = dc.date(
+    *(dc.read_trees(HERE / "mcmctree/tree.txt")[0], None, "HKY"),
+    partitions=HERE / "mcmctree/loci.phy",
+    clock="independent",
+    clock_each=True,
+    priors={"ages": "birth_death(1, 1, 0.1)", "rate": "gamma(2, 10)", "sigma2": "gamma(1, 10)"},
+    rng=1,
+)
 genes = dc.gene_rates(tree, HERE / "genes", "HKY+G4", foreground=["A3", "B1", "C2", "D5"])
 
 for name, axes in {
@@ -30,6 +38,7 @@ for name, axes in {
     "gene-map": dc.plot_gene_map(genes),
     "gene": dc.plot_gene(genes, "gene3"),
     "chronogram": dc.plot_chronogram(dates),
+    "calibrations": dc.plot_calibrations(loci)[0],
 }.items():
     axes.figure.savefig(f"{name}.png", dpi=100)
     print(f"wrote {name}.png")

@@ -4,7 +4,9 @@ import io
 from pathlib import Path
 
 import dendropy_cir as dc
-from dendropy_cir.data.calibrations import labelled_calibrations
+from dendropy_cir.clock.quantiles import quantile_table
+from dendropy_cir.data.trees.calibrated import labelled_calibrations
+from dendropy_cir.formats.control import parse_control
 from dendropy_cir.formats.taxa import parse_taxa
 from tests.data.test_calibrations import FILES, PLACES, SPELLINGS
 from tests.data.test_loci import PAML_LOCI
@@ -50,7 +52,12 @@ def partitions(content):
 
 def labels(content):
     for calibration in labelled_calibrations(dc.read_trees(io.BytesIO(content))[0]):
-        calibration._distribution.coefficients()
+        quantile_table(calibration._distribution)
+
+
+def control(content):
+    found = parse_control(content)
+    return found.clock, found.model(), found.gamma("rgene_gamma"), found.birth_death()
 
 
 def sites(listed):
@@ -80,6 +87,7 @@ TARGETS = {
     ),
     "calibrations": (lambda content: dc.read_calibrations(io.BytesIO(content)), FILES),
     "calibration-labels": (labels, [*PLACES, *(f"((a,b)'{label}',c);" for label in SPELLINGS)]),
+    "control": (text(control), [(ROOT / "examples/mcmctree/mcmctree.ctl").read_text()]),
     "taxa": (text(parse_taxa), ["2\na\nb c", "# note\n'a, b', c\nd"]),
     "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
     "result": (file(dc.load_result), RESULTS),

@@ -18,9 +18,9 @@ def pytest_sessionstart(session):
         dc.simulate_clock(tree, dc.CIRProcess(1, 1), rng=1)
         dc.gene_rates(tree, dc.simulate(tree, "JC", 50, rng=1), "JC", foreground="t0")
         with collected_warnings():
-            dc.date(
-                tree, None, prior_only=True, clock="strict", outgroup="t0", n_chains=2, max_draws=10
-            )
+            brief = {"outgroup": "t0", "root_age": "<1", "n_chains": 2, "max_draws": 10}
+            chars, priors = dc.simulate(tree, "JC", 50, rng=1), {"ages": "birth_death(1,1,0)"}
+            dc.date(tree, chars, "JC", priors=priors, **brief)
 
 
 @pytest.fixture(autouse=True)

@@ -6,15 +6,14 @@ import numpy as np
 from dendropy_cir.common.arguments import as_generator, checked
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings
-from dendropy_cir.common.types import Floats, Seed
+from dendropy_cir.common.types import Seed
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.trees.copies import copy_tree
-from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges
+from dendropy_cir.likelihood.rate_paths.bridge import drawn_mean_rates
 from dendropy_cir.models.cir.formulas import draw_end_rates
 from dendropy_cir.models.cir.process import CIRProcess
 
 _PIECES = 32  # of each branch
-_LEAST_X, _MOST_X = 1e-12, 1e4  # b t / 2 of a piece; beyond these it is all its ends, or none
 
 
 def simulate_clock(
@@ -64,19 +63,9 @@ def simulate_clock(
             paths[nodes, piece + 1] = draw_end_rates(
                 process.alpha, process.b, steps[nodes], paths[nodes, piece], generator
             )
-    means = _mean_rates(process, np.repeat(steps, _PIECES), paths, generator)
+    x, ends = (
+        process.b * np.repeat(steps, _PIECES) / 2,
+        (paths[:, :-1].ravel(), paths[:, 1:].ravel()),
+    )
+    means = drawn_mean_rates(process.alpha, x, *ends, generator)
     return copy_tree(tree, rate * steps * means.reshape(-1, _PIECES).sum(axis=1))
-
-
-def _mean_rates(
-    process: CIRProcess, times: Floats, paths: Floats, rng: np.random.Generator
-) -> Floats:
-    """Draw the mean rate on each piece of a branch, given the rates at its ends.
-
-    The draw is inverse Gaussian, with the exact mean and variance.
-    """
-    starts, ends = np.sqrt(paths[:, :-1]).ravel(), np.sqrt(paths[:, 1:]).ravel()
-    x, described = process.b * times / 2, np.empty((len(times), 4))
-    describe_bridges(process.alpha, np.clip(x, _LEAST_X, _MOST_X), starts, ends, described)
-    mean, variance = described[:, 1:3].T
-    return np.where(x < _LEAST_X, starts**2, mean * rng.wald(1, mean**2 / variance))

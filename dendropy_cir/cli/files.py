@@ -154,7 +154,15 @@ def one_model(arguments: Namespace) -> Any:
 def check_outputs(arguments: Namespace, *paths: str | None) -> None:
     """Refuse output paths that cannot be written, or that are inputs, even with ``--force``."""
     inputs: list[str] = []
-    for flag in ("alignment", "trees", "fit", "partitions", "calibrations"):
+    for flag in (
+        "alignment",
+        "trees",
+        "fit",
+        "partitions",
+        "calibrations",
+        "control",
+        "foreground",
+    ):
         given = getattr(arguments, flag, None) or []
         inputs += filter(os.path.isfile, [given] if isinstance(given, str) else given)
     outputs = [path for path in paths if path]
@@ -171,11 +179,12 @@ class Outputs:
         self._prefix, self._force = arguments.output, arguments.force
         self.plot: str | None = getattr(arguments, "plot", None)
         paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
-        check_outputs(arguments, *paths, self.plot)
-        if self.plot:
+        pictures = list(filter(None, [self.plot, getattr(arguments, "plot_calibrations", None)]))
+        check_outputs(arguments, *paths, *pictures)
+        for picture in pictures:
             from dendropy_cir.plots.files import check_picture_file
 
-            check_picture_file(self.plot)
+            check_picture_file(picture)
 
     @property
     def wanted(self) -> bool:
@@ -205,9 +214,10 @@ class Outputs:
         write_atomic(self._prefix + suffix, content, force=self._force)
         note(f"wrote {self._prefix}{suffix}")
 
-    def draw(self, axes: Any) -> None:
-        """Save the figure of these axes as the ``--plot`` file, and say so."""
+    def draw(self, axes: Any, path: str | None = None) -> None:
+        """Save the figure of these axes, by default as the ``--plot`` file, and say so."""
         from dendropy_cir.plots.files import picture_bytes
 
-        write_atomic(str(self.plot), picture_bytes(axes, str(self.plot)), force=self._force)
-        note(f"wrote {self.plot}")
+        path = path or str(self.plot)
+        write_atomic(path, picture_bytes(axes, path), force=self._force)
+        note(f"wrote {path}")

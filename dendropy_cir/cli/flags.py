@@ -1,7 +1,8 @@
 """The flags that commands share. This imports nothing slow, so that ``--help`` answers at once."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
+from typing import Any
 
 MODEL_HELP = (
     "a model string such as GTR+F+CIR or 'HKY{4}+I+G4{0.5}': values in braces are fixed, "
@@ -147,9 +148,19 @@ def add_intervals(parser: ArgumentParser) -> None:
     )
 
 
+class Given(Action):
+    """Stores a flag's value, and sets ``NAME_given`` to tell it from the default."""
+
+    def __call__(self, _: ArgumentParser, found: Namespace, value: Any, flag: Any = None) -> None:
+        """Record the value."""
+        vars(found).update({self.dest: value, f"{self.dest}_given": True})
+
+
 def add_seed(parser: ArgumentParser) -> None:
     """Add ``--seed``."""
-    parser.add_argument("--seed", type=at_least(0), default=1, help="seed of the random draws (1)")
+    parser.add_argument(
+        "--seed", action=Given, type=at_least(0), default=1, help="seed of the random draws (1)"
+    )
 
 
 def add_outputs(parser: ArgumentParser, files: str = "", picture: str = "") -> None:

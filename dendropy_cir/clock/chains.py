@@ -1,121 +1,150 @@
 """Run several MCMC chains, tuned together, in rounds until they converge."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dendropy_cir.clock.posterior import Posterior
-from dendropy_cir.clock.sampler import Draws, Segment, first_metric, learnt_metric, scattered
-from dendropy_cir.clock.surrogate import Expansion
+from dendropy_cir.clock import sampler
+from dendropy_cir.clock.correction import Approximation, Excess, Runner
+from dendropy_cir.clock.density.ages import AgePrior
+from dendropy_cir.clock.locus import Locus
+from dendropy_cir.clock.nuts import MOST_DOUBLINGS
+from dendropy_cir.clock.posterior import Posterior, packed_clock
+from dendropy_cir.clock.sample import MOST_BIAS, Plan, Sample, round_sizes, sample_of
+from dendropy_cir.clock.sampler import Draws, Segment, WarmUp
+from dendropy_cir.clock.surrogate import rough_surrogate
+from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
+from dendropy_cir.models.clock_priors import Prior, clock_priors
 
-MOST_R_HAT = 1.01
-LEAST_EFFICIENCY = 0.1  # of the weights; below it, a few draws would stand for all
-_WARM_UP = (25, 50, 100, 50)  # draws in each chain; the last tunes only the step
-_ROUND = 200
-_MOST_IN_A_ROUND = 1000
-
-Runner: TypeAlias = Callable[[Sequence[Segment], str], list[Draws]]
-"""Runs one segment of each chain; the text says how far the run has come."""
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Posterior draws as chains × draws × columns, with their convergence diagnostics.
-
-    ``r_hat`` and ``ess`` are those of the ages and then of the clock's values.
-    """
-
-    ages: Floats
-    values: Floats
-    rates: Floats
-    r_hat: Floats
-    ess: Floats
-    efficiency: float
-    divergent: float  # the share of the draws
-
-    def is_enough(self, min_ess: float) -> bool:
-        """Whether every R-hat is low enough, and every effective sample size high enough."""
-        return bool(self.r_hat.max() <= MOST_R_HAT and self.ess.min() >= min_ess)
+# The birth–death prior's steps are rounded by this share of each age's spread in the log, and
+# by less on trees with fewer ages than this, where short steps of the sampler cost little.
+_ROUNDING, _MANY_AGES, _LEAST_ROUNDING = 0.15, 50, 0.002
+_PILOT = ((20, 6), (30, 7))  # draws and doublings, on the rough likelihood
+_WARM_UP, _LAST_WARM_UP = (40, 80), 30  # draws; the last tunes only the step
+_TILTING_DRAWS, _CHECKED_DRAWS = 48, 96  # over all chains
+_MOST_SPREAD = 1.0  # of the log weights; beyond it the pilot missed the posterior
+_MOST_EXPANSIONS, _MOST_TRIES = 2, 3
+_FEW_LOCI, _OF_PROCESS = 16, ("alpha", "turnover", "b")
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The seed, the number of chains and the stopping rule of an MCMC run."""
+class Chains:
+    """The state of a run: the chains' positions, their tuning, and the approximate likelihood."""
 
-    seed: int
-    n_chains: int
-    min_ess: int
-    max_draws: int  # in each chain
+    def __init__(
+        self,
+        prior: AgePrior,
+        priors: Mapping[str, Prior],
+        loci: Sequence[Locus],
+        heights: Floats,
+        plan: Plan,
+        run: Runner,
+    ) -> None:
+        """Scatter the chains about the mode that is found from these rough heights of the nodes."""
+        self._prior, self._priors, self._plan, self._run = prior, priors, plan, run
+        self._approximate(Approximation(loci, [rough_surrogate(locus) for locus in loci]))
+        if "alpha" in priors and len(loci) > _FEW_LOCI:
+            # The rough likelihood takes too many short branches for empty. Many loci of those draw
+            # alpha and b to extremes from which no chain returns, but do not so mislead σ².
+            kept = {name: own for name, own in priors.items() if name not in _OF_PROCESS}
+            simpler = {"sigma2": clock_priors(None, "independent")["sigma2"]} | kept
+            self._approximate(Chains(prior, simpler, loci, heights, plan, run).approximated())
+        posterior = self._posterior
+        if not posterior(start := posterior.start(heights))[0] > -math.inf:
+            raise InputError(
+                "the priors give these data no probability that can be computed; check that the "
+                "calibrations and the priors are in one unit of time"
+            )
+        mode, self._metric = sampler.first_metric(posterior, start)
+        seeds = [(plan.seed, chain) for chain in range(plan.n_chains)]
+        self._positions = [sampler.scattered(posterior, mode, self._metric, seed) for seed in seeds]
+        self._step, self._n_rounds = 0.5 * posterior.size**-0.25, 0
 
+    def approximated(self) -> Approximation:
+        """Warm up, only to approximate the likelihood at this clock's posterior."""
+        for n_draws, doublings in _PILOT:
+            logs = self._warm_up(n_draws, doublings)[1]
+        self._approximate(self._approximation.expanded_at(logs, self._run))
+        return self._approximation.expanded_at(self._warm_up(_WARM_UP[0])[1], self._run)
 
-def sample(
-    posterior: Posterior, start: Floats, expansion: Expansion | None, plan: Plan, run: Runner
-) -> Sample:
-    """Warm up the chains, and draw in rounds until they converge or reach ``max_draws``."""
-    mode, metric = first_metric(posterior, start)
-    positions = [scattered(posterior, mode, metric, (plan.seed, k)) for k in range(plan.n_chains)]
-    n_rounds = 0
+    def sample(self) -> Sample:
+        """Warm up and draw; and again with a new approximate likelihood, if it proves biased."""
+        for n_draws, doublings in _PILOT:
+            ages, logs = self._warm_up(n_draws, doublings)
+        spreads = (np.log(ages).T - np.log(ages).mean(axis=1)).std(axis=1)
+        roundings = _ROUNDING * spreads * min(len(spreads) / _MANY_AGES, 1)
+        self._prior = self._prior._replace(roundings=np.maximum(roundings, _LEAST_ROUNDING))
+        for _ in range(_MOST_TRIES):
+            for _ in range(_MOST_EXPANSIONS):
+                self._approximate(self._approximation.expanded_at(logs, self._run))
+                logs = self._warm_up(_WARM_UP[0])[1]
+                if (excess := self._excess(logs)).log_weights.std() < _MOST_SPREAD:
+                    break
+            self._approximate(self._approximation.refitted(excess))
+            excess = self._excess(self._warm_up(_WARM_UP[1])[1])
+            self._approximate(self._approximation.refitted(excess))
+            self._warm_up(_LAST_WARM_UP, learn=False)
+            result, ages, logs = self._draw_enough()
+            excess = self._excess(logs, _CHECKED_DRAWS)
+            bias = self._approximation.bias(ages, logs, excess)
+            result = replace(result, bias=bias, efficiency=excess.efficiency)
+            if result.largest_bias <= MOST_BIAS or not result.is_enough(self._plan.min_ess):
+                break
+        return result
 
-    def advance(n_draws: int, status: str, step: float | None = None) -> list[Draws]:
-        nonlocal n_rounds
-        n_rounds, weighing = n_rounds + 1, expansion if step else None
+    def _excess(self, log_lengths: Floats, count: int = _TILTING_DRAWS) -> Excess:
+        return self._approximation.excess(log_lengths, count, self._run)
+
+    def _approximate(self, approximation: Approximation) -> None:
+        groups = [locus.groups for locus in approximation.loci]
+        clock = packed_clock(self._priors, groups, approximation.surrogates)
+        self._approximation, self._posterior = approximation, Posterior(self._prior, clock)
+
+    def _advance(self, work: Any, n_draws: int, doublings: int, status: str) -> list[Any]:
+        """Run a segment of each chain."""
+        self._n_rounds += 1
+        common = self._posterior, self._metric, self._step, doublings, n_draws
         jobs = [
-            Segment(posterior, metric, place, n_draws, (plan.seed, chain, n_rounds), step, weighing)
-            for chain, place in enumerate(positions)
+            Segment(*common, place, (self._plan.seed, chain, self._n_rounds))
+            for chain, place in enumerate(self._positions)
         ]
-        found = run(jobs, status)
-        positions[:] = (each.positions[-1] for each in found)
+        found = self._run(work, jobs, f"{status}, {n_draws} draws a chain")
+        self._positions = [np.asarray(each[0]) for each in found]
         return found
 
-    for number, n_draws in enumerate(_WARM_UP, 1):
-        found = advance(n_draws, f"{number - 1} of {len(_WARM_UP)} warm-up rounds")
-        if number < len(_WARM_UP):
-            settled = np.vstack([each.positions[n_draws // 4 :] for each in found])
-            metric = learnt_metric(posterior, metric, settled)
-    step = float(np.median([each.step for each in found]))
-    columns: list[list[Floats]] = [[] for _ in positions]
-    n_drawn, n_divergent, status = 0, 0, "warmed up"
-    while True:
-        size = min(max(_ROUND, min(n_drawn // 3, _MOST_IN_A_ROUND)), plan.max_draws - n_drawn)
-        for rounds, draws in zip(columns, advance(size, status, step), strict=True):
-            states = map(posterior.state, draws.positions)
-            rows = [np.concatenate([each.ages, each.values, each.rates]) for each in states]
-            rounds.append(np.column_stack([rows, draws.log_weights]))
-            n_divergent += draws.n_divergent
-        n_drawn += size
-        table = np.array([np.vstack(rounds) for rounds in columns])
-        result = _summary(table, posterior, n_divergent / (n_drawn * len(positions)))
-        if result.is_enough(plan.min_ess) or n_drawn >= plan.max_draws:
-            return result
-        status = f"{n_drawn:,} draws a chain, R-hat {result.r_hat.max():.3f}, "
-        status += f"effective size {result.ess.min():.0f}"
+    def _warm_up(
+        self, n_draws: int, doublings: int = MOST_DOUBLINGS, learn: bool = True
+    ) -> tuple[Floats, Floats]:
+        """Tune the step and the metric; return the draws of the ages and of the log lengths."""
+        segments = self._advance(sampler.warm_up, n_draws, doublings, "warming up")
+        found = [WarmUp(*each) for each in segments]
+        self._step = float(np.median([each.step for each in found]))
+        if learn:
+            self._metric = sampler.learnt_metric(self._metric, found)
+        return np.vstack([each.ages for each in found]), np.concatenate(
+            [each.log_lengths for each in found]
+        )
 
-
-def _summary(table: Floats, posterior: Posterior, divergent: float) -> Sample:
-    """Resample the draws by their importance weights, and compute the diagnostics.
-
-    Each chain is resampled in order, so that repeats count as autocorrelation.
-    """
-    from arviz_stats.base import array_stats  # slow to import
-
-    logs = table[:, :, -1]
-    weights = np.exp(np.nan_to_num(logs - logs.max(), nan=0, neginf=-np.inf))
-    efficiency = float(weights.mean() ** 2 / (weights**2).mean())
-    if efficiency >= LEAST_EFFICIENCY and weights.sum(axis=1).all():
-        marks = (np.arange(table.shape[1]) + 0.5) / table.shape[1]
-        chosen = np.array([np.searchsorted(row.cumsum(), marks * row.sum()) for row in weights])
-        table = np.take_along_axis(table, chosen[:, :, None], axis=1)
-    n_ages = int(posterior.tree.inner[-1]) + 1
-    watched = np.moveaxis(table[:, :, : posterior.n_dense], 2, 0)
-    moves = np.ptp(watched, axis=(1, 2)) > 1e-12 * abs(watched).max(axis=(1, 2))
-    moves[: n_ages - 1] = True
-    r_hat, ess = np.ones(len(watched)), np.full(len(watched), float(logs.size))
-    with np.errstate(all="ignore"):
-        r_hat[moves] = np.nan_to_num(array_stats.rhat(watched[moves]), nan=math.inf)
-        ess[moves] = np.nan_to_num(array_stats.ess(watched[moves]))
-    ages, values, rates = np.split(table[:, :, :-1], [n_ages, posterior.n_dense], axis=2)
-    return Sample(ages, values, rates, r_hat, ess, efficiency, divergent)
+    def _draw_enough(self) -> tuple[Sample, Floats, Floats]:
+        """Draw until the stopping rule is met; also return thinned ages with their log lengths."""
+        status, rounds, n_ages = "warmed up", [], self._posterior.n_ages
+        for size in round_sizes(self._plan):
+            segments = self._advance(sampler.draw, size, MOST_DOUBLINGS, status)
+            rounds.append([Draws(*each) for each in segments])
+            table = np.concatenate([[each.table for each in own] for own in rounds], axis=1)
+            result = sample_of(table, n_ages, len(self._prior.parents) - 1)
+            if result.is_enough(self._plan.min_ess):
+                break
+            status = f"R-hat {result.r_hat.max():.3f} and effective size {result.ess.min():.0f} "
+            status += f"after {table.shape[1]:,}"
+        found, n_draws = [each for own in rounds for each in own], table[:, :, 0].size
+        result = replace(
+            result,
+            locus_rates=np.sum([each.locus_rates for each in found], axis=0) / n_draws,
+            divergent=sum(each.counts[1] for each in found) / n_draws,
+        )
+        ages = np.vstack([each.table[:: sampler.THINNING, :n_ages] for each in found])
+        return result, ages, np.concatenate([each.log_lengths for each in found])

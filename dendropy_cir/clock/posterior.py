@@ -1,164 +1,182 @@
 """The clock's posterior on one rooted tree, as a function of an unconstrained position vector."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
-from dendropy_cir.clock import density
-from dendropy_cir.clock.density import N_VALUES, Surrogate, TreePrior
-from dendropy_cir.clock.inversion import WIDE, Bridges, log_correction
-from dendropy_cir.clock.tape import new_tape
+from dendropy_cir.clock.density import branches
+from dendropy_cir.clock.density.ages import AGE, DURATION, N_AGE_ROWS, AgePrior
+from dendropy_cir.clock.density.birth_death import N_INTERVAL_ROWS
+from dendropy_cir.clock.density.lognormal import N_FACTOR_ROWS
+from dendropy_cir.clock.density.path import N_PATH_COLUMNS, PathWork
+from dendropy_cir.clock.density.total import ALPHA, RATE, SIGMA2, B, Clock, Work, log_density
+from dendropy_cir.clock.quantiles import LOGITS, MIDDLE, quantile_table
+from dendropy_cir.clock.sample import inherited_share
+from dendropy_cir.clock.surrogate import Surrogate
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.models.clock_priors import FIXED, AgeDensity, Prior
+from dendropy_cir.likelihood.engine.dual import N_PARTIALS
+from dendropy_cir.models.age_density import AgeDensity
+from dendropy_cir.models.clock_priors import FIXED, PER_UNIT_OF_TIME, Prior
 
-_VALUES_PER_NODE, _LINKS_PER_NODE = 48, 128  # on the tape, at most
+_FIRST_ROUNDING = 0.1  # of the birth–death prior's steps, until the posterior's spread is known
+_KINDS = ("depth", "sigma2", "alpha", "turnover")  # in the density's order
 
 
 class ClockState(NamedTuple):
-    """The ages, clock values, rates and branch lengths that a position encodes."""
+    """The ages, clock values and branch rates that a position encodes."""
 
     ages: Floats  # of the inner nodes
-    values: Floats  # the mean rate, alpha and b, in the unit of the ages
-    rates: Floats  # on the branch above each node but the root
-    lengths: Floats  # of the branches that the data see
-    residuals: Floats
+    values: Floats  # each locus's mean rate and σ², alpha, b, and the inherited share; if any
+    rates: Floats  # loci × the branch above each node but the root
+    log_lengths: Floats  # loci × groups of branches
 
 
-def branches_of(tree: TreeArrays) -> Ints:
-    """For each node but the root, its branch among those that the data can tell apart."""
-    root = len(tree.parents) - 1
-    branches, below_root = np.arange(root), np.flatnonzero(tree.parents == root)
-    if len(below_root) == 2:
-        branches[-1] = below_root[0]
-    return branches
-
-
-def tree_prior(
-    tree: TreeArrays, ages: Mapping[int, AgeDensity], distributions: Mapping[str, Prior]
-) -> TreePrior:
-    """Pack a tree, its calibrations and the clock's priors into arrays for the compiled density."""
-    n_nodes = len(tree.parents)
-    is_inner = ~np.isin(np.arange(n_nodes), tree.leaves)
-    counts, densities = is_inner.astype(float), np.zeros((n_nodes, 8))
-    floors, ceilings = np.zeros(n_nodes), np.full(n_nodes, math.inf)
-    anchors = (np.isin(np.arange(n_nodes), list(ages)) if ages else is_inner).astype(float)
-    for node, parent in enumerate(tree.parents.tolist()):
-        if distribution := ages.get(node):
-            counts[node], densities[node], ceilings[node] = (
-                0,
-                distribution.coefficients(),
-                distribution.hard_upper,
-            )
-            floors[node] = max(floors[node], distribution.hard_lower)
-        if parent >= 0:
-            counts[parent] += counts[node]
-            anchors[parent] += anchors[node]
-            floors[parent] = max(floors[parent], floors[node])
-    if not ages:
-        floors[-1] = ceilings[-1] = 1.0
-    rows = [
-        (*distributions[per_time], 1)
-        if per_time in distributions
-        else (*distributions.get(name, Prior(FIXED, 1.0)), 0)
-        for name, per_time in (("depth", "rate"), ("alpha", ""), ("turnover", "b"))
-    ]
-    return TreePrior(
-        tree.parents.astype(np.int64),
+def age_prior(
+    tree: TreeArrays, calibrations: Mapping[int, AgeDensity], priors: Mapping[str, Prior]
+) -> AgePrior:
+    """Pack a tree, its calibrations and the prior of its other ages into arrays."""
+    parents, root = tree.parents.astype(np.int64), len(tree.parents) - 1
+    is_inner = ~np.isin(np.arange(root + 1), tree.leaves)
+    (calibrated, ceilings), counts = np.full((2, root + 1), -1), is_inner.astype(float)
+    calibrated[sorted(calibrations)] = np.arange(len(calibrations))
+    for node in range(root - 1, -1, -1):
+        parent = parents[node]
+        ceilings[node] = parent if parent in calibrations else ceilings[parent]
+    for node in range(root):
+        counts[parents[node]] += 0 if node in calibrations else counts[node]
+    tables: list[Floats] = []
+    for node in sorted(calibrations):
+        below = calibrated[(ceilings == node) & (calibrated >= 0)]
+        tables.append(quantile_table(calibrations[node], [tables[row] for row in below]))
+    _, birth, death, sampled = priors.get("ages", Prior(FIXED, 0.0))
+    return AgePrior(
+        parents,
         np.where(is_inner, np.cumsum(is_inner) - 1, -1).astype(np.int64),
-        branches_of(tree).astype(np.int64),
-        "alpha" in distributions,
-        np.array(rows, dtype=float),
-        distributions["growth"].first,
+        calibrated.astype(np.int64),
+        ceilings.astype(np.int64),
+        np.reshape(tables, (-1, len(LOGITS))),
         counts,
-        densities,
-        floors,
-        ceilings,
-        anchors / anchors[-1],
+        float(priors["growth"].first if "growth" in priors else 0),
+        np.array(sorted({*calibrations, root}) if "ages" in priors else [], dtype=np.int64),
+        float(birth - death),
+        float(birth * sampled),
+        np.full(is_inner.sum(), _FIRST_ROUNDING),
     )
 
 
-def no_data(tree: TreePrior) -> Surrogate:
-    """A flat likelihood, for sampling from the prior alone."""
-    none = np.zeros(tree.branch_of.max() + 1)
-    return Surrogate(none, none, none, none, np.zeros((0, 0)), none, none)
+def packed_clock(
+    priors: Mapping[str, Prior], groups: Sequence[Ints], surrogates: Sequence[Surrogate]
+) -> Clock:
+    """Pack a clock's priors, and each locus's groups of branches and approximate likelihood."""
+    rows, counts = np.zeros((4, 5)), np.zeros(4, dtype=np.int64)
+    for kind, name in enumerate(_KINDS):
+        if prior := priors.get(name) or priors.get(PER_UNIT_OF_TIME.get(name, "")):
+            rows[kind] = *prior, name in priors and name in PER_UNIT_OF_TIME
+            counts[kind] = len(groups) if kind in (RATE, SIGMA2) else 1
+    n_seen = np.array([len(each.centre) for each in surrogates], dtype=np.int64)
+    known = np.zeros((len(groups), branches.N_CONSTANTS, len(groups[0])))
+    curvatures = np.zeros((len(groups), n_seen.max(), n_seen.max()), dtype=np.float32)
+    for locus, (own, count) in enumerate(zip(surrogates, n_seen, strict=True)):
+        known[locus, branches.SIZE] = np.bincount(groups[locus], minlength=known.shape[2])
+        known[locus, branches.CENTRE :, :count] = own.centre, own.powers, own.slopes, *_guesses(own)
+        curvatures[locus, :count, :count] = own.curvature
+    starts = np.append(0, counts.cumsum()).astype(np.int64)
+    return Clock(starts, rows, np.array(groups, dtype=np.int64), n_seen, known, curvatures)
+
+
+def _guesses(surrogate: Surrogate) -> list[Floats]:
+    """Gaussian guesses at each length's likelihood, as the last rows of a locus's constants."""
+    slopes, roots = surrogate.slopes, np.exp(surrogate.centre / 2)
+    curvatures = np.maximum(surrogate.curvature.diagonal() - slopes * surrogate.powers, 1e-9)
+    # A branch without changes says only that it is short, which gives no precision in the log.
+    precision = np.maximum(curvatures + np.minimum(slopes, 0), 0)
+    in_roots = np.maximum(4 * curvatures + 2 * slopes, 2 * curvatures)
+    observed = roots * np.maximum(1 + 2 * slopes / in_roots, 0)
+    return [precision, slopes + precision * surrogate.centre, observed, in_roots / roots**2]
 
 
 class Posterior:
     """The log posterior density of node ages, clock values and rates; call it on a position."""
 
-    def __init__(self, tree: TreePrior, data: Surrogate) -> None:
-        self.tree, self.data, n_nodes = tree, data, len(tree.parents)
-        self.n_dense = N_VALUES + int(tree.inner[-1]) + 1  # the coordinates of values and ages
-        self.size = self.n_dense + (n_nodes + len(data.seen)) * tree.relaxed
-        self._tape = new_tape(_VALUES_PER_NODE * n_nodes, _LINKS_PER_NODE * n_nodes)
-        self._slots = np.zeros((density.N_ROWS, n_nodes), dtype=np.int64)
+    def __init__(self, prior: AgePrior, clock: Clock) -> None:
+        self.prior, self.clock, n_nodes = prior, clock, len(prior.parents)
+        n_loci, n_values = len(clock.groups), int(clock.starts[-1])
+        self.n_ages = int(prior.inner[-1]) + 1
+        self.n_dense = self.n_ages + len(prior.ends) + n_values
+        self._has_factors, self._has_path = np.diff(clock.starts)[[SIGMA2, ALPHA]] > 0
+        of_paths = int((n_nodes + clock.groups.max(axis=1) + 1).sum())
+        self.size = int(
+            self.n_dense + of_paths * self._has_path + clock.groups.size * self._has_factors
+        )
+        self._work = Work(
+            np.zeros((N_AGE_ROWS, n_nodes)),
+            np.zeros((2, n_nodes), dtype=np.int64),
+            np.zeros((N_INTERVAL_ROWS, len(prior.ends))),
+            np.zeros((4, n_values)),
+            np.zeros((n_loci, branches.N_BRANCH_ROWS, n_nodes - 1)),
+            np.zeros((2 + N_FACTOR_ROWS, n_nodes - 1)),
+        )
+        shape = (n_nodes, N_PATH_COLUMNS)
+        path = PathWork(np.zeros(shape), np.zeros(shape), np.zeros((*shape, N_PARTIALS)))
+        self.target = (prior, clock, self._work, path)
 
-    def __reduce__(self) -> tuple[type, tuple[TreePrior, Surrogate]]:
-        return Posterior, (self.tree, self.data)
+    def __reduce__(self) -> tuple[type, tuple[AgePrior, Clock]]:
+        return Posterior, (self.prior, self.clock)
 
     def __call__(self, position: Floats) -> tuple[float, Floats]:
         """The log density and its gradient; −∞ and a zero gradient where numbers overflow."""
-        gradient = np.empty(self.size)
-        value = density.log_density(
-            position, self.tree, self.data, self._tape, self._slots, gradient
-        )
-        if math.isfinite(value) and math.isfinite(gradient.sum()):
-            return value, gradient
-        return -math.inf, np.zeros(self.size)
+        gradient = np.zeros(self.size)
+        value = log_density(position, *self.target, gradient)
+        return (value, gradient) if value > -math.inf else (value, np.zeros(self.size))
 
     def state(self, position: Floats) -> ClockState:
         """Decode a position into ages, clock values, rates and branch lengths."""
         self(position)
-        found, branches, count = (
-            self._tape.values[self._slots],
-            self.tree.branch_of,
-            self.data.seen.size,
-        )
-        ages, lengths = found[density.AGE, self.tree.inner >= 0], found[density.LENGTH, :count]
-        # The root's two branches divide their sum as their expected lengths do.
-        divided = found[density.OWN_MEAN, :-1] * (lengths / found[density.MEAN, :count])[branches]
-        values = found[density.VALUES, :N_VALUES] / [ages[-1], 1, ages[-1]]
-        rates = divided / found[density.DURATION, :-1]
-        return ClockState(ages, values, rates, lengths, found[density.RESIDUAL, :count])
+        nodes, rows, groups = self._work.nodes, self._work.rows, self.clock.groups
+        values, lengths = self._work.values[0].copy(), rows[:, branches.LENGTH]
+        if self._has_factors:
+            places = groups + np.arange(0, groups.size, groups.shape[1])[:, None]
+            sums = np.bincount(places.ravel(), lengths.ravel())[places]
+            lengths = lengths * np.exp(rows[:, branches.LOG_TOTAL].ravel()[places]) / sums
+        if self._has_factors and self._has_path:
+            drifted = rows[:, branches.DRIFTED]
+            share = inherited_share(drifted / rows[:, branches.SPAN], lengths / drifted)
+            values = np.append(values, share)
+        ages, logs = nodes[AGE, self.prior.inner >= 0], rows[:, branches.LOG_TOTAL].copy()
+        return ClockState(ages, values, lengths / nodes[DURATION, :-1], logs)
 
-    def log_correction(self, position: Floats) -> float:
-        """The log importance weight of a position: its lengths' exact density over the sampled."""
+    def start(self, heights: Floats) -> Floats:
+        """A starting position, from rough heights of the nodes in any unit."""
+        prior, clock, position = self.prior, self.clock, np.zeros(self.size)
+        calibrated, floors = np.flatnonzero(prior.calibrated >= 0), np.zeros(len(heights))
+        for node, parent in enumerate(prior.parents[:-1].tolist()):
+            floors[parent] = max(floors[parent], (heights if node in calibrated else floors)[node])
+        inner = np.flatnonzero(prior.inner >= 0)
+        shares = (heights - floors)[inner] / (heights[prior.parents] - floors + 1e-300)[inner]
+        shares[-1] = 1 - floors[-1] / heights[-1] if len(calibrated) else 0.5
+        position[: self.n_ages] = logit(np.clip(shares, 0.02, 0.98))
+        if len(calibrated):
+            logs = np.log(heights[calibrated])
+            logs += np.median(prior.tables[:, MIDDLE] - logs)
+            places = [np.interp(*pair, LOGITS) for pair in zip(logs, prior.tables, strict=True)]
+            apart = np.linspace(0, 0.01, len(places))  # or like calibrations could give one age
+            position[prior.inner[calibrated]] = np.clip(places, -2, 2) + apart
+        first = self.n_ages + len(prior.ends)
+        position[self.n_ages : first] = math.log(self.n_ages / max(len(prior.ends), 1))
         self(position)
-        values, slots, count = self._tape.values, self._slots, len(self.data.seen)
-        mean, variance = values[slots[density.MEAN : density.VARIANCE + 1, :count]]
-        if not len(wide := np.flatnonzero(variance > (WIDE * mean) ** 2)):
-            return 0.0
-        times, roots = slots[density.TIMES, :-1], values[slots[density.RATE]]
-        bridges = Bridges(
-            values[times + 1], roots[self.tree.parents[:-1]], roots[:-1], values[times]
-        )
-        alpha, lengths = values[slots[density.VALUES, 1]], slots[density.LENGTH, :count]
-        sampled = values[lengths], values[lengths + 2]
-        return log_correction(alpha, bridges, self.tree.branch_of, *sampled, wide)
-
-    def start(self, heights: Floats, ages: Mapping[int, AgeDensity]) -> Floats:
-        """A starting position, from node heights in substitutions and from the calibrations."""
-        tree, position = self.tree, np.zeros(self.size)
-        inner = np.flatnonzero(tree.inner >= 0)[:-1]
-        shares = np.clip(heights[inner] / heights[tree.parents[inner]], 0.02, 0.98)
-        position[N_VALUES : self.n_dense - 1] = logit(shares)
-        descent = -tree.anchors[inner] @ np.log(shares)
-        guesses = [
-            distribution.typical / max(heights[node] / heights[-1], 0.02)
-            for node, distribution in ages.items()
-        ]
-        root = float(np.median(guesses or [1]))
-        if tree.ceilings[-1] == math.inf:
-            position[self.n_dense - 1] = math.log(max(root - tree.floors[-1], root / 10)) - descent
-        for index, (kind, first, second, per_time) in enumerate(tree.distributions):
-            typical = Prior(int(kind), first, second).typical * root**per_time
-            if kind != FIXED:
-                has_data = index == 0 and len(self.data.coupling)
-                position[index] = math.log(heights[-1] if has_data else typical) - descent * (
-                    index != 1
-                )
+        root, time = self._work.nodes[AGE, -1], self._work.nodes[DURATION, :-1].sum()
+        for kind, (form, *numbers, per_root) in enumerate(clock.priors.tolist()):
+            own = position[first + clock.starts[kind] : first + clock.starts[kind + 1]]
+            if len(own) and form != FIXED:
+                unit = time / root**per_root if kind in (RATE, B) else 1
+                own[:] = math.log(Prior(int(form), *numbers).typical * unit)
+        for locus in np.flatnonzero(clock.n_seen * (clock.priors[RATE, 0] != FIXED)).tolist():
+            count = clock.n_seen[locus]
+            seen = self._work.nodes[DURATION, :-1] @ (clock.groups[locus] < count)
+            length = np.exp(clock.known[locus, branches.CENTRE, :count]).sum()
+            position[first + locus] = math.log(length * time / seen)
         return position

@@ -1,116 +1,99 @@
-"""Run one segment of one chain with mici's no-U-turn sampler, and adapt the sampler's metric."""
+"""Run one segment of one chain, and adapt the sampler's step and metric."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from dendropy_cir.clock.nuts import N_TRAJECTORY_ROWS, N_UNIFORMS, Metric, transition
 from dendropy_cir.clock.posterior import Posterior
-from dendropy_cir.clock.surrogate import Expansion
 from dendropy_cir.common.types import Floats
-from dendropy_cir.parallel.blas import one_blas_thread
 
 _ACCEPTANCE = 0.8
-_MOST_DOUBLINGS = 9
+_JITTER = 0.2  # of the step, so that no orbit closes on itself every time
 _WIDEST = 1.5  # in a coordinate, for the first metric
-
-
-class Metric(NamedTuple):
-    """A linear map from the sampler's coordinates to a position, which acts as a mass matrix.
-
-    It is dense for the clock's values and the ages, and diagonal for the rest.
-    """
-
-    mixing: Floats
-    scales: Floats
-
-    def position(self, point: Floats) -> Floats:
-        """The position at a point in the sampler's coordinates."""
-        position, count = point * self.scales, len(self.mixing)
-        position[:count] = self.mixing @ position[:count]
-        return position
-
-    def force(self, gradient: Floats) -> Floats:
-        """Convert a gradient by the position, which is overwritten, to one by the point."""
-        gradient[: len(self.mixing)] = gradient[: len(self.mixing)] @ self.mixing
-        return gradient * self.scales
-
-    def point(self, position: Floats) -> Floats:
-        """The point in the sampler's coordinates at a position."""
-        count = len(self.mixing)
-        return (
-            np.append(np.linalg.solve(self.mixing, position[:count]), position[count:])
-            / self.scales
-        )
+THINNING = 4  # of the draws whose lengths are kept
 
 
 class Segment(NamedTuple):
-    """A job of consecutive draws from one chain.
-
-    Without a ``step`` size it tunes one, and with one it gives its draws importance weights.
-    """
+    """A job of consecutive draws from one chain."""
 
     posterior: Posterior
     metric: Metric
-    start: Floats
+    step: float
+    doublings: int  # at most, of a trajectory
     n_draws: int
+    start: Floats
     seed: tuple[int, ...]
-    step: float | None = None
-    expansion: Expansion | None = None
+
+
+class WarmUp(NamedTuple):
+    """What a segment of warm-up found, in its last three quarters."""
+
+    end: Floats
+    step: Floats
+    dense: Floats  # positions and gradients × draws × the metric's dense coordinates
+    moments: Floats  # means and mean squares × positions and gradients × all coordinates
+    ages: Floats
+    log_lengths: Floats
 
 
 class Draws(NamedTuple):
-    """A segment's positions and log importance weights, its step size, and its divergences."""
+    """A segment's draws."""
 
-    positions: Floats
-    log_weights: Floats
-    step: float
-    n_divergent: int
+    end: Floats
+    counts: Floats  # of the gradients and of the divergences
+    table: Floats  # draws × the ages, the clock's values, and the branches' mean rates over loci
+    locus_rates: Floats  # summed over the draws
+    log_lengths: Floats  # of one draw in THINNING
 
 
-def run_segment(job: Segment) -> Draws:
-    """Draw one segment of a chain with the no-U-turn sampler."""
-    import mici  # slow to import
+def _transitions(job: Segment, steps: list[float]) -> Iterator[tuple[Floats, float, int, bool]]:
+    """Yield each position, in one array, with its ``transition``'s report.
 
-    posterior, metric, rng = job.posterior, job.metric, np.random.default_rng(job.seed)
+    Each uses the last of ``steps``, to which the caller may add.
+    """
+    rng, position = np.random.default_rng(job.seed), job.start.copy()
+    rows = np.empty((N_TRAJECTORY_ROWS, len(position)))
+    for _ in range(job.n_draws):
+        momentum, uniforms = rng.standard_normal(len(position)), rng.random(N_UNIFORMS)
+        step = steps[-1] * (1 + _JITTER * (2 * uniforms[0] - 1))
+        settings = job.posterior.target, job.metric, step, job.doublings
+        accepted, n_gradients, diverged = transition(position, *settings, momentum, uniforms, rows)
+        yield position, accepted, n_gradients, diverged
 
-    def force(point: Floats) -> tuple[Floats, float]:
-        value, gradient = posterior(metric.position(point))
-        return -metric.force(gradient), -value
 
-    system = mici.systems.EuclideanMetricSystem(lambda x: force(x)[1], grad_neg_log_dens=force)
-    integrator = mici.integrators.LeapfrogIntegrator(system, job.step)
-    move = mici.transitions.MultinomialDynamicIntegrationTransition(
-        system, integrator, max_tree_depth=_MOST_DOUBLINGS
-    )
-    adapter = mici.adapters.DualAveragingStepSizeAdapter(_ACCEPTANCE)
-    positions, log_weights = np.empty((job.n_draws, posterior.size)), np.zeros(job.n_draws)
-    n_divergent = 0
-    with one_blas_thread(), np.errstate(all="ignore"):
-        momentum = rng.standard_normal(posterior.size)
-        state = mici.states.ChainState(pos=metric.point(job.start), mom=momentum, dir=1)
-        tuning = None if job.step else adapter.initialize(state, move)
-        for index in range(job.n_draws):
-            state.mom = rng.standard_normal(posterior.size)
-            state, found = move.sample(state, rng)
-            positions[index] = metric.position(state.pos)
-            n_divergent += found["diverging"]
-            if tuning:
-                adapter.update(tuning, state, found, move)
-                continue
-            log_weights[index] = posterior.log_correction(positions[index])
-            if job.expansion:
-                drawn = posterior.state(positions[index])
-                log_weights[index] += job.expansion.log_weight(drawn.lengths, drawn.residuals)
-        if tuning:
-            adapter.finalize(tuning, state, move, rng)
-    return Draws(positions, log_weights, integrator.step_size, n_divergent)
+def warm_up(job: Segment) -> WarmUp:
+    """Draw a segment while the step is tuned, by stochastic approximation of its log."""
+    posterior, steps, pairs, states, gain = job.posterior, [job.step], [], [], 0.0
+    for index, (position, accepted, _, _) in enumerate(_transitions(job, steps)):
+        gain += 0.05 < accepted < 0.99  # a step that is far off keeps changing fast
+        steps.append(steps[-1] * math.exp((accepted - _ACCEPTANCE) * 2 / (1 + gain) ** 0.6))
+        if index >= job.n_draws // 4:
+            pairs.append([position.copy(), posterior(position)[1]])
+            states.append(posterior.state(position))
+    table, step = np.swapaxes(pairs, 0, 1), np.exp(np.log(steps[len(steps) // 2 :]).mean())
+    moments = np.array([table.mean(axis=1), (table**2).mean(axis=1)])
+    ages, _, _, logs = map(np.array, zip(*states, strict=True))
+    return WarmUp(position, step, table[:, :, : posterior.n_dense], moments, ages, logs)
+
+
+def draw(job: Segment) -> Draws:
+    """Draw a segment with a fixed step."""
+    counts, rows, logs = np.zeros(2), [], []
+    rates = np.zeros(job.posterior.clock.groups.shape)
+    for index, (position, _, *counted) in enumerate(_transitions(job, [job.step])):
+        state = job.posterior.state(position)
+        if index % THINNING == 0:
+            logs.append(state.log_lengths)
+        rows.append(np.concatenate([state.ages, state.values, state.rates.mean(axis=0)]))
+        counts, rates = counts + counted, rates + state.rates
+    return Draws(position, counts, np.array(rows), rates, np.array(logs))
 
 
 def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
     """Find a position near the posterior mode, and a metric from the curvature there."""
-
     from scipy.optimize import minimize  # slow to import
 
     def cost(position: Floats) -> tuple[float, Floats]:
@@ -124,40 +107,40 @@ def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
         for offset in step * np.eye(count, posterior.size)
     ]
     curvatures, axes = np.linalg.eigh((np.array(rows) + np.transpose(rows)) / 2)
-    mixing = axes / np.sqrt(np.maximum(abs(curvatures), _WIDEST**-2))
-    return mode, Metric(mixing, np.ones(posterior.size))
+    mixing = np.ascontiguousarray(axes / np.sqrt(np.maximum(abs(curvatures), _WIDEST**-2)))
+    return mode, Metric(mixing, (np.arange(posterior.size) >= count).astype(float))
 
 
 def scattered(posterior: Posterior, mode: Floats, metric: Metric, seed: Sequence[int]) -> Floats:
     """An overdispersed start for a chain: if it can be, further from the mode than a draw."""
-    away = metric.position(np.random.default_rng(seed).standard_normal(posterior.size))
+    normal = np.random.default_rng(seed).standard_normal(posterior.size)
+    away, count = normal * metric.scales, len(metric.mixing)
+    away[:count] = metric.mixing @ normal[:count]
     floor, reach = posterior(mode)[0] - 10 * posterior.size, 1.5
     while reach > 1e-6 and not posterior(mode + reach * away)[0] > floor:
         reach /= 2
     return np.asarray(mode + reach * away)
 
 
-def learnt_metric(posterior: Posterior, old: Metric, positions: Floats) -> Metric:
+def learnt_metric(old: Metric, found: Sequence[WarmUp]) -> Metric:
     """Estimate a metric from warm-up draws: that in which they and their gradients spread alike.
 
     Few draws are enough for that.
     """
-    count = len(old.mixing)
-    points = np.hstack(
-        [np.linalg.solve(old.mixing, positions[:, :count].T).T, positions[:, count:]]
-    )
-    points /= old.scales
-    forces = np.array([old.force(posterior(position)[1]) for position in positions])
-    scales = ((points.var(axis=0) + 1e-6) / (forces.var(axis=0) + 1e-6)) ** 0.25
+    count, (means, squares) = len(old.mixing), np.mean([each.moments for each in found], axis=0)
+    variances = np.maximum(squares - means**2, 0) + 1e-6
+    scales = (variances[0] / variances[1]) ** 0.25
+    scales[:count] = 0
+    positions, gradients = np.concatenate([each.dense for each in found], axis=1)
+    points, forces = np.linalg.solve(old.mixing, positions.T).T, gradients @ old.mixing
+    units = ((points.var(axis=0) + 1e-6) / (forces.var(axis=0) + 1e-6)) ** 0.25
     spreads = []
-    for each in ((points / scales)[:, :count], (forces * scales)[:, :count]):
+    for each in (points / units, forces * units):
         spread = np.cov(each.T)
         spreads.append(spread + np.diag(spread.diagonal() + 1e-6) * count / len(each) / 4)
     half, inverse_half = _power(spreads[1], 0.5), _power(spreads[1], -0.5)
     covariance = inverse_half @ _power(half @ spreads[0] @ half, 0.5) @ inverse_half
-    scales *= old.scales
-    mixing = (old.mixing * scales[:count]) @ _power(covariance, 0.5)
-    scales[:count] = 1
+    mixing = np.ascontiguousarray((old.mixing * units) @ _power(covariance, 0.5))
     return Metric(mixing, scales) if math.isfinite(mixing.sum() + scales.sum()) else old
 
 

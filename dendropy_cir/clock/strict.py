@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dendropy_cir.clock.surrogate import ExpansionPoint
+from dendropy_cir.clock.locus import Locus
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
 from dendropy_cir.fitting.quasi_newton import Solver, maximise
@@ -30,10 +30,9 @@ def mean_heights(parents: Ints, lengths: Floats) -> Floats:
 class _Ultrametric:
     """After the model's coordinates, the log of each inner node's height over its parent's."""
 
-    def __init__(
-        self, centre: ExpansionPoint, parents: Ints, branches: Ints, heights: Floats
-    ) -> None:
+    def __init__(self, centre: Locus, heights: Floats) -> None:
         self._centre, own = centre, centre.coordinates
+        parents, branches = centre.problem.tree.parents, centre.groups
         inner = np.unique(parents[:-1])
         lineages = np.zeros((len(parents), len(inner)))
         lineages[inner, np.arange(len(inner))] = 1
@@ -92,14 +91,9 @@ class _Ultrametric:
         return solve
 
 
-def strict_maximum(
-    optimiser: Optimiser, centre: ExpansionPoint, parents: Ints, branches: Ints, heights: Floats
-) -> FitPoint:
+def strict_maximum(optimiser: Optimiser, centre: Locus, heights: Floats) -> FitPoint:
     """The maximum likelihood under a strict clock, starting from these node heights."""
-    space, fixed = (
-        _Ultrametric(centre, parents, branches, heights),
-        replace(optimiser, branch_lengths="fixed"),
-    )
+    space, fixed = _Ultrametric(centre, heights), replace(optimiser, branch_lengths="fixed")
     optimum = maximise(
         space.gradient,
         space,

@@ -1,145 +1,162 @@
 """An approximate likelihood of the branch lengths, whose cost does not depend on the sites.
 
-Each branch alone is given the likelihood of a Poisson count, fitted to three true gradients. In the
-signed roots of those deviances the whole is nearly Gaussian, so the same gradients give how
-branches are coupled. The substitution model's values are not held, but follow the lengths to their
-best.
+It is Gaussian in a power of each length, the one that leaves that branch's likelihood no skew. It
+is made at the posterior, from two true gradients a branch, and then tilted until the true gradient
+and its own agree on average over the draws. The substitution model's values are not held, but
+follow the lengths to their best.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from dendropy_cir.clock.density import Surrogate
-from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.fitting.coordinates import Coordinates
-from dendropy_cir.fitting.optimiser import FitPoint
-from dendropy_cir.likelihood.objective import Objective
-from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
-from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.clock.locus import Locus
+from dendropy_cir.common.types import Floats
 
-_REACH = 1.5  # of the outer gradients, in standard errors
-_VALUE_STEP = 0.05  # likewise
-_CLEAR_OF_BOUNDS = 3.0
+_VALUE_STEP = 0.05  # in standard errors
+_CLEAR_OF_BOUNDS = 3.0  # likewise
 _STIFFENING = 20.0  # times the optimisation's damping, so that a flat value stays near its estimate
-_LEAST_CURVATURE = 0.002
+_LEAST_CURVATURE = 0.002  # in any direction, as a share of the branches' own
+_COMMON_REACH = 3.0  # of the differences in all lengths, in sds that independent ones would give
+_MOST_RESCALING = 1.5  # of a branch's curvature, at one time
+_LEAST_POWER, _MOST_POWER = 0.02, 0.6
 
 
-@dataclass(frozen=True, eq=False)
-class ExpansionPoint:
-    """The true likelihood near a point, by the model's values and the clock's branches."""
+class Surrogate(NamedTuple):
+    """The log-likelihood ``slopes · w − w · curvature · w / 2``, where w are the ``moves``."""
 
-    problem: Problem
-    template: AnyModel
-    point: FitPoint
-    nodes: Ints  # the topology's node for each branch
+    centre: Floats  # the logs of the lengths
+    powers: Floats
+    slopes: Floats
+    curvature: Floats
+    values: Floats  # the coordinates of the model's values at the centre
+    response: Floats  # of those to the moves
+    covariance: Floats  # of those, given the lengths
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+    def moves(self, log_lengths: Floats) -> Floats:
+        """The Box–Cox transform of each length over its centre."""
+        return np.asarray(np.expm1(self.powers * (log_lengths - self.centre)) / self.powers)
 
-    @cached_property
-    def coordinates(self) -> Coordinates:
-        """The optimiser's coordinates of the model's values."""
-        return Coordinates(self.problem, self.template, "fixed", self.point)
+    def refitted(self, moves: Floats, by_moves: Floats, by_values: Floats) -> Self:
+        """Rescale each branch's curvature and tilt, by regressing the ``excesses`` on the moves."""
+        middle, own = moves.mean(axis=0), self.curvature.diagonal()
+        changes = (by_moves * (middle - moves)).mean(axis=0) / (moves.var(axis=0) * own + 1e-9)
+        factors = np.sqrt(np.clip(1 + changes, 1 / _MOST_RESCALING, _MOST_RESCALING))
+        curvature = self.curvature * np.outer(factors, factors)
+        by_moves = by_moves.mean(axis=0) + (curvature - self.curvature) @ middle
+        return self._replace(curvature=curvature).tilted(by_moves, by_values.mean(axis=0))
 
-    @cached_property
-    def _objective(self) -> Objective:
-        point = self.point
-        return Objective(self.problem, self.template, point.levels, point.values, point.lengths)
-
-    @property
-    def lengths(self) -> Floats:
-        """The fitted lengths of the branches that the clock sees."""
-        return self.point.lengths[self.nodes]
-
-    def decode(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
-        """The model's values at a position, and these lengths among all the topology's."""
-        coordinates = self.coordinates
-        values, whole = coordinates.decode(np.clip(position, coordinates.lower, coordinates.upper))
-        whole[self.nodes] = lengths
-        return values, whole
-
-    def value(self, position: Floats, lengths: Floats) -> float:
-        """The exact log-likelihood at a position and lengths."""
-        return self._objective.value(*self.decode(position, lengths))
-
-    def gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats] | None:
-        """The value, and its gradients by the position and by the lengths."""
-        values, whole = self.decode(position, lengths)
-        if (gradient := self._objective.gradient(values, whole)) is None:
-            return None
-        by_position = self.coordinates.pull_back(position, whole, gradient)
-        return gradient.value, by_position, gradient.lengths[self.nodes]
-
-    def gradients(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
-        """The log-likelihood's gradients by the position and the lengths, or an error."""
-        if (found := self.gradient(position, lengths)) is None:
-            raise InputError(f"the likelihood under {self.template} fails near its maximum")
-        return found[1:]
+    def tilted(self, by_moves: Floats, by_values: Floats) -> Self:
+        """Add what the true gradients by the moves and the values exceed its own by."""
+        return self._replace(
+            slopes=self.slopes + by_moves + by_values @ self.response,
+            values=self.values + self.covariance @ by_values,
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class Expansion:
-    """An approximation of the likelihood, with the point about which it was made."""
-
-    centre: ExpansionPoint
-    surrogate: Surrogate
-    response: Floats  # of the model's coordinates to the residuals
-
-    def log_weight(self, lengths: Floats, residuals: Floats) -> float:
-        """The true log-likelihood less its approximation, but for a constant."""
-        centre, moved = self.centre, residuals - self.surrogate.centre
-        true = centre.value(centre.coordinates.start + self.response @ moved, lengths)
-        approximation = -(residuals @ residuals + moved @ self.surrogate.coupling @ moved) / 2
-        return float(true - centre.point.log_likelihood - approximation)
+def _powers(first: Floats, second: Floats, third: Floats) -> Floats:
+    """The power in which a function with these derivatives by a log has no third derivative."""
+    curvature = np.maximum(-second, 1e-12)
+    root = np.sqrt(np.maximum(9 * curvature**2 - 8 * first * third, 0))
+    return np.asarray(np.clip(-2 * third / (3 * curvature + root), _LEAST_POWER, _MOST_POWER))
 
 
-def expand(centre: ExpansionPoint, tick: Callable[[], None] = lambda: None) -> Expansion:
-    """Approximate the log-likelihood of the branch lengths about its maximum."""
-    position, lengths, n_sites = (
-        centre.coordinates.start,
-        centre.lengths,
-        centre.problem.counts.sum(),
+def rough_surrogate(locus: Locus) -> Surrogate:
+    """Take each branch's changes as a Poisson count, which is enough to find the posterior."""
+    lengths = locus.lengths
+    sites = (locus.sites_across() + 1) / (1 + 6 * lengths) / (1 + lengths**2)
+    added = np.minimum(1 / sites, 0.1)  # one change keeps the centre from a length of 0
+    slopes, expected = -sites * added, sites * (lengths + added)
+    powers = _powers(slopes, -expected, -expected)
+    curvature, values = np.diag(expected + slopes * powers), locus.coordinates.start
+    held = np.zeros((len(values), len(lengths))), np.zeros((len(values), len(values)))
+    return Surrogate(np.log(lengths + added), powers, slopes, curvature, values, *held)
+
+
+class Differences(NamedTuple):
+    """A job: the true gradients with some branches in turn moved to each side of a centre."""
+
+    locus: Locus
+    centre: Floats
+    reaches: Floats  # of all branches, in the log
+    chosen: range
+
+
+def gradients_beside(job: Differences) -> tuple[Floats]:
+    """Chosen branches × sides × the gradient by the log lengths and then by the values."""
+    position, found = job.locus.coordinates.start, []
+    for branch in job.chosen:
+        for sign in (-1, 1):
+            lengths = np.exp(job.centre)
+            lengths[branch] *= np.exp(sign * job.reaches[branch])
+            _, by_values, by_lengths = job.locus.sure_gradient(position, lengths)
+            found.append(np.append(by_lengths * lengths, by_values))
+    return (np.reshape(found, (len(job.chosen), 2, -1)),)
+
+
+def expanded(locus: Locus, centre: Floats, reaches: Floats, beside: Floats) -> Surrogate:
+    """Approximate the likelihood about a centre, from ``gradients_beside`` for all branches."""
+    count, position, own = len(centre), locus.coordinates.start, np.arange(len(centre))
+    _, by_values, slopes = locus.sure_gradient(position, np.exp(centre))
+    slopes, (low, high) = slopes * np.exp(centre), beside[own, :, own].T
+    powers = _powers(slopes, (high - low) / (2 * reaches), (high - 2 * slopes + low) / reaches**2)
+    factors = np.exp(powers * reaches)
+    spans = (factors - 1 / factors) / powers
+    changes = (beside[:, 1] - beside[:, 0]) / spans[:, None]
+    curvature, cross = -(changes[:, :count] + changes[:, :count].T) / 2, changes[:, count:].T
+    diagonal = np.maximum((low * factors - high / factors) / spans, abs(slopes) / 4 + 1e-6)
+    curvature[own, own], units = diagonal, np.sqrt(np.outer(diagonal, diagonal))
+    # On a common factor the branches' curvatures nearly cancel, and their errors do not.
+    step = np.median(reaches) / np.sqrt(count) * _COMMON_REACH
+    sides = [
+        locus.sure_gradient(position, np.exp(centre + side))[2]
+        * np.exp(centre + (1 - powers) * side)
+        for side in (-step, step)
+    ]
+    missed, weights = (
+        (sides[0] - sides[1]) / (2 * step) - curvature.sum(axis=1),
+        diagonal / diagonal.sum(),
     )
-    roots, errors = np.sqrt(lengths), np.sqrt((1 + 6 * lengths) / (4 * n_sites))
-    lower = np.where(roots > errors / 2, np.maximum(roots - _REACH * errors, roots / 2), errors)
-    trials = np.array([lower, roots + _REACH * errors]) ** 2
-    here = centre.gradients(position, lengths)
-    by_position = np.empty((2, len(lengths), len(position)))
-    by_length = np.empty((2, len(lengths), len(lengths)))
-    for side, branch in np.ndindex(trials.shape):
-        moved = lengths.copy()
-        moved[branch] = trials[side, branch]
-        by_position[side, branch], by_length[side, branch] = centre.gradients(position, moved)
-        tick()
-    own_gradients = np.vstack([here[1], by_length.diagonal(axis1=1, axis2=2)])
-    counts = PoissonCounts.through(np.vstack([lengths, trials]), own_gradients)
-    middle, (low, high) = counts.residuals(lengths), counts.residuals(trials)
-    difference = 1e-4 * (lengths + counts.shifts)
-    steepness = (counts.residuals(lengths + difference) - middle) / difference
-    coupling = (by_length[0] - by_length[1]) / (high - low)[:, None] / steepness
-    np.fill_diagonal(coupling, 0)
-    cross = (by_position[1] - by_position[0]).T / (high - low)
-    response = _value_covariance(centre, here[0], tick) @ cross
-    coupling, given_up = (coupling + coupling.T) / 2, cross.T @ response
-    if np.linalg.eigvalsh(coupling - given_up)[0] < -1.1:  # the values are not at a clear maximum
-        response[:], given_up[:] = 0, 0
-    curvatures, axes = np.linalg.eigh(coupling - given_up)
-    coupling = (axes * np.maximum(curvatures, _LEAST_CURVATURE - 1)) @ axes.T
-    precision = (high - low) / np.diff(np.sqrt(trials), axis=0)[0]
-    seen = np.sqrt(trials[1]) - high / precision
-    surrogate = Surrogate(*counts, middle, coupling, np.maximum(seen, 0), precision**2)
-    return Expansion(centre, surrogate, response)
+    half = np.outer(missed - missed.sum() / 2 * weights, weights)
+    curvature += half + half.T
+    covariance = _value_covariance(locus, np.exp(centre), by_values)
+    sizes, axes = np.linalg.eigh((curvature - cross.T @ covariance @ cross) / units)
+    if sizes[0] < min(np.linalg.eigvalsh(curvature / units)[0], 0) - 0.1:
+        # The values are not at a clear maximum, so they are held.
+        (sizes, axes), covariance = np.linalg.eigh(curvature / units), 0 * covariance
+    curvature = (axes * np.maximum(sizes, _LEAST_CURVATURE)) @ axes.T * units
+    found = Surrogate(centre, powers, slopes, curvature, position, covariance @ cross, covariance)
+    return found.tilted(np.zeros(count), by_values)
 
 
-def _value_covariance(centre: ExpansionPoint, here: Floats, tick: Callable[[], None]) -> Floats:
+class Check(NamedTuple):
+    """A job: compare an approximation with the true likelihood at some draws of the log lengths."""
+
+    locus: Locus
+    surrogate: Surrogate
+    log_lengths: Floats
+
+
+def excesses(job: Check) -> tuple[Floats]:
+    """For each draw, what the truth exceeds the approximation by: in value, and then in gradient.
+
+    That gradient is by the moves, and then by the model's values.
+    """
+    own, found = job.surrogate, []
+    for logs, moves in zip(job.log_lengths, own.moves(job.log_lengths), strict=True):
+        lengths, pulls = np.exp(logs), own.curvature @ moves
+        true, by_values, by_lengths = job.locus.sure_gradient(
+            own.values + own.response @ moves, lengths
+        )
+        by_moves = by_lengths * lengths / (1 + own.powers * moves) - own.slopes + pulls
+        found.append([true - (own.slopes - pulls / 2) @ moves, *by_moves, *by_values])
+    return (np.array(found),)
+
+
+def _value_covariance(locus: Locus, lengths: Floats, here: Floats) -> Floats:
     """Given the lengths, and 0 for values near a bound. Partitions' own values move together."""
-    coordinates, position = centre.coordinates, centre.coordinates.start
+    coordinates, position = locus.coordinates, locus.coordinates.start
     free = np.minimum(position - coordinates.lower, coordinates.upper - position) > _CLEAR_OF_BOUNDS
     owners = np.array(
         [(p.partition or "") * (p.kind != "speed") for p in coordinates.parameters], dtype=str
@@ -154,10 +171,9 @@ def _value_covariance(centre: ExpansionPoint, here: Floats, tick: Callable[[], N
     for group in groups.values():
         moved = position.copy()
         moved[group] += _VALUE_STEP
-        change = (here - centre.gradients(moved, centre.lengths)[0]) / _VALUE_STEP
+        change = (here - locus.sure_gradient(moved, lengths)[1]) / _VALUE_STEP
         for index in group:
             curvature[index] = change * (owners == owners[index]) if owners[index] else change
-        tick()
     curvature[np.ix_(owners != "", owners == "")] = curvature[np.ix_(owners == "", owners != "")].T
     block, covariance = np.ix_(free, free), np.zeros_like(curvature)
     sizes, axes = np.linalg.eigh((curvature + curvature.T)[block] / 2)

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,6 +18,13 @@ from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 
 FITS_FORMAT, FITS_FORMAT_VERSION = "dendropy-cir fits", 1
+
+
+def _compact(record: dict[str, Any]) -> dict[str, Any]:
+    """The record with its numbers as an array, a quarter the size of a list; chains have many."""
+    with suppress(KeyError, TypeError, OverflowError):
+        record["numbers"] = array("d", record["numbers"])
+    return record
 
 
 class JsonLines:
@@ -41,7 +49,7 @@ class JsonLines:
                 self._outdated = header != self._header
                 for line in stream:
                     with suppress(ValueError, RecursionError):  # torn, and so done again
-                        self.records.append(json.loads(line))
+                        self.records.append(json.loads(line, object_hook=_compact))
                 return
             if not (force or self._header.startswith(header)):  # a kill can tear the header too
                 raise InputError(
@@ -80,11 +88,12 @@ class FitStore:
         self._file = (
             None if path is None else JsonLines(path, FITS_FORMAT, FITS_FORMAT_VERSION, force)
         )
-        self.known: dict[str, list[float]] = {}
-        self.added: dict[str, list[float]] = {}
+        self.known: dict[str, Sequence[float]] = {}
+        self.added: dict[str, Sequence[float]] = {}
         for record in self._file.records if self._file else ():
-            with suppress(KeyError, TypeError, ValueError):
-                self.known[str(record["key"])] = [float(number) for number in record["numbers"]]
+            with suppress(KeyError, TypeError):
+                if isinstance(record["numbers"], array):
+                    self.known[str(record["key"])] = record["numbers"]
         self._resumed, self.n_resumed = dict(self.known), len(self.known)
 
     def detached(self) -> "FitStore":
@@ -109,11 +118,11 @@ class FitStore:
 
     def add(self, key: str, *arrays: ArrayLike) -> None:
         """Keep the arrays under the key as one flat list, in the file too if there is one."""
-        numbers = np.concatenate([np.ravel(array) for array in arrays], dtype=float).tolist()
+        numbers = array("d", np.concatenate([*map(np.ravel, arrays)], dtype=float).tobytes())
         if self.known.get(key) != numbers:
             self.known, self.added[key] = self.known | {key: numbers}, numbers
             if self._file:
-                self._file.add({"key": key, "numbers": numbers})
+                self._file.add({"key": key, "numbers": numbers.tolist()})
 
 
 class Steps(NamedTuple):
@@ -130,6 +139,19 @@ class Steps(NamedTuple):
         """Store the arrays of a step."""
         if self.store:
             self.store.add(self._key(tag), *arrays)
+
+    def stored_whole(self, tag: object) -> list[Floats] | None:
+        """The arrays of a step that ``keep_whole`` stored, in their own shapes."""
+        if not (found := self.stored(tag, (), -1)) or not 0 < found[0] < len(found[1]):
+            return None
+        shapes = found[1][: (size := 3 * int(found[0]))].astype(int).reshape(-1, 3).tolist()
+        arrays = self.stored(tag, (), size, *(tuple(n for n in own if n >= 0) for own in shapes))
+        return arrays and arrays[2:]
+
+    def keep_whole(self, tag: object, arrays: Sequence[Floats]) -> None:
+        """Store arrays of up to three dimensions, with their shapes."""
+        shapes = [(*each.shape, -1, -1, -1)[:3] for each in arrays]
+        self.keep(tag, len(arrays), shapes, *arrays)
 
     def remembered(self, tag: object, find: Callable[[], list[float]]) -> list[float]:
         """The list of numbers that is stored for a step; else what ``find`` gives, now stored."""
@@ -156,14 +178,14 @@ def data_digest(problem: Problem) -> bytes:
     for partition in problem.partitions:
         patterns = partition.patterns
         digest.update(ascii((tree.labels, patterns.data_type)).encode())
-        for array, kind in (
+        for table, kind in (
             (tree.parents, "<i8"),
             (np.nan_to_num(tree.lengths, nan=-1), "<f8"),
             (patterns.state_sets, "<f8"),
             (patterns.site_patterns, "<i8"),
             (patterns.codes, "<u4"),
         ):
-            digest.update(repr(array.shape).encode() + array.astype(kind).tobytes())
+            digest.update(repr(table.shape).encode() + table.astype(kind).tobytes())
     return digest.digest()
 
 

@@ -6,7 +6,7 @@ import re
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
 from dendropy_cir.formats.tokens import QUOTED, unquote
-from dendropy_cir.models.clock_priors import AgeDensity
+from dendropy_cir.models.age_density import AgeDensity
 
 _NUMBER = r"\+?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
 _BOUND = re.compile(rf"\s*+([<>])\s*+({_NUMBER})\s*+")
@@ -16,9 +16,12 @@ _ARGUMENTS = {
     "L": (("lower", "offset", "spread", "lower_tail"), 1),
     "U": (("upper", "upper_tail"), 1),
     "G": (("shape", "rate"), 2),
+    "SN": (("location", "scale", "slant"), 3),
+    "ST": (("location", "scale", "slant", "degrees of freedom"), 4),
+    "S2N": (("weight", *("location", "scale", "slant") * 2), 7),
 }
-_REFUSED = {"SN": "skew-normal", "ST": "skew-t", "S2N": "two-skew-normal"}
-_NAMES = "|".join([*_ARGUMENTS, *_REFUSED])
+_POSITIVE = ("shape", "rate", "spread", "scale", "degrees of freedom")
+_NAMES = "|".join(_ARGUMENTS)
 _MEANT_AS_ONE = re.compile(
     rf"\A[<>@]|\A=\s*+\.?\d|[<>]\s*+[\d.]|\A(?:{_NAMES})\s*+[({{]|\b(?:{_NAMES})\s*+[({{]\s*+[\d.]"
     r"|\A\w++\s*+[({]\s*+[\d.+-]++\s*+,",
@@ -32,7 +35,7 @@ _ATTRIBUTE = re.compile(r"""=\s*+("[^"]*+"|'[^']*+'|(?:[^,({]++|\([^)]*+\)|\{[^}
 _NODE_MARK = re.compile(r"# ?[0-9]{1,3}")  # longer ones are colours
 _BETWEEN = re.compile(r"\s*+,\s*+|\s++")
 _WORD = re.compile(rf"{QUOTED}|\S++")
-_CHOICES = "use '>a<b', B, L, U or G"
+_CHOICES = "use '>a<b', B, L, U, G, SN, ST or S2N"
 
 
 def is_calibration(label: str) -> bool:
@@ -78,21 +81,26 @@ def _bounds(text: str) -> AgeDensity:
 def _from_call(name: str, listed: str) -> AgeDensity:
     name = name.upper()
     if name not in _ARGUMENTS:
-        kind = f"{_REFUSED[name]} density {name}" if name in _REFUSED else f"density {shown(name)}"
-        raise InputError(f"the {kind} is not supported; {_CHOICES}")
-    (fields, fewest), numbers = (
-        _ARGUMENTS[name],
-        [_age(text) for text in _BETWEEN.split(listed.strip())],
-    )
+        raise InputError(f"the density {shown(name)} is not supported; {_CHOICES}")
+    (fields, fewest), texts = _ARGUMENTS[name], _BETWEEN.split(listed.strip())
+    signed = [
+        field == "slant" and text[:1] == "-" for field, text in zip(fields, texts, strict=False)
+    ]
+    signed += [False] * len(texts)
+    numbers = [-_age(text[1:]) if signed[at] else _age(text) for at, text in enumerate(texts)]
     if not fewest <= len(numbers) <= len(fields):
         counts = f"{fewest} to {len(fields)}" if fewest < len(fields) else fewest
         raise InputError(f"{name} takes {counts} numbers, not {len(numbers)}")
-    values = dict(zip(fields, numbers, strict=False))
-    if zero := [field for field in ("shape", "rate", "spread") if values.get(field) == 0]:
+    pairs = list(zip(fields, numbers, strict=False))
+    if zero := [field for field, number in pairs if field in _POSITIVE and number == 0]:
         raise InputError(f"its {zero[0]} must be above 0")
+    if name == "S2N" and numbers[0] > 1:
+        raise InputError("its first number is a weight, and must be from 0 to 1")
     if name == "G":
         return AgeDensity(gamma=(numbers[0], numbers[1]))
-    return AgeDensity(**values, gamma=None)
+    if name[0] == "S":
+        return AgeDensity(skew=tuple(numbers))
+    return AgeDensity(**dict(pairs), gamma=None, skew=None)
 
 
 def _age(text: str) -> float:

@@ -6,8 +6,8 @@ from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.trees.rooting import Clades
 from dendropy_cir.gene_paths.gene import PrunedGene
 from dendropy_cir.gene_paths.paths import exchanged
+from dendropy_cir.gene_paths.poisson import PoissonCounts
 from dendropy_cir.gene_paths.shared import Shared
-from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
 
 _STEP, _REACH, _REACH_OF_THE_REST = 0.4, 8, 2  # in the log of the speed; then in such steps
 _LIKE_IN_SIZE, _FEWEST_CANDIDATES = 1.5, 6

@@ -8,13 +8,13 @@ import numpy as np
 
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import Patterns, TreeArrays
+from dendropy_cir.gene_paths.poisson import PoissonCounts
 from dendropy_cir.likelihood.ascertainment import Ascertainment
 from dendropy_cir.likelihood.batches import PatternBatch, batches_of
 from dendropy_cir.likelihood.classes import Classes
 from dendropy_cir.likelihood.information import branch_gradients
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
-from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
 from dendropy_cir.likelihood.shards import Shard
 from dendropy_cir.likelihood.topology import Topology
 from dendropy_cir.models.model import Model

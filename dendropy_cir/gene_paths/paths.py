@@ -5,8 +5,8 @@ import numpy as np
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.gene_paths import kernel
 from dendropy_cir.gene_paths.kernel import Branches, Path
+from dendropy_cir.gene_paths.poisson import PoissonCounts
 from dendropy_cir.gene_paths.table import ProcessTable
-from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
 
 _SHORTEST = 1e-12
 

@@ -13,8 +13,8 @@ from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval, profile_end
 from dendropy_cir.fitting.quasi_newton import Solver, maximise
 from dendropy_cir.gene_paths.gene import PrunedGene
 from dendropy_cir.gene_paths.paths import PathPosterior
+from dendropy_cir.gene_paths.poisson import PoissonCounts
 from dendropy_cir.gene_paths.table import process_table
-from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
 from dendropy_cir.parallel.threads import Workers
 
 ALPHA_BOUNDS = (0.1, 1e3)

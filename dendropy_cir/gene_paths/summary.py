@@ -12,9 +12,9 @@ from dendropy_cir.fitting.optimiser import Optimiser
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.gene_paths.foreground import factors_on, like_foregrounds
 from dendropy_cir.gene_paths.gene import PrunedGene
+from dendropy_cir.gene_paths.poisson import PoissonCounts
 from dendropy_cir.gene_paths.shared import Shared
 from dendropy_cir.gene_paths.stretches import crowded_stretch
-from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
 
 FOLD = 2.0  # by which a rate must differ from the gene's own mean, to count as a shift
 # The rows of ``GeneSummary.by_branch``, and the entries of its ``totals``.

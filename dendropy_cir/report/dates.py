@@ -9,12 +9,15 @@ from dendropy_cir.analyses.date.result import Dates as Dates
 from dendropy_cir.analyses.date.result import chronogram
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.arguments import checked_choice, checked_count
+from dendropy_cir.common.types import Floats
 from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
+from dendropy_cir.models.clock_priors import CLOCKS
 from dendropy_cir.report.files import as_lines, tsv
 
 _PLAIN = ("clock", "converged", "n_chains", "weight_efficiency", "strict_statistic", "determines_b")
-_DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock")
+_DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock", "conflicts")
+_BY_NODE = ("bias", "removable")
 
 
 def node_records(dates: Dates) -> list[dict[str, Any]]:
@@ -30,6 +33,9 @@ def node_records(dates: Dates) -> list[dict[str, Any]]:
         "r_hat": dates.r_hat.tolist(),
         "calibration": dates.calibrations,
     }
+    columns |= {
+        name: values.tolist() for name in _BY_NODE if (values := getattr(dates, name)) is not None
+    }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
@@ -43,7 +49,11 @@ def trace(dates: Dates) -> str:
 
 def dates_record(dates: Dates) -> dict[str, Any]:
     """The dates, without their fit, as a record for JSON."""
+    by_partition = {
+        name: as_lines(own[None])[0] for name, own in (dates.partition_rates or {}).items()
+    }
     return {name: getattr(dates, name) for name in (*_DERIVED, *_PLAIN, "notes")} | {
+        "strict_degrees_of_freedom": dates._degrees_of_freedom,
         "priors": dict(dates.priors),
         "tree": newick(dates.tree),
         "tree_label": dates.tree.label,
@@ -58,7 +68,9 @@ def dates_record(dates: Dates) -> dict[str, Any]:
             )
             for name, draws in dates.parameters.items()
         },
+        "partition_rates": by_partition or None,
         "draws": {
+            "prior_ages": None if dates.prior_ages is None else as_lines(dates.prior_ages),
             "ages": as_lines(dates.ages),
             "branch_rates": as_lines(dates.branch_rates),
             "parameters": as_lines(np.column_stack(list(dates.parameters.values()))),
@@ -70,9 +82,13 @@ def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
     """Rebuild ``Dates`` from what ``dates_record`` wrote."""
     tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
     tree.label, nodes = record["tree_label"], record["nodes"]
-    ages, rates, values = (
-        np.array([line.split() for line in record["draws"][name]], dtype=float, ndmin=2)
-        for name in ("ages", "branch_rates", "parameters")
+    draws, by_partition = record["draws"], record.get("partition_rates") or {}
+    ages, rates, values = (_table(draws[name]) for name in ("ages", "branch_rates", "parameters"))
+    prior = _table(draws["prior_ages"], len(nodes)) if draws.get("prior_ages") else None
+    own_rates = {name: _table([line], rates.shape[1])[0] for name, line in by_partition.items()}
+    bias, removable = (
+        np.array([float(node[name]) for node in nodes]) if name in nodes[0] else None
+        for name in _BY_NODE
     )
     if not len(ages) == len(rates) == len(values) or len(nodes) != ages.shape[1] or not ages.size:
         raise ValueError("its tables of draws do not match")
@@ -81,7 +97,7 @@ def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
     statistic, determined = record["strict_statistic"], record["determines_b"]
     return Dates(
         tree=chronogram(tree, ages, rates),
-        clock=checked_choice("clock", record["clock"], ("cir", "strict")),
+        clock=checked_choice("clock", record["clock"], tuple(CLOCKS)),
         ages=ages,
         branch_rates=rates,
         parameters=dict(zip(record["parameters"], values.T, strict=True)),
@@ -96,4 +112,16 @@ def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
         determines_b=None if determined is None else bool(determined),
         notes=tuple(map(str, record["notes"])),
         fit=fit,
+        bias=bias,
+        prior_ages=prior,
+        removable=removable,
+        partition_rates=own_rates or None,
+        _strict_degrees=int(record["strict_degrees_of_freedom"]) if own_rates else None,
     )
+
+
+def _table(lines: list[str], width: int | None = None) -> Floats:
+    table = np.array([line.split() for line in lines], dtype=float, ndmin=2)
+    if width not in (None, table.shape[1]):
+        raise ValueError("its tables of draws do not match")
+    return table

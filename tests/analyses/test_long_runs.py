@@ -71,7 +71,7 @@ def test_a_file_of_fits_of_every_released_format_opens(tmp_path):
     text = (ROOT / "tests" / "stored" / "fits-1.jsonl").read_text()
     (tmp_path / "fits").write_text(text)
     stored = [json.loads(line)["numbers"] for line in text.splitlines()[1:]]
-    assert list(FitStore(tmp_path / "fits").known.values()) == stored != []
+    assert list(map(list, FitStore(tmp_path / "fits").known.values())) == stored != []
 
 
 def test_a_long_run_logs_each_fit_unless_it_is_quiet(files, monkeypatch):

@@ -1,41 +1,54 @@
-"""The density, its approximation for the likelihood, and what the chains make of them."""
+"""The density, and what the chains make of it."""
+
+import io
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.date.lengths import fitted_lengths
-from dendropy_cir.analyses.inputs import Inputs
-from dendropy_cir.clock.posterior import Posterior, tree_prior
-from dendropy_cir.data.trees.rooting import rooted_copy
-from dendropy_cir.fitting.fitter import FitOptions, Fitter
-from dendropy_cir.fitting.reporter import Reporter
+from dendropy_cir.clock.locus import grouped_branches
+from dendropy_cir.clock.posterior import Posterior, age_prior, packed_clock
+from dendropy_cir.clock.strict import mean_heights
+from dendropy_cir.clock.surrogate import Surrogate
+from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.models.clock_priors import clock_priors
 from tests.support.clocks import (
     DATED,
+    MANY,
     QUICK,
     assert_same_distribution,
-    clock_data,
-    oldest_of,
-    soft_bounds,
+    birth_death_prior,
     tree_of,
 )
 
-pytestmark = pytest.mark.slow
-
-MANY = 40_000
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dendropy_cir.InputWarning")]
 
 
-def prepared(model, clock="cir", ages=None, priors=None, partitions=None):
-    inputs = Inputs(clock_data(3, 1500, 2, "HKY{4}+FQ+G4{0.7}"), partitions)
-    problem = inputs.problem(rooted_copy(tree_of(DATED)), "free")
-    lengths = fitted_lengths(Fitter(problem, FitOptions()), inputs.model(model), clock, Reporter())
-    ages = {node: parse_age_density(text) for node, text in (ages or {}).items()}
-    prior = tree_prior(problem.tree, ages, clock_priors(priors, clock))
-    posterior = Posterior(prior, lengths.expansion.surrogate)
-    return posterior, posterior.start(lengths.heights, ages), lengths.expansion
+def prepared(clock, ages, priors):
+    """A posterior of two loci with made-up likelihoods, and a position. One lacks three taxa."""
+    tree, rng, priors = (
+        encode_tree(tree_of(DATED)),
+        np.random.default_rng(1),
+        clock_priors(priors, clock),
+    )
+    groups, surrogates = [], []
+    for present in ([1] * 6, [1, 0, 1, 1, 0, 0]):
+        own, count = grouped_branches(tree, np.array(present, dtype=bool))
+        centre, powers, slopes = rng.uniform([[-4], [0.1], [-2]], [[-2], [0.5], [2]], (3, count))
+        curvature = np.cov(rng.normal(0, 4, (count, 30)))
+        groups.append(own)
+        surrogates.append(Surrogate(centre, powers, slopes, curvature, None, None, None))
+    prior = age_prior(tree, {node: parse_age_density(text) for node, text in ages.items()}, priors)
+    posterior = Posterior(prior, packed_clock(priors, groups, surrogates))
+    start = posterior.start(mean_heights(tree.parents, np.ones(11)))
+    return posterior, start + rng.normal(0, 0.5, len(start))
+
+
+def constant_sites(tree):
+    text = "".join(f">{leaf.taxon.label}\nACGT\n" for leaf in tree.leaf_node_iter())
+    return dc.read_alignment(io.StringIO(text))
 
 
 @pytest.mark.parametrize(
@@ -43,80 +56,59 @@ def prepared(model, clock="cir", ages=None, priors=None, partitions=None):
     [
         ("cir", {}, {}),
         ("cir", {2: ">15<25", 9: "L(50)", 5: "G(30,1)"}, {"growth": 2, "b": "gamma(2,50)"}),
-        ("cir", {2: "B(15,25,0,0)", 10: "U(120,0)"}, {"rate": 0.002, "alpha": 0.7}),
-        ("strict", {6: "<40"}, {"rate": "gamma(2,1000)"}),
+        ("cir", {}, {"alpha": 300, "turnover": 20}),
+        (
+            "mixed",
+            {2: "B(15,25,0,0)", 10: "U(120,0)"},
+            {"rate": 0.002, "alpha": 0.7, "ages": "birth_death(0.02,0.01,0.3)"},
+        ),
+        (
+            "independent",
+            {2: "ST(20,3,2,5)", 6: "<40"},
+            {"rate": "gamma(2,1000,3)", "sigma2": 0.2, "ages": "birth_death(0.02,0.02,0.3)"},
+        ),
+        ("strict", {6: "<40"}, {"depth": 0.3}),
     ],
 )
 def test_the_gradient(clock, ages, priors):
-    posterior, start, _ = prepared("JC", clock, ages, priors)
-    place = start + np.random.default_rng(1).normal(0, 0.5, len(start))
-    steps = 1e-5 * np.eye(len(place))
-    slow = [(posterior(place + step)[0] - posterior(place - step)[0]) / 2e-5 for step in steps]
-    assert posterior(place)[1] == pytest.approx(slow, rel=1e-4, abs=2e-3)
-    tape = posterior._tape
-    assert (tape.used < [0.8 * len(tape.values), 0.9 * len(tape.gradients)]).all()
+    posterior, place = prepared(clock, ages, priors)
+    steps = 1e-6 * np.eye(len(place))
+    slow = [(posterior(place + step)[0] - posterior(place - step)[0]) / 2e-6 for step in steps]
+    assert posterior(place)[1] == pytest.approx(slow, rel=1e-5, abs=1e-5) and np.any(slow)
 
 
-@pytest.mark.parametrize(("model", "partitions"), [("HKY+G4", None), ("K80+G4", "codons")])
-def test_the_stand_in_follows_the_likelihood_with_the_models_values_at_their_best(
-    model, partitions
-):
-    expansion = prepared(model, partitions=partitions)[2]
-    centre, own = expansion.centre, expansion.surrogate
-    rng, misses, drops = np.random.default_rng(1), [], []
-    for _ in range(6):
-        lengths = centre.lengths * np.exp(rng.normal(0, 0.1) + rng.normal(0, 0.1, len(own.seen)))
-        excess = (lengths + own.shifts) * own.sites / own.changes - 1
-        residuals = np.sign(excess) * np.sqrt(2 * own.changes * (excess - np.log1p(excess)))
-        moved = residuals - own.centre
-        approximation = -(residuals @ residuals + moved @ own.coupling @ moved) / 2
-        best = optimize.minimize(
-            lambda x, at=lengths: tuple(-each for each in centre.gradient(x, at)[:2]),
-            centre.coordinates.start,
-            jac=True,
-        )
-        drops.append(centre.point.log_likelihood + best.fun)
-        misses += [drops[-1] + approximation, expansion.log_weight(lengths, residuals)]
-    assert max(drops) > 5 and (np.abs(misses) < 0.01 + 0.2 * np.repeat(drops, 2)).all()
+@pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf, 1e9, -1e9])
+def test_a_position_beyond_reach_has_no_density(odd):
+    ages = {2: "B(15,25,0,0)", 6: "L(20)", 10: "U(120,0)"}
+    posterior, place = prepared("mixed", ages, {"ages": "birth_death(0.02,0.01,0.3)"})
+    before = posterior(place)[0]
+    for at in range(len(place)):
+        assert posterior(np.where(np.arange(len(place)) == at, odd, place))[0] < -1e6
+    assert posterior(place)[0] == before
 
 
-def test_with_no_data_the_sampler_returns_the_prior():
-    tree = tree_of("(((a,b)'B(10,30)',(c,d)),(e,f));")
-    priors = {"alpha": "lognormal(1.5,0.4)", "turnover": "gamma(3,1)", "depth": 0.5}
-    options = QUICK | {"min_ess": 500, "priors": priors, "root_age": (25, 80)}
-    dates, rng = dc.date(tree, None, prior_only=True, **options), np.random.default_rng(1)
-
-    pair, root = soft_bounds(10, 30, MANY, rng), soft_bounds(25, 80, MANY, rng)
-    pair, root = pair[pair < root], root[pair < root]
-    four = oldest_of(2, pair, root, rng)
-    ages = [pair, oldest_of(1, 0 * root, four, rng), four, oldest_of(1, 0 * root, root, rng), root]
-    for draws, direct, ess in zip(dates.ages.T, ages, dates.ess, strict=True):
-        assert_same_distribution(draws, direct, ess)
-    alpha, turnover = rng.lognormal(np.log(1.5), 0.4, 3000), rng.gamma(3, 1, 3000)
-    assert_same_distribution(dates.parameters["alpha"], alpha, 500)
-    assert_same_distribution(dates.parameters["b"] * dates.ages[:, -1], turnover, 500)
-    on_a = []  # the mean rate on the branch to a, whose start has the stationary distribution
-    for index in range(600):
-        process = dc.CIRProcess(alpha[index], turnover[index] / root[index])
-        on_a.append(process.sample_paths(np.linspace(0, pair[index], 12), rng=rng)[0])
-    relative = dates.branch_rates[:, 0] / dates.parameters["rate"]
-    assert_same_distribution(relative, np.trapezoid(on_a, dx=1 / 11), 500)
+@pytest.mark.parametrize("rates", [(1, 1, 0.5), (3, 1, 0.2)])
+def test_without_information_the_chains_return_the_birth_death_prior(rates):
+    tree, direct = birth_death_prior(*rates)
+    options = QUICK | {"min_ess": 2000, "clock": "strict", "max_draws": 20_000}
+    priors = {"ages": f"birth_death{rates}", "depth": 1e-5}
+    dates = dc.date(tree, constant_sites(tree), "JC", priors=priors, **options)
+    for draws, other, ess in zip(dates.ages.T, direct.T, dates.ess, strict=True):
+        assert_same_distribution(draws, other, ess)
 
 
-def test_the_prior_of_a_free_root_hard_bounds_and_growth():
-    tree, rng = tree_of("((((a,b),c)'>10<30',d),e);"), np.random.default_rng(1)
-    options = QUICK | {"min_ess": 700, "clock": "strict", "hard_bounds": True}
-    dates = dc.date(tree, None, prior_only=True, priors={"growth": 3}, **options)
-    three = rng.uniform(10, 30, MANY)
-    root = three / rng.random(MANY)
-
-    def between(low, high):
-        return stats.truncexpon.rvs(3 * (high - low) / root, low, root / 3, random_state=rng)
-
-    ages = [between(0, three), three, between(three, root), root]
-    for draws, direct, ess in zip(dates.ages.T, ages, dates.ess, strict=True):
-        assert_same_distribution(draws, direct, ess)
-    assert dates.ages[:, 1].min() > 10 and dates.ages[:, 1].max() < 30
+def test_without_information_the_chains_return_the_default_prior():
+    tree = tree_of("((((a,b)'B(10,30)',(c,d))'L(20)',g),(e,f)'SN(30,20,-2)');")
+    priors = {"alpha": "gamma(6,2)", "turnover": "gamma(3,1)", "depth": 1e-5, "growth": 2}
+    options = QUICK | {"min_ess": 1500, "priors": priors, "clock": "mixed"}
+    direct = dc.date(tree, None, prior_only=True, **options | {"min_ess": 10_000})
+    dates = dc.date(tree, constant_sites(tree), "JC", **options)
+    tables = [
+        np.column_stack([each.ages, *each.parameters.values(), each.branch_rates])
+        for each in (dates, direct)
+    ]
+    for draws, other in zip(*map(np.transpose, tables), strict=True):
+        assert_same_distribution(draws, other, 1000)
 
 
 def test_a_strict_clock_on_three_leaves_against_a_grid():
@@ -179,13 +171,42 @@ def test_a_cir_clock_on_three_leaves_against_weighted_paths():
     assert_same_distribution(dates.branch_rates[:, 1], (lengths[1] / shares)[picks], 600)
 
 
+def test_two_loci_with_independent_rates_against_weighted_draws():
+    """The second locus lacks b, so it sees three branches as one."""
+    truth, rng = tree_of("((a:0.03,b:0.12):0.03,c:0.1);"), np.random.default_rng(1)
+    a, b, c = map(str, dc.simulate(truth, "JC", 160, rng=3).sequences())
+    b, size = b[:80] + "-" * 80, 10 * MANY
+    chars = dc.read_alignment(io.StringIO(f">a\n{a}\n>b\n{b}\n>c\n{c}\n"))
+    partitions = dc.read_partitions(io.StringIO("DNA, one = 1-80\nDNA, two = 81-160"))
+    priors = {"depth": "gamma(4,40,2)", "sigma2": "gamma(2,4)"}
+    options = QUICK | {"min_ess": 2000, "priors": priors, "partitions": partitions}
+    dates = dc.date(truth, chars, "JC", clock="independent", clock_each=True, **options)
+
+    shares = rng.random(size)
+    rates = 2 * rng.gamma(4, 1 / 40, size) * rng.dirichlet([2, 2], size).T
+    variances, logs = 2 * rng.gamma(2, 1 / 4, size) * rng.dirichlet([1, 1], size).T, 0
+    for rate, sigma2, sites in zip(rates, variances, (range(80), range(80, 160)), strict=True):
+        factors = rng.lognormal(-sigma2 / 2, sigma2**0.5, (4, size))
+        times = factors * [shares, shares, 1 - shares, np.ones(size)]
+        kept = np.exp(-4 / 3 * rate * np.array([times[0], times[1], times[2] + times[3]]))[:, None]
+        patterns = np.unique([[a[n], b[n], c[n]] for n in sites], axis=0, return_counts=True)
+        for site, count in zip(*patterns, strict=True):
+            same, seen = site[:, None] == np.array(list("ACGT")), site != "-"
+            logs += count * np.log(((1 - kept) / 4 + same[..., None] * kept)[seen].prod(0).sum(0))
+    weights = np.exp(logs - logs.max())
+    picks = rng.choice(size, 8000, p=weights / weights.sum())
+    assert_same_distribution(dates.ages[:, 0], shares[picks], 2000)
+    assert_same_distribution(dates.parameters["rate[two]"], rates[1, picks], 2000)
+    assert_same_distribution(dates.parameters["sigma2[one]"], variances[0, picks], 2000)
+    on_a = np.average(rate * factors[0], weights=weights)
+    assert dates.partition_rates["two"][0] == pytest.approx(on_a, rel=0.06)
+
+
 def test_the_unit_of_time_does_not_matter():
     states, gradients = [], []
     for unit in (0.01, 1e6):
         ages = {2: f"B({15 * unit},{25 * unit})", 9: f"L({50 * unit})"}
-        posterior, start, _ = prepared("JC", ages=ages)
-        rng = np.random.default_rng(1)
-        place = start + rng.normal(0, 0.5, len(start))
+        posterior, place = prepared("mixed", ages, {})
         states.append(posterior.state(place).ages / unit)
         gradients.append(posterior(place)[1])
     assert states[0] == pytest.approx(states[1])

@@ -9,16 +9,12 @@ import dendropy
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import expit
 
 import dendropy_cir as dc
-from dendropy_cir.clock.posterior import Posterior, no_data, tree_prior
-from dendropy_cir.data.calibrations import labelled_calibrations, place_calibrations
 from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.trees.calibrated import labelled_calibrations, place_calibrations
 from dendropy_cir.data.trees.rooting import rooted_copy
 from dendropy_cir.data.write import newick
-from dendropy_cir.formats.calibrations import parse_age_density
-from dendropy_cir.models.clock_priors import clock_priors
 from tests.support.clocks import tree_of
 from tests.support.outside import program
 
@@ -27,6 +23,9 @@ SPELLINGS = {
     ">.06<.08": "B(0.06, 0.08)",
     "<8e-2 > 6e-2": "B(0.06, 0.08)",
     "B(.06, .08)": "B(0.06, 0.08)",
+    "SN(1,.2,-3)": "SN(1, 0.2, -3)",
+    "ST(0.4754,0.0632,0.98,22.85)": "ST(0.4754, 0.0632, 0.98, 22.85)",
+    "S2N(.7,.65,.04,-3400,.65,.14,11409)": "S2N(0.7, 0.65, 0.04, -3400, 0.65, 0.14, 11409)",
     "B{6,8,1e-300,0.1}": "B(6, 8, 1e-300, 0.1)",
     "B(6,8\x1d)": "B(6, 8)",  # a blank to str.strip, but not to float
     "B(6 8)": "B(6, 8)",
@@ -112,9 +111,9 @@ def test_objects_name_a_clade_by_any_of_its_taxa():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("((a,b)'SN(1,2,3)',c);", "skew-normal density SN is not supported"),
-        ("((a,b)'ST(1,2,3,4)',c);", "skew-t"),
-        ("((a,b)'S2N(1,2,3,4,5,6,7)',c);", "S2N"),
+        ("((a,b)'SN(1,0,-3)',c);", "its scale must be above 0"),
+        ("((a,b)'ST(1,2,3)',c);", "ST takes 4 numbers"),
+        ("((a,b)'S2N(2,2,3,4,5,6,7)',c);", "is a weight"),
         ("((a,b)'N(1,2)',c);", "density 'N' is not supported"),
         ("((a,b)'@0.07',c);", "point calibration"),
         ("((a,b) @0.07,c);", "point calibration"),
@@ -207,16 +206,6 @@ def test_the_densities_are_mcmctrees(label, tmp_path, monkeypatch):
     Path("mcmctree.ctl").write_text("\n".join(line.replace("=", " = ") for line in lines) + "\n")
     subprocess.run([program("mcmctree")], check=True, capture_output=True)
     theirs = np.loadtxt("mcmc.txt", skiprows=1)[:, 2]
-    ages = {4: parse_age_density(label), 6: parse_age_density("B(1,1.001)")}
-    prior = tree_prior(
-        encode_tree(tree_of(text), for_fitting=True), ages, clock_priors({"depth": 1}, "strict")
-    )
-    posterior, logits = Posterior(prior, no_data(prior)), np.linspace(-9, 9, 2000)
-    # At a root of 1, whose coordinate counts from the calibrated nodes' mean.
-    places = [np.array([0, 0, 0, 0, x, (np.log(expit(x))) / 2 + 5e-4]) for x in logits]
-    assert posterior.state(places[900]).ages[1:] == pytest.approx([expit(logits[900]), 1], rel=1e-3)
-    cdf = np.cumsum([np.exp(posterior(place)[0]) for place in places])
-    assert (
-        stats.kstest(theirs, lambda age: np.interp(age, expit(logits), cdf / cdf[-1])).statistic
-        < 0.035
-    )
+    options = {"clock": "strict", "prior_only": True, "min_ess": 20_000, "rng": 1}
+    ours = dc.date(tree_of(text), None, priors={"ages": "birth_death(1,1,0)"}, **options).ages
+    assert stats.ks_2samp(theirs, ours[:, 1]).statistic < 0.035

@@ -15,9 +15,9 @@ from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.gene_paths import table as tables
 from dendropy_cir.gene_paths.gene import PrunedGene
 from dendropy_cir.gene_paths.paths import PathPosterior, exchanged
+from dendropy_cir.gene_paths.poisson import PoissonCounts
 from dendropy_cir.gene_paths.shared import Free, Shared, SharedFit
 from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges
-from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
 from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.rates.grids import coarse_chain
 from dendropy_cir.parallel.threads import Workers
@@ -27,7 +27,7 @@ from tests.support.twins import HKY, labels_of, random_tree, tree_of
 JOINS = np.array([[0, 1], [4, 2], [5, 3]])
 TIMES = np.array([0.02, 0.3, 0.1, 0.6, 0.05, 0.0, 0.0])
 COUNTS = PoissonCounts(
-    np.array([0.0, 41.5, 3.0, 20.0, 9.2, 0, 0]), np.zeros(7), np.array([90.0, 70, 85, 50, 88, 0, 0])
+    np.array([0.0, 41.5, 3.0, 20.0, 9.2, 0, 0]), np.array([90.0, 70, 85, 50, 88, 0, 0])
 )
 
 
@@ -91,7 +91,7 @@ def test_the_likelihood_and_the_lengths_are_those_of_stepped_paths(alpha, b):
     cherry, lengths[:, 4] = stepped(centre, TIMES[4])
     for leaf, start in enumerate((cherry, cherry, centre, centre)):
         lengths[:, leaf] = stepped(start, TIMES[leaf])[1]
-    counts = PoissonCounts(COUNTS.changes / 3, COUNTS.shifts, COUNTS.sites / 3)
+    counts = PoissonCounts(COUNTS.changes / 3, COUNTS.sites / 3)
     logs = counts.log_likelihoods(lengths).sum(axis=1)
     weights = special.softmax(logs)
     means = weights @ lengths
@@ -153,15 +153,6 @@ def test_the_counts_have_the_true_gradient_and_about_its_curvature(model):
     assert gradients == pytest.approx((up - down) / 2e-4, abs=0.5)
     curvatures = (2 * gene.log_likelihood(lengths) - up - down) / 1e-8
     assert counts.changes[used] / lengths[used] ** 2 == pytest.approx(curvatures, rel=0.25)
-
-
-def test_counts_through_three_gradients_are_the_poisson_counts_that_gave_them():
-    true = PoissonCounts(np.array([4.0, 30.0]), np.array([0.01, 0.002]), np.array([200.0, 150.0]))
-    lengths = np.array([[0.02, 0.2], [0.01, 0.15], [0.04, 0.26]])
-    found = PoissonCounts.through(lengths, true.changes / (lengths + true.shifts) - true.sites)
-    assert np.array(found) == pytest.approx(np.array(true))
-    best = true.log_likelihoods(true.changes / true.sites - true.shifts)
-    assert true.residuals(lengths) ** 2 == pytest.approx(2 * (best - true.log_likelihoods(lengths)))
 
 
 def test_a_gene_is_padded_with_unknowns_where_it_lacks_taxa():

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import dendropy_cir as dc
-from dendropy_cir.clock.inversion import Bridges, inverted, log_correction, log_transform
 from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges, integral_log_density
+from tests.support.inversion import Bridges, inverted, log_transform
 
 
 def described(alpha, bt, starts, ends):
@@ -30,7 +30,7 @@ def slow_cumulants(alpha, bt, start, end):
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1, 4, 29, 200])
-@pytest.mark.parametrize("bt", [1e-4, 0.05, 1.59, 1.61, 40])
+@pytest.mark.parametrize("bt", [1e-4, 0.23, 1.59, 1.61, 40])
 def test_the_transition_and_the_cumulants(alpha, bt):
     starts, ends = np.array([[1e-5, 0.7, 3.0], [2e-5, 0.8, 2.5]])
     log_density, *cumulants = described(alpha, bt, starts, ends)
@@ -73,18 +73,3 @@ def test_inversion_gives_the_distribution_of_finely_stepped_paths(alpha, bt):
     means = np.trapezoid(paths, dx=1 / 200)
     places = inverted(lambda pulls: np.exp(log_transform(alpha, bridges, pulls)) / pulls, means)
     assert stats.kstest(places, "uniform").statistic < 0.012
-
-
-def test_the_correction_gives_the_density_of_a_sum_of_two_branches():
-    bridges = Bridges(*np.array([[0.2, 0.5], [0.1, 0.1], [0.3, 0.2], [1.0, 2.5]]))
-    lengths, both = np.linspace(0.005, 14, 1400), np.zeros(2, dtype=int)
-    density = np.exp(
-        [log_correction(0.5, bridges, both, np.array([x]), np.zeros(1), both[:1]) for x in lengths]
-    )
-    means = [
-        slow_cumulants(0.5, 2 * x, a**2, b**2)[0] * span
-        for x, a, b, span in zip(*bridges, strict=True)
-    ]
-    assert np.trapezoid([density, density * lengths], lengths) == pytest.approx(
-        [1, sum(means)], rel=2e-3
-    )

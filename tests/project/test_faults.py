@@ -51,8 +51,6 @@ def test_case_of_another_tool(case, monkeypatch, tmp_path):
     if "refuses" in case:
         assert case["refuses"] in refusal(*arguments)
         return
-    if "age" in case and "touching.tre" not in arguments:
-        arguments.append("--hard-bounds")  # the same median, in a fraction of the time
     status, output, errors = run(*arguments, "--json")
     assert status == 0, errors
     record = json.loads(output)

@@ -4,11 +4,12 @@ import io
 import math
 
 import numpy as np
-from scipy import stats
+from scipy import integrate, special, stats
 
 import dendropy_cir as dc
 
 DATED = "(((a:20,b:20):25,(c:30,d:30):15):55,(e:60,f:60):40);"
+MANY = 40_000
 QUICK = {"n_chains": 2, "min_ess": 100, "rng": 1, "progress": False}
 
 
@@ -33,6 +34,25 @@ def oldest_of(count, floor, top, rng):
     """Of so many uniform ages below ``top``, if it lies above ``floor``."""
     least = (floor / top) ** count
     return top * rng.uniform(least, 1) ** (1 / count)
+
+
+def birth_death_prior(birth, death, sampled):
+    """A calibrated tree, and draws of its ages from Yang and Rannala's formula, by weighting."""
+    rng, size = np.random.default_rng(1), 30 * MANY
+    four, pair, root = rng.uniform([[0.3], [0.2], [1.0]], [[0.7], [0.9], [1.5]], (3, size))
+    grid, net = np.linspace(0, 1.5, 3001), (birth - death) or 1e-7
+    lost = np.exp(-net * grid)
+    kernel = lost / (sampled * birth * (1 - lost) + net * lost) ** 2
+    mass = integrate.cumulative_trapezoid(kernel, grid, initial=0)
+    ends = np.interp(np.sort([0 * root, four, pair, root], axis=0), grid, mass)
+    free = rng.random((3, size)) * ends[-1]
+    counts = np.diff([(free < end).sum(axis=0) for end in ends], axis=0)
+    weights = (special.factorial(counts) / (np.diff(ends, axis=0) / ends[-1]) ** counts).prod(0)
+    two, three, five = np.interp(free, mass, grid)
+    weights *= (two < three) & (three < four) & (four < five)
+    picks = rng.choice(size, 5000, p=weights / weights.sum())
+    text = "(((((a,b),c),d)'B(.3,.7,0,0)',e),(f,g)'B(.2,.9,0,0)')'B(1,1.5,0,0)';"
+    return tree_of(text), np.column_stack([two, three, four, five, pair, root])[picks]
 
 
 def assert_same_distribution(draws, direct, ess):

@@ -1,71 +1,78 @@
 """What the sequences say about the branch lengths of a tree that is to be dated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
-from dendropy_cir.clock.density import Surrogate
-from dendropy_cir.clock.posterior import branches_of
+from dendropy_cir.clock.locus import Locus
 from dendropy_cir.clock.strict import mean_heights, strict_maximum
-from dendropy_cir.clock.surrogate import Expansion, ExpansionPoint, expand
 from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.parallel.blas import one_blas_thread
 
+_ENOUGH = 0.05  # in log-likelihood, for a locus's own lengths
+
 
 @dataclass(frozen=True, eq=False)
 class Lengths:
-    """What the alignment says of the branch lengths, and its test of the strict clock."""
+    """The loci at their clock's maximum likelihood, and the test of the strict clock."""
 
     heights: Floats  # of the nodes, to start from
-    expansion: Expansion | None = None
+    loci: Sequence[Locus] = ()
+    names: tuple[str, ...] = ()  # of the partitions, if each has its own clock
     strict_statistic: float | None = None  # twice the log-likelihood that a strict clock loses
+    strict_degrees: int | None = None  # of freedom, if each partition has its own lengths
     strict_converged: bool = True
     key: str = ""  # of the data and the model
 
 
-def fitted_lengths(fitter: Fitter, model: AnyModel, clock: str, reporter: Reporter) -> Lengths:
-    """The approximation for the likelihood is made at the clock's own maximum."""
-    problem, optimiser = fitter.problem, fitter.optimiser
-    tree = problem.tree
+def fitted_lengths(
+    fitter: Fitter, model: AnyModel, clock: str, each: bool, reporter: Reporter
+) -> Lengths:
+    """Fit free lengths and a strict clock; with ``each``, also every partition's own lengths."""
+    problem, tree = fitter.problem, fitter.problem.tree
     free, template = fitter.maximum(model), fitter.template(model)
     if isinstance(template, PartitionedModel) and template.speeds is None:
         # Lengths are then those of an average site, whichever partition is the reference.
         speeds = [speed for _, speed in template._filled(free.values)._partitions()]
         free = replace(free, lengths=free.lengths * (template._shares() @ speeds))
         template = replace(template, _mean_one=True)
-    branches = branches_of(tree)
-    nodes = problem.topology.node_of_branch[: branches.max() + 1]
     heights = mean_heights(
         tree.parents, problem.topology.original_lengths(free.lengths, tree.lengths)
     )
-    centre = ExpansionPoint(problem, template, free, nodes)
+    whole, names, degrees = Locus(problem, template, free), tuple[str, ...](), None
     with one_blas_thread():
         strict = fitter.remember(
-            template,
-            "strict",
-            lambda: strict_maximum(optimiser, centre, tree.parents, branches, heights),
+            template, "strict", lambda: strict_maximum(fitter.optimiser, whole, heights)
         )
         reporter.finished(f"{model} with a strict clock", strict.log_likelihood)
-        if clock == "strict":
-            centre = replace(centre, point=strict)
-        key = fitter.key(template, ("slopes", clock))
-        expansion = _kept_expansion(fitter, key, centre, reporter)
-    statistic = 2 * max(free.log_likelihood - strict.log_likelihood, 0.0)
-    return Lengths(heights, expansion, statistic, strict.converged, key)
+        loci = [whole]
+        if each and isinstance(template, PartitionedModel) and len(template.names) > 1:
+            names = template.names
+            loci = [_own(fitter, whole, at, reporter) for at in range(len(names))]
+            degrees = sum(len(locus.lengths) + len(locus.point.values) for locus in loci)
+            degrees -= len(tree.parents) - len(tree.leaves) + len(strict.values)
+        gain = sum(locus.point.log_likelihood for locus in loci) - strict.log_likelihood
+    if clock == "strict" and not names:
+        loci = [replace(whole, point=strict)]
+    key = fitter.key(template, (clock, each))
+    return Lengths(heights, loci, names, 2 * max(gain, 0.0), degrees, strict.converged, key)
 
 
-def _kept_expansion(
-    fitter: Fitter, key: str, centre: ExpansionPoint, reporter: Reporter
-) -> Expansion:
-    """The approximation of the likelihood from the checkpoint; else a new one, which is stored."""
-    count, store = len(centre.nodes), fitter.store
-    if store and (stored := store.arrays(key, (6, count), (count, count), (-1, count))):
-        rows, coupling, response = stored
-        surrogate = Surrogate(rows[0], rows[1], rows[2], rows[3], coupling, rows[4], rows[5])
-        return Expansion(centre, surrogate, response)
-    found = expand(centre, lambda: reporter.doing("measuring the likelihood of each branch"))
-    if store:
-        own = found.surrogate
-        store.add(key, *own[:4], own.seen, own.precision, own.coupling, found.response)
-    return found
+def _own(fitter: Fitter, whole: Locus, index: int, reporter: Reporter) -> Locus:
+    """One partition as a locus, with lengths of its own."""
+    assert isinstance(whole.template, PartitionedModel)
+    problem = whole.problem.with_partitions([whole.problem.partitions[index]])
+    own, template = Fitter(problem, fitter.options, reporter, fitter.store), whole.template
+    model, speed = (
+        template.models[index],
+        template._filled(whole.point.values)._partitions()[index][1],
+    )
+    values = {name: whole.point.values[known] for name, known in template._names[index].items()}
+    start, optimiser = (model, values, speed * whole.point.lengths), own.optimiser.loose(_ENOUGH)
+    point: FitPoint = own.remember(model, "locus", partial(optimiser.optimise_from, *start))
+    reporter.finished(f"the lengths of {template.names[index]}", point.log_likelihood)
+    return Locus(problem, model, point)

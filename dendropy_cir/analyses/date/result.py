@@ -6,26 +6,21 @@ from functools import cached_property
 
 import dendropy
 import numpy as np
-from scipy.special import chdtrc, polygamma
+from scipy.special import chdtrc
 
 from dendropy_cir.analyses.compare.heterotachy import SIGNIFICANCE
 from dendropy_cir.analyses.date import verdict
-from dendropy_cir.analyses.date.lengths import Lengths
+from dendropy_cir.analyses.date.conflicts import Conflicts, conflicts_of
 from dendropy_cir.analyses.fit.result import Fit
-from dendropy_cir.analyses.nodes.posteriors import node_names
-from dendropy_cir.clock.chains import Plan, Sample
 from dendropy_cir.common.tables import Table, Tabular, for_console
 from dendropy_cir.common.types import Floats
-from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees.copies import copy_tree, label_of
 from dendropy_cir.data.trees.rooting import Clades
-from dendropy_cir.formats.calibrations import is_calibration
-from dendropy_cir.models.clock_priors import FIXED, GAMMA, AgeDensity, Prior
 
 _ENDS = (0.025, 0.975)
-_NARROWED = 0.5  # the share of the prior's spread that is left, if the data determine a value
+_MOST_LISTED = 10  # partitions whose own values are printed
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +34,16 @@ class Dates(Tabular, Picklable):
     tree
         The chronogram at the median ages. Each node has ``age``, and annotations for FigTree.
     clock
-        ``"cir"`` or ``"strict"``.
+        ``"cir"``, ``"independent"``, ``"mixed"`` or ``"strict"``.
     ages
         The ages, as draws × ``nodes``.
     branch_rates
-        The rates in substitutions per site and unit of time, as draws × ``edges``.
+        The rates in substitutions per site and unit of time, as draws × ``edges``; with
+        ``clock_each``, their mean over the partitions.
     parameters
-        Draws by name: of the mean ``rate`` and, under the CIR clock, of ``alpha``, ``b`` and the
-        indices of dispersion.
+        Draws by name: of the mean ``rate``, and of those that the clock has among ``sigma2``,
+        ``alpha``, ``b``, ``inherited`` and the indices of dispersion. With ``clock_each``, also of
+        each partition's own, such as ``rate[gene1]``.
     r_hat, ess
         The R-hat and the effective sample size of each age.
     converged
@@ -56,20 +53,30 @@ class Dates(Tabular, Picklable):
     n_chains
         The number of chains.
     weight_efficiency
-        The efficiency, from 0 to 1, of the importance weights that correct the sampler's
-        approximate likelihood to the true one.
+        The efficiency, from 0 to 1, of importance weights from the sampler's approximate likelihood
+        to the true one. It falls as branches multiply, whether or not the ages are off.
     calibrations
         Each node's calibration in MCMCTree's notation, or ``None``.
     priors
         The priors by name, as text.
     strict_statistic
         The likelihood-ratio statistic of free lengths against a strict clock; ``None`` without
-        data.
+        data. With ``clock_each``, each partition has its own free lengths.
     determines_b
         Whether the data at least halve the prior's standard deviation of log b, or of log turnover;
         ``None`` without data, or if b is not estimated.
     fit
         The maximum-likelihood fit with free branch lengths; ``None`` without data.
+    bias
+        An estimate of how much too old the approximate likelihood makes each mean age; ``None``
+        without data.
+    prior_ages
+        Draws of the ages from the effective prior; ``None`` without data or calibrations.
+    removable
+        The share of each age's interval that unlimited sequence is expected to remove. It needs
+        calibrations, and ``clock_each`` or a strict clock; otherwise it is ``None``.
+    partition_rates
+        With ``clock_each``, each partition's posterior mean rate on each of ``edges``, by its name.
     """
 
     tree: dendropy.Tree = field(repr=False)
@@ -88,6 +95,11 @@ class Dates(Tabular, Picklable):
     determines_b: bool | None
     notes: tuple[str, ...] = field(repr=False)
     fit: Fit | None = field(repr=False)
+    bias: Floats | None = field(default=None, repr=False)
+    prior_ages: Floats | None = field(default=None, repr=False)
+    removable: Floats | None = field(default=None, repr=False)
+    partition_rates: Mapping[str, Floats] | None = field(default=None, repr=False)
+    _strict_degrees: int | None = field(default=None, repr=False)
 
     @property
     def nodes(self) -> list[dendropy.Node]:
@@ -123,19 +135,33 @@ class Dates(Tabular, Picklable):
 
     @property
     def verdict(self) -> str:
-        """Whether the data reject a strict clock, and whether they determine b."""
+        """Whether the data reject a strict clock, and what they say of inherited rates."""
         if self.strict_statistic is None or self.strict_p_value is None:
             return verdict.PRIOR_ONLY
         test = (self.strict_statistic, self._degrees_of_freedom, self.strict_p_value)
         clock_text = verdict.strict_clock_sentence(
             self.clock, bool(self.rejects_strict_clock), *test
         )
+        duration = float(np.median([edge.length for edge in self.edges]))
+        clock_text += verdict.inherited_sentence(self.parameters, duration)
         return for_console(
             clock_text + verdict.b_sentence(self.determines_b, self.parameters.get("b"))
         )
 
     @property
+    def conflicts(self) -> list[str]:
+        """Sentences on the calibrations that the posterior or the effective prior contradicts."""
+        return self._conflicts.sentences
+
+    @cached_property
+    def _conflicts(self) -> Conflicts:
+        prior = self.prior_ages if self.fit else self.ages
+        return conflicts_of(self.names, self.calibrations, self.ages, prior)
+
+    @property
     def _degrees_of_freedom(self) -> int:
+        if self._strict_degrees is not None:
+            return max(self._strict_degrees, 1)
         joined = len(self.tree.seed_node.child_nodes()) == 2
         return int(self.branch_rates.shape[1] - joined - self.ages.shape[1])
 
@@ -146,23 +172,35 @@ class Dates(Tabular, Picklable):
         return list(map(Clades(arrays).name, np.unique(arrays.parents[:-1]).tolist()))
 
     def _table(self) -> Table:
-        columns = (self.names, self._clades, self.ages.T, self.ess, self.r_hat, self.calibrations)
-        rows = [
-            [name, clade, *_summary(ages), f"{ess:.0f}", f"{r_hat:.3f}", calibration or ""]
-            for name, clade, ages, ess, r_hat, calibration in zip(*columns, strict=True)
-        ][::-1]
-        rows += [
-            [name, verdict.MEANINGS[name], *_summary(draws), "", "", ""]
-            for name, draws in self.parameters.items()
+        shares = [] if self.removable is None else [[f"{share:.0%}" for share in self.removable]]
+        columns = [
+            self.names,
+            self._clades,
+            *zip(*map(_summary, self.ages.T), strict=True),
+            *shares,
+            [f"{ess:.0f}" for ess in self.ess],
+            [f"{r_hat:.3f}" for r_hat in self.r_hat],
+            [calibration or "" for calibration in self.calibrations],
         ]
-        header = ["", "ancestor of", "median", "2.5%", "97.5%", "ESS", "R-hat", "calibration"]
+        header = ["", "ancestor of", "median", "2.5%", "97.5%", *["removable"] * len(shares)]
+        header += ["ESS", "R-hat", "calibration"]
+        rows = [list(row) for row in zip(*columns, strict=True)][::-1]
+        rows += [
+            [name, verdict.MEANINGS.get(name, ""), *_summary(draws), *[""] * (len(header) - 5)]
+            for name, draws in self.parameters.items()
+            if name in verdict.MEANINGS or len(self.partition_rates or ()) <= _MOST_LISTED
+        ]
         run_text = verdict.convergence_sentence(self.n_chains, len(self.ages), self.converged)
-        if self.fit:
+        if self.fit and self.bias is None:  # as release 0.2 saved it
             run_text += verdict.weights_sentence(self.fit.name, self.weight_efficiency)
-        priors_text = verdict.priors_sentence(self.priors, self.calibrations)
-        conflicts = verdict.conflict_notes(self.names, self.ages, self.calibrations)
-        notes = [self.verdict, *self.notes, *conflicts, priors_text, run_text]
-        return Table(header, rows, (0, 1, 7), notes)
+        elif self.fit and self.bias is not None:
+            run_text += verdict.errors_sentence(self.fit.name, self.ages, self.ess, self.bias)
+            run_text += verdict.integral_sentence(self.parameters.get("alpha"))
+        notes = [self.verdict, *self.notes, *self.conflicts]
+        if self.removable is not None:
+            notes.append(verdict.infinite_sites_sentence(self.ages, self.removable))
+        notes += [verdict.priors_sentence(self.priors, self.calibrations), run_text]
+        return Table(header, rows, (0, 1, len(header) - 1), notes)
 
 
 def _summary(draws: Floats) -> list[str]:
@@ -192,66 +230,3 @@ def _annotate(node: dendropy.Node, name: str, median: float, interval: list[floa
     for key, value in ((name, median), (f"{name}_95%", interval)):
         node.annotations.drop(name=key)
         node.annotations.add_new(key, value)
-
-
-def dates_from(
-    rooted: dendropy.Tree,
-    arrays: TreeArrays,
-    found: Sample,
-    plan: Plan,
-    calibrations: Mapping[int, AgeDensity],
-    distributions: Mapping[str, Prior],
-    fit: Fit | None,
-    lengths: Lengths,
-) -> Dates:
-    """Summarise the chains' draws as ``Dates``."""
-    ages, values, rates = (np.vstack([*each]) for each in (found.ages, found.values, found.rates))
-    parameters = {"rate": values[:, 0]}
-    if "alpha" in distributions:
-        excess_dispersion = 2 * values[:, 0] / (values[:, 1] * values[:, 2])
-        parameters |= {
-            "alpha": values[:, 1],
-            "b": values[:, 2],
-            "index_of_dispersion": 1 + excess_dispersion,
-        }
-        parameters |= {"alignment_dispersion": 1 + excess_dispersion * fit.n_sites} if fit else {}
-    tree = chronogram(rooted, ages, rates)
-    for node in tree.preorder_internal_node_iter():
-        if is_calibration(label_of(node)):
-            node.label = node.taxon = None
-    for node, name in zip(tree.postorder_node_iter(), node_names(tree, arrays.labels), strict=True):
-        if not node.is_leaf():
-            node.label, node.taxon = name, None
-    notes = verdict.failure_notes(found, plan, lengths.strict_converged, fit)
-    count, inner = ages.shape[1], np.unique(arrays.parents[:-1]).tolist()
-    return Dates(
-        tree=tree,
-        clock="cir" if "alpha" in distributions else "strict",
-        ages=ages,
-        branch_rates=rates,
-        parameters=parameters,
-        r_hat=found.r_hat[:count],
-        ess=found.ess[:count],
-        converged=not notes,
-        n_chains=plan.n_chains,
-        weight_efficiency=found.efficiency,
-        calibrations=tuple(str(calibrations[n]) if n in calibrations else None for n in inner),
-        priors={name: str(distribution) for name, distribution in distributions.items()},
-        strict_statistic=lengths.strict_statistic,
-        determines_b=_determines_b(distributions, values[:, 2], ages[:, -1]) if fit else None,
-        notes=tuple(notes),
-        fit=fit,
-    )
-
-
-def _determines_b(distributions: Mapping[str, Prior], b: Floats, root: Floats) -> bool | None:
-    """Whether the data at least halve the prior's spread of log b; ``None`` if b is fixed."""
-    distribution = distributions.get("b") or distributions.get("turnover")
-    if distribution is None or distribution.kind == FIXED:
-        return None
-    spread = (
-        np.sqrt(polygamma(1, distribution.first))
-        if distribution.kind == GAMMA
-        else distribution.second
-    )
-    return bool(np.log(b if "b" in distributions else b * root).std() <= _NARROWED * spread)

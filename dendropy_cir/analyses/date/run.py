@@ -3,19 +3,22 @@
 import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.date.lengths import Lengths, fitted_lengths
-from dendropy_cir.analyses.date.result import Dates, dates_from
-from dendropy_cir.analyses.date.rounds import chain_runner
+from dendropy_cir.analyses.date.lengths import fitted_lengths
+from dendropy_cir.analyses.date.result import Dates
+from dendropy_cir.analyses.date.rounds import job_runner
+from dendropy_cir.analyses.date.summary import Dating, dates_from
 from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
-from dendropy_cir.clock.chains import Plan, sample
-from dendropy_cir.clock.posterior import Posterior, no_data, tree_prior
-from dendropy_cir.clock.strict import mean_heights
+from dendropy_cir.clock.chains import Chains
+from dendropy_cir.clock.posterior import age_prior
+from dendropy_cir.clock.prior import sample_prior
+from dendropy_cir.clock.sample import Plan
 from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
 from dendropy_cir.common.messages import listing, warn
@@ -27,21 +30,26 @@ from dendropy_cir.data.calibrations import (
     RootAge,
     Taxa,
     as_calibrations,
+)
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.trees.calibrated import (
     labelled_calibrations,
     place_calibrations,
     surviving_calibrations,
 )
-from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.trees.labels import match_labels
 from dendropy_cir.data.trees.rooting import rooted_copy
-from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
+from dendropy_cir.fitting.checkpoints import Checkpointed, Steps, as_store, key_of
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.reporter import fitting_progress
-from dendropy_cir.models.clock_priors import clock_priors
-from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.models.age_density import AgeDensity
+from dendropy_cir.models.clock_priors import CLOCKS, Prior, clock_priors
 from dendropy_cir.parallel.jobs import check_executor
+
+_PRIOR_ESS, _PRIOR_DRAWS = 700, 2000  # of the run that finds the effective prior
+_MOST_NET_GROWTH = 200  # over a calibrated age; beyond it the birth–death kernel overflows
 
 
 def date(
@@ -54,6 +62,7 @@ def date(
     hard_bounds: bool = False,
     outgroup: Taxa | str | None = None,
     clock: str = "cir",
+    clock_each: bool = False,
     priors: Mapping[str, str | float] | None = None,
     prior_only: bool = False,
     partitions: PartitionSource = None,
@@ -67,7 +76,7 @@ def date(
     checkpoint: Checkpointed = None,
     progress: bool | None = None,
 ) -> Dates:
-    """Estimate the ages of a rooted tree's nodes by MCMC, under a clock that all sites share.
+    """Estimate the ages of a rooted tree's nodes by MCMC, under a strict or a relaxed clock.
 
     Calibrations come from MCMCTree's labels in the tree, ``calibrations`` and ``root_age``
     together. With none, the root's age is 1.
@@ -90,11 +99,15 @@ def date(
     outgroup
         Taxa above which to root the tree first.
     clock
-        ``"cir"`` for a rate that drifts along the tree, or ``"strict"`` for a constant one.
+        ``"cir"`` for a rate that drifts along the tree, ``"independent"`` for a lognormal rate on
+        each branch, ``"mixed"`` for their product, or ``"strict"`` for a constant rate.
+    clock_each
+        Whether each partition has its own rates on the branches, as MCMCTree's loci do.
     priors
         Distributions or fixed values in place of the defaults, as in
-        ``{"alpha": "gamma(2, 0.5)"}``. The names are ``depth`` or ``rate``, ``alpha``, ``turnover``
-        or ``b``, and ``growth``.
+        ``{"alpha": "gamma(2, 0.5)"}``. The names are ``depth`` or ``rate``, ``sigma2``, ``alpha``,
+        ``turnover`` or ``b``, and ``growth`` or ``ages``. MCMCTree's prior of the ages is
+        ``{"ages": "birth_death(1, 1, 0.1)"}``.
     prior_only
         Whether to ignore the data, and so show what the calibrations and priors imply.
     partitions
@@ -130,7 +143,7 @@ def date(
     >>> dates.names, 10 < dates.tree.seed_node.age < 20
     (['Node2', 'Node1'], True)
     """
-    distributions = clock_priors(priors, checked_choice("clock", clock, ("cir", "strict")))
+    distributions = clock_priors(priors, checked_choice("clock", clock, tuple(CLOCKS)))
     plan = Plan(
         int(as_generator(rng).integers(2**63)),
         checked_count("n_chains", n_chains, 2, 1024),
@@ -153,34 +166,51 @@ def date(
         ages = place_calibrations(arrays, [], listed, None, bool(hard_bounds))
     if len(arrays.leaves) < 3:
         raise InputError("dating needs a tree of three leaves or more")
-    if not ages and (timed := [name for name in ("rate", "b") if name in distributions]):
-        raise InputError(
-            f"a prior for {timed[0]} needs a unit of time, which only a calibration can give; "
-            "a wide --root-age will do"
-        )
+    _check_unit_of_time(ages, distributions)
     if not (inputs or prior_only):
         raise InputError("dating needs an alignment, unless only the prior is wanted")
-    prior, store, fit = tree_prior(arrays, ages, distributions), as_store(checkpoint), None
-    lengths = Lengths(mean_heights(arrays.parents, np.ones(len(arrays.parents))))
+    if clock_each and inputs and not (prior_only or inputs.partitions):
+        raise InputError("a clock for each partition needs partitions: give -p (partitions=)")
+    asked = Dating(rooted, arrays, ages, clock, distributions, plan)
+    prior, store = age_prior(arrays, ages, distributions), as_store(checkpoint)
     if inputs and not prior_only:
         problem, chosen = inputs.problem(rooted, "free", threads), inputs.model(model)
         with fitting_progress(progress) as reporter:
             fitter = Fitter(problem, FitOptions(), reporter, store)
-            lengths = fitted_lengths(fitter, chosen, clock, reporter)
+            lengths = fitted_lengths(fitter, chosen, clock, bool(clock_each), reporter)
             estimate = estimate_of(fitter, chosen)
         warn_about(estimate, bounds=False)
-        fit = with_tree(estimate, rooted)
-    expansion = lengths.expansion
-    posterior = Posterior(prior, expansion.surrogate if expansion else no_data(prior))
-    with (
-        chain_runner(posterior, lengths.key, plan, threads, executor, store, progress) as run,
-        one_blas_thread(),
-    ):
-        found = sample(posterior, posterior.start(lengths.heights, ages), expansion, plan, run)
-    dates = dates_from(rooted, arrays, found, plan, ages, distributions, fit, lengths)
+        settings = arrays.parents.tolist(), ages, distributions, plan.seed, plan.n_chains
+        steps = Steps(store, key_of(lengths.key.encode(), [], settings))
+        with job_runner(steps, threads, executor, progress) as run:
+            found = Chains(prior, distributions, lengths.loci, lengths.heights, plan, run).sample()
+        brief = replace(plan, n_chains=2, min_ess=_PRIOR_ESS, max_draws=_PRIOR_DRAWS)
+        effective = sample_prior(prior, ages, clock_priors(None, "strict"), brief) if ages else None
+        dates = dates_from(asked, found, effective, with_tree(estimate, rooted), lengths)
+    else:
+        dates = dates_from(asked, sample_prior(prior, ages, distributions, plan))
+    if opposed := dates._conflicts.with_data:
+        warn(" ".join(opposed))
     if not dates.converged:
         warn(" ".join(dates.notes), AccuracyWarning)
     return dates
+
+
+def _check_unit_of_time(ages: Mapping[int, AgeDensity], priors: Mapping[str, Prior]) -> None:
+    """Refuse priors per unit of time if no calibration gives that unit, or if they miss it."""
+    timed = [name for name in ("rate", "b") if name in priors]
+    _, birth, death, sampled = priors.get("ages", Prior(0, 0.0))
+    if not ages and (timed := timed + ["ages"] * bool(birth != death or birth * sampled)):
+        raise InputError(
+            f"a prior for {timed[0]} needs a unit of time, which only a calibration can give; "
+            "a wide --root-age will do"
+        )
+    oldest = max((age for each in ages.values() for age in each.landmarks), default=0)
+    if abs(birth - death) * oldest > _MOST_NET_GROWTH:
+        raise InputError(
+            f"the rates in {priors['ages']} are per unit of time, and far too large for ages of "
+            f"{oldest:g}; give the calibrations and these rates in one unit"
+        )
 
 
 def _leaves_with_data(tree: TreeArrays, inputs: Inputs, prune: bool) -> list[str]:

@@ -6,17 +6,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dendropy_cir.analyses.fit.result import Fit
-from dendropy_cir.clock.chains import LEAST_EFFICIENCY, MOST_R_HAT, Plan, Sample
-from dendropy_cir.common.messages import listing
+from dendropy_cir.clock.sample import MOST_BIAS, MOST_R_HAT, Plan, Sample
 from dendropy_cir.common.types import Floats
-from dendropy_cir.formats.calibrations import parse_age_density
 
 _MOST_DIVERGENT = 0.02
+_LEAST_KEPT = 0.1  # the autocorrelation of the rate along a branch, if it counts as inherited
+_LEAST_ALPHA = 0.5
+_DOUBT = 0.05  # the posterior probability of the other kind of clock
 PRIOR_ONLY = "No data were used: these ages are what the calibrations and priors imply together."
 MEANINGS = {
     "rate": "(per site and unit of time)",
+    "sigma2": "(variance of independent log rates)",
     "alpha": "(1 / variance of relative rates)",
     "b": "(per unit of time)",
+    "inherited": "(share of the variance in log rate)",
     "index_of_dispersion": "(of changes at one site)",
     "alignment_dispersion": "(of changes at all sites)",
 }
@@ -64,19 +67,65 @@ def priors_sentence(priors: Mapping[str, str], calibrations: Sequence[str | None
     return f"Priors: {listed}."
 
 
-def conflict_notes(
-    names: Sequence[str], ages: Floats, calibrations: Sequence[str | None]
-) -> list[str]:
-    """A note on any nodes whose median age lies outside their calibration's soft bounds."""
-    beyond = [
-        name
-        for name, age, text in zip(names, np.median(ages, axis=0), calibrations, strict=True)
-        if text and not parse_age_density(text).lower <= age <= parse_age_density(text).upper
-    ]
-    remark = (
-        f"The median age lies beyond the soft bounds of {listing(beyond)}: check those fossils."
+def inherited_sentence(parameters: Mapping[str, Floats], duration: float) -> str:
+    """Say how much of the variation in rate a lineage passes on, over the median ``duration``."""
+    if (inherited := parameters.get("inherited")) is None:
+        return ""
+    middle, low, high = np.quantile(inherited, (0.5, 0.025, 0.975))
+    probability = np.mean(inherited > 0.5)
+    kept = float(np.median(np.exp(-parameters["b"] * duration)))
+    if middle > 0.5 and kept < _LEAST_KEPT:
+        conclusion = (
+            f"but it keeps only {kept:.0%} of a change over a typical branch, so the rates of "
+            "neighbouring branches are nearly independent, and vary most on short ones"
+        )
+    elif min(probability, 1 - probability) <= _DOUBT:
+        favoured = "an autocorrelated clock" if middle > 0.5 else "independent rates"
+        conclusion = f"so the data favour {favoured}"
+    else:
+        conclusion = "so the data do not choose between inherited and independent rates"
+    return (
+        f" The inherited rate gives {middle:.0%} of the variance in log rate (95%: {low:.0%} to "
+        f"{high:.0%}; over half with a probability of {probability:.2f}), {conclusion}."
     )
-    return [remark] * bool(beyond)
+
+
+def _widths(ages: Floats) -> Floats:
+    return np.asarray(np.diff(np.quantile(ages, (0.025, 0.975), axis=0), axis=0)[0])
+
+
+def infinite_sites_sentence(ages: Floats, removable: Floats) -> str:
+    """Give the infinite-sites plot's line through the origin, and what more data could remove."""
+    means, widths = ages.mean(axis=0), _widths(ages)
+    slope = widths @ means / (means @ means)
+    r_squared = 1 - np.sum((widths - slope * means) ** 2) / (widths @ widths)
+    return (
+        f"The intervals are {slope:.2f} times the ages (R² = {r_squared:.2f}, through the origin). "
+        f"Unlimited sequence could remove {removable.min():.0%} to {removable.max():.0%} of each, "
+        "if the clock is right; only better calibrations can remove the rest."
+    )
+
+
+def errors_sentence(model: str, ages: Floats, ess: Floats, bias: Floats) -> str:
+    """Say how far the mean ages may be off, by chance and by the approximate likelihood."""
+    widths = _widths(ages)
+    varies = widths > 0
+    chance = 2 * (ages.std(axis=0) / np.sqrt(np.maximum(ess, 1)))[varies] / widths[varies]
+    return (
+        f" As a share of its interval, a mean age may be off by up to {chance.max():.1%} by "
+        f"chance, and by about {(abs(bias[varies]) / widths[varies]).max():.1%} at most through "
+        f"the approximation to the likelihood under {model}."
+    )
+
+
+def integral_sentence(alpha: Floats | None) -> str:
+    """Say if alpha is too small for the approximate distribution of a branch's length."""
+    if alpha is None or np.median(alpha) >= _LEAST_ALPHA:
+        return ""
+    return (
+        f" With alpha below {_LEAST_ALPHA}, the branches' lengths follow the CIR process only "
+        "roughly, which those figures leave out."
+    )
 
 
 def convergence_sentence(n_chains: int, n_draws: int, converged: bool) -> str:
@@ -91,7 +140,7 @@ def weights_sentence(model: str, efficiency: float) -> str:
 
 
 def failure_notes(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | None) -> list[str]:
-    """A note for each check that the run failed: R-hat and ESS, weights, divergences, fits."""
+    """A note for each check that the run failed: R-hat and ESS, bias, divergences, fits."""
     notes = []
     if not found.is_enough(plan.min_ess):
         notes.append(
@@ -99,10 +148,11 @@ def failure_notes(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | 
             f"{found.r_hat.max():.3f} (wanted: {MOST_R_HAT}), and the least effective size "
             f"{found.ess.min():.0f} (wanted: {plan.min_ess}). Allow more with --max-draws."
         )
-    if found.efficiency < LEAST_EFFICIENCY:
+    if not found.largest_bias <= MOST_BIAS:
         notes.append(
-            "The approximate likelihood is too far from the true one to be corrected, so the "
-            "ages rest on it alone. Look for saturated branches, or try a simpler model."
+            "The approximate likelihood is too far from the true one: it may move a mean age by "
+            f"{found.largest_bias:.0%} of its interval (allowed: {MOST_BIAS:.0%}). Look for "
+            "saturated branches or short loci, or try a simpler model."
         )
     if found.divergent > _MOST_DIVERGENT:
         notes.append(

@@ -48,14 +48,12 @@ def estimate_of(fitter: Fitter, model: AnyModel, *, intervals: bool = False) -> 
         notes += on_them + on_b(fitter, template, found)
     given, topology = problem.tree.lengths, problem.topology
     own_length = topology.lengths(given).sum()
-    counted = [own.substitution for own, _ in model._partitions()]
     return Estimate(
         name=str(model),
         model=fitted,
         log_likelihood=point.log_likelihood,
         error=point.error,
-        n_parameters=len(template._unknowns())
-        + sum(each.n_states - 1 for each in counted if each._frequencies == "counted")
+        n_parameters=n_estimated(model, template)
         + {"free": n_branches, "scaled": 1, "fixed": 0}[mode],
         converged=point.converged and point.error <= fitter.options.tolerance,
         branch_lengths=mode,
@@ -73,6 +71,13 @@ def estimate_of(fitter: Fitter, model: AnyModel, *, intervals: bool = False) -> 
         rate_contrast=rate_contrast(fitted, topology, lengths),
         _data=fitted_data(problem),
     )
+
+
+def n_estimated(model: AnyModel, template: AnyModel) -> int:
+    """The number of a model's values that come from the data: fitted, or counted frequencies."""
+    matrices = [own.substitution for own, _ in model._partitions()]
+    counted = sum(each.n_states - 1 for each in matrices if each._frequencies == "counted")
+    return len(template._unknowns()) + counted
 
 
 def _profiled(template: AnyModel) -> tuple[str, ...]:

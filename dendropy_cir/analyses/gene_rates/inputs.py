@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.fit.estimate import n_estimated
 from dendropy_cir.analyses.genes.inputs import Alignments, named_alignments
 from dendropy_cir.analyses.inputs import Chars, Choice, Inputs, as_choice
 from dendropy_cir.common.errors import InputError
@@ -22,7 +23,7 @@ from dendropy_cir.data.encode import encode_alignment, patterns_on
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.labels import match_labels
-from dendropy_cir.formats.source import Source, detect_schema
+from dendropy_cir.formats.source import Source
 from dendropy_cir.gene_paths.gene import GeneData, cut_down
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model
@@ -106,19 +107,9 @@ def _in_folder(given: Any) -> list[Any]:
         return [given]
     with Source(given).named_in_errors():
         paths, others = alignment_files(Path(given))
-    if others := others + [path.name for path in paths if _is_plain_text(path)]:
+    if others:
         warn(f"files that are not alignments are left out: {listing(others, 5)}")
-    return [path for path in paths if path.name not in others]
-
-
-def _is_plain_text(path: Path) -> bool:
-    """Whether this is a .txt file in no known format, such as a list of taxa."""
-    if path.suffix.lower() != ".txt":
-        return False
-    try:
-        return detect_schema(Source(path).text) == "newick"
-    except InputError:
-        return True
+    return paths
 
 
 def _usual(inputs: Inputs) -> Choice | None:
@@ -165,6 +156,6 @@ def _matched(
     problem = Problem(cut_down(tree, present)[0], patterns)
     if not problem.n_variable:
         return gene._replace(reason="it has no variable site")
-    bound, matrix = problem.bound(model), model.substitution
-    n_values = len(bound._unknowns()) + (matrix._frequencies == "counted") * (matrix.n_states - 1)
+    bound = problem.bound(model)
+    n_values = n_estimated(model, bound)
     return gene._replace(data=GeneData(patterns, present, bound), n_values=n_values)

@@ -16,11 +16,11 @@ from dendropy_cir.fitting.checkpoints import FitStore, Steps, data_digest, key_o
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.gene_paths.gene import GeneData, PrunedGene, cut_down
+from dendropy_cir.gene_paths.poisson import PoissonCounts
 from dendropy_cir.gene_paths.proportional import ModelsJob, fit_models
 from dendropy_cir.gene_paths.shared import Free, Shared, SharedFit
 from dendropy_cir.gene_paths.summary import BY_BRANCH, TOTALS, GeneSummary, SummaryJob, summarise
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.likelihood.rate_paths.poisson import PoissonCounts
 from dendropy_cir.likelihood.topology import Topology, topology_of
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.parallel.blas import one_blas_thread
@@ -148,7 +148,7 @@ class Stages:
             (alpha, b, converged), lengths, speeds, *counts, ends = stored
             return Paths(
                 Shared(float(alpha), float(b), lengths, speeds),
-                [PoissonCounts(changes, 0 * changes, sites) for changes, sites in counts],
+                [PoissonCounts(*own) for own in counts],
                 _intervals_from(ends),
                 bool(converged),
             )

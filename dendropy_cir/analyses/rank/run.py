@@ -204,7 +204,7 @@ def _fit_all(
         for number, problem in enumerate(problems, 1)
     ]
 
-    def keep(index: int, found: tuple[Estimate, dict[str, list[float]]]) -> str:
+    def keep(index: int, found: tuple[Estimate, dict[str, Sequence[float]]]) -> str:
         estimate, added = found
         for key, numbers in added.items() if store else ():
             cast(FitStore, store).add(key, numbers)
@@ -217,7 +217,7 @@ def _fit_all(
     ]
 
 
-def _fit_candidate(job: _Candidate) -> tuple[Estimate, dict[str, list[float]]]:
+def _fit_candidate(job: _Candidate) -> tuple[Estimate, dict[str, Sequence[float]]]:
     """Run one fit, and return it with the entries that it adds to the checkpoint."""
     try:
         estimate = estimate_of(Fitter(job.problem.fresh(), job.options, store=job.store), job.model)

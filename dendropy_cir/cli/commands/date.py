@@ -1,10 +1,11 @@
-"""``dendropy-cir date``: divergence times under a CIR or a strict clock."""
+"""``dendropy-cir date``: divergence times under a relaxed or a strict clock."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Iterable
 
 from dendropy_cir.cli.flags import (
     MODEL_HELP,
+    Given,
     add_inputs,
     add_outputs,
     add_seed,
@@ -13,11 +14,17 @@ from dendropy_cir.cli.flags import (
 )
 from dendropy_cir.common.errors import InputError
 
-SUMMARY = "date a rooted tree, with a rate that drifts along it for all sites together"
+SUMMARY = "date a rooted tree, with a rate that changes among its lineages"
 
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``date``."""
+    parser.add_argument(
+        "--control",
+        metavar="FILE",
+        help="take the data, tree, model, clock and priors from MCMCTree's control file; "
+        "flags override it",
+    )
     add_inputs(parser)
     parser.add_argument("-m", "--model", help=MODEL_HELP)
     parser.add_argument(
@@ -34,13 +41,25 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--outgroup", metavar="TAXA", help="root above these: between commas, or in a file"
     )
-    parser.add_argument("--clock", choices=("cir", "strict"), default="cir", help="(cir)")
+    parser.add_argument(
+        "--clock",
+        action=Given,
+        choices=("cir", "independent", "mixed", "strict"),
+        default="cir",
+        help="(cir)",
+    )
+    parser.add_argument(
+        "--clock-each",
+        action=BooleanOptionalAction,
+        help="give each partition its own rates on the branches, as --control does by default",
+    )
     parser.add_argument(
         "--prior",
         action="append",
         metavar="NAME=PRIOR",
-        help="for depth or rate, alpha, turnover or b, or growth: 'gamma(shape,rate)', "
-        "'lognormal(median,sd)' or a number; may be repeated",
+        help="for depth or rate, sigma2, alpha, turnover or b: 'gamma(shape,rate)', "
+        "'lognormal(median,sd)' or a number; for growth a number, or else for ages "
+        "'birth_death(birth,death,sampled)'; may be repeated",
     )
     parser.add_argument(
         "--prior-only", action="store_true", help="use no data, to see what the priors imply"
@@ -67,6 +86,11 @@ def add_flags(parser: ArgumentParser) -> None:
         "The same command then resumes an interrupted run",
         "the chronogram",
     )
+    parser.add_argument(
+        "--plot-calibrations",
+        metavar="FILE",
+        help="draw each calibration with its node's effective prior and posterior",
+    )
     add_workers(parser)
 
 
@@ -84,6 +108,7 @@ def _priors(listed: Iterable[str]) -> dict[str, str]:
 def run(arguments: Namespace) -> None:
     """Sample the ages of the nodes, and print, write and plot them."""
     from dendropy_cir.analyses.date.run import date
+    from dendropy_cir.cli.control import ControlFile
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import (
         Outputs,
@@ -99,6 +124,8 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.report.files import tsv
     from dendropy_cir.report.saved import result_text
 
+    control = ControlFile(arguments) if arguments.control else None
+    priors, root_age = _priors(arguments.prior or []), arguments.root_age
     outputs, model, alignment = Outputs(arguments, ".json", ".tsv", ".nex", ".log"), None, None
     if arguments.prior_only and (arguments.trees or arguments.alignment) and not arguments.prune:
         trees = trees_from(Source(arguments.trees or arguments.alignment), arguments)
@@ -107,18 +134,23 @@ def run(arguments: Namespace) -> None:
         alignment, trees = read_inputs(arguments, prune=False)
     else:
         raise InputError("give the alignment with -s, or the tree with -t and --prior-only")
+    if control:
+        alignment = alignment and control.chosen_sites(alignment)
+        priors, root_age = control.priors(priors), control.root_age(only_tree(trees))
+        control.report()
     with outputs.checkpoint() as store, workers_for(arguments, arguments.chains) as (executor, _):
         dates = date(
             only_tree(trees),
             alignment,
             model,
             calibrations=arguments.calibrations,
-            root_age=arguments.root_age,
+            root_age=root_age,
             hard_bounds=arguments.hard_bounds,
             outgroup=arguments.outgroup and [n.strip() for n in arguments.outgroup.split(",")],
             prune=arguments.prune,
             clock=arguments.clock,
-            priors=_priors(arguments.prior or []),
+            clock_each=bool(arguments.clock_each),
+            priors=priors,
             prior_only=arguments.prior_only,
             n_chains=arguments.chains,
             min_ess=arguments.min_ess,
@@ -137,6 +169,10 @@ def run(arguments: Namespace) -> None:
             outputs.write(".log", trace(dates))
     print(result_text(dates).rstrip() if arguments.json else dates)
     if outputs.plot:
-        from dendropy_cir.plots.chronogram import plot_chronogram
+        from dendropy_cir.plots.dates.chronogram import plot_chronogram
 
         outputs.draw(plot_chronogram(dates))
+    if arguments.plot_calibrations:
+        from dendropy_cir.plots.dates.calibrations import plot_calibrations
+
+        outputs.draw(plot_calibrations(dates)[0], arguments.plot_calibrations)

@@ -81,13 +81,23 @@ def alignment_files(folder: Path) -> tuple[list[Path], list[str]]:
         raise InputError(f"cannot be read: {error.strerror}") from None
     paths, others = dict[str, Path](), []
     for path in entries:
-        if path.is_dir() or _OTHER_FILES.fullmatch(path.name):
+        if path.is_dir() or _OTHER_FILES.fullmatch(path.name) or _is_plain_text(path):
             others.append(path.name)
         elif (first := paths.setdefault(gene_name(path), path)) is not path:
             raise InputError(f"{shown(first.name)} and {shown(path.name)} are one gene; keep one")
     if not paths:
         raise InputError("the folder holds no alignments")
     return list(paths.values()), others
+
+
+def _is_plain_text(path: Path) -> bool:
+    """Whether this is a .txt file that holds no sequences, such as a list of taxa."""
+    if path.suffix.lower() != ".txt" or not path.is_file():
+        return False
+    try:
+        return detect_schema(Source(path).text) == "newick"
+    except InputError:
+        return True
 
 
 def read_files(paths: dict[str, Path], schema: str | None, data_type: str | None) -> Sequences:

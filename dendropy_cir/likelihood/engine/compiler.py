@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba import extending
+from numba import extending as extending
 from numba.core import cgutils as cgutils
 from numba.core import types as types
 from numba.np.unsafe import ndarray
@@ -36,6 +36,12 @@ def compiled(function: Callable[..., Any], **more: Any) -> Any:
 def summing(function: Callable[..., Any]) -> Any:
     """As ``compiled``, but sums may be taken in any order, and so in vectors."""
     return compiled(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def implementing(function: Callable[..., Any], choose: Callable[..., Any]) -> None:
+    """Teach compiled code a function for new types: ``choose`` maps types to its code, or None."""
+    options: Any = _OPTIONS | {"forceinline": True}
+    extending.overload(function, jit_options=options, strict=False)(choose)
 
 
 def entry_point(function: Callable[..., Any]) -> Any:

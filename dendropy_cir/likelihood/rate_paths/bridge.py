@@ -22,6 +22,7 @@ _DEBYE = np.array(
     ]
 )
 _SERIES_BELOW, _SERIES_TERMS = 0.8, 16
+_FEW_BELOW, _FEW_TERMS = 0.12, 6
 _POWERS = np.arange(_SERIES_TERMS)
 # Row k is the sum over n of (x² + π² n²) ** -(k + 1), in powers of -x².
 _SUMS = np.array(
@@ -30,6 +31,7 @@ _SUMS = np.array(
         for k in range(4)
     ]
 )
+_LEAST_X, _MOST_X = 1e-12, 1e4  # beyond these a mean rate owes all to its ends, or nothing
 _LEAST_SHAPE_RATIO, _INVERSE_GAUSSIAN = 1.0, 3.0  # of κ₁κ₃ / κ₂²
 
 
@@ -101,7 +103,7 @@ def _sums(x: float) -> tuple[float, float, float, float]:
     """The sums over n ≥ 1 of ``(x² + π² n²) ** -k``, for k from 1 to 4."""
     if x < _SERIES_BELOW:
         s1 = s2 = s3 = s4 = 0.0
-        for power in range(_SERIES_TERMS - 1, -1, -1):
+        for power in range((_FEW_TERMS if x < _FEW_BELOW else _SERIES_TERMS) - 1, -1, -1):
             s1, s2 = _SUMS[0, power] - x * x * s1, _SUMS[1, power] - x * x * s2
             s3, s4 = _SUMS[2, power] - x * x * s3, _SUMS[3, power] - x * x * s4
         return s1, s2, s3, s4
@@ -141,3 +143,16 @@ def describe_bridges(alpha: float, x: Floats, starts: Floats, ends: Floats, out:
         found = bridge(alpha, x[row], starts[row], ends[row], far)
         for column in range(4):
             out[row, column] = found[column]
+
+
+def drawn_mean_rates(
+    alpha: float, x: Floats, starts: Floats, ends: Floats, rng: np.random.Generator
+) -> Floats:
+    """Draw the mean rate on each branch, given the rates themselves at its ends.
+
+    The draw is inverse Gaussian, with the exact mean and variance.
+    """
+    described, roots = np.empty((len(x), 4)), np.sqrt(np.maximum([starts, ends], 1e-300))
+    describe_bridges(float(alpha), np.clip(x, _LEAST_X, _MOST_X), *roots, described)
+    mean, variance = described[:, 1:3].T
+    return np.where(x < _LEAST_X, starts, mean * rng.wald(1, mean**2 / variance))

@@ -120,7 +120,7 @@ def log_transition_density(alpha: float, b: float, t: Floats, start: Floats, end
 
 
 def draw_end_rates(
-    alpha: float,
+    alpha: Floats | float,
     b: float,
     t: Floats | float,
     start: Floats,

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.date import rounds
-from dendropy_cir.clock.surrogate import Expansion
+from dendropy_cir.clock import sampler
 from dendropy_cir.data.write import alignment_text, newick
 from tests.support.clocks import DATED, QUICK, clock_data, tree_of
 from tests.support.outside import ROOT
@@ -72,7 +71,7 @@ def test_dates_survive_json_and_pickle(dates, tmp_path):
     assert_same(dates, pickle.loads(pickle.dumps(dates)))
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, "3-loci"])
 def test_stored_dates_open(version):
     path = ROOT / "tests" / "stored" / f"dates-{version}.json"
     loaded, record = dc.load_result(path), json.loads(path.read_text())
@@ -109,9 +108,10 @@ def test_other_models_on_a_tree_with_a_polytomy(model, options):
 def test_a_fossil_that_the_rest_opposes_is_named(dates):
     tree = tree_of("(((a,b)Pair,(c,d)),(e,f))'B(99,101,0,0)';")
     fossil = dc.Calibration(["a", "b"], 2, 16)
-    found = unconverged(
-        tree, clock_data(1e6, 20_000, 1), "HKY", calibrations=fossil, clock="strict"
-    )
+    with pytest.warns(dc.InputWarning, match="beyond the soft bounds of 'Pair'"):
+        found = dc.date(
+            tree, clock_data(1e6, 20_000, 1), "HKY", calibrations=fossil, clock="strict", **QUICK
+        )
     assert "beyond the soft bounds of 'Pair'" in str(found) and "beyond" not in str(dates)
 
 
@@ -120,12 +120,6 @@ def test_identical_sequences_are_young():
     chars = dc.read_alignment(io.StringIO(text + ">twin\n" + text.split()[1]))
     found = unconverged(tree_of("((((a,twin),b),(c,d)),(e,f));"), chars, "JC")
     assert np.median(found.ages[:, 0]) < 0.02 and found.weight_efficiency > 0.6
-
-
-def test_weights_that_fail_are_reported(monkeypatch):
-    monkeypatch.setattr(Expansion, "log_weight", lambda self, lengths, _: 1e5 * lengths[0])
-    found = unconverged(tree_of(DATED), clock_data(5, 300, 1), "JC", clock="strict")
-    assert found.weight_efficiency < 0.1 and "too far from the true one" in str(found)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +133,12 @@ def test_weights_that_fail_are_reported(monkeypatch):
         ({"priors": {"b": 1}, "clock": "strict"}, "a strict clock has no b"),
         ({"priors": {"growth": "gamma(1,1)"}}, "growth must be a fixed"),
         ({"priors": {"rate": 0.002}}, "needs a unit of time"),
+        ({"priors": {"sigma2": 1}}, "a cir clock has no sigma2"),
+        ({"priors": {"alpha": "gamma(1,1,1)"}}, "the prior of alpha must be"),
+        ({"priors": {"ages": "birth_death(1,1,2)"}}, "a fraction from 0 to 1"),
+        ({"priors": {"ages": "birth_death(1,1,0)", "growth": 1}}, "one of growth and ages"),
+        ({"priors": {"ages": "birth_death(1,1,0.1)"}}, "needs a unit of time"),
+        ({"priors": {"ages": "birth_death(2,1,0.1)"}, "root_age": "<500"}, "in one unit"),
         ({"n_chains": 1}, "n_chains"),
         ({}, "needs an alignment"),
     ],
@@ -176,7 +176,7 @@ def test_the_commands_files(flags):
 
 
 def test_a_killed_run_resumes_and_cores_change_nothing(flags, monkeypatch):
-    whole, done, segment = printed(*flags, "--json"), [], rounds.run_segment
+    whole, done, segment = printed(*flags, "--json"), [], sampler.warm_up
     assert (
         printed(*flags, "--json", "--threads", 2) == whole != printed(*flags, "--json", "--seed", 2)
     )
@@ -187,32 +187,10 @@ def test_a_killed_run_resumes_and_cores_change_nothing(flags, monkeypatch):
             raise KeyboardInterrupt
         return segment(job)
 
-    monkeypatch.setattr(rounds, "run_segment", counted)
+    monkeypatch.setattr(sampler, "warm_up", counted)
     assert run(*flags, "-o", "out")[0] == 130
     assert printed(*flags, "--json", "-o", "out") == whole
     assert len(done) == len(set(done)) + 1 == 11
-
-
-def test_simulated_lengths_have_the_moments_of_the_process():
-    pairs = ",".join(f"(a{n}:30,b{n}:30):1000" for n in range(3000))
-    tree, process = tree_of(f"({pairs});"), dc.CIRProcess(2, 0.05)
-    evolved = dc.simulate_clock(tree, process, rate=0.01, rng=1)
-    lengths = np.reshape([edge.length for edge in evolved.leaf_edge_iter()], (-1, 2))
-    variance = 1e-4 * 30 * (process.index_of_dispersion(30) - 1)
-    shared = 1e-4 * (-np.expm1(-1.5) / 0.05) ** 2 / 2
-    assert lengths.mean() == pytest.approx(0.3, rel=0.03)
-    assert np.cov(lengths.T) == pytest.approx(
-        np.array([[variance, shared], [shared, variance]]), rel=0.12
-    )
-    assert next(tree.leaf_edge_iter()).length == 30
-
-
-def test_a_rate_that_never_changes_and_a_branch_of_no_time():
-    evolved = dc.simulate_clock(tree_of("((a:1,b:1):0,c:2);"), dc.CIRProcess(1, 0), rng=1)
-    a, *others = (edge.length for edge in evolved.postorder_edge_iter())
-    assert others == pytest.approx([a, 0, 2 * a, None]) and a != 1
-    with pytest.raises(dc.InputError, match="no branch lengths"):
-        dc.simulate_clock(tree_of("(a,b);"), dc.CIRProcess(1, 1))
 
 
 def test_the_picture_marks_two_calibrated_nodes_on_one_row():

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dendropy_cir.analyses.date.result import Dates
+from dendropy_cir.clock.quantiles import quantiles_of
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.formats.calibrations import parse_age_density
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INTERVAL = "#009e73"
+_CLOCKS = {"cir": "a CIR", "independent": "an independent"}
 _FURTHEST = 2.0  # the axis ends at this many root ages, whatever reaches beyond
 
 
@@ -79,7 +81,7 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
         rows.label_row(ax, row, name, size, 0, style)
     ax.set_xlabel("age" if bounds else "age, as a share of the root's", size=9)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
-    title = f"Ages under a {'CIR' if dates.clock == 'cir' else 'strict'} clock"
+    title = f"Ages under {_CLOCKS.get(dates.clock, f'a {dates.clock}')} clock"
     rows.set_title(
         ax, title + ", without data" * (not dates.fit) + ", NOT converged" * (not dates.converged)
     )
@@ -88,12 +90,8 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _bounds(calibration: str) -> Floats:
-    """A calibration's minimum and maximum age; for a gamma density, its central 95%."""
-    from scipy.special import gammaincinv
-
-    distribution = parse_age_density(calibration)
-    if distribution.gamma:
-        return np.asarray(
-            gammaincinv(distribution.gamma[0], [0.025, 0.975]) / distribution.gamma[1]
-        )
-    return np.array([distribution.lower, distribution.upper])
+    """A calibration's minimum and maximum age; for a named distribution, its central 95%."""
+    density = parse_age_density(calibration)
+    if density.is_bounds:
+        return np.array([density.lower, density.upper])
+    return quantiles_of(density, np.array([0.025, 0.975]))

@@ -1,8 +1,4 @@
-"""The exact density of a branch's length given its end rates, by inverting its Laplace transform.
-
-Three cumulants describe that distribution well unless it is wide, as when the rate is near zero.
-There the sampler's draws are weighted by the exact density.
-"""
+"""The exact distribution of a branch's length given its end rates, by its Laplace transform."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -11,17 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.common.types import Floats
 
 Complexes: TypeAlias = NDArray[np.complex128]
 
-WIDE = 0.3  # a coefficient of variation
 _DAMPING, _TERMS, _AVERAGED = 16.0, 24, 10  # of Abate and Whitt's Euler summation
 _STEPS = np.arange(_TERMS + _AVERAGED + 1)
 _SHARES = (-1.0) ** _STEPS * np.append(
     [0.5, *np.ones(_TERMS)], special.bdtrc(np.arange(_AVERAGED), _AVERAGED, 0.5)
 )
-_RESOLVED = 1e-5  # the least density times length that the sum can tell from its own error
 
 
 class Bridges(NamedTuple):
@@ -54,26 +48,3 @@ def inverted(transform: Callable[[Complexes], Complexes], points: Floats) -> Flo
     """Invert Laplace transforms by Euler summation, each at its own point."""
     s = np.asarray((_DAMPING / 2 + 1j * np.pi * _STEPS) / points[:, None], dtype=complex)
     return np.asarray(np.exp(_DAMPING / 2) / points * (transform(s).real @ _SHARES))
-
-
-def log_correction(
-    alpha: float,
-    bridges: Bridges,
-    branch_of: Ints,
-    lengths: Floats,
-    log_densities: Floats,
-    wide: Ints,
-) -> float:
-    """The exact log density of the ``wide`` branches' lengths, less the one that was sampled."""
-    nodes = np.flatnonzero(np.isin(branch_of, wide))
-    rows = np.searchsorted(wide, branch_of[nodes])
-    wide_bridges = Bridges(*(each[nodes] for each in bridges))
-
-    def transform(s: Complexes) -> Complexes:
-        logs = np.zeros_like(s)
-        np.add.at(logs, rows, log_transform(alpha, wide_bridges, s[rows]))
-        return np.exp(logs)
-
-    exact, sampled = inverted(transform, lengths[wide]), np.exp(log_densities[wide])
-    floor = _RESOLVED / lengths[wide]
-    return float(np.nansum(np.log(np.maximum(exact, floor) / np.maximum(sampled, floor))))

@@ -1,0 +1,142 @@
+"""``date --control``: fill in, from MCMCTree's control file, what the flags leave open."""
+
+import math
+import os
+from argparse import Namespace
+from collections.abc import Mapping
+from dataclasses import replace
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.cli.streams import note
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.data.alignments.loci import read_sequences
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.partitions import Partitions
+from dendropy_cir.data.trees.calibrated import labelled_calibrations
+from dendropy_cir.formats.calibrations import parse_age_density
+from dendropy_cir.formats.control import parse_control
+from dendropy_cir.formats.source import Source
+from dendropy_cir.models.clock_priors import ALTERNATIVES, CLOCKS
+
+
+class ControlFile:
+    """A control file, whose settings go into the ``arguments`` that no flag has set."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self._source, self._arguments, self._n_loci = Source(arguments.control), arguments, 0
+        with self._source.named_in_errors():
+            self._control = control = parse_control(self._source.text)
+            self._ignored = control.ignored
+            if "clock_given" not in arguments:
+                arguments.clock = control.clock
+            if "clock_given" not in arguments and control.clock == "cir":
+                note(
+                    "clock = 3 is taken as the CIR clock. Both are autocorrelated, but the CIR "
+                    "rate returns to its mean, so the ages will differ from MCMCTree's"
+                )
+            use = control.whole("usedata", 1, 0, 3)
+            arguments.prior_only, self._approximate = arguments.prior_only or not use, use > 1
+            if "seed_given" not in arguments and (seed := control.whole("seed", -1, -(2**31))) > 0:
+                arguments.seed = seed
+            if arguments.trees is None:
+                arguments.trees = self._path("treefile")
+                arguments.tree_number = arguments.tree_number or 1
+            needs_data = not arguments.prior_only or arguments.prune
+            if needs_data:
+                self._choose_data()
+        if needs_data and arguments.partitions is None:
+            self._choose_loci()
+
+    def _path(self, name: str) -> str:
+        folder = os.path.dirname(self._arguments.control) if self._source.path else ""
+        if not os.path.isfile(path := os.path.join(folder, self._control.file(name))):
+            raise InputError(f"its {name} is not there: {path}")
+        return path
+
+    def _choose_data(self) -> None:
+        arguments, control = self._arguments, self._control
+        arguments.data_type = arguments.data_type or control.data_type
+        arguments.alignment = arguments.alignment or self._path("seqfile")
+        self._wanted, self._clean = (
+            control.whole("ndata", 1, 1),
+            control.whole("cleandata", 0, 0, 1),
+        )
+        if arguments.model is None and not arguments.prior_only:
+            matrix, terms = control.model()
+            arguments.model = (matrix or self._path("aaRatefile")) + terms
+        if arguments.clock_each is None:
+            arguments.clock_each = self._wanted > 1
+
+    def _choose_loci(self) -> None:
+        """Take the alignment's loci as partitions, if it has several."""
+        arguments, source = self._arguments, Source(self._arguments.alignment)
+        with source.named_in_errors():
+            self._n_loci = len(read_sequences(source, arguments.schema, arguments.data_type).loci)
+            if self._wanted > max(self._n_loci, 1):
+                raise InputError(f"ndata is {self._wanted}, but it holds {max(self._n_loci, 1)}")
+        if self._n_loci:
+            arguments.partitions = arguments.alignment
+
+    def chosen_sites(self, alignment: Alignment) -> Alignment:
+        """Keep the first ``ndata`` loci and, under ``cleandata``, their sites without ambiguity."""
+        partitions: Partitions | None = self._arguments.partitions
+        if not (self._clean or self._n_loci):
+            return alignment
+        numbers, kept = alignment.site_numbers, np.zeros(len(alignment.site_numbers), dtype=bool)
+        n_sites, sizes = alignment.n_sites_in_file or len(numbers), alignment.state_sets.sum(axis=1)
+        loci = partitions._columns(n_sites) if partitions else [numbers - 1]
+        if self._wanted < self._n_loci:
+            note(f"ndata is {self._wanted}, so the rest of the {self._n_loci} loci are left out")
+        lacking = False
+        for number, columns in enumerate(loci[: self._wanted if self._n_loci else None], 1):
+            own = np.isin(numbers - 1, columns)
+            counts = sizes.astype(np.uint8)[alignment.codes[:, own]]
+            in_locus = (counts < alignment.state_sets.shape[1]).any(axis=1)
+            lacking |= not in_locus.all()
+            kept[own] = (counts[in_locus] == 1).all(axis=0) if self._clean else True
+            if own.any() and not kept[own].any():
+                raise InputError(f"cleandata = 1 leaves no site of locus {number}")
+        if lacking and self._approximate:
+            note(
+                "some loci lack taxa. If the file has rows of gaps for them, MCMCTree's ages under "
+                "usedata = 2 can be far from those of the exact likelihood, which are given here"
+            )
+        if self._clean:
+            note(f"cleandata = 1 keeps {kept.sum():,} sites")
+        if kept.all():
+            return alignment
+        codes = alignment.codes[:, kept]
+        return replace(alignment, codes=codes, site_numbers=numbers[kept], n_sites_in_file=n_sites)
+
+    def priors(self, flags: Mapping[str, str]) -> dict[str, str]:
+        """The priors of the flags, and the file's for the values that they leave."""
+        control, replaced = self._control, {ALTERNATIVES.get(name, name) for name in flags}
+        with self._source.named_in_errors():
+            own = {} if "rate" in replaced else {"rate": control.gamma("rgene_gamma")}
+            own |= {} if "ages" in replaced else {"ages": control.birth_death()}
+            # Under clock = 3 that σ² is per unit of time, and so not ours.
+            if "sigma2" in CLOCKS[self._arguments.clock] and control.clock != "cir":
+                own["sigma2"] = control.gamma("sigma2_gamma")
+            elif "sigma2_gamma" in control.settings:
+                self._ignored.append("sigma2_gamma")
+        return {name: text for name, text in own.items() if text} | dict(flags)
+
+    def root_age(self, tree: dendropy.Tree) -> str | None:
+        """``RootAge`` as MCMCTree uses it: if the root has no calibration, or only a minimum."""
+        if self._arguments.root_age or not (text := self._control.settings.get("RootAge")):
+            return str(self._arguments.root_age or "") or None
+        n_leaves = len(tree.leaf_nodes())
+        on_root = [each for each in labelled_calibrations(tree) if len(each.taxa) == n_leaves]
+        if not all(each.lower and not each.upper for each in on_root):
+            self._ignored.append("RootAge (the root has a calibration)")
+            return None
+        with self._source.named_in_errors():
+            density = parse_age_density(text)
+        return f"<{density.upper!r}" if on_root and density.upper < math.inf else text
+
+    def report(self) -> None:
+        """List the settings that were not used."""
+        if self._ignored:
+            note(f"{self._source.name}: ignored {', '.join(self._ignored)}")

@@ -1,0 +1,1 @@
+"""The compiled log posterior density of the clock, term by term."""

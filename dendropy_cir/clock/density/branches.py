@@ -1,0 +1,30 @@
+"""How one locus's branches are laid out for the compiled density.
+
+The data see some branches only as a sum: the root's two, and those that meet where a locus lacks
+taxa. Such branches form a group, and any other is a group by itself.
+"""
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.engine.compiler import compiled
+
+# The rows of an array by branch. A row BY_X holds the log density's derivatives by X.
+# The length at the mean rate; with the CIR path; and with the lognormal factor too, which is known
+# here only up to a factor for its group.
+SPAN, BY_SPAN, DRIFTED, BY_DRIFTED, LENGTH = range(5)
+# The rows by group, in the same array.
+LOG_TOTAL, BY_LOG_TOTAL, N_BRANCH_ROWS = range(5, 8)
+
+# The rows of a locus's constants by group. SIZE counts its branches. The next three belong to the
+# approximate likelihood. The rest are Gaussian guesses at it, in the log and in the square root of
+# the length, which shape the coordinates and no density.
+SIZE, CENTRE, POWER, SLOPE, LOG_PRECISION, LOG_INFORMATION, ROOT, ROOT_PRECISION = range(8)
+N_CONSTANTS = 8
+
+
+@compiled
+def count_groups(known: Floats) -> int:
+    """The number of groups, from a locus's constants."""
+    count = int(known.shape[1])
+    while count > 0 and known[SIZE, count - 1] == 0:
+        count -= 1
+    return count

@@ -1,0 +1,115 @@
+"""The true likelihood of the sequences that share one clock, by the lengths that they can see."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.fitting.coordinates import Coordinates
+from dendropy_cir.fitting.optimiser import FitPoint
+from dendropy_cir.likelihood.objective import Objective
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel
+
+
+def grouped_branches(tree: TreeArrays, present: Bools) -> tuple[Ints, int]:
+    """Number the branches by how they split the ``present`` leaves; also count those splits.
+
+    A branch with none of them on one side comes after, in a group of its own.
+    """
+    below = [0] * len(tree.parents)
+    for row in np.flatnonzero(present).tolist():
+        below[tree.leaves[row]] = 1 << row
+    for node, parent in enumerate(tree.parents[:-1].tolist()):
+        below[parent] |= below[node]
+    splits = [min(mask, below[-1] ^ mask) for mask in below[:-1]]
+    numbers = {split: number for number, split in enumerate(dict.fromkeys(filter(None, splits)))}
+    groups = np.array([numbers.get(split, -1) for split in splits])
+    groups[groups < 0] = len(numbers) + np.arange((groups < 0).sum())
+    return groups, len(numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class Locus:
+    """A likelihood near a point, by the model's values and the lengths of the groups of branches.
+
+    It has one partition if each has its own clock, and otherwise all of them.
+    """
+
+    problem: Problem
+    template: AnyModel
+    point: FitPoint
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _grouping(self) -> tuple[Ints, int]:
+        return grouped_branches(self.problem.tree, self.problem.present)
+
+    @property
+    def groups(self) -> Ints:
+        """The group of each branch of the rooted tree."""
+        return self._grouping[0]
+
+    @cached_property
+    def _members(self) -> tuple[Ints, Ints, Ints]:
+        """The topology's nodes whose branches are seen, their groups, and the groups' sizes."""
+        groups, n_seen = self._grouping
+        nodes = self.problem.topology.node_of_branch[:-1][groups < n_seen]
+        nodes, first = np.unique(nodes, return_index=True)
+        own = groups[groups < n_seen][first]
+        return nodes, own, np.bincount(own, minlength=n_seen)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """The optimiser's coordinates of the model's values."""
+        return Coordinates(self.problem, self.template, "fixed", self.point)
+
+    @cached_property
+    def _objective(self) -> Objective:
+        point = self.point
+        return Objective(self.problem, self.template, point.levels, point.values, point.lengths)
+
+    @property
+    def lengths(self) -> Floats:
+        """The length of each seen group at the point."""
+        nodes, groups, sizes = self._members
+        return np.bincount(groups, self.point.lengths[nodes], len(sizes)).astype(float)
+
+    def sites_across(self) -> Floats:
+        """For each seen group, the number of sites that have data on both sides of it."""
+        (nodes, groups, sizes), topology = self._members, self.problem.topology
+        sites = np.zeros(len(topology.has_branch))
+        for partition in self.problem.partitions:
+            below = list((~partition.missing).astype(np.int32))
+            for first, second in topology.joins:
+                below.append(below[first] + below[second])
+            sites += [partition.counts @ ((own > 0) & (own < below[-1])) for own in below]
+        return np.asarray(np.bincount(groups, sites[nodes], len(sizes)) / sizes)
+
+    def decode(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
+        """The model's values at a position, and these lengths among all the topology's."""
+        coordinates, (nodes, groups, sizes) = self.coordinates, self._members
+        values, whole = coordinates.decode(np.clip(position, coordinates.lower, coordinates.upper))
+        whole[nodes] = (lengths / sizes)[groups]
+        return values, whole
+
+    def gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats] | None:
+        """The value, and its gradients by position and lengths; ``None`` if a grid fails."""
+        (values, whole), (nodes, groups, sizes) = self.decode(position, lengths), self._members
+        if (gradient := self._objective.gradient(values, whole)) is None:
+            return None
+        by_lengths = np.bincount(groups, gradient.lengths[nodes], len(sizes)) / sizes
+        return gradient.value, self.coordinates.pull_back(position, whole, gradient), by_lengths
+
+    def sure_gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats]:
+        """As ``gradient``, but a failure is an error."""
+        if (found := self.gradient(position, lengths)) is None:
+            raise InputError(
+                f"the likelihood under {self.template} fails at the lengths that the clock gives"
+            )
+        return found

@@ -1,0 +1,134 @@
+"""Draw ages, clock values and rates from the prior alone."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import expit, logit
+
+from dendropy_cir.clock.density.ages import AgePrior
+from dendropy_cir.clock.quantiles import LOGITS, quantile_table
+from dendropy_cir.clock.rankings import sweep_rankings
+from dendropy_cir.clock.sample import Plan, Sample, inherited_share, round_sizes, sample_of
+from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.rate_paths.bridge import drawn_mean_rates
+from dendropy_cir.models.age_density import AgeDensity
+from dendropy_cir.models.cir.formulas import draw_end_rates
+from dendropy_cir.models.clock_priors import FIXED, GAMMA, Prior
+
+_BURN_IN = 50  # draws
+_LEAST_SWEEPS, _NODES_PER_SWEEP = 10, 4  # for one draw
+
+
+def sample_prior(
+    prior: AgePrior, calibrations: Mapping[int, AgeDensity], priors: Mapping[str, Prior], plan: Plan
+) -> Sample:
+    """Draw in rounds until the plan's rule is met. Only the birth–death prior needs chains."""
+    rng, is_inner = np.random.default_rng(plan.seed), prior.inner >= 0
+    chains, rounds = [], []
+    if len(prior.ends):
+        own = [quantile_table(calibrations[node]) for node in sorted(calibrations)]
+        starts = _default_ages(prior, plan.n_chains, rng)
+        chains = [_Rankings(prior, np.reshape(own, prior.tables.shape), at, rng) for at in starts]
+    for size in round_sizes(plan):
+        ages = np.vstack(
+            [chain.draw(size) for chain in chains]
+            or [_default_ages(prior, plan.n_chains * size, rng)]
+        )
+        table = np.hstack([ages[:, is_inner], *_values_and_rates(prior, priors, ages, rng)])
+        rounds.append(table.reshape(plan.n_chains, size, -1))
+        found = sample_of(np.concatenate(rounds, axis=1), is_inner.sum(), len(is_inner) - 1)
+        if found.is_enough(plan.min_ess):
+            break
+    return found
+
+
+def _default_ages(prior: AgePrior, count: int, rng: np.random.Generator) -> Floats:
+    """Independent draws × nodes: the calibrated ages from the root down, and then the others."""
+    (ages, floors), root = np.zeros((2, len(prior.parents), count)), len(prior.parents) - 1
+    for node in np.flatnonzero(prior.calibrated >= 0)[::-1]:
+        table, above = prior.tables[prior.calibrated[node]], prior.ceilings[node]
+        room = expit(np.interp(np.log(ages[above]), table, LOGITS)) if above >= 0 else 1
+        ages[node] = np.exp(np.interp(logit(room * rng.random(count)), LOGITS, table))
+    for node, parent in enumerate(prior.parents[:-1].tolist()):
+        floors[parent] = np.maximum(floors[parent], np.maximum(floors[node], ages[node]))
+    if prior.calibrated[root] < 0:
+        ages[root] = floors[root] / (1 - rng.random(count)) if len(prior.tables) else 1
+    decay = prior.growth / ages[root]
+    for node in np.flatnonzero((prior.inner >= 0) & (prior.calibrated < 0))[::-1]:
+        if node < root:
+            ends = np.array([floors[node], ages[prior.parents[node]]])
+            low, high = -np.expm1(-decay * ends) if prior.growth else ends
+            power = prior.counts[node]
+            oldest = high * rng.uniform((low / high) ** power, 1) ** (1 / power)
+            ages[node] = -np.log1p(-oldest) / decay if prior.growth else oldest
+    return np.asarray(ages.T)
+
+
+class _Rankings:
+    """One chain of ``sweep_rankings``, started from these ages."""
+
+    def __init__(
+        self, prior: AgePrior, tables: Floats, ages: Floats, rng: np.random.Generator
+    ) -> None:
+        self._prior, self._tables, self._rng = prior, tables, rng
+        self._places, self._ages = ages / ages[-1], ages.copy()
+        if prior.calibrated[-1] < 0:
+            self._ages[-1] = np.inf
+        self.draw(_BURN_IN)
+
+    def draw(self, count: int) -> Floats:
+        """Draws × nodes."""
+        prior, places, found = self._prior, self._places, []
+        n_inner, net = prior.inner[-1] + 1, prior.net_rate
+        for _ in range(count):
+            uniforms = self._rng.random(
+                (max(n_inner // _NODES_PER_SWEEP, _LEAST_SWEEPS), n_inner, 3)
+            )
+            sweep_rankings(prior, self._tables, uniforms, places, self._ages, np.empty(len(places)))
+            ends = np.append(0, np.sort(self._ages[prior.ends]))
+            if prior.calibrated[-1] < 0:
+                ends[-1] = ends[-2] / (1 - self._rng.random()) if len(prior.tables) else 1
+            # Between two ends the kernel's integral is linear in the place, and so are these.
+            grown = np.expm1(net * ends) / net if net else ends
+            rest, marks = 1 / (1 + prior.sampled_rate * grown), [0, *np.sort(places[prior.ends])]
+            top = np.interp(places, marks, rest * (np.exp(net * ends) if net else ends))
+            ratios = top / np.interp(places, marks, rest)
+            found.append(np.log(ratios) / net if net else ratios)
+            found[-1][-1] = ends[-1]
+        return np.array(found)
+
+
+def _drawn(prior: Prior, count: int, rng: np.random.Generator) -> Floats:
+    if prior.kind == FIXED:
+        return np.full(count, prior.first)
+    if prior.kind == GAMMA:
+        return np.maximum(rng.gamma(prior.first, 1 / prior.second, count), 1e-300)
+    return rng.lognormal(np.log(prior.first), prior.second, count)
+
+
+def _values_and_rates(
+    prior: AgePrior, priors: Mapping[str, Prior], ages: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """For each draw of the ages, the clock's values and the rates of one locus's branches."""
+    parents, count = prior.parents[:-1], len(ages)
+    values = {
+        name: _drawn(own, count, rng) / (ages[:, -1] if name in ("depth", "turnover") else 1)
+        for name, own in priors.items()
+        if name not in ("growth", "ages")
+    }
+    columns, (drifts, factors) = list(values.values()), np.ones((2, count, len(parents)))
+    if "sigma2" in values:
+        sigma2 = values["sigma2"][:, None]
+        factors = rng.lognormal(-sigma2 / 2, np.sqrt(sigma2), factors.shape)
+    if "alpha" in values:
+        alpha, b, rates = values["alpha"], columns[-1], np.empty(ages.shape)
+        times, rates[:, -1] = ages[:, parents] - ages[:, :-1], rng.gamma(alpha, 1 / alpha)
+        for node in range(len(parents) - 1, -1, -1):
+            starts = rates[:, parents[node]]
+            rates[:, node] = draw_end_rates(alpha, 1.0, b * times[:, node], starts, rng)
+        for row, own in enumerate(rates):
+            x = b[row] * times[row] / 2
+            drifts[row] = drawn_mean_rates(alpha[row], x, own[parents], own[:-1], rng)
+    if "sigma2" in values and "alpha" in values:
+        columns.append(inherited_share(drifts[:, None], factors[:, None]))
+    return np.column_stack(columns), columns[0][:, None] * drifts * factors

@@ -1,0 +1,134 @@
+"""Parse MCMCTree's control file into the options of ``date``."""
+
+import re
+from dataclasses import dataclass
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import shown
+
+_USED = (
+    *("seed", "seqfile", "treefile", "ndata", "seqtype", "usedata", "clock", "RootAge", "model"),
+    *("aaRatefile", "alpha", "ncatG", "cleandata", "BDparas", "rgene_gamma", "sigma2_gamma"),
+)
+_IGNORED = (
+    *("outfile", "mcmcfile", "noisy", "print", "burnin", "sampfreq", "nsample", "finetune"),
+    *("checkpoint", "icode", "kappa_gamma", "alpha_gamma"),
+)
+# Each with the value at which it changes nothing, and what any other value asks for.
+_REFUSED = {
+    "TipDate": (0, "dated tips"),
+    "duplication": (0, "cross-bracing"),
+    "fossilerror": (0, "a model of errors in the fossils"),
+    "BayesFactorBeta": (1, "a power posterior; --clock mixed compares the clocks in one run"),
+}
+_NAMES = {name[:8]: name for name in (*_USED, *_IGNORED, *_REFUSED)}  # it reads eight letters
+_CLOCKS = {1: "strict", 2: "independent", 3: "cir"}
+_DNA_MODELS = {0: "JC", 1: "K80", 2: "F81", 4: "HKY", 6: "TN93", 7: "GTR"}
+_OTHER_DNA_MODELS = {3: "F84", 5: "T92", 8: "UNREST", 9: "REVu", 10: "UNRESTu"}
+
+
+@dataclass(frozen=True)
+class Control:
+    """The settings of a control file, as text by their full names.
+
+    Each method reads some of them, so that a setting which a flag overrides is never refused.
+    """
+
+    settings: dict[str, str]
+
+    def numbers(self, name: str, fewest: int = 1, most: int = 1) -> list[float]:
+        """The numbers that a setting starts with; none if it is absent."""
+        found = []
+        for word in self.settings.get(name, "").split()[:most]:
+            if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", word, re.ASCII):
+                break
+            found.append(float(word))
+        if name in self.settings and len(found) < fewest:
+            wanted = "a number" if fewest == 1 else f"{fewest} numbers"
+            raise InputError(f"{name} needs {wanted}, not {shown(self.settings[name])}")
+        return found
+
+    def whole(self, name: str, default: int, least: int, most: int = 2**31) -> int:
+        """A setting that is a whole number."""
+        number = (self.numbers(name) or [default])[0]
+        if not least <= number <= most or number != int(number):
+            raise InputError(f"{name} = {number:g} is not a whole number from {least} to {most}")
+        return int(number)
+
+    def file(self, name: str) -> str:
+        """A setting that names a file, and must be there."""
+        if not self.settings.get(name):
+            raise InputError(f"{name} is missing")
+        return self.settings[name]
+
+    @property
+    def ignored(self) -> list[str]:
+        """The settings that are of no use here."""
+        return [name for name in self.settings if name in _IGNORED]
+
+    @property
+    def data_type(self) -> str:
+        """The type of the sequences."""
+        if (number := self.whole("seqtype", 0, 0, 2)) == 1:
+            raise InputError("seqtype = 1 asks for a codon model, which is not supported")
+        return "protein" if number else "dna"
+
+    @property
+    def clock(self) -> str:
+        """The name of the clock."""
+        return _CLOCKS[self.whole("clock", 1, 1, 3)]
+
+    def model(self) -> tuple[str | None, str]:
+        """The matrix's name, or ``None`` for that of ``aaRatefile``; and the terms after it."""
+        number = self.whole("model", 0, 0, 10)
+        rates = f"+G{self.whole('ncatG', 4, 2)}" if any(self.numbers("alpha")) else ""
+        if self.data_type == "protein" and number <= 3:
+            return "Poisson" if number < 2 else None, "+F" * (number % 2) + rates
+        if self.data_type == "dna" and number in _DNA_MODELS:
+            return _DNA_MODELS[number], rates
+        name = f" ({_OTHER_DNA_MODELS[number]})" if self.data_type == "dna" else ""
+        raise InputError(f"model = {number}{name} is not supported; give another with -m")
+
+    def gamma(self, name: str) -> str | None:
+        """``rgene_gamma`` or ``sigma2_gamma`` as a prior's text."""
+        numbers = self.numbers(name, 2, 4)
+        if name == "rgene_gamma" and any(numbers[3:]):
+            raise InputError(
+                "the fourth number of rgene_gamma asks for conditionally independent rates of the "
+                "loci, which are not supported; remove it for the gamma-Dirichlet prior"
+            )
+        return f"gamma({', '.join(map(repr, numbers[:3]))})" if numbers else None
+
+    def birth_death(self) -> str | None:
+        """``BDparas`` as a prior's text."""
+        numbers, words = self.numbers("BDparas", 3, 4), self.settings.get("BDparas", "").split()
+        if any(numbers[3:]):
+            raise InputError(
+                "the fourth number of BDparas is for dated tips, which are not supported"
+            )
+        if any(word[0] in "mM" for word in words[len(numbers) :][:1]):
+            raise InputError(
+                "BDparas asks for the multiplicative construction of the prior, which is not "
+                "supported; c in place of m gives the conditional one"
+            )
+        return f"birth_death({', '.join(map(repr, numbers[:3]))})" if numbers else None
+
+
+def parse_control(text: str) -> Control:
+    """Read lines of ``name = value``, and refuse the settings that ask for another model."""
+    settings: dict[str, str] = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip().startswith("//"):
+            break
+        if not (content := re.split("[*#]", line)[0].strip()):
+            continue
+        key, equals, value = (part.strip() for part in content.partition("="))
+        if not equals or key[:8] not in _NAMES:
+            problem = f"MCMCTree has no setting {shown(key)}" if equals else "expected name = value"
+            raise InputError(f"line {number}: {problem}")
+        settings[_NAMES[key[:8]]] = value
+    control = Control(settings)
+    for name, (harmless, meaning) in _REFUSED.items():
+        if control.numbers(name) not in ([], [harmless]):
+            raise InputError(f"{name} = {settings[name]} is not supported: it asks for {meaning}")
+    return control

@@ -1,0 +1,1 @@
+"""Pictures of a dating: the chronogram, and the calibrations."""

@@ -1,0 +1,150 @@
+"""MCMCTree's control files."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dendropy_cir as dc
+from dendropy_cir.analyses.date import run as dating
+from dendropy_cir.formats.control import parse_control
+from tests.support.clocks import assert_same_distribution, clock_data
+from tests.support.outside import program
+from tests.support.running import printed, refusal, run
+
+SETTINGS = {
+    "seqfile": "../loci.phy",
+    "treefile": "../tree.txt",
+    "ndata": 2,
+    "clock": 2,
+    "model": 0,
+    "BDparas": "1 1 0.1",
+    "rgene_gamma": "2 10 1",
+    "sigma2_gamma": "1 10",
+    "RootAge": "'<1.2'",
+}
+TREE = "(((a,b)'B(.15,.25)',(c,d)),(e,f)'L(.5)'){};"
+
+
+@pytest.fixture
+def control(tmp_path, monkeypatch):
+    """Writes a control file, away from its data, and gives the command for it."""
+    monkeypatch.chdir(tmp_path)
+    Path("run").mkdir()
+    with open("loci.phy", "w") as stream:
+        for seed, taxa in enumerate(["abcdef", "abcef", "abcdef"]):
+            chars = clock_data(5, 200, seed, "JC")
+            rows = (f"{name}  {'N' if name == 'a' else 'A'}{chars[name]}\n" for name in taxa)
+            stream.write(f"{len(taxa)} 201\n{''.join(rows)}\n")
+
+    def write(root="", **changes):
+        Path("tree.txt").write_text(f"6 1\n{TREE.format(root)}\n")
+        lines = (f"  {key} = {value}  * a remark\n" for key, value in (SETTINGS | changes).items())
+        Path("run/mcmctree.ctl").write_text("".join(lines))
+        return ["date", "--control", "run/mcmctree.ctl"]
+
+    return write
+
+
+@pytest.fixture
+def asked(monkeypatch):
+    """Runs a command up to ``date``, and gives that call's arguments with the remarks printed."""
+    calls = []
+
+    def recorded(tree, chars, model, **options):
+        calls.append(options | {"chars": chars, "model": str(model)})
+        raise KeyboardInterrupt
+
+    def call(*arguments):
+        status, _, remarks = run(*arguments)
+        assert status == 130, remarks
+        return calls[-1] | {"remarks": remarks}
+
+    monkeypatch.setattr(dating, "date", recorded)
+    return call
+
+
+def test_the_file_sets_the_options_and_lists_what_is_ignored(control, asked):
+    found = asked(*control(model=4, alpha=0.5, ncatG=5, seed=7, burnin=10, kappa_gamma="6 2"))
+    assert (found["clock"], found["clock_each"], found["rng"]) == ("independent", True, 7)
+    assert (found["model"], found["root_age"]) == ("HKY+F+G5", "'<1.2'")
+    assert found["priors"] == {
+        "rate": "gamma(2.0, 10.0, 1.0)",
+        "sigma2": "gamma(1.0, 10.0)",
+        "ages": "birth_death(1.0, 1.0, 0.1)",
+    }
+    assert found["chars"].codes.shape == (6, 402) and "the rest of the 3 loci" in found["remarks"]
+    assert "ignored burnin, kappa_gamma" in found["remarks"]
+
+
+def test_flags_override_it(control, asked):
+    flags = ["--clock", "strict", "--no-clock-each", "-m", "K80", "--seed", 1, "--root-age", "<2"]
+    priors = ["--prior", "growth=0", "--prior", "depth=0.2"]
+    found = asked(*control(model=3, seed=7, BDparas="1 1 0.1 m"), *flags, *priors)
+    assert (found["clock"], found["clock_each"], found["rng"]) == ("strict", False, 1)
+    assert (found["model"], found["root_age"]) == ("K80", "<2")
+    assert found["priors"] == {"growth": "0", "depth": "0.2"} and "sigma2_gamma" in found["remarks"]
+
+
+def test_the_other_settings(control, asked):
+    found = asked(*control(clock=3, cleandata=1, ndata=1))
+    assert found["clock"] == "cir" and "taken as the CIR clock" in found["remarks"]
+    assert found["chars"].codes.shape == (6, 200) and "sigma2" not in found["priors"]
+    assert asked(*control(cleandata=1))["chars"].codes.shape == (6, 400)
+    assert ["rows of gaps" in asked(*control(usedata=n))["remarks"] for n in (1, 2)] == [
+        False,
+        True,
+    ]
+    assert asked(*control(usedata=0, seqfile="absent"))["prior_only"]
+    assert asked(*control("'B(0.9,1.5)'"))["root_age"] is None
+    assert asked(*control("'L(0.9)'", RootAge="B(0.5,1.3)"))["root_age"] == "<1.3"
+
+
+@pytest.mark.parametrize(
+    ("number", "model"),
+    [(0, ("Poisson", "+G4")), (1, ("Poisson", "+F+G4")), (2, (None, "+G4")), (3, (None, "+F+G4"))],
+)
+def test_protein_models(number, model):
+    assert parse_control(f"seqtype=2\nmodel = {number} # why\nalpha = .5").model() == model
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"seqtype": 1}, "codon model"),
+        ({"TipDate": "1 100"}, "dated tips"),
+        ({"BDparas": "2 1 0 1.8"}, "dated tips"),
+        ({"duplication": 1}, "cross-bracing"),
+        ({"BayesFactorBeta": 0.5}, "power posterior"),
+        ({"fossilerror": "1 10 2"}, "errors in the fossils"),
+        ({"BDparas": "1 1 0.1 M"}, "multiplicative"),
+        ({"rgene_gamma": "2 2 1 1"}, "conditionally independent"),
+        ({"model": 3}, "(F84) is not supported"),
+        ({"clock": 4}, "clock = 4 is not a whole number from 1 to 3"),
+        ({"rgene_gamma": "2"}, "rgene_gamma needs 2 numbers"),
+        ({"ndata": 4}, "ndata is 4, but it holds 3"),
+        ({"treefile": "tree.txt"}, "treefile is not there: run/tree.txt"),
+        ({"seqtype": 2, "model": 2}, "aaRatefile is missing"),
+        ({"clocks": 2}, "MCMCTree has no setting 'clocks'"),
+    ],
+)
+def test_what_would_change_the_model_is_refused_by_name(control, changes, cause):
+    assert cause in refusal(*control(**{"ndata": 3} | changes))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clock", [1, 2])
+def test_the_posterior_is_mcmctrees(control, clock):
+    pytest.importorskip("matplotlib")
+    command = control(
+        clock=clock, usedata=1, seed=1, burnin=2000, sampfreq=10, nsample=3000, print=1
+    )
+    subprocess.run([program("mcmctree")], cwd="run", capture_output=True)
+    theirs = np.loadtxt("run/mcmc.txt", skiprows=1)
+    printed(*command, "--min-ess", 1500, "-o", "out", "--plot-calibrations", "out.svg")
+    ours = dc.load_result("out.json")
+    own = [draws for name, draws in ours.parameters.items() if "[" in name]
+    for draws, other in zip([*ours.ages.T[[4, 2, 0, 1, 3]], *own], theirs.T[1:-1], strict=True):
+        assert_same_distribution(draws, other, 600)
+    assert Path("out.svg").exists()

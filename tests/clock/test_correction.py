@@ -1,0 +1,66 @@
+"""The approximate likelihood, and the estimate of what it does to the ages."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import dendropy_cir as dc
+from dendropy_cir.analyses.date.lengths import fitted_lengths
+from dendropy_cir.analyses.inputs import Inputs
+from dendropy_cir.clock import chains
+from dendropy_cir.clock.correction import Approximation
+from dendropy_cir.clock.surrogate import rough_surrogate
+from dendropy_cir.data.trees.rooting import rooted_copy
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import Reporter
+from tests.support.clocks import DATED, QUICK, clock_data, tree_of
+
+pytestmark = pytest.mark.slow
+
+
+def run(work, jobs, status):
+    return list(map(work, jobs))
+
+
+@pytest.mark.parametrize(("model", "partitions"), [("HKY+G4", None), ("K80+G4", "codons")])
+def test_it_follows_the_likelihood_with_the_models_values_at_their_best(model, partitions):
+    inputs = Inputs(clock_data(3, 1500, 2, "HKY{4}+FQ+G4{0.7}"), partitions)
+    fitter = Fitter(inputs.problem(rooted_copy(tree_of(DATED)), "free"), FitOptions())
+    (locus,) = fitted_lengths(fitter, inputs.model(model), "cir", False, Reporter()).loci
+    rng = np.random.default_rng(1)  # the draws lie beside the maximum, as a posterior does
+    logs = np.log(locus.lengths) + rng.normal(0, 0.1, 9) + rng.normal(0, 0.1, (40, 1, 9))
+    logs += rng.normal(0, 0.05, (40, 1, 1))
+    (own,) = Approximation([locus], [rough_surrogate(locus)]).expanded_at(logs, run).surrogates
+    best, approximate = [], []
+    for row in logs[:8, 0]:
+        found = optimize.minimize(
+            lambda x, row=row: tuple(-each for each in locus.gradient(x, np.exp(row))[:2]),
+            locus.coordinates.start,
+            jac=True,
+        )
+        moves = own.moves(row)
+        best.append(-found.fun)
+        approximate.append(own.slopes @ moves - moves @ own.curvature @ moves / 2)
+    assert np.std(best) > 1 and np.std(np.subtract(best, approximate)) < 0.1
+
+
+def test_the_bias_of_a_wrong_approximation_is_found_and_reported(monkeypatch):
+    arguments = tree_of(DATED), clock_data(20, 1000, 1), "HKY"
+    options = QUICK | {"min_ess": 4000, "clock": "independent", "priors": {"sigma2": 0.01}}
+    right, refitted = dc.date(*arguments, **options), Approximation.refitted
+
+    def spoiled(self, excess):
+        (own,) = refitted(self, excess).surrogates
+        slopes = own.slopes + np.sqrt(own.curvature.diagonal()) * (np.arange(9) < 2) / 2
+        return replace(self, surrogates=[own._replace(slopes=slopes)])
+
+    monkeypatch.setattr(Approximation, "refitted", spoiled)
+    monkeypatch.setattr(chains, "_MOST_TRIES", 1)
+    with pytest.warns(dc.AccuracyWarning, match="too far from the true one"):
+        wrong = dc.date(*arguments, **options)
+    sds = right.ages.std(axis=0)[:-1]
+    moved = (wrong.ages.mean(axis=0) - right.ages.mean(axis=0))[:-1] / sds
+    assert right.converged and abs(right.bias[:-1] / sds).max() < 0.02 and not wrong.converged
+    assert moved[0] > 0.4 and wrong.bias[:-1] / sds == pytest.approx(moved, abs=0.1)
