@@ -19,6 +19,7 @@ nav:
       - From files to a verdict: docs/tutorial.md
       - A protein family: docs/protein.md
       - From an IQ-TREE run: docs/from-iqtree.md
+      - From an MCMCTree run: docs/from-mcmctree.md
   - Guides:
       - docs/input.md
       - docs/partitions.md

@@ -1,16 +1,20 @@
 """How far the clock's distribution of a branch's mean rate lies from the true one.
 
-python benchmarks/clock_distribution.py
+python benchmarks/clock_law.py
 """
 
 import itertools
+import sys
+from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 import dendropy_cir as dc
-from dendropy_cir.clock.inversion import WIDE, Bridges, inverted, log_transform
 from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges, integral_log_density
+
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support.inversion import Bridges, log_transform
 
 ALPHAS, TIMES = (0.5, 1, 4, 50), (0.001, 0.01, 0.1, 1, 3, 10)
 N_PATHS, N_STEPS = 100_000, 400
@@ -27,11 +31,7 @@ def bridges(bt, starts, ends):
 
 
 def our_cdf(values, alpha, bt, starts, ends):
-    mean, variance, third = cumulants(alpha, bt, starts, ends)
-    found, wide = shifted_cdf(values, mean, variance, third), variance > (WIDE * mean) ** 2
-    own = bridges(bt, starts[wide], ends[wide])
-    found[wide] = inverted(lambda s: np.exp(log_transform(alpha, own, s)) / s, values[wide])
-    return found
+    return shifted_cdf(values, *cumulants(alpha, bt, starts, ends))
 
 
 def shifted_cdf(value, mean, variance, third):
