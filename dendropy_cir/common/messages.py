@@ -29,6 +29,15 @@ def error_at(text: str, offset: int, problem: str) -> InputError:
     return InputError(f"line {line}, column {column}: {problem}")
 
 
+@contextmanager
+def errors_in(place: str) -> Iterator[None]:
+    """Put a place, such as a file or a line, before the message of any ``InputError``."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
     """Issue a warning, or hand it to the enclosing ``collected_warnings``."""
     collected = _collector.get()

@@ -38,3 +38,11 @@ class Patterns:
     counts: Floats  # sites that show each pattern
     site_patterns: Ints  # the pattern of each site
     site_numbers: Ints
+
+
+def node_depths(tree: TreeArrays) -> Floats:
+    """Each node's distance from the root."""
+    depths = tree.lengths.copy()
+    for node in range(len(depths) - 2, -1, -1):
+        depths[node] += depths[tree.parents[node]]
+    return depths

@@ -11,10 +11,7 @@ from dendropy_cir.common.arguments import checked
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing
 from dendropy_cir.data.trees.rooting import taxon_labels
-from dendropy_cir.formats.calibrations import (
-    parse_age_density,
-    parse_phylobayes,
-)
+from dendropy_cir.formats.calibrations import parse_age_density, parse_phylobayes
 from dendropy_cir.formats.source import Readable, Source
 from dendropy_cir.models.age_density import SOFT_TAIL, AgeDensity
 
@@ -156,10 +153,7 @@ def read_calibrations(source: Readable) -> list[Calibration]:
     opened = Source(source)
     with opened.named_in_errors():
         listed = parse_phylobayes(opened.text)
-        return [
-            Calibration._of(taxa, distribution, from_phylobayes=True)
-            for taxa, distribution in listed
-        ]
+        return [Calibration._of(taxa, density, from_phylobayes=True) for taxa, density in listed]
 
 
 def as_calibrations(given: Calibrations) -> list[Calibration]:

@@ -12,7 +12,7 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.alignments.matrices import Characters, data_type_of, empty_matrix
 from dendropy_cir.data.alignments.sequences import present_rows, to_alignment
 from dendropy_cir.data.alignments.symbols import spell_state_sets
-from dendropy_cir.data.arrays import Alignment, Patterns, TreeArrays
+from dendropy_cir.data.arrays import Alignment, Patterns, TreeArrays, node_depths
 from dendropy_cir.data.trees.copies import differ_only_in_case, label_of
 from dendropy_cir.data.trees.labels import match_labels, sequence_rows, warn_of_cut_numbers
 from dendropy_cir.formats.alphabets import DECLARED_TYPES
@@ -151,10 +151,7 @@ def _looks_dated(tree: TreeArrays) -> bool:
         return False
     if positive.max() > 100 or np.median(positive) > 2:
         return True
-    depths = tree.lengths.copy()
-    for node in range(len(depths) - 2, -1, -1):
-        depths[node] += depths[tree.parents[node]]
-    heights = depths[tree.leaves]
+    heights = node_depths(tree)[tree.leaves]
     return bool(heights.min() > max(5, 0.99 * heights.max()))
 
 

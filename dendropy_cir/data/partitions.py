@@ -9,13 +9,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import shown
+from dendropy_cir.common.messages import errors_in, shown
 from dendropy_cir.common.types import Ints
 from dendropy_cir.data.alignments.loci import ALIGNMENT_SCHEMAS, read_files, read_sequences
 from dendropy_cir.data.alignments.sites import SiteLists, site_list_text
 from dendropy_cir.formats.partitions import ParsedPartitions, parse_partitions
 from dendropy_cir.formats.records import Sequences, check_unique
-from dendropy_cir.formats.source import Readable, Source, checked_schema, detect_schema
+from dendropy_cir.formats.source import Readable, Source, as_source, checked_schema, detect_schema
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import PartitionedModel
 from dendropy_cir.models.substitution.reversible import data_type_of
@@ -77,10 +77,8 @@ class Partitions:
         lists, owners = SiteLists(dict(self._charsets), n_sites), np.full(n_sites, -1)
         found: list[Ints] = []
         for index, (name, sites) in enumerate(zip(self.names, self.sites, strict=True)):
-            try:
+            with errors_in(f"partition {shown(name)}"):
                 found.append(lists.columns(sites))
-            except InputError as error:
-                raise InputError(f"partition {shown(name)}: {error}") from None
             if not len(found[-1]):
                 raise InputError(f"partition {shown(name)} has no sites")
             if len(shared := found[-1][owners[found[-1]] >= 0]):
@@ -139,7 +137,7 @@ def load_partitions(
     if isinstance(source, str) and source == "codons":
         names, sites = zip(*((f"codon{n}", f"{n}-.\\3") for n in (1, 2, 3)), strict=True)
         return Partitions(names, sites, (None,) * 3, ("dna",) * 3)
-    source = source if isinstance(source, Source) else Source(source)
+    source = as_source(source)
     schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     with source.named_in_errors():
         if source.folder or _is_plain_alignment(source.text):
@@ -193,10 +191,8 @@ def _join_files(
                 raise InputError(f"the charset {shown(name)} names no file, but others do")
             continue
         columns = whole.charset(parsed.files[name])
-        try:
+        with errors_in(f"the charset {shown(name)}"):
             in_file = SiteLists({}, len(columns)).columns(sites)
-        except InputError as error:
-            raise InputError(f"the charset {shown(name)}: {error}") from None
         parsed.charsets[name] = site_list_text(columns[in_file] + 1)
     return joined
 
@@ -221,10 +217,8 @@ def _checked(parsed: ParsedPartitions) -> Partitions:
     names, models, types = [], [], []
     for number, each in enumerate(listed, 1):
         names.append((each.name if as_models else each.label or each.name) or f"part{number}")
-        try:
+        with errors_in(f"partition {shown(names[-1])}"):
             model, data_type = _model_and_data_type(each.label if as_models else "", each.data_type)
-        except InputError as error:
-            raise InputError(f"partition {shown(names[-1])}: {error}") from None
         models.append(model)
         types.append(data_type)
     check_unique(names, "partition")

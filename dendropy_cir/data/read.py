@@ -6,7 +6,7 @@ from typing import cast
 import dendropy
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import warn
+from dendropy_cir.common.messages import errors_in, warn
 from dendropy_cir.common.types import Ints
 from dendropy_cir.data.alignments.loci import ALIGNMENT_SCHEMAS, read_sequences
 from dendropy_cir.data.alignments.sequences import only_variable, reference_positions, to_alignment
@@ -29,6 +29,7 @@ from dendropy_cir.formats.records import check_unique
 from dendropy_cir.formats.source import (
     Readable,
     Source,
+    as_source,
     checked_schema,
     detect_schema,
     named_in_errors,
@@ -131,7 +132,7 @@ def _load(
     if source is None and partitions:
         name, sequences = partitions._own_sequences()
     else:
-        source = source if isinstance(source, Source) else Source(source)  # type: ignore[arg-type]
+        source = as_source(source)  # type: ignore[arg-type]
         name = source.name
     variable = isinstance(sites, str) and sites.strip().lower() == "variable"
     with named_in_errors(name):
@@ -182,7 +183,7 @@ def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendr
     >>> [leaf.taxon.label for leaf in trees[0].leaf_node_iter()]
     ['a_1', 'b', 'B']
     """
-    source = source if isinstance(source, Source) else Source(source)
+    source = as_source(source)
     schema = checked_schema(schema, TREE_SCHEMAS)
     with source.named_in_errors():
         parsed, notes = _parse_trees(source.text, schema or detect_schema(source.text))
@@ -191,10 +192,8 @@ def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendr
         trees = dendropy.TreeList(taxon_namespace=dendropy.TaxonNamespace())
         taxa: dict[str, dendropy.Taxon] = {}
         for number, tree in enumerate(parsed, start=1):
-            try:
+            with errors_in(f"tree {number}"):
                 trees.append(_build_tree(tree, trees.taxon_namespace, taxa))
-            except InputError as error:
-                raise InputError(f"tree {number}: {error}") from None
     trees.taxon_namespace.is_case_sensitive = differ_only_in_case(taxa.values())
     for note in notes:
         warn(f"{source.name}: {note}")

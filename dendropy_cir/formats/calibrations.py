@@ -2,9 +2,10 @@
 
 import math
 import re
+from itertools import zip_longest
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import shown
+from dendropy_cir.common.messages import errors_in, shown
 from dendropy_cir.formats.tokens import QUOTED, unquote
 from dendropy_cir.models.age_density import AgeDensity
 
@@ -61,10 +62,8 @@ def marks_in_comment(comment: str) -> list[str]:
 def parse_age_density(label: str) -> AgeDensity:
     """Parse a calibration in MCMCTree's notation, such as ``>6<8`` or ``B(6, 8)``."""
     text = split_node_number(label)[1]
-    try:
+    with errors_in(f"calibration {shown(text)}"):
         return _from_call(*found.groups()) if (found := _CALL.fullmatch(text)) else _bounds(text)
-    except InputError as error:
-        raise InputError(f"calibration {shown(text)}: {error}") from None
 
 
 def _bounds(text: str) -> AgeDensity:
@@ -83,11 +82,10 @@ def _from_call(name: str, listed: str) -> AgeDensity:
     if name not in _ARGUMENTS:
         raise InputError(f"the density {shown(name)} is not supported; {_CHOICES}")
     (fields, fewest), texts = _ARGUMENTS[name], _BETWEEN.split(listed.strip())
-    signed = [
-        field == "slant" and text[:1] == "-" for field, text in zip(fields, texts, strict=False)
+    numbers = [
+        -_age(text[1:]) if field == "slant" and text.startswith("-") else _age(text)
+        for text, field in zip_longest(texts, fields[: len(texts)])
     ]
-    signed += [False] * len(texts)
-    numbers = [-_age(text[1:]) if signed[at] else _age(text) for at, text in enumerate(texts)]
     if not fewest <= len(numbers) <= len(fields):
         counts = f"{fewest} to {len(fields)}" if fewest < len(fields) else fewest
         raise InputError(f"{name} takes {counts} numbers, not {len(numbers)}")
@@ -125,10 +123,8 @@ def parse_phylobayes(text: str) -> list[tuple[tuple[str, str], AgeDensity]]:
         declared = int(lines.pop(0)[1][0])
     found = []
     for number, words in lines:
-        try:
+        with errors_in(f"line {number}"):
             found.append(_phylobayes_line(words))
-        except InputError as error:
-            raise InputError(f"line {number}: {error}") from None
     if declared not in (None, len(found)):
         raise InputError(
             f"the first line declares {declared} calibrations, but {len(found)} follow"

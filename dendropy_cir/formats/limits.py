@@ -5,9 +5,7 @@ from dendropy_cir.common.errors import InputError
 MAX_BYTES = 2**30
 MAX_GZIP_RATIO = 300  # alignments shrink 3- to 100-fold; one repeated byte shrinks 1,000-fold
 GZIP_ALLOWANCE = 2**26  # bytes to which any gzip file may expand, whatever the ratio
-MAX_PATTERN_RATIO = (
-    2000  # symbols that counted site patterns stand for, over the size of their file
-)
+MAX_PATTERN_RATIO = 2000  # symbols that counted site patterns stand for, over their file's size
 PATTERN_ALLOWANCE = 2**22
 MAX_SEQUENCES = 1_000_000
 MAX_SITES = 100_000_000

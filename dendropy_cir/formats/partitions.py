@@ -3,13 +3,13 @@
 import math
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.common.messages import errors_in, listing, shown
 from dendropy_cir.formats.alphabets import without_space
 from dendropy_cir.formats.nexus.commands import Command, commands
-from dendropy_cir.formats.tokens import QUOTED, skip_blank, unquote
+from dendropy_cir.formats.tokens import QUOTED, quote, skip_blank, unquote
 
 _FIELD = rf"(?:{QUOTED}|\{{[^{{}}]*+\}}|[^{{}},'\"%s])*+"  # which may hold commas in braces
 _RAXML_LINE = re.compile(rf"(?P<model>{_FIELD % '='}),(?P<name>[^=]*+)=(?P<sites>.*)")
@@ -73,10 +73,8 @@ def parse_partitions(text: str, chosen: str | None = None) -> ParsedPartitions:
     partitions = []
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip() and not line.lstrip().startswith("#"):
-            try:
+            with errors_in(f"line {number}"):
                 partitions.append(_parse_raxml_line(line))
-            except InputError as error:
-                raise InputError(f"line {number}: {error}") from None
     return ParsedPartitions(partitions, from_lines=True)
 
 
@@ -110,17 +108,14 @@ def _parse_nexus(text: str, chosen: str | None) -> ParsedPartitions:
     found = [command for command in commands(text) if command.block in _BLOCKS]
     charsets, files = _charsets(found)
     parsed = ParsedPartitions(
-        [
-            ParsedPartition(name, _quoted(name), "", each.data_type)
-            for name, each in charsets.items()
-        ],
+        list(charsets.values()),
         {name: charset.sites for name, charset in charsets.items()},
         labels_are_models=False,
         files=files,
         has_matrix=any(command.name == "matrix" for command in found),
     )
-    if len(set(files.values())) < 2:  # or the lists count in their own files
-        parsed.partitions = list(charsets.values())
+    if len(set(files.values())) > 1:  # the lists count in their own files, so go by name
+        parsed.partitions = [replace(each, sites=quote(name)) for name, each in charsets.items()]
     if (scheme := _chosen_scheme(found, chosen, bool(charsets))) is None:
         return parsed
     command, name, body = scheme
@@ -139,10 +134,6 @@ def _parse_nexus(text: str, chosen: str | None) -> ParsedPartitions:
             partition.name, partition.data_type = charset.name, charset.data_type
     parsed.partitions, parsed.labels_are_models = partitions, name.lower() == "mymodels"
     return parsed
-
-
-def _quoted(name: str) -> str:
-    return "'" + name.replace("'", "''") + "'"
 
 
 def _charsets(found: list[Command]) -> tuple[dict[str, ParsedPartition], dict[str, str]]:
@@ -240,12 +231,10 @@ def _labelled_subsets(command: Command, body: str) -> list[ParsedPartition]:
         label, sites, length = unquote(item["label"].strip()), item["sites"], None
         if with_length := _LENGTH.fullmatch(sites):
             try:
-                sites, length = (
-                    with_length["sites"],
-                    _positive("tree length", with_length["length"]),
-                )
+                length = _positive("tree length", with_length["length"])
             except InputError as error:
                 raise command.error(str(error)) from None
+            sites = with_length["sites"]
         partitions.append(ParsedPartition("", sites.strip(), label, tree_length=length))
         offset = item.end() + 1
     return partitions

@@ -7,14 +7,13 @@ import os
 import re
 import sys
 import zlib
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import error_at, shown
+from dendropy_cir.common.messages import error_at, errors_in, shown
 from dendropy_cir.formats import limits
 from dendropy_cir.formats.aligners import CLUSTAL_START, STOCKHOLM_START
 from dendropy_cir.formats.newick import TREE_NAME
@@ -58,6 +57,7 @@ _CONVERSIONS = {
     "MEGA": "in MEGA, open it and export the alignment as FASTA",
     "MSF": "convert it to FASTA, as with EMBOSS: seqret -sequence IN -outseq OUT -osformat fasta",
 }
+_CONTENT = re.compile(r"\(.*;\s*$|>.*\n|#NEXUS", re.DOTALL)  # given in place of a path
 _COMMENT_OR_NUL = re.compile(r"[\[\0]|^[ \t]*+(?:;(?!\s*end)|#(?!nexus)).*", re.I | re.M)
 
 
@@ -66,20 +66,19 @@ class Source:
 
     def __init__(self, origin: Readable) -> None:
         self._origin = origin
-        on_disk = isinstance(origin, str | os.PathLike) and origin != "-"
-        self.path = Path(os.fsdecode(origin)) if on_disk else None  # type: ignore[arg-type]
-        self.folder = self.path if on_disk and os.path.isdir(origin) else None  # type: ignore[arg-type]
-        if isinstance(origin, str | os.PathLike):
-            self.name = "standard input" if origin == "-" else os.fspath(origin)
-            if re.match(r"\(.*;\s*$|>.*\n|#NEXUS", self.name, re.DOTALL) and not os.path.exists(
-                origin
-            ):
+        self.path: Path | None = None
+        if origin == "-":
+            self.name = "standard input"
+        elif isinstance(origin, str | os.PathLike):
+            self.name, self.path = os.fspath(origin), Path(os.fsdecode(origin))
+            if _CONTENT.match(self.name) and not os.path.exists(origin):
                 raise InputError("expected a path, not a file's text; wrap text in io.StringIO")
         elif hasattr(origin, "read"):
             name = getattr(origin, "name", None)
             self.name = name if isinstance(name, str) else "the stream"
         else:
             raise InputError(f"expected a path or an open file, not {type(origin).__name__}")
+        self.folder = self.path if self.path and os.path.isdir(self.name) else None
 
     @cached_property
     def text(self) -> str:
@@ -117,13 +116,14 @@ class Source:
         return _read_all(self._origin)
 
 
-@contextmanager
-def named_in_errors(name: str) -> Iterator[None]:
-    """Put a file's name before the message of any ``InputError``."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name if name.isprintable() else shown(name)}: {error}") from None
+def as_source(given: Readable | Source) -> Source:
+    """Turn a path or a stream into a ``Source``, unless it is one already."""
+    return given if isinstance(given, Source) else Source(given)
+
+
+def named_in_errors(name: str) -> AbstractContextManager[None]:
+    """A context that puts a file's name before the message of any ``InputError``."""
+    return errors_in(name if name.isprintable() else shown(name))
 
 
 def checked_schema(schema: str | None, choices: tuple[str, ...]) -> str | None:

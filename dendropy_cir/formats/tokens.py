@@ -13,6 +13,11 @@ _NOT_SPACE = re.compile(r"\S")
 _QUOTED = re.compile(QUOTED)
 
 
+def quote(word: str) -> str:
+    """Put a word in Newick's and NEXUS's quotes."""
+    return "'" + word.replace("'", "''") + "'"
+
+
 def unquote(word: str) -> str:
     """Remove a word's Newick or NEXUS quotes, if it has any."""
     if not _QUOTED.fullmatch(word):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.data.arrays import TreeArrays, node_depths
 from dendropy_cir.plots import canvas
 from dendropy_cir.plots.canvas import POINTS_PER_INCH
 from dendropy_cir.plots.colours import drawable, rate_colours
@@ -21,7 +21,7 @@ from dendropy_cir.plots.rows import (
     tree_axes,
     type_size,
 )
-from dendropy_cir.plots.tree_layout import elbows, node_depths, rows_by_branch, rows_by_leaf
+from dendropy_cir.plots.tree_layout import elbows, rows_by_branch, rows_by_leaf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

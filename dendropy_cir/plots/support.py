@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dendropy_cir.analyses.support.result import RULE, BranchSupport
+from dendropy_cir.data.arrays import node_depths
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.plots import canvas, rows
 from dendropy_cir.plots.canvas import FAINT, GREY, ORANGE, POINTS_PER_INCH
-from dendropy_cir.plots.tree_layout import elbows, node_depths, rows_by_branch
+from dendropy_cir.plots.tree_layout import elbows, rows_by_branch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

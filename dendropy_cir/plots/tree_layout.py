@@ -6,14 +6,6 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
 
 
-def node_depths(tree: TreeArrays) -> Floats:
-    """Each node's distance from the root."""
-    depths = np.zeros(len(tree.parents))
-    for node in range(len(depths) - 2, -1, -1):
-        depths[node] = depths[tree.parents[node]] + tree.lengths[node]
-    return depths
-
-
 def rows_by_leaf(tree: TreeArrays) -> Floats:
     """Each node's vertical position, with a row for each leaf.
 

@@ -5,12 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import listing, shown
+from dendropy_cir.common.messages import errors_in, listing, shown
 from dendropy_cir.data.alignments.sequences import FEWEST_LETTERS_TO_GUESS, plain_rows, to_alignment
 from dendropy_cir.data.alignments.sites import choose_columns, site_list_text
 from dendropy_cir.formats import limits
@@ -104,12 +105,10 @@ def read_files(paths: dict[str, Path], schema: str | None, data_type: str | None
     """Read alignment files and join them side by side, with a character set for each name."""
     found = []
     for name, path in paths.items():
-        try:
+        with errors_in(shown(path.name)):
             if path.exists() and not path.is_file():
                 raise InputError("this is not a file")
             found.append((name, path.name, read_sequences(Source(path), schema, data_type)))
-        except InputError as error:
-            raise InputError(f"{shown(path.name)}: {error}") from None
     return _joined(found, data_type)
 
 
@@ -132,13 +131,11 @@ def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -
     kinds = _data_types([locus for _, _, locus in loci], data_type)
     blocks, widths, offset = [], [], 0
     for (name, origin, locus), kind in zip(loci, kinds, strict=True):
-        try:
+        with errors_in(shown(origin)):
             check_rows(locus.labels, [len(row) for row in locus.rows])
             columns, _ = choose_columns(locus, None, None)
             to_alignment(replace(locus, notes=[]), kind, columns)  # to name a wrong symbol's file
             blocks.append(plain_rows(locus, kind, placeholders))
-        except InputError as error:
-            raise InputError(f"{shown(origin)}: {error}") from None
         widths.append(len(locus.rows[0]))
         sites = f"{offset + 1}-{offset + widths[-1]}"
         joined.charsets[name] = sites
@@ -160,12 +157,11 @@ def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -
             f"the loci share hardly any names: they have {len(joined.labels):,} in all. Name each "
             "sequence by its taxon alone"
         )
-    pieces: list[list[str]] = [[] for _ in joined.labels]
+    padded = []
     for block, rows, width in zip(blocks, rows_of_loci, widths, strict=True):
         by_row, absent = dict(zip(rows, block, strict=True)), "-" * width
-        for row, so_far in enumerate(pieces):
-            so_far.append(by_row.get(row, absent))
-    joined.rows = ["".join(each) for each in pieces]
+        padded.append([by_row.get(row, absent) for row in range(len(joined.labels))])
+    joined.rows = ["".join(pieces) for pieces in zip(*padded, strict=True)]
     return joined
 
 
@@ -200,10 +196,8 @@ def _common_taxa(labels: list[list[str]], notes: list[str]) -> tuple[list[str], 
         keys = labels = words
     elif len(labels) > 1 and not shared(keys):
         notes.append("no name is in two loci, so each sequence counts as a taxon of its own")
-    rows: dict[str, int] = {}
-    names: list[str] = []
-    for locus_keys, locus_labels in zip(keys, labels, strict=True):
-        for key, label in zip(locus_keys, locus_labels, strict=True):
-            if rows.setdefault(key, len(rows)) == len(names):
-                names.append(label)
-    return names, [[rows[key] for key in locus] for locus in keys]
+    names: dict[str, str] = {}  # each key's first spelling
+    for key, label in zip(chain(*keys), chain(*labels), strict=True):
+        names.setdefault(key, label)
+    rows = {key: row for row, key in enumerate(names)}
+    return list(names.values()), [[rows[key] for key in locus] for locus in keys]

@@ -1,6 +1,5 @@
 """Split an alignment into its partitions, each with its own data type."""
 
-import itertools
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown, warn
-from dendropy_cir.common.types import Ints
 from dendropy_cir.data.alignments.sequences import (
     FEWEST_LETTERS_TO_GUESS,
     looks_like_dna,
@@ -29,21 +27,20 @@ def type_to_read(sequences: Sequences, partitions: Partitions) -> str | None:
     DNA beside protein is read as protein, whose letters include its own once U is spelled T. That
     respelling is done here, in place.
     """
-    n_sites = len(sequences.rows[0])
-    dna: list[Ints] = []
     declared = [(DECLARED_TYPES.get(kind, kind), sites) for kind, sites in sequences.mixed_types]
     kinds = {kind for kind, _ in declared} | set(filter(None, partitions._data_types))
     if not (kinds == {"dna", "protein"} or (sequences.mixed_types and len(kinds) == 1)):
         return kinds.pop() if len(kinds) == 1 and all(partitions._data_types) else None
     if any("u" in row.lower() for row in sequences.rows):
+        n_sites = len(sequences.rows[0])
         lists = SiteLists(sequences.charsets, n_sites)
         dna = [lists.columns(sites) for kind, sites in declared if kind == "dna"]
         typed_columns = zip(partitions._columns(n_sites), partitions._data_types, strict=True)
         dna += [columns for columns, kind in typed_columns if kind == "dna"]
-    for index, row in enumerate(sequences.rows if dna else ()):
-        letters, columns = np.array(list(row)), np.concatenate(dna)
-        letters[columns[np.isin(letters[columns], ["U", "u"])]] = "T"
-        sequences.rows[index] = "".join(letters.tolist())
+        for index, row in enumerate(sequences.rows if dna else ()):
+            letters, columns = np.array(list(row)), np.concatenate(dna)
+            letters[columns[np.isin(letters[columns], ["U", "u"])]] = "T"
+            sequences.rows[index] = "".join(letters.tolist())
     return "protein" if "protein" in kinds else kinds.pop()
 
 
@@ -54,33 +51,31 @@ def split_alignment(
     _check_own_data(partitions, alignment)
     numbers = alignment.site_numbers
     n_sites = alignment.n_sites_in_file or int(numbers.max())
-    column_of_site, kept, pieces = places_of(numbers, n_sites), [], []
+    column_of_site, pieces = places_of(numbers, n_sites), dict[int, Alignment]()
     for index, columns in enumerate(partitions._columns(n_sites)):
         if len(chosen := column_of_site[columns][column_of_site[columns] >= 0]):
             codes = alignment.codes[:, chosen]
             piece = replace(alignment, codes=codes, site_numbers=numbers[chosen])
-            kept.append(index)
-            pieces.append(_retyped(piece, partitions.names[index], partitions._data_types[index]))
-    if not kept:
+            pieces[index] = _retyped(piece, partitions.names[index], partitions._data_types[index])
+    if not pieces:
         raise InputError("none of the sites that were chosen lies in a partition")
-    if lost := len(numbers) - sum(len(piece.site_numbers) for piece in pieces):
+    if lost := len(numbers) - sum(len(piece.site_numbers) for piece in pieces.values()):
         warn(f"{lost:,} of the {len(numbers):,} sites lie in no partition, and are left out")
-    empty = [not present_rows(piece).any() for piece in pieces]
-    if any(empty) and not (all(empty) or keep_empty):
-        names = [partitions.names[index] for index in itertools.compress(kept, empty)]
+    empty = {index for index, piece in pieces.items() if not present_rows(piece).any()}
+    if 0 < len(empty) < len(pieces) and not keep_empty:
+        names = [partitions.names[index] for index in sorted(empty)]
         warn(f"partitions with only gaps and unknowns are left out: {listing(names)}")
-        kept = [index for index, gaps in zip(kept, empty, strict=True) if not gaps]
-        pieces = [piece for piece, gaps in zip(pieces, empty, strict=True) if not gaps]
+        pieces = {index: piece for index, piece in pieces.items() if index not in empty}
     lengths, speeds = partitions._tree_lengths, partitions._speeds
     return Partitions(
-        tuple(partitions.names[index] for index in kept),
-        tuple(site_list_text(piece.site_numbers) for piece in pieces),
-        tuple(partitions.models[index] for index in kept),
-        tuple(piece.data_type for piece in pieces),
-        lengths and tuple(lengths[index] for index in kept),
-        _speeds=speeds and tuple(speeds[index] for index in kept),
+        tuple(partitions.names[index] for index in pieces),
+        tuple(site_list_text(piece.site_numbers) for piece in pieces.values()),
+        tuple(partitions.models[index] for index in pieces),
+        tuple(piece.data_type for piece in pieces.values()),
+        lengths and tuple(lengths[index] for index in pieces),
+        _speeds=speeds and tuple(speeds[index] for index in pieces),
         _takes_rates=partitions._takes_rates,
-    ), pieces
+    ), list(pieces.values())
 
 
 def _retyped(piece: Alignment, name: str, data_type: str | None) -> Alignment:
@@ -102,17 +97,12 @@ def _retyped(piece: Alignment, name: str, data_type: str | None) -> Alignment:
             )
         return piece
     letters = spell_state_sets(piece.state_sets, "protein")
-    counts = dict(
-        zip(letters, np.bincount(piece.codes.ravel(), minlength=len(letters)), strict=True)
-    )
+    totals = np.bincount(piece.codes.ravel(), minlength=len(letters))
+    counts = dict(zip(letters, totals, strict=True))
     masks = [mask_of(letter, "dna") for letter in letters]
-    foreign = [
-        letter for letter, mask in zip(letters, masks, strict=True) if counts[letter] and not mask
-    ]
-    bases, known = (
-        sum(counts[base] for base in "ACGT"),
-        piece.codes.size - counts.get("?", 0) - counts["N"],
-    )
+    foreign = [letter for letter in letters if counts[letter] and not mask_of(letter, "dna")]
+    bases = sum(counts[base] for base in "ACGT")
+    known = piece.codes.size - counts.get("?", 0) - counts["N"]
     if data_type is None and (foreign or bases < max(0.9 * known, FEWEST_LETTERS_TO_GUESS)):
         return piece
     if foreign:
@@ -136,10 +126,8 @@ def _check_own_data(partitions: Partitions, alignment: Alignment) -> None:
         if path:
             warn(f"the partitions name {name}, but {sequences}; they cut the alignment given")
         return
-    n_sites, own_sites = (
-        (alignment.n_sites_in_file or len(alignment.site_numbers)),
-        len(sequences.rows[0]),
-    )
+    n_sites = alignment.n_sites_in_file or len(alignment.site_numbers)
+    own_sites = len(sequences.rows[0])
     if n_sites != own_sites and sequences.loci:
         raise InputError(
             f"the loci of {name} have {own_sites:,} sites, but the alignment has {n_sites:,}; "

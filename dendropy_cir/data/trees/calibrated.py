@@ -9,16 +9,12 @@ from typing import Any
 import dendropy
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import listing, shown, warn
+from dendropy_cir.common.messages import errors_in, listing, shown, warn
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.calibrations import DATED_TIPS, Calibration, RootAge
 from dendropy_cir.data.trees.copies import label_of
 from dendropy_cir.data.trees.rooting import Clades
-from dendropy_cir.formats.calibrations import (
-    is_calibration,
-    marks_in_comment,
-    split_node_number,
-)
+from dendropy_cir.formats.calibrations import is_calibration, marks_in_comment, split_node_number
 from dendropy_cir.models.age_density import AgeDensity
 
 _TIP_DATE = re.compile(r"@\s*+(\d++\.?\d*+|\.\d++)'?$")
@@ -99,48 +95,42 @@ def place_calibrations(
     hard: bool,
 ) -> dict[int, AgeDensity]:
     """Map each calibrated node to its age density, refusing calibrations that conflict."""
-    clades, distributions = Clades(tree), dict[int, AgeDensity]()
+    clades, placed = Clades(tree), dict[int, AgeDensity]()
     for each in (*labelled, *listed, *_on_root(root_age, tree.labels)):
-        node, distribution = clades.ancestor(each.taxa, "calibration"), each._distribution
+        node, density = clades.ancestor(each.taxa, "calibration"), each._distribution
         if each in labelled and clades.sizes[node] != len(each.taxa):
             raise InputError(
-                f"the outgroup splits the group that {distribution} calibrates: "
-                + listing(each.taxa)
+                f"the outgroup splits the group that {density} calibrates: {listing(each.taxa)}"
             )
-        try:
-            distributions[node] = _merged(distributions.get(node, distribution), distribution)
-        except InputError as error:
-            raise InputError(f"the ancestor of {clades.name(node)}: {error}") from None
-    if not hard and any(each._from_phylobayes for each in listed):
+        with errors_in(f"the ancestor of {clades.name(node)}"):
+            placed[node] = _merged(placed.get(node, density), density)
+    if hard:
+        placed = {at: replace(own, lower_tail=0.0, upper_tail=0.0) for at, own in placed.items()}
+    elif any(each._from_phylobayes for each in listed):
         warn(
             "the calibrations' bounds are soft here, with 2.5% beyond each, though PhyloBayes "
             "makes them hard by default; for that, use --hard-bounds (hard_bounds=True in Python)"
         )
-    if hard:
-        distributions = {
-            node: replace(distribution, lower_tail=0.0, upper_tail=0.0)
-            for node, distribution in distributions.items()
-        }
-    for node, distribution in distributions.items():
+    _check_consistent(placed, clades)
+    return placed
+
+
+def _check_consistent(placed: dict[int, AgeDensity], clades: Clades) -> None:
+    """Refuse calibrations that make a node older than its ancestor, or leave the root unbounded."""
+    for node, density in placed.items():
         for above in clades.above(node):
-            if above in distributions and (
-                distributions[above].upper < distribution.lower
-                or distributions[above].hard_upper <= distribution.hard_lower
-            ):
+            older = placed.get(above)
+            if older and (older.upper < density.lower or older.hard_upper <= density.hard_lower):
                 raise InputError(
                     f"the calibrations contradict each other: the ancestor of {clades.name(node)} "
-                    f"is at least {distribution.lower:g} old, but descends from that of "
-                    f"{clades.name(above)}, which is at most {distributions[above].upper:g}"
+                    f"is at least {density.lower:g} old, but descends from that of "
+                    f"{clades.name(above)}, which is at most {older.upper:g}"
                 )
-    if distributions and all(
-        distribution.upper == math.inf and distribution.is_bounds
-        for distribution in distributions.values()
-    ):
+    if placed and all(own.upper == math.inf and own.is_bounds for own in placed.values()):
         raise InputError(
             "the calibrations are all minimum ages, which leaves the root unbounded; give some "
             "node a maximum, as with --root-age '<100' (root_age= in Python)"
         )
-    return distributions
 
 
 def _on_root(given: RootAge, leaves: Sequence[str]) -> list[Calibration]:

@@ -56,11 +56,11 @@ def star_tree(
     labels: Sequence[str], chars: dendropy.CharacterMatrix | None = None
 ) -> dendropy.Tree:
     """A star tree with no lengths, on the matrix's own taxa or on new ones with these labels."""
-    taxa = [dendropy.Taxon(label) for label in labels] if chars is None else list(chars)
     if chars is None:
+        taxa = [dendropy.Taxon(label) for label in labels]
         namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=differ_only_in_case(taxa))
     else:
-        namespace = chars.taxon_namespace
+        taxa, namespace = list(chars), chars.taxon_namespace
     tree = dendropy.Tree(taxon_namespace=namespace)
     for taxon in taxa:
         attach(tree.seed_node, dendropy.Node(taxon=taxon))

@@ -57,8 +57,8 @@ def commands(text: str) -> Iterator[Command]:
     block, offset = "", 0
     while (start := skip_blank(text, offset)) < len(text):
         word = _NAME.match(text, start)
-        name = word[0].lower() if word else ""
-        offset = start + len(word[0] if word else "")
+        assert word  # it may be empty
+        name, offset = word[0].lower(), word.end()
         if name == "#nexus":
             continue
         body, end = _body(text, offset)

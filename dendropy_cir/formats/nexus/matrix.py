@@ -54,9 +54,7 @@ class MatrixReader:
                 raise self._matrix.error("the MATRIX looks interleaved; declare INTERLEAVE")
             words = _RESIDUES.findall(self._matrix.body.rstrip())
             rows = self._filled_in_turn([self._residues(word) for word in words])
-        for label, row in zip(taxa, rows, strict=False):
-            if len(row) != self._n_sites:
-                raise self._wrong_length(label, f"{len(row)} sites")
+        self._check_lengths(taxa, rows)
         if len(rows) != len(taxa):
             raise self._matrix.error(f"the MATRIX has {len(rows)} rows, for {len(taxa)} TAXLABELS")
         return rows
@@ -105,9 +103,7 @@ class MatrixReader:
         if interleaved and len(chunks) != self._n_taxa and len(set(map(len, rows))) > 1:
             # A repeated name would otherwise be reported as a row of the wrong length.
             check_unique([label for label, _ in lines[: self._n_taxa or 0]], "sequence")
-        for label, row in zip(chunks, rows, strict=True):
-            if len(row) != self._n_sites:
-                raise self._wrong_length(label, f"{len(row)} sites")
+        self._check_lengths(list(chunks), rows)
         self._check_row_count(len(rows))
         return list(chunks), rows
 
@@ -154,6 +150,11 @@ class MatrixReader:
     def _wrong_length(self, label: str, found: str, within: int = 0) -> InputError:
         problem = f"in the MATRIX, sequence {shown(label)} has {found}, but NCHAR={self._n_sites}"
         return self._matrix.error(problem, within)
+
+    def _check_lengths(self, labels: list[str], rows: list[str]) -> None:
+        for label, row in zip(labels, rows, strict=False):
+            if len(row) != self._n_sites:
+                raise self._wrong_length(label, f"{len(row)} sites")
 
     def _check_row_count(self, n_rows: int) -> None:
         if self._n_taxa not in (None, n_rows):

@@ -93,7 +93,6 @@ def _only_reading(
         fitting: list[Reading] = []
         for candidate in dialects:
             reading = Reading(lines, *shape, numbered, candidate, used=start)
-            reading.read()
             if reading.problem:
                 tried.append(reading)
             elif dialect not in NAME_STYLES and reading.names_hold_residues():

@@ -81,8 +81,7 @@ def repeat_patterns(sequences: Sequences, counts: Ints, file_size: int) -> None:
     limits.check_limit(n_sites * len(sequences.rows), most, "symbols behind the site patterns")
     for index, row in enumerate(sequences.rows):
         symbols = np.frombuffer(row.encode("utf-32-le", "surrogatepass"), dtype="<u4")
-        sequences.rows[index] = (
-            symbols.repeat(counts).tobytes().decode("utf-32-le", "surrogatepass")
-        )
+        repeated = symbols.repeat(counts).tobytes()
+        sequences.rows[index] = repeated.decode("utf-32-le", "surrogatepass")
     if sequences.genes is not None:
         sequences.genes = sequences.genes.repeat(counts)

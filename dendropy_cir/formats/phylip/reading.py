@@ -48,7 +48,7 @@ class Reading:
     n_fitting: int = 0  # residues in rows or blocks that fit, to rank the readings that fail
     problem: str = ""
 
-    def read(self) -> None:
+    def __post_init__(self) -> None:
         """Read the rows, and set ``problem`` if they do not fit the header."""
         interleaved = self.dialect[1] == "interleaved"
         problem = self._interleaved() if interleaved else self._sequential()
