@@ -27,8 +27,9 @@ def require_matplotlib() -> None:
         ) from None
 
 
-def check_result(given: object, kind: type, source: str) -> None:
-    """Refuse anything but a result of the class ``kind``, which the function ``source`` returns."""
+def check_drawable(given: object, kind: type, source: str) -> None:
+    """Refuse to draw without matplotlib, or anything but the ``kind`` that ``source`` returns."""
+    require_matplotlib()
     if not isinstance(given, kind):
         raise InputError(
             f"expected the {kind.__name__} that {source} returns, not {type(given).__name__}"

@@ -33,8 +33,7 @@ def plot_clade(rates: SiteRates, fdr: float = 0.05, *, ax: "Axes | None" = None)
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    canvas.check_result(rates, SiteRates, "site_rates")
+    canvas.check_drawable(rates, SiteRates, "site_rates")
     listed = np.searchsorted(rates.sites, rates.clade_sites(fdr))
     assert rates.clade_ratio is not None and rates.clade_probability is not None
     if ax is None:

@@ -1,7 +1,7 @@
 """The colour scale of rates: blue below 1, grey at 1 and orange above, by the logarithm."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from dendropy_cir.plots.canvas import inches_from_top_left
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Colormap, LogNorm
 
 # Blue and orange stay apart in all the common kinds of colour blindness. The middle is grey,
 # since the usual white would hide the branches at rate 1.
@@ -22,15 +21,14 @@ _BAR = (0.0, 0.28, 2.4, 0.11)  # in inches from the top left corner of the axes
 BAR_HEADROOM = 0.55  # inches
 
 
-def rate_colours(
-    rates: Floats, fewest_doublings: int = _FEWEST_DOUBLINGS
-) -> tuple["Colormap", "LogNorm"]:
-    """A colour map and a logarithmic range from 1/2ⁿ to 2ⁿ, just wide enough for these rates."""
+def rate_colours(rates: Floats, fewest_doublings: int = _FEWEST_DOUBLINGS) -> dict[str, Any]:
+    """matplotlib's ``cmap`` and ``norm``: from 1/2ⁿ to 2ⁿ, just wide enough for these rates."""
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     reach = np.abs(np.log2(drawable(rates))).max()
     limit = 2.0 ** min(max(math.ceil(reach), fewest_doublings), _MOST_DOUBLINGS)
-    return LinearSegmentedColormap.from_list("rate", _COLOURS, 255), LogNorm(1 / limit, limit)
+    colours = LinearSegmentedColormap.from_list("rate", _COLOURS, 255)
+    return {"cmap": colours, "norm": LogNorm(1 / limit, limit)}
 
 
 def drawable(rates: Floats) -> Floats:

@@ -8,6 +8,7 @@ from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.compare.verdict import contrast_of, evidence_of
 from dendropy_cir.plots import canvas
 from dendropy_cir.plots.canvas import FAINT, GREY, ORANGE, POINTS_PER_INCH
+from dendropy_cir.plots.rows import GAP, label_row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,8 +34,7 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    canvas.check_result(comparison, Comparison, "compare")
+    canvas.check_drawable(comparison, Comparison, "compare")
     fits, test = comparison._outcome().fits, comparison.heterotachy
     names = [canvas.one_line(fit.name) for fit in fits]
     style: dict[str, Any] = canvas.literal_style(names) | {"size": _TYPE}
@@ -79,24 +79,13 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
 
 
 def _add_columns(ax: "Axes", columns: dict[str, list[float]]) -> None:
+    """Write columns of numbers to the right of the axes, under their headers."""
+    style = {"ha": "right", "annotation_clip": False, "color": "black"}
     for place, (header, values) in enumerate(columns.items(), 1):
-        cells = [(-0.5, header, "bottom", GREY)]
-        cells += [
-            (row, f"{value:,.2f}", "center_baseline", "black") for row, value in enumerate(values)
-        ]
-        for row, text, alignment, colour in cells:
-            ax.annotate(
-                text,
-                (1, row),
-                (place * _COLUMN, 0),
-                xycoords=("axes fraction", "data"),
-                textcoords="offset points",
-                annotation_clip=False,
-                ha="right",
-                va=alignment,
-                size=_TYPE,
-                color=colour,
-            )
+        indent = place * _COLUMN - GAP
+        label_row(ax, -0.5, header, _TYPE, indent, style | {"va": "bottom", "color": GREY})
+        for row, value in enumerate(values):
+            label_row(ax, row, f"{value:,.2f}", _TYPE, indent, style)
 
 
 def _mark_test(

@@ -40,8 +40,7 @@ def plot_gene(rates: GeneRates, gene: str, *, ax: "Axes | None" = None) -> "Axes
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    canvas.check_result(rates, GeneRates, "gene_rates")
+    canvas.check_drawable(rates, GeneRates, "gene_rates")
     row, whole = rates._row(gene), encode_tree(rates.tree, for_fitting=True)
     present = np.isfinite(rates.relative[row, whole.leaves])
     tree, kept = cut_down(whole, present)
@@ -84,8 +83,7 @@ def plot_gene_map(
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    canvas.check_result(rates, GeneRates, "gene_rates")
+    canvas.check_drawable(rates, GeneRates, "gene_rates")
     caption = "gene"
     if genes is None:
         genes = rates._ranking()[:_TOP_GENES]

@@ -21,33 +21,34 @@ from dendropy_cir.plots.rows import (
     tree_axes,
     type_size,
 )
-from dendropy_cir.plots.tree_layout import elbows, rows_by_branch, rows_by_leaf
+from dendropy_cir.plots.tree_layout import rows_by_branch, rows_by_leaf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection
 
 
-def draw_coloured_tree(ax: "Axes", tree: TreeArrays, rates: Floats, size: float) -> "Collection":
-    """Draw a tree with a rate for each branch, on axes with a row for each leaf."""
+def draw_branches(
+    ax: "Axes", tree: TreeArrays, across: Floats, rows: Floats, **look: Any
+) -> "Collection":
+    """Draw each branch as an elbow from its parent, given where each node lies on the page."""
     from matplotlib.collections import LineCollection
 
+    above = tree.parents[:-1]
+    xs = np.column_stack([across[above], across[above], across[:-1]])
+    ys = np.column_stack([rows[above], rows[:-1], rows[:-1]])
+    return ax.add_collection(LineCollection(list(np.dstack([xs, ys])), **look), autolim=False)
+
+
+def draw_coloured_tree(ax: "Axes", tree: TreeArrays, rates: Floats, size: float) -> "Collection":
+    """Draw a tree with a rate for each branch, on axes with a row for each leaf."""
     depths, rows = node_depths(tree), rows_by_leaf(tree)
     reach = float(depths.max()) or 1.0
     ax.set_xlim(-0.015 * reach, 1.02 * reach)
     leaders(ax, rows[tree.leaves], depths[tree.leaves], 1.02 * reach)
-    colours, scale = rate_colours(rates)
-    branches = LineCollection(
-        elbows(tree.parents, depths, rows),
-        array=drawable(rates),
-        cmap=colours,
-        norm=scale,
-        linewidths=max(0.36 * size, 0.3),
-        capstyle="round",
-        joinstyle="round",
-    )
-    ax.add_collection(branches, autolim=False)
-    return branches
+    look = {"linewidths": max(0.36 * size, 0.3), "capstyle": "round", "joinstyle": "round"}
+    look |= rate_colours(rates)
+    return draw_branches(ax, tree, depths, rows, array=drawable(rates), **look)
 
 
 def draw_map(
@@ -57,8 +58,6 @@ def draw_map(
 
     Returns the axes, the cells, and each branch's height on the page.
     """
-    from matplotlib.collections import LineCollection
-
     names, columns = ([canvas.one_line(text) for text in each] for each in (tree.labels, columns))
     style = canvas.literal_style([*names, *columns])
     map_width = min(max(0.19 * len(columns), 1.2), 12)
@@ -79,20 +78,13 @@ def draw_map(
     across = -0.5 - span * (0.99 - 0.96 * depths / (depths.max() or 1))
     ax.set_xlim(-0.5 - span, len(columns) - 0.5)
     leaders(ax, rows[:-1], across[:-1], -0.5)
-    branches = LineCollection(
-        elbows(tree.parents, across, rows),
-        colors="black",
-        linewidths=max(0.13 * size, 0.2),
-        capstyle="projecting",
-    )
-    ax.add_collection(branches, autolim=False)
+    width = max(0.13 * size, 0.2)
+    draw_branches(ax, tree, across, rows, colors="black", linewidths=width, capstyle="projecting")
     inner = np.setdiff1d(np.arange(len(rates)), tree.leaves)
     ax.plot(across[inner], rows[inner], "o", color="black", markersize=0.25 * size)
 
-    colours, scale = rate_colours(rates[np.isfinite(rates)])
-    cells = ax.pcolormesh(
-        np.arange(len(columns) + 1) - 0.5, edges, drawable(rates[order]), cmap=colours, norm=scale
-    )
+    sides, colours = np.arange(len(columns) + 1) - 0.5, rate_colours(rates[np.isfinite(rates)])
+    cells = ax.pcolormesh(sides, edges, drawable(rates[order]), **colours)
     for row, name in zip(rows[tree.leaves], names, strict=True):
         label_row(ax, row, name, size, 0, style)
     share = map_width / (tree_width + map_width)

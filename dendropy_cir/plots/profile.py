@@ -34,8 +34,7 @@ def plot_profile(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    canvas.check_result(fit, Fit, "fit")
+    canvas.check_drawable(fit, Fit, "fit")
     if "b" not in fit.intervals:
         raise InputError(
             f"this fit of {fit.name} has no interval for b: "

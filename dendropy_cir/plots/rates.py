@@ -16,20 +16,12 @@ from dendropy_cir.plots import canvas
 from dendropy_cir.plots.canvas import FAINT, GREY, POINTS_PER_INCH
 from dendropy_cir.plots.colours import add_colour_bar, drawable
 from dendropy_cir.plots.on_tree import draw_coloured_tree, draw_map
-from dendropy_cir.plots.rows import (
-    GAP,
-    arrange_rows,
-    label_row,
-    rows_height,
-    set_title,
-    tree_axes,
-    type_size,
-)
+from dendropy_cir.plots.rows import GAP, label_row, leaf_axes, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-TOP_SITES = 20
+_TOP_SITES = 20
 
 
 def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = None) -> "Axes":
@@ -53,24 +45,14 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    canvas.check_result(rates, SiteRates, "site_rates")
+    canvas.check_drawable(rates, SiteRates, "site_rates")
     column = rates._column(checked_count("site", site, 1))
     tree = encode_tree(rates._tree, for_fitting=True)
     states = _leaf_states(chars, site, tree.labels)
     kinds = sorted(set(states), key=lambda state: (state == "?", -states.count(state), state))
-    names = [canvas.one_line(label) for label in tree.labels]
-    style = canvas.literal_style(names)
     # In units of the type size, where each state's column starts, and then the names.
     starts = np.cumsum([0, *(0.2 + 1.0 * len(kind) for kind in kinds)])
-
-    if ax is None:
-        height = rows_height(len(names), row=0.19 if len(names) <= 40 else 0.135)
-        size = type_size(height, len(names))
-        margin = 2 * GAP + size * starts[-1] + canvas.widest(names, size, style)
-        ax = tree_axes(4.6, height, margin, bottom=0.55)
-    size = arrange_rows(canvas.checked_axes(ax), len(names))
-
+    names, size, style, ax = leaf_axes(tree.labels, ax, 4.6, state_columns=starts[-1])
     branches = draw_coloured_tree(ax, tree, rates.mean[:, column], size)
 
     middles = dict(zip(kinds, size * (starts[:-1] + starts[1:]) / 2, strict=True))
@@ -115,9 +97,10 @@ def plot_rate_map(
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    canvas.check_result(rates, SiteRates, "site_rates")
-    shown = _checked_sites(rates.ranking[:TOP_SITES] if sites is None else sites)
+    canvas.check_drawable(rates, SiteRates, "site_rates")
+    listed = site_list(rates.ranking[:_TOP_SITES] if sites is None else sites)
+    if not (shown := [checked_count("each site", site, 1) for site in listed]):
+        raise InputError("the list of sites to draw is empty")
     columns = [rates._column(site) for site in shown]
     along = rates.mean[:, columns]
     if relative:
@@ -128,12 +111,6 @@ def plot_rate_map(
     set_title(ax, "Rates by branch and site")
     add_colour_bar(ax, cells, "rate over the site's mean" if relative else "posterior mean rate")
     return ax
-
-
-def _checked_sites(sites: Iterable[int]) -> list[int]:
-    if not (shown := [checked_count("each site", site, 1) for site in site_list(sites)]):
-        raise InputError("the list of sites to draw is empty")
-    return shown
 
 
 def _leaf_states(chars: Chars, site: int, leaves: Sequence[str]) -> list[str]:

@@ -18,15 +18,20 @@ GAP = 5  # points between the axes and a label
 
 
 def leaf_axes(
-    labels: Sequence[str], ax: "Axes | None", width: float
+    labels: Sequence[str], ax: "Axes | None", width: float, state_columns: float = 0
 ) -> tuple[list[str], float, dict[str, Any], "Axes"]:
-    """Set up a row for each leaf; return the names, their size and style, and the axes."""
+    """Set up a row for each leaf; return the names, their size and style, and the axes.
+
+    ``state_columns`` is the room to keep before the names, in units of the type size.
+    """
     names = [canvas.one_line(label) for label in labels]
     style = canvas.literal_style(names)
     if ax is None:
-        height = rows_height(len(names), row=0.22 if len(names) <= 40 else 0.16)
-        margin = GAP + canvas.widest(names, type_size(height, len(names)), style)
-        ax = tree_axes(width, height, margin, bottom=0.55)
+        roomy, tight = (0.19, 0.135) if state_columns else (0.22, 0.16)  # inches a row
+        height = rows_height(len(names), row=roomy if len(names) <= 40 else tight)
+        size = type_size(height, len(names))
+        indent = GAP + size * state_columns if state_columns else 0
+        ax = tree_axes(width, height, GAP + indent + canvas.widest(names, size, style), bottom=0.55)
     return names, arrange_rows(canvas.checked_axes(ax), len(names)), style, ax
 
 

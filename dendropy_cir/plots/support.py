@@ -9,7 +9,8 @@ from dendropy_cir.data.arrays import node_depths
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.plots import canvas, rows
 from dendropy_cir.plots.canvas import FAINT, GREY, ORANGE, POINTS_PER_INCH
-from dendropy_cir.plots.tree_layout import elbows, rows_by_branch
+from dendropy_cir.plots.on_tree import draw_branches
+from dendropy_cir.plots.tree_layout import rows_by_branch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,10 +36,7 @@ def plot_support(support: BranchSupport, *, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    from matplotlib.collections import LineCollection
-
-    canvas.check_result(support, BranchSupport, "branch_support")
+    canvas.check_drawable(support, BranchSupport, "branch_support")
     tree = encode_tree(support.fits[0].tree, for_fitting=True)
     names = [canvas.one_line(label) for label in tree.labels]
     headings = ["clade", *(canvas.one_line(model) for model in support.models)]
@@ -63,8 +61,7 @@ def plot_support(support: BranchSupport, *, ax: "Axes | None" = None) -> "Axes":
     inner = {node: column for node, column in enumerate(support._columns) if column is not None}
     supported, depends = support.supported, support.depends_on_model
     colours = np.where(depends, ORANGE, np.where(supported.all(axis=0), "black", FAINT)).tolist()
-    outline = LineCollection(elbows(tree.parents, depths, places), colors="black", lw=0.09 * size)
-    ax.add_collection(outline, autolim=False)
+    draw_branches(ax, tree, depths, places, colors="black", lw=0.09 * size)
     ax.set_ylim(n_rows, -0.5)
     nodes, marks = list(inner), [colours[column] for column in inner.values()]
     spans = depths[tree.parents[nodes]], depths[nodes]
@@ -79,16 +76,11 @@ def plot_support(support: BranchSupport, *, ax: "Axes | None" = None) -> "Axes":
         rows.label_row(ax, -1.2, heading, size, end, style | {"annotation_clip": False})
     for node, column in inner.items():
         strong, weak = (ORANGE, ORANGE) if depends[column] else ("black", GREY)
-        rows.label_row(
-            ax, places[node], str(column + 1), size, size * ends[0], style | {"color": weak}
-        )
+        plain, bold = style | {"color": weak}, style | {"color": strong, "weight": "bold"}
+        rows.label_row(ax, places[node], str(column + 1), size, size * ends[0], plain)
         for model, end in enumerate(size * ends[1:]):
-            look = (
-                {"color": strong, "weight": "bold"} if supported[model, column] else {"color": weak}
-            )
-            rows.label_row(
-                ax, places[node], support._spelled(model, column), size, end, style | look
-            )
+            look = bold if supported[model, column] else plain
+            rows.label_row(ax, places[node], support._spelled(model, column), size, end, look)
     ax.set_xlabel("distance from the root, in substitutions per site", size=9)
     rows.set_title(ax, "Branch support: SH-aLRT/aBayes")
     key = f"bold: {RULE}" + "\norange: depends on the model" * (len(support.models) > 1)

@@ -1,8 +1,8 @@
-"""Where a tree's nodes and branches lie on the page. Nodes are in postorder, and rows run down."""
+"""Where a tree's nodes lie on the page. Nodes are in postorder, and rows run down."""
 
 import numpy as np
 
-from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.common.types import Floats
 from dendropy_cir.data.arrays import TreeArrays
 
 
@@ -38,14 +38,6 @@ def rows_by_branch(tree: TreeArrays) -> Floats:
             first_rows[child] = free
             free += sizes[child]
     return rows
-
-
-def elbows(parents: Ints, across: Floats, rows: Floats) -> list[Floats]:
-    """Each branch as three points: its parent, the corner, and its own node."""
-    above = parents[:-1]
-    xs = np.column_stack([across[above], across[above], across[:-1]])
-    ys = np.column_stack([rows[above], rows[:-1], rows[:-1]])
-    return list(np.stack([xs, ys], axis=-1))
 
 
 def _children(tree: TreeArrays) -> list[list[int]]:

@@ -33,8 +33,7 @@ def plot_calibrations(dates: Dates) -> "list[Axes]":
         One for each calibrated node, from the root down, in a new figure. The title of a node
         whose distributions conflict says so.
     """
-    canvas.require_matplotlib()
-    canvas.check_result(dates, Dates, "date")
+    canvas.check_drawable(dates, Dates, "date")
     if not (columns := [at for at, text in enumerate(dates.calibrations) if text][::-1]):
         raise InputError("these dates have no calibrations to draw")
     across = min(len(columns), _MOST_COLUMNS)
@@ -48,9 +47,8 @@ def plot_calibrations(dates: Dates) -> "list[Axes]":
         draws = [None if table is None else table[:, column] for table in (prior, posterior)]
         _draw_node(ax, str(dates.calibrations[column]), *draws)
         opposed = names[column] in conflicts.beyond_bounds + conflicts.opposed
-        remark = ": the data conflict" * opposed or ": reshaped" * (
-            names[column] in conflicts.reshaped
-        )
+        reshaped = names[column] in conflicts.reshaped
+        remark = ": the data conflict" if opposed else ": reshaped" if reshaped else ""
         title = f"{canvas.one_line(names[column])}{remark}\n{canvas.one_line(clades[column])}"
         ax.set_title(title, size=7, color=canvas.ORANGE if remark else "black", wrap=True, **style)
     handles = found[0].get_legend_handles_labels()

@@ -12,7 +12,8 @@ from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.plots import canvas, rows
 from dendropy_cir.plots.colours import add_colour_bar, drawable, rate_colours
-from dendropy_cir.plots.tree_layout import elbows, rows_by_leaf
+from dendropy_cir.plots.on_tree import draw_branches
+from dendropy_cir.plots.tree_layout import rows_by_leaf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,10 +38,7 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    canvas.require_matplotlib()
-    from matplotlib.collections import LineCollection
-
-    canvas.check_result(dates, Dates, "date")
+    canvas.check_drawable(dates, Dates, "date")
     tree = encode_tree(dates.tree, for_fitting=True)
     names, size, style, ax = rows.leaf_axes(tree.labels, ax, width=6.0)
     places, inner = rows_by_leaf(tree), np.unique(tree.parents[:-1])
@@ -54,25 +52,13 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     ends = [*dates.intervals[:, 1], *(end for _, pair in bounds for end in pair)]
     ax.set_xlim(1.03 * min(max(filter(math.isfinite, ends)), _FURTHEST * ages[-1]), 0)
 
-    look: dict[str, Any] = {
-        "color": _INTERVAL,
-        "alpha": 0.35,
-        "linewidth": max(0.7 * size, 0.6),
-        "zorder": 1,
-    }
-    ax.hlines(places[inner], *dates.intervals.T, label="95% interval", **look)
+    look: dict[str, Any] = {"color": _INTERVAL, "alpha": 0.35, "linewidth": max(0.7 * size, 0.6)}
+    ax.hlines(places[inner], *dates.intervals.T, label="95% interval", zorder=1, **look)
     rates = np.median(dates.branch_rates, axis=0)
     relative = rates / (rates @ tree.lengths[:-1] / tree.lengths.sum())
-    colours, scale = rate_colours(relative, fewest_doublings=1)
-    branches = LineCollection(
-        elbows(tree.parents, ages, places),
-        array=drawable(relative),
-        cmap=colours,
-        norm=scale,
-        linewidths=max(0.25 * size, 0.3),
-        capstyle="round",
-    )
-    ax.add_collection(branches, autolim=False)
+    look = {"linewidths": max(0.25 * size, 0.3), "capstyle": "round"}
+    look |= rate_colours(relative, fewest_doublings=1)
+    branches = draw_branches(ax, tree, ages, places, array=drawable(relative), **look)
     for side, (marker, label) in enumerate((("<", "minimum age"), (">", "maximum age"))):
         marks = [(pair[side], row) for row, pair in bounds if 0 < pair[side] < math.inf]
         if marks:
@@ -82,9 +68,8 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_xlabel("age" if bounds else "age, as a share of the root's", size=9)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     title = f"Ages under {_CLOCKS.get(dates.clock, f'a {dates.clock}')} clock"
-    rows.set_title(
-        ax, title + ", without data" * (not dates.fit) + ", NOT converged" * (not dates.converged)
-    )
+    title += ", without data" * (not dates.fit) + ", NOT converged" * (not dates.converged)
+    rows.set_title(ax, title)
     add_colour_bar(ax, branches, "rate, over the tree's mean")
     return ax
 
