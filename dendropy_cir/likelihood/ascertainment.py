@@ -29,7 +29,7 @@ def effective_counts(constant_values: Floats, n_sites: float) -> Floats:
 
 
 class Ascertainment:
-    """A problem with the constant patterns added where +ASC asks, and the way back.
+    """Adds the constant patterns to a problem where +ASC asks, and corrects the values by them.
 
     They get their effective counts, so that any method's error is that of the corrected total.
     """
@@ -47,7 +47,7 @@ class Ascertainment:
         self.problem = problem.with_partitions(partitions)
 
     def own(self, by_partition: Sequence[Any]) -> Any:
-        """One array over the data's own patterns."""
+        """Join the partitions' arrays into one, without the constant patterns that were added."""
         return np.concatenate([each[:n] for each, n in zip(by_partition, self._sizes, strict=True)])
 
     def corrected(self, by_partition: Sequence[Floats]) -> Floats:

@@ -16,12 +16,14 @@ from dendropy_cir.likelihood.exact.expansion import exact_cost, exact_log_likeli
 from dendropy_cir.likelihood.partition import BATCH_PATTERNS, PartitionData
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
+from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.chain import MAX_CATEGORIES, Diffusion
 from dendropy_cir.parallel.blas import one_blas_thread
 
 METHODS = ("auto", "exact", "quadrature", "monte-carlo")
 _CHEAP_TERMS, _CHEAP_WORK = 5000, 1e6
+_NEGLIGIBLE_SHARE = math.exp(-20)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +95,10 @@ class Scoring:
     def run(self, rng: Seed = None) -> Score:
         """Compute the score by the method asked for, or else by one that suits the problem."""
         given, options = self._given, self._options
-        self._classes = classes_of(self._model, given.topology.lengths(given.tree.lengths))
+        self._classes = classes_of(self._model, given.lengths)
         distributions = [each.distribution for own in self._classes for each in own.members]
-        diffusions = [
-            distribution for distribution in distributions if isinstance(distribution, Diffusion)
-        ]
-        jumps = any(distribution.nu for distribution in diffusions)
+        diffusions = [each for each in distributions if isinstance(each, Diffusion)]
+        jumps = any(each.nu for each in diffusions)
         if jumps and options.method in ("exact", "monte-carlo"):
             raise InputError(
                 f"the method {options.method!r} rests on a closed form for each branch, and +JUMP "
@@ -113,26 +113,35 @@ class Scoring:
                 outcome = self._sampled(as_generator(rng))
             elif options.n_rates is not None:
                 outcome = self._on_one_grid(options.n_rates)
+            elif jumps:
+                outcome = self._refined()
             else:
-                outcome = (not jumps and self._exact()) or self._refined()
+                outcome = self._exact() or self._refined()
         values = self._ascertainment.corrected(outcome.values)
         self._check(values)
         sites = values[given.site_patterns]
         return Score(float(sites.sum()), sites, outcome.method, outcome.error, self._model)
 
     def _sites(self, by_partition: Sequence[Bools]) -> str:
+        """Name the sites of the flagged patterns, for a message."""
         flagged = self._ascertainment.own(by_partition)
         return self._given.list_sites(flagged) if flagged.any() else "the constant sites of +ASC"
 
     def _each_partition(self) -> Iterator[tuple[PartitionData, Classes]]:
         return zip(self._problem.partitions, self._classes, strict=True)
 
-    def _finite_class(self, partition: PartitionData, classes: Classes, index: int) -> Floats:
-        alone = Classes([replace(classes.members[index], weight=1.0)], classes.lengths)
+    def _finite_classes(self, partition: PartitionData, classes: Classes) -> Floats:
+        """Classes × patterns: the log-likelihoods, but −∞ for each class that diffuses."""
         problem = self._problem.with_partitions([partition])
-        return refine(problem, [alone], self._options.tolerance)[0].values
+        logs = np.full((len(classes.members), len(partition.counts)), -np.inf)
+        for index, each in enumerate(classes.members):
+            if not _diffuses(each):
+                alone = Classes([replace(each, weight=1.0)], classes.lengths)
+                logs[index] = refine(problem, [alone], self._options.tolerance)[0].values
+        return logs
 
     def _refined(self) -> _MethodResult:
+        """Score by quadrature, on grids that are refined until they meet the tolerance."""
         tolerance = self._options.tolerance
         found = refine(self._problem, self._classes, tolerance)
         errors = np.concatenate([each.errors for each in found])
@@ -168,8 +177,8 @@ class Scoring:
 
     def _exact_partition(self, partition: PartitionData, classes: Classes) -> tuple[Floats, Floats]:
         """One partition's pattern log-likelihoods by the closed form, and their errors."""
-        tree = self._problem.tree
-        logs, errors = np.zeros((2, len(classes.members), len(partition.counts)))
+        tree, logs = self._problem.tree, self._finite_classes(partition, classes)
+        errors = np.zeros_like(logs)
         for index, each in enumerate(classes.members):
             if isinstance(each.distribution, Diffusion) and each.factor:
                 scaled = replace(tree, lengths=tree.lengths * each.scale)
@@ -177,14 +186,11 @@ class Scoring:
                 logs[index], errors[index] = exact_log_likelihoods(
                     scaled, partition.patterns, system, process, each.multiplier
                 )
-            else:
-                logs[index] = self._finite_class(partition, classes, index)
-        logs += classes.log_weights[:, None]
-        values = log_sum(logs)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # Where a class has cancelled, its value is an upper limit, and so its own error.
-            lost = np.where(np.isneginf(logs), 0, np.exp(logs - values) * -np.expm1(-errors))
-            return values, -np.log1p(-np.minimum(lost.sum(axis=0), 1))
+        values, shares = _mixed(classes, logs)
+        # Where a class has cancelled, its value is an upper limit, and so its own error.
+        lost = (shares * -np.expm1(-errors)).sum(axis=0)
+        with np.errstate(divide="ignore"):
+            return values, -np.log1p(-np.minimum(lost, 1))
 
     def _exact_is_cheap(self) -> bool:
         tree = self._problem.tree
@@ -202,10 +208,8 @@ class Scoring:
         for partition, classes in self._each_partition():
             indices, batches = zip(*partition.batches(BATCH_PATTERNS), strict=True)
             tasks, logs = [(classes, n_rates)] * len(batches), np.empty(len(partition.counts))
-            for chosen, found in zip(
-                indices, problem.workers.map(_on_grid, batches, tasks), strict=True
-            ):
-                logs[chosen] = found
+            found = problem.workers.map(_on_grid, batches, tasks)
+            logs[np.concatenate(indices)] = np.concatenate(list(found))
             values.append(logs)
             failed.append(~(logs <= 1e-6))
             if failed[-1].any():
@@ -222,30 +226,19 @@ class Scoring:
 
     def _sampled(self, rng: np.random.Generator) -> _MethodResult:
         """Score by Monte Carlo over rate paths."""
-        # Slow to import.
-        from dendropy_cir.likelihood.monte_carlo.average import (
-            MonteCarloEstimate,
-            monte_carlo_log_likelihoods,
-        )
+        from dendropy_cir.likelihood.monte_carlo import average  # slow to import
 
-        values, errors, dominated = [], [], []
+        tree, n_samples = self._problem.tree, self._options.n_samples
+        estimates = []
         for partition, classes in self._each_partition():
-            drawn, known = [], np.full(len(partition.counts), -np.inf)
-            for index, each in enumerate(classes.members):
-                if isinstance(each.distribution, Diffusion) and each.factor:
-                    drawn.append(each)
-                else:
-                    logs = self._finite_class(partition, classes, index)
-                    known = np.logaddexp(known, logs + classes.log_weights[index])
-            found = MonteCarloEstimate(known, 0.0, np.zeros(len(known), dtype=bool))
-            if drawn:
-                tree, n_samples = self._problem.tree, self._options.n_samples
-                found = monte_carlo_log_likelihoods(
+            known, _ = _mixed(classes, self._finite_classes(partition, classes))
+            drawn = [each for each in classes.members if _diffuses(each)]
+            estimates.append(
+                average.monte_carlo_log_likelihoods(
                     tree, partition.patterns, drawn, n_samples=n_samples, rng=rng, known=known
                 )
-            values.append(found.log_likelihoods)
-            errors.append(found.error)
-            dominated.append(found.dominated)
+            )
+        values, errors, dominated = zip(*estimates, strict=True)
         if any(map(np.any, dominated)):
             self.warnings.append(
                 AccuracyWarning(
@@ -254,9 +247,10 @@ class Scoring:
                     'method "quadrature"'
                 )
             )
-        return _MethodResult("monte-carlo", values, math.hypot(*errors))
+        return _MethodResult("monte-carlo", list(values), math.hypot(*errors))
 
     def _check(self, values: Floats) -> None:
+        """Refuse patterns that were lost to rounding, and warn of impossible ones."""
         if np.isnan(values).any():
             raise InputError(
                 f"rounding destroys the likelihood of {self._given.list_sites(np.isnan(values))}"
@@ -268,6 +262,23 @@ class Scoring:
                     f"the log-likelihood is -inf: {self._given.impossible(np.isneginf(values))}"
                 )
             )
+
+
+def _diffuses(each: SiteClass) -> bool:
+    """Whether the class has a continuum of rates, and a factor above 0."""
+    return isinstance(each.distribution, Diffusion) and each.factor > 0
+
+
+def _mixed(classes: Classes, logs: Floats, left_out: Bools | bool = False) -> tuple[Floats, Floats]:
+    """Mix the site classes' log-likelihoods, which are classes × patterns, by their weights.
+
+    Returns each pattern's log-likelihood, and each class's posterior share of it. A term that is
+    ``left_out`` of the sum still gets a share, which tells how much it would have mattered.
+    """
+    terms = logs + classes.log_weights[:, None]
+    values = log_sum(np.where(left_out, -np.inf, terms))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return values, np.where(np.isneginf(terms), 0, np.exp(terms - values))
 
 
 def _on_grid(partition: PartitionData, task: tuple[Classes, int]) -> Floats:
@@ -282,11 +293,8 @@ def _on_grid(partition: PartitionData, task: tuple[Classes, int]) -> Floats:
         if each.factor == 0:
             logs[index] = partition.if_invariant(each.substitution.frequencies)
             continue
-        grid = grid_of(n_rates, classes.lengths * each.scale)
-        operators = classes.operators(
-            index, grid if isinstance(each.distribution, Diffusion) else None
-        )
+        grid = grid_of(n_rates, classes.lengths * each.scale) if _diffuses(each) else None
+        operators = classes.operators(index, grid)
         logs[index], negative[index] = partition.evaluate(operators, partition.everything)
-    logs += classes.log_weights[:, None]
-    values = log_sum(np.where(negative, -np.inf, logs))
-    return np.where((negative & (logs > values - 20)).any(axis=0), np.nan, values)
+    values, shares = _mixed(classes, logs, left_out=negative)
+    return np.where((negative & (shares > _NEGLIGIBLE_SHARE)).any(axis=0), np.nan, values)

@@ -1,7 +1,8 @@
 """The CIR likelihood by sampling the rates at the internal nodes, on any tree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,6 +10,7 @@ from scipy.special import stdtrit
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.data.arrays import Patterns, TreeArrays
+from dendropy_cir.likelihood.classes import log_sum
 from dendropy_cir.likelihood.monte_carlo.bridges import SampledPruning
 from dendropy_cir.likelihood.monte_carlo.draws import rate_draws
 from dendropy_cir.likelihood.topology import Skeleton, skeleton_of
@@ -25,8 +27,7 @@ _BLOCK_SIZE = 2**20  # nodes x draws x states held at once
 _WITHIN_TWO_SIGMA = 0.97725  # the normal distribution function at 2
 
 
-@dataclass(frozen=True, eq=False)
-class MonteCarloEstimate:
+class MonteCarloEstimate(NamedTuple):
     """Estimated pattern log-likelihoods, with the standard error of their total."""
 
     log_likelihoods: Floats  # for each pattern
@@ -34,8 +35,7 @@ class MonteCarloEstimate:
     dominated: Bools  # patterns that rest on a few draws; with any, the error may be too small
 
 
-@dataclass(frozen=True, eq=False)
-class _SampleSums:
+class _SampleSums(NamedTuple):
     """Sums over one site class's weighted draws: of likelihoods, their squares, and weights."""
 
     logs: Floats  # replicates × patterns
@@ -59,19 +59,21 @@ def monte_carlo_log_likelihoods(
     """
     n_samples = checked_count("n_samples", n_samples, 1)
     skeleton, n_patterns = skeleton_of(tree), len(patterns.counts)
-    sums = [_sample_sums(skeleton, patterns, each, n_samples, rng) for each in classes]
     added = np.full(n_patterns, -np.inf) if known is None else known
+    if not classes:
+        return MonteCarloEstimate(added, 0.0, np.zeros(n_patterns, dtype=bool))
+    sums = [_sample_sums(skeleton, patterns, each, n_samples, rng) for each in classes]
 
     def estimate(kept: Bools) -> Floats:
         # Dividing by the weights' sum, not their number, makes the patterns add up to exactly 1.
-        means = [np.logaddexp.reduce(s.logs[kept]) - np.log(s.weights[kept].sum()) for s in sums]
-        return np.asarray(np.logaddexp.reduce([added, *means]))
+        means = [log_sum(s.logs[kept]) - np.log(s.weights[kept].sum()) for s in sums]
+        return log_sum(np.array([added, *means]))
 
     n_replicates = len(sums[0].weights)
     estimates = estimate(np.ones(n_replicates, dtype=bool))
     possible = np.isfinite(estimates)
     # (Σ x)² / Σ x², where the known amount counts in the sum but brings no noise.
-    squares = np.logaddexp.reduce([s.log_squares - 2 * np.log(s.weights.sum()) for s in sums])
+    squares = log_sum(np.array([s.log_squares - 2 * np.log(s.weights.sum()) for s in sums]))
     dominated = np.zeros(n_patterns, dtype=bool)
     dominated[possible] = 2 * estimates[possible] - squares[possible] < np.log(MIN_EFFECTIVE_DRAWS)
     dominated[~possible] = ~_impossible(skeleton, patterns)[~possible]
@@ -85,6 +87,7 @@ def monte_carlo_log_likelihoods(
 def _sample_sums(
     tree: Skeleton, patterns: Patterns, each: SiteClass, n_samples: int, rng: np.random.Generator
 ) -> _SampleSums:
+    """Draw one site class's rates, and sum its weighted likelihoods by replicate."""
     assert isinstance(each.distribution, Diffusion)
     tree, process = replace(tree, lengths=tree.lengths * each.scale), each.distribution.process
     pruning = SampledPruning(

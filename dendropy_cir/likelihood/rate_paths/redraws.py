@@ -1,5 +1,6 @@
 """A diagnostic: how much better a sequence fits if its site rates are independent of the tree's."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,16 +20,13 @@ def redraw_gains(partition: PartitionData, classes: Sequence[SiteClass], lengths
 
     The site's lasting class is drawn anew too, and its profile is kept.
     """
-    profiles: dict[int, list[tuple[float, JointChain]]] = {}
+    profiles: dict[int, list[tuple[float, JointChain]]] = defaultdict(list)
     for each in classes:
-        profiles.setdefault(id(each.substitution), []).append(
-            (each.weight, JointChain(each, _CELLS))
-        )
+        profiles[id(each.substitution)].append((each.weight, JointChain(each, _CELLS)))
     gains, n_states = np.zeros(partition.topology.n_leaves), partition.patterns.state_sets.shape[1]
     for run in in_runs(partition.everything, len(lengths) * n_states * _CELLS, _MOST_ENTRIES):
-        logs = np.full((len(gains) + 1, len(run)), -np.inf)
-        for members in profiles.values():
-            logs = np.logaddexp(logs, _log_likelihoods(partition, run, members, lengths))
+        by_profile = [_log_likelihoods(partition, run, own, lengths) for own in profiles.values()]
+        logs = log_sum(np.array(by_profile))
         gains += (logs[:-1] - logs[-1]) @ partition.counts[run]
     return gains
 
