@@ -7,7 +7,6 @@ weight, which depends on the rate process alone.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,7 +60,7 @@ def exact_log_likelihoods(
         )
 
     values = rate_scale * np.array([0.0, *(system.values[group].mean() for group in groups[1:])])
-    expansion = _expand(skeleton, patterns, system, groups)
+    expansion = _EigenExpansion(skeleton, patterns, system, groups)
     logs, errors = expansion.evaluate(patterns.codes, *float_weights(skeleton, values, process))
     cancelled = errors > _WANTED_ERROR
     if cancelled.any() and 1 < n_terms <= MAX_DECIMAL_TERMS:
@@ -82,16 +81,27 @@ def _eigenvalue_groups(system: Eigensystem) -> list[Ints]:
     return list(reversed(np.split(np.arange(len(values)), breaks)))
 
 
-@dataclass(frozen=True, eq=False)
 class _EigenExpansion:
     """The coefficients of the closed form's terms, with magnitudes that bound their rounding."""
 
-    tree: Skeleton
-    state_sets: Floats
-    frequencies: Floats
-    operators: Floats  # choices x states x states: the identity, then the projectors
-    magnitudes: Floats  # at least the size of each operator's entries
-    relative_error: float  # of a coefficient, as a share of the same product of magnitudes
+    def __init__(
+        self, tree: Skeleton, patterns: Patterns, system: Eigensystem, groups: list[Ints]
+    ) -> None:
+        self.tree, self.state_sets, self.frequencies = tree, patterns.state_sets, system.frequencies
+        right, left, identity = system.right, system.left, np.eye(len(system.values))
+        # Choices × states × states: the identity, then the projectors; and bounds on their entries.
+        factors = [(right[:, group], left[group]) for group in groups[1:]]
+        self.operators = np.array([identity, *(a @ b for a, b in factors)])
+        self.magnitudes = np.array([identity, *(abs(a) @ abs(b) for a, b in factors)])
+
+        # An eigensystem is right only to a rounding error in every entry of the symmetrised matrix,
+        # zeros included. The sum is convex in the magnitudes, so the effect of that error is at
+        # most the sum with a finite step in its direction, scaled down by the ratio of the two.
+        step = 1 / (len(identity) * max(_n_branches(tree), 1))
+        self.magnitudes[-1] += step * np.sqrt(self.frequencies / self.frequencies[:, None])
+        merged = max(float(np.ptp(system.values[group])) for group in groups) / -system.values[0]
+        # Of a coefficient, as a share of the same product of magnitudes.
+        self.relative_error = (8 * EPSILON + merged) / step
 
     def evaluate(
         self, codes: Ints, weights: Floats, weight_errors: Floats
@@ -146,24 +156,3 @@ def _halves(tree: Skeleton) -> tuple[list[int], list[int], int]:
     running = np.cumsum([0, *sizes[children]])
     cut = int(np.argmin(np.abs(2 * running - sizes[0])))
     return children[:cut], children[cut:], int(running[cut])
-
-
-def _expand(
-    tree: Skeleton, patterns: Patterns, system: Eigensystem, groups: list[Ints]
-) -> _EigenExpansion:
-    n_states = len(system.values)
-    identity = np.eye(n_states)
-    right, left = system.right, system.left
-    operators = np.array([identity, *(right[:, g] @ left[g] for g in groups[1:])])
-    magnitudes = np.array([identity, *(np.abs(right[:, g]) @ np.abs(left[g]) for g in groups[1:])])
-
-    # An eigensystem is right only to a rounding error in every entry of the symmetrised matrix,
-    # zeros included. The sum is convex in the magnitudes, so the effect of that error is at most
-    # the sum with a finite step in its direction, scaled down by the ratio of the two.
-    perturbation = 1 / (n_states * max(_n_branches(tree), 1))
-    magnitudes[-1] += perturbation * np.sqrt(system.frequencies / system.frequencies[:, None])
-    merged = max(float(np.ptp(system.values[group])) for group in groups) / -system.values[0]
-    relative_error = (8 * EPSILON + merged) / perturbation
-    return _EigenExpansion(
-        tree, patterns.state_sets, system.frequencies, operators, magnitudes, relative_error
-    )
