@@ -45,7 +45,7 @@ class Climb:
         self._waiting: set[int] = set()
         self.value = self._partials.tune(_FINE)
 
-    def settle(self, enough: float = 0.1) -> None:
+    def fit_lengths(self, enough: float = 0.1) -> None:
         """Optimise all branch lengths, in rounds, until a round gains no more than ``enough``."""
         for _ in range(20):
             before, self.value = self.value, self._partials.tune(_FINE)
@@ -64,12 +64,12 @@ class Climb:
         with it. The climb ends as soon as it meets one of ``optima``, which are sets of splits.
         """
         self._waiting = set(self.tree if nodes is None else nodes)
-        self.settle(1.0)
+        self.fit_lengths(1.0)
         visited = self._sweep(False, optima)
         if splits(self.tree) not in optima:
             self._waiting = visited & self.novel(known)
             self._sweep(True, optima)
-        self.settle()
+        self.fit_lengths()
 
     def novel(self, known: Collection[int]) -> set[int]:
         """The nodes at the ends of branches whose splits are not ``known``."""
@@ -91,10 +91,11 @@ class Climb:
                         return visited
             self._waiting.discard(0)
             if self.value > start:
-                self.settle(1.0)
+                self.fit_lengths(1.0)
         return visited
 
     def _visit(self, node: int, regraft: bool) -> None:
+        """Make the first move at a node that gains: an NNI, or with ``regraft`` an SPR."""
         if len(self.tree[node]) == 1:
             return
         for other in list(self.tree[node]):

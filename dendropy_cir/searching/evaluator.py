@@ -40,7 +40,10 @@ class _MoveTask(NamedTuple):
 
 
 class MoveEvaluator:
-    """``levels`` are those of a fit of the tree."""
+    """Fits and scores many rearrangements of one tree at once, under the full model.
+
+    ``levels`` are each partition's quadrature levels, from a fit of that tree.
+    """
 
     def __init__(
         self, problem: Problem, classes: Sequence[Classes], levels: Sequence[Ints]
@@ -75,9 +78,8 @@ class MoveEvaluator:
                 break
             tick(len(trials))
             totals: list[Terms] = []
-            for found in self._problem.workers.map(
-                _terms, self._batches, self._tasks(tree, trials)
-            ):
+            tasks = self._tasks(tree, trials)
+            for found in self._problem.workers.map(_terms, self._batches, tasks):
                 totals = list(map(Terms.plus, totals, found)) if totals else found
             for trial, terms in zip(trials, totals, strict=True):
                 trial.step(terms)
@@ -85,7 +87,7 @@ class MoveEvaluator:
             trial.return_to_best()
 
     def gains_by_pattern(self, tree: Links, trials: Sequence[Trial]) -> Floats:
-        """Trials × patterns; NaN where a grid fails."""
+        """Each trial's gain in each pattern's log-likelihood; NaN where a grid fails."""
         gains = np.zeros((len(trials), self._starts[-1]))
         results = self._problem.workers.map(_gains, self._batches, self._tasks(tree, trials))
         listed = zip(self._owners, self._indices, self._batches, results, strict=True)
@@ -103,9 +105,8 @@ def evaluator_at(
     """An evaluator of moves on the optimiser's tree, with the grids that a fit would take there."""
     problem = optimiser.problem
     classes = classes_of(template._filled(with_invariant_class(values)), problem.lengths)
-    return MoveEvaluator(
-        problem, classes, optimiser.point(template, values, problem.lengths).levels
-    )
+    point = optimiser.point(template, values, problem.lengths)
+    return MoveEvaluator(problem, classes, point.levels)
 
 
 def _partials(batch: PatternBatch, task: _MoveTask) -> tuple[Partials, Floats]:
@@ -124,6 +125,7 @@ def _change(batch: PatternBatch, values: Floats, own: Floats) -> Floats:
 
 
 def _gains(batch: PatternBatch, task: _MoveTask) -> Floats:
+    """Rearrangements × patterns: the gains in log-likelihood on one batch."""
     partials, own = _partials(batch, task)
     found = (
         partials.of_rearrangement(p).by_pattern(next(branches(p.links)))[0]
@@ -133,6 +135,7 @@ def _gains(batch: PatternBatch, task: _MoveTask) -> Floats:
 
 
 def _terms(batch: PatternBatch, task: _MoveTask) -> list[Terms]:
+    """Each rearrangement's gain and derivatives, summed over one batch."""
     (partials, own), found = _partials(batch, task), []
     for rearrangement in task.rearrangements:
         local = partials.of_rearrangement(rearrangement)

@@ -29,8 +29,8 @@ class Leaves:
     """
 
     def __init__(self, whole: Problem) -> None:
-        present = np.any([partition.present for partition in whole.partitions], axis=0)
-        self._whole, self.workers, labels = whole, whole.workers, whole.tree.labels
+        self._whole, self.workers = whole, whole.workers
+        labels, present = whole.tree.labels, whole.present
         kept = np.flatnonzero(present | (present.sum() < 2))
         self.labels = tuple(labels[row] for row in kept)
         self.empty = tuple(labels[row] for row in np.flatnonzero(~present))
@@ -69,12 +69,8 @@ class Leaves:
 
     def clades(self, tree: TreeArrays) -> list[int]:
         """The set of leaves below each node, as bits."""
-        below, bits = [0] * len(tree.parents), {name: 1 << k for k, name in enumerate(self.labels)}
-        for leaf, label in zip(tree.leaves.tolist(), tree.labels, strict=True):
-            below[leaf] = bits.get(label, 0)
-        for node, parent in enumerate(tree.parents[:-1].tolist()):
-            below[parent] |= below[node]
-        return below
+        bits = {name: 1 << k for k, name in enumerate(self.labels)}
+        return leaf_sets(tree, [bits.get(label, 0) for label in tree.labels])
 
     def split(self, side: int) -> int:
         """The split that has this side, as in ``splits``; 0 if it is trivial."""
@@ -93,9 +89,18 @@ class Leaves:
     def notes(self) -> list[str]:
         """The note for users on leaves without data, if there are any."""
         meaning = "The place of such a leaf means nothing, and clades are given without it."
-        return [f"There are only gaps and unknowns in {listing(self.empty)}. {meaning}"] * bool(
-            self.empty
-        )
+        note = f"There are only gaps and unknowns in {listing(self.empty)}. {meaning}"
+        return [note] if self.empty else []
+
+
+def leaf_sets(tree: TreeArrays, bits: Sequence[int]) -> list[int]:
+    """For each node, the union of the ``bits`` of the leaves below it."""
+    below = [0] * len(tree.parents)
+    for leaf, bit in zip(tree.leaves.tolist(), bits, strict=True):
+        below[leaf] = bit
+    for node, parent in enumerate(tree.parents[:-1].tolist()):
+        below[parent] |= below[node]
+    return below
 
 
 def _indices(labels: Sequence[str], among: Sequence[str]) -> list[int]:

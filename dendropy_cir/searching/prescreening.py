@@ -77,22 +77,15 @@ class Prescreening:
             max(n_sites / _USUAL_SITES, 1), n_sites * problem.lengths.mean() / _USUAL_CHANGES
         )
         scale = max(math.sqrt(size), _LEAST_SCALE)
-        return Prescreening(
-            Ascertainment(problem, model, classes).problem.partitions, classes, scale
-        )
+        with_constants = Ascertainment(problem, model, classes).problem
+        return Prescreening(with_constants.partitions, classes, scale)
 
     def vectors(self) -> Vectors:
         """New storage for partial likelihoods, with one component for each site class."""
-        batches = [
-            (
-                PatternBatch(
-                    partition,
-                    [Component(i, None, partition.everything) for i in range(len(own.members))],
-                ),
-                own,
-            )
-            for partition, own in zip(self.partitions, self.classes, strict=True)
-        ]
+        batches = []
+        for partition, own in zip(self.partitions, self.classes, strict=True):
+            components = [Component(i, None, partition.everything) for i in range(len(own.members))]
+            batches.append((PatternBatch(partition, components), own))
         return Vectors(batches, _STATES_BETWEEN_SCALINGS // _n_states(self.partitions))
 
     def climb(self, tree: Links, vectors: Vectors | None = None) -> Climb:
@@ -113,16 +106,12 @@ class Attempt(NamedTuple):
     seed: tuple[int, ...]
 
 
+@one_blas_thread()
 def attempted(attempt: Attempt, task: None = None) -> list[float]:
     """Run an ``Attempt``; return its gain over the best tree, followed by a tree as numbers.
 
     The tree is a better one, or else the local optimum that was met.
     """
-    with one_blas_thread():
-        return _attempted(attempt)
-
-
-def _attempted(attempt: Attempt) -> list[float]:
     prescreening, best = attempt.prescreening, from_numbers(attempt.best)
     rng, vectors, known = np.random.default_rng(attempt.seed), prescreening.vectors(), splits(best)
     if attempt.from_parsimony:

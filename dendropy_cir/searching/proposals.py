@@ -26,21 +26,16 @@ def farther(
     prescreening model, and the proposals' lengths are scaled back to suit ``tree``.
     """
     climb = prescreening.climb(copied(tree, prescreening_length / total_length(tree)))
-    climb.settle()
+    climb.fit_lengths()
     moves = [
         move
         for joint, links in tree.items()
         for subtree in (links if len(links) > 1 else ())
         for move in climb.regraftings(joint, subtree, 2, _MARGIN)[:1]
     ]
-    rearrangements = [
-        rearrangement
-        for _, rearrangement in heapq.nlargest(len(tree) // 2 + 1, moves, lambda m: m[0])
-    ]
-    rearrangements += [
-        rearrangement for other in others for rearrangement in differences(tree, other).values()
-    ]
-    for rearrangement in rearrangements:
+    best = [move for _, move in heapq.nlargest(len(tree) // 2 + 1, moves, lambda each: each[0])]
+    borrowed = [move for other in others for move in differences(tree, other).values()]
+    for rearrangement in best + borrowed:
         current_length, prescreened_length = (
             total_length(region(t, rearrangement.inner).links) for t in (tree, climb.tree)
         )

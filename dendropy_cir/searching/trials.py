@@ -43,9 +43,8 @@ class Trial:
     def __init__(self, rearrangement: Rearrangement, goal: float = -math.inf) -> None:
         self.rearrangement, self.goal, self.gain, self.done = rearrangement, goal, -math.inf, False
         self._branches = list(branches(rearrangement.links))
-        self._best = self._lengths = np.array(
-            [rearrangement.links[a][b] for a, b in self._branches]
-        )
+        lengths = [rearrangement.links[near][far] for near, far in self._branches]
+        self._best = self._lengths = np.array(lengths)
         self._halvings, self._margin, self._ridge = 0, _MARGIN, _RIDGE
 
     def _move(self, lengths: Floats) -> None:
@@ -67,9 +66,8 @@ class Trial:
             self._move(self._best if self.done else (self._best + self._lengths) / 2)
             return
         self.gain, self._best, self._halvings = float(terms.gain), self._lengths, 0
-        change, predicted_gain = _newton(
-            self._best, terms.gradients, _curvature(terms, self._ridge)
-        )
+        curvature = _curvature(terms, self._ridge)
+        change, predicted_gain = _newton(self._best, terms.gradients, curvature)
         self.done = predicted_gain < _ENOUGH or self._is_decided(predicted_gain)
         if not self.done:
             self._move(np.clip(self._best + change, SHORTEST, LONGEST))

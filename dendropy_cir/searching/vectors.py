@@ -107,9 +107,8 @@ class Vectors:
     def borrow(self, count: int) -> None:
         """Take so many vectors from the thread's scratch memory, whose pages are already there."""
         step = -(-self._size // 8) * 8  # whole cache lines
-        self._spare += list(
-            scratch("vectors", count * step).reshape(count, step)[::-1, : self._size]
-        )
+        memory = scratch("vectors", count * step).reshape(count, step)
+        self._spare.extend(memory[::-1, : self._size])
 
     def _new(self, unscaled: int) -> Vector:
         entries = self._spare.pop() if self._spare else aligned(self._size)

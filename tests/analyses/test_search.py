@@ -10,7 +10,6 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.analyses.search import explore
 from dendropy_cir.data.write import newick
-from dendropy_cir.searching import prescreening
 from tests.support.outside import shared
 from tests.support.twins import (
     HKY,
@@ -186,15 +185,15 @@ def test_more_climbs_escape_a_local_maximum(rugged):
 
 @pytest.mark.parametrize("seed", [1, None])
 def test_an_interrupted_search_goes_on_where_it_was(rugged, seed, tmp_path, monkeypatch):
-    climbs, attempted, limit = [], prescreening._attempted, 6
+    climbs, attempted, limit = [], explore.attempted, 6
 
-    def counted(attempt):
+    def counted(attempt, task):
         if len(climbs) == limit:
             raise KeyboardInterrupt
         climbs.append(attempt.seed)
-        return attempted(attempt)
+        return attempted(attempt, task)
 
-    monkeypatch.setattr(prescreening, "_attempted", counted)
+    monkeypatch.setattr(explore, "attempted", counted)
     with pytest.raises(KeyboardInterrupt):
         dc.search(None, rugged, "JC", rng=seed, checkpoint=tmp_path / "steps")
     limit = math.inf

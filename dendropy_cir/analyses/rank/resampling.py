@@ -104,9 +104,8 @@ def _test_distinct(
             odds = np.exp(-behind)
             weights += (odds / odds.sum(axis=1, keepdims=True)).sum(axis=0)
             centred = sums - totals  # as if all trees were equally good
-            kh += (centred[:, best_other] - centred >= totals[best_other] - totals - _ROUNDING).sum(
-                axis=0
-            )
+            lead = centred[:, best_other] - centred
+            kh += (lead >= totals[best_other] - totals - _ROUNDING).sum(axis=0)
             lag = centred.max(axis=1, keepdims=True) - centred
             sh += (lag >= totals[best] - totals - _ROUNDING).sum(axis=0)
     au = np.empty(len(totals))

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import cast
 
 import dendropy
 import numpy as np
@@ -28,6 +27,7 @@ from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import run_jobs
+from dendropy_cir.searching.leaves import leaf_sets
 
 _OPTIMISER_NOISE = 0.01  # how far apart two converged fits of one tree may end
 
@@ -116,13 +116,12 @@ def rank_trees(
     inputs = Inputs(chars, partitions, given)
     trees = [inputs.pruned(tree, prune) for tree in trees]
     listed = inputs.side_by_side(given)
-    alignment = inputs.alignment
     if not trees:
         raise InputError("the list of trees to rank is empty")
     with collected_warnings() as doubts:  # unequal leaves are an error instead
         problems = inputs.problems(trees, branch_lengths)
-    rows = [sequence_rows(problem.tree.labels, alignment.labels) for problem in problems]
-    _check_same_leaves(rows, alignment.labels)
+    rows = [sequence_rows(problem.tree.labels, inputs.alignment.labels) for problem in problems]
+    _check_same_leaves(rows, inputs.alignment.labels)
     for doubt in {str(doubt): doubt for doubt in doubts}.values():
         warnings.warn(doubt, stacklevel=2)
     for model in listed:
@@ -132,9 +131,7 @@ def rank_trees(
     # With lengths that are not free, one topology can stand for different hypotheses.
     shapes = None
     if branch_lengths == "free":
-        shapes = [
-            _topology_digest(problem.tree, own) for problem, own in zip(problems, rows, strict=True)
-        ]
+        shapes = list(map(_topology_digest, (problem.tree for problem in problems), rows))
     noise = _OPTIMISER_NOISE + 2 * tolerance
     tests = [
         _tested(estimates, problems[0], n_replicates, seed, noise, shapes) for estimates in by_model
@@ -180,11 +177,7 @@ def _check_same_leaves(rows: list[list[int]], labels: Sequence[str]) -> None:
 
 def _topology_digest(tree: TreeArrays, rows: list[int]) -> bytes:
     """A digest of the tree's splits, which rooting and the order of children do not change."""
-    below = [0] * len(tree.parents)
-    for leaf, row in zip(tree.leaves.tolist(), rows, strict=True):
-        below[leaf] = 1 << row
-    for node, parent in enumerate(tree.parents[:-1].tolist()):
-        below[parent] |= below[node]
+    below = leaf_sets(tree, [1 << row for row in rows])
     splits = sorted({min(side, below[-1] ^ side) for side in below})
     return hashlib.sha256(" ".join(map(hex, splits)).encode()).digest()
 
@@ -206,8 +199,9 @@ def _fit_all(
 
     def keep(index: int, found: tuple[Estimate, dict[str, Sequence[float]]]) -> str:
         estimate, added = found
-        for key, numbers in added.items() if store else ():
-            cast(FitStore, store).add(key, numbers)
+        if store:
+            for key, numbers in added.items():
+                store.add(key, numbers)
         return f"fitted {jobs[index].name}, {estimate.name}: lnL {estimate.log_likelihood:.3f}"
 
     results = run_jobs(_fit_candidate, jobs, executor, what="fits", progress=progress, each=keep)

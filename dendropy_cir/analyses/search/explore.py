@@ -25,32 +25,32 @@ _MOST_NEIGHBOURS = 6
 
 
 class Explorer:
-    """A round's climbs depend only on the seed and the round before, never on the workers."""
+    """The first stage of a search, which finds the ``best`` tree under the prescreening model.
+
+    A round's climbs depend only on the seed and the round before, never on the workers.
+    """
 
     def __init__(self, setting: Setting, start: Links | None, seed: int) -> None:
         self._setting, self._seed, leaves = setting, seed, setting.leaves
         self._template = screening_model(setting.template)
         start = start or stepwise_tree(leaves.patterns, np.random.default_rng(seed))
-        self._sample = [
-            partition.patterns for partition in screening_sample(leaves.problem(start)).partitions
-        ]
+        sample = screening_sample(leaves.problem(start))
+        self._sample = [partition.patterns for partition in sample.partitions]
         self._start = self._kept("start", partial(self._fitted, start))
         self.best = self._kept("first climb", partial(self._climbed, self._start, []))
         self._optima: dict[frozenset[int], tuple[float, Links]] = {}
 
     def _kept(self, tag: object, find: partial[SearchState]) -> SearchState:
+        """The state that ``find`` returns, from the checkpoint if that has it."""
         numbers = self._setting.steps.remembered((self._seed, tag), lambda: find().numbers())
         return SearchState.of(numbers, self._template)
 
     def _problem(self, tree: Links) -> Problem:
         return self._setting.leaves.problem(tree, self._sample)
 
-    def _fitted(self, tree: Links, values: dict[str, float] | None = None) -> SearchState:
-        fitter = self._setting.fitter(problem := self._problem(tree))
-        if values is None:
-            return self._setting.state(problem, fitter.fit(self._template))
-        point = fitter.optimiser.optimise_from(self._template, values, problem.lengths)
-        return self._setting.state(problem, point)
+    def _fitted(self, tree: Links) -> SearchState:
+        problem = self._problem(tree)
+        return self._setting.state(problem, self._setting.fitter(problem).fit(self._template))
 
     def prescreening(self, state: SearchState | None = None) -> Prescreening:
         """The cheap model that ranks moves, at this state or else at the best one."""
@@ -58,14 +58,14 @@ class Explorer:
         return Prescreening.of(self._problem(tree), self._template._filled(values))
 
     def _climbed(self, state: SearchState, better: list[Links]) -> SearchState:
-        """From the state's tree; or from the first better one, with what the others add to it."""
+        """Climb from the state's tree, or else fuse the ``better`` trees, and refit the model."""
         self._setting.reporter.doing(f"climbing from lnL {state.log_likelihood:.3f}")
         climb = self.prescreening(state).climb(better[0] if better else state.tree)
         for other in better[1:]:
             climb.fuse(other)
         if not better:
             climb.run()
-        return self._fitted(climb.tree, state.values)
+        return self._setting.optimised(self._problem(climb.tree), self._template, state.values)
 
     def run(self, effort: Effort) -> None:
         """Run rounds of hill climbing until ``effort.patience`` in a row find nothing better."""
@@ -105,9 +105,8 @@ class Explorer:
     def _attempted(self, attempts: dict[int, Attempt]) -> Iterator[tuple[int, list[float]]]:
         if self._setting.executor is None:
             workers, listed = self._setting.leaves.workers, list(attempts.values())
-            yield from zip(
-                attempts, workers.map(attempted, listed, [None] * len(listed)), strict=True
-            )
+            results = workers.map(attempted, listed, [None] * len(listed))
+            yield from zip(attempts, results, strict=True)
             return
         with closing(finished(attempted, attempts.items(), self._setting.executor)) as futures:
             yield from ((climb, future.result()) for climb, future in futures)

@@ -36,10 +36,10 @@ class Search(Fit):
         table = super()._table()
         if self.gain is None:
             return table
-        rows = [["your tree", f"lnL {self.start_log_likelihood:.3f}"]]
         if not (self.gained or self.lost):
             return replace(table, rows=[*table.rows, ["your tree", "is the best that was found"]])
         counts = f"{len(self.gained)} gained and {len(self.lost)} lost"
+        rows = [["your tree", f"lnL {self.start_log_likelihood:.3f}"]]
         rows += [["change in lnL", f"{self.gain:+z.3f}"], ["clades", counts]]
         for verb, clades in (("gained", self.gained), ("lost", self.lost)):
             rows += [[verb, listing(clade, _MOST_NAMED)] for clade in clades[:_MOST_LISTED]]

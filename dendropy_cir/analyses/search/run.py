@@ -1,5 +1,6 @@
 """Search for the tree of the highest likelihood."""
 
+from collections import defaultdict
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -117,7 +118,7 @@ def search(
     if frame.is_rooted and not found.tree.is_rooted:
         notes.append("Your root does not lie on a branch of this tree, which is left unrooted.")
     fit = with_tree(replace(estimate, notes=(*estimate.notes, *notes)), found.tree)
-    searcher.hand_on(found, fit.tree)
+    searcher.store_fit(found, fit.tree)
     return Search(
         **vars(fit),
         start_log_likelihood=start,
@@ -133,10 +134,10 @@ def _named(leaves: Leaves, splits: frozenset[int]) -> tuple[tuple[str, ...], ...
 
 def _zero_length_notes(leaves: Leaves, tree: TreeArrays, estimate: Estimate) -> list[str]:
     """A note if any inner branches were fitted at length zero."""
-    totals: dict[int, float] = {}
+    totals = defaultdict[int, float](float)
     for clade, length in zip(leaves.clades(tree), estimate._lengths.tolist(), strict=True):
         if split := leaves.split(clade):
-            totals[split] = totals.get(split, 0) + length
+            totals[split] += length
     if not (count := sum(length * estimate.n_sites < _NO_LENGTH for length in totals.values())):
         return []
     return [

@@ -32,7 +32,10 @@ class Found(NamedTuple):
 
 
 class Searcher:
-    """``tree`` is the one of ``problem``. Unless it is a ``start``, it only lends its taxa."""
+    """Runs both stages of a search, and fits the trees that they find under the full model.
+
+    ``tree`` is the one of ``problem``. Unless it is a ``start``, only its taxa are used.
+    """
 
     def __init__(
         self,
@@ -52,7 +55,7 @@ class Searcher:
         self._found: dict[frozenset[int], Found] = {}
 
     def run(self, effort: Effort, rng: np.random.Generator, *, seeded: bool, start: bool) -> Found:
-        """Unless the draws are ``seeded``, a checkpoint's own go on."""
+        """Find the best tree. Unless the draws are ``seeded``, a checkpoint's own go on."""
         drawn = [float(rng.integers(_SEEDS))]
         (seed,) = drawn if seeded else self._setting.steps.remembered("seed", lambda: drawn)
         problem = self.given.fitter.problem
@@ -68,14 +71,14 @@ class Searcher:
             acceptor = Acceptor(self._setting, explorer, self.leaves.inner_splits(problem.tree))
             best = self._fitted(explorer.best.tree)
             if own is None:
-                return self._settled(acceptor, best)
-            self._lend(self.given, best)
-            self._lend(best := self._settled(acceptor, best), self.given)
-            if self._height(best) < self._height(self.given):
-                return self._settled(acceptor, self._fitted(own.tree, self._state(self.given)))
+                return self._improved(acceptor, best)
+            self._try_values(self.given, best)
+            self._try_values(best := self._improved(acceptor, best), self.given)
+            if self._maximum(best) < self._maximum(self.given):
+                return self._improved(acceptor, self._fitted(own.tree, self._state(self.given)))
             return best
 
-    def hand_on(self, found: Found, fitted: dendropy.Tree) -> None:
+    def store_fit(self, found: Found, fitted: dendropy.Tree) -> None:
         """Store the maximum as the fit of the tree returned, for a new fit may find a lower one."""
         setting = self._setting
         if setting.steps.store:
@@ -83,14 +86,14 @@ class Searcher:
             fitter = Fitter(problem, setting.options, store=setting.steps.store)
             fitter.remember(setting.template, None, lambda: found.fitter.maximum(self._model))
 
-    def _lend(self, source: Found, found: Found) -> None:
+    def _try_values(self, source: Found, found: Found) -> None:
         """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""
         if source is not found:
             borrowed, own = (each.fitter.maximum(self._model) for each in (source, found))
             lengths = own.lengths * borrowed.lengths.sum() / own.lengths.sum()
             found.fitter.improve(self._setting.template, borrowed.values, lengths)
 
-    def _height(self, found: Found) -> float:
+    def _maximum(self, found: Found) -> float:
         return found.fitter.maximum(self._model).log_likelihood
 
     def _state(self, found: Found) -> SearchState:
@@ -104,14 +107,15 @@ class Searcher:
             fitter = Fitter(problem, setting.options, setting.reporter, setting.steps.store)
             self._found[key] = Found(tree, fitter)
         found = self._found[key]
-        if known and known.log_likelihood > self._height(found):
+        if known and known.log_likelihood > self._maximum(found):
             lengths = self.leaves.lengths_on(found.fitter.problem, links)
             found.fitter.optimise_further(setting.template, known.values, lengths)
         return found
 
-    def _settled(self, acceptor: Acceptor, found: Found) -> Found:
+    def _improved(self, acceptor: Acceptor, found: Found) -> Found:
+        """Make moves and full fits in turn, until a fit finds no values that are clearly better."""
         while (moved := acceptor.run(state := self._state(found))) is not state:
             found = self._fitted(moved.tree, moved)
-            if self._height(found) < moved.log_likelihood + _OTHER_MAXIMUM:
+            if self._maximum(found) < moved.log_likelihood + _OTHER_MAXIMUM:
                 break
         return found

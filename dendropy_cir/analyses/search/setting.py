@@ -48,7 +48,10 @@ class SearchState(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """Every step hands on its result as numbers, so that a resumed search goes the same way."""
+    """The data, model, options and checkpoint that the stages of one search share.
+
+    Every step hands on its result as numbers, so that a resumed search goes the same way.
+    """
 
     leaves: Leaves
     template: AnyModel
@@ -63,6 +66,12 @@ class Setting:
 
     def state(self, problem: Problem, point: FitPoint) -> SearchState:
         """The state of the search at a fitted point."""
-        return SearchState(
-            point.log_likelihood, point.values, self.leaves.links(problem, point.lengths)
-        )
+        tree = self.leaves.links(problem, point.lengths)
+        return SearchState(point.log_likelihood, point.values, tree)
+
+    def optimised(
+        self, problem: Problem, template: AnyModel, values: dict[str, float]
+    ) -> SearchState:
+        """The state at the optimum that is reached from these values and the problem's lengths."""
+        optimiser = self.fitter(problem).optimiser
+        return self.state(problem, optimiser.optimise_from(template, values, problem.lengths))

@@ -9,7 +9,7 @@ from dendropy_cir.searching.unrooted import Links, branches, copied, insert, sid
 
 
 class Frame:
-    """The caller's tree, or a star: it lends its taxa, their order, and its root if that lasts."""
+    """Builds DendroPy trees with the taxa, order and root of the caller's tree, or of a star."""
 
     def __init__(self, tree: dendropy.Tree, arrays: TreeArrays, leaves: Leaves) -> None:
         self.tree, self._leaves = tree, leaves
@@ -43,7 +43,7 @@ class Frame:
         return tree
 
     def _put_back(self, tip: dendropy.Node, nodes: dict[int, dendropy.Node]) -> None:
-        """A leaf without data goes beside the smallest clade around it that has lasted."""
+        """Attach a leaf without data beside the smallest clade around it that the tree keeps."""
         around = (self._clades[node] for node in tip.ancestor_iter())
         sister = next(nodes[clade] for clade in around if clade in nodes)
         sister = sister if sister.parent_node else sister.child_nodes()[0]

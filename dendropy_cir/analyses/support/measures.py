@@ -19,13 +19,8 @@ def measures(gains: Floats, counts: Floats, n_replicates: int, seed: int) -> Flo
     leads, wins = -totals.max(axis=1), np.zeros(len(gains))
     flat, lengths = gains.reshape(-1, len(counts)), np.array([int(counts.sum())])
     for _, sums in resampled(flat, counts, lengths, n_replicates, np.random.default_rng(seed)):
-        centred = _with_own(sums.reshape(len(sums), -1, 2) - totals)  # as if all three tied
-        ranked = np.sort(centred, axis=-1)
+        centred = sums.reshape(len(sums), -1, 2) - totals  # as if all three tied
+        ranked = np.sort(np.insert(centred, 0, 0, axis=-1), axis=-1)  # the tree's own gain is 0
         wins += (leads > ranked[..., 2] - ranked[..., 1] + _TIE).sum(axis=0)
-    posteriors = np.exp(-logsumexp(_with_own(totals), axis=-1))
+    posteriors = np.exp(-logsumexp(np.insert(totals, 0, 0, axis=-1), axis=-1))
     return np.column_stack([leads, 100 * wins / n_replicates, posteriors])
-
-
-def _with_own(gains: Floats) -> Floats:
-    """Put the tree's own gain, which is 0, before those of its two NNI neighbours."""
-    return np.concatenate([np.zeros_like(gains[..., :1]), gains], axis=-1)

@@ -39,42 +39,36 @@ class NniNeighbours:
         key = fitter.key(model, ("support", n_replicates, seed))
         if store and (stored := store.arrays(key, (len(splits), 3))):
             return stored[0]
-        found = np.full((len(splits), 3), np.nan)
-        if splits:
-            with one_blas_thread():
-                self._fill(found, model, splits, n_replicates, seed)
+        found = self._computed(model, splits, n_replicates, seed) if splits else np.empty((0, 3))
         if store:
             store.add(key, found)
         return found
 
-    def _fill(
-        self, found: Floats, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
-    ) -> None:
-        fitter, leaves = self._fitter, self._leaves
+    @one_blas_thread()
+    def _computed(
+        self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
+    ) -> Floats:
+        fitter, leaves, found = self._fitter, self._leaves, np.full((len(splits), 3), np.nan)
         point = fitter.maximum(model)
         tree = leaves.links(fitter.problem, point.lengths)
         problem = leaves.problem(tree)
         optimiser = Fitter(problem, fitter.options).optimiser
         evaluator = evaluator_at(optimiser, fitter.template(model), point.values)
-        branches = self._testable(tree, splits)
-        rows, size = list(branches), max(_MOST_CELLS // (2 * len(problem.counts)), 1)
+        branches, counts = self._testable(tree, splits), problem.counts
+        rows, size = list(branches), max(_MOST_CELLS // (2 * len(counts)), 1)
 
         def tick(left: int) -> None:
             self._reporter.doing(f"support under {model}: fitting {left} NNIs")
 
-        for batch in (rows[start : start + size] for start in range(0, len(rows), size)):
-            rearrangements = [
-                rearrangement
-                for row in batch
-                for rearrangement in interchanges(tree, branches[row])
-            ]
-            trials = fitted_trials(evaluator, tree, rearrangements, problem.counts.sum(), tick)
-            gains = _checked_gains(evaluator, tree, trials, problem.counts).reshape(
-                len(batch), 2, -1
-            )
-            found[batch] = measures(np.nan_to_num(gains), problem.counts, n_replicates, seed)
+        for start in range(0, len(rows), size):
+            batch = rows[start : start + size]
+            moves = [move for row in batch for move in interchanges(tree, branches[row])]
+            trials = fitted_trials(evaluator, tree, moves, counts.sum(), tick)
+            gains = _checked_gains(evaluator, tree, trials, counts).reshape(len(batch), 2, -1)
+            found[batch] = measures(np.nan_to_num(gains), counts, n_replicates, seed)
             found[np.compress(np.isnan(gains).any(axis=(1, 2)), batch)] = np.inf
         self._reporter.reached(f"tested {len(rows)} branches under {model}")
+        return found
 
     def _testable(self, tree: Links, splits: Sequence[int]) -> dict[int, Branch]:
         """By their places in ``splits``, the branches that touch none that resolves a polytomy."""
@@ -99,20 +93,14 @@ def fitted_trials(
 
     Where a branch ends at zero there may be several maxima, so it starts again from even lengths.
     """
-    evaluator.fit(tree, trials := [Trial(rearrangement) for rearrangement in rearrangements], tick)
-    again = {}
-    for index, rearrangement in enumerate(rearrangements):
-        outer = [
-            length
-            for anchor in rearrangement.anchors
-            for length in rearrangement.links[anchor].values()
-        ]
-        if min(outer) * n_sites < _NO_CHANGE:
-            even = max(total_length(rearrangement.links) / 5, 1 / n_sites)
-            links = {
-                node: dict.fromkeys(others, even) for node, others in rearrangement.links.items()
-            }
-            again[index] = Trial(Rearrangement(rearrangement.anchors, links))
+    trials, again = [Trial(rearrangement) for rearrangement in rearrangements], {}
+    evaluator.fit(tree, trials, tick)
+    for index, (anchors, links) in enumerate(rearrangements):
+        shortest = min(length for anchor in anchors for length in links[anchor].values())
+        if shortest * n_sites < _NO_CHANGE:
+            even = max(total_length(links) / 5, 1 / n_sites)
+            evened = {node: dict.fromkeys(others, even) for node, others in links.items()}
+            again[index] = Trial(Rearrangement(anchors, evened))
     evaluator.fit(tree, list(again.values()), tick)
     for index, trial in again.items():
         trials[index] = max(trials[index], trial, key=lambda each: each.gain)
