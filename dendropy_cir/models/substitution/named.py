@@ -4,12 +4,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from dendropy_cir.models.interface import Family
+from dendropy_cir.models.substitution.checks import Frequencies
 from dendropy_cir.models.substitution.published import published_family
-from dendropy_cir.models.substitution.reversible import (
-    Frequencies,
-    SubstitutionModel,
-    general_family,
-)
+from dendropy_cir.models.substitution.reversible import SubstitutionModel, general_family
 
 _ALL_ALIKE = (1.0,) * 6
 _TRANSITIONS: tuple[str | float, ...] = (1.0, "kappa", 1.0, 1.0, "kappa", 1.0)

@@ -9,7 +9,8 @@ from dendropy_cir.common.arguments import checked
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.models.interface import Family
 from dendropy_cir.models.parameters import probabilities
-from dendropy_cir.models.substitution.reversible import Frequencies, SubstitutionModel
+from dendropy_cir.models.substitution.checks import Frequencies
+from dendropy_cir.models.substitution.reversible import SubstitutionModel
 
 _N_PAIRS, _N_STATES = 190, 20
 _BYTES_READ = 1 << 20

@@ -6,7 +6,7 @@ import math
 import statistics
 from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,11 +15,15 @@ from dendropy_cir.common.arguments import checked_or_unknown
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import STATES, Floats
 from dendropy_cir.models.interface import Eigensystem, Family, SubstitutionInterface
-from dendropy_cir.models.parameters import Parameter, braces, normalised, probabilities
+from dendropy_cir.models.parameters import Parameter, braces, normalised
+from dendropy_cir.models.substitution.checks import (
+    FREQUENCY_SUFFIXES,
+    Frequencies,
+    checked_frequencies,
+    checked_values,
+    upper_triangle,
+)
 from dendropy_cir.models.substitution.eigensystems import BURST, Eigensystems
-
-Frequencies: TypeAlias = str | Iterable[float]
-FREQUENCY_SUFFIXES = {"counted": "+F", "fitted": "+FO", "equal": "+FQ"}
 
 
 def data_type_of(n_states: int) -> str | None:
@@ -64,31 +68,15 @@ class SubstitutionModel(SubstitutionInterface):
     """
 
     def __init__(self, exchangeabilities: ArrayLike, frequencies: Frequencies = "counted") -> None:
-        triangle = _upper_triangle(exchangeabilities)
+        triangle = upper_triangle(exchangeabilities)
         family = general_family((1 + math.isqrt(1 + 8 * len(triangle))) // 2)
         self._set(family, triangle[: len(family.parameters)], frequencies)
 
     def _set(
         self, family: Family, values: Iterable[float | None], frequencies: Frequencies | None
     ) -> None:
-        values = list(values)
-        general = bool(family.parameters) and family.parameters == family.pairs
-        if general and len(values) == len(family.parameters) - 1:
-            values.append(1.0)
-        if len(values) != len(family.parameters):
-            raise InputError(
-                f"{family.name} takes {len(family.parameters)} values "
-                f"({', '.join(family.parameters[:6]) or 'none'}), not {len(values)}"
-            )
-        self._family = family
-        self._values = {
-            name: checked_or_unknown(name, value, zero=True)
-            for name, value in zip(family.parameters, values, strict=True)
-        }
-        if general and values[-1] is None and not any(self._values.values()):
-            # Only ratios matter, so with no rate given the last is the unit.
-            self._values[family.parameters[-1]] = 1.0
-        self._frequencies = _checked_frequencies(family, frequencies)
+        self._family, self._values = family, checked_values(family, values)
+        self._frequencies = checked_frequencies(family, frequencies)
         self._check_connected()
 
     @classmethod
@@ -176,18 +164,11 @@ class SubstitutionModel(SubstitutionInterface):
             )
 
     def _unknowns(self) -> list[Parameter]:
-        unit = self._unit()
-        unknowns = [
-            Parameter(
-                name,
-                unit * (3.0 if name in ("kappa", "AG", "CT") else 1.0),
-                unit * 1e-5,
-                unit * 1e5,
-                unit * 0.02,
-            )
-            for name, value in self._values.items()
-            if value is None
-        ]
+        unit, unknowns = self._unit(), []
+        for name, value in self._values.items():
+            if value is None:
+                start = unit * (3.0 if name in ("kappa", "AG", "CT") else 1.0)
+                unknowns.append(Parameter(name, start, unit * 1e-5, unit * 1e5, unit * 0.02))
         if self._frequencies == "fitted":
             unknowns += [Parameter(name, 1.0, 1e-6, 1e6, 0.01) for name in self._odds_names()]
         return unknowns + [BURST] * (None in self._bursts)
@@ -216,7 +197,7 @@ class SubstitutionModel(SubstitutionInterface):
 
     def _with_frequencies(self, frequencies: Frequencies | None) -> Self:
         model = copy.copy(self)
-        model._frequencies = _checked_frequencies(self._family, frequencies)
+        model._frequencies = checked_frequencies(self._family, frequencies)
         return model
 
     def _spell(self, digits: int | None = None) -> str:
@@ -279,34 +260,3 @@ def _eigensystem_of(model: SubstitutionModel) -> Eigensystem:
     systems = _plain_system(model._with_bursts())
     values = systems.values(np.array(model._bursts or [0.0]))
     return Eigensystem(values[0], systems.right[0], systems.left[0], model.frequencies)
-
-
-def _upper_triangle(exchangeabilities: ArrayLike) -> list[float]:
-    try:
-        given = np.asarray(exchangeabilities, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("exchangeabilities must be an array of numbers") from None
-    if given.ndim == 2 and given.shape[0] == given.shape[1]:
-        if not np.allclose(given, given.T, rtol=1e-9, atol=0, equal_nan=True):
-            raise InputError("exchangeabilities must be symmetric, as the model is reversible")
-        given = given[np.triu_indices(len(given), 1)]
-    if given.ndim != 1 or not given.size or math.sqrt(1 + 8 * given.size) % 1:
-        raise InputError(
-            "exchangeabilities must be a square matrix or its upper triangle, "
-            f"not an array of shape {given.shape}"
-        )
-    return [float(value) for value in given]
-
-
-def _checked_frequencies(family: Family, given: Frequencies | None) -> str | tuple[float, ...]:
-    if given is None:
-        return family.default_frequencies
-    if isinstance(given, str):
-        if given not in FREQUENCY_SUFFIXES:
-            choices = ", ".join(FREQUENCY_SUFFIXES)
-            raise InputError(f"frequencies must be numbers or one of {choices}, not {given!r}")
-        return given
-    values = list(given)
-    if len(values) != family.n_states:
-        raise InputError(f"{family.name} needs {family.n_states} frequencies, not {len(values)}")
-    return probabilities("frequencies", values)
