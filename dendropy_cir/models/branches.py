@@ -4,26 +4,9 @@ import math
 
 import numpy as np
 
-from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
-from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.interface import Eigensystem
-from dendropy_cir.models.model import Model
-from dendropy_cir.models.rates.chain import Diffusion, RateChain
-
-
-def system_and_rates(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
-    """The eigensystem of a variable site, sped up for ``+I``, and the distribution of its rate."""
-    model._require_values()
-    first, *others = (each for each in model._classes() if each.multiplier)
-    if others or (isinstance(first.distribution, Diffusion) and first.distribution.nu):
-        raise InputError(
-            f"under {model}, a matrix for given rates is not defined: with lasting classes or "
-            "profiles it depends on the class too, and with jumps it has no closed form"
-        )
-    return first.system, first.distribution.process if isinstance(
-        first.distribution, Diffusion
-    ) else first.distribution
+from dendropy_cir.models.rates.chain import RateChain
 
 
 def state_matrices(system: Eigensystem, changes: Floats) -> Floats:

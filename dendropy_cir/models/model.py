@@ -140,10 +140,8 @@ class Model(PartitionInterface):
             components = self.profiles._components(self.substitution)
         distribution, multiplier = self.rates._distribution(), self._rate_scale
         classes = [
-            SiteClass(
-                share * weight / multiplier, substitution, distribution, speed * scale, multiplier
-            )
-            for share, substitution in components
+            SiteClass(share * weight / multiplier, matrix, distribution, speed * scale, multiplier)
+            for share, matrix in components
             for weight, scale in zip(*self.rates._lasting(), strict=True)
         ]
         if self.invariant:

@@ -46,12 +46,8 @@ class PartitionedModel(PartitionsInterface):
         """The values that are known, as ``alpha[gene1]``, or as ``b`` if partitions share it."""
         values: dict[str, float] = {}
         for partition, model in enumerate(self.models):
-            values |= {
-                self._name(partition, name): value for name, value in model.parameters.items()
-            }
-            values |= (
-                {self._name(partition, "speed"): self.speeds[partition]} if self.speeds else {}
-            )
+            own = model.parameters | ({"speed": self.speeds[partition]} if self.speeds else {})
+            values |= {self._name(partition, name): value for name, value in own.items()}
         return values
 
     def _name(self, partition: int, name: str) -> str:
@@ -74,16 +70,12 @@ class PartitionedModel(PartitionsInterface):
 
     @cached_property
     def _names(self) -> list[dict[str, str]]:
-        names = [
-            {
-                parameter.name: self._name(partition, parameter.name)
-                for parameter in model._unknowns()
-            }
-            for partition, model in enumerate(self.models)
-        ]
-        for partition, own in enumerate(names):
+        names = []
+        for partition, model in enumerate(self.models):
+            own = [parameter.name for parameter in model._unknowns()]
             if self.speeds is None and partition != self._reference:
-                own["speed"] = self._name(partition, "speed")
+                own.append("speed")
+            names.append({name: self._name(partition, name) for name in own})
         return names
 
     def _unknowns(self) -> list[Parameter]:

@@ -1,7 +1,5 @@
 """Sample paths for simulation: draw each site's rate and state at the end of a branch."""
 
-from typing import Any
-
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
@@ -20,12 +18,8 @@ class DiffusionPaths:
     """
 
     def __init__(self, distribution: Diffusion, values: Floats) -> None:
-        self._alpha, self._b, self._nu, self._values = (
-            distribution.alpha,
-            distribution.b,
-            distribution.nu,
-            values,
-        )
+        self._alpha, self._b, self._nu = distribution.alpha, distribution.b, distribution.nu
+        self._values = values
 
     def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
         """Draw each site's rate from the stationary distribution."""
@@ -38,13 +32,13 @@ class DiffusionPaths:
 
         Those are sites × eigenvalues, given the rates drawn, and are what ``draw_states`` takes.
         """
-        rates = self.rates(held)
-        if not self._nu:
-            rates, logs = self._drift(rates, np.full(len(rates), t), rng) if t else (rates, 0)
-            return rates, np.expm1(logs + np.zeros((len(rates), len(self._values))))
+        rates, left = self.rates(held), np.full(len(held), t)
+        if t and not self._nu:
+            rates, logs = self._drift(rates, left, rng)
+            return rates, np.expm1(logs)
         # Between jumps a site drifts, and the generating functions of those intervals multiply.
-        rates, left = rates.copy(), np.full(len(rates), t)
-        logs, going = np.zeros((len(rates), len(self._values))), np.flatnonzero(left)
+        rates, logs = rates.copy(), np.zeros((len(rates), len(self._values)))
+        going = np.flatnonzero(left)
         while len(going):
             spans = np.minimum(rng.exponential(1 / self._nu, len(going)), left[going])
             rates[going], added = self._drift(rates[going], spans, rng)
@@ -54,7 +48,7 @@ class DiffusionPaths:
             rates[going] = self.start(len(going), rng)
         return rates, np.expm1(logs)
 
-    def _drift(self, start: Floats, t: Floats, rng: np.random.Generator) -> tuple[Floats, Any]:
+    def _drift(self, start: Floats, t: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Draw end rates without jumps, with the log generating functions given both ends."""
         if self._b == 0:
             return start, np.outer(start * t, self._values)
@@ -64,14 +58,8 @@ class DiffusionPaths:
         for first in range(0, len(start), block):
             sites = slice(first, first + block)
             spans = t[sites, None] if self._nu else t[0]  # one for all is much quicker
-            logs[sites] = log_mgf_bridge(
-                self._alpha,
-                self._b,
-                self._values,
-                spans,
-                start[sites, None],
-                end[sites, None],
-            )
+            ends = start[sites, None], end[sites, None]
+            logs[sites] = log_mgf_bridge(self._alpha, self._b, self._values, spans, *ends)
         return end, logs
 
     def rates(self, held: Floats | Ints) -> Floats:

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from dendropy_cir.common.arguments import as_floats, common_shape, non_negative
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.models.branches import category_changes, state_matrices, system_and_rates
+from dendropy_cir.models.branches import category_changes, state_matrices
 from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.model import Model, as_model
 from dendropy_cir.models.rates.chain import Diffusion, RateChain
@@ -64,7 +65,7 @@ def transition_matrix(
     if start is None:
         model._require_values()
         return _averaged(model._classes(), t)
-    system, rates = system_and_rates(model)
+    system, rates = _system_and_rates(model)
     values = system.values[:-1]
     if isinstance(rates, CIRProcess):
         changes, reachable = _process_changes(rates, values, t, start, end)
@@ -99,13 +100,10 @@ def _with_jumps(distribution: Diffusion, values: Floats, t: Floats) -> Floats:
     chain = chain_on(_FINE_GRID, distribution)
     assert chain.generator is not None
     root = np.sqrt(chain.weights)
-    symmetric = chain.generator * root[:, None] / root + values[:, None, None] * np.diag(
-        chain.rates
-    )
-    exponents, vectors = np.linalg.eigh(symmetric)
-    return np.asarray(
-        (np.expm1(t[..., None, None] * exponents) * (root @ vectors) ** 2).sum(axis=-1)
-    )
+    moves = chain.generator * root[:, None] / root
+    exponents, vectors = np.linalg.eigh(moves + values[:, None, None] * np.diag(chain.rates))
+    terms = np.expm1(t[..., None, None] * exponents) * (root @ vectors) ** 2
+    return np.asarray(terms.sum(axis=-1))
 
 
 def joint_transition_matrix(
@@ -135,7 +133,7 @@ def joint_transition_matrix(
     array([0.8253, 0.1747])
     """
     model, t = as_model(model), non_negative("t", t)
-    system, rates = system_and_rates(model)
+    system, rates = _system_and_rates(model)
     values = system.values[:-1]
     for name, rate in (("start", start), ("end", end)):
         as_floats(name, rate)  # None would mean "averaged out" below
@@ -146,6 +144,19 @@ def joint_transition_matrix(
         shares, joint = _chain_changes(rates, values, t, start, end)
         changes = joint / np.where(shares > 0, shares, 1.0)[..., None]
     return shares[..., None, None] * state_matrices(system, changes)
+
+
+def _system_and_rates(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
+    """The eigensystem of a variable site, sped up for ``+I``, and the distribution of its rate."""
+    model._require_values()
+    first, *others = (each for each in model._classes() if each.multiplier)
+    rates = first.distribution
+    if others or (isinstance(rates, Diffusion) and rates.nu):
+        raise InputError(
+            f"under {model}, a matrix for given rates is not defined: with lasting classes or "
+            "profiles it depends on the class too, and with jumps it has no closed form"
+        )
+    return first.system, rates.process if isinstance(rates, Diffusion) else rates
 
 
 def _process_changes(

@@ -31,7 +31,7 @@ class ContinuousRates(ScalarRates):
         return self._distribution().process
 
     def _distribution(self) -> Diffusion:
-        values = [getattr(self, parameter.name) for parameter in self._PARAMETERS]
+        values = self._by_name().values()
         if None in values:
             self._known()
         return Diffusion(*values)
@@ -56,7 +56,7 @@ class ContinuousRates(ScalarRates):
         return (self.classes._spell(digits) if self.classes else "") + super()._spell(digits)
 
     def __repr__(self) -> str:
-        values = {parameter.name: getattr(self, parameter.name) for parameter in self._PARAMETERS}
+        values = self._by_name()
         if values.get("nu") == 0:
             del values["nu"]
         values |= {"classes": self.classes} if self.classes else {}

@@ -27,9 +27,12 @@ class ScalarRates(RateModel):
         if hasattr(self, "n_categories"):
             checked_count("the number of categories", self.n_categories, 1, MAX_CATEGORIES)
 
+    def _by_name(self) -> dict[str, Any]:
+        """The value of each parameter, by name; ``None`` if it is unknown."""
+        return {parameter.name: getattr(self, parameter.name) for parameter in self._PARAMETERS}
+
     def _estimates(self) -> dict[str, float]:
-        values = {parameter.name: getattr(self, parameter.name) for parameter in self._PARAMETERS}
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in self._by_name().items() if value is not None}
 
     def _unknowns(self) -> list[Parameter]:
         return [p for p in self._PARAMETERS if getattr(self, p.name) is None]
@@ -39,11 +42,7 @@ class ScalarRates(RateModel):
 
     def _changes(self, values: Mapping[str, float]) -> dict[str, Any]:
         """The fields that ``_filled`` replaces, with their new values."""
-        return {
-            parameter.name: float(values[parameter.name])
-            for parameter in ScalarRates._unknowns(self)
-        }
+        return {p.name: float(values[p.name]) for p in ScalarRates._unknowns(self)}
 
     def _spell(self, digits: int | None = None) -> str:
-        values = (getattr(self, parameter.name) for parameter in self._PARAMETERS)
-        return self._NAME.format(**vars(self)) + braces(values, digits)
+        return self._NAME.format(**vars(self)) + braces(self._by_name().values(), digits)

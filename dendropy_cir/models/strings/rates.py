@@ -1,6 +1,7 @@
 """The terms of a model string that say how rates vary."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,13 @@ from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma, Continuou
 from dendropy_cir.models.rates.discrete import ConstantRate, Covarion, FreeRates, Galtier, Gamma
 from dendropy_cir.models.strings.terms import Term, all_known
 
-_RATE_VALUES = {
-    "G": ("alpha",),
-    "GC": ("alpha",),
-    "CIR": ("alpha", "b"),
-    "COV": ("on", "off"),
-    "GAL": ("alpha", "nu"),
+# Each term's class, and the values that its braces may hold.
+_MODELS: dict[str, tuple[Callable[..., RateModel], tuple[str, ...]]] = {
+    "G": (Gamma, ("alpha",)),
+    "GC": (ContinuousGamma, ("alpha",)),
+    "CIR": (CIR, ("alpha", "b")),
+    "COV": (Covarion, ("on", "off")),
+    "GAL": (Galtier, ("alpha", "nu")),
 }
 _COUNTED = re.compile(r"(G|GAL|R|CHAIN)([0-9]{0,9})|(G)([0-9]{0,9})M")
 _CHOICES = "+F, +FO, +FQ, +C20, +BURST, +I, +G4, +GC, +R4, +CIR, +JUMP, +COV, +GAL4, +ASC"
@@ -26,23 +28,15 @@ def read_rates(term: Term) -> RateModel:
     """The rate model that one term names, such as ``+G4`` or ``+CIR{0.5,1}``."""
     if counted := _COUNTED.fullmatch(term.name):
         kind, count = counted[1] or counted[3], int(counted[2] or counted[4] or 4)
-    elif term.name in _RATE_VALUES:
+    elif term.name in _MODELS:
         kind, count = term.name, 1
     else:
         raise InputError(f"this part is unknown. The choices are {_CHOICES}")
     if kind in ("R", "CHAIN"):
         return _listed_rates(kind, count, weights_and_rates(term))
-    first, second, *_ = [*term.up_to(*_RATE_VALUES[kind]), None]
-    match kind:
-        case "G":
-            return Gamma(first, count)
-        case "GC":
-            return ContinuousGamma(first)
-        case "CIR":
-            return CIR(first, second)
-        case "COV":
-            return Covarion(first, second)
-    return Galtier(first, second, count)
+    model, names = _MODELS[kind]
+    values = term.up_to(*names)
+    return model(*values, count) if counted else model(*values)
 
 
 def weights_and_rates(term: Term) -> list[float]:
