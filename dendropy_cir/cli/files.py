@@ -3,7 +3,7 @@
 import os
 import re
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,15 +12,22 @@ from typing import Any
 import dendropy
 
 from dendropy_cir.analyses.inputs import as_choice
-from dendropy_cir.cli.streams import note as note
+from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.tables import printable
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.partitions import Partitions, load_partitions
 from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
 from dendropy_cir.data.trees.copies import prune_to
+from dendropy_cir.data.write import newick
 from dendropy_cir.fitting.checkpoints import FitStore
 from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import check_writable, write_atomic
+from dendropy_cir.report.saved import Result, result_text
+
+# The flags that may name a file to read.
+_INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control")
+_TAXA_OR_FILES = ("foreground",)
 
 
 def alignment_from(
@@ -47,7 +54,7 @@ def trees_from(source: Source, arguments: Namespace) -> list[dendropy.Tree]:
     return [trees[number - 1]] if number else trees
 
 
-def read_data(arguments: Namespace) -> tuple[Alignment, Source | None]:
+def _read_data(arguments: Namespace) -> tuple[Alignment, Source | None]:
     """Read the alignment of ``-s`` or ``-p``; return it and its file.
 
     The partitions that are read replace their file's name in ``arguments``.
@@ -82,7 +89,7 @@ def read_inputs(
     arguments: Namespace, *, needs_tree: bool = True, prune: bool = True
 ) -> tuple[Alignment, list[dendropy.Tree]]:
     """Read the alignment and the trees, applying ``--prune`` unless the caller will."""
-    alignment, source = read_data(arguments)
+    alignment, source = _read_data(arguments)
     trees = _trees_beside(source, arguments, needs_tree)
     if not (prune and arguments.prune):
         return alignment, trees
@@ -90,6 +97,14 @@ def read_inputs(
     if trees and (count := len(trees[0].leaf_nodes()) - len(pruned[0].leaf_nodes())):
         note(f"pruned {count} of the tree's {len(trees[0].leaf_nodes())} leaves")
     return alignment, pruned
+
+
+def read_with_tree(
+    arguments: Namespace, *, needs_tree: bool = True, prune: bool = True
+) -> tuple[Alignment, dendropy.Tree | None]:
+    """Read the alignment and its one tree, as ``read_inputs`` does; several trees are an error."""
+    alignment, trees = read_inputs(arguments, needs_tree=needs_tree, prune=prune)
+    return alignment, only_tree(trees) if trees else None
 
 
 def _trees_beside(source: Source | None, arguments: Namespace, needed: bool) -> list[dendropy.Tree]:
@@ -129,11 +144,16 @@ def listed_models(texts: Iterable[str]) -> list[Any]:
     return [as_choice(part) for text in texts for part in re.split(r",(?![^{]*})", text)]
 
 
+def distinct_models(arguments: Namespace) -> list[Any]:
+    """The models that ``-m`` lists, each once; or ``[None]`` to take those of ``-p``."""
+    return list(dict.fromkeys(listed_models(arguments.model or []))) or [one_model(arguments)]
+
+
 def fit_keywords(arguments: Namespace) -> dict[str, Any]:
-    """The fitting options among the flags, as keyword arguments."""
-    return {
-        name: getattr(arguments, name) for name in ("branch_lengths", "tolerance", "max_iterations")
-    }
+    """``run_keywords``, with those of the fitting options that the command has."""
+    names = ("branch_lengths", "tolerance", "max_iterations")
+    options = {name: getattr(arguments, name) for name in names if name in arguments}
+    return options | run_keywords(arguments)
 
 
 def run_keywords(arguments: Namespace) -> dict[str, Any]:
@@ -154,15 +174,7 @@ def one_model(arguments: Namespace) -> Any:
 def check_outputs(arguments: Namespace, *paths: str | None) -> None:
     """Refuse output paths that cannot be written, or that are inputs, even with ``--force``."""
     inputs: list[str] = []
-    for flag in (
-        "alignment",
-        "trees",
-        "fit",
-        "partitions",
-        "calibrations",
-        "control",
-        "foreground",
-    ):
+    for flag in (*_INPUTS, *_TAXA_OR_FILES):
         given = getattr(arguments, flag, None) or []
         inputs += filter(os.path.isfile, [given] if isinstance(given, str) else given)
     outputs = [path for path in paths if path]
@@ -172,11 +184,20 @@ def check_outputs(arguments: Namespace, *paths: str | None) -> None:
     check_writable(outputs, force=arguments.force)
 
 
+def report_failures(reasons: Sequence[str], n_genes: int) -> int:
+    """Say how many genes failed and why the first did, if any; return the exit status."""
+    if reasons:
+        first = printable(reasons[0])
+        note(f"error: {len(reasons)} of the {n_genes} genes failed; the first is {first}")
+    return int(bool(reasons))
+
+
 class Outputs:
     """The files of ``-o PREFIX`` and ``--plot``, checked before any work is done."""
 
     def __init__(self, arguments: Namespace, *suffixes: str) -> None:
         self._prefix, self._force = arguments.output, arguments.force
+        self.wanted = bool(self._prefix)  # whether -o was given
         self.plot: str | None = getattr(arguments, "plot", None)
         paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
         pictures = list(filter(None, [self.plot, getattr(arguments, "plot_calibrations", None)]))
@@ -185,11 +206,6 @@ class Outputs:
             from dendropy_cir.plots.files import check_picture_file
 
             check_picture_file(picture)
-
-    @property
-    def wanted(self) -> bool:
-        """Whether ``-o`` was given."""
-        return bool(self._prefix)
 
     @contextmanager
     def checkpoint(self) -> Iterator[FitStore | None]:
@@ -208,6 +224,12 @@ class Outputs:
                 Path(path).unlink(missing_ok=True)
             raise
         Path(path).unlink(missing_ok=True)
+
+    def write_result(self, result: Result, tree: dendropy.Tree) -> None:
+        """Write PREFIX.json and PREFIX.nwk, if ``-o`` was given."""
+        if self.wanted:
+            self.write(".json", result_text(result))
+            self.write(".nwk", newick(tree))
 
     def write(self, suffix: str, content: str) -> None:
         """Write the file PREFIX + ``suffix`` atomically, and say so."""

@@ -1,9 +1,9 @@
 """The tree and the complete model on which ``rates`` and ``ancestors`` work."""
 
 from argparse import Namespace
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import dendropy
 
@@ -11,20 +11,15 @@ from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.result import Fit, fitted_data
 from dendropy_cir.analyses.fit.run import fit
 from dendropy_cir.analyses.inputs import Inputs
+from dendropy_cir.analyses.nodes.clade import find_clade
 from dendropy_cir.analyses.score import score
 from dendropy_cir.cli.executors import workers_for
-from dendropy_cir.cli.files import (
-    alignment_from,
-    fit_keywords,
-    one_model,
-    only_tree,
-    read_inputs,
-    run_keywords,
-)
+from dendropy_cir.cli.files import alignment_from, fit_keywords, one_model, read_with_tree
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, warn
 from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.partitions import load_partitions, partitions_of
 from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.formats.source import Source
@@ -35,12 +30,19 @@ _OTHER = "its model and branch lengths may not suit these. To fit them anew, use
 _SAME_LIKELIHOOD = 0.01
 
 
-def fitted_inputs(
-    arguments: Namespace, before_fit: Callable[[dendropy.Tree], object] = lambda tree: None
-) -> tuple[dendropy.Tree, Alignment, AnyModel]:
+class FittedInputs(NamedTuple):
+    """The data, with a tree and a model that leave nothing to fit."""
+
+    tree: dendropy.Tree
+    alignment: Alignment
+    model: AnyModel
+    given_tree: dendropy.Tree | None = None  # as it was before any fit that was made here
+
+
+def fitted_inputs(arguments: Namespace, clade: list[str] | None = None) -> FittedInputs:
     """The tree, alignment and complete model: from ``--fit``, as given, or fitted now.
 
-    Before such a fit, ``before_fit`` is called with the given tree.
+    A ``clade`` that is not in the tree is refused before time is spent on such a fit.
     """
     if arguments.fit:
         if arguments.trees or arguments.tree_number or arguments.branch_lengths:
@@ -54,30 +56,25 @@ def fitted_inputs(
         note(f"using the fit of {result.name} in {arguments.fit}")
         alignment = _data_of(result, arguments)
         tree = prune_to(result.tree, alignment.labels) if arguments.prune else result.tree
-        return tree, alignment, result.model
+        return FittedInputs(tree, alignment, result.model)
     if arguments.model is None and arguments.partitions is None:
         raise InputError("give -m/--model, --fit, or a partition file with the models as -p")
     given = one_model(arguments)
-    alignment, trees = read_inputs(arguments)
-    tree, inputs = only_tree(trees), Inputs(alignment, arguments.partitions)
+    alignment, tree = read_with_tree(arguments)
+    inputs = Inputs(alignment, arguments.partitions)
     model = inputs.model(given)
     complete = not any(own._unknowns() for own, _ in model._partitions())
     if complete and arguments.branch_lengths in (None, "fixed"):
-        return tree, alignment, inputs.with_speeds(model, inputs.problem(tree))
-    before_fit(tree)
+        return FittedInputs(tree, alignment, inputs.with_speeds(model, inputs.problem(tree)))
+    if clade is not None:
+        with collected_warnings():  # the fit gives them
+            find_clade(encode_tree(tree, for_fitting=True), clade)
     arguments.branch_lengths = arguments.branch_lengths or "free"
     with workers_for(arguments) as (_, workers):
-        result = fit(
-            tree,
-            alignment,
-            model,
-            threads=workers,
-            **fit_keywords(arguments),
-            **run_keywords(arguments),
-        )
+        result = fit(tree, alignment, model, threads=workers, **fit_keywords(arguments))
     spelled = result.name if arguments.partitions else result.model._spell(4)
     note(" ".join([f"fitted {spelled}, lnL {result.log_likelihood:.3f}.", *result.notes]))
-    return result.tree, alignment, result.model
+    return FittedInputs(result.tree, alignment, result.model, tree)
 
 
 def _data_of(fit: Fit, arguments: Namespace) -> Alignment:

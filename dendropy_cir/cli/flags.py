@@ -21,24 +21,37 @@ def at_least(least: int) -> Callable[[str], int]:
     return convert
 
 
+def add_count(
+    parser: ArgumentParser, flag: str, text: str, *, least: int = 1, default: int | None = None
+) -> None:
+    """Add a flag that takes a whole number, N, with this help text."""
+    parser.add_argument(flag, type=at_least(least), default=default, metavar="N", help=text)
+
+
+def add_model(parser: ArgumentParser, text: str = MODEL_HELP, *, many: bool = False) -> None:
+    """Add ``-m``, with this help text; ``many`` lets it be repeated."""
+    parser.add_argument("-m", "--model", action="append" if many else "store", help=text)
+
+
+def _files(many: bool) -> dict[str, Any]:
+    """The options of a flag that takes one file, or ``many``."""
+    return {"metavar": "FILE"} | ({"nargs": "+", "action": "extend"} if many else {})
+
+
+def add_alignment(parser: ArgumentParser, text: str, *, many: bool) -> None:
+    """Add ``-s``, with this help text."""
+    parser.add_argument("-s", "--alignment", help=text, **_files(many))
+
+
 def add_inputs(
-    parser: ArgumentParser,
-    *,
-    many: bool = False,
-    one_tree: bool = True,
-    searches: bool = False,
+    parser: ArgumentParser, *, many: bool = False, one_tree: bool = True, searches: bool = False
 ) -> None:
     """Add the flags for the alignment, trees and partitions; ``many`` allows several genes."""
-    parser.add_argument(
-        "-s",
-        "--alignment",
-        metavar="FILE",
-        nargs="+" if many else None,
-        action="extend" if many else "store",
-        help="FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm; - for standard input; the loci "
+    text = (
+        "FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm; - for standard input; the loci "
         "of a folder or a PAML file are joined"
-        + ("; several files give one row a gene" if many else ""),
     )
+    add_alignment(parser, text + "; several files give one row a gene" * many, many=many)
     add_trees(parser, many=many, one_tree=one_tree, searches=searches)
     add_data_options(parser)
 
@@ -76,23 +89,12 @@ def add_trees(
 ) -> None:
     """Add ``-t`` and its options; ``searches`` says that a search can stand in for it."""
     default = "the trees in the alignment's file" + ", or else a search finds one" * searches
-    parser.add_argument(
-        "-t",
-        "--trees",
-        "--tree",
-        required=required,
-        metavar="FILE",
-        nargs="+" if many else None,
-        action="extend" if many else "store",
-        help="Newick, NEXUS or NeXML"
-        + ("" if required else f" (default: {default})")
-        + ("; for several genes, one for each or one for all" if many else ""),
-    )
+    text = "Newick, NEXUS or NeXML" + ("" if required else f" (default: {default})")
+    text += "; for several genes, one for each or one for all" * many
+    parser.add_argument("-t", "--trees", "--tree", required=required, help=text, **_files(many))
     parser.add_argument("--tree-schema", help="the trees' format (default: detected)")
     if one_tree:
-        parser.add_argument(
-            "--tree-number", type=at_least(1), metavar="N", help="use only the file's Nth tree"
-        )
+        add_count(parser, "--tree-number", "use only the file's Nth tree")
 
 
 def add_posterior_inputs(parser: ArgumentParser) -> None:
@@ -123,13 +125,7 @@ def add_fitting(parser: ArgumentParser, default: str | None = "free") -> None:
 def add_precision(parser: ArgumentParser) -> None:
     """Add ``--tolerance`` and ``--max-iterations``."""
     add_tolerance(parser)
-    parser.add_argument(
-        "--max-iterations",
-        type=at_least(1),
-        default=1000,
-        metavar="N",
-        help="most steps in one optimisation (1000)",
-    )
+    add_count(parser, "--max-iterations", "most steps in one optimisation (1000)", default=1000)
 
 
 def add_tolerance(parser: ArgumentParser) -> None:
@@ -180,7 +176,7 @@ def add_force(parser: ArgumentParser) -> None:
 
 def add_workers(parser: ArgumentParser) -> None:
     """Add ``--threads``, ``--scheduler`` and ``--quiet``."""
-    parser.add_argument("--threads", type=at_least(1), default=1, metavar="N", help="cores (1)")
+    add_count(parser, "--threads", "cores (1)", default=1)
     parser.add_argument(
         "--scheduler",
         metavar="ADDRESS",

@@ -15,14 +15,13 @@ from dendropy_cir.cli.files import (
     Outputs,
     alignment_from,
     asks_for_tree,
-    fit_keywords,
     read_inputs,
+    report_failures,
     run_keywords,
     trees_from,
 )
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.tables import printable
 from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.report.files import tsv
 from dendropy_cir.report.saved import json_text
@@ -43,7 +42,11 @@ def run_genes(arguments: Namespace, models: Models) -> int:
     """Compare the models on each gene, and report. Returns 1 if any gene failed, or else 0."""
     if arguments.plot:
         raise InputError("--plot draws one gene's comparison, and cannot take several alignments")
-    options = FitOptions(**fit_keywords(arguments))
+    options = FitOptions(
+        branch_lengths=arguments.branch_lengths,
+        tolerance=arguments.tolerance,
+        max_iterations=arguments.max_iterations,
+    )
     settings = gene_settings(
         models, options, arguments.intervals, arguments.bootstrap, arguments.seed
     )
@@ -65,11 +68,8 @@ def run_genes(arguments: Namespace, models: Models) -> int:
         outputs.write(".tsv", _table_text(result))
         outputs.write(".json", text)
     print(text.rstrip() if arguments.json else result)
-    failed = [row for row in result.rows if row.error is not None]
-    if failed:
-        first = printable(f"{failed[0].name}: {failed[0].error}")
-        note(f"error: {len(failed)} of the {len(genes)} genes failed; the first is {first}")
-    return int(bool(failed))
+    reasons = [f"{row.name}: {row.error}" for row in result.rows if row.error is not None]
+    return report_failures(reasons, len(genes))
 
 
 def _genes(arguments: Namespace) -> list[Gene]:

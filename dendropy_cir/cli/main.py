@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 
 from dendropy_cir.cli.parser import make_parser
 from dendropy_cir.cli.streams import note, output_held_back, replace_missing_stderr
@@ -47,7 +48,8 @@ def _run(argv: Sequence[str] | None) -> int:
     with warnings.catch_warnings():  # the process is the command's own
         for category in (InputWarning, AccuracyWarning):
             warnings.simplefilter("always", category)
-        warnings.showwarning = _WarningPrinter()
+        note_once = cache(note)  # a warning that repeats is printed only the first time
+        warnings.showwarning = lambda message, *place, **more: note_once(f"warning: {message}")
         return arguments.run(arguments) or 0
 
 
@@ -56,15 +58,3 @@ def _start_quickly() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-
-
-class _WarningPrinter:
-    """Prints each distinct warning once, without a source line."""
-
-    def __init__(self) -> None:
-        self._seen: set[str] = set()
-
-    def __call__(self, message: Warning | str, *place: object, **more: object) -> None:
-        if str(message) not in self._seen:
-            self._seen.add(str(message))
-            note(f"warning: {message}")

@@ -18,6 +18,7 @@ from dendropy_cir.data.alignments.symbols import spell_state_sets
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment
 from dendropy_cir.data.trees.copies import label_of
+from dendropy_cir.formats import tokens
 
 _NEWICK_WORD = re.compile(r"[A-Za-z0-9_.|/+\-]+")
 _NEXUS_WORD = re.compile(r"[A-Za-z0-9_.|]+")
@@ -115,7 +116,7 @@ def _quoter(labels: Iterable[str], word: re.Pattern[str]) -> Callable[[str], str
             raise InputError(f"the label {shown(label)} cannot be written: it has a line break")
         if not label or (word.fullmatch(label) and (all_plain or "_" not in label)):
             return label
-        return "'" + label.replace("'", "''") + "'"
+        return tokens.quote(label)
 
     return quote
 

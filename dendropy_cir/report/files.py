@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import os
 import re
 import secrets
@@ -69,9 +70,19 @@ def tsv(rows: Iterable[Sequence[object]]) -> str:
     return "".join(lines)
 
 
+def records_tsv(records: Sequence[dict[str, Any]]) -> str:
+    """Tab-separated records under a header of their keys, which they all share."""
+    return tsv([list(records[0]), *(list(record.values()) for record in records)])
+
+
 def as_lines(table: Any) -> list[str]:
     """Each row of an array as one string, or a JSON file would have a line for every number."""
     return [" ".join(map(repr, row)) for row in table.tolist()]
+
+
+def none_if_nan(value: float) -> float | None:
+    """A number for a table or for JSON, where ``None`` stands for a missing one."""
+    return None if math.isnan(value) else float(value)
 
 
 def _cell(value: object) -> str:

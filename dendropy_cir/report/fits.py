@@ -4,6 +4,7 @@ import io
 from dataclasses import replace
 from typing import Any
 
+import dendropy
 import numpy as np
 
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
@@ -29,10 +30,11 @@ _TEST_INTERVALS = ("rate_contrast_interval", "rate_correlation_interval")
 _TO_REPORT = ("rate_contrast", "rate_contrast_interval", "free_rates_statistic", "guarded_p_value")
 
 
-def search_record(fit: Fit) -> dict[str, Any]:
-    """What a search adds to its fit's record; nothing for another fit."""
+def fit_or_search_record(fit: Fit) -> dict[str, Any]:
+    """A fit as a record for JSON, after what a search adds to it."""
     names = ("start_log_likelihood", "gain", "gained", "lost")
-    return {"search": {n: getattr(fit, n) for n in names}} if isinstance(fit, Search) else {}
+    added = {"search": {n: getattr(fit, n) for n in names}} if isinstance(fit, Search) else {}
+    return added | fit_record(fit)
 
 
 def fit_or_search_from(record: dict[str, Any]) -> Fit:
@@ -50,7 +52,6 @@ def fit_or_search_from(record: dict[str, Any]) -> Fit:
 def comparison_record(result: Comparison) -> dict[str, Any]:
     """A comparison as a record for JSON."""
     return {
-        "kind": "comparison",
         "verdict": result._verdict().text,
         "conclusion": result.conclusion,
         "borderline": result.borderline,
@@ -85,7 +86,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "intervals": {name: vars(interval) for name, interval in fit.intervals.items()},
         "alignment": fit._data and fit._data._asdict(),
         "mean_distance": fit._distance,
-        "tree": newick(fit.tree).strip(),
+        "tree": newick(fit.tree),
         "tree_label": fit.tree.label,
         "site_log_likelihoods": fit.site_log_likelihoods,
     }
@@ -113,7 +114,7 @@ def _test_from(saved: dict[str, Any]) -> HeterotachyTest:
     saved = {"rate_contrast": None, "rate_contrast_interval": None} | saved  # format 2
     numbers = (*_NEW_TEST_NUMBERS, "rate_contrast")
     more: dict[str, Any] = {n: None if saved[n] is None else float(saved[n]) for n in numbers}
-    more |= {name: saved[name] and interval_from(saved[name]) for name in _TEST_INTERVALS}
+    more |= {name: saved[name] and _interval_from(saved[name]) for name in _TEST_INTERVALS}
     return replace(
         test,
         **more,
@@ -124,16 +125,26 @@ def _test_from(saved: dict[str, Any]) -> HeterotachyTest:
     )
 
 
-def interval_from(saved: dict[str, Any]) -> Interval:
-    """Rebuild an interval with its profile."""
+def tree_from(record: dict[str, Any]) -> dendropy.Tree:
+    """Rebuild the tree of a result's record, with its label."""
+    tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
+    tree.label = record["tree_label"]
+    return tree
+
+
+def intervals_from(record: dict[str, Any]) -> dict[str, Interval]:
+    """Rebuild the intervals of a result's record, with their profiles."""
+    return {name: _interval_from(saved) for name, saved in record["intervals"].items()}
+
+
+def _interval_from(saved: dict[str, Any]) -> Interval:
     profile = tuple((float(value), float(height)) for value, height in saved["profile"])
     return Interval(float(saved["lower"]), float(saved["upper"]), profile)
 
 
 def fit_from(record: dict[str, Any]) -> Fit:
     """Rebuild a ``Fit`` from a record of any format."""
-    tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
-    tree.label = record["tree_label"]
+    tree = tree_from(record)
     arrays = encode_tree(tree, for_fitting=True)
     topology = topology_of(arrays)
     fields = {name: record[name] for name in _FIT_FIELDS}
@@ -155,7 +166,7 @@ def fit_from(record: dict[str, Any]) -> Fit:
         model=model,
         at_bounds=tuple(map(str, record["at_bounds"])),
         notes=tuple(map(str, record["notes"])),
-        intervals={name: interval_from(saved) for name, saved in record["intervals"].items()},
+        intervals=intervals_from(record),
         site_log_likelihoods=sites,
         _lengths=arrays.lengths,
         _distance=float(record.get("mean_distance", path_shares(topology) @ lengths)),

@@ -1,6 +1,5 @@
 """The genes' rates as tidy tables, as gene trees for RERconverge, and as a record for JSON."""
 
-import io
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, astuple
@@ -13,12 +12,11 @@ from dendropy_cir.analyses.gene_rates.result import GeneRates as GeneRates
 from dendropy_cir.common.arguments import checked_choice
 from dendropy_cir.common.tables import printable
 from dendropy_cir.common.types import Floats
-from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
-from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
-from dendropy_cir.report.files import as_lines, tsv
+from dendropy_cir.report.files import as_lines, none_if_nan, records_tsv, tsv
+from dendropy_cir.report.fits import intervals_from, tree_from
 from dendropy_cir.report.saved_models import model_from_record, model_record
 
 _BY_BRANCH = ("relative", "lower", "upper", "p_faster", "p_slower", "mean")
@@ -38,10 +36,6 @@ _OF_A_GENE = {
 _CRITERIA = {"log_likelihood": float, "n_parameters": int, "aic": float, "bic": float}
 
 
-def _known(value: float) -> float | None:
-    return None if math.isnan(value) else float(value)
-
-
 def _gene_records(rates: GeneRates) -> Iterator[dict[str, Any]]:
     columns = (_OF_THE_TEST if rates.foreground is not None else {}) | _OF_A_GENE
     for row, name in enumerate(rates.names):
@@ -49,7 +43,7 @@ def _gene_records(rates: GeneRates) -> Iterator[dict[str, Any]]:
             "gene": name,
             "n_taxa": int(rates.n_taxa[row]),
             "n_sites": int(rates.n_sites[row]),
-            **{key: _known(getattr(rates, attribute)[row]) for key, attribute in columns.items()},
+            **{key: none_if_nan(getattr(rates, field)[row]) for key, field in columns.items()},
             "left_out": rates.left_out.get(name),
         }
 
@@ -66,7 +60,7 @@ def genes_table(rates: GeneRates, fdr: float) -> str:
         if rates.foreground is not None:
             row["stretch_on_foreground"] = on
         row["model"], row["left_out"] = model and str(model), row.pop("left_out")
-    return tsv([list(rows[0]), *(list(row.values()) for row in rows)])
+    return records_tsv(rows)
 
 
 def rates_table(rates: GeneRates) -> str:
@@ -131,10 +125,9 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
     }
 
 
-def gene_rates_from(record: dict[str, Any], intervals: dict[str, Interval]) -> GeneRates:
+def gene_rates_from(record: dict[str, Any]) -> GeneRates:
     """Rebuild ``GeneRates`` from what ``gene_rates_record`` wrote."""
-    tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
-    tree.label, genes, foreground = record["tree_label"], record["genes"], record["foreground"]
+    tree, genes, foreground = tree_from(record), record["genes"], record["foreground"]
     shape = len(genes), len(tree.nodes()) - 1
 
     def array(lines: list[str]) -> Floats:
@@ -149,6 +142,8 @@ def gene_rates_from(record: dict[str, Any], intervals: dict[str, Interval]) -> G
     models = [gene["fitted"] and model_from_record(gene["fitted"]) for gene in genes]
     if len(record["branch_names"]) != shape[1]:
         raise ValueError("its branches do not match its tree")
+    if foreground is not None:
+        foreground = np.array(foreground, dtype=bool).reshape(shape[1])
     return GeneRates(
         **numbers,
         names=tuple(str(gene["gene"]) for gene in genes),
@@ -158,7 +153,7 @@ def gene_rates_from(record: dict[str, Any], intervals: dict[str, Interval]) -> G
         ),
         branch_names=tuple(map(str, record["branch_names"])),
         process=CIRProcess(record["process"]["alpha"], record["process"]["b"]),
-        intervals=intervals,
+        intervals=intervals_from(record),
         models=tuple(model if isinstance(model, Model) else None for model in models),
         log_likelihood=float(record["log_likelihood"]),
         error=float(record["error"]),
@@ -169,9 +164,7 @@ def gene_rates_from(record: dict[str, Any], intervals: dict[str, Interval]) -> G
         converged=bool(record["converged"]),
         left_out={str(gene["gene"]): str(gene["left_out"]) for gene in genes if gene["left_out"]},
         notes=tuple(map(str, record["notes"])),
-        foreground=None
-        if foreground is None
-        else np.array(foreground, dtype=bool).reshape(shape[1]),
+        foreground=foreground,
         _lowest=array(record["names_its_branch"]) > 0,
         _stretches={
             (int(gene), int(edge)): CrowdedStretch(int(first), int(last), float(share), float(rate))

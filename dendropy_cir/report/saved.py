@@ -3,7 +3,6 @@
 import json
 import math
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,16 +12,8 @@ from dendropy_cir import __version__
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.report import fits
 from dendropy_cir.report.files import write_atomic
-from dendropy_cir.report.fits import (
-    comparison_from,
-    comparison_record,
-    fit_from,
-    fit_or_search_from,
-    fit_record,
-    interval_from,
-    search_record,
-)
 
 if TYPE_CHECKING:
     from dendropy_cir.analyses.date.result import Dates
@@ -51,36 +42,39 @@ def _plain(value: Any) -> Any:
 def result_text(result: Result, **more: object) -> str:
     """A result as the text of its JSON file, with ``more`` added to the header."""
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__} | more
+    return json_text(header | _record(result))
+
+
+def _record(result: Result) -> dict[str, Any]:
+    """A result of any kind as a record for JSON."""
     if isinstance(result, Fit):
-        return json_text(header | {"kind": "fit"} | search_record(result) | fit_record(result))
-    if not isinstance(result, Comparison):
-        return json_text(header | _other_record(result))
-    return json_text(header | comparison_record(result))
-
-
-def _other_record(result: object) -> dict[str, Any]:
+        return {"kind": "fit"} | fits.fit_or_search_record(result)
+    if isinstance(result, Comparison):
+        return {"kind": "comparison"} | fits.comparison_record(result)
     from dendropy_cir.report import dates, gene_rates  # which are slow to import
 
     if isinstance(result, gene_rates.GeneRates):
         return {"kind": "gene rates"} | gene_rates.gene_rates_record(result)
-    if not isinstance(result, dates.Dates):
-        kind = type(result).__name__
-        raise InputError(f"only Dates, GeneRates, a Fit or a Comparison can be saved, not {kind}")
-    fit = result.fit and fit_record(result.fit)
-    return {"kind": "dates"} | dates.dates_record(result) | {"fit": fit}
+    if isinstance(result, dates.Dates):
+        fit = result.fit and fits.fit_record(result.fit)
+        return {"kind": "dates"} | dates.dates_record(result) | {"fit": fit}
+    kind = type(result).__name__
+    raise InputError(f"only Dates, GeneRates, a Fit or a Comparison can be saved, not {kind}")
 
 
-def _gene_rates_from(record: dict[str, Any]) -> Result:
-    from dendropy_cir.report.gene_rates import gene_rates_from
+def _result_from(record: dict[str, Any]) -> Result:
+    """Rebuild a result from what ``_record`` wrote."""
+    if record["kind"] == "fit":
+        return fits.fit_or_search_from(record)
+    if record["kind"] == "comparison":
+        return fits.comparison_from(record)
+    from dendropy_cir.report import dates, gene_rates  # which are slow to import
 
-    intervals = {name: interval_from(saved) for name, saved in record["intervals"].items()}
-    return gene_rates_from(record, intervals)
-
-
-def _dates_from(record: dict[str, Any]) -> Result:
-    from dendropy_cir.report import dates
-
-    return dates.dates_from_record(record, record["fit"] and fit_from(record["fit"]))
+    if record["kind"] == "gene rates":
+        return gene_rates.gene_rates_from(record)
+    if record["kind"] == "dates":
+        return dates.dates_from_record(record, record["fit"] and fits.fit_from(record["fit"]))
+    raise KeyError(record["kind"])
 
 
 def save_result(result: Result, path: str | os.PathLike[str], *, force: bool = False) -> None:
@@ -156,13 +150,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             f"versions up to {FORMAT_VERSION}; upgrade dendropy-cir"
         )
     try:
-        readers: dict[str, Callable[[dict[str, Any]], Result]] = {
-            "fit": fit_or_search_from,
-            "comparison": comparison_from,
-            "dates": _dates_from,
-            "gene rates": _gene_rates_from,
-        }
-        return readers[record["kind"]](record)
+        return _result_from(record)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged: {cause}") from None

@@ -17,14 +17,8 @@ def model_record(model: AnyModel) -> dict[str, Any]:
         shared = model._shared or [frozenset[str]()] * len(model.names)
         rows = zip(model.names, model.sites, model._sizes, model._partitions(), shared, strict=True)
         partitions = [
-            {
-                "name": name,
-                "sites": sites,
-                "n_sites": size,
-                "speed": speed,
-                "shared": sorted(common),
-            }
-            | model_record(own)
+            {"name": name, "sites": sites, "n_sites": size, "speed": speed}
+            | {"shared": sorted(common), **model_record(own)}
             for name, sites, size, (own, speed), common in rows
         ]
         return {"model": str(model), "model_file": None, "partitions": partitions}

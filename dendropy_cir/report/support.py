@@ -1,24 +1,16 @@
 """Branch support as records, and as a tree for NEXUS."""
 
-import math
 from typing import Any
 
 import dendropy
 
 from dendropy_cir.analyses.support.result import BranchSupport
 from dendropy_cir.data.trees.copies import copy_tree, label_of
+from dendropy_cir.formats.tokens import quote
+from dendropy_cir.report.files import none_if_nan, tsv
 
-COLUMNS = (
-    "clade",
-    "model",
-    "sh_alrt",
-    "abayes",
-    "lead",
-    "supported",
-    "depends_on_model",
-    "old_label",
-    "leaves",
-)
+_NUMBERS = ("sh_alrt", "abayes", "lead")
+_COLUMNS = ("clade", "model", *_NUMBERS, "supported", "depends_on_model", "old_label", "leaves")
 
 
 def support_records(support: BranchSupport) -> list[dict[str, Any]]:
@@ -26,42 +18,24 @@ def support_records(support: BranchSupport) -> list[dict[str, Any]]:
     nodes = zip(support._columns, support.fits[0].tree.postorder_node_iter(), strict=True)
     labels = {column: label_of(node) for column, node in nodes if label_of(node)}
     supported, depends = support.supported, support.depends_on_model
-    records = []
+    arrays, records = (support.sh_alrt, support.abayes, support.leads), []
     for column, clade in enumerate(support.clades):
         for row, model in enumerate(support.models):
-            numbers = (
-                each[row, column] for each in (support.sh_alrt, support.abayes, support.leads)
-            )
-            values: list[object] = [
-                column + 1,
-                model,
-                *(None if math.isnan(n) else float(n) for n in numbers),
-            ]
-            values += [
-                bool(supported[row, column]),
-                bool(depends[column]),
-                labels.get(column),
-                clade,
-            ]
-            records.append(dict(zip(COLUMNS, values, strict=True)))
+            numbers = [none_if_nan(each[row, column]) for each in arrays]
+            verdicts = [bool(supported[row, column]), bool(depends[column])]
+            values = [column + 1, model, *numbers, *verdicts, labels.get(column), clade]
+            records.append(dict(zip(_COLUMNS, values, strict=True)))
     return records
 
 
-def support_rows(support: BranchSupport) -> list[list[object]]:
-    """The support records as rows of a table, under a header.
-
-    A name that holds a comma or a quote is quoted as in NEXUS.
-    """
-    rows: list[list[object]] = [list(COLUMNS)]
+def support_table(support: BranchSupport) -> str:
+    """A TSV table of the support records. A name with a comma or a quote is quoted as in NEXUS."""
+    rows: list[Any] = [_COLUMNS]
     for record in support_records(support):
         *values, leaves = record.values()
-        rows.append([*values, ",".join(map(_quoted, leaves))])
-    return rows
-
-
-def _quoted(name: str) -> str:
-    """A taxon's name as an item of a comma-separated list."""
-    return "'" + name.replace("'", "''") + "'" if "," in name or "'" in name else name
+        names = (quote(name) if "," in name or "'" in name else name for name in leaves)
+        rows.append([*values, ",".join(names)])
+    return tsv(rows)
 
 
 def annotated_tree(support: BranchSupport) -> dendropy.Tree:

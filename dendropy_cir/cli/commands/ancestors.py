@@ -2,16 +2,18 @@
 
 from argparse import ArgumentParser, Namespace
 
-from dendropy_cir.cli.flags import add_outputs, add_posterior_inputs, add_workers
+from dendropy_cir.cli import flags
 
 SUMMARY = "the posterior states at the inner nodes"
 
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``ancestors``."""
-    add_posterior_inputs(parser)
-    add_outputs(parser, "PREFIX.states.tsv, PREFIX.fasta and the tree with node names, PREFIX.nwk")
-    add_workers(parser)
+    flags.add_posterior_inputs(parser)
+    flags.add_outputs(
+        parser, "PREFIX.states.tsv, PREFIX.fasta and the tree with node names, PREFIX.nwk"
+    )
+    flags.add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -25,17 +27,16 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.report.sites import ancestor_table
 
     outputs = Outputs(arguments, ".states.tsv", ".fasta", ".nwk")
-    result = ancestral_states(*fitted_inputs(arguments))
+    tree, alignment, model, _ = fitted_inputs(arguments)
+    result = ancestral_states(tree, alignment, model)
     if outputs.wanted:
         outputs.write(".states.tsv", ancestor_table(result))
         outputs.write(".nwk", newick(result.tree))
         outputs.write(".fasta", alignment_text(result.sequences, "fasta"))
     if arguments.json:
-        fields = {
-            name: getattr(result, name) for name in ("states", "names", "sites", "probabilities")
-        }
-        tree = newick(result.tree).strip()
-        print(json_text({"model": str(result.model), "tree": tree} | fields), end="")
+        record = {"model": str(result.model), "tree": newick(result.tree)}
+        fields = ("states", "names", "sites", "probabilities")
+        print(json_text(record | {name: getattr(result, name) for name in fields}), end="")
     elif not outputs.wanted:
         print(alignment_text(result.sequences, "fasta"), end="")
         note("-o PREFIX also writes the probabilities, and the tree with these node names")

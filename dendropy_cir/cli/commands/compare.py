@@ -2,15 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from dendropy_cir.cli.flags import (
-    add_fitting,
-    add_inputs,
-    add_intervals,
-    add_outputs,
-    add_seed,
-    add_workers,
-    at_least,
-)
+from dendropy_cir.cli import flags
 from dendropy_cir.common.errors import InputError
 
 SUMMARY = "fit rival models, and test whether rates change along the tree"
@@ -18,37 +10,36 @@ SUMMARY = "fit rival models, and test whether rates change along the tree"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``compare``."""
-    add_inputs(parser, many=True, searches=True)
-    parser.add_argument(
-        "-m",
-        "--model",
-        action="append",
-        help="one model, to fit with a constant rate, +G4, +GC and +CIR (default: GTR, or LG for "
+    flags.add_inputs(parser, many=True, searches=True)
+    flags.add_model(
+        parser,
+        "one model, to fit with a constant rate, +G4, +GC and +CIR (default: GTR, or LG for "
         "protein); or several, repeated or between commas, to fit as they are. "
         "The test adds +R3+GC and +R3+CIR",
+        many=True,
     )
-    add_fitting(parser)
-    add_intervals(parser)
-    parser.add_argument(
+    flags.add_fitting(parser)
+    flags.add_intervals(parser)
+    flags.add_count(
+        parser,
         "--bootstrap",
-        type=at_least(0),
+        "also a parametric bootstrap p-value, from N replicates",
+        least=0,
         default=0,
-        metavar="N",
-        help="also a parametric bootstrap p-value, from N replicates",
     )
     parser.add_argument(
         "--each-partition",
         action="store_true",
         help="with -p, one row for each, as for several genes",
     )
-    add_seed(parser)
-    add_outputs(
+    flags.add_seed(parser)
+    flags.add_outputs(
         parser,
         "PREFIX.json and the +R3+CIR tree, PREFIX.nwk; for several genes PREFIX.json and "
         "PREFIX.tsv. The same command then resumes an interrupted run",
         "the comparison of one alignment",
     )
-    add_workers(parser)
+    flags.add_workers(parser)
 
 
 def run(arguments: Namespace) -> int | None:
@@ -56,16 +47,8 @@ def run(arguments: Namespace) -> int | None:
     from dendropy_cir.analyses.compare.run import compare
     from dendropy_cir.analyses.search.setting import Effort
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import (
-        Outputs,
-        fit_keywords,
-        listed_models,
-        only_tree,
-        read_inputs,
-        run_keywords,
-    )
+    from dendropy_cir.cli.files import Outputs, fit_keywords, listed_models, read_with_tree
     from dendropy_cir.cli.streams import note
-    from dendropy_cir.data.write import newick
     from dendropy_cir.report.saved import result_text
 
     listed = listed_models(arguments.model or [])
@@ -80,27 +63,24 @@ def run(arguments: Namespace) -> int | None:
     arguments.alignment, arguments.trees = arguments.alignment[0], (arguments.trees or [None])[0]
 
     outputs = Outputs(arguments, ".json", ".nwk")
-    alignment, trees = read_inputs(arguments, needs_tree=arguments.branch_lengths != "free")
-    n_jobs = max(arguments.bootstrap, 0 if trees else Effort.n_climbs)
-    if not (trees or arguments.quiet):
+    alignment, tree = read_with_tree(arguments, needs_tree=arguments.branch_lengths != "free")
+    n_jobs = max(arguments.bootstrap, Effort.n_climbs if tree is None else 0)
+    if tree is None and not arguments.quiet:
         note("no tree was given, so a search will find one first")
-    with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as workers:
+    with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as (executor, workers):
         result = compare(
-            only_tree(trees) if trees else None,
+            tree,
             alignment,
             models,
             intervals=arguments.intervals,
             bootstrap=arguments.bootstrap,
             rng=arguments.seed,
-            executor=workers[0],
-            threads=workers[1],
+            executor=executor,
+            threads=workers,
             checkpoint=store,
             **fit_keywords(arguments),
-            **run_keywords(arguments),
         )
-        if outputs.wanted:
-            outputs.write(".json", result_text(result))
-            outputs.write(".nwk", newick(result._main_fit().tree))
+        outputs.write_result(result, result._main_fit().tree)
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
         from dendropy_cir.plots.comparison import plot_comparison

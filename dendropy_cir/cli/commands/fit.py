@@ -2,14 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from dendropy_cir.cli.flags import (
-    MODEL_HELP,
-    add_fitting,
-    add_inputs,
-    add_intervals,
-    add_outputs,
-    add_workers,
-)
+from dendropy_cir.cli import flags
 from dendropy_cir.common.errors import InputError
 
 SUMMARY = "estimate a model's values and the branch lengths"
@@ -17,27 +10,19 @@ SUMMARY = "estimate a model's values and the branch lengths"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``fit``."""
-    add_inputs(parser)
-    parser.add_argument("-m", "--model", help=MODEL_HELP)
-    add_fitting(parser)
-    add_intervals(parser)
-    add_outputs(parser, "PREFIX.json and PREFIX.nwk", "the profile likelihood of b")
-    add_workers(parser)
+    flags.add_inputs(parser)
+    flags.add_model(parser)
+    flags.add_fitting(parser)
+    flags.add_intervals(parser)
+    flags.add_outputs(parser, "PREFIX.json and PREFIX.nwk", "the profile likelihood of b")
+    flags.add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
     """Fit the model on the tree, and print, write and plot the result."""
     from dendropy_cir.analyses.fit.run import fit
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import (
-        Outputs,
-        fit_keywords,
-        one_model,
-        only_tree,
-        read_inputs,
-        run_keywords,
-    )
-    from dendropy_cir.data.write import newick
+    from dendropy_cir.cli.files import Outputs, fit_keywords, one_model, read_with_tree
     from dendropy_cir.report.saved import result_text
 
     model = one_model(arguments)
@@ -47,20 +32,11 @@ def run(arguments: Namespace) -> None:
         raise InputError(
             "--plot draws the profile of b, so it needs +CIR with b left to fit, and no -p"
         )
-    alignment, trees = read_inputs(arguments)
+    alignment, tree = read_with_tree(arguments)
+    intervals, keywords = arguments.intervals or bool(outputs.plot), fit_keywords(arguments)
     with workers_for(arguments) as (_, workers):
-        result = fit(
-            only_tree(trees),
-            alignment,
-            model,
-            intervals=arguments.intervals or bool(outputs.plot),
-            threads=workers,
-            **fit_keywords(arguments),
-            **run_keywords(arguments),
-        )
-    if outputs.wanted:
-        outputs.write(".json", result_text(result))
-        outputs.write(".nwk", newick(result.tree))
+        result = fit(tree, alignment, model, intervals=intervals, threads=workers, **keywords)
+    outputs.write_result(result, result.tree)
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
         from dendropy_cir.plots.profile import plot_profile

@@ -1,16 +1,10 @@
 """``dendropy-cir gene-rates``: which gene sped up, and on which lineage."""
 
+import os
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from dendropy_cir.cli.flags import (
-    MODEL_HELP,
-    add_data_options,
-    add_outputs,
-    add_seed,
-    add_trees,
-    add_workers,
-)
+from dendropy_cir.cli import flags
 from dendropy_cir.common.errors import InputError
 
 SUMMARY = "find which gene sped up or slowed down, and on which lineage"
@@ -20,19 +14,12 @@ _MOST_ANNOTATED = 50
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``gene-rates``."""
-    parser.add_argument(
-        "-s",
-        "--alignment",
-        metavar="FILE",
-        nargs="+",
-        action="extend",
-        help="the genes: a folder, several files, or one alignment that -p divides",
+    flags.add_alignment(
+        parser, "the genes: a folder, several files, or one alignment that -p divides", many=True
     )
-    add_trees(parser)
-    add_data_options(parser)
-    parser.add_argument(
-        "-m", "--model", help=f"{MODEL_HELP} (default: GTR+G4, or LG+G4 for protein)"
-    )
+    flags.add_trees(parser)
+    flags.add_data_options(parser)
+    flags.add_model(parser, f"{flags.MODEL_HELP} (default: GTR+G4, or LG+G4 for protein)")
     parser.add_argument(
         "--foreground",
         metavar="TAXA",
@@ -57,21 +44,19 @@ def add_flags(parser: ArgumentParser) -> None:
         action="append",
         help="a gene for the picture and for FigTree; may be repeated (default: the clearest)",
     )
-    add_seed(parser)
-    add_outputs(
+    flags.add_seed(parser)
+    flags.add_outputs(
         parser,
         "PREFIX.json; PREFIX.genes.tsv, PREFIX.rates.tsv and PREFIX.shifts.tsv; PREFIX.trees for "
         "RERconverge; and PREFIX.nex for FigTree. The same command then resumes an interrupted run",
         "genes by branches beside the tree, or the tree of the one --gene",
     )
-    add_workers(parser)
+    flags.add_workers(parser)
 
 
 def _read(arguments: Namespace) -> tuple[Any, Any]:
     """The species tree, and the genes as ``gene_rates`` takes them."""
-    import os
-
-    from dendropy_cir.cli.files import only_tree, read_inputs, trees_from
+    from dendropy_cir.cli.files import only_tree, read_with_tree, trees_from
     from dendropy_cir.formats.source import Source
 
     paths = arguments.alignment or []
@@ -81,8 +66,8 @@ def _read(arguments: Namespace) -> tuple[Any, Any]:
         raise InputError("-p divides one alignment, and cannot take several")
     if arguments.partitions or not paths:
         arguments.alignment = paths[0] if paths else None
-        alignment, trees = read_inputs(arguments, prune=False)
-        return only_tree(trees), alignment
+        alignment, tree = read_with_tree(arguments, prune=False)
+        return tree, alignment
     if arguments.charpartition:
         raise InputError("--charpartition chooses among those in the file of -p; give that too")
     if not arguments.trees:
@@ -96,9 +81,7 @@ def run(arguments: Namespace) -> int:
     from dendropy_cir.analyses.inputs import as_choice
     from dendropy_cir.analyses.nodes.site_rates import checked_fdr
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import Outputs, alignment_from, run_keywords
-    from dendropy_cir.cli.streams import note
-    from dendropy_cir.common.tables import printable
+    from dendropy_cir.cli.files import Outputs, alignment_from, report_failures, run_keywords
     from dendropy_cir.data.write import nexus_trees
     from dendropy_cir.report import gene_rates as report
     from dendropy_cir.report.saved import result_text
@@ -106,8 +89,7 @@ def run(arguments: Namespace) -> int:
     outputs, fdr = Outputs(arguments, *_SUFFIXES), checked_fdr(arguments.fdr)
     model, foreground = arguments.model and as_choice(arguments.model), arguments.foreground
     if foreground is not None:
-        listed = (name.strip() for given in foreground for name in given.split(","))
-        foreground = [name for name in listed if name] if foreground else True
+        foreground = ",".join(foreground) if foreground else True
     tree, genes = _read(arguments)
     with outputs.checkpoint() as store, workers_for(arguments, 1 << 30) as (executor, workers):
         rates = gene_rates_with(
@@ -141,7 +123,5 @@ def run(arguments: Namespace) -> int:
         outputs.draw(
             plot_gene(rates, *arguments.gene) if one else plot_gene_map(rates, arguments.gene)
         )
-    if faulty := rates._faulty:
-        first = printable(f"{faulty[0]}: {rates.left_out[faulty[0]]}")
-        note(f"error: {len(faulty)} of the {len(rates.names)} genes failed; the first is {first}")
-    return int(bool(faulty))
+    reasons = [f"{name}: {rates.left_out[name]}" for name in rates._faulty]
+    return report_failures(reasons, len(rates.names))

@@ -2,59 +2,41 @@
 
 from argparse import ArgumentParser, Namespace
 
-from dendropy_cir.cli.flags import (
-    MODEL_HELP,
-    add_fitting,
-    add_inputs,
-    add_outputs,
-    add_seed,
-    add_workers,
-    at_least,
-)
+from dendropy_cir.cli import flags
 
 SUMMARY = "fit candidate trees, and test which the data reject"
 
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``rank``."""
-    add_inputs(parser, one_tree=False)
-    parser.add_argument(
-        "-m",
-        "--model",
-        action="append",
-        help=f"{MODEL_HELP}; several, repeated or between commas, are shown side by side",
+    flags.add_inputs(parser, one_tree=False)
+    flags.add_model(
+        parser,
+        f"{flags.MODEL_HELP}; several, repeated or between commas, are shown side by side",
+        many=True,
     )
-    add_fitting(parser)
-    parser.add_argument(
-        "--replicates", type=at_least(1), default=10000, metavar="N", help="RELL resamples (10000)"
-    )
-    add_seed(parser)
-    add_outputs(
+    flags.add_fitting(parser)
+    flags.add_count(parser, "--replicates", "RELL resamples (10000)", default=10000)
+    flags.add_seed(parser)
+    flags.add_outputs(
         parser,
         "PREFIX.tsv and the fitted trees, PREFIX.nex. "
         "The same command then resumes an interrupted run",
     )
-    add_workers(parser)
+    flags.add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
     """Fit and test the candidate trees, and print or write their ranking."""
     from dendropy_cir.analyses.rank.run import rank_trees
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import (
-        Outputs,
-        fit_keywords,
-        listed_models,
-        one_model,
-        read_inputs,
-        run_keywords,
-    )
+    from dendropy_cir.cli.files import Outputs, distinct_models, fit_keywords, read_inputs
     from dendropy_cir.data.write import newick, nexus_trees
-    from dendropy_cir.report.files import tsv
+    from dendropy_cir.report.files import records_tsv
     from dendropy_cir.report.ranking import named_trees, ranking_records
     from dendropy_cir.report.saved import json_text
 
-    models = list(dict.fromkeys(listed_models(arguments.model or []))) or [one_model(arguments)]
+    models = distinct_models(arguments)
     outputs = Outputs(arguments, ".tsv", ".nex")
     alignment, trees = read_inputs(arguments)
     n_fits = len(trees) * len(models)
@@ -68,11 +50,10 @@ def run(arguments: Namespace) -> None:
             executor=executor,
             checkpoint=store,
             **fit_keywords(arguments),
-            **run_keywords(arguments),
         )
         records = ranking_records(ranking)
         if outputs.wanted:
-            outputs.write(".tsv", tsv([list(records[0]), *(list(row.values()) for row in records)]))
+            outputs.write(".tsv", records_tsv(records))
             outputs.write(".nex", nexus_trees(named_trees(ranking)))
     if not arguments.json:
         print(ranking)

@@ -4,17 +4,9 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from dendropy_cir.cli.flags import (
-    add_outputs,
-    add_posterior_inputs,
-    add_seed,
-    add_workers,
-    at_least,
-)
+from dendropy_cir.cli import flags
 
 if TYPE_CHECKING:
-    import dendropy
-
     from dendropy_cir.analyses.nodes.site_rates import SiteRates
 
 _MOST_LISTED = 40
@@ -27,17 +19,16 @@ SUMMARY = "the posterior rate of each site on each branch"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``rates``."""
-    add_posterior_inputs(parser)
-    parser.add_argument(
+    flags.add_posterior_inputs(parser)
+    flags.add_count(
+        parser,
         "--top",
-        type=at_least(1),
+        "show the N sites of most gain (10); with --clade, those listed and at least N",
         default=10,
-        metavar="N",
-        help="show the N sites of most gain (10); with --clade, those listed and at least N",
     )
     parser.add_argument(
         "--site",
-        type=at_least(1),
+        type=flags.at_least(1),
         action="append",
         metavar="N",
         help="show this site, not the top ones; may be repeated",
@@ -58,40 +49,30 @@ def add_flags(parser: ArgumentParser) -> None:
         action="store_true",
         help="colour the heat map on one scale, not relative to each site's mean",
     )
-    add_seed(parser)
-    add_outputs(
+    flags.add_seed(parser)
+    flags.add_outputs(
         parser,
         "PREFIX.sites.tsv, .branches.tsv, .node-means.tsv, .node-sds.tsv, their key .names.tsv "
         "and, for FigTree, .nex",
         "a heat map of the sites shown, the tree coloured by a single one, or the clade's ratios",
     )
-    add_workers(parser)
+    flags.add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
     """Compute the posterior site rates, and print, write and plot them."""
-    from dendropy_cir.analyses.nodes.clade import find_clade
     from dendropy_cir.analyses.nodes.site_rates import checked_fdr, site_rates
     from dendropy_cir.cli.files import Outputs
     from dendropy_cir.cli.fitted import fitted_inputs
-    from dendropy_cir.common.messages import collected_warnings
-    from dendropy_cir.data.encode import encode_tree
     from dendropy_cir.data.write import nexus_trees
     from dendropy_cir.report import sites
-    from dendropy_cir.report.files import tsv
+    from dendropy_cir.report.files import records_tsv
     from dendropy_cir.report.saved import json_text
 
     outputs = Outputs(arguments, ".sites.tsv", *_MATRICES, ".names.tsv", ".nex")
-    fdr, given = checked_fdr(arguments.fdr), []
+    fdr = checked_fdr(arguments.fdr)
     clade = arguments.clade and [name.strip() for name in arguments.clade.split(",")]
-
-    def before_fit(tree: "dendropy.Tree") -> None:
-        given.append(tree)
-        if clade is not None:
-            with collected_warnings():  # the fit gives them
-                find_clade(encode_tree(tree, for_fitting=True), clade)
-
-    tree, alignment, model = fitted_inputs(arguments, before_fit)
+    tree, alignment, model, given_tree = fitted_inputs(arguments, clade)
     rates = site_rates(tree, alignment, model, clade=clade, rng=arguments.seed)
     shown, labels = _shown(rates, arguments), sites.SiteLabels(rates, alignment.reference_positions)
     if clade:
@@ -100,11 +81,10 @@ def run(arguments: Namespace) -> None:
         table = sites.top_sites_table(rates, shown, labels)
     records = sites.site_records(rates, labels, fdr) if outputs.wanted or arguments.json else []
     if outputs.wanted:
-        outputs.write(".sites.tsv", tsv([list(records[0]), *([*r.values()] for r in records)]))
+        outputs.write(".sites.tsv", records_tsv(records))
         for suffix, name in _MATRICES.items():
-            outputs.write(
-                suffix, sites.matrix_table(rates.names, rates.sites, getattr(rates, name))
-            )
+            matrix = getattr(rates, name)
+            outputs.write(suffix, sites.matrix_table(rates.names, rates.sites, matrix))
         outputs.write(".names.tsv", sites.branch_table(rates))
         outputs.write(".nex", nexus_trees([rates.annotated_tree(shown)]))
     if arguments.json:
@@ -117,7 +97,7 @@ def run(arguments: Namespace) -> None:
             record |= {"fdr": fdr, "clade_sites": rates.clade_sites(fdr)}
         print(json_text(record), end="")
     else:
-        more = sites.on_stretched_branches(rates, given[0]) if given else []
+        more = [] if given_tree is None else sites.on_stretched_branches(rates, given_tree)
         print(replace(table, notes=[*table.notes, *more]).text())
     if outputs.plot:
         from dendropy_cir.plots.clade import plot_clade

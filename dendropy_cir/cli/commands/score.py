@@ -2,15 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from dendropy_cir.cli.flags import (
-    MODEL_HELP,
-    add_inputs,
-    add_outputs,
-    add_seed,
-    add_tolerance,
-    add_workers,
-    at_least,
-)
+from dendropy_cir.cli import flags
 from dendropy_cir.common.tables import Table
 
 SUMMARY = "the log-likelihood of each tree, with all model values given"
@@ -18,22 +10,23 @@ SUMMARY = "the log-likelihood of each tree, with all model values given"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``score``."""
-    add_inputs(parser)
-    parser.add_argument("-m", "--model", help=MODEL_HELP)
+    flags.add_inputs(parser)
+    flags.add_model(parser)
     parser.add_argument(
         "--method", choices=("auto", "exact", "quadrature", "monte-carlo"), default="auto"
     )
-    add_tolerance(parser)
+    flags.add_tolerance(parser)
     parser.add_argument(
-        "--n-rates", type=at_least(2), metavar="K", help="one grid of K rates, with no error check"
+        "--n-rates",
+        type=flags.at_least(2),
+        metavar="K",
+        help="one grid of K rates, with no error check",
     )
-    parser.add_argument(
-        "--n-samples", type=at_least(2), default=1024, metavar="N", help="Monte Carlo draws (1024)"
-    )
-    add_seed(parser)
+    flags.add_count(parser, "--n-samples", "Monte Carlo draws (1024)", least=2, default=1024)
+    flags.add_seed(parser)
     parser.add_argument("--site-lh", metavar="FILE", help="write site log-likelihoods for CONSEL")
-    add_outputs(parser)
-    add_workers(parser)
+    flags.add_outputs(parser)
+    flags.add_workers(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -52,20 +45,11 @@ def run(arguments: Namespace) -> None:
     options = {name: getattr(arguments, name) for name in names} | {"rng": arguments.seed}
     with workers_for(arguments, len(trees)) as (executor, workers):
         if len(trees) > 1:
-            scores = score_trees(
-                trees, alignment, model, executor=executor, **run_keywords(arguments), **options
-            )
+            options |= run_keywords(arguments)
+            scores = score_trees(trees, alignment, model, executor=executor, **options)
         else:
-            scores = [
-                score(
-                    trees[0],
-                    alignment,
-                    model,
-                    partitions=arguments.partitions,
-                    threads=workers,
-                    **options,
-                )
-            ]
+            options |= {"partitions": arguments.partitions, "threads": workers}
+            scores = [score(trees[0], alignment, model, **options)]
     if arguments.site_lh:
         text = site_likelihoods_text([result.site_log_likelihoods for result in scores])
         write_atomic(arguments.site_lh, text, force=arguments.force)
@@ -97,10 +81,6 @@ def run(arguments: Namespace) -> None:
         for number, (tree, result) in numbered
     ]
     used = scores[0].model
-    shown = (
-        used._spell(6)
-        if arguments.partitions is None
-        else f"of {len(used._partitions())} partitions"
-    )
+    shown = f"of {len(used._partitions())} partitions" if arguments.partitions else used._spell(6)
     print(f"{len(scores[0].site_log_likelihoods)} sites, model {shown}\n")
     print(Table(["tree", "log-likelihood", "method", "error"], rows, left=(0, 2)).text())

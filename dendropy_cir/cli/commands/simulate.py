@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from dendropy_cir.cli.flags import MODEL_HELP, add_force, add_trees, at_least
+from dendropy_cir.cli import flags
 from dendropy_cir.common.errors import InputError
 
 _SCHEMAS = {
@@ -22,11 +22,15 @@ SUMMARY = "evolve an alignment down a tree"
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``simulate``."""
-    add_trees(parser, required=True)
-    parser.add_argument("-m", "--model", required=True, help=f"{MODEL_HELP}; give every value")
-    parser.add_argument("-n", "--n-sites", type=at_least(1), required=True, metavar="N")
+    flags.add_trees(parser, required=True)
     parser.add_argument(
-        "--seed", type=at_least(0), help="seed of the random draws (default: a new one, printed)"
+        "-m", "--model", required=True, help=f"{flags.MODEL_HELP}; give every value"
+    )
+    parser.add_argument("-n", "--n-sites", type=flags.at_least(1), required=True, metavar="N")
+    parser.add_argument(
+        "--seed",
+        type=flags.at_least(0),
+        help="seed of the random draws (default: a new one, printed)",
     )
     parser.add_argument(
         "--schema",
@@ -35,17 +39,16 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("-o", "--output", metavar="FILE", help="write here, not to standard output")
     parser.add_argument("--true-rates", metavar="FILE", help="write each node's true rates as TSV")
-    parser.add_argument(
+    flags.add_count(
+        parser,
         "--genes",
-        type=at_least(1),
-        metavar="N",
-        help="make so many genes, each with its own rate path, as files in the folder of -o. "
+        "make so many genes, each with its own rate path, as files in the folder of -o. "
         "--true-rates then has each one's mean rate on each branch",
     )
     parser.add_argument(
         "--gene-process", metavar="ALPHA,B", help="the CIR process of those paths, as in 2,20"
     )
-    add_force(parser)
+    flags.add_force(parser)
 
 
 def run(arguments: Namespace) -> None:
