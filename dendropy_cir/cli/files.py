@@ -27,7 +27,7 @@ from dendropy_cir.report.saved import Result, result_text
 
 # The flags that may name a file to read.
 _INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control")
-_TAXA_OR_FILES = ("foreground",)
+_TAXA_OR_FILES = ("foreground", "outgroup")
 
 
 def alignment_from(

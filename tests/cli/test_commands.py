@@ -149,6 +149,15 @@ def test_a_mistake_gets_one_line_and_status_2(files, arguments, words):
     assert words in refusal(command, *files, *flags)
 
 
+@pytest.mark.parametrize(
+    ("command", "flag"), [("gene-rates", "--foreground"), ("date", "--outgroup")]
+)
+def test_a_file_of_taxa_is_an_input_and_is_never_replaced(files, command, flag):
+    Path("taxa.nex").write_text("t1\n")
+    errors = refusal(command, *files, "-m", "JC", flag, "taxa.nex", "-o", "taxa", "--force")
+    assert "taxa.nex is an input" in errors and Path("taxa.nex").read_text() == "t1\n"
+
+
 def test_a_closed_pipe_is_no_error(files):
     flags = ["simulate", "-t", "tree.nwk", "-m", "JC", "-n", "100000", "--seed", "1"]
     with subprocess.Popen([*COMMAND, *flags], stdout=-1, stderr=-1) as process:
