@@ -100,9 +100,8 @@ class PrunedGene:
         with_constants = Ascertainment(self.problem, self.model, [classes]).problem
         (refined,) = refine(with_constants, [classes], _GRID_BUDGET, _GRID_BUDGET)
         found = batches_of(self.problem.partitions[0], classes, refined.levels)
-        return found, Shard(
-            [batch for _, batch in found], [0] * len(found), 0, [(self.model, {})], 0
-        )
+        batches = [batch for _, batch in found]
+        return found, Shard(batches, [0] * len(batches), 0, [(self.model, {})], 0)
 
     def log_likelihood(self, lengths: Floats) -> float:
         """The true log-likelihood at these lengths by node."""

@@ -59,9 +59,8 @@ def fill_factors(table: ProcessTable, tree: Branches, path: Path, spare: Floats)
         for a in range(n_rates):
             for b in range(a + 1):
                 if tree.spans[node] > 0:
-                    factor = spare[10, pair] * math.exp(
-                        max(spare[9, pair] - top, _LEAST_LOG_FACTOR)
-                    )
+                    exponent = max(spare[9, pair] - top, _LEAST_LOG_FACTOR)
+                    factor = spare[10, pair] * math.exp(exponent)
                 else:
                     factor = (a == b) / table.weights[a]
                 factors[a, b], factors[b, a] = factor * table.weights[b], factor * table.weights[a]
@@ -188,18 +187,15 @@ def posterior_means(
             for b in range(a + 1):
                 share = outside[a] * factors[a, b] * partial[b]
                 share += outside[b] * factors[b, a] * partial[a] if b < a else 0.0
-                length, by_x = (
-                    length + share * pairs[LENGTH, pair],
-                    by_x + share * pairs[BY_X, pair],
-                )
-                by_alpha, pair = by_alpha + share * pairs[BY_ALPHA, pair], pair + 1
+                length += share * pairs[LENGTH, pair]
+                by_x += share * pairs[BY_X, pair]
+                by_alpha += share * pairs[BY_ALPHA, pair]
+                pair += 1
         out[LENGTH, node], out[BY_X, node] = length, by_x
         out[BY_ALPHA, node] += by_alpha
         for side in range(2 * (node >= n_leaves)):
-            child, sibling = (
-                tree.joins[node - n_leaves, side],
-                tree.joins[node - n_leaves, 1 - side],
-            )
+            child = tree.joins[node - n_leaves, side]
+            sibling = tree.joins[node - n_leaves, 1 - side]
             for rate in range(n_rates):
                 above[child, rate] = below[rate] * path.messages[sibling, rate]
 

@@ -50,9 +50,6 @@ class Free(NamedTuple):
     speeds: bool
 
 
-Counts = Sequence[PoissonCounts]
-
-
 @dataclass(frozen=True, eq=False)
 class SharedFit:
     """Maximises the genes' summed likelihood. Without ``counts``, lengths are proportional.
@@ -67,7 +64,7 @@ class SharedFit:
     free: Free
     workers: Workers
     report: Callable[[float], None]
-    counts: Counts | None = None
+    counts: Sequence[PoissonCounts] | None = None
     seen: Floats | None = None  # each gene's length, where its counts were taken
 
     @cached_property
@@ -125,23 +122,23 @@ class SharedFit:
         self, start: Shared, enough: float, hold: int | None = None
     ) -> tuple[Shared, float, float, bool]:
         """The optimum from a start, its height, the gain, and whether the run converged."""
-        latest: list[Any] = []
-        heights: list[float] = []
+        latest_scores, first_value = np.empty(0), None
 
         def function(position: Floats) -> tuple[float, Floats] | None:
+            nonlocal latest_scores, first_value
             value, scores = self._scores(position)
             if not (math.isfinite(value) and np.isfinite(scores).all()):
                 return None
-            latest[:], heights[:] = [scores], heights or [value]
+            latest_scores = scores
+            first_value = value if first_value is None else first_value
             return value, np.append(scores[:, :-1].sum(axis=0), scores[:, -1])
 
         def solver_at(position: Floats) -> Solver:
-            return _SharedCurvature(self, self._shared(position), latest[0])
+            return _SharedCurvature(self, self._shared(position), latest_scores)
 
-        found = maximise(
-            function, self._box(start, hold), solver_at, enough, _MOST_STEPS, self.report
-        )
-        gain = found.value - heights[0] if heights else 0.0
+        box = self._box(start, hold)
+        found = maximise(function, box, solver_at, enough, _MOST_STEPS, self.report)
+        gain = 0.0 if first_value is None else found.value - first_value
         return self._shared(found.position), found.value, gain, found.gain <= max(enough, 0.05)
 
     def _box(self, start: Shared, hold: int | None = None) -> "_Box":
@@ -150,14 +147,9 @@ class SharedFit:
         centres, reach = np.exp(position[-n_genes:]), 100.0
         if self.seen is not None:
             centres, reach = self.seen, SPEED_REACH
-        lower, upper = np.log(
-            [
-                ALPHA_BOUNDS,
-                TURNOVER_BOUNDS,
-                *[(1e-7 * total, 10 * total)] * n_branches,
-                *np.outer(centres, (1 / reach, reach)),
-            ]
-        ).T
+        of_lengths = [(1e-7 * total, 10 * total)] * n_branches
+        of_speeds = np.outer(centres, (1 / reach, reach))
+        lower, upper = np.log([ALPHA_BOUNDS, TURNOVER_BOUNDS, *of_lengths, *of_speeds]).T
         kinds = [self.free.process and self.counts is not None, *self.free[1:]]
         free = np.repeat(kinds, [_FIRST_LENGTH, n_branches, n_genes])
         free &= np.arange(len(free)) != hold
@@ -171,10 +163,8 @@ class SharedFit:
         """
         best, highest = self.maximum(best, enough)[:2]
         curvature = _SharedCurvature(self, best, self._scores(self._position(best))[1])
-        names = {"alpha": _ALPHA, "b": _B}
-        return best, {
-            n: self._interval(best, highest, curvature, i, enough) for n, i in names.items()
-        }
+        alpha, b = (self._interval(best, highest, curvature, i, enough) for i in (_ALPHA, _B))
+        return best, {"alpha": alpha, "b": b}
 
     def _interval(
         self, best: Shared, highest: float, curvature: Solver, index: int, enough: float
@@ -195,9 +185,8 @@ class SharedFit:
         for sign, bound in ((-1, box.lower[index]), (1, box.upper[index])):
             room = abs(bound - centre[index])
             distance = profile_end(partial(drop_at, sign), first, room, _CLOSE_ENOUGH)
-            ends.append(
-                math.exp(centre[index] + sign * (distance if distance < room else math.inf))
-            )
+            reach = distance if distance < room else math.inf
+            ends.append(math.exp(centre[index] + sign * reach))
             first = min(distance, 2 * first) or first
         return Interval(ends[0], ends[1], tuple(sorted(visited.items())))
 
@@ -236,9 +225,7 @@ class _SharedCurvature:
             precisions = changes / (1 + changes * variances)
             shares = shared.lengths / gene.spread(times, np.inf).clip(1e-300)
             diagonal[_FIRST_LENGTH:] += (gene.spread(precisions) * shares)[fit.branches]
-            diagonal[:_FIRST_LENGTH] += np.multiply(
-                [0.3, 0.1], np.sum((precisions * variances) ** 2)
-            )
+            diagonal[:_FIRST_LENGTH] += np.array([0.3, 0.1]) * np.sum((precisions * variances) ** 2)
             level = paths / (shared.alpha * (1 + shared.b * times.sum() / 2))  # of the whole path
             self._by_speed[index] = 1 / (1 / changes.sum() + level)
         precise, long = diagonal[_FIRST_LENGTH:], shared.lengths[fit.branches]

@@ -25,15 +25,12 @@ def crowded_stretch(changes: Floats, others: Floats) -> slice | None:
     first, last = (ends[side] for side in np.triu_indices(len(ends), 1))
     sums = np.pad(np.cumsum([changes, others], axis=1), ((0, 0), (1, 0)))
     inside, totals = sums[:, last + 1] - sums[:, first], sums[:, -1:]
-    shares, pooled = (
-        np.clip(inside / totals, 0, 1),
-        np.clip(inside.sum(axis=0) / totals.sum(), 0, 1),
-    )
+    shares = np.clip(inside / totals, 0, 1)
+    pooled = np.clip(inside.sum(axis=0) / totals.sum(), 0, 1)
     # The log-likelihood ratio of the 2 × 2 table, of branches by sites.
-    ratios = totals[:, 0] @ (
-        special.rel_entr(shares, pooled) + special.rel_entr(1 - shares, 1 - pooled)
-    )
-    best = int(np.argmax(ratios := np.where(shares[0] > shares[1] + 1e-9, ratios, 0)))
+    divergences = special.rel_entr(shares, pooled) + special.rel_entr(1 - shares, 1 - pooled)
+    ratios = np.where(shares[0] > shares[1] + 1e-9, totals[:, 0] @ divergences, 0)
+    best = int(ratios.argmax())
     if ratios[best] < math.log(len(ratios)) + _MARGIN:
         return None
     return slice(int(first[best]), int(last[best]) + 1)

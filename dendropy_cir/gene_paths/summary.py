@@ -15,6 +15,7 @@ from dendropy_cir.gene_paths.gene import PrunedGene
 from dendropy_cir.gene_paths.poisson import PoissonCounts
 from dendropy_cir.gene_paths.shared import Shared
 from dendropy_cir.gene_paths.stretches import crowded_stretch
+from dendropy_cir.parallel.blas import one_blas_thread
 
 FOLD = 2.0  # by which a rate must differ from the gene's own mean, to count as a shift
 # The rows of ``GeneSummary.by_branch``, and the entries of its ``totals``.
@@ -52,6 +53,7 @@ class SummaryJob:
     refit_speed: bool
 
 
+@one_blas_thread()
 def summarise(job: SummaryJob) -> GeneSummary:
     """Draw the gene's lengths, weight some by the true likelihood, and test its foreground."""
     gene, speed, rng = job.gene, float(job.shared.speeds[0]), np.random.default_rng(job.seed)
@@ -84,9 +86,8 @@ def summarise(job: SummaryJob) -> GeneSummary:
     variation = np.sqrt((relative - 1) ** 2 @ times[used] / times.sum()).mean()
     factor, roots = _tested(job, speed, rng)
     totals = value, variance, size / len(logs), _free_maximum(gene, means), variation, factor
-    return GeneSummary(
-        np.array([gene.spread(row, np.nan) for row in rows]), np.array(totals), roots
-    )
+    by_branch = np.array([gene.spread(row, np.nan) for row in rows])
+    return GeneSummary(by_branch, np.array(totals), roots)
 
 
 def _add_stretches(gene: PrunedGene, lengths: Floats, rows: Floats) -> None:

@@ -33,18 +33,19 @@ class ProcessTable(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def process_table(alpha: float, n_rates: int = N_RATES) -> ProcessTable:
+def process_table(alpha: float) -> ProcessTable:
     """Tabulate the process with this α."""
-    log_weights, bridges = _tabulated(alpha, n_rates)
-    moved = _tabulated(alpha * math.exp(_ALPHA_STEP), n_rates)
+    log_weights, bridges = _tabulated(alpha)
+    moved = _tabulated(alpha * math.exp(_ALPHA_STEP))
     changes = (moved[0] - log_weights) / _ALPHA_STEP, (moved[1] - bridges) / _ALPHA_STEP
     return ProcessTable(np.exp(log_weights), bridges, *changes)
 
 
-def _tabulated(alpha: float, n_rates: int) -> tuple[Floats, Floats]:
-    rates, log_weights, up, down = coarse_chain(alpha, n_rates, _TAIL)
+def _tabulated(alpha: float) -> tuple[Floats, Floats]:
+    """The chain's log weights, and the ``bridges`` of a ``ProcessTable``."""
+    rates, log_weights, up, down = coarse_chain(alpha, N_RATES, _TAIL)
     x = np.exp(LEAST_LOG_X + LOG_X_STEP * np.arange(2 * _N_DOUBLINGS))
-    first, second = np.tril_indices(n_rates)
+    first, second = np.tril_indices(N_RATES)
     transitions = _transitions(up, down, 2 * x[:2])[:, first, second]
     starts, ends = (np.tile(np.sqrt(rates[side]), len(x)) for side in (first, second))
     described = np.empty((len(starts), 4))

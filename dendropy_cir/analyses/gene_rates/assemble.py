@@ -71,7 +71,7 @@ def assembled(
         branch_names=tuple(branch_names(stages.tree)[:-1]),
         process=stages.process or CIRProcess(shared.alpha, shared.b),
         intervals={
-            name: _over(own, shared.lengths.sum() if name == "b" else 1)
+            name: _in_unit(own, shared.lengths.sum() if name == "b" else 1)
             for name, own in paths.intervals.items()
         },
         speeds=by_gene(shared.speeds),
@@ -118,7 +118,8 @@ def _normalised(stages: Stages, proportional: Proportional, shared: Shared) -> S
     return Shared(shared.alpha, shared.b / scale, shared.lengths * scale, shared.speeds / scale)
 
 
-def _over(interval: Interval, unit: float) -> Interval:
+def _in_unit(interval: Interval, unit: float) -> Interval:
+    """The interval and its profile, with each value divided by ``unit``."""
     profile = tuple((float(value / unit), height) for value, height in interval.profile)
     return Interval(float(interval.lower / unit), float(interval.upper / unit), profile)
 
@@ -126,7 +127,7 @@ def _over(interval: Interval, unit: float) -> Interval:
 def _comparison(
     read: Sequence[ReadGene], stages: Stages, proportional: Proportional, totals: dict[str, Floats]
 ) -> dict[str, dict[str, float]]:
-    """The three kinds of lengths, all with the substitution models of the first."""
+    """The fit of proportional, path and free lengths, all with the first's substitution models."""
     values, genes = sum(gene.n_values for gene in read), proportional.genes
     shared = len(genes) * (stages.speeds is None)
     if stages.free_lengths:
@@ -151,6 +152,7 @@ def _comparison(
 
 
 def _with_test(result: GeneRates, foreground: Bools, factors: Floats, roots: Floats) -> GeneRates:
+    """Add to the result each gene's test of the foreground."""
     from scipy.stats import false_discovery_control  # slow to import
 
     tested, (p_values, adjusted) = np.isfinite(roots).all(axis=1), np.full((2, len(roots)), np.nan)

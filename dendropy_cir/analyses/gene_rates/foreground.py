@@ -64,14 +64,10 @@ def _marked(tree: dendropy.Tree, arrays: TreeArrays, wanted: str | None) -> Bool
     def kind(mark: str) -> str:
         return mark.replace(" ", "").replace("$", "#", mark.startswith("$"))
 
-    marks = [
-        [
-            found[1]
-            for text in (label_of(node), *node.comments)
-            if (found := _MARK.search(str(text)))
-        ]
-        for node in tree.postorder_node_iter()
-    ]
+    marks = []
+    for node in tree.postorder_node_iter():
+        found = (_MARK.search(str(text)) for text in (label_of(node), *node.comments))
+        marks.append([match[1] for match in found if match])
     kinds = sorted({kind(mark) for own in marks for mark in own} - {"#0"})
     if not kinds:
         raise InputError(

@@ -27,7 +27,7 @@ from dendropy_cir.formats.source import Source
 from dendropy_cir.gene_paths.gene import GeneData, cut_down
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model
-from dendropy_cir.models.partitioned import PartitionedModel
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 
 Genes: TypeAlias = Alignments | Chars | str | os.PathLike[str] | None
 _Reader: TypeAlias = Callable[[Source], Alignment]
@@ -47,24 +47,23 @@ class ReadGene(NamedTuple):
 
 
 def read_genes(
-    tree: TreeArrays, genes: Genes, model: object, partitions: PartitionSource, reader: _Reader
+    tree: TreeArrays, genes: Genes, model: Any, partitions: PartitionSource, reader: _Reader
 ) -> list[ReadGene]:
     """Read each gene, and keep only its patterns. An error in one is kept as its reason."""
-    given: Any = model
-    choice, found = None if given is None else as_choice(given), []
-    strays, doubts = Counter[str](), dict[str, list[str]]()
+    choice, found = None if model is None else as_choice(model), []
+    strays, warned = Counter[str](), dict[str, list[str]]()
     for name, load in _loaders(genes, choice, partitions, reader):
         with collected_warnings() as caught:
             try:
                 found.append(_matched(name, *load(), tree, strays))
             except InputError as error:
                 found.append(ReadGene(name, None, reason=str(error), is_fault=True))
-        for doubt in caught:
-            doubts.setdefault(str(doubt), []).append(name)
-    for text, names in list(doubts.items())[:10]:
+        for warning in caught:
+            warned.setdefault(str(warning), []).append(name)
+    for text, names in list(warned.items())[:10]:
         warn(f"{listing(names, 3)}: {text}")
-    if len(doubts) > 10:
-        warn(f"there are {len(doubts) - 10:,} more such warnings")
+    if len(warned) > 10:
+        warn(f"there are {len(warned) - 10:,} more such warnings")
     if not any(gene.data for gene in found):
         raise InputError(f"no gene can be used; {shown(found[0].name)}: {found[0].reason}")
     if strays:
@@ -86,10 +85,8 @@ def _loaders(
         chars = load_alignment(genes, partitions=partitions) if is_path else genes
         inputs = Inputs(chars, partitions, [choice], keep_empty=True)
         assert inputs.partitions is not None
-        models = inputs.model(choice or _usual(inputs))._partitions()
-        for name, piece, (model, _) in zip(
-            inputs.partitions.names, inputs.pieces, models, strict=True
-        ):
+        models = [model for model, _ in _model_of(inputs, choice)._partitions()]
+        for name, piece, model in zip(inputs.partitions.names, inputs.pieces, models, strict=True):
             yield name, partial(lambda *pair: pair, piece, model)
         return
     if genes is None:
@@ -112,9 +109,9 @@ def _in_folder(given: Any) -> list[Any]:
     return paths
 
 
-def _usual(inputs: Inputs) -> Choice | None:
-    """Without a model, that of the partition file, or else the usual matrix with +G4."""
-    return None if any(inputs.own_models) else as_choice("+G4")
+def _model_of(inputs: Inputs, choice: Choice | None) -> AnyModel:
+    """The model chosen; or else that of the partition file, or the usual matrix with +G4."""
+    return inputs.model(choice or (None if any(inputs.own_models) else "+G4"))
 
 
 def _by_short_name(genes: Any) -> Mapping[str, Any]:
@@ -135,7 +132,7 @@ def _loaded(
         if name not in choice.names:
             raise InputError("the partitioned model has no partition of this name")
         return inputs.alignment, choice.models[choice.names.index(name)]
-    return inputs.alignment, inputs.model(choice or _usual(inputs))._partitions()[0][0]
+    return inputs.alignment, _model_of(inputs, choice)._partitions()[0][0]
 
 
 def _matched(

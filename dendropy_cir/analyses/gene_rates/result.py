@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import NamedTuple
 
 import dendropy
@@ -58,7 +59,7 @@ class RateShift:
 
 
 class CrowdedStretch(NamedTuple):
-    """The last three attributes of a ``RateShift``, with the sites apart."""
+    """A stretch of a gene into which one branch's changes crowd, as in a ``RateShift``."""
 
     first: int
     last: int
@@ -226,9 +227,7 @@ class GeneRates(Picklable):
         """
         row, edges = self._row(gene), self.edges
         lengths = self.mean[row] * self.speeds[row] * [edge.length or 0.0 for edge in edges]
-        kept = (
-            e for e, has in zip(edges, np.isfinite(lengths), strict=True) if has and e.is_leaf()
-        )
+        kept = (edge for edge in compress(edges, np.isfinite(lengths)) if edge.is_leaf())
         tree = copy_tree(self.tree, np.append(np.nan_to_num(lengths), 0))
         tree.label = gene
         return prune_to(tree, [label_of(edge.head_node) for edge in kept])

@@ -23,7 +23,6 @@ from dendropy_cir.gene_paths.summary import BY_BRANCH, TOTALS, GeneSummary, Summ
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.topology import Topology, topology_of
 from dendropy_cir.models.cir.process import CIRProcess
-from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.parallel.jobs import finished
 from dendropy_cir.parallel.threads import Workers
 
@@ -107,15 +106,10 @@ class Stages:
             len(self.data) / _GENES_IN_A_JOB, min(cells / _CELLS_IN_A_JOB, len(self.data) / 20)
         )
         runs = np.array_split(np.arange(len(self.data)), math.ceil(n_jobs))
-        jobs = [
-            ModelsJob(
-                self.tree,
-                [self.data[index] for index in run],
-                self.free_lengths,
-                self.speeds and tuple(self.speeds[index] for index in run),
-            )
-            for run in runs
-        ]
+        jobs = []
+        for run in runs:
+            given = self.speeds and tuple(self.speeds[index] for index in run)
+            jobs.append(ModelsJob(self.tree, [self.data[i] for i in run], self.free_lengths, given))
         found = self._run(fit_models, jobs, "models", lambda job: job.shapes, "batches of models")
         genes = [
             PrunedGene.of(gene, self.tree, self.topology, speed * arrays[-1])
@@ -146,12 +140,9 @@ class Stages:
         sizes = [(2, len(gene.usual)) for gene in genes]
         if stored := self._steps.stored(tag, 3, len(shared.lengths), len(genes), *sizes, (-1, 3)):
             (alpha, b, converged), lengths, speeds, *counts, ends = stored
-            return Paths(
-                Shared(float(alpha), float(b), lengths, speeds),
-                [PoissonCounts(*own) for own in counts],
-                _intervals_from(ends),
-                bool(converged),
-            )
+            shared = Shared(float(alpha), float(b), lengths, speeds)
+            poisson = [PoissonCounts(*own) for own in counts]
+            return Paths(shared, poisson, _intervals_from(ends), bool(converged))
         shared = shared._replace(b=_START_TURNOVER / shared.lengths.sum())
         if self.process:
             shared = shared._replace(alpha=self.process.alpha, b=self.process.b)
@@ -185,37 +176,21 @@ class Stages:
         """Summarise each gene, with more draws the fewer they are."""
         n_weighted, n_random = n_draws(len(genes))
         n_random *= foreground is not None
-        jobs = [
-            SummaryJob(
-                gene,
-                paths.shared._replace(speeds=paths.shared.speeds[index : index + 1]),
-                counts,
-                (seed, index),
-                n_weighted,
-                None if foreground is None else foreground[cut_down(self.tree, data.present)[1]],
-                n_random,
-                self.speeds is None,
-            )
-            for index, (gene, data, counts) in enumerate(
-                zip(genes, self.data, paths.counts, strict=True)
-            )
-        ]
+        jobs, refit = [], self.speeds is None
+        for index, (gene, data) in enumerate(zip(genes, self.data, strict=True)):
+            shared = paths.shared._replace(speeds=paths.shared.speeds[index : index + 1])
+            own = None if foreground is None else foreground[cut_down(self.tree, data.present)[1]]
+            counts, seeds = paths.counts[index], (seed, index)
+            jobs.append(SummaryJob(gene, shared, counts, seeds, n_weighted, own, n_random, refit))
         tag = "summary", self.process, seed, None if foreground is None else foreground.tobytes()
         shapes = (len(BY_BRANCH), len(paths.shared.lengths)), len(TOTALS), 1 + n_random
-        return [
-            GeneSummary(*own)
-            for own in self._run(_summarised, jobs, tag, lambda job: shapes, "genes")
-        ]
+        found = self._run(summarise, jobs, tag, lambda job: shapes, "genes")
+        return [GeneSummary(*arrays) for arrays in found]
 
 
 def n_draws(n_genes: int) -> list[int]:
     """For each of so many genes, the number of weighted draws, and of random foregrounds."""
     return [min(max(total // n_genes, low), high) for total, low, high in (_WEIGHTED, _RANDOM)]
-
-
-def _summarised(job: SummaryJob) -> GeneSummary:
-    with one_blas_thread():
-        return summarise(job)
 
 
 def _interval_rows(intervals: dict[str, Interval]) -> Floats:

@@ -56,17 +56,16 @@ def _comparison(rates: "GeneRates") -> Table:
 
     count = len(rates.names) - len(rates.left_out)
     tree = "were fitted" if rates.branch_lengths == "free" else "were kept as given"
-    best = (
+    by_aic, by_bic = (
         _LABELS[min(rates.comparison, key=lambda name: rates.comparison[name][criterion])]
         for criterion in ("aic", "bic")
     )
     words = (
         f"Over {count:,} gene{'s' * (count > 1)}, a gene's rate drifts as CIR with "
         f"{spelled('alpha')} and {spelled('b')}. The shared tree's lengths {tree}. The paths' lnL "
-        f"has a standard error of {rates.error:.2g}. "
-        + "Best by AIC: {}; by BIC: {}.".format(*best)
+        f"has a standard error of {rates.error:.2g}. Best by AIC: {by_aic}; by BIC: {by_bic}."
     )
-    if words.count(_LABELS["free"]) == 1:
+    if (by_aic, by_bic).count(_LABELS["free"]) == 1:
         words += " Free lengths often win by AIC, and yet predict new sites worse."
     return Table(["lengths", "lnL", "gain", "k", "AIC", "BIC"], rows, notes=[words])
 
@@ -106,24 +105,9 @@ def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
             "alignment there."
         )
     # Misalignment makes the largest shifts, and would otherwise fill the table.
-    kinds = (
-        [each for each in faster if not each.stretch],
-        crowded,
-        [s for s in shifts if s.rate <= 1],
-    )
-    rows = [
-        [
-            each.gene,
-            each.branch,
-            f"{each.rate:.2f}",
-            f"{each.lower:.2f} to {each.upper:.2f}",
-            "sites {}-{}; elsewhere {:.1f}".format(*each.stretch, each.rate_outside)
-            if each.stretch
-            else "",
-        ]
-        for kind in kinds
-        for each in kind[: _MOST_ROWS // 2]
-    ]
+    spread = [each for each in faster if not each.stretch]
+    slower = [each for each in shifts if each.rate <= 1]
+    rows = [_row(each) for kind in (spread, crowded, slower) for each in kind[: _MOST_ROWS // 2]]
     if not rows:
         return [_words(words)]
     header = ["gene", "branch", "rate", "95%", "from one stretch" if crowded else ""]
@@ -131,3 +115,10 @@ def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
         words += " A+B is the branch above the common ancestor of A and B."
     words += " The clearest of each kind:" * (len(rows) < len(shifts))
     return [_words(words), Table(header, rows, (0, 1, 4))]
+
+
+def _row(shift: "RateShift") -> list[str]:
+    interval, stretch = f"{shift.lower:.2f} to {shift.upper:.2f}", ""
+    if shift.stretch:
+        stretch = "sites {}-{}; elsewhere {:.1f}".format(*shift.stretch, shift.rate_outside)
+    return [shift.gene, shift.branch, f"{shift.rate:.2f}", interval, stretch]

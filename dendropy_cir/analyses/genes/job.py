@@ -78,10 +78,10 @@ def fit_gene(job: GeneJob) -> GeneRow:
         test = with_bootstrap(
             outcome, fitter, candidates.lasting, settings.bootstrap, rng, None, False
         )
-    outcome = outcome._replace(test=test)
+        outcome = outcome._replace(test=test)
     fits, verdict = {fit.name: fit for fit in outcome.fits}, verdict_of(outcome)
     plain, null, main = fits[test.alternative], fits[test.null], outcome.tested[1]
-    doubts = [f"{fit.name}: {' '.join(fit.notes)}" for fit in fits.values() if not fit.converged]
+    failures = [f"{fit.name}: {' '.join(fit.notes)}" for fit in fits.values() if not fit.converged]
     return GeneRow(
         name="",
         n_taxa=len(problem.tree.labels),
@@ -95,12 +95,12 @@ def fit_gene(job: GeneJob) -> GeneRow:
         guarded_p_value=test.guarded_p_value,
         alpha=plain.model.parameters["alpha"],
         b=plain.model.parameters["b"],
-        converged=not doubts,
+        converged=not failures,
         best_by_aic=min(fits.values(), key=lambda fit: fit.aic).name,
         fitted_model=str(plain.model),
         log_likelihoods={name: fit.log_likelihood for name, fit in fits.items()},
         intervals={name: (span.lower, span.upper) for name, span in plain.intervals.items()},
-        warnings=(*doubts, *runaway_notes(outcome), *filter(is_about_data, null.notes)),
+        warnings=(*failures, *runaway_notes(outcome), *filter(is_about_data, null.notes)),
         free_rates_statistic=test.free_rates_statistic,
         rate_correlation=test.rate_correlation,
         rate_correlation_interval=(interval.lower, interval.upper),

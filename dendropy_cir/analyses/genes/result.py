@@ -7,6 +7,8 @@ from dendropy_cir.analyses.compare.heterotachy import SIGNIFICANCE
 from dendropy_cir.analyses.compare.verdict import OTHER_CAUSES
 from dendropy_cir.common.tables import Table, Tabular, printable
 
+_TEXT_COLUMNS = ("gene", "conclusion", "prefers", "converged", "AIC prefers")
+
 
 @dataclass(frozen=True)
 class GeneRow:
@@ -159,11 +161,7 @@ class GeneComparison(Tabular):
         cells = [_cells(row) for row in self.rows]
         header = [*max(cells, key=len).keys()]
         rows = [[row.get(column, "") for column in header] for row in cells]
-        left = [
-            header.index(name)
-            for name in ("gene", "conclusion", "prefers", "converged", "AIC prefers")
-            if name in header
-        ]
+        left = [index for index, column in enumerate(header) if column in _TEXT_COLUMNS]
         failures = [printable(f"{row.name} failed: {row.error}") for row in self.rows if row.error]
         return Table(header, rows, left, [self.verdict, *failures])
 
@@ -172,7 +170,7 @@ def _cells(row: GeneRow) -> dict[str, str]:
     """One gene's cells in the printed table, by column."""
     if row.null is None or row.alternative is None:
         return {"gene": row.name, "converged": "FAILED"}
-    contrasts = row.rate_contrast_interval
+    contrasts, span = row.rate_contrast_interval, "{:.3g} to {:.3g}".format
     return {
         "gene": row.name,
         "taxa": str(row.n_taxa),
@@ -184,10 +182,7 @@ def _cells(row: GeneRow) -> dict[str, str]:
         "p" if row.bootstrap_p_value is None else "bootstrap p": f"{row.guarded_p_value:.2g}",
         "adjusted ": f"{row.adjusted_p_value:.2g}{'*' if row.significant else ' '}",
         **({} if row.mechanism is None else {"prefers": row.mechanism}),
-        **{
-            f"+CIR {name} 95%": "{:.3g} to {:.3g}".format(*row.intervals[name])
-            for name in row.intervals
-        },
+        **{f"+CIR {name} 95%": span(*ends) for name, ends in row.intervals.items()},
         "converged": "yes" if row.converged else "NO",
         "AIC prefers": str(row.best_by_aic),
     }

@@ -176,8 +176,8 @@ class _Run:
         for index, gene in enumerate(self._genes):
             with collected_warnings() as caught:
                 job = self._prepared(gene)
-            for doubt in caught:
-                self._warn(index, str(doubt), type(doubt))
+            for warning in caught:
+                self._warn(index, str(warning), type(warning))
             if isinstance(job, Exception):
                 self.fail(index, job)
             elif (key := job.key()) in self._saved:
