@@ -14,11 +14,7 @@ from dendropy_cir.data.alignments.sequences import looks_like_dna
 from dendropy_cir.data.alignments.splitting import split_alignment
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment, encode_tree, leaf_rows, patterns_on
-from dendropy_cir.data.partitions import (
-    PartitionSource,
-    as_partitions,
-    partitions_of,
-)
+from dendropy_cir.data.partitions import PartitionSource, as_partitions, partitions_of
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.copies import prune_to, star_tree
 from dendropy_cir.likelihood.problem import Problem
@@ -139,7 +135,7 @@ class Inputs:
         if not isinstance(threads, Workers):
             threads = Workers(checked_count("threads", threads, 1, 1024))
         problem = Problem(arrays, [patterns_on(rows, piece) for piece in self.pieces], threads)
-        if branch_lengths == "scaled" and np.isnan(problem.topology.lengths(arrays.lengths)).any():
+        if branch_lengths == "scaled" and np.isnan(problem.lengths).any():
             raise InputError('the tree lacks branch lengths to scale; fit them as "free"')
         if problem.present.any() and not problem.present.all():
             empty = [arrays.labels[row] for row in np.flatnonzero(~problem.present)]
@@ -187,13 +183,11 @@ class Inputs:
             (with_rates_of(m, choice) if new_rates or self._lacks_rates(m) else m) if m else choice
             for m in own
         ]
-        self._warn_of_constant_rates(
-            [m and new for m, new in zip(own, models, strict=True)], new_rates
-        )
+        from_file = [m and new for m, new in zip(own, models, strict=True)]
+        self._warn_of_constant_rates(from_file, new_rates)
         if overruled := sum(model != choice for model in models):
-            what_is_kept = (
-                "substitution models" if new_rates or all(map(self._lacks_rates, own)) else "models"
-            )
+            matrices_only = new_rates or all(map(self._lacks_rates, own))
+            what_is_kept = "substitution models" if matrices_only else "models"
             warn(
                 f"the partition file's own {what_is_kept} win over {choice} in {overruled} of "
                 f"{len(own)} partitions; a model such as '+CIR' replaces only their rates"
@@ -253,9 +247,8 @@ class Inputs:
             return model
         if self.partitions._tree_lengths is None:
             return replace(model, speeds=self.partitions._speeds or (1.0,) * len(model.models))
-        lengths = problem.topology.lengths(problem.tree.lengths)
+        lengths = problem.lengths
         spans = [float(lengths @ partition.spanned) for partition in problem.partitions]
         wanted = zip(self.partitions._tree_lengths, spans, strict=True)
-        return replace(
-            model, speeds=tuple(length / span if span else 1.0 for length, span in wanted)
-        )
+        speeds = tuple(length / span if span else 1.0 for length, span in wanted)
+        return replace(model, speeds=speeds)

@@ -140,9 +140,8 @@ def simulate_alignment(
     for own, (each, speed) in zip(columns, model._partitions(), strict=True):
         observed = np.ones((len(tree.leaves), len(own)), dtype=bool)
         codes[:, own], rates[:, own] = draw_sites(tree, each, speed, observed, rng, keep_rates)
-    alignment = Alignment(
-        tree.labels, codes, np.eye(n_states), data_type, np.arange(1, n_sites + 1)
-    )
+    numbers = np.arange(1, n_sites + 1)
+    alignment = Alignment(tree.labels, codes, np.eye(n_states), data_type, numbers)
     return alignment, rates if keep_rates else None
 
 
@@ -174,9 +173,8 @@ def draw_sites(
 
 def _differ(codes: Ints, observed: Bools) -> Bools:
     """For each site, whether the observed leaves have more than one state."""
-    return np.asarray(
-        np.where(observed, codes, 0).max(axis=0) > np.where(observed, codes, 255).min(axis=0)
-    )
+    highest = np.where(observed, codes, 0).max(axis=0)
+    return np.asarray(highest > np.where(observed, codes, 255).min(axis=0))
 
 
 def _draw_classes(
@@ -185,15 +183,14 @@ def _draw_classes(
     """Assign each site to a site class, and simulate the sites of each class."""
     # The order of these draws fixes the data that a seed gives, which users rely on.
     states = np.empty((len(tree.parents), n_sites), dtype=np.uint8)
-    states[:] = rng.choice(
-        classes[0].substitution.n_states, n_sites, p=classes[0].substitution.frequencies
-    )
+    first = classes[0].substitution
+    states[:] = rng.choice(first.n_states, n_sites, p=first.frequencies)
     edges = np.cumsum([each.weight for each in classes[:0:-1]])
     members = len(edges) - np.searchsorted(edges, rng.random(n_sites), "right")
     rates = np.zeros((len(tree.parents) * keep, n_sites))
     for index, each in enumerate(classes):
         sites = np.flatnonzero(members == index)
-        if each.substitution != classes[0].substitution:
+        if each.substitution != first:
             frequencies = each.substitution.frequencies
             states[:, sites] = rng.choice(len(frequencies), len(sites), p=frequencies)
         if each.factor and len(sites):

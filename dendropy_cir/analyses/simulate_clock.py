@@ -63,9 +63,7 @@ def simulate_clock(
             paths[nodes, piece + 1] = draw_end_rates(
                 process.alpha, process.b, steps[nodes], paths[nodes, piece], generator
             )
-    x, ends = (
-        process.b * np.repeat(steps, _PIECES) / 2,
-        (paths[:, :-1].ravel(), paths[:, 1:].ravel()),
-    )
-    means = drawn_mean_rates(process.alpha, x, *ends, generator)
+    x = process.b * np.repeat(steps, _PIECES) / 2
+    starts, ends = paths[:, :-1].ravel(), paths[:, 1:].ravel()
+    means = drawn_mean_rates(process.alpha, x, starts, ends, generator)
     return copy_tree(tree, rate * steps * means.reshape(-1, _PIECES).sum(axis=1))

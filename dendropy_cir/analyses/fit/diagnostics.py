@@ -42,12 +42,10 @@ def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> lis
     wanted = [index for index, (own, _) in enumerate(model._partitions()) if not own.ascertained]
     seen, sites = 0.0, []
     for partition in (problem.partitions[index] for index in wanted):
-        sizes = partition.patterns.state_sets.sum(axis=1)
-        ambiguous = (sizes > 1) & (sizes < partition.patterns.state_sets.shape[1])
+        sets, codes = partition.patterns.state_sets, partition.patterns.codes
+        ambiguous = (sets.sum(axis=1) > 1) & ~sets.all(axis=1)
         comparable = (~partition.missing).sum(axis=0) > 1
-        plain = partition.constant_states.any(axis=1) & ~ambiguous[partition.patterns.codes].any(
-            axis=0
-        )
+        plain = partition.constant_states.any(axis=1) & ~ambiguous[codes].any(axis=0)
         seen += partition.counts @ (plain & comparable)
         sites.append(partition.counts @ comparable)
     if seen >= _FEW * sum(sites):
@@ -72,9 +70,10 @@ def on_long_branches(problem: Problem, lengths: Floats) -> list[str]:
     for node in outliers[np.argsort(-lengths[outliers], kind="stable")][:_MOST_NAMED].tolist():
         leaves, stack = [], [node]
         while stack:
-            below = stack.pop()
-            stack += topology.joins[below - len(labels)] if below >= len(labels) else ()
-            leaves += [below] * (below < len(labels))
+            if (below := stack.pop()) < len(labels):
+                leaves.append(below)
+            else:
+                stack += topology.joins[below - len(labels)]
         how = "saturated" if lengths[node] >= _SATURATED else "far longer than the others"
         verb = "looks" if len(leaves) == 1 else "look"
         note = (
@@ -114,9 +113,8 @@ def _redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> Floats:
 
     It is computed on a fixed sample of the sites of the most variable partitions.
     """
-    largest = np.argsort([-partition.n_variable for partition in problem.partitions])[
-        :_PARTITIONS_SCANNED
-    ]
+    order = np.argsort([-partition.n_variable for partition in problem.partitions])
+    largest = order[:_PARTITIONS_SCANNED]
     scanned = [problem.partitions[index] for index in largest]
     step = math.ceil(sum(partition.counts.sum() for partition in scanned) / _SITES_SCANNED)
     gains, models = np.zeros(problem.topology.n_leaves), model._partitions()
@@ -133,11 +131,7 @@ def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:
 
     It counts the k-mers shared with their consensus, which works wherever an aligner put gaps.
     """
-    partitions = [
-        partition.patterns
-        for partition in problem.partitions
-        if partition.patterns.data_type == "dna"
-    ]
+    partitions = [own.patterns for own in problem.partitions if own.patterns.data_type == "dna"]
     if not partitions:
         return False
     order = np.argsort(np.concatenate([each.site_numbers for each in partitions]))
@@ -145,13 +139,11 @@ def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:
     for each in partitions:
         others = np.delete(each.codes, leaves, axis=0)
         tallies = np.array([(others == base).sum(axis=0) for base in range(4)])
-        consensus.append(
-            np.where(tallies.any(axis=0), tallies.argmax(axis=0), 4)[each.site_patterns]
-        )
+        commonest = np.where(tallies.any(axis=0), tallies.argmax(axis=0), 4)
+        consensus.append(commonest[each.site_patterns])
         own.append(each.codes[leaves[0], each.site_patterns])
-    sequence, rest = (
-        row[row < 4].astype(int) for row in (np.concatenate(r)[order] for r in (own, consensus))
-    )
+    rows = (np.concatenate(pieces)[order] for pieces in (own, consensus))
+    sequence, rest = (row[row < 4].astype(int) for row in rows)
     size = math.ceil(math.log(len(rest) + 1, 4)) + 2
     if min(len(sequence), len(rest)) < size:
         return False
@@ -159,7 +151,6 @@ def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:
     def kmers(bases: Ints) -> Ints:
         return np.unique(np.convolve(bases, 4 ** np.arange(size), "valid"))
 
-    forward, backward = (
-        np.isin(kmers(way), kmers(rest)).sum() for way in (sequence, 3 - sequence[::-1])
-    )
+    forward = np.isin(kmers(sequence), kmers(rest)).sum()
+    backward = np.isin(kmers(3 - sequence[::-1]), kmers(rest)).sum()
     return bool(backward > 2 * forward + 5)

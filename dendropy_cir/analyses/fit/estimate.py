@@ -47,7 +47,7 @@ def estimate_of(fitter: Fitter, model: AnyModel, *, intervals: bool = False) -> 
         notes += on_saturated_classes(fitted, distance) + on_idle_bursts(model, template)
         notes += on_them + on_b(fitter, template, found)
     given, topology = problem.tree.lengths, problem.topology
-    own_length = topology.lengths(given).sum()
+    own_length = problem.lengths.sum()
     return Estimate(
         name=str(model),
         model=fitted,
@@ -99,27 +99,24 @@ def _in_final_form(
     for (open_one, _), (model, _) in zip(template._partitions(), filled._partitions(), strict=True):
         classes = classes_in(open_one)
         if classes and classes._unknowns() and isinstance(model.rates, ContinuousRates):
-            factors, weights = zip(
-                *sorted(zip(*model.rates._lasting()[::-1], strict=True)), strict=True
-            )
+            weights, factors = model.rates._lasting()
+            factors, weights = zip(*sorted(zip(factors, weights, strict=True)), strict=True)
             classes = replace(classes, weights=weights, rates=factors)
             model = model._with_rates(replace(model.rates, classes=classes))
         models.append(model)
     if isinstance(filled, PartitionedModel) and getattr(template, "speeds", None) is None:
         speeds = np.array([speed for _, speed in filled._partitions()])
         # One sequence alone says nothing of its partition's speed.
-        shares = filled._shares() * [
-            partition.present.sum() > 1 for partition in problem.partitions
-        ]
+        shares = filled._shares() * [each.present.sum() > 1 for each in problem.partitions]
         mean = np.average(speeds, weights=shares if shares.any() else None)
-        filled = replace(
-            filled, speeds=tuple((speeds / mean).tolist()), _reference=0, _mean_one=False
-        )
+        relative = tuple((speeds / mean).tolist())
+        filled = replace(filled, speeds=relative, _reference=0, _mean_one=False)
         lengths = lengths * mean
     return filled._each(models), lengths
 
 
 def _depth(problem: Problem, lengths: Floats) -> float:
+    """Half the longest path between two leaves."""
     heights = lengths.tolist()
     longest = 0.0
     for node, (left, right) in enumerate(problem.topology.joins, problem.topology.n_leaves):

@@ -48,7 +48,8 @@ def on_failures(point: FitPoint, tolerance: float) -> list[str]:
     return notes
 
 
-def _is_elaborate(model: AnyModel) -> bool:
+def _has_classes_or_jumps(model: AnyModel) -> bool:
+    """Whether any partition has lasting classes or jumps."""
     return any(
         classes_in(own) or (isinstance(own.rates, CIR) and own.rates.nu != 0)
         for own, _ in model._partitions()
@@ -63,7 +64,7 @@ def on_bounds(template: AnyModel, point: FitPoint, mode: str) -> tuple[list[str]
     """
     lasting = any(classes_in(model) for model, _ in template._partitions())
     ordinary = ("profile weight", *("weight", "rate") * lasting)
-    meanings = _MEANINGS | _WITHIN_CLASSES if _is_elaborate(template) else _MEANINGS
+    meanings = _MEANINGS | _WITHIN_CLASSES if _has_classes_or_jumps(template) else _MEANINGS
     protein = any(model.substitution.n_states > 4 for model, _ in template._partitions())
     kinds: dict[tuple[str, bool], list[Parameter]] = {}
     for parameter in template._unknowns():
@@ -102,16 +103,17 @@ def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
 
 
 def on_saturated_classes(model: AnyModel, distance: float) -> list[str]:
-    """The classes' factors have a mean of 1, so one that has no limit takes the others with it."""
+    """A note, if saturated lasting classes hold a large share of the mean rate.
+
+    The classes' factors have a mean of 1, so one that has no limit takes the others with it.
+    """
+    if not any(classes_in(own) for own, _ in model._partitions()):
+        return []
     shares = [
-        sum(
-            each.weight * each.factor
-            for each in own._classes(speed)
-            if each.scale * distance > SATURATED
-        )
+        sum(c.weight * c.factor for c in own._classes(speed) if c.scale * distance > SATURATED)
         for own, speed in model._partitions()
     ]
-    if not any(classes_in(own) for own, _ in model._partitions()) or model._shares() @ shares < 0.2:
+    if model._shares() @ shares < 0.2:
         return []
     return [
         "The fastest class is saturated, so the data hardly determine its factor, nor with it the "
@@ -124,11 +126,9 @@ def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) 
     point = fitter.fit(template)
     if "b" not in point.values or "nu" in point.values:
         return []
-    if (
-        min(own.parameters["alpha"] for own, _ in template._filled(point.values)._partitions())
-        > 1000
-    ):
-        where = " within a class" * _is_elaborate(template)
+    fitted = template._filled(point.values)
+    if min(own.parameters["alpha"] for own, _ in fitted._partitions()) > 1000:
+        where = " within a class" * _has_classes_or_jumps(template)
         return [f"The data cannot determine b: rates hardly vary{where}, so b has no effect."]
     still = nested_models(template)[0]
     may_be_zero = not fitter.far_above(template, still) and (
@@ -144,14 +144,17 @@ def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) 
 
 
 def warn_about(estimate: Estimate, *, bounds: bool = True) -> None:
-    """Zero is an ordinary estimate of some values, and so is any bound in one short partition."""
+    """Warn of a fit that did not converge or ended on a bound, or else of suspect data.
+
+    Zero is an ordinary estimate of some values, and so is any bound in one short partition.
+    """
     values = estimate.model.parameters
     forced = [
         name
         for name in estimate.at_bounds
         if "[" not in name
         and (name not in _NATURAL_AT_ZERO or values.get(name, 0) > 1e-6)
-        and not (name == "alpha" and values[name] > 1 and _is_elaborate(estimate.model))
+        and not (name == "alpha" and values[name] > 1 and _has_classes_or_jumps(estimate.model))
     ]
     if not estimate.converged or (bounds and forced):
         warnings.warn(f"{estimate.name}: {' '.join(estimate.notes)}", AccuracyWarning, stacklevel=3)

@@ -95,11 +95,8 @@ class Estimate(Tabular):
 
     def _criteria(self) -> list[str]:
         """AIC, AICc and BIC, as they are printed."""
-        return [
-            f"{self.aic:.2f}",
-            f"{self.aicc:.2f}" if self._has_aicc else "n/a",
-            f"{self.bic:.2f}",
-        ]
+        aicc = f"{self.aicc:.2f}" if self._has_aicc else "n/a"
+        return [f"{self.aic:.2f}", aicc, f"{self.bic:.2f}"]
 
     @property
     def bic(self) -> float:
@@ -150,12 +147,8 @@ class Estimate(Tabular):
             if interval or self._is_listed(name):
                 rows.append([name, f"{value:.5g}{span}"])
         if isinstance(self.model, PartitionedModel):
-            rows += [
-                [f"partition {name}", f"speed {speed:.4g}, {own._spell(4)}"]
-                for name, (own, speed) in zip(
-                    self.model.names, self.model._partitions(), strict=True
-                )
-            ]
+            for name, (own, speed) in zip(self.model.names, self.model._partitions(), strict=True):
+                rows.append([f"partition {name}", f"speed {speed:.4g}, {own._spell(4)}"])
         if self.rate_contrast:
             between = f"{self.rate_contrast:.3f} between the two halves of the tree"
             rows.append(["rate contrast", between])

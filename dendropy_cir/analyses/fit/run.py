@@ -76,8 +76,7 @@ def fit(
     tree = inputs.pruned(tree, prune)
     chosen, problem = inputs.model(model), inputs.problem(tree, branch_lengths, threads)
     with fitting_progress(progress) as reporter:
-        estimate = estimate_of(
-            Fitter(problem, options, reporter), chosen, intervals=bool(intervals)
-        )
+        fitter = Fitter(problem, options, reporter)
+        estimate = estimate_of(fitter, chosen, intervals=bool(intervals))
     warn_about(estimate)
     return with_tree(estimate, tree)

@@ -97,9 +97,8 @@ def ancestral_states(
     states, sites = STATES[data_type], problem.site_numbers
     inner = np.delete(np.arange(len(problem.tree.parents)), problem.tree.leaves)
     probabilities = np.zeros((len(inner), len(sites), len(states)))
-    for partition, found in zip(
-        problem.partitions, posteriors(problem, complete, states=True), strict=True
-    ):
+    by_partition = posteriors(problem, complete, states=True)
+    for partition, found in zip(problem.partitions, by_partition, strict=True):
         own, shares = partition.patterns, np.maximum(found.states[inner], 0)
         shares /= shares.sum(axis=2, keepdims=True)
         columns = [states.index(state) for state in STATES[own.data_type]]

@@ -29,7 +29,7 @@ def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Poste
     +ASC changes none of them, since every site is known to be variable.
     """
     model._require_values()
-    classes = classes_of(model, problem.topology.lengths(problem.tree.lengths))
+    classes = classes_of(model, problem.lengths)
     with one_blas_thread():
         refined = refine(problem, classes, _TOLERANCE, _BUDGET_PER_LEAF * problem.topology.n_leaves)
         values = np.concatenate([each.values for each in refined])

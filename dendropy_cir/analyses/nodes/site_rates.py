@@ -140,10 +140,9 @@ class SiteRates(Picklable):
             for site, column in columns.items():
                 for name, array in arrays.items():
                     if row < len(array):
-                        node.annotations.drop(name=f"{name}_{site}")
-                        node.annotations.add_new(
-                            f"{name}_{site}", float(f"{array[row, column]:.6g}")
-                        )
+                        key = f"{name}_{site}"
+                        node.annotations.drop(name=key)
+                        node.annotations.add_new(key, float(f"{array[row, column]:.6g}"))
         return tree
 
 

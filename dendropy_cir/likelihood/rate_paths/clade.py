@@ -41,10 +41,9 @@ def clade_probabilities(
             if not (decay and len(likely)):
                 continue
             pieces = np.clip(np.ceil(lengths * decay / _DECAY_PER_PIECE), 1, _MOST_PIECES)
-            sampler = _Sampler(
-                JointChain(site_class, _CELLS), partition, lengths, pieces.astype(int)
-            )
-            entries = len(lengths) * (2 * sampler.chain.stationary.size + n_draws // 16)
+            chain = JointChain(site_class, _CELLS)
+            sampler = _Sampler(chain, partition, lengths, pieces.astype(int))
+            entries = len(lengths) * (2 * chain.stationary.size + n_draws // 16)
             for run in in_runs(likely, entries, _MOST_ENTRIES):
                 counts = np.ceil(class_shares[run] * n_draws).astype(np.int64)
                 faster = sampler.share_above_zero(run, counts, signs, rng)
