@@ -25,7 +25,7 @@ from dendropy_cir.formats.source import Source
 from dendropy_cir.report.files import check_writable, write_atomic
 from dendropy_cir.report.saved import Result, result_text
 
-# The flags that may name a file to read.
+# The flags that name files to read, and those that may.
 _INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control")
 _TAXA_OR_FILES = ("foreground", "outgroup")
 
@@ -90,7 +90,7 @@ def read_inputs(
 ) -> tuple[Alignment, list[dendropy.Tree]]:
     """Read the alignment and the trees, applying ``--prune`` unless the caller will."""
     alignment, source = _read_data(arguments)
-    trees = _trees_beside(source, arguments, needs_tree)
+    trees = _input_trees(source, arguments, needs_tree)
     if not (prune and arguments.prune):
         return alignment, trees
     pruned = [prune_to(tree, alignment.labels) for tree in trees]
@@ -107,7 +107,7 @@ def read_with_tree(
     return alignment, only_tree(trees) if trees else None
 
 
-def _trees_beside(source: Source | None, arguments: Namespace, needed: bool) -> list[dendropy.Tree]:
+def _input_trees(source: Source | None, arguments: Namespace, needed: bool) -> list[dendropy.Tree]:
     """The trees of ``-t``, or else those in the alignment's file."""
     if arguments.trees is not None and not (source and arguments.trees == arguments.alignment):
         return trees_from(Source(arguments.trees), arguments)

@@ -97,6 +97,7 @@ def _genes(arguments: Namespace) -> list[Gene]:
 
 
 def _in_order(columns: Iterable[str]) -> list[str]:
+    """The distinct columns, with the first and the last in their places."""
     places = {name: place - len(_FIRST_COLUMNS) for place, name in enumerate(_FIRST_COLUMNS)}
     places |= {name: place for place, name in enumerate(_LAST_COLUMNS, 1)}
     return sorted(dict.fromkeys(columns), key=lambda name: places.get(name, 0))
@@ -109,6 +110,7 @@ def _table_text(result: GeneComparison) -> str:
 
 
 def _flat(row: GeneRow) -> dict[str, Any]:
+    """A gene's row as a record with one value in each column."""
     record: dict[str, Any] = vars(row) | {"significant": None if row.error else row.significant}
     record["warnings"] = "; ".join(row.warnings)
     if row.found_tree is None:

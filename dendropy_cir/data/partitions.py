@@ -143,7 +143,7 @@ def load_partitions(
         if source.folder or _is_plain_alignment(source.text):
             return _partitions_of_loci(source, read_sequences(source, schema, data_type))
         parsed, data = parse_partitions(source.text, charpartition and str(charpartition)), None
-        paths = {file: _beside(source, file) for file in parsed.files.values()}
+        paths = {file: _find_file(source, file) for file in parsed.files.values()}
         if len(paths) > 1:
             data = _OwnData(source.name, _join_files(parsed, paths, schema, data_type), None)
         elif paths or parsed.has_matrix:
@@ -173,7 +173,7 @@ def _partitions_of_loci(source: Source, sequences: Sequences) -> Partitions:
     return Partitions(names, sites, (None,) * len(names), tuple(map(kinds.get, sites)), _data=data)
 
 
-def _beside(source: Source, file: str) -> Path:
+def _find_file(source: Source, file: str) -> Path:
     """Find a file that another names: beside it or, as in IQ-TREE, in the working directory."""
     near = source.path.parent / file if source.path else Path(file)
     return near if os.path.isfile(near) else Path(file)

@@ -123,7 +123,7 @@ def widest(labels: Iterable[str], size: float, style: dict[str, Any]) -> float:
     faces = [get_font(findfont(FontProperties(family=[name]))) for name in style["family"]]
 
     def drawable(letter: str) -> str:
-        """Measuring a missing letter would warn of it, as drawing will."""
+        """The letter, or W if no font has it: measuring it would warn, as drawing will."""
         return letter if any(face.get_char_index(ord(letter)) for face in faces) else "W"
 
     texts = ("".join(map(drawable, label)) for label in labels)

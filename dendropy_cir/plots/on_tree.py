@@ -1,4 +1,4 @@
-"""Two ways to draw the rates of sites or genes: on the tree in colour, and as a map beside it."""
+"""Draw a tree's branches, and rates with them: on the tree in colour, or as a map beside it."""
 
 import math
 from collections.abc import Sequence

@@ -63,20 +63,21 @@ def plot_paths(
         )
     if not isinstance(covarion, RateModel | None):
         raise InputError(f"covarion must be a rate model such as Covarion(1, 2), not {covarion!r}")
-    forgetting = CIRProcess(process.alpha, process.b + jump_rate)
-    chain = _matching_chain(forgetting) if covarion is None else covarion.chain()
+    # Without jumps, but with the same variance and autocorrelation.
+    equivalent = CIRProcess(process.alpha, process.b + jump_rate)
+    chain = _matching_chain(equivalent) if covarion is None else covarion.chain()
     if length is None:
-        length = 8 / forgetting.b if forgetting.b else 1.0
+        length = 8 / equivalent.b if equivalent.b else 1.0
     length, n_paths = checked("length", length), checked_count("n_paths", n_paths, 1)
-    fastest = max(forgetting.b, 0 if chain.generator is None else -chain.generator.min())
+    fastest = max(equivalent.b, 0 if chain.generator is None else -chain.generator.min())
     if fastest * length > _MOST_CHANGES:
         raise InputError(
             f"rates change too often to draw over a length of {length:g}; "
             f"give a length of at most {_MOST_CHANGES / fastest:.3g}"
         )
-    generator, axes = as_generator(rng), _grid(ax)
+    generator, axes = as_generator(rng), _panels(ax)
 
-    times = np.linspace(0, length, 500 + int(10 * forgetting.b * length))
+    times = np.linspace(0, length, 500 + int(10 * equivalent.b * length))
     for number, rates in enumerate(_paths(process, jump_rate, times, n_paths, generator)):
         look: dict[str, Any] = {"color": _COLOURS[number % len(_COLOURS)], "linewidth": 1}
         axes[0, 0].plot(times, rates, **look)
@@ -138,7 +139,7 @@ def _integral(times: Floats, mean_rates: Floats) -> Floats:
     return np.concatenate([[0], np.cumsum(np.diff(times) * mean_rates)])
 
 
-def _grid(given: "NDArray[Any] | None") -> NDArray[Any]:
+def _panels(given: "NDArray[Any] | None") -> NDArray[Any]:
     """The caller's 2 × 2 axes, checked, or else new ones."""
     if given is None:
         figure = canvas.new_figure(8, 5.2, "constrained")

@@ -88,8 +88,10 @@ def run(arguments: Namespace) -> int:
 
     outputs, fdr = Outputs(arguments, *_SUFFIXES), checked_fdr(arguments.fdr)
     model, foreground = arguments.model and as_choice(arguments.model), arguments.foreground
-    if foreground is not None:
-        foreground = ",".join(foreground) if foreground else True
+    if foreground == []:  # the flag alone asks for the tree's marks
+        foreground = True
+    elif foreground:
+        foreground = ",".join(foreground) or []  # an empty word names no taxon
     tree, genes = _read(arguments)
     with outputs.checkpoint() as store, workers_for(arguments, 1 << 30) as (executor, workers):
         rates = gene_rates_with(

@@ -105,6 +105,7 @@ def _cells(sequences: Sequences) -> Ints:
 
 
 def _count(cells: Ints) -> dict[str, int]:
+    """How often each symbol occurs."""
     totals = np.zeros(int(cells.max()) + 1, dtype=np.int64)
     flat = cells.ravel(order="K")
     for start in range(0, len(flat), 2**20):  # bincount widens its input to eight bytes a cell
