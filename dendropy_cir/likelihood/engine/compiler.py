@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba import extending as extending
 from numba.core import cgutils as cgutils
 from numba.core import types as types
@@ -18,6 +19,11 @@ from dendropy_cir import __version__
 
 # Without Numba's runtime nothing can be allocated, and so no references are counted.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+HAS_AVX512 = False
+with suppress(RuntimeError):  # LLVM cannot tell on every system
+    _named = vars(numba.config).get("CPU_FEATURES")  # where a user chooses them
+    _features = binding.get_host_cpu_features().flatten() if _named is None else _named
+    HAS_AVX512 = "+avx512f" in _features
 _PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from dendropy_cir\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 _CONSTANT = re.compile(rb"\b[A-Z][A-Z_\d]+\b")

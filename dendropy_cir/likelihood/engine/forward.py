@@ -3,7 +3,6 @@
 A row is states × rates. Rows are worked a chunk at a time, in buffers that stay in the cache.
 """
 
-import math
 from typing import Any, NamedTuple
 
 from dendropy_cir.common.types import Floats, Ints
@@ -17,7 +16,14 @@ from dendropy_cir.likelihood.engine.operators import (
     Operators,
 )
 from dendropy_cir.likelihood.engine.scaling import RESCALE, RESCALE_STATES_TOGETHER, rescale
-from dendropy_cir.likelihood.engine.simd import LANES, at, multiply, multiply_lanes, set_product
+from dendropy_cir.likelihood.engine.simd import (
+    LANES,
+    at,
+    multiply,
+    multiply_lanes,
+    set_expm1,
+    set_product,
+)
 
 CHUNK = 24
 N_BUFFERS = 7
@@ -117,8 +123,7 @@ def prepare_branch(
     n, k = operators.exponents.shape
     decays, exponents = at(memory.decays, 0), at(operators.exponents, 0)
     matrices, scaled = at(memory.matrices[0], 0), at(memory.matrices[1], 0)
-    for entry in range(n * k):
-        decays[entry] = math.expm1(length * exponents[entry])
+    set_expm1(decays, length, exponents, n * k)
     if in_eigenbasis:
         return
     if not len(operators.bases):

@@ -1,18 +1,30 @@
-"""Small matrix products on vectors of four doubles, for the compiled passes.
+"""Small matrix products and exponentials on vectors of four doubles, for the compiled passes.
 
 BLAS spends more on packing matrices this small than on multiplying them, and the compiler does not
 keep a tile of the result in registers by itself.
 """
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
-from dendropy_cir.likelihood.engine.compiler import cgutils, compiled, intrinsic, types
+from dendropy_cir.likelihood.engine.compiler import (
+    HAS_AVX512,
+    cgutils,
+    compiled,
+    intrinsic,
+    types,
+)
 
 LANES = 4
+_PAIRED = 2 if HAS_AVX512 else 1  # vectors in a register; the results are the same
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(64)
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 32 bits
+_SERIES = tuple(1 / math.factorial(order) for order in range(13, 1, -1))
 
 
 @intrinsic
@@ -80,8 +92,15 @@ def _entrywise(adds: bool) -> Any:
 set_product, add_product = _entrywise(adds=False), _entrywise(adds=True)
 
 
+def _shuffled(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    mask = list(lanes)
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(mask))(mask))
+
+
 def _tile(width: int, lanewise: bool) -> Any:
     """An intrinsic for one tile of a product: four rows by ``width`` vectors, from (i, j) on."""
+    # Each register holds one column's vector, or two columns' side by side.
+    registers = [range(width)[start : start + _PAIRED] for start in range(0, width, _PAIRED)]
 
     @intrinsic
     def run(typing: Any, c: Any, a: Any, b: Any, base: Any, i: Any, j: Any, depth: Any) -> Any:
@@ -89,31 +108,39 @@ def _tile(width: int, lanewise: bool) -> Any:
             out, left, right = (cgutils.unpack_tuple(builder, each) for each in arguments[:3])
             rows = [builder.add(arguments[4], _INDEX(step)) for step in range(LANES)]
             columns = [builder.add(arguments[5], _INDEX(step)) for step in range(width)]
-            cells = [(row, column) for row in rows for column in columns]
 
             def entry(matrix: Any, row: Any, column: Any) -> Any:
                 along = builder.gep(matrix[0], [builder.mul(row, matrix[1])], inbounds=True)
                 return builder.gep(along, [builder.mul(column, matrix[2])], inbounds=True)
 
-            def factor(pointer: Any) -> Any:
-                if lanewise:
-                    return _load(builder, pointer)
-                one = builder.insert_element(_VECTOR(None), builder.load(pointer), _INDEX(0))
-                return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+            def side_by_side(matrix: Any, row: Any, steps: range) -> Any:
+                own = [_load(builder, entry(matrix, row, columns[step])) for step in steps]
+                return _shuffled(builder, own[0], own[-1], range(LANES * len(own)))
 
-            sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in cells]
+            def factor(pointer: Any, steps: range) -> Any:
+                if lanewise:
+                    one = _load(builder, pointer)
+                    return _shuffled(builder, one, one, [*range(LANES)] * len(steps))
+                one = builder.insert_element(_VECTOR(None), builder.load(pointer), _INDEX(0))
+                return _shuffled(builder, one, one, [0] * LANES * len(steps))
+
+            cells = [(row, steps) for row in rows for steps in registers]
+            zeros = (ir.VectorType(ir.DoubleType(), LANES * len(steps))(None) for _, steps in cells)
+            sums = [cgutils.alloca_once_value(builder, zero) for zero in zeros]
             with cgutils.for_range(builder, arguments[6]) as loop:
-                vectors = [_load(builder, entry(right, loop.index, each)) for each in columns]
-                for number, row in enumerate(rows):
-                    first = factor(entry(left, row, loop.index))
-                    for second, total in zip(vectors, sums[number * width :], strict=False):
-                        builder.store(_fused(builder, first, second, builder.load(total)), total)
+                vectors = {steps: side_by_side(right, loop.index, steps) for steps in registers}
+                for (row, steps), total in zip(cells, sums, strict=True):
+                    first = factor(entry(left, row, loop.index), steps)
+                    added = _fused(builder, first, vectors[steps], builder.load(total))
+                    builder.store(added, total)
+            totals = [builder.load(total) for total in sums]
             if base is not types.none:
-                for cell, total in zip(cells, sums, strict=True):
-                    added = _load(builder, entry([arguments[3], *out[1:]], *cell))
-                    builder.store(builder.fadd(builder.load(total), added), total)
-            for cell, total in zip(cells, sums, strict=True):
-                _store(builder, builder.load(total), entry(out, *cell))
+                bases = [side_by_side([arguments[3], *out[1:]], *cell) for cell in cells]
+                totals = list(map(builder.fadd, totals, bases))
+            for (row, steps), total in zip(cells, totals, strict=True):
+                for start, step in zip((0, LANES), steps, strict=False):
+                    own = _shuffled(builder, total, total, range(start, start + LANES))
+                    _store(builder, own, entry(out, row, columns[step]))
 
         return types.void(c, a, b, base, types.int64, types.int64, types.int64), emit
 
@@ -121,22 +148,30 @@ def _tile(width: int, lanewise: bool) -> Any:
 
 
 def _multiplier(lanewise: bool) -> Any:
-    one, two, three = (_tile(width, lanewise) for width in (1, 2, 3))
+    """Compile a product, in tiles of three registers a row as far as they go."""
+    one, two, three = (_tile(width * _PAIRED, lanewise) for width in (1, 2, 3))
+    single, triple = _tile(1, lanewise), _tile(3, lanewise)
 
     def run(c: Any, a: Any, b: Any, base: Any, shape: tuple[int, int, int]) -> None:
         n_rows, n_vectors, depth = shape
-        wide = n_vectors - (0, min(4, n_vectors), 2)[n_vectors % 3]
+        unpaired = min(3, n_vectors) if n_vectors % _PAIRED else 0
+        count = (n_vectors - unpaired) // _PAIRED
+        wide = count - (0, min(4, count), 2)[count % 3]
         for i in range(0, n_rows, LANES):
             if depth == 4:  # DNA; a constant lets the compiler unroll
                 for j in range(0, wide, 3):
-                    three(c, a, b, base, i, j, 4)
+                    three(c, a, b, base, i, j * _PAIRED, 4)
             else:
                 for j in range(0, wide, 3):
-                    three(c, a, b, base, i, j, depth)
-            for j in range(wide, n_vectors - 1, 2):
-                two(c, a, b, base, i, j, depth)
-            if n_vectors == 1:
+                    three(c, a, b, base, i, j * _PAIRED, depth)
+            for j in range(wide, count - 1, 2):
+                two(c, a, b, base, i, j * _PAIRED, depth)
+            if count == 1:
                 one(c, a, b, base, i, 0, depth)
+            if unpaired == 1:
+                single(c, a, b, base, i, 0, depth)
+            elif unpaired == 3:
+                triple(c, a, b, base, i, n_vectors - 3, depth)
 
     return compiled(run)
 
@@ -170,3 +205,19 @@ def power_of_two(typing: Any, exponent: Any) -> Any:
         return builder.bitcast(bits, ir.DoubleType())
 
     return types.float64(types.int64), emit
+
+
+@compiled
+def set_expm1(out: Any, factor: float, exponents: Any, size: int) -> None:
+    """``out = expm1(factor * exponents)``, for products of at most 0.
+
+    The library's takes one number at a time, where this one is compiled to vectors.
+    """
+    for index in range(size):
+        x = max(factor * exponents[index], -40.0)
+        power = np.int32(x * (1 / _LOG_2_HIGH) - 0.5)
+        rest, series = x - power * _LOG_2_HIGH - power * _LOG_2_LOW, 0.0
+        for coefficient in _SERIES:
+            series = series * rest + coefficient
+        scale = power_of_two(power)
+        out[index] = scale * (rest + rest * rest * series) + (scale - 1)
