@@ -54,10 +54,50 @@ def stiffness(problem: Problem, name: str) -> float:
     return math.sqrt(1 + problem.n_variable * _INFORMATION.get(name, _OTHER_INFORMATION))
 
 
+class _TypicalClass:
+    """The lasting class that says most about the lengths, if all partitions share fitted classes.
+
+    The classes' factors have a mean of 1, so a rare fast class that grows lengthens every branch.
+    Lengths that are measured at this class's rate stay as they are, which straightens that ridge.
+    """
+
+    def __init__(self, template: AnyModel, values: Floats, wanted: bool) -> None:
+        columns = [
+            [column for name, column in own.items() if re.fullmatch(r"(weight|rate)\d+", name)]
+            for own in template._columns
+        ]
+        lasting = all(isinstance(own.rates, ContinuousRates) for own, _ in template._partitions())
+        shared = (
+            columns[0] if wanted and lasting and all(own == columns[0] for own in columns) else []
+        )
+        self._weights, self.rates = np.array(shared, dtype=int).reshape(-1, 2).T
+        weights, rates = self._classes(values)
+        self._index = int(np.argmax(weights * np.minimum(rates * weights.sum(), weights @ rates)))
+        self.rate = float(rates[self._index])  # as a multiple of the last class's
+
+    def _classes(self, values: Floats) -> tuple[Floats, Floats]:
+        return np.append(values[self._weights], 1.0), np.append(values[self.rates], 1.0)
+
+    def slowness(self, values: Floats) -> float:
+        """The mean rate of all classes over this one's."""
+        weights, rates = self._classes(values)
+        return float(weights @ rates / (weights.sum() * rates[self._index]))
+
+    def gradient(self, values: Floats) -> Floats:
+        """The gradient of the log of ``slowness`` by the model's values."""
+        (weights, rates), gradient = self._classes(values), np.zeros(len(values))
+        by_rates = weights / (weights @ rates)
+        by_rates[self._index] -= 1 / rates[self._index]
+        gradient[self._weights] = (rates / (weights @ rates) - 1 / weights.sum())[:-1]
+        gradient[self.rates] = by_rates[:-1]
+        return gradient
+
+
 class Coordinates:
     """Model values in logs, then free lengths by square roots or their common factor in logs.
 
     Changes on a branch are nearly a Poisson count, whose square root has a constant variance.
+    With ``straighten``, lengths are measured in the ``_TypicalClass``.
     """
 
     def __init__(
@@ -67,6 +107,7 @@ class Coordinates:
         mode: str,
         start: Values,
         hold: str | None = None,
+        straighten: bool = False,
     ) -> None:
         self._lengths, self.template, self.mode = start.lengths, template, mode
         self._values, unknowns = as_vector(template, start.values), template._unknowns()
@@ -76,6 +117,9 @@ class Coordinates:
             [(p.lower, p.upper, p.offset, p.power) for p in self.parameters], (-1, 4)
         )
         self._bounds, (self._offsets, self._powers) = numbers.T[:2], numbers.T[2:]
+        self._typical = _TypicalClass(template, self._values, straighten)
+        self._first_slowness = self._typical.slowness(self._values)
+        self._offsets[np.isin(self.columns, self._typical.rates)] *= min(self._typical.rate, 1)
         self.free = problem.topology.has_branch
         n_sites = problem.counts.sum()
         self._offset = 0.3 / n_sites  # keeps the gradient alive at length zero
@@ -121,12 +165,23 @@ class Coordinates:
         values, lengths = self._values.copy(), self._lengths.copy()
         values[self.columns] = self._free_values(position)
         if self.mode == "free":
-            free = np.clip(plain[count:] ** 2 - self._offset, SHORTEST, LONGEST)
-            free[position[count:] >= self.upper[count:]] = LONGEST
+            free = np.where(
+                position[count:] < self.upper[count:], plain[count:] ** 2 - self._offset, LONGEST
+            )
+            free = np.clip(free * self._stretch(values), SHORTEST, LONGEST)
             lengths[self.free] = np.where(position[count:] <= self.lower[count:], SHORTEST, free)
         elif len(position) > count:
-            lengths *= np.exp(plain[count])
+            lengths *= np.exp(plain[count]) * self._stretch(values)
         return values, lengths
+
+    def _stretch(self, values: Floats) -> float:
+        """The factor on all lengths that keeps them as they started, in the typical class."""
+        return self._typical.slowness(values) / self._first_slowness
+
+    def stretch_gradient(self, position: Floats) -> Floats:
+        """How the log of a factor on all lengths moves with each of the free values."""
+        moves = len(position) > len(self.parameters)
+        return self._typical.gradient(self.decode(position)[0])[self.columns] * moves
 
     def jacobian(self, position: Floats) -> Floats:
         """How each value, each length or the log of their factor moves with its coordinate."""
@@ -135,16 +190,17 @@ class Coordinates:
         values = self._free_values(position)
         gradients[:count] = values + self._offsets * values ** (1 - self._powers)
         if self.mode == "free":
-            gradients[count:] = 2 * plain[count:]
+            gradients[count:] = 2 * plain[count:] * self._stretch(self.decode(position)[0])
         return np.asarray(gradients / self._scales)
 
     def pull_back(self, position: Floats, lengths: Floats, gradient: Evaluation) -> Floats:
         """The gradient by these coordinates."""
-        found = gradient.parameters[self.columns]
+        by_scale = gradient.lengths @ lengths
+        found = gradient.parameters[self.columns] + by_scale * self.stretch_gradient(position)
         if self.mode == "free":
             found = np.append(found, gradient.lengths[self.free])
         elif len(position) > len(found):
-            found = np.append(found, gradient.lengths @ lengths)
+            found = np.append(found, by_scale)
         return np.asarray(found * self.jacobian(position))
 
     def along_scale(self, position: Floats) -> Floats:

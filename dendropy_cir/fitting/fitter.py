@@ -131,7 +131,8 @@ class Fitter:
             # What the sample makes of the start shows cheaply whether it leads anywhere new.
             start = self._multistart.optimised(template, values, lengths)
             known = self._multistart.optimised(template, best.values, best.lengths)
-            if start not in self._distinct_optima([known, start]):
+            tried = self._distinct_optima(self._multistart.optima(template))
+            if start not in self._distinct_optima([known, *tried, start]):
                 return best
             found = self.optimiser.optimise_from(template, start.values, start.lengths)
             return highest([best, found])
@@ -156,7 +157,7 @@ class Fitter:
         own, other = (self._multistart.optima(each)[0] for each in (template, simpler))
         lead = own.log_likelihood - other.log_likelihood
         thinning = self._multistart.thinning
-        return own.converged and other.converged and lead > _CLOSE * (3 * thinning - 1)
+        return own.converged and other.converged and lead > _CLOSE * (3 * thinning - 2)
 
     def _maximise(self, template: AnyModel) -> FitPoint:
         """Optimise from the best rough optima, and from any nested model that fits better."""

@@ -36,6 +36,9 @@ _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_LEVEL = 1
 _ACCEPTED_GAIN = 0.01
+# Steps are taken on the coarse grids if the others have this many entries, and they at most this
+# share, as under a profile mixture. With less to save, the corrections cost more than they bring.
+_MANY_ENTRIES, _CHEAPER = 2e6, 0.36
 _INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH, _MOST_BRANCHES = 1000, 10, 400
 
 
@@ -49,6 +52,7 @@ class FitPoint:
     pattern_values: Floats
     error: float
     levels: list[Ints]
+    coarse_levels: list[Ints]
     converged: bool = False
 
 
@@ -109,7 +113,8 @@ class Optimiser:
         error = np.concatenate([each.errors for each in found]) @ ascertainment.problem.counts
         total = float(np.nan_to_num(totals @ problem.counts, nan=-np.inf))
         own = {parameter.name: values[parameter.name] for parameter in template._unknowns()}
-        return FitPoint(own, lengths, total, totals, float(error), [each.levels for each in found])
+        levels, coarse = [each.levels for each in found], [each.coarse_levels for each in found]
+        return FitPoint(own, lengths, total, totals, float(error), levels, coarse)
 
     def optimise_from(
         self, template: AnyModel, values: Mapping[str, float], lengths: Floats
@@ -132,22 +137,27 @@ class Optimiser:
         """
         best, finer, steps_left = start, 0, self.max_iterations
         for _ in range(_ROUNDS):
-            coordinates = Coordinates(self.problem, template, self.branch_lengths, best, hold)
+            # A rough run must not follow a ridge far, or it would pass the maxima beside it.
+            mode, straighten = self.branch_lengths, self.rough == 1
+            coordinates = Coordinates(self.problem, template, mode, best, hold, straighten)
             if not len(coordinates.start):
                 return replace(self.point(template, best.values, best.lengths), converged=True)
             finest = (N_MOVING_LEVELS if _moves(template) else N_LEVELS) - 1
-            levels = [
-                np.minimum(own + finer, finest) for own in best.levels
-            ]  # finer skips no class
+            # Finer levels skip no class.
+            levels = [np.minimum(own + finer, finest) for own in best.levels]
             if capped := self.rough > 1 and not (finer or _moves(template)):
                 levels = [np.minimum(own, _ROUGH_LEVEL) for own in levels]
             found = self._maximise(coordinates, levels, best, penalty, steps_left)
             optimum = self.point(template, *coordinates.named(found.position))
             height = optimum.log_likelihood - _penalty_at(penalty, template, optimum)
             faithful = abs(height - found.value) <= 3 * self._grid_budget(template) + optimum.error
-            improved = height > best.log_likelihood - _penalty_at(penalty, template, best)
+            rise = height - best.log_likelihood + _penalty_at(penalty, template, best)
+            improved = rise > 0
             best = optimum if improved or best.log_likelihood == -math.inf else best
-            if faithful and found.gain <= max(_ACCEPTED_GAIN, self.enough):
+            # A class that saturates can go on for ever, and gain less each time.
+            saturated = straighten and improved and coordinates.strays(found.position)
+            gain = rise if saturated else found.gain
+            if faithful and gain <= max(_ACCEPTED_GAIN, self.enough):
                 return replace(best, converged=True)
             steps_left -= found.n_steps
             if steps_left <= 0:
@@ -166,10 +176,10 @@ class Optimiser:
         steps: int,
     ) -> Optimum:
         """One quasi-Newton run, on fixed grids of rates."""
-        template = coordinates.template
+        template, approximation = coordinates.template, None
         objective = Objective(self.problem, template, levels, start.values, start.lengths)
 
-        def function(position: Floats) -> tuple[float, Floats] | None:
+        def function(objective: Objective, position: Floats) -> tuple[float, Floats] | None:
             values, lengths = coordinates.decode(position)
             if (gradient := objective.gradient(values, lengths)) is None:
                 return None
@@ -189,8 +199,13 @@ class Optimiser:
             gradient = coordinates.pull_back(position, lengths, penalty.function(values, lengths))
             return partial(_stiffened, solver, math.sqrt(penalty.strength) * gradient)
 
-        report = partial(self.report, template)
-        return maximise(function, coordinates, solver_at, self.enough, steps, report)
+        if self.rough == 1 and objective.n_entries > _MANY_ENTRIES:
+            coarse = list(map(np.minimum, levels, start.coarse_levels))
+            cheap = Objective(self.problem, template, coarse, start.values, start.lengths)
+            if cheap.n_entries < _CHEAPER * objective.n_entries:
+                levels, approximation = coarse, partial(function, cheap)
+        exact, report = partial(function, objective), partial(self.report, template)
+        return maximise(exact, coordinates, solver_at, self.enough, steps, report, approximation)
 
     @cached_property
     def _informative(self) -> tuple[Problem, list[Ints], bool]:

@@ -20,7 +20,10 @@ _REMEMBERED = 40
 _STEPS_ON_ONE_CURVATURE = 15
 _TRIALS = 12
 # A long optimisation ends when so many steps gain so little.
-_PATIENCE, _CRAWL_STEPS, _CRAWL = 30, 12, 0.01
+_PATIENCE, _CRAWL_STEPS, _CRAWL = 31, 12, 0.01
+# An approximation is dropped if it misses the true gain by this share. Once it has passed, a gain
+# below this multiple of what is enough needs no check.
+_MOST_MISS, _TRUSTED = 0.1, 30
 
 
 class Bounds(Protocol):
@@ -53,39 +56,98 @@ def maximise(
     enough: float,
     max_steps: int,
     report: Callable[[float], None] = lambda value: None,
+    approximation: Function | None = None,
 ) -> Optimum:
-    """Stop when the predicted gain is below ``enough``. ``function`` gives ``None`` for a wall."""
+    """Stop when the predicted gain is below ``enough``. ``function`` gives ``None`` for a wall.
+
+    The steps are taken on any cheaper ``approximation``, corrected to the function's value and
+    gradient wherever a run of them starts, for as long as the function bears it out.
+    """
     position, here = box.start, function(box.start)
     if here is None:
         return Optimum(position, -math.inf, math.inf, 0)
-    (value, gradient), rise = here, 0.0
-    solver, age = solver_at(position), 0
-    pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
-    heights = deque([value], maxlen=_CRAWL_STEPS + 1)
-    for step in range(max_steps + 1):
-        if age >= _STEPS_ON_ONE_CURVATURE and rise > 10 * enough:
-            solver, age = solver_at(position), 0
-        direction = _direction(box, position, gradient, solver, pairs)
-        gain = float(gradient @ direction) / 2
-        # A curvature that is too high hides the gain, but not from the last step.
-        if (gain < enough and rise < 10 * enough) or gain < enough / 100 or step == max_steps:
+    ascent, checked = _Ascent(box, solver_at, enough, max_steps, report), False
+    while approximation and (corrected := _corrected(approximation, position, *here)):
+        found = ascent.run(corrected, position, *here)
+        predicted = found.value - here[0]
+        if checked and predicted < _TRUSTED * enough and found.gain <= max(enough, _CRAWL):
+            return found
+        there = function(found.position)
+        gained = there[0] - here[0] if there else -math.inf
+        if there and gained > 0:
+            position, here = found.position, there
+        else:
+            ascent.pairs.clear()  # they were learnt on the way to a false optimum
+        if abs(gained - predicted) >= _MOST_MISS * predicted:
             break
-        found = _along(function, box, position, value, gradient, direction)
-        if found is None:
-            if not pairs:
-                break
-            pairs.clear()
-            continue
-        pairs.append((found[0] - position, gradient - found[2]))
-        rise, age = found[1] - value, age + 1
-        position, value, gradient = found
-        report(value)
-        heights.append(value)
-        if step > _PATIENCE and value - heights[0] < _CRAWL:  # as when a class saturates
-            return Optimum(position, value, value - heights[0], step + 1)
         if box.strays(position):
-            return Optimum(position, value, math.inf, step + 1)
-    return Optimum(position, value, gain, step)
+            return found._replace(value=here[0])
+        checked = True
+    return ascent.run(function, position, *here)
+
+
+def _corrected(
+    approximation: Function, centre: Floats, value: float, gradient: Floats
+) -> Function | None:
+    """The approximation plus the linear term that gives it this value and gradient at a centre."""
+    if (own := approximation(centre)) is None:
+        return None
+    offset, tilt = value - own[0], gradient - own[1]
+
+    def function(position: Floats) -> tuple[float, Floats] | None:
+        found = approximation(position)
+        return found and (found[0] + offset + float(tilt @ (position - centre)), found[1] + tilt)
+
+    return function
+
+
+class _Ascent:
+    """The curvature that L-BFGS has learnt, and its count of steps, over runs on like functions."""
+
+    def __init__(
+        self,
+        box: Bounds,
+        solver_at: Callable[[Floats], Solver],
+        enough: float,
+        max_steps: int,
+        report: Callable[[float], None],
+    ) -> None:
+        self._box, self._solver_at, self._report = box, solver_at, report
+        self._enough, self._max_steps = enough, max_steps
+        self._solver, self._age, self._n_steps = solver_at(box.start), 0, 0
+        self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
+
+    def run(self, function: Function, position: Floats, value: float, gradient: Floats) -> Optimum:
+        """Step from a position, where the function has this value and gradient, to its maximum."""
+        box, pairs, enough, rise = self._box, self.pairs, self._enough, 0.0
+        heights = deque([value], maxlen=_CRAWL_STEPS + 1)
+        while True:
+            if self._age >= _STEPS_ON_ONE_CURVATURE and rise > 10 * enough:
+                self._solver, self._age = self._solver_at(position), 0
+            direction = _direction(box, position, gradient, self._solver, pairs)
+            gain = float(gradient @ direction) / 2
+            # A curvature that is too high hides the gain, but not from the last step.
+            settled = (gain < enough and rise < 10 * enough) or gain < enough / 100
+            if settled or self._n_steps >= self._max_steps:
+                break
+            found = _along(function, box, position, value, gradient, direction)
+            if found is None and not pairs:
+                break
+            self._n_steps += 1
+            if found is None:
+                pairs.clear()
+                continue
+            pairs.append((found[0] - position, gradient - found[2]))
+            rise, self._age = found[1] - value, self._age + 1
+            position, value, gradient = found
+            self._report(value)
+            heights.append(value)
+            gain = value - heights[0]
+            if self._n_steps > _PATIENCE and len(heights) > _CRAWL_STEPS and gain < _CRAWL:
+                break  # as when a class saturates
+            if box.strays(position):
+                return Optimum(position, value, math.inf, self._n_steps)
+        return Optimum(position, value, gain, self._n_steps)
 
 
 def _direction(

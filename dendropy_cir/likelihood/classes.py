@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dendropy_cir.common.types import Floats
+from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.likelihood.engine.operators import Operators, stacked_operators, unstacked
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.partitioned import AnyModel
@@ -135,6 +135,18 @@ def log_sum(logs: Floats) -> Floats:
     top = logs.max(axis=0, initial=-1e300)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(np.log(np.exp(logs - top).sum(axis=0)) + top)
+
+
+def mix(log_weights: Floats, logs: Floats, left_out: Bools | bool = False) -> tuple[Floats, Floats]:
+    """Mix the site classes' log-likelihoods, which are classes × patterns, by their weights.
+
+    Returns each pattern's log-likelihood, and each class's posterior share of it. A term that is
+    ``left_out`` of the sum still gets a share, which tells how much it would have mattered.
+    """
+    terms = logs + log_weights
+    values = log_sum(np.where(left_out, -np.inf, terms))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return values, np.where(np.isneginf(terms), 0, np.exp(terms - values))
 
 
 def classes_of(model: AnyModel, lengths: Floats) -> list[Classes]:

@@ -11,7 +11,7 @@ from dendropy_cir.common.arguments import as_generator, checked, checked_choice,
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.common.types import Bools, Floats, Seed
 from dendropy_cir.likelihood.ascertainment import Ascertainment
-from dendropy_cir.likelihood.classes import Classes, classes_of, grid_of, log_sum
+from dendropy_cir.likelihood.classes import Classes, classes_of, grid_of, mix
 from dendropy_cir.likelihood.exact.expansion import exact_cost, exact_log_likelihoods
 from dendropy_cir.likelihood.partition import BATCH_PATTERNS, PartitionData
 from dendropy_cir.likelihood.problem import Problem
@@ -186,7 +186,7 @@ class Scoring:
                 logs[index], errors[index] = exact_log_likelihoods(
                     scaled, partition.patterns, system, process, each.multiplier
                 )
-        values, shares = _mixed(classes, logs)
+        values, shares = mix(classes.log_weights[:, None], logs)
         # Where a class has cancelled, its value is an upper limit, and so its own error.
         lost = (shares * -np.expm1(-errors)).sum(axis=0)
         with np.errstate(divide="ignore"):
@@ -231,7 +231,7 @@ class Scoring:
         tree, n_samples = self._problem.tree, self._options.n_samples
         estimates = []
         for partition, classes in self._each_partition():
-            known, _ = _mixed(classes, self._finite_classes(partition, classes))
+            known, _ = mix(classes.log_weights[:, None], self._finite_classes(partition, classes))
             drawn = [each for each in classes.members if _diffuses(each)]
             estimates.append(
                 average.monte_carlo_log_likelihoods(
@@ -269,18 +269,6 @@ def _diffuses(each: SiteClass) -> bool:
     return isinstance(each.distribution, Diffusion) and each.factor > 0
 
 
-def _mixed(classes: Classes, logs: Floats, left_out: Bools | bool = False) -> tuple[Floats, Floats]:
-    """Mix the site classes' log-likelihoods, which are classes × patterns, by their weights.
-
-    Returns each pattern's log-likelihood, and each class's posterior share of it. A term that is
-    ``left_out`` of the sum still gets a share, which tells how much it would have mattered.
-    """
-    terms = logs + classes.log_weights[:, None]
-    values = log_sum(np.where(left_out, -np.inf, terms))
-    with np.errstate(over="ignore", invalid="ignore"):
-        return values, np.where(np.isneginf(terms), 0, np.exp(terms - values))
-
-
 def _on_grid(partition: PartitionData, task: tuple[Classes, int]) -> Floats:
     """Pattern log-likelihoods on one quadrature grid of a given size.
 
@@ -296,5 +284,5 @@ def _on_grid(partition: PartitionData, task: tuple[Classes, int]) -> Floats:
         grid = grid_of(n_rates, classes.lengths * each.scale) if _diffuses(each) else None
         operators = classes.operators(index, grid)
         logs[index], negative[index] = partition.evaluate(operators, partition.everything)
-    values, shares = _mixed(classes, logs, left_out=negative)
+    values, shares = mix(classes.log_weights[:, None], logs, left_out=negative)
     return np.where((negative & (shares > _NEGLIGIBLE_SHARE)).any(axis=0), np.nan, values)

@@ -96,6 +96,11 @@ class Objective:
             for run in runs
         ]
 
+    @property
+    def n_entries(self) -> float:
+        """The partial likelihoods that one evaluation computes at most, as a measure of cost."""
+        return sum(batch.n_entries for shard in self.shards for batch in shard.batches)
+
     def tasks(self, values: Floats, lengths: Floats) -> list[tuple[Floats, Floats]]:
         """For each shard, the values and its rows of the partitions × branches ``lengths``."""
         return [(values, lengths[s.first : s.first + len(s.models)]) for s in self.shards]

@@ -157,7 +157,7 @@ def runaway_notes(outcome: Outcome) -> list[str]:
     if fit.tree_length > _RUNAWAY * plain.tree_length:
         notes.append(
             f"The tested fit makes the tree {fit.tree_length / plain.tree_length:.0f} times as "
-            f"long as {plain.name} does, which can stand in for a fault of the model: confirm the "
+            f"long as {plain.name} does, which can make up for a fault of the model: confirm the "
             "test with a richer substitution model, and with the bootstrap."
         )
     # On DNA the likelihood is nearly flat in the size of bursts, so a large one means nothing.

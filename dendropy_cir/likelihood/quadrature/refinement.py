@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from dendropy_cir.likelihood.classes import (
     SKIPPED,
     Classes,
     grid_for,
-    log_sum,
+    mix,
     operators_of_each,
 )
 from dendropy_cir.likelihood.partition import BATCH_PATTERNS, PartitionData
@@ -32,15 +31,18 @@ _LAST_RESORT_ACCURACY = 1e-5
 _CELLS = 1 << 16  # classes × patterns in a batch
 # A class that is lighter or slower than this may grow in a fit, and keeps more of its patterns.
 _LIGHT, _SLOW = 0.01, 0.05
+# The coarse levels allow a class this error, as a share of its pattern, and skip a class that has
+# this share of the likeliest one's.
+_COARSE_ERROR, _COARSE_SHARE = 0.02, 0.02
 
 
-@dataclass(frozen=True, eq=False)
-class Refinement:
+class Refinement(NamedTuple):
     """Each pattern's log-likelihood and error, and the level that would do for each class."""
 
     values: Floats
     errors: Floats
     levels: Ints  # classes × patterns
+    coarse_levels: Ints  # likewise; they cost less, and give only about the right curvature
 
 
 class _RefinementTask(NamedTuple):
@@ -61,7 +63,7 @@ def refine(
     latest: dict[Hashable, int] = {}  # small batches of one shape are refined together
     for partition, own in zip(problem.partitions, classes, strict=True):
         shape, kind = (len(own.members), len(partition.counts)), _shape_of(own)
-        whole = Refinement(np.empty(shape[1]), np.empty(shape[1]), np.zeros(shape, dtype=np.int8))
+        whole = Refinement(*np.empty((2, shape[1])), *np.zeros((2, *shape), dtype=np.int8))
         found.append(whole)
         entries = partition.topology.n_leaves * partition.patterns.state_sets.shape[1]
         most = max(min(_CELLS // shape[0], 256 * BATCH_PATTERNS // entries), 256)
@@ -81,8 +83,8 @@ def refine(
         start = 0
         for whole, chosen, *_ in group:
             run = slice(start, start := start + len(chosen))
-            whole.values[chosen], whole.errors[chosen] = result.values[run], result.errors[run]
-            whole.levels[:, chosen] = result.levels[:, run]
+            for array, part in zip(whole, result, strict=True):
+                array[..., chosen] = part[..., run]
     return found
 
 
@@ -107,9 +109,9 @@ def _refined(batches: Sequence[PartitionData], task: _RefinementTask) -> Refinem
         # Where values need be no better than their grids, the slow last resort would not help.
         refiner.refine(task.tolerance, last_resort=task.tolerance < (task.budget or math.inf))
         values, errors, _ = refiner.mixed()
-        levels = np.zeros((1, len(values)), int)
+        levels = (np.zeros((1, len(values)), int),) * 2
         levels = levels if task.budget is None else refiner.levels(values, task.budget)
-    return Refinement(np.where(np.isneginf(values) & (errors > 0), np.nan, values), errors, levels)
+    return Refinement(np.where(np.isneginf(values) & (errors > 0), np.nan, values), errors, *levels)
 
 
 class _Refiner:
@@ -225,12 +227,11 @@ class _Refiner:
         known = np.where(np.isnan(self._values), -np.inf, self._values)
         bounds = known + self._errors + np.log(-np.expm1(-self._errors))
         bounds = np.fmin(bounds, np.maximum(self._ceilings, known))
-        values = log_sum(known + weights)
+        values, shares = mix(weights, known)
         if len(known) == 1:
             return values, self._errors[0], self._errors
         terms = np.where(np.isneginf(bounds), 0, np.exp(bounds + weights - values))
         # A value that may be too high by a factor has that error, not just its whole size.
-        shares = np.where(np.isneginf(known), 0, np.exp(known + weights - values))
         lowest = (shares * np.exp(-self._errors)).sum(axis=0)
         too_high = np.where(np.isneginf(values), 0, -np.log(lowest))
         errors = np.maximum(np.log1p(terms.sum(axis=0)), np.where(too_high > 1e-3, too_high, 0))
@@ -261,8 +262,11 @@ class _Refiner:
                 self._ceilings[index, chosen] = np.inf
                 self._keep_better(index, chosen, *rescued)
 
-    def levels(self, values: Floats, budget: float) -> Ints:
-        """The coarsest grid of each class and pattern that keeps the error within the budget."""
+    def levels(self, values: Floats, budget: float) -> tuple[Ints, Ints]:
+        """The coarsest grid of each class and pattern that keeps the error within the budget.
+
+        Also the coarse levels, which keep each class's error within a fixed share of its pattern.
+        """
         counts, weights = self._counts, np.log(np.maximum(self._weights, _LIGHT)) - values
         shares = np.nan_to_num(np.exp(self._values + weights))
         slow = np.where(self._factors > 0, np.minimum(self._factors / _SLOW, 1) ** 2, 1)
@@ -282,4 +286,6 @@ class _Refiner:
             if np.where(skipped, if_skipped, spent).sum(axis=0) @ counts > budget:
                 break
             levels = np.where(skipped, SKIPPED, trial)
-        return np.asarray(levels)
+        enough, least = misses <= _COARSE_ERROR, _COARSE_SHARE * shares.max(axis=0)
+        coarse = np.minimum(np.where(enough.any(axis=0), enough.argmax(axis=0), closest), levels)
+        return levels, np.where(if_skipped < least, SKIPPED, coarse)
