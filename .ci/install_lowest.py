@@ -11,4 +11,5 @@ declared = " ".join([setup["options"]["install_requires"], extras["plot"], extra
 if unbounded := [requirement for requirement in declared if ">=" not in requirement]:
     sys.exit(f"setup.cfg gives no lower bound for {', '.join(unbounded)}")
 pins = [requirement.replace(">=", "==") for requirement in declared]
-subprocess.run([sys.executable, "-m", "pip", "install", "-q", "-e", ".", *pins], check=True)
+flags = ["-q", "--no-compile", "-e", "."]
+subprocess.run([sys.executable, "-m", "pip", "install", *flags, *pins], check=True)

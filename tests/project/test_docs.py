@@ -94,7 +94,7 @@ def test_the_script_that_draws_the_manuals_pictures(clone):
 
 
 def test_ci_runs_the_readmes_test_command():
-    (command,) = re.findall(r"^python3 .*tox$", PAGES[0].read_text(), re.MULTILINE)
+    (command,) = re.findall(r"^python3 .*tox -p$", PAGES[0].read_text(), re.MULTILINE)
     assert command in (ROOT / ".ci" / "run").read_text()
 
 

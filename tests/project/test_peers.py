@@ -78,14 +78,24 @@ def test_protein_models_match_iqtree(model, tmp_path):
     assert dc.score(tree, chars, model).log_likelihood == pytest.approx(expected, abs=5e-3)
 
 
-def assert_fit_matches(folder, alignment, tree, model):
-    report = iqtree(folder, alignment, tree, model)
+FIGURES = ("Log-likelihood of", "Number of free parameters", "(AIC)", "(AICc)", "(BIC)")
+# Those of IQ-TREE 2.0.7 under +I+G4, which it fits from ten starts, in minutes.
+RECORDED = {
+    "pythonidae": (-21898.4655, 73, 43942.9309, 43947.0203, 44374.1358),
+    "actinopterygii": (-130390.1270, 119, 261018.2541, 261021.8808, 261849.6561),
+    "avian-ovomucoids": (-3116.5915, 177, 6587.1829, 69599.1829, 7025.6715),
+}
+
+
+def assert_fit_matches(folder, alignment, tree, model, recorded=None):
+    report = None if recorded else iqtree(folder, alignment, tree, model)
+    value, n_parameters, *criteria = recorded or (figure(report, name) for name in FIGURES)
     result = dc.fit(dc.read_trees(tree)[0], dc.read_alignment(alignment), model)
-    gain = result.log_likelihood - figure(report, "Log-likelihood of")
+    gain = result.log_likelihood - value
     assert -0.1 < gain < 0.5
-    assert result.n_parameters == figure(report, "Number of free parameters")
-    for name, ours in {"(AIC)": result.aic, "(AICc)": result.aicc, "(BIC)": result.bic}.items():
-        assert ours + 2 * gain == pytest.approx(figure(report, name), abs=2e-3)
+    assert result.n_parameters == n_parameters
+    ours = np.array([result.aic, result.aicc, result.bic])
+    assert ours + 2 * gain == pytest.approx(criteria, abs=2e-3)
 
 
 @pytest.mark.parametrize("model", ["GTR+F+G4", "HKY+FO+I+G4", "K80+R2", "TN{2,5}+FQ+G4{0.7}"])
@@ -94,10 +104,11 @@ def test_fits_match_iqtree(model, tmp_path):
 
 
 @pytest.mark.parametrize("rates", ["+G4", "+I+G4"])
-@pytest.mark.parametrize("name", ["primates", "pythonidae", "actinopterygii", "avian-ovomucoids"])
+@pytest.mark.parametrize("name", ["primates", *RECORDED])
 def test_fits_of_real_data_match_iqtree(name, rates, tmp_path):
     model = ("LG" if name.startswith("avian") else "GTR+F") + rates
-    assert_fit_matches(tmp_path, shared(f"data/{name}.nex"), shared(f"data/{name}.nwk"), model)
+    files = shared(f"data/{name}.nex"), shared(f"data/{name}.nwk")
+    assert_fit_matches(tmp_path, *files, model, RECORDED.get(name) if "+I" in rates else None)
 
 
 def test_site_rates_and_ancestors_match_iqtree(tmp_path):
