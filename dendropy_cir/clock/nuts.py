@@ -16,9 +16,10 @@ MOST_DOUBLINGS = 10
 N_UNIFORMS = 2**MOST_DOUBLINGS + 2 * MOST_DOUBLINGS
 _DIVERGENT = 1000.0  # an error in the energy
 # The rows of the scratch array. Each end has a position, a momentum and a force.
-_GRADIENT, _PROPOSAL, _SUM, _ENDS = 0, 1, 2, 3
-_MARKS = _ENDS + 6  # for each size of subtree: its first momentum, and the sum of those before it
-N_TRAJECTORY_ROWS = _MARKS + 2 * MOST_DOUBLINGS
+_GRADIENT, _PROPOSAL, _SUM, _ZEROS, _ENDS = range(5)
+# For each size of subtree: its first momentum, the sum of those before it, and the last of those.
+_MARKS, _FIRST, _BEFORE, _PREVIOUS = _ENDS + 6, 0, 1, 2
+N_TRAJECTORY_ROWS = _MARKS + 3 * (MOST_DOUBLINGS + 1)
 
 
 class Metric(NamedTuple):
@@ -42,7 +43,7 @@ def transition(
     uniforms: Floats,
     rows: Floats,
 ) -> tuple[float, int, bool]:
-    """Move ``position`` to the next draw.
+    """Move ``position`` to the next draw. ``rows`` is scratch, and must start as zeros.
 
     Returns the mean acceptance probability, the number of steps, and whether the last diverged.
     """
@@ -59,6 +60,8 @@ def transition(
         place, moving, force = rows[end], rows[end + 1], rows[end + 2]
         new_weight, n_marks = -math.inf, 0
         for leaf in range(1 << depth):
+            if leaf % 2 == 0:
+                _copy(moving, rows[_MARKS + 3 * n_marks + _PREVIOUS])
             _add(signed / 2, force, moving)
             _drift(metric, signed, moving, place)
             value = log_density(place, *target, gradient)
@@ -72,22 +75,23 @@ def transition(
             if uniforms[n_steps] < math.exp(gain - new_weight):
                 _copy(place, rows[_PROPOSAL])
             if leaf % 2 == 0:
-                _copy(moving, rows[_MARKS + 2 * n_marks])
-                _copy(total, rows[_MARKS + 2 * n_marks + 1])
+                _copy(moving, rows[_MARKS + 3 * n_marks + _FIRST])
+                _copy(total, rows[_MARKS + 3 * n_marks + _BEFORE])
                 n_marks += 1
             _add(1.0, moving, total)
             # An odd leaf ends as many subtrees as its number has trailing ones.
             mark, bits = n_marks, leaf
             while bits % 2:
                 mark, bits = mark - 1, bits // 2
-                first, before = rows[_MARKS + 2 * mark], rows[_MARKS + 2 * mark + 1]
-                if _turned(first, moving, total, before):
+                first, before = rows[_MARKS + 3 * mark + _FIRST], rows[_MARKS + 3 * mark + _BEFORE]
+                half = rows[_MARKS + 3 * min(mark + 1, n_marks - 1) :]
+                if _turned(first, moving, total, before, half, mark < n_marks - 1):
                     return accepted / n_steps, n_steps, False
             n_marks = min(mark + 1, n_marks)
         if uniforms[-2 - 2 * depth] < math.exp(new_weight - log_weight):
             _copy(rows[_PROPOSAL], position)
         log_weight = _log_add(log_weight, new_weight)
-        if _dot(rows[_ENDS + 1], total) <= 0 or _dot(rows[_ENDS + 4], total) <= 0:
+        if _turned(rows[2 * _ENDS + 4 - end], moving, total, rows[_ZEROS], rows[_MARKS:], True):
             break
     return accepted / n_steps, n_steps, False
 
@@ -118,13 +122,31 @@ def _add(factor: float, source: Floats, target: Floats) -> None:
 
 
 @summing
-def _turned(first: Floats, last: Floats, total: Floats, before: Floats) -> bool:
-    """Whether either end of a subtree moves against the sum of its momenta."""
-    along_first = along_last = 0.0
-    for index in range(len(first)):
-        along_first += first[index] * (total[index] - before[index])
-        along_last += last[index] * (total[index] - before[index])
-    return along_first <= 0 or along_last <= 0
+def _turned(
+    first: Floats, last: Floats, total: Floats, before: Floats, half: Floats, by_halves: bool
+) -> bool:
+    """Whether a subtree makes a U-turn, or ``by_halves`` either half with the next momentum.
+
+    ``half`` starts with the rows of its second half. Without the halves, a turn is missed at every
+    doubling whenever each of them is close to half an orbit, as in many dimensions it often is.
+    """
+    if _opposed(first, last, total, before, 0.0):
+        return True
+    return by_halves and (
+        _opposed(half[_FIRST], first, half[_BEFORE], before, 1.0)
+        or _opposed(half[_PREVIOUS], last, total, half[_BEFORE], 1.0)
+    )
+
+
+@summing
+def _opposed(one: Floats, other: Floats, total: Floats, before: Floats, added: float) -> bool:
+    """Whether either momentum points against ``total − before + added × one``."""
+    along_one = along_other = 0.0
+    for index in range(len(one)):
+        between = total[index] - before[index] + added * one[index]
+        along_one += one[index] * between
+        along_other += other[index] * between
+    return along_one <= 0 or along_other <= 0
 
 
 @summing

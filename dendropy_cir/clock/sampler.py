@@ -55,7 +55,7 @@ def _transitions(job: Segment, steps: list[float]) -> Iterator[tuple[Floats, flo
     Each uses the last of ``steps``, to which the caller may add.
     """
     rng, position = np.random.default_rng(job.seed), job.start.copy()
-    rows = np.empty((N_TRAJECTORY_ROWS, len(position)))
+    rows = np.zeros((N_TRAJECTORY_ROWS, len(position)))
     for _ in range(job.n_draws):
         momentum, uniforms = rng.standard_normal(len(position)), rng.random(N_UNIFORMS)
         step = steps[-1] * (1 + _JITTER * (2 * uniforms[0] - 1))

@@ -8,7 +8,9 @@ from scipy import stats
 
 import dendropy_cir as dc
 from dendropy_cir.clock.locus import grouped_branches
+from dendropy_cir.clock.nuts import Metric
 from dendropy_cir.clock.posterior import Posterior, age_prior, packed_clock
+from dendropy_cir.clock.sampler import Segment, _transitions
 from dendropy_cir.clock.strict import mean_heights
 from dendropy_cir.clock.surrogate import Surrogate
 from dendropy_cir.data.encode import encode_tree
@@ -211,3 +213,18 @@ def test_the_unit_of_time_does_not_matter():
         gradients.append(posterior(place)[1])
     assert states[0] == pytest.approx(states[1])
     assert gradients[0] == pytest.approx(gradients[1], rel=1e-4, abs=1e-3)
+
+
+def test_trajectories_end_after_half_an_orbit_whatever_the_step():
+    """In a nearly standard normal, sixteen steps of π / 16 can hide the turn at every depth."""
+    tree = encode_tree(tree_of(f"({','.join(f't{n}' for n in range(3000))});"), for_fitting=True)
+    priors, count = clock_priors({"depth": 1, "sigma2": 0.1}, "independent"), len(tree.parents) - 1
+    no_data = Surrogate(*np.zeros((3, 0)), np.zeros((0, 0)), None, None, None)
+    clock = packed_clock(priors, [np.arange(count)], [no_data])
+    posterior = Posterior(age_prior(tree, {}, priors), clock)
+    start = np.random.default_rng(1).standard_normal(posterior.size)
+    held = np.zeros((posterior.n_dense,) * 2)  # so only the standard normal factors move
+    metric = Metric(held, (np.arange(posterior.size) >= posterior.n_dense).astype(float))
+    start[: posterior.n_dense] = 0
+    job = Segment(posterior, metric, np.pi / 15.5, 10, 100, start, (1,))
+    assert max(n_steps for _, _, n_steps, _ in _transitions(job, [job.step])) == 31
