@@ -63,17 +63,34 @@ class ControlFile:
             control.whole("ndata", 1, 1),
             control.whole("cleandata", 0, 0, 1),
         )
-        if arguments.model is None and not arguments.prior_only:
-            matrix, terms = control.model()
-            arguments.model = (matrix or self._path("aaRatefile")) + terms
+        if not arguments.prior_only:
+            arguments.model = self._model(arguments.model)
         if arguments.clock_each is None:
             arguments.clock_each = self._wanted > 1
+
+    def _model(self, flag: str | None) -> str:
+        """The file's model; or that of ``-m``, on the file's matrix if it names none."""
+        control, unused = self._control, ["alpha", "ncatG"] if flag else []
+        if flag and not flag.lstrip().startswith("+"):
+            model, unused = flag, ["model", "aaRatefile", *unused]
+        else:
+            matrix, frequencies = control.matrix()
+            model = (matrix or self._path("aaRatefile")) + frequencies + (flag or control.rates())
+        if unused := [name for name in unused if name in control.settings]:
+            note(f"-m takes the place of {', '.join(unused)}, so the model is {model}")
+        return model
 
     def _choose_loci(self) -> None:
         """Take the alignment's loci as partitions, if it has several."""
         arguments, source = self._arguments, Source(self._arguments.alignment)
         with source.named_in_errors():
-            self._n_loci = len(read_sequences(source, arguments.schema, arguments.data_type).loci)
+            sequences = read_sequences(source, arguments.schema, arguments.data_type)
+            if sequences.genes is not None:
+                raise InputError(
+                    "MCMCTree does not take option G, so ndata cannot count these genes; give "
+                    "them as partitions with -p"
+                )
+            self._n_loci = len(sequences.loci)
             if self._wanted > max(self._n_loci, 1):
                 raise InputError(f"ndata is {self._wanted}, but it holds {max(self._n_loci, 1)}")
         if self._n_loci:
@@ -88,13 +105,13 @@ class ControlFile:
         n_sites, sizes = alignment.n_sites_in_file or len(numbers), alignment.state_sets.sum(axis=1)
         loci = partitions._columns(n_sites) if partitions else [numbers - 1]
         if self._wanted < self._n_loci:
-            note(f"ndata is {self._wanted}, so the rest of the {self._n_loci} loci are left out")
+            note(f"ndata is {self._wanted}, so only that many of the {self._n_loci} loci are used")
         lacking = False
         for number, columns in enumerate(loci[: self._wanted if self._n_loci else None], 1):
             own = np.isin(numbers - 1, columns)
             counts = sizes.astype(np.uint8)[alignment.codes[:, own]]
             in_locus = (counts < alignment.state_sets.shape[1]).any(axis=1)
-            lacking |= not in_locus.all()
+            lacking |= own.any() and not in_locus.all()
             kept[own] = (counts[in_locus] == 1).all(axis=0) if self._clean else True
             if own.any() and not kept[own].any():
                 raise InputError(f"cleandata = 1 leaves no site of locus {number}")
@@ -134,7 +151,11 @@ class ControlFile:
             return None
         with self._source.named_in_errors():
             density = parse_age_density(text)
-        return f"<{density.upper!r}" if on_root and density.upper < math.inf else text
+        if not on_root or density.upper == math.inf:
+            return text
+        if density.lower:
+            self._ignored.append("the minimum of RootAge (the root has its own)")
+        return f"U({density.upper!r}, {density.upper_tail!r})"
 
     def report(self) -> None:
         """List the settings that were not used."""

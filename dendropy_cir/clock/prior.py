@@ -79,7 +79,7 @@ class _Rankings:
     def draw(self, count: int) -> Floats:
         """Draws × nodes."""
         prior, places, found = self._prior, self._places, []
-        n_inner, net = prior.inner[-1] + 1, prior.net_rate
+        n_inner = prior.inner[-1] + 1
         for _ in range(count):
             uniforms = self._rng.random(
                 (max(n_inner // _NODES_PER_SWEEP, _LEAST_SWEEPS), n_inner, 3)
@@ -88,14 +88,30 @@ class _Rankings:
             ends = np.append(0, np.sort(self._ages[prior.ends]))
             if prior.calibrated[-1] < 0:
                 ends[-1] = ends[-2] / (1 - self._rng.random()) if len(prior.tables) else 1
-            # Between two ends the kernel's integral is linear in the place, and so are these.
-            grown = np.expm1(net * ends) / net if net else ends
-            rest, marks = 1 / (1 + prior.sampled_rate * grown), [0, *np.sort(places[prior.ends])]
-            top = np.interp(places, marks, rest * (np.exp(net * ends) if net else ends))
-            ratios = top / np.interp(places, marks, rest)
-            found.append(np.log(ratios) / net if net else ratios)
+            found.append(_ages_at(places, np.append(0, np.sort(places[prior.ends])), ends, prior))
             found[-1][-1] = ends[-1]
         return np.array(found)
+
+
+def _ages_at(places: Floats, marks: Floats, ends: Floats, prior: AgePrior) -> Floats:
+    """The ages at these places, given the ages ``ends`` at the places ``marks``.
+
+    Between two marks the kernel's integral is linear in the place. With E the integral of
+    exp(net rate × t), so is 1 / (1 + sampled rate × E), and so is that times the exponential.
+    """
+    net, sampled = prior.net_rate, prior.sampled_rate
+    if not net:
+        rest = 1 / (1 + sampled * ends)
+        return np.asarray(np.interp(places, marks, rest * ends) / np.interp(places, marks, rest))
+    after = np.clip(np.searchsorted(marks, places), 1, len(marks) - 1)
+    sides, share = (
+        np.array([after - 1, after]),
+        (places - marks[after - 1]) / np.diff(marks)[after - 1],
+    )
+    with np.errstate(divide="ignore"):  # in logs, as a root without a maximum can be very old
+        log_grown = max(net, 0) * ends + np.log(-np.expm1(-abs(net) * ends) / abs(net))
+        terms = np.log([1 - share, share]) - np.logaddexp(0, np.log(sampled) + log_grown)[sides]
+    return np.asarray(np.logaddexp(*(terms + net * ends[sides])) - np.logaddexp(*terms)) / net
 
 
 def _drawn(prior: Prior, count: int, rng: np.random.Generator) -> Floats:

@@ -52,7 +52,8 @@ class Control:
         """A setting that is a whole number."""
         number = (self.numbers(name) or [default])[0]
         if not least <= number <= most or number != int(number):
-            raise InputError(f"{name} = {number:g} is not a whole number from {least} to {most}")
+            span = f"from {least} to {most}" if most < 2**31 else f"of at least {least}"
+            raise InputError(f"{name} = {number:g} is not a whole number {span}")
         return int(number)
 
     def file(self, name: str) -> str:
@@ -78,16 +79,20 @@ class Control:
         """The name of the clock."""
         return _CLOCKS[self.whole("clock", 1, 1, 3)]
 
-    def model(self) -> tuple[str | None, str]:
-        """The matrix's name, or ``None`` for that of ``aaRatefile``; and the terms after it."""
+    def matrix(self) -> tuple[str | None, str]:
+        """The matrix's name, or ``None`` for that of ``aaRatefile``; and any ``+F`` after it."""
         number = self.whole("model", 0, 0, 10)
-        rates = f"+G{self.whole('ncatG', 4, 2)}" if any(self.numbers("alpha")) else ""
         if self.data_type == "protein" and number <= 3:
-            return "Poisson" if number < 2 else None, "+F" * (number % 2) + rates
+            return "Poisson" if number < 2 else None, "+F" * (number % 2)
         if self.data_type == "dna" and number in _DNA_MODELS:
-            return _DNA_MODELS[number], rates
+            return _DNA_MODELS[number], ""
         name = f" ({_OTHER_DNA_MODELS[number]})" if self.data_type == "dna" else ""
-        raise InputError(f"model = {number}{name} is not supported; give another with -m")
+        example = ("HKY" if self.data_type == "dna" else "LG") + self.rates()
+        raise InputError(f"model = {number}{name} is not supported; give another, as -m {example}")
+
+    def rates(self) -> str:
+        """The term for gamma rates across sites, if the file has them."""
+        return f"+G{self.whole('ncatG', 4, 2)}" if any(self.numbers("alpha")) else ""
 
     def gamma(self, name: str) -> str | None:
         """``rgene_gamma`` or ``sigma2_gamma`` as a prior's text."""

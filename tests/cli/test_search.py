@@ -72,7 +72,7 @@ def test_the_same_command_resumes_and_workers_change_nothing(files, monkeypatch)
     with monkeypatch.context() as patched:
         patched.setattr(MoveEvaluator, "gains_by_pattern", interrupt)
         assert run(*flags, "-o", "out")[0] == 130
-    monkeypatch.setattr("dendropy_cir.searching.prescreening._attempted", interrupt)
+    monkeypatch.setattr("dendropy_cir.analyses.search.explore.attempted", interrupt)
     status, output, errors = run(*flags, "-o", "out")
     assert (status, output, "resuming" in errors) == (0, whole, True)
 

@@ -74,7 +74,7 @@ def test_the_file_sets_the_options_and_lists_what_is_ignored(control, asked):
         "sigma2": "gamma(1.0, 10.0)",
         "ages": "birth_death(1.0, 1.0, 0.1)",
     }
-    assert found["chars"].codes.shape == (6, 402) and "the rest of the 3 loci" in found["remarks"]
+    assert found["chars"].codes.shape == (6, 402) and "that many of the 3 loci" in found["remarks"]
     assert "ignored burnin, kappa_gamma" in found["remarks"]
 
 
@@ -98,15 +98,30 @@ def test_the_other_settings(control, asked):
     ]
     assert asked(*control(usedata=0, seqfile="absent"))["prior_only"]
     assert asked(*control("'B(0.9,1.5)'"))["root_age"] is None
-    assert asked(*control("'L(0.9)'", RootAge="B(0.5,1.3)"))["root_age"] == "<1.3"
+    found = asked(*control("'L(0.9)'", RootAge="B(0.5,1.3,0.025,0.3)"))
+    assert found["root_age"] == "U(1.3, 0.3)" and "the minimum of RootAge" in found["remarks"]
+    assert "lack taxa" not in asked(*control(usedata=2), "--sites", "1-201")["remarks"]
+
+
+def test_rates_alone_keep_the_files_matrix(control, asked):
+    found = asked(*control(model=1, alpha=0.5), "-m", "+CIR")
+    assert found["model"] == "K80+CIR" and "-m takes the place of alpha," in found["remarks"]
+    assert "place of model, alpha, so" in asked(*control(alpha=0.5), "-m", "GTR")["remarks"]
+    assert "as -m HKY+G4" in refusal(*control(model=3, alpha=0.5))
+
+
+def test_genes_of_option_g_are_not_taken_for_loci(control):
+    rows = "".join(f"{name}  ACGTAC\n" for name in "abcdef")
+    Path("genes.phy").write_text(f"6 6 G\nG 2 3 3\n{rows}")
+    assert "option G" in refusal(*control(seqfile="../genes.phy", ndata=1))
 
 
 @pytest.mark.parametrize(
     ("number", "model"),
-    [(0, ("Poisson", "+G4")), (1, ("Poisson", "+F+G4")), (2, (None, "+G4")), (3, (None, "+F+G4"))],
+    [(0, ("Poisson", "")), (1, ("Poisson", "+F")), (2, (None, "")), (3, (None, "+F"))],
 )
 def test_protein_models(number, model):
-    assert parse_control(f"seqtype=2\nmodel = {number} # why\nalpha = .5").model() == model
+    assert parse_control(f"seqtype=2\nmodel = {number} # why").matrix() == model
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,7 @@ def test_what_is_removable_against_a_closed_form():
 
 def test_nothing_is_removable_once_the_sequences_are_long():
     priors = {"rate": "gamma(20,12000)", "ages": "birth_death(0.05,0.01,0.5)"}
-    options = QUICK | {"clock": "strict", "priors": priors, "min_ess": 1500}
+    options = QUICK | {"clock": "strict", "priors": priors, "min_ess": 1500, "max_draws": 50_000}
     short, long = (
         dc.date(tree_of(CALIBRATED), clock_data(1e9, n_sites, 1), "HKY", **options).removable
         for n_sites in (200, 200_000)

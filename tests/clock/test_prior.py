@@ -125,3 +125,17 @@ def test_the_prior_of_a_free_root_hard_bounds_and_growth():
     for draws, direct, ess in zip(dates.ages.T, ages, dates.ess, strict=True):
         assert_same_distribution(draws, direct, ess)
     assert dates.ages[:, 1].min() > 10 and dates.ages[:, 1].max() < 30
+
+
+@pytest.mark.parametrize("sampled", [0, 0.1])
+def test_a_root_without_a_maximum_may_be_far_older_than_the_kernel_can_reach(sampled):
+    tree, priors = tree_of("(((a,b)'B(1,3)',c),(d,e));"), {"ages": f"birth_death(3,1,{sampled})"}
+    dates = dc.date(tree, None, prior_only=True, priors=priors, min_ess=2000, rng=1)
+    assert dates.ages[:, -1].max() > 400 and np.isfinite(dates.branch_rates).all()
+    assert (dates.ages[:, 0] < dates.ages[:, 1]).all() and (dates.ages[:, -1] >= dates.ages.T).all()
+
+
+def test_the_prior_alone_says_how_far_it_leans_to_inherited_rates():
+    priors, tree = {"sigma2": 1e-6}, tree_of("(((a,b),c),(d,e));")
+    dates = dc.date(tree, None, prior_only=True, clock="mixed", priors=priors, rng=1)
+    assert "a prior probability of 1.00" in dates.verdict and "Clock: mixed" in str(dates)

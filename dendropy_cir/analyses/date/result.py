@@ -137,7 +137,9 @@ class Dates(Tabular, Picklable):
     def verdict(self) -> str:
         """Whether the data reject a strict clock, and what they say of inherited rates."""
         if self.strict_statistic is None or self.strict_p_value is None:
-            return verdict.PRIOR_ONLY
+            return verdict.PRIOR_ONLY + verdict.prior_odds_sentence(
+                self.parameters.get("inherited")
+            )
         test = (self.strict_statistic, self._degrees_of_freedom, self.strict_p_value)
         clock_text = verdict.strict_clock_sentence(
             self.clock, bool(self.rejects_strict_clock), *test
@@ -199,7 +201,7 @@ class Dates(Tabular, Picklable):
         notes = [self.verdict, *self.notes, *self.conflicts]
         if self.removable is not None:
             notes.append(verdict.infinite_sites_sentence(self.ages, self.removable))
-        notes += [verdict.priors_sentence(self.priors, self.calibrations), run_text]
+        notes += [verdict.priors_sentence(self.clock, self.priors, self.calibrations), run_text]
         return Table(header, rows, (0, 1, len(header) - 1), notes)
 
 

@@ -203,7 +203,7 @@ def _check_unit_of_time(ages: Mapping[int, AgeDensity], priors: Mapping[str, Pri
     if not ages and (timed := timed + ["ages"] * bool(birth != death or birth * sampled)):
         raise InputError(
             f"a prior for {timed[0]} needs a unit of time, which only a calibration can give; "
-            "a wide --root-age will do"
+            "a wide --root-age (RootAge in a control file) will do"
         )
     oldest = max((age for each in ages.values() for age in each.landmarks), default=0)
     if abs(birth - death) * oldest > _MOST_NET_GROWTH:

@@ -51,20 +51,23 @@ def b_sentence(determined: bool | None, b: Floats | None) -> str:
     return " They do not determine b, whose interval owes much to its prior, as may that of alpha."
 
 
-def priors_sentence(priors: Mapping[str, str], calibrations: Sequence[str | None]) -> str:
-    """List the priors, and say what follows if the root or the whole tree is uncalibrated."""
+def priors_sentence(
+    clock: str, priors: Mapping[str, str], calibrations: Sequence[str | None]
+) -> str:
+    """Name the clock and its priors, and say what follows if the root or all is uncalibrated."""
     listed = "; ".join(
         f"{_PRIOR_NAMES.get(name, name)} {'~' if '(' in distribution else '='} {distribution}"
         for name, distribution in priors.items()
     )
+    listed = f"Clock: {clock}. Priors: {listed}"
     if not any(calibrations):
-        return f"There are no calibrations, so ages are relative to a root of 1. Priors: {listed}."
+        return f"There are no calibrations, so ages are relative to a root of 1. {listed}."
     if calibrations[-1] is None:
         listed += (
             ". The root has no calibration, so the oldest calibrated node is a priori anywhere "
             "between it and the present"
         )
-    return f"Priors: {listed}."
+    return f"{listed}."
 
 
 def inherited_sentence(parameters: Mapping[str, Floats], duration: float) -> str:
@@ -87,6 +90,16 @@ def inherited_sentence(parameters: Mapping[str, Floats], duration: float) -> str
     return (
         f" The inherited rate gives {middle:.0%} of the variance in log rate (95%: {low:.0%} to "
         f"{high:.0%}; over half with a probability of {probability:.2f}), {conclusion}."
+    )
+
+
+def prior_odds_sentence(inherited: Floats | None) -> str:
+    """Say, from draws of the prior, how far it leans to an autocorrelated clock."""
+    if inherited is None:
+        return ""
+    return (
+        " The inherited rate gives over half of the variance in log rate with a prior probability "
+        f"of {np.mean(inherited > 0.5):.2f}."
     )
 
 

@@ -59,7 +59,10 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     look = {"linewidths": max(0.25 * size, 0.3), "capstyle": "round"}
     look |= rate_colours(relative, fewest_doublings=1)
     branches = draw_branches(ax, tree, ages, places, array=drawable(relative), **look)
-    for side, (marker, label) in enumerate((("<", "minimum age"), (">", "maximum age"))):
+    labels = ["minimum age", "maximum age"]
+    if not all(parse_age_density(text).is_bounds for text in dates.calibrations if text):
+        labels = ["minimum age, or a density's 2.5%", "maximum age, or a density's 97.5%"]
+    for side, (marker, label) in enumerate(zip("<>", labels, strict=True)):
         marks = [(pair[side], row) for row, pair in bounds if 0 < pair[side] < math.inf]
         if marks:
             ax.plot(*np.transpose(marks), marker, color="black", markersize=4.5, label=label)
