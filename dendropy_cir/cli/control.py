@@ -111,7 +111,7 @@ class ControlFile:
             own = np.isin(numbers - 1, columns)
             counts = sizes.astype(np.uint8)[alignment.codes[:, own]]
             in_locus = (counts < alignment.state_sets.shape[1]).any(axis=1)
-            lacking |= own.any() and not in_locus.all()
+            lacking |= bool(own.any()) and not in_locus.all()
             kept[own] = (counts[in_locus] == 1).all(axis=0) if self._clean else True
             if own.any() and not kept[own].any():
                 raise InputError(f"cleandata = 1 leaves no site of locus {number}")

@@ -111,7 +111,7 @@ def _ages_at(places: Floats, marks: Floats, ends: Floats, prior: AgePrior) -> Fl
     with np.errstate(divide="ignore"):  # in logs, as a root without a maximum can be very old
         log_grown = max(net, 0) * ends + np.log(-np.expm1(-abs(net) * ends) / abs(net))
         terms = np.log([1 - share, share]) - np.logaddexp(0, np.log(sampled) + log_grown)[sides]
-    return np.asarray(np.logaddexp(*(terms + net * ends[sides])) - np.logaddexp(*terms)) / net
+    return np.asarray((np.logaddexp(*(terms + net * ends[sides])) - np.logaddexp(*terms)) / net)
 
 
 def _drawn(prior: Prior, count: int, rng: np.random.Generator) -> Floats:

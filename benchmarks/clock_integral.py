@@ -1,6 +1,6 @@
 """How far the clock's distribution of a branch's mean rate lies from the true one.
 
-python benchmarks/clock_law.py
+python benchmarks/clock_integral.py
 """
 
 import itertools
