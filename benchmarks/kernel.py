@@ -14,7 +14,7 @@ from real_data import MODELS, read
 from threadpoolctl import threadpool_limits
 
 import dendropy_cir as dc
-from dendropy_cir.likelihood.objective import Objective, as_vector
+from dendropy_cir.likelihood.objective import Objective
 
 N_RATES, LEVEL = 16, 3
 
@@ -43,14 +43,16 @@ def measure(folder, name, rounds):
     template = problem.bound(dc.Model.parse(MODELS[name].partition("{")[0] + "+CIR"))
     values = dc.Model(substitution, dc.CIR(0.3, 0.1)).parameters
     levels = [np.full((1, len(problem.counts)), LEVEL)]
-    objective = Objective(problem, template, levels, values, lengths)
+
+    def vector(**changes):
+        return np.array([(values | changes)[each.name] for each in template._unknowns()])
+
+    objective = Objective(problem, template, levels, vector(), lengths)
     contestants = {
         "ours": lambda a, b: likelihood.score(
             dc.Model(substitution, dc.CIR(a, b)), n_rates=N_RATES
         ),
-        "gradient": lambda a, b: objective.gradient(
-            as_vector(template, values | {"alpha": a, "b": b}), lengths
-        ),
+        "gradient": lambda a, b: objective.gradient(vector(alpha=a, b=b), lengths),
     }
     for count in (N_RATES, 4):
         expected = likelihood.score(dc.Model(substitution, dc.Gamma(0.3, count))).log_likelihood

@@ -57,7 +57,13 @@ def labels(content):
 
 def control(content):
     found = parse_control(content)
-    return found.clock, found.model(), found.gamma("rgene_gamma"), found.birth_death()
+    return (
+        found.clock,
+        found.matrix(),
+        found.rates(),
+        found.gamma("rgene_gamma"),
+        found.birth_death(),
+    )
 
 
 def sites(listed):

@@ -128,7 +128,5 @@ def _by_locus(run: Runner, work: Any, jobs: list[list[Any]], status: str) -> lis
 def _moved(locus: Locus, position: Floats, lengths: Floats) -> Locus:
     """The locus at other values and lengths, with grids of site rates that suit them."""
     optimiser = Fitter(locus.problem, FitOptions("fixed")).optimiser
-    values, whole = locus.decode(position, lengths)
-    names = (parameter.name for parameter in locus.template._unknowns())
-    named = dict(zip(names, values.tolist(), strict=True))
-    return replace(locus, point=optimiser.loose(0).point(locus.template, named, whole))
+    point = optimiser.loose(0).point(locus.template, *locus.decode(position, lengths))
+    return replace(locus, point=point)

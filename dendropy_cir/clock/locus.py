@@ -67,7 +67,9 @@ class Locus:
     @cached_property
     def coordinates(self) -> Coordinates:
         """The optimiser's coordinates of the model's values."""
-        return Coordinates(self.problem, self.template, "fixed", self.point)
+        return Coordinates(
+            self.problem, self.template, "fixed", self.point.values, self.point.lengths
+        )
 
     @cached_property
     def _objective(self) -> Objective:

@@ -102,6 +102,5 @@ def strict_maximum(optimiser: Optimiser, centre: Locus, heights: Floats) -> FitP
         optimiser.max_iterations,
     )
     own, _, lengths = space.split(optimum.position)
-    values = centre.coordinates.named(own)[0]
-    point = optimiser.point(centre.template, values, centre.decode(own, lengths)[1])
+    point = optimiser.point(centre.template, *centre.decode(own, lengths))
     return replace(point, converged=optimum.gain < _ACCEPTED)

@@ -159,12 +159,12 @@ def _value_covariance(locus: Locus, lengths: Floats, here: Floats) -> Floats:
     coordinates, position = locus.coordinates, locus.coordinates.start
     free = np.minimum(position - coordinates.lower, coordinates.upper - position) > _CLEAR_OF_BOUNDS
     owners = np.array(
-        [(p.partition or "") * (p.kind != "speed") for p in coordinates.parameters], dtype=str
+        [(p.partition or "") * (p.name != "speed") for p in coordinates.parameters], dtype=str
     )
     groups = defaultdict(list)
     for index in np.flatnonzero(free).tolist():
         parameter = coordinates.parameters[index]
-        groups[parameter.kind if owners[index] else "", "" if owners[index] else index].append(
+        groups[parameter.name if owners[index] else "", "" if owners[index] else index].append(
             index
         )
     curvature = np.zeros((len(position), len(position)))

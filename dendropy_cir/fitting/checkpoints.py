@@ -192,7 +192,7 @@ def data_digest(problem: Problem) -> bytes:
 def key_of(data: bytes, models: Iterable[AnyModel], *more: object) -> str:
     """A model's string leaves out the numbers in a model file, and what partitions share."""
     content = [
-        (model._names, [(str(own), own.substitution._family) for own, _ in model._partitions()])
+        (model._columns, [(str(own), own.substitution._family) for own, _ in model._partitions()])
         for model in models
     ]
     return hashlib.sha256(data + ascii((__version__, content, more)).encode()).hexdigest()

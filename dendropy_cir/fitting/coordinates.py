@@ -2,14 +2,12 @@
 
 import math
 import re
-from collections.abc import Mapping
-from typing import Protocol
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST
-from dendropy_cir.likelihood.objective import Evaluation, as_vector
+from dendropy_cir.likelihood.objective import Evaluation
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
@@ -21,18 +19,6 @@ _OTHER_INFORMATION = 0.3
 _LONGEST_STEP = 1.5  # in a log
 _DAMPING = 0.2
 _TRUST_RADIUS = 1.6
-
-
-class Values(Protocol):
-    """A start for the optimiser."""
-
-    @property
-    def values(self) -> Mapping[str, float]:
-        """The model's values, by name."""
-
-    @property
-    def lengths(self) -> Floats:
-        """The length of the branch above each node."""
 
 
 def to_coordinate(parameter: Parameter, value: float) -> float:
@@ -105,13 +91,14 @@ class Coordinates:
         problem: Problem,
         template: AnyModel,
         mode: str,
-        start: Values,
-        hold: str | None = None,
+        values: Floats,
+        lengths: Floats,
+        hold: int | None = None,
         straighten: bool = False,
     ) -> None:
-        self._lengths, self.template, self.mode = start.lengths, template, mode
-        self._values, unknowns = as_vector(template, start.values), template._unknowns()
-        self.columns = np.flatnonzero([each.name != hold for each in unknowns])
+        self._lengths, self.template, self.mode = lengths, template, mode
+        self._values, unknowns = values, template._unknowns()
+        self.columns = np.flatnonzero(np.arange(len(unknowns)) != hold)
         self.parameters = [unknowns[column] for column in self.columns]
         numbers = np.reshape(
             [(p.lower, p.upper, p.offset, p.power) for p in self.parameters], (-1, 4)
@@ -125,13 +112,13 @@ class Coordinates:
         self._offset = 0.3 / n_sites  # keeps the gradient alive at length zero
         given = np.vstack([self._values[self.columns], self._bounds])
         rows = (self._powers * np.log(given**self._powers + self._offsets)).T.tolist()
-        by_kind = {kind: stiffness(problem, kind) for kind in {p.kind for p in self.parameters}}
-        scales = [by_kind[p.kind] for p in self.parameters]
+        by_name = {name: stiffness(problem, name) for name in {p.name for p in self.parameters}}
+        scales = [by_name[p.name] for p in self.parameters]
         if mode == "free":
-            rows += [[length, SHORTEST, LONGEST] for length in start.lengths[self.free]]
+            rows += [[length, SHORTEST, LONGEST] for length in lengths[self.free]]
             rows[len(scales) :] = np.sqrt(np.add(rows[len(scales) :], self._offset)).tolist()
-            scales += (np.sqrt(2 * n_sites / (1 + 6 * start.lengths[self.free]))).tolist()
-        elif mode == "scaled" and (longest := start.lengths.max()) > 0:
+            scales += (np.sqrt(2 * n_sites / (1 + 6 * lengths[self.free]))).tolist()
+        elif mode == "scaled" and (longest := lengths.max()) > 0:
             rows.append([0, np.log(SHORTEST / longest), np.log(LONGEST / longest)])
             scales.append(2 * stiffness(problem, "scale"))
         self._scales = np.array(scales)
@@ -141,7 +128,7 @@ class Coordinates:
         self._trust_radius = np.full(len(position), np.inf)
         if any(isinstance(model.rates, ContinuousRates) for model, _ in template._partitions()):
             for index, parameter in enumerate(self.parameters):
-                if re.fullmatch(r"alpha|rate\d+", parameter.name):
+                if parameter.partition is None and re.fullmatch(r"alpha|rate\d+", parameter.name):
                     self._trust_radius[index] = _TRUST_RADIUS * scales[index]
 
     def _free_values(self, position: Floats) -> Floats:
@@ -152,12 +139,6 @@ class Coordinates:
             values = (np.exp(self._powers * plain) - self._offsets) ** self._powers
         values = np.where(own <= self.lower[:count] + margin, self._bounds[0], values)
         return np.asarray(np.where(own >= self.upper[:count] - margin, self._bounds[1], values))
-
-    def named(self, position: Floats) -> tuple[dict[str, float], Floats]:
-        """The model's values by name, and the branch lengths, at a position."""
-        values, lengths = self.decode(position)
-        names = (parameter.name for parameter in self.template._unknowns())
-        return dict(zip(names, values.tolist(), strict=True)), lengths
 
     def decode(self, position: Floats) -> tuple[Floats, Floats]:
         """The vector of the model's values, and the lengths. Both land exactly on their bounds."""

@@ -19,9 +19,9 @@ class Curvature:
 
     def __init__(self, coordinates: Coordinates, position: Floats, matrices: list[Floats]) -> None:
         size, jacobian = len(position), np.append(coordinates.jacobian(position), 1.0)
-        index = {parameter.name: at for at, parameter in enumerate(coordinates.parameters)}
-        names = coordinates.template._names
-        by_branch = len(matrices[0]) > len(names[0]) + 1
+        index = {column: at for at, column in enumerate(coordinates.columns.tolist())}
+        columns = coordinates.template._columns
+        by_branch = len(matrices[0]) > len(columns[0]) + 1
         count, nowhere = len(index), -1
         lengths = np.full(len(coordinates.free), nowhere)
         self._along_scale = np.zeros(size)  # how the free lengths move with their common factor
@@ -36,7 +36,7 @@ class Curvature:
             np.array([*(index.get(n, nowhere) for n in own.values()), scale, *lengths])[
                 : len(matrix)
             ]
-            for own, matrix in zip(names, matrices, strict=True)
+            for own, matrix in zip(columns, matrices, strict=True)
         ]
         uses = np.bincount(np.concatenate(rows) + 1, minlength=size + 2)[1:]
         is_own = (uses == 1) & (np.arange(size + 1) < count) & (len(rows) > 1)
@@ -52,7 +52,7 @@ class Curvature:
         for partition, (places, matrix) in enumerate(zip(rows, matrices, strict=True)):
             if stretches.any():
                 change = np.eye(len(matrix))
-                change[:, len(names[partition])] += stretches[places]
+                change[:, len(columns[partition])] += stretches[places]
                 matrix = change @ matrix @ change.T
             matrix = matrix * np.outer(jacobian[places], jacobian[places])
             own, rest = (np.flatnonzero((places >= 0) & (is_own[places] == it)) for it in (1, 0))

@@ -17,7 +17,7 @@ from dendropy_cir.fitting.nesting import carried, fits_classes, inside, nested_m
 from dendropy_cir.fitting.optimiser import FitPoint, Penalty
 from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
 from dendropy_cir.likelihood.model_arrays import ModelArrays
-from dendropy_cir.likelihood.objective import Evaluation, Speeds, as_vector
+from dendropy_cir.likelihood.objective import Evaluation, Speeds
 from dendropy_cir.models.mixture import ClassTable, correlation_of, diffusion_terms, rate_moments
 from dendropy_cir.models.partitioned import AnyModel
 
@@ -59,7 +59,7 @@ class _Statistic:
 
     def at(self, point: FitPoint) -> float:
         """The value at a point."""
-        return self(as_vector(self.template, point.values), point.lengths).value
+        return self(point.values, point.lengths).value
 
     def __call__(self, values: Floats, lengths: Floats) -> Evaluation:
         (arrays, speeds, owners, chains), size = self._arrays, float(self.weights @ lengths)
@@ -172,7 +172,11 @@ class _Profile:
     def _standard_error(self, statistic: _Statistic, optimum: FitPoint) -> float:
         optimiser = self._optimiser
         coordinates = Coordinates(
-            optimiser.problem, self._template, optimiser.branch_lengths, optimum
+            optimiser.problem,
+            self._template,
+            optimiser.branch_lengths,
+            optimum.values,
+            optimum.lengths,
         )
         position = coordinates.start
         if optimum not in self._curvatures:
@@ -192,9 +196,10 @@ class _Profile:
         template, centre = self._template, self._statistic.at(optimum)
         still = nested_models(template)[0]
         values = carried(self._optimiser.problem, template, still, optimum.values, inside)
-        for _ in range(2 * ("b" in values)):
+        b = template._shared_column("b")
+        for _ in range(2 * (b is not None)):
             moved = abs(self._statistic.at(replace(optimum, values=values)) - centre)
-            values["b"] *= distance / max(moved, distance)
+            values[b] *= distance / max(moved, distance)
         return self._optimiser.point(template, values, optimum.lengths)
 
     def _end(self, optimum: FitPoint, bound: float, still: bool) -> float:

@@ -13,7 +13,6 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.checkpoints import FitStore, data_digest, key_of
 from dendropy_cir.fitting.multistart import Multistart, highest
 from dendropy_cir.fitting.nesting import (
-    Values,
     carried,
     constant_alternative,
     embedded,
@@ -21,7 +20,6 @@ from dendropy_cir.fitting.nesting import (
 )
 from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
 from dendropy_cir.fitting.reporter import Reporter
-from dendropy_cir.likelihood.objective import as_vector
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.parallel.blas import one_blas_thread
@@ -99,13 +97,12 @@ class Fitter:
         """The point stored for this model and tag; else what ``find`` gives, which is stored."""
         if self.store is None:
             return find()
-        key, names = self.key(template, tag), [each.name for each in template._unknowns()]
-        if stored := self.store.arrays(key, (), len(names), len(self.problem.topology.has_branch)):
-            values = dict(zip(names, stored[1].tolist(), strict=True))
-            point = self.optimiser.point(template, values, stored[2])
+        key, n_nodes = self.key(template, tag), len(self.problem.topology.has_branch)
+        if stored := self.store.arrays(key, (), len(template._unknowns()), n_nodes):
+            point = self.optimiser.point(template, stored[1], stored[2])
             return replace(point, converged=bool(stored[0]))
         point = find()
-        self.store.add(key, point.converged, as_vector(template, point.values), point.lengths)
+        self.store.add(key, point.converged, point.values, point.lengths)
         return point
 
     def maximum(self, model: AnyModel) -> FitPoint:
@@ -123,7 +120,7 @@ class Fitter:
             self._fitted[key] = self.remember(template, None, partial(self._maximise, template))
         return self._fitted[key]
 
-    def improve(self, template: AnyModel, values: Values, lengths: Floats) -> float:
+    def improve(self, template: AnyModel, values: Floats, lengths: Floats) -> float:
         """Optimise from another start too, and keep the higher optimum. Returns the gain."""
         best = self.fit(template)
 
@@ -137,11 +134,11 @@ class Fitter:
             found = self.optimiser.optimise_from(template, start.values, start.lengths)
             return highest([best, found])
 
-        tag = (sorted(values.items()), lengths.tolist(), best.log_likelihood)
+        tag = (values.tolist(), lengths.tolist(), best.log_likelihood)
         found = self._fitted[template._canonical()] = self.remember(template, tag, find)
         return found.log_likelihood - best.log_likelihood
 
-    def optimise_further(self, template: AnyModel, values: Values, lengths: Floats) -> None:
+    def optimise_further(self, template: AnyModel, values: Floats, lengths: Floats) -> None:
         """Optimise from a start that is known to be at least as high as the fit."""
         start = self.optimiser.point(template, values, lengths)
         self._fitted[template._canonical()] = highest(

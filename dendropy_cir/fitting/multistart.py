@@ -57,7 +57,7 @@ class Multistart:
             self._optima[key] = sorted(found, key=lambda point: -point.log_likelihood)
         return self._optima[key]
 
-    def optimised(self, template: AnyModel, values: Values, lengths: Floats) -> FitPoint:
+    def optimised(self, template: AnyModel, values: Floats, lengths: Floats) -> FitPoint:
         """The rough optimum on the sample that this start leads to."""
         return self._optimise(self._optimiser.point(template, values, lengths), template)
 
@@ -93,7 +93,7 @@ class Multistart:
         for slow in (False, True):
             best = highest(optima)
             values = carried(self._problem, template, template, best.values, partial(_reused, slow))
-            if values == best.values:
+            if np.array_equal(values, best.values):
                 break
             optima.append(self.optimised(template, values, best.lengths))
         return optima
@@ -108,31 +108,26 @@ class Multistart:
 
     def _first_start(self, template: AnyModel) -> FitPoint:
         """The tree's own lengths, unless they are missing or in other units."""
-        values = {parameter.name: parameter.start for parameter in template._unknowns()}
+        values = np.array([parameter.start for parameter in template._unknowns()])
         values = carried(self._whole, template, template, values, _from_the_data)
-        values |= self._first_speeds(template)
+        # The partitions' speeds start from their shares of variable sites.
+        shares = [(p.n_variable + 0.1) / (p.counts.sum() + 1) for p in self._whole.partitions]
+        speeds = -np.log1p(-np.array(shares))
+        columns = np.array([own.get("speed", -1) for own in template._columns])
+        values[columns[columns >= 0]] = speeds[columns >= 0] / speeds[columns < 0][0]
         if self._optimiser.branch_lengths == "fixed":
             return self._optimiser.point(template, values, self._own_lengths)
-        filled = template._filled(values)
+        filled = template._at(values)
         cheap = filled._each(
             Model(model.substitution, Gamma(ALPHA.start), ascertained=model.ascertained)
             for model, _ in filled._partitions()
         )
         mean = self._own_lengths[self._problem.topology.has_branch].mean() or 1.0
         factors = [1.0] * bool(mean < 10) + [typical / mean for typical in _TYPICAL_LENGTHS]
-        trials = [self._optimiser.point(cheap, {}, self._rescaled(factor)) for factor in factors]
+        trials = [
+            self._optimiser.point(cheap, np.empty(0), self._rescaled(factor)) for factor in factors
+        ]
         return self._optimiser.point(template, values, highest(trials).lengths)
-
-    def _first_speeds(self, template: AnyModel) -> Values:
-        """Starting speeds of the partitions, from their shares of variable sites."""
-        shares = np.array(
-            [(p.n_variable + 0.1) / (p.counts.sum() + 1) for p in self._whole.partitions]
-        )
-        speeds, names = -np.log1p(-shares), [own.get("speed") for own in template._names]
-        unit = speeds[names.index(None)]
-        return {
-            name: speed / unit for name, speed in zip(names, speeds.tolist(), strict=True) if name
-        }
 
     @cached_property
     def _own_lengths(self) -> Floats:

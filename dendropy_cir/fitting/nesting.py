@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model
@@ -22,7 +23,7 @@ from dendropy_cir.models.rates.discrete import (
 )
 from dendropy_cir.models.rates.scalar import ALPHA
 
-Values: TypeAlias = dict[str, float]
+Values: TypeAlias = dict[str, float]  # of one partition
 Carry: TypeAlias = Callable[[PartitionData, Model, Model, Values], Values]
 """From a partition, its model, a simpler one and that one's values, the model's own values."""
 
@@ -42,9 +43,9 @@ def nested_models(template: AnyModel) -> list[AnyModel]:
     ]
 
 
-def constant_alternative(template: AnyModel, values: Values) -> list[AnyModel]:
+def constant_alternative(template: AnyModel, values: Floats) -> list[AnyModel]:
     """The model with one rate, if gamma rates came out nearly constant."""
-    shapes = [values[each.name] for each in template._unknowns() if each.kind == "alpha"]
+    shapes = [own["alpha"] for own in template._by_partition(values) if "alpha" in own]
     plain = all(
         isinstance(model.rates, Gamma | ContinuousGamma) and not classes_in(model)
         for model, _ in template._partitions()
@@ -102,27 +103,32 @@ def _simpler_continuous(rates: ContinuousRates) -> list[RateModel]:
 
 
 def carried(
-    problem: Problem, template: AnyModel, simpler: AnyModel, values: Values, carry: Carry
-) -> Values:
-    """Apply ``carry`` in each partition. A shared value is the median of theirs, by sites."""
-    offers: dict[str, list[tuple[float, float]]] = {}
-    for partition, (model, _), names, (other, _), other_names in zip(
+    problem: Problem, template: AnyModel, other: AnyModel, values: Floats, carry: Carry
+) -> Floats:
+    """The template's vector from the ``other`` model's, by ``carry`` in each partition.
+
+    A shared value is the median of the partitions' own, by sites.
+    """
+    unknowns = template._unknowns()
+    offers: list[list[tuple[float, float]]] = [[] for _ in unknowns]
+    for partition, (model, _), columns, (source, _), given in zip(
         problem.partitions,
         template._partitions(),
-        template._names,
-        simpler._partitions(),
-        simpler._names,
+        template._columns,
+        other._partitions(),
+        other._by_partition(values),
         strict=True,
     ):
-        own = {name: values[known] for name, known in other_names.items()}
-        own = {p.name: p.start for p in model._unknowns()} | carry(partition, model, other, own)
-        for name, known in names.items():
-            offers.setdefault(known, []).append((own[name], partition.counts.sum()))
-    bounds = {parameter.name: parameter for parameter in template._unknowns()}
-    return {
-        name: min(max(_median(offered), bounds[name].lower), bounds[name].upper)
-        for name, offered in offers.items()
-    }
+        own = carry(partition, model, source, given)
+        for name, column in columns.items():
+            offers[column].append((own.get(name, unknowns[column].start), partition.counts.sum()))
+    pairs = zip(unknowns, map(_median, offers), strict=True)
+    return np.array([min(max(value, each.lower), each.upper) for each, value in pairs], dtype=float)
+
+
+def unchanged(partition: PartitionData, model: Model, other: Model, values: Values) -> Values:
+    """The values of another model, as far as this one has them."""
+    return values
 
 
 def _median(offered: list[tuple[float, float]]) -> float:

@@ -1,7 +1,7 @@
 """One optimisation to a local maximum of the likelihood."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -17,11 +17,10 @@ from dendropy_cir.likelihood.ascertainment import Ascertainment
 from dendropy_cir.likelihood.classes import (
     N_LEVELS,
     N_MOVING_LEVELS,
-    classes_of,
-    with_invariant_class,
+    classes_at,
 )
 from dendropy_cir.likelihood.information import partition_information
-from dendropy_cir.likelihood.objective import Evaluation, Objective, as_vector
+from dendropy_cir.likelihood.objective import Evaluation, Objective
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.models.partitioned import AnyModel
@@ -46,7 +45,7 @@ _INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH, _MOST_BRANCHES = 1000, 10, 400
 class FitPoint:
     """Values and lengths, with their log-likelihood, and the grids that suit them."""
 
-    values: dict[str, float]
+    values: Floats  # of the model's unknowns
     lengths: Floats  # of the topology's nodes
     log_likelihood: float
     pattern_values: Floats
@@ -99,11 +98,10 @@ class Optimiser:
         """An optimiser that stops sooner, and scores only as well as its grids do."""
         return replace(self, tolerance=self.budget, enough=max(enough, self.enough))
 
-    def point(self, template: AnyModel, values: Mapping[str, float], lengths: Floats) -> FitPoint:
+    def point(self, template: AnyModel, values: Floats, lengths: Floats) -> FitPoint:
         """Score these values and lengths to the tolerance, and choose grids for them."""
-        problem, model = self.problem, template._filled(with_invariant_class(values))
-        classes = classes_of(model, lengths)
-        ascertainment = Ascertainment(problem, model, classes)
+        problem, classes = self.problem, classes_at(template, values, lengths)
+        ascertainment = Ascertainment(problem, template, classes)
         found = refine(ascertainment.problem, classes, self.tolerance, self._grid_budget(template))
         totals = ascertainment.corrected([each.values for each in found])
         if np.isneginf(totals).any():
@@ -112,13 +110,10 @@ class Optimiser:
             )
         error = np.concatenate([each.errors for each in found]) @ ascertainment.problem.counts
         total = float(np.nan_to_num(totals @ problem.counts, nan=-np.inf))
-        own = {parameter.name: values[parameter.name] for parameter in template._unknowns()}
         levels, coarse = [each.levels for each in found], [each.coarse_levels for each in found]
-        return FitPoint(own, lengths, total, totals, float(error), levels, coarse)
+        return FitPoint(values, lengths, total, totals, float(error), levels, coarse)
 
-    def optimise_from(
-        self, template: AnyModel, values: Mapping[str, float], lengths: Floats
-    ) -> FitPoint:
+    def optimise_from(self, template: AnyModel, values: Floats, lengths: Floats) -> FitPoint:
         """Optimise from values and lengths, which are scored only roughly."""
         start = self.loose(0).point(template, values, lengths)
         return self.optimise(template, replace(start, log_likelihood=-math.inf))
@@ -127,19 +122,21 @@ class Optimiser:
         self,
         template: AnyModel,
         start: FitPoint,
-        hold: str | None = None,
+        hold: int | None = None,
         penalty: Penalty | None = None,
     ) -> FitPoint:
         """Optimise on grids chosen at the start; choose again if they are poor at the optimum.
 
-        The value named by ``hold`` stays as it is. Without a penalty, the result is never below the
-        start.
+        The value at the place ``hold`` stays as it is. Without a penalty, the result is never
+        below the start.
         """
         best, finer, steps_left = start, 0, self.max_iterations
         for _ in range(_ROUNDS):
             # A rough run must not follow a ridge far, or it would pass the maxima beside it.
             mode, straighten = self.branch_lengths, self.rough == 1
-            coordinates = Coordinates(self.problem, template, mode, best, hold, straighten)
+            coordinates = Coordinates(
+                self.problem, template, mode, best.values, best.lengths, hold, straighten
+            )
             if not len(coordinates.start):
                 return replace(self.point(template, best.values, best.lengths), converged=True)
             finest = (N_MOVING_LEVELS if _moves(template) else N_LEVELS) - 1
@@ -148,7 +145,7 @@ class Optimiser:
             if capped := self.rough > 1 and not (finer or _moves(template)):
                 levels = [np.minimum(own, _ROUGH_LEVEL) for own in levels]
             found = self._maximise(coordinates, levels, best, penalty, steps_left)
-            optimum = self.point(template, *coordinates.named(found.position))
+            optimum = self.point(template, *coordinates.decode(found.position))
             height = optimum.log_likelihood - _penalty_at(penalty, template, optimum)
             faithful = abs(height - found.value) <= 3 * self._grid_budget(template) + optimum.error
             rise = height - best.log_likelihood + _penalty_at(penalty, template, best)
@@ -220,12 +217,10 @@ class Optimiser:
         self, coordinates: Coordinates, position: Floats, levels: list[Ints]
     ) -> Curvature:
         """Estimate the curvature at a position, from a sample of the patterns."""
-        (sample, places, by_branch), (values, lengths) = (
-            self._informative,
-            coordinates.decode(position),
-        )
+        sample, places, by_branch = self._informative
+        values, lengths = coordinates.decode(position)
         own = [each[:, chosen] for each, chosen in zip(levels, places, strict=True)]
-        objective = Objective(sample, coordinates.template, own, *coordinates.named(position))
+        objective = Objective(sample, coordinates.template, own, values, lengths)
         matrices = partition_information(objective, values, lengths, by_branch=by_branch)
         return Curvature(coordinates, position, matrices)
 
@@ -241,7 +236,7 @@ def _moves(template: AnyModel) -> bool:
 def _penalty_at(penalty: Penalty | None, template: AnyModel, point: FitPoint) -> float:
     if penalty is None:
         return 0.0
-    found = penalty.function(as_vector(template, point.values), point.lengths)
+    found = penalty.function(point.values, point.lengths)
     return penalty.strength * (found.value - penalty.target) ** 2 / 2
 
 

@@ -1,7 +1,7 @@
 """Profile-likelihood intervals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from scipy import special
@@ -9,7 +9,6 @@ from scipy import special
 from dendropy_cir.fitting.coordinates import from_coordinate, stiffness, to_coordinate
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.optimiser import FitPoint
-from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
 
 LEVEL = 0.95
@@ -42,25 +41,22 @@ class _HigherMaximum(Exception):
 
 
 def profile_intervals(
-    fitter: Fitter, template: AnyModel, names: tuple[str, ...]
+    fitter: Fitter, template: AnyModel, columns: Sequence[int]
 ) -> dict[str, Interval]:
-    """The 95% profile-likelihood interval of each value named."""
+    """The 95% profile-likelihood interval of the value at each place, by its label."""
+    unknowns = template._unknowns()
     while True:
         try:
-            return {
-                parameter.name: _interval(fitter, template, parameter)
-                for parameter in template._unknowns()
-                if parameter.name in names
-            }
+            return {unknowns[at].label: _interval(fitter, template, at) for at in columns}
         except _HigherMaximum:
             continue  # each time, the fit has gained; the likelihood is bounded
 
 
-def _interval(fitter: Fitter, template: AnyModel, parameter: Parameter) -> Interval:
-    best = fitter.fit(template)
-    visited = {best.values[parameter.name]: best}
-    lower = _end(fitter, template, parameter, parameter.lower, visited)
-    upper = _end(fitter, template, parameter, parameter.upper, visited)
+def _interval(fitter: Fitter, template: AnyModel, column: int) -> Interval:
+    best, parameter = fitter.fit(template), template._unknowns()[column]
+    visited = {float(best.values[column]): best}
+    lower = _end(fitter, template, column, parameter.lower, visited)
+    upper = _end(fitter, template, column, parameter.upper, visited)
     profile = tuple(sorted((value, point.log_likelihood) for value, point in visited.items()))
     return Interval(lower, math.inf if upper == parameter.upper else upper, profile)
 
@@ -68,13 +64,14 @@ def _interval(fitter: Fitter, template: AnyModel, parameter: Parameter) -> Inter
 def _end(
     fitter: Fitter,
     template: AnyModel,
-    parameter: Parameter,
+    column: int,
     bound: float,
     visited: dict[float, FitPoint],
 ) -> float:
     """The end of a value's interval that lies towards this bound."""
-    optimiser, name, best = fitter.optimiser, parameter.name, fitter.fit(template)
-    centre, nearest = to_coordinate(parameter, best.values[name]), best
+    optimiser, best = fitter.optimiser, fitter.fit(template)
+    parameter = template._unknowns()[column]
+    centre, nearest = to_coordinate(parameter, best.values[column]), best
     room = to_coordinate(parameter, bound) - centre
 
     def value_at(distance: float) -> float:
@@ -82,16 +79,17 @@ def _end(
 
     def drop_at(distance: float) -> float:
         nonlocal nearest
-        values = nearest.values | {name: value_at(distance)}
+        values = nearest.values.copy()
+        values[column] = value = value_at(distance)
         start = optimiser.point(template, values, nearest.lengths)
-        point = visited[values[name]] = optimiser.optimise(template, start, hold=name)
+        point = visited[value] = optimiser.optimise(template, start, hold=column)
         if (drop := best.log_likelihood - point.log_likelihood) < -0.01:
             fitter.optimise_further(template, point.values, point.lengths)
             raise _HigherMaximum
         nearest = point if drop < CRITICAL_DROP else nearest
         return drop
 
-    first = 1.5 / stiffness(optimiser.problem, parameter.kind)
+    first = 1.5 / stiffness(optimiser.problem, parameter.name)
     return value_at(profile_end(drop_at, first, abs(room), _CLOSE_ENOUGH))
 
 

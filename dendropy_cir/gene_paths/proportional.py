@@ -31,12 +31,8 @@ class ModelsJob:
 
     def completed(self, arrays: Sequence[Floats]) -> list[GeneData]:
         """The genes with the values that ``fit_models`` found."""
-        found = []
-        for gene, values in zip(self.genes, arrays[1:], strict=False):
-            names = (parameter.name for parameter in gene.model._unknowns())
-            model = gene.model._filled(dict(zip(names, values.tolist(), strict=True)))
-            found.append(replace(gene, model=model))
-        return found
+        pairs = zip(self.genes, arrays[1:], strict=False)
+        return [replace(gene, model=gene.model._at(values)) for gene, values in pairs]
 
 
 def fit_models(job: ModelsJob) -> list[Floats]:
@@ -48,9 +44,9 @@ def fit_models(job: ModelsJob) -> list[Floats]:
     mode = "free" if job.free_lengths else "fixed" if job.speeds else "scaled"
     fitter = Fitter(problem, FitOptions(mode, _TOLERANCE))
     point, template = fitter.maximum(model), fitter.template(model)
-    speeds = np.array([speed for _, speed in template._filled(point.values)._partitions()])
+    speeds = np.array([speed for _, speed in template._at(point.values)._partitions()])
     values = [
-        np.array([point.values[own[parameter.name]] for parameter in gene.model._unknowns()])
-        for gene, own in zip(job.genes, template._names, strict=True)
+        point.values[[column for name, column in own.items() if name != "speed"]]
+        for own in template._columns
     ]
     return [speeds, *values, point.lengths]

@@ -129,7 +129,7 @@ def _free_maximum(gene: PrunedGene, lengths: Floats) -> float:
     """The log-likelihood with every length fitted, from this start if it is short of saturation."""
     silent = Reporter().step
     optimiser = Optimiser(gene.problem, "free", _FREE_GAIN, _FREE_STEPS, silent, _FREE_GAIN)
-    return optimiser.optimise_from(gene.model, {}, np.minimum(lengths, 1)).log_likelihood
+    return optimiser.optimise_from(gene.model, np.empty(0), np.minimum(lengths, 1)).log_likelihood
 
 
 def _tested(job: SummaryJob, speed: float, rng: np.random.Generator) -> tuple[float, Floats]:

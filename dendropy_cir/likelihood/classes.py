@@ -40,12 +40,9 @@ _KEPT_ENTRIES = 1 << 22
 SKIPPED = -1  # the level of a class that gives a pattern no weight
 
 
-def with_invariant_class(values: Mapping[str, float]) -> dict[str, float]:
-    """The values with any share of invariant sites just above 0, which keeps its class."""
-    return {
-        name: _LEAST_INVARIANT if value == 0 and name.startswith("invariant") else value
-        for name, value in values.items()
-    }
+def with_invariant_class(own: Mapping[str, float]) -> dict[str, float]:
+    """One partition's values, with any share of invariant sites above 0 to keep its class."""
+    return dict(own) | ({"invariant": _LEAST_INVARIANT} if own.get("invariant") == 0 else {})
 
 
 def grid_of(n_rates: int, lengths: Floats) -> Grid:
@@ -152,3 +149,10 @@ def mix(log_weights: Floats, logs: Floats, left_out: Bools | bool = False) -> tu
 def classes_of(model: AnyModel, lengths: Floats) -> list[Classes]:
     """The site classes of each partition of a complete model."""
     return [Classes(own._classes(speed), lengths) for own, speed in model._partitions()]
+
+
+def classes_at(template: AnyModel, values: Floats, lengths: Floats) -> list[Classes]:
+    """The same at a vector of a model's unknowns, with the invariant class wherever it is open."""
+    invariant = np.array([each.name == "invariant" for each in template._unknowns()], dtype=bool)
+    kept = np.where(invariant & (values == 0), _LEAST_INVARIANT, values)
+    return classes_of(template._at(kept), lengths)

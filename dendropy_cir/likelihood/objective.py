@@ -1,14 +1,14 @@
 """The log-likelihood on fixed quadrature grids, and so smooth, with its gradients."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.batches import PatternBatch, batches_of
-from dendropy_cir.likelihood.classes import classes_of, with_invariant_class
+from dendropy_cir.likelihood.classes import classes_at
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.shards import Shard
 from dendropy_cir.models.partitioned import AnyModel
@@ -23,11 +23,6 @@ class Evaluation(NamedTuple):
     value: float
     parameters: Floats
     lengths: Floats
-
-
-def as_vector(template: AnyModel, values: Mapping[str, float]) -> Floats:
-    """Values by name, as the vector of the template's unknowns."""
-    return np.array([values[parameter.name] for parameter in template._unknowns()], dtype=float)
 
 
 class Speeds:
@@ -66,11 +61,11 @@ class Objective:
         problem: Problem,
         template: AnyModel,
         levels: Sequence[Ints],
-        values: Mapping[str, float],
+        values: Floats,
         lengths: Floats,
     ) -> None:
         self.problem, self.template, self.speeds = problem, template, Speeds(template)
-        classes = classes_of(template._filled(with_invariant_class(values)), lengths)
+        classes = classes_at(template, values, lengths)
         models = [
             (own, columns)
             for (own, _), columns in zip(template._partitions(), template._columns, strict=True)

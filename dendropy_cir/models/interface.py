@@ -42,15 +42,11 @@ class Parameterised(ABC):
         """The values left to fit."""
 
     @abstractmethod
-    def _filled(self, values: Mapping[str, float]) -> Self:
-        """A copy with the unknowns taken from ``values``."""
-
-    @abstractmethod
     def _spell(self, digits: int | None = None) -> str:
         """The model string; with all digits, it reads back as an equal model."""
 
     def _require_values(self) -> None:
-        if missing := [parameter.name for parameter in self._unknowns()]:
+        if missing := [parameter.label for parameter in self._unknowns()]:
             raise InputError(
                 f"the model {self} has no value for {', '.join(missing)}: "
                 "give values in braces, as in HKY{4}+CIR{0.5,0.1}, or estimate them with fit"
@@ -98,6 +94,10 @@ class RatesInterface(Parameterised):
     """What other folders may use of a rate model."""
 
     @abstractmethod
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        """A copy with the unknowns taken from ``values``, by name."""
+
+    @abstractmethod
     def _estimates(self) -> dict[str, float]:
         """The values that are known, by name."""
 
@@ -127,14 +127,22 @@ class ModelInterface(Parameterised):
 
     @property
     @abstractmethod
-    def _names(self) -> list[dict[str, str]]:
-        """For each partition's unknowns, "speed" among them, their names in the whole model."""
-
-    @property
     def _columns(self) -> list[dict[str, int]]:
-        """For each partition's unknowns, their places in the vector of the model's unknowns."""
-        columns = {parameter.name: index for index, parameter in enumerate(self._unknowns())}
-        return [{name: columns[known] for name, known in own.items()} for own in self._names]
+        """For each partition's unknowns, "speed" among them, their places in ``_unknowns``."""
+
+    @abstractmethod
+    def _at(self, values: Floats) -> Self:
+        """The complete model at this vector of its unknowns."""
+
+    def _by_partition(self, values: Floats) -> list[dict[str, float]]:
+        """Each partition's own values by name, from the vector of all."""
+        listed = values.tolist()
+        return [{name: listed[column] for name, column in own.items()} for own in self._columns]
+
+    def _shared_column(self, name: str) -> int | None:
+        """The place of the unknown of this name that belongs to no one partition, if any does."""
+        labels = [parameter.label for parameter in self._unknowns()]
+        return labels.index(name) if name in labels else None
 
     def _with_rates(self, rates: Any) -> Self:
         """A copy with this rate model in every partition."""
@@ -147,6 +155,10 @@ class ModelInterface(Parameterised):
 
 class PartitionInterface(ModelInterface):
     """The model of one partition."""
+
+    @abstractmethod
+    def _filled(self, values: Mapping[str, float]) -> Self:
+        """A copy with the unknowns taken from ``values``, by name."""
 
     @property
     @abstractmethod

@@ -163,8 +163,11 @@ class Model(PartitionInterface):
         return np.ones(1)
 
     @property
-    def _names(self) -> list[dict[str, str]]:
-        return [{parameter.name: parameter.name for parameter in self._unknowns()}]
+    def _columns(self) -> list[dict[str, int]]:
+        return [{parameter.name: column for column, parameter in enumerate(self._unknowns())}]
+
+    def _at(self, values: Floats) -> "Model":
+        return self._filled(self._by_partition(values)[0])
 
     def _spell(self, digits: int | None = None) -> str:
         invariant = "" if self.invariant == 0 else "+I" + braces([self.invariant], digits)

@@ -27,9 +27,9 @@ class Parameter:
     partition: str | None = None  # if it belongs to one alone
 
     @property
-    def kind(self) -> str:
-        """The name without that of its partition."""
-        return self.name.removesuffix(f"[{self.partition}]")
+    def label(self) -> str:
+        """The name that users read, as ``alpha[gene1]`` if it belongs to one partition."""
+        return self.name if self.partition is None else f"{self.name}[{self.partition}]"
 
 
 def normalised(values: Iterable[float], total: float | None = None) -> tuple[float, ...]:

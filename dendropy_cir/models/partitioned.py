@@ -1,6 +1,6 @@
 """A model for each partition of an alignment, on shared branch lengths."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self, TypeAlias
@@ -45,14 +45,14 @@ class PartitionedModel(PartitionsInterface):
     def parameters(self) -> dict[str, float]:
         """The values that are known, as ``alpha[gene1]``, or as ``b`` if partitions share it."""
         values: dict[str, float] = {}
-        for partition, model in enumerate(self.models):
-            own = model.parameters | ({"speed": self.speeds[partition]} if self.speeds else {})
-            values |= {self._name(partition, name): value for name, value in own.items()}
+        for index, (partition, model) in enumerate(zip(self.names, self.models, strict=True)):
+            own = model.parameters | ({"speed": self.speeds[index]} if self.speeds else {})
+            for name, value in own.items():
+                values[name if self._is_shared(index, name) else f"{name}[{partition}]"] = value
         return values
 
-    def _name(self, partition: int, name: str) -> str:
-        shared = self._shared and name in self._shared[partition]
-        return name if shared else f"{name}[{self.names[partition]}]"
+    def _is_shared(self, partition: int, name: str) -> bool:
+        return bool(self._shared) and name in self._shared[partition]
 
     def _partitions(self) -> list[tuple[Model, float]]:
         return list(zip(self.models, self.speeds or [1.0] * len(self.models), strict=True))
@@ -61,7 +61,7 @@ class PartitionedModel(PartitionsInterface):
         return np.asarray(np.array(self._sizes) / sum(self._sizes))
 
     def _canonical(self) -> Self:
-        pairs = zip(self._shared, self._names, strict=False)
+        pairs = zip(self._shared, self._columns, strict=False)
         shared = tuple(names.intersection(own) for names, own in pairs)
         return replace(self, _shared=shared if any(shared) else ())
 
@@ -69,33 +69,30 @@ class PartitionedModel(PartitionsInterface):
         return replace(self, models=tuple(models))
 
     @cached_property
-    def _names(self) -> list[dict[str, str]]:
-        names = []
-        for partition, model in enumerate(self.models):
-            own = [parameter.name for parameter in model._unknowns()]
-            if self.speeds is None and partition != self._reference:
-                own.append("speed")
-            names.append({name: self._name(partition, name) for name in own})
-        return names
+    def _layout(self) -> tuple[list[Parameter], list[dict[str, int]]]:
+        """The unknowns, with each shared one once, and their places for each partition."""
+        unknowns: dict[tuple[str, int | None], tuple[int, Parameter]] = {}
+        columns: list[dict[str, int]] = [{} for _ in self.models]
+        for index, model in enumerate(self.models):
+            has_speed = self.speeds is None and index != self._reference
+            for parameter in model._unknowns() + [_SPEED] * has_speed:
+                owner = None if self._is_shared(index, parameter.name) else index
+                own = (
+                    parameter if owner is None else replace(parameter, partition=self.names[index])
+                )
+                column, _ = unknowns.setdefault((parameter.name, owner), (len(unknowns), own))
+                columns[index][parameter.name] = column
+        return [parameter for _, parameter in unknowns.values()], columns
 
     def _unknowns(self) -> list[Parameter]:
-        return list(self._listed_unknowns)
+        return list(self._layout[0])
 
-    @cached_property
-    def _listed_unknowns(self) -> list[Parameter]:
-        unknowns = {
-            names[parameter.name]: (parameter, partition)
-            for partition, model, names in zip(self.names, self.models, self._names, strict=True)
-            for parameter in (*model._unknowns(), _SPEED)
-            if parameter.name in names
-        }
-        return [
-            parameter if name == parameter.name else replace(parameter, name=name, partition=own)
-            for name, (parameter, own) in unknowns.items()
-        ]
+    @property
+    def _columns(self) -> list[dict[str, int]]:
+        return self._layout[1]
 
-    def _filled(self, values: Mapping[str, float]) -> Self:
-        own = [{name: values[known] for name, known in names.items()} for names in self._names]
+    def _at(self, values: Floats) -> Self:
+        own = self._by_partition(values)
         speeds = self.speeds or tuple(each.get("speed", 1.0) for each in own)
         if self._mean_one and not self.speeds:
             speeds = tuple((np.array(speeds) / (self._shares() @ speeds)).tolist())

@@ -1,6 +1,5 @@
 """Dates as a record for JSON, a table of nodes, and a trace for Tracer."""
 
-import io
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ from dendropy_cir.analyses.date.result import chronogram
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.arguments import checked_choice, checked_count
 from dendropy_cir.common.types import Floats
-from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
 from dendropy_cir.models.clock_priors import CLOCKS
 from dendropy_cir.report.files import as_lines, tsv
+from dendropy_cir.report.fits import tree_from
 
 _PLAIN = ("clock", "converged", "n_chains", "weight_efficiency", "strict_statistic", "determines_b")
 _DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock", "conflicts")
@@ -80,8 +79,7 @@ def dates_record(dates: Dates) -> dict[str, Any]:
 
 def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
     """Rebuild ``Dates`` from what ``dates_record`` wrote."""
-    tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
-    tree.label, nodes = record["tree_label"], record["nodes"]
+    tree, nodes = tree_from(record), record["nodes"]
     draws, by_partition = record["draws"], record.get("partition_rates") or {}
     ages, rates, values = (_table(draws[name]) for name in ("ages", "branch_rates", "parameters"))
     prior = _table(draws["prior_ages"], len(nodes)) if draws.get("prior_ages") else None

@@ -5,7 +5,7 @@ data batch by batch, and takes one Newton step for every rearrangement that is s
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,7 @@ from dendropy_cir.likelihood.batches import PatternBatch, batches_of
 from dendropy_cir.likelihood.classes import (
     N_MOVING_LEVELS,
     Classes,
-    classes_of,
-    with_invariant_class,
+    classes_at,
 )
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
@@ -99,12 +98,10 @@ class MoveEvaluator:
         return gains
 
 
-def evaluator_at(
-    optimiser: Optimiser, template: AnyModel, values: Mapping[str, float]
-) -> MoveEvaluator:
+def evaluator_at(optimiser: Optimiser, template: AnyModel, values: Floats) -> MoveEvaluator:
     """An evaluator of moves on the optimiser's tree, with the grids that a fit would take there."""
     problem = optimiser.problem
-    classes = classes_of(template._filled(with_invariant_class(values)), problem.lengths)
+    classes = classes_at(template, values, problem.lengths)
     point = optimiser.point(template, values, problem.lengths)
     return MoveEvaluator(problem, classes, point.levels)
 

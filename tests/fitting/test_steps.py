@@ -81,16 +81,18 @@ def test_straightened_lengths_stay_put_in_the_typical_class(mode, partitions):
     inputs = Inputs(dc.simulate(tree, HKY + "+GC{0.5}", 300, rng=1), partitions)
     fitter = Fitter(inputs.problem(tree, mode), FitOptions(mode))
     template = fitter.template(candidates_for(["K80+R3+CIR"], inputs).lasting)
-    values = {parameter.name: parameter.start for parameter in template._unknowns()}
-    values |= {"weight1": 3.0, "rate1": 0.01, "weight2": 20.0, "rate2": 0.1}
+    classes = {"weight1": 3.0, "rate1": 0.01, "weight2": 20.0, "rate2": 0.1}
+    values = np.array([classes.get(each.name, each.start) for each in template._unknowns()])
     start = fitter.optimiser.point(template, values, fitter.problem.lengths)
-    coordinates = Coordinates(fitter.problem, template, mode, start, straighten=True)
+    coordinates = Coordinates(
+        fitter.problem, template, mode, values, start.lengths, straighten=True
+    )
     objective = Objective(fitter.problem, template, start.levels, values, start.lengths)
 
     position = coordinates.start.copy()
     position[[each.name for each in coordinates.parameters].index("rate2")] -= 3
-    named, lengths = coordinates.named(position)
-    before, after = (template._filled(each)._partitions()[0][0] for each in (values, named))
+    moved, lengths = coordinates.decode(position)
+    before, after = (template._at(each)._partitions()[0][0] for each in (values, moved))
     assert lengths.sum() > 1.05 * start.lengths.sum()
     np.testing.assert_allclose(
         lengths * after._classes()[1].scale, start.lengths * before._classes()[1].scale
@@ -130,7 +132,7 @@ def at_the_top(model, partitions=None, n_sites=6000):
     fitter = Fitter(inputs.problem(tree, "free"), FitOptions())
     template = fitter.template(inputs.model(model))
     optimum = fitter.fit(template)
-    coordinates = Coordinates(fitter.problem, template, "free", optimum)
+    coordinates = Coordinates(fitter.problem, template, "free", optimum.values, optimum.lengths)
     return (
         Objective(fitter.problem, template, optimum.levels, optimum.values, optimum.lengths),
         coordinates,

@@ -9,8 +9,8 @@ import dendropy_cir as dc
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.likelihood import batches
 from dendropy_cir.likelihood import partition as partition_module
-from dendropy_cir.likelihood.classes import with_invariant_class
-from dendropy_cir.likelihood.objective import Objective, as_vector
+from dendropy_cir.likelihood.classes import classes_at
+from dendropy_cir.likelihood.objective import Objective
 from tests.support.twins import AWKWARD_TREES, chars_of, random_rows, random_tree, tree_of
 
 MODELS = [
@@ -38,20 +38,23 @@ def check_gradient(tree, chars, text, fixed=None, n_lengths=12, partitions=None,
     lengths = np.maximum(problem.topology.lengths(problem.tree.lengths), 1e-6)
     lengths *= problem.topology.has_branch
     rng = np.random.default_rng(5)
-    values = {p.name: p.start * rng.uniform(0.7, 1.4) for p in template._unknowns()} | (fixed or {})
+    values = {p.label: p.start * rng.uniform(0.7, 1.4) for p in template._unknowns()}
+    values |= fixed or {}
+    vector = np.array([*values.values()])
     levels = []  # two grids, each for half of the patterns
-    for partition, (model, _) in zip(
+    for partition, (model, _), classes in zip(
         problem.partitions,
-        template._filled(with_invariant_class(values))._partitions(),
+        template._partitions(),
+        classes_at(template, vector, lengths),
         strict=True,
     ):
         width = len(partition.counts) + model.ascertained * model.substitution.n_states
-        levels.append(np.resize([2, 3], (len(model._classes()), width)))
-    objective = Objective(problem, template, levels, values, lengths)
-    gradient = objective.gradient(as_vector(template, values), lengths)
+        levels.append(np.resize([2, 3], (len(classes.members), width)))
+    objective = Objective(problem, template, levels, vector, lengths)
+    gradient = objective.gradient(vector, lengths)
 
     def value_at(values, lengths):
-        return objective.value(as_vector(template, values), lengths)
+        return objective.value(np.array([*values.values()]), lengths)
 
     assert value_at(values, lengths) == pytest.approx(gradient.value, rel=1e-12)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,7 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.derived import change_intervals, critical_drop
 from dendropy_cir.fitting.fitter import Fitter
-from dendropy_cir.fitting.nesting import carried, embedded, fits_classes, inside
-from dendropy_cir.fitting.optimiser import FitPoint
+from dendropy_cir.fitting.nesting import carried, embedded, fits_classes, inside, unchanged
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
@@ -184,10 +184,7 @@ def compare_on(fitter: Fitter, candidates: Candidates, intervals: bool) -> Outco
         contrasts, interval = change_intervals(fitter, template, close)
         lengths = fitter.problem.topology.lengths(fits[lasting]._lengths)
         diagnostics = on_unrelated_rates(fitter.problem, fits[lasting].model, lengths)
-
-    def tested(larger: AnyModel, smaller: AnyModel, name: str) -> float:
-        return _statistic(fitter.maximum(larger), fitter.maximum(smaller), name)
-
+    tested = partial(_statistic, fitter)
     statistic, main = tested(plain, _null(plain), "b"), tested(lasting, null, "b")
     test = HeterotachyTest(
         null=str(_null(plain)),
@@ -215,16 +212,18 @@ def compare_on(fitter: Fitter, candidates: Candidates, intervals: bool) -> Outco
 def lasting_statistic(fitter: Fitter, model: AnyModel) -> float:
     """Twice the gain in log-likelihood of the model over the same with b = 0."""
     _cross(fitter, model, _null(model))
-    return _statistic(fitter.maximum(model), fitter.maximum(_null(model)), "b")
+    return _statistic(fitter, model, _null(model), "b")
 
 
 def _null(model: AnyModel) -> AnyModel:
     return null_of(model) or model
 
 
-def _statistic(larger: FitPoint, smaller: FitPoint, name: str) -> float:
-    gain = larger.log_likelihood - smaller.log_likelihood
-    return 2 * max(gain, 0) if larger.values[name] > 0 else 0.0
+def _statistic(fitter: Fitter, larger: AnyModel, smaller: AnyModel, name: str) -> float:
+    """Twice the gain of the larger model; 0 if the value of this name, which it adds, is 0."""
+    point, column = fitter.maximum(larger), fitter.template(larger)._shared_column(name)
+    gain = point.log_likelihood - fitter.maximum(smaller).log_likelihood
+    return 2 * max(gain, 0) if point.values[column] > 0 else 0.0
 
 
 def _cross(fitter: Fitter, model: AnyModel, nested: AnyModel) -> None:
@@ -235,10 +234,8 @@ def _cross(fitter: Fitter, model: AnyModel, nested: AnyModel) -> None:
     with one_blas_thread():
         for _ in range(_CROSSINGS):
             optimum = fitter.maximum(model)
-            names = [parameter.name for parameter in smaller._unknowns()]
-            gain = fitter.improve(
-                smaller, {name: optimum.values[name] for name in names}, optimum.lengths
-            )
+            start = carried(problem, smaller, larger, optimum.values, unchanged)
+            gain = fitter.improve(smaller, start, optimum.lengths)
             low = fitter.fit(smaller)
             if gain > _WORTH_CROSSING_BACK:
                 start = carried(problem, larger, smaller, low.values, inside)

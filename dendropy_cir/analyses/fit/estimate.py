@@ -80,14 +80,17 @@ def n_estimated(model: AnyModel, template: AnyModel) -> int:
     return len(template._unknowns()) + counted
 
 
-def _profiled(template: AnyModel) -> tuple[str, ...]:
-    """Alpha, b and the rate of jumps; with many partitions, only those that they share."""
-    few = len(template._names) <= _MOST_PARTITIONS_PROFILED
-    return tuple(
-        known
-        for (model, _), names in zip(template._partitions(), template._names, strict=True)
-        for name, known in names.items()
-        if name in ("alpha", "b", *["nu"] * isinstance(model.rates, CIR)) and (few or name == known)
+def _profiled(template: AnyModel) -> list[int]:
+    """The places of alpha, b and the rate of jumps; with many partitions, only the shared."""
+    few, unknowns = len(template._columns) <= _MOST_PARTITIONS_PROFILED, template._unknowns()
+    return sorted(
+        {
+            column
+            for (model, _), own in zip(template._partitions(), template._columns, strict=True)
+            for name, column in own.items()
+            if name in ("alpha", "b", *["nu"] * isinstance(model.rates, CIR))
+            and (few or unknowns[column].partition is None)
+        }
     )
 
 
@@ -95,7 +98,7 @@ def _in_final_form(
     problem: Problem, template: AnyModel, point: FitPoint
 ) -> tuple[AnyModel, Floats]:
     """The fitted model and lengths, with classes from slow to fast and speeds at a mean of 1."""
-    filled, lengths, models = template._filled(point.values), point.lengths, []
+    filled, lengths, models = template._at(point.values), point.lengths, []
     for (open_one, _), (model, _) in zip(template._partitions(), filled._partitions(), strict=True):
         classes = classes_in(open_one)
         if classes and classes._unknowns() and isinstance(model.rates, ContinuousRates):

@@ -67,21 +67,21 @@ def on_bounds(template: AnyModel, point: FitPoint, mode: str) -> tuple[list[str]
     meanings = _MEANINGS | _WITHIN_CLASSES if _has_classes_or_jumps(template) else _MEANINGS
     protein = any(model.substitution.n_states > 4 for model, _ in template._partitions())
     kinds: dict[tuple[str, bool], list[Parameter]] = {}
-    for parameter in template._unknowns():
-        value = point.values[parameter.name]
-        if parameter.kind == "burst" and not (protein and value > 0):
+    for parameter, value in zip(template._unknowns(), point.values.tolist(), strict=True):
+        if parameter.name == "burst" and not (protein and value > 0):
             continue
-        if not (parameter.lower < value < parameter.upper or parameter.kind.startswith(ordinary)):
-            kinds.setdefault((parameter.kind, value >= parameter.upper), []).append(parameter)
+        if not (parameter.lower < value < parameter.upper or parameter.name.startswith(ordinary)):
+            kinds.setdefault((parameter.name, value >= parameter.upper), []).append(parameter)
     notes = []
     for (kind, upper), found in kinds.items():
+        bound = found[0].upper if upper else found[0].lower
         owners = [each.partition for each in found if each.partition is not None]
         notes.append(
             f"{kind} ended on its {'upper' if upper else 'lower'} bound, "
-            f"{point.values[found[0].name]:g}{f', in {listing(owners, 3)}' if owners else ''}: "
+            f"{bound:g}{f', in {listing(owners, 3)}' if owners else ''}: "
             f"{meanings.get((kind, upper), 'the data push it further')}."
         )
-    names = [parameter.name for found in kinds.values() for parameter in found]
+    names = [parameter.label for found in kinds.values() for parameter in found]
     longest = np.count_nonzero(point.lengths >= LONGEST * (1 - 1e-3))
     if longest and mode != "fixed":
         names.append("branch lengths")
@@ -124,9 +124,9 @@ def on_saturated_classes(model: AnyModel, distance: float) -> list[str]:
 def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) -> list[str]:
     """Plain words, if the data cannot determine b."""
     point = fitter.fit(template)
-    if "b" not in point.values or "nu" in point.values:
+    if template._shared_column("b") is None or template._shared_column("nu") is not None:
         return []
-    fitted = template._filled(point.values)
+    fitted = template._at(point.values)
     if min(own.parameters["alpha"] for own, _ in fitted._partitions()) > 1000:
         where = " within a class" * _has_classes_or_jumps(template)
         return [f"The data cannot determine b: rates hardly vary{where}, so b has no effect."]

@@ -5,7 +5,10 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from dendropy_cir.common.arguments import checked_count
+from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.checkpoints import Steps
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.optimiser import FitPoint
@@ -32,17 +35,17 @@ class SearchState(NamedTuple):
     """A tree with the values of a model's unknowns."""
 
     log_likelihood: float
-    values: dict[str, float]
+    values: Floats
     tree: Links
 
     def numbers(self) -> list[float]:
         """The state as a list, for a checkpoint."""
-        return [self.log_likelihood, *self.values.values(), *as_numbers(self.tree)]
+        return [self.log_likelihood, *self.values.tolist(), *as_numbers(self.tree)]
 
     @staticmethod
     def of(numbers: Sequence[float], template: AnyModel) -> "SearchState":
         """The state that ``numbers`` wrote."""
-        values = dict(zip((each.name for each in template._unknowns()), numbers[1:], strict=False))
+        values = np.array(numbers[1 : 1 + len(template._unknowns())], dtype=float)
         return SearchState(numbers[0], values, from_numbers(numbers[1 + len(values) :]))
 
 
@@ -69,9 +72,7 @@ class Setting:
         tree = self.leaves.links(problem, point.lengths)
         return SearchState(point.log_likelihood, point.values, tree)
 
-    def optimised(
-        self, problem: Problem, template: AnyModel, values: dict[str, float]
-    ) -> SearchState:
+    def optimised(self, problem: Problem, template: AnyModel, values: Floats) -> SearchState:
         """The state at the optimum that is reached from these values and the problem's lengths."""
         optimiser = self.fitter(problem).optimiser
         return self.state(problem, optimiser.optimise_from(template, values, problem.lengths))

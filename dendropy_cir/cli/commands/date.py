@@ -121,7 +121,7 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.data.write import nexus_trees
     from dendropy_cir.formats.source import Source
     from dendropy_cir.report.dates import node_records, trace
-    from dendropy_cir.report.files import tsv
+    from dendropy_cir.report.files import records_tsv
     from dendropy_cir.report.saved import result_text
 
     control = ControlFile(arguments) if arguments.control else None
@@ -162,9 +162,8 @@ def run(arguments: Namespace) -> None:
             **run_keywords(arguments),
         )
         if outputs.wanted:
-            records = node_records(dates)
             outputs.write(".json", result_text(dates))
-            outputs.write(".tsv", tsv([list(records[0]), *(list(row.values()) for row in records)]))
+            outputs.write(".tsv", records_tsv(node_records(dates)))
             outputs.write(".nex", nexus_trees([dates.tree]))
             outputs.write(".log", trace(dates))
     print(result_text(dates).rstrip() if arguments.json else dates)
