@@ -56,6 +56,7 @@ class ControlFile:
         return path
 
     def _choose_data(self) -> None:
+        """Take the alignment, its loci and the model from the control file; flags prevail."""
         arguments, control = self._arguments, self._control
         arguments.data_type = arguments.data_type or control.data_type
         arguments.alignment = arguments.alignment or self._path("seqfile")

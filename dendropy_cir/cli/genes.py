@@ -73,6 +73,7 @@ def run_genes(arguments: Namespace, models: Models) -> int:
 
 
 def _genes(arguments: Namespace) -> list[Gene]:
+    """The genes that the command names: one for each alignment, or for each partition."""
     options: dict[str, Any] = {
         "trees_from": lambda source: trees_from(source, arguments),
         "prune": arguments.prune,

@@ -38,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
+    """Parse the arguments, run the command with its warnings as notes; return the exit code."""
     try:
         arguments = make_parser().parse_args(argv)
     except SystemExit as stop:

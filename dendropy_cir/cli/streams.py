@@ -42,6 +42,7 @@ def output_held_back() -> Iterator[None]:
 
 
 def _print_as_utf8(text: str) -> None:
+    """Write to standard output in UTF-8; raise ``BrokenPipeError`` if its reader has gone."""
     if not text:
         return
     if sys.stdout is None or sys.stdout.closed:

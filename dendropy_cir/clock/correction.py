@@ -34,7 +34,7 @@ class Runner(Protocol):
 
 
 class Excess(NamedTuple):
-    """What the true likelihood exceeds its approximation by, at some of the draws."""
+    """The true log-likelihood less its approximation, at the ``chosen`` draws."""
 
     chosen: list[int]
     log_weights: Floats
@@ -43,7 +43,7 @@ class Excess(NamedTuple):
 
     @property
     def efficiency(self) -> float:
-        """The share of those draws' worth that importance weights would leave."""
+        """The effective sample size of the importance weights, as a share of those draws."""
         weights = np.exp(self.log_weights - self.log_weights.max())
         return float(weights.mean() ** 2 / (weights**2).mean())
 

@@ -1,4 +1,8 @@
-"""The true likelihood of the sequences that share one clock, by the lengths that they can see."""
+"""The true likelihood of the sequences that share one clock, as a function of groups' lengths.
+
+A group is seen if the locus has data on both sides of it. ``position`` holds the coordinates of the
+substitution model's values, and ``lengths`` has one length for each seen group.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +20,7 @@ from dendropy_cir.models.partitioned import AnyModel
 
 
 def grouped_branches(tree: TreeArrays, present: Bools) -> tuple[Ints, int]:
-    """Number the branches by how they split the ``present`` leaves; also count those splits.
+    """Each branch's group, by how it splits the ``present`` leaves; and the count of splits.
 
     A branch with none of them on one side comes after, in a group of its own.
     """
@@ -101,7 +105,7 @@ class Locus:
         return values, whole
 
     def gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats] | None:
-        """The value, and its gradients by position and lengths; ``None`` if a grid fails."""
+        """The log-likelihood and its gradients by both arguments; ``None`` if a grid fails."""
         (values, whole), (nodes, groups, sizes) = self.decode(position, lengths), self._members
         if (gradient := self._objective.gradient(values, whole)) is None:
             return None

@@ -77,7 +77,7 @@ class _Rankings:
         self.draw(_BURN_IN)
 
     def draw(self, count: int) -> Floats:
-        """Draws × nodes."""
+        """Advance the chain, and return ``count`` draws of the ages as draws × nodes."""
         prior, places, found = self._prior, self._places, []
         n_inner = prior.inner[-1] + 1
         for _ in range(count):

@@ -50,7 +50,7 @@ def sweep_rankings(
 def _room(
     node: int, place: float, ends: Ints, table: Floats, places: Floats, ages: Floats
 ) -> tuple[float, float]:
-    """A calibration's probability below the calibrated neighbours of a place, and between them."""
+    """A calibration's mass below the next younger calibrated age, and from it to the older."""
     younger, older = 0.0, math.inf
     for other in ends:
         if other != node and places[other] < place:

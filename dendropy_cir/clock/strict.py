@@ -28,7 +28,7 @@ def mean_heights(parents: Ints, lengths: Floats) -> Floats:
 
 
 class _Ultrametric:
-    """After the model's coordinates, the log of each inner node's height over its parent's."""
+    """A strict clock's coordinates: the model's, then each log(height / parent's height)."""
 
     def __init__(self, centre: Locus, heights: Floats) -> None:
         self._centre, own = centre, centre.coordinates

@@ -48,7 +48,7 @@ class Surrogate(NamedTuple):
         return self._replace(curvature=curvature).tilted(by_moves, by_values.mean(axis=0))
 
     def tilted(self, by_moves: Floats, by_values: Floats) -> Self:
-        """Add what the true gradients by the moves and the values exceed its own by."""
+        """Shift the slopes and values by the true gradients' excess over the surrogate's."""
         return self._replace(
             slopes=self.slopes + by_moves + by_values @ self.response,
             values=self.values + self.covariance @ by_values,
@@ -56,14 +56,14 @@ class Surrogate(NamedTuple):
 
 
 def _powers(first: Floats, second: Floats, third: Floats) -> Floats:
-    """The power in which a function with these derivatives by a log has no third derivative."""
+    """The Box–Cox power that removes the skew, from three derivatives by the log length."""
     curvature = np.maximum(-second, 1e-12)
     root = np.sqrt(np.maximum(9 * curvature**2 - 8 * first * third, 0))
     return np.asarray(np.clip(-2 * third / (3 * curvature + root), _LEAST_POWER, _MOST_POWER))
 
 
 def rough_surrogate(locus: Locus) -> Surrogate:
-    """Take each branch's changes as a Poisson count, which is enough to find the posterior."""
+    """A first surrogate, to find the posterior: each branch's changes as a Poisson count."""
     lengths = locus.lengths
     sites = (locus.sites_across() + 1) / (1 + 6 * lengths) / (1 + lengths**2)
     added = np.minimum(1 / sites, 0.1)  # one change keeps the centre from a length of 0
@@ -84,7 +84,7 @@ class Differences(NamedTuple):
 
 
 def gradients_beside(job: Differences) -> tuple[Floats]:
-    """Chosen branches × sides × the gradient by the log lengths and then by the values."""
+    """Compute the job's gradients, as branches × 2 sides × (log lengths, then values)."""
     position, found = job.locus.coordinates.start, []
     for branch in job.chosen:
         for sign in (-1, 1):
@@ -96,7 +96,7 @@ def gradients_beside(job: Differences) -> tuple[Floats]:
 
 
 def expanded(locus: Locus, centre: Floats, reaches: Floats, beside: Floats) -> Surrogate:
-    """Approximate the likelihood about a centre, from ``gradients_beside`` for all branches."""
+    """Build the surrogate about ``centre`` by central differences of ``gradients_beside``."""
     count, position, own = len(centre), locus.coordinates.start, np.arange(len(centre))
     _, by_values, slopes = locus.sure_gradient(position, np.exp(centre))
     slopes, (low, high) = slopes * np.exp(centre), beside[own, :, own].T
@@ -139,9 +139,9 @@ class Check(NamedTuple):
 
 
 def excesses(job: Check) -> tuple[Floats]:
-    """For each draw, what the truth exceeds the approximation by: in value, and then in gradient.
+    """For each draw, the true log-likelihood less the surrogate's, and that gap's gradient.
 
-    That gradient is by the moves, and then by the model's values.
+    The gradient is with respect to the moves, and then to the model's values.
     """
     own, found = job.surrogate, []
     for logs, moves in zip(job.log_lengths, own.moves(job.log_lengths), strict=True):
@@ -155,7 +155,11 @@ def excesses(job: Check) -> tuple[Floats]:
 
 
 def _value_covariance(locus: Locus, lengths: Floats, here: Floats) -> Floats:
-    """Given the lengths, and 0 for values near a bound. Partitions' own values move together."""
+    """The covariance of the model's values given the lengths; 0 for those near a bound.
+
+    It is from differences of the gradient, which is ``here`` at the start. One difference serves a
+    kind of value in all partitions.
+    """
     coordinates, position = locus.coordinates, locus.coordinates.start
     free = np.minimum(position - coordinates.lower, coordinates.upper - position) > _CLEAR_OF_BOUNDS
     owners = np.array(

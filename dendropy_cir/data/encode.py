@@ -111,6 +111,7 @@ def encode_tree(tree: dendropy.Tree, *, for_fitting: bool = False) -> TreeArrays
 
 
 def _check_leaf_names(labels: tuple[str, ...]) -> None:
+    """Refuse fewer than two leaves, and names that are blank or repeated."""
     if len(labels) < 2:
         raise InputError("the tree needs at least two leaves")
     if nameless := [place for place, label in enumerate(labels) if not label.strip()]:
@@ -124,6 +125,7 @@ def _check_leaf_names(labels: tuple[str, ...]) -> None:
 
 
 def _length(node: dendropy.Node) -> float:
+    """The length of the branch above a node: NaN if absent, and an error if not finite."""
     if node.edge.length is None:
         return math.nan
     try:

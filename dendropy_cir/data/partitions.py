@@ -209,6 +209,7 @@ def partitions_of(model: PartitionedModel) -> Partitions:
 
 
 def _checked(parsed: ParsedPartitions) -> Partitions:
+    """Check a parsed partition file, and settle each partition's name, model and data type."""
     listed = parsed.partitions
     if not listed:
         raise InputError("the file defines no character sets or partitions")
@@ -246,6 +247,7 @@ def _looks_like_a_model(label: str) -> bool:
 
 
 def _model_and_data_type(label: str, type_word: str) -> tuple[Model | None, str | None]:
+    """Read a partition's label as a model or a data type; ``type_word`` is any declared type."""
     if type_word and type_word.lower() not in _TYPE_WORDS:
         raise InputError(f"{shown(type_word)} data are not supported; use DNA, AA or BIN")
     if not label or label.lower() in _TYPE_WORDS:

@@ -126,6 +126,7 @@ def _load(
     with_subsets: bool = False,
     reference: str | None = None,
 ) -> tuple[Alignment, dict[str, Ints]]:
+    """Read the chosen sites as an alignment; ``with_subsets``, also each charset's columns."""
     schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     data_type = None if data_type is None else checked_data_type(data_type)
     partitions, sequences = as_partitions(given), None
@@ -227,6 +228,7 @@ def _parse_trees(text: str, schema: str) -> tuple[list[ParsedTree], list[str]]:
 def _build_tree(
     parsed: ParsedTree, namespace: dendropy.TaxonNamespace, taxa: dict[str, dendropy.Taxon]
 ) -> dendropy.Tree:
+    """Make a DendroPy tree of a parsed one, adding new leaves to ``namespace`` and ``taxa``."""
     tree = dendropy.Tree(taxon_namespace=namespace, label=parsed.name, is_rooted=parsed.is_rooted)
     nodes = [tree.seed_node]
     for parent, length in zip(parsed.parents[1:], parsed.lengths[1:], strict=True):

@@ -80,6 +80,7 @@ def _phylip(alignment: Alignment, rows: list[str]) -> list[str]:
 
 
 def _nexus(alignment: Alignment, rows: list[str]) -> list[str]:
+    """The lines of a NEXUS file whose DATA block holds these sequences."""
     quote = _quoter(alignment.labels, _NEXUS_WORD)
     data_type = {"dna": "DNA", "protein": "PROTEIN", "binary": 'STANDARD SYMBOLS="01"'}
     if alignment.data_type == "protein":
@@ -122,6 +123,7 @@ def _quoter(labels: Iterable[str], word: re.Pattern[str]) -> Callable[[str], str
 
 
 def _clades(tree: dendropy.Tree, describe: Callable[[dendropy.Node], str]) -> str:
+    """The tree in Newick, without recursion; ``describe`` gives each node's label."""
     pieces = []
     waiting: list[dendropy.Node | str] = [";", tree.seed_node]
     while waiting:

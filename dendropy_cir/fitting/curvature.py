@@ -68,6 +68,7 @@ class Curvature:
         self._free: Bools | None = None
 
     def _factorise(self, free: Bools) -> None:
+        """Invert the partitions' blocks and their Schur complement, for ``free`` coordinates."""
         own, shared = free[self._own], free[self._shared]
         blocks = self._blocks * own[:, :, None] * own[:, None]
         blocks += self._added[self._own][:, :, None] * np.eye(own.shape[1])

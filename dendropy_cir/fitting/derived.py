@@ -170,6 +170,7 @@ class _Profile:
         return tuple(sorted((statistic.at(each), each.log_likelihood) for each in self._visited))
 
     def _standard_error(self, statistic: _Statistic, optimum: FitPoint) -> float:
+        """A statistic's standard error at an optimum by the delta method, kept within limits."""
         optimiser = self._optimiser
         coordinates = Coordinates(
             optimiser.problem,

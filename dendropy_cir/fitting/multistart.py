@@ -62,6 +62,7 @@ class Multistart:
         return self._optimise(self._optimiser.point(template, values, lengths), template)
 
     def _explore(self, template: AnyModel) -> list[FitPoint]:
+        """Optimise a model from each of its starts, which come from simpler models if any."""
         models, nested = [model for model, _ in template._partitions()], nested_models(template)
         if not nested:
             if all(isinstance(model.rates, ContinuousRates) for model in models):

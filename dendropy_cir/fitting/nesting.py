@@ -71,6 +71,7 @@ def _nested(model: Model) -> list[Model]:
 
 
 def _simpler_rates(rates: RateModel) -> list[RateModel]:
+    """The rate models one step simpler than this one, whose fits can start its own."""
     match rates:
         case ContinuousRates():
             return _simpler_continuous(rates)
@@ -87,6 +88,7 @@ def _simpler_rates(rates: RateModel) -> list[RateModel]:
 
 
 def _simpler_continuous(rates: ContinuousRates) -> list[RateModel]:
+    """The models nested in a continuous one: without jumps or drift, or with fewer classes."""
     simpler: list[RateModel] = []
     if isinstance(rates, CIR):
         still = ContinuousGamma(rates.alpha, classes=rates.classes)

@@ -73,6 +73,7 @@ def _joined(text: str, lines: Iterable[_Line]) -> tuple[list[str], list[str]]:
 
 
 def _blocks(text: str, lines: Iterable[_Line]) -> list[tuple[int, dict[str, str]]]:
+    """Split an interleaved alignment at blank lines: each block's offset, and sites by name."""
     blocks: list[tuple[int, dict[str, str]]] = []
     block: dict[str, str] = {}
     for offset, words in lines:

@@ -78,6 +78,7 @@ def _bounds(text: str) -> AgeDensity:
 
 
 def _from_call(name: str, listed: str) -> AgeDensity:
+    """The age density that MCMCTree writes as ``name(listed)``, such as ``B(0.1, 0.2)``."""
     name = name.upper()
     if name not in _ARGUMENTS:
         raise InputError(f"the density {shown(name)} is not supported; {_CHOICES}")
@@ -135,6 +136,7 @@ def parse_phylobayes(text: str) -> list[tuple[tuple[str, str], AgeDensity]]:
 
 
 def _phylobayes_line(words: list[str]) -> tuple[tuple[str, str], AgeDensity]:
+    """The two taxa and the age bounds on a PhyloBayes line, where −1 stands for no bound."""
     if len(words) != 4:
         raise InputError(
             "expected two taxa, the maximum age and the minimum, as in PhyloBayes; "

@@ -128,6 +128,7 @@ def without_tags(word: str) -> str:
 
 
 def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedTree, int]:
+    """Parse one tree and return it with its end offset; nodes' ``{tags}`` go into ``tags``."""
     start = skip_blank(text, offset)
     if not text.startswith("(", start):
         found = shown(text[start : start + 40].partition("\n")[0])
@@ -200,6 +201,7 @@ def _next_token(text: str, offset: int, tree: ParsedTree, node: int) -> tuple[st
 
 
 def _length(text: str, offset: int, tree: ParsedTree, node: int) -> tuple[float, int]:
+    """Read the branch length after a colon; return it and the offset that follows it."""
     token, at, after = _next_token(text, offset, tree, node)
     if comma := _DECIMAL_COMMA.match(text, at):
         number = shown(comma[0].rstrip(",);[{ \n"))

@@ -55,6 +55,7 @@ def parse_nexml_trees(text: str) -> list[ParsedTree]:
 
 
 def _document(text: str) -> Element:
+    """The root element of a NeXML text; entity definitions and other XML are refused."""
     if "<!ENTITY" in text:
         raise InputError("XML entity definitions are not read, since they can expand without end")
     try:
@@ -128,6 +129,7 @@ def _cells(
 
 
 def _tree(element: Element, names: dict[str | None, str]) -> ParsedTree:
+    """Build a tree from a ``<tree>``'s nodes and edges; ``names`` are the taxa's, by id."""
     nodes = {node.get("id"): node for node in element.iterfind("{*}node")}
     edges = {edge.get("target"): edge for edge in element.iterfind("{*}edge")}
     edges = {target: edge for target, edge in edges.items() if edge.get("source") is not None}

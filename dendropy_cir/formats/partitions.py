@@ -87,6 +87,7 @@ def _only_section(text: str) -> str:
 
 
 def _parse_raxml_line(line: str) -> ParsedPartition:
+    """Parse one line of a RAxML partition file, such as ``DNA, gene1 = 1-900``."""
     found = _RAXML_LINE.fullmatch(line)
     if not (found and found["name"].strip() and found["model"].strip()):
         found = _BARE_LINE.fullmatch(line)
@@ -103,6 +104,7 @@ def _parse_raxml_line(line: str) -> ParsedPartition:
 
 
 def _parse_nexus(text: str, chosen: str | None) -> ParsedPartitions:
+    """The partitions of a NEXUS text: those of the scheme chosen, or else its charsets."""
     if text[skip_blank(text, 0) :][:7].lower() == "charset":  # the commands without their block
         text = "begin sets;" + text
     found = [command for command in commands(text) if command.block in _BLOCKS]
@@ -221,6 +223,7 @@ def _mrbayes_subsets(command: Command, body: str) -> list[ParsedPartition]:
 
 
 def _labelled_subsets(command: Command, body: str) -> list[ParsedPartition]:
+    """Parse a scheme's ``label: sites, …``, where a tree length in braces may follow sites."""
     partitions, offset = [], 0
     while body[offset:].strip():
         item = _ITEM.match(body, offset)

@@ -177,6 +177,7 @@ def _read_all(stream: IO[Any]) -> Any:
 
 
 def _decompress(content: bytes) -> bytes:
+    """Unpack gzip up to a size limit, refuse other archives, and return the rest as it is."""
     for magic, kind in _ARCHIVES.items():
         if content.startswith(magic):
             raise InputError(f"this is a {kind} archive; unpack it first (only gzip is read)")
@@ -195,6 +196,7 @@ def _decompress(content: bytes) -> bytes:
 
 
 def _decode(content: bytes) -> str:
+    """Decode bytes by their byte-order mark, or else as UTF-16, UTF-8 or Windows-1252."""
     marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)]
     if marked or b"\0" in content[:2]:
         # Every format starts with an ASCII character, so an early zero byte means UTF-16.

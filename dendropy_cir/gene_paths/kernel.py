@@ -2,6 +2,8 @@
 
 A branch's length is ``span`` times its mean rate, which is gamma given the rates at its ends. Its
 Poisson likelihood then has a closed mean, which is the branch's factor for that pair of rates.
+The hidden state at a node is its rate, on the grid of ``table``. A pair is two rates at a branch's
+ends, in either order; x is b t / 2 for a branch's time t; and ``spare`` is scratch space.
 """
 
 import math
@@ -69,7 +71,7 @@ def fill_factors(table: ProcessTable, tree: Branches, path: Path, spare: Floats)
 
 @summing
 def _interpolate(table: ProcessTable, log_x: float, out: Floats) -> None:
-    """The table's three rows at one x by a Catmull-Rom spline, then by log x, and by log α."""
+    """Interpolate the table's three rows at ``log_x``, then their slopes in log x and log α."""
     place, size = (log_x - LEAST_LOG_X) / LOG_X_STEP, table.bridges[0].size
     within = min(max(place, 1.0), len(table.bridges) - 2.000001)
     first, steep = int(within) - 1, (place == within) / (2 * LOG_X_STEP)
@@ -164,8 +166,8 @@ def posterior_means(
 ) -> None:
     """After ``prune_path``, add the posterior mean of each row of ``pairs`` to ``out``.
 
-    ``out`` is rows × nodes, and ``above``, nodes × rates, is for the pass down. The row by log α
-    takes in the change of the chain's weights too.
+    ``out`` is rows × nodes, and ``above``, (nodes + 1) × rates, is for the pass down. The row by
+    log α takes in the change of the chain's weights too.
     """
     n_rates, root = len(table.weights), len(tree.spans) - 1
     n_leaves, below = root + 1 - len(tree.joins), above[root + 1]
@@ -233,11 +235,11 @@ def prune_with_factors(
     spare: Floats,
     out: Floats,
 ) -> None:
-    """After ``prune_path``, the gain when some branches take other factors, as sets × scales.
+    """After ``prune_path``, fill ``out`` with the gains if ``chosen`` branches use ``others``.
 
-    ``chosen`` is sets × nodes, and ``others`` scales × nodes × rates × rates. The factors' own
-    ``log_scales`` are left out. Only the nodes from those branches up are pruned again. ``spare``
-    is (nodes + 1) × (rates + 2).
+    ``chosen`` is sets × nodes, the factors ``others`` scales × nodes × rates × rates, and ``out``
+    sets × scales. The factors' own ``log_scales`` are left out. Only the nodes from those branches
+    up are pruned again. ``spare`` is (nodes + 1) × (rates + 2).
     """
     n_rates, n_nodes = len(weights), len(path.factors)
     n_leaves, root = n_nodes - len(joins), n_nodes - 1

@@ -142,6 +142,7 @@ class SharedFit:
         return self._shared(found.position), found.value, gain, found.gain <= max(enough, 0.05)
 
     def _box(self, start: Shared, hold: int | None = None) -> "_Box":
+        """The optimiser's start and bounds, in logs; fixed values and ``hold`` cannot move."""
         position, total = self._position(start), float(start.lengths.sum())
         n_genes, n_branches = len(self.genes), int(self.branches.sum())
         centres, reach = np.exp(position[-n_genes:]), 100.0
@@ -169,6 +170,7 @@ class SharedFit:
     def _interval(
         self, best: Shared, highest: float, curvature: Solver, index: int, enough: float
     ) -> Interval:
+        """The profile-likelihood interval of the value at coordinate ``index``: α or b."""
         box, centre = self._box(best), self._position(best)
         column = curvature(1.0 * (np.arange(len(centre)) == index), box.lower < box.upper)
         visited = {math.exp(centre[index]): highest}

@@ -179,6 +179,7 @@ def _bound(partition: PartitionData, model: Model) -> Model:
 
 
 def _refuse_constant_sites(partition: PartitionData) -> None:
+    """Raise an error that lists any sites that are or could be constant, as +ASC needs none."""
     patterns, constant = partition.patterns, np.asarray(partition.constant_states.any(axis=1))
     if not constant.any():
         return

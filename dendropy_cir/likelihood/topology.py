@@ -92,6 +92,7 @@ def topology_as_given(tree: TreeArrays) -> Topology:
 
 
 def _binary(parents: list[int], rows: list[int], node_of_branch: Ints, n_leaves: int) -> Topology:
+    """The ``Topology`` of a rooted tree, with polytomies resolved smallest clades first."""
     sizes = [1] * n_leaves
     pairs: list[tuple[int, int]] = []
     node_of = list(rows)

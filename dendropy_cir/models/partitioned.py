@@ -77,9 +77,8 @@ class PartitionedModel(PartitionsInterface):
             has_speed = self.speeds is None and index != self._reference
             for parameter in model._unknowns() + [_SPEED] * has_speed:
                 owner = None if self._is_shared(index, parameter.name) else index
-                own = (
-                    parameter if owner is None else replace(parameter, partition=self.names[index])
-                )
+                partition = None if owner is None else self.names[owner]
+                own = replace(parameter, partition=partition)
                 column, _ = unknowns.setdefault((parameter.name, owner), (len(unknowns), own))
                 columns[index][parameter.name] = column
         return [parameter for _, parameter in unknowns.values()], columns

@@ -65,6 +65,7 @@ class _BlasLimit:
                     _set_threads(library, count)
 
     def _limit(self, library: Any, count: int, counts_to_restore: dict[Any, int]) -> None:
+        """Limit a BLAS library to one thread, and record its former ``count`` to restore."""
         is_new = library not in self._is_process_wide
         before = _seen_by_a_new_thread(library) if is_new else None
         _set_threads(library, 1)

@@ -66,7 +66,8 @@ def plot_gene_map(
     """Draw a heat map of rates beside the tree: a column for each gene, a row for each branch.
 
     A cell is blank where the gene has no such branch. A cross marks a speed-up that comes from one
-    stretch of the gene, and a triangle each branch of any foreground.
+    stretch (a run of the gene's sites, which may be misaligned). A triangle marks each branch of
+    any foreground, the branches that were tested for another rate.
 
     Parameters
     ----------
@@ -74,7 +75,7 @@ def plot_gene_map(
         The result of ``gene_rates``.
     genes
         Their names, in the order to draw them. The default is the 30 with the least p-values on
-        the foreground, or else with the most gain.
+        the foreground, or else with the most gain in log-likelihood over proportional lengths.
     ax
         The axes to draw on. By default a new figure is made.
 

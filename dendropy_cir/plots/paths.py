@@ -153,6 +153,7 @@ def _panels(given: "NDArray[Any] | None") -> NDArray[Any]:
 
 
 def _annotate(axes: NDArray[Any], titles: tuple[str, str], length: float) -> None:
+    """Add titles, axis labels and the dashed lines of a constant rate to the panels."""
     top: Axes
     bottom: Axes
     for (top, bottom), title in zip(axes.T, titles, strict=True):

@@ -105,6 +105,7 @@ def comparison_from(record: dict[str, Any]) -> Comparison:
 
 
 def _test_from(saved: dict[str, Any]) -> HeterotachyTest:
+    """Rebuild a test of heterotachy from its saved record, in any version of the format."""
     test = HeterotachyTest(
         **{name: saved[name] for name in _TEST_FIELDS},
         bootstrap_statistics=np.array(saved["bootstrap_statistics"], dtype=float),

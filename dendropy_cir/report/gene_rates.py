@@ -37,6 +37,7 @@ _CRITERIA = {"log_likelihood": float, "n_parameters": int, "aic": float, "bic": 
 
 
 def _gene_records(rates: GeneRates) -> Iterator[dict[str, Any]]:
+    """Yield each gene's summary, with any foreground test, as a record for the reports."""
     columns = (_OF_THE_TEST if rates.foreground is not None else {}) | _OF_A_GENE
     for row, name in enumerate(rates.names):
         yield {

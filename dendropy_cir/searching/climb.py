@@ -1,4 +1,8 @@
-"""Hill climbing by NNI and SPR, with the model's values held fixed."""
+"""Hill climbing by NNI and SPR, with the model's values held fixed.
+
+A gain is a rise in log-likelihood. In an SPR, ``joint`` is the inner node that moves, and
+``subtree`` is the neighbour that it takes along.
+"""
 
 import heapq
 import math
@@ -58,7 +62,7 @@ class Climb:
         known: Collection[int] = (),
         optima: Collection[frozenset[int]] = (),
     ) -> None:
-        """Climb to a local optimum, by moves around these nodes, or all, and then what has moved.
+        """Climb to a local optimum by moves around ``nodes``, or all, and around each change.
 
         No SPR improves the tree with the ``known`` splits, so none starts where this one agrees
         with it. The climb ends as soon as it meets one of ``optima``, which are sets of splits.

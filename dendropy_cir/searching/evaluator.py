@@ -71,7 +71,7 @@ class MoveEvaluator:
     def fit(
         self, tree: Links, trials: Sequence[Trial], tick: Callable[[int], None] = lambda left: None
     ) -> None:
-        """Step each trial until it is done. ``tick`` hears how many are not."""
+        """Optimise the trials' lengths; ``tick`` is told how many are left before each sweep."""
         for _ in range(_MOST_SWEEPS):
             if not (trials := [trial for trial in trials if not trial.done]):
                 break

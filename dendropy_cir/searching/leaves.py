@@ -73,7 +73,7 @@ class Leaves:
         return leaf_sets(tree, [bits.get(label, 0) for label in tree.labels])
 
     def split(self, side: int) -> int:
-        """The split that has this side, as in ``splits``; 0 if it is trivial."""
+        """A set of leaves as a split: the side without leaf 0, or 0 if the split is trivial."""
         side = self.everything ^ side if side & 1 else side
         return side if 1 < side.bit_count() < len(self.labels) - 1 else 0
 

@@ -22,7 +22,7 @@ class Partials:
         self._kept: dict[Branch, Vector] = {}
 
     def end(self, node: int, away_from: int) -> End:
-        """The partial likelihood at a node, of all but what lies beyond the neighbour given."""
+        """A node's partial likelihood, from all its subtrees but that towards ``away_from``."""
         links = self.tree[node]
         if len(links) == 1:
             if node not in self._leaves:

@@ -108,9 +108,10 @@ class Attempt(NamedTuple):
 
 @one_blas_thread()
 def attempted(attempt: Attempt, task: None = None) -> list[float]:
-    """Run an ``Attempt``; return its gain over the best tree, followed by a tree as numbers.
+    """Run one hill climb, and merge its tree with the best so far, region by region.
 
-    The tree is a better one, or else the local optimum that was met.
+    Returns the gain in log-likelihood over that best tree, then a tree in ``as_numbers`` form: a
+    better one, or else the climb's local optimum. ``task`` is unused; ``workers.map`` passes it.
     """
     prescreening, best = attempt.prescreening, from_numbers(attempt.best)
     rng, vectors, known = np.random.default_rng(attempt.seed), prescreening.vectors(), splits(best)

@@ -73,7 +73,7 @@ class Trial:
             self._move(np.clip(self._best + change, SHORTEST, LONGEST))
 
     def _is_decided(self, predicted_gain: float) -> bool:
-        """Whether the trial is clearly above or below its goal.
+        """Whether the trial's gain will clearly end above, or below, its goal.
 
         The margin shrinks with each step, since predictions mean little far from the optimum.
         """

@@ -1,7 +1,7 @@
 """Unrooted binary trees that can be changed in place.
 
-A tree is the lengths from each node to its neighbours. Leaves are numbered as the rows of the
-patterns, and a set of leaves is the bits of an integer.
+``tree[a][b]`` is the length of the branch between nodes a and b. Leaves are numbered as the rows of
+the patterns, and a set of leaves is the bits of an integer.
 """
 
 from collections.abc import Iterator, Sequence

@@ -81,6 +81,7 @@ class Vectors:
         invariant: Floats,
         counts: Floats,
     ) -> None:
+        """Pack the components' arrays and the scratch space into the kernels' ``Layout``."""
         indices = np.concatenate([np.empty(0, dtype=np.int64), *listed])
         real, counts = indices < len(counts), np.append(counts, 0.0)  # padding counts for nothing
         mixed = invariant.any() or not np.array_equal(indices[real], np.arange(len(invariant)))
@@ -105,7 +106,7 @@ class Vectors:
         self._counts = self._layout.counts.copy()
 
     def borrow(self, count: int) -> None:
-        """Take so many vectors from the thread's scratch memory, whose pages are already there."""
+        """Stock ``count`` spare vectors from the thread's scratch memory, to save allocating."""
         step = -(-self._size // 8) * 8  # whole cache lines
         memory = scratch("vectors", count * step).reshape(count, step)
         self._spare.extend(memory[::-1, : self._size])
@@ -140,7 +141,7 @@ class Vectors:
         return float(grafted(self._layout, ends, subtree.entries, length))
 
     def tuned(self, near: End, far: End, length: float, enough: float) -> tuple[float, float]:
-        """Optimise a branch's length to within a gain of ``enough``; also the log-likelihood."""
+        """A branch's best length and log-likelihood, once a step would gain < ``enough``."""
         ends = near[0].entries, near[1].entries, far[0].entries, far[1].entries
         found: tuple[float, float] = tuned(self._layout, ends, length, enough)
         return found

@@ -67,6 +67,7 @@ class Comparison(Tabular, Picklable):
         return test.fit or next(fit for fit in self.fits if fit.name == test.alternative)
 
     def _table(self) -> Table:
+        """The printed table: each model's likelihood, information criteria and estimates."""
         outcome = self._outcome()
         rows = [
             [

@@ -174,6 +174,7 @@ class Dates(Tabular, Picklable):
         return list(map(Clades(arrays).name, np.unique(arrays.parents[:-1]).tolist()))
 
     def _table(self) -> Table:
+        """The printed table: the ages with their diagnostics, then the clock's values."""
         shares = [] if self.removable is None else [[f"{share:.0%}" for share in self.removable]]
         columns = [
             self.names,

@@ -131,6 +131,7 @@ class Estimate(Tabular):
         }
 
     def _table(self) -> Table:
+        """The printed table: the fit's scores, its estimates and what is derived from them."""
         rows = [
             ["model", self.model._spell(6) if isinstance(self.model, Model) else self.name],
             ["log-likelihood", f"{self.log_likelihood:.3f}"],

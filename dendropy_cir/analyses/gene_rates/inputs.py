@@ -126,6 +126,7 @@ def _by_short_name(genes: Any) -> Mapping[str, Any]:
 def _loaded(
     name: str, given: Any, choice: Choice | None, reader: _Reader
 ) -> tuple[Alignment, Model]:
+    """Read or encode one gene's alignment, and return it with the gene's model."""
     is_path = isinstance(given, str | os.PathLike)
     inputs = Inputs(reader(Source(given)) if is_path else encode_alignment(given))
     if isinstance(choice, PartitionedModel):

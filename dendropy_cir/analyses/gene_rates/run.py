@@ -209,6 +209,7 @@ def _encoded_again(tree: dendropy.Tree) -> TreeArrays:
 
 
 def _check_process(process: object) -> None:
+    """Refuse a given process unless it is CIR, with α within bounds and b above 0."""
     if process is None:
         return
     if not isinstance(process, CIRProcess):

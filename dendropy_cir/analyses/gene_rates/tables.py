@@ -36,6 +36,7 @@ def _words(*paragraphs: str) -> Table:
 
 
 def _comparison(rates: "GeneRates") -> Table:
+    """The table that compares the models of the genes' branch lengths by lnL, AIC and BIC."""
     base = rates.comparison["proportional"]["log_likelihood"]
     rows = [
         [
@@ -71,6 +72,7 @@ def _comparison(rates: "GeneRates") -> Table:
 
 
 def _foreground(rates: "GeneRates", fdr: float) -> list[Table]:
+    """A summary of the foreground test, and a table of the genes with the least p-values."""
     columns = rates.factors, rates.statistics, rates.p_values, rates.adjusted_p_values
     numbers = np.array(columns, dtype=float).T
     tested = [row for row in np.argsort(numbers[:, 2], kind="stable") if numbers[row, 2] >= 0]
@@ -93,6 +95,7 @@ def _foreground(rates: "GeneRates", fdr: float) -> list[Table]:
 
 
 def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
+    """A count of the rate shifts, and a table of the clearest speed-ups and slow-downs."""
     faster = [each for each in shifts if each.rate > 1]
     crowded = [each for each in faster if each.stretch]
     words = (

@@ -64,7 +64,11 @@ def topology_tests(
 
 
 def _leaders(values: Floats, counts: Floats, noise: float, shapes: Sequence[object]) -> Ints:
-    """For each tree, the index of the best tree among those that it ties with."""
+    """For each tree, the index of the best tree that it ties with, which may be itself.
+
+    Trees tie if their ``shapes`` (keys of their hypotheses) are equal, or if their log-likelihoods
+    agree, in total and by pattern, within ``noise``: how far two fits of one tree may differ.
+    """
     totals = values @ counts
     leaders = np.empty(len(values), dtype=int)
     found: list[int] = []

@@ -93,6 +93,7 @@ class TreeRanking(Tabular, Picklable):
         return f"{opening}. At the 5% level, the AU test keeps {'; '.join(kept)}.{caution}"
 
     def _table(self) -> Table:
+        """The printed table: each tree's likelihood and topology tests under each model."""
         values, deltas = self.log_likelihoods, self.delta_log_likelihoods
         order = np.argsort(deltas[0], kind="stable").tolist()
         tests = {"KH": self.kh_p_values, "SH": self.sh_p_values, "AU": self.au_p_values}

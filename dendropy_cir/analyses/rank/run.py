@@ -161,6 +161,7 @@ def rank_trees(
 
 
 def _check_same_leaves(rows: list[list[int]], labels: Sequence[str]) -> None:
+    """Refuse trees whose leaves differ. ``rows`` has each tree's indices into ``labels``."""
     first = set(rows[0])
     for number, own in enumerate(map(set, rows), 1):
         differences = [

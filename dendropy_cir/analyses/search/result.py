@@ -33,6 +33,7 @@ class Search(Fit):
         return None if start is None else self.log_likelihood - start
 
     def _table(self) -> Table:
+        """The fit's table, and how the tree found differs from any that the user gave."""
         table = super()._table()
         if self.gain is None:
             return table

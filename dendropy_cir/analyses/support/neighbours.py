@@ -48,6 +48,7 @@ class NniNeighbours:
     def _computed(
         self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
     ) -> Floats:
+        """Splits × ``measures``, from fitted NNIs; NaN if untestable, ∞ where a grid fails."""
         fitter, leaves, found = self._fitter, self._leaves, np.full((len(splits), 3), np.nan)
         point = fitter.maximum(model)
         tree = leaves.links(fitter.problem, point.lengths)

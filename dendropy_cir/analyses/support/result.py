@@ -124,6 +124,7 @@ class BranchSupport(Tabular, Picklable):
         return " ".join(words)
 
     def _table(self) -> Table:
+        """The printed table: each clade's SH-aLRT and aBayes under each model."""
         depends, supported = self.depends_on_model, self.supported
         header = ["clade", *(f"{model} " for model in self.models), "", "leaves"]
         rows = [

@@ -3,6 +3,8 @@
 A calibrated node's coordinate is the logit of its quantile, given the calibrated node above it.
 Any other's is the logit of its place between its oldest calibrated descendant and its parent. So
 every position keeps the nodes in order, and the calibrations alone make it standard logistic.
+``position`` holds the coordinates, ``nodes`` the rows named below, and ``floors`` each node's
+oldest calibrated descendant. A free age is an uncalibrated one.
 """
 
 import math
@@ -78,7 +80,7 @@ def place_ages(
 
 @compiled
 def pull_back_ages(prior: AgePrior, nodes: Floats, floors: Ints, gradient: Floats) -> None:
-    """Add the derivatives by the ages and the durations to the gradient by the coordinates."""
+    """Backpropagate through ``place_ages``: add to ``gradient`` what ``nodes`` has gathered."""
     root = len(prior.parents) - 1
     for node in range(root):
         parent, floor = prior.parents[node], floors[node]
@@ -154,7 +156,7 @@ def _oldest_of(count: int, age: Dual, parent: Dual, floor: Dual, decay: Dual) ->
 
 @compiled
 def _calibrated_age(x: float, above: float, table: Floats) -> tuple[float, float, float]:
-    """The age at a coordinate, below another age; and its derivatives by those two."""
+    """The age at coordinate ``x``, under the age ``above``; and its derivatives by the two."""
     limit, per_above = logit_at(table, above)
     # The logit of the product of two probabilities, from their logits.
     top = max(-x, -limit, -x - limit)

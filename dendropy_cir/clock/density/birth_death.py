@@ -69,7 +69,7 @@ def add_birth_death(
 
 @compiled
 def _grown(time: Dual, net_rate: float) -> Dual:
-    """The integral E of exp(net rate × t). The kernel's is G = E / (1 + sampled rate × E)."""
+    """E = ∫exp(net rate × t) dt up to ``time``; the kernel's is E / (1 + sampled rate × E)."""
     return time if net_rate == 0 else math.expm1(net_rate * time) / net_rate
 
 
@@ -83,7 +83,7 @@ def _log_mass(start: Dual, end: Dual, net_rate: float, sampled_rate: float) -> D
 
 @compiled
 def _rounded(log_age: float, width: float, intervals: Floats) -> tuple[float, float]:
-    """The log of the mean height near an age, and its derivative by the log of that age.
+    """The log of the step function w / ΔG, smoothed, and its derivative by the log age.
 
     The mean is over a logistic distribution of the log age, cut at the root. The derivatives by the
     intervals' ends and heights are added to ``intervals``.

@@ -2,14 +2,16 @@
 
 The data see some branches only as a sum: the root's two, and those that meet where a locus lacks
 taxa. Such branches form a group, and any other is a group by itself.
+Throughout the density, ``groups`` gives each branch's group, ``known`` is the locus's table of
+constants, and ``rows`` is its working table. The rows of both are named below.
 """
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.compiler import compiled
 
 # The rows of an array by branch. A row BY_X holds the log density's derivatives by X.
-# The length at the mean rate; with the CIR path; and with the lognormal factor too, which is known
-# here only up to a factor for its group.
+# SPAN is the length at the mean rate, and DRIFTED that along the CIR path. LENGTH has the lognormal
+# factor too, which is known here only up to a factor for its group.
 SPAN, BY_SPAN, DRIFTED, BY_DRIFTED, LENGTH = range(5)
 # The rows by group, in the same array.
 LOG_TOTAL, BY_LOG_TOTAL, N_BRANCH_ROWS = range(5, 8)

@@ -3,6 +3,8 @@
 A group's mean coordinate is the distance of its log length from a Gaussian guess, given the data
 and σ². So it keeps one scale however strict the clock or long the alignment. The coordinates'
 differences within a group divide its length, of which the data say nothing.
+``groups``, ``known`` and ``rows`` are as in ``branches``; ``work`` carries values between the
+passes.
 """
 
 import math
@@ -67,7 +69,10 @@ def pull_back_factors(
     work: Floats,
     gradient: Floats,
 ) -> float:
-    """Fill in the gradient by the coordinates and the drifted lengths; return that by log σ²."""
+    """Backpropagate through ``draw_factors``; return the derivative with respect to log σ².
+
+    It reads ``rows[BY_LOG_TOTAL]``, and fills in ``gradient`` and ``rows[BY_DRIFTED]``.
+    """
     sigma, by_sigma = math.sqrt(sigma2), 0.0
     for group in range(count_groups(known)):
         size, precision = known[SIZE, group], known[LOG_PRECISION, group]

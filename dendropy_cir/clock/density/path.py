@@ -2,6 +2,8 @@
 
 There is a coordinate for each node's rate, and then one for each group's integral. The pass forward
 keeps each formula's derivatives by its own inputs, and the pass back chains them.
+``groups``, ``known`` and ``rows`` are as in ``branches``. A branch's span is its duration times the
+mean rate, and its drifted length is its span times the path's mean on it.
 """
 
 from typing import NamedTuple
@@ -34,7 +36,7 @@ _START = _SPAN  # a node's rate depends on its parent's, and on no span
 
 
 class PathWork(NamedTuple):
-    """By node and column: values, the density's derivatives by them, and their own."""
+    """By node and column: values, the density's derivatives by them, and theirs by inputs."""
 
     values: Floats
     by: Floats
@@ -51,7 +53,7 @@ class PathValues(NamedTuple):
 
 @compiled
 def _data_precision(known: Floats, group: int, sigma2: float) -> Dual:
-    """The precision with which the data give the root of a group's integral, through its factor."""
+    """The data's precision for √(a group's drifted length), lowered by the factors' σ²."""
     precision = known[ROOT_PRECISION, group]
     return precision / (1 + variable(sigma2, _SIGMA2) * (precision * known[ROOT, group] ** 2 / 4))
 
@@ -66,7 +68,7 @@ def draw_path(
     rows: Floats,
     work: PathWork,
 ) -> float:
-    """Fill in the drifted lengths, and return the log density of the coordinates."""
+    """Turn coordinates into the path and ``rows[DRIFTED]``; return their log density."""
     values, partials, root = work.values, work.partials, len(parents) - 1
     alpha = variable(given.alpha, _ALPHA)
     for node in range(root + 1):
@@ -135,7 +137,11 @@ def pull_back_path(
     work: PathWork,
     gradient: Floats,
 ) -> tuple[float, float, float]:
-    """Fill in the gradient by coordinates and spans; return that by the logs of ``given``."""
+    """Backpropagate through ``draw_path``, in reverse order, from ``rows[BY_DRIFTED]``.
+
+    Fills in ``gradient``, for the path's coordinates, and ``rows[BY_SPAN]``. Returns the log
+    density's derivatives with respect to the logs of the three values in ``given``.
+    """
     values, by, partials, root = work.values, work.by, work.partials, len(parents) - 1
     by_alpha = by_log_x = by_sigma2 = 0.0
     for node, group in enumerate(groups):

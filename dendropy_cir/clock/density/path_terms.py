@@ -56,7 +56,7 @@ def message_up(
 
 @compiled
 def bend_width(alpha: Dual) -> Dual:
-    """The ``width`` in ``positive`` that leaves a rate's coordinate nearly standard normal.
+    """The ``width`` for ``positive`` that keeps a rate's coordinate nearly standard normal.
 
     A small α puts much mass near 0. Unless the coordinates allow for that, hundreds of them hold α.
     """
@@ -65,13 +65,15 @@ def bend_width(alpha: Dual) -> Dual:
 
 @compiled
 def positive(coordinate: Dual, mean: Dual, sd: Dual, width: Dual) -> tuple[Dual, Dual]:
-    """A positive number near ``mean + sd * coordinate``, and the log Jacobian of its square.
+    """Map a coordinate to y > 0 by a softplus of ``mean + sd * coordinate``.
 
-    The line bends away from 0 over about ``width`` sds.
+    Returns y, a square root, and log d(y²)/d(coordinate) up to a constant. The softplus departs
+    from its argument only below about ``width`` sds, where it curves to stay above 0.
     """
     if mean < 0:  # a normal distribution cut off far above its mean is narrower
         sd, mean = sd / math.sqrt(1 + (mean / sd) ** 2), 0.0
     standardised = (mean / sd + coordinate) / width
+    # Beyond 24, log(1 + exp(s)) is within 4e-11 of s, and exp would in the end overflow.
     softened = standardised if standardised > 24 else math.log1p(math.exp(standardised))
     number = sd * width * softened
     return number, math.log(sd * number) + standardised - softened
@@ -94,7 +96,10 @@ def root_rate(
 def drawn_integral(
     coordinate: Dual, mean: Dual, variance: Dual, third: Dual, observed: float, data_precision: Dual
 ) -> tuple[Dual, Dual]:
-    """A length with these cumulants from its coordinate, and the log density of that coordinate."""
+    """Map a coordinate to a group's drifted length; also return the coordinate's log density.
+
+    ``mean``, ``variance`` and ``third`` are the length's cumulants, given the rates at the nodes.
+    """
     expected, spread = math.sqrt(mean), variance / (4 * mean)
     shrink = 1 / (1 + spread * data_precision)
     centre = observed + (expected - observed) * shrink

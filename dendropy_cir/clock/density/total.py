@@ -128,7 +128,7 @@ def _draw_values(
 def _pull_back_values(
     kind: int, clock: Clock, values: Floats, gradient: Floats
 ) -> tuple[float, float]:
-    """Fill in the gradient by one kind's coordinates; return that by the log time and log unit."""
+    """Backpropagate through ``_draw_values``; return derivatives by log time and log unit."""
     start, stop, prior = clock.starts[kind], clock.starts[kind + 1], clock.priors[kind]
     if start == stop:
         return 0.0, 0.0
@@ -149,7 +149,7 @@ def _locus(
     path: PathWork,
     gradient: Floats,
 ) -> tuple[float, int]:
-    """One locus's log density and its count of coordinates. Its derivatives are passed on."""
+    """One locus's log density and count of coordinates; adds its derivatives to ``work``."""
     groups, known, rows = clock.groups[locus], clock.known[locus], work.rows[locus]
     starts, values, by_values = clock.starts, work.values[0], work.values[1]
     has_factors, has_path = starts[ALPHA] > starts[SIGMA2], starts[B] > starts[ALPHA]

@@ -116,6 +116,7 @@ def _count(cells: Ints) -> dict[str, int]:
 def _unknown_symbol(
     sequences: Sequences, row: int, column: int, symbol: str, data_type: str
 ) -> InputError:
+    """The error for a symbol that the data type lacks, with a hint at the likely cause."""
     written = f"{{{sequences.meanings[symbol]}}}" if symbol in sequences.meanings else symbol
     hint = ""
     if symbol == ".":

@@ -71,6 +71,7 @@ class SiteLists:
         return [wanted] if wanted in self._charsets else self._by_key.get(_key(wanted), [])
 
     def _range(self, item: re.Match[str]) -> slice:
+        """The slice of columns for one site or range, which counts from 1; ``.`` is the last."""
         first, last = (
             self._n_sites if end == "." else int(end)
             for end in (item["first"], item["last"] or item["first"])
@@ -148,6 +149,7 @@ def charset_columns(sequences: Sequences, site_numbers: Ints) -> dict[str, Ints]
 
 
 def _mixed_type(sequences: Sequences, lists: SiteLists, chosen: Bools) -> str:
+    """The one declared data type that covers all the ``chosen`` sites, or else an error."""
     for data_type in dict(sequences.mixed_types):
         parts = " ".join(sites for other, sites in sequences.mixed_types if other == data_type)
         if lists.parse(parts)[chosen].all():

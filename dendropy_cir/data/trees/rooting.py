@@ -91,6 +91,7 @@ def rooted_copy(tree: dendropy.Tree, outgroup: object = None) -> dendropy.Tree:
 
 
 def _root_above(tree: dendropy.Tree, outgroup: Sequence[str]) -> None:
+    """Reroot the tree, in place, on the branch that parts the outgroup from the rest."""
     arrays, nodes = encode_tree(tree, for_fitting=True), list(tree.postorder_node_iter())
     clades = Clades(arrays)
     inside = clades.find(outgroup, "outgroup")

@@ -91,6 +91,7 @@ def _is_on(settings: dict[str, str], key: str) -> bool:
 
 
 def _refuse_unsupported(form: Command, settings: dict[str, str]) -> None:
+    """Raise an error for FORMAT settings that cannot be read, such as TRANSPOSE."""
     for key in ("transpose", "transposed", "tokens"):
         if _is_on(settings, key):
             raise form.error(f"FORMAT {key.upper()} is not supported; export the plain matrix")
@@ -103,6 +104,7 @@ def _refuse_unsupported(form: Command, settings: dict[str, str]) -> None:
 
 
 def _declare_type(form: Command, settings: dict[str, str], sequences: Sequences) -> None:
+    """Record FORMAT's DATATYPE in ``sequences``, or each part's if it is MIXED."""
     declared = settings.get("datatype", "").lower()
     if declared.startswith("mixed"):
         parts = re.findall(r"\b([a-z]++)\s*:([^a-z)]*)", declared)
@@ -121,6 +123,7 @@ def _declare_type(form: Command, settings: dict[str, str], sequences: Sequences)
 
 
 def _declare_symbols(form: Command, settings: dict[str, str], sequences: Sequences) -> None:
+    """Record in ``sequences`` the symbols that GAP, MISSING, MATCHCHAR and EQUATE define."""
     special = {key: settings[key] for key in ("gap", "missing", "matchchar") if key in settings}
     for key, symbol in special.items():
         if len(symbol) != 1:

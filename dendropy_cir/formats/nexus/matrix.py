@@ -96,6 +96,7 @@ class MatrixReader:
     def _by_lines(
         self, lines: list[tuple[str, str]], interleaved: bool
     ) -> tuple[list[str], list[str]]:
+        """The names and sequences, from lines that each start with a name, which may recur."""
         chunks: dict[str, list[str]] = {}
         for label, residues in lines:
             chunks.setdefault(label, []).append(residues)
@@ -124,6 +125,7 @@ class MatrixReader:
         return names, ["".join(row) for row in rows]
 
     def _by_count(self) -> tuple[list[str], list[str]]:
+        """The names and sequences, taking NCHAR sites after each name across any line breaks."""
         body, offset = self._matrix.body, 0
         labels, rows = [], []
         while name := _LABEL.match(body, offset):

@@ -43,6 +43,7 @@ def note_site_commands(found: list[Command], sequences: Sequences) -> None:
 def _note_set(
     command: Command, sequences: Sequences, title: str | None, linked: str | None
 ) -> None:
+    """Record a CHARSET or the default EXSET in ``sequences``, or note why a set is ignored."""
     definition = _DEFINITION.match(command.body)
     if not definition:
         if command.name == "exset":

@@ -62,6 +62,7 @@ def _tree(command: Command) -> ParsedTree:
 
 
 def _translation(command: Command) -> dict[str, str]:
+    """The taxon name for each key of a TRANSLATE command."""
     pairs, offset, end = [], 0, len(command.body.rstrip())
     while offset < end:
         pair = _TRANSLATION.match(command.body, offset)

@@ -115,6 +115,7 @@ def _agree(first: Reading, second: Reading) -> bool:
 
 
 def _unambiguous(readings: list[Reading]) -> Reading:
+    """The only reading of the file; if there are several, an error that says how to choose."""
     first, *others = readings
     if not others:
         return first

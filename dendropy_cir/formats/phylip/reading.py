@@ -91,7 +91,11 @@ class Reading:
         return not any(row.translate(known) for row in self.rows())
 
     def plausibility(self) -> tuple[bool, bool, int]:
-        """A sort key for readings that fail, so that the likeliest one reports the cause."""
+        """Rank this reading of the file: of those that fail, the highest reports its error.
+
+        In order: it fits the header; no name looks like a sequence; and how many residues fit, each
+        counting a quarter if the rows hold symbols that the data type lacks.
+        """
         known = self._symbols()
         names = map(without_space, self.labels)
         real_names = not any(len(name) >= _LONG and set(name) <= known for name in names)
@@ -116,6 +120,7 @@ class Reading:
         return f"sequence {name} has {found}, but the header declares {self.n_sites}"
 
     def _sequential(self) -> str:
+        """Read each sequence whole before the next; return what is wrong, or an empty string."""
         for row in range(self.n_taxa):
             if problem := self._start_row():
                 return problem
@@ -136,6 +141,7 @@ class Reading:
         return ""
 
     def _interleaved(self) -> str:
+        """Read blocks of one line for each taxon; return what is wrong, or an empty string."""
         for _ in range(self.n_taxa):
             if problem := self._start_row():
                 return problem
@@ -156,6 +162,7 @@ class Reading:
                 return "" if length == self.n_sites else self._wrong_length(0, f"{length} sites")
 
     def _next_block(self) -> bool:
+        """Append the next interleaved block to the rows; false if too few lines are left."""
         while self.used < len(self.lines) and not self._residues(self.lines[self.used][1]):
             self.used += 1  # a line of site numbers
         block = [line for _, line in self.lines[self.used : self.used + self.n_taxa]]

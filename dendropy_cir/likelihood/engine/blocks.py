@@ -30,7 +30,7 @@ class Block(NamedTuple):
 def make_block(
     topology: Topology, patterns: Patterns, chosen: Ints, *, shared: bool = True
 ) -> Block:
-    """Unless rows are ``shared``, every node has one for each pattern, in their order."""
+    """Plan the pruning of the ``chosen`` patterns; unless ``shared``, each has its own rows."""
     steps, slots = topology.schedule
     starts, sizes = np.zeros((2, len(steps)), dtype=np.int64)
     sources = np.empty((len(steps) * len(chosen), 2), dtype=np.int32)

@@ -79,6 +79,7 @@ def sources_digest() -> str:
 
 @cache
 def _cache_class() -> Any:
+    """A Numba cache class that is keyed by ``sources_digest`` and survives disk errors."""
     from numba.core import caching
 
     numbas_files: Any = caching.CompileResultCacheImpl

@@ -2,6 +2,8 @@
 
 A formula that is written for floats, and called with ``variable(...)`` for its inputs, gives its
 exact derivatives too. They are one vector, so all eight cost little more than one.
+Inputs are numbered from 0 to 7; "partials" here are partial derivatives. An ``@intrinsic`` is
+called without its first argument, ``typing``, and its ``emit`` writes the LLVM code for the call.
 """
 
 import math
@@ -51,7 +53,7 @@ extending.lower_cast(types.Number, _DualType)(_constant)
 
 @intrinsic
 def variable(typing: Any, value: Any, number: Any) -> Any:
-    """The input of this number, from 0 to 7."""
+    """Make ``value`` input ``number``: a dual with derivative 1 in that slot, 0 in others."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         unit = builder.insert_element(_PARTIALS(None), ir.DoubleType()(1), arguments[1])
@@ -72,7 +74,7 @@ def value_of(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def partial_of(typing: Any, dual: Any, number: Any) -> Any:
-    """The derivative by the input of this number."""
+    """The partial derivative of ``dual`` with respect to the input ``variable(…, number)``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.extract_element(builder.extract_value(arguments[0], 1), arguments[1])
@@ -87,7 +89,7 @@ def _cell(context: Any, builder: Any, kind: Any, array: Any) -> Any:
 
 @intrinsic
 def keep(typing: Any, cell: Any, dual: Any) -> Any:
-    """Store the derivatives in a contiguous array of ``N_PARTIALS``, and return the value."""
+    """Store a dual's derivatives in ``cell``, ``N_PARTIALS`` floats; return its value."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _cell(context, builder, cell, arguments[0])

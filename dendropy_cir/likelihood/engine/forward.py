@@ -1,6 +1,9 @@
 """The compiled pass from the leaves to the root, and the steps that the reverse pass shares.
 
 A row is states × rates. Rows are worked a chunk at a time, in buffers that stay in the cache.
+``count`` is a chunk's number of rows, and arguments typed ``Any`` are pointers, or matrices as in
+``simd.multiply``. E is a branch's transition operator, and G the rates' generator: see
+``operators``.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +28,7 @@ from dendropy_cir.likelihood.engine.simd import (
     set_product,
 )
 
-CHUNK = 24
+CHUNK = 24  # rows at a time; a multiple of LANES
 N_BUFFERS = 7
 
 
@@ -68,7 +71,7 @@ def forward(operators: Operators, block: Block, memory: Memory, first: int, last
 
 @compiled
 def are_few(operators: Operators, n_rows: int, n_products: int) -> bool:
-    """Whether a branch's rows cost less in the eigenbasis than its matrices would to make.
+    """Whether a branch has so few rows that the eigenbasis is cheaper than forming matrices.
 
     Without a generator, each of ``n_products`` products of them costs a row for each state.
     """
@@ -87,7 +90,10 @@ def join(
     out: Any,
     factors: Any,
 ) -> int:
-    """Multiply the sources of some of a node's rows, and rescale them if that is planned."""
+    """Multiply the children's partials for a chunk of a node's rows, and rescale if planned.
+
+    Returns the least binary exponent met; ``factors`` receives the scale factors.
+    """
     node, first, second = block.steps[step, 0], block.steps[step, 1], block.steps[step, 2]
     size, offsets, plan, least = operators.exponents.size, memory.offsets, memory.plan, 0
     sources = at(block.sources, 2 * (block.starts[node] + row))
@@ -115,7 +121,7 @@ def join(
 def prepare_branch(
     operators: Operators, memory: Memory, length: float, in_eigenbasis: bool, basis: int
 ) -> None:
-    """The decays and, where rows are many, the matrices of E − I.
+    """Fill in a branch's ``decays`` and, unless ``in_eigenbasis``, its matrices of E − I.
 
     Without a generator these are states × states × rates. With one they are eigenvalues × rates ×
     rates, and transposed if ``basis`` is LEFT_TRANSPOSED, not RIGHT.
@@ -187,7 +193,7 @@ def along_states(
 
 @compiled
 def along_rates(operators: Operators, out: Any, matrices: Any, rows: Any, count: int) -> None:
-    """Each eigenvalue's part of each row, times its matrix. Both must be buffers, for padding."""
+    """Multiply each eigenvalue's part of each row by its matrix; use padded buffers for rows."""
     n, k = operators.exponents.shape
     shape = (count + -count % LANES, k // LANES, k)
     for value in range(n):

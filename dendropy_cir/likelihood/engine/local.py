@@ -169,7 +169,7 @@ def graft(layout: Layout, ends: Any, subtree: Floats, length: float) -> None:
 
 @compiled
 def tabulate(layout: Layout, ends: Any) -> None:
-    """Fill ``table``, from which a branch's likelihood follows at any length."""
+    """Fill ``table`` from a branch's two ``ends``; its likelihood at any length then follows."""
     near, far, spare = (
         at(layout.buffers[4], 0),
         at(layout.buffers[5], 0),

@@ -23,7 +23,7 @@ def grafted(layout: Layout, ends: Any, subtree: Floats, length: float) -> float:
 
 @entry_point
 def tuned(layout: Layout, ends: Any, length: float, enough: float) -> tuple[float, float]:
-    """Optimise one branch's length to within a gain of ``enough``; also the log-likelihood.
+    """Return a branch's best length and log-likelihood, once a step would gain < ``enough``.
 
     The layout is left with the patterns' terms at the last length tried.
     """
@@ -56,6 +56,7 @@ def _next_length(length: float, gradient: float, curvature: float) -> float:
 
 @compiled
 def _at_length(layout: Layout, length: float) -> None:
+    """Fill ``by_row`` with each row's likelihood and its derivatives at this branch length."""
     columns = at(layout.buffers[1], 0)
     for index in range(len(layout.shapes)):
         component = component_of(layout, index)
@@ -70,7 +71,7 @@ def _at_length(layout: Layout, length: float) -> None:
 
 @compiled
 def _totals(layout: Layout) -> Any:
-    """The log-likelihood and its two derivatives by the length, summed over patterns."""
+    """Mix each pattern's components; return the log-likelihood and two length derivatives."""
     powers = at(layout.table, len(layout.table) - len(layout.by_row))
     if not len(layout.indices):
         return _summed(at(layout.by_row, 0), powers, layout.counts)

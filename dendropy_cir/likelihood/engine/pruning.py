@@ -1,4 +1,7 @@
-"""Felsenstein's pruning over states and rates: the one engine behind every model."""
+"""Felsenstein's pruning over states and rates: the one engine behind every model.
+
+A ``reversible`` pass keeps every node's partials, so that ``backward`` can differentiate it.
+"""
 
 import math
 from collections.abc import Callable
@@ -110,7 +113,7 @@ def backward(
     sums: Sums,
     by_prior: Floats,
 ) -> None:
-    """After a reversible pass, add the derivatives of ``seeds @ totals``, with the powers held."""
+    """Backpropagate ``seeds @ totals`` into ``sums`` and ``by_prior``, with the scaling held."""
     (n, k), n_slots = operators.exponents.shape, 0
     for slot in block.slots:
         n_slots = max(n_slots, slot + 1)
@@ -169,7 +172,7 @@ class Pass:
             return np.asarray(np.log(abs(self.totals)) + self.logs)
 
     def by_row(self, n_columns: int) -> Floats:
-        """Nodes × patterns × the first columns of ``Sums.by_row``, over each pattern's likelihood.
+        """Each node's posterior summaries, as nodes × patterns × columns of ``Sums.by_row``.
 
         The block must not share rows.
         """

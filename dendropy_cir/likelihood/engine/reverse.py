@@ -57,7 +57,11 @@ class Sums(NamedTuple):
 def reverse(
     operators: Operators, block: Block, memory: Memory, adjoints: Floats, sums: Sums
 ) -> None:
-    """``adjoints`` is slots × rows, and holds the root's. The tape must have every node."""
+    """Backpropagate from the root to the leaves, adding each branch's terms to ``sums``.
+
+    ``adjoints``, the derivatives by the partials, is slots × rows and starts with the root's. The
+    tape must have every node.
+    """
     size, n_nodes = operators.exponents.size, len(block.steps)
     x, factors = at(memory.buffers[0], 0), at(memory.buffers[1], 0)
     for entry in range(memory.buffers.shape[1]):
@@ -144,7 +148,10 @@ def _add_outer(
 def _down_branch(
     operators: Operators, memory: Memory, m_bar: Any, count: int, in_eigenbasis: bool, sums: Sums
 ) -> None:
-    """Leaves x̄ in buffer 2 and, in the chain's eigenbasis, y in buffer 5 and z̄ in buffer 6."""
+    """Backpropagate m̄ down a branch, gathering the products that ``_close_branch`` needs.
+
+    Leaves x̄ in buffer 2 and, in the chain's eigenbasis, y in buffer 5 and z̄ in buffer 6.
+    """
     n, k = operators.exponents.shape
     buffers, bases = memory.buffers, operators.bases
     x, x_bar = at(buffers[0], 0), at(buffers[2], 0)
@@ -194,7 +201,7 @@ def _divided(length: float, first: float, second: float, decay: float, other: fl
 def _close_branch(
     operators: Operators, memory: Memory, length: float, in_eigenbasis: bool, sums: Sums
 ) -> float:
-    """Carry the branch's products through its exponential; returns the gradient by its length."""
+    """Add a branch's gradient by its exponents to ``sums``; return that by its length."""
     n, k = operators.exponents.shape
     exponents, decays, gradient = operators.exponents, memory.decays, 0.0
     products, spare = at(memory.matrices[2], 0), at(memory.matrices[1], 0)
@@ -241,7 +248,7 @@ def _close_branch(
 
 @compiled
 def _tilt(operators: Operators, memory: Memory, length: float, tilts: Floats) -> None:
-    """The branch's matrices with each path weighted by its mean rate.
+    """Form the branch's matrices with each path of rates weighted by its mean rate.
 
     That is the gradient at ε = 0 of ``exp(t (G + (λ + ε / t) diag(r)))``.
     """
@@ -275,6 +282,7 @@ def _record(
     count: int,
     sums: Sums,
 ) -> None:
+    """Fill ``sums.by_row`` for a chunk: length gradients, posterior rate moments and states."""
     n, k = operators.exponents.shape
     buffers = memory.buffers
     x, y, z_bar, tilted = buffers[0], buffers[5], buffers[6], buffers[3]

@@ -20,7 +20,7 @@ _LEAST_EXPONENT = -1000
 
 @entry_point
 def plan_scaling(steps: Ints, lengths: Floats, interval: int, plan: Ints, waiting: Ints) -> None:
-    """Rescale whenever ``interval`` leaves have been multiplied in, and at the root."""
+    """Mark in ``plan`` the nodes to rescale: after every ``interval`` leaves, and the root."""
     n_nodes = len(steps)
     for step in range(n_nodes):
         node, first, second = steps[step, 0], steps[step, 1], steps[step, 2]

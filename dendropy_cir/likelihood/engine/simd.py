@@ -72,6 +72,8 @@ def _fused(builder: Any, first: Any, second: Any, added: Any) -> Any:
 
 
 def _entrywise(adds: bool) -> Any:
+    """An intrinsic for ``out = first * second`` over ``size`` entries; ``+=`` if it ``adds``."""
+
     @intrinsic
     def run(typing: Any, out: Any, first: Any, second: Any, size: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:

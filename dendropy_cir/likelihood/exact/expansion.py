@@ -117,6 +117,7 @@ class _EigenExpansion:
             return np.log(np.where(sound, totals, np.abs(totals) + bounds)), errors
 
     def _sum_terms(self, codes: Ints, operators: Floats, weights: Floats) -> Floats:
+        """For each pattern, the sum of the expansion's coefficients times their ``weights``."""
         # The root's children form two halves, which meet in a matrix product with the weights.
         # So no pattern's full list of coefficients is ever stored.
         first, second, n_first_branches = _halves(self.tree)

@@ -84,6 +84,7 @@ def _bessel_series(alpha: float, z: float) -> tuple[float, float, float, float]:
 
 @compiled
 def _bessel_asymptotic(alpha: float, z: float) -> tuple[float, float, float, float]:
+    """The terms of ``_bessel_series`` by Debye's expansion, for a large z or α."""
     order = alpha - 1
     radius = math.sqrt(order * order + z * z)
     p2, q2, correction = (order / radius) ** 2, (z / radius) ** 2, 0.0

@@ -106,6 +106,7 @@ def _series_drop(alpha: float, z: Floats, shrink: Floats) -> Floats:
 
 
 def _debye_drop(alpha: float, z: Floats, shrink: Floats) -> Floats:
+    """``log_bessel_drop`` by Debye's asymptotic expansion, for a large z or α."""
     order = alpha - 1
     high, low = np.hypot(order, z), np.hypot(order, z * np.exp(-shrink))
     gap = -np.expm1(-2 * shrink) * z * (z / (high + low))

@@ -108,6 +108,7 @@ class RateChain(RateModel):
         self.generator = None if generator is None else self._checked_generator(generator)
 
     def _checked_generator(self, given: ArrayLike) -> Floats:
+        """The generator as an array, if it is a rate matrix reversible under the weights."""
         generator, count = _finite("generator", given), len(self.rates)
         if generator.shape != (count, count):
             raise InputError(f"the generator must be {count} × {count}, not {generator.shape}")

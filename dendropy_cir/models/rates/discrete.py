@@ -217,6 +217,7 @@ class FreeRates(RateModel):
 
 @cache
 def _category_unknowns(count: int) -> tuple[Parameter, ...]:
+    """The free weight and rate of each category but the last, to which they are relative."""
     starts = Gamma(1.0, count).chain().rates
     return tuple(
         parameter

@@ -50,6 +50,7 @@ def weights_and_rates(term: Term) -> list[float]:
 
 
 def _listed_rates(kind: str, count: int, values: list[float]) -> RateModel:
+    """The ``+R`` or ``+CHAIN`` model of these weight–rate pairs, and any generator after."""
     if kind == "R" and not values:
         return FreeRates(count)
     pairs, rest = values[: 2 * count], values[2 * count :]

@@ -54,6 +54,7 @@ def refuse_suffix(piece: str) -> None:
 
 
 def _refuse(piece: str, reasons: dict[str, str]) -> None:
+    """Raise the reason why a piece of a model string is unsupported, if one is known."""
     name = name_of(piece)[:100]
     for pattern, reason in reasons.items():
         if re.fullmatch(pattern, name.partition("*")[0]):

@@ -51,6 +51,7 @@ def read_paml_model(
 
 
 def _leading_numbers(text: str) -> list[float]:
+    """The exchangeabilities and frequencies with which a PAML matrix file starts."""
     needed = _N_PAIRS + _N_STATES
     numbers: list[float] = []
     for word in text.split()[:needed]:

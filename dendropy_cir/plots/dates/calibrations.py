@@ -58,6 +58,7 @@ def plot_calibrations(dates: Dates) -> "list[Axes]":
 
 
 def _draw_node(ax: "Axes", text: str, prior: Floats | None, posterior: Floats | None) -> None:
+    """Draw the calibration ``text`` over histograms of the node's prior and posterior ages."""
     density = parse_age_density(text)
     # A lone minimum's tail is so long that the draws must set that end.
     most = _SHOWN - [0, 0.1 * (text[0] == "L")]
