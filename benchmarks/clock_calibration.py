@@ -103,7 +103,8 @@ def outcome(job):
 
 def designs(pool, count, fitted=None):
     for clock, n_loci in DESIGNS:
-        seeds = range(1000, 1000 + count) if fitted else range(count)
+        first = 1000 if fitted else 100  # the sampler was tuned on seeds from 0
+        seeds = range(first, first + count)
         jobs = [(clock, n_loci, n, fitted or clock, 0, N_SITES // n_loci) for n in seeds]
         found = list(pool.map(outcome, jobs))
         table = {name: [each[name] for each in found] for name in found[0]}

@@ -107,6 +107,7 @@ class Posterior:
         n_loci, n_values = len(clock.groups), int(clock.starts[-1])
         self.n_ages = int(prior.inner[-1]) + 1
         self.n_dense = self.n_ages + len(prior.ends) + n_values
+        self.alpha_coordinates = slice(*(self.n_dense - n_values + clock.starts[[ALPHA, B]]))
         self._has_factors, self._has_path = np.diff(clock.starts)[[SIGMA2, ALPHA]] > 0
         of_paths = int((n_nodes + clock.groups.max(axis=1) + 1).sum())
         self.size = int(

@@ -13,6 +13,7 @@ from dendropy_cir.common.types import Floats
 _ACCEPTANCE = 0.8
 _JITTER = 0.2  # of the step, so that no orbit closes on itself every time
 _WIDEST = 1.5  # in a coordinate, for the first metric
+_MOST_FALL = 3.0  # in the log of alpha, on the way to the first mode
 THINNING = 4  # of the draws whose lengths are kept
 
 
@@ -94,13 +95,17 @@ def draw(job: Segment) -> Draws:
 
 def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
     """Find a position near the posterior mode, and a metric from the curvature there."""
-    from scipy.optimize import minimize  # slow to import
+    from scipy.optimize import Bounds, minimize  # slow to import
 
     def cost(position: Floats) -> tuple[float, Floats]:
         value, gradient = posterior(position)
         return min(-value, 1e300), -gradient
 
-    mode = minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 400}).x
+    # As alpha nears 0 the density has narrow peaks of no mass, from which no chain returns.
+    lowest = np.full(posterior.size, -np.inf)
+    lowest[posterior.alpha_coordinates] = start[posterior.alpha_coordinates] - _MOST_FALL
+    settings = {"method": "L-BFGS-B", "bounds": Bounds(lowest), "options": {"maxiter": 400}}
+    mode = minimize(cost, start, jac=True, **settings).x
     count, step = posterior.n_dense, 0.02
     rows = [
         (posterior(mode - offset)[1] - posterior(mode + offset)[1])[:count] / (2 * step)

@@ -153,7 +153,7 @@ class Optimiser:
             best = optimum if improved or best.log_likelihood == -math.inf else best
             # A class that saturates can go on for ever, and gain less each time.
             saturated = straighten and improved and coordinates.strays(found.position)
-            gain = rise if saturated else found.gain
+            gain = 4 * rise if saturated else found.gain  # the rounds to come add up to a few
             if faithful and gain <= max(_ACCEPTED_GAIN, self.enough):
                 return replace(best, converged=True)
             steps_left -= found.n_steps

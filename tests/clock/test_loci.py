@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import runpy
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from dendropy_cir.analyses.date.verdict import inherited_sentence
 from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.models.clock_priors import clock_priors
 from tests.support.clocks import DATED, QUICK, assert_same_distribution, clock_data, tree_of
+from tests.support.outside import ROOT
 from tests.support.twins import random_tree
 
 pytestmark = pytest.mark.slow
@@ -80,6 +82,13 @@ def test_the_start_that_many_loci_take_leads_to_the_same_posterior(dates, monkey
     assert other.converged and other.ages[0, 0] != dates.ages[0, 0]
     assert_same_distribution(other.ages[:, 2], dates.ages[:, 2], 50)
     assert_same_distribution(other.parameters["alpha"], dates.parameters["alpha"], 50)
+
+
+def test_a_very_uneven_clock_does_not_draw_the_start_to_an_alpha_of_zero(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    study = runpy.run_path(str(ROOT / "benchmarks" / "clock_calibration.py"))
+    found = study["outcome"](("cir", 1, 6, "cir", 0, 2000))  # 60 taxa, with an alpha of 0.46
+    assert found["converged"] and np.mean(abs(found["ages"] - 0.5) < 0.475) > 0.85
 
 
 def test_a_small_alpha_is_remarked_on(dates):
