@@ -103,7 +103,7 @@ def outcome(job):
 
 def designs(pool, count, fitted=None):
     for clock, n_loci in DESIGNS:
-        first = 1000 if fitted else 100  # the sampler was tuned on seeds from 0
+        first = 1000 if fitted else 200  # the sampler was tuned on lower seeds
         seeds = range(first, first + count)
         jobs = [(clock, n_loci, n, fitted or clock, 0, N_SITES // n_loci) for n in seeds]
         found = list(pool.map(outcome, jobs))
@@ -140,14 +140,15 @@ def inherited(pool, count):
         print(start, *cells, sep=" | ", end=" |\n", flush=True)
 
 
-def scaling(pool, count):
-    print("| taxa | loci | median seconds |")
-    for n_taxa, n_loci in [(n, 1) for n in (25, 50, 100, 200, 400)] + [
-        (25, n) for n in (4, 16, 64)
-    ]:
-        jobs = [("cir", n_loci, seed, "cir", n_taxa, 500) for seed in range(count)]
-        seconds = [each["seconds"] for each in pool.map(outcome, jobs)]
-        print(f"| {n_taxa} | {n_loci} | {np.median(seconds):.1f} |", flush=True)
+def scaling(pool, count, clocks=("independent", "cir")):
+    print("| clock | taxa | loci | median seconds | converged |")
+    sizes = [(n, 1) for n in (25, 50, 100, 200, 400)] + [(25, n) for n in (4, 16, 64)]
+    for clock, (n_taxa, n_loci) in itertools.product(clocks, sizes):
+        jobs = [(clock, n_loci, seed, clock, n_taxa, 500) for seed in range(count)]
+        found = list(pool.map(outcome, jobs))
+        seconds = np.median([each["seconds"] for each in found])
+        converged = sum(each["converged"] for each in found)
+        print(f"| {clock} | {n_taxa} | {n_loci} | {seconds:.1f} | {converged} |", flush=True)
 
 
 if __name__ == "__main__":

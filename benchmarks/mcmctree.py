@@ -128,6 +128,11 @@ KINDS = {"prior": {"clock": 1, "usedata": 0}, "1": {"clock": 1}, "2": {"clock": 
 EXACT = {"usedata": 1, "model": 0, "alpha": 0, "sampfreq": 2, "burnin": 1000, "nsample": 2000}
 CASES = [f"{data}-{kind}" for data in DATA for kind in KINDS] + ["primates-3"]
 DATA["apesJC"] = lambda folder: apes(folder) | {"model": 0, "alpha": 0, "sampfreq": 20}
+# Priors so narrow that mcmctree holds kappa at 20 and alpha at 0.3, as we then do.
+DATA["apesHeld"] = lambda folder: (
+    apes(folder) | {"kappa_gamma": "2e5 1e4", "alpha_gamma": "3e5 1e6"}
+)
+FLAGS = {"apesHeld-1": ["-m", "HKY{20}+G4{0.3}"]}
 SPARSE = {
     "bacteria": partial(bacteria, keep_empty=False),
     "gaps": partial(bacteria, keep_empty=True),
@@ -135,7 +140,7 @@ SPARSE = {
 SPARSE |= {f"{name}4": partial(make, recoded=True) for name, make in SPARSE.items()}
 SPARSE["exact4"] = exact_bacteria
 DATA |= SPARSE
-CASES += ["apesJC-1", *(f"{name}-2" for name in SPARSE)]
+CASES += ["apesJC-1", "apesHeld-1", *(f"{name}-2" for name in SPARSE)]
 
 
 def seconds(*command):
@@ -190,8 +195,9 @@ def ours(*flags):
 
 def compared(case, folder):
     other, their_time = theirs(case, folder)
-    our_time, _ = ours()
-    _, own = ours("--min-ess", "4000", "--max-draws", "40000")
+    flags = FLAGS.get(case, [])
+    our_time, _ = ours(*flags)
+    _, own = ours(*flags, "--min-ess", "4000", "--max-draws", "40000")
     sizes = array_stats.ess(other.T[:, None], method="mean")
     errors = np.sqrt(own.ages.var(axis=0) / own.ess + other.var(axis=0) / sizes)
     gaps = own.ages.mean(axis=0) - other.mean(axis=0)

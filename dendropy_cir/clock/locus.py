@@ -107,7 +107,8 @@ class Locus:
     def gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats] | None:
         """The log-likelihood and its gradients by both arguments; ``None`` if a grid fails."""
         (values, whole), (nodes, groups, sizes) = self.decode(position, lengths), self._members
-        if (gradient := self._objective.gradient(values, whole)) is None:
+        finite = np.isfinite(values).all() and np.isfinite(whole).all()
+        if not finite or (gradient := self._objective.gradient(values, whole)) is None:
             return None
         by_lengths = np.bincount(groups, gradient.lengths[nodes], len(sizes)) / sizes
         return gradient.value, self.coordinates.pull_back(position, whole, gradient), by_lengths

@@ -93,7 +93,8 @@ def _guesses(surrogate: Surrogate) -> list[Floats]:
     slopes, roots = surrogate.slopes, np.exp(surrogate.centre / 2)
     curvatures = np.maximum(surrogate.curvature.diagonal() - slopes * surrogate.powers, 1e-9)
     # A branch without changes says only that it is short, which gives no precision in the log.
-    precision = np.maximum(curvatures + np.minimum(slopes, 0), 0)
+    # One that is far too short must not be guessed to be many times longer.
+    precision = np.maximum(curvatures + np.minimum(slopes, 0), np.maximum(slopes, 0))
     in_roots = np.maximum(4 * curvatures + 2 * slopes, 2 * curvatures)
     observed = roots * np.maximum(1 + 2 * slopes / in_roots, 0)
     return [precision, slopes + precision * surrogate.centre, observed, in_roots / roots**2]

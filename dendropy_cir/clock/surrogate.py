@@ -20,6 +20,7 @@ _STIFFENING = 20.0  # times the optimisation's damping, so that a flat value sta
 _LEAST_CURVATURE = 0.002  # in any direction, as a share of the branches' own
 _COMMON_REACH = 3.0  # of the differences in all lengths, in sds that independent ones would give
 _MOST_RESCALING = 1.5  # of a branch's curvature, at one time
+_SATURATED = 2.0
 _LEAST_POWER, _MOST_POWER = 0.02, 0.6
 
 
@@ -64,7 +65,8 @@ def _powers(first: Floats, second: Floats, third: Floats) -> Floats:
 
 def rough_surrogate(locus: Locus) -> Surrogate:
     """A first surrogate, to find the posterior: each branch's changes as a Poisson count."""
-    lengths = locus.lengths
+    # A saturated branch has no upper limit, but the data are sure that it is not short.
+    lengths = np.minimum(locus.lengths, _SATURATED)
     sites = (locus.sites_across() + 1) / (1 + 6 * lengths) / (1 + lengths**2)
     added = np.minimum(1 / sites, 0.1)  # one change keeps the centre from a length of 0
     slopes, expected = -sites * added, sites * (lengths + added)

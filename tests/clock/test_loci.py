@@ -84,10 +84,16 @@ def test_the_start_that_many_loci_take_leads_to_the_same_posterior(dates, monkey
     assert_same_distribution(other.parameters["alpha"], dates.parameters["alpha"], 50)
 
 
-def test_a_very_uneven_clock_does_not_draw_the_start_to_an_alpha_of_zero(monkeypatch):
+@pytest.mark.parametrize(
+    "design",
+    [
+        ("cir", 1, 6, "cir", 0, 2000),  # an alpha of 0.46, which can draw the first mode to 0
+        ("independent", 1, 0, "independent", 100, 500),  # a σ² of 2.5, with saturated branches
+    ],
+)
+def test_very_uneven_clocks_converge_and_cover_the_ages(design, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    study = runpy.run_path(str(ROOT / "benchmarks" / "clock_calibration.py"))
-    found = study["outcome"](("cir", 1, 6, "cir", 0, 2000))  # 60 taxa, with an alpha of 0.46
+    found = runpy.run_path(str(ROOT / "benchmarks" / "clock_calibration.py"))["outcome"](design)
     assert found["converged"] and np.mean(abs(found["ages"] - 0.5) < 0.475) > 0.85
 
 
