@@ -26,8 +26,9 @@ _ROUNDING, _MANY_AGES, _LEAST_ROUNDING = 0.15, 50, 0.002
 _PILOT = ((20, 6), (30, 7))  # draws and doublings, on the rough likelihood
 _WARM_UP, _LAST_WARM_UP = (40, 80), 30  # draws; the last tunes only the step
 _TILTING_DRAWS, _CHECKED_DRAWS = 48, 96  # over all chains
-_MOST_SPREAD = 1.0  # of the log weights; beyond it the pilot missed the posterior
-_MOST_EXPANSIONS, _MOST_TRIES = 2, 3
+_MOST_SPREAD = 1.0  # of a locus's log weights; beyond it the pilot missed the posterior
+_BY_BRANCH = 0.25  # what each branch may add to that spread, in quadrature
+_MOST_EXPANSIONS, _MOST_TRIES = 5, 3
 _FEW_LOCI, _OF_PROCESS = 16, ("alpha", "turnover", "b")
 
 
@@ -78,11 +79,7 @@ class Chains:
         roundings = _ROUNDING * spreads * min(len(spreads) / _MANY_AGES, 1)
         self._prior = self._prior._replace(roundings=np.maximum(roundings, _LEAST_ROUNDING))
         for _ in range(_MOST_TRIES):
-            for _ in range(_MOST_EXPANSIONS):
-                self._approximate(self._approximation.expanded_at(logs, self._run))
-                logs = self._warm_up(_WARM_UP[0])[1]
-                if (excess := self._excess(logs)).log_weights.std() < _MOST_SPREAD:
-                    break
+            excess = self._expand(logs)
             self._approximate(self._approximation.refitted(excess))
             excess = self._excess(self._warm_up(_WARM_UP[1])[1])
             self._approximate(self._approximation.refitted(excess))
@@ -94,6 +91,19 @@ class Chains:
             if result.largest_bias <= MOST_BIAS or not result.is_enough(self._plan.min_ess):
                 break
         return result
+
+    def _expand(self, logs: Floats) -> Excess:
+        """Approximate the likelihoods at these draws; and those that miss again, at new draws."""
+        chosen, allowed = np.arange(len(self._approximation.loci)), np.array(_MOST_SPREAD)
+        for _ in range(_MOST_EXPANSIONS):
+            self._approximate(self._approximation.expanded_at(logs, self._run, chosen.tolist()))
+            logs = self._warm_up(_WARM_UP[0])[1]
+            excess = self._excess(logs)
+            if not len(chosen := np.flatnonzero(excess.by_locus.std(axis=1) > allowed)):
+                break
+            # Near the posterior, a good approximation's errors still add up over the branches.
+            allowed = np.maximum(_MOST_SPREAD, _BY_BRANCH * np.sqrt(self._posterior.clock.n_seen))
+        return excess
 
     def _excess(self, log_lengths: Floats, count: int = _TILTING_DRAWS) -> Excess:
         return self._approximation.excess(log_lengths, count, self._run)

@@ -1,26 +1,17 @@
 """Fit the loci's approximate likelihoods at the posterior, and measure what they still miss."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dendropy_cir.clock.expansion import differences_at, expanded, gradients_beside
 from dendropy_cir.clock.locus import Locus
-from dendropy_cir.clock.surrogate import (
-    Check,
-    Differences,
-    Surrogate,
-    excesses,
-    expanded,
-    gradients_beside,
-)
+from dendropy_cir.clock.surrogate import Check, Surrogate, excesses
 from dendropy_cir.common.types import Floats
-from dendropy_cir.fitting.fitter import FitOptions, Fitter
 
 _BRANCHES_IN_A_JOB, _DRAWS_IN_A_JOB = 64, 32
-_REACH = 1.2  # of the differences, in posterior standard deviations
-_LEAST_REACH, _MOST_REACH = 1e-3, 1.0  # in the log
 _CHANCE = 3.5  # standard errors that a covariance may be from 0 among hundreds
 
 
@@ -37,9 +28,14 @@ class Excess(NamedTuple):
     """The true log-likelihood less its approximation, at the ``chosen`` draws."""
 
     chosen: list[int]
-    log_weights: Floats
+    by_locus: Floats  # loci × draws
     # For each locus, tables by draw: its moves, and the gradients by those and by its values.
     tables: list[tuple[Floats, Floats, Floats]]
+
+    @property
+    def log_weights(self) -> Floats:
+        """The excess of all loci together."""
+        return np.asarray(self.by_locus.sum(axis=0))
 
     @property
     def efficiency(self) -> float:
@@ -58,26 +54,24 @@ class Approximation:
     def _own(self, log_lengths: Floats) -> list[Floats]:
         return [log_lengths[:, at, : len(own.centre)] for at, own in enumerate(self.surrogates)]
 
-    def expanded_at(self, log_lengths: Floats, run: Runner) -> "Approximation":
-        """Approximate the likelihoods anew, about the middle of these draws."""
-        plans, jobs = [], []
-        for locus, own, logs in zip(
-            self.loci, self.surrogates, self._own(log_lengths), strict=True
-        ):
-            roots = np.exp(logs / 3)  # in which a count's likelihood is nearly symmetric
-            centre, spread = 3 * np.log(roots.mean(axis=0)), 3 * roots.std(axis=0) / roots.mean(0)
-            reaches = np.clip(_REACH * spread, _LEAST_REACH, _MOST_REACH)
-            position = own.values + own.response @ own.moves(centre)
-            plans.append((_moved(locus, position, np.exp(centre)), centre, reaches))
-            starts = range(0, len(centre), _BRANCHES_IN_A_JOB)
-            ranges = (range(at, min(at + _BRANCHES_IN_A_JOB, len(centre))) for at in starts)
-            jobs.append([Differences(*plans[-1], chosen) for chosen in ranges])
-        tables = _by_locus(run, gradients_beside, jobs, "measuring each branch's likelihood")
-        surrogates = [
-            expanded(*plan, table) if len(table) else old
-            for plan, table, old in zip(plans, tables, self.surrogates, strict=True)
+    def expanded_at(
+        self, log_lengths: Floats, run: Runner, chosen: Iterable[int] | None = None
+    ) -> "Approximation":
+        """Approximate the likelihoods of all loci or the ``chosen`` anew, amid these draws."""
+        loci, surrogates, logs = list(self.loci), list(self.surrogates), self._own(log_lengths)
+        chosen = [at for at in (range(len(loci)) if chosen is None else chosen) if logs[at].size]
+        plans = [differences_at(loci[at], surrogates[at], logs[at]) for at in chosen]
+        jobs = [
+            [
+                plan._replace(chosen=plan.chosen[start : start + _BRANCHES_IN_A_JOB])
+                for start in plan.chosen[::_BRANCHES_IN_A_JOB]
+            ]
+            for plan in plans
         ]
-        return Approximation([plan[0] for plan in plans], surrogates)
+        tables = _by_locus(run, gradients_beside, jobs, "measuring each branch's likelihood")
+        for at, plan, table in zip(chosen, plans, tables, strict=True):
+            loci[at], surrogates[at] = plan.locus, expanded(plan, table)
+        return Approximation(loci, surrogates)
 
     def excess(self, log_lengths: Floats, count: int, run: Runner) -> Excess:
         """Compare with the true likelihood at up to ``count`` of these draws, evenly spaced."""
@@ -93,7 +87,7 @@ class Approximation:
             (own.moves(each), *np.split(table[:, 1:], [each.shape[1]], axis=1))
             for own, each, table in zip(self.surrogates, logs, tables, strict=True)
         ]
-        return Excess(chosen, np.sum([table[:, 0] for table in tables], axis=0), split)  # type: ignore[arg-type]
+        return Excess(chosen, np.array([table[:, 0] for table in tables]), split)  # type: ignore[arg-type]
 
     def refitted(self, excess: Excess) -> "Approximation":
         """Refit each approximation, so that the mean gradient of its excess is 0."""
@@ -123,10 +117,3 @@ def _by_locus(run: Runner, work: Any, jobs: list[list[Any]], status: str) -> lis
     """Run all the loci's jobs together, and join each locus's tables."""
     found = iter(run(work, [job for own in jobs for job in own], status))
     return [np.concatenate([next(found)[0] for _ in own] or [np.zeros(0)]) for own in jobs]
-
-
-def _moved(locus: Locus, position: Floats, lengths: Floats) -> Locus:
-    """The locus at other values and lengths, with grids of site rates that suit them."""
-    optimiser = Fitter(locus.problem, FitOptions("fixed")).optimiser
-    point = optimiser.loose(0).point(locus.template, *locus.decode(position, lengths))
-    return replace(locus, point=point)

@@ -85,19 +85,24 @@ def packed_clock(
         known[locus, branches.CENTRE :, :count] = own.centre, own.powers, own.slopes, *_guesses(own)
         curvatures[locus, :count, :count] = own.curvature
     starts = np.append(0, counts.cumsum()).astype(np.int64)
-    return Clock(starts, rows, np.array(groups, dtype=np.int64), n_seen, known, curvatures)
+    added = [each.sums - np.eye(len(each.sums)) for each in surrogates]
+    pairs = np.hstack([np.nonzero(each) for each in added]).astype(np.int64)
+    weights = np.concatenate([each[each != 0] for each in added])
+    ends = np.cumsum([0, *map(np.count_nonzero, added)]).astype(np.int64)
+    likelihoods = n_seen, known, curvatures, np.ascontiguousarray(pairs), weights, ends
+    return Clock(starts, rows, np.array(groups, dtype=np.int64), *likelihoods)
 
 
 def _guesses(surrogate: Surrogate) -> list[Floats]:
     """Gaussian guesses at each length's likelihood, as the last rows of a locus's constants."""
-    slopes, roots = surrogate.slopes, np.exp(surrogate.centre / 2)
-    curvatures = np.maximum(surrogate.curvature.diagonal() - slopes * surrogate.powers, 1e-9)
+    lengths, slopes, curvatures = surrogate.by_log_lengths()
+    roots, curvatures = np.sqrt(lengths), np.maximum(curvatures, 1e-9)
     # A branch without changes says only that it is short, which gives no precision in the log.
     # One that is far too short must not be guessed to be many times longer.
     precision = np.maximum(curvatures + np.minimum(slopes, 0), np.maximum(slopes, 0))
     in_roots = np.maximum(4 * curvatures + 2 * slopes, 2 * curvatures)
     observed = roots * np.maximum(1 + 2 * slopes / in_roots, 0)
-    return [precision, slopes + precision * surrogate.centre, observed, in_roots / roots**2]
+    return [precision, slopes + precision * np.log(lengths), observed, in_roots / roots**2]
 
 
 class Posterior:
@@ -120,7 +125,7 @@ class Posterior:
             np.zeros((N_INTERVAL_ROWS, len(prior.ends))),
             np.zeros((4, n_values)),
             np.zeros((n_loci, branches.N_BRANCH_ROWS, n_nodes - 1)),
-            np.zeros((2 + N_FACTOR_ROWS, n_nodes - 1)),
+            np.zeros((3 + N_FACTOR_ROWS, n_nodes - 1)),
         )
         shape = (n_nodes, N_PATH_COLUMNS)
         path = PathWork(np.zeros(shape), np.zeros(shape), np.zeros((*shape, N_PARTIALS)))

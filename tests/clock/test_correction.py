@@ -1,5 +1,6 @@
 """The approximate likelihood, and the estimate of what it does to the ages."""
 
+import io
 from dataclasses import replace
 
 import numpy as np
@@ -44,6 +45,27 @@ def test_it_follows_the_likelihood_with_the_models_values_at_their_best(model, p
         best.append(-found.fun)
         approximate.append(own.slopes @ moves - moves @ own.curvature @ moves / 2)
     assert np.std(best) > 1 and np.std(np.subtract(best, approximate)) < 0.1
+
+
+def test_it_holds_along_a_path_that_a_sparse_sequence_barely_divides():
+    rows = {taxon.label: str(row) for taxon, row in clock_data(50, 50_000, 2).items()}
+    rows["a"] = rows["a"][:30].ljust(50_000, "-")
+    text = "".join(f">{label}\n{row}\n" for label, row in rows.items())
+    inputs = Inputs(dc.read_alignment(io.StringIO(text)), None)
+    fitter = Fitter(inputs.problem(rooted_copy(tree_of(DATED)), "free"), FitOptions())
+    (locus,) = fitted_lengths(fitter, inputs.model("HKY"), "cir", False, Reporter()).loci
+    tip, stem = locus.groups[[1, 2]]  # of b, and of a and b together
+    rng, lengths = np.random.default_rng(1), np.tile(locus.lengths, (40, 1))
+    lengths[:, locus.groups[0]], shares = 0.04, rng.uniform(0.2, 0.8, (40, 1))
+    lengths[:, [tip, stem]] = locus.lengths[[tip, stem]].sum() * np.hstack([shares, 1 - shares])
+    logs = np.log(lengths)[:, None] + rng.normal(0, 0.02, (40, 1, 9))
+    first = Approximation([locus], [rough_surrogate(locus)]).expanded_at(logs, run)
+    second = first.expanded_at(logs, run)
+    without, summed = (each.excess(logs, 40, run).log_weights.std() for each in (first, second))
+    (sums,) = (own.sums - np.eye(9) for own in second.surrogates)
+    assert np.count_nonzero(sums) == 1
+    assert sums[tip, stem] + sums[stem, tip] == pytest.approx(1, abs=0.1)
+    assert summed < 0.2 and without > 1
 
 
 def test_the_bias_of_a_wrong_approximation_is_found_and_reported(monkeypatch):

@@ -41,7 +41,9 @@ def prepared(clock, ages, priors):
         centre, powers, slopes = rng.uniform([[-4], [0.1], [-2]], [[-2], [0.5], [2]], (3, count))
         curvature = np.cov(rng.normal(0, 4, (count, 30)))
         groups.append(own)
-        surrogates.append(Surrogate(centre, powers, slopes, curvature, None, None, None))
+        sums = np.eye(count) + np.triu(rng.uniform(-1, 1, (count, count)).clip(0), 1)
+        centre = np.log(sums @ np.exp(centre))
+        surrogates.append(Surrogate(sums, centre, powers, slopes, curvature, None, None, None))
     prior = age_prior(tree, {node: parse_age_density(text) for node, text in ages.items()}, priors)
     posterior = Posterior(prior, packed_clock(priors, groups, surrogates))
     start = posterior.start(mean_heights(tree.parents, np.ones(11)))
@@ -219,7 +221,7 @@ def test_trajectories_end_after_half_an_orbit_whatever_the_step():
     """In a nearly standard normal, sixteen steps of π / 16 can hide the turn at every depth."""
     tree = encode_tree(tree_of(f"({','.join(f't{n}' for n in range(3000))});"), for_fitting=True)
     priors, count = clock_priors({"depth": 1, "sigma2": 0.1}, "independent"), len(tree.parents) - 1
-    no_data = Surrogate(*np.zeros((3, 0)), np.zeros((0, 0)), None, None, None)
+    no_data = Surrogate(np.eye(0), *np.zeros((3, 0)), np.eye(0), None, None, None)
     clock = packed_clock(priors, [np.arange(count)], [no_data])
     posterior = Posterior(age_prior(tree, {}, priors), clock)
     start = np.random.default_rng(1).standard_normal(posterior.size)

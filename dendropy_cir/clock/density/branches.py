@@ -17,8 +17,8 @@ SPAN, BY_SPAN, DRIFTED, BY_DRIFTED, LENGTH = range(5)
 LOG_TOTAL, BY_LOG_TOTAL, N_BRANCH_ROWS = range(5, 8)
 
 # The rows of a locus's constants by group. SIZE counts its branches. The next three belong to the
-# approximate likelihood. The rest are Gaussian guesses at it, in the log and in the square root of
-# the length, which shape the coordinates and no density.
+# approximate likelihood, and so to the group's sum there. The rest are Gaussian guesses at it, in
+# the log and in the square root of the length, which shape the coordinates and no density.
 SIZE, CENTRE, POWER, SLOPE, LOG_PRECISION, LOG_INFORMATION, ROOT, ROOT_PRECISION = range(8)
 N_CONSTANTS = 8
 

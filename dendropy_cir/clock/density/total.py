@@ -36,6 +36,9 @@ class Clock(NamedTuple):
     n_seen: Ints  # for each locus, how many groups its data bear on; they come first
     known: Floats  # loci × constants × groups
     curvatures: Floats  # loci × groups × groups, in single precision to halve the reading
+    pairs: Ints  # 2 × the other terms of the sums: the group whose sum it is, and the one added
+    weights: Floats  # of those terms
+    ends: Ints  # where each locus's terms start, and where the last's end
 
 
 class Work(NamedTuple):
@@ -163,7 +166,7 @@ def _locus(
         size += len(prior.parents) + n_groups
     own, sums = position[size:], work.scratch[0]
     if has_factors:
-        total += draw_factors(own, sigma2, groups, known, rows, work.scratch[2:])
+        total += draw_factors(own, sigma2, groups, known, rows, work.scratch[3:])
     else:
         for group in range(n_groups):
             sums[group] = 0.0
@@ -172,10 +175,10 @@ def _locus(
             sums[group] += rows[DRIFTED, node]
         for group in range(n_groups):
             rows[LOG_TOTAL, group] = math.log(sums[group])
-    total += _likelihood(clock.n_seen[locus], known, clock.curvatures[locus], rows, work.scratch[1])
+    total += _likelihood(clock, locus, rows, work.scratch[1], work.scratch[2])
     if has_factors:
         by_values[starts[SIGMA2] + locus] += pull_back_factors(
-            own, sigma2, groups, known, rows, work.scratch[2:], gradient[size:]
+            own, sigma2, groups, known, rows, work.scratch[3:], gradient[size:]
         )
         size += len(groups)
     else:
@@ -198,16 +201,20 @@ def _locus(
 
 
 @summing
-def _likelihood(count: int, known: Floats, curvature: Floats, rows: Floats, moved: Floats) -> float:
+def _likelihood(clock: Clock, locus: int, rows: Floats, moved: Floats, ratios: Floats) -> float:
     """A ``Surrogate``'s log-likelihood; its derivatives by the log totals are put in ``rows``."""
-    pulls, total = rows[BY_LOG_TOTAL], 0.0
+    count, known, curvature = clock.n_seen[locus], clock.known[locus], clock.curvatures[locus]
+    logs, pulls, total = rows[LOG_TOTAL], rows[BY_LOG_TOTAL], 0.0
     for group in range(len(pulls)):
-        pulls[group] = 0.0
+        pulls[group], ratios[group] = 0.0, 1.0  # of its sum to its own length
+    for term in range(clock.ends[locus], clock.ends[locus + 1]):
+        group, other = clock.pairs[0, term], clock.pairs[1, term]
+        ratios[group] += clock.weights[term] * math.exp(logs[other] - logs[group])
     for group in range(count):
-        power = known[branches.POWER, group]
-        here = (
-            math.exp(power * (rows[LOG_TOTAL, group] - known[branches.CENTRE, group])) - 1
-        ) / power
+        power, away = known[branches.POWER, group], logs[group] - known[branches.CENTRE, group]
+        if ratios[group] != 1:
+            away += math.log(ratios[group])
+        here = (math.exp(power * away) - 1) / power
         moved[group], row = here, curvature[group]
         pull = row[group] * here
         for other in range(group):  # the matrix is symmetric, so half of it is read
@@ -217,5 +224,9 @@ def _likelihood(count: int, known: Floats, curvature: Floats, rows: Floats, move
     for group in range(count):
         slope, here = known[branches.SLOPE, group], moved[group]
         total += (slope - pulls[group] / 2) * here
-        pulls[group] = (slope - pulls[group]) * (1 + known[branches.POWER, group] * here)
+        by_log = (slope - pulls[group]) * (1 + known[branches.POWER, group] * here)
+        pulls[group] = moved[group] = by_log / ratios[group]
+    for term in range(clock.ends[locus], clock.ends[locus + 1]):
+        group, other = clock.pairs[0, term], clock.pairs[1, term]
+        pulls[other] += moved[group] * clock.weights[term] * math.exp(logs[other] - logs[group])
     return total
