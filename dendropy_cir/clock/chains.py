@@ -46,6 +46,7 @@ class Chains:
     ) -> None:
         """Scatter the chains about the mode that is found from these rough heights of the nodes."""
         self._prior, self._priors, self._plan, self._run = prior, priors, plan, run
+        self._levels: Floats | None = None  # as learnt last, for the next posterior
         self._approximate(Approximation(loci, [rough_surrogate(locus) for locus in loci]))
         if "alpha" in priors and len(loci) > _FEW_LOCI:
             # The rough likelihood takes too many short branches for empty. Many loci of those draw
@@ -110,7 +111,7 @@ class Chains:
 
     def _approximate(self, approximation: Approximation) -> None:
         groups = [locus.groups for locus in approximation.loci]
-        clock = packed_clock(self._priors, groups, approximation.surrogates)
+        clock = packed_clock(self._priors, groups, approximation.surrogates, self._levels)
         self._approximation, self._posterior = approximation, Posterior(self._prior, clock)
 
     def _advance(self, work: Any, n_draws: int, doublings: int, status: str) -> list[Any]:
@@ -134,6 +135,7 @@ class Chains:
         self._step = float(np.median([each.step for each in found]))
         if learn:
             self._metric = sampler.learnt_metric(self._metric, found)
+            self._levels = self._posterior.learnt_levels(np.vstack([w.dense[0] for w in found]))
         return np.vstack([each.ages for each in found]), np.concatenate(
             [each.log_lengths for each in found]
         )

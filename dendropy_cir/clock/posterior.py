@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from dendropy_cir.clock.density import branches
+from dendropy_cir.clock.density import branches, coordinates
 from dendropy_cir.clock.density.ages import AGE, DURATION, N_AGE_ROWS, AgePrior
 from dendropy_cir.clock.density.birth_death import N_INTERVAL_ROWS
 from dendropy_cir.clock.density.lognormal import N_FACTOR_ROWS
@@ -69,7 +69,10 @@ def age_prior(
 
 
 def packed_clock(
-    priors: Mapping[str, Prior], groups: Sequence[Ints], surrogates: Sequence[Surrogate]
+    priors: Mapping[str, Prior],
+    groups: Sequence[Ints],
+    surrogates: Sequence[Surrogate],
+    levels: Floats | None = None,
 ) -> Clock:
     """Pack a clock's priors, and each locus's groups of branches and approximate likelihood."""
     rows, counts = np.zeros((4, 5)), np.zeros(4, dtype=np.int64)
@@ -90,7 +93,10 @@ def packed_clock(
     weights = np.concatenate([each[each != 0] for each in added])
     ends = np.cumsum([0, *map(np.count_nonzero, added)]).astype(np.int64)
     likelihoods = n_seen, known, curvatures, np.ascontiguousarray(pairs), weights, ends
-    return Clock(starts, rows, np.array(groups, dtype=np.int64), *likelihoods)
+    if levels is None:
+        is_sampled = counts[B] and FIXED not in rows[[ALPHA, B], 0]
+        levels = np.tile([[0.0], [1.0], [0.0]], len(groups)) if is_sampled else np.zeros((0, 0))
+    return Clock(starts, rows, np.array(groups, dtype=np.int64), *likelihoods, levels)
 
 
 def _guesses(surrogate: Surrogate) -> list[Floats]:
@@ -123,7 +129,7 @@ class Posterior:
             np.zeros((N_AGE_ROWS, n_nodes)),
             np.zeros((2, n_nodes), dtype=np.int64),
             np.zeros((N_INTERVAL_ROWS, len(prior.ends))),
-            np.zeros((4, n_values)),
+            np.zeros((5, n_values)),
             np.zeros((n_loci, branches.N_BRANCH_ROWS, n_nodes - 1)),
             np.zeros((3 + N_FACTOR_ROWS, n_nodes - 1)),
         )
@@ -155,6 +161,20 @@ class Posterior:
             values = np.append(values, share)
         ages, logs = nodes[AGE, self.prior.inner >= 0], rows[:, branches.LOG_TOTAL].copy()
         return ClockState(ages, values, lengths / nodes[DURATION, :-1], logs)
+
+    def learnt_levels(self, dense: Floats) -> Floats:
+        """The clock's ``levels`` that suit these draws of the dense coordinates."""
+        old, n_values = self.clock.levels, self.clock.starts[-1]
+        if not len(old):
+            return old
+        logs = dense[:, -n_values:].copy()
+        for row in logs:
+            coordinates.decode(self.clock.groups.shape[1], old, row)
+        variances = np.array([coordinates.level_variance(*row[-2:]) for row in logs])
+        rates, typical = logs[:, : old.shape[1]], variances.mean()
+        totals = np.maximum(rates.var(axis=0), 1.1 * typical)
+        weights = 1 / (totals - typical + variances[:, None])
+        return np.array([np.average(rates, 0, weights), 1 - typical / totals, 1 / totals])
 
     def start(self, heights: Floats) -> Floats:
         """A starting position, from rough heights of the nodes in any unit."""

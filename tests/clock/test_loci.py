@@ -140,7 +140,7 @@ def test_nothing_is_removable_once_the_sequences_are_long():
 
 @pytest.mark.parametrize("drifts", [True, False])
 def test_the_mixed_clock_tells_inherited_rates_from_independent_ones(drifts):
-    tree, rng = random_tree(80, seed=2), np.random.default_rng(1)
+    tree, rng = random_tree(100, seed=2), np.random.default_rng(1)
     tree.resolve_polytomies()
     for node in tree.preorder_node_iter():
         count, parent = len(node.leaf_nodes()) - 1, node.parent_node

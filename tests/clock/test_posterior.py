@@ -45,7 +45,9 @@ def prepared(clock, ages, priors):
         centre = np.log(sums @ np.exp(centre))
         surrogates.append(Surrogate(sums, centre, powers, slopes, curvature, None, None, None))
     prior = age_prior(tree, {node: parse_age_density(text) for node, text in ages.items()}, priors)
-    posterior = Posterior(prior, packed_clock(priors, groups, surrogates))
+    packed = packed_clock(priors, groups, surrogates)
+    levels = rng.uniform(0.2, 2, packed.levels.shape)
+    posterior = Posterior(prior, packed._replace(levels=levels))
     start = posterior.start(mean_heights(tree.parents, np.ones(11)))
     return posterior, start + rng.normal(0, 0.5, len(start))
 

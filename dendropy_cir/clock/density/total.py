@@ -7,7 +7,7 @@ Each locus's own follow: those of its CIR path, and those of its lognormal facto
 import math
 from typing import NamedTuple
 
-from dendropy_cir.clock.density import ages, branches
+from dendropy_cir.clock.density import ages, branches, coordinates
 from dendropy_cir.clock.density.ages import AGE, BY_AGE, BY_DURATION, DURATION, AgePrior
 from dendropy_cir.clock.density.birth_death import add_birth_death
 from dendropy_cir.clock.density.branches import (
@@ -39,6 +39,7 @@ class Clock(NamedTuple):
     pairs: Ints  # 2 × the other terms of the sums: the group whose sum it is, and the one added
     weights: Floats  # of those terms
     ends: Ints  # where each locus's terms start, and where the last's end
+    levels: Floats  # as in ``coordinates``; empty unless both alpha and b are sampled
 
 
 class Work(NamedTuple):
@@ -47,8 +48,8 @@ class Work(NamedTuple):
     nodes: Floats
     numbers: Ints  # 2 × nodes
     intervals: Floats
-    # Four rows: the values, the derivatives by their logs, the values over their kind's mean, and
-    # at each kind's start the derivative of its log prior.
+    # Five rows: the values, the derivatives by their logs, the values over their kind's mean, at
+    # each kind's start the derivative of its log prior, and the plain coordinates.
     values: Floats
     rows: Floats  # loci × rows × branches
     scratch: Floats
@@ -74,8 +75,13 @@ def log_density(
     time, start = 0.0, first + clock.starts[-1]
     for node in range(root):
         time += nodes[DURATION, node]
+    logs = work.values[4]
+    for index in range(len(logs)):
+        logs[index] = position[first + index]
+    if len(clock.levels):
+        total += coordinates.decode(root, clock.levels, logs)
     for kind in range(4):
-        total += _draw_values(position[first:], kind, clock, nodes[AGE, root], time, work.values)
+        total += _draw_values(logs, kind, clock, nodes[AGE, root], time, work.values)
     for locus in range(len(clock.groups)):
         term, size = _locus(position[start:], locus, prior, clock, work, path, gradient[start:])
         total, start = total + term, start + size
@@ -85,6 +91,8 @@ def log_density(
             nodes[BY_AGE, root] += by_root * clock.priors[kind, 4] / nodes[AGE, root]
             for node in range(root):
                 nodes[BY_DURATION, node] += by_time / time
+    if len(clock.levels):
+        coordinates.pull_back(root, clock.levels, logs, gradient[first:])
     ages.pull_back_ages(prior, nodes, floors, gradient)
     return total if math.isfinite(total + _sum(gradient)) else -math.inf
 
