@@ -46,6 +46,19 @@ def published(path, dates):
     return np.array([rows[clade(node)] for node in dates.nodes]).T
 
 
+def beside_published(data, dates):
+    means = dates.ages.mean(axis=0)
+    for clock in ("independent", "autocorrelated"):
+        theirs, low, high = published(data / f"luca.{clock}.nex", dates)
+        near = np.mean(abs(means - theirs) <= (high - low) / 5)
+        widths = np.median(np.diff(dates.intervals)[:, 0] / (high - low))
+        print(
+            f"  published {clock}: {near:.1%} within a fifth of the width, median ratio "
+            f"{np.median(means / theirs):.3f}, of widths {widths:.2f}",
+            flush=True,
+        )
+
+
 def result(name, data, keep, flags):
     if not (keep / f"{name}.cost").exists():
         command = [OURS, "date", "--control", data / "luca.ctl", *RUNS[name], *flags]
@@ -81,12 +94,4 @@ if __name__ == "__main__":
             f", which covers {np.mean((low < means) & (means < high)):.0%} of the mean ages"
         )
         print("  root", means[-1].round(3), dates.intervals[-1].round(3), dates.verdict)
-        for clock in ("independent", "autocorrelated"):
-            theirs, low, high = published(data / f"luca.{clock}.nex", dates)
-            near = np.mean(abs(means - theirs) <= (high - low) / 5)
-            widths = np.median(np.diff(dates.intervals)[:, 0] / (high - low))
-            print(
-                f"  published {clock}: {near:.1%} within a fifth of the width, median ratio "
-                f"{np.median(means / theirs):.3f}, of widths {widths:.2f}",
-                flush=True,
-            )
+        beside_published(data, dates)

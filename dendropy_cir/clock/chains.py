@@ -67,18 +67,12 @@ class Chains:
 
     def approximated(self) -> Approximation:
         """Warm up, only to approximate the likelihood at this clock's posterior."""
-        for n_draws, doublings in _PILOT:
-            logs = self._warm_up(n_draws, doublings)[1]
-        self._approximate(self._approximation.expanded_at(logs, self._run))
+        self._approximate(self._approximation.expanded_at(self._pilot(), self._run))
         return self._approximation.expanded_at(self._warm_up(_WARM_UP[0])[1], self._run)
 
     def sample(self) -> Sample:
         """Warm up and draw; and again with a new approximate likelihood, if it proves biased."""
-        for n_draws, doublings in _PILOT:
-            ages, logs = self._warm_up(n_draws, doublings)
-        spreads = (np.log(ages).T - np.log(ages).mean(axis=1)).std(axis=1)
-        roundings = _ROUNDING * spreads * min(len(spreads) / _MANY_AGES, 1)
-        self._prior = self._prior._replace(roundings=np.maximum(roundings, _LEAST_ROUNDING))
+        logs = self._pilot()
         for _ in range(_MOST_TRIES):
             excess = self._expand(logs)
             self._approximate(self._approximation.refitted(excess))
@@ -92,6 +86,15 @@ class Chains:
             if result.largest_bias <= MOST_BIAS or not result.is_enough(self._plan.min_ess):
                 break
         return result
+
+    def _pilot(self) -> Floats:
+        """Find the posterior roughly, and round the prior to suit it; return the log lengths."""
+        for n_draws, doublings in _PILOT:
+            ages, logs = self._warm_up(n_draws, doublings)
+        spreads = (np.log(ages).T - np.log(ages).mean(axis=1)).std(axis=1)
+        roundings = _ROUNDING * spreads * min(len(spreads) / _MANY_AGES, 1)
+        self._prior = self._prior._replace(roundings=np.maximum(roundings, _LEAST_ROUNDING))
+        return logs
 
     def _expand(self, logs: Floats) -> Excess:
         """Approximate the likelihoods at these draws; and those that miss again, at new draws."""

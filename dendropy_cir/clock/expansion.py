@@ -63,7 +63,8 @@ def _confounded(old: Surrogate, lengths: Floats) -> Floats:
     units = np.sqrt(curvature.diagonal())
     order, factor = np.argsort(-units), np.zeros_like(curvature)
     block = np.ix_(order, order)
-    factor[block] = np.linalg.cholesky((curvature / np.outer(units, units))[block]).T
+    correlations = curvature / np.outer(units, units) + 1e-8 * np.eye(len(units))  # for rounding
+    factor[block] = np.linalg.cholesky(correlations[block]).T
     sums = factor * ((factor > _CONFOUNDED) | np.eye(len(units), dtype=bool)) * units / lengths
     return np.asarray(sums / sums.diagonal()[:, None])
 
