@@ -20,6 +20,9 @@ from dendropy_cir.formats.control import parse_control
 from dendropy_cir.formats.source import Source
 from dendropy_cir.models.clock_priors import ALTERNATIVES, CLOCKS
 
+_OF_DATA = ("seqfile", "seqtype", "ndata", "cleandata")
+_OF_MODEL = ("model", "aaRatefile", "alpha", "ncatG")
+
 
 class ControlFile:
     """A control file, whose settings go into the ``arguments`` that no flag has set."""
@@ -46,6 +49,9 @@ class ControlFile:
             needs_data = not arguments.prior_only or arguments.prune
             if needs_data:
                 self._choose_data()
+            if arguments.prior_only:
+                unused = _OF_MODEL if needs_data else _OF_DATA + _OF_MODEL
+                self._ignored += [name for name in unused if name in control.settings]
         if needs_data and arguments.partitions is None:
             self._choose_loci()
 

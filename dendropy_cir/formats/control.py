@@ -35,6 +35,7 @@ class Control:
     """
 
     settings: dict[str, str]
+    repeated: tuple[str, ...]  # of which the last line counts, as in MCMCTree
 
     def numbers(self, name: str, fewest: int = 1, most: int = 1) -> list[float]:
         """The numbers that a setting starts with; none if it is absent."""
@@ -64,8 +65,9 @@ class Control:
 
     @property
     def ignored(self) -> list[str]:
-        """The settings that are of no use here."""
-        return [name for name in self.settings if name in _IGNORED]
+        """The settings that are of no use here, and the lines that later ones replace."""
+        earlier = [f"all but the last {name}" for name in self.repeated if name not in _IGNORED]
+        return [name for name in self.settings if name in _IGNORED] + earlier
 
     @property
     def data_type(self) -> str:
@@ -122,6 +124,7 @@ class Control:
 def parse_control(text: str) -> Control:
     """Read lines of ``name = value``, and refuse the settings that ask for another model."""
     settings: dict[str, str] = {}
+    repeated: dict[str, None] = {}
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip().startswith("//"):
             break
@@ -131,8 +134,10 @@ def parse_control(text: str) -> Control:
         if not equals or key[:8] not in _NAMES:
             problem = f"MCMCTree has no setting {shown(key)}" if equals else "expected name = value"
             raise InputError(f"line {number}: {problem}")
-        settings[_NAMES[key[:8]]] = value
-    control = Control(settings)
+        if settings.get(name := _NAMES[key[:8]], value) != value:
+            repeated[name] = None
+        settings[name] = value
+    control = Control(settings, tuple(repeated))
     for name, (harmless, meaning) in _REFUSED.items():
         if control.numbers(name) not in ([], [harmless]):
             raise InputError(f"{name} = {settings[name]} is not supported: it asks for {meaning}")

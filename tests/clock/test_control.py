@@ -96,11 +96,21 @@ def test_the_other_settings(control, asked):
         False,
         True,
     ]
-    assert asked(*control(usedata=0, seqfile="absent"))["prior_only"]
+    found = asked(*control(usedata=0, seqfile="absent", model=4))
+    assert found["prior_only"] and "ignored seqfile, ndata, model" in found["remarks"]
     assert asked(*control("'B(0.9,1.5)'"))["root_age"] is None
     found = asked(*control("'L(0.9)'", RootAge="B(0.5,1.3,0.025,0.3)"))
     assert found["root_age"] == "U(1.3, 0.3)" and "the minimum of RootAge" in found["remarks"]
     assert "lack taxa" not in asked(*control(usedata=2), "--sites", "1-201")["remarks"]
+
+
+def test_the_last_of_two_lines_counts_and_that_is_said(control, asked):
+    command = control(burnin=5)
+    with open("run/mcmctree.ctl", "a") as stream:
+        stream.write("clock = 1\nndata = 2\nburnin = 10\n")
+    found = asked(*command)
+    assert found["clock"] == "strict"
+    assert "ignored burnin, all but the last clock, sigma2_gamma\n" in found["remarks"]
 
 
 def test_rates_alone_keep_the_files_matrix(control, asked):
