@@ -64,13 +64,13 @@ class _TypicalClass:
     def _classes(self, values: Floats) -> tuple[Floats, Floats]:
         return np.append(values[self._weights], 1.0), np.append(values[self.rates], 1.0)
 
-    def slowness(self, values: Floats) -> float:
-        """The mean rate of all classes over this one's."""
+    def mean_rate(self, values: Floats) -> float:
+        """The mean rate of all classes, in units of this one's."""
         weights, rates = self._classes(values)
         return float(weights @ rates / (weights.sum() * rates[self._index]))
 
     def gradient(self, values: Floats) -> Floats:
-        """The gradient of the log of ``slowness`` by the model's values."""
+        """The gradient of the log of ``mean_rate`` by the model's values."""
         (weights, rates), gradient = self._classes(values), np.zeros(len(values))
         by_rates = weights / (weights @ rates)
         by_rates[self._index] -= 1 / rates[self._index]
@@ -105,7 +105,7 @@ class Coordinates:
         )
         self._bounds, (self._offsets, self._powers) = numbers.T[:2], numbers.T[2:]
         self._typical = _TypicalClass(template, self._values, straighten)
-        self._first_slowness = self._typical.slowness(self._values)
+        self._first_mean_rate = self._typical.mean_rate(self._values)
         self._offsets[np.isin(self.columns, self._typical.rates)] *= min(self._typical.rate, 1)
         self.free = problem.topology.has_branch
         n_sites = problem.counts.sum()
@@ -131,53 +131,55 @@ class Coordinates:
                 if parameter.partition is None and re.fullmatch(r"alpha|rate\d+", parameter.name):
                     self._trust_radius[index] = _TRUST_RADIUS * scales[index]
 
-    def _free_values(self, position: Floats) -> Floats:
+    def _values_at(self, position: Floats) -> Floats:
+        """All the model's values, with any that is held."""
         count = len(self.parameters)
         own, plain = position[:count], position[:count] / self._scales[:count]
         margin = 1e-12 * self._scales[:count]
         with np.errstate(divide="ignore"):
             values = (np.exp(self._powers * plain) - self._offsets) ** self._powers
         values = np.where(own <= self.lower[:count] + margin, self._bounds[0], values)
-        return np.asarray(np.where(own >= self.upper[:count] - margin, self._bounds[1], values))
+        whole = self._values.copy()
+        whole[self.columns] = np.where(own >= self.upper[:count] - margin, self._bounds[1], values)
+        return whole
 
     def decode(self, position: Floats) -> tuple[Floats, Floats]:
         """The vector of the model's values, and the lengths. Both land exactly on their bounds."""
         plain, count = position / self._scales, len(self.parameters)
-        values, lengths = self._values.copy(), self._lengths.copy()
-        values[self.columns] = self._free_values(position)
+        values, lengths = self._values_at(position), self._lengths.copy()
         if self.mode == "free":
             free = np.where(
                 position[count:] < self.upper[count:], plain[count:] ** 2 - self._offset, LONGEST
             )
-            free = np.clip(free * self._stretch(values), SHORTEST, LONGEST)
+            free = np.clip(free * self._scale_factor(values), SHORTEST, LONGEST)
             lengths[self.free] = np.where(position[count:] <= self.lower[count:], SHORTEST, free)
         elif len(position) > count:
-            lengths *= np.exp(plain[count]) * self._stretch(values)
+            lengths *= np.exp(plain[count]) * self._scale_factor(values)
         return values, lengths
 
-    def _stretch(self, values: Floats) -> float:
+    def _scale_factor(self, values: Floats) -> float:
         """The factor on all lengths that keeps them as they started, in the typical class."""
-        return self._typical.slowness(values) / self._first_slowness
+        return self._typical.mean_rate(values) / self._first_mean_rate
 
-    def stretch_gradient(self, position: Floats) -> Floats:
+    def scale_gradient(self, position: Floats) -> Floats:
         """How the log of a factor on all lengths moves with each of the free values."""
         moves = len(position) > len(self.parameters)
-        return self._typical.gradient(self.decode(position)[0])[self.columns] * moves
+        return self._typical.gradient(self._values_at(position))[self.columns] * moves
 
     def jacobian(self, position: Floats) -> Floats:
         """How each value, each length or the log of their factor moves with its coordinate."""
         plain, count = position / self._scales, len(self.parameters)
-        gradients = np.ones(len(position))
-        values = self._free_values(position)
+        gradients, whole = np.ones(len(position)), self._values_at(position)
+        values = whole[self.columns]
         gradients[:count] = values + self._offsets * values ** (1 - self._powers)
         if self.mode == "free":
-            gradients[count:] = 2 * plain[count:] * self._stretch(self.decode(position)[0])
+            gradients[count:] = 2 * plain[count:] * self._scale_factor(whole)
         return np.asarray(gradients / self._scales)
 
     def pull_back(self, position: Floats, lengths: Floats, gradient: Evaluation) -> Floats:
         """The gradient by these coordinates."""
         by_scale = gradient.lengths @ lengths
-        found = gradient.parameters[self.columns] + by_scale * self.stretch_gradient(position)
+        found = gradient.parameters[self.columns] + by_scale * self.scale_gradient(position)
         if self.mode == "free":
             found = np.append(found, gradient.lengths[self.free])
         elif len(position) > len(found):

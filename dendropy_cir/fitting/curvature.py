@@ -47,12 +47,12 @@ class Curvature:
         self._blocks = np.zeros((len(rows), width, width))
         self._borders = np.zeros((len(rows), width, len(self._shared)))
         self._centre = np.zeros((len(self._shared), len(self._shared)))
-        stretches = np.zeros(size + 2)
-        stretches[:count] = coordinates.stretch_gradient(position)
+        scale_slopes = np.zeros(size + 2)
+        scale_slopes[:count] = coordinates.scale_gradient(position)
         for partition, (places, matrix) in enumerate(zip(rows, matrices, strict=True)):
-            if stretches.any():
+            if scale_slopes.any():
                 change = np.eye(len(matrix))
-                change[:, len(columns[partition])] += stretches[places]
+                change[:, len(columns[partition])] += scale_slopes[places]
                 matrix = change @ matrix @ change.T
             matrix = matrix * np.outer(jacobian[places], jacobian[places])
             own, rest = (np.flatnonzero((places >= 0) & (is_own[places] == it)) for it in (1, 0))
