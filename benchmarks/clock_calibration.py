@@ -103,7 +103,7 @@ def outcome(job):
 
 def designs(pool, count, fitted=None):
     for clock, n_loci in DESIGNS:
-        first = 1000 if fitted else 400  # the sampler was tuned on lower seeds
+        first = 1000 if fitted else 500  # the sampler was tuned on lower seeds
         seeds = range(first, first + count)
         jobs = [(clock, n_loci, n, fitted or clock, 0, N_SITES // n_loci) for n in seeds]
         found = list(pool.map(outcome, jobs))

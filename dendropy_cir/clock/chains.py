@@ -46,6 +46,7 @@ class Chains:
     ) -> None:
         """Scatter the chains about the mode that is found from these rough heights of the nodes."""
         self._prior, self._priors, self._plan, self._run = prior, priors, plan, run
+        self._positions: list[Floats] = []
         self._levels: Floats | None = None  # as learnt last, for the next posterior
         self._approximate(Approximation(loci, [rough_surrogate(locus) for locus in loci]))
         if "alpha" in priors and len(loci) > _FEW_LOCI:
@@ -116,6 +117,7 @@ class Chains:
         groups = [locus.groups for locus in approximation.loci]
         clock = packed_clock(self._priors, groups, approximation.surrogates, self._levels)
         self._approximation, self._posterior = approximation, Posterior(self._prior, clock)
+        self._positions = [sampler.carried_over(self._posterior, old) for old in self._positions]
 
     def _advance(self, work: Any, n_draws: int, doublings: int, status: str) -> list[Any]:
         """Run a segment of each chain."""

@@ -121,10 +121,21 @@ def scattered(posterior: Posterior, mode: Floats, metric: Metric, seed: Sequence
     normal = np.random.default_rng(seed).standard_normal(posterior.size)
     away, count = normal * metric.scales, len(metric.mixing)
     away[:count] = metric.mixing @ normal[:count]
-    floor, reach = posterior(mode)[0] - 10 * posterior.size, 1.5
-    while reach > 1e-6 and not posterior(mode + reach * away)[0] > floor:
+    return _within_reach(posterior, mode, 1.5 * away)
+
+
+def carried_over(posterior: Posterior, position: Floats) -> Floats:
+    """A chain's start under a new approximation, in which its coordinates may mean wild lengths."""
+    guesses = np.where(np.arange(posterior.size) < posterior.n_dense, position, 0)
+    return _within_reach(posterior, guesses, position - guesses)
+
+
+def _within_reach(posterior: Posterior, centre: Floats, away: Floats) -> Floats:
+    """The end of a move from ``centre``, halved until the density there is not far too low."""
+    floor, reach = posterior(centre)[0] - 10 * posterior.size, 1.0
+    while reach > 1e-6 and not posterior(centre + reach * away)[0] > floor:
         reach /= 2
-    return np.asarray(mode + reach * away)
+    return np.asarray(centre + reach * away)
 
 
 def learnt_metric(old: Metric, found: Sequence[WarmUp]) -> Metric:

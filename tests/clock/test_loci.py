@@ -89,6 +89,7 @@ def test_the_start_that_many_loci_take_leads_to_the_same_posterior(dates, monkey
     [
         ("cir", 1, 6, "cir", 0, 2000),  # an alpha of 0.46, which can draw the first mode to 0
         ("independent", 1, 0, "independent", 100, 500),  # a σ² of 2.5, with saturated branches
+        ("independent", 4, 412, "independent", 0, 500),  # a locus with a σ² of 30, nearly constant
     ],
 )
 def test_very_uneven_clocks_converge_and_cover_the_ages(design, monkeypatch):
