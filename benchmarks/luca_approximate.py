@@ -83,6 +83,8 @@ def read_locus(text, ours, groups):
 def transformed(lengths, slopes, hessian):
     """Those three in the arcsines; and a rough ``Surrogate``, which only shapes the coordinates."""
     estimates, first, second = np.transpose([arcsine(each) for each in lengths])
+    # codeml leaves a branch without data at any length, where the transform inflates its rounding.
+    first *= abs(hessian.diagonal()) > 1e-10
     slopes, curvature = slopes * first, -hessian * np.outer(first, first) - np.diag(slopes * second)
     centre, own = lengths.clip(0.01, 2), curvature.diagonal().clip(0, 1e4)
     here, first, _ = np.transpose([arcsine(each) for each in centre])
