@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface; every module is private.
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from dendropy_cir.api import *  # noqa: F403

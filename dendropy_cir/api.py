@@ -1,5 +1,6 @@
 """Every public name. The package loads this on first use, so that the command starts at once."""
 
+from dendropy_cir.analyses.compare.checks import Confirmation, InputChecks
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.compare.run import compare
@@ -28,6 +29,7 @@ from dendropy_cir.data.calibrations import Calibration, read_calibrations
 from dendropy_cir.data.partitions import Partitions, read_partitions
 from dendropy_cir.data.read import read_alignment, read_trees
 from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.likelihood.methods import Score
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
@@ -82,6 +84,7 @@ __all__ = [
     "CIRProcess",
     "Calibration",
     "Comparison",
+    "Confirmation",
     "ConstantRate",
     "ContinuousGamma",
     "Covarion",
@@ -94,10 +97,12 @@ __all__ = [
     "GeneRates",
     "GeneRow",
     "HeterotachyTest",
+    "InputChecks",
     "InputError",
     "InputWarning",
     "Interval",
     "Model",
+    "ModelCandidate",
     "PartitionedModel",
     "Partitions",
     "Poisson",

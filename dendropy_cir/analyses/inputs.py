@@ -1,5 +1,6 @@
 """The alignment, partitions and models of a call, checked and made ready for any tree."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar, cast
@@ -17,10 +18,11 @@ from dendropy_cir.data.encode import encode_alignment, encode_tree, leaf_rows, p
 from dendropy_cir.data.partitions import PartitionSource, as_partitions, partitions_of
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.copies import prune_to, star_tree
+from dendropy_cir.fitting.selection.choose import ModelRequest
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model, as_model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
-from dendropy_cir.models.rates.discrete import ConstantRate
+from dendropy_cir.models.rates.discrete import ConstantRate, Gamma
 from dendropy_cir.models.substitution.named import JC
 from dendropy_cir.parallel.threads import Workers
 
@@ -38,24 +40,45 @@ class RatesOnly:
     example: Model
 
 
-Choice: TypeAlias = AnyModel | RatesOnly
+@dataclass(frozen=True)
+class ModelFinder:
+    """``MFP``: the matrix is to be chosen, and so are the rates unless the string names some."""
+
+    example: Model  # with all that follows MFP, on a matrix that means nothing
+    names_rates: bool = False
 
 
-def as_choice(given: GivenModel | RatesOnly) -> Choice:
-    """Parse a ``model`` argument into a whole model, or into rates alone if it starts with +."""
+Choice: TypeAlias = AnyModel | RatesOnly | ModelFinder
+_MODEL_FINDER = re.compile(r"\s*(MFP?)\s*(\+.*)?", re.IGNORECASE | re.DOTALL)
+
+
+def _suffixes(given: str, start: str, suffixes: str) -> Model:
+    """The terms that follow the ``start`` of a model string, on a matrix that means nothing."""
+    try:
+        example = Model.parse("JC" + suffixes)
+    except InputError as error:
+        raise InputError(str(error).replace("'JC+", f"'{start}+")) from None
+    if example.substitution._with_bursts() != JC():
+        raise InputError(f"model {given!r}: frequencies need their substitution model too")
+    return example
+
+
+def as_choice(given: GivenModel | Choice) -> Choice:
+    """Parse a ``model`` argument: a whole model, rates alone if it starts with +, or ``MFP``."""
     if isinstance(given, str) and given.strip().startswith("+"):
-        try:
-            example = Model.parse("JC" + given.strip())
-        except InputError as error:
-            raise InputError(str(error).replace("'JC+", "'+")) from None
-        if example.substitution._with_bursts() != JC():
-            raise InputError(f"model {given!r}: frequencies need their substitution model too")
-        return RatesOnly(example)
+        return RatesOnly(_suffixes(given, "", given.strip()))
+    if isinstance(given, str) and (found := _MODEL_FINDER.fullmatch(given)):
+        example = _suffixes(given, found[1], found[2] or "")
+        return ModelFinder(example, example.rates != ConstantRate() or example.invariant != 0)
     if isinstance(getattr(given, "model", None), PartitionedModel):
         raise InputError(f"expected a model, not a {type(given).__name__}; pass its .model")
     if given is None:
-        raise InputError("a model is needed, unless a partition file gives one for each partition")
-    return given if isinstance(given, PartitionedModel | RatesOnly) else as_model(given)
+        raise InputError(
+            "a model with all its values is needed, from a string, a fit or a partition file"
+        )
+    return (
+        given if isinstance(given, PartitionedModel | RatesOnly | ModelFinder) else as_model(given)
+    )
 
 
 def as_list(models: GivenModel | Sequence[AnyModel | str]) -> list[GivenModel]:
@@ -159,7 +182,37 @@ class Inputs:
                 raise InputError(f"tree {number}: {error}") from None
         return problems
 
-    def model(self, given: GivenModel | RatesOnly, *, new_rates: bool = False) -> AnyModel:
+    def request(self, given: GivenModel | Choice, *, new_rates: bool = False) -> ModelRequest:
+        """The same as ``model``, but with what neither the caller nor the file names left open.
+
+        ``MFP`` chooses anew for every partition, as in IQ-TREE.
+        """
+        choice, own = None if given is None else as_choice(given), self.own_models
+        if isinstance(choice, ModelFinder):
+            example = choice.example if choice.names_rates else choice.example._with_rates(Gamma())
+            models = [
+                replace(with_rates_of(usual, example), ascertained=True)
+                if model and model.ascertained and example.invariant is not None
+                else with_rates_of(usual, example)
+                for usual, model in zip(self._usual_models(), own, strict=True)
+            ]
+            everywhere = (True,) * len(own), (not choice.names_rates,) * len(own)
+            return ModelRequest(self._joined(models), *everywhere)
+        if choice is not None:
+            nowhere = (False,) * len(own)
+            return ModelRequest(self.model(choice, new_rates=new_rates), nowhere, nowhere)
+        open_rates = tuple(model is None or self._lacks_rates(model) for model in own)
+        models = [
+            (model or usual)._with_rates(Gamma()) if is_open else model or usual
+            for model, usual, is_open in zip(own, self._usual_models(), open_rates, strict=True)
+        ]
+        return ModelRequest(self._joined(models), tuple(model is None for model in own), open_rates)
+
+    def _usual_models(self) -> list[Model]:
+        """For each partition, the usual matrix for its type of data."""
+        return [Model.parse(DEFAULT_SUBSTITUTION[piece.data_type]) for piece in self.pieces]
+
+    def model(self, given: GivenModel | Choice, *, new_rates: bool = False) -> AnyModel:
         """Combine the caller's model with the partition file's into a model of all the data.
 
         The file's models win, except for their rates if ``new_rates`` is set or a line in RAxML's
@@ -173,11 +226,12 @@ class Inputs:
             self._warn_of_constant_rates(own, new_rates)
             return self._joined(list(filter(None, own)))
         choice = as_choice(given)
+        if isinstance(choice, ModelFinder):
+            raise InputError("MFP needs a fit, and this estimates nothing: give it a fit's model")
         if isinstance(choice, PartitionedModel):
             return self._matched_to_partitions(choice)
         if isinstance(choice, RatesOnly):
-            usual = (Model.parse(DEFAULT_SUBSTITUTION[piece.data_type]) for piece in self.pieces)
-            kept = (model or default for model, default in zip(own, usual, strict=True))
+            kept = (model or usual for model, usual in zip(own, self._usual_models(), strict=True))
             return self._joined([with_rates_of(model, choice.example) for model in kept])
         models = [
             (with_rates_of(m, choice) if new_rates or self._lacks_rates(m) else m) if m else choice
@@ -208,12 +262,12 @@ class Inputs:
                     ", so they are constant across sites; a model such as '+G4' adds them"
                 )
 
-    def side_by_side(self, given: Sequence[GivenModel]) -> list[AnyModel]:
+    def side_by_side(self, given: Sequence[GivenModel]) -> list[ModelRequest]:
         """The models to set side by side. If there are several, each keeps its own rates.
 
         Otherwise they would all become the partition file's model.
         """
-        return [self.model(model, new_rates=len(given) > 1) for model in given]
+        return [self.request(model, new_rates=len(given) > 1) for model in given]
 
     def _joined(self, models: list[Model]) -> AnyModel:
         """One model of all the data, from a model for each partition."""

@@ -145,7 +145,7 @@ def listed_models(texts: Iterable[str]) -> list[Any]:
 
 
 def distinct_models(arguments: Namespace) -> list[Any]:
-    """The models that ``-m`` lists, each once; or ``[None]`` to take those of ``-p``."""
+    """The models that ``-m`` lists, each once; or ``[None]`` for the default."""
     return list(dict.fromkeys(listed_models(arguments.model or []))) or [one_model(arguments)]
 
 
@@ -162,12 +162,10 @@ def run_keywords(arguments: Namespace) -> dict[str, Any]:
 
 
 def one_model(arguments: Namespace) -> Any:
-    """The model of ``-m``, or ``None`` to take those of ``-p``.
+    """The model of ``-m``, or ``None`` to take those of ``-p`` and choose the rest.
 
     It is parsed before any file is read, so that a slip in it shows at once.
     """
-    if arguments.model is None and arguments.partitions is None:
-        raise InputError("give -m/--model, or a partition file with the models as -p")
     return None if arguments.model is None else as_choice(arguments.model)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import dendropy
 
+from dendropy_cir.analyses.compare.checks import InputChecks, sequence_sentences
 from dendropy_cir.analyses.compare.result import Comparison
 from dendropy_cir.analyses.fit.result import Fit, fitted_data
 from dendropy_cir.analyses.fit.run import fit
@@ -18,10 +19,12 @@ from dendropy_cir.cli.files import alignment_from, fit_keywords, one_model, read
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, warn
+from dendropy_cir.data.alignments.masks import with_masks
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.partitions import load_partitions, partitions_of
 from dendropy_cir.data.trees.copies import prune_to
+from dendropy_cir.data.trees.labels import match_labels
 from dendropy_cir.formats.source import Source
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.report.saved import load_result
@@ -54,16 +57,18 @@ def fitted_inputs(arguments: Namespace, clade: list[str] | None = None) -> Fitte
                 f"{arguments.fit} holds no fit; --fit takes the JSON of fit, search or compare"
             )
         note(f"using the fit of {result.name} in {arguments.fit}")
-        alignment = _data_of(result, arguments)
+        checks = saved.checks if isinstance(saved, Comparison) else None
+        for sentence in sequence_sentences(checks) if checks else ():
+            note(f"as in the test: {sentence}")
+        alignment = _data_of(result, arguments, checks or InputChecks())
         tree = prune_to(result.tree, alignment.labels) if arguments.prune else result.tree
         return FittedInputs(tree, alignment, result.model)
-    if arguments.model is None and arguments.partitions is None:
-        raise InputError("give -m/--model, --fit, or a partition file with the models as -p")
     given = one_model(arguments)
     alignment, tree = read_with_tree(arguments)
     inputs = Inputs(alignment, arguments.partitions)
-    model = inputs.model(given)
-    complete = not any(own._unknowns() for own, _ in model._partitions())
+    request = inputs.request(given)
+    model = request.model
+    complete = not (request.is_open or any(own._unknowns() for own, _ in model._partitions()))
     if complete and arguments.branch_lengths in (None, "fixed"):
         return FittedInputs(tree, alignment, inputs.with_speeds(model, inputs.problem(tree)))
     if clade is not None:
@@ -71,13 +76,14 @@ def fitted_inputs(arguments: Namespace, clade: list[str] | None = None) -> Fitte
             find_clade(encode_tree(tree, for_fitting=True), clade)
     arguments.branch_lengths = arguments.branch_lengths or "free"
     with workers_for(arguments) as (_, workers):
-        result = fit(tree, alignment, model, threads=workers, **fit_keywords(arguments))
+        asked = given if request.is_open else model
+        result = fit(tree, alignment, asked, threads=workers, **fit_keywords(arguments))
     spelled = result.name if arguments.partitions else result.model._spell(4)
     note(" ".join([f"fitted {spelled}, lnL {result.log_likelihood:.3f}.", *result.notes]))
     return FittedInputs(result.tree, alignment, result.model, tree)
 
 
-def _data_of(fit: Fit, arguments: Namespace) -> Alignment:
+def _data_of(fit: Fit, arguments: Namespace, checks: InputChecks) -> Alignment:
     """Read the alignment for a saved fit, at the fit's sites; warn if it holds other data."""
     source = None if arguments.alignment is None else Source(arguments.alignment)
     partitions = partitions_of(fit.model) if isinstance(fit.model, PartitionedModel) else None
@@ -92,12 +98,12 @@ def _data_of(fit: Fit, arguments: Namespace) -> Alignment:
         at_fitted_sites = Namespace(**vars(arguments) | {"sites": fit._data.sites})
         found = None
         with collected_warnings() as held_warnings, suppress(InputError):
-            found = alignment_from(source, at_fitted_sites, partitions)
+            found = _as_tested(alignment_from(source, at_fitted_sites, partitions), checks)
         if found and _is_data_of(fit, found):
             for warning in held_warnings:
                 warn(str(warning))
             return found
-    alignment = alignment_from(source, arguments, partitions)
+    alignment = _as_tested(alignment_from(source, arguments, partitions), checks)
     n_sites = len(alignment.site_numbers)
     if partitions is None and n_sites != fit.n_sites:
         warn(
@@ -106,6 +112,15 @@ def _data_of(fit: Fit, arguments: Namespace) -> Alignment:
     elif not _is_data_of(fit, alignment):
         warn(f"that fit was made on other data than this alignment; {_OTHER}")
     return alignment
+
+
+def _as_tested(alignment: Alignment, checks: InputChecks) -> Alignment:
+    """The alignment without the sequences and the stretches that a comparison left out."""
+    if set_aside := set(match_labels(checks.set_aside, alignment.labels)) - {None}:
+        rows = [row for row in range(len(alignment.labels)) if row not in set_aside]
+        labels = tuple(alignment.labels[row] for row in rows)
+        alignment = replace(alignment, labels=labels, codes=alignment.codes[rows])
+    return with_masks(alignment, checks.masked)
 
 
 def _is_data_of(fit: Fit, alignment: Alignment) -> bool:

@@ -8,6 +8,7 @@ MODEL_HELP = (
     "a model string such as GTR+F+CIR or 'HKY{4}+I+G4{0.5}': values in braces are fixed, "
     "and need quotes in a shell. With -p, one such as +CIR replaces only the rates"
 )
+CHOICE_HELP = f"{MODEL_HELP}. The default, MFP, chooses by BIC; MFP+CIR chooses only the matrix"
 
 
 def at_least(least: int) -> Callable[[str], int]:
@@ -28,7 +29,7 @@ def add_count(
     parser.add_argument(flag, type=at_least(least), default=default, metavar="N", help=text)
 
 
-def add_model(parser: ArgumentParser, text: str = MODEL_HELP, *, many: bool = False) -> None:
+def add_model(parser: ArgumentParser, text: str = CHOICE_HELP, *, many: bool = False) -> None:
     """Add ``-m``, with this help text; ``many`` lets it be repeated."""
     parser.add_argument("-m", "--model", action="append" if many else "store", help=text)
 
@@ -101,7 +102,7 @@ def add_posterior_inputs(parser: ArgumentParser) -> None:
     """Add the inputs of ``rates`` and ``ancestors``: the data, and ``-m`` or ``--fit``."""
     add_inputs(parser)
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("-m", "--model", help=f"{MODEL_HELP}; missing values are fitted first")
+    source.add_argument("-m", "--model", help=f"{CHOICE_HELP}. Missing values are fitted first")
     source.add_argument(
         "--fit",
         metavar="FILE",

@@ -29,13 +29,9 @@ from dendropy_cir.report.saved import json_text
 _FIRST_COLUMNS = (
     *("name", "n_taxa", "n_sites", "conclusion", "borderline"),
     *("rate_contrast", "rate_contrast_interval", "rate_contrast_lower", "rate_contrast_upper"),
-    *("free_rates_statistic", "guarded_p_value", "adjusted_p_value", "significant", "weak"),
+    *("statistic", "p_value", "adjusted_p_value", "significant", "weak"),
 )
-# Those of other tests than the verdict's, and then the long texts.
-_LAST_COLUMNS = (
-    *("null", "alternative", "statistic", "p_value", "free_rates_p_value", "bootstrap_p_value"),
-    *("verdict", "warnings", "error", "found_tree"),
-)
+_LAST_COLUMNS = ("verdict", "warnings", "error", "found_tree", "tested_tree")  # the long texts
 
 
 def run_genes(arguments: Namespace, models: Models) -> int:
@@ -113,14 +109,15 @@ def _table_text(result: GeneComparison) -> str:
 def _flat(row: GeneRow) -> dict[str, Any]:
     """A gene's row as a record with one value in each column."""
     record: dict[str, Any] = vars(row) | {"significant": None if row.error else row.significant}
-    record["warnings"] = "; ".join(row.warnings)
+    for name in ("warnings", "set_aside", "odd_clade"):
+        record[name] = "; ".join(record[name])
+    record["masked"] = "; ".join(f"{taxon} {first}-{last}" for taxon, first, last in row.masked)
     if row.found_tree is None:
         del record["found_tree"]
     for name, (lower, upper) in record.pop("intervals").items():
         record |= {f"{name}_lower": lower, f"{name}_upper": upper}
     for model, value in record.pop("log_likelihoods").items():
         record[f"lnL {model}"] = value
-    for name in ("rate_contrast", "rate_correlation"):
-        ends = record.pop(f"{name}_interval") or (None, None)
-        record[f"{name}_lower"], record[f"{name}_upper"] = ends
+    ends = record.pop("rate_contrast_interval") or (None, None)
+    record["rate_contrast_lower"], record["rate_contrast_upper"] = ends
     return record

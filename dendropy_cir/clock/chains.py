@@ -83,7 +83,7 @@ class Chains:
             result, ages, logs = self._draw_enough()
             excess = self._excess(logs, _CHECKED_DRAWS)
             bias = self._approximation.bias(ages, logs, excess)
-            result = replace(result, bias=bias, efficiency=excess.efficiency)
+            result = replace(result, bias=bias)
             if result.largest_bias <= MOST_BIAS or not result.is_enough(self._plan.min_ess):
                 break
         return result

@@ -37,12 +37,6 @@ class Excess(NamedTuple):
         """The excess of all loci together."""
         return np.asarray(self.by_locus.sum(axis=0))
 
-    @property
-    def efficiency(self) -> float:
-        """The effective sample size of the importance weights, as a share of those draws."""
-        weights = np.exp(self.log_weights - self.log_weights.max())
-        return float(weights.mean() ** 2 / (weights**2).mean())
-
 
 @dataclass(frozen=True, eq=False)
 class Approximation:

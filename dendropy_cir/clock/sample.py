@@ -38,7 +38,6 @@ class Sample:
     bias: Floats  # of each mean age, by the approximate likelihood
     locus_rates: Floats  # the means, as loci × branches
     divergent: float = 0.0  # the share of the draws
-    efficiency: float = 1.0
 
     def is_enough(self, min_ess: float) -> bool:
         """Whether every R-hat is low enough, and every effective sample size high enough."""

@@ -25,6 +25,7 @@ _TYPE_WORDS: dict[str, str | None] = {
     **dict.fromkeys(("aa", "prot", "protein"), "protein"),
     **dict.fromkeys(("bin", "binf", "binary"), "binary"),
     **dict.fromkeys(("auto", "autof", "autox")),  # protein to RAxML, but PhyKIT writes it for DNA
+    **dict.fromkeys(("mfp", "mf")),  # which name no model either
 }
 _RAXML_FREQUENCIES = {"F": "+F", "X": "+FO"}
 

@@ -38,7 +38,7 @@ class JsonLines:
             (json.dumps({"format": kind, "format_version": each}) + "\n").encode()
             for each in range(1, version + 1)
         ]
-        self._header, self._outdated = headers[-1], False
+        self._header, self.is_outdated = headers[-1], False
         self.records: list[Any] = []
         if os.path.exists(path) and not os.path.isfile(path):
             raise InputError(f"cannot keep a checkpoint in {self._name}: it is not a regular file")
@@ -46,7 +46,7 @@ class JsonLines:
             stream.seek(0)
             header = stream.readline(1000)
             if header in headers:
-                self._outdated = header != self._header
+                self.is_outdated = header != self._header
                 for line in stream:
                     with suppress(ValueError, RecursionError):  # torn, and so done again
                         self.records.append(json.loads(line, object_hook=_compact))
@@ -69,10 +69,10 @@ class JsonLines:
 
     def add(self, record: object) -> None:
         """Append a record as a line, after the header if the file is new."""
-        if self._outdated:
+        if self.is_outdated:
             with self._opened("r+b") as stream:
                 stream.write(self._header)  # which has the same length
-            self._outdated = False
+            self.is_outdated = False
         with self._opened("a+b") as stream:
             stream.seek(max(stream.tell() - 1, 0))
             start = {b"": self._header, b"\n": b""}.get(stream.read(1), b"\n")  # end a torn line

@@ -2,15 +2,14 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.fitting.correlation import site_classes
 from dendropy_cir.likelihood.topology import Topology
-from dendropy_cir.models.mixture import ClassTable
+from dendropy_cir.models.mixture import ClassTable, class_table
 from dendropy_cir.models.partitioned import AnyModel
 
 
@@ -43,7 +42,7 @@ class Halves:
     between: float
 
     def squared_contrasts(self, table: ClassTable, scale: float = 1) -> Floats:
-        """Each class's part in the squared contrast, as a column, on the tree times ``scale``."""
+        """Each class's part in the squared contrast, on the tree times ``scale``."""
         speeds = table.decays * table.scales[:, None] * scale
         decays, indices = np.unique(np.append(speeds, 0), return_inverse=True)
         (in_a, from_a), (in_b, from_b) = (side.pair_sums(decays) for side in self.sides)
@@ -52,7 +51,7 @@ class Halves:
         differences = in_a / in_a[0] + in_b / in_b[0] - 2 * across / across[0]
         terms = table.variances * np.maximum(differences, 0)[indices[:-1]].reshape(speeds.shape)
         changing = table.weights * (table.scales * table.multipliers > 0)
-        return np.asarray(changing[:, None] * terms.sum(axis=1, keepdims=True))
+        return np.asarray(changing * terms.sum(axis=1))
 
 
 def halves_of(topology: Topology, lengths: Floats) -> Halves | None:
@@ -90,4 +89,10 @@ def rate_contrast(model: AnyModel, topology: Topology, lengths: Floats) -> float
     """The contrast's root mean square over sites; ``None`` if the tree has no halves."""
     if (halves := halves_of(topology, lengths)) is None:
         return None
-    return math.sqrt(halves.squared_contrasts(site_classes(model)).sum())
+    shares = zip(model._partitions(), model._shares().tolist(), strict=True)
+    classes = [
+        replace(each, weight=each.weight * share)
+        for (own, speed), share in shares
+        for each in own._classes(speed)
+    ]
+    return math.sqrt(halves.squared_contrasts(class_table(classes)).sum())

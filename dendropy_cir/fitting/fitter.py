@@ -16,9 +16,12 @@ from dendropy_cir.fitting.nesting import (
     carried,
     constant_alternative,
     embedded,
+    fits_classes,
     nested_models,
+    with_plain_gamma,
 )
 from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
+from dendropy_cir.fitting.penalties import LogTreeLength, Penalty, length_limit
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
@@ -30,6 +33,7 @@ _DOUBT = 1.0  # in the height of a rough optimum
 # The predicted gain at which an optimisation stops. Large data can afford less, and show it less.
 _LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-4, 2e-3, 1e-7
 _MOST_GAIN_IN_PARTITIONS = 0.005
+LONGEST_TREE = 1.9  # with fitted lasting classes, as a multiple of the tree's length under +G4
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Fitter:
         if all(partition.missing.all() for partition in problem.partitions):
             raise InputError("there is nothing to fit: the sequences hold only gaps and unknowns")
         self.problem, self.options, self.store = problem, options, store
-        self._reporter = reporter or Reporter()
+        self.reporter = reporter or Reporter()
         enough = min(max(_GAIN_PER_PATTERN * len(problem.counts), _LEAST_GAIN), _MOST_GAIN)
         enough = max(enough, min(_LEAST_GAIN * len(problem.partitions), _MOST_GAIN_IN_PARTITIONS))
         self.optimiser = Optimiser(
@@ -69,11 +73,19 @@ class Fitter:
             options.branch_lengths,
             options.tolerance,
             options.max_iterations,
-            self._reporter.step,
+            self.reporter.step,
             enough,
+            self.limits,
         )
         self._multistart = Multistart(self.optimiser)
         self._fitted: dict[AnyModel, FitPoint] = {}
+
+    def on(self, problem: Problem, branch_lengths: str | None = None) -> "Fitter":
+        """A fitter like this for another tree or other data, or with lengths treated otherwise."""
+        options = replace(
+            self.options, branch_lengths=branch_lengths or self.options.branch_lengths
+        )
+        return Fitter(problem, options, self.reporter, self.store)
 
     def template(self, model: AnyModel) -> AnyModel:
         """The model with its counted frequencies filled in, and a partition as unit of speed."""
@@ -84,6 +96,21 @@ class Fitter:
         return replace(
             bound, _reference=reference, _mean_one=self.options.branch_lengths == "fixed"
         )
+
+    def limits(self, template: AnyModel) -> list[Penalty]:
+        """The limit on the tree's length, if the model has lasting classes to fit.
+
+        A rare class can saturate, and its factor then grows without end for next to no gain. The
+        factors have a mean of 1, so it would take the whole tree with it.
+        """
+        if self.options.branch_lengths == "fixed" or not fits_classes(template):
+            return []
+        gamma = with_plain_gamma(template)
+        point = self.fit(gamma)
+        if not point.lengths.any():
+            return []
+        log_length = LogTreeLength(gamma)(point.values, point.lengths).value
+        return [length_limit(template, log_length + math.log(LONGEST_TREE))]
 
     def key(self, model: AnyModel, tag: object) -> str:
         """The checkpoint key of a model on these data and options."""
@@ -111,14 +138,16 @@ class Fitter:
             point = self.fit(self.template(model))
         if not math.isfinite(point.log_likelihood):
             raise InputError(f"the likelihood under {model} cannot be computed on this tree")
-        self._reporter.finished(str(model), point.log_likelihood)
+        self.reporter.finished(str(model), point.log_likelihood)
         return point
 
     def fit(self, template: AnyModel) -> FitPoint:
         """The maximum for a model whose counted frequencies are filled in."""
-        if (key := template._canonical()) not in self._fitted:
-            self._fitted[key] = self.remember(template, None, partial(self._maximise, template))
-        return self._fitted[key]
+        if template not in self._fitted:
+            self._fitted[template] = self.remember(
+                template, None, partial(self._maximise, template)
+            )
+        return self._fitted[template]
 
     def improve(self, template: AnyModel, values: Floats, lengths: Floats) -> float:
         """Optimise from another start too, and keep the higher optimum. Returns the gain."""
@@ -135,13 +164,13 @@ class Fitter:
             return highest([best, found])
 
         tag = (values.tolist(), lengths.tolist(), best.log_likelihood)
-        found = self._fitted[template._canonical()] = self.remember(template, tag, find)
+        found = self._fitted[template] = self.remember(template, tag, find)
         return found.log_likelihood - best.log_likelihood
 
     def optimise_further(self, template: AnyModel, values: Floats, lengths: Floats) -> None:
         """Optimise from a start that is known to be at least as high as the fit."""
         start = self.optimiser.point(template, values, lengths)
-        self._fitted[template._canonical()] = highest(
+        self._fitted[template] = highest(
             [self.fit(template), self.optimiser.optimise(template, start)]
         )
 

@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.class_search import ClassSearch
 from dendropy_cir.fitting.nesting import (
     Carry,
     Values,
@@ -17,8 +18,12 @@ from dendropy_cir.fitting.nesting import (
     classes_in,
     inside,
     nested_models,
+    within_bounds,
 )
 from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
+from dendropy_cir.fitting.start_lengths import parsimony_lengths
+from dendropy_cir.likelihood.ascertainment import Ascertainment
+from dendropy_cir.likelihood.classes import classes_at
 from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
@@ -26,13 +31,14 @@ from dendropy_cir.models.rates.continuous import ContinuousRates
 from dendropy_cir.models.rates.discrete import FreeRates, Gamma
 from dendropy_cir.models.rates.scalar import ALPHA
 
-_TYPICAL_LENGTHS = (1e-3, 1e-2, 1e-1)
+_HIDDEN_CHANGES = (1.0, 1.7, 3.0)  # factors on the lengths that parsimony counts
 _SAMPLED_PATTERNS = 2500
 # Of a partition. With fewer, a kind of change may be missing, and its matrix's rates run away.
 _FEWEST_SAMPLED = 400
 _ROUGH_GRIDS, _ROUGH_GAIN = 100.0, 0.05
 _TWINS, _EMPTY = 1.35, 1e-4  # a ratio of factors, and a weight, at which a class is wasted
-_RARE = 0.02
+_RARE = 0.01  # the weight of a new fast class
+_MOST_LAYOUTS, _LAYOUT_MARGIN = 3, 1.5
 
 
 class Multistart:
@@ -52,10 +58,10 @@ class Multistart:
 
     def optima(self, template: AnyModel) -> list[FitPoint]:
         """The maxima found, the highest first."""
-        if (key := template._canonical()) not in self._optima:
+        if template not in self._optima:
             found = self._explore(template)
-            self._optima[key] = sorted(found, key=lambda point: -point.log_likelihood)
-        return self._optima[key]
+            self._optima[template] = sorted(found, key=lambda point: -point.log_likelihood)
+        return self._optima[template]
 
     def optimised(self, template: AnyModel, values: Floats, lengths: Floats) -> FitPoint:
         """The rough optimum on the sample that this start leads to."""
@@ -70,7 +76,7 @@ class Multistart:
                     self._optimise(self._start(template, _with_gamma(template), inside), template)
                 ]
             return [self._optimise(self._first_start(template), template)]
-        if any(map(_has_new_classes, models)):
+        if any(map(_new_classes, models)):
             return self._with_classes(template, nested)
         starts = [self._start(template, simpler, inside) for simpler in nested]
         if not any(isinstance(model.rates, FreeRates) for model in models):  # with many maxima
@@ -84,13 +90,18 @@ class Multistart:
         """
         plain = template._each(_without_classes(model) for model, _ in template._partitions())
         starts = [self._start(template, s, inside) for s in nested if s != plain]
-        # From even classes the optimisation seldom finds a rare fast one, and the reverse.
-        layouts = [_with_frozen_class] if starts else [_even, _with_rare_class]
-        if starts and any(classes_in(model) == FreeRates(2) for model, _ in template._partitions()):
+        if template._shared_column("b") is None:
+            starts += self._searched_starts(template, plain)
+            return [self._optimise(start, template) for start in starts]
+        # Drift can change the roles of the classes that the model without it has found.
+        layouts = [_with_frozen_class]
+        if any(classes_in(model) == FreeRates(2) for model, _ in template._partitions()):
             layouts.append(_mostly_slow)  # with none to spare, two classes cannot change roles
-        for weights in layouts:
-            starts.append(self._start(template, plain, partial(_spread, weights)))
+        for layout in layouts:
+            starts.append(self._start(template, plain, partial(_spread, layout)))
         optima = [self._optimise(start, template) for start in starts]
+        if len(self._problem.partitions) > 1:  # where a class may be empty in one, and not in all
+            return optima
         for slow in (False, True):
             best = highest(optima)
             values = carried(self._problem, template, template, best.values, partial(_reused, slow))
@@ -98,6 +109,32 @@ class Multistart:
                 break
             optima.append(self.optimised(template, values, best.lengths))
         return optima
+
+    def _searched_starts(self, template: AnyModel, plain: AnyModel) -> list[FitPoint]:
+        """Starts at the best classes that a ``ClassSearch`` finds, on the fit without classes."""
+        optimum = self.optima(plain)[0]
+        if not optimum.lengths.any():
+            return [self._start(template, plain, inside)]
+        models = [model for model, _ in template._partitions()]
+        counts = [own.n_categories if (own := _new_classes(model)) else 0 for model in models]
+        searched = [index for index, count in enumerate(counts) if count == max(counts)]
+        classes = classes_at(plain, optimum.values, optimum.lengths)
+        partitions = Ascertainment(self._problem, plain, classes).problem.partitions
+        search = ClassSearch([partitions[at] for at in searched], [classes[at] for at in searched])
+        first = carried(self._problem, template, plain, optimum.values, inside)
+        starts = []
+        for layout in search.best(max(counts), _MOST_LAYOUTS, _LAYOUT_MARGIN * self.thinning):
+            values, lengths = first.copy(), optimum.lengths
+            if self._optimiser.branch_lengths != "fixed":
+                stretches = np.ones(len(models))
+                stretches[searched] = layout.mean_rates / search.fitted_rates
+                lengths = lengths * _stretch(template, values, stretches)
+            for index, weights in zip(searched, layout.weights.tolist(), strict=True):
+                found = class_values(weights, layout.factors.tolist()) | {"alpha": layout.alpha}
+                for name in found.keys() & template._columns[index].keys():
+                    values[template._columns[index][name]] = found[name]
+            starts.append(self._optimiser.point(template, within_bounds(template, values), lengths))
+        return starts
 
     def _optimise(self, start: FitPoint, template: AnyModel) -> FitPoint:
         return self._optimiser.optimise(template, start)
@@ -108,7 +145,7 @@ class Multistart:
         return self._optimiser.point(template, values, optimum.lengths)
 
     def _first_start(self, template: AnyModel) -> FitPoint:
-        """The tree's own lengths, unless they are missing or in other units."""
+        """A start for a model in which no other is nested."""
         values = np.array([parameter.start for parameter in template._unknowns()])
         values = carried(self._whole, template, template, values, _from_the_data)
         # The partitions' speeds start from their shares of variable sites.
@@ -117,34 +154,23 @@ class Multistart:
         columns = np.array([own.get("speed", -1) for own in template._columns])
         values[columns[columns >= 0]] = speeds[columns >= 0] / speeds[columns < 0][0]
         if self._optimiser.branch_lengths == "fixed":
-            return self._optimiser.point(template, values, self._own_lengths)
+            return self._optimiser.point(template, values, self._problem.lengths)
         filled = template._at(values)
         cheap = filled._each(
             Model(model.substitution, Gamma(ALPHA.start), ascertained=model.ascertained)
             for model, _ in filled._partitions()
         )
-        mean = self._own_lengths[self._problem.topology.has_branch].mean() or 1.0
-        factors = [1.0] * bool(mean < 10) + [typical / mean for typical in _TYPICAL_LENGTHS]
-        trials = [
-            self._optimiser.point(cheap, np.empty(0), self._rescaled(factor)) for factor in factors
-        ]
+        trials = [self._optimiser.point(cheap, np.empty(0), each) for each in self._first_lengths()]
         return self._optimiser.point(template, values, highest(trials).lengths)
 
-    @cached_property
-    def _own_lengths(self) -> Floats:
-        problem = self._problem
-        given = problem.tree.lengths
-        known = given[given > 0]
-        typical = float(np.median(known)) if len(known) else 0.1
-        return problem.topology.lengths(np.nan_to_num(given, nan=typical))
-
-    def _rescaled(self, factor: float) -> Floats:
-        problem, lengths = self._problem, self._own_lengths * factor
-        if self._optimiser.branch_lengths != "free":
-            return lengths
-        # From zero, the first gradient is enormous; from saturation, there is none.
-        shortest = 0.1 / problem.counts.sum()
-        return np.clip(lengths, shortest, 3) * problem.topology.has_branch
+    def _first_lengths(self) -> list[Floats]:
+        """A few sets of lengths to start from. None depends on the unit of the tree's own."""
+        counted = parsimony_lengths(self._problem)
+        shape = counted
+        if self._optimiser.branch_lengths == "scaled":
+            given = self._problem.lengths
+            shape = given * (counted.sum() / given.sum() if given.any() else 1.0)
+        return [factor * shape for factor in _HIDDEN_CHANGES]
 
 
 def highest(points: Iterable[FitPoint]) -> FitPoint:
@@ -168,62 +194,59 @@ def _with_gamma(template: AnyModel) -> AnyModel:
     )
 
 
-def _has_new_classes(model: Model) -> bool:
-    """Whether its classes are to be found, and not taken over from a model without jumps or +I."""
+def _stretch(template: AnyModel, values: Floats, factors: Floats) -> float:
+    """Multiply the partitions' speeds by factors, in place; return the part left for the tree."""
+    columns = np.array([own.get("speed", -1) for own in template._columns])
+    common = float(np.exp(np.log(factors[columns < 0]).mean()))
+    values[columns[columns >= 0]] *= factors[columns >= 0] / common
+    return common
+
+
+def _new_classes(model: Model) -> FreeRates | None:
+    """Its classes if they are to be found, and not taken over from a model without jumps or +I."""
     classes = classes_in(model)
     inherited = model.invariant is None or getattr(model.rates, "nu", 0) is None
-    return bool(classes and classes._unknowns()) and not inherited
+    return classes if classes and classes._unknowns() and not inherited else None
 
 
 def _without_classes(model: Model) -> Model:
-    if isinstance(model.rates, ContinuousRates) and _has_new_classes(model):
+    if isinstance(model.rates, ContinuousRates) and _new_classes(model):
         return model._with_rates(replace(model.rates, classes=None))
     return model
 
 
-def _even(count: int, alpha: float) -> tuple[list[float], list[float]]:
-    return [1 / count] * count, Gamma(alpha, count).chain().rates.tolist()
-
-
-def _with_rare_class(count: int, alpha: float) -> tuple[list[float], list[float]]:
-    weights, factors = _even(count - 1, alpha)
-    return [*weights, _RARE], [*factors, 4 * factors[-1]]
-
-
-def _with_frozen_class(count: int, alpha: float) -> tuple[list[float], list[float]]:
+def _with_frozen_class(count: int) -> tuple[list[float], list[float]]:
     """Starting classes with one nearly invariant, as at the highest maximum of much real data."""
     weights = 0.4 ** np.arange(count - 1)
     factors = 4.5 ** np.arange(count - 1)
     return [0.35, *(0.65 * weights / weights.sum())], [0.01, *factors]
 
 
-def _mostly_slow(count: int, alpha: float) -> tuple[list[float], list[float]]:
+def _mostly_slow(count: int) -> tuple[list[float], list[float]]:
     return [0.7, 0.3], [0.25, 2.75]
 
 
 def _spread(
-    layout: Callable[[int, float], tuple[list[float], list[float]]],
+    layout: Callable[[int], tuple[list[float], list[float]]],
     partition: PartitionData,
     model: Model,
     plain: Model,
     values: Values,
 ) -> Values:
-    """Classes that take over half of the variance."""
+    """Classes in this layout, with drift that is fast enough to tell within them."""
     classes = classes_in(model)
     if classes is None or model == plain:
         return values
     alpha = min(plain._filled(values).parameters["alpha"], 5)
-    values = values | class_values(*layout(classes.n_categories, 1.5 * alpha))
-    if layout in (_with_frozen_class, _mostly_slow):
-        return values | {"alpha": min(1.5 * alpha, 1.0), "b": max(3 * values.get("b", 0), 1.0)}
-    return values | {"alpha": 2.5 * alpha}
+    values = values | class_values(*layout(classes.n_categories))
+    return values | {"alpha": min(1.5 * alpha, 1.0), "b": max(3 * values.get("b", 0), 1.0)}
 
 
 def _reused(
     slow: bool, partition: PartitionData, model: Model, same: Model, values: Values
 ) -> Values:
     """Put a class that is a twin, or empty, to work as a very slow or a very fast one."""
-    if not _has_new_classes(model):
+    if not _new_classes(model):
         return values
     factors, weights = map(
         list, zip(*sorted(zip(*categories_of(model, values)[::-1], strict=True)), strict=True)
@@ -237,5 +260,5 @@ def _reused(
     else:
         return values
     del weights[spare], factors[spare]
-    added = (0.15, factors[0] / 10) if slow else (_RARE / 2, 5 * factors[-1])
+    added = (0.15, factors[0] / 10) if slow else (_RARE, 5 * factors[-1])
     return values | class_values([*weights, added[0]], [*factors, added[1]])

@@ -54,6 +54,19 @@ def constant_alternative(template: AnyModel, values: Floats) -> list[AnyModel]:
     return [template._with_rates(ConstantRate())] if nearly else []
 
 
+def with_plain_gamma(model: AnyModel) -> AnyModel:
+    """The model with +G4 for its rates, and without +I or any bursts that are left to fit."""
+    return model._each(
+        replace(
+            own,
+            substitution=own.substitution._with_bursts(*filter(None, own.substitution._bursts)),
+            rates=Gamma(),
+            invariant=0.0,
+        )
+        for own, _ in model._partitions()
+    )
+
+
 def classes_in(model: Model) -> FreeRates | None:
     """The lasting classes of a model's continuous rates, if it has any."""
     return model.rates.classes if isinstance(model.rates, ContinuousRates) else None
@@ -124,8 +137,13 @@ def carried(
         own = carry(partition, model, source, given)
         for name, column in columns.items():
             offers[column].append((own.get(name, unknowns[column].start), partition.counts.sum()))
-    pairs = zip(unknowns, map(_median, offers), strict=True)
-    return np.array([min(max(value, each.lower), each.upper) for each, value in pairs], dtype=float)
+    return within_bounds(template, np.array(list(map(_median, offers)), dtype=float))
+
+
+def within_bounds(template: AnyModel, values: Floats) -> Floats:
+    """The vector of a model's unknowns, with each moved into its range."""
+    unknowns = template._unknowns()
+    return np.clip(values, [each.lower for each in unknowns], [each.upper for each in unknowns])
 
 
 def unchanged(partition: PartitionData, model: Model, other: Model, values: Values) -> Values:

@@ -1,10 +1,9 @@
 """One optimisation to a local maximum of the likelihood."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.curvature import Curvature
+from dendropy_cir.fitting.penalties import Penalty
 from dendropy_cir.fitting.quasi_newton import Optimum, Solver, maximise
 from dendropy_cir.likelihood.ascertainment import Ascertainment
 from dendropy_cir.likelihood.classes import (
@@ -20,7 +20,7 @@ from dendropy_cir.likelihood.classes import (
     classes_at,
 )
 from dendropy_cir.likelihood.information import partition_information
-from dendropy_cir.likelihood.objective import Evaluation, Objective
+from dendropy_cir.likelihood.objective import Objective
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.models.partitioned import AnyModel
@@ -35,6 +35,7 @@ _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_LEVEL = 1
 _ACCEPTED_GAIN = 0.01
+_NEAR_A_LIMIT = 0.02
 # Steps are taken on the coarse grids if the others have this many entries, and they at most this
 # share, as under a profile mixture. With less to save, the corrections cost more than they bring.
 _MANY_ENTRIES, _CHEAPER = 2e6, 0.36
@@ -55,19 +56,12 @@ class FitPoint:
     converged: bool = False
 
 
-class Penalty(NamedTuple):
-    """A penalty that draws some function of the values and lengths towards a target."""
-
-    function: Callable[[Floats, Floats], Evaluation]
-    target: float
-    strength: float
-
-
 @dataclass(frozen=True, eq=False)
 class Optimiser:
     """Finds a local maximum of the likelihood on one problem.
 
     ``enough`` is the predicted gain at which a run stops, and ``rough`` coarsens the grids.
+    ``limits`` gives the penalties that hold in every optimisation of a model.
     """
 
     problem: Problem
@@ -76,6 +70,7 @@ class Optimiser:
     max_iterations: int
     report: Callable[[AnyModel, float], None]
     enough: float
+    limits: Callable[[AnyModel], list[Penalty]] = lambda template: []
     rough: float = 1.0
 
     @property
@@ -131,6 +126,7 @@ class Optimiser:
         below the start.
         """
         best, finer, steps_left = start, 0, self.max_iterations
+        penalties = [*self.limits(template), *([penalty] if penalty else [])]
         for _ in range(_ROUNDS):
             # A rough run must not follow a ridge far, or it would pass the maxima beside it.
             mode, straighten = self.branch_lengths, self.rough == 1
@@ -144,11 +140,11 @@ class Optimiser:
             levels = [np.minimum(own + finer, finest) for own in best.levels]
             if capped := self.rough > 1 and not (finer or _moves(template)):
                 levels = [np.minimum(own, _ROUGH_LEVEL) for own in levels]
-            found = self._maximise(coordinates, levels, best, penalty, steps_left)
+            found = self._maximise(coordinates, levels, best, penalties, steps_left)
             optimum = self.point(template, *coordinates.decode(found.position))
-            height = optimum.log_likelihood - _penalty_at(penalty, template, optimum)
+            height = _penalised(optimum, penalties)
             faithful = abs(height - found.value) <= 3 * self._grid_budget(template) + optimum.error
-            rise = height - best.log_likelihood + _penalty_at(penalty, template, best)
+            rise = height - _penalised(best, penalties)
             improved = rise > 0
             best = optimum if improved or best.log_likelihood == -math.inf else best
             # A class that saturates can go on for ever, and gain less each time.
@@ -169,7 +165,7 @@ class Optimiser:
         coordinates: Coordinates,
         levels: list[Ints],
         start: FitPoint,
-        penalty: Penalty | None,
+        penalties: Sequence[Penalty],
         steps: int,
     ) -> Optimum:
         """One quasi-Newton run, on fixed grids of rates."""
@@ -181,20 +177,23 @@ class Optimiser:
             if (gradient := objective.gradient(values, lengths)) is None:
                 return None
             value, ascent = gradient.value, coordinates.pull_back(position, lengths, gradient)
-            if penalty:
+            for penalty in penalties:
                 penalised = penalty.function(values, lengths)
-                derivative = penalty.strength * (penalised.value - penalty.target)
-                value -= derivative * (penalised.value - penalty.target) / 2
-                ascent -= derivative * coordinates.pull_back(position, lengths, penalised)
+                if excess := penalty.excess(penalised.value):
+                    slope = penalty.strength * excess
+                    value -= slope * excess / 2
+                    ascent -= slope * coordinates.pull_back(position, lengths, penalised)
             return value, ascent
 
         def solver_at(position: Floats) -> Solver:
-            solver = self.curvature(coordinates, position, levels)
-            if penalty is None:
-                return solver
+            solver: Solver = self.curvature(coordinates, position, levels)
             values, lengths = coordinates.decode(position)
-            gradient = coordinates.pull_back(position, lengths, penalty.function(values, lengths))
-            return partial(_stiffened, solver, math.sqrt(penalty.strength) * gradient)
+            for penalty in penalties:
+                penalised = penalty.function(values, lengths)
+                if not penalty.is_limit or penalised.value > penalty.target - _NEAR_A_LIMIT:
+                    gradient = coordinates.pull_back(position, lengths, penalised)
+                    solver = partial(_stiffened, solver, math.sqrt(penalty.strength) * gradient)
+            return solver
 
         if self.rough == 1 and objective.n_entries > _MANY_ENTRIES:
             coarse = list(map(np.minimum, levels, start.coarse_levels))
@@ -233,11 +232,9 @@ def _moves(template: AnyModel) -> bool:
     return any(isinstance(model.rates, CIR) for model, _ in template._partitions())
 
 
-def _penalty_at(penalty: Penalty | None, template: AnyModel, point: FitPoint) -> float:
-    if penalty is None:
-        return 0.0
-    found = penalty.function(point.values, point.lengths)
-    return penalty.strength * (found.value - penalty.target) ** 2 / 2
+def _penalised(point: FitPoint, penalties: Sequence[Penalty]) -> float:
+    """The point's log-likelihood, less the penalties."""
+    return point.log_likelihood - sum(each.cost(point.values, point.lengths) for each in penalties)
 
 
 def _stiffened(solver: Solver, direction: Floats, gradient: Floats, free: Bools) -> Floats:

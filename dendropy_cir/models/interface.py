@@ -148,10 +148,6 @@ class ModelInterface(Parameterised):
         """A copy with this rate model in every partition."""
         return self._each(replace(model, rates=rates) for model, _ in self._partitions())
 
-    def _canonical(self) -> Self:
-        """The model without shared names that it lacks, so that equal problems compare equal."""
-        return self
-
 
 class PartitionInterface(ModelInterface):
     """The model of one partition."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.rates.chain import Diffusion, RateChain
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
-
-SATURATED = 10.0  # substitutions per site between two leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +41,13 @@ class SiteClass:
 class ClassTable(NamedTuple):
     """Site classes as arrays, with the terms of each one's autocovariance in its columns.
 
-    Two rates that lie d apart, before the factor, have the mean product Σ square × exp(−decay × d).
-    ``variances`` are the same for the rate's departure from the site's own long-run mean, over it.
+    Take a rate's departure from the site's own long-run mean, over that mean. Two of those that lie
+    d apart have the mean product Σ variance × exp(−decay × d).
     """
 
     weights: Floats
     scales: Floats
     multipliers: Floats
-    means: Floats
-    squares: Floats
     variances: Floats
     decays: Floats
 
@@ -59,57 +55,26 @@ class ClassTable(NamedTuple):
 def class_table(classes: Sequence[SiteClass]) -> ClassTable:
     """The table of any classes."""
     terms = [autocovariance(each.distribution) for each in classes]
-    columns = np.zeros((3, len(classes), max(own.shape[1] for _, own in terms)))
-    for row, (_, own) in enumerate(terms):
-        columns[:, row, : own.shape[1]] = own
+    columns = np.zeros((2, len(classes), max(len(decays) for _, decays in terms)))
+    for row, (variances, decays) in enumerate(terms):
+        columns[:, row, : len(decays)] = variances, decays
     weights, scales, multipliers = np.array([(c.weight, c.scale, c.multiplier) for c in classes]).T
-    means = np.array([mean for mean, _ in terms])
-    return ClassTable(weights, scales, multipliers, means, *columns)
+    return ClassTable(weights, scales, multipliers, *columns)
 
 
-def diffusion_terms(alpha: Any, decay: Any) -> Floats:
-    """The array of ``autocovariance`` for a diffusion, or for many; jumps add ν to its decay b."""
-    zero = 0 * alpha
-    terms = [[zero + 1, 1 / alpha], [zero, 1 / alpha], [zero, decay]]
-    return np.moveaxis(np.array(terms, dtype=float), 1, -1)
+def autocovariance(distribution: RateChain | Diffusion) -> tuple[Floats, Floats]:
+    """The variances and the decays per unit of length of a ``ClassTable``, for one rate process.
 
-
-def autocovariance(distribution: RateChain | Diffusion) -> tuple[float, Floats]:
-    """The mean rate, and the rate's autocovariance as a sum of decaying exponentials.
-
-    The array has a column for each exponential. Its rows are the coefficient in the mean product of
-    two rates, the coefficient for their relative departures from the site's long-run mean, and the
-    decay per unit of length. That mean is over the rates that the site's own can reach.
+    A site's long-run mean is over the rates that its own can reach.
     """
     if isinstance(distribution, Diffusion):
-        return 1.0, diffusion_terms(distribution.alpha, distribution.b + distribution.nu)
+        return np.array([1 / distribution.alpha]), np.array([distribution.b + distribution.nu])
     rates, weights, generator = distribution.rates, distribution.weights, distribution.generator
     if generator is None:
-        return float(weights @ rates), np.array([[weights @ rates**2], [0], [0]])
+        return np.zeros(1), np.zeros(1)
     root, linked = np.sqrt(weights), (generator != 0) | np.eye(len(rates), dtype=bool)
     exponents, vectors = np.linalg.eigh(generator * root[:, None] / root)
     reachable = np.linalg.matrix_power(linked, len(rates))
     means = reachable @ (weights * rates) / (reachable @ weights)
     departures = (rates - means) / np.where(means > 0, means, 1)
-    sizes = (root * np.array([rates, departures]) @ vectors) ** 2
-    return float(weights @ rates), np.vstack([sizes, np.maximum(-exponents, 0)])
-
-
-def rate_moments(table: ClassTable, distance: float) -> Floats:
-    """Each class's part in the mean of a rate, its square, and its product with one that far away.
-
-    The factor of a saturated class cannot be measured, and a few such sites would outweigh all the
-    others. So it counts as just saturated.
-    """
-    scales = np.minimum(table.scales, SATURATED / distance if distance else np.inf)
-    kept = np.exp(-table.decays * scales[:, None] * distance)
-    own = np.array([table.means, table.squares.sum(axis=1), (table.squares * kept).sum(axis=1)]).T
-    factors = (scales * table.multipliers)[:, None] ** np.array([1, 2, 2])
-    return np.asarray(table.weights[:, None] * factors * own)
-
-
-def correlation_of(moments: Floats) -> float:
-    """The correlation of a site's rates at the two points; 1 if rates do not vary."""
-    mean, square, product = moments.tolist()
-    variance = square - mean**2
-    return float(1 - max(square - product, 0) / variance) if variance > 1e-12 * square else 1.0
+    return (root * departures @ vectors) ** 2, np.maximum(-exponents, 0)

@@ -9,8 +9,10 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.interface import PartitionsInterface
+from dendropy_cir.models.mixture import autocovariance
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.parameters import Parameter
+from dendropy_cir.models.rates.continuous import ContinuousRates
 
 _SPEED = Parameter("speed", 1.0, 1e-6, 1e4, offset=0.01)
 
@@ -36,7 +38,7 @@ class PartitionedModel(PartitionsInterface):
     models: tuple[Model, ...]
     speeds: tuple[float, ...] | None
     _sizes: tuple[int, ...]
-    # For each partition, the unknowns that it has in common with the others that list them.
+    # Of a fitted model: for each partition, the values that were estimated jointly with others'.
     _shared: tuple[frozenset[str], ...] = ()
     _reference: int = 0  # the partition whose speed is the unit in a fit
     _mean_one: bool = False  # whether fitted speeds are rescaled to a mean of 1
@@ -60,11 +62,6 @@ class PartitionedModel(PartitionsInterface):
     def _shares(self) -> Floats:
         return np.asarray(np.array(self._sizes) / sum(self._sizes))
 
-    def _canonical(self) -> Self:
-        pairs = zip(self._shared, self._columns, strict=False)
-        shared = tuple(names.intersection(own) for names, own in pairs)
-        return replace(self, _shared=shared if any(shared) else ())
-
     def _each(self, models: Iterable[Model]) -> Self:
         return replace(self, models=tuple(models))
 
@@ -75,8 +72,9 @@ class PartitionedModel(PartitionsInterface):
         columns: list[dict[str, int]] = [{} for _ in self.models]
         for index, model in enumerate(self.models):
             has_speed = self.speeds is None and index != self._reference
+            shared = shared_unknowns(model)
             for parameter in model._unknowns() + [_SPEED] * has_speed:
-                owner = None if self._is_shared(index, parameter.name) else index
+                owner = None if parameter.name in shared else index
                 partition = None if owner is None else self.names[owner]
                 own = replace(parameter, partition=partition)
                 column, _ = unknowns.setdefault((parameter.name, owner), (len(unknowns), own))
@@ -96,7 +94,19 @@ class PartitionedModel(PartitionsInterface):
         if self._mean_one and not self.speeds:
             speeds = tuple((np.array(speeds) / (self._shares() @ speeds)).tolist())
         models = (model._filled(each) for model, each in zip(self.models, own, strict=True))
-        return replace(self, models=tuple(models), speeds=speeds)
+        return replace(self, models=tuple(models), speeds=speeds, _shared=self._equal_values)
+
+    @cached_property
+    def _equal_values(self) -> tuple[frozenset[str], ...]:
+        """For each partition, the values that a fit leaves equal to those of the others.
+
+        The classes' factors are not among them: only their ratios are shared, and each partition
+        scales them to a mean of 1 by its own weights.
+        """
+        if not any(model.rates._unknowns() for model in self.models):
+            return self._shared
+        equal = tuple(shared_unknowns(model) & {"alpha", "b", "nu"} for model in self.models)
+        return equal if any(equal) else ()
 
     def _spell(self, digits: int | None = None) -> str:
         if self.speeds is None:
@@ -105,7 +115,9 @@ class PartitionedModel(PartitionsInterface):
             if len(spelled) == 1:
                 return next(iter(spelled))
             bursts = "+BURST" * any(None in model.substitution._bursts for model in self.models)
-            return f"partitions{bursts}" + (endings.pop() if len(endings) == 1 else " as given")
+            return f"partitions{bursts}" + (
+                endings.pop() if len(endings) == 1 else " with their own rates"
+            )
         return ", ".join(
             f"{model._spell(digits)}: {name} (speed {speed:.{digits or 17}g})"
             for name, (model, speed) in zip(self.names, self._partitions(), strict=True)
@@ -115,4 +127,26 @@ class PartitionedModel(PartitionsInterface):
         return f"<PartitionedModel of {len(self.models)} partitions>"
 
 
+def shared_unknowns(model: Model) -> frozenset[str]:
+    """The unknowns of one partition's model that it has in common with the other partitions.
+
+    They all drift and jump at one pace. With lasting classes to fit, they also share α and the
+    ratios of the classes' factors, and each has its own weights. An α of its own would be the only
+    way for a gene to have its own spread of lasting rates, and would so hide the drift.
+    """
+    rates = model.rates
+    if not isinstance(rates, ContinuousRates):
+        return frozenset()
+    names = {"b", "nu"}
+    if rates.classes and rates.classes._unknowns():
+        names |= {"alpha", *(f"rate{index}" for index in range(1, rates.classes.n_categories))}
+    return frozenset(names.intersection(parameter.name for parameter in rates._unknowns()))
+
+
 AnyModel: TypeAlias = Model | PartitionedModel
+
+
+def rates_change(model: AnyModel) -> bool:
+    """Whether any site's rate can change along the tree, under a model with every value known."""
+    terms = (autocovariance(own.rates._distribution()) for own, _ in model._partitions())
+    return any(variances @ decays > 0 for variances, decays in terms)

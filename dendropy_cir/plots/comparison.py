@@ -71,8 +71,6 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
     _add_columns(ax, columns)
     if test:
         tested = [test.null, test.alternative]
-        if test.fit and test.null_fit:
-            tested = [test.null_fit.name, test.fit.name]
         null, alternative = map([fit.name for fit in fits].index, tested)
         _mark_test(ax, comparison, (behind[null], null), (behind[alternative], alternative))
     return ax

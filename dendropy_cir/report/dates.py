@@ -14,7 +14,7 @@ from dendropy_cir.models.clock_priors import CLOCKS
 from dendropy_cir.report.files import as_lines, tsv
 from dendropy_cir.report.fits import tree_from
 
-_PLAIN = ("clock", "converged", "n_chains", "weight_efficiency", "strict_statistic", "determines_b")
+_PLAIN = ("clock", "converged", "n_chains", "strict_statistic", "determines_b")
 _DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock", "conflicts")
 _BY_NODE = ("bias", "removable")
 
@@ -54,6 +54,7 @@ def dates_record(dates: Dates) -> dict[str, Any]:
     return {name: getattr(dates, name) for name in (*_DERIVED, *_PLAIN, "notes")} | {
         "strict_degrees_of_freedom": dates._degrees_of_freedom,
         "priors": dict(dates.priors),
+        "superseded": dict(dates.superseded),
         "tree": newick(dates.tree),
         "tree_label": dates.tree.label,
         "nodes": node_records(dates),
@@ -103,7 +104,7 @@ def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
         ess=np.array([float(node["ess"]) for node in nodes]),
         converged=bool(record["converged"]),
         n_chains=checked_count("n_chains", record["n_chains"], 1, len(ages)),
-        weight_efficiency=float(record["weight_efficiency"]),
+        superseded=dict(record["superseded"]),
         calibrations=tuple(node["calibration"] and str(node["calibration"]) for node in nodes),
         priors={str(name): str(distribution) for name, distribution in record["priors"].items()},
         strict_statistic=None if statistic is None else float(statistic),

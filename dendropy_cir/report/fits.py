@@ -1,33 +1,32 @@
 """Fits, searches and comparisons as records for JSON."""
 
 import io
-from dataclasses import replace
 from typing import Any
 
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.compare.checks import Confirmation, InputChecks, Stretch
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
 from dendropy_cir.analyses.compare.result import Comparison
-from dendropy_cir.analyses.compare.verdict import Verdict, conclusion_of
+from dendropy_cir.analyses.compare.verdict import Verdict
 from dendropy_cir.analyses.fit.result import Fit, FittedData
 from dendropy_cir.analyses.search.result import Search
 from dendropy_cir.common.arguments import checked_count
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
-from dendropy_cir.fitting.contrast import rate_contrast
-from dendropy_cir.fitting.correlation import path_shares
 from dendropy_cir.fitting.profiles import Interval
-from dendropy_cir.likelihood.topology import topology_of
+from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.report.saved_models import model_from_record, model_record
 
 _FIT_FIELDS = ("name", "n_parameters", "converged", "branch_lengths", "scale")
 _FIT_NUMBERS = ("log_likelihood", "error", "tree_length", "tree_depth")
-_TEST_FIELDS = ("null", "alternative", "statistic", "p_value", "free_rates_p_value", "converged")
-_NEW_TEST_NUMBERS = ("free_rates_statistic", "rate_correlation", "jump_p_value", "drift_p_value")
-_TEST_INTERVALS = ("rate_contrast_interval", "rate_correlation_interval")
-_TO_REPORT = ("rate_contrast", "rate_contrast_interval", "free_rates_statistic", "guarded_p_value")
+_TEST_FIELDS = (
+    *("statistic", "p_value", "significant", "weak", "rate_contrast", "null", "alternative"),
+    *("converged", "mechanism", "jump_p_value", "drift_p_value"),
+    *("bootstrap_p_value", "bootstrap_statistics"),
+)
 
 
 def fit_or_search_record(fit: Fit) -> dict[str, Any]:
@@ -55,20 +54,30 @@ def comparison_record(result: Comparison) -> dict[str, Any]:
         "verdict": result._verdict().text,
         "conclusion": result.conclusion,
         "borderline": result.borderline,
-        **({"tree_found_under": result.tree_found_under} if result.tree_found_under else {}),
+        "tree_found_under": result.tree_found_under,
+        "checks": result.checks and _checks_record(result.checks),
         "heterotachy": result.heterotachy and _test_record(result.heterotachy),
+        "candidates": list(map(vars, result.candidates)),
         "fits": [fit_record(fit) for fit in result.fits],
     }
 
 
 def _test_record(test: HeterotachyTest) -> dict[str, Any]:
-    derived = ("significant", "weak", "mechanism", "bootstrap_p_value", "bootstrap_statistics")
-    names = (*_TO_REPORT, *derived, *_NEW_TEST_NUMBERS, *_TEST_FIELDS)
-    return {name: getattr(test, name) for name in names} | {
-        **{name: getattr(test, name) and vars(getattr(test, name)) for name in _TEST_INTERVALS},
+    interval = test.rate_contrast_interval
+    return {name: getattr(test, name) for name in _TEST_FIELDS} | {
+        "rate_contrast_interval": interval and vars(interval),
+        "superseded": dict(test.superseded),
         "fit": test.fit and fit_record(test.fit),
         "null_fit": test.null_fit and fit_record(test.null_fit),
         "jump_fits": [fit_record(fit) for fit in test.jump_fits],
+    }
+
+
+def _checks_record(checks: InputChecks) -> dict[str, Any]:
+    return vars(checks) | {
+        "masked": [stretch._asdict() for stretch in checks.masked],
+        "composition": dict(checks.composition),
+        "confirmation": checks.confirmation and vars(checks.confirmation),
     }
 
 
@@ -82,10 +91,10 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "parameters": fit.model.parameters,
         "derived": fit.derived,
         "rate_contrast": fit.rate_contrast,
-        "rate_correlation": fit.rate_correlation,
         "intervals": {name: vars(interval) for name, interval in fit.intervals.items()},
         "alignment": fit._data and fit._data._asdict(),
-        "mean_distance": fit._distance,
+        "candidates": list(map(vars, fit.candidates)),
+        "superseded": dict(fit.superseded),
         "tree": newick(fit.tree),
         "tree_label": fit.tree.label,
         "site_log_likelihoods": fit.site_log_likelihoods,
@@ -97,33 +106,56 @@ def comparison_from(record: dict[str, Any]) -> Comparison:
     saved, fits = record["heterotachy"], tuple(map(fit_from, record["fits"]))
     if not fits:
         raise ValueError("it has no fits")
-    found_under = record.get("tree_found_under") and str(record["tree_found_under"])
-    result = Comparison(fits, None if saved is None else _test_from(saved), None, found_under)
-    conclusion = str(record.get("conclusion") or conclusion_of(result._outcome()))
-    verdict = Verdict(conclusion, bool(record.get("borderline")), str(record["verdict"]))
-    return replace(result, _stored_verdict=verdict)
+    return Comparison(
+        fits,
+        None if saved is None else _test_from(saved),
+        Verdict(str(record["conclusion"]), bool(record["borderline"]), str(record["verdict"])),
+        tree_found_under=record["tree_found_under"] and str(record["tree_found_under"]),
+        checks=record["checks"] and _checks_from(record["checks"]),
+        candidates=_candidates_from(record),
+    )
 
 
 def _test_from(saved: dict[str, Any]) -> HeterotachyTest:
-    """Rebuild a test of heterotachy from its saved record, in any version of the format."""
-    test = HeterotachyTest(
-        **{name: saved[name] for name in _TEST_FIELDS},
+    interval = saved["rate_contrast_interval"]
+    return HeterotachyTest(
+        null=str(saved["null"]),
+        alternative=str(saved["alternative"]),
+        statistic=float(saved["statistic"]),
+        p_value=float(saved["p_value"]),
+        converged=bool(saved["converged"]),
         bootstrap_statistics=np.array(saved["bootstrap_statistics"], dtype=float),
-    )
-    if saved.get("fit") is None:  # format 1
-        return test
-    saved = {"rate_contrast": None, "rate_contrast_interval": None} | saved  # format 2
-    numbers = (*_NEW_TEST_NUMBERS, "rate_contrast")
-    more: dict[str, Any] = {n: None if saved[n] is None else float(saved[n]) for n in numbers}
-    more |= {name: saved[name] and _interval_from(saved[name]) for name in _TEST_INTERVALS}
-    return replace(
-        test,
-        **more,
-        fit=fit_from(saved["fit"]),
-        null_fit=fit_from(saved["null_fit"]),
+        jump_p_value=_number_or_none(saved["jump_p_value"]),
+        drift_p_value=_number_or_none(saved["drift_p_value"]),
+        fit=saved["fit"] and fit_from(saved["fit"]),
+        null_fit=saved["null_fit"] and fit_from(saved["null_fit"]),
         jump_fits=tuple(map(fit_from, saved["jump_fits"])),
-        _stored_weak=bool(saved["weak"]),
+        rate_contrast=_number_or_none(saved["rate_contrast"]),
+        rate_contrast_interval=interval and _interval_from(interval),
+        weak=None if saved["weak"] is None else bool(saved["weak"]),
+        superseded=dict(saved["superseded"]),
     )
+
+
+def _checks_from(saved: dict[str, Any]) -> InputChecks:
+    return InputChecks(
+        taxa=tuple(map(str, saved["taxa"])),
+        set_aside=tuple(map(str, saved["set_aside"])),
+        masked=tuple(Stretch(**stretch) for stretch in saved["masked"]),
+        n_resolved=int(saved["n_resolved"]),
+        composition={str(name): _number_or_none(p) for name, p in saved["composition"].items()},
+        odd_clade=tuple(map(str, saved["odd_clade"])),
+        confirmation=saved["confirmation"] and Confirmation(**saved["confirmation"]),
+        unmended=tuple(map(str, saved["unmended"])),
+    )
+
+
+def _candidates_from(record: dict[str, Any]) -> tuple[ModelCandidate, ...]:
+    return tuple(ModelCandidate(**each) for each in record["candidates"])
+
+
+def _number_or_none(saved: Any) -> float | None:
+    return None if saved is None else float(saved)
 
 
 def tree_from(record: dict[str, Any]) -> dendropy.Tree:
@@ -144,32 +176,26 @@ def _interval_from(saved: dict[str, Any]) -> Interval:
 
 
 def fit_from(record: dict[str, Any]) -> Fit:
-    """Rebuild a ``Fit`` from a record of any format."""
+    """Rebuild a ``Fit`` from what ``fit_record`` wrote."""
     tree = tree_from(record)
-    arrays = encode_tree(tree, for_fitting=True)
-    topology = topology_of(arrays)
     fields = {name: record[name] for name in _FIT_FIELDS}
     fields |= {name: float(record[name]) for name in _FIT_NUMBERS}
     fields["n_parameters"] = checked_count("n_parameters", record["n_parameters"], 0, 10**9)
-    fields["scale"] = None if record["scale"] is None else float(record["scale"])
+    fields |= {name: _number_or_none(record[name]) for name in ("scale", "rate_contrast")}
     sites = np.array(record["site_log_likelihoods"], dtype=float)
     if sites.ndim != 1 or not sites.size:
         raise ValueError("site_log_likelihoods is not a list of numbers")
-    model, lengths = model_from_record(record), topology.lengths(arrays.lengths)
-    if "rate_contrast" not in record:  # before format 3
-        fields["rate_contrast"] = rate_contrast(model, topology, lengths)
-    elif record["rate_contrast"] is not None:
-        fields["rate_contrast"] = float(record["rate_contrast"])
-    if data := record.get("alignment"):
+    if data := record["alignment"]:
         fields["_data"] = FittedData(str(data["digest"]), str(data["sites"]))
     return Fit(
         **fields,
-        model=model,
+        model=model_from_record(record),
         at_bounds=tuple(map(str, record["at_bounds"])),
         notes=tuple(map(str, record["notes"])),
         intervals=intervals_from(record),
         site_log_likelihoods=sites,
-        _lengths=arrays.lengths,
-        _distance=float(record.get("mean_distance", path_shares(topology) @ lengths)),
+        candidates=_candidates_from(record),
+        superseded=dict(record["superseded"]),
+        _lengths=encode_tree(tree, for_fitting=True).lengths,
         tree=tree,
     )

@@ -14,13 +14,14 @@ from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.report import fits
 from dendropy_cir.report.files import write_atomic
+from dendropy_cir.report.upgrade import upgraded
 
 if TYPE_CHECKING:
     from dendropy_cir.analyses.date.result import Dates
     from dendropy_cir.analyses.gene_rates.result import GeneRates
 
 Result: TypeAlias = "Fit | Comparison | GeneRates | Dates"
-FORMAT, FORMAT_VERSION = "dendropy-cir", 3
+FORMAT, FORMAT_VERSION = "dendropy-cir", 4
 
 
 def json_text(content: object) -> str:
@@ -150,7 +151,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             f"versions up to {FORMAT_VERSION}; upgrade dendropy-cir"
         )
     try:
-        return _result_from(record)
+        is_current = record["format_version"] == FORMAT_VERSION
+        return _result_from(record if is_current else upgraded(record))
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged: {cause}") from None

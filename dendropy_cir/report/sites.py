@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.fit.composition import composition_sentence
 from dendropy_cir.analyses.nodes.ancestors import AncestralStates
 from dendropy_cir.analyses.nodes.posteriors import branch_names
 from dendropy_cir.analyses.nodes.site_rates import SiteRates
@@ -164,7 +165,9 @@ def top_sites_table(rates: SiteRates, sites: list[int], labels: SiteLabels) -> T
             where = f"{along[row]:.3g} {rates.branch_names[row]}"
             record[f"site is {name} on"] = where if changing else ""
         records.append(record)
-    return _table(records, [_CAUTION, _WHOLE_GENE] if changing else [_NO_CHANGE, _WHOLE_GENE])
+    return _table(
+        records, [_CAUTION if changing else _NO_CHANGE, _WHOLE_GENE, *_on_composition(rates)]
+    )
 
 
 def clade_table(rates: SiteRates, sites: list[int], labels: SiteLabels, fdr: float) -> Table:
@@ -194,7 +197,12 @@ def clade_table(rates: SiteRates, sites: list[int], labels: SiteLabels, fdr: flo
         found += f" {unseen} of those sites are not shown: raise --top, or write them all with -o."
     members = f"The clade is {listing(rates.clade, 6)}, with the branch that leads to it."
     notes = [printable(members), found if rates.gain.any() else _NO_CHANGE, _WHOLE_CLADE]
-    return _table(records, notes)
+    return _table(records, notes + _on_composition(rates))
+
+
+def _on_composition(rates: SiteRates) -> list[str]:
+    """A sentence on a clade that fails the test of composition, if one does."""
+    return [composition_sentence(rates.composition, rates.odd_clade)] if rates.odd_clade else []
 
 
 def on_stretched_branches(rates: SiteRates, given: dendropy.Tree) -> list[str]:

@@ -14,7 +14,9 @@ from dendropy_cir.searching.rearrangements import (
     Rearrangement,
     differences,
     interchanges,
+    region,
     regrafting,
+    splits_of,
 )
 from dendropy_cir.searching.unrooted import Links, branches, connect, sides, splits
 from dendropy_cir.searching.vectors import End, Vectors
@@ -40,10 +42,18 @@ class Climb:
     """Hill climbing on one tree, which it changes in place and never for the worse.
 
     ``value`` is the current log-likelihood. ``margin_factor`` widens the margins within which a
-    worse move is still examined.
+    worse move is still examined. A move must gain ``least_gain``, and break no split in ``kept``.
     """
 
-    def __init__(self, vectors: Vectors, tree: Links, margin_factor: float = 1.0) -> None:
+    def __init__(
+        self,
+        vectors: Vectors,
+        tree: Links,
+        margin_factor: float = 1.0,
+        least_gain: float = LEAST_GAIN,
+        kept: frozenset[int] = frozenset(),
+    ) -> None:
+        self._least_gain, self._kept = least_gain, kept
         self.tree, self._vectors, self._margin_factor = tree, vectors, margin_factor
         self._partials = Partials(vectors, tree)
         self._waiting: set[int] = set()
@@ -114,7 +124,7 @@ class Climb:
 
     def attempt(self, rearrangement: Rearrangement) -> bool:
         """Optimise a rearrangement's lengths while it may yet gain; accept it if it does."""
-        local, goal = self._partials.of_rearrangement(rearrangement), self.value + LEAST_GAIN
+        local, goal = self._partials.of_rearrangement(rearrangement), self.value + self._least_gain
         inner = rearrangement.inner
         if len(inner) == 2:
             value = local.tune(_ROUGH, [(inner[0], inner[1])])
@@ -126,12 +136,19 @@ class Climb:
             before, value = value, local.tune(_ROUGH)
             if value > goal or value + (value - before) < goal:
                 break
-        if not value > goal:
+        if not value > goal or self._breaks_a_kept_split(rearrangement):
             return False
         self._partials.accept(rearrangement)
         self.value = value
         self._waiting.update(rearrangement.links)
         return True
+
+    def _breaks_a_kept_split(self, rearrangement: Rearrangement) -> bool:
+        if not self._kept:
+            return False
+        known = sides(self.tree)
+        old = splits_of(region(self.tree, rearrangement.inner), known)
+        return not self._kept.isdisjoint(old - splits_of(rearrangement, known))
 
     def regraftings(
         self, joint: int, subtree: int, count: int, margin: float

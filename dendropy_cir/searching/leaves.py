@@ -34,10 +34,11 @@ class Leaves:
         kept = np.flatnonzero(present | (present.sum() < 2))
         self.labels = tuple(labels[row] for row in kept)
         self.empty = tuple(labels[row] for row in np.flatnonzero(~present))
-        self.patterns = self._patterns_of(self.labels)
+        self.patterns = self.patterns_of(self.labels)
         self.everything = (1 << len(kept)) - 1
 
-    def _patterns_of(self, labels: Sequence[str]) -> list[Patterns]:
+    def patterns_of(self, labels: Sequence[str]) -> list[Patterns]:
+        """Each partition's patterns on these leaves, in this order."""
         rows = _indices(labels, self._whole.tree.labels)
         return [replace(p.patterns, codes=p.patterns.codes[rows]) for p in self._whole.partitions]
 
@@ -47,7 +48,7 @@ class Leaves:
 
     def whole_problem(self, tree: TreeArrays) -> Problem:
         """The likelihood problem of a tree that has all the leaves, in any order."""
-        return Problem(tree, self._patterns_of(tree.labels), self.workers)
+        return Problem(tree, self.patterns_of(tree.labels), self.workers)
 
     def links(self, problem: Problem, lengths: Floats) -> Links:
         """The search tree of a problem's topology with these lengths, without empty leaves."""

@@ -115,13 +115,16 @@ class Vectors:
         entries = self._spare.pop() if self._spare else aligned(self._size)
         return Vector(entries, unscaled, self._spare)
 
-    def leaf(self, row: int) -> End:
-        """The partial likelihood of the leaf in this row of the patterns."""
+    def leaf(self, row: int | None) -> End:
+        """The partial likelihood of the leaf in this row of the patterns, or of only gaps."""
         vector, start = self._new(1), 0
         for table, codes in self._tips:
             stop = start + codes.shape[1] * table.shape[1]
             out = vector.entries[start:stop].reshape(-1, table.shape[1])
-            table.take(codes[row], axis=0, out=out, mode="clip")
+            if row is None:
+                out[:] = table[-1]
+            else:
+                table.take(codes[row], axis=0, out=out, mode="clip")
             start = stop
         vector.entries[start:] = 0
         return vector, NOTHING
@@ -173,6 +176,8 @@ def _constants(operators: Operators, weight: float, scale: float) -> Floats:
 
 
 def _code_rows(state_sets: Floats, operators: Operators) -> Floats:
-    rows = np.zeros((len(state_sets), *operators.exponents.shape))
-    rows[:, : operators.n_states, : operators.n_rates] = state_sets[:, :, None]
+    """The partial likelihood of each code, and last that of an unknown."""
+    sets = np.vstack([state_sets, np.ones(state_sets.shape[1])])
+    rows = np.zeros((len(sets), *operators.exponents.shape))
+    rows[:, : operators.n_states, : operators.n_rates] = sets[:, :, None]
     return rows.reshape(len(rows), -1)

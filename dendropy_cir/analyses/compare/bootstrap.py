@@ -39,7 +39,7 @@ def with_bootstrap(
     executor: Executor | None,
     progress: bool | None,
 ) -> HeterotachyTest:
-    """The test, with its statistic on replicates simulated under the fitted null model."""
+    """The test, with its p-value from replicates simulated under the fitted null model."""
     assert outcome.test is not None
     bare = Problem(
         fitter.problem.tree, [partition.patterns for partition in fitter.problem.partitions]
@@ -54,9 +54,10 @@ def with_bootstrap(
         return f"bootstrap replicate {left[index] + 1}: statistic {statistic:.3f}"
 
     run_jobs(_replicate, jobs, executor, what="bootstrap", progress=progress, each=keep)
-    return replace(
-        outcome.test, bootstrap_statistics=np.array([store.known[key][0] for key in keys])
-    )
+    statistics = np.array([store.known[key][0] for key in keys])
+    test = replace(outcome.test, bootstrap_statistics=statistics)
+    assert test.bootstrap_p_value is not None
+    return replace(test, p_value=test.bootstrap_p_value)
 
 
 def _replicate(job: _Replicate) -> float:

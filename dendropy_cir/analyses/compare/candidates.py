@@ -5,34 +5,83 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, cast
 
-from dendropy_cir.analyses.inputs import Choice, GivenModel, Inputs, RatesOnly, as_choice
+from dendropy_cir.analyses.inputs import (
+    Choice,
+    GivenModel,
+    Inputs,
+    ModelFinder,
+    RatesOnly,
+    as_choice,
+)
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import classes_in
+from dendropy_cir.fitting.selection.choose import ModelRequest, choose_matrices
+from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.models.model import Model
-from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.chain import RateChain
-from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma, ContinuousRates
+from dendropy_cir.models.rates.continuous import CIR, ContinuousGamma
 from dendropy_cir.models.rates.discrete import ConstantRate, FreeRates, Gamma
 from dendropy_cir.models.substitution.named import JC
 
-Models: TypeAlias = GivenModel | RatesOnly | Sequence[AnyModel | RatesOnly | str]
+Models: TypeAlias = GivenModel | Choice | Sequence[Choice | str]
 N_CLASSES = 3
-SITES_FOR_OWN_CLASSES = 5000  # smaller partitions share one set
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """``plain`` is the first listed model with b open, and ``lasting`` that of the verdict."""
+    """The models to fit. ``lasting`` is that of the verdict, if any has b left to fit."""
 
     listed: tuple[AnyModel, ...]
-    plain: AnyModel | None = None
     lasting: AnyModel | None = None
     with_jumps: bool = False
 
     @property
     def for_search(self) -> AnyModel:
-        """A tree that was chosen under drift would favour drift."""
+        """The model under which to find a tree: with +G4, since drift would favour drift."""
         return self.listed[0]._with_rates(Gamma())
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The models that a comparison was asked for, of which the matrices may be still to choose."""
+
+    requests: tuple[ModelRequest, ...]
+    is_list: bool
+    file_models: tuple[Model, ...] = ()  # whose kinds of rates are to be fitted as well
+
+    @property
+    def provisional(self) -> Candidates:
+        """The candidates with the usual matrix wherever one is still to be chosen."""
+        return self._candidates([request.model for request in self.requests])
+
+    def chosen(self, fitter: Fitter) -> tuple[Candidates, tuple[ModelCandidate, ...]]:
+        """The candidates with their matrices chosen under +G4, and the models tried for that."""
+        models, tried = [], tuple[ModelCandidate, ...]()
+        for request in self.requests:
+            best, own = choose_matrices(fitter, request)
+            models.append(best)
+            tried = tried or own
+        return self._candidates(models), tried
+
+    def _candidates(self, models: list[AnyModel]) -> Candidates:
+        """The usual four around a single model, or a list with its first +CIR model's +GC."""
+        listed = list(models)
+        if not self.is_list:
+            usual = (ConstantRate(), Gamma(), ContinuousGamma(), CIR())
+            listed = [*(models[0]._with_rates(rates) for rates in usual), models[0]]
+            if self.file_models:
+                listed.append(models[0]._each(map(_with_open_rates, self.file_models)))
+        elif not any(map(null_of, listed)):  # jumps are tested against drift, which must be there
+            listed += [_changed(model, b=None, nu=0.0) for model in listed if _has_jumps(model)][:1]
+        plain = next(filter(null_of, listed), None)
+        if plain is None or (null := null_of(plain)) is None:
+            return Candidates(tuple(dict.fromkeys(listed)))
+        if null not in listed:
+            listed.insert(listed.index(plain), null)
+        lasting = _with_bursts(_tested_model(listed, plain))
+        return Candidates(tuple(dict.fromkeys(listed)), lasting, any(map(_has_jumps, listed)))
 
 
 def as_choices(models: Models) -> Choice | list[Choice] | None:
@@ -46,41 +95,36 @@ def as_choices(models: Models) -> Choice | list[Choice] | None:
     return [as_choice(model) for model in models]
 
 
-def candidates_for(models: Models, inputs: Inputs) -> Candidates:
-    """The usual four around a single model, or a list and the null of its test."""
+def plan_for(models: Models, inputs: Inputs) -> Plan:
+    """The plan for a ``models`` argument. DNA keeps GTR, and a protein's matrix is chosen."""
     choices = as_choices(models)
-    if isinstance(choices, list):
-        listed = [inputs.model(choice, new_rates=True) for choice in choices]
-        if not any(map(null_of, listed)):  # jumps are tested against drift, which must be there
-            listed += [_changed(model, b=None, nu=0.0) for model in listed if _has_jumps(model)][:1]
-    else:
-        base = inputs.model(choices or RatesOnly(Model(JC())), new_rates=True)
-        usual = (ConstantRate(), Gamma(), ContinuousGamma(), CIR())
-        listed = [*(base._with_rates(rates) for rates in usual), base]
-        if choices is None and all(inputs.own_models):
-            listed.append(
-                base._each(
-                    _with_open_rates(own)
-                    for own, _ in inputs.model(None, new_rates=True)._partitions()
-                )
-            )
-    listed = [_sharing(model) for model in listed]
-    plain = next(filter(null_of, listed), None)
-    if plain is None or (null := null_of(plain)) is None:
-        return Candidates(tuple(dict.fromkeys(listed)))
-    if null not in listed:
-        listed.insert(listed.index(plain), null)
+    listed = choices if isinstance(choices, list) else [choices or RatesOnly(Model(JC()))]
+    requests = []
+    for choice in listed:
+        request = inputs.request(choice, new_rates=True)
+        if isinstance(choice, RatesOnly):
+            pairs = zip(inputs.own_models, inputs.pieces, strict=True)
+            unnamed = tuple(own is None and piece.data_type == "protein" for own, piece in pairs)
+            request = replace(request, open_matrices=unnamed)
+        requests.append(request)
+    from_file = choices is None and all(inputs.own_models)
+    file_models = tuple(filter(None, inputs.own_models)) if from_file else ()
+    return Plan(tuple(requests), isinstance(choices, list), file_models)
+
+
+def _tested_model(listed: list[AnyModel], plain: AnyModel) -> AnyModel:
+    """The first listed model with drift and lasting classes; else ``plain`` with three of them."""
     with_classes = [
         model for model in listed if all(classes_in(own) for own, _ in model._partitions())
     ]
     own_choice = [*filter(null_of, with_classes)]
     own_choice += [_changed(model, b=None, nu=0.0) for model in with_classes if _has_jumps(model)]
-    default = plain._each(
+    if own_choice:
+        return own_choice[0]
+    return plain._each(
         replace(own, rates=CIR(classes=FreeRates(N_CLASSES)), invariant=0.0)
         for own, _ in plain._partitions()
     )
-    lasting = _with_bursts(own_choice[0] if own_choice else _sharing(default))
-    return Candidates(tuple(dict.fromkeys(listed)), plain, lasting, any(map(_has_jumps, listed)))
 
 
 def null_of(model: AnyModel) -> AnyModel | None:
@@ -95,7 +139,7 @@ def null_of(model: AnyModel) -> AnyModel | None:
 
 def can_be_tested(choice: Choice) -> bool:
     """Whether the model leaves b or the rate of jumps to be fitted."""
-    model = choice.example if isinstance(choice, RatesOnly) else choice
+    model = choice.example if isinstance(choice, RatesOnly | ModelFinder) else choice
     return bool(null_of(model)) or _has_jumps(model)
 
 
@@ -135,19 +179,3 @@ def _with_open_rates(model: Model) -> Model:
     if not isinstance(rates, RateChain):
         rates = Model.parse("JC" + re.sub(r"\{[^}]*\}", "", str(rates))).rates
     return replace(model, rates=rates, invariant=0.0 if model.invariant == 0 else None)
-
-
-def _sharing(model: AnyModel) -> AnyModel:
-    """The model with b and ν shared by all partitions, and lasting classes by the short ones.
-
-    Each keeps its own α: a shared one lets the differences among genes pass for drift.
-    """
-    if not isinstance(model, PartitionedModel):
-        return model
-    shared = []
-    for own, size in zip(model.models, model._sizes, strict=True):
-        names = {"b", "nu"} if isinstance(own.rates, ContinuousRates) else set()
-        if (classes := classes_in(own)) and size < SITES_FOR_OWN_CLASSES:
-            names |= {parameter.name for parameter in classes._unknowns()}
-        shared.append(frozenset(names))
-    return replace(model, _shared=tuple(shared))

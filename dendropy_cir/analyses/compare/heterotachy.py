@@ -1,20 +1,20 @@
 """The test of whether rates change along the tree."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dendropy_cir.analyses.compare.candidates import Candidates, jump_models, null_of
-from dendropy_cir.analyses.fit.diagnostics import on_unrelated_rates
+from dendropy_cir.analyses.compare.checks import InputChecks
+from dendropy_cir.analyses.fit.diagnostics import is_about_data
 from dendropy_cir.analyses.fit.estimate import estimate_of
 from dendropy_cir.analyses.fit.result import Estimate, Fit
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.fitting.derived import change_intervals, critical_drop
+from dendropy_cir.fitting.contrast_interval import contrast_profile
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import carried, embedded, fits_classes, inside, unchanged
 from dendropy_cir.fitting.profiles import Interval
@@ -29,33 +29,23 @@ _CROSSINGS, _WORTH_CROSSING_BACK = 3, 0.05
 
 @dataclass(frozen=True, eq=False)
 class HeterotachyTest(Picklable):
-    """Likelihood-ratio tests of drift against none, which is b = 0.
+    """The likelihood-ratio test of drift against none, which is b = 0.
 
-    Report ``rate_contrast`` with its interval, ``free_rates_statistic`` and ``guarded_p_value``.
-    What a result of an earlier format lacks is ``None``.
+    Report ``rate_contrast`` with its interval, ``statistic`` and ``p_value``. What a result of an
+    older release lacks is ``None``.
 
     Attributes
     ----------
-    null
-        The name of ``alternative`` with b = 0, which is continuous gamma.
-    alternative
-        The name of the first +CIR model listed.
+    null, alternative
+        The names of the two models: with b = 0, and with b fitted.
     statistic
-        Twice the gain in log-likelihood of ``alternative`` over ``null``. Not the verdict's test.
+        Twice the gain in log-likelihood of ``alternative`` over ``null``.
     p_value
-        The p-value of ``statistic``.
-    free_rates_p_value
-        The asymptotic p-value of ``free_rates_statistic``.
+        Its p-value: from the bootstrap if there was one, and otherwise the asymptotic one.
     converged
-        Whether every fit of the tests converged.
+        Whether every fit of the test converged.
     bootstrap_statistics
-        The verdict's statistic on each data set simulated with b = 0.
-    free_rates_statistic
-        The verdict's statistic: twice the gain in log-likelihood of ``fit`` over ``null_fit``.
-    rate_correlation
-        The correlation of a site's rates at two typical leaves, which data determine poorly.
-    rate_correlation_interval
-        Its approximate 95% interval.
+        The statistic on each data set that was simulated with b = 0.
     jump_p_value
         With +JUMP in the list, the p-value of jumps beside drift.
     drift_p_value
@@ -70,18 +60,18 @@ class HeterotachyTest(Picklable):
         How far a site's mean rate typically differs between the two halves of the tree.
     rate_contrast_interval
         Its 95% interval; ``None`` if the tree is too small to have halves.
+    weak
+        Whether the contrast may be as small as other faults of the model can make it.
+    superseded
+        Of a loaded result, the numbers that an older release stored and that have no field now.
     """
 
     null: str
     alternative: str
     statistic: float
     p_value: float
-    free_rates_p_value: float | None
     converged: bool
     bootstrap_statistics: Floats = field(repr=False, default_factory=lambda: np.empty(0))
-    free_rates_statistic: float | None = None
-    rate_correlation: float | None = None
-    rate_correlation_interval: Interval | None = None
     jump_p_value: float | None = None
     drift_p_value: float | None = None
     fit: Fit | None = field(default=None, repr=False)
@@ -89,35 +79,20 @@ class HeterotachyTest(Picklable):
     jump_fits: tuple[Fit, ...] = field(default=(), repr=False)
     rate_contrast: float | None = None
     rate_contrast_interval: Interval | None = None
-    _stored_weak: bool | None = field(default=None, repr=False)  # a saved result keeps its verdict
+    weak: bool | None = None
+    superseded: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def bootstrap_p_value(self) -> float | None:
         """The share of data sets, simulated with b = 0 or observed, with as large a statistic."""
-        count, observed = len(self.bootstrap_statistics), self.free_rates_statistic
-        observed = self.statistic if observed is None else observed
-        as_large = int(np.sum(self.bootstrap_statistics >= observed))
+        count = len(self.bootstrap_statistics)
+        as_large = int(np.sum(self.bootstrap_statistics >= self.statistic))
         return (1 + as_large) / (1 + count) if count else None
 
     @property
-    def guarded_p_value(self) -> float:
-        """The p-value to report: the bootstrap's if there is one, else ``free_rates_p_value``."""
-        if self.free_rates_statistic is None:  # format 1 took the larger of two tests'
-            return max(self.bootstrap_p_value or self.p_value, self.free_rates_p_value or 0)
-        return self.bootstrap_p_value or self.free_rates_p_value or 0.0
-
-    @property
     def significant(self) -> bool:
-        """Whether ``guarded_p_value`` is at most 0.05."""
-        return self.guarded_p_value <= SIGNIFICANCE
-
-    @property
-    def weak(self) -> bool | None:
-        """Whether the contrast may be as small as other faults of the model can make it."""
-        if self._stored_weak is not None or self.rate_correlation is None:
-            return self._stored_weak
-        interval = self.rate_contrast_interval
-        return interval is None or interval.lower < LEAST_CONTRAST
+        """Whether ``p_value`` is at most 0.05."""
+        return self.p_value <= SIGNIFICANCE
 
     @property
     def mechanism(self) -> str | None:
@@ -126,13 +101,6 @@ class HeterotachyTest(Picklable):
             return None
         drift, jumps = self.drift_p_value <= SIGNIFICANCE, self.jump_p_value <= SIGNIFICANCE
         return ("undecided", "drift", "jumps", "both")[drift + 2 * jumps]
-
-
-def simplest_fit(fits: Iterable[Estimate], test: HeterotachyTest | None) -> Estimate:
-    """The fit whose notes on the data count. With lasting classes, the scale can run away."""
-    if test is None:
-        return min(fits, key=lambda fit: fit.aic)
-    return next(fit for fit in fits if fit.name == test.null)
 
 
 def boundary_p_value(statistic: float, *, spare_classes: bool = False) -> float:
@@ -153,6 +121,7 @@ class Outcome(NamedTuple):
     listed: list[Estimate]
     test: HeterotachyTest | None
     tested: list[Estimate]  # the null, the alternative, and any with jumps
+    checks: InputChecks | None = None
 
     @property
     def fits(self) -> list[Estimate]:
@@ -160,53 +129,76 @@ class Outcome(NamedTuple):
         names = {fit.name for fit in self.listed}
         return [*self.listed, *(fit for fit in self.tested if fit.name not in names)]
 
+    def named(self, name: str) -> Estimate:
+        """The fit of the model with this name."""
+        return next(fit for fit in self.fits if fit.name == name)
+
+    @property
+    def data_notes(self) -> list[str]:
+        """The notes on the data, from one fit: each would say the same with its own numbers."""
+        if self.test is None:
+            return list(filter(is_about_data, min(self.fits, key=lambda fit: fit.aic).notes))
+        tested = (self.named(self.test.null), self.named(self.test.alternative))
+        return max((list(filter(is_about_data, fit.notes)) for fit in tested), key=len)
+
 
 def compare_on(fitter: Fitter, candidates: Candidates, intervals: bool) -> Outcome:
     """Fit the candidates, and test for heterotachy if one of them has drift to fit."""
-    plain, lasting = candidates.plain, candidates.lasting
     for model in candidates.listed:
         fitter.maximum(model)
-    if plain is None or lasting is None:
+    if (lasting := candidates.lasting) is None:
         return Outcome([estimate_of(fitter, model) for model in candidates.listed], None, [])
-    null, jumping = _null(lasting), [*jump_models(lasting)] * candidates.with_jumps
-    lasting_statistic(fitter, lasting)
+    null, jumping = _null(lasting), [*jump_models(lasting)] if candidates.with_jumps else []
+    _cross(fitter, lasting, null)
     for simpler in (lasting, *jumping[:1]) if jumping else ():
-        _cross(fitter, jumping[1], simpler)
+        _cross(fitter, jumping[-1], simpler)
     # Profiles come first, since they may find a higher maximum.
-    profiled = {
-        model: estimate_of(fitter, model, intervals=intervals) for model in (lasting, plain)
-    }
+    drifting = dict.fromkeys([lasting, *[*filter(null_of, candidates.listed)][:1]])
+    profiled = {model: estimate_of(fitter, model, intervals=intervals) for model in drifting}
     models = dict.fromkeys([*candidates.listed, null, lasting, *jumping])
     fits = {model: profiled.get(model) or estimate_of(fitter, model) for model in models}
     with one_blas_thread():
-        template = fitter.template(lasting)
-        close = fits[lasting].log_likelihood - fits[null].log_likelihood < critical_drop(template)
-        contrasts, interval = change_intervals(fitter, template, close)
-        lengths = fitter.problem.topology.lengths(fits[lasting]._lengths)
-        diagnostics = on_unrelated_rates(fitter.problem, fits[lasting].model, lengths)
-    tested = partial(_statistic, fitter)
-    statistic, main = tested(plain, _null(plain), "b"), tested(lasting, null, "b")
+        profile = contrast_profile(fitter, fitter.template(lasting))
+        interval = profile.interval(fits[null].log_likelihood) if profile else None
+    statistic, tested = _statistic(fitter, lasting, null, "b"), [null, lasting, *jumping]
     test = HeterotachyTest(
-        null=str(_null(plain)),
-        alternative=str(plain),
+        null=str(null),
+        alternative=str(lasting),
         statistic=statistic,
-        p_value=boundary_p_value(statistic),
-        free_rates_p_value=boundary_p_value(main, spare_classes=fits_classes(template)),
-        converged=all(
-            fits[model].converged for model in (plain, _null(plain), lasting, null, *jumping)
-        ),
-        free_rates_statistic=main,
-        rate_correlation=fits[lasting].rate_correlation,
-        rate_correlation_interval=interval,
+        p_value=boundary_p_value(statistic, spare_classes=fits_classes(lasting)),
+        converged=all(fits[model].converged for model in tested),
         rate_contrast=fits[lasting].rate_contrast,
-        rate_contrast_interval=contrasts,
-        jump_p_value=boundary_p_value(tested(jumping[1], lasting, "nu")) if jumping else None,
-        drift_p_value=boundary_p_value(tested(jumping[1], jumping[0], "b")) if jumping else None,
+        rate_contrast_interval=interval,
+        weak=interval is None or interval.lower < LEAST_CONTRAST,
     )
-    simplest = fits[_null(plain)]  # whose notes on the data are the ones shown
-    fits[_null(plain)] = replace(simplest, notes=(*simplest.notes, *diagnostics))
+    if jumping:
+        jumps_alone, both = jumping
+        test = replace(
+            test,
+            jump_p_value=boundary_p_value(_statistic(fitter, both, lasting, "nu")),
+            drift_p_value=boundary_p_value(_statistic(fitter, both, jumps_alone, "b")),
+        )
     listed = [fits[model] for model in candidates.listed]
-    return Outcome(listed, test, [fits[model] for model in (null, lasting, *jumping)])
+    return Outcome(listed, test, [fits[model] for model in tested])
+
+
+class DriftTest(NamedTuple):
+    """As much of the test as its conclusion needs."""
+
+    statistic: float
+    p_value: float
+    weak: bool
+
+
+def drift_test(fitter: Fitter, model: AnyModel) -> DriftTest:
+    """Test the model against the same with b = 0, without other fits or the interval's top."""
+    statistic, null = lasting_statistic(fitter, model), fitter.maximum(_null(model))
+    with one_blas_thread():
+        profile = contrast_profile(fitter, fitter.template(model))
+        weak = profile is None or profile.lower_end(null.log_likelihood) < LEAST_CONTRAST
+    return DriftTest(
+        statistic, boundary_p_value(statistic, spare_classes=fits_classes(model)), weak
+    )
 
 
 def lasting_statistic(fitter: Fitter, model: AnyModel) -> float:

@@ -1,13 +1,18 @@
 """The result of ``compare``, and its table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import cast
 
+import dendropy
+
+from dendropy_cir.analyses.compare.checks import InputChecks
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest, Outcome
 from dendropy_cir.analyses.compare.verdict import Verdict, remarks, verdict_of
 from dendropy_cir.analyses.fit.result import Estimate, Fit
 from dendropy_cir.common.tables import Table, Tabular, for_console
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.nesting import classes_in
+from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.models.partitioned import PartitionedModel
 
 
@@ -23,12 +28,23 @@ class Comparison(Tabular, Picklable):
         The test of whether rates change, or ``None`` if no model estimates b.
     tree_found_under
         The model of the search that found the tree, or ``None`` if a tree was given.
+    checks
+        What was found in the tree and the sequences, and done about it; ``None`` without a test.
+    candidates
+        If the matrix was chosen, the models that were tried for it, as in a ``Fit``.
     """
 
     fits: tuple[Fit, ...]
     heterotachy: HeterotachyTest | None
     _stored_verdict: Verdict | None = None  # a saved result keeps the one that it had
     tree_found_under: str | None = None
+    checks: InputChecks | None = None
+    candidates: tuple[ModelCandidate, ...] = field(default=(), repr=False)
+
+    @property
+    def tree(self) -> dendropy.Tree:
+        """The tree that was tested, with the lengths of the fit on which the verdict rests."""
+        return self._main_fit().tree
 
     @property
     def verdict(self) -> str:
@@ -57,14 +73,13 @@ class Comparison(Tabular, Picklable):
     def _outcome(self) -> Outcome:
         test = self.heterotachy
         tested = (test.null_fit, test.fit, *test.jump_fits) if test else ()
-        return Outcome(list(self.fits), test, [fit for fit in tested if fit])
+        return Outcome(list(self.fits), test, [fit for fit in tested if fit], self.checks)
 
     def _main_fit(self) -> Fit:
         """The fit on which the verdict rests, or else the one that AIC prefers."""
-        test = self.heterotachy
-        if test is None:
+        if self.heterotachy is None:
             return min(self.fits, key=lambda fit: fit.aic)
-        return test.fit or next(fit for fit in self.fits if fit.name == test.alternative)
+        return cast(Fit, self._outcome().named(self.heterotachy.alternative))
 
     def _table(self) -> Table:
         """The printed table: each model's likelihood, information criteria and estimates."""
@@ -80,7 +95,19 @@ class Comparison(Tabular, Picklable):
             for fit in outcome.fits
         ]
         header = ["model", "lnL", "k", "AIC", "AICc", "BIC", "estimates"]
-        return Table(header, rows, (0, 6), [self.verdict, *remarks(outcome)])
+        return Table(
+            header, rows, (0, 6), [self.verdict, *self._on_the_matrix(), *remarks(outcome)]
+        )
+
+    def _on_the_matrix(self) -> list[str]:
+        """A sentence on the choice of the matrix, if one was made."""
+        if not self.candidates:
+            return []
+        whose = "Each partition's" if self.candidates[-1].partition else "The"
+        return [
+            f"{whose} matrix was chosen by BIC under +G4, from {len(self.candidates)} candidates, "
+            "which the JSON lists."
+        ]
 
 
 def _estimates(fit: Estimate) -> str:

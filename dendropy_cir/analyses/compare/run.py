@@ -6,21 +6,24 @@ from dataclasses import replace
 import dendropy
 
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
-from dendropy_cir.analyses.compare.candidates import Models, candidates_for
-from dendropy_cir.analyses.compare.heterotachy import compare_on, simplest_fit
+from dendropy_cir.analyses.compare.candidates import Models, plan_for
+from dendropy_cir.analyses.compare.procedure import examine
 from dendropy_cir.analyses.compare.result import Comparison
+from dendropy_cir.analyses.compare.verdict import input_warnings
 from dendropy_cir.analyses.fit.estimate import with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, Inputs
-from dendropy_cir.analyses.search.searcher import Searcher
+from dendropy_cir.analyses.search.searcher import Found, Searcher
 from dendropy_cir.analyses.search.setting import Effort
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import warn
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import check_executor
 from dendropy_cir.parallel.threads import Workers
 
@@ -48,6 +51,9 @@ def compare(
     The test is of +R3+CIR against +R3+GC: drift against none, beside three lasting rate classes.
     Both sides get +BURST, unless their matrix is free already.
 
+    The input is checked first, under +G4: polytomies are resolved, and a broken sequence is masked
+    or set aside. A change must also hold on any tree that the data strongly prefer.
+
     Parameters
     ----------
     tree
@@ -56,9 +62,9 @@ def compare(
         The alignment, or ``None`` if ``partitions`` holds or names the data.
     models
         A single model, such as ``"GTR"`` or ``"HKY+I"``, is fitted with a constant rate, +G4, +GC
-        and +CIR; the default is GTR, or LG for protein. In a list, each model is fitted as it is,
-        and the test needs a +CIR with b unknown. One with lasting classes of its own is tested in
-        place of +R3+CIR.
+        and +CIR; the default is GTR, or for protein the matrix that BIC prefers. In a list, each
+        model is fitted as it is, and the test needs a +CIR with b unknown. One with lasting classes
+        of its own is tested in place of +R3+CIR.
     partitions
         A partition file, or ``Partitions``. Each partition has its own model values and speed.
     prune
@@ -105,33 +111,40 @@ def compare(
     searching = tree is None
     tree = inputs.star_tree(branch_lengths) if tree is None else inputs.pruned(tree, prune)
     problem = inputs.problem(tree, branch_lengths, threads)
-    candidates, seeded = candidates_for(models, inputs), rng is not None
-    for model in candidates.listed:
+    plan, seeded = plan_for(models, inputs), rng is not None
+    provisional, generator = plan.provisional, as_generator(rng)
+    for model in provisional.listed:
         problem.bound(model)
-    rng = as_generator(rng)
-    if checked_count("bootstrap", bootstrap, 0) and not candidates.lasting:
+    if checked_count("bootstrap", bootstrap, 0) and not provisional.lasting:
         raise InputError("the bootstrap needs a +CIR model with b left to fit")
+    store = as_store(checkpoint)
     with fitting_progress(progress) as reporter:
-        fitter = Fitter(problem, options, reporter, store := as_store(checkpoint))
-        if searching:
-            model = candidates.for_search
+
+        def search(model: AnyModel) -> Found:
             searcher = Searcher(tree, problem, model, options, reporter, store, executor)
-            tree, fitter = searcher.run(Effort(), rng, seeded=seeded, start=False)
-        outcome = compare_on(fitter, candidates, bool(intervals))
+            return searcher.run(Effort(), generator, seeded=seeded, start=False)
+
+        fitter = Fitter(problem, options, reporter, store)
+        done = examine(tree, fitter, plan, bool(intervals), search if searching else None)
+    outcome, lasting = done.outcome, done.candidates.lasting
     test = outcome.test
-    if candidates.lasting and bootstrap:
+    if lasting and bootstrap:
         test = with_bootstrap(
-            outcome, fitter, candidates.lasting, bootstrap, rng, executor, progress
+            outcome, done.fitter, lasting, bootstrap, generator, executor, progress
         )
-    fits = {each: with_tree(each, tree) for each in dict.fromkeys(outcome.listed + outcome.tested)}
-    main = simplest_fit(outcome.listed, test)
+    fits = {each: with_tree(each, done.tree) for each in (*outcome.listed, *outcome.tested)}
     for estimate in fits:
-        # Every fit would say the same about the data, each with its own numbers.
-        if estimate is main or not estimate.converged:
+        if not estimate.converged:
             warn_about(estimate, bounds=False)
+    for note in input_warnings(outcome):
+        warn(note)
     if test:
         null_fit, fit, *jump_fits = (fits[each] for each in outcome.tested)
         test = replace(test, fit=fit, null_fit=null_fit, jump_fits=tuple(jump_fits))
-    found_under = str(candidates.for_search) if searching else None
-    listed = tuple(fits[each] for each in outcome.listed)
-    return Comparison(listed, test, tree_found_under=found_under)
+    return Comparison(
+        tuple(fits[each] for each in outcome.listed),
+        test,
+        tree_found_under=str(provisional.for_search) if searching else None,
+        checks=outcome.checks,
+        candidates=done.matrices_tried,
+    )

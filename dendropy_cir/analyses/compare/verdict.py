@@ -3,13 +3,19 @@
 import re
 from typing import NamedTuple
 
+from dendropy_cir.analyses.compare.checks import (
+    Confirmation,
+    InputChecks,
+    polytomy_sentences,
+    sequence_sentences,
+)
 from dendropy_cir.analyses.compare.heterotachy import (
     LEAST_CONTRAST,
     SIGNIFICANCE,
     HeterotachyTest,
     Outcome,
-    simplest_fit,
 )
+from dendropy_cir.analyses.fit.composition import composition_sentence
 from dendropy_cir.analyses.fit.diagnostics import is_about_data
 from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.models.rates.discrete import Covarion, Galtier
@@ -33,7 +39,6 @@ _OPENINGS = {
     "no evidence": "CIR finds no evidence that site rates change along the tree",
 }
 _NEAR_CONTRAST, _NEAR_P_FACTOR = 0.05, 2.0
-_RUNAWAY, _LARGE_BURSTS = 10.0, 100.0
 
 
 class Verdict(NamedTuple):
@@ -55,12 +60,17 @@ def verdict_of(outcome: Outcome) -> Verdict:
         reason = "Heterotachy was not tested: that needs a +CIR model with b left to fit."
         return Verdict("no verdict", False, reason)
     conclusion, evidence = conclusion_of(outcome), evidence_of(outcome)
+    checks = outcome.checks or InputChecks()
     ending = _mechanism_sentence(test)
     ending += "" if test.converged else " A fit did not converge, so treat this with caution."
-    ending += "".join(f" {note}" for note in runaway_notes(outcome))
+    ending += "".join(f" {sentence}" for sentence in _on_the_input(checks))
     if conclusion == "no verdict":
         reason = "a bootstrap needs at least 19 replicates to reach the 5% level"
         return Verdict(conclusion, False, f"No verdict ({evidence}): {reason}.{ending}")
+    if doubt := _doubt(test, checks):
+        numbers = "; ".join(filter(None, [evidence, contrast_of(test)]))
+        text = f"{_OPENINGS[conclusion]}: {doubt}. Do not rely on the test ({numbers})."
+        return Verdict(conclusion, False, text + ending)
     if conclusion == "change":
         reason = f"The drift is significant ({evidence})."
     elif conclusion == "weak":
@@ -80,25 +90,61 @@ def verdict_of(outcome: Outcome) -> Verdict:
 
 def conclusion_of(outcome: Outcome) -> str:
     """The verdict in short: "change", "weak", "inconclusive", "no evidence" or "no verdict"."""
-    test = outcome.test
+    test, checks = outcome.test, outcome.checks or InputChecks()
     if test is None or 0 < len(test.bootstrap_statistics) < round(1 / SIGNIFICANCE) - 1:
         return "no verdict"
+    if _doubt(test, checks):
+        return "inconclusive"
     if test.significant:
-        return "weak" if test.weak else "change"
+        return (
+            "weak" if test.weak or (checks.confirmation and checks.confirmation.weak) else "change"
+        )
     return "inconclusive" if _other_sign(outcome) else "no evidence"
+
+
+def _doubt(test: HeterotachyTest, checks: InputChecks) -> str:
+    """A phrase on why the input makes the test unreliable; empty if it does not."""
+    if checks.unmended:
+        return "; and ".join(checks.unmended)
+    if test.significant and checks.confirmation and checks.confirmation.p_value > SIGNIFICANCE:
+        return "the drift is significant on your tree, but not on the tree that the data prefer"
+    return ""
+
+
+def _on_the_input(checks: InputChecks) -> list[str]:
+    """Sentences on what was done to the input, and on what it still holds that may mislead."""
+    sentences = sequence_sentences(checks) + polytomy_sentences(checks)
+    if checks.confirmation:
+        sentences.append(_confirmation_sentence(checks.confirmation))
+    if checks.odd_clade:
+        sentences.append(composition_sentence(checks.composition, checks.odd_clade))
+    return sentences
+
+
+def _confirmation_sentence(found: Confirmation) -> str:
+    if found.p_value > SIGNIFICANCE:
+        fate = "vanishes"
+    elif found.weak:
+        fate = "is weak"
+    else:
+        fate = "holds"
+    size = "" if found.rate_contrast is None else f", rate contrast {found.rate_contrast:.2f}"
+    return (
+        f"Under +G4 the data prefer a tree without {found.n_clades_lost} of your clades, by "
+        f"{found.gain:.1f} log units, and there the drift {fate} "
+        f"(2ΔlnL = {found.statistic:.2f}, {_say_p(found.p_value)}{size})."
+    )
 
 
 def evidence_of(outcome: Outcome) -> str:
     """A phrase that gives the test's two models, its statistic and its p-value."""
-    test, models = outcome.test, "+CIR against +GC"  # the test of format 1
+    test = outcome.test
     assert test
-    if outcome.tested:
-        models = f"{rates_name(outcome.tested[1])} against {rates_name(outcome.tested[0])}"
-    statistic = test.statistic if test.free_rates_statistic is None else test.free_rates_statistic
-    p_value = _say_p(test.guarded_p_value)
+    alternative, null = (rates_name(outcome.named(name)) for name in (test.alternative, test.null))
+    p_value = _say_p(test.p_value)
     if count := len(test.bootstrap_statistics):
         p_value = f"bootstrap {p_value} from {count} replicates"
-    return f"{models}: 2ΔlnL = {statistic:.2f}, {p_value}"
+    return f"{alternative} against {null}: 2ΔlnL = {test.statistic:.2f}, {p_value}"
 
 
 def contrast_of(test: HeterotachyTest) -> str:
@@ -125,7 +171,8 @@ def _size_of_change(test: HeterotachyTest, conclusion: str) -> str:
 def _why_weak(test: HeterotachyTest) -> str:
     if test.rate_contrast_interval is None:
         return "its size is unknown"
-    return f"the contrast may be under {LEAST_CONTRAST}"
+    where = "" if test.weak else " on the tree that the data prefer"
+    return f"the contrast may be under {LEAST_CONTRAST}{where}"
 
 
 def _other_sign(outcome: Outcome) -> str:
@@ -138,7 +185,7 @@ def _other_sign(outcome: Outcome) -> str:
 
 def _borderline_sentence(test: HeterotachyTest) -> str:
     """A sentence if the verdict is so near a threshold that similar data could give another."""
-    interval, p_value = test.rate_contrast_interval, test.guarded_p_value
+    interval, p_value = test.rate_contrast_interval, test.p_value
     at_floor = p_value * (1 + len(test.bootstrap_statistics)) <= 1 < len(test.bootstrap_statistics)
     if 1 / _NEAR_P_FACTOR < p_value / SIGNIFICANCE < _NEAR_P_FACTOR and not at_floor:
         near = f"the p-value is close to {SIGNIFICANCE}"
@@ -147,29 +194,6 @@ def _borderline_sentence(test: HeterotachyTest) -> str:
     else:
         return ""
     return f" This verdict is near its threshold: {near}."
-
-
-def runaway_notes(outcome: Outcome) -> list[str]:
-    """Warnings if a significant test rests on an inflated tree length or on extreme bursts."""
-    assert outcome.test
-    fit, plain = outcome.tested[1], simplest_fit(outcome.listed, outcome.test)
-    notes = []
-    if fit.tree_length > _RUNAWAY * plain.tree_length:
-        notes.append(
-            f"The tested fit makes the tree {fit.tree_length / plain.tree_length:.0f} times as "
-            f"long as {plain.name} does, which can make up for a fault of the model: confirm the "
-            "test with a richer substitution model, and with the bootstrap."
-        )
-    # On DNA the likelihood is nearly flat in the size of bursts, so a large one means nothing.
-    proteins = (
-        own for own, _ in outcome.tested[0].model._partitions() if own.substitution.n_states > 4
-    )
-    if any(own.parameters.get("burst", 0) > _LARGE_BURSTS for own in proteins):
-        notes.append(
-            "Do not rely on this: the matrix is too far from the data for bursts to mend, and what "
-            "is left can pass for drift. Repeat the test under a matrix that fits better."
-        )
-    return notes if outcome.test.significant else []
 
 
 def rates_name(fit: Estimate) -> str:
@@ -188,17 +212,22 @@ def _mechanism_sentence(test: HeterotachyTest) -> str:
     )
 
 
+def input_warnings(outcome: Outcome) -> list[str]:
+    """The warnings on sequences that were not tested as given, and on suspect data."""
+    return sequence_sentences(outcome.checks or InputChecks()) + outcome.data_notes
+
+
 def remarks(outcome: Outcome) -> list[str]:
     """The paragraphs that follow the verdict: AIC's and BIC's choices, and the fits' notes."""
-    fits, test = outcome.fits, outcome.test
+    fits, checks = outcome.fits, outcome.checks
     by_aic, by_bic = min(fits, key=lambda f: f.aic), min(fits, key=lambda f: f.bic)
     notes = [
         f"AIC prefers {by_aic.name}, and BIC {by_bic.name}. A gain over +G4 alone is no evidence "
         "of heterotachy, since lasting rates or a poor matrix can give it too."
     ]
-    if test and outcome.tested and test.p_value <= SIGNIFICANCE and not test.significant:
-        notes[0] += f" Here they explain the gain of {test.alternative} over {test.null}."
-    notes += filter(is_about_data, (simplest_fit(fits, test) if outcome.tested else by_aic).notes)
+    if checks and not checks.odd_clade:
+        notes += filter(None, [composition_sentence(checks.composition, ())])
+    notes += outcome.data_notes
     for fit in fits:
         if own := [note for note in fit.notes if not is_about_data(note)]:
             notes.append(f"{fit.name}: {' '.join(own)}")

@@ -52,9 +52,6 @@ class Dates(Tabular, Picklable):
         Sentences on the checks that failed.
     n_chains
         The number of chains.
-    weight_efficiency
-        The efficiency, from 0 to 1, of importance weights from the sampler's approximate likelihood
-        to the true one. It falls as branches multiply, whether or not the ages are off.
     calibrations
         Each node's calibration in MCMCTree's notation, or ``None``.
     priors
@@ -77,6 +74,8 @@ class Dates(Tabular, Picklable):
         calibrations, and ``clock_each`` or a strict clock; otherwise it is ``None``.
     partition_rates
         With ``clock_each``, each partition's posterior mean rate on each of ``edges``, by its name.
+    superseded
+        Of a loaded result, the numbers that an older release stored and that have no field now.
     """
 
     tree: dendropy.Tree = field(repr=False)
@@ -88,7 +87,6 @@ class Dates(Tabular, Picklable):
     ess: Floats = field(repr=False)
     converged: bool
     n_chains: int
-    weight_efficiency: float
     calibrations: tuple[str | None, ...] = field(repr=False)
     priors: Mapping[str, str] = field(repr=False)
     strict_statistic: float | None
@@ -99,6 +97,7 @@ class Dates(Tabular, Picklable):
     prior_ages: Floats | None = field(default=None, repr=False)
     removable: Floats | None = field(default=None, repr=False)
     partition_rates: Mapping[str, Floats] | None = field(default=None, repr=False)
+    superseded: Mapping[str, float] = field(default_factory=dict, repr=False)
     _strict_degrees: int | None = field(default=None, repr=False)
 
     @property
@@ -194,9 +193,7 @@ class Dates(Tabular, Picklable):
             if name in verdict.MEANINGS or len(self.partition_rates or ()) <= _MOST_LISTED
         ]
         run_text = verdict.convergence_sentence(self.n_chains, len(self.ages), self.converged)
-        if self.fit and self.bias is None:  # as release 0.2 saved it
-            run_text += verdict.weights_sentence(self.fit.name, self.weight_efficiency)
-        elif self.fit and self.bias is not None:
+        if self.fit and self.bias is not None:
             run_text += verdict.errors_sentence(self.fit.name, self.ages, self.ess, self.bias)
             run_text += verdict.integral_sentence(self.parameters.get("alpha"))
         notes = [self.verdict, *self.notes, *self.conflicts]

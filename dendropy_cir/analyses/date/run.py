@@ -44,6 +44,7 @@ from dendropy_cir.data.trees.rooting import rooted_copy
 from dendropy_cir.fitting.checkpoints import Checkpointed, Steps, as_store, key_of
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.selection.choose import choose_model
 from dendropy_cir.models.age_density import AgeDensity
 from dendropy_cir.models.clock_priors import CLOCKS, Prior, clock_priors
 from dendropy_cir.parallel.jobs import check_executor
@@ -88,8 +89,8 @@ def date(
     chars
         The alignment, or ``None`` with ``prior_only`` or if ``partitions`` holds or names the data.
     model
-        A model, or a string such as ``"GTR+G4"``; values left out are estimated. None is needed if
-        ``partitions`` gives a model for each partition.
+        A model, or a string such as ``"GTR+G4"``; values left out are estimated. ``"MFP"`` chooses
+        one by BIC, and is the default wherever ``partitions`` gives no model.
     calibrations
         A calibration file in PhyloBayes's format, or ``Calibration`` objects.
     root_age
@@ -174,11 +175,12 @@ def date(
     asked = Dating(rooted, arrays, ages, clock, distributions, plan)
     prior, store = age_prior(arrays, ages, distributions), as_store(checkpoint)
     if inputs and not prior_only:
-        problem, chosen = inputs.problem(rooted, "free", threads), inputs.model(model)
+        problem, request = inputs.problem(rooted, "free", threads), inputs.request(model)
         with fitting_progress(progress) as reporter:
             fitter = Fitter(problem, FitOptions(), reporter, store)
+            chosen, candidates = choose_model(fitter, request)
             lengths = fitted_lengths(fitter, chosen, clock, bool(clock_each), reporter)
-            estimate = estimate_of(fitter, chosen)
+            estimate = estimate_of(fitter, chosen, candidates)
         warn_about(estimate, bounds=False)
         settings = arrays.parents.tolist(), ages, distributions, plan.seed, plan.n_chains
         steps = Steps(store, key_of(lengths.key.encode(), [], settings))

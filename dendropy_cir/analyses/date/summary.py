@@ -69,7 +69,6 @@ def dates_from(
         ess=found.ess[:count],
         converged=not notes,
         n_chains=asked.plan.n_chains,
-        weight_efficiency=found.efficiency,
         calibrations=tuple(str(columns[at]) if at in columns else None for at in range(count)),
         priors={name: str(prior) for name, prior in priors.items()},
         strict_statistic=lengths.strict_statistic,

@@ -147,11 +147,6 @@ def convergence_sentence(n_chains: int, n_draws: int, converged: bool) -> str:
     return f"{n_chains} chains of {n_draws // n_chains:,} draws {outcome}."
 
 
-def weights_sentence(model: str, efficiency: float) -> str:
-    """Say how efficient the importance weights for the true likelihood are."""
-    return f" Their weights, by the true likelihood under {model}, are {efficiency:.0%} efficient."
-
-
 def failure_notes(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | None) -> list[str]:
     """A note for each check that the run failed: R-hat and ESS, bias, divergences, fits."""
     notes = []

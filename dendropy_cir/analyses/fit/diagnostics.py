@@ -7,12 +7,11 @@ from scipy import special
 
 from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.fitting.correlation import rate_correlation
 from dendropy_cir.likelihood.classes import classes_of
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.likelihood.rate_paths.redraws import redraw_gains
-from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.partitioned import AnyModel, rates_change
 from dendropy_cir.models.rates.continuous import CIR
 
 _REMOVED = (
@@ -86,26 +85,33 @@ def on_long_branches(problem: Problem, lengths: Floats) -> list[str]:
     return notes
 
 
-def on_unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
-    """A note that names the sequences whose fast and slow sites differ from their neighbours'.
+def unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> dict[str, float]:
+    """The sequences whose fast and slow sites differ from their neighbours', the worst first.
 
-    Under the model, a likelihood ratio exceeds x with a chance of at most 1 / x.
+    Each has its gain in log-likelihood if its site rates are drawn afresh. Under the model, a
+    likelihood ratio exceeds x with a chance of at most 1 / x.
     """
     labels = problem.tree.labels
     if len(labels) < 4:
-        return []
+        return {}
     gains, least = _redraw_gains(problem, model, lengths), math.log(len(labels) / _FALSE_ALARMS)
-    if gains.max() > least and rate_correlation(model, 1.0) == 1:
+    if gains.max() > least and not rates_change(model):
         # Ordinary drift on a long branch would look the same to a model without any.
         drifting = model._with_rates(_USUAL_DRIFT)
         gains = np.minimum(gains, _redraw_gains(problem, drifting, lengths))
-    names = [labels[leaf] for leaf in np.argsort(-gains) if gains[leaf] > least]
+    return {labels[leaf]: float(gains[leaf]) for leaf in np.argsort(-gains) if gains[leaf] > least}
+
+
+def on_unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
+    """A note that names the sequences with ``unrelated_rates``, if there are any."""
+    if not (gains := unrelated_rates(problem, model, lengths)):
+        return []
     return [
-        f"The site rates of {listing(names, _MOST_NAMED)} look {_UNRELATED}: drawing them afresh "
-        f"gains {'up to ' * (len(names) > 1)}{gains.max():.0f} log units. A misaligned stretch, a "
-        "wrong exon or a pseudogene does that, and can pass for heterotachy: check the "
+        f"The site rates of {listing(gains, _MOST_NAMED)} look {_UNRELATED}: drawing them afresh "
+        f"gains {'up to ' * (len(gains) > 1)}{max(gains.values()):.0f} log units. A misaligned "
+        "stretch, a wrong exon or a pseudogene does that, and can pass for heterotachy: check the "
         "alignment, and repeat the analysis without what is wrong."
-    ] * bool(names)
+    ]
 
 
 def _redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> Floats:

@@ -11,17 +11,16 @@ from dendropy_cir.analyses.fit.notes import (
     on_bounds,
     on_failures,
     on_idle_bursts,
-    on_saturated_classes,
 )
 from dendropy_cir.analyses.fit.result import Estimate, Fit, fitted_data
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.fitting.contrast import rate_contrast
-from dendropy_cir.fitting.correlation import path_shares
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import classes_in
 from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.profiles import profile_intervals
+from dendropy_cir.fitting.selection.contest import ModelCandidate, n_estimated
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.rates.continuous import CIR, ContinuousRates
@@ -30,8 +29,14 @@ from dendropy_cir.parallel.blas import one_blas_thread
 _MOST_PARTITIONS_PROFILED = 12
 
 
-def estimate_of(fitter: Fitter, model: AnyModel, *, intervals: bool = False) -> Estimate:
-    """Fit the model, and gather its values, lengths, counts and notes."""
+def estimate_of(
+    fitter: Fitter,
+    model: AnyModel,
+    candidates: tuple[ModelCandidate, ...] = (),
+    *,
+    intervals: bool = False,
+) -> Estimate:
+    """Fit the model, and gather its values, lengths, counts, notes and any rival ``candidates``."""
     problem, mode, template = fitter.problem, fitter.options.branch_lengths, fitter.template(model)
     fitter.maximum(model)
     with one_blas_thread():
@@ -39,13 +44,11 @@ def estimate_of(fitter: Fitter, model: AnyModel, *, intervals: bool = False) -> 
         point = fitter.maximum(model)
         fitted, all_lengths = _in_final_form(problem, template, point)
         lengths, n_branches = problem.determined(all_lengths)
-        at_bounds, on_them = on_bounds(template, point, mode)
+        at_bounds, on_them = on_bounds(fitter, template, point)
         notes = on_failures(point, fitter.options.tolerance)
         notes += on_constant_sites(problem, fitted, lengths)
         notes += on_long_branches(problem, lengths) if mode == "free" else []
-        distance = float(path_shares(problem.topology, problem.present) @ lengths)
-        notes += on_saturated_classes(fitted, distance) + on_idle_bursts(model, template)
-        notes += on_them + on_b(fitter, template, found)
+        notes += on_idle_bursts(model, template) + on_them + on_b(fitter, template, found)
     given, topology = problem.tree.lengths, problem.topology
     own_length = problem.lengths.sum()
     return Estimate(
@@ -67,17 +70,10 @@ def estimate_of(fitter: Fitter, model: AnyModel, *, intervals: bool = False) -> 
         _lengths=np.nan_to_num(given)
         if mode == "fixed"
         else topology.original_lengths(lengths if mode == "free" else all_lengths, given),
-        _distance=distance,
         rate_contrast=rate_contrast(fitted, topology, lengths),
+        candidates=candidates,
         _data=fitted_data(problem),
     )
-
-
-def n_estimated(model: AnyModel, template: AnyModel) -> int:
-    """The number of a model's values that come from the data: fitted, or counted frequencies."""
-    matrices = [own.substitution for own, _ in model._partitions()]
-    counted = sum(each.n_states - 1 for each in matrices if each._frequencies == "counted")
-    return len(template._unknowns()) + counted
 
 
 def _profiled(template: AnyModel) -> list[int]:

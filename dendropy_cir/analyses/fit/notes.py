@@ -10,12 +10,11 @@ from dendropy_cir.analyses.fit.diagnostics import is_about_data
 from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.common.errors import AccuracyWarning, InputWarning
 from dendropy_cir.common.messages import listing
-from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.fitter import LONGEST_TREE, Fitter
 from dendropy_cir.fitting.nesting import classes_in, nested_models
 from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
 from dendropy_cir.likelihood.engine.one_branch import LONGEST
-from dendropy_cir.models.mixture import SATURATED
 from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.continuous import CIR
@@ -27,7 +26,7 @@ _MEANINGS = {
     ("off", False): "sites never switch off",
     ("alpha", True): "all sites have one rate",
     ("b", True): "rates change too fast to tell from one constant rate",
-    ("burst", True): "the matrix is far from the data, so try another",
+    ("burst", True): "a richer or another matrix would fit better",
     ("speed", False): "those sites do not change",
 }
 _WITHIN_CLASSES = {
@@ -36,6 +35,7 @@ _WITHIN_CLASSES = {
     ("alpha", True): "all sites of a class have one rate",
 }
 _NATURAL_AT_ZERO = {"b", "nu", "invariant", "off"}
+TREE_LENGTH = "tree length"
 
 
 def on_failures(point: FitPoint, tolerance: float) -> list[str]:
@@ -56,19 +56,18 @@ def _has_classes_or_jumps(model: AnyModel) -> bool:
     )
 
 
-def on_bounds(template: AnyModel, point: FitPoint, mode: str) -> tuple[list[str], list[str]]:
+def on_bounds(fitter: Fitter, template: AnyModel, point: FitPoint) -> tuple[list[str], list[str]]:
     """The values that ended on a bound, and a sentence for each kind of them.
 
     A class or a profile whose weight or factor vanishes is an ordinary estimate, and is left out.
-    So are bursts of size 0, and any on DNA, where the likelihood is nearly flat in their size.
+    So are bursts of size 0.
     """
     lasting = any(classes_in(model) for model, _ in template._partitions())
     ordinary = ("profile weight", *("weight", "rate") * lasting)
     meanings = _MEANINGS | _WITHIN_CLASSES if _has_classes_or_jumps(template) else _MEANINGS
-    protein = any(model.substitution.n_states > 4 for model, _ in template._partitions())
     kinds: dict[tuple[str, bool], list[Parameter]] = {}
     for parameter, value in zip(template._unknowns(), point.values.tolist(), strict=True):
-        if parameter.name == "burst" and not (protein and value > 0):
+        if parameter.name == "burst" and value == 0:
             continue
         if not (parameter.lower < value < parameter.upper or parameter.name.startswith(ordinary)):
             kinds.setdefault((parameter.name, value >= parameter.upper), []).append(parameter)
@@ -83,11 +82,18 @@ def on_bounds(template: AnyModel, point: FitPoint, mode: str) -> tuple[list[str]
         )
     names = [parameter.label for found in kinds.values() for parameter in found]
     longest = np.count_nonzero(point.lengths >= LONGEST * (1 - 1e-3))
-    if longest and mode != "fixed":
+    if longest and fitter.options.branch_lengths != "fixed":
         names.append("branch lengths")
         notes.append(
             f"{longest} of the branch lengths ended on the upper bound, {LONGEST:g}: "
             "the sequences across them look unrelated."
+        )
+    if any(limit.cost(point.values, point.lengths) > 0 for limit in fitter.limits(template)):
+        names.append(TREE_LENGTH)
+        notes.append(
+            f"The tree's length ended on its upper bound, {LONGEST_TREE:g} times that under +G4: "
+            "the fastest class is saturated, so the data hardly determine its factor, nor with it "
+            "the scale of the branch lengths."
         )
     return names, notes
 
@@ -100,25 +106,6 @@ def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
     ):
         return []
     return ["+BURST adds nothing to a matrix as free as this one, so it is held at 0."]
-
-
-def on_saturated_classes(model: AnyModel, distance: float) -> list[str]:
-    """A note, if saturated lasting classes hold a large share of the mean rate.
-
-    The classes' factors have a mean of 1, so one that has no limit takes the others with it.
-    """
-    if not any(classes_in(own) for own, _ in model._partitions()):
-        return []
-    shares = [
-        sum(c.weight * c.factor for c in own._classes(speed) if c.scale * distance > SATURATED)
-        for own, speed in model._partitions()
-    ]
-    if model._shares() @ shares < 0.2:
-        return []
-    return [
-        "The fastest class is saturated, so the data hardly determine its factor, nor with it the "
-        "scale of the branch lengths. The rate contrast does not depend on that scale."
-    ]
 
 
 def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) -> list[str]:
@@ -146,13 +133,15 @@ def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) 
 def warn_about(estimate: Estimate, *, bounds: bool = True) -> None:
     """Warn of a fit that did not converge or ended on a bound, or else of suspect data.
 
-    Zero is an ordinary estimate of some values, and so is any bound in one short partition.
+    Zero is an ordinary estimate of some values, and so is any bound in one short partition. The
+    limit on the tree's length holds back only what the data cannot show.
     """
     values = estimate.model.parameters
     forced = [
         name
         for name in estimate.at_bounds
         if "[" not in name
+        and name != TREE_LENGTH
         and (name not in _NATURAL_AT_ZERO or values.get(name, 0) > 1e-6)
         and not (name == "alpha" and values[name] > 1 and _has_classes_or_jumps(estimate.model))
     ]

@@ -2,9 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dendropy
 import numpy as np
@@ -13,13 +13,15 @@ from dendropy_cir.common.tables import Table, Tabular
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.alignments.sites import site_list_text
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.fitting.correlation import rate_correlation
 from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
-from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel, rates_change
 from dendropy_cir.models.rates.continuous import CIR
+
+_CANDIDATES_SHOWN = 5
 
 
 class FittedData(NamedTuple):
@@ -65,9 +67,10 @@ class Estimate(Tabular):
     notes: tuple[str, ...]
     site_log_likelihoods: Floats = field(repr=False)
     _lengths: Floats = field(repr=False)  # in the tree's postorder
-    _distance: float = field(repr=False)  # the mean path length between two leaves
     # How far a site's rate differs between the halves of the tree; None if that is too small.
     rate_contrast: float | None = field(default=None, kw_only=True)
+    candidates: tuple[ModelCandidate, ...] = field(default=(), kw_only=True, repr=False)
+    superseded: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     _data: FittedData | None = field(default=None, kw_only=True, repr=False)
 
     @property
@@ -102,14 +105,6 @@ class Estimate(Tabular):
     def bic(self) -> float:
         """The Bayesian information criterion, ``k ln n − 2 lnL`` for k parameters and n sites."""
         return self.n_parameters * math.log(self.n_sites) - 2 * self.log_likelihood
-
-    @property
-    def rate_correlation(self) -> float:
-        """The correlation of a site's rates at two leaves that lie the mean distance apart.
-
-        It is 1 if rates do not change.
-        """
-        return rate_correlation(self.model, self._distance)
 
     @property
     def derived(self) -> dict[str, float]:
@@ -153,7 +148,7 @@ class Estimate(Tabular):
         if self.rate_contrast:
             between = f"{self.rate_contrast:.3f} between the two halves of the tree"
             rows.append(["rate contrast", between])
-        elif self.rate_contrast is None and self.rate_correlation < 1:
+        elif self.rate_contrast is None and rates_change(self.model):
             rows.append(["rate contrast", "none: the tree is too small to have two halves"])
         if derived := self.derived:
             depth = f"the tree's depth is {self.tree_depth:.4g}"
@@ -162,7 +157,7 @@ class Estimate(Tabular):
                 ["half-life", f"{derived['half_life']:.4g} substitutions per site; {depth}"],
                 ["index of dispersion", f"{derived['index_of_dispersion']:.4g}"],
             ]
-        return Table((), rows, left=(0, 1), notes=self.notes)
+        return Table((), rows + candidate_rows(self.candidates), left=(0, 1), notes=self.notes)
 
     def _is_listed(self, name: str) -> bool:
         """Whether this parameter gets a row of its own in the table."""
@@ -172,6 +167,18 @@ class Estimate(Tabular):
         return not (many and name.startswith(("pi_", "profile weight")))
 
 
+def candidate_rows(candidates: Sequence[ModelCandidate]) -> list[list[str]]:
+    """Rows for a fit's table on the best of the models that it was chosen from."""
+    if not candidates:
+        return []
+    whole = [each for each in candidates if each.partition is None]
+    rows = [["chosen by BIC", f"from {len(candidates)} candidates, which the JSON lists"]]
+    for rank, each in enumerate(whole[:_CANDIDATES_SHOWN], 1):
+        behind = f", behind by {each.bic - whole[0].bic:.2f}" if rank > 1 else ""
+        rows.append([f"candidate {rank}", f"{each.model}: BIC {each.bic:.2f}{behind}"])
+    return rows
+
+
 @dataclass(frozen=True, eq=False)
 class Fit(Estimate, Picklable):
     """A maximum-likelihood fit of one model on one tree, as ``fit`` returns it.
@@ -179,7 +186,7 @@ class Fit(Estimate, Picklable):
     Attributes
     ----------
     name
-        The model as it was asked for.
+        The model as it was asked for, or as ``MFP`` chose it.
     model
         The model with the estimates filled in.
     tree
@@ -211,6 +218,11 @@ class Fit(Estimate, Picklable):
         The sum of the branch lengths.
     tree_depth
         Half the longest path between two leaves.
+    candidates
+        If the model was chosen, those that were tried: for the whole alignment and then for each
+        partition, each by rising BIC.
+    superseded
+        Of a loaded fit, the numbers that an older release stored and that have no field now.
     """
 
     tree: dendropy.Tree = field(repr=False)

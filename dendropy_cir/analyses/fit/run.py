@@ -9,6 +9,7 @@ from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.selection.choose import choose_model
 from dendropy_cir.parallel.threads import Workers
 
 
@@ -37,8 +38,8 @@ def fit(
     chars
         The alignment, or ``None`` if ``partitions`` holds or names the data.
     model
-        A model, or a string such as ``"GTR+G4"``; values left out are estimated. None is needed if
-        ``partitions`` gives a model for each partition.
+        A model, or a string such as ``"GTR+G4"``; values left out are estimated. ``"MFP"`` chooses
+        one by BIC, and is the default wherever ``partitions`` gives no model.
     partitions
         A partition file, or ``Partitions``. Each partition has its own model values and speed.
     prune
@@ -74,9 +75,9 @@ def fit(
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     inputs = Inputs(chars, partitions, [model])
     tree = inputs.pruned(tree, prune)
-    chosen, problem = inputs.model(model), inputs.problem(tree, branch_lengths, threads)
+    request, problem = inputs.request(model), inputs.problem(tree, branch_lengths, threads)
     with fitting_progress(progress) as reporter:
         fitter = Fitter(problem, options, reporter)
-        estimate = estimate_of(fitter, chosen, intervals=bool(intervals))
+        estimate = estimate_of(fitter, *choose_model(fitter, request), intervals=bool(intervals))
     warn_about(estimate)
     return with_tree(estimate, tree)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeAlias
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.fit.estimate import n_estimated
 from dendropy_cir.analyses.genes.inputs import Alignments, named_alignments
 from dendropy_cir.analyses.inputs import Chars, Choice, Inputs, as_choice
 from dendropy_cir.common.errors import InputError
@@ -23,11 +22,13 @@ from dendropy_cir.data.encode import encode_alignment, patterns_on
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.labels import match_labels
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.selection.choose import ModelRequest, choose_model
+from dendropy_cir.fitting.selection.contest import n_estimated
 from dendropy_cir.formats.source import Source
 from dendropy_cir.gene_paths.gene import GeneData, cut_down
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.models.model import Model
-from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.models.partitioned import PartitionedModel
 
 Genes: TypeAlias = Alignments | Chars | str | os.PathLike[str] | None
 _Reader: TypeAlias = Callable[[Source], Alignment]
@@ -73,7 +74,7 @@ def read_genes(
 
 def _loaders(
     genes: Any, choice: Choice | None, partitions: PartitionSource, reader: _Reader
-) -> Iterator[tuple[str, Callable[[], tuple[Alignment, Model]]]]:
+) -> Iterator[tuple[str, Callable[[], tuple[Alignment, ModelRequest]]]]:
     """Each gene's name, and a function that gives its alignment and model."""
     if genes is None and isinstance(partitions, str | os.PathLike) and os.path.isdir(partitions):
         genes, partitions = partitions, None
@@ -85,7 +86,7 @@ def _loaders(
         chars = load_alignment(genes, partitions=partitions) if is_path else genes
         inputs = Inputs(chars, partitions, [choice], keep_empty=True)
         assert inputs.partitions is not None
-        models = [model for model, _ in _model_of(inputs, choice)._partitions()]
+        models = _requests(inputs, choice)
         for name, piece, model in zip(inputs.partitions.names, inputs.pieces, models, strict=True):
             yield name, partial(lambda *pair: pair, piece, model)
         return
@@ -109,9 +110,11 @@ def _in_folder(given: Any) -> list[Any]:
     return paths
 
 
-def _model_of(inputs: Inputs, choice: Choice | None) -> AnyModel:
-    """The model chosen; or else that of the partition file, or the usual matrix with +G4."""
-    return inputs.model(choice or (None if any(inputs.own_models) else "+G4"))
+def _requests(inputs: Inputs, choice: Choice | None) -> list[ModelRequest]:
+    """Each gene's model: that asked for, or the partition file's, or the usual matrix with +G4."""
+    whole = inputs.request(choice or (None if any(inputs.own_models) else "+G4"))
+    listed = zip(whole.model._partitions(), whole.open_matrices, whole.open_rates, strict=True)
+    return [ModelRequest(own, (matrix,), (rates,)) for (own, _), matrix, rates in listed]
 
 
 def _by_short_name(genes: Any) -> Mapping[str, Any]:
@@ -125,19 +128,21 @@ def _by_short_name(genes: Any) -> Mapping[str, Any]:
 
 def _loaded(
     name: str, given: Any, choice: Choice | None, reader: _Reader
-) -> tuple[Alignment, Model]:
+) -> tuple[Alignment, ModelRequest]:
     """Read or encode one gene's alignment, and return it with the gene's model."""
     is_path = isinstance(given, str | os.PathLike)
     inputs = Inputs(reader(Source(given)) if is_path else encode_alignment(given))
     if isinstance(choice, PartitionedModel):
         if name not in choice.names:
             raise InputError("the partitioned model has no partition of this name")
-        return inputs.alignment, choice.models[choice.names.index(name)]
-    return inputs.alignment, _model_of(inputs, choice)._partitions()[0][0]
+        return inputs.alignment, ModelRequest(
+            choice.models[choice.names.index(name)], (False,), (False,)
+        )
+    return inputs.alignment, _requests(inputs, choice)[0]
 
 
 def _matched(
-    name: str, alignment: Alignment, model: Model, tree: TreeArrays, strays: Counter[str]
+    name: str, alignment: Alignment, request: ModelRequest, tree: TreeArrays, strays: Counter[str]
 ) -> ReadGene:
     """The gene on the leaves for which it has data. Sequences without a leaf count as strays."""
     has_data, rows = present_rows(alignment), match_labels(tree.labels, alignment.labels)
@@ -154,6 +159,10 @@ def _matched(
     problem = Problem(cut_down(tree, present)[0], patterns)
     if not problem.n_variable:
         return gene._replace(reason="it has no variable site")
+    problem.bound(request.model)  # for its checks, before any fit
+    ((model, _),) = choose_model(
+        Fitter(problem, FitOptions()), request, drift=False
+    ).model._partitions()
     bound = problem.bound(model)
     n_values = n_estimated(model, bound)
     return gene._replace(data=GeneData(patterns, present, bound), n_values=n_values)

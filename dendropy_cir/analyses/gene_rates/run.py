@@ -74,7 +74,8 @@ def gene_rates(
         one matrix or path, or ``None`` if the partitions hold or name the data.
     model
         The model of every gene, whose open values each fits for itself. The default is that of the
-        partition file, or else GTR+G4 for DNA and LG+G4 for protein.
+        partition file, or else GTR+G4 for DNA and LG+G4 for protein. With ``"MFP"``, each gene
+        chooses its own, of those without drift.
     partitions
         A partition file, or ``Partitions``. Each partition is then a gene.
     foreground

@@ -5,20 +5,12 @@ from dataclasses import fields
 from typing import Any
 
 from dendropy_cir.analyses.genes.result import GeneRow
+from dendropy_cir.common.messages import warn
+from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.fitting.checkpoints import JsonLines
 
-FORMAT, FORMAT_VERSION = "dendropy-cir checkpoint", 3
-_FIELDS = {each.name for each in fields(GeneRow)} - {"found_tree"}  # which a row may lack
-_NEW_IN_2 = {
-    "free_rates_statistic",
-    "rate_correlation",
-    "rate_correlation_interval",
-    "weak",
-    "mechanism",
-    "lasting_model",
-}
-_NEW_IN_3 = {"rate_contrast", "rate_contrast_interval", "conclusion", "borderline", "verdict"}
-_LAYOUTS = (_FIELDS, _FIELDS - _NEW_IN_3, _FIELDS - _NEW_IN_3 - _NEW_IN_2)
+FORMAT, FORMAT_VERSION = "dendropy-cir checkpoint", 4
+_FIELDS = {each.name for each in fields(GeneRow)}
 
 
 class Checkpoint:
@@ -29,6 +21,8 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         self._file = JsonLines(path, FORMAT, FORMAT_VERSION, force)
+        if self._file.is_outdated and self._file.records:
+            warn(f"{os.fspath(path)} is from an older release, so its genes are fitted again")
         self.rows = dict(filter(None, map(_entry, self._file.records)))
 
     def add(self, key: str, row: GeneRow) -> None:
@@ -40,12 +34,12 @@ def _entry(record: Any) -> tuple[str, GeneRow] | None:
     """Read one line as a key and a row; ``None`` if it is damaged, so the gene is refitted."""
     try:
         saved = record["row"]
-        if saved.keys() - {"found_tree"} not in _LAYOUTS or not 0 <= saved["guarded_p_value"] <= 1:
+        if saved.keys() != _FIELDS or not 0 <= saved["p_value"] <= 1:
             return None
         saved["intervals"] = {name: tuple(ends) for name, ends in saved["intervals"].items()}
-        saved["warnings"] = tuple(saved["warnings"])
-        for name in ("rate_correlation_interval", "rate_contrast_interval"):
-            saved[name] = saved.get(name) and tuple(saved[name])
+        saved["masked"] = tuple(Stretch(*stretch) for stretch in saved["masked"])
+        for name in ("warnings", "set_aside", "odd_clade", "rate_contrast_interval"):
+            saved[name] = None if saved[name] is None else tuple(saved[name])
         return str(record["key"]), GeneRow(**saved)
     except (ValueError, KeyError, TypeError, AttributeError):
         return None

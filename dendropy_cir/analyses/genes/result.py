@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 
 from dendropy_cir.analyses.compare.heterotachy import SIGNIFICANCE
 from dendropy_cir.analyses.compare.verdict import OTHER_CAUSES
+from dendropy_cir.common.messages import listing
 from dendropy_cir.common.tables import Table, Tabular, printable
+from dendropy_cir.data.alignments.masks import Stretch
 
-_TEXT_COLUMNS = ("gene", "conclusion", "prefers", "converged", "AIC prefers")
+_TEXT_COLUMNS = ("gene", "conclusion", "prefers", "input", "converged", "AIC prefers")
 
 
 @dataclass(frozen=True)
@@ -29,23 +31,21 @@ class GeneRow:
     rate_contrast, rate_contrast_interval
         How far a site's rate typically differs between the two halves of the tree, and the ends of
         its 95% interval.
-    guarded_p_value
-        The p-value of the gene alone: ``bootstrap_p_value`` if there is one, or else
-        ``free_rates_p_value``.
-    adjusted_p_value
-        ``guarded_p_value`` after the Benjamini–Hochberg adjustment.
-    free_rates_statistic, free_rates_p_value, bootstrap_p_value
-        The likelihood-ratio test of drift beside lasting classes, on which the verdict rests.
-    lasting_model
-        The fitted model with drift of that test, as a string.
-    rate_correlation, rate_correlation_interval, weak, mechanism
+    statistic, p_value, bootstrap_p_value, null, alternative, mechanism
         As in ``HeterotachyTest``.
-    null, alternative, statistic, p_value
-        The models and the result of the simpler test, of +CIR against +GC.
-    fitted_model, alpha, b
+    adjusted_p_value
+        ``p_value`` after the Benjamini–Hochberg adjustment; ``None`` if a flaw in the input may be
+        what makes it significant.
+    weak
+        Whether the contrast may be under 0.2, on this tree or on one that the data prefer.
+    lasting_model, alpha, b
         The fit of ``alternative`` as a string, and two of its estimates.
     intervals
         The ends of that fit's 95% intervals by parameter, if they were asked for.
+    set_aside, masked, n_resolved, odd_clade
+        As in ``InputChecks``.
+    tested_tree
+        The tree that was tested, in Newick, with the lengths of that fit.
     log_likelihoods
         The maximum of each model, by name.
     best_by_aic
@@ -61,35 +61,34 @@ class GeneRow:
     name: str
     n_taxa: int | None = None
     n_sites: int | None = None
-    null: str | None = None
-    alternative: str | None = None
-    statistic: float | None = None
-    p_value: float | None = None
-    free_rates_p_value: float | None = None
-    bootstrap_p_value: float | None = None
-    guarded_p_value: float | None = None
-    adjusted_p_value: float | None = None
-    alpha: float | None = None
-    b: float | None = None
-    converged: bool | None = None
-    best_by_aic: str | None = None
-    fitted_model: str | None = None
-    log_likelihoods: Mapping[str, float] = field(default_factory=dict)
-    intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    error: str | None = None
-    free_rates_statistic: float | None = None
-    rate_correlation: float | None = None
-    rate_correlation_interval: tuple[float, float] | None = None
-    weak: bool | None = None
-    mechanism: str | None = None
-    lasting_model: str | None = None
-    found_tree: str | None = None
-    rate_contrast: float | None = None
-    rate_contrast_interval: tuple[float, float] | None = None
     conclusion: str | None = None
     borderline: bool | None = None
+    rate_contrast: float | None = None
+    rate_contrast_interval: tuple[float, float] | None = None
+    statistic: float | None = None
+    p_value: float | None = None
+    adjusted_p_value: float | None = None
+    weak: bool | None = None
+    bootstrap_p_value: float | None = None
+    mechanism: str | None = None
+    null: str | None = None
+    alternative: str | None = None
+    alpha: float | None = None
+    b: float | None = None
+    intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    lasting_model: str | None = None
+    converged: bool | None = None
+    best_by_aic: str | None = None
+    log_likelihoods: Mapping[str, float] = field(default_factory=dict)
+    set_aside: tuple[str, ...] = ()
+    masked: tuple[Stretch, ...] = ()
+    n_resolved: int | None = None
+    odd_clade: tuple[str, ...] = ()
     verdict: str | None = None
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+    found_tree: str | None = None
+    tested_tree: str | None = None
 
     @property
     def significant(self) -> bool:
@@ -97,15 +96,20 @@ class GeneRow:
         return self.adjusted_p_value is not None and self.adjusted_p_value <= SIGNIFICANCE
 
 
+def _is_doubtful(row: GeneRow) -> bool:
+    """Whether the gene's drift is significant, but may come from a flaw in its input."""
+    return row.conclusion == "inconclusive" and (row.p_value or 0) <= SIGNIFICANCE
+
+
 def with_adjusted_p_values(rows: Sequence[GeneRow]) -> tuple[GeneRow, ...]:
-    """The rows with their Benjamini–Hochberg p-values. Genes that failed do not count."""
+    """The rows with their Benjamini–Hochberg p-values. Failed and doubtful genes do not count."""
     from scipy.stats import false_discovery_control  # slow to import
 
-    tested = [row.guarded_p_value for row in rows if row.error is None]
-    adjusted = iter(false_discovery_control(tested, method="bh").tolist() if tested else ())
-    return tuple(
-        replace(row, adjusted_p_value=next(adjusted)) if row.error is None else row for row in rows
-    )
+    counted = [at for at, row in enumerate(rows) if row.error is None and not _is_doubtful(row)]
+    p_values = [rows[at].p_value for at in counted]
+    adjusted = false_discovery_control(p_values, method="bh").tolist() if counted else []
+    by_row = dict(zip(counted, adjusted, strict=True))
+    return tuple(replace(row, adjusted_p_value=by_row.get(at)) for at, row in enumerate(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +147,13 @@ class GeneComparison(Tabular):
                 f" Each row's conclusion is that of its gene alone, and {lost} of those that show "
                 "drift do not survive the adjustment."
             )
+        if doubtful := sum(map(_is_doubtful, tested)):
+            words += (
+                f" In {doubtful} more a flaw in the input may be all that makes the drift "
+                "significant, so the adjustment leaves them out; each row's verdict names the flaw."
+            )
+        if mended := sum(bool(row.set_aside or row.masked or row.n_resolved) for row in tested):
+            words += f" The input of {mended} of them was mended first, as the table says."
         if found := sum(row.found_tree is not None for row in tested):
             words += f" No tree was given for {found} of them, so a search under +G4 found one."
         if failed := len(self.rows) - len(tested):
@@ -160,6 +171,8 @@ class GeneComparison(Tabular):
     def _table(self) -> Table:
         cells = [_cells(row) for row in self.rows]
         header = [*max(cells, key=len).keys()]
+        if not any(row.get("input") for row in cells):
+            header = [column for column in header if column != "input"]
         rows = [[row.get(column, "") for column in header] for row in cells]
         left = [index for index, column in enumerate(header) if column in _TEXT_COLUMNS]
         failures = [printable(f"{row.name} failed: {row.error}") for row in self.rows if row.error]
@@ -171,6 +184,7 @@ def _cells(row: GeneRow) -> dict[str, str]:
     if row.null is None or row.alternative is None:
         return {"gene": row.name, "converged": "FAILED"}
     contrasts, span = row.rate_contrast_interval, "{:.3g} to {:.3g}".format
+    adjusted = "-" if row.adjusted_p_value is None else f"{row.adjusted_p_value:.2g}"
     return {
         "gene": row.name,
         "taxa": str(row.n_taxa),
@@ -178,11 +192,26 @@ def _cells(row: GeneRow) -> dict[str, str]:
         "conclusion": f"{row.conclusion}{' (borderline)' if row.borderline else ''}",
         "contrast": f"{row.rate_contrast:.2f}" if contrasts else "none",
         "95%": "{:.2f} to {:.2f}".format(*contrasts) if contrasts else "",
-        "2ΔlnL": f"{row.free_rates_statistic:.2f}",
-        "p" if row.bootstrap_p_value is None else "bootstrap p": f"{row.guarded_p_value:.2g}",
-        "adjusted ": f"{row.adjusted_p_value:.2g}{'*' if row.significant else ' '}",
+        "2ΔlnL": f"{row.statistic:.2f}",
+        "p" if row.bootstrap_p_value is None else "bootstrap p": f"{row.p_value:.2g}",
+        "adjusted ": adjusted + ("*" if row.significant else " "),
         **({} if row.mechanism is None else {"prefers": row.mechanism}),
-        **{f"+CIR {name} 95%": span(*ends) for name, ends in row.intervals.items()},
+        **{f"{name} 95%": span(*ends) for name, ends in row.intervals.items()},
         "converged": "yes" if row.converged else "NO",
         "AIC prefers": str(row.best_by_aic),
+        "input": _on_the_input(row),
     }
+
+
+def _on_the_input(row: GeneRow) -> str:
+    """In a few words, what the checks of a gene's input did and found."""
+    phrases = []
+    if row.set_aside:
+        phrases.append(f"set aside {listing(row.set_aside, 2)}")
+    if row.masked:
+        phrases.append(f"masked part of {listing(dict.fromkeys(s.taxon for s in row.masked), 2)}")
+    if row.n_resolved:
+        phrases.append("resolved polytomies")
+    if row.odd_clade:
+        phrases.append(f"a clade of {len(row.odd_clade)} has an odd composition")
+    return "; ".join(phrases)

@@ -12,7 +12,7 @@ from dendropy_cir.analyses.compare.candidates import (
     Models,
     as_choices,
     can_be_tested,
-    candidates_for,
+    plan_for,
 )
 from dendropy_cir.analyses.genes.checkpoint import Checkpoint
 from dendropy_cir.analyses.genes.inputs import (
@@ -194,7 +194,7 @@ class _Run:
             inputs.own_models = (gene.model,)
             settings, mode = self._settings, self._settings.options.branch_lengths
             problem = inputs.problem(inputs.star_tree(mode) if tree is None else tree, mode)
-            return GeneJob(problem, candidates_for(settings.models, inputs), settings, tree is None)
+            return GeneJob(problem, plan_for(settings.models, inputs), settings, tree is None)
         except Exception as error:
             return error
 

@@ -67,8 +67,8 @@ def ancestral_states(
     chars
         The alignment, or ``None`` if ``partitions`` holds or names the data.
     model
-        A model or a model string with every value given, such as a fit's ``model``. None is needed
-        if ``partitions`` gives a model for each partition.
+        A model or a model string with every value given, such as a fit's ``model``. If neither
+        this nor ``partitions`` gives one, it is chosen and fitted as by ``fit``, lengths and all.
     partitions
         A partition file, or ``Partitions``. Each partition has its own model values and speed.
     prune

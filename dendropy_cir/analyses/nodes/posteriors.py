@@ -6,8 +6,10 @@ from collections import Counter
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.fit.run import fit
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.common.errors import AccuracyWarning, InputError
+from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.trees.rooting import Clades
@@ -58,9 +60,19 @@ def prepared(
     partitions: PartitionSource,
     prune: bool,
 ) -> tuple[dendropy.Tree, Problem, AnyModel]:
-    """The tree, pruned if that is asked for, its problem, and the model with its speeds."""
+    """The tree, pruned if that is asked for, its problem, and the model with its speeds.
+
+    A model that is still to be chosen is fitted too, and the tree is then a copy with its lengths.
+    """
     inputs = Inputs(chars, partitions, [model])
-    problem = inputs.problem(tree := inputs.pruned(tree, prune))
+    tree = inputs.pruned(tree, prune)
+    with collected_warnings():  # whatever is made of the model gives them again
+        is_open = inputs.request(model).is_open
+    if is_open:
+        with collected_warnings():
+            fitted = fit(tree, inputs.alignment, model, partitions=inputs.partitions)
+        tree, model = fitted.tree, fitted.model
+    problem = inputs.problem(tree)
     return tree, problem, problem.bound(inputs.with_speeds(inputs.model(model), problem))
 
 

@@ -1,12 +1,13 @@
 """``site_rates``: on which branches, and at which sites, rates changed."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.fit.composition import composition_test
 from dendropy_cir.analyses.fit.diagnostics import on_unrelated_rates
 from dendropy_cir.analyses.inputs import Chars, GivenModel
 from dendropy_cir.analyses.nodes.clade import Clade, check_lengths, discoveries, find_clade
@@ -65,6 +66,9 @@ class SiteRates(Picklable):
         Each site's mean rate in the clade over that elsewhere; ``None`` without a clade.
     clade_probability
         Each site's posterior probability of being faster in the clade; ``None`` without a clade.
+    composition, odd_clade
+        Each sequence's p-value in the χ² test of composition, and the taxa of any clade that fails
+        it. A shift in composition can pass for a change of rates.
     """
 
     model: AnyModel
@@ -84,6 +88,8 @@ class SiteRates(Picklable):
     clade: tuple[str, ...] = field(default=(), repr=False)
     clade_ratio: Floats | None = field(default=None, repr=False)
     clade_probability: Floats | None = field(default=None, repr=False)
+    composition: Mapping[str, float | None] = field(default_factory=dict, repr=False)
+    odd_clade: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def ranking(self) -> Ints:
@@ -181,8 +187,8 @@ def site_rates(
     chars
         The alignment, or ``None`` if ``partitions`` holds or names the data.
     model
-        A model or a model string with every value given, such as a fit's ``model``. None is needed
-        if ``partitions`` gives a model for each partition.
+        A model or a model string with every value given, such as a fit's ``model``. If neither
+        this nor ``partitions`` gives one, it is chosen and fitted as by ``fit``, lengths and all.
     partitions
         A partition file, or ``Partitions``. Each partition has its own model values and speed.
     prune
@@ -229,6 +235,8 @@ def site_rates(
     with one_blas_thread():
         for note in on_unrelated_rates(problem, complete, problem.lengths):
             warn(note)
+    patterns = tuple(partition.patterns for partition in problem.partitions)
+    p_values, odd_clade = composition_test(problem.tree, patterns)
     rates = SiteRates(
         model=complete,
         mean=along[:-1, columns],
@@ -242,7 +250,9 @@ def site_rates(
         gain=gain,
         sites=problem.site_numbers,
         _tree=copy_tree(tree),
-        _patterns=tuple(partition.patterns for partition in problem.partitions),
+        _patterns=patterns,
+        composition=p_values,
+        odd_clade=odd_clade,
         branch_names=tuple(branch_names(problem.tree)[:-1]),
     )
     return _with_clade(rates, problem, found, side, rng) if side else rates

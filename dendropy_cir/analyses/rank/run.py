@@ -24,6 +24,9 @@ from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.trees.labels import sequence_rows
 from dendropy_cir.fitting.checkpoints import Checkpointed, FitStore, as_store
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.nesting import with_plain_gamma
+from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.selection.choose import ModelRequest, Selection, choose_model
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import run_jobs
@@ -70,8 +73,8 @@ def rank_trees(
     chars
         The alignment, or ``None`` if ``partitions`` holds or names the data.
     models
-        A model or model string, or a list of them; values left out are estimated. None is needed if
-        ``partitions`` gives a model for each partition.
+        A model or model string, or a list of them; values left out are estimated. ``"MFP"``
+        chooses one by BIC, and is the default wherever ``partitions`` gives no model.
     partitions
         A partition file, or ``Partitions``. Each partition has its own model values and speed.
     prune
@@ -115,7 +118,7 @@ def rank_trees(
         raise InputError(f"expected a list of trees, not one {type(trees).__name__}")
     inputs = Inputs(chars, partitions, given)
     trees = [inputs.pruned(tree, prune) for tree in trees]
-    listed = inputs.side_by_side(given)
+    requests = inputs.side_by_side(given)
     if not trees:
         raise InputError("the list of trees to rank is empty")
     with collected_warnings() as doubts:  # unequal leaves are an error instead
@@ -124,10 +127,18 @@ def rank_trees(
     _check_same_leaves(rows, inputs.alignment.labels)
     for doubt in {str(doubt): doubt for doubt in doubts}.values():
         warnings.warn(doubt, stacklevel=2)
-    for model in listed:
-        problems[0].bound(model)
+    for request in requests:
+        problems[0].bound(request.model)
 
-    by_model = _fit_all(problems, listed, options, as_store(checkpoint), executor, progress)
+    store = as_store(checkpoint)
+    selections = [_chosen(problems, request, options, store, progress) for request in requests]
+    listed = [selection.model for selection in selections]
+    by_model = [
+        [replace(estimate, candidates=selection.candidates) for estimate in estimates]
+        for selection, estimates in zip(
+            selections, _fit_all(problems, listed, options, store, executor, progress), strict=True
+        )
+    ]
     # With lengths that are not free, one topology can stand for different hypotheses.
     shapes = None
     if branch_lengths == "free":
@@ -181,6 +192,23 @@ def _topology_digest(tree: TreeArrays, rows: list[int]) -> bytes:
     below = leaf_sets(tree, [1 << row for row in rows])
     splits = sorted({min(side, below[-1] ^ side) for side in below})
     return hashlib.sha256(" ".join(map(hex, splits)).encode()).digest()
+
+
+def _chosen(
+    problems: list[Problem],
+    request: ModelRequest,
+    options: FitOptions,
+    store: FitStore | None,
+    progress: bool | None,
+) -> Selection:
+    """The model for all trees. Any choice is made on the best of them under +G4."""
+    if not request.is_open:
+        return Selection(request.model, ())
+    gamma = with_plain_gamma(request.model)
+    with fitting_progress(progress) as reporter:
+        fitters = (Fitter(problem.fresh(), options, reporter, store) for problem in problems)
+        best = max(fitters, key=lambda fitter: fitter.maximum(gamma).log_likelihood)
+        return choose_model(best, request)
 
 
 def _fit_all(

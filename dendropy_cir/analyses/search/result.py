@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.common.messages import listing
 from dendropy_cir.common.tables import Table
+from dendropy_cir.models.partitioned import AnyModel
 
 _MOST_LISTED, _MOST_NAMED = 20, 6
 
@@ -25,6 +26,7 @@ class Search(Fit):
     start_log_likelihood: float | None
     gained: tuple[tuple[str, ...], ...] = field(repr=False)
     lost: tuple[tuple[str, ...], ...] = field(repr=False)
+    _template: AnyModel | None = field(default=None, repr=False)  # the model without its estimates
 
     @property
     def gain(self) -> float | None:

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 
 import dendropy
+import numpy as np
 
 from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
@@ -19,7 +20,10 @@ from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
 from dendropy_cir.fitting.fitter import FitOptions
+from dendropy_cir.fitting.nesting import with_plain_gamma
 from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.selection.choose import choose_model
+from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.parallel.jobs import check_executor
 from dendropy_cir.parallel.threads import Workers
 from dendropy_cir.searching.leaves import Leaves
@@ -56,8 +60,8 @@ def search(
     chars
         The alignment, or ``None`` if ``partitions`` holds or names the data.
     model
-        A model, or a string such as ``"GTR+G4"``; values left out are estimated. None is needed if
-        ``partitions`` gives a model for each partition.
+        A model, or a string such as ``"GTR+G4"``; values left out are estimated. ``"MFP"`` chooses
+        one by BIC, and is the default wherever ``partitions`` gives no model.
     partitions
         A partition file, or ``Partitions``. Each partition has its own model values and speed.
     prune
@@ -102,12 +106,20 @@ def search(
     generator, inputs = as_generator(rng), Inputs(chars, partitions, [model])
     check_executor(executor)
     frame = inputs.star_tree() if tree is None else inputs.pruned(tree, prune)
-    chosen, problem = inputs.model(model), inputs.problem(frame, "free", threads)
+    request, problem = inputs.request(model), inputs.problem(frame, "free", threads)
     with fitting_progress(progress) as reporter:
         store = as_store(checkpoint)
+        chosen, candidates = request.model, tuple[ModelCandidate, ...]()
+        if request.is_open:
+            # Polytomies or a poor tree would pass for drift, so one climb comes before the choice.
+            gamma = with_plain_gamma(chosen)
+            first = Searcher(frame, problem, gamma, options, reporter, store, executor)
+            draws = np.random.default_rng(0)
+            climbed = first.run(Effort(patience=0), draws, seeded=True, start=tree is not None)
+            chosen, candidates = choose_model(climbed.fitter, request)
         searcher = Searcher(frame, problem, chosen, options, reporter, store, executor)
         found = searcher.run(effort, generator, seeded=rng is not None, start=tree is not None)
-        estimate = estimate_of(found.fitter, chosen)
+        estimate = estimate_of(found.fitter, chosen, candidates)
     leaves, start = searcher.leaves, None
     old = new = leaves.inner_splits(found.fitter.problem.tree)
     if tree is not None:
@@ -124,6 +136,7 @@ def search(
         start_log_likelihood=start,
         gained=_named(leaves, new - old),
         lost=_named(leaves, old - new),
+        _template=chosen,
     )
 
 

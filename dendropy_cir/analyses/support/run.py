@@ -18,6 +18,7 @@ from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.selection.choose import choose_model
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.threads import Workers
 from dendropy_cir.searching.leaves import Leaves
@@ -50,8 +51,8 @@ def branch_support(
     chars
         The alignment, or ``None`` if ``partitions`` holds or names the data.
     models
-        A model or model string, or a list of them; values left out are estimated. None is needed if
-        ``partitions`` gives a model for each partition.
+        A model or model string, or a list of them; values left out are estimated. ``"MFP"``
+        chooses one by BIC, and is the default wherever ``partitions`` gives no model.
     partitions
         A partition file, or ``Partitions``. Each partition has its own model values and speed.
     prune
@@ -90,15 +91,17 @@ def branch_support(
     seed, given = int(as_generator(rng).integers(2**63)), as_list(models)
     inputs = Inputs(chars, partitions, given)
     tree = inputs.pruned(tree, prune)
-    listed, problem = inputs.side_by_side(given), inputs.problem(tree, "free", threads)
-    for model in listed:
-        problem.bound(model)
+    requests, problem = inputs.side_by_side(given), inputs.problem(tree, "free", threads)
+    for request in requests:
+        problem.bound(request.model)
     leaves = Leaves(problem)
     of_nodes = [leaves.split(clade) for clade in leaves.clades(problem.tree)]
     splits = list(dict.fromkeys(filter(None, of_nodes)))
     with fitting_progress(progress) as reporter:
         fitter = Fitter(problem, options, reporter, as_store(checkpoint))
-        estimates = [estimate_of(fitter, model) for model in listed]
+        selections = [choose_model(fitter, request) for request in requests]
+        listed = [selection.model for selection in selections]
+        estimates = [estimate_of(fitter, *selection) for selection in selections]
         neighbours = NniNeighbours(fitter, leaves, reporter)
         found = np.array(
             [neighbours.measured(model, splits, n_replicates, seed) for model in listed]

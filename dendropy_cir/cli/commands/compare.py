@@ -13,8 +13,8 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_inputs(parser, many=True, searches=True)
     flags.add_model(
         parser,
-        "one model, to fit with a constant rate, +G4, +GC and +CIR (default: GTR, or LG for "
-        "protein); or several, repeated or between commas, to fit as they are. "
+        "one model, to fit with a constant rate, +G4, +GC and +CIR (default: GTR, or the best "
+        "matrix for protein); or several, repeated or between commas, to fit as they are. "
         "The test adds +R3+GC and +R3+CIR",
         many=True,
     )
@@ -80,7 +80,7 @@ def run(arguments: Namespace) -> int | None:
             checkpoint=store,
             **fit_keywords(arguments),
         )
-        outputs.write_result(result, result._main_fit().tree)
+        outputs.write_result(result, result.tree)
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
         from dendropy_cir.plots.comparison import plot_comparison

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Iterable
 
 from dendropy_cir.cli.flags import (
-    MODEL_HELP,
+    CHOICE_HELP,
     Given,
     add_inputs,
     add_outputs,
@@ -26,7 +26,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "flags override it",
     )
     add_inputs(parser)
-    parser.add_argument("-m", "--model", help=MODEL_HELP)
+    parser.add_argument("-m", "--model", help=CHOICE_HELP)
     parser.add_argument(
         "--calibrations",
         metavar="FILE",

@@ -12,7 +12,7 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_inputs(parser, one_tree=False)
     flags.add_model(
         parser,
-        f"{flags.MODEL_HELP}; several, repeated or between commas, are shown side by side",
+        f"{flags.CHOICE_HELP}. Several, repeated or between commas, are shown side by side",
         many=True,
     )
     flags.add_fitting(parser)

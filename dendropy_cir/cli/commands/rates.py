@@ -10,7 +10,17 @@ if TYPE_CHECKING:
     from dendropy_cir.analyses.nodes.site_rates import SiteRates
 
 _MOST_LISTED = 40
-_JSON_FIELDS = ("names", "branch_names", "sites", "site_mean", "lasting_factor", "gain", "ranking")
+_JSON_FIELDS = (
+    "names",
+    "branch_names",
+    "sites",
+    "site_mean",
+    "lasting_factor",
+    "gain",
+    "ranking",
+    "composition",
+    "odd_clade",
+)
 _MATRICES = {".branches.tsv": "mean", ".node-means.tsv": "node_mean", ".node-sds.tsv": "node_sd"}
 
 

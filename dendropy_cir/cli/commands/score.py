@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from dendropy_cir.cli import flags
+from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.tables import Table
 
 SUMMARY = "the log-likelihood of each tree, with all model values given"
@@ -11,7 +12,7 @@ SUMMARY = "the log-likelihood of each tree, with all model values given"
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``score``."""
     flags.add_inputs(parser)
-    flags.add_model(parser)
+    flags.add_model(parser, f"{flags.MODEL_HELP}; give every value")
     parser.add_argument(
         "--method", choices=("auto", "exact", "quadrature", "monte-carlo"), default="auto"
     )
@@ -38,6 +39,10 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.report.saved import json_text
     from dendropy_cir.report.sites import site_likelihoods_text
 
+    if arguments.model is None and arguments.partitions is None:
+        raise InputError(
+            "give -m/--model, or a partition file with the models as -p; fit can choose a model"
+        )
     model = one_model(arguments)
     check_outputs(arguments, arguments.site_lh)
     alignment, trees = read_inputs(arguments)

@@ -13,7 +13,7 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_inputs(parser, searches=True)
     flags.add_model(
         parser,
-        f"{flags.MODEL_HELP}. With --support, several, repeated or between commas, are shown side "
+        f"{flags.CHOICE_HELP}. With --support, several, repeated or between commas, are shown side "
         "by side, and the search is under the first",
         many=True,
     )
@@ -63,11 +63,15 @@ def run(arguments: Namespace) -> None:
     outputs = Outputs(arguments, ".json", ".nwk", *[".tsv", ".nex"] * arguments.support)
     alignment, tree = read_with_tree(arguments, needs_tree=arguments.keep_topology)
     inputs = Inputs(alignment, arguments.partitions)
-    listed, found, support = inputs.side_by_side(models), None, None
+    requests, found, support = inputs.side_by_side(models), None, None
+    listed = [
+        given if request.is_open else request.model
+        for given, request in zip(models, requests, strict=True)
+    ]
     if listed[1:]:  # a slip in the last model should not show only after the search
         problem = inputs.problem(inputs.star_tree(), "free")
-        for model in listed:
-            problem.bound(model)
+        for request in requests:
+            problem.bound(request.model)
     n_jobs = arguments.climbs * (arguments.patience > 0 and not arguments.keep_topology)
     with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as (executor, workers):
         keywords = fit_keywords(arguments)
@@ -76,7 +80,7 @@ def run(arguments: Namespace) -> None:
         if not arguments.keep_topology:
             effort = {"n_climbs": arguments.climbs, "patience": arguments.patience}
             found = search(tree, alignment, listed[0], executor=executor, **effort, **keywords)
-            tree = found.tree
+            tree, listed[0] = found.tree, found._template
         if arguments.support:
             keywords["n_replicates"] = arguments.replicates
             support = branch_support(tree, alignment, listed, **keywords)

@@ -9,6 +9,7 @@ import dendropy
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
+from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.trees.labels import match_labels
 
 _COPIED_ATTRIBUTES = ("label", "length", "edge_length", "weight")
@@ -64,6 +65,19 @@ def star_tree(
     tree = dendropy.Tree(taxon_namespace=namespace)
     for taxon in taxa:
         attach(tree.seed_node, dendropy.Node(taxon=taxon))
+    return tree
+
+
+def tree_from_arrays(arrays: TreeArrays) -> dendropy.Tree:
+    """The DendroPy tree that these arrays stand for, on new taxa."""
+    tree = star_tree(arrays.labels)
+    nodes = [dendropy.Node() for _ in arrays.parents]
+    for leaf, taxon in zip(arrays.leaves.tolist(), tree.taxon_namespace, strict=True):
+        nodes[leaf].taxon = taxon
+    for node, parent, length in zip(nodes[:-1], arrays.parents, arrays.lengths, strict=False):
+        node.edge.length = None if math.isnan(length) else float(length)
+        attach(nodes[parent], node)
+    tree.seed_node = nodes[-1]
     return tree
 
 

@@ -21,7 +21,8 @@ _MATRICES = {
     r"(ASC_)?(GTR|BIN|PROT)(GAMMA|CAT)\w*": (
         "the names of RAxML 8 are not supported; write GTR+G4 for GTRGAMMA, LG+G4 for PROTGAMMALG"
     ),
-    r"MFP?|TEST(NEW)?(ONLY)?|AUTO": "choosing a model is not supported; name the one chosen",
+    r"MFP?": "MFP is not one model but a choice among them, which fit makes; name the one chosen",
+    r"TEST(NEW)?(ONLY)?|AUTO": "this way of choosing a model is not supported; use MFP",
 }
 _SUFFIXES = {
     r"G\d*A": "gamma categories at their medians are not supported; +G takes their means",
@@ -33,6 +34,7 @@ _SUFFIXES = {
     r"F[13]X4C?|CMIX\d*": _CODONS,
     r"FRY|FWS|FMK|F\d{4}": "tied frequencies are not supported; use +F, +FO or +FQ",
     r"FMIX|CF4|FC\d0PI\d+": "these profiles are not supported; only the whole of +C10 to +C60 is",
+    r"MERGE": "merging partitions is not supported; MFP chooses a model for each as it is",
     r"MI?": "custom character maps are not supported",
     r"EA?": "models of sequencing error are not supported",
     r"P|N\d+|W[BH]|S": "polymorphism-aware models (PoMo) are not supported",

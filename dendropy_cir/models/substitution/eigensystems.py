@@ -10,7 +10,8 @@ import numpy as np
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.parameters import Parameter
 
-BURST = Parameter("burst", 0.3, 0.0, 1000.0, offset=0.3)
+# Larger bursts hardly change Q, so a fit would only trade them against the exchangeabilities.
+BURST = Parameter("burst", 0.3, 0.0, 5.0, offset=0.3)
 
 
 class Eigensystems:

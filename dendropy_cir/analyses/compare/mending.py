@@ -1,0 +1,150 @@
+"""Mend the tree and the sequences before the test, under +G4, which cannot favour drift."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.analyses.search.shapes import Frame
+from dendropy_cir.data.alignments.masks import Stretch, with_masks
+from dendropy_cir.data.alignments.sequences import only_variable
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.encode import encode_tree, site_patterns
+from dendropy_cir.data.trees.copies import prune_to
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.nesting import with_plain_gamma
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.searching.climb import LEAST_GAIN, Climb
+from dendropy_cir.searching.leaves import Leaves
+from dendropy_cir.searching.prescreening import Prescreening, screening_sample
+from dendropy_cir.searching.unrelated import unrelated_stretches
+from dendropy_cir.searching.unrooted import Links, splits
+
+FEWEST_TAXA = 4  # with fewer there is one tree, and no majority of sequences to depart from
+# The gain of a move that the data strongly prefer. A longer alignment is judged by a sample of this
+# many patterns, since only a misfit that shows there can give a sizeable rate contrast.
+STRONG_GAIN, _PATTERNS_FOR_STRONG_MOVES = 5.0, 1000
+_MOST_CLIMBS = 3
+
+
+class Subject:
+    """A tree and the sequences on it, with the fitter for the test and one for the checks.
+
+    The checks fit free lengths, under ``model``'s matrices with +G4.
+    """
+
+    def __init__(self, tree: dendropy.Tree, fitter: Fitter, model: AnyModel) -> None:
+        self.tree, self.fitter, self._model = tree, fitter, model
+        self.problem, self.leaves = fitter.problem, Leaves(fitter.problem)
+        self.can_be_mended = fitter.options.branch_lengths == "free"
+        self._free = fitter if self.can_be_mended else fitter.on(self.problem, "free")
+        # Without +ASC, so that each site is predicted from the others as it is seen.
+        matrices = (Model(own.substitution) for own, _ in model._partitions())
+        self._gamma = with_plain_gamma(model._each(matrices))
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximum under +G4, with free lengths."""
+        return self._free.maximum(self._gamma).log_likelihood
+
+    @property
+    def splits(self) -> frozenset[int]:
+        """The splits of the inner branches, among the leaves that have data."""
+        return self.leaves.inner_splits(self.problem.tree)
+
+    @property
+    def n_unresolved(self) -> int:
+        """How many branches the tree lacks, for its polytomies."""
+        return max(len(self.leaves.labels) - 3 - len(self.splits), 0)
+
+    def _fitted(self) -> tuple[Links, AnyModel]:
+        """The tree and the model as fitted under +G4."""
+        point = self._free.maximum(self._gamma)
+        model = self._free.template(self._gamma)._at(point.values)
+        return self.leaves.links(self.problem, point.lengths), model
+
+    @one_blas_thread()
+    def unrelated(self) -> tuple[list[str], list[Stretch]]:
+        """The sequences that are unrelated in most of their sites, and the stretches of others."""
+        if len(self.leaves.labels) < FEWEST_TAXA:
+            return [], []
+        stretches = unrelated_stretches(self.leaves, *self._fitted())
+        if not stretches:
+            return [], []
+        before, after = (self._n_known(self._alignments(masks)) for masks in ((), stretches))
+        broken = [label for label in before if after[label] < before[label] / 2]
+        return broken, [stretch for stretch in stretches if stretch.taxon not in broken]
+
+    def _alignments(self, masks: Sequence[Stretch]) -> list[Alignment]:
+        """Each partition's sites, with these stretches as unknowns."""
+        labels, alignments = self.problem.tree.labels, []
+        for patterns in (partition.patterns for partition in self.problem.partitions):
+            codes, numbers = patterns.codes[:, patterns.site_patterns], patterns.site_numbers
+            whole = Alignment(labels, codes, patterns.state_sets, patterns.data_type, numbers)
+            alignments.append(with_masks(whole, masks))
+        return alignments
+
+    def _n_known(self, alignments: Sequence[Alignment]) -> dict[str, int]:
+        """Each sequence's number of sites that are neither gaps nor unknown."""
+        known = [
+            np.take(~each.state_sets.all(axis=1), each.codes).sum(axis=1) for each in alignments
+        ]
+        return dict(zip(self.problem.tree.labels, np.sum(known, axis=0).tolist(), strict=True))
+
+    def without(self, taxa: Collection[str], masks: Sequence[Stretch]) -> "Subject":
+        """These data without some taxa, and with some stretches as unknowns."""
+        labels = self.problem.tree.labels
+        rows = [row for row, label in enumerate(labels) if label not in taxa]
+        kept = tuple(labels[row] for row in rows)
+        tree = prune_to(self.tree, kept) if taxa else self.tree
+        arrays, partitions = encode_tree(tree, for_fitting=True), []
+        for whole, (own, _) in zip(self._alignments(masks), self._model._partitions(), strict=True):
+            alignment = replace(whole, labels=kept, codes=whole.codes[rows])
+            if own.ascertained:  # a site may have varied in nothing else
+                alignment = only_variable(alignment)
+            partitions.append(site_patterns(arrays, alignment))
+        problem = Problem(arrays, partitions, self.problem.workers)
+        return Subject(tree, self.fitter.on(problem), self._model)
+
+    def climbed(self, *, keep_clades: bool) -> "Subject":
+        """These data on the binary tree where climbs end, with a fit of free lengths after each."""
+        subject = self
+        for _ in range(_MOST_CLIMBS):
+            # Each new tree has its leaves in another order, which the bits of a split follow.
+            kept = subject.leaves.inner_splits(self.problem.tree) if keep_clades else frozenset()
+            moved = subject._moved(screening_sample(subject.problem), LEAST_GAIN, kept)
+            if moved is subject:
+                break
+            subject = moved
+        return subject
+
+    def preferred(self) -> "Subject":
+        """These data after the moves that they strongly prefer; itself if there are none."""
+        if len(self.leaves.labels) < FEWEST_TAXA:
+            return self
+        sample = screening_sample(self.problem).sample(_PATTERNS_FOR_STRONG_MOVES, 10)[0]
+        thinning = len(self.problem.counts) / len(sample.counts)
+        moved = self._moved(sample, STRONG_GAIN * thinning, frozenset())
+        return moved if moved.log_likelihood > self.log_likelihood + STRONG_GAIN else self
+
+    @one_blas_thread()
+    def _moved(self, sample: Problem, least_gain: float, kept: frozenset[int]) -> "Subject":
+        """These data on the binary tree where one climb on a sample of the patterns ends."""
+        links, model = self._fitted()
+        patterns = Leaves(sample).patterns_of(self.leaves.labels)
+        prescreening = Prescreening.of(self.leaves.problem(links, patterns), model)
+        before = splits(links)
+        Climb(prescreening.vectors(), links, prescreening.scale, least_gain, kept).run()
+        if splits(links) == before and not self.n_unresolved:
+            return self
+        tree = Frame(self.tree, self.problem.tree, self.leaves).tree_of(links)
+        problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))
+        return Subject(tree, self._free.on(problem), self._model)
+
+    def n_clades_lost_in(self, other: "Subject") -> int:
+        """How many of this tree's clades another on the same leaves lacks."""
+        return len(self.splits - self.leaves.inner_splits(other.problem.tree))

@@ -1,0 +1,33 @@
+"""Stretches of single sequences that are taken as unknown."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.trees.labels import match_labels
+
+
+class Stretch(NamedTuple):
+    """A run of one sequence's sites, numbered from 1 as in the file, with both ends included."""
+
+    taxon: str
+    first: int
+    last: int
+
+
+def with_masks(alignment: Alignment, stretches: Sequence[Stretch]) -> Alignment:
+    """A copy with unknowns in these stretches, as far as it has their sequences."""
+    if not stretches:
+        return alignment
+    sets, numbers = alignment.state_sets, alignment.site_numbers
+    if not sets.all(axis=1).any():
+        sets = np.vstack([sets, np.ones(sets.shape[1])])
+    codes, unknown = alignment.codes.copy(), np.argmax(sets.all(axis=1))
+    for taxon, first, last in stretches:
+        (row,) = match_labels([taxon], alignment.labels)
+        if row is not None:
+            codes[row, (first <= numbers) & (numbers <= last)] = unknown
+    return replace(alignment, codes=codes, state_sets=sets)

@@ -1,0 +1,110 @@
+"""Choose all that is open in a model, for a whole alignment or partition by partition."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.selection.contest import (
+    DRIFTING_RATES,
+    Contest,
+    ModelCandidate,
+    under_gamma,
+    with_matrix,
+)
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.parallel.blas import one_blas_thread
+
+
+@dataclass(frozen=True)
+class ModelRequest:
+    """A model in which some partitions' matrices or rates only stand in for those to be chosen."""
+
+    model: AnyModel
+    open_matrices: tuple[bool, ...]
+    open_rates: tuple[bool, ...]
+
+    @property
+    def is_open(self) -> bool:
+        """Whether anything is to be chosen."""
+        return any(self.open_matrices + self.open_rates)
+
+
+class Selection(NamedTuple):
+    """The chosen model, and all that were tried: the whole alignment's first, each by its BIC."""
+
+    model: AnyModel
+    candidates: tuple[ModelCandidate, ...]
+
+
+def choose_matrices(fitter: Fitter, request: ModelRequest) -> Selection:
+    """The requested model with its open matrices chosen under +G4, whatever its own rates."""
+    if not any(request.open_matrices):
+        return Selection(request.model, ())
+    gamma = request.model._each(under_gamma(own) for own, _ in request.model._partitions())
+    closed = (False,) * len(request.open_rates)
+    chosen, tried = choose_model(fitter, ModelRequest(gamma, request.open_matrices, closed))
+    pairs = zip(request.model._partitions(), chosen._partitions(), strict=True)
+    models = (
+        replace(with_matrix(own, best.substitution), ascertained=best.ascertained)
+        for (own, _), (best, _) in pairs
+    )
+    return Selection(request.model._each(models), tried)
+
+
+@one_blas_thread()
+def choose_model(fitter: Fitter, request: ModelRequest, *, drift: bool = True) -> Selection:
+    """The requested model with all that is open chosen. ``drift`` lets +CIR be among the rates."""
+    if not request.is_open:
+        return Selection(request.model, ())
+    model, n_sites = _with_ascertainment(fitter.problem, request), fitter.problem.counts.sum()
+    whole = Contest(fitter, n_sites, None)
+    if isinstance(model, Model):
+        whole.choose(model, request.open_matrices[0], request.open_rates[0])
+        if drift and request.open_rates[0]:
+            whole.try_drift()
+        return Selection(whole.settled(), whole.candidates())
+    winners, tried = _choose_in_partitions(fitter, replace(request, model=model))
+    whole.fit(winners)
+    for rates in DRIFTING_RATES if drift and any(request.open_rates) else ():
+        pairs = zip(winners.models, request.open_rates, strict=True)
+        drifting = (replace(own, rates=rates, invariant=0.0) if it else own for own, it in pairs)
+        whole.fit(winners._each(drifting))
+    return Selection(whole.best, (*whole.candidates(), *tried))
+
+
+def _with_ascertainment(problem: Problem, request: ModelRequest) -> AnyModel:
+    """The model with +ASC wherever the rates are to be chosen and no site is constant."""
+    return request.model._each(
+        replace(own, ascertained=True) if is_open and not data.constant_states.any() else own
+        for (own, _), data, is_open in zip(
+            request.model._partitions(), problem.partitions, request.open_rates, strict=True
+        )
+    )
+
+
+def _choose_in_partitions(
+    fitter: Fitter, request: ModelRequest
+) -> tuple[PartitionedModel, list[ModelCandidate]]:
+    """Each partition's best model without drift, and the candidates of all."""
+    model, problem = request.model, fitter.problem
+    assert isinstance(model, PartitionedModel)
+    gamma = model._each(map(under_gamma, model.models))
+    point = fitter.maximum(gamma)
+    lengths = problem.topology.original_lengths(point.lengths, problem.tree.lengths)
+    tree, winners = replace(problem.tree, lengths=lengths), list(model.models)
+    tried: list[ModelCandidate] = []
+    for index, (name, partition) in enumerate(zip(model.names, problem.partitions, strict=True)):
+        is_open = request.open_matrices[index], request.open_rates[index]
+        if not any(is_open) or partition.present.sum() < 2:
+            continue
+        own = fitter
+        if len(winners) > 1:
+            own = fitter.on(Problem(tree, partition.patterns, problem.workers), "scaled")
+        contest = Contest(own, problem.counts.sum(), name)
+        contest.choose(winners[index], *is_open)
+        winners[index] = contest.best
+        tried += contest.candidates()
+        fitter.reporter.reached(f"chose {contest.best} for {name} ({index + 1} of {len(winners)})")
+    return model._each(winners), tried
