@@ -159,20 +159,20 @@ def up_branch(
     rotated, moved = at(memory.buffers[2], 0), at(memory.buffers[3], 0)
     along_states(operators, rotated, (at(operators.left, 0), n, 1), partial, None, count)
     if not len(operators.bases):
-        decay(memory, moved, rotated, count)
+        decay(operators, memory, moved, rotated, count)
     else:
         if in_eigenbasis:
             along_rates(operators, moved, at(operators.bases[LEFT_TRANSPOSED], 0), rotated, count)
-            decay(memory, rotated, moved, count)
+            decay(operators, memory, rotated, moved, count)
             matrices = at(operators.bases[RIGHT_TRANSPOSED], 0)
         along_rates(operators, moved, matrices, rotated, count)
     along_states(operators, out, (at(operators.right, 0), n, 1), moved, partial, count)
 
 
 @compiled
-def decay(memory: Memory, out: Any, rows: Any, count: int) -> None:
+def decay(operators: Operators, memory: Memory, out: Any, rows: Any, count: int) -> None:
     """Apply E − I to rows that are in its eigenbasis."""
-    size = memory.decays.size
+    size = operators.exponents.size  # the memory may have room for a larger grid
     for row in range(0, count * size, size):
         set_product(at(out, row), at(rows, row), at(memory.decays, 0), size)
 

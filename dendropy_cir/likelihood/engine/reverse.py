@@ -170,7 +170,7 @@ def _down_branch(
         elif len(sums.exponents):
             for row in range(0, count * n * k, n * k):
                 add_product(products, at(z_bar, row), at(y, row), n * k)
-        decay(memory, at(buffers[3], 0), z_bar, count)
+        decay(operators, memory, at(buffers[3], 0), z_bar, count)
         along_states(
             operators, x_bar, (at(operators.left, 0), 1, n), at(buffers[3], 0), m_bar, count
         )
@@ -180,7 +180,7 @@ def _down_branch(
         inputs, bars, matrices = at(buffers[5], 0), at(buffers[6], 0), at(bases[LEFT], 0)
         along_rates(operators, inputs, at(bases[LEFT_TRANSPOSED], 0), y, count)
         along_rates(operators, bars, at(bases[RIGHT], 0), z_bar, count)
-        decay(memory, z_bar, bars, count)
+        decay(operators, memory, z_bar, bars, count)
     for pair in range(len(sums.exponents)):
         out = (at(products, pair * k * k), k, LANES)
         left = (at(bars, operators.pairs[0, pair] * k), 1, n * k)
