@@ -1,6 +1,6 @@
 """How often the heterotachy test is wrong, and how well it measures the change.
 
-    python benchmarks/calibration.py [size] [long] [power] [faults] [protein] [sharing] [clade]
+    python benchmarks/calibration.py [STUDY ...]
 
 Every data set has a random tree of its own, and is fitted with free lengths. The thresholds were
 chosen with ``--first-seed 1000``, and the manual's figures come from the seeds that start at 0.
@@ -20,7 +20,6 @@ from random_trees import SUBSTITUTION, random_tree
 from scipy.special import ndtri
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.compare import candidates
 
 warnings.simplefilter("ignore", dc.AccuracyWarning)  # counted as "unconverged"
 warnings.simplefilter("ignore", dc.InputWarning)
@@ -47,25 +46,34 @@ PROTEINS = {
     "mtREV": (30, 600),
     "Poisson": (12, 250),
 }
+FLAWS = {
+    "none": faulty.leave_alone,
+    "half of the inner branches collapsed": faulty.collapse_half,
+    "two leaves swapped": faulty.swap_leaves,
+    "a frame shift": faulty.shift_frame,
+    "a reversed sequence": faulty.reverse_sequence,
+    "a pseudogene": faulty.make_pseudogene,
+}
 
 
 def outcome(tree, chars, matrix="HKY", partitions=None):
-    """The default test, without the other rows of its table."""
-    start, bursts = time.process_time(), "+BURST" * (matrix != "GTR")
-    test = dc.compare(
+    """The default test, without the other rows of its table. With no matrix, the default one."""
+    start, bursts = time.process_time(), "+BURST" * (matrix not in ("GTR", ""))
+    result = dc.compare(
         tree, chars, [f"{matrix}{bursts}+R3+CIR"], partitions=partitions, progress=False
-    ).heterotachy
+    )
+    test, checks = result.heterotachy, result.checks
     return {
         "significant": test.significant,
-        "firm": test.significant and not test.weak,
-        "statistic": test.free_rates_statistic,
+        "firm": result.conclusion == "change",
+        "inconclusive": result.conclusion == "inconclusive",
+        "mended": bool(checks.set_aside or checks.masked),
+        "statistic": test.statistic,
         "contrast": test.rate_contrast,
         "lower": test.rate_contrast_interval.lower,
         "upper": test.rate_contrast_interval.upper,
-        "correlation": [test.rate_correlation_interval.lower, test.rate_correlation_interval.upper],
         "unconverged": not test.converged,
-        "parameters": test.fit.n_parameters,
-        "model": test.fit.model._spell(3),
+        "model": test.fit.name,
         "seconds": time.process_time() - start,
     }
 
@@ -84,12 +92,10 @@ def drifting_rates(n_taxa, n_sites, rates, seed):
     tree, chars = simulated(n_taxa, n_sites, rates, seed)
     truth = dc.fit(tree, chars, SUBSTITUTION + rates, branch_lengths="fixed", progress=False)
     found = outcome(tree, chars)
-    lower, upper = found["correlation"]
     return found | {
         "covered": found["lower"] <= truth.rate_contrast <= found["upper"],
         "miss": found["contrast"] - truth.rate_contrast,
         "truth": truth.rate_contrast,
-        "correlation covered": lower <= truth.rate_correlation <= upper,
     }
 
 
@@ -97,10 +103,23 @@ def with_fault(make, matrix, partitions, seed):
     return outcome(*make(np.random.default_rng(seed)), matrix, partitions)
 
 
-def with_sharing(own_from, rates, seed):
-    candidates.SITES_FOR_OWN_CLASSES = own_from
-    tree, chars, partitions = faulty.short_genes(np.random.default_rng(seed), rates)
-    return outcome(tree, chars, "HKY", partitions)
+def with_flaw(spoil, rates, seed):
+    """The same data for each flaw, so that the rows differ in nothing else."""
+    tree, chars = simulated(24, 1500, rates, seed)
+    rows = faulty.rows_of(chars)
+    spoil(tree, rows, np.random.default_rng(seed))
+    return outcome(tree, faulty.matrix_of(rows), "")
+
+
+def poisson_protein(n_taxa, n_sites, rates, matrix, seed):
+    rng = np.random.default_rng([n_taxa, n_sites, seed, *rates.encode()])
+    tree = random_tree(n_taxa, rng)
+    return outcome(tree, dc.simulate(tree, "Poisson" + rates, n_sites, rng=rng), matrix)
+
+
+def by_gene(drift, divided, seed):
+    tree, chars, partitions = faulty.unlike_genes(np.random.default_rng(seed), drift)
+    return outcome(tree, chars, "", partitions if divided else None)
 
 
 def clade_outcome(n_taxa, n_sites, model, fitted, seed):
@@ -181,7 +200,7 @@ def long(repeat):
 
 
 def power(repeat):
-    counts = ("significant", "firm", "covered", "correlation covered", "unconverged")
+    counts = ("significant", "firm", "covered", "mended", "unconverged")
     header("true rates", "taxa × sites", "data sets", *counts, "mean true contrast", "bias")
     cases = [(24, 1000, "+I{0.3}+CIR{1,0.5}", 60), (24, 20_000, "+CIR{0.5,0.2}", 20)]
     designs = itertools.product((0.2, 1), (12, 36), (500, 2000))
@@ -216,7 +235,7 @@ def protein(repeat):
     cases = {
         f"`{matrix}`, {taxa} × {sites:,}": (
             partial(faulty.protein, matrix, taxa, sites),
-            "LG",
+            "",
             None,
         )
         for matrix, (taxa, sites) in PROTEINS.items()
@@ -224,21 +243,29 @@ def protein(repeat):
     fault_rows(repeat, cases)
 
 
-def sharing(repeat):
-    header(
-        "8 genes share",
-        "true b",
-        "data sets",
-        "significant",
-        "median 2ΔlnL",
-        "parameters",
-        "seconds",
-    )
-    rules = ("b and the classes", np.inf), ("b alone", 0)
-    for (name, own_from), (b, count) in itertools.product(rules, ((0, 12), (0.1, 4))):
-        found = repeat(partial(with_sharing, own_from, f"+CIR{{{{{{alpha}},{b}}}}}"), count)
-        middle = (f"{np.median(found[key]):.3g}" for key in ("statistic", "parameters", "seconds"))
-        row(name, b, *counted(found, "significant"), *middle)
+def flaws(repeat):
+    counts = ("significant", "firm", "inconclusive", "mended")
+    header("flaw", "true rates", "data sets", *counts)
+    for rates, (name, spoil) in itertools.product(("+GC{0.5}", "+CIR{0.5,0.2}"), FLAWS.items()):
+        row(name, f"`{rates}`", *counted(repeat(partial(with_flaw, spoil, rates), 20), *counts))
+    for name, matrix in (("none: Poisson protein, named", "Poisson"), ("Poisson protein", "")):
+        found = repeat(partial(poisson_protein, 24, 300, "+CIR{0.8,0.5}", matrix), 20)
+        row(name, "`+CIR{0.8,0.5}`", *counted(found, *counts))
+
+
+def genes(repeat):
+    sizes = ("mean 2ΔlnL", "mean contrast", "median seconds")
+    header("true b", "tested", "data sets", "significant", "unconverged", *sizes)
+    for drift, divided, count in ((1, False, 10), (1, True, 10), (0, True, 50)):
+        found = repeat(partial(by_gene, drift, divided), count)
+        row(
+            drift,
+            "by gene" if divided else "whole",
+            *counted(found, "significant", "unconverged"),
+            f"{found['statistic'].mean():.1f}",
+            f"{found['contrast'].mean():.2f}",
+            f"{np.median(found['seconds']):.0f}",
+        )
 
 
 def clade(repeat):
@@ -259,7 +286,7 @@ def clade(repeat):
 
 if __name__ == "__main__":
     studies = {
-        study.__name__: study for study in (size, long, power, faults, protein, sharing, clade)
+        study.__name__: study for study in (size, long, power, faults, protein, flaws, genes, clade)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", default=studies, help=", ".join(studies))

@@ -146,7 +146,7 @@ def verdicts(folder, rounds):
         *(
             (name, *model)
             for name in ("brpo", "caspases")
-            for model in (("`LG`", []), ("`LG+C10`", profiles))
+            for model in (("chosen", []), ("`LG+C10`", profiles))
         ),
         ("turtle", "`GTR`", []),
         ("turtle", "by codon position", ["-p", "codons"]),
@@ -161,7 +161,7 @@ def verdicts(folder, rounds):
         )
         verdict = result["conclusion"] + " (borderline)" * result["borderline"]
         print(
-            f"| {name} | {label} | {test['free_rates_statistic']:.1f} | {size} | "
+            f"| {name} | {label} | {test['statistic']:.1f} | {size} | "
             f"{verdict}{'' if test['converged'] else ', unconverged'} |",
             flush=True,
         )

@@ -130,14 +130,55 @@ def misread_bases(rng):
     return tree, matrix_of(rows)
 
 
-def short_genes(rng, rates="+GC{{{alpha}}}", n_genes=8, n_sites=300):
-    """No fault, if each gene has its own model. Also returns the partitions."""
+def unlike_genes(rng, drift, n_genes=30, n_sites=500):
+    """Genes, each with its own speed and gamma of lasting rates. Also gives the partitions."""
     tree, genes = random_tree(16, rng), []
     for _ in range(n_genes):
         stretched = tree.clone(1)
         stretched.scale_edges(rng.lognormal(0, 0.5))
-        model = SUBSTITUTION + rates.format(alpha=rng.lognormal(np.log(0.5), 0.6))
+        factors = dc.Gamma(rng.lognormal(np.log(0.5), 0.7), 8).chain().rates
+        lasting = dc.FreeRates(8, weights=[1] * 8, rates=factors)
+        model = f"{SUBSTITUTION}{lasting}+CIR{{2,{drift}}}"
         genes.append(rows_of(dc.simulate(stretched, model, n_sites, rng=rng)))
     lines = (f"DNA, g{n} = {n * n_sites + 1}-{(n + 1) * n_sites}\n" for n in range(n_genes))
     chars = matrix_of({name: np.concatenate([gene[name] for gene in genes]) for name in genes[0]})
     return tree, chars, dc.read_partitions(io.StringIO("".join(lines)))
+
+
+# Each of these takes a tree, the rows of its alignment and a generator, and spoils one of them.
+
+
+def collapse_half(tree, rows, rng):
+    tree.deroot()
+    inner = tree.internal_nodes(exclude_seed_node=True)
+    for index in rng.permutation(len(inner))[: (len(inner) + 1) // 2]:
+        inner[index].edge.collapse(adjust_collapsed_head_children_edge_lengths=True)
+
+
+def swap_leaves(tree, rows, rng):
+    leaves = tree.leaf_nodes()
+    first = leaves[rng.integers(len(leaves))]
+    others = [leaf for leaf in leaves if leaf.parent_node is not first.parent_node]
+    second = others[rng.integers(len(others))]
+    first.taxon, second.taxon = second.taxon, first.taxon
+
+
+def shift_frame(tree, rows, rng):
+    name = rng.choice(list(rows))
+    rows[name] = np.append(np.delete(rows[name], rng.integers(len(rows[name]))), "-")
+
+
+def reverse_sequence(tree, rows, rng):
+    name = rng.choice(list(rows))
+    rows[name] = np.array(list("".join(rows[name][::-1]).translate(str.maketrans("ACGT", "TGCA"))))
+
+
+def make_pseudogene(tree, rows, rng):
+    """One sequence goes on for 0.4 substitutions a site, at one rate for all sites."""
+    row = rows[rng.choice(list(rows))]
+    redrawn = rng.random(len(row)) < -np.expm1(-0.4 * 4 / 3)
+    row[redrawn] = rng.choice(list("ACGT"), redrawn.sum())
+
+
+def leave_alone(tree, rows, rng):
+    pass
