@@ -19,8 +19,10 @@ from dendropy_cir.models.mixture import ClassTable
 from dendropy_cir.models.partitioned import AnyModel
 
 _STEP = 1e-6
-_CLOSE_ENOUGH = 0.25  # in the root of twice the drop; the last step interpolates the rest
+_CLOSE_ENOUGH = 0.35  # in the root of twice the drop; the last step interpolates the rest
 _STEPS = 8
+_ROUGH_GAIN = 0.03  # it moves an end by half a percent of its distance
+_NARROW = 0.5  # with the lower end above this share of the square, its log is nearly normal
 # These four are in the square of the contrast, which is what is profiled.
 _LARGEST_SQUARE = 100.0  # at the least alpha
 _NO_CHANGE = 1e-3
@@ -99,7 +101,7 @@ class ContrastProfile:
 
     def __init__(self, fitter: Fitter, template: AnyModel, square: _SquaredContrast) -> None:
         self._square, self._template = square, template
-        self._optimiser, best = fitter.optimiser.loose(0.01), fitter.fit(template)
+        self._optimiser, best = fitter.optimiser.loose(_ROUGH_GAIN), fitter.fit(template)
         self._floor = best.log_likelihood - critical_drop(template)
         lesser = fitter.lesser_optima(template)
         self._optima = [best, *(each for each in lesser if each.log_likelihood > self._floor)]
@@ -114,7 +116,11 @@ class ContrastProfile:
     def interval(self, null_log_likelihood: float) -> Interval:
         """The whole interval."""
         lower = self.lower_end(null_log_likelihood)
-        upper = math.sqrt(self._end(max(self._optima, key=self._square.at), _LARGEST_SQUARE))
+        top, mirrored = max(self._optima, key=self._square.at), None
+        centre = self._square.at(top)
+        if len(self._optima) == 1 and lower**2 > _NARROW * centre:
+            mirrored = centre**2 / lower**2 - centre
+        upper = math.sqrt(self._end(top, _LARGEST_SQUARE, mirrored))
         heights = [
             (math.sqrt(self._square.at(each)), each.log_likelihood) for each in self._visited
         ]
@@ -155,16 +161,17 @@ class ContrastProfile:
             values[b] *= distance / max(moved, distance)
         return self._optimiser.point(template, values, optimum.lengths)
 
-    def _end(self, optimum: FitPoint, bound: float) -> float:
+    def _end(self, optimum: FitPoint, bound: float, distance: float | None = None) -> float:
         """The squared contrast at which the profile falls to the floor, towards this bound.
 
         It takes secant steps on the root of twice the drop, which is nearly linear in that square.
+        The first goes any given ``distance``, or else as far as the curvature suggests.
         """
-        centre, error = self._square.at(optimum), self._standard_error(optimum)
+        centre = self._square.at(optimum)
         still = centre < _NO_CHANGE and bound > 0  # rates do not change at the optimum
         room, wanted = abs(bound - centre), math.sqrt(2 * (optimum.log_likelihood - self._floor))
         within, beyond = (0.0, 0.0), None  # each a distance, and the root there
-        first_distance = distance = min(wanted * error, room)
+        first_distance = distance = min(distance or wanted * self._standard_error(optimum), room)
         nearest = self._drifting(optimum, distance) if still else optimum
         for _ in range(_STEPS):
             if room - within[0] < _NO_CHANGE:

@@ -11,6 +11,11 @@ from dendropy_cir.common.arguments import checked, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.checkpoints import FitStore, data_digest, key_of
+from dendropy_cir.fitting.class_starts import (
+    has_searchable_classes,
+    searched_starts,
+    without_classes,
+)
 from dendropy_cir.fitting.multistart import Multistart, highest
 from dendropy_cir.fitting.nesting import (
     carried,
@@ -25,6 +30,7 @@ from dendropy_cir.fitting.penalties import LogTreeLength, Penalty, length_limit
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
+from dendropy_cir.models.rates.continuous import ContinuousRates
 from dendropy_cir.parallel.blas import one_blas_thread
 
 _CLOSE = 3.0  # a rough lead that could be lost, in log units of the sample
@@ -77,6 +83,7 @@ class Fitter:
             enough,
             self.limits,
         )
+        self._loose = self.optimiser.loose(_SAME_OPTIMUM / 5)
         self._multistart = Multistart(self.optimiser)
         self._fitted: dict[AnyModel, FitPoint] = {}
 
@@ -160,7 +167,10 @@ class Fitter:
             tried = self._distinct_optima(self._multistart.optima(template))
             if start not in self._distinct_optima([known, *tried, start]):
                 return best
-            found = self.optimiser.optimise_from(template, start.values, start.lengths)
+            found = self._loose.optimise_from(template, start.values, start.lengths)
+            if found.log_likelihood < best.log_likelihood:
+                return best
+            found = self.optimiser.optimise_from(template, found.values, found.lengths)
             return highest([best, found])
 
         tag = (values.tolist(), lengths.tolist(), best.log_likelihood)
@@ -187,10 +197,11 @@ class Fitter:
 
     def _maximise(self, template: AnyModel) -> FitPoint:
         """Optimise from the best rough optima, and from any nested model that fits better."""
-        optimiser, starts = self.optimiser, self._distinct_optima(self._multistart.optima(template))
+        optimiser, starts = self.optimiser, self._starts(template)
         if len(starts) > 1:
-            loose = optimiser.loose(_SAME_OPTIMUM / 5)
-            starts = [highest(loose.optimise_from(template, s.values, s.lengths) for s in starts)]
+            found = [self._loose.optimise_from(template, s.values, s.lengths) for s in starts]
+            level = highest(found).log_likelihood - self._loose.enough
+            starts = [point for point in found if point.log_likelihood >= level]
         best = optimiser.optimise_from(template, starts[0].values, starts[0].lengths)
         for simpler in nested_models(template) + constant_alternative(template, best.values):
             if self.far_above(template, simpler):
@@ -201,6 +212,30 @@ class Fitter:
                 same = optimiser.point(template, values, point.lengths)
                 best = highest([best, optimiser.optimise(template, same)])
         return best
+
+    def _starts(self, template: AnyModel) -> list[FitPoint]:
+        """The rough optima that are worth optimising on all the patterns."""
+        optima = self._distinct_optima(self._multistart.optima(template))
+        if self._multistart.thinning == 1:
+            return optima
+        if not has_searchable_classes(template):
+            return [self._beyond_the_sample(template, optimum) for optimum in optima]
+        # A sample may lack the few sites of a rare class, so the classes are sought in all of them.
+        plain = self.fit(without_classes(template))
+        searched = searched_starts(self._loose, template, plain, thinning=1, most=1)
+        return [self._beyond_the_sample(template, optima[0]), *searched]
+
+    def _beyond_the_sample(self, template: AnyModel, start: FitPoint) -> FitPoint:
+        """A sample's optimum, with its lengths moved as the other patterns move them under +G4."""
+        models = (model for model, _ in template._partitions())
+        costly = all(isinstance(model.rates, ContinuousRates) for model in models)
+        if not costly or not start.lengths.any():
+            return start
+        gamma = with_plain_gamma(template)
+        sampled, whole = self._multistart.optima(gamma)[0].lengths, self.fit(gamma).lengths
+        stretch = start.lengths.sum() / sampled.sum()
+        lengths = np.maximum(start.lengths + stretch * (whole - sampled), stretch * whole / 2)
+        return replace(start, lengths=lengths)
 
     def _distinct_optima(self, optima: list[FitPoint]) -> list[FitPoint]:
         """The first rough optimum, and those that differ from it and could yet be higher."""

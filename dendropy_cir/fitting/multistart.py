@@ -8,7 +8,12 @@ from functools import partial
 import numpy as np
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.fitting.class_search import ClassSearch
+from dendropy_cir.fitting.class_starts import (
+    has_searchable_classes,
+    new_classes,
+    searched_starts,
+    without_classes,
+)
 from dendropy_cir.fitting.nesting import (
     Carry,
     Values,
@@ -18,12 +23,9 @@ from dendropy_cir.fitting.nesting import (
     classes_in,
     inside,
     nested_models,
-    within_bounds,
 )
 from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
 from dendropy_cir.fitting.start_lengths import parsimony_lengths
-from dendropy_cir.likelihood.ascertainment import Ascertainment
-from dendropy_cir.likelihood.classes import classes_at
 from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
@@ -37,8 +39,8 @@ _SAMPLED_PATTERNS = 2500
 _FEWEST_SAMPLED = 400
 _ROUGH_GRIDS, _ROUGH_GAIN = 100.0, 0.05
 _TWINS, _EMPTY = 1.35, 1e-4  # a ratio of factors, and a weight, at which a class is wasted
+_MOST_LAYOUTS = 3
 _RARE = 0.01  # the weight of a new fast class
-_MOST_LAYOUTS, _LAYOUT_MARGIN = 3, 1.5
 
 
 class Multistart:
@@ -76,7 +78,7 @@ class Multistart:
                     self._optimise(self._start(template, _with_gamma(template), inside), template)
                 ]
             return [self._optimise(self._first_start(template), template)]
-        if any(map(_new_classes, models)):
+        if any(map(new_classes, models)):
             return self._with_classes(template, nested)
         starts = [self._start(template, simpler, inside) for simpler in nested]
         if not any(isinstance(model.rates, FreeRates) for model in models):  # with many maxima
@@ -88,10 +90,13 @@ class Multistart:
 
         Lasting classes have several maxima, most of them with two classes that have merged.
         """
-        plain = template._each(_without_classes(model) for model, _ in template._partitions())
+        plain = without_classes(template)
         starts = [self._start(template, s, inside) for s in nested if s != plain]
-        if template._shared_column("b") is None:
-            starts += self._searched_starts(template, plain)
+        if has_searchable_classes(template):
+            optimum = self.optima(plain)[0]
+            starts += searched_starts(
+                self._optimiser, template, optimum, self.thinning, _MOST_LAYOUTS
+            )
             return [self._optimise(start, template) for start in starts]
         # Drift can change the roles of the classes that the model without it has found.
         layouts = [_with_frozen_class]
@@ -109,32 +114,6 @@ class Multistart:
                 break
             optima.append(self.optimised(template, values, best.lengths))
         return optima
-
-    def _searched_starts(self, template: AnyModel, plain: AnyModel) -> list[FitPoint]:
-        """Starts at the best classes that a ``ClassSearch`` finds, on the fit without classes."""
-        optimum = self.optima(plain)[0]
-        if not optimum.lengths.any():
-            return [self._start(template, plain, inside)]
-        models = [model for model, _ in template._partitions()]
-        counts = [own.n_categories if (own := _new_classes(model)) else 0 for model in models]
-        searched = [index for index, count in enumerate(counts) if count == max(counts)]
-        classes = classes_at(plain, optimum.values, optimum.lengths)
-        partitions = Ascertainment(self._problem, plain, classes).problem.partitions
-        search = ClassSearch([partitions[at] for at in searched], [classes[at] for at in searched])
-        first = carried(self._problem, template, plain, optimum.values, inside)
-        starts = []
-        for layout in search.best(max(counts), _MOST_LAYOUTS, _LAYOUT_MARGIN * self.thinning):
-            values, lengths = first.copy(), optimum.lengths
-            if self._optimiser.branch_lengths != "fixed":
-                stretches = np.ones(len(models))
-                stretches[searched] = layout.mean_rates / search.fitted_rates
-                lengths = lengths * _stretch(template, values, stretches)
-            for index, weights in zip(searched, layout.weights.tolist(), strict=True):
-                found = class_values(weights, layout.factors.tolist()) | {"alpha": layout.alpha}
-                for name in found.keys() & template._columns[index].keys():
-                    values[template._columns[index][name]] = found[name]
-            starts.append(self._optimiser.point(template, within_bounds(template, values), lengths))
-        return starts
 
     def _optimise(self, start: FitPoint, template: AnyModel) -> FitPoint:
         return self._optimiser.optimise(template, start)
@@ -194,27 +173,6 @@ def _with_gamma(template: AnyModel) -> AnyModel:
     )
 
 
-def _stretch(template: AnyModel, values: Floats, factors: Floats) -> float:
-    """Multiply the partitions' speeds by factors, in place; return the part left for the tree."""
-    columns = np.array([own.get("speed", -1) for own in template._columns])
-    common = float(np.exp(np.log(factors[columns < 0]).mean()))
-    values[columns[columns >= 0]] *= factors[columns >= 0] / common
-    return common
-
-
-def _new_classes(model: Model) -> FreeRates | None:
-    """Its classes if they are to be found, and not taken over from a model without jumps or +I."""
-    classes = classes_in(model)
-    inherited = model.invariant is None or getattr(model.rates, "nu", 0) is None
-    return classes if classes and classes._unknowns() and not inherited else None
-
-
-def _without_classes(model: Model) -> Model:
-    if isinstance(model.rates, ContinuousRates) and _new_classes(model):
-        return model._with_rates(replace(model.rates, classes=None))
-    return model
-
-
 def _with_frozen_class(count: int) -> tuple[list[float], list[float]]:
     """Starting classes with one nearly invariant, as at the highest maximum of much real data."""
     weights = 0.4 ** np.arange(count - 1)
@@ -246,7 +204,7 @@ def _reused(
     slow: bool, partition: PartitionData, model: Model, same: Model, values: Values
 ) -> Values:
     """Put a class that is a twin, or empty, to work as a very slow or a very fast one."""
-    if not _new_classes(model):
+    if not new_classes(model):
         return values
     factors, weights = map(
         list, zip(*sorted(zip(*categories_of(model, values)[::-1], strict=True)), strict=True)

@@ -34,7 +34,7 @@ _FEW_PARTITIONS = 16
 _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_LEVEL = 1
-_ACCEPTED_GAIN = 0.01
+_ACCEPTED_GAIN, _ENOUGH_IF_COSTLY = 0.01, 2e-3
 _NEAR_A_LIMIT = 0.02
 # Steps are taken on the coarse grids if the others have this many entries, and they at most this
 # share, as under a profile mixture. With less to save, the corrections cost more than they bring.
@@ -82,8 +82,7 @@ class Optimiser:
         """The error allowed to the grids of rates, which is more where they cost much."""
         if self.rough > 1:
             return self.budget
-        models = (model for model, _ in template._partitions())
-        if any(model.profiles and isinstance(model.rates, ContinuousRates) for model in models):
+        if _is_costly(template):
             return self.budget * math.sqrt(_MOST_SLACK / _LEAST_SLACK)
         if len(self.problem.counts) <= _FEW_PATTERNS:
             return self.budget
@@ -201,7 +200,8 @@ class Optimiser:
             if cheap.n_entries < _CHEAPER * objective.n_entries:
                 levels, approximation = coarse, partial(function, cheap)
         exact, report = partial(function, objective), partial(self.report, template)
-        return maximise(exact, coordinates, solver_at, self.enough, steps, report, approximation)
+        enough = max(self.enough, _ENOUGH_IF_COSTLY) if _is_costly(template) else self.enough
+        return maximise(exact, coordinates, solver_at, enough, steps, report, approximation)
 
     @cached_property
     def _informative(self) -> tuple[Problem, list[Ints], bool]:
@@ -222,6 +222,12 @@ class Optimiser:
         objective = Objective(sample, coordinates.template, own, values, lengths)
         matrices = partition_information(objective, values, lengths, by_branch=by_branch)
         return Curvature(coordinates, position, matrices)
+
+
+def _is_costly(template: AnyModel) -> bool:
+    """Whether the model has a grid of rates for each profile of a mixture."""
+    models = (model for model, _ in template._partitions())
+    return any(model.profiles and isinstance(model.rates, ContinuousRates) for model in models)
 
 
 def _moves(template: AnyModel) -> bool:

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.compare.candidates import candidates_for
+from dendropy_cir.analyses.compare.candidates import plan_for
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.fitting import optimiser, quasi_newton
 from dendropy_cir.fitting.coordinates import Coordinates
@@ -80,7 +80,7 @@ def test_straightened_lengths_stay_put_in_the_typical_class(mode, partitions):
     tree = random_tree(6, seed=1, mean_length=0.2)
     inputs = Inputs(dc.simulate(tree, HKY + "+GC{0.5}", 300, rng=1), partitions)
     fitter = Fitter(inputs.problem(tree, mode), FitOptions(mode))
-    template = fitter.template(candidates_for(["K80+R3+CIR"], inputs).lasting)
+    template = fitter.template(plan_for(["K80+R3+CIR"], inputs).provisional.lasting)
     classes = {"weight1": 3.0, "rate1": 0.01, "weight2": 20.0, "rate2": 0.1}
     values = np.array([classes.get(each.name, each.start) for each in template._unknowns()])
     start = fitter.optimiser.point(template, values, fitter.problem.lengths)

@@ -16,7 +16,7 @@ class Confirmation:
     Attributes
     ----------
     tree
-        That tree in Newick, with the lengths of the fit with drift.
+        That tree in Newick, with its lengths under +G4.
     n_clades_lost
         How many of the tested tree's clades it lacks.
     gain

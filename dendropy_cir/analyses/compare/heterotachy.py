@@ -24,6 +24,8 @@ from dendropy_cir.parallel.blas import one_blas_thread
 SIGNIFICANCE = 0.05
 # In the calibration, faults of the model left the lower end of the contrast's interval below this.
 LEAST_CONTRAST = 0.2
+# In log units, and one more for each partition: far more than the null's lesser maxima lie apart.
+_CLEAR_LEAD = 20.0
 _CROSSINGS, _WORTH_CROSSING_BACK = 3, 0.05
 
 
@@ -148,7 +150,7 @@ def compare_on(fitter: Fitter, candidates: Candidates, intervals: bool) -> Outco
         fitter.maximum(model)
     if (lasting := candidates.lasting) is None:
         return Outcome([estimate_of(fitter, model) for model in candidates.listed], None, [])
-    null, jumping = _null(lasting), [*jump_models(lasting)] if candidates.with_jumps else []
+    null, jumping = without_drift(lasting), [*jump_models(lasting)] if candidates.with_jumps else []
     _cross(fitter, lasting, null)
     for simpler in (lasting, *jumping[:1]) if jumping else ():
         _cross(fitter, jumping[-1], simpler)
@@ -182,32 +184,19 @@ def compare_on(fitter: Fitter, candidates: Candidates, intervals: bool) -> Outco
     return Outcome(listed, test, [fits[model] for model in tested])
 
 
-class DriftTest(NamedTuple):
-    """As much of the test as its conclusion needs."""
-
-    statistic: float
-    p_value: float
-    weak: bool
-
-
-def drift_test(fitter: Fitter, model: AnyModel) -> DriftTest:
-    """Test the model against the same with b = 0, without other fits or the interval's top."""
-    statistic, null = lasting_statistic(fitter, model), fitter.maximum(_null(model))
-    with one_blas_thread():
-        profile = contrast_profile(fitter, fitter.template(model))
-        weak = profile is None or profile.lower_end(null.log_likelihood) < LEAST_CONTRAST
-    return DriftTest(
-        statistic, boundary_p_value(statistic, spare_classes=fits_classes(model)), weak
-    )
-
-
 def lasting_statistic(fitter: Fitter, model: AnyModel) -> float:
     """Twice the gain in log-likelihood of the model over the same with b = 0."""
-    _cross(fitter, model, _null(model))
-    return _statistic(fitter, model, _null(model), "b")
+    _cross(fitter, model, without_drift(model))
+    return _statistic(fitter, model, without_drift(model), "b")
 
 
-def _null(model: AnyModel) -> AnyModel:
+def is_clear(lead: float, model: AnyModel) -> bool:
+    """Whether a lead in log-likelihood is too large to come from a maximum that was missed."""
+    return lead > _CLEAR_LEAD + len(model._partitions())
+
+
+def without_drift(model: AnyModel) -> AnyModel:
+    """The null of a model that is tested."""
     return null_of(model) or model
 
 
@@ -222,7 +211,9 @@ def _cross(fitter: Fitter, model: AnyModel, nested: AnyModel) -> None:
     """Optimise each from the other's maximum: finding a higher one of many is no sign of change."""
     problem = fitter.problem
     larger, smaller = fitter.template(model), fitter.template(nested)
-    fitter.maximum(nested)
+    nested_height = fitter.maximum(nested).log_likelihood
+    if is_clear(fitter.maximum(model).log_likelihood - nested_height, model):
+        return
     with one_blas_thread():
         for _ in range(_CROSSINGS):
             optimum = fitter.maximum(model)

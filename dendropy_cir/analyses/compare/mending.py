@@ -6,12 +6,16 @@ from dataclasses import replace
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.fit.diagnostics import unrelated_rates
+from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.search.shapes import Frame
+from dendropy_cir.common.types import Floats
 from dendropy_cir.data.alignments.masks import Stretch, with_masks
 from dendropy_cir.data.alignments.sequences import only_variable
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_tree, site_patterns
 from dendropy_cir.data.trees.copies import prune_to
+from dendropy_cir.data.write import newick
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import with_plain_gamma
 from dendropy_cir.likelihood.problem import Problem
@@ -52,6 +56,15 @@ class Subject:
         return self._free.maximum(self._gamma).log_likelihood
 
     @property
+    def lengths(self) -> Floats:
+        """The lengths at that maximum."""
+        return self._free.maximum(self._gamma).lengths
+
+    def newick(self) -> str:
+        """The tree with those lengths."""
+        return newick(with_tree(estimate_of(self._free, self._gamma), self.tree).tree)
+
+    @property
     def splits(self) -> frozenset[int]:
         """The splits of the inner branches, among the leaves that have data."""
         return self.leaves.inner_splits(self.problem.tree)
@@ -78,6 +91,10 @@ class Subject:
         before, after = (self._n_known(self._alignments(masks)) for masks in ((), stretches))
         broken = [label for label in before if after[label] < before[label] / 2]
         return broken, [stretch for stretch in stretches if stretch.taxon not in broken]
+
+    def with_unrelated_rates(self) -> list[str]:
+        """The sequences whose site rates are unrelated to their neighbours' under +G4."""
+        return list(unrelated_rates(self.problem, self._fitted()[1], self.lengths))
 
     def _alignments(self, masks: Sequence[Stretch]) -> list[Alignment]:
         """Each partition's sites, with these stretches as unknowns."""

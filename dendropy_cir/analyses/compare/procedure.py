@@ -7,17 +7,16 @@ from typing import NamedTuple
 import dendropy
 
 from dendropy_cir.analyses.compare.candidates import Candidates, Plan
-from dendropy_cir.analyses.compare.checks import Confirmation, InputChecks, stretch_listing
-from dendropy_cir.analyses.compare.heterotachy import Outcome, compare_on, drift_test
+from dendropy_cir.analyses.compare.checks import InputChecks, stretch_listing
+from dendropy_cir.analyses.compare.confirming import confirmation
+from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest, Outcome, compare_on
 from dendropy_cir.analyses.compare.mending import FEWEST_TAXA, STRONG_GAIN, Subject
 from dendropy_cir.analyses.fit.composition import composition_test
 from dendropy_cir.analyses.fit.diagnostics import unrelated_rates
-from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.analyses.search.searcher import Found
 from dendropy_cir.common.messages import listing
 from dendropy_cir.data.alignments.masks import Stretch
-from dendropy_cir.data.write import newick
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.models.partitioned import AnyModel
@@ -60,7 +59,7 @@ def examine(
         outcome = compare_on(checking.subject.fitter, candidates, intervals)
     checking.judge_the_matrix(outcome)
     if outcome.test and not (outcome.test.weak or search or checking.checks.unmended):
-        checking.confirm(candidates.lasting)
+        checking.confirm(candidates.lasting, outcome.test)
     subject = checking.subject
     outcome = outcome._replace(checks=checking.finished())
     return Examination(subject.tree, subject.fitter, candidates, outcome, tried)
@@ -125,23 +124,9 @@ class _Checking:
                 "for drift; name no model, and the best matrix is chosen"
             )
 
-    def confirm(self, model: AnyModel) -> None:
+    def confirm(self, model: AnyModel, test: HeterotachyTest) -> None:
         """Test again, if the data strongly prefer another tree."""
-        self.subject.fitter.reporter.doing("looking for a tree that the data prefer")
-        if (preferred := self.subject.preferred()) is self.subject:
-            return
-        test = drift_test(preferred.fitter, model)
-        fit = with_tree(estimate_of(preferred.fitter, model), preferred.tree)
-        confirmation = Confirmation(
-            tree=newick(fit.tree),
-            n_clades_lost=self.subject.n_clades_lost_in(preferred),
-            gain=preferred.log_likelihood - self.subject.log_likelihood,
-            statistic=test.statistic,
-            p_value=test.p_value,
-            rate_contrast=fit.rate_contrast,
-            weak=test.weak,
-        )
-        self.checks = replace(self.checks, confirmation=confirmation)
+        self.checks = replace(self.checks, confirmation=confirmation(self.subject, model, test))
 
     def finished(self) -> InputChecks:
         """The record, with the taxa that were tested and the test of their composition."""
@@ -156,13 +141,17 @@ class _Checking:
 def _with_unrelated_rates(subject: Subject, outcome: Outcome) -> list[str]:
     """The sequences whose site rates are unrelated to their neighbours', as in a pseudogene.
 
-    They must be so without drift, and also with the fitted drift, or a long branch would be one.
+    They must be so under +G4, which is quick to see, and under both tested fits, or a long branch
+    with ordinary drift would be one.
     """
 
     def under(fit: Estimate) -> list[str]:
         lengths = subject.problem.topology.lengths(fit._lengths)
         return list(unrelated_rates(subject.problem, fit.model, lengths))
 
-    null, drifting = outcome.tested[:2]
-    suspects = under(drifting)
-    return [name for name in under(null) if name in suspects] if suspects else []
+    suspects = subject.with_unrelated_rates()
+    for fit in outcome.tested[:2]:
+        if suspects:
+            confirmed = under(fit)
+            suspects = [name for name in suspects if name in confirmed]
+    return suspects

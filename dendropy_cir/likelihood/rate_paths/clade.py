@@ -54,7 +54,7 @@ def clade_probabilities(
 
 def _decay(site_class: SiteClass) -> float:
     """How fast the class forgets its rate, per unit of the tree's length; 0 if it never does."""
-    _, (_, variances, decays) = autocovariance(site_class.distribution)
+    variances, decays = autocovariance(site_class.distribution)
     if not (site_class.factor and variances.sum() > 1e-12):
         return 0.0
     return float(np.average(decays, weights=variances)) * site_class.scale

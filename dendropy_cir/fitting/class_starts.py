@@ -1,0 +1,82 @@
+"""Starts for a model with lasting classes and no drift to fit, from a ``ClassSearch``."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.class_search import ClassSearch
+from dendropy_cir.fitting.nesting import carried, class_values, classes_in, inside, within_bounds
+from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
+from dendropy_cir.likelihood.ascertainment import Ascertainment
+from dendropy_cir.likelihood.classes import classes_at
+from dendropy_cir.models.model import Model
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.continuous import ContinuousRates
+from dendropy_cir.models.rates.discrete import FreeRates
+
+_MARGIN = 1.5  # how far behind in the search a layout may be, and yet win on the tree
+
+
+def new_classes(model: Model) -> FreeRates | None:
+    """Its classes if they are to be found, and not taken over from a model without jumps or +I."""
+    classes = classes_in(model)
+    inherited = model.invariant is None or getattr(model.rates, "nu", 0) is None
+    return classes if classes and classes._unknowns() and not inherited else None
+
+
+def has_searchable_classes(template: AnyModel) -> bool:
+    """Whether the model has classes to find, and no drift that could change their roles."""
+    models = (model for model, _ in template._partitions())
+    return any(map(new_classes, models)) and template._shared_column("b") is None
+
+
+def without_classes(template: AnyModel) -> AnyModel:
+    """The model without the classes that are to be found."""
+
+    def plain(model: Model) -> Model:
+        if isinstance(model.rates, ContinuousRates) and new_classes(model):
+            return model._with_rates(replace(model.rates, classes=None))
+        return model
+
+    return template._each(plain(model) for model, _ in template._partitions())
+
+
+def searched_starts(
+    optimiser: Optimiser, template: AnyModel, optimum: FitPoint, thinning: float, most: int
+) -> list[FitPoint]:
+    """Starts at the best few layouts of classes, from the ``optimum`` without classes.
+
+    The optimiser's problem has one in ``thinning`` of the patterns.
+    """
+    problem, plain = optimiser.problem, without_classes(template)
+    first = carried(problem, template, plain, optimum.values, inside)
+    if not optimum.lengths.any():
+        return [optimiser.point(template, first, optimum.lengths)]
+    models = [model for model, _ in template._partitions()]
+    counts = [own.n_categories if (own := new_classes(model)) else 0 for model in models]
+    searched = [index for index, count in enumerate(counts) if count == max(counts)]
+    classes = classes_at(plain, optimum.values, optimum.lengths)
+    partitions = Ascertainment(problem, plain, classes).problem.partitions
+    search = ClassSearch([partitions[at] for at in searched], [classes[at] for at in searched])
+    starts = []
+    for layout in search.best(max(counts), most, _MARGIN * thinning):
+        values, lengths = first.copy(), optimum.lengths
+        if optimiser.branch_lengths != "fixed":
+            stretches = np.ones(len(models))
+            stretches[searched] = layout.mean_rates / search.fitted_rates
+            lengths = lengths * _stretch(template, values, stretches)
+        for index, weights in zip(searched, layout.weights.tolist(), strict=True):
+            found = class_values(weights, layout.factors.tolist()) | {"alpha": layout.alpha}
+            for name in found.keys() & template._columns[index].keys():
+                values[template._columns[index][name]] = found[name]
+        starts.append(optimiser.point(template, within_bounds(template, values), lengths))
+    return starts
+
+
+def _stretch(template: AnyModel, values: Floats, factors: Floats) -> float:
+    """Multiply the partitions' speeds by factors, in place; return the part left for the tree."""
+    columns = np.array([own.get("speed", -1) for own in template._columns])
+    common = float(np.exp(np.log(factors[columns < 0]).mean()))
+    values[columns[columns >= 0]] *= factors[columns >= 0] / common
+    return common
