@@ -41,22 +41,21 @@ def stiffness(problem: Problem, name: str) -> float:
 
 
 class _TypicalClass:
-    """The lasting class that says most about the lengths, if all partitions share fitted classes.
+    """The fitted lasting class that says most about the lengths, where there is one partition.
 
     The classes' factors have a mean of 1, so a rare fast class that grows lengthens every branch.
     Lengths that are measured at this class's rate stay as they are, which straightens that ridge.
     """
 
     def __init__(self, template: AnyModel, values: Floats, wanted: bool) -> None:
+        (model, _), *others = template._partitions()
+        applies = wanted and not others and isinstance(model.rates, ContinuousRates)
         columns = [
-            [column for name, column in own.items() if re.fullmatch(r"(weight|rate)\d+", name)]
-            for own in template._columns
+            column
+            for name, column in template._columns[0].items()
+            if applies and re.fullmatch(r"(weight|rate)\d+", name)
         ]
-        lasting = all(isinstance(own.rates, ContinuousRates) for own, _ in template._partitions())
-        shared = (
-            columns[0] if wanted and lasting and all(own == columns[0] for own in columns) else []
-        )
-        self._weights, self.rates = np.array(shared, dtype=int).reshape(-1, 2).T
+        self._weights, self.rates = np.array(columns, dtype=int).reshape(-1, 2).T
         weights, rates = self._classes(values)
         self._index = int(np.argmax(weights * np.minimum(rates * weights.sum(), weights @ rates)))
         self.rate = float(rates[self._index])  # as a multiple of the last class's

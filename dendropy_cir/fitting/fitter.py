@@ -37,8 +37,8 @@ _CLOSE = 3.0  # a rough lead that could be lost, in log units of the sample
 _SAME_OPTIMUM = 0.1
 _DOUBT = 1.0  # in the height of a rough optimum
 # The predicted gain at which an optimisation stops. Large data can afford less, and show it less.
-_LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-4, 2e-3, 1e-7
-_MOST_GAIN_IN_PARTITIONS = 0.005
+_LEAST_GAIN, _MOST_GAIN, _GAIN_PER_PATTERN = 1e-5, 2e-3, 1e-7
+_GAIN_PER_PARTITION, _MOST_GAIN_IN_PARTITIONS = 1e-4, 0.005
 LONGEST_TREE = 1.9  # with fitted lasting classes, as a multiple of the tree's length under +G4
 
 
@@ -73,7 +73,8 @@ class Fitter:
         self.problem, self.options, self.store = problem, options, store
         self.reporter = reporter or Reporter()
         enough = min(max(_GAIN_PER_PATTERN * len(problem.counts), _LEAST_GAIN), _MOST_GAIN)
-        enough = max(enough, min(_LEAST_GAIN * len(problem.partitions), _MOST_GAIN_IN_PARTITIONS))
+        for_partitions = _GAIN_PER_PARTITION * (len(problem.partitions) - 1)
+        enough = max(enough, min(for_partitions, _MOST_GAIN_IN_PARTITIONS))
         self.optimiser = Optimiser(
             problem,
             options.branch_lengths,

@@ -26,8 +26,10 @@ def _changes(partition: PartitionData) -> Floats:
         sets.append(np.where(common > 0, common, sets[first] | sets[second]))
     changes = np.zeros(len(sets))
     for node, children in reversed(list(enumerate(topology.joins, topology.n_leaves))):
-        for child in children:
-            common = sets[child] & sets[node]
-            changes[child] = partition.counts @ (common == 0)
-            sets[child] = np.where(common > 0, common, sets[child])
+        state = sets[node] & -sets[node]  # the first of those that will do
+        for child, sibling in (children, children[::-1]):
+            keeps = sets[child] & state > 0
+            # A join within a polytomy has no branch for its changes.
+            changes[child if topology.has_branch[child] else sibling] += partition.counts @ ~keeps
+            sets[child] = np.where(keeps, state, sets[child])
     return changes

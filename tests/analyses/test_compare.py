@@ -35,10 +35,15 @@ def test_the_default_models_are_fitted_as_fit_does_and_counted(drifting, changin
         assert fit.bic == pytest.approx(k * math.log(600) - 2 * fit.log_likelihood)
 
 
-def test_the_test_is_against_continuous_gamma_with_the_boundary_mixture(changing):
-    test, (*_, null, alternative) = changing.heterotachy, changing.fits
+def test_given_classes_are_tested_with_the_plain_boundary_mixture(drifting):
+    result = dc.compare(*drifting, ["JC+R2{0.5,0.5,0.5,1.5}+CIR"], branch_lengths="scaled")
+    test, (null, alternative) = result.heterotachy, result.fits
     assert test.statistic == pytest.approx(2 * (alternative.log_likelihood - null.log_likelihood))
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2, rel=1e-9, abs=0)
+
+
+def test_the_table_and_the_verdict_are_shown(changing):
+    test = changing.heterotachy
     assert test.significant and changing.verdict.startswith("Site rates change")
     assert "+G4 alone is no evidence" in " ".join(str(changing).split())
     assert "<td" in changing._repr_html_() and "HKY+F+CIR" in changing._repr_html_()
@@ -59,9 +64,10 @@ def test_the_verdict_rests_on_lasting_classes(drifting, changing):
     test = changing.heterotachy
     assert (test.null_fit.name, test.fit.name) == ("HKY+F+BURST+R3+GC", "HKY+F+BURST+R3+CIR")
     gain = test.fit.log_likelihood - test.null_fit.log_likelihood
-    assert test.guarded_p_value == test.free_rates_p_value
+    assert (test.null, test.alternative) == (test.null_fit.name, test.fit.name)
+    assert test.statistic == pytest.approx(2 * gain)
     expected = stats.chi2.sf(2 * gain, [1, 2]).sum() / 4
-    assert test.free_rates_p_value == pytest.approx(expected, rel=1e-9, abs=0)
+    assert test.p_value == pytest.approx(expected, rel=1e-9, abs=0)
     assert test.fit.n_parameters == changing.fits[-1].n_parameters + 5
     rescored = dc.score(test.fit.tree, drifting[1], str(test.fit.model))
     assert rescored.log_likelihood == pytest.approx(test.fit.log_likelihood, abs=2e-3)
@@ -72,11 +78,17 @@ def test_the_verdict_rests_on_lasting_classes(drifting, changing):
     assert (test.weak, test.mechanism) == (False, None) and test.null_fit.name in str(changing)
 
 
+def plain_p_value(comparison):
+    """That of +CIR against +GC, without lasting classes."""
+    null, alternative = comparison.fits
+    return heterotachy.boundary_p_value(2 * (alternative.log_likelihood - null.log_likelihood))
+
+
 def test_lasting_rates_do_not_hide_drift():
     tree = random_tree(20, seed=2, mean_length=0.1)
     chars = dc.simulate(tree, "JC+I{0.4}+CIR{1,0.7}", 1600, rng=1)
-    test = dc.compare(tree, chars, ["JC+CIR"], branch_lengths="scaled").heterotachy
-    assert test.p_value > 0.05 and test.significant and not test.weak
+    result = dc.compare(tree, chars, ["JC+CIR"], branch_lengths="scaled")
+    assert plain_p_value(result) > 0.05 and result.conclusion == "change"
 
 
 def test_the_users_own_classes_are_tested_and_jumps_told_from_drift():
@@ -92,11 +104,7 @@ def test_lasting_classes_stop_a_false_alarm_from_rates_that_are_not_gamma():
     tree = random_tree(20, seed=2, mean_length=0.1)
     chars = dc.simulate(tree, "JC+R2{0.9,0.5,0.1,5.5}", 1500, rng=1)
     result = dc.compare(tree, chars, ["JC+CIR"])
-    assert result.heterotachy.p_value < 0.001
-    assert not result.heterotachy.significant
-    assert "no evidence" in result.verdict and "they explain the gain" in " ".join(
-        str(result).split()
-    )
+    assert plain_p_value(result) < 0.001 and result.conclusion == "no evidence"
 
 
 def test_a_list_gets_its_null_and_a_list_without_cir_no_test(drifting):
@@ -113,8 +121,8 @@ def test_the_bootstrap_is_seeded_whatever_runs_it(drifting):
     with ThreadPoolExecutor(2) as pool:
         there = dc.compare(*drifting, models, bootstrap=5, executor=pool, **options).heterotachy
     assert here.bootstrap_statistics.tolist()[:5] == there.bootstrap_statistics.tolist()
-    assert 0 < here.bootstrap_statistics.max() < 12 < here.free_rates_statistic
-    assert here.guarded_p_value == here.bootstrap_p_value == 1 / 20 and here.significant
+    assert 0 < here.bootstrap_statistics.max() < 12 < here.statistic
+    assert here.p_value == here.bootstrap_p_value == 1 / 20 and here.significant
 
 
 def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
@@ -134,25 +142,26 @@ def test_replicates_have_the_gaps_of_the_data(drifting, monkeypatch):
 
 
 def from_lower(lower):
-    return {"rate_contrast_interval": dc.Interval(lower, 2.0, ())}
+    return {"rate_contrast_interval": dc.Interval(lower, 2.0, ()), "weak": lower < 0.2}
 
 
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"p_value": 0.2, "free_rates_p_value": 0.3}, "no evidence"),
-        ({"p_value": 0.2}, "^Site rates change along"),
-        ({"rate_correlation": 0.95}, "^Site rates change along the tree:"),
+        ({"p_value": 0.3}, "no evidence"),
         (from_lower(0.1), "is weak:.*wrong tree.*among genes.*frequencies.*search.*-p"),
         (from_lower(0.19), r"is weak \(borderline\):.*lower end is close to 0.2"),
         (from_lower(0.21), r"^Site rates change along the tree \(borderline\):"),
-        ({"free_rates_p_value": 0.06}, "no evidence.*at most.*close to 0.05"),
-        ({"bootstrap_statistics": np.zeros(19)}, "^Site rates change along the tree:"),
+        ({"p_value": 0.06}, "no evidence.*at most.*close to 0.05"),
+        (
+            {"bootstrap_statistics": np.zeros(19), "p_value": 0.05},
+            "^Site rates change along the tree:",
+        ),
         ({"jump_p_value": 0.5, "drift_p_value": 0.01}, "prefer drift to jumps"),
         ({"jump_p_value": 0.5, "drift_p_value": 0.3}, "cannot tell drift from jumps"),
         ({"converged": False}, "caution"),
         ({"bootstrap_statistics": np.zeros(5)}, "at least 19 replicates"),
-        ({"bootstrap_statistics": np.full(30, 1e6)}, "no evidence.*bootstrap p = 1"),
+        ({"bootstrap_statistics": np.full(30, 1e6), "p_value": 1}, "no evidence.*bootstrap p = 1"),
     ],
 )
 def test_the_verdict_follows_the_evidence(changing, changes, words):
@@ -161,7 +170,7 @@ def test_the_verdict_follows_the_evidence(changing, changes, words):
 
 
 def test_a_covarion_that_wins_is_not_called_no_evidence(changing):
-    test = replace(changing.heterotachy, p_value=1, free_rates_p_value=1)
+    test = replace(changing.heterotachy, p_value=1)
     model = dc.Model.parse("JC+COV{1,1}")
     winner = replace(changing.fits[0], name="JC+COV", model=model, log_likelihood=0)
     assert "BIC prefers JC+COV" in dc.Comparison((*changing.fits, winner), test).verdict

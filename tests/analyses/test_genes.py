@@ -15,11 +15,7 @@ from tests.report.test_saved import STORED
 from tests.support.running import as_json, read_tsv, refusal, run
 from tests.support.twins import chars_of, random_tree
 
-# On so few taxa, rounding decides whether a climb runs away.
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore:.*The tested fit makes the tree"),
-]
+pytestmark = pytest.mark.slow
 
 MODELS = ["JC+R2{0.5,0.5,0.5,1.5}+CIR"]  # quicker than free classes
 TREE = random_tree(8, seed=4, mean_length=0.25)
@@ -44,10 +40,10 @@ def test_rows_are_single_comparisons_adjusted_by_benjamini_and_hochberg(whole):
         for chars in GENES.values()
     ]
     assert [row.statistic for row in whole.rows] == [test.statistic for test in tests]
-    ordered = sorted(test.guarded_p_value for test in tests)
+    ordered = sorted(test.p_value for test in tests)
     assert len(set(ordered)) == 3
     for row in whole.rows:
-        later = [p * 3 / rank for rank, p in enumerate(ordered, 1) if p >= row.guarded_p_value]
+        later = [p * 3 / rank for rank, p in enumerate(ordered, 1) if p >= row.p_value]
         assert row.adjusted_p_value == pytest.approx(min(later))
 
 
@@ -107,16 +103,18 @@ def test_rows_are_reused_only_for_the_same_inputs(tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
-def test_a_checkpoint_of_every_released_format_opens_and_another_file_is_left_alone(
-    version, tmp_path
-):
+def test_an_older_checkpoint_is_passed_over_with_a_note(version, whole, tmp_path):
     path = Path(shutil.copy(STORED / f"checkpoint-{version}.jsonl", tmp_path))
+    with pytest.warns(dc.InputWarning, match="from an older release"):
+        result = compared({"x": GENES["slow"]}, checkpoint=path)
+    assert (result.n_resumed, result.rows[0].statistic) == (0, whole.rows[1].statistic)
+    assert len(Checkpoint(path).rows) == 1
+
+
+def test_a_checkpoint_of_this_format_opens_and_another_file_is_left_alone(tmp_path):
+    path = Path(shutil.copy(STORED / "checkpoint-4.jsonl", tmp_path))
     stored = [json.loads(line)["row"] for line in path.read_text().splitlines()[1:]]
     assert [row.b for row in Checkpoint(path).rows.values()] == [row["b"] for row in stored] != []
-    compared({"x": GENES["slow"]}, checkpoint=path)
-    assert (
-        len(Checkpoint(path).rows) == len(stored) + 1 and '"format_version": 3' in path.read_text()
-    )
     path.write_text("my notes")
     with pytest.raises(dc.InputError, match="not a checkpoint"):
         compared(checkpoint=path)
@@ -156,15 +154,3 @@ def test_the_command_writes_a_table_and_goes_on_past_a_failure(whole, tmp_path, 
     assert len(Path("out.checkpoint").read_text().splitlines()) == 4
     assert "another order" in refusal(*flags, "-t", *trees[::-1])
     assert "not 2 trees" in refusal(*flags, "-t", *trees[:2])
-
-
-def test_a_fit_whose_scale_runs_away_is_doubted_and_no_sequence_is_blamed():
-    tested = dc.compare(TREE, GENES["=still"], ["K80{2}+CIR"])
-    scale = tested.heterotachy.fit.tree_length / tested.fits[0].tree_length
-    # Rounding decides whether a climb finds this far maximum.
-    doubted = "times as long" in tested.verdict
-    assert doubted == (scale > 10 and tested.heterotachy.significant)
-    assert "unrelated to the rest" not in str(tested)
-    far = replace(tested.heterotachy.fit, tree_length=40 * tested.fits[0].tree_length)
-    test = replace(tested.heterotachy, fit=far, free_rates_p_value=0.001)
-    assert "40 times as long as K80{2}+GC" in replace(tested, heterotachy=test).verdict

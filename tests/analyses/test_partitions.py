@@ -148,9 +148,7 @@ def test_the_test_shares_one_b_and_its_fit_can_be_simulated(drifting):
     assert len({model.rates.b for model in test.fit.model.models}) == 1
     for null, alternative in (result.fits, (test.null_fit, test.fit)):
         assert alternative.n_parameters - null.n_parameters == 1
-    assert (
-        test.free_rates_p_value < 0.01 and test.bootstrap_statistics[0] < test.free_rates_statistic
-    )
+    assert test.bootstrap_statistics[0] < 8 < test.statistic
     _, rates = dc.simulate(
         test.fit.tree, replace(test.fit.model, speeds=(0.1, 1, 3)), 600, rng=1, return_rates=True
     )
@@ -179,6 +177,7 @@ def test_every_command_takes_partitions(tmp_path, monkeypatch):
     assert printed("ancestors", *flags).count(">") == 6
     genes = as_json("compare", *flags, "--each-partition", "--branch-lengths", "fixed")["genes"]
     assert [(row["name"], row["n_taxa"]) for row in genes] == [("x", 8), ("y", 8), ("z", 7)]
-    assert [row["alternative"] for row in genes] == [f"{name}+CIR" for name in (HKY, "LG", "JC")]
+    matrices = (HKY + "+BURST", "LG+BURST", "JC")
+    assert [row["alternative"] for row in genes] == [f"{name}+R3+CIR" for name in matrices]
     assert "parts is an input" in refusal("score", *flags, "--site-lh", "parts", "--force")
-    assert "-m/--model" in refusal("fit", *flags[:4])
+    assert "-m/--model" in refusal("score", *flags[:4])

@@ -32,11 +32,3 @@ def test_a_reversed_sequence_is_named(model, complement):
     ) as caught:
         dc.fit(TREE, chars_of(ROWS | {"t4": odd[7:] + odd[:7]}), model)
     assert ("reverse complement fits" in str(caught[0].message)) == complement
-
-
-def test_a_saturated_class_brings_a_note_on_the_scale():
-    def notes(factor):
-        model = f"JC+R2{{0.99,1,0.01,{factor}}}+GC{{1}}"
-        return " ".join(dc.fit(TREE, chars_of(ROWS), model, branch_lengths="scaled").notes)
-
-    assert "fastest class is saturated" in notes(500) and notes(5) == ""

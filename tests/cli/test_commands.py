@@ -137,7 +137,7 @@ def test_an_unseeded_simulation_can_be_repeated(files):
         ("fit -m JC --plot a.png", "+CIR"),
         ("rates -m JC --site 601", "1 to 600"),
         ("rates --fit out.json", "leave out -t"),
-        ("rank", "--model"),
+        ("score", "--model"),
         ("fit -m JC -o tree --force", "tree.nwk is an input"),
         ("ancestors -m JC -o ./data --force", "data.fasta is an input"),
         ("score -m JC --site-lh data.fasta --force", "data.fasta is an input"),

@@ -48,8 +48,9 @@ def test_a_bare_matrix_takes_the_rates_of_the_model_or_is_called_constant():
     write(bare="JC, a=1-60\nK80+I, b=61-120", clean="JC+G4, a=1-60\nK80+I, b=61-120")
     taken, errors = fitted(*FILES, "-p", "bare", "-m", "HKY+G4")
     assert taken["model"] == fitted(*FILES, "-p", "clean")[0]["model"] and "constant" not in errors
-    for model in ([], ["-m", "HKY"]):
-        assert "rates for 'a', so they are constant" in fitted(*FILES, "-p", "bare", *model)[1]
+    assert "rates for 'a', so they are constant" in fitted(*FILES, "-p", "bare", "-m", "HKY")[1]
+    chosen, errors = fitted(*FILES, "-p", "bare")
+    assert "constant" not in errors and "JC+G4" in [each["model"] for each in chosen["candidates"]]
 
 
 def test_raxml_ngs_speeds_stretch_the_tree():
@@ -65,7 +66,7 @@ NUMBERS = ("log_likelihood", "n_parameters", "bic", "tree_length", "tree_depth",
 
 
 def assert_same_numbers(first, second):
-    for name in (*NUMBERS, "rate_correlation"):
+    for name in NUMBERS:
         assert first[name] == pytest.approx(second[name], rel=5e-3), name
 
 

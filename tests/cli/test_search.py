@@ -104,7 +104,6 @@ def test_compare_says_that_it_searched(files):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ([], "give -m"),
         (["-m", "JC,K80"], "add --support"),
         (["-m", "JC", "--plot", "x.png"], "add --support"),
         (["-m", "JC", "--support", "--keep-topology"], "-t"),

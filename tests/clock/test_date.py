@@ -71,12 +71,13 @@ def test_dates_survive_json_and_pickle(dates, tmp_path):
     assert_same(dates, pickle.loads(pickle.dumps(dates)))
 
 
-@pytest.mark.parametrize("version", [2, 3, "3-loci"])
+@pytest.mark.parametrize("version", [2, 3, "3-loci", 4])
 def test_stored_dates_open(version):
     path = ROOT / "tests" / "stored" / f"dates-{version}.json"
     loaded, record = dc.load_result(path), json.loads(path.read_text())
     assert loaded.intervals[:, 1].tolist() == [node["upper"] for node in record["nodes"]]
     assert (loaded.verdict, loaded.fit.name) == (record["verdict"], record["fit"]["name"])
+    assert loaded.superseded.get("weight_efficiency") == record.get("weight_efficiency")
 
 
 def test_the_picture(dates):
@@ -96,13 +97,24 @@ def test_clock_like_data_without_calibrations():
     assert not found.rejects_strict_clock and "relative to a root of 1" in str(found)
 
 
+def largest_bias(found):
+    """The most that the approximate likelihood moves an age, as a share of the ages' range."""
+    spans = np.ptp(found.ages, axis=0)
+    return (abs(found.bias)[spans > 0] / spans[spans > 0]).max()
+
+
+def test_with_no_model_one_is_chosen():
+    chars = clock_data(20, 900, 1, "K80{6}")
+    assert unconverged(tree_of("(((a,b),(c,d)),(e,f));"), chars).fit.name == "K80"
+
+
 @pytest.mark.parametrize(
     ("model", "options"), [("K80+CIR", {}), ("JC+I", {"partitions": "codons", "clock": "strict"})]
 )
 def test_other_models_on_a_tree_with_a_polytomy(model, options):
     chars = clock_data(20, 900, 1, "K80{3}+CIR{1,1}")
     found = unconverged(tree_of("((a,b,(c,d)),e,f);"), chars, model, outgroup=["e", "f"], **options)
-    assert found.weight_efficiency > 0.3 and found.ages.shape == (40, 4)
+    assert found.ages.shape == (40, 4) and largest_bias(found) < 0.1
 
 
 def test_a_fossil_that_the_rest_opposes_is_named(dates):
@@ -119,7 +131,7 @@ def test_identical_sequences_are_young():
     text = alignment_text(clock_data(50, 1000, 1), "fasta")
     chars = dc.read_alignment(io.StringIO(text + ">twin\n" + text.split()[1]))
     found = unconverged(tree_of("((((a,twin),b),(c,d)),(e,f));"), chars, "JC")
-    assert np.median(found.ages[:, 0]) < 0.02 and found.weight_efficiency > 0.6
+    assert np.median(found.ages[:, 0]) < 0.02 and largest_bias(found) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -77,8 +77,6 @@ def test_a_tree_without_halves_has_none_and_no_firm_verdict():
     test = result.heterotachy
     assert (test.rate_contrast, test.rate_contrast_interval, test.weak) == (None, None, True)
     assert "too small" in result.verdict
-    interval = test.rate_correlation_interval
-    assert interval.lower <= test.rate_correlation <= interval.upper
 
 
 def test_the_ends_of_the_interval_lie_1_92_below_the_top():

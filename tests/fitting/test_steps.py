@@ -75,10 +75,10 @@ def test_steps_on_an_approximation_end_at_the_true_maximum(error, most_calls):
     assert len(calls) <= most_calls
 
 
-@pytest.mark.parametrize(("mode", "partitions"), [("free", None), ("scaled", "codons")])
-def test_straightened_lengths_stay_put_in_the_typical_class(mode, partitions):
+@pytest.mark.parametrize("mode", ["free", "scaled"])
+def test_straightened_lengths_stay_put_in_the_typical_class(mode):
     tree = random_tree(6, seed=1, mean_length=0.2)
-    inputs = Inputs(dc.simulate(tree, HKY + "+GC{0.5}", 300, rng=1), partitions)
+    inputs = Inputs(dc.simulate(tree, HKY + "+GC{0.5}", 300, rng=1))
     fitter = Fitter(inputs.problem(tree, mode), FitOptions(mode))
     template = fitter.template(plan_for(["K80+R3+CIR"], inputs).provisional.lasting)
     classes = {"weight1": 3.0, "rate1": 0.01, "weight2": 20.0, "rate2": 0.1}

@@ -64,11 +64,3 @@ def test_a_wrong_matrix_passes_for_drift_only_without_bursts():
     chars = dc.simulate(tree, "LG+BURST{3}+G4{1}", 400, rng=1)
     without, usual = (dc.compare(tree, chars, [m + tested]) for m in ("LG+BURST{0}", "LG"))
     assert without.heterotachy.significant and usual.conclusion == "no evidence"
-
-
-@pytest.mark.slow
-def test_the_verdict_says_when_a_matrix_is_beyond_mending():
-    tree = random_tree(12, seed=1, mean_length=0.2)
-    chars = dc.simulate(tree, "Poisson+G4{1}", 250, rng=1)
-    found = dc.compare(tree, chars, ["LG+BURST+R2{0.5,0.5,0.5,1.5}+CIR"])
-    assert "too far from the data" in found.verdict

@@ -76,6 +76,7 @@ def test_a_profile_needs_a_fit_with_intervals(comparison):
 
 def with_gaps(comparison, gaps, **test):
     fits = [replace(f, log_likelihood=-1e5 - g) for f, g in zip(comparison.fits, gaps, strict=True)]
+    test |= {"null": fits[2].name, "alternative": fits[3].name}
     return dc.Comparison(
         tuple(fits), replace(comparison.heterotachy, null_fit=fits[2], fit=fits[3], **test)
     )
@@ -83,9 +84,7 @@ def with_gaps(comparison, gaps, **test):
 
 def test_gaps_of_a_few_units_show_beside_thousands(comparison):
     gaps = [25000, 0, 5, 2]
-    ax = dc.plot_comparison(
-        with_gaps(comparison, gaps, free_rates_statistic=6.0, free_rates_p_value=0.0)
-    )
+    ax = dc.plot_comparison(with_gaps(comparison, gaps, statistic=6.0, p_value=0.0))
     assert_legible(ax.figure)
     assert [label.get_text() for label in ax.get_yticklabels()] == [f.name for f in comparison.fits]
     dots = ax.lines[0].get_xydata()
@@ -108,7 +107,8 @@ def test_gaps_of_a_few_units_show_beside_thousands(comparison):
     ],
 )
 def test_the_title_is_the_opening_of_the_verdict(comparison, p_value, lower, title):
-    changes = {"free_rates_p_value": p_value, "rate_contrast_interval": dc.Interval(lower, 1, ())}
+    changes = {"p_value": p_value, "weak": lower < 0.2}
+    changes["rate_contrast_interval"] = dc.Interval(lower, 1, ())
     changed = replace(comparison, heterotachy=replace(comparison.heterotachy, **changes))
     ax = dc.plot_comparison(changed)
     assert_legible(ax.figure)

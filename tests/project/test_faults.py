@@ -6,7 +6,7 @@ import re
 import pytest
 
 import dendropy_cir as dc
-from tests.support.outside import SHARED
+from tests.support.outside import SHARED, shared
 from tests.support.running import as_json, refusal, run
 
 FOLDER = SHARED / "faults"
@@ -34,6 +34,17 @@ def test_case(case, monkeypatch):
 
 TOOLS = FOLDER / "tools" / "cases.json"
 TOOL_CASES = json.loads(TOOLS.read_text("utf-8")) if TOOLS.exists() else []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "arguments", ["-s constant.fasta -t polytomies.nwk", "-s shifted.fasta -t true.nwk"]
+)
+def test_imperfect_input_without_drift_shows_none(arguments, monkeypatch):
+    monkeypatch.chdir(shared("faults/imperfect"))
+    status, output, errors = run("compare", *arguments.split(), "--json")
+    assert status == 0, errors
+    assert json.loads(output)["conclusion"] == "no evidence"
 
 
 def log_likelihoods(record):

@@ -58,9 +58,12 @@ def test_a_model_file_may_be_gone(tmp_path):
 
 
 def contains(new, old):
+    """Whether each old value is still there, in its field or among those that were superseded."""
     if isinstance(old, dict):
+        new = new | new.get("superseded", {})
         return all(
-            key in ("written_by", "format_version") or contains(new[key], old[key]) for key in old
+            key in ("written_by", "format_version") or contains(new.get(key), old[key])
+            for key in old
         )
     if isinstance(old, list):
         return len(new) == len(old) and all(map(contains, new, old))
@@ -71,7 +74,7 @@ def contains(new, old):
     "name",
     [
         *("search-2.json", "gene-rates-3.json"),
-        *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3)),
+        *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3, 4)),
     ],
 )
 def test_files_of_every_released_format_still_open(name):
@@ -107,9 +110,24 @@ def test_only_force_replaces_a_file(tmp_path):
     assert dc.load_result(path).model == fit.model
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_older_comparison_has_its_verdicts_statistic_and_p_value(version, tmp_path):
+    path = STORED / f"comparison-{version}.json"
+    stored, old = json.loads(path.read_text()), dc.load_result(path)
+    was = stored["heterotachy"]
+    for each in (old, reopened(old, tmp_path)):
+        test = each.heterotachy
+        assert (test.statistic, test.p_value) == (
+            was["free_rates_statistic"],
+            was["guarded_p_value"],
+        )
+        assert (test.null, test.alternative) == (was["null_fit"]["name"], was["fit"]["name"])
+        assert test.superseded["p_value"] == was["p_value"] and each.verdict == stored["verdict"]
+
+
 def test_a_comparison_of_format_2_keeps_its_verdict_by_the_correlation(tmp_path):
     stored = json.loads((STORED / "comparison-2.json").read_text())
-    stored["heterotachy"] |= {"free_rates_p_value": 1e-9, "weak": False}
+    stored["heterotachy"] |= {"free_rates_p_value": 1e-9, "guarded_p_value": 1e-9, "weak": False}
     (tmp_path / "old.json").write_text(json.dumps(stored | {"verdict": "Site rates may change."}))
     old = dc.load_result(tmp_path / "old.json")
     for each in (old, reopened(old, tmp_path)):
@@ -124,5 +142,5 @@ def test_a_comparison_of_format_1_keeps_its_verdict_and_can_be_shown_and_saved_a
     )
     for each in (old, reopened(old, tmp_path)):
         assert each.verdict == stored["verdict"] and each.fits[-1].name in str(each)
-        assert each.heterotachy.guarded_p_value == stored["heterotachy"]["guarded_p_value"]
+        assert each.heterotachy.p_value == stored["heterotachy"]["guarded_p_value"]
         assert (each.heterotachy.fit, each.heterotachy.weak) == (None, None)

@@ -79,6 +79,16 @@ def test_the_gain_of_a_fitted_move_is_that_of_the_whole_tree(model, partitions):
     assert (np.array(after) > before).all()
 
 
+@pytest.mark.parametrize("rates", ["+GC{0.1}", "+CIR{0.1,0.5}"])
+def test_moves_are_right_where_a_few_patterns_have_a_smaller_grid_than_the_rest(rates):
+    case = simulated(HKY + "+R3{0.5,0.01,0.45,1,0.05,11}" + rates, "codons", 25, 60)
+    trials = [Trial(each) for each in interchanges(case.tree, inner_branches(case.tree)[0])]
+    evaluator, own = case.evaluator(), case.scored(case.tree)
+    evaluator.fit(case.tree, trials)
+    after = [case.scored(moved(case.tree, trial.rearrangement)) - own for trial in trials]
+    assert [trial.gain for trial in trials] == pytest.approx(after, abs=0.02)
+
+
 def best_gain(case, partials, rearrangement):
     """By a general optimiser, from lengths that are all far from zero."""
     trial, listed = (

@@ -44,7 +44,7 @@ class Candidates:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ComparisonPlan:
     """The models that a comparison was asked for, of which the matrices may be still to choose."""
 
     requests: tuple[ModelRequest, ...]
@@ -95,7 +95,7 @@ def as_choices(models: Models) -> Choice | list[Choice] | None:
     return [as_choice(model) for model in models]
 
 
-def plan_for(models: Models, inputs: Inputs) -> Plan:
+def plan_for(models: Models, inputs: Inputs) -> ComparisonPlan:
     """The plan for a ``models`` argument. DNA keeps GTR, and a protein's matrix is chosen."""
     choices = as_choices(models)
     listed = choices if isinstance(choices, list) else [choices or RatesOnly(Model(JC()))]
@@ -109,7 +109,7 @@ def plan_for(models: Models, inputs: Inputs) -> Plan:
         requests.append(request)
     from_file = choices is None and all(inputs.own_models)
     file_models = tuple(filter(None, inputs.own_models)) if from_file else ()
-    return Plan(tuple(requests), isinstance(choices, list), file_models)
+    return ComparisonPlan(tuple(requests), isinstance(choices, list), file_models)
 
 
 def _tested_model(listed: list[AnyModel], plain: AnyModel) -> AnyModel:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import dendropy
 
-from dendropy_cir.analyses.compare.candidates import Candidates, Plan
+from dendropy_cir.analyses.compare.candidates import Candidates, ComparisonPlan
 from dendropy_cir.analyses.compare.checks import InputChecks, stretch_listing
 from dendropy_cir.analyses.compare.confirming import confirmation
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest, Outcome, compare_on
@@ -39,7 +39,7 @@ class Examination(NamedTuple):
 def examine(
     tree: dendropy.Tree,
     fitter: Fitter,
-    plan: Plan,
+    plan: ComparisonPlan,
     intervals: bool,
     search: Callable[[AnyModel], Found] | None = None,
 ) -> Examination:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dendropy_cir.analyses.compare.bootstrap import with_bootstrap
-from dendropy_cir.analyses.compare.candidates import Models, Plan
+from dendropy_cir.analyses.compare.candidates import ComparisonPlan, Models
 from dendropy_cir.analyses.compare.procedure import examine
 from dendropy_cir.analyses.compare.verdict import input_warnings, verdict_of
 from dendropy_cir.analyses.fit.estimate import with_tree
@@ -37,7 +37,7 @@ class GeneJob:
     """All that a worker needs to test one gene."""
 
     problem: Problem
-    plan: Plan
+    plan: ComparisonPlan
     settings: GeneSettings
     needs_tree: bool = False  # the problem's is then a star
 

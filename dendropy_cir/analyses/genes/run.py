@@ -26,7 +26,7 @@ from dendropy_cir.analyses.genes.job import GeneJob, GeneSettings, fit_gene
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow, with_adjusted_p_values
 from dendropy_cir.analyses.inputs import BRANCH_LENGTHS, Chars, Inputs
 from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
-from dendropy_cir.common.errors import AccuracyWarning, InputError
+from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.common.progress import Log, progress_bar
 from dendropy_cir.common.types import Seed
@@ -203,7 +203,8 @@ class _Run:
         so_far = self.rows[index]
         self.rows[index] = replace(row, name=so_far.name, warnings=so_far.warnings)
         for message in row.warnings:
-            self._warn(index, message, AccuracyWarning)
+            of_a_fit = message.partition(": ")[0] in row.log_likelihoods
+            self._warn(index, message, AccuracyWarning if of_a_fit else InputWarning)
         self._tick()
 
     def fail(self, index: int, error: Exception) -> None:
