@@ -188,7 +188,7 @@ def counted(found, *names):
     return [len(found["significant"]), *(int(found[name].sum()) for name in names)]
 
 
-def size(repeat, n_sites=1000, count=100, matrices=("HKY", "GTR")):
+def size(repeat, n_sites=1000, count=100, matrices=("GTR",)):
     header("true rates", "fitted", "data sets", "significant", "firm", "unconverged")
     for matrix, name in itertools.product(matrices, CONSTANT):
         found = repeat(partial(constant_rates, matrix, 24, n_sites, CONSTANT[name]), count)

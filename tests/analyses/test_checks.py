@@ -96,6 +96,15 @@ def test_a_reversed_sequence_is_set_aside_as_if_the_user_had_done_so(rows):
     assert result.heterotachy.statistic == pytest.approx(without.heterotachy.statistic, abs=0.02)
 
 
+@pytest.mark.parametrize("taxon", ["t3", "t5", "t6"])
+def test_a_pseudogene_is_set_aside(taxon):
+    rng, row = np.random.default_rng(1), np.array(list(STILL[taxon]))
+    redrawn = rng.random(len(row)) < 0.4  # at slow and fast sites alike
+    row[redrawn] = rng.choice(list("ACGT"), redrawn.sum())
+    result = compared(rows=STILL | {taxon: "".join(row)})
+    assert (result.checks.set_aside, result.conclusion) == ((taxon,), "no evidence")
+
+
 def test_a_fast_lineage_stays():
     tree = TREE.clone(1)
     tree.find_node_with_taxon_label("t3").edge.length = 2.0
@@ -128,10 +137,21 @@ def test_drift_that_only_a_wrong_tree_shows_is_no_change():
     result = compared(given, rows_of(dc.simulate(TREE, "JC+GC{2}", 2000, rng=1)))
     found = result.checks.confirmation
     assert result.heterotachy.significant and not result.heterotachy.weak
-    assert result.conclusion == "inconclusive" and "drift vanishes" in result.verdict
+    assert result.conclusion == "inconclusive" and "is not significant" in result.verdict
     assert splits_of(result.tree) == splits_of(given)
     assert splits_of(tree_of(found.tree)) == splits_of(TREE)
     assert found.n_clades_lost == len(splits_of(given) - splits_of(TREE))
+
+
+def test_drift_that_a_wrong_tree_hides_is_tested_on_the_preferred_one():
+    rows, given = {name: row[:300] for name, row in DRIFTING.items()}, swapped("t6", "t11")
+    result, there = compared(given, rows), compared(TREE, rows)
+    assert result.conclusion == there.conclusion == "change" and "hides" in result.verdict
+    assert splits_of(result.tree) == splits_of(TREE)
+    assert result.heterotachy.statistic == pytest.approx(there.heterotachy.statistic, abs=0.02)
+    assert result.checks.confirmation.given_statistic < there.heterotachy.statistic / 2
+    kept = compared(dc.fit(given, chars_of(rows), "JC+G4").tree, rows, branch_lengths="scaled")
+    assert kept.conclusion == "inconclusive" and splits_of(kept.tree) == splits_of(given)
 
 
 def test_real_drift_holds_on_the_preferred_tree_with_the_numbers_of_a_whole_test(monkeypatch):

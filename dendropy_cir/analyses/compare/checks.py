@@ -18,13 +18,16 @@ class Confirmation:
     tree
         That tree in Newick, with its lengths under +G4.
     n_clades_lost
-        How many of the tested tree's clades it lacks.
+        How many of the given tree's clades it lacks.
     gain
-        Its lead in log-likelihood over the tested tree, under +G4.
+        Its lead in log-likelihood over the given tree, under +G4.
     statistic, p_value, rate_contrast
         Those of the test on it. The p-value is never the bootstrap's.
     weak
         Whether the contrast's interval reaches below 0.2 there.
+    given_statistic
+        If the given tree hid the drift, so that this one was tested in its place, the statistic on
+        the given one. Otherwise ``None``.
     """
 
     tree: str = field(repr=False)
@@ -34,6 +37,7 @@ class Confirmation:
     p_value: float
     rate_contrast: float | None
     weak: bool
+    given_statistic: float | None = None
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class InputChecks:
     odd_clade
         The taxa of a clade that fails that test, if one does.
     confirmation
-        If the data strongly prefer another tree, and rates change on this one, the test there.
+        If the data strongly prefer another tree than the given one, the test there.
     unmended
         Phrases on the flaws that could not be mended. Any makes the conclusion ``"inconclusive"``.
     """

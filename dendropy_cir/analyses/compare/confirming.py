@@ -6,6 +6,7 @@ from typing import NamedTuple
 from dendropy_cir.analyses.compare.checks import Confirmation
 from dendropy_cir.analyses.compare.heterotachy import (
     LEAST_CONTRAST,
+    SIGNIFICANCE,
     HeterotachyTest,
     boundary_p_value,
     is_clear,
@@ -32,11 +33,10 @@ class _Retest(NamedTuple):
 
 
 @one_blas_thread()
-def confirmation(given: Subject, model: AnyModel, test: HeterotachyTest) -> Confirmation | None:
-    """The model's test on the preferred tree; ``None`` if that is the given one."""
-    given.fitter.reporter.doing("looking for a tree that the data prefer")
-    if (preferred := given.preferred()) is given:
-        return None
+def confirmation(
+    given: Subject, preferred: Subject, model: AnyModel, test: HeterotachyTest
+) -> Confirmation:
+    """The model's test on the preferred tree, given its ``test`` on the other."""
     found = _if_clear(given, preferred, model, test) or _in_full(preferred.fitter, model)
     return Confirmation(
         tree=preferred.newick(),
@@ -49,6 +49,13 @@ def confirmation(given: Subject, model: AnyModel, test: HeterotachyTest) -> Conf
     )
 
 
+def shows_more(found: Confirmation, test: HeterotachyTest) -> bool:
+    """Whether the preferred tree has significant drift, or firm drift, where the other has not."""
+    if found.p_value > SIGNIFICANCE:
+        return False
+    return not test.significant or (bool(test.weak) and not found.weak)
+
+
 def _if_clear(
     given: Subject, preferred: Subject, model: AnyModel, test: HeterotachyTest
 ) -> _Retest | None:
@@ -58,8 +65,10 @@ def _if_clear(
     """
     interval, before = test.rate_contrast_interval, test.rate_contrast
     gain = preferred.log_likelihood - given.log_likelihood
+    if interval is None or before is None or test.weak:
+        return None
     # A tree can take about as much from the drift's lead as it gains itself.
-    if interval is None or before is None or not is_clear(test.statistic / 2 - gain, model):
+    if not is_clear(test.statistic / 2 - gain, model):
         return None
     null, drifting = (_moved_fit(given, preferred, each) for each in (without_drift(model), model))
     lead = drifting.log_likelihood - null.log_likelihood

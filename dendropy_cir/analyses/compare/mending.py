@@ -1,12 +1,13 @@
 """Mend the tree and the sequences before the test, under +G4, which cannot favour drift."""
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.fit.diagnostics import unrelated_rates
+from dendropy_cir.analyses.fit.diagnostics import sampled_redraw_gains, unrelated_rates
 from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.search.shapes import Frame
 from dendropy_cir.common.types import Floats
@@ -92,8 +93,16 @@ class Subject:
         broken = [label for label in before if after[label] < before[label] / 2]
         return broken, [stretch for stretch in stretches if stretch.taxon not in broken]
 
+    def most_unrelated_rates(self) -> str | None:
+        """The sequence whose site rates are least like its neighbours' under +G4, if any differ."""
+        labels = self.problem.tree.labels
+        if len(labels) < FEWEST_TAXA:
+            return None
+        gains = sampled_redraw_gains(self.problem, self._fitted()[1], self.lengths)
+        return labels[int(gains.argmax())] if gains.max() > math.log(len(labels)) else None
+
     def with_unrelated_rates(self) -> list[str]:
-        """The sequences whose site rates are unrelated to their neighbours' under +G4."""
+        """The sequences whose site rates are beyond doubt unrelated to their neighbours'."""
         return list(unrelated_rates(self.problem, self._fitted()[1], self.lengths))
 
     def _alignments(self, masks: Sequence[Stretch]) -> list[Alignment]:
@@ -139,14 +148,14 @@ class Subject:
             subject = moved
         return subject
 
-    def preferred(self) -> "Subject":
-        """These data after the moves that they strongly prefer; itself if there are none."""
+    def preferred(self, least_gain: float) -> "Subject":
+        """These data after the moves that they strongly prefer; itself unless those gain enough."""
         if len(self.leaves.labels) < FEWEST_TAXA:
             return self
         sample = screening_sample(self.problem).sample(_PATTERNS_FOR_STRONG_MOVES, 10)[0]
         thinning = len(self.problem.counts) / len(sample.counts)
         moved = self._moved(sample, STRONG_GAIN * thinning, frozenset())
-        return moved if moved.log_likelihood > self.log_likelihood + STRONG_GAIN else self
+        return moved if moved.log_likelihood > self.log_likelihood + least_gain else self
 
     @one_blas_thread()
     def _moved(self, sample: Problem, least_gain: float, kept: frozenset[int]) -> "Subject":

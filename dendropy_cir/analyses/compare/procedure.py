@@ -1,21 +1,29 @@
-"""One comparison from end to end: check the input, test what passes, and confirm a change."""
+"""One comparison from end to end: check the input, test what passes, and try a preferred tree."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import dendropy
+import numpy as np
 
 from dendropy_cir.analyses.compare.candidates import Candidates, ComparisonPlan
 from dendropy_cir.analyses.compare.checks import InputChecks, stretch_listing
-from dendropy_cir.analyses.compare.confirming import confirmation
-from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest, Outcome, compare_on
+from dendropy_cir.analyses.compare.confirming import confirmation, shows_more
+from dendropy_cir.analyses.compare.heterotachy import (
+    HeterotachyTest,
+    Outcome,
+    compare_on,
+    is_clear,
+    lasting_statistic,
+)
 from dendropy_cir.analyses.compare.mending import FEWEST_TAXA, STRONG_GAIN, Subject
 from dendropy_cir.analyses.fit.composition import composition_test
 from dendropy_cir.analyses.fit.diagnostics import unrelated_rates
 from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.analyses.search.searcher import Found
 from dendropy_cir.common.messages import listing
+from dendropy_cir.common.types import Floats
 from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.selection.contest import ModelCandidate
@@ -23,6 +31,8 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
 
 _MOST_SET_ASIDE = 1 / 3  # of the sequences; with more, it is not clear which are at fault
+# In log units. A tree that fits worse than another by less can feign a change, but hardly hide one.
+_GROSS_MISFIT = 50.0
 _FREE_THE_LENGTHS = "the branch lengths were not free, so it could not be mended"
 
 
@@ -55,11 +65,11 @@ def examine(
     checking.mend(*checking.subject.unrelated())
     checking.resolve_polytomies()
     outcome = compare_on(checking.subject.fitter, candidates, intervals)
-    while checking.mend(_with_unrelated_rates(checking.subject, outcome), []):
+    while checking.mend(_with_unrelated_rates(checking.subject, candidates.lasting, outcome), []):
+        outcome = compare_on(checking.subject.fitter, candidates, intervals)
+    if outcome.test and not search and checking.confirm(candidates.lasting, outcome.test):
         outcome = compare_on(checking.subject.fitter, candidates, intervals)
     checking.judge_the_matrix(outcome)
-    if outcome.test and not (outcome.test.weak or search or checking.checks.unmended):
-        checking.confirm(candidates.lasting, outcome.test)
     subject = checking.subject
     outcome = outcome._replace(checks=checking.finished())
     return Examination(subject.tree, subject.fitter, candidates, outcome, tried)
@@ -124,9 +134,25 @@ class _Checking:
                 "for drift; name no model, and the best matrix is chosen"
             )
 
-    def confirm(self, model: AnyModel, test: HeterotachyTest) -> None:
-        """Test again, if the data strongly prefer another tree."""
-        self.checks = replace(self.checks, confirmation=confirmation(self.subject, model, test))
+    def confirm(self, model: AnyModel, test: HeterotachyTest) -> bool:
+        """Test again on any tree that the data strongly prefer.
+
+        Returns whether that tree has replaced the given one, which it does if it shows more drift.
+        """
+        if self.checks.unmended:
+            return False
+        self.subject.fitter.reporter.doing("looking for a tree that the data prefer")
+        preferred = self.subject.preferred(_GROSS_MISFIT if test.weak else STRONG_GAIN)
+        if preferred is self.subject:
+            return False
+        found = confirmation(self.subject, preferred, model, test)
+        replaces = shows_more(found, test) and self.subject.can_be_mended
+        if replaces:
+            self.subject, found = preferred, replace(found, given_statistic=test.statistic)
+        elif shows_more(found, test):
+            self._give_up_on(f"your tree may hide the drift; {_FREE_THE_LENGTHS}")
+        self.checks = replace(self.checks, confirmation=found)
+        return replaces
 
     def finished(self) -> InputChecks:
         """The record, with the taxa that were tested and the test of their composition."""
@@ -138,20 +164,39 @@ class _Checking:
 
 
 @one_blas_thread()
-def _with_unrelated_rates(subject: Subject, outcome: Outcome) -> list[str]:
+def _with_unrelated_rates(subject: Subject, model: AnyModel, outcome: Outcome) -> list[str]:
     """The sequences whose site rates are unrelated to their neighbours', as in a pseudogene.
 
-    They must be so under +G4, which is quick to see, and under both tested fits, or a long branch
-    with ordinary drift would be one.
+    The suspects are those under +G4. One may be only a long branch with ordinary drift, so it must
+    also be unrelated under both tested fits, or else be the main sign of drift in the data.
     """
-
-    def under(fit: Estimate) -> list[str]:
-        lengths = subject.problem.topology.lengths(fit._lengths)
-        return list(unrelated_rates(subject.problem, fit.model, lengths))
-
+    if (first := subject.most_unrelated_rates()) is None:
+        return []
     suspects = subject.with_unrelated_rates()
     for fit in outcome.tested[:2]:
         if suspects:
-            confirmed = under(fit)
+            confirmed = unrelated_rates(subject.problem, fit.model, _lengths(subject, fit))
             suspects = [name for name in suspects if name in confirmed]
+    if not suspects and _drift_rests_on(first, subject, model, outcome):
+        return [first]
     return suspects
+
+
+def _drift_rests_on(taxon: str, subject: Subject, model: AnyModel, outcome: Outcome) -> bool:
+    """Whether the test is significant, and loses over half its statistic without this sequence."""
+    if not (outcome.test and outcome.test.significant):
+        return False
+    half, tested = outcome.test.statistic / 2, outcome.tested[:2]
+    others = subject.without([], [Stretch(taxon, 1, int(subject.problem.site_numbers.max()))])
+    null, drifting = (
+        others.fitter.optimiser.point(fit.model, np.empty(0), _lengths(subject, fit))
+        for fit in tested
+    )
+    lead = drifting.log_likelihood - null.log_likelihood
+    if 2 * lead > half and is_clear(lead, model):  # even without a new fit
+        return False
+    return lasting_statistic(others.fitter, model) < half
+
+
+def _lengths(subject: Subject, fit: Estimate) -> Floats:
+    return subject.problem.topology.lengths(fit._lengths)

@@ -122,16 +122,24 @@ def _on_the_input(checks: InputChecks) -> list[str]:
 
 
 def _confirmation_sentence(found: Confirmation) -> str:
+    preference = (
+        f"Under +G4 the data prefer a tree without {found.n_clades_lost} of your clades, by "
+        f"{found.gain:.1f} log units"
+    )
+    if found.given_statistic is not None:
+        return (
+            f"{preference}. Your tree hides some of the drift (2ΔlnL = "
+            f"{found.given_statistic:.2f} on it), so all numbers here are from the preferred tree."
+        )
     if found.p_value > SIGNIFICANCE:
-        fate = "vanishes"
+        fate = "is not significant"
     elif found.weak:
         fate = "is weak"
     else:
         fate = "holds"
     size = "" if found.rate_contrast is None else f", rate contrast {found.rate_contrast:.2f}"
     return (
-        f"Under +G4 the data prefer a tree without {found.n_clades_lost} of your clades, by "
-        f"{found.gain:.1f} log units, and there the drift {fate} "
+        f"{preference}, and there the drift {fate} "
         f"(2ΔlnL = {found.statistic:.2f}, {_say_p(found.p_value)}{size})."
     )
 

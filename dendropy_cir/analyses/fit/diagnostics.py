@@ -94,11 +94,14 @@ def unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> dict[
     labels = problem.tree.labels
     if len(labels) < 4:
         return {}
-    gains, least = _redraw_gains(problem, model, lengths), math.log(len(labels) / _FALSE_ALARMS)
+    gains, least = (
+        sampled_redraw_gains(problem, model, lengths),
+        math.log(len(labels) / _FALSE_ALARMS),
+    )
     if gains.max() > least and not rates_change(model):
         # Ordinary drift on a long branch would look the same to a model without any.
         drifting = model._with_rates(_USUAL_DRIFT)
-        gains = np.minimum(gains, _redraw_gains(problem, drifting, lengths))
+        gains = np.minimum(gains, sampled_redraw_gains(problem, drifting, lengths))
     return {labels[leaf]: float(gains[leaf]) for leaf in np.argsort(-gains) if gains[leaf] > least}
 
 
@@ -114,7 +117,7 @@ def on_unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> li
     ]
 
 
-def _redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> Floats:
+def sampled_redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> Floats:
     """For each leaf, the gain in log-likelihood if its site rates are drawn afresh.
 
     It is computed on a fixed sample of the sites of the most variable partitions.
