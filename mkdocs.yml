@@ -24,7 +24,9 @@ nav:
       - docs/input.md
       - docs/partitions.md
       - docs/fitting.md
+      - docs/choosing-a-model.md
       - docs/comparing.md
+      - docs/checks.md
       - docs/site-rates.md
       - docs/gene-rates.md
       - docs/searching.md

@@ -1,11 +1,12 @@
 """The default commands on published studies, whole and by their authors' partitions.
 
-    python benchmarks/corpus.py CORPUS_FOLDER WORK_FOLDER [sweep] [choice]
+    python benchmarks/corpus.py CORPUS_FOLDER WORK_FOLDER [sweep] [choice] [partitions]
 
 The folder has NAME.nex.gz, with a CHARPARTITION named loci, and NAME.nwk for each study of
 roblanf/BenchmarkAlignments. `sweep` runs compare and search --support, and fails if a run does, if
 a branch is left untested, or if a tested tree is over twice as long as under +G4. `choice` sets
-fit -m MFP beside IQ-TREE's ModelFinder on one thread. Finished runs are kept in the work folder.
+fit -m MFP beside IQ-TREE's ModelFinder on one thread, and `partitions` does so by the authors'
+partitions. Finished runs are kept in the work folder.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -119,27 +121,26 @@ def swept(study):
     return [row], untested > 0 or max(stretches) > 2
 
 
-def chosen(study):
-    """A study's rows beside ModelFinder, and whether its BIC is over 2 worse in any."""
-    rows, behind = [], False
-    for divided in study.divisions:
-        theirs, their_model, their_seconds = study.model_finder(divided)
-        fit, _, seconds = study.ours("fit", divided)
-        count = len(study.partitions.names) if divided else 1
-        times = f"{seconds:.0f} s of {their_seconds:.0f} s, {seconds / their_seconds:.2f}×"
-        rows.append(
-            [study.name, count, fit["name"], their_model, f"{fit['bic'] - theirs:+.1f}", times]
-        )
-        behind |= fit["bic"] > theirs + 2
-    return rows, behind
+def chosen(divided, study):
+    """A study's row beside ModelFinder, and whether its BIC is over 2 worse."""
+    if divided not in study.divisions:
+        return [], False
+    theirs, their_model, their_seconds = study.model_finder(divided)
+    fit, _, seconds = study.ours("fit", divided)
+    times = f"{seconds:.0f} s of {their_seconds:.0f} s, {seconds / their_seconds:.2f}×"
+    models = [len(study.partitions.names)] if divided else [f"`{fit['name']}`", f"`{their_model}`"]
+    return [[study.name, *models, f"{fit['bic'] - theirs:+.1f}", times]], fit["bic"] > theirs + 2
 
 
 SWEEP_COLUMNS = (
     "study | taxa × sites | partitions | whole | partitioned | sequences mended | "
     "length over `+G4`'s | branches tested"
 )
-CHOICE_COLUMNS = "study | partitions | our model | ModelFinder's | ΔBIC | CPU time"
-STUDIES = {"sweep": (swept, SWEEP_COLUMNS), "choice": (chosen, CHOICE_COLUMNS)}
+STUDIES = {
+    "sweep": (swept, SWEEP_COLUMNS),
+    "choice": (partial(chosen, False), "study | our model | ModelFinder's | ΔBIC | CPU time"),
+    "partitions": (partial(chosen, True), "study | partitions | ΔBIC | CPU time"),
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -147,18 +148,21 @@ if __name__ == "__main__":
     parser.add_argument("work", type=Path)
     parser.add_argument("studies", nargs="*", default=STUDIES, help=", ".join(STUDIES))
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--without", nargs="+", default=(), help="published studies to leave out")
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True, exist_ok=True)
     corpus = [
         Study(tree.stem, tree.with_suffix(".nex.gz"), tree, arguments.work)
         for tree in sorted(arguments.corpus.glob("*.nwk"))
+        if tree.stem not in arguments.without
     ]
     faulty = []
     with ThreadPoolExecutor(arguments.workers) as pool:
         for work, header in map(STUDIES.get, arguments.studies):
             table(*header.split(" | "))
             for study, (rows, is_faulty) in zip(corpus, pool.map(work, corpus), strict=True):
-                print("\n".join(f"| {' | '.join(map(str, row))} |" for row in rows), flush=True)
+                for row in rows:
+                    print(f"| {' | '.join(map(str, row))} |", flush=True)
                 faulty += [study.name] if is_faulty else []
             print()
     sys.exit(f"targets missed in {', '.join(faulty)}" if faulty else 0)
