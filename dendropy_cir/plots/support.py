@@ -59,11 +59,13 @@ def plot_support(support: BranchSupport, *, ax: "Axes | None" = None) -> "Axes":
     reach = (float(depths.max()) or 1.0) / (1 - min(share, _MOST_FOR_NAMES))
     ax.set_xlim(-0.01 * reach, reach)
     inner = {node: column for node, column in enumerate(support._columns) if column is not None}
-    supported, depends = support.supported, support.depends_on_model
+    supported, depends = support.supported.filled(), support.depends_on_model.filled()
     colours = np.where(depends, ORANGE, np.where(supported.all(axis=0), "black", FAINT)).tolist()
     draw_branches(ax, tree, depths, places, colors="black", lw=0.09 * size)
     ax.set_ylim(n_rows, -0.5)
-    nodes, marks = list(inner), [colours[column] for column in inner.values()]
+    # A branch that no model could test stays a thin line.
+    nodes = [node for node, column in inner.items() if not np.isnan(support.leads[:, column]).all()]
+    marks = [colours[inner[node]] for node in nodes]
     spans = depths[tree.parents[nodes]], depths[nodes]
     ax.hlines(places[nodes], *spans, colors=marks, linewidths=0.4 * size, capstyle="projecting")
     rows.leaders(ax, places[nodes], depths[nodes], reach)

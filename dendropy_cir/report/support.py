@@ -17,12 +17,12 @@ def support_records(support: BranchSupport) -> list[dict[str, Any]]:
     """A record of the support for each clade and model."""
     nodes = zip(support._columns, support.fits[0].tree.postorder_node_iter(), strict=True)
     labels = {column: label_of(node) for column, node in nodes if label_of(node)}
-    supported, depends = support.supported, support.depends_on_model
+    supported, depends = support.supported.tolist(), support.depends_on_model.tolist()
     arrays, records = (support.sh_alrt, support.abayes, support.leads), []
     for column, clade in enumerate(support.clades):
         for row, model in enumerate(support.models):
             numbers = [none_if_nan(each[row, column]) for each in arrays]
-            verdicts = [bool(supported[row, column]), bool(depends[column])]
+            verdicts = [supported[row][column], depends[column]]  # None where they are masked
             values = [column + 1, model, *numbers, *verdicts, labels.get(column), clade]
             records.append(dict(zip(_COLUMNS, values, strict=True)))
     return records

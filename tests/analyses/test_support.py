@@ -9,6 +9,7 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.analyses.support.measures import measures
 from dendropy_cir.data.write import alignment_text, newick
+from dendropy_cir.report.support import support_records
 from tests.project.test_peers import iqtree
 from tests.support.twins import HKY, chars_of, labels_of, random_tree, rows_of, side_of, tree_of
 
@@ -97,7 +98,7 @@ def test_a_clade_that_one_model_attracts_depends_on_the_model():
         ((90, 90), (0.99, 0.90), (4, 2), True),
         ((70, 10), (0.90, 0.50), (2, 0.1), False),
         ((70, 0), (0.90, 0.10), (2, -2), True),
-        ((90, np.nan), (0.99, np.nan), (4, np.nan), False),
+        ((90, np.nan), (0.99, np.nan), (4, np.nan), None),
     ],
 )
 def test_only_a_clear_difference_depends_on_the_model(chars, sh_alrt, abayes, leads, depends):
@@ -122,3 +123,23 @@ def test_branches_that_cannot_be_tested_have_no_number(chars):
     assert [node.label for node in support.tree.internal_nodes()] == [None, None]
     star = dc.branch_support(tree_of("(a,b,c,d,e);"), chars, "JC")
     assert star.sh_alrt.shape == (1, 0) and "no inner branch" in str(star)
+
+
+def test_support_that_could_not_be_computed_is_missing_and_never_no():
+    tree = tree_of("((a:0.1,b:0.1):0.1,(c:0.1,d:0.1):0.1,(e:0.1,f:0.1):0.1);")
+    whole = dc.branch_support(tree, dc.simulate(tree, "JC", 500, rng=1), ["JC", "K80"], rng=1)
+    failed = np.ones((2, 3))
+    failed[1, 0] = np.nan
+    support = replace(
+        whole, **{n: getattr(whole, n) * failed for n in ("sh_alrt", "abayes", "leads")}
+    )
+    assert support.supported.tolist() == [[True] * 3, [None, True, True]]
+    assert support.depends_on_model.tolist() == [None, False, False]
+    assert "2 under K80, where 1 could not be tested" in support.verdict
+    assert "unknown for clade 1" in support.verdict and "No clade's" not in support.verdict
+    first, second, *_ = support_records(support)
+    assert (first["supported"], second["supported"], first["depends_on_model"]) == (
+        True,
+        None,
+        None,
+    )

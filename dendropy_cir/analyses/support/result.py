@@ -58,22 +58,31 @@ class BranchSupport(Tabular, Picklable):
     _notes: tuple[str, ...] = field(repr=False)
 
     @property
-    def supported(self) -> Bools:
-        """Whether SH-aLRT is at least 80 and aBayes at least 0.95, as models × clades."""
-        return (self.sh_alrt >= HIGH_SH_ALRT) & (self.abayes >= HIGH_ABAYES)
+    def supported(self) -> np.ma.MaskedArray:
+        """Whether SH-aLRT is at least 80 and aBayes at least 0.95, as models × clades.
+
+        It is masked where a branch could not be tested.
+        """
+        high = (self.sh_alrt >= HIGH_SH_ALRT) & (self.abayes >= HIGH_ABAYES)
+        return np.ma.MaskedArray(high, np.isnan(self.sh_alrt), fill_value=False)
 
     @property
-    def depends_on_model(self) -> Bools:
-        """For each clade, whether one model supports or prefers it and another clearly does not."""
+    def depends_on_model(self) -> np.ma.MaskedArray:
+        """For each clade, whether one model supports or prefers it and another clearly does not.
+
+        It is masked where that is unknown, since the clade could not be tested under some model.
+        """
         short = np.zeros(len(self.clades), dtype=bool)
         for values, high, gap in (
             (self.sh_alrt, HIGH_SH_ALRT, _SH_ALRT_GAP),
             (self.abayes, HIGH_ABAYES, _ABAYES_GAP),
         ):
-            best = np.where(self.supported, values, -np.inf).max(axis=0)
+            best = np.where(self.supported.filled(), values, -np.inf).max(axis=0)
             short |= ((values < high) & (values <= best - gap)).any(axis=0)
         ahead, behind = self.leads >= _CLEAR_LEAD, self.leads <= -_CLEAR_LEAD
-        return np.asarray(short | ahead.any(axis=0) & behind.any(axis=0))
+        depends = short | ahead.any(axis=0) & behind.any(axis=0)
+        unknown = np.isnan(self.sh_alrt).any(axis=0) & ~depends
+        return np.ma.MaskedArray(depends, unknown, fill_value=False)
 
     @cached_property
     def tree(self) -> dendropy.Tree:
@@ -93,7 +102,7 @@ class BranchSupport(Tabular, Picklable):
                 suffix = f"_{model + 1}" * (len(self.models) > 1)
                 node.annotations.add_new(f"sh_alrt{suffix}", float(self.sh_alrt[model, column]))
                 node.annotations.add_new(f"abayes{suffix}", float(self.abayes[model, column]))
-            if len(self.models) > 1:
+            if len(self.models) > 1 and depends[column] is not np.ma.masked:
                 node.annotations.add_new("depends_on_model", int(depends[column]))
         return tree
 
@@ -107,13 +116,14 @@ class BranchSupport(Tabular, Picklable):
         """How many clades are supported, and which depend on the model."""
         if not self.clades:
             return "The tree has no inner branch, so there is nothing to support."
-        counts = zip(self.supported.sum(axis=1), self.models, strict=True)
-        listed = "; ".join(f"{count} under {model}" for count, model in counts)
-        words = [f"Supported, of {len(self.clades)} clades: {listed}."]
+        counts = []
+        for supported, model in zip(self.supported, self.models, strict=True):
+            counts.append(f"{supported.filled().sum()} under {model}")
+            if untested := supported.mask.sum():
+                counts[-1] += f", where {untested} could not be tested"
+        words = [f"Supported, of {len(self.clades)} clades: {'; '.join(counts)}."]
         if len(self.models) > 1:
-            which = _numbered(self.depends_on_model)
-            none = "No clade's support depends on the model."
-            words.append(f"Support depends on the model for {which}." if which else none)
+            words += self._on_dependence()
         words += [
             f"Under {model} an NNI beats {which}, so this is not that model's best tree."
             for model, leads in zip(self.models, self.leads, strict=True)
@@ -123,9 +133,24 @@ class BranchSupport(Tabular, Picklable):
             words.append("A fit did not converge, so treat this with caution.")
         return " ".join(words)
 
+    def _on_dependence(self) -> list[str]:
+        """Sentences on the clades whose support depends on the model, or may do so."""
+        depends, sentences = self.depends_on_model, []
+        if which := _numbered(depends.filled()):
+            sentences.append(f"Support depends on the model for {which}.")
+        elif not depends.mask.any():
+            sentences.append("No clade's support depends on the model.")
+        elif not depends.mask.all():
+            sentences.append(
+                "Where it was tested under every model, support does not depend on it."
+            )
+        if which := _numbered(np.ma.getmaskarray(depends)):
+            sentences.append(f"Whether it depends on the model is unknown for {which}.")
+        return sentences
+
     def _table(self) -> Table:
         """The printed table: each clade's SH-aLRT and aBayes under each model."""
-        depends, supported = self.depends_on_model, self.supported
+        depends, supported = self.depends_on_model.filled(), self.supported.filled()
         header = ["clade", *(f"{model} " for model in self.models), "", "leaves"]
         rows = [
             [

@@ -116,7 +116,8 @@ def branch_support(
         warn_about(estimate, bounds=False)
         if failed:
             notes.append(
-                f"{estimate.name}: no grid resolves the rivals of {failed} of the branches."
+                f"Under {estimate.name}, no support is given for {failed} of the branches: the "
+                "likelihoods of their neighbouring trees could not be computed accurately enough."
             )
             warn(notes[-1], AccuracyWarning)
     leads, sh_alrt, abayes = np.moveaxis(np.where(np.isinf(found), np.nan, found), -1, 0)
