@@ -11,7 +11,8 @@ from dendropy_cir.common.arguments import checked
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing
 from dendropy_cir.data.trees.rooting import taxon_labels
-from dendropy_cir.formats.calibrations import parse_age_density, parse_phylobayes
+from dendropy_cir.formats.calibration_files import parse_calibration_file
+from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.formats.source import Readable, Source
 from dendropy_cir.models.age_density import SOFT_TAIL, AgeDensity
 
@@ -53,7 +54,7 @@ class Calibration:
 
     taxa: tuple[str, ...]
     _distribution: AgeDensity = field(repr=False)
-    _from_phylobayes: bool = field(default=False, repr=False, compare=False)
+    _program: str | None = field(default=None, repr=False, compare=False)  # whose file it is from
 
     def __init__(
         self,
@@ -97,9 +98,9 @@ class Calibration:
         return cls._of(taxa, parse_age_density(str(density)))
 
     @classmethod
-    def _of(cls, taxa: Taxa, distribution: AgeDensity, *, from_phylobayes: bool = False) -> Self:
+    def _of(cls, taxa: Taxa, distribution: AgeDensity, program: str | None = None) -> Self:
         made = cls(taxa, 1.0)
-        vars(made).update(_distribution=distribution, _from_phylobayes=from_phylobayes)
+        vars(made).update(_distribution=distribution, _program=program)
         return made
 
     @property
@@ -126,18 +127,18 @@ RootAge: TypeAlias = str | Sequence[float | None] | None
 
 
 def read_calibrations(source: Readable) -> list[Calibration]:
-    r"""Read a calibration file in PhyloBayes's layout.
+    r"""Read the calibrations of PhyloBayes, treePL, LSD2 or IQ-TREE, or a spreadsheet's table.
 
     Parameters
     ----------
     source
-        A path, ``"-"`` for standard input, or an open file. After an optional count, each line
+        A path, ``"-"`` for standard input, or an open file. In PhyloBayes's layout, each line
         has two taxa, the maximum age and the minimum; -1 means no bound.
 
     Returns
     -------
     list of Calibration
-        One for each line, with soft bounds.
+        One for each node, with soft bounds.
 
     Raises
     ------
@@ -152,8 +153,8 @@ def read_calibrations(source: Readable) -> list[Calibration]:
     """
     opened = Source(source)
     with opened.named_in_errors():
-        listed = parse_phylobayes(opened.text)
-        return [Calibration._of(taxa, density, from_phylobayes=True) for taxa, density in listed]
+        program, listed = parse_calibration_file(opened.text)
+        return [Calibration._of(taxa, density, program) for taxa, density in listed]
 
 
 def as_calibrations(given: Calibrations) -> list[Calibration]:

@@ -30,6 +30,11 @@ class AgeDensity:
     def __post_init__(self) -> None:
         if self.is_bounds and self.lower == 0 and self.upper == math.inf:
             raise InputError("a calibration needs a minimum or a maximum age")
+        if self.lower == self.upper > 0:
+            raise InputError(
+                "a fixed age is not supported; give narrow bounds, such as "
+                f"{0.99 * self.lower:.4g} and {1.01 * self.lower:.4g}"
+            )
         if self.lower >= self.upper:
             raise InputError(
                 f"the bounds contradict each other: the minimum age {self.lower:g} is not below "

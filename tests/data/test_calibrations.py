@@ -35,6 +35,8 @@ SPELLINGS = {
     "<8": "U(8)",
     "u(8, 0.01)": "U(8, 0.01)",
     "G(188, 2690)": "G(188, 2690)",
+    "＞6＜8": "B(6, 8)",
+    "Ｂ（6，8）": "B(6, 8)",
 }
 PLACES = [
     "((a,b) [B{6,8}],c);",
@@ -51,6 +53,15 @@ PLACES = [
     "((a,b)'>6'[<8],c);",
 ]
 FILES = ["2\na b 8 6\nd  e\t-1 4.5\n", "# note\n'a' b 8 6\r\n\r\nd e -1.0 4.5"]
+
+OTHER_FILES = {
+    "treePL": "[Dates]\nmrca = X a b\nmrca=Y d e\nmin = X 6\nmin = Y 4.5 # a\nmax = X 8",
+    "LSD2": "3 # dates\nmrca(a,b) b(-8,-6)\nc 0\nmrca(d, e)\tu(-4.5) # at least 4.5 old\n",
+    "IQ-TREE": "a,b -8:-6\nd,e NA:-4.5\n",
+    "tabs": '"a"\t"b"\t"8"\t"6"\n"d"\t"e"\t\t"4.5"\n',
+    "commas, under a heading": "taxon 1,taxon 2,Min age,Max age\na,b,6,8\nd,e,4.5,NA\n",
+    "semicolons, full-width": "2;;;\na;b;８;６\nd;e;−1;4.5",
+}
 
 
 def placed(text, listed=(), root_age=None, outgroup=None):
@@ -94,6 +105,17 @@ def test_phylobayes_file(text):
     assert found == {2: "B(6, 8)", 7: "L(4.5)"}
 
 
+@pytest.mark.parametrize("text", OTHER_FILES.values(), ids=list(OTHER_FILES))
+def test_other_programs_files(text):
+    with pytest.warns(dc.InputWarning, match="soft here"):
+        found = placed(PLAIN, dc.read_calibrations(io.StringIO(text)))
+    assert found == {2: "B(6, 8)", 7: "L(4.5)"}
+
+
+def test_names_that_only_look_like_dates_or_rewritten_calibrations():
+    assert placed("((a_2019,b_2020)B-20,(c|2019-05-03,d)U_2)'<9';") == {6: "U(9)"}
+
+
 @pytest.mark.parametrize("text", ["2\nd\ne\n", "2\nd e", "# outgroup\nd, 'e'"])
 def test_the_outgroup_can_be_in_a_file(text, tmp_path):
     (tmp_path / "out").write_text(text)
@@ -132,6 +154,12 @@ def test_objects_name_a_clade_by_any_of_its_taxa():
         ("((a,b)'>8',c)'>9';", "leaves the root unbounded"),
         ("((a,b '>8'),c);", "dated tips"),
         ("((a@1990,b@2001),c@2001);", "dated tips"),
+        ("((a|2019-05-03,b|2020-01-01),c);", "dated tips"),
+        ("((a|2019.3,b|2020),c);", "dated tips"),
+        ("((a_2019-05-03,b_2020-01-01),c);", "dated tips"),
+        ("((a,b)B-20-30-,c);", "B-20-30-.*ape or ete3"),
+        ("((a,b)'L_0.5__0.1_',c);", "ape or ete3"),
+        ("((a,b)'>8<8',c);", "narrow bounds"),
         ("(((a,b))'>1<2',c);", "one child"),
         ("(a,b,c);", "unrooted"),
         ("[&U]((a,b),c);", "unrooted"),
@@ -148,6 +176,13 @@ def test_bad_trees(text, cause):
         ("1\na b 6 8", "line 2: the bounds contradict each other: the maximum age comes first"),
         ("2\na b 8 6", "declares 2 calibrations, but 1 follow"),
         ("1\na b 8", "expected two taxa"),
+        ("a b 8 8", "line 1: a fixed age is not supported; give narrow bounds, such as 7.92"),
+        ("a,b -8", "narrow bounds"),
+        ("a 1999\nb 2001", "dated tips"),
+        ("mrca(a,b) b(1990,2000)", "give ages as negative numbers"),
+        ("3\nmrca(a,b) b(-8,-6)", "declares 3 calibrations, but 1 follow"),
+        ("mrca = X a b\nmin = Y 3", "'Y': it has an age, but no line"),
+        ("mrca = X a b\nmin = X 3\nmin = X 4", "line 3: 'X' has a second min"),
         ("1\na b -1 -1", "needs a minimum or a maximum"),
         ("1\na b 8,5 6", "expected a number"),
         ("1\na a 8 6", "dated tips"),

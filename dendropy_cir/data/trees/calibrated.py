@@ -17,7 +17,11 @@ from dendropy_cir.data.trees.rooting import Clades
 from dendropy_cir.formats.calibrations import is_calibration, marks_in_comment, split_node_number
 from dendropy_cir.models.age_density import AgeDensity
 
-_TIP_DATE = re.compile(r"@\s*+(\d++\.?\d*+|\.\d++)'?$")
+# MCMCTree's a@1998; a whole date; or a year after a bar, as IQ-TREE takes it.
+_TIP_DATE = re.compile(
+    r"(@\s*+(?:\d++\.?\d*+|\.\d++)|[|_/ ](?:19|20)\d\d-[01]\d-[0-3]\d"
+    r"|\|(?:19|20)\d\d(?:\.\d++|-[01]\d)?)'?$"
+)
 
 
 def labelled_calibrations(tree: dendropy.Tree) -> list[Calibration]:
@@ -106,9 +110,9 @@ def place_calibrations(
             placed[node] = _merged(placed.get(node, density), density)
     if hard:
         placed = {at: replace(own, lower_tail=0.0, upper_tail=0.0) for at, own in placed.items()}
-    elif any(each._from_phylobayes for each in listed):
+    elif programs := [each._program for each in listed if each._program]:
         warn(
-            "the calibrations' bounds are soft here, with 2.5% beyond each, though PhyloBayes "
+            f"the calibrations' bounds are soft here, with 2.5% beyond each, though {programs[0]} "
             "makes them hard by default; for that, use --hard-bounds (hard_bounds=True in Python)"
         )
     _check_consistent(placed, clades)

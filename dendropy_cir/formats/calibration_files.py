@@ -1,0 +1,178 @@
+"""Parse files of calibrations: PhyloBayes's or a spreadsheet's table, treePL's, and LSD2's."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import errors_in, shown
+from dendropy_cir.formats.calibrations import parse_age
+from dendropy_cir.formats.tokens import QUOTED, unquote
+from dendropy_cir.models.age_density import AgeDensity
+
+_WORD = re.compile(rf"{QUOTED}|\S++")
+_COUNT = re.compile(r"([0-9]{1,9})\s*+(?:#.*|[,;\s]*+)")
+_NO_BOUND = re.compile(r"-1(\.0*)?|NA|", re.IGNORECASE)
+_TREEPL_LINE = re.compile(r"(mrca|min|max)\s*+=\s*+(\S++)(.*)")
+_LSD_LINE = re.compile(r"(mrca\([^()]*+\)|\S++)\s++([blu]\([^()]*+\)|[^\s#]++)\s*+(?:#.*)?", re.I)
+_LSD_DATE = re.compile(r"[blu]\(.*\)|(?:[\d.e+:-]|NA)++", re.IGNORECASE)
+_LSD_BOUNDS = re.compile(r"([blu])\((.*)\)", re.IGNORECASE)
+_MAXIMUM, _MINIMUM = (re.compile(each, re.I) for each in ("max|upper|old", "min|lower|young"))
+
+_Lines = list[tuple[int, str]]  # each with its number
+
+
+class Bounds(NamedTuple):
+    """The bounds on the age of the last common ancestor of some taxa."""
+
+    taxa: tuple[str, ...]
+    density: AgeDensity
+
+
+def parse_calibration_file(text: str) -> tuple[str, list[Bounds]]:
+    """The program whose layout a file has, and its calibrations."""
+    numbered = enumerate((line.strip(" ") for line in text.split("\n")), 1)
+    lines = [
+        (n, line) for n, line in numbered if line.strip() and not line.lstrip().startswith("#")
+    ]
+    count = _COUNT.fullmatch(lines[0][1].strip()) if lines else None
+    lines, n_listed = lines[bool(count) :], None
+    if any(_TREEPL_LINE.match(line.strip()) for _, line in lines):
+        program, found = "treePL", _treepl(lines)
+    elif lines and _is_lsd(lines[0][1].strip()):
+        program, found, n_listed = "LSD2", list(_lsd(lines)), len(lines)
+    else:
+        program, found = "PhyloBayes", _table(lines)
+    n_listed = n_listed or len(found)
+    if count and int(count[1]) != n_listed:
+        raise InputError(f"the first line declares {count[1]} calibrations, but {n_listed} follow")
+    if not found:
+        raise InputError("the file holds no calibrations")
+    return program, found
+
+
+def _between(minimum: float | None, maximum: float | None) -> AgeDensity:
+    return AgeDensity(minimum or 0.0, math.inf if maximum is None else maximum)
+
+
+def _number(text: str) -> str:
+    """A number's text, with any full-width or typographic signs made plain."""
+    return unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+
+
+def _cells(line: str) -> list[str]:
+    """A table's cells: between blanks, or else between a spreadsheet's separators."""
+    words = [unquote(word) for word in _WORD.findall(line)]
+    for separator in "\t;,":
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            continue
+        if len(cells) == 4:
+            return [unquote(cell.strip()) for cell in cells]
+    return words
+
+
+def _table(lines: _Lines) -> list[Bounds]:
+    """Two taxa and two ages a line. The maximum comes first, unless a heading says otherwise."""
+    minimum_first = False
+    if lines and len(heading := _cells(lines[0][1])) == 4:
+        minimum_first = bool(_MINIMUM.search(heading[2]) and _MAXIMUM.search(heading[3]))
+        if minimum_first or (_MAXIMUM.search(heading[2]) and _MINIMUM.search(heading[3])):
+            lines = lines[1:]
+    found = []
+    for number, line in lines:
+        with errors_in(f"line {number}"):
+            found.append(_table_row(_cells(line), minimum_first))
+    return found
+
+
+def _table_row(cells: list[str], minimum_first: bool) -> Bounds:
+    if len(cells) != 4:
+        raise InputError(
+            "expected two taxa, the maximum age and the minimum, as in PhyloBayes; "
+            f"found {shown(' '.join(cells))}"
+        )
+    ages = [None if _NO_BOUND.fullmatch(age) else parse_age(age) for age in map(_number, cells[2:])]
+    minimum, maximum = ages if minimum_first else ages[::-1]
+    if maximum is not None and minimum is not None and maximum < minimum:
+        raise InputError(
+            f"the bounds contradict each other: the maximum age comes "
+            f"{'last' if minimum_first else 'first'}, and {maximum:g} is below the minimum "
+            f"{minimum:g}"
+        )
+    return Bounds((cells[0], cells[1]), _between(minimum, maximum))
+
+
+def _treepl(lines: _Lines) -> list[Bounds]:
+    """The lines ``mrca = NAME taxa``, ``min = NAME age`` and ``max = NAME age``, among others."""
+    clades: dict[str, tuple[str, ...]] = {}
+    ages: dict[str, dict[str, float]] = {}
+    for number, line in lines:
+        if found := _TREEPL_LINE.match(line.strip()):
+            key, name, rest = found[1], found[2], found[3].partition("#")[0]
+            with errors_in(f"line {number}"):
+                if name in clades if key == "mrca" else key in ages.get(name, {}):
+                    raise InputError(f"{shown(name)} has a second {key}")
+                if key == "mrca":
+                    clades[name] = tuple(rest.split())
+                else:
+                    ages.setdefault(name, {})[key] = parse_age(_number(rest))
+    calibrations = []
+    for name, bounds in ages.items():
+        with errors_in(shown(name)):
+            if name not in clades:
+                raise InputError("it has an age, but no line 'mrca =' names its taxa")
+            calibrations.append(
+                Bounds(clades[name], _between(bounds.get("min"), bounds.get("max")))
+            )
+    return calibrations
+
+
+def _is_lsd(line: str) -> bool:
+    """Whether a line is taxa and one date, and not a row of a table with spaces in its names."""
+    found = _LSD_LINE.fullmatch(line)
+    return bool(found and _LSD_DATE.fullmatch(_number(found[2])))
+
+
+def _lsd(lines: _Lines) -> Iterator[Bounds]:
+    """The date file of LSD2, or of IQ-TREE. The present is 0, and the past is negative."""
+    for number, line in lines:
+        with errors_in(f"line {number}"):
+            if not (found := _LSD_LINE.fullmatch(line.strip())):
+                raise InputError(f"expected taxa and a date, as for LSD2, not {shown(line)}")
+            listed = re.sub(r"(?i)\Amrca\((.*)\)\Z", r"\1", found[1])
+            taxa = tuple(name.strip() for name in listed.split(","))
+            earliest, latest = _dates(_number(found[2]))
+            if len(taxa) > 1:
+                yield Bounds(taxa, _between(_age_at(latest), _age_at(earliest)))
+            elif not all(re.fullmatch(r"[-+]?[0.]++", date) for date in (earliest, latest)):
+                raise InputError(
+                    f"{shown(taxa[0])} has a date, but dated tips are not supported. If it is an "
+                    "inner node, name it by two of its leaves, as in mrca(a,b)"
+                )
+
+
+def _dates(text: str) -> tuple[str, str]:
+    """The earliest and the latest date of a constraint; empty for none."""
+    if bounds := _LSD_BOUNDS.fullmatch(text):
+        first, _, second = bounds[2].partition(",")
+        return ("", first) if bounds[1].lower() == "u" else (first, second)
+    first, colon, second = text.partition(":")
+    return first, second if colon else first
+
+
+def _age_at(date: str) -> float | None:
+    date = date.strip()
+    if date.upper() in ("", "NA"):
+        return None
+    age = parse_age(date.removeprefix("-")) if re.fullmatch(r"-.*|[0.]++", date) else None
+    if age is None:
+        raise InputError(
+            f"the date {shown(date)} is not in the past of a present at 0; give ages as negative "
+            "numbers, since dated tips are not supported"
+        )
+    return age
