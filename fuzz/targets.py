@@ -8,9 +8,10 @@ from dendropy_cir.clock.quantiles import quantile_table
 from dendropy_cir.data.trees.calibrated import labelled_calibrations
 from dendropy_cir.formats.control import parse_control
 from dendropy_cir.formats.taxa import parse_taxa
-from tests.data.test_calibrations import FILES, PLACES, SPELLINGS
+from tests.data.test_calibrations import FILES, OTHER_FILES, PLACES, SPELLINGS
 from tests.data.test_loci import PAML_LOCI
 from tests.data.test_partitions import SAME_PARTITIONS, WITH_MODELS
+from tests.data.test_pipelines import BED, PHAST
 from tests.data.test_trees import SAME_TREE
 from tests.formats.test_aligners import CLUSTAL, STOCKHOLM
 from tests.formats.test_nexus import MATCHED, MIXED, SETS, VALID, nexml
@@ -83,18 +84,21 @@ TARGETS = {
     "phylip": (alignment("phylip"), [*DIALECTS.values(), *PAML_LOCI.values()]),
     "nexus": (alignment("nexus"), [*VALID.values(), MIXED, RANGES]),
     "nexml": (alignment("nexml"), NEXML),
-    "newick": (trees("newick"), sorted(set(SAME_TREE.values()) - set(NEXUS_TREES))),
+    "newick": (trees("newick"), [*sorted(set(SAME_TREE.values()) - set(NEXUS_TREES)), PHAST]),
     "nexus-trees": (trees("nexus"), NEXUS_TREES),
     "nexml-trees": (trees("nexml"), NEXML),
     "sites": (text(sites), ["1-9\\3", "11-., 2 2 x", "'third pos' all"]),
     "partitions": (
         partitions,
-        [*SAME_PARTITIONS.values(), *WITH_MODELS.values(), *PAML_LOCI.values()],
+        [*SAME_PARTITIONS.values(), *WITH_MODELS.values(), *PAML_LOCI.values(), BED],
     ),
-    "calibrations": (lambda content: dc.read_calibrations(io.BytesIO(content)), FILES),
+    "calibrations": (
+        lambda content: dc.read_calibrations(io.BytesIO(content)),
+        [*FILES, *OTHER_FILES.values()],
+    ),
     "calibration-labels": (labels, [*PLACES, *(f"((a,b)'{label}',c);" for label in SPELLINGS)]),
     "control": (text(control), [(ROOT / "examples/mcmctree/mcmctree.ctl").read_text()]),
-    "taxa": (text(parse_taxa), ["2\na\nb c", "# note\n'a, b', c\nd"]),
+    "taxa": (text(parse_taxa), ["2\na\nb c", "# note\n'a, b', c\nd", "taxon,x\na,1\nb,0"]),
     "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
     "result": (file(dc.load_result), RESULTS),
     "model": (text(dc.Model.parse), MODELS),

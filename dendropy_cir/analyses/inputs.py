@@ -24,6 +24,7 @@ from dendropy_cir.models.model import Model, as_model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.rates.discrete import ConstantRate, Gamma
 from dendropy_cir.models.substitution.named import JC
+from dendropy_cir.models.substitution.reversible import SubstitutionModel
 from dendropy_cir.parallel.threads import Workers
 
 Chars: TypeAlias = dendropy.CharacterMatrix | Alignment
@@ -96,6 +97,11 @@ def with_rates_of(model: Model, other: Model) -> Model:
     if bursts := other.substitution._bursts:
         model = replace(model, substitution=model.substitution._with_bursts(*bursts))
     return replace(model, rates=other.rates, invariant=other.invariant, ascertained=ascertained)
+
+
+def _names_frequencies(matrix: SubstitutionModel) -> bool:
+    """Whether a matrix has other frequencies than its name alone would give it."""
+    return matrix._frequencies != matrix._family.default_frequencies
 
 
 class Inputs:
@@ -233,10 +239,7 @@ class Inputs:
         if isinstance(choice, RatesOnly):
             kept = (model or usual for model, usual in zip(own, self._usual_models(), strict=True))
             return self._joined([with_rates_of(model, choice.example) for model in kept])
-        models = [
-            (with_rates_of(m, choice) if new_rates or self._lacks_rates(m) else m) if m else choice
-            for m in own
-        ]
+        models = [self._completed(model, choice, new_rates) if model else choice for model in own]
         from_file = [m and new for m, new in zip(own, models, strict=True)]
         self._warn_of_constant_rates(from_file, new_rates)
         if overruled := sum(model != choice for model in models):
@@ -247,6 +250,26 @@ class Inputs:
                 f"{len(own)} partitions; a model such as '+CIR' replaces only their rates"
             )
         return self._joined(models)
+
+    def _completed(self, from_file: Model, given: Model, new_rates: bool) -> Model:
+        """A partition's model, with what it takes from the caller's.
+
+        As in IQ-TREE, a bare matrix takes all that follows the caller's own matrix.
+        """
+        if not self._lacks_rates(from_file):
+            return with_rates_of(from_file, given) if new_rates else from_file
+        model, matrix, other = (
+            with_rates_of(from_file, given),
+            from_file.substitution,
+            given.substitution,
+        )
+        if matrix.n_states != other.n_states or from_file.profiles:
+            return model
+        if _names_frequencies(other) and not _names_frequencies(matrix):
+            model = replace(
+                model, substitution=model.substitution._with_frequencies(other._frequencies)
+            )
+        return replace(model, profiles=given.profiles)
 
     def _lacks_rates(self, model: Model | None) -> bool:
         """Whether this model comes from a line in RAxML's manner that has no term for rates."""

@@ -174,7 +174,7 @@ def check_outputs(arguments: Namespace, *paths: str | None) -> None:
     inputs: list[str] = []
     for flag in (*_INPUTS, *_TAXA_OR_FILES):
         given = getattr(arguments, flag, None) or []
-        inputs += filter(os.path.isfile, [given] if isinstance(given, str) else given)
+        inputs += filter(os.path.isfile, [given] if isinstance(given, str) else filter(None, given))
     outputs = [path for path in paths if path]
     for path in filter(os.path.isfile, outputs):
         if any(os.path.samefile(path, given) for given in inputs):

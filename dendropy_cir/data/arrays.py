@@ -26,6 +26,7 @@ class Alignment:
     site_numbers: Ints  # each column's 1-based place in the file
     n_sites_in_file: int | None = None  # if some were left out
     reference_positions: Ints | None = None  # for each column of the file; 0 at the gaps
+    locus_starts: tuple[int, ...] = (1,)  # the number of each locus's first site
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Check DendroPy's trees and matrices, and turn them into frozen arrays and back."""
 
 import math
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import dendropy
@@ -46,7 +47,9 @@ def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
         sequences.labels.append(str(taxon.label))
         sequences.rows.append("".join(map(characters.__getitem__, row.values())))
     check_rows(sequences.labels, [len(row) for row in sequences.rows])
-    return to_alignment(sequences, data_type_of(chars))
+    loci = [each for each in chars.character_subsets.values() if getattr(each, "starts_locus", 0)]
+    starts = {1, *(min(locus.character_indices, default=0) + 1 for locus in loci)}
+    return replace(to_alignment(sequences, data_type_of(chars)), locus_starts=tuple(sorted(starts)))
 
 
 def to_matrix(

@@ -60,6 +60,7 @@ class Partitions:
     _charsets: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     _speeds: tuple[float, ...] | None = field(default=None, repr=False)
     _takes_rates: bool = field(default=False, repr=False)  # whether a bare matrix gets those of -m
+    _is_codons: bool = field(default=False, repr=False)  # whose frame starts anew in each locus
     _data: "_OwnData | None" = field(default=None, repr=False, compare=False)
 
     def _own_sequences(self) -> tuple[str, Sequences]:
@@ -137,7 +138,7 @@ def load_partitions(
     """Read partitions, given the format and data type of any alignment that they hold or name."""
     if isinstance(source, str) and source == "codons":
         names, sites = zip(*((f"codon{n}", f"{n}-.\\3") for n in (1, 2, 3)), strict=True)
-        return Partitions(names, sites, (None,) * 3, ("dna",) * 3)
+        return Partitions(names, sites, (None,) * 3, ("dna",) * 3, _is_codons=True)
     source = as_source(source)
     schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     with source.named_in_errors():

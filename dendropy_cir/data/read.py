@@ -8,7 +8,7 @@ import dendropy
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import errors_in, warn
 from dendropy_cir.common.types import Ints
-from dendropy_cir.data.alignments.loci import ALIGNMENT_SCHEMAS, read_sequences
+from dendropy_cir.data.alignments.loci import ALIGNMENT_SCHEMAS, locus_starts, read_sequences
 from dendropy_cir.data.alignments.sequences import only_variable, reference_positions, to_alignment
 from dendropy_cir.data.alignments.sites import charset_columns, choose_columns
 from dendropy_cir.data.alignments.splitting import type_to_read
@@ -93,7 +93,9 @@ def read_alignment(
     )
     matrix = to_matrix(alignment)
     for name, columns in subsets.items():
-        matrix.new_character_subset(name, columns.tolist())
+        subset = matrix.new_character_subset(name, columns.tolist())
+        # Codon positions start anew there, and a matrix has no other place to say so.
+        subset.starts_locus = alignment.site_numbers[columns[0]] in alignment.locus_starts
     return matrix
 
 
@@ -144,6 +146,7 @@ def _load(
         data_type = data_type or (declared and checked_data_type(declared)) or wanted or None
         alignment = to_alignment(sequences, data_type, columns)
         alignment = alignment if listed is sites else only_variable(alignment)
+        alignment = replace(alignment, locus_starts=locus_starts(sequences))
         if reference is not None:
             positions = reference_positions(sequences, reference)
             alignment = replace(alignment, reference_positions=positions)

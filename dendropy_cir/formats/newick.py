@@ -1,4 +1,4 @@
-"""Parse Newick trees, with the extensions of PAML and HyPhy.
+"""Parse Newick trees, with the extensions of PAML and HyPhy, or from a model file of PHAST's.
 
 DendroPy's reader recurses, folds case, and takes decimal commas for new leaves.
 """
@@ -18,12 +18,15 @@ _TOKEN = re.compile(rf"\s*+({QUOTED}|(?:[^\s(),:;\[\]{{]++|{_TAG.pattern}|\{{)++
 _NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d++,\d++(?:[eE][+-]?\d+)?\s*+(?:[,);\[{]|\Z)")
 _PAML_MARK = re.compile(r"[#$@] ?[\d.]++(?![^\s(),:;\[])")
+_GLUED_MARK = re.compile(r"[#$][\d.]*+\Z")  # right after a length, as in :0.1#1
 _PAML_COUNTS = re.compile(r"(?:\d{1,9}\s++)?(\d{1,9})\s++(?=[(\[])")
 _PAML_REMARK = re.compile(r"/\*[^*]*+\*/|/.*")
 _COMMENT_OR_QUOTED = re.compile(rf"\[[^\[\]]*+\]|{QUOTED}")
 _ANOTHER_TREE = re.compile(r"(?:.*+\n)?\s*+(?:\[[^\]]*+\]\s*+)?\(")
 _TREE_LINE = re.compile(r"^[ \t]*+(?:\[[^\]\n]*+\][ \t]*+)*+\(", re.MULTILINE)
 TREE_NAME = re.compile(r"([^\t\n(\[;]{1,1000}+)\t[ \t]*+(?=(?:\[&[RUru]\]\s*+)?\()")  # before a tab
+_PHAST_START = re.compile(r"\s*+(?:ALPHABET|ORDER|SUBST_MOD|BACKGROUND|TREE):")
+_PHAST_TREE = re.compile(r"^TREE:", re.MULTILINE)
 _ROOTING = re.compile(r"\[&([RU])\]", re.IGNORECASE)
 
 
@@ -66,6 +69,8 @@ def check_node_count(text: str) -> None:
 def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
     """Parse all the trees of a Newick or PAML tree file; return them and any warnings."""
     check_node_count(text)
+    if in_model := phast_tree_start(text):
+        return [parse_tree(text, in_model)[0]], []
     counts = _PAML_COUNTS.match(text, skip_blank(text, 0))
     declared = int(counts[1]) if counts else None
     offset = counts.end() if counts else 0
@@ -85,6 +90,12 @@ def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
     if _ANOTHER_TREE.match(text, offset):  # as in PAML, what follows the count is notes
         return trees, [f"the first line declares {declared} tree(s), so those after are not read"]
     return trees, []
+
+
+def phast_tree_start(text: str) -> int | None:
+    """The offset of the tree, if this is a model file of PHAST's, as PhyloAcc takes too."""
+    found = _PHAST_START.match(text) and _PHAST_TREE.search(text)
+    return found.end() if found else None
 
 
 def appended_tree_start(text: str) -> int | None:
@@ -209,6 +220,8 @@ def _length(text: str, offset: int, tree: ParsedTree, node: int) -> tuple[float,
     written, token = token, without_tags(token) or token
     if written != token:
         tree.mark(node, written[len(token) :])
+    if (glued := _GLUED_MARK.search(token)) and glued.start():
+        token, after = token[: glued.start()], at + glued.start()
     if not _NUMBER.fullmatch(token):
         found = shown(token) if token else "the end of the file"
         raise error_at(text, at, f"expected a branch length after ':', not {found}")

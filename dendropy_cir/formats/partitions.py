@@ -1,4 +1,4 @@
-"""Parse partition files: NEXUS character sets and partitions, and lines in RAxML's manner."""
+"""Parse partition files: NEXUS character sets and partitions, lines in RAxML's manner, and BED."""
 
 import math
 import re
@@ -14,6 +14,11 @@ from dendropy_cir.formats.tokens import QUOTED, quote, skip_blank, unquote
 _FIELD = rf"(?:{QUOTED}|\{{[^{{}}]*+\}}|[^{{}},'\"%s])*+"  # which may hold commas in braces
 _RAXML_LINE = re.compile(rf"(?P<model>{_FIELD % '='}),(?P<name>[^=]*+)=(?P<sites>.*)")
 _BARE_LINE = re.compile(r"(?P<model>)\s*+(?P<name>[^\s,=]++)\s*+=(?P<sites>\s*+[0-9].*)")
+_BED_LINE = re.compile(
+    r"\s*+(?P<first>[^\s=]++)\s++(?P<start>[0-9]{1,18})\s++(?P<end>[0-9]{1,18})"
+    r"(?:\s++(?P<fourth>\S++).*+)?\s*+"
+)
+_BED_REMARK = re.compile(r"\s*+(?:#|track\s|browser\s|\Z)")
 _SCALER = re.compile(r"\+\s*+B[OU]?\s*+(?:\{(?P<speed>[^{}]*+)\}\s*+)?(?=\+|\Z)", re.IGNORECASE)
 _ITEM = re.compile(rf"(?P<label>{_FIELD % ':'}):(?P<sites>{_FIELD % ':'})")
 _HEADING = re.compile(
@@ -70,6 +75,8 @@ def parse_partitions(text: str, chosen: str | None = None) -> ParsedPartitions:
         return _parse_nexus(text, chosen)
     if chosen is not None:
         raise InputError(f"there is no partition named {shown(chosen)}: only NEXUS names them")
+    if bed := _parse_bed(text):
+        return ParsedPartitions(bed, from_lines=True)
     partitions = []
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip() and not line.lstrip().startswith("#"):
@@ -84,6 +91,25 @@ def _only_section(text: str) -> str:
         if found := re.search(pattern, text, re.MULTILINE):
             return "\n" * text.count("\n", 0, found.start(1)) + found[1]
     return text
+
+
+def _parse_bed(text: str) -> list[ParsedPartition]:
+    """The partitions of a BED file, whose sites count from 0 and exclude the end; else none.
+
+    PhyloAcc names each in the first column. Where that repeats, the fourth has the name.
+    """
+    lines = [line for line in text.split("\n") if not _BED_REMARK.match(line)]
+    rows = [found for line in lines if (found := _BED_LINE.fullmatch(line))]
+    if len(rows) < len(lines):
+        return []
+    firsts_differ = len({row["first"] for row in rows}) == len(rows)
+    return [
+        ParsedPartition(
+            row["first"] if firsts_differ else row["fourth"] or f"part{number}",
+            f"{int(row['start']) + 1}-{row['end']}",
+        )
+        for number, row in enumerate(rows, 1)
+    ]
 
 
 def _parse_raxml_line(line: str) -> ParsedPartition:

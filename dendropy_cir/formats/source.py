@@ -16,7 +16,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import error_at, errors_in, shown
 from dendropy_cir.formats import limits
 from dendropy_cir.formats.aligners import CLUSTAL_START, STOCKHOLM_START
-from dendropy_cir.formats.newick import TREE_NAME
+from dendropy_cir.formats.newick import TREE_NAME, phast_tree_start
 from dendropy_cir.formats.tokens import comment_end, skip_blank
 
 Readable: TypeAlias = str | os.PathLike[str] | IO[Any]
@@ -140,7 +140,7 @@ def detect_schema(text: str) -> str:
     for schema, pattern in _FORMAT_STARTS.items():
         if re.compile(pattern, re.IGNORECASE).match(text, start):
             return schema
-    if TREE_NAME.match(text, start):
+    if TREE_NAME.match(text, start) or phast_tree_start(text):
         return "newick"
     for name, pattern in _FOREIGN_STARTS.items():
         if re.match(pattern, head, re.IGNORECASE):

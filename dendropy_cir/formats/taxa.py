@@ -6,13 +6,20 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.formats.tokens import QUOTED, unquote
 
 _WORD = re.compile(rf"{QUOTED}|[^\s,]++")
+_TRAIT_ROW = re.compile(r"(.*[^\s,;])[\s,;]++(0|1|NA|TRUE|FALSE)", re.IGNORECASE)
+_LONGEST_ROW = 1000
 
 
 def parse_taxa(text: str) -> list[str]:
-    """Parse names between commas or on lines; after a leading count, between spaces too."""
+    """Parse names between commas or semicolons, or on lines; after a count, between spaces too.
+
+    Of a table that gives each taxon 0 or 1, those with 1 are listed.
+    """
     lines = [line.strip() for line in text.split("\n") if not line.lstrip().startswith("#")]
+    if (chosen := _with_trait(lines)) is not None:
+        return chosen
     words = [unquote(word) for line in lines for word in _WORD.findall(line)]
-    names = [unquote(n.strip()) for line in lines for n in re.findall(rf"{QUOTED}|[^,\t]++", line)]
+    names = [unquote(n.strip()) for line in lines for n in re.findall(rf"{QUOTED}|[^,;\t]++", line)]
     names = [name for name in names if name]
     if not names:
         raise InputError("the file lists no taxa")
@@ -22,3 +29,11 @@ def parse_taxa(text: str) -> list[str]:
         if len(listed) == int(words[0]):
             return listed
     raise InputError(f"the file declares {words[0]} taxa, but {len(words) - 1} follow")
+
+
+def _with_trait(lines: list[str]) -> list[str] | None:
+    """The taxa with a 1, if all lines but a heading end in a value, and some in each of the two."""
+    rows = [_TRAIT_ROW.fullmatch(line[:_LONGEST_ROW]) for line in lines if line]
+    values = {unquote(row[1]): row[2].upper() for row in rows if row}
+    chosen = [name for name, value in values.items() if value in ("1", "TRUE")]
+    return chosen if all(rows[1:]) and 0 < len(chosen) < len(values) else None

@@ -152,5 +152,4 @@ def test_the_command_writes_a_table_and_goes_on_past_a_failure(whole, tmp_path, 
     again = as_json(*flags, "-t", *trees, "-o", "out", "--force")["genes"]
     assert [row["adjusted_p_value"] for row in again] == pytest.approx(expected)
     assert len(Path("out.checkpoint").read_text().splitlines()) == 4
-    assert "another order" in refusal(*flags, "-t", *trees[::-1])
-    assert "not 2 trees" in refusal(*flags, "-t", *trees[:2])
+    assert "not 2 trees" in refusal(*flags, "-t", "first.nwk", "second.nwk")

@@ -133,7 +133,9 @@ def test_gene_trees_in_one_file_go_in_order_or_by_name():
     write(small=small, ordered=whole + small, named=f"other\t{whole}some\t{small}x\t{whole}")
     write(short=f"x\t{whole}other\t{small}")
     flags = ["compare", "-s", "x.fa", "some.fa", "-m", f"{QUICK},JC", "--branch-lengths", "fixed"]
-    expected = as_json(*flags, "-t", "x.nwk", "small")
+    _, output, errors = run(*flags, "-t", "x.nwk", "small", "--json")
+    expected = json.loads(output)
+    assert "go in order: small to some.fa" in errors
     assert as_json(*flags, "-t", "ordered") == as_json(*flags, "-t", "named") == expected
     status, output, _ = run(*flags, "-t", "short")
     assert status == 1 and "some.fa failed: no tree was given" in output

@@ -8,6 +8,7 @@ from typing import Any
 import dendropy
 import numpy as np
 
+from dendropy_cir.analyses.fit.diagnostics import on_constant_sites
 from dendropy_cir.analyses.gene_rates.inputs import ReadGene
 from dendropy_cir.analyses.gene_rates.result import CrowdedStretch, GeneRates
 from dendropy_cir.analyses.gene_rates.stages import Paths, Proportional, Stages
@@ -167,6 +168,16 @@ def _with_test(result: GeneRates, foreground: Bools, factors: Floats, roots: Flo
         p_values=p_values,
         adjusted_p_values=adjusted,
     )
+
+
+def missing_constant_sites(names: Sequence[str], proportional: Proportional) -> str | None:
+    """A warning of the genes with far fewer constant sites than their models expect."""
+    notes = {
+        name: found[0]
+        for name, gene in zip(names, proportional.genes, strict=True)
+        if (found := on_constant_sites(gene.problem, gene.model, gene.usual))
+    }
+    return f"{listing(notes, 5)}: {next(iter(notes.values()))}" if notes else None
 
 
 def unsuitable_lengths(stages: Stages, proportional: Proportional, paths: Paths) -> str | None:

@@ -15,7 +15,8 @@ from dendropy_cir.analyses.genes.inputs import Alignments, named_alignments
 from dendropy_cir.analyses.inputs import Chars, Choice, Inputs, as_choice
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, listing, shown, warn
-from dendropy_cir.data.alignments.loci import alignment_files, gene_name
+from dendropy_cir.data.alignments.folders import gene_name
+from dendropy_cir.data.alignments.loci import folder_of_genes
 from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import encode_alignment, patterns_on
@@ -104,9 +105,9 @@ def _in_folder(given: Any) -> list[Any]:
     if not (isinstance(given, str | os.PathLike) and os.path.isdir(given)):
         return [given]
     with Source(given).named_in_errors():
-        paths, others = alignment_files(Path(given))
-    if others:
-        warn(f"files that are not alignments are left out: {listing(others, 5)}")
+        paths, notes = folder_of_genes(Path(given))
+    for note in notes:
+        warn(note)
     return paths
 
 

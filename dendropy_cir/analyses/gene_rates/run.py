@@ -10,7 +10,11 @@ from typing import Any
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.gene_rates.assemble import assembled, unsuitable_lengths
+from dendropy_cir.analyses.gene_rates.assemble import (
+    assembled,
+    missing_constant_sites,
+    unsuitable_lengths,
+)
 from dendropy_cir.analyses.gene_rates.foreground import (
     check_testable,
     foreground_of,
@@ -80,8 +84,10 @@ def gene_rates(
         A partition file, or ``Partitions``. Each partition is then a gene.
     foreground
         Branches on which to test each gene for another rate. Taxa, or a file of them, give every
-        branch whose leaves are all named. A mark such as ``"{Test}"`` or ``"#1"`` gives the
-        branches that carry it in the tree, and ``True`` does so if it has one kind of mark.
+        branch whose leaves are all named, and an inner node's name gives its branch. The file may
+        also be a table of 0 and 1, or RERconverge's trait tree. A mark such as ``"{Test}"`` or
+        ``"#1"`` gives the branches that carry it in the tree, and ``True`` does so if it has one
+        kind of mark.
     prune
         Whether to drop from the result's tree the leaves that no gene has. The rates are the same.
     branch_lengths
@@ -196,6 +202,9 @@ def gene_rates_with(
         paths = stages.paths(proportional)
         summaries = stages.summaries(proportional.genes, paths, chosen, seed)
     result = assembled(tree, read, stages, proportional, paths, summaries, chosen)
+    if doubt := missing_constant_sites(names, proportional):
+        warn(doubt)
+        result = replace(result, notes=(doubt, *result.notes))
     if doubt := unsuitable_lengths(stages, proportional, paths):
         warn(doubt, AccuracyWarning)
         result = replace(result, notes=(doubt[0].upper() + doubt[1:] + ".", *result.notes))

@@ -2,7 +2,8 @@
 
 import itertools
 import os
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,8 +14,8 @@ import dendropy
 
 from dendropy_cir.analyses.inputs import Chars, Inputs
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import warn
-from dendropy_cir.data.alignments.loci import gene_name
+from dendropy_cir.common.messages import listing, warn
+from dendropy_cir.data.alignments.folders import gene_name
 from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment
@@ -123,14 +124,12 @@ def _trees_by_name(trees: Trees, names: list[str]) -> tuple[Any, Mapping[str, An
     listed = list(trees)
     if len(listed) == 1:
         return listed[0], {}
-    if by_name := _by_their_labels(listed, names):
+    if by_name := _by_their_labels(listed, names) or _by_their_files(listed, names):
         return None, by_name
     if len(listed) != len(names):
         raise InputError(
             f"{len(names)} genes take one tree for all or one each, not {len(listed)} trees"
         )
-    if all(isinstance(tree, str | os.PathLike) for tree in listed):
-        _check_order(names, [os.fspath(tree) for tree in listed])
     return None, dict(zip(names, listed, strict=True))
 
 
@@ -151,19 +150,47 @@ def _by_their_labels(trees: Sequence[Any], names: list[str]) -> dict[str, dendro
     return found
 
 
-def _check_order(names: Sequence[str], paths: Sequence[str]) -> None:
-    """Refuse tree files that are named after the genes but come in another order.
+def _by_their_files(trees: Sequence[Any], names: list[str]) -> dict[str, _Path]:
+    """Each gene's tree file, if any file has in its path the words that set a gene's name apart.
 
     Genes often share their taxa, so the wrong gene's tree would fit without complaint.
     """
-    genes, trees = ([PurePath(p).name.partition(".")[0] for p in each] for each in (names, paths))
-    if sorted(genes) == sorted(trees):
-        for name, path, gene, tree in zip(names, paths, genes, trees, strict=True):
-            if gene != tree:
-                raise InputError(
-                    f"the tree files are named after the genes, but come in another order: "
-                    f"{name} would get {path}"
-                )
+    if not all(isinstance(tree, str | os.PathLike) for tree in trees):
+        return {}
+    tree_words = _own_words([os.fspath(tree) for tree in trees])
+    gene_words = _own_words([str(PurePath(name).parent / gene_name(name)) for name in names])
+    having = defaultdict(set)
+    for index, words in enumerate(tree_words):
+        for word in words:
+            having[word].add(index)
+    bare = {index for index, words in enumerate(tree_words) if not words}
+    found: dict[str, _Path] = {}
+    for name, words in zip(names, gene_words, strict=True):
+        fitting = set.intersection(*(having[word] for word in words)) if words else bare
+        fewest = min((len(tree_words[index]) for index in fitting), default=0)
+        closest = [trees[index] for index in sorted(fitting) if len(tree_words[index]) == fewest]
+        if len(closest) > 1:
+            raise InputError(f"the name of {name} is in several tree files: {listing(closest, 3)}")
+        if closest:
+            found[name] = closest[0]
+    has_words = dict(zip(names, map(bool, gene_words), strict=True))
+    if not any(has_words[name] for name in found):
+        return {}
+    in_order = dict(zip(names, trees, strict=False))
+    if len(names) == len(trees) and found.items() < in_order.items():
+        name = next(name for name in names if name not in found)
+        warn(
+            f"some tree files are named after no gene, and go in order: {in_order[name]} to {name}"
+        )
+        return in_order
+    return found
+
+
+def _own_words(paths: Sequence[str]) -> list[set[str]]:
+    """The runs of letters and digits in each path, less those that are in all."""
+    words = [set(re.findall(r"[^\W_]+", path)) for path in paths]
+    common = set.intersection(*words)
+    return [each - common for each in words]
 
 
 def partition_genes(trees: Trees, inputs: Inputs, **options: Any) -> list[Gene]:

@@ -1,17 +1,17 @@
 """The sequences of a file or a folder, with several loci joined side by side."""
 
-import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import errors_in, listing, shown
+from dendropy_cir.data.alignments.folders import alignment_files, gene_name, without_repeats
+from dendropy_cir.data.alignments.names import common_taxa
 from dendropy_cir.data.alignments.sequences import FEWEST_LETTERS_TO_GUESS, plain_rows, to_alignment
 from dendropy_cir.data.alignments.sites import choose_columns, site_list_text
 from dendropy_cir.formats import limits
@@ -32,12 +32,6 @@ _PARSERS = {
     "stockholm": parse_stockholm,
 }
 ALIGNMENT_SCHEMAS = (*_PARSERS, "phylip", *(f"phylip-{d}" for d in phylip.DIALECTS))
-# What other programs leave beside their alignments.
-_OTHER_FILES = re.compile(
-    r"readme(\..*)?|.*\.(nwk|newick|tre|trees?|treefile|contree|iqtree|log|bionj|mldist|ckp|model"
-    r"|fai|reduced|md|json|tsv|csv|pdf|png|svg|ctl|checkpoint)(\.gz)?",
-    re.IGNORECASE,
-)
 _MOST_EMPTY, _SMALL = 50, 10**7  # times the symbols read; and symbols that are always allowed
 
 
@@ -47,10 +41,9 @@ def read_sequences(source: Source, schema: str | None, data_type: str | None) ->
     The result's ``loci`` say where each of several lies.
     """
     if source.folder:
-        paths, others = alignment_files(source.folder)
+        paths, notes = folder_of_genes(source.folder)
         joined = read_files({gene_name(path): path for path in paths}, schema, data_type)
-        if others:
-            joined.notes.append(f"files that are not alignments are left out: {listing(others, 5)}")
+        joined.notes += notes
         return joined
     schema = schema or detect_schema(source.text)
     if schema == "newick":
@@ -69,36 +62,21 @@ def read_sequences(source: Source, schema: str | None, data_type: str | None) ->
     return only
 
 
-def gene_name(path: str | os.PathLike[str]) -> str:
-    """A file's name without its folder, its suffix and any ``.gz``."""
-    return Path(Path(path).name.removesuffix(".gz")).stem
+def locus_starts(sequences: Sequences) -> tuple[int, ...]:
+    """The number of each locus's first site; just 1 unless the loci lie one after another."""
+    runs = [re.fullmatch(r"(\d+)-\d+", sites) for sites in sequences.loci.values()]
+    return tuple(sorted(int(run[1]) for run in runs if run)) if runs and all(runs) else (1,)
 
 
-def alignment_files(folder: Path) -> tuple[list[Path], list[str]]:
-    """The folder's alignments in order of name, and the names of the other files."""
-    try:
-        entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
-    paths, others = dict[str, Path](), []
-    for path in entries:
-        if path.is_dir() or _OTHER_FILES.fullmatch(path.name) or _is_plain_text(path):
-            others.append(path.name)
-        elif (first := paths.setdefault(gene_name(path), path)) is not path:
-            raise InputError(f"{shown(first.name)} and {shown(path.name)} are one gene; keep one")
-    if not paths:
-        raise InputError("the folder holds no alignments")
-    return list(paths.values()), others
-
-
-def _is_plain_text(path: Path) -> bool:
-    """Whether this is a .txt file that holds no sequences, such as a list of taxa."""
-    if path.suffix.lower() != ".txt" or not path.is_file():
-        return False
-    try:
-        return detect_schema(Source(path).text) == "newick"
-    except InputError:
-        return True
+def folder_of_genes(folder: Path) -> tuple[list[Path], list[str]]:
+    """The files of a folder's genes in order of name, and notes on the files that are left out."""
+    paths, others = alignment_files(folder)
+    paths, repeats = without_repeats(paths, lambda path: read_sequences(Source(path), None, None))
+    kinds = {"are not alignments": others, "repeat the data of others": repeats}
+    notes = [
+        f"files that {k} are left out: {listing(names, 5)}" for k, names in kinds.items() if names
+    ]
+    return paths, notes
 
 
 def read_files(paths: dict[str, Path], schema: str | None, data_type: str | None) -> Sequences:
@@ -149,7 +127,7 @@ def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -
     if len(set(kinds)) == 1:
         joined.data_type, joined.mixed_types = kinds[0], []
     joined.meanings, joined.charsets = placeholders.meanings, joined.charsets | joined.loci
-    joined.labels, rows_of_loci = _common_taxa([locus.labels for _, _, locus in loci], joined.notes)
+    joined.labels, rows_of_loci = common_taxa([locus.labels for _, _, locus in loci], joined.notes)
     limits.check_shape(len(joined.labels), offset)
     n_read = sum(len(block) * width for block, width in zip(blocks, widths, strict=True))
     if len(joined.labels) * offset > max(_MOST_EMPTY * n_read, _SMALL):
@@ -179,25 +157,3 @@ def _data_types(loci: Iterable[Sequences], data_type: str | None) -> list[str]:
         guesses.append((kind, kind != "dna" or not (in_doubt or few)))
     usual = Counter(kind for kind, sure in guesses if sure).most_common(1) or [("dna", 0)]
     return [kind if sure else usual[0][0] for kind, sure in guesses]
-
-
-def _common_taxa(labels: list[list[str]], notes: list[str]) -> tuple[list[str], list[list[int]]]:
-    """All the taxa, and the rows of each locus's among them. An underscore equals a space."""
-
-    def shared(keys: list[list[str]]) -> bool:
-        return len({key for locus in keys for key in locus}) < sum(map(len, keys))
-
-    keys = [[label.replace(" ", "_") for label in locus] for locus in labels]
-    if any(len(set(locus)) < len(locus) for locus in keys):
-        keys = labels
-    words = [[(label.split() or [label])[0] for label in locus] for locus in labels]
-    if not shared(keys) and shared(words) and all(len(set(locus)) == len(locus) for locus in words):
-        notes.append("no whole name is in two loci, so sequences go by their first words")
-        keys = labels = words
-    elif len(labels) > 1 and not shared(keys):
-        notes.append("no name is in two loci, so each sequence counts as a taxon of its own")
-    names: dict[str, str] = {}  # each key's first spelling
-    for key, label in zip(chain(*keys), chain(*labels), strict=True):
-        names.setdefault(key, label)
-    rows = {key: row for row, key in enumerate(names)}
-    return list(names.values()), [[rows[key] for key in locus] for locus in keys]

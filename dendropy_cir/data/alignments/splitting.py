@@ -7,6 +7,7 @@ import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown, warn
+from dendropy_cir.common.types import Ints
 from dendropy_cir.data.alignments.sequences import (
     FEWEST_LETTERS_TO_GUESS,
     looks_like_dna,
@@ -52,7 +53,10 @@ def split_alignment(
     numbers = alignment.site_numbers
     n_sites = alignment.n_sites_in_file or int(numbers.max())
     column_of_site, pieces = places_of(numbers, n_sites), dict[int, Alignment]()
-    for index, columns in enumerate(partitions._columns(n_sites)):
+    all_columns = partitions._columns(n_sites)
+    if partitions._is_codons:
+        all_columns = _codon_columns(alignment.locus_starts, n_sites)
+    for index, columns in enumerate(all_columns):
         if len(chosen := column_of_site[columns][column_of_site[columns] >= 0]):
             codes = alignment.codes[:, chosen]
             piece = replace(alignment, codes=codes, site_numbers=numbers[chosen])
@@ -76,6 +80,13 @@ def split_alignment(
         _speeds=speeds and tuple(speeds[index] for index in pieces),
         _takes_rates=partitions._takes_rates,
     ), list(pieces.values())
+
+
+def _codon_columns(locus_starts: tuple[int, ...], n_sites: int) -> list[Ints]:
+    """The 0-based sites of each codon position, counted from the start of each locus."""
+    starts, sites = np.array(locus_starts) - 1, np.arange(n_sites)
+    positions = (sites - starts[np.searchsorted(starts, sites, "right") - 1]) % 3
+    return [np.flatnonzero(positions == position) for position in range(3)]
 
 
 def _retyped(piece: Alignment, name: str, data_type: str | None) -> Alignment:

@@ -9,6 +9,7 @@ from itertools import islice
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown, warn
+from dendropy_cir.data.alignments.names import REVERSED_BY_MAFFT
 from dendropy_cir.formats.newick import without_tags
 
 # What IQ-TREE, RAxML and Newick itself turn into underscores.
@@ -25,8 +26,9 @@ def match_labels(leaves: Sequence[str], sequences: Sequence[str]) -> list[int | 
     """For each leaf, the index of its sequence, or None.
 
     Equal labels match first. Then an underscore may stand for a space, a punctuation mark or a
-    byte of an accent, and a sequence may go by its first word. Last come names that were cut after
-    more words, or to ten characters. No step may leave a choice on either side.
+    byte of an accent, MAFFT's ``_R_`` is dropped, and a sequence may go by its first word. Last
+    come names that were cut at a bar, after more words, or to ten characters. No step may leave a
+    choice on either side.
     """
     exact = {label: row for row, label in enumerate(sequences)}
     rows = [exact.get(leaf) for leaf in leaves]
@@ -58,6 +60,7 @@ def _whole_or_first_word(name: str) -> list[str]:
 
 
 def _cuts(name: str, to_ten: bool) -> Iterator[str]:
+    yield name.partition("|")[0]
     yield from (name[: space.start()] for space in islice(_SPACE.finditer(name), _MOST_WORDS))
     if to_ten:
         yield from (name[:_PHYLIP_WIDTH], name[:_PHYLIP_WIDTH].rstrip())
@@ -155,7 +158,7 @@ def sequence_rows(leaves: Sequence[str], sequences: Sequence[str]) -> list[int]:
 
 
 def _normal(label: str) -> str:
-    return unicodedata.normalize("NFC", label).strip()
+    return unicodedata.normalize("NFC", label).strip().removeprefix(REVERSED_BY_MAFFT)
 
 
 def _same_but_for_underscores(first: str, second: str) -> bool:
