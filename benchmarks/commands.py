@@ -85,6 +85,9 @@ def large(folder, rounds):
         f"\nTwo cores: {one.seconds / two.seconds:.2f}× as fast; "
         f"same output: {one.output == two.output}"
     )
+    result = json.loads(one.output)
+    checks = result["checks"]
+    print(f"{result['conclusion']}; set aside: {checks['set_aside']}; masked: {checks['masked']}")
 
 
 def small(folder, rounds):

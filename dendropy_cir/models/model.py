@@ -14,7 +14,7 @@ from dendropy_cir.models.parameters import Parameter, braces, with_fields
 from dendropy_cir.models.rates.chain import RateModel
 from dendropy_cir.models.rates.discrete import ConstantRate
 from dendropy_cir.models.strings.parse import parse_model
-from dendropy_cir.models.substitution.eigensystems import BURST
+from dendropy_cir.models.substitution.eigensystems import BURST, BURST_IN_A_MIXTURE
 from dendropy_cir.models.substitution.profiles import Profiles
 from dendropy_cir.models.substitution.reversible import SubstitutionModel, state_names
 
@@ -122,8 +122,11 @@ class Model(PartitionInterface):
 
     def _unknowns(self) -> list[Parameter]:
         invariant = [INVARIANT] if self.invariant is None else []
-        profiles = self.profiles._unknowns() if self.profiles else []
-        return self.substitution._unknowns() + profiles + self.rates._unknowns() + invariant
+        matrix, profiles = self.substitution._unknowns(), []
+        if self.profiles:
+            matrix = [BURST_IN_A_MIXTURE if each is BURST else each for each in matrix]
+            profiles = self.profiles._unknowns()
+        return matrix + profiles + self.rates._unknowns() + invariant
 
     def _filled(self, values: Mapping[str, float]) -> "Model":
         return with_fields(

@@ -74,6 +74,12 @@ def test_bursts_that_run_away_are_reported_on_their_bound():
     assert "burst" in fit.at_bounds and fit.model.parameters["burst"] == 5
 
 
+def test_a_profile_mixture_may_have_larger_bursts():
+    chars = dc.simulate(TREE, "LG+C10+BURST{60}+G1", 400, rng=1)
+    fit = dc.fit(TREE, chars, "LG+C10+BURST+G1", branch_lengths="fixed")
+    assert fit.model.parameters["burst"] > 10 and not fit.at_bounds
+
+
 def test_the_search_on_a_table_finds_the_classes_that_made_the_data():
     tree = random_tree(30, seed=1, mean_length=0.15)
     fitter = fitter_for(

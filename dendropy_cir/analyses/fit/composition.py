@@ -83,6 +83,7 @@ def composition_sentence(p_values: Mapping[str, float | None], odd_clade: Sequen
         return f"{names} {verb} the χ² test of composition." if failed else ""
     inside = len(set(failed).intersection(odd_clade))
     share = f"all {inside}" if inside == len(odd_clade) else f"{inside} of the {len(odd_clade)}"
+    share = "both" if share == "all 2" else share
     return (
         f"The χ² test of composition fails for {len(failed)} of the {len(p_values)} sequences, and "
         f"for {share} in the clade of {listing(odd_clade, _MOST_NAMED)}. A shift in composition "

@@ -12,6 +12,8 @@ from dendropy_cir.models.parameters import Parameter
 
 # Larger bursts hardly change Q, so a fit would only trade them against the exchangeabilities.
 BURST = Parameter("burst", 0.3, 0.0, 5.0, offset=0.3)
+# Profiles do part of a protein matrix's job, and real data then ask for bursts of 50 or so.
+BURST_IN_A_MIXTURE = Parameter("burst", 0.3, 0.0, 1000.0, offset=0.3)
 
 
 class Eigensystems:
