@@ -21,7 +21,9 @@ from scipy import stats
 import dendropy_cir as dc
 from dendropy_cir.analyses.gene_rates import inputs, stages
 from dendropy_cir.analyses.gene_rates.foreground import foreground_of
+from dendropy_cir.analyses.gene_rates.screening import screened
 from dendropy_cir.analyses.inputs import Inputs
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.encode import encode_alignment, encode_tree
 from dendropy_cir.data.read import load_alignment
@@ -126,9 +128,11 @@ def random_tests(tree, genes, size, count):
     Sets that give a gene foregrounds of one shape share that gene's random ones.
     """
     arrays, rng = encode_tree(tree, for_fitting=True), np.random.default_rng(1)
-    data = [gene.data for gene in inputs.read_genes(arrays, genes, None, None, load_alignment)]
+    read = inputs.read_genes(arrays, genes, None, None, load_alignment, Steps(), Reporter())
+    read = screened(arrays, read, None, Steps(), Reporter())
+    data = [gene.data for gene in read if gene.data]
     run = stages.Stages(
-        arrays, data, len(data) >= 10, None, None, Reporter(), Workers(), None, None
+        arrays, data, len(data) >= 10, None, None, Reporter(), Workers(), None, Steps()
     )
     start = run.proportional()
     paths, n_random = run.paths(start), stages.n_draws(len(data))[1]

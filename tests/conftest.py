@@ -27,6 +27,7 @@ def pytest_sessionstart(session):
 def never_slow_enough_to_log(monkeypatch):
     """What a test finds on standard error must not depend on the machine's speed."""
     monkeypatch.setattr(progress, "QUIET_SECONDS", math.inf)
+    monkeypatch.setattr(progress, "_WAKE_SECONDS", 3600)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The alignment, partitions and models of a call, checked and made ready for any tree."""
 
+import copy
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ import numpy as np
 from dendropy_cir.common.arguments import checked_choice, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, warn
+from dendropy_cir.data.alignments.masks import Stretch, with_masks
 from dendropy_cir.data.alignments.sequences import looks_like_dna
 from dendropy_cir.data.alignments.splitting import split_alignment
 from dendropy_cir.data.arrays import Alignment
@@ -135,6 +137,13 @@ class Inputs:
             warn("these data are taken as protein, but their letters are those of DNA")
         self.own_models = self.partitions.models if self.partitions else (None,)
         self._matrix = chars if isinstance(chars, dendropy.CharacterMatrix) else None
+
+    def with_masks(self, masks: Sequence[Stretch]) -> "Inputs":
+        """These inputs with unknowns in some stretches."""
+        other = copy.copy(self)
+        other.alignment = with_masks(self.alignment, masks)
+        other.pieces = [with_masks(piece, masks) for piece in self.pieces]
+        return other
 
     def pruned(self, tree: _Tree, prune: bool) -> _Tree:
         """The tree, or with ``prune`` a copy without the leaves that have no sequence."""

@@ -10,6 +10,7 @@ import numpy as np
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.common.arguments import as_generator
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.progress import Progress
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource, partitions_of
 from dendropy_cir.likelihood.methods import Score, ScoreOptions, Scoring
@@ -220,7 +221,8 @@ def score_trees(
         (f"tree {index + 1}", problem, inputs.with_speeds(chosen, problem), options, seeds[index])
         for index, problem in enumerate(problems)
     ]
-    outcomes = run_jobs(_score_job, jobs, executor, what="trees", progress=progress)
+    with Progress(progress) as shown:
+        outcomes = run_jobs(_score_job, jobs, executor, shown, "scoring trees")
     for _, found in outcomes:
         for warning in found:
             warnings.warn(warning, stacklevel=2)

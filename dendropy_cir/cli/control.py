@@ -1,5 +1,6 @@
 """``date --control``: fill in, from MCMCTree's control file, what the flags leave open."""
 
+import filecmp
 import math
 import os
 from argparse import Namespace
@@ -39,7 +40,9 @@ class ControlFile:
                     "clock = 3 is taken as the CIR clock. Both are autocorrelated, but the CIR "
                     "rate returns to its mean, so the ages will differ from MCMCTree's"
                 )
-            use = control.whole("usedata", 1, 0, 3)
+            use = control.whole("usedata", 1 if arguments.alignment else 0, 0, 3)
+            if not (use or "usedata" in control.settings or arguments.prior_only):
+                note("there is no usedata, so only the prior is drawn, as in MCMCTree")
             arguments.prior_only, self._approximate = arguments.prior_only or not use, use > 1
             if "seed_given" not in arguments and (seed := control.whole("seed", -1, -(2**31))) > 0:
                 arguments.seed = seed
@@ -56,15 +59,25 @@ class ControlFile:
             self._choose_loci()
 
     def _path(self, name: str) -> str:
+        """The file of a setting: beside the control file, or from the working folder."""
         folder = os.path.dirname(self._arguments.control) if self._source.path else ""
-        if not os.path.isfile(path := os.path.join(folder, self._control.file(name))):
-            raise InputError(f"its {name} is not there: {path}")
-        return path
+        for written in self._control.file_names(name):
+            paths = list(dict.fromkeys([os.path.join(folder, written), written]))
+            found = list(filter(os.path.isfile, paths))
+            if found[1:] and not filecmp.cmp(found[0], found[1], shallow=False):
+                raise InputError(
+                    f"its {name} could be {found[0]} or {found[1]}, which differ; run the command "
+                    "from the control file's folder, or give the whole path"
+                )
+            if found:
+                return found[0]
+        raise InputError(f"its {name} is not there: {' or '.join(paths)}")
 
     def _choose_data(self) -> None:
         """Take the alignment, its loci and the model from the control file; flags prevail."""
         arguments, control = self._arguments, self._control
-        arguments.data_type = arguments.data_type or control.data_type
+        if not control.leaves_the_model_open:  # IQ-TREE then writes seqtype = 0 even for protein
+            arguments.data_type = arguments.data_type or control.data_type
         arguments.alignment = arguments.alignment or self._path("seqfile")
         self._wanted, self._clean = (
             control.whole("ndata", 1, 1),
@@ -80,6 +93,9 @@ class ControlFile:
         control, unused = self._control, ["alpha", "ncatG"] if flag else []
         if flag and not flag.lstrip().startswith("+"):
             model, unused = flag, ["model", "aaRatefile", *unused]
+        elif control.leaves_the_model_open:
+            model, unused = "MFP" + (flag or "+G4"), []
+            note(f"under usedata = 2, model = 0 means nothing to MCMCTree, so the model is {model}")
         else:
             matrix, frequencies = control.matrix()
             model = (matrix or self._path("aaRatefile")) + frequencies + (flag or control.rates())
@@ -149,7 +165,7 @@ class ControlFile:
 
     def root_age(self, tree: dendropy.Tree) -> str | None:
         """``RootAge`` as MCMCTree uses it: if the root has no calibration, or only a minimum."""
-        if self._arguments.root_age or not (text := self._control.settings.get("RootAge")):
+        if self._arguments.root_age or not (text := self._control.root_age):
             return str(self._arguments.root_age or "") or None
         n_leaves = len(tree.leaf_nodes())
         on_root = [each for each in labelled_calibrations(tree) if len(each.taxa) == n_leaves]

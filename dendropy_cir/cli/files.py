@@ -1,10 +1,8 @@
-"""What the runners share: reading the inputs that the flags name, and writing the outputs."""
+"""What the commands share: reading the inputs that the flags name."""
 
-import os
 import re
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,15 +17,7 @@ from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.partitions import Partitions, load_partitions
 from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
 from dendropy_cir.data.trees.copies import prune_to
-from dendropy_cir.data.write import newick
-from dendropy_cir.fitting.checkpoints import FitStore
 from dendropy_cir.formats.source import Source
-from dendropy_cir.report.files import check_writable, write_atomic
-from dendropy_cir.report.saved import Result, result_text
-
-# The flags that name files to read, and those that may.
-_INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control")
-_TAXA_OR_FILES = ("foreground", "outgroup")
 
 
 def alignment_from(
@@ -169,75 +159,9 @@ def one_model(arguments: Namespace) -> Any:
     return None if arguments.model is None else as_choice(arguments.model)
 
 
-def check_outputs(arguments: Namespace, *paths: str | None) -> None:
-    """Refuse output paths that cannot be written, or that are inputs, even with ``--force``."""
-    inputs: list[str] = []
-    for flag in (*_INPUTS, *_TAXA_OR_FILES):
-        given = getattr(arguments, flag, None) or []
-        inputs += filter(os.path.isfile, [given] if isinstance(given, str) else filter(None, given))
-    outputs = [path for path in paths if path]
-    for path in filter(os.path.isfile, outputs):
-        if any(os.path.samefile(path, given) for given in inputs):
-            raise InputError(f"{path} is an input, and would be replaced; choose another name")
-    check_writable(outputs, force=arguments.force)
-
-
 def report_failures(reasons: Sequence[str], n_genes: int) -> int:
     """Say how many genes failed and why the first did, if any; return the exit status."""
     if reasons:
         first = printable(reasons[0])
         note(f"error: {len(reasons)} of the {n_genes} genes failed; the first is {first}")
     return int(bool(reasons))
-
-
-class Outputs:
-    """The files of ``-o PREFIX`` and ``--plot``, checked before any work is done."""
-
-    def __init__(self, arguments: Namespace, *suffixes: str) -> None:
-        self._prefix, self._force = arguments.output, arguments.force
-        self.wanted = bool(self._prefix)  # whether -o was given
-        self.plot: str | None = getattr(arguments, "plot", None)
-        paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
-        pictures = list(filter(None, [self.plot, getattr(arguments, "plot_calibrations", None)]))
-        check_outputs(arguments, *paths, *pictures)
-        for picture in pictures:
-            from dendropy_cir.plots.files import check_picture_file
-
-            check_picture_file(picture)
-
-    @contextmanager
-    def checkpoint(self) -> Iterator[FitStore | None]:
-        """Yield a store that keeps finished fits on disk until the results have been written."""
-        if not self.wanted:
-            yield None
-            return
-        path = f"{self._prefix}.fits.checkpoint"
-        store = FitStore(path, force=self._force)
-        if store.n_resumed:
-            note(f"resuming from {path}")
-        try:
-            yield store
-        except BaseException:
-            if not store.known:
-                Path(path).unlink(missing_ok=True)
-            raise
-        Path(path).unlink(missing_ok=True)
-
-    def write_result(self, result: Result, tree: dendropy.Tree) -> None:
-        """Write PREFIX.json and PREFIX.nwk, if ``-o`` was given."""
-        if self.wanted:
-            self.write(".json", result_text(result))
-            self.write(".nwk", newick(tree))
-
-    def write(self, suffix: str, content: str) -> None:
-        """Write the file PREFIX + ``suffix`` atomically, and say so."""
-        write_atomic(self._prefix + suffix, content, force=self._force)
-        note(f"wrote {self._prefix}{suffix}")
-
-    def draw(self, axes: Any, path: str | None = None) -> None:
-        """Save the figure of these axes, by default as the ``--plot`` file, and say so."""
-        from dendropy_cir.plots.files import picture_bytes
-
-        path = path or str(self.plot)
-        write_atomic(path, picture_bytes(axes, path), force=self._force)
-        note(f"wrote {path}")

@@ -19,6 +19,7 @@ from dendropy_cir.cli.files import alignment_from, fit_keywords, one_model, read
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, warn
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.alignments.masks import with_masks
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_tree
@@ -42,7 +43,9 @@ class FittedInputs(NamedTuple):
     given_tree: dendropy.Tree | None = None  # as it was before any fit that was made here
 
 
-def fitted_inputs(arguments: Namespace, clade: list[str] | None = None) -> FittedInputs:
+def fitted_inputs(
+    arguments: Namespace, steps: Steps, clade: list[str] | None = None
+) -> FittedInputs:
     """The tree, alignment and complete model: from ``--fit``, as given, or fitted now.
 
     A ``clade`` that is not in the tree is refused before time is spent on such a fit.
@@ -77,7 +80,9 @@ def fitted_inputs(arguments: Namespace, clade: list[str] | None = None) -> Fitte
     arguments.branch_lengths = arguments.branch_lengths or "free"
     with workers_for(arguments) as (_, workers):
         asked = given if request.is_open else model
-        result = fit(tree, alignment, asked, threads=workers, **fit_keywords(arguments))
+        result = fit(
+            tree, alignment, asked, threads=workers, checkpoint=steps, **fit_keywords(arguments)
+        )
     spelled = result.name if arguments.partitions else result.model._spell(4)
     note(" ".join([f"fitted {spelled}, lnL {result.log_likelihood:.3f}.", *result.notes]))
     return FittedInputs(result.tree, alignment, result.model, tree)

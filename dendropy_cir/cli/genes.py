@@ -5,14 +5,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from dendropy_cir.analyses.compare.candidates import Models
-from dendropy_cir.analyses.genes.checkpoint import Checkpoint
 from dendropy_cir.analyses.genes.inputs import Gene, paired_genes, partition_genes
 from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
 from dendropy_cir.analyses.genes.run import gene_settings, run_comparison
 from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.cli.executors import workers_for
 from dendropy_cir.cli.files import (
-    Outputs,
     alignment_from,
     asks_for_tree,
     read_inputs,
@@ -20,8 +18,10 @@ from dendropy_cir.cli.files import (
     run_keywords,
     trees_from,
 )
+from dendropy_cir.cli.outputs import Outputs
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.report.files import tsv
 from dendropy_cir.report.saved import json_text
@@ -50,9 +50,10 @@ def run_genes(arguments: Namespace, models: Models) -> int:
     genes = _genes(arguments)
     path = f"{arguments.output}.checkpoint"
     with workers_for(arguments, len(genes)) as (executor, _):
-        checkpoint = Checkpoint(path, force=arguments.force) if outputs.wanted else None
+        # The rows have a checkpoint of their own, which stays for a later run with more genes.
+        steps = Steps.in_file(path, force=arguments.force) if outputs.wanted else Steps()
         result = run_comparison(
-            genes, settings, checkpoint, executor, run_keywords(arguments)["progress"]
+            genes, settings, steps, executor, run_keywords(arguments)["progress"]
         )
     if result.n_resumed:
         note(f"took {result.n_resumed} of the {len(genes)} genes from {path}")
@@ -111,7 +112,7 @@ def _flat(row: GeneRow) -> dict[str, Any]:
     record: dict[str, Any] = vars(row) | {"significant": None if row.error else row.significant}
     for name in ("warnings", "set_aside", "odd_clade"):
         record[name] = "; ".join(record[name])
-    record["masked"] = "; ".join(f"{taxon} {first}-{last}" for taxon, first, last in row.masked)
+    record["masked"] = "; ".join(map(str, row.masked))
     if row.found_tree is None:
         del record["found_tree"]
     for name, (lower, upper) in record.pop("intervals").items():

@@ -6,20 +6,23 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import cache
 
 from dendropy_cir.cli.parser import make_parser
 from dendropy_cir.cli.streams import note, output_held_back, replace_missing_stderr
 from dendropy_cir.cli.wildcards import expand_wildcards
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
+from dendropy_cir.common.progress import Progress
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     replace_missing_stderr()
     try:
-        with output_held_back():
-            return _run(argv)
+        # A checkpoint goes last, once standard output too has been written.
+        with ExitStack() as at_the_end, output_held_back():
+            return _run(sys.argv[1:] if argv is None else argv, at_the_end)
     except InputError as error:
         note(f"error: {error}")
         return 2
@@ -37,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _run(argv: Sequence[str] | None) -> int:
+def _run(argv: Sequence[str], at_the_end: ExitStack) -> int:
     """Parse the arguments, run the command with its warnings as notes; return the exit code."""
     try:
         arguments = make_parser().parse_args(argv)
@@ -46,7 +49,9 @@ def _run(argv: Sequence[str] | None) -> int:
     if "numpy" not in sys.modules:
         _start_quickly()
     expand_wildcards(arguments)
-    with warnings.catch_warnings():  # the process is the command's own
+    arguments.words, arguments.at_the_end = list(argv), at_the_end
+    progress = Progress(False if getattr(arguments, "quiet", False) else None)
+    with progress, warnings.catch_warnings():  # the process is the command's own
         for category in (InputWarning, AccuracyWarning):
             warnings.simplefilter("always", category)
         note_once = cache(note)  # a warning that repeats is printed only the first time

@@ -1,6 +1,7 @@
 """Run several MCMC chains, tuned together, in rounds until they converge."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from dendropy_cir.clock.sample import MOST_BIAS, Plan, Sample, round_sizes, samp
 from dendropy_cir.clock.sampler import Draws, Segment, WarmUp
 from dendropy_cir.clock.surrogate import rough_surrogate
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.progress import duration
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.clock_priors import Prior, clock_priors
 
@@ -29,6 +31,7 @@ _TILTING_DRAWS, _CHECKED_DRAWS = 48, 96  # over all chains
 _MOST_SPREAD = 1.0  # of a locus's log weights; beyond it the pilot missed the posterior
 _BY_BRANCH = 0.25  # what each branch may add to that spread, in quadrature
 _MOST_EXPANSIONS, _MOST_TRIES = 5, 3
+_LEAST_GROWTH = 1.25  # of the draws, that is expected where only R-hat is still too high
 _FEW_LOCI, _OF_PROCESS = 16, ("alpha", "turnover", "b")
 
 
@@ -119,7 +122,9 @@ class Chains:
         self._approximation, self._posterior = approximation, Posterior(self._prior, clock)
         self._positions = [sampler.carried_over(self._posterior, old) for old in self._positions]
 
-    def _advance(self, work: Any, n_draws: int, doublings: int, status: str) -> list[Any]:
+    def _advance(
+        self, work: Any, kind: Any, n_draws: int, doublings: int, status: str
+    ) -> list[Any]:
         """Run a segment of each chain."""
         self._n_rounds += 1
         common = self._posterior, self._metric, self._step, doublings, n_draws
@@ -127,16 +132,17 @@ class Chains:
             Segment(*common, place, (self._plan.seed, chain, self._n_rounds))
             for chain, place in enumerate(self._positions)
         ]
-        found = self._run(work, jobs, f"{status}, {n_draws} draws a chain")
-        self._positions = [np.asarray(each[0]) for each in found]
+        found = self._run(work, jobs, kind, f"{status}; {n_draws} draws on each chain")
+        self._positions = [each.end for each in found]
         return found
 
     def _warm_up(
         self, n_draws: int, doublings: int = MOST_DOUBLINGS, learn: bool = True
     ) -> tuple[Floats, Floats]:
         """Tune the step and the metric; return the draws of the ages and of the log lengths."""
-        segments = self._advance(sampler.warm_up, n_draws, doublings, "warming up")
-        found = [WarmUp(*each) for each in segments]
+        found = self._advance(
+            sampler.warm_up, WarmUp, n_draws, doublings, f"warming up, round {self._n_rounds + 1}"
+        )
         self._step = float(np.median([each.step for each in found]))
         if learn:
             self._metric = sampler.learnt_metric(self._metric, found)
@@ -147,16 +153,16 @@ class Chains:
 
     def _draw_enough(self) -> tuple[Sample, Floats, Floats]:
         """Draw until the stopping rule is met; also return thinned ages with their log lengths."""
-        status, rounds, n_ages = "warmed up", [], self._posterior.n_ages
+        status, rounds, n_ages = "sampling", [], self._posterior.n_ages
         for size in round_sizes(self._plan):
-            segments = self._advance(sampler.draw, size, MOST_DOUBLINGS, status)
-            rounds.append([Draws(*each) for each in segments])
+            start = time.monotonic()
+            rounds.append(self._advance(sampler.draw, Draws, size, MOST_DOUBLINGS, status))
+            pace = (time.monotonic() - start) / size
             table = np.concatenate([[each.table for each in own] for own in rounds], axis=1)
             result = sample_of(table, n_ages, len(self._prior.parents) - 1)
             if result.is_enough(self._plan.min_ess):
                 break
-            status = f"R-hat {result.r_hat.max():.3f} and effective size {result.ess.min():.0f} "
-            status += f"after {table.shape[1]:,}"
+            status = _status(result, self._plan, pace)
         found, n_draws = [each for own in rounds for each in own], table[:, :, 0].size
         result = replace(
             result,
@@ -165,3 +171,14 @@ class Chains:
         )
         ages = np.vstack([each.table[:: sampler.THINNING, :n_ages] for each in found])
         return result, ages, np.concatenate([each.log_lengths for each in found])
+
+
+def _status(so_far: Sample, plan: Plan, seconds_per_draw: float) -> str:
+    """Say how far the chains are from their stopping rule, and how long they may yet need."""
+    n_drawn, size = so_far.ages.shape[1], so_far.ess.min()
+    needed = min(n_drawn * max(plan.min_ess / max(size, 1), _LEAST_GROWTH), plan.max_draws)
+    left = duration((needed - n_drawn) * seconds_per_draw)
+    return (
+        f"sampling, with R-hat {so_far.r_hat.max():.3f} and effective size {size:.0f} after "
+        f"{n_drawn:,} draws, and about {left} left in all"
+    )

@@ -8,7 +8,8 @@ import numpy as np
 
 from dendropy_cir.clock.expansion import differences_at, expanded, gradients_beside
 from dendropy_cir.clock.locus import Locus
-from dendropy_cir.clock.surrogate import Check, Surrogate, excesses
+from dendropy_cir.clock.surrogate import Check, Rows, Surrogate, excesses
+from dendropy_cir.common.steps import Result
 from dendropy_cir.common.types import Floats
 
 _BRANCHES_IN_A_JOB, _DRAWS_IN_A_JOB = 64, 32
@@ -16,12 +17,12 @@ _CHANCE = 3.5  # standard errors that a covariance may be from 0 among hundreds
 
 
 class Runner(Protocol):
-    """Runs jobs whose results are tuples of arrays."""
+    """Runs jobs whose results are named tuples of arrays."""
 
     def __call__(
-        self, work: Callable[[Any], Sequence[Floats]], jobs: Sequence[Any], status: str
-    ) -> list[Sequence[Floats]]:
-        """Return the results in order. ``status`` says what the jobs are, and how many draws."""
+        self, work: Callable[[Any], Result], jobs: Sequence[Any], kind: type[Result], status: str
+    ) -> list[Result]:
+        """Return the results in order, which are of this ``kind``. ``status`` is for the user."""
 
 
 class Excess(NamedTuple):
@@ -109,5 +110,5 @@ class Approximation:
 
 def _by_locus(run: Runner, work: Any, jobs: list[list[Any]], status: str) -> list[Floats]:
     """Run all the loci's jobs together, and join each locus's tables."""
-    found = iter(run(work, [job for own in jobs for job in own], status))
-    return [np.concatenate([next(found)[0] for _ in own] or [np.zeros(0)]) for own in jobs]
+    found = iter(run(work, [job for own in jobs for job in own], Rows, status))
+    return [np.concatenate([next(found).table for _ in own] or [np.zeros(0)]) for own in jobs]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dendropy_cir.clock.locus import Locus
-from dendropy_cir.clock.surrogate import Surrogate, skewless_powers
+from dendropy_cir.clock.surrogate import Rows, Surrogate, skewless_powers
 from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 
@@ -76,11 +76,11 @@ def _gradient(job: Differences, logs: Floats) -> Floats:
     return np.append(by_lengths @ parts * np.exp(logs), by_values)
 
 
-def gradients_beside(job: Differences) -> tuple[Floats]:
+def gradients_beside(job: Differences) -> Rows:
     """Compute the job's gradients, as sums × 2 sides × (log sums, then values)."""
     steps = np.diag(job.reaches)[job.chosen]
     sides = [(job.centre - step, job.centre + step) for step in steps]
-    return (np.array([[_gradient(job, logs) for logs in pair] for pair in sides]),)
+    return Rows(np.array([[_gradient(job, logs) for logs in pair] for pair in sides]))
 
 
 def expanded(job: Differences, beside: Floats) -> Surrogate:

@@ -88,7 +88,13 @@ class Check(NamedTuple):
     log_lengths: Floats
 
 
-def excesses(job: Check) -> tuple[Floats]:
+class Rows(NamedTuple):
+    """One job's rows of a locus's table."""
+
+    table: Floats
+
+
+def excesses(job: Check) -> Rows:
     """For each draw, the true log-likelihood less the surrogate's, and that gap's gradient.
 
     The gradient is with respect to the moves, and then to the model's values.
@@ -102,4 +108,4 @@ def excesses(job: Check) -> tuple[Floats]:
         by_logs = by_lengths @ parts * (own.sums @ lengths)
         by_moves = by_logs / (1 + own.powers * moves) - own.slopes + pulls
         found.append([true - (own.slopes - pulls / 2) @ moves, *by_moves, *by_values])
-    return (np.array(found),)
+    return Rows(np.array(found))

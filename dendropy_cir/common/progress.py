@@ -1,14 +1,21 @@
-"""Progress bars and progress logs, on standard error."""
+"""Progress on standard error: a bar at a terminal, and a log elsewhere.
+
+A thread speaks up whenever the work itself has been silent, so no stage has to.
+"""
 
 import sys
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, Self, TypeVar
 
 from dendropy_cir.common.tables import printable
 
-QUIET_SECONDS = 30.0
+QUIET_SECONDS = 25.0
+_WAKE_SECONDS = 1.0
+_Item = TypeVar("_Item")
 
 
 def _usable() -> bool:
@@ -19,39 +26,160 @@ def _at_a_terminal() -> bool:
     return _usable() and hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
 
 
-class Log:
-    """A progress log for runs without a terminal, silent until the run turns out to be long."""
+def duration(seconds: float) -> str:
+    """A time as it is read at a glance.
 
-    def __init__(self, shown: bool | None) -> None:
-        self._shown = shown is None and not _at_a_terminal()
-        self._start = self._latest = time.monotonic()
+    >>> duration(0.2), duration(600), duration(9000)
+    ('1 s', '10 min', '2.5 h')
+    """
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class Count:
+    """How many of a stage's like tasks are done, and how long the rest will take at that pace."""
+
+    def __init__(self, what: str, total: int) -> None:
+        self._what, self._total, self._start = what, total, time.monotonic()
+        self._n_done = self._n_timed = 0
+        self._spent = 0.0
+
+    def advance(self, *, resumed: bool = False) -> None:
+        """Count one more. One that was ``resumed`` from a checkpoint says nothing of the pace."""
+        self._n_done += 1
+        if not resumed:
+            self._n_timed, self._spent = self._n_timed + 1, time.monotonic() - self._start
+
+    def __str__(self) -> str:
+        text = f"{self._what}: {self._n_done:,} of {self._total:,}"
+        if not self._n_timed or self._n_done >= self._total:
+            return text
+        each, since = self._spent / self._n_timed, time.monotonic() - self._start - self._spent
+        left = each * (self._total - self._n_done) - min(since, each)
+        return f"{text}, about {duration(left)} left"
+
+
+class _Display:
+    """What one command or call shows. The stages within it share its clock and its thread."""
+
+    def __init__(self, *, always_a_bar: bool) -> None:
+        self.status, self.counts = "reading the input", list[Count]()
+        self._has_a_bar = always_a_bar or _at_a_terminal()
+        self._bar: Any = None
+        self._start = self._last_step = self._last_line = time.monotonic()
         self._held: list[str] = []
+        self._lock, self._ended = threading.RLock(), threading.Event()
+        self._thread = threading.Thread(target=self._watch, daemon=True)
+        self._thread.start()
 
-    def finished(self, what: str) -> None:
-        """Log a finished step with its duration."""
+    def open_bar(self) -> None:
+        """Show the bar, if there is to be one."""
+        if self._has_a_bar and self._bar is None and _usable():
+            from tqdm import tqdm  # slow to import
+
+            layout = "{desc} ({elapsed})"
+            self._bar = tqdm(desc=self._text(), bar_format=layout, leave=False, file=sys.stderr)
+
+    def close_bar(self) -> None:
+        """Clear the bar, so that other lines can be printed."""
+        with self._lock:
+            if self._bar is not None:
+                self._bar.close()
+                self._bar, self._last_line = None, time.monotonic()
+
+    def log(self, line: str) -> None:
+        """Log a finished step. Lines are held back until the run turns out to be long."""
+        if self._has_a_bar:
+            return
         now = time.monotonic()
-        spent, elapsed, self._latest = now - self._latest, now - self._start, now
-        if self._shown:
-            self._held.append(
-                f"dendropy-cir: {printable(what)} ({spent:.0f} s; {elapsed:.0f} s in all)"
-            )
-            self.tick()
+        times = f"{now - self._last_step:.0f} s; {now - self._start:.0f} s in all"
+        with self._lock:
+            self._last_step = now
+            self._held.append("; ".join([line, *map(str, self.counts)]) + f" ({times})")
+            if now - self._start >= QUIET_SECONDS:
+                self._print_held()
 
-    def tick(self) -> None:
-        """Print the lines held back, once the run has lasted ``QUIET_SECONDS``."""
-        if self._held and time.monotonic() - self._start >= QUIET_SECONDS and _usable():
+    def end(self) -> None:
+        """Stop the thread."""
+        self._ended.set()
+        self._thread.join()
+
+    def _text(self) -> str:
+        return printable("; ".join(filter(None, [*map(str, self.counts), self.status])))
+
+    def _watch(self) -> None:
+        while not self._ended.wait(_WAKE_SECONDS):
+            with self._lock, suppress(OSError, ValueError):
+                if self._bar is not None:
+                    self._bar.set_description_str(self._text())
+                elif (now := time.monotonic()) - self._last_line >= QUIET_SECONDS:
+                    self._held.append(f"now {self._text()} ({now - self._start:.0f} s in all)")
+                    self._print_held()
+
+    def _print_held(self) -> None:
+        lines = [f"dendropy-cir: {printable(line)}" for line in self._held]
+        self._held, self._last_line = [], time.monotonic()
+        if _usable():
             with suppress(OSError, ValueError):
-                print(*self._held, sep="\n", file=sys.stderr, flush=True)
-            self._held.clear()
+                print(*lines, sep="\n", file=sys.stderr, flush=True)
 
 
-@contextmanager
-def progress_bar(shown: bool | None, **options: Any) -> Iterator[Any]:
-    """A tqdm bar, or ``None`` if it is not to be shown; by default, a terminal shows it."""
-    if not (_usable() and (_at_a_terminal() if shown is None else shown)):
-        yield None
-        return
-    from tqdm import tqdm  # slow to import
+_open_display: ContextVar[_Display | None] = ContextVar("display", default=None)
 
-    with tqdm(leave=False, file=sys.stderr, **options) as bar:
-        yield bar
+
+class Progress:
+    """Says what a stage is doing, while it is entered as a context manager.
+
+    ``shown`` is the ``progress`` argument of the analyses. ``Progress()`` shows nothing.
+    """
+
+    def __init__(self, shown: bool | None = False) -> None:
+        self._shown, self._told = shown, set[str]()
+        self._display: _Display | None = None
+
+    def __enter__(self) -> Self:
+        if self._shown is None or self._shown:
+            outer = _open_display.get()
+            self._display = outer or _Display(always_a_bar=bool(self._shown))
+            self._token, self._is_outermost = _open_display.set(self._display), outer is None
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if display := self._display:
+            _open_display.reset(self._token)
+            display.close_bar()
+            display.status, self._display = "preparing the results", None
+            if self._is_outermost:
+                display.end()
+
+    def doing(self, what: str) -> None:
+        """Name the present work."""
+        if self._display:
+            self._display.status = what
+            self._display.open_bar()
+
+    def reached(self, line: str) -> None:
+        """Log a finished step, unless it was logged before."""
+        if self._display and line not in self._told:
+            self._told.add(line)
+            self._display.log(line)
+
+    @contextmanager
+    def counting(self, what: str, total: int) -> Iterator[Count]:
+        """Show how many of these tasks are done, with the time that is left."""
+        counts, count = self._display.counts if self._display else [], Count(what, total)
+        counts.append(count)
+        self.doing("")
+        try:
+            yield count
+        finally:
+            counts.remove(count)
+            self.doing(f"going on after {what}")
+
+    def over(self, what: str, items: Sequence[_Item]) -> Iterator[_Item]:
+        """Yield the items, and count each as a task."""
+        with self.counting(what, len(items)) as count:
+            for item in items:
+                yield item
+                count.advance()

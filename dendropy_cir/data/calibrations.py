@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import dendropy
 
@@ -73,10 +73,6 @@ class Calibration:
                 f"a calibration needs two taxa or more, not {listing(set(self.taxa)) or 'none'}; "
                 + DATED_TIPS
             )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of release 0.2 have the density under another name.
-        vars(self).update({"_distribution" if k == "_law" else k: v for k, v in state.items()})
 
     @classmethod
     def parse(cls, taxa: Taxa, density: str) -> Self:

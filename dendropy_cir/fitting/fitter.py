@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.arguments import checked, checked_count
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.common.types import Floats
-from dendropy_cir.fitting.checkpoints import FitStore, data_digest, key_of
 from dendropy_cir.fitting.class_starts import (
     has_searchable_classes,
     searched_starts,
@@ -55,6 +56,14 @@ class FitOptions:
         checked_count("max_iterations", self.max_iterations, 1)
 
 
+class _Estimates(NamedTuple):
+    """What a checkpoint keeps of a fitted point."""
+
+    values: Floats
+    lengths: Floats
+    converged: bool
+
+
 class Fitter:
     """Finds each model's maximum on one tree and alignment. It holds no DendroPy object.
 
@@ -66,11 +75,11 @@ class Fitter:
         problem: Problem,
         options: FitOptions,
         reporter: Reporter | None = None,
-        store: FitStore | None = None,
+        steps: Steps | None = None,
     ) -> None:
         if all(partition.missing.all() for partition in problem.partitions):
             raise InputError("there is nothing to fit: the sequences hold only gaps and unknowns")
-        self.problem, self.options, self.store = problem, options, store
+        self.problem, self.options, self.steps = problem, options, steps or Steps()
         self.reporter = reporter or Reporter()
         enough = min(max(_GAIN_PER_PATTERN * len(problem.counts), _LEAST_GAIN), _MOST_GAIN)
         for_partitions = _GAIN_PER_PARTITION * (len(problem.partitions) - 1)
@@ -93,7 +102,7 @@ class Fitter:
         options = replace(
             self.options, branch_lengths=branch_lengths or self.options.branch_lengths
         )
-        return Fitter(problem, options, self.reporter, self.store)
+        return Fitter(problem, options, self.reporter, self.steps)
 
     def template(self, model: AnyModel) -> AnyModel:
         """The model with its counted frequencies filled in, and a partition as unit of speed."""
@@ -120,24 +129,19 @@ class Fitter:
         log_length = LogTreeLength(gamma)(point.values, point.lengths).value
         return [length_limit(template, log_length + math.log(LONGEST_TREE))]
 
-    def key(self, model: AnyModel, tag: object) -> str:
-        """The checkpoint key of a model on these data and options."""
-        return key_of(self._digest, [model], self.options, tag)
-
     @cached_property
-    def _digest(self) -> bytes:
-        return data_digest(self.problem)
+    def own_steps(self) -> Steps:
+        """The steps that depend on this tree, these data and these options."""
+        return self.steps.of(self.problem, self.options)
 
     def remember(self, template: AnyModel, tag: object, find: Callable[[], FitPoint]) -> FitPoint:
         """The point stored for this model and tag; else what ``find`` gives, which is stored."""
-        if self.store is None:
-            return find()
-        key, n_nodes = self.key(template, tag), len(self.problem.topology.has_branch)
-        if stored := self.store.arrays(key, (), len(template._unknowns()), n_nodes):
-            point = self.optimiser.point(template, stored[1], stored[2])
-            return replace(point, converged=bool(stored[0]))
+        step = self.own_steps.of(template, tag)
+        if stored := step.stored(_Estimates):
+            point = self.optimiser.point(template, stored.values, stored.lengths)
+            return replace(point, converged=stored.converged)
         point = find()
-        self.store.add(key, point.converged, point.values, point.lengths)
+        step.keep(_Estimates(point.values, point.lengths, point.converged))
         return point
 
     def maximum(self, model: AnyModel) -> FitPoint:
@@ -157,6 +161,15 @@ class Fitter:
             )
         return self._fitted[template]
 
+    def rough(self, template: AnyModel, enough: float) -> FitPoint:
+        """A point within about ``enough`` of a maximum, from one start and no simpler model."""
+
+        def find() -> FitPoint:
+            start = self._multistart.first_start(template)
+            return self.optimiser.loose(enough).optimise_from(template, start.values, start.lengths)
+
+        return self.remember(template, ("rough", enough), find)
+
     def improve(self, template: AnyModel, values: Floats, lengths: Floats) -> float:
         """Optimise from another start too, and keep the higher optimum. Returns the gain."""
         best = self.fit(template)
@@ -174,7 +187,7 @@ class Fitter:
             found = self.optimiser.optimise_from(template, found.values, found.lengths)
             return highest([best, found])
 
-        tag = (values.tolist(), lengths.tolist(), best.log_likelihood)
+        tag = values, lengths, best.values, best.lengths
         found = self._fitted[template] = self.remember(template, tag, find)
         return found.log_likelihood - best.log_likelihood
 

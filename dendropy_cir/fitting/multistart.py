@@ -77,7 +77,7 @@ class Multistart:
                 return [
                     self._optimise(self._start(template, _with_gamma(template), inside), template)
                 ]
-            return [self._optimise(self._first_start(template), template)]
+            return [self._optimise(self.first_start(template), template)]
         if any(map(new_classes, models)):
             return self._with_classes(template, nested)
         starts = [self._start(template, simpler, inside) for simpler in nested]
@@ -123,7 +123,7 @@ class Multistart:
         values = carried(self._problem, template, simpler, optimum.values, carry)
         return self._optimiser.point(template, values, optimum.lengths)
 
-    def _first_start(self, template: AnyModel) -> FitPoint:
+    def first_start(self, template: AnyModel) -> FitPoint:
         """A start for a model in which no other is nested."""
         values = np.array([parameter.start for parameter in template._unknowns()])
         values = carried(self._whole, template, template, values, _from_the_data)

@@ -13,15 +13,19 @@ _USED = (
 _IGNORED = (
     *("outfile", "mcmcfile", "noisy", "print", "burnin", "sampfreq", "nsample", "finetune"),
     *("checkpoint", "icode", "kappa_gamma", "alpha_gamma"),
+    *("ckpfile", "hessianfile"),  # IQ-TREE's
 )
-# Each with the value at which it changes nothing, and what any other value asks for.
+# Each with the values at which it changes nothing, and what any other value asks for.
 _REFUSED = {
-    "TipDate": (0, "dated tips"),
-    "duplication": (0, "cross-bracing"),
-    "fossilerror": (0, "a model of errors in the fossils"),
-    "BayesFactorBeta": (1, "a power posterior; --clock mixed compares the clocks in one run"),
+    "TipDate": ([0], "dated tips"),
+    "duplication": ([0], "cross-bracing"),
+    "fossilerror": ([0], "a model of errors in the fossils"),
+    "BayesFactorBeta": ([0, 1], "a power posterior; --clock mixed compares the clocks in one run"),
 }
 _NAMES = {name[:8]: name for name in (*_USED, *_IGNORED, *_REFUSED)}  # it reads eight letters
+_ROOT_AGE = re.compile(
+    r"""(['"]?)(?:[A-Z0-9]{1,3}\([^)]*\)|(?:[<>]\s*+[\d.]++(?:[eE][+-]?\d+)?\s*?)+)\1(?=\s+[^\s<>\d]|\Z)"""
+)
 _CLOCKS = {1: "strict", 2: "independent", 3: "cir"}
 _DNA_MODELS = {0: "JC", 1: "K80", 2: "F81", 4: "HKY", 6: "TN93", 7: "GTR"}
 _OTHER_DNA_MODELS = {3: "F84", 5: "T92", 8: "UNREST", 9: "REVu", 10: "UNRESTu"}
@@ -57,11 +61,17 @@ class Control:
             raise InputError(f"{name} = {number:g} is not a whole number {span}")
         return int(number)
 
-    def file(self, name: str) -> str:
-        """A setting that names a file, and must be there."""
-        if not self.settings.get(name):
+    def file_names(self, name: str) -> list[str]:
+        """What a setting may name: a path with spaces, or its first word, as MCMCTree takes it."""
+        if not (value := self.settings.get(name)):
             raise InputError(f"{name} is missing")
-        return self.settings[name]
+        return [value, value.split()[0]]
+
+    @property
+    def root_age(self) -> str | None:
+        """``RootAge`` without any words after it."""
+        value = self.settings.get("RootAge")
+        return found[0].strip() if value and (found := _ROOT_AGE.match(value)) else value
 
     @property
     def ignored(self) -> list[str]:
@@ -92,6 +102,13 @@ class Control:
         example = ("HKY" if self.data_type == "dna" else "LG") + self.rates()
         raise InputError(f"model = {number}{name} is not supported; give another, as -m {example}")
 
+    @property
+    def leaves_the_model_open(self) -> bool:
+        """Whether ``model`` and ``alpha`` are 0 under ``usedata = 2``, which ignores them."""
+        return self.numbers("usedata") == [2] and not any(
+            self.numbers("model") + self.numbers("alpha")
+        )
+
     def rates(self) -> str:
         """The term for gamma rates across sites, if the file has them."""
         return f"+G{self.whole('ncatG', 4, 2)}" if any(self.numbers("alpha")) else ""
@@ -104,6 +121,8 @@ class Control:
                 "the fourth number of rgene_gamma asks for conditionally independent rates of the "
                 "loci, which are not supported; remove it for the gamma-Dirichlet prior"
             )
+        if numbers[2:3] == [0]:  # which MCMCTree takes as left out
+            del numbers[2:]
         return f"gamma({', '.join(map(repr, numbers[:3]))})" if numbers else None
 
     def birth_death(self) -> str | None:
@@ -125,10 +144,12 @@ def parse_control(text: str) -> Control:
     """Read lines of ``name = value``, and refuse the settings that ask for another model."""
     settings: dict[str, str] = {}
     repeated: dict[str, None] = {}
+    has_ended = False
     for number, line in enumerate(text.split("\n"), 1):
-        if line.strip().startswith("//"):
-            break
-        if not (content := re.split("[*#]", line)[0].strip()):
+        content = re.split("[*#]", line)[0].strip()
+        has_ended |= content.startswith("//")  # PAML's other programs take remarks from there on
+        is_a_rule = not any(map(str.isalnum, content))
+        if is_a_rule or content.startswith("//") or (has_ended and "=" not in content):
             continue
         key, equals, value = (part.strip() for part in content.partition("="))
         if not equals or key[:8] not in _NAMES:
@@ -139,6 +160,6 @@ def parse_control(text: str) -> Control:
         settings[name] = value
     control = Control(settings, tuple(repeated))
     for name, (harmless, meaning) in _REFUSED.items():
-        if control.numbers(name) not in ([], [harmless]):
+        if any(number not in harmless for number in control.numbers(name)):
             raise InputError(f"{name} = {settings[name]} is not supported: it asks for {meaning}")
     return control

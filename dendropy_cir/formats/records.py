@@ -44,6 +44,8 @@ class Sequences:
     mixed_types: list[tuple[str, str]] = field(default_factory=list)  # (NEXUS type, site list)
     charsets: dict[str, str] = field(default_factory=dict)  # name: site list
     excluded: dict[str, str] = field(default_factory=dict)  # NEXUS command: site list
+    # After those, in order: whether a site list is included again, or excluded.
+    switches: list[tuple[bool, str]] = field(default_factory=list)
     how_to_retype: str = "say so with --data-type, or data_type= in Python"
     genes: Ints | None = None  # each site's, under PAML's option G
     loci: dict[str, str] = field(default_factory=dict)  # name: site list, if there are several

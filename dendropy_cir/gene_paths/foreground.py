@@ -1,9 +1,10 @@
 """The test of one factor on a gene's foreground branches, against random foregrounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dendropy_cir.common.types import Bools, Floats, Ints
-from dendropy_cir.data.trees.rooting import Clades
 from dendropy_cir.gene_paths.gene import PrunedGene
 from dendropy_cir.gene_paths.paths import exchanged
 from dendropy_cir.gene_paths.poisson import PoissonCounts
@@ -21,43 +22,68 @@ def like_foregrounds(
     """The foreground and random ones of its shape, as 1 + draws × the gene's nodes.
 
     ``chosen`` is by the nodes of the gene's tree as it was given. Each whole clade of it is
-    replaced by a clade of about its size, and each other branch by one above such a clade.
+    replaced by a clade of about its size, and each other branch by one with about as many leaves
+    on its smaller side. The tree counts as unrooted, so where it is drawn from changes nothing.
     """
-    tree, topology = gene.problem.tree, gene.problem.topology
-    parents, sizes, numbers = tree.parents, Clades(tree).sizes, np.arange(len(tree.parents))
-    first, whole, chosen = numbers.copy(), np.ones(len(parents), dtype=bool), chosen.copy()
-    upper = np.append(sizes[:-1] < sizes[parents[:-1]], False)  # the last piece of each branch
-    for node, parent in enumerate(parents[:-1].tolist()):
-        first[parent] = min(first[parent], first[node])
-        chosen[parent] |= chosen[node] and not upper[node]
-        whole[parent] &= whole[node] and (chosen[node] or not upper[node])
-    chosen &= upper
-    whole &= chosen
-    sets, taken = np.zeros((n_draws, len(parents)), dtype=bool), len(parents)
-    for node in np.flatnonzero(chosen)[::-1].tolist():
-        if node >= taken:  # within a clade that has been placed
-            continue
-        taken = first[node] if whole[node] else node
-        candidates, waiting = _like(sizes, upper, node), np.arange(n_draws)
-        for attempt in range(_REDRAWS):
-            drawn = rng.choice(candidates, len(waiting))[:, None]
-            new = (numbers <= drawn) & (numbers >= (first[drawn] if whole[node] else drawn))
-            fits = ~(new & sets[waiting]).any(axis=1) | (attempt == _REDRAWS - 1)
-            sets[waiting[fits]] |= new[fits]
-            if not len(waiting := waiting[~fits]):
-                break
-    found = np.zeros((1 + n_draws, len(topology.has_branch) + 1), dtype=bool)
-    rows, nodes = np.nonzero(np.vstack([chosen, sets]))
-    found[rows, topology.node_of_branch[nodes]] = True
-    return np.ascontiguousarray(found[:, :-1])
+    topology = gene.problem.topology
+    nodes = topology.node_of_branch[chosen]
+    real = np.isin(np.arange(len(topology.has_branch)), nodes) & topology.has_branch
+    clades, branches = _pieces(gene)
+    sets, left = np.zeros((n_draws, len(real)), dtype=bool), real.copy()
+    for pieces in (clades, branches):
+        for piece in np.flatnonzero(~(pieces.members & ~real).any(axis=1)).tolist():
+            if not (pieces.members[piece] & ~left).any():  # or it is within a larger clade
+                left &= ~pieces.members[piece]
+                _add_at_random(sets, pieces.members[_like(pieces.sizes, piece)], rng)
+    return np.vstack([real, sets])
 
 
-def _like(sizes: Ints, upper: Bools, node: int) -> Ints:
-    """The branches above clades of about this node's size."""
-    nodes = np.flatnonzero(upper)
-    distances = abs(np.log(sizes[nodes] / sizes[node]))
-    enough = np.sort(distances)[:_FEWEST_CANDIDATES].max() if sizes[node] > 1 else 0
-    return np.compress(distances <= max(np.log(_LIKE_IN_SIZE), enough) + 1e-9, nodes)
+class _Pieces(NamedTuple):
+    """Sets of branches of which foregrounds are made, the largest first."""
+
+    members: Bools  # pieces × nodes
+    sizes: Ints  # in leaves
+
+
+def _pieces(gene: PrunedGene) -> tuple[_Pieces, _Pieces]:
+    """The clades on both sides of every branch, each with that stem; and the single branches.
+
+    Their order follows from the taxa's names alone, so that the same draws give the same sets.
+    """
+    topology, labels = gene.problem.topology, gene.problem.tree.labels
+    own = np.eye(len(topology.has_branch), dtype=bool)
+    below = own.copy()
+    for node, (first, second) in enumerate(topology.joins, topology.n_leaves):
+        below[node] |= below[first] | below[second]
+    stems = np.tile(own[topology.has_branch], (2, 1))
+    sides = np.vstack([below[topology.has_branch], ~below[topology.has_branch]])
+    leaves = sides[:, np.argsort(labels)]
+    sizes = leaves.sum(axis=1)
+    order = np.lexsort([*leaves.T, -sizes])
+    clades = order[sizes[order] < len(labels) - 1]  # all but one leaf would be the whole tree
+    # Of a branch that halves the tree, the side with the first name stands for it.
+    branches = order[(2 * sizes - leaves[:, 0] < len(labels))[order]]
+    return (
+        _Pieces((sides | stems)[clades] & topology.has_branch, sizes[clades]),
+        _Pieces(stems[branches], sizes[branches]),
+    )
+
+
+def _like(sizes: Ints, piece: int) -> Bools:
+    """Which pieces are of about this one's size."""
+    distances = abs(np.log(sizes / sizes[piece]))
+    enough = np.sort(distances)[:_FEWEST_CANDIDATES].max() if sizes[piece] > 1 else 0
+    return np.asarray(distances <= max(np.log(_LIKE_IN_SIZE), enough) + 1e-9)
+
+
+def _add_at_random(sets: Bools, candidates: Bools, rng: np.random.Generator) -> None:
+    """Add one candidate to each set, and if possible one that does not overlap it."""
+    waiting = np.arange(len(sets))
+    for attempt in range(_REDRAWS):
+        new = candidates[rng.integers(len(candidates), size=len(waiting))]
+        fits = ~(new & sets[waiting]).any(axis=1) | (attempt == _REDRAWS - 1)
+        sets[waiting[fits]] |= new[fits]
+        waiting = waiting[~fits]
 
 
 def factors_on(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.gene_paths.gene import GeneData
 from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import PartitionedModel
 
 _TOLERANCE = 0.01
@@ -24,19 +26,17 @@ class ModelsJob:
     free_lengths: bool
     speeds: tuple[float, ...] | None
 
-    @property
-    def shapes(self) -> list[int]:
-        """The sizes of the arrays that ``fit_models`` returns; the last is left open."""
-        return [len(self.genes), *(len(gene.model._unknowns()) for gene in self.genes), -1]
 
-    def completed(self, arrays: Sequence[Floats]) -> list[GeneData]:
-        """The genes with the values that ``fit_models`` found."""
-        pairs = zip(self.genes, arrays[1:], strict=False)
-        return [replace(gene, model=gene.model._at(values)) for gene, values in pairs]
+class FittedModels(NamedTuple):
+    """What a ``ModelsJob`` found."""
+
+    speeds: Floats
+    values: list[Floats]  # of each gene's model
+    lengths: Floats  # of the species topology
 
 
-def fit_models(job: ModelsJob) -> list[Floats]:
-    """The genes' speeds, each one's values, and the lengths of the species topology."""
+def fit_models(job: ModelsJob) -> FittedModels:
+    """Fit the genes' models and speeds, and the tree's lengths if they are free."""
     problem = Problem(job.tree, [gene.on_all_leaves() for gene in job.genes])
     names = tuple(map(str, range(len(job.genes))))
     sizes = tuple(len(gene.patterns.site_patterns) for gene in job.genes)
@@ -49,4 +49,24 @@ def fit_models(job: ModelsJob) -> list[Floats]:
         point.values[[column for name, column in own.items() if name != "speed"]]
         for own in template._columns
     ]
-    return [speeds, *values, point.lengths]
+    return FittedModels(speeds, values, point.lengths)
+
+
+def with_typical_rates(gene: GeneData, others: Sequence[tuple[Model, Model]]) -> GeneData:
+    """The gene with the site rates of the median other gene, of those that have its kind.
+
+    ``others`` holds each one's model before and after its fit. A few taxa hardly determine how
+    rates vary among sites, and a shape that runs to 0 takes the gene's speed with it.
+    """
+
+    def kind(model: Model) -> object:
+        return model.rates, model.invariant, model.substitution.n_states
+
+    like = [fitted for given, fitted in others if kind(given) == kind(gene.model)]
+    if not like:
+        return gene
+    like.sort(key=lambda model: (model.parameters.get("alpha") or 0, model.invariant or 0))
+    typical = like[len(like) // 2]
+    return replace(
+        gene, model=replace(gene.model, rates=typical.rates, invariant=typical.invariant)
+    )

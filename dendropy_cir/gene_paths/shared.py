@@ -19,11 +19,13 @@ from dendropy_cir.parallel.threads import Workers
 
 ALPHA_BOUNDS = (0.1, 1e3)
 TURNOVER_BOUNDS = (0.1, 1e5)  # of b times the tree's length
+USUAL_TURNOVER = 20.0
 # The process is noisier at low rates, so a high speed could stand in for an erratic gene's own
 # volatility. Each therefore stays within this factor of its gene's mean.
 SPEED_REACH = 1.5
 _GENES_IN_A_TASK = 8
 _MOST_STEPS = 300
+_WITHIN_REACH = 10.0  # in log units, of what a fit of the lengths and speeds may add to a start
 _CLOSE_ENOUGH = 0.3  # in the root of twice the drop; the last step interpolates the rest
 _ALPHA, _B, _FIRST_LENGTH = range(3)
 
@@ -163,9 +165,24 @@ class SharedFit:
         An end that reaches a bound is 0 or infinite.
         """
         best, highest = self.maximum(best, enough)[:2]
+        # A path that hardly moves sits on one rate of the chain, which makes false maxima.
+        still = self._without_paths(best)
+        if self._scores(self._box(still).start)[0] > highest - _WITHIN_REACH:
+            other, height = self.maximum(still, enough)[:2]
+            if height > highest:
+                best, highest = other, height
         curvature = _SharedCurvature(self, best, self._scores(self._position(best))[1])
         alpha, b = (self._interval(best, highest, curvature, i, enough) for i in (_ALPHA, _B))
         return best, {"alpha": alpha, "b": b}
+
+    def _without_paths(self, shared: Shared) -> Shared:
+        """The values at which lengths are all but proportional, and each gene has its own mean."""
+        speeds = shared.speeds
+        if self.free.speeds and self.seen is not None:
+            speeds = self.seen / self._units(shared.lengths[self.branches])
+        return Shared(
+            ALPHA_BOUNDS[1], USUAL_TURNOVER / shared.lengths.sum(), shared.lengths, speeds
+        )
 
     def _interval(
         self, best: Shared, highest: float, curvature: Solver, index: int, enough: float

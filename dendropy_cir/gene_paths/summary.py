@@ -46,6 +46,7 @@ class SummaryJob:
     gene: PrunedGene
     shared: Shared  # with this gene's speed alone
     counts: PoissonCounts
+    tested_counts: PoissonCounts  # without any misaligned stretch, for the foreground
     seed: tuple[int, int]
     n_weighted: int
     foreground: Bools | None  # by the nodes of the gene's tree as it was given
@@ -84,7 +85,7 @@ def summarise(job: SummaryJob) -> GeneSummary:
     ]
     _add_stretches(gene, means, rows)
     variation = np.sqrt((relative - 1) ** 2 @ times[used] / times.sum()).mean()
-    factor, roots = _tested(job, speed, rng)
+    factor, roots = _tested(job, speed)
     totals = value, variance, size / len(logs), _free_maximum(gene, means), variation, factor
     by_branch = np.array([gene.spread(row, np.nan) for row in rows])
     return GeneSummary(by_branch, np.array(totals), roots)
@@ -132,12 +133,14 @@ def _free_maximum(gene: PrunedGene, lengths: Floats) -> float:
     return optimiser.optimise_from(gene.model, np.empty(0), np.minimum(lengths, 1)).log_likelihood
 
 
-def _tested(job: SummaryJob, speed: float, rng: np.random.Generator) -> tuple[float, Floats]:
+def _tested(job: SummaryJob, speed: float) -> tuple[float, Floats]:
     """The foreground's factor and the roots; NaN if the gene has all of it or none."""
-    gene = job.gene
+    gene, rng = job.gene, np.random.default_rng([*job.seed, 1])
     if job.foreground is not None:
         sets = like_foregrounds(gene, job.foreground, job.n_random, rng)
         if 0 < sets[0].sum() < gene.problem.topology.has_branch.sum():
-            factors, roots = factors_on(gene, job.shared, speed, job.counts, sets, job.refit_speed)
+            factors, roots = factors_on(
+                gene, job.shared, speed, job.tested_counts, sets, job.refit_speed
+            )
             return float(factors[0]), roots
     return math.nan, np.full(1 + job.n_random, np.nan)

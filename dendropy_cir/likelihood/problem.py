@@ -37,6 +37,10 @@ class Problem:
         listed = [patterns] if isinstance(patterns, Patterns) else patterns
         self.partitions = [PartitionData(self.topology, each) for each in listed]
 
+    def _key(self) -> tuple[TreeArrays, list[Patterns]]:
+        """All that a likelihood depends on, for the key of a finished step."""
+        return self.tree, [partition.patterns for partition in self.partitions]
+
     def with_partitions(self, partitions: Iterable[PartitionData]) -> "Problem":
         """The same tree and workers, with other data."""
         other = copy.copy(self)

@@ -4,14 +4,15 @@ The work, its jobs and their results must pickle, so they hold arrays and no Den
 """
 
 import os
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import closing
 from queue import SimpleQueue
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.progress import Log, progress_bar
+from dendropy_cir.common.progress import Progress
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.parallel.waiting import next_in
 
 _Job = TypeVar("_Job")
@@ -85,29 +86,51 @@ def _run_here(work: Callable[[_Job], _Result], job: _Job, /) -> Future[_Result]:
     return future
 
 
+class Kept(NamedTuple):
+    """How the results of jobs are kept: their ``NamedTuple``, and each one's place by its index."""
+
+    kind: type[Any]
+    place_of: Callable[[int], Steps]
+
+    @staticmethod
+    def by_job(kind: type[Any], steps: Steps, jobs: Sequence[object]) -> "Kept":
+        """Each result under a key from all the fields of its job."""
+        return Kept(kind, lambda index: steps.of(jobs[index]))
+
+
 def run_jobs(
     work: Callable[[_Job], _Result],
     jobs: Sequence[_Job],
     executor: Executor | None,
-    *,
+    progress: Progress,
     what: str,
-    progress: bool | None,
-    each: Callable[[int, _Result], str] | None = None,
+    *,
+    kept: Kept | None = None,
+    line: Callable[[int, _Result], str] | None = None,
+    n_bytes: int = 0,
 ) -> list[_Result]:
-    """Run all jobs, showing progress, and return their results in the jobs' order.
+    """Run the jobs that are not yet ``kept``, and return the results of all in the jobs' order.
 
-    The first failure is raised, and drops the jobs that wait. ``each`` sees every result as it
-    comes, and returns its line for the log.
+    The first failure is raised, and drops the jobs that wait. ``line`` gives the log's line for a
+    job's index and result. ``n_bytes`` is the size of a job, if not all fit in memory at once.
     """
-    results, log = {}, Log(progress)
-    with (
-        progress_bar(progress, desc=what, total=len(jobs)) as bar,
-        closing(finished(work, enumerate(jobs), executor)) as futures,
-    ):
-        for index, future in futures:
-            results[index] = future.result()
-            if each:
-                log.finished(each(index, results[index]))
-            if bar is not None:
-                bar.update()
+    results: dict[int, Any] = {}
+    with progress.counting(what, len(jobs)) as count:
+
+        def waiting() -> Iterator[tuple[tuple[int, Steps], _Job]]:
+            for index, job in enumerate(jobs):
+                step = kept.place_of(index) if kept else Steps()
+                if kept and (stored := step.stored(kept.kind)) is not None:
+                    results[index] = stored
+                    count.advance(resumed=True)
+                else:
+                    yield (index, step), job
+
+        with closing(finished(work, waiting(), executor, lambda job: n_bytes)) as futures:
+            for (index, step), future in futures:
+                results[index] = future.result()
+                step.keep(results[index])
+                count.advance()
+                if line:
+                    progress.reached(line(index, results[index]))
     return [results[index] for index in range(len(jobs))]

@@ -39,11 +39,16 @@ def check_writable(paths: Iterable[str | os.PathLike[str]], *, force: bool) -> N
         seen.add(target)
 
 
+def as_bytes(text: str) -> bytes:
+    """Text as it is written to a file."""
+    return text.encode("utf-8", "backslashreplace")
+
+
 def write_atomic(path: str | os.PathLike[str], content: str | bytes, *, force: bool) -> None:
     """Write a file that is either whole or untouched. Devices and pipes are written in place."""
     check_writable([path], force=force)
     name = os.fspath(path)
-    data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
+    data = as_bytes(content) if isinstance(content, str) else content
     try:
         if _is_stream(name):
             _write_stream(name, data)

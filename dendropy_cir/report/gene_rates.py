@@ -1,4 +1,4 @@
-"""The genes' rates as tidy tables, as gene trees for RERconverge, and as a record for JSON."""
+"""The genes' rates as tidy tables, and as a record for JSON."""
 
 import math
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ import numpy as np
 from dendropy_cir.analyses.gene_rates.result import CrowdedStretch
 from dendropy_cir.analyses.gene_rates.result import GeneRates as GeneRates
 from dendropy_cir.common.arguments import checked_choice
-from dendropy_cir.common.tables import printable
 from dendropy_cir.common.types import Floats
+from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.write import newick
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
@@ -45,6 +45,8 @@ def _gene_records(rates: GeneRates) -> Iterator[dict[str, Any]]:
             "n_taxa": int(rates.n_taxa[row]),
             "n_sites": int(rates.n_sites[row]),
             **{key: none_if_nan(getattr(rates, field)[row]) for key, field in columns.items()},
+            "set_aside": rates.set_aside.get(name, ()),
+            "masked": rates.masked.get(name, ()),
             "left_out": rates.left_out.get(name),
         }
 
@@ -60,7 +62,9 @@ def genes_table(rates: GeneRates, fdr: float) -> str:
         row |= zip(("n_faster", "n_slower", "n_from_a_stretch"), counts[row["gene"]], strict=True)
         if rates.foreground is not None:
             row["stretch_on_foreground"] = on
-        row["model"], row["left_out"] = model and str(model), row.pop("left_out")
+        row["model"], row["set_aside"] = model and str(model), "; ".join(row.pop("set_aside"))
+        row["masked"] = "; ".join(map(str, row.pop("masked")))
+        row["left_out"] = row.pop("left_out")
     return records_tsv(rows)
 
 
@@ -87,19 +91,6 @@ def shifts_table(rates: GeneRates, fdr: float) -> str:
     header += ["stretch_first", "stretch_last", "stretch_share", "rate_outside"]
     rows = (astuple(shift) for shift in rates.shifts(fdr))
     return tsv([header, *([*row[:6], *(row[6] or (None, None)), *row[7:]] for row in rows)])
-
-
-def gene_trees_text(rates: GeneRates) -> str:
-    """Each gene's name, a tab and its tree, as RERconverge's ``readTrees`` takes them."""
-    lines = []
-    for name in rates.names:
-        if name not in rates.left_out:
-            tree = rates.gene_tree(name)
-            tree.is_rooted = None
-            for node in tree.preorder_internal_node_iter():
-                node.label = node.taxon = None
-            lines.append(f"{printable(name)}\t{newick(tree)}\n")
-    return "".join(lines)
 
 
 def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
@@ -164,6 +155,14 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
         },
         converged=bool(record["converged"]),
         left_out={str(gene["gene"]): str(gene["left_out"]) for gene in genes if gene["left_out"]},
+        set_aside={
+            str(g["gene"]): tuple(map(str, g["set_aside"])) for g in genes if g["set_aside"]
+        },
+        masked={
+            str(gene["gene"]): tuple(Stretch(*each) for each in gene["masked"])
+            for gene in genes
+            if gene["masked"]
+        },
         notes=tuple(map(str, record["notes"])),
         foreground=foreground,
         _lowest=array(record["names_its_branch"]) > 0,

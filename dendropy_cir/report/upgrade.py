@@ -35,6 +35,9 @@ def upgraded(record: Record) -> Record:
     if record["kind"] == "dates":
         fit = record["fit"] and _fit(record["fit"])
         return _with_superseded(record, ("weight_efficiency",)) | {"fit": fit}
+    if "genes" in record:  # whose rates were fitted on all the sequences, as they were
+        unchecked: Record = {"set_aside": [], "masked": []}
+        return record | {"genes": [gene | unchecked for gene in record["genes"]]}
     return record
 
 

@@ -106,12 +106,18 @@ class Attempt(NamedTuple):
     seed: tuple[int, ...]
 
 
+class Climbed(NamedTuple):
+    """Where a climb ended: on a better tree than the best so far, or else at its local optimum."""
+
+    gain: float  # in log-likelihood, over that best tree
+    tree: list[float]  # in the form of ``as_numbers``
+
+
 @one_blas_thread()
-def attempted(attempt: Attempt, task: None = None) -> list[float]:
+def attempted(attempt: Attempt, task: None = None) -> Climbed:
     """Run one hill climb, and merge its tree with the best so far, region by region.
 
-    Returns the gain in log-likelihood over that best tree, then a tree in ``as_numbers`` form: a
-    better one, or else the climb's local optimum. ``task`` is unused; ``workers.map`` passes it.
+    ``task`` is unused; ``workers.map`` passes it.
     """
     prescreening, best = attempt.prescreening, from_numbers(attempt.best)
     rng, vectors, known = np.random.default_rng(attempt.seed), prescreening.vectors(), splits(best)
@@ -134,4 +140,4 @@ def attempted(attempt: Attempt, task: None = None) -> list[float]:
     climb.fuse(best if value > before else optimum)
     if climb.value > before + LEAST_GAIN:
         optimum, value = climb.tree, climb.value
-    return [value - before, *as_numbers(optimum)]
+    return Climbed(value - before, as_numbers(optimum))

@@ -1,7 +1,5 @@
 """Many genes: one row each, adjusted p-values, failures and resuming."""
 
-import json
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,9 +7,7 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.genes import run as genes_module
-from dendropy_cir.analyses.genes.checkpoint import Checkpoint
 from dendropy_cir.data.write import alignment_text, newick
-from tests.report.test_saved import STORED
 from tests.support.running import as_json, read_tsv, refusal, run
 from tests.support.twins import chars_of, random_tree
 
@@ -100,25 +96,6 @@ def test_rows_are_reused_only_for_the_same_inputs(tmp_path):
         ).n_resumed
         == 0
     )
-
-
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_an_older_checkpoint_is_passed_over_with_a_note(version, whole, tmp_path):
-    path = Path(shutil.copy(STORED / f"checkpoint-{version}.jsonl", tmp_path))
-    with pytest.warns(dc.InputWarning, match="from an older release"):
-        result = compared({"x": GENES["slow"]}, checkpoint=path)
-    assert (result.n_resumed, result.rows[0].statistic) == (0, whole.rows[1].statistic)
-    assert len(Checkpoint(path).rows) == 1
-
-
-def test_a_checkpoint_of_this_format_opens_and_another_file_is_left_alone(tmp_path):
-    path = Path(shutil.copy(STORED / "checkpoint-4.jsonl", tmp_path))
-    stored = [json.loads(line)["row"] for line in path.read_text().splitlines()[1:]]
-    assert [row.b for row in Checkpoint(path).rows.values()] == [row["b"] for row in stored] != []
-    path.write_text("my notes")
-    with pytest.raises(dc.InputError, match="not a checkpoint"):
-        compared(checkpoint=path)
-    assert path.read_text() == "my notes"
 
 
 def test_a_genes_bootstrap_does_not_depend_on_the_others():

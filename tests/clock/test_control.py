@@ -17,6 +17,7 @@ SETTINGS = {
     "seqfile": "../loci.phy",
     "treefile": "../tree.txt",
     "ndata": 2,
+    "usedata": 1,
     "clock": 2,
     "model": 0,
     "BDparas": "1 1 0.1",
@@ -113,6 +114,49 @@ def test_the_last_of_two_lines_counts_and_that_is_said(control, asked):
     assert "ignored burnin, all but the last clock, sigma2_gamma\n" in found["remarks"]
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"seqfile": "loci.phy", "treefile": "tree.txt"},
+        {"seqfile": "../loci.phy  the three loci", "clock": "2  1: global; 2: independent"},
+        {"RootAge": "'<1.2'  used if no fossil is on the root"},
+        {"ndata": "2\n//////////\n----------\n// the clock\nsome prose"},
+        {"BayesFactorBeta": 0, "hessianfile": "run.hessian", "ckpfile": "run.ckp"},
+    ],
+)
+def test_what_mcmctree_runs_is_read_the_same(control, asked, changes):
+    plain, found = asked(*control()), asked(*control(**changes))
+    names = ("clock", "priors", "root_age", "model", "prior_only")
+    assert [found[name] for name in names] == [plain[name] for name in names]
+    assert np.array_equal(found["chars"].codes, plain["chars"].codes)
+
+
+@pytest.mark.parametrize("age", ["<1.2", ">0.5<1.2", "> .5 < 1.2", "B(0.5, 1.2)", "'U(1.2,0.1)'"])
+def test_words_after_the_roots_age_are_no_part_of_it(age):
+    assert parse_control(f"RootAge = {age} from 2 fossils").root_age == age
+
+
+def test_a_path_that_names_two_files_is_refused(control):
+    command = control(treefile="tree.txt")
+    Path("run/tree.txt").write_text("(a,b);")
+    assert "could be run/tree.txt or tree.txt" in refusal(*command)
+
+
+def test_usedata_means_what_it_does_to_mcmctree(control, asked):
+    assert asked(*control(usedata=1))["model"] == "JC"
+    assert "so the model is MFP+G4" in asked(*control(usedata=2))["remarks"]
+    assert asked(*control(usedata=2, alpha=0.5))["model"] == "JC+G4"
+    assert asked(*control(rgene_gamma="2 10 0"))["priors"]["rate"] == "gamma(2.0, 10.0)"
+    Path("stub.phy").write_text("6 1\n" + "".join(f"{name}  A\n" for name in "abcdef"))
+    command = control(usedata=2, seqfile="../stub.phy", ndata=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dating, "date", dc.date)
+        assert "no variable site" in run(*command)[2]
+    path = Path(command[-1])
+    path.write_text(path.read_text().replace("usedata", "* usedata"))
+    assert asked(*command)["prior_only"]
+
+
 def test_rates_alone_keep_the_files_matrix(control, asked):
     found = asked(*control(model=1, alpha=0.5), "-m", "+CIR")
     assert found["model"] == "K80+CIR" and "-m takes the place of alpha," in found["remarks"]
@@ -149,7 +193,7 @@ def test_protein_models(number, model):
         ({"clock": 4}, "clock = 4 is not a whole number from 1 to 3"),
         ({"rgene_gamma": "2"}, "rgene_gamma needs 2 numbers"),
         ({"ndata": 4}, "ndata is 4, but it holds 3"),
-        ({"treefile": "tree.txt"}, "treefile is not there: run/tree.txt"),
+        ({"treefile": "absent"}, "treefile is not there: run/absent"),
         ({"seqtype": 2, "model": 2}, "aaRatefile is missing"),
         ({"clocks": 2}, "MCMCTree has no setting 'clocks'"),
     ],

@@ -159,6 +159,10 @@ def test_refusals(tmp_path, text, cause):
         nexus(after="begin assumptions; exset * bad (vector) = 011100000000; end;"),
         nexus(after=f"begin assumptions; {OURS} = 2-4; end;"),
         nexus(after="begin paup; exset * x (characters=m) (vector) = 011100000000; end;"),
+        nexus(after="begin mrbayes; charset bad = 2 - 3; exclude bad 4; mcmc ngen=10; end;"),
+        nexus(after="begin mrbayes; exclude all; include 1 5-.; end;"),
+        nexus(after="begin paup; exclude 7; exclude 2-4 /only; end;"),
+        nexus(after="begin paup; exset * x = 1; include 1 5-12 / only; end;"),
     ],
 )
 def test_exclusions_are_honoured(tmp_path, text):
@@ -170,8 +174,8 @@ def test_exclusions_are_honoured(tmp_path, text):
     [
         ("assumptions; exset spare = 1-3", "EXSET"),
         ("assumptions; wtset * w = 2: 1-3", "WTSET"),
-        ("mrbayes; exclude 1-3", "EXCLUDE"),
-        ("paup; delete a", "DELETE"),
+        ("paup; exclude uninf", "EXCLUDE UNINF"),
+        ("mrbayes; mcmc; exclude 1-3; mcmc", "several analyses"),
     ],
 )
 def test_commands_that_are_not_applied_are_named(tmp_path, block, name):

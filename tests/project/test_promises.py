@@ -1,6 +1,5 @@
 """Every stored format has its fixture."""
 
-from dendropy_cir.analyses.genes import checkpoint
 from dendropy_cir.report import saved
 from tests.support.outside import ROOT
 
@@ -8,7 +7,7 @@ STORED = ROOT / "tests" / "stored"
 
 
 def test_every_format_version_has_a_fixture():
-    wanted = [f"checkpoint-{n}.jsonl" for n in range(1, checkpoint.FORMAT_VERSION + 1)]
+    wanted = []
     for kind in ("fit", "comparison"):
         wanted += [f"{kind}-{n}.json" for n in range(1, saved.FORMAT_VERSION + 1)]
     wanted += [f"dates-{n}.json" for n in range(2, saved.FORMAT_VERSION + 1)]

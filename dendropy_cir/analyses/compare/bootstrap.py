@@ -2,21 +2,21 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest, Outcome, lasting_statistic
-from dendropy_cir.analyses.fit.result import Estimate
 from dendropy_cir.analyses.simulate import draw_sites
 from dendropy_cir.common.arguments import as_generator
-from dendropy_cir.common.types import Seed
+from dendropy_cir.common.progress import Progress
+from dendropy_cir.common.types import Floats, Seed
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import site_patterns
-from dendropy_cir.fitting.checkpoints import FitStore
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
-from dendropy_cir.parallel.jobs import run_jobs
+from dendropy_cir.parallel.jobs import Kept, run_jobs
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +24,15 @@ class _Replicate:
     """One bootstrap replicate as a job: the fit to simulate from, and the model to test."""
 
     problem: Problem
-    truth: Estimate
+    true_model: AnyModel
+    true_lengths: Floats
     model: AnyModel
     options: FitOptions
     rng: np.random.Generator
+
+
+class _Statistic(NamedTuple):
+    value: float
 
 
 def with_bootstrap(
@@ -44,27 +49,29 @@ def with_bootstrap(
     bare = Problem(
         fitter.problem.tree, [partition.patterns for partition in fitter.problem.partitions]
     )
-    store, seeds = fitter.store or FitStore(), as_generator(rng).spawn(n_replicates)
-    keys = [fitter.key(model, seed.bit_generator.state) for seed in seeds]
-    left = [index for index, key in enumerate(keys) if len(store.known.get(key, [])) != 1]
-    jobs = [_Replicate(bare, outcome.tested[0], model, fitter.options, seeds[i]) for i in left]
+    null = outcome.tested[0]
+    jobs = [
+        _Replicate(bare, null.model, null._lengths, model, fitter.options, seed)
+        for seed in as_generator(rng).spawn(n_replicates)
+    ]
 
-    def keep(index: int, statistic: float) -> str:
-        store.add(keys[left[index]], [statistic])
-        return f"bootstrap replicate {left[index] + 1}: statistic {statistic:.3f}"
+    def line(index: int, statistic: _Statistic) -> str:
+        return f"bootstrap replicate {index + 1}: statistic {statistic.value:.3f}"
 
-    run_jobs(_replicate, jobs, executor, what="bootstrap", progress=progress, each=keep)
-    statistics = np.array([store.known[key][0] for key in keys])
+    with Progress(progress) as shown:
+        kept = Kept.by_job(_Statistic, fitter.steps, jobs)
+        found = run_jobs(_replicate, jobs, executor, shown, "bootstrap", kept=kept, line=line)
+    statistics = np.array([statistic.value for statistic in found])
     test = replace(outcome.test, bootstrap_statistics=statistics)
     assert test.bootstrap_p_value is not None
     return replace(test, p_value=test.bootstrap_p_value)
 
 
-def _replicate(job: _Replicate) -> float:
+def _replicate(job: _Replicate) -> _Statistic:
     """Simulate one alignment under the null model, and return the test's statistic on it."""
-    tree, simulated = replace(job.problem.tree, lengths=job.truth._lengths), []
+    tree, simulated = replace(job.problem.tree, lengths=job.true_lengths), []
     for partition, (model, speed) in zip(
-        job.problem.partitions, job.truth.model._partitions(), strict=True
+        job.problem.partitions, job.true_model._partitions(), strict=True
     ):
         # The replicate has gaps where the data do, or it would hold more information.
         patterns, n_states = partition.patterns, model.substitution.n_states
@@ -74,4 +81,4 @@ def _replicate(job: _Replicate) -> float:
         codes = np.where(observed, states, n_states).astype(np.uint8)
         alignment = Alignment(tree.labels, codes, sets, patterns.data_type, patterns.site_numbers)
         simulated.append(site_patterns(tree, alignment))
-    return lasting_statistic(Fitter(Problem(tree, simulated), job.options), job.model)
+    return _Statistic(lasting_statistic(Fitter(Problem(tree, simulated), job.options), job.model))

@@ -2,31 +2,26 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
 import dendropy
-import numpy as np
 
 from dendropy_cir.analyses.fit.diagnostics import sampled_redraw_gains, unrelated_rates
 from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.search.shapes import Frame
 from dendropy_cir.common.types import Floats
-from dendropy_cir.data.alignments.masks import Stretch, with_masks
+from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.alignments.sequences import only_variable
-from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_tree, site_patterns
 from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.data.write import newick
 from dendropy_cir.fitting.fitter import Fitter
-from dendropy_cir.fitting.nesting import with_plain_gamma
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.searching.broken import Broken, broken_in, checking_model, masked_sites
 from dendropy_cir.searching.climb import LEAST_GAIN, Climb
 from dendropy_cir.searching.leaves import Leaves
 from dendropy_cir.searching.prescreening import Prescreening, screening_sample
-from dendropy_cir.searching.unrelated import unrelated_stretches
 from dendropy_cir.searching.unrooted import Links, splits
 
 FEWEST_TAXA = 4  # with fewer there is one tree, and no majority of sequences to depart from
@@ -47,9 +42,7 @@ class Subject:
         self.problem, self.leaves = fitter.problem, Leaves(fitter.problem)
         self.can_be_mended = fitter.options.branch_lengths == "free"
         self._free = fitter if self.can_be_mended else fitter.on(self.problem, "free")
-        # Without +ASC, so that each site is predicted from the others as it is seen.
-        matrices = (Model(own.substitution) for own, _ in model._partitions())
-        self._gamma = with_plain_gamma(model._each(matrices))
+        self._gamma = checking_model(model)
 
     @property
     def log_likelihood(self) -> float:
@@ -81,17 +74,11 @@ class Subject:
         model = self._free.template(self._gamma)._at(point.values)
         return self.leaves.links(self.problem, point.lengths), model
 
-    @one_blas_thread()
-    def unrelated(self) -> tuple[list[str], list[Stretch]]:
+    def unrelated(self) -> Broken:
         """The sequences that are unrelated in most of their sites, and the stretches of others."""
         if len(self.leaves.labels) < FEWEST_TAXA:
-            return [], []
-        stretches = unrelated_stretches(self.leaves, *self._fitted())
-        if not stretches:
-            return [], []
-        before, after = (self._n_known(self._alignments(masks)) for masks in ((), stretches))
-        broken = [label for label in before if after[label] < before[label] / 2]
-        return broken, [stretch for stretch in stretches if stretch.taxon not in broken]
+            return Broken([], [])
+        return broken_in(self.problem, self._fitted()[1], self.lengths)
 
     def most_unrelated_rates(self) -> str | None:
         """The sequence whose site rates are least like its neighbours' under +G4, if any differ."""
@@ -105,31 +92,13 @@ class Subject:
         """The sequences whose site rates are beyond doubt unrelated to their neighbours'."""
         return list(unrelated_rates(self.problem, self._fitted()[1], self.lengths))
 
-    def _alignments(self, masks: Sequence[Stretch]) -> list[Alignment]:
-        """Each partition's sites, with these stretches as unknowns."""
-        labels, alignments = self.problem.tree.labels, []
-        for patterns in (partition.patterns for partition in self.problem.partitions):
-            codes, numbers = patterns.codes[:, patterns.site_patterns], patterns.site_numbers
-            whole = Alignment(labels, codes, patterns.state_sets, patterns.data_type, numbers)
-            alignments.append(with_masks(whole, masks))
-        return alignments
-
-    def _n_known(self, alignments: Sequence[Alignment]) -> dict[str, int]:
-        """Each sequence's number of sites that are neither gaps nor unknown."""
-        known = [
-            np.take(~each.state_sets.all(axis=1), each.codes).sum(axis=1) for each in alignments
-        ]
-        return dict(zip(self.problem.tree.labels, np.sum(known, axis=0).tolist(), strict=True))
-
     def without(self, taxa: Collection[str], masks: Sequence[Stretch]) -> "Subject":
         """These data without some taxa, and with some stretches as unknowns."""
-        labels = self.problem.tree.labels
-        rows = [row for row, label in enumerate(labels) if label not in taxa]
-        kept = tuple(labels[row] for row in rows)
+        kept = tuple(label for label in self.problem.tree.labels if label not in taxa)
         tree = prune_to(self.tree, kept) if taxa else self.tree
         arrays, partitions = encode_tree(tree, for_fitting=True), []
-        for whole, (own, _) in zip(self._alignments(masks), self._model._partitions(), strict=True):
-            alignment = replace(whole, labels=kept, codes=whole.codes[rows])
+        pieces = masked_sites(self.problem, masks, kept)
+        for alignment, (own, _) in zip(pieces, self._model._partitions(), strict=True):
             if own.ascertained:  # a site may have varied in nothing else
                 alignment = only_variable(alignment)
             partitions.append(site_patterns(arrays, alignment))

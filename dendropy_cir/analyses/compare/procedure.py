@@ -29,8 +29,8 @@ from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.searching.broken import MOST_SET_ASIDE
 
-_MOST_SET_ASIDE = 1 / 3  # of the sequences; with more, it is not clear which are at fault
 # In log units. A tree that fits worse than another by less can feign a change, but hardly hide one.
 _GROSS_MISFIT = 50.0
 _FREE_THE_LENGTHS = "the branch lengths were not free, so it could not be mended"
@@ -90,7 +90,7 @@ class _Checking:
         if self.checks.unmended or not (taxa or stretches):
             return False
         set_aside = (*self.checks.set_aside, *taxa)
-        most = min(_MOST_SET_ASIDE * self._n_given, self._n_given - FEWEST_TAXA + 1)
+        most = min(MOST_SET_ASIDE * self._n_given, self._n_given - FEWEST_TAXA + 1)
         if len(set_aside) > most:
             self._give_up_on(
                 f"too many sequences are unrelated to the rest: {listing(set_aside, 5)}"

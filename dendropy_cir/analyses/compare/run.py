@@ -18,11 +18,11 @@ from dendropy_cir.analyses.search.setting import Effort
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import warn
+from dendropy_cir.common.steps import Checkpoint, as_steps
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource
-from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
-from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import check_executor
 from dendropy_cir.parallel.threads import Workers
@@ -43,7 +43,7 @@ def compare(
     max_iterations: int = 1000,
     threads: int | Workers = 1,
     executor: Executor | None = None,
-    checkpoint: Checkpointed = None,
+    checkpoint: Checkpoint = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Fit several models on one tree, and test whether site rates change along it.
@@ -111,20 +111,21 @@ def compare(
     searching = tree is None
     tree = inputs.star_tree(branch_lengths) if tree is None else inputs.pruned(tree, prune)
     problem = inputs.problem(tree, branch_lengths, threads)
-    plan, seeded = plan_for(models, inputs), rng is not None
-    provisional, generator = plan.provisional, as_generator(rng)
+    plan = plan_for(models, inputs)
+    provisional = plan.provisional
     for model in provisional.listed:
         problem.bound(model)
     if checked_count("bootstrap", bootstrap, 0) and not provisional.lasting:
         raise InputError("the bootstrap needs a +CIR model with b left to fit")
-    store = as_store(checkpoint)
-    with fitting_progress(progress) as reporter:
+    steps = as_steps(checkpoint)
+    generator = as_generator(steps.seeded(rng))
+    with Reporter(progress) as reporter:
 
         def search(model: AnyModel) -> Found:
-            searcher = Searcher(tree, problem, model, options, reporter, store, executor)
-            return searcher.run(Effort(), generator, seeded=seeded, start=False)
+            searcher = Searcher(tree, problem, model, options, reporter, steps, executor)
+            return searcher.run(Effort(), generator, start=False)
 
-        fitter = Fitter(problem, options, reporter, store)
+        fitter = Fitter(problem, options, reporter, steps)
         done = examine(tree, fitter, plan, bool(intervals), search if searching else None)
     outcome, lasting = done.outcome, done.candidates.lasting
     test = outcome.test

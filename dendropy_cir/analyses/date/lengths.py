@@ -26,7 +26,6 @@ class Lengths:
     strict_statistic: float | None = None  # twice the log-likelihood that a strict clock loses
     strict_degrees: int | None = None  # of freedom, if each partition has its own lengths
     strict_converged: bool = True
-    key: str = ""  # of the data and the model
 
 
 def fitted_lengths(
@@ -52,21 +51,23 @@ def fitted_lengths(
         loci = [whole]
         if each and isinstance(template, PartitionedModel) and len(template.names) > 1:
             names = template.names
-            loci = [_own(fitter, whole, at, reporter) for at in range(len(names))]
+            loci = [
+                _own(fitter, whole, at, reporter)
+                for at in reporter.over("fitting loci", range(len(names)))
+            ]
             degrees = sum(len(locus.lengths) + len(locus.point.values) for locus in loci)
             degrees -= len(tree.parents) - len(tree.leaves) + len(strict.values)
         gain = sum(locus.point.log_likelihood for locus in loci) - strict.log_likelihood
     if clock == "strict" and not names:
         loci = [replace(whole, point=strict)]
-    key = fitter.key(template, (clock, each))
-    return Lengths(heights, loci, names, 2 * max(gain, 0.0), degrees, strict.converged, key)
+    return Lengths(heights, loci, names, 2 * max(gain, 0.0), degrees, strict.converged)
 
 
 def _own(fitter: Fitter, whole: Locus, index: int, reporter: Reporter) -> Locus:
     """One partition as a locus, with lengths of its own."""
     assert isinstance(whole.template, PartitionedModel)
     problem = whole.problem.with_partitions([whole.problem.partitions[index]])
-    own, template = Fitter(problem, fitter.options, reporter, fitter.store), whole.template
+    own, template = Fitter(problem, fitter.options, reporter, fitter.steps), whole.template
     model, columns = template.models[index], template._columns[index]
     speed = template._at(whole.point.values)._partitions()[index][1]
     values = whole.point.values[[columns[parameter.name] for parameter in model._unknowns()]]

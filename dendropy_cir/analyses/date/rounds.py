@@ -1,8 +1,9 @@
 """Run the jobs of a dating a round at a time: in parallel, with checkpoints and progress."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,40 +11,29 @@ from typing import Any
 import numpy as np
 
 from dendropy_cir.clock.correction import Runner
-from dendropy_cir.common.progress import Log, progress_bar
-from dendropy_cir.common.types import Floats
-from dendropy_cir.fitting.checkpoints import Steps, key_of
+from dendropy_cir.common.progress import Progress
+from dendropy_cir.common.steps import Result, Steps
 from dendropy_cir.parallel.blas import one_blas_thread
-from dendropy_cir.parallel.jobs import finished
+from dendropy_cir.parallel.jobs import Kept, run_jobs
 from dendropy_cir.parallel.threads import Workers
 
 
 @contextmanager
 def job_runner(
-    steps: Steps, threads: int, executor: Executor | None, progress: bool | None
+    steps: Steps, threads: int, executor: Executor | None, progress: Progress
 ) -> Iterator[Runner]:
     """Provide a function that runs a round of jobs, or reads their results from the checkpoint."""
-    log, history = Log(progress), ""
+    rounds = itertools.count()
 
     def run(
-        work: Callable[[Any], Sequence[Floats]], jobs: Sequence[Any], status: str
-    ) -> list[Sequence[Floats]]:
-        nonlocal history
-        if bar is not None:
-            bar.set_description_str(f"sampling: {status}")
-        history = key_of(history.encode(), [], status)  # a round depends on all before it
-        found: list[Any] = [steps.stored_whole((history, at)) for at in range(len(jobs))]
-        waiting = (
-            (at, _portable(job) if executor else job)
-            for at, job in enumerate(jobs)
-            if found[at] is None
-        )
-        with closing(finished(partial(_quietly, work), waiting, executor)) as futures:
-            for at, future in futures:
-                found[at] = future.result()
-                steps.keep_whole((history, at), found[at])
-                log.tick()
-        log.finished(f"sampling: {status}")
+        work: Callable[[Any], Result], jobs: Sequence[Any], kind: type[Result], status: str
+    ) -> list[Result]:
+        # The run is deterministic, so a job's place in it stands for all that came before.
+        of_round = steps.of(next(rounds))
+        jobs = list(map(_portable, jobs)) if executor else jobs
+        kept = Kept(kind, of_round.of)
+        found = run_jobs(partial(_quietly, work), jobs, executor, progress, status, kept=kept)
+        progress.reached(status)
         return found
 
     with ExitStack() as stack:
@@ -51,14 +41,15 @@ def job_runner(
             from dendropy_cir.parallel.processes import WorkerPool
 
             executor = stack.enter_context(WorkerPool(threads))
-        bar = stack.enter_context(progress_bar(progress, bar_format="{desc} ({elapsed})"))
         stack.enter_context(one_blas_thread())
         yield run
 
 
-def _quietly(work: Callable[[Any], Sequence[Floats]], job: Any) -> Sequence[Floats]:
+def _quietly(work: Callable[[Any], Result], job: Any) -> Result:
+    """The job's result, with its arrays laid out as those from a checkpoint are."""
     with one_blas_thread(), np.errstate(all="ignore"):
-        return [np.ascontiguousarray(each).reshape(np.shape(each)) for each in work(job)]
+        result = work(job)
+    return type(result)(*(np.ascontiguousarray(each).reshape(np.shape(each)) for each in result))
 
 
 def _portable(job: Any) -> Any:

@@ -4,11 +4,13 @@ import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import NamedTuple
 
 import dendropy
 import numpy as np
 
-from dendropy_cir.analyses.date.lengths import fitted_lengths
+from dendropy_cir.analyses.date.checks import on_a_better_root, on_a_drawn_root, unrelated_sites
+from dendropy_cir.analyses.date.lengths import Lengths, fitted_lengths
 from dendropy_cir.analyses.date.result import Dates
 from dendropy_cir.analyses.date.rounds import job_runner
 from dendropy_cir.analyses.date.summary import Dating, dates_from
@@ -16,12 +18,14 @@ from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.clock.chains import Chains
+from dendropy_cir.clock.correction import Runner
 from dendropy_cir.clock.posterior import age_prior
 from dendropy_cir.clock.prior import sample_prior
-from dendropy_cir.clock.sample import Plan
+from dendropy_cir.clock.sample import Plan, Sample
 from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
-from dendropy_cir.common.messages import listing, warn
+from dendropy_cir.common.messages import collected_warnings, listing, warn
+from dendropy_cir.common.steps import Checkpoint, as_steps
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.arrays import TreeArrays
@@ -41,9 +45,8 @@ from dendropy_cir.data.trees.calibrated import (
 from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.trees.labels import match_labels
 from dendropy_cir.data.trees.rooting import rooted_copy
-from dendropy_cir.fitting.checkpoints import Checkpointed, Steps, as_store, key_of
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
-from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.fitting.selection.choose import choose_model
 from dendropy_cir.models.age_density import AgeDensity
 from dendropy_cir.models.clock_priors import CLOCKS, Prior, clock_priors
@@ -74,7 +77,7 @@ def date(
     rng: Seed = None,
     threads: int = 1,
     executor: Executor | None = None,
-    checkpoint: Checkpointed = None,
+    checkpoint: Checkpoint = None,
     progress: bool | None = None,
 ) -> Dates:
     """Estimate the ages of a rooted tree's nodes by MCMC, under a strict or a relaxed clock.
@@ -145,14 +148,16 @@ def date(
     (['Node2', 'Node1'], True)
     """
     distributions = clock_priors(priors, checked_choice("clock", clock, tuple(CLOCKS)))
+    steps = as_steps(checkpoint)
     plan = Plan(
-        int(as_generator(rng).integers(2**63)),
+        int(as_generator(steps.seeded(rng)).integers(2**63)),
         checked_count("n_chains", n_chains, 2, 1024),
         checked_count("min_ess", min_ess, 1),
         checked_count("max_draws", max_draws, 10),
     )
     threads = checked_count("threads", threads, 1, 1024)
     check_executor(executor)
+    remarks = on_a_drawn_root(tree) if isinstance(tree, dendropy.Tree) and outgroup is None else []
     if isinstance(tree, dendropy.Tree):  # its lengths are not used, so none is at fault
         tree = copy_tree(tree, [math.nan] * len(tree.nodes()))
     encode_tree(tree, for_fitting=True)  # for its checks
@@ -161,41 +166,86 @@ def date(
     ages = place_calibrations(arrays, labelled, listed, root_age, bool(hard_bounds))
     needed = (chars is not None or partitions is not None) and (prune or not prior_only)
     inputs = Inputs(chars, partitions, [model]) if needed else None
-    if inputs and len(kept := _leaves_with_data(arrays, inputs, prune)) < len(arrays.labels):
-        listed, rooted = surviving_calibrations(arrays, ages, set(kept)), prune_to(rooted, kept)
-        arrays = encode_tree(rooted, for_fitting=True)
-        ages = place_calibrations(arrays, [], listed, None, bool(hard_bounds))
-    if len(arrays.leaves) < 3:
-        raise InputError("dating needs a tree of three leaves or more")
-    _check_unit_of_time(ages, distributions)
+    placed = _Placed(rooted, arrays, ages)
+    kept = _leaves_with_data(arrays, inputs, prune) if inputs else list(arrays.labels)
+    placed = placed.cut_to(kept, bool(hard_bounds))
+    _check_unit_of_time(placed.ages, distributions)
     if not (inputs or prior_only):
         raise InputError("dating needs an alignment, unless only the prior is wanted")
     if clock_each and inputs and not (prior_only or inputs.partitions):
         raise InputError("a clock for each partition needs partitions: give -p (partitions=)")
-    asked = Dating(rooted, arrays, ages, clock, distributions, plan)
-    prior, store = age_prior(arrays, ages, distributions), as_store(checkpoint)
+    reporter = Reporter(progress)
+
+    def fitter_on(own: _Placed, data: Inputs) -> Fitter:
+        return Fitter(data.problem(own.tree, "free", threads), FitOptions(), reporter, steps)
+
     if inputs and not prior_only:
-        problem, request = inputs.problem(rooted, "free", threads), inputs.request(model)
-        with fitting_progress(progress) as reporter:
-            fitter = Fitter(problem, FitOptions(), reporter, store)
+        request, fitter = inputs.request(model), fitter_on(placed, inputs)
+        with reporter:
+            masks, sentences = unrelated_sites(fitter, request.model)
+        if masks:
+            inputs, remarks = inputs.with_masks(masks), remarks + sentences
+            with collected_warnings():  # the sentences say why a leaf has no data
+                kept = _leaves_with_data(placed.arrays, inputs, prune)
+            placed = placed.cut_to(kept, bool(hard_bounds))
+            fitter = fitter_on(placed, inputs)
+        with reporter:
             chosen, candidates = choose_model(fitter, request)
             lengths = fitted_lengths(fitter, chosen, clock, bool(clock_each), reporter)
             estimate = estimate_of(fitter, chosen, candidates)
         warn_about(estimate, bounds=False)
-        settings = arrays.parents.tolist(), ages, distributions, plan.seed, plan.n_chains
-        steps = Steps(store, key_of(lengths.key.encode(), [], settings))
-        with job_runner(steps, threads, executor, progress) as run:
-            found = Chains(prior, distributions, lengths.loci, lengths.heights, plan, run).sample()
-        brief = replace(plan, n_chains=2, min_ess=_PRIOR_ESS, max_draws=_PRIOR_DRAWS)
-        effective = sample_prior(prior, ages, clock_priors(None, "strict"), brief) if ages else None
-        dates = dates_from(asked, found, effective, with_tree(estimate, rooted), lengths)
+        if outgroup is None:
+            remarks += on_a_better_root(placed.arrays, estimate._lengths)
+        for remark in remarks:  # now, and not after hours of sampling
+            warn(remark)
+        asked = Dating(*placed, clock, distributions, plan)
+        of_chains = fitter.own_steps.of(asked[1:], chosen, bool(clock_each))  # all but its Tree
+        with reporter, job_runner(of_chains, threads, executor, reporter) as run:
+            found, effective = _sampled(asked, lengths, run, reporter)
+        dates = dates_from(asked, found, effective, with_tree(estimate, placed.tree), lengths)
     else:
-        dates = dates_from(asked, sample_prior(prior, ages, distributions, plan))
+        prior = age_prior(placed.arrays, placed.ages, distributions)
+        with reporter:
+            reporter.doing("sampling the prior")
+            found = sample_prior(prior, placed.ages, distributions, plan)
+        dates = dates_from(Dating(*placed, clock, distributions, plan), found)
     if opposed := dates._conflicts.with_data:
         warn(" ".join(opposed))
     if not dates.converged:
         warn(" ".join(dates.notes), AccuracyWarning)
-    return dates
+    return replace(dates, notes=(*dates.notes, *remarks))
+
+
+def _sampled(
+    asked: Dating, lengths: Lengths, run: Runner, reporter: Reporter
+) -> tuple[Sample, Sample | None]:
+    """Draws of the posterior, and of the effective prior if there are calibrations."""
+    prior = age_prior(asked.arrays, asked.calibrations, asked.priors)
+    reporter.doing("finding a start for the chains")
+    found = Chains(prior, asked.priors, lengths.loci, lengths.heights, asked.plan, run).sample()
+    if not asked.calibrations:
+        return found, None
+    reporter.doing("sampling the effective prior")
+    brief = replace(asked.plan, n_chains=2, min_ess=_PRIOR_ESS, max_draws=_PRIOR_DRAWS)
+    return found, sample_prior(prior, asked.calibrations, clock_priors(None, "strict"), brief)
+
+
+class _Placed(NamedTuple):
+    """A rooted tree, with the calibrations by its nodes."""
+
+    tree: dendropy.Tree
+    arrays: TreeArrays
+    ages: dict[int, AgeDensity]
+
+    def cut_to(self, kept: list[str], hard_bounds: bool) -> "_Placed":
+        """The tree with only these leaves, and the calibrations that survive."""
+        if len(kept) < 3:
+            raise InputError("dating needs a tree of three leaves or more")
+        if len(kept) == len(self.arrays.labels):
+            return self
+        listed = surviving_calibrations(self.arrays, self.ages, set(kept))
+        arrays = encode_tree(tree := prune_to(self.tree, kept), for_fitting=True)
+        return _Placed(tree, arrays, place_calibrations(arrays, [], listed, None, hard_bounds))
 
 
 def _check_unit_of_time(ages: Mapping[int, AgeDensity], priors: Mapping[str, Prior]) -> None:

@@ -6,9 +6,10 @@ from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
+from dendropy_cir.common.steps import Checkpoint, as_steps
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
-from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.fitting.selection.choose import choose_model
 from dendropy_cir.parallel.threads import Workers
 
@@ -25,6 +26,7 @@ def fit(
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
     threads: int | Workers = 1,
+    checkpoint: Checkpoint = None,
     progress: bool | None = None,
 ) -> Fit:
     """Estimate a model's unknown values and the branch lengths by maximum likelihood.
@@ -54,6 +56,8 @@ def fit(
         The most iterations of one optimisation.
     threads
         The number of threads that compute the likelihood.
+    checkpoint
+        A file that keeps finished fits, so that the same call resumes from them.
     progress
         Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
 
@@ -76,8 +80,8 @@ def fit(
     inputs = Inputs(chars, partitions, [model])
     tree = inputs.pruned(tree, prune)
     request, problem = inputs.request(model), inputs.problem(tree, branch_lengths, threads)
-    with fitting_progress(progress) as reporter:
-        fitter = Fitter(problem, options, reporter)
+    with Reporter(progress) as reporter:
+        fitter = Fitter(problem, options, reporter, as_steps(checkpoint))
         estimate = estimate_of(fitter, *choose_model(fitter, request), intervals=bool(intervals))
     warn_about(estimate)
     return with_tree(estimate, tree)

@@ -27,7 +27,7 @@ from dendropy_cir.models.cir.process import CIRProcess
 
 _FEW_DRAWS = 0.03  # the efficiency below which a gene's weights say little
 _SATURATED = 3.0  # substitutions per site on one branch; on one that sped up, 1
-_OUT_OF_REACH, _FEWEST_CHANGES = 30, 2  # times the changes that a kept length allows
+_OUTLYING = 10.0  # times the median speed, where a gene is likely saturated
 _FEW_GENES = 10
 
 
@@ -88,6 +88,8 @@ def assembled(
         n_taxa=np.array([gene.n_taxa for gene in read]),
         n_sites=np.array([gene.n_sites for gene in read]),
         left_out={gene.name: gene.reason for gene in read if gene.reason},
+        set_aside={gene.name: gene.set_aside for gene in read if gene.set_aside},
+        masked={gene.name: gene.masked for gene in read if gene.masked},
         notes=(),
         _lowest=lowest,
         _stretches={
@@ -109,10 +111,15 @@ def _rounded(values: Floats) -> Floats:
 
 
 def _normalised(stages: Stages, proportional: Proportional, shared: Shared) -> Shared:
-    """A fitted tree at the scale where the sites' mean speed is 1, or where b is as given."""
+    """A fitted tree at the scale where the sites' mean speed is 1, or where b is as given.
+
+    That mean leaves out the genes whose speeds are ill determined, lest one move all the others.
+    """
     if not stages.free_lengths:
         return shared
-    sites = [gene.problem.counts.sum() for gene in proportional.genes]
+    usual = ~stages.has_few_taxa
+    usual &= shared.speeds <= _OUTLYING * np.median(shared.speeds[usual])
+    sites = usual * [gene.problem.counts.sum() for gene in proportional.genes]
     scale = (
         shared.b / stages.process.b if stages.process else np.average(shared.speeds, weights=sites)
     )
@@ -178,28 +185,6 @@ def missing_constant_sites(names: Sequence[str], proportional: Proportional) -> 
         if (found := on_constant_sites(gene.problem, gene.model, gene.usual))
     }
     return f"{listing(notes, 5)}: {next(iter(notes.values()))}" if notes else None
-
-
-def unsuitable_lengths(stages: Stages, proportional: Proportional, paths: Paths) -> str | None:
-    """A warning of kept lengths that are far too short for the genes' changes, or saturate them."""
-    if stages.free_lengths:
-        return None
-    shared, sums = paths.shared, np.zeros((2, len(paths.shared.lengths)))
-    for gene, speed, counts in zip(proportional.genes, shared.speeds, paths.counts, strict=True):
-        spans = speed * gene.times(shared.lengths)
-        sums += [gene.spread(counts.changes), gene.spread(counts.sites * spans)]
-    long = np.median(shared.speeds) * shared.lengths > _SATURATED
-    wrong = long | (sums[0] > _OUT_OF_REACH * sums[1] + _FEWEST_CHANGES)
-    # At a length of 0 the neighbours take over a leaf's changes, and only its gradient shows them.
-    at_leaf = np.arange(len(wrong)) < stages.topology.n_leaves
-    wrong |= at_leaf & (shared.lengths < 1e-6 * shared.lengths.sum()) & (sums[0] > 2 * sums[1])
-    pairs = zip(branch_names(stages.tree), stages.topology.node_of_branch, strict=True)
-    if not (names := [name for name, node in pairs if node >= 0 and wrong[node]]):
-        return None
-    return (
-        f"the tree's length of {listing(names, 5)} is far from what the genes show, so the rates "
-        "there and nearby are wrong; mend the tree, or fit its lengths"
-    )
 
 
 def _notes(result: GeneRates, stages: Stages) -> list[str]:

@@ -14,9 +14,13 @@ import numpy as np
 from dendropy_cir.analyses.genes.inputs import Alignments, named_alignments
 from dendropy_cir.analyses.inputs import Chars, Choice, Inputs, as_choice
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import collected_warnings, listing, shown, warn
+from dendropy_cir.common.messages import collected_warnings, listing, warn
+from dendropy_cir.common.progress import Progress
+from dendropy_cir.common.steps import Steps
+from dendropy_cir.common.types import Floats
 from dendropy_cir.data.alignments.folders import gene_name
 from dendropy_cir.data.alignments.loci import folder_of_genes
+from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import encode_alignment, patterns_on
@@ -46,18 +50,31 @@ class ReadGene(NamedTuple):
     n_values: int = 0  # of its model, which are estimated
     reason: str | None = None
     is_fault: bool = False  # whether that reason is a mistake in the input
+    # What the screening found. ``data`` lacks both, and ``unmasked`` only the taxa.
+    set_aside: tuple[str, ...] = ()
+    masked: tuple[Stretch, ...] = ()
+    unmasked: GeneData | None = None
+    free_lengths: Floats | None = None  # rough, by the nodes of the gene's own topology
 
 
 def read_genes(
-    tree: TreeArrays, genes: Genes, model: Any, partitions: PartitionSource, reader: _Reader
+    tree: TreeArrays,
+    genes: Genes,
+    model: Any,
+    partitions: PartitionSource,
+    reader: _Reader,
+    steps: Steps,
+    progress: Progress,
 ) -> list[ReadGene]:
     """Read each gene, and keep only its patterns. An error in one is kept as its reason."""
     choice, found = None if model is None else as_choice(model), []
     strays, warned = Counter[str](), dict[str, list[str]]()
-    for name, load in _loaders(genes, choice, partitions, reader):
+    for name, load in progress.over(
+        "reading genes", list(_loaders(genes, choice, partitions, reader))
+    ):
         with collected_warnings() as caught:
             try:
-                found.append(_matched(name, *load(), tree, strays))
+                found.append(_matched(name, *load(), tree, strays, steps))
             except InputError as error:
                 found.append(ReadGene(name, None, reason=str(error), is_fault=True))
         for warning in caught:
@@ -66,8 +83,6 @@ def read_genes(
         warn(f"{listing(names, 3)}: {text}")
     if len(warned) > 10:
         warn(f"there are {len(warned) - 10:,} more such warnings")
-    if not any(gene.data for gene in found):
-        raise InputError(f"no gene can be used; {shown(found[0].name)}: {found[0].reason}")
     if strays:
         warn(f"sequences with no leaf in the tree are left out: {listing(strays)}")
     return found
@@ -143,7 +158,12 @@ def _loaded(
 
 
 def _matched(
-    name: str, alignment: Alignment, request: ModelRequest, tree: TreeArrays, strays: Counter[str]
+    name: str,
+    alignment: Alignment,
+    request: ModelRequest,
+    tree: TreeArrays,
+    strays: Counter[str],
+    steps: Steps,
 ) -> ReadGene:
     """The gene on the leaves for which it has data. Sequences without a leaf count as strays."""
     has_data, rows = present_rows(alignment), match_labels(tree.labels, alignment.labels)
@@ -162,7 +182,7 @@ def _matched(
         return gene._replace(reason="it has no variable site")
     problem.bound(request.model)  # for its checks, before any fit
     ((model, _),) = choose_model(
-        Fitter(problem, FitOptions()), request, drift=False
+        Fitter(problem, FitOptions(), steps=steps), request, drift=False
     ).model._partitions()
     bound = problem.bound(model)
     n_values = n_estimated(model, bound)

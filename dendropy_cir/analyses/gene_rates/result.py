@@ -16,6 +16,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown
 from dendropy_cir.common.tables import for_console
 from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees.copies import copy_tree, label_of, prune_to
 from dendropy_cir.fitting.profiles import Interval
@@ -120,6 +121,11 @@ class GeneRates(Picklable):
         The size of each gene.
     left_out
         For each gene that could not be used, by name, the reason.
+    set_aside
+        By gene, the taxa whose sequences are unrelated to the others, and were left out of it.
+    masked
+        By gene, the unrelated stretches, each as ``(taxon, first, last)``. They are kept out of the
+        shared fit and of the foreground's test, and show only in that gene's own rates.
     foreground
         Whether each edge is in the foreground. Without one, this and the next four are ``None``.
     factors
@@ -156,6 +162,8 @@ class GeneRates(Picklable):
     n_taxa: Ints = field(repr=False)
     n_sites: Ints = field(repr=False)
     left_out: Mapping[str, str] = field(repr=False)
+    set_aside: Mapping[str, tuple[str, ...]] = field(repr=False)
+    masked: Mapping[str, tuple[Stretch, ...]] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
     _lowest: Bools = field(repr=False)  # genes × edges: the one that names each gene's branch
     _stretches: Mapping[tuple[int, int], CrowdedStretch] = field(repr=False)  # by gene and edge
@@ -225,12 +233,16 @@ class GeneRates(Picklable):
         dendropy.Tree
             The shared tree cut down to the gene's taxa, in substitutions per site.
         """
+        return prune_to(*self._with_lengths_of(gene))
+
+    def _with_lengths_of(self, gene: str) -> tuple[dendropy.Tree, list[str]]:
+        """The shared tree with a gene's lengths, and the taxa that the gene has."""
         row, edges = self._row(gene), self.edges
         lengths = self.mean[row] * self.speeds[row] * [edge.length or 0.0 for edge in edges]
         kept = (edge for edge in compress(edges, np.isfinite(lengths)) if edge.is_leaf())
         tree = copy_tree(self.tree, np.append(np.nan_to_num(lengths), 0))
         tree.label = gene
-        return prune_to(tree, [label_of(edge.head_node) for edge in kept])
+        return tree, [label_of(edge.head_node) for edge in kept]
 
     def annotated_tree(self, genes: Iterable[str]) -> dendropy.Tree:
         """Copy the shared tree, with the relative rates of some genes as annotations.

@@ -8,12 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 import dendropy
-import numpy as np
 
 from dendropy_cir.analyses.gene_rates.assemble import (
     assembled,
     missing_constant_sites,
-    unsuitable_lengths,
 )
 from dendropy_cir.analyses.gene_rates.foreground import (
     check_testable,
@@ -21,29 +19,27 @@ from dendropy_cir.analyses.gene_rates.foreground import (
     without_absent_leaves,
 )
 from dendropy_cir.analyses.gene_rates.inputs import Genes, ReadGene, read_genes
+from dendropy_cir.analyses.gene_rates.lengths import FEWEST_GENES, choose_lengths, with_floor
 from dendropy_cir.analyses.gene_rates.result import GeneRates
+from dendropy_cir.analyses.gene_rates.screening import screened
 from dendropy_cir.analyses.gene_rates.stages import Stages
 from dendropy_cir.analyses.inputs import GivenModel
 from dendropy_cir.common.arguments import as_generator, checked, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
-from dendropy_cir.common.messages import collected_warnings, listing, warn
+from dendropy_cir.common.messages import collected_warnings, listing, shown, warn
+from dendropy_cir.common.steps import Checkpoint, as_steps
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.read import load_alignment
-from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
-from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.formats.source import Source
 from dendropy_cir.gene_paths.shared import ALPHA_BOUNDS
-from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.parallel.jobs import check_executor
 from dendropy_cir.parallel.threads import Workers
-
-_MANY_GENES, _FEWEST_GENES = 10, 3  # from which the tree's lengths are fitted; and can be
-_SHORTEST = 1e-7  # as a share of the tree, for a given length of 0
 
 
 def gene_rates(
@@ -60,14 +56,15 @@ def gene_rates(
     rng: Seed = 1,
     threads: int = 1,
     executor: Executor | None = None,
-    checkpoint: Checkpointed = None,
+    checkpoint: Checkpoint = None,
     progress: bool | None = None,
 ) -> GeneRates:
     """Find which gene sped up or slowed down, and on which lineage.
 
     All genes share the tree. Each has its own substitution model, its own speed, and its own path
     of one CIR process, which multiplies its branch lengths. A gene may lack any taxa. One that
-    cannot be used is named in ``left_out``, and the others go on.
+    cannot be used is named in ``left_out``, and the others go on. Broken sequences and misaligned
+    stretches are kept out of what the genes share.
 
     Parameters
     ----------
@@ -92,7 +89,7 @@ def gene_rates(
         Whether to drop from the result's tree the leaves that no gene has. The rates are the same.
     branch_lengths
         ``"free"`` to fit the shared tree's lengths, or ``"fixed"`` to keep the tree's own, in any
-        unit. By default they are kept for fewer than ten genes, if the tree has them.
+        unit. By default they are kept for fewer than ten genes, if they suit those.
     process
         The process, with b per unit of the tree's lengths. By default it is fitted.
     speeds
@@ -102,7 +99,7 @@ def gene_rates(
     threads
         The cores for the steps that all genes take together.
     executor
-        Runs the fits of the substitution models, and each gene's last step, as jobs.
+        Runs the fits of the substitution models, and each gene's first and last step, as jobs.
     checkpoint
         A file that keeps finished steps, which are reused while their inputs are the same.
     progress
@@ -160,7 +157,7 @@ def gene_rates_with(
     rng: Seed,
     threads: int | Workers,
     executor: Executor | None,
-    checkpoint: Checkpointed,
+    checkpoint: Checkpoint,
     progress: bool | None,
 ) -> GeneRates:
     """``gene_rates``, with the function that reads each file, and names that must be of genes."""
@@ -175,42 +172,65 @@ def gene_rates_with(
     if foreground is not None and foreground is not False:
         tree, chosen = foreground_of(tree, arrays, foreground)
         arrays = _encoded_again(tree)
-    read = read_genes(arrays, genes, model, partitions, reader)
+    if speeds is not None and branch_lengths == "free":
+        raise InputError('speeds are factors on the tree\'s own lengths, which cannot be "free"')
+    steps, reporter = as_steps(checkpoint), Reporter(progress)
+    with reporter:
+        read = read_genes(arrays, genes, model, partitions, reader, steps, reporter)
+    _check_usable(read, wanted)
     if chosen is not None:
         check_testable(arrays, read, chosen)
+    if prune:
+        tree, read, chosen = without_absent_leaves(tree, arrays, read, chosen)
+        arrays = _encoded_again(tree)
+    with reporter:
+        read = screened(arrays, read, executor, steps, reporter)
+    _check_usable(read, wanted)
+    used, given = [gene for gene in read if gene.data], _speeds_of(read, speeds)
+    asked = branch_lengths if given is None else "fixed"
+    if any(float(node.edge.length or 0) < 0 for node in tree.nodes()[1:]):
+        if asked == "fixed" or len(used) < FEWEST_GENES:
+            raise InputError(
+                'a negative length cannot be kept; mend it, or fit the lengths as "free"'
+            )
+        asked = "free"
+    lengths = choose_lengths(arrays, used, asked, chosen)
+    arrays = arrays if lengths.free else with_floor(arrays)
+    data = [gene.data for gene in used if gene.data]
+    unmasked = {index: gene.unmasked for index, gene in enumerate(used) if gene.unmasked}
+    with reporter, one_blas_thread():
+        stages = Stages(
+            arrays, data, lengths.free, process, given, reporter, threads, executor, steps
+        )
+        proportional = stages.proportional()
+        paths = stages.paths(proportional)
+        proportional, counts = stages.with_stretches(unmasked, proportional, paths)
+        summaries = stages.summaries(proportional.genes, counts, paths, chosen, seed)
+        reporter.doing("gathering the results")
+        result = assembled(tree, read, stages, proportional, paths, summaries, chosen)
+    notes = []
+    if doubt := missing_constant_sites([gene.name for gene in used], proportional):
+        warn(doubt)
+        notes.append(doubt)
+    if lengths.misfit and lengths.free:
+        notes.append(f"The lengths were fitted, since {lengths.misfit}.")
+    elif lengths.misfit:
+        warn(f"{lengths.misfit}, so a lineage's own rate shows in every gene", AccuracyWarning)
+        notes.append(f"The lengths were kept as you asked, though {lengths.misfit}.")
+    if not (result.converged and math.isfinite(result.log_likelihood)):
+        warn("the fit of the genes' paths did not converge", AccuracyWarning)
+    return replace(result, notes=(*notes, *result.notes))
+
+
+def _check_usable(read: Sequence[ReadGene], wanted: Iterable[str]) -> None:
+    """Refuse to go on without any gene, or without one of those that are ``wanted``."""
     names = [gene.name for gene in read if gene.data]
+    if not names:
+        raise InputError(f"no gene can be used; {shown(read[0].name)}: {read[0].reason}")
     if unknown := [name for name in wanted if name not in names]:
         raise InputError(
             f"there is no usable gene {listing(unknown)}; there are {listing(names, 5)}"
         )
-    if prune:
-        tree, read, chosen = without_absent_leaves(tree, arrays, read, chosen)
-        arrays = _encoded_again(tree)
-    data, given = [gene.data for gene in read if gene.data], _speeds_of(read, speeds)
-    free = _fits_lengths(arrays, branch_lengths, len(data), given is not None)
-    if not free:
-        if any(float(node.edge.length or 0) < 0 for node in tree.nodes()[1:]):
-            raise InputError(
-                'a negative length cannot be kept; mend it, or fit the lengths as "free"'
-            )
-        floor = _SHORTEST * np.nansum(arrays.lengths)
-        arrays = replace(arrays, lengths=np.append(np.fmax(arrays.lengths[:-1], floor), 0))
-    with fitting_progress(progress) as reporter, one_blas_thread():
-        store = as_store(checkpoint)
-        stages = Stages(arrays, data, free, process, given, reporter, threads, executor, store)
-        proportional = stages.proportional()
-        paths = stages.paths(proportional)
-        summaries = stages.summaries(proportional.genes, paths, chosen, seed)
-    result = assembled(tree, read, stages, proportional, paths, summaries, chosen)
-    if doubt := missing_constant_sites(names, proportional):
-        warn(doubt)
-        result = replace(result, notes=(doubt, *result.notes))
-    if doubt := unsuitable_lengths(stages, proportional, paths):
-        warn(doubt, AccuracyWarning)
-        result = replace(result, notes=(doubt[0].upper() + doubt[1:] + ".", *result.notes))
-    if not (result.converged and math.isfinite(result.log_likelihood)):
-        warn("the fit of the genes' paths did not converge", AccuracyWarning)
-    return result
 
 
 def _encoded_again(tree: dendropy.Tree) -> TreeArrays:
@@ -240,21 +260,3 @@ def _speeds_of(read: Sequence[ReadGene], speeds: Any) -> tuple[float, ...] | Non
     if len(listed := [checked("each speed", speed) for speed in speeds]) != len(read):
         raise InputError(f"there are {len(read)} genes, and {len(listed)} speeds")
     return tuple(speed for speed, gene in zip(listed, read, strict=True) if gene.data)
-
-
-def _fits_lengths(tree: TreeArrays, asked: str | None, n_genes: int, with_speeds: bool) -> bool:
-    """Whether the shared tree's lengths are to be fitted; an error if neither way will do."""
-    lengths = topology_of(tree).lengths(tree.lengths)
-    has_lengths = bool(lengths.sum() > 0)  # and none is NaN
-    if with_speeds and asked == "free":
-        raise InputError('speeds are factors on the tree\'s own lengths, which cannot be "free"')
-    if asked == "fixed" or with_speeds or (asked is None and has_lengths and n_genes < _MANY_GENES):
-        if not has_lengths:
-            raise InputError('the tree lacks branch lengths to keep; they can be fitted as "free"')
-        return False
-    if n_genes < _FEWEST_GENES:
-        raise InputError(
-            "with fewer than three genes, nothing tells a gene's own rate from the tree's lengths; "
-            "give a tree with lengths from many genes, and keep them"
-        )
-    return True

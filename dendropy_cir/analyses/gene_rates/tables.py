@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dendropy_cir.common.messages import shown
+from dendropy_cir.common.messages import listing, shown
 from dendropy_cir.common.tables import Table, printable
 
 if TYPE_CHECKING:
@@ -28,7 +28,27 @@ def tables_of(rates: "GeneRates", fdr: float) -> list[Table]:
     reasons = [f"{shown(name)} is left out: {why}." for name, why in rates.left_out.items()]
     if len(reasons) > _MOST_ROWS:
         reasons[_MOST_ROWS:] = [f"So are {len(reasons) - _MOST_ROWS:,} more genes."]
-    return tables + [_words(*map(printable, reasons), *rates.notes)] * bool(reasons or rates.notes)
+    if remarks := [*map(printable, reasons), *_on_broken_sequences(rates), *rates.notes]:
+        tables.append(_words(*remarks))
+    return tables
+
+
+def _on_broken_sequences(rates: "GeneRates") -> list[str]:
+    """Sentences on the sequences that were set aside, and the stretches that were masked."""
+    sentences = []
+    if rates.set_aside:
+        named = [f"{listing(taxa, 3)} in {shown(gene)}" for gene, taxa in rates.set_aside.items()]
+        more = f"; and in {len(named) - _MOST_ROWS:,} more genes" if named[_MOST_ROWS:] else ""
+        sentences.append(
+            "Set aside as unrelated to the gene's other sequences, as a reversed or misplaced one "
+            f"is: {'; '.join(named[:_MOST_ROWS])}{more}."
+        )
+    if rates.masked:
+        sentences.append(
+            "Stretches that look misaligned were kept out of the shared fit and of any test, in "
+            f"{listing(rates.masked, 5)}."
+        )
+    return sentences
 
 
 def _words(*paragraphs: str) -> Table:

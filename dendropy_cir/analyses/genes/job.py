@@ -1,6 +1,6 @@
 """One gene as a job: what a worker needs, its digest, and the fits themselves."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from dendropy_cir.analyses.compare.candidates import ComparisonPlan, Models
 from dendropy_cir.analyses.compare.procedure import examine
 from dendropy_cir.analyses.compare.verdict import input_warnings, verdict_of
 from dendropy_cir.analyses.fit.estimate import with_tree
+from dendropy_cir.analyses.fit.result import fitted_data
 from dendropy_cir.analyses.genes.result import GeneRow
 from dendropy_cir.analyses.search.searcher import Found, Searcher
 from dendropy_cir.analyses.search.setting import Effort
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.trees.copies import tree_from_arrays
 from dendropy_cir.data.write import newick
-from dendropy_cir.fitting.checkpoints import data_digest, key_of
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
@@ -29,7 +30,7 @@ class GeneSettings:
     intervals: bool
     bootstrap: int
     seed: int | None  # None where any draws will do
-    search_seed: int = field(default=0, repr=False)  # part of a key only where there is a search
+    search_seed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +48,6 @@ class GeneJob:
         patterns = self.problem.partitions[0].patterns
         return patterns.codes.nbytes + 24 * len(patterns.site_patterns)
 
-    def key(self) -> str:
-        """A digest of everything that the gene's row depends on."""
-        settings = replace(self.settings, models=None)
-        search = [settings.search_seed] * self.needs_tree
-        choices = [(request.open_matrices, request.open_rates) for request in self.plan.requests]
-        listed = self.plan.provisional.listed
-        return key_of(data_digest(self.problem), listed, choices, settings, *search)
-
 
 def fit_gene(job: GeneJob) -> GeneRow:
     """Test one gene for heterotachy, and return its row, still without its name.
@@ -65,9 +58,9 @@ def fit_gene(job: GeneJob) -> GeneRow:
     tree, fitter = tree_from_arrays(problem.tree), Fitter(problem, settings.options)
 
     def search(model: AnyModel) -> Found:
-        searcher = Searcher(tree, problem, model, settings.options, fitter.reporter)
+        searcher = Searcher(tree, problem, model, settings.options, fitter.reporter, Steps())
         draws = np.random.default_rng(settings.search_seed)
-        return searcher.run(Effort(), draws, seeded=True, start=False)
+        return searcher.run(Effort(), draws, start=False)
 
     done = examine(tree, fitter, job.plan, settings.intervals, search if job.needs_tree else None)
     outcome, lasting = done.outcome, done.candidates.lasting
@@ -75,7 +68,7 @@ def fit_gene(job: GeneJob) -> GeneRow:
     assert test and checks and lasting
     if settings.bootstrap:
         # Seeded by the gene's own data, so its place in the list does not matter.
-        own = int.from_bytes(data_digest(problem))
+        own = int(fitted_data(problem).digest, 16)
         rng = np.random.default_rng(None if settings.seed is None else [settings.seed, own])
         test = with_bootstrap(outcome, done.fitter, lasting, settings.bootstrap, rng, None, False)
         outcome = outcome._replace(test=test)

@@ -2,11 +2,11 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 from dendropy_cir.analyses.compare.candidates import (
     Models,
@@ -14,7 +14,6 @@ from dendropy_cir.analyses.compare.candidates import (
     can_be_tested,
     plan_for,
 )
-from dendropy_cir.analyses.genes.checkpoint import Checkpoint
 from dendropy_cir.analyses.genes.inputs import (
     Alignments,
     Gene,
@@ -28,8 +27,10 @@ from dendropy_cir.analyses.inputs import BRANCH_LENGTHS, Chars, Inputs
 from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.common.messages import collected_warnings
-from dendropy_cir.common.progress import Log, progress_bar
+from dendropy_cir.common.progress import Count, Progress
+from dendropy_cir.common.steps import Steps, as_steps
 from dendropy_cir.common.types import Seed
+from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.parallel.jobs import finished
@@ -112,8 +113,7 @@ def compare_genes(
         paired = paired_genes(trees, cast(Alignments, genes), prune=prune)
     else:
         paired = partition_genes(trees, Inputs(genes, partitions, keep_empty=True), prune=prune)
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    return run_comparison(paired, settings, saved, executor, progress)
+    return run_comparison(paired, settings, as_steps(checkpoint), executor, progress)
 
 
 def gene_settings(
@@ -133,27 +133,41 @@ def gene_settings(
 def run_comparison(
     genes: Sequence[Gene],
     settings: GeneSettings,
-    checkpoint: Checkpoint | None,
+    steps: Steps,
     executor: Executor | None,
     progress: bool | None = None,
 ) -> GeneComparison:
     """Test each gene that the checkpoint lacks, and gather the rows of all."""
-    log = Log(progress)
-    with progress_bar(progress, desc="genes", total=len(genes)) as bar:
-        run = _Run(genes, settings, checkpoint, lambda: None if bar is None else bar.update())
+    with Progress(progress) as shown, shown.counting("testing genes", len(genes)) as count:
+        run = _Run(genes, settings, steps, count)
         with closing(finished(fit_gene, run.jobs(), executor, lambda job: job.n_bytes)) as futures:
-            for (index, key), future in futures:
+            for (index, step), future in futures:
                 if error := future.exception():
                     if not isinstance(error, Exception):  # such as Ctrl-C in a worker
                         raise error
                     run.fail(index, error)
                     continue
                 row = replace(future.result(), name=genes[index].name)
-                if checkpoint:
-                    checkpoint.add(key, row)
+                step.keep(_KeptRow(vars(row)))
                 run.finish(index, row)
-                log.finished(f"fitted {row.name}: lnL {max(row.log_likelihoods.values()):.3f}")
+                shown.reached(f"fitted {row.name}: lnL {max(row.log_likelihoods.values()):.3f}")
     return GeneComparison(with_adjusted_p_values(run.rows), run.n_resumed, settings.bootstrap)
+
+
+class _KeptRow(NamedTuple):
+    """A gene's row as a checkpoint keeps it, where tuples turn into lists."""
+
+    fields: dict[str, Any]
+
+    def row(self) -> GeneRow:
+        """The row with its tuples again."""
+        own: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in self.fields.items()
+        }
+        own["intervals"] = {name: tuple(ends) for name, ends in own["intervals"].items()}
+        own["masked"] = tuple(Stretch(*stretch) for stretch in own["masked"])
+        return GeneRow(**own)
 
 
 class _Run:
@@ -163,16 +177,15 @@ class _Run:
         self,
         genes: Sequence[Gene],
         settings: GeneSettings,
-        checkpoint: Checkpoint | None,
-        tick: Callable[[], object],
+        steps: Steps,
+        count: Count,
     ) -> None:
-        self._genes, self._settings, self._tick = genes, settings, tick
-        self._saved = checkpoint.rows if checkpoint else {}
+        self._genes, self._settings, self._steps, self._count = genes, settings, steps, count
         self.rows = [GeneRow(gene.name) for gene in genes]
         self.n_resumed = 0
 
-    def jobs(self) -> Iterator[tuple[tuple[int, str], GeneJob]]:
-        """Yield each gene still to be fitted, as ((its index, its checkpoint key), its job)."""
+    def jobs(self) -> Iterator[tuple[tuple[int, Steps], GeneJob]]:
+        """Yield each gene still to be fitted, as ((its index, its place in the store), its job)."""
         for index, gene in enumerate(self._genes):
             with collected_warnings() as caught:
                 job = self._prepared(gene)
@@ -180,11 +193,11 @@ class _Run:
                 self._warn(index, str(warning), type(warning))
             if isinstance(job, Exception):
                 self.fail(index, job)
-            elif (key := job.key()) in self._saved:
+            elif kept := (step := self._steps.of(job)).stored(_KeptRow):
                 self.n_resumed += 1
-                self.finish(index, self._saved[key])
+                self.finish(index, kept.row(), resumed=True)
             else:
-                yield (index, key), job
+                yield (index, step), job
 
     def _prepared(self, gene: Gene) -> GeneJob | Exception:
         """Read a gene and make its job, or return the error that prevents it."""
@@ -198,14 +211,14 @@ class _Run:
         except Exception as error:
             return error
 
-    def finish(self, index: int, row: GeneRow) -> None:
+    def finish(self, index: int, row: GeneRow, *, resumed: bool = False) -> None:
         """Record a gene's row, and issue the warnings that it carries."""
         so_far = self.rows[index]
         self.rows[index] = replace(row, name=so_far.name, warnings=so_far.warnings)
         for message in row.warnings:
             of_a_fit = message.partition(": ")[0] in row.log_likelihoods
             self._warn(index, message, AccuracyWarning if of_a_fit else InputWarning)
-        self._tick()
+        self._count.advance(resumed=resumed)
 
     def fail(self, index: int, error: Exception) -> None:
         """Record in a gene's row the error that stopped it."""
@@ -213,7 +226,7 @@ class _Run:
         if not isinstance(error, InputError):
             reason = f"unexpected {type(error).__name__}: {reason}".removesuffix(": ")
         self.rows[index] = replace(self.rows[index], error=reason)
-        self._tick()
+        self._count.advance()
 
     def _warn(self, index: int, message: str, category: type[Warning]) -> None:
         row = self.rows[index]

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import dendropy
 import numpy as np
@@ -18,18 +19,18 @@ from dendropy_cir.analyses.rank.result import TreeRanking
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
 from dendropy_cir.common.messages import collected_warnings, listing
+from dendropy_cir.common.steps import Checkpoint, Steps, as_steps
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.trees.labels import sequence_rows
-from dendropy_cir.fitting.checkpoints import Checkpointed, FitStore, as_store
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.nesting import with_plain_gamma
-from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.fitting.selection.choose import ModelRequest, Selection, choose_model
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
-from dendropy_cir.parallel.jobs import run_jobs
+from dendropy_cir.parallel.jobs import Kept, run_jobs
 from dendropy_cir.searching.leaves import leaf_sets
 
 _OPTIMISER_NOISE = 0.01  # how far apart two converged fits of one tree may end
@@ -43,7 +44,12 @@ class _Candidate:
     problem: Problem
     model: AnyModel
     options: FitOptions
-    store: FitStore | None
+
+
+class _Fitted(NamedTuple):
+    """The steps that a job finished, from which its estimate follows at once."""
+
+    lines: dict[str, str]
 
 
 def rank_trees(
@@ -59,7 +65,7 @@ def rank_trees(
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
     executor: Executor | None = None,
-    checkpoint: Checkpointed = None,
+    checkpoint: Checkpoint = None,
     progress: bool | None = None,
 ) -> TreeRanking:
     """Fit candidate trees, and compare them by RELL support and the KH, SH and AU tests.
@@ -130,13 +136,13 @@ def rank_trees(
     for request in requests:
         problems[0].bound(request.model)
 
-    store = as_store(checkpoint)
-    selections = [_chosen(problems, request, options, store, progress) for request in requests]
+    steps = as_steps(checkpoint)
+    selections = [_chosen(problems, request, options, steps, progress) for request in requests]
     listed = [selection.model for selection in selections]
     by_model = [
         [replace(estimate, candidates=selection.candidates) for estimate in estimates]
         for selection, estimates in zip(
-            selections, _fit_all(problems, listed, options, store, executor, progress), strict=True
+            selections, _fit_all(problems, listed, options, steps, executor, progress), strict=True
         )
     ]
     # With lengths that are not free, one topology can stand for different hypotheses.
@@ -198,15 +204,15 @@ def _chosen(
     problems: list[Problem],
     request: ModelRequest,
     options: FitOptions,
-    store: FitStore | None,
+    steps: Steps,
     progress: bool | None,
 ) -> Selection:
     """The model for all trees. Any choice is made on the best of them under +G4."""
     if not request.is_open:
         return Selection(request.model, ())
     gamma = with_plain_gamma(request.model)
-    with fitting_progress(progress) as reporter:
-        fitters = (Fitter(problem.fresh(), options, reporter, store) for problem in problems)
+    with Reporter(progress) as reporter:
+        fitters = (Fitter(problem.fresh(), options, reporter, steps) for problem in problems)
         best = max(fitters, key=lambda fitter: fitter.maximum(gamma).log_likelihood)
         return choose_model(best, request)
 
@@ -215,38 +221,41 @@ def _fit_all(
     problems: list[Problem],
     models: list[AnyModel],
     options: FitOptions,
-    store: FitStore | None,
+    steps: Steps,
     executor: Executor | None,
     progress: bool | None,
 ) -> list[list[Estimate]]:
     """Fit every tree under every model, and return the fits as models × trees."""
     jobs = [
-        _Candidate(f"tree {number}", problem, model, options, store and store.detached())
+        _Candidate(f"tree {number}", problem, model, options)
         for model in models
         for number, problem in enumerate(problems, 1)
     ]
 
-    def keep(index: int, found: tuple[Estimate, dict[str, Sequence[float]]]) -> str:
-        estimate, added = found
-        if store:
-            for key, numbers in added.items():
-                store.add(key, numbers)
-        return f"fitted {jobs[index].name}, {estimate.name}: lnL {estimate.log_likelihood:.3f}"
+    def line(index: int, _: _Fitted) -> str:
+        return f"fitted {jobs[index].name} under {jobs[index].model}"
 
-    results = run_jobs(_fit_candidate, jobs, executor, what="fits", progress=progress, each=keep)
-    estimates = [estimate for estimate, _ in results]
+    with Reporter(progress) as reporter:
+        kept = Kept.by_job(_Fitted, steps, jobs)
+        fitted = run_jobs(_fit_candidate, jobs, executor, reporter, "fits", kept=kept, line=line)
+        pairs = reporter.over("scoring the fits", list(zip(jobs, fitted, strict=True)))
+        estimates = [_estimate(job, Steps(own.lines)) for job, own in pairs]
     return [
         estimates[start : start + len(problems)] for start in range(0, len(jobs), len(problems))
     ]
 
 
-def _fit_candidate(job: _Candidate) -> tuple[Estimate, dict[str, Sequence[float]]]:
-    """Run one fit, and return it with the entries that it adds to the checkpoint."""
+def _fit_candidate(job: _Candidate) -> _Fitted:
+    lines: dict[str, str] = {}
+    _estimate(job, Steps(lines))
+    return _Fitted(lines)
+
+
+def _estimate(job: _Candidate, steps: Steps) -> Estimate:
     try:
-        estimate = estimate_of(Fitter(job.problem.fresh(), job.options, store=job.store), job.model)
+        return estimate_of(Fitter(job.problem.fresh(), job.options, steps=steps), job.model)
     except InputError as error:
         raise InputError(f"{job.name}: {error}") from None
-    return estimate, job.store.added if job.store else {}
 
 
 def _tested(

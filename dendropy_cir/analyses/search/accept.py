@@ -1,11 +1,12 @@
 """The second stage: moves are tried on all sites, under the model that was asked for."""
 
-import hashlib
 from collections.abc import Iterable
 from functools import partial
+from typing import NamedTuple
 
 from dendropy_cir.analyses.search.explore import Explorer
-from dendropy_cir.analyses.search.setting import SearchState, Setting
+from dendropy_cir.analyses.search.setting import FlatState, SearchState, Setting
+from dendropy_cir.common.digests import digest_of
 from dendropy_cir.searching.climb import LEAST_GAIN
 from dendropy_cir.searching.evaluator import MoveEvaluator, evaluator_at
 from dendropy_cir.searching.proposals import farther, nearest
@@ -18,27 +19,32 @@ _CLADE_BONUS = 1.5 * LEAST_GAIN
 _HOPELESS = -3.0  # a rearrangement that ends below this is not tried again on the same subtrees
 
 
+class _Round(NamedTuple):
+    state: FlatState | None  # None if no move gains
+    hopeless: list[str]  # the digests of such rearrangements
+
+
 class Acceptor:
     """The last stage of a search, which improves a tree under the model that was asked for."""
 
     def __init__(self, setting: Setting, explorer: Explorer, own_splits: frozenset[int]) -> None:
         self._setting, self._explorer, self._own = setting, explorer, own_splits
-        self._hopeless: set[float] = set()
+        self._hopeless: set[str] = set()
 
     def run(self, state: SearchState) -> SearchState:
         """Make rounds of moves until none gains. The same state is returned if none ever does."""
-        setting, size = self._setting, len(state.numbers())
         self._hopeless = set()
-        while numbers := setting.steps.remembered(
-            (state.numbers(), self._explorer.best.numbers()), partial(self._round, state)
-        ):
-            state = SearchState.of(numbers[:size], setting.template)
-            self._hopeless = set(numbers[size:])
-            setting.reporter.reached(f"moves on all sites: lnL {state.log_likelihood:.3f}")
-        return state
+        while True:
+            step = self._setting.steps.of("moves", state.values, state.flat().tree)
+            step = step.of(self._explorer.best.flat())
+            made = step.remembered(_Round, partial(self._round, state))
+            if made.state is None:
+                return state
+            state, self._hopeless = FlatState(*made.state).linked(), set(made.hopeless)
+            self._setting.reporter.reached(f"moves on all sites: lnL {state.log_likelihood:.3f}")
 
-    def _round(self, state: SearchState) -> list[float]:
-        """The next state and the digests of hopeless rearrangements; nothing if no move gains."""
+    def _round(self, state: SearchState) -> _Round:
+        """Try the nearest moves, and the farther ones if none of those gains."""
         setting, explorer, tree = self._setting, self._explorer, state.tree
         problem = setting.leaves.problem(tree)
         evaluator = evaluator_at(setting.fitter(problem).optimiser, setting.template, state.values)
@@ -49,19 +55,19 @@ class Acceptor:
         ):
             moves = self._moves(evaluator, state, rearrangements)
             if moves and (found := self._confirmed(state, moves)):
-                return [*found.numbers(), *sorted(self._hopeless)]
-        return []
+                return _Round(found.flat(), sorted(self._hopeless))
+        return _Round(None, [])
 
     def _moves(
         self, evaluator: MoveEvaluator, state: SearchState, rearrangements: Iterable[Rearrangement]
     ) -> list[Trial]:
         """The moves that raise the likelihood and do not touch a better one, the best first."""
-        tree, known, trials = state.tree, sides(state.tree), dict[float, Trial]()
+        tree, known, trials = state.tree, sides(state.tree), dict[str, Trial]()
         for rearrangement in rearrangements:
             new = splits_of(rearrangement, known)
             old = splits_of(region(tree, rearrangement.inner), known)
             bonus = _CLADE_BONUS * (len(new & self._own) - len(old & self._own))
-            if (key := _digest(new, old)) not in self._hopeless:
+            if (key := digest_of((new, old))) not in self._hopeless:
                 trials.setdefault(key, Trial(rearrangement, LEAST_GAIN - bonus))
 
         def tick(left: int) -> None:
@@ -94,9 +100,3 @@ class Acceptor:
             apply(tree, move.rearrangement)
         setting = self._setting
         return setting.optimised(setting.leaves.problem(tree), setting.template, state.values)
-
-
-def _digest(new: set[int], old: set[int]) -> float:
-    """A digest of the splits that a move makes and breaks, as a number for a checkpoint."""
-    spelled = repr([sorted(map(hex, each)) for each in (new, old)])
-    return float(int.from_bytes(hashlib.sha256(spelled.encode()).digest()[:6]))

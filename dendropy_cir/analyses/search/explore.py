@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from dendropy_cir.analyses.search.setting import Effort, SearchState, Setting
+from dendropy_cir.analyses.search.setting import Effort, FlatState, SearchState, Setting
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.parallel.jobs import finished
 from dendropy_cir.searching.climb import LEAST_GAIN
 from dendropy_cir.searching.parsimony import stepwise_tree
 from dendropy_cir.searching.prescreening import (
     Attempt,
+    Climbed,
     Prescreening,
     attempted,
     screening_model,
@@ -42,8 +43,8 @@ class Explorer:
 
     def _kept(self, tag: object, find: partial[SearchState]) -> SearchState:
         """The state that ``find`` returns, from the checkpoint if that has it."""
-        numbers = self._setting.steps.remembered((self._seed, tag), lambda: find().numbers())
-        return SearchState.of(numbers, self._template)
+        step = self._setting.steps.of(self._seed, tag)
+        return step.remembered(FlatState, lambda: find().flat()).linked()
 
     def _problem(self, tree: Links) -> Problem:
         return self._setting.leaves.problem(tree, self._sample)
@@ -73,7 +74,7 @@ class Explorer:
         while idle < effort.patience:
             climbs = range(number * effort.n_climbs, (number + 1) * effort.n_climbs)
             before, number = self.best.log_likelihood, number + 1
-            found = [(gain, from_numbers(tree)) for gain, *tree in self._round(number, climbs)]
+            found = [(gain, from_numbers(tree)) for gain, tree in self._round(number, climbs)]
             self._optima |= {splits(tree): (before + gain, tree) for gain, tree in found}
             found.sort(key=lambda each: -each[0])
             if better := [tree for gain, tree in found if gain > LEAST_GAIN]:
@@ -83,26 +84,24 @@ class Explorer:
             reached = f"lnL {self.best.log_likelihood:.3f} under the prescreening model"
             self._setting.reporter.reached(f"round {number}: {reached}")
 
-    def _round(self, number: int, climbs: range) -> list[list[float]]:
+    def _round(self, number: int, climbs: range) -> list[Climbed]:
         """Run one round's hill climbs, or read them from the checkpoint."""
         setting, best, prescreening = self._setting, as_numbers(self.best.tree), self.prescreening()
-        tags = {climb: (self._seed, "climb", climbs, climb) for climb in climbs}
-        stored = {climb: setting.steps.stored(tags[climb], -1) for climb in climbs}
-        results = {climb: arrays[0].tolist() for climb, arrays in stored.items() if arrays}
+        steps = {climb: setting.steps.of(self._seed, "climb", climbs, climb) for climb in climbs}
+        results = {climb: found for climb in climbs if (found := steps[climb].stored(Climbed))}
         optima = frozenset([*self._optima, splits(self.best.tree)])
         attempts = {
             climb: Attempt(prescreening, best, optima, climb % 2 == 0, (self._seed, 1 + climb))
             for climb in climbs
             if climb not in results
         }
-        for climb, numbers in self._attempted(attempts):
-            results[climb] = numbers
-            setting.steps.keep(tags[climb], numbers)
-            done = f"{len(results)} of {len(climbs)} climbs"
-            setting.reporter.doing(f"round {number}, {done}: lnL {self.best.log_likelihood:.3f}")
+        with setting.reporter.counting(f"climbing, round {number}", len(attempts)) as count:
+            for climb, results[climb] in self._attempted(attempts):
+                steps[climb].keep(results[climb])
+                count.advance()
         return [results[climb] for climb in climbs]
 
-    def _attempted(self, attempts: dict[int, Attempt]) -> Iterator[tuple[int, list[float]]]:
+    def _attempted(self, attempts: dict[int, Attempt]) -> Iterator[tuple[int, Climbed]]:
         if self._setting.executor is None:
             workers, listed = self._setting.leaves.workers, list(attempts.values())
             results = workers.map(attempted, listed, [None] * len(listed))

@@ -15,13 +15,13 @@ from dendropy_cir.analyses.search.result import Search
 from dendropy_cir.analyses.search.searcher import Searcher
 from dendropy_cir.analyses.search.setting import Effort
 from dendropy_cir.common.arguments import as_generator
+from dendropy_cir.common.steps import Checkpoint, as_steps
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.partitions import PartitionSource
-from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
 from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.fitting.nesting import with_plain_gamma
-from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.fitting.selection.choose import choose_model
 from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.parallel.jobs import check_executor
@@ -45,7 +45,7 @@ def search(
     max_iterations: int = 1000,
     threads: int | Workers = 1,
     executor: Executor | None = None,
-    checkpoint: Checkpointed = None,
+    checkpoint: Checkpoint = None,
     progress: bool | None = None,
 ) -> Search:
     """Search for the maximum-likelihood tree, by hill climbing with NNI and SPR moves.
@@ -103,22 +103,23 @@ def search(
     (1, 1, True)
     """
     options, effort = FitOptions("free", tolerance, max_iterations), Effort(n_climbs, patience)
-    generator, inputs = as_generator(rng), Inputs(chars, partitions, [model])
+    inputs = Inputs(chars, partitions, [model])
     check_executor(executor)
     frame = inputs.star_tree() if tree is None else inputs.pruned(tree, prune)
     request, problem = inputs.request(model), inputs.problem(frame, "free", threads)
-    with fitting_progress(progress) as reporter:
-        store = as_store(checkpoint)
+    steps = as_steps(checkpoint)
+    generator = as_generator(steps.seeded(rng))
+    with Reporter(progress) as reporter:
         chosen, candidates = request.model, tuple[ModelCandidate, ...]()
         if request.is_open:
             # Polytomies or a poor tree would pass for drift, so one climb comes before the choice.
             gamma = with_plain_gamma(chosen)
-            first = Searcher(frame, problem, gamma, options, reporter, store, executor)
+            first = Searcher(frame, problem, gamma, options, reporter, steps, executor)
             draws = np.random.default_rng(0)
-            climbed = first.run(Effort(patience=0), draws, seeded=True, start=tree is not None)
+            climbed = first.run(Effort(patience=0), draws, start=tree is not None)
             chosen, candidates = choose_model(climbed.fitter, request)
-        searcher = Searcher(frame, problem, chosen, options, reporter, store, executor)
-        found = searcher.run(effort, generator, seeded=rng is not None, start=tree is not None)
+        searcher = Searcher(frame, problem, chosen, options, reporter, steps, executor)
+        found = searcher.run(effort, generator, start=tree is not None)
         estimate = estimate_of(found.fitter, chosen, candidates)
     leaves, start = searcher.leaves, None
     old = new = leaves.inner_splits(found.fitter.problem.tree)

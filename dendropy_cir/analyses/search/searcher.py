@@ -10,8 +10,8 @@ from dendropy_cir.analyses.search.accept import Acceptor
 from dendropy_cir.analyses.search.explore import Explorer
 from dendropy_cir.analyses.search.setting import Effort, SearchState, Setting
 from dendropy_cir.analyses.search.shapes import Frame
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.fitting.checkpoints import FitStore, Steps
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
@@ -44,21 +44,19 @@ class Searcher:
         model: AnyModel,
         options: FitOptions,
         reporter: Reporter,
-        store: FitStore | None = None,
+        steps: Steps,
         executor: Executor | None = None,
     ) -> None:
-        self.given = Found(tree, fitter := Fitter(problem, options, reporter, store))
+        self.given = Found(tree, fitter := Fitter(problem, options, reporter, steps))
         self.leaves, self._model = Leaves(problem), model
         self._frame = Frame(tree, problem.tree, self.leaves)
-        template, steps = fitter.template(model), Steps(store, fitter.key(model, "search"))
-        self._setting = Setting(self.leaves, template, options, reporter, executor, steps)
+        template, own_steps = fitter.template(model), fitter.own_steps.of("search", model)
+        self._setting = Setting(self.leaves, template, options, reporter, executor, own_steps)
         self._found: dict[frozenset[int], Found] = {}
 
-    def run(self, effort: Effort, rng: np.random.Generator, *, seeded: bool, start: bool) -> Found:
-        """Find the best tree. Unless the draws are ``seeded``, a checkpoint's own go on."""
-        drawn = [float(rng.integers(_SEEDS))]
-        (seed,) = drawn if seeded else self._setting.steps.remembered("seed", lambda: drawn)
-        problem = self.given.fitter.problem
+    def run(self, effort: Effort, rng: np.random.Generator, *, start: bool) -> Found:
+        """Find the best tree, from the given one if that is a ``start``."""
+        seed, problem = int(rng.integers(_SEEDS)), self.given.fitter.problem
         with one_blas_thread():
             own = self._state(self.given) if start else None
             if own and problem.topology.has_branch.sum() >= 2 * len(problem.tree.labels) - 3:
@@ -66,7 +64,7 @@ class Searcher:
             if len(self.leaves.labels) < 4:
                 own = own or self._state(self.given)
                 return self._fitted(own.tree, own)
-            explorer = Explorer(self._setting, own and own.tree, int(seed))
+            explorer = Explorer(self._setting, own and own.tree, seed)
             explorer.run(effort)
             acceptor = Acceptor(self._setting, explorer, self.leaves.inner_splits(problem.tree))
             best = self._fitted(explorer.best.tree)
@@ -80,11 +78,10 @@ class Searcher:
 
     def store_fit(self, found: Found, fitted: dendropy.Tree) -> None:
         """Store the maximum as the fit of the tree returned, for a new fit may find a lower one."""
-        setting = self._setting
-        if setting.steps.store:
-            problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
-            fitter = Fitter(problem, setting.options, store=setting.steps.store)
-            fitter.remember(setting.template, None, lambda: found.fitter.maximum(self._model))
+        problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
+        self.given.fitter.on(problem).remember(
+            self._setting.template, None, lambda: found.fitter.maximum(self._model)
+        )
 
     def _try_values(self, source: Found, found: Found) -> None:
         """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""
@@ -104,8 +101,7 @@ class Searcher:
         setting, tree = self._setting, self._frame.tree_of(links)
         if (key := splits(links)) not in self._found:
             problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))
-            fitter = Fitter(problem, setting.options, setting.reporter, setting.steps.store)
-            self._found[key] = Found(tree, fitter)
+            self._found[key] = Found(tree, self.given.fitter.on(problem))
         found = self._found[key]
         if known and known.log_likelihood > self._maximum(found):
             lengths = self.leaves.lengths_on(found.fitter.problem, links)

@@ -1,15 +1,12 @@
 """What the stages of one search share, and how they keep their finished steps."""
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from dendropy_cir.common.arguments import checked_count
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.common.types import Floats
-from dendropy_cir.fitting.checkpoints import Steps
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.reporter import Reporter
@@ -38,15 +35,21 @@ class SearchState(NamedTuple):
     values: Floats
     tree: Links
 
-    def numbers(self) -> list[float]:
-        """The state as a list, for a checkpoint."""
-        return [self.log_likelihood, *self.values.tolist(), *as_numbers(self.tree)]
+    def flat(self) -> "FlatState":
+        """The state as a checkpoint keeps it."""
+        return FlatState(self.log_likelihood, self.values, as_numbers(self.tree))
 
-    @staticmethod
-    def of(numbers: Sequence[float], template: AnyModel) -> "SearchState":
-        """The state that ``numbers`` wrote."""
-        values = np.array(numbers[1 : 1 + len(template._unknowns())], dtype=float)
-        return SearchState(numbers[0], values, from_numbers(numbers[1 + len(values) :]))
+
+class FlatState(NamedTuple):
+    """A ``SearchState`` with its tree as numbers."""
+
+    log_likelihood: float
+    values: Floats
+    tree: list[float]
+
+    def linked(self) -> SearchState:
+        """The state that ``flat`` was called on."""
+        return SearchState(self.log_likelihood, self.values, from_numbers(self.tree))
 
 
 @dataclass(frozen=True, eq=False)

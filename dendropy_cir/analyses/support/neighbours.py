@@ -1,6 +1,7 @@
 """The two NNIs of each inner branch of a fitted tree, and how they fare against it."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,10 @@ _FINER_GRIDS = 3
 _NO_CHANGE = 0.1  # substitutions in the whole alignment
 
 
+class _Support(NamedTuple):
+    measures: Floats
+
+
 class NniNeighbours:
     """Measures each branch's support against its two nearest-neighbour interchanges (NNIs).
 
@@ -35,14 +40,12 @@ class NniNeighbours:
         self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
     ) -> Floats:
         """The measures of support of these splits; NaN beside a polytomy, ∞ where grids fail."""
-        fitter, store = self._fitter, self._fitter.store
-        key = fitter.key(model, ("support", n_replicates, seed))
-        if store and (stored := store.arrays(key, (len(splits), 3))):
-            return stored[0]
-        found = self._computed(model, splits, n_replicates, seed) if splits else np.empty((0, 3))
-        if store:
-            store.add(key, found)
-        return found
+        if not splits:
+            return np.empty((0, 3))
+        step = self._fitter.own_steps.of("support", model, splits, n_replicates, seed)
+        return step.remembered(
+            _Support, lambda: _Support(self._computed(model, splits, n_replicates, seed))
+        ).measures
 
     @one_blas_thread()
     def _computed(
@@ -61,7 +64,7 @@ class NniNeighbours:
         def tick(left: int) -> None:
             self._reporter.doing(f"support under {model}: fitting {left} NNIs")
 
-        for start in range(0, len(rows), size):
+        for start in self._reporter.over("batches of branches", range(0, len(rows), size)):
             batch = rows[start : start + size]
             moves = [move for row in batch for move in interchanges(tree, branches[row])]
             trials = fitted_trials(evaluator, tree, moves, counts.sum(), tick)

@@ -13,11 +13,11 @@ from dendropy_cir.analyses.support.result import BranchSupport
 from dendropy_cir.common.arguments import as_generator, checked_count
 from dendropy_cir.common.errors import AccuracyWarning
 from dendropy_cir.common.messages import warn
+from dendropy_cir.common.steps import Checkpoint, as_steps
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource
-from dendropy_cir.fitting.checkpoints import Checkpointed, as_store
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
-from dendropy_cir.fitting.reporter import fitting_progress
+from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.fitting.selection.choose import choose_model
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.threads import Workers
@@ -36,7 +36,7 @@ def branch_support(
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
     threads: int | Workers = 1,
-    checkpoint: Checkpointed = None,
+    checkpoint: Checkpoint = None,
     progress: bool | None = None,
 ) -> BranchSupport:
     """Compute SH-aLRT and aBayes support for each inner branch, under one or more models.
@@ -97,8 +97,8 @@ def branch_support(
     leaves = Leaves(problem)
     of_nodes = [leaves.split(clade) for clade in leaves.clades(problem.tree)]
     splits = list(dict.fromkeys(filter(None, of_nodes)))
-    with fitting_progress(progress) as reporter:
-        fitter = Fitter(problem, options, reporter, as_store(checkpoint))
+    with Reporter(progress) as reporter:
+        fitter = Fitter(problem, options, reporter, as_steps(checkpoint))
         selections = [choose_model(fitter, request) for request in requests]
         listed = [selection.model for selection in selections]
         estimates = [estimate_of(fitter, *selection) for selection in selections]

@@ -19,15 +19,15 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     """Compute the posterior ancestral states, and print or write them."""
     from dendropy_cir.analyses.nodes.ancestors import ancestral_states
-    from dendropy_cir.cli.files import Outputs
     from dendropy_cir.cli.fitted import fitted_inputs
+    from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.cli.streams import note
     from dendropy_cir.data.write import alignment_text, newick
     from dendropy_cir.report.saved import json_text
     from dendropy_cir.report.sites import ancestor_table
 
     outputs = Outputs(arguments, ".states.tsv", ".fasta", ".nwk")
-    tree, alignment, model, _ = fitted_inputs(arguments)
+    tree, alignment, model, _ = fitted_inputs(arguments, outputs.steps)
     result = ancestral_states(tree, alignment, model)
     if outputs.wanted:
         outputs.write(".states.tsv", ancestor_table(result))

@@ -47,7 +47,8 @@ def run(arguments: Namespace) -> int | None:
     from dendropy_cir.analyses.compare.run import compare
     from dendropy_cir.analyses.search.setting import Effort
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import Outputs, fit_keywords, listed_models, read_with_tree
+    from dendropy_cir.cli.files import fit_keywords, listed_models, read_with_tree
+    from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.cli.streams import note
     from dendropy_cir.report.saved import result_text
 
@@ -67,7 +68,7 @@ def run(arguments: Namespace) -> int | None:
     n_jobs = max(arguments.bootstrap, Effort.n_climbs if tree is None else 0)
     if tree is None and not arguments.quiet:
         note("no tree was given, so a search will find one first")
-    with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as (executor, workers):
+    with workers_for(arguments, n_jobs) as (executor, workers):
         result = compare(
             tree,
             alignment,
@@ -77,10 +78,10 @@ def run(arguments: Namespace) -> int | None:
             rng=arguments.seed,
             executor=executor,
             threads=workers,
-            checkpoint=store,
+            checkpoint=outputs.steps,
             **fit_keywords(arguments),
         )
-        outputs.write_result(result, result.tree)
+    outputs.write_result(result, result.tree)
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
         from dendropy_cir.plots.comparison import plot_comparison

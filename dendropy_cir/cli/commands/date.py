@@ -110,14 +110,8 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.analyses.date.run import date
     from dendropy_cir.cli.control import ControlFile
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import (
-        Outputs,
-        one_model,
-        only_tree,
-        read_inputs,
-        run_keywords,
-        trees_from,
-    )
+    from dendropy_cir.cli.files import one_model, only_tree, read_inputs, run_keywords, trees_from
+    from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.data.write import nexus_trees
     from dendropy_cir.formats.source import Source
     from dendropy_cir.report.dates import node_records, trace
@@ -138,7 +132,7 @@ def run(arguments: Namespace) -> None:
         alignment = alignment and control.chosen_sites(alignment)
         priors, root_age = control.priors(priors), control.root_age(only_tree(trees))
         control.report()
-    with outputs.checkpoint() as store, workers_for(arguments, arguments.chains) as (executor, _):
+    with workers_for(arguments, arguments.chains) as (executor, _):
         dates = date(
             only_tree(trees),
             alignment,
@@ -158,14 +152,14 @@ def run(arguments: Namespace) -> None:
             rng=arguments.seed,
             threads=arguments.threads,
             executor=executor,
-            checkpoint=store,
+            checkpoint=outputs.steps,
             **run_keywords(arguments),
         )
-        if outputs.wanted:
-            outputs.write(".json", result_text(dates))
-            outputs.write(".tsv", records_tsv(node_records(dates)))
-            outputs.write(".nex", nexus_trees([dates.tree]))
-            outputs.write(".log", trace(dates))
+    if outputs.wanted:
+        outputs.write(".json", result_text(dates))
+        outputs.write(".tsv", records_tsv(node_records(dates)))
+        outputs.write(".nex", nexus_trees([dates.tree]))
+        outputs.write(".log", trace(dates))
     print(result_text(dates).rstrip() if arguments.json else dates)
     if outputs.plot:
         from dendropy_cir.plots.dates.chronogram import plot_chronogram

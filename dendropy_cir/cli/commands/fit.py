@@ -14,7 +14,11 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_model(parser)
     flags.add_fitting(parser)
     flags.add_intervals(parser)
-    flags.add_outputs(parser, "PREFIX.json and PREFIX.nwk", "the profile likelihood of b")
+    flags.add_outputs(
+        parser,
+        "PREFIX.json and PREFIX.nwk. The same command then resumes an interrupted run",
+        "the profile likelihood of b",
+    )
     flags.add_workers(parser)
 
 
@@ -22,7 +26,8 @@ def run(arguments: Namespace) -> None:
     """Fit the model on the tree, and print, write and plot the result."""
     from dendropy_cir.analyses.fit.run import fit
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import Outputs, fit_keywords, one_model, read_with_tree
+    from dendropy_cir.cli.files import fit_keywords, one_model, read_with_tree
+    from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.report.saved import result_text
 
     model = one_model(arguments)
@@ -35,7 +40,15 @@ def run(arguments: Namespace) -> None:
     alignment, tree = read_with_tree(arguments)
     intervals, keywords = arguments.intervals or bool(outputs.plot), fit_keywords(arguments)
     with workers_for(arguments) as (_, workers):
-        result = fit(tree, alignment, model, intervals=intervals, threads=workers, **keywords)
+        result = fit(
+            tree,
+            alignment,
+            model,
+            intervals=intervals,
+            threads=workers,
+            checkpoint=outputs.steps,
+            **keywords,
+        )
     outputs.write_result(result, result.tree)
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:

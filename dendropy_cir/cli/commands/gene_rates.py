@@ -8,7 +8,7 @@ from dendropy_cir.cli import flags
 from dendropy_cir.common.errors import InputError
 
 SUMMARY = "find which gene sped up or slowed down, and on which lineage"
-_SUFFIXES = (".json", ".genes.tsv", ".rates.tsv", ".shifts.tsv", ".trees", ".nex")
+_SUFFIXES = (".json", ".genes.tsv", ".rates.tsv", ".shifts.tsv", ".trees", ".nwk", ".nex")
 _MOST_ANNOTATED = 50
 
 
@@ -33,7 +33,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--branch-lengths",
         choices=("free", "fixed"),
         help="fit the shared tree's lengths, or keep its own "
-        "(default: keep them for under ten genes)",
+        "(default: keep them for under ten genes, if they suit those)",
     )
     parser.add_argument(
         "--fdr", type=float, default=0.05, help="the false discovery rate of the shifts (0.05)"
@@ -47,8 +47,9 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_seed(parser)
     flags.add_outputs(
         parser,
-        "PREFIX.json; PREFIX.genes.tsv, PREFIX.rates.tsv and PREFIX.shifts.tsv; PREFIX.trees for "
-        "RERconverge; and PREFIX.nex for FigTree. The same command then resumes an interrupted run",
+        "PREFIX.json; PREFIX.genes.tsv, PREFIX.rates.tsv and PREFIX.shifts.tsv; PREFIX.trees and "
+        "the shared tree, PREFIX.nwk, for RERconverge; and PREFIX.nex for FigTree. The same "
+        "command then resumes an interrupted run",
         "genes by branches beside the tree, or the tree of the one --gene",
     )
     flags.add_workers(parser)
@@ -81,9 +82,11 @@ def run(arguments: Namespace) -> int:
     from dendropy_cir.analyses.inputs import as_choice
     from dendropy_cir.analyses.nodes.site_rates import checked_fdr
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import Outputs, alignment_from, report_failures, run_keywords
+    from dendropy_cir.cli.files import alignment_from, report_failures, run_keywords
+    from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.data.write import nexus_trees
     from dendropy_cir.report import gene_rates as report
+    from dendropy_cir.report import rerconverge
     from dendropy_cir.report.saved import result_text
 
     outputs, fdr = Outputs(arguments, *_SUFFIXES), checked_fdr(arguments.fdr)
@@ -93,7 +96,7 @@ def run(arguments: Namespace) -> int:
     elif foreground:
         foreground = ",".join(foreground) or []  # an empty word names no taxon
     tree, genes = _read(arguments)
-    with outputs.checkpoint() as store, workers_for(arguments, 1 << 30) as (executor, workers):
+    with workers_for(arguments, 1 << 30) as (executor, workers):
         rates = gene_rates_with(
             lambda source: alignment_from(source, arguments),
             tree,
@@ -106,17 +109,18 @@ def run(arguments: Namespace) -> int:
             rng=arguments.seed,
             threads=workers,
             executor=executor,
-            checkpoint=store,
+            checkpoint=outputs.steps,
             **run_keywords(arguments),
         )
-        if outputs.wanted:
-            annotated = rates.annotated_tree(arguments.gene or rates._ranking()[:_MOST_ANNOTATED])
-            outputs.write(".json", result_text(rates))
-            outputs.write(".genes.tsv", report.genes_table(rates, fdr))
-            outputs.write(".rates.tsv", report.rates_table(rates))
-            outputs.write(".shifts.tsv", report.shifts_table(rates, fdr))
-            outputs.write(".trees", report.gene_trees_text(rates))
-            outputs.write(".nex", nexus_trees([annotated]))
+    if outputs.wanted:
+        annotated = rates.annotated_tree(arguments.gene or rates._ranking()[:_MOST_ANNOTATED])
+        outputs.write(".json", result_text(rates))
+        outputs.write(".genes.tsv", report.genes_table(rates, fdr))
+        outputs.write(".rates.tsv", report.rates_table(rates))
+        outputs.write(".shifts.tsv", report.shifts_table(rates, fdr))
+        outputs.write(".trees", rerconverge.gene_trees_text(rates))
+        outputs.write(".nwk", rerconverge.shared_tree_text(rates))
+        outputs.write(".nex", nexus_trees([annotated]))
     print(result_text(rates).rstrip() if arguments.json else rates._text(fdr))
     if outputs.plot:
         from dendropy_cir.plots.genes import plot_gene, plot_gene_map

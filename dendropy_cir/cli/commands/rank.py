@@ -30,7 +30,8 @@ def run(arguments: Namespace) -> None:
     """Fit and test the candidate trees, and print or write their ranking."""
     from dendropy_cir.analyses.rank.run import rank_trees
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import Outputs, distinct_models, fit_keywords, read_inputs
+    from dendropy_cir.cli.files import distinct_models, fit_keywords, read_inputs
+    from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.data.write import newick, nexus_trees
     from dendropy_cir.report.files import records_tsv
     from dendropy_cir.report.ranking import named_trees, ranking_records
@@ -40,7 +41,7 @@ def run(arguments: Namespace) -> None:
     outputs = Outputs(arguments, ".tsv", ".nex")
     alignment, trees = read_inputs(arguments)
     n_fits = len(trees) * len(models)
-    with outputs.checkpoint() as store, workers_for(arguments, n_fits) as (executor, _):
+    with workers_for(arguments, n_fits) as (executor, _):
         ranking = rank_trees(
             trees,
             alignment,
@@ -48,13 +49,13 @@ def run(arguments: Namespace) -> None:
             n_replicates=arguments.replicates,
             rng=arguments.seed,
             executor=executor,
-            checkpoint=store,
+            checkpoint=outputs.steps,
             **fit_keywords(arguments),
         )
-        records = ranking_records(ranking)
-        if outputs.wanted:
-            outputs.write(".tsv", records_tsv(records))
-            outputs.write(".nex", nexus_trees(named_trees(ranking)))
+    records = ranking_records(ranking)
+    if outputs.wanted:
+        outputs.write(".tsv", records_tsv(records))
+        outputs.write(".nex", nexus_trees(named_trees(ranking)))
     if not arguments.json:
         print(ranking)
         return

@@ -72,8 +72,8 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     """Compute the posterior site rates, and print, write and plot them."""
     from dendropy_cir.analyses.nodes.site_rates import checked_fdr, site_rates
-    from dendropy_cir.cli.files import Outputs
     from dendropy_cir.cli.fitted import fitted_inputs
+    from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.data.write import nexus_trees
     from dendropy_cir.report import sites
     from dendropy_cir.report.files import records_tsv
@@ -82,7 +82,7 @@ def run(arguments: Namespace) -> None:
     outputs = Outputs(arguments, ".sites.tsv", *_MATRICES, ".names.tsv", ".nex")
     fdr = checked_fdr(arguments.fdr)
     clade = arguments.clade and [name.strip() for name in arguments.clade.split(",")]
-    tree, alignment, model, given_tree = fitted_inputs(arguments, clade)
+    tree, alignment, model, given_tree = fitted_inputs(arguments, outputs.steps, clade)
     rates = site_rates(tree, alignment, model, clade=clade, rng=arguments.seed)
     shown, labels = _shown(rates, arguments), sites.SiteLabels(rates, alignment.reference_positions)
     if clade:

@@ -51,10 +51,11 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.analyses.search.run import search
     from dendropy_cir.analyses.support.run import branch_support
     from dendropy_cir.cli.executors import workers_for
-    from dendropy_cir.cli.files import Outputs, distinct_models, fit_keywords, read_with_tree
+    from dendropy_cir.cli.files import distinct_models, fit_keywords, read_with_tree
+    from dendropy_cir.cli.outputs import Outputs
+    from dendropy_cir.common.steps import Steps
     from dendropy_cir.common.tables import for_console
     from dendropy_cir.data.write import newick, nexus_trees
-    from dendropy_cir.fitting.checkpoints import FitStore
     from dendropy_cir.report.saved import result_text
     from dendropy_cir.report.support import annotated_tree, support_records, support_table
 
@@ -73,10 +74,11 @@ def run(arguments: Namespace) -> None:
         for request in requests:
             problem.bound(request.model)
     n_jobs = arguments.climbs * (arguments.patience > 0 and not arguments.keep_topology)
-    with outputs.checkpoint() as store, workers_for(arguments, n_jobs) as (executor, workers):
+    with workers_for(arguments, n_jobs) as (executor, workers):
         keywords = fit_keywords(arguments)
-        # The store also takes the search's maximum to the support, so there always is one.
-        keywords |= {"rng": arguments.seed, "threads": workers, "checkpoint": store or FitStore()}
+        # The steps also take the search's maximum to the support, so they are always kept.
+        steps = Steps({}) if outputs.steps.lines is None else outputs.steps
+        keywords |= {"rng": arguments.seed, "threads": workers, "checkpoint": steps}
         if not arguments.keep_topology:
             effort = {"n_climbs": arguments.climbs, "patience": arguments.patience}
             found = search(tree, alignment, listed[0], executor=executor, **effort, **keywords)
@@ -84,12 +86,12 @@ def run(arguments: Namespace) -> None:
         if arguments.support:
             keywords["n_replicates"] = arguments.replicates
             support = branch_support(tree, alignment, listed, **keywords)
-        (fit, *_) = filter(None, [found, *(support.fits if support else ())])
-        final_tree = (support or fit).tree
-        outputs.write_result(fit, final_tree)
-        if support and outputs.wanted:
-            outputs.write(".tsv", support_table(support))
-            outputs.write(".nex", nexus_trees([annotated_tree(support)]))
+    (fit, *_) = filter(None, [found, *(support.fits if support else ())])
+    final_tree = (support or fit).tree
+    outputs.write_result(fit, final_tree)
+    if support and outputs.wanted:
+        outputs.write(".tsv", support_table(support))
+        outputs.write(".nex", nexus_trees([annotated_tree(support)]))
     if arguments.json:
         more = {"support": support_records(support)} if support else {}
         print(result_text(fit, **more), end="")

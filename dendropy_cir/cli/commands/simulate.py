@@ -57,7 +57,8 @@ def run(arguments: Namespace) -> None:
 
     from dendropy_cir.analyses.nodes.posteriors import node_names
     from dendropy_cir.analyses.simulate import simulate_alignment
-    from dendropy_cir.cli.files import check_outputs, only_tree, trees_from
+    from dendropy_cir.cli.files import only_tree, trees_from
+    from dendropy_cir.cli.outputs import check_outputs
     from dendropy_cir.cli.streams import note
     from dendropy_cir.data.encode import encode_tree
     from dendropy_cir.data.write import alignment_text
@@ -99,7 +100,7 @@ def _write_genes(arguments: Namespace, tree: Any, model: Any, seed: int) -> None
     from dendropy_cir.analyses.gene_rates.simulate import gene_trees
     from dendropy_cir.analyses.nodes.posteriors import branch_names
     from dendropy_cir.analyses.simulate import simulate_alignment
-    from dendropy_cir.cli.files import check_outputs
+    from dendropy_cir.cli.outputs import check_outputs
     from dendropy_cir.cli.streams import note
     from dendropy_cir.data.encode import encode_tree
     from dendropy_cir.data.write import alignment_text

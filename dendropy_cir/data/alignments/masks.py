@@ -17,6 +17,9 @@ class Stretch(NamedTuple):
     first: int
     last: int
 
+    def __str__(self) -> str:
+        return f"{self.taxon} {self.first}-{self.last}"
+
 
 def with_masks(alignment: Alignment, stretches: Sequence[Stretch]) -> Alignment:
     """A copy with unknowns in these stretches, as far as it has their sequences."""

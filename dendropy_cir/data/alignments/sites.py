@@ -121,11 +121,14 @@ def choose_columns(
         if not isinstance(sites, str):
             raise InputError("sites must be text, such as '1-900\\3'")
         chosen &= lists.parse(sites)
-    wanted = chosen.sum()
+    wanted, kept = chosen.sum(), np.ones(n_sites, dtype=bool)
     for excluded in sequences.excluded.values():
-        chosen[lists.columns(excluded)] = False
+        kept[lists.columns(excluded)] = False
+    for included, listed in sequences.switches:
+        kept[lists.columns(listed)] = included
+    chosen &= kept
     if not chosen.any():
-        cause = "the file's EXSET or ELIMINATE leaves" if wanted else "the selection has"
+        cause = "the file's EXSET, EXCLUDE or ELIMINATE leaves" if wanted else "the selection has"
         raise InputError(f"{cause} no sites")
     one_type = sequences.mixed_types and not mixed
     data_type = _mixed_type(sequences, lists, chosen) if one_type else None

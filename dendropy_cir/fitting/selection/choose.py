@@ -95,7 +95,8 @@ def _choose_in_partitions(
     lengths = problem.topology.original_lengths(point.lengths, problem.tree.lengths)
     tree, winners = replace(problem.tree, lengths=lengths), list(model.models)
     tried: list[ModelCandidate] = []
-    for index, (name, partition) in enumerate(zip(model.names, problem.partitions, strict=True)):
+    for index in fitter.reporter.over("choosing the partitions' models", range(len(winners))):
+        name, partition = model.names[index], problem.partitions[index]
         is_open = request.open_matrices[index], request.open_rates[index]
         if not any(is_open) or partition.present.sum() < 2:
             continue
@@ -106,5 +107,5 @@ def _choose_in_partitions(
         contest.choose(winners[index], *is_open)
         winners[index] = contest.best
         tried += contest.candidates()
-        fitter.reporter.reached(f"chose {contest.best} for {name} ({index + 1} of {len(winners)})")
+        fitter.reporter.reached(f"chose {contest.best} for {name}")
     return model._each(winners), tried

@@ -128,7 +128,7 @@ class Contest:
         """Fit a model roughly, from the estimates of one that differs in its matrix."""
         template, start = self._fitter.template(model), self._start(model, other)
         find = partial(self._loose.optimise_from, template, *start)
-        self._points[model] = self._fitter.remember(template, ("like", str(other)), find)
+        self._points[model] = self._fitter.remember(template, ("like", other), find)
         self._only_scored.discard(model)
 
     def _start(self, model: Model, other: Model) -> tuple[Floats, Floats]:

@@ -15,6 +15,7 @@ from dendropy_cir.formats.nexus.commands import (
     resolve_numbers,
     taxon_labels,
 )
+from dendropy_cir.formats.nexus.deletions import apply_deletions
 from dendropy_cir.formats.nexus.matrix import STATE_SET, MatrixReader, set_members
 from dendropy_cir.formats.nexus.sets import note_site_commands
 from dendropy_cir.formats.records import Sequences
@@ -41,6 +42,7 @@ def parse_nexus_data(text: str) -> Sequences:
         raise matrices[1].error("this is a second MATRIX; keep one alignment in the file")
     sequences = read_matrix(found[: found.index(matrices[0]) + 1])
     note_site_commands(found, sequences)
+    apply_deletions(found, sequences)
     return sequences
 
 

@@ -31,11 +31,6 @@ def note_site_commands(found: list[Command], sequences: Sequences) -> None:
         elif command.name == "eliminate" and command.block in DATA_BLOCKS:
             earlier = sequences.excluded.get("ELIMINATE", "")
             sequences.excluded["ELIMINATE"] = f"{earlier} {command.body}"
-        elif command.name in ("exclude", "delete") and command.block in ("mrbayes", "paup"):
-            note = f"the {command.name.upper()} commands of the {command.block.upper()} block are "
-            note += "not applied: all sequences, and all sites unless you choose some, are read"
-            if note not in sequences.notes:
-                sequences.notes.append(note)
         elif command.name in ("charset", "exset", "wtset") and command.block in _KNOWN_BLOCKS:
             _note_set(command, sequences, title, linked)
 

@@ -1,0 +1,111 @@
+"""The files that a command writes, and the checkpoint from which the same command finishes them."""
+
+import hashlib
+import os
+from argparse import Namespace
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dendropy
+
+from dendropy_cir.cli.streams import note
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.steps import Steps
+from dendropy_cir.data.write import newick
+from dendropy_cir.report.files import as_bytes, check_writable, write_atomic
+from dendropy_cir.report.saved import Result, result_text
+
+# The flags that name files to read, and those that may.
+_INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control")
+_TAXA_OR_FILES = ("foreground", "outgroup")
+
+
+def check_outputs(
+    arguments: Namespace, *paths: str | None, replaceable: Collection[str] = ()
+) -> None:
+    """Refuse output paths that cannot be written, or that are inputs, even with ``--force``."""
+    inputs: list[str] = []
+    for flag in (*_INPUTS, *_TAXA_OR_FILES):
+        given = getattr(arguments, flag, None) or []
+        inputs += filter(os.path.isfile, [given] if isinstance(given, str) else filter(None, given))
+    outputs = [path for path in paths if path]
+    for path in filter(os.path.isfile, outputs):
+        if any(os.path.samefile(path, given) for given in inputs):
+            raise InputError(f"{path} is an input, and would be replaced; choose another name")
+    check_writable([path for path in outputs if path not in replaceable], force=arguments.force)
+
+
+class _Begun(NamedTuple):
+    """The step that is kept before a file is written. Its key holds the path and the content."""
+
+
+class Outputs:
+    """The files of ``-o PREFIX`` and of the pictures, checked before any work is done.
+
+    ``steps`` is their checkpoint. It stays until the command has written and printed everything,
+    and until then the same command may replace, without ``--force``, the files that it wrote.
+    """
+
+    def __init__(self, arguments: Namespace, *suffixes: str) -> None:
+        self._prefix, self._force = arguments.output, arguments.force
+        self._command = arguments.words
+        self.wanted = bool(self._prefix)  # whether -o was given
+        self.plot: str | None = getattr(arguments, "plot", None)
+        paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
+        pictures = list(filter(None, [self.plot, getattr(arguments, "plot_calibrations", None)]))
+        for picture in pictures:
+            from dendropy_cir.plots.files import check_picture_file
+
+            check_picture_file(picture)
+        self.steps, paths = Steps(), paths + pictures
+        if not paths:
+            return
+        self._checkpoint = f"{self._prefix or pictures[0]}.fits.checkpoint"
+        if os.path.exists(self._checkpoint):
+            self._open_checkpoint(arguments)
+        check_outputs(arguments, *paths, replaceable=list(filter(self._was_written, paths)))
+        if self.steps.lines:
+            note(f"resuming from {self._checkpoint}")
+        elif not os.path.exists(self._checkpoint):
+            self._open_checkpoint(arguments)
+
+    def _open_checkpoint(self, arguments: Namespace) -> None:
+        self.steps = Steps.in_file(self._checkpoint, force=self._force)
+        arguments.at_the_end.push(self._remove_checkpoint)
+
+    def _remove_checkpoint(self, failure: type[BaseException] | None, *details: object) -> None:
+        """Remove the checkpoint if all is done, or if it is empty. ``| head`` is no failure."""
+        if failure in (None, BrokenPipeError) or not os.path.getsize(self._checkpoint):
+            Path(self._checkpoint).unlink(missing_ok=True)
+
+    def _step_of(self, path: str, content: bytes) -> Steps:
+        return self.steps.of("output", self._command, path, hashlib.sha256(content).hexdigest())
+
+    def _was_written(self, path: str) -> bool:
+        """Whether the file is as this command wrote it, in a run that did not finish."""
+        if not (self.steps.lines and os.path.isfile(path)):
+            return False
+        return self._step_of(path, Path(path).read_bytes()).stored(_Begun) is not None
+
+    def _write(self, path: str, content: bytes) -> None:
+        self._step_of(path, content).keep(_Begun())
+        write_atomic(path, content, force=self._force or self._was_written(path))
+        note(f"wrote {path}")
+
+    def write_result(self, result: Result, tree: dendropy.Tree) -> None:
+        """Write PREFIX.json and PREFIX.nwk, if ``-o`` was given."""
+        if self.wanted:
+            self.write(".json", result_text(result))
+            self.write(".nwk", newick(tree))
+
+    def write(self, suffix: str, content: str) -> None:
+        """Write the file PREFIX + ``suffix`` atomically, and say so."""
+        self._write(self._prefix + suffix, as_bytes(content))
+
+    def draw(self, axes: Any, path: str | None = None) -> None:
+        """Save the figure of these axes, by default as the ``--plot`` file, and say so."""
+        from dendropy_cir.plots.files import picture_bytes
+
+        path = path or str(self.plot)
+        self._write(path, picture_bytes(axes, path))
