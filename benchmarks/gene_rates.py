@@ -208,7 +208,7 @@ def recovery(folder, rounds):
     for number, (label, kind) in enumerate(KINDS.items()):
         rows = []
         for seed in range(rounds):
-            rng = np.random.default_rng([1, number, seed])
+            rng = np.random.default_rng([11, number, seed])
             tree = unrooted_tree(24, rng)
             genes, lengths = simulated(tree, kind, 100, 500, rng)
             rates, times = (

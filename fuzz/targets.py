@@ -14,7 +14,7 @@ from tests.data.test_partitions import SAME_PARTITIONS, WITH_MODELS
 from tests.data.test_pipelines import BED, PHAST
 from tests.data.test_trees import SAME_TREE
 from tests.formats.test_aligners import CLUSTAL, STOCKHOLM
-from tests.formats.test_nexus import MATCHED, MIXED, SETS, VALID, nexml
+from tests.formats.test_nexus import DELETIONS, MATCHED, MIXED, SETS, VALID, nexml
 from tests.formats.test_phylip import DIALECTS
 from tests.support.inputs import NEWICK, fasta, nexus
 from tests.support.outside import ROOT
@@ -60,6 +60,9 @@ def control(content):
     found = parse_control(content)
     return (
         found.clock,
+        found.root_age,
+        found.leaves_the_model_open,
+        found.file_names("seqfile"),
         found.matrix(),
         found.rates(),
         found.gamma("rgene_gamma"),
@@ -75,6 +78,8 @@ RANGES = nexus("a {A~G}Z\nb (CT).", 'datatype=dna matchchar=. equate="Z={AC}"', 
 NEXML = [nexml(), nexml(markup_as_sequences=True)]
 NEXUS_TREES = [sample for sample in SAME_TREE.values() if sample.startswith("#")]
 RESULTS = [path.read_text() for path in sorted((ROOT / "tests" / "stored").glob("[cdf]*.json"))]
+CONTROL = (ROOT / "examples/mcmctree/mcmctree.ctl").read_text()
+RULED_CONTROL = f"//////\n-----\n{CONTROL}RootAge = '>.5<1' or so\nusedata = 2 in.BV\n// prose"
 MODELS = ["GTR{1,4,1,1,4}+F{.3,.2,.2,.3}+I{0.1}+G4{0.8}", "LG+F+R3", "HKY+CIR{0.5,?}", "JC+COV"]
 
 TARGETS = {
@@ -82,7 +87,7 @@ TARGETS = {
     "clustal": (alignment("clustal"), CLUSTAL.values()),
     "stockholm": (alignment("stockholm"), STOCKHOLM.values()),
     "phylip": (alignment("phylip"), [*DIALECTS.values(), *PAML_LOCI.values()]),
-    "nexus": (alignment("nexus"), [*VALID.values(), MIXED, RANGES]),
+    "nexus": (alignment("nexus"), [*VALID.values(), MIXED, RANGES, *DELETIONS.values()]),
     "nexml": (alignment("nexml"), NEXML),
     "newick": (trees("newick"), [*sorted(set(SAME_TREE.values()) - set(NEXUS_TREES)), PHAST]),
     "nexus-trees": (trees("nexus"), NEXUS_TREES),
@@ -97,7 +102,7 @@ TARGETS = {
         [*FILES, *OTHER_FILES.values()],
     ),
     "calibration-labels": (labels, [*PLACES, *(f"((a,b)'{label}',c);" for label in SPELLINGS)]),
-    "control": (text(control), [(ROOT / "examples/mcmctree/mcmctree.ctl").read_text()]),
+    "control": (text(control), [CONTROL, RULED_CONTROL]),
     "taxa": (text(parse_taxa), ["2\na\nb c", "# note\n'a, b', c\nd", "taxon,x\na,1\nb,0"]),
     "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
     "result": (file(dc.load_result), RESULTS),

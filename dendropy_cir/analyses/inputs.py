@@ -13,7 +13,7 @@ from dendropy_cir.common.arguments import checked_choice, checked_count
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, warn
 from dendropy_cir.data.alignments.masks import Stretch, with_masks
-from dendropy_cir.data.alignments.sequences import looks_like_dna
+from dendropy_cir.data.alignments.sequences import looks_like_dna, unlinked_rows
 from dendropy_cir.data.alignments.splitting import split_alignment
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_alignment, encode_tree, leaf_rows, patterns_on
@@ -157,6 +157,11 @@ class Inputs:
             raise InputError(f'no tree was given, so its lengths cannot be "{branch_lengths}"')
         if len(self.alignment.labels) < 2:
             raise InputError("a tree needs at least two sequences, and the alignment has one")
+        if apart := unlinked_rows(self.alignment):
+            raise InputError(
+                f"no site links {listing([self.alignment.labels[row] for row in apart], 3)} with "
+                "the other sequences, so no tree can join them; do all loci name the taxa alike?"
+            )
         return star_tree(self.alignment.labels, self._matrix)
 
     def problem(

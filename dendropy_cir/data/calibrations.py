@@ -54,7 +54,8 @@ class Calibration:
 
     taxa: tuple[str, ...]
     _distribution: AgeDensity = field(repr=False)
-    _program: str | None = field(default=None, repr=False, compare=False)  # whose file it is from
+    # By default, as in the program whose file it is from.
+    _has_hard_bounds: bool = field(default=False, repr=False, compare=False)
 
     def __init__(
         self,
@@ -94,9 +95,9 @@ class Calibration:
         return cls._of(taxa, parse_age_density(str(density)))
 
     @classmethod
-    def _of(cls, taxa: Taxa, distribution: AgeDensity, program: str | None = None) -> Self:
+    def _of(cls, taxa: Taxa, distribution: AgeDensity, *, hard: bool = False) -> Self:
         made = cls(taxa, 1.0)
-        vars(made).update(_distribution=distribution, _program=program)
+        vars(made).update(_distribution=distribution, _has_hard_bounds=hard)
         return made
 
     @property
@@ -149,8 +150,8 @@ def read_calibrations(source: Readable) -> list[Calibration]:
     """
     opened = Source(source)
     with opened.named_in_errors():
-        program, listed = parse_calibration_file(opened.text)
-        return [Calibration._of(taxa, density, program) for taxa, density in listed]
+        listed = parse_calibration_file(opened.text)
+        return [Calibration._of(taxa, density, hard=True) for taxa, density in listed]
 
 
 def as_calibrations(given: Calibrations) -> list[Calibration]:

@@ -32,8 +32,8 @@ class Bounds(NamedTuple):
     density: AgeDensity
 
 
-def parse_calibration_file(text: str) -> tuple[str, list[Bounds]]:
-    """The program whose layout a file has, and its calibrations."""
+def parse_calibration_file(text: str) -> list[Bounds]:
+    """The calibrations of a file in the layout of treePL, LSD2 or PhyloBayes."""
     numbered = enumerate((line.strip(" ") for line in text.split("\n")), 1)
     lines = [
         (n, line) for n, line in numbered if line.strip() and not line.lstrip().startswith("#")
@@ -41,17 +41,17 @@ def parse_calibration_file(text: str) -> tuple[str, list[Bounds]]:
     count = _COUNT.fullmatch(lines[0][1].strip()) if lines else None
     lines, n_listed = lines[bool(count) :], None
     if any(_TREEPL_LINE.match(line.strip()) for _, line in lines):
-        program, found = "treePL", _treepl(lines)
+        found = _treepl(lines)
     elif lines and _is_lsd(lines[0][1].strip()):
-        program, found, n_listed = "LSD2", list(_lsd(lines)), len(lines)
+        found, n_listed = list(_lsd(lines)), len(lines)
     else:
-        program, found = "PhyloBayes", _table(lines)
+        found = _table(lines)
     n_listed = n_listed or len(found)
     if count and int(count[1]) != n_listed:
         raise InputError(f"the first line declares {count[1]} calibrations, but {n_listed} follow")
     if not found:
         raise InputError("the file holds no calibrations")
-    return program, found
+    return found
 
 
 def _between(minimum: float | None, maximum: float | None) -> AgeDensity:

@@ -232,8 +232,10 @@ def test_what_cannot_be_done_is_refused(data, text, options, message):
 @pytest.mark.parametrize("length", [0, 1000])
 def test_a_kept_length_that_the_genes_contradict_is_named(data, length):
     tree, genes = tree_of(NEWICK.replace("d:.1", f"d:{length}")), {"usual": data[1]["usual"]}
+    with pytest.raises(dc.InputError, match=r"length of 'd' is far from.*--branch-lengths fixed"):
+        dc.gene_rates(tree, genes, HKY, process=PROCESS)
     with pytest.warns(dc.AccuracyWarning, match="length of 'd' is far from"):
-        found = dc.gene_rates(tree, genes, HKY, process=PROCESS)
+        found = dc.gene_rates(tree, genes, HKY, process=PROCESS, branch_lengths="fixed")
     free = dc.fit(data[0], genes["usual"], HKY).log_likelihood
     assert found.comparison["free"]["log_likelihood"] == pytest.approx(free, abs=0.1)
     with pytest.warns(dc.InputWarning), pytest.raises(dc.InputError, match="negative length"):
@@ -292,7 +294,7 @@ def test_threads_an_executor_and_a_resume_give_the_same(data, rates, stage, tmp_
         dc.gene_rates(*data, "HKY", **options)
     monkeypatch.setattr(stages, "fit_models", interrupt)
     if stage == "summarise":
-        monkeypatch.setattr(stages.SharedFit, "renewed", interrupt)
+        monkeypatch.setattr(stages.Stages, "_fit_paths", interrupt)
     with ThreadPoolExecutor(2) as executor:
         again = dc.gene_rates(*data, "HKY", executor=executor, **options)
     assert result_text(again) == result_text(rates)

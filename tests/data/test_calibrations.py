@@ -64,11 +64,11 @@ OTHER_FILES = {
 }
 
 
-def placed(text, listed=(), root_age=None, outgroup=None):
+def placed(text, listed=(), root_age=None, outgroup=None, hard=False):
     tree = tree_of(text)
     arrays = encode_tree(rooted_copy(tree, outgroup), for_fitting=True)
     distributions = place_calibrations(
-        arrays, labelled_calibrations(tree), list(listed), root_age, False
+        arrays, labelled_calibrations(tree), list(listed), root_age, hard
     )
     return {node: str(distribution) for node, distribution in distributions.items()}
 
@@ -100,15 +100,16 @@ def test_soft_bounds_may_touch():
 
 @pytest.mark.parametrize("text", FILES)
 def test_phylobayes_file(text):
-    with pytest.warns(dc.InputWarning, match="soft here.*--hard-bounds"):
-        found = placed(PLAIN, dc.read_calibrations(io.StringIO(text)))
-    assert found == {2: "B(6, 8)", 7: "L(4.5)"}
+    listed = dc.read_calibrations(io.StringIO(text))
+    assert placed(PLAIN, listed) == {2: "B(6, 8)", 7: "L(4.5)"}
+    by_default = placed(PLAIN, listed, "<100", hard=None)
+    assert by_default == placed(PLAIN, listed, "<100", hard=True) | {8: "U(100)"}
+    assert by_default[2] == "B(6, 8, 0, 0)"
 
 
 @pytest.mark.parametrize("text", OTHER_FILES.values(), ids=list(OTHER_FILES))
 def test_other_programs_files(text):
-    with pytest.warns(dc.InputWarning, match="soft here"):
-        found = placed(PLAIN, dc.read_calibrations(io.StringIO(text)))
+    found = placed(PLAIN, dc.read_calibrations(io.StringIO(text)))
     assert found == {2: "B(6, 8)", 7: "L(4.5)"}
 
 
@@ -196,8 +197,9 @@ def test_bad_files(text, cause):
 
 
 def test_a_calibration_that_lost_its_quotes_is_not_passed_over_in_silence():
-    with pytest.warns(dc.InputWarning, match="needs quotes"):
-        assert placed("((a,b)B,c);") == {}
+    with pytest.raises(dc.InputError, match="needs quotes"):
+        placed("((a,b)B,c);")
+    assert placed("((a,b)B,c)A;") == {}
 
 
 @pytest.mark.parametrize(

@@ -2,20 +2,20 @@
 
 import gzip
 import io
+import random
 
 import numpy as np
 import pytest
-from hypothesis import given, seed, settings
-from hypothesis import strategies as st
 
 import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_alignment, encode_tree
-from dendropy_cir.data.write import newick
+from dendropy_cir.data.write import alignment_text, newick
 from tests.data.test_trees import SAME_TREE
 from tests.formats.test_aligners import CLUSTAL, STOCKHOLM
 from tests.formats.test_nexus import MIXED, VALID, nexml
 from tests.formats.test_phylip import DIALECTS
-from tests.support.inputs import fasta
+from tests.support.inputs import ROWS, fasta
+from tests.support.twins import rows_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dendropy_cir.InputWarning")
 
@@ -30,10 +30,8 @@ INSERTS = [bytes([byte]) for byte in b"()[]{}'\";:,=.*-\\/<>#&? \t\n\r\x0c\x1c\x
 INSERTS += [word.encode() for word in ("", "end;", "matrix", "nan", "9" * 30, "²", "٣", "\u2028")]
 
 
-@st.composite
-def mutants(draw, originals):
-    content = draw(st.sampled_from(originals))
-    rng = draw(st.randoms(use_true_random=True))
+def mutant(originals, rng):
+    content = rng.choice(originals)
     for _ in range(rng.randint(1, 3)):
         at = rng.randint(0, len(content))
         copied = content[rng.randint(0, len(content)) :][: rng.randint(1, 30)]
@@ -43,39 +41,59 @@ def mutants(draw, originals):
 
 
 def check_alignment(content):
+    """Whether it was read."""
     try:
         chars = dc.read_alignment(io.BytesIO(content))
     except dc.InputError as error:
         assert str(error).startswith("the stream: ")
-        return
+        return False
     alignment = encode_alignment(chars)
     assert len(set(alignment.labels)) == len(alignment.codes) == len(chars)
     assert alignment.state_sets[alignment.codes].any(axis=2).all()
+    if not any("\r" in label or "\n" in label for label in alignment.labels):
+        written = io.StringIO(alignment_text(chars, "nexus"))
+        assert list(rows_of(dc.read_alignment(written)).values()) == list(rows_of(chars).values())
+    return True
 
 
 def check_trees(content):
+    """Whether it was read."""
     try:
         trees = dc.read_trees(io.BytesIO(content))
         encoded = [encode_tree(tree) for tree in trees]
         texts = [newick(tree) for tree in trees]
     except dc.InputError as error:
         assert str(error)
-        return
+        return False
     for text, arrays in zip(texts, encoded, strict=True):
         again = encode_tree(dc.read_trees(io.StringIO(text))[0])
         assert np.isfinite(arrays.lengths).all()
         assert (again.labels, again.lengths.tolist()) == (arrays.labels, arrays.lengths.tolist())
+    return True
 
 
-@seed(1)
-@settings(max_examples=1000, deadline=None, database=None)
-@given(mutants(ALIGNMENTS))
-def test_mutant_alignments(content):
-    check_alignment(content)
+@pytest.mark.parametrize(
+    ("check", "originals"), [(check_alignment, ALIGNMENTS), (check_trees, TREES)]
+)
+def test_mutants_are_read_soundly_or_refused(check, originals):
+    rng = random.Random(1)
+    n_read = sum(check(mutant(originals, rng)) for _ in range(1000))
+    assert 50 < n_read < 600  # some damage is harmless, and most is not
 
 
-@seed(2)
-@settings(max_examples=1000, deadline=None, database=None)
-@given(mutants(TREES))
-def test_mutant_trees(content):
-    check_trees(content)
+@pytest.mark.parametrize(
+    "text", [text for text in ALIGNMENTS if ROWS["b"].encode() in text and text != MIXED.encode()]
+)
+def test_damage_to_a_residue_changes_that_site_or_is_refused(text):
+    before, rng = rows_of(dc.read_alignment(io.BytesIO(text))), random.Random(1)
+    (name,) = (name for name, row in before.items() if row == ROWS["b"])
+    site = rng.randrange(len(ROWS["b"]))
+
+    def read(symbol):
+        row = ROWS["b"][:site] + symbol + ROWS["b"][site + 1 :]
+        return row, dc.read_alignment(io.BytesIO(text.replace(ROWS["b"].encode(), row.encode())))
+
+    row, chars = read("A")
+    assert row != ROWS["b"] and rows_of(chars) == before | {name: row}
+    with pytest.raises(dc.InputError):
+        read("%")

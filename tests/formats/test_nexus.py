@@ -169,6 +169,37 @@ def test_exclusions_are_honoured(tmp_path, text):
     Files(tmp_path, text).scores(expected(at_sites([1, *range(5, 13)])))
 
 
+WITH_X = "x ACGTACGTACGT\n" + "\n".join(f"{name} {row}" for name, row in ROWS.items())
+DELETIONS = {
+    commands: nexus(
+        WITH_X.replace(f"a {ROWS['a']}", "a ............"),
+        "datatype=dna matchchar=.",
+        f"begin {commands}; end;",
+        "ntax=5 nchar=12",
+    )
+    for commands in (
+        "mrbayes; delete X",
+        "mrbayes; taxset out = 1 - 2; delete out; restore a; exclude 1; include 1; mcmc",
+        "paup; delete all; undelete 2-.",
+        "paup; delete b; delete 1 /only prune=yes",
+        "sets; taxset odd = 'x'; taxset unused = nobody; end; begin paup; delete odd",
+    )
+}
+
+
+@pytest.mark.parametrize("commands", DELETIONS)
+def test_deleted_taxa_are_left_out(tmp_path, commands):
+    Files(tmp_path, DELETIONS[commands]).scores(expected())
+
+
+@pytest.mark.parametrize(
+    ("listed", "cause"), [("all", "all the taxa"), ("e", "neither a taxon"), ("2-9", "no taxa")]
+)
+def test_a_deletion_that_its_program_would_refuse_is_refused(listed, cause):
+    with pytest.raises(dc.InputError, match=cause):
+        dc.read_alignment(io.StringIO(nexus(after=f"begin mrbayes; delete {listed}; end;")))
+
+
 @pytest.mark.parametrize(
     ("block", "name"),
     [

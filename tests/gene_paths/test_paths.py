@@ -9,6 +9,8 @@ from scipy import linalg, special
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.gene_rates.inputs import read_genes
+from dendropy_cir.common.progress import Progress
+from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.copies import prune_to
@@ -35,7 +37,7 @@ def pruned_genes(tree, genes, model):
     arrays = encode_tree(tree)
     topology = topology_of(arrays)
     lengths = topology.lengths(arrays.lengths)
-    read = read_genes(arrays, genes, model, None, load_alignment)
+    read = read_genes(arrays, genes, model, None, load_alignment, Steps(), Progress())
     return [PrunedGene.of(gene.data, arrays, topology, lengths) for gene in read], lengths
 
 
@@ -158,7 +160,8 @@ def test_the_counts_have_the_true_gradient_and_about_its_curvature(model):
 def test_a_gene_is_padded_with_unknowns_where_it_lacks_taxa():
     tree = random_tree(6, seed=1)
     own = prune_to(tree, labels_of(tree)[1:5])
-    (read,) = read_genes(encode_tree(tree), dc.simulate(own, "JC", 30, rng=1), "JC", None, None)
+    chars = dc.simulate(own, "JC", 30, rng=1)
+    (read,) = read_genes(encode_tree(tree), chars, "JC", None, None, Steps(), Progress())
     plain = replace(read.data.patterns, state_sets=np.eye(4), codes=read.data.patterns.codes % 4)
     for data in (read.data, replace(read.data, patterns=plain)):
         padded = data.on_all_leaves()

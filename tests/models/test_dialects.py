@@ -1,6 +1,5 @@
 """The strings that IQ-TREE, RAxML-NG and ModelTest-NG print."""
 
-import contextlib
 import json
 import re
 
@@ -200,10 +199,22 @@ def parts(names):
     return st.builds(str.__add__, st.sampled_from(names), TAILS)
 
 
-@settings(max_examples=400, deadline=None, derandomize=True)
-@given(parts(MATRICES), st.lists(parts(SUFFIXES), max_size=3))
-def test_any_text_gives_a_model_or_an_input_error(first, rest):
-    model = None
-    with contextlib.suppress(dc.InputError):
-        model = dc.Model.parse("+".join([first, *rest]))
-    assert model is None or dc.Model.parse(str(model)) == model
+def test_any_text_gives_a_model_or_an_input_error():
+    read = []
+
+    @settings(max_examples=400, deadline=None, derandomize=True)
+    @given(parts(MATRICES), st.lists(parts(SUFFIXES), max_size=3))
+    def check(first, rest):
+        text = "+".join([first, *rest])
+        try:
+            model = dc.Model.parse(text)
+        except dc.InputError as error:
+            assert "model" in str(error)
+            return
+        read.append(model)
+        assert dc.Model.parse(str(model)) == model
+        assert model.ascertained == any(term.startswith("ASC") for term in rest)
+        assert isinstance(model.rates, dc.Covarion) == any(term[:3] == "COV" for term in rest)
+
+    check()
+    assert len(set(read)) >= 10

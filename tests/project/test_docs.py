@@ -8,6 +8,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -44,7 +45,20 @@ def assert_starts_with(output, shown):
     words, shown_words = (NUMBER.sub("#", text).split() for text in (output, shown))
     assert words[: len(shown_words)] == shown_words
     for found, expected in zip(NUMBER.findall(output), NUMBER.findall(shown), strict=False):
-        assert float(found) == pytest.approx(float(expected), abs=0.011)
+        assert float(found) == pytest.approx(float(expected), rel=0, abs=leeway(expected))
+
+
+def leeway(number):
+    """A last digit or a tenth of a small number, such as a p-value; and never over 0.011."""
+    last_digit = 10.0 ** Decimal(number).as_tuple().exponent
+    return min(0.011, max(1.1 * last_digit, 0.1 * float(number)))
+
+
+def test_another_p_value_does_not_pass_for_the_manuals():
+    assert_starts_with("p = 3.3e-08, lnL 12.346", "p = 3.2e-08, lnL 12.340")
+    for printed, shown in (("3.2e-05", "3.2e-08"), ("0.0091", "0.0012"), ("0", "0.004")):
+        with pytest.raises(AssertionError):
+            assert_starts_with(f"p = {printed}", f"p = {shown}")
 
 
 @pytest.mark.slow

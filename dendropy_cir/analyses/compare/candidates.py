@@ -16,7 +16,7 @@ from dendropy_cir.analyses.inputs import (
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import classes_in
-from dendropy_cir.fitting.selection.choose import ModelRequest, choose_matrices
+from dendropy_cir.fitting.selection.choose import ModelRequest, choose_matrices, with_ascertainment
 from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
@@ -50,6 +50,7 @@ class ComparisonPlan:
     requests: tuple[ModelRequest, ...]
     is_list: bool
     file_models: tuple[Model, ...] = ()  # whose kinds of rates are to be fitted as well
+    unnamed: tuple[bool, ...] = ()  # for each partition, whether the whole model is left to us
 
     @property
     def provisional(self) -> Candidates:
@@ -60,6 +61,9 @@ class ComparisonPlan:
         """The candidates with their matrices chosen under +G4, and the models tried for that."""
         models, tried = [], tuple[ModelCandidate, ...]()
         for request in self.requests:
+            if any(self.unnamed):
+                usual = with_ascertainment(fitter.problem, request.model, self.unnamed)
+                request = replace(request, model=usual)
             best, own = choose_matrices(fitter, request)
             models.append(best)
             tried = tried or own
@@ -104,12 +108,13 @@ def plan_for(models: Models, inputs: Inputs) -> ComparisonPlan:
         request = inputs.request(choice, new_rates=True)
         if isinstance(choice, RatesOnly):
             pairs = zip(inputs.own_models, inputs.pieces, strict=True)
-            unnamed = tuple(own is None and piece.data_type == "protein" for own, piece in pairs)
-            request = replace(request, open_matrices=unnamed)
+            proteins = tuple(own is None and piece.data_type == "protein" for own, piece in pairs)
+            request = replace(request, open_matrices=proteins)
         requests.append(request)
     from_file = choices is None and all(inputs.own_models)
     file_models = tuple(filter(None, inputs.own_models)) if from_file else ()
-    return ComparisonPlan(tuple(requests), isinstance(choices, list), file_models)
+    unnamed = tuple(choices is None and own is None for own in inputs.own_models)
+    return ComparisonPlan(tuple(requests), isinstance(choices, list), file_models, unnamed)
 
 
 def _tested_model(listed: list[AnyModel], plain: AnyModel) -> AnyModel:

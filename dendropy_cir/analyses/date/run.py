@@ -63,7 +63,7 @@ def date(
     *,
     calibrations: Calibrations = None,
     root_age: RootAge = None,
-    hard_bounds: bool = False,
+    hard_bounds: bool | None = None,
     outgroup: Taxa | str | None = None,
     clock: str = "cir",
     clock_each: bool = False,
@@ -99,7 +99,8 @@ def date(
     root_age
         A calibration of the root: a label such as ``"<100"``, or a minimum and a maximum.
     hard_bounds
-        Whether no age may lie beyond a bound. By default 2.5% of the prior lies beyond each.
+        Whether no age may lie beyond a bound, or else 2.5% of the prior. By default only the bounds
+        in a file of PhyloBayes, treePL or LSD2 are hard, as in those programs.
     outgroup
         Taxa above which to root the tree first.
     clock
@@ -163,12 +164,12 @@ def date(
     encode_tree(tree, for_fitting=True)  # for its checks
     labelled, rooted = labelled_calibrations(tree), rooted_copy(tree, outgroup)
     arrays, listed = encode_tree(rooted, for_fitting=True), as_calibrations(calibrations)
-    ages = place_calibrations(arrays, labelled, listed, root_age, bool(hard_bounds))
+    ages = place_calibrations(arrays, labelled, listed, root_age, hard_bounds)
     needed = (chars is not None or partitions is not None) and (prune or not prior_only)
     inputs = Inputs(chars, partitions, [model]) if needed else None
     placed = _Placed(rooted, arrays, ages)
     kept = _leaves_with_data(arrays, inputs, prune) if inputs else list(arrays.labels)
-    placed = placed.cut_to(kept, bool(hard_bounds))
+    placed = placed.cut_to(kept)
     _check_unit_of_time(placed.ages, distributions)
     if not (inputs or prior_only):
         raise InputError("dating needs an alignment, unless only the prior is wanted")
@@ -187,7 +188,7 @@ def date(
             inputs, remarks = inputs.with_masks(masks), remarks + sentences
             with collected_warnings():  # the sentences say why a leaf has no data
                 kept = _leaves_with_data(placed.arrays, inputs, prune)
-            placed = placed.cut_to(kept, bool(hard_bounds))
+            placed = placed.cut_to(kept)
             fitter = fitter_on(placed, inputs)
         with reporter:
             chosen, candidates = choose_model(fitter, request)
@@ -237,7 +238,7 @@ class _Placed(NamedTuple):
     arrays: TreeArrays
     ages: dict[int, AgeDensity]
 
-    def cut_to(self, kept: list[str], hard_bounds: bool) -> "_Placed":
+    def cut_to(self, kept: list[str]) -> "_Placed":
         """The tree with only these leaves, and the calibrations that survive."""
         if len(kept) < 3:
             raise InputError("dating needs a tree of three leaves or more")
@@ -245,7 +246,7 @@ class _Placed(NamedTuple):
             return self
         listed = surviving_calibrations(self.arrays, self.ages, set(kept))
         arrays = encode_tree(tree := prune_to(self.tree, kept), for_fitting=True)
-        return _Placed(tree, arrays, place_calibrations(arrays, [], listed, None, hard_bounds))
+        return _Placed(tree, arrays, place_calibrations(arrays, [], listed, None, None))
 
 
 def _check_unit_of_time(ages: Mapping[int, AgeDensity], priors: Mapping[str, Prior]) -> None:

@@ -7,6 +7,7 @@ from scipy import special
 
 from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.fitting.nesting import classes_in
 from dendropy_cir.likelihood.classes import classes_of
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
@@ -58,14 +59,16 @@ def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> lis
     return []
 
 
-def on_long_branches(problem: Problem, lengths: Floats) -> list[str]:
+def on_long_branches(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
     """Notes that name the sequences beyond a branch that is saturated, or unusually long."""
     topology, labels = problem.topology, problem.tree.labels
     own = np.sort(lengths[topology.has_branch])
     usual = own[min(int(0.9 * len(own)), len(own) - 2)] if len(own) > 1 else math.inf
     long = (lengths > _LONG) & (lengths > _TIMES_LONGER * usual)
     notes = []
-    outliers = np.flatnonzero(long | (lengths >= _SATURATED))
+    # A saturated class stretches all the branches, though the other sites still relate their ends.
+    has_classes = any(classes_in(own) for own, _ in model._partitions())
+    outliers = np.flatnonzero(long if has_classes else long | (lengths >= _SATURATED))
     for node in outliers[np.argsort(-lengths[outliers], kind="stable")][:_MOST_NAMED].tolist():
         leaves, stack = [], [node]
         while stack:

@@ -47,7 +47,7 @@ def estimate_of(
         at_bounds, on_them = on_bounds(fitter, template, point)
         notes = on_failures(point, fitter.options.tolerance)
         notes += on_constant_sites(problem, fitted, lengths)
-        notes += on_long_branches(problem, lengths) if mode == "free" else []
+        notes += on_long_branches(problem, fitted, lengths) if mode == "free" else []
         notes += on_idle_bursts(model, template) + on_them + on_b(fitter, template, found)
     given, topology = problem.tree.lengths, problem.topology
     own_length = problem.lengths.sum()

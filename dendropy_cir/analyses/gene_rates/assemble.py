@@ -29,6 +29,8 @@ _FEW_DRAWS = 0.03  # the efficiency below which a gene's weights say little
 _SATURATED = 3.0  # substitutions per site on one branch; on one that sped up, 1
 _OUTLYING = 10.0  # times the median speed, where a gene is likely saturated
 _FEW_GENES = 10
+# Each gene's speed takes up the mean of its path, so the estimates run high by up to these factors.
+_RUNS_HIGH = {"alpha": 1.15, "b": 1.25}
 
 
 def assembled(
@@ -72,7 +74,9 @@ def assembled(
         branch_names=tuple(branch_names(stages.tree)[:-1]),
         process=stages.process or CIRProcess(shared.alpha, shared.b),
         intervals={
-            name: _in_unit(own, shared.lengths.sum() if name == "b" else 1)
+            name: _in_unit(
+                _widened(own, _RUNS_HIGH[name]), shared.lengths.sum() if name == "b" else 1
+            )
             for name, own in paths.intervals.items()
         },
         speeds=by_gene(shared.speeds),
@@ -124,6 +128,11 @@ def _normalised(stages: Stages, proportional: Proportional, shared: Shared) -> S
         shared.b / stages.process.b if stages.process else np.average(shared.speeds, weights=sites)
     )
     return Shared(shared.alpha, shared.b / scale, shared.lengths * scale, shared.speeds / scale)
+
+
+def _widened(interval: Interval, factor: float) -> Interval:
+    """The profile's interval, with room below for an estimate that runs high by this factor."""
+    return replace(interval, lower=interval.lower / factor)
 
 
 def _in_unit(interval: Interval, unit: float) -> Interval:

@@ -28,7 +28,7 @@ from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.labels import match_labels
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
-from dendropy_cir.fitting.selection.choose import ModelRequest, choose_model
+from dendropy_cir.fitting.selection.choose import ModelRequest, choose_model, with_ascertainment
 from dendropy_cir.fitting.selection.contest import n_estimated
 from dendropy_cir.formats.source import Source
 from dendropy_cir.gene_paths.gene import GeneData, cut_down
@@ -74,7 +74,7 @@ def read_genes(
     ):
         with collected_warnings() as caught:
             try:
-                found.append(_matched(name, *load(), tree, strays, steps))
+                found.append(_matched(name, *load(), tree, strays, steps, choice is None))
             except InputError as error:
                 found.append(ReadGene(name, None, reason=str(error), is_fault=True))
         for warning in caught:
@@ -164,6 +164,7 @@ def _matched(
     tree: TreeArrays,
     strays: Counter[str],
     steps: Steps,
+    is_default: bool,
 ) -> ReadGene:
     """The gene on the leaves for which it has data. Sequences without a leaf count as strays."""
     has_data, rows = present_rows(alignment), match_labels(tree.labels, alignment.labels)
@@ -180,6 +181,8 @@ def _matched(
     problem = Problem(cut_down(tree, present)[0], patterns)
     if not problem.n_variable:
         return gene._replace(reason="it has no variable site")
+    if is_default and request.model._partitions()[0][0].invariant == 0:
+        request = replace(request, model=with_ascertainment(problem, request.model, [True]))
     problem.bound(request.model)  # for its checks, before any fit
     ((model, _),) = choose_model(
         Fitter(problem, FitOptions(), steps=steps), request, drift=False

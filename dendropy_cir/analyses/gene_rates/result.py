@@ -89,8 +89,8 @@ class GeneRates(Picklable):
     process
         The process of each gene's rate, with b per unit of t.
     intervals
-        The 95% profile-likelihood intervals of ``"alpha"`` and ``"b"``, if they were fitted. They
-        are too narrow, since both estimates run a little high.
+        The 95% profile-likelihood intervals of ``"alpha"`` and ``"b"``, if they were fitted. Both
+        estimates run a little high, so the lower ends are lowered by that much.
     speeds
         Each gene's factor s on the tree.
     models

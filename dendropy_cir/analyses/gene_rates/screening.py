@@ -19,10 +19,12 @@ from dendropy_cir.data.encode import site_patterns
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.gene_paths.gene import GeneData, cut_down
 from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import Kept, run_jobs
 from dendropy_cir.searching.broken import MOST_SET_ASIDE, broken_in, masked_sites, rough_fit
 
 JOB_BYTES = 1 << 20  # about what one gene's job holds
+_LEAST_UNCHANGED = 0.2  # the share of sites without a change on a branch
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +64,22 @@ def _examine(job: _Job) -> _Findings:
     """Fit one gene's free lengths, find what is broken, and fit again without that."""
     problem = _problem(job.tree, job.gene)
     fitted, lengths = rough_fit(Fitter(problem, FitOptions()), job.gene.model)
+    if saturated := _saturated_leaves(problem, fitted, lengths):
+        return _Findings(saturated, [], lengths)
     taxa, stretches = broken_in(problem, fitted, lengths)
     if (taxa or stretches) and (rest := _without(job.tree, job.gene, taxa, stretches)):
         lengths = rough_fit(Fitter(_problem(job.tree, rest), FitOptions()), rest.model)[1]
     return _Findings(taxa, stretches, lengths)
+
+
+def _saturated_leaves(problem: Problem, fitted: AnyModel, lengths: Floats) -> list[str]:
+    """The leaves whose branches keep hardly any site, if most are so, as in an unaligned gene.
+
+    No sequence of such a gene stands out from the rest.
+    """
+    alpha, labels = fitted._partitions()[0][0].parameters["alpha"], problem.tree.labels
+    is_saturated = (1 + lengths[: len(labels)] / alpha) ** -alpha < _LEAST_UNCHANGED
+    return np.compress(is_saturated, labels).tolist() if is_saturated.mean() > 0.5 else []
 
 
 def _without(

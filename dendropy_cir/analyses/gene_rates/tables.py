@@ -11,7 +11,7 @@ from dendropy_cir.common.tables import Table, printable
 if TYPE_CHECKING:
     from dendropy_cir.analyses.gene_rates.result import GeneRates, RateShift
 
-_MOST_ROWS = 10
+_MOST_ROWS, _MOST_NAMED = 10, 5
 _LABELS = {
     "proportional": "proportional",
     "paths": "a path for each gene",
@@ -35,19 +35,21 @@ def tables_of(rates: "GeneRates", fdr: float) -> list[Table]:
 
 def _on_broken_sequences(rates: "GeneRates") -> list[str]:
     """Sentences on the sequences that were set aside, and the stretches that were masked."""
+    starts = {
+        "Set aside as unrelated to the gene's other sequences, as a reversed one is": [
+            f"{listing(taxa, 3)} in {shown(gene)}" for gene, taxa in rates.set_aside.items()
+        ],
+        "Kept out of the shared fit and of any test, as likely misaligned": [
+            f"sites {first}-{last} of {shown(taxon)} in {shown(gene)}"
+            for gene, stretches in rates.masked.items()
+            for taxon, first, last in stretches
+        ],
+    }
     sentences = []
-    if rates.set_aside:
-        named = [f"{listing(taxa, 3)} in {shown(gene)}" for gene, taxa in rates.set_aside.items()]
-        more = f"; and in {len(named) - _MOST_ROWS:,} more genes" if named[_MOST_ROWS:] else ""
-        sentences.append(
-            "Set aside as unrelated to the gene's other sequences, as a reversed or misplaced one "
-            f"is: {'; '.join(named[:_MOST_ROWS])}{more}."
-        )
-    if rates.masked:
-        sentences.append(
-            "Stretches that look misaligned were kept out of the shared fit and of any test, in "
-            f"{listing(rates.masked, 5)}."
-        )
+    for start, named in starts.items():
+        more = f"; and {len(named) - _MOST_NAMED:,} more" if named[_MOST_NAMED:] else ""
+        if named:
+            sentences.append(f"{start}: {'; '.join(named[:_MOST_NAMED])}{more}.")
     return sentences
 
 
@@ -73,7 +75,7 @@ def _comparison(rates: "GeneRates") -> Table:
         if (ends := rates.intervals.get(name)) is None:
             return f"{value} (as given)"
         upper = f"{ends.upper:.3g}" if math.isfinite(ends.upper) else "no limit"
-        return f"{value} (nominal 95%: {ends.lower:.3g} to {upper})"
+        return f"{value} (95%: {ends.lower:.3g} to {upper})"
 
     count = len(rates.names) - len(rates.left_out)
     tree = "were fitted" if rates.branch_lengths == "free" else "were kept as given"

@@ -36,7 +36,10 @@ def add_flags(parser: ArgumentParser) -> None:
         "--root-age", metavar="BOUNDS", help="a calibration of the root, as in '<100' or '>60<100'"
     )
     parser.add_argument(
-        "--hard-bounds", action="store_true", help="allow no age beyond a bound (default: 2.5%%)"
+        "--hard-bounds",
+        action=BooleanOptionalAction,
+        help="allow no age beyond a bound, or else 2.5%% (default: hard only for the files of "
+        "PhyloBayes, treePL and LSD2)",
     )
     parser.add_argument(
         "--outgroup", metavar="TAXA", help="root above these: between commas, or in a file"

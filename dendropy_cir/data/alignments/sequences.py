@@ -159,3 +159,12 @@ def only_variable(alignment: Alignment) -> Alignment:
     return replace(
         alignment, codes=alignment.codes[:, kept], site_numbers=alignment.site_numbers[kept]
     )
+
+
+def unlinked_rows(alignment: Alignment) -> list[int]:
+    """The sequences with data that no chain of shared sites links with the longest one."""
+    known = np.take(~alignment.state_sets.all(axis=1), alignment.codes)
+    linked = np.arange(len(known)) == known.sum(axis=1).argmax()
+    while (reached := (known & known[linked].any(axis=0)).any(axis=1)).sum() > linked.sum():
+        linked = reached
+    return list(np.flatnonzero(known.any(axis=1) & ~linked).tolist())

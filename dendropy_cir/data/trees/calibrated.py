@@ -41,6 +41,7 @@ def labelled_calibrations(tree: dendropy.Tree) -> list[Calibration]:
                 f"the leaf {shown(label_of(leaf))} is dated {shown(marks[0])}, but {DATED_TIPS}"
             )
     found_on_nodes, numbered = [], dict[int, dendropy.Node]()
+    bare, has_names = list[str](), False
     for node in tree.preorder_internal_node_iter():
         texts = [label := label_of(node), *_marks(node)]
         for number in {split_node_number(text)[0] for text in texts}:
@@ -56,10 +57,14 @@ def labelled_calibrations(tree: dendropy.Tree) -> list[Calibration]:
             taxa = list(map(label_of, node.leaf_iter()))
             found_on_nodes += [Calibration.parse(taxa, text) for text in wanted]
         elif label in ("B", "L", "U", "G", "SN", "ST", "S2N"):
-            warn(
-                f"the node label {shown(label)} is taken as a name; a calibration needs quotes, "
-                "as in 'B(6,8)'"
-            )
+            bare.append(label)
+        elif label and not node.is_leaf():
+            has_names |= label[0].isalpha()
+    if bare and not has_names:
+        raise InputError(
+            f"the node label {shown(bare[0])} looks like what is left of a calibration, which "
+            "needs quotes, as in 'B(6,8)'; if it is only a name, remove it"
+        )
     return found_on_nodes
 
 
@@ -96,25 +101,23 @@ def place_calibrations(
     labelled: list[Calibration],
     listed: list[Calibration],
     root_age: RootAge,
-    hard: bool,
+    hard: bool | None,
 ) -> dict[int, AgeDensity]:
-    """Map each calibrated node to its age density, refusing calibrations that conflict."""
+    """Map each calibrated node to its age density, refusing calibrations that conflict.
+
+    If ``hard`` is ``None``, bounds are hard where the program whose file gave them has them so.
+    """
     clades, placed = Clades(tree), dict[int, AgeDensity]()
     for each in (*labelled, *listed, *_on_root(root_age, tree.labels)):
         node, density = clades.ancestor(each.taxa, "calibration"), each._distribution
+        if hard or (hard is None and each._has_hard_bounds):
+            density = replace(density, lower_tail=0.0, upper_tail=0.0)
         if each in labelled and clades.sizes[node] != len(each.taxa):
             raise InputError(
                 f"the outgroup splits the group that {density} calibrates: {listing(each.taxa)}"
             )
         with errors_in(f"the ancestor of {clades.name(node)}"):
             placed[node] = _merged(placed.get(node, density), density)
-    if hard:
-        placed = {at: replace(own, lower_tail=0.0, upper_tail=0.0) for at, own in placed.items()}
-    elif programs := [each._program for each in listed if each._program]:
-        warn(
-            f"the calibrations' bounds are soft here, with 2.5% beyond each, though {programs[0]} "
-            "makes them hard by default; for that, use --hard-bounds (hard_bounds=True in Python)"
-        )
     _check_consistent(placed, clades)
     return placed
 

@@ -1,5 +1,6 @@
 """Choose all that is open in a model, for a whole alignment or partition by partition."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -58,8 +59,8 @@ def choose_model(fitter: Fitter, request: ModelRequest, *, drift: bool = True) -
     """The requested model with all that is open chosen. ``drift`` lets +CIR be among the rates."""
     if not request.is_open:
         return Selection(request.model, ())
-    model, n_sites = _with_ascertainment(fitter.problem, request), fitter.problem.counts.sum()
-    whole = Contest(fitter, n_sites, None)
+    model = with_ascertainment(fitter.problem, request.model, request.open_rates)
+    whole = Contest(fitter, fitter.problem.counts.sum(), None)
     if isinstance(model, Model):
         whole.choose(model, request.open_matrices[0], request.open_rates[0])
         if drift and request.open_rates[0]:
@@ -74,12 +75,12 @@ def choose_model(fitter: Fitter, request: ModelRequest, *, drift: bool = True) -
     return Selection(whole.best, (*whole.candidates(), *tried))
 
 
-def _with_ascertainment(problem: Problem, request: ModelRequest) -> AnyModel:
-    """The model with +ASC wherever the rates are to be chosen and no site is constant."""
-    return request.model._each(
-        replace(own, ascertained=True) if is_open and not data.constant_states.any() else own
-        for (own, _), data, is_open in zip(
-            request.model._partitions(), problem.partitions, request.open_rates, strict=True
+def with_ascertainment(problem: Problem, model: AnyModel, unnamed: Sequence[bool]) -> AnyModel:
+    """The model with +ASC in each partition that has no constant site, if it is left to us."""
+    return model._each(
+        replace(own, ascertained=True) if is_ours and not data.constant_states.any() else own
+        for (own, _), data, is_ours in zip(
+            model._partitions(), problem.partitions, unnamed, strict=True
         )
     )
 
