@@ -6,11 +6,13 @@
 """
 
 import json
+import random
 import subprocess
 import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import dendropy.simulate
 import numpy as np
 from commands import OURS, main, race, table
 from random_trees import SUBSTITUTION, random_tree
@@ -328,6 +330,34 @@ def misaligned(folder, rounds):
         print(f"| {width} sites | {20 * rounds} | {listed} | {placed} |", flush=True)
 
 
+def kept_lengths(folder, rounds):
+    """Six genes of 24 taxa × 500 sites, with a foreground of three leaves on which none differs."""
+    table("the tree's lengths", "the genes' rates", "runs", "kept", "with any significant gene")
+    for label, kind in (("none of their own", 1e-3), ("CIR, α = 2, b = 20", dc.CIRProcess(2, 20))):
+        outcomes = {}
+        for seed in range(5 * rounds):
+            rng = np.random.default_rng([12, seed])
+            times = dendropy.simulate.birth_death_tree(
+                0.05, 0, num_extant_tips=24, rng=random.Random(seed)
+            )
+            for leaf in times.leaf_node_iter():
+                leaf.edge.length += 2  # or the last two would have no length
+            durations = encode_tree(times, for_fitting=True).lengths
+            lengths = durations * rng.lognormal(0, 0.5, len(durations))
+            true = copy_tree(times, lengths * 2.5 / lengths.sum())
+            genes, _ = simulated(true, kind, 6, 500, rng)
+            leaves = rng.choice([leaf.taxon.label for leaf in true.leaf_nodes()], 3, replace=False)
+            trees = {"true": true, "times": times, "all 1": copy_tree(times, durations * 0 + 1)}
+            for name, tree in trees.items():
+                found = dc.gene_rates(
+                    tree, genes, FITTED, foreground=leaves.tolist(), progress=False
+                )
+                outcome = found.branch_lengths == "fixed", found.adjusted_p_values.min() <= 0.05
+                outcomes.setdefault(name, []).append(outcome)
+        for name, own in outcomes.items():
+            print("| {} | {} | {} | {} | {} |".format(name, label, len(own), *np.sum(own, axis=0)))
+
+
 def growth(folder, rounds):
     """Proteins of 100 taxa × 400 sites, on a tree of length 5."""
     table("genes", "time", "for each gene", "memory", "α", "b")
@@ -348,4 +378,14 @@ def growth(folder, rounds):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # of the long branches that free lengths find
-    main(__doc__, turtle, held_out, real_foregrounds, recovery, power, misaligned, growth)
+    main(
+        __doc__,
+        turtle,
+        held_out,
+        real_foregrounds,
+        recovery,
+        power,
+        misaligned,
+        kept_lengths,
+        growth,
+    )

@@ -72,15 +72,15 @@ class _Changes(NamedTuple):
 
     seen: Floats  # at the gene's free lengths
     expected: Floats  # at the tree's, times the gene's typical speed
-    in_proportion: Floats  # at the tree's, scaled to the gene's total
     n_sites: Floats  # genes × 1
     speeds: Floats  # by gene
 
-    @property
-    def departures(self) -> Floats:
-        """How far each gene is from the tree on each branch, in standard deviations."""
-        mean = self.in_proportion
-        scores = (self.seen - mean) / np.sqrt(1 + mean + _RATE_VARIANCE * mean**2)
+    def departures(self, judged: Bools) -> Floats:
+        """How far each gene is from the tree on these branches, in standard deviations."""
+        seen, expected = (np.where(judged, each, np.nan) for each in (self.seen, self.expected))
+        totals = [np.nansum(each, axis=1, keepdims=True) for each in (seen, expected)]
+        mean = expected * totals[0] / np.maximum(totals[1], 1e-300)
+        scores = (seen - mean) / np.sqrt(1 + mean + _RATE_VARIANCE * mean**2)
         return np.asarray(np.clip(scores, -_MOST_DEPARTURE, _MOST_DEPARTURE))
 
 
@@ -94,14 +94,14 @@ def _changes(tree: TreeArrays, genes: Sequence[ReadGene]) -> _Changes:
         # The median change's ratio, since one wrong length would rule a ratio of sums.
         ratios = free[used] / times[used]
         speeds.append(np.quantile(ratios, 0.5, weights=free[used], method="inverted_cdf"))
-        own = free, speeds[-1] * times, times * free.sum() / times.sum()
+        own = free, speeds[-1] * times
         # A branch that joins several is counted once.
         once = np.isin(np.arange(len(pruned.nodes)), np.unique(pruned.nodes, return_index=True)[1])
         counted = once & (pruned.spread(times) > 0)
         rows.append([np.where(counted, gene.n_sites * pruned.spread(x), np.nan) for x in own])
-    seen, expected, in_proportion = np.swapaxes(rows, 0, 1)
+    seen, expected = np.swapaxes(rows, 0, 1)
     n_sites = np.array([[gene.n_sites] for gene in genes])
-    return _Changes(seen, expected, in_proportion, n_sites, np.array(speeds))
+    return _Changes(seen, expected, n_sites, np.array(speeds))
 
 
 def _misfit(tree: TreeArrays, genes: Sequence[ReadGene], foreground: Bools | None) -> str | None:
@@ -114,7 +114,7 @@ def _misfit(tree: TreeArrays, genes: Sequence[ReadGene], foreground: Bools | Non
         is_empty = species.lengths(tree.lengths) < 10 * _SHORTEST * tree.lengths.sum()
         judged[species.node_of_branch[foreground & (species.node_of_branch >= 0)]] = False
         judged |= is_empty & spanned
-    departures = np.where(judged, changes.departures, np.nan)
+    departures = changes.departures(judged)
     if kind and _rates_of_lineages_show(departures, changes.speeds):
         return f"the tree's lengths look like {kind}, and the genes do not follow them"
     too_short = changes.seen > _OUT_OF_REACH * changes.expected + _FEWEST_CHANGES
