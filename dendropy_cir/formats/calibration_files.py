@@ -4,7 +4,7 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from dendropy_cir.common.errors import InputError
@@ -21,6 +21,8 @@ _LSD_LINE = re.compile(r"(mrca\([^()]*+\)|\S++)\s++([blu]\([^()]*+\)|[^\s#]++)\s
 _LSD_DATE = re.compile(r"[blu]\(.*\)|(?:[\d.e+:-]|NA)++", re.IGNORECASE)
 _LSD_BOUNDS = re.compile(r"([blu])\((.*)\)", re.IGNORECASE)
 _MAXIMUM, _MINIMUM = (re.compile(each, re.I) for each in ("max|upper|old", "min|lower|young"))
+_TAXON = re.compile("tax[ao]|species|tip|leaf", re.IGNORECASE)
+_AGE = re.compile(r"[\d.eE+-]*\d\.?")
 
 _Lines = list[tuple[int, str]]  # each with its number
 
@@ -64,47 +66,68 @@ def _number(text: str) -> str:
 
 
 def _cells(line: str) -> list[str]:
-    """A table's cells: between blanks, or else between a spreadsheet's separators."""
+    """A table's cells: between a spreadsheet's separators, or else between blanks."""
     words = [unquote(word) for word in _WORD.findall(line)]
     for separator in "\t;,":
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         except csv.Error:
             continue
-        if len(cells) == 4:
+        is_lined_up = separator == "\t" and len(cells) > len(words) == 4  # by several tabs
+        if len(cells) >= 4 and not is_lined_up:
             return [unquote(cell.strip()) for cell in cells]
     return words
 
 
+class _Columns(NamedTuple):
+    """The places of a table's columns, by default as in PhyloBayes."""
+
+    taxa: Sequence[int] = (0, 1)
+    maximum: int = 2
+    minimum: int = 3
+    count: int = 4
+
+
+def _columns_of(heading: list[str]) -> _Columns | None:
+    """The columns that a first line names; ``None`` if it is no heading."""
+    maxima, minima, taxa = (
+        [place for place, name in enumerate(heading) if pattern.search(name)]
+        for pattern in (_MAXIMUM, _MINIMUM, _TAXON)
+    )
+    if not len(maxima) == len(minima) == 1 or any(_AGE.fullmatch(_number(x)) for x in heading):
+        return None
+    others = [place for place, name in enumerate(heading) if name and place not in maxima + minima]
+    if len(taxa := others if len(others) == 2 else taxa) != 2:
+        raise InputError("the heading must name two columns of taxa, such as taxon1 and taxon2")
+    return _Columns(taxa, maxima[0], minima[0], len(heading))
+
+
 def _table(lines: _Lines) -> list[Bounds]:
     """Two taxa and two ages a line. The maximum comes first, unless a heading says otherwise."""
-    minimum_first = False
-    if lines and len(heading := _cells(lines[0][1])) == 4:
-        minimum_first = bool(_MINIMUM.search(heading[2]) and _MAXIMUM.search(heading[3]))
-        if minimum_first or (_MAXIMUM.search(heading[2]) and _MINIMUM.search(heading[3])):
-            lines = lines[1:]
+    rows = [(number, cells) for number, line in lines if any(cells := _cells(line))]
+    named = _columns_of(rows[0][1]) if rows else None
     found = []
-    for number, line in lines:
+    for number, cells in rows[1:] if named else rows:
         with errors_in(f"line {number}"):
-            found.append(_table_row(_cells(line), minimum_first))
+            found.append(_table_row(cells, named or _Columns()))
     return found
 
 
-def _table_row(cells: list[str], minimum_first: bool) -> Bounds:
-    if len(cells) != 4:
+def _table_row(cells: list[str], columns: _Columns) -> Bounds:
+    if len(cells) < columns.count or any(cells[columns.count :]):
         raise InputError(
             "expected two taxa, the maximum age and the minimum, as in PhyloBayes; "
             f"found {shown(' '.join(cells))}"
         )
-    ages = [None if _NO_BOUND.fullmatch(age) else parse_age(age) for age in map(_number, cells[2:])]
-    minimum, maximum = ages if minimum_first else ages[::-1]
+    ages = (_number(cells[place]) for place in (columns.minimum, columns.maximum))
+    minimum, maximum = (None if _NO_BOUND.fullmatch(age) else parse_age(age) for age in ages)
     if maximum is not None and minimum is not None and maximum < minimum:
         raise InputError(
             f"the bounds contradict each other: the maximum age comes "
-            f"{'last' if minimum_first else 'first'}, and {maximum:g} is below the minimum "
-            f"{minimum:g}"
+            f"{'last' if columns.minimum < columns.maximum else 'first'}, and {maximum:g} is below "
+            f"the minimum {minimum:g}"
         )
-    return Bounds((cells[0], cells[1]), _between(minimum, maximum))
+    return Bounds(tuple(cells[place] for place in columns.taxa), _between(minimum, maximum))
 
 
 def _treepl(lines: _Lines) -> list[Bounds]:

@@ -60,6 +60,8 @@ OTHER_FILES = {
     "IQ-TREE": "a,b -8:-6\nd,e NA:-4.5\n",
     "tabs": '"a"\t"b"\t"8"\t"6"\n"d"\t"e"\t\t"4.5"\n',
     "commas, under a heading": "taxon 1,taxon 2,Min age,Max age\na,b,6,8\nd,e,4.5,NA\n",
+    "more columns, in any order": "min,Taxon A,fossil,Taxon B,max,\n6,a,x y,b,8,\n,,,,,\n4.5,d,,e,,",
+    "lined up by tabs": "a\t\tb\t\t8\t6\nd\te\t-1\t4.5\t\n",
     "semicolons, full-width": "2;;;\na;b;８;６\nd;e;−1;4.5",
 }
 
