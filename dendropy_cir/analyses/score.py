@@ -10,13 +10,13 @@ import numpy as np
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
 from dendropy_cir.common.arguments import as_generator
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.progress import Progress
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.partitions import PartitionSource, partitions_of
 from dendropy_cir.likelihood.methods import Score, ScoreOptions, Scoring
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.parallel.jobs import run_jobs
+from dendropy_cir.parallel.progress import Progress
 from dendropy_cir.parallel.threads import Workers
 
 

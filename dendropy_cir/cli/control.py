@@ -13,6 +13,7 @@ import numpy as np
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.data.alignments.loci import read_sequences
+from dendropy_cir.data.alignments.sequences import variable_columns
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.partitions import Partitions
 from dendropy_cir.data.trees.calibrated import labelled_calibrations
@@ -122,6 +123,11 @@ class ControlFile:
     def chosen_sites(self, alignment: Alignment) -> Alignment:
         """Keep the first ``ndata`` loci and, under ``cleandata``, their sites without ambiguity."""
         partitions: Partitions | None = self._arguments.partitions
+        if not variable_columns(alignment).any():
+            raise InputError(
+                "the alignment has no variable site, so it only stands in for one, as under "
+                "usedata = 2; give the real sequences with -s"
+            )
         if not (self._clean or self._n_loci):
             return alignment
         numbers, kept = alignment.site_numbers, np.zeros(len(alignment.site_numbers), dtype=bool)

@@ -18,9 +18,9 @@ from dendropy_cir.clock.sample import MOST_BIAS, Plan, Sample, round_sizes, samp
 from dendropy_cir.clock.sampler import Draws, Segment, WarmUp
 from dendropy_cir.clock.surrogate import rough_surrogate
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.progress import duration
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.clock_priors import Prior, clock_priors
+from dendropy_cir.parallel.progress import duration
 
 # The birth–death prior's steps are rounded by this share of each age's spread in the log, and
 # by less on trees with fewer ages than this, where short steps of the sampler cost little.

@@ -1,7 +1,7 @@
 """The progress of fits."""
 
-from dendropy_cir.common.progress import Progress
 from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.parallel.progress import Progress
 
 
 class Reporter(Progress):

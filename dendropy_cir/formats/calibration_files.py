@@ -27,14 +27,14 @@ _AGE = re.compile(r"[\d.eE+-]*\d\.?")
 _Lines = list[tuple[int, str]]  # each with its number
 
 
-class Bounds(NamedTuple):
+class CladeBounds(NamedTuple):
     """The bounds on the age of the last common ancestor of some taxa."""
 
     taxa: tuple[str, ...]
     density: AgeDensity
 
 
-def parse_calibration_file(text: str) -> list[Bounds]:
+def parse_calibration_file(text: str) -> list[CladeBounds]:
     """The calibrations of a file in the layout of treePL, LSD2 or PhyloBayes."""
     numbered = enumerate((line.strip(" ") for line in text.split("\n")), 1)
     lines = [
@@ -102,7 +102,7 @@ def _columns_of(heading: list[str]) -> _Columns | None:
     return _Columns(taxa, maxima[0], minima[0], len(heading))
 
 
-def _table(lines: _Lines) -> list[Bounds]:
+def _table(lines: _Lines) -> list[CladeBounds]:
     """Two taxa and two ages a line. The maximum comes first, unless a heading says otherwise."""
     rows = [(number, cells) for number, line in lines if any(cells := _cells(line))]
     named = _columns_of(rows[0][1]) if rows else None
@@ -113,7 +113,7 @@ def _table(lines: _Lines) -> list[Bounds]:
     return found
 
 
-def _table_row(cells: list[str], columns: _Columns) -> Bounds:
+def _table_row(cells: list[str], columns: _Columns) -> CladeBounds:
     if len(cells) < columns.count or any(cells[columns.count :]):
         raise InputError(
             "expected two taxa, the maximum age and the minimum, as in PhyloBayes; "
@@ -127,10 +127,10 @@ def _table_row(cells: list[str], columns: _Columns) -> Bounds:
             f"{'last' if columns.minimum < columns.maximum else 'first'}, and {maximum:g} is below "
             f"the minimum {minimum:g}"
         )
-    return Bounds(tuple(cells[place] for place in columns.taxa), _between(minimum, maximum))
+    return CladeBounds(tuple(cells[place] for place in columns.taxa), _between(minimum, maximum))
 
 
-def _treepl(lines: _Lines) -> list[Bounds]:
+def _treepl(lines: _Lines) -> list[CladeBounds]:
     """The lines ``mrca = NAME taxa``, ``min = NAME age`` and ``max = NAME age``, among others."""
     clades: dict[str, tuple[str, ...]] = {}
     ages: dict[str, dict[str, float]] = {}
@@ -150,7 +150,7 @@ def _treepl(lines: _Lines) -> list[Bounds]:
             if name not in clades:
                 raise InputError("it has an age, but no line 'mrca =' names its taxa")
             calibrations.append(
-                Bounds(clades[name], _between(bounds.get("min"), bounds.get("max")))
+                CladeBounds(clades[name], _between(bounds.get("min"), bounds.get("max")))
             )
     return calibrations
 
@@ -161,7 +161,7 @@ def _is_lsd(line: str) -> bool:
     return bool(found and _LSD_DATE.fullmatch(_number(found[2])))
 
 
-def _lsd(lines: _Lines) -> Iterator[Bounds]:
+def _lsd(lines: _Lines) -> Iterator[CladeBounds]:
     """The date file of LSD2, or of IQ-TREE. The present is 0, and the past is negative."""
     for number, line in lines:
         with errors_in(f"line {number}"):
@@ -171,7 +171,7 @@ def _lsd(lines: _Lines) -> Iterator[Bounds]:
             taxa = tuple(name.strip() for name in listed.split(","))
             earliest, latest = _dates(_number(found[2]))
             if len(taxa) > 1:
-                yield Bounds(taxa, _between(_age_at(latest), _age_at(earliest)))
+                yield CladeBounds(taxa, _between(_age_at(latest), _age_at(earliest)))
             elif not all(re.fullmatch(r"[-+]?[0.]++", date) for date in (earliest, latest)):
                 raise InputError(
                     f"{shown(taxa[0])} has a date, but dated tips are not supported. If it is an "

@@ -12,6 +12,7 @@ from dendropy_cir.common.types import Floats
 SOFT_TAIL = 0.025
 _HARD_BELOW = 1e-4  # MCMCTree's users write 1e-300 for a hard bound
 _SKEW_NAMES = {3: "SN", 4: "ST", 7: "S2N"}  # by the count of their numbers
+_SMALLEST = 1e-30  # of an age or a scale
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class AgeDensity:
                 f"the bounds contradict each other: the minimum age {self.lower:g} is not below "
                 f"the maximum {self.upper:g}"
             )
+        sizes = (self.lower, self.upper, self.spread, *(self.gamma or ()), *(self.skew or ()))
+        if tiny := [size for size in sizes if 0 < abs(size) < _SMALLEST]:
+            raise InputError(f"{tiny[0]:g} is too small to compute with")
         if self.lower_tail + self.upper_tail >= 1:
             raise InputError("the chances beyond the two bounds must sum to less than 1")
 

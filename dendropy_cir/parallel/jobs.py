@@ -11,8 +11,8 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.progress import Progress
 from dendropy_cir.common.steps import Steps
+from dendropy_cir.parallel.progress import Progress
 from dendropy_cir.parallel.waiting import next_in
 
 _Job = TypeVar("_Job")

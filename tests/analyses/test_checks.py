@@ -115,8 +115,7 @@ def test_a_fast_lineage_stays():
 def test_with_too_many_broken_sequences_there_is_no_telling_which():
     rng = np.random.default_rng(1)
     broken = {f"t{n}": "".join(rng.permutation(list(STILL[f"t{n}"]))) for n in range(6)}
-    with pytest.warns(dc.InputWarning):
-        result = compared(rows=STILL | broken)
+    result = compared(rows=STILL | broken)
     assert result.conclusion == "inconclusive" and "too many sequences" in result.verdict
 
 

@@ -192,7 +192,7 @@ def test_progress_goes_to_standard_error_on_request(data, capsys):
     assert capsys.readouterr() == ("", "")
     dc.fit(*data, "JC", progress=True)
     captured = capsys.readouterr()
-    assert (captured.out, "steps" in captured.err) == ("", True)
+    assert (captured.out, "fitting one rate: lnL" in captured.err) == ("", True)
 
 
 @pytest.mark.parametrize(

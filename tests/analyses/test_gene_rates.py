@@ -316,9 +316,9 @@ def test_the_command_writes_tables_trees_and_a_result(folder):
     assert {row["branch"] for row in rows if row["foreground"] == "True"} == {"a", "e"}
     assert len(read_tsv("out.shifts.tsv")) == len(saved.shifts())
     trees = dict(line.split("\t") for line in Path("out.trees").read_text().splitlines())
-    assert list(trees) == ["=fast 'one'", "misaligned", "short of taxa", "usual"]
+    assert list(trees) == ["_fast__one_", "misaligned", "short_of_taxa", "usual"]
     total = sum(float(row["length"]) for row in rows if row["gene"] == "short of taxa")
-    assert dc.read_trees(io.StringIO(trees["short of taxa"]))[0].length() == pytest.approx(
+    assert dc.read_trees(io.StringIO(trees["short_of_taxa"]))[0].length() == pytest.approx(
         total, 1e-4
     )
     assert "[&foreground=1,rate__fast__one_=" in Path("out.nex").read_text()

@@ -4,8 +4,8 @@ import io
 import re
 
 import dendropy_cir as dc
-from dendropy_cir.common import progress
 from dendropy_cir.common.steps import Steps
+from dendropy_cir.parallel import progress
 from tests.support.running import run
 from tests.support.twins import random_tree
 

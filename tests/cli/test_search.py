@@ -7,8 +7,8 @@ import dendropy
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.common import progress
 from dendropy_cir.data.write import alignment_text, newick
+from dendropy_cir.parallel import progress
 from dendropy_cir.searching.evaluator import MoveEvaluator
 from tests.support.running import as_json, printed, read_tsv, refusal, run
 from tests.support.twins import chars_of, labels_of, rows_of, splits_of, tree_of

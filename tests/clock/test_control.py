@@ -149,9 +149,7 @@ def test_usedata_means_what_it_does_to_mcmctree(control, asked):
     assert asked(*control(rgene_gamma="2 10 0"))["priors"]["rate"] == "gamma(2.0, 10.0)"
     Path("stub.phy").write_text("6 1\n" + "".join(f"{name}  A\n" for name in "abcdef"))
     command = control(usedata=2, seqfile="../stub.phy", ndata=1)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dating, "date", dc.date)
-        assert "no variable site" in run(*command)[2]
+    assert "no variable site" in run(*command)[2]
     path = Path(command[-1])
     path.write_text(path.read_text().replace("usedata", "* usedata"))
     assert asked(*command)["prior_only"]

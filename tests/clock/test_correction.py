@@ -21,7 +21,7 @@ from tests.support.clocks import DATED, QUICK, clock_data, tree_of
 pytestmark = pytest.mark.slow
 
 
-def run(work, jobs, status):
+def run(work, jobs, kind, status):
     return list(map(work, jobs))
 
 

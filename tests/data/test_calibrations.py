@@ -60,7 +60,7 @@ OTHER_FILES = {
     "IQ-TREE": "a,b -8:-6\nd,e NA:-4.5\n",
     "tabs": '"a"\t"b"\t"8"\t"6"\n"d"\t"e"\t\t"4.5"\n',
     "commas, under a heading": "taxon 1,taxon 2,Min age,Max age\na,b,6,8\nd,e,4.5,NA\n",
-    "more columns, in any order": "min,Taxon A,fossil,Taxon B,max,\n6,a,x y,b,8,\n,,,,,\n4.5,d,,e,,",
+    "more columns": "min,Taxon A,fossil,Taxon B,max,\n6,a,x y,b,8,\n,,,,,\n4.5,d,,e,,",
     "lined up by tabs": "a\t\tb\t\t8\t6\nd\te\t-1\t4.5\t\n",
     "semicolons, full-width": "2;;;\na;b;８;６\nd;e;−1;4.5",
 }
@@ -196,6 +196,12 @@ def test_bad_trees(text, cause):
 def test_bad_files(text, cause):
     with pytest.raises(dc.InputError, match=re.escape(cause)):
         placed(PLAIN, dc.read_calibrations(io.StringIO(text)))
+
+
+@pytest.mark.parametrize("label", ["SN(1,1e-220,-3)", ">1e-320<8", "L(6,8,1e-300,0.1)"])
+def test_a_scale_that_would_overflow_is_refused(label):
+    with pytest.raises(dc.InputError, match="too small"):
+        placed(f"((a,b)'{label}',c);")
 
 
 def test_a_calibration_that_lost_its_quotes_is_not_passed_over_in_silence():

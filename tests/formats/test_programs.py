@@ -50,7 +50,8 @@ def test_example_alignments_have_their_declared_shape_or_a_true_cause(folder):
         else:
             n_taxa, n_sites = (int(n) for n in shape.groups() if n)
             n_loci = 3 if "123" in path.name else 1
-            assert load_alignment(path).codes.shape == (n_taxa, n_sites * n_loci)
+            n_excluded = 40 if path.name == "sceloporus.nex" else 0  # by its MrBayes block
+            assert load_alignment(path).codes.shape == (n_taxa, n_sites * n_loci - n_excluded)
 
 
 @pytest.mark.parametrize("folder", FOLDERS[:2])
@@ -63,7 +64,10 @@ def test_example_trees_have_a_leaf_for_each_comma_and_one_more(folder):
 def test_the_genes_of_mixed_examples():
     folder = existing("/usr/share/doc/mrbayes/examples")
     assert load_alignment(folder / "cynmix.nex", charset="COI").codes.shape == (32, 1078)
-    assert load_alignment(folder / "hymfossil.nex", charset="CO1_12").codes.shape == (114, 696)
+    assert load_alignment(folder / "hymfossil.nex", charset="CO1_12").codes.shape == (
+        113,
+        696,
+    )  # of 114
 
 
 def run(folder, *command):

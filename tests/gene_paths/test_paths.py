@@ -9,7 +9,6 @@ from scipy import linalg, special
 
 import dendropy_cir as dc
 from dendropy_cir.analyses.gene_rates.inputs import read_genes
-from dendropy_cir.common.progress import Progress
 from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import load_alignment
@@ -22,6 +21,7 @@ from dendropy_cir.gene_paths.shared import Free, Shared, SharedFit
 from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges
 from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.rates.grids import coarse_chain
+from dendropy_cir.parallel.progress import Progress
 from dendropy_cir.parallel.threads import Workers
 from tests.support.twins import HKY, labels_of, random_tree, tree_of
 

@@ -9,6 +9,7 @@ from concurrent.futures import Executor, Future
 import pytest
 
 from dendropy_cir.parallel.jobs import run_jobs
+from dendropy_cir.parallel.progress import Progress
 from dendropy_cir.parallel.waiting import result_of
 
 
@@ -26,7 +27,7 @@ class Slow(Executor):
     "wait",
     [
         lambda: result_of(Slow().submit()),
-        lambda: run_jobs(abs, [1], Slow(), what="jobs", progress=False),
+        lambda: run_jobs(abs, [1], Slow(), Progress(), "jobs"),
     ],
 )
 def test_an_interrupt_that_wakes_no_lock(wait):

@@ -9,7 +9,6 @@ import numpy as np
 from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest, Outcome, lasting_statistic
 from dendropy_cir.analyses.simulate import draw_sites
 from dendropy_cir.common.arguments import as_generator
-from dendropy_cir.common.progress import Progress
 from dendropy_cir.common.types import Floats, Seed
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import site_patterns
@@ -17,6 +16,7 @@ from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import Kept, run_jobs
+from dendropy_cir.parallel.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,11 +23,6 @@ _ADVICE = "The ages depend on the root: if it is arbitrary, name the outgroup wi
 def unrelated_sites(fitter: Fitter, model: AnyModel) -> tuple[list[Stretch], list[str]]:
     """The stretches to mask, which cover any broken sequence whole; and sentences on them."""
     problem = fitter.problem
-    if not problem.n_variable:
-        raise InputError(
-            "the alignment has no variable site, so it says nothing of the ages; if it only stands "
-            "in for one, give the real sequences"
-        )
     taxa, stretches = broken_in(problem, *rough_fit(fitter, model))
     if len(taxa) > MOST_SET_ASIDE * problem.present.sum():
         raise InputError(

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from dendropy_cir.clock.correction import Runner
-from dendropy_cir.common.progress import Progress
 from dendropy_cir.common.steps import Result, Steps
 from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.parallel.jobs import Kept, run_jobs
+from dendropy_cir.parallel.progress import Progress
 from dendropy_cir.parallel.threads import Workers
 
 

@@ -15,7 +15,6 @@ from dendropy_cir.analyses.genes.inputs import Alignments, named_alignments
 from dendropy_cir.analyses.inputs import Chars, Choice, Inputs, as_choice
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, listing, warn
-from dendropy_cir.common.progress import Progress
 from dendropy_cir.common.steps import Steps
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.alignments.folders import gene_name
@@ -34,6 +33,7 @@ from dendropy_cir.formats.source import Source
 from dendropy_cir.gene_paths.gene import GeneData, cut_down
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import PartitionedModel
+from dendropy_cir.parallel.progress import Progress
 
 Genes: TypeAlias = Alignments | Chars | str | os.PathLike[str] | None
 _Reader: TypeAlias = Callable[[Source], Alignment]

@@ -9,7 +9,6 @@ import numpy as np
 
 from dendropy_cir.analyses.gene_rates.inputs import FEWEST_TAXA, ReadGene
 from dendropy_cir.common.messages import listing
-from dendropy_cir.common.progress import Progress
 from dendropy_cir.common.steps import Steps
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.alignments.masks import Stretch
@@ -21,6 +20,7 @@ from dendropy_cir.gene_paths.gene import GeneData, cut_down
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.parallel.jobs import Kept, run_jobs
+from dendropy_cir.parallel.progress import Progress
 from dendropy_cir.searching.broken import MOST_SET_ASIDE, broken_in, masked_sites, rough_fit
 
 JOB_BYTES = 1 << 20  # about what one gene's job holds

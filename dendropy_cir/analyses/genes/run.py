@@ -27,13 +27,13 @@ from dendropy_cir.analyses.inputs import BRANCH_LENGTHS, Chars, Inputs
 from dendropy_cir.common.arguments import as_generator, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.common.messages import collected_warnings
-from dendropy_cir.common.progress import Count, Progress
 from dendropy_cir.common.steps import Steps, as_steps
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.parallel.jobs import finished
+from dendropy_cir.parallel.progress import Count, Progress
 
 
 def compare_genes(

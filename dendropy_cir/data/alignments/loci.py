@@ -1,5 +1,6 @@
 """The sequences of a file or a folder, with several loci joined side by side."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -84,7 +85,7 @@ def read_files(paths: dict[str, Path], schema: str | None, data_type: str | None
     found = []
     for name, path in paths.items():
         with errors_in(shown(path.name)):
-            if path.exists() and not path.is_file():
+            if os.path.exists(path) and not os.path.isfile(path):
                 raise InputError("this is not a file")
             found.append((name, path.name, read_sequences(Source(path), schema, data_type)))
     return _joined(found, data_type)

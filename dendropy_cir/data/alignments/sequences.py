@@ -147,15 +147,19 @@ def present_rows(alignment: Alignment) -> Bools:
     return np.asarray(~np.asarray(alignment.state_sets.all(axis=1))[alignment.codes].all(axis=1))
 
 
-def only_variable(alignment: Alignment) -> Alignment:
-    """Drop the columns that are constant, or could be through their ambiguity codes."""
+def variable_columns(alignment: Alignment) -> Bools:
+    """Which columns are not constant, and could not be through their ambiguity codes."""
     bits = alignment.state_sets.astype(int) @ (1 << np.arange(alignment.state_sets.shape[1]))
     common = bits[alignment.codes[0]]
     for row in alignment.codes:
         common &= bits[row]
-    if common.all():
+    return np.asarray(common == 0)
+
+
+def only_variable(alignment: Alignment) -> Alignment:
+    """The alignment with only its ``variable_columns``."""
+    if not (kept := variable_columns(alignment)).any():
         raise InputError("the alignment has no variable sites")
-    kept = common == 0
     return replace(
         alignment, codes=alignment.codes[:, kept], site_numbers=alignment.site_numbers[kept]
     )

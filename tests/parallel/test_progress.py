@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from dendropy_cir.common import progress
-from dendropy_cir.common.progress import Count, Progress
+from dendropy_cir.parallel import progress
+from dendropy_cir.parallel.progress import Count, Progress
 
 
 @pytest.fixture
