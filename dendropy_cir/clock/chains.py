@@ -14,7 +14,14 @@ from dendropy_cir.clock.density.ages import AgePrior
 from dendropy_cir.clock.locus import Locus
 from dendropy_cir.clock.nuts import MOST_DOUBLINGS
 from dendropy_cir.clock.posterior import Posterior, packed_clock
-from dendropy_cir.clock.sample import MOST_BIAS, Plan, Sample, round_sizes, sample_of
+from dendropy_cir.clock.sample import (
+    MOST_BIAS,
+    MOST_DIVERGENT,
+    Plan,
+    Sample,
+    round_sizes,
+    sample_of,
+)
 from dendropy_cir.clock.sampler import Draws, Segment, WarmUp
 from dendropy_cir.clock.surrogate import rough_surrogate
 from dendropy_cir.common.errors import InputError
@@ -32,6 +39,7 @@ _MOST_SPREAD = 1.0  # of a locus's log weights; beyond it the pilot missed the p
 _BY_BRANCH = 0.25  # what each branch may add to that spread, in quadrature
 _MOST_EXPANSIONS, _MOST_TRIES = 5, 3
 _LEAST_GROWTH = 1.25  # of the draws, that is expected where only R-hat is still too high
+_SHORTER_STEP = 0.6
 _FEW_LOCI, _OF_PROCESS = 16, ("alpha", "turnover", "b")
 
 
@@ -84,6 +92,11 @@ class Chains:
             self._approximate(self._approximation.refitted(excess))
             self._warm_up(_LAST_WARM_UP, learn=False)
             result, ages, logs = self._draw_enough()
+            for _ in range(_MOST_TRIES):
+                if result.divergent <= MOST_DIVERGENT:
+                    break
+                self._step *= _SHORTER_STEP  # the warm-up missed the posterior's narrowest part
+                result, ages, logs = self._draw_enough()
             excess = self._excess(logs, _CHECKED_DRAWS)
             bias = self._approximation.bias(ages, logs, excess)
             result = replace(result, bias=bias)

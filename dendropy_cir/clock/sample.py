@@ -10,6 +10,7 @@ from dendropy_cir.common.types import Floats
 
 MOST_R_HAT = 1.01
 MOST_BIAS = 0.05  # of a mean age, as a share of its 95% interval
+MOST_DIVERGENT = 0.02  # of the draws
 _ROUND, _MOST_IN_A_ROUND = 200, 1000  # draws in each chain
 
 

@@ -111,12 +111,12 @@ class ContrastProfile:
         """The interval's lower end, which is 0 if the model without drift fits well enough."""
         if null_log_likelihood > self._floor:
             return 0.0
-        return math.sqrt(max(self._end(min(self._optima, key=self._square.at), 0.0), 0))
+        return math.sqrt(max(self._end(self._reaching_furthest(-1), 0.0), 0))
 
     def interval(self, null_log_likelihood: float) -> Interval:
         """The whole interval."""
         lower = self.lower_end(null_log_likelihood)
-        top, mirrored = max(self._optima, key=self._square.at), None
+        top, mirrored = self._reaching_furthest(1), None
         centre = self._square.at(top)
         if len(self._optima) == 1 and lower**2 > _NARROW * centre:
             mirrored = centre**2 / lower**2 - centre
@@ -125,6 +125,21 @@ class ContrastProfile:
             (math.sqrt(self._square.at(each)), each.log_likelihood) for each in self._visited
         ]
         return Interval(lower, upper, tuple(sorted(heights)))
+
+    def _reaching_furthest(self, sign: int) -> FitPoint:
+        """The optimum whose profile should stay above the floor furthest in this direction.
+
+        A lesser one of much the same contrast has less height to lose, and would cut the interval.
+        """
+        if len(self._optima) == 1:
+            return self._optima[0]
+        error = self._standard_error(self._optima[0])
+
+        def reach(optimum: FitPoint) -> float:
+            n_errors = math.sqrt(2 * (optimum.log_likelihood - self._floor))
+            return sign * self._square.at(optimum) + n_errors * error
+
+        return max(self._optima, key=reach)
 
     def _standard_error(self, optimum: FitPoint) -> float:
         """That of the squared contrast at an optimum, by the delta method, kept within limits."""

@@ -10,7 +10,7 @@ import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.fitting.contrast import rate_contrast
 from dendropy_cir.likelihood.topology import topology_of
-from tests.support.twins import HKY, random_tree, tree_of
+from tests.support.twins import HKY, example, random_tree, tree_of
 
 
 def contrast(tree, model):
@@ -110,3 +110,15 @@ def test_with_fitted_classes_the_interval_takes_in_every_fit_within_3_of_the_top
     assert any(1.92 < drop < 3 for drop in drops.values())
     assert all(interval.lower < size < interval.upper for size, drop in drops.items() if drop < 3)
     assert interval.lower > min(drops)
+
+
+@pytest.mark.slow
+def test_a_lesser_maximum_of_the_same_contrast_does_not_cut_the_interval(monkeypatch):
+    def interval():
+        return dc.compare(*example(), ["GTR+R3+CIR"]).heterotachy.rate_contrast_interval
+
+    found = interval()
+    monkeypatch.setattr("dendropy_cir.fitting.fitter.Fitter.lesser_optima", lambda *_: [])
+    alone = interval()
+    assert len(found.profile) > len(alone.profile)
+    assert found.lower <= alone.lower + 0.002 and found.upper >= alone.upper - 0.002

@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dendropy_cir.analyses.fit.result import Fit
-from dendropy_cir.clock.sample import MOST_BIAS, MOST_R_HAT, Plan, Sample
+from dendropy_cir.clock.sample import MOST_BIAS, MOST_DIVERGENT, MOST_R_HAT, Plan, Sample
 from dendropy_cir.common.types import Floats
 
-_MOST_DIVERGENT = 0.02
 _LEAST_KEPT = 0.1  # the autocorrelation of the rate along a branch, if it counts as inherited
 _LEAST_ALPHA = 0.5
 _DOUBT = 0.05  # the posterior probability of the other kind of clock
@@ -162,7 +161,7 @@ def failure_notes(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | 
             f"{found.largest_bias:.0%} of its interval (allowed: {MOST_BIAS:.0%}). Look for "
             "saturated branches or short loci, or try a simpler model."
         )
-    if found.divergent > _MOST_DIVERGENT:
+    if found.divergent > MOST_DIVERGENT:
         notes.append(
             f"The sampler diverged in {found.divergent:.0%} of its steps, and may have missed part "
             "of the posterior. Look for calibrations that the data or other calibrations oppose."
