@@ -43,13 +43,14 @@ def test_each_locus_has_its_own_rates(dates):
     assert (
         dates.converged and ((low < [20, 30, 45, 60, 100]) & (high > [20, 30, 45, 60, 100])).all()
     )
+    errors = []
     for seed, name in enumerate(dates.partition_rates):
         true = dc.simulate_clock(tree_of(DATED), dc.CIRProcess(4, 0.03), rate=0.002, rng=seed)
         to_leaves = [edge.head_node.is_leaf() for edge in dates.edges]
         rates = np.array([edge.length for edge in true.leaf_edge_iter()]) / [20, 20, 30, 30, 60, 60]
-        errors = abs(np.log(dates.partition_rates[name][to_leaves] / rates))
-        # One branch happens to show 1.45 times its rate, so the others are held closer.
-        assert errors.max() < np.log(1.5) and np.median(errors) < 0.15
+        errors.append(abs(np.log(dates.partition_rates[name][to_leaves] / rates)))
+    # A branch has about 60 changes, and so an error of 0.13. One shows 1.45 times its rate.
+    assert np.max(errors) < np.log(1.5) and np.median(errors) < 0.13
     own = [dates.parameters[f"rate[g{number}]"] for number in range(6)]
     assert dates.parameters["rate"] == pytest.approx(np.mean(own, axis=0))
     assert "removable" in str(dates) and dates.conflicts == []
