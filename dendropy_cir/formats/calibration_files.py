@@ -85,7 +85,7 @@ class _Columns(NamedTuple):
     taxa: Sequence[int] = (0, 1)
     maximum: int = 2
     minimum: int = 3
-    count: int = 4
+    n_columns: int = 4
 
 
 def _columns_of(heading: list[str]) -> _Columns | None:
@@ -114,7 +114,7 @@ def _table(lines: _Lines) -> list[CladeBounds]:
 
 
 def _table_row(cells: list[str], columns: _Columns) -> CladeBounds:
-    if len(cells) < columns.count or any(cells[columns.count :]):
+    if len(cells) < columns.n_columns or any(cells[columns.n_columns :]):
         raise InputError(
             "expected two taxa, the maximum age and the minimum, as in PhyloBayes; "
             f"found {shown(' '.join(cells))}"

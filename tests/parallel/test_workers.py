@@ -1,5 +1,6 @@
 """Worker processes and a real Dask cluster on loopback, whole and with a worker killed."""
 
+import json
 import os
 import signal
 import socket
@@ -97,7 +98,8 @@ def test_ctrl_c_keeps_the_finished_genes(gene_flags):
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed(gene_flags):
     distributed = pytest.importorskip("distributed")
-    expected, killed = as_json(*gene_flags), []
+    # A new process loads the cached kernels, as workers do. Freshly compiled ones round otherwise.
+    expected, killed = json.loads(subprocess.check_output([*COMMAND, *gene_flags, "--json"])), []
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
 
