@@ -26,6 +26,7 @@ from dendropy_cir.analyses.support.result import BranchSupport
 from dendropy_cir.analyses.support.run import branch_support
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.data.calibrations import Calibration, read_calibrations
+from dendropy_cir.data.hessian import Hessian, read_hessian
 from dendropy_cir.data.partitions import Partitions, read_partitions
 from dendropy_cir.data.read import read_alignment, read_trees
 from dendropy_cir.fitting.profiles import Interval
@@ -96,6 +97,7 @@ __all__ = [
     "GeneComparison",
     "GeneRates",
     "GeneRow",
+    "Hessian",
     "HeterotachyTest",
     "InputChecks",
     "InputError",
@@ -137,6 +139,7 @@ __all__ = [
     "rank_trees",
     "read_alignment",
     "read_calibrations",
+    "read_hessian",
     "read_paml_model",
     "read_partitions",
     "read_trees",

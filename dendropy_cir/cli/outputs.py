@@ -17,7 +17,7 @@ from dendropy_cir.report.files import as_bytes, check_writable, write_atomic
 from dendropy_cir.report.saved import Result, result_text
 
 # The flags that name files to read, and those that may.
-_INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control")
+_INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control", "hessian")
 _TAXA_OR_FILES = ("foreground", "outgroup")
 
 

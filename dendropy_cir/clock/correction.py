@@ -1,28 +1,19 @@
 """Fit the loci's approximate likelihoods at the posterior, and measure what they still miss."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dendropy_cir.clock.chains import Runner
 from dendropy_cir.clock.expansion import differences_at, expanded, gradients_beside
 from dendropy_cir.clock.locus import Locus
 from dendropy_cir.clock.surrogate import Check, Rows, Surrogate, excesses
-from dendropy_cir.common.steps import Result
-from dendropy_cir.common.types import Floats
+from dendropy_cir.common.types import Floats, Ints
 
 _BRANCHES_IN_A_JOB, _DRAWS_IN_A_JOB = 64, 32
 _CHANCE = 3.5  # standard errors that a covariance may be from 0 among hundreds
-
-
-class Runner(Protocol):
-    """Runs jobs whose results are named tuples of arrays."""
-
-    def __call__(
-        self, work: Callable[[Any], Result], jobs: Sequence[Any], kind: type[Result], status: str
-    ) -> list[Result]:
-        """Return the results in order, which are of this ``kind``. ``status`` is for the user."""
 
 
 class Excess(NamedTuple):
@@ -45,6 +36,11 @@ class Approximation:
 
     loci: Sequence[Locus]
     surrogates: Sequence[Surrogate]
+
+    @property
+    def groups(self) -> list[Ints]:
+        """Each locus's groups of branches."""
+        return [locus.groups for locus in self.loci]
 
     def _own(self, log_lengths: Floats) -> list[Floats]:
         return [log_lengths[:, at, : len(own.centre)] for at, own in enumerate(self.surrogates)]

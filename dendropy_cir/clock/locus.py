@@ -19,17 +19,22 @@ from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
 
 
-def grouped_branches(tree: TreeArrays, present: Bools) -> tuple[Ints, int]:
-    """Each branch's group, by how it splits the ``present`` leaves; and the count of splits.
-
-    A branch with none of them on one side comes after, in a group of its own.
-    """
+def splits_of(tree: TreeArrays, present: Bools) -> list[int]:
+    """How each branch splits the ``present`` leaves: the lesser of its two sides' bit masks."""
     below = [0] * len(tree.parents)
     for row in np.flatnonzero(present).tolist():
         below[tree.leaves[row]] = 1 << row
     for node, parent in enumerate(tree.parents[:-1].tolist()):
         below[parent] |= below[node]
-    splits = [min(mask, below[-1] ^ mask) for mask in below[:-1]]
+    return [min(mask, below[-1] ^ mask) for mask in below[:-1]]
+
+
+def grouped_branches(tree: TreeArrays, present: Bools) -> tuple[Ints, int]:
+    """Each branch's group, by how it splits the ``present`` leaves; and the count of splits.
+
+    A branch with none of them on one side comes after, in a group of its own.
+    """
+    splits = splits_of(tree, present)
     numbers = {split: number for number, split in enumerate(dict.fromkeys(filter(None, splits)))}
     groups = np.array([numbers.get(split, -1) for split in splits])
     groups[groups < 0] = len(numbers) + np.arange((groups < 0).sum())

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from dendropy_cir.clock.density import branches, coordinates
+from dendropy_cir.clock.density import branches, coordinates, total
 from dendropy_cir.clock.density.ages import AGE, DURATION, N_AGE_ROWS, AgePrior
 from dendropy_cir.clock.density.birth_death import N_INTERVAL_ROWS
+from dendropy_cir.clock.density.geometric import N_WALK_COLUMNS
 from dendropy_cir.clock.density.lognormal import N_FACTOR_ROWS
 from dendropy_cir.clock.density.path import N_PATH_COLUMNS, PathWork
 from dendropy_cir.clock.density.total import ALPHA, RATE, SIGMA2, B, Clock, Work, log_density
@@ -20,10 +21,18 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.likelihood.engine.dual import N_PARTIALS
 from dendropy_cir.models.age_density import AgeDensity
-from dendropy_cir.models.clock_priors import FIXED, PER_UNIT_OF_TIME, Prior
+from dendropy_cir.models.clock_priors import (
+    BIRTH_DEATH,
+    CLOCKS,
+    FIXED,
+    MULTIPLICATIVE,
+    PER_UNIT_OF_TIME,
+    ClockModel,
+    Prior,
+)
 
 _FIRST_ROUNDING = 0.1  # of the birth–death prior's steps, until the posterior's spread is known
-_KINDS = ("depth", "sigma2", "alpha", "turnover")  # in the density's order
+_KINDS = {"depth": RATE, "sigma2": SIGMA2, "diffusion": SIGMA2, "alpha": ALPHA, "turnover": B}
 
 
 class ClockState(NamedTuple):
@@ -52,7 +61,7 @@ def age_prior(
     for node in sorted(calibrations):
         below = calibrated[(ceilings == node) & (calibrated >= 0)]
         tables.append(quantile_table(calibrations[node], [tables[row] for row in below]))
-    _, birth, death, sampled = priors.get("ages", Prior(FIXED, 0.0))
+    form, birth, death, sampled = priors.get("ages", Prior(FIXED, 0.0))
     return AgePrior(
         parents,
         np.where(is_inner, np.cumsum(is_inner) - 1, -1).astype(np.int64),
@@ -61,7 +70,8 @@ def age_prior(
         np.reshape(tables, (-1, len(LOGITS))),
         counts,
         float(priors["growth"].first if "growth" in priors else 0),
-        np.array(sorted({*calibrations, root}) if "ages" in priors else [], dtype=np.int64),
+        form == MULTIPLICATIVE,
+        np.array(sorted({*calibrations, root}) if form == BIRTH_DEATH else [], dtype=np.int64),
         float(birth - death),
         float(birth * sampled),
         np.full(is_inner.sum(), _FIRST_ROUNDING),
@@ -69,34 +79,48 @@ def age_prior(
 
 
 def packed_clock(
-    priors: Mapping[str, Prior],
+    model: ClockModel,
     groups: Sequence[Ints],
     surrogates: Sequence[Surrogate],
     levels: Floats | None = None,
 ) -> Clock:
     """Pack a clock's priors, and each locus's groups of branches and approximate likelihood."""
-    rows, counts = np.zeros((4, 5)), np.zeros(4, dtype=np.int64)
-    for kind, name in enumerate(_KINDS):
-        if prior := priors.get(name) or priors.get(PER_UNIT_OF_TIME.get(name, "")):
-            rows[kind] = *prior, name in priors and name in PER_UNIT_OF_TIME
-            counts[kind] = len(groups) if kind in (RATE, SIGMA2) else 1
+    rows, counts = np.zeros((4, total.N_PRIOR_COLUMNS)), np.zeros(4, dtype=np.int64)
+    for name in ("depth", *CLOCKS[model.name]):
+        kind, is_timed = _KINDS[name], name in PER_UNIT_OF_TIME
+        prior = model.priors.get(name) or model.priors[PER_UNIT_OF_TIME[name]]
+        rows[kind] = *prior, is_timed and name in model.priors, is_timed
+        counts[kind] = len(groups) if kind in (RATE, SIGMA2) else 1
     n_seen = np.array([len(each.centre) for each in surrogates], dtype=np.int64)
     known = np.zeros((len(groups), branches.N_CONSTANTS, len(groups[0])))
     curvatures = np.zeros((len(groups), n_seen.max(), n_seen.max()), dtype=np.float32)
     for locus, (own, count) in enumerate(zip(surrogates, n_seen, strict=True)):
         known[locus, branches.SIZE] = np.bincount(groups[locus], minlength=known.shape[2])
-        known[locus, branches.CENTRE :, :count] = own.centre, own.powers, own.slopes, *_guesses(own)
+        of_likelihood = own.centre, own.powers, own.slopes, *own.arcsines(own.centre)
+        known[locus, branches.CENTRE :, :count] = *of_likelihood, *_guesses(own)
         curvatures[locus, :count, :count] = own.curvature
     starts = np.append(0, counts.cumsum()).astype(np.int64)
     added = [each.sums - np.eye(len(each.sums)) for each in surrogates]
     pairs = np.hstack([np.nonzero(each) for each in added]).astype(np.int64)
     weights = np.concatenate([each[each != 0] for each in added])
     ends = np.cumsum([0, *map(np.count_nonzero, added)]).astype(np.int64)
-    likelihoods = n_seen, known, curvatures, np.ascontiguousarray(pairs), weights, ends
     if levels is None:
-        is_sampled = counts[B] and FIXED not in rows[[ALPHA, B], 0]
+        is_sampled = counts[B] and FIXED not in rows[[ALPHA, B], total.FORM]
         levels = np.tile([[0.0], [1.0], [0.0]], len(groups)) if is_sampled else np.zeros((0, 0))
-    return Clock(starts, rows, np.array(groups, dtype=np.int64), *likelihoods, levels)
+    return Clock(
+        starts=starts,
+        priors=rows,
+        is_geometric=model.name == "geometric",
+        groups=np.array(groups, dtype=np.int64),
+        n_seen=n_seen,
+        known=known,
+        curvatures=curvatures,
+        pairs=np.ascontiguousarray(pairs),
+        weights=weights,
+        ends=ends,
+        saturations=np.array([each.saturation for each in surrogates], dtype=float),
+        levels=levels,
+    )
 
 
 def _guesses(surrogate: Surrogate) -> list[Floats]:
@@ -121,19 +145,22 @@ class Posterior:
         self.n_dense = self.n_ages + len(prior.ends) + n_values
         self.alpha_coordinates = slice(*(self.n_dense - n_values + clock.starts[[ALPHA, B]]))
         self._has_factors, self._has_path = np.diff(clock.starts)[[SIGMA2, ALPHA]] > 0
-        of_paths = int((n_nodes + clock.groups.max(axis=1) + 1).sum())
-        self.size = int(
-            self.n_dense + of_paths * self._has_path + clock.groups.size * self._has_factors
-        )
+        self.size = self.n_dense
+        if self._has_factors:  # the geometric clock's midpoints count as such
+            self.size += clock.groups.size
+        if self._has_path:
+            self.size += int((n_nodes + clock.groups.max(axis=1) + 1).sum())
+        if clock.is_geometric:
+            self.size += n_loci * (self.n_ages - 1)
         self._work = Work(
             np.zeros((N_AGE_ROWS, n_nodes)),
             np.zeros((2, n_nodes), dtype=np.int64),
             np.zeros((N_INTERVAL_ROWS, len(prior.ends))),
             np.zeros((5, n_values)),
             np.zeros((n_loci, branches.N_BRANCH_ROWS, n_nodes - 1)),
-            np.zeros((3 + N_FACTOR_ROWS, n_nodes - 1)),
+            np.zeros((total.N_SHARED_ROWS + N_FACTOR_ROWS, n_nodes - 1)),
         )
-        shape = (n_nodes, N_PATH_COLUMNS)
+        shape = (n_nodes, N_WALK_COLUMNS if clock.is_geometric else N_PATH_COLUMNS)
         path = PathWork(np.zeros(shape), np.zeros(shape), np.zeros((*shape, N_PARTIALS)))
         self.target = (prior, clock, self._work, path)
 
@@ -196,12 +223,14 @@ class Posterior:
         position[self.n_ages : first] = math.log(self.n_ages / max(len(prior.ends), 1))
         self(position)
         root, time = self._work.nodes[AGE, -1], self._work.nodes[DURATION, :-1].sum()
-        for kind, (form, *numbers, per_root) in enumerate(clock.priors.tolist()):
+        for kind, (form, *numbers, per_root, is_timed) in enumerate(clock.priors.tolist()):
             own = position[first + clock.starts[kind] : first + clock.starts[kind + 1]]
             if len(own) and form != FIXED:
-                unit = time / root**per_root if kind in (RATE, B) else 1
+                unit = time / root**per_root if is_timed else 1
                 own[:] = math.log(Prior(int(form), *numbers).typical * unit)
-        for locus in np.flatnonzero(clock.n_seen * (clock.priors[RATE, 0] != FIXED)).tolist():
+        for locus in np.flatnonzero(
+            clock.n_seen * (clock.priors[RATE, total.FORM] != FIXED)
+        ).tolist():
             count = clock.n_seen[locus]
             seen = self._work.nodes[DURATION, :-1] @ (clock.groups[locus] < count)
             length = np.exp(clock.known[locus, branches.CENTRE, :count]).sum()

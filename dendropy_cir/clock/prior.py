@@ -1,29 +1,39 @@
 """Draw ages, clock values and rates from the prior alone."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit, logit
 
+from dendropy_cir.clock.chains import Runner, Target, sample_with
 from dendropy_cir.clock.density.ages import AgePrior
 from dendropy_cir.clock.quantiles import LOGITS, quantile_table
 from dendropy_cir.clock.rankings import sweep_rankings
 from dendropy_cir.clock.sample import Plan, Sample, inherited_share, round_sizes, sample_of
-from dendropy_cir.common.types import Floats
+from dendropy_cir.clock.strict import mean_heights
+from dendropy_cir.clock.surrogate import flat_surrogate
+from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.likelihood.rate_paths.bridge import drawn_mean_rates
 from dendropy_cir.models.age_density import AgeDensity
 from dendropy_cir.models.cir.formulas import draw_end_rates
-from dendropy_cir.models.clock_priors import FIXED, GAMMA, Prior
+from dendropy_cir.models.clock_priors import FIXED, GAMMA, PER_UNIT_OF_TIME, ClockModel, Prior
 
 _BURN_IN = 50  # draws
 _LEAST_SWEEPS, _NODES_PER_SWEEP = 10, 4  # for one draw
 
 
 def sample_prior(
-    prior: AgePrior, calibrations: Mapping[int, AgeDensity], priors: Mapping[str, Prior], plan: Plan
+    prior: AgePrior,
+    calibrations: Mapping[int, AgeDensity],
+    clock: ClockModel,
+    plan: Plan,
+    run: Runner,
 ) -> Sample:
-    """Draw in rounds until the plan's rule is met. Only the birth–death prior needs chains."""
+    """Draw in rounds until the plan's rule is met. Only the birth–death priors need chains."""
     rng, is_inner = np.random.default_rng(plan.seed), prior.inner >= 0
+    if prior.is_multiplicative:
+        return _by_the_sampler(prior, clock, plan, run)
     chains, rounds = [], []
     if len(prior.ends):
         own = [quantile_table(calibrations[node]) for node in sorted(calibrations)]
@@ -34,12 +44,24 @@ def sample_prior(
             [chain.draw(size) for chain in chains]
             or [_default_ages(prior, plan.n_chains * size, rng)]
         )
-        table = np.hstack([ages[:, is_inner], *_values_and_rates(prior, priors, ages, rng)])
-        rounds.append(table.reshape(plan.n_chains, size, -1))
+        rounds.append(_table(prior, clock, ages, rng).reshape(plan.n_chains, size, -1))
         found = sample_of(np.concatenate(rounds, axis=1), is_inner.sum(), len(is_inner) - 1)
         if found.is_enough(plan.min_ess):
             break
     return found
+
+
+def _by_the_sampler(prior: AgePrior, clock: ClockModel, plan: Plan, run: Runner) -> Sample:
+    """Draw the ages by the posterior's own sampler with no data, and then the rest directly."""
+    n_branches, is_inner = len(prior.parents) - 1, prior.inner >= 0
+    heights = mean_heights(prior.parents, np.ones(n_branches))
+    target = Target(prior, ClockModel("strict", {"depth": Prior(FIXED, 1.0)}), heights, plan)
+    of_ages = sample_with(target, [np.arange(n_branches)], [flat_surrogate()], run)
+    ages = np.zeros((of_ages.ages[:, :, 0].size, n_branches + 1))
+    ages[:, is_inner] = np.vstack([*of_ages.ages])
+    table = _table(prior, clock, ages, np.random.default_rng(plan.seed))
+    by_chain = table.reshape(plan.n_chains, -1, table.shape[1])
+    return replace(sample_of(by_chain, is_inner.sum(), n_branches), divergent=of_ages.divergent)
 
 
 def _default_ages(prior: AgePrior, count: int, rng: np.random.Generator) -> Floats:
@@ -122,18 +144,18 @@ def _drawn(prior: Prior, count: int, rng: np.random.Generator) -> Floats:
     return rng.lognormal(np.log(prior.first), prior.second, count)
 
 
-def _values_and_rates(
-    prior: AgePrior, priors: Mapping[str, Prior], ages: Floats, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """For each draw of the ages, the clock's values and the rates of one locus's branches."""
+def _table(prior: AgePrior, clock: ClockModel, ages: Floats, rng: np.random.Generator) -> Floats:
+    """For each draw of all nodes' ages: the inner ones, the clock's values, and a locus's rates."""
     parents, count = prior.parents[:-1], len(ages)
     values = {
-        name: _drawn(own, count, rng) / (ages[:, -1] if name in ("depth", "turnover") else 1)
-        for name, own in priors.items()
+        name: _drawn(own, count, rng) / (ages[:, -1] if name in PER_UNIT_OF_TIME else 1)
+        for name, own in clock.priors.items()
         if name not in ("growth", "ages")
     }
     columns, (drifts, factors) = list(values.values()), np.ones((2, count, len(parents)))
-    if "sigma2" in values:
+    if clock.name == "geometric":
+        factors = _geometric_rates(parents, ages, columns[1], rng)
+    elif "sigma2" in values:
         sigma2 = values["sigma2"][:, None]
         factors = rng.lognormal(-sigma2 / 2, np.sqrt(sigma2), factors.shape)
     if "alpha" in values:
@@ -147,4 +169,17 @@ def _values_and_rates(
             drifts[row] = drawn_mean_rates(alpha[row], x, own[parents], own[:-1], rng)
     if "sigma2" in values and "alpha" in values:
         columns.append(inherited_share(drifts[:, None], factors[:, None]))
-    return np.column_stack(columns), columns[0][:, None] * drifts * factors
+    rates = columns[0][:, None] * drifts * factors
+    return np.column_stack([ages[:, prior.inner >= 0], *columns, rates])
+
+
+def _geometric_rates(
+    parents: Ints, ages: Floats, sigma2: Floats, rng: np.random.Generator
+) -> Floats:
+    """Geometric Brownian motions from 1 at the root, as draws × the branches' midpoints."""
+    variances = sigma2[:, None] * (ages[:, parents] - ages[:, :-1]) / 2
+    to_middle, from_middle = rng.normal(-variances / 2, np.sqrt(variances), (2, *variances.shape))
+    at_nodes = np.zeros(ages.shape)
+    for node in range(len(parents) - 1, -1, -1):
+        at_nodes[:, node] = at_nodes[:, parents[node]] + to_middle[:, node] + from_middle[:, node]
+    return np.asarray(np.exp(at_nodes[:, parents] + to_middle))

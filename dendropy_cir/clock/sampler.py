@@ -14,7 +14,7 @@ _ACCEPTANCE = 0.8
 _JITTER = 0.2  # of the step, so that no orbit closes on itself every time
 _WIDEST = 1.5  # in a coordinate, for the first metric
 _MOST_FALL = 3.0  # in the log of alpha, on the way to the first mode
-THINNING = 4  # of the draws whose lengths are kept
+_THINNING, _MOST_KEPT = 4, 50  # of the draws of a segment whose lengths are kept
 
 
 class Segment(NamedTuple):
@@ -44,10 +44,12 @@ class Draws(NamedTuple):
     """A segment's draws."""
 
     end: Floats
-    counts: Floats  # of the gradients and of the divergences
+    n_gradients: int
+    n_divergent: int
     table: Floats  # draws × the ages, the clock's values, and the branches' mean rates over loci
     locus_rates: Floats  # summed over the draws
-    log_lengths: Floats  # of one draw in THINNING
+    kept_ages: Floats  # of some of the draws
+    log_lengths: Floats  # of the same
 
 
 def _transitions(job: Segment, steps: list[float]) -> Iterator[tuple[Floats, float, int, bool]]:
@@ -82,15 +84,17 @@ def warm_up(job: Segment) -> WarmUp:
 
 def draw(job: Segment) -> Draws:
     """Draw a segment with a fixed step."""
-    counts, rows, logs = np.zeros(2), [], []
+    n_gradients, n_divergent, rows, kept = 0, 0, [], []
     rates = np.zeros(job.posterior.clock.groups.shape)
-    for index, (position, _, *counted) in enumerate(_transitions(job, [job.step])):
+    for index, (position, _, n_steps, diverged) in enumerate(_transitions(job, [job.step])):
         state = job.posterior.state(position)
-        if index % THINNING == 0:
-            logs.append(state.log_lengths)
+        if index % max(_THINNING, job.n_draws // _MOST_KEPT) == 0:
+            kept.append(state)
         rows.append(np.concatenate([state.ages, state.values, state.rates.mean(axis=0)]))
-        counts, rates = counts + counted, rates + state.rates
-    return Draws(position, counts, np.array(rows), rates, np.array(logs))
+        n_gradients, n_divergent = n_gradients + n_steps, n_divergent + diverged
+        rates += state.rates
+    ages, _, _, logs = map(np.array, zip(*kept, strict=True))
+    return Draws(position, n_gradients, n_divergent, np.array(rows), rates, ages, logs)
 
 
 def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:

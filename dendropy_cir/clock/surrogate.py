@@ -10,11 +10,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dendropy_cir.clock.density.total import arcsine
 from dendropy_cir.clock.locus import Locus
 from dendropy_cir.common.types import Floats
 
 _MOST_RESCALING = 1.5  # of a branch's curvature, at one time
-_SATURATED = 2.0
+SATURATED = 2.0
 _LEAST_POWER, _MOST_POWER = 0.02, 0.6
 
 
@@ -29,6 +30,15 @@ class Surrogate(NamedTuple):
     values: Floats  # the coordinates of the model's values at the centre
     response: Floats  # of those to the moves
     covariance: Floats  # of those, given the lengths
+    # If this is not 0, the moves are those of MCMCTree's arcsine transform with this saturation.
+    # The powers are then those that match it at the centre.
+    saturation: float = 0.0
+
+    def arcsines(self, logs: Floats) -> Floats:
+        """The arcsine transform at these log lengths, and its derivative by them; if it is used."""
+        if not self.saturation:
+            return np.zeros((2, len(logs)))
+        return np.transpose([arcsine(length, self.saturation) for length in np.exp(logs)])
 
     def moves(self, log_lengths: Floats) -> Floats:
         """The Box–Cox transform of each sum of lengths over its centre."""
@@ -69,7 +79,7 @@ def skewless_powers(first: Floats, second: Floats, third: Floats) -> Floats:
 def rough_surrogate(locus: Locus) -> Surrogate:
     """A first surrogate, to find the posterior: each branch's changes as a Poisson count."""
     # A saturated branch has no upper limit, but the data are sure that it is not short.
-    lengths = np.minimum(locus.lengths, _SATURATED)
+    lengths = np.minimum(locus.lengths, SATURATED)
     sites = (locus.sites_across() + 1) / (1 + 6 * lengths) / (1 + lengths**2)
     added = np.minimum(1 / sites, 0.1)  # one change keeps the centre from a length of 0
     slopes, expected = -sites * added, sites * (lengths + added)
@@ -78,6 +88,12 @@ def rough_surrogate(locus: Locus) -> Surrogate:
     held = np.zeros((len(values), len(lengths))), np.zeros((len(values), len(values)))
     centre = np.log(lengths + added)
     return Surrogate(np.eye(len(centre)), centre, powers, slopes, curvature, values, *held)
+
+
+def flat_surrogate() -> Surrogate:
+    """The likelihood of no data."""
+    vector, matrix = np.zeros(0), np.zeros((0, 0))
+    return Surrogate(matrix, vector, vector, vector, matrix, vector, matrix, matrix)
 
 
 class Check(NamedTuple):

@@ -135,7 +135,7 @@ def read_calibrations(source: Readable) -> list[Calibration]:
     Returns
     -------
     list of Calibration
-        One for each node, with soft bounds.
+        One for each node, with hard bounds, as those programs have them.
 
     Raises
     ------

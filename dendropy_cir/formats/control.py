@@ -9,11 +9,12 @@ from dendropy_cir.common.messages import shown
 _USED = (
     *("seed", "seqfile", "treefile", "ndata", "seqtype", "usedata", "clock", "RootAge", "model"),
     *("aaRatefile", "alpha", "ncatG", "cleandata", "BDparas", "rgene_gamma", "sigma2_gamma"),
+    "hessianfile",  # IQ-TREE's
 )
 _IGNORED = (
     *("outfile", "mcmcfile", "noisy", "print", "burnin", "sampfreq", "nsample", "finetune"),
     *("checkpoint", "icode", "kappa_gamma", "alpha_gamma"),
-    *("ckpfile", "hessianfile"),  # IQ-TREE's
+    "ckpfile",  # IQ-TREE's
 )
 # Each with the values at which it changes nothing, and what any other value asks for.
 _REFUSED = {
@@ -26,7 +27,7 @@ _NAMES = {name[:8]: name for name in (*_USED, *_IGNORED, *_REFUSED)}  # it reads
 _ROOT_AGE = re.compile(
     r"""(['"]?)(?:[A-Z0-9]{1,3}\([^)]*\)|(?:[<>]\s*+[\d.]++(?:[eE][+-]?\d+)?\s*?)+)\1(?=\s+[^\s<>\d]|\Z)"""
 )
-_CLOCKS = {1: "strict", 2: "independent", 3: "cir"}
+_CLOCKS = {1: "strict", 2: "independent", 3: "geometric"}
 _DNA_MODELS = {0: "JC", 1: "K80", 2: "F81", 4: "HKY", 6: "TN93", 7: "GTR"}
 _OTHER_DNA_MODELS = {3: "F84", 5: "T92", 8: "UNREST", 9: "REVu", 10: "UNRESTu"}
 
@@ -68,6 +69,17 @@ class Control:
         return [value, value.split()[0]]
 
     @property
+    def hessian_names(self) -> list[str]:
+        """What the file of Hessians may be called: by ``hessianfile``, or after ``usedata = 2``."""
+        if self.settings.get("hessianfile"):
+            return self.file_names("hessianfile")
+        _, *words = self.settings.get("usedata", "2").split()
+        # A remark such as "0: no data" often follows, with its star left out.
+        if not words or words[0].endswith(":"):
+            return ["in.BV"]
+        return [" ".join(words), words[0]]
+
+    @property
     def root_age(self) -> str | None:
         """``RootAge`` without any words after it."""
         value = self.settings.get("RootAge")
@@ -85,6 +97,11 @@ class Control:
         if (number := self.whole("seqtype", 0, 0, 2)) == 1:
             raise InputError("seqtype = 1 asks for a codon model, which is not supported")
         return "protein" if number else "dna"
+
+    @property
+    def hessian_data_type(self) -> str:
+        """The type of the sequences behind an ``in.BV``, which may be codons."""
+        return ("dna", "codon", "protein")[self.whole("seqtype", 0, 0, 2)]
 
     @property
     def clock(self) -> str:
@@ -132,12 +149,10 @@ class Control:
             raise InputError(
                 "the fourth number of BDparas is for dated tips, which are not supported"
             )
-        if any(word[0] in "mM" for word in words[len(numbers) :][:1]):
-            raise InputError(
-                "BDparas asks for the multiplicative construction of the prior, which is not "
-                "supported; c in place of m gives the conditional one"
-            )
-        return f"birth_death({', '.join(map(repr, numbers[:3]))})" if numbers else None
+        # Releases before 4.10 take no letter, and have only the conditional form.
+        is_multiplicative = any(word[0] in "mM" for word in words[len(numbers) :][:1])
+        name = "multiplicative_birth_death" if is_multiplicative else "birth_death"
+        return f"{name}({', '.join(map(repr, numbers[:3]))})" if numbers else None
 
 
 def parse_control(text: str) -> Control:

@@ -7,10 +7,15 @@ from typing import NamedTuple, Self
 from dendropy_cir.common.arguments import checked, checked_choice
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import shown
-from dendropy_cir.models.age_density import AgeDensity
 
-FIXED, GAMMA, LOGNORMAL, BIRTH_DEATH = range(4)
-_KINDS = {"gamma": GAMMA, "lognormal": LOGNORMAL, "birth_death": BIRTH_DEATH}
+FIXED, GAMMA, LOGNORMAL, BIRTH_DEATH, MULTIPLICATIVE = range(5)
+_KINDS = {
+    "gamma": GAMMA,
+    "lognormal": LOGNORMAL,
+    "birth_death": BIRTH_DEATH,
+    "multiplicative_birth_death": MULTIPLICATIVE,
+}
+_OF_AGES = (BIRTH_DEATH, MULTIPLICATIVE)
 _CALL = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
 # Each clock's parameters, besides its mean rate.
 CLOCKS = {
@@ -18,9 +23,12 @@ CLOCKS = {
     "strict": (),
     "independent": ("sigma2",),
     "mixed": ("sigma2", "alpha", "turnover"),
+    "geometric": ("diffusion",),
 }
-PER_UNIT_OF_TIME = {"depth": "rate", "turnover": "b"}  # each is that times the root's age
-_BY_LOCUS = ("depth", "rate", "sigma2")
+# Each is the other times the root's age. Only the geometric clock's σ² is per unit of time.
+PER_UNIT_OF_TIME = {"depth": "rate", "diffusion": "sigma2", "turnover": "b"}
+ALTERNATIVES = PER_UNIT_OF_TIME | {"growth": "ages"}
+_BY_LOCUS = ("depth", "rate", "diffusion", "sigma2")
 
 
 class Prior(NamedTuple):
@@ -45,7 +53,7 @@ class Prior(NamedTuple):
             texts = found[2].split(",") if found else []
             numbers = [checked(name, float(text), zero=name == "ages") for text in texts]
             if name == "ages":
-                if kind == BIRTH_DEATH and len(numbers) == 3 and numbers[2] <= 1:
+                if kind in _OF_AGES and len(numbers) == 3 and numbers[2] <= 1:
                     return cls(kind, *numbers)
             elif kind == FIXED:
                 value = float(given) if isinstance(given, str) else given
@@ -55,7 +63,8 @@ class Prior(NamedTuple):
         except ValueError:
             pass
         wanted = (
-            "birth_death(birth rate, death rate, sampled fraction), with a fraction from 0 to 1"
+            "birth_death(birth rate, death rate, sampled fraction) or "
+            "multiplicative_birth_death of the same, with a fraction from 0 to 1"
             if name == "ages"
             else "gamma(shape, rate), lognormal(median, sd of the log) or a fixed number, "
             "all positive"
@@ -70,20 +79,20 @@ class Prior(NamedTuple):
     def __str__(self) -> str:
         if self.kind == FIXED:
             return f"{self.first:g}"
-        numbers = self[1 : 3 + (self.kind == BIRTH_DEATH or self.third != 1)]
+        numbers = self[1 : 3 + (self.kind in _OF_AGES or self.third != 1)]
         return f"{list(_KINDS)[self.kind - 1]}({', '.join(f'{value:g}' for value in numbers)})"
 
 
 _DEFAULTS = {
     "depth": Prior(LOGNORMAL, 0.2, 2.0),
     "sigma2": Prior(LOGNORMAL, 0.1, 1.5),
+    "diffusion": Prior(LOGNORMAL, 0.2, 1.5),  # the CIR clock's 2 × turnover / alpha at its medians
     "alpha": Prior(LOGNORMAL, 10.0, 1.5),
     "turnover": Prior(LOGNORMAL, 1.0, 1.5),
     "growth": Prior(FIXED, 0.0),
 }
 # Under the mixed clock, this gives even odds that over half of the variation is inherited.
 _MIXED_SIGMA2 = Prior(LOGNORMAL, 0.03, 2.0)
-ALTERNATIVES = PER_UNIT_OF_TIME | {"growth": "ages"}
 
 
 def clock_priors(given: Mapping[str, str | float] | None, clock: str) -> dict[str, Prior]:
@@ -96,26 +105,36 @@ def clock_priors(given: Mapping[str, str | float] | None, clock: str) -> dict[st
             f"priors must be a dict, such as {{'alpha': 4}}, not {type(given).__name__}"
         )
     chosen, distributions = dict(given or {}), {}
+    names = ("depth", *CLOCKS[clock], "growth")
     for name in chosen:
-        checked_choice("the name of a prior", name, [*_DEFAULTS, *ALTERNATIVES.values()])
-    for name, default in _DEFAULTS.items():
+        every_name = list(dict.fromkeys([*_DEFAULTS, *ALTERNATIVES.values()]))
+        checked_choice("the name of a prior", name, every_name)
+        if name not in (*names, *map(ALTERNATIVES.get, names)):
+            raise InputError(f"{'an' if clock[0] == 'i' else 'a'} {clock} clock has no {name}")
+    for name in names:
         named = [each for each in (name, ALTERNATIVES.get(name)) if each and each in chosen]
         if len(named) > 1:
             link = f"is {named[1]} times the root's age" if name != "growth" else "shapes the ages"
             raise InputError(f"{name} {link}: give a prior for one of {name} and {named[1]}")
-        if name not in ("depth", *CLOCKS[clock], "growth"):
-            if named:
-                raise InputError(
-                    f"{'an' if clock[0] == 'i' else 'a'} {clock} clock has no {named[0]}"
-                )
-        elif named:
+        if named:
             distributions[named[0]] = Prior.parse(named[0], chosen[named[0]])
+        elif (name, clock) == ("sigma2", "mixed"):
+            distributions[name] = _MIXED_SIGMA2
         else:
-            distributions[name] = _MIXED_SIGMA2 if (name, clock) == ("sigma2", "mixed") else default
+            distributions[name] = _DEFAULTS[name]
     if distributions.get("growth", _DEFAULTS["growth"]).kind != FIXED:
         raise InputError("growth must be a fixed number")
     return distributions
 
 
-# The names in pickles of release 0.2.
-AgeLaw, Law = AgeDensity, Prior
+class ClockModel(NamedTuple):
+    """A clock by its name, with the priors of its values and of the ages."""
+
+    name: str
+    priors: Mapping[str, Prior]
+
+    @property
+    def timed(self) -> list[str]:
+        """The values whose priors are given per unit of time."""
+        names = [PER_UNIT_OF_TIME.get(name) for name in ("depth", *CLOCKS[self.name])]
+        return [name for name in names if name and name in self.priors]

@@ -14,7 +14,7 @@ from dendropy_cir.models.clock_priors import CLOCKS
 from dendropy_cir.report.files import as_lines, tsv
 from dendropy_cir.report.fits import tree_from
 
-_PLAIN = ("clock", "converged", "n_chains", "strict_statistic", "determines_b")
+_PLAIN = ("clock", "converged", "n_chains", "strict_statistic", "determines_b", "hessian")
 _DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock", "conflicts")
 _BY_NODE = ("bias", "removable")
 
@@ -35,6 +35,7 @@ def node_records(dates: Dates) -> list[dict[str, Any]]:
     columns |= {
         name: values.tolist() for name in _BY_NODE if (values := getattr(dates, name)) is not None
     }
+    columns |= {"hpd_lower": dates.hpd[:, 0].tolist(), "hpd_upper": dates.hpd[:, 1].tolist()}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
@@ -111,6 +112,7 @@ def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
         determines_b=None if determined is None else bool(determined),
         notes=tuple(map(str, record["notes"])),
         fit=fit,
+        hessian=None if record.get("hessian") is None else str(record["hessian"]),
         bias=bias,
         prior_ages=prior,
         removable=removable,

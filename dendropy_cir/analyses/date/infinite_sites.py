@@ -10,7 +10,7 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.age_density import AgeDensity
-from dendropy_cir.models.clock_priors import FIXED, GAMMA, Prior
+from dendropy_cir.models.clock_priors import FIXED, GAMMA, MULTIPLICATIVE, ClockModel, Prior
 
 _DRAWS = 200
 _GRID = np.linspace(-8, 8, 481)  # of the scale's log, in the least posterior sd of a log age
@@ -20,14 +20,14 @@ def removable_shares(
     ages: Floats,
     parameters: Mapping[str, Floats],
     calibrations: Mapping[int, AgeDensity],
-    priors: Mapping[str, Prior],
+    clock: ClockModel,
 ) -> Floats:
     """For each age, the share of its log's posterior sd that more sequence is expected to remove.
 
     ``calibrations`` are by the column of ``ages``.
     """
     spreads, variances = np.log(ages).std(axis=0), []
-    timed = [name for name in ("rate", "b") if name in priors]
+    priors, timed = clock.priors, clock.timed
     if any(priors[name].kind == FIXED for name in timed):  # which would give the scale too
         return np.ones(len(spreads))
     logs = _GRID * spreads.min()
@@ -52,8 +52,11 @@ def _log_density_of_log(prior: Prior, logs: Floats) -> Floats:
 def _birth_death(prior: Prior, ages: Floats, calibrated: list[int]) -> Floats:
     """The log density of the free ages' logs, but for a constant, in rows that are multiples."""
     net, sampled = prior.first - prior.second, prior.first * prior.third
-    ends = sorted({*calibrated, ages.shape[1] - 1}, key=lambda column: ages[0, column])
+    # In the multiplicative form all ages have the kernel, in one interval up to the root.
+    given = [] if prior.kind == MULTIPLICATIVE else calibrated
+    ends = sorted({*given, ages.shape[1] - 1}, key=lambda column: ages[0, column])
     free = np.delete(ages, ends, axis=1)
+    uncalibrated = np.delete(ages, [*calibrated, ages.shape[1] - 1], axis=1)
     places = np.searchsorted(ages[0, ends], free[0])
 
     def grown(times: Floats) -> Floats:
@@ -63,4 +66,4 @@ def _birth_death(prior: Prior, ages: Floats, calibrated: list[int]) -> Floats:
     masses = net * bottoms + np.log(grown(tops - bottoms))
     masses -= np.log1p(sampled * grown(tops)) + np.log1p(sampled * grown(bottoms))
     kernels = net * free - 2 * np.log1p(sampled * grown(free))
-    return np.asarray((kernels + np.log(free) - masses[:, places]).sum(axis=1))
+    return np.asarray((kernels - masses[:, places]).sum(axis=1) + np.log(uncalibrated).sum(axis=1))

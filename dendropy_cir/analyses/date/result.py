@@ -1,5 +1,6 @@
 """The result of ``date``, its table, and the chronogram."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -34,7 +35,7 @@ class Dates(Tabular, Picklable):
     tree
         The chronogram at the median ages. Each node has ``age``, and annotations for FigTree.
     clock
-        ``"cir"``, ``"independent"``, ``"mixed"`` or ``"strict"``.
+        ``"cir"``, ``"independent"``, ``"geometric"``, ``"mixed"`` or ``"strict"``.
     ages
         The ages, as draws × ``nodes``.
     branch_rates
@@ -58,15 +59,15 @@ class Dates(Tabular, Picklable):
         The priors by name, as text.
     strict_statistic
         The likelihood-ratio statistic of free lengths against a strict clock; ``None`` without
-        data. With ``clock_each``, each partition has its own free lengths.
+        sequences. With ``clock_each``, each partition has its own free lengths.
     determines_b
         Whether the data at least halve the prior's standard deviation of log b, or of log turnover;
         ``None`` without data, or if b is not estimated.
     fit
-        The maximum-likelihood fit with free branch lengths; ``None`` without data.
+        The maximum-likelihood fit with free branch lengths; ``None`` without sequences.
     bias
         An estimate of how much too old the approximate likelihood makes each mean age; ``None``
-        without data.
+        without sequences.
     prior_ages
         Draws of the ages from the effective prior; ``None`` without data or calibrations.
     removable
@@ -74,6 +75,8 @@ class Dates(Tabular, Picklable):
         calibrations, and ``clock_each`` or a strict clock; otherwise it is ``None``.
     partition_rates
         With ``clock_each``, each partition's posterior mean rate on each of ``edges``, by its name.
+    hessian
+        The name of the ``in.BV`` that stood for the sequences, if one did.
     superseded
         Of a loaded result, the numbers that an older release stored and that have no field now.
     """
@@ -97,6 +100,7 @@ class Dates(Tabular, Picklable):
     prior_ages: Floats | None = field(default=None, repr=False)
     removable: Floats | None = field(default=None, repr=False)
     partition_rates: Mapping[str, Floats] | None = field(default=None, repr=False)
+    hessian: str | None = field(default=None, repr=False)
     superseded: Mapping[str, float] = field(default_factory=dict, repr=False)
     _strict_degrees: int | None = field(default=None, repr=False)
 
@@ -120,29 +124,43 @@ class Dates(Tabular, Picklable):
         """The central 95% credible interval of each age, as nodes × 2."""
         return np.asarray(np.quantile(self.ages, _ENDS, axis=0).T)
 
+    @cached_property
+    def hpd(self) -> Floats:
+        """The 95% interval of highest posterior density of each age, as nodes × 2.
+
+        It is the shortest that holds 95% of the draws, as in MCMCTree and Tracer.
+        """
+        return shortest_intervals(self.ages)
+
+    @property
+    def _has_data(self) -> bool:
+        return self.fit is not None or self.hessian is not None
+
     @property
     def strict_p_value(self) -> float | None:
-        """The p-value of a strict clock against free lengths; ``None`` without data."""
+        """The p-value of a strict clock against free lengths; ``None`` without sequences."""
         if self.strict_statistic is None:
             return None
         return float(chdtrc(self._degrees_of_freedom, self.strict_statistic))
 
     @property
     def rejects_strict_clock(self) -> bool | None:
-        """Whether ``strict_p_value`` is at most 0.05; ``None`` without data."""
+        """Whether ``strict_p_value`` is at most 0.05; ``None`` without sequences."""
         return None if self.strict_p_value is None else self.strict_p_value <= SIGNIFICANCE
 
     @property
     def verdict(self) -> str:
         """Whether the data reject a strict clock, and what they say of inherited rates."""
-        if self.strict_statistic is None or self.strict_p_value is None:
+        if not self._has_data:
             return verdict.PRIOR_ONLY + verdict.prior_odds_sentence(
                 self.parameters.get("inherited")
             )
-        test = (self.strict_statistic, self._degrees_of_freedom, self.strict_p_value)
-        clock_text = verdict.strict_clock_sentence(
-            self.clock, bool(self.rejects_strict_clock), *test
-        )
+        if self.strict_statistic is None or self.strict_p_value is None:
+            clock_text = verdict.hessian_sentence(self.clock, str(self.hessian))
+        else:
+            test = (self.strict_statistic, self._degrees_of_freedom, self.strict_p_value)
+            rejected = bool(self.rejects_strict_clock)
+            clock_text = verdict.strict_clock_sentence(self.clock, rejected, *test)
         duration = float(np.median([edge.length for edge in self.edges]))
         clock_text += verdict.inherited_sentence(self.parameters, duration)
         return for_console(
@@ -156,7 +174,7 @@ class Dates(Tabular, Picklable):
 
     @cached_property
     def _conflicts(self) -> Conflicts:
-        prior = self.prior_ages if self.fit else self.ages
+        prior = self.prior_ages if self._has_data else self.ages
         return conflicts_of(self.names, self.calibrations, self.ages, prior)
 
     @property
@@ -184,17 +202,18 @@ class Dates(Tabular, Picklable):
             [f"{r_hat:.3f}" for r_hat in self.r_hat],
             [calibration or "" for calibration in self.calibrations],
         ]
-        header = ["", "ancestor of", "median", "2.5%", "97.5%", *["removable"] * len(shares)]
-        header += ["ESS", "R-hat", "calibration"]
+        header = ["", "ancestor of", "median", "2.5%", "97.5%", "mean", "HPD from", "to"]
+        header += [*["removable"] * len(shares), "ESS", "R-hat", "calibration"]
         rows = [list(row) for row in zip(*columns, strict=True)][::-1]
-        rows += [
-            [name, verdict.MEANINGS.get(name, ""), *_summary(draws), *[""] * (len(header) - 5)]
-            for name, draws in self.parameters.items()
-            if name in verdict.MEANINGS or len(self.partition_rates or ()) <= _MOST_LISTED
-        ]
+        meanings = verdict.meanings(self.clock)
+        for name, draws in self.parameters.items():
+            if name in meanings or len(self.partition_rates or ()) <= _MOST_LISTED:
+                row = [name, meanings.get(name, ""), *_summary(draws)]
+                rows.append(row + [""] * (len(header) - len(row)))
         run_text = verdict.convergence_sentence(self.n_chains, len(self.ages), self.converged)
-        if self.fit and self.bias is not None:
-            run_text += verdict.errors_sentence(self.fit.name, self.ages, self.ess, self.bias)
+        if self._has_data:
+            model = self.fit.name if self.fit else None
+            run_text += verdict.errors_sentence(model, self.ages, self.ess, self.bias)
             run_text += verdict.integral_sentence(self.parameters.get("alpha"))
         notes = [self.verdict, *self.notes, *self.conflicts]
         if self.removable is not None:
@@ -204,29 +223,44 @@ class Dates(Tabular, Picklable):
 
 
 def _summary(draws: Floats) -> list[str]:
-    """The median and the 95% interval of some draws, as cells of the table."""
-    return [f"{value:.4g}" for value in np.quantile(draws, (0.5, *_ENDS))]
+    """The median, the central interval, the mean and the HPD interval, as cells of the table."""
+    numbers = [*np.quantile(draws, (0.5, *_ENDS)), draws.mean(), *shortest_intervals(draws)]
+    return [f"{number:.4g}" for number in numbers]
+
+
+def shortest_intervals(draws: Floats) -> Floats:
+    """The shortest interval that holds 95% of the draws: of a vector, or for each column."""
+    ordered = np.sort(draws, axis=0)
+    span = math.ceil((_ENDS[1] - _ENDS[0]) * len(draws) - 1e-9) - 1
+    starts = (ordered[span:] - ordered[: len(draws) - span]).argmin(axis=0)
+    return np.take_along_axis(ordered, np.array([starts, starts + span]), axis=0).T
 
 
 def chronogram(rooted: dendropy.Tree, ages: Floats, branch_rates: Floats) -> dendropy.Tree:
     """Copy the tree at its median ages, with ``age`` and FigTree's annotations on the nodes."""
     tree = copy_tree(rooted)
-    nodes, ends = list(tree.postorder_node_iter()), np.quantile(ages, (0.5, *_ENDS), axis=0)
+    nodes = list(tree.postorder_node_iter())
     for node in nodes:
         node.age = 0.0
-    for node, (median, *interval) in zip(
-        tree.postorder_internal_node_iter(), ends.T.tolist(), strict=True
-    ):
-        node.age = median
-        _annotate(node, "height", median, interval)
-    rates = np.quantile(branch_rates, (0.5, *_ENDS), axis=0).T.tolist()
-    for node, (median, *interval) in zip(nodes[:-1], rates, strict=True):
+    heights = _annotate(list(tree.postorder_internal_node_iter()), "height", ages)
+    for node, height in zip(tree.postorder_internal_node_iter(), heights, strict=True):
+        node.age = height
+    _annotate(nodes[:-1], "rate", branch_rates)
+    for node in nodes[:-1]:
         node.edge.length = node.parent_node.age - node.age
-        _annotate(node, "rate", median, interval)
     return tree
 
 
-def _annotate(node: dendropy.Node, name: str, median: float, interval: list[float]) -> None:
-    for key, value in ((name, median), (f"{name}_95%", interval)):
-        node.annotations.drop(name=key)
-        node.annotations.add_new(key, value)
+def _annotate(nodes: list[dendropy.Node], name: str, draws: Floats) -> list[float]:
+    """Put each column's median and two intervals on its node; return the medians."""
+    medians: list[float] = np.median(draws, axis=0).tolist()
+    summaries = {
+        name: medians,
+        f"{name}_95%": np.quantile(draws, _ENDS, axis=0).T.tolist(),
+        f"{name}_95%_HPD": shortest_intervals(draws).tolist(),
+    }
+    for key, values in summaries.items():
+        for node, value in zip(nodes, values, strict=True):
+            node.annotations.drop(name=key)
+            node.annotations.add_new(key, value)
+    return medians

@@ -1,6 +1,5 @@
 """Run the jobs of a dating a round at a time: in parallel, with checkpoints and progress."""
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dendropy_cir.clock.correction import Runner
+from dendropy_cir.clock.chains import Runner
 from dendropy_cir.common.steps import Result, Steps
 from dendropy_cir.parallel.blas import one_blas_thread
 from dendropy_cir.parallel.jobs import Kept, run_jobs
@@ -23,13 +22,15 @@ def job_runner(
     steps: Steps, threads: int, executor: Executor | None, progress: Progress
 ) -> Iterator[Runner]:
     """Provide a function that runs a round of jobs, or reads their results from the checkpoint."""
-    rounds = itertools.count()
+    of_round = steps
 
     def run(
         work: Callable[[Any], Result], jobs: Sequence[Any], kind: type[Result], status: str
     ) -> list[Result]:
-        # The run is deterministic, so a job's place in it stands for all that came before.
-        of_round = steps.of(next(rounds))
+        # The run is deterministic, so the kinds and sizes of the rounds so far stand for their
+        # inputs. A longer run then shares all the rounds with which a shorter one began.
+        nonlocal of_round
+        of_round = of_round.of(work.__name__, [getattr(job, "n_draws", 0) for job in jobs])
         jobs = list(map(_portable, jobs)) if executor else jobs
         kept = Kept(kind, of_round.of)
         found = run_jobs(partial(_quietly, work), jobs, executor, progress, status, kept=kept)

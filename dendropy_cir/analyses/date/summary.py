@@ -19,7 +19,7 @@ from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.trees.copies import label_of
 from dendropy_cir.formats.calibrations import is_calibration
 from dendropy_cir.models.age_density import AgeDensity
-from dendropy_cir.models.clock_priors import FIXED, GAMMA, Prior
+from dendropy_cir.models.clock_priors import FIXED, GAMMA, ClockModel, Prior
 
 _NARROWED = 0.5  # the share of the prior's spread that is left, if the data determine a value
 
@@ -30,8 +30,7 @@ class Dating(NamedTuple):
     tree: dendropy.Tree
     arrays: TreeArrays
     calibrations: Mapping[int, AgeDensity]
-    clock: str
-    priors: Mapping[str, Prior]
+    clock: ClockModel
     plan: Plan
 
 
@@ -41,11 +40,13 @@ def dates_from(
     effective: Sample | None = None,
     fit: Fit | None = None,
     lengths: Lengths | None = None,
+    hessian: str | None = None,
 ) -> Dates:
     """Summarise the draws of the posterior, and any of the effective prior."""
+    has_data, (clock, priors) = lengths is not None, asked.clock
     lengths = lengths or Lengths(np.zeros(0))
     ages, values, rates = (np.vstack([*each]) for each in (found.ages, found.values, found.rates))
-    parameters, priors = _parameters(asked.clock, values, lengths.names, fit), asked.priors
+    parameters = _parameters(clock, values, lengths.names, fit)
     tree = chronogram(asked.tree, ages, rates)
     for node in tree.preorder_internal_node_iter():
         if is_calibration(label_of(node)):
@@ -58,10 +59,10 @@ def dates_from(
     count, inner = ages.shape[1], np.unique(asked.arrays.parents[:-1]).tolist()
     columns = {inner.index(node): density for node, density in asked.calibrations.items()}
     # Under one relaxed clock for all sites, no amount of them gives the ratios of the ages.
-    has_limit = bool(fit and columns and (lengths.names or asked.clock == "strict"))
+    has_limit = bool(has_data and columns and (lengths.names or clock == "strict"))
     return Dates(
         tree=tree,
-        clock=asked.clock,
+        clock=clock,
         ages=ages,
         branch_rates=rates,
         parameters=parameters,
@@ -73,12 +74,13 @@ def dates_from(
         priors={name: str(prior) for name, prior in priors.items()},
         strict_statistic=lengths.strict_statistic,
         _strict_degrees=lengths.strict_degrees,
-        determines_b=_determines_b(priors, parameters.get("b"), ages[:, -1]) if fit else None,
+        determines_b=_determines_b(priors, parameters.get("b"), ages[:, -1]) if has_data else None,
         notes=tuple(notes),
         fit=fit,
+        hessian=hessian,
         bias=found.bias if fit else None,
         prior_ages=np.vstack([*effective.ages]) if effective else None,
-        removable=removable_shares(ages, parameters, columns, priors) if has_limit else None,
+        removable=removable_shares(ages, parameters, columns, asked.clock) if has_limit else None,
         partition_rates=dict(zip(lengths.names, found.locus_rates, strict=False)) or None,
     )
 
@@ -87,7 +89,7 @@ def _parameters(
     clock: str, values: Floats, loci: tuple[str, ...], fit: Fit | None
 ) -> dict[str, Floats]:
     """The clock's values by name: means over the loci, the shared, and each locus's own."""
-    count, by_locus = len(loci) or 1, ["rate", "sigma2"][: 1 + (clock in ("independent", "mixed"))]
+    count, by_locus = len(loci) or 1, ["rate"] if clock in ("cir", "strict") else ["rate", "sigma2"]
     *own, shared = np.split(values, count * np.arange(1, len(by_locus) + 1), axis=1)
     found = {name: table.mean(axis=1) for name, table in zip(by_locus, own, strict=True)}
     found |= dict(zip(("alpha", "b", "inherited"), shared.T, strict=False))

@@ -8,12 +8,13 @@ import numpy as np
 from dendropy_cir.analyses.fit.result import Fit
 from dendropy_cir.clock.sample import MOST_BIAS, MOST_DIVERGENT, MOST_R_HAT, Plan, Sample
 from dendropy_cir.common.types import Floats
+from dendropy_cir.models.clock_priors import PER_UNIT_OF_TIME
 
 _LEAST_KEPT = 0.1  # the autocorrelation of the rate along a branch, if it counts as inherited
 _LEAST_ALPHA = 0.5
 _DOUBT = 0.05  # the posterior probability of the other kind of clock
 PRIOR_ONLY = "No data were used: these ages are what the calibrations and priors imply together."
-MEANINGS = {
+_MEANINGS = {
     "rate": "(per site and unit of time)",
     "sigma2": "(variance of independent log rates)",
     "alpha": "(1 / variance of relative rates)",
@@ -22,7 +23,25 @@ MEANINGS = {
     "index_of_dispersion": "(of changes at one site)",
     "alignment_dispersion": "(of changes at all sites)",
 }
-_PRIOR_NAMES = {"depth": "depth (rate × root age)", "turnover": "turnover (b × root age)"}
+_PRIOR_NAMES = {name: f"{name} ({timed} × root age)" for name, timed in PER_UNIT_OF_TIME.items()}
+
+
+def meanings(clock: str) -> dict[str, str]:
+    """What each of a clock's values is, for the table."""
+    if clock == "geometric":
+        return _MEANINGS | {"sigma2": "(of log rate, per unit of time)"}
+    return _MEANINGS
+
+
+def hessian_sentence(clock: str, name: str) -> str:
+    """Say that a file stood for the sequences, and what follows from that."""
+    text = (
+        f"The likelihood is MCMCTree's approximation from {name}. Without the sequences, its error "
+        "is not known, and a strict clock is not tested."
+    )
+    if clock == "strict":
+        text += " If the data reject one, the approximation is poor under it."
+    return text
 
 
 def strict_clock_sentence(
@@ -118,14 +137,18 @@ def infinite_sites_sentence(ages: Floats, removable: Floats) -> str:
     )
 
 
-def errors_sentence(model: str, ages: Floats, ess: Floats, bias: Floats) -> str:
-    """Say how far the mean ages may be off, by chance and by the approximate likelihood."""
+def errors_sentence(model: str | None, ages: Floats, ess: Floats, bias: Floats | None) -> str:
+    """Say how far the mean ages may be off: by chance, and by our approximate likelihood."""
     widths = _widths(ages)
     varies = widths > 0
     chance = 2 * (ages.std(axis=0) / np.sqrt(np.maximum(ess, 1)))[varies] / widths[varies]
+    text = (
+        f" As a share of its interval, a mean age may be off by up to {chance.max():.1%} by chance"
+    )
+    if bias is None:
+        return f"{text}."
     return (
-        f" As a share of its interval, a mean age may be off by up to {chance.max():.1%} by "
-        f"chance, and by about {(abs(bias[varies]) / widths[varies]).max():.1%} at most through "
+        f"{text}, and by about {(abs(bias[varies]) / widths[varies]).max():.1%} at most through "
         f"the approximation to the likelihood under {model}."
     )
 

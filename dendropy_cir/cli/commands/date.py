@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from dendropy_cir.cli.flags import (
     CHOICE_HELP,
@@ -13,6 +14,10 @@ from dendropy_cir.cli.flags import (
     at_least,
 )
 from dendropy_cir.common.errors import InputError
+
+if TYPE_CHECKING:
+    from dendropy_cir.cli.control import ControlFile
+    from dendropy_cir.data.hessian import Hessian
 
 SUMMARY = "date a rooted tree, with a rate that changes among its lineages"
 
@@ -27,6 +32,11 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     add_inputs(parser)
     parser.add_argument("-m", "--model", help=CHOICE_HELP)
+    parser.add_argument(
+        "--hessian",
+        metavar="FILE",
+        help="use MCMCTree's approximate likelihood from this in.BV, in place of the sequences",
+    )
     parser.add_argument(
         "--calibrations",
         metavar="FILE",
@@ -47,7 +57,7 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--clock",
         action=Given,
-        choices=("cir", "independent", "mixed", "strict"),
+        choices=("cir", "independent", "geometric", "mixed", "strict"),
         default="cir",
         help="(cir)",
     )
@@ -60,9 +70,9 @@ def add_flags(parser: ArgumentParser) -> None:
         "--prior",
         action="append",
         metavar="NAME=PRIOR",
-        help="for depth or rate, sigma2, alpha, turnover or b: 'gamma(shape,rate)', "
+        help="for depth or rate, diffusion or sigma2, alpha, turnover or b: 'gamma(shape,rate)', "
         "'lognormal(median,sd)' or a number; for growth a number, or else for ages "
-        "'birth_death(birth,death,sampled)'; may be repeated",
+        "'birth_death(birth,death,sampled)' or 'multiplicative_birth_death(...)'; may be repeated",
     )
     parser.add_argument(
         "--prior-only", action="store_true", help="use no data, to see what the priors imply"
@@ -86,7 +96,8 @@ def add_flags(parser: ArgumentParser) -> None:
     add_outputs(
         parser,
         "PREFIX.json, the ages as PREFIX.tsv, PREFIX.nex for FigTree and PREFIX.log for Tracer. "
-        "The same command then resumes an interrupted run",
+        "The same command then resumes an interrupted run, or with a larger --max-draws extends "
+        "one that did not converge",
         "the chronogram",
     )
     parser.add_argument(
@@ -108,6 +119,23 @@ def _priors(listed: Iterable[str]) -> dict[str, str]:
     return priors
 
 
+def _hessian(arguments: Namespace, control: "ControlFile | None") -> "Hessian":
+    """Read ``--hessian``, for the type of data that the flags or else the control file give."""
+    from dendropy_cir.cli.files import alignment_from
+    from dendropy_cir.cli.streams import note
+    from dendropy_cir.data.hessian import read_hessian
+    from dendropy_cir.formats.source import Source
+
+    data_type = arguments.data_type
+    if arguments.alignment and not data_type:
+        data_type = alignment_from(Source(arguments.alignment), arguments).data_type
+    if control:
+        return control.hessian(data_type)
+    if not data_type:
+        note(f"{arguments.hessian} is taken to be of DNA; if not, say so with --data-type")
+    return read_hessian(arguments.hessian, data_type or "dna")
+
+
 def run(arguments: Namespace) -> None:
     """Sample the ages of the nodes, and print, write and plot them."""
     from dendropy_cir.analyses.date.run import date
@@ -124,13 +152,21 @@ def run(arguments: Namespace) -> None:
     control = ControlFile(arguments) if arguments.control else None
     priors, root_age = _priors(arguments.prior or []), arguments.root_age
     outputs, model, alignment = Outputs(arguments, ".json", ".tsv", ".nex", ".log"), None, None
+    hessian = None
     if arguments.prior_only and (arguments.trees or arguments.alignment) and not arguments.prune:
         trees = trees_from(Source(arguments.trees or arguments.alignment), arguments)
+    elif arguments.hessian:
+        if not (arguments.trees or arguments.alignment):
+            raise InputError("give the rooted tree with -t")
+        trees = trees_from(Source(arguments.trees or arguments.alignment), arguments)
+        model, hessian = arguments.model, _hessian(arguments, control)
     elif arguments.alignment or arguments.partitions:
         model = None if arguments.prior_only else one_model(arguments)
         alignment, trees = read_inputs(arguments, prune=False)
     else:
-        raise InputError("give the alignment with -s, or the tree with -t and --prior-only")
+        raise InputError(
+            "give the alignment with -s, or the tree with -t and --hessian or --prior-only"
+        )
     if control:
         alignment = alignment and control.chosen_sites(alignment)
         priors, root_age = control.priors(priors), control.root_age(only_tree(trees))
@@ -146,7 +182,8 @@ def run(arguments: Namespace) -> None:
             outgroup=arguments.outgroup and [n.strip() for n in arguments.outgroup.split(",")],
             prune=arguments.prune,
             clock=arguments.clock,
-            clock_each=bool(arguments.clock_each),
+            clock_each=arguments.clock_each,
+            hessian=hessian,
             priors=priors,
             prior_only=arguments.prior_only,
             n_chains=arguments.chains,

@@ -29,8 +29,8 @@ class AgePrior(NamedTuple):
     tables: Floats
     counts: Floats  # of the uncalibrated ages that such a node is the oldest of
     growth: float
-    # Under the birth–death prior: the nodes that end its intervals, and its numbers.
-    ends: Ints
+    is_multiplicative: bool  # whether it is that form of the birth–death prior
+    ends: Ints  # under the conditional form, the nodes that end its intervals
     net_rate: float  # births less deaths
     sampled_rate: float  # births times the sampled fraction
     roundings: Floats  # of its steps: for each inner node, a logistic scale of the log age

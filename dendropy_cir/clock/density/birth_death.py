@@ -1,9 +1,13 @@
-"""MCMCTree's prior of the uncalibrated ages given the calibrated ones, compiled.
+"""MCMCTree's two birth–death priors of the ages, compiled.
 
-The calibrated ages and the root's cut time into intervals (Yang and Rannala 2006). The k free ages
-in one have the density k! Π g(t) / ΔG ** k, where g is the birth–death kernel and ΔG its mass
-there. That is Π g(t) w / ΔG, averaged over an exponential weight w, and the sampler moves w too.
-The density steps where a free age passes a calibrated one, and those steps are rounded.
+In the conditional one, the calibrated ages and the root's cut time into intervals (Yang and Rannala
+2006). The k free ages in one have the density k! Π g(t) / ΔG ** k, where g is the birth–death
+kernel and ΔG its mass there. That is Π g(t) w / ΔG, averaged over an exponential weight w, and the
+sampler moves w too. The density steps where a free age passes a calibrated one, and those steps are
+rounded.
+
+In the multiplicative one, every age below the root has the kernel's density given the root's, and
+the calibrations' densities multiply that.
 """
 
 import math
@@ -50,13 +54,11 @@ def add_birth_death(
         total += log_weights[at] - math.exp(log_weights[at])
     for node in range(len(prior.parents) - 1):
         if prior.inner[node] >= 0 and prior.calibrated[node] < 0:
-            age, net, sampled = nodes[AGE, node], prior.net_rate, prior.sampled_rate
-            width = prior.roundings[prior.inner[node]]
+            age, width = nodes[AGE, node], prior.roundings[prior.inner[node]]
             log_height, by_log = _rounded(math.log(age), width, intervals)
-            grown = age if net == 0 else math.expm1(net * age) / net
-            total += log_height + net * age - 2 * math.log1p(sampled * grown)
-            kernel = net - 2 * sampled * (1 + net * grown) / (1 + sampled * grown)
-            nodes[BY_AGE, node] += by_log / age + kernel
+            log_kernel, by_age = _log_kernel(age, prior.net_rate, prior.sampled_rate)
+            total += log_height + log_kernel
+            nodes[BY_AGE, node] += by_log / age + by_age
     for at in range(count):
         by_height, node = intervals[_BY_LOG_HEIGHT, at], order[at]
         gradient[at] = by_height + 1 - math.exp(log_weights[at])
@@ -65,6 +67,29 @@ def add_birth_death(
         if at > 0:
             nodes[BY_AGE, order[at - 1]] += by_height * intervals[_PER_START, at]
     return total
+
+
+@compiled
+def add_multiplicative(prior: AgePrior, nodes: Floats) -> float:
+    """The log of the multiplicative prior without the calibrations; adds to ``nodes[BY_AGE]``."""
+    root, total = len(prior.parents) - 1, 0.0
+    for node in range(root):
+        if prior.inner[node] >= 0:
+            log_kernel, by_age = _log_kernel(nodes[AGE, node], prior.net_rate, prior.sampled_rate)
+            total += log_kernel
+            nodes[BY_AGE, node] += by_age
+    ends = variable(0.0, 0), variable(nodes[AGE, root], 1)
+    mass = _log_mass(*ends, prior.net_rate, prior.sampled_rate)
+    nodes[BY_AGE, root] -= prior.inner[root] * partial_of(mass, 1)
+    return float(total - prior.inner[root] * value_of(mass))
+
+
+@compiled
+def _log_kernel(age: float, net_rate: float, sampled_rate: float) -> tuple[float, float]:
+    """The log of the birth–death kernel at an age, and its derivative."""
+    grown = _grown(age, net_rate)
+    by_age = net_rate - 2 * sampled_rate * (1 + net_rate * grown) / (1 + sampled_rate * grown)
+    return net_rate * age - 2 * math.log1p(sampled_rate * grown), by_age
 
 
 @compiled

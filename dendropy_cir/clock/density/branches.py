@@ -16,11 +16,13 @@ SPAN, BY_SPAN, DRIFTED, BY_DRIFTED, LENGTH = range(5)
 # The rows by group, in the same array.
 LOG_TOTAL, BY_LOG_TOTAL, N_BRANCH_ROWS = range(5, 8)
 
-# The rows of a locus's constants by group. SIZE counts its branches. The next three belong to the
-# approximate likelihood, and so to the group's sum there. The rest are Gaussian guesses at it, in
-# the log and in the square root of the length, which shape the coordinates and no density.
-SIZE, CENTRE, POWER, SLOPE, LOG_PRECISION, LOG_INFORMATION, ROOT, ROOT_PRECISION = range(8)
-N_CONSTANTS = 8
+# The rows of a locus's constants by group. SIZE counts its branches. The next five belong to the
+# approximate likelihood, and so to the group's sum there. ANGLE and TURN are the arcsine transform
+# at the centre, and its derivative by the log length.
+SIZE, CENTRE, POWER, SLOPE, ANGLE, TURN = range(6)
+# Gaussian guesses at that likelihood, in the log and in the square root of the length. They shape
+# the coordinates, and no density.
+LOG_PRECISION, LOG_INFORMATION, ROOT, ROOT_PRECISION, N_CONSTANTS = range(6, 11)
 
 
 @compiled

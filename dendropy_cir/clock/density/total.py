@@ -1,7 +1,8 @@
 """The log posterior density of the clock and its gradient, compiled.
 
 A position holds the coordinates of the ages, of any birth–death weights, and of the clock's values.
-Each locus's own follow: those of its CIR path, and those of its lognormal factors.
+Each locus's own follow: those of its CIR path and of its lognormal factors, or those of its
+geometric Brownian path.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from dendropy_cir.clock.density import ages, branches, coordinates
 from dendropy_cir.clock.density.ages import AGE, BY_AGE, BY_DURATION, DURATION, AgePrior
-from dendropy_cir.clock.density.birth_death import add_birth_death
+from dendropy_cir.clock.density.birth_death import add_birth_death, add_multiplicative
 from dendropy_cir.clock.density.branches import (
     BY_DRIFTED,
     BY_LOG_TOTAL,
@@ -18,6 +19,7 @@ from dendropy_cir.clock.density.branches import (
     LOG_TOTAL,
     SPAN,
 )
+from dendropy_cir.clock.density.geometric import draw_geometric, pull_back_geometric
 from dendropy_cir.clock.density.lognormal import draw_factors, pull_back_factors
 from dendropy_cir.clock.density.path import PathValues, PathWork, draw_path, pull_back_path
 from dendropy_cir.common.types import Floats, Ints
@@ -25,13 +27,18 @@ from dendropy_cir.likelihood.engine.compiler import compiled, entry_point, summi
 from dendropy_cir.models.clock_priors import FIXED, GAMMA
 
 RATE, SIGMA2, ALPHA, B = range(4)  # the kinds of values
+# The columns of a kind's prior: the four of a ``Prior``; 1 if that is the prior of the value times
+# the root's age; and 1 if the value is per unit of time.
+FORM, _FIRST, _SECOND, _CONCENTRATION, PER_ROOT, IS_TIMED, N_PRIOR_COLUMNS = range(7)
+N_SHARED_ROWS = 4  # of the scratch array; those of the lognormal factors follow
 
 
 class Clock(NamedTuple):
     """A clock's priors and its loci's approximate likelihoods, as arrays."""
 
     starts: Ints  # where each kind of value starts among them, and where the last ends
-    priors: Floats  # for each kind: a Prior, and 1 if it is of the value times the root's age
+    priors: Floats  # kinds × the columns above
+    is_geometric: bool
     groups: Ints  # loci × branches
     n_seen: Ints  # for each locus, how many groups its data bear on; they come first
     known: Floats  # loci × constants × groups
@@ -39,6 +46,7 @@ class Clock(NamedTuple):
     pairs: Ints  # 2 × the other terms of the sums: the group whose sum it is, and the one added
     weights: Floats  # of those terms
     ends: Ints  # where each locus's terms start, and where the last's end
+    saturations: Floats  # of each locus, as in ``Surrogate``
     levels: Floats  # as in ``coordinates``; empty unless both alpha and b are sampled
 
 
@@ -70,6 +78,8 @@ def log_density(
         weights, by_weights = position[start:first], gradient[start:first]
         scratch = work.intervals, work.numbers[1]
         total += add_birth_death(weights, prior, nodes, *scratch, by_weights)
+    elif prior.is_multiplicative:
+        total += add_multiplicative(prior, nodes)
     else:
         total += ages.add_free_ages(prior, nodes, floors)
     time, start = 0.0, first + clock.starts[-1]
@@ -83,12 +93,16 @@ def log_density(
     for kind in range(4):
         total += _draw_values(logs, kind, clock, nodes[AGE, root], time, work.values)
     for locus in range(len(clock.groups)):
-        term, size = _locus(position[start:], locus, prior, clock, work, path, gradient[start:])
+        own, by_own = position[start:], gradient[start:]
+        if clock.is_geometric:
+            term, size = _geometric_locus(own, locus, prior, clock, work, path, by_own)
+        else:
+            term, size = _locus(own, locus, prior, clock, work, path, by_own)
         total, start = total + term, start + size
     for kind in range(4):
         by_time, by_root = _pull_back_values(kind, clock, work.values, gradient[first:])
-        if kind in (RATE, B):
-            nodes[BY_AGE, root] += by_root * clock.priors[kind, 4] / nodes[AGE, root]
+        if clock.priors[kind, IS_TIMED]:
+            nodes[BY_AGE, root] += by_root * clock.priors[kind, PER_ROOT] / nodes[AGE, root]
             for node in range(root):
                 nodes[BY_DURATION, node] += by_time / time
     if len(clock.levels):
@@ -111,26 +125,28 @@ def _draw_values(
 ) -> float:
     """Fill in the loci's values of one kind, and return the log density of their coordinates.
 
-    Their mean has the prior, and their shares are Dirichlet. A rate's coordinate is the log of its
-    product with the tree's total time, which the data know far better than either. The mean of a
-    fixed value's coordinates is idle.
+    Their mean has the prior, and their shares are Dirichlet. The coordinate of a value per unit of
+    time is the log of its product with the tree's total time, which the data know far better than
+    either. The mean of a fixed value's coordinates is idle.
     """
     start, stop, prior = clock.starts[kind], clock.starts[kind + 1], clock.priors[kind]
     if start == stop:
         return 0.0
-    mean, total, unit = 0.0, 0.0, root if prior[4] else 1.0
+    mean, total, unit = 0.0, 0.0, root if prior[PER_ROOT] else 1.0
     for index in range(start, stop):
         values[2, index] = math.exp(position[index])
         mean += values[2, index] / (stop - start)
-    value = prior[1] if prior[0] == FIXED else mean * unit / (time if kind in (RATE, B) else 1.0)
+    value = mean * unit / (time if prior[IS_TIMED] else 1.0)
+    if prior[FORM] == FIXED:
+        value = prior[_FIRST]
     for index in range(start, stop):
         values[2, index] /= mean
         values[0, index], values[1, index] = values[2, index] * value / unit, 0.0
-        total += prior[3] * math.log(values[2, index])
-    if prior[0] == GAMMA:
-        values[3, start] = prior[1] - prior[2] * value
-        return float(total + prior[1] * math.log(value) - prior[2] * value)
-    away, sd = (mean, 1.0) if prior[0] == FIXED else (value / prior[1], prior[2])
+        total += prior[_CONCENTRATION] * math.log(values[2, index])
+    if prior[FORM] == GAMMA:
+        values[3, start] = prior[_FIRST] - prior[_SECOND] * value
+        return float(total + prior[_FIRST] * math.log(value) - prior[_SECOND] * value)
+    away, sd = (mean, 1.0) if prior[FORM] == FIXED else (value / prior[_FIRST], prior[_SECOND])
     values[3, start] = -math.log(away) / sd**2
     return float(total - (math.log(away) / sd) ** 2 / 2)
 
@@ -144,10 +160,16 @@ def _pull_back_values(
     if start == stop:
         return 0.0, 0.0
     by_all, by_prior = _sum(values[1, start:stop]), values[3, start]
-    by_mean = by_prior - (by_all if prior[0] == FIXED else 0.0) - prior[3] * (stop - start)
+    by_mean = (
+        by_prior
+        - (by_all if prior[FORM] == FIXED else 0.0)
+        - prior[_CONCENTRATION] * (stop - start)
+    )
     for index in range(start, stop):
-        gradient[index] = values[1, index] + prior[3] + by_mean * values[2, index] / (stop - start)
-    return (0.0, -by_all) if prior[0] == FIXED else (-by_all - by_prior, by_prior)
+        gradient[index] = (
+            values[1, index] + prior[_CONCENTRATION] + by_mean * values[2, index] / (stop - start)
+        )
+    return (0.0, -by_all) if prior[FORM] == FIXED else (-by_all - by_prior, by_prior)
 
 
 @compiled
@@ -174,7 +196,7 @@ def _locus(
         size += len(prior.parents) + n_groups
     own, sums = position[size:], work.scratch[0]
     if has_factors:
-        total += draw_factors(own, sigma2, groups, known, rows, work.scratch[3:])
+        total += draw_factors(own, sigma2, groups, known, rows, work.scratch[N_SHARED_ROWS:])
     else:
         for group in range(n_groups):
             sums[group] = 0.0
@@ -183,10 +205,10 @@ def _locus(
             sums[group] += rows[DRIFTED, node]
         for group in range(n_groups):
             rows[LOG_TOTAL, group] = math.log(sums[group])
-    total += _likelihood(clock, locus, rows, work.scratch[1], work.scratch[2])
+    total += _likelihood(clock, locus, rows, work.scratch[1:])
     if has_factors:
         by_values[starts[SIGMA2] + locus] += pull_back_factors(
-            own, sigma2, groups, known, rows, work.scratch[3:], gradient[size:]
+            own, sigma2, groups, known, rows, work.scratch[N_SHARED_ROWS:], gradient[size:]
         )
         size += len(groups)
     else:
@@ -208,21 +230,54 @@ def _locus(
     return total, size
 
 
+@compiled
+def _geometric_locus(
+    position: Floats,
+    locus: int,
+    prior: AgePrior,
+    clock: Clock,
+    work: Work,
+    path: PathWork,
+    gradient: Floats,
+) -> tuple[float, int]:
+    """As ``_locus``, under the geometric clock."""
+    groups, known, rows = clock.groups[locus], clock.known[locus], work.rows[locus]
+    rate, sigma2 = work.values[0, locus], work.values[0, clock.starts[SIGMA2] + locus]
+    for node in range(len(groups)):
+        rows[SPAN, node] = rate * work.nodes[DURATION, node]
+    total = draw_geometric(position, sigma2, prior, work.nodes, groups, known, rows, path)
+    total += _likelihood(clock, locus, rows, work.scratch[1:])
+    by_rate, by_sigma2 = pull_back_geometric(
+        position, sigma2, prior, work.nodes, groups, known, rows, path, gradient
+    )
+    work.values[1, locus] += by_rate
+    work.values[1, clock.starts[SIGMA2] + locus] += by_sigma2
+    return total, prior.inner[-1] + len(groups)
+
+
 @summing
-def _likelihood(clock: Clock, locus: int, rows: Floats, moved: Floats, ratios: Floats) -> float:
+def _likelihood(clock: Clock, locus: int, rows: Floats, scratch: Floats) -> float:
     """A ``Surrogate``'s log-likelihood; its derivatives by the log totals are put in ``rows``."""
     count, known, curvature = clock.n_seen[locus], clock.known[locus], clock.curvatures[locus]
     logs, pulls, total = rows[LOG_TOTAL], rows[BY_LOG_TOTAL], 0.0
+    moved, ratios, per_log = scratch[0], scratch[1], scratch[2]
+    saturation = clock.saturations[locus]
     for group in range(len(pulls)):
         pulls[group], ratios[group] = 0.0, 1.0  # of its sum to its own length
     for term in range(clock.ends[locus], clock.ends[locus + 1]):
         group, other = clock.pairs[0, term], clock.pairs[1, term]
         ratios[group] += clock.weights[term] * math.exp(logs[other] - logs[group])
     for group in range(count):
-        power, away = known[branches.POWER, group], logs[group] - known[branches.CENTRE, group]
-        if ratios[group] != 1:
-            away += math.log(ratios[group])
-        here = (math.exp(power * away) - 1) / power
+        if saturation:
+            angle, turn = arcsine(math.exp(logs[group]), saturation)
+            here = (angle - known[branches.ANGLE, group]) / known[branches.TURN, group]
+            per_log[group] = turn / known[branches.TURN, group]
+        else:
+            power, away = known[branches.POWER, group], logs[group] - known[branches.CENTRE, group]
+            if ratios[group] != 1:
+                away += math.log(ratios[group])
+            per_log[group] = math.exp(power * away)
+            here = (per_log[group] - 1) / power
         moved[group], row = here, curvature[group]
         pull = row[group] * here
         for other in range(group):  # the matrix is symmetric, so half of it is read
@@ -232,9 +287,22 @@ def _likelihood(clock: Clock, locus: int, rows: Floats, moved: Floats, ratios: F
     for group in range(count):
         slope, here = known[branches.SLOPE, group], moved[group]
         total += (slope - pulls[group] / 2) * here
-        by_log = (slope - pulls[group]) * (1 + known[branches.POWER, group] * here)
-        pulls[group] = moved[group] = by_log / ratios[group]
+        pulls[group] = moved[group] = (slope - pulls[group]) * per_log[group] / ratios[group]
     for term in range(clock.ends[locus], clock.ends[locus + 1]):
         group, other = clock.pairs[0, term], clock.pairs[1, term]
         pulls[other] += moved[group] * clock.weights[term] * math.exp(logs[other] - logs[group])
     return total
+
+
+@entry_point
+def arcsine(length: float, saturation: float) -> tuple[float, float]:
+    """The transform of a length by dos Reis and Yang (2011), and its derivative by the log length.
+
+    It is 2 arcsin √p, where p is the share of sites that differ if all changes are equally likely,
+    and so tends to the ``saturation``.
+    """
+    differing = -saturation * math.expm1(-length / saturation)
+    left = math.exp(-length / saturation)
+    return 2 * math.asin(math.sqrt(differing)), length * left / math.sqrt(
+        differing * (1 - differing)
+    )

@@ -39,7 +39,7 @@ def plot_calibrations(dates: Dates) -> "list[Axes]":
     across = min(len(columns), _MOST_COLUMNS)
     down = math.ceil(len(columns) / across)
     figure = canvas.new_figure(max(2.5 * across, 4.5), 1.9 * down + 0.6, "constrained")
-    prior, posterior = (dates.prior_ages, dates.ages) if dates.fit else (dates.ages, None)
+    prior, posterior = (dates.prior_ages, dates.ages) if dates._has_data else (dates.ages, None)
     conflicts, clades, names, found = dates._conflicts, dates._clades, dates.names, []
     style = canvas.literal_style([*names, *clades])
     for place, column in enumerate(columns, 1):

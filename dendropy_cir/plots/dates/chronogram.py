@@ -71,7 +71,7 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_xlabel("age" if bounds else "age, as a share of the root's", size=9)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     title = f"Ages under {_CLOCKS.get(dates.clock, f'a {dates.clock}')} clock"
-    title += ", without data" * (not dates.fit) + ", NOT converged" * (not dates.converged)
+    title += ", without data" * (not dates._has_data) + ", NOT converged" * (not dates.converged)
     rows.set_title(ax, title)
     add_colour_bar(ax, branches, "rate, over the tree's mean")
     return ax

@@ -1,0 +1,101 @@
+"""Parse MCMCTree's ``in.BV``, as baseml, codeml and IQ-TREE 3 write it.
+
+Each locus has its number of taxa, its unrooted tree, the branches' lengths, the log-likelihood's
+gradient by those, the word Hessian, and that matrix.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import error_at, errors_in, shown
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.formats.newick import ParsedTree, check_node_count, parse_tree
+
+_LOCUS_START = re.compile(r"^[ \t]*+(\d{1,9})\s++(?=\()", re.MULTILINE)
+# A length is written twice, in the tree and after it, and to five digits at least.
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-4, 1.1e-5
+
+
+class LocusHessian(NamedTuple):
+    """One locus's tree and derivatives. Branch i is that above node i + 1, in preorder."""
+
+    tree: ParsedTree
+    lengths: Floats
+    gradient: Floats
+    hessian: Floats
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of its taxa."""
+        return [str(self.tree.labels[leaf]) for leaf in self.tree.leaves()]
+
+
+def parse_hessians(text: str) -> list[LocusHessian]:
+    """Parse all the loci of a file."""
+    check_node_count(text)
+    starts = list(_LOCUS_START.finditer(text))
+    if not starts or text[: starts[0].start()].strip():
+        raise error_at(text, 0, "expected the number of taxa and then a tree, as in.BV starts")
+    loci, ends = [], [start.start() for start in starts[1:]] + [len(text)]
+    for number, (start, end) in enumerate(zip(starts, ends, strict=True), 1):
+        with errors_in(f"locus {number}"):
+            tree, after_tree = parse_tree(text, start.end())
+            _check_tree(tree, int(start[1]))
+            loci.append(_locus(tree, text[after_tree:end]))
+    return loci
+
+
+def _check_tree(tree: ParsedTree, n_taxa: int) -> None:
+    labels = [tree.labels[leaf] for leaf in tree.leaves()]
+    if len(labels) != n_taxa:
+        raise InputError(f"it declares {n_taxa} taxa, but its tree has {len(labels)}")
+    if n_taxa < 2 or None in labels or len(set(labels)) < n_taxa:
+        raise InputError("its tree needs two leaves or more, each with a name of its own")
+    if None in tree.lengths[1:]:
+        raise InputError("its tree lacks branch lengths")
+
+
+def _locus(tree: ParsedTree, text: str) -> LocusHessian:
+    """Read what follows a locus's tree."""
+    before, word, after = text.partition("Hessian")
+    if not word:
+        raise InputError("it has no Hessian; did baseml or codeml finish, with getSE = 2?")
+    count, vectors, matrix = len(tree.parents) - 1, _numbers(before), _numbers(after)
+    if len(vectors) != 2 * count:
+        raise InputError(
+            f"its {count} branches need {2 * count} numbers before the Hessian, for the lengths "
+            f"and the gradient, but there are {len(vectors)}"
+        )
+    if len(matrix) != count**2:
+        raise InputError(
+            f"its Hessian needs {count} × {count} numbers, but has {len(matrix):,}; "
+            "was the file cut short, or joined wrongly?"
+        )
+    lengths, gradient = vectors.reshape(2, count)
+    if lengths.min() < 0:
+        raise InputError("a branch has a negative length")
+    order, hessian = _places(tree, lengths), matrix.reshape(count, count)
+    return LocusHessian(tree, lengths[order], gradient[order], hessian[np.ix_(order, order)])
+
+
+def _numbers(text: str) -> Floats:
+    try:
+        numbers = np.array(text.split(), dtype=float)
+    except ValueError as error:
+        word = str(error).partition(": ")[2].strip("'")
+        raise InputError(f"expected a number, not {shown(word)}") from None
+    if not np.isfinite(numbers).all():
+        raise InputError("some of its numbers are nan or infinite, so its fit failed")
+    return numbers
+
+
+def _places(tree: ParsedTree, lengths: Floats) -> Ints:
+    """Each branch's place among the numbers, which their lengths must confirm."""
+    in_tree, preorder = np.array(tree.lengths[1:], dtype=float), np.arange(len(lengths))
+    for order in (preorder, np.roll(preorder, 1)):
+        if np.allclose(lengths[order], in_tree, _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING):
+            return order
+    raise InputError("the lengths after its tree are not those in the tree")
