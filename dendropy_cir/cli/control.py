@@ -272,5 +272,5 @@ def _stands_in(alignment: Alignment, hessian: str, is_named_by_a_flag: bool) -> 
         return True
     with suppress(InputError):  # a broken file is no reason to refuse real sequences
         if not is_named_by_a_flag:
-            return read_hessian(hessian)._least_sites > _SHORTFALL * alignment.codes.shape[1]
+            return bool(read_hessian(hessian)._least_sites > _SHORTFALL * alignment.codes.shape[1])
     return False

@@ -9,6 +9,7 @@ import numpy as np
 
 from dendropy_cir.clock import sampler
 from dendropy_cir.clock.density.ages import AgePrior
+from dendropy_cir.clock.jumps import Jump, jump_of
 from dendropy_cir.clock.nuts import MOST_DOUBLINGS
 from dendropy_cir.clock.posterior import Posterior, packed_clock
 from dendropy_cir.clock.sample import MOST_DIVERGENT, Plan, Sample, round_sizes, sample_of
@@ -27,6 +28,7 @@ _PILOT = ((20, 6), (30, 7))  # draws and doublings
 SHORT_WARM_UP, LONG_WARM_UP = 40, 80  # draws
 _LAST_WARM_UP = 30  # draws, which tune only the step
 _LEAST_GROWTH = 1.25  # of the draws, that is expected where only R-hat is still too high
+_SLOW, _MOST_JUMPING = 0.1, 4  # of the median effective size; and ages
 _SHORTER_STEP, _MOST_SHORTENINGS = 0.6, 3
 
 
@@ -66,6 +68,7 @@ class Chains:
         self._groups, self._run = groups, run
         self._positions: list[Floats] = []
         self._levels: Floats | None = None  # as learnt last, for the next posterior
+        self._jumps: dict[int, Jump] = {}  # by age
         self.use(surrogates)
         posterior = self._posterior
         if not posterior(start := posterior.start(heights))[0] > -np.inf:
@@ -114,8 +117,9 @@ class Chains:
         """Run a segment of each chain."""
         self._n_rounds += 1
         common = self._posterior, self._metric, self._step, doublings, n_draws
+        jumps = tuple(self._jumps.values())
         jobs = [
-            Segment(*common, place, (self._plan.seed, chain, self._n_rounds))
+            Segment(*common, place, (self._plan.seed, chain, self._n_rounds), jumps)
             for chain, place in enumerate(self._positions)
         ]
         segments = self._run(work, jobs, kind, f"{status}; {n_draws} draws on each chain")
@@ -149,10 +153,21 @@ class Chains:
             if sample.is_enough(self._plan.min_ess) or divergent > most_divergent:
                 break
             status = _status(sample, self._plan, pace)
+            self._choose_jumps(sample, segments)
         locus_rates = np.sum([draws.locus_rates for draws in segments], axis=0) / n_draws
         ages = np.vstack([draws.kept_ages for draws in segments])
         visited = Visited(ages, np.concatenate([draws.log_lengths for draws in segments]))
         return replace(sample, locus_rates=locus_rates, divergent=divergent), visited
+
+    def _choose_jumps(self, so_far: Sample, segments: Sequence[Draws]) -> None:
+        """Give jumps to an age that mixes far more slowly than most, as one with two modes does."""
+        sizes = so_far.ess[: self._posterior.n_ages]
+        jumping = set(self._jumps)
+        if sizes.min() < _SLOW * np.median(sizes) and len(jumping) < _MOST_JUMPING:
+            jumping.add(int(sizes.argmin()))
+        if jumping:
+            positions = np.vstack([draws.positions for draws in segments])
+            self._jumps = {age: jump_of(age, positions) for age in sorted(jumping)}
 
 
 def sample_with(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dendropy_cir.clock.locus import Locus
-from dendropy_cir.clock.surrogate import Rows, Surrogate, skewless_powers
+from dendropy_cir.clock.surrogate import Surrogate, skewless_powers
 from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 
@@ -34,6 +34,12 @@ class Differences(NamedTuple):
     chosen: range
 
 
+class Rows(NamedTuple):
+    """One job's rows of a locus's table."""
+
+    table: Floats
+
+
 def differences_at(locus: Locus, old: Surrogate, log_lengths: Floats) -> Differences:
     """Choose the sums, the centre and the reaches that suit these draws."""
     # In its cube root, a count's likelihood is nearly symmetric.
@@ -58,8 +64,7 @@ def _confounded(old: Surrogate, lengths: Floats) -> Floats:
 
     A length is added only to a better known one, so the matrix has an inverse.
     """
-    shares = old.sums * lengths / np.exp(old.centre)[:, None]
-    curvature = shares.T @ old.curvature @ shares
+    curvature = old.curvature_at(lengths)
     units = np.sqrt(curvature.diagonal())
     order, factor = np.argsort(-units), np.zeros_like(curvature)
     block = np.ix_(order, order)
@@ -112,9 +117,10 @@ def expanded(job: Differences, beside: Floats) -> Surrogate:
         # The values are not at a clear maximum, so they are held.
         (sizes, axes), covariance = np.linalg.eigh(curvature / units), 0 * covariance
     curvature = (axes * np.maximum(sizes, _LEAST_CURVATURE)) @ axes.T * units
-    values = locus.coordinates.start, covariance @ cross, covariance
-    found = Surrogate(sums, centre, powers, slopes, curvature, *values)
-    return found.tilted(np.zeros(count), by_values)
+    # One Newton step takes the model's values to their best at the centre.
+    values, response = locus.coordinates.start + covariance @ by_values, covariance @ cross
+    slopes = slopes + by_values @ response
+    return Surrogate(sums, centre, powers, slopes, curvature, values, response, covariance)
 
 
 def _value_covariance(locus: Locus, lengths: Floats, here: Floats) -> Floats:

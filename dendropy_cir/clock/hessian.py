@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.clock.density.total import arcsine
+from dendropy_cir.clock.density.likelihood import arcsine
 from dendropy_cir.clock.locus import grouped_branches, splits_of
 from dendropy_cir.clock.surrogate import SATURATED, Surrogate
 from dendropy_cir.common.errors import InputError

@@ -1,7 +1,7 @@
 """The clock's posterior on one rooted tree, as a function of an unconstrained position vector."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from dendropy_cir.clock.density import branches, coordinates, total
 from dendropy_cir.clock.density.ages import AGE, DURATION, N_AGE_ROWS, AgePrior
 from dendropy_cir.clock.density.birth_death import N_INTERVAL_ROWS
 from dendropy_cir.clock.density.geometric import N_WALK_COLUMNS
+from dendropy_cir.clock.density.likelihood import Likelihoods
 from dendropy_cir.clock.density.lognormal import N_FACTOR_ROWS
 from dendropy_cir.clock.density.path import N_PATH_COLUMNS, PathWork
 from dendropy_cir.clock.density.total import ALPHA, RATE, SIGMA2, B, Clock, Work, log_density
@@ -91,35 +92,63 @@ def packed_clock(
         prior = model.priors.get(name) or model.priors[PER_UNIT_OF_TIME[name]]
         rows[kind] = *prior, is_timed and name in model.priors, is_timed
         counts[kind] = len(groups) if kind in (RATE, SIGMA2) else 1
-    n_seen = np.array([len(each.centre) for each in surrogates], dtype=np.int64)
-    known = np.zeros((len(groups), branches.N_CONSTANTS, len(groups[0])))
-    curvatures = np.zeros((len(groups), n_seen.max(), n_seen.max()), dtype=np.float32)
-    for locus, (own, count) in enumerate(zip(surrogates, n_seen, strict=True)):
-        known[locus, branches.SIZE] = np.bincount(groups[locus], minlength=known.shape[2])
-        of_likelihood = own.centre, own.powers, own.slopes, *own.arcsines(own.centre)
-        known[locus, branches.CENTRE :, :count] = *of_likelihood, *_guesses(own)
-        curvatures[locus, :count, :count] = own.curvature
-    starts = np.append(0, counts.cumsum()).astype(np.int64)
-    added = [each.sums - np.eye(len(each.sums)) for each in surrogates]
-    pairs = np.hstack([np.nonzero(each) for each in added]).astype(np.int64)
-    weights = np.concatenate([each[each != 0] for each in added])
-    ends = np.cumsum([0, *map(np.count_nonzero, added)]).astype(np.int64)
+    known = np.array([_constants(*locus) for locus in zip(groups, surrogates, strict=True)])
     if levels is None:
         is_sampled = counts[B] and FIXED not in rows[[ALPHA, B], total.FORM]
         levels = np.tile([[0.0], [1.0], [0.0]], len(groups)) if is_sampled else np.zeros((0, 0))
     return Clock(
-        starts=starts,
+        starts=_starts(counts),
         priors=rows,
         is_geometric=model.name == "geometric",
         groups=np.array(groups, dtype=np.int64),
-        n_seen=n_seen,
         known=known,
-        curvatures=curvatures,
-        pairs=np.ascontiguousarray(pairs),
-        weights=weights,
-        ends=ends,
-        saturations=np.array([each.saturation for each in surrogates], dtype=float),
+        likelihoods=_packed_likelihoods(surrogates),
         levels=levels,
+    )
+
+
+def _starts(sizes: Iterable[int]) -> Ints:
+    """Where each of some consecutive runs of these sizes starts, and where the last ends."""
+    return np.cumsum([0, *sizes], dtype=np.int64)
+
+
+def _constants(groups: Ints, surrogate: Surrogate) -> Floats:
+    """A locus's table of constants by group."""
+    known, terms = np.zeros((branches.N_CONSTANTS, len(groups))), surrogate.terms
+    known[branches.SIZE] = np.bincount(groups, minlength=len(groups))
+    seen = known[:, : len(surrogate.centre)]
+    seen[branches.CENTRE], seen[branches.POWER] = surrogate.centre, surrogate.powers
+    seen[branches.SLOPE] = surrogate.slopes
+    seen[branches.ANGLE], seen[branches.TURN] = surrogate.arcsines(surrogate.centre)
+    used = np.intersect1d(terms.factors, np.arange(seen.shape[1]))
+    seen[branches.MIDDLE, used] = terms.middles[used]
+    seen[branches.PER_SPREAD, used] = 1 / terms.spreads[used]
+    powers = terms.is_a_power
+    places = branches.LINEAR - 1 + terms.degrees[powers], terms.factors[powers, 0]
+    seen[places] = terms.coefficients[powers]
+    seen[branches.LOG_PRECISION :] = _guesses(surrogate)
+    return known
+
+
+def _packed_likelihoods(surrogates: Sequence[Surrogate]) -> Likelihoods:
+    n_seen = np.array([len(each.centre) for each in surrogates], dtype=np.int64)
+    curvatures = np.zeros((len(surrogates), n_seen.max(), n_seen.max()), dtype=np.float32)
+    for locus, count in enumerate(n_seen):
+        curvatures[locus, :count, :count] = surrogates[locus].curvature
+    added = [each.sums - np.eye(len(each.sums)) for each in surrogates]
+    pairs = np.hstack([np.nonzero(each) for each in added])
+    terms = [each.terms for each in surrogates]
+    factors = [each.factors[~each.is_a_power, :3] for each in terms]
+    return Likelihoods(
+        n_seen=n_seen,
+        curvatures=curvatures,
+        saturations=np.array([each.saturation for each in surrogates], dtype=float),
+        pairs=np.ascontiguousarray(pairs, dtype=np.int64),
+        weights=np.concatenate([each[each != 0] for each in added]),
+        pair_starts=_starts(map(np.count_nonzero, added)),
+        factors=np.vstack(factors).astype(np.uint32),
+        coefficients=np.concatenate([each.coefficients[~each.is_a_power] for each in terms]),
+        term_starts=_starts(map(len, factors)),
     )
 
 
@@ -158,7 +187,7 @@ class Posterior:
             np.zeros((N_INTERVAL_ROWS, len(prior.ends))),
             np.zeros((5, n_values)),
             np.zeros((n_loci, branches.N_BRANCH_ROWS, n_nodes - 1)),
-            np.zeros((total.N_SHARED_ROWS + N_FACTOR_ROWS, n_nodes - 1)),
+            np.zeros((total.N_SHARED_ROWS + N_FACTOR_ROWS, n_nodes)),
         )
         shape = (n_nodes, N_WALK_COLUMNS if clock.is_geometric else N_PATH_COLUMNS)
         path = PathWork(np.zeros(shape), np.zeros(shape), np.zeros((*shape, N_PARTIALS)))
@@ -228,10 +257,9 @@ class Posterior:
             if len(own) and form != FIXED:
                 unit = time / root**per_root if is_timed else 1
                 own[:] = math.log(Prior(int(form), *numbers).typical * unit)
-        for locus in np.flatnonzero(
-            clock.n_seen * (clock.priors[RATE, total.FORM] != FIXED)
-        ).tolist():
-            count = clock.n_seen[locus]
+        n_seen = clock.likelihoods.n_seen
+        for locus in np.flatnonzero(n_seen * (clock.priors[RATE, total.FORM] != FIXED)).tolist():
+            count = n_seen[locus]
             seen = self._work.nodes[DURATION, :-1] @ (clock.groups[locus] < count)
             length = np.exp(clock.known[locus, branches.CENTRE, :count]).sum()
             position[first + locus] = math.log(length * time / seen)

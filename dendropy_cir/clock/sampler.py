@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dendropy_cir.clock.jumps import Jump, try_jumps
 from dendropy_cir.clock.nuts import N_TRAJECTORY_ROWS, N_UNIFORMS, Metric, transition
 from dendropy_cir.clock.posterior import Posterior
 from dendropy_cir.common.types import Floats
@@ -27,6 +28,7 @@ class Segment(NamedTuple):
     n_draws: int
     start: Floats
     seed: tuple[int, ...]
+    jumps: tuple[Jump, ...] = ()
 
 
 class WarmUp(NamedTuple):
@@ -49,6 +51,7 @@ class Draws(NamedTuple):
     table: Floats  # draws × the ages, the clock's values, and the branches' mean rates over loci
     locus_rates: Floats  # summed over the draws
     kept_ages: Floats  # of some of the draws
+    positions: Floats  # of the same, in single precision
     log_lengths: Floats  # of the same
 
 
@@ -64,6 +67,8 @@ def _transitions(job: Segment, steps: list[float]) -> Iterator[tuple[Floats, flo
         step = steps[-1] * (1 + _JITTER * (2 * uniforms[0] - 1))
         settings = job.posterior.target, job.metric, step, job.doublings
         accepted, n_gradients, diverged = transition(position, *settings, momentum, uniforms, rows)
+        if job.jumps:
+            try_jumps(job.posterior, job.jumps, position, rng)
         yield position, accepted, n_gradients, diverged
 
 
@@ -89,12 +94,12 @@ def draw(job: Segment) -> Draws:
     for index, (position, _, n_steps, diverged) in enumerate(_transitions(job, [job.step])):
         state = job.posterior.state(position)
         if index % max(_THINNING, job.n_draws // _MOST_KEPT) == 0:
-            kept.append(state)
+            kept.append((state.ages, position.astype(np.float32), state.log_lengths))
         rows.append(np.concatenate([state.ages, state.values, state.rates.mean(axis=0)]))
         n_gradients, n_divergent = n_gradients + n_steps, n_divergent + diverged
         rates += state.rates
-    ages, _, _, logs = map(np.array, zip(*kept, strict=True))
-    return Draws(position, n_gradients, n_divergent, np.array(rows), rates, ages, logs)
+    thinned = map(np.array, zip(*kept, strict=True))
+    return Draws(position, n_gradients, n_divergent, np.array(rows), rates, *thinned)
 
 
 def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:

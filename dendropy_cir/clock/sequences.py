@@ -6,37 +6,36 @@ from dataclasses import replace
 import numpy as np
 
 from dendropy_cir.clock.chains import LONG_WARM_UP, SHORT_WARM_UP, Chains, Runner, Target
-from dendropy_cir.clock.correction import Approximation, Excess
+from dendropy_cir.clock.correction import Approximation, Checked
 from dendropy_cir.clock.locus import Locus
 from dendropy_cir.clock.sample import MOST_BIAS, Sample
 from dendropy_cir.clock.surrogate import rough_surrogate
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.clock_priors import ClockModel, clock_priors
 
-_TILTING_DRAWS, _CHECKED_DRAWS = 48, 96  # over all chains
+_FITTED_DRAWS, _CHECKED_DRAWS = 48, 96  # over all chains; the second grows with each try
 _MOST_SPREAD = 1.0  # of a locus's log weights; beyond it the pilot missed the posterior
 _BY_BRANCH = 0.25  # what each branch may add to that spread, in quadrature
-_MOST_EXPANSIONS, _MOST_TRIES = 5, 3
+_MOST_EXPANSIONS, _MOST_TRIES = 5, 6
 _FEW_LOCI, _OF_PROCESS = 16, ("alpha", "turnover", "b")
 
 
 def sample_sequences(target: Target, loci: Sequence[Locus], run: Runner) -> Sample:
-    """Warm up and draw; and again with a new approximate likelihood, if it proves biased."""
+    """Warm up and draw; and again with a refitted likelihood, as long as it proves biased."""
     approximation = Approximation(loci, [rough_surrogate(locus) for locus in loci])
     if "alpha" in target.clock.priors and len(loci) > _FEW_LOCI:
         approximation = _under_independent_rates(target, approximation, run)
     chains = Chains(target, approximation.groups, approximation.surrogates, run)
-    logs = chains.pilot().log_lengths
-    for _ in range(_MOST_TRIES):
-        approximation, excess = _expanded(chains, approximation, logs, run)
-        approximation = approximation.refitted(excess)
+    approximation, checked = _expanded(chains, approximation, chains.pilot().log_lengths, run)
+    for attempt in range(1, _MOST_TRIES + 1):
+        approximation = approximation.refitted(checked)
         chains.use(approximation.surrogates)
         logs = chains.warm_up(LONG_WARM_UP).log_lengths
-        approximation = approximation.refitted(approximation.excess(logs, _TILTING_DRAWS, run))
+        approximation = approximation.refitted(approximation.checked(logs, _FITTED_DRAWS, run))
         chains.use(approximation.surrogates)
         sample, (ages, logs) = chains.draw_enough()
-        excess = approximation.excess(logs, _CHECKED_DRAWS, run)
-        sample = replace(sample, bias=approximation.bias(ages, logs, excess))
+        checked = approximation.checked(logs, attempt * _CHECKED_DRAWS, run)
+        sample = replace(sample, bias=approximation.bias(ages, logs, checked))
         if sample.largest_bias <= MOST_BIAS or not sample.is_enough(target.plan.min_ess):
             break
     return sample
@@ -59,7 +58,7 @@ def _under_independent_rates(target: Target, rough: Approximation, run: Runner) 
 
 def _expanded(
     chains: Chains, approximation: Approximation, log_lengths: Floats, run: Runner
-) -> tuple[Approximation, Excess]:
+) -> tuple[Approximation, Checked]:
     """Approximate the likelihoods at these draws; and those that miss again, at new draws."""
     chosen, allowed = np.arange(len(approximation.loci)), np.array(_MOST_SPREAD)
     n_seen = [len(surrogate.centre) for surrogate in approximation.surrogates]
@@ -67,9 +66,9 @@ def _expanded(
         approximation = approximation.expanded_at(log_lengths, run, chosen.tolist())
         chains.use(approximation.surrogates)
         log_lengths = chains.warm_up(SHORT_WARM_UP).log_lengths
-        excess = approximation.excess(log_lengths, _TILTING_DRAWS, run)
-        if not len(chosen := np.flatnonzero(excess.by_locus.std(axis=1) > allowed)):
+        checked = approximation.checked(log_lengths, _FITTED_DRAWS, run)
+        if not len(chosen := np.flatnonzero(approximation.spreads(checked) > allowed)):
             break
         # Near the posterior, a good approximation's errors still add up over the branches.
         allowed = np.maximum(_MOST_SPREAD, _BY_BRANCH * np.sqrt(n_seen))
-    return approximation, excess
+    return approximation, checked

@@ -3,24 +3,27 @@
 It is Gaussian in a power of each length, the one that leaves that branch's likelihood no skew.
 Where the data know the sum of some lengths far better than its parts, as beside a saturated or a
 sparse sequence, that sum takes the place of the best known of them. The substitution model's values
-are not held, but follow the lengths to their best.
+are not held, but follow the lengths to their best. ``LocalTerms`` take up what that form misses.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.clock.density.total import arcsine
+from dendropy_cir.clock.density.likelihood import arcsine
+from dendropy_cir.clock.local_terms import LocalTerms, no_terms
 from dendropy_cir.clock.locus import Locus
 from dendropy_cir.common.types import Floats
 
-_MOST_RESCALING = 1.5  # of a branch's curvature, at one time
 SATURATED = 2.0
 _LEAST_POWER, _MOST_POWER = 0.02, 0.6
 
 
 class Surrogate(NamedTuple):
-    """The log-likelihood ``slopes · w − w · curvature · w / 2``, where w are the ``moves``."""
+    """The log-likelihood ``slopes · w − w · curvature · w / 2``, where w are the ``moves``.
+
+    Any local ``terms`` are added to that.
+    """
 
     sums: Floats  # a row for each length: 1 for itself, and weights for those confounded with it
     centre: Floats  # the logs of those sums
@@ -33,6 +36,7 @@ class Surrogate(NamedTuple):
     # If this is not 0, the moves are those of MCMCTree's arcsine transform with this saturation.
     # The powers are then those that match it at the centre.
     saturation: float = 0.0
+    terms: LocalTerms = no_terms(0)
 
     def arcsines(self, logs: Floats) -> Floats:
         """The arcsine transform at these log lengths, and its derivative by them; if it is used."""
@@ -42,6 +46,7 @@ class Surrogate(NamedTuple):
 
     def moves(self, log_lengths: Floats) -> Floats:
         """The Box–Cox transform of each sum of lengths over its centre."""
+        assert not self.saturation  # only the compiled density has that transform
         logs = np.log(np.exp(log_lengths) @ self.sums.T)
         return np.asarray(np.expm1(self.powers * (logs - self.centre)) / self.powers)
 
@@ -52,21 +57,27 @@ class Surrogate(NamedTuple):
         slopes, bends = self.slopes @ shares, np.diag(self.slopes * (1 - self.powers))
         return lengths, slopes, (shares * ((self.curvature + bends) @ shares)).sum(axis=0) - slopes
 
-    def refitted(self, moves: Floats, by_moves: Floats, by_values: Floats) -> Self:
-        """Rescale each branch's curvature and tilt, by regressing the ``excesses`` on the moves."""
-        middle, own = moves.mean(axis=0), self.curvature.diagonal()
-        changes = (by_moves * (middle - moves)).mean(axis=0) / (moves.var(axis=0) * own + 1e-9)
-        factors = np.sqrt(np.clip(1 + changes, 1 / _MOST_RESCALING, _MOST_RESCALING))
-        curvature = self.curvature * np.outer(factors, factors)
-        by_moves = by_moves.mean(axis=0) + (curvature - self.curvature) @ middle
-        return self._replace(curvature=curvature).tilted(by_moves, by_values.mean(axis=0))
+    def curvature_at(self, lengths: Floats) -> Floats:
+        """Roughly the curvature by the logs of the lengths themselves, near these lengths."""
+        shares = self.sums * lengths / np.exp(self.centre)[:, None]
+        return np.asarray(shares.T @ self.curvature @ shares)
 
-    def tilted(self, by_moves: Floats, by_values: Floats) -> Self:
-        """Shift the slopes and values by the true gradients' excess over the surrogate's."""
-        return self._replace(
-            slopes=self.slopes + by_moves + by_values @ self.response,
-            values=self.values + self.covariance @ by_values,
-        )
+    def by_logs(self, log_lengths: Floats, by_moves: Floats) -> Floats:
+        """Turn gradients by the moves into those by the log lengths."""
+        lengths = np.exp(log_lengths)
+        by_sums = by_moves * (1 + self.powers * self.moves(log_lengths)) / (lengths @ self.sums.T)
+        return np.asarray(by_sums @ self.sums * lengths)
+
+    def at(self, log_lengths: Floats) -> tuple[Floats, Floats]:
+        """The log-likelihood at each of these draws, and its gradient by the log lengths."""
+        moves = self.moves(log_lengths)
+        pulls = moves @ self.curvature
+        values = ((self.slopes - pulls / 2) * moves).sum(axis=1)
+        gradients = self.by_logs(log_lengths, self.slopes - pulls)
+        if not len(self.terms.factors):
+            return values, gradients
+        of_terms, by_terms = self.terms.at(log_lengths)
+        return values + of_terms, gradients + by_terms
 
 
 def skewless_powers(first: Floats, second: Floats, third: Floats) -> Floats:
@@ -94,34 +105,3 @@ def flat_surrogate() -> Surrogate:
     """The likelihood of no data."""
     vector, matrix = np.zeros(0), np.zeros((0, 0))
     return Surrogate(matrix, vector, vector, vector, matrix, vector, matrix, matrix)
-
-
-class Check(NamedTuple):
-    """A job: compare an approximation with the true likelihood at some draws of the log lengths."""
-
-    locus: Locus
-    surrogate: Surrogate
-    log_lengths: Floats
-
-
-class Rows(NamedTuple):
-    """One job's rows of a locus's table."""
-
-    table: Floats
-
-
-def excesses(job: Check) -> Rows:
-    """For each draw, the true log-likelihood less the surrogate's, and that gap's gradient.
-
-    The gradient is with respect to the moves, and then to the model's values.
-    """
-    own, parts, found = job.surrogate, np.linalg.inv(job.surrogate.sums), []
-    for logs, moves in zip(job.log_lengths, own.moves(job.log_lengths), strict=True):
-        lengths, pulls = np.exp(logs), own.curvature @ moves
-        true, by_values, by_lengths = job.locus.sure_gradient(
-            own.values + own.response @ moves, lengths
-        )
-        by_logs = by_lengths @ parts * (own.sums @ lengths)
-        by_moves = by_logs / (1 + own.powers * moves) - own.slopes + pulls
-        found.append([true - (own.slopes - pulls / 2) @ moves, *by_moves, *by_values])
-    return Rows(np.array(found))

@@ -5,6 +5,7 @@ gradient by those, the word Hessian, and that matrix.
 """
 
 import re
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -93,9 +94,28 @@ def _numbers(text: str) -> Floats:
 
 
 def _places(tree: ParsedTree, lengths: Floats) -> Ints:
-    """Each branch's place among the numbers, which their lengths must confirm."""
-    in_tree, preorder = np.array(tree.lengths[1:], dtype=float), np.arange(len(lengths))
-    for order in (preorder, np.roll(preorder, 1)):
-        if np.allclose(lengths[order], in_tree, _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING):
-            return order
-    raise InputError("the lengths after its tree are not those in the tree")
+    """Each branch's place among the numbers, as their lengths show it.
+
+    The numbers are in preorder, but IQ-TREE may take a node's children in another order than that
+    of the tree that it writes. Children that the lengths cannot tell apart keep the written order.
+    """
+    written = np.array([0, *tree.lengths[1:]], dtype=float)
+    sizes, places = np.ones(len(written), dtype=int), np.full(len(written), -1)
+    children: list[list[int]] = [[] for _ in written]
+    for node in range(len(written) - 1, 0, -1):
+        sizes[tree.parents[node]] += sizes[node]
+        children[tree.parents[node]].insert(0, node)
+
+    def misfit(place: int, node: int) -> float:
+        """How far the numbers from a place on are from those of a node's branch and its clade."""
+        clade, numbers = written[node : node + sizes[node]], lengths[place : place + sizes[node]]
+        return float(abs(clade[0] - numbers[0]) + abs(np.sort(clade) - np.sort(numbers)).max())
+
+    for parent, waiting in enumerate(children):
+        place = places[parent] + 1
+        while waiting:
+            waiting.remove(node := min(waiting, key=partial(misfit, place)))
+            places[node], place = place, place + sizes[node]
+    if not np.allclose(lengths[places[1:]], written[1:], _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING):
+        raise InputError("the lengths after its tree are not those in the tree")
+    return places[1:]

@@ -20,9 +20,12 @@ LOG_TOTAL, BY_LOG_TOTAL, N_BRANCH_ROWS = range(5, 8)
 # approximate likelihood, and so to the group's sum there. ANGLE and TURN are the arcsine transform
 # at the centre, and its derivative by the log length.
 SIZE, CENTRE, POWER, SLOPE, ANGLE, TURN = range(6)
+# Of the ``LocalTerms``: what makes its score, with a PER_SPREAD of 0 if it is in no term; and the
+# coefficients of that score's own powers.
+MIDDLE, PER_SPREAD, LINEAR, SQUARE, CUBE, FOURTH = range(6, 12)
 # Gaussian guesses at that likelihood, in the log and in the square root of the length. They shape
 # the coordinates, and no density.
-LOG_PRECISION, LOG_INFORMATION, ROOT, ROOT_PRECISION, N_CONSTANTS = range(6, 11)
+LOG_PRECISION, LOG_INFORMATION, ROOT, ROOT_PRECISION, N_CONSTANTS = range(12, 17)
 
 
 @compiled

@@ -20,6 +20,7 @@ from dendropy_cir.clock.density.branches import (
     SPAN,
 )
 from dendropy_cir.clock.density.geometric import draw_geometric, pull_back_geometric
+from dendropy_cir.clock.density.likelihood import N_LIKELIHOOD_ROWS, Likelihoods, log_likelihood
 from dendropy_cir.clock.density.lognormal import draw_factors, pull_back_factors
 from dendropy_cir.clock.density.path import PathValues, PathWork, draw_path, pull_back_path
 from dendropy_cir.common.types import Floats, Ints
@@ -30,7 +31,8 @@ RATE, SIGMA2, ALPHA, B = range(4)  # the kinds of values
 # The columns of a kind's prior: the four of a ``Prior``; 1 if that is the prior of the value times
 # the root's age; and 1 if the value is per unit of time.
 FORM, _FIRST, _SECOND, _CONCENTRATION, PER_ROOT, IS_TIMED, N_PRIOR_COLUMNS = range(7)
-N_SHARED_ROWS = 4  # of the scratch array; those of the lognormal factors follow
+# The scratch array has a row for the groups' sums, then the likelihood's, and then the factors'.
+N_SHARED_ROWS = 1 + N_LIKELIHOOD_ROWS
 
 
 class Clock(NamedTuple):
@@ -40,13 +42,8 @@ class Clock(NamedTuple):
     priors: Floats  # kinds × the columns above
     is_geometric: bool
     groups: Ints  # loci × branches
-    n_seen: Ints  # for each locus, how many groups its data bear on; they come first
     known: Floats  # loci × constants × groups
-    curvatures: Floats  # loci × groups × groups, in single precision to halve the reading
-    pairs: Ints  # 2 × the other terms of the sums: the group whose sum it is, and the one added
-    weights: Floats  # of those terms
-    ends: Ints  # where each locus's terms start, and where the last's end
-    saturations: Floats  # of each locus, as in ``Surrogate``
+    likelihoods: Likelihoods
     levels: Floats  # as in ``coordinates``; empty unless both alpha and b are sampled
 
 
@@ -205,7 +202,7 @@ def _locus(
             sums[group] += rows[DRIFTED, node]
         for group in range(n_groups):
             rows[LOG_TOTAL, group] = math.log(sums[group])
-    total += _likelihood(clock, locus, rows, work.scratch[1:])
+    total += log_likelihood(clock.likelihoods, locus, known, rows, work.scratch[1:])
     if has_factors:
         by_values[starts[SIGMA2] + locus] += pull_back_factors(
             own, sigma2, groups, known, rows, work.scratch[N_SHARED_ROWS:], gradient[size:]
@@ -246,63 +243,10 @@ def _geometric_locus(
     for node in range(len(groups)):
         rows[SPAN, node] = rate * work.nodes[DURATION, node]
     total = draw_geometric(position, sigma2, prior, work.nodes, groups, known, rows, path)
-    total += _likelihood(clock, locus, rows, work.scratch[1:])
+    total += log_likelihood(clock.likelihoods, locus, known, rows, work.scratch[1:])
     by_rate, by_sigma2 = pull_back_geometric(
         position, sigma2, prior, work.nodes, groups, known, rows, path, gradient
     )
     work.values[1, locus] += by_rate
     work.values[1, clock.starts[SIGMA2] + locus] += by_sigma2
     return total, prior.inner[-1] + len(groups)
-
-
-@summing
-def _likelihood(clock: Clock, locus: int, rows: Floats, scratch: Floats) -> float:
-    """A ``Surrogate``'s log-likelihood; its derivatives by the log totals are put in ``rows``."""
-    count, known, curvature = clock.n_seen[locus], clock.known[locus], clock.curvatures[locus]
-    logs, pulls, total = rows[LOG_TOTAL], rows[BY_LOG_TOTAL], 0.0
-    moved, ratios, per_log = scratch[0], scratch[1], scratch[2]
-    saturation = clock.saturations[locus]
-    for group in range(len(pulls)):
-        pulls[group], ratios[group] = 0.0, 1.0  # of its sum to its own length
-    for term in range(clock.ends[locus], clock.ends[locus + 1]):
-        group, other = clock.pairs[0, term], clock.pairs[1, term]
-        ratios[group] += clock.weights[term] * math.exp(logs[other] - logs[group])
-    for group in range(count):
-        if saturation:
-            angle, turn = arcsine(math.exp(logs[group]), saturation)
-            here = (angle - known[branches.ANGLE, group]) / known[branches.TURN, group]
-            per_log[group] = turn / known[branches.TURN, group]
-        else:
-            power, away = known[branches.POWER, group], logs[group] - known[branches.CENTRE, group]
-            if ratios[group] != 1:
-                away += math.log(ratios[group])
-            per_log[group] = math.exp(power * away)
-            here = (per_log[group] - 1) / power
-        moved[group], row = here, curvature[group]
-        pull = row[group] * here
-        for other in range(group):  # the matrix is symmetric, so half of it is read
-            pull += row[other] * moved[other]
-            pulls[other] += row[other] * here
-        pulls[group] = pull
-    for group in range(count):
-        slope, here = known[branches.SLOPE, group], moved[group]
-        total += (slope - pulls[group] / 2) * here
-        pulls[group] = moved[group] = (slope - pulls[group]) * per_log[group] / ratios[group]
-    for term in range(clock.ends[locus], clock.ends[locus + 1]):
-        group, other = clock.pairs[0, term], clock.pairs[1, term]
-        pulls[other] += moved[group] * clock.weights[term] * math.exp(logs[other] - logs[group])
-    return total
-
-
-@entry_point
-def arcsine(length: float, saturation: float) -> tuple[float, float]:
-    """The transform of a length by dos Reis and Yang (2011), and its derivative by the log length.
-
-    It is 2 arcsin √p, where p is the share of sites that differ if all changes are equally likely,
-    and so tends to the ``saturation``.
-    """
-    differing = -saturation * math.expm1(-length / saturation)
-    left = math.exp(-length / saturation)
-    return 2 * math.asin(math.sqrt(differing)), length * left / math.sqrt(
-        differing * (1 - differing)
-    )
