@@ -25,7 +25,13 @@ import dendropy_cir as dc
 from dendropy_cir.data.write import alignment_text, newick
 
 COMMON = {"seed": 1, "seqfile": "data.phy", "treefile": "tree.txt", "ndata": 1, "print": 1}
-COMMON |= {"BDparas": "1 1 0.1", "cleandata": 0, "burnin": 2000, "sampfreq": 10, "nsample": 20_000}
+COMMON |= {
+    "BDparas": "1 1 0.1 c",
+    "cleandata": 0,
+    "burnin": 2000,
+    "sampfreq": 10,
+    "nsample": 20_000,
+}
 COMMON |= {"rgene_gamma": "2 20 1", "sigma2_gamma": "1 10 1", "model": 0, "alpha": 0}
 # We put no prior on these two, so mcmctree's are made vague.
 GAMMA = {"alpha": 0.5, "ncatG": 4, "kappa_gamma": "1 0.05", "alpha_gamma": "1 2"}
@@ -124,9 +130,13 @@ def exact_bacteria(folder):
 DATA = {name: partial(small, name) for name in SMALL}
 DATA |= {"apes": apes, "primates": primates}
 KINDS = {"prior": {"clock": 1, "usedata": 0}, "1": {"clock": 1}, "2": {"clock": 2}}
+# The last two need PAML 4.10; earlier releases pass over the m, and use the conditional prior.
+KINDS |= {"3": {"clock": 3}, "prior3": {"clock": 3, "usedata": 0}}
+KINDS |= {"m": {"clock": 2, "BDparas": "1 1 0.1 m"}}
+KINDS |= {"priorM": {"clock": 1, "usedata": 0, "BDparas": "1 1 0.1 m"}}
 # mcmctree's approximate likelihood fails under a strict clock that the data reject.
 EXACT = {"usedata": 1, "model": 0, "alpha": 0, "sampfreq": 2, "burnin": 1000, "nsample": 2000}
-CASES = [f"{data}-{kind}" for data in DATA for kind in KINDS] + ["primates-3"]
+CASES = [f"{data}-{kind}" for data in DATA for kind in KINDS]
 DATA["apesJC"] = lambda folder: apes(folder) | {"model": 0, "alpha": 0, "sampfreq": 20}
 # Priors so narrow that mcmctree holds kappa at 20 and alpha at 0.3, as we then do.
 DATA["apesHeld"] = lambda folder: (
@@ -174,7 +184,7 @@ def theirs(case, folder):
     """Its ages as draws × inner nodes in postorder, and its time to a least size of 400."""
     data, kind = case.split("-")
     if not Path("times.json").exists():
-        settings = COMMON | DATA[data](folder) | KINDS.get(kind, {"clock": 3})
+        settings = COMMON | DATA[data](folder) | KINDS[kind]
         settings |= EXACT if case == "primates-1" else {}
         setup = hessian(settings) if settings["usedata"] == "2 in.BV" else 0
         spent, steps = mcmctree(settings), settings["sampfreq"] * settings["nsample"]
@@ -196,6 +206,12 @@ def ours(*flags):
 def compared(case, folder):
     other, their_time = theirs(case, folder)
     flags = FLAGS.get(case, [])
+    print_row(case, flags, other, their_time)
+    if Path("in.BV").exists():
+        print_row(f"{case}, from in.BV", [*flags, "--hessian", "in.BV"], other, their_time)
+
+
+def print_row(case, flags, other, their_time):
     our_time, _ = ours(*flags)
     _, own = ours(*flags, "--min-ess", "4000", "--max-draws", "40000")
     sizes = array_stats.ess(other.T[:, None], method="mean")

@@ -4,6 +4,7 @@ import hashlib
 import os
 from argparse import Namespace
 from collections.abc import Collection
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from dendropy_cir.report.saved import Result, result_text
 # The flags that name files to read, and those that may.
 _INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control", "hessian")
 _TAXA_OR_FILES = ("foreground", "outgroup")
+_STOPPING_RULE = ("--max-draws", "--min-ess")
 
 
 def check_outputs(
@@ -36,6 +38,15 @@ def check_outputs(
     check_writable([path for path in outputs if path not in replaceable], force=arguments.force)
 
 
+def _without_stopping_rule(words: list[str]) -> list[str]:
+    """A command's words, less those that only say how long its chains are to run."""
+    return [
+        word
+        for before, word in pairwise(["", *words])
+        if before not in _STOPPING_RULE and word.partition("=")[0] not in _STOPPING_RULE
+    ]
+
+
 class _Begun(NamedTuple):
     """The step that is kept before a file is written. Its key holds the path and the content."""
 
@@ -49,7 +60,8 @@ class Outputs:
 
     def __init__(self, arguments: Namespace, *suffixes: str) -> None:
         self._prefix, self._force = arguments.output, arguments.force
-        self._command = arguments.words
+        self._command = _without_stopping_rule(arguments.words)
+        self._keeps_checkpoint = False
         self.wanted = bool(self._prefix)  # whether -o was given
         self.plot: str | None = getattr(arguments, "plot", None)
         paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
@@ -76,8 +88,18 @@ class Outputs:
 
     def _remove_checkpoint(self, failure: type[BaseException] | None, *details: object) -> None:
         """Remove the checkpoint if all is done, or if it is empty. ``| head`` is no failure."""
-        if failure in (None, BrokenPipeError) or not os.path.getsize(self._checkpoint):
+        is_done = failure in (None, BrokenPipeError) and not self._keeps_checkpoint
+        if is_done or not os.path.getsize(self._checkpoint):
             Path(self._checkpoint).unlink(missing_ok=True)
+
+    def keep_chains(self) -> None:
+        """Leave the checkpoint, if there is one, so that a longer run extends these chains."""
+        if self.steps.lines:
+            self._keeps_checkpoint = True
+            note(
+                f"{self._checkpoint} keeps the chains: the same command with a larger --max-draws "
+                "or --min-ess extends them, and replaces these files"
+            )
 
     def _step_of(self, path: str, content: bytes) -> Steps:
         return self.steps.of("output", self._command, path, hashlib.sha256(content).hexdigest())

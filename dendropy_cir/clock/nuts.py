@@ -91,7 +91,8 @@ def transition(
         if uniforms[-2 - 2 * depth] < math.exp(new_weight - log_weight):
             _copy(rows[_PROPOSAL], position)
         log_weight = _log_add(log_weight, new_weight)
-        if _turned(rows[2 * _ENDS + 4 - end], moving, total, rows[_ZEROS], rows[_MARKS:], True):
+        other_end = _ENDS + 3 if end == _ENDS else _ENDS
+        if _turned(rows[other_end + 1], moving, total, rows[_ZEROS], rows[_MARKS:], True):
             break
     return accepted / n_steps, n_steps, False
 

@@ -10,8 +10,9 @@ from scipy import optimize
 import dendropy_cir as dc
 from dendropy_cir.analyses.date.lengths import fitted_lengths
 from dendropy_cir.analyses.inputs import Inputs
-from dendropy_cir.clock import chains
+from dendropy_cir.clock import sequences
 from dendropy_cir.clock.correction import Approximation
+from dendropy_cir.clock.local_terms import cubic_factors, fitted_terms
 from dendropy_cir.clock.surrogate import rough_surrogate
 from dendropy_cir.data.trees.rooting import rooted_copy
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
@@ -61,28 +62,56 @@ def test_it_holds_along_a_path_that_a_sparse_sequence_barely_divides():
     logs = np.log(lengths)[:, None] + rng.normal(0, 0.02, (40, 1, 9))
     first = Approximation([locus], [rough_surrogate(locus)]).expanded_at(logs, run)
     second = first.expanded_at(logs, run)
-    without, summed = (each.excess(logs, 40, run).log_weights.std() for each in (first, second))
+    without, summed = (each.spreads(each.checked(logs, 40, run))[0] for each in (first, second))
     (sums,) = (own.sums - np.eye(9) for own in second.surrogates)
     assert np.count_nonzero(sums) == 1
     assert sums[tip, stem] + sums[stem, tip] == pytest.approx(1, abs=0.1)
     assert summed < 0.2 and without > 1
 
 
-def test_the_bias_of_a_wrong_approximation_is_found_and_reported(monkeypatch):
+def test_local_terms_are_found_from_gradients_despite_wild_draws():
+    rng = np.random.default_rng(1)
+    logs, factors = rng.normal(-3, 0.3, (300, 8)), cubic_factors(np.cov(rng.normal(size=(8, 20))))
+    true = fitted_terms(factors, logs, 0 * logs)._replace(
+        coefficients=rng.normal(0, 0.1, len(factors))
+    )
+    values, gradients = true.at(logs)
+    gradients[:3] += 1000
+    assert np.std(fitted_terms(factors, logs, gradients).at(logs)[0] - values) < 0.07 * values.std()
+
+
+def test_local_terms_take_up_most_of_the_error_on_a_short_locus():
+    inputs = Inputs(clock_data(3, 120, 2), None)
+    fitter = Fitter(inputs.problem(rooted_copy(tree_of(DATED)), "free"), FitOptions())
+    (locus,) = fitted_lengths(fitter, inputs.model("JC"), "cir", False, Reporter()).loci
+    rng = np.random.default_rng(1)
+    fitted, others = np.log(locus.lengths + 0.02) + rng.normal(0, 0.6, (2, 96, 1, 9))
+    plain = Approximation([locus], [rough_surrogate(locus)]).expanded_at(fitted, run)
+    corrected = plain.refitted(plain.checked(fitted, 96, run))
+    before, after = (each.spreads(each.checked(others, 96, run))[0] for each in (plain, corrected))
+    assert after < 0.5 * before
+
+
+def test_the_bias_of_a_wrong_approximation_is_reported_and_then_removed(monkeypatch):
     arguments = tree_of(DATED), clock_data(20, 1000, 1), "HKY"
     options = QUICK | {"min_ess": 4000, "clock": "independent", "priors": {"sigma2": 0.01}}
     right, refitted = dc.date(*arguments, **options), Approximation.refitted
 
-    def spoiled(self, excess):
-        (own,) = refitted(self, excess).surrogates
-        slopes = own.slopes + np.sqrt(own.curvature.diagonal()) * (np.arange(9) < 2) / 2
-        return replace(self, surrogates=[own._replace(slopes=slopes)])
+    def spoiled(self, checked):
+        """Tilt the last fit before the first draws."""
+        approximation = refitted(self, checked)
+        (own,), is_spoiled = approximation.surrogates, len(approximation.checks) == 2
+        tilt = is_spoiled * np.sqrt(own.curvature.diagonal()) * (np.arange(9) < 2) / 2
+        return replace(approximation, surrogates=[own._replace(slopes=own.slopes + tilt)])
 
     monkeypatch.setattr(Approximation, "refitted", spoiled)
-    monkeypatch.setattr(chains, "_MOST_TRIES", 1)
+    mended = dc.date(*arguments, **options)
+    monkeypatch.setattr(sequences, "_MOST_TRIES", 1)
     with pytest.warns(dc.AccuracyWarning, match="too far from the true one"):
         wrong = dc.date(*arguments, **options)
     sds = right.ages.std(axis=0)[:-1]
     moved = (wrong.ages.mean(axis=0) - right.ages.mean(axis=0))[:-1] / sds
     assert right.converged and abs(right.bias[:-1] / sds).max() < 0.02 and not wrong.converged
     assert moved[0] > 0.4 and wrong.bias[:-1] / sds == pytest.approx(moved, abs=0.1)
+    left = (mended.ages.mean(axis=0) - right.ages.mean(axis=0))[:-1] / sds
+    assert mended.converged and abs(left).max() < 0.08

@@ -12,7 +12,7 @@ import dendropy_cir as dc
 from dendropy_cir.analyses.date.infinite_sites import removable_shares
 from dendropy_cir.analyses.date.verdict import inherited_sentence
 from dendropy_cir.formats.calibrations import parse_age_density
-from dendropy_cir.models.clock_priors import clock_priors
+from dendropy_cir.models.clock_priors import ClockModel, clock_priors
 from tests.support.clocks import DATED, QUICK, assert_same_distribution, clock_data, tree_of
 from tests.support.outside import ROOT
 from tests.support.twins import random_tree
@@ -78,7 +78,7 @@ def test_all_of_it_survives_json_and_pickle(dates, tmp_path):
 
 
 def test_the_start_that_many_loci_take_leads_to_the_same_posterior(dates, monkeypatch):
-    monkeypatch.setattr("dendropy_cir.clock.chains._FEW_LOCI", 2)
+    monkeypatch.setattr("dendropy_cir.clock.sequences._FEW_LOCI", 2)
     chars, partitions = joined([clock_data(4, 1500, seed) for seed in range(6)])
     options = QUICK | {"partitions": partitions, "clock_each": True}
     other = dc.date(tree_of(CALIBRATED), chars, "HKY", **options)
@@ -128,7 +128,9 @@ def test_what_is_removable_against_a_closed_form():
     """With two gamma calibrations, the scale given their ratio is gamma with both shapes."""
     ages = np.random.default_rng(1).gamma([30, 70], [1, 2], (4000, 2))
     calibrations = {0: parse_age_density("G(30,1)"), 1: parse_age_density("G(70,0.5)")}
-    found = removable_shares(ages, {}, calibrations, clock_priors(None, "strict"))
+    found = removable_shares(
+        ages, {}, calibrations, ClockModel("strict", clock_priors(None, "strict"))
+    )
     assert found == pytest.approx(1 - np.sqrt([0.3, 0.7]), abs=0.015)
 
 

@@ -176,13 +176,16 @@ def failure_notes(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | 
         notes.append(
             f"The chains did not converge in {plan.max_draws:,} draws each: R-hat is up to "
             f"{found.r_hat.max():.3f} (wanted: {MOST_R_HAT}), and the least effective size "
-            f"{found.ess.min():.0f} (wanted: {plan.min_ess}). Allow more with --max-draws."
+            f"{found.ess.min():.0f} (wanted: {plan.min_ess}). Allow more with --max-draws; "
+            "if this run had -o (checkpoint= in Python), that extends its chains."
         )
     if not found.largest_bias <= MOST_BIAS:
+        advice = "Look for saturated branches or short loci, or try a simpler model."
+        if not found.is_enough(plan.min_ess):
+            advice = "A longer run corrects that, once its chains have converged."
         notes.append(
-            "The approximate likelihood is too far from the true one: it may move a mean age by "
-            f"{found.largest_bias:.0%} of its interval (allowed: {MOST_BIAS:.0%}). Look for "
-            "saturated branches or short loci, or try a simpler model."
+            "The approximate likelihood is still too far from the true one: it may move a mean age "
+            f"by {found.largest_bias:.0%} of its interval (allowed: {MOST_BIAS:.0%}). {advice}"
         )
     if found.divergent > MOST_DIVERGENT:
         notes.append(

@@ -195,6 +195,8 @@ def run(arguments: Namespace) -> None:
             checkpoint=outputs.steps,
             **run_keywords(arguments),
         )
+    if not dates.converged:
+        outputs.keep_chains()
     if outputs.wanted:
         outputs.write(".json", result_text(dates))
         outputs.write(".tsv", records_tsv(node_records(dates)))
