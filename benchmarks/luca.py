@@ -3,10 +3,13 @@
     python benchmarks/luca.py DATA_FOLDER KEEP_FOLDER [RUN ...] [--threads 2] [--max-draws N]
 
 Results stay in KEEP_FOLDER, and finished runs are not repeated. Each is set beside `control`.
+The run `approximate` takes MCMCTree's likelihood in place of ours, and so needs PAML to make in.BV.
 """
 
 import argparse
+import gzip
 import json
+import os
 import re
 import subprocess
 import sys
@@ -15,6 +18,7 @@ from pathlib import Path
 import dendropy
 import numpy as np
 from commands import _MEASURE, OURS
+from mcmctree import hessian
 
 import dendropy_cir as dc
 
@@ -27,6 +31,17 @@ CHANGES = {
 }
 RUNS = {"control": [], **CHANGES, "mixed": ["--clock", "mixed"]}
 RUNS["defaults"] = [flag for name in CHANGES if name != "sigma2" for flag in CHANGES[name]]
+RUNS["approximate"] = ["--hessian", "in.BV"]
+
+
+def make_hessians(data):
+    """Write in.BV here, from the authors' alignment with its rows of gaps."""
+    Path("luca.phy").write_bytes(gzip.decompress((data / "luca.phy.gz").read_bytes()))
+    Path("lg.dat").write_bytes((data / "lg.dat").read_bytes())
+    Path("luca.trees").write_text(re.sub("'[^']*'", "", (data / "luca.trees").read_text()))
+    lines = (data / "luca.ctl").read_text().replace(".gz", "").splitlines()
+    settings = dict(line.split(" = ") for line in lines)
+    hessian(settings | {"seed": 1, "RootAge": "B(4,4.5)", "BDparas": "1 1 0.1 c"})
 
 
 def clade(node):
@@ -61,6 +76,8 @@ def beside_published(data, dates):
 
 def result(name, data, keep, flags):
     if not (keep / f"{name}.cost").exists():
+        if name == "approximate" and not Path("in.BV").exists():
+            make_hessians(data)
         command = [OURS, "date", "--control", data / "luca.ctl", *RUNS[name], *flags]
         measured = [sys.executable, "-c", _MEASURE, *command, "-o", keep / name, "--force"]
         found = subprocess.run(measured, check=True, capture_output=True, text=True).stdout
@@ -74,8 +91,9 @@ if __name__ == "__main__":
     parser.add_argument("keep", type=Path)
     parser.add_argument("runs", nargs="*", default=RUNS, help=", ".join(RUNS))
     arguments, flags = parser.parse_known_args()
-    data, keep = arguments.folder / "dating", arguments.keep
+    data, keep = arguments.folder.resolve() / "dating", arguments.keep.resolve()
     keep.mkdir(exist_ok=True)
+    os.chdir(keep)
     first = result("control", data, keep, flags)[0]
     control, its_prior = first.ages.mean(axis=0), first.prior_ages.mean(axis=0)
     for name in arguments.runs:

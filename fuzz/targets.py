@@ -7,6 +7,7 @@ import dendropy_cir as dc
 from dendropy_cir.clock.quantiles import quantile_table
 from dendropy_cir.data.trees.calibrated import labelled_calibrations
 from dendropy_cir.formats.control import parse_control
+from dendropy_cir.formats.hessian import parse_hessians
 from dendropy_cir.formats.taxa import parse_taxa
 from tests.data.test_calibrations import FILES, OTHER_FILES, PLACES, SPELLINGS
 from tests.data.test_loci import PAML_LOCI
@@ -63,6 +64,7 @@ def control(content):
         found.root_age,
         found.leaves_the_model_open,
         found.file_names("seqfile"),
+        found.hessian_names,
         found.matrix(),
         found.rates(),
         found.gamma("rgene_gamma"),
@@ -79,6 +81,7 @@ NEXML = [nexml(), nexml(markup_as_sequences=True)]
 NEXUS_TREES = [sample for sample in SAME_TREE.values() if sample.startswith("#")]
 RESULTS = [path.read_text() for path in sorted((ROOT / "tests" / "stored").glob("[cdf]*.json"))]
 CONTROL = (ROOT / "examples/mcmctree/mcmctree.ctl").read_text()
+HESSIAN = "3\n(a:.1,b:.2,c:0);\n.2 0 .1\n0 -9 0\nHessian\n-90 1 0\n1 -40 0\n0 0 -2e+01\n"
 RULED_CONTROL = f"//////\n-----\n{CONTROL}RootAge = '>.5<1' or so\nusedata = 2 in.BV\n// prose"
 MODELS = ["GTR{1,4,1,1,4}+F{.3,.2,.2,.3}+I{0.1}+G4{0.8}", "LG+F+R3", "HKY+CIR{0.5,?}", "JC+COV"]
 
@@ -103,6 +106,7 @@ TARGETS = {
     ),
     "calibration-labels": (labels, [*PLACES, *(f"((a,b)'{label}',c);" for label in SPELLINGS)]),
     "control": (text(control), [CONTROL, RULED_CONTROL]),
+    "hessian": (text(parse_hessians), [HESSIAN, 2 * HESSIAN]),
     "taxa": (text(parse_taxa), ["2\na\nb c", "# note\n'a, b', c\nd", "taxon,x\na,1\nb,0"]),
     "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
     "result": (file(dc.load_result), RESULTS),

@@ -25,7 +25,7 @@ _TRIMMED = 0.1  # of the draws at each end, where a few far ones must not decide
 
 
 class Truth(NamedTuple):
-    """A locus's true log-likelihood at some draws, with the model's values following the lengths."""
+    """A locus's true log-likelihood at some draws, with the model's values at their best."""
 
     log_lengths: Floats
     log_likelihoods: Floats

@@ -65,7 +65,7 @@ def no_terms(n_groups: int) -> LocalTerms:
 
 
 def cubic_factors(curvature: Floats) -> Ints:
-    """The terms of up to third degree in each group and its closest neighbours, and its fourth power.
+    """Each group's terms up to the third degree with its closest neighbours; and its fourth power.
 
     The closest are those whose lengths the data confound most with its own.
     """
@@ -88,7 +88,7 @@ def linear_factors(n_groups: int) -> Ints:
 
 
 def fitted_terms(factors: Ints, log_lengths: Floats, gradients: Floats) -> LocalTerms:
-    """Fit these terms to a function's gradients by the log lengths, by Huber's robust regression."""
+    """Fit these terms to gradients by the log lengths, by Huber's robust regression."""
     from scipy.sparse import coo_matrix, identity  # slow to import
     from scipy.sparse.linalg import spsolve
 

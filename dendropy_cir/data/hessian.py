@@ -35,7 +35,7 @@ class Hessian:
 
     @property
     def _least_sites(self) -> float:
-        """Roughly the fewest sites that could give these Hessians, if changes were Poisson counts."""
+        """Roughly the fewest sites that could give these Hessians, by Poisson counts of changes."""
         return sum(float(np.median(-own.hessian.diagonal() * own.lengths)) for own in self._loci)
 
     @property

@@ -88,6 +88,8 @@ def plot_gene_map(
     caption = "gene"
     if genes is None:
         genes = rates._ranking()[:_TOP_GENES]
+        if len(genes) < len(rates.names):
+            caption = f"the first {len(genes)} of {len(rates.names):,} genes"
         caption += ", by falling gain" if rates.p_values is None else ", by rising p-value"
     if not (shown := [genes] if isinstance(genes, str) else list(genes)):
         raise InputError("the list of genes to draw is empty")
@@ -99,6 +101,12 @@ def plot_gene_map(
     if rates.foreground is not None:
         marked = rows[:-1][rates.foreground]
         ax.plot(np.full(len(marked), -0.75), marked, ">", color="black", markersize=3.5)
-    set_title(ax, "Rates by branch and gene" + " (×: from one stretch)" * bool(crossed))
+    marks = {
+        "▸ foreground": rates.foreground is not None,
+        "× from one stretch": bool(crossed),
+        "white: no data": np.isnan(rates.relative[list(columns)]).any(),
+    }
+    key = "; ".join(text for text, is_shown in marks.items() if is_shown)
+    set_title(ax, "Rates by branch and gene" + (f" ({key})" if key else ""))
     add_colour_bar(ax, cells, _SCALE)
     return ax

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dendropy_cir.common.types import Floats
 from dendropy_cir.plots import canvas
 from dendropy_cir.plots.canvas import FAINT, POINTS_PER_INCH
@@ -12,26 +14,36 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LARGEST_TYPE, _SMALLEST_TYPE = 9.0, 2.5  # points
+_TITLE_TYPE = 11.0
 TYPE_PER_ROW = 0.78
 _MOST_INCHES = 150  # PDF readers stop at 200
 GAP = 5  # points between the axes and a label
 
 
 def leaf_axes(
-    labels: Sequence[str], ax: "Axes | None", width: float, state_columns: float = 0
+    labels: Sequence[str],
+    ax: "Axes | None",
+    width: float,
+    state_columns: float = 0,
+    *,
+    on_the_left: Sequence[str] = (),
+    bottom: float = 0.55,
 ) -> tuple[list[str], float, dict[str, Any], "Axes"]:
     """Set up a row for each leaf; return the names, their size and style, and the axes.
 
-    ``state_columns`` is the room to keep before the names, in units of the type size.
+    ``state_columns`` is the room to keep before the names, in units of the type size. New axes
+    also have room for the texts ``on_the_left``, and so many inches at the ``bottom``.
     """
     names = [canvas.one_line(label) for label in labels]
-    style = canvas.literal_style(names)
+    style = canvas.literal_style([*names, *on_the_left])
     if ax is None:
         roomy, tight = (0.19, 0.135) if state_columns else (0.22, 0.16)  # inches a row
         height = rows_height(len(names), row=roomy if len(names) <= 40 else tight)
         size = type_size(height, len(names))
         indent = GAP + size * state_columns if state_columns else 0
-        ax = tree_axes(width, height, GAP + indent + canvas.widest(names, size, style), bottom=0.55)
+        right = GAP + indent + canvas.widest(names, size, style)
+        left = canvas.widest(on_the_left, size, style) if on_the_left else 0
+        ax = tree_axes(width, height, right, bottom, left)
     return names, arrange_rows(canvas.checked_axes(ax), len(names)), style, ax
 
 
@@ -45,11 +57,13 @@ def type_size(height: float, n_rows: int) -> float:
     return min(TYPE_PER_ROW * height * POINTS_PER_INCH / n_rows, _LARGEST_TYPE)
 
 
-def tree_axes(width: float, height: float, label_points: float, bottom: float) -> "Axes":
-    """New axes for a tree, with room for labels to the right and a colour bar above."""
-    right = 0.2 + label_points / POINTS_PER_INCH
+def tree_axes(
+    width: float, height: float, right_points: float, bottom: float, left_points: float = 0
+) -> "Axes":
+    """New axes for a tree, with room for labels at its sides and a colour bar above."""
+    left, right = 0.25 + left_points / POINTS_PER_INCH, 0.2 + right_points / POINTS_PER_INCH
     return canvas.new_axes(
-        width, height, left=0.25, right=right, bottom=bottom, top=BAR_HEADROOM + 0.3
+        width, height, left=left, right=right, bottom=bottom, top=BAR_HEADROOM + 0.3
     )
 
 
@@ -78,6 +92,42 @@ def label_row(
         ax.annotate(text, (1, row), (GAP + indent, 0), at, "offset points", **look)
 
 
+def label_nodes(
+    ax: "Axes", points: Floats, labels: Sequence[str], colours: Sequence[str], **style: Any
+) -> None:
+    """Ring some points of the tree, and name them in the left margin, a row or more apart."""
+    if style["size"] < _SMALLEST_TYPE:
+        return
+    from matplotlib.collections import LineCollection
+
+    order, (edge, _) = np.argsort(points[:, 1]), ax.get_xlim()
+    steps, last_row = np.arange(len(order)), ax.get_ylim()[0] - 0.5
+    # Each is pushed down by those above it, but leaves a row for each of those below.
+    places = (
+        np.minimum(np.maximum.accumulate(points[order, 1] - steps), last_row - steps[-1]) + steps
+    )
+    lines = []
+    for at, place in zip(order.tolist(), places.tolist(), strict=True):
+        look: dict[str, Any] = style | {
+            "ha": "right",
+            "va": "center_baseline",
+            "color": colours[at],
+        }
+        ax.annotate(
+            labels[at], (0, place), (-2, 0), ("axes fraction", "data"), "offset points", **look
+        )
+        lines.append([(edge, place), (0.98 * edge, points[at, 1]), points[at]])
+    rings: dict[str, Any] = {"s": (0.45 * style["size"]) ** 2, "c": "white", "linewidths": 0.8}
+    ax.scatter(points[:, 0], points[:, 1], edgecolors=colours, zorder=3, **rings)
+    dotted: dict[str, Any] = {"colors": canvas.GREY, "linewidths": 0.5, "linestyles": "dotted"}
+    ax.add_collection(LineCollection(lines, zorder=0, **dotted), autolim=False)
+
+
 def set_title(ax: "Axes", text: str, **style: Any) -> None:
-    """Put a title above the space kept for the colour bar."""
-    ax.set_title(text, loc="left", size=11, y=1, pad=BAR_HEADROOM * POINTS_PER_INCH, **style)
+    """Put a title above the space kept for the colour bar, in smaller type if it is too long."""
+    room = (ax.figure.figure.bbox.x1 - ax.bbox.x0) / ax.figure.dpi * POINTS_PER_INCH
+    size = min(
+        _TITLE_TYPE,
+        _TITLE_TYPE * room / canvas.widest([text], _TITLE_TYPE, canvas.literal_style([text])),
+    )
+    ax.set_title(text, loc="left", size=size, y=1, pad=BAR_HEADROOM * POINTS_PER_INCH, **style)

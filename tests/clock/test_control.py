@@ -20,7 +20,7 @@ SETTINGS = {
     "usedata": 1,
     "clock": 2,
     "model": 0,
-    "BDparas": "1 1 0.1",
+    "BDparas": "1 1 0.1 c",
     "rgene_gamma": "2 10 1",
     "sigma2_gamma": "1 10",
     "RootAge": "'<1.2'",
@@ -90,8 +90,14 @@ def test_flags_override_it(control, asked):
 
 def test_the_other_settings(control, asked):
     found = asked(*control(clock=3, cleandata=1, ndata=1))
-    assert found["clock"] == "cir" and "taken as the CIR clock" in found["remarks"]
-    assert found["chars"].codes.shape == (6, 200) and "sigma2" not in found["priors"]
+    assert found["clock"] == "geometric" and found["priors"]["sigma2"] == "gamma(1.0, 10.0)"
+    assert found["chars"].codes.shape == (6, 200)
+    # Only under clock = 3 is that σ² per unit of time.
+    assert "sigma2" not in asked(*control(clock=3), "--clock", "mixed")["priors"]
+    assert "sigma2" not in asked(*control(clock=2), "--clock", "geometric")["priors"]
+    for letter, name in (("c", "birth_death"), ("M", "multiplicative_birth_death")):
+        ages = asked(*control(BDparas=f"1 1 0.1 {letter}"))["priors"]["ages"]
+        assert ages == f"{name}(1.0, 1.0, 0.1)"
     assert asked(*control(cleandata=1))["chars"].codes.shape == (6, 400)
     assert ["rows of gaps" in asked(*control(usedata=n))["remarks"] for n in (1, 2)] == [
         False,
@@ -155,6 +161,54 @@ def test_usedata_means_what_it_does_to_mcmctree(control, asked):
     assert asked(*command)["prior_only"]
 
 
+def write_hessians(name, n_sites=200):
+    lengths = [0.1] * 9
+    rows = "\n".join(" ".join(map(str, row)) for row in -10 * n_sites * np.eye(9))
+    tree = "((a:.1,b:.1):.1,(c:.1,d:.1):.1,(e:.1,f:.1):.1);"
+    locus = f"6\n{tree}\n{' '.join(map(str, lengths))}\n{'0 ' * 9}\nHessian\n{rows}\n"
+    Path(name).write_text(3 * locus)
+
+
+def test_in_bv_is_used_only_where_there_are_no_real_sequences(control, asked):
+    assert "neither its seqfile nor in.BV" in refusal(*control(usedata=2, seqfile="absent"))
+    write_hessians("run/in.BV")
+    assert asked(*control(usedata=2))["hessian"] is None
+    Path("constant.phy").write_text("6 50\n" + "".join(f"{n}  {'A' * 50}\n" for n in "abcdef"))
+    Path("random.phy").write_text(
+        "6 2\n" + "".join(f"{n}  A{'ACGT'[ord(n) % 4]}\n" for n in "abcdef")
+    )
+    for name in ("absent", "../constant.phy", "../random.phy"):
+        call = asked(*control(usedata="2   0: no data; 1: exact", seqfile=name, seqtype=2))
+        assert (len(call["hessian"]), call["hessian"].data_type, call["chars"]) == (
+            2,
+            "protein",
+            None,
+        )
+        assert "approximation from run/in.BV" in call["remarks"]
+    assert "only stands in" in refusal(*control(usedata=1, seqfile="../random.phy", ndata=1))
+    assert "ndata is 4, but run/in.BV holds 3" in run(*control(usedata=2, seqfile="x", ndata=4))[2]
+
+
+def test_a_seqfile_far_shorter_than_the_hessians_is_a_stub_too(control, asked):
+    write_hessians("run/in.BV", n_sites=10_000)
+    assert asked(*control(usedata=2))["hessian"].name == "run/in.BV"
+    assert asked(*control(usedata=2), "-s", "loci.phy")["hessian"] is None
+
+
+@pytest.mark.parametrize(
+    ("changes", "flags"),
+    [
+        ({"usedata": "2 ../other.BV", "seqfile": "absent"}, []),
+        ({"usedata": 2, "hessianfile": "other.BV", "seqfile": "absent"}, []),
+        ({"usedata": 1}, ["--hessian", "other.BV"]),
+    ],
+)
+def test_the_file_of_hessians_can_be_named(control, asked, changes, flags):
+    write_hessians("run/in.BV")
+    write_hessians("other.BV")
+    assert asked(*control(**changes), *flags)["hessian"].name.endswith("other.BV")
+
+
 def test_rates_alone_keep_the_files_matrix(control, asked):
     found = asked(*control(model=1, alpha=0.5), "-m", "+CIR")
     assert found["model"] == "K80+CIR" and "-m takes the place of alpha," in found["remarks"]
@@ -185,7 +239,6 @@ def test_protein_models(number, model):
         ({"duplication": 1}, "cross-bracing"),
         ({"BayesFactorBeta": 0.5}, "power posterior"),
         ({"fossilerror": "1 10 2"}, "errors in the fossils"),
-        ({"BDparas": "1 1 0.1 M"}, "multiplicative"),
         ({"rgene_gamma": "2 2 1 1"}, "conditionally independent"),
         ({"model": 3}, "(F84) is not supported"),
         ({"clock": 4}, "clock = 4 is not a whole number from 1 to 3"),
@@ -201,7 +254,7 @@ def test_what_would_change_the_model_is_refused_by_name(control, changes, cause)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("clock", [1, 2])
+@pytest.mark.parametrize("clock", [1, 2, 3])
 def test_the_posterior_is_mcmctrees(control, clock):
     pytest.importorskip("matplotlib")
     command = control(

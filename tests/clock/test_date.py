@@ -3,11 +3,13 @@
 import io
 import json
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import dendropy
 import numpy as np
 import pytest
+from scipy import stats
 
 import dendropy_cir as dc
 from dendropy_cir.clock import sampler
@@ -19,6 +21,7 @@ from tests.support.running import printed, read_tsv, refusal, run
 pytestmark = pytest.mark.slow
 
 TRUE_AGES = [20, 30, 45, 60, 100]
+QUANTILES = (np.arange(20_000) + 0.5) / 20_000
 BRIEF = {"n_chains": 2, "max_draws": 20, "rng": 1, "progress": False}
 
 
@@ -83,7 +86,7 @@ def test_stored_dates_open(version):
 def test_the_picture(dates):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     ax = dc.plot_chronogram(dates)
-    bars, branches = ax.collections
+    bars, branches, *_ = ax.collections
     assert np.array(bars.get_segments())[:, :, 0] == pytest.approx(dates.intervals)
     assert branches.get_array().argmax() == np.median(dates.branch_rates, axis=0).argmax()
     assert [line.get_xdata().tolist() for line in ax.lines] == [[18, 90], [22, 110]]
@@ -216,3 +219,33 @@ def test_the_picture_marks_two_calibrated_nodes_on_one_row():
     )
     assert [line.get_xdata().tolist() for line in ax.lines] == [[2, 10], [5, 20]]
     pyplot.close("all")
+
+
+def test_the_interval_of_highest_density(dates):
+    """That of an exponential starts at 0, and that of a normal is the central one."""
+    draws = np.column_stack([stats.expon.ppf(QUANTILES), stats.norm.ppf(QUANTILES)])
+    expected = np.array([[0, -np.log(0.05)], [-1.96, 1.96]])
+    assert replace(dates, ages=draws).hpd == pytest.approx(expected, abs=0.005)
+    assert dates.tree.seed_node.annotations.get_value("height_95%_HPD") == dates.hpd[-1].tolist()
+
+
+def test_a_run_that_did_not_converge_is_extended(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clock_data(20, 300, 1).write(path="data.fasta", schema="fasta")
+    Path("tree.nwk").write_text(DATED)
+    command = ["date", "-s", "data.fasta", "-t", "tree.nwk", "-m", "JC", "--seed", 1, "--chains", 2]
+    status, _, remarks = run(*command, "-o", "out", "--min-ess", 900, "--max-draws", 200)
+    assert status == 0 and "out.fits.checkpoint keeps the chains" in remarks
+    short, n_draws, transitions = dc.load_result("out.json"), [], sampler._transitions
+
+    def counted(job, steps):
+        n_draws.append(job.n_draws)
+        return transitions(job, steps)
+
+    monkeypatch.setattr(sampler, "_transitions", counted)
+    printed(*command, "-o", "out", "--min-ess=1000")
+    long = dc.load_result("out.json")
+    assert long.converged and sum(n_draws) == len(long.ages) - len(short.ages)
+    assert np.array_equal(long.ages[:200], short.ages[:200]) and not short.converged
+    assert not Path("out.fits.checkpoint").exists()
+    assert "exists" in refusal(*command, "-o", "out")

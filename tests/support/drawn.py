@@ -25,8 +25,10 @@ def assert_legible(figure):
         figure.draw(renderer)
     finally:
         del renderer.draw_text
-    legends = [ax.get_legend() for ax in figure.axes if ax.get_legend()]
+    legends = [*figure.legends, *(ax.get_legend() for ax in figure.axes if ax.get_legend())]
     texts = {*filter(None, shown), *(text for legend in legends for text in legend.get_texts())}
+    # The renderer is not told whose the lines of a text are, if it has several.
+    texts |= {text for text in figure.findobj(matplotlib.text.Text) if "\n" in text.get_text()}
     placed = [(text.get_text(), text.get_window_extent(renderer).padded(-0.75)) for text in texts]
     assert len(placed) > 5
     for text, box in placed:

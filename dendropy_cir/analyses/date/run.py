@@ -125,7 +125,7 @@ def date(
         Distributions or fixed values in place of the defaults, as in
         ``{"alpha": "gamma(2, 0.5)"}``. The names are ``depth`` or ``rate``, ``diffusion`` or
         ``sigma2``, ``alpha``, ``turnover`` or ``b``, and ``growth`` or ``ages``. MCMCTree's priors
-        of the ages are ``"birth_death(1, 1, 0.1)"`` and ``"multiplicative_birth_death(1, 1, 0.1)"``.
+        of the ages are as in ``"birth_death(1, 1, 0.1)"`` and ``"multiplicative_birth_death(…)"``.
     prior_only
         Whether to ignore the data, and so show what the calibrations and priors imply.
     partitions
@@ -258,8 +258,9 @@ def _from_a_hessian(
 ) -> Dates:
     """Date from an ``in.BV``, and add to the ``remarks`` on the input."""
     lengths, loci = hessian_lengths(hessian, asked.arrays)
-    remarks += on_empty_taxa(hessian, loci)
-    if doubts_root:
+    if of_empty_taxa := on_empty_taxa(hessian, loci):
+        remarks += of_empty_taxa  # whose lengths are arbitrary, and say nothing of the root
+    elif doubts_root:
         remarks += on_a_better_root(asked.arrays, mean_lengths(loci))
     for remark in remarks:  # now, and not after hours of sampling
         warn(remark)

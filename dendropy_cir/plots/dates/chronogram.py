@@ -20,11 +20,14 @@ if TYPE_CHECKING:
 
 _INTERVAL = "#009e73"
 _CLOCKS = {"cir": "a CIR", "independent": "an independent"}
+_LEGEND_DROP = 0.5  # inches below the axes
 _FURTHEST = 2.0  # the axis ends at this many root ages, whatever reaches beyond
 
 
 def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a dated tree, with 95% bars, calibrations, and branches coloured by rate.
+
+    The calibrated nodes are named in the margin, in orange if the data conflict with them.
 
     Parameters
     ----------
@@ -40,7 +43,11 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     """
     canvas.check_drawable(dates, Dates, "date")
     tree = encode_tree(dates.tree, for_fitting=True)
-    names, size, style, ax = rows.leaf_axes(tree.labels, ax, width=6.0)
+    calibrated = np.flatnonzero([bool(text) for text in dates.calibrations])
+    node_names = [canvas.one_line(dates.names[column]) for column in calibrated]
+    names, size, style, ax = rows.leaf_axes(
+        tree.labels, ax, width=6.5, on_the_left=node_names, bottom=_LEGEND_DROP + 0.3
+    )
     places, inner = rows_by_leaf(tree), np.unique(tree.parents[:-1])
     ages = np.zeros(len(places))
     ages[inner] = np.median(dates.ages, axis=0)
@@ -53,7 +60,7 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_xlim(1.03 * min(max(filter(math.isfinite, ends)), _FURTHEST * ages[-1]), 0)
 
     look: dict[str, Any] = {"color": _INTERVAL, "alpha": 0.35, "linewidth": max(0.7 * size, 0.6)}
-    ax.hlines(places[inner], *dates.intervals.T, label="95% interval", zorder=1, **look)
+    ax.hlines(places[inner], *dates.intervals.T, label="central 95% interval", zorder=1, **look)
     rates = np.median(dates.branch_rates, axis=0)
     relative = rates / (rates @ tree.lengths[:-1] / tree.lengths.sum())
     look = {"linewidths": max(0.25 * size, 0.3), "capstyle": "round"}
@@ -69,12 +76,31 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     for row, name in enumerate(names):
         rows.label_row(ax, row, name, size, 0, style)
     ax.set_xlabel("age" if bounds else "age, as a share of the root's", size=9)
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+    if node_names:
+        opposed = dates._conflicts.beyond_bounds + dates._conflicts.opposed
+        colours = [
+            canvas.ORANGE if dates.names[at] in opposed else canvas.GREY for at in calibrated
+        ]
+        points = np.column_stack([ages, places])[inner[calibrated]]
+        rows.label_nodes(ax, points, node_names, colours, size=size, **style)
+    ax.grid(axis="x", color="#eeeeee", linewidth=0.6)  # a tall tree's top is far from its axis
+    ax.set_axisbelow(True)
+    _add_legend(ax)
     title = f"Ages under {_CLOCKS.get(dates.clock, f'a {dates.clock}')} clock"
     title += ", without data" * (not dates._has_data) + ", NOT converged" * (not dates.converged)
     rows.set_title(ax, title)
     add_colour_bar(ax, branches, "rate, over the tree's mean")
     return ax
+
+
+def _add_legend(ax: "Axes") -> None:
+    """Put the legend in one row under the axis, where nothing else is written."""
+    from matplotlib.transforms import ScaledTranslation
+
+    drop = ScaledTranslation(0, -_LEGEND_DROP, ax.figure.dpi_scale_trans)
+    place: dict[str, Any] = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes + drop}
+    spacing: dict[str, Any] = {"columnspacing": 1, "handletextpad": 0.4, "borderaxespad": 0}
+    ax.legend(loc="upper left", ncols=3, fontsize=8, frameon=False, **place, **spacing)
 
 
 def _bounds(calibration: str) -> Floats:
