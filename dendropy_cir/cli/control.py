@@ -68,6 +68,8 @@ class ControlFile:
             unused += _OF_DATA + _OF_MODEL
         elif self._arguments.hessian:
             unused = ("cleandata", *_OF_MODEL)
+            if self._control.settings.get("usedata", "").split()[2:3] in (["0"], ["1"], ["2"]):
+                self._ignored.append("the transform after usedata (the arcsine is used)")
         elif self._arguments.prior_only:
             unused += _OF_MODEL
         self._ignored += [name for name in unused if name in self._control.settings]

@@ -38,6 +38,8 @@ def sample_sequences(target: Target, loci: Sequence[Locus], run: Runner) -> Samp
         sample = replace(sample, bias=approximation.bias(ages, logs, checked))
         if sample.largest_bias <= MOST_BIAS or not sample.is_enough(target.plan.min_ess):
             break
+        if (approximation.spreads(checked) > _usual_spreads(approximation)).any():
+            approximation, checked = _expanded(chains, approximation, logs, run)
     return sample
 
 
@@ -61,7 +63,6 @@ def _expanded(
 ) -> tuple[Approximation, Checked]:
     """Approximate the likelihoods at these draws; and those that miss again, at new draws."""
     chosen, allowed = np.arange(len(approximation.loci)), np.array(_MOST_SPREAD)
-    n_seen = [len(surrogate.centre) for surrogate in approximation.surrogates]
     for _ in range(_MOST_EXPANSIONS):
         approximation = approximation.expanded_at(log_lengths, run, chosen.tolist())
         chains.use(approximation.surrogates)
@@ -69,6 +70,11 @@ def _expanded(
         checked = approximation.checked(log_lengths, _FITTED_DRAWS, run)
         if not len(chosen := np.flatnonzero(approximation.spreads(checked) > allowed)):
             break
-        # Near the posterior, a good approximation's errors still add up over the branches.
-        allowed = np.maximum(_MOST_SPREAD, _BY_BRANCH * np.sqrt(n_seen))
+        allowed = _usual_spreads(approximation)
     return approximation, checked
+
+
+def _usual_spreads(approximation: Approximation) -> Floats:
+    """How far each locus's log weights may spread: good approximations' errors add up too."""
+    n_seen = [len(surrogate.centre) for surrogate in approximation.surrogates]
+    return np.asarray(np.maximum(_MOST_SPREAD, _BY_BRANCH * np.sqrt(n_seen)))
