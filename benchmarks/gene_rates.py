@@ -21,20 +21,20 @@ from relative_rates import relative_rate_statistics
 from scipy import stats
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.gene_rates import inputs, stages
-from dendropy_cir.analyses.gene_rates.foreground import foreground_of
-from dendropy_cir.analyses.gene_rates.screening import screened
-from dendropy_cir.analyses.inputs import Inputs
-from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.alignments.sequences import present_rows
 from dendropy_cir.data.encode import encode_alignment, encode_tree
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.write import newick
 from dendropy_cir.fitting.reporter import Reporter
-from dendropy_cir.gene_paths import foreground
-from dendropy_cir.gene_paths.gene import cut_down
-from dendropy_cir.parallel.threads import Workers
+from dendropy_cir.genes import inputs, stages
+from dendropy_cir.genes.foreground import foreground_of
+from dendropy_cir.genes.paths import foreground
+from dendropy_cir.genes.paths.gene import cut_down
+from dendropy_cir.genes.screening import screened
+from dendropy_cir.runs.steps import Steps
+from dendropy_cir.runs.threads import Workers
+from dendropy_cir.scoring.inputs import Inputs
 
 MODEL, FITTED = SUBSTITUTION + "+G4{0.8}", "HKY+G4"
 

@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 from scipy.special import logsumexp
 
-from dendropy_cir.analyses.score import TreeLikelihood
 from dendropy_cir.common.errors import AccuracyWarning
 from dendropy_cir.data.encode import encode_alignment, encode_tree, site_patterns
 from dendropy_cir.data.read import read_alignment, read_trees
 from dendropy_cir.likelihood.monte_carlo.bridges import SampledPruning
 from dendropy_cir.likelihood.topology import skeleton_of
 from dendropy_cir.models.model import Model
+from dendropy_cir.scoring.score import TreeLikelihood
 
 MODELS = {
     "primates": ("HKY{12}+F{0.32,0.3,0.11,0.27}", 0.44),

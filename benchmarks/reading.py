@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.data.alignments.symbols import number_masks
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_tree, site_patterns
 from dendropy_cir.data.read import load_alignment, read_alignment, read_trees
 from dendropy_cir.data.write import alignment_text
+from dendropy_cir.scoring.inputs import Inputs
 
 CASES = [
     ("fasta", 100, 100_000),

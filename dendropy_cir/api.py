@@ -1,36 +1,20 @@
 """Every public name. The package loads this on first use, so that the command starts at once."""
 
-from dendropy_cir.analyses.compare.checks import Confirmation, InputChecks
-from dendropy_cir.analyses.compare.heterotachy import HeterotachyTest
-from dendropy_cir.analyses.compare.result import Comparison
-from dendropy_cir.analyses.compare.run import compare
-from dendropy_cir.analyses.date.result import Dates
-from dendropy_cir.analyses.date.run import date
-from dendropy_cir.analyses.fit.result import Fit
-from dendropy_cir.analyses.fit.run import fit
-from dendropy_cir.analyses.gene_rates.result import GeneRates, RateShift
-from dendropy_cir.analyses.gene_rates.run import gene_rates
-from dendropy_cir.analyses.gene_rates.simulate import simulate_genes
-from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
-from dendropy_cir.analyses.genes.run import compare_genes
-from dendropy_cir.analyses.nodes.ancestors import AncestralStates, ancestral_states
-from dendropy_cir.analyses.nodes.site_rates import SiteRates, site_rates
-from dendropy_cir.analyses.rank.result import TreeRanking
-from dendropy_cir.analyses.rank.run import rank_trees
-from dendropy_cir.analyses.score import TreeLikelihood, score, score_trees
-from dendropy_cir.analyses.search.result import Search
-from dendropy_cir.analyses.search.run import search
-from dendropy_cir.analyses.simulate import simulate
-from dendropy_cir.analyses.simulate_clock import simulate_clock
-from dendropy_cir.analyses.support.result import BranchSupport
-from dendropy_cir.analyses.support.run import branch_support
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.data.calibrations import Calibration, read_calibrations
 from dendropy_cir.data.hessian import Hessian, read_hessian
 from dendropy_cir.data.partitions import Partitions, read_partitions
 from dendropy_cir.data.read import read_alignment, read_trees
+from dendropy_cir.dating.plots.calibrations import plot_calibrations
+from dendropy_cir.dating.plots.chronogram import plot_chronogram
+from dendropy_cir.dating.result import Dates
+from dendropy_cir.dating.run import date
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.fitting.selection.contest import ModelCandidate
+from dendropy_cir.genes.plots import plot_gene, plot_gene_map
+from dendropy_cir.genes.result import GeneRates, RateShift
+from dendropy_cir.genes.run import gene_rates
+from dendropy_cir.genes.simulate import simulate_genes
 from dendropy_cir.likelihood.methods import Score
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
@@ -55,16 +39,31 @@ from dendropy_cir.models.substitution.named import (
 from dendropy_cir.models.substitution.paml import read_paml_model
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 from dendropy_cir.models.transitions import joint_transition_matrix, transition_matrix
-from dendropy_cir.plots.clade import plot_clade
-from dendropy_cir.plots.comparison import plot_comparison
-from dendropy_cir.plots.dates.calibrations import plot_calibrations
-from dendropy_cir.plots.dates.chronogram import plot_chronogram
-from dendropy_cir.plots.genes import plot_gene, plot_gene_map
-from dendropy_cir.plots.paths import plot_paths
-from dendropy_cir.plots.profile import plot_profile
-from dendropy_cir.plots.rates import plot_rate_map, plot_site
-from dendropy_cir.plots.support import plot_support
-from dendropy_cir.report.saved import load_result, save_result
+from dendropy_cir.saved import load_result, save_result
+from dendropy_cir.scoring.fit.result import Fit
+from dendropy_cir.scoring.fit.run import fit
+from dendropy_cir.scoring.plot_paths import plot_paths
+from dendropy_cir.scoring.plot_profile import plot_profile
+from dendropy_cir.scoring.score import TreeLikelihood, score, score_trees
+from dendropy_cir.scoring.simulate import simulate
+from dendropy_cir.scoring.simulate_clock import simulate_clock
+from dendropy_cir.sites.compare.checks import Confirmation, InputChecks
+from dendropy_cir.sites.compare.heterotachy import HeterotachyTest
+from dendropy_cir.sites.compare.plots import plot_comparison
+from dendropy_cir.sites.compare.result import Comparison
+from dendropy_cir.sites.compare.run import compare
+from dendropy_cir.sites.many_genes.result import GeneComparison, GeneRow
+from dendropy_cir.sites.many_genes.run import compare_genes
+from dendropy_cir.sites.nodes.ancestors import AncestralStates, ancestral_states
+from dendropy_cir.sites.nodes.plots import plot_clade, plot_rate_map, plot_site
+from dendropy_cir.sites.nodes.site_rates import SiteRates, site_rates
+from dendropy_cir.trees.rank.result import TreeRanking
+from dendropy_cir.trees.rank.run import rank_trees
+from dendropy_cir.trees.search.result import Search
+from dendropy_cir.trees.search.run import search
+from dendropy_cir.trees.support.plots import plot_support
+from dendropy_cir.trees.support.result import BranchSupport
+from dendropy_cir.trees.support.run import branch_support
 
 __all__ = [
     "CIR",

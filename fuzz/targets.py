@@ -4,8 +4,8 @@ import io
 from pathlib import Path
 
 import dendropy_cir as dc
-from dendropy_cir.clock.quantiles import quantile_table
 from dendropy_cir.data.trees.calibrated import labelled_calibrations
+from dendropy_cir.dating.clock.quantiles import quantile_table
 from dendropy_cir.formats.control import parse_control
 from dendropy_cir.formats.hessian import parse_hessians
 from dendropy_cir.formats.taxa import parse_taxa

@@ -5,7 +5,7 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.common.messages import collected_warnings
 from dendropy_cir.data.write import alignment_text, newick
-from dendropy_cir.parallel import progress
+from dendropy_cir.runs import progress
 from tests.support.twins import HKY, random_tree
 
 

@@ -6,8 +6,8 @@ from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager
 
 from dendropy_cir.cli.streams import note
-from dendropy_cir.parallel.cluster import cluster, give_up
-from dendropy_cir.parallel.threads import Workers
+from dendropy_cir.runs.cluster import cluster, give_up
+from dendropy_cir.runs.threads import Workers
 
 
 @contextmanager
@@ -28,7 +28,7 @@ def workers_for(
     if arguments.threads == 1 or n_jobs < 2:
         yield None, arguments.threads
         return
-    from dendropy_cir.parallel.processes import WorkerPool
+    from dendropy_cir.runs.processes import WorkerPool
 
     try:
         with WorkerPool(min(arguments.threads, n_jobs)) as pool:

@@ -9,7 +9,6 @@ from typing import Any
 
 import dendropy
 
-from dendropy_cir.analyses.inputs import as_choice
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.tables import printable
@@ -18,6 +17,7 @@ from dendropy_cir.data.partitions import Partitions, load_partitions
 from dendropy_cir.data.read import holds_trees, load_alignment, read_trees
 from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.formats.source import Source
+from dendropy_cir.scoring.inputs import as_choice
 
 
 def alignment_from(

@@ -7,19 +7,11 @@ from typing import NamedTuple
 
 import dendropy
 
-from dendropy_cir.analyses.compare.checks import InputChecks, sequence_sentences
-from dendropy_cir.analyses.compare.result import Comparison
-from dendropy_cir.analyses.fit.result import Fit, fitted_data
-from dendropy_cir.analyses.fit.run import fit
-from dendropy_cir.analyses.inputs import Inputs
-from dendropy_cir.analyses.nodes.clade import find_clade
-from dendropy_cir.analyses.score import score
 from dendropy_cir.cli.executors import workers_for
 from dendropy_cir.cli.files import alignment_from, fit_keywords, one_model, read_with_tree
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, warn
-from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.alignments.masks import with_masks
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import encode_tree
@@ -28,7 +20,15 @@ from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.data.trees.labels import match_labels
 from dendropy_cir.formats.source import Source
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
-from dendropy_cir.report.saved import load_result
+from dendropy_cir.runs.steps import Steps
+from dendropy_cir.saved import load_result
+from dendropy_cir.scoring.fit.result import Fit, fitted_data
+from dendropy_cir.scoring.fit.run import fit
+from dendropy_cir.scoring.inputs import Inputs
+from dendropy_cir.scoring.score import score
+from dendropy_cir.sites.compare.checks import InputChecks, sequence_sentences
+from dendropy_cir.sites.compare.result import Comparison
+from dendropy_cir.sites.nodes.clade import find_clade
 
 _OTHER = "its model and branch lengths may not suit these. To fit them anew, use -m and -t"
 _SAME_LIKELIHOOD = 0.01

@@ -4,11 +4,6 @@ from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
 
-from dendropy_cir.analyses.compare.candidates import Models
-from dendropy_cir.analyses.genes.inputs import Gene, paired_genes, partition_genes
-from dendropy_cir.analyses.genes.result import GeneComparison, GeneRow
-from dendropy_cir.analyses.genes.run import gene_settings, run_comparison
-from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.cli.executors import workers_for
 from dendropy_cir.cli.files import (
     alignment_from,
@@ -21,10 +16,15 @@ from dendropy_cir.cli.files import (
 from dendropy_cir.cli.outputs import Outputs
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.steps import Steps
 from dendropy_cir.fitting.fitter import FitOptions
-from dendropy_cir.report.files import tsv
-from dendropy_cir.report.saved import json_text
+from dendropy_cir.output.files import tsv
+from dendropy_cir.runs.steps import Steps
+from dendropy_cir.saved import json_text
+from dendropy_cir.scoring.inputs import Inputs
+from dendropy_cir.sites.compare.candidates import Models
+from dendropy_cir.sites.many_genes.inputs import Gene, paired_genes, partition_genes
+from dendropy_cir.sites.many_genes.result import GeneComparison, GeneRow
+from dendropy_cir.sites.many_genes.run import gene_settings, run_comparison
 
 _FIRST_COLUMNS = (
     *("name", "n_taxa", "n_sites", "conclusion", "borderline"),

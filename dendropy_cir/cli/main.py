@@ -13,7 +13,7 @@ from dendropy_cir.cli.parser import make_parser
 from dendropy_cir.cli.streams import note, output_held_back, replace_missing_stderr
 from dendropy_cir.cli.wildcards import expand_wildcards
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
-from dendropy_cir.parallel.progress import Progress
+from dendropy_cir.runs.progress import Progress
 
 
 def main(argv: Sequence[str] | None = None) -> int:

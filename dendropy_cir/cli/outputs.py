@@ -12,10 +12,10 @@ import dendropy
 
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.write import newick
-from dendropy_cir.report.files import as_bytes, check_writable, write_atomic
-from dendropy_cir.report.saved import Result, result_text
+from dendropy_cir.output.files import as_bytes, check_writable, write_atomic
+from dendropy_cir.runs.steps import Steps
+from dendropy_cir.saved import Result, result_text
 
 # The flags that name files to read, and those that may.
 _INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control", "hessian")
@@ -67,7 +67,7 @@ class Outputs:
         paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
         pictures = list(filter(None, [self.plot, getattr(arguments, "plot_calibrations", None)]))
         for picture in pictures:
-            from dendropy_cir.plots.files import check_picture_file
+            from dendropy_cir.output.picture_files import check_picture_file
 
             check_picture_file(picture)
         self.steps, paths = Steps(), paths + pictures
@@ -127,7 +127,7 @@ class Outputs:
 
     def draw(self, axes: Any, path: str | None = None) -> None:
         """Save the figure of these axes, by default as the ``--plot`` file, and say so."""
-        from dendropy_cir.plots.files import picture_bytes
+        from dendropy_cir.output.picture_files import picture_bytes
 
         path = path or str(self.plot)
         self._write(path, picture_bytes(axes, path))

@@ -10,7 +10,6 @@ import numpy as np
 
 from dendropy_cir.common.arguments import checked, checked_count
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.steps import Steps
 from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.class_starts import (
     has_searchable_classes,
@@ -32,7 +31,8 @@ from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.rates.continuous import ContinuousRates
-from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.runs.blas import one_blas_thread
+from dendropy_cir.runs.steps import Steps
 
 _CLOSE = 3.0  # a rough lead that could be lost, in log units of the sample
 _SAME_OPTIMUM = 0.1

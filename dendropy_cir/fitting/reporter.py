@@ -1,7 +1,7 @@
 """The progress of fits."""
 
 from dendropy_cir.models.partitioned import AnyModel
-from dendropy_cir.parallel.progress import Progress
+from dendropy_cir.runs.progress import Progress
 
 
 class Reporter(Progress):

@@ -19,7 +19,7 @@ from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.models.mixture import SiteClass
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.chain import MAX_CATEGORIES, Diffusion
-from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.runs.blas import one_blas_thread
 
 METHODS = ("auto", "exact", "quadrature", "monte-carlo")
 _CHEAP_TERMS, _CHEAP_WORK = 5000, 1e6

@@ -16,7 +16,7 @@ from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.substitution.reversible import data_type_of
-from dendropy_cir.parallel.threads import Workers
+from dendropy_cir.runs.threads import Workers
 
 _TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "two-state"}
 _SITES_LISTED = 8

@@ -9,8 +9,8 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.cli import streams
-from dendropy_cir.common.steps import Steps
 from dendropy_cir.data.write import alignment_text, newick
+from dendropy_cir.runs.steps import Steps
 from tests.support.running import printed, refusal, run
 from tests.support.twins import tree_of
 
@@ -127,7 +127,7 @@ def test_pictures_alone_have_a_checkpoint_too(folder, monkeypatch):
 
     command = [*COMMANDS["date"], "--root-age", "<1", "--plot-calibrations", "fossils.png"]
     with monkeypatch.context() as patch:
-        patch.setattr("dendropy_cir.plots.dates.calibrations.plot_calibrations", interrupt)
+        patch.setattr("dendropy_cir.dating.plots.calibrations.plot_calibrations", interrupt)
         assert run(*command)[0] == 130
-    monkeypatch.setattr("dendropy_cir.clock.sampler.draw", interrupt)
+    monkeypatch.setattr("dendropy_cir.dating.clock.sampler.draw", interrupt)
     assert run(*command)[0] == 0 and files_here().keys() == {"out.png", "fossils.png"}

@@ -8,7 +8,7 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.data.write import newick
-from tests.report.test_saved import STORED
+from tests.project.test_saved import STORED
 from tests.support.inputs import fasta
 from tests.support.running import as_json, printed, refusal, run
 from tests.support.twins import chars_of, random_tree, rows_of, tree_of

@@ -8,8 +8,8 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.data.write import alignment_text, newick
-from dendropy_cir.parallel import progress
-from dendropy_cir.searching.evaluator import MoveEvaluator
+from dendropy_cir.runs import progress
+from dendropy_cir.trees.searching.evaluator import MoveEvaluator
 from tests.support.running import as_json, printed, read_tsv, refusal, run
 from tests.support.twins import chars_of, labels_of, rows_of, splits_of, tree_of
 
@@ -72,7 +72,7 @@ def test_the_same_command_resumes_and_workers_change_nothing(files, monkeypatch)
     with monkeypatch.context() as patched:
         patched.setattr(MoveEvaluator, "gains_by_pattern", interrupt)
         assert run(*flags, "-o", "out")[0] == 130
-    monkeypatch.setattr("dendropy_cir.analyses.search.explore.attempted", interrupt)
+    monkeypatch.setattr("dendropy_cir.trees.search.explore.attempted", interrupt)
     status, output, errors = run(*flags, "-o", "out")
     assert (status, output, "resuming" in errors) == (0, whole, True)
 
@@ -112,7 +112,7 @@ def test_compare_says_that_it_searched(files):
     ],
 )
 def test_mistakes_are_named_before_any_search(files, flags, message, monkeypatch):
-    monkeypatch.delattr("dendropy_cir.analyses.search.run.Searcher")
+    monkeypatch.delattr("dendropy_cir.trees.search.run.Searcher")
     assert message in refusal("search", *DATA, *flags)
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.gene_rates.foreground import foreground_of
-from dendropy_cir.analyses.genes.inputs import paired_genes
-from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.trees.copies import label_of
 from dendropy_cir.data.trees.labels import match_labels
+from dendropy_cir.genes.foreground import foreground_of
+from dendropy_cir.scoring.inputs import Inputs
+from dendropy_cir.sites.many_genes.inputs import paired_genes
 from tests.support.running import as_json
 from tests.support.twins import chars_of, rows_of
 

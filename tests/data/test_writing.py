@@ -12,7 +12,7 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.write import alignment_text, newick, nexus_trees
-from dendropy_cir.report.files import check_writable, tsv, write_atomic
+from dendropy_cir.output.files import check_writable, tsv, write_atomic
 from tests.support.inputs import NEWICK, fasta, nexus
 
 LABELS = ["it's", 'a "b"', "x[1]", "(y);", "=1+1", "a\tb", "Ærø 猫", "a_b", "a b", "A b", "#1", "7"]

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.fitting import multistart
 from dendropy_cir.fitting.class_search import ClassSearch
 from dendropy_cir.fitting.fitter import LONGEST_TREE, FitOptions, Fitter
 from dendropy_cir.fitting.start_lengths import parsimony_lengths
 from dendropy_cir.likelihood.classes import classes_at
+from dendropy_cir.scoring.inputs import Inputs
 from tests.support.twins import chars_of, random_tree, rows_of, tree_of
 
 pytestmark = pytest.mark.slow

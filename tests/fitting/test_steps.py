@@ -7,8 +7,6 @@ import pytest
 from scipy import optimize
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.compare.candidates import plan_for
-from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.fitting import optimiser, quasi_newton
 from dendropy_cir.fitting.coordinates import Coordinates
 from dendropy_cir.fitting.curvature import Curvature
@@ -16,6 +14,8 @@ from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.quasi_newton import maximise
 from dendropy_cir.likelihood.information import partition_information
 from dendropy_cir.likelihood.objective import Objective
+from dendropy_cir.scoring.inputs import Inputs
+from dendropy_cir.sites.compare.candidates import plan_for
 from tests.support.twins import HKY, random_tree
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import Inputs
 from dendropy_cir.likelihood import batches
 from dendropy_cir.likelihood import partition as partition_module
 from dendropy_cir.likelihood.classes import classes_at
 from dendropy_cir.likelihood.objective import Objective
+from dendropy_cir.scoring.inputs import Inputs
 from tests.support.twins import AWKWARD_TREES, chars_of, random_rows, random_tree, tree_of
 
 MODELS = [

@@ -12,7 +12,7 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.models.substitution.published import MATRICES
 from tests.models.proteins import proteins, run_iqtree, site_values
-from tests.report.test_saved import reopened
+from tests.project.test_saved import reopened
 
 # The log-likelihoods that IQ-TREE 2.0.7 gives to `proteins()`.
 IN_IQTREE = {

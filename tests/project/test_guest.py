@@ -11,7 +11,7 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.common.messages import collected_warnings, warn
-from dendropy_cir.parallel.processes import WorkerPool
+from dendropy_cir.runs.processes import WorkerPool
 from tests.support.inputs import NEWICK, ROWS, fasta
 from tests.support.outside import ROOT
 
@@ -41,7 +41,7 @@ def test_a_collector_takes_the_warnings_of_its_own_thread_alone():
 
 
 def test_rankings_that_overlap_leave_warnings_working(small, monkeypatch):
-    from dendropy_cir.analyses.rank import run
+    from dendropy_cir.trees.rank import run
 
     prepare, first_is_in, second_is_in = run.Inputs.problems, threading.Event(), threading.Event()
 

@@ -21,7 +21,7 @@ def test_other_folders_use_only_the_declared_interface_of_models():
 
 def test_only_one_folder_starts_threads_or_processes():
     starts = re.compile(r"PoolExecutor\(|Thread\(|Timer\(|import subprocess|os\.fork")
-    assert {path.parts[0] for path, text in SOURCES.items() if starts.search(text)} == {"parallel"}
+    assert {path.parts[0] for path, text in SOURCES.items() if starts.search(text)} == {"runs"}
 
 
 def test_only_one_module_imports_numba():

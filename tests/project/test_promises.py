@@ -1,6 +1,6 @@
 """Every stored format has its fixture."""
 
-from dendropy_cir.report import saved
+from dendropy_cir import saved
 from tests.support.outside import ROOT
 
 STORED = ROOT / "tests" / "stored"

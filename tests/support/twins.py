@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 import dendropy_cir as dc
-from dendropy_cir.analyses.inputs import Inputs
+from dendropy_cir.scoring.inputs import Inputs
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 HKY = "HKY{4}+F{0.1,0.2,0.3,0.4}"

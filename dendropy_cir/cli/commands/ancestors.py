@@ -18,13 +18,13 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     """Compute the posterior ancestral states, and print or write them."""
-    from dendropy_cir.analyses.nodes.ancestors import ancestral_states
     from dendropy_cir.cli.fitted import fitted_inputs
     from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.cli.streams import note
     from dendropy_cir.data.write import alignment_text, newick
-    from dendropy_cir.report.saved import json_text
-    from dendropy_cir.report.sites import ancestor_table
+    from dendropy_cir.saved import json_text
+    from dendropy_cir.sites.nodes.ancestors import ancestral_states
+    from dendropy_cir.sites.nodes.files import ancestor_table
 
     outputs = Outputs(arguments, ".states.tsv", ".fasta", ".nwk")
     tree, alignment, model, _ = fitted_inputs(arguments, outputs.steps)

@@ -44,13 +44,13 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int | None:
     """Fit and compare the models, and report. For several genes, returns the exit status."""
-    from dendropy_cir.analyses.compare.run import compare
-    from dendropy_cir.analyses.search.setting import Effort
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import fit_keywords, listed_models, read_with_tree
     from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.cli.streams import note
-    from dendropy_cir.report.saved import result_text
+    from dendropy_cir.saved import result_text
+    from dendropy_cir.sites.compare.run import compare
+    from dendropy_cir.trees.search.setting import Effort
 
     listed = listed_models(arguments.model or [])
     models = listed[0] if len(listed) == 1 else listed or None
@@ -84,7 +84,7 @@ def run(arguments: Namespace) -> int | None:
     outputs.write_result(result, result.tree)
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
-        from dendropy_cir.plots.comparison import plot_comparison
+        from dendropy_cir.sites.compare.plots import plot_comparison
 
         outputs.draw(plot_comparison(result))
     return None

@@ -138,16 +138,16 @@ def _hessian(arguments: Namespace, control: "ControlFile | None") -> "Hessian":
 
 def run(arguments: Namespace) -> None:
     """Sample the ages of the nodes, and print, write and plot them."""
-    from dendropy_cir.analyses.date.run import date
     from dendropy_cir.cli.control import ControlFile
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import one_model, only_tree, read_inputs, run_keywords, trees_from
     from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.data.write import nexus_trees
+    from dendropy_cir.dating.records import node_records, trace
+    from dendropy_cir.dating.run import date
     from dendropy_cir.formats.source import Source
-    from dendropy_cir.report.dates import node_records, trace
-    from dendropy_cir.report.files import records_tsv
-    from dendropy_cir.report.saved import result_text
+    from dendropy_cir.output.files import records_tsv
+    from dendropy_cir.saved import result_text
 
     control = ControlFile(arguments) if arguments.control else None
     priors, root_age = _priors(arguments.prior or []), arguments.root_age
@@ -204,10 +204,10 @@ def run(arguments: Namespace) -> None:
         outputs.write(".log", trace(dates))
     print(result_text(dates).rstrip() if arguments.json else dates)
     if outputs.plot:
-        from dendropy_cir.plots.dates.chronogram import plot_chronogram
+        from dendropy_cir.dating.plots.chronogram import plot_chronogram
 
         outputs.draw(plot_chronogram(dates))
     if arguments.plot_calibrations:
-        from dendropy_cir.plots.dates.calibrations import plot_calibrations
+        from dendropy_cir.dating.plots.calibrations import plot_calibrations
 
         outputs.draw(plot_calibrations(dates)[0], arguments.plot_calibrations)

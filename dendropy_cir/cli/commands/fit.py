@@ -24,11 +24,11 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     """Fit the model on the tree, and print, write and plot the result."""
-    from dendropy_cir.analyses.fit.run import fit
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import fit_keywords, one_model, read_with_tree
     from dendropy_cir.cli.outputs import Outputs
-    from dendropy_cir.report.saved import result_text
+    from dendropy_cir.saved import result_text
+    from dendropy_cir.scoring.fit.run import fit
 
     model = one_model(arguments)
     outputs = Outputs(arguments, ".json", ".nwk")
@@ -52,6 +52,6 @@ def run(arguments: Namespace) -> None:
     outputs.write_result(result, result.tree)
     print(result_text(result).rstrip() if arguments.json else result)
     if outputs.plot:
-        from dendropy_cir.plots.profile import plot_profile
+        from dendropy_cir.scoring.plot_profile import plot_profile
 
         outputs.draw(plot_profile(result))

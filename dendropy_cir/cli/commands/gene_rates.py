@@ -78,16 +78,16 @@ def _read(arguments: Namespace) -> tuple[Any, Any]:
 
 def run(arguments: Namespace) -> int:
     """Fit the genes' paths, and report. Returns 1 if a gene could not be read, or else 0."""
-    from dendropy_cir.analyses.gene_rates.run import gene_rates_with
-    from dendropy_cir.analyses.inputs import as_choice
-    from dendropy_cir.analyses.nodes.site_rates import checked_fdr
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import alignment_from, report_failures, run_keywords
     from dendropy_cir.cli.outputs import Outputs
+    from dendropy_cir.common.decisions import checked_fdr
     from dendropy_cir.data.write import nexus_trees
-    from dendropy_cir.report import gene_rates as report
-    from dendropy_cir.report import rerconverge
-    from dendropy_cir.report.saved import result_text
+    from dendropy_cir.genes import records as report
+    from dendropy_cir.genes import rerconverge
+    from dendropy_cir.genes.run import gene_rates_with
+    from dendropy_cir.saved import result_text
+    from dendropy_cir.scoring.inputs import as_choice
 
     outputs, fdr = Outputs(arguments, *_SUFFIXES), checked_fdr(arguments.fdr)
     model, foreground = arguments.model and as_choice(arguments.model), arguments.foreground
@@ -123,7 +123,7 @@ def run(arguments: Namespace) -> int:
         outputs.write(".nex", nexus_trees([annotated]))
     print(result_text(rates).rstrip() if arguments.json else rates._text(fdr))
     if outputs.plot:
-        from dendropy_cir.plots.genes import plot_gene, plot_gene_map
+        from dendropy_cir.genes.plots import plot_gene, plot_gene_map
 
         one = len(arguments.gene or ()) == 1
         outputs.draw(

@@ -28,14 +28,14 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     """Fit and test the candidate trees, and print or write their ranking."""
-    from dendropy_cir.analyses.rank.run import rank_trees
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import distinct_models, fit_keywords, read_inputs
     from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.data.write import newick, nexus_trees
-    from dendropy_cir.report.files import records_tsv
-    from dendropy_cir.report.ranking import named_trees, ranking_records
-    from dendropy_cir.report.saved import json_text
+    from dendropy_cir.output.files import records_tsv
+    from dendropy_cir.saved import json_text
+    from dendropy_cir.trees.rank.records import named_trees, ranking_records
+    from dendropy_cir.trees.rank.run import rank_trees
 
     models = distinct_models(arguments)
     outputs = Outputs(arguments, ".tsv", ".nex")

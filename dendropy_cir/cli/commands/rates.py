@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from dendropy_cir.cli import flags
 
 if TYPE_CHECKING:
-    from dendropy_cir.analyses.nodes.site_rates import SiteRates
+    from dendropy_cir.sites.nodes.site_rates import SiteRates
 
 _MOST_LISTED = 40
 _JSON_FIELDS = (
@@ -71,13 +71,14 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     """Compute the posterior site rates, and print, write and plot them."""
-    from dendropy_cir.analyses.nodes.site_rates import checked_fdr, site_rates
     from dendropy_cir.cli.fitted import fitted_inputs
     from dendropy_cir.cli.outputs import Outputs
+    from dendropy_cir.common.decisions import checked_fdr
     from dendropy_cir.data.write import nexus_trees
-    from dendropy_cir.report import sites
-    from dendropy_cir.report.files import records_tsv
-    from dendropy_cir.report.saved import json_text
+    from dendropy_cir.output.files import records_tsv
+    from dendropy_cir.saved import json_text
+    from dendropy_cir.sites.nodes import files as sites
+    from dendropy_cir.sites.nodes.site_rates import site_rates
 
     outputs = Outputs(arguments, ".sites.tsv", *_MATRICES, ".names.tsv", ".nex")
     fdr = checked_fdr(arguments.fdr)
@@ -110,8 +111,7 @@ def run(arguments: Namespace) -> None:
         more = [] if given_tree is None else sites.on_stretched_branches(rates, given_tree)
         print(replace(table, notes=[*table.notes, *more]).text())
     if outputs.plot:
-        from dendropy_cir.plots.clade import plot_clade
-        from dendropy_cir.plots.rates import plot_rate_map, plot_site
+        from dendropy_cir.sites.nodes.plots import plot_clade, plot_rate_map, plot_site
 
         if clade and not arguments.site:
             outputs.draw(plot_clade(rates, fdr))

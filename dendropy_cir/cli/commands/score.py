@@ -32,13 +32,13 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     """Score each tree, and print the log-likelihoods."""
-    from dendropy_cir.analyses.score import score, score_trees
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import one_model, read_inputs, run_keywords
     from dendropy_cir.cli.outputs import check_outputs
-    from dendropy_cir.report.files import write_atomic
-    from dendropy_cir.report.saved import json_text
-    from dendropy_cir.report.sites import site_likelihoods_text
+    from dendropy_cir.output.files import write_atomic
+    from dendropy_cir.saved import json_text
+    from dendropy_cir.scoring.score import score, score_trees
+    from dendropy_cir.sites.nodes.files import site_likelihoods_text
 
     if arguments.model is None and arguments.partitions is None:
         raise InputError(

@@ -47,17 +47,17 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     """Search for the best tree, test its branches if asked, and report."""
-    from dendropy_cir.analyses.inputs import Inputs
-    from dendropy_cir.analyses.search.run import search
-    from dendropy_cir.analyses.support.run import branch_support
     from dendropy_cir.cli.executors import workers_for
     from dendropy_cir.cli.files import distinct_models, fit_keywords, read_with_tree
     from dendropy_cir.cli.outputs import Outputs
-    from dendropy_cir.common.steps import Steps
     from dendropy_cir.common.tables import for_console
     from dendropy_cir.data.write import newick, nexus_trees
-    from dendropy_cir.report.saved import result_text
-    from dendropy_cir.report.support import annotated_tree, support_records, support_table
+    from dendropy_cir.runs.steps import Steps
+    from dendropy_cir.saved import result_text
+    from dendropy_cir.scoring.inputs import Inputs
+    from dendropy_cir.trees.search.run import search
+    from dendropy_cir.trees.support.records import annotated_tree, support_records, support_table
+    from dendropy_cir.trees.support.run import branch_support
 
     models = distinct_models(arguments)
     _check_flags(arguments, len(models))
@@ -98,7 +98,7 @@ def run(arguments: Namespace) -> None:
     else:  # with the tree, or a search without -o would be lost
         print(*filter(None, [fit, support, for_console(newick(final_tree))]), sep="\n\n")
     if support and outputs.plot:
-        from dendropy_cir.plots.support import plot_support
+        from dendropy_cir.trees.support.plots import plot_support
 
         outputs.draw(plot_support(support))
 

@@ -55,17 +55,17 @@ def run(arguments: Namespace) -> None:
     """Simulate an alignment, and print or write it, with the true rates if asked."""
     import numpy as np
 
-    from dendropy_cir.analyses.nodes.posteriors import node_names
-    from dendropy_cir.analyses.simulate import simulate_alignment
     from dendropy_cir.cli.files import only_tree, trees_from
     from dendropy_cir.cli.outputs import check_outputs
     from dendropy_cir.cli.streams import note
     from dendropy_cir.data.encode import encode_tree
+    from dendropy_cir.data.trees.names import node_names
     from dendropy_cir.data.write import alignment_text
     from dendropy_cir.formats.source import Source
     from dendropy_cir.models.model import Model
-    from dendropy_cir.report.files import write_atomic
-    from dendropy_cir.report.sites import matrix_table
+    from dendropy_cir.output.files import write_atomic
+    from dendropy_cir.scoring.simulate import simulate_alignment
+    from dendropy_cir.sites.nodes.files import matrix_table
 
     model, force = Model.parse(arguments.model), arguments.force
     many = arguments.genes or arguments.gene_process
@@ -97,15 +97,15 @@ def run(arguments: Namespace) -> None:
 
 def _write_genes(arguments: Namespace, tree: Any, model: Any, seed: int) -> None:
     """Simulate genes with their own rate paths, and write each to the folder of ``-o``."""
-    from dendropy_cir.analyses.gene_rates.simulate import gene_trees
-    from dendropy_cir.analyses.nodes.posteriors import branch_names
-    from dendropy_cir.analyses.simulate import simulate_alignment
     from dendropy_cir.cli.outputs import check_outputs
     from dendropy_cir.cli.streams import note
     from dendropy_cir.data.encode import encode_tree
+    from dendropy_cir.data.trees.names import branch_names
     from dendropy_cir.data.write import alignment_text
+    from dendropy_cir.genes.simulate import gene_trees
     from dendropy_cir.models.cir.process import CIRProcess
-    from dendropy_cir.report.files import tsv, write_atomic
+    from dendropy_cir.output.files import tsv, write_atomic
+    from dendropy_cir.scoring.simulate import simulate_alignment
 
     if not (arguments.genes and arguments.gene_process and arguments.output):
         raise InputError("--genes, --gene-process and a folder as -o go together")

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dendropy_cir.common.messages import shown
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.trees.labels import match_labels
+
+_MOST_NAMED = 5
 
 
 class Stretch(NamedTuple):
@@ -34,3 +37,11 @@ def with_masks(alignment: Alignment, stretches: Sequence[Stretch]) -> Alignment:
         if row is not None:
             codes[row, (first <= numbers) & (numbers <= last)] = unknown
     return replace(alignment, codes=codes, state_sets=sets)
+
+
+def stretch_listing(stretches: tuple[Stretch, ...]) -> str:
+    """Name the longest few stretches, and say how many more there are."""
+    longest = sorted(stretches, key=lambda each: each.first - each.last)[:_MOST_NAMED]
+    named = ", ".join(f"sites {first}-{last} of {shown(taxon)}" for taxon, first, last in longest)
+    rest = len(stretches) - len(longest)
+    return f"{named} and {rest:,} more" if rest else named

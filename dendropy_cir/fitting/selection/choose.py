@@ -15,7 +15,7 @@ from dendropy_cir.fitting.selection.contest import (
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
-from dendropy_cir.parallel.blas import one_blas_thread
+from dendropy_cir.runs.blas import one_blas_thread
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""The analyses that users call: a module or a folder for each command."""

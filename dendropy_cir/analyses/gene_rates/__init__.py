@@ -1,1 +1,0 @@
-"""``gene_rates``: which gene sped up, and on which lineage."""

@@ -1,0 +1,230 @@
+"""From the stages' arrays to the ``GeneRates`` that users get, with its notes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.common.messages import listing
+from dendropy_cir.common.types import Bools, Floats
+from dendropy_cir.data.trees.copies import copy_tree
+from dendropy_cir.data.trees.names import branch_names
+from dendropy_cir.data.trees.rooting import Clades
+from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.genes.inputs import ReadGene
+from dendropy_cir.genes.paths.foreground import pooled_p_values
+from dendropy_cir.genes.paths.gene import cut_down
+from dendropy_cir.genes.paths.shared import Shared
+from dendropy_cir.genes.paths.summary import BY_BRANCH, TOTALS, GeneSummary
+from dendropy_cir.genes.result import CrowdedStretch, GeneRates
+from dendropy_cir.genes.stages import Paths, Proportional, Stages
+from dendropy_cir.likelihood.topology import topology_of
+from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.scoring.fit.diagnostics import on_constant_sites
+
+_FEW_DRAWS = 0.03  # the efficiency below which a gene's weights say little
+_SATURATED = 3.0  # substitutions per site on one branch; on one that sped up, 1
+_OUTLYING = 10.0  # times the median speed, where a gene is likely saturated
+_FEW_GENES = 10
+# Each gene's speed takes up the mean of its path, so the estimates run high by up to these factors.
+_RUNS_HIGH = {"alpha": 1.15, "b": 1.25}
+
+
+def assembled(
+    tree: dendropy.Tree,
+    read: Sequence[ReadGene],
+    stages: Stages,
+    proportional: Proportional,
+    paths: Paths,
+    summaries: Sequence[GeneSummary],
+    foreground: Bools | None,
+) -> GeneRates:
+    """Put the numbers on the given tree's edges, with a row for every gene."""
+    used = np.flatnonzero([bool(gene.data) for gene in read])
+    edges = stages.topology.node_of_branch[:-1]
+
+    def by_gene(values: Any) -> Floats:
+        rows = np.full((len(read), *np.shape(values)[1:]), np.nan)
+        rows[used] = values
+        return rows
+
+    def by_edge(name: str) -> Floats:
+        rows = [np.append(own.by_branch[BY_BRANCH.index(name)], np.nan)[edges] for own in summaries]
+        return by_gene(rows)
+
+    totals = dict(zip(TOTALS, np.array([own.totals for own in summaries]).T, strict=True))
+    shared, models = _normalised(stages, proportional, paths.shared), iter(proportional.genes)
+    lengths = stages.topology.original_lengths(shared.lengths, stages.tree.lengths)
+    lowest = np.zeros((len(read), len(edges)), dtype=bool)
+    order = np.argsort(Clades(stages.tree).sizes[:-1], kind="stable")
+    for row, gene in zip(used, proportional.genes, strict=True):
+        nodes, firsts = np.unique(np.append(gene.nodes, -1)[edges][order], return_index=True)
+        lowest[row, order[firsts[nodes >= 0]]] = True
+    first, last, share, outside = map(by_edge, BY_BRANCH[BY_BRANCH.index("stretch_first") :])
+    crowded = zip(*(each.tolist() for each in np.nonzero(lowest & (first > 0))), strict=True)
+    names = BY_BRANCH[: BY_BRANCH.index("stretch_first")]
+    rates: dict[str, Any] = {name: _rounded(by_edge(name)) for name in names}
+    result = GeneRates(
+        names=tuple(gene.name for gene in read),
+        tree=copy_tree(tree, lengths if stages.free_lengths else None),
+        branch_lengths="free" if stages.free_lengths else "fixed",
+        branch_names=tuple(branch_names(stages.tree)[:-1]),
+        process=stages.process or CIRProcess(shared.alpha, shared.b),
+        intervals={
+            name: _in_unit(
+                _widened(own, _RUNS_HIGH[name]), shared.lengths.sum() if name == "b" else 1
+            )
+            for name, own in paths.intervals.items()
+        },
+        speeds=by_gene(shared.speeds),
+        models=tuple(next(models).model if gene.data else None for gene in read),
+        **rates,
+        variation=by_gene(totals["variation"]),
+        gains=by_gene(totals["log_likelihood"] - proportional.log_likelihoods),
+        log_likelihood=float(totals["log_likelihood"].sum()),
+        error=math.sqrt(max(totals["variance"].sum(), 0)),
+        comparison=_comparison(read, stages, proportional, totals),
+        efficiency=by_gene(totals["efficiency"]),
+        converged=paths.converged,
+        n_taxa=np.array([gene.n_taxa for gene in read]),
+        n_sites=np.array([gene.n_sites for gene in read]),
+        left_out={gene.name: gene.reason for gene in read if gene.reason},
+        set_aside={gene.name: gene.set_aside for gene in read if gene.set_aside},
+        masked={gene.name: gene.masked for gene in read if gene.masked},
+        notes=(),
+        _lowest=lowest,
+        _stretches={
+            at: CrowdedStretch(int(first[at]), int(last[at]), float(share[at]), float(outside[at]))
+            for at in crowded
+        },
+        _faulty=tuple(gene.name for gene in read if gene.is_fault),
+    )
+    if foreground is not None:
+        roots = by_gene([own.roots for own in summaries])
+        result = _with_test(result, foreground[:-1], by_gene(totals["factor"]), roots)
+    return replace(result, notes=tuple(_notes(result, stages)))
+
+
+def _rounded(values: Floats) -> Floats:
+    """The values to six digits, which is more than their draws can show, and keeps files small."""
+    short = [float(f"{value:.6g}") for value in values.ravel().tolist()]
+    return np.reshape(short, values.shape)
+
+
+def _normalised(stages: Stages, proportional: Proportional, shared: Shared) -> Shared:
+    """A fitted tree at the scale where the sites' mean speed is 1, or where b is as given.
+
+    That mean leaves out the genes whose speeds are ill determined, lest one move all the others.
+    """
+    if not stages.free_lengths:
+        return shared
+    usual = ~stages.has_few_taxa
+    usual &= shared.speeds <= _OUTLYING * np.median(shared.speeds[usual])
+    sites = usual * [gene.problem.counts.sum() for gene in proportional.genes]
+    scale = (
+        shared.b / stages.process.b if stages.process else np.average(shared.speeds, weights=sites)
+    )
+    return Shared(shared.alpha, shared.b / scale, shared.lengths * scale, shared.speeds / scale)
+
+
+def _widened(interval: Interval, factor: float) -> Interval:
+    """The profile's interval, with room below for an estimate that runs high by this factor."""
+    return replace(interval, lower=interval.lower / factor)
+
+
+def _in_unit(interval: Interval, unit: float) -> Interval:
+    """The interval and its profile, with each value divided by ``unit``."""
+    profile = tuple((float(value / unit), height) for value, height in interval.profile)
+    return Interval(float(interval.lower / unit), float(interval.upper / unit), profile)
+
+
+def _comparison(
+    read: Sequence[ReadGene], stages: Stages, proportional: Proportional, totals: dict[str, Floats]
+) -> dict[str, dict[str, float]]:
+    """The fit of proportional, path and free lengths, all with the first's substitution models."""
+    values, genes = sum(gene.n_values for gene in read), proportional.genes
+    shared = len(genes) * (stages.speeds is None)
+    if stages.free_lengths:
+        present = np.any([gene.present for gene in stages.data], axis=0)
+        shared += int(topology_of(cut_down(stages.tree, present)[0]).has_branch.sum()) - 1
+    own = sum(int(gene.problem.topology.has_branch.sum()) for gene in genes)
+    log_sites = math.log(sum(gene.n_sites for gene in read if gene.data))
+    rows = {
+        "proportional": (proportional.log_likelihoods.sum(), values + shared),
+        "paths": (totals["log_likelihood"].sum(), values + shared + 2 * (stages.process is None)),
+        "free": (totals["free"].sum(), values + own),
+    }
+    return {
+        name: {
+            "log_likelihood": float(value),
+            "n_parameters": count,
+            "aic": float(2 * count - 2 * value),
+            "bic": float(log_sites * count - 2 * value),
+        }
+        for name, (value, count) in rows.items()
+    }
+
+
+def _with_test(result: GeneRates, foreground: Bools, factors: Floats, roots: Floats) -> GeneRates:
+    """Add to the result each gene's test of the foreground."""
+    from scipy.stats import false_discovery_control  # slow to import
+
+    tested, (p_values, adjusted) = np.isfinite(roots).all(axis=1), np.full((2, len(roots)), np.nan)
+    if tested.any():
+        p_values[tested] = pooled_p_values(roots[tested])
+        adjusted[tested] = false_discovery_control(p_values[tested], method="bh")
+    return replace(
+        result,
+        foreground=foreground,
+        factors=factors,
+        statistics=roots[:, 0] ** 2,
+        p_values=p_values,
+        adjusted_p_values=adjusted,
+    )
+
+
+def missing_constant_sites(names: Sequence[str], proportional: Proportional) -> str | None:
+    """A warning of the genes with far fewer constant sites than their models expect."""
+    notes = {
+        name: found[0]
+        for name, gene in zip(names, proportional.genes, strict=True)
+        if (found := on_constant_sites(gene.problem, gene.model, gene.usual))
+    }
+    return f"{listing(notes, 5)}: {next(iter(notes.values()))}" if notes else None
+
+
+def _notes(result: GeneRates, stages: Stages) -> list[str]:
+    """Remarks on what limits these numbers."""
+
+    def genes_where(mask: Bools) -> str:
+        return listing([result.names[row] for row in np.flatnonzero(mask)], 3)
+
+    notes, times = [], np.array([edge.length or 0.0 for edge in result.edges])
+    if not result.converged:
+        notes.append("The fit did NOT converge, so alpha, b and the rates may be off.")
+    if result.intervals and math.isinf(result.intervals["alpha"].upper):
+        notes.append(
+            "Proportional lengths fit about as well: these genes show no rates of their own."
+        )
+    present = np.any([gene.present for gene in stages.data], axis=0)
+    if stages.free_lengths and not present.all():
+        absent = [label for label, has in zip(stages.tree.labels, present, strict=True) if not has]
+        notes.append(f"No gene has data for {listing(absent, 5)}, whose lengths mean nothing.")
+    if stages.free_lengths and len(stages.data) < _FEW_GENES:
+        notes.append("So few genes shape the shared tree that it takes up part of their own rates.")
+    lengths = result.mean * times * result.speeds[:, None]
+    saturated = (lengths > _SATURATED) | (lengths > 1) & (result.p_faster > 0.5)
+    if saturated.any():
+        notes.append(
+            f"A branch is at or near saturation in {genes_where(saturated.any(axis=1))}: "
+            "a sequence may be unrelated, or misaligned."
+        )
+    if (poor := result.efficiency < _FEW_DRAWS).any():
+        notes.append(
+            f"A few draws dominate the weights of {genes_where(poor)}. Their rates rest on the "
+            "approximate likelihood, and lnL may be too low by more than its error."
+        )
+    return notes

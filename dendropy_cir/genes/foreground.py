@@ -1,0 +1,177 @@
+"""The branches of a foreground, from taxa or from marks in the tree."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import collected_warnings, listing, warn
+from dendropy_cir.common.types import Bools
+from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.read import holds_trees, read_trees
+from dendropy_cir.data.trees.copies import copy_tree, label_of, prune_to
+from dendropy_cir.data.trees.labels import find_labels
+from dendropy_cir.data.trees.rooting import Clades, listed_taxa
+from dendropy_cir.formats.source import Readable, Source
+from dendropy_cir.genes.inputs import ReadGene
+from dendropy_cir.genes.paths.gene import cut_down
+
+_MARK = re.compile(r"((?:\{[^{}]*+\})++|[#$] ?\d++(?:\.0*+)?)\s*\Z")
+
+
+def foreground_of(
+    tree: dendropy.Tree, arrays: TreeArrays, given: object
+) -> tuple[dendropy.Tree, Bools]:
+    """The tree, and for each node whether the branch above it is in the foreground.
+
+    Taxa give every branch whose leaves are all named, and an inner node's name gives its branch. A
+    mark such as ``{Test}`` or ``#1`` gives the branches that carry it, and ``True`` those with any;
+    the leaves' names then lose them. A file may hold names, or a tree with lengths of 0 and 1.
+    """
+    only = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
+    word = only if isinstance(only, str) and only not in arrays.labels else None
+    path = only if isinstance(only, os.PathLike) or (word and os.path.isfile(word)) else None
+    if given is True or (word and _MARK.fullmatch(word)):
+        chosen, tree = _marked(tree, arrays, word), _without_marks(tree)
+    elif path and holds_trees(source := Source(cast(Readable, path))):
+        chosen = _with_trait(arrays, read_trees(source)[0])
+    else:
+        if word and not path:
+            given = [name.strip() for name in re.split("[,;]", word) if name.strip()]
+        chosen = _named(tree, arrays, listed_taxa(given, arrays.labels))
+    chosen[-1] = False
+    if chosen[:-1].all() or not chosen.any():
+        raise InputError("the foreground must hold some of the tree's branches, and not all")
+    return tree, chosen
+
+
+def _named(tree: dendropy.Tree, arrays: TreeArrays, names: tuple[str, ...]) -> Bools:
+    """The branches of the inner nodes so named, and those whose leaves all have these names.
+
+    Without a root, a branch's leaves may be those on either side of it.
+    """
+    if not names:
+        raise InputError("the foreground names no taxon")
+    inner_names = [
+        None if node.is_leaf() else label_of(node) for node in tree.postorder_node_iter()
+    ]
+    of_nodes = {name for name in names if name in inner_names and name not in arrays.labels}
+    clades = Clades(arrays)
+    try:
+        rows = clades.find([name for name in names if name not in of_nodes], "foreground")
+    except InputError as error:
+        hint = "; nor is it a file, or a mark such as '{Test}'" * (len(names) == 1)
+        raise InputError(f"{error}{hint}") from None
+    named_below = np.array(
+        [len(rows.intersection(clades.rows(n))) for n in range(len(clades.sizes))]
+    )
+    chosen = named_below == clades.sizes
+    if tree.is_rooted is False or (len(tree.seed_node.child_nodes()) > 2 and not tree.is_rooted):
+        chosen |= len(rows) - named_below == len(arrays.labels) - clades.sizes
+    return np.asarray(chosen | [name in of_nodes for name in inner_names])
+
+
+def _with_trait(tree: TreeArrays, trait_tree: dendropy.Tree) -> Bools:
+    """The branches that have a length above 0 in a trait tree of RERconverge's."""
+    with collected_warnings():  # its lengths are no lengths
+        trait = encode_tree(trait_tree, for_fitting=True)
+    rows = find_labels(trait.labels, tree.labels, "trait tree", "tree")
+    everyone, clades, trait_clades = frozenset(rows), Clades(tree), Clades(trait)
+    sides = [everyone.intersection(clades.rows(node)) for node in range(len(tree.parents))]
+    chosen = np.zeros(len(sides), dtype=bool)
+    for node in np.flatnonzero(trait.lengths[:-1] > 0).tolist():
+        side = frozenset(rows[row] for row in trait_clades.rows(node))
+        # Where the trait tree lacks taxa, several branches fit: take the nearest to its own.
+        below = [at for at, each in enumerate(sides) if each == side]
+        above = [at for at, each in enumerate(sides) if each == everyone - side]
+        if not (below or above):
+            raise InputError(
+                f"the trait tree's clade of {trait_clades.name(node)} is not in the species tree"
+            )
+        chosen[below[0] if below else above[-1]] = True
+    return chosen
+
+
+def _kinds(mark: str) -> list[str]:
+    """The sets that a mark names: ``{A,B}`` and ``{A}{B}`` two, and ``$1`` or ``#1.0`` ``#1``."""
+    mark = mark.replace(" ", "")
+    if mark.startswith("{"):
+        return [f"{{{name}}}" for name in re.findall(r"[^{},]+", mark)]
+    return [f"#{mark[1:].partition('.')[0]}"]
+
+
+def _marked(tree: dendropy.Tree, arrays: TreeArrays, wanted: str | None) -> Bools:
+    """The branches with this mark, or with the only kind there is. PAML's ``$1`` marks a clade."""
+    of_branches, of_clades = [], []
+    for node in tree.postorder_node_iter():
+        found = (_MARK.search(str(text)) for text in (label_of(node), *node.comments))
+        marks = [match[1] for match in found if match]
+        of_clades.append({kind for mark in marks if mark[0] == "$" for kind in _kinds(mark)})
+        of_branches.append({kind for mark in marks if mark[0] != "$" for kind in _kinds(mark)})
+    kinds = set[str]().union(*of_branches, *of_clades) - {"#0"}
+    if not kinds:
+        raise InputError(
+            "the tree has no branch marked as in {Test} or #1; name the foreground's taxa"
+        )
+    targets = set(_kinds(wanted)) if wanted else kinds
+    if not targets <= kinds or (not wanted and len(kinds) > 1):
+        raise InputError(
+            f"the tree's marks are {listing(sorted(kinds))}; give one of them as the foreground"
+        )
+    chosen, inherited = np.zeros((2, len(of_branches) + 1), dtype=bool)
+    for node in reversed(range(len(of_branches))):
+        own, of_clade = of_branches[node], of_clades[node]
+        inherited[node] = bool(targets & of_clade) if of_clade else inherited[arrays.parents[node]]
+        chosen[node] = bool(targets & own) if own else inherited[node]
+    return chosen[:-1]
+
+
+def _without_marks(tree: dendropy.Tree) -> dendropy.Tree:
+    """The tree; or, if marks are part of its leaves' names as in ``a#1``, a copy on new taxa."""
+    if not any(_MARK.search(label_of(leaf)) for leaf in tree.leaf_node_iter()):
+        return tree
+    copy = copy_tree(tree)
+    copy.taxon_namespace = dendropy.TaxonNamespace(is_case_sensitive=True)
+    for node in copy.postorder_node_iter():
+        label, node.taxon = label_of(node), None
+        if node.is_leaf():
+            node.taxon = copy.taxon_namespace.new_taxon(_MARK.sub("", label).rstrip())
+    return copy
+
+
+def check_testable(tree: TreeArrays, read: Sequence[ReadGene], chosen: Bools) -> None:
+    """Refuse a foreground of which no gene has a branch, and name its taxa that no gene has."""
+    present = np.any([gene.data.present for gene in read if gene.data], axis=0)
+    absent = [tree.labels[row] for row in np.flatnonzero(chosen[tree.leaves] & ~present)]
+    for gene in read:
+        if gene.data:
+            own, kept = cut_down(tree, gene.data.present)
+            if chosen[kept][Clades(own).sizes < gene.n_taxa].any():
+                if absent:
+                    warn(f"the foreground has {listing(absent)}, for which no gene has data")
+                return
+    raise InputError("no gene has data on both sides of any branch of the foreground")
+
+
+def without_absent_leaves(
+    tree: dendropy.Tree, arrays: TreeArrays, read: list[ReadGene], chosen: Bools | None
+) -> tuple[dendropy.Tree, list[ReadGene], Bools | None]:
+    """The tree without the leaves that no gene has, and the genes and the foreground on it."""
+    present = np.any([gene.data.present for gene in read if gene.data], axis=0)
+    own, kept = cut_down(arrays, present)
+    if chosen is not None:  # a joined branch is in the foreground if any piece of it is
+        chosen, joins = chosen[kept], np.bincount(own.parents[:-1], minlength=len(own.parents)) == 1
+        for node in range(len(chosen) - 2, -1, -1):
+            chosen[node] |= chosen[own.parents[node]] and joins[own.parents[node]]
+        chosen = np.append(chosen[~joins][:-1], False)
+    read = [
+        gene._replace(data=gene.data and replace(gene.data, present=gene.data.present[present]))
+        for gene in read
+    ]
+    return prune_to(tree, own.labels), read, chosen

@@ -1,0 +1,192 @@
+"""The genes of ``gene_rates``, checked and matched to the species tree."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import collected_warnings, listing, warn
+from dendropy_cir.common.types import Floats
+from dendropy_cir.data.alignments.folders import gene_name
+from dendropy_cir.data.alignments.loci import folder_of_genes
+from dendropy_cir.data.alignments.masks import Stretch
+from dendropy_cir.data.alignments.sequences import present_rows
+from dendropy_cir.data.arrays import Alignment, TreeArrays
+from dendropy_cir.data.encode import encode_alignment, patterns_on
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.read import load_alignment
+from dendropy_cir.data.trees.labels import match_labels
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.selection.choose import ModelRequest, choose_model, with_ascertainment
+from dendropy_cir.fitting.selection.contest import n_estimated
+from dendropy_cir.formats.source import Source
+from dendropy_cir.genes.paths.gene import GeneData, cut_down
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import PartitionedModel
+from dendropy_cir.runs.progress import Progress
+from dendropy_cir.runs.steps import Steps
+from dendropy_cir.scoring.gene_inputs import Alignments, named_alignments
+from dendropy_cir.scoring.inputs import Chars, Choice, Inputs, as_choice
+
+Genes: TypeAlias = Alignments | Chars | str | os.PathLike[str] | None
+_Reader: TypeAlias = Callable[[Source], Alignment]
+FEWEST_TAXA = 3
+
+
+class ReadGene(NamedTuple):
+    """A gene by its name: its data, or else the reason why it is left out."""
+
+    name: str
+    data: GeneData | None
+    n_taxa: int = 0
+    n_sites: int = 0
+    n_values: int = 0  # of its model, which are estimated
+    reason: str | None = None
+    is_fault: bool = False  # whether that reason is a mistake in the input
+    # What the screening found. ``data`` lacks both, and ``unmasked`` only the taxa.
+    set_aside: tuple[str, ...] = ()
+    masked: tuple[Stretch, ...] = ()
+    unmasked: GeneData | None = None
+    free_lengths: Floats | None = None  # rough, by the nodes of the gene's own topology
+
+
+def read_genes(
+    tree: TreeArrays,
+    genes: Genes,
+    model: Any,
+    partitions: PartitionSource,
+    reader: _Reader,
+    steps: Steps,
+    progress: Progress,
+) -> list[ReadGene]:
+    """Read each gene, and keep only its patterns. An error in one is kept as its reason."""
+    choice, found = None if model is None else as_choice(model), []
+    strays, warned = Counter[str](), dict[str, list[str]]()
+    for name, load in progress.over(
+        "reading genes", list(_loaders(genes, choice, partitions, reader))
+    ):
+        with collected_warnings() as caught:
+            try:
+                found.append(_matched(name, *load(), tree, strays, steps, choice is None))
+            except InputError as error:
+                found.append(ReadGene(name, None, reason=str(error), is_fault=True))
+        for warning in caught:
+            warned.setdefault(str(warning), []).append(name)
+    for text, names in list(warned.items())[:10]:
+        warn(f"{listing(names, 3)}: {text}")
+    if len(warned) > 10:
+        warn(f"there are {len(warned) - 10:,} more such warnings")
+    if strays:
+        warn(f"sequences with no leaf in the tree are left out: {listing(strays)}")
+    return found
+
+
+def _loaders(
+    genes: Any, choice: Choice | None, partitions: PartitionSource, reader: _Reader
+) -> Iterator[tuple[str, Callable[[], tuple[Alignment, ModelRequest]]]]:
+    """Each gene's name, and a function that gives its alignment and model."""
+    if genes is None and isinstance(partitions, str | os.PathLike) and os.path.isdir(partitions):
+        genes, partitions = partitions, None
+    is_path = isinstance(genes, str | os.PathLike)
+    single = isinstance(genes, dendropy.CharacterMatrix | Alignment)
+    if partitions is not None or (single and isinstance(choice, PartitionedModel)):
+        if not (single or is_path or genes is None):
+            raise InputError("partitions divide one alignment, and cannot take several")
+        chars = load_alignment(genes, partitions=partitions) if is_path else genes
+        inputs = Inputs(chars, partitions, [choice], keep_empty=True)
+        assert inputs.partitions is not None
+        models = _requests(inputs, choice)
+        for name, piece, model in zip(inputs.partitions.names, inputs.pieces, models, strict=True):
+            yield name, partial(lambda *pair: pair, piece, model)
+        return
+    if genes is None:
+        raise InputError("there are no genes: give their alignments, or partitions that hold them")
+    genes = [genes] if is_path or single else genes
+    if isinstance(genes, Iterable) and not isinstance(genes, Mapping):
+        genes = [each for given in genes for each in _in_folder(given)]
+    for name, given in _by_short_name(genes).items():
+        yield name, partial(_loaded, name, given, choice, reader)
+
+
+def _in_folder(given: Any) -> list[Any]:
+    """The alignments of a folder; anything else stands for itself."""
+    if not (isinstance(given, str | os.PathLike) and os.path.isdir(given)):
+        return [given]
+    with Source(given).named_in_errors():
+        paths, notes = folder_of_genes(Path(given))
+    for note in notes:
+        warn(note)
+    return paths
+
+
+def _requests(inputs: Inputs, choice: Choice | None) -> list[ModelRequest]:
+    """Each gene's model: that asked for, or the partition file's, or the usual matrix with +G4."""
+    whole = inputs.request(choice or (None if any(inputs.own_models) else "+G4"))
+    listed = zip(whole.model._partitions(), whole.open_matrices, whole.open_rates, strict=True)
+    return [ModelRequest(own, (matrix,), (rates,)) for (own, _), matrix, rates in listed]
+
+
+def _by_short_name(genes: Any) -> Mapping[str, Any]:
+    """The genes by name; a file's is without its folder and suffix, if those names all differ."""
+    named = named_alignments(genes)
+    if isinstance(genes, Mapping):
+        return named
+    short = {gene_name(name): given for name, given in named.items()}
+    return short if len(short) == len(named) else named
+
+
+def _loaded(
+    name: str, given: Any, choice: Choice | None, reader: _Reader
+) -> tuple[Alignment, ModelRequest]:
+    """Read or encode one gene's alignment, and return it with the gene's model."""
+    is_path = isinstance(given, str | os.PathLike)
+    inputs = Inputs(reader(Source(given)) if is_path else encode_alignment(given))
+    if isinstance(choice, PartitionedModel):
+        if name not in choice.names:
+            raise InputError("the partitioned model has no partition of this name")
+        return inputs.alignment, ModelRequest(
+            choice.models[choice.names.index(name)], (False,), (False,)
+        )
+    return inputs.alignment, _requests(inputs, choice)[0]
+
+
+def _matched(
+    name: str,
+    alignment: Alignment,
+    request: ModelRequest,
+    tree: TreeArrays,
+    strays: Counter[str],
+    steps: Steps,
+    is_default: bool,
+) -> ReadGene:
+    """The gene on the leaves for which it has data. Sequences without a leaf count as strays."""
+    has_data, rows = present_rows(alignment), match_labels(tree.labels, alignment.labels)
+    present = np.array([row is not None and has_data[row] for row in rows])
+    spare = [alignment.labels[row] for row in sorted(set(np.flatnonzero(has_data)) - set(rows))]
+    gene = ReadGene(name, None, int(present.sum()), alignment.codes.shape[1])
+    if gene.n_taxa < FEWEST_TAXA:
+        reason = f"it has data for {gene.n_taxa} of the tree's taxa, and three are needed"
+        reason += f"; sequences with no leaf: {listing(spare, 3)}" if spare else ""
+        return gene._replace(reason=reason, is_fault=bool(spare and not gene.n_taxa))
+    strays.update(spare)
+    used = [row for row, has in zip(rows, present, strict=True) if has and row is not None]
+    patterns = patterns_on(used, replace(alignment))  # a copy, whose cache does not outlive it
+    problem = Problem(cut_down(tree, present)[0], patterns)
+    if not problem.n_variable:
+        return gene._replace(reason="it has no variable site")
+    if is_default and request.model._partitions()[0][0].invariant == 0:
+        request = replace(request, model=with_ascertainment(problem, request.model, [True]))
+    problem.bound(request.model)  # for its checks, before any fit
+    ((model, _),) = choose_model(
+        Fitter(problem, FitOptions(), steps=steps), request, drift=False
+    ).model._partitions()
+    bound = problem.bound(model)
+    n_values = n_estimated(model, bound)
+    return gene._replace(data=GeneData(patterns, present, bound), n_values=n_values)

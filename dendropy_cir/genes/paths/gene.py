@@ -1,0 +1,137 @@
+"""One gene on the species tree cut down to its taxa, with its true likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.data.arrays import Patterns, TreeArrays
+from dendropy_cir.genes.paths.poisson import PoissonCounts
+from dendropy_cir.likelihood.ascertainment import Ascertainment
+from dendropy_cir.likelihood.batches import PatternBatch, batches_of
+from dendropy_cir.likelihood.classes import Classes
+from dendropy_cir.likelihood.information import branch_gradients
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.quadrature.refinement import refine
+from dendropy_cir.likelihood.shards import Shard
+from dendropy_cir.likelihood.topology import Topology
+from dendropy_cir.models.model import Model
+
+_GRID_BUDGET = 0.003  # for a continuum of site rates, and for site classes that are skipped
+_NO_VALUES = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class GeneData:
+    """A gene's site patterns, on the leaves of the species tree that are ``present``."""
+
+    patterns: Patterns
+    present: Bools
+    model: Model
+
+    def on_all_leaves(self) -> Patterns:
+        """The patterns with a row of unknowns for each leaf that the gene lacks."""
+        sets, own = self.patterns.state_sets, self.patterns.codes
+        if not sets.all(axis=1).any():
+            sets = np.vstack([sets, np.ones(sets.shape[1])])
+        unknown = int(np.argmax(sets.all(axis=1)))
+        kind = np.promote_types(own.dtype, np.min_scalar_type(unknown))
+        codes = np.full((len(self.present), own.shape[1]), unknown, dtype=kind)
+        codes[self.present] = own
+        return replace(self.patterns, codes=codes, state_sets=sets)
+
+
+def cut_down(tree: TreeArrays, present: Bools) -> tuple[TreeArrays, Bools]:
+    """The tree without the leaves that are not present, and which nodes it keeps."""
+    kept = np.zeros(len(tree.parents), dtype=bool)
+    kept[tree.leaves[present]] = True
+    for node, parent in enumerate(tree.parents[:-1].tolist()):
+        kept[parent] |= kept[node]
+    numbers = np.cumsum(kept) - 1
+    parents = np.append(numbers[tree.parents[kept][:-1]], -1)
+    labels = tuple(label for label, has in zip(tree.labels, present, strict=True) if has)
+    return TreeArrays(parents, tree.lengths[kept], numbers[tree.leaves[present]], labels), kept
+
+
+@dataclass(frozen=True, eq=False)
+class PrunedGene:
+    """A gene with a complete model. Arrays "by node" follow its own topology.
+
+    The process is Markov and reversible, so joined branches add their times and the root drops out.
+    """
+
+    problem: Problem
+    model: Model
+    nodes: Ints  # for each node of the species topology, the one whose branch it lies on, or −1
+    usual: Floats  # lengths by node, which the grids of site rates are chosen for
+
+    @staticmethod
+    def of(data: GeneData, tree: TreeArrays, species: Topology, lengths: Floats) -> "PrunedGene":
+        """Cut down the species tree, whose topology has about these lengths in this gene."""
+        own, kept = cut_down(tree, data.present)
+        problem, nodes = Problem(own, data.patterns), np.full(len(lengths) + 1, -1)
+        # The last place takes what lies on no branch of the species tree.
+        nodes[species.node_of_branch[kept]] = problem.topology.node_of_branch
+        gene = PrunedGene(problem, data.model, nodes[:-1], lengths)
+        return replace(gene, usual=gene.times(lengths))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    @cached_property
+    def joins(self) -> Ints:
+        """The children of each inner node."""
+        return np.array(self.problem.topology.joins, dtype=np.int64)
+
+    def times(self, lengths: Floats) -> Floats:
+        """The lengths by node, from those of the species topology."""
+        n_nodes = len(self.problem.topology.has_branch)
+        return np.bincount(self.nodes + 1, lengths, n_nodes + 1)[1:].astype(float)
+
+    def spread(self, by_node: Floats, absent: float = 0.0) -> Floats:
+        """Values by node, for each node of the species topology."""
+        return np.append(by_node, absent)[self.nodes]
+
+    @cached_property
+    def _batches(self) -> tuple[list[tuple[Ints, PatternBatch]], Shard]:
+        classes = Classes(self.model._classes(), self.usual)
+        with_constants = Ascertainment(self.problem, self.model, [classes]).problem
+        (refined,) = refine(with_constants, [classes], _GRID_BUDGET, _GRID_BUDGET)
+        found = batches_of(self.problem.partitions[0], classes, refined.levels)
+        batches = [batch for _, batch in found]
+        return found, Shard(batches, [0] * len(batches), 0, [(self.model, {})], 0)
+
+    def log_likelihood(self, lengths: Floats) -> float:
+        """The true log-likelihood at these lengths by node."""
+        return self._batches[1].value((_NO_VALUES, lengths[None]))
+
+    def gradient(self, lengths: Floats) -> tuple[float, Floats]:
+        """The true log-likelihood, which is −∞ where a grid fails, and its gradient by node."""
+        found = self._batches[1].gradient((_NO_VALUES, lengths[None]))
+        return (-np.inf, 0 * lengths) if found is None else (found.value, found.by_lengths[0])
+
+    def pattern_gradients(self, lengths: Floats) -> Floats:
+        """Nodes × patterns: each pattern's gradient by each length."""
+        (batches, shard), start = self._batches, 0
+        shares = shard.forward(shard.arrays.extended(_NO_VALUES), lengths[None]).shares
+        classes = Classes(self.model._classes(), lengths)
+        gradients = np.zeros((len(lengths), len(self.problem.counts)))
+        for indices, batch in batches:
+            size = sum(len(component.chosen) for component in batch.components)
+            own = shares[start : (start := start + size)]
+            if batch.n_sites is None:
+                gradients[:, indices] = branch_gradients(batch, classes, own, 1e-4)
+        return np.nan_to_num(gradients, posinf=0, neginf=0)
+
+    def counts_at(self, lengths: Floats, weights: Floats | None = None) -> PoissonCounts:
+        """The Poisson approximation about these lengths, with any other weights of the patterns."""
+        by_pattern, counts = self.pattern_gradients(lengths), self.problem.counts
+        weights = counts if weights is None else weights
+        gradients = by_pattern @ weights
+        if self.model.ascertained:  # which adds the same to every site
+            added = self.gradient(lengths)[1] - by_pattern @ counts
+            gradients += added * weights.sum() / counts.sum()
+        rises, falls = np.maximum(by_pattern, 0) ** 2, np.maximum(-by_pattern, 0)
+        return PoissonCounts.from_sites(lengths, gradients, rises @ weights, falls @ weights)

@@ -1,0 +1,255 @@
+"""``gene_rates``: a rate path for each gene, on one species tree."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import dendropy
+
+from dendropy_cir.common.arguments import as_generator, checked, checked_choice, checked_count
+from dendropy_cir.common.errors import AccuracyWarning, InputError
+from dendropy_cir.common.messages import collected_warnings, listing, shown, warn
+from dendropy_cir.common.types import Seed
+from dendropy_cir.data.arrays import Alignment, TreeArrays
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.read import load_alignment
+from dendropy_cir.fitting.reporter import Reporter
+from dendropy_cir.formats.source import Source
+from dendropy_cir.genes.assemble import assembled, missing_constant_sites
+from dendropy_cir.genes.foreground import check_testable, foreground_of, without_absent_leaves
+from dendropy_cir.genes.inputs import Genes, ReadGene, read_genes
+from dendropy_cir.genes.lengths import FEWEST_GENES, choose_lengths, with_floor
+from dendropy_cir.genes.paths.shared import ALPHA_BOUNDS
+from dendropy_cir.genes.result import GeneRates
+from dendropy_cir.genes.screening import screened
+from dendropy_cir.genes.stages import Stages
+from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.runs.blas import one_blas_thread
+from dendropy_cir.runs.jobs import check_executor
+from dendropy_cir.runs.steps import Checkpoint, as_steps
+from dendropy_cir.runs.threads import Workers
+from dendropy_cir.scoring.inputs import GivenModel
+
+
+def gene_rates(
+    tree: dendropy.Tree,
+    genes: Genes,
+    model: GivenModel = None,
+    *,
+    partitions: PartitionSource = None,
+    foreground: Iterable[str | dendropy.Taxon] | str | os.PathLike[str] | bool | None = None,
+    prune: bool = False,
+    branch_lengths: str | None = None,
+    process: CIRProcess | None = None,
+    speeds: Sequence[float] | None = None,
+    rng: Seed = 1,
+    threads: int = 1,
+    executor: Executor | None = None,
+    checkpoint: Checkpoint = None,
+    progress: bool | None = None,
+) -> GeneRates:
+    """Find which gene sped up or slowed down, and on which lineage.
+
+    All genes share the tree. Each has its own substitution model, its own speed, and its own path
+    of one CIR process, which multiplies its branch lengths. A gene may lack any taxa. One that
+    cannot be used is named in ``left_out``, and the others go on. Broken sequences and misaligned
+    stretches are kept out of what the genes share.
+
+    Parameters
+    ----------
+    tree
+        The species tree, with or without lengths.
+    genes
+        A folder; a list of paths or matrices; or a mapping from names to them. With ``partitions``,
+        one matrix or path, or ``None`` if the partitions hold or name the data.
+    model
+        The model of every gene, whose open values each fits for itself. The default is that of the
+        partition file, or else GTR+G4 for DNA and LG+G4 for protein. With ``"MFP"``, each gene
+        chooses its own, of those without drift.
+    partitions
+        A partition file, or ``Partitions``. Each partition is then a gene.
+    foreground
+        Branches on which to test each gene for another rate. Taxa, or a file of them, give every
+        branch whose leaves are all named, and an inner node's name gives its branch. The file may
+        also be a table of 0 and 1, or RERconverge's trait tree. A mark such as ``"{Test}"`` or
+        ``"#1"`` gives the branches that carry it in the tree, and ``True`` does so if it has one
+        kind of mark.
+    prune
+        Whether to drop from the result's tree the leaves that no gene has. The rates are the same.
+    branch_lengths
+        ``"free"`` to fit the shared tree's lengths, or ``"fixed"`` to keep the tree's own, in any
+        unit. By default they are kept for fewer than ten genes, if they suit those.
+    process
+        The process, with b per unit of the tree's lengths. By default it is fitted.
+    speeds
+        Each gene's factor on the tree's own lengths, which are then kept. By default, fitted.
+    rng
+        A seed or NumPy generator, for the posterior draws and the random foregrounds.
+    threads
+        The cores for the steps that all genes take together.
+    executor
+        Runs the fits of the substitution models, and each gene's first and last step, as jobs.
+    checkpoint
+        A file that keeps finished steps, which are reused while their inputs are the same.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    GeneRates
+        The rate of each gene on each branch, the process, and any test of the foreground.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> newick = "((a:{},b:0.1):0.1,(c:0.1,d:0.1):0.1,(e:0.1,f:0.1):0.1);"
+    >>> tree, fast = (dendropy.Tree.get(data=newick.format(t), schema="newick") for t in (0.1, 0.6))
+    >>> genes = {"usual": dc.simulate(tree, "JC", 500, rng=1)}
+    >>> genes["odd"] = dc.simulate(fast, "JC", 500, rng=2)
+    >>> rates = dc.gene_rates(tree, genes, "JC", process=dc.CIRProcess(2, 10))
+    >>> [(shift.gene, shift.branch) for shift in rates.shifts() if shift.rate > 1]
+    [('odd', 'a')]
+    """
+    return gene_rates_with(
+        load_alignment,
+        tree,
+        genes,
+        model,
+        partitions=partitions,
+        foreground=foreground,
+        prune=prune,
+        branch_lengths=branch_lengths,
+        process=process,
+        speeds=speeds,
+        rng=rng,
+        threads=threads,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+
+
+def gene_rates_with(
+    reader: Callable[[Source], Alignment],
+    tree: dendropy.Tree,
+    genes: Genes,
+    model: Any,
+    *,
+    partitions: PartitionSource,
+    foreground: object,
+    prune: bool,
+    branch_lengths: str | None,
+    process: CIRProcess | None = None,
+    speeds: Sequence[float] | None = None,
+    wanted: Iterable[str] = (),
+    rng: Seed,
+    threads: int | Workers,
+    executor: Executor | None,
+    checkpoint: Checkpoint,
+    progress: bool | None,
+) -> GeneRates:
+    """``gene_rates``, with the function that reads each file, and names that must be of genes."""
+    arrays, seed = encode_tree(tree, for_fitting=True), int(as_generator(rng).integers(2**63))
+    if branch_lengths is not None:
+        checked_choice("branch_lengths", branch_lengths, ("free", "fixed"))
+    _check_process(process)
+    check_executor(executor)
+    if not isinstance(threads, Workers):
+        threads = Workers(checked_count("threads", threads, 1, 1024))
+    chosen = None
+    if foreground is not None and foreground is not False:
+        tree, chosen = foreground_of(tree, arrays, foreground)
+        arrays = _encoded_again(tree)
+    if speeds is not None and branch_lengths == "free":
+        raise InputError('speeds are factors on the tree\'s own lengths, which cannot be "free"')
+    steps, reporter = as_steps(checkpoint), Reporter(progress)
+    with reporter:
+        read = read_genes(arrays, genes, model, partitions, reader, steps, reporter)
+    _check_usable(read, wanted)
+    if chosen is not None:
+        check_testable(arrays, read, chosen)
+    if prune:
+        tree, read, chosen = without_absent_leaves(tree, arrays, read, chosen)
+        arrays = _encoded_again(tree)
+    with reporter:
+        read = screened(arrays, read, executor, steps, reporter)
+    _check_usable(read, wanted)
+    used, given = [gene for gene in read if gene.data], _speeds_of(read, speeds)
+    asked = branch_lengths if given is None else "fixed"
+    if any(float(node.edge.length or 0) < 0 for node in tree.nodes()[1:]):
+        if asked == "fixed" or len(used) < FEWEST_GENES:
+            raise InputError(
+                'a negative length cannot be kept; mend it, or fit the lengths as "free"'
+            )
+        asked = "free"
+    lengths = choose_lengths(arrays, used, asked, chosen)
+    arrays = arrays if lengths.free else with_floor(arrays)
+    data = [gene.data for gene in used if gene.data]
+    unmasked = {index: gene.unmasked for index, gene in enumerate(used) if gene.unmasked}
+    with reporter, one_blas_thread():
+        stages = Stages(
+            arrays, data, lengths.free, process, given, reporter, threads, executor, steps
+        )
+        proportional = stages.proportional()
+        paths = stages.paths(proportional)
+        proportional, counts = stages.with_stretches(unmasked, proportional, paths)
+        summaries = stages.summaries(proportional.genes, counts, paths, chosen, seed)
+        reporter.doing("gathering the results")
+        result = assembled(tree, read, stages, proportional, paths, summaries, chosen)
+    notes = []
+    if doubt := missing_constant_sites([gene.name for gene in used], proportional):
+        warn(doubt)
+        notes.append(doubt)
+    if lengths.misfit and lengths.free:
+        notes.append(f"The lengths were fitted, since {lengths.misfit}.")
+    elif lengths.misfit:
+        warn(f"{lengths.misfit}, so a lineage's own rate shows in every gene", AccuracyWarning)
+        notes.append(f"The lengths were kept as you asked, though {lengths.misfit}.")
+    if not (result.converged and math.isfinite(result.log_likelihood)):
+        warn("the fit of the genes' paths did not converge", AccuracyWarning)
+    return replace(result, notes=(*notes, *result.notes))
+
+
+def _check_usable(read: Sequence[ReadGene], wanted: Iterable[str]) -> None:
+    """Refuse to go on without any gene, or without one of those that are ``wanted``."""
+    names = [gene.name for gene in read if gene.data]
+    if not names:
+        raise InputError(f"no gene can be used; {shown(read[0].name)}: {read[0].reason}")
+    if unknown := [name for name in wanted if name not in names]:
+        raise InputError(
+            f"there is no usable gene {listing(unknown)}; there are {listing(names, 5)}"
+        )
+
+
+def _encoded_again(tree: dendropy.Tree) -> TreeArrays:
+    with collected_warnings():  # which the given tree has had
+        return encode_tree(tree, for_fitting=True)
+
+
+def _check_process(process: object) -> None:
+    """Refuse a given process unless it is CIR, with α within bounds and b above 0."""
+    if process is None:
+        return
+    if not isinstance(process, CIRProcess):
+        raise InputError(f"process must be a CIRProcess, not {type(process).__name__}")
+    if not (ALPHA_BOUNDS[0] <= process.alpha <= ALPHA_BOUNDS[1] and process.b > 0):
+        raise InputError(
+            f"the genes' process needs an alpha from {ALPHA_BOUNDS[0]:g} to {ALPHA_BOUNDS[1]:g}, "
+            "and b above 0. Beyond that, lengths are proportional, as fit takes them"
+        )
+
+
+def _speeds_of(read: Sequence[ReadGene], speeds: Any) -> tuple[float, ...] | None:
+    """The given speeds of the genes that are used."""
+    if speeds is None:
+        return None
+    if isinstance(speeds, str) or not isinstance(speeds, Iterable):
+        raise InputError(f"speeds must be a list of numbers, not {speeds!r}")
+    if len(listed := [checked("each speed", speed) for speed in speeds]) != len(read):
+        raise InputError(f"there are {len(read)} genes, and {len(listed)} speeds")
+    return tuple(speed for speed, gene in zip(listed, read, strict=True) if gene.data)

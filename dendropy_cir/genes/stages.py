@@ -1,0 +1,295 @@
+"""The stages of ``gene_rates``, each of which a checkpoint keeps."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dendropy_cir.common.types import Bools, Floats
+from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.fitting.reporter import Reporter
+from dendropy_cir.genes.paths.gene import GeneData, PrunedGene, cut_down
+from dendropy_cir.genes.paths.poisson import PoissonCounts
+from dendropy_cir.genes.paths.proportional import (
+    FittedModels,
+    ModelsJob,
+    fit_models,
+    with_typical_rates,
+)
+from dendropy_cir.genes.paths.shared import USUAL_TURNOVER, Free, Shared, SharedFit
+from dendropy_cir.genes.paths.summary import GeneSummary, SummaryJob, summarise
+from dendropy_cir.genes.screening import JOB_BYTES
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.topology import Topology, topology_of
+from dendropy_cir.models.cir.process import CIRProcess
+from dendropy_cir.runs.jobs import Kept, run_jobs
+from dendropy_cir.runs.steps import Result, Steps
+from dendropy_cir.runs.threads import Workers
+from dendropy_cir.scoring.fit.result import fitted_data
+
+_GENES_IN_A_JOB, _CELLS_IN_A_JOB = 256, 4e6  # a cell is one taxon of one pattern
+_START_ALPHA = 3.0
+_SETTLING_ROUNDS = 4
+_ENOUGH_TAXA = 5  # for a gene to show how its rates vary among sites
+_KEPT = (0.3, 0.3, 0.5, 0.6, 0.7, 0.8, 0.8, 0.9, 0.9, 0.9)  # of the old counts, round by round
+_SETTLED_GAIN = 0.005  # for each value that is fitted
+_ENOUGH = 0.02  # the predicted gain at which a last run stops
+# The draws for all genes together, and the fewest and most for one.
+_WEIGHTED, _RANDOM = (20_000, 40, 500), (20_000, 50, 1000)
+
+
+class Proportional(NamedTuple):
+    """The fit with proportional lengths."""
+
+    genes: list[PrunedGene]
+    shared: Shared
+    log_likelihoods: Floats
+
+
+class Paths(NamedTuple):
+    """The fit with a path for each gene."""
+
+    shared: Shared
+    counts: Sequence[PoissonCounts]
+    intervals: dict[str, Interval]
+    converged: bool
+
+
+class _Batch(NamedTuple):
+    """Genes whose models were fitted together, by their places; and their tree at a usual speed."""
+
+    genes: dict[int, PrunedGene]
+    lengths: Floats
+
+
+class _TreeAndSpeeds(NamedTuple):
+    lengths: Floats
+    speeds: Floats
+
+
+class _KeptPaths(NamedTuple):
+    """``Paths`` as a checkpoint keeps it."""
+
+    alpha: float
+    b: float
+    lengths: Floats
+    speeds: Floats
+    changes: list[Floats]
+    sites: list[Floats]
+    intervals: dict[str, dict[str, Any]]
+    converged: bool
+
+    def paths(self) -> Paths:
+        """The fit that was kept."""
+        intervals = {
+            name: Interval(own["lower"], own["upper"], tuple(map(tuple, own["profile"])))
+            for name, own in self.intervals.items()
+        }
+        shared = Shared(self.alpha, self.b, self.lengths, self.speeds)
+        counts = list(map(PoissonCounts, self.changes, self.sites))
+        return Paths(shared, counts, intervals, self.converged)
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    """The data and options of one run, and the means to do its work."""
+
+    tree: TreeArrays
+    data: Sequence[GeneData]
+    free_lengths: bool
+    process: CIRProcess | None
+    speeds: tuple[float, ...] | None
+    reporter: Reporter
+    workers: Workers
+    executor: Executor | None
+    steps: Steps
+
+    @cached_property
+    def topology(self) -> Topology:
+        """The species tree without its root."""
+        return topology_of(self.tree)
+
+    @cached_property
+    def has_few_taxa(self) -> Bools:
+        """The genes that have too few taxa to set the tree's scale, unless all are so."""
+        few = np.array([gene.present.sum() < _ENOUGH_TAXA for gene in self.data])
+        return np.asarray(few & ~few.all())
+
+    def _run(
+        self, work: Callable[[Any], Result], jobs: Sequence[Any], kind: type[Result], what: str
+    ) -> list[Result]:
+        """Each job's result, from the checkpoint or else from the executor."""
+        kept = Kept.by_job(kind, self.steps, jobs)
+        return run_jobs(
+            work, jobs, self.executor, self.reporter, what, kept=kept, n_bytes=JOB_BYTES
+        )
+
+    def _fit(self, genes: Sequence[PrunedGene], what: str) -> SharedFit:
+        spanned = np.any([gene.nodes >= 0 for gene in genes], axis=0)
+        free = Free(self.process is None, self.free_lengths, self.speeds is None)
+        return SharedFit(genes, spanned, free, self.workers, lambda _: self.reporter.doing(what))
+
+    def _with_models(self, data: dict[int, GeneData]) -> list[_Batch]:
+        """Fit these genes' models on proportional lengths, in batches with a tree each."""
+        cells = len(self.tree.leaves) * sum(len(gene.patterns.counts) for gene in data.values())
+        n_jobs = max(len(data) / _GENES_IN_A_JOB, min(cells / _CELLS_IN_A_JOB, len(data) / 20))
+        batches = [each.tolist() for each in np.array_split(list(data), math.ceil(n_jobs))]
+        jobs = []
+        for batch in batches:
+            given = self.speeds and tuple(self.speeds[index] for index in batch)
+            jobs.append(ModelsJob(self.tree, [data[i] for i in batch], self.free_lengths, given))
+        fitted = []
+        for batch, found in zip(
+            batches, self._run(fit_models, jobs, FittedModels, "batches of models"), strict=True
+        ):
+            genes = {}
+            for index, speed, values in zip(batch, found.speeds, found.values, strict=True):
+                gene = replace(data[index], model=data[index].model._at(values))
+                genes[index] = PrunedGene.of(gene, self.tree, self.topology, speed * found.lengths)
+            fitted.append(_Batch(genes, found.lengths * np.median(found.speeds)))
+        return fitted
+
+    def proportional(self) -> Proportional:
+        """Fit the models in batches, and then the tree and the speeds of all the genes."""
+        few, rich = (
+            np.flatnonzero(each).tolist() for each in (self.has_few_taxa, ~self.has_few_taxa)
+        )
+        batches = self._with_models({index: self.data[index] for index in rich})
+        fitted = {index: gene for batch in batches for index, gene in batch.genes.items()}
+        lengths = self.topology.lengths(self.tree.lengths)
+        if self.free_lengths:
+            lengths = _mean_tree(batches)
+        if few:
+            models = [(self.data[index].model, gene.model) for index, gene in fitted.items()]
+            for batch in self._with_models(
+                {i: with_typical_rates(self.data[i], models) for i in few}
+            ):
+                fitted |= batch.genes
+        genes = [fitted[index] for index in range(len(self.data))]
+        fit = self._fit(genes, "fitting proportional lengths")
+        if self.free_lengths:
+            lengths = np.maximum(lengths, 1e-5 * lengths.sum())
+        lengths = lengths * fit.branches
+        speeds = self.speeds or [gene.usual.sum() / gene.times(lengths).sum() for gene in genes]
+        shared = Shared(_START_ALPHA, USUAL_TURNOVER / lengths.sum(), lengths, np.array(speeds))
+        if self.free_lengths and (len(batches) > 1 or few):
+
+            def together() -> _TreeAndSpeeds:
+                best = fit.maximum(shared, _ENOUGH)[0]
+                return _TreeAndSpeeds(best.lengths, best.speeds)
+
+            found = self.steps.of(genes, fit.free, shared).remembered(_TreeAndSpeeds, together)
+            shared = shared._replace(lengths=found.lengths, speeds=found.speeds)
+        values = fit.log_likelihoods(shared)
+        self.reporter.finished("proportional lengths", values.sum())
+        return Proportional(genes, shared, values)
+
+    def paths(self, start: Proportional) -> Paths:
+        """Fit the process, the tree and the speeds, in turn with the approximate likelihoods."""
+        shared = start.shared._replace(b=USUAL_TURNOVER / start.shared.lengths.sum())
+        if self.process:
+            shared = shared._replace(alpha=self.process.alpha, b=self.process.b)
+        fit = self._fit(start.genes, "fitting the paths' process")
+        step = self.steps.of("paths", start.genes, fit.free, shared)
+        return step.remembered(_KeptPaths, partial(self._fit_paths, fit, shared)).paths()
+
+    def _fit_paths(self, fit: SharedFit, shared: Shared) -> _KeptPaths:
+        for _ in self.reporter.over(
+            "approximating the genes' likelihoods", range(_SETTLING_ROUNDS)
+        ):
+            fit = fit.renewed(shared, _KEPT[0])
+        # What is lost by stopping early is measured against the values' own errors.
+        n_values = len(fit.genes) + int(fit.branches.sum()) * self.free_lengths
+        settled, converged = 0.1 + _SETTLED_GAIN * n_values, False
+        with self.reporter.counting("rounds of the paths, at most", len(_KEPT)) as count:
+            for number, kept in enumerate(_KEPT, 1):
+                shared, _, gain, converged = fit.maximum(shared, settled / 5)
+                count.advance()
+                self.reporter.reached(f"round {number} of the paths: alpha {shared.alpha:.3g}")
+                if converged := converged and gain < settled and number > 1:
+                    break
+                fit = fit.renewed(shared, kept)
+        intervals: dict[str, Interval] = {}
+        if not self.process:
+            fit = replace(fit, report=lambda _: self.reporter.doing("finding the intervals"))
+            shared, intervals = fit.intervals(shared, _ENOUGH)
+        assert fit.counts is not None
+        return _KeptPaths(
+            **shared._asdict(),
+            changes=[own.changes for own in fit.counts],
+            sites=[own.sites for own in fit.counts],
+            intervals={name: vars(interval) for name, interval in intervals.items()},
+            converged=converged,
+        )
+
+    def with_stretches(
+        self, unmasked: Mapping[int, GeneData], start: Proportional, paths: Paths
+    ) -> tuple[Proportional, Sequence[PoissonCounts]]:
+        """Give genes their misaligned stretches back, now that the shared values are known.
+
+        Returns the proportional fit and all the genes' counts, so that each stretch is reported as
+        a speed-up in its own gene.
+        """
+        if not (places := list(unmasked)):
+            return start, paths.counts
+        genes, values, counts = list(start.genes), start.log_likelihoods.copy(), list(paths.counts)
+        for index, data in unmasked.items():
+            genes[index] = replace(
+                genes[index], problem=Problem(genes[index].problem.tree, data.patterns)
+            )
+        fit = self._fit([genes[index] for index in places], "fitting genes with stretches")
+        fit = replace(fit, free=Free(False, False, self.speeds is None))
+        own = start.shared._replace(speeds=start.shared.speeds[places])
+        values[places] = fit.log_likelihoods(fit.maximum(own, _ENOUGH)[0])
+        for kept in _KEPT:
+            fit = fit.renewed(paths.shared._replace(speeds=paths.shared.speeds[places]), kept)
+        for index, renewed in zip(places, fit.counts or (), strict=True):
+            counts[index] = renewed
+        return start._replace(genes=genes, log_likelihoods=values), counts
+
+    def summaries(
+        self,
+        genes: Sequence[PrunedGene],
+        counts: Sequence[PoissonCounts],
+        paths: Paths,
+        foreground: Bools | None,
+        seed: int,
+    ) -> list[GeneSummary]:
+        """Summarise each gene, with more draws the fewer they are."""
+        n_weighted, n_random = n_draws(len(genes))
+        jobs = []
+        for index, (gene, data) in enumerate(zip(genes, self.data, strict=True)):
+            kept = cut_down(self.tree, data.present)[1]
+            job = SummaryJob(
+                gene,
+                paths.shared._replace(speeds=paths.shared.speeds[index : index + 1]),
+                counts[index],
+                tested_counts=paths.counts[index],
+                # By the gene's own data, so that its place in the list does not matter.
+                seed=(seed, int(fitted_data(gene.problem).digest, 16)),
+                n_weighted=n_weighted,
+                foreground=None if foreground is None else foreground[kept],
+                n_random=0 if foreground is None else n_random,
+                refit_speed=self.speeds is None,
+            )
+            jobs.append(job)
+        return self._run(summarise, jobs, GeneSummary, "summarising genes")
+
+
+def _mean_tree(batches: Sequence[_Batch]) -> Floats:
+    """The mean of the batches' lengths, each weighted by its genes that span the branch."""
+    spans = [
+        np.sum([gene.nodes >= 0 for gene in batch.genes.values()], axis=0) for batch in batches
+    ]
+    total = np.multiply([batch.lengths for batch in batches], spans).sum(axis=0)
+    return np.asarray(total / np.sum(spans, axis=0).clip(1))
+
+
+def n_draws(n_genes: int) -> list[int]:
+    """For each of so many genes, the number of weighted draws, and of random foregrounds."""
+    return [min(max(total // n_genes, low), high) for total, low, high in (_WEIGHTED, _RANDOM)]

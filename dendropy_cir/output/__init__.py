@@ -1,0 +1,1 @@
+"""What all pictures and files share. Each analysis has its own in its folder."""

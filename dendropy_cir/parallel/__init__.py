@@ -1,1 +1,0 @@
-"""The only code that starts a thread or a process, or limits BLAS."""

@@ -1,1 +1,0 @@
-"""Results as files: JSON, tables and annotated trees."""

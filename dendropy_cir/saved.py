@@ -1,0 +1,241 @@
+"""Fits, comparisons, genes' rates and dates as JSON that later releases can read back."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from dendropy_cir import __version__
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.fitting.contrast import rate_contrast
+from dendropy_cir.likelihood.topology import topology_of
+from dendropy_cir.output.files import write_atomic
+from dendropy_cir.scoring.fit.result import Fit
+from dendropy_cir.scoring.records import fit_from, fit_record, model_from_record, tree_from
+from dendropy_cir.sites.compare.records import comparison_from, comparison_record
+from dendropy_cir.sites.compare.result import Comparison
+from dendropy_cir.sites.compare.verdict import conclusion_of
+from dendropy_cir.trees.search.records import fit_or_search_from, fit_or_search_record
+
+if TYPE_CHECKING:
+    from dendropy_cir.dating.result import Dates
+    from dendropy_cir.genes.result import GeneRates
+
+Result: TypeAlias = "Fit | Comparison | GeneRates | Dates"
+FORMAT, FORMAT_VERSION = "dendropy-cir", 4
+Record = dict[str, Any]
+# Before format 4, the first four described the test of plain +CIR against +GC.
+_SUPERSEDED_IN_A_TEST = (
+    *("null", "alternative", "statistic", "p_value"),
+    *("free_rates_statistic", "free_rates_p_value", "guarded_p_value"),
+    *("rate_correlation", "rate_correlation_interval"),
+)
+_MAY_BE_MISSING_IN_A_TEST = (
+    *("fit", "null_fit", "jump_p_value", "drift_p_value", "weak"),
+    *("rate_contrast", "rate_contrast_interval"),
+)
+
+
+def json_text(content: object) -> str:
+    """Encode as strict JSON, in which infinities become the strings "inf" and "-inf"."""
+    return json.dumps(_plain(content), indent=1, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    """Convert NumPy values, tuples and infinities, at any depth, to what JSON can hold."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def result_text(result: Result, **more: object) -> str:
+    """A result as the text of its JSON file, with ``more`` added to the header."""
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__} | more
+    return json_text(header | _record(result))
+
+
+def _record(result: Result) -> dict[str, Any]:
+    """A result of any kind as a record for JSON."""
+    if isinstance(result, Fit):
+        return {"kind": "fit"} | fit_or_search_record(result)
+    if isinstance(result, Comparison):
+        return {"kind": "comparison"} | comparison_record(result)
+    from dendropy_cir.dating import records as dates
+    from dendropy_cir.genes import records as gene_rates
+
+    if isinstance(result, gene_rates.GeneRates):
+        return {"kind": "gene rates"} | gene_rates.gene_rates_record(result)
+    if isinstance(result, dates.Dates):
+        fit = result.fit and fit_record(result.fit)
+        return {"kind": "dates"} | dates.dates_record(result) | {"fit": fit}
+    kind = type(result).__name__
+    raise InputError(f"only Dates, GeneRates, a Fit or a Comparison can be saved, not {kind}")
+
+
+def _result_from(record: dict[str, Any]) -> Result:
+    """Rebuild a result from what ``_record`` wrote."""
+    if record["kind"] == "fit":
+        return fit_or_search_from(record)
+    if record["kind"] == "comparison":
+        return comparison_from(record)
+    from dendropy_cir.dating import records as dates
+    from dendropy_cir.genes import records as gene_rates
+
+    if record["kind"] == "gene rates":
+        return gene_rates.gene_rates_from(record)
+    if record["kind"] == "dates":
+        return dates.dates_from_record(record, record["fit"] and fit_from(record["fit"]))
+    raise KeyError(record["kind"])
+
+
+def save_result(result: Result, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write a result as JSON that later releases can read. The file is whole or untouched.
+
+    Parameters
+    ----------
+    result
+        A ``Fit``, ``Search``, ``Comparison``, ``GeneRates`` or ``Dates``.
+    path
+        The file to write.
+    force
+        Whether to replace a file that exists.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> result = dc.fit(tree, dc.simulate(tree, "JC", 500, rng=1), "JC")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dc.save_result(result, f"{folder}/fit.json")
+    ...     dc.load_result(f"{folder}/fit.json").log_likelihood == result.log_likelihood
+    True
+    """
+    write_atomic(path, result_text(result), force=force)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read a result that ``save_result``, or the command's ``-o`` or ``--json``, wrote.
+
+    Parameters
+    ----------
+    path
+        The JSON file.
+
+    Returns
+    -------
+    Fit | Search | Comparison | GeneRates | Dates
+        The result, with its own copies of the tree and the taxa.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC", 500, rng=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     dc.save_result(dc.fit(tree, chars, "JC"), f"{folder}/fit.json")
+    ...     saved = dc.load_result(f"{folder}/fit.json")
+    >>> saved.name, saved.n_sites
+    ('JC', 500)
+    """
+    try:
+        record = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a JSON result: {error}") from None
+    if isinstance(record, dict) and record.keys() == {"verdict", "genes"}:
+        raise InputError(
+            f"{path} is a table of many genes, and holds no fit. For one of them, run: "
+            "dendropy-cir rates -s GENE -t TREE --prune --branch-lengths free -m 'MODEL', with "
+            "the MODEL that its row gives as lasting_model"
+        )
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise InputError(f"{path} is not a fit or a comparison saved by dendropy-cir")
+    if record.get("format_version") not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path} has format version {record.get('format_version')}, and this release reads "
+            f"versions up to {FORMAT_VERSION}; upgrade dendropy-cir"
+        )
+    try:
+        is_current = record["format_version"] == FORMAT_VERSION
+        return _result_from(record if is_current else upgraded(record))
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is damaged: {cause}") from None
+
+
+def upgraded(record: Record) -> Record:
+    """A result of format 1, 2 or 3 as format 4 would have it."""
+    if record["kind"] == "fit":
+        return _fit(record)
+    if record["kind"] == "comparison":
+        return _comparison(record)
+    if record["kind"] == "dates":
+        fit = record["fit"] and _fit(record["fit"])
+        return _with_superseded(record, ("weight_efficiency",)) | {"fit": fit}
+    if "genes" in record:  # whose rates were fitted on all the sequences, as they were
+        unchecked: Record = {"set_aside": [], "masked": []}
+        return record | {"genes": [gene | unchecked for gene in record["genes"]]}
+    return record
+
+
+def _with_superseded(record: Record, names: tuple[str, ...]) -> Record:
+    """The record with any values of these names moved under ``superseded``."""
+    superseded = {name: record[name] for name in names if record.get(name) is not None}
+    return {name: record[name] for name in record if name not in names} | {"superseded": superseded}
+
+
+def _fit(record: Record) -> Record:
+    fit: Record = {"alignment": None, "candidates": []}
+    fit |= _with_superseded(record, ("rate_correlation", "mean_distance"))
+    if "rate_contrast" in record:
+        return fit
+    arrays = encode_tree(tree_from(record), for_fitting=True)
+    topology = topology_of(arrays)
+    contrast = rate_contrast(model_from_record(record), topology, topology.lengths(arrays.lengths))
+    return fit | {"rate_contrast": contrast}
+
+
+def _comparison(record: Record) -> Record:
+    test = record["heterotachy"] and _test(record["heterotachy"])
+    comparison: Record = {
+        "borderline": False,
+        "tree_found_under": None,
+        "checks": None,
+        "candidates": [],
+    }
+    comparison |= record | {"fits": list(map(_fit, record["fits"])), "heterotachy": test}
+    if "conclusion" not in record:
+        result = comparison_from(comparison | {"conclusion": ""})
+        comparison["conclusion"] = conclusion_of(result._outcome())
+    return comparison
+
+
+def _test(record: Record) -> Record:
+    """The test, with the statistic and the p-value on which its verdict rested."""
+    test = dict.fromkeys(_MAY_BE_MISSING_IN_A_TEST) | _with_superseded(
+        record, _SUPERSEDED_IN_A_TEST
+    )
+    test["p_value"] = record["guarded_p_value"]
+    test["jump_fits"] = list(map(_fit, record.get("jump_fits", [])))
+    if record.get("fit") is None:  # format 1 tested plain +CIR, and stored no other statistic
+        return test | {name: record[name] for name in ("null", "alternative", "statistic")}
+    return test | {
+        "null": record["null_fit"]["name"],
+        "alternative": record["fit"]["name"],
+        "statistic": record["free_rates_statistic"],
+        "fit": _fit(record["fit"]),
+        "null_fit": _fit(record["null_fit"]),
+    }

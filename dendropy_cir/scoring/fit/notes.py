@@ -1,0 +1,152 @@
+"""What a fit should say about itself."""
+
+import math
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from dendropy_cir.common.errors import AccuracyWarning, InputWarning
+from dendropy_cir.common.messages import listing
+from dendropy_cir.fitting.fitter import LONGEST_TREE, Fitter
+from dendropy_cir.fitting.nesting import classes_in, nested_models
+from dendropy_cir.fitting.optimiser import FitPoint
+from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
+from dendropy_cir.likelihood.engine.one_branch import LONGEST
+from dendropy_cir.models.parameters import Parameter
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.continuous import CIR
+from dendropy_cir.scoring.fit.diagnostics import is_about_data
+from dendropy_cir.scoring.fit.result import Estimate
+
+_MEANINGS = {
+    ("b", False): "the best fit is continuous gamma, with no change of rates",
+    ("nu", False): "the best fit is +G, with no change of rates",
+    ("invariant", False): "no sites are invariant",
+    ("off", False): "sites never switch off",
+    ("alpha", True): "all sites have one rate",
+    ("b", True): "rates change too fast to tell from one constant rate",
+    ("burst", True): "a richer or another matrix would fit better",
+    ("speed", False): "those sites do not change",
+}
+_WITHIN_CLASSES = {
+    ("b", False): "rates do not drift",
+    ("nu", False): "rates do not jump",
+    ("alpha", True): "all sites of a class have one rate",
+}
+_NATURAL_AT_ZERO = {"b", "nu", "invariant", "off"}
+TREE_LENGTH = "tree length"
+
+
+def on_failures(point: FitPoint, tolerance: float) -> list[str]:
+    """Notes on an optimisation or a quadrature that did not converge."""
+    notes = []
+    if not point.converged:
+        notes.append("The fit did not converge: the maximum may be higher than this.")
+    if point.error > tolerance:
+        notes.append(f"Quadrature did not settle: the error may be {point.error:.2g}.")
+    return notes
+
+
+def _has_classes_or_jumps(model: AnyModel) -> bool:
+    """Whether any partition has lasting classes or jumps."""
+    return any(
+        classes_in(own) or (isinstance(own.rates, CIR) and own.rates.nu != 0)
+        for own, _ in model._partitions()
+    )
+
+
+def on_bounds(fitter: Fitter, template: AnyModel, point: FitPoint) -> tuple[list[str], list[str]]:
+    """The values that ended on a bound, and a sentence for each kind of them.
+
+    A class or a profile whose weight or factor vanishes is an ordinary estimate, and is left out.
+    So are bursts of size 0.
+    """
+    lasting = any(classes_in(model) for model, _ in template._partitions())
+    ordinary = ("profile weight", *("weight", "rate") * lasting)
+    meanings = _MEANINGS | _WITHIN_CLASSES if _has_classes_or_jumps(template) else _MEANINGS
+    kinds: dict[tuple[str, bool], list[Parameter]] = {}
+    for parameter, value in zip(template._unknowns(), point.values.tolist(), strict=True):
+        if parameter.name == "burst" and value == 0:
+            continue
+        if not (parameter.lower < value < parameter.upper or parameter.name.startswith(ordinary)):
+            kinds.setdefault((parameter.name, value >= parameter.upper), []).append(parameter)
+    notes = []
+    for (kind, upper), found in kinds.items():
+        bound = found[0].upper if upper else found[0].lower
+        owners = [each.partition for each in found if each.partition is not None]
+        notes.append(
+            f"{kind} ended on its {'upper' if upper else 'lower'} bound, "
+            f"{bound:g}{f', in {listing(owners, 3)}' if owners else ''}: "
+            f"{meanings.get((kind, upper), 'the data push it further')}."
+        )
+    names = [parameter.label for found in kinds.values() for parameter in found]
+    longest = np.count_nonzero(point.lengths >= LONGEST * (1 - 1e-3))
+    if longest and fitter.options.branch_lengths != "fixed":
+        names.append("branch lengths")
+        notes.append(
+            f"{longest} of the branch lengths ended on the upper bound, {LONGEST:g}: "
+            "the sequences across them look unrelated."
+        )
+    if any(limit.cost(point.values, point.lengths) > 0 for limit in fitter.limits(template)):
+        names.append(TREE_LENGTH)
+        notes.append(
+            f"The tree's length ended on its upper bound, {LONGEST_TREE:g} times that under +G4: "
+            "the fastest class is saturated, so the data hardly determine its factor, nor with it "
+            "the scale of the branch lengths."
+        )
+    return names, notes
+
+
+def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
+    """A note, if an open +BURST was set to 0 because the matrix is free."""
+    pairs = zip(asked._partitions(), template._partitions(), strict=True)
+    if all(
+        own.substitution._bursts == bound.substitution._bursts for (own, _), (bound, _) in pairs
+    ):
+        return []
+    return ["+BURST adds nothing to a matrix as free as this one, so it is held at 0."]
+
+
+def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) -> list[str]:
+    """Plain words, if the data cannot determine b."""
+    point = fitter.fit(template)
+    if template._shared_column("b") is None or template._shared_column("nu") is not None:
+        return []
+    fitted = template._at(point.values)
+    if min(own.parameters["alpha"] for own, _ in fitted._partitions()) > 1000:
+        where = " within a class" * _has_classes_or_jumps(template)
+        return [f"The data cannot determine b: rates hardly vary{where}, so b has no effect."]
+    still = nested_models(template)[0]
+    may_be_zero = not fitter.far_above(template, still) and (
+        point.log_likelihood - fitter.fit(still).log_likelihood < CRITICAL_DROP
+    )
+    if "b" in intervals and math.isinf(intervals["b"].upper):
+        what = "every value from 0 up fits" if may_be_zero else "any faster change fits"
+        return [f"The data cannot determine b: {what} about as well."]
+    if may_be_zero:
+        limit = f" They only show that b < {intervals['b'].upper:.3g}." if "b" in intervals else ""
+        return [f"The data cannot determine whether b is above 0: b = 0 fits about as well.{limit}"]
+    return []
+
+
+def warn_about(estimate: Estimate, *, bounds: bool = True) -> None:
+    """Warn of a fit that did not converge or ended on a bound, or else of suspect data.
+
+    Zero is an ordinary estimate of some values, and so is any bound in one short partition. The
+    limit on the tree's length holds back only what the data cannot show.
+    """
+    values = estimate.model.parameters
+    forced = [
+        name
+        for name in estimate.at_bounds
+        if "[" not in name
+        and name != TREE_LENGTH
+        and (name not in _NATURAL_AT_ZERO or values.get(name, 0) > 1e-6)
+        and not (name == "alpha" and values[name] > 1 and _has_classes_or_jumps(estimate.model))
+    ]
+    if not estimate.converged or (bounds and forced):
+        warnings.warn(f"{estimate.name}: {' '.join(estimate.notes)}", AccuracyWarning, stacklevel=3)
+    else:
+        for note in filter(is_about_data, estimate.notes):
+            warnings.warn(note, InputWarning, stacklevel=3)

@@ -1,0 +1,104 @@
+"""Repeat the test of heterotachy on the tree that the data strongly prefer."""
+
+import math
+from typing import NamedTuple
+
+from dendropy_cir.common.decisions import SIGNIFICANCE
+from dendropy_cir.fitting.contrast import rate_contrast
+from dendropy_cir.fitting.contrast_interval import contrast_profile
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.nesting import fits_classes
+from dendropy_cir.fitting.optimiser import FitPoint
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.runs.blas import one_blas_thread
+from dendropy_cir.sites.compare.checks import Confirmation
+from dendropy_cir.sites.compare.heterotachy import (
+    LEAST_CONTRAST,
+    HeterotachyTest,
+    boundary_p_value,
+    is_clear,
+    lasting_statistic,
+    without_drift,
+)
+from dendropy_cir.sites.compare.mending import Subject
+
+_ROUGH_GAIN = 0.05
+_CLEAR_CONTRAST = 1.25 * LEAST_CONTRAST
+
+
+class _Retest(NamedTuple):
+    statistic: float
+    rate_contrast: float | None
+    weak: bool
+
+
+@one_blas_thread()
+def confirmation(
+    given: Subject, preferred: Subject, model: AnyModel, test: HeterotachyTest
+) -> Confirmation:
+    """The model's test on the preferred tree, given its ``test`` on the other."""
+    found = _if_clear(given, preferred, model, test) or _in_full(preferred.fitter, model)
+    return Confirmation(
+        tree=preferred.newick(),
+        n_clades_lost=given.n_clades_lost_in(preferred),
+        gain=preferred.log_likelihood - given.log_likelihood,
+        statistic=found.statistic,
+        p_value=boundary_p_value(found.statistic, spare_classes=fits_classes(model)),
+        rate_contrast=found.rate_contrast,
+        weak=found.weak,
+    )
+
+
+def shows_more(found: Confirmation, test: HeterotachyTest) -> bool:
+    """Whether the preferred tree has significant drift, or firm drift, where the other has not."""
+    if found.p_value > SIGNIFICANCE:
+        return False
+    return not test.significant or (bool(test.weak) and not found.weak)
+
+
+def _if_clear(
+    given: Subject, preferred: Subject, model: AnyModel, test: HeterotachyTest
+) -> _Retest | None:
+    """The test from the two fits that are at hand, if it leaves no doubt of a change.
+
+    They are optimised on the new tree from where they are, without a search for other maxima.
+    """
+    interval, before = test.rate_contrast_interval, test.rate_contrast
+    gain = preferred.log_likelihood - given.log_likelihood
+    if interval is None or before is None or test.weak:
+        return None
+    # A tree can take about as much from the drift's lead as it gains itself.
+    if not is_clear(test.statistic / 2 - gain, model):
+        return None
+    null, drifting = (_moved_fit(given, preferred, each) for each in (without_drift(model), model))
+    lead = drifting.log_likelihood - null.log_likelihood
+    contrast = _contrast(preferred.fitter, model, drifting)
+    if contrast is None or not (null.converged and is_clear(lead, model)):
+        return None
+    # The interval keeps its width in the square of the contrast.
+    lower = math.sqrt(max(interval.lower**2 + contrast**2 - before**2, 0))
+    return _Retest(2 * lead, contrast, weak=False) if lower > _CLEAR_CONTRAST else None
+
+
+def _moved_fit(given: Subject, preferred: Subject, model: AnyModel) -> FitPoint:
+    """The optimum on the preferred tree that the model's fit on the given one leads to."""
+    fitter, known = preferred.fitter, given.fitter.maximum(model)
+    template, optimiser = fitter.template(model), fitter.optimiser.loose(_ROUGH_GAIN)
+    lengths = preferred.lengths * (known.lengths.sum() / given.lengths.sum())
+    return fitter.remember(
+        template, "moved", lambda: optimiser.optimise_from(template, known.values, lengths)
+    )
+
+
+def _in_full(fitter: Fitter, model: AnyModel) -> _Retest:
+    """The whole test, but for the top of the contrast's interval."""
+    statistic = lasting_statistic(fitter, model)
+    null, drifting = fitter.maximum(without_drift(model)), fitter.maximum(model)
+    profile = contrast_profile(fitter, fitter.template(model))
+    weak = profile is None or profile.lower_end(null.log_likelihood) < LEAST_CONTRAST
+    return _Retest(statistic, _contrast(fitter, model, drifting), weak)
+
+
+def _contrast(fitter: Fitter, model: AnyModel, point: FitPoint) -> float | None:
+    fitted, problem = fitter.template(model)._at(point.values), fitter.problem
+    return rate_contrast(fitted, problem.topology, problem.determined(point.lengths)[0])

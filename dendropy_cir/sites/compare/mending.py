@@ -1,0 +1,145 @@
+"""Mend the tree and the sequences before the test, under +G4, which cannot favour drift."""
+
+import math
+from collections.abc import Collection, Sequence
+
+import dendropy
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.data.alignments.masks import Stretch
+from dendropy_cir.data.alignments.sequences import only_variable
+from dendropy_cir.data.encode import encode_tree, site_patterns
+from dendropy_cir.data.trees.copies import prune_to
+from dendropy_cir.data.write import newick
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.runs.blas import one_blas_thread
+from dendropy_cir.scoring.fit.diagnostics import sampled_redraw_gains, unrelated_rates
+from dendropy_cir.scoring.fit.estimate import estimate_of, with_tree
+from dendropy_cir.trees.search.shapes import Frame
+from dendropy_cir.trees.searching.broken import Broken, broken_in, checking_model, masked_sites
+from dendropy_cir.trees.searching.climb import LEAST_GAIN, Climb
+from dendropy_cir.trees.searching.leaves import Leaves
+from dendropy_cir.trees.searching.prescreening import Prescreening, screening_sample
+from dendropy_cir.trees.searching.unrooted import Links, splits
+
+FEWEST_TAXA = 4  # with fewer there is one tree, and no majority of sequences to depart from
+# The gain of a move that the data strongly prefer. A longer alignment is judged by a sample of this
+# many patterns, since only a misfit that shows there can give a sizeable rate contrast.
+STRONG_GAIN, _PATTERNS_FOR_STRONG_MOVES = 5.0, 1000
+_MOST_CLIMBS = 3
+
+
+class Subject:
+    """A tree and the sequences on it, with the fitter for the test and one for the checks.
+
+    The checks fit free lengths, under ``model``'s matrices with +G4.
+    """
+
+    def __init__(self, tree: dendropy.Tree, fitter: Fitter, model: AnyModel) -> None:
+        self.tree, self.fitter, self._model = tree, fitter, model
+        self.problem, self.leaves = fitter.problem, Leaves(fitter.problem)
+        self.can_be_mended = fitter.options.branch_lengths == "free"
+        self._free = fitter if self.can_be_mended else fitter.on(self.problem, "free")
+        self._gamma = checking_model(model)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximum under +G4, with free lengths."""
+        return self._free.maximum(self._gamma).log_likelihood
+
+    @property
+    def lengths(self) -> Floats:
+        """The lengths at that maximum."""
+        return self._free.maximum(self._gamma).lengths
+
+    def newick(self) -> str:
+        """The tree with those lengths."""
+        return newick(with_tree(estimate_of(self._free, self._gamma), self.tree).tree)
+
+    @property
+    def splits(self) -> frozenset[int]:
+        """The splits of the inner branches, among the leaves that have data."""
+        return self.leaves.inner_splits(self.problem.tree)
+
+    @property
+    def n_unresolved(self) -> int:
+        """How many branches the tree lacks, for its polytomies."""
+        return max(len(self.leaves.labels) - 3 - len(self.splits), 0)
+
+    def _fitted(self) -> tuple[Links, AnyModel]:
+        """The tree and the model as fitted under +G4."""
+        point = self._free.maximum(self._gamma)
+        model = self._free.template(self._gamma)._at(point.values)
+        return self.leaves.links(self.problem, point.lengths), model
+
+    def unrelated(self) -> Broken:
+        """The sequences that are unrelated in most of their sites, and the stretches of others."""
+        if len(self.leaves.labels) < FEWEST_TAXA:
+            return Broken([], [])
+        return broken_in(self.problem, self._fitted()[1], self.lengths)
+
+    def most_unrelated_rates(self) -> str | None:
+        """The sequence whose site rates are least like its neighbours' under +G4, if any differ."""
+        labels = self.problem.tree.labels
+        if len(labels) < FEWEST_TAXA:
+            return None
+        gains = sampled_redraw_gains(self.problem, self._fitted()[1], self.lengths)
+        return labels[int(gains.argmax())] if gains.max() > math.log(len(labels)) else None
+
+    def with_unrelated_rates(self) -> list[str]:
+        """The sequences whose site rates are beyond doubt unrelated to their neighbours'."""
+        return list(unrelated_rates(self.problem, self._fitted()[1], self.lengths))
+
+    def without(self, taxa: Collection[str], masks: Sequence[Stretch]) -> "Subject":
+        """These data without some taxa, and with some stretches as unknowns."""
+        kept = tuple(label for label in self.problem.tree.labels if label not in taxa)
+        tree = prune_to(self.tree, kept) if taxa else self.tree
+        arrays, partitions = encode_tree(tree, for_fitting=True), []
+        pieces = masked_sites(self.problem, masks, kept)
+        for alignment, (own, _) in zip(pieces, self._model._partitions(), strict=True):
+            if own.ascertained:  # a site may have varied in nothing else
+                alignment = only_variable(alignment)
+            partitions.append(site_patterns(arrays, alignment))
+        problem = Problem(arrays, partitions, self.problem.workers)
+        return Subject(tree, self.fitter.on(problem), self._model)
+
+    def climbed(self, *, keep_clades: bool) -> "Subject":
+        """These data on the binary tree where climbs end, with a fit of free lengths after each."""
+        subject = self
+        for _ in range(_MOST_CLIMBS):
+            # Each new tree has its leaves in another order, which the bits of a split follow.
+            kept = subject.leaves.inner_splits(self.problem.tree) if keep_clades else frozenset()
+            moved = subject._moved(screening_sample(subject.problem), LEAST_GAIN, kept)
+            if moved is subject:
+                break
+            subject = moved
+        return subject
+
+    def preferred(self, least_gain: float) -> "Subject":
+        """These data after the moves that they strongly prefer; itself unless those gain enough."""
+        if len(self.leaves.labels) < FEWEST_TAXA:
+            return self
+        sample = screening_sample(self.problem).sample(_PATTERNS_FOR_STRONG_MOVES, 10)[0]
+        thinning = len(self.problem.counts) / len(sample.counts)
+        moved = self._moved(sample, STRONG_GAIN * thinning, frozenset())
+        return moved if moved.log_likelihood > self.log_likelihood + least_gain else self
+
+    @one_blas_thread()
+    def _moved(self, sample: Problem, least_gain: float, kept: frozenset[int]) -> "Subject":
+        """These data on the binary tree where one climb on a sample of the patterns ends."""
+        links, model = self._fitted()
+        patterns = Leaves(sample).patterns_of(self.leaves.labels)
+        prescreening = Prescreening.of(self.leaves.problem(links, patterns), model)
+        before = splits(links)
+        Climb(prescreening.vectors(), links, prescreening.scale, least_gain, kept).run()
+        if splits(links) == before and not self.n_unresolved:
+            return self
+        tree = Frame(self.tree, self.problem.tree, self.leaves).tree_of(links)
+        problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))
+        return Subject(tree, self._free.on(problem), self._model)
+
+    def n_clades_lost_in(self, other: "Subject") -> int:
+        """How many of this tree's clades another on the same leaves lacks."""
+        return len(self.splits - self.leaves.inner_splits(other.problem.tree))

@@ -1,0 +1,123 @@
+"""Marginal ancestral states."""
+
+from dataclasses import dataclass, field
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.common.types import STATES, Floats, Ints
+from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.encode import to_matrix
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.pickling import Picklable
+from dendropy_cir.data.trees.copies import copy_tree
+from dendropy_cir.data.trees.names import node_names
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.scoring.inputs import Chars, GivenModel
+from dendropy_cir.sites.nodes.posteriors import posteriors, prepared
+
+
+@dataclass(frozen=True, eq=False)
+class AncestralStates(Picklable):
+    """Marginal posteriors of the states at a tree's inner nodes, from ``ancestral_states``.
+
+    Attributes
+    ----------
+    model
+        The model, with any counted frequencies filled in.
+    states
+        The letters of the states, in the order of the last axis of ``probabilities``.
+    probabilities
+        The posteriors, as nodes × sites × states.
+    nodes
+        The inner nodes, in postorder.
+    names
+        A distinct name for each of them.
+    sites
+        Each column's site number, from 1.
+    sequences
+        The most probable states, as a sequence for each name.
+    tree
+        A copy of the tree, with the names on its inner nodes.
+    """
+
+    model: AnyModel
+    states: str
+    probabilities: Floats = field(repr=False)
+    nodes: tuple[dendropy.Node, ...] = field(repr=False)
+    names: tuple[str, ...] = field(repr=False)
+    sites: Ints = field(repr=False)
+    sequences: dendropy.CharacterMatrix = field(repr=False)
+    tree: dendropy.Tree = field(repr=False)
+
+
+def ancestral_states(
+    tree: dendropy.Tree,
+    chars: Chars | None,
+    model: GivenModel = None,
+    *,
+    partitions: PartitionSource = None,
+    prune: bool = False,
+) -> AncestralStates:
+    """Compute the marginal posterior of each state at each inner node and site.
+
+    Parameters
+    ----------
+    tree
+        The tree, with branch lengths. Its leaves are matched to the sequences by label.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    model
+        A model or a model string with every value given, such as a fit's ``model``. If neither
+        this nor ``partitions`` gives one, it is chosen and fitted as by ``fit``, lengths and all.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+
+    Returns
+    -------
+    AncestralStates
+        The posteriors, and the most probable sequences.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> rows = {"a": "ACG", "b": "ACG", "c": "ATG", "d": "ATG"}
+    >>> chars = dendropy.DnaCharacterMatrix.from_dict(rows)
+    >>> result = dc.ancestral_states(tree, chars, "JC+CIR{0.5,1}")
+    >>> [(name, str(result.sequences[name])) for name in result.names]
+    [('Node2', 'ACG'), ('Node1', 'ATG')]
+    """
+    tree, problem, complete = prepared(tree, chars, model, partitions, prune)
+    kinds = [partition.patterns.data_type for partition in problem.partitions]
+    # With DNA beside protein, a base takes the column of the amino acid with its letter.
+    data_type = "protein" if "protein" in kinds else kinds[0]
+    states, sites = STATES[data_type], problem.site_numbers
+    inner = np.delete(np.arange(len(problem.tree.parents)), problem.tree.leaves)
+    probabilities = np.zeros((len(inner), len(sites), len(states)))
+    by_partition = posteriors(problem, complete, states=True)
+    for partition, found in zip(problem.partitions, by_partition, strict=True):
+        own, shares = partition.patterns, np.maximum(found.states[inner], 0)
+        shares /= shares.sum(axis=2, keepdims=True)
+        columns = [states.index(state) for state in STATES[own.data_type]]
+        places = np.searchsorted(sites, own.site_numbers)[:, None]
+        probabilities[:, places, columns] = shares[:, own.site_patterns]
+    all_names, nodes = node_names(tree, problem.tree.labels), list(tree.postorder_node_iter())
+    names = tuple(all_names[row] for row in inner)
+    named = copy_tree(tree)
+    for node, name in zip(named.postorder_internal_node_iter(), names, strict=True):
+        node.taxon, node.label = None, name
+    best = probabilities.argmax(axis=2).astype(np.uint8)
+    return AncestralStates(
+        model=complete,
+        states=states,
+        probabilities=probabilities,
+        nodes=tuple(nodes[row] for row in inner),
+        names=names,
+        sites=sites,
+        sequences=to_matrix(Alignment(names, best, np.eye(len(states)), data_type, sites)),
+        tree=named,
+    )

@@ -1,0 +1,300 @@
+"""``site_rates``: on which branches, and at which sites, rates changed."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.common.arguments import as_generator
+from dendropy_cir.common.decisions import checked_fdr, discoveries
+from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.messages import warn
+from dendropy_cir.common.types import Floats, Ints, Seed
+from dendropy_cir.data.arrays import Patterns
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.pickling import Picklable
+from dendropy_cir.data.trees.copies import copy_tree
+from dendropy_cir.data.trees.names import branch_names, node_names
+from dendropy_cir.likelihood.methods import ScoreOptions, Scoring
+from dendropy_cir.likelihood.posteriors import Posteriors
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.likelihood.rate_paths.clade import clade_probabilities
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.models.rates.chain import RateModel, trusted_chain
+from dendropy_cir.models.rates.continuous import CIR, ContinuousRates
+from dendropy_cir.runs.blas import one_blas_thread
+from dendropy_cir.scoring.fit.composition import composition_test
+from dendropy_cir.scoring.fit.diagnostics import on_unrelated_rates
+from dendropy_cir.scoring.inputs import Chars, GivenModel
+from dendropy_cir.sites.nodes.clade import Clade, check_lengths, find_clade
+from dendropy_cir.sites.nodes.posteriors import posteriors, prepared
+
+
+@dataclass(frozen=True, eq=False)
+class SiteRates(Picklable):
+    """The posterior rate of each site on each branch and at each node, from ``site_rates``.
+
+    Rates are relative to a mean of 1, and columns are sites in alignment order. Rows follow the
+    tree's postorder, so ``edges[i]`` is the branch above ``nodes[i]``, and the root, which has no
+    branch, is the last node.
+
+    Attributes
+    ----------
+    model
+        The model, with any counted frequencies filled in.
+    mean
+        The posterior mean of the rate averaged along each branch, as branches × sites.
+    node_mean, node_sd
+        The posterior mean and standard deviation of the rate at each node, as nodes × sites.
+    edges, nodes
+        The tree's edges and nodes, in the order of the rows.
+    names
+        A distinct name for each node, and so for the branch above it.
+    branch_names
+        Each branch by its taxa: ``"A+B"`` is above the common ancestor of A and B.
+    sites
+        Each column's site number, from 1.
+    site_mean
+        Each site's mean rate over the whole tree, weighted by branch length.
+    lasting_factor
+        The posterior mean factor of each site's class: the part of its rate that never changes.
+    gain
+        Each site's gain in log-likelihood over the same model with rates that never change.
+    clade
+        All the taxa of the clade, if one was asked for.
+    clade_ratio
+        Each site's mean rate in the clade over that elsewhere; ``None`` without a clade.
+    clade_probability
+        Each site's posterior probability of being faster in the clade; ``None`` without a clade.
+    composition, odd_clade
+        Each sequence's p-value in the χ² test of composition, and the taxa of any clade that fails
+        it. A shift in composition can pass for a change of rates.
+    """
+
+    model: AnyModel
+    mean: Floats = field(repr=False)
+    edges: tuple[dendropy.Edge, ...] = field(repr=False)
+    node_mean: Floats = field(repr=False)
+    node_sd: Floats = field(repr=False)
+    nodes: tuple[dendropy.Node, ...] = field(repr=False)
+    names: tuple[str, ...] = field(repr=False)
+    site_mean: Floats = field(repr=False)
+    lasting_factor: Floats = field(repr=False)
+    gain: Floats = field(repr=False)
+    sites: Ints = field(repr=False)
+    _tree: dendropy.Tree = field(repr=False)
+    _patterns: tuple[Patterns, ...] = field(default=(), repr=False)  # of each partition
+    branch_names: tuple[str, ...] = field(default=(), repr=False)
+    clade: tuple[str, ...] = field(default=(), repr=False)
+    clade_ratio: Floats | None = field(default=None, repr=False)
+    clade_probability: Floats | None = field(default=None, repr=False)
+    composition: Mapping[str, float | None] = field(default_factory=dict, repr=False)
+    odd_clade: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def ranking(self) -> Ints:
+        """The site numbers (from 1), by falling gain."""
+        return self.sites[np.argsort(-self.gain, kind="stable")]
+
+    def clade_sites(self, fdr: float = 0.05) -> Ints:
+        """List the sites that are faster or slower in the clade than elsewhere.
+
+        Parameters
+        ----------
+        fdr
+            The false discovery rate: under the model, at most this share of the sites listed is
+            expected to have the wrong direction. It must be below 0.5.
+
+        Returns
+        -------
+        numpy.ndarray
+            Site numbers, from 1, with the most certain first.
+        """
+        if self.clade_probability is None:
+            raise InputError("these rates have no clade: give site_rates one, as clade=[...]")
+        wrong_direction = np.minimum(self.clade_probability, 1 - self.clade_probability)
+        return self.sites[discoveries(wrong_direction, checked_fdr(fdr))]
+
+    def _column(self, site: int) -> int:
+        """The column of the arrays that holds this site, which is numbered from 1."""
+        (found,) = np.nonzero(self.sites == site)
+        if not len(found):
+            raise InputError(
+                f"site {site} is not among those scored, "
+                f"which run from {self.sites.min()} to {self.sites.max()}"
+            )
+        return int(found[0])
+
+    def annotated_tree(self, sites: Iterable[int]) -> dendropy.Tree:
+        """Copy the tree, with the rates of some sites as annotations.
+
+        Parameters
+        ----------
+        sites
+            Site numbers, from 1.
+
+        Returns
+        -------
+        dendropy.Tree
+            For site 7, each node has ``rate_7`` (on the branch above it), ``node_rate_7`` and
+            ``node_sd_7``.
+        """
+        columns = {site: self._column(site) for site in site_list(sites)}
+        tree = copy_tree(self._tree)
+        arrays = {"rate": self.mean, "node_rate": self.node_mean, "node_sd": self.node_sd}
+        for row, node in enumerate(tree.postorder_node_iter()):
+            for site, column in columns.items():
+                for name, array in arrays.items():
+                    if row < len(array):
+                        key = f"{name}_{site}"
+                        node.annotations.drop(name=key)
+                        node.annotations.add_new(key, float(f"{array[row, column]:.6g}"))
+        return tree
+
+
+def site_list(sites: Iterable[int]) -> list[int]:
+    """A ``sites`` argument as a list, refused if it is a string or a single number."""
+    if isinstance(sites, str) or not isinstance(sites, Iterable):
+        raise InputError(f"sites must be a list of site numbers, not {sites!r}")
+    return list(sites)
+
+
+def site_rates(
+    tree: dendropy.Tree,
+    chars: Chars | None,
+    model: GivenModel = None,
+    *,
+    partitions: PartitionSource = None,
+    prune: bool = False,
+    clade: Iterable[str | dendropy.Taxon] | None = None,
+    rng: Seed = 1,
+) -> SiteRates:
+    """Compute the posterior rate of every site on every branch.
+
+    Rates are relative to the branch lengths, which take up any change that all sites share.
+
+    Parameters
+    ----------
+    tree
+        The tree, with branch lengths. Its leaves are matched to the sequences by label.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    model
+        A model or a model string with every value given, such as a fit's ``model``. If neither
+        this nor ``partitions`` gives one, it is chosen and fitted as by ``fit``, lengths and all.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    clade
+        Some taxa, or their labels. The smallest side of a branch that holds them all is compared
+        with the rest of the tree.
+    rng
+        A seed or NumPy generator, for the draws of that comparison.
+
+    Returns
+    -------
+    SiteRates
+        The rates by branch and by node, and a ranking of the sites by their evidence of change.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC+CIR{0.5,1}", 20, rng=1)
+    >>> rates = dc.site_rates(tree, chars, "JC+CIR{0.5,1}", clade=["a", "b"])
+    >>> rates.mean.shape, rates.clade, rates.clade_ratio.shape
+    ((5, 20), ('a', 'b'), (20,))
+    """
+    tree, problem, complete = prepared(tree, chars, model, partitions, prune)
+    side, rng = None if clade is None else find_clade(problem.tree, clade), as_generator(rng)
+    if side:
+        check_lengths(side, problem.lengths)
+    found, columns = posteriors(problem, complete, states=False), problem.site_patterns
+    moments = np.concatenate([each.rate_moments for each in found], axis=2)
+    unchanging = complete._each(
+        own._with_rates(_without_change(own.rates)) for own, _ in complete._partitions()
+    )
+    gain = np.zeros(len(columns))
+    if unchanging != complete:
+        values = np.concatenate([each.values for each in found])[columns]
+        if any(own.ascertained for own, _ in complete._partitions()):
+            values = _site_log_likelihoods(problem, complete)
+        gain = values - _site_log_likelihoods(problem, unchanging)
+    along, mean, square = np.maximum(moments, 0, out=moments)
+    lengths = problem.tree.lengths
+    nodes = tuple(tree.postorder_node_iter())
+    with one_blas_thread():
+        for note in on_unrelated_rates(problem, complete, problem.lengths):
+            warn(note)
+    patterns = tuple(partition.patterns for partition in problem.partitions)
+    p_values, odd_clade = composition_test(problem.tree, patterns)
+    rates = SiteRates(
+        model=complete,
+        mean=along[:-1, columns],
+        edges=tuple(node.edge for node in nodes[:-1]),
+        node_mean=mean[:, columns],
+        node_sd=np.sqrt(np.maximum(square - mean**2, 0))[:, columns],
+        nodes=nodes,
+        names=tuple(node_names(tree, problem.tree.labels)),
+        site_mean=np.average(along, axis=0, weights=lengths if lengths.any() else None)[columns],
+        lasting_factor=np.concatenate([each.factors for each in found])[columns],
+        gain=gain,
+        sites=problem.site_numbers,
+        _tree=copy_tree(tree),
+        _patterns=patterns,
+        composition=p_values,
+        odd_clade=odd_clade,
+        branch_names=tuple(branch_names(problem.tree)[:-1]),
+    )
+    return _with_clade(rates, problem, found, side, rng) if side else rates
+
+
+def _with_clade(
+    rates: SiteRates,
+    problem: Problem,
+    found: list[Posteriors],
+    clade: Clade,
+    rng: np.random.Generator,
+) -> SiteRates:
+    """Add to the rates each site's comparison of the clade with the rest of the tree."""
+    lengths = problem.tree.lengths * (problem.topology.node_of_branch >= 0)
+    inside, outside = (
+        np.average(rates.mean, axis=0, weights=(lengths * side)[:-1])
+        for side in (clade.branches, ~clade.branches)
+    )
+    with one_blas_thread():
+        probabilities = [
+            clade_probabilities(
+                partition, own._classes(speed), each.shares, problem.lengths, clade.nodes, rng
+            )
+            for partition, (own, speed), each in zip(
+                problem.partitions, rates.model._partitions(), found, strict=True
+            )
+        ]
+    return replace(
+        rates,
+        clade=tuple(problem.tree.labels[row] for row in np.flatnonzero(clade.leaves)),
+        clade_ratio=np.divide(inside, outside, out=np.ones(len(inside)), where=outside > 0),
+        clade_probability=np.concatenate(probabilities)[problem.site_patterns],
+    )
+
+
+def _site_log_likelihoods(problem: Problem, model: AnyModel) -> Floats:
+    scoring = Scoring(problem, model, ScoreOptions())
+    values = scoring.run().site_log_likelihoods
+    for warning in scoring.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return values
+
+
+def _without_change(rates: RateModel) -> RateModel:
+    """The rate model with the same distribution of rates, but no change over time."""
+    if isinstance(rates, ContinuousRates):
+        return replace(rates, b=0.0, nu=0.0) if isinstance(rates, CIR) else rates
+    chain = rates.chain()
+    moves = chain.generator is not None and chain.generator.any()
+    return trusted_chain(chain.rates, chain.weights, None) if moves else rates

@@ -1,0 +1,211 @@
+"""Hill climbing by NNI and SPR, with the model's values held fixed.
+
+A gain is a rise in log-likelihood. In an SPR, ``joint`` is the inner node that moves, and
+``subtree`` is the neighbour that it takes along.
+"""
+
+import heapq
+import math
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from dendropy_cir.trees.searching.partials import Partials
+from dendropy_cir.trees.searching.rearrangements import (
+    Rearrangement,
+    differences,
+    interchanges,
+    region,
+    regrafting,
+    splits_of,
+)
+from dendropy_cir.trees.searching.unrooted import Links, branches, connect, sides, splits
+from dendropy_cir.trees.searching.vectors import End, Vectors
+
+LEAST_GAIN = 0.01  # of a move
+_FINE, _ROUGH = 5e-4, 0.01  # gains at which the fit of one branch stops
+# A long branch can belong twenty nodes away, beyond places that are far worse than its own.
+_MOST_TARGETS, _TARGETS_TRIED = 300, 3
+# How far below the tree a move may lie: to walk on, to fit three branches, to fit all of its own.
+_WALK_MARGIN, _FIT_MARGIN, _ATTEMPT_MARGIN = 40.0, 20.0, 4.0
+_NNI_MARGIN = 8.0
+
+
+class Target(NamedTuple):
+    """A branch to regraft onto: its log-likelihood, the path to it, and its near end's partial."""
+
+    value: float
+    path: tuple[int, ...]
+    near: End
+
+
+class Climb:
+    """Hill climbing on one tree, which it changes in place and never for the worse.
+
+    ``value`` is the current log-likelihood. ``margin_factor`` widens the margins within which a
+    worse move is still examined. A move must gain ``least_gain``, and break no split in ``kept``.
+    """
+
+    def __init__(
+        self,
+        vectors: Vectors,
+        tree: Links,
+        margin_factor: float = 1.0,
+        least_gain: float = LEAST_GAIN,
+        kept: frozenset[int] = frozenset(),
+    ) -> None:
+        self._least_gain, self._kept = least_gain, kept
+        self.tree, self._vectors, self._margin_factor = tree, vectors, margin_factor
+        self._partials = Partials(vectors, tree)
+        self._waiting: set[int] = set()
+        self.value = self._partials.tune(_FINE)
+
+    def fit_lengths(self, enough: float = 0.1) -> None:
+        """Optimise all branch lengths, in rounds, until a round gains no more than ``enough``."""
+        for _ in range(20):
+            before, self.value = self.value, self._partials.tune(_FINE)
+            if not self.value > before + enough:
+                break
+
+    def run(
+        self,
+        nodes: Collection[int] | None = None,
+        known: Collection[int] = (),
+        optima: Collection[frozenset[int]] = (),
+    ) -> None:
+        """Climb to a local optimum by moves around ``nodes``, or all, and around each change.
+
+        No SPR improves the tree with the ``known`` splits, so none starts where this one agrees
+        with it. The climb ends as soon as it meets one of ``optima``, which are sets of splits.
+        """
+        self._waiting = set(self.tree if nodes is None else nodes)
+        self.fit_lengths(1.0)
+        visited = self._sweep(False, optima)
+        if splits(self.tree) not in optima:
+            self._waiting = visited & self.novel(known)
+            self._sweep(True, optima)
+        self.fit_lengths()
+
+    def novel(self, known: Collection[int]) -> set[int]:
+        """The nodes at the ends of branches whose splits are not ``known``."""
+        pairs = sides(self.tree).items()
+        return {node for ends, side in pairs if not (side & 1 or side in known) for node in ends}
+
+    def _sweep(self, regraft: bool, optima: Collection[frozenset[int]]) -> set[int]:
+        """Try moves at each waiting node until none waits; return the nodes visited."""
+        visited = set(self._waiting)
+        while self._waiting:
+            start = self.value
+            for node in [far for _, far in branches(self.tree, 0)]:
+                if node in self._waiting:
+                    self._waiting.remove(node)
+                    visited.add(node)
+                    before = self.value
+                    self._visit(node, regraft)
+                    if regraft and self.value > before and splits(self.tree) in optima:
+                        return visited
+            self._waiting.discard(0)
+            if self.value > start:
+                self.fit_lengths(1.0)
+        return visited
+
+    def _visit(self, node: int, regraft: bool) -> None:
+        """Make the first move at a node that gains: an NNI, or with ``regraft`` an SPR."""
+        if len(self.tree[node]) == 1:
+            return
+        for other in list(self.tree[node]):
+            last_end = len(self.tree[other]) > 1 and other not in self._waiting
+            if last_end and any(map(self.attempt, interchanges(self.tree, (node, other)))):
+                return
+        for other in list(self.tree[node]) if regraft else ():
+            for value, rearrangement in self.regraftings(node, other, _TARGETS_TRIED, _FIT_MARGIN):
+                promising = value > self.value - _ATTEMPT_MARGIN * self._margin_factor
+                if promising and self.attempt(rearrangement):
+                    return
+
+    def attempt(self, rearrangement: Rearrangement) -> bool:
+        """Optimise a rearrangement's lengths while it may yet gain; accept it if it does."""
+        local, goal = self._partials.of_rearrangement(rearrangement), self.value + self._least_gain
+        inner = rearrangement.inner
+        if len(inner) == 2:
+            value = local.tune(_ROUGH, [(inner[0], inner[1])])
+            if value < goal - _NNI_MARGIN * self._margin_factor:
+                return False
+        else:
+            value = local.tune(math.inf, [next(branches(rearrangement.links))])
+        for _ in range(5):
+            before, value = value, local.tune(_ROUGH)
+            if value > goal or value + (value - before) < goal:
+                break
+        if not value > goal or self._breaks_a_kept_split(rearrangement):
+            return False
+        self._partials.accept(rearrangement)
+        self.value = value
+        self._waiting.update(rearrangement.links)
+        return True
+
+    def _breaks_a_kept_split(self, rearrangement: Rearrangement) -> bool:
+        if not self._kept:
+            return False
+        known = sides(self.tree)
+        old = splits_of(region(self.tree, rearrangement.inner), known)
+        return not self._kept.isdisjoint(old - splits_of(rearrangement, known))
+
+    def regraftings(
+        self, joint: int, subtree: int, count: int, margin: float
+    ) -> list[tuple[float, Rearrangement]]:
+        """A subtree's best few SPRs beyond an NNI, with their log-likelihoods, best first.
+
+        Only the three branches at the new joint are optimised.
+        """
+        partials, found = self._partials, []
+        for value, path, near in heapq.nlargest(count, self._targets(joint, subtree)):
+            if value < self.value - margin * self._margin_factor:
+                break
+            ends = {-1: near, path[-1]: partials.end(path[-1], path[-2])}
+            ends[subtree] = partials.end(subtree, joint)
+            star, half = Links(), self.tree[path[-2]][path[-1]] / 2
+            for end, length in ((-1, half), (path[-1], half), (subtree, self.tree[joint][subtree])):
+                connect(star, joint, end, length)
+            value = Partials(self._vectors, star, ends.__getitem__).tune(_ROUGH)
+            rearrangement = regrafting(self.tree, subtree, path)
+            for end, length in star[joint].items():
+                connect(rearrangement.links, joint, path[-2] if end < 0 else end, length)
+            found.append((value, rearrangement))
+        return sorted(found, key=lambda each: -each[0])
+
+    def _targets(self, joint: int, subtree: int) -> Iterator[Target]:
+        """Yield regrafting targets outwards, best first, while they score nearly as well."""
+        tree, partials, vectors = self.tree, self._partials, self._vectors
+        pruned = partials.arriving(subtree, joint)
+        floor = self.value - _WALK_MARGIN * self._margin_factor
+        first, second = (other for other in tree[joint] if other != subtree)
+        waiting: list[tuple[float, tuple[int, ...], End, float]] = [
+            (-self.value, (joint, ahead), partials.end(behind, joint), tree[joint][behind])
+            for ahead, behind in ((first, second), (second, first))
+            if len(tree[ahead]) > 1
+        ]
+        for _ in range(_MOST_TARGETS // 2):
+            if not waiting:
+                return
+            _, path, end, extra = heapq.heappop(waiting)
+            behind, node = path[-2:]
+            arriving = vectors.carried(end, tree[behind][node] + extra)
+            left, right = (other for other in tree[node] if other != behind)
+            for ahead, aside in ((left, right), (right, left)):
+                near = arriving, partials.arriving(aside, node)
+                value = vectors.grafted(near, partials.end(ahead, node), tree[node][ahead], pruned)
+                if len(path) > 2:
+                    yield Target(value, (*path, ahead), near)
+                if value > floor and len(tree[ahead]) > 1:
+                    heapq.heappush(waiting, (-value, (*path, ahead), near, 0.0))
+
+    def fuse(self, other: Links) -> None:
+        """Adopt each region in which the other tree is better, and climb on from there."""
+        self._waiting, tried = set(), set()
+        while untried := {k: p for k, p in differences(self.tree, other).items() if k not in tried}:
+            for key, rearrangement in untried.items():
+                tried.add(key)
+                if self.attempt(rearrangement):
+                    break
+        if self._waiting:
+            self.run(self._waiting)

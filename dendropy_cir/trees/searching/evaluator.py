@@ -1,0 +1,154 @@
+"""Many rearrangements at once, under any model and on all sites, with their own lengths fitted.
+
+The partials of a wide model on long data do not fit in memory. So each sweep goes through the
+data batch by batch, and takes one Newton step for every rearrangement that is still being fitted.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.fitting.optimiser import Optimiser
+from dendropy_cir.likelihood.ascertainment import effective_counts, log_chance_of_change
+from dendropy_cir.likelihood.batches import PatternBatch, batches_of
+from dendropy_cir.likelihood.classes import (
+    N_MOVING_LEVELS,
+    Classes,
+    classes_at,
+)
+from dendropy_cir.likelihood.problem import Problem
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.trees.searching.partials import Partials
+from dendropy_cir.trees.searching.rearrangements import Rearrangement
+from dendropy_cir.trees.searching.trials import Terms, Trial
+from dendropy_cir.trees.searching.unrooted import Links, branches
+from dendropy_cir.trees.searching.vectors import Vectors
+
+_TAPES = 4
+_LEAVES_BETWEEN_SCALINGS = 4
+_MOST_SWEEPS = 40
+
+
+class _MoveTask(NamedTuple):
+    classes: Classes
+    tree: Links
+    rearrangements: Sequence[Rearrangement]
+
+
+class MoveEvaluator:
+    """Fits and scores many rearrangements of one tree at once, under the full model.
+
+    ``levels`` are each partition's quadrature levels, from a fit of that tree.
+    """
+
+    def __init__(
+        self, problem: Problem, classes: Sequence[Classes], levels: Sequence[Ints]
+    ) -> None:
+        self._problem, self._classes, self._levels = problem, classes, levels
+        self._starts = np.cumsum([0, *(len(partition.counts) for partition in problem.partitions)])
+        self._owners: list[int] = []
+        self._indices: list[Ints] = []
+        self._batches: list[PatternBatch] = []
+        for owner, (partition, own) in enumerate(zip(problem.partitions, levels, strict=True)):
+            for indices, batch in batches_of(partition, classes[owner], own, _TAPES):
+                self._owners.append(owner)
+                self._indices.append(self._starts[owner] + indices)
+                self._batches.append(batch)
+
+    def finer(self) -> "MoveEvaluator":
+        """This evaluator with the next grid of rates everywhere, and no class left out."""
+        levels = [own + (own < N_MOVING_LEVELS - 1) for own in self._levels]
+        return MoveEvaluator(self._problem, self._classes, levels)
+
+    def _tasks(self, tree: Links, trials: Sequence[Trial]) -> list[_MoveTask]:
+        rearrangements = [trial.rearrangement for trial in trials]
+        tasks = [_MoveTask(own, tree, rearrangements) for own in self._classes]
+        return [tasks[owner] for owner in self._owners]
+
+    def fit(
+        self, tree: Links, trials: Sequence[Trial], tick: Callable[[int], None] = lambda left: None
+    ) -> None:
+        """Optimise the trials' lengths; ``tick`` is told how many are left before each sweep."""
+        for _ in range(_MOST_SWEEPS):
+            if not (trials := [trial for trial in trials if not trial.done]):
+                break
+            tick(len(trials))
+            totals: list[Terms] = []
+            tasks = self._tasks(tree, trials)
+            for found in self._problem.workers.map(_terms, self._batches, tasks):
+                totals = list(map(Terms.plus, totals, found)) if totals else found
+            for trial, terms in zip(trials, totals, strict=True):
+                trial.step(terms)
+        for trial in trials:
+            trial.return_to_best()
+
+    def gains_by_pattern(self, tree: Links, trials: Sequence[Trial]) -> Floats:
+        """Each trial's gain in each pattern's log-likelihood; NaN where a grid fails."""
+        gains = np.zeros((len(trials), self._starts[-1]))
+        results = self._problem.workers.map(_gains, self._batches, self._tasks(tree, trials))
+        listed = zip(self._owners, self._indices, self._batches, results, strict=True)
+        for owner, indices, batch, found in listed:
+            if batch.n_sites is None:
+                gains[:, indices] = found
+            else:
+                gains[:, self._starts[owner] : self._starts[owner + 1]] += found
+        return gains
+
+
+def evaluator_at(optimiser: Optimiser, template: AnyModel, values: Floats) -> MoveEvaluator:
+    """An evaluator of moves on the optimiser's tree, with the grids that a fit would take there."""
+    problem = optimiser.problem
+    classes = classes_at(template, values, problem.lengths)
+    point = optimiser.point(template, values, problem.lengths)
+    return MoveEvaluator(problem, classes, point.levels)
+
+
+def _partials(batch: PatternBatch, task: _MoveTask) -> tuple[Partials, Floats]:
+    """The partial likelihoods and pattern values of the tree itself, on the moves' grids."""
+    vectors = Vectors([(batch, task.classes)], _LEAVES_BETWEEN_SCALINGS)
+    vectors.borrow(3 * len(task.tree))
+    partials = Partials(vectors, task.tree)
+    return partials, partials.by_pattern(next(branches(task.tree)))[0]
+
+
+def _change(batch: PatternBatch, values: Floats, own: Floats) -> Floats:
+    """The change in each pattern's log-likelihood; for +ASC's constant patterns, in any site's."""
+    if batch.n_sites is None:
+        return values - own
+    return np.array([log_chance_of_change(own) - log_chance_of_change(values)])
+
+
+def _gains(batch: PatternBatch, task: _MoveTask) -> Floats:
+    """Rearrangements × patterns: the gains in log-likelihood on one batch."""
+    partials, own = _partials(batch, task)
+    found = (
+        partials.of_rearrangement(p).by_pattern(next(branches(p.links)))[0]
+        for p in task.rearrangements
+    )
+    return np.array([_change(batch, values, own) for values in found])
+
+
+def _terms(batch: PatternBatch, task: _MoveTask) -> list[Terms]:
+    """Each rearrangement's gain and derivatives, summed over one batch."""
+    (partials, own), found = _partials(batch, task), []
+    for rearrangement in task.rearrangements:
+        local = partials.of_rearrangement(rearrangement)
+        each = [local.by_pattern(branch) for branch in branches(rearrangement.links)]
+        values, change = each[0][0], _change(batch, each[0][0], own)
+        first, second = np.array([ratios for _, ratios in each]).T
+        counts, scores = batch.partition.counts, np.column_stack([first, np.ones(len(first))])
+        if batch.n_sites is None:
+            gain, moments = float(change @ counts), scores.T * counts @ scores
+            terms = Terms(gain, counts @ first, counts @ (second - first**2), moments)
+        else:
+            counts = effective_counts(values, batch.n_sites)
+            gradients = counts @ first
+            curvatures = counts @ second + gradients**2 / batch.n_sites
+            terms = Terms(change[0] * batch.n_sites, gradients, curvatures, 0 * scores.T @ scores)
+        found.append(
+            terms if math.isfinite(terms.curvatures.sum()) else terms._replace(gain=math.nan)
+        )
+    return found

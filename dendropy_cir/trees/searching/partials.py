@@ -1,0 +1,88 @@
+"""A tree's partial likelihoods in both directions, each computed when it is first needed."""
+
+from collections.abc import Callable, Iterable
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.trees.searching.rearrangements import Rearrangement, apply
+from dendropy_cir.trees.searching.unrooted import Branch, Links, branches, connect
+from dendropy_cir.trees.searching.vectors import End, Vector, Vectors
+
+
+class Partials:
+    """A cache of a tree's partial likelihoods, for each branch in both directions.
+
+    Its methods change ``tree`` in place. A cached vector's own sources are always cached too.
+    """
+
+    def __init__(
+        self, vectors: Vectors, tree: Links, leaf: Callable[[int], End] | None = None
+    ) -> None:
+        self.vectors, self.tree, self._leaf = vectors, tree, leaf or vectors.leaf
+        self._leaves: dict[int, End] = {}
+        self._kept: dict[Branch, Vector] = {}
+
+    def end(self, node: int, away_from: int) -> End:
+        """A node's partial likelihood, from all its subtrees but that towards ``away_from``."""
+        links = self.tree[node]
+        if len(links) == 1:
+            if node not in self._leaves:
+                self._leaves[node] = self._leaf(node)
+            return self._leaves[node]
+        first, second, third = links
+        if first == away_from:
+            first = third
+        elif second == away_from:
+            second = third
+        return self.arriving(first, node), self.arriving(second, node)
+
+    def arriving(self, source: int, node: int) -> Vector:
+        """The partial likelihood at a node, of what lies beyond its neighbour ``source``."""
+        kept, tree = self._kept, self.tree
+        if (source, node) not in kept:
+            missing = [(source, node)]
+            for near, far in missing:  # a caterpillar tree is too deep for recursion
+                missing += [(o, near) for o in tree[near] if o != far and (o, near) not in kept]
+            for near, far in reversed(missing):
+                kept[near, far] = self.vectors.carried(self.end(near, far), tree[near][far])
+        return kept[source, node]
+
+    def _forget(self, outdated: list[Branch]) -> None:
+        for near, far in outdated:
+            if self._kept.pop((near, far), None) is not None:
+                outdated += [(far, other) for other in self.tree[far] if other != near]
+
+    def tune(self, enough: float, chosen: Iterable[Branch] | None = None) -> float:
+        """Optimise each branch length once, or those ``chosen``; return the log-likelihood."""
+        for near, far in branches(self.tree) if chosen is None else chosen:
+            old = self.tree[near][far]
+            new, value = self.vectors.tuned(self.end(near, far), self.end(far, near), old, enough)
+            if new != old:
+                connect(self.tree, near, far, new)
+                self._forget([(near, far), (far, near)])
+        return value
+
+    def by_pattern(self, branch: Branch) -> tuple[Floats, Floats]:
+        """Each pattern's log-likelihood and derivatives at a branch; see ``Vectors.by_pattern``."""
+        near, far = branch
+        ends = self.end(near, far), self.end(far, near)
+        return self.vectors.by_pattern(*ends, self.tree[near][far])
+
+    def of_rearrangement(self, rearrangement: Rearrangement) -> "Partials":
+        """Partials on a rearrangement's own small tree, to try it without changing this one."""
+        local = Partials(
+            self.vectors,
+            rearrangement.links,
+            lambda node: self.end(node, rearrangement.anchors[node]),
+        )
+        for anchor, old in rearrangement.anchors.items():
+            ((new, length),) = rearrangement.links[anchor].items()
+            if length == self.tree[anchor][old] and (anchor, old) in self._kept:
+                local._kept[anchor, new] = self._kept[anchor, old]
+        return local
+
+    def accept(self, rearrangement: Rearrangement) -> None:
+        """Apply a rearrangement to the tree, and drop the partials that it outdates."""
+        self._forget([(node, other) for node in rearrangement.inner for other in self.tree[node]])
+        for anchor in rearrangement.anchors.items():
+            self._kept.pop(anchor, None)
+        apply(self.tree, rearrangement)

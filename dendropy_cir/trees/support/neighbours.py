@@ -1,0 +1,154 @@
+"""The two NNIs of each inner branch of a fitted tree, and how they fare against it."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dendropy_cir.common.types import Floats
+from dendropy_cir.fitting.fitter import Fitter
+from dendropy_cir.fitting.reporter import Reporter
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.runs.blas import one_blas_thread
+from dendropy_cir.trees.rank.resampling import resampled
+from dendropy_cir.trees.searching.evaluator import MoveEvaluator, evaluator_at
+from dendropy_cir.trees.searching.leaves import Leaves
+from dendropy_cir.trees.searching.rearrangements import Rearrangement, interchanges
+from dendropy_cir.trees.searching.trials import Trial
+from dendropy_cir.trees.searching.unrooted import Branch, Links, inner_branches, sides, total_length
+
+_MOST_CELLS = 1 << 24  # NNIs × patterns whose gains are held at once
+_ERROR, _RELATIVE_ERROR = 0.02, 0.005  # between two grids, in the gain of an NNI
+_FINER_GRIDS = 3
+_NO_CHANGE = 0.1  # substitutions in the whole alignment
+_TIE = 0.05  # by how much a lead must beat that of a resample, as in PhyML and IQ-TREE
+
+
+class _Support(NamedTuple):
+    measures: Floats
+
+
+class NniNeighbours:
+    """Measures each branch's support against its two nearest-neighbour interchanges (NNIs).
+
+    As in IQ-TREE, an NNI has its five branches fitted, and all else is held.
+    """
+
+    def __init__(self, fitter: Fitter, leaves: Leaves, reporter: Reporter) -> None:
+        self._fitter, self._leaves, self._reporter = fitter, leaves, reporter
+
+    def measured(
+        self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
+    ) -> Floats:
+        """The measures of support of these splits; NaN beside a polytomy, ∞ where grids fail."""
+        if not splits:
+            return np.empty((0, 3))
+        step = self._fitter.own_steps.of("support", model, splits, n_replicates, seed)
+        return step.remembered(
+            _Support, lambda: _Support(self._computed(model, splits, n_replicates, seed))
+        ).measures
+
+    @one_blas_thread()
+    def _computed(
+        self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
+    ) -> Floats:
+        """Splits × ``measures``, from fitted NNIs; NaN if untestable, ∞ where a grid fails."""
+        fitter, leaves, found = self._fitter, self._leaves, np.full((len(splits), 3), np.nan)
+        point = fitter.maximum(model)
+        tree = leaves.links(fitter.problem, point.lengths)
+        problem = leaves.problem(tree)
+        optimiser = Fitter(problem, fitter.options).optimiser
+        evaluator = evaluator_at(optimiser, fitter.template(model), point.values)
+        branches, counts = self._testable(tree, splits), problem.counts
+        rows, size = list(branches), max(_MOST_CELLS // (2 * len(counts)), 1)
+
+        def tick(left: int) -> None:
+            self._reporter.doing(f"support under {model}: fitting {left} NNIs")
+
+        for start in self._reporter.over("batches of branches", range(0, len(rows), size)):
+            batch = rows[start : start + size]
+            moves = [move for row in batch for move in interchanges(tree, branches[row])]
+            trials = fitted_trials(evaluator, tree, moves, counts.sum(), tick)
+            gains = _checked_gains(evaluator, tree, trials, counts).reshape(len(batch), 2, -1)
+            found[batch] = measures(np.nan_to_num(gains), counts, n_replicates, seed)
+            found[np.compress(np.isnan(gains).any(axis=(1, 2)), batch)] = np.inf
+        self._reporter.reached(f"tested {len(rows)} branches under {model}")
+        return found
+
+    def _testable(self, tree: Links, splits: Sequence[int]) -> dict[int, Branch]:
+        """By their places in ``splits``, the branches that touch none that resolves a polytomy."""
+        places = {split: place for place, split in enumerate(splits)}
+        split_at = {branch: self._leaves.split(side) for branch, side in sides(tree).items()}
+        return {
+            places[split_at[branch]]: branch
+            for branch in inner_branches(tree)
+            if {split_at[end, other] for end in branch for other in tree[end]} - {0}
+            <= places.keys()
+        }
+
+
+def fitted_trials(
+    evaluator: MoveEvaluator,
+    tree: Links,
+    rearrangements: Sequence[Rearrangement],
+    n_sites: float,
+    tick: Callable[[int], None],
+) -> list[Trial]:
+    """Fit the branch lengths of each rearrangement.
+
+    Where a branch ends at zero there may be several maxima, so it starts again from even lengths.
+    """
+    trials, again = [Trial(rearrangement) for rearrangement in rearrangements], {}
+    evaluator.fit(tree, trials, tick)
+    for index, (anchors, links) in enumerate(rearrangements):
+        shortest = min(length for anchor in anchors for length in links[anchor].values())
+        if shortest * n_sites < _NO_CHANGE:
+            even = max(total_length(links) / 5, 1 / n_sites)
+            evened = {node: dict.fromkeys(others, even) for node, others in links.items()}
+            again[index] = Trial(Rearrangement(anchors, evened))
+    evaluator.fit(tree, list(again.values()), tick)
+    for index, trial in again.items():
+        trials[index] = max(trials[index], trial, key=lambda each: each.gain)
+    return trials
+
+
+def _checked_gains(
+    evaluator: MoveEvaluator, tree: Links, trials: Sequence[Trial], counts: Floats
+) -> Floats:
+    """Each NNI's gain in each pattern's log-likelihood, checked on finer grids of rates.
+
+    The grids were chosen for the tree and not its NNIs. An NNI gets NaN if no two grids agree.
+    """
+    gains = np.empty((len(trials), len(counts)))
+    totals, doubted = np.array([trial.gain for trial in trials]), np.arange(len(trials))
+    for _ in range(_FINER_GRIDS):
+        evaluator, chosen = evaluator.finer(), [trials[index] for index in doubted.tolist()]
+        if failed := [trial for trial in chosen if not np.isfinite(trial.gain)]:
+            for trial in failed:
+                trial.done = False
+            evaluator.fit(tree, failed)
+        gains[doubted] = evaluator.gains_by_pattern(tree, chosen)
+        before, totals = totals, gains @ counts
+        allowed = _ERROR + _RELATIVE_ERROR * abs(totals)
+        if not len(doubted := np.flatnonzero(~(abs(totals - before) <= allowed))):
+            break
+    gains[doubted] = np.nan
+    return gains
+
+
+def measures(gains: Floats, counts: Floats, n_replicates: int, seed: int) -> Floats:
+    """Compute each branch's lead, SH-aLRT and aBayes, as branches × 3.
+
+    ``gains`` are the log-likelihoods of its two NNI neighbours over the tree's, as branches × 2 ×
+    patterns.
+    """
+    totals = gains @ counts
+    leads, wins = -totals.max(axis=1), np.zeros(len(gains))
+    flat, lengths = gains.reshape(-1, len(counts)), np.array([int(counts.sum())])
+    for _, sums in resampled(flat, counts, lengths, n_replicates, np.random.default_rng(seed)):
+        centred = sums.reshape(len(sums), -1, 2) - totals  # as if all three tied
+        ranked = np.sort(np.insert(centred, 0, 0, axis=-1), axis=-1)  # the tree's own gain is 0
+        wins += (leads > ranked[..., 2] - ranked[..., 1] + _TIE).sum(axis=0)
+    posteriors = np.exp(-logsumexp(np.insert(totals, 0, 0, axis=-1), axis=-1))
+    return np.column_stack([leads, 100 * wins / n_replicates, posteriors])

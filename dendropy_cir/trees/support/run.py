@@ -1,0 +1,144 @@
+"""``branch_support``: test each inner branch of a tree against its two NNI neighbours."""
+
+from collections.abc import Sequence
+
+import dendropy
+import numpy as np
+
+from dendropy_cir.common.arguments import as_generator, checked_count
+from dendropy_cir.common.errors import AccuracyWarning
+from dendropy_cir.common.messages import warn
+from dendropy_cir.common.types import Seed
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.fitting.fitter import FitOptions, Fitter
+from dendropy_cir.fitting.reporter import Reporter
+from dendropy_cir.fitting.selection.choose import choose_model
+from dendropy_cir.models.partitioned import AnyModel
+from dendropy_cir.runs.steps import Checkpoint, as_steps
+from dendropy_cir.runs.threads import Workers
+from dendropy_cir.scoring.fit.estimate import estimate_of, with_tree
+from dendropy_cir.scoring.fit.notes import warn_about
+from dendropy_cir.scoring.inputs import Chars, GivenModel, Inputs, as_list
+from dendropy_cir.trees.searching.leaves import Leaves
+from dendropy_cir.trees.support.neighbours import NniNeighbours
+from dendropy_cir.trees.support.result import BranchSupport
+
+
+def branch_support(
+    tree: dendropy.Tree,
+    chars: Chars | None,
+    models: GivenModel | Sequence[AnyModel | str] = None,
+    *,
+    partitions: PartitionSource = None,
+    prune: bool = False,
+    n_replicates: int = 1000,
+    rng: Seed = None,
+    tolerance: float = 1e-3,
+    max_iterations: int = 1000,
+    threads: int | Workers = 1,
+    checkpoint: Checkpoint = None,
+    progress: bool | None = None,
+) -> BranchSupport:
+    """Compute SH-aLRT and aBayes support for each inner branch, under one or more models.
+
+    The tree is fitted under each model, and each branch is tested against its two NNI neighbours.
+    The topology is never changed.
+
+    Parameters
+    ----------
+    tree
+        The tree, whose leaves are matched to the sequences by label. It is not changed.
+    chars
+        The alignment, or ``None`` if ``partitions`` holds or names the data.
+    models
+        A model or model string, or a list of them; values left out are estimated. ``"MFP"``
+        chooses one by BIC, and is the default wherever ``partitions`` gives no model.
+    partitions
+        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+    prune
+        Whether to drop the leaves that have no sequence, which are otherwise an error.
+    n_replicates, rng
+        The number of resamples of the sites, which serve all branches and models, and their seed or
+        NumPy generator.
+    tolerance
+        The absolute error allowed in a reported log-likelihood.
+    max_iterations
+        The most iterations of one optimisation.
+    threads
+        The number of threads that compute the likelihood.
+    checkpoint
+        A file that keeps finished steps, so that the same call resumes from them.
+    progress
+        Whether to show progress. The default is a bar at a terminal, and a log elsewhere.
+
+    Returns
+    -------
+    BranchSupport
+        The support as models × clades, and a tree labelled with it.
+
+    Examples
+    --------
+    >>> import dendropy
+    >>> import dendropy_cir as dc
+    >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
+    >>> chars = dc.simulate(tree, "JC", 1000, rng=1)
+    >>> support = dc.branch_support(tree, chars, "JC", rng=1)
+    >>> len(support.clades), support.supported.tolist()
+    (1, [[True]])
+    """
+    options = FitOptions("free", tolerance, max_iterations)
+    n_replicates = checked_count("n_replicates", n_replicates, 1)
+    seed, given = int(as_generator(rng).integers(2**63)), as_list(models)
+    inputs = Inputs(chars, partitions, given)
+    tree = inputs.pruned(tree, prune)
+    requests, problem = inputs.side_by_side(given), inputs.problem(tree, "free", threads)
+    for request in requests:
+        problem.bound(request.model)
+    leaves = Leaves(problem)
+    of_nodes = [leaves.split(clade) for clade in leaves.clades(problem.tree)]
+    splits = list(dict.fromkeys(filter(None, of_nodes)))
+    with Reporter(progress) as reporter:
+        fitter = Fitter(problem, options, reporter, as_steps(checkpoint))
+        selections = [choose_model(fitter, request) for request in requests]
+        listed = [selection.model for selection in selections]
+        estimates = [estimate_of(fitter, *selection) for selection in selections]
+        neighbours = NniNeighbours(fitter, leaves, reporter)
+        found = np.array(
+            [neighbours.measured(model, splits, n_replicates, seed) for model in listed]
+        )
+    notes = leaves.notes()
+    if count := int(np.isnan(found[0, :, 0]).sum()):
+        notes.append(
+            f"No support is given for {count} of the branches, which end in a polytomy and so "
+            "have no two rivals. search resolves polytomies."
+        )
+    for estimate, failed in zip(estimates, np.isinf(found[..., 0]).sum(axis=1), strict=True):
+        warn_about(estimate, bounds=False)
+        if failed:
+            notes.append(
+                f"Under {estimate.name}, no support is given for {failed} of the branches: the "
+                "likelihoods of their neighbouring trees could not be computed accurately enough."
+            )
+            warn(notes[-1], AccuracyWarning)
+    leads, sh_alrt, abayes = np.moveaxis(np.where(np.isinf(found), np.nan, found), -1, 0)
+    columns = {split: column for column, split in enumerate(splits)}
+    return BranchSupport(
+        models=tuple(map(str, listed)),
+        fits=tuple(with_tree(estimate, tree) for estimate in estimates),
+        clades=tuple(_in_one_run(leaves.named(split), leaves.labels) for split in splits),
+        sh_alrt=sh_alrt,
+        abayes=abayes,
+        leads=leads,
+        n_replicates=n_replicates,
+        _columns=tuple(map(columns.get, of_nodes)),
+        _notes=tuple(notes),
+    )
+
+
+def _in_one_run(clade: tuple[str, ...], labels: tuple[str, ...]) -> tuple[str, ...]:
+    """Rotate a clade's leaves so that they are consecutive in the tree's order.
+
+    The side that holds the root runs past the tree's last leaf, and on from its first.
+    """
+    start = sum(own == label for own, label in zip(clade, labels, strict=False))
+    return clade[start:] + clade[:start]
