@@ -56,7 +56,8 @@ from dendropy_cir.sites.many_genes.result import GeneComparison, GeneRow
 from dendropy_cir.sites.many_genes.run import compare_genes
 from dendropy_cir.sites.nodes.ancestors import AncestralStates, ancestral_states
 from dendropy_cir.sites.nodes.plots import plot_clade, plot_rate_map, plot_site
-from dendropy_cir.sites.nodes.site_rates import SiteRates, site_rates
+from dendropy_cir.sites.nodes.rates_result import SiteRates
+from dendropy_cir.sites.nodes.site_rates import site_rates
 from dendropy_cir.trees.rank.result import TreeRanking
 from dendropy_cir.trees.rank.run import rank_trees
 from dendropy_cir.trees.search.result import Search

@@ -1,21 +1,32 @@
-"""Fits, comparisons, genes' rates and dates as JSON that later releases can read back."""
+"""Results as JSON that later releases can read back, and the upgrade of earlier formats.
+
+In an upgrade, a number that has no field any more is kept under ``superseded``, by its old name.
+"""
 
 import json
 import math
 import os
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from dendropy_cir import __version__
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.common.tables import Record
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.fitting.contrast import rate_contrast
 from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.output.files import write_atomic
 from dendropy_cir.scoring.fit.result import Fit
-from dendropy_cir.scoring.records import fit_from, fit_record, model_from_record, tree_from
+from dendropy_cir.scoring.records import (
+    model_from_record,
+    rebuilt,
+    record_of,
+    tree_from,
+)
 from dendropy_cir.sites.compare.records import comparison_from, comparison_record
 from dendropy_cir.sites.compare.result import Comparison
 from dendropy_cir.sites.compare.verdict import conclusion_of
@@ -24,10 +35,16 @@ from dendropy_cir.trees.search.records import fit_or_search_from, fit_or_search_
 if TYPE_CHECKING:
     from dendropy_cir.dating.result import Dates
     from dendropy_cir.genes.result import GeneRates
+    from dendropy_cir.sites.nodes.ancestors import AncestralStates
+    from dendropy_cir.sites.nodes.rates_result import SiteRates
+    from dendropy_cir.trees.rank.result import TreeRanking
+    from dendropy_cir.trees.support.result import BranchSupport
 
-Result: TypeAlias = "Fit | Comparison | GeneRates | Dates"
+Result: TypeAlias = (
+    "Fit | Comparison | GeneRates | Dates | SiteRates | AncestralStates | BranchSupport | "
+    "TreeRanking"
+)
 FORMAT, FORMAT_VERSION = "dendropy-cir", 4
-Record = dict[str, Any]
 # Before format 4, the first four described the test of plain +CIR against +GC.
 _SUPERSEDED_IN_A_TEST = (
     *("null", "alternative", "statistic", "p_value"),
@@ -62,37 +79,54 @@ def result_text(result: Result, **more: object) -> str:
     return json_text(header | _record(result))
 
 
-def _record(result: Result) -> dict[str, Any]:
+class _Kind(NamedTuple):
+    """A class of results, and how one is turned into a record and back."""
+
+    of_result: type
+    write: Callable[[Any], Record]
+    read: Callable[[Record], Any]
+
+
+def _kinds() -> Iterator[tuple[str, _Kind]]:
+    """Yield each kind of result by its name in the files. Later ones are slow to import."""
+    yield "fit", _Kind(Fit, fit_or_search_record, fit_or_search_from)
+    yield "comparison", _Kind(Comparison, comparison_record, comparison_from)
+
+    from dendropy_cir.genes.records import gene_rates_from, gene_rates_record
+    from dendropy_cir.genes.result import GeneRates
+
+    yield "gene rates", _Kind(GeneRates, gene_rates_record, gene_rates_from)
+
+    from dendropy_cir.dating.records import dates_from, dates_record
+    from dendropy_cir.dating.result import Dates
+
+    yield "dates", _Kind(Dates, dates_record, dates_from)
+
+    from dendropy_cir.sites.nodes import records
+    from dendropy_cir.sites.nodes.ancestors import AncestralStates
+    from dendropy_cir.sites.nodes.rates_result import SiteRates
+    from dendropy_cir.trees.rank.result import TreeRanking
+    from dendropy_cir.trees.support.result import BranchSupport
+
+    yield "site rates", _Kind(SiteRates, records.site_rates_record, records.site_rates_from)
+    yield "ancestors", _Kind(AncestralStates, records.ancestors_record, records.ancestors_from)
+    yield "support", _Kind(BranchSupport, record_of, partial(rebuilt, BranchSupport))
+    yield "ranking", _Kind(TreeRanking, record_of, partial(rebuilt, TreeRanking))
+
+
+def _record(result: Result) -> Record:
     """A result of any kind as a record for JSON."""
-    if isinstance(result, Fit):
-        return {"kind": "fit"} | fit_or_search_record(result)
-    if isinstance(result, Comparison):
-        return {"kind": "comparison"} | comparison_record(result)
-    from dendropy_cir.dating import records as dates
-    from dendropy_cir.genes import records as gene_rates
-
-    if isinstance(result, gene_rates.GeneRates):
-        return {"kind": "gene rates"} | gene_rates.gene_rates_record(result)
-    if isinstance(result, dates.Dates):
-        fit = result.fit and fit_record(result.fit)
-        return {"kind": "dates"} | dates.dates_record(result) | {"fit": fit}
-    kind = type(result).__name__
-    raise InputError(f"only Dates, GeneRates, a Fit or a Comparison can be saved, not {kind}")
+    for name, kind in _kinds():
+        if isinstance(result, kind.of_result):
+            return {"kind": name} | kind.write(result)
+    raise InputError(f"a {type(result).__name__} cannot be saved; see save_result for what can")
 
 
-def _result_from(record: dict[str, Any]) -> Result:
+def _result_from(record: Record) -> Result:
     """Rebuild a result from what ``_record`` wrote."""
-    if record["kind"] == "fit":
-        return fit_or_search_from(record)
-    if record["kind"] == "comparison":
-        return comparison_from(record)
-    from dendropy_cir.dating import records as dates
-    from dendropy_cir.genes import records as gene_rates
-
-    if record["kind"] == "gene rates":
-        return gene_rates.gene_rates_from(record)
-    if record["kind"] == "dates":
-        return dates.dates_from_record(record, record["fit"] and fit_from(record["fit"]))
+    for name, kind in _kinds():
+        if name == record["kind"]:
+            return cast("Result", kind.read(record))
     raise KeyError(record["kind"])
 
 
@@ -102,7 +136,8 @@ def save_result(result: Result, path: str | os.PathLike[str], *, force: bool = F
     Parameters
     ----------
     result
-        A ``Fit``, ``Search``, ``Comparison``, ``GeneRates`` or ``Dates``.
+        A ``Fit``, ``Search``, ``Comparison``, ``SiteRates``, ``AncestralStates``, ``GeneRates``,
+        ``Dates``, ``BranchSupport`` or ``TreeRanking``.
     path
         The file to write.
     force
@@ -133,8 +168,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
     Returns
     -------
-    Fit | Search | Comparison | GeneRates | Dates
-        The result, with its own copies of the tree and the taxa.
+    object
+        The result, of the class that was saved, with its own copies of the tree and the taxa.
 
     Examples
     --------
@@ -162,7 +197,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             "the MODEL that its row gives as lasting_model"
         )
     if not isinstance(record, dict) or record.get("format") != FORMAT:
-        raise InputError(f"{path} is not a fit or a comparison saved by dendropy-cir")
+        raise InputError(f"{path} is not a result saved by dendropy-cir")
     if record.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format version {record.get('format_version')}, and this release reads "

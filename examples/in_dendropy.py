@@ -1,4 +1,4 @@
-"""Score DendroPy's own objects, and see that the root's place does not matter."""
+"""From DendroPy's readers to a tree that DendroPy writes, with genes' rates on its branches."""
 
 from pathlib import Path
 
@@ -8,10 +8,17 @@ import dendropy_cir as dc
 
 HERE = Path(__file__).parent
 
-tree = dendropy.Tree.get(path=HERE / "example.nwk", schema="newick")
-chars = dendropy.DnaCharacterMatrix.get(path=HERE / "example.fasta", schema="fasta")
-model = dc.Model(dc.HKY(kappa=4), dc.CIR(alpha=0.5, b=0.5))
+taxa = dendropy.TaxonNamespace()
+tree = dendropy.Tree.get(path=HERE / "example.nwk", schema="newick", taxon_namespace=taxa)
+genes = []
+for path in sorted((HERE / "genes").iterdir()):
+    gene = dendropy.DnaCharacterMatrix.get(path=path, schema="fasta", taxon_namespace=taxa)
+    gene.label = path.stem  # which names it in the result
+    genes.append(gene)
 
-print(f"as read:            {dc.score(tree, chars, model).log_likelihood:.3f}")
-tree.reroot_at_midpoint()
-print(f"rooted at midpoint: {dc.score(tree, chars, model).log_likelihood:.3f}")
+rates = dc.gene_rates(tree, genes, "HKY+G4")
+print(rates)
+
+shifted = list(dict.fromkeys(shift.gene for shift in rates.shifts()))
+rates.annotated_tree(shifted).write(path="gene-rates.nex", schema="nexus")
+print(f"wrote gene-rates.nex, with the rates of {', '.join(shifted)}")

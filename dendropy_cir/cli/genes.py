@@ -1,7 +1,6 @@
 """``dendropy-cir compare`` with several alignments."""
 
 from argparse import Namespace
-from collections.abc import Iterable
 from typing import Any
 
 from dendropy_cir.cli.executors import workers_for
@@ -17,21 +16,16 @@ from dendropy_cir.cli.outputs import Outputs
 from dendropy_cir.cli.streams import note
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.fitting.fitter import FitOptions
-from dendropy_cir.output.files import tsv
+from dendropy_cir.output.files import records_tsv
 from dendropy_cir.runs.steps import Steps
 from dendropy_cir.saved import json_text
 from dendropy_cir.scoring.inputs import Inputs
 from dendropy_cir.sites.compare.candidates import Models
 from dendropy_cir.sites.many_genes.inputs import Gene, paired_genes, partition_genes
-from dendropy_cir.sites.many_genes.result import GeneComparison, GeneRow
-from dendropy_cir.sites.many_genes.run import gene_settings, run_comparison
-
-_FIRST_COLUMNS = (
-    *("name", "n_taxa", "n_sites", "conclusion", "borderline"),
-    *("rate_contrast", "rate_contrast_interval", "rate_contrast_lower", "rate_contrast_upper"),
-    *("statistic", "p_value", "adjusted_p_value", "significant", "weak"),
+from dendropy_cir.sites.many_genes.result import (
+    columns_in_order,
 )
-_LAST_COLUMNS = ("verdict", "warnings", "error", "found_tree", "tested_tree")  # the long texts
+from dendropy_cir.sites.many_genes.run import gene_settings, run_comparison
 
 
 def run_genes(arguments: Namespace, models: Models) -> int:
@@ -59,10 +53,10 @@ def run_genes(arguments: Namespace, models: Models) -> int:
         note(f"took {result.n_resumed} of the {len(genes)} genes from {path}")
 
     records = [vars(row) | {"significant": row.significant} for row in result.rows]
-    records = [{name: record[name] for name in _in_order(record)} for record in records]
+    records = [{name: record[name] for name in columns_in_order(record)} for record in records]
     text = json_text({"verdict": result.verdict, "genes": records})
     if outputs.wanted:
-        outputs.write(".tsv", _table_text(result))
+        outputs.write(".tsv", records_tsv(result._records()))
         outputs.write(".json", text)
     print(text.rstrip() if arguments.json else result)
     reasons = [f"{row.name}: {row.error}" for row in result.rows if row.error is not None]
@@ -92,33 +86,3 @@ def _genes(arguments: Namespace) -> list[Gene]:
     alignment, trees = read_inputs(arguments, needs_tree=False, prune=False)
     inputs = Inputs(alignment, arguments.partitions, keep_empty=True)
     return partition_genes(paths if paths[1:] else trees or None, inputs, **options)
-
-
-def _in_order(columns: Iterable[str]) -> list[str]:
-    """The distinct columns, with the first and the last in their places."""
-    places = {name: place - len(_FIRST_COLUMNS) for place, name in enumerate(_FIRST_COLUMNS)}
-    places |= {name: place for place, name in enumerate(_LAST_COLUMNS, 1)}
-    return sorted(dict.fromkeys(columns), key=lambda name: places.get(name, 0))
-
-
-def _table_text(result: GeneComparison) -> str:
-    records = [_flat(row) for row in result.rows]
-    columns = _in_order(name for record in records for name in record)
-    return tsv([columns, *([record.get(name) for name in columns] for record in records)])
-
-
-def _flat(row: GeneRow) -> dict[str, Any]:
-    """A gene's row as a record with one value in each column."""
-    record: dict[str, Any] = vars(row) | {"significant": None if row.error else row.significant}
-    for name in ("warnings", "set_aside", "odd_clade"):
-        record[name] = "; ".join(record[name])
-    record["masked"] = "; ".join(map(str, row.masked))
-    if row.found_tree is None:
-        del record["found_tree"]
-    for name, (lower, upper) in record.pop("intervals").items():
-        record |= {f"{name}_lower": lower, f"{name}_upper": upper}
-    for model, value in record.pop("log_likelihoods").items():
-        record[f"lnL {model}"] = value
-    ends = record.pop("rate_contrast_interval") or (None, None)
-    record["rate_contrast_lower"], record["rate_contrast_upper"] = ends
-    return record

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import random
 import reprlib
 from collections.abc import Sequence
 
@@ -43,14 +44,17 @@ def common_shape(**arrays: Floats | Ints | None) -> tuple[int, ...]:
 
 
 def as_generator(rng: Seed) -> np.random.Generator:
-    """Turn a seed, ``Generator`` or ``RandomState`` into a generator that can spawn others."""
+    """Turn a seed, or a generator of Python or NumPy, into one that can spawn others."""
+    if isinstance(rng, random.Random):
+        return np.random.default_rng(rng.getrandbits(128))
     if isinstance(rng, np.random.RandomState):
         return np.random.default_rng(int.from_bytes(rng.bytes(16)))
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError):
         raise InputError(
-            f"rng must be a whole number of at least 0, a numpy Generator or None, not {rng!r}"
+            "rng must be a whole number of at least 0, a random.Random, a numpy Generator or None, "
+            f"not {rng!r}"
         ) from None
     if generator.bit_generator.seed_seq is None:
         return np.random.default_rng(int.from_bytes(generator.bytes(16)))

@@ -27,10 +27,20 @@ _COMPRESSED: WeakKeyDictionary[Alignment, tuple[list[int], Ints, Floats, Ints]] 
 )
 
 
-def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
+def encode_alignment(chars: dendropy.CharacterMatrix | dendropy.DataSet | Alignment) -> Alignment:
     """Check a DendroPy matrix and convert it to an ``Alignment``, unless it is one already."""
     if isinstance(chars, Alignment):
         return chars
+    if isinstance(chars, dendropy.DataSet) and len(chars.char_matrices) == 1:
+        chars = chars.char_matrices[0]
+    alignment = to_alignment(sequences_of(chars), data_type_of(chars))
+    loci = [each for each in chars.character_subsets.values() if getattr(each, "starts_locus", 0)]
+    starts = {1, *(min(locus.character_indices, default=0) + 1 for locus in loci)}
+    return replace(alignment, locus_starts=tuple(sorted(starts)))
+
+
+def sequences_of(chars: dendropy.CharacterMatrix) -> Sequences:
+    """Check a DendroPy matrix, and spell it as a parser would have."""
     if not isinstance(chars, dendropy.CharacterMatrix):
         raise InputError(
             f"expected a DendroPy CharacterMatrix, not {type(chars).__name__}; "
@@ -47,9 +57,7 @@ def encode_alignment(chars: dendropy.CharacterMatrix | Alignment) -> Alignment:
         sequences.labels.append(str(taxon.label))
         sequences.rows.append("".join(map(characters.__getitem__, row.values())))
     check_rows(sequences.labels, [len(row) for row in sequences.rows])
-    loci = [each for each in chars.character_subsets.values() if getattr(each, "starts_locus", 0)]
-    starts = {1, *(min(locus.character_indices, default=0) + 1 for locus in loci)}
-    return replace(to_alignment(sequences, data_type_of(chars)), locus_starts=tuple(sorted(starts)))
+    return sequences
 
 
 def to_matrix(

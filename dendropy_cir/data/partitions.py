@@ -1,11 +1,13 @@
 """The public ``Partitions``, read from a file along with any data that it holds or names."""
 
 import os
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
+import dendropy
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
@@ -13,6 +15,7 @@ from dendropy_cir.common.messages import errors_in, shown
 from dendropy_cir.common.types import Ints
 from dendropy_cir.data.alignments.loci import ALIGNMENT_SCHEMAS, read_files, read_sequences
 from dendropy_cir.data.alignments.sites import SiteLists, site_list_text
+from dendropy_cir.data.subsets import by_name, side_by_side, site_list_of
 from dendropy_cir.formats.partitions import ParsedPartitions, parse_partitions
 from dendropy_cir.formats.records import Sequences, check_unique
 from dendropy_cir.formats.source import Readable, Source, as_source, checked_schema, detect_schema
@@ -88,13 +91,16 @@ class Partitions:
                 raise InputError(
                     f"the partitions {shown(self.names[other])} and {shown(name)} overlap in "
                     f"{np.count_nonzero(owners[shared] == other):,} sites, from site "
-                    f"{shared[0] + 1}; a CHARPARTITION can choose among character sets that overlap"
+                    f"{shared[0] + 1}; choose among them by a CHARPARTITION in a file, or by a "
+                    "dict in Python"
                 )
             owners[found[-1]] = index
         return found
 
 
-PartitionSource: TypeAlias = Partitions | Readable | Source | None
+PartitionSource: TypeAlias = (
+    Partitions | Readable | Source | Mapping[str, Any] | Sequence[Any] | dendropy.DataSet | None
+)
 
 
 def read_partitions(source: Readable | Source, *, charpartition: str | None = None) -> Partitions:
@@ -143,7 +149,8 @@ def load_partitions(
     schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     with source.named_in_errors():
         if source.folder or _is_plain_alignment(source.text):
-            return _partitions_of_loci(source, read_sequences(source, schema, data_type))
+            sequences = read_sequences(source, schema, data_type)
+            return _partitions_of_loci(source.name, source.path, sequences)
         parsed, data = parse_partitions(source.text, charpartition and str(charpartition)), None
         paths = {file: _find_file(source, file) for file in parsed.files.values()}
         if len(paths) > 1:
@@ -166,12 +173,12 @@ def _is_plain_alignment(text: str) -> bool:
     return False
 
 
-def _partitions_of_loci(source: Source, sequences: Sequences) -> Partitions:
+def _partitions_of_loci(name: str, path: Path | None, sequences: Sequences) -> Partitions:
     if not sequences.loci:
         raise InputError("this is one alignment with no loci or partitions; give it with -s")
     names, sites = zip(*sequences.loci.items(), strict=True)
     kinds = {sites: kind for kind, sites in sequences.mixed_types}
-    data = _OwnData(source.name, sequences, source.path)
+    data = _OwnData(name, sequences, path)
     return Partitions(names, sites, (None,) * len(names), tuple(map(kinds.get, sites)), _data=data)
 
 
@@ -201,7 +208,28 @@ def _join_files(
 
 def as_partitions(given: PartitionSource) -> Partitions | None:
     """Turn a ``partitions`` argument into ``Partitions``, reading its file if need be."""
-    return given if isinstance(given, Partitions | None) else read_partitions(given)
+    if isinstance(given, Partitions | None):
+        return given
+    if isinstance(given, dendropy.DataSet):
+        matrices = given.char_matrices
+        if len(matrices) != 1:
+            return _of_objects(matrices)
+        sequences = side_by_side({"the DataSet's matrix": matrices[0]})
+        data = _OwnData("the DataSet", replace(sequences, loci={}, charsets={}), None)
+        return replace(_of_objects(matrices[0].character_subsets), _data=data)
+    if isinstance(given, Mapping | list | tuple):
+        return _of_objects(given)
+    return read_partitions(cast(Readable, given))
+
+
+def _of_objects(given: Iterable[Any]) -> Partitions:
+    """The partitions of some matrices, or of some sets of sites; by their keys or their labels."""
+    if not (named := by_name(given, "part")):
+        raise InputError("the partitions are empty: there are no character subsets or matrices")
+    if all(isinstance(each, dendropy.CharacterMatrix) for each in named.values()):
+        return _partitions_of_loci("the matrices", None, side_by_side(named))
+    sites = tuple(site_list_of(name, each) for name, each in named.items())
+    return Partitions(tuple(named), sites, (None,) * len(named), (None,) * len(named))
 
 
 def partitions_of(model: PartitionedModel) -> Partitions:

@@ -7,36 +7,14 @@ import numpy as np
 from dendropy_cir.common.arguments import checked_choice, checked_count
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.write import newick
+from dendropy_cir.dating.result import OPTIONAL_COLUMNS, chronogram, node_records
 from dendropy_cir.dating.result import Dates as Dates
-from dendropy_cir.dating.result import chronogram
 from dendropy_cir.models.clock_priors import CLOCKS
 from dendropy_cir.output.files import as_lines, tsv
-from dendropy_cir.scoring.fit.result import Fit
-from dendropy_cir.scoring.records import tree_from
+from dendropy_cir.scoring.records import fit_record, rebuilt, tree_from
 
 _PLAIN = ("clock", "converged", "n_chains", "strict_statistic", "determines_b", "hessian")
 _DERIVED = ("verdict", "strict_p_value", "rejects_strict_clock", "conflicts")
-_BY_NODE = ("bias", "removable")
-
-
-def node_records(dates: Dates) -> list[dict[str, Any]]:
-    """A record for each inner node: its age and interval, diagnostics and calibration."""
-    columns = {
-        "node": dates.names,
-        "ancestor_of": dates._clades,
-        "median": np.median(dates.ages, axis=0).tolist(),
-        "mean": dates.ages.mean(axis=0).tolist(),
-        "lower": dates.intervals[:, 0].tolist(),
-        "upper": dates.intervals[:, 1].tolist(),
-        "ess": dates.ess.tolist(),
-        "r_hat": dates.r_hat.tolist(),
-        "calibration": dates.calibrations,
-    }
-    columns |= {
-        name: values.tolist() for name in _BY_NODE if (values := getattr(dates, name)) is not None
-    }
-    columns |= {"hpd_lower": dates.hpd[:, 0].tolist(), "hpd_upper": dates.hpd[:, 1].tolist()}
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def trace(dates: Dates) -> str:
@@ -48,7 +26,7 @@ def trace(dates: Dates) -> str:
 
 
 def dates_record(dates: Dates) -> dict[str, Any]:
-    """The dates, without their fit, as a record for JSON."""
+    """The dates as a record for JSON."""
     by_partition = {
         name: as_lines(own[None])[0] for name, own in (dates.partition_rates or {}).items()
     }
@@ -76,10 +54,11 @@ def dates_record(dates: Dates) -> dict[str, Any]:
             "branch_rates": as_lines(dates.branch_rates),
             "parameters": as_lines(np.column_stack(list(dates.parameters.values()))),
         },
+        "fit": dates.fit and fit_record(dates.fit),
     }
 
 
-def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
+def dates_from(record: dict[str, Any]) -> Dates:
     """Rebuild ``Dates`` from what ``dates_record`` wrote."""
     tree, nodes = tree_from(record), record["nodes"]
     draws, by_partition = record["draws"], record.get("partition_rates") or {}
@@ -88,14 +67,15 @@ def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
     own_rates = {name: _table([line], rates.shape[1])[0] for name, line in by_partition.items()}
     bias, removable = (
         np.array([float(node[name]) for node in nodes]) if name in nodes[0] else None
-        for name in _BY_NODE
+        for name in OPTIONAL_COLUMNS
     )
     if not len(ages) == len(rates) == len(values) or len(nodes) != ages.shape[1] or not ages.size:
         raise ValueError("its tables of draws do not match")
     if not (np.isfinite(ages).all() and np.isfinite(rates).all()):
         raise ValueError("some draws are not finite")
-    statistic, determined = record["strict_statistic"], record["determines_b"]
-    return Dates(
+    return rebuilt(
+        Dates,
+        {"hessian": None} | record,
         tree=chronogram(tree, ages, rates),
         clock=checked_choice("clock", record["clock"], tuple(CLOCKS)),
         ages=ages,
@@ -103,16 +83,8 @@ def dates_from_record(record: dict[str, Any], fit: Fit | None) -> Dates:
         parameters=dict(zip(record["parameters"], values.T, strict=True)),
         r_hat=np.array([float(node["r_hat"]) for node in nodes]),
         ess=np.array([float(node["ess"]) for node in nodes]),
-        converged=bool(record["converged"]),
         n_chains=checked_count("n_chains", record["n_chains"], 1, len(ages)),
-        superseded=dict(record["superseded"]),
         calibrations=tuple(node["calibration"] and str(node["calibration"]) for node in nodes),
-        priors={str(name): str(distribution) for name, distribution in record["priors"].items()},
-        strict_statistic=None if statistic is None else float(statistic),
-        determines_b=None if determined is None else bool(determined),
-        notes=tuple(map(str, record["notes"])),
-        fit=fit,
-        hessian=None if record.get("hessian") is None else str(record["hessian"]),
         bias=bias,
         prior_ages=prior,
         removable=removable,

@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import dendropy
 import numpy as np
 from scipy.special import chdtrc
 
 from dendropy_cir.common.decisions import SIGNIFICANCE
-from dendropy_cir.common.tables import Table, Tabular, for_console
+from dendropy_cir.common.tables import Record, Table, Tabular, for_console
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.pickling import Picklable
@@ -22,6 +23,7 @@ from dendropy_cir.scoring.fit.result import Fit
 
 _ENDS = (0.025, 0.975)
 _MOST_LISTED = 10  # partitions whose own values are printed
+OPTIONAL_COLUMNS = ("bias", "removable")
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +192,9 @@ class Dates(Tabular, Picklable):
         arrays = encode_tree(self.tree, for_fitting=True)
         return list(map(Clades(arrays).name, np.unique(arrays.parents[:-1]).tolist()))
 
+    def _records(self) -> list[Record]:
+        return node_records(self)
+
     def _table(self) -> Table:
         """The printed table: the ages with their diagnostics, then the clock's values."""
         shares = [] if self.removable is None else [[f"{share:.0%}" for share in self.removable]]
@@ -264,3 +269,25 @@ def _annotate(nodes: list[dendropy.Node], name: str, draws: Floats) -> list[floa
             node.annotations.drop(name=key)
             node.annotations.add_new(key, value)
     return medians
+
+
+def node_records(dates: Dates) -> list[dict[str, Any]]:
+    """A record for each inner node: its age and interval, diagnostics and calibration."""
+    columns = {
+        "node": dates.names,
+        "ancestor_of": dates._clades,
+        "median": np.median(dates.ages, axis=0).tolist(),
+        "mean": dates.ages.mean(axis=0).tolist(),
+        "lower": dates.intervals[:, 0].tolist(),
+        "upper": dates.intervals[:, 1].tolist(),
+        "ess": dates.ess.tolist(),
+        "r_hat": dates.r_hat.tolist(),
+        "calibration": dates.calibrations,
+    }
+    columns |= {
+        name: values.tolist()
+        for name in OPTIONAL_COLUMNS
+        if (values := getattr(dates, name)) is not None
+    }
+    columns |= {"hpd_lower": dates.hpd[:, 0].tolist(), "hpd_upper": dates.hpd[:, 1].tolist()}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -124,7 +124,8 @@ def date(
     prior_only
         Whether to ignore the data, and so show what the calibrations and priors imply.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     hessian
         MCMCTree's ``in.BV`` to use in place of the sequences, from ``read_hessian`` or as a path.
         A path is taken to be of the type of ``chars``, or else of DNA.
@@ -134,7 +135,7 @@ def date(
         This many chains run until every age has an R-hat of at most 1.01 and an effective sample
         size of ``min_ess``, or until each chain has ``max_draws`` draws.
     rng
-        A seed, or a NumPy ``Generator`` or ``RandomState``.
+        A seed, a ``random.Random`` or a NumPy generator.
     threads
         The number of cores for the fit and the chains.
     executor

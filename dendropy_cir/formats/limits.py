@@ -3,8 +3,8 @@
 from dendropy_cir.common.errors import InputError
 
 MAX_BYTES = 2**30
-MAX_GZIP_RATIO = 300  # alignments shrink 3- to 100-fold; one repeated byte shrinks 1,000-fold
-GZIP_ALLOWANCE = 2**26  # bytes to which any gzip file may expand, whatever the ratio
+MAX_PACKED_RATIO = 300  # alignments shrink 3- to 100-fold; one repeated byte shrinks 1,000-fold
+PACKED_ALLOWANCE = 2**26  # bytes to which any compressed file may expand, whatever the ratio
 MAX_PATTERN_RATIO = 2000  # symbols that counted site patterns stand for, over their file's size
 PATTERN_ALLOWANCE = 2**22
 MAX_SEQUENCES = 1_000_000

@@ -1,16 +1,17 @@
 """Turn a path or a stream into text, once, and recognise its format."""
 
-import codecs
-import gzip
 import io
+import math
 import os
 import re
 import sys
-import zlib
 from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, TypeAlias
+
+from charset_normalizer import from_bytes
+from xopen import xopen
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import error_at, errors_in, shown
@@ -22,13 +23,11 @@ from dendropy_cir.formats.tokens import comment_end, skip_blank
 Readable: TypeAlias = str | os.PathLike[str] | IO[Any]
 
 _CHUNK = 2**22
-_BYTE_ORDER_MARKS = {  # UTF-32 first: its mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_ARCHIVES = {b"PK\x03\x04": "zip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+# Every format starts with an ASCII letter, so the place of an early zero shows unmarked UTF-16.
+_WITHOUT_A_MARK = {0: "utf_16_be", 1: "utf_16_le"}
+# The first two need their marks, and Latin-1 has every byte. Only names and comments can be beyond
+# ASCII, so a wrong code page changes no site.
+_OTHER_ENCODINGS = ["utf_16", "utf_32", "cp1252", "latin_1"]
 _CHARACTER_REPAIRS = {
     "\r\n": "\n",
     "\r": "\n",
@@ -91,7 +90,7 @@ class Source:
             raise
         except (ValueError, EOFError) as error:  # a closed stream, or one in the wrong encoding
             raise InputError(f"cannot be read: {error}") from None
-        text = content if isinstance(content, str) else _decode(_decompress(content))
+        text = content if isinstance(content, str) else _decoded(_unpacked(content))
         for odd, plain in _CHARACTER_REPAIRS.items():
             text = text.replace(odd, plain)
         if "\0" in text:
@@ -176,38 +175,31 @@ def _read_all(stream: IO[Any]) -> Any:
     return chunks[0][:0].join(chunks) if chunks else ""
 
 
-def _decompress(content: bytes) -> bytes:
-    """Unpack gzip up to a size limit, refuse other archives, and return the rest as it is."""
-    for magic, kind in _ARCHIVES.items():
-        if content.startswith(magic):
-            raise InputError(f"this is a {kind} archive; unpack it first (only gzip is read)")
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    packed, unpacked = io.BytesIO(content), io.BytesIO()
+def _unpacked(content: bytes) -> bytes:
+    """The content, unpacked up to a size limit if it is gzip, bzip2, xz or zstd."""
+    if content.startswith(b"PK\x03\x04"):
+        raise InputError("this is a zip archive, which may hold many files; unpack it first")
+    packed, chunks, size = io.BytesIO(content), [], 0
     try:
-        with gzip.GzipFile(fileobj=packed) as stream:
-            while unpacked.write(stream.read(_CHUNK)):
-                plausible = max(limits.GZIP_ALLOWANCE, limits.MAX_GZIP_RATIO * packed.tell())
-                if unpacked.tell() > (limit := min(plausible, limits.MAX_BYTES)):
-                    raise InputError(f"the gzip file expands past the limit of {limit:,} bytes")
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"the gzip file is damaged or cut off ({error})") from None
-    return unpacked.getvalue()
+        with xopen(packed, "rb", threads=0) as stream:
+            while chunk := stream.read(_CHUNK):
+                chunks.append(chunk)
+                size += len(chunk)
+                plausible = max(limits.PACKED_ALLOWANCE, limits.MAX_PACKED_RATIO * packed.tell())
+                if size > (limit := min(plausible, limits.MAX_BYTES)):
+                    raise InputError(f"the file expands past the limit of {limit:,} bytes")
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each format's library has an error of its own
+        raise InputError(f"the compressed file is damaged or cut off ({error})") from None
+    return b"".join(chunks)
 
 
-def _decode(content: bytes) -> str:
-    """Decode bytes by their byte-order mark, or else as UTF-16, UTF-8 or Windows-1252."""
-    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)]
-    if marked or b"\0" in content[:2]:
-        # Every format starts with an ASCII character, so an early zero byte means UTF-16.
-        encoding = marked[0] if marked else "utf-16-le" if content[0] else "utf-16-be"
-        try:
-            return content.decode(encoding)
-        except UnicodeDecodeError:
-            raise InputError(f"this is not a text file, or it is damaged {encoding}") from None
-    content = content.removeprefix(codecs.BOM_UTF8)
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        # Only labels and comments can be non-ASCII, so a wrong code page changes no site.
-        return content.decode("cp1252", errors="replace")
+def _decoded(content: bytes) -> str:
+    """The text of some bytes, in the first of our encodings that fits them.
+
+    Sequences look like no language, so the library's own ranking misreads short files with accents.
+    """
+    encodings = [_WITHOUT_A_MARK.get(content[:2].find(0), "utf_8"), *_OTHER_ENCODINGS]
+    fitting = from_bytes(content, cp_isolation=encodings, threshold=math.inf)
+    return str(min(fitting, key=lambda match: encodings.index(match.encoding), default=""))

@@ -32,7 +32,7 @@ from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import PartitionedModel
 from dendropy_cir.runs.progress import Progress
 from dendropy_cir.runs.steps import Steps
-from dendropy_cir.scoring.gene_inputs import Alignments, named_alignments
+from dendropy_cir.scoring.gene_inputs import Alignments, genes_and_partitions, named_alignments
 from dendropy_cir.scoring.inputs import Chars, Choice, Inputs, as_choice
 
 Genes: TypeAlias = Alignments | Chars | str | os.PathLike[str] | None
@@ -94,6 +94,10 @@ def _loaders(
     """Each gene's name, and a function that gives its alignment and model."""
     if genes is None and isinstance(partitions, str | os.PathLike) and os.path.isdir(partitions):
         genes, partitions = partitions, None
+    if not isinstance(choice, PartitionedModel):  # which has partitions of its own
+        genes, partitions = genes_and_partitions(genes, partitions)
+    elif isinstance(genes, dendropy.DataSet):
+        genes = genes_and_partitions(genes, partitions)[0]
     is_path = isinstance(genes, str | os.PathLike)
     single = isinstance(genes, dendropy.CharacterMatrix | Alignment)
     if partitions is not None or (single and isinstance(choice, PartitionedModel)):
@@ -138,7 +142,10 @@ def _by_short_name(genes: Any) -> Mapping[str, Any]:
     named = named_alignments(genes)
     if isinstance(genes, Mapping):
         return named
-    short = {gene_name(name): given for name, given in named.items()}
+    short = {
+        gene_name(name) if isinstance(given, str | os.PathLike) else name: given
+        for name, given in named.items()
+    }
     return short if len(short) == len(named) else named
 
 

@@ -1,7 +1,6 @@
 """The genes' rates as tidy tables, and as a record for JSON."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import asdict, astuple
 from typing import Any
 
@@ -11,60 +10,20 @@ from dendropy_cir.common.arguments import checked_choice
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.write import newick
-from dendropy_cir.genes.result import CrowdedStretch
+from dendropy_cir.genes.result import (
+    OF_A_GENE,
+    OF_THE_TEST,
+    CrowdedStretch,
+    gene_summaries,
+)
 from dendropy_cir.genes.result import GeneRates as GeneRates
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
-from dendropy_cir.output.files import as_lines, none_if_nan, records_tsv, tsv
-from dendropy_cir.scoring.records import intervals_from, model_from_record, model_record, tree_from
+from dendropy_cir.output.files import as_lines, tsv
+from dendropy_cir.scoring.records import model_from_record, model_record, rebuilt, tree_from
 
 _BY_BRANCH = ("relative", "lower", "upper", "p_faster", "p_slower", "mean")
-# The columns of a gene's row, and their attributes.
-_OF_THE_TEST = {
-    "factor": "factors",
-    "statistic": "statistics",
-    "p_value": "p_values",
-    "adjusted_p_value": "adjusted_p_values",
-}
-_OF_A_GENE = {
-    "speed": "speeds",
-    "variation": "variation",
-    "gain": "gains",
-    "efficiency": "efficiency",
-}
 _CRITERIA = {"log_likelihood": float, "n_parameters": int, "aic": float, "bic": float}
-
-
-def _gene_records(rates: GeneRates) -> Iterator[dict[str, Any]]:
-    """Yield each gene's summary, with any foreground test, as a record for the reports."""
-    columns = (_OF_THE_TEST if rates.foreground is not None else {}) | _OF_A_GENE
-    for row, name in enumerate(rates.names):
-        yield {
-            "gene": name,
-            "n_taxa": int(rates.n_taxa[row]),
-            "n_sites": int(rates.n_sites[row]),
-            **{key: none_if_nan(getattr(rates, field)[row]) for key, field in columns.items()},
-            "set_aside": rates.set_aside.get(name, ()),
-            "masked": rates.masked.get(name, ()),
-            "left_out": rates.left_out.get(name),
-        }
-
-
-def genes_table(rates: GeneRates, fdr: float) -> str:
-    """A row for each gene: any test of the foreground, how clock-like it is, and its shifts."""
-    counts = {name: [0, 0, 0] for name in rates.names}
-    for shift in rates.shifts(fdr):
-        counts[shift.gene][shift.rate < 1] += 1
-        counts[shift.gene][2] += shift.stretch is not None
-    rows = list(_gene_records(rates))
-    for row, model, on in zip(rows, rates.models, rates._stretches_on_foreground(), strict=True):
-        row |= zip(("n_faster", "n_slower", "n_from_a_stretch"), counts[row["gene"]], strict=True)
-        if rates.foreground is not None:
-            row["stretch_on_foreground"] = on
-        row["model"], row["set_aside"] = model and str(model), "; ".join(row.pop("set_aside"))
-        row["masked"] = "; ".join(map(str, row.pop("masked")))
-        row["left_out"] = row.pop("left_out")
-    return records_tsv(rows)
 
 
 def rates_table(rates: GeneRates) -> str:
@@ -98,7 +57,7 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
     genes = [
         record
         | {"is_fault": record["gene"] in rates._faulty, "fitted": model and model_record(model)}
-        for record, model in zip(_gene_records(rates), rates.models, strict=True)
+        for record, model in zip(gene_summaries(rates), rates.models, strict=True)
     ]
     return {name: getattr(rates, name) for name in plain} | {
         "process": {"alpha": rates.process.alpha, "b": rates.process.b},
@@ -124,8 +83,9 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
     def array(lines: list[str]) -> Floats:
         return np.array([line.split() for line in lines], dtype=float).reshape(shape)
 
-    columns = (_OF_THE_TEST if foreground is not None else {}) | _OF_A_GENE
-    numbers: dict[str, Any] = {name: array(record["rates"][name]) for name in _BY_BRANCH}
+    columns = (OF_THE_TEST if foreground is not None else {}) | OF_A_GENE
+    numbers: dict[str, Any] = dict.fromkeys(OF_THE_TEST.values())
+    numbers |= {name: array(record["rates"][name]) for name in _BY_BRANCH}
     numbers |= {
         name: np.array([g[key] for g in genes], dtype=float) for key, name in columns.items()
     }
@@ -135,24 +95,21 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
         raise ValueError("its branches do not match its tree")
     if foreground is not None:
         foreground = np.array(foreground, dtype=bool).reshape(shape[1])
-    return GeneRates(
+    return rebuilt(
+        GeneRates,
+        record,
         **numbers,
         names=tuple(str(gene["gene"]) for gene in genes),
         tree=tree,
         branch_lengths=checked_choice(
             "branch_lengths", record["branch_lengths"], ("free", "fixed")
         ),
-        branch_names=tuple(map(str, record["branch_names"])),
         process=CIRProcess(record["process"]["alpha"], record["process"]["b"]),
-        intervals=intervals_from(record),
         models=tuple(model if isinstance(model, Model) else None for model in models),
-        log_likelihood=float(record["log_likelihood"]),
-        error=float(record["error"]),
         comparison={
             name: {key: kind(record["comparison"][name][key]) for key, kind in _CRITERIA.items()}
             for name in ("proportional", "paths", "free")
         },
-        converged=bool(record["converged"]),
         left_out={str(gene["gene"]): str(gene["left_out"]) for gene in genes if gene["left_out"]},
         set_aside={
             str(g["gene"]): tuple(map(str, g["set_aside"])) for g in genes if g["set_aside"]
@@ -162,7 +119,6 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
             for gene in genes
             if gene["masked"]
         },
-        notes=tuple(map(str, record["notes"])),
         foreground=foreground,
         _lowest=array(record["names_its_branch"]) > 0,
         _stretches={

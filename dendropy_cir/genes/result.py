@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dendropy
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from dendropy_cir.common.decisions import checked_fdr, discoveries
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown
-from dendropy_cir.common.tables import Table, for_console, printable
+from dendropy_cir.common.tables import Record, Table, Tabular, for_console, printable
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.pickling import Picklable
@@ -21,12 +22,26 @@ from dendropy_cir.data.trees.copies import copy_tree, label_of, prune_to
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
+from dendropy_cir.output.files import none_if_nan
 
 _MOST_ROWS, _MOST_NAMED = 10, 5
 _LABELS = {
     "proportional": "proportional",
     "paths": "a path for each gene",
     "free": "free in each gene",
+}
+# The columns of a gene's row, and their attributes.
+OF_THE_TEST = {
+    "factor": "factors",
+    "statistic": "statistics",
+    "p_value": "p_values",
+    "adjusted_p_value": "adjusted_p_values",
+}
+OF_A_GENE = {
+    "speed": "speeds",
+    "variation": "variation",
+    "gain": "gains",
+    "efficiency": "efficiency",
 }
 
 
@@ -75,7 +90,7 @@ class CrowdedStretch(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class GeneRates(Picklable):
+class GeneRates(Tabular, Picklable):
     """The posterior rate of each gene on each branch, from ``gene_rates``.
 
     Arrays are genes × edges, or by gene. They hold NaN where a gene has no such branch, or was
@@ -292,6 +307,9 @@ class GeneRates(Picklable):
         order = np.argsort(-self.gains if self.p_values is None else self.p_values, kind="stable")
         return [self.names[row] for row in order if self.names[row] not in self.left_out]
 
+    def _records(self) -> list[Record]:
+        return gene_rows(self, 0.05)
+
     def _text(self, fdr: float) -> str:
         return for_console("\n\n".join(table.text() for table in tables_of(self, fdr)))
 
@@ -430,3 +448,40 @@ def _row(shift: "RateShift") -> list[str]:
     if shift.stretch:
         stretch = "sites {}-{}; elsewhere {:.1f}".format(*shift.stretch, shift.rate_outside)
     return [shift.gene, shift.branch, f"{shift.rate:.2f}", interval, stretch]
+
+
+def gene_summaries(rates: GeneRates) -> Iterator[dict[str, Any]]:
+    """Yield each gene's summary, with any foreground test, as a record for the reports."""
+    columns = (OF_THE_TEST if rates.foreground is not None else {}) | OF_A_GENE
+    for row, name in enumerate(rates.names):
+        yield {
+            "gene": name,
+            "n_taxa": int(rates.n_taxa[row]),
+            "n_sites": int(rates.n_sites[row]),
+            **{key: none_if_nan(getattr(rates, field)[row]) for key, field in columns.items()},
+            "set_aside": rates.set_aside.get(name, ()),
+            "masked": rates.masked.get(name, ()),
+            "left_out": rates.left_out.get(name),
+        }
+
+
+def gene_rows(rates: GeneRates, fdr: float) -> list[dict[str, Any]]:
+    """A row for each gene: any test of the foreground, how clock-like it is, and its shifts."""
+    shifts = rates.shifts(fdr)
+    n_faster = Counter(shift.gene for shift in shifts if shift.rate >= 1)
+    n_slower = Counter(shift.gene for shift in shifts if shift.rate < 1)
+    n_from_a_stretch = Counter(shift.gene for shift in shifts if shift.stretch is not None)
+    rows, on_foreground = list(gene_summaries(rates)), rates._stretches_on_foreground()
+    for row, model, has_stretch in zip(rows, rates.models, on_foreground, strict=True):
+        # What was done to the gene goes last, since it may be long.
+        set_aside, masked, left_out = row.pop("set_aside"), row.pop("masked"), row.pop("left_out")
+        row["n_faster"] = n_faster[row["gene"]]
+        row["n_slower"] = n_slower[row["gene"]]
+        row["n_from_a_stretch"] = n_from_a_stretch[row["gene"]]
+        if rates.foreground is not None:
+            row["stretch_on_foreground"] = has_stretch
+        row["model"] = model and str(model)
+        row["set_aside"] = "; ".join(set_aside)
+        row["masked"] = "; ".join(map(str, masked))
+        row["left_out"] = left_out
+    return rows

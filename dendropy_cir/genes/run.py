@@ -64,14 +64,16 @@ def gene_rates(
     tree
         The species tree, with or without lengths.
     genes
-        A folder; a list of paths or matrices; or a mapping from names to them. With ``partitions``,
+        A folder; a list of paths or matrices; a mapping from names to them; a ``DataSet``; or one
+        matrix, whose ``character_subsets`` are then the genes. With ``partitions``,
         one matrix or path, or ``None`` if the partitions hold or name the data.
     model
         The model of every gene, whose open values each fits for itself. The default is that of the
         partition file, or else GTR+G4 for DNA and LG+G4 for protein. With ``"MFP"``, each gene
         chooses its own, of those without drift.
     partitions
-        A partition file, or ``Partitions``. Each partition is then a gene.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition is then a gene.
     foreground
         Branches on which to test each gene for another rate. Taxa, or a file of them, give every
         branch whose leaves are all named, and an inner node's name gives its branch. The file may
@@ -88,7 +90,7 @@ def gene_rates(
     speeds
         Each gene's factor on the tree's own lengths, which are then kept. By default, fitted.
     rng
-        A seed or NumPy generator, for the posterior draws and the random foregrounds.
+        A seed or a generator, for the posterior draws and the random foregrounds.
     threads
         The cores for the steps that all genes take together.
     executor

@@ -41,7 +41,7 @@ def simulate_genes(
     speeds
         Each gene's factor on the tree. The default is 1 for all.
     rng
-        A seed, or a NumPy ``Generator`` or ``RandomState``.
+        A seed, a ``random.Random`` or a NumPy generator.
 
     Returns
     -------

@@ -9,6 +9,7 @@ import numpy as np
 
 from dendropy_cir.common.arguments import as_generator, checked, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
+from dendropy_cir.common.tables import Record, Table, Tabular
 from dendropy_cir.common.types import Bools, Floats, Seed
 from dendropy_cir.likelihood.ascertainment import Ascertainment
 from dendropy_cir.likelihood.classes import Classes, classes_of, grid_of, mix
@@ -27,7 +28,7 @@ _NEGLIGIBLE_SHARE = math.exp(-20)
 
 
 @dataclass(frozen=True, eq=False)
-class Score:
+class Score(Tabular):
     """The log-likelihood of a tree under a complete model, with its numerical error.
 
     Attributes
@@ -51,6 +52,20 @@ class Score:
     method: str
     error: float | None
     model: AnyModel  # with any counted frequencies filled in
+
+    def _records(self) -> Iterator[Record]:
+        """A row for each site that was scored, in order."""
+        return ({"log_likelihood": value} for value in self.site_log_likelihoods.tolist())
+
+    def _table(self) -> Table:
+        rows = [
+            ["model", str(self.model)],
+            ["log-likelihood", f"{self.log_likelihood:.4f}"],
+            ["sites", f"{len(self.site_log_likelihoods):,}"],
+            ["method", self.method],
+            ["error", "not known" if self.error is None else f"{self.error:.2g}"],
+        ]
+        return Table((), rows, left=(0, 1))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import stat
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -75,9 +76,11 @@ def tsv(rows: Iterable[Sequence[object]]) -> str:
     return "".join(lines)
 
 
-def records_tsv(records: Sequence[dict[str, Any]]) -> str:
+def records_tsv(records: Iterable[dict[str, Any]]) -> str:
     """Tab-separated records under a header of their keys, which they all share."""
-    return tsv([list(records[0]), *(list(record.values()) for record in records)])
+    rest = iter(records)
+    first = next(rest)
+    return tsv(chain([list(first)], (list(each.values()) for each in chain([first], rest))))
 
 
 def as_lines(table: Any) -> list[str]:

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import dendropy
 
 from dendropy_cir.common.errors import InputError
+from dendropy_cir.data.partitions import PartitionSource
+from dendropy_cir.data.subsets import by_name
 from dendropy_cir.formats.records import check_unique
 from dendropy_cir.scoring.inputs import Chars
 
@@ -14,8 +16,21 @@ _Path: TypeAlias = str | os.PathLike[str]
 Alignments: TypeAlias = Iterable[Chars | _Path] | Mapping[str, Chars | _Path]
 
 
+def genes_and_partitions(genes: Any, partitions: PartitionSource) -> tuple[Any, PartitionSource]:
+    """These two arguments, with the genes that DendroPy's own objects hold made plain.
+
+    Those of a ``DataSet`` are its matrices, and those of a lone matrix its character subsets.
+    """
+    if isinstance(genes, dendropy.DataSet):
+        matrices = list(genes.char_matrices)
+        genes = matrices[0] if len(matrices) == 1 else matrices
+    if isinstance(genes, dendropy.CharacterMatrix) and partitions is None:
+        return genes, genes.character_subsets or None
+    return genes, partitions
+
+
 def named_alignments(alignments: Alignments) -> Mapping[str, Any]:
-    """The alignments by name: a mapping's keys, the files' paths, or "gene 1" and so on."""
+    """The alignments by name: a mapping's keys, paths, matrices' labels, or "gene 1" and so on."""
     single = isinstance(alignments, str | os.PathLike | dendropy.CharacterMatrix)
     if single or not isinstance(alignments, Iterable):
         raise InputError(
@@ -24,8 +39,8 @@ def named_alignments(alignments: Alignments) -> Mapping[str, Any]:
     if not isinstance(alignments, Mapping):
         listed = list(alignments)
         names = [
-            os.fspath(given) if isinstance(given, str | os.PathLike) else f"gene {number}"
-            for number, given in enumerate(listed, 1)
+            os.fspath(given) if isinstance(given, str | os.PathLike) else name
+            for name, given in by_name(listed, "gene ").items()
         ]
         check_unique(names, "gene")
         alignments = dict(zip(names, listed, strict=True))

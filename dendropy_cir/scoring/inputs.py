@@ -29,7 +29,7 @@ from dendropy_cir.models.substitution.named import JC
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 from dendropy_cir.runs.threads import Workers
 
-Chars: TypeAlias = dendropy.CharacterMatrix | Alignment
+Chars: TypeAlias = dendropy.CharacterMatrix | dendropy.DataSet | Alignment
 GivenModel: TypeAlias = AnyModel | str | None
 _Tree = TypeVar("_Tree", bound=dendropy.Tree | None)
 BRANCH_LENGTHS = ("free", "scaled", "fixed")
@@ -120,6 +120,10 @@ class Inputs:
         *,
         keep_empty: bool = False,
     ) -> None:
+        if isinstance(chars, dendropy.DataSet) and len(chars.char_matrices) != 1:
+            if partitions is not None and partitions is not chars:
+                raise InputError("the matrices of a DataSet are its partitions, so give no others")
+            chars, partitions = None, chars
         self.partitions = as_partitions(partitions)
         if chars is None and self.partitions:
             chars = load_alignment(None, partitions=self.partitions)

@@ -45,7 +45,7 @@ def plot_paths(
     n_paths
         The number of paths under each model.
     rng
-        A seed, or a NumPy ``Generator`` or ``RandomState``.
+        A seed, a ``random.Random`` or a NumPy generator.
     ax
         A 2 × 2 array of axes to draw on. By default a new figure is made.
 

@@ -1,25 +1,37 @@
-"""A fit as a record for JSON, with the parts that other results have too."""
+"""Fits, models and trees as records for JSON; and any other result, field by field.
+
+The records of a fit, a comparison, genes' rates and dates are laid out for users to read, and have
+derived numbers too. Other results are written by ``record_of``. All are read by ``rebuilt``.
+"""
 
 import io
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, TypeVar, get_type_hints
 
 import dendropy
 import numpy as np
 
 from dendropy_cir.common.arguments import checked, checked_count
+from dendropy_cir.common.tables import Record
+from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.write import newick
-from dendropy_cir.fitting.profiles import Interval
-from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.models.interface import Family
 from dendropy_cir.models.model import Model
 from dendropy_cir.models.partitioned import AnyModel, PartitionedModel
 from dendropy_cir.models.strings.parse import parse_model
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
+from dendropy_cir.output.files import as_lines
 from dendropy_cir.scoring.fit.result import Fit, FittedData
 
+if TYPE_CHECKING:
+    import cattrs
+
+_Result = TypeVar("_Result")
 _FIT_FIELDS = ("name", "n_parameters", "converged", "branch_lengths", "scale")
 _FIT_NUMBERS = ("log_likelihood", "error", "tree_length", "tree_depth")
 
@@ -44,58 +56,86 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     }
 
 
-def candidates_from(record: dict[str, Any]) -> tuple[ModelCandidate, ...]:
-    """Rebuild the models among which a result's was chosen."""
-    return tuple(ModelCandidate(**each) for each in record["candidates"])
-
-
-def number_or_none(saved: Any) -> float | None:
-    """A saved number, which may be missing."""
-    return None if saved is None else float(saved)
-
-
-def tree_from(record: dict[str, Any]) -> dendropy.Tree:
+def tree_from(record: Record) -> dendropy.Tree:
     """Rebuild the tree of a result's record, with its label."""
     tree = read_trees(io.StringIO(record["tree"]), schema="newick")[0]
     tree.label = record["tree_label"]
     return tree
 
 
-def intervals_from(record: dict[str, Any]) -> dict[str, Interval]:
-    """Rebuild the intervals of a result's record, with their profiles."""
-    return {name: interval_from(saved) for name, saved in record["intervals"].items()}
-
-
-def interval_from(saved: dict[str, Any]) -> Interval:
-    """Rebuild one interval, with its profile."""
-    profile = tuple((float(value), float(height)) for value, height in saved["profile"])
-    return Interval(float(saved["lower"]), float(saved["upper"]), profile)
-
-
-def fit_from(record: dict[str, Any]) -> Fit:
+def fit_from(record: Record) -> Fit:
     """Rebuild a ``Fit`` from what ``fit_record`` wrote."""
-    tree = tree_from(record)
-    fields = {name: record[name] for name in _FIT_FIELDS}
-    fields |= {name: float(record[name]) for name in _FIT_NUMBERS}
-    fields["n_parameters"] = checked_count("n_parameters", record["n_parameters"], 0, 10**9)
-    fields |= {name: number_or_none(record[name]) for name in ("scale", "rate_contrast")}
-    sites = np.array(record["site_log_likelihoods"], dtype=float)
-    if sites.ndim != 1 or not sites.size:
-        raise ValueError("site_log_likelihoods is not a list of numbers")
-    if data := record["alignment"]:
-        fields["_data"] = FittedData(str(data["digest"]), str(data["sites"]))
-    return Fit(
-        **fields,
-        model=model_from_record(record),
-        at_bounds=tuple(map(str, record["at_bounds"])),
-        notes=tuple(map(str, record["notes"])),
-        intervals=intervals_from(record),
-        site_log_likelihoods=sites,
-        candidates=candidates_from(record),
-        superseded=dict(record["superseded"]),
-        _lengths=encode_tree(tree, for_fitting=True).lengths,
+    tree, data = tree_from(record), record["alignment"]
+    fit = rebuilt(
+        Fit,
+        record,
         tree=tree,
+        model=model_from_record(record),
+        _lengths=encode_tree(tree, for_fitting=True).lengths,
+        _data=data and rebuilt(FittedData, data),
     )
+    checked_count("n_parameters", record["n_parameters"], 0, 10**9)
+    if fit.site_log_likelihoods.ndim != 1 or not fit.n_sites:
+        raise ValueError("site_log_likelihoods is not a list of numbers")
+    return fit
+
+
+def record_of(result: Any, omit: Collection[str] = ()) -> Record:
+    """A result's fields as a record for JSON, under their names without a leading underscore."""
+    return {
+        name.lstrip("_"): _converter().unstructure(getattr(result, name), kind)
+        for name, kind in get_type_hints(type(result)).items()
+        if name not in omit
+    }
+
+
+def rebuilt(kind: type[_Result], record: Record, **given: Any) -> _Result:
+    """A result of this kind from the fields that are ``given``, and all others from a record."""
+    for name, field_type in get_type_hints(kind).items():
+        if name not in given:
+            saved = record[name.lstrip("_")]
+            try:
+                given[name] = _converter().structure(saved, field_type)
+            except (TypeError, ValueError, OverflowError) as error:
+                raise ValueError(f"{name.lstrip('_')}: {error}") from None
+    return kind(**given)
+
+
+@cache
+def _converter() -> "cattrs.Converter":
+    """Converts by the fields' types, and knows our arrays, models, trees and fits."""
+    import cattrs  # slow to import
+
+    converter = cattrs.Converter(detailed_validation=False)
+
+    def teach(kind: Any, write: Callable[[Any], Any], read: Callable[[Any], Any]) -> None:
+        converter.register_unstructure_hook_func(lambda asked: asked == kind, write)
+        converter.register_structure_hook_func(lambda asked: asked == kind, lambda x, _: read(x))
+
+    for array_type, number in ((Floats, float), (Ints, int), (Bools, bool)):
+        teach(array_type, _array_record, partial(_array_from, number=number))
+    teach(dendropy.Tree, lambda tree: {"tree": newick(tree), "tree_label": tree.label}, tree_from)
+    teach(Fit, fit_record, fit_from)
+    teach(Stretch, Stretch._asdict, partial(rebuilt, Stretch))
+    converter.register_unstructure_hook(AnyModel, model_record)
+    converter.register_structure_hook(AnyModel, lambda record, _: model_from_record(record))
+    return converter
+
+
+def _array_record(array: Floats) -> Any:
+    """A vector as a list; any other array as its shape and a string for each row."""
+    if array.ndim == 1:
+        return array.tolist()
+    return {
+        "shape": array.shape,
+        "rows": as_lines(array.reshape(len(array), -1) if array.size else array[:0]),
+    }
+
+
+def _array_from(saved: Any, number: type) -> Any:
+    if not isinstance(saved, dict):
+        return np.array(saved, dtype=number)
+    return np.array(" ".join(saved["rows"]).split(), dtype=number).reshape(saved["shape"])
 
 
 def model_record(model: AnyModel) -> dict[str, Any]:
@@ -143,3 +183,15 @@ def _model_from(text: str, matrix: dict[str, Any] | None) -> Model:
     frequencies = rest.substitution._frequencies if "+F" in suffixes else None
     substitution = SubstitutionModel._of_family(family, (), frequencies)
     return replace(rest, substitution=substitution._with_bursts(*rest.substitution._bursts))
+
+
+def site_likelihoods_text(values: Sequence[Floats]) -> str:
+    """The site log-likelihoods of some trees in TREE-PUZZLE's layout, which CONSEL reads.
+
+    Trees go by number, as names may hold blanks.
+    """
+    rows = [
+        f"Tree{number} " + " ".join(f"{value:.10f}" for value in sites.tolist())
+        for number, sites in enumerate(values, 1)
+    ]
+    return "\n".join([f"{len(values)} {len(values[0])}", *rows, ""])

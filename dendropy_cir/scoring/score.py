@@ -32,7 +32,8 @@ class TreeLikelihood:
     chars
         The alignment, or ``None`` if ``partitions`` holds or names the data.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
     threads
@@ -131,7 +132,8 @@ def score(
     n_samples, rng
         The number of draws for ``"monte-carlo"``, and their seed or NumPy generator.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
     threads
@@ -196,7 +198,8 @@ def score_trees(
     n_samples, rng
         The number of draws for ``"monte-carlo"``, and their seed or NumPy generator.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
     executor

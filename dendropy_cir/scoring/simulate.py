@@ -79,7 +79,7 @@ def simulate(
         The number of sites. A partitioned model puts each partition at its own sites, so this must
         be their total.
     rng
-        A seed, or a NumPy ``Generator`` or ``RandomState``.
+        A seed, a ``random.Random`` or a NumPy generator.
     return_rates
         Whether to return the rates too. The alignment is the same either way.
 

@@ -32,7 +32,7 @@ def simulate_clock(
     rate
         The mean rate, in substitutions per site and unit of time.
     rng
-        A seed, or a NumPy ``Generator`` or ``RandomState``.
+        A seed, a ``random.Random`` or a NumPy generator.
 
     Returns
     -------

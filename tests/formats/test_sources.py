@@ -1,14 +1,18 @@
 """Encodings, streams, format detection and limits."""
 
+import bz2
 import gzip
 import io
+import lzma
 import math
+import random
 import sys
 
 import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.formats import limits
+from dendropy_cir.formats.source import Source
 from tests.support.inputs import NEWICK, ROWS, Files, expected, fasta, matrix, nexus, run_score
 
 FORMATS = {"fasta": fasta(), "phylip": "4 12\n" + matrix(), "nexus": nexus()}
@@ -20,6 +24,8 @@ SAVED_AS = {
     "utf-32": lambda text: text.encode("utf-32"),
     "cp1252": lambda text: text.encode("cp1252"),
     "gzip": lambda text: gzip.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode("utf-16")),
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
     "CR": lambda text: text.replace("\n", "\r").encode(),
     "blank lines": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
@@ -58,6 +64,8 @@ def test_standard_input_gives_both_data_and_trees(monkeypatch):
         (b"\x89PNG\r\n\x1a\n\0\0\0", "not a text file"),
         (b"PK\x03\x04", "zip archive"),
         (gzip.compress(fasta().encode(), mtime=0)[:-12], "damaged or cut off"),
+        (lzma.compress(fasta().encode())[:-12], "damaged or cut off"),
+        (b"BZh9 and no more of that", "damaged or cut off"),
         ("#mega\n!Title x;\n#a ACGT\n", "MEGA, which is not supported; in MEGA"),
         ("PileUp\n\n MSF: 4 Type: N Check: 0 ..\n", "seqret"),
         ("My title\n\n x.msf  MSF: 4 Type: N Check: 0 ..\n", "this is MSF"),
@@ -93,8 +101,21 @@ def test_the_schema_overrides_detection(tmp_path):
         dc.read_alignment(io.StringIO(fasta()), schema="mega")
 
 
-def test_a_gzip_file_that_expands_without_end(tmp_path):
-    endless = gzip.compress(b">a\n") + gzip.compress(b"A" * 2**24) * 100
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
+def test_accents_anywhere_in_a_short_file_are_decoded(encoding):
+    rng = random.Random(1)
+    for _ in range(200):
+        letters = (
+            "abcXY_éüñøŠßÅ" if encoding == "cp1252" else rng.choice(["aüé_Š", "Рыба", "日本猿"])
+        )
+        names = ["".join(rng.choices(letters, k=rng.randint(1, 9))) for _ in range(3)]
+        text = rng.choice(["({},{},{});", ">{}\nACGT\n>{}\nAC-T\n>{}\nNNNN\n"]).format(*names)
+        assert Source(io.BytesIO(text.encode(encoding))).text == text
+
+
+@pytest.mark.parametrize("library", [gzip, bz2, lzma])
+def test_a_compressed_file_that_expands_without_end(tmp_path, library):
+    endless = library.compress(b">a\n") + library.compress(b"A" * 2**22) * 400
     Files(tmp_path, endless).refuses("expands past the limit")
 
 

@@ -11,6 +11,7 @@ import sys
 from decimal import Decimal
 from pathlib import Path
 
+import dendropy
 import pytest
 
 import dendropy_cir as dc
@@ -90,8 +91,9 @@ def test_the_small_example_scripts(clone):
         "pictures.py",
         *(f"make_{n}.py" for n in ("data", "dating_data", "genes")),
     }
-    as_read, rerooted = NUMBER.findall(script("in_dendropy.py"))
-    assert float(as_read) == pytest.approx(float(rerooted), abs=2e-3)
+    assert "gene3" in script("in_dendropy.py").splitlines()[-1]
+    written = dendropy.Tree.get(path="gene-rates.nex", schema="nexus")
+    assert max(float(node.annotations.get_value("rate_gene3", 0)) for node in written) > 2
     Path("new.fasta").write_text(script("make_data.py"))
     new = dc.read_alignment("new.fasta")
     assert (len(new), new.sequence_size) == (24, 1000)

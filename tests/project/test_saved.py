@@ -74,6 +74,7 @@ def contains(new, old):
     "name",
     [
         *("search-2.json", "gene-rates-3.json"),
+        *(f"{kind}-4.json" for kind in ("site-rates", "ancestors", "support", "ranking")),
         *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3, 4)),
     ],
 )
@@ -86,7 +87,7 @@ def test_files_of_every_released_format_still_open(name):
     ("old", "new", "message"),
     [
         ('"format_version": 1', '"format_version": 99', "version 99.*upgrade"),
-        ('"format": "dendropy-cir"', '"format": "other"', "not a fit or a comparison"),
+        ('"format": "dendropy-cir"', '"format": "other"', "not a result saved"),
         ('"log_likelihood"', '"lnL"', "damaged: 'log_likelihood' is missing"),
         ('"n_parameters": ', '"n_parameters": "x", "y": ', "damaged: n_parameters"),
         ('"site_log_likelihoods": ', '"site_log_likelihoods": 1, "y": ', "damaged: site_log"),

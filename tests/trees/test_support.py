@@ -9,7 +9,7 @@ import pytest
 import dendropy_cir as dc
 from dendropy_cir.data.write import alignment_text, newick
 from dendropy_cir.trees.support.neighbours import measures
-from dendropy_cir.trees.support.records import support_records
+from dendropy_cir.trees.support.result import support_records
 from tests.project.test_peers import iqtree
 from tests.support.twins import HKY, chars_of, labels_of, random_tree, rows_of, side_of, tree_of
 

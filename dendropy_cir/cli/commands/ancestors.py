@@ -24,7 +24,7 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.data.write import alignment_text, newick
     from dendropy_cir.saved import json_text
     from dendropy_cir.sites.nodes.ancestors import ancestral_states
-    from dendropy_cir.sites.nodes.files import ancestor_table
+    from dendropy_cir.sites.nodes.records import ancestor_table
 
     outputs = Outputs(arguments, ".states.tsv", ".fasta", ".nwk")
     tree, alignment, model, _ = fitted_inputs(arguments, outputs.steps)

@@ -143,7 +143,8 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.cli.files import one_model, only_tree, read_inputs, run_keywords, trees_from
     from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.data.write import nexus_trees
-    from dendropy_cir.dating.records import node_records, trace
+    from dendropy_cir.dating.records import trace
+    from dendropy_cir.dating.result import node_records
     from dendropy_cir.dating.run import date
     from dendropy_cir.formats.source import Source
     from dendropy_cir.output.files import records_tsv

@@ -85,7 +85,9 @@ def run(arguments: Namespace) -> int:
     from dendropy_cir.data.write import nexus_trees
     from dendropy_cir.genes import records as report
     from dendropy_cir.genes import rerconverge
+    from dendropy_cir.genes.result import gene_rows
     from dendropy_cir.genes.run import gene_rates_with
+    from dendropy_cir.output.files import records_tsv
     from dendropy_cir.saved import result_text
     from dendropy_cir.scoring.inputs import as_choice
 
@@ -115,7 +117,7 @@ def run(arguments: Namespace) -> int:
     if outputs.wanted:
         annotated = rates.annotated_tree(arguments.gene or rates._ranking()[:_MOST_ANNOTATED])
         outputs.write(".json", result_text(rates))
-        outputs.write(".genes.tsv", report.genes_table(rates, fdr))
+        outputs.write(".genes.tsv", records_tsv(gene_rows(rates, fdr)))
         outputs.write(".rates.tsv", report.rates_table(rates))
         outputs.write(".shifts.tsv", report.shifts_table(rates, fdr))
         outputs.write(".trees", rerconverge.gene_trees_text(rates))

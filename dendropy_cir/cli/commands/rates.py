@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 from dendropy_cir.cli import flags
 
 if TYPE_CHECKING:
-    from dendropy_cir.sites.nodes.site_rates import SiteRates
+    from dendropy_cir.sites.nodes.rates_result import SiteRates
 
-_MOST_LISTED = 40
 _JSON_FIELDS = (
     "names",
     "branch_names",
@@ -77,7 +76,8 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.data.write import nexus_trees
     from dendropy_cir.output.files import records_tsv
     from dendropy_cir.saved import json_text
-    from dendropy_cir.sites.nodes import files as sites
+    from dendropy_cir.sites.nodes import rates_result
+    from dendropy_cir.sites.nodes.records import branch_table, matrix_table
     from dendropy_cir.sites.nodes.site_rates import site_rates
 
     outputs = Outputs(arguments, ".sites.tsv", *_MATRICES, ".names.tsv", ".nex")
@@ -85,18 +85,23 @@ def run(arguments: Namespace) -> None:
     clade = arguments.clade and [name.strip() for name in arguments.clade.split(",")]
     tree, alignment, model, given_tree = fitted_inputs(arguments, outputs.steps, clade)
     rates = site_rates(tree, alignment, model, clade=clade, rng=arguments.seed)
-    shown, labels = _shown(rates, arguments), sites.SiteLabels(rates, alignment.reference_positions)
+    shown, labels = (
+        _shown(rates, arguments),
+        rates_result.SiteLabels(rates, alignment.reference_positions),
+    )
     if clade:
-        table = sites.clade_table(rates, shown, labels, fdr)
+        table = rates_result.clade_table(rates, shown, labels, fdr)
     else:
-        table = sites.top_sites_table(rates, shown, labels)
-    records = sites.site_records(rates, labels, fdr) if outputs.wanted or arguments.json else []
+        table = rates_result.top_sites_table(rates, shown, labels)
+    records = (
+        rates_result.site_records(rates, labels, fdr) if outputs.wanted or arguments.json else []
+    )
     if outputs.wanted:
         outputs.write(".sites.tsv", records_tsv(records))
         for suffix, name in _MATRICES.items():
             matrix = getattr(rates, name)
-            outputs.write(suffix, sites.matrix_table(rates.names, rates.sites, matrix))
-        outputs.write(".names.tsv", sites.branch_table(rates))
+            outputs.write(suffix, matrix_table(rates.names, rates.sites, matrix))
+        outputs.write(".names.tsv", branch_table(rates))
         outputs.write(".nex", nexus_trees([rates.annotated_tree(shown)]))
     if arguments.json:
         fields = (*_JSON_FIELDS, *_MATRICES.values())
@@ -108,7 +113,7 @@ def run(arguments: Namespace) -> None:
             record |= {"fdr": fdr, "clade_sites": rates.clade_sites(fdr)}
         print(json_text(record), end="")
     else:
-        more = [] if given_tree is None else sites.on_stretched_branches(rates, given_tree)
+        more = [] if given_tree is None else rates_result.on_stretched_branches(rates, given_tree)
         print(replace(table, notes=[*table.notes, *more]).text())
     if outputs.plot:
         from dendropy_cir.sites.nodes.plots import plot_clade, plot_rate_map, plot_site
@@ -125,8 +130,4 @@ def _shown(rates: "SiteRates", arguments: Namespace) -> list[int]:
     """The sites named, or those of most gain, or those that differ most surely in the clade."""
     if arguments.site:
         return list(dict.fromkeys(arguments.site))
-    if rates.clade_probability is None:
-        return list(rates.ranking[: arguments.top].tolist())
-    count = max(min(len(rates.clade_sites(arguments.fdr)), _MOST_LISTED), arguments.top)
-    order = (-abs(rates.clade_probability - 0.5)).argsort(kind="stable")
-    return list(rates.sites[order[:count]].tolist())
+    return rates._top_sites(arguments.top, arguments.fdr)

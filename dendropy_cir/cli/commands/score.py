@@ -37,8 +37,8 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.cli.outputs import check_outputs
     from dendropy_cir.output.files import write_atomic
     from dendropy_cir.saved import json_text
+    from dendropy_cir.scoring.records import site_likelihoods_text
     from dendropy_cir.scoring.score import score, score_trees
-    from dendropy_cir.sites.nodes.files import site_likelihoods_text
 
     if arguments.model is None and arguments.partitions is None:
         raise InputError(

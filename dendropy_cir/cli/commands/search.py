@@ -56,7 +56,8 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.saved import result_text
     from dendropy_cir.scoring.inputs import Inputs
     from dendropy_cir.trees.search.run import search
-    from dendropy_cir.trees.support.records import annotated_tree, support_records, support_table
+    from dendropy_cir.trees.support.records import annotated_tree, support_table
+    from dendropy_cir.trees.support.result import support_records
     from dendropy_cir.trees.support.run import branch_support
 
     models = distinct_models(arguments)

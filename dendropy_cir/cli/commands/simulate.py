@@ -65,7 +65,7 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.models.model import Model
     from dendropy_cir.output.files import write_atomic
     from dendropy_cir.scoring.simulate import simulate_alignment
-    from dendropy_cir.sites.nodes.files import matrix_table
+    from dendropy_cir.sites.nodes.records import matrix_table
 
     model, force = Model.parse(arguments.model), arguments.force
     many = arguments.genes or arguments.gene_process

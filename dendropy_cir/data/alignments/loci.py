@@ -55,7 +55,7 @@ def read_sequences(source: Source, schema: str | None, data_type: str | None) ->
         found = [_PARSERS[schema](source.text)]
     if len(found) > 1:
         named = [(f"locus{n}", f"alignment {n}", each) for n, each in enumerate(found, 1)]
-        return _joined(named, data_type)
+        return joined_loci(named, data_type)
     (only,) = found
     check_rows(only.labels, [len(row) for row in only.rows])
     only.loci = _genes_of(only, 0, "")
@@ -88,7 +88,7 @@ def read_files(paths: dict[str, Path], schema: str | None, data_type: str | None
             if os.path.exists(path) and not os.path.isfile(path):
                 raise InputError("this is not a file")
             found.append((name, path.name, read_sequences(Source(path), schema, data_type)))
-    return _joined(found, data_type)
+    return joined_loci(found, data_type)
 
 
 def _genes_of(sequences: Sequences, offset: int, prefix: str) -> dict[str, str]:
@@ -101,7 +101,7 @@ def _genes_of(sequences: Sequences, offset: int, prefix: str) -> dict[str, str]:
     return {f"{prefix}gene{number}": site_list_text(sites) for number, sites in pieces}
 
 
-def _joined(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -> Sequences:
+def joined_loci(loci: Sequence[tuple[str, str, Sequences]], data_type: str | None) -> Sequences:
     """Concatenate loci, filling in gaps for the taxa that one lacks.
 
     Each comes as its name, the words for it in a message, and its sequences.

@@ -326,7 +326,7 @@ class CIRProcess:
         size
             The number of rates.
         rng
-            A seed, or a NumPy ``Generator`` or ``RandomState``.
+            A seed, a ``random.Random`` or a NumPy generator.
 
         Returns
         -------
@@ -348,7 +348,7 @@ class CIRProcess:
         t, start
             The time that passes, and the rate at time 0.
         rng
-            A seed, or a NumPy ``Generator`` or ``RandomState``.
+            A seed, a ``random.Random`` or a NumPy generator.
 
         Returns
         -------
@@ -384,7 +384,7 @@ class CIRProcess:
             The rate at time 0, one for all paths or one for each. By default it is drawn from the
             stationary distribution.
         rng
-            A seed, or a NumPy ``Generator`` or ``RandomState``.
+            A seed, a ``random.Random`` or a NumPy generator.
 
         Returns
         -------

@@ -2,14 +2,14 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import dendropy
 import numpy as np
 
-from dendropy_cir.common.tables import Table, Tabular
+from dendropy_cir.common.tables import Record, Table, Tabular
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.alignments.sites import site_list_text
 from dendropy_cir.data.pickling import Picklable
@@ -124,6 +124,13 @@ class Estimate(Tabular):
             "half_life": forgetting.half_life,
             "index_of_dispersion": 1 + excess,
         }
+
+    def _records(self) -> Iterator[Record]:
+        """A row for each of the model's values, with any interval."""
+        for name, value in self.model.parameters.items():
+            interval = self.intervals.get(name)
+            lower, upper = (interval.lower, interval.upper) if interval else (math.nan, math.nan)
+            yield {"parameter": name, "estimate": value, "lower": lower, "upper": upper}
 
     def _table(self) -> Table:
         """The printed table: the fit's scores, its estimates and what is derived from them."""

@@ -5,7 +5,7 @@ from typing import cast
 
 import dendropy
 
-from dendropy_cir.common.tables import Table, Tabular, for_console
+from dendropy_cir.common.tables import Record, Table, Tabular, for_console
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.fitting.nesting import classes_in
 from dendropy_cir.fitting.selection.contest import ModelCandidate
@@ -80,6 +80,22 @@ class Comparison(Tabular, Picklable):
         if self.heterotachy is None:
             return min(self.fits, key=lambda fit: fit.aic)
         return cast(Fit, self._outcome().named(self.heterotachy.alternative))
+
+    def _records(self) -> list[Record]:
+        """A row for each model."""
+        return [
+            {
+                "model": fit.name,
+                "log_likelihood": fit.log_likelihood,
+                "n_parameters": fit.n_parameters,
+                "aic": fit.aic,
+                "aicc": fit.aicc if fit._has_aicc else None,
+                "bic": fit.bic,
+                "converged": fit.converged,
+                "fitted_model": str(fit.model),
+            }
+            for fit in self._outcome().fits
+        ]
 
     def _table(self) -> Table:
         """The printed table: each model's likelihood, information criteria and estimates."""

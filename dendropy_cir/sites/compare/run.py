@@ -66,7 +66,8 @@ def compare(
         model is fitted as it is, and the test needs a +CIR with b unknown. One with lasting classes
         of its own is tested in place of +R3+CIR.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
     branch_lengths
@@ -76,7 +77,7 @@ def compare(
     bootstrap
         The number of parametric bootstrap replicates for the test's p-value.
     rng
-        A seed or NumPy generator, for the bootstrap and any search.
+        A seed or a generator, for the bootstrap and any search.
     tolerance
         The absolute error allowed in a reported log-likelihood.
     max_iterations

@@ -1,15 +1,22 @@
 """The outcome of comparing many genes: one row each, and the table of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from dendropy_cir.common.decisions import SIGNIFICANCE
 from dendropy_cir.common.messages import listing
-from dendropy_cir.common.tables import Table, Tabular, printable
+from dendropy_cir.common.tables import Record, Table, Tabular, printable
 from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.sites.compare.verdict import OTHER_CAUSES
 
 _TEXT_COLUMNS = ("gene", "conclusion", "prefers", "input", "converged", "AIC prefers")
+_FIRST_COLUMNS = (
+    *("name", "n_taxa", "n_sites", "conclusion", "borderline"),
+    *("rate_contrast", "rate_contrast_interval", "rate_contrast_lower", "rate_contrast_upper"),
+    *("statistic", "p_value", "adjusted_p_value", "significant", "weak"),
+)
+_LAST_COLUMNS = ("verdict", "warnings", "error", "found_tree", "tested_tree")  # the long texts
 
 
 @dataclass(frozen=True)
@@ -168,6 +175,12 @@ class GeneComparison(Tabular):
             )
         return words
 
+    def _records(self) -> list[Record]:
+        """A row for each gene, with every column that any of them has."""
+        records = [_flat(row) for row in self.rows]
+        columns = columns_in_order(name for record in records for name in record)
+        return [{name: record.get(name) for name in columns} for record in records]
+
     def _table(self) -> Table:
         cells = [_cells(row) for row in self.rows]
         header = [*max(cells, key=len).keys()]
@@ -215,3 +228,27 @@ def _on_the_input(row: GeneRow) -> str:
     if row.odd_clade:
         phrases.append(f"a clade of {len(row.odd_clade)} has an odd composition")
     return "; ".join(phrases)
+
+
+def columns_in_order(columns: Iterable[str]) -> list[str]:
+    """The distinct columns, with the first and the last in their places."""
+    places = {name: place - len(_FIRST_COLUMNS) for place, name in enumerate(_FIRST_COLUMNS)}
+    places |= {name: place for place, name in enumerate(_LAST_COLUMNS, 1)}
+    return sorted(dict.fromkeys(columns), key=lambda name: places.get(name, 0))
+
+
+def _flat(row: GeneRow) -> dict[str, Any]:
+    """A gene's row as a record with one value in each column."""
+    record: dict[str, Any] = vars(row) | {"significant": None if row.error else row.significant}
+    for name in ("warnings", "set_aside", "odd_clade"):
+        record[name] = "; ".join(record[name])
+    record["masked"] = "; ".join(map(str, row.masked))
+    if row.found_tree is None:
+        del record["found_tree"]
+    for name, (lower, upper) in record.pop("intervals").items():
+        record |= {f"{name}_lower": lower, f"{name}_upper": upper}
+    for model, value in record.pop("log_likelihoods").items():
+        record[f"lnL {model}"] = value
+    ends = record.pop("rate_contrast_interval") or (None, None)
+    record["rate_contrast_lower"], record["rate_contrast_upper"] = ends
+    return record

@@ -18,7 +18,7 @@ from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.runs.jobs import finished
 from dendropy_cir.runs.progress import Count, Progress
 from dendropy_cir.runs.steps import Steps, as_steps
-from dendropy_cir.scoring.gene_inputs import Alignments
+from dendropy_cir.scoring.gene_inputs import Alignments, genes_and_partitions
 from dendropy_cir.scoring.inputs import BRANCH_LENGTHS, Chars, Inputs
 from dendropy_cir.sites.compare.candidates import Models, as_choices, can_be_tested, plan_for
 from dendropy_cir.sites.many_genes.inputs import Gene, Trees, paired_genes, partition_genes
@@ -55,12 +55,14 @@ def compare_genes(
         gene, or one file of them; or ``None`` for the trees in the genes' files, or else those that
         searches find.
     genes
-        A list of paths or matrices, or a mapping from names to them. With ``partitions``, one
+        A list of paths or matrices, a mapping from names to them, a ``DataSet``, or one matrix,
+        whose ``character_subsets`` are then the genes. With ``partitions``, one
         matrix, or ``None`` if the partitions hold or name the data.
     models
         As for ``compare``. A list must hold a +CIR model with b unknown.
     partitions
-        A partition file, or ``Partitions``. Each partition is then a gene.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition is then a gene.
     prune
         Whether to drop the leaves without a sequence from the genes' own trees too.
     branch_lengths
@@ -70,7 +72,7 @@ def compare_genes(
     bootstrap
         The number of parametric bootstrap replicates for each gene.
     rng
-        A seed or NumPy generator, for the bootstrap and any searches.
+        A seed or a generator, for the bootstrap and any searches.
     tolerance
         The absolute error allowed in a reported log-likelihood.
     max_iterations
@@ -99,6 +101,7 @@ def compare_genes(
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     settings = gene_settings(models, options, intervals, bootstrap, rng)
+    genes, partitions = genes_and_partitions(genes, partitions)
     if partitions is None:
         paired = paired_genes(trees, cast(Alignments, genes), prune=prune)
     else:

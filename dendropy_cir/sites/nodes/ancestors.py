@@ -1,10 +1,12 @@
 """Marginal ancestral states."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import dendropy
 import numpy as np
 
+from dendropy_cir.common.tables import Record, Table, Tabular
 from dendropy_cir.common.types import STATES, Floats, Ints
 from dendropy_cir.data.arrays import Alignment
 from dendropy_cir.data.encode import to_matrix
@@ -16,9 +18,11 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.scoring.inputs import Chars, GivenModel
 from dendropy_cir.sites.nodes.posteriors import posteriors, prepared
 
+_SITES_SHOWN, _SURE = 40, 0.95
+
 
 @dataclass(frozen=True, eq=False)
-class AncestralStates(Picklable):
+class AncestralStates(Tabular, Picklable):
     """Marginal posteriors of the states at a tree's inner nodes, from ``ancestral_states``.
 
     Attributes
@@ -50,6 +54,40 @@ class AncestralStates(Picklable):
     sequences: dendropy.CharacterMatrix = field(repr=False)
     tree: dendropy.Tree = field(repr=False)
 
+    def _records(self) -> Iterator[Record]:
+        """A row for each node and site."""
+        columns = [f"p_{state}" for state in self.states]
+        for name, by_site in zip(self.names, self.probabilities, strict=True):
+            rows = zip(self.sites.tolist(), by_site.argmax(axis=1), by_site.round(6), strict=True)
+            for site, best, row in rows:
+                place = {"node": name, "site": site, "state": self.states[best]}
+                yield place | dict(zip(columns, row.tolist(), strict=True))
+
+    def _table(self) -> Table:
+        """Each node from the root down, with how sure its sequence is and how that starts."""
+        rows = []
+        for name, by_site in zip(self.names[::-1], self.probabilities[::-1], strict=True):
+            start = "".join(self.states[best] for best in by_site[:_SITES_SHOWN].argmax(axis=1))
+            if len(by_site) > _SITES_SHOWN:
+                start += "..."
+            highest = by_site.max(axis=1)
+            rows.append([name, f"{highest.mean():.3f}", f"{np.mean(highest >= _SURE):.0%}", start])
+        header = ["node", "mean probability", f"sites at {_SURE} or more", "likeliest states"]
+        note = (
+            f"Each probability is that of a site's likeliest state, over {len(self.sites):,} "
+            "sites. The attribute tree has these names on its nodes."
+        )
+        return Table(header, rows, (0, 3), [note])
+
+
+def likeliest_sequences(
+    names: tuple[str, ...], probabilities: Floats, sites: Ints
+) -> dendropy.CharacterMatrix:
+    """The likeliest state at each site, as a sequence for each name."""
+    n_states, best = probabilities.shape[2], probabilities.argmax(axis=2).astype(np.uint8)
+    data_type = {len(states): name for name, states in STATES.items()}[n_states]
+    return to_matrix(Alignment(names, best, np.eye(n_states), data_type, sites))
+
 
 def ancestral_states(
     tree: dendropy.Tree,
@@ -71,7 +109,8 @@ def ancestral_states(
         A model or a model string with every value given, such as a fit's ``model``. If neither
         this nor ``partitions`` gives one, it is chosen and fitted as by ``fit``, lengths and all.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
 
@@ -110,7 +149,6 @@ def ancestral_states(
     named = copy_tree(tree)
     for node, name in zip(named.postorder_internal_node_iter(), names, strict=True):
         node.taxon, node.label = None, name
-    best = probabilities.argmax(axis=2).astype(np.uint8)
     return AncestralStates(
         model=complete,
         states=states,
@@ -118,6 +156,6 @@ def ancestral_states(
         nodes=tuple(nodes[row] for row in inner),
         names=names,
         sites=sites,
-        sequences=to_matrix(Alignment(names, best, np.eye(len(states)), data_type, sites)),
+        sequences=likeliest_sequences(names, probabilities, sites),
         tree=named,
     )

@@ -17,7 +17,7 @@ from dendropy_cir.output.colours import add_colour_bar, drawable
 from dendropy_cir.output.on_tree import draw_coloured_tree, draw_map
 from dendropy_cir.output.rows import GAP, label_row, leaf_axes, set_title
 from dendropy_cir.scoring.inputs import Chars
-from dendropy_cir.sites.nodes.site_rates import SiteRates, site_list
+from dendropy_cir.sites.nodes.rates_result import SiteRates, site_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,4 +1,4 @@
-"""What site rates and ancestral states share: the posteriors at nodes, and the nodes' names."""
+"""What site rates and ancestral states share: the posteriors at the nodes."""
 
 import warnings
 

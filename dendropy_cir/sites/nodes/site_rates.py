@@ -1,20 +1,16 @@
 """``site_rates``: on which branches, and at which sites, rates changed."""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import replace
 
 import dendropy
 import numpy as np
 
 from dendropy_cir.common.arguments import as_generator
-from dendropy_cir.common.decisions import checked_fdr, discoveries
-from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import warn
-from dendropy_cir.common.types import Floats, Ints, Seed
-from dendropy_cir.data.arrays import Patterns
+from dendropy_cir.common.types import Floats, Seed
 from dendropy_cir.data.partitions import PartitionSource
-from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.data.trees.names import branch_names, node_names
 from dendropy_cir.likelihood.methods import ScoreOptions, Scoring
@@ -30,135 +26,7 @@ from dendropy_cir.scoring.fit.diagnostics import on_unrelated_rates
 from dendropy_cir.scoring.inputs import Chars, GivenModel
 from dendropy_cir.sites.nodes.clade import Clade, check_lengths, find_clade
 from dendropy_cir.sites.nodes.posteriors import posteriors, prepared
-
-
-@dataclass(frozen=True, eq=False)
-class SiteRates(Picklable):
-    """The posterior rate of each site on each branch and at each node, from ``site_rates``.
-
-    Rates are relative to a mean of 1, and columns are sites in alignment order. Rows follow the
-    tree's postorder, so ``edges[i]`` is the branch above ``nodes[i]``, and the root, which has no
-    branch, is the last node.
-
-    Attributes
-    ----------
-    model
-        The model, with any counted frequencies filled in.
-    mean
-        The posterior mean of the rate averaged along each branch, as branches × sites.
-    node_mean, node_sd
-        The posterior mean and standard deviation of the rate at each node, as nodes × sites.
-    edges, nodes
-        The tree's edges and nodes, in the order of the rows.
-    names
-        A distinct name for each node, and so for the branch above it.
-    branch_names
-        Each branch by its taxa: ``"A+B"`` is above the common ancestor of A and B.
-    sites
-        Each column's site number, from 1.
-    site_mean
-        Each site's mean rate over the whole tree, weighted by branch length.
-    lasting_factor
-        The posterior mean factor of each site's class: the part of its rate that never changes.
-    gain
-        Each site's gain in log-likelihood over the same model with rates that never change.
-    clade
-        All the taxa of the clade, if one was asked for.
-    clade_ratio
-        Each site's mean rate in the clade over that elsewhere; ``None`` without a clade.
-    clade_probability
-        Each site's posterior probability of being faster in the clade; ``None`` without a clade.
-    composition, odd_clade
-        Each sequence's p-value in the χ² test of composition, and the taxa of any clade that fails
-        it. A shift in composition can pass for a change of rates.
-    """
-
-    model: AnyModel
-    mean: Floats = field(repr=False)
-    edges: tuple[dendropy.Edge, ...] = field(repr=False)
-    node_mean: Floats = field(repr=False)
-    node_sd: Floats = field(repr=False)
-    nodes: tuple[dendropy.Node, ...] = field(repr=False)
-    names: tuple[str, ...] = field(repr=False)
-    site_mean: Floats = field(repr=False)
-    lasting_factor: Floats = field(repr=False)
-    gain: Floats = field(repr=False)
-    sites: Ints = field(repr=False)
-    _tree: dendropy.Tree = field(repr=False)
-    _patterns: tuple[Patterns, ...] = field(default=(), repr=False)  # of each partition
-    branch_names: tuple[str, ...] = field(default=(), repr=False)
-    clade: tuple[str, ...] = field(default=(), repr=False)
-    clade_ratio: Floats | None = field(default=None, repr=False)
-    clade_probability: Floats | None = field(default=None, repr=False)
-    composition: Mapping[str, float | None] = field(default_factory=dict, repr=False)
-    odd_clade: tuple[str, ...] = field(default=(), repr=False)
-
-    @property
-    def ranking(self) -> Ints:
-        """The site numbers (from 1), by falling gain."""
-        return self.sites[np.argsort(-self.gain, kind="stable")]
-
-    def clade_sites(self, fdr: float = 0.05) -> Ints:
-        """List the sites that are faster or slower in the clade than elsewhere.
-
-        Parameters
-        ----------
-        fdr
-            The false discovery rate: under the model, at most this share of the sites listed is
-            expected to have the wrong direction. It must be below 0.5.
-
-        Returns
-        -------
-        numpy.ndarray
-            Site numbers, from 1, with the most certain first.
-        """
-        if self.clade_probability is None:
-            raise InputError("these rates have no clade: give site_rates one, as clade=[...]")
-        wrong_direction = np.minimum(self.clade_probability, 1 - self.clade_probability)
-        return self.sites[discoveries(wrong_direction, checked_fdr(fdr))]
-
-    def _column(self, site: int) -> int:
-        """The column of the arrays that holds this site, which is numbered from 1."""
-        (found,) = np.nonzero(self.sites == site)
-        if not len(found):
-            raise InputError(
-                f"site {site} is not among those scored, "
-                f"which run from {self.sites.min()} to {self.sites.max()}"
-            )
-        return int(found[0])
-
-    def annotated_tree(self, sites: Iterable[int]) -> dendropy.Tree:
-        """Copy the tree, with the rates of some sites as annotations.
-
-        Parameters
-        ----------
-        sites
-            Site numbers, from 1.
-
-        Returns
-        -------
-        dendropy.Tree
-            For site 7, each node has ``rate_7`` (on the branch above it), ``node_rate_7`` and
-            ``node_sd_7``.
-        """
-        columns = {site: self._column(site) for site in site_list(sites)}
-        tree = copy_tree(self._tree)
-        arrays = {"rate": self.mean, "node_rate": self.node_mean, "node_sd": self.node_sd}
-        for row, node in enumerate(tree.postorder_node_iter()):
-            for site, column in columns.items():
-                for name, array in arrays.items():
-                    if row < len(array):
-                        key = f"{name}_{site}"
-                        node.annotations.drop(name=key)
-                        node.annotations.add_new(key, float(f"{array[row, column]:.6g}"))
-        return tree
-
-
-def site_list(sites: Iterable[int]) -> list[int]:
-    """A ``sites`` argument as a list, refused if it is a string or a single number."""
-    if isinstance(sites, str) or not isinstance(sites, Iterable):
-        raise InputError(f"sites must be a list of site numbers, not {sites!r}")
-    return list(sites)
+from dendropy_cir.sites.nodes.rates_result import SiteRates
 
 
 def site_rates(
@@ -185,14 +53,15 @@ def site_rates(
         A model or a model string with every value given, such as a fit's ``model``. If neither
         this nor ``partitions`` gives one, it is chosen and fitted as by ``fit``, lengths and all.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
     clade
         Some taxa, or their labels. The smallest side of a branch that holds them all is compared
         with the rest of the tree.
     rng
-        A seed or NumPy generator, for the draws of that comparison.
+        A seed or a generator, for the draws of that comparison.
 
     Returns
     -------

@@ -1,11 +1,12 @@
 """The result of ``rank_trees``, its verdict and its table."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from dendropy_cir.common.decisions import SIGNIFICANCE
-from dendropy_cir.common.tables import Table, Tabular
+from dendropy_cir.common.tables import Record, Table, Tabular
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.scoring.fit.result import Fit
@@ -92,6 +93,9 @@ class TreeRanking(Tabular, Picklable):
         caution = "" if converged else " A fit did not converge, so treat this with caution."
         return f"{opening}. At the 5% level, the AU test keeps {'; '.join(kept)}.{caution}"
 
+    def _records(self) -> list[Record]:
+        return ranking_records(self)
+
     def _table(self) -> Table:
         """The printed table: each tree's likelihood and topology tests under each model."""
         values, deltas = self.log_likelihoods, self.delta_log_likelihoods
@@ -140,3 +144,23 @@ def _trees(indices: tuple[int, ...]) -> str:
     if len(numbers) == 1:
         return f"tree {numbers[0]}"
     return f"trees {', '.join(numbers[:-1])} and {numbers[-1]}"
+
+
+def ranking_records(ranking: TreeRanking) -> list[dict[str, Any]]:
+    """A record for each model and tree, with its log-likelihood, support and p-values."""
+    columns = {
+        "log_likelihood": ranking.log_likelihoods,
+        "delta_log_likelihood": ranking.delta_log_likelihoods,
+        "bootstrap_proportion": ranking.bootstrap_proportions,
+        "likelihood_weight": ranking.likelihood_weights,
+        "kh_p_value": ranking.kh_p_values,
+        "sh_p_value": ranking.sh_p_values,
+        "au_p_value": ranking.au_p_values,
+    }
+    return [
+        {"model": fit.name, "tree": tree + 1, "label": fit.tree.label, "best": tree in best}
+        | {name: float(values[model, tree]) for name, values in columns.items()}
+        | {"converged": fit.converged, "fitted_model": str(fit.model)}
+        for model, best in enumerate(ranking.best)
+        for tree, fit in enumerate(ranking.fits[model])
+    ]

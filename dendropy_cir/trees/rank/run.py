@@ -82,7 +82,8 @@ def rank_trees(
         A model or model string, or a list of them; values left out are estimated. ``"MFP"``
         chooses one by BIC, and is the default wherever ``partitions`` gives no model.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
     branch_lengths

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dendropy_cir.scoring.fit.result import Fit
-from dendropy_cir.scoring.records import fit_from, fit_record
+from dendropy_cir.scoring.records import fit_from, fit_record, rebuilt
 from dendropy_cir.trees.search.result import Search
 
 
@@ -19,8 +19,4 @@ def fit_or_search_from(record: dict[str, Any]) -> Fit:
     fit, saved = fit_from(record), record.get("search")
     if saved is None:
         return fit
-    start = saved["start_log_likelihood"]
-    gained, lost = (tuple(tuple(map(str, c)) for c in saved[name]) for name in ("gained", "lost"))
-    return Search(
-        **vars(fit), start_log_likelihood=start and float(start), gained=gained, lost=lost
-    )
+    return rebuilt(Search, saved, **vars(fit), _template=None)

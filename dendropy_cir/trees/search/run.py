@@ -63,11 +63,12 @@ def search(
         A model, or a string such as ``"GTR+G4"``; values left out are estimated. ``"MFP"`` chooses
         one by BIC, and is the default wherever ``partitions`` gives no model.
     partitions
-        A partition file, or ``Partitions``. Each partition has its own model values and speed.
+        A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
+        Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
     rng
-        A seed, or a NumPy ``Generator`` or ``RandomState``.
+        A seed, a ``random.Random`` or a NumPy generator.
     n_climbs
         The number of climbs in each round.
     patience

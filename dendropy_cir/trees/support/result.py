@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import dendropy
 import numpy as np
 
 from dendropy_cir.common.messages import listing, shown
-from dendropy_cir.common.tables import Table, Tabular
+from dendropy_cir.common.tables import Record, Table, Tabular
 from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.data.trees.copies import copy_tree
+from dendropy_cir.data.trees.copies import copy_tree, label_of
+from dendropy_cir.output.files import none_if_nan
 from dendropy_cir.scoring.fit.result import Fit
 
 HIGH_SH_ALRT, HIGH_ABAYES = 80.0, 0.95
@@ -20,6 +22,8 @@ _BEATEN = -0.1
 _FEW_SITES, _FEW_REPLICATES = 50, 1000
 _MOST_NAMED = 3
 RULE = f"SH-aLRT of {HIGH_SH_ALRT:g} or more and aBayes of {HIGH_ABAYES:g} or more"
+_NUMBERS = ("sh_alrt", "abayes", "lead")
+COLUMNS = ("clade", "model", *_NUMBERS, "supported", "depends_on_model", "old_label", "leaves")
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +152,9 @@ class BranchSupport(Tabular, Picklable):
             sentences.append(f"Whether it depends on the model is unknown for {which}.")
         return sentences
 
+    def _records(self) -> list[Record]:
+        return support_records(self)
+
     def _table(self) -> Table:
         """The printed table: each clade's SH-aLRT and aBayes under each model."""
         depends, supported = self.depends_on_model.filled(), self.supported.filled()
@@ -188,3 +195,18 @@ def _numbered(chosen: Bools) -> str:
     """Name the chosen clades by their numbers from 1; empty if there are none."""
     numbers = ", ".join(str(column + 1) for column in np.flatnonzero(chosen))
     return numbers and f"clade{'s' * int(chosen.sum() > 1)} {numbers}"
+
+
+def support_records(support: BranchSupport) -> list[dict[str, Any]]:
+    """A record of the support for each clade and model."""
+    nodes = zip(support._columns, support.fits[0].tree.postorder_node_iter(), strict=True)
+    labels = {column: label_of(node) for column, node in nodes if label_of(node)}
+    supported, depends = support.supported.tolist(), support.depends_on_model.tolist()
+    arrays, records = (support.sh_alrt, support.abayes, support.leads), []
+    for column, clade in enumerate(support.clades):
+        for row, model in enumerate(support.models):
+            numbers = [none_if_nan(each[row, column]) for each in arrays]
+            verdicts = [supported[row][column], depends[column]]  # None where they are masked
+            values = [column + 1, model, *numbers, *verdicts, labels.get(column), clade]
+            records.append(dict(zip(COLUMNS, values, strict=True)))
+    return records

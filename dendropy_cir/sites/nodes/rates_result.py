@@ -1,22 +1,24 @@
-"""Per-site results as text files."""
+"""The result of ``site_rates``, and its tables."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import dendropy
 import numpy as np
 
+from dendropy_cir.common.decisions import checked_fdr, discoveries
+from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, listing
-from dendropy_cir.common.tables import Table, printable
+from dendropy_cir.common.tables import Record, Table, Tabular, printable
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.alignments.symbols import spell_state_sets
+from dendropy_cir.data.arrays import Patterns
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.trees.names import branch_names
-from dendropy_cir.data.trees.rooting import Clades
-from dendropy_cir.output.files import tsv
+from dendropy_cir.data.pickling import Picklable
+from dendropy_cir.data.trees.copies import copy_tree
+from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.scoring.fit.composition import composition_sentence
-from dendropy_cir.sites.nodes.ancestors import AncestralStates
-from dendropy_cir.sites.nodes.site_rates import SiteRates
 
 _CAUTION = (
     "The gain is a site's log-likelihood over the same model with rates that never change. "
@@ -33,22 +35,158 @@ _WHOLE_CLADE = (
     "the other sites do."
 )
 _MOST_RESIDUES, _MOST_BRANCHES = 3, 5
+_N_PRINTED, _MOST_PRINTED, _USUAL_FDR = 10, 40, 0.05
 _STRETCHED, _FEW_SUBSTITUTIONS = 3.0, 10
 
 
-def site_likelihoods_text(values: Sequence[Floats]) -> str:
-    """The site log-likelihoods of some trees in TREE-PUZZLE's layout, which CONSEL reads.
+@dataclass(frozen=True, eq=False)
+class SiteRates(Tabular, Picklable):
+    """The posterior rate of each site on each branch and at each node, from ``site_rates``.
 
-    Trees go by number, as names may hold blanks.
+    Rates are relative to a mean of 1, and columns are sites in alignment order. Rows follow the
+    tree's postorder, so ``edges[i]`` is the branch above ``nodes[i]``, and the root, which has no
+    branch, is the last node.
+
+    Attributes
+    ----------
+    model
+        The model, with any counted frequencies filled in.
+    mean
+        The posterior mean of the rate averaged along each branch, as branches × sites.
+    node_mean, node_sd
+        The posterior mean and standard deviation of the rate at each node, as nodes × sites.
+    edges, nodes
+        The tree's edges and nodes, in the order of the rows.
+    names
+        A distinct name for each node, and so for the branch above it.
+    branch_names
+        Each branch by its taxa: ``"A+B"`` is above the common ancestor of A and B.
+    sites
+        Each column's site number, from 1.
+    site_mean
+        Each site's mean rate over the whole tree, weighted by branch length.
+    lasting_factor
+        The posterior mean factor of each site's class: the part of its rate that never changes.
+    gain
+        Each site's gain in log-likelihood over the same model with rates that never change.
+    clade
+        All the taxa of the clade, if one was asked for.
+    clade_ratio
+        Each site's mean rate in the clade over that elsewhere; ``None`` without a clade.
+    clade_probability
+        Each site's posterior probability of being faster in the clade; ``None`` without a clade.
+    composition, odd_clade
+        Each sequence's p-value in the χ² test of composition, and the taxa of any clade that fails
+        it. A shift in composition can pass for a change of rates.
     """
-    rows = [
-        f"Tree{number} " + " ".join(f"{value:.10f}" for value in sites.tolist())
-        for number, sites in enumerate(values, 1)
-    ]
-    return "\n".join([f"{len(values)} {len(values[0])}", *rows, ""])
+
+    model: AnyModel
+    mean: Floats = field(repr=False)
+    edges: tuple[dendropy.Edge, ...] = field(repr=False)
+    node_mean: Floats = field(repr=False)
+    node_sd: Floats = field(repr=False)
+    nodes: tuple[dendropy.Node, ...] = field(repr=False)
+    names: tuple[str, ...] = field(repr=False)
+    site_mean: Floats = field(repr=False)
+    lasting_factor: Floats = field(repr=False)
+    gain: Floats = field(repr=False)
+    sites: Ints = field(repr=False)
+    _tree: dendropy.Tree = field(repr=False)
+    _patterns: tuple[Patterns, ...] = field(default=(), repr=False)  # of each partition
+    branch_names: tuple[str, ...] = field(default=(), repr=False)
+    clade: tuple[str, ...] = field(default=(), repr=False)
+    clade_ratio: Floats | None = field(default=None, repr=False)
+    clade_probability: Floats | None = field(default=None, repr=False)
+    composition: Mapping[str, float | None] = field(default_factory=dict, repr=False)
+    odd_clade: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def ranking(self) -> Ints:
+        """The site numbers (from 1), by falling gain."""
+        return self.sites[np.argsort(-self.gain, kind="stable")]
+
+    def clade_sites(self, fdr: float = 0.05) -> Ints:
+        """List the sites that are faster or slower in the clade than elsewhere.
+
+        Parameters
+        ----------
+        fdr
+            The false discovery rate: under the model, at most this share of the sites listed is
+            expected to have the wrong direction. It must be below 0.5.
+
+        Returns
+        -------
+        numpy.ndarray
+            Site numbers, from 1, with the most certain first.
+        """
+        if self.clade_probability is None:
+            raise InputError("these rates have no clade: give site_rates one, as clade=[...]")
+        wrong_direction = np.minimum(self.clade_probability, 1 - self.clade_probability)
+        return self.sites[discoveries(wrong_direction, checked_fdr(fdr))]
+
+    def _top_sites(self, count: int, fdr: float) -> list[int]:
+        """The sites of most gain; or the surest in the clade, with all its discoveries if few."""
+        if self.clade_probability is None:
+            return list(self.ranking[:count].tolist())
+        count = max(min(len(self.clade_sites(fdr)), _MOST_PRINTED), count)
+        order = (-abs(self.clade_probability - 0.5)).argsort(kind="stable")
+        return list(self.sites[order[:count]].tolist())
+
+    def _records(self) -> list[Record]:
+        return site_records(self, SiteLabels(self), _USUAL_FDR)
+
+    def _table(self) -> Table:
+        sites, labels = self._top_sites(_N_PRINTED, _USUAL_FDR), SiteLabels(self)
+        if self.clade:
+            return clade_table(self, sites, labels, _USUAL_FDR)
+        return top_sites_table(self, sites, labels)
+
+    def _column(self, site: int) -> int:
+        """The column of the arrays that holds this site, which is numbered from 1."""
+        (found,) = np.nonzero(self.sites == site)
+        if not len(found):
+            raise InputError(
+                f"site {site} is not among those scored, "
+                f"which run from {self.sites.min()} to {self.sites.max()}"
+            )
+        return int(found[0])
+
+    def annotated_tree(self, sites: Iterable[int]) -> dendropy.Tree:
+        """Copy the tree, with the rates of some sites as annotations.
+
+        Parameters
+        ----------
+        sites
+            Site numbers, from 1.
+
+        Returns
+        -------
+        dendropy.Tree
+            For site 7, each node has ``rate_7`` (on the branch above it), ``node_rate_7`` and
+            ``node_sd_7``.
+        """
+        columns = {site: self._column(site) for site in site_list(sites)}
+        tree = copy_tree(self._tree)
+        arrays = {"rate": self.mean, "node_rate": self.node_mean, "node_sd": self.node_sd}
+        for row, node in enumerate(tree.postorder_node_iter()):
+            for site, column in columns.items():
+                for name, array in arrays.items():
+                    if row < len(array):
+                        key = f"{name}_{site}"
+                        node.annotations.drop(name=key)
+                        node.annotations.add_new(key, float(f"{array[row, column]:.6g}"))
+        return tree
 
 
-def _rounded(value: float) -> float:
+def site_list(sites: Iterable[int]) -> list[int]:
+    """A ``sites`` argument as a list, refused if it is a string or a single number."""
+    if isinstance(sites, str) or not isinstance(sites, Iterable):
+        raise InputError(f"sites must be a list of site numbers, not {sites!r}")
+    return list(sites)
+
+
+def rounded(value: float) -> float:
+    """A rate to the six digits that the files have."""
     return float(f"{value:.6g}")
 
 
@@ -98,10 +236,10 @@ def site_records(rates: SiteRates, labels: SiteLabels, fdr: float) -> list[dict[
     for column, site in enumerate(rates.sites.tolist()):
         record = {
             "site": site,
-            "mean_rate": _rounded(rates.site_mean[column]),
-            "gain": _rounded(rates.gain[column]),
+            "mean_rate": rounded(rates.site_mean[column]),
+            "gain": rounded(rates.gain[column]),
             "rank": rank[site],
-            "lasting_factor": _rounded(rates.lasting_factor[column]),
+            "lasting_factor": rounded(rates.lasting_factor[column]),
             **labels.place(site),
             "residues": labels.residues(site),
             "slowest_branch": names[slowest[column]],
@@ -110,7 +248,7 @@ def site_records(rates: SiteRates, labels: SiteLabels, fdr: float) -> list[dict[
         if rates.clade_ratio is not None and rates.clade_probability is not None:
             probability = rates.clade_probability[column]
             record |= {
-                "clade_ratio": _rounded(rates.clade_ratio[column]),
+                "clade_ratio": rounded(rates.clade_ratio[column]),
                 "clade_probability": round(float(probability), 4),
                 "in_clade": ("faster" if probability > 0.5 else "slower") * (site in listed),
                 "clade_residues": labels.residues(site, inside=True),
@@ -118,33 +256,6 @@ def site_records(rates: SiteRates, labels: SiteLabels, fdr: float) -> list[dict[
             }
         records.append(record)
     return records
-
-
-def branch_table(rates: SiteRates) -> str:
-    """A TSV table of the branches, which gives the taxa behind the names in the other tables."""
-    tree = encode_tree(rates._tree, for_fitting=True)
-    columns = rates.names, branch_names(tree), Clades(tree).sizes.tolist(), tree.lengths.tolist()
-    return tsv([["name", "branch", "n_taxa", "length"], *zip(*columns, strict=True)])
-
-
-def matrix_table(names: Sequence[str], sites: Ints, values: Floats) -> str:
-    """A TSV table of values, with a row for each site and a column for each branch or node."""
-    header: list[object] = ["site", *names[: len(values)]]
-    rows = zip(sites.tolist(), values.T, strict=True)
-    return tsv([header, *([site, *map(_rounded, row.tolist())] for site, row in rows)])
-
-
-def ancestor_table(result: AncestralStates) -> str:
-    """A TSV table of the ancestral states' posteriors, with a row for each node and site."""
-
-    def rows() -> Iterator[list[object]]:
-        yield ["node", "site", "state", *(f"p_{state}" for state in result.states)]
-        for name, by_site in zip(result.names, result.probabilities, strict=True):
-            best = by_site.argmax(axis=1)
-            for site, state, row in zip(result.sites.tolist(), best, by_site.round(6), strict=True):
-                yield [name, site, result.states[state], *row.tolist()]
-
-    return tsv(rows())
 
 
 def top_sites_table(rates: SiteRates, sites: list[int], labels: SiteLabels) -> Table:
@@ -194,7 +305,8 @@ def clade_table(rates: SiteRates, sites: list[int], labels: SiteLabels, fdr: flo
         "take the model's drift as given, so test for it first, with compare."
     )
     if unseen := len(set(listed.tolist()) - set(sites)):
-        found += f" {unseen} of those sites are not shown: raise --top, or write them all with -o."
+        found += f" {unseen} of those sites are not shown: raise --top, or write them all with -o"
+        found += " (to_dataframe in Python)."
     members = f"The clade is {listing(rates.clade, 6)}, with the branch that leads to it."
     notes = [printable(members), found if rates.gain.any() else _NO_CHANGE, _WHOLE_CLADE]
     return _table(records, notes + _on_composition(rates))
