@@ -41,7 +41,7 @@ class Runner(Protocol):
         """Return the results in order, which are of this ``kind``. ``status`` is for the user."""
 
 
-class Target(NamedTuple):
+class Sampling(NamedTuple):
     """What is to be sampled, apart from the data."""
 
     prior: AgePrior
@@ -61,7 +61,7 @@ class Chains:
     """The chains' positions and tuning, and the posterior on which they move."""
 
     def __init__(
-        self, target: Target, groups: Sequence[Ints], surrogates: Sequence[Surrogate], run: Runner
+        self, target: Sampling, groups: Sequence[Ints], surrogates: Sequence[Surrogate], run: Runner
     ) -> None:
         """Scatter the chains about the mode, given the loci's groups and their likelihoods."""
         self._prior, self._clock, heights, self._plan = target
@@ -171,7 +171,7 @@ class Chains:
 
 
 def sample_with(
-    target: Target, groups: Sequence[Ints], surrogates: Sequence[Surrogate], run: Runner
+    target: Sampling, groups: Sequence[Ints], surrogates: Sequence[Surrogate], run: Runner
 ) -> Sample:
     """Warm up and draw, with likelihoods that are given and not to be corrected."""
     chains = Chains(target, groups, surrogates, run)

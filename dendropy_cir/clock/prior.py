@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, logit
 
-from dendropy_cir.clock.chains import Runner, Target, sample_with
+from dendropy_cir.clock.chains import Runner, Sampling, sample_with
 from dendropy_cir.clock.density.ages import AgePrior
 from dendropy_cir.clock.quantiles import LOGITS, quantile_table
 from dendropy_cir.clock.rankings import sweep_rankings
@@ -55,7 +55,7 @@ def _by_the_sampler(prior: AgePrior, clock: ClockModel, plan: Plan, run: Runner)
     """Draw the ages by the posterior's own sampler with no data, and then the rest directly."""
     n_branches, is_inner = len(prior.parents) - 1, prior.inner >= 0
     heights = mean_heights(prior.parents, np.ones(n_branches))
-    target = Target(prior, ClockModel("strict", {"depth": Prior(FIXED, 1.0)}), heights, plan)
+    target = Sampling(prior, ClockModel("strict", {"depth": Prior(FIXED, 1.0)}), heights, plan)
     of_ages = sample_with(target, [np.arange(n_branches)], [flat_surrogate()], run)
     ages = np.zeros((of_ages.ages[:, :, 0].size, n_branches + 1))
     ages[:, is_inner] = np.vstack([*of_ages.ages])

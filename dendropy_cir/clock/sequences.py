@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dendropy_cir.clock.chains import LONG_WARM_UP, SHORT_WARM_UP, Chains, Runner, Target
+from dendropy_cir.clock.chains import LONG_WARM_UP, SHORT_WARM_UP, Chains, Runner, Sampling
 from dendropy_cir.clock.correction import Approximation, Checked
 from dendropy_cir.clock.locus import Locus
 from dendropy_cir.clock.sample import MOST_BIAS, Sample
@@ -20,7 +20,7 @@ _MOST_EXPANSIONS, _MOST_TRIES = 5, 6
 _FEW_LOCI, _OF_PROCESS = 16, ("alpha", "turnover", "b")
 
 
-def sample_sequences(target: Target, loci: Sequence[Locus], run: Runner) -> Sample:
+def sample_sequences(target: Sampling, loci: Sequence[Locus], run: Runner) -> Sample:
     """Warm up and draw; and again with a refitted likelihood, as long as it proves biased."""
     approximation = Approximation(loci, [rough_surrogate(locus) for locus in loci])
     if "alpha" in target.clock.priors and len(loci) > _FEW_LOCI:
@@ -43,7 +43,7 @@ def sample_sequences(target: Target, loci: Sequence[Locus], run: Runner) -> Samp
     return sample
 
 
-def _under_independent_rates(target: Target, rough: Approximation, run: Runner) -> Approximation:
+def _under_independent_rates(target: Sampling, rough: Approximation, run: Runner) -> Approximation:
     """Approximate the likelihoods at the posterior under independent rates, as a start for CIR.
 
     The rough likelihood takes too many short branches for empty. Many loci of those draw alpha and

@@ -24,7 +24,7 @@ from dendropy_cir.analyses.date.summary import Dating, dates_from
 from dendropy_cir.analyses.fit.estimate import estimate_of, with_tree
 from dendropy_cir.analyses.fit.notes import warn_about
 from dendropy_cir.analyses.inputs import Chars, GivenModel, Inputs
-from dendropy_cir.clock.chains import Runner, Target, sample_with
+from dendropy_cir.clock.chains import Runner, Sampling, sample_with
 from dendropy_cir.clock.posterior import age_prior
 from dendropy_cir.clock.prior import sample_prior
 from dendropy_cir.clock.sample import Plan, Sample
@@ -213,7 +213,7 @@ def date(
     else:
         if clock_each and not inputs.partitions:
             raise InputError("a clock for each partition needs partitions: give -p (partitions=)")
-        data = _Sequences(inputs, model, bool(clock_each), prune)
+        data = _SequenceData(inputs, model, bool(clock_each), prune)
         dates = _from_sequences(asked, data, doubts_root, remarks, means)
     if opposed := dates._conflicts.with_data:
         warn(" ".join(opposed))
@@ -236,7 +236,7 @@ class _Means(NamedTuple):
         return job_runner(steps.of(job), self.threads, self.executor, self.reporter)
 
 
-class _Sequences(NamedTuple):
+class _SequenceData(NamedTuple):
     """The alignment with its partitions, and what the caller asked to be done with them."""
 
     inputs: Inputs
@@ -273,7 +273,7 @@ def _from_a_hessian(
 
 
 def _from_sequences(
-    asked: Dating, data: _Sequences, doubts_root: bool, remarks: list[str], means: _Means
+    asked: Dating, data: _SequenceData, doubts_root: bool, remarks: list[str], means: _Means
 ) -> Dates:
     """Check the sequences, fit them and date from them; and add to the ``remarks`` on the input."""
     inputs, reporter = data.inputs, means.reporter
@@ -308,10 +308,10 @@ def _from_sequences(
     return dates_from(asked, sample, effective, with_tree(estimate, placed.tree), lengths)
 
 
-def _target(asked: Dating, lengths: Lengths, means: _Means) -> Target:
+def _target(asked: Dating, lengths: Lengths, means: _Means) -> Sampling:
     means.reporter.doing("finding a start for the chains")
     prior = age_prior(asked.arrays, asked.calibrations, asked.clock.priors)
-    return Target(prior, asked.clock, lengths.heights, asked.plan)
+    return Sampling(prior, asked.clock, lengths.heights, asked.plan)
 
 
 def _effective_prior(asked: Dating, means: _Means, run: Runner) -> Sample | None:
