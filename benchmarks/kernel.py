@@ -45,7 +45,7 @@ def measure(folder, name, rounds):
     levels = [np.full((1, len(problem.counts)), LEVEL)]
 
     def vector(**changes):
-        return np.array([(values | changes)[each.name] for each in template._unknowns()])
+        return np.array([(values | changes)[each.name] for each in template.unknowns()])
 
     objective = Objective(problem, template, levels, vector(), lengths)
     contestants = {

@@ -37,7 +37,7 @@ def plain_total(tree, patterns, model, n_samples, seed):
     for node in np.flatnonzero(tree.rows < 0)[1:]:
         start = rates[tree.parents[node]]
         rates[node] = process.sample_transition(tree.lengths[node], start, rng=rng)
-    pruning = SampledPruning(tree, patterns, model.substitution._eigensystem(), process, 1.0)
+    pruning = SampledPruning(tree, patterns, model.substitution.eigensystem(), process, 1.0)
     logs = np.empty((n_samples, len(patterns.counts)))
     for draws, columns, block in pruning.log_likelihoods(rates):
         logs[draws, columns] = block

@@ -29,11 +29,23 @@ def public_names() -> dict[str, str]:
     return {name: modules[name] for name in sorted(names, key=str.lower)}
 
 
+def inner_members() -> list[str]:
+    """The members that models offer to the package's other folders, and not to users."""
+    source = (ROOT / "dendropy_cir" / "models" / "interface.py").read_text(encoding="utf-8")
+    names = set()
+    for kind in ast.parse(source).body:
+        if isinstance(kind, ast.ClassDef) and kind.bases:
+            names |= {each.name for each in kind.body if isinstance(each, ast.FunctionDef)}
+            names |= {each.target.id for each in kind.body if isinstance(each, ast.AnnAssign)}
+    return sorted(name for name in names if not name.startswith("_"))
+
+
 def reference_page(name: str, module: str) -> str:
     """The title of the page on which a public name belongs."""
-    folder = module.split(".")[1]
-    if folder in ("models", "plots"):
-        return folder.capitalize()
+    if module.startswith("dendropy_cir.models"):
+        return "Models"
+    if name.startswith("plot_"):
+        return "Plots"
     if name.endswith(("Error", "Warning")):
         return "Errors"
     return "Functions" if name.islower() else "Classes"
@@ -51,6 +63,9 @@ def write_sources(folder: Path) -> None:
         title, entry = reference_page(name, module), f"::: dendropy_cir.{name}\n"
         if title == "Classes" and name not in CONSTRUCTED:
             entry += "    options:\n      merge_init_into_class: false\n"
+        elif title == "Models" and not name.islower():
+            hidden = "|".join(inner_members())
+            entry += f'    options:\n      filters: ["!^_", "!^({hidden})$"]\n'
         pages[title].append(entry)
     (folder / "reference").mkdir()
     for title, entries in pages.items():

@@ -71,7 +71,7 @@ def fitted_inputs(
     inputs = Inputs(alignment, arguments.partitions)
     request = inputs.request(given)
     model = request.model
-    complete = not (request.is_open or any(own._unknowns() for own, _ in model._partitions()))
+    complete = not (request.is_open or any(own.unknowns() for own, _ in model.models_and_speeds()))
     if complete and arguments.branch_lengths in (None, "fixed"):
         return FittedInputs(tree, alignment, inputs.with_speeds(model, inputs.problem(tree)))
     if clade is not None:
@@ -83,7 +83,7 @@ def fitted_inputs(
         result = fit(
             tree, alignment, asked, threads=workers, checkpoint=steps, **fit_keywords(arguments)
         )
-    spelled = result.name if arguments.partitions else result.model._spell(4)
+    spelled = result.name if arguments.partitions else result.model.spelled(4)
     note(" ".join([f"fitted {spelled}, lnL {result.log_likelihood:.3f}.", *result.notes]))
     return FittedInputs(result.tree, alignment, result.model, tree)
 

@@ -36,8 +36,8 @@ def fitted_lengths(
     free, template = fitter.maximum(model), fitter.template(model)
     if isinstance(template, PartitionedModel) and template.speeds is None:
         # Lengths are then those of an average site, whichever partition is the reference.
-        speeds = [speed for _, speed in template._at(free.values)._partitions()]
-        free = replace(free, lengths=free.lengths * (template._shares() @ speeds))
+        speeds = [speed for _, speed in template.at_values(free.values).models_and_speeds()]
+        free = replace(free, lengths=free.lengths * (template.site_shares() @ speeds))
         template = replace(template, _mean_one=True)
     heights = mean_heights(
         tree.parents, problem.topology.original_lengths(free.lengths, tree.lengths)
@@ -68,9 +68,9 @@ def _own(fitter: Fitter, whole: Locus, index: int, reporter: Reporter) -> Locus:
     assert isinstance(whole.template, PartitionedModel)
     problem = whole.problem.with_partitions([whole.problem.partitions[index]])
     own, template = Fitter(problem, fitter.options, reporter, fitter.steps), whole.template
-    model, columns = template.models[index], template._columns[index]
-    speed = template._at(whole.point.values)._partitions()[index][1]
-    values = whole.point.values[[columns[parameter.name] for parameter in model._unknowns()]]
+    model, columns = template.models[index], template.unknown_columns[index]
+    speed = template.at_values(whole.point.values).models_and_speeds()[index][1]
+    values = whole.point.values[[columns[parameter.name] for parameter in model.unknowns()]]
     start, optimiser = (model, values, speed * whole.point.lengths), own.optimiser.loose(_ENOUGH)
     point: FitPoint = own.remember(model, "locus", partial(optimiser.optimise_from, *start))
     reporter.finished(f"the lengths of {template.names[index]}", point.log_likelihood)

@@ -22,13 +22,13 @@ def new_classes(model: Model) -> FreeRates | None:
     """Its classes if they are to be found, and not taken over from a model without jumps or +I."""
     classes = classes_in(model)
     inherited = model.invariant is None or getattr(model.rates, "nu", 0) is None
-    return classes if classes and classes._unknowns() and not inherited else None
+    return classes if classes and classes.unknowns() and not inherited else None
 
 
 def has_searchable_classes(template: AnyModel) -> bool:
     """Whether the model has classes to find, and no drift that could change their roles."""
-    models = (model for model, _ in template._partitions())
-    return any(map(new_classes, models)) and template._shared_column("b") is None
+    models = (model for model, _ in template.models_and_speeds())
+    return any(map(new_classes, models)) and template.shared_column("b") is None
 
 
 def without_classes(template: AnyModel) -> AnyModel:
@@ -36,10 +36,10 @@ def without_classes(template: AnyModel) -> AnyModel:
 
     def plain(model: Model) -> Model:
         if isinstance(model.rates, ContinuousRates) and new_classes(model):
-            return model._with_rates(replace(model.rates, classes=None))
+            return model.with_rates(replace(model.rates, classes=None))
         return model
 
-    return template._each(plain(model) for model, _ in template._partitions())
+    return template.with_models(plain(model) for model, _ in template.models_and_speeds())
 
 
 def searched_starts(
@@ -53,7 +53,7 @@ def searched_starts(
     first = carried(problem, template, plain, optimum.values, inside)
     if not optimum.lengths.any():
         return [optimiser.point(template, first, optimum.lengths)]
-    models = [model for model, _ in template._partitions()]
+    models = [model for model, _ in template.models_and_speeds()]
     counts = [own.n_categories if (own := new_classes(model)) else 0 for model in models]
     searched = [index for index, count in enumerate(counts) if count == max(counts)]
     classes = classes_at(plain, optimum.values, optimum.lengths)
@@ -68,15 +68,15 @@ def searched_starts(
             lengths = lengths * _stretch(template, values, stretches)
         for index, weights in zip(searched, layout.weights.tolist(), strict=True):
             found = class_values(weights, layout.factors.tolist()) | {"alpha": layout.alpha}
-            for name in found.keys() & template._columns[index].keys():
-                values[template._columns[index][name]] = found[name]
+            for name in found.keys() & template.unknown_columns[index].keys():
+                values[template.unknown_columns[index][name]] = found[name]
         starts.append(optimiser.point(template, within_bounds(template, values), lengths))
     return starts
 
 
 def _stretch(template: AnyModel, values: Floats, factors: Floats) -> float:
     """Multiply the partitions' speeds by factors, in place; return the part left for the tree."""
-    columns = np.array([own.get("speed", -1) for own in template._columns])
+    columns = np.array([own.get("speed", -1) for own in template.unknown_columns])
     common = float(np.exp(np.log(factors[columns < 0]).mean()))
     values[columns[columns >= 0]] *= factors[columns >= 0] / common
     return common

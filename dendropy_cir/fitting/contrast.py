@@ -89,10 +89,10 @@ def rate_contrast(model: AnyModel, topology: Topology, lengths: Floats) -> float
     """The contrast's root mean square over sites; ``None`` if the tree has no halves."""
     if (halves := halves_of(topology, lengths)) is None:
         return None
-    shares = zip(model._partitions(), model._shares().tolist(), strict=True)
+    shares = zip(model.models_and_speeds(), model.site_shares().tolist(), strict=True)
     classes = [
         replace(each, weight=each.weight * share)
         for (own, speed), share in shares
-        for each in own._classes(speed)
+        for each in own.site_classes(speed)
     ]
     return math.sqrt(halves.squared_contrasts(class_table(classes)).sum())

@@ -37,11 +37,13 @@ class _SquaredContrast:
 
     def __init__(self, template: AnyModel, halves: Halves, weights: Floats) -> None:
         self._halves, self._weights, self._speeds = halves, weights, Speeds(template)
-        models = (own for own, _ in template._partitions())
-        arrays = ModelArrays(zip(models, template._columns, strict=True), len(template._unknowns()))
+        models = (own for own, _ in template.models_and_speeds())
+        arrays = ModelArrays(
+            zip(models, template.unknown_columns, strict=True), len(template.unknowns())
+        )
         first = arrays.first_class
         self._arrays, self._owners = arrays, np.arange(len(first) - 1).repeat(np.diff(first))
-        self._shares = template._shares()[self._owners]
+        self._shares = template.site_shares()[self._owners]
         chains = np.array([arrays.classes[index].chain.slots for index in first[:-1]])[self._owners]
         self._slots = np.vstack([arrays.weights, arrays.scales, arrays.multipliers, chains.T])
 
@@ -170,7 +172,7 @@ class ContrastProfile:
         template, centre = self._template, self._square.at(optimum)
         still = nested_models(template)[0]
         values = carried(self._optimiser.problem, template, still, optimum.values, inside)
-        b = template._shared_column("b")
+        b = template.shared_column("b")
         for _ in range(2 * (b is not None)):
             moved = abs(self._square.at(replace(optimum, values=values)) - centre)
             values[b] *= distance / max(moved, distance)

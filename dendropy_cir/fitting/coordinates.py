@@ -48,11 +48,11 @@ class _TypicalClass:
     """
 
     def __init__(self, template: AnyModel, values: Floats, wanted: bool) -> None:
-        (model, _), *others = template._partitions()
+        (model, _), *others = template.models_and_speeds()
         applies = wanted and not others and isinstance(model.rates, ContinuousRates)
         columns = [
             column
-            for name, column in template._columns[0].items()
+            for name, column in template.unknown_columns[0].items()
             if applies and re.fullmatch(r"(weight|rate)\d+", name)
         ]
         self._weights, self.rates = np.array(columns, dtype=int).reshape(-1, 2).T
@@ -96,7 +96,7 @@ class Coordinates:
         straighten: bool = False,
     ) -> None:
         self._lengths, self.template, self.mode = lengths, template, mode
-        self._values, unknowns = values, template._unknowns()
+        self._values, unknowns = values, template.unknowns()
         self.columns = np.flatnonzero(np.arange(len(unknowns)) != hold)
         self.parameters = [unknowns[column] for column in self.columns]
         numbers = np.reshape(
@@ -125,7 +125,9 @@ class Coordinates:
         self.start = np.clip(position, self.lower, self.upper)
         # Grids suit the rates that they were chosen for.
         self._trust_radius = np.full(len(position), np.inf)
-        if any(isinstance(model.rates, ContinuousRates) for model, _ in template._partitions()):
+        if any(
+            isinstance(model.rates, ContinuousRates) for model, _ in template.models_and_speeds()
+        ):
             for index, parameter in enumerate(self.parameters):
                 if parameter.partition is None and re.fullmatch(r"alpha|rate\d+", parameter.name):
                     self._trust_radius[index] = _TRUST_RADIUS * scales[index]

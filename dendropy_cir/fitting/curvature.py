@@ -20,7 +20,7 @@ class Curvature:
     def __init__(self, coordinates: Coordinates, position: Floats, matrices: list[Floats]) -> None:
         size, jacobian = len(position), np.append(coordinates.jacobian(position), 1.0)
         index = {column: at for at, column in enumerate(coordinates.columns.tolist())}
-        columns = coordinates.template._columns
+        columns = coordinates.template.unknown_columns
         by_branch = len(matrices[0]) > len(columns[0]) + 1
         count, nowhere = len(index), -1
         lengths = np.full(len(coordinates.free), nowhere)

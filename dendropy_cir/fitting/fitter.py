@@ -241,7 +241,7 @@ class Fitter:
 
     def _beyond_the_sample(self, template: AnyModel, start: FitPoint) -> FitPoint:
         """A sample's optimum, with its lengths moved as the other patterns move them under +G4."""
-        models = (model for model, _ in template._partitions())
+        models = (model for model, _ in template.models_and_speeds())
         costly = all(isinstance(model.rates, ContinuousRates) for model in models)
         if not costly or not start.lengths.any():
             return start

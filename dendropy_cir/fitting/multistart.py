@@ -71,7 +71,10 @@ class Multistart:
 
     def _explore(self, template: AnyModel) -> list[FitPoint]:
         """Optimise a model from each of its starts, which come from simpler models if any."""
-        models, nested = [model for model, _ in template._partitions()], nested_models(template)
+        models, nested = (
+            [model for model, _ in template.models_and_speeds()],
+            nested_models(template),
+        )
         if not nested:
             if all(isinstance(model.rates, ContinuousRates) for model in models):
                 return [
@@ -100,7 +103,7 @@ class Multistart:
             return [self._optimise(start, template) for start in starts]
         # Drift can change the roles of the classes that the model without it has found.
         layouts = [_with_frozen_class]
-        if any(classes_in(model) == FreeRates(2) for model, _ in template._partitions()):
+        if any(classes_in(model) == FreeRates(2) for model, _ in template.models_and_speeds()):
             layouts.append(_mostly_slow)  # with none to spare, two classes cannot change roles
         for layout in layouts:
             starts.append(self._start(template, plain, partial(_spread, layout)))
@@ -125,19 +128,19 @@ class Multistart:
 
     def first_start(self, template: AnyModel) -> FitPoint:
         """A start for a model in which no other is nested."""
-        values = np.array([parameter.start for parameter in template._unknowns()])
+        values = np.array([parameter.start for parameter in template.unknowns()])
         values = carried(self._whole, template, template, values, _from_the_data)
         # The partitions' speeds start from their shares of variable sites.
         shares = [(p.n_variable + 0.1) / (p.counts.sum() + 1) for p in self._whole.partitions]
         speeds = -np.log1p(-np.array(shares))
-        columns = np.array([own.get("speed", -1) for own in template._columns])
+        columns = np.array([own.get("speed", -1) for own in template.unknown_columns])
         values[columns[columns >= 0]] = speeds[columns >= 0] / speeds[columns < 0][0]
         if self._optimiser.branch_lengths == "fixed":
             return self._optimiser.point(template, values, self._problem.lengths)
-        filled = template._at(values)
-        cheap = filled._each(
+        filled = template.at_values(values)
+        cheap = filled.with_models(
             Model(model.substitution, Gamma(ALPHA.start), ascertained=model.ascertained)
-            for model, _ in filled._partitions()
+            for model, _ in filled.models_and_speeds()
         )
         trials = [self._optimiser.point(cheap, np.empty(0), each) for each in self._first_lengths()]
         return self._optimiser.point(template, values, highest(trials).lengths)
@@ -158,18 +161,18 @@ def highest(points: Iterable[FitPoint]) -> FitPoint:
 
 
 def _from_the_data(partition: PartitionData, model: Model, same: Model, values: Values) -> Values:
-    if model.substitution._frequencies != "fitted":
+    if model.substitution.frequency_choice != "fitted":
         return values
     counted = np.maximum(partition.counted_frequencies, 1e-3)
     odds = (counted / counted[-1]).tolist()
-    return values | dict(zip(model.substitution._odds_names(), odds, strict=False))
+    return values | dict(zip(model.substitution.odds_names(), odds, strict=False))
 
 
 def _with_gamma(template: AnyModel) -> AnyModel:
     """The model with +G4, which finds the lengths for continuous rates cheaply."""
-    return template._each(
-        model._with_rates(Gamma(getattr(model.rates, "alpha", None)))
-        for model, _ in template._partitions()
+    return template.with_models(
+        model.with_rates(Gamma(getattr(model.rates, "alpha", None)))
+        for model, _ in template.models_and_speeds()
     )
 
 
@@ -195,7 +198,7 @@ def _spread(
     classes = classes_in(model)
     if classes is None or model == plain:
         return values
-    alpha = min(plain._filled(values).parameters["alpha"], 5)
+    alpha = min(plain.filled(values).parameters["alpha"], 5)
     values = values | class_values(*layout(classes.n_categories))
     return values | {"alpha": min(1.5 * alpha, 1.0), "b": max(3 * values.get("b", 0), 1.0)}
 

@@ -32,10 +32,10 @@ _NEARLY_CONSTANT = 5.0  # a gamma shape past which the constant rate is a rival
 
 def nested_models(template: AnyModel) -> list[AnyModel]:
     """The models reached by putting some of this model's unknowns on a bound."""
-    models = [model for model, _ in template._partitions()]
+    models = [model for model, _ in template.models_and_speeds()]
     simpler = [_nested(model) for model in models]
     return [
-        template._each(
+        template.with_models(
             own[min(rank, len(own) - 1)] if own else model
             for model, own in zip(models, simpler, strict=True)
         )
@@ -45,25 +45,25 @@ def nested_models(template: AnyModel) -> list[AnyModel]:
 
 def constant_alternative(template: AnyModel, values: Floats) -> list[AnyModel]:
     """The model with one rate, if gamma rates came out nearly constant."""
-    shapes = [own["alpha"] for own in template._by_partition(values) if "alpha" in own]
+    shapes = [own["alpha"] for own in template.values_by_partition(values) if "alpha" in own]
     plain = all(
         isinstance(model.rates, Gamma | ContinuousGamma) and not classes_in(model)
-        for model, _ in template._partitions()
+        for model, _ in template.models_and_speeds()
     )
     nearly = plain and len(shapes) > 0 and min(shapes) > _NEARLY_CONSTANT
-    return [template._with_rates(ConstantRate())] if nearly else []
+    return [template.with_rates(ConstantRate())] if nearly else []
 
 
 def with_plain_gamma(model: AnyModel) -> AnyModel:
     """The model with +G4 for its rates, and without +I or any bursts that are left to fit."""
-    return model._each(
+    return model.with_models(
         replace(
             own,
-            substitution=own.substitution._with_bursts(*filter(None, own.substitution._bursts)),
+            substitution=own.substitution.with_bursts(*filter(None, own.substitution.burst_values)),
             rates=Gamma(),
             invariant=0.0,
         )
-        for own, _ in model._partitions()
+        for own, _ in model.models_and_speeds()
     )
 
 
@@ -74,12 +74,12 @@ def classes_in(model: Model) -> FreeRates | None:
 
 def fits_classes(template: AnyModel) -> bool:
     """Whether any partition has lasting classes whose values are open."""
-    classes = (classes_in(model) for model, _ in template._partitions())
-    return any(own and own._unknowns() for own in classes)
+    classes = (classes_in(model) for model, _ in template.models_and_speeds())
+    return any(own and own.unknowns() for own in classes)
 
 
 def _nested(model: Model) -> list[Model]:
-    models = [model._with_rates(rates) for rates in _simpler_rates(model.rates)]
+    models = [model.with_rates(rates) for rates in _simpler_rates(model.rates)]
     return [*models, replace(model, invariant=0.0)] if model.invariant is None else models
 
 
@@ -111,7 +111,7 @@ def _simpler_continuous(rates: ContinuousRates) -> list[RateModel]:
             simpler.append(still if rates.nu == 0 else replace(rates, b=0.0))
         if rates.nu is None:
             return simpler  # which bring the classes with them
-    if rates.classes and rates.classes._unknowns():
+    if rates.classes and rates.classes.unknowns():
         count = rates.classes.n_categories
         simpler.append(replace(rates, classes=FreeRates(count - 1) if count > 3 else None))
     return simpler
@@ -124,14 +124,14 @@ def carried(
 
     A shared value is the median of the partitions' own, by sites.
     """
-    unknowns = template._unknowns()
+    unknowns = template.unknowns()
     offers: list[list[tuple[float, float]]] = [[] for _ in unknowns]
     for partition, (model, _), columns, (source, _), given in zip(
         problem.partitions,
-        template._partitions(),
-        template._columns,
-        other._partitions(),
-        other._by_partition(values),
+        template.models_and_speeds(),
+        template.unknown_columns,
+        other.models_and_speeds(),
+        other.values_by_partition(values),
         strict=True,
     ):
         own = carry(partition, model, source, given)
@@ -142,7 +142,7 @@ def carried(
 
 def within_bounds(template: AnyModel, values: Floats) -> Floats:
     """The vector of a model's unknowns, with each moved into its range."""
-    unknowns = template._unknowns()
+    unknowns = template.unknowns()
     return np.clip(values, [each.lower for each in unknowns], [each.upper for each in unknowns])
 
 
@@ -171,9 +171,9 @@ def class_values(weights: Sequence[float], rates: Sequence[float]) -> Values:
 
 def categories_of(model: Model, values: Values) -> tuple[list[float], list[float]]:
     """The weights and rates of the model's free or lasting categories."""
-    rates = model._filled(values).rates
+    rates = model.filled(values).rates
     if isinstance(rates, ContinuousRates):
-        weights, factors = rates._lasting()
+        weights, factors = rates.lasting_classes()
         return list(weights), list(factors)
     return rates.chain().weights.tolist(), rates.chain().rates.tolist()
 
@@ -208,7 +208,7 @@ def inside(partition: PartitionData, model: Model, simpler: Model, values: Value
     """
     values = dict(values)
     free = model.rates if isinstance(model.rates, FreeRates) else classes_in(model)
-    if free and free not in (simpler.rates, classes_in(simpler)) and free._unknowns():
+    if free and free not in (simpler.rates, classes_in(simpler)) and free.unknowns():
         values = embedded(partition, model, simpler, values)
         for index in range(1, free.n_categories):  # twins would never part
             values[f"rate{index}"] *= 0.8 ** (free.n_categories - index)

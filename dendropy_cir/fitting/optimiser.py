@@ -226,7 +226,7 @@ class Optimiser:
 
 def _is_costly(template: AnyModel) -> bool:
     """Whether the model has a grid of rates for each profile of a mixture."""
-    models = (model for model, _ in template._partitions())
+    models = (model for model, _ in template.models_and_speeds())
     return any(model.profiles and isinstance(model.rates, ContinuousRates) for model in models)
 
 
@@ -235,7 +235,7 @@ def _moves(template: AnyModel) -> bool:
 
     If not, no grid of rates can give a negative likelihood, so a rough run may take a coarse one.
     """
-    return any(isinstance(model.rates, CIR) for model, _ in template._partitions())
+    return any(isinstance(model.rates, CIR) for model, _ in template.models_and_speeds())
 
 
 def _penalised(point: FitPoint, penalties: Sequence[Penalty]) -> float:

@@ -38,7 +38,7 @@ class LogTreeLength:
     """The log of the tree's length for an average site. Call it for its value and gradient."""
 
     def __init__(self, template: AnyModel) -> None:
-        self._speeds, self._shares = Speeds(template), template._shares()
+        self._speeds, self._shares = Speeds(template), template.site_shares()
 
     def __call__(self, values: Floats, lengths: Floats) -> Evaluation:
         parts = self._shares * self._speeds.at(values)

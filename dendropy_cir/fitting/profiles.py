@@ -44,7 +44,7 @@ def profile_intervals(
     fitter: Fitter, template: AnyModel, columns: Sequence[int]
 ) -> dict[str, Interval]:
     """The 95% profile-likelihood interval of the value at each place, by its label."""
-    unknowns = template._unknowns()
+    unknowns = template.unknowns()
     while True:
         try:
             return {unknowns[at].label: _interval(fitter, template, at) for at in columns}
@@ -53,7 +53,7 @@ def profile_intervals(
 
 
 def _interval(fitter: Fitter, template: AnyModel, column: int) -> Interval:
-    best, parameter = fitter.fit(template), template._unknowns()[column]
+    best, parameter = fitter.fit(template), template.unknowns()[column]
     visited = {float(best.values[column]): best}
     lower = _end(fitter, template, column, parameter.lower, visited)
     upper = _end(fitter, template, column, parameter.upper, visited)
@@ -70,7 +70,7 @@ def _end(
 ) -> float:
     """The end of a value's interval that lies towards this bound."""
     optimiser, best = fitter.optimiser, fitter.fit(template)
-    parameter = template._unknowns()[column]
+    parameter = template.unknowns()[column]
     centre, nearest = to_coordinate(parameter, best.values[column]), best
     room = to_coordinate(parameter, bound) - centre
 

@@ -10,7 +10,7 @@ class Reporter(Progress):
     def step(self, model: AnyModel, log_likelihood: float) -> None:
         """Show one step of the optimiser."""
         if self._display:
-            own = model._partitions()[0][0]
+            own = model.models_and_speeds()[0][0]
             name = ("+I" if own.invariant != 0 else "") + str(own.rates) or "one rate"
             self.doing(f"fitting {name}: lnL {log_likelihood:.3f}")
 

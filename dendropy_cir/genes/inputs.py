@@ -133,7 +133,9 @@ def _in_folder(given: Any) -> list[Any]:
 def _requests(inputs: Inputs, choice: Choice | None) -> list[ModelRequest]:
     """Each gene's model: that asked for, or the partition file's, or the usual matrix with +G4."""
     whole = inputs.request(choice or (None if any(inputs.own_models) else "+G4"))
-    listed = zip(whole.model._partitions(), whole.open_matrices, whole.open_rates, strict=True)
+    listed = zip(
+        whole.model.models_and_speeds(), whole.open_matrices, whole.open_rates, strict=True
+    )
     return [ModelRequest(own, (matrix,), (rates,)) for (own, _), matrix, rates in listed]
 
 
@@ -188,12 +190,12 @@ def _matched(
     problem = Problem(cut_down(tree, present)[0], patterns)
     if not problem.n_variable:
         return gene._replace(reason="it has no variable site")
-    if is_default and request.model._partitions()[0][0].invariant == 0:
+    if is_default and request.model.models_and_speeds()[0][0].invariant == 0:
         request = replace(request, model=with_ascertainment(problem, request.model, [True]))
     problem.bound(request.model)  # for its checks, before any fit
     ((model, _),) = choose_model(
         Fitter(problem, FitOptions(), steps=steps), request, drift=False
-    ).model._partitions()
+    ).model.models_and_speeds()
     bound = problem.bound(model)
     n_values = n_estimated(model, bound)
     return gene._replace(data=GeneData(patterns, present, bound), n_values=n_values)

@@ -77,7 +77,7 @@ def _saturated_leaves(problem: Problem, fitted: AnyModel, lengths: Floats) -> li
 
     No sequence of such a gene stands out from the rest.
     """
-    alpha, labels = fitted._partitions()[0][0].parameters["alpha"], problem.tree.labels
+    alpha, labels = fitted.models_and_speeds()[0][0].parameters["alpha"], problem.tree.labels
     is_saturated = (1 + lengths[: len(labels)] / alpha) ** -alpha < _LEAST_UNCHANGED
     return np.compress(is_saturated, labels).tolist() if is_saturated.mean() > 0.5 else []
 

@@ -149,7 +149,7 @@ class Stages:
         ):
             genes = {}
             for index, speed, values in zip(batch, found.speeds, found.values, strict=True):
-                gene = replace(data[index], model=data[index].model._at(values))
+                gene = replace(data[index], model=data[index].model.at_values(values))
                 genes[index] = PrunedGene.of(gene, self.tree, self.topology, speed * found.lengths)
             fitted.append(_Batch(genes, found.lengths * np.median(found.speeds)))
         return fitted

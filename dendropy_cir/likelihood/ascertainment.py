@@ -36,7 +36,9 @@ class Ascertainment:
 
     def __init__(self, problem: Problem, model: AnyModel, classes: Sequence[Classes]) -> None:
         self._sizes = [len(partition.counts) for partition in problem.partitions]
-        wanted = [index for index, (own, _) in enumerate(model._partitions()) if own.ascertained]
+        wanted = [
+            index for index, (own, _) in enumerate(model.models_and_speeds()) if own.ascertained
+        ]
         partitions = list(problem.partitions)
         if wanted:
             constants = problem.with_partitions(partitions[index].constants for index in wanted)

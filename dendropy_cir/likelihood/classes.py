@@ -148,11 +148,11 @@ def mix(log_weights: Floats, logs: Floats, left_out: Bools | bool = False) -> tu
 
 def classes_of(model: AnyModel, lengths: Floats) -> list[Classes]:
     """The site classes of each partition of a complete model."""
-    return [Classes(own._classes(speed), lengths) for own, speed in model._partitions()]
+    return [Classes(own.site_classes(speed), lengths) for own, speed in model.models_and_speeds()]
 
 
 def classes_at(template: AnyModel, values: Floats, lengths: Floats) -> list[Classes]:
     """The same at a vector of a model's unknowns, with the invariant class wherever it is open."""
-    invariant = np.array([each.name == "invariant" for each in template._unknowns()], dtype=bool)
+    invariant = np.array([each.name == "invariant" for each in template.unknowns()], dtype=bool)
     kept = np.where(invariant & (values == 0), _LEAST_INVARIANT, values)
-    return classes_of(template._at(kept), lengths)
+    return classes_of(template.at_values(kept), lengths)

@@ -95,7 +95,7 @@ def _pattern_gradients(
 
     named: dict[str, tuple[Parameter, dict[int, int]]] = {}
     for owner, (model, columns) in enumerate(shard.models):
-        for parameter in model._unknowns():
+        for parameter in model.unknowns():
             named.setdefault(parameter.name, (parameter, {}))[1][owner] = columns[parameter.name]
     by_logs = [(arrays.weights, here.shares), (arrays.scales, by_log(arrays.scales))]
     if "invariant" in named:
@@ -123,7 +123,7 @@ def _by_branch(
     """Branches × patterns: the gradient by each length of the tree."""
     model, columns = shard.models[owner]
     values = with_invariant_class({name: task.values[column] for name, column in columns.items()})
-    classes = Classes(model._filled(values)._classes(), task.lengths[owner])
+    classes = Classes(model.filled(values).site_classes(), task.lengths[owner])
     return branch_gradients(batch, classes, shares, 1e-3) * float(task.speeds[owner])
 
 

@@ -104,7 +104,7 @@ class Scoring:
     def __init__(self, problem: Problem, model: AnyModel, options: ScoreOptions) -> None:
         self._given, self._options = problem, options
         self._model = problem.bound(model)
-        self._model._require_values()
+        self._model.require_values()
         self.warnings: list[Warning] = []
 
     def run(self, rng: Seed = None) -> Score:
@@ -197,7 +197,7 @@ class Scoring:
         for index, each in enumerate(classes.members):
             if isinstance(each.distribution, Diffusion) and each.factor:
                 scaled = replace(tree, lengths=tree.lengths * each.scale)
-                system, process = each.substitution._eigensystem(), each.distribution.process
+                system, process = each.substitution.eigensystem(), each.distribution.process
                 logs[index], errors[index] = exact_log_likelihoods(
                     scaled, partition.patterns, system, process, each.multiplier
                 )

@@ -141,12 +141,12 @@ class ModelArrays:
 
     def _classes_of(self, model: Model, columns: Mapping[str, int]) -> list[ClassSlots]:
         """The slots of each site class of one partition's model."""
-        substitution, unknowns = model.substitution, model._unknowns()
+        substitution, unknowns = model.substitution, model.unknowns()
         lasting = model.rates.classes if isinstance(model.rates, ContinuousRates) else None
-        of_lasting = lasting._unknowns() if lasting else []
-        of_chain = [each for each in model.rates._unknowns() if each not in of_lasting]
-        elsewhere = {each.name for each in (*substitution._unknowns(), *of_chain)}
-        example = model._filled({each.name: each.start for each in unknowns})._classes()
+        of_lasting = lasting.unknowns() if lasting else []
+        of_chain = [each for each in model.rates.unknowns() if each not in of_lasting]
+        elsewhere = {each.name for each in (*substitution.unknowns(), *of_chain)}
+        example = model.filled({each.name: each.start for each in unknowns}).site_classes()
         mixture = self._derive(
             (lasting, model.invariant, model.profiles, model.profiles and substitution),
             partial(_mixture_numbers, model, {each.name: each.start for each in unknowns}),
@@ -157,19 +157,19 @@ class ModelArrays:
         chain = self._chain_of(model.rates, of_chain, columns, example[0].distribution)
         one_rate = ChainSlots((self._slot(1.0),) * 2, 1, False)
         pairs = tuple(
-            self._slot(substitution._values[pair], columns.get(pair))
+            self._slot(substitution.family_values[pair], columns.get(pair))
             if isinstance(pair, str)
             else self._slot(pair)
-            for pair in substitution._family.pairs
+            for pair in substitution.family.pairs
         )
-        burst = self._slot((*substitution._bursts, 0.0)[0], columns.get(BURST.name))
+        burst = self._slot((*substitution.burst_values, 0.0)[0], columns.get(BURST.name))
         classes, count = [], len(example)
         for index, each in enumerate(example):
             frequencies: Sequence[int]
             if model.profiles and not each.multiplier:  # the mean profile follows the weights
                 frequencies = mixture[3 * count :]
-            elif substitution._frequencies == "fitted":
-                frequencies = [*map(columns.__getitem__, substitution._odds_names()), self._slot(1)]
+            elif substitution.frequency_choice == "fitted":
+                frequencies = [*map(columns.__getitem__, substitution.odds_names()), self._slot(1)]
             else:
                 frequencies = list(map(self._slot, each.substitution.frequencies.tolist()))
             matrix = MatrixSlots(pairs, tuple(frequencies), burst)
@@ -197,7 +197,7 @@ class ModelArrays:
 
 def _mixture_numbers(model: Model, others: dict[str, float], own: Mapping[str, float]) -> Floats:
     """The classes' weights, scales and multipliers, and any frequencies that follow the weights."""
-    classes = model._filled(others | with_invariant_class(own))._classes()
+    classes = model.filled(others | with_invariant_class(own)).site_classes()
     numbers = np.array([(each.weight, each.scale, each.multiplier) for each in classes]).T.ravel()
     if model.profiles and not classes[-1].multiplier:
         return np.append(numbers, classes[-1].substitution.frequencies)
@@ -205,6 +205,6 @@ def _mixture_numbers(model: Model, others: dict[str, float], own: Mapping[str, f
 
 
 def _chain_numbers(rates: RateModel, own: Mapping[str, float]) -> Floats:
-    chain = rates._filled(own).chain()
+    chain = rates.filled(own).chain()
     generator = np.empty(0) if chain.generator is None else chain.generator.ravel()
     return np.concatenate([chain.rates, chain.weights, generator])

@@ -29,11 +29,11 @@ class Speeds:
     """Each partition's speed from the vector of values, and the gradient back."""
 
     def __init__(self, template: AnyModel) -> None:
-        self._columns = np.array([own.get("speed", -1) for own in template._columns])
-        self._given = np.array([speed for _, speed in template._partitions()])
+        self._columns = np.array([own.get("speed", -1) for own in template.unknown_columns])
+        self._given = np.array([speed for _, speed in template.models_and_speeds()])
         self._open = self._columns >= 0
         rescaled = getattr(template, "_mean_one", False) and self._open.any()
-        self._shares = template._shares() if rescaled else None
+        self._shares = template.site_shares() if rescaled else None
 
     def at(self, values: Floats) -> Floats:
         """The speeds."""
@@ -68,7 +68,9 @@ class Objective:
         classes = classes_at(template, values, lengths)
         models = [
             (own, columns)
-            for (own, _), columns in zip(template._partitions(), template._columns, strict=True)
+            for (own, _), columns in zip(
+                template.models_and_speeds(), template.unknown_columns, strict=True
+            )
         ]
         runs: list[list[tuple[int, PatternBatch]]] = []
         n_patterns = n_entries = math.inf
@@ -86,7 +88,7 @@ class Objective:
                 [owner - run[0][0] for owner, _ in run],
                 run[0][0],
                 models[run[0][0] : run[-1][0] + 1],
-                len(template._unknowns()),
+                len(template.unknowns()),
             )
             for run in runs
         ]

@@ -56,7 +56,7 @@ def partition_posteriors(
     """One partition's posterior rates, or else its ``states``; the other array is left empty."""
     topology = topology_as_given(tree)
     nodes, given = topology.node_of_branch, PartitionData(topology, partition.patterns)
-    classes = Classes(model._classes(speed), partition.topology.lengths(tree.lengths))
+    classes = Classes(model.site_classes(speed), partition.topology.lengths(tree.lengths))
     on_given = Classes(classes.members, topology.lengths(tree.lengths))
     n_patterns, n_states = len(partition.counts), partition.patterns.state_sets.shape[1]
     out = Posteriors(

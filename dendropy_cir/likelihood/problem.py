@@ -135,14 +135,14 @@ class Problem:
         """The model, checked against the data and with any counted frequencies filled in."""
         names, bound = getattr(model, "names", [None]), []
         for name, partition, (own, _) in zip(
-            names, self.partitions, model._partitions(), strict=True
+            names, self.partitions, model.models_and_speeds(), strict=True
         ):
             try:
                 bound.append(_bound(partition, own))
             except InputError as error:
                 entry = "" if name is None else f"partition {shown(name)}: "
                 raise InputError(f"{entry}{error}") from None
-        return cast(_Model, model._each(bound))
+        return cast(_Model, model.with_models(bound))
 
     def list_sites(self, patterns: Bools) -> str:
         """Name the sites that show these patterns, by their 1-based numbers."""
@@ -169,15 +169,15 @@ def _bound(partition: PartitionData, model: Model) -> Model:
     if kind != partition.patterns.data_type:
         wanted = _TYPE_NAMES[kind] if kind else f"{substitution.n_states}-state"
         raise InputError(
-            f"{substitution._family.name} is a {wanted} model, but the alignment holds "
+            f"{substitution.family.name} is a {wanted} model, but the alignment holds "
             f"{_TYPE_NAMES[partition.patterns.data_type]} data"
         )
     if model.ascertained:
         _refuse_constant_sites(partition)
-    if None in substitution._bursts and not substitution._gains_from_bursts():
-        substitution = substitution._with_bursts(0.0)  # or AIC would count a value with no effect
-    if substitution._frequencies == "counted":
-        substitution = substitution._with_frequencies(partition.counted_frequencies)
+    if None in substitution.burst_values and not substitution.gains_from_bursts():
+        substitution = substitution.with_bursts(0.0)  # or AIC would count a value with no effect
+    if substitution.frequency_choice == "counted":
+        substitution = substitution.with_frequencies(partition.counted_frequencies)
     same = substitution is model.substitution
     return model if same else replace(model, substitution=substitution)
 

@@ -1,6 +1,7 @@
-"""What the other folders may ask of a model, beyond its public members.
+"""What the other folders may ask of a model, beyond what the manual shows.
 
-The names start with an underscore because users hold these objects, and may not rely on them.
+Users hold these objects too, but may not rely on the members declared here, and the reference
+leaves them out.
 """
 
 from abc import ABC, abstractmethod
@@ -38,55 +39,55 @@ class Parameterised(ABC):
     """Anything with values that may be left to fit."""
 
     @abstractmethod
-    def _unknowns(self) -> list[Parameter]:
+    def unknowns(self) -> list[Parameter]:
         """The values left to fit."""
 
     @abstractmethod
-    def _spell(self, digits: int | None = None) -> str:
+    def spelled(self, digits: int | None = None) -> str:
         """The model string; with all digits, it reads back as an equal model."""
 
-    def _require_values(self) -> None:
-        if missing := [parameter.label for parameter in self._unknowns()]:
+    def require_values(self) -> None:
+        if missing := [parameter.label for parameter in self.unknowns()]:
             raise InputError(
                 f"the model {self} has no value for {', '.join(missing)}: "
                 "give values in braces, as in HKY{4}+CIR{0.5,0.1}, or estimate them with fit"
             )
 
     def __str__(self) -> str:
-        return self._spell()
+        return self.spelled()
 
 
 class SubstitutionInterface(Parameterised):
     """What other folders may use of a substitution model."""
 
-    _family: Family
-    _frequencies: str | tuple[float, ...]  # "counted", "fitted", "equal", or the numbers
-    _values: dict[str, float | None]  # the exchangeabilities that the family names
-    _bursts: tuple[float | None, ...] = ()  # κ under +BURST, and empty without it
+    family: Family
+    frequency_choice: str | tuple[float, ...]  # "counted", "fitted", "equal", or the numbers
+    family_values: dict[str, float | None]  # the exchangeabilities that the family names
+    burst_values: tuple[float | None, ...] = ()  # κ under +BURST, and empty without it
 
     @classmethod
     @abstractmethod
-    def _of_family(cls, family: Family, values: Any, frequencies: Any) -> Self:
+    def of_family(cls, family: Family, values: Any, frequencies: Any) -> Self:
         """A model of this family, without the public constructor."""
 
     @abstractmethod
-    def _eigensystem(self) -> Eigensystem:
+    def eigensystem(self) -> Eigensystem:
         """The eigensystem of Q, once every value is known."""
 
     @abstractmethod
-    def _with_bursts(self, *kappa: float | None) -> Self:
+    def with_bursts(self, *kappa: float | None) -> Self:
         """A copy under ``+BURST`` with this κ, or without it if none is given."""
 
     @abstractmethod
-    def _gains_from_bursts(self) -> bool:
+    def gains_from_bursts(self) -> bool:
         """Whether bursts give a matrix that no choice of the unknown exchangeabilities gives."""
 
     @abstractmethod
-    def _with_frequencies(self, frequencies: Any) -> Self:
+    def with_frequencies(self, frequencies: Any) -> Self:
         """A copy with other frequencies."""
 
     @abstractmethod
-    def _odds_names(self) -> list[str]:
+    def odds_names(self) -> list[str]:
         """The unknowns that stand for fitted frequencies: each state's over the last one's."""
 
 
@@ -94,19 +95,19 @@ class RatesInterface(Parameterised):
     """What other folders may use of a rate model."""
 
     @abstractmethod
-    def _filled(self, values: Mapping[str, float]) -> Self:
+    def filled(self, values: Mapping[str, float]) -> Self:
         """A copy with the unknowns taken from ``values``, by name."""
 
     @abstractmethod
-    def _estimates(self) -> dict[str, float]:
+    def known_values(self) -> dict[str, float]:
         """The values that are known, by name."""
 
     @abstractmethod
-    def _distribution(self) -> Any:
+    def distribution(self) -> Any:
         """The ``RateChain`` or ``Diffusion`` that a site follows within its class."""
 
     @abstractmethod
-    def _lasting(self) -> tuple[Sequence[float], Sequence[float]]:
+    def lasting_classes(self) -> tuple[Sequence[float], Sequence[float]]:
         """The weights and the factors of the lasting classes."""
 
 
@@ -114,60 +115,64 @@ class ModelInterface(Parameterised):
     """A model of a whole alignment. A plain ``Model`` is its own one partition."""
 
     @abstractmethod
-    def _partitions(self) -> list[tuple[Any, float]]:
+    def models_and_speeds(self) -> list[tuple[Any, float]]:
         """Each partition's ``Model`` and speed."""
 
     @abstractmethod
-    def _each(self, models: Iterable[Any]) -> Self:
+    def with_models(self, models: Iterable[Any]) -> Self:
         """A copy with these models in the partitions."""
 
     @abstractmethod
-    def _shares(self) -> Floats:
+    def site_shares(self) -> Floats:
         """Each partition's share of the sites."""
 
     @property
     @abstractmethod
-    def _columns(self) -> list[dict[str, int]]:
-        """For each partition's unknowns, "speed" among them, their places in ``_unknowns``."""
+    def unknown_columns(self) -> list[dict[str, int]]:
+        """For each partition's unknowns, "speed" among them, their places in ``unknowns``."""
 
     @abstractmethod
-    def _at(self, values: Floats) -> Self:
+    def at_values(self, values: Floats) -> Self:
         """The complete model at this vector of its unknowns."""
 
-    def _by_partition(self, values: Floats) -> list[dict[str, float]]:
+    def values_by_partition(self, values: Floats) -> list[dict[str, float]]:
         """Each partition's own values by name, from the vector of all."""
         listed = values.tolist()
-        return [{name: listed[column] for name, column in own.items()} for own in self._columns]
+        return [
+            {name: listed[column] for name, column in own.items()} for own in self.unknown_columns
+        ]
 
-    def _shared_column(self, name: str) -> int | None:
+    def shared_column(self, name: str) -> int | None:
         """The place of the unknown of this name that belongs to no one partition, if any does."""
-        labels = [parameter.label for parameter in self._unknowns()]
+        labels = [parameter.label for parameter in self.unknowns()]
         return labels.index(name) if name in labels else None
 
-    def _with_rates(self, rates: Any) -> Self:
+    def with_rates(self, rates: Any) -> Self:
         """A copy with this rate model in every partition."""
-        return self._each(replace(model, rates=rates) for model, _ in self._partitions())
+        return self.with_models(
+            replace(model, rates=rates) for model, _ in self.models_and_speeds()
+        )
 
 
 class PartitionInterface(ModelInterface):
     """The model of one partition."""
 
     @abstractmethod
-    def _filled(self, values: Mapping[str, float]) -> Self:
+    def filled(self, values: Mapping[str, float]) -> Self:
         """A copy with the unknowns taken from ``values``, by name."""
 
     @property
     @abstractmethod
-    def _rate_scale(self) -> float:
+    def rate_scale(self) -> float:
         """The factor on the rates of variable sites."""
 
     @abstractmethod
-    def _classes(self, speed: float = 1.0) -> list[Any]:
+    def site_classes(self, speed: float = 1.0) -> list[Any]:
         """The ``SiteClass``es, on a tree scaled by ``speed``, once every value is known."""
 
 
 class PartitionsInterface(ModelInterface):
     """What other folders may use of a partitioned model."""
 
-    _sizes: tuple[int, ...]  # in sites
-    _shared: tuple[frozenset[str], ...]
+    partition_sizes: tuple[int, ...]  # in sites
+    shared_names: tuple[frozenset[str], ...]

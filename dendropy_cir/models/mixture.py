@@ -34,7 +34,7 @@ class SiteClass:
     @property
     def system(self) -> Eigensystem:
         """The eigensystem of this class's Q."""
-        system = self.substitution._eigensystem()
+        system = self.substitution.eigensystem()
         return replace(system, values=system.values * self.multiplier)
 
 

@@ -104,80 +104,82 @@ class Model(PartitionInterface):
     def parameters(self) -> dict[str, float]:
         """The parameter values that are known, by name."""
         substitution = self.substitution
-        values = {name: v for name, v in substitution._values.items() if v is not None}
+        values = {name: v for name, v in substitution.family_values.items() if v is not None}
         unused = self.profiles is not None and not self.profiles.with_own
-        if not (unused or isinstance(substitution._frequencies, str)):
+        if not (unused or isinstance(substitution.frequency_choice, str)):
             names = (f"pi_{state}" for state in state_names(substitution.n_states))
-            values.update(zip(names, substitution._frequencies, strict=True))
-        values.update((BURST.name, kappa) for kappa in substitution._bursts if kappa is not None)
+            values.update(zip(names, substitution.frequency_choice, strict=True))
+        values.update(
+            (BURST.name, kappa) for kappa in substitution.burst_values if kappa is not None
+        )
         if self.profiles:
-            values |= self.profiles._estimates()
+            values |= self.profiles.known_values()
         if self.invariant:
             values["invariant"] = self.invariant
-        return values | self.rates._estimates()
+        return values | self.rates.known_values()
 
     @property
-    def _rate_scale(self) -> float:
+    def rate_scale(self) -> float:
         return 1 / (1 - (self.invariant or 0.0))
 
-    def _unknowns(self) -> list[Parameter]:
+    def unknowns(self) -> list[Parameter]:
         invariant = [INVARIANT] if self.invariant is None else []
-        matrix, profiles = self.substitution._unknowns(), []
+        matrix, profiles = self.substitution.unknowns(), []
         if self.profiles:
             matrix = [BURST_IN_A_MIXTURE if each is BURST else each for each in matrix]
-            profiles = self.profiles._unknowns()
-        return matrix + profiles + self.rates._unknowns() + invariant
+            profiles = self.profiles.unknowns()
+        return matrix + profiles + self.rates.unknowns() + invariant
 
-    def _filled(self, values: Mapping[str, float]) -> "Model":
+    def filled(self, values: Mapping[str, float]) -> "Model":
         return with_fields(
             self,
-            substitution=self.substitution._filled(values),
-            rates=self.rates._filled(values),
+            substitution=self.substitution.filled(values),
+            rates=self.rates.filled(values),
             invariant=float(values["invariant"]) if self.invariant is None else self.invariant,
-            profiles=self.profiles and self.profiles._filled(values),
+            profiles=self.profiles and self.profiles.filled(values),
         )
 
-    def _classes(self, speed: float = 1.0) -> list[SiteClass]:
+    def site_classes(self, speed: float = 1.0) -> list[SiteClass]:
         components = [(1.0, self.substitution)]
         if self.profiles:
             components = self.profiles._components(self.substitution)
-        distribution, multiplier = self.rates._distribution(), self._rate_scale
+        distribution, multiplier = self.rates.distribution(), self.rate_scale
         classes = [
             SiteClass(share * weight / multiplier, matrix, distribution, speed * scale, multiplier)
             for share, matrix in components
-            for weight, scale in zip(*self.rates._lasting(), strict=True)
+            for weight, scale in zip(*self.rates.lasting_classes(), strict=True)
         ]
         if self.invariant:
             substitution = self.substitution
             if self.profiles:
                 mean = sum(share * each.frequencies for share, each in components)
-                substitution = substitution._with_frequencies(np.asarray(mean).tolist())
+                substitution = substitution.with_frequencies(np.asarray(mean).tolist())
             classes.append(SiteClass(self.invariant, substitution, _ONE_RATE, speed, 0.0))
         return classes
 
-    def _partitions(self) -> list[tuple["Model", float]]:
+    def models_and_speeds(self) -> list[tuple["Model", float]]:
         return [(self, 1.0)]
 
-    def _each(self, models: Iterable["Model"]) -> "Model":
+    def with_models(self, models: Iterable["Model"]) -> "Model":
         (model,) = models
         return model
 
-    def _shares(self) -> Floats:
+    def site_shares(self) -> Floats:
         return np.ones(1)
 
     @property
-    def _columns(self) -> list[dict[str, int]]:
-        return [{parameter.name: column for column, parameter in enumerate(self._unknowns())}]
+    def unknown_columns(self) -> list[dict[str, int]]:
+        return [{parameter.name: column for column, parameter in enumerate(self.unknowns())}]
 
-    def _at(self, values: Floats) -> "Model":
-        return self._filled(self._by_partition(values)[0])
+    def at_values(self, values: Floats) -> "Model":
+        return self.filled(self.values_by_partition(values)[0])
 
-    def _spell(self, digits: int | None = None) -> str:
+    def spelled(self, digits: int | None = None) -> str:
         invariant = "" if self.invariant == 0 else "+I" + braces([self.invariant], digits)
-        substitution, rates = self.substitution._spell(digits), self.rates._spell(digits)
+        substitution, rates = self.substitution.spelled(digits), self.rates.spelled(digits)
         if self.profiles:
             own = self.substitution._spell_frequencies(digits) * self.profiles.with_own
-            substitution = self.substitution._spell_matrix(digits) + self.profiles._spell(digits)
+            substitution = self.substitution._spell_matrix(digits) + self.profiles.spelled(digits)
             substitution += own + self.substitution._spell_bursts(digits)
             rates = rates or "+G1"  # profiles imply +G4 where no rates are named
         return substitution + invariant + rates + "+ASC" * self.ascertained

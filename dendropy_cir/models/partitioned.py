@@ -37,9 +37,9 @@ class PartitionedModel(PartitionsInterface):
     sites: tuple[str, ...]
     models: tuple[Model, ...]
     speeds: tuple[float, ...] | None
-    _sizes: tuple[int, ...]
+    partition_sizes: tuple[int, ...]
     # Of a fitted model: for each partition, the values that were estimated jointly with others'.
-    _shared: tuple[frozenset[str], ...] = ()
+    shared_names: tuple[frozenset[str], ...] = ()
     _reference: int = 0  # the partition whose speed is the unit in a fit
     _mean_one: bool = False  # whether fitted speeds are rescaled to a mean of 1
 
@@ -54,15 +54,15 @@ class PartitionedModel(PartitionsInterface):
         return values
 
     def _is_shared(self, partition: int, name: str) -> bool:
-        return bool(self._shared) and name in self._shared[partition]
+        return bool(self.shared_names) and name in self.shared_names[partition]
 
-    def _partitions(self) -> list[tuple[Model, float]]:
+    def models_and_speeds(self) -> list[tuple[Model, float]]:
         return list(zip(self.models, self.speeds or [1.0] * len(self.models), strict=True))
 
-    def _shares(self) -> Floats:
-        return np.asarray(np.array(self._sizes) / sum(self._sizes))
+    def site_shares(self) -> Floats:
+        return np.asarray(np.array(self.partition_sizes) / sum(self.partition_sizes))
 
-    def _each(self, models: Iterable[Model]) -> Self:
+    def with_models(self, models: Iterable[Model]) -> Self:
         return replace(self, models=tuple(models))
 
     @cached_property
@@ -73,7 +73,7 @@ class PartitionedModel(PartitionsInterface):
         for index, model in enumerate(self.models):
             has_speed = self.speeds is None and index != self._reference
             shared = shared_unknowns(model)
-            for parameter in model._unknowns() + [_SPEED] * has_speed:
+            for parameter in model.unknowns() + [_SPEED] * has_speed:
                 owner = None if parameter.name in shared else index
                 partition = None if owner is None else self.names[owner]
                 own = replace(parameter, partition=partition)
@@ -81,20 +81,20 @@ class PartitionedModel(PartitionsInterface):
                 columns[index][parameter.name] = column
         return [parameter for _, parameter in unknowns.values()], columns
 
-    def _unknowns(self) -> list[Parameter]:
+    def unknowns(self) -> list[Parameter]:
         return list(self._layout[0])
 
     @property
-    def _columns(self) -> list[dict[str, int]]:
+    def unknown_columns(self) -> list[dict[str, int]]:
         return self._layout[1]
 
-    def _at(self, values: Floats) -> Self:
-        own = self._by_partition(values)
+    def at_values(self, values: Floats) -> Self:
+        own = self.values_by_partition(values)
         speeds = self.speeds or tuple(each.get("speed", 1.0) for each in own)
         if self._mean_one and not self.speeds:
-            speeds = tuple((np.array(speeds) / (self._shares() @ speeds)).tolist())
-        models = (model._filled(each) for model, each in zip(self.models, own, strict=True))
-        return replace(self, models=tuple(models), speeds=speeds, _shared=self._equal_values)
+            speeds = tuple((np.array(speeds) / (self.site_shares() @ speeds)).tolist())
+        models = (model.filled(each) for model, each in zip(self.models, own, strict=True))
+        return replace(self, models=tuple(models), speeds=speeds, shared_names=self._equal_values)
 
     @cached_property
     def _equal_values(self) -> tuple[frozenset[str], ...]:
@@ -103,24 +103,26 @@ class PartitionedModel(PartitionsInterface):
         The classes' factors are not among them: only their ratios are shared, and each partition
         scales them to a mean of 1 by its own weights.
         """
-        if not any(model.rates._unknowns() for model in self.models):
-            return self._shared
+        if not any(model.rates.unknowns() for model in self.models):
+            return self.shared_names
         equal = tuple(shared_unknowns(model) & {"alpha", "b", "nu"} for model in self.models)
         return equal if any(equal) else ()
 
-    def _spell(self, digits: int | None = None) -> str:
+    def spelled(self, digits: int | None = None) -> str:
         if self.speeds is None:
-            spelled = dict.fromkeys(model._spell(digits) for model in self.models)
+            spelled = dict.fromkeys(model.spelled(digits) for model in self.models)
             endings = {str(model).removeprefix(str(model.substitution)) for model in self.models}
             if len(spelled) == 1:
                 return next(iter(spelled))
-            bursts = "+BURST" * any(None in model.substitution._bursts for model in self.models)
+            bursts = "+BURST" * any(
+                None in model.substitution.burst_values for model in self.models
+            )
             return f"partitions{bursts}" + (
                 endings.pop() if len(endings) == 1 else " with their own rates"
             )
         return ", ".join(
-            f"{model._spell(digits)}: {name} (speed {speed:.{digits or 17}g})"
-            for name, (model, speed) in zip(self.names, self._partitions(), strict=True)
+            f"{model.spelled(digits)}: {name} (speed {speed:.{digits or 17}g})"
+            for name, (model, speed) in zip(self.names, self.models_and_speeds(), strict=True)
         )
 
     def __repr__(self) -> str:
@@ -138,9 +140,9 @@ def shared_unknowns(model: Model) -> frozenset[str]:
     if not isinstance(rates, ContinuousRates):
         return frozenset()
     names = {"b", "nu"}
-    if rates.classes and rates.classes._unknowns():
+    if rates.classes and rates.classes.unknowns():
         names |= {"alpha", *(f"rate{index}" for index in range(1, rates.classes.n_categories))}
-    return frozenset(names.intersection(parameter.name for parameter in rates._unknowns()))
+    return frozenset(names.intersection(parameter.name for parameter in rates.unknowns()))
 
 
 AnyModel: TypeAlias = Model | PartitionedModel
@@ -148,5 +150,5 @@ AnyModel: TypeAlias = Model | PartitionedModel
 
 def rates_change(model: AnyModel) -> bool:
     """Whether any site's rate can change along the tree, under a model with every value known."""
-    terms = (autocovariance(own.rates._distribution()) for own, _ in model._partitions())
+    terms = (autocovariance(own.rates.distribution()) for own, _ in model.models_and_speeds())
     return any(variances @ decays > 0 for variances, decays in terms)

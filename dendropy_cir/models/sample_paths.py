@@ -19,7 +19,7 @@ class DiffusionPaths:
 
     def __init__(self, distribution: Diffusion, values: Floats) -> None:
         self._alpha, self._b, self._nu = distribution.alpha, distribution.b, distribution.nu
-        self._values = values
+        self.family_values = values
 
     def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
         """Draw each site's rate from the stationary distribution."""
@@ -37,7 +37,7 @@ class DiffusionPaths:
             rates, logs = self._drift(rates, left, rng)
             return rates, np.expm1(logs)
         # Between jumps a site drifts, and the generating functions of those intervals multiply.
-        rates, logs = rates.copy(), np.zeros((len(rates), len(self._values)))
+        rates, logs = rates.copy(), np.zeros((len(rates), len(self.family_values)))
         going = np.flatnonzero(left)
         while len(going):
             spans = np.minimum(rng.exponential(1 / self._nu, len(going)), left[going])
@@ -51,15 +51,15 @@ class DiffusionPaths:
     def _drift(self, start: Floats, t: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Draw end rates without jumps, with the log generating functions given both ends."""
         if self._b == 0:
-            return start, np.outer(start * t, self._values)
+            return start, np.outer(start * t, self.family_values)
         end = draw_end_rates(self._alpha, self._b, t, start, rng)
-        logs = np.empty((len(start), len(self._values)))
-        block = _BLOCK_SIZE // len(self._values)
+        logs = np.empty((len(start), len(self.family_values)))
+        block = _BLOCK_SIZE // len(self.family_values)
         for first in range(0, len(start), block):
             sites = slice(first, first + block)
             spans = t[sites, None] if self._nu else t[0]  # one for all is much quicker
             ends = start[sites, None], end[sites, None]
-            logs[sites] = log_mgf_bridge(self._alpha, self._b, self._values, spans, *ends)
+            logs[sites] = log_mgf_bridge(self._alpha, self._b, self.family_values, spans, *ends)
         return end, logs
 
     def rates(self, held: Floats | Ints) -> Floats:
@@ -71,7 +71,7 @@ class ChainPaths:
     """Draws the rate categories of many sites under a finite chain, like ``DiffusionPaths``."""
 
     def __init__(self, chain: RateChain, values: Floats) -> None:
-        self._chain, self._values = chain, values
+        self._chain, self.family_values = chain, values
 
     def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
         """Draw each site's category from the stationary weights."""
@@ -82,7 +82,7 @@ class ChainPaths:
     ) -> tuple[Floats | Ints, Floats]:
         """Draw each site's category after time t, with its generating functions less 1."""
         start = np.asarray(held, dtype=int)
-        moves, changes = category_changes(self._chain, self._values, t)
+        moves, changes = category_changes(self._chain, self.family_values, t)
         end = start if self._chain.generator is None else _draw_rows(moves[start], rng)
         return end, changes[start, end] / moves[start, end, None]
 

@@ -63,8 +63,8 @@ def transition_matrix(
     if start is None and end is not None:
         raise InputError("end needs start as well")
     if start is None:
-        model._require_values()
-        return _averaged(model._classes(), t)
+        model.require_values()
+        return _averaged(model.site_classes(), t)
     system, rates = _system_and_rates(model)
     values = system.values[:-1]
     if isinstance(rates, CIRProcess):
@@ -148,8 +148,8 @@ def joint_transition_matrix(
 
 def _system_and_rates(model: Model) -> tuple[Eigensystem, CIRProcess | RateChain]:
     """The eigensystem of a variable site, sped up for ``+I``, and the distribution of its rate."""
-    model._require_values()
-    first, *others = (each for each in model._classes() if each.multiplier)
+    model.require_values()
+    first, *others = (each for each in model.site_classes() if each.multiplier)
     rates = first.distribution
     if others or (isinstance(rates, Diffusion) and rates.nu):
         raise InputError(

@@ -61,7 +61,7 @@ def _suffixes(given: str, start: str, suffixes: str) -> Model:
         example = Model.parse("JC" + suffixes)
     except InputError as error:
         raise InputError(str(error).replace("'JC+", f"'{start}+")) from None
-    if example.substitution._with_bursts() != JC():
+    if example.substitution.with_bursts() != JC():
         raise InputError(f"model {given!r}: frequencies need their substitution model too")
     return example
 
@@ -96,14 +96,14 @@ def as_list(models: GivenModel | Sequence[AnyModel | str]) -> list[GivenModel]:
 def with_rates_of(model: Model, other: Model) -> Model:
     """The model with the other's rates, and with its +ASC and +BURST if it has those."""
     ascertained = model.ascertained or other.ascertained
-    if bursts := other.substitution._bursts:
-        model = replace(model, substitution=model.substitution._with_bursts(*bursts))
+    if bursts := other.substitution.burst_values:
+        model = replace(model, substitution=model.substitution.with_bursts(*bursts))
     return replace(model, rates=other.rates, invariant=other.invariant, ascertained=ascertained)
 
 
 def _names_frequencies(matrix: SubstitutionModel) -> bool:
     """Whether a matrix has other frequencies than its name alone would give it."""
-    return matrix._frequencies != matrix._family.default_frequencies
+    return matrix.frequency_choice != matrix.family.default_frequencies
 
 
 class Inputs:
@@ -213,7 +213,7 @@ class Inputs:
         """
         choice, own = None if given is None else as_choice(given), self.own_models
         if isinstance(choice, ModelFinder):
-            example = choice.example if choice.names_rates else choice.example._with_rates(Gamma())
+            example = choice.example if choice.names_rates else choice.example.with_rates(Gamma())
             models = [
                 replace(with_rates_of(usual, example), ascertained=True)
                 if model and model.ascertained and example.invariant is not None
@@ -227,7 +227,7 @@ class Inputs:
             return ModelRequest(self.model(choice, new_rates=new_rates), nowhere, nowhere)
         open_rates = tuple(model is None or self._lacks_rates(model) for model in own)
         models = [
-            (model or usual)._with_rates(Gamma()) if is_open else model or usual
+            (model or usual).with_rates(Gamma()) if is_open else model or usual
             for model, usual, is_open in zip(own, self._usual_models(), open_rates, strict=True)
         ]
         return ModelRequest(self._joined(models), tuple(model is None for model in own), open_rates)
@@ -285,7 +285,7 @@ class Inputs:
             return model
         if _names_frequencies(other) and not _names_frequencies(matrix):
             model = replace(
-                model, substitution=model.substitution._with_frequencies(other._frequencies)
+                model, substitution=model.substitution.with_frequencies(other.frequency_choice)
             )
         return replace(model, profiles=given.profiles)
 
@@ -330,7 +330,7 @@ class Inputs:
         return replace(
             joined,
             speeds=model.speeds and tuple(model.speeds[index] for index in kept),
-            _shared=model._shared and tuple(model._shared[index] for index in kept),
+            shared_names=model.shared_names and tuple(model.shared_names[index] for index in kept),
         )
 
     def with_speeds(self, model: AnyModel, problem: Problem) -> AnyModel:

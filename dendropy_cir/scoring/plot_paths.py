@@ -55,7 +55,7 @@ def plot_paths(
         The 2 × 2 axes: the rate above its integral, and ``cir`` to the left of ``covarion``.
     """
     canvas.require_matplotlib()
-    jump_rate = cir._distribution().nu if isinstance(cir, CIR) else 0.0
+    jump_rate = cir.distribution().nu if isinstance(cir, CIR) else 0.0
     process = cir.process if isinstance(cir, CIR) else cir
     if not isinstance(process, CIRProcess):
         raise InputError(
@@ -88,8 +88,8 @@ def plot_paths(
         look["linewidth"] = 1 + 2.6 * (n_paths - 1 - number) / max(n_paths - 1, 1)
         axes[0, 1].plot(jumps, levels, drawstyle="steps-post", **look)
 
-    chain_title = "Covarion, same variance and memory" if covarion is None else covarion._spell(3)
-    titles = CIR(process.alpha, process.b, nu=jump_rate)._spell(3), chain_title or "Constant rate"
+    chain_title = "Covarion, same variance and memory" if covarion is None else covarion.spelled(3)
+    titles = CIR(process.alpha, process.b, nu=jump_rate).spelled(3), chain_title or "Constant rate"
     _annotate(axes, titles, length)
     return axes
 

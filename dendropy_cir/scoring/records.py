@@ -141,8 +141,15 @@ def _array_from(saved: Any, number: type) -> Any:
 def model_record(model: AnyModel) -> dict[str, Any]:
     """A model as a record for JSON, with its partitions and any matrix that came from a file."""
     if isinstance(model, PartitionedModel):
-        shared = model._shared or [frozenset[str]()] * len(model.names)
-        rows = zip(model.names, model.sites, model._sizes, model._partitions(), shared, strict=True)
+        shared = model.shared_names or [frozenset[str]()] * len(model.names)
+        rows = zip(
+            model.names,
+            model.sites,
+            model.partition_sizes,
+            model.models_and_speeds(),
+            shared,
+            strict=True,
+        )
         partitions = [
             {"name": name, "sites": sites, "n_sites": size, "speed": speed}
             | {"shared": sorted(common), **model_record(own)}
@@ -150,7 +157,7 @@ def model_record(model: AnyModel) -> dict[str, Any]:
         ]
         return {"model": str(model), "model_file": None, "partitions": partitions}
     # A model file may be gone by the time that the result is read, so its numbers come along.
-    family = model.substitution._family
+    family = model.substitution.family
     from_file = type(model.substitution) is SubstitutionModel and family.n_states == 20
     matrix = {"name": family.name, "pairs": family.pairs, "frequencies": family.default_frequencies}
     return {
@@ -180,9 +187,9 @@ def _model_from(text: str, matrix: dict[str, Any] | None) -> Model:
     family = Family(matrix["name"], 20, (), tuple(matrix["pairs"]), tuple(matrix["frequencies"]))
     suffixes = text.removeprefix(family.name)
     rest = Model.parse("LG" + suffixes)
-    frequencies = rest.substitution._frequencies if "+F" in suffixes else None
-    substitution = SubstitutionModel._of_family(family, (), frequencies)
-    return replace(rest, substitution=substitution._with_bursts(*rest.substitution._bursts))
+    frequencies = rest.substitution.frequency_choice if "+F" in suffixes else None
+    substitution = SubstitutionModel.of_family(family, (), frequencies)
+    return replace(rest, substitution=substitution.with_bursts(*rest.substitution.burst_values))
 
 
 def site_likelihoods_text(values: Sequence[Floats]) -> str:

@@ -218,7 +218,7 @@ def score_trees(
         trees = [inputs.pruned(tree, prune) for tree in trees]
     chosen, problems = inputs.model(model), inputs.problems(trees)
     if problems:
-        problems[0].bound(inputs.with_speeds(chosen, problems[0]))._require_values()
+        problems[0].bound(inputs.with_speeds(chosen, problems[0])).require_values()
     seeds = as_generator(rng).spawn(len(problems))
     jobs = [
         (f"tree {index + 1}", problem, inputs.with_speeds(chosen, problem), options, seeds[index])

@@ -119,8 +119,8 @@ def simulate_alignment(
 ) -> tuple[Alignment, Floats | None]:
     """Simulate on a tree of arrays: the leaves' sequences and, if kept, every node's rates."""
     n_sites = checked_count("n_sites", n_sites, 1)
-    model._require_values()
-    counts = {each.substitution.n_states for each, _ in model._partitions()}
+    model.require_values()
+    counts = {each.substitution.n_states for each, _ in model.models_and_speeds()}
     if len(counts) > 1:
         raise InputError("partitions of different data types cannot be simulated into one matrix")
     if (data_type := data_type_of(n_states := counts.pop())) is None:
@@ -129,15 +129,17 @@ def simulate_alignment(
         raise InputError("to simulate, every branch needs a finite length of at least 0")
     columns: list[Ints] = [np.arange(n_sites)]
     if isinstance(model, PartitionedModel):
-        if n_sites != sum(model._sizes):
-            raise InputError(f"the partitions have {sum(model._sizes):,} sites, not {n_sites:,}")
+        if n_sites != sum(model.partition_sizes):
+            raise InputError(
+                f"the partitions have {sum(model.partition_sizes):,} sites, not {n_sites:,}"
+            )
         last = max(int(re.findall(r"(\d+)(?:\\\d+)?$", sites)[0]) for sites in model.sites)
         columns = partitions_of(model)._columns(last)
         every = np.sort(np.concatenate(columns))
         columns = [np.searchsorted(every, own) for own in columns]
     codes = np.empty((len(tree.leaves), n_sites), dtype=np.uint8)
     rates = np.empty((len(tree.parents) * keep_rates, n_sites))
-    for own, (each, speed) in zip(columns, model._partitions(), strict=True):
+    for own, (each, speed) in zip(columns, model.models_and_speeds(), strict=True):
         observed = np.ones((len(tree.leaves), len(own)), dtype=bool)
         codes[:, own], rates[:, own] = draw_sites(tree, each, speed, observed, rng, keep_rates)
     numbers = np.arange(1, n_sites + 1)
@@ -157,7 +159,7 @@ def draw_sites(
 
     Under +ASC, each site is redrawn until its ``observed`` leaves differ.
     """
-    classes = model._classes(speed)
+    classes = model.site_classes(speed)
     codes, rates = _draw_classes(tree, classes, observed.shape[1], rng, keep_rates)
     wanted, drawn = np.arange(observed.shape[1] * model.ascertained), 0
     while len(wanted := wanted[~_differ(codes[:, wanted], observed[:, wanted])]):

@@ -102,7 +102,7 @@ def test_no_random_start_beats_the_nulls_maximum(seed):
     template = fitter.template(dc.Model.parse("JC+R3+GC"))
     best, rng = fitter.fit(template), np.random.default_rng(seed)
     for _ in range(6):
-        values = np.array([each.start for each in template._unknowns()])
+        values = np.array([each.start for each in template.unknowns()])
         values *= rng.lognormal(0, 1.2, len(values))
         found = fitter.optimiser.loose(0.01).optimise_from(template, values, best.lengths)
         assert found.log_likelihood < best.log_likelihood + 0.1

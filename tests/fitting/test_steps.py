@@ -82,7 +82,7 @@ def test_straightened_lengths_stay_put_in_the_typical_class(mode):
     fitter = Fitter(inputs.problem(tree, mode), FitOptions(mode))
     template = fitter.template(plan_for(["K80+R3+CIR"], inputs).provisional.lasting)
     classes = {"weight1": 3.0, "rate1": 0.01, "weight2": 20.0, "rate2": 0.1}
-    values = np.array([classes.get(each.name, each.start) for each in template._unknowns()])
+    values = np.array([classes.get(each.name, each.start) for each in template.unknowns()])
     start = fitter.optimiser.point(template, values, fitter.problem.lengths)
     coordinates = Coordinates(
         fitter.problem, template, mode, values, start.lengths, straighten=True
@@ -92,10 +92,10 @@ def test_straightened_lengths_stay_put_in_the_typical_class(mode):
     position = coordinates.start.copy()
     position[[each.name for each in coordinates.parameters].index("rate2")] -= 3
     moved, lengths = coordinates.decode(position)
-    before, after = (template._at(each)._partitions()[0][0] for each in (values, moved))
+    before, after = (template.at_values(each).models_and_speeds()[0][0] for each in (values, moved))
     assert lengths.sum() > 1.05 * start.lengths.sum()
     np.testing.assert_allclose(
-        lengths * after._classes()[1].scale, start.lengths * before._classes()[1].scale
+        lengths * after.site_classes()[1].scale, start.lengths * before.site_classes()[1].scale
     )
 
     gradient = objective.gradient(*coordinates.decode(position))

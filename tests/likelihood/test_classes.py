@@ -195,7 +195,7 @@ def test_a_profile_mixture_is_the_mean_of_its_profiles():
         * np.exp(
             dc.score(tree, chars, dc.Model(each.substitution, model.rates)).site_log_likelihoods
         )
-        for each in model._classes()
+        for each in model.site_classes()
     ]
     np.testing.assert_allclose(
         dc.score(tree, chars, model).site_log_likelihoods, np.log(sum(parts)), atol=1e-4

@@ -24,7 +24,7 @@ COLUMNS = [[0, 0, 0, 0], [0, 1, 2, 3], [3, 1, 3, 1], [5, 1, 4, 3]]
 
 def evaluate(newick, patterns, model, rate_scale=1.0):
     model = as_model(model)
-    system = model.substitution._eigensystem()
+    system = model.substitution.eigensystem()
     return exact_log_likelihoods(
         arrays_of(newick), patterns, system, model.rates.process, rate_scale
     )
@@ -154,13 +154,13 @@ def test_missing_data_on_a_deep_tree_leaves_the_smaller_tree(monkeypatch):
     ],
 )
 def test_terms_are_counted_after_merging(newick, model, terms):
-    assert exact_cost(arrays_of(newick), as_model(model).substitution._eigensystem()) == terms
+    assert exact_cost(arrays_of(newick), as_model(model).substitution.eigensystem()) == terms
 
 
 @pytest.mark.parametrize(("n_leaves", "count"), [(12, "16,777,216"), (2000, r"4\^2000 terms")])
 def test_large_trees_are_refused_with_the_alternative(n_leaves, count):
     newick = "(" + ",".join(f"t{k}:0.1" for k in range(n_leaves)) + ");"
-    assert exact_cost(arrays_of(newick), as_model(HKY).substitution._eigensystem()) > MAX_TERMS
+    assert exact_cost(arrays_of(newick), as_model(HKY).substitution.eigensystem()) > MAX_TERMS
     with pytest.raises(InputError, match=f'{count}.*{MAX_TERMS:,}.*method="quadrature"'):
         evaluate(newick, patterns_of([[0] * n_leaves]), HKY + "+CIR{1,1}")
 
@@ -176,7 +176,7 @@ def test_closed_form_reference_cases():
         )
         patterns = site_patterns(tree, load_alignment(path.parent / case["alignment"]))
         logs, errors = exact_log_likelihoods(
-            tree, patterns, model.substitution._eigensystem(), model.rates.process
+            tree, patterns, model.substitution.eigensystem(), model.rates.process
         )
         assert logs @ patterns.counts == pytest.approx(case["log_likelihood"], abs=1e-9)
         assert errors @ patterns.counts < case["tolerance"]

@@ -38,13 +38,13 @@ def check_gradient(tree, chars, text, fixed=None, n_lengths=12, partitions=None,
     lengths = np.maximum(problem.topology.lengths(problem.tree.lengths), 1e-6)
     lengths *= problem.topology.has_branch
     rng = np.random.default_rng(5)
-    values = {p.label: p.start * rng.uniform(0.7, 1.4) for p in template._unknowns()}
+    values = {p.label: p.start * rng.uniform(0.7, 1.4) for p in template.unknowns()}
     values |= fixed or {}
     vector = np.array([*values.values()])
     levels = []  # two grids, each for half of the patterns
     for partition, (model, _), classes in zip(
         problem.partitions,
-        template._partitions(),
+        template.models_and_speeds(),
         classes_at(template, vector, lengths),
         strict=True,
     ):
@@ -143,7 +143,7 @@ def test_on_partitions_that_share_some_values(mean_one):
         chars_of(random_rows(tree, 60, seed=3)),
         "HKY+R2+CIR",
         partitions="codons",
-        _shared=(shared, shared, frozenset({"b"})),
+        shared_names=(shared, shared, frozenset({"b"})),
         _reference=1,
         _mean_one=mean_one,
     )

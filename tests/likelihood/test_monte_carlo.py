@@ -19,7 +19,7 @@ from dendropy_cir.models.rates.chain import Diffusion
 from tests.support.closed_forms import all_patterns, arrays_of, patterns_of
 
 SUBSTITUTION = as_model("HKY{4}+F{0.1,0.2,0.3,0.4}").substitution
-SYSTEM = SUBSTITUTION._eigensystem()
+SYSTEM = SUBSTITUTION.eigensystem()
 FIVE = arrays_of("((a:0.2,b:0.4):0.15,c:0.3,(d:0.1,e:0.2):0.4);")
 PROCESS = CIRProcess(0.5, 1)
 # Many patterns that rise and fall together with the draws, as in real data.

@@ -118,12 +118,12 @@ def test_a_site_beyond_every_grid_is_reported_with_an_honest_error():
 def test_the_birth_death_chain_agrees_with_the_spectral_one(distribution):
     tree, distribution = tree_of(AWKWARD_TREES[3]), Diffusion(*distribution)
     problem = prepare(tree, chars_of(random_rows(tree, 12, seed=1)))
-    model = dc.Model.parse(GTR)._with_rates(
+    model = dc.Model.parse(GTR).with_rates(
         dc.CIR(distribution.alpha, distribution.b, nu=distribution.nu)
     )
     (part,), lengths = problem.partitions, problem.topology.lengths(problem.tree.lengths)
     values, errors = birth_death.extrapolated_log_likelihoods(
-        part, part.everything, model.substitution._eigensystem(), distribution, lengths, 2e-3
+        part, part.everything, model.substitution.eigensystem(), distribution, lengths, 2e-3
     )
     (spectral,) = quadrature.refine(problem, classes_of(model, lengths), 1e-6)
     assert errors.max() <= 2e-3

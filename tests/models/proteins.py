@@ -28,7 +28,7 @@ def proteins():
 
 def site_values(model):
     """Each class is scored as a plain model, and the classes are mixed here."""
-    classes = (dc.Model.parse(model) if isinstance(model, str) else model)._classes()
+    classes = (dc.Model.parse(model) if isinstance(model, str) else model).site_classes()
     rows = [
         dc.score(
             *proteins(),

@@ -79,7 +79,7 @@ def test_gtr20_is_the_lower_triangle_with_189_values_and_the_upper_with_190():
 
 def test_an_open_value_of_gtr20_keeps_its_pair():
     model = dc.Model.parse("GTR20" + listed([1, 2, "?", *range(4, 190)]))
-    assert [parameter.name for parameter in model._unknowns()] == ["RN"]
+    assert [parameter.name for parameter in model.unknowns()] == ["RN"]
     assert dc.Model.parse(str(model)) == model
 
 
@@ -125,7 +125,7 @@ def test_a_saved_model_comes_back(matrix, rest, tmp_path, monkeypatch):
 def test_a_hash_follows_neither_a_changed_copy_nor_a_pickle():
     model = dc.LG()
     hash(model)
-    assert hash(model._with_frequencies("equal")) == hash(dc.LG("equal")) != hash(model)
+    assert hash(model.with_frequencies("equal")) == hash(dc.LG("equal")) != hash(model)
     check = (
         "import pickle, sys, dendropy_cir as dc;assert pickle.load(sys.stdin.buffer) in {dc.LG()}"
     )

@@ -94,7 +94,7 @@ def test_faulty_strings_point_to_the_fault(text, message):
 @pytest.mark.parametrize("name", TIED_FAMILIES)
 def test_special_cases_of_gtr_spell_themselves(name):
     template = dc.Model.parse(name + "+G4")
-    filled = template._filled({parameter.name: 1.0 for parameter in template._unknowns()})
+    filled = template.filled({parameter.name: 1.0 for parameter in template.unknowns()})
     assert [dc.Model.parse(str(model)) for model in (template, filled)] == [template, filled]
 
 
@@ -105,7 +105,7 @@ def test_special_cases_of_gtr_spell_themselves(name):
 def test_classes_jumps_and_corrections_print_as_given_and_read_back_once_fitted(text):
     template = dc.Model.parse(text)
     assert str(template) == text
-    filled = template._filled({p.name: p.start * 1.1 for p in template._unknowns()})
+    filled = template.filled({p.name: p.start * 1.1 for p in template.unknowns()})
     assert dc.Model.parse(str(filled)) == filled
 
 
@@ -124,7 +124,7 @@ def test_classes_jumps_and_corrections_print_as_given_and_read_back_once_fitted(
 )
 def test_the_last_rate_is_the_unit_unless_it_is_left_open_beside_a_given_one(model, unknown):
     model = dc.Model.parse(model) if isinstance(model, str) else dc.Model(model)
-    assert [parameter.name for parameter in model._unknowns()] == unknown.split()
+    assert [parameter.name for parameter in model.unknowns()] == unknown.split()
     assert dc.Model.parse(str(model)) == model
 
 

@@ -26,7 +26,7 @@ OWN = "+F" + listed([0.04, 0.06] * 10)
 
 
 def at(template, changes=()):
-    return template._filled({p.name: p.start for p in template._unknowns()} | dict(changes))
+    return template.filled({p.name: p.start for p in template.unknowns()} | dict(changes))
 
 
 @pytest.mark.parametrize("text", IN_IQTREE)
@@ -43,8 +43,8 @@ def test_mixtures_match_iqtree_at_every_site(text, tmp_path):
 def test_what_iqtree_fits_is_fitted_here_and_means_the_same(text, tmp_path):
     report, theirs = run_iqtree(tmp_path, text)
     template = dc.Model.parse(text)
-    counted = template.substitution._frequencies == "counted"
-    assert len(template._unknowns()) + 19 * counted == figure(report, "Number of free parameters")
+    counted = template.substitution.frequency_choice == "counted"
+    assert len(template.unknowns()) + 19 * counted == figure(report, "Number of free parameters")
 
     weights = re.findall(r"^ +\d+ +\S+ +1\.0000 +([\d.]+)", report, re.MULTILINE)
     counts = dc.fit(*proteins(), "LG+F", branch_lengths="fixed").model.substitution.frequencies
@@ -73,16 +73,16 @@ def test_what_iqtree_fits_is_fitted_here_and_means_the_same(text, tmp_path):
 )
 def test_what_a_string_implies(text, printed, n_unknowns, counted):
     template = dc.Model.parse(text)
-    assert (str(template), len(template._unknowns())) == (printed, n_unknowns)
-    assert (template.substitution._frequencies == "counted") == counted
-    for model in (template, at(template), at(template)._with_rates(dc.ConstantRate())):
+    assert (str(template), len(template.unknowns())) == (printed, n_unknowns)
+    assert (template.substitution.frequency_choice == "counted") == counted
+    for model in (template, at(template), at(template).with_rates(dc.ConstantRate())):
         assert dc.Model.parse(str(model)) == model == pickle.loads(pickle.dumps(model))
 
 
 def test_an_added_profile_is_the_first_even_with_the_matrixs_own_frequencies():
     own = dc.LG().frequencies
     model = dc.Model.parse("LG+C10" + listed([0.55, 0, *[0.05] * 9]) + "+F" + listed(own) + "+G1")
-    classes = model._classes()
+    classes = model.site_classes()
     assert [each.weight for each in classes] == pytest.approx([0.55, *[0.05] * 9])
     assert classes[0].substitution == dc.LG()
     assert model.parameters["profile weight 1"] == pytest.approx(0.55)
@@ -103,7 +103,7 @@ def test_fitted_weights_start_from_the_published_ones(name):
 
 def test_any_weight_vanishes_at_one_bound():
     template = dc.Model.parse("LG+C10Opt+G1")
-    unknowns = template._unknowns()
+    unknowns = template.unknowns()
     assert [p.name for p in unknowns] == [f"profile weight {n}" for n in range(1, 10)]
     bounds = [(p.name, p.lower) for p in unknowns] + [(unknowns[-1].name, unknowns[-1].upper)]
     for index, bound in enumerate(bounds):
@@ -115,7 +115,9 @@ def test_any_weight_vanishes_at_one_bound():
 
 def test_other_weights_reuse_the_matrices():
     template = dc.Model.parse("LG+C20Opt+G4{1}")
-    first, second = (at(template, {"profile weight 1": share})._classes() for share in (0.1, 0.2))
+    first, second = (
+        at(template, {"profile weight 1": share}).site_classes() for share in (0.1, 0.2)
+    )
     assert first[0].weight != second[0].weight
     assert all(a.substitution is b.substitution for a, b in zip(first, second, strict=True))
 

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import inspect
 import re
+import runpy
 from collections import defaultdict
 
 import pytest
@@ -25,6 +26,14 @@ CLASSES = [
 PUBLIC_CLASSES = [name for name in dc.__all__ if inspect.isclass(getattr(dc, name))]
 
 
+INNER_MEMBERS = set(runpy.run_path(ROOT / "docs" / "build_site.py")["inner_members"]())
+
+
+def is_for_users(thing, member):
+    is_a_model = thing.__module__.startswith("dendropy_cir.models")
+    return not (member.startswith("_") or (is_a_model and member in INNER_MEMBERS))
+
+
 def public_functions():
     """The public functions, and the methods that the public classes have from this package."""
     found = {}
@@ -33,7 +42,7 @@ def public_functions():
         members = inspect.getmembers(thing) if inspect.isclass(thing) else [(name, thing)]
         for member, value in members:
             ours = (getattr(value, "__module__", None) or "").startswith("dendropy_cir")
-            if ours and inspect.isroutine(value) and not member.startswith("_"):
+            if ours and inspect.isroutine(value) and is_for_users(thing, member):
                 found[value.__qualname__] = value
     return found
 
@@ -77,7 +86,7 @@ def test_a_public_class_names_its_fields(name):
         bases = [base for base in kind.__mro__ if base.__name__ in PUBLIC_CLASSES]
         words = set(re.findall(r"\w+", " ".join(base.__doc__ for base in bases)))
         fields = {field.name for field in dataclasses.fields(kind)}
-        assert {field for field in fields - words if not field.startswith("_")} == set()
+        assert {field for field in fields - words if is_for_users(kind, field)} == set()
 
 
 def test_no_two_classes_share_a_name():

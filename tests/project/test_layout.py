@@ -8,15 +8,14 @@ PACKAGE = ROOT / "dendropy_cir"
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
 
 
-def test_other_folders_use_only_the_declared_interface_of_models():
+def test_other_folders_use_no_private_member_of_a_model():
     def members(text):
         return set(re.findall(r"(?:def |self\.|^    )(_[a-z]\w*)(?=\(self|\(cls|:| =)", text, re.M))
 
     inside = "\n".join(text for path, text in SOURCES.items() if path.parts[0] == "models")
     outside = "\n".join(text for path, text in SOURCES.items() if path.parts[0] != "models")
-    used = set(re.findall(r"(?<!self)\.(_[a-z]\w*)", outside)) & members(inside) - members(outside)
-    assert "_filled" in used
-    assert used - members((PACKAGE / "models" / "interface.py").read_text()) == set()
+    private = members(inside) - members(outside)
+    assert private and private & set(re.findall(r"(?<!self)\.(_[a-z]\w*)", outside)) == set()
 
 
 def test_only_one_folder_starts_threads_or_processes():

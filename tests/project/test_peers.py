@@ -155,7 +155,7 @@ def test_built_in_tables_are_the_published_ones(name, built_in):
 @pytest.mark.parametrize("name", ["mtmam", "MtZoa", "cpREV64", "mtArt", "dayhoff", "mtREV24"])
 def test_other_paml_models_open(name):
     path = existing(f"{PAML_DATA}/dat/{name}.dat")
-    values = dc.Model.parse(f"{path}+G4{{1}}").substitution._eigensystem().values
+    values = dc.Model.parse(f"{path}+G4{{1}}").substitution.eigensystem().values
     assert len(values) == 20
     assert values[-2] < -1e-3
 

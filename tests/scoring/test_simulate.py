@@ -22,7 +22,7 @@ def pattern_probabilities(tree, model):
     substitution, share = model.substitution, model.invariant
     patterns = all_patterns(len(tree.leaves), substitution.n_states)
     if isinstance(model.rates, ContinuousRates):
-        system, process = substitution._eigensystem(), model.rates.process
+        system, process = substitution.eigensystem(), model.rates.process
         variable = np.exp(
             exact_log_likelihoods(tree, patterns, system, process, 1 / (1 - share))[0]
         )

@@ -28,7 +28,7 @@ NEWICK = "((a:0.3,b:0.5):0.2,(c:0.4,d:0.6):0.1,e:0.7);"
 def test_the_probability_is_that_of_paths_weighted_by_their_likelihood():
     alpha, b, n_paths, rng = 0.7, 0.8, 60_000, np.random.default_rng(1)
     tree, rows = tree_of(NEWICK), {"a": "AACA", "b": "CAGA", "c": "AGCA", "d": "ATCA", "e": "ACCA"}
-    system = dc.Model.parse(HKY).substitution._eigensystem()
+    system = dc.Model.parse(HKY).substitution.eigensystem()
     sums = {True: 0, False: 0}
 
     def partial(node, rate):
@@ -143,7 +143,7 @@ def test_the_gain_of_a_redrawn_leaf_matches_the_dense_twin():
     suffix, tree = "+I{0.25}+GAL3{0.6,0.9}", tree_of(NEWICK)
     rows, (rates, weights, generator) = random_rows(tree, 25, seed=1), CHAINS[suffix]
     problem, model = prepare(tree, chars_of(rows)), dc.Model.parse(GTR + suffix)
-    found = redraw_gains(problem.partitions[0], model._classes(), problem.lengths)
+    found = redraw_gains(problem.partitions[0], model.site_classes(), problem.lengths)
     plain = dense_site_likelihoods(tree, rows, GTR, rates, weights, generator)
     for gain, leaf in zip(found, tree.leaf_nodes(), strict=True):
         length, leaf.edge.length = leaf.edge.length, 0

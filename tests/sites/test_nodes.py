@@ -76,7 +76,7 @@ def test_finite_chains_match_the_dense_twin(newick, suffix):
 @pytest.mark.slow
 def test_cir_matches_direct_integration_on_three_leaves():
     alpha, b, lengths, column = 0.8, 0.7, (0.2, 0.5, 0.9), (0, 0, 3)
-    process, system = dc.CIRProcess(alpha, b), dc.Model.parse(HKY).substitution._eigensystem()
+    process, system = dc.CIRProcess(alpha, b), dc.Model.parse(HKY).substitution.eigensystem()
 
     def integral(power=0, tilt=0.0, states=slice(None)):
         """E[root rate ** power * exp(tilt * integrated rate to c) * likelihood]."""

@@ -87,6 +87,10 @@ def run(arguments: Namespace) -> None:
         for number, (tree, result) in numbered
     ]
     used = scores[0].model
-    shown = f"of {len(used._partitions())} partitions" if arguments.partitions else used._spell(6)
+    shown = (
+        f"of {len(used.models_and_speeds())} partitions"
+        if arguments.partitions
+        else used.spelled(6)
+    )
     print(f"{len(scores[0].site_log_likelihoods)} sites, model {shown}\n")
     print(Table(["tree", "log-likelihood", "method", "error"], rows, left=(0, 2)).text())

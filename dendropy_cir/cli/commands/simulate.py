@@ -114,7 +114,7 @@ def _write_genes(arguments: Namespace, tree: Any, model: Any, seed: int) -> None
     except ValueError:
         raise InputError("--gene-process takes alpha and b, as in 2,20") from None
     process, shared, schema = CIRProcess(alpha, b), encode_tree(tree), arguments.schema or "fasta"
-    model._require_values()
+    model.require_values()
     try:
         (folder := Path(arguments.output)).mkdir(exist_ok=True)
     except OSError as error:

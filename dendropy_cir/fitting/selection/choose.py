@@ -43,15 +43,17 @@ def choose_matrices(fitter: Fitter, request: ModelRequest) -> Selection:
     """The requested model with its open matrices chosen under +G4, whatever its own rates."""
     if not any(request.open_matrices):
         return Selection(request.model, ())
-    gamma = request.model._each(under_gamma(own) for own, _ in request.model._partitions())
+    gamma = request.model.with_models(
+        under_gamma(own) for own, _ in request.model.models_and_speeds()
+    )
     closed = (False,) * len(request.open_rates)
     chosen, tried = choose_model(fitter, ModelRequest(gamma, request.open_matrices, closed))
-    pairs = zip(request.model._partitions(), chosen._partitions(), strict=True)
+    pairs = zip(request.model.models_and_speeds(), chosen.models_and_speeds(), strict=True)
     models = (
         replace(with_matrix(own, best.substitution), ascertained=best.ascertained)
         for (own, _), (best, _) in pairs
     )
-    return Selection(request.model._each(models), tried)
+    return Selection(request.model.with_models(models), tried)
 
 
 @one_blas_thread()
@@ -71,16 +73,16 @@ def choose_model(fitter: Fitter, request: ModelRequest, *, drift: bool = True) -
     for rates in DRIFTING_RATES if drift and any(request.open_rates) else ():
         pairs = zip(winners.models, request.open_rates, strict=True)
         drifting = (replace(own, rates=rates, invariant=0.0) if it else own for own, it in pairs)
-        whole.fit(winners._each(drifting))
+        whole.fit(winners.with_models(drifting))
     return Selection(whole.best, (*whole.candidates(), *tried))
 
 
 def with_ascertainment(problem: Problem, model: AnyModel, unnamed: Sequence[bool]) -> AnyModel:
     """The model with +ASC in each partition that has no constant site, if it is left to us."""
-    return model._each(
+    return model.with_models(
         replace(own, ascertained=True) if is_ours and not data.constant_states.any() else own
         for (own, _), data, is_ours in zip(
-            model._partitions(), problem.partitions, unnamed, strict=True
+            model.models_and_speeds(), problem.partitions, unnamed, strict=True
         )
     )
 
@@ -91,7 +93,7 @@ def _choose_in_partitions(
     """Each partition's best model without drift, and the candidates of all."""
     model, problem = request.model, fitter.problem
     assert isinstance(model, PartitionedModel)
-    gamma = model._each(map(under_gamma, model.models))
+    gamma = model.with_models(map(under_gamma, model.models))
     point = fitter.maximum(gamma)
     lengths = problem.topology.original_lengths(point.lengths, problem.tree.lengths)
     tree, winners = replace(problem.tree, lengths=lengths), list(model.models)
@@ -109,4 +111,4 @@ def _choose_in_partitions(
         winners[index] = contest.best
         tried += contest.candidates()
         fitter.reporter.reached(f"chose {contest.best} for {name}")
-    return model._each(winners), tried
+    return model.with_models(winners), tried

@@ -58,9 +58,9 @@ class ModelCandidate:
 
 def n_estimated(model: AnyModel, template: AnyModel) -> int:
     """The number of a model's values that come from the data: fitted, or counted frequencies."""
-    matrices = [own.substitution for own, _ in model._partitions()]
-    counted = sum(each.n_states - 1 for each in matrices if each._frequencies == "counted")
-    return len(template._unknowns()) + counted
+    matrices = [own.substitution for own, _ in model.models_and_speeds()]
+    counted = sum(each.n_states - 1 for each in matrices if each.frequency_choice == "counted")
+    return len(template.unknowns()) + counted
 
 
 def under_gamma(model: Model) -> Model:
@@ -70,7 +70,7 @@ def under_gamma(model: Model) -> Model:
 
 def with_matrix(model: Model, matrix: SubstitutionModel) -> Model:
     """The model with this matrix, under any bursts that it had."""
-    return replace(model, substitution=matrix._with_bursts(*model.substitution._bursts))
+    return replace(model, substitution=matrix.with_bursts(*model.substitution.burst_values))
 
 
 class Contest:

@@ -32,22 +32,23 @@ def _matrices(n_states: int) -> tuple[SubstitutionModel, ...]:
 
 def is_special_case(matrix: SubstitutionModel, other: SubstitutionModel) -> bool:
     """Whether a matrix is the other with more exchangeabilities held equal."""
-    ties = set(zip(other._family.pairs, matrix._family.pairs, strict=True))
-    same_frequencies = matrix._frequencies == other._frequencies
-    return same_frequencies and len(ties) == len(set(other._family.pairs))
+    ties = set(zip(other.family.pairs, matrix.family.pairs, strict=True))
+    same_frequencies = matrix.frequency_choice == other.frequency_choice
+    return same_frequencies and len(ties) == len(set(other.family.pairs))
 
 
 def exchangeabilities_like(
     partition: PartitionData, model: Model, other: Model, values: Values
 ) -> Values:
     """The other model's values, with each exchangeability at the mean of those that it ties."""
-    matrix, fitted = model.substitution, other._filled(values).substitution
+    matrix, fitted = model.substitution, other.filled(values).substitution
     known = (
-        fitted._values[pair] if isinstance(pair, str) else pair for pair in fitted._family.pairs
+        fitted.family_values[pair] if isinstance(pair, str) else pair
+        for pair in fitted.family.pairs
     )
     groups: dict[str | float, list[float]] = {}
-    for pair, value in zip(matrix._family.pairs, known, strict=True):
+    for pair, value in zip(matrix.family.pairs, known, strict=True):
         groups.setdefault(pair, []).append(value or 0.0)
     means = {pair: math.fsum(group) / len(group) for pair, group in groups.items()}
-    unit = means[matrix._family.pairs[-1]]
-    return values | {name: means[name] / unit for name in matrix._values}
+    unit = means[matrix.family.pairs[-1]]
+    return values | {name: means[name] / unit for name in matrix.family_values}

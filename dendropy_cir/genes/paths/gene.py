@@ -96,7 +96,7 @@ class PrunedGene:
 
     @cached_property
     def _batches(self) -> tuple[list[tuple[Ints, PatternBatch]], Shard]:
-        classes = Classes(self.model._classes(), self.usual)
+        classes = Classes(self.model.site_classes(), self.usual)
         with_constants = Ascertainment(self.problem, self.model, [classes]).problem
         (refined,) = refine(with_constants, [classes], _GRID_BUDGET, _GRID_BUDGET)
         found = batches_of(self.problem.partitions[0], classes, refined.levels)
@@ -116,7 +116,7 @@ class PrunedGene:
         """Nodes × patterns: each pattern's gradient by each length."""
         (batches, shard), start = self._batches, 0
         shares = shard.forward(shard.arrays.extended(_NO_VALUES), lengths[None]).shares
-        classes = Classes(self.model._classes(), lengths)
+        classes = Classes(self.model.site_classes(), lengths)
         gradients = np.zeros((len(lengths), len(self.problem.counts)))
         for indices, batch in batches:
             size = sum(len(component.chosen) for component in batch.components)

@@ -44,10 +44,10 @@ def fit_models(job: ModelsJob) -> FittedModels:
     mode = "free" if job.free_lengths else "fixed" if job.speeds else "scaled"
     fitter = Fitter(problem, FitOptions(mode, _TOLERANCE))
     point, template = fitter.maximum(model), fitter.template(model)
-    speeds = np.array([speed for _, speed in template._at(point.values)._partitions()])
+    speeds = np.array([speed for _, speed in template.at_values(point.values).models_and_speeds()])
     values = [
         point.values[[column for name, column in own.items() if name != "speed"]]
-        for own in template._columns
+        for own in template.unknown_columns
     ]
     return FittedModels(speeds, values, point.lengths)
 

@@ -91,7 +91,7 @@ def _sample_sums(
     assert isinstance(each.distribution, Diffusion)
     tree, process = replace(tree, lengths=tree.lengths * each.scale), each.distribution.process
     pruning = SampledPruning(
-        tree, patterns, each.substitution._eigensystem(), process, each.multiplier
+        tree, patterns, each.substitution.eigensystem(), process, each.multiplier
     )
     block = max(1, _BLOCK_SIZE // (len(tree.rows) * each.substitution.n_states))
     shape = min(N_REPLICATES, n_samples), len(patterns.counts)

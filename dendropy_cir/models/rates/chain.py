@@ -49,26 +49,26 @@ class RateModel(RatesInterface):
         """
         raise InputError(f"{self} has a continuum of rates, not a finite chain")
 
-    def _distribution(self) -> "RateChain | Diffusion":
+    def distribution(self) -> "RateChain | Diffusion":
         return self.chain()
 
-    def _lasting(self) -> tuple[Sequence[float], Sequence[float]]:
+    def lasting_classes(self) -> tuple[Sequence[float], Sequence[float]]:
         return [1.0], [1.0]
 
-    def _estimates(self) -> dict[str, float]:
+    def known_values(self) -> dict[str, float]:
         return {}
 
-    def _unknowns(self) -> list[Parameter]:
+    def unknowns(self) -> list[Parameter]:
         return []
 
-    def _filled(self, values: Mapping[str, float]) -> Self:
+    def filled(self, values: Mapping[str, float]) -> Self:
         return self
 
     def _known(self) -> dict[str, float]:
         """The values by name; an error if any is still unknown."""
-        if missing := self._unknowns():
+        if missing := self.unknowns():
             raise InputError(f"{self} has no value for {', '.join(p.name for p in missing)}")
-        return self._estimates()
+        return self.known_values()
 
 
 class RateChain(RateModel):
@@ -127,7 +127,7 @@ class RateChain(RateModel):
     def chain(self) -> Self:
         return self
 
-    def _spell(self, digits: int | None = None) -> str:
+    def spelled(self, digits: int | None = None) -> str:
         values = np.column_stack([self.weights, self.rates]).ravel().tolist()
         if self.generator is not None:
             values += self.generator.ravel().tolist()

@@ -28,32 +28,32 @@ class ContinuousRates(ScalarRates):
     @property
     def process(self) -> CIRProcess:
         """The ``CIRProcess`` within a class and between any jumps, once every value is known."""
-        return self._distribution().process
+        return self.distribution().process
 
-    def _distribution(self) -> Diffusion:
+    def distribution(self) -> Diffusion:
         values = self._by_name().values()
         if None in values:
             self._known()
         return Diffusion(*values)
 
-    def _lasting(self) -> tuple[Sequence[float], Sequence[float]]:
+    def lasting_classes(self) -> tuple[Sequence[float], Sequence[float]]:
         if self.classes is None:
-            return super()._lasting()
+            return super().lasting_classes()
         if self.classes.weights is None or self.classes.rates is None:
             self._known()
         return self.classes.weights or (), self.classes.rates or ()
 
-    def _estimates(self) -> dict[str, float]:
-        return super()._estimates() | (self.classes._estimates() if self.classes else {})
+    def known_values(self) -> dict[str, float]:
+        return super().known_values() | (self.classes.known_values() if self.classes else {})
 
-    def _unknowns(self) -> list[Parameter]:
-        return super()._unknowns() + (self.classes._unknowns() if self.classes else [])
+    def unknowns(self) -> list[Parameter]:
+        return super().unknowns() + (self.classes.unknowns() if self.classes else [])
 
     def _changes(self, values: Mapping[str, float]) -> dict[str, Any]:
-        return super()._changes(values) | {"classes": self.classes and self.classes._filled(values)}
+        return super()._changes(values) | {"classes": self.classes and self.classes.filled(values)}
 
-    def _spell(self, digits: int | None = None) -> str:
-        return (self.classes._spell(digits) if self.classes else "") + super()._spell(digits)
+    def spelled(self, digits: int | None = None) -> str:
+        return (self.classes.spelled(digits) if self.classes else "") + super().spelled(digits)
 
     def __repr__(self) -> str:
         values = self._by_name()
@@ -112,10 +112,10 @@ class CIR(ContinuousRates):
     nu: float | None = field(default=0.0, kw_only=True)
     _PARAMETERS = (ALPHA, B, NU)
 
-    def _estimates(self) -> dict[str, float]:
-        return {name: v for name, v in super()._estimates().items() if v or name != "nu"}
+    def known_values(self) -> dict[str, float]:
+        return {name: v for name, v in super().known_values().items() if v or name != "nu"}
 
-    def _spell(self, digits: int | None = None) -> str:
-        lasting = self.classes._spell(digits) if self.classes else ""
+    def spelled(self, digits: int | None = None) -> str:
+        lasting = self.classes.spelled(digits) if self.classes else ""
         jumps = "" if self.nu == 0 else "+JUMP" + braces([self.nu], digits)
         return f"{lasting}+CIR{braces([self.alpha, self.b], digits)}{jumps}"

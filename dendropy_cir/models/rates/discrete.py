@@ -134,20 +134,20 @@ class Covarion(ScalarRates):
     def _across_sites(self) -> RateModel:
         return self.gamma or ConstantRate()
 
-    def _estimates(self) -> dict[str, float]:
-        return super()._estimates() | self._across_sites._estimates()
+    def known_values(self) -> dict[str, float]:
+        return super().known_values() | self._across_sites.known_values()
 
-    def _unknowns(self) -> list[Parameter]:
-        return super()._unknowns() + self._across_sites._unknowns()
+    def unknowns(self) -> list[Parameter]:
+        return super().unknowns() + self._across_sites.unknowns()
 
-    def _filled(self, values: Mapping[str, float]) -> Self:
+    def filled(self, values: Mapping[str, float]) -> Self:
         if self.on is None and self.off is None:
             # ``off`` is searched as a multiple of ``on``: near zero, only their ratio matters.
             values = {**values, "off": values["off"] * values["on"]}
-        return replace(super()._filled(values), gamma=self.gamma and self.gamma._filled(values))
+        return replace(super().filled(values), gamma=self.gamma and self.gamma.filled(values))
 
-    def _spell(self, digits: int | None = None) -> str:
-        return super()._spell(digits) + self._across_sites._spell(digits)
+    def spelled(self, digits: int | None = None) -> str:
+        return super().spelled(digits) + self._across_sites.spelled(digits)
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class FreeRates(RateModel):
         self._known()
         return trusted_chain(np.array(self.rates), np.array(self.weights), None)
 
-    def _estimates(self) -> dict[str, float]:
+    def known_values(self) -> dict[str, float]:
         if self.weights is None or self.rates is None:
             return {}
         return {
@@ -196,13 +196,13 @@ class FreeRates(RateModel):
             for kind, value in zip(("weight", "rate"), pair, strict=True)
         }
 
-    def _unknowns(self) -> list[Parameter]:
+    def unknowns(self) -> list[Parameter]:
         """The weights and rates to estimate, each as a multiple of the last category's."""
         if self.rates is not None:
             return []
         return list(_category_unknowns(self.n_categories))
 
-    def _filled(self, values: Mapping[str, float]) -> Self:
+    def filled(self, values: Mapping[str, float]) -> Self:
         if self.rates is not None:
             return self
         others = range(1, self.n_categories)
@@ -211,8 +211,8 @@ class FreeRates(RateModel):
         mean = math.fsum(map(operator.mul, weights, rates))
         return with_fields(self, weights=weights, rates=normalised(rates, mean))
 
-    def _spell(self, digits: int | None = None) -> str:
-        return f"+R{self.n_categories}" + braces(self._estimates().values(), digits)
+    def spelled(self, digits: int | None = None) -> str:
+        return f"+R{self.n_categories}" + braces(self.known_values().values(), digits)
 
 
 @cache

@@ -31,18 +31,18 @@ class ScalarRates(RateModel):
         """The value of each parameter, by name; ``None`` if it is unknown."""
         return {parameter.name: getattr(self, parameter.name) for parameter in self._PARAMETERS}
 
-    def _estimates(self) -> dict[str, float]:
+    def known_values(self) -> dict[str, float]:
         return {name: value for name, value in self._by_name().items() if value is not None}
 
-    def _unknowns(self) -> list[Parameter]:
+    def unknowns(self) -> list[Parameter]:
         return [p for p in self._PARAMETERS if getattr(self, p.name) is None]
 
-    def _filled(self, values: Mapping[str, float]) -> Self:
+    def filled(self, values: Mapping[str, float]) -> Self:
         return with_fields(self, **self._changes(values))
 
     def _changes(self, values: Mapping[str, float]) -> dict[str, Any]:
-        """The fields that ``_filled`` replaces, with their new values."""
-        return {p.name: float(values[p.name]) for p in ScalarRates._unknowns(self)}
+        """The fields that ``filled`` replaces, with their new values."""
+        return {p.name: float(values[p.name]) for p in ScalarRates.unknowns(self)}
 
-    def _spell(self, digits: int | None = None) -> str:
+    def spelled(self, digits: int | None = None) -> str:
         return self._NAME.format(**vars(self)) + braces(self._by_name().values(), digits)

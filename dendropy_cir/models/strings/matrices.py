@@ -96,7 +96,7 @@ def read_matrix(piece: str, text: str, *, from_raxml: bool) -> SubstitutionModel
     if from_raxml and spelled in _EQUAL_IN_RAXML:
         family = named.TIED_FAMILIES[_EQUAL_IN_RAXML[spelled]]
     frequencies = "fitted" if spelled.startswith("DNA") else _FREQUENCIES_OF_ALIAS.get(spelled)
-    return kind._of_family(family, values, frequencies)
+    return kind.of_family(family, values, frequencies)
 
 
 def _look_up(name: str, piece: str) -> tuple[type[SubstitutionModel], Family]:

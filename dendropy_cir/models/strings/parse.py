@@ -106,10 +106,10 @@ def parse_model(text: str, *, files: bool = True) -> dict[str, Any]:
     profiles = None
     if "frequencies" in suffixes:
         with suffixes.reading("frequencies") as term:
-            substitution = substitution._with_frequencies(_frequencies(term, substitution))
+            substitution = substitution.with_frequencies(_frequencies(term, substitution))
     if "bursts" in suffixes:
         with suffixes.reading("bursts") as term:
-            substitution = substitution._with_bursts(*term.up_to("the size of bursts"))
+            substitution = substitution.with_bursts(*term.up_to("the size of bursts"))
     if "profiles" in suffixes:
         with suffixes.reading("profiles") as term:
             with_own, fitted = "frequencies" in suffixes, term.name.endswith("OPT")
@@ -118,7 +118,7 @@ def parse_model(text: str, *, files: bool = True) -> dict[str, Any]:
             weights = all_known(term.values)
             name = _PROFILES[term.name]
             profiles = named_profiles(name, weights, fitted=fitted, with_own=with_own)
-            own = substitution if with_own else substitution._with_frequencies(None)
+            own = substitution if with_own else substitution.with_frequencies(None)
             substitution = profiles._adopt(own)
     if "invariant sites" in suffixes:
         with suffixes.reading("invariant sites") as term:
@@ -171,7 +171,7 @@ def _frequencies(term: Term, substitution: SubstitutionModel) -> str | list[floa
     term.up_to()
     if term.name != "FU":
         return _FREQUENCIES[term.name]
-    if isinstance(substitution._family.default_frequencies, str):
+    if isinstance(substitution.family.default_frequencies, str):
         raise InputError("it needs the frequencies in braces")
     return None  # IQ-TREE's way to ask for a matrix's own
 

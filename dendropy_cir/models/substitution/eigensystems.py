@@ -35,20 +35,20 @@ class Eigensystems:
         self.plain = rates * frequencies[:, None] - self._leaving[:, None] * np.eye(n_states)
         self.plain /= self._mean
         root = np.sqrt(frequencies)
-        self._values, vectors = np.linalg.eigh(self.plain * root[..., None] / root[:, None])
-        self._values[:, -1], vectors[..., -1] = 0.0, root
+        self.family_values, vectors = np.linalg.eigh(self.plain * root[..., None] / root[:, None])
+        self.family_values[:, -1], vectors[..., -1] = 0.0, root
         self.right, self.left = vectors / root[..., None], vectors.mT * root[:, None]
         # What each eigenvalue adds to the mean rate of substitution.
         self._loadings = -(frequencies[..., None] * vectors**2).sum(axis=1)
 
     def values(self, bursts: Floats) -> Floats:
         """The eigenvalues in rising order, under bursts of these sizes."""
-        _, unscaled, mean = self._with_bursts(bursts)
-        return np.where(bursts[:, None] > 0, unscaled / mean, self._values)
+        _, unscaled, mean = self.with_bursts(bursts)
+        return np.where(bursts[:, None] > 0, unscaled / mean, self.family_values)
 
-    def _with_bursts(self, bursts: Floats) -> tuple[Floats, Floats, Floats]:
-        roots = np.sqrt(1 - 2 * bursts[:, None] * self._values)
-        unscaled = 2 * self._values / (1 + roots)  # over κ, so that κ = 0 is Q
+    def with_bursts(self, bursts: Floats) -> tuple[Floats, Floats, Floats]:
+        roots = np.sqrt(1 - 2 * bursts[:, None] * self.family_values)
+        unscaled = 2 * self.family_values / (1 + roots)  # over κ, so that κ = 0 is Q
         return roots, unscaled, (self._loadings * unscaled).sum(axis=1, keepdims=True)
 
     def gradients(
@@ -59,7 +59,7 @@ class Eigensystems:
         They follow from the gradient by ``left @ Q @ right``, and that by the frequencies at the
         root. The one by the bursts needs only the former's diagonal.
         """
-        (roots, unscaled, mean), frequencies = self._with_bursts(bursts), self.frequencies
+        (roots, unscaled, mean), frequencies = self.with_bursts(bursts), self.frequencies
         values, by_values = unscaled / mean, in_eigenbasis.diagonal(axis1=1, axis2=2)
         by_log_scale = (by_values * values).sum(axis=1, keepdims=True)
         by_unscaled = (by_values - by_log_scale * self._loadings) / mean

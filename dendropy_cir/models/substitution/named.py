@@ -60,7 +60,7 @@ class _WithKappa(_Named):
     @property
     def kappa(self) -> float | None:
         """The rate of a transition over that of a transversion."""
-        return self._values["kappa"]
+        return self.family_values["kappa"]
 
 
 class _WithSixRates(_Named):

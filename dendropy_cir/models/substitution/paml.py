@@ -47,7 +47,7 @@ def read_paml_model(
         family = empirical_family(os.fspath(path), numbers[:_N_PAIRS], numbers[_N_PAIRS:])
     except InputError as error:
         raise InputError(f"{path} is not a PAML amino-acid model: {error}") from None
-    return SubstitutionModel._of_family(family, (), frequencies)
+    return SubstitutionModel.of_family(family, (), frequencies)
 
 
 def _leading_numbers(text: str) -> list[float]:

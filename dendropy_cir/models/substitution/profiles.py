@@ -35,7 +35,7 @@ class Profiles(Parameterised):
 
     def _adopt(self, substitution: SubstitutionModel) -> SubstitutionModel:
         """Check that a substitution model suits this mixture, and reset frequencies it ignores."""
-        family, frequencies = substitution._family, substitution._frequencies
+        family, frequencies = substitution.family, substitution.frequency_choice
         if family.n_states != len(self.frequencies[0]):
             raise InputError(
                 f"+{self.name} is a mixture of amino-acid profiles, but {family.name} has "
@@ -50,8 +50,8 @@ class Profiles(Parameterised):
             return substitution
         # Nothing uses the matrix's frequencies, so they must not be counted, nor be parameters.
         unused = "equal" if isinstance(family.default_frequencies, str) else None
-        plain = substitution._with_frequencies(unused)
-        if frequencies not in (family.default_frequencies, plain._frequencies):
+        plain = substitution.with_frequencies(unused)
+        if frequencies not in (family.default_frequencies, plain.frequency_choice):
             raise InputError(
                 f"these profiles would ignore the frequencies of {substitution}; "
                 f"to make them one more profile, parse {family.name}+{self.name}+F"
@@ -63,13 +63,13 @@ class Profiles(Parameterised):
         models = (substitution,) * self.with_own + _under_profiles(substitution, self.frequencies)
         return [pair for pair in zip(self.weights or (), models, strict=True) if pair[0]]
 
-    def _estimates(self) -> dict[str, float]:
+    def known_values(self) -> dict[str, float]:
         """The weights, unless they are the published ones or unknown."""
         if self.weights is None or self.weights == self.published_weights:
             return {}
         return {_weight_name(index): weight for index, weight in enumerate(self.weights)}
 
-    def _unknowns(self) -> list[Parameter]:
+    def unknowns(self) -> list[Parameter]:
         """The weights to estimate: each but the last, as a share of what earlier ones leave.
 
         So there is no reference weight: any one vanishes when one share reaches a bound.
@@ -83,7 +83,7 @@ class Profiles(Parameterised):
             for index, share in enumerate([_OWN_WEIGHT_AT_START] * self.with_own + shares)
         ]
 
-    def _filled(self, values: Mapping[str, float]) -> Self:
+    def filled(self, values: Mapping[str, float]) -> Self:
         if self.weights is not None:
             return self
         weights, left = [], 1.0
@@ -93,10 +93,10 @@ class Profiles(Parameterised):
             left *= 1 - share
         return replace(self, weights=normalised([*weights, left]))
 
-    def _spell(self, digits: int | None = None) -> str:
+    def spelled(self, digits: int | None = None) -> str:
         if self.weights is None and not self.with_own:
             return f"+{self.name}Opt"
-        return f"+{self.name}" + braces(self._estimates().values(), digits)
+        return f"+{self.name}" + braces(self.known_values().values(), digits)
 
 
 def named_profiles(
@@ -125,4 +125,4 @@ def _weight_name(index: int) -> str:
 def _under_profiles(
     substitution: SubstitutionModel, profiles: tuple[tuple[float, ...], ...]
 ) -> tuple[SubstitutionModel, ...]:
-    return tuple(substitution._with_frequencies(profile) for profile in profiles)
+    return tuple(substitution.with_frequencies(profile) for profile in profiles)

@@ -75,12 +75,12 @@ class SubstitutionModel(SubstitutionInterface):
     def _set(
         self, family: Family, values: Iterable[float | None], frequencies: Frequencies | None
     ) -> None:
-        self._family, self._values = family, checked_values(family, values)
-        self._frequencies = checked_frequencies(family, frequencies)
+        self.family, self.family_values = family, checked_values(family, values)
+        self.frequency_choice = checked_frequencies(family, frequencies)
         self._check_connected()
 
     @classmethod
-    def _of_family(
+    def of_family(
         cls, family: Family, values: Iterable[float | None], frequencies: Frequencies | None
     ) -> Self:
         model = object.__new__(cls)
@@ -90,27 +90,27 @@ class SubstitutionModel(SubstitutionInterface):
     @property
     def n_states(self) -> int:
         """The number of character states: 4 for DNA, 20 for protein."""
-        return self._family.n_states
+        return self.family.n_states
 
     @property
     def frequencies(self) -> Floats:
         """The stationary frequencies; an error while they are still to be counted or fitted."""
-        if self._frequencies == "equal":
+        if self.frequency_choice == "equal":
             return np.full(self.n_states, 1 / self.n_states)
-        if isinstance(self._frequencies, str):
+        if isinstance(self.frequency_choice, str):
             raise InputError(
-                f"the frequencies of {self} are {self._frequencies} from an alignment; "
+                f"the frequencies of {self} are {self.frequency_choice} from an alignment; "
                 "without one, give them as +F{…} or +FQ"
             )
-        return np.array(self._frequencies)
+        return np.array(self.frequency_choice)
 
     @property
     def exchangeabilities(self) -> Floats:
         """The symmetric matrix of exchangeabilities, with a zero diagonal, before any bursts."""
-        missing = [name for name, value in self._values.items() if value is None]
+        missing = [name for name, value in self.family_values.items() if value is None]
         if missing:
             raise InputError(f"{self} has no value for {', '.join(missing)}")
-        return self._symmetric(self._values)
+        return self._symmetric(self.family_values)
 
     def rate_matrix(self) -> Floats:
         """The instantaneous rate matrix Q, once every value is known.
@@ -120,112 +120,124 @@ class SubstitutionModel(SubstitutionInterface):
         numpy.ndarray
             States × states, scaled to one expected substitution per unit of time.
         """
-        systems = _plain_system(self._with_bursts())
-        if not any(self._bursts) and None not in self._bursts:
+        systems = _plain_system(self.with_bursts())
+        if not any(self.burst_values) and None not in self.burst_values:
             return np.array(systems.plain[0])
-        system = self._eigensystem()
+        system = self.eigensystem()
         return np.asarray((system.right * system.values) @ system.left)
 
-    def _eigensystem(self) -> Eigensystem:
+    def eigensystem(self) -> Eigensystem:
         return _eigensystem_of(self)
 
-    def _with_bursts(self, *kappa: float | None) -> Self:
+    def with_bursts(self, *kappa: float | None) -> Self:
         model = copy.copy(self)
-        model._bursts = tuple(checked_or_unknown("the size of bursts", k, zero=True) for k in kappa)
+        model.burst_values = tuple(
+            checked_or_unknown("the size of bursts", k, zero=True) for k in kappa
+        )
         return model
 
-    def _gains_from_bursts(self) -> bool:
+    def gains_from_bursts(self) -> bool:
         # Bursts move Q along Q², which is tried at values that have no pattern.
-        generic = np.random.default_rng(0).uniform(1, 2, len(self._values) + self.n_states).tolist()
-        model = self._with_bursts()
-        if model._frequencies in ("counted", "fitted"):
-            model = model._with_frequencies(normalised(generic[-self.n_states :]))
-        model = model._filled(dict(zip(self._values, generic, strict=False)))
+        generic = (
+            np.random.default_rng(0).uniform(1, 2, len(self.family_values) + self.n_states).tolist()
+        )
+        model = self.with_bursts()
+        if model.frequency_choice in ("counted", "fitted"):
+            model = model.with_frequencies(normalised(generic[-self.n_states :]))
+        model = model.filled(dict(zip(self.family_values, generic, strict=False)))
         matrix, upper = model.rate_matrix(), np.triu_indices(self.n_states, 1)
         now, moved = ((each / model.frequencies)[upper] for each in (matrix, matrix @ matrix))
-        free = [name for name, value in self._values.items() if value is None]
-        basis = np.array([now, *([pair == name for pair in self._family.pairs] for name in free)]).T
+        free = [name for name, value in self.family_values.items() if value is None]
+        basis = np.array([now, *([pair == name for pair in self.family.pairs] for name in free)]).T
         return not np.allclose(basis @ np.linalg.lstsq(basis, moved)[0], moved, rtol=0, atol=1e-9)
 
     def _symmetric(self, values: Mapping[str, float | None]) -> Floats:
         matrix = np.zeros((self.n_states, self.n_states))
         order = np.arange(self.n_states)
         matrix[order[:, None] < order] = [
-            values[pair] if isinstance(pair, str) else pair for pair in self._family.pairs
+            values[pair] if isinstance(pair, str) else pair for pair in self.family.pairs
         ]
         return matrix + matrix.T
 
     def _check_connected(self) -> None:
-        linked = self._symmetric({name: v != 0 for name, v in self._values.items()}) > 0
+        linked = self._symmetric({name: v != 0 for name, v in self.family_values.items()}) > 0
         steps = linked + np.eye(self.n_states)
         if not np.linalg.matrix_power(steps, self.n_states).all():
             raise InputError(
-                f"the exchangeabilities of {self._family.name} leave some states unreachable"
+                f"the exchangeabilities of {self.family.name} leave some states unreachable"
             )
 
-    def _unknowns(self) -> list[Parameter]:
+    def unknowns(self) -> list[Parameter]:
         unit, unknowns = self._unit(), []
-        for name, value in self._values.items():
+        for name, value in self.family_values.items():
             if value is None:
                 start = unit * (3.0 if name in ("kappa", "AG", "CT") else 1.0)
                 unknowns.append(Parameter(name, start, unit * 1e-5, unit * 1e5, unit * 0.02))
-        if self._frequencies == "fitted":
-            unknowns += [Parameter(name, 1.0, 1e-6, 1e6, 0.01) for name in self._odds_names()]
-        return unknowns + [BURST] * (None in self._bursts)
+        if self.frequency_choice == "fitted":
+            unknowns += [Parameter(name, 1.0, 1e-6, 1e6, 0.01) for name in self.odds_names()]
+        return unknowns + [BURST] * (None in self.burst_values)
 
     def _unit(self) -> float:
         """The size of a typical rate. Where the last is fitted, the given ones set it."""
-        last = self._family.pairs[-1]
-        if isinstance(last, str) and self._values[last] is None:
-            return statistics.median_low(value for value in self._values.values() if value)
+        last = self.family.pairs[-1]
+        if isinstance(last, str) and self.family_values[last] is None:
+            return statistics.median_low(value for value in self.family_values.values() if value)
         return 1.0
 
-    def _odds_names(self) -> list[str]:
+    def odds_names(self) -> list[str]:
         *others, last = state_names(self.n_states)
         return [f"frequency {state}/{last}" for state in others]
 
-    def _filled(self, values: Mapping[str, float]) -> Self:
+    def filled(self, values: Mapping[str, float]) -> Self:
         model = copy.copy(self)
-        model._values = {
-            name: values[name] if value is None else value for name, value in self._values.items()
+        model.family_values = {
+            name: values[name] if value is None else value
+            for name, value in self.family_values.items()
         }
-        if None in self._bursts:
-            model._bursts = (float(values[BURST.name]),)
-        if self._frequencies == "fitted":
-            model._frequencies = normalised([*(values[name] for name in self._odds_names()), 1.0])
+        if None in self.burst_values:
+            model.burst_values = (float(values[BURST.name]),)
+        if self.frequency_choice == "fitted":
+            model.frequency_choice = normalised(
+                [*(values[name] for name in self.odds_names()), 1.0]
+            )
         return model
 
-    def _with_frequencies(self, frequencies: Frequencies | None) -> Self:
+    def with_frequencies(self, frequencies: Frequencies | None) -> Self:
         model = copy.copy(self)
-        model._frequencies = checked_frequencies(self._family, frequencies)
+        model.frequency_choice = checked_frequencies(self.family, frequencies)
         return model
 
-    def _spell(self, digits: int | None = None) -> str:
-        usual = self._frequencies == self._family.default_frequencies != "counted"
+    def spelled(self, digits: int | None = None) -> str:
+        usual = self.frequency_choice == self.family.default_frequencies != "counted"
         frequencies = "" if usual else self._spell_frequencies(digits)
         return self._spell_matrix(digits) + frequencies + self._spell_bursts(digits)
 
     def _spell_bursts(self, digits: int | None = None) -> str:
-        return "+BURST" + braces(self._bursts, digits) if self._bursts else ""
+        return "+BURST" + braces(self.burst_values, digits) if self.burst_values else ""
 
     def _spell_matrix(self, digits: int | None = None) -> str:
         """The matrix's term of the model string, with all its values or none.
 
         One short of all would be read in another order in ``GTR20``.
         """
-        values = list(self._values.values())
-        general = self._family.parameters == self._family.pairs
+        values = list(self.family_values.values())
+        general = self.family.parameters == self.family.pairs
         if general and values[-1:] == [1.0] and all(v is None for v in values[:-1]):
             values = []
-        return self._family.name + braces(values, digits)
+        return self.family.name + braces(values, digits)
 
     def _spell_frequencies(self, digits: int | None = None) -> str:
-        if isinstance(self._frequencies, str):
-            return FREQUENCY_SUFFIXES[self._frequencies]
-        return "+F" + braces(self._frequencies, digits)
+        if isinstance(self.frequency_choice, str):
+            return FREQUENCY_SUFFIXES[self.frequency_choice]
+        return "+F" + braces(self.frequency_choice, digits)
 
     def _key(self) -> tuple[object, ...]:
-        return self._family, tuple(self._values.values()), self._frequencies, self._bursts
+        return (
+            self.family,
+            tuple(self.family_values.values()),
+            self.frequency_choice,
+            self.burst_values,
+        )
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
@@ -255,8 +267,8 @@ def _plain_system(model: SubstitutionModel) -> Eigensystems:
 
 @lru_cache(maxsize=1024)
 def _eigensystem_of(model: SubstitutionModel) -> Eigensystem:
-    if None in model._bursts:
+    if None in model.burst_values:
         raise InputError(f"{model} has no value for {BURST.name}")
-    systems = _plain_system(model._with_bursts())
-    values = systems.values(np.array(model._bursts or [0.0]))
+    systems = _plain_system(model.with_bursts())
+    values = systems.values(np.array(model.burst_values or [0.0]))
     return Eigensystem(values[0], systems.right[0], systems.left[0], model.frequencies)

@@ -39,7 +39,9 @@ def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> lis
 
     A column with an ambiguity code counts as variable, since that may be a heterozygote.
     """
-    wanted = [index for index, (own, _) in enumerate(model._partitions()) if not own.ascertained]
+    wanted = [
+        index for index, (own, _) in enumerate(model.models_and_speeds()) if not own.ascertained
+    ]
     seen, sites = 0.0, []
     for partition in (problem.partitions[index] for index in wanted):
         sets, codes = partition.patterns.state_sets, partition.patterns.codes
@@ -67,7 +69,7 @@ def on_long_branches(problem: Problem, model: AnyModel, lengths: Floats) -> list
     long = (lengths > _LONG) & (lengths > _TIMES_LONGER * usual)
     notes = []
     # A saturated class stretches all the branches, though the other sites still relate their ends.
-    has_classes = any(classes_in(own) for own, _ in model._partitions())
+    has_classes = any(classes_in(own) for own, _ in model.models_and_speeds())
     outliers = np.flatnonzero(long if has_classes else long | (lengths >= _SATURATED))
     for node in outliers[np.argsort(-lengths[outliers], kind="stable")][:_MOST_NAMED].tolist():
         leaves, stack = [], [node]
@@ -103,7 +105,7 @@ def unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> dict[
     )
     if gains.max() > least and not rates_change(model):
         # Ordinary drift on a long branch would look the same to a model without any.
-        drifting = model._with_rates(_USUAL_DRIFT)
+        drifting = model.with_rates(_USUAL_DRIFT)
         gains = np.minimum(gains, sampled_redraw_gains(problem, drifting, lengths))
     return {labels[leaf]: float(gains[leaf]) for leaf in np.argsort(-gains) if gains[leaf] > least}
 
@@ -129,12 +131,14 @@ def sampled_redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> 
     largest = order[:_PARTITIONS_SCANNED]
     scanned = [problem.partitions[index] for index in largest]
     step = math.ceil(sum(partition.counts.sum() for partition in scanned) / _SITES_SCANNED)
-    gains, models = np.zeros(problem.topology.n_leaves), model._partitions()
+    gains, models = np.zeros(problem.topology.n_leaves), model.models_and_speeds()
     for index, partition in zip(largest, scanned, strict=True):
         own, speed = models[index]
         sites = np.random.default_rng(0).permutation(partition.patterns.site_patterns)[::step]
         chosen, counts = np.unique(sites, return_counts=True)
-        gains += redraw_gains(partition.some(chosen, counts * 1.0), own._classes(speed), lengths)
+        gains += redraw_gains(
+            partition.some(chosen, counts * 1.0), own.site_classes(speed), lengths
+        )
     return gains
 
 

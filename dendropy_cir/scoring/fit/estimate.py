@@ -73,11 +73,13 @@ def estimate_of(
 
 def _profiled(template: AnyModel) -> list[int]:
     """The places of alpha, b and the rate of jumps; with many partitions, only the shared."""
-    few, unknowns = len(template._columns) <= _MOST_PARTITIONS_PROFILED, template._unknowns()
+    few, unknowns = len(template.unknown_columns) <= _MOST_PARTITIONS_PROFILED, template.unknowns()
     return sorted(
         {
             column
-            for (model, _), own in zip(template._partitions(), template._columns, strict=True)
+            for (model, _), own in zip(
+                template.models_and_speeds(), template.unknown_columns, strict=True
+            )
             for name, column in own.items()
             if name in ("alpha", "b", *["nu"] * isinstance(model.rates, CIR))
             and (few or unknowns[column].partition is None)
@@ -89,24 +91,26 @@ def _in_final_form(
     problem: Problem, template: AnyModel, point: FitPoint
 ) -> tuple[AnyModel, Floats]:
     """The fitted model and lengths, with classes from slow to fast and speeds at a mean of 1."""
-    filled, lengths, models = template._at(point.values), point.lengths, []
-    for (open_one, _), (model, _) in zip(template._partitions(), filled._partitions(), strict=True):
+    filled, lengths, models = template.at_values(point.values), point.lengths, []
+    for (open_one, _), (model, _) in zip(
+        template.models_and_speeds(), filled.models_and_speeds(), strict=True
+    ):
         classes = classes_in(open_one)
-        if classes and classes._unknowns() and isinstance(model.rates, ContinuousRates):
-            weights, factors = model.rates._lasting()
+        if classes and classes.unknowns() and isinstance(model.rates, ContinuousRates):
+            weights, factors = model.rates.lasting_classes()
             factors, weights = zip(*sorted(zip(factors, weights, strict=True)), strict=True)
             classes = replace(classes, weights=weights, rates=factors)
-            model = model._with_rates(replace(model.rates, classes=classes))
+            model = model.with_rates(replace(model.rates, classes=classes))
         models.append(model)
     if isinstance(filled, PartitionedModel) and getattr(template, "speeds", None) is None:
-        speeds = np.array([speed for _, speed in filled._partitions()])
+        speeds = np.array([speed for _, speed in filled.models_and_speeds()])
         # One sequence alone says nothing of its partition's speed.
-        shares = filled._shares() * [each.present.sum() > 1 for each in problem.partitions]
+        shares = filled.site_shares() * [each.present.sum() > 1 for each in problem.partitions]
         mean = np.average(speeds, weights=shares if shares.any() else None)
         relative = tuple((speeds / mean).tolist())
         filled = replace(filled, speeds=relative, _reference=0, _mean_one=False)
         lengths = lengths * mean
-    return filled._each(models), lengths
+    return filled.with_models(models), lengths
 
 
 def _depth(problem: Problem, lengths: Floats) -> float:

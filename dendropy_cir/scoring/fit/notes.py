@@ -52,7 +52,7 @@ def _has_classes_or_jumps(model: AnyModel) -> bool:
     """Whether any partition has lasting classes or jumps."""
     return any(
         classes_in(own) or (isinstance(own.rates, CIR) and own.rates.nu != 0)
-        for own, _ in model._partitions()
+        for own, _ in model.models_and_speeds()
     )
 
 
@@ -62,11 +62,11 @@ def on_bounds(fitter: Fitter, template: AnyModel, point: FitPoint) -> tuple[list
     A class or a profile whose weight or factor vanishes is an ordinary estimate, and is left out.
     So are bursts of size 0.
     """
-    lasting = any(classes_in(model) for model, _ in template._partitions())
+    lasting = any(classes_in(model) for model, _ in template.models_and_speeds())
     ordinary = ("profile weight", *("weight", "rate") * lasting)
     meanings = _MEANINGS | _WITHIN_CLASSES if _has_classes_or_jumps(template) else _MEANINGS
     kinds: dict[tuple[str, bool], list[Parameter]] = {}
-    for parameter, value in zip(template._unknowns(), point.values.tolist(), strict=True):
+    for parameter, value in zip(template.unknowns(), point.values.tolist(), strict=True):
         if parameter.name == "burst" and value == 0:
             continue
         if not (parameter.lower < value < parameter.upper or parameter.name.startswith(ordinary)):
@@ -100,9 +100,10 @@ def on_bounds(fitter: Fitter, template: AnyModel, point: FitPoint) -> tuple[list
 
 def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
     """A note, if an open +BURST was set to 0 because the matrix is free."""
-    pairs = zip(asked._partitions(), template._partitions(), strict=True)
+    pairs = zip(asked.models_and_speeds(), template.models_and_speeds(), strict=True)
     if all(
-        own.substitution._bursts == bound.substitution._bursts for (own, _), (bound, _) in pairs
+        own.substitution.burst_values == bound.substitution.burst_values
+        for (own, _), (bound, _) in pairs
     ):
         return []
     return ["+BURST adds nothing to a matrix as free as this one, so it is held at 0."]
@@ -111,10 +112,10 @@ def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
 def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) -> list[str]:
     """Plain words, if the data cannot determine b."""
     point = fitter.fit(template)
-    if template._shared_column("b") is None or template._shared_column("nu") is not None:
+    if template.shared_column("b") is None or template.shared_column("nu") is not None:
         return []
-    fitted = template._at(point.values)
-    if min(own.parameters["alpha"] for own, _ in fitted._partitions()) > 1000:
+    fitted = template.at_values(point.values)
+    if min(own.parameters["alpha"] for own, _ in fitted.models_and_speeds()) > 1000:
         where = " within a class" * _has_classes_or_jumps(template)
         return [f"The data cannot determine b: rates hardly vary{where}, so b has no effect."]
     still = nested_models(template)[0]

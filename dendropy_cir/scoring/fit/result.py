@@ -115,10 +115,10 @@ class Estimate(Tabular):
         """
         if not (isinstance(self.model, Model) and isinstance(self.model.rates, CIR)):
             return {}
-        distribution = self.model.rates._distribution()
+        distribution = self.model.rates.distribution()
         forgetting = CIRProcess(distribution.alpha, distribution.b + distribution.nu)
         # Invariant sites aside, substitutions come faster by 1 / (1 - p), and so clump more.
-        excess = (float(forgetting.index_of_dispersion()) - 1) * self.model._rate_scale
+        excess = (float(forgetting.index_of_dispersion()) - 1) * self.model.rate_scale
         return {
             "sigma2": distribution.process.sigma2,
             "half_life": forgetting.half_life,
@@ -135,7 +135,7 @@ class Estimate(Tabular):
     def _table(self) -> Table:
         """The printed table: the fit's scores, its estimates and what is derived from them."""
         rows = [
-            ["model", self.model._spell(6) if isinstance(self.model, Model) else self.name],
+            ["model", self.model.spelled(6) if isinstance(self.model, Model) else self.name],
             ["log-likelihood", f"{self.log_likelihood:.3f}"],
             ["parameters", f"{self.n_parameters} (branch lengths {self.branch_lengths})"],
             ["AIC, AICc, BIC", ", ".join(self._criteria())],
@@ -150,8 +150,10 @@ class Estimate(Tabular):
             if interval or self._is_listed(name):
                 rows.append([name, f"{value:.5g}{span}"])
         if isinstance(self.model, PartitionedModel):
-            for name, (own, speed) in zip(self.model.names, self.model._partitions(), strict=True):
-                rows.append([f"partition {name}", f"speed {speed:.4g}, {own._spell(4)}"])
+            for name, (own, speed) in zip(
+                self.model.names, self.model.models_and_speeds(), strict=True
+            ):
+                rows.append([f"partition {name}", f"speed {speed:.4g}, {own.spelled(4)}"])
         if self.rate_contrast:
             between = f"{self.rate_contrast:.3f} between the two halves of the tree"
             rows.append(["rate contrast", between])

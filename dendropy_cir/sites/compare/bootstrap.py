@@ -71,7 +71,7 @@ def _replicate(job: _Replicate) -> _Statistic:
     """Simulate one alignment under the null model, and return the test's statistic on it."""
     tree, simulated = replace(job.problem.tree, lengths=job.true_lengths), []
     for partition, (model, speed) in zip(
-        job.problem.partitions, job.true_model._partitions(), strict=True
+        job.problem.partitions, job.true_model.models_and_speeds(), strict=True
     ):
         # The replicate has gaps where the data do, or it would hold more information.
         patterns, n_states = partition.patterns, model.substitution.n_states

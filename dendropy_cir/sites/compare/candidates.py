@@ -40,7 +40,7 @@ class Candidates:
     @property
     def for_search(self) -> AnyModel:
         """The model under which to find a tree: with +G4, since drift would favour drift."""
-        return self.listed[0]._with_rates(Gamma())
+        return self.listed[0].with_rates(Gamma())
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,9 @@ class ComparisonPlan:
         listed = list(models)
         if not self.is_list:
             usual = (ConstantRate(), Gamma(), ContinuousGamma(), CIR())
-            listed = [*(models[0]._with_rates(rates) for rates in usual), models[0]]
+            listed = [*(models[0].with_rates(rates) for rates in usual), models[0]]
             if self.file_models:
-                listed.append(models[0]._each(map(_with_open_rates, self.file_models)))
+                listed.append(models[0].with_models(map(_with_open_rates, self.file_models)))
         elif not any(map(null_of, listed)):  # jumps are tested against drift, which must be there
             listed += [_changed(model, b=None, nu=0.0) for model in listed if _has_jumps(model)][:1]
         plain = next(filter(null_of, listed), None)
@@ -120,26 +120,26 @@ def plan_for(models: Models, inputs: Inputs) -> ComparisonPlan:
 def _tested_model(listed: list[AnyModel], plain: AnyModel) -> AnyModel:
     """The first listed model with drift and lasting classes; else ``plain`` with three of them."""
     with_classes = [
-        model for model in listed if all(classes_in(own) for own, _ in model._partitions())
+        model for model in listed if all(classes_in(own) for own, _ in model.models_and_speeds())
     ]
     own_choice = [*filter(null_of, with_classes)]
     own_choice += [_changed(model, b=None, nu=0.0) for model in with_classes if _has_jumps(model)]
     if own_choice:
         return own_choice[0]
-    return plain._each(
+    return plain.with_models(
         replace(own, rates=CIR(classes=FreeRates(N_CLASSES)), invariant=0.0)
-        for own, _ in plain._partitions()
+        for own, _ in plain.models_and_speeds()
     )
 
 
 def null_of(model: AnyModel) -> AnyModel | None:
     """The model with b = 0, if this one has no jumps and leaves b to be fitted."""
     nulls = []
-    for own, _ in model._partitions():
+    for own, _ in model.models_and_speeds():
         if not (isinstance(own.rates, CIR) and own.rates.b is None and own.rates.nu == 0):
             return None
-        nulls.append(own._with_rates(ContinuousGamma(own.rates.alpha, classes=own.rates.classes)))
-    return model._each(nulls)
+        nulls.append(own.with_rates(ContinuousGamma(own.rates.alpha, classes=own.rates.classes)))
+    return model.with_models(nulls)
 
 
 def can_be_tested(choice: Choice) -> bool:
@@ -158,23 +158,24 @@ def _with_bursts(model: AnyModel) -> AnyModel:
 
     Without them, very fast drift would win wherever bursts mend the matrix.
     """
-    return model._each(
-        replace(own, substitution=own.substitution._with_bursts(None))
-        if not own.substitution._bursts and own.substitution._gains_from_bursts()
+    return model.with_models(
+        replace(own, substitution=own.substitution.with_bursts(None))
+        if not own.substitution.burst_values and own.substitution.gains_from_bursts()
         else own
-        for own, _ in model._partitions()
+        for own, _ in model.models_and_speeds()
     )
 
 
 def _has_jumps(model: AnyModel) -> bool:
     return all(
-        isinstance(own.rates, CIR) and own.rates.nu is None for own, _ in model._partitions()
+        isinstance(own.rates, CIR) and own.rates.nu is None for own, _ in model.models_and_speeds()
     )
 
 
 def _changed(model: AnyModel, **values: Any) -> AnyModel:
-    return model._each(
-        own._with_rates(replace(cast(CIR, own.rates), **values)) for own, _ in model._partitions()
+    return model.with_models(
+        own.with_rates(replace(cast(CIR, own.rates), **values))
+        for own, _ in model.models_and_speeds()
     )
 
 

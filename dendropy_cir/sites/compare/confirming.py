@@ -100,5 +100,5 @@ def _in_full(fitter: Fitter, model: AnyModel) -> _Retest:
 
 
 def _contrast(fitter: Fitter, model: AnyModel, point: FitPoint) -> float | None:
-    fitted, problem = fitter.template(model)._at(point.values), fitter.problem
+    fitted, problem = fitter.template(model).at_values(point.values), fitter.problem
     return rate_contrast(fitted, problem.topology, problem.determined(point.lengths)[0])

@@ -192,7 +192,7 @@ def lasting_statistic(fitter: Fitter, model: AnyModel) -> float:
 
 def is_clear(lead: float, model: AnyModel) -> bool:
     """Whether a lead in log-likelihood is too large to come from a maximum that was missed."""
-    return lead > _CLEAR_LEAD + len(model._partitions())
+    return lead > _CLEAR_LEAD + len(model.models_and_speeds())
 
 
 def without_drift(model: AnyModel) -> AnyModel:
@@ -202,7 +202,7 @@ def without_drift(model: AnyModel) -> AnyModel:
 
 def _statistic(fitter: Fitter, larger: AnyModel, smaller: AnyModel, name: str) -> float:
     """Twice the gain of the larger model; 0 if the value of this name, which it adds, is 0."""
-    point, column = fitter.maximum(larger), fitter.template(larger)._shared_column(name)
+    point, column = fitter.maximum(larger), fitter.template(larger).shared_column(name)
     gain = point.log_likelihood - fitter.maximum(smaller).log_likelihood
     return 2 * max(gain, 0) if point.values[column] > 0 else 0.0
 

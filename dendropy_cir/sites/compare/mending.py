@@ -71,7 +71,7 @@ class Subject:
     def _fitted(self) -> tuple[Links, AnyModel]:
         """The tree and the model as fitted under +G4."""
         point = self._free.maximum(self._gamma)
-        model = self._free.template(self._gamma)._at(point.values)
+        model = self._free.template(self._gamma).at_values(point.values)
         return self.leaves.links(self.problem, point.lengths), model
 
     def unrelated(self) -> Broken:
@@ -98,7 +98,7 @@ class Subject:
         tree = prune_to(self.tree, kept) if taxa else self.tree
         arrays, partitions = encode_tree(tree, for_fitting=True), []
         pieces = masked_sites(self.problem, masks, kept)
-        for alignment, (own, _) in zip(pieces, self._model._partitions(), strict=True):
+        for alignment, (own, _) in zip(pieces, self._model.models_and_speeds(), strict=True):
             if own.ascertained:  # a site may have varied in nothing else
                 alignment = only_variable(alignment)
             partitions.append(site_patterns(arrays, alignment))

@@ -121,14 +121,14 @@ class _Checking:
     def judge_the_matrix(self, outcome: Outcome) -> None:
         """Distrust drift under a protein matrix that the largest bursts leave far from the data."""
         null = outcome.tested[0]
-        models = [own for own, _ in null.model._partitions()]
+        models = [own for own, _ in null.model.models_and_speeds()]
         names = getattr(null.model, "names", None)
         labels = [f"burst[{name}]" for name in names] if names else ["burst"]
         far = [
             label in null.at_bounds and own.substitution.n_states > 4
             for label, own in zip(labels, models, strict=True)
         ]
-        if outcome.test and outcome.test.significant and null.model._shares() @ far > 0.5:
+        if outcome.test and outcome.test.significant and null.model.site_shares() @ far > 0.5:
             self._give_up_on(
                 "the matrix is too far from the data for bursts to mend, and what is left can pass "
                 "for drift; name no model, and the best matrix is chosen"

@@ -132,11 +132,11 @@ def _estimates(fit: Estimate) -> str:
     if isinstance(model, PartitionedModel):
         values = {name: value for name, value in model.parameters.items() if "[" not in name}
     else:
-        values = model.rates._estimates()
-        if model.substitution._bursts:
+        values = model.rates.known_values()
+        if model.substitution.burst_values:
             values |= {"burst": model.parameters["burst"]}
         if model.invariant or "invariant" in fit.at_bounds:
             values = {"invariant": model.invariant or 0.0} | values
-    if any(classes_in(own) for own, _ in model._partitions()):
+    if any(classes_in(own) for own, _ in model.models_and_speeds()):
         values = {name: value for name, value in values.items() if not name[-1].isdigit()}
     return " ".join(f"{name}={value:.3g}" for name, value in values.items())

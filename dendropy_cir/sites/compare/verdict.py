@@ -202,7 +202,7 @@ def _borderline_sentence(test: HeterotachyTest) -> str:
 
 def rates_name(fit: Estimate) -> str:
     """The rate terms of a fitted model's string, such as "+R3+CIR", without their values."""
-    rates = fit.model._partitions()[0][0].rates
+    rates = fit.model.models_and_speeds()[0][0].rates
     return re.sub(r"\{[^}]*\}", "", str(rates))
 
 
@@ -240,7 +240,7 @@ def remarks(outcome: Outcome) -> list[str]:
 
 def _switches(fit: Estimate) -> bool:
     """Whether this is a covarion model that did not end as its constant special case."""
-    rates = fit.model._partitions()[0][0].rates
+    rates = fit.model.models_and_speeds()[0][0].rates
     if isinstance(rates, Galtier):
         return bool(rates.nu)
     return isinstance(rates, Covarion) and not {"on", "off"} & set(fit.at_bounds)

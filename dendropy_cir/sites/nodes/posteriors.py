@@ -27,7 +27,7 @@ def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Poste
 
     +ASC changes none of them, since every site is known to be variable.
     """
-    model._require_values()
+    model.require_values()
     classes = classes_of(model, problem.lengths)
     with one_blas_thread():
         refined = refine(problem, classes, _TOLERANCE, _BUDGET_PER_LEAF * problem.topology.n_leaves)
@@ -37,7 +37,7 @@ def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Poste
         found = [
             partition_posteriors(problem.tree, partition, *own, each.levels, states=states)
             for partition, own, each in zip(
-                problem.partitions, model._partitions(), refined, strict=True
+                problem.partitions, model.models_and_speeds(), refined, strict=True
             )
         ]
     misses = distance(np.concatenate([each.values for each in found]), values)

@@ -84,13 +84,13 @@ def site_rates(
         check_lengths(side, problem.lengths)
     found, columns = posteriors(problem, complete, states=False), problem.site_patterns
     moments = np.concatenate([each.rate_moments for each in found], axis=2)
-    unchanging = complete._each(
-        own._with_rates(_without_change(own.rates)) for own, _ in complete._partitions()
+    unchanging = complete.with_models(
+        own.with_rates(_without_change(own.rates)) for own, _ in complete.models_and_speeds()
     )
     gain = np.zeros(len(columns))
     if unchanging != complete:
         values = np.concatenate([each.values for each in found])[columns]
-        if any(own.ascertained for own, _ in complete._partitions()):
+        if any(own.ascertained for own, _ in complete.models_and_speeds()):
             values = _site_log_likelihoods(problem, complete)
         gain = values - _site_log_likelihoods(problem, unchanging)
     along, mean, square = np.maximum(moments, 0, out=moments)
@@ -138,10 +138,10 @@ def _with_clade(
     with one_blas_thread():
         probabilities = [
             clade_probabilities(
-                partition, own._classes(speed), each.shares, problem.lengths, clade.nodes, rng
+                partition, own.site_classes(speed), each.shares, problem.lengths, clade.nodes, rng
             )
             for partition, (own, speed), each in zip(
-                problem.partitions, rates.model._partitions(), found, strict=True
+                problem.partitions, rates.model.models_and_speeds(), found, strict=True
             )
         ]
     return replace(

@@ -56,7 +56,7 @@ class Explorer:
     def prescreening(self, state: SearchState | None = None) -> Prescreening:
         """The cheap model that ranks moves, at this state or else at the best one."""
         _, values, tree = state or self.best
-        return Prescreening.of(self._problem(tree), self._template._at(values))
+        return Prescreening.of(self._problem(tree), self._template.at_values(values))
 
     def _climbed(self, state: SearchState, better: list[Links]) -> SearchState:
         """Climb from the state's tree, or else fuse the ``better`` trees, and refit the model."""

@@ -34,7 +34,9 @@ def checking_model(model: AnyModel) -> AnyModel:
 
     It lacks +ASC, so that each site is predicted from the others as it is seen.
     """
-    return with_plain_gamma(model._each(Model(own.substitution) for own, _ in model._partitions()))
+    return with_plain_gamma(
+        model.with_models(Model(own.substitution) for own, _ in model.models_and_speeds())
+    )
 
 
 @one_blas_thread()
@@ -42,7 +44,7 @@ def rough_fit(fitter: Fitter, model: AnyModel) -> tuple[AnyModel, Floats]:
     """The ``checking_model`` with its values, and the free lengths, near their maximum."""
     template = fitter.template(checking_model(model))
     point = fitter.rough(template, _ROUGH_GAIN)
-    return template._at(point.values), point.lengths
+    return template.at_values(point.values), point.lengths
 
 
 @one_blas_thread()

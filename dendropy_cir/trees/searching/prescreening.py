@@ -39,11 +39,11 @@ def screening_model(model: AnyModel) -> AnyModel:
 
     The substitution matrix is kept.
     """
-    return model._each(
+    return model.with_models(
         own
         if isinstance(own.rates, ConstantRate | Gamma | FreeRates) and not own.profiles
         else Model(own.substitution, Gamma(), ascertained=own.ascertained)
-        for own, _ in model._partitions()
+        for own, _ in model.models_and_speeds()
     )
 
 
