@@ -54,7 +54,7 @@ def partitions(content):
 
 def labels(content):
     for calibration in labelled_calibrations(dc.read_trees(io.BytesIO(content))[0]):
-        quantile_table(calibration.distribution)
+        quantile_table(calibration._distribution)
 
 
 def control(content):

@@ -148,6 +148,7 @@ def test_every_public_name_field_and_flag_is_in_the_manual():
     assert [name for name in dc.__all__ if not re.search(rf"`{name}\b", api)] == []
     classes = [c for name in dc.__all__ if dataclasses.is_dataclass(c := getattr(dc, name))]
     fields = {f.name for c in classes for f in dataclasses.fields(c) if f.name[0] != "_"}
+    fields -= set(runpy.run_path(str(ROOT / "docs" / "build_site.py"))["inner_members"]())
     assert [name for name in fields if not re.search(rf"\b{name}\b", MANUAL)] == []
     (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     flags = {f for parser in commands.choices.values() for f in parser._option_string_actions}
