@@ -19,11 +19,14 @@ from dendropy_cir.likelihood.classes import Classes, log_sum
 from dendropy_cir.likelihood.partition import PartitionData
 from dendropy_cir.models.rates.discrete import ConstantRate
 
-_SLOWEST, _FASTEST_PER_BRANCH, _LOG_STEP = 0.004, 8.0, 0.3
+_SLOWEST, _FASTEST_PER_BRANCH = 0.004, 8.0  # the ends of the table
+_LOG_STEP = 0.3  # between its rates
+_LEAST_LOG = -200  # keeps products from underflow
 _LARGEST_ALPHA = 30.0  # a narrower gamma would fall between the table's rates
 _LEAST_WEIGHT = 1e-4
 _MOST_STARTS, _FEWEST_STARTS, _STARTS_TIMES_PARTITIONS = 24, 6, 400
 _ROUNDS, _STEPS_IN_A_ROUND = 3, 50
+_SHARE_KEPT = 0.6  # of the layouts, after each round
 _SAME_LAYOUT = 0.1  # in the sum of the squared differences of the sites' log-likelihoods
 _ONE_RATE = ConstantRate().chain()
 
@@ -59,10 +62,12 @@ class ClassSearch:
         self._rates = np.exp(self._log_rates)
         self._counts = [partition.counts for partition in partitions]
         self._sizes = np.array([counts.sum() for counts in self._counts])
-        self.fitted_rates = np.array([own.members[0].scale * lengths.sum() for own in classes])
+        self.fitted_rates = np.array(
+            [fitted.members[0].scale * lengths.sum() for fitted in classes]
+        )
         self._tables = [
-            _likelihoods(partition, own, self._rates / lengths.sum())
-            for partition, own in zip(partitions, classes, strict=True)
+            _likelihoods(partition, fitted, self._rates / lengths.sum())
+            for partition, fitted in zip(partitions, classes, strict=True)
         ]
 
     def best(self, n_classes: int, most: int, margin: float) -> list[Layouts]:
@@ -71,21 +76,24 @@ class ClassSearch:
         for _ in range(_ROUNDS):
             layouts, heights = self._climbed(layouts)
             order = np.argsort(-heights.sum(axis=1), kind="stable")
-            layouts = layouts.chosen(order[: max(math.ceil(0.6 * len(order)), most)])
-        kept: list[tuple[Layouts, Floats]] = []
+            layouts = layouts.chosen(order[: max(math.ceil(_SHARE_KEPT * len(order)), most)])
+        kept: list[Layouts] = []
+        kept_sites: list[Floats] = []
         counts = np.concatenate(self._counts)
         for index, sites in enumerate(self._site_values(layouts)):
-            behind = (kept[0][1] - sites) @ counts if kept else 0
-            is_new = all((sites - known) ** 2 @ counts > _SAME_LAYOUT for _, known in kept)
+            behind = (kept_sites[0] - sites) @ counts if kept else 0
+            is_new = all((sites - known) ** 2 @ counts > _SAME_LAYOUT for known in kept_sites)
             if is_new and behind < margin and len(kept) < most:
-                kept.append((layouts.chosen(index), sites))
+                kept.append(layouts.chosen(index))
+                kept_sites.append(sites)
         if len(self._tables) == 1:
-            return [layout for layout, _ in kept]
-        return [self._with_best_shifts(layout) for layout, _ in kept]
+            return kept
+        return [self._with_best_shifts(layout) for layout in kept]
 
     def _starts(self, n_classes: int) -> Layouts:
         """Scattered layouts, which are the same in every run."""
-        n_partitions, rng = len(self._tables), np.random.default_rng(0)
+        n_partitions = len(self._tables)
+        rng = np.random.default_rng(0)
         count = min(max(_STARTS_TIMES_PARTITIONS // n_partitions, _FEWEST_STARTS), _MOST_STARTS)
         weights = rng.dirichlet(np.full(n_classes, 1.5), count)
         factors = np.exp(np.sort(rng.normal(0, 1.2, (count, n_classes))))
@@ -94,10 +102,10 @@ class ClassSearch:
         weights[::3, -1] /= 10
         weights /= weights.sum(axis=1, keepdims=True)
         return Layouts(
-            np.exp(rng.uniform(-0.3, 2.5, count)),
-            factors / (weights * factors).sum(axis=1, keepdims=True),
-            np.tile(self.fitted_rates, (count, 1)),
-            np.repeat(weights[:, None], n_partitions, axis=1),
+            alpha=np.exp(rng.uniform(-0.3, 2.5, count)),
+            factors=factors / (weights * factors).sum(axis=1, keepdims=True),
+            speeds=np.tile(self.fitted_rates, (count, 1)),
+            weights=np.repeat(weights[:, None], n_partitions, axis=1),
         )
 
     def _with_best_shifts(self, layout: Layouts) -> Layouts:
@@ -107,20 +115,18 @@ class ClassSearch:
         speeds = np.array([layout.speeds, *shifted])
         weights = np.full((len(speeds), *layout.weights.shape), 1 / n_classes)
         weights[0] = layout.weights
-        alpha, factors = (
-            np.full(len(speeds), layout.alpha),
-            np.tile(layout.factors, (len(speeds), 1)),
-        )
-        found, heights = self._climbed(Layouts(alpha, factors, speeds, weights), hold_shared=True)
+        alpha = np.full(len(speeds), layout.alpha)
+        factors = np.tile(layout.factors, (len(speeds), 1))
+        climbed, heights = self._climbed(Layouts(alpha, factors, speeds, weights), hold_shared=True)
         best = heights.argmax(axis=0), np.arange(len(self._tables))
-        return layout._replace(speeds=found.speeds[best], weights=found.weights[best])
+        return layout._replace(speeds=climbed.speeds[best], weights=climbed.weights[best])
 
     def _masses(self, layouts: Layouts) -> Floats:
         """Layouts × partitions × classes × rates: the chance of each class and rate."""
         means = np.maximum(layouts.speeds[..., None] * layouts.factors[:, None], _SLOWEST)
         alpha = layouts.alpha[:, None, None, None]
         logs = alpha * (self._log_rates - self._rates / means[..., None])
-        masses = np.exp(np.maximum(logs - logs.max(axis=-1, keepdims=True), -200))
+        masses = np.exp(np.maximum(logs - logs.max(axis=-1, keepdims=True), _LEAST_LOG))
         masses[..., :1] /= -np.expm1(-alpha * _LOG_STEP)  # the slowest stands for all below it
         return np.asarray(masses * (layouts.weights / masses.sum(axis=-1))[..., None])
 
@@ -128,7 +134,7 @@ class ClassSearch:
         """Layouts × patterns: the log-likelihoods, but for a constant in each pattern."""
         by_rate = self._masses(layouts).sum(axis=2)
         return np.hstack(
-            [np.log(by_rate[:, at] @ table.T) for at, table in enumerate(self._tables)]
+            [np.log(by_rate[:, index] @ table.T) for index, table in enumerate(self._tables)]
         )
 
     def _climbed(self, layouts: Layouts, hold_shared: bool = False) -> tuple[Layouts, Floats]:
@@ -136,8 +142,8 @@ class ClassSearch:
         for _ in range(_STEPS_IN_A_ROUND):
             masses = self._masses(layouts)
             by_rate = masses.sum(axis=2)
-            for at, (table, counts) in enumerate(zip(self._tables, self._counts, strict=True)):
-                masses[:, at] *= (counts / (by_rate[:, at] @ table.T) @ table)[:, None]
+            for index, (table, counts) in enumerate(zip(self._tables, self._counts, strict=True)):
+                masses[:, index] *= (counts / (by_rate[:, index] @ table.T) @ table)[:, None]
             layouts = self._maximised(layouts, masses, hold_shared)
         starts = np.cumsum([0, *map(len, self._counts[:-1])])
         weighted = self._site_values(layouts) * np.concatenate(self._counts)
@@ -145,7 +151,8 @@ class ClassSearch:
 
     def _maximised(self, old: Layouts, expected: Floats, hold_shared: bool) -> Layouts:
         """The M step, from the expected number of sites in each class and at each rate."""
-        sites, rates = expected.sum(axis=-1), expected @ self._rates
+        sites = expected.sum(axis=-1)
+        rates = expected @ self._rates
         weights = np.maximum(sites / self._sizes[:, None], _LEAST_WEIGHT)
         speeds = (rates / old.factors[:, None]).sum(axis=2) / self._sizes
         if hold_shared:
@@ -166,15 +173,23 @@ class ClassSearch:
 
 def _likelihoods(partition: PartitionData, classes: Classes, scales: Floats) -> Floats:
     """Patterns × scales: each pattern's likelihood on the tree times each, over its highest."""
-    constant = [replace(each, distribution=_ONE_RATE, scale=1.0) for each in classes.members]
+    constant = [
+        replace(site_class, distribution=_ONE_RATE, scale=1.0) for site_class in classes.members
+    ]
     terms = []
-    for index, each in enumerate(constant):
-        if each.factor == 0:
-            logs = np.tile(partition.if_invariant(each.substitution.frequencies), (len(scales), 1))
+    for index, site_class in enumerate(constant):
+        if site_class.factor == 0:
+            logs = np.tile(
+                partition.if_invariant(site_class.substitution.frequencies), (len(scales), 1)
+            )
         else:
             operators = Classes(constant, classes.lengths).operators(index, None)
             stretched = (operators._replace(lengths=classes.lengths * scale) for scale in scales)
-            logs = np.array([partition.evaluate(at, partition.everything)[0] for at in stretched])
-        terms.append(logs + math.log(each.weight))
+            logs = np.array(
+                [partition.evaluate(scaled, partition.everything)[0] for scaled in stretched]
+            )
+        terms.append(logs + math.log(site_class.weight))
     logs = log_sum(np.array(terms)).T
-    return np.ascontiguousarray(np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200)))
+    return np.ascontiguousarray(
+        np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG))
+    )

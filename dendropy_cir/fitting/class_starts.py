@@ -19,7 +19,10 @@ _MARGIN = 1.5  # how far behind in the search a layout may be, and yet win on th
 
 
 def new_classes(model: Model) -> FreeRates | None:
-    """Its classes if they are to be found, and not taken over from a model without jumps or +I."""
+    """The model's lasting classes, if they are to be searched for.
+
+    A model with +I or jumps to fit takes its classes from the same model without those.
+    """
     classes = classes_in(model)
     inherited = model.invariant is None or getattr(model.rates, "nu", 0) is None
     return classes if classes and classes.unknowns() and not inherited else None
@@ -49,34 +52,36 @@ def searched_starts(
 
     The optimiser's problem has one in ``thinning`` of the patterns.
     """
-    problem, plain = optimiser.problem, without_classes(template)
+    problem = optimiser.problem
+    plain = without_classes(template)
     first = carried(problem, template, plain, optimum.values, inside)
     if not optimum.lengths.any():
         return [optimiser.point(template, first, optimum.lengths)]
     models = [model for model, _ in template.models_and_speeds()]
-    counts = [own.n_categories if (own := new_classes(model)) else 0 for model in models]
+    counts = [free.n_categories if free else 0 for free in map(new_classes, models)]
     searched = [index for index, count in enumerate(counts) if count == max(counts)]
     classes = classes_at(plain, optimum.values, optimum.lengths)
     partitions = Ascertainment(problem, plain, classes).problem.partitions
-    search = ClassSearch([partitions[at] for at in searched], [classes[at] for at in searched])
+    search = ClassSearch([partitions[i] for i in searched], [classes[i] for i in searched])
     starts = []
     for layout in search.best(max(counts), most, _MARGIN * thinning):
-        values, lengths = first.copy(), optimum.lengths
+        values = first.copy()
+        lengths = optimum.lengths
         if optimiser.branch_lengths != "fixed":
             stretches = np.ones(len(models))
             stretches[searched] = layout.mean_rates / search.fitted_rates
             lengths = lengths * _stretch(template, values, stretches)
         for index, weights in zip(searched, layout.weights.tolist(), strict=True):
-            found = class_values(weights, layout.factors.tolist()) | {"alpha": layout.alpha}
-            for name in found.keys() & template.unknown_columns[index].keys():
-                values[template.unknown_columns[index][name]] = found[name]
+            by_name = class_values(weights, layout.factors.tolist()) | {"alpha": layout.alpha}
+            for name in by_name.keys() & template.unknown_columns[index].keys():
+                values[template.unknown_columns[index][name]] = by_name[name]
         starts.append(optimiser.point(template, within_bounds(template, values), lengths))
     return starts
 
 
 def _stretch(template: AnyModel, values: Floats, factors: Floats) -> float:
     """Multiply the partitions' speeds by factors, in place; return the part left for the tree."""
-    columns = np.array([own.get("speed", -1) for own in template.unknown_columns])
+    columns = np.array([by_name.get("speed", -1) for by_name in template.unknown_columns])
     common = float(np.exp(np.log(factors[columns < 0]).mean()))
     values[columns[columns >= 0]] *= factors[columns >= 0] / common
     return common

@@ -12,13 +12,14 @@ from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import carried, fits_classes, inside, nested_models
 from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.penalties import Penalty
-from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval
+from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval, ProfileProbe
 from dendropy_cir.likelihood.model_arrays import ModelArrays
 from dendropy_cir.likelihood.objective import Evaluation, Speeds
 from dendropy_cir.models.mixture import ClassTable
 from dendropy_cir.models.partitioned import AnyModel
 
-_STEP = 1e-6
+_WEIGHT, _SCALE, _MULTIPLIER = range(3)  # the first rows of the numbers of the classes
+_STEP = 1e-6  # of a finite difference, relative to the number
 _CLOSE_ENOUGH = 0.35  # in the root of twice the drop; the last step interpolates the rest
 _STEPS = 8
 _ROUGH_GAIN = 0.03  # it moves an end by half a percent of its distance
@@ -36,13 +37,16 @@ class _SquaredContrast:
     """
 
     def __init__(self, template: AnyModel, halves: Halves, weights: Floats) -> None:
-        self._halves, self._weights, self._speeds = halves, weights, Speeds(template)
-        models = (own for own, _ in template.models_and_speeds())
+        self._halves = halves
+        self._weights = weights
+        self._speeds = Speeds(template)
+        models = (model for model, _ in template.models_and_speeds())
         arrays = ModelArrays(
             zip(models, template.unknown_columns, strict=True), len(template.unknowns())
         )
         first = arrays.first_class
-        self._arrays, self._owners = arrays, np.arange(len(first) - 1).repeat(np.diff(first))
+        self._arrays = arrays
+        self._owners = np.arange(len(first) - 1).repeat(np.diff(first))  # each class's partition
         self._shares = template.site_shares()[self._owners]
         chains = np.array([arrays.classes[index].chain.slots for index in first[:-1]])[self._owners]
         self._slots = np.vstack([arrays.weights, arrays.scales, arrays.multipliers, chains.T])
@@ -58,19 +62,28 @@ class _SquaredContrast:
         return self(point.values, point.lengths).value
 
     def __call__(self, values: Floats, lengths: Floats) -> Evaluation:
-        arrays, slots, scale = self._arrays, self._slots, float(self._weights @ lengths)
-        extended, factors = arrays.extended(values), np.ones(slots.shape)
-        factors[0], factors[1] = self._shares, self._speeds.at(values)[self._owners]
+        arrays, slots = self._arrays, self._slots
+        scale = float(self._weights @ lengths)
+        extended = arrays.extended(values)
+        factors = np.ones(slots.shape)
+        factors[_WEIGHT] = self._shares
+        factors[_SCALE] = self._speeds.at(values)[self._owners]
         numbers = extended[slots] * factors
-        terms, by_numbers = self._terms(numbers, scale), np.zeros(numbers.shape)
-        for row, own in enumerate(numbers):  # a class's term depends on its own numbers alone
-            moved, step = numbers.copy(), _STEP * (own + 1e-3)
+        terms = self._terms(numbers, scale)
+        by_numbers = np.zeros(numbers.shape)
+        # A class's term depends on its own numbers alone, so all classes can move at once.
+        for row, by_class in enumerate(numbers):
+            step = _STEP * (by_class + 1e-3)
+            moved = numbers.copy()
             moved[row] += step
             by_numbers[row] = (self._terms(moved, scale) - terms) / step
-        by_numbers[2] *= numbers[2] > 0  # invariant sites stay so
+        can_vary = numbers[_MULTIPLIER] > 0  # invariant sites stay so
+        by_numbers[_MULTIPLIER] = np.where(can_vary, by_numbers[_MULTIPLIER], 0.0)
         by_slots = np.bincount(slots.ravel(), (by_numbers * factors).ravel(), len(extended))
         by_values = arrays.by_values(extended, by_slots.astype(float))
-        by_log_speeds = np.bincount(self._owners, by_numbers[1] * numbers[1]).astype(float)
+        by_log_speeds = np.bincount(self._owners, by_numbers[_SCALE] * numbers[_SCALE]).astype(
+            float
+        )
         self._speeds.add_gradient(values, by_log_speeds, by_values)
         # A factor on all speeds is one on the tree.
         return Evaluation(math.fsum(terms), by_values, by_log_speeds.sum() / scale * self._weights)
@@ -86,8 +99,11 @@ def critical_drop(template: AnyModel) -> float:
 
 def contrast_profile(fitter: Fitter, template: AnyModel) -> "ContrastProfile | None":
     """The profile of the rate contrast at the model's fit; ``None`` if the tree has no halves."""
-    best, problem = fitter.fit(template), fitter.problem
-    if (halves := halves_of(problem.topology, problem.determined(best.lengths)[0])) is None:
+    best = fitter.fit(template)
+    problem = fitter.problem
+    lengths, _ = problem.determined(best.lengths)
+    halves = halves_of(problem.topology, lengths)
+    if halves is None:
         return None
     spanned = np.any([partition.spanned for partition in problem.partitions], axis=0)
     square = _SquaredContrast(template, halves, spanned / best.lengths[spanned].sum())
@@ -103,11 +119,13 @@ class ContrastProfile:
 
     def __init__(self, fitter: Fitter, template: AnyModel, square: _SquaredContrast) -> None:
         self._square, self._template = square, template
-        self._optimiser, best = fitter.optimiser.loose(_ROUGH_GAIN), fitter.fit(template)
+        self._optimiser = fitter.optimiser.loose(_ROUGH_GAIN)
+        best = fitter.fit(template)
         self._floor = best.log_likelihood - critical_drop(template)
         lesser = fitter.lesser_optima(template)
-        self._optima = [best, *(each for each in lesser if each.log_likelihood > self._floor)]
-        self._visited, self._errors = list(self._optima), dict[FitPoint, float]()
+        self._optima = [best, *(point for point in lesser if point.log_likelihood > self._floor)]
+        self._visited = list(self._optima)
+        self._errors: dict[FitPoint, float] = {}
 
     def lower_end(self, null_log_likelihood: float) -> float:
         """The interval's lower end, which is 0 if the model without drift fits well enough."""
@@ -118,13 +136,14 @@ class ContrastProfile:
     def interval(self, null_log_likelihood: float) -> Interval:
         """The whole interval."""
         lower = self.lower_end(null_log_likelihood)
-        top, mirrored = self._reaching_furthest(1), None
+        top = self._reaching_furthest(1)
+        mirrored = None  # the distance to the upper end, if the ends are symmetric in logs
         centre = self._square.at(top)
         if len(self._optima) == 1 and lower**2 > _NARROW * centre:
             mirrored = centre**2 / lower**2 - centre
         upper = math.sqrt(self._end(top, _LARGEST_SQUARE, mirrored))
         heights = [
-            (math.sqrt(self._square.at(each)), each.log_likelihood) for each in self._visited
+            (math.sqrt(self._square.at(point)), point.log_likelihood) for point in self._visited
         ]
         return Interval(lower, upper, tuple(sorted(heights)))
 
@@ -144,7 +163,7 @@ class ContrastProfile:
         return max(self._optima, key=reach)
 
     def _standard_error(self, optimum: FitPoint) -> float:
-        """That of the squared contrast at an optimum, by the delta method, kept within limits."""
+        """The squared contrast's standard error at an optimum, by the delta method, clipped."""
         if optimum in self._errors:
             return self._errors[optimum]
         optimiser = self._optimiser
@@ -169,13 +188,15 @@ class ContrastProfile:
 
         Its drift is slowed until the squared contrast is about ``distance`` from the optimum's.
         """
-        template, centre = self._template, self._square.at(optimum)
+        template = self._template
+        centre = self._square.at(optimum)
         still = nested_models(template)[0]
         values = carried(self._optimiser.problem, template, still, optimum.values, inside)
-        b = template.shared_column("b")
-        for _ in range(2 * (b is not None)):
-            moved = abs(self._square.at(replace(optimum, values=values)) - centre)
-            values[b] *= distance / max(moved, distance)
+        b_column = template.shared_column("b")
+        if b_column is not None:
+            for _ in range(2):  # the square is only roughly linear in b
+                moved = abs(self._square.at(replace(optimum, values=values)) - centre)
+                values[b_column] *= distance / max(moved, distance)
         return self._optimiser.point(template, values, optimum.lengths)
 
     def _end(self, optimum: FitPoint, bound: float, distance: float | None = None) -> float:
@@ -186,32 +207,42 @@ class ContrastProfile:
         """
         centre = self._square.at(optimum)
         still = centre < _NO_CHANGE and bound > 0  # rates do not change at the optimum
-        room, wanted = abs(bound - centre), math.sqrt(2 * (optimum.log_likelihood - self._floor))
-        within, beyond = (0.0, 0.0), None  # each a distance, and the root there
+        room = abs(bound - centre)
+        wanted = math.sqrt(2 * (optimum.log_likelihood - self._floor))
+        within = ProfileProbe(0.0, 0.0)
+        beyond: ProfileProbe | None = None
         first_distance = distance = min(distance or wanted * self._standard_error(optimum), room)
         nearest = self._drifting(optimum, distance) if still else optimum
         for _ in range(_STEPS):
-            if room - within[0] < _NO_CHANGE:
+            if room - within.distance < _NO_CHANGE:
                 return bound
             # The likelihood pulls back by about wanted² / distance, and the penalty gives way. It
             # softens only as the optimisations get further, or a wild guess would leave it too
             # weak.
-            slack = max(min(distance, max(within[0], first_distance)), 1e-4) / 10
+            slack = max(min(distance, max(within.distance, first_distance)), 1e-4) / 10
             target = centre + math.copysign(distance + slack, bound - centre)
             penalty = Penalty(self._square, target, wanted**2 / (10 * slack**2))
             point = self._optimiser.optimise(self._template, nearest, penalty=penalty)
             self._visited.append(point)
             root = math.sqrt(2 * max(optimum.log_likelihood - point.log_likelihood, 0))
-            previous, found = within, (abs(self._square.at(point) - centre), root)
+            probe = ProfileProbe(abs(self._square.at(point) - centre), root)
+            previous = within
             if root < wanted:
-                within, nearest = found, point
+                within = probe
+                nearest = point
             else:
-                beyond, nearest = found, point if still and not within[0] else nearest
-            first, second = (within, beyond) if beyond else (previous, within)
-            run, rise = max(second[0] - first[0], 1e-6), max(second[1] - first[1], 1e-9)
-            guess = min(first[0] + (wanted - first[1]) * run / rise, room)
+                beyond = probe
+                if still and within.distance == 0:
+                    nearest = point
+            near, far = (previous, within) if beyond is None else (within, beyond)
+            run = max(far.distance - near.distance, 1e-6)
+            rise = max(far.root - near.root, 1e-9)
+            guess = min(near.distance + (wanted - near.root) * run / rise, room)
             if abs(root - wanted) < _CLOSE_ENOUGH:
                 distance = guess
                 break
-            distance = guess if beyond else min(max(guess, 1.3 * distance), 4 * distance, room)
+            if beyond is None:
+                distance = min(max(guess, 1.3 * distance), 4 * distance, room)
+            else:
+                distance = guess
         return centre + math.copysign(distance, bound - centre)

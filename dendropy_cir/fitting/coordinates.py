@@ -19,6 +19,7 @@ _OTHER_INFORMATION = 0.3
 _LONGEST_STEP = 1.5  # in a log
 _DAMPING = 0.2
 _TRUST_RADIUS = 1.6
+_ON_BOUND = 1e-12  # a coordinate this close to a bound is on it
 
 
 def to_coordinate(parameter: Parameter, value: float) -> float:
@@ -28,9 +29,9 @@ def to_coordinate(parameter: Parameter, value: float) -> float:
 
 def from_coordinate(parameter: Parameter, coordinate: float) -> float:
     """The inverse of ``to_coordinate``, landing exactly on a bound."""
-    if coordinate <= to_coordinate(parameter, parameter.lower) + 1e-12:
+    if coordinate <= to_coordinate(parameter, parameter.lower) + _ON_BOUND:
         return parameter.lower
-    if coordinate >= to_coordinate(parameter, parameter.upper) - 1e-12:
+    if coordinate >= to_coordinate(parameter, parameter.upper) - _ON_BOUND:
         return parameter.upper
     return float((math.exp(parameter.power * coordinate) - parameter.offset) ** parameter.power)
 
@@ -48,8 +49,8 @@ class _TypicalClass:
     """
 
     def __init__(self, template: AnyModel, values: Floats, wanted: bool) -> None:
-        (model, _), *others = template.models_and_speeds()
-        applies = wanted and not others and isinstance(model.rates, ContinuousRates)
+        models = [model for model, _ in template.models_and_speeds()]
+        applies = wanted and len(models) == 1 and isinstance(models[0].rates, ContinuousRates)
         columns = [
             column
             for name, column in template.unknown_columns[0].items()
@@ -70,7 +71,8 @@ class _TypicalClass:
 
     def gradient(self, values: Floats) -> Floats:
         """The gradient of the log of ``mean_rate`` by the model's values."""
-        (weights, rates), gradient = self._classes(values), np.zeros(len(values))
+        weights, rates = self._classes(values)
+        gradient = np.zeros(len(values))
         by_rates = weights / (weights @ rates)
         by_rates[self._index] -= 1 / rates[self._index]
         gradient[self._weights] = (rates / (weights @ rates) - 1 / weights.sum())[:-1]
@@ -95,34 +97,40 @@ class Coordinates:
         hold: int | None = None,
         straighten: bool = False,
     ) -> None:
-        self._lengths, self.template, self.mode = lengths, template, mode
-        self._values, unknowns = values, template.unknowns()
+        self.template = template
+        self.mode = mode
+        self._values, self._lengths = values, lengths
+        unknowns = template.unknowns()
         self.columns = np.flatnonzero(np.arange(len(unknowns)) != hold)
         self.parameters = [unknowns[column] for column in self.columns]
         numbers = np.reshape(
             [(p.lower, p.upper, p.offset, p.power) for p in self.parameters], (-1, 4)
         )
-        self._bounds, (self._offsets, self._powers) = numbers.T[:2], numbers.T[2:]
+        self._least, self._most, self._offsets, self._powers = numbers.T
         self._typical = _TypicalClass(template, self._values, straighten)
         self._first_mean_rate = self._typical.mean_rate(self._values)
         self._offsets[np.isin(self.columns, self._typical.rates)] *= min(self._typical.rate, 1)
         self.free = problem.topology.has_branch
         n_sites = problem.counts.sum()
         self._offset = 0.3 / n_sites  # keeps the gradient alive at length zero
-        given = np.vstack([self._values[self.columns], self._bounds])
+
+        # Each coordinate gets a row, of its start and its two bounds, and a scale.
+        given = np.vstack([self._values[self.columns], self._least, self._most])
         rows = (self._powers * np.log(given**self._powers + self._offsets)).T.tolist()
         by_name = {name: stiffness(problem, name) for name in {p.name for p in self.parameters}}
         scales = [by_name[p.name] for p in self.parameters]
         if mode == "free":
-            rows += [[length, SHORTEST, LONGEST] for length in lengths[self.free]]
-            rows[len(scales) :] = np.sqrt(np.add(rows[len(scales) :], self._offset)).tolist()
+            length_rows = [[length, SHORTEST, LONGEST] for length in lengths[self.free]]
+            rows += np.sqrt(np.add(length_rows, self._offset)).tolist()
             scales += (np.sqrt(2 * n_sites / (1 + 6 * lengths[self.free]))).tolist()
-        elif mode == "scaled" and (longest := lengths.max()) > 0:
+        elif mode == "scaled" and lengths.max() > 0:
+            longest = lengths.max()
             rows.append([0, np.log(SHORTEST / longest), np.log(LONGEST / longest)])
             scales.append(2 * stiffness(problem, "scale"))
         self._scales = np.array(scales)
         position, self.lower, self.upper = np.reshape(rows, (-1, 3)).T * self._scales
         self.start = np.clip(position, self.lower, self.upper)
+
         # Grids suit the rates that they were chosen for.
         self._trust_radius = np.full(len(position), np.inf)
         if any(
@@ -134,28 +142,37 @@ class Coordinates:
 
     def _values_at(self, position: Floats) -> Floats:
         """All the model's values, with any that is held."""
-        count = len(self.parameters)
-        own, plain = position[:count], position[:count] / self._scales[:count]
-        margin = 1e-12 * self._scales[:count]
+        n_values = len(self.parameters)
+        scaled = position[:n_values]
+        unscaled = scaled / self._scales[:n_values]
+        margin = _ON_BOUND * self._scales[:n_values]
         with np.errstate(divide="ignore"):
-            values = (np.exp(self._powers * plain) - self._offsets) ** self._powers
-        values = np.where(own <= self.lower[:count] + margin, self._bounds[0], values)
-        whole = self._values.copy()
-        whole[self.columns] = np.where(own >= self.upper[:count] - margin, self._bounds[1], values)
-        return whole
+            values = (np.exp(self._powers * unscaled) - self._offsets) ** self._powers
+        values = np.where(scaled <= self.lower[:n_values] + margin, self._least, values)
+        all_values = self._values.copy()
+        all_values[self.columns] = np.where(
+            scaled >= self.upper[:n_values] - margin, self._most, values
+        )
+        return all_values
 
     def decode(self, position: Floats) -> tuple[Floats, Floats]:
         """The vector of the model's values, and the lengths. Both land exactly on their bounds."""
-        plain, count = position / self._scales, len(self.parameters)
-        values, lengths = self._values_at(position), self._lengths.copy()
+        unscaled = position / self._scales
+        n_values = len(self.parameters)
+        values = self._values_at(position)
+        lengths = self._lengths.copy()
         if self.mode == "free":
             free = np.where(
-                position[count:] < self.upper[count:], plain[count:] ** 2 - self._offset, LONGEST
+                position[n_values:] < self.upper[n_values:],
+                unscaled[n_values:] ** 2 - self._offset,
+                LONGEST,
             )
             free = np.clip(free * self._scale_factor(values), SHORTEST, LONGEST)
-            lengths[self.free] = np.where(position[count:] <= self.lower[count:], SHORTEST, free)
-        elif len(position) > count:
-            lengths *= np.exp(plain[count]) * self._scale_factor(values)
+            lengths[self.free] = np.where(
+                position[n_values:] <= self.lower[n_values:], SHORTEST, free
+            )
+        elif len(position) > n_values:
+            lengths *= np.exp(unscaled[n_values]) * self._scale_factor(values)
         return values, lengths
 
     def _scale_factor(self, values: Floats) -> float:
@@ -164,33 +181,37 @@ class Coordinates:
 
     def scale_gradient(self, position: Floats) -> Floats:
         """How the log of a factor on all lengths moves with each of the free values."""
-        moves = len(position) > len(self.parameters)
-        return self._typical.gradient(self._values_at(position))[self.columns] * moves
+        gradient = self._typical.gradient(self._values_at(position))[self.columns]
+        lengths_move = len(position) > len(self.parameters)
+        return gradient if lengths_move else 0.0 * gradient
 
     def jacobian(self, position: Floats) -> Floats:
         """How each value, each length or the log of their factor moves with its coordinate."""
-        plain, count = position / self._scales, len(self.parameters)
-        gradients, whole = np.ones(len(position)), self._values_at(position)
-        values = whole[self.columns]
-        gradients[:count] = values + self._offsets * values ** (1 - self._powers)
+        unscaled = position / self._scales
+        n_values = len(self.parameters)
+        gradients = np.ones(len(position))
+        all_values = self._values_at(position)
+        values = all_values[self.columns]
+        gradients[:n_values] = values + self._offsets * values ** (1 - self._powers)
         if self.mode == "free":
-            gradients[count:] = 2 * plain[count:] * self._scale_factor(whole)
+            gradients[n_values:] = 2 * unscaled[n_values:] * self._scale_factor(all_values)
         return np.asarray(gradients / self._scales)
 
     def pull_back(self, position: Floats, lengths: Floats, gradient: Evaluation) -> Floats:
         """The gradient by these coordinates."""
         by_scale = gradient.lengths @ lengths
-        found = gradient.parameters[self.columns] + by_scale * self.scale_gradient(position)
+        slopes = gradient.parameters[self.columns] + by_scale * self.scale_gradient(position)
         if self.mode == "free":
-            found = np.append(found, gradient.lengths[self.free])
-        elif len(position) > len(found):
-            found = np.append(found, by_scale)
-        return np.asarray(found * self.jacobian(position))
+            slopes = np.append(slopes, gradient.lengths[self.free])
+        elif len(position) > len(slopes):
+            slopes = np.append(slopes, by_scale)
+        return np.asarray(slopes * self.jacobian(position))
 
     def along_scale(self, position: Floats) -> Floats:
         """How the coordinates of free lengths move with the log of a factor on all of them."""
-        own, scales = position[len(self.parameters) :], self._scales[len(self.parameters) :]
-        return np.asarray((own - self._offset * scales**2 / own) / 2)
+        n_values = len(self.parameters)
+        roots, scales = position[n_values:], self._scales[n_values:]
+        return np.asarray((roots - self._offset * scales**2 / roots) / 2)
 
     def damping(self) -> Floats:
         """A curvature to fall back on: for a value, as if its log were known within about two."""
@@ -205,7 +226,8 @@ class Coordinates:
 
     def reach(self, position: Floats) -> Floats:
         """How far one step may go in each coordinate."""
-        reach, count = _LONGEST_STEP * self._scales, len(self.parameters)
+        reach = _LONGEST_STEP * self._scales
+        n_values = len(self.parameters)
         if self.mode == "free":
-            reach[count:] = np.maximum(0.2 * self._scales[count:], 0.7 * position[count:])
+            reach[n_values:] = np.maximum(0.2 * self._scales[n_values:], 0.7 * position[n_values:])
         return np.asarray(reach)

@@ -79,7 +79,9 @@ class Fitter:
     ) -> None:
         if all(partition.missing.all() for partition in problem.partitions):
             raise InputError("there is nothing to fit: the sequences hold only gaps and unknowns")
-        self.problem, self.options, self.steps = problem, options, steps or Steps()
+        self.problem = problem
+        self.options = options
+        self.steps = steps or Steps()
         self.reporter = reporter or Reporter()
         enough = min(max(_GAIN_PER_PATTERN * len(problem.counts), _LEAST_GAIN), _MOST_GAIN)
         for_partitions = _GAIN_PER_PARTITION * (len(problem.partitions) - 1)
@@ -137,7 +139,8 @@ class Fitter:
     def remember(self, template: AnyModel, tag: object, find: Callable[[], FitPoint]) -> FitPoint:
         """The point stored for this model and tag; else what ``find`` gives, which is stored."""
         step = self.own_steps.of(template, tag)
-        if stored := step.stored(_Estimates):
+        stored = step.stored(_Estimates)
+        if stored is not None:
             point = self.optimiser.point(template, stored.values, stored.lengths)
             return replace(point, converged=stored.converged)
         point = find()
@@ -181,15 +184,15 @@ class Fitter:
             tried = self._distinct_optima(self._multistart.optima(template))
             if start not in self._distinct_optima([known, *tried, start]):
                 return best
-            found = self._loose.optimise_from(template, start.values, start.lengths)
-            if found.log_likelihood < best.log_likelihood:
+            optimum = self._loose.optimise_from(template, start.values, start.lengths)
+            if optimum.log_likelihood < best.log_likelihood:
                 return best
-            found = self.optimiser.optimise_from(template, found.values, found.lengths)
-            return highest([best, found])
+            optimum = self.optimiser.optimise_from(template, optimum.values, optimum.lengths)
+            return highest([best, optimum])
 
         tag = values, lengths, best.values, best.lengths
-        found = self._fitted[template] = self.remember(template, tag, find)
-        return found.log_likelihood - best.log_likelihood
+        optimum = self._fitted[template] = self.remember(template, tag, find)
+        return optimum.log_likelihood - best.log_likelihood
 
     def optimise_further(self, template: AnyModel, values: Floats, lengths: Floats) -> None:
         """Optimise from a start that is known to be at least as high as the fit."""
@@ -204,18 +207,26 @@ class Fitter:
 
     def far_above(self, template: AnyModel, simpler: AnyModel) -> bool:
         """Whether the rough optimisations alone show that the simpler model fits clearly worse."""
-        own, other = (self._multistart.optima(each)[0] for each in (template, simpler))
-        lead = own.log_likelihood - other.log_likelihood
+        rich_optimum = self._multistart.optima(template)[0]
+        simple_optimum = self._multistart.optima(simpler)[0]
+        lead = rich_optimum.log_likelihood - simple_optimum.log_likelihood
         thinning = self._multistart.thinning
-        return own.converged and other.converged and lead > _CLOSE * (3 * thinning - 2)
+        return (
+            rich_optimum.converged
+            and simple_optimum.converged
+            and lead > _CLOSE * (3 * thinning - 2)
+        )
 
     def _maximise(self, template: AnyModel) -> FitPoint:
         """Optimise from the best rough optima, and from any nested model that fits better."""
-        optimiser, starts = self.optimiser, self._starts(template)
+        optimiser = self.optimiser
+        starts = self._starts(template)
         if len(starts) > 1:
-            found = [self._loose.optimise_from(template, s.values, s.lengths) for s in starts]
-            level = highest(found).log_likelihood - self._loose.enough
-            starts = [point for point in found if point.log_likelihood >= level]
+            optima = [
+                self._loose.optimise_from(template, start.values, start.lengths) for start in starts
+            ]
+            level = highest(optima).log_likelihood - self._loose.enough
+            starts = [point for point in optima if point.log_likelihood >= level]
         best = optimiser.optimise_from(template, starts[0].values, starts[0].lengths)
         for simpler in nested_models(template) + constant_alternative(template, best.values):
             if self.far_above(template, simpler):
@@ -246,18 +257,22 @@ class Fitter:
         if not costly or not start.lengths.any():
             return start
         gamma = with_plain_gamma(template)
-        sampled, whole = self._multistart.optima(gamma)[0].lengths, self.fit(gamma).lengths
+        sampled = self._multistart.optima(gamma)[0].lengths
+        whole = self.fit(gamma).lengths
         stretch = start.lengths.sum() / sampled.sum()
         lengths = np.maximum(start.lengths + stretch * (whole - sampled), stretch * whole / 2)
         return replace(start, lengths=lengths)
 
     def _distinct_optima(self, optima: list[FitPoint]) -> list[FitPoint]:
         """The first rough optimum, and those that differ from it and could yet be higher."""
-        kept, thinning = optima[:1], self._multistart.thinning
+        kept = optima[:1]
+        thinning = self._multistart.thinning
         for optimum in optima[1:]:
             behind = optima[0].log_likelihood - optimum.log_likelihood
             counts = self._multistart.counts
-            apart = min((optimum.pattern_values - o.pattern_values) ** 2 @ counts for o in kept)
+            apart = min(
+                (optimum.pattern_values - other.pattern_values) ** 2 @ counts for other in kept
+            )
             # That sum of squares is also the variance of the difference, but for the thinning.
             doubt = 2 * math.sqrt(apart * (thinning - 1)) + _DOUBT
             if apart > 4 * _SAME_OPTIMUM * thinning and behind < doubt:

@@ -37,10 +37,12 @@ _HIDDEN_CHANGES = (1.0, 1.7, 3.0)  # factors on the lengths that parsimony count
 _SAMPLED_PATTERNS = 2500
 # Of a partition. With fewer, a kind of change may be missing, and its matrix's rates run away.
 _FEWEST_SAMPLED = 400
-_ROUGH_GRIDS, _ROUGH_GAIN = 100.0, 0.05
-_TWINS, _EMPTY = 1.35, 1e-4  # a ratio of factors, and a weight, at which a class is wasted
+_ROUGH_GRIDS = 100.0  # the factor on the error that the grids may have
+_ROUGH_GAIN = 0.05
+_TWINS = 1.35  # two classes whose factors have a smaller ratio do the work of one
+_EMPTY = 1e-4  # a class of less weight is wasted
 _MOST_LAYOUTS = 3
-_RARE = 0.01  # the weight of a new fast class
+_NEW_SLOW_WEIGHT, _NEW_FAST_WEIGHT = 0.15, 0.01  # of a wasted class that is put to work
 
 
 class Multistart:
@@ -49,7 +51,8 @@ class Multistart:
     def __init__(self, optimiser: Optimiser) -> None:
         whole = optimiser.problem
         size = max(_SAMPLED_PATTERNS, 20 * whole.topology.n_leaves)
-        self._whole, self._problem = whole, whole.sample(size, _FEWEST_SAMPLED)[0]
+        self._whole = whole
+        self._problem, _ = whole.sample(size, _FEWEST_SAMPLED)
         self.counts = self._problem.counts
         self.thinning = len(whole.counts) / len(self._problem.counts)
         rough = replace(optimiser, problem=self._problem, rough=_ROUGH_GRIDS * self.thinning**0.5)
@@ -61,8 +64,8 @@ class Multistart:
     def optima(self, template: AnyModel) -> list[FitPoint]:
         """The maxima found, the highest first."""
         if template not in self._optima:
-            found = self._explore(template)
-            self._optima[template] = sorted(found, key=lambda point: -point.log_likelihood)
+            optima = self._explore(template)
+            self._optima[template] = sorted(optima, key=lambda point: -point.log_likelihood)
         return self._optima[template]
 
     def optimised(self, template: AnyModel, values: Floats, lengths: Floats) -> FitPoint:
@@ -71,15 +74,12 @@ class Multistart:
 
     def _explore(self, template: AnyModel) -> list[FitPoint]:
         """Optimise a model from each of its starts, which come from simpler models if any."""
-        models, nested = (
-            [model for model, _ in template.models_and_speeds()],
-            nested_models(template),
-        )
+        models = [model for model, _ in template.models_and_speeds()]
+        nested = nested_models(template)
         if not nested:
             if all(isinstance(model.rates, ContinuousRates) for model in models):
-                return [
-                    self._optimise(self._start(template, _with_gamma(template), inside), template)
-                ]
+                from_gamma = self._start(template, _with_gamma(template), inside)
+                return [self._optimise(from_gamma, template)]
             return [self._optimise(self.first_start(template), template)]
         if any(map(new_classes, models)):
             return self._with_classes(template, nested)
@@ -94,7 +94,7 @@ class Multistart:
         Lasting classes have several maxima, most of them with two classes that have merged.
         """
         plain = without_classes(template)
-        starts = [self._start(template, s, inside) for s in nested if s != plain]
+        starts = [self._start(template, simpler, inside) for simpler in nested if simpler != plain]
         if has_searchable_classes(template):
             optimum = self.optima(plain)[0]
             starts += searched_starts(
@@ -133,7 +133,7 @@ class Multistart:
         # The partitions' speeds start from their shares of variable sites.
         shares = [(p.n_variable + 0.1) / (p.counts.sum() + 1) for p in self._whole.partitions]
         speeds = -np.log1p(-np.array(shares))
-        columns = np.array([own.get("speed", -1) for own in template.unknown_columns])
+        columns = np.array([by_name.get("speed", -1) for by_name in template.unknown_columns])
         values[columns[columns >= 0]] = speeds[columns >= 0] / speeds[columns < 0][0]
         if self._optimiser.branch_lengths == "fixed":
             return self._optimiser.point(template, values, self._problem.lengths)
@@ -142,7 +142,9 @@ class Multistart:
             Model(model.substitution, Gamma(ALPHA.start), ascertained=model.ascertained)
             for model, _ in filled.models_and_speeds()
         )
-        trials = [self._optimiser.point(cheap, np.empty(0), each) for each in self._first_lengths()]
+        trials = [
+            self._optimiser.point(cheap, np.empty(0), lengths) for lengths in self._first_lengths()
+        ]
         return self._optimiser.point(template, values, highest(trials).lengths)
 
     def _first_lengths(self) -> list[Floats]:
@@ -161,6 +163,7 @@ def highest(points: Iterable[FitPoint]) -> FitPoint:
 
 
 def _from_the_data(partition: PartitionData, model: Model, same: Model, values: Values) -> Values:
+    """The values, with any fitted frequencies at those counted in the partition."""
     if model.substitution.frequency_choice != "fitted":
         return values
     counted = np.maximum(partition.counted_frequencies, 1e-3)
@@ -184,6 +187,7 @@ def _with_frozen_class(count: int) -> tuple[list[float], list[float]]:
 
 
 def _mostly_slow(count: int) -> tuple[list[float], list[float]]:
+    """The starting weights and factors of two classes, of which the slow one is the larger."""
     return [0.7, 0.3], [0.25, 2.75]
 
 
@@ -209,9 +213,10 @@ def _reused(
     """Put a class that is a twin, or empty, to work as a very slow or a very fast one."""
     if not new_classes(model):
         return values
-    factors, weights = map(
-        list, zip(*sorted(zip(*categories_of(model, values)[::-1], strict=True)), strict=True)
-    )
+    given_weights, given_factors = categories_of(model, values)
+    slowest_first = sorted(zip(given_factors, given_weights, strict=True))
+    factors = [factor for factor, _ in slowest_first]
+    weights = [weight for _, weight in slowest_first]
     ratios = [(high + 0.01) / (low + 0.01) for low, high in itertools.pairwise(factors)]
     if min(weights) < _EMPTY:
         spare = int(np.argmin(weights))
@@ -221,5 +226,6 @@ def _reused(
     else:
         return values
     del weights[spare], factors[spare]
-    added = (0.15, factors[0] / 10) if slow else (_RARE, 5 * factors[-1])
-    return values | class_values([*weights, added[0]], [*factors, added[1]])
+    if slow:
+        return values | class_values([*weights, _NEW_SLOW_WEIGHT], [*factors, factors[0] / 10])
+    return values | class_values([*weights, _NEW_FAST_WEIGHT], [*factors, 5 * factors[-1]])

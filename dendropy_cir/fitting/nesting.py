@@ -28,6 +28,7 @@ Carry: TypeAlias = Callable[[PartitionData, Model, Model, Values], Values]
 """From a partition, its model, a simpler one and that one's values, the model's own values."""
 
 _NEARLY_CONSTANT = 5.0  # a gamma shape past which the constant rate is a rival
+_FIRST_CHANGE, _FIRST_CHANGE_IN_CLASSES = 0.1, 0.4  # b + nu at a start, if no fit suggests it
 
 
 def nested_models(template: AnyModel) -> list[AnyModel]:
@@ -36,8 +37,8 @@ def nested_models(template: AnyModel) -> list[AnyModel]:
     simpler = [_nested(model) for model in models]
     return [
         template.with_models(
-            own[min(rank, len(own) - 1)] if own else model
-            for model, own in zip(models, simpler, strict=True)
+            choices[min(rank, len(choices) - 1)] if choices else model
+            for model, choices in zip(models, simpler, strict=True)
         )
         for rank in range(max(map(len, simpler)))
     ]
@@ -45,7 +46,9 @@ def nested_models(template: AnyModel) -> list[AnyModel]:
 
 def constant_alternative(template: AnyModel, values: Floats) -> list[AnyModel]:
     """The model with one rate, if gamma rates came out nearly constant."""
-    shapes = [own["alpha"] for own in template.values_by_partition(values) if "alpha" in own]
+    shapes = [
+        by_name["alpha"] for by_name in template.values_by_partition(values) if "alpha" in by_name
+    ]
     plain = all(
         isinstance(model.rates, Gamma | ContinuousGamma) and not classes_in(model)
         for model, _ in template.models_and_speeds()
@@ -58,12 +61,14 @@ def with_plain_gamma(model: AnyModel) -> AnyModel:
     """The model with +G4 for its rates, and without +I or any bursts that are left to fit."""
     return model.with_models(
         replace(
-            own,
-            substitution=own.substitution.with_bursts(*filter(None, own.substitution.burst_values)),
+            part,
+            substitution=part.substitution.with_bursts(
+                *filter(None, part.substitution.burst_values)
+            ),
             rates=Gamma(),
             invariant=0.0,
         )
-        for own, _ in model.models_and_speeds()
+        for part, _ in model.models_and_speeds()
     )
 
 
@@ -75,10 +80,11 @@ def classes_in(model: Model) -> FreeRates | None:
 def fits_classes(template: AnyModel) -> bool:
     """Whether any partition has lasting classes whose values are open."""
     classes = (classes_in(model) for model, _ in template.models_and_speeds())
-    return any(own and own.unknowns() for own in classes)
+    return any(free and free.unknowns() for free in classes)
 
 
 def _nested(model: Model) -> list[Model]:
+    """The models one step simpler than a partition's: in their rates, or without +I."""
     models = [model.with_rates(rates) for rates in _simpler_rates(model.rates)]
     return [*models, replace(model, invariant=0.0)] if model.invariant is None else models
 
@@ -91,9 +97,12 @@ def _simpler_rates(rates: RateModel) -> list[RateModel]:
         case Galtier(nu=None):
             return [Gamma(rates.alpha, rates.n_categories)]
         case Covarion():
-            always_on: list[RateModel] = [rates.gamma or ConstantRate()] * (rates.off is None)
-            free_shape = rates.gamma is not None and rates.gamma.alpha is None
-            return [*always_on, replace(rates, gamma=None)] if free_shape else always_on
+            simpler: list[RateModel] = []
+            if rates.off is None:  # sites may be always on
+                simpler.append(rates.gamma or ConstantRate())
+            if rates.gamma is not None and rates.gamma.alpha is None:
+                simpler.append(replace(rates, gamma=None))
+            return simpler
         case FreeRates(rates=None):
             fewer = [FreeRates(rates.n_categories - 1)] if rates.n_categories > 2 else []
             return [Gamma(None, rates.n_categories), *fewer]
@@ -134,16 +143,20 @@ def carried(
         other.values_by_partition(values),
         strict=True,
     ):
-        own = carry(partition, model, source, given)
+        by_name = carry(partition, model, source, given)
         for name, column in columns.items():
-            offers[column].append((own.get(name, unknowns[column].start), partition.counts.sum()))
+            offers[column].append(
+                (by_name.get(name, unknowns[column].start), partition.counts.sum())
+            )
     return within_bounds(template, np.array(list(map(_median, offers)), dtype=float))
 
 
 def within_bounds(template: AnyModel, values: Floats) -> Floats:
     """The vector of a model's unknowns, with each moved into its range."""
     unknowns = template.unknowns()
-    return np.clip(values, [each.lower for each in unknowns], [each.upper for each in unknowns])
+    return np.clip(
+        values, [unknown.lower for unknown in unknowns], [unknown.upper for unknown in unknowns]
+    )
 
 
 def unchanged(partition: PartitionData, model: Model, other: Model, values: Values) -> Values:
@@ -152,6 +165,7 @@ def unchanged(partition: PartitionData, model: Model, other: Model, values: Valu
 
 
 def _median(offered: list[tuple[float, float]]) -> float:
+    """The weighted median of (value, weight) pairs."""
     values, weights = zip(*sorted(offered), strict=True)
     return float(values[int(np.searchsorted(np.cumsum(weights), sum(weights) / 2))])
 
@@ -159,14 +173,11 @@ def _median(offered: list[tuple[float, float]]) -> float:
 def class_values(weights: Sequence[float], rates: Sequence[float]) -> Values:
     """The unknowns of free rates, which are multiples of the fastest category's."""
     *others, (top_rate, top_weight) = sorted(zip(rates, weights, strict=True))
-    return {
-        name: value
-        for index, (rate, weight) in enumerate(others, 1)
-        for name, value in (
-            (f"weight{index}", weight / top_weight),
-            (f"rate{index}", rate / top_rate),
-        )
-    }
+    values: Values = {}
+    for index, (rate, weight) in enumerate(others, 1):
+        values[f"weight{index}"] = weight / top_weight
+        values[f"rate{index}"] = rate / top_rate
+    return values
 
 
 def categories_of(model: Model, values: Values) -> tuple[list[float], list[float]]:
@@ -218,9 +229,11 @@ def inside(partition: PartitionData, model: Model, simpler: Model, values: Value
             values["alpha"] *= 2
     if isinstance(model.rates, CIR) and model.rates != simpler.rates:
         # Drift and jumps share out the change that either one found alone.
-        change = values.get("b", 0) + values.get("nu", 0) or (0.4 if free else 0.1)
-        both = model.rates.b is None and model.rates.nu is None
-        values |= dict.fromkeys(("b", "nu"), change / (1 + both))
+        change = values.get("b", 0) + values.get("nu", 0)
+        if change == 0:
+            change = _FIRST_CHANGE_IN_CLASSES if free else _FIRST_CHANGE
+        n_kinds = 2 if model.rates.b is None and model.rates.nu is None else 1
+        values |= dict.fromkeys(("b", "nu"), change / n_kinds)
         if "alpha" in values and free:  # without variance within a class, nothing could change
             values["alpha"] = min(values["alpha"], 2.0)
     return values

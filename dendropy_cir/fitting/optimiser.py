@@ -34,7 +34,8 @@ _FEW_PARTITIONS = 16
 _ROUNDS = 25
 _MOST_REFINEMENTS = 3
 _ROUGH_LEVEL = 1
-_ACCEPTED_GAIN, _ENOUGH_IF_COSTLY = 0.01, 2e-3
+_ACCEPTED_GAIN = 0.01  # a fit with no more than this left to gain has converged
+_ENOUGH_IF_COSTLY = 2e-3
 _NEAR_A_LIMIT = 0.02
 # Steps are taken on the coarse grids if the others have this many entries, and they at most this
 # share, as under a profile mixture. With less to save, the corrections cost more than they bring.
@@ -94,18 +95,29 @@ class Optimiser:
 
     def point(self, template: AnyModel, values: Floats, lengths: Floats) -> FitPoint:
         """Score these values and lengths to the tolerance, and choose grids for them."""
-        problem, classes = self.problem, classes_at(template, values, lengths)
+        problem = self.problem
+        classes = classes_at(template, values, lengths)
         ascertainment = Ascertainment(problem, template, classes)
-        found = refine(ascertainment.problem, classes, self.tolerance, self._grid_budget(template))
-        totals = ascertainment.corrected([each.values for each in found])
-        if np.isneginf(totals).any():
+        refined = refine(
+            ascertainment.problem, classes, self.tolerance, self._grid_budget(template)
+        )
+        pattern_values = ascertainment.corrected([partition.values for partition in refined])
+        if np.isneginf(pattern_values).any():
             raise InputError(
-                f'{problem.impossible(np.isneginf(totals))}; fit the lengths as "free"'
+                f'{problem.impossible(np.isneginf(pattern_values))}; fit the lengths as "free"'
             )
-        error = np.concatenate([each.errors for each in found]) @ ascertainment.problem.counts
-        total = float(np.nan_to_num(totals @ problem.counts, nan=-np.inf))
-        levels, coarse = [each.levels for each in found], [each.coarse_levels for each in found]
-        return FitPoint(values, lengths, total, totals, float(error), levels, coarse)
+        pattern_errors = np.concatenate([partition.errors for partition in refined])
+        error = pattern_errors @ ascertainment.problem.counts
+        total = float(np.nan_to_num(pattern_values @ problem.counts, nan=-np.inf))
+        return FitPoint(
+            values=values,
+            lengths=lengths,
+            log_likelihood=total,
+            pattern_values=pattern_values,
+            error=float(error),
+            levels=[partition.levels for partition in refined],
+            coarse_levels=[partition.coarse_levels for partition in refined],
+        )
 
     def optimise_from(self, template: AnyModel, values: Floats, lengths: Floats) -> FitPoint:
         """Optimise from values and lengths, which are scored only roughly."""
@@ -124,37 +136,52 @@ class Optimiser:
         The value at the place ``hold`` stays as it is. Without a penalty, the result is never
         below the start.
         """
-        best, finer, steps_left = start, 0, self.max_iterations
-        penalties = [*self.limits(template), *([penalty] if penalty else [])]
+        best = start
+        finer = 0  # the levels that are added to all grids
+        steps_left = self.max_iterations
+        penalties = list(self.limits(template))
+        if penalty is not None:
+            penalties.append(penalty)
+        # A rough run must not follow a ridge far, or it would pass the maxima beside it.
+        straighten = self.rough == 1
         for _ in range(_ROUNDS):
-            # A rough run must not follow a ridge far, or it would pass the maxima beside it.
-            mode, straighten = self.branch_lengths, self.rough == 1
             coordinates = Coordinates(
-                self.problem, template, mode, best.values, best.lengths, hold, straighten
+                self.problem,
+                template,
+                self.branch_lengths,
+                best.values,
+                best.lengths,
+                hold,
+                straighten,
             )
             if not len(coordinates.start):
                 return replace(self.point(template, best.values, best.lengths), converged=True)
             finest = (N_MOVING_LEVELS if _moves(template) else N_LEVELS) - 1
             # Finer levels skip no class.
-            levels = [np.minimum(own + finer, finest) for own in best.levels]
-            if capped := self.rough > 1 and not (finer or _moves(template)):
-                levels = [np.minimum(own, _ROUGH_LEVEL) for own in levels]
-            found = self._maximise(coordinates, levels, best, penalties, steps_left)
-            optimum = self.point(template, *coordinates.decode(found.position))
+            levels = [
+                np.minimum(partition_levels + finer, finest) for partition_levels in best.levels
+            ]
+            capped = self.rough > 1 and finer == 0 and not _moves(template)
+            if capped:
+                levels = [np.minimum(partition_levels, _ROUGH_LEVEL) for partition_levels in levels]
+            run = self._maximise(coordinates, levels, best, penalties, steps_left)
+            optimum = self.point(template, *coordinates.decode(run.position))
             height = _penalised(optimum, penalties)
-            faithful = abs(height - found.value) <= 3 * self._grid_budget(template) + optimum.error
+            faithful = abs(height - run.value) <= 3 * self._grid_budget(template) + optimum.error
             rise = height - _penalised(best, penalties)
             improved = rise > 0
-            best = optimum if improved or best.log_likelihood == -math.inf else best
+            if improved or best.log_likelihood == -math.inf:
+                best = optimum
             # A class that saturates can go on for ever, and gain less each time.
-            saturated = straighten and improved and coordinates.strays(found.position)
-            gain = 4 * rise if saturated else found.gain  # the rounds to come add up to a few
+            saturated = straighten and improved and coordinates.strays(run.position)
+            gain = 4 * rise if saturated else run.gain  # the rounds to come add up to a few
             if faithful and gain <= max(_ACCEPTED_GAIN, self.enough):
                 return replace(best, converged=True)
-            steps_left -= found.n_steps
+            steps_left -= run.n_steps
             if steps_left <= 0:
                 break
-            finer += not improved or found.n_steps == 0 or (capped and not faithful)
+            if not improved or run.n_steps == 0 or (capped and not faithful):
+                finer += 1
             if finer > _MOST_REFINEMENTS:
                 break
         return replace(best, converged=False)
@@ -168,17 +195,19 @@ class Optimiser:
         steps: int,
     ) -> Optimum:
         """One quasi-Newton run, on fixed grids of rates."""
-        template, approximation = coordinates.template, None
+        template = coordinates.template
         objective = Objective(self.problem, template, levels, start.values, start.lengths)
 
         def function(objective: Objective, position: Floats) -> tuple[float, Floats] | None:
             values, lengths = coordinates.decode(position)
             if (gradient := objective.gradient(values, lengths)) is None:
                 return None
-            value, ascent = gradient.value, coordinates.pull_back(position, lengths, gradient)
+            value = gradient.value
+            ascent = coordinates.pull_back(position, lengths, gradient)
             for penalty in penalties:
                 penalised = penalty.function(values, lengths)
-                if excess := penalty.excess(penalised.value):
+                excess = penalty.excess(penalised.value)
+                if excess:
                     slope = penalty.strength * excess
                     value -= slope * excess / 2
                     ascent -= slope * coordinates.pull_back(position, lengths, penalised)
@@ -194,23 +223,32 @@ class Optimiser:
                     solver = partial(_stiffened, solver, math.sqrt(penalty.strength) * gradient)
             return solver
 
+        approximation = None
         if self.rough == 1 and objective.n_entries > _MANY_ENTRIES:
             coarse = list(map(np.minimum, levels, start.coarse_levels))
             cheap = Objective(self.problem, template, coarse, start.values, start.lengths)
             if cheap.n_entries < _CHEAPER * objective.n_entries:
-                levels, approximation = coarse, partial(function, cheap)
-        exact, report = partial(function, objective), partial(self.report, template)
+                levels = coarse  # for the curvature too
+                approximation = partial(function, cheap)
+        exact = partial(function, objective)
+        report = partial(self.report, template)
         enough = max(self.enough, _ENOUGH_IF_COSTLY) if _is_costly(template) else self.enough
         return maximise(exact, coordinates, solver_at, enough, steps, report, approximation)
 
     @cached_property
     def _informative(self) -> tuple[Problem, list[Ints], bool]:
         """A sample for the curvature, and whether it pays to ask it about every branch."""
-        n_branches, n_patterns = len(self.problem.topology.has_branch), len(self.problem.counts)
+        n_branches = len(self.problem.topology.has_branch)
+        n_patterns = len(self.problem.counts)
         size = max(_INFORMATIVE_PATTERNS, _PATTERNS_PER_BRANCH * n_branches)
-        by_branch = self.branch_lengths == "free" and n_branches <= _MOST_BRANCHES
-        by_branch &= n_patterns >= 4 * size and len(self.problem.partitions) <= _FEW_PARTITIONS
-        return *self.problem.sample(size if by_branch else _INFORMATIVE_PATTERNS), by_branch
+        by_branch = (
+            self.branch_lengths == "free"
+            and n_branches <= _MOST_BRANCHES
+            and n_patterns >= 4 * size
+            and len(self.problem.partitions) <= _FEW_PARTITIONS
+        )
+        sample, places = self.problem.sample(size if by_branch else _INFORMATIVE_PATTERNS)
+        return sample, places, by_branch
 
     def curvature(
         self, coordinates: Coordinates, position: Floats, levels: list[Ints]
@@ -218,8 +256,11 @@ class Optimiser:
         """Estimate the curvature at a position, from a sample of the patterns."""
         sample, places, by_branch = self._informative
         values, lengths = coordinates.decode(position)
-        own = [each[:, chosen] for each, chosen in zip(levels, places, strict=True)]
-        objective = Objective(sample, coordinates.template, own, values, lengths)
+        sample_levels = [
+            partition_levels[:, chosen]
+            for partition_levels, chosen in zip(levels, places, strict=True)
+        ]
+        objective = Objective(sample, coordinates.template, sample_levels, values, lengths)
         matrices = partition_information(objective, values, lengths, by_branch=by_branch)
         return Curvature(coordinates, position, matrices)
 
@@ -240,7 +281,9 @@ def _moves(template: AnyModel) -> bool:
 
 def _penalised(point: FitPoint, penalties: Sequence[Penalty]) -> float:
     """The point's log-likelihood, less the penalties."""
-    return point.log_likelihood - sum(each.cost(point.values, point.lengths) for each in penalties)
+    return point.log_likelihood - sum(
+        penalty.cost(point.values, point.lengths) for penalty in penalties
+    )
 
 
 def _stiffened(solver: Solver, direction: Floats, gradient: Floats, free: Bools) -> Floats:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from scipy import special
 
@@ -15,6 +16,7 @@ LEVEL = 0.95
 CRITICAL_DROP = float(special.ndtri((1 + LEVEL) / 2)) ** 2 / 2
 _CLOSE_ENOUGH = 0.02  # in the root of twice the drop; the last step interpolates the rest
 _STEPS = 25
+_LEAST_RISE = 0.01  # of a profile above the fit, to count as a higher maximum
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,13 @@ class Interval:
     profile: tuple[tuple[float, float], ...] = field(repr=False)
 
 
+class ProfileProbe(NamedTuple):
+    """A point of a profile: its distance from the maximum, and the root of twice its drop."""
+
+    distance: float
+    root: float
+
+
 class _HigherMaximum(Exception):
     """The profile rose above the fit, which therefore was only a local maximum."""
 
@@ -47,13 +56,16 @@ def profile_intervals(
     unknowns = template.unknowns()
     while True:
         try:
-            return {unknowns[at].label: _interval(fitter, template, at) for at in columns}
+            return {
+                unknowns[column].label: _interval(fitter, template, column) for column in columns
+            }
         except _HigherMaximum:
             continue  # each time, the fit has gained; the likelihood is bounded
 
 
 def _interval(fitter: Fitter, template: AnyModel, column: int) -> Interval:
-    best, parameter = fitter.fit(template), template.unknowns()[column]
+    best = fitter.fit(template)
+    parameter = template.unknowns()[column]
     visited = {float(best.values[column]): best}
     lower = _end(fitter, template, column, parameter.lower, visited)
     upper = _end(fitter, template, column, parameter.upper, visited)
@@ -69,9 +81,11 @@ def _end(
     visited: dict[float, FitPoint],
 ) -> float:
     """The end of a value's interval that lies towards this bound."""
-    optimiser, best = fitter.optimiser, fitter.fit(template)
+    optimiser = fitter.optimiser
+    best = fitter.fit(template)
     parameter = template.unknowns()[column]
-    centre, nearest = to_coordinate(parameter, best.values[column]), best
+    nearest = best
+    centre = to_coordinate(parameter, best.values[column])
     room = to_coordinate(parameter, bound) - centre
 
     def value_at(distance: float) -> float:
@@ -83,10 +97,12 @@ def _end(
         values[column] = value = value_at(distance)
         start = optimiser.point(template, values, nearest.lengths)
         point = visited[value] = optimiser.optimise(template, start, hold=column)
-        if (drop := best.log_likelihood - point.log_likelihood) < -0.01:
+        drop = best.log_likelihood - point.log_likelihood
+        if drop < -_LEAST_RISE:
             fitter.optimise_further(template, point.values, point.lengths)
             raise _HigherMaximum
-        nearest = point if drop < CRITICAL_DROP else nearest
+        if drop < CRITICAL_DROP:
+            nearest = point
         return drop
 
     first = 1.5 / stiffness(optimiser.problem, parameter.name)
@@ -102,24 +118,26 @@ def profile_end(
     ``distance`` until that root is ``close_enough``.
     """
     target = math.sqrt(2 * CRITICAL_DROP)
-    inside, outside = (0.0, 0.0), None  # each a distance, and the root there
+    inside = ProfileProbe(0.0, 0.0)
+    outside: ProfileProbe | None = None
     for _ in range(_STEPS):
-        if inside[0] >= room:
+        if inside.distance >= room:
             return room
         distance = min(distance, room)
-        root, previous = math.sqrt(2 * max(drop_at(distance), 0)), inside
+        root = math.sqrt(2 * max(drop_at(distance), 0))
+        previous = inside
         if root < target:
-            inside = (distance, root)
+            inside = ProfileProbe(distance, root)
         else:
-            outside = (distance, root)
-        first, second = (inside, outside) if outside else (previous, inside)
-        rise = max(second[1] - first[1], 1e-9)
-        guess = first[0] + (target - first[1]) * (second[0] - first[0]) / rise
+            outside = ProfileProbe(distance, root)
+        near, far = (previous, inside) if outside is None else (inside, outside)
+        rise = max(far.root - near.root, 1e-9)
+        guess = near.distance + (target - near.root) * (far.distance - near.distance) / rise
         if abs(root - target) < close_enough:
             return guess
-        if outside:
-            margin = 0.05 * (outside[0] - inside[0])
-            distance = min(max(guess, inside[0] + margin), outside[0] - margin)
+        if outside is not None:
+            margin = 0.05 * (outside.distance - inside.distance)
+            distance = min(max(guess, inside.distance + margin), outside.distance - margin)
         else:
             distance = min(guess, 3 * distance)
     return distance

@@ -19,11 +19,13 @@ Solver: TypeAlias = Callable[[Floats, Bools], Floats]
 _REMEMBERED = 40
 _STEPS_ON_ONE_CURVATURE = 15
 _TRIALS = 12
-# A long optimisation ends when so many steps gain so little.
+_DIRECTION_TRIALS = 3
+# After _PATIENCE steps, an optimisation ends when the last _CRAWL_STEPS gain less than _CRAWL.
 _PATIENCE, _CRAWL_STEPS, _CRAWL = 31, 12, 0.01
-# An approximation is dropped if it misses the true gain by this share. Once it has passed, a gain
-# below this multiple of what is enough needs no check.
-_MOST_MISS, _TRUSTED = 0.1, 30
+_MOST_MISS = 0.1  # an approximation is dropped if it misses the true gain by this share
+_TRUSTED = 30  # once it has passed, a gain below this multiple of what is enough needs no check
+_ARMIJO = 1e-4  # a step must bring this share of the rise that the gradient predicts
+_STILL_STEEP = 0.8  # a step is lengthened if this share of the slope is left at its end
 
 
 class Bounds(Protocol):
@@ -49,6 +51,14 @@ class Optimum(NamedTuple):
     n_steps: int
 
 
+class _Point(NamedTuple):
+    """A position, with the function's value and gradient there."""
+
+    position: Floats
+    value: float
+    gradient: Floats
+
+
 def maximise(
     function: Function,
     box: Bounds,
@@ -58,45 +68,64 @@ def maximise(
     report: Callable[[float], None] = lambda value: None,
     approximation: Function | None = None,
 ) -> Optimum:
-    """Stop when the predicted gain is below ``enough``. ``function`` gives ``None`` for a wall.
+    """Maximise a function within a box, until the predicted gain is below ``enough``.
+
+    ``function`` gives its value and gradient, or ``None`` where it cannot be computed.
 
     The steps are taken on any cheaper ``approximation``, corrected to the function's value and
     gradient wherever a run of them starts, for as long as the function bears it out.
     """
-    position, here = box.start, function(box.start)
+    here = _evaluated(function, box.start)
     if here is None:
-        return Optimum(position, -math.inf, math.inf, 0)
-    ascent, checked = _Ascent(box, solver_at, enough, max_steps, report), False
-    while approximation and (corrected := _corrected(approximation, position, *here)):
-        found = ascent.run(corrected, position, *here)
-        predicted = found.value - here[0]
-        if checked and predicted < _TRUSTED * enough and found.gain <= max(enough, _CRAWL):
-            return found
-        there = function(found.position)
-        gained = there[0] - here[0] if there else -math.inf
-        if there and gained > 0:
-            position, here = found.position, there
+        return Optimum(box.start, -math.inf, math.inf, 0)
+    ascent = _Ascent(box, solver_at, enough, max_steps, report)
+    checked = False
+    while approximation:
+        corrected = _corrected(approximation, here.position, here.value, here.gradient)
+        if corrected is None:
+            break
+        optimum = ascent.run(corrected, here)
+        predicted = optimum.value - here.value
+        if checked and predicted < _TRUSTED * enough and optimum.gain <= max(enough, _CRAWL):
+            return optimum
+        there = _evaluated(function, optimum.position)
+        gained = -math.inf if there is None else there.value - here.value
+        if there is not None and gained > 0:
+            here = there
         else:
             ascent.pairs.clear()  # they were learnt on the way to a false optimum
         if abs(gained - predicted) >= _MOST_MISS * predicted:
             break
-        if box.strays(position):
-            return found._replace(value=here[0])
+        if box.strays(here.position):
+            return optimum._replace(value=here.value)
         checked = True
-    return ascent.run(function, position, *here)
+    return ascent.run(function, here)
+
+
+def _evaluated(function: Function, position: Floats) -> _Point | None:
+    """The point at this position; ``None`` if the function cannot be computed there."""
+    evaluation = function(position)
+    if evaluation is None:
+        return None
+    value, gradient = evaluation
+    return _Point(position, value, gradient)
 
 
 def _corrected(
     approximation: Function, centre: Floats, value: float, gradient: Floats
 ) -> Function | None:
     """The approximation plus the linear term that gives it this value and gradient at a centre."""
-    if (own := approximation(centre)) is None:
+    at_centre = _evaluated(approximation, centre)
+    if at_centre is None:
         return None
-    offset, tilt = value - own[0], gradient - own[1]
+    offset = value - at_centre.value
+    tilt = gradient - at_centre.gradient
 
     def function(position: Floats) -> tuple[float, Floats] | None:
-        found = approximation(position)
-        return found and (found[0] + offset + float(tilt @ (position - centre)), found[1] + tilt)
+        point = _evaluated(approximation, position)
+        if point is None:
+            return None
+        return point.value + offset + float(tilt @ (position - centre)), point.gradient + tilt
 
     return function
 
@@ -114,12 +143,17 @@ class _Ascent:
     ) -> None:
         self._box, self._solver_at, self._report = box, solver_at, report
         self._enough, self._max_steps = enough, max_steps
-        self._solver, self._age, self._n_steps = solver_at(box.start), 0, 0
+        self._solver = solver_at(box.start)
+        self._age = 0  # of the solver's curvature, in steps
+        self._n_steps = 0
+        # Each recent move, with the fall in the gradient along it.
         self.pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
 
-    def run(self, function: Function, position: Floats, value: float, gradient: Floats) -> Optimum:
-        """Step from a position, where the function has this value and gradient, to its maximum."""
-        box, pairs, enough, rise = self._box, self.pairs, self._enough, 0.0
+    def run(self, function: Function, start: _Point) -> Optimum:
+        """Step from a start to the function's maximum."""
+        box, pairs, enough = self._box, self.pairs, self._enough
+        position, value, gradient = start
+        rise = 0.0  # on the last step
         heights = deque([value], maxlen=_CRAWL_STEPS + 1)
         while True:
             if self._age >= _STEPS_ON_ONE_CURVATURE and rise > 10 * enough:
@@ -130,16 +164,17 @@ class _Ascent:
             settled = (gain < enough and rise < 10 * enough) or gain < enough / 100
             if settled or self._n_steps >= self._max_steps:
                 break
-            found = _along(function, box, position, value, gradient, direction)
-            if found is None and not pairs:
+            higher = _along(function, box, position, value, gradient, direction)
+            if higher is None and not pairs:
                 break
             self._n_steps += 1
-            if found is None:
+            if higher is None:
                 pairs.clear()
                 continue
-            pairs.append((found[0] - position, gradient - found[2]))
-            rise, self._age = found[1] - value, self._age + 1
-            position, value, gradient = found
+            pairs.append((higher.position - position, gradient - higher.gradient))
+            rise = higher.value - value
+            self._age += 1
+            position, value, gradient = higher
             self._report(value)
             heights.append(value)
             gain = value - heights[0]
@@ -158,19 +193,25 @@ def _direction(
     pairs: Iterable[tuple[Floats, Floats]],
 ) -> Floats:
     """The L-BFGS step in the coordinates that no bound holds."""
-    low, high = position <= box.lower, position >= box.upper
-    free = ~(low & (gradient <= 0) | high & (gradient >= 0))
-    for _ in range(3):
-        own = [(move * free, change * free) for move, change in pairs]
-        own = [(m, c) for m, c in own if m @ c > 1e-6 * math.sqrt((m @ m) * (c @ c))]
-        rest, shares = gradient * free, []
-        for move, change in reversed(own):
+    at_lower, at_upper = position <= box.lower, position >= box.upper
+    free = ~(at_lower & (gradient <= 0) | at_upper & (gradient >= 0))
+    for _ in range(_DIRECTION_TRIALS):
+        masked = [(move * free, change * free) for move, change in pairs]
+        # Only pairs along which the function is concave keep the step uphill.
+        concave = [
+            (move, change)
+            for move, change in masked
+            if move @ change > 1e-6 * math.sqrt((move @ move) * (change @ change))
+        ]
+        rest = gradient * free
+        shares = []
+        for move, change in reversed(concave):
             shares.append(move @ rest / (move @ change))
             rest = rest - shares[-1] * change
         direction = solver(rest, free)
-        for move, change in own:
+        for move, change in concave:
             direction = direction + move * (shares.pop() - change @ direction / (move @ change))
-        outward = low & (direction < 0) | high & (direction > 0)
+        outward = at_lower & (direction < 0) | at_upper & (direction > 0)
         if not outward.any():
             break
         free &= ~outward
@@ -184,7 +225,7 @@ def _along(
     value: float,
     gradient: Floats,
     direction: Floats,
-) -> tuple[Floats, float, Floats] | None:
+) -> _Point | None:
     """A higher position on the line, bent at the bounds, with its value and gradient."""
     with np.errstate(divide="ignore", invalid="ignore"):
         room = np.where(direction > 0, box.upper - position, position - box.lower)
@@ -192,22 +233,22 @@ def _along(
         longest = float(np.where(room > reach, reach / abs(direction), np.inf).min())
         first_bound = float(np.where(direction == 0, np.inf, room / abs(direction)).min())
     length: float = min(1.0, longest)
-    best, expected = None, float(gradient @ direction)
+    best: _Point | None = None
+    expected = float(gradient @ direction)
     for trial in range(_TRIALS):
         there = np.clip(position + length * direction, box.lower, box.upper)
-        found = function(there)
-        if best is not None and (found is None or found[0] <= best[1]):
+        point = _evaluated(function, there)
+        if best is not None and (point is None or point.value <= best.value):
             return best
-        if found is not None and found[0] > value + 1e-4 * max(
-            float(gradient @ (there - position)), 0
-        ):
-            best = there, *found
-            still_steep = found[1] @ (there - position) > 0.8 * (gradient @ (there - position))
+        move = there - position
+        if point is not None and point.value > value + _ARMIJO * max(float(gradient @ move), 0):
+            best = point
+            still_steep = point.gradient @ move > _STILL_STEEP * (gradient @ move)
             if not still_steep or length < 1 or length >= min(longest, 100):
                 return best
             length = min(4 * length, longest)
             continue
-        shortfall = math.inf if found is None else float(expected * length - (found[0] - value))
+        shortfall = math.inf if point is None else float(expected * length - (point.value - value))
         shorter = length * min(max(expected * length / (2 * shortfall), 0.15), 0.5)
         # Land on a bound that is in the way, or every later step would be cut short by it.
         lands = first_bound < 0.999 * length and (first_bound > shorter or trial >= 2)

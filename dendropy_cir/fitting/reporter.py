@@ -10,8 +10,9 @@ class Reporter(Progress):
     def step(self, model: AnyModel, log_likelihood: float) -> None:
         """Show one step of the optimiser."""
         if self._display:
-            own = model.models_and_speeds()[0][0]
-            name = ("+I" if own.invariant != 0 else "") + str(own.rates) or "one rate"
+            first_model, _ = model.models_and_speeds()[0]
+            invariant = "+I" if first_model.invariant != 0 else ""
+            name = f"{invariant}{first_model.rates}" or "one rate"
             self.doing(f"fitting {name}: lnL {log_likelihood:.3f}")
 
     def finished(self, name: str, log_likelihood: float) -> None:

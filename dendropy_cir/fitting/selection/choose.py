@@ -44,14 +44,14 @@ def choose_matrices(fitter: Fitter, request: ModelRequest) -> Selection:
     if not any(request.open_matrices):
         return Selection(request.model, ())
     gamma = request.model.with_models(
-        under_gamma(own) for own, _ in request.model.models_and_speeds()
+        under_gamma(requested) for requested, _ in request.model.models_and_speeds()
     )
     closed = (False,) * len(request.open_rates)
     chosen, tried = choose_model(fitter, ModelRequest(gamma, request.open_matrices, closed))
     pairs = zip(request.model.models_and_speeds(), chosen.models_and_speeds(), strict=True)
     models = (
-        replace(with_matrix(own, best.substitution), ascertained=best.ascertained)
-        for (own, _), (best, _) in pairs
+        replace(with_matrix(requested, best.substitution), ascertained=best.ascertained)
+        for (requested, _), (best, _) in pairs
     )
     return Selection(request.model.with_models(models), tried)
 
@@ -70,18 +70,23 @@ def choose_model(fitter: Fitter, request: ModelRequest, *, drift: bool = True) -
         return Selection(whole.settled(), whole.candidates())
     winners, tried = _choose_in_partitions(fitter, replace(request, model=model))
     whole.fit(winners)
-    for rates in DRIFTING_RATES if drift and any(request.open_rates) else ():
-        pairs = zip(winners.models, request.open_rates, strict=True)
-        drifting = (replace(own, rates=rates, invariant=0.0) if it else own for own, it in pairs)
-        whole.fit(winners.with_models(drifting))
+    if drift and any(request.open_rates):
+        for rates in DRIFTING_RATES:
+            drifting = (
+                replace(winner, rates=rates, invariant=0.0) if is_open else winner
+                for winner, is_open in zip(winners.models, request.open_rates, strict=True)
+            )
+            whole.fit(winners.with_models(drifting))
     return Selection(whole.best, (*whole.candidates(), *tried))
 
 
 def with_ascertainment(problem: Problem, model: AnyModel, unnamed: Sequence[bool]) -> AnyModel:
     """The model with +ASC in each partition that has no constant site, if it is left to us."""
     return model.with_models(
-        replace(own, ascertained=True) if is_ours and not data.constant_states.any() else own
-        for (own, _), data, is_ours in zip(
+        replace(partition_model, ascertained=True)
+        if is_ours and not partition.constant_states.any()
+        else partition_model
+        for (partition_model, _), partition, is_ours in zip(
             model.models_and_speeds(), problem.partitions, unnamed, strict=True
         )
     )
@@ -96,18 +101,21 @@ def _choose_in_partitions(
     gamma = model.with_models(map(under_gamma, model.models))
     point = fitter.maximum(gamma)
     lengths = problem.topology.original_lengths(point.lengths, problem.tree.lengths)
-    tree, winners = replace(problem.tree, lengths=lengths), list(model.models)
+    tree = replace(problem.tree, lengths=lengths)
+    winners = list(model.models)
     tried: list[ModelCandidate] = []
     for index in fitter.reporter.over("choosing the partitions' models", range(len(winners))):
         name, partition = model.names[index], problem.partitions[index]
-        is_open = request.open_matrices[index], request.open_rates[index]
-        if not any(is_open) or partition.present.sum() < 2:
+        open_matrix, open_rates = request.open_matrices[index], request.open_rates[index]
+        if not (open_matrix or open_rates) or partition.present.sum() < 2:
             continue
-        own = fitter
+        partition_fitter = fitter
         if len(winners) > 1:
-            own = fitter.on(Problem(tree, partition.patterns, problem.workers), "scaled")
-        contest = Contest(own, problem.counts.sum(), name)
-        contest.choose(winners[index], *is_open)
+            partition_fitter = fitter.on(
+                Problem(tree, partition.patterns, problem.workers), "scaled"
+            )
+        contest = Contest(partition_fitter, problem.counts.sum(), name)
+        contest.choose(winners[index], open_matrix, open_rates)
         winners[index] = contest.best
         tried += contest.candidates()
         fitter.reporter.reached(f"chose {contest.best} for {name}")

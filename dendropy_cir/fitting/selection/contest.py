@@ -24,7 +24,8 @@ from dendropy_cir.models.rates.discrete import ConstantRate, FreeRates, Gamma
 from dendropy_cir.models.substitution.reversible import SubstitutionModel
 
 _ENOUGH = 0.02  # the predicted gain at which the fit of a candidate stops
-_CLOSE, _MOST_FINALISTS = 10.0, 4  # a lead in BIC that other rates could overturn
+_CLOSE = 10.0  # a lead in BIC that other rates could overturn
+_MOST_FINALISTS = 4
 # What fitting may add to a matrix that was only scored: in log units, and as a share of lnL.
 _GAIN_OF_A_FIT, _SHARE_GAINED = 3.0, 0.002
 _MOST_CATEGORIES = 10
@@ -58,8 +59,10 @@ class ModelCandidate:
 
 def n_estimated(model: AnyModel, template: AnyModel) -> int:
     """The number of a model's values that come from the data: fitted, or counted frequencies."""
-    matrices = [own.substitution for own, _ in model.models_and_speeds()]
-    counted = sum(each.n_states - 1 for each in matrices if each.frequency_choice == "counted")
+    matrices = [part.substitution for part, _ in model.models_and_speeds()]
+    counted = sum(
+        matrix.n_states - 1 for matrix in matrices if matrix.frequency_choice == "counted"
+    )
     return len(template.unknowns()) + counted
 
 
@@ -77,16 +80,17 @@ class Contest:
     """The candidates for one alignment or partition, with their fits so far."""
 
     def __init__(self, fitter: Fitter, n_sites: float, partition: str | None) -> None:
-        self._fitter, self._penalty, self._partition = fitter, math.log(n_sites), partition
+        self._fitter = fitter
+        self._penalty = math.log(n_sites)  # in BIC, for each parameter
+        self._partition = partition
         self._loose = fitter.optimiser.loose(_ENOUGH)
         self._points: dict[AnyModel, FitPoint] = {}
         self._only_scored: set[AnyModel] = set()
         self._eligible: list[Any] = []  # the others were fitted only to rank the matrices
         self._finalists: list[SubstitutionModel] = []
-        n_branches = fitter.problem.determined(np.zeros(len(fitter.problem.lengths)))[1]
-        self._n_lengths = {"free": n_branches, "scaled": 1, "fixed": 0}[
-            fitter.options.branch_lengths
-        ]
+        _, n_branches = fitter.problem.determined(np.zeros(len(fitter.problem.lengths)))
+        by_mode = {"free": n_branches, "scaled": 1, "fixed": 0}
+        self._n_lengths = by_mode[fitter.options.branch_lengths]
 
     def _n_parameters(self, model: AnyModel) -> int:
         return n_estimated(model, self._fitter.template(model)) + self._n_lengths
@@ -103,7 +107,7 @@ class Contest:
     def candidates(self) -> tuple[ModelCandidate, ...]:
         """All the models that were tried: the eligible ones first, and each kind by rising BIC."""
         ranked = sorted(
-            self._points, key=lambda each: (each not in self._eligible, self._bic(each))
+            self._points, key=lambda entry: (entry not in self._eligible, self._bic(entry))
         )
         return tuple(
             ModelCandidate(
@@ -126,18 +130,20 @@ class Contest:
 
     def _fit_like(self, model: Model, other: Model) -> None:
         """Fit a model roughly, from the estimates of one that differs in its matrix."""
-        template, start = self._fitter.template(model), self._start(model, other)
-        find = partial(self._loose.optimise_from, template, *start)
+        template = self._fitter.template(model)
+        values, lengths = self._start(model, other)
+        find = partial(self._loose.optimise_from, template, values, lengths)
         self._points[model] = self._fitter.remember(template, ("like", other), find)
         self._only_scored.discard(model)
 
     def _start(self, model: Model, other: Model) -> tuple[Floats, Floats]:
         """The values and lengths at which a model is most like the fit of another."""
-        point, template = self._points[other], self._fitter.template
-        problem, carry = self._fitter.problem, exchangeabilities_like
-        return carried(
-            problem, template(model), template(other), point.values, carry
-        ), point.lengths
+        point = self._points[other]
+        template, other_template = self._fitter.template(model), self._fitter.template(other)
+        values = carried(
+            self._fitter.problem, template, other_template, point.values, exchangeabilities_like
+        )
+        return values, point.lengths
 
     def choose(self, model: Model, open_matrix: bool, open_rates: bool) -> None:
         """Enter the candidates without drift for what is open in this model."""
@@ -167,13 +173,15 @@ class Contest:
         drifting = [replace(without, rates=rates, invariant=0.0) for rates in DRIFTING_RATES]
         for model in drifting:
             self.fit(model)
-        if self._bic(leader := min(drifting, key=self._bic)) < self._bic(without) + _CLOSE:
+        leader = min(drifting, key=self._bic)
+        if self._bic(leader) < self._bic(without) + _CLOSE:
             self._try_finalists(leader)
 
     def settled(self) -> AnyModel:
         """The best model, once the fitter's own maximum for it is at least as high as ours."""
         best: AnyModel = self.best
-        template, point = self._fitter.template(best), self._points[best]
+        template = self._fitter.template(best)
+        point = self._points[best]
         if self._fitter.fit(template).log_likelihood < point.log_likelihood - _ENOUGH:
             self._fitter.optimise_further(template, point.values, point.lengths)
         self._points[best] = self._fitter.fit(template)
@@ -186,7 +194,8 @@ class Contest:
             self.fit(replace(model, rates=rates, invariant=invariant))
         fewer = replace(model, rates=ConstantRate())
         for count in range(2, _MOST_CATEGORIES + 1):
-            self.fit(free := replace(model, rates=FreeRates(count)))
+            free = replace(model, rates=FreeRates(count))
+            self.fit(free)
             if self._bic(free) > self._bic(fewer):
                 break
             fewer = free
@@ -194,7 +203,7 @@ class Contest:
     def _best_matrices(self, usual: Model) -> list[SubstitutionModel]:
         """The matrices within reach of the best under +G4, the best first."""
         self._points[usual] = self._fitter.fit(self._fitter.template(usual))
-        models = [with_matrix(usual, each) for each in candidate_matrices(usual.substitution)]
+        models = [with_matrix(usual, matrix) for matrix in candidate_matrices(usual.substitution)]
         if usual.substitution.n_states > 4:
             self._fit_the_promising(models, usual)
         else:
@@ -202,7 +211,9 @@ class Contest:
         fitted = [model for model in models if model in self._points.keys() - self._only_scored]
         ranked = sorted(fitted, key=self._bic)[:_MOST_FINALISTS]
         return [
-            each.substitution for each in ranked if self._bic(each) < self._bic(ranked[0]) + _CLOSE
+            finalist.substitution
+            for finalist in ranked
+            if self._bic(finalist) < self._bic(ranked[0]) + _CLOSE
         ]
 
     def _fit_the_promising(self, models: list[Model], usual: Model) -> None:
@@ -225,11 +236,13 @@ class Contest:
             if model == usual:
                 continue
             richer = [
-                each for each in ceilings if is_special_case(model.substitution, each.substitution)
+                other
+                for other in ceilings
+                if is_special_case(model.substitution, other.substitution)
             ]
-            ceilings[model] = min((ceilings[each] for each in richer), default=math.inf)
+            ceilings[model] = min((ceilings[other] for other in richer), default=math.inf)
             if self._bic(model, ceilings[model]) < self._least_bic() + _CLOSE:
-                fitted = [each for each in richer if each in self._points]
+                fitted = [other for other in richer if other in self._points]
                 self._fit_like(model, fitted[-1] if fitted else usual)
                 ceilings[model] = self._points[model].log_likelihood
 
