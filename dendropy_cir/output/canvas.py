@@ -82,7 +82,8 @@ def hide_spines(ax: "Axes", *sides: str) -> None:
 
 def one_line(label: str) -> str:
     """A label without line breaks, and without its middle if it would crowd out the picture."""
-    label, half = " ".join(label.splitlines()).replace("\t", " "), _LONGEST_LABEL // 2
+    label = " ".join(label.splitlines()).replace("\t", " ")
+    half = _LONGEST_LABEL // 2
     return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
 
 
@@ -103,12 +104,12 @@ def literal_style(labels: Iterable[str]) -> dict[str, Any]:
         # The Last Resort font has a placeholder for every letter.
         if entry.style == "normal" and "Last" not in entry.name:
             try:
-                left = lacking(entry.fname, missing)
+                still_missing = lacking(entry.fname, missing)
             except (OSError, RuntimeError):  # removed since matplotlib listed it
                 continue
-            if left != missing:
+            if still_missing != missing:
                 families.append(entry.name)
-                missing = left
+                missing = still_missing
     return {"parse_math": False, "usetex": False, "family": families}
 
 
@@ -117,7 +118,8 @@ def widest(labels: Iterable[str], size: float, style: dict[str, Any]) -> float:
     from matplotlib.backends.backend_agg import RendererAgg
     from matplotlib.font_manager import FontProperties, findfont, get_font
 
-    font, magnified = FontProperties(family=style["family"], size=size), 4
+    font = FontProperties(family=style["family"], size=size)
+    magnified = 4
     renderer: Any = RendererAgg
     measure = renderer(1, 1, magnified * POINTS_PER_INCH).get_text_width_height_descent
     faces = [get_font(findfont(FontProperties(family=[name]))) for name in style["family"]]

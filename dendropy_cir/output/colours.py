@@ -19,6 +19,13 @@ _FEWEST_DOUBLINGS = 2  # or a slight departure from 1 would look extreme
 _MOST_DOUBLINGS = 4  # or rates near zero would wash out all the others
 _BAR = (0.0, 0.28, 2.4, 0.11)  # in inches from the top left corner of the axes
 BAR_HEADROOM = 0.55  # inches
+# Which ends of the bar are pointed, by whether any rates lie below its range, and above it.
+_POINTED_ENDS = {
+    (False, False): "neither",
+    (True, False): "min",
+    (False, True): "max",
+    (True, True): "both",
+}
 
 
 def rate_colours(rates: Floats, fewest_doublings: int = _FEWEST_DOUBLINGS) -> dict[str, Any]:
@@ -41,12 +48,12 @@ def add_colour_bar(
 ) -> None:
     """Add a colour bar above ``ax``, of the same size however tall the tree is."""
     places = np.ma.masked_invalid(coloured.norm(np.ma.asarray(coloured.get_array())))
-    beyond = int(places.min() < 0) + 2 * int(places.max() > 1)
+    has_lower, has_higher = bool(places.min() < 0), bool(places.max() > 1)
     bar = ax.figure.colorbar(
         coloured,
         cax=ax.inset_axes(_BAR, transform=inches_from_top_left(ax)),
         orientation="horizontal",
-        extend=("neither", "min", "max", "both")[beyond],
+        extend=_POINTED_ENDS[has_lower, has_higher],
     )
     doublings = round(math.log2(coloured.get_clim()[1]))
     powers = range(-doublings, doublings + 1, 2 if doublings == _MOST_DOUBLINGS else 1)

@@ -16,7 +16,10 @@ from typing import Any
 
 from dendropy_cir.common.errors import InputError
 
-_DESCRIPTOR = re.compile(r"/dev/(?:(stdout)|(stderr)|fd/([0-9]+))|/proc/self/fd/([0-9]+)")
+_DESCRIPTOR = re.compile(
+    r"/dev/(?P<standard>stdout|stderr)|(?:/dev|/proc/self)/fd/(?P<number>[0-9]+)"
+)
+_STANDARD_DESCRIPTORS = {"stdout": 1, "stderr": 2}
 
 
 def check_writable(paths: Iterable[str | os.PathLike[str]], *, force: bool) -> None:
@@ -80,7 +83,9 @@ def records_tsv(records: Iterable[dict[str, Any]]) -> str:
     """Tab-separated records under a header of their keys, which they all share."""
     rest = iter(records)
     first = next(rest)
-    return tsv(chain([list(first)], (list(each.values()) for each in chain([first], rest))))
+    header = list(first)
+    rows = (list(record.values()) for record in chain([first], rest))
+    return tsv(chain([header], rows))
 
 
 def as_lines(table: Any) -> list[str]:
@@ -107,12 +112,15 @@ def _is_stream(name: str) -> bool:
 
 
 def _write_stream(name: str, data: bytes) -> None:
+    """Write to a device, a pipe or a file descriptor in place."""
     target: str | int = name
-    if found := _DESCRIPTOR.fullmatch(name):
+    match = _DESCRIPTOR.fullmatch(name)
+    if match:
         # Opening it anew would write over what has been printed to a redirected file.
         for printed in filter(None, (sys.stdout, sys.stderr)):
             printed.flush()
-        target = os.dup(1 if found[1] else 2 if found[2] else int(found[3] or found[4]))
+        standard = match["standard"]
+        target = os.dup(_STANDARD_DESCRIPTORS[standard] if standard else int(match["number"]))
     with open(target, "wb") as stream:
         stream.write(data)
 

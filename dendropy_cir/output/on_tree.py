@@ -12,6 +12,7 @@ from dendropy_cir.output import canvas
 from dendropy_cir.output.canvas import POINTS_PER_INCH
 from dendropy_cir.output.colours import drawable, rate_colours
 from dendropy_cir.output.rows import (
+    FEW_LEAVES,
     GAP,
     TYPE_PER_ROW,
     arrange_rows,
@@ -58,14 +59,15 @@ def draw_map(
 
     Returns the axes, the cells, and each branch's height on the page.
     """
-    names, columns = ([canvas.one_line(text) for text in each] for each in (tree.labels, columns))
+    names = [canvas.one_line(label) for label in tree.labels]
+    columns = [canvas.one_line(label) for label in columns]
     style = canvas.literal_style([*names, *columns])
     map_width = min(max(0.19 * len(columns), 1.2), 12)
-    tree_width = 2.6 if len(names) <= 40 else 3.6
+    tree_width = 2.6 if len(names) <= FEW_LEAVES else 3.6
     rows, edges, order = _map_rows(tree)
     n_labels = math.ceil((edges[-1] - edges[0]) / 2)  # only leaves are named
     if ax is None:
-        height = rows_height(n_labels, row=0.2 if len(names) <= 40 else 0.125)
+        height = rows_height(n_labels, row=0.2 if len(names) <= FEW_LEAVES else 0.125)
         margin = GAP + canvas.widest(names, type_size(height, n_labels), style)
         bottom = 0.45 + canvas.widest(columns[:200], 8, style) / POINTS_PER_INCH
         ax = tree_axes(tree_width + map_width, height, margin, bottom)
@@ -83,7 +85,8 @@ def draw_map(
     inner = np.setdiff1d(np.arange(len(rates)), tree.leaves)
     ax.plot(across[inner], rows[inner], "o", color="black", markersize=0.25 * size)
 
-    sides, colours = np.arange(len(columns) + 1) - 0.5, rate_colours(rates[np.isfinite(rates)])
+    sides = np.arange(len(columns) + 1) - 0.5
+    colours = rate_colours(rates[np.isfinite(rates)])
     cells = ax.pcolormesh(sides, edges, drawable(rates[order]), **colours)
     for row, name in zip(rows[tree.leaves], names, strict=True):
         label_row(ax, row, name, size, 0, style)
@@ -103,7 +106,9 @@ def _map_rows(tree: TreeArrays) -> tuple[Floats, Floats, Ints]:
     rows = rows_by_branch(tree)
     order = np.argsort(rows[:-1])
     leaf = np.pad(np.isin(order, tree.leaves), 1)
-    edges = np.append(0, np.cumsum(1.0 + (leaf[1:-1] & (leaf[:-2] | leaf[2:])))) - 0.5
+    beside_a_leaf = leaf[:-2] | leaf[2:]
+    heights = np.where(leaf[1:-1] & beside_a_leaf, 2.0, 1.0)
+    edges = np.append(0, np.cumsum(heights)) - 0.5
     return np.interp(rows, np.arange(len(edges)) - 0.5, edges), edges, order
 
 

@@ -30,7 +30,9 @@ def picture_bytes(axes: "Axes", path: str) -> bytes:
     import matplotlib
     from matplotlib import pyplot
 
-    kind, figure, content = _format_of(path), axes.figure.figure, io.BytesIO()
+    kind = _format_of(path)
+    figure = axes.figure.figure
+    content = io.BytesIO()
     try:
         # Without a salt, the identifiers in an SVG file differ from run to run.
         with matplotlib.rc_context({"svg.hashsalt": "dendropy-cir"}):

@@ -17,6 +17,7 @@ _LARGEST_TYPE, _SMALLEST_TYPE = 9.0, 2.5  # points
 _TITLE_TYPE = 11.0
 TYPE_PER_ROW = 0.78
 _MOST_INCHES = 150  # PDF readers stop at 200
+FEW_LEAVES = 40  # a tree with more is drawn with tighter rows
 GAP = 5  # points between the axes and a label
 
 
@@ -38,7 +39,7 @@ def leaf_axes(
     style = canvas.literal_style([*names, *on_the_left])
     if ax is None:
         roomy, tight = (0.19, 0.135) if state_columns else (0.22, 0.16)  # inches a row
-        height = rows_height(len(names), row=roomy if len(names) <= 40 else tight)
+        height = rows_height(len(names), row=roomy if len(names) <= FEW_LEAVES else tight)
         size = type_size(height, len(names))
         indent = GAP + size * state_columns if state_columns else 0
         right = GAP + indent + canvas.widest(names, size, style)
@@ -88,8 +89,8 @@ def label_row(
     """Write text on a row, ``indent`` points right of the axes, unless it is too small to read."""
     if size >= _SMALLEST_TYPE:
         look: dict[str, Any] = {"size": size, "va": "center_baseline", **style}
-        at = ("axes fraction", "data")
-        ax.annotate(text, (1, row), (GAP + indent, 0), at, "offset points", **look)
+        units = ("axes fraction", "data")
+        ax.annotate(text, (1, row), (GAP + indent, 0), units, "offset points", **look)
 
 
 def label_nodes(
@@ -100,23 +101,24 @@ def label_nodes(
         return
     from matplotlib.collections import LineCollection
 
-    order, (edge, _) = np.argsort(points[:, 1]), ax.get_xlim()
-    steps, last_row = np.arange(len(order)), ax.get_ylim()[0] - 0.5
+    order = np.argsort(points[:, 1])
+    edge, _ = ax.get_xlim()
+    steps = np.arange(len(order))
+    last_row = ax.get_ylim()[0] - 0.5
     # Each is pushed down by those above it, but leaves a row for each of those below.
-    places = (
-        np.minimum(np.maximum.accumulate(points[order, 1] - steps), last_row - steps[-1]) + steps
-    )
+    pushed_down = np.maximum.accumulate(points[order, 1] - steps)
+    places = np.minimum(pushed_down, last_row - steps[-1]) + steps
     lines = []
-    for at, place in zip(order.tolist(), places.tolist(), strict=True):
+    for index, place in zip(order.tolist(), places.tolist(), strict=True):
         look: dict[str, Any] = style | {
             "ha": "right",
             "va": "center_baseline",
-            "color": colours[at],
+            "color": colours[index],
         }
         ax.annotate(
-            labels[at], (0, place), (-2, 0), ("axes fraction", "data"), "offset points", **look
+            labels[index], (0, place), (-2, 0), ("axes fraction", "data"), "offset points", **look
         )
-        lines.append([(edge, place), (0.98 * edge, points[at, 1]), points[at]])
+        lines.append([(edge, place), (0.98 * edge, points[index, 1]), points[index]])
     rings: dict[str, Any] = {"s": (0.45 * style["size"]) ** 2, "c": "white", "linewidths": 0.8}
     ax.scatter(points[:, 0], points[:, 1], edgecolors=colours, zorder=3, **rings)
     dotted: dict[str, Any] = {"colors": canvas.GREY, "linewidths": 0.5, "linestyles": "dotted"}
@@ -126,8 +128,6 @@ def label_nodes(
 def set_title(ax: "Axes", text: str, **style: Any) -> None:
     """Put a title above the space kept for the colour bar, in smaller type if it is too long."""
     room = (ax.figure.figure.bbox.x1 - ax.bbox.x0) / ax.figure.dpi * POINTS_PER_INCH
-    size = min(
-        _TITLE_TYPE,
-        _TITLE_TYPE * room / canvas.widest([text], _TITLE_TYPE, canvas.literal_style([text])),
-    )
+    width = canvas.widest([text], _TITLE_TYPE, canvas.literal_style([text]))
+    size = min(_TITLE_TYPE, _TITLE_TYPE * room / width)
     ax.set_title(text, loc="left", size=size, y=1, pad=BAR_HEADROOM * POINTS_PER_INCH, **style)

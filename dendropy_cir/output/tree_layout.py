@@ -24,24 +24,28 @@ def rows_by_branch(tree: TreeArrays) -> Floats:
 
     An inner branch lies amid its descendants, and the root between two rows.
     """
-    family, root = _children(tree), len(tree.parents) - 1
+    children = _children(tree)
+    root = len(tree.parents) - 1
     sizes = np.ones(root + 1)  # the rows that each clade takes, with its own branch
     for node in range(root):
         sizes[tree.parents[node]] += sizes[node]
     rows, first_rows = np.zeros(root + 1), np.zeros(root + 1)
     for node in range(root, -1, -1):
-        free = rows[node] = first_rows[node]
-        for place, child in enumerate(family[node]):
-            if place == len(family[node]) // 2:
-                rows[node] = free - 0.5 * (node == root)
-                free += node != root
-            first_rows[child] = free
-            free += sizes[child]
+        next_row = rows[node] = first_rows[node]
+        for place, child in enumerate(children[node]):
+            if place == len(children[node]) // 2:
+                if node == root:  # it has no branch, and so takes no row
+                    rows[node] = next_row - 0.5
+                else:
+                    rows[node] = next_row
+                    next_row += 1
+            first_rows[child] = next_row
+            next_row += sizes[child]
     return rows
 
 
 def _children(tree: TreeArrays) -> list[list[int]]:
-    family: list[list[int]] = [[] for _ in tree.parents]
+    children: list[list[int]] = [[] for _ in tree.parents]
     for node, parent in enumerate(tree.parents[:-1]):
-        family[parent].append(node)
-    return family
+        children[parent].append(node)
+    return children

@@ -17,9 +17,9 @@ Alignments: TypeAlias = Iterable[Chars | _Path] | Mapping[str, Chars | _Path]
 
 
 def genes_and_partitions(genes: Any, partitions: PartitionSource) -> tuple[Any, PartitionSource]:
-    """These two arguments, with the genes that DendroPy's own objects hold made plain.
+    """The ``genes`` and ``partitions`` arguments, with DendroPy's containers unpacked.
 
-    Those of a ``DataSet`` are its matrices, and those of a lone matrix its character subsets.
+    The genes of a ``DataSet`` are its matrices, and those of a lone matrix its character subsets.
     """
     if isinstance(genes, dendropy.DataSet):
         matrices = list(genes.char_matrices)
@@ -46,6 +46,7 @@ def named_alignments(alignments: Alignments) -> Mapping[str, Any]:
         alignments = dict(zip(names, listed, strict=True))
     if not alignments:
         raise InputError("there are no genes to compare")
-    if odd := [name for name in alignments if not isinstance(name, str)]:
+    odd = [name for name in alignments if not isinstance(name, str)]
+    if odd:
         raise InputError(f"the names of genes must be text, not {odd[0]!r}")
     return alignments

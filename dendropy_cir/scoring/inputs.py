@@ -70,18 +70,20 @@ def as_choice(given: GivenModel | Choice) -> Choice:
     """Parse a ``model`` argument: a whole model, rates alone if it starts with +, or ``MFP``."""
     if isinstance(given, str) and given.strip().startswith("+"):
         return RatesOnly(_suffixes(given, "", given.strip()))
-    if isinstance(given, str) and (found := _MODEL_FINDER.fullmatch(given)):
-        example = _suffixes(given, found[1], found[2] or "")
-        return ModelFinder(example, example.rates != ConstantRate() or example.invariant != 0)
+    if isinstance(given, str) and (match := _MODEL_FINDER.fullmatch(given)):
+        keyword, suffixes = match.groups("")
+        example = _suffixes(given, keyword, suffixes)
+        names_rates = example.rates != ConstantRate() or example.invariant != 0
+        return ModelFinder(example, names_rates)
     if isinstance(getattr(given, "model", None), PartitionedModel):
         raise InputError(f"expected a model, not a {type(given).__name__}; pass its .model")
     if given is None:
         raise InputError(
             "a model with all its values is needed, from a string, a fit or a partition file"
         )
-    return (
-        given if isinstance(given, PartitionedModel | RatesOnly | ModelFinder) else as_model(given)
-    )
+    if isinstance(given, PartitionedModel | RatesOnly | ModelFinder):
+        return given
+    return as_model(given)
 
 
 def as_list(models: GivenModel | Sequence[AnyModel | str]) -> list[GivenModel]:
@@ -123,7 +125,8 @@ class Inputs:
         if isinstance(chars, dendropy.DataSet) and len(chars.char_matrices) != 1:
             if partitions is not None and partitions is not chars:
                 raise InputError("the matrices of a DataSet are its partitions, so give no others")
-            chars, partitions = None, chars
+            partitions = chars
+            chars = None
         self.partitions = as_partitions(partitions)
         if chars is None and self.partitions:
             chars = load_alignment(None, partitions=self.partitions)
@@ -207,30 +210,37 @@ class Inputs:
         return problems
 
     def request(self, given: GivenModel | Choice, *, new_rates: bool = False) -> ModelRequest:
-        """The same as ``model``, but with what neither the caller nor the file names left open.
+        """The model of all the data, with what neither the caller nor the file names left open.
 
         ``MFP`` chooses anew for every partition, as in IQ-TREE.
         """
-        choice, own = None if given is None else as_choice(given), self.own_models
+        choice = None if given is None else as_choice(given)
+        file_models = self.own_models
         if isinstance(choice, ModelFinder):
             example = choice.example if choice.names_rates else choice.example.with_rates(Gamma())
-            models = [
-                replace(with_rates_of(usual, example), ascertained=True)
-                if model and model.ascertained and example.invariant is not None
-                else with_rates_of(usual, example)
-                for usual, model in zip(self._usual_models(), own, strict=True)
-            ]
-            everywhere = (True,) * len(own), (not choice.names_rates,) * len(own)
-            return ModelRequest(self._joined(models), *everywhere)
+            models = []
+            for usual, model in zip(self._usual_models(), file_models, strict=True):
+                stand_in = with_rates_of(usual, example)
+                if model and model.ascertained and example.invariant is not None:
+                    stand_in = replace(stand_in, ascertained=True)
+                models.append(stand_in)
+            return ModelRequest(
+                self._joined(models),
+                open_matrices=(True,) * len(file_models),
+                open_rates=(not choice.names_rates,) * len(file_models),
+            )
         if choice is not None:
-            nowhere = (False,) * len(own)
+            nowhere = (False,) * len(file_models)
             return ModelRequest(self.model(choice, new_rates=new_rates), nowhere, nowhere)
-        open_rates = tuple(model is None or self._lacks_rates(model) for model in own)
-        models = [
-            (model or usual).with_rates(Gamma()) if is_open else model or usual
-            for model, usual, is_open in zip(own, self._usual_models(), open_rates, strict=True)
-        ]
-        return ModelRequest(self._joined(models), tuple(model is None for model in own), open_rates)
+        open_rates = tuple(model is None or self._lacks_rates(model) for model in file_models)
+        open_matrices = tuple(model is None for model in file_models)
+        models = []
+        for model, usual, is_open in zip(
+            file_models, self._usual_models(), open_rates, strict=True
+        ):
+            stand_in = model or usual
+            models.append(stand_in.with_rates(Gamma()) if is_open else stand_in)
+        return ModelRequest(self._joined(models), open_matrices, open_rates)
 
     def _usual_models(self) -> list[Model]:
         """For each partition, the usual matrix for its type of data."""
@@ -242,30 +252,43 @@ class Inputs:
         The file's models win, except for their rates if ``new_rates`` is set or a line in RAxML's
         manner names none. The speeds are left unknown, unless the model came with them.
         """
-        own = self.own_models
-        if given is None and self.partitions and any(own) and not all(own):
-            names = [n for n, model in zip(self.partitions.names, own, strict=True) if not model]
+        file_models = self.own_models
+        if given is None and self.partitions and any(file_models) and not all(file_models):
+            names = [
+                name
+                for name, model in zip(self.partitions.names, file_models, strict=True)
+                if not model
+            ]
             raise InputError(f"the file gives no model for {listing(names)}; name one for them")
-        if given is None and all(own):
-            self._warn_of_constant_rates(own, new_rates)
-            return self._joined(list(filter(None, own)))
+        if given is None and all(file_models):
+            self._warn_of_constant_rates(file_models, new_rates)
+            return self._joined(list(filter(None, file_models)))
         choice = as_choice(given)
         if isinstance(choice, ModelFinder):
             raise InputError("MFP needs a fit, and this estimates nothing: give it a fit's model")
         if isinstance(choice, PartitionedModel):
             return self._matched_to_partitions(choice)
         if isinstance(choice, RatesOnly):
-            kept = (model or usual for model, usual in zip(own, self._usual_models(), strict=True))
+            kept = (
+                model or usual
+                for model, usual in zip(file_models, self._usual_models(), strict=True)
+            )
             return self._joined([with_rates_of(model, choice.example) for model in kept])
-        models = [self._completed(model, choice, new_rates) if model else choice for model in own]
-        from_file = [m and new for m, new in zip(own, models, strict=True)]
+        models = [
+            self._completed(model, choice, new_rates) if model else choice for model in file_models
+        ]
+        from_file = [
+            completed if model else None
+            for model, completed in zip(file_models, models, strict=True)
+        ]
         self._warn_of_constant_rates(from_file, new_rates)
-        if overruled := sum(model != choice for model in models):
-            matrices_only = new_rates or all(map(self._lacks_rates, own))
+        overruled = sum(model != choice for model in models)
+        if overruled:
+            matrices_only = new_rates or all(map(self._lacks_rates, file_models))
             what_is_kept = "substitution models" if matrices_only else "models"
             warn(
                 f"the partition file's own {what_is_kept} win over {choice} in {overruled} of "
-                f"{len(own)} partitions; a model such as '+CIR' replaces only their rates"
+                f"{len(file_models)} partitions; a model such as '+CIR' replaces only their rates"
             )
         return self._joined(models)
 
@@ -276,11 +299,8 @@ class Inputs:
         """
         if not self._lacks_rates(from_file):
             return with_rates_of(from_file, given) if new_rates else from_file
-        model, matrix, other = (
-            with_rates_of(from_file, given),
-            from_file.substitution,
-            given.substitution,
-        )
+        model = with_rates_of(from_file, given)
+        matrix, other = from_file.substitution, given.substitution
         if matrix.n_states != other.n_states or from_file.profiles:
             return model
         if _names_frequencies(other) and not _names_frequencies(matrix):
@@ -297,7 +317,8 @@ class Inputs:
     def _warn_of_constant_rates(self, models: Sequence[Model | None], new_rates: bool) -> None:
         if self.partitions and not new_rates:
             pairs = zip(self.partitions.names, models, strict=True)
-            if names := [name for name, model in pairs if self._lacks_rates(model)]:
+            names = [name for name, model in pairs if self._lacks_rates(model)]
+            if names:
                 warn(
                     f"neither the partition file nor the model names rates for {listing(names, 3)}"
                     ", so they are constant across sites; a model such as '+G4' adds them"
@@ -322,16 +343,18 @@ class Inputs:
         """Match a partitioned model to these partitions, dropping those left without sites."""
         assert self.partitions is not None
         indices = {name: index for index, name in enumerate(model.names)}
-        if unknown := [name for name in self.partitions.names if name not in indices]:
+        unknown = [name for name in self.partitions.names if name not in indices]
+        if unknown:
             raise InputError(f"the model is for other partitions: it lacks {listing(unknown)}")
         kept = [indices[name] for name in self.partitions.names]
         joined = self._joined([model.models[index] for index in kept])
         assert isinstance(joined, PartitionedModel)
-        return replace(
-            joined,
-            speeds=model.speeds and tuple(model.speeds[index] for index in kept),
-            shared_names=model.shared_names and tuple(model.shared_names[index] for index in kept),
-        )
+        speeds, shared_names = model.speeds, model.shared_names
+        if speeds:
+            speeds = tuple(speeds[index] for index in kept)
+        if shared_names:
+            shared_names = tuple(shared_names[index] for index in kept)
+        return replace(joined, speeds=speeds, shared_names=shared_names)
 
     def with_speeds(self, model: AnyModel, problem: Problem) -> AnyModel:
         """Fill in a model's unknown partition speeds, for an analysis that estimates nothing.

@@ -68,14 +68,16 @@ def plot_paths(
     chain = _matching_chain(equivalent) if covarion is None else covarion.chain()
     if length is None:
         length = 8 / equivalent.b if equivalent.b else 1.0
-    length, n_paths = checked("length", length), checked_count("n_paths", n_paths, 1)
+    length = checked("length", length)
+    n_paths = checked_count("n_paths", n_paths, 1)
     fastest = max(equivalent.b, 0 if chain.generator is None else -chain.generator.min())
     if fastest * length > _MOST_CHANGES:
         raise InputError(
             f"rates change too often to draw over a length of {length:g}; "
             f"give a length of at most {_MOST_CHANGES / fastest:.3g}"
         )
-    generator, axes = as_generator(rng), _panels(ax)
+    generator = as_generator(rng)
+    axes = _panels(ax)
 
     times = np.linspace(0, length, 500 + int(10 * equivalent.b * length))
     for number, rates in enumerate(_paths(process, jump_rate, times, n_paths, generator)):
@@ -89,8 +91,8 @@ def plot_paths(
         axes[0, 1].plot(jumps, levels, drawstyle="steps-post", **look)
 
     chain_title = "Covarion, same variance and memory" if covarion is None else covarion.spelled(3)
-    titles = CIR(process.alpha, process.b, nu=jump_rate).spelled(3), chain_title or "Constant rate"
-    _annotate(axes, titles, length)
+    cir_title = CIR(process.alpha, process.b, nu=jump_rate).spelled(3)
+    _annotate(axes, (cir_title, chain_title or "Constant rate"), length)
     return axes
 
 
@@ -114,7 +116,8 @@ def _paths(
 def _matching_chain(process: CIRProcess) -> RateChain:
     """The on–off covarion chain with the variance and autocorrelation of a CIR process.
 
-    Its variance is off / on, and its autocorrelation ``exp(-(on + off) t)``.
+    Its variance is off / on, and its autocorrelation ``exp(-(on + off) t)``. The CIR process has
+    1 / α and ``exp(-b t)`` (Lepage et al., section 3, where 1 / α is σ² / 2b).
     """
     on = process.alpha / (1 + process.alpha)
     weights = np.array([1 - on, on])
@@ -125,7 +128,8 @@ def _jump_path(chain: RateChain, length: float, rng: np.random.Generator) -> tup
     """Draw one path of a chain: the times of its start, jumps and end, and the rate from each."""
     count = len(chain.rates)
     moves = np.zeros((count, count)) if chain.generator is None else np.maximum(chain.generator, 0)
-    times, states = [0.0], [rng.choice(count, p=chain.weights)]
+    times = [0.0]
+    states = [rng.choice(count, p=chain.weights)]
     while (leaving := moves[states[-1]].sum()) > 0:
         time = times[-1] + rng.exponential(1 / leaving)
         if time >= length:
@@ -136,6 +140,7 @@ def _jump_path(chain: RateChain, length: float, rng: np.random.Generator) -> tup
 
 
 def _integral(times: Floats, mean_rates: Floats) -> Floats:
+    """The integrated rate at each time, from the mean rate between each time and the next."""
     return np.concatenate([[0], np.cumsum(np.diff(times) * mean_rates)])
 
 
@@ -147,8 +152,8 @@ def _panels(given: "NDArray[Any] | None") -> NDArray[Any]:
     axes = np.asarray(given, dtype=object)
     if axes.shape != (2, 2):
         raise InputError("ax must be a 2 × 2 array of axes, as from pyplot.subplots(2, 2)")
-    for one in axes.flat:
-        canvas.checked_axes(one)
+    for panel in axes.flat:
+        canvas.checked_axes(panel)
     return axes
 
 

@@ -80,7 +80,9 @@ def plot_profile(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _rounded(value: float) -> str:
-    return "∞" if math.isinf(value) else f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    if math.isinf(value):
+        return "∞"
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _interpolated(
@@ -112,5 +114,7 @@ def _lay_out_b(ax: "Axes", low: float, high: float) -> None:
         ax.xaxis.set_major_formatter("{x:g}")
         ax.set_xlim(0.8 * low if low else -0.02, 1.2 * high)
     else:
-        margin = 0.04 * (high - low) or 0.01
+        margin = 0.04 * (high - low)
+        if margin == 0:
+            margin = 0.01
         ax.set_xlim(low - margin, high + margin)

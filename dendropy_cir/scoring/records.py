@@ -47,7 +47,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "derived": fit.derived,
         "rate_contrast": fit.rate_contrast,
         "intervals": {name: vars(interval) for name, interval in fit.intervals.items()},
-        "alignment": fit._data and fit._data._asdict(),
+        "alignment": None if fit._data is None else fit._data._asdict(),
         "candidates": list(map(vars, fit.candidates)),
         "superseded": dict(fit.superseded),
         "tree": newick(fit.tree),
@@ -65,14 +65,15 @@ def tree_from(record: Record) -> dendropy.Tree:
 
 def fit_from(record: Record) -> Fit:
     """Rebuild a ``Fit`` from what ``fit_record`` wrote."""
-    tree, data = tree_from(record), record["alignment"]
+    tree = tree_from(record)
+    data = record["alignment"]
     fit = rebuilt(
         Fit,
         record,
         tree=tree,
         model=model_from_record(record),
         _lengths=encode_tree(tree, for_fitting=True).lengths,
-        _data=data and rebuilt(FittedData, data),
+        _data=rebuilt(FittedData, data) if data else data,
     )
     checked_count("n_parameters", record["n_parameters"], 0, 10**9)
     if fit.site_log_likelihoods.ndim != 1 or not fit.n_sites:
@@ -133,6 +134,7 @@ def _array_record(array: Floats) -> Any:
 
 
 def _array_from(saved: Any, number: type) -> Any:
+    """Rebuild an array from what ``_array_record`` wrote."""
     if not isinstance(saved, dict):
         return np.array(saved, dtype=number)
     return np.array(" ".join(saved["rows"]).split(), dtype=number).reshape(saved["shape"])
@@ -152,8 +154,8 @@ def model_record(model: AnyModel) -> dict[str, Any]:
         )
         partitions = [
             {"name": name, "sites": sites, "n_sites": size, "speed": speed}
-            | {"shared": sorted(common), **model_record(own)}
-            for name, sites, size, (own, speed), common in rows
+            | {"shared": sorted(common), **model_record(partition_model)}
+            for name, sites, size, (partition_model, speed), common in rows
         ]
         return {"model": str(model), "model_file": None, "partitions": partitions}
     # A model file may be gone by the time that the result is read, so its numbers come along.
@@ -168,20 +170,26 @@ def model_record(model: AnyModel) -> dict[str, Any]:
 
 def model_from_record(record: dict[str, Any]) -> AnyModel:
     """Rebuild a model from what ``model_record`` wrote."""
-    if not (listed := record.get("partitions")):
+    partitions = record.get("partitions")
+    if not partitions:
         return _model_from(record["model"], record["model_file"])
-    shared = tuple(frozenset(map(str, each["shared"])) for each in listed)
+    shared = tuple(frozenset(map(str, partition["shared"])) for partition in partitions)
     return PartitionedModel(
-        tuple(str(each["name"]) for each in listed),
-        tuple(str(each["sites"]) for each in listed),
-        tuple(_model_from(each["model"], each["model_file"]) for each in listed),
-        tuple(checked("each speed", each["speed"]) for each in listed),
-        tuple(checked_count("n_sites", each["n_sites"], 1) for each in listed),
-        shared if any(shared) else (),
+        names=tuple(str(partition["name"]) for partition in partitions),
+        sites=tuple(str(partition["sites"]) for partition in partitions),
+        models=tuple(
+            _model_from(partition["model"], partition["model_file"]) for partition in partitions
+        ),
+        speeds=tuple(checked("each speed", partition["speed"]) for partition in partitions),
+        partition_sizes=tuple(
+            checked_count("n_sites", partition["n_sites"], 1) for partition in partitions
+        ),
+        shared_names=shared if any(shared) else (),
     )
 
 
 def _model_from(text: str, matrix: dict[str, Any] | None) -> Model:
+    """The model that this string spells, on any amino-acid matrix that came from a file."""
     if matrix is None:
         return Model(**parse_model(text, files=False))
     family = Family(matrix["name"], 20, (), tuple(matrix["pairs"]), tuple(matrix["frequencies"]))

@@ -156,7 +156,8 @@ def score(
     """
     if isinstance(model, PartitionedModel) and partitions is None:
         partitions = partitions_of(model)
-    return TreeLikelihood(tree, chars, partitions=partitions, prune=prune, threads=threads).score(
+    likelihood = TreeLikelihood(tree, chars, partitions=partitions, prune=prune, threads=threads)
+    return likelihood.score(
         model, method=method, tolerance=tolerance, n_rates=n_rates, n_samples=n_samples, rng=rng
     )
 
@@ -216,7 +217,8 @@ def score_trees(
     inputs = Inputs(chars, partitions, [model])
     if prune and not isinstance(trees, dendropy.Tree):
         trees = [inputs.pruned(tree, prune) for tree in trees]
-    chosen, problems = inputs.model(model), inputs.problems(trees)
+    chosen = inputs.model(model)
+    problems = inputs.problems(trees)
     if problems:
         problems[0].bound(inputs.with_speeds(chosen, problems[0])).require_values()
     seeds = as_generator(rng).spawn(len(problems))
@@ -226,8 +228,8 @@ def score_trees(
     ]
     with Progress(progress) as shown:
         outcomes = run_jobs(_score_job, jobs, executor, shown, "scoring trees")
-    for _, found in outcomes:
-        for warning in found:
+    for _, tree_warnings in outcomes:
+        for warning in tree_warnings:
             warnings.warn(warning, stacklevel=2)
     return [result for result, _ in outcomes]
 

@@ -19,7 +19,8 @@ from dendropy_cir.models.rates.chain import Diffusion
 from dendropy_cir.models.sample_paths import ChainPaths, DiffusionPaths, draw_states
 from dendropy_cir.models.substitution.reversible import data_type_of
 
-_LEAST_REDRAWN, _MOST_DRAWS_PER_SITE = 1000, 10_000
+_LEAST_REDRAWN = 1000  # under +ASC, about the fewest sites that are drawn in one round
+_MOST_DRAWS_PER_SITE = 10_000
 
 
 @overload
@@ -120,10 +121,14 @@ def simulate_alignment(
     """Simulate on a tree of arrays: the leaves' sequences and, if kept, every node's rates."""
     n_sites = checked_count("n_sites", n_sites, 1)
     model.require_values()
-    counts = {each.substitution.n_states for each, _ in model.models_and_speeds()}
-    if len(counts) > 1:
+    state_counts = {
+        partition_model.substitution.n_states for partition_model, _ in model.models_and_speeds()
+    }
+    if len(state_counts) > 1:
         raise InputError("partitions of different data types cannot be simulated into one matrix")
-    if (data_type := data_type_of(n_states := counts.pop())) is None:
+    n_states = state_counts.pop()
+    data_type = data_type_of(n_states)
+    if data_type is None:
         raise InputError(f"a model of {n_states} states fits no data type; it needs 2, 4 or 20")
     if not (np.isfinite(tree.lengths[:-1]) & (tree.lengths[:-1] >= 0)).all():
         raise InputError("to simulate, every branch needs a finite length of at least 0")
@@ -133,15 +138,20 @@ def simulate_alignment(
             raise InputError(
                 f"the partitions have {sum(model.partition_sizes):,} sites, not {n_sites:,}"
             )
-        last = max(int(re.findall(r"(\d+)(?:\\\d+)?$", sites)[0]) for sites in model.sites)
-        columns = partitions_of(model)._columns(last)
-        every = np.sort(np.concatenate(columns))
-        columns = [np.searchsorted(every, own) for own in columns]
+        # The partitions may leave sites out, so their columns are renumbered without gaps.
+        last_site = max(int(re.findall(r"(\d+)(?:\\\d+)?$", sites)[0]) for sites in model.sites)
+        columns = partitions_of(model)._columns(last_site)
+        all_columns = np.sort(np.concatenate(columns))
+        columns = [np.searchsorted(all_columns, numbered) for numbered in columns]
     codes = np.empty((len(tree.leaves), n_sites), dtype=np.uint8)
-    rates = np.empty((len(tree.parents) * keep_rates, n_sites))
-    for own, (each, speed) in zip(columns, model.models_and_speeds(), strict=True):
-        observed = np.ones((len(tree.leaves), len(own)), dtype=bool)
-        codes[:, own], rates[:, own] = draw_sites(tree, each, speed, observed, rng, keep_rates)
+    rates = np.empty((len(tree.parents) if keep_rates else 0, n_sites))
+    for partition_columns, (partition_model, speed) in zip(
+        columns, model.models_and_speeds(), strict=True
+    ):
+        observed = np.ones((len(tree.leaves), len(partition_columns)), dtype=bool)
+        codes[:, partition_columns], rates[:, partition_columns] = draw_sites(
+            tree, partition_model, speed, observed, rng, keep_rates
+        )
     numbers = np.arange(1, n_sites + 1)
     alignment = Alignment(tree.labels, codes, np.eye(n_states), data_type, numbers)
     return alignment, rates if keep_rates else None
@@ -161,16 +171,20 @@ def draw_sites(
     """
     classes = model.site_classes(speed)
     codes, rates = _draw_classes(tree, classes, observed.shape[1], rng, keep_rates)
-    wanted, drawn = np.arange(observed.shape[1] * model.ascertained), 0
-    while len(wanted := wanted[~_differ(codes[:, wanted], observed[:, wanted])]):
-        targets = np.tile(wanted, max(_LEAST_REDRAWN // len(wanted), 1))
+    constant = np.arange(observed.shape[1] if model.ascertained else 0)
+    drawn = 0
+    while True:
+        constant = constant[~_differ(codes[:, constant], observed[:, constant])]
+        if len(constant) == 0:
+            return codes, rates
+        targets = np.tile(constant, max(_LEAST_REDRAWN // len(constant), 1))
         drawn += len(targets)
         if drawn > _MOST_DRAWS_PER_SITE * observed.shape[1] + _LEAST_REDRAWN * 1000:
             raise InputError("variable sites are too rare on this tree to be simulated for +ASC")
         new_codes, new_rates = _draw_classes(tree, classes, len(targets), rng, keep_rates)
-        good = _differ(new_codes, observed[:, targets])
-        codes[:, targets[good]], rates[:, targets[good]] = new_codes[:, good], new_rates[:, good]
-    return codes, rates
+        variable = _differ(new_codes, observed[:, targets])
+        codes[:, targets[variable]] = new_codes[:, variable]
+        rates[:, targets[variable]] = new_rates[:, variable]
 
 
 def _differ(codes: Ints, observed: Bools) -> Bools:
@@ -180,36 +194,40 @@ def _differ(codes: Ints, observed: Bools) -> Bools:
 
 
 def _draw_classes(
-    tree: TreeArrays, classes: list[SiteClass], n_sites: int, rng: np.random.Generator, keep: bool
+    tree: TreeArrays,
+    classes: list[SiteClass],
+    n_sites: int,
+    rng: np.random.Generator,
+    keep_rates: bool,
 ) -> tuple[Ints, Floats]:
     """Assign each site to a site class, and simulate the sites of each class."""
     # The order of these draws fixes the data that a seed gives, which users rely on.
     states = np.empty((len(tree.parents), n_sites), dtype=np.uint8)
     first = classes[0].substitution
     states[:] = rng.choice(first.n_states, n_sites, p=first.frequencies)
-    edges = np.cumsum([each.weight for each in classes[:0:-1]])
+    edges = np.cumsum([site_class.weight for site_class in classes[:0:-1]])
     members = len(edges) - np.searchsorted(edges, rng.random(n_sites), "right")
-    rates = np.zeros((len(tree.parents) * keep, n_sites))
-    for index, each in enumerate(classes):
+    rates = np.zeros((len(tree.parents) if keep_rates else 0, n_sites))
+    for index, site_class in enumerate(classes):
         sites = np.flatnonzero(members == index)
-        if each.substitution != first:
-            frequencies = each.substitution.frequencies
+        if site_class.substitution != first:
+            frequencies = site_class.substitution.frequencies
             states[:, sites] = rng.choice(len(frequencies), len(sites), p=frequencies)
-        if each.factor and len(sites):
-            _evolve(tree, each, sites, states, rates, rng)
+        if site_class.factor and len(sites):
+            _evolve(tree, site_class, sites, states, rates, rng)
     return states[tree.leaves], rates
 
 
 def _evolve(
     tree: TreeArrays,
-    each: SiteClass,
+    site_class: SiteClass,
     sites: Ints,
     states: Ints,
     rates: Floats,
     rng: np.random.Generator,
 ) -> None:
     """Fill in the states of one class's sites below the root, and their rates if those are kept."""
-    system, distribution = each.system, each.distribution
+    system, distribution = site_class.system, site_class.distribution
     values = system.values[:-1]
     paths = (
         DiffusionPaths(distribution, values)
@@ -227,9 +245,9 @@ def _evolve(
         else:
             parent = int(tree.parents[node])
             above = waiting.pop(parent) if node in first_children else waiting[parent]
-            here, changes = paths.step(above, each.scale * float(tree.lengths[node]), rng)
+            here, changes = paths.step(above, site_class.scale * float(tree.lengths[node]), rng)
             states[node, sites] = draw_states(system, states[parent, sites], changes, rng)
         if node not in leaves:
             waiting[node] = here
         if len(rates):
-            rates[node, sites] = paths.rates(here) * each.factor
+            rates[node, sites] = paths.rates(here) * site_class.factor

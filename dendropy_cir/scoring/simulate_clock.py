@@ -21,7 +21,9 @@ def simulate_clock(
 ) -> dendropy.Tree:
     """Turn a dated tree into one in substitutions, under a CIR relaxed clock.
 
-    One path of the rate is drawn over the tree, from the stationary distribution at the root.
+    One path of the rate is drawn over the tree, from the stationary distribution at the root. Its
+    steps have the CIR transition density (Lepage et al., section 3), in which the non-central χ²
+    variable is a multiple of the rate, and not the rate itself as printed there.
 
     Parameters
     ----------
@@ -48,12 +50,15 @@ def simulate_clock(
     """
     if not isinstance(process, CIRProcess):
         raise InputError(f"process must be a CIRProcess, not {type(process).__name__}")
-    rate, generator = checked("rate", rate), as_generator(rng)
+    rate = checked("rate", rate)
+    generator = as_generator(rng)
     with collected_warnings():  # that the lengths look like times
         arrays = encode_tree(tree)
-    parents, steps = arrays.parents, arrays.lengths / _PIECES
-    paths, depths = np.empty((len(parents), _PIECES + 1)), np.zeros(len(parents), dtype=int)
+    parents = arrays.parents
+    steps = arrays.lengths / _PIECES
+    paths = np.empty((len(parents), _PIECES + 1))  # the rates at the ends of each branch's pieces
     paths[-1] = process.sample_stationary(1, rng=generator)
+    depths = np.zeros(len(parents), dtype=int)
     for node in range(len(parents) - 2, -1, -1):
         depths[node] = depths[parents[node]] + 1
     for depth in range(1, depths.max() + 1):
@@ -63,7 +68,7 @@ def simulate_clock(
             paths[nodes, piece + 1] = draw_end_rates(
                 process.alpha, process.b, steps[nodes], paths[nodes, piece], generator
             )
-    x = process.b * np.repeat(steps, _PIECES) / 2
+    half_decays = process.b * np.repeat(steps, _PIECES) / 2
     starts, ends = paths[:, :-1].ravel(), paths[:, 1:].ravel()
-    means = drawn_mean_rates(process.alpha, x, starts, ends, generator)
+    means = drawn_mean_rates(process.alpha, half_decays, starts, ends, generator)
     return copy_tree(tree, rate * steps * means.reshape(-1, _PIECES).sum(axis=1))

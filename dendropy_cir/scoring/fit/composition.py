@@ -54,14 +54,22 @@ def _statistics(counts: Floats, table: Floats) -> Floats:
 
 
 def _odd_clade(tree: TreeArrays, tables: list[Floats], p_values: Floats) -> list[int]:
-    """Of the branches' smaller sides in which nearly all fail, that which departs most."""
-    clades, n_leaves = Clades(tree), len(tree.labels)
-    fails, tested = p_values < _LEVEL, ~np.isnan(p_values)
-    best, best_statistic = np.zeros(n_leaves, dtype=bool), 0.0
+    """The rows of the clade whose composition departs most, of those in which nearly all fail.
+
+    A clade here is the smaller side of a branch.
+    """
+    clades = Clades(tree)
+    n_leaves = len(tree.labels)
+    fails = p_values < _LEVEL
+    tested = ~np.isnan(p_values)
+    best = np.zeros(n_leaves, dtype=bool)
+    best_statistic = 0.0
     for node in np.flatnonzero(clades.sizes > 1).tolist():
         side = np.zeros(n_leaves, dtype=bool)
         side[clades.rows(node)] = True
-        side = (~side if 2 * side.sum() > n_leaves else side) & tested
+        if 2 * side.sum() > n_leaves:
+            side = ~side
+        side = side & tested
         if fails[side].sum() >= max(_FAILING_SHARE * side.sum(), 2):
             pooled = sum(_statistics(table[side].sum(axis=0)[None], table)[0] for table in tables)
             if pooled > best_statistic:
@@ -82,8 +90,10 @@ def composition_sentence(p_values: Mapping[str, float | None], odd_clade: Sequen
         names = listing(failed, _MOST_NAMED)
         return f"{names} {verb} the χ² test of composition." if failed else ""
     inside = len(set(failed).intersection(odd_clade))
-    share = f"all {inside}" if inside == len(odd_clade) else f"{inside} of the {len(odd_clade)}"
-    share = "both" if share == "all 2" else share
+    if inside == len(odd_clade):
+        share = "both" if inside == 2 else f"all {inside}"
+    else:
+        share = f"{inside} of the {len(odd_clade)}"
     return (
         f"The χ² test of composition fails for {len(failed)} of the {len(p_values)} sequences, and "
         f"for {share} in the clade of {listing(odd_clade, _MOST_NAMED)}. A shift in composition "

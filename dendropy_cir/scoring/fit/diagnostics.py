@@ -23,9 +23,12 @@ NO_CONSTANT_SITES = "No site is constant" + _REMOVED
 FEW_CONSTANT_SITES = "Few sites are constant" + _REMOVED
 _UNRELATED = "unrelated to the rest"
 _FEW, _BY_CHANCE = 0.25, 5e-5  # a share of the expected count, and the chance of so few
-_SATURATED, _LONG, _TIMES_LONGER = 10.0, 1.0, 10.0
+_SATURATED = 10.0  # a branch length
+_LONG, _TIMES_LONGER = 1.0, 10.0  # an outlier exceeds this length, and this multiple of the usual
 _MOST_NAMED = 5
-_SITES_SCANNED, _PARTITIONS_SCANNED, _FALSE_ALARMS = 1000, 8, 1e-3
+_SITES_SCANNED, _PARTITIONS_SCANNED = 1000, 8
+_FALSE_ALARMS = 1e-3  # the chance that any sequence is named in error
+_N_BASES = 4  # the codes from here up are gaps and ambiguities
 _USUAL_DRIFT = CIR(0.7, 0.3)
 
 
@@ -40,9 +43,10 @@ def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> lis
     A column with an ambiguity code counts as variable, since that may be a heterozygote.
     """
     wanted = [
-        index for index, (own, _) in enumerate(model.models_and_speeds()) if not own.ascertained
+        index for index, (part, _) in enumerate(model.models_and_speeds()) if not part.ascertained
     ]
-    seen, sites = 0.0, []
+    seen = 0.0
+    sites = []  # by partition, the number at which two or more sequences have data
     for partition in (problem.partitions[index] for index in wanted):
         sets, codes = partition.patterns.state_sets, partition.patterns.codes
         ambiguous = (sets.sum(axis=1) > 1) & ~sets.all(axis=1)
@@ -54,8 +58,8 @@ def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> lis
         return []
     classes = classes_of(model, lengths)
     constants = problem.with_partitions(problem.partitions[index].constants for index in wanted)
-    found = refine(constants, [classes[index] for index in wanted], 0.01)
-    expected = np.array([np.exp(each.values).sum() for each in found]) @ sites
+    refined = refine(constants, [classes[index] for index in wanted], 0.01)
+    expected = np.array([np.exp(scores.values).sum() for scores in refined]) @ sites
     if seen < _FEW * expected and special.pdtr(seen, expected) < _BY_CHANCE:
         return [FEW_CONSTANT_SITES if seen else NO_CONSTANT_SITES]
     return []
@@ -64,17 +68,19 @@ def on_constant_sites(problem: Problem, model: AnyModel, lengths: Floats) -> lis
 def on_long_branches(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
     """Notes that name the sequences beyond a branch that is saturated, or unusually long."""
     topology, labels = problem.topology, problem.tree.labels
-    own = np.sort(lengths[topology.has_branch])
-    usual = own[min(int(0.9 * len(own)), len(own) - 2)] if len(own) > 1 else math.inf
+    ranked = np.sort(lengths[topology.has_branch])
+    usual = ranked[min(int(0.9 * len(ranked)), len(ranked) - 2)] if len(ranked) > 1 else math.inf
     long = (lengths > _LONG) & (lengths > _TIMES_LONGER * usual)
     notes = []
     # A saturated class stretches all the branches, though the other sites still relate their ends.
-    has_classes = any(classes_in(own) for own, _ in model.models_and_speeds())
+    has_classes = any(classes_in(part) for part, _ in model.models_and_speeds())
     outliers = np.flatnonzero(long if has_classes else long | (lengths >= _SATURATED))
     for node in outliers[np.argsort(-lengths[outliers], kind="stable")][:_MOST_NAMED].tolist():
-        leaves, stack = [], [node]
+        leaves = []
+        stack = [node]
         while stack:
-            if (below := stack.pop()) < len(labels):
+            below = stack.pop()
+            if below < len(labels):
                 leaves.append(below)
             else:
                 stack += topology.joins[below - len(labels)]
@@ -99,10 +105,8 @@ def unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> dict[
     labels = problem.tree.labels
     if len(labels) < 4:
         return {}
-    gains, least = (
-        sampled_redraw_gains(problem, model, lengths),
-        math.log(len(labels) / _FALSE_ALARMS),
-    )
+    gains = sampled_redraw_gains(problem, model, lengths)
+    least = math.log(len(labels) / _FALSE_ALARMS)
     if gains.max() > least and not rates_change(model):
         # Ordinary drift on a long branch would look the same to a model without any.
         drifting = model.with_rates(_USUAL_DRIFT)
@@ -112,11 +116,13 @@ def unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> dict[
 
 def on_unrelated_rates(problem: Problem, model: AnyModel, lengths: Floats) -> list[str]:
     """A note that names the sequences with ``unrelated_rates``, if there are any."""
-    if not (gains := unrelated_rates(problem, model, lengths)):
+    gains = unrelated_rates(problem, model, lengths)
+    if not gains:
         return []
+    up_to = "up to " if len(gains) > 1 else ""
     return [
         f"The site rates of {listing(gains, _MOST_NAMED)} look {_UNRELATED}: drawing them afresh "
-        f"gains {'up to ' * (len(gains) > 1)}{max(gains.values()):.0f} log units. A misaligned "
+        f"gains {up_to}{max(gains.values()):.0f} log units. A misaligned "
         "stretch, a wrong exon or a pseudogene does that, and can pass for heterotachy: check the "
         "alignment, and repeat the analysis without what is wrong."
     ]
@@ -131,13 +137,14 @@ def sampled_redraw_gains(problem: Problem, model: AnyModel, lengths: Floats) -> 
     largest = order[:_PARTITIONS_SCANNED]
     scanned = [problem.partitions[index] for index in largest]
     step = math.ceil(sum(partition.counts.sum() for partition in scanned) / _SITES_SCANNED)
-    gains, models = np.zeros(problem.topology.n_leaves), model.models_and_speeds()
+    gains = np.zeros(problem.topology.n_leaves)
+    models = model.models_and_speeds()
     for index, partition in zip(largest, scanned, strict=True):
-        own, speed = models[index]
+        partition_model, speed = models[index]
         sites = np.random.default_rng(0).permutation(partition.patterns.site_patterns)[::step]
         chosen, counts = np.unique(sites, return_counts=True)
         gains += redraw_gains(
-            partition.some(chosen, counts * 1.0), own.site_classes(speed), lengths
+            partition.some(chosen, counts * 1.0), partition_model.site_classes(speed), lengths
         )
     return gains
 
@@ -147,26 +154,27 @@ def _reverse_complement_fits(problem: Problem, leaves: list[int]) -> bool:
 
     It counts the k-mers shared with their consensus, which works wherever an aligner put gaps.
     """
-    partitions = [own.patterns for own in problem.partitions if own.patterns.data_type == "dna"]
+    partitions = [part.patterns for part in problem.partitions if part.patterns.data_type == "dna"]
     if not partitions:
         return False
-    order = np.argsort(np.concatenate([each.site_numbers for each in partitions]))
-    own, consensus = [], []
-    for each in partitions:
-        others = np.delete(each.codes, leaves, axis=0)
-        tallies = np.array([(others == base).sum(axis=0) for base in range(4)])
-        commonest = np.where(tallies.any(axis=0), tallies.argmax(axis=0), 4)
-        consensus.append(commonest[each.site_patterns])
-        own.append(each.codes[leaves[0], each.site_patterns])
-    rows = (np.concatenate(pieces)[order] for pieces in (own, consensus))
-    sequence, rest = (row[row < 4].astype(int) for row in rows)
-    size = math.ceil(math.log(len(rest) + 1, 4)) + 2
+    order = np.argsort(np.concatenate([patterns.site_numbers for patterns in partitions]))
+    suspect, consensus = [], []
+    for patterns in partitions:
+        others = np.delete(patterns.codes, leaves, axis=0)
+        tallies = np.array([(others == base).sum(axis=0) for base in range(_N_BASES)])
+        commonest = np.where(tallies.any(axis=0), tallies.argmax(axis=0), _N_BASES)
+        consensus.append(commonest[patterns.site_patterns])
+        suspect.append(patterns.codes[leaves[0], patterns.site_patterns])
+    rows = (np.concatenate(pieces)[order] for pieces in (suspect, consensus))
+    sequence, rest = (row[row < _N_BASES].astype(int) for row in rows)
+    size = math.ceil(math.log(len(rest) + 1, _N_BASES)) + 2
     if min(len(sequence), len(rest)) < size:
         return False
 
     def kmers(bases: Ints) -> Ints:
-        return np.unique(np.convolve(bases, 4 ** np.arange(size), "valid"))
+        return np.unique(np.convolve(bases, _N_BASES ** np.arange(size), "valid"))
 
     forward = np.isin(kmers(sequence), kmers(rest)).sum()
-    backward = np.isin(kmers(3 - sequence[::-1]), kmers(rest)).sum()
+    reverse_complement = 3 - sequence[::-1]  # A, C, G and T are 0 to 3
+    backward = np.isin(kmers(reverse_complement), kmers(rest)).sum()
     return bool(backward > 2 * forward + 5)

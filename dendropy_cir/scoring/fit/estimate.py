@@ -32,39 +32,45 @@ def estimate_of(
     intervals: bool = False,
 ) -> Estimate:
     """Fit the model, and gather its values, lengths, counts, notes and any rival ``candidates``."""
-    problem, mode, template = fitter.problem, fitter.options.branch_lengths, fitter.template(model)
+    problem = fitter.problem
+    mode = fitter.options.branch_lengths
+    template = fitter.template(model)
     fitter.maximum(model)
     with one_blas_thread():
-        found = profile_intervals(fitter, template, _profiled(template) * intervals)
-        point = fitter.maximum(model)
+        profiles = profile_intervals(fitter, template, _profiled(template) if intervals else [])
+        point = fitter.maximum(model)  # a profile may have found a higher one
         fitted, all_lengths = _in_final_form(problem, template, point)
         lengths, n_branches = problem.determined(all_lengths)
-        at_bounds, on_them = on_bounds(fitter, template, point)
+        at_bounds, bound_notes = on_bounds(fitter, template, point)
         notes = on_failures(point, fitter.options.tolerance)
         notes += on_constant_sites(problem, fitted, lengths)
-        notes += on_long_branches(problem, fitted, lengths) if mode == "free" else []
-        notes += on_idle_bursts(model, template) + on_them + on_b(fitter, template, found)
+        if mode == "free":
+            notes += on_long_branches(problem, fitted, lengths)
+        notes += on_idle_bursts(model, template) + bound_notes + on_b(fitter, template, profiles)
     given, topology = problem.tree.lengths, problem.topology
-    own_length = problem.lengths.sum()
+    given_length = problem.lengths.sum()
+    scale = float(all_lengths.sum() / given_length) if mode == "scaled" and given_length else None
+    n_lengths = {"free": n_branches, "scaled": 1, "fixed": 0}[mode]
+    if mode == "fixed":
+        tree_lengths = np.nan_to_num(given)
+    else:
+        tree_lengths = topology.original_lengths(lengths if mode == "free" else all_lengths, given)
     return Estimate(
         name=str(model),
         model=fitted,
         log_likelihood=point.log_likelihood,
         error=point.error,
-        n_parameters=n_estimated(model, template)
-        + {"free": n_branches, "scaled": 1, "fixed": 0}[mode],
+        n_parameters=n_estimated(model, template) + n_lengths,
         converged=point.converged and point.error <= fitter.options.tolerance,
         branch_lengths=mode,
         tree_length=float(lengths.sum()),
         tree_depth=_depth(problem, lengths),
-        scale=float(all_lengths.sum() / own_length) if mode == "scaled" and own_length else None,
+        scale=scale,
         at_bounds=tuple(at_bounds),
-        intervals=found,
+        intervals=profiles,
         notes=tuple(notes),
         site_log_likelihoods=point.pattern_values[problem.site_patterns],
-        _lengths=np.nan_to_num(given)
-        if mode == "fixed"
-        else topology.original_lengths(lengths if mode == "free" else all_lengths, given),
+        _lengths=tree_lengths,
         rate_contrast=rate_contrast(fitted, topology, lengths),
         candidates=candidates,
         _data=fitted_data(problem),
@@ -73,29 +79,30 @@ def estimate_of(
 
 def _profiled(template: AnyModel) -> list[int]:
     """The places of alpha, b and the rate of jumps; with many partitions, only the shared."""
-    few, unknowns = len(template.unknown_columns) <= _MOST_PARTITIONS_PROFILED, template.unknowns()
-    return sorted(
-        {
-            column
-            for (model, _), own in zip(
-                template.models_and_speeds(), template.unknown_columns, strict=True
-            )
-            for name, column in own.items()
-            if name in ("alpha", "b", *["nu"] * isinstance(model.rates, CIR))
-            and (few or unknowns[column].partition is None)
-        }
-    )
+    few_partitions = len(template.unknown_columns) <= _MOST_PARTITIONS_PROFILED
+    unknowns = template.unknowns()
+    profiled: set[int] = set()
+    for (model, _), columns in zip(
+        template.models_and_speeds(), template.unknown_columns, strict=True
+    ):
+        names = ("alpha", "b", "nu") if isinstance(model.rates, CIR) else ("alpha", "b")
+        for name, column in columns.items():
+            if name in names and (few_partitions or unknowns[column].partition is None):
+                profiled.add(column)
+    return sorted(profiled)
 
 
 def _in_final_form(
     problem: Problem, template: AnyModel, point: FitPoint
 ) -> tuple[AnyModel, Floats]:
     """The fitted model and lengths, with classes from slow to fast and speeds at a mean of 1."""
-    filled, lengths, models = template.at_values(point.values), point.lengths, []
-    for (open_one, _), (model, _) in zip(
+    filled = template.at_values(point.values)
+    lengths = point.lengths
+    models = []
+    for (unfilled, _), (model, _) in zip(
         template.models_and_speeds(), filled.models_and_speeds(), strict=True
     ):
-        classes = classes_in(open_one)
+        classes = classes_in(unfilled)
         if classes and classes.unknowns() and isinstance(model.rates, ContinuousRates):
             weights, factors = model.rates.lasting_classes()
             factors, weights = zip(*sorted(zip(factors, weights, strict=True)), strict=True)
@@ -105,7 +112,9 @@ def _in_final_form(
     if isinstance(filled, PartitionedModel) and getattr(template, "speeds", None) is None:
         speeds = np.array([speed for _, speed in filled.models_and_speeds()])
         # One sequence alone says nothing of its partition's speed.
-        shares = filled.site_shares() * [each.present.sum() > 1 for each in problem.partitions]
+        shares = filled.site_shares() * [
+            partition.present.sum() > 1 for partition in problem.partitions
+        ]
         mean = np.average(speeds, weights=shares if shares.any() else None)
         relative = tuple((speeds / mean).tolist())
         filled = replace(filled, speeds=relative, _reference=0, _mean_one=False)

@@ -19,6 +19,7 @@ from dendropy_cir.models.rates.continuous import CIR
 from dendropy_cir.scoring.fit.diagnostics import is_about_data
 from dendropy_cir.scoring.fit.result import Estimate
 
+# What it means that a value ended on a bound, by its name and whether that is the upper one.
 _MEANINGS = {
     ("b", False): "the best fit is continuous gamma, with no change of rates",
     ("nu", False): "the best fit is +G, with no change of rates",
@@ -35,6 +36,7 @@ _WITHIN_CLASSES = {
     ("alpha", True): "all sites of a class have one rate",
 }
 _NATURAL_AT_ZERO = {"b", "nu", "invariant", "off"}
+_HARDLY_VARYING = 1000  # an alpha above which b has no effect
 TREE_LENGTH = "tree length"
 
 
@@ -51,8 +53,8 @@ def on_failures(point: FitPoint, tolerance: float) -> list[str]:
 def _has_classes_or_jumps(model: AnyModel) -> bool:
     """Whether any partition has lasting classes or jumps."""
     return any(
-        classes_in(own) or (isinstance(own.rates, CIR) and own.rates.nu != 0)
-        for own, _ in model.models_and_speeds()
+        classes_in(part) or (isinstance(part.rates, CIR) and part.rates.nu != 0)
+        for part, _ in model.models_and_speeds()
     )
 
 
@@ -63,7 +65,7 @@ def on_bounds(fitter: Fitter, template: AnyModel, point: FitPoint) -> tuple[list
     So are bursts of size 0.
     """
     lasting = any(classes_in(model) for model, _ in template.models_and_speeds())
-    ordinary = ("profile weight", *("weight", "rate") * lasting)
+    ordinary = ("profile weight", "weight", "rate") if lasting else ("profile weight",)
     meanings = _MEANINGS | _WITHIN_CLASSES if _has_classes_or_jumps(template) else _MEANINGS
     kinds: dict[tuple[str, bool], list[Parameter]] = {}
     for parameter, value in zip(template.unknowns(), point.values.tolist(), strict=True):
@@ -72,20 +74,19 @@ def on_bounds(fitter: Fitter, template: AnyModel, point: FitPoint) -> tuple[list
         if not (parameter.lower < value < parameter.upper or parameter.name.startswith(ordinary)):
             kinds.setdefault((parameter.name, value >= parameter.upper), []).append(parameter)
     notes = []
-    for (kind, upper), found in kinds.items():
-        bound = found[0].upper if upper else found[0].lower
-        owners = [each.partition for each in found if each.partition is not None]
-        notes.append(
-            f"{kind} ended on its {'upper' if upper else 'lower'} bound, "
-            f"{bound:g}{f', in {listing(owners, 3)}' if owners else ''}: "
-            f"{meanings.get((kind, upper), 'the data push it further')}."
-        )
-    names = [parameter.label for found in kinds.values() for parameter in found]
-    longest = np.count_nonzero(point.lengths >= LONGEST * (1 - 1e-3))
-    if longest and fitter.options.branch_lengths != "fixed":
+    for (kind, upper), parameters in kinds.items():
+        bound = parameters[0].upper if upper else parameters[0].lower
+        owners = [unknown.partition for unknown in parameters if unknown.partition is not None]
+        side = "upper" if upper else "lower"
+        where = f", in {listing(owners, 3)}" if owners else ""
+        meaning = meanings.get((kind, upper), "the data push it further")
+        notes.append(f"{kind} ended on its {side} bound, {bound:g}{where}: {meaning}.")
+    names = [parameter.label for parameters in kinds.values() for parameter in parameters]
+    n_longest = np.count_nonzero(point.lengths >= LONGEST * (1 - 1e-3))
+    if n_longest and fitter.options.branch_lengths != "fixed":
         names.append("branch lengths")
         notes.append(
-            f"{longest} of the branch lengths ended on the upper bound, {LONGEST:g}: "
+            f"{n_longest} of the branch lengths ended on the upper bound, {LONGEST:g}: "
             "the sequences across them look unrelated."
         )
     if any(limit.cost(point.values, point.lengths) > 0 for limit in fitter.limits(template)):
@@ -102,21 +103,21 @@ def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
     """A note, if an open +BURST was set to 0 because the matrix is free."""
     pairs = zip(asked.models_and_speeds(), template.models_and_speeds(), strict=True)
     if all(
-        own.substitution.burst_values == bound.substitution.burst_values
-        for (own, _), (bound, _) in pairs
+        requested.substitution.burst_values == bound.substitution.burst_values
+        for (requested, _), (bound, _) in pairs
     ):
         return []
     return ["+BURST adds nothing to a matrix as free as this one, so it is held at 0."]
 
 
 def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) -> list[str]:
-    """Plain words, if the data cannot determine b."""
+    """A note, if the data cannot determine b."""
     point = fitter.fit(template)
     if template.shared_column("b") is None or template.shared_column("nu") is not None:
         return []
     fitted = template.at_values(point.values)
-    if min(own.parameters["alpha"] for own, _ in fitted.models_and_speeds()) > 1000:
-        where = " within a class" * _has_classes_or_jumps(template)
+    if min(part.parameters["alpha"] for part, _ in fitted.models_and_speeds()) > _HARDLY_VARYING:
+        where = " within a class" if _has_classes_or_jumps(template) else ""
         return [f"The data cannot determine b: rates hardly vary{where}, so b has no effect."]
     still = nested_models(template)[0]
     may_be_zero = not fitter.far_above(template, still) and (

@@ -33,17 +33,20 @@ class FittedData(NamedTuple):
 
 def fitted_data(problem: Problem) -> FittedData:
     """Fingerprint the leaves' states, whatever the format, the partitions and the rows' order."""
-    numbers, sums = problem.site_numbers, np.zeros(problem.topology.n_leaves, dtype=np.uint64)
+    numbers = problem.site_numbers
+    sums = np.zeros(problem.topology.n_leaves, dtype=np.uint64)
     for partition in problem.partitions:
-        own = partition.patterns
-        keys = np.searchsorted(numbers, own.site_numbers).astype(np.uint64) + np.uint64(1)
+        patterns = partition.patterns
+        keys = np.searchsorted(numbers, patterns.site_numbers).astype(np.uint64) + np.uint64(1)
         for _ in range(2):  # scatter the sites' ranks over 64 bits
             keys *= np.uint64(0x9E3779B97F4A7C15)
             keys ^= keys >> np.uint64(29)
-        by_pattern = np.zeros(len(own.counts), dtype=np.uint64)
-        np.add.at(by_pattern, own.site_patterns, keys)
-        masks = (own.state_sets @ 2.0 ** np.arange(own.state_sets.shape[1])).astype(np.uint64)
-        sums += np.array([masks[row] @ by_pattern for row in own.codes], dtype=np.uint64)
+        by_pattern = np.zeros(len(patterns.counts), dtype=np.uint64)
+        np.add.at(by_pattern, patterns.site_patterns, keys)
+        masks = (patterns.state_sets @ 2.0 ** np.arange(patterns.state_sets.shape[1])).astype(
+            np.uint64
+        )
+        sums += np.array([masks[row] @ by_pattern for row in patterns.codes], dtype=np.uint64)
     by_leaf = sorted(zip(problem.tree.labels, sums.tolist(), strict=True))
     return FittedData(hashlib.sha256(ascii(by_leaf).encode()).hexdigest(), site_list_text(numbers))
 
@@ -112,6 +115,9 @@ class Estimate(Tabular):
 
         The index is the long-run one. With lasting classes, all are those of a class with the
         factor 1. For other models, and partitioned ones, the dictionary is empty.
+
+        σ² and the index, 1 + σ² / b², follow Lepage et al., section 3, whose Γ = σ² / b is 2 / α.
+        Jumps and invariant sites, which we add, change the half-life or the index.
         """
         if not (isinstance(self.model, Model) and isinstance(self.model.rates, CIR)):
             return {}
@@ -150,16 +156,19 @@ class Estimate(Tabular):
             if interval or self._is_listed(name):
                 rows.append([name, f"{value:.5g}{span}"])
         if isinstance(self.model, PartitionedModel):
-            for name, (own, speed) in zip(
+            for name, (partition_model, speed) in zip(
                 self.model.names, self.model.models_and_speeds(), strict=True
             ):
-                rows.append([f"partition {name}", f"speed {speed:.4g}, {own.spelled(4)}"])
+                rows.append(
+                    [f"partition {name}", f"speed {speed:.4g}, {partition_model.spelled(4)}"]
+                )
         if self.rate_contrast:
             between = f"{self.rate_contrast:.3f} between the two halves of the tree"
             rows.append(["rate contrast", between])
         elif self.rate_contrast is None and rates_change(self.model):
             rows.append(["rate contrast", "none: the tree is too small to have two halves"])
-        if derived := self.derived:
+        derived = self.derived
+        if derived:
             depth = f"the tree's depth is {self.tree_depth:.4g}"
             rows += [
                 ["sigma^2", f"{derived['sigma2']:.4g}"],
@@ -180,11 +189,11 @@ def candidate_rows(candidates: Sequence[ModelCandidate]) -> list[list[str]]:
     """Rows for a fit's table on the best of the models that it was chosen from."""
     if not candidates:
         return []
-    whole = [each for each in candidates if each.partition is None]
+    whole = [candidate for candidate in candidates if candidate.partition is None]
     rows = [["chosen by BIC", f"from {len(candidates)} candidates, which the JSON lists"]]
-    for rank, each in enumerate(whole[:_CANDIDATES_SHOWN], 1):
-        behind = f", behind by {each.bic - whole[0].bic:.2f}" if rank > 1 else ""
-        rows.append([f"candidate {rank}", f"{each.model}: BIC {each.bic:.2f}{behind}"])
+    for rank, candidate in enumerate(whole[:_CANDIDATES_SHOWN], 1):
+        behind = f", behind by {candidate.bic - whole[0].bic:.2f}" if rank > 1 else ""
+        rows.append([f"candidate {rank}", f"{candidate.model}: BIC {candidate.bic:.2f}{behind}"])
     return rows
 
 

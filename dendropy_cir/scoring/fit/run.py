@@ -80,9 +80,13 @@ def fit(
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     inputs = Inputs(chars, partitions, [model])
     tree = inputs.pruned(tree, prune)
-    request, problem = inputs.request(model), inputs.problem(tree, branch_lengths, threads)
+    request = inputs.request(model)
+    problem = inputs.problem(tree, branch_lengths, threads)
     with Reporter(progress) as reporter:
         fitter = Fitter(problem, options, reporter, as_steps(checkpoint))
-        estimate = estimate_of(fitter, *choose_model(fitter, request), intervals=bool(intervals))
+        selection = choose_model(fitter, request)
+        estimate = estimate_of(
+            fitter, selection.model, selection.candidates, intervals=bool(intervals)
+        )
     warn_about(estimate)
     return with_tree(estimate, tree)
