@@ -20,7 +20,8 @@ _Line = tuple[int, list[str]]  # offset in the file, and words; none between blo
 def parse_clustal(text: str) -> Sequences:
     """Parse a Clustal alignment, skipping conservation lines and residue counts."""
     start = _after_header(text, CLUSTAL_START, "Clustal must start with 'CLUSTAL'")
-    return Sequences(*_joined(text, _clustal_lines(text, start)), undeclared_dots=True)
+    labels, rows = _joined(text, _clustal_lines(text, start))
+    return Sequences(labels, rows, undeclared_dots=True)
 
 
 def parse_stockholm(text: str) -> Sequences:
@@ -37,7 +38,8 @@ def parse_stockholm(text: str) -> Sequences:
         for line in _LINE.finditer(text, start, end.start())
         if not line[0].lstrip().startswith("#")
     )
-    return Sequences(*_joined(text, lines), meanings={".": "-", "_": "-"})
+    labels, rows = _joined(text, lines)
+    return Sequences(labels, rows, meanings={".": "-", "_": "-"})
 
 
 def _after_header(text: str, pattern: str, problem: str) -> int:
@@ -58,10 +60,13 @@ def _clustal_lines(text: str, start: int) -> Iterator[_Line]:
 def _joined(text: str, lines: Iterable[_Line]) -> tuple[list[str], list[str]]:
     """The names, and the rows made of their pieces."""
     blocks = _blocks(text, lines)
-    pieces: dict[str, list[str]] = {name: [] for name in blocks[0][1]} if blocks else {}
+    if not blocks:
+        return [], []
+    _, first_block = blocks[0]
+    pieces: dict[str, list[str]] = {name: [] for name in first_block}
     for offset, block in blocks:
-        if odd := sorted(pieces.keys() ^ block.keys()):
-            problem = f"sequence {shown(odd[0])} is in only one of this block and the first"
+        if unshared := sorted(pieces.keys() ^ block.keys()):
+            problem = f"sequence {shown(unshared[0])} is in only one of this block and the first"
             raise error_at(text, offset, problem)
         first, width = next((name, len(piece)) for name, piece in block.items())
         for name, piece in block.items():
@@ -81,11 +86,12 @@ def _blocks(text: str, lines: Iterable[_Line]) -> list[tuple[int, dict[str, str]
             block = {}
             continue
         if len(words) != 2:
-            found = shown(" ".join(words))
-            raise error_at(text, offset, f"expected a name and its sites, not {found}")
-        if words[0] in block:
-            raise error_at(text, offset, f"duplicate sequence names: {shown(words[0])}")
+            line = shown(" ".join(words))
+            raise error_at(text, offset, f"expected a name and its sites, not {line}")
+        name, sites = words
+        if name in block:
+            raise error_at(text, offset, f"duplicate sequence names: {shown(name)}")
         if not block:
             blocks.append((offset, block))
-        block[words[0]] = words[1]
+        block[name] = sites
     return blocks

@@ -8,6 +8,7 @@ from dendropy_cir.common.types import STATES
 _IUPAC = "R=AG Y=CT M=AC K=GT S=CG W=AT B=CGT D=AGT H=ACT V=ACG U=T"
 _AMBIGUOUS = {"dna": _IUPAC, "protein": "B=DN Z=EQ J=IL", "binary": ""}
 _MISSING = {"dna": "N?-~X*!", "protein": "X?-~*UO!", "binary": "?-~"}
+_LEAST_SHARE_OF_BASES = 0.7  # for DNA that holds letters of other alphabets
 _WHITE_SPACE = dict.fromkeys(map(ord, " \t\n\f\v"))
 
 
@@ -15,7 +16,8 @@ def _masks(data_type: str) -> dict[str, int]:
     masks = {state: 1 << index for index, state in enumerate(STATES[data_type])}
     anything = sum(masks.values())
     for definition in _AMBIGUOUS[data_type].split():
-        masks[definition[0]] = sum(masks[state] for state in definition[2:])
+        symbol, _, states = definition.partition("=")
+        masks[symbol] = sum(masks[state] for state in states)
     masks |= dict.fromkeys(_MISSING[data_type], anything)
     return masks | {symbol.lower(): mask for symbol, mask in masks.items()}
 
@@ -46,14 +48,18 @@ def guess_data_type(counts: Mapping[str, int]) -> tuple[str, bool]:
 
     One stray letter must not turn DNA into protein, so the shares decide, not mere presence.
     """
-    telling = {s: n for s, n in counts.items() if s.isalnum() and s not in "NXnx"}
+    telling = {
+        symbol: n for symbol, n in counts.items() if symbol.isalnum() and symbol not in "NXnx"
+    }
     total = sum(telling.values())
     bases = sum(n for symbol, n in telling.items() if symbol in "ACGTUacgtu")
     if all(symbol in MASKS["dna"] for symbol in telling):
         return "dna", bases < 0.5 * total
     if sum(n for symbol, n in telling.items() if symbol.isdigit()) > 0.5 * total:
         return "binary", False
-    return "dna" if bases > 0.7 * total else "protein", False
+    if bases > _LEAST_SHARE_OF_BASES * total:
+        return "dna", False
+    return "protein", False
 
 
 def type_with_states(symbols: Iterable[str]) -> str:

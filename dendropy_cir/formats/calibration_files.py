@@ -20,7 +20,8 @@ _TREEPL_LINE = re.compile(r"(mrca|min|max)\s*+=\s*+(\S++)(.*)")
 _LSD_LINE = re.compile(r"(mrca\([^()]*+\)|\S++)\s++([blu]\([^()]*+\)|[^\s#]++)\s*+(?:#.*)?", re.I)
 _LSD_DATE = re.compile(r"[blu]\(.*\)|(?:[\d.e+:-]|NA)++", re.IGNORECASE)
 _LSD_BOUNDS = re.compile(r"([blu])\((.*)\)", re.IGNORECASE)
-_MAXIMUM, _MINIMUM = (re.compile(each, re.I) for each in ("max|upper|old", "min|lower|young"))
+_MAXIMUM = re.compile("max|upper|old", re.IGNORECASE)
+_MINIMUM = re.compile("min|lower|young", re.IGNORECASE)
 _TAXON = re.compile("tax[ao]|species|tip|leaf", re.IGNORECASE)
 _AGE = re.compile(r"[\d.eE+-]*\d\.?")
 
@@ -38,22 +39,27 @@ def parse_calibration_file(text: str) -> list[CladeBounds]:
     """The calibrations of a file in the layout of treePL, LSD2 or PhyloBayes."""
     numbered = enumerate((line.strip(" ") for line in text.split("\n")), 1)
     lines = [
-        (n, line) for n, line in numbered if line.strip() and not line.lstrip().startswith("#")
+        (number, line)
+        for number, line in numbered
+        if line.strip() and not line.lstrip().startswith("#")
     ]
     count = _COUNT.fullmatch(lines[0][1].strip()) if lines else None
-    lines, n_listed = lines[bool(count) :], None
+    if count:
+        lines = lines[1:]
     if any(_TREEPL_LINE.match(line.strip()) for _, line in lines):
-        found = _treepl(lines)
+        calibrations = _treepl(lines)
+        n_listed = len(calibrations)
     elif lines and _is_lsd(lines[0][1].strip()):
-        found, n_listed = list(_lsd(lines)), len(lines)
+        calibrations = list(_lsd(lines))
+        n_listed = len(lines)  # a tip at the present is counted, but is no calibration
     else:
-        found = _table(lines)
-    n_listed = n_listed or len(found)
+        calibrations = _table(lines)
+        n_listed = len(calibrations)
     if count and int(count[1]) != n_listed:
         raise InputError(f"the first line declares {count[1]} calibrations, but {n_listed} follow")
-    if not found:
+    if not calibrations:
         raise InputError("the file holds no calibrations")
-    return found
+    return calibrations
 
 
 def _between(minimum: float | None, maximum: float | None) -> AgeDensity:
@@ -94,23 +100,29 @@ def _columns_of(heading: list[str]) -> _Columns | None:
         [place for place, name in enumerate(heading) if pattern.search(name)]
         for pattern in (_MAXIMUM, _MINIMUM, _TAXON)
     )
-    if not len(maxima) == len(minima) == 1 or any(_AGE.fullmatch(_number(x)) for x in heading):
+    if len(maxima) != 1 or len(minima) != 1:
+        return None
+    if any(_AGE.fullmatch(_number(name)) for name in heading):
         return None
     others = [place for place, name in enumerate(heading) if name and place not in maxima + minima]
-    if len(taxa := others if len(others) == 2 else taxa) != 2:
+    if len(others) == 2:
+        taxa = others
+    if len(taxa) != 2:
         raise InputError("the heading must name two columns of taxa, such as taxon1 and taxon2")
-    return _Columns(taxa, maxima[0], minima[0], len(heading))
+    return _Columns(taxa, maximum=maxima[0], minimum=minima[0], n_columns=len(heading))
 
 
 def _table(lines: _Lines) -> list[CladeBounds]:
-    """Two taxa and two ages a line. The maximum comes first, unless a heading says otherwise."""
+    """Parse two taxa and two ages a line. The maximum is first, unless a heading says not."""
     rows = [(number, cells) for number, line in lines if any(cells := _cells(line))]
-    named = _columns_of(rows[0][1]) if rows else None
-    found = []
-    for number, cells in rows[1:] if named else rows:
+    named_columns = _columns_of(rows[0][1]) if rows else None
+    if named_columns:
+        rows = rows[1:]
+    calibrations = []
+    for number, cells in rows:
         with errors_in(f"line {number}"):
-            found.append(_table_row(cells, named or _Columns()))
-    return found
+            calibrations.append(_table_row(cells, named_columns or _Columns()))
+    return calibrations
 
 
 def _table_row(cells: list[str], columns: _Columns) -> CladeBounds:
@@ -135,10 +147,12 @@ def _treepl(lines: _Lines) -> list[CladeBounds]:
     clades: dict[str, tuple[str, ...]] = {}
     ages: dict[str, dict[str, float]] = {}
     for number, line in lines:
-        if found := _TREEPL_LINE.match(line.strip()):
-            key, name, rest = found[1], found[2], found[3].partition("#")[0]
+        if setting := _TREEPL_LINE.match(line.strip()):
+            key, name, rest = setting.groups()
+            rest = rest.partition("#")[0]
+            is_repeated = (name in clades) if key == "mrca" else (key in ages.get(name, {}))
             with errors_in(f"line {number}"):
-                if name in clades if key == "mrca" else key in ages.get(name, {}):
+                if is_repeated:
                     raise InputError(f"{shown(name)} has a second {key}")
                 if key == "mrca":
                     clades[name] = tuple(rest.split())
@@ -157,19 +171,20 @@ def _treepl(lines: _Lines) -> list[CladeBounds]:
 
 def _is_lsd(line: str) -> bool:
     """Whether a line is taxa and one date, and not a row of a table with spaces in its names."""
-    found = _LSD_LINE.fullmatch(line)
-    return bool(found and _LSD_DATE.fullmatch(_number(found[2])))
+    fields = _LSD_LINE.fullmatch(line)
+    return bool(fields and _LSD_DATE.fullmatch(_number(fields[2])))
 
 
 def _lsd(lines: _Lines) -> Iterator[CladeBounds]:
-    """The date file of LSD2, or of IQ-TREE. The present is 0, and the past is negative."""
+    """Parse the date file of LSD2 or IQ-TREE. The present is 0, and the past is negative."""
     for number, line in lines:
         with errors_in(f"line {number}"):
-            if not (found := _LSD_LINE.fullmatch(line.strip())):
+            fields = _LSD_LINE.fullmatch(line.strip())
+            if not fields:
                 raise InputError(f"expected taxa and a date, as for LSD2, not {shown(line)}")
-            listed = re.sub(r"(?i)\Amrca\((.*)\)\Z", r"\1", found[1])
+            listed = re.sub(r"(?i)\Amrca\((.*)\)\Z", r"\1", fields[1])
             taxa = tuple(name.strip() for name in listed.split(","))
-            earliest, latest = _dates(_number(found[2]))
+            earliest, latest = _dates(_number(fields[2]))
             if len(taxa) > 1:
                 yield CladeBounds(taxa, _between(_age_at(latest), _age_at(earliest)))
             elif not all(re.fullmatch(r"[-+]?[0.]++", date) for date in (earliest, latest)):
@@ -185,17 +200,17 @@ def _dates(text: str) -> tuple[str, str]:
         first, _, second = bounds[2].partition(",")
         return ("", first) if bounds[1].lower() == "u" else (first, second)
     first, colon, second = text.partition(":")
-    return first, second if colon else first
+    return (first, second) if colon else (first, first)
 
 
 def _age_at(date: str) -> float | None:
+    """The age at one of LSD2's dates, or ``None`` if the date is absent."""
     date = date.strip()
     if date.upper() in ("", "NA"):
         return None
-    age = parse_age(date.removeprefix("-")) if re.fullmatch(r"-.*|[0.]++", date) else None
-    if age is None:
+    if not re.fullmatch(r"-.*|[0.]++", date):
         raise InputError(
             f"the date {shown(date)} is not in the past of a present at 0; give ages as negative "
             "numbers, since dated tips are not supported"
         )
-    return age
+    return parse_age(date.removeprefix("-"))

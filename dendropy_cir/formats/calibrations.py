@@ -12,6 +12,7 @@ from dendropy_cir.models.age_density import AgeDensity
 _NUMBER = r"\+?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
 _BOUND = re.compile(rf"\s*+([<>])\s*+({_NUMBER})\s*+")
 _CALL = re.compile(r"([A-Za-z]\w*+)\s*+[({](.*)[)}]", re.DOTALL)
+# For each density, the names of its arguments and how many of them are required.
 _ARGUMENTS = {
     "B": (("lower", "upper", "lower_tail", "upper_tail"), 2),
     "L": (("lower", "offset", "spread", "lower_tail"), 1),
@@ -37,20 +38,21 @@ _NODE_NUMBER = re.compile(r"(?:\A|(?<=\s))#\s*+([0-9]{1,9})(?![\d.])")
 _ATTRIBUTE = re.compile(r"""=\s*+("[^"]*+"|'[^']*+'|(?:[^,({]++|\([^)]*+\)|\{[^}]*+\})*+)""")
 _NODE_MARK = re.compile(r"# ?[0-9]{1,3}")  # longer ones are colours
 _BETWEEN = re.compile(r"\s*+,\s*+|\s++")
+_LARGEST_NUMBER = 1e30
 _CHOICES = "use '>a<b', B, L, U, G, SN, ST or S2N"
 
 
 def is_calibration(label: str) -> bool:
     """Whether a node's label is meant as a calibration, and not as a name or a support value."""
-    text = split_node_number(label)[1]
+    _, text = split_node_number(label)
     return bool(_MEANT_AS_ONE.search(text) or _REWRITTEN.fullmatch(text))
 
 
 def split_node_number(label: str) -> tuple[int | None, str]:
     """Split a label into MCMCTree's ``#n``, by which nodes share an age, and the rest."""
     label = unicodedata.normalize("NFKC", label).strip().strip("'\"")  # full-width signs are signs
-    if found := _NODE_NUMBER.search(label):
-        return int(found[1]), (label[: found.start()] + label[found.end() :]).strip(" '\"")
+    if mark := _NODE_NUMBER.search(label):
+        return int(mark[1]), (label[: mark.start()] + label[mark.end() :]).strip(" '\"")
     return None, label
 
 
@@ -63,12 +65,15 @@ def marks_in_comment(comment: str) -> list[str]:
 
 def parse_age_density(label: str) -> AgeDensity:
     """Parse a calibration in MCMCTree's notation, such as ``>6<8`` or ``B(6, 8)``."""
-    text = split_node_number(label)[1]
+    _, text = split_node_number(label)
     with errors_in(f"calibration {shown(text)}"):
-        return _from_call(*found.groups()) if (found := _CALL.fullmatch(text)) else _bounds(text)
+        if call := _CALL.fullmatch(text):
+            return _from_call(name=call[1], listed=call[2])
+        return _bounds(text)
 
 
 def _bounds(text: str) -> AgeDensity:
+    """The age density of bounds such as ``>6<8``."""
     if text.startswith(("@", "=")):
         raise InputError("a point calibration (@) is not supported; give narrow bounds")
     if _REWRITTEN.fullmatch(text):
@@ -76,12 +81,15 @@ def _bounds(text: str) -> AgeDensity:
             "a program such as ape or ete3 seems to have replaced its parentheses and commas; "
             "restore them, or write bounds as in '>6<8', which those programs keep"
         )
-    found, at = {}, 0
-    while (bound := _BOUND.match(text, at)) and bound[1] not in found:
-        found[bound[1]], at = parse_age(bound[2]), bound.end()
-    if at < len(text) or not found:
+    age_by_sign: dict[str, float] = {}
+    offset = 0
+    while (bound := _BOUND.match(text, offset)) and bound[1] not in age_by_sign:
+        sign, age = bound.groups()
+        age_by_sign[sign] = parse_age(age)
+        offset = bound.end()
+    if offset < len(text) or not age_by_sign:
         raise InputError(f"it cannot be read; {_CHOICES}")
-    return AgeDensity(found.get(">", 0.0), found.get("<", math.inf))
+    return AgeDensity(age_by_sign.get(">", 0.0), age_by_sign.get("<", math.inf))
 
 
 def _from_call(name: str, listed: str) -> AgeDensity:
@@ -89,7 +97,8 @@ def _from_call(name: str, listed: str) -> AgeDensity:
     name = name.upper()
     if name not in _ARGUMENTS:
         raise InputError(f"the density {shown(name)} is not supported; {_CHOICES}")
-    (fields, fewest), texts = _ARGUMENTS[name], _BETWEEN.split(listed.strip())
+    fields, fewest = _ARGUMENTS[name]
+    texts = _BETWEEN.split(listed.strip())
     numbers = [
         -parse_age(text[1:]) if field == "slant" and text.startswith("-") else parse_age(text)
         for text, field in zip_longest(texts, fields[: len(texts)])
@@ -104,7 +113,7 @@ def _from_call(name: str, listed: str) -> AgeDensity:
         raise InputError("its first number is a weight, and must be from 0 to 1")
     if name == "G":
         return AgeDensity(gamma=(numbers[0], numbers[1]))
-    if name[0] == "S":
+    if name in ("SN", "ST", "S2N"):
         return AgeDensity(skew=tuple(numbers))
     return AgeDensity(**dict(pairs), gamma=None, skew=None)
 
@@ -112,6 +121,6 @@ def _from_call(name: str, listed: str) -> AgeDensity:
 def parse_age(text: str) -> float:
     """Parse a number that is not negative."""
     text = text.strip()
-    if not re.fullmatch(_NUMBER, text, re.ASCII) or float(text) > 1e30:
+    if not re.fullmatch(_NUMBER, text, re.ASCII) or float(text) > _LARGEST_NUMBER:
         raise InputError(f"expected a number of at least 0, not {shown(text)}")
     return float(text)

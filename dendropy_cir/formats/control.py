@@ -23,7 +23,9 @@ _REFUSED = {
     "fossilerror": ([0], "a model of errors in the fossils"),
     "BayesFactorBeta": ([0, 1], "a power posterior; --clock mixed compares the clocks in one run"),
 }
-_NAMES = {name[:8]: name for name in (*_USED, *_IGNORED, *_REFUSED)}  # it reads eight letters
+_LETTERS_READ = 8  # of a setting's name, by MCMCTree
+_NAMES = {name[:_LETTERS_READ]: name for name in (*_USED, *_IGNORED, *_REFUSED)}
+_NO_LIMIT = 2**31
 _ROOT_AGE = re.compile(
     r"""(['"]?)(?:[A-Z0-9]{1,3}\([^)]*\)|(?:[<>]\s*+[\d.]++(?:[eE][+-]?\d+)?\s*?)+)\1(?=\s+[^\s<>\d]|\Z)"""
 )
@@ -44,27 +46,29 @@ class Control:
 
     def numbers(self, name: str, fewest: int = 1, most: int = 1) -> list[float]:
         """The numbers that a setting starts with; none if it is absent."""
-        found = []
+        values = []
         for word in self.settings.get(name, "").split()[:most]:
             if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", word, re.ASCII):
                 break
-            found.append(float(word))
-        if name in self.settings and len(found) < fewest:
+            values.append(float(word))
+        if name in self.settings and len(values) < fewest:
             wanted = "a number" if fewest == 1 else f"{fewest} numbers"
             raise InputError(f"{name} needs {wanted}, not {shown(self.settings[name])}")
-        return found
+        return values
 
-    def whole(self, name: str, default: int, least: int, most: int = 2**31) -> int:
+    def whole(self, name: str, default: int, least: int, most: int = _NO_LIMIT) -> int:
         """A setting that is a whole number."""
-        number = (self.numbers(name) or [default])[0]
+        numbers = self.numbers(name)
+        number = numbers[0] if numbers else default
         if not least <= number <= most or number != int(number):
-            span = f"from {least} to {most}" if most < 2**31 else f"of at least {least}"
+            span = f"from {least} to {most}" if most < _NO_LIMIT else f"of at least {least}"
             raise InputError(f"{name} = {number:g} is not a whole number {span}")
         return int(number)
 
     def file_names(self, name: str) -> list[str]:
         """What a setting may name: a path with spaces, or its first word, as MCMCTree takes it."""
-        if not (value := self.settings.get(name)):
+        value = self.settings.get(name)
+        if not value:
             raise InputError(f"{name} is missing")
         return [value, value.split()[0]]
 
@@ -83,7 +87,8 @@ class Control:
     def root_age(self) -> str | None:
         """``RootAge`` without any words after it."""
         value = self.settings.get("RootAge")
-        return found[0].strip() if value and (found := _ROOT_AGE.match(value)) else value
+        calibration = _ROOT_AGE.match(value) if value else None
+        return calibration[0].strip() if calibration else value
 
     @property
     def ignored(self) -> list[str]:
@@ -94,25 +99,28 @@ class Control:
     @property
     def data_type(self) -> str:
         """The type of the sequences."""
-        if (number := self.whole("seqtype", 0, 0, 2)) == 1:
+        number = self.whole("seqtype", default=0, least=0, most=2)
+        if number == 1:
             raise InputError("seqtype = 1 asks for a codon model, which is not supported")
-        return "protein" if number else "dna"
+        return "protein" if number == 2 else "dna"
 
     @property
     def hessian_data_type(self) -> str:
         """The type of the sequences behind an ``in.BV``, which may be codons."""
-        return ("dna", "codon", "protein")[self.whole("seqtype", 0, 0, 2)]
+        return ("dna", "codon", "protein")[self.whole("seqtype", default=0, least=0, most=2)]
 
     @property
     def clock(self) -> str:
         """The name of the clock."""
-        return _CLOCKS[self.whole("clock", 1, 1, 3)]
+        return _CLOCKS[self.whole("clock", default=1, least=1, most=3)]
 
     def matrix(self) -> tuple[str | None, str]:
         """The matrix's name, or ``None`` for that of ``aaRatefile``; and any ``+F`` after it."""
-        number = self.whole("model", 0, 0, 10)
+        number = self.whole("model", default=0, least=0, most=10)
         if self.data_type == "protein" and number <= 3:
-            return "Poisson" if number < 2 else None, "+F" * (number % 2)
+            matrix = "Poisson" if number in (0, 1) else None
+            frequencies = "+F" if number in (1, 3) else ""
+            return matrix, frequencies
         if self.data_type == "dna" and number in _DNA_MODELS:
             return _DNA_MODELS[number], ""
         name = f" ({_OTHER_DNA_MODELS[number]})" if self.data_type == "dna" else ""
@@ -128,11 +136,11 @@ class Control:
 
     def rates(self) -> str:
         """The term for gamma rates across sites, if the file has them."""
-        return f"+G{self.whole('ncatG', 4, 2)}" if any(self.numbers("alpha")) else ""
+        return f"+G{self.whole('ncatG', default=4, least=2)}" if any(self.numbers("alpha")) else ""
 
     def gamma(self, name: str) -> str | None:
         """``rgene_gamma`` or ``sigma2_gamma`` as a prior's text."""
-        numbers = self.numbers(name, 2, 4)
+        numbers = self.numbers(name, fewest=2, most=4)
         if name == "rgene_gamma" and any(numbers[3:]):
             raise InputError(
                 "the fourth number of rgene_gamma asks for conditionally independent rates of the "
@@ -144,13 +152,14 @@ class Control:
 
     def birth_death(self) -> str | None:
         """``BDparas`` as a prior's text."""
-        numbers, words = self.numbers("BDparas", 3, 4), self.settings.get("BDparas", "").split()
+        numbers = self.numbers("BDparas", fewest=3, most=4)
+        words = self.settings.get("BDparas", "").split()
         if any(numbers[3:]):
             raise InputError(
                 "the fourth number of BDparas is for dated tips, which are not supported"
             )
         # Releases before 4.10 take no letter, and have only the conditional form.
-        is_multiplicative = any(word[0] in "mM" for word in words[len(numbers) :][:1])
+        is_multiplicative = len(words) > len(numbers) and words[len(numbers)][0] in "mM"
         name = "multiplicative_birth_death" if is_multiplicative else "birth_death"
         return f"{name}({', '.join(map(repr, numbers[:3]))})" if numbers else None
 
@@ -162,15 +171,17 @@ def parse_control(text: str) -> Control:
     has_ended = False
     for number, line in enumerate(text.split("\n"), 1):
         content = re.split("[*#]", line)[0].strip()
-        has_ended |= content.startswith("//")  # PAML's other programs take remarks from there on
+        if content.startswith("//"):  # PAML's other programs take remarks from there on
+            has_ended = True
         is_a_rule = not any(map(str.isalnum, content))
         if is_a_rule or content.startswith("//") or (has_ended and "=" not in content):
             continue
         key, equals, value = (part.strip() for part in content.partition("="))
-        if not equals or key[:8] not in _NAMES:
+        if not equals or key[:_LETTERS_READ] not in _NAMES:
             problem = f"MCMCTree has no setting {shown(key)}" if equals else "expected name = value"
             raise InputError(f"line {number}: {problem}")
-        if settings.get(name := _NAMES[key[:8]], value) != value:
+        name = _NAMES[key[:_LETTERS_READ]]
+        if settings.get(name, value) != value:
             repeated[name] = None
         settings[name] = value
     control = Control(settings, tuple(repeated))

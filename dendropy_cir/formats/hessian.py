@@ -17,7 +17,8 @@ from dendropy_cir.formats.newick import ParsedTree, check_node_count, parse_tree
 
 _LOCUS_START = re.compile(r"^[ \t]*+(\d{1,9})\s++(?=\()", re.MULTILINE)
 # A length is written twice, in the tree and after it, and to five digits at least.
-_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-4, 1.1e-5
+_RELATIVE_ROUNDING = 1e-4
+_ABSOLUTE_ROUNDING = 1.1e-5
 
 
 class LocusHessian(NamedTuple):
@@ -40,7 +41,8 @@ def parse_hessians(text: str) -> list[LocusHessian]:
     starts = list(_LOCUS_START.finditer(text))
     if not starts or text[: starts[0].start()].strip():
         raise error_at(text, 0, "expected the number of taxa and then a tree, as in.BV starts")
-    loci, ends = [], [start.start() for start in starts[1:]] + [len(text)]
+    ends = [start.start() for start in starts[1:]] + [len(text)]
+    loci = []
     for number, (start, end) in enumerate(zip(starts, ends, strict=True), 1):
         with errors_in(f"locus {number}"):
             tree, after_tree = parse_tree(text, start.end())
@@ -64,21 +66,24 @@ def _locus(tree: ParsedTree, text: str) -> LocusHessian:
     before, word, after = text.partition("Hessian")
     if not word:
         raise InputError("it has no Hessian; did baseml or codeml finish, with getSE = 2?")
-    count, vectors, matrix = len(tree.parents) - 1, _numbers(before), _numbers(after)
-    if len(vectors) != 2 * count:
+    n_branches = len(tree.parents) - 1
+    vectors = _numbers(before)
+    matrix = _numbers(after)
+    if len(vectors) != 2 * n_branches:
         raise InputError(
-            f"its {count} branches need {2 * count} numbers before the Hessian, for the lengths "
-            f"and the gradient, but there are {len(vectors)}"
+            f"its {n_branches} branches need {2 * n_branches} numbers before the Hessian, "
+            f"for the lengths and the gradient, but there are {len(vectors)}"
         )
-    if len(matrix) != count**2:
+    if len(matrix) != n_branches**2:
         raise InputError(
-            f"its Hessian needs {count} × {count} numbers, but has {len(matrix):,}; "
+            f"its Hessian needs {n_branches} × {n_branches} numbers, but has {len(matrix):,}; "
             "was the file cut short, or joined wrongly?"
         )
-    lengths, gradient = vectors.reshape(2, count)
+    lengths, gradient = vectors.reshape(2, n_branches)
     if lengths.min() < 0:
         raise InputError("a branch has a negative length")
-    order, hessian = _places(tree, lengths), matrix.reshape(count, count)
+    order = _places(tree, lengths)
+    hessian = matrix.reshape(n_branches, n_branches)
     return LocusHessian(tree, lengths[order], gradient[order], hessian[np.ix_(order, order)])
 
 
@@ -100,7 +105,8 @@ def _places(tree: ParsedTree, lengths: Floats) -> Ints:
     of the tree that it writes. Children that the lengths cannot tell apart keep the written order.
     """
     written = np.array([0, *tree.lengths[1:]], dtype=float)
-    sizes, places = np.ones(len(written), dtype=int), np.full(len(written), -1)
+    sizes = np.ones(len(written), dtype=int)  # the nodes in each clade
+    places = np.full(len(written), -1)
     children: list[list[int]] = [[] for _ in written]
     for node in range(len(written) - 1, 0, -1):
         sizes[tree.parents[node]] += sizes[node]
@@ -108,14 +114,19 @@ def _places(tree: ParsedTree, lengths: Floats) -> Ints:
 
     def misfit(place: int, node: int) -> float:
         """How far the numbers from a place on are from those of a node's branch and its clade."""
-        clade, numbers = written[node : node + sizes[node]], lengths[place : place + sizes[node]]
+        clade = written[node : node + sizes[node]]
+        numbers = lengths[place : place + sizes[node]]
         return float(abs(clade[0] - numbers[0]) + abs(np.sort(clade) - np.sort(numbers)).max())
 
     for parent, waiting in enumerate(children):
         place = places[parent] + 1
         while waiting:
-            waiting.remove(node := min(waiting, key=partial(misfit, place)))
-            places[node], place = place, place + sizes[node]
-    if not np.allclose(lengths[places[1:]], written[1:], _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING):
+            node = min(waiting, key=partial(misfit, place))
+            waiting.remove(node)
+            places[node] = place
+            place = place + sizes[node]
+    if not np.allclose(
+        lengths[places[1:]], written[1:], rtol=_RELATIVE_ROUNDING, atol=_ABSOLUTE_ROUNDING
+    ):
         raise InputError("the lengths after its tree are not those in the tree")
     return places[1:]

@@ -28,6 +28,7 @@ TREE_NAME = re.compile(r"([^\t\n(\[;]{1,1000}+)\t[ \t]*+(?=(?:\[&[RUru]\]\s*+)?\
 _PHAST_START = re.compile(r"\s*+(?:ALPHABET|ORDER|SUBST_MOD|BACKGROUND|TREE):")
 _PHAST_TREE = re.compile(r"^TREE:", re.MULTILINE)
 _ROOTING = re.compile(r"\[&([RU])\]", re.IGNORECASE)
+_LONGEST_NAME = 10_000
 
 
 @dataclass
@@ -69,8 +70,9 @@ def check_node_count(text: str) -> None:
 def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
     """Parse all the trees of a Newick or PAML tree file; return them and any warnings."""
     check_node_count(text)
-    if in_model := phast_tree_start(text):
-        return [parse_tree(text, in_model)[0]], []
+    if phast_start := phast_tree_start(text):
+        tree, _ = parse_tree(text, phast_start)
+        return [tree], []
     counts = _PAML_COUNTS.match(text, skip_blank(text, 0))
     declared = int(counts[1]) if counts else None
     offset = counts.end() if counts else 0
@@ -94,8 +96,10 @@ def parse_newick(text: str) -> tuple[list[ParsedTree], list[str]]:
 
 def phast_tree_start(text: str) -> int | None:
     """The offset of the tree, if this is a model file of PHAST's, as PhyloAcc takes too."""
-    found = _PHAST_START.match(text) and _PHAST_TREE.search(text)
-    return found.end() if found else None
+    if not _PHAST_START.match(text):
+        return None
+    heading = _PHAST_TREE.search(text)
+    return heading.end() if heading else None
 
 
 def appended_tree_start(text: str) -> int | None:
@@ -103,8 +107,8 @@ def appended_tree_start(text: str) -> int | None:
     last_header = max(text.rfind("\n>"), 0)
     if text.find("(", last_header) < 0:  # far quicker than the search
         return None
-    found = _TREE_LINE.search(text, last_header)
-    return found.start() if found and text.find(",", found.end()) >= 0 else None
+    tree_line = _TREE_LINE.search(text, last_header)
+    return tree_line.start() if tree_line and text.find(",", tree_line.end()) >= 0 else None
 
 
 def parse_appended_trees(text: str) -> tuple[list[ParsedTree], list[str]] | None:
@@ -112,7 +116,8 @@ def parse_appended_trees(text: str) -> tuple[list[ParsedTree], list[str]] | None
     start = appended_tree_start(text)
     if start is None:
         return None
-    return parse_newick("\n" * text.count("\n", 0, start) + text[start:])  # lines keep numbers
+    blank_lines = "\n" * text.count("\n", 0, start)  # so that errors have the file's line numbers
+    return parse_newick(blank_lines + text[start:])
 
 
 def parse_tree(text: str, offset: int) -> tuple[ParsedTree, int]:
@@ -131,9 +136,11 @@ def parse_tree(text: str, offset: int) -> tuple[ParsedTree, int]:
 def without_tags(word: str) -> str:
     """Strip HyPhy's trailing branch tags, such as ``{Test}``, from a word."""
     end = len(word)
-    while word.endswith("}", 0, end) and (
-        tag := _TAG.fullmatch(word, max(word.rfind("{", 0, end), 0), end)
-    ):
+    while word.endswith("}", 0, end):
+        opening = max(word.rfind("{", 0, end), 0)
+        tag = _TAG.fullmatch(word, opening, end)
+        if not tag:
+            break
         end = tag.start()
     return word[:end]
 
@@ -142,28 +149,31 @@ def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedT
     """Parse one tree and return it with its end offset; nodes' ``{tags}`` go into ``tags``."""
     start = skip_blank(text, offset)
     if not text.startswith("(", start):
-        found = shown(text[start : start + 40].partition("\n")[0])
-        raise error_at(text, start, f"a tree must start with '(', not {found}")
+        opening = shown(text[start : start + 40].partition("\n")[0])
+        raise error_at(text, start, f"a tree must start with '(', not {opening}")
     rooting = _ROOTING.search(text, offset, start)
     tree = ParsedTree(is_rooted=rooting[1] in "Rr" if rooting else None)
-    node, depth, offset = tree.add_node(-1), 0, start
+    node = tree.add_node(-1)
+    depth = 0
+    offset = start
     closed = False  # whether the children of this node have been read
     while True:
-        token, at, after = _next_token(text, offset, tree, node)
+        token, token_start, token_end = _next_token(text, offset, tree, node)
         is_blank = not closed and tree.labels[node] is None and tree.lengths[node] is None
-        if closed and (bare := UNQUOTED_CALIBRATION.match(text, at)):
+        if closed and (calibration := UNQUOTED_CALIBRATION.match(text, token_start)):
             if tree.labels[node] is None:
-                tree.labels[node] = bare[0]
+                tree.labels[node] = calibration[0]
             else:
-                tree.mark(node, bare[0])
-            offset = bare.end()
+                tree.mark(node, calibration[0])
+            offset = calibration.end()
             continue
         if token.endswith("}"):
-            written, token = token, without_tags(token)
+            written = token
+            token = without_tags(written)
             if written != token and (token or not is_blank):
                 tree.mark(node, written[len(token) :])
             if not token and not is_blank:
-                offset = after
+                offset = token_end
                 continue
             token = token or written
             tags[node] = written[len(token) :]
@@ -172,60 +182,74 @@ def _parse_clades(text: str, offset: int, tags: dict[int, str]) -> tuple[ParsedT
             limits.check_limit(depth, limits.MAX_TREE_DEPTH, "nested clades")
             node = tree.add_node(node)
         elif token == "," and depth:
-            node, closed = tree.add_node(tree.parents[node]), False
+            node = tree.add_node(tree.parents[node])
+            closed = False
         elif token == ")" and depth:
-            node, closed, depth = tree.parents[node], True, depth - 1
+            node = tree.parents[node]
+            closed = True
+            depth -= 1
         elif token == ":" and tree.lengths[node] is None:
-            tree.lengths[node], after = _length(text, after, tree, node)
+            tree.lengths[node], token_end = _length(text, token_end, tree, node)
         elif token in (";", "") and not depth:
-            return tree, after
-        elif not depth and "\n" in text[offset:at] and (token == "(" or TREE_NAME.match(text, at)):
+            return tree, token_end
+        elif (
+            not depth
+            and "\n" in text[offset:token_start]
+            and (token == "(" or TREE_NAME.match(text, token_start))
+        ):
             return tree, offset  # one tree a line, with no semicolons
         elif token in ("(", ")", ",", ":", ";", "]", ""):
-            raise error_at(text, at, _misplaced(token, depth))
-        elif not is_blank and (mark := _PAML_MARK.match(text, at)):
-            after = mark.end()
+            raise error_at(text, token_start, _misplaced(token, depth))
+        elif not is_blank and (mark := _PAML_MARK.match(text, token_start)):
+            token_end = mark.end()
             tree.mark(node, mark[0])
         elif tree.labels[node] is None and tree.lengths[node] is None:
             tree.labels[node] = unquote(token)
-        elif not closed and tree.lengths[node] is None and text[offset:at] == " ":
+        elif not closed and tree.lengths[node] is None and text[offset:token_start] == " ":
             tree.labels[node] = f"{tree.labels[node]} {token}"  # a name with unquoted spaces
-            limits.check_limit(len(tree.labels[node] or ""), 10_000, "characters in one name")
+            limits.check_limit(
+                len(tree.labels[node] or ""), _LONGEST_NAME, "characters in one name"
+            )
         else:
-            raise error_at(text, at, f"unexpected {shown(token)}; is a ',' or a ';' missing?")
-        offset = after
+            raise error_at(
+                text, token_start, f"unexpected {shown(token)}; is a ',' or a ';' missing?"
+            )
+        offset = token_end
 
 
 def _next_token(text: str, offset: int, tree: ParsedTree, node: int) -> tuple[str, int, int]:
     """The next token (empty at the end), with its start and end. Comments go to the ``node``."""
-    while found := _TOKEN.match(text, offset):
-        token = found[1]
+    while match := _TOKEN.match(text, offset):
+        token = match[1]
         if token == "[":
-            offset = comment_end(text, found.start(1))
-            for mark in marks_in_comment(text[found.end(1) : offset - 1]):
+            offset = comment_end(text, match.start(1))
+            for mark in marks_in_comment(text[match.end(1) : offset - 1]):
                 tree.mark(node, mark)
         elif token.startswith("'") and (len(token) == 1 or not token.endswith("'")):
-            raise error_at(text, found.start(1), "the quote that opens here is never closed")
+            raise error_at(text, match.start(1), "the quote that opens here is never closed")
         else:
-            return token, found.start(1), found.end()
+            return token, match.start(1), match.end()
     return "", len(text), len(text)
 
 
 def _length(text: str, offset: int, tree: ParsedTree, node: int) -> tuple[float, int]:
     """Read the branch length after a colon; return it and the offset that follows it."""
-    token, at, after = _next_token(text, offset, tree, node)
-    if comma := _DECIMAL_COMMA.match(text, at):
+    token, token_start, token_end = _next_token(text, offset, tree, node)
+    if comma := _DECIMAL_COMMA.match(text, token_start):
         number = shown(comma[0].rstrip(",);[{ \n"))
-        raise error_at(text, at, f"the length {number} has a decimal comma; write a point")
-    written, token = token, without_tags(token) or token
+        raise error_at(text, token_start, f"the length {number} has a decimal comma; write a point")
+    written = token
+    token = without_tags(written) or written
     if written != token:
         tree.mark(node, written[len(token) :])
-    if (glued := _GLUED_MARK.search(token)) and glued.start():
-        token, after = token[: glued.start()], at + glued.start()
+    glued_mark = _GLUED_MARK.search(token)
+    if glued_mark and glued_mark.start() > 0:
+        token = token[: glued_mark.start()]
+        token_end = token_start + glued_mark.start()
     if not _NUMBER.fullmatch(token):
-        found = shown(token) if token else "the end of the file"
-        raise error_at(text, at, f"expected a branch length after ':', not {found}")
-    return float(token), after
+        culprit = shown(token) if token else "the end of the file"
+        raise error_at(text, token_start, f"expected a branch length after ':', not {culprit}")
+    return float(token), token_end
 
 
 def _misplaced(token: str, depth: int) -> str:

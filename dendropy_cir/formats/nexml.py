@@ -19,21 +19,25 @@ def parse_nexml_data(text: str) -> Sequences:
     blocks = root.findall("{*}characters")
     if len(blocks) != 1:
         raise InputError(f"the NeXML file has {len(blocks)} alignments, but it must have one")
-    kind = blocks[0].get(_TYPE, "").rpartition(":")[2].removesuffix("Seqs").removesuffix("Cells")
+    (block,) = blocks
+    kind = block.get(_TYPE, "").rpartition(":")[2].removesuffix("Seqs").removesuffix("Cells")
     if kind.lower() not in DECLARED_TYPES:
         raise InputError(f"NeXML characters of type {shown(kind)} are not supported")
-    names, placeholders = _taxon_names(root), Placeholders()
-    states, by_symbol = _states(blocks[0], placeholders)
-    rows = blocks[0].findall("{*}matrix/{*}row")
+    names = _taxon_names(root)
+    placeholders = Placeholders()
+    by_id, by_symbol = _states(block, placeholders)
+    rows = block.findall("{*}matrix/{*}row")
     labels = [_name(row, names) for row in rows]
-    columns = _columns(blocks[0], rows, labels)
+    columns = _columns(block, rows, labels)
     n_sites = max(columns.values(), default=-1) + 1
     limits.check_limit(len(rows) * n_sites, limits.MAX_BYTES, "cells")
-    sequences = Sequences(labels, [], DECLARED_TYPES[kind.lower()], placeholders.meanings)
+    sequences = Sequences(
+        labels, rows=[], data_type=DECLARED_TYPES[kind.lower()], meanings=placeholders.meanings
+    )
     for row in rows:
         written = row.findtext("{*}seq")
         if written is None:
-            residues = _cells(row, columns, n_sites, states)
+            residues = _cells(row, columns, n_sites, by_id)
         elif kind == "Standard":
             residues = "".join(by_symbol.get(word, word) for word in written.split())
         else:
@@ -136,15 +140,16 @@ def _tree(element: Element, names: dict[str | None, str]) -> ParsedTree:
     children: dict[str | None, list[str | None]] = {}
     for target, edge in edges.items():
         children.setdefault(edge.get("source"), []).append(target)
-    roots = [key for key in nodes if key not in edges]
+    roots = [node_id for node_id in nodes if node_id not in edges]
     tree = ParsedTree(name=element.get("label"))
-    waiting = [(key, -1) for key in roots[:1]]
+    waiting = [(node_id, -1) for node_id in roots[:1]]
     while waiting and waiting[-1][0] in nodes:
-        key, parent = waiting.pop()
-        index, node = tree.add_node(parent), nodes[key]
+        node_id, parent = waiting.pop()
+        index = tree.add_node(parent)
+        node = nodes[node_id]
         tree.labels[index] = _name(node, names) if "otu" in node.attrib else node.get("label")
-        tree.lengths[index] = _length(edges[key]) if key in edges else None
-        waiting += [(child, index) for child in reversed(children.get(key, []))]
+        tree.lengths[index] = _length(edges[node_id]) if node_id in edges else None
+        waiting += [(child, index) for child in reversed(children.get(node_id, []))]
     n_edges = len(element.findall("{*}edge[@source]"))
     if not len(tree.parents) == len(element.findall("{*}node")) == n_edges + 1:
         raise InputError(f"the nodes and edges of {shown(element.get('id', ''))} form no tree")

@@ -4,6 +4,7 @@ import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import errors_in, listing, shown
@@ -67,6 +68,14 @@ class ParsedPartitions:
     has_matrix: bool = False
 
 
+class _Scheme(NamedTuple):
+    """One way to partition the sites: a CHARPARTITION, PARTITION or CODONPOSSET command."""
+
+    command: Command
+    name: str
+    body: str  # what follows the equals sign
+
+
 def parse_partitions(text: str, chosen: str | None = None) -> ParsedPartitions:
     """Parse a partition file; of several schemes in NEXUS, take the one ``chosen`` by name."""
     text = _only_section(text)
@@ -88,8 +97,8 @@ def parse_partitions(text: str, chosen: str | None = None) -> ParsedPartitions:
 def _only_section(text: str) -> str:
     """Cut the partitions out of PartitionFinder's or PhyloSuite's files, keeping line numbers."""
     for pattern in _SECTIONS:
-        if found := re.search(pattern, text, re.MULTILINE):
-            return "\n" * text.count("\n", 0, found.start(1)) + found[1]
+        if section := re.search(pattern, text, re.MULTILINE):
+            return "\n" * text.count("\n", 0, section.start(1)) + section[1]
     return text
 
 
@@ -99,114 +108,129 @@ def _parse_bed(text: str) -> list[ParsedPartition]:
     PhyloAcc names each in the first column. Where that repeats, the fourth has the name.
     """
     lines = [line for line in text.split("\n") if not _BED_REMARK.match(line)]
-    rows = [found for line in lines if (found := _BED_LINE.fullmatch(line))]
+    rows = [row_match for line in lines if (row_match := _BED_LINE.fullmatch(line))]
     if len(rows) < len(lines):
         return []
     firsts_differ = len({row["first"] for row in rows}) == len(rows)
-    return [
-        ParsedPartition(
-            row["first"] if firsts_differ else row["fourth"] or f"part{number}",
-            f"{int(row['start']) + 1}-{row['end']}",
-        )
-        for number, row in enumerate(rows, 1)
-    ]
+    partitions = []
+    for number, row in enumerate(rows, 1):
+        name = row["first"] if firsts_differ else (row["fourth"] or f"part{number}")
+        partitions.append(ParsedPartition(name, sites=f"{int(row['start']) + 1}-{row['end']}"))
+    return partitions
 
 
 def _parse_raxml_line(line: str) -> ParsedPartition:
     """Parse one line of a RAxML partition file, such as ``DNA, gene1 = 1-900``."""
-    found = _RAXML_LINE.fullmatch(line)
-    if not (found and found["name"].strip() and found["model"].strip()):
-        found = _BARE_LINE.fullmatch(line)
-    if not found:
+    fields = _RAXML_LINE.fullmatch(line)
+    if not (fields and fields["name"].strip() and fields["model"].strip()):
+        fields = _BARE_LINE.fullmatch(line)
+    if not fields:
         raise InputError(
             f"expected NEXUS, or a line such as 'DNA, gene1 = 1-900', not {shown(line.strip())}"
         )
-    sites = found["sites"].partition("#")[0].replace("/", "\\").strip().removesuffix(";")
-    model, speed = found["model"].strip(), None
+    sites = fields["sites"].partition("#")[0].replace("/", "\\").strip().removesuffix(";")
+    model = fields["model"].strip()
+    speed = None
     if scaler := _SCALER.search(model):  # RAxML-NG's; every partition has a speed here
         model = model[: scaler.start()] + model[scaler.end() :]
         speed = None if scaler["speed"] is None else _positive("speed", scaler["speed"])
-    return ParsedPartition(found["name"].strip(), sites, model, speed=speed)
+    return ParsedPartition(fields["name"].strip(), sites, model, speed=speed)
 
 
 def _parse_nexus(text: str, chosen: str | None) -> ParsedPartitions:
     """The partitions of a NEXUS text: those of the scheme chosen, or else its charsets."""
     if text[skip_blank(text, 0) :][:7].lower() == "charset":  # the commands without their block
         text = "begin sets;" + text
-    found = [command for command in commands(text) if command.block in _BLOCKS]
-    charsets, files = _charsets(found)
+    nexus_commands = [command for command in commands(text) if command.block in _BLOCKS]
+    charsets, files = _charsets(nexus_commands)
     parsed = ParsedPartitions(
         list(charsets.values()),
         {name: charset.sites for name, charset in charsets.items()},
         labels_are_models=False,
         files=files,
-        has_matrix=any(command.name == "matrix" for command in found),
+        has_matrix=any(command.name == "matrix" for command in nexus_commands),
     )
     if len(set(files.values())) > 1:  # the lists count in their own files, so go by name
-        parsed.partitions = [replace(each, sites=quote(name)) for name, each in charsets.items()]
-    if (scheme := _chosen_scheme(found, chosen, bool(charsets))) is None:
-        return parsed
-    command, name, body = scheme
-    parse_subsets = _mrbayes_subsets if command.name == "partition" else _labelled_subsets
-    partitions = parse_subsets(command, body)
-    if command.name == "codonposset":
-        partitions = [
-            ParsedPartition(_CODON_NAMES.get(each.label.upper(), each.label), each.sites, "", "DNA")
-            for each in partitions
-            if each.sites
+        parsed.partitions = [
+            replace(charset, sites=quote(name)) for name, charset in charsets.items()
         ]
-    folded = {key.lower(): charset for key, charset in charsets.items()}
+    scheme = _chosen_scheme(nexus_commands, chosen, has_charsets=bool(charsets))
+    if scheme is None:
+        return parsed
+    if scheme.command.name == "partition":
+        partitions = _mrbayes_subsets(scheme.command, scheme.body)
+    else:
+        partitions = _labelled_subsets(scheme.command, scheme.body)
+    if scheme.command.name == "codonposset":
+        partitions = [
+            ParsedPartition(
+                name=_CODON_NAMES.get(subset.label.upper(), subset.label),
+                sites=subset.sites,
+                data_type="DNA",
+            )
+            for subset in partitions
+            if subset.sites
+        ]
+    by_lower_name = {key.lower(): charset for key, charset in charsets.items()}
     for partition in partitions:
         key = unquote(partition.sites)
-        if charset := charsets.get(key) or folded.get(key.lower()):
+        if charset := charsets.get(key) or by_lower_name.get(key.lower()):
             partition.name, partition.data_type = charset.name, charset.data_type
-    parsed.partitions, parsed.labels_are_models = partitions, name.lower() == "mymodels"
+    parsed.partitions = partitions
+    parsed.labels_are_models = scheme.name.lower() == "mymodels"
     return parsed
 
 
-def _charsets(found: list[Command]) -> tuple[dict[str, ParsedPartition], dict[str, str]]:
+def _charsets(nexus_commands: list[Command]) -> tuple[dict[str, ParsedPartition], dict[str, str]]:
     """The character sets, and the file of each that names one."""
     charsets: dict[str, ParsedPartition] = {}
-    files, folded = {}, set()
-    for command in found:
+    files = {}
+    lower_names = set()
+    for command in nexus_commands:
         if command.name != "charset":
             continue
         heading = _HEADING.match(command.body)
         if not heading or not heading["name"]:
             raise command.error("expected CHARSET name = sites")
-        name, body = unquote(heading["name"]), command.body[heading.end() :]
+        name = unquote(heading["name"])
+        body = command.body[heading.end() :]
         if "vector" in (heading["options"] or "").lower():
             runs = re.finditer("1+", without_space(body))
             body = " ".join(f"{run.start() + 1}-{run.end()}" for run in runs)
         prefixes = _PREFIXES.match(body)
         assert prefixes is not None
-        data_type, sites = prefixes["type"] or "", body[prefixes.end() :].strip()
+        data_type = prefixes["type"] or ""
+        sites = body[prefixes.end() :].strip()
         if file := unquote((prefixes["file"] or "").strip()):
-            files[name], sites = file, sites or "*"
-        elif data_type.lower() in folded:  # the start of a list of sets
-            data_type, sites = "", body.strip()
-        sites = "1-." if sites == "*" else sites
+            files[name] = file
+            sites = sites or "*"
+        elif data_type.lower() in lower_names:  # the start of a list of sets
+            data_type = ""
+            sites = body.strip()
+        if sites == "*":
+            sites = "1-."
         if name in charsets and charsets[name].sites.split() != sites.split():
             raise command.error(f"the charset {shown(name)} is defined twice, with other sites")
         charsets[name] = ParsedPartition(name, sites, data_type=data_type)
-        folded.add(name.lower())
+        lower_names.add(name.lower())
     return charsets, files
 
 
 def _chosen_scheme(
-    found: list[Command], chosen: str | None, has_charsets: bool
-) -> tuple[Command, str, str] | None:
+    nexus_commands: list[Command], chosen: str | None, has_charsets: bool
+) -> _Scheme | None:
     """Pick a partitioning scheme: the one asked for, the only one, or the file's default.
 
     The default is starred, or is the one that MrBayes is set to.
 
     AliView writes codon positions into every file, so they count only where nothing else does.
     """
-    schemes: dict[str, tuple[Command, str, str]] = {}
-    codons, marked = schemes.copy(), None
-    for command in found:
+    schemes: dict[str, _Scheme] = {}
+    codon_schemes: dict[str, _Scheme] = {}
+    default_name: str | None = None
+    for command in nexus_commands:
         if command.name == "set":
-            marked = command.settings().get("partition", marked)
+            default_name = command.settings().get("partition", default_name)
         elif command.name in ("charpartition", "partition", "codonposset"):
             heading = _HEADING.match(command.body)
             if not heading or "vector" in (heading["options"] or "").lower():
@@ -214,31 +238,37 @@ def _chosen_scheme(
                     continue
                 raise command.error(f"expected {command.name.upper()} name = a list of subsets")
             name = unquote(heading["name"])
-            scheme = command, name, command.body[heading.end() :]
+            scheme = _Scheme(command, name, command.body[heading.end() :])
             if command.name != "codonposset":
-                schemes[name.lower()], marked = scheme, name if heading["star"] else marked
+                schemes[name.lower()] = scheme
+                if heading["star"]:
+                    default_name = name
             elif heading["star"]:
-                codons = {name.lower(): scheme} | codons
+                codon_schemes = {name.lower(): scheme} | codon_schemes
             else:
-                codons[name.lower()] = scheme
-    names = listing([name for _, name, _ in (codons | schemes).values()]) or "none"
+                codon_schemes[name.lower()] = scheme
+    all_schemes = codon_schemes | schemes
+    names = listing([scheme.name for scheme in all_schemes.values()]) or "none"
     if chosen is not None:
-        if chosen.lower() not in codons | schemes:
+        if chosen.lower() not in all_schemes:
             raise InputError(f"there is no partition named {shown(chosen)}; the file has {names}")
-        return (codons | schemes)[chosen.lower()]
+        return all_schemes[chosen.lower()]
     if not schemes:
-        return None if has_charsets else next(iter(codons.values()), None)
-    if marked is not None and marked.lower() not in schemes:
-        raise InputError(f"the file sets the partition {shown(marked)}, but defines none so named")
-    if marked is None and len(schemes) > 1:
+        return None if has_charsets else next(iter(codon_schemes.values()), None)
+    if default_name is not None and default_name.lower() not in schemes:
+        raise InputError(
+            f"the file sets the partition {shown(default_name)}, but defines none so named"
+        )
+    if default_name is None and len(schemes) > 1:
         raise InputError(
             f"the file has several partitions, {names}; choose one with --charpartition NAME, or "
             "charpartition= in read_partitions"
         )
-    return next(iter(schemes.values())) if marked is None else schemes[marked.lower()]
+    return next(iter(schemes.values())) if default_name is None else schemes[default_name.lower()]
 
 
 def _mrbayes_subsets(command: Command, body: str) -> list[ParsedPartition]:
+    """Parse MrBayes's ``count: sites, sites, …``, whose subsets have no names."""
     count, _, listed = body.partition(":")
     items = [item.strip() for item in listed.split(",")]
     if count.strip() != str(len(items)):
@@ -250,14 +280,17 @@ def _mrbayes_subsets(command: Command, body: str) -> list[ParsedPartition]:
 
 def _labelled_subsets(command: Command, body: str) -> list[ParsedPartition]:
     """Parse a scheme's ``label: sites, …``, where a tree length in braces may follow sites."""
-    partitions, offset = [], 0
+    partitions = []
+    offset = 0
     while body[offset:].strip():
         item = _ITEM.match(body, offset)
         if not item or body[item.end() : item.end() + 1] not in ("", ","):
             raise command.error(
                 f"expected a name or a model, a colon and sites, not {shown(body[offset:].strip())}"
             )
-        label, sites, length = unquote(item["label"].strip()), item["sites"], None
+        label = unquote(item["label"].strip())
+        sites = item["sites"]
+        length = None
         if with_length := _LENGTH.fullmatch(sites):
             try:
                 length = _positive("tree length", with_length["length"])

@@ -55,16 +55,17 @@ class Sequences:
 def check_rows(labels: Sequence[str], lengths: Sequence[int]) -> None:
     """Refuse duplicate names, ragged rows and an empty or outsize alignment."""
     check_unique(labels, "sequence")
-    usual = Counter(lengths).most_common(1)[0][0] if lengths else 0
-    odd = [row for row, length in enumerate(lengths) if length != usual]
-    if odd:
-        others = f" (also of another length: {listing([labels[row] for row in odd[1:]])})"
+    usual_length = Counter(lengths).most_common(1)[0][0] if lengths else 0
+    ragged = [row for row, length in enumerate(lengths) if length != usual_length]
+    if ragged:
+        others = f" (also of another length: {listing([labels[row] for row in ragged[1:]])})"
+        usual_label = labels[lengths.index(usual_length)]
         raise InputError(
-            f"the sequences differ in length, so they are not aligned: {shown(labels[odd[0]])} "
-            f"has {lengths[odd[0]]} sites, but {shown(labels[lengths.index(usual)])} has {usual}"
-            + (others if odd[1:] else "")
+            f"the sequences differ in length, so they are not aligned: {shown(labels[ragged[0]])} "
+            f"has {lengths[ragged[0]]} sites, but {shown(usual_label)} has {usual_length}"
+            + (others if len(ragged) > 1 else "")
         )
-    limits.check_shape(len(labels), usual)
+    limits.check_shape(len(labels), usual_length)
 
 
 def check_unique(labels: Sequence[str], kind: str) -> None:

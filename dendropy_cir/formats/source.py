@@ -69,7 +69,8 @@ class Source:
         if origin == "-":
             self.name = "standard input"
         elif isinstance(origin, str | os.PathLike):
-            self.name, self.path = os.fspath(origin), Path(os.fsdecode(origin))
+            self.name = os.fspath(origin)
+            self.path = Path(os.fsdecode(origin))
             if _CONTENT.match(self.name) and not os.path.exists(origin):
                 raise InputError("expected a path, not a file's text; wrap text in io.StringIO")
         elif hasattr(origin, "read"):
@@ -129,7 +130,7 @@ def checked_schema(schema: str | None, choices: tuple[str, ...]) -> str | None:
     """The name of a format in lower case, if it is one of the choices."""
     if schema is not None and str(schema).lower() not in choices:
         raise InputError(f"unknown schema {schema!r}; choose from {', '.join(choices)}")
-    return schema and schema.lower()
+    return schema.lower() if schema else schema
 
 
 def detect_schema(text: str) -> str:
@@ -154,39 +155,47 @@ def detect_schema(text: str) -> str:
 
 def _check_nuls(text: str) -> None:
     """Refuse NUL bytes as damage, except in comments, where old editors left them."""
-    offset, last = 0, text.rfind("\0")
-    while offset <= last and (found := _COMMENT_OR_NUL.search(text, offset)):
-        offset = found.end()
-        if found[0] == "[":
+    offset = 0
+    last_nul = text.rfind("\0")
+    while offset <= last_nul and (match := _COMMENT_OR_NUL.search(text, offset)):
+        offset = match.end()
+        if match[0] == "[":
             with suppress(InputError):
-                offset = comment_end(text, found.start())
+                offset = comment_end(text, match.start())
                 continue
-        if found[0] in "[\0":
+        if match[0] in "[\0":
             problem = "a NUL byte; this is not a text file, or it is damaged"
-            raise error_at(text, text.index("\0", found.start()), problem)
+            raise error_at(text, text.index("\0", match.start()), problem)
 
 
 def _read_all(stream: IO[Any]) -> Any:
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     while chunk := stream.read(_CHUNK):
         size += len(chunk)
         limits.check_limit(size, limits.MAX_BYTES, "bytes")
         chunks.append(chunk)
-    return chunks[0][:0].join(chunks) if chunks else ""
+    if not chunks:
+        return ""
+    empty = chunks[0][:0]  # text or bytes, as the stream gives
+    return empty.join(chunks)
 
 
 def _unpacked(content: bytes) -> bytes:
     """The content, unpacked up to a size limit if it is gzip, bzip2, xz or zstd."""
     if content.startswith(b"PK\x03\x04"):
         raise InputError("this is a zip archive, which may hold many files; unpack it first")
-    packed, chunks, size = io.BytesIO(content), [], 0
+    packed = io.BytesIO(content)
+    chunks = []
+    size = 0
     try:
         with xopen(packed, "rb", threads=0) as stream:
             while chunk := stream.read(_CHUNK):
                 chunks.append(chunk)
                 size += len(chunk)
                 plausible = max(limits.PACKED_ALLOWANCE, limits.MAX_PACKED_RATIO * packed.tell())
-                if size > (limit := min(plausible, limits.MAX_BYTES)):
+                limit = min(plausible, limits.MAX_BYTES)
+                if size > limit:
                     raise InputError(f"the file expands past the limit of {limit:,} bytes")
     except (InputError, MemoryError):
         raise
@@ -200,6 +209,7 @@ def _decoded(content: bytes) -> str:
 
     Sequences look like no language, so the library's own ranking misreads short files with accents.
     """
-    encodings = [_WITHOUT_A_MARK.get(content[:2].find(0), "utf_8"), *_OTHER_ENCODINGS]
+    first_zero = content[:2].find(0)
+    encodings = [_WITHOUT_A_MARK.get(first_zero, "utf_8"), *_OTHER_ENCODINGS]
     fitting = from_bytes(content, cp_isolation=encodings, threshold=math.inf)
     return str(min(fitting, key=lambda match: encodings.index(match.encoding), default=""))

@@ -6,6 +6,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.formats.tokens import QUOTED, unquote
 
 _WORD = re.compile(rf"{QUOTED}|[^\s,]++")
+_NAME = re.compile(rf"{QUOTED}|[^,;\t]++")
 _TRAIT_ROW = re.compile(r"(.*[^\s,;])[\s,;]++(0|1|NA|TRUE|FALSE)", re.IGNORECASE)
 _LONGEST_ROW = 1000
 
@@ -16,10 +17,11 @@ def parse_taxa(text: str) -> list[str]:
     Of a table that gives each taxon 0 or 1, those with 1 are listed.
     """
     lines = [line.strip() for line in text.split("\n") if not line.lstrip().startswith("#")]
-    if (chosen := _with_trait(lines)) is not None:
+    chosen = _with_trait(lines)
+    if chosen is not None:
         return chosen
     words = [unquote(word) for line in lines for word in _WORD.findall(line)]
-    names = [unquote(n.strip()) for line in lines for n in re.findall(rf"{QUOTED}|[^,;\t]++", line)]
+    names = [unquote(name.strip()) for line in lines for name in _NAME.findall(line)]
     names = [name for name in names if name]
     if not names:
         raise InputError("the file lists no taxa")
@@ -32,7 +34,10 @@ def parse_taxa(text: str) -> list[str]:
 
 
 def _with_trait(lines: list[str]) -> list[str] | None:
-    """The taxa with a 1, if all lines but a heading end in a value, and some in each of the two."""
+    """The taxa with a 1 in a table of 0s and 1s; ``None`` if this is no such table.
+
+    All lines but a heading must end in a value, and only some of the values may be 1.
+    """
     rows = [_TRAIT_ROW.fullmatch(line[:_LONGEST_ROW]) for line in lines if line]
     values = {unquote(row[1]): row[2].upper() for row in rows if row}
     chosen = [name for name, value in values.items() if value in ("1", "TRUE")]

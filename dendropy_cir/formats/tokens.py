@@ -38,8 +38,8 @@ def comment_end(text: str, start: int) -> int:
 
 def skip_blank(text: str, offset: int) -> int:
     """The next offset that is neither white space nor in a comment."""
-    while found := _NOT_SPACE.search(text, offset):
-        if found[0] != "[":
-            return found.start()
-        offset = comment_end(text, found.start())
+    while visible := _NOT_SPACE.search(text, offset):
+        if visible[0] != "[":
+            return visible.start()
+        offset = comment_end(text, visible.start())
     return len(text)

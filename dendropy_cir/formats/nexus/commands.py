@@ -54,11 +54,13 @@ class Command:
 
 def commands(text: str) -> Iterator[Command]:
     """The commands of every block, BEGIN included. The last END may be absent."""
-    block, offset = "", 0
+    block = ""
+    offset = 0
     while (start := skip_blank(text, offset)) < len(text):
         word = _NAME.match(text, start)
         assert word  # it may be empty
-        name, offset = word[0].lower(), word.end()
+        name = word[0].lower()
+        offset = word.end()
         if name == "#nexus":
             continue
         body, end = _body(text, offset)
@@ -67,7 +69,8 @@ def commands(text: str) -> Iterator[Command]:
         if name == "begin":
             block = body.strip().lower()
         elif not block and (begin := _LATE_BEGIN.search(body)):  # after free text between blocks
-            name, block = "begin", begin[1].lower()
+            name = "begin"
+            block = begin[1].lower()
         elif end == len(text) and block and name not in ("tree", "utree"):
             raise error_at(
                 text, start, f"the file is cut off: {name.upper()[:40]} is never closed with ';'"
@@ -79,17 +82,20 @@ def commands(text: str) -> Iterator[Command]:
 
 def _body(text: str, start: int) -> tuple[str, int]:
     """The text up to the next semicolon outside comments and quotes, and its offset."""
-    pieces, copied, offset = [], start, start
-    while (found := _SPECIAL.search(text, offset)) and found[0] != ";":
-        if found[0] == "[":
-            offset = comment_end(text, found.start())
-            lines = text[found.start() : offset].split("\n")
+    pieces = []
+    copied = start  # the text before this is in the pieces
+    offset = start
+    while (special := _SPECIAL.search(text, offset)) and special[0] != ";":
+        if special[0] == "[":
+            offset = comment_end(text, special.start())
+            lines = text[special.start() : offset].split("\n")
             blank = BREAK_IN_COMMENT.join(" " * len(line) for line in lines)
-            pieces += [text[copied : found.start()], blank]
+            pieces += [text[copied : special.start()], blank]
             copied = offset
         else:
-            offset = (_QUOTATION.match(text, found.start()) or found).end()
-    end = found.start() if found else len(text)
+            quotation = _QUOTATION.match(text, special.start())
+            offset = quotation.end() if quotation else special.end()
+    end = special.start() if special else len(text)
     return "".join([*pieces, text[copied:end]]), end
 
 

@@ -12,7 +12,8 @@ _ANALYSES = (
     *("mcmc", "ss", "hsearch", "bandb", "alltrees", "nj", "upgma"),
     *("bootstrap", "jackknife", "lscores", "pscores", "svdquartets"),
 )
-_OF_SITES, _OF_TAXA = ("exclude", "include"), ("delete", "restore", "undelete")
+_OF_SITES = ("exclude", "include")
+_OF_TAXA = ("delete", "restore", "undelete")
 # PAUP's own sets, which parsimony can do without and a likelihood cannot.
 _BY_CONTENT = re.compile(r"\b(?:uninf|constant|gapped|missambig)\b", re.IGNORECASE)
 _ITEM = re.compile(rf"(\d{{1,9}})\s*-\s*(\d{{1,9}}|\.)(?![^\s,])|{QUOTED}|[^\s,]+")
@@ -20,16 +21,18 @@ _TAXSET = re.compile(rf"\s*+\*?\s*+({QUOTED}|[^\s=(]++)[^=]*+=")
 _OPTIONS = re.compile(r"/\s*+((?:only|prune|cleartrees|condense)\b.*)", re.IGNORECASE | re.DOTALL)
 
 
-def apply_deletions(found: list[Command], sequences: Sequences) -> None:
+def apply_deletions(nexus_commands: list[Command], sequences: Sequences) -> None:
     """Leave out what the blocks have excluded and deleted by the time of their first analysis."""
-    taxa, deleted = _Taxa(sequences.labels), set[int]()
+    taxa = _Taxa(sequences.labels)
+    deleted: set[int] = set()
     has_run = False
-    for command in found:
+    for command in nexus_commands:
         if command.name == "taxset":
             taxa.define(command)
         if command.block not in _PROGRAMS:
             continue
-        has_run |= command.name in _ANALYSES
+        if command.name in _ANALYSES:
+            has_run = True
         if command.name not in _OF_SITES + _OF_TAXA:
             continue
         if has_run:
@@ -38,8 +41,9 @@ def apply_deletions(found: list[Command], sequences: Sequences) -> None:
                 "those of the first are read"
             )
             break
-        listed, options, *_ = *_OPTIONS.split(command.body, maxsplit=1), ""
-        is_only = "only" in options.lower().split()
+        options = _OPTIONS.search(command.body)
+        listed = command.body[: options.start()] if options else command.body
+        is_only = options is not None and "only" in options[1].lower().split()
         if command.name in _OF_SITES:
             _switch_sites(sequences, command.name == "include", listed, is_only)
         elif command.name == "delete":
@@ -55,6 +59,7 @@ def apply_deletions(found: list[Command], sequences: Sequences) -> None:
 
 
 def _switch_sites(sequences: Sequences, included: bool, listed: str, is_only: bool) -> None:
+    """Record an INCLUDE or an EXCLUDE. With /ONLY, all other sites go the other way."""
     defined = {name.lower() for name in sequences.charsets}
     for name in {name.lower() for name in _BY_CONTENT.findall(listed)} - defined:
         listed = re.sub(rf"(?i)\b{name}\b", "", listed)
@@ -85,8 +90,10 @@ class _Taxa:
 
     def rows(self, command: Command, listed: str) -> set[int]:
         """The rows that a command lists."""
-        rows, waiting, opened = set[int](), [(command, listed)], set[str]()
-        sets = {name: (own, members) for name, own, members in self._definitions}
+        rows: set[int] = set()
+        waiting = [(command, listed)]
+        opened: set[str] = set()  # so that sets which name each other cannot loop
+        taxsets = {name: (definition, members) for name, definition, members in self._definitions}
         while waiting:
             command, listed = waiting.pop()
             for item in _ITEM.finditer(listed):
@@ -94,15 +101,16 @@ class _Taxa:
                 if known := self._known.get(name) or self._known.get(_folded(name)):
                     rows |= known
                 elif item[1]:
+                    first = int(item[1])
                     last = len(self.everyone) if item[2] == "." else int(item[2])
-                    if not 1 <= int(item[1]) <= last <= len(self.everyone):
+                    if not 1 <= first <= last <= len(self.everyone):
                         raise command.error(f"there are no taxa {shown(name)}")
-                    rows |= set(range(int(item[1]) - 1, last))
-                elif _folded(name) not in sets:
+                    rows |= set(range(first - 1, last))
+                elif _folded(name) not in taxsets:
                     raise command.error(f"{shown(name)} is neither a taxon nor a TAXSET")
                 elif _folded(name) not in opened:
                     opened.add(_folded(name))
-                    waiting.append(sets[_folded(name)])
+                    waiting.append(taxsets[_folded(name)])
         return rows
 
 
@@ -111,12 +119,16 @@ def _folded(name: str) -> str:
 
 
 def _drop_rows(sequences: Sequences, deleted: set[int]) -> None:
-    first, match = sequences.rows[0], sequences.match_symbol
+    first_row = sequences.rows[0]
+    match_symbol = sequences.match_symbol
     kept = [row for row in range(len(sequences.rows)) if row not in deleted]
     sequences.labels = [sequences.labels[row] for row in kept]
     sequences.rows = [sequences.rows[row] for row in kept]
-    if match and 0 in deleted:  # the row that it refers to is gone
+    if match_symbol and 0 in deleted:  # the row that it refers to is gone
         sequences.rows = [
-            "".join(above if own == match else own for own, above in zip(row, first, strict=False))
+            "".join(
+                above if symbol == match_symbol else symbol
+                for symbol, above in zip(row, first_row, strict=False)
+            )
             for row in sequences.rows
         ]

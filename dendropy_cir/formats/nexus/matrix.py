@@ -50,7 +50,7 @@ class MatrixReader:
             rows = ["".join(filled[row :: len(taxa)]) for row in range(len(taxa))]
         else:
             blocks = [block.split() for block in "\n".join(lines).split("\n\n") if block.strip()]
-            if len(blocks) not in (1, len(taxa)) and {len(b) for b in blocks} == {len(taxa)}:
+            if len(blocks) not in (1, len(taxa)) and set(map(len, blocks)) == {len(taxa)}:
                 raise self._matrix.error("the MATRIX looks interleaved; declare INTERLEAVE")
             words = _RESIDUES.findall(self._matrix.body.rstrip())
             rows = self._filled_in_turn([self._residues(word) for word in words])
@@ -126,31 +126,36 @@ class MatrixReader:
 
     def _by_count(self) -> tuple[list[str], list[str]]:
         """The names and sequences, taking NCHAR sites after each name across any line breaks."""
-        body, offset = self._matrix.body, 0
+        body = self._matrix.body
+        offset = 0
         labels, rows = [], []
         while name := _LABEL.match(body, offset):
             labels.append(unquote(name[1]))
-            chunks, length, offset = [], 0, name.end()
+            chunks = []
+            length = 0
+            offset = name.end()
             while length < self._n_sites and (word := _RESIDUES.match(body, offset)):
                 chunks.append(self._residues(word[1]))
                 length += len(chunks[-1])
                 offset = word.end()
             if length != self._n_sites:
-                found = f"{length} sites"
+                actual = f"{length} sites"
                 if length > self._n_sites and len(chunks) > 1:
-                    found = f"{length - len(chunks[-1])} sites before {shown(chunks[-1])}"
-                raise self._wrong_length(labels[-1], found, name.start(1))
+                    actual = f"{length - len(chunks[-1])} sites before {shown(chunks[-1])}"
+                raise self._wrong_length(labels[-1], actual, name.start(1))
             rows.append("".join(chunks))
         self._check_row_count(len(rows))
         return labels, rows
 
     def _residues(self, text: str) -> str:
         if "(" in text or "{" in text:
-            text = _STATE_SET.sub(lambda s: self.placeholders.character(set_members(s[0])), text)
+            text = _STATE_SET.sub(
+                lambda state_set: self.placeholders.character(set_members(state_set[0])), text
+            )
         return without_space(text)
 
-    def _wrong_length(self, label: str, found: str, within: int = 0) -> InputError:
-        problem = f"in the MATRIX, sequence {shown(label)} has {found}, but NCHAR={self._n_sites}"
+    def _wrong_length(self, label: str, actual: str, within: int = 0) -> InputError:
+        problem = f"in the MATRIX, sequence {shown(label)} has {actual}, but NCHAR={self._n_sites}"
         return self._matrix.error(problem, within)
 
     def _check_lengths(self, labels: list[str], rows: list[str]) -> None:

@@ -17,17 +17,27 @@ _DEFINITION = re.compile(
 )
 
 
-def note_site_commands(found: list[Command], sequences: Sequences) -> None:
+def note_site_commands(nexus_commands: list[Command], sequences: Sequences) -> None:
     """Record the commands that name or drop sites, or warn that they have no effect here."""
-    titles = [c.words() for c in found if c.name == "title" and c.block in DATA_BLOCKS]
+    titles = [
+        command.words()
+        for command in nexus_commands
+        if command.name == "title" and command.block in DATA_BLOCKS
+    ]
     title = " ".join(titles[0]) if titles else None
-    exsets = [c for c in found if c.name == "exset" and c.block in _KNOWN_BLOCKS]
-    if not title and len({_matrix_named(c.body) for c in exsets} - {None}) > 1:
+    exsets = [
+        command
+        for command in nexus_commands
+        if command.name == "exset" and command.block in _KNOWN_BLOCKS
+    ]
+    if not title and len({_matrix_named(exset.body) for exset in exsets} - {None}) > 1:
         raise exsets[-1].error("the EXSETs are for several matrices, and this one has no TITLE")
     linked = None
-    for command in found:
-        if command.name in ("begin", "link"):
-            linked = _matrix_named(command.body) or (linked if command.name == "link" else None)
+    for command in nexus_commands:
+        if command.name == "begin":
+            linked = _matrix_named(command.body) or None
+        elif command.name == "link":
+            linked = _matrix_named(command.body) or linked
         elif command.name == "eliminate" and command.block in DATA_BLOCKS:
             earlier = sequences.excluded.get("ELIMINATE", "")
             sequences.excluded["ELIMINATE"] = f"{earlier} {command.body}"
@@ -44,12 +54,13 @@ def _note_set(
         if command.name == "exset":
             raise command.error("expected EXSET * name = sites")
         return
-    name, sites = unquote(definition["name"]), command.body[definition.end() :]
-    meant = _matrix_named(definition["options"]) or linked
-    if title and meant and meant != "1" and _folded(meant) != _folded(title):
+    name = unquote(definition["name"])
+    sites = command.body[definition.end() :]
+    matrix_name = _matrix_named(definition["options"]) or linked
+    if title and matrix_name and matrix_name != "1" and _folded(matrix_name) != _folded(title):
         sequences.notes.append(
             f"{command.name.upper()} {shown(name)} is ignored: it is for the matrix "
-            f"{shown(meant)}, and this one is {shown(title)}"
+            f"{shown(matrix_name)}, and this one is {shown(title)}"
         )
         return
     if command.name == "wtset":
@@ -68,8 +79,8 @@ def _note_set(
 
 
 def _matrix_named(text: str) -> str | None:
-    found = _MATRIX_NAME.search(text)
-    return unquote(found[1]) if found else None
+    setting = _MATRIX_NAME.search(text)
+    return unquote(setting[1]) if setting else None
 
 
 def _folded(title: str) -> str:

@@ -22,13 +22,13 @@ _TRANSLATION = re.compile(rf"\s*+({QUOTED}|[^\s,]++)\s++({QUOTED}|[^\s,]++)\s*+(
 
 def parse_nexus_trees(text: str) -> list[ParsedTree]:
     """Parse the trees of every TREES block."""
-    trees, others = [], []
+    trees, other_commands = [], []
     translation: dict[str, str] = {}
     taxa: list[str] | None = None
     check_node_count(text)
     for command in commands(text):
         if command.block != "trees":
-            others.append(command)
+            other_commands.append(command)
         elif command.name == "begin":
             translation, taxa = {}, None
         elif command.name == "translate":
@@ -39,7 +39,8 @@ def parse_nexus_trees(text: str) -> list[ParsedTree]:
             written = [tree.labels[leaf] or "" for leaf in leaves]
             names = written
             if any(label.isdigit() and label not in translation for label in written):
-                taxa = _taxa(others) if taxa is None else taxa
+                if taxa is None:
+                    taxa = _taxa(other_commands)
                 names = resolve_numbers(written, taxa)
             for leaf, label, name in zip(leaves, written, names, strict=True):
                 tree.labels[leaf] = translation.get(label, name)
@@ -63,7 +64,9 @@ def _tree(command: Command) -> ParsedTree:
 
 def _translation(command: Command) -> dict[str, str]:
     """The taxon name for each key of a TRANSLATE command."""
-    pairs, offset, end = [], 0, len(command.body.rstrip())
+    pairs = []
+    offset = 0
+    end = len(command.body.rstrip())
     while offset < end:
         pair = _TRANSLATION.match(command.body, offset)
         if not pair:
@@ -74,15 +77,23 @@ def _translation(command: Command) -> dict[str, str]:
     return dict(pairs)
 
 
-def _taxa(found: list[Command]) -> list[str]:
+def _taxa(earlier: list[Command]) -> list[str]:
     """The taxa that leaf numbers count: those of TAXLABELS, or else the rows of the matrix."""
-    lists = [c for c in found if c.name == "taxlabels" and c.block in _BLOCKS_WITH_TAXA]
-    if lists:
-        if any(command.words() != lists[0].words() for command in lists):
-            raise lists[-1].error("leaves are numbered, but the file has several TAXA blocks")
-        sizes = [c.count("ntax") for c in found if (c.block, c.name) == ("taxa", "dimensions")]
-        return taxon_labels(lists[0], sizes[0] if sizes else None)
-    for index, command in enumerate(found):
+    taxon_lists = [
+        command
+        for command in earlier
+        if command.name == "taxlabels" and command.block in _BLOCKS_WITH_TAXA
+    ]
+    if taxon_lists:
+        if any(command.words() != taxon_lists[0].words() for command in taxon_lists):
+            raise taxon_lists[-1].error("leaves are numbered, but the file has several TAXA blocks")
+        sizes = [
+            command.count("ntax")
+            for command in earlier
+            if command.block == "taxa" and command.name == "dimensions"
+        ]
+        return taxon_labels(taxon_lists[0], sizes[0] if sizes else None)
+    for index, command in enumerate(earlier):
         if command.name == "matrix" and command.block in DATA_BLOCKS:
-            return read_matrix(found[: index + 1]).labels
+            return read_matrix(earlier[: index + 1]).labels
     return []

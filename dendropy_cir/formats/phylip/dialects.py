@@ -26,38 +26,44 @@ class _NoAlignment(InputError):
 
 def parse_phylip(text: str, dialect: str | None = None) -> list[Sequences]:
     """Parse each alignment of a file; PAML puts a data set's loci one after another."""
-    lines = [(found.start(), found[0]) for found in _LINE.finditer(text)]
+    lines = [(match.start(), match[0]) for match in _LINE.finditer(text)]
     if any(line.startswith(">") for _, line in lines[1:_LINES_TO_FIRST_NAME]):  # as PAML allows
-        lines[1:] = [(at, line.removeprefix(">")) for at, line in lines[1:] if line.strip() != ">"]
-    found, start = list[Sequences](), 0
-    while not found or (start < len(lines) and HEADER.fullmatch(lines[start][1])):
+        lines[1:] = [
+            (offset, line.removeprefix(">")) for offset, line in lines[1:] if line.strip() != ">"
+        ]
+    alignments: list[Sequences] = []
+    start = 0
+    while not alignments or (start < len(lines) and HEADER.fullmatch(lines[start][1])):
         try:
             sequences, start = _alignment(text, lines, start, dialect)
         except _NoAlignment as error:
-            if found:  # notes, or the count line of some trees
+            if alignments:  # notes, or the count line of some trees
                 break
             raise InputError(str(error)) from None
-        found.append(sequences)
-    return found
+        alignments.append(sequences)
+    return alignments
 
 
 def _alignment(
     text: str, lines: list[Line], start: int, dialect: str | None
 ) -> tuple[Sequences, int]:
     """The alignment whose header is on line ``start``, and the line after it."""
-    first, header = lines[start], HEADER.fullmatch(lines[start][1])
+    header_line = lines[start]
+    header = HEADER.fullmatch(lines[start][1])
     if not header:
-        raise _error(text, first, "PHYLIP must start with the numbers of sequences and sites")
+        raise _error(text, header_line, "PHYLIP must start with the numbers of sequences and sites")
     n_taxa, n_sites = int(header[1]), int(header[2])
     options = without_space(header[3] or "").upper()
     try:
         limits.check_shape(n_taxa, n_sites)
         if unknown := sorted(set(options) - set("GCISP")):
-            raise _error(text, first, f"the header option {unknown[0]!r} is not supported")
+            raise _error(text, header_line, f"the header option {unknown[0]!r} is not supported")
     except InputError as error:
         raise _NoAlignment(str(error)) from None
-    body = start + 1 + (paml.gene_lines(lines, start + 1) if "G" in options else 0)
-    reading = _only_reading(text, lines, body, (n_taxa, n_sites), options, dialect)
+    first_row = start + 1
+    if "G" in options:
+        first_row += paml.gene_lines(lines, first_row)
+    reading = _only_reading(text, lines, first_row, (n_taxa, n_sites), options, dialect)
     # Only PAML puts letters in the header, and there a dot always copies the first row.
     if dialect == "paml" or options:
         sequences = Sequences(reading.labels, reading.rows(), match_symbol=".")
@@ -65,13 +71,14 @@ def _alignment(
         sequences = Sequences(reading.labels, reading.rows(), undeclared_dots=True)
     end = reading.used
     try:
-        sequences.genes = paml.genes_of_sites(lines[start + 1 : body], n_sites, options)
+        sequences.genes = paml.genes_of_sites(lines[start + 1 : first_row], n_sites, options)
         if "P" in options:
             counts, end = paml.pattern_counts(lines, end, n_sites)
-            size = (lines[end][0] if end < len(lines) else len(text)) - first[0]
-            paml.repeat_patterns(sequences, counts, size)
+            start_offset, _ = header_line
+            end_offset = lines[end][0] if end < len(lines) else len(text)
+            paml.repeat_patterns(sequences, counts, file_size=end_offset - start_offset)
     except InputError as error:
-        raise _error(text, first, str(error)) from None
+        raise _error(text, header_line, str(error)) from None
     return sequences, end
 
 
@@ -84,15 +91,21 @@ def _only_reading(
     dialect: str | None,
 ) -> Reading:
     """Try each dialect, and return the one reading that fits the header."""
-    declared = "interleaved" if "I" in options else "sequential" if "S" in options else None
-    layout = dialect if dialect in _LAYOUTS else declared
+    n_taxa, n_sites = shape
+    layout: str | None = None
+    if dialect in _LAYOUTS:
+        layout = dialect
+    elif "I" in options:
+        layout = "interleaved"
+    elif "S" in options:
+        layout = "sequential"
     styles = [dialect] if dialect in NAME_STYLES else NAME_STYLES
     dialects = list(product(styles, [layout] if layout else _LAYOUTS))
     tried = []
     for numbered in (False, True):
         fitting: list[Reading] = []
         for candidate in dialects:
-            reading = Reading(lines, *shape, numbered, candidate, used=start)
+            reading = Reading(lines, n_taxa, n_sites, numbered, candidate, used=start)
             if reading.problem:
                 tried.append(reading)
             elif dialect not in NAME_STYLES and reading.names_hold_residues():
@@ -106,7 +119,9 @@ def _only_reading(
     best = max(tried, key=Reading.plausibility)
     if best.problem:
         error = _error(text, lines[best.used - 1], best.problem)
-        raise error if any(each.has_a_row() for each in tried) else _NoAlignment(str(error))
+        if any(reading.has_a_row() for reading in tried):
+            raise error
+        raise _NoAlignment(str(error))
     return best
 
 
@@ -119,14 +134,19 @@ def _unambiguous(readings: list[Reading]) -> Reading:
     first, *others = readings
     if not others:
         return first
-    aspect = 0 if first.dialect[1] == others[0].dialect[1] else 1
+    first_style, first_layout = first.dialect
+    second_style, second_layout = others[0].dialect
+    if first_layout == second_layout:
+        one, other = first_style, second_style
+    else:
+        one, other = first_layout, second_layout
     raise InputError(
-        f"the file is ambiguous: it fits its header both as {first.dialect[aspect]} and as "
-        f"{others[0].dialect[aspect]} PHYLIP; choose with --schema phylip-{first.dialect[aspect]} "
-        f"or phylip-{others[0].dialect[aspect]}"
+        f"the file is ambiguous: it fits its header both as {one} and as {other} PHYLIP; "
+        f"choose with --schema phylip-{one} or phylip-{other}"
     )
 
 
 def _error(text: str, line: Line, problem: str) -> InputError:
-    number = text.count("\n", 0, line[0]) + 1
+    offset, _ = line
+    number = text.count("\n", 0, offset) + 1
     return InputError(f"line {number}: {problem}")

@@ -34,11 +34,12 @@ def genes_of_sites(lines: list[Line], n_sites: int, options: str) -> Ints | None
     """
     if not lines:
         return np.arange(n_sites) % 3 + 1 if "G" in options and "C" in options else None
-    found = _GENES.fullmatch(lines[0][1])
-    assert found
-    n_genes, rest = int(found[1]), " ".join(line for _, line in lines[1:])
-    if found[2]:
-        lengths = [int(word) for word in f"{found[2]} {rest}".split() if _COUNT.fullmatch(word)]
+    heading = _GENES.fullmatch(lines[0][1])
+    assert heading
+    n_genes = int(heading[1])
+    rest = " ".join(line for _, line in lines[1:])
+    if heading[2]:
+        lengths = [int(word) for word in f"{heading[2]} {rest}".split() if _COUNT.fullmatch(word)]
         if len(lengths) != n_genes or n_sites not in (sum(lengths), 3 * sum(lengths)):
             raise InputError(
                 f"option G needs the lengths of {n_genes} genes that add up to {n_sites} sites, "
@@ -59,13 +60,13 @@ def pattern_counts(lines: list[Line], start: int, n_patterns: int) -> tuple[Ints
     """The counts that follow the sequences under option P, and the line after them."""
     words: list[str] = []
     while len(words) < n_patterns and start < len(lines):
-        more = lines[start][1].split()
-        if odd := [word for word in more if not _COUNT.fullmatch(word)]:
+        line_words = lines[start][1].split()
+        if not_counts := [word for word in line_words if not _COUNT.fullmatch(word)]:
             raise InputError(
                 f"option P needs a whole number of sites for each of {n_patterns} patterns, but "
-                f"after {len(words)} comes a line with {shown(odd[0])}"
+                f"after {len(words)} comes a line with {shown(not_counts[0])}"
             )
-        words += more
+        words += line_words
         start += 1
     if len(words) != n_patterns:
         raise InputError(f"option P needs counts of {n_patterns} patterns, but has {len(words)}")

@@ -11,21 +11,27 @@ HEADER = re.compile(r"\s*([0-9]{1,18})[ \t]+([0-9]{1,18})\s*+([A-Za-z][A-Za-z\s]
 _PAML_NAME_END = re.compile(r"  |\t|$")
 _COUNTED_TREES = re.compile(r"\s*+[1-9][0-9]?\s*+\(")
 _SAMPLE = 2000  # characters of a row that suffice to tell its data type
+_SAMPLE_ROWS = 50  # rows sampled for that
+_SAMPLE_CHUNKS = 50  # lines sampled in each row
+_STRICT_WIDTH = 10  # of a name
 _LONG = 30  # a run of this many residues is a sequence, not a name or a note
 
 Line = tuple[int, str]  # offset in the file, and text
 
 
 def _relaxed(line: str) -> tuple[str, str]:
+    """Split a line into name and residues at the first white space."""
     name, *rest = line.split(maxsplit=1)
     return name, "".join(rest)
 
 
 def _strict(line: str) -> tuple[str, str]:
-    return line[:10].strip(), line[10:]
+    """Split a line into name and residues after ten characters."""
+    return line[:_STRICT_WIDTH].strip(), line[_STRICT_WIDTH:]
 
 
 def _paml(line: str) -> tuple[str, str]:
+    """Split a line into name and residues at two spaces or a tab."""
     name, *rest = _PAML_NAME_END.split(line.strip(), maxsplit=1)
     return name, "".join(rest)
 
@@ -50,8 +56,8 @@ class Reading:
 
     def __post_init__(self) -> None:
         """Read the rows, and set ``problem`` if they do not fit the header."""
-        interleaved = self.dialect[1] == "interleaved"
-        problem = self._interleaved() if interleaved else self._sequential()
+        _, layout = self.dialect
+        problem = self._interleaved() if layout == "interleaved" else self._sequential()
         self.problem = problem or self._surplus_data()
 
     def rows(self) -> list[str]:
@@ -59,8 +65,12 @@ class Reading:
         return ["".join(parts) for parts in self.chunks]
 
     def _symbols(self) -> set[str]:
-        sample = "".join("".join(parts[:50])[:_SAMPLE] for parts in self.chunks[:50])
-        return {".", *MASKS[guess_data_type(Counter(sample))[0]]}
+        """The symbols of the data type that a sample of the rows suggests."""
+        sample = "".join(
+            "".join(parts[:_SAMPLE_CHUNKS])[:_SAMPLE] for parts in self.chunks[:_SAMPLE_ROWS]
+        )
+        data_type, _ = guess_data_type(Counter(sample))
+        return {".", *MASKS[data_type]}
 
     def _symbols_in_use(self) -> set[str]:
         """The data type's symbols, without lower case if the sequences have none.
@@ -76,13 +86,15 @@ class Reading:
 
         That is how rows longer than the header declares would come to fit it.
         """
-        parts, known = [_relaxed(label) for label in self.labels], self._symbols_in_use()
+        parts = [_relaxed(label) for label in self.labels]
+        known = self._symbols_in_use()
         distinct = len(dict(parts)) == len(parts)
         return distinct and all(rest and set(without_space(rest)) <= known for _, rest in parts)
 
     def has_a_row(self) -> bool:
         """Whether this began to read data, and not a tree or notes."""
-        row, known = "".join(self.chunks[0]) if self.chunks else "", self._symbols()
+        row = "".join(self.chunks[0]) if self.chunks else ""
+        known = self._symbols()
         return len(row) >= min(self.n_sites, _LONG) > 1 and set(row[:_LONG]) <= known
 
     def is_clean(self) -> bool:
@@ -99,7 +111,8 @@ class Reading:
         known = self._symbols()
         names = map(without_space, self.labels)
         real_names = not any(len(name) >= _LONG and set(name) <= known for name in names)
-        return not self.problem, real_names, self.n_fitting // (1 if self.is_clean() else 4)
+        n_fitting = self.n_fitting if self.is_clean() else self.n_fitting // 4
+        return not self.problem, real_names, n_fitting
 
     def _residues(self, text: str) -> str:
         if self.numbered:
@@ -107,17 +120,20 @@ class Reading:
         return without_space(text)
 
     def _start_row(self) -> str:
+        """Read a line that starts with a name; return what is wrong, or an empty string."""
         if self.used == len(self.lines):
             return f"the header declares {self.n_taxa} sequences, but there are {len(self.labels)}"
-        name, rest = NAME_STYLES[self.dialect[0]](self.lines[self.used][1])
+        name_style, _ = self.dialect
+        _, line = self.lines[self.used]
+        name, rest = NAME_STYLES[name_style](line)
         self.labels.append(name)
         self.chunks.append([self._residues(rest)])
         self.used += 1
         return "" if name else "the sequence has no name"
 
-    def _wrong_length(self, row: int, found: str) -> str:
+    def _wrong_length(self, row: int, actual: str) -> str:
         name = shown(self.labels[row])
-        return f"sequence {name} has {found}, but the header declares {self.n_sites}"
+        return f"sequence {name} has {actual}, but the header declares {self.n_sites}"
 
     def _sequential(self) -> str:
         """Read each sequence whole before the next; return what is wrong, or an empty string."""
@@ -168,7 +184,8 @@ class Reading:
         block = [line for _, line in self.lines[self.used : self.used + self.n_taxa]]
         if len(block) < self.n_taxa:
             return False
-        named = [NAME_STYLES[self.dialect[0]](line) for line in block]
+        name_style, _ = self.dialect
+        named = [NAME_STYLES[name_style](line) for line in block]
         if [name for name, _ in named] == self.labels:
             block = [rest for _, rest in named]
         for parts, line in zip(self.chunks, block, strict=True):
@@ -188,10 +205,12 @@ class Reading:
                 break
             whole = self._residues(line)
             unnamed = [self._residues(split(line)[1]) for split in NAME_STYLES.values()]
-            fits = [t for t in (whole, *unnamed) if t.strip("-*.~!") and set(t) <= known]
-            if any(len(t) in widths or len(t) >= _LONG for t in fits) or (
-                whole in fits and not ahead
-            ):
+            like_data = [
+                text for text in (whole, *unnamed) if text.strip("-*.~!") and set(text) <= known
+            ]
+            is_row = any(len(text) in widths or len(text) >= _LONG for text in like_data)
+            continues_last_row = ahead == 0 and whole in like_data
+            if is_row or continues_last_row:
                 self.used += ahead + 1
                 return (
                     f"the data go on past the {self.n_taxa} sequences of {self.n_sites} sites "
