@@ -68,7 +68,9 @@ class Calibration:
         low = 0.0 if lower is None else checked("the minimum age", lower, zero=True)
         high = math.inf if upper is None else checked("the maximum age", upper)
         tail = 0.0 if hard else SOFT_TAIL
-        vars(self).update(taxa=taxon_labels(taxa), _distribution=AgeDensity(low, high, tail, tail))
+        labels = taxon_labels(taxa)
+        density = AgeDensity(low, high, lower_tail=tail, upper_tail=tail)
+        vars(self).update(taxa=labels, _distribution=density)
         if len(set(self.taxa)) < 2:
             raise InputError(
                 f"a calibration needs two taxa or more, not {listing(set(self.taxa)) or 'none'}; "
@@ -157,10 +159,12 @@ def read_calibrations(source: Readable) -> list[Calibration]:
 def as_calibrations(given: Calibrations) -> list[Calibration]:
     """Turn a ``calibrations`` argument into a list, reading its file if need be."""
     if given is None or isinstance(given, Calibration):
-        return [given] if given else []
+        return [] if given is None else [given]
     if isinstance(given, str) or hasattr(given, "read") or not isinstance(given, Iterable):
         return read_calibrations(given)  # type: ignore[arg-type]
     listed = list(given)
-    if odd := [each for each in listed if not isinstance(each, Calibration)]:
-        raise InputError(f"calibrations must be Calibration objects, not {type(odd[0]).__name__}")
+    if strays := [item for item in listed if not isinstance(item, Calibration)]:
+        raise InputError(
+            f"calibrations must be Calibration objects, not {type(strays[0]).__name__}"
+        )
     return listed

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import dendropy
@@ -20,11 +21,23 @@ from dendropy_cir.formats.alphabets import DECLARED_TYPES
 from dendropy_cir.formats.records import Sequences, check_rows, check_unique
 
 REPAIRED_LENGTH = 1e-6
+# Beyond these, branch lengths look like times and not like substitutions per site.
+_MOST_LENGTH = 100
+_MOST_MEDIAN_LENGTH = 2
+_MOST_ULTRAMETRIC_HEIGHT = 5
+
+
+class _Compression(NamedTuple):
+    """The distinct columns of some rows of an alignment."""
+
+    rows: list[int]  # ascending
+    codes: Ints
+    counts: Floats
+    pattern_of_site: Ints
+
 
 # The latest compression of each alignment: the trees of a set nearly always share their leaves.
-_COMPRESSED: WeakKeyDictionary[Alignment, tuple[list[int], Ints, Floats, Ints]] = (
-    WeakKeyDictionary()
-)
+_COMPRESSED: WeakKeyDictionary[Alignment, _Compression] = WeakKeyDictionary()
 
 
 def encode_alignment(chars: dendropy.CharacterMatrix | dendropy.DataSet | Alignment) -> Alignment:
@@ -34,7 +47,9 @@ def encode_alignment(chars: dendropy.CharacterMatrix | dendropy.DataSet | Alignm
     if isinstance(chars, dendropy.DataSet) and len(chars.char_matrices) == 1:
         chars = chars.char_matrices[0]
     alignment = to_alignment(sequences_of(chars), data_type_of(chars))
-    loci = [each for each in chars.character_subsets.values() if getattr(each, "starts_locus", 0)]
+    loci = [
+        subset for subset in chars.character_subsets.values() if getattr(subset, "starts_locus", 0)
+    ]
     starts = {1, *(min(locus.character_indices, default=0) + 1 for locus in loci)}
     return replace(alignment, locus_starts=tuple(sorted(starts)))
 
@@ -70,8 +85,10 @@ def to_matrix(
     """
     known = [taxon for taxon in taxon_namespace or () if taxon.label is not None]
     rows = match_labels([str(taxon.label) for taxon in known], alignment.labels)
-    found = dict(zip(rows, known, strict=True))
-    taxa = [found.get(row) or dendropy.Taxon(label) for row, label in enumerate(alignment.labels)]
+    taxon_of_row = dict(zip(rows, known, strict=True))
+    taxa = [
+        taxon_of_row.get(row) or dendropy.Taxon(label) for row, label in enumerate(alignment.labels)
+    ]
     if taxon_namespace is None or not all(taxon in taxon_namespace for taxon in taxa):
         taxon_namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=differ_only_in_case(taxa))
     spellings = spell_state_sets(alignment.state_sets, alignment.data_type)
@@ -101,7 +118,8 @@ def encode_tree(tree: dendropy.Tree, *, for_fitting: bool = False) -> TreeArrays
     lengths = np.array([*map(_length, nodes[:-1]), 0.0])
     if negative := [nodes[number] for number in np.flatnonzero(lengths < 0)]:
         problem = f"{_branch(negative[0])} has the negative length {negative[0].edge.length}"
-        problem += f" (and {len(negative) - 1} more are negative)" if negative[1:] else ""
+        if len(negative) > 1:
+            problem += f" (and {len(negative) - 1} more are negative)"
         if not for_fitting:
             raise InputError(f"{problem}; fit can repair that")
         warn(f"{problem}; starting from {REPAIRED_LENGTH:g} instead")
@@ -149,6 +167,7 @@ def _length(node: dendropy.Node) -> float:
 
 
 def _branch(node: dendropy.Node) -> str:
+    """Name the branch above a node, for a message."""
     if node.is_leaf():
         return f"the branch to {shown(label_of(node))}"
     first, *others = (shown(label_of(leaf)) for leaf in node.leaf_iter())
@@ -162,10 +181,10 @@ def _looks_dated(tree: TreeArrays) -> bool:
     positive = tree.lengths[tree.lengths > 0]
     if not positive.size:
         return False
-    if positive.max() > 100 or np.median(positive) > 2:
+    if positive.max() > _MOST_LENGTH or np.median(positive) > _MOST_MEDIAN_LENGTH:
         return True
     heights = node_depths(tree)[tree.leaves]
-    return bool(heights.min() > max(5, 0.99 * heights.max()))
+    return bool(heights.min() > max(_MOST_ULTRAMETRIC_HEIGHT, 0.99 * heights.max()))
 
 
 def site_patterns(tree: TreeArrays, alignment: Alignment) -> Patterns:
@@ -179,7 +198,9 @@ def leaf_rows(tree: TreeArrays, alignment: Alignment) -> list[int]:
     warn_of_cut_numbers(tree.labels, (alignment.labels[row] for row in rows))
     if len(rows) == len(alignment.labels):
         return rows
-    if spare := sorted(set(np.flatnonzero(present_rows(alignment)).tolist()) - set(rows)):
+    with_data = np.flatnonzero(present_rows(alignment)).tolist()
+    spare = sorted(set(with_data) - set(rows))
+    if spare:
         labels = [alignment.labels[row] for row in spare]
         warn(f"sequences with no leaf in the tree are left out: {listing(labels)}")
     return rows
@@ -189,16 +210,17 @@ def patterns_on(rows: list[int], alignment: Alignment) -> Patterns:
     """The site patterns of these rows of the alignment, in this order."""
     used = sorted(rows)
     compressed = _COMPRESSED.get(alignment)
-    if compressed is None or compressed[0] != used:
-        compressed = _COMPRESSED[alignment] = (used, *_compress(alignment.codes[used]))
-    _, codes, counts, pattern_of_site = compressed
+    if compressed is None or compressed.rows != used:
+        codes, counts, pattern_of_site = _compress(alignment.codes[used])
+        compressed = _Compression(used, codes, counts, pattern_of_site)
+        _COMPRESSED[alignment] = compressed
     return Patterns(
-        codes[np.searchsorted(used, rows)],
-        alignment.state_sets,
-        alignment.data_type,
-        counts.copy(),
-        pattern_of_site,
-        alignment.site_numbers,
+        codes=compressed.codes[np.searchsorted(used, rows)],
+        state_sets=alignment.state_sets,
+        data_type=alignment.data_type,
+        counts=compressed.counts.copy(),
+        site_patterns=compressed.pattern_of_site,
+        site_numbers=alignment.site_numbers,
     )
 
 

@@ -36,7 +36,9 @@ class Hessian:
     @property
     def _least_sites(self) -> float:
         """Roughly the fewest sites that could give these Hessians, by Poisson counts of changes."""
-        return sum(float(np.median(-own.hessian.diagonal() * own.lengths)) for own in self._loci)
+        return sum(
+            float(np.median(-locus.hessian.diagonal() * locus.lengths)) for locus in self._loci
+        )
 
     @property
     def _saturation(self) -> float:

@@ -79,14 +79,16 @@ class Partitions:
 
     def _columns(self, n_sites: int) -> list[Ints]:
         """Each partition's 0-based sites."""
-        lists, owners = SiteLists(dict(self._charsets), n_sites), np.full(n_sites, -1)
-        found: list[Ints] = []
+        lists = SiteLists(dict(self._charsets), n_sites)
+        owners = np.full(n_sites, -1)  # the partition of each site so far
+        all_columns: list[Ints] = []
         for index, (name, sites) in enumerate(zip(self.names, self.sites, strict=True)):
             with errors_in(f"partition {shown(name)}"):
-                found.append(lists.columns(sites))
-            if not len(found[-1]):
+                columns = lists.columns(sites)
+            if not len(columns):
                 raise InputError(f"partition {shown(name)} has no sites")
-            if len(shared := found[-1][owners[found[-1]] >= 0]):
+            shared = columns[owners[columns] >= 0]
+            if len(shared):
                 other = owners[shared[0]]
                 raise InputError(
                     f"the partitions {shown(self.names[other])} and {shown(name)} overlap in "
@@ -94,8 +96,9 @@ class Partitions:
                     f"{shared[0] + 1}; choose among them by a CHARPARTITION in a file, or by a "
                     "dict in Python"
                 )
-            owners[found[-1]] = index
-        return found
+            owners[columns] = index
+            all_columns.append(columns)
+        return all_columns
 
 
 PartitionSource: TypeAlias = (
@@ -143,15 +146,22 @@ def load_partitions(
 ) -> Partitions:
     """Read partitions, given the format and data type of any alignment that they hold or name."""
     if isinstance(source, str) and source == "codons":
-        names, sites = zip(*((f"codon{n}", f"{n}-.\\3") for n in (1, 2, 3)), strict=True)
-        return Partitions(names, sites, (None,) * 3, ("dna",) * 3, _is_codons=True)
+        return Partitions(
+            names=("codon1", "codon2", "codon3"),
+            sites=("1-.\\3", "2-.\\3", "3-.\\3"),
+            models=(None,) * 3,
+            _data_types=("dna",) * 3,
+            _is_codons=True,
+        )
     source = as_source(source)
     schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     with source.named_in_errors():
         if source.folder or _is_plain_alignment(source.text):
             sequences = read_sequences(source, schema, data_type)
             return _partitions_of_loci(source.name, source.path, sequences)
-        parsed, data = parse_partitions(source.text, charpartition and str(charpartition)), None
+        scheme_name = str(charpartition) if charpartition else charpartition
+        parsed = parse_partitions(source.text, scheme_name)
+        data = None
         paths = {file: _find_file(source, file) for file in parsed.files.values()}
         if len(paths) > 1:
             data = _OwnData(source.name, _join_files(parsed, paths, schema, data_type), None)
@@ -179,7 +189,13 @@ def _partitions_of_loci(name: str, path: Path | None, sequences: Sequences) -> P
     names, sites = zip(*sequences.loci.items(), strict=True)
     kinds = {sites: kind for kind, sites in sequences.mixed_types}
     data = _OwnData(name, sequences, path)
-    return Partitions(names, sites, (None,) * len(names), tuple(map(kinds.get, sites)), _data=data)
+    return Partitions(
+        names,
+        sites,
+        models=(None,) * len(names),
+        _data_types=tuple(map(kinds.get, sites)),
+        _data=data,
+    )
 
 
 def _find_file(source: Source, file: str) -> Path:
@@ -224,17 +240,20 @@ def as_partitions(given: PartitionSource) -> Partitions | None:
 
 def _of_objects(given: Iterable[Any]) -> Partitions:
     """The partitions of some matrices, or of some sets of sites; by their keys or their labels."""
-    if not (named := by_name(given, "part")):
+    named = by_name(given, "part")
+    if not named:
         raise InputError("the partitions are empty: there are no character subsets or matrices")
-    if all(isinstance(each, dendropy.CharacterMatrix) for each in named.values()):
+    if all(isinstance(part, dendropy.CharacterMatrix) for part in named.values()):
         return _partitions_of_loci("the matrices", None, side_by_side(named))
-    sites = tuple(site_list_of(name, each) for name, each in named.items())
-    return Partitions(tuple(named), sites, (None,) * len(named), (None,) * len(named))
+    sites = tuple(site_list_of(name, part) for name, part in named.items())
+    return Partitions(
+        tuple(named), sites, models=(None,) * len(named), _data_types=(None,) * len(named)
+    )
 
 
 def partitions_of(model: PartitionedModel) -> Partitions:
     """The partitions that a partitioned model describes, with its models."""
-    types = tuple(data_type_of(each.substitution.n_states) for each in model.models)
+    types = tuple(data_type_of(part.substitution.n_states) for part in model.models)
     return Partitions(model.names, model.sites, model.models, types)
 
 
@@ -243,24 +262,36 @@ def _checked(parsed: ParsedPartitions) -> Partitions:
     listed = parsed.partitions
     if not listed:
         raise InputError("the file defines no character sets or partitions")
-    labels = [each.label for each in listed if each.label]
+    labels = [partition.label for partition in listed if partition.label]
     as_models = parsed.labels_are_models or any(map(_looks_like_a_model, labels))
     names, models, types = [], [], []
-    for number, each in enumerate(listed, 1):
-        names.append((each.name if as_models else each.label or each.name) or f"part{number}")
+    for number, partition in enumerate(listed, 1):
+        if as_models:
+            name = partition.name
+            model_text = partition.label
+        else:
+            name = partition.label or partition.name
+            model_text = ""
+        names.append(name or f"part{number}")
         with errors_in(f"partition {shown(names[-1])}"):
-            model, data_type = _model_and_data_type(each.label if as_models else "", each.data_type)
+            model, data_type = _model_and_data_type(model_text, partition.data_type)
         models.append(model)
         types.append(data_type)
     check_unique(names, "partition")
-    lengths = tuple(each.tree_length for each in listed if each.tree_length is not None)
+    lengths = tuple(
+        partition.tree_length for partition in listed if partition.tree_length is not None
+    )
     if 0 < len(lengths) < len(listed):
         raise InputError("only some partitions have a tree length in braces; give all, or none")
-    sites, charsets = tuple(each.sites for each in listed), tuple(parsed.charsets.items())
-    speeds = tuple(each.speed or 1.0 for each in listed)
+    speeds = tuple(partition.speed or 1.0 for partition in listed)
     return Partitions(
-        *(tuple(names), sites, tuple(models), tuple(types), lengths or None, charsets),
-        _speeds=speeds if any(each.speed for each in listed) else None,
+        names=tuple(names),
+        sites=tuple(partition.sites for partition in listed),
+        models=tuple(models),
+        _data_types=tuple(types),
+        _tree_lengths=lengths or None,
+        _charsets=tuple(parsed.charsets.items()),
+        _speeds=speeds if any(partition.speed for partition in listed) else None,
         _takes_rates=parsed.from_lines,
     )
 

@@ -53,7 +53,7 @@ class _FlatPickler(pickle.Pickler):
         self.dump(result)
         while self._unfilled:
             batch, self._unfilled = self._unfilled, []
-            self.dump([(each, vars(each)) for each in batch])
+            self.dump([(thing, vars(thing)) for thing in batch])
         self.dump([])
 
     def reducer_override(self, thing: Any) -> Any:
@@ -80,8 +80,8 @@ def load_flat(content: bytes) -> Any:
     unpickler = pickle.Unpickler(io.BytesIO(content))
     result = unpickler.load()
     while batch := unpickler.load():
-        for each, attributes in batch:
-            vars(each).update(attributes)
+        for thing, attributes in batch:
+            vars(thing).update(attributes)
     return result
 
 

@@ -114,7 +114,8 @@ def load_alignment(
     Without a ``source``, the data are those that the partitions hold or name. With a ``reference``,
     the result has each site's position in that sequence.
     """
-    return _load(source, schema, data_type, charset, sites, partitions, reference=reference)[0]
+    alignment, _ = _load(source, schema, data_type, charset, sites, partitions, reference=reference)
+    return alignment
 
 
 def _load(
@@ -131,21 +132,26 @@ def _load(
     """Read the chosen sites as an alignment; ``with_subsets``, also each charset's columns."""
     schema = checked_schema(schema, ALIGNMENT_SCHEMAS)
     data_type = None if data_type is None else checked_data_type(data_type)
-    partitions, sequences = as_partitions(given), None
+    partitions = as_partitions(given)
+    sequences = None
     if source is None and partitions:
         name, sequences = partitions._own_sequences()
     else:
         source = as_source(source)  # type: ignore[arg-type]
         name = source.name
-    variable = isinstance(sites, str) and sites.strip().lower() == "variable"
+    says_variable = isinstance(sites, str) and sites.strip().lower() == "variable"
     with named_in_errors(name):
         sequences = sequences or read_sequences(cast(Source, source), schema, data_type)
-        listed = None if variable and "variable" not in sequences.charsets else sites
-        wanted = partitions and type_to_read(sequences, partitions)
-        columns, declared = choose_columns(sequences, charset, listed, mixed=bool(wanted))
-        data_type = data_type or (declared and checked_data_type(declared)) or wanted or None
+        keeps_variable = says_variable and "variable" not in sequences.charsets
+        listed = None if keeps_variable else sites
+        partitions_type = type_to_read(sequences, partitions) if partitions else None
+        columns, declared = choose_columns(sequences, charset, listed, mixed=bool(partitions_type))
+        if not data_type and declared:
+            data_type = checked_data_type(declared)
+        data_type = data_type or partitions_type or None
         alignment = to_alignment(sequences, data_type, columns)
-        alignment = alignment if listed is sites else only_variable(alignment)
+        if keeps_variable:
+            alignment = only_variable(alignment)
         alignment = replace(alignment, locus_starts=locus_starts(sequences))
         if reference is not None:
             positions = reference_positions(sequences, reference)
@@ -153,8 +159,9 @@ def _load(
     subsets = charset_columns(sequences, alignment.site_numbers) if with_subsets else {}
     for note in sequences.notes[:_MOST_NOTES]:
         warn(f"{name}: {note}")
-    if more := len(sequences.notes[_MOST_NOTES:]):
-        warn(f"{name}: there are {more:,} more such warnings")
+    n_more = len(sequences.notes) - _MOST_NOTES
+    if n_more > 0:
+        warn(f"{name}: there are {n_more:,} more such warnings")
     return alignment, subsets
 
 
@@ -213,9 +220,10 @@ def holds_trees(source: Source) -> bool:
     if schema not in TREE_SCHEMAS:
         return schema in ("fasta", "phylip") and appended_tree_start(source.text) is not None
     try:
-        return bool(_parse_trees(source.text, schema)[0])
+        trees, _ = _parse_trees(source.text, schema)
     except InputError:
         return True
+    return bool(trees)
 
 
 def _parse_trees(text: str, schema: str) -> tuple[list[ParsedTree], list[str]]:
@@ -225,7 +233,9 @@ def _parse_trees(text: str, schema: str) -> tuple[list[ParsedTree], list[str]]:
         raise InputError(f"this looks like a {schema.upper()} alignment, where trees were expected")
     if schema == "newick":
         return parse_newick(text)
-    return parse_nexus_trees(text) if schema == "nexus" else parse_nexml_trees(text), []
+    if schema == "nexus":
+        return parse_nexus_trees(text), []
+    return parse_nexml_trees(text), []
 
 
 def _build_tree(

@@ -23,15 +23,18 @@ def by_name(given: Iterable[Any], unnamed: str) -> dict[str, Any]:
     A thing without a label gets ``unnamed`` and its number, and so do all if two labels are equal.
     """
     if isinstance(given, Mapping):
-        if odd := [name for name in given if not isinstance(name, str)]:
-            raise InputError(f"names must be text, not {odd[0]!r}")
+        if not_text := [name for name in given if not isinstance(name, str)]:
+            raise InputError(f"names must be text, not {not_text[0]!r}")
         return dict(given.items())
     things = list(given)
     numbered = [f"{unnamed}{number}" for number in range(1, len(things) + 1)]
     names = [
-        str(getattr(each, "label", None) or at) for each, at in zip(things, numbered, strict=True)
+        str(getattr(thing, "label", None) or default)
+        for thing, default in zip(things, numbered, strict=True)
     ]
-    return dict(zip(names if len(set(names)) == len(names) else numbered, things, strict=True))
+    if len(set(names)) < len(names):
+        names = numbered
+    return dict(zip(names, things, strict=True))
 
 
 def site_list_of(name: str, sites: Any) -> str:

@@ -9,7 +9,8 @@ from dendropy_cir.common.messages import listing, shown
 from dendropy_cir.common.types import Bools, Ints
 
 _LETTERS = "01ABCDEFGHIJKLMOPQRSTVWYZ"  # no N or X: rows share those whatever dots mean
-_OTHER, _DOT = len(_LETTERS), len(_LETTERS) + 1
+_OTHER = len(_LETTERS)
+_DOT = len(_LETTERS) + 1
 _CELLS_AT_ONCE = 2**18
 _CHANCE_AGREEMENT = 0.1  # aligned sequences share more of their letters than this
 
@@ -67,12 +68,16 @@ def _tallies(cells: Ints, dotted: Bools) -> Ints:
     step = max(1, _CELLS_AT_ONCE // len(cells))
     for start in range(0, cells.shape[1], step):
         chunk = kinds[cells[:, start : start + step]]
-        width, is_letter = chunk.shape[1], chunk < _OTHER
+        width = chunk.shape[1]
+        is_letter = chunk < _OTHER
         bins = chunk * width + np.arange(width)  # one for each kind in each column
-        everywhere, among_dotted = (
-            np.bincount(rows.ravel(), minlength=(_DOT + 1) * width) for rows in (bins, bins[dotted])
-        )
-        dots, others = everywhere[_DOT * width :], is_letter[dotted].sum(axis=0)
-        counts = (1, everywhere[bins] - 1, dots, others, among_dotted[bins])
+        n_bins = (_DOT + 1) * width
+        everywhere = np.bincount(bins.ravel(), minlength=n_bins)
+        among_dotted = np.bincount(bins[dotted].ravel(), minlength=n_bins)
+        spelled = everywhere[bins] - 1
+        dots_below = everywhere[_DOT * width :]
+        compared = is_letter[dotted].sum(axis=0)
+        agreeing = among_dotted[bins]
+        counts = (1, spelled, dots_below, compared, agreeing)
         totals += [(is_letter * count).sum(axis=1) for count in counts]
     return totals

@@ -22,7 +22,10 @@ _OTHER_FILES = re.compile(
 _MATRIX = re.compile(r"\bmatrix\b", re.IGNORECASE)
 # IQ-TREE's and RAxML-NG's copies of a file, without its identical sequences or constant sites.
 _COPY = re.compile(r"(.*)\.(?:uniqueseq|varsites|raxml\.reduced)\.phy")
-_GENES_SOUGHT, _WORDS_SOUGHT, _WORD_LENGTH = 6, 20, 20
+# A concatenation is recognised by seeking short words from a few genes in it.
+_GENES_SOUGHT = 6
+_WORDS_SOUGHT = 20
+_WORD_LENGTH = 20
 _LEAST_SIZE = 0.3  # of a concatenation, as a share of its genes' files; it may have been trimmed
 
 
@@ -37,11 +40,14 @@ def alignment_files(folder: Path) -> tuple[list[Path], list[str]]:
         entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
-    paths, others = dict[str, Path](), []
+    paths: dict[str, Path] = {}
+    others = []
     for path in entries:
         if path.is_dir() or _OTHER_FILES.fullmatch(path.name) or _has_no_sequences(path):
             others.append(path.name)
-        elif (first := paths.setdefault(gene_name(path), path)) is not path:
+            continue
+        first = paths.setdefault(gene_name(path), path)
+        if first is not path:
             raise InputError(f"{shown(first.name)} and {shown(path.name)} are one gene; keep one")
     if not paths:
         raise InputError("the folder holds no alignments")
@@ -54,7 +60,8 @@ def _has_no_sequences(path: Path) -> bool:
     if suffix not in (".txt", ".nex", ".nexus") or not path.is_file():
         return False
     try:
-        schema = detect_schema(text := Source(path).text)
+        text = Source(path).text
+        schema = detect_schema(text)
     except InputError:
         return suffix == ".txt"
     if schema == "nexus":  # one that was cut off before its matrix is a broken gene
@@ -67,7 +74,7 @@ def without_repeats(
 ) -> tuple[list[Path], list[str]]:
     """The files, less any copy or concatenation of others among them; and the names of those."""
     names = {path.name for path in paths}
-    repeats = [p for p in paths if (copy := _COPY.fullmatch(p.name)) and copy[1] in names]
+    repeats = [path for path in paths if (copy := _COPY.fullmatch(path.name)) and copy[1] in names]
     with suppress(InputError, OSError):  # reading the genes will name a broken file
         sizes = {path: path.stat().st_size for path in paths if path not in repeats}
         largest, *others = sorted(sizes, key=sizes.__getitem__, reverse=True)
@@ -81,8 +88,10 @@ def without_repeats(
 def _concatenates(whole: Sequences, genes: list[Sequences]) -> bool:
     """Whether an alignment holds over half of these genes, and is long enough to hold two."""
     text = " ".join(map(_residues, whole.rows))
-    held = sorted(len(gene.rows[0]) for gene in genes if _is_within(gene, text))
-    return len(held) > max(len(genes) / 2, 1) and len(whole.rows[0]) > 0.75 * sum(held[:2])
+    held_lengths = sorted(len(gene.rows[0]) for gene in genes if _is_within(gene, text))
+    holds_most = len(held_lengths) > max(len(genes) / 2, 1)
+    two_shortest = sum(held_lengths[:2])
+    return holds_most and len(whole.rows[0]) > 0.75 * two_shortest
 
 
 def _is_within(gene: Sequences, text: str) -> bool:

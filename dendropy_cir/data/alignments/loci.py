@@ -33,7 +33,8 @@ _PARSERS = {
     "stockholm": parse_stockholm,
 }
 ALIGNMENT_SCHEMAS = (*_PARSERS, "phylip", *(f"phylip-{d}" for d in phylip.DIALECTS))
-_MOST_EMPTY, _SMALL = 50, 10**7  # times the symbols read; and symbols that are always allowed
+_MOST_EMPTY = 50  # the size of the joined alignment, gaps and all, over the symbols read
+_SMALL = 10**7  # symbols that are always allowed
 
 
 def read_sequences(source: Source, schema: str | None, data_type: str | None) -> Sequences:
@@ -50,45 +51,50 @@ def read_sequences(source: Source, schema: str | None, data_type: str | None) ->
     if schema == "newick":
         raise InputError("this is a Newick tree file, where an alignment was expected")
     if schema.startswith("phylip"):
-        found = phylip.parse_phylip(source.text, schema.partition("-")[2] or None)
+        _, _, dialect = schema.partition("-")
+        loci = phylip.parse_phylip(source.text, dialect or None)
     else:
-        found = [_PARSERS[schema](source.text)]
-    if len(found) > 1:
-        named = [(f"locus{n}", f"alignment {n}", each) for n, each in enumerate(found, 1)]
+        loci = [_PARSERS[schema](source.text)]
+    if len(loci) > 1:
+        named = [(f"locus{n}", f"alignment {n}", locus) for n, locus in enumerate(loci, 1)]
         return joined_loci(named, data_type)
-    (only,) = found
-    check_rows(only.labels, [len(row) for row in only.rows])
-    only.loci = _genes_of(only, 0, "")
-    only.charsets |= only.loci
-    return only
+    (sequences,) = loci
+    check_rows(sequences.labels, [len(row) for row in sequences.rows])
+    sequences.loci = _genes_of(sequences, offset=0, prefix="")
+    sequences.charsets |= sequences.loci
+    return sequences
 
 
 def locus_starts(sequences: Sequences) -> tuple[int, ...]:
     """The number of each locus's first site; just 1 unless the loci lie one after another."""
     runs = [re.fullmatch(r"(\d+)-\d+", sites) for sites in sequences.loci.values()]
-    return tuple(sorted(int(run[1]) for run in runs if run)) if runs and all(runs) else (1,)
+    if not runs or not all(runs):
+        return (1,)
+    return tuple(sorted(int(run[1]) for run in runs if run))
 
 
 def folder_of_genes(folder: Path) -> tuple[list[Path], list[str]]:
     """The files of a folder's genes in order of name, and notes on the files that are left out."""
     paths, others = alignment_files(folder)
     paths, repeats = without_repeats(paths, lambda path: read_sequences(Source(path), None, None))
-    kinds = {"are not alignments": others, "repeat the data of others": repeats}
+    left_out = {"are not alignments": others, "repeat the data of others": repeats}
     notes = [
-        f"files that {k} are left out: {listing(names, 5)}" for k, names in kinds.items() if names
+        f"files that {reason} are left out: {listing(names, 5)}"
+        for reason, names in left_out.items()
+        if names
     ]
     return paths, notes
 
 
 def read_files(paths: dict[str, Path], schema: str | None, data_type: str | None) -> Sequences:
     """Read alignment files and join them side by side, with a character set for each name."""
-    found = []
+    loci = []
     for name, path in paths.items():
         with errors_in(shown(path.name)):
             if os.path.exists(path) and not os.path.isfile(path):
                 raise InputError("this is not a file")
-            found.append((name, path.name, read_sequences(Source(path), schema, data_type)))
-    return joined_loci(found, data_type)
+            loci.append((name, path.name, read_sequences(Source(path), schema, data_type)))
+    return joined_loci(loci, data_type)
 
 
 def _genes_of(sequences: Sequences, offset: int, prefix: str) -> dict[str, str]:
@@ -106,9 +112,11 @@ def joined_loci(loci: Sequence[tuple[str, str, Sequences]], data_type: str | Non
 
     Each comes as its name, the words for it in a message, and its sequences.
     """
-    joined, placeholders = Sequences([], []), Placeholders()
+    joined = Sequences([], [])
+    placeholders = Placeholders()
     kinds = _data_types([locus for _, _, locus in loci], data_type)
-    blocks, widths, offset = [], [], 0
+    blocks, widths = [], []
+    offset = 0
     for (name, origin, locus), kind in zip(loci, kinds, strict=True):
         with errors_in(shown(origin)):
             check_rows(locus.labels, [len(row) for row in locus.rows])
@@ -126,8 +134,10 @@ def joined_loci(loci: Sequence[tuple[str, str, Sequences]], data_type: str | Non
             joined.excluded[name] = site_list_text(left_out)
         offset += widths[-1]
     if len(set(kinds)) == 1:
-        joined.data_type, joined.mixed_types = kinds[0], []
-    joined.meanings, joined.charsets = placeholders.meanings, joined.charsets | joined.loci
+        joined.data_type = kinds[0]
+        joined.mixed_types = []
+    joined.meanings = placeholders.meanings
+    joined.charsets |= joined.loci
     joined.labels, rows_of_loci = common_taxa([locus.labels for _, _, locus in loci], joined.notes)
     limits.check_shape(len(joined.labels), offset)
     n_read = sum(len(block) * width for block, width in zip(blocks, widths, strict=True))
@@ -138,7 +148,8 @@ def joined_loci(loci: Sequence[tuple[str, str, Sequences]], data_type: str | Non
         )
     padded = []
     for block, rows, width in zip(blocks, rows_of_loci, widths, strict=True):
-        by_row, absent = dict(zip(rows, block, strict=True)), "-" * width
+        by_row = dict(zip(rows, block, strict=True))
+        absent = "-" * width
         padded.append([by_row.get(row, absent) for row in range(len(joined.labels))])
     joined.rows = ["".join(pieces) for pieces in zip(*padded, strict=True)]
     return joined
@@ -152,9 +163,16 @@ def _data_types(loci: Iterable[Sequences], data_type: str | None) -> list[str]:
             guesses.append((checked_data_type(declared), True))
             continue
         text = "".join(locus.rows)
-        counts = {s: text.count(s) for s in set(text) if s.isalnum() and s not in locus.meanings}
+        counts = {
+            symbol: text.count(symbol)
+            for symbol in set(text)
+            if symbol.isalnum() and symbol not in locus.meanings
+        }
         kind, in_doubt = guess_data_type(counts)
-        few = sum(n for s, n in counts.items() if s not in "NXnx") < FEWEST_LETTERS_TO_GUESS
-        guesses.append((kind, kind != "dna" or not (in_doubt or few)))
-    usual = Counter(kind for kind, sure in guesses if sure).most_common(1) or [("dna", 0)]
-    return [kind if sure else usual[0][0] for kind, sure in guesses]
+        n_letters = sum(n for symbol, n in counts.items() if symbol not in "NXnx")
+        few = n_letters < FEWEST_LETTERS_TO_GUESS
+        is_sure = kind != "dna" or not (in_doubt or few)
+        guesses.append((kind, is_sure))
+    votes = Counter(kind for kind, is_sure in guesses if is_sure)
+    commonest = votes.most_common(1)[0][0] if votes else "dna"
+    return [kind if is_sure else commonest for kind, is_sure in guesses]

@@ -28,20 +28,22 @@ def with_masks(alignment: Alignment, stretches: Sequence[Stretch]) -> Alignment:
     """A copy with unknowns in these stretches, as far as it has their sequences."""
     if not stretches:
         return alignment
-    sets, numbers = alignment.state_sets, alignment.site_numbers
-    if not sets.all(axis=1).any():
-        sets = np.vstack([sets, np.ones(sets.shape[1])])
-    codes, unknown = alignment.codes.copy(), np.argmax(sets.all(axis=1))
+    state_sets = alignment.state_sets
+    numbers = alignment.site_numbers
+    if not state_sets.all(axis=1).any():
+        state_sets = np.vstack([state_sets, np.ones(state_sets.shape[1])])
+    codes = alignment.codes.copy()
+    unknown = np.argmax(state_sets.all(axis=1))
     for taxon, first, last in stretches:
         (row,) = match_labels([taxon], alignment.labels)
         if row is not None:
             codes[row, (first <= numbers) & (numbers <= last)] = unknown
-    return replace(alignment, codes=codes, state_sets=sets)
+    return replace(alignment, codes=codes, state_sets=state_sets)
 
 
 def stretch_listing(stretches: tuple[Stretch, ...]) -> str:
     """Name the longest few stretches, and say how many more there are."""
-    longest = sorted(stretches, key=lambda each: each.first - each.last)[:_MOST_NAMED]
+    longest = sorted(stretches, key=lambda stretch: stretch.first - stretch.last)[:_MOST_NAMED]
     named = ", ".join(f"sites {first}-{last} of {shown(taxon)}" for taxon, first, last in longest)
     rest = len(stretches) - len(longest)
     return f"{named} and {rest:,} more" if rest else named

@@ -20,12 +20,14 @@ class Characters(dict[Any, str]):
 
     def __missing__(self, state: Any) -> str:
         if isinstance(state, StateIdentity):
-            members = [self.get(each) or str(each.symbol) for each in state.fundamental_states]
+            members = [
+                self.get(member) or str(member.symbol) for member in state.fundamental_states
+            ]
         else:
             members = ["?" if state is None else str(state)]
         if "-" in members or getattr(state, "symbol", None) == "?":
             members = ["?"]
-        written = "".join(m if len(m) == 1 else f"<{m}>" for m in members)
+        written = "".join(symbol if len(symbol) == 1 else f"<{symbol}>" for symbol in members)
         self[state] = self.placeholders.character(written)
         return self[state]
 
@@ -74,12 +76,12 @@ def empty_matrix(
     else:
         matrix = dendropy.ProteinCharacterMatrix(taxon_namespace=taxon_namespace)
     known = matrix.default_state_alphabet.full_symbol_state_map
-    sets = {each: _protein_set(each) for each in spellings if each not in known}
+    sets = {spelling: _protein_set(spelling) for spelling in spellings if spelling not in known}
     if sets:
         matrix = ProteinMatrixWithSets(taxon_namespace=taxon_namespace)
         matrix.state_alphabets.clear()
         matrix.default_state_alphabet = _protein_alphabet_with(sets.values())
-    return matrix, [sets.get(each) or known[each] for each in spellings]
+    return matrix, [sets.get(spelling) or known[spelling] for spelling in spellings]
 
 
 def _protein_set(spelling: str) -> StateIdentity:
@@ -93,10 +95,12 @@ def _protein_set(spelling: str) -> StateIdentity:
 
 def _protein_alphabet_with(sets: Iterable[StateIdentity]) -> StateAlphabet:
     """A copy of DendroPy's protein alphabet, which all matrices share, with these sets added."""
-    shared, alphabet = dendropy.PROTEIN_STATE_ALPHABET, StateAlphabet()
+    shared = dendropy.PROTEIN_STATE_ALPHABET
+    alphabet = StateAlphabet()
     vars(alphabet).update(vars(shared))
     # NeXML cannot hold the nameless sets that DendroPy's NEXUS reader adds to the shared one.
-    alphabet._ambiguous_states = [*(s for s in shared.ambiguous_state_iter() if s.symbol), *sets]
+    named = [state for state in shared.ambiguous_state_iter() if state.symbol]
+    alphabet._ambiguous_states = [*named, *sets]
     alphabet._polymorphic_states = []
     alphabet._state_identities = (*alphabet._fundamental_states, *alphabet._ambiguous_states)
     return alphabet

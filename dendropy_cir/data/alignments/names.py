@@ -79,13 +79,14 @@ def _share_any(names: Names) -> bool:
 
 def _mix_species(names: Names) -> bool:
     """Whether first words would join two species of a genus."""
-    species = {found[0] for name in chain(*names) if (found := _BINOMIAL.match(name))}
+    species = {binomial[0] for name in chain(*names) if (binomial := _BINOMIAL.match(name))}
     return len(set(map(_first_word, species))) < len(species)
 
 
 def _check_case(keys: Names) -> None:
     """Refuse names that differ only in case, unless some locus shows that they are two taxa."""
-    spellings, distinct = defaultdict(set), set()
+    spellings = defaultdict(set)
+    distinct = set()
     for locus in keys:
         seen = set()
         for key in locus:

@@ -15,7 +15,9 @@ from dendropy_cir.data.trees.labels import find_labels
 from dendropy_cir.formats.alphabets import FOREIGN_MISSING, MASKS, TYPE_NAMES, guess_data_type
 from dendropy_cir.formats.records import Placeholders, Sequences
 
-FEWEST_LETTERS_TO_GUESS, _SITES_TO_TELL = 100, 10_000
+FEWEST_LETTERS_TO_GUESS = 100
+_SITES_TO_TELL = 10_000
+_CELLS_AT_ONCE = 2**20  # bincount widens its input to eight bytes a cell
 
 
 def to_alignment(
@@ -23,7 +25,8 @@ def to_alignment(
 ) -> Alignment:
     """Encode the chosen 0-based columns of checked rows; with no data type, guess it."""
     cells = _cells(sequences)
-    counts, n_sites = _count(cells), cells.shape[1]
+    counts = _count(cells)
+    n_sites = cells.shape[1]
     if data_type is None:
         data_type, in_doubt = guess_data_type(
             {symbol: n for symbol, n in counts.items() if symbol not in sequences.meanings}
@@ -53,7 +56,9 @@ def to_alignment(
     codes = table[cells]
     codes.flags.writeable = False
     labels = tuple(sequences.labels)
-    return Alignment(labels, codes, state_sets, data_type, columns + 1, n_sites)
+    return Alignment(
+        labels, codes, state_sets, data_type, site_numbers=columns + 1, n_sites_in_file=n_sites
+    )
 
 
 def reference_positions(sequences: Sequences, name: str) -> Ints:
@@ -61,7 +66,7 @@ def reference_positions(sequences: Sequences, name: str) -> Ints:
     row = find_labels([name], sequences.labels, "reference", "alignment")[0]
     symbols = map(chr, _cells(replace(sequences, notes=[]))[row].tolist())
     filled = np.array([s.isalnum() or len(sequences.meanings.get(s, "")) > 1 for s in symbols])
-    return np.asarray(np.cumsum(filled) * filled)
+    return np.where(filled, np.cumsum(filled), 0)
 
 
 def plain_rows(sequences: Sequences, data_type: str, placeholders: Placeholders) -> list[str]:
@@ -108,8 +113,8 @@ def _count(cells: Ints) -> dict[str, int]:
     """How often each symbol occurs."""
     totals = np.zeros(int(cells.max()) + 1, dtype=np.int64)
     flat = cells.ravel(order="K")
-    for start in range(0, len(flat), 2**20):  # bincount widens its input to eight bytes a cell
-        totals += np.bincount(flat[start : start + 2**20], minlength=len(totals))
+    for start in range(0, len(flat), _CELLS_AT_ONCE):
+        totals += np.bincount(flat[start : start + _CELLS_AT_ONCE], minlength=len(totals))
     return {chr(point): int(totals[point]) for point in np.flatnonzero(totals)}
 
 
@@ -136,7 +141,8 @@ def _unknown_symbol(
 
 def looks_like_dna(alignment: Alignment) -> bool:
     """Whether nearly all of a good many amino acids are A, C, G or T, apart from N."""
-    counts = np.bincount(alignment.codes[:, :_SITES_TO_TELL].ravel(), minlength=20)[:20]
+    n_states = len(STATES["protein"])
+    counts = np.bincount(alignment.codes[:, :_SITES_TO_TELL].ravel(), minlength=n_states)[:n_states]
     by_letter = dict(zip(STATES["protein"], counts.tolist(), strict=True))
     bases = sum(by_letter[base] for base in "ACGT")
     return bool(bases >= max(0.95 * (counts.sum() - by_letter["N"]), FEWEST_LETTERS_TO_GUESS))
@@ -144,7 +150,8 @@ def looks_like_dna(alignment: Alignment) -> bool:
 
 def present_rows(alignment: Alignment) -> Bools:
     """A mask of the sequences that hold anything but gaps and unknowns."""
-    return np.asarray(~np.asarray(alignment.state_sets.all(axis=1))[alignment.codes].all(axis=1))
+    code_is_unknown = np.asarray(alignment.state_sets.all(axis=1))
+    return np.asarray(~code_is_unknown[alignment.codes].all(axis=1))
 
 
 def variable_columns(alignment: Alignment) -> Bools:
@@ -158,7 +165,8 @@ def variable_columns(alignment: Alignment) -> Bools:
 
 def only_variable(alignment: Alignment) -> Alignment:
     """The alignment with only its ``variable_columns``."""
-    if not (kept := variable_columns(alignment)).any():
+    kept = variable_columns(alignment)
+    if not kept.any():
         raise InputError("the alignment has no variable sites")
     return replace(
         alignment, codes=alignment.codes[:, kept], site_numbers=alignment.site_numbers[kept]
@@ -169,6 +177,10 @@ def unlinked_rows(alignment: Alignment) -> list[int]:
     """The sequences with data that no chain of shared sites links with the longest one."""
     known = np.take(~alignment.state_sets.all(axis=1), alignment.codes)
     linked = np.arange(len(known)) == known.sum(axis=1).argmax()
-    while (reached := (known & known[linked].any(axis=0)).any(axis=1)).sum() > linked.sum():
+    while True:
+        linked_sites = known[linked].any(axis=0)
+        reached = (known & linked_sites).any(axis=1)
+        if reached.sum() <= linked.sum():
+            break
         linked = reached
     return list(np.flatnonzero(known.any(axis=1) & ~linked).tolist())

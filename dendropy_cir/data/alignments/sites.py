@@ -36,7 +36,8 @@ class SiteLists:
 
     def columns(self, sites: str, within: tuple[str, ...] = ()) -> Ints:
         """The list's 0-based sites, in order, at a cost that ignores all other sites."""
-        runs, size = list[Ints]([np.arange(0)]), 0
+        runs: list[Ints] = [np.arange(0)]
+        size = 0
         for item in _ITEM.finditer(sites):
             if item["first"]:
                 runs.append(np.arange(*self._range(item).indices(self._n_sites)))
@@ -49,9 +50,13 @@ class SiteLists:
                     f"{shown(item[0])} in the site list {shown(sites.strip())} is neither a "
                     "character set nor a site or range such as 7, 1-900 or 1-900\\3"
                 )
-            if (size := size + len(runs[-1])) > 2 * self._n_sites:
-                runs, size = [_union(runs)], self._n_sites
-        return runs[1] if len(runs) == 2 and not len(runs[0]) else _union(runs)
+            size += len(runs[-1])
+            if size > 2 * self._n_sites:  # so that a list which repeats itself cannot fill memory
+                runs = [_union(runs)]
+                size = self._n_sites
+        if len(runs) == 2 and len(runs[0]) == 0:  # a single item is sorted already
+            return runs[1]
+        return _union(runs)
 
     def charset(self, wanted: str, within: tuple[str, ...] = ()) -> Ints:
         """The 0-based sites of a character set."""
@@ -80,10 +85,12 @@ class SiteLists:
         if item["step"] and not item["last"]:
             raise InputError(f"the step in '{item[0]}' needs a range, as in 1-900\\3 or 1-.\\3")
         if not (1 <= first <= last <= self._n_sites and step):
+            # Without quotes, a shell turns 1-900\3 into 1-9003.
+            lost_backslash = 1 <= last // 10 <= self._n_sites < last and step == 1
             hint = "; in a shell, put quotes around a step, as in '1-900\\3'"
             raise InputError(
                 f"the sites '{item[0]}' are not a rising range within 1-{self._n_sites}"
-                + (hint if 1 <= last // 10 <= self._n_sites < last and step == 1 else "")
+                + (hint if lost_backslash else "")
             )
         return slice(first - 1, last, step)
 
@@ -121,34 +128,39 @@ def choose_columns(
         if not isinstance(sites, str):
             raise InputError("sites must be text, such as '1-900\\3'")
         chosen &= lists.parse(sites)
-    wanted, kept = chosen.sum(), np.ones(n_sites, dtype=bool)
+    n_selected = chosen.sum()
+    kept = np.ones(n_sites, dtype=bool)
     for excluded in sequences.excluded.values():
         kept[lists.columns(excluded)] = False
     for included, listed in sequences.switches:
         kept[lists.columns(listed)] = included
     chosen &= kept
     if not chosen.any():
-        cause = "the file's EXSET, EXCLUDE or ELIMINATE leaves" if wanted else "the selection has"
+        cause = (
+            "the file's EXSET, EXCLUDE or ELIMINATE leaves" if n_selected else "the selection has"
+        )
         raise InputError(f"{cause} no sites")
     one_type = sequences.mixed_types and not mixed
     data_type = _mixed_type(sequences, lists, chosen) if one_type else None
-    return None if chosen.all() else np.flatnonzero(chosen), data_type or sequences.data_type
+    columns = None if chosen.all() else np.flatnonzero(chosen)
+    return columns, data_type or sequences.data_type
 
 
 def charset_columns(sequences: Sequences, site_numbers: Ints) -> dict[str, Ints]:
     """Each character set as 0-based columns among the sites that were kept, if it has any."""
     n_sites = len(sequences.rows[0])
-    lists, places = SiteLists(sequences.charsets, n_sites), places_of(site_numbers, n_sites)
-    found: dict[str, tuple[str, Ints]] = {}
+    lists = SiteLists(sequences.charsets, n_sites)
+    places = places_of(site_numbers, n_sites)
+    by_lower_name: dict[str, tuple[str, Ints]] = {}
     for name, sites in sequences.charsets.items():
         try:
-            if name.lower() in found:
+            if name.lower() in by_lower_name:
                 raise InputError("DendroPy cannot hold two names that differ only in case")
             kept = places[lists.columns(sites, (name,))]
-            found[name.lower()] = name, kept[kept >= 0]
+            by_lower_name[name.lower()] = name, kept[kept >= 0]
         except InputError as error:
             sequences.notes.append(f"the charset {shown(name)} is left out: {error}")
-    return {name: columns for name, columns in found.values() if columns.size}
+    return {name: columns for name, columns in by_lower_name.values() if columns.size}
 
 
 def _mixed_type(sequences: Sequences, lists: SiteLists, chosen: Bools) -> str:
@@ -174,7 +186,8 @@ def site_list_text(numbers: Ints) -> str:
     """
     steps = np.diff(numbers)
     ends = np.append(np.flatnonzero(np.diff(steps)) + 1, len(steps))  # of each run of one step
-    items, start = [], 0
+    items = []
+    start = 0
     while start < len(numbers):
         stop = int(ends[np.searchsorted(ends, start, "right")]) if start < len(steps) else start
         if stop - start < 2:

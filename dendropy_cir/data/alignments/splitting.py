@@ -21,6 +21,8 @@ from dendropy_cir.data.partitions import Partitions
 from dendropy_cir.formats.alphabets import DECLARED_TYPES, TYPE_NAMES
 from dendropy_cir.formats.records import Sequences
 
+_LEAST_SHARE_OF_BASES = 0.9  # for an undeclared partition to count as DNA
+
 
 def type_to_read(sequences: Sequences, partitions: Partitions) -> str | None:
     """The data type in which to read a partitioned alignment, or ``None`` if none is declared.
@@ -35,14 +37,20 @@ def type_to_read(sequences: Sequences, partitions: Partitions) -> str | None:
     if any("u" in row.lower() for row in sequences.rows):
         n_sites = len(sequences.rows[0])
         lists = SiteLists(sequences.charsets, n_sites)
-        dna = [lists.columns(sites) for kind, sites in declared if kind == "dna"]
+        dna_columns = [lists.columns(sites) for kind, sites in declared if kind == "dna"]
         typed_columns = zip(partitions._columns(n_sites), partitions._data_types, strict=True)
-        dna += [columns for columns, kind in typed_columns if kind == "dna"]
-        for index, row in enumerate(sequences.rows if dna else ()):
-            letters, columns = np.array(list(row)), np.concatenate(dna)
-            letters[columns[np.isin(letters[columns], ["U", "u"])]] = "T"
-            sequences.rows[index] = "".join(letters.tolist())
+        dna_columns += [columns for columns, kind in typed_columns if kind == "dna"]
+        if dna_columns:
+            _respell_u_as_t(sequences, np.concatenate(dna_columns))
     return "protein" if "protein" in kinds else kinds.pop()
+
+
+def _respell_u_as_t(sequences: Sequences, columns: Ints) -> None:
+    for index, row in enumerate(sequences.rows):
+        letters = np.array(list(row))
+        is_u = np.isin(letters[columns], ["U", "u"])
+        letters[columns[is_u]] = "T"
+        sequences.rows[index] = "".join(letters.tolist())
 
 
 def split_alignment(
@@ -52,40 +60,47 @@ def split_alignment(
     _check_own_data(partitions, alignment)
     numbers = alignment.site_numbers
     n_sites = alignment.n_sites_in_file or int(numbers.max())
-    column_of_site, pieces = places_of(numbers, n_sites), dict[int, Alignment]()
+    column_of_site = places_of(numbers, n_sites)
+    pieces: dict[int, Alignment] = {}
     all_columns = partitions._columns(n_sites)
     if partitions._is_codons:
         all_columns = _codon_columns(alignment.locus_starts, n_sites)
     for index, columns in enumerate(all_columns):
-        if len(chosen := column_of_site[columns][column_of_site[columns] >= 0]):
+        places = column_of_site[columns]
+        chosen = places[places >= 0]
+        if len(chosen):
             codes = alignment.codes[:, chosen]
             piece = replace(alignment, codes=codes, site_numbers=numbers[chosen])
             pieces[index] = _retyped(piece, partitions.names[index], partitions._data_types[index])
     if not pieces:
         raise InputError("none of the sites that were chosen lies in a partition")
-    if lost := len(numbers) - sum(len(piece.site_numbers) for piece in pieces.values()):
-        warn(f"{lost:,} of the {len(numbers):,} sites lie in no partition, and are left out")
+    n_lost = len(numbers) - sum(len(piece.site_numbers) for piece in pieces.values())
+    if n_lost:
+        warn(f"{n_lost:,} of the {len(numbers):,} sites lie in no partition, and are left out")
     empty = {index for index, piece in pieces.items() if not present_rows(piece).any()}
     if 0 < len(empty) < len(pieces) and not keep_empty:
         names = [partitions.names[index] for index in sorted(empty)]
         warn(f"partitions with only gaps and unknowns are left out: {listing(names)}")
         pieces = {index: piece for index, piece in pieces.items() if index not in empty}
     lengths, speeds = partitions._tree_lengths, partitions._speeds
-    return Partitions(
-        tuple(partitions.names[index] for index in pieces),
-        tuple(site_list_text(piece.site_numbers) for piece in pieces.values()),
-        tuple(partitions.models[index] for index in pieces),
-        tuple(piece.data_type for piece in pieces.values()),
-        lengths and tuple(lengths[index] for index in pieces),
-        _speeds=speeds and tuple(speeds[index] for index in pieces),
+    kept = Partitions(
+        names=tuple(partitions.names[index] for index in pieces),
+        sites=tuple(site_list_text(piece.site_numbers) for piece in pieces.values()),
+        models=tuple(partitions.models[index] for index in pieces),
+        _data_types=tuple(piece.data_type for piece in pieces.values()),
+        _tree_lengths=tuple(lengths[index] for index in pieces) if lengths else lengths,
+        _speeds=tuple(speeds[index] for index in pieces) if speeds else speeds,
         _takes_rates=partitions._takes_rates,
-    ), list(pieces.values())
+    )
+    return kept, list(pieces.values())
 
 
 def _codon_columns(locus_starts: tuple[int, ...], n_sites: int) -> list[Ints]:
     """The 0-based sites of each codon position, counted from the start of each locus."""
-    starts, sites = np.array(locus_starts) - 1, np.arange(n_sites)
-    positions = (sites - starts[np.searchsorted(starts, sites, "right") - 1]) % 3
+    starts = np.array(locus_starts) - 1
+    sites = np.arange(n_sites)
+    locus_of_site = np.searchsorted(starts, sites, "right") - 1
+    positions = (sites - starts[locus_of_site]) % 3
     return [np.flatnonzero(positions == position) for position in range(3)]
 
 
@@ -114,7 +129,9 @@ def _retyped(piece: Alignment, name: str, data_type: str | None) -> Alignment:
     foreign = [letter for letter in letters if counts[letter] and not mask_of(letter, "dna")]
     bases = sum(counts[base] for base in "ACGT")
     known = piece.codes.size - counts.get("?", 0) - counts["N"]
-    if data_type is None and (foreign or bases < max(0.9 * known, FEWEST_LETTERS_TO_GUESS)):
+    if data_type is None and (
+        foreign or bases < max(_LEAST_SHARE_OF_BASES * known, FEWEST_LETTERS_TO_GUESS)
+    ):
         return piece
     if foreign:
         raise InputError(f"partition {shown(name)} is for DNA, but holds {listing(foreign)}")
@@ -138,17 +155,18 @@ def _check_own_data(partitions: Partitions, alignment: Alignment) -> None:
             warn(f"the partitions name {name}, but {sequences}; they cut the alignment given")
         return
     n_sites = alignment.n_sites_in_file or len(alignment.site_numbers)
-    own_sites = len(sequences.rows[0])
-    if n_sites != own_sites and sequences.loci:
+    n_held_sites = len(sequences.rows[0])
+    if n_sites != n_held_sites and sequences.loci:
         raise InputError(
-            f"the loci of {name} have {own_sites:,} sites, but the alignment has {n_sites:,}; "
+            f"the loci of {name} have {n_held_sites:,} sites, but the alignment has {n_sites:,}; "
             "leave the alignment out, and the loci are used"
         )
     with suppress(InputError):
-        if n_sites == own_sites:
+        if n_sites == n_held_sites:
             columns = alignment.site_numbers - 1
-            own = to_alignment(partitions._own_sequences()[1], alignment.data_type, columns)
-            if _rows_by_name(own) == _rows_by_name(alignment):
+            _, copied = partitions._own_sequences()
+            held = to_alignment(copied, alignment.data_type, columns)
+            if _rows_by_name(held) == _rows_by_name(alignment):
                 return
     warn(
         f"the partitions are for {name}, whose data differ from the alignment given. They cut the "
@@ -157,6 +175,7 @@ def _check_own_data(partitions: Partitions, alignment: Alignment) -> None:
 
 
 def _rows_by_name(alignment: Alignment) -> dict[str, int]:
+    """A hash of each sequence, which does not depend on how its state sets are numbered."""
     masks = (alignment.state_sets @ 2.0 ** np.arange(alignment.state_sets.shape[1])).astype("<u4")
     rows = zip(alignment.labels, alignment.codes, strict=True)
     return {label.replace(" ", "_"): hash(masks[row].tobytes()) for label, row in rows}

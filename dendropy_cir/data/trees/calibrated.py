@@ -29,21 +29,14 @@ def labelled_calibrations(tree: dendropy.Tree) -> list[Calibration]:
 
     Each names its whole clade. Dated tips and cross-bracing are refused.
     """
-    leaves = [label_of(leaf) for leaf in tree.leaf_node_iter()]
-    dates = {found[1] for label in leaves if (found := _TIP_DATE.search(label))}
-    dated = [label for label in leaves if re.search(r"[<>]\s*+\.?\d|'[BLUG]\s*+[({]", label)]
-    if dated or len(dates) > 1:
-        example = (dated or [label for label in leaves if _TIP_DATE.search(label)])[0]
-        raise InputError(f"the leaf {shown(example)} has a date, but {DATED_TIPS}")
-    for leaf in tree.leaf_node_iter():
-        if marks := [mark for mark in _marks(leaf) if is_calibration(mark) and mark[0] != "@"]:
-            raise InputError(
-                f"the leaf {shown(label_of(leaf))} is dated {shown(marks[0])}, but {DATED_TIPS}"
-            )
-    found_on_nodes, numbered = [], dict[int, dendropy.Node]()
-    bare, has_names = list[str](), False
+    _refuse_dated_tips(tree)
+    calibrations: list[Calibration] = []
+    numbered: dict[int, dendropy.Node] = {}
+    bare: list[str] = []  # labels such as B, which may have lost their arguments
+    has_names = False
     for node in tree.preorder_internal_node_iter():
-        texts = [label := label_of(node), *_marks(node)]
+        label = label_of(node)
+        texts = [label, *_marks(node)]
         for number in {split_node_number(text)[0] for text in texts}:
             if number is not None and numbered.setdefault(number, node) is not node:
                 raise InputError(
@@ -51,21 +44,38 @@ def labelled_calibrations(tree: dendropy.Tree) -> list[Calibration]:
                     "Such cross-bracing is not supported; remove the marks, and give each node "
                     "its own calibration"
                 )
-        if wanted := list(filter(is_calibration, texts)):
+        if densities := list(filter(is_calibration, texts)):
             if len(node.child_nodes()) == 1:
-                raise InputError(f"the calibration {shown(wanted[0])} is on a node with one child")
+                raise InputError(
+                    f"the calibration {shown(densities[0])} is on a node with one child"
+                )
             taxa = list(map(label_of, node.leaf_iter()))
-            found_on_nodes += [Calibration.parse(taxa, text) for text in wanted]
+            calibrations += [Calibration.parse(taxa, text) for text in densities]
         elif label in ("B", "L", "U", "G", "SN", "ST", "S2N"):
             bare.append(label)
-        elif label and not node.is_leaf():
-            has_names |= label[0].isalpha()
+        elif label and not node.is_leaf() and label[0].isalpha():
+            has_names = True
     if bare and not has_names:
         raise InputError(
             f"the node label {shown(bare[0])} looks like what is left of a calibration, which "
             "needs quotes, as in 'B(6,8)'; if it is only a name, remove it"
         )
-    return found_on_nodes
+    return calibrations
+
+
+def _refuse_dated_tips(tree: dendropy.Tree) -> None:
+    """Refuse leaves that have a calibration, or whose names end in dates that differ."""
+    leaves = [label_of(leaf) for leaf in tree.leaf_node_iter()]
+    dates = {date[1] for label in leaves if (date := _TIP_DATE.search(label))}
+    dated = [label for label in leaves if re.search(r"[<>]\s*+\.?\d|'[BLUG]\s*+[({]", label)]
+    if dated or len(dates) > 1:
+        examples = dated or [label for label in leaves if _TIP_DATE.search(label)]
+        raise InputError(f"the leaf {shown(examples[0])} has a date, but {DATED_TIPS}")
+    for leaf in tree.leaf_node_iter():
+        if marks := [mark for mark in _marks(leaf) if is_calibration(mark) and mark[0] != "@"]:
+            raise InputError(
+                f"the leaf {shown(label_of(leaf))} is dated {shown(marks[0])}, but {DATED_TIPS}"
+            )
 
 
 def _marks(node: dendropy.Node) -> list[str]:
@@ -73,8 +83,9 @@ def _marks(node: dendropy.Node) -> list[str]:
     texts: list[str] = []
     for owner in (node, node.edge):
         texts += map(str, getattr(owner, "comments", None) or ())
-        values = (each.value for each in (owner.annotations if owner.has_annotations else ()))
-        texts += [value for value in values if isinstance(value, str)]
+        if owner.has_annotations:
+            values = (annotation.value for annotation in owner.annotations)
+            texts += [value for value in values if isinstance(value, str)]
     return [mark for text in texts for mark in marks_in_comment(text)]
 
 
@@ -85,15 +96,16 @@ def surviving_calibrations(
 
     The others must not slip down to younger nodes, and are dropped with a warning.
     """
-    clades, found = Clades(tree), []
+    clades = Clades(tree)
+    survivors = []
     for node, distribution in distributions.items():
         taxa = [tree.labels[row] for row in clades.rows(node) if tree.labels[row] in kept]
         if len(taxa) > 1 and clades.ancestor(taxa, "calibration") == node:
-            found.append(Calibration._of(taxa, distribution))
+            survivors.append(Calibration._of(taxa, distribution))
         else:
             ancestor = f"the ancestor of {clades.name(node)}"
             warn(f"pruning removes {ancestor}, and its calibration {distribution}")
-    return found
+    return survivors
 
 
 def place_calibrations(
@@ -107,14 +119,17 @@ def place_calibrations(
 
     If ``hard`` is ``None``, bounds are hard where the program whose file gave them has them so.
     """
-    clades, placed = Clades(tree), dict[int, AgeDensity]()
-    for each in (*labelled, *listed, *_on_root(root_age, tree.labels)):
-        node, density = clades.ancestor(each.taxa, "calibration"), each._distribution
-        if hard or (hard is None and each._has_hard_bounds):
+    clades = Clades(tree)
+    placed: dict[int, AgeDensity] = {}
+    for calibration in (*labelled, *listed, *_on_root(root_age, tree.labels)):
+        node = clades.ancestor(calibration.taxa, "calibration")
+        density = calibration._distribution
+        if hard or (hard is None and calibration._has_hard_bounds):
             density = replace(density, lower_tail=0.0, upper_tail=0.0)
-        if each in labelled and clades.sizes[node] != len(each.taxa):
+        if calibration in labelled and clades.sizes[node] != len(calibration.taxa):
             raise InputError(
-                f"the outgroup splits the group that {density} calibrates: {listing(each.taxa)}"
+                f"the outgroup splits the group that {density} calibrates: "
+                f"{listing(calibration.taxa)}"
             )
         with errors_in(f"the ancestor of {clades.name(node)}"):
             placed[node] = _merged(placed.get(node, density), density)
@@ -133,7 +148,10 @@ def _check_consistent(placed: dict[int, AgeDensity], clades: Clades) -> None:
                     f"is at least {density.lower:g} old, but descends from that of "
                     f"{clades.name(above)}, which is at most {older.upper:g}"
                 )
-    if placed and all(own.upper == math.inf and own.is_bounds for own in placed.values()):
+    only_minima = all(
+        density.upper == math.inf and density.is_bounds for density in placed.values()
+    )
+    if placed and only_minima:
         raise InputError(
             "the calibrations are all minimum ages, which leaves the root unbounded; give some "
             "node a maximum, as with --root-age '<100' (root_age= in Python)"
@@ -141,6 +159,7 @@ def _check_consistent(placed: dict[int, AgeDensity], clades: Clades) -> None:
 
 
 def _on_root(given: RootAge, leaves: Sequence[str]) -> list[Calibration]:
+    """The calibration that ``root_age`` asks for, as a list of one or none."""
     if given is None:
         return []
     if isinstance(given, str):

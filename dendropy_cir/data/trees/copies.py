@@ -61,7 +61,8 @@ def star_tree(
         taxa = [dendropy.Taxon(label) for label in labels]
         namespace = dendropy.TaxonNamespace(taxa, is_case_sensitive=differ_only_in_case(taxa))
     else:
-        taxa, namespace = list(chars), chars.taxon_namespace
+        taxa = list(chars)
+        namespace = chars.taxon_namespace
     tree = dendropy.Tree(taxon_namespace=namespace)
     for taxon in taxa:
         attach(tree.seed_node, dendropy.Node(taxon=taxon))
@@ -111,6 +112,7 @@ def _number(length: Any) -> Any:
 
 
 def _summed(*lengths: Any) -> Any:
+    """The sum of branch lengths; or else any that is text, for a later error; or else ``None``."""
     unusable = [length for length in lengths if not isinstance(length, float)]
     return min(unusable, key=lambda length: length is None) if unusable else sum(lengths)
 
@@ -128,7 +130,9 @@ def _copy_notes(source: Any, target: Any) -> None:
     """Copy comments and annotations, so that changing the copy's leaves the source's alone."""
     if getattr(source, "comments", None):
         target.comments = list(source.comments)
-    for annotation in source.annotations if source.has_annotations else ():
+    if not source.has_annotations:
+        return
+    for annotation in source.annotations:
         copy = object.__new__(type(annotation))
         vars(copy).update(vars(annotation))
         vars(copy).pop("_annotations", None)
@@ -143,6 +147,7 @@ def _copy_notes(source: Any, target: Any) -> None:
 
 
 def _tree_like(tree: dendropy.Tree, root: dendropy.Node) -> dendropy.Tree:
+    """A tree with this root, and the other's taxa, label and annotations."""
     copy = dendropy.Tree(
         taxon_namespace=tree.taxon_namespace, label=tree.label, is_rooted=tree.is_rooted
     )

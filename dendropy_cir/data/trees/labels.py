@@ -20,6 +20,7 @@ _MOST_WORDS = 8  # IQ-TREE keeps up to four
 _PHYLIP_WIDTH = 10
 _NEAR = 0.65  # the share of letters in common
 _MOST_SUGGESTIONS = 10
+_LETTERS_COMPARED = 100  # of a name, in seeking the nearest
 
 
 def match_labels(leaves: Sequence[str], sequences: Sequence[str]) -> list[int | None]:
@@ -49,7 +50,7 @@ def find_labels(names: Sequence[str], labels: Sequence[str], whose: str, where: 
     rows = match_labels(names, labels)
     if None in rows:
         unknown = names[rows.index(None)]
-        nearest = difflib.get_close_matches(unknown[:100], labels, n=2)
+        nearest = difflib.get_close_matches(unknown[:_LETTERS_COMPARED], labels, n=2)
         hint = f" (nearest: {listing(nearest)})" if nearest else ""
         raise InputError(f"the {whose} names {shown(unknown)}, which is not in the {where}{hint}")
     return [row for row in rows if row is not None]
@@ -60,6 +61,7 @@ def _whole_or_first_word(name: str) -> list[str]:
 
 
 def _cuts(name: str, to_ten: bool) -> Iterator[str]:
+    """The ways in which a program may have cut a name short."""
     yield name.partition("|")[0]
     yield from (name[: space.start()] for space in islice(_SPACE.finditer(name), _MOST_WORDS))
     if to_ten:
@@ -72,7 +74,7 @@ def _rewritings(label: str) -> set[str]:
     if name.isascii():
         return {name}
     by_byte = {
-        _NOT_ASCII.sub(lambda found: "_" * len(found[0].encode(errors="replace")), form)
+        _NOT_ASCII.sub(lambda letter: "_" * len(letter[0].encode(errors="replace")), form)
         for form in (name, label.strip())
     }
     return {name, _NOT_ASCII.sub("_", name), *by_byte}
@@ -137,10 +139,12 @@ def sequence_rows(leaves: Sequence[str], sequences: Sequence[str]) -> list[int]:
         return [row for row in rows if row is not None]
     taken = set(rows)
     free = [label for row, label in enumerate(sequences) if row not in taken]
-    folded = {label[:100].casefold(): label for label in free}
+    folded = {label[:_LETTERS_COMPARED].casefold(): label for label in free}
     described = []
     for leaf in lost[:_MOST_SUGGESTIONS]:
-        nearest = difflib.get_close_matches(leaf[:100].casefold(), folded, n=2, cutoff=_NEAR)
+        nearest = difflib.get_close_matches(
+            leaf[:_LETTERS_COMPARED].casefold(), folded, n=2, cutoff=_NEAR
+        )
         hint = f" (nearest: {listing([folded[key] for key in nearest])})" if nearest else ""
         described.append(shown(leaf) + hint)
     more = f" and {len(lost) - len(described):,} more" if len(lost) > len(described) else ""

@@ -29,6 +29,7 @@ def node_names(tree: dendropy.Tree, leaf_labels: tuple[str, ...]) -> list[str]:
 
 def branch_names(tree: TreeArrays) -> list[str]:
     """For each node in postorder, its taxon, or "A+B" for the common ancestor of A and B."""
-    clades, labels = Clades(tree), tree.labels
-    ends = (clades.rows(node) for node in range(len(tree.parents)))
-    return ["+".join(labels[row] for row in sorted({rows[0], rows[-1]})) for rows in ends]
+    clades = Clades(tree)
+    labels = tree.labels
+    clade_rows = (clades.rows(node) for node in range(len(tree.parents)))
+    return ["+".join(labels[row] for row in sorted({rows[0], rows[-1]})) for rows in clade_rows]

@@ -23,7 +23,7 @@ def taxon_labels(taxa: object) -> tuple[str, ...]:
         taxa = [taxa]
     if not isinstance(taxa, Iterable):
         raise InputError(f"expected the names of taxa, not {type(taxa).__name__}")
-    return tuple(str(each.label if isinstance(each, dendropy.Taxon) else each) for each in taxa)
+    return tuple(str(taxon.label if isinstance(taxon, dendropy.Taxon) else taxon) for taxon in taxa)
 
 
 def listed_taxa(given: object, leaves: Collection[str]) -> tuple[str, ...]:
@@ -32,7 +32,8 @@ def listed_taxa(given: object, leaves: Collection[str]) -> tuple[str, ...]:
     if isinstance(path, os.PathLike) or (
         isinstance(path, str) and path not in leaves and os.path.isfile(path)
     ):
-        with (source := Source(path)).named_in_errors():
+        source = Source(path)
+        with source.named_in_errors():
             return tuple(parse_taxa(source.text))
     return taxon_labels(given)
 
@@ -53,7 +54,8 @@ class Clades:
 
     def name(self, node: int) -> str:
         """Name a clade for a message, by its first and last leaves."""
-        rows, labels = self.rows(node), self._tree.labels
+        rows = self.rows(node)
+        labels = self._tree.labels
         return f"{labels[rows[0]]} and {labels[rows[-1]]}"
 
     def above(self, node: int) -> Iterator[int]:
@@ -68,8 +70,9 @@ class Clades:
     def ancestor(self, taxa: Sequence[str], whose: str) -> int:
         """The last common ancestor of two or more named leaves."""
         rows = self.find(taxa, whose)
-        first, last = int(self._tree.leaves[min(rows)]), max(rows)
-        return next(node for node in self.above(first) if last in self.rows(node))
+        first_leaf = int(self._tree.leaves[min(rows)])
+        last_row = max(rows)
+        return next(node for node in self.above(first_leaf) if last_row in self.rows(node))
 
 
 def rooted_copy(tree: dendropy.Tree, outgroup: object = None) -> dendropy.Tree:
@@ -92,12 +95,14 @@ def rooted_copy(tree: dendropy.Tree, outgroup: object = None) -> dendropy.Tree:
 
 def _root_above(tree: dendropy.Tree, outgroup: Sequence[str]) -> None:
     """Reroot the tree, in place, on the branch that parts the outgroup from the rest."""
-    arrays, nodes = encode_tree(tree, for_fitting=True), list(tree.postorder_node_iter())
+    arrays = encode_tree(tree, for_fitting=True)
+    nodes = list(tree.postorder_node_iter())
     clades = Clades(arrays)
     inside = clades.find(outgroup, "outgroup")
     sides = (inside, set(range(len(arrays.labels))) - inside)
     if not all(sides):
         raise InputError("the outgroup must be some of the tree's leaves, but not all")
+    # Only a side whose leaves are consecutive can be a clade of the tree as it is rooted now.
     runs = [range(min(side), max(side) + 1) for side in sides if max(side) - min(side) < len(side)]
     below = next((node for node in range(len(nodes) - 1) if clades.rows(node) in runs), None)
     if below is None:
@@ -105,7 +110,7 @@ def _root_above(tree: dendropy.Tree, outgroup: Sequence[str]) -> None:
             f"no branch of the tree parts the outgroup {listing(outgroup)} from the rest"
         )
     path = [nodes[below], *(nodes[node] for node in clades.above(below))]
-    if len(path) == 2 and len(path[1].child_nodes()) == 2:
+    if len(path) == 2 and len(path[1].child_nodes()) == 2:  # it is rooted there already
         return
     for child, parent in itertools.pairwise(path):
         parent.remove_child(child)
