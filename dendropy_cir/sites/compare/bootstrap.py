@@ -32,6 +32,8 @@ class _Replicate:
 
 
 class _Statistic(NamedTuple):
+    """One replicate's statistic, in the form that a checkpoint keeps."""
+
     value: float
 
 
@@ -46,13 +48,19 @@ def with_bootstrap(
 ) -> HeterotachyTest:
     """The test, with its p-value from replicates simulated under the fitted null model."""
     assert outcome.test is not None
-    bare = Problem(
-        fitter.problem.tree, [partition.patterns for partition in fitter.problem.partitions]
-    )
-    null = outcome.tested[0]
+    patterns = [partition.patterns for partition in fitter.problem.partitions]
+    problem = Problem(fitter.problem.tree, patterns)  # without the fitter's workers
+    null = outcome.tested_null
     jobs = [
-        _Replicate(bare, null.model, null._lengths, model, fitter.options, seed)
-        for seed in as_generator(rng).spawn(n_replicates)
+        _Replicate(
+            problem=problem,
+            true_model=null.model,
+            true_lengths=null._lengths,
+            model=model,
+            options=fitter.options,
+            rng=generator,
+        )
+        for generator in as_generator(rng).spawn(n_replicates)
     ]
 
     def line(index: int, statistic: _Statistic) -> str:
@@ -60,8 +68,8 @@ def with_bootstrap(
 
     with Progress(progress) as shown:
         kept = Kept.by_job(_Statistic, fitter.steps, jobs)
-        found = run_jobs(_replicate, jobs, executor, shown, "bootstrap", kept=kept, line=line)
-    statistics = np.array([statistic.value for statistic in found])
+        results = run_jobs(_replicate, jobs, executor, shown, "bootstrap", kept=kept, line=line)
+    statistics = np.array([statistic.value for statistic in results])
     test = replace(outcome.test, bootstrap_statistics=statistics)
     assert test.bootstrap_p_value is not None
     return replace(test, p_value=test.bootstrap_p_value)
@@ -69,16 +77,19 @@ def with_bootstrap(
 
 def _replicate(job: _Replicate) -> _Statistic:
     """Simulate one alignment under the null model, and return the test's statistic on it."""
-    tree, simulated = replace(job.problem.tree, lengths=job.true_lengths), []
+    tree = replace(job.problem.tree, lengths=job.true_lengths)
+    simulated = []
     for partition, (model, speed) in zip(
         job.problem.partitions, job.true_model.models_and_speeds(), strict=True
     ):
         # The replicate has gaps where the data do, or it would hold more information.
-        patterns, n_states = partition.patterns, model.substitution.n_states
+        patterns = partition.patterns
+        n_states = model.substitution.n_states
         observed = ~partition.missing[:, patterns.site_patterns]
         states, _ = draw_sites(tree, model, speed, observed, job.rng)
-        sets = np.vstack([np.eye(n_states), np.ones(n_states)])
+        sets = np.vstack([np.eye(n_states), np.ones(n_states)])  # each state, and then a gap
         codes = np.where(observed, states, n_states).astype(np.uint8)
         alignment = Alignment(tree.labels, codes, sets, patterns.data_type, patterns.site_numbers)
         simulated.append(site_patterns(tree, alignment))
-    return _Statistic(lasting_statistic(Fitter(Problem(tree, simulated), job.options), job.model))
+    fitter = Fitter(Problem(tree, simulated), job.options)
+    return _Statistic(lasting_statistic(fitter, job.model))

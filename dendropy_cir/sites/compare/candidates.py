@@ -39,7 +39,10 @@ class Candidates:
 
     @property
     def for_search(self) -> AnyModel:
-        """The model under which to find a tree: with +G4, since drift would favour drift."""
+        """The model under which to search for a tree.
+
+        It has +G4, since a tree that was chosen under drift would bias the test towards drift.
+        """
         return self.listed[0].with_rates(Gamma())
 
 
@@ -59,14 +62,16 @@ class ComparisonPlan:
 
     def chosen(self, fitter: Fitter) -> tuple[Candidates, tuple[ModelCandidate, ...]]:
         """The candidates with their matrices chosen under +G4, and the models tried for that."""
-        models, tried = [], tuple[ModelCandidate, ...]()
+        models = []
+        tried: tuple[ModelCandidate, ...] = ()
         for request in self.requests:
             if any(self.unnamed):
                 usual = with_ascertainment(fitter.problem, request.model, self.unnamed)
                 request = replace(request, model=usual)
-            best, own = choose_matrices(fitter, request)
+            best, tried_for_request = choose_matrices(fitter, request)
             models.append(best)
-            tried = tried or own
+            if not tried:
+                tried = tried_for_request
         return self._candidates(models), tried
 
     def _candidates(self, models: list[AnyModel]) -> Candidates:
@@ -78,14 +83,18 @@ class ComparisonPlan:
             if self.file_models:
                 listed.append(models[0].with_models(map(_with_open_rates, self.file_models)))
         elif not any(map(null_of, listed)):  # jumps are tested against drift, which must be there
-            listed += [_changed(model, b=None, nu=0.0) for model in listed if _has_jumps(model)][:1]
-        plain = next(filter(null_of, listed), None)
-        if plain is None or (null := null_of(plain)) is None:
+            jumping = next(filter(_has_jumps, listed), None)
+            if jumping is not None:
+                listed.append(_changed(jumping, b=None, nu=0.0))
+        plain = next(filter(null_of, listed), None)  # the first model with b left to fit
+        null = None if plain is None else null_of(plain)
+        if plain is None or null is None:
             return Candidates(tuple(dict.fromkeys(listed)))
         if null not in listed:
             listed.insert(listed.index(plain), null)
         lasting = _with_bursts(_tested_model(listed, plain))
-        return Candidates(tuple(dict.fromkeys(listed)), lasting, any(map(_has_jumps, listed)))
+        with_jumps = any(map(_has_jumps, listed))
+        return Candidates(tuple(dict.fromkeys(listed)), lasting, with_jumps)
 
 
 def as_choices(models: Models) -> Choice | list[Choice] | None:
@@ -108,37 +117,45 @@ def plan_for(models: Models, inputs: Inputs) -> ComparisonPlan:
         request = inputs.request(choice, new_rates=True)
         if isinstance(choice, RatesOnly):
             pairs = zip(inputs.own_models, inputs.pieces, strict=True)
-            proteins = tuple(own is None and piece.data_type == "protein" for own, piece in pairs)
+            proteins = tuple(
+                file_model is None and piece.data_type == "protein" for file_model, piece in pairs
+            )
             request = replace(request, open_matrices=proteins)
         requests.append(request)
     from_file = choices is None and all(inputs.own_models)
     file_models = tuple(filter(None, inputs.own_models)) if from_file else ()
-    unnamed = tuple(choices is None and own is None for own in inputs.own_models)
-    return ComparisonPlan(tuple(requests), isinstance(choices, list), file_models, unnamed)
+    unnamed = tuple(choices is None and file_model is None for file_model in inputs.own_models)
+    return ComparisonPlan(
+        requests=tuple(requests),
+        is_list=isinstance(choices, list),
+        file_models=file_models,
+        unnamed=unnamed,
+    )
 
 
 def _tested_model(listed: list[AnyModel], plain: AnyModel) -> AnyModel:
     """The first listed model with drift and lasting classes; else ``plain`` with three of them."""
-    with_classes = [
-        model for model in listed if all(classes_in(own) for own, _ in model.models_and_speeds())
-    ]
-    own_choice = [*filter(null_of, with_classes)]
-    own_choice += [_changed(model, b=None, nu=0.0) for model in with_classes if _has_jumps(model)]
-    if own_choice:
-        return own_choice[0]
+    with_classes = [model for model in listed if _has_classes(model)]
+    suitable = [*filter(null_of, with_classes)]
+    suitable += [_changed(model, b=None, nu=0.0) for model in with_classes if _has_jumps(model)]
+    if suitable:
+        return suitable[0]
     return plain.with_models(
-        replace(own, rates=CIR(classes=FreeRates(N_CLASSES)), invariant=0.0)
-        for own, _ in plain.models_and_speeds()
+        replace(partition_model, rates=CIR(classes=FreeRates(N_CLASSES)), invariant=0.0)
+        for partition_model, _ in plain.models_and_speeds()
     )
 
 
 def null_of(model: AnyModel) -> AnyModel | None:
     """The model with b = 0, if this one has no jumps and leaves b to be fitted."""
     nulls = []
-    for own, _ in model.models_and_speeds():
-        if not (isinstance(own.rates, CIR) and own.rates.b is None and own.rates.nu == 0):
+    for partition_model, _ in model.models_and_speeds():
+        rates = partition_model.rates
+        if not (isinstance(rates, CIR) and rates.b is None and rates.nu == 0):
             return None
-        nulls.append(own.with_rates(ContinuousGamma(own.rates.alpha, classes=own.rates.classes)))
+        nulls.append(
+            partition_model.with_rates(ContinuousGamma(rates.alpha, classes=rates.classes))
+        )
     return model.with_models(nulls)
 
 
@@ -158,24 +175,34 @@ def _with_bursts(model: AnyModel) -> AnyModel:
 
     Without them, very fast drift would win wherever bursts mend the matrix.
     """
-    return model.with_models(
-        replace(own, substitution=own.substitution.with_bursts(None))
-        if not own.substitution.burst_values and own.substitution.gains_from_bursts()
-        else own
-        for own, _ in model.models_and_speeds()
-    )
+    models = []
+    for partition_model, _ in model.models_and_speeds():
+        substitution = partition_model.substitution
+        if not substitution.burst_values and substitution.gains_from_bursts():
+            models.append(replace(partition_model, substitution=substitution.with_bursts(None)))
+        else:
+            models.append(partition_model)
+    return model.with_models(models)
+
+
+def _has_classes(model: AnyModel) -> bool:
+    """Whether every partition has lasting rate classes."""
+    return all(classes_in(partition_model) for partition_model, _ in model.models_and_speeds())
 
 
 def _has_jumps(model: AnyModel) -> bool:
+    """Whether every partition leaves its rate of jumps to be fitted."""
     return all(
-        isinstance(own.rates, CIR) and own.rates.nu is None for own, _ in model.models_and_speeds()
+        isinstance(partition_model.rates, CIR) and partition_model.rates.nu is None
+        for partition_model, _ in model.models_and_speeds()
     )
 
 
 def _changed(model: AnyModel, **values: Any) -> AnyModel:
+    """The +CIR model with these values of its rates replaced in every partition."""
     return model.with_models(
-        own.with_rates(replace(cast(CIR, own.rates), **values))
-        for own, _ in model.models_and_speeds()
+        partition_model.with_rates(replace(cast(CIR, partition_model.rates), **values))
+        for partition_model, _ in model.models_and_speeds()
     )
 
 
@@ -183,5 +210,6 @@ def _with_open_rates(model: Model) -> Model:
     """A file's own kind of rates, fitted like its rivals so that AIC can choose between them."""
     rates = model.rates
     if not isinstance(rates, RateChain):
-        rates = Model.parse("JC" + re.sub(r"\{[^}]*\}", "", str(rates))).rates
+        terms_without_values = re.sub(r"\{[^}]*\}", "", str(rates))
+        rates = Model.parse("JC" + terms_without_values).rates
     return replace(model, rates=rates, invariant=0.0 if model.invariant == 0 else None)

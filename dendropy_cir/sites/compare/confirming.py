@@ -27,6 +27,8 @@ _CLEAR_CONTRAST = 1.25 * LEAST_CONTRAST
 
 
 class _Retest(NamedTuple):
+    """The outcome of the test on the preferred tree."""
+
     statistic: float
     rate_contrast: float | None
     weak: bool
@@ -37,23 +39,23 @@ def confirmation(
     given: Subject, preferred: Subject, model: AnyModel, test: HeterotachyTest
 ) -> Confirmation:
     """The model's test on the preferred tree, given its ``test`` on the other."""
-    found = _if_clear(given, preferred, model, test) or _in_full(preferred.fitter, model)
+    retest = _if_clear(given, preferred, model, test) or _in_full(preferred.fitter, model)
     return Confirmation(
         tree=preferred.newick(),
         n_clades_lost=given.n_clades_lost_in(preferred),
         gain=preferred.log_likelihood - given.log_likelihood,
-        statistic=found.statistic,
-        p_value=boundary_p_value(found.statistic, spare_classes=fits_classes(model)),
-        rate_contrast=found.rate_contrast,
-        weak=found.weak,
+        statistic=retest.statistic,
+        p_value=boundary_p_value(retest.statistic, spare_classes=fits_classes(model)),
+        rate_contrast=retest.rate_contrast,
+        weak=retest.weak,
     )
 
 
-def shows_more(found: Confirmation, test: HeterotachyTest) -> bool:
+def shows_more(retest: Confirmation, test: HeterotachyTest) -> bool:
     """Whether the preferred tree has significant drift, or firm drift, where the other has not."""
-    if found.p_value > SIGNIFICANCE:
+    if retest.p_value > SIGNIFICANCE:
         return False
-    return not test.significant or (bool(test.weak) and not found.weak)
+    return not test.significant or (bool(test.weak) and not retest.weak)
 
 
 def _if_clear(
@@ -63,35 +65,39 @@ def _if_clear(
 
     They are optimised on the new tree from where they are, without a search for other maxima.
     """
-    interval, before = test.rate_contrast_interval, test.rate_contrast
+    interval = test.rate_contrast_interval
+    given_contrast = test.rate_contrast
     gain = preferred.log_likelihood - given.log_likelihood
-    if interval is None or before is None or test.weak:
+    if interval is None or given_contrast is None or test.weak:
         return None
     # A tree can take about as much from the drift's lead as it gains itself.
     if not is_clear(test.statistic / 2 - gain, model):
         return None
-    null, drifting = (_moved_fit(given, preferred, each) for each in (without_drift(model), model))
+    null = _moved_fit(given, preferred, without_drift(model))
+    drifting = _moved_fit(given, preferred, model)
     lead = drifting.log_likelihood - null.log_likelihood
     contrast = _contrast(preferred.fitter, model, drifting)
     if contrast is None or not (null.converged and is_clear(lead, model)):
         return None
     # The interval keeps its width in the square of the contrast.
-    lower = math.sqrt(max(interval.lower**2 + contrast**2 - before**2, 0))
+    lower = math.sqrt(max(interval.lower**2 + contrast**2 - given_contrast**2, 0))
     return _Retest(2 * lead, contrast, weak=False) if lower > _CLEAR_CONTRAST else None
 
 
 def _moved_fit(given: Subject, preferred: Subject, model: AnyModel) -> FitPoint:
     """The optimum on the preferred tree that the model's fit on the given one leads to."""
-    fitter, known = preferred.fitter, given.fitter.maximum(model)
-    template, optimiser = fitter.template(model), fitter.optimiser.loose(_ROUGH_GAIN)
-    lengths = preferred.lengths * (known.lengths.sum() / given.lengths.sum())
+    fitter = preferred.fitter
+    given_fit = given.fitter.maximum(model)
+    template = fitter.template(model)
+    optimiser = fitter.optimiser.loose(_ROUGH_GAIN)
+    lengths = preferred.lengths * (given_fit.lengths.sum() / given.lengths.sum())
     return fitter.remember(
-        template, "moved", lambda: optimiser.optimise_from(template, known.values, lengths)
+        template, "moved", lambda: optimiser.optimise_from(template, given_fit.values, lengths)
     )
 
 
 def _in_full(fitter: Fitter, model: AnyModel) -> _Retest:
-    """The whole test, but for the top of the contrast's interval."""
+    """Run the whole test again, but skip the upper end of the contrast's interval."""
     statistic = lasting_statistic(fitter, model)
     null, drifting = fitter.maximum(without_drift(model)), fitter.maximum(model)
     profile = contrast_profile(fitter, fitter.template(model))
@@ -100,5 +106,7 @@ def _in_full(fitter: Fitter, model: AnyModel) -> _Retest:
 
 
 def _contrast(fitter: Fitter, model: AnyModel, point: FitPoint) -> float | None:
-    fitted, problem = fitter.template(model).at_values(point.values), fitter.problem
+    """The rate contrast of the model at this point of a fit."""
+    fitted = fitter.template(model).at_values(point.values)
+    problem = fitter.problem
     return rate_contrast(fitted, problem.topology, problem.determined(point.lengths)[0])

@@ -26,7 +26,8 @@ from dendropy_cir.sites.compare.checks import InputChecks
 LEAST_CONTRAST = 0.2
 # In log units, and one more for each partition: far more than the null's lesser maxima lie apart.
 _CLEAR_LEAD = 20.0
-_CROSSINGS, _WORTH_CROSSING_BACK = 3, 0.05
+_CROSSINGS = 3  # the most rounds in which two nested models start from each other's maximum
+_WORTH_CROSSING_BACK = 0.05  # the gain, in log units, after which the other model is tried again
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +102,15 @@ class HeterotachyTest(Picklable):
         """With +JUMP in the list: "drift", "jumps", "both" or "undecided"."""
         if self.jump_p_value is None or self.drift_p_value is None:
             return None
-        drift, jumps = self.drift_p_value <= SIGNIFICANCE, self.jump_p_value <= SIGNIFICANCE
-        return ("undecided", "drift", "jumps", "both")[drift + 2 * jumps]
+        needs_drift = self.drift_p_value <= SIGNIFICANCE
+        needs_jumps = self.jump_p_value <= SIGNIFICANCE
+        if needs_drift and needs_jumps:
+            return "both"
+        if needs_drift:
+            return "drift"
+        if needs_jumps:
+            return "jumps"
+        return "undecided"
 
 
 def boundary_p_value(statistic: float, *, spare_classes: bool = False) -> float:
@@ -113,8 +121,11 @@ def boundary_p_value(statistic: float, *, spare_classes: bool = False) -> float:
     """
     if not statistic > 0:
         return 1.0
-    one, two = math.erfc(math.sqrt(statistic / 2)), math.exp(-statistic / 2)
-    return (one + two) / 4 if spare_classes else one / 2
+    one_degree_tail = math.erfc(math.sqrt(statistic / 2))
+    two_degree_tail = math.exp(-statistic / 2)
+    if spare_classes:
+        return (one_degree_tail + two_degree_tail) / 4
+    return one_degree_tail / 2
 
 
 class Outcome(NamedTuple):
@@ -124,6 +135,16 @@ class Outcome(NamedTuple):
     test: HeterotachyTest | None
     tested: list[Estimate]  # the null, the alternative, and any with jumps
     checks: InputChecks | None = None
+
+    @property
+    def tested_null(self) -> Estimate:
+        """The test's fit with b = 0."""
+        return self.tested[0]
+
+    @property
+    def tested_alternative(self) -> Estimate:
+        """The test's fit with drift."""
+        return self.tested[1]
 
     @property
     def fits(self) -> list[Estimate]:
@@ -139,7 +160,8 @@ class Outcome(NamedTuple):
     def data_notes(self) -> list[str]:
         """The notes on the data, from one fit: each would say the same with its own numbers."""
         if self.test is None:
-            return list(filter(is_about_data, min(self.fits, key=lambda fit: fit.aic).notes))
+            best = min(self.fits, key=lambda fit: fit.aic)
+            return list(filter(is_about_data, best.notes))
         tested = (self.named(self.test.null), self.named(self.test.alternative))
         return max((list(filter(is_about_data, fit.notes)) for fit in tested), key=len)
 
@@ -148,21 +170,30 @@ def compare_on(fitter: Fitter, candidates: Candidates, intervals: bool) -> Outco
     """Fit the candidates, and test for heterotachy if one of them has drift to fit."""
     for model in candidates.listed:
         fitter.maximum(model)
-    if (lasting := candidates.lasting) is None:
-        return Outcome([estimate_of(fitter, model) for model in candidates.listed], None, [])
-    null, jumping = without_drift(lasting), [*jump_models(lasting)] if candidates.with_jumps else []
+    lasting = candidates.lasting
+    if lasting is None:
+        listed = [estimate_of(fitter, model) for model in candidates.listed]
+        return Outcome(listed, test=None, tested=[])
+    null = without_drift(lasting)
+    jumping = list(jump_models(lasting)) if candidates.with_jumps else []
     _cross(fitter, lasting, null)
-    for simpler in (lasting, *jumping[:1]) if jumping else ():
-        _cross(fitter, jumping[-1], simpler)
+    if jumping:
+        jumps_alone, both = jumping
+        _cross(fitter, both, lasting)
+        _cross(fitter, both, jumps_alone)
+
     # Profiles come first, since they may find a higher maximum.
-    drifting = dict.fromkeys([lasting, *[*filter(null_of, candidates.listed)][:1]])
-    profiled = {model: estimate_of(fitter, model, intervals=intervals) for model in drifting}
+    listed_with_drift = [model for model in candidates.listed if null_of(model)]
+    to_profile = dict.fromkeys([lasting, *listed_with_drift[:1]])
+    profiled = {model: estimate_of(fitter, model, intervals=intervals) for model in to_profile}
     models = dict.fromkeys([*candidates.listed, null, lasting, *jumping])
     fits = {model: profiled.get(model) or estimate_of(fitter, model) for model in models}
     with one_blas_thread():
         profile = contrast_profile(fitter, fitter.template(lasting))
         interval = profile.interval(fits[null].log_likelihood) if profile else None
-    statistic, tested = _statistic(fitter, lasting, null, "b"), [null, lasting, *jumping]
+
+    statistic = _statistic(fitter, lasting, null, "b")
+    tested = [null, lasting, *jumping]
     test = HeterotachyTest(
         null=str(null),
         alternative=str(lasting),
@@ -186,8 +217,9 @@ def compare_on(fitter: Fitter, candidates: Candidates, intervals: bool) -> Outco
 
 def lasting_statistic(fitter: Fitter, model: AnyModel) -> float:
     """Twice the gain in log-likelihood of the model over the same with b = 0."""
-    _cross(fitter, model, without_drift(model))
-    return _statistic(fitter, model, without_drift(model), "b")
+    null = without_drift(model)
+    _cross(fitter, model, null)
+    return _statistic(fitter, model, null, "b")
 
 
 def is_clear(lead: float, model: AnyModel) -> bool:
@@ -202,30 +234,36 @@ def without_drift(model: AnyModel) -> AnyModel:
 
 def _statistic(fitter: Fitter, larger: AnyModel, smaller: AnyModel, name: str) -> float:
     """Twice the gain of the larger model; 0 if the value of this name, which it adds, is 0."""
-    point, column = fitter.maximum(larger), fitter.template(larger).shared_column(name)
+    point = fitter.maximum(larger)
+    column = fitter.template(larger).shared_column(name)
     gain = point.log_likelihood - fitter.maximum(smaller).log_likelihood
     return 2 * max(gain, 0) if point.values[column] > 0 else 0.0
 
 
 def _cross(fitter: Fitter, model: AnyModel, nested: AnyModel) -> None:
-    """Optimise each from the other's maximum: finding a higher one of many is no sign of change."""
+    """Optimise a model and the one nested in it, each from the other's maximum.
+
+    Both have many maxima, and it is no sign of change if only one of them found a higher one.
+    """
     problem = fitter.problem
     larger, smaller = fitter.template(model), fitter.template(nested)
-    nested_height = fitter.maximum(nested).log_likelihood
-    if is_clear(fitter.maximum(model).log_likelihood - nested_height, model):
+    nested_log_likelihood = fitter.maximum(nested).log_likelihood
+    if is_clear(fitter.maximum(model).log_likelihood - nested_log_likelihood, model):
         return
     with one_blas_thread():
         for _ in range(_CROSSINGS):
             optimum = fitter.maximum(model)
             start = carried(problem, smaller, larger, optimum.values, unchanged)
             gain = fitter.improve(smaller, start, optimum.lengths)
-            low = fitter.fit(smaller)
+            nested_optimum = fitter.fit(smaller)
             if gain > _WORTH_CROSSING_BACK:
-                start = carried(problem, larger, smaller, low.values, inside)
-                gain = fitter.improve(larger, start, low.lengths)
-            if fitter.fit(larger).log_likelihood < low.log_likelihood:
+                start = carried(problem, larger, smaller, nested_optimum.values, inside)
+                gain = fitter.improve(larger, start, nested_optimum.lengths)
+            if fitter.fit(larger).log_likelihood < nested_optimum.log_likelihood:
                 fitter.optimise_further(
-                    larger, carried(problem, larger, smaller, low.values, embedded), low.lengths
+                    larger,
+                    carried(problem, larger, smaller, nested_optimum.values, embedded),
+                    nested_optimum.lengths,
                 )
             if gain <= _WORTH_CROSSING_BACK:
                 return

@@ -25,9 +25,11 @@ from dendropy_cir.trees.searching.prescreening import Prescreening, screening_sa
 from dendropy_cir.trees.searching.unrooted import Links, splits
 
 FEWEST_TAXA = 4  # with fewer there is one tree, and no majority of sequences to depart from
-# The gain of a move that the data strongly prefer. A longer alignment is judged by a sample of this
-# many patterns, since only a misfit that shows there can give a sizeable rate contrast.
-STRONG_GAIN, _PATTERNS_FOR_STRONG_MOVES = 5.0, 1000
+STRONG_GAIN = 5.0  # in log units, of a move that the data strongly prefer
+# A longer alignment is judged by a sample of this many patterns, since only a misfit that shows
+# there can give a sizeable rate contrast.
+_PATTERNS_FOR_STRONG_MOVES = 1000
+_FEWEST_PATTERNS_IN_A_PARTITION = 10  # in that sample
 _MOST_CLIMBS = 3
 
 
@@ -38,8 +40,11 @@ class Subject:
     """
 
     def __init__(self, tree: dendropy.Tree, fitter: Fitter, model: AnyModel) -> None:
-        self.tree, self.fitter, self._model = tree, fitter, model
-        self.problem, self.leaves = fitter.problem, Leaves(fitter.problem)
+        self.tree = tree
+        self.fitter = fitter
+        self._model = model
+        self.problem = fitter.problem
+        self.leaves = Leaves(fitter.problem)
         self.can_be_mended = fitter.options.branch_lengths == "free"
         self._free = fitter if self.can_be_mended else fitter.on(self.problem, "free")
         self._gamma = checking_model(model)
@@ -56,7 +61,8 @@ class Subject:
 
     def newick(self) -> str:
         """The tree with those lengths."""
-        return newick(with_tree(estimate_of(self._free, self._gamma), self.tree).tree)
+        estimate = estimate_of(self._free, self._gamma)
+        return newick(with_tree(estimate, self.tree).tree)
 
     @property
     def splits(self) -> frozenset[int]:
@@ -66,7 +72,8 @@ class Subject:
     @property
     def n_unresolved(self) -> int:
         """How many branches the tree lacks, for its polytomies."""
-        return max(len(self.leaves.labels) - 3 - len(self.splits), 0)
+        n_inner_if_binary = len(self.leaves.labels) - 3
+        return max(n_inner_if_binary - len(self.splits), 0)
 
     def _fitted(self) -> tuple[Links, AnyModel]:
         """The tree and the model as fitted under +G4."""
@@ -78,28 +85,32 @@ class Subject:
         """The sequences that are unrelated in most of their sites, and the stretches of others."""
         if len(self.leaves.labels) < FEWEST_TAXA:
             return Broken([], [])
-        return broken_in(self.problem, self._fitted()[1], self.lengths)
+        _, model = self._fitted()
+        return broken_in(self.problem, model, self.lengths)
 
     def most_unrelated_rates(self) -> str | None:
         """The sequence whose site rates are least like its neighbours' under +G4, if any differ."""
         labels = self.problem.tree.labels
         if len(labels) < FEWEST_TAXA:
             return None
-        gains = sampled_redraw_gains(self.problem, self._fitted()[1], self.lengths)
+        _, model = self._fitted()
+        gains = sampled_redraw_gains(self.problem, model, self.lengths)
         return labels[int(gains.argmax())] if gains.max() > math.log(len(labels)) else None
 
     def with_unrelated_rates(self) -> list[str]:
         """The sequences whose site rates are beyond doubt unrelated to their neighbours'."""
-        return list(unrelated_rates(self.problem, self._fitted()[1], self.lengths))
+        _, model = self._fitted()
+        return list(unrelated_rates(self.problem, model, self.lengths))
 
     def without(self, taxa: Collection[str], masks: Sequence[Stretch]) -> "Subject":
         """These data without some taxa, and with some stretches as unknowns."""
         kept = tuple(label for label in self.problem.tree.labels if label not in taxa)
         tree = prune_to(self.tree, kept) if taxa else self.tree
-        arrays, partitions = encode_tree(tree, for_fitting=True), []
+        arrays = encode_tree(tree, for_fitting=True)
+        partitions = []
         pieces = masked_sites(self.problem, masks, kept)
-        for alignment, (own, _) in zip(pieces, self._model.models_and_speeds(), strict=True):
-            if own.ascertained:  # a site may have varied in nothing else
+        for alignment, (model, _) in zip(pieces, self._model.models_and_speeds(), strict=True):
+            if model.ascertained:  # a site may have varied in nothing else
                 alignment = only_variable(alignment)
             partitions.append(site_patterns(arrays, alignment))
         problem = Problem(arrays, partitions, self.problem.workers)
@@ -110,8 +121,10 @@ class Subject:
         subject = self
         for _ in range(_MOST_CLIMBS):
             # Each new tree has its leaves in another order, which the bits of a split follow.
-            kept = subject.leaves.inner_splits(self.problem.tree) if keep_clades else frozenset()
-            moved = subject._moved(screening_sample(subject.problem), LEAST_GAIN, kept)
+            kept_splits = (
+                subject.leaves.inner_splits(self.problem.tree) if keep_clades else frozenset()
+            )
+            moved = subject._moved(screening_sample(subject.problem), LEAST_GAIN, kept_splits)
             if moved is subject:
                 break
             subject = moved
@@ -121,20 +134,22 @@ class Subject:
         """These data after the moves that they strongly prefer; itself unless those gain enough."""
         if len(self.leaves.labels) < FEWEST_TAXA:
             return self
-        sample = screening_sample(self.problem).sample(_PATTERNS_FOR_STRONG_MOVES, 10)[0]
+        sample, _ = screening_sample(self.problem).sample(
+            _PATTERNS_FOR_STRONG_MOVES, _FEWEST_PATTERNS_IN_A_PARTITION
+        )
         thinning = len(self.problem.counts) / len(sample.counts)
         moved = self._moved(sample, STRONG_GAIN * thinning, frozenset())
         return moved if moved.log_likelihood > self.log_likelihood + least_gain else self
 
     @one_blas_thread()
-    def _moved(self, sample: Problem, least_gain: float, kept: frozenset[int]) -> "Subject":
+    def _moved(self, sample: Problem, least_gain: float, kept_splits: frozenset[int]) -> "Subject":
         """These data on the binary tree where one climb on a sample of the patterns ends."""
         links, model = self._fitted()
         patterns = Leaves(sample).patterns_of(self.leaves.labels)
         prescreening = Prescreening.of(self.leaves.problem(links, patterns), model)
-        before = splits(links)
-        Climb(prescreening.vectors(), links, prescreening.scale, least_gain, kept).run()
-        if splits(links) == before and not self.n_unresolved:
+        splits_before = splits(links)
+        Climb(prescreening.vectors(), links, prescreening.scale, least_gain, kept_splits).run()
+        if splits(links) == splits_before and not self.n_unresolved:
             return self
         tree = Frame(self.tree, self.problem.tree, self.leaves).tree_of(links)
         problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))

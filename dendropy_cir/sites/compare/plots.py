@@ -13,8 +13,8 @@ from dendropy_cir.sites.compare.verdict import contrast_of, evidence_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TYPE = 9
-_COLUMN = 56  # points
+_TYPE = 9  # the size of the type, in points
+_COLUMN = 56  # the width of a column of numbers, in points
 
 
 def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axes":
@@ -35,10 +35,12 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
         The axes that were drawn on.
     """
     canvas.check_drawable(comparison, Comparison, "compare")
-    fits, test = comparison._outcome().fits, comparison.heterotachy
+    fits = comparison._outcome().fits
+    test = comparison.heterotachy
     names = [canvas.one_line(fit.name) for fit in fits]
     style: dict[str, Any] = canvas.literal_style(names) | {"size": _TYPE}
-    behind = max(fit.log_likelihood for fit in fits) - np.array([f.log_likelihood for f in fits])
+    log_likelihoods = [fit.log_likelihood for fit in fits]
+    behind = max(log_likelihoods) - np.array(log_likelihoods)
     least_aic, least_bic = min(fit.aic for fit in fits), min(fit.bic for fit in fits)
     columns = {
         "ΔlnL": behind.tolist(),
@@ -70,8 +72,9 @@ def plot_comparison(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axe
     canvas.hide_spines(ax, "top", "right", "left")
     _add_columns(ax, columns)
     if test:
-        tested = [test.null, test.alternative]
-        null, alternative = map([fit.name for fit in fits].index, tested)
+        fit_names = [fit.name for fit in fits]
+        null = fit_names.index(test.null)
+        alternative = fit_names.index(test.alternative)
         _mark_test(ax, comparison, (behind[null], null), (behind[alternative], alternative))
     return ax
 
@@ -89,8 +92,14 @@ def _add_columns(ax: "Axes", columns: dict[str, list[float]]) -> None:
 def _mark_test(
     ax: "Axes", comparison: Comparison, null: tuple[float, int], alternative: tuple[float, int]
 ) -> None:
-    """Join the two tested models: along the null's row, and then across to the other's."""
-    corner, test = (alternative[0], null[1]), comparison.heterotachy
+    """Join the two tested models: along the null's row, and then across to the other's.
+
+    Each is given as its point in the plot: how far it is behind the best, and its row.
+    """
+    _, null_row = null
+    alternative_behind, _ = alternative
+    corner = (alternative_behind, null_row)
+    test = comparison.heterotachy
     assert test
     label = f"the test, {evidence_of(comparison._outcome())}\n{contrast_of(test)}".strip()
     look: dict[str, Any] = {"color": ORANGE, "solid_capstyle": "butt"}

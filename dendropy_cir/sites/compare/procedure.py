@@ -33,6 +33,8 @@ from dendropy_cir.trees.searching.broken import MOST_SET_ASIDE
 
 # In log units. A tree that fits worse than another by less can feign a change, but hardly hide one.
 _GROSS_MISFIT = 50.0
+_MOST_NAMED = 5  # taxa in one message
+_N_BASES = 4  # a matrix with more states is one of protein
 _FREE_THE_LENGTHS = "the branch lengths were not free, so it could not be mended"
 
 
@@ -58,17 +60,22 @@ def examine(
         tree, fitter = search(plan.provisional.for_search)
     candidates, tried = plan.chosen(fitter)
     if candidates.lasting is None:
-        return Examination(
-            tree, fitter, candidates, compare_on(fitter, candidates, intervals), tried
-        )
+        outcome = compare_on(fitter, candidates, intervals)
+        return Examination(tree, fitter, candidates, outcome, tried)
     checking = _Checking(Subject(tree, fitter, candidates.lasting), was_searched=bool(search))
-    checking.mend(*checking.subject.unrelated())
+    broken = checking.subject.unrelated()
+    checking.mend(broken.taxa, broken.stretches)
     checking.resolve_polytomies()
     outcome = compare_on(checking.subject.fitter, candidates, intervals)
-    while checking.mend(_with_unrelated_rates(checking.subject, candidates.lasting, outcome), []):
+    while True:
+        suspects = _with_unrelated_rates(checking.subject, candidates.lasting, outcome)
+        if not checking.mend(suspects, stretches=[]):
+            break
         outcome = compare_on(checking.subject.fitter, candidates, intervals)
-    if outcome.test and not search and checking.confirm(candidates.lasting, outcome.test):
-        outcome = compare_on(checking.subject.fitter, candidates, intervals)
+    if outcome.test and not search:
+        tree_was_replaced = checking.confirm(candidates.lasting, outcome.test)
+        if tree_was_replaced:
+            outcome = compare_on(checking.subject.fitter, candidates, intervals)
     checking.judge_the_matrix(outcome)
     subject = checking.subject
     outcome = outcome._replace(checks=checking.finished())
@@ -79,10 +86,13 @@ class _Checking:
     """The data as they have been mended so far, and the record of that."""
 
     def __init__(self, subject: Subject, *, was_searched: bool) -> None:
-        self.subject, self.checks = subject, InputChecks()
-        self._was_searched, self._n_given = was_searched, len(subject.leaves.labels)
+        self.subject = subject
+        self.checks = InputChecks()
+        self._was_searched = was_searched
+        self._n_given = len(subject.leaves.labels)
 
     def _give_up_on(self, flaw: str) -> None:
+        """Record a flaw that cannot be mended, which makes the verdict inconclusive."""
         self.checks = replace(self.checks, unmended=(*self.checks.unmended, flaw))
 
     def mend(self, taxa: list[str], stretches: list[Stretch]) -> bool:
@@ -92,43 +102,49 @@ class _Checking:
         set_aside = (*self.checks.set_aside, *taxa)
         most = min(MOST_SET_ASIDE * self._n_given, self._n_given - FEWEST_TAXA + 1)
         if len(set_aside) > most:
-            self._give_up_on(
-                f"too many sequences are unrelated to the rest: {listing(set_aside, 5)}"
-            )
+            named = listing(set_aside, _MOST_NAMED)
+            self._give_up_on(f"too many sequences are unrelated to the rest: {named}")
             return False
         if not self.subject.can_be_mended:
-            named = listing(taxa, 5) if taxa else stretch_listing(tuple(stretches))
+            named = listing(taxa, _MOST_NAMED) if taxa else stretch_listing(tuple(stretches))
             self._give_up_on(f"a sequence is unrelated to the rest ({named}); {_FREE_THE_LENGTHS}")
             return False
         self.subject = self.subject.without(taxa, stretches)
         if self._was_searched:  # what was broken may have misled the search
             self.subject = self.subject.climbed(keep_clades=False)
-        masked = [each for each in (*self.checks.masked, *stretches) if each.taxon not in taxa]
+        masked = [
+            stretch for stretch in (*self.checks.masked, *stretches) if stretch.taxon not in taxa
+        ]
         self.checks = replace(self.checks, set_aside=set_aside, masked=tuple(masked))
         return True
 
     def resolve_polytomies(self) -> None:
         """Resolve any polytomies; with lengths that are not free, see whether they matter."""
-        if not (count := self.subject.n_unresolved):
+        n_unresolved = self.subject.n_unresolved
+        if not n_unresolved:
             return
         resolved = self.subject.climbed(keep_clades=True)
         if self.subject.can_be_mended:
-            self.subject, self.checks = resolved, replace(self.checks, n_resolved=count)
+            self.subject = resolved
+            self.checks = replace(self.checks, n_resolved=n_unresolved)
         # Each added branch gains about one log unit by chance.
-        elif resolved.log_likelihood > self.subject.log_likelihood + STRONG_GAIN + count:
+        elif resolved.log_likelihood > self.subject.log_likelihood + STRONG_GAIN + n_unresolved:
             self._give_up_on(f"the tree has polytomies that the data reject; {_FREE_THE_LENGTHS}")
 
     def judge_the_matrix(self, outcome: Outcome) -> None:
         """Distrust drift under a protein matrix that the largest bursts leave far from the data."""
-        null = outcome.tested[0]
-        models = [own for own, _ in null.model.models_and_speeds()]
+        null = outcome.tested_null
+        models = [model for model, _ in null.model.models_and_speeds()]
         names = getattr(null.model, "names", None)
         labels = [f"burst[{name}]" for name in names] if names else ["burst"]
-        far = [
-            label in null.at_bounds and own.substitution.n_states > 4
-            for label, own in zip(labels, models, strict=True)
+        is_far = [
+            label in null.at_bounds and model.substitution.n_states > _N_BASES
+            for label, model in zip(labels, models, strict=True)
         ]
-        if outcome.test and outcome.test.significant and null.model.site_shares() @ far > 0.5:
+        if not (outcome.test and outcome.test.significant):
+            return
+        share_of_sites_far = null.model.site_shares() @ is_far
+        if share_of_sites_far > 0.5:
             self._give_up_on(
                 "the matrix is too far from the data for bursts to mend, and what is left can pass "
                 "for drift; name no model, and the best matrix is chosen"
@@ -145,13 +161,14 @@ class _Checking:
         preferred = self.subject.preferred(_GROSS_MISFIT if test.weak else STRONG_GAIN)
         if preferred is self.subject:
             return False
-        found = confirmation(self.subject, preferred, model, test)
-        replaces = shows_more(found, test) and self.subject.can_be_mended
+        retest = confirmation(self.subject, preferred, model, test)
+        replaces = shows_more(retest, test) and self.subject.can_be_mended
         if replaces:
-            self.subject, found = preferred, replace(found, given_statistic=test.statistic)
-        elif shows_more(found, test):
+            self.subject = preferred
+            retest = replace(retest, given_statistic=test.statistic)
+        elif shows_more(retest, test):
             self._give_up_on(f"your tree may hide the drift; {_FREE_THE_LENGTHS}")
-        self.checks = replace(self.checks, confirmation=found)
+        self.checks = replace(self.checks, confirmation=retest)
         return replaces
 
     def finished(self) -> InputChecks:
@@ -170,15 +187,16 @@ def _with_unrelated_rates(subject: Subject, model: AnyModel, outcome: Outcome) -
     The suspects are those under +G4. One may be only a long branch with ordinary drift, so it must
     also be unrelated under both tested fits, or else be the main sign of drift in the data.
     """
-    if (first := subject.most_unrelated_rates()) is None:
+    main_suspect = subject.most_unrelated_rates()
+    if main_suspect is None:
         return []
     suspects = subject.with_unrelated_rates()
-    for fit in outcome.tested[:2]:
+    for fit in (outcome.tested_null, outcome.tested_alternative):
         if suspects:
             confirmed = unrelated_rates(subject.problem, fit.model, _lengths(subject, fit))
             suspects = [name for name in suspects if name in confirmed]
-    if not suspects and _drift_rests_on(first, subject, model, outcome):
-        return [first]
+    if not suspects and _drift_rests_on(main_suspect, subject, model, outcome):
+        return [main_suspect]
     return suspects
 
 
@@ -186,17 +204,19 @@ def _drift_rests_on(taxon: str, subject: Subject, model: AnyModel, outcome: Outc
     """Whether the test is significant, and loses over half its statistic without this sequence."""
     if not (outcome.test and outcome.test.significant):
         return False
-    half, tested = outcome.test.statistic / 2, outcome.tested[:2]
-    others = subject.without([], [Stretch(taxon, 1, int(subject.problem.site_numbers.max()))])
+    half_statistic = outcome.test.statistic / 2
+    whole_sequence = Stretch(taxon, 1, int(subject.problem.site_numbers.max()))
+    others = subject.without(taxa=[], masks=[whole_sequence])
     null, drifting = (
         others.fitter.optimiser.point(fit.model, np.empty(0), _lengths(subject, fit))
-        for fit in tested
+        for fit in (outcome.tested_null, outcome.tested_alternative)
     )
     lead = drifting.log_likelihood - null.log_likelihood
-    if 2 * lead > half and is_clear(lead, model):  # even without a new fit
+    if 2 * lead > half_statistic and is_clear(lead, model):  # even without a new fit
         return False
-    return lasting_statistic(others.fitter, model) < half
+    return lasting_statistic(others.fitter, model) < half_statistic
 
 
 def _lengths(subject: Subject, fit: Estimate) -> Floats:
+    """A fit's branch lengths, in the order of the subject's topology."""
     return subject.problem.topology.lengths(fit._lengths)

@@ -9,9 +9,19 @@ from dendropy_cir.sites.compare.result import Comparison
 from dendropy_cir.sites.compare.verdict import Verdict
 
 _TEST_FIELDS = (
-    *("statistic", "p_value", "significant", "weak", "rate_contrast", "null", "alternative"),
-    *("converged", "mechanism", "jump_p_value", "drift_p_value"),
-    *("bootstrap_p_value", "bootstrap_statistics"),
+    "statistic",
+    "p_value",
+    "significant",
+    "weak",
+    "rate_contrast",
+    "null",
+    "alternative",
+    "converged",
+    "mechanism",
+    "jump_p_value",
+    "drift_p_value",
+    "bootstrap_p_value",
+    "bootstrap_statistics",
 )
 
 
@@ -22,9 +32,9 @@ def comparison_record(result: Comparison) -> dict[str, Any]:
         "conclusion": result.conclusion,
         "borderline": result.borderline,
         "tree_found_under": result.tree_found_under,
-        "checks": result.checks and _checks_record(result.checks),
-        "heterotachy": result.heterotachy and _test_record(result.heterotachy),
-        "candidates": list(map(vars, result.candidates)),
+        "checks": _checks_record(result.checks) if result.checks else None,
+        "heterotachy": _test_record(result.heterotachy) if result.heterotachy else None,
+        "candidates": [vars(candidate) for candidate in result.candidates],
         "fits": [fit_record(fit) for fit in result.fits],
     }
 
@@ -32,10 +42,10 @@ def comparison_record(result: Comparison) -> dict[str, Any]:
 def _test_record(test: HeterotachyTest) -> dict[str, Any]:
     interval = test.rate_contrast_interval
     return {name: getattr(test, name) for name in _TEST_FIELDS} | {
-        "rate_contrast_interval": interval and vars(interval),
+        "rate_contrast_interval": vars(interval) if interval else None,
         "superseded": dict(test.superseded),
-        "fit": test.fit and fit_record(test.fit),
-        "null_fit": test.null_fit and fit_record(test.null_fit),
+        "fit": fit_record(test.fit) if test.fit else None,
+        "null_fit": fit_record(test.null_fit) if test.null_fit else None,
         "jump_fits": [fit_record(fit) for fit in test.jump_fits],
     }
 
@@ -44,13 +54,17 @@ def _checks_record(checks: InputChecks) -> dict[str, Any]:
     return vars(checks) | {
         "masked": [stretch._asdict() for stretch in checks.masked],
         "composition": dict(checks.composition),
-        "confirmation": checks.confirmation and vars(checks.confirmation),
+        "confirmation": vars(checks.confirmation) if checks.confirmation else None,
     }
 
 
 def comparison_from(record: dict[str, Any]) -> Comparison:
     """Rebuild a comparison with its saved verdict, whatever this release would conclude."""
-    verdict = Verdict(str(record["conclusion"]), bool(record["borderline"]), str(record["verdict"]))
+    verdict = Verdict(
+        conclusion=str(record["conclusion"]),
+        borderline=bool(record["borderline"]),
+        text=str(record["verdict"]),
+    )
     comparison = rebuilt(Comparison, record, _stored_verdict=verdict)
     if not comparison.fits:
         raise ValueError("it has no fits")

@@ -64,11 +64,11 @@ class Comparison(Tabular, Picklable):
     def _verdict(self) -> Verdict:
         if self._stored_verdict:
             return self._stored_verdict
-        found = verdict_of(self._outcome())
+        verdict = verdict_of(self._outcome())
         if not self.tree_found_under:
-            return found
+            return verdict
         search = f"No tree was given, so one was found by a search under {self.tree_found_under}."
-        return found._replace(text=f"{found.text} {search}")
+        return verdict._replace(text=f"{verdict.text} {search}")
 
     def _outcome(self) -> Outcome:
         test = self.heterotachy
@@ -111,9 +111,8 @@ class Comparison(Tabular, Picklable):
             for fit in outcome.fits
         ]
         header = ["model", "lnL", "k", "AIC", "AICc", "BIC", "estimates"]
-        return Table(
-            header, rows, (0, 6), [self.verdict, *self._on_the_matrix(), *remarks(outcome)]
-        )
+        notes = [self.verdict, *self._on_the_matrix(), *remarks(outcome)]
+        return Table(header, rows, left=(0, 6), notes=notes)
 
     def _on_the_matrix(self) -> list[str]:
         """A sentence on the choice of the matrix, if one was made."""
@@ -137,6 +136,7 @@ def _estimates(fit: Estimate) -> str:
             values |= {"burst": model.parameters["burst"]}
         if model.invariant or "invariant" in fit.at_bounds:
             values = {"invariant": model.invariant or 0.0} | values
-    if any(classes_in(own) for own, _ in model.models_and_speeds()):
+    if any(classes_in(partition_model) for partition_model, _ in model.models_and_speeds()):
+        # Leave out the classes' rates and weights, whose names are numbered.
         values = {name: value for name, value in values.items() if not name[-1].isdigit()}
     return " ".join(f"{name}={value:.3g}" for name, value in values.items())

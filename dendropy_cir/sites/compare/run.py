@@ -116,7 +116,8 @@ def compare(
     provisional = plan.provisional
     for model in provisional.listed:
         problem.bound(model)
-    if checked_count("bootstrap", bootstrap, 0) and not provisional.lasting:
+    n_replicates = checked_count("bootstrap", bootstrap, 0)
+    if n_replicates and not provisional.lasting:
         raise InputError("the bootstrap needs a +CIR model with b left to fit")
     steps = as_steps(checkpoint)
     generator = as_generator(steps.seeded(rng))
@@ -127,26 +128,28 @@ def compare(
             return searcher.run(Effort(), generator, start=False)
 
         fitter = Fitter(problem, options, reporter, steps)
-        done = examine(tree, fitter, plan, bool(intervals), search if searching else None)
-    outcome, lasting = done.outcome, done.candidates.lasting
+        examined = examine(tree, fitter, plan, bool(intervals), search if searching else None)
+    outcome = examined.outcome
+    lasting = examined.candidates.lasting
     test = outcome.test
     if lasting and bootstrap:
         test = with_bootstrap(
-            outcome, done.fitter, lasting, bootstrap, generator, executor, progress
+            outcome, examined.fitter, lasting, bootstrap, generator, executor, progress
         )
-    fits = {each: with_tree(each, done.tree) for each in (*outcome.listed, *outcome.tested)}
+    estimates = (*outcome.listed, *outcome.tested)
+    fits = {estimate: with_tree(estimate, examined.tree) for estimate in estimates}
     for estimate in fits:
         if not estimate.converged:
             warn_about(estimate, bounds=False)
     for note in input_warnings(outcome):
         warn(note)
     if test:
-        null_fit, fit, *jump_fits = (fits[each] for each in outcome.tested)
+        null_fit, fit, *jump_fits = (fits[estimate] for estimate in outcome.tested)
         test = replace(test, fit=fit, null_fit=null_fit, jump_fits=tuple(jump_fits))
     return Comparison(
-        tuple(fits[each] for each in outcome.listed),
-        test,
+        fits=tuple(fits[estimate] for estimate in outcome.listed),
+        heterotachy=test,
         tree_found_under=str(provisional.for_search) if searching else None,
         checks=outcome.checks,
-        candidates=done.matrices_tried,
+        candidates=examined.matrices_tried,
     )

@@ -34,7 +34,10 @@ _OPENINGS = {
     "inconclusive": "The evidence that site rates change along the tree is inconclusive",
     "no evidence": "CIR finds no evidence that site rates change along the tree",
 }
-_NEAR_CONTRAST, _NEAR_P_FACTOR = 0.05, 2.0
+# A verdict is borderline if the contrast's lower end, or the p-value, is this near its threshold.
+_NEAR_CONTRAST = 0.05
+_NEAR_P_FACTOR = 2.0
+_FEWEST_REPLICATES = round(1 / SIGNIFICANCE) - 1  # with fewer, no bootstrap can be significant
 
 
 class Verdict(NamedTuple):
@@ -52,21 +55,26 @@ class Verdict(NamedTuple):
 
 def verdict_of(outcome: Outcome) -> Verdict:
     """The conclusion of a comparison, with the size of the change and the evidence for it."""
-    if (test := outcome.test) is None:
+    test = outcome.test
+    if test is None:
         reason = "Heterotachy was not tested: that needs a +CIR model with b left to fit."
-        return Verdict("no verdict", False, reason)
-    conclusion, evidence = conclusion_of(outcome), evidence_of(outcome)
+        return Verdict("no verdict", borderline=False, text=reason)
+    conclusion = conclusion_of(outcome)
+    evidence = evidence_of(outcome)
     checks = outcome.checks or InputChecks()
     ending = _mechanism_sentence(test)
-    ending += "" if test.converged else " A fit did not converge, so treat this with caution."
+    if not test.converged:
+        ending += " A fit did not converge, so treat this with caution."
     ending += "".join(f" {sentence}" for sentence in _on_the_input(checks))
     if conclusion == "no verdict":
         reason = "a bootstrap needs at least 19 replicates to reach the 5% level"
-        return Verdict(conclusion, False, f"No verdict ({evidence}): {reason}.{ending}")
-    if doubt := _doubt(test, checks):
+        text = f"No verdict ({evidence}): {reason}."
+        return Verdict(conclusion, borderline=False, text=text + ending)
+    doubt = _doubt(test, checks)
+    if doubt:
         numbers = "; ".join(filter(None, [evidence, contrast_of(test)]))
         text = f"{_OPENINGS[conclusion]}: {doubt}. Do not rely on the test ({numbers})."
-        return Verdict(conclusion, False, text + ending)
+        return Verdict(conclusion, borderline=False, text=text + ending)
     if conclusion == "change":
         reason = f"The drift is significant ({evidence})."
     elif conclusion == "weak":
@@ -79,22 +87,24 @@ def verdict_of(outcome: Outcome) -> Verdict:
     else:
         reason = f"Rates that stay constant in time fit about as well ({evidence})."
     margin = _borderline_sentence(test)
-    opening = _OPENINGS[conclusion] + " (borderline)" * bool(margin)
+    opening = _OPENINGS[conclusion]
+    if margin:
+        opening += " (borderline)"
     text = f"{opening}: {_size_of_change(test, conclusion)}. {reason}{margin}{ending}"
-    return Verdict(conclusion, bool(margin), text)
+    return Verdict(conclusion, borderline=bool(margin), text=text)
 
 
 def conclusion_of(outcome: Outcome) -> str:
     """The verdict in short: "change", "weak", "inconclusive", "no evidence" or "no verdict"."""
-    test, checks = outcome.test, outcome.checks or InputChecks()
-    if test is None or 0 < len(test.bootstrap_statistics) < round(1 / SIGNIFICANCE) - 1:
+    test = outcome.test
+    checks = outcome.checks or InputChecks()
+    if test is None or 0 < len(test.bootstrap_statistics) < _FEWEST_REPLICATES:
         return "no verdict"
     if _doubt(test, checks):
         return "inconclusive"
     if test.significant:
-        return (
-            "weak" if test.weak or (checks.confirmation and checks.confirmation.weak) else "change"
-        )
+        is_weak_on_preferred_tree = checks.confirmation is not None and checks.confirmation.weak
+        return "weak" if test.weak or is_weak_on_preferred_tree else "change"
     return "inconclusive" if _other_sign(outcome) else "no evidence"
 
 
@@ -117,26 +127,27 @@ def _on_the_input(checks: InputChecks) -> list[str]:
     return sentences
 
 
-def _confirmation_sentence(found: Confirmation) -> str:
+def _confirmation_sentence(retest: Confirmation) -> str:
+    """A sentence on the tree that the data prefer, and on what the test gives there."""
     preference = (
-        f"Under +G4 the data prefer a tree without {found.n_clades_lost} of your clades, by "
-        f"{found.gain:.1f} log units"
+        f"Under +G4 the data prefer a tree without {retest.n_clades_lost} of your clades, by "
+        f"{retest.gain:.1f} log units"
     )
-    if found.given_statistic is not None:
+    if retest.given_statistic is not None:
         return (
             f"{preference}. Your tree hides some of the drift (2ΔlnL = "
-            f"{found.given_statistic:.2f} on it), so all numbers here are from the preferred tree."
+            f"{retest.given_statistic:.2f} on it), so all numbers here are from the preferred tree."
         )
-    if found.p_value > SIGNIFICANCE:
+    if retest.p_value > SIGNIFICANCE:
         fate = "is not significant"
-    elif found.weak:
+    elif retest.weak:
         fate = "is weak"
     else:
         fate = "holds"
-    size = "" if found.rate_contrast is None else f", rate contrast {found.rate_contrast:.2f}"
+    size = "" if retest.rate_contrast is None else f", rate contrast {retest.rate_contrast:.2f}"
     return (
         f"{preference}, and there the drift {fate} "
-        f"(2ΔlnL = {found.statistic:.2f}, {_say_p(found.p_value)}{size})."
+        f"(2ΔlnL = {retest.statistic:.2f}, {_say_p(retest.p_value)}{size})."
     )
 
 
@@ -146,14 +157,16 @@ def evidence_of(outcome: Outcome) -> str:
     assert test
     alternative, null = (rates_name(outcome.named(name)) for name in (test.alternative, test.null))
     p_value = _say_p(test.p_value)
-    if count := len(test.bootstrap_statistics):
-        p_value = f"bootstrap {p_value} from {count} replicates"
+    n_replicates = len(test.bootstrap_statistics)
+    if n_replicates:
+        p_value = f"bootstrap {p_value} from {n_replicates} replicates"
     return f"{alternative} against {null}: 2ΔlnL = {test.statistic:.2f}, {p_value}"
 
 
 def contrast_of(test: HeterotachyTest) -> str:
     """A phrase that gives the rate contrast and its interval; empty if the test has none."""
-    if (interval := test.rate_contrast_interval) is None:
+    interval = test.rate_contrast_interval
+    if interval is None:
         return ""
     ends = f"{interval.lower:.2f} to {interval.upper:.2f}"
     return f"rate contrast {test.rate_contrast:.2f}, 95%: {ends}"
@@ -161,7 +174,8 @@ def contrast_of(test: HeterotachyTest) -> str:
 
 def _size_of_change(test: HeterotachyTest, conclusion: str) -> str:
     """A phrase that says how much rates change."""
-    if (interval := test.rate_contrast_interval) is None:
+    interval = test.rate_contrast_interval
+    if interval is None:
         return "the tree is too small to measure the rate contrast between two halves"
     amount = f"about {test.rate_contrast:.0%}"
     if conclusion in ("no evidence", "inconclusive"):
@@ -173,6 +187,7 @@ def _size_of_change(test: HeterotachyTest, conclusion: str) -> str:
 
 
 def _why_weak(test: HeterotachyTest) -> str:
+    """A phrase on why significant drift counts only as weak evidence."""
     if test.rate_contrast_interval is None:
         return "its size is unknown"
     where = "" if test.weak else " on the tree that the data prefer"
@@ -184,13 +199,18 @@ def _other_sign(outcome: Outcome) -> str:
     best = min(outcome.fits, key=lambda fit: fit.bic)
     if _switches(best):
         return f"BIC prefers {best.name}, in which rates change"
-    return "jumps are" if outcome.test and outcome.test.mechanism in ("jumps", "both") else ""
+    if outcome.test and outcome.test.mechanism in ("jumps", "both"):
+        return "jumps are"  # follows "the drift is not significant, but"
+    return ""
 
 
 def _borderline_sentence(test: HeterotachyTest) -> str:
     """A sentence if the verdict is so near a threshold that similar data could give another."""
-    interval, p_value = test.rate_contrast_interval, test.p_value
-    at_floor = p_value * (1 + len(test.bootstrap_statistics)) <= 1 < len(test.bootstrap_statistics)
+    interval = test.rate_contrast_interval
+    p_value = test.p_value
+    n_replicates = len(test.bootstrap_statistics)
+    # The least p-value that a bootstrap can give does not say how near the threshold it is.
+    at_floor = n_replicates > 1 and p_value * (1 + n_replicates) <= 1
     if 1 / _NEAR_P_FACTOR < p_value / SIGNIFICANCE < _NEAR_P_FACTOR and not at_floor:
         near = f"the p-value is close to {SIGNIFICANCE}"
     elif test.significant and interval and abs(interval.lower - LEAST_CONTRAST) < _NEAR_CONTRAST:
@@ -202,8 +222,8 @@ def _borderline_sentence(test: HeterotachyTest) -> str:
 
 def rates_name(fit: Estimate) -> str:
     """The rate terms of a fitted model's string, such as "+R3+CIR", without their values."""
-    rates = fit.model.models_and_speeds()[0][0].rates
-    return re.sub(r"\{[^}]*\}", "", str(rates))
+    first_model, _ = fit.model.models_and_speeds()[0]
+    return re.sub(r"\{[^}]*\}", "", str(first_model.rates))
 
 
 def _mechanism_sentence(test: HeterotachyTest) -> str:
@@ -223,24 +243,30 @@ def input_warnings(outcome: Outcome) -> list[str]:
 
 def remarks(outcome: Outcome) -> list[str]:
     """The paragraphs that follow the verdict: AIC's and BIC's choices, and the fits' notes."""
-    fits, checks = outcome.fits, outcome.checks
-    by_aic, by_bic = min(fits, key=lambda f: f.aic), min(fits, key=lambda f: f.bic)
+    fits = outcome.fits
+    checks = outcome.checks
+    by_aic = min(fits, key=lambda fit: fit.aic)
+    by_bic = min(fits, key=lambda fit: fit.bic)
     notes = [
         f"AIC prefers {by_aic.name}, and BIC {by_bic.name}. A gain over +G4 alone is no evidence "
         "of heterotachy, since lasting rates or a poor matrix can give it too."
     ]
     if checks and not checks.odd_clade:
-        notes += filter(None, [composition_sentence(checks.composition, ())])
+        on_composition = composition_sentence(checks.composition, ())
+        if on_composition:
+            notes.append(on_composition)
     notes += outcome.data_notes
     for fit in fits:
-        if own := [note for note in fit.notes if not is_about_data(note)]:
-            notes.append(f"{fit.name}: {' '.join(own)}")
+        fit_notes = [note for note in fit.notes if not is_about_data(note)]
+        if fit_notes:
+            notes.append(f"{fit.name}: {' '.join(fit_notes)}")
     return notes
 
 
 def _switches(fit: Estimate) -> bool:
     """Whether this is a covarion model that did not end as its constant special case."""
-    rates = fit.model.models_and_speeds()[0][0].rates
+    first_model, _ = fit.model.models_and_speeds()[0]
+    rates = first_model.rates
     if isinstance(rates, Galtier):
         return bool(rates.nu)
     return isinstance(rates, Covarion) and not {"on", "off"} & set(fit.at_bounds)

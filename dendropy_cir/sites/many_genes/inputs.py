@@ -55,12 +55,13 @@ def paired_genes(
     named = named_alignments(alignments)
     if not isinstance(trees, Mapping | str | os.PathLike | dendropy.Tree | None):
         trees = list(trees) if isinstance(trees, Iterable) else [trees]
-        trees = trees[0] if len(trees) == 1 else trees
+        if len(trees) == 1:
+            trees = trees[0]
     if isinstance(trees, str | os.PathLike):
         trees = list(trees_from(Source(trees)))
-    shared, own = _trees_by_name(trees, list(named))
-    if shared is not None and not isinstance(shared, dendropy.Tree):
-        raise InputError(f"expected a DendroPy Tree or a path, not {type(shared).__name__}")
+    shared_tree, trees_by_gene = _trees_by_name(trees, list(named))
+    if shared_tree is not None and not isinstance(shared_tree, dendropy.Tree):
+        raise InputError(f"expected a DendroPy Tree or a path, not {type(shared_tree).__name__}")
 
     def tree_from(source: Source) -> dendropy.Tree:
         first, *others = trees_from(source)
@@ -68,8 +69,9 @@ def paired_genes(
             raise InputError(f"{source.name} holds {len(others) + 1} trees, and a gene takes one")
         return first
 
-    def own_tree(name: str, source: Source | None) -> dendropy.Tree | None:
-        if (tree := own.get(name)) is not None:
+    def gene_tree(name: str, source: Source | None) -> dendropy.Tree | None:
+        tree = trees_by_gene.get(name)
+        if tree is not None:
             return tree_from(Source(tree)) if isinstance(tree, str | os.PathLike) else tree
         if trees is not None:
             raise InputError("no tree was given for this gene")
@@ -84,8 +86,8 @@ def paired_genes(
         given = named[name]
         source = Source(given) if isinstance(given, str | os.PathLike) else None
         alignment = alignment_from(source) if source else encode_alignment(given)
-        tree = own_tree(name, source) if shared is None else shared
-        if isinstance(tree, dendropy.Tree) and (prune or shared is not None):
+        tree = gene_tree(name, source) if shared_tree is None else shared_tree
+        if isinstance(tree, dendropy.Tree) and (prune or shared_tree is not None):
             tree = prune_to(tree, alignment.labels)
         return tree, alignment
 
@@ -101,7 +103,8 @@ def _trees_by_name(trees: Trees, names: list[str]) -> tuple[Any, Mapping[str, An
     listed = list(trees)
     if len(listed) == 1:
         return listed[0], {}
-    if by_name := _by_their_labels(listed, names) or _by_their_files(listed, names):
+    by_name = _by_their_labels(listed, names) or _by_their_files(listed, names)
+    if by_name:
         return None, by_name
     if len(listed) != len(names):
         raise InputError(
@@ -115,16 +118,21 @@ def _by_their_labels(trees: Sequence[Any], names: list[str]) -> dict[str, dendro
     labels = [getattr(tree, "label", None) for tree in trees]
     if not all(isinstance(label, str) for label in labels):
         return {}
-    found: dict[str, dendropy.Tree] = {}
+    matched: dict[str, dendropy.Tree] = {}
+    # From the whole name to its barest stem. A match under a stricter key is kept.
     for key in (str, os.path.basename, gene_name, lambda name: gene_name(name).partition(".")[0]):
-        keys = Counter(key(str(label)) for label in labels)
-        genes = Counter(map(key, names))
+        n_trees = Counter(key(str(label)) for label in labels)
+        n_genes = Counter(map(key, names))
         by_key = {key(str(label)): tree for label, tree in zip(labels, trees, strict=True)}
-        fits = {n: by_key[key(n)] for n in names if keys[key(n)] == genes[key(n)] == 1}
-        found = fits | found
-    if not found and len(trees) == len(names):
+        one_to_one = {
+            name: by_key[key(name)]
+            for name in names
+            if n_trees[key(name)] == n_genes[key(name)] == 1
+        }
+        matched = one_to_one | matched
+    if not matched and len(trees) == len(names):
         warn(f"no tree is named after a gene, so they go in order: {labels[0]} to {names[0]}")
-    return found
+    return matched
 
 
 def _by_their_files(trees: Sequence[Any], names: list[str]) -> dict[str, _Path]:
@@ -134,40 +142,47 @@ def _by_their_files(trees: Sequence[Any], names: list[str]) -> dict[str, _Path]:
     """
     if not all(isinstance(tree, str | os.PathLike) for tree in trees):
         return {}
-    tree_words = _own_words([os.fspath(tree) for tree in trees])
-    gene_words = _own_words([str(PurePath(name).parent / gene_name(name)) for name in names])
-    having = defaultdict(set)
+    tree_words = _distinctive_words([os.fspath(tree) for tree in trees])
+    gene_words = _distinctive_words(
+        [str(PurePath(name).parent / gene_name(name)) for name in names]
+    )
+    trees_with_word = defaultdict(set)
     for index, words in enumerate(tree_words):
         for word in words:
-            having[word].add(index)
-    bare = {index for index, words in enumerate(tree_words) if not words}
-    found: dict[str, _Path] = {}
+            trees_with_word[word].add(index)
+    trees_without_words = {index for index, words in enumerate(tree_words) if not words}
+    matched: dict[str, _Path] = {}
     for name, words in zip(names, gene_words, strict=True):
-        fitting = set.intersection(*(having[word] for word in words)) if words else bare
-        fewest = min((len(tree_words[index]) for index in fitting), default=0)
-        closest = [trees[index] for index in sorted(fitting) if len(tree_words[index]) == fewest]
+        if words:
+            fitting = set.intersection(*(trees_with_word[word] for word in words))
+        else:
+            fitting = trees_without_words
+        fewest_words = min((len(tree_words[index]) for index in fitting), default=0)
+        closest = [
+            trees[index] for index in sorted(fitting) if len(tree_words[index]) == fewest_words
+        ]
         if len(closest) > 1:
             raise InputError(f"the name of {name} is in several tree files: {listing(closest, 3)}")
         if closest:
-            found[name] = closest[0]
+            matched[name] = closest[0]
     has_words = dict(zip(names, map(bool, gene_words), strict=True))
-    if not any(has_words[name] for name in found):
+    if not any(has_words[name] for name in matched):
         return {}
     in_order = dict(zip(names, trees, strict=False))
-    if len(names) == len(trees) and found.items() < in_order.items():
-        name = next(name for name in names if name not in found)
+    if len(names) == len(trees) and matched.items() < in_order.items():
+        name = next(name for name in names if name not in matched)
         warn(
             f"some tree files are named after no gene, and go in order: {in_order[name]} to {name}"
         )
         return in_order
-    return found
+    return matched
 
 
-def _own_words(paths: Sequence[str]) -> list[set[str]]:
+def _distinctive_words(paths: Sequence[str]) -> list[set[str]]:
     """The runs of letters and digits in each path, less those that are in all."""
     words = [set(re.findall(r"[^\W_]+", path)) for path in paths]
     common = set.intersection(*words)
-    return [each - common for each in words]
+    return [path_words - common for path_words in words]
 
 
 def partition_genes(trees: Trees, inputs: Inputs, **options: Any) -> list[Gene]:

@@ -20,6 +20,8 @@ from dendropy_cir.sites.many_genes.result import GeneRow
 from dendropy_cir.trees.search.searcher import Found, Searcher
 from dendropy_cir.trees.search.setting import Effort
 
+_BYTES_PER_SITE = 24  # roughly, for a job's arrays that have an entry for each site
+
 
 @dataclass(frozen=True)
 class GeneSettings:
@@ -46,7 +48,7 @@ class GeneJob:
     def n_bytes(self) -> int:
         """The job's approximate size in memory, which limits how many jobs are queued."""
         patterns = self.problem.partitions[0].patterns
-        return patterns.codes.nbytes + 24 * len(patterns.site_patterns)
+        return patterns.codes.nbytes + _BYTES_PER_SITE * len(patterns.site_patterns)
 
 
 def fit_gene(job: GeneJob) -> GeneRow:
@@ -54,36 +56,52 @@ def fit_gene(job: GeneJob) -> GeneRow:
 
     Warnings go into the row, since those raised in a worker would not reach the caller.
     """
-    problem, settings = job.problem.fresh(), job.settings
-    tree, fitter = tree_from_arrays(problem.tree), Fitter(problem, settings.options)
+    problem = job.problem.fresh()
+    settings = job.settings
+    tree = tree_from_arrays(problem.tree)
+    fitter = Fitter(problem, settings.options)
 
     def search(model: AnyModel) -> Found:
         searcher = Searcher(tree, problem, model, settings.options, fitter.reporter, Steps())
         draws = np.random.default_rng(settings.search_seed)
         return searcher.run(Effort(), draws, start=False)
 
-    done = examine(tree, fitter, job.plan, settings.intervals, search if job.needs_tree else None)
-    outcome, lasting = done.outcome, done.candidates.lasting
-    test, checks = outcome.test, outcome.checks
+    examined = examine(
+        tree, fitter, job.plan, settings.intervals, search if job.needs_tree else None
+    )
+    outcome = examined.outcome
+    lasting = examined.candidates.lasting
+    test = outcome.test
+    checks = outcome.checks
     assert test and checks and lasting
     if settings.bootstrap:
         # Seeded by the gene's own data, so its place in the list does not matter.
-        own = int(fitted_data(problem).digest, 16)
-        rng = np.random.default_rng(None if settings.seed is None else [settings.seed, own])
-        test = with_bootstrap(outcome, done.fitter, lasting, settings.bootstrap, rng, None, False)
+        data_seed = int(fitted_data(problem).digest, 16)
+        rng = np.random.default_rng(None if settings.seed is None else [settings.seed, data_seed])
+        test = with_bootstrap(
+            outcome,
+            examined.fitter,
+            lasting,
+            settings.bootstrap,
+            rng,
+            executor=None,
+            progress=False,
+        )
         outcome = outcome._replace(test=test)
-    fits, verdict = outcome.fits, verdict_of(outcome)
-    main, contrasts = outcome.named(test.alternative), test.rate_contrast_interval
+    fits = outcome.fits
+    verdict = verdict_of(outcome)
+    main_fit = outcome.named(test.alternative)
+    interval = test.rate_contrast_interval
     failures = [f"{fit.name}: {' '.join(fit.notes)}" for fit in fits if not fit.converged]
-    tested_tree = newick(with_tree(main, done.tree).tree)
+    tested_tree = newick(with_tree(main_fit, examined.tree).tree)
     return GeneRow(
         name="",
         n_taxa=len(checks.taxa),
-        n_sites=main.n_sites,
+        n_sites=main_fit.n_sites,
         conclusion=verdict.conclusion,
         borderline=verdict.borderline,
         rate_contrast=test.rate_contrast,
-        rate_contrast_interval=(contrasts.lower, contrasts.upper) if contrasts else None,
+        rate_contrast_interval=(interval.lower, interval.upper) if interval else None,
         statistic=test.statistic,
         p_value=test.p_value,
         weak=bool(test.weak) or verdict.conclusion == "weak",
@@ -91,10 +109,10 @@ def fit_gene(job: GeneJob) -> GeneRow:
         mechanism=test.mechanism,
         null=test.null,
         alternative=test.alternative,
-        alpha=main.model.parameters["alpha"],
-        b=main.model.parameters["b"],
-        intervals={name: (span.lower, span.upper) for name, span in main.intervals.items()},
-        lasting_model=str(main.model),
+        alpha=main_fit.model.parameters["alpha"],
+        b=main_fit.model.parameters["b"],
+        intervals={name: (span.lower, span.upper) for name, span in main_fit.intervals.items()},
+        lasting_model=str(main_fit.model),
         converged=not failures,
         best_by_aic=min(fits, key=lambda fit: fit.aic).name,
         log_likelihoods={fit.name: fit.log_likelihood for fit in fits},

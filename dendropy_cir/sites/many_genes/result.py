@@ -12,11 +12,23 @@ from dendropy_cir.sites.compare.verdict import OTHER_CAUSES
 
 _TEXT_COLUMNS = ("gene", "conclusion", "prefers", "input", "converged", "AIC prefers")
 _FIRST_COLUMNS = (
-    *("name", "n_taxa", "n_sites", "conclusion", "borderline"),
-    *("rate_contrast", "rate_contrast_interval", "rate_contrast_lower", "rate_contrast_upper"),
-    *("statistic", "p_value", "adjusted_p_value", "significant", "weak"),
+    "name",
+    "n_taxa",
+    "n_sites",
+    "conclusion",
+    "borderline",
+    "rate_contrast",
+    "rate_contrast_interval",
+    "rate_contrast_lower",
+    "rate_contrast_upper",
+    "statistic",
+    "p_value",
+    "adjusted_p_value",
+    "significant",
+    "weak",
 )
 _LAST_COLUMNS = ("verdict", "warnings", "error", "found_tree", "tested_tree")  # the long texts
+_MOST_NAMED = 2  # taxa in one cell of the printed table
 
 
 @dataclass(frozen=True)
@@ -112,11 +124,13 @@ def with_adjusted_p_values(rows: Sequence[GeneRow]) -> tuple[GeneRow, ...]:
     """The rows with their Benjamini–Hochberg p-values. Failed and doubtful genes do not count."""
     from scipy.stats import false_discovery_control  # slow to import
 
-    counted = [at for at, row in enumerate(rows) if row.error is None and not _is_doubtful(row)]
-    p_values = [rows[at].p_value for at in counted]
+    counted = [
+        index for index, row in enumerate(rows) if row.error is None and not _is_doubtful(row)
+    ]
+    p_values = [rows[index].p_value for index in counted]
     adjusted = false_discovery_control(p_values, method="bh").tolist() if counted else []
     by_row = dict(zip(counted, adjusted, strict=True))
-    return tuple(replace(row, adjusted_p_value=by_row.get(at)) for at, row in enumerate(rows))
+    return tuple(replace(row, adjusted_p_value=by_row.get(index)) for index, row in enumerate(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,39 +155,46 @@ class GeneComparison(Tabular):
         tested = [row for row in self.rows if row.error is None]
         if not tested:
             return "No gene could be tested."
-        firm = sum(row.significant and not row.weak for row in tested)
-        words = (
-            f"Site rates change along the tree in {firm} of {len(tested)} genes tested, at a "
+        n_firm = sum(row.significant and not row.weak for row in tested)
+        text = (
+            f"Site rates change along the tree in {n_firm} of {len(tested)} genes tested, at a "
             "false discovery rate of 5% (Benjamini–Hochberg, marked *)."
         )
-        if weak := sum(row.significant and bool(row.weak) for row in tested):
-            words += f" In {weak} more the drift is significant but weak, and {OTHER_CAUSES}"
+        n_weak = sum(row.significant and bool(row.weak) for row in tested)
+        if n_weak:
+            text += f" In {n_weak} more the drift is significant but weak, and {OTHER_CAUSES}"
         passed = (row for row in tested if row.conclusion in ("change", "weak"))
-        if lost := sum(not row.significant for row in passed):
-            words += (
-                f" Each row's conclusion is that of its gene alone, and {lost} of those that show "
-                "drift do not survive the adjustment."
+        n_lost = sum(not row.significant for row in passed)
+        if n_lost:
+            text += (
+                f" Each row's conclusion is that of its gene alone, and {n_lost} of those that "
+                "show drift do not survive the adjustment."
             )
-        if doubtful := sum(map(_is_doubtful, tested)):
-            words += (
-                f" In {doubtful} more a flaw in the input may be all that makes the drift "
+        n_doubtful = sum(map(_is_doubtful, tested))
+        if n_doubtful:
+            text += (
+                f" In {n_doubtful} more a flaw in the input may be all that makes the drift "
                 "significant, so the adjustment leaves them out; each row's verdict names the flaw."
             )
-        if mended := sum(bool(row.set_aside or row.masked or row.n_resolved) for row in tested):
-            words += f" The input of {mended} of them was mended first, as the table says."
-        if found := sum(row.found_tree is not None for row in tested):
-            words += f" No tree was given for {found} of them, so a search under +G4 found one."
-        if failed := len(self.rows) - len(tested):
-            words += f" {failed} more failed, and the adjustment leaves them out."
-        if unsettled := sum(not row.converged for row in tested):
-            words += f" A fit did not converge in {unsettled} of them: treat those with caution."
+        n_mended = sum(bool(row.set_aside or row.masked or row.n_resolved) for row in tested)
+        if n_mended:
+            text += f" The input of {n_mended} of them was mended first, as the table says."
+        n_searched = sum(row.found_tree is not None for row in tested)
+        if n_searched:
+            text += f" No tree was given for {n_searched} of them, so a search under +G4 found one."
+        n_failed = len(self.rows) - len(tested)
+        if n_failed:
+            text += f" {n_failed} more failed, and the adjustment leaves them out."
+        n_unsettled = sum(not row.converged for row in tested)
+        if n_unsettled:
+            text += f" A fit did not converge in {n_unsettled} of them: treat those with caution."
         enough = round(len(tested) / SIGNIFICANCE) - 1
         if 0 < self._bootstrap < enough:
-            words += (
+            text += (
                 f" With {self._bootstrap} bootstrap replicates no p-value can fall below "
                 f"{1 / (self._bootstrap + 1):.2g}; one gene alone needs {enough} to stand out."
             )
-        return words
+        return text
 
     def _records(self) -> list[Record]:
         """A row for each gene, with every column that any of them has."""
@@ -183,7 +204,7 @@ class GeneComparison(Tabular):
 
     def _table(self) -> Table:
         cells = [_cells(row) for row in self.rows]
-        header = [*max(cells, key=len).keys()]
+        header = list(max(cells, key=len))  # the columns of the fullest row
         if not any(row.get("input") for row in cells):
             header = [column for column in header if column != "input"]
         rows = [[row.get(column, "") for column in header] for row in cells]
@@ -196,33 +217,38 @@ def _cells(row: GeneRow) -> dict[str, str]:
     """One gene's cells in the printed table, by column."""
     if row.null is None or row.alternative is None:
         return {"gene": row.name, "converged": "FAILED"}
-    contrasts, span = row.rate_contrast_interval, "{:.3g} to {:.3g}".format
+    interval = row.rate_contrast_interval
+    p_column = "p" if row.bootstrap_p_value is None else "bootstrap p"
     adjusted = "-" if row.adjusted_p_value is None else f"{row.adjusted_p_value:.2g}"
-    return {
+    cells = {
         "gene": row.name,
         "taxa": str(row.n_taxa),
         "sites": str(row.n_sites),
         "conclusion": f"{row.conclusion}{' (borderline)' if row.borderline else ''}",
-        "contrast": f"{row.rate_contrast:.2f}" if contrasts else "none",
-        "95%": "{:.2f} to {:.2f}".format(*contrasts) if contrasts else "",
+        "contrast": f"{row.rate_contrast:.2f}" if interval else "none",
+        "95%": "{:.2f} to {:.2f}".format(*interval) if interval else "",
         "2ΔlnL": f"{row.statistic:.2f}",
-        "p" if row.bootstrap_p_value is None else "bootstrap p": f"{row.p_value:.2g}",
+        p_column: f"{row.p_value:.2g}",
         "adjusted ": adjusted + ("*" if row.significant else " "),
-        **({} if row.mechanism is None else {"prefers": row.mechanism}),
-        **{f"{name} 95%": span(*ends) for name, ends in row.intervals.items()},
-        "converged": "yes" if row.converged else "NO",
-        "AIC prefers": str(row.best_by_aic),
-        "input": _on_the_input(row),
     }
+    if row.mechanism is not None:
+        cells["prefers"] = row.mechanism
+    for name, (lower, upper) in row.intervals.items():
+        cells[f"{name} 95%"] = f"{lower:.3g} to {upper:.3g}"
+    cells["converged"] = "yes" if row.converged else "NO"
+    cells["AIC prefers"] = str(row.best_by_aic)
+    cells["input"] = _on_the_input(row)
+    return cells
 
 
 def _on_the_input(row: GeneRow) -> str:
     """In a few words, what the checks of a gene's input did and found."""
     phrases = []
     if row.set_aside:
-        phrases.append(f"set aside {listing(row.set_aside, 2)}")
+        phrases.append(f"set aside {listing(row.set_aside, _MOST_NAMED)}")
     if row.masked:
-        phrases.append(f"masked part of {listing(dict.fromkeys(s.taxon for s in row.masked), 2)}")
+        masked_taxa = dict.fromkeys(stretch.taxon for stretch in row.masked)
+        phrases.append(f"masked part of {listing(masked_taxa, _MOST_NAMED)}")
     if row.n_resolved:
         phrases.append("resolved polytomies")
     if row.odd_clade:
@@ -232,6 +258,7 @@ def _on_the_input(row: GeneRow) -> str:
 
 def columns_in_order(columns: Iterable[str]) -> list[str]:
     """The distinct columns, with the first and the last in their places."""
+    # The first columns sort below 0 and the last above it, so all others stay in order between.
     places = {name: place - len(_FIRST_COLUMNS) for place, name in enumerate(_FIRST_COLUMNS)}
     places |= {name: place for place, name in enumerate(_LAST_COLUMNS, 1)}
     return sorted(dict.fromkeys(columns), key=lambda name: places.get(name, 0))

@@ -117,10 +117,17 @@ def gene_settings(
     models = as_choices(models)  # parsed here, since workers may not see a model's file
     if isinstance(models, list) and not any(map(can_be_tested, models)):
         raise InputError("to test many genes, the list needs a +CIR model with b left to fit")
-    bootstrap, generator = checked_count("bootstrap", bootstrap, 0), as_generator(rng)
-    drawn = 0 if rng is None else int(generator.integers(2**63))
-    seed = drawn if bootstrap and rng is not None else None
-    return GeneSettings(models, options, bool(intervals), bootstrap, seed, drawn)
+    bootstrap = checked_count("bootstrap", bootstrap, 0)
+    generator = as_generator(rng)
+    drawn_seed = 0 if rng is None else int(generator.integers(2**63))
+    return GeneSettings(
+        models=models,
+        options=options,
+        intervals=bool(intervals),
+        bootstrap=bootstrap,
+        seed=drawn_seed if bootstrap and rng is not None else None,
+        search_seed=drawn_seed,
+    )
 
 
 def run_comparison(
@@ -135,7 +142,8 @@ def run_comparison(
         run = _Run(genes, settings, steps, count)
         with closing(finished(fit_gene, run.jobs(), executor, lambda job: job.n_bytes)) as futures:
             for (index, step), future in futures:
-                if error := future.exception():
+                error = future.exception()
+                if error:
                     if not isinstance(error, Exception):  # such as Ctrl-C in a worker
                         raise error
                     run.fail(index, error)
@@ -154,13 +162,13 @@ class _KeptRow(NamedTuple):
 
     def row(self) -> GeneRow:
         """The row with its tuples again."""
-        own: dict[str, Any] = {
+        values: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value
             for name, value in self.fields.items()
         }
-        own["intervals"] = {name: tuple(ends) for name, ends in own["intervals"].items()}
-        own["masked"] = tuple(Stretch(*stretch) for stretch in own["masked"])
-        return GeneRow(**own)
+        values["intervals"] = {name: tuple(ends) for name, ends in values["intervals"].items()}
+        values["masked"] = tuple(Stretch(*stretch) for stretch in values["masked"])
+        return GeneRow(**values)
 
 
 class _Run:
@@ -173,7 +181,10 @@ class _Run:
         steps: Steps,
         count: Count,
     ) -> None:
-        self._genes, self._settings, self._steps, self._count = genes, settings, steps, count
+        self._genes = genes
+        self._settings = settings
+        self._steps = steps
+        self._count = count
         self.rows = [GeneRow(gene.name) for gene in genes]
         self.n_resumed = 0
 
@@ -186,7 +197,10 @@ class _Run:
                 self._warn(index, str(warning), type(warning))
             if isinstance(job, Exception):
                 self.fail(index, job)
-            elif kept := (step := self._steps.of(job)).stored(_KeptRow):
+                continue
+            step = self._steps.of(job)
+            kept = step.stored(_KeptRow)
+            if kept:
                 self.n_resumed += 1
                 self.finish(index, kept.row(), resumed=True)
             else:
@@ -198,9 +212,13 @@ class _Run:
             tree, alignment = gene.load()
             inputs = Inputs(alignment)
             inputs.own_models = (gene.model,)
-            settings, mode = self._settings, self._settings.options.branch_lengths
-            problem = inputs.problem(inputs.star_tree(mode) if tree is None else tree, mode)
-            return GeneJob(problem, plan_for(settings.models, inputs), settings, tree is None)
+            branch_lengths = self._settings.options.branch_lengths
+            needs_tree = tree is None
+            if tree is None:
+                tree = inputs.star_tree(branch_lengths)
+            problem = inputs.problem(tree, branch_lengths)
+            plan = plan_for(self._settings.models, inputs)
+            return GeneJob(problem, plan, self._settings, needs_tree)
         except Exception as error:
             return error
 
@@ -209,8 +227,9 @@ class _Run:
         so_far = self.rows[index]
         self.rows[index] = replace(row, name=so_far.name, warnings=so_far.warnings)
         for message in row.warnings:
-            of_a_fit = message.partition(": ")[0] in row.log_likelihoods
-            self._warn(index, message, AccuracyWarning if of_a_fit else InputWarning)
+            # A warning about a fit opens with the name of its model.
+            is_about_a_fit = message.partition(": ")[0] in row.log_likelihoods
+            self._warn(index, message, AccuracyWarning if is_about_a_fit else InputWarning)
         self._count.advance(resumed=resumed)
 
     def fail(self, index: int, error: Exception) -> None:
@@ -222,6 +241,7 @@ class _Run:
         self._count.advance()
 
     def _warn(self, index: int, message: str, category: type[Warning]) -> None:
+        """Record a warning in a gene's row, and issue it under the gene's name."""
         row = self.rows[index]
         message = message.removeprefix(f"{row.name}: ")  # the readers name the file themselves
         self.rows[index] = replace(row, warnings=(*row.warnings, message))

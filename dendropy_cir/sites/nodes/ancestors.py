@@ -18,7 +18,8 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.scoring.inputs import Chars, GivenModel
 from dendropy_cir.sites.nodes.posteriors import posteriors, prepared
 
-_SITES_SHOWN, _SURE = 40, 0.95
+_SITES_SHOWN = 40  # of each sequence, in the printed table
+_SURE = 0.95  # the probability from which that table counts a state as sure
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +78,15 @@ class AncestralStates(Tabular, Picklable):
             f"Each probability is that of a site's likeliest state, over {len(self.sites):,} "
             "sites. The attribute tree has these names on its nodes."
         )
-        return Table(header, rows, (0, 3), [note])
+        return Table(header, rows, left=(0, 3), notes=[note])
 
 
 def likeliest_sequences(
     names: tuple[str, ...], probabilities: Floats, sites: Ints
 ) -> dendropy.CharacterMatrix:
     """The likeliest state at each site, as a sequence for each name."""
-    n_states, best = probabilities.shape[2], probabilities.argmax(axis=2).astype(np.uint8)
+    n_states = probabilities.shape[2]
+    best = probabilities.argmax(axis=2).astype(np.uint8)
     data_type = {len(states): name for name, states in STATES.items()}[n_states]
     return to_matrix(Alignment(names, best, np.eye(n_states), data_type, sites))
 
@@ -130,32 +132,36 @@ def ancestral_states(
     >>> [(name, str(result.sequences[name])) for name in result.names]
     [('Node2', 'ACG'), ('Node1', 'ATG')]
     """
-    tree, problem, complete = prepared(tree, chars, model, partitions, prune)
-    kinds = [partition.patterns.data_type for partition in problem.partitions]
+    tree, problem, complete_model = prepared(tree, chars, model, partitions, prune)
+    data_types = [partition.patterns.data_type for partition in problem.partitions]
     # With DNA beside protein, a base takes the column of the amino acid with its letter.
-    data_type = "protein" if "protein" in kinds else kinds[0]
-    states, sites = STATES[data_type], problem.site_numbers
+    data_type = "protein" if "protein" in data_types else data_types[0]
+    states = STATES[data_type]
+    sites = problem.site_numbers
     inner = np.delete(np.arange(len(problem.tree.parents)), problem.tree.leaves)
     probabilities = np.zeros((len(inner), len(sites), len(states)))
-    by_partition = posteriors(problem, complete, states=True)
-    for partition, found in zip(problem.partitions, by_partition, strict=True):
-        own, shares = partition.patterns, np.maximum(found.states[inner], 0)
+    by_partition = posteriors(problem, complete_model, states=True)
+    for partition, posterior in zip(problem.partitions, by_partition, strict=True):
+        patterns = partition.patterns
+        shares = np.maximum(posterior.states[inner], 0)
         shares /= shares.sum(axis=2, keepdims=True)
-        columns = [states.index(state) for state in STATES[own.data_type]]
-        places = np.searchsorted(sites, own.site_numbers)[:, None]
-        probabilities[:, places, columns] = shares[:, own.site_patterns]
-    all_names, nodes = node_names(tree, problem.tree.labels), list(tree.postorder_node_iter())
+        columns = [states.index(state) for state in STATES[patterns.data_type]]
+        places = np.searchsorted(sites, patterns.site_numbers)[:, None]
+        probabilities[:, places, columns] = shares[:, patterns.site_patterns]
+    all_names = node_names(tree, problem.tree.labels)
+    nodes = list(tree.postorder_node_iter())
     names = tuple(all_names[row] for row in inner)
-    named = copy_tree(tree)
-    for node, name in zip(named.postorder_internal_node_iter(), names, strict=True):
-        node.taxon, node.label = None, name
+    named_tree = copy_tree(tree)
+    for node, name in zip(named_tree.postorder_internal_node_iter(), names, strict=True):
+        node.taxon = None
+        node.label = name
     return AncestralStates(
-        model=complete,
+        model=complete_model,
         states=states,
         probabilities=probabilities,
         nodes=tuple(nodes[row] for row in inner),
         names=names,
         sites=sites,
         sequences=likeliest_sequences(names, probabilities, sites),
-        tree=named,
+        tree=named_tree,
     )

@@ -1,6 +1,7 @@
-"""Find the clade whose site rates are compared with the rest, and list the sites that differ."""
+"""Find the clade whose site rates are compared with the rest of the tree."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,34 +22,52 @@ class Clade:
     nodes: Bools  # the same in the tree's Topology
 
 
+class _BranchSide(NamedTuple):
+    """One side of a branch. The fields are in order of precedence, so the least side is best."""
+
+    n_leaves: int
+    has_root: bool
+    stem: int  # the node below the branch
+
+
 def find_clade(tree: TreeArrays, taxa: object) -> Clade:
     """Find the smallest side of a branch that holds these taxa.
 
     In a tie, a side without the root wins.
     """
-    clades, n_leaves, n_nodes = Clades(tree), len(tree.labels), len(tree.parents)
-    if not (names := taxon_labels(taxa)):
+    clades = Clades(tree)
+    n_leaves, n_nodes = len(tree.labels), len(tree.parents)
+    names = taxon_labels(taxa)
+    if not names:
         raise InputError("the clade names no taxon")
-    named = np.isin(np.arange(n_leaves), list(clades.find(names, "clade")))
-    counts, sides = np.append(0, np.cumsum(named)), []
+    is_named = np.isin(np.arange(n_leaves), list(clades.find(names, "clade")))
+    n_named_before = np.append(0, np.cumsum(is_named))
+    n_named = n_named_before[-1]
+    sides = []
     for node in range(n_nodes):
         rows = clades.rows(node)
-        held = counts[rows.stop] - counts[rows.start]
-        if len(rows) < n_leaves and held in (0, counts[-1]):
-            sides.append((len(rows) if held else n_leaves - len(rows), not held, node))
+        if len(rows) >= n_leaves:  # no leaf is on the other side
+            continue
+        n_named_below = n_named_before[rows.stop] - n_named_before[rows.start]
+        if n_named_below == 0:
+            sides.append(_BranchSide(n_leaves - len(rows), has_root=True, stem=node))
+        elif n_named_below == n_named:
+            sides.append(_BranchSide(len(rows), has_root=False, stem=node))
     if not sides:
         raise InputError(
             f"no branch has {listing(names)} on one side and any other taxon on the other"
         )
-    _, beyond, stem = min(sides)
-    below = np.arange(n_nodes) == stem
-    for node in range(stem - 1, -1, -1):
+    side = min(sides)
+    is_stem = np.arange(n_nodes) == side.stem
+    below = is_stem.copy()
+    for node in range(side.stem - 1, -1, -1):
         below[node] = below[tree.parents[node]]
+    inside = ~below if side.has_root else below
     topology = topology_of(tree)
-    used = (below != beyond) | (np.arange(n_nodes) == stem)
-    nodes = np.isin(np.arange(len(topology.has_branch)), topology.node_of_branch[used])
+    nodes = np.isin(np.arange(len(topology.has_branch)), topology.node_of_branch[inside | is_stem])
+    # A branch that the Topology lacks has the index -1, and so takes the appended False.
     branches = np.append(nodes, False)[topology.node_of_branch]
-    return Clade(below[tree.leaves] != beyond, branches, nodes)
+    return Clade(leaves=inside[tree.leaves], branches=branches, nodes=nodes)
 
 
 def check_lengths(clade: Clade, lengths: Floats) -> None:

@@ -23,7 +23,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TOP_SITES = 20
-_MOST_LABELS, _LABELS_ACROSS = 12, 30
+_MOST_LABELS = 12
+_LABELS_ACROSS = 30  # how many site numbers fit side by side
+_MOST_VECTOR_DOTS = 5000  # more are rasterised, to keep the file small
+_LEAST_SPREAD = 1e-9  # lasting factors that differ by less are all the same
 
 
 def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = None) -> "Axes":
@@ -59,7 +62,8 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
 
     middles = dict(zip(kinds, size * (starts[:-1] + starts[1:]) / 2, strict=True))
     for kind, middle in middles.items():
-        _dot_rows(ax, [row for row, state in enumerate(states) if state != kind], size, middle)
+        empty_rows = [row for row, state in enumerate(states) if state != kind]
+        _dot_rows(ax, empty_rows, size, middle)
     for row, (name, state) in enumerate(zip(names, states, strict=True)):
         look = {"color": GREY} if state == "?" else {"weight": "bold"}
         label_row(ax, row, state, size, middles[state], style | look | {"ha": "center"})
@@ -67,9 +71,11 @@ def plot_site(rates: SiteRates, site: int, chars: Chars, *, ax: "Axes | None" = 
 
     ax.set_xlabel("distance from the root, in substitutions per site", size=9)
     title = f"Site {site}: mean rate {rates.site_mean[column]:.3g}"
-    if np.ptp(rates.lasting_factor) > 1e-9:
+    if np.ptp(rates.lasting_factor) > _LEAST_SPREAD:
         title += f", lasting {rates.lasting_factor[column]:.2g}"
-    set_title(ax, title + (f", gain {rates.gain[column]:.2f}" if rates.gain.any() else ""))
+    if rates.gain.any():
+        title += f", gain {rates.gain[column]:.2f}"
+    set_title(ax, title)
     add_colour_bar(ax, branches)
     return ax
 
@@ -101,21 +107,25 @@ def plot_rate_map(
     """
     canvas.check_drawable(rates, SiteRates, "site_rates")
     listed = site_list(rates.ranking[:_TOP_SITES] if sites is None else sites)
-    if not (shown := [checked_count("each site", site, 1) for site in listed]):
+    shown = [checked_count("each site", site, 1) for site in listed]
+    if not shown:
         raise InputError("the list of sites to draw is empty")
     columns = [rates._column(site) for site in shown]
-    along = rates.mean[:, columns]
+    branch_rates = rates.mean[:, columns]
     if relative:
-        along = drawable(along) / drawable(rates.site_mean[columns])
-    ranked = rates.gain.any() and shown == rates.ranking[: len(shown)].tolist()
-    tree, labels = encode_tree(rates._tree, for_fitting=True), list(map(str, shown))
-    ax, cells, _ = draw_map(ax, tree, along, labels, "site, by falling gain" if ranked else "site")
+        branch_rates = drawable(branch_rates) / drawable(rates.site_mean[columns])
+    is_by_gain = rates.gain.any() and shown == rates.ranking[: len(shown)].tolist()
+    axis_label = "site, by falling gain" if is_by_gain else "site"
+    tree = encode_tree(rates._tree, for_fitting=True)
+    labels = [str(site) for site in shown]
+    ax, cells, _ = draw_map(ax, tree, branch_rates, labels, axis_label)
     set_title(ax, "Rates by branch and site")
     add_colour_bar(ax, cells, "rate over the site's mean" if relative else "posterior mean rate")
     return ax
 
 
 def _leaf_states(chars: Chars, site: int, leaves: Sequence[str]) -> list[str]:
+    """Each leaf's state at the site, spelled as in an alignment."""
     alignment = encode_alignment(chars)
     (columns,) = np.nonzero(alignment.site_numbers == site)
     if not len(columns):
@@ -152,21 +162,26 @@ def plot_clade(rates: SiteRates, fdr: float = 0.05, *, ax: "Axes | None" = None)
         The axes that were drawn on.
     """
     canvas.check_drawable(rates, SiteRates, "site_rates")
-    listed = np.searchsorted(rates.sites, rates.clade_sites(fdr))
+    discovered = np.searchsorted(rates.sites, rates.clade_sites(fdr))
     assert rates.clade_ratio is not None and rates.clade_probability is not None
     if ax is None:
         ax = canvas.new_axes(8, 3, left=0.8, right=0.3, bottom=0.55, top=0.8)
     canvas.checked_axes(ax)
-    ratios, faster = drawable(rates.clade_ratio), rates.clade_probability[listed] > 0.5
+    ratios = drawable(rates.clade_ratio)
+    is_faster = rates.clade_probability[discovered] > 0.5
     ax.axhline(1, color=GREY, linewidth=0.6)
-    ax.plot(rates.sites, ratios, ".", color=FAINT, markersize=3, rasterized=len(ratios) > 5000)
-    for kind, own, colour, marker in (
-        ("faster", listed[faster], ORANGE, "^"),
-        ("slower", listed[~faster], BLUE, "v"),
+    rasterized = len(ratios) > _MOST_VECTOR_DOTS
+    ax.plot(rates.sites, ratios, ".", color=FAINT, markersize=3, rasterized=rasterized)
+    for direction, columns, colour, marker in (
+        ("faster", discovered[is_faster], ORANGE, "^"),
+        ("slower", discovered[~is_faster], BLUE, "v"),
     ):
-        label = f"{kind} in the clade: {len(own)}"
-        ax.plot(rates.sites[own], ratios[own], marker, color=colour, markersize=4.5, label=label)
-    _number_sites(ax, rates.sites[listed], ratios[listed], np.ptp(rates.sites) / _LABELS_ACROSS)
+        label = f"{direction} in the clade: {len(columns)}"
+        ax.plot(
+            rates.sites[columns], ratios[columns], marker, color=colour, markersize=4.5, label=label
+        )
+    label_gap = np.ptp(rates.sites) / _LABELS_ACROSS
+    _number_sites(ax, rates.sites[discovered], ratios[discovered], label_gap)
     ax.set_yscale("log", base=2)
     reach = 1.4 * max(ratios.max(), 1 / ratios.min(), 2)
     ax.set_ylim(1 / reach, reach)
@@ -187,10 +202,13 @@ def _number_sites(ax: "Axes", sites: Ints, ratios: Floats, gap: float) -> None:
     """Label the first sites, leaving out any that would crowd an earlier label."""
     placed: list[tuple[int, bool]] = []
     for site, ratio in zip(sites.tolist(), ratios.tolist(), strict=True):
-        up = ratio > 1
-        if len(placed) < _MOST_LABELS and all(abs(site - s) > gap or u != up for s, u in placed):
-            placed.append((site, up))
-            shift = (0, 5 if up else -11)
+        if len(placed) >= _MOST_LABELS:
+            break
+        is_above = ratio > 1
+        neighbours = (other for other, other_is_above in placed if other_is_above == is_above)
+        if all(abs(site - neighbour) > gap for neighbour in neighbours):
+            placed.append((site, is_above))
+            shift = (0, 5 if is_above else -11)
             ax.annotate(
                 str(site), (site, ratio), shift, textcoords="offset points", ha="center", size=7
             )

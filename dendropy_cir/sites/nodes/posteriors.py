@@ -20,6 +20,7 @@ from dendropy_cir.scoring.inputs import Chars, GivenModel, Inputs
 
 _TOLERANCE = 1e-4
 _BUDGET_PER_LEAF = 1e-6  # for the errors of the grids that are used, over all sites
+_MOST_SITE_ERROR = 1e-3  # beyond this, a site's posteriors are called unreliable
 
 
 def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Posteriors]:
@@ -30,24 +31,29 @@ def posteriors(problem: Problem, model: AnyModel, *, states: bool) -> list[Poste
     model.require_values()
     classes = classes_of(model, problem.lengths)
     with one_blas_thread():
-        refined = refine(problem, classes, _TOLERANCE, _BUDGET_PER_LEAF * problem.topology.n_leaves)
-        values = np.concatenate([each.values for each in refined])
+        budget = _BUDGET_PER_LEAF * problem.topology.n_leaves
+        refinements = refine(problem, classes, _TOLERANCE, budget)
+        values = np.concatenate([refined.values for refined in refinements])
         if not np.isfinite(values).all():
             raise InputError(f"there is no posterior: {problem.impossible(~np.isfinite(values))}")
-        found = [
-            partition_posteriors(problem.tree, partition, *own, each.levels, states=states)
-            for partition, own, each in zip(
-                problem.partitions, model.models_and_speeds(), refined, strict=True
+        by_partition = [
+            partition_posteriors(
+                problem.tree, partition, partition_model, speed, refined.levels, states=states
+            )
+            for partition, (partition_model, speed), refined in zip(
+                problem.partitions, model.models_and_speeds(), refinements, strict=True
             )
         ]
-    misses = distance(np.concatenate([each.values for each in found]), values)
-    if (rough := misses + np.concatenate([each.errors for each in refined]) > 1e-3).any():
+    misses = distance(np.concatenate([posterior.values for posterior in by_partition]), values)
+    grid_errors = np.concatenate([refined.errors for refined in refinements])
+    rough = misses + grid_errors > _MOST_SITE_ERROR
+    if rough.any():
         warnings.warn(
             f"no grid resolves {problem.list_sites(rough)}: its posteriors are unreliable",
             AccuracyWarning,
             stacklevel=3,
         )
-    return found
+    return by_partition
 
 
 def prepared(
@@ -63,11 +69,12 @@ def prepared(
     """
     inputs = Inputs(chars, partitions, [model])
     tree = inputs.pruned(tree, prune)
-    with collected_warnings():  # whatever is made of the model gives them again
+    with collected_warnings():  # they are given again when the model is used
         is_open = inputs.request(model).is_open
     if is_open:
         with collected_warnings():
             fitted = fit(tree, inputs.alignment, model, partitions=inputs.partitions)
         tree, model = fitted.tree, fitted.model
     problem = inputs.problem(tree)
-    return tree, problem, problem.bound(inputs.with_speeds(inputs.model(model), problem))
+    complete_model = inputs.with_speeds(inputs.model(model), problem)
+    return tree, problem, problem.bound(complete_model)

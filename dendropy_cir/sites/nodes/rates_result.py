@@ -34,9 +34,15 @@ _WHOLE_CLADE = (
     "A speed-up of the whole gene goes into the branch lengths, so each ratio is relative to what "
     "the other sites do."
 )
-_MOST_RESIDUES, _MOST_BRANCHES = 3, 5
-_N_PRINTED, _MOST_PRINTED, _USUAL_FDR = 10, 40, 0.05
-_STRETCHED, _FEW_SUBSTITUTIONS = 3.0, 10
+_MOST_RESIDUES = 3  # in a cell of a printed table
+_MOST_BRANCHES = 5  # in the sentence on stretched branches
+_MOST_TAXA = 6  # in the sentence that names the clade
+_N_PRINTED = 10  # sites, by default
+_MOST_PRINTED = 40  # of a clade's discoveries
+_USUAL_FDR = 0.05
+# A branch is stretched if it has this many times its expected length, and a few substitutions more.
+_STRETCHED = 3.0
+_FEW_SUBSTITUTIONS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,31 +131,37 @@ class SiteRates(Tabular, Picklable):
         return self.sites[discoveries(wrong_direction, checked_fdr(fdr))]
 
     def _top_sites(self, count: int, fdr: float) -> list[int]:
-        """The sites of most gain; or the surest in the clade, with all its discoveries if few."""
+        """The ``count`` sites of most gain or, with a clade, those that most surely differ in it.
+
+        With a clade, the list grows to hold all the discoveries, up to ``_MOST_PRINTED``.
+        """
         if self.clade_probability is None:
             return list(self.ranking[:count].tolist())
-        count = max(min(len(self.clade_sites(fdr)), _MOST_PRINTED), count)
-        order = (-abs(self.clade_probability - 0.5)).argsort(kind="stable")
+        n_discoveries = len(self.clade_sites(fdr))
+        count = max(min(n_discoveries, _MOST_PRINTED), count)
+        certainty = abs(self.clade_probability - 0.5)
+        order = (-certainty).argsort(kind="stable")
         return list(self.sites[order[:count]].tolist())
 
     def _records(self) -> list[Record]:
         return site_records(self, SiteLabels(self), _USUAL_FDR)
 
     def _table(self) -> Table:
-        sites, labels = self._top_sites(_N_PRINTED, _USUAL_FDR), SiteLabels(self)
+        sites = self._top_sites(_N_PRINTED, _USUAL_FDR)
+        labels = SiteLabels(self)
         if self.clade:
             return clade_table(self, sites, labels, _USUAL_FDR)
         return top_sites_table(self, sites, labels)
 
     def _column(self, site: int) -> int:
         """The column of the arrays that holds this site, which is numbered from 1."""
-        (found,) = np.nonzero(self.sites == site)
-        if not len(found):
+        (columns,) = np.nonzero(self.sites == site)
+        if not len(columns):
             raise InputError(
                 f"site {site} is not among those scored, "
                 f"which run from {self.sites.min()} to {self.sites.max()}"
             )
-        return int(found[0])
+        return int(columns[0])
 
     def annotated_tree(self, sites: Iterable[int]) -> dendropy.Tree:
         """Copy the tree, with the rates of some sites as annotations.
@@ -171,10 +183,10 @@ class SiteRates(Tabular, Picklable):
         for row, node in enumerate(tree.postorder_node_iter()):
             for site, column in columns.items():
                 for name, array in arrays.items():
-                    if row < len(array):
+                    if row < len(array):  # the root has no branch, and so no "rate"
                         key = f"{name}_{site}"
                         node.annotations.drop(name=key)
-                        node.annotations.add_new(key, float(f"{array[row, column]:.6g}"))
+                        node.annotations.add_new(key, rounded(array[row, column]))
         return tree
 
 
@@ -194,42 +206,51 @@ class SiteLabels:
     """Describes sites for a reader: by partition, position in a reference sequence and residues."""
 
     def __init__(self, rates: SiteRates, positions: Ints | None = None) -> None:
-        self._rates, self._positions = rates, positions
+        self._rates = rates
+        self._positions = positions
         self._partitions = getattr(rates.model, "names", None)
         self._places: dict[int, tuple[int, int]] = {}  # each site's partition and pattern
-        for index, own in enumerate(rates._patterns):
-            pairs = ((index, pattern) for pattern in own.site_patterns.tolist())
-            self._places |= zip(own.site_numbers.tolist(), pairs, strict=True)
-        self._symbols = [spell_state_sets(own.state_sets, own.data_type) for own in rates._patterns]
+        for partition, patterns in enumerate(rates._patterns):
+            places = ((partition, pattern) for pattern in patterns.site_patterns.tolist())
+            self._places |= zip(patterns.site_numbers.tolist(), places, strict=True)
+        self._symbols = [
+            spell_state_sets(patterns.state_sets, patterns.data_type)
+            for patterns in rates._patterns
+        ]
         self._inside = np.isin(encode_tree(rates._tree, for_fitting=True).labels, rates.clade)
 
     def place(self, site: int) -> dict[str, object]:
         """The site's partition and its position in the reference, each if there is one."""
-        found: dict[str, object] = {}
+        cells: dict[str, object] = {}
         if self._partitions:
-            found["partition"] = self._partitions[self._places[site][0]]
+            partition, _ = self._places[site]
+            cells["partition"] = self._partitions[partition]
         if self._positions is not None:
-            found["position"] = int(self._positions[site - 1]) or None
-        return found
+            cells["position"] = int(self._positions[site - 1]) or None
+        return cells
 
     def residues(self, site: int, most: int | None = None, inside: bool | None = None) -> str:
         """Count a site's residues, as in "L(30) M(8)", the commonest first and at most ``most``.
 
         ``inside`` restricts the count to the taxa in the clade, or to those outside it.
         """
-        index, pattern = self._places[site]
-        codes = self._rates._patterns[index].codes[:, pattern]
-        codes = codes if inside is None else codes[self._inside == inside]
-        counts = Counter(self._symbols[index][code] for code in codes.tolist())
+        partition, pattern = self._places[site]
+        codes = self._rates._patterns[partition].codes[:, pattern]
+        if inside is not None:
+            codes = codes[self._inside == inside]
+        counts = Counter(self._symbols[partition][code] for code in codes.tolist())
         ranked = sorted(counts, key=lambda symbol: (symbol == "?", -counts[symbol], symbol))
-        listed = " ".join(f"{symbol}({counts[symbol]})" for symbol in ranked[:most])
-        return listed + " ..." * (len(ranked[:most]) < len(ranked))
+        shown = ranked[:most]
+        text = " ".join(f"{symbol}({counts[symbol]})" for symbol in shown)
+        if len(shown) < len(ranked):
+            text += " ..."
+        return text
 
 
 def site_records(rates: SiteRates, labels: SiteLabels, fdr: float) -> list[dict[str, object]]:
     """A row for each site, as the columns of ``sites.tsv``."""
     rank = {site: place for place, site in enumerate(rates.ranking.tolist(), 1)}
-    listed = set(rates.clade_sites(fdr).tolist()) if rates.clade else set()
+    discovered = set(rates.clade_sites(fdr).tolist()) if rates.clade else set()
     names = rates.branch_names if rates.gain.any() else [None] * len(rates.mean)
     slowest, fastest = rates.mean.argmin(axis=0), rates.mean.argmax(axis=0)
     records = []
@@ -247,10 +268,11 @@ def site_records(rates: SiteRates, labels: SiteLabels, fdr: float) -> list[dict[
         }
         if rates.clade_ratio is not None and rates.clade_probability is not None:
             probability = rates.clade_probability[column]
+            direction = "faster" if probability > 0.5 else "slower"
             record |= {
                 "clade_ratio": rounded(rates.clade_ratio[column]),
                 "clade_probability": round(float(probability), 4),
-                "in_clade": ("faster" if probability > 0.5 else "slower") * (site in listed),
+                "in_clade": direction if site in discovered else "",
                 "clade_residues": labels.residues(site, inside=True),
                 "other_residues": labels.residues(site, inside=False),
             }
@@ -260,11 +282,11 @@ def site_records(rates: SiteRates, labels: SiteLabels, fdr: float) -> list[dict[
 
 def top_sites_table(rates: SiteRates, sites: list[int], labels: SiteLabels) -> Table:
     """A printed table of these sites, with the branches on which each is slowest and fastest."""
-    changing = rates.gain.any()
+    rates_change = rates.gain.any()
     records = []
     for site in sites:
         column = rates._column(site)
-        along = rates.mean[:, column]
+        branch_rates = rates.mean[:, column]
         record = {
             "site": site,
             **labels.place(site),
@@ -272,54 +294,65 @@ def top_sites_table(rates: SiteRates, sites: list[int], labels: SiteLabels) -> T
             "mean rate": f"{rates.site_mean[column]:.3g}",
             "residues": labels.residues(site, _MOST_RESIDUES),
         }
-        for name, row in (("slowest", np.argmin(along)), ("fastest", np.argmax(along))):
-            where = f"{along[row]:.3g} {rates.branch_names[row]}"
-            record[f"site is {name} on"] = where if changing else ""
+        for name, row in (
+            ("slowest", np.argmin(branch_rates)),
+            ("fastest", np.argmax(branch_rates)),
+        ):
+            where = f"{branch_rates[row]:.3g} {rates.branch_names[row]}"
+            record[f"site is {name} on"] = where if rates_change else ""
         records.append(record)
-    return _table(
-        records, [_CAUTION if changing else _NO_CHANGE, _WHOLE_GENE, *_on_composition(rates)]
-    )
+    on_the_gain = _CAUTION if rates_change else _NO_CHANGE
+    return _table(records, [on_the_gain, _WHOLE_GENE, *_on_composition(rates)])
 
 
 def clade_table(rates: SiteRates, sites: list[int], labels: SiteLabels, fdr: float) -> Table:
     """A printed table of these sites in and outside the clade, and a count of those that differ."""
     ratios, probabilities = rates.clade_ratio, rates.clade_probability
     assert ratios is not None and probabilities is not None
-    listed = rates.clade_sites(fdr)
-    records = [
-        {
+    discovered = rates.clade_sites(fdr)
+    records = []
+    for site in sites:
+        place = labels.place(site)
+        column = rates._column(site)
+        mark = "*" if site in discovered else " "
+        record = {
             "site": site,
-            **labels.place(site),
-            "ratio": f"{ratios[rates._column(site)]:.3g}",
-            "P(faster) ": f"{probabilities[rates._column(site)]:.3f}{' *'[site in listed]}",
+            **place,
+            "ratio": f"{ratios[column]:.3g}",
+            "P(faster) ": f"{probabilities[column]:.3f}{mark}",
             "in the clade": labels.residues(site, _MOST_RESIDUES, inside=True),
             "elsewhere": labels.residues(site, _MOST_RESIDUES, inside=False),
         }
-        for site in sites
-    ]
-    faster = int(np.sum(probabilities[np.searchsorted(rates.sites, listed)] > 0.5))
-    found = (
-        f"At a false discovery rate of {100 * fdr:g}% (marked *), {faster} of the "
-        f"{len(rates.sites)} sites are faster in the clade and {len(listed) - faster} slower. "
+        records.append(record)
+    n_faster = int(np.sum(probabilities[np.searchsorted(rates.sites, discovered)] > 0.5))
+    n_slower = len(discovered) - n_faster
+    summary = (
+        f"At a false discovery rate of {100 * fdr:g}% (marked *), {n_faster} of the "
+        f"{len(rates.sites)} sites are faster in the clade and {n_slower} slower. "
         "The ratio is the site's mean rate in the clade over that elsewhere. The probabilities "
         "take the model's drift as given, so test for it first, with compare."
     )
-    if unseen := len(set(listed.tolist()) - set(sites)):
-        found += f" {unseen} of those sites are not shown: raise --top, or write them all with -o"
-        found += " (to_dataframe in Python)."
-    members = f"The clade is {listing(rates.clade, 6)}, with the branch that leads to it."
-    notes = [printable(members), found if rates.gain.any() else _NO_CHANGE, _WHOLE_CLADE]
+    n_unseen = len(set(discovered.tolist()) - set(sites))
+    if n_unseen:
+        summary += (
+            f" {n_unseen} of those sites are not shown: raise --top, or write them all with -o "
+            "(to_dataframe in Python)."
+        )
+    members = f"The clade is {listing(rates.clade, _MOST_TAXA)}, with the branch that leads to it."
+    notes = [printable(members), summary if rates.gain.any() else _NO_CHANGE, _WHOLE_CLADE]
     return _table(records, notes + _on_composition(rates))
 
 
 def _on_composition(rates: SiteRates) -> list[str]:
     """A sentence on a clade that fails the test of composition, if one does."""
-    return [composition_sentence(rates.composition, rates.odd_clade)] if rates.odd_clade else []
+    if not rates.odd_clade:
+        return []
+    return [composition_sentence(rates.composition, rates.odd_clade)]
 
 
 def on_stretched_branches(rates: SiteRates, given: dendropy.Tree) -> list[str]:
     """A sentence on the branches that the fit made far longer than the given tree has them."""
-    with collected_warnings():  # the fit has given them
+    with collected_warnings():  # the fit has already given these warnings
         before, after = (encode_tree(tree, for_fitting=True) for tree in (given, rates._tree))
     if not before.lengths.sum() > 0:
         return []
@@ -327,15 +360,19 @@ def on_stretched_branches(rates: SiteRates, given: dendropy.Tree) -> list[str]:
     # A few substitutions more or less are chance.
     chance = _FEW_SUBSTITUTIONS / len(rates.sites)
     stretched = np.flatnonzero((after.lengths > _STRETCHED * expected + chance) & (expected > 0))
+    most_excess_first = stretched[np.argsort((expected - after.lengths)[stretched])]
     named = [
         f"{rates.branch_names[node]} ({after.lengths[node] / expected[node]:.0f} times)"
-        for node in stretched[np.argsort((expected - after.lengths)[stretched])][:_MOST_BRANCHES]
+        for node in most_excess_first[:_MOST_BRANCHES]
     ]
+    if not named:
+        return []
     where = printable(", ".join(named))
-    return [f"Against the given tree, the whole gene runs fast on {where}."] * bool(named)
+    return [f"Against the given tree, the whole gene runs fast on {where}."]
 
 
 def _table(records: list[dict[str, object]], notes: list[str]) -> Table:
+    """A printed table of these records, with the numbers aligned right and the text left."""
     header = list(records[0])
     rows = [["-" if cell is None else str(cell) for cell in row.values()] for row in records]
     numbers = ("site", "position", "gain", "mean rate", "ratio", "P(faster) ")

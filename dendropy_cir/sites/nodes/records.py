@@ -42,7 +42,8 @@ def site_rates_from(record: Record) -> SiteRates:
     """Rebuild ``SiteRates`` from what ``site_rates_record`` wrote."""
     tree = tree_from(record["tree"])
     nodes = tuple(tree.postorder_node_iter())
-    rates = rebuilt(SiteRates, record, nodes=nodes, edges=tuple(node.edge for node in nodes[:-1]))
+    edges = tuple(node.edge for node in nodes[:-1])  # the root, which is last, has no branch
+    rates = rebuilt(SiteRates, record, nodes=nodes, edges=edges)
     if rates.mean.shape != (len(rates.edges), len(rates.sites)):
         raise ValueError("its rates do not match its tree and sites")
     return rates

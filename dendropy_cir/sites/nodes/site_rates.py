@@ -78,39 +78,49 @@ def site_rates(
     >>> rates.mean.shape, rates.clade, rates.clade_ratio.shape
     ((5, 20), ('a', 'b'), (20,))
     """
-    tree, problem, complete = prepared(tree, chars, model, partitions, prune)
-    side, rng = None if clade is None else find_clade(problem.tree, clade), as_generator(rng)
+    tree, problem, complete_model = prepared(tree, chars, model, partitions, prune)
+    side = None if clade is None else find_clade(problem.tree, clade)
+    rng = as_generator(rng)
     if side:
         check_lengths(side, problem.lengths)
-    found, columns = posteriors(problem, complete, states=False), problem.site_patterns
-    moments = np.concatenate([each.rate_moments for each in found], axis=2)
-    unchanging = complete.with_models(
-        own.with_rates(_without_change(own.rates)) for own, _ in complete.models_and_speeds()
+    by_partition = posteriors(problem, complete_model, states=False)
+    columns = problem.site_patterns  # from the patterns of all partitions to the sites
+    moments = np.concatenate([posterior.rate_moments for posterior in by_partition], axis=2)
+
+    partition_models = [
+        partition_model for partition_model, _ in complete_model.models_and_speeds()
+    ]
+    unchanging = complete_model.with_models(
+        partition_model.with_rates(_without_change(partition_model.rates))
+        for partition_model in partition_models
     )
     gain = np.zeros(len(columns))
-    if unchanging != complete:
-        values = np.concatenate([each.values for each in found])[columns]
-        if any(own.ascertained for own, _ in complete.models_and_speeds()):
-            values = _site_log_likelihoods(problem, complete)
-        gain = values - _site_log_likelihoods(problem, unchanging)
-    along, mean, square = np.maximum(moments, 0, out=moments)
+    if unchanging != complete_model:
+        log_likelihoods = np.concatenate([posterior.values for posterior in by_partition])[columns]
+        if any(partition_model.ascertained for partition_model in partition_models):
+            # Score again, to include +ASC's correction.
+            log_likelihoods = _site_log_likelihoods(problem, complete_model)
+        gain = log_likelihoods - _site_log_likelihoods(problem, unchanging)
+
+    branch_mean, node_mean, node_mean_square = np.maximum(moments, 0, out=moments)
     lengths = problem.tree.lengths
     nodes = tuple(tree.postorder_node_iter())
     with one_blas_thread():
-        for note in on_unrelated_rates(problem, complete, problem.lengths):
+        for note in on_unrelated_rates(problem, complete_model, problem.lengths):
             warn(note)
     patterns = tuple(partition.patterns for partition in problem.partitions)
     p_values, odd_clade = composition_test(problem.tree, patterns)
+    weights = lengths if lengths.any() else None
     rates = SiteRates(
-        model=complete,
-        mean=along[:-1, columns],
+        model=complete_model,
+        mean=branch_mean[:-1, columns],
         edges=tuple(node.edge for node in nodes[:-1]),
-        node_mean=mean[:, columns],
-        node_sd=np.sqrt(np.maximum(square - mean**2, 0))[:, columns],
+        node_mean=node_mean[:, columns],
+        node_sd=np.sqrt(np.maximum(node_mean_square - node_mean**2, 0))[:, columns],
         nodes=nodes,
         names=tuple(node_names(tree, problem.tree.labels)),
-        site_mean=np.average(along, axis=0, weights=lengths if lengths.any() else None)[columns],
-        lasting_factor=np.concatenate([each.factors for each in found])[columns],
+        site_mean=np.average(branch_mean, axis=0, weights=weights)[columns],
+        lasting_factor=np.concatenate([posterior.factors for posterior in by_partition])[columns],
         gain=gain,
         sites=problem.site_numbers,
         _tree=copy_tree(tree),
@@ -119,31 +129,35 @@ def site_rates(
         odd_clade=odd_clade,
         branch_names=tuple(branch_names(problem.tree)[:-1]),
     )
-    return _with_clade(rates, problem, found, side, rng) if side else rates
+    return _with_clade(rates, problem, by_partition, side, rng) if side else rates
 
 
 def _with_clade(
     rates: SiteRates,
     problem: Problem,
-    found: list[Posteriors],
+    by_partition: list[Posteriors],
     clade: Clade,
     rng: np.random.Generator,
 ) -> SiteRates:
     """Add to the rates each site's comparison of the clade with the rest of the tree."""
-    lengths = problem.tree.lengths * (problem.topology.node_of_branch >= 0)
+    # Multiplying by a mask gives no weight to the branches outside it.
+    is_used = problem.topology.node_of_branch >= 0
+    lengths = problem.tree.lengths * is_used
     inside, outside = (
         np.average(rates.mean, axis=0, weights=(lengths * side)[:-1])
         for side in (clade.branches, ~clade.branches)
     )
+    probabilities = []
     with one_blas_thread():
-        probabilities = [
-            clade_probabilities(
-                partition, own.site_classes(speed), each.shares, problem.lengths, clade.nodes, rng
+        for partition, (model, speed), posterior in zip(
+            problem.partitions, rates.model.models_and_speeds(), by_partition, strict=True
+        ):
+            classes = model.site_classes(speed)
+            probabilities.append(
+                clade_probabilities(
+                    partition, classes, posterior.shares, problem.lengths, clade.nodes, rng
+                )
             )
-            for partition, (own, speed), each in zip(
-                problem.partitions, rates.model.models_and_speeds(), found, strict=True
-            )
-        ]
     return replace(
         rates,
         clade=tuple(problem.tree.labels[row] for row in np.flatnonzero(clade.leaves)),
@@ -153,6 +167,7 @@ def _with_clade(
 
 
 def _site_log_likelihoods(problem: Problem, model: AnyModel) -> Floats:
+    """Score each site under the model, and pass on any warnings to the user's call."""
     scoring = Scoring(problem, model, ScoreOptions())
     values = scoring.run().site_log_likelihoods
     for warning in scoring.warnings:
