@@ -44,16 +44,28 @@ Result: TypeAlias = (
     "Fit | Comparison | GeneRates | Dates | SiteRates | AncestralStates | BranchSupport | "
     "TreeRanking"
 )
-FORMAT, FORMAT_VERSION = "dendropy-cir", 4
+FORMAT = "dendropy-cir"
+FORMAT_VERSION = 4
 # Before format 4, the first four described the test of plain +CIR against +GC.
 _SUPERSEDED_IN_A_TEST = (
-    *("null", "alternative", "statistic", "p_value"),
-    *("free_rates_statistic", "free_rates_p_value", "guarded_p_value"),
-    *("rate_correlation", "rate_correlation_interval"),
+    "null",
+    "alternative",
+    "statistic",
+    "p_value",
+    "free_rates_statistic",
+    "free_rates_p_value",
+    "guarded_p_value",
+    "rate_correlation",
+    "rate_correlation_interval",
 )
 _MAY_BE_MISSING_IN_A_TEST = (
-    *("fit", "null_fit", "jump_p_value", "drift_p_value", "weak"),
-    *("rate_contrast", "rate_contrast_interval"),
+    "fit",
+    "null_fit",
+    "jump_p_value",
+    "drift_p_value",
+    "weak",
+    "rate_contrast",
+    "rate_contrast_interval",
 )
 
 
@@ -214,13 +226,15 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 def upgraded(record: Record) -> Record:
     """A result of format 1, 2 or 3 as format 4 would have it."""
     if record["kind"] == "fit":
-        return _fit(record)
+        return _upgraded_fit(record)
     if record["kind"] == "comparison":
-        return _comparison(record)
+        return _upgraded_comparison(record)
     if record["kind"] == "dates":
-        fit = record["fit"] and _fit(record["fit"])
+        fit = record["fit"]
+        if fit:
+            fit = _upgraded_fit(fit)
         return _with_superseded(record, ("weight_efficiency",)) | {"fit": fit}
-    if "genes" in record:  # whose rates were fitted on all the sequences, as they were
+    if "genes" in record:  # the older formats' gene rates were fitted on unchecked sequences
         unchecked: Record = {"set_aside": [], "masked": []}
         return record | {"genes": [gene | unchecked for gene in record["genes"]]}
     return record
@@ -232,7 +246,8 @@ def _with_superseded(record: Record, names: tuple[str, ...]) -> Record:
     return {name: record[name] for name in record if name not in names} | {"superseded": superseded}
 
 
-def _fit(record: Record) -> Record:
+def _upgraded_fit(record: Record) -> Record:
+    """An older fit in the current format, with its rate contrast computed if it lacks one."""
     fit: Record = {"alignment": None, "candidates": []}
     fit |= _with_superseded(record, ("rate_correlation", "mean_distance"))
     if "rate_contrast" in record:
@@ -243,34 +258,37 @@ def _fit(record: Record) -> Record:
     return fit | {"rate_contrast": contrast}
 
 
-def _comparison(record: Record) -> Record:
-    test = record["heterotachy"] and _test(record["heterotachy"])
+def _upgraded_comparison(record: Record) -> Record:
+    """An older comparison in the current format, with its conclusion worked out if it lacks one."""
+    test = record["heterotachy"]
+    if test:
+        test = _upgraded_test(test)
     comparison: Record = {
         "borderline": False,
         "tree_found_under": None,
         "checks": None,
         "candidates": [],
     }
-    comparison |= record | {"fits": list(map(_fit, record["fits"])), "heterotachy": test}
+    fits = [_upgraded_fit(fit) for fit in record["fits"]]
+    comparison |= record | {"fits": fits, "heterotachy": test}
     if "conclusion" not in record:
         result = comparison_from(comparison | {"conclusion": ""})
         comparison["conclusion"] = conclusion_of(result._outcome())
     return comparison
 
 
-def _test(record: Record) -> Record:
-    """The test, with the statistic and the p-value on which its verdict rested."""
-    test = dict.fromkeys(_MAY_BE_MISSING_IN_A_TEST) | _with_superseded(
-        record, _SUPERSEDED_IN_A_TEST
-    )
+def _upgraded_test(record: Record) -> Record:
+    """An older test in the current format, with the statistic and p-value behind its verdict."""
+    defaults = dict.fromkeys(_MAY_BE_MISSING_IN_A_TEST)
+    test = defaults | _with_superseded(record, _SUPERSEDED_IN_A_TEST)
     test["p_value"] = record["guarded_p_value"]
-    test["jump_fits"] = list(map(_fit, record.get("jump_fits", [])))
+    test["jump_fits"] = [_upgraded_fit(fit) for fit in record.get("jump_fits", [])]
     if record.get("fit") is None:  # format 1 tested plain +CIR, and stored no other statistic
         return test | {name: record[name] for name in ("null", "alternative", "statistic")}
     return test | {
         "null": record["null_fit"]["name"],
         "alternative": record["fit"]["name"],
         "statistic": record["free_rates_statistic"],
-        "fit": _fit(record["fit"]),
-        "null_fit": _fit(record["null_fit"]),
+        "fit": _upgraded_fit(record["fit"]),
+        "null_fit": _upgraded_fit(record["null_fit"]),
     }

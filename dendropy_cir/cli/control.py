@@ -28,6 +28,7 @@ from dendropy_cir.models.clock_priors import ALTERNATIVES, CLOCKS
 
 _OF_DATA = ("seqfile", "seqtype", "ndata", "cleandata")
 _OF_MODEL = ("model", "aaRatefile", "alpha", "ncatG")
+_OTHER_TRANSFORMS = ("0", "1", "2")  # MCMCTree's codes for those that are not the arcsine
 _MOST_STUB_SITES = 10  # in a locus, on average; a stub may hold a few random letters
 _SHORTFALL = 3.0  # of the sites that a Hessian needs, beyond all its noise
 
@@ -36,24 +37,33 @@ class ControlFile:
     """A control file, whose settings go into the ``arguments`` that no flag has set."""
 
     def __init__(self, arguments: Namespace) -> None:
-        self._source, self._arguments, self._n_loci = Source(arguments.control), arguments, 0
+        self._source = Source(arguments.control)
+        self._arguments = arguments
+        self._n_loci = 0
         with self._source.named_in_errors():
-            self._control = control = parse_control(self._source.text)
+            control = parse_control(self._source.text)
+            self._control = control
             self._ignored = control.ignored
             if "clock_given" not in arguments:
                 arguments.clock = control.clock
-            has_data = bool(arguments.alignment or arguments.hessian)
-            use = control.whole("usedata", int(has_data), 0, 3)
-            if not (use or "usedata" in control.settings or arguments.prior_only):
+            # usedata is 0 for the prior alone, 1 for the exact likelihood, and 2 or 3 for
+            # MCMCTree's approximation.
+            default_usedata = 1 if arguments.alignment or arguments.hessian else 0
+            usedata = control.whole("usedata", default_usedata, 0, 3)
+            if not (usedata or "usedata" in control.settings or arguments.prior_only):
                 note("there is no usedata, so only the prior is drawn, as in MCMCTree")
-            arguments.prior_only, self._approximate = arguments.prior_only or not use, use > 1
-            if "seed_given" not in arguments and (seed := control.whole("seed", -1, -(2**31))) > 0:
-                arguments.seed = seed
+            if usedata == 0:
+                arguments.prior_only = True
+            self._approximate = usedata > 1
+            if "seed_given" not in arguments:
+                seed = control.whole("seed", -1, -(2**31))
+                if seed > 0:
+                    arguments.seed = seed
             if arguments.trees is None:
                 arguments.trees = self._path("treefile")
                 arguments.tree_number = arguments.tree_number or 1
             needs_data = not arguments.prior_only or arguments.prune
-            if needs_data and use > 1 and not arguments.hessian:
+            if needs_data and self._approximate and not arguments.hessian:
                 self._choose_hessian()
             if needs_data and not arguments.hessian:
                 self._choose_data()
@@ -68,7 +78,9 @@ class ControlFile:
             unused += _OF_DATA + _OF_MODEL
         elif self._arguments.hessian:
             unused = ("cleandata", *_OF_MODEL)
-            if self._control.settings.get("usedata", "").split()[2:3] in (["0"], ["1"], ["2"]):
+            # The setting reads "usedata = 2 FILE TRANSFORM".
+            words = self._control.settings.get("usedata", "").split()
+            if len(words) > 2 and words[2] in _OTHER_TRANSFORMS:
                 self._ignored.append("the transform after usedata (the arcsine is used)")
         elif self._arguments.prior_only:
             unused += _OF_MODEL
@@ -77,7 +89,8 @@ class ControlFile:
     def _path(self, name: str) -> str:
         """The file of a setting, which must be there."""
         names = self._control.file_names(name)
-        if (path := self._existing(name, names)) is None:
+        path = self._existing(name, names)
+        if path is None:
             raise InputError(f"its {name} is not there: {' or '.join(self._places(names[-1]))}")
         return path
 
@@ -90,7 +103,7 @@ class ControlFile:
         """The first file of these names that is there, if any is."""
         for written in names:
             paths = list(filter(os.path.isfile, self._places(written)))
-            if paths[1:] and not filecmp.cmp(paths[0], paths[1], shallow=False):
+            if len(paths) > 1 and not filecmp.cmp(paths[0], paths[1], shallow=False):
                 raise InputError(
                     f"its {setting} could be {paths[0]} or {paths[1]}, which differ; run the "
                     "command from the control file's folder, or give the whole path"
@@ -103,7 +116,8 @@ class ControlFile:
         """Under ``usedata = 2``, take ``in.BV`` if there are no real sequences."""
         arguments, control = self._arguments, self._control
         hessian = self._existing("in.BV", control.hessian_names)
-        sequences, is_flagged = arguments.alignment, bool(arguments.alignment)
+        sequences = arguments.alignment
+        is_named_by_a_flag = bool(arguments.alignment)
         if sequences is None and control.settings.get("seqfile"):
             sequences = self._existing("seqfile", control.file_names("seqfile"))
         if sequences is None and hessian is None:
@@ -115,13 +129,14 @@ class ControlFile:
             return
         if sequences is None:
             reason = "the seqfile is not there"
-        elif control.hessian_data_type == "codon" and not is_flagged:
+        elif control.hessian_data_type == "codon" and not is_named_by_a_flag:
             reason = "we have no codon models"
-        elif sequences != "-" and _stands_in(self._read(sequences), hessian, is_flagged):
+        elif sequences != "-" and _stands_in(self._read(sequences), hessian, is_named_by_a_flag):
             reason = f"{sequences} only stands in for the alignment"
         else:
             return
-        arguments.hessian, arguments.alignment = hessian, None
+        arguments.hessian = hessian
+        arguments.alignment = None
         note(f"{reason}, so the likelihood is MCMCTree's approximation from {hessian}")
 
     def _read(self, path: str) -> Alignment:
@@ -129,7 +144,7 @@ class ControlFile:
             return load_alignment(Source(path), schema=self._arguments.schema)
 
     def hessian(self, data_type: str | None) -> Hessian:
-        """The first ``ndata`` loci of the file of Hessians, of ``seqtype`` unless of this type."""
+        """Read the first ``ndata`` loci of the Hessians, as ``data_type`` or else ``seqtype``."""
         with self._source.named_in_errors():
             data_type = data_type or self._control.hessian_data_type
             wanted = self._control.whole("ndata", 1, 1)
@@ -146,10 +161,8 @@ class ControlFile:
         if not control.leaves_the_model_open:  # IQ-TREE then writes seqtype = 0 even for protein
             arguments.data_type = arguments.data_type or control.data_type
         arguments.alignment = arguments.alignment or self._path("seqfile")
-        self._wanted, self._clean = (
-            control.whole("ndata", 1, 1),
-            control.whole("cleandata", 0, 0, 1),
-        )
+        self._wanted = control.whole("ndata", 1, 1)
+        self._clean = control.whole("cleandata", 0, 0, 1)
         if not arguments.prior_only:
             arguments.model = self._model(arguments.model)
         if arguments.clock_each is None:
@@ -157,22 +170,27 @@ class ControlFile:
 
     def _model(self, flag: str | None) -> str:
         """The file's model; or that of ``-m``, on the file's matrix if it names none."""
-        control, unused = self._control, ["alpha", "ncatG"] if flag else []
+        control = self._control
+        unused = ["alpha", "ncatG"] if flag else []
         if flag and not flag.lstrip().startswith("+"):
-            model, unused = flag, ["model", "aaRatefile", *unused]
+            model = flag
+            unused = ["model", "aaRatefile", *unused]
         elif control.leaves_the_model_open:
-            model, unused = "MFP" + (flag or "+G4"), []
+            model = "MFP" + (flag or "+G4")
+            unused = []
             note(f"under usedata = 2, model = 0 means nothing to MCMCTree, so the model is {model}")
         else:
             matrix, frequencies = control.matrix()
             model = (matrix or self._path("aaRatefile")) + frequencies + (flag or control.rates())
-        if unused := [name for name in unused if name in control.settings]:
+        unused = [name for name in unused if name in control.settings]
+        if unused:
             note(f"-m takes the place of {', '.join(unused)}, so the model is {model}")
         return model
 
     def _choose_loci(self) -> None:
         """Take the alignment's loci as partitions, if it has several."""
-        arguments, source = self._arguments, Source(self._arguments.alignment)
+        arguments = self._arguments
+        source = Source(arguments.alignment)
         with source.named_in_errors():
             sequences = read_sequences(source, arguments.schema, arguments.data_type)
             if sequences.genes is not None:
@@ -181,8 +199,9 @@ class ControlFile:
                     "them as partitions with -p"
                 )
             self._n_loci = len(sequences.loci)
-            if self._wanted > max(self._n_loci, 1):
-                raise InputError(f"ndata is {self._wanted}, but it holds {max(self._n_loci, 1)}")
+            n_held = max(self._n_loci, 1)
+            if self._wanted > n_held:
+                raise InputError(f"ndata is {self._wanted}, but it holds {n_held}")
         if self._n_loci:
             arguments.partitions = arguments.alignment
 
@@ -197,21 +216,30 @@ class ControlFile:
             )
         if not (self._clean or self._n_loci):
             return alignment
-        numbers, kept = alignment.site_numbers, np.zeros(len(alignment.site_numbers), dtype=bool)
-        n_sites, sizes = alignment.n_sites_in_file or len(numbers), alignment.state_sets.sum(axis=1)
+        numbers = alignment.site_numbers
+        n_sites = alignment.n_sites_in_file or len(numbers)
+        n_states = alignment.state_sets.shape[1]
+        set_sizes = alignment.state_sets.sum(axis=1).astype(np.uint8)  # of each code's states
         loci = partitions._columns(n_sites) if partitions else [numbers - 1]
         if self._wanted < self._n_loci:
             note(f"ndata is {self._wanted}, so only that many of the {self._n_loci} loci are used")
-        lacking = False
-        for number, columns in enumerate(loci[: self._wanted if self._n_loci else None], 1):
-            own = np.isin(numbers - 1, columns)
-            counts = sizes.astype(np.uint8)[alignment.codes[:, own]]
-            in_locus = (counts < alignment.state_sets.shape[1]).any(axis=1)
-            lacking |= bool(own.any()) and not in_locus.all()
-            kept[own] = (counts[in_locus] == 1).all(axis=0) if self._clean else True
-            if own.any() and not kept[own].any():
+        if self._n_loci:
+            loci = loci[: self._wanted]
+        kept = np.zeros(len(numbers), dtype=bool)
+        some_lack_taxa = False
+        for number, columns in enumerate(loci, 1):
+            in_locus = np.isin(numbers - 1, columns)
+            n_possible_states = set_sizes[alignment.codes[:, in_locus]]  # as taxa × sites
+            has_data = (n_possible_states < n_states).any(axis=1)
+            if in_locus.any() and not has_data.all():
+                some_lack_taxa = True
+            if self._clean:
+                kept[in_locus] = (n_possible_states[has_data] == 1).all(axis=0)
+            else:
+                kept[in_locus] = True
+            if in_locus.any() and not kept[in_locus].any():
                 raise InputError(f"cleandata = 1 leaves no site of locus {number}")
-        if lacking and self._approximate:
+        if some_lack_taxa and self._approximate:
             note(
                 "some loci lack taxa. If the file has rows of gaps for them, MCMCTree's ages under "
                 "usedata = 2 can be far from those of the exact likelihood, which are given here"
@@ -225,27 +253,39 @@ class ControlFile:
 
     def priors(self, flags: Mapping[str, str]) -> dict[str, str]:
         """The priors of the flags, and the file's for the values that they leave."""
-        control, replaced = self._control, {ALTERNATIVES.get(name, name) for name in flags}
+        control = self._control
+        replaced = {ALTERNATIVES.get(name, name) for name in flags}
+        from_file: dict[str, str | None] = {}
         with self._source.named_in_errors():
-            own = {} if "rate" in replaced else {"rate": control.gamma("rgene_gamma")}
-            own |= {} if "ages" in replaced else {"ages": control.birth_death()}
+            if "rate" not in replaced:
+                from_file["rate"] = control.gamma("rgene_gamma")
+            if "ages" not in replaced:
+                from_file["ages"] = control.birth_death()
             # σ² is per unit of time under the geometric clock alone, so its prior does not carry
             # over between that clock and another.
             is_geometric = self._arguments.clock == "geometric"
             has_sigma2 = is_geometric or "sigma2" in CLOCKS[self._arguments.clock]
             if has_sigma2 and is_geometric == (control.clock == "geometric"):
-                own |= {} if "sigma2" in replaced else {"sigma2": control.gamma("sigma2_gamma")}
+                if "sigma2" not in replaced:
+                    from_file["sigma2"] = control.gamma("sigma2_gamma")
             elif "sigma2_gamma" in control.settings:
                 self._ignored.append("sigma2_gamma")
-        return {name: text for name, text in own.items() if text} | dict(flags)
+        return {name: text for name, text in from_file.items() if text} | dict(flags)
 
     def root_age(self, tree: dendropy.Tree) -> str | None:
         """``RootAge`` as MCMCTree uses it: if the root has no calibration, or only a minimum."""
-        if self._arguments.root_age or not (text := self._control.root_age):
-            return str(self._arguments.root_age or "") or None
+        if self._arguments.root_age:
+            return str(self._arguments.root_age)
+        text = self._control.root_age
+        if not text:
+            return None
         n_leaves = len(tree.leaf_nodes())
-        on_root = [each for each in labelled_calibrations(tree) if len(each.taxa) == n_leaves]
-        if not all(each.lower and not each.upper for each in on_root):
+        on_root = [
+            calibration
+            for calibration in labelled_calibrations(tree)
+            if len(calibration.taxa) == n_leaves
+        ]
+        if not all(calibration.lower and not calibration.upper for calibration in on_root):
             self._ignored.append("RootAge (the root has a calibration)")
             return None
         with self._source.named_in_errors():

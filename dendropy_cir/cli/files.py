@@ -49,26 +49,41 @@ def _read_data(arguments: Namespace) -> tuple[Alignment, Source | None]:
 
     The partitions that are read replace their file's name in ``arguments``.
     """
-    given, named = arguments.alignment, arguments.partitions
-    source = None if given is None else Source(given)
-    if named is None:
+    source = None if arguments.alignment is None else Source(arguments.alignment)
+    if arguments.partitions is None:
         if source is None:
             raise InputError("give the alignment with -s, or loci with -p")
         if arguments.charpartition:
             raise InputError("--charpartition chooses among those in the file of -p; give that too")
         return alignment_from(source, arguments), source
-    origin = source if source and named == given else named if named == "codons" else Source(named)
+    origin: Source | str
+    if source and arguments.partitions == arguments.alignment:
+        origin = source  # one file holds both
+    elif arguments.partitions == "codons":
+        origin = "codons"
+    else:
+        origin = Source(arguments.partitions)
     partitions = load_partitions(
         origin, arguments.charpartition, arguments.schema, arguments.data_type
     )
+
+    # The partitions may hold or name the data themselves, which -s may give again.
     data = partitions._data
-    unread = data and isinstance(data.sequences, InputError)
-    # A file that was moved since the partitions were written still has its name.
-    moved = unread and source and data and data.path and data.path.name == Path(source.name).name
-    same = source is None or bool(data and not unread and _same_file(data.path, source.path))
-    alignment = alignment_from(None if same else source, arguments, partitions)
-    arguments.partitions = replace(partitions, _data=None) if same or moved else partitions
-    return alignment, source or (origin if isinstance(origin, Source) else None)
+    use_their_data = source is None
+    data_was_moved = False
+    if source and data:
+        if not isinstance(data.sequences, InputError):
+            use_their_data = _same_file(data.path, source.path)
+        elif data.path:
+            # A file that was moved since the partitions were written still has its name.
+            data_was_moved = data.path.name == Path(source.name).name
+    alignment = alignment_from(None if use_their_data else source, arguments, partitions)
+    if use_their_data or data_was_moved:
+        partitions = replace(partitions, _data=None)
+    arguments.partitions = partitions
+    if source is None and isinstance(origin, Source):
+        return alignment, origin
+    return alignment, source
 
 
 def _same_file(first: Path | None, second: Path | None) -> bool:
@@ -84,8 +99,11 @@ def read_inputs(
     if not (prune and arguments.prune):
         return alignment, trees
     pruned = [prune_to(tree, alignment.labels) for tree in trees]
-    if trees and (count := len(trees[0].leaf_nodes()) - len(pruned[0].leaf_nodes())):
-        note(f"pruned {count} of the tree's {len(trees[0].leaf_nodes())} leaves")
+    if trees:
+        n_leaves = len(trees[0].leaf_nodes())
+        n_pruned = n_leaves - len(pruned[0].leaf_nodes())
+        if n_pruned:
+            note(f"pruned {n_pruned} of the tree's {n_leaves} leaves")
     return alignment, pruned
 
 
@@ -94,7 +112,8 @@ def read_with_tree(
 ) -> tuple[Alignment, dendropy.Tree | None]:
     """Read the alignment and its one tree, as ``read_inputs`` does; several trees are an error."""
     alignment, trees = read_inputs(arguments, needs_tree=needs_tree, prune=prune)
-    return alignment, only_tree(trees) if trees else None
+    tree = only_tree(trees) if trees else None
+    return alignment, tree
 
 
 def _input_trees(source: Source | None, arguments: Namespace, needed: bool) -> list[dendropy.Tree]:
@@ -131,12 +150,14 @@ def only_tree(trees: list[dendropy.Tree]) -> dendropy.Tree:
 
 def listed_models(texts: Iterable[str]) -> list[Any]:
     """The models of repeated -m flags, each of which may list several between commas."""
-    return [as_choice(part) for text in texts for part in re.split(r",(?![^{]*})", text)]
+    comma_outside_braces = r",(?![^{]*})"
+    return [as_choice(part) for text in texts for part in re.split(comma_outside_braces, text)]
 
 
 def distinct_models(arguments: Namespace) -> list[Any]:
     """The models that ``-m`` lists, each once; or ``[None]`` for the default."""
-    return list(dict.fromkeys(listed_models(arguments.model or []))) or [one_model(arguments)]
+    models = list(dict.fromkeys(listed_models(arguments.model or [])))
+    return models or [one_model(arguments)]
 
 
 def fit_keywords(arguments: Namespace) -> dict[str, Any]:
@@ -164,4 +185,4 @@ def report_failures(reasons: Sequence[str], n_genes: int) -> int:
     if reasons:
         first = printable(reasons[0])
         note(f"error: {len(reasons)} of the {n_genes} genes failed; the first is {first}")
-    return int(bool(reasons))
+    return 1 if reasons else 0

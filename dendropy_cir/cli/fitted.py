@@ -51,31 +51,19 @@ def fitted_inputs(
     A ``clade`` that is not in the tree is refused before time is spent on such a fit.
     """
     if arguments.fit:
-        if arguments.trees or arguments.tree_number or arguments.branch_lengths:
-            raise InputError("--fit brings its own tree: leave out -t and --branch-lengths")
-        saved = load_result(arguments.fit)
-        result = saved._main_fit() if isinstance(saved, Comparison) else saved
-        if not isinstance(result, Fit):
-            raise InputError(
-                f"{arguments.fit} holds no fit; --fit takes the JSON of fit, search or compare"
-            )
-        note(f"using the fit of {result.name} in {arguments.fit}")
-        checks = saved.checks if isinstance(saved, Comparison) else None
-        for sentence in sequence_sentences(checks) if checks else ():
-            note(f"as in the test: {sentence}")
-        alignment = _data_of(result, arguments, checks or InputChecks())
-        tree = prune_to(result.tree, alignment.labels) if arguments.prune else result.tree
-        return FittedInputs(tree, alignment, result.model)
+        return _saved_inputs(arguments)
     given = one_model(arguments)
     alignment, tree = read_with_tree(arguments)
     inputs = Inputs(alignment, arguments.partitions)
     request = inputs.request(given)
     model = request.model
-    complete = not (request.is_open or any(own.unknowns() for own, _ in model.models_and_speeds()))
-    if complete and arguments.branch_lengths in (None, "fixed"):
+    needs_fit = request.is_open or any(
+        partition_model.unknowns() for partition_model, _ in model.models_and_speeds()
+    )
+    if not needs_fit and arguments.branch_lengths in (None, "fixed"):
         return FittedInputs(tree, alignment, inputs.with_speeds(model, inputs.problem(tree)))
     if clade is not None:
-        with collected_warnings():  # the fit gives them
+        with collected_warnings():  # the fit will give these warnings
             find_clade(encode_tree(tree, for_fitting=True), clade)
     arguments.branch_lengths = arguments.branch_lengths or "free"
     with workers_for(arguments) as (_, workers):
@@ -85,7 +73,28 @@ def fitted_inputs(
         )
     spelled = result.name if arguments.partitions else result.model.spelled(4)
     note(" ".join([f"fitted {spelled}, lnL {result.log_likelihood:.3f}.", *result.notes]))
-    return FittedInputs(result.tree, alignment, result.model, tree)
+    return FittedInputs(result.tree, alignment, result.model, given_tree=tree)
+
+
+def _saved_inputs(arguments: Namespace) -> FittedInputs:
+    """The tree and the model that ``--fit`` holds, with the alignment as it was fitted."""
+    if arguments.trees or arguments.tree_number or arguments.branch_lengths:
+        raise InputError("--fit brings its own tree: leave out -t and --branch-lengths")
+    saved = load_result(arguments.fit)
+    result = saved._main_fit() if isinstance(saved, Comparison) else saved
+    if not isinstance(result, Fit):
+        raise InputError(
+            f"{arguments.fit} holds no fit; --fit takes the JSON of fit, search or compare"
+        )
+    note(f"using the fit of {result.name} in {arguments.fit}")
+    checks = InputChecks()
+    if isinstance(saved, Comparison) and saved.checks:
+        checks = saved.checks
+    for sentence in sequence_sentences(checks):
+        note(f"as in the test: {sentence}")
+    alignment = _data_of(result, arguments, checks)
+    tree = prune_to(result.tree, alignment.labels) if arguments.prune else result.tree
+    return FittedInputs(tree, alignment, result.model)
 
 
 def _data_of(fit: Fit, arguments: Namespace, checks: InputChecks) -> Alignment:
@@ -101,13 +110,13 @@ def _data_of(fit: Fit, arguments: Namespace, checks: InputChecks) -> Alignment:
         raise InputError("give the fit's alignment with -s")
     if fit._data and not (arguments.sites or arguments.charset):
         at_fitted_sites = Namespace(**vars(arguments) | {"sites": fit._data.sites})
-        found = None
+        candidate = None
         with collected_warnings() as held_warnings, suppress(InputError):
-            found = _as_tested(alignment_from(source, at_fitted_sites, partitions), checks)
-        if found and _is_data_of(fit, found):
+            candidate = _as_tested(alignment_from(source, at_fitted_sites, partitions), checks)
+        if candidate and _is_data_of(fit, candidate):
             for warning in held_warnings:
                 warn(str(warning))
-            return found
+            return candidate
     alignment = _as_tested(alignment_from(source, arguments, partitions), checks)
     n_sites = len(alignment.site_numbers)
     if partitions is None and n_sites != fit.n_sites:
@@ -121,7 +130,8 @@ def _data_of(fit: Fit, arguments: Namespace, checks: InputChecks) -> Alignment:
 
 def _as_tested(alignment: Alignment, checks: InputChecks) -> Alignment:
     """The alignment without the sequences and the stretches that a comparison left out."""
-    if set_aside := set(match_labels(checks.set_aside, alignment.labels)) - {None}:
+    set_aside = set(match_labels(checks.set_aside, alignment.labels)) - {None}
+    if set_aside:
         rows = [row for row in range(len(alignment.labels)) if row not in set_aside]
         labels = tuple(alignment.labels[row] for row in rows)
         alignment = replace(alignment, labels=labels, codes=alignment.codes[rows])
@@ -134,6 +144,6 @@ def _is_data_of(fit: Fit, alignment: Alignment) -> bool:
         if fit._data:
             problem = Inputs(alignment, None, [fit.model]).problem(fit.tree)
             return fitted_data(problem).digest == fit._data.digest
-        found = score(fit.tree, alignment, fit.model).log_likelihood
-        return abs(found - fit.log_likelihood) < _SAME_LIKELIHOOD + 2 * fit.error
+        log_likelihood = score(fit.tree, alignment, fit.model).log_likelihood
+        return abs(log_likelihood - fit.log_likelihood) < _SAME_LIKELIHOOD + 2 * fit.error
     return False

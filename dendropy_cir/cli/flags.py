@@ -36,7 +36,9 @@ def add_model(parser: ArgumentParser, text: str = CHOICE_HELP, *, many: bool = F
 
 def _files(many: bool) -> dict[str, Any]:
     """The options of a flag that takes one file, or ``many``."""
-    return {"metavar": "FILE"} | ({"nargs": "+", "action": "extend"} if many else {})
+    if many:
+        return {"metavar": "FILE", "nargs": "+", "action": "extend"}
+    return {"metavar": "FILE"}
 
 
 def add_alignment(parser: ArgumentParser, text: str, *, many: bool) -> None:
@@ -52,7 +54,9 @@ def add_inputs(
         "FASTA, PHYLIP, NEXUS, NeXML, Clustal or Stockholm; - for standard input; the loci "
         "of a folder or a PAML file are joined"
     )
-    add_alignment(parser, text + "; several files give one row a gene" * many, many=many)
+    if many:
+        text += "; several files give one row a gene"
+    add_alignment(parser, text, many=many)
     add_trees(parser, many=many, one_tree=one_tree, searches=searches)
     add_data_options(parser)
 
@@ -89,9 +93,14 @@ def add_trees(
     searches: bool = False,
 ) -> None:
     """Add ``-t`` and its options; ``searches`` says that a search can stand in for it."""
-    default = "the trees in the alignment's file" + ", or else a search finds one" * searches
-    text = "Newick, NEXUS or NeXML" + ("" if required else f" (default: {default})")
-    text += "; for several genes, one for each or one for all" * many
+    default = "the trees in the alignment's file"
+    if searches:
+        default += ", or else a search finds one"
+    text = "Newick, NEXUS or NeXML"
+    if not required:
+        text += f" (default: {default})"
+    if many:
+        text += "; for several genes, one for each or one for all"
     parser.add_argument("-t", "--trees", "--tree", required=required, help=text, **_files(many))
     parser.add_argument("--tree-schema", help="the trees' format (default: detected)")
     if one_tree:
@@ -148,9 +157,12 @@ def add_intervals(parser: ArgumentParser) -> None:
 class Given(Action):
     """Stores a flag's value, and sets ``NAME_given`` to tell it from the default."""
 
-    def __call__(self, _: ArgumentParser, found: Namespace, value: Any, flag: Any = None) -> None:
+    def __call__(
+        self, _: ArgumentParser, arguments: Namespace, value: Any, flag: Any = None
+    ) -> None:
         """Record the value."""
-        vars(found).update({self.dest: value, f"{self.dest}_given": True})
+        setattr(arguments, self.dest, value)
+        setattr(arguments, f"{self.dest}_given", True)
 
 
 def add_seed(parser: ArgumentParser) -> None:

@@ -22,9 +22,7 @@ from dendropy_cir.saved import json_text
 from dendropy_cir.scoring.inputs import Inputs
 from dendropy_cir.sites.compare.candidates import Models
 from dendropy_cir.sites.many_genes.inputs import Gene, paired_genes, partition_genes
-from dendropy_cir.sites.many_genes.result import (
-    columns_in_order,
-)
+from dendropy_cir.sites.many_genes.result import columns_in_order
 from dendropy_cir.sites.many_genes.run import gene_settings, run_comparison
 
 
@@ -42,15 +40,14 @@ def run_genes(arguments: Namespace, models: Models) -> int:
     )
     outputs = Outputs(arguments, ".tsv", ".json")
     genes = _genes(arguments)
-    path = f"{arguments.output}.checkpoint"
+    checkpoint = f"{arguments.output}.checkpoint"
     with workers_for(arguments, len(genes)) as (executor, _):
         # The rows have a checkpoint of their own, which stays for a later run with more genes.
-        steps = Steps.in_file(path, force=arguments.force) if outputs.wanted else Steps()
-        result = run_comparison(
-            genes, settings, steps, executor, run_keywords(arguments)["progress"]
-        )
+        steps = Steps.in_file(checkpoint, force=arguments.force) if outputs.wanted else Steps()
+        progress = run_keywords(arguments)["progress"]
+        result = run_comparison(genes, settings, steps, executor, progress)
     if result.n_resumed:
-        note(f"took {result.n_resumed} of the {len(genes)} genes from {path}")
+        note(f"took {result.n_resumed} of the {len(genes)} genes from {checkpoint}")
 
     records = [vars(row) | {"significant": row.significant} for row in result.rows]
     records = [{name: record[name] for name in columns_in_order(record)} for record in records]
@@ -81,8 +78,12 @@ def _genes(arguments: Namespace) -> list[Gene]:
         )
     if not arguments.partitions or len(arguments.alignment) > 1:
         raise InputError("--each-partition takes one alignment, and its partitions as -p")
-    paths, arguments.alignment = arguments.trees or [None], arguments.alignment[0]
-    arguments.trees = paths[0]
+    tree_paths = arguments.trees or [None]
+    # The flags hold lists here, and read_inputs takes one file of each.
+    arguments.alignment = arguments.alignment[0]
+    arguments.trees = tree_paths[0]
     alignment, trees = read_inputs(arguments, needs_tree=False, prune=False)
     inputs = Inputs(alignment, arguments.partitions, keep_empty=True)
-    return partition_genes(paths if paths[1:] else trees or None, inputs, **options)
+    if len(tree_paths) > 1:
+        return partition_genes(tree_paths, inputs, **options)
+    return partition_genes(trees or None, inputs, **options)

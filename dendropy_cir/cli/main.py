@@ -15,6 +15,10 @@ from dendropy_cir.cli.wildcards import expand_wildcards
 from dendropy_cir.common.errors import AccuracyWarning, InputError, InputWarning
 from dendropy_cir.runs.progress import Progress
 
+# As a shell reports them: 128 plus the number of SIGINT, and of SIGPIPE.
+_INTERRUPTED_STATUS = 130
+_BROKEN_PIPE_STATUS = 141
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
@@ -31,9 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         note("interrupted")
-        return 130
+        return _INTERRUPTED_STATUS
     except BrokenPipeError:  # as with `| head`
-        return 141
+        return _BROKEN_PIPE_STATUS
     except OSError as error:  # such as a full disk
         place = f"{error.filename}: " if error.filename else ""
         note(f"error: {place}{error.strerror or error}")
@@ -49,7 +53,8 @@ def _run(argv: Sequence[str], at_the_end: ExitStack) -> int:
     if "numpy" not in sys.modules:
         _start_quickly()
     expand_wildcards(arguments)
-    arguments.words, arguments.at_the_end = list(argv), at_the_end
+    arguments.words = list(argv)
+    arguments.at_the_end = at_the_end
     progress = Progress(False if getattr(arguments, "quiet", False) else None)
     with progress, warnings.catch_warnings():  # the process is the command's own
         for category in (InputWarning, AccuracyWarning):

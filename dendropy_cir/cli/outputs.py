@@ -30,7 +30,8 @@ def check_outputs(
     inputs: list[str] = []
     for flag in (*_INPUTS, *_TAXA_OR_FILES):
         given = getattr(arguments, flag, None) or []
-        inputs += filter(os.path.isfile, [given] if isinstance(given, str) else filter(None, given))
+        names = [given] if isinstance(given, str) else given
+        inputs += [name for name in names if name and os.path.isfile(name)]
     outputs = [path for path in paths if path]
     for path in filter(os.path.isfile, outputs):
         if any(os.path.samefile(path, given) for given in inputs):
@@ -59,30 +60,35 @@ class Outputs:
     """
 
     def __init__(self, arguments: Namespace, *suffixes: str) -> None:
-        self._prefix, self._force = arguments.output, arguments.force
+        self._prefix = arguments.output
+        self._force = arguments.force
         self._command = _without_stopping_rule(arguments.words)
         self._keeps_checkpoint = False
         self.wanted = bool(self._prefix)  # whether -o was given
         self.plot: str | None = getattr(arguments, "plot", None)
         paths = [self._prefix + suffix for suffix in suffixes] if self._prefix else []
-        pictures = list(filter(None, [self.plot, getattr(arguments, "plot_calibrations", None)]))
+        calibrations_plot = getattr(arguments, "plot_calibrations", None)
+        pictures = [path for path in (self.plot, calibrations_plot) if path]
         for picture in pictures:
             from dendropy_cir.output.picture_files import check_picture_file
 
             check_picture_file(picture)
-        self.steps, paths = Steps(), paths + pictures
+        paths += pictures
+        self.steps = Steps()
         if not paths:
             return
         self._checkpoint = f"{self._prefix or pictures[0]}.fits.checkpoint"
         if os.path.exists(self._checkpoint):
             self._open_checkpoint(arguments)
-        check_outputs(arguments, *paths, replaceable=list(filter(self._was_written, paths)))
+        written_before = [path for path in paths if self._was_written(path)]
+        check_outputs(arguments, *paths, replaceable=written_before)
         if self.steps.lines:
             note(f"resuming from {self._checkpoint}")
         elif not os.path.exists(self._checkpoint):
             self._open_checkpoint(arguments)
 
     def _open_checkpoint(self, arguments: Namespace) -> None:
+        """Open or create the checkpoint, and arrange for its removal when the command ends."""
         self.steps = Steps.in_file(self._checkpoint, force=self._force)
         arguments.at_the_end.push(self._remove_checkpoint)
 
@@ -102,6 +108,7 @@ class Outputs:
             )
 
     def _step_of(self, path: str, content: bytes) -> Steps:
+        """The checkpoint's step that says that this command wrote this content to this path."""
         return self.steps.of("output", self._command, path, hashlib.sha256(content).hexdigest())
 
     def _was_written(self, path: str) -> bool:
@@ -111,6 +118,7 @@ class Outputs:
         return self._step_of(path, Path(path).read_bytes()).stored(_Begun) is not None
 
     def _write(self, path: str, content: bytes) -> None:
+        """Record a file in the checkpoint and then write it, so that a rerun may replace it."""
         self._step_of(path, content).keep(_Begun())
         write_atomic(path, content, force=self._force or self._was_written(path))
         note(f"wrote {path}")

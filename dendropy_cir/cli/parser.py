@@ -42,7 +42,9 @@ def make_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     listed = (compare, score, fit, rates, ancestors, rank, search, gene_rates, date, simulate)
     for command in listed:
-        name, summary = command.__name__.rpartition(".")[2].replace("_", "-"), command.SUMMARY
+        module_name = command.__name__.rpartition(".")[2]
+        name = module_name.replace("_", "-")
+        summary = command.SUMMARY
         # Abbreviations would stop working as flags are added.
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.add_flags(subparser)

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TextIO
 
+_CHARACTERS_PER_WRITE = 1024
+
 
 def note(message: str) -> None:
     """Print a message on standard error; if it cannot be shown, the work goes on."""
@@ -51,8 +53,8 @@ def _print_as_utf8(text: str) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         # Unbuffered, one large write that is cut short would pass for a whole one.
-        for start in range(0, len(text), 1024):
-            sys.stdout.write(text[start : start + 1024])
+        for start in range(0, len(text), _CHARACTERS_PER_WRITE):
+            sys.stdout.write(text[start : start + _CHARACTERS_PER_WRITE])
         sys.stdout.flush()
     except OSError as error:
         _abandon(sys.stdout)

@@ -17,10 +17,10 @@ def expand_wildcards(arguments: Namespace) -> None:
         if isinstance(given, list):
             setattr(arguments, name, [path for pattern in given for path in _matches(pattern)])
         elif given is not None:
-            first, *others = paths = _matches(given)
-            if others:
+            paths = _matches(given)
+            if len(paths) > 1:
                 raise InputError(f"{flag} takes one file, but {shown(given)} fits {listing(paths)}")
-            setattr(arguments, name, first)
+            setattr(arguments, name, paths[0])
 
 
 def _matches(pattern: str) -> list[str]:
@@ -28,4 +28,5 @@ def _matches(pattern: str) -> list[str]:
     if os.path.lexists(pattern):
         return [pattern]
     literal_brackets = pattern.replace("[", "[[]")
-    return sorted(glob.glob(literal_brackets) or glob.glob(pattern)) or [pattern]
+    paths = glob.glob(literal_brackets) or glob.glob(pattern)
+    return sorted(paths) if paths else [pattern]

@@ -27,8 +27,8 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.sites.nodes.records import ancestor_table
 
     outputs = Outputs(arguments, ".states.tsv", ".fasta", ".nwk")
-    tree, alignment, model, _ = fitted_inputs(arguments, outputs.steps)
-    result = ancestral_states(tree, alignment, model)
+    inputs = fitted_inputs(arguments, outputs.steps)
+    result = ancestral_states(inputs.tree, inputs.alignment, inputs.model)
     if outputs.wanted:
         outputs.write(".states.tsv", ancestor_table(result))
         outputs.write(".nwk", newick(result.tree))

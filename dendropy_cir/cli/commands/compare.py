@@ -49,11 +49,14 @@ def run(arguments: Namespace) -> int | None:
     from dendropy_cir.cli.outputs import Outputs
     from dendropy_cir.cli.streams import note
     from dendropy_cir.saved import result_text
+    from dendropy_cir.sites.compare.candidates import Models
     from dendropy_cir.sites.compare.run import compare
     from dendropy_cir.trees.search.setting import Effort
 
     listed = listed_models(arguments.model or [])
-    models = listed[0] if len(listed) == 1 else listed or None
+    models: Models = listed or None
+    if len(listed) == 1:
+        models = listed[0]
     arguments.alignment = arguments.alignment or [None]
     if len(arguments.alignment) > 1 or arguments.each_partition:
         from dendropy_cir.cli.genes import run_genes
@@ -61,7 +64,8 @@ def run(arguments: Namespace) -> int | None:
         return run_genes(arguments, models)
     if len(arguments.trees or []) > 1:
         raise InputError(f"one alignment takes one tree file, not {len(arguments.trees)}")
-    arguments.alignment, arguments.trees = arguments.alignment[0], (arguments.trees or [None])[0]
+    arguments.alignment = arguments.alignment[0]
+    arguments.trees = arguments.trees[0] if arguments.trees else None
 
     outputs = Outputs(arguments, ".json", ".nwk")
     alignment, tree = read_with_tree(arguments, needs_tree=arguments.branch_lengths != "free")

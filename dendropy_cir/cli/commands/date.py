@@ -109,8 +109,10 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def _priors(listed: Iterable[str]) -> dict[str, str]:
+    """The priors of repeated ``--prior NAME=PRIOR`` flags, by name."""
     priors = {}
-    for name, equals, distribution in (text.partition("=") for text in listed):
+    for text in listed:
+        name, equals, distribution = text.partition("=")
         if not equals or name.strip() in priors:
             raise InputError(
                 f"--prior takes NAME=PRIOR once for each name, as in alpha=4; not {name!r}"
@@ -151,16 +153,21 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.saved import result_text
 
     control = ControlFile(arguments) if arguments.control else None
-    priors, root_age = _priors(arguments.prior or []), arguments.root_age
-    outputs, model, alignment = Outputs(arguments, ".json", ".tsv", ".nex", ".log"), None, None
+    priors = _priors(arguments.prior or [])
+    root_age = arguments.root_age
+    outputs = Outputs(arguments, ".json", ".tsv", ".nex", ".log")
+    model = None
+    alignment = None
     hessian = None
-    if arguments.prior_only and (arguments.trees or arguments.alignment) and not arguments.prune:
-        trees = trees_from(Source(arguments.trees or arguments.alignment), arguments)
+    tree_file = arguments.trees or arguments.alignment
+    if arguments.prior_only and tree_file and not arguments.prune:
+        trees = trees_from(Source(tree_file), arguments)
     elif arguments.hessian:
-        if not (arguments.trees or arguments.alignment):
+        if not tree_file:
             raise InputError("give the rooted tree with -t")
-        trees = trees_from(Source(arguments.trees or arguments.alignment), arguments)
-        model, hessian = arguments.model, _hessian(arguments, control)
+        trees = trees_from(Source(tree_file), arguments)
+        model = arguments.model
+        hessian = _hessian(arguments, control)
     elif arguments.alignment or arguments.partitions:
         model = None if arguments.prior_only else one_model(arguments)
         alignment, trees = read_inputs(arguments, prune=False)
@@ -169,9 +176,14 @@ def run(arguments: Namespace) -> None:
             "give the alignment with -s, or the tree with -t and --hessian or --prior-only"
         )
     if control:
-        alignment = alignment and control.chosen_sites(alignment)
-        priors, root_age = control.priors(priors), control.root_age(only_tree(trees))
+        if alignment:
+            alignment = control.chosen_sites(alignment)
+        priors = control.priors(priors)
+        root_age = control.root_age(only_tree(trees))
         control.report()
+    outgroup = arguments.outgroup
+    if outgroup:
+        outgroup = [name.strip() for name in outgroup.split(",")]
     with workers_for(arguments, arguments.chains) as (executor, _):
         dates = date(
             only_tree(trees),
@@ -180,7 +192,7 @@ def run(arguments: Namespace) -> None:
             calibrations=arguments.calibrations,
             root_age=root_age,
             hard_bounds=arguments.hard_bounds,
-            outgroup=arguments.outgroup and [n.strip() for n in arguments.outgroup.split(",")],
+            outgroup=outgroup,
             prune=arguments.prune,
             clock=arguments.clock,
             clock_each=arguments.clock_each,

@@ -32,13 +32,15 @@ def run(arguments: Namespace) -> None:
 
     model = one_model(arguments)
     outputs = Outputs(arguments, ".json", ".nwk")
-    rates = getattr(getattr(model, "example", model), "rates", None)
-    if outputs.plot and (arguments.partitions or getattr(rates, "b", 0) is not None):
+    example = getattr(model, "example", model)  # a model that is still to be chosen has an example
+    rates = getattr(example, "rates", None)
+    fits_b = getattr(rates, "b", 0) is None
+    if outputs.plot and (arguments.partitions or not fits_b):
         raise InputError(
             "--plot draws the profile of b, so it needs +CIR with b left to fit, and no -p"
         )
     alignment, tree = read_with_tree(arguments)
-    intervals, keywords = arguments.intervals or bool(outputs.plot), fit_keywords(arguments)
+    intervals = arguments.intervals or bool(outputs.plot)
     with workers_for(arguments) as (_, workers):
         result = fit(
             tree,
@@ -47,7 +49,7 @@ def run(arguments: Namespace) -> None:
             intervals=intervals,
             threads=workers,
             checkpoint=outputs.steps,
-            **keywords,
+            **fit_keywords(arguments),
         )
     outputs.write_result(result, result.tree)
     print(result_text(result).rstrip() if arguments.json else result)

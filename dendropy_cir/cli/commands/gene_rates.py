@@ -9,7 +9,8 @@ from dendropy_cir.common.errors import InputError
 
 SUMMARY = "find which gene sped up or slowed down, and on which lineage"
 _SUFFIXES = (".json", ".genes.tsv", ".rates.tsv", ".shifts.tsv", ".trees", ".nwk", ".nex")
-_MOST_ANNOTATED = 50
+_MOST_ANNOTATED = 50  # genes in the tree for FigTree
+_MANY_JOBS = 1 << 30  # more than any --threads, since the genes are not yet counted
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -62,7 +63,8 @@ def _read(arguments: Namespace) -> tuple[Any, Any]:
 
     paths = arguments.alignment or []
     if not paths and arguments.partitions and os.path.isdir(arguments.partitions):
-        paths, arguments.partitions = [arguments.partitions], None
+        paths = [arguments.partitions]
+        arguments.partitions = None
     if arguments.partitions and len(paths) > 1:
         raise InputError("-p divides one alignment, and cannot take several")
     if arguments.partitions or not paths:
@@ -91,14 +93,18 @@ def run(arguments: Namespace) -> int:
     from dendropy_cir.saved import result_text
     from dendropy_cir.scoring.inputs import as_choice
 
-    outputs, fdr = Outputs(arguments, *_SUFFIXES), checked_fdr(arguments.fdr)
-    model, foreground = arguments.model and as_choice(arguments.model), arguments.foreground
+    outputs = Outputs(arguments, *_SUFFIXES)
+    fdr = checked_fdr(arguments.fdr)
+    model = arguments.model
+    if model:
+        model = as_choice(model)
+    foreground = arguments.foreground
     if foreground == []:  # the flag alone asks for the tree's marks
         foreground = True
     elif foreground:
         foreground = ",".join(foreground) or []  # an empty word names no taxon
     tree, genes = _read(arguments)
-    with workers_for(arguments, 1 << 30) as (executor, workers):
+    with workers_for(arguments, _MANY_JOBS) as (executor, workers):
         rates = gene_rates_with(
             lambda source: alignment_from(source, arguments),
             tree,
@@ -127,9 +133,9 @@ def run(arguments: Namespace) -> int:
     if outputs.plot:
         from dendropy_cir.genes.plots import plot_gene, plot_gene_map
 
-        one = len(arguments.gene or ()) == 1
-        outputs.draw(
-            plot_gene(rates, *arguments.gene) if one else plot_gene_map(rates, arguments.gene)
-        )
+        if len(arguments.gene or ()) == 1:
+            outputs.draw(plot_gene(rates, arguments.gene[0]))
+        else:
+            outputs.draw(plot_gene_map(rates, arguments.gene))
     reasons = [f"{name}: {rates.left_out[name]}" for name in rates._faulty]
     return report_failures(reasons, len(rates.names))

@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> None:
     if not arguments.json:
         print(ranking)
         return
-    fits = (fit for fits in ranking.fits for fit in fits)
+    fits = (fit for row in ranking.fits for fit in row)
     results = [
         record | {"fitted_tree": newick(fit.tree)}
         for record, fit in zip(records, fits, strict=True)

@@ -20,6 +20,7 @@ _JSON_FIELDS = (
     "composition",
     "odd_clade",
 )
+_CLADE_FIELDS = ("clade", "clade_ratio", "clade_probability")
 _MATRICES = {".branches.tsv": "mean", ".node-means.tsv": "node_mean", ".node-sds.tsv": "node_sd"}
 
 
@@ -82,20 +83,20 @@ def run(arguments: Namespace) -> None:
 
     outputs = Outputs(arguments, ".sites.tsv", *_MATRICES, ".names.tsv", ".nex")
     fdr = checked_fdr(arguments.fdr)
-    clade = arguments.clade and [name.strip() for name in arguments.clade.split(",")]
+    clade = arguments.clade
+    if clade:
+        clade = [name.strip() for name in clade.split(",")]
     tree, alignment, model, given_tree = fitted_inputs(arguments, outputs.steps, clade)
     rates = site_rates(tree, alignment, model, clade=clade, rng=arguments.seed)
-    shown, labels = (
-        _shown(rates, arguments),
-        rates_result.SiteLabels(rates, alignment.reference_positions),
-    )
+    shown = _shown(rates, arguments)
+    labels = rates_result.SiteLabels(rates, alignment.reference_positions)
     if clade:
         table = rates_result.clade_table(rates, shown, labels, fdr)
     else:
         table = rates_result.top_sites_table(rates, shown, labels)
-    records = (
-        rates_result.site_records(rates, labels, fdr) if outputs.wanted or arguments.json else []
-    )
+    records: list[dict[str, object]] = []
+    if outputs.wanted or arguments.json:
+        records = rates_result.site_records(rates, labels, fdr)
     if outputs.wanted:
         outputs.write(".sites.tsv", records_tsv(records))
         for suffix, name in _MATRICES.items():
@@ -107,14 +108,16 @@ def run(arguments: Namespace) -> None:
         fields = (*_JSON_FIELDS, *_MATRICES.values())
         record = {"model": str(rates.model)} | {name: getattr(rates, name) for name in fields}
         columns = [name for name in ("partition", "position", "residues") if name in records[0]]
-        record |= {name: [each[name] for each in records] for name in columns}
+        record |= {name: [row[name] for row in records] for name in columns}
         if clade:
-            record |= {n: getattr(rates, n) for n in ("clade", "clade_ratio", "clade_probability")}
+            record |= {name: getattr(rates, name) for name in _CLADE_FIELDS}
             record |= {"fdr": fdr, "clade_sites": rates.clade_sites(fdr)}
         print(json_text(record), end="")
     else:
-        more = [] if given_tree is None else rates_result.on_stretched_branches(rates, given_tree)
-        print(replace(table, notes=[*table.notes, *more]).text())
+        notes = list(table.notes)
+        if given_tree is not None:
+            notes += rates_result.on_stretched_branches(rates, given_tree)
+        print(replace(table, notes=notes).text())
     if outputs.plot:
         from dendropy_cir.sites.nodes.plots import plot_clade, plot_rate_map, plot_site
 

@@ -86,11 +86,10 @@ def run(arguments: Namespace) -> None:
         ]
         for number, (tree, result) in numbered
     ]
-    used = scores[0].model
-    shown = (
-        f"of {len(used.models_and_speeds())} partitions"
-        if arguments.partitions
-        else used.spelled(6)
-    )
-    print(f"{len(scores[0].site_log_likelihoods)} sites, model {shown}\n")
+    used_model = scores[0].model
+    if arguments.partitions:
+        model_text = f"of {len(used_model.models_and_speeds())} partitions"
+    else:
+        model_text = used_model.spelled(6)
+    print(f"{len(scores[0].site_log_likelihoods)} sites, model {model_text}\n")
     print(Table(["tree", "log-likelihood", "method", "error"], rows, left=(0, 2)).text())

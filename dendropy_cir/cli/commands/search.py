@@ -54,6 +54,7 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.data.write import newick, nexus_trees
     from dendropy_cir.runs.steps import Steps
     from dendropy_cir.saved import result_text
+    from dendropy_cir.scoring.fit.result import Fit
     from dendropy_cir.scoring.inputs import Inputs
     from dendropy_cir.trees.search.run import search
     from dendropy_cir.trees.support.records import annotated_tree, support_table
@@ -62,19 +63,25 @@ def run(arguments: Namespace) -> None:
 
     models = distinct_models(arguments)
     _check_flags(arguments, len(models))
-    outputs = Outputs(arguments, ".json", ".nwk", *[".tsv", ".nex"] * arguments.support)
+    suffixes = [".json", ".nwk"]
+    if arguments.support:
+        suffixes += [".tsv", ".nex"]
+    outputs = Outputs(arguments, *suffixes)
     alignment, tree = read_with_tree(arguments, needs_tree=arguments.keep_topology)
     inputs = Inputs(alignment, arguments.partitions)
-    requests, found, support = inputs.side_by_side(models), None, None
+    requests = inputs.side_by_side(models)
     listed = [
         given if request.is_open else request.model
         for given, request in zip(models, requests, strict=True)
     ]
-    if listed[1:]:  # a slip in the last model should not show only after the search
+    if len(listed) > 1:  # a slip in the last model should not show only after the search
         problem = inputs.problem(inputs.star_tree(), "free")
         for request in requests:
             problem.bound(request.model)
-    n_jobs = arguments.climbs * (arguments.patience > 0 and not arguments.keep_topology)
+    has_rounds = arguments.patience > 0 and not arguments.keep_topology
+    n_jobs = arguments.climbs if has_rounds else 0
+    searched = None
+    support = None
     with workers_for(arguments, n_jobs) as (executor, workers):
         keywords = fit_keywords(arguments)
         # The steps also take the search's maximum to the support, so they are always kept.
@@ -82,13 +89,19 @@ def run(arguments: Namespace) -> None:
         keywords |= {"rng": arguments.seed, "threads": workers, "checkpoint": steps}
         if not arguments.keep_topology:
             effort = {"n_climbs": arguments.climbs, "patience": arguments.patience}
-            found = search(tree, alignment, listed[0], executor=executor, **effort, **keywords)
-            tree, listed[0] = found.tree, found._template
+            searched = search(tree, alignment, listed[0], executor=executor, **effort, **keywords)
+            tree = searched.tree
+            listed[0] = searched._template
         if arguments.support:
             keywords["n_replicates"] = arguments.replicates
             support = branch_support(tree, alignment, listed, **keywords)
-    (fit, *_) = filter(None, [found, *(support.fits if support else ())])
-    final_tree = (support or fit).tree
+    fit: Fit
+    if searched:
+        fit = searched
+    else:
+        assert support  # --keep-topology needs --support
+        fit = support.fits[0]
+    final_tree = support.tree if support else fit.tree
     outputs.write_result(fit, final_tree)
     if support and outputs.wanted:
         outputs.write(".tsv", support_table(support))

@@ -67,12 +67,12 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.scoring.simulate import simulate_alignment
     from dendropy_cir.sites.nodes.records import matrix_table
 
-    model, force = Model.parse(arguments.model), arguments.force
-    many = arguments.genes or arguments.gene_process
-    check_outputs(arguments, None if many else arguments.output, arguments.true_rates)
+    model = Model.parse(arguments.model)
+    makes_genes = arguments.genes or arguments.gene_process
+    check_outputs(arguments, None if makes_genes else arguments.output, arguments.true_rates)
     tree = only_tree(trees_from(Source(arguments.trees), arguments))
     seed = secrets.randbits(32) if arguments.seed is None else arguments.seed
-    if many:
+    if makes_genes:
         _write_genes(arguments, tree, model, seed)
         return
     alignment, rates = simulate_alignment(
@@ -88,9 +88,9 @@ def run(arguments: Namespace) -> None:
     text = alignment_text(alignment, arguments.schema or by_extension)
     if rates is not None:
         table = matrix_table(node_names(tree, alignment.labels), alignment.site_numbers, rates)
-        write_atomic(arguments.true_rates, table, force=force)
+        write_atomic(arguments.true_rates, table, force=arguments.force)
     if arguments.output:
-        write_atomic(arguments.output, text, force=force)
+        write_atomic(arguments.output, text, force=arguments.force)
     else:
         print(text, end="")
 
@@ -113,22 +113,26 @@ def _write_genes(arguments: Namespace, tree: Any, model: Any, seed: int) -> None
         alpha, b = map(float, arguments.gene_process.split(","))
     except ValueError:
         raise InputError("--gene-process takes alpha and b, as in 2,20") from None
-    process, shared, schema = CIRProcess(alpha, b), encode_tree(tree), arguments.schema or "fasta"
+    process = CIRProcess(alpha, b)
+    shared_tree = encode_tree(tree)
+    schema = arguments.schema or "fasta"
     model.require_values()
+    folder = Path(arguments.output)
     try:
-        (folder := Path(arguments.output)).mkdir(exist_ok=True)
+        folder.mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {arguments.output}: {error.strerror}") from None
     paths = [str(folder / f"gene{n}.{schema}") for n in range(1, arguments.genes + 1)]
     check_outputs(arguments, *paths)
     rows: list[Any] = [("gene", "branch", "rate")]
-    names, genes = branch_names(shared), gene_trees(tree, process, len(paths), None, seed)
-    for path, (gene, own, rng) in zip(paths, genes, strict=True):
-        arrays = encode_tree(own)
+    names = branch_names(shared_tree)
+    genes = gene_trees(tree, process, len(paths), None, seed)
+    for path, (gene, gene_tree, rng) in zip(paths, genes, strict=True):
+        arrays = encode_tree(gene_tree)
         alignment, _ = simulate_alignment(arrays, model, arguments.n_sites, rng, keep_rates=False)
         write_atomic(path, alignment_text(alignment, schema), force=arguments.force)
-        pairs = zip(names, arrays.lengths.tolist(), shared.lengths.tolist(), strict=True)
-        rows += [(gene, name, length / time) for name, length, time in pairs if time]
+        branches = zip(names, arrays.lengths.tolist(), shared_tree.lengths.tolist(), strict=True)
+        rows += [(gene, name, length / time) for name, length, time in branches if time]
     if arguments.true_rates:
         write_atomic(arguments.true_rates, tsv(rows), force=arguments.force)
     if arguments.seed is None:
