@@ -18,7 +18,7 @@ from dendropy_cir.genes.inputs import ReadGene
 from dendropy_cir.genes.paths.foreground import pooled_p_values
 from dendropy_cir.genes.paths.gene import cut_down
 from dendropy_cir.genes.paths.shared import Shared
-from dendropy_cir.genes.paths.summary import BY_BRANCH, TOTALS, GeneSummary
+from dendropy_cir.genes.paths.summary import BY_BRANCH, RATE_ROWS, STRETCH_ROWS, TOTALS, GeneSummary
 from dendropy_cir.genes.result import CrowdedStretch, GeneRates
 from dendropy_cir.genes.stages import Paths, Proportional, Stages
 from dendropy_cir.likelihood.topology import topology_of
@@ -26,7 +26,8 @@ from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.scoring.fit.diagnostics import on_constant_sites
 
 _FEW_DRAWS = 0.03  # the efficiency below which a gene's weights say little
-_SATURATED = 3.0  # substitutions per site on one branch; on one that sped up, 1
+_SATURATED = 3.0  # substitutions per site on one branch
+_SATURATED_IF_FASTER = 1  # the same, on a branch that sped up
 _OUTLYING = 10.0  # times the median speed, where a gene is likely saturated
 _FEW_GENES = 10
 # Each gene's speed takes up the mean of its path, so the estimates run high by up to these factors.
@@ -52,21 +53,23 @@ def assembled(
         return rows
 
     def by_edge(name: str) -> Floats:
-        rows = [np.append(own.by_branch[BY_BRANCH.index(name)], np.nan)[edges] for own in summaries]
-        return by_gene(rows)
+        row = BY_BRANCH.index(name)
+        return by_gene([np.append(summary.by_branch[row], np.nan)[edges] for summary in summaries])
 
-    totals = dict(zip(TOTALS, np.array([own.totals for own in summaries]).T, strict=True))
-    shared, models = _normalised(stages, proportional, paths.shared), iter(proportional.genes)
+    totals = dict(zip(TOTALS, np.array([summary.totals for summary in summaries]).T, strict=True))
+    shared = _normalised(stages, proportional, paths.shared)
+    fitted_genes = iter(proportional.genes)
     lengths = stages.topology.original_lengths(shared.lengths, stages.tree.lengths)
+    # A gene's branch may join several edges. It is named by the one with the smallest clade.
     lowest = np.zeros((len(read), len(edges)), dtype=bool)
     order = np.argsort(Clades(stages.tree).sizes[:-1], kind="stable")
     for row, gene in zip(used, proportional.genes, strict=True):
         nodes, firsts = np.unique(np.append(gene.nodes, -1)[edges][order], return_index=True)
         lowest[row, order[firsts[nodes >= 0]]] = True
-    first, last, share, outside = map(by_edge, BY_BRANCH[BY_BRANCH.index("stretch_first") :])
-    crowded = zip(*(each.tolist() for each in np.nonzero(lowest & (first > 0))), strict=True)
-    names = BY_BRANCH[: BY_BRANCH.index("stretch_first")]
-    rates: dict[str, Any] = {name: _rounded(by_edge(name)) for name in names}
+    first, last, share, outside = map(by_edge, STRETCH_ROWS)
+    crowded_genes, crowded_edges = np.nonzero(lowest & (first > 0))
+    crowded = zip(crowded_genes.tolist(), crowded_edges.tolist(), strict=True)
+    rates: dict[str, Any] = {name: _rounded(by_edge(name)) for name in RATE_ROWS}
     result = GeneRates(
         names=tuple(gene.name for gene in read),
         tree=copy_tree(tree, lengths if stages.free_lengths else None),
@@ -75,12 +78,12 @@ def assembled(
         process=stages.process or CIRProcess(shared.alpha, shared.b),
         intervals={
             name: _in_unit(
-                _widened(own, _RUNS_HIGH[name]), shared.lengths.sum() if name == "b" else 1
+                _widened(interval, _RUNS_HIGH[name]), shared.lengths.sum() if name == "b" else 1
             )
-            for name, own in paths.intervals.items()
+            for name, interval in paths.intervals.items()
         },
         speeds=by_gene(shared.speeds),
-        models=tuple(next(models).model if gene.data else None for gene in read),
+        models=tuple(next(fitted_genes).model if gene.data else None for gene in read),
         **rates,
         variation=by_gene(totals["variation"]),
         gains=by_gene(totals["log_likelihood"] - proportional.log_likelihoods),
@@ -103,7 +106,7 @@ def assembled(
         _faulty=tuple(gene.name for gene in read if gene.is_fault),
     )
     if foreground is not None:
-        roots = by_gene([own.roots for own in summaries])
+        roots = by_gene([summary.roots for summary in summaries])
         result = _with_test(result, foreground[:-1], by_gene(totals["factor"]), roots)
     return replace(result, notes=tuple(_notes(result, stages)))
 
@@ -123,7 +126,7 @@ def _normalised(stages: Stages, proportional: Proportional, shared: Shared) -> S
         return shared
     usual = ~stages.has_few_taxa
     usual &= shared.speeds <= _OUTLYING * np.median(shared.speeds[usual])
-    sites = usual * [gene.problem.counts.sum() for gene in proportional.genes]
+    sites = np.where(usual, [gene.problem.counts.sum() for gene in proportional.genes], 0)
     scale = (
         shared.b / stages.process.b if stages.process else np.average(shared.speeds, weights=sites)
     )
@@ -145,17 +148,19 @@ def _comparison(
     read: Sequence[ReadGene], stages: Stages, proportional: Proportional, totals: dict[str, Floats]
 ) -> dict[str, dict[str, float]]:
     """The fit of proportional, path and free lengths, all with the first's substitution models."""
-    values, genes = sum(gene.n_values for gene in read), proportional.genes
-    shared = len(genes) * (stages.speeds is None)
+    genes = proportional.genes
+    n_values = sum(gene.n_values for gene in read)
+    n_shared = len(genes) if stages.speeds is None else 0
     if stages.free_lengths:
         present = np.any([gene.present for gene in stages.data], axis=0)
-        shared += int(topology_of(cut_down(stages.tree, present)[0]).has_branch.sum()) - 1
-    own = sum(int(gene.problem.topology.has_branch.sum()) for gene in genes)
+        n_shared += int(topology_of(cut_down(stages.tree, present)[0]).has_branch.sum()) - 1
+    n_of_process = 2 if stages.process is None else 0  # α and b
+    n_free_lengths = sum(int(gene.problem.topology.has_branch.sum()) for gene in genes)
     log_sites = math.log(sum(gene.n_sites for gene in read if gene.data))
     rows = {
-        "proportional": (proportional.log_likelihoods.sum(), values + shared),
-        "paths": (totals["log_likelihood"].sum(), values + shared + 2 * (stages.process is None)),
-        "free": (totals["free"].sum(), values + own),
+        "proportional": (proportional.log_likelihoods.sum(), n_values + n_shared),
+        "paths": (totals["log_likelihood"].sum(), n_values + n_shared + n_of_process),
+        "free": (totals["free"].sum(), n_values + n_free_lengths),
     }
     return {
         name: {
@@ -172,7 +177,8 @@ def _with_test(result: GeneRates, foreground: Bools, factors: Floats, roots: Flo
     """Add to the result each gene's test of the foreground."""
     from scipy.stats import false_discovery_control  # slow to import
 
-    tested, (p_values, adjusted) = np.isfinite(roots).all(axis=1), np.full((2, len(roots)), np.nan)
+    tested = np.isfinite(roots).all(axis=1)
+    p_values, adjusted = np.full((2, len(roots)), np.nan)
     if tested.any():
         p_values[tested] = pooled_p_values(roots[tested])
         adjusted[tested] = false_discovery_control(p_values[tested], method="bh")
@@ -188,11 +194,10 @@ def _with_test(result: GeneRates, foreground: Bools, factors: Floats, roots: Flo
 
 def missing_constant_sites(names: Sequence[str], proportional: Proportional) -> str | None:
     """A warning of the genes with far fewer constant sites than their models expect."""
-    notes = {
-        name: found[0]
-        for name, gene in zip(names, proportional.genes, strict=True)
-        if (found := on_constant_sites(gene.problem, gene.model, gene.usual))
-    }
+    notes = {}
+    for name, gene in zip(names, proportional.genes, strict=True):
+        if remarks := on_constant_sites(gene.problem, gene.model, gene.usual):
+            notes[name] = remarks[0]
     return f"{listing(notes, 5)}: {next(iter(notes.values()))}" if notes else None
 
 
@@ -202,7 +207,7 @@ def _notes(result: GeneRates, stages: Stages) -> list[str]:
     def genes_where(mask: Bools) -> str:
         return listing([result.names[row] for row in np.flatnonzero(mask)], 3)
 
-    notes, times = [], np.array([edge.length or 0.0 for edge in result.edges])
+    notes = []
     if not result.converged:
         notes.append("The fit did NOT converge, so alpha, b and the rates may be off.")
     if result.intervals and math.isinf(result.intervals["alpha"].upper):
@@ -215,14 +220,17 @@ def _notes(result: GeneRates, stages: Stages) -> list[str]:
         notes.append(f"No gene has data for {listing(absent, 5)}, whose lengths mean nothing.")
     if stages.free_lengths and len(stages.data) < _FEW_GENES:
         notes.append("So few genes shape the shared tree that it takes up part of their own rates.")
+    times = np.array([edge.length or 0.0 for edge in result.edges])
     lengths = result.mean * times * result.speeds[:, None]
-    saturated = (lengths > _SATURATED) | (lengths > 1) & (result.p_faster > 0.5)
+    sped_up = result.p_faster > 0.5
+    saturated = (lengths > _SATURATED) | (sped_up & (lengths > _SATURATED_IF_FASTER))
     if saturated.any():
         notes.append(
             f"A branch is at or near saturation in {genes_where(saturated.any(axis=1))}: "
             "a sequence may be unrelated, or misaligned."
         )
-    if (poor := result.efficiency < _FEW_DRAWS).any():
+    poor = result.efficiency < _FEW_DRAWS
+    if poor.any():
         notes.append(
             f"A few draws dominate the weights of {genes_where(poor)}. Their rates rest on the "
             "approximate likelihood, and lnL may be too low by more than its error."

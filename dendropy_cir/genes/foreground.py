@@ -38,7 +38,8 @@ def foreground_of(
     word = only if isinstance(only, str) and only not in arrays.labels else None
     path = only if isinstance(only, os.PathLike) or (word and os.path.isfile(word)) else None
     if given is True or (word and _MARK.fullmatch(word)):
-        chosen, tree = _marked(tree, arrays, word), _without_marks(tree)
+        chosen = _marked(tree, arrays, word)
+        tree = _without_marks(tree)
     elif path and holds_trees(source := Source(cast(Readable, path))):
         chosen = _with_trait(arrays, read_trees(source)[0])
     else:
@@ -66,7 +67,7 @@ def _named(tree: dendropy.Tree, arrays: TreeArrays, names: tuple[str, ...]) -> B
     try:
         rows = clades.find([name for name in names if name not in of_nodes], "foreground")
     except InputError as error:
-        hint = "; nor is it a file, or a mark such as '{Test}'" * (len(names) == 1)
+        hint = "; nor is it a file, or a mark such as '{Test}'" if len(names) == 1 else ""
         raise InputError(f"{error}{hint}") from None
     named_below = np.array(
         [len(rows.intersection(clades.rows(n))) for n in range(len(clades.sizes))]
@@ -82,14 +83,15 @@ def _with_trait(tree: TreeArrays, trait_tree: dendropy.Tree) -> Bools:
     with collected_warnings():  # its lengths are no lengths
         trait = encode_tree(trait_tree, for_fitting=True)
     rows = find_labels(trait.labels, tree.labels, "trait tree", "tree")
-    everyone, clades, trait_clades = frozenset(rows), Clades(tree), Clades(trait)
+    everyone = frozenset(rows)
+    clades, trait_clades = Clades(tree), Clades(trait)
     sides = [everyone.intersection(clades.rows(node)) for node in range(len(tree.parents))]
     chosen = np.zeros(len(sides), dtype=bool)
     for node in np.flatnonzero(trait.lengths[:-1] > 0).tolist():
         side = frozenset(rows[row] for row in trait_clades.rows(node))
         # Where the trait tree lacks taxa, several branches fit: take the nearest to its own.
-        below = [at for at, each in enumerate(sides) if each == side]
-        above = [at for at, each in enumerate(sides) if each == everyone - side]
+        below = [at for at, taxa in enumerate(sides) if taxa == side]
+        above = [at for at, taxa in enumerate(sides) if taxa == everyone - side]
         if not (below or above):
             raise InputError(
                 f"the trait tree's clade of {trait_clades.name(node)} is not in the species tree"
@@ -110,8 +112,8 @@ def _marked(tree: dendropy.Tree, arrays: TreeArrays, wanted: str | None) -> Bool
     """The branches with this mark, or with the only kind there is. PAML's ``$1`` marks a clade."""
     of_branches, of_clades = [], []
     for node in tree.postorder_node_iter():
-        found = (_MARK.search(str(text)) for text in (label_of(node), *node.comments))
-        marks = [match[1] for match in found if match]
+        matches = (_MARK.search(str(text)) for text in (label_of(node), *node.comments))
+        marks = [match[1] for match in matches if match]
         of_clades.append({kind for mark in marks if mark[0] == "$" for kind in _kinds(mark)})
         of_branches.append({kind for mark in marks if mark[0] != "$" for kind in _kinds(mark)})
     kinds = set[str]().union(*of_branches, *of_clades) - {"#0"}
@@ -126,9 +128,9 @@ def _marked(tree: dendropy.Tree, arrays: TreeArrays, wanted: str | None) -> Bool
         )
     chosen, inherited = np.zeros((2, len(of_branches) + 1), dtype=bool)
     for node in reversed(range(len(of_branches))):
-        own, of_clade = of_branches[node], of_clades[node]
+        of_branch, of_clade = of_branches[node], of_clades[node]
         inherited[node] = bool(targets & of_clade) if of_clade else inherited[arrays.parents[node]]
-        chosen[node] = bool(targets & own) if own else inherited[node]
+        chosen[node] = bool(targets & of_branch) if of_branch else inherited[node]
     return chosen[:-1]
 
 
@@ -151,8 +153,9 @@ def check_testable(tree: TreeArrays, read: Sequence[ReadGene], chosen: Bools) ->
     absent = [tree.labels[row] for row in np.flatnonzero(chosen[tree.leaves] & ~present)]
     for gene in read:
         if gene.data:
-            own, kept = cut_down(tree, gene.data.present)
-            if chosen[kept][Clades(own).sizes < gene.n_taxa].any():
+            gene_tree, kept = cut_down(tree, gene.data.present)
+            has_taxa_outside = Clades(gene_tree).sizes < gene.n_taxa
+            if chosen[kept][has_taxa_outside].any():
                 if absent:
                     warn(f"the foreground has {listing(absent)}, for which no gene has data")
                 return
@@ -164,14 +167,18 @@ def without_absent_leaves(
 ) -> tuple[dendropy.Tree, list[ReadGene], Bools | None]:
     """The tree without the leaves that no gene has, and the genes and the foreground on it."""
     present = np.any([gene.data.present for gene in read if gene.data], axis=0)
-    own, kept = cut_down(arrays, present)
+    pruned, kept = cut_down(arrays, present)
     if chosen is not None:  # a joined branch is in the foreground if any piece of it is
-        chosen, joins = chosen[kept], np.bincount(own.parents[:-1], minlength=len(own.parents)) == 1
+        chosen = chosen[kept]
+        has_one_child = np.bincount(pruned.parents[:-1], minlength=len(pruned.parents)) == 1
         for node in range(len(chosen) - 2, -1, -1):
-            chosen[node] |= chosen[own.parents[node]] and joins[own.parents[node]]
-        chosen = np.append(chosen[~joins][:-1], False)
+            parent = pruned.parents[node]
+            chosen[node] |= chosen[parent] and has_one_child[parent]
+        chosen = np.append(chosen[~has_one_child][:-1], False)
     read = [
-        gene._replace(data=gene.data and replace(gene.data, present=gene.data.present[present]))
+        gene._replace(data=replace(gene.data, present=gene.data.present[present]))
+        if gene.data
+        else gene
         for gene in read
     ]
-    return prune_to(tree, own.labels), read, chosen
+    return prune_to(tree, pruned.labels), read, chosen

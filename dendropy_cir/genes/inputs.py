@@ -38,6 +38,7 @@ from dendropy_cir.scoring.inputs import Chars, Choice, Inputs, as_choice
 Genes: TypeAlias = Alignments | Chars | str | os.PathLike[str] | None
 _Reader: TypeAlias = Callable[[Source], Alignment]
 FEWEST_TAXA = 3
+_MOST_WARNINGS = 10
 
 
 class ReadGene(NamedTuple):
@@ -67,25 +68,31 @@ def read_genes(
     progress: Progress,
 ) -> list[ReadGene]:
     """Read each gene, and keep only its patterns. An error in one is kept as its reason."""
-    choice, found = None if model is None else as_choice(model), []
-    strays, warned = Counter[str](), dict[str, list[str]]()
-    for name, load in progress.over(
-        "reading genes", list(_loaders(genes, choice, partitions, reader))
-    ):
+    choice = None if model is None else as_choice(model)
+    read = []
+    strays = Counter[str]()
+    warned: dict[str, list[str]] = {}  # each warning's genes
+    loaders = list(_loaders(genes, choice, partitions, reader))
+    for name, load in progress.over("reading genes", loaders):
         with collected_warnings() as caught:
             try:
-                found.append(_matched(name, *load(), tree, strays, steps, choice is None))
+                alignment, request = load()
+                read.append(
+                    _matched(
+                        name, alignment, request, tree, strays, steps, is_default=choice is None
+                    )
+                )
             except InputError as error:
-                found.append(ReadGene(name, None, reason=str(error), is_fault=True))
+                read.append(ReadGene(name, None, reason=str(error), is_fault=True))
         for warning in caught:
             warned.setdefault(str(warning), []).append(name)
-    for text, names in list(warned.items())[:10]:
+    for text, names in list(warned.items())[:_MOST_WARNINGS]:
         warn(f"{listing(names, 3)}: {text}")
-    if len(warned) > 10:
-        warn(f"there are {len(warned) - 10:,} more such warnings")
+    if len(warned) > _MOST_WARNINGS:
+        warn(f"there are {len(warned) - _MOST_WARNINGS:,} more such warnings")
     if strays:
         warn(f"sequences with no leaf in the tree are left out: {listing(strays)}")
-    return found
+    return read
 
 
 def _loaders(
@@ -114,7 +121,7 @@ def _loaders(
         raise InputError("there are no genes: give their alignments, or partitions that hold them")
     genes = [genes] if is_path or single else genes
     if isinstance(genes, Iterable) and not isinstance(genes, Mapping):
-        genes = [each for given in genes for each in _in_folder(given)]
+        genes = [gene for given in genes for gene in _in_folder(given)]
     for name, given in _by_short_name(genes).items():
         yield name, partial(_loaded, name, given, choice, reader)
 
@@ -132,11 +139,12 @@ def _in_folder(given: Any) -> list[Any]:
 
 def _requests(inputs: Inputs, choice: Choice | None) -> list[ModelRequest]:
     """Each gene's model: that asked for, or the partition file's, or the usual matrix with +G4."""
-    whole = inputs.request(choice or (None if any(inputs.own_models) else "+G4"))
+    default = None if any(inputs.own_models) else "+G4"
+    whole = inputs.request(choice or default)
     listed = zip(
         whole.model.models_and_speeds(), whole.open_matrices, whole.open_rates, strict=True
     )
-    return [ModelRequest(own, (matrix,), (rates,)) for (own, _), matrix, rates in listed]
+    return [ModelRequest(model, (matrix,), (rates,)) for (model, _), matrix, rates in listed]
 
 
 def _by_short_name(genes: Any) -> Mapping[str, Any]:
@@ -160,9 +168,8 @@ def _loaded(
     if isinstance(choice, PartitionedModel):
         if name not in choice.names:
             raise InputError("the partitioned model has no partition of this name")
-        return inputs.alignment, ModelRequest(
-            choice.models[choice.names.index(name)], (False,), (False,)
-        )
+        model = choice.models[choice.names.index(name)]
+        return inputs.alignment, ModelRequest(model, open_matrices=(False,), open_rates=(False,))
     return inputs.alignment, _requests(inputs, choice)[0]
 
 
@@ -176,13 +183,15 @@ def _matched(
     is_default: bool,
 ) -> ReadGene:
     """The gene on the leaves for which it has data. Sequences without a leaf count as strays."""
-    has_data, rows = present_rows(alignment), match_labels(tree.labels, alignment.labels)
+    has_data = present_rows(alignment)
+    rows = match_labels(tree.labels, alignment.labels)
     present = np.array([row is not None and has_data[row] for row in rows])
     spare = [alignment.labels[row] for row in sorted(set(np.flatnonzero(has_data)) - set(rows))]
-    gene = ReadGene(name, None, int(present.sum()), alignment.codes.shape[1])
+    gene = ReadGene(name, data=None, n_taxa=int(present.sum()), n_sites=alignment.codes.shape[1])
     if gene.n_taxa < FEWEST_TAXA:
         reason = f"it has data for {gene.n_taxa} of the tree's taxa, and three are needed"
-        reason += f"; sequences with no leaf: {listing(spare, 3)}" if spare else ""
+        if spare:
+            reason += f"; sequences with no leaf: {listing(spare, 3)}"
         return gene._replace(reason=reason, is_fault=bool(spare and not gene.n_taxa))
     strays.update(spare)
     used = [row for row, has in zip(rows, present, strict=True) if has and row is not None]
@@ -193,9 +202,8 @@ def _matched(
     if is_default and request.model.models_and_speeds()[0][0].invariant == 0:
         request = replace(request, model=with_ascertainment(problem, request.model, [True]))
     problem.bound(request.model)  # for its checks, before any fit
-    ((model, _),) = choose_model(
-        Fitter(problem, FitOptions(), steps=steps), request, drift=False
-    ).model.models_and_speeds()
+    selection = choose_model(Fitter(problem, FitOptions(), steps=steps), request, drift=False)
+    ((model, _),) = selection.model.models_and_speeds()
     bound = problem.bound(model)
     n_values = n_estimated(model, bound)
     return gene._replace(data=GeneData(patterns, present, bound), n_values=n_values)

@@ -15,7 +15,8 @@ from dendropy_cir.genes.inputs import ReadGene
 from dendropy_cir.genes.paths.gene import PrunedGene
 from dendropy_cir.likelihood.topology import topology_of
 
-_MANY_GENES, FEWEST_GENES = 10, 3  # from which the tree's lengths are fitted; and can be
+_MANY_GENES = 10  # from which the tree's lengths are fitted by default
+FEWEST_GENES = 3  # from which they can be fitted
 _SHORTEST = 1e-7  # as a share of the tree, for a given length of 0
 _RATE_VARIANCE = 0.25  # of a gene's rate on a branch, by which its departures are measured
 _MOST_DEPARTURE = 3.0  # beyond which one branch of one gene counts no more
@@ -45,12 +46,12 @@ def choose_lengths(
     if asked == "fixed":
         if not has_lengths:
             raise InputError('the tree lacks branch lengths to keep; they can be fitted as "free"')
-        return LengthChoice(False, _misfit(with_floor(tree), genes, foreground))
+        return LengthChoice(free=False, misfit=_misfit(with_floor(tree), genes, foreground))
     misfit = None
     if asked is None and has_lengths and len(genes) < _MANY_GENES:
         misfit = _misfit(with_floor(tree), genes, foreground)
         if misfit is None:
-            return LengthChoice(False)
+            return LengthChoice(free=False)
     if len(genes) < FEWEST_GENES:
         cause = f"{misfit}, and " if misfit else ""
         insist = ", or keep these with --branch-lengths fixed" if misfit else ", and keep them"
@@ -58,7 +59,7 @@ def choose_lengths(
             f"{cause}with fewer than three genes, nothing tells a gene's own rate from the tree's "
             f"lengths; give a tree with lengths from many genes{insist}"
         )
-    return LengthChoice(True, misfit)
+    return LengthChoice(free=True, misfit=misfit)
 
 
 def with_floor(tree: TreeArrays) -> TreeArrays:
@@ -77,15 +78,19 @@ class _Changes(NamedTuple):
 
     def departures(self, judged: Bools) -> Floats:
         """How far each gene is from the tree on these branches, in standard deviations."""
-        seen, expected = (np.where(judged, each, np.nan) for each in (self.seen, self.expected))
-        totals = [np.nansum(each, axis=1, keepdims=True) for each in (seen, expected)]
-        mean = expected * totals[0] / np.maximum(totals[1], 1e-300)
+        seen = np.where(judged, self.seen, np.nan)
+        expected = np.where(judged, self.expected, np.nan)
+        total_seen = np.nansum(seen, axis=1, keepdims=True)
+        total_expected = np.nansum(expected, axis=1, keepdims=True)
+        mean = expected * total_seen / np.maximum(total_expected, 1e-300)
         scores = (seen - mean) / np.sqrt(1 + mean + _RATE_VARIANCE * mean**2)
         return np.asarray(np.clip(scores, -_MOST_DEPARTURE, _MOST_DEPARTURE))
 
 
 def _changes(tree: TreeArrays, genes: Sequence[ReadGene]) -> _Changes:
-    species, rows, speeds = topology_of(tree), [], []
+    """Count the changes that each gene shows on each branch, and those that the tree predicts."""
+    species = topology_of(tree)
+    rows, speeds = [], []
     for gene in genes:
         assert gene.data is not None and gene.free_lengths is not None
         pruned = PrunedGene.of(gene.data, tree, species, species.lengths(tree.lengths))
@@ -94,11 +99,17 @@ def _changes(tree: TreeArrays, genes: Sequence[ReadGene]) -> _Changes:
         # The median change's ratio, since one wrong length would rule a ratio of sums.
         ratios = free[used] / times[used]
         speeds.append(np.quantile(ratios, 0.5, weights=free[used], method="inverted_cdf"))
-        own = free, speeds[-1] * times
+        predicted = speeds[-1] * times
         # A branch that joins several is counted once.
-        once = np.isin(np.arange(len(pruned.nodes)), np.unique(pruned.nodes, return_index=True)[1])
+        _, firsts = np.unique(pruned.nodes, return_index=True)
+        once = np.isin(np.arange(len(pruned.nodes)), firsts)
         counted = once & (pruned.spread(times) > 0)
-        rows.append([np.where(counted, gene.n_sites * pruned.spread(x), np.nan) for x in own])
+        rows.append(
+            [
+                np.where(counted, gene.n_sites * pruned.spread(lengths), np.nan)
+                for lengths in (free, predicted)
+            ]
+        )
     seen, expected = np.swapaxes(rows, 0, 1)
     n_sites = np.array([[gene.n_sites] for gene in genes])
     return _Changes(seen, expected, n_sites, np.array(speeds))
@@ -106,7 +117,9 @@ def _changes(tree: TreeArrays, genes: Sequence[ReadGene]) -> _Changes:
 
 def _misfit(tree: TreeArrays, genes: Sequence[ReadGene], foreground: Bools | None) -> str | None:
     """A phrase on how the tree's lengths do not suit the genes; ``None`` if they do."""
-    species, changes, kind = topology_of(tree), _changes(tree, genes), _kind_of_lengths(tree)
+    species = topology_of(tree)
+    changes = _changes(tree, genes)
+    kind = _kind_of_lengths(tree)
     spanned = np.asarray(np.isfinite(changes.seen).any(axis=0))
     judged = spanned.copy()
     if foreground is not None and not kind:
@@ -119,7 +132,8 @@ def _misfit(tree: TreeArrays, genes: Sequence[ReadGene], foreground: Bools | Non
         return f"the tree's lengths look like {kind}, and the genes do not follow them"
     too_short = changes.seen > _OUT_OF_REACH * changes.expected + _FEWEST_CHANGES
     too_long = changes.expected > np.fmax(_SATURATED * changes.n_sites, 3 * changes.seen)
-    wrong = judged & ((too_short | too_long).sum(axis=0) > np.isfinite(departures).sum(axis=0) / 2)
+    n_far_off = (too_short | too_long).sum(axis=0)
+    wrong = judged & (n_far_off > np.isfinite(departures).sum(axis=0) / 2)
     pairs = zip(branch_names(tree), species.node_of_branch, strict=True)
     if names := [name for name, node in pairs if node >= 0 and wrong[node]]:
         return f"the tree's length of {listing(names, 5)} is far from what the genes show"
@@ -130,7 +144,8 @@ def _misfit(tree: TreeArrays, genes: Sequence[ReadGene], foreground: Bools | Non
 
 def _kind_of_lengths(tree: TreeArrays) -> str | None:
     """What lengths are, if they cannot hold the rates of lineages; otherwise ``None``."""
-    lengths, depths = tree.lengths[:-1], node_depths(tree)[tree.leaves]
+    lengths = tree.lengths[:-1]
+    depths = node_depths(tree)[tree.leaves]
     if np.ptp(lengths) < 1e-6 * lengths.max():
         return "a cladogram's placeholders"
     return "times" if np.ptp(depths) < 0.01 * depths.max() else None
@@ -145,13 +160,15 @@ def _rates_of_lineages_show(departures: Floats, speeds: Floats) -> bool:
             return True
     shared = departures[:, np.isfinite(departures).sum(axis=0) > 1]
     quartiles = np.nanquantile(shared, (0.25, 0.75), axis=0) if shared.size else np.zeros((2, 0))
-    faster, slower = quartiles[0] > _FAR_OFF / 2, quartiles[1] < -_FAR_OFF / 2
+    faster = quartiles[0] > _FAR_OFF / 2
+    slower = quartiles[1] < -_FAR_OFF / 2
     return bool((faster | slower).any()) or _genes_agree(departures)
 
 
 def _genes_agree(departures: Floats) -> bool:
     """Whether the genes depart from the tree in the same way, over all pairs of them."""
-    known, scores = np.isfinite(departures), np.nan_to_num(departures)
+    known = np.isfinite(departures)
+    scores = np.nan_to_num(departures)
     squares = scores**2
     products = np.sum(scores.sum(axis=0) ** 2 - squares.sum(axis=0)) / 2
     variance = np.sum(squares.sum(axis=0) ** 2 - (squares**2).sum(axis=0)) / 2

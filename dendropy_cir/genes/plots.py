@@ -41,13 +41,14 @@ def plot_gene(rates: GeneRates, gene: str, *, ax: "Axes | None" = None) -> "Axes
         The axes that were drawn on.
     """
     canvas.check_drawable(rates, GeneRates, "gene_rates")
-    row, whole = rates._row(gene), encode_tree(rates.tree, for_fitting=True)
+    row = rates._row(gene)
+    whole = encode_tree(rates.tree, for_fitting=True)
     present = np.isfinite(rates.relative[row, whole.leaves])
     tree, kept = cut_down(whole, present)
-    along = rates.relative[row, kept[:-1]]
-    tree.lengths[:-1][np.isnan(along)] = 0  # a stem above all its taxa
+    relative = rates.relative[row, kept[:-1]]
+    tree.lengths[:-1][np.isnan(relative)] = 0  # a stem above all its taxa
     names, size, style, ax = leaf_axes(tree.labels, ax, 4.6)
-    branches = draw_coloured_tree(ax, tree, np.nan_to_num(along, nan=1.0), size)
+    branches = draw_coloured_tree(ax, tree, np.nan_to_num(relative, nan=1.0), size)
     for place, (leaf, name) in enumerate(zip(whole.leaves[present], names, strict=True)):
         bold = rates.foreground is not None and rates.foreground[leaf]
         label_row(ax, place, name, size, 0, style | {"weight": "bold" if bold else "normal"})
@@ -91,12 +92,15 @@ def plot_gene_map(
         if len(genes) < len(rates.names):
             caption = f"the first {len(genes)} of {len(rates.names):,} genes"
         caption += ", by falling gain" if rates.p_values is None else ", by rising p-value"
-    if not (shown := [genes] if isinstance(genes, str) else list(genes)):
+    shown = [genes] if isinstance(genes, str) else list(genes)
+    if not shown:
         raise InputError("the list of genes to draw is empty")
     columns = {rates._row(gene): place for place, gene in enumerate(dict.fromkeys(shown))}
-    tree, names = encode_tree(rates.tree, for_fitting=True), [rates.names[row] for row in columns]
+    tree = encode_tree(rates.tree, for_fitting=True)
+    names = [rates.names[row] for row in columns]
     ax, cells, rows = draw_map(ax, tree, rates.relative[list(columns)].T, names, caption)
-    if crossed := [(columns[row], rows[edge]) for row, edge in rates._stretches if row in columns]:
+    crossed = [(columns[row], rows[edge]) for row, edge in rates._stretches if row in columns]
+    if crossed:
         ax.plot(*np.transpose(crossed), "x", color="black", markersize=3.5, markeredgewidth=0.7)
     if rates.foreground is not None:
         marked = rows[:-1][rates.foreground]

@@ -1,7 +1,7 @@
 """The genes' rates as tidy tables, and as a record for JSON."""
 
 import math
-from dataclasses import asdict, astuple
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -30,15 +30,19 @@ def rates_table(rates: GeneRates) -> str:
     """A row for each gene and each branch of the shared tree that it has."""
     times = [edge.length or 0.0 for edge in rates.edges]
     arrays = np.stack([getattr(rates, name) for name in _BY_BRANCH], axis=-1)
-    marked = [[]] * len(times) if rates.foreground is None else rates.foreground[:, None].tolist()
-    header = ["gene", "branch", *_BY_BRANCH, "length", *["foreground"] * bool(marked[0])]
+    header = ["gene", "branch", *_BY_BRANCH, "length"]
+    marked: list[list[bool]] = [[]] * len(times)  # each branch's cells after its length
+    if rates.foreground is not None:
+        header.append("foreground")
+        marked = rates.foreground[:, None].tolist()
+    mean, relative = _BY_BRANCH.index("mean"), _BY_BRANCH.index("relative")
     rows = (
-        [name, branch, *numbers, float(f"{numbers[-1] * speed * time:.6g}"), *mark]
-        for name, speed, own in zip(rates.names, rates.speeds, arrays, strict=True)
+        [name, branch, *numbers, float(f"{numbers[mean] * speed * time:.6g}"), *mark]
+        for name, speed, by_branch in zip(rates.names, rates.speeds, arrays, strict=True)
         for branch, time, mark, numbers in zip(
-            rates.branch_names, times, marked, own.tolist(), strict=True
+            rates.branch_names, times, marked, by_branch.tolist(), strict=True
         )
-        if not math.isnan(numbers[0])
+        if not math.isnan(numbers[relative])
     )
     return tsv([header]) + tsv(rows)
 
@@ -47,8 +51,13 @@ def shifts_table(rates: GeneRates, fdr: float) -> str:
     """A row for each speed-up and slow-down, with the stretch that any is due to."""
     header = ["gene", "branch", "rate", "lower", "upper", "probability"]
     header += ["stretch_first", "stretch_last", "stretch_share", "rate_outside"]
-    rows = (astuple(shift) for shift in rates.shifts(fdr))
-    return tsv([header, *([*row[:6], *(row[6] or (None, None)), *row[7:]] for row in rows)])
+    rows: list[list[Any]] = [header]
+    for shift in rates.shifts(fdr):
+        first, last = shift.stretch or (None, None)
+        rate_cells = [shift.rate, shift.lower, shift.upper, shift.probability]
+        stretch_cells = [first, last, shift.stretch_share, shift.rate_outside]
+        rows.append([shift.gene, shift.branch, *rate_cells, *stretch_cells])
+    return tsv(rows)
 
 
 def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
@@ -56,7 +65,10 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
     plain = ("log_likelihood", "error", "converged", "branch_lengths", "notes")
     genes = [
         record
-        | {"is_fault": record["gene"] in rates._faulty, "fitted": model and model_record(model)}
+        | {
+            "is_fault": record["gene"] in rates._faulty,
+            "fitted": model_record(model) if model else None,
+        }
         for record, model in zip(gene_summaries(rates), rates.models, strict=True)
     ]
     return {name: getattr(rates, name) for name in plain} | {
@@ -69,7 +81,7 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
         "foreground": rates.foreground,
         "genes": genes,
         "shifts": [asdict(shift) for shift in rates.shifts()],
-        "stretches": [[*at, *own] for at, own in rates._stretches.items()],
+        "stretches": [[gene, edge, *stretch] for (gene, edge), stretch in rates._stretches.items()],
         "rates": {name: as_lines(getattr(rates, name)) for name in _BY_BRANCH},
         "names_its_branch": as_lines(rates._lowest.astype(int)),
     }
@@ -77,7 +89,8 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
 
 def gene_rates_from(record: dict[str, Any]) -> GeneRates:
     """Rebuild ``GeneRates`` from what ``gene_rates_record`` wrote."""
-    tree, genes, foreground = tree_from(record), record["genes"], record["foreground"]
+    tree = tree_from(record)
+    genes, foreground = record["genes"], record["foreground"]
     shape = len(genes), len(tree.nodes()) - 1
 
     def array(lines: list[str]) -> Floats:
@@ -87,10 +100,12 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
     numbers: dict[str, Any] = dict.fromkeys(OF_THE_TEST.values())
     numbers |= {name: array(record["rates"][name]) for name in _BY_BRANCH}
     numbers |= {
-        name: np.array([g[key] for g in genes], dtype=float) for key, name in columns.items()
+        name: np.array([gene[key] for gene in genes], dtype=float) for key, name in columns.items()
     }
-    numbers |= {name: np.array([int(g[name]) for g in genes]) for name in ("n_taxa", "n_sites")}
-    models = [gene["fitted"] and model_from_record(gene["fitted"]) for gene in genes]
+    numbers |= {
+        name: np.array([int(gene[name]) for gene in genes]) for name in ("n_taxa", "n_sites")
+    }
+    models = [model_from_record(gene["fitted"]) if gene["fitted"] else None for gene in genes]
     if len(record["branch_names"]) != shape[1]:
         raise ValueError("its branches do not match its tree")
     if foreground is not None:
@@ -112,10 +127,12 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
         },
         left_out={str(gene["gene"]): str(gene["left_out"]) for gene in genes if gene["left_out"]},
         set_aside={
-            str(g["gene"]): tuple(map(str, g["set_aside"])) for g in genes if g["set_aside"]
+            str(gene["gene"]): tuple(map(str, gene["set_aside"]))
+            for gene in genes
+            if gene["set_aside"]
         },
         masked={
-            str(gene["gene"]): tuple(Stretch(*each) for each in gene["masked"])
+            str(gene["gene"]): tuple(Stretch(*stretch) for stretch in gene["masked"])
             for gene in genes
             if gene["masked"]
         },

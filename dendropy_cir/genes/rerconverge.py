@@ -39,12 +39,14 @@ def shared_tree_text(rates: GeneRates) -> str:
 
 def gene_trees_text(rates: GeneRates) -> str:
     """Each gene's name, a tab and its tree."""
-    taxa, lines = _plain_taxa(rates), []
+    taxa = _plain_taxa(rates)
+    lines = []
     for name, plain in plain_names(rates.names).items():
         if name not in rates.left_out:
             # Resolved before it is cut down, so that all genes agree.
             whole, present = rates._with_lengths_of(name)
-            lines.append(f"{plain}\t{_plain_newick(prune_to(_resolved(whole), present), taxa)}\n")
+            gene_tree = prune_to(_resolved(whole), present)
+            lines.append(f"{plain}\t{_plain_newick(gene_tree, taxa)}\n")
     return "".join(lines)
 
 
@@ -56,7 +58,8 @@ def _resolved(tree: dendropy.Tree) -> dendropy.Tree:
     """A copy whose polytomies are resolved by branches of length 0. The base may keep three."""
     tree = copy_tree(tree)
     for node in tree.internal_nodes():
-        while len(children := node.child_nodes()) > (3 if node is tree.seed_node else 2):
+        most_children = 3 if node is tree.seed_node else 2
+        while len(children := node.child_nodes()) > most_children:
             joined = dendropy.Node(edge_length=0.0)
             for child in children[-2:]:
                 attach(joined, node.remove_child(child))
@@ -68,5 +71,6 @@ def _plain_newick(tree: dendropy.Tree, taxa: dict[str, str]) -> str:
     """A tree of our own in Newick, with these names for its leaves and no other labels."""
     tree.is_rooted = tree.seed_node.edge.length = None
     for node in tree.preorder_node_iter():
-        node.label, node.taxon = taxa[label_of(node)] if node.is_leaf() else None, None
+        node.label = taxa[label_of(node)] if node.is_leaf() else None
+        node.taxon = None
     return newick(tree)

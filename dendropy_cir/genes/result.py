@@ -25,6 +25,7 @@ from dendropy_cir.models.model import Model
 from dendropy_cir.output.files import none_if_nan
 
 _MOST_ROWS, _MOST_NAMED = 10, 5
+_PRINTED_FDR = 0.05
 _LABELS = {
     "proportional": "proportional",
     "paths": "a path for each gene",
@@ -217,21 +218,27 @@ class GeneRates(Tabular, Picklable):
         chances = np.fmax(self.p_faster, self.p_slower)
         genes, edges = np.nonzero(self._lowest & (chances > 0.5))
         order = np.argsort(-abs(np.log(self.relative[genes, edges])), kind="stable")
-        genes, edges, found = genes[order], edges[order], []
+        genes, edges = genes[order], edges[order]
         listed = discoveries(1 - chances[genes, edges], checked_fdr(fdr))
-        for at in zip(genes[listed].tolist(), edges[listed].tolist(), strict=True):
-            rate, lower, upper, chance = (
-                float(each[at]) for each in (self.relative, self.lower, self.upper, chances)
-            )
+        shifts = []
+        for row, edge in zip(genes[listed].tolist(), edges[listed].tolist(), strict=True):
             shift = RateShift(
-                self.names[at[0]], self.branch_names[at[1]], rate, lower, upper, chance
+                gene=self.names[row],
+                branch=self.branch_names[edge],
+                rate=float(self.relative[row, edge]),
+                lower=float(self.lower[row, edge]),
+                upper=float(self.upper[row, edge]),
+                probability=float(chances[row, edge]),
             )
-            if own := self._stretches.get(at):
+            if crowded := self._stretches.get((row, edge)):
                 shift = replace(
-                    shift, stretch=own[:2], stretch_share=own.share, rate_outside=own.rate_outside
+                    shift,
+                    stretch=(crowded.first, crowded.last),
+                    stretch_share=crowded.share,
+                    rate_outside=crowded.rate_outside,
                 )
-            found.append(shift)
-        return found
+            shifts.append(shift)
+        return shifts
 
     def _row(self, gene: str) -> int:
         """The row of a gene that was not left out."""
@@ -258,7 +265,8 @@ class GeneRates(Tabular, Picklable):
 
     def _with_lengths_of(self, gene: str) -> tuple[dendropy.Tree, list[str]]:
         """The shared tree with a gene's lengths, and the taxa that the gene has."""
-        row, edges = self._row(gene), self.edges
+        row = self._row(gene)
+        edges = self.edges
         lengths = self.mean[row] * self.speeds[row] * [edge.length or 0.0 for edge in edges]
         kept = (edge for edge in compress(edges, np.isfinite(lengths)) if edge.is_leaf())
         tree = copy_tree(self.tree, np.append(np.nan_to_num(lengths), 0))
@@ -280,15 +288,18 @@ class GeneRates(Tabular, Picklable):
             ``interval_LIM2`` for the 95% interval. Other characters than letters, digits and dots
             become underscores there. With a foreground, each node has ``foreground``, 0 or 1.
         """
-        tree, keys = copy_tree(self.tree), dict[str, int]()
+        tree = copy_tree(self.tree)
+        keys: dict[str, int] = {}  # each gene's row, by its name in the annotations
         for gene in dict.fromkeys([genes] if isinstance(genes, str) else genes):
-            row, key = self._row(gene), re.sub(r"[^\w.]", "_", gene)
+            row = self._row(gene)
+            key = re.sub(r"[^\w.]", "_", gene)
             keys[f"{key}_{row + 1}" if key in keys else key] = row
         for edge, node in enumerate(list(tree.postorder_node_iter())[:-1]):
             if self.foreground is not None:
                 node.annotations.add_new("foreground", int(self.foreground[edge]))
             for key, row in keys.items():
-                if np.isfinite(rate := float(self.relative[row, edge])):
+                rate = float(self.relative[row, edge])
+                if np.isfinite(rate):
                     ends = [float(self.lower[row, edge]), float(self.upper[row, edge])]
                     node.annotations.add_new(f"rate_{key}", rate)
                     node.annotations.add_new(f"interval_{key}", ends)
@@ -296,11 +307,11 @@ class GeneRates(Tabular, Picklable):
 
     def _stretches_on_foreground(self) -> list[str]:
         """For each gene, the foreground's branches whose speed-up comes from one stretch."""
-        found: list[list[str]] = [[] for _ in self.names]
+        by_gene: list[list[str]] = [[] for _ in self.names]
         for row, edge in self._stretches:
             if self.foreground is not None and self.foreground[edge]:
-                found[row].append(self.branch_names[edge])
-        return [", ".join(own) for own in found]
+                by_gene[row].append(self.branch_names[edge])
+        return [", ".join(branches) for branches in by_gene]
 
     def _ranking(self) -> list[str]:
         """The genes that were used: by rising p-value with a foreground, else by falling gain."""
@@ -308,16 +319,16 @@ class GeneRates(Tabular, Picklable):
         return [self.names[row] for row in order if self.names[row] not in self.left_out]
 
     def _records(self) -> list[Record]:
-        return gene_rows(self, 0.05)
+        return gene_rows(self, _PRINTED_FDR)
 
     def _text(self, fdr: float) -> str:
         return for_console("\n\n".join(table.text() for table in tables_of(self, fdr)))
 
     def __str__(self) -> str:
-        return self._text(0.05)
+        return self._text(_PRINTED_FDR)
 
     def _repr_html_(self) -> str:
-        return "".join(table.html() for table in tables_of(self, 0.05))
+        return "".join(table.html() for table in tables_of(self, _PRINTED_FDR))
 
 
 def tables_of(rates: "GeneRates", fdr: float) -> list[Table]:
@@ -348,7 +359,7 @@ def _on_broken_sequences(rates: "GeneRates") -> list[str]:
     }
     sentences = []
     for start, named in starts.items():
-        more = f"; and {len(named) - _MOST_NAMED:,} more" if named[_MOST_NAMED:] else ""
+        more = f"; and {len(named) - _MOST_NAMED:,} more" if len(named) > _MOST_NAMED else ""
         if named:
             sentences.append(f"{start}: {'; '.join(named[:_MOST_NAMED])}{more}.")
     return sentences
@@ -364,28 +375,32 @@ def _comparison(rates: "GeneRates") -> Table:
     rows = [
         [
             _LABELS[name],
-            *(f"{value:.1f}" for value in (own["log_likelihood"], own["log_likelihood"] - base)),
-            f"{own['n_parameters']:.0f}",
-            *(f"{own[criterion]:.1f}" for criterion in ("aic", "bic")),
+            f"{fit['log_likelihood']:.1f}",
+            f"{fit['log_likelihood'] - base:.1f}",
+            f"{fit['n_parameters']:.0f}",
+            f"{fit['aic']:.1f}",
+            f"{fit['bic']:.1f}",
         ]
-        for name, own in rates.comparison.items()
+        for name, fit in rates.comparison.items()
     ]
 
     def spelled(name: str) -> str:
         value = f"{name} = {getattr(rates.process, name):.3g}"
-        if (ends := rates.intervals.get(name)) is None:
+        ends = rates.intervals.get(name)
+        if ends is None:
             return f"{value} (as given)"
         upper = f"{ends.upper:.3g}" if math.isfinite(ends.upper) else "no limit"
         return f"{value} (95%: {ends.lower:.3g} to {upper})"
 
     count = len(rates.names) - len(rates.left_out)
+    noun = "genes" if count > 1 else "gene"
     tree = "were fitted" if rates.branch_lengths == "free" else "were kept as given"
     by_aic, by_bic = (
         _LABELS[min(rates.comparison, key=lambda name: rates.comparison[name][criterion])]
         for criterion in ("aic", "bic")
     )
     words = (
-        f"Over {count:,} gene{'s' * (count > 1)}, a gene's rate drifts as CIR with "
+        f"Over {count:,} {noun}, a gene's rate drifts as CIR with "
         f"{spelled('alpha')} and {spelled('b')}. The shared tree's lengths {tree}. The paths' lnL "
         f"has a standard error of {rates.error:.2g}. Best by AIC: {by_aic}; by BIC: {by_bic}."
     )
@@ -397,30 +412,39 @@ def _comparison(rates: "GeneRates") -> Table:
 def _foreground(rates: "GeneRates", fdr: float) -> list[Table]:
     """A summary of the foreground test, and a table of the genes with the least p-values."""
     columns = rates.factors, rates.statistics, rates.p_values, rates.adjusted_p_values
-    numbers = np.array(columns, dtype=float).T
-    tested = [row for row in np.argsort(numbers[:, 2], kind="stable") if numbers[row, 2] >= 0]
+    factors, statistics, p_values, adjusted = np.array(columns, dtype=float)
+    tested = [row for row in np.argsort(p_values, kind="stable") if p_values[row] >= 0]
     doubtful = rates._stretches_on_foreground()
     rows = [
-        [rates.names[row], *map(format, numbers[row], (".2f", ".1f", ".2g", ".2g")), doubtful[row]]
+        [
+            rates.names[row],
+            f"{factors[row]:.2f}",
+            f"{statistics[row]:.1f}",
+            f"{p_values[row]:.2g}",
+            f"{adjusted[row]:.2g}",
+            doubtful[row],
+        ]
         for row in tested[:_MOST_ROWS]
     ]
     words = (
         f"Branches in the foreground: {np.sum(np.asarray(rates.foreground)):,}. Genes with another "
         f"rate there, at a false discovery rate of {100 * fdr:g}%: "
-        f"{np.count_nonzero(numbers[:, 3] <= fdr):,} of {len(tested):,}."
+        f"{np.count_nonzero(adjusted <= fdr):,} of {len(tested):,}."
     )
     if untested := len(rates.names) - len(rates.left_out) - len(tested):
         words += f" Not tested, for lack of taxa in the foreground or outside it: {untested:,}."
     words += " Each p-value compares the gene with itself on random foregrounds"
+    if not rows:
+        return [_words(words + ".")]
     header = ["gene", "factor", "2ΔlnL", "p", "adjusted p"]
     header.append("from one stretch on" if any(row[-1] for row in rows) else "")
-    return [_words(words + (":" if rows else ".")), *[Table(header, rows, (0, 5))] * bool(rows)]
+    return [_words(words + ":"), Table(header, rows, (0, 5))]
 
 
 def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
     """A count of the rate shifts, and a table of the clearest speed-ups and slow-downs."""
-    faster = [each for each in shifts if each.rate > 1]
-    crowded = [each for each in faster if each.stretch]
+    faster = [shift for shift in shifts if shift.rate > 1]
+    crowded = [shift for shift in faster if shift.stretch]
     words = (
         f"Branches with over twice their gene's mean rate, at a false discovery rate of "
         f"{100 * fdr:g}%: {len(faster):,}; with under half of it: {len(shifts) - len(faster):,}."
@@ -431,22 +455,25 @@ def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
             "alignment there."
         )
     # Misalignment makes the largest shifts, and would otherwise fill the table.
-    spread = [each for each in faster if not each.stretch]
-    slower = [each for each in shifts if each.rate <= 1]
-    rows = [_row(each) for kind in (spread, crowded, slower) for each in kind[: _MOST_ROWS // 2]]
+    spread = [shift for shift in faster if not shift.stretch]
+    slower = [shift for shift in shifts if shift.rate <= 1]
+    rows = [_row(shift) for kind in (spread, crowded, slower) for shift in kind[: _MOST_ROWS // 2]]
     if not rows:
         return [_words(words)]
     header = ["gene", "branch", "rate", "95%", "from one stretch" if crowded else ""]
     if any("+" in row[1] for row in rows):
         words += " A+B is the branch above the common ancestor of A and B."
-    words += " The clearest of each kind:" * (len(rows) < len(shifts))
+    if len(rows) < len(shifts):
+        words += " The clearest of each kind:"
     return [_words(words), Table(header, rows, (0, 1, 4))]
 
 
 def _row(shift: "RateShift") -> list[str]:
-    interval, stretch = f"{shift.lower:.2f} to {shift.upper:.2f}", ""
+    interval = f"{shift.lower:.2f} to {shift.upper:.2f}"
+    stretch = ""
     if shift.stretch:
-        stretch = "sites {}-{}; elsewhere {:.1f}".format(*shift.stretch, shift.rate_outside)
+        first, last = shift.stretch
+        stretch = f"sites {first}-{last}; elsewhere {shift.rate_outside:.1f}"
     return [shift.gene, shift.branch, f"{shift.rate:.2f}", interval, stretch]
 
 
@@ -471,7 +498,8 @@ def gene_rows(rates: GeneRates, fdr: float) -> list[dict[str, Any]]:
     n_faster = Counter(shift.gene for shift in shifts if shift.rate >= 1)
     n_slower = Counter(shift.gene for shift in shifts if shift.rate < 1)
     n_from_a_stretch = Counter(shift.gene for shift in shifts if shift.stretch is not None)
-    rows, on_foreground = list(gene_summaries(rates)), rates._stretches_on_foreground()
+    rows = list(gene_summaries(rates))
+    on_foreground = rates._stretches_on_foreground()
     for row, model, has_stretch in zip(rows, rates.models, on_foreground, strict=True):
         # What was done to the gene goes last, since it may be long.
         set_aside, masked, left_out = row.pop("set_aside"), row.pop("masked"), row.pop("left_out")
@@ -480,7 +508,7 @@ def gene_rows(rates: GeneRates, fdr: float) -> list[dict[str, Any]]:
         row["n_from_a_stretch"] = n_from_a_stretch[row["gene"]]
         if rates.foreground is not None:
             row["stretch_on_foreground"] = has_stretch
-        row["model"] = model and str(model)
+        row["model"] = str(model) if model else None
         row["set_aside"] = "; ".join(set_aside)
         row["masked"] = "; ".join(map(str, masked))
         row["left_out"] = left_out

@@ -155,54 +155,65 @@ def gene_rates_with(
     checkpoint: Checkpoint,
     progress: bool | None,
 ) -> GeneRates:
-    """``gene_rates``, with the function that reads each file, and names that must be of genes."""
-    arrays, seed = encode_tree(tree, for_fitting=True), int(as_generator(rng).integers(2**63))
+    """Run ``gene_rates`` with this ``reader`` of files. Each ``wanted`` name must be a gene's."""
+    arrays = encode_tree(tree, for_fitting=True)
+    seed = int(as_generator(rng).integers(2**63))
     if branch_lengths is not None:
         checked_choice("branch_lengths", branch_lengths, ("free", "fixed"))
     _check_process(process)
     check_executor(executor)
     if not isinstance(threads, Workers):
         threads = Workers(checked_count("threads", threads, 1, 1024))
-    chosen = None
+    in_foreground = None
     if foreground is not None and foreground is not False:
-        tree, chosen = foreground_of(tree, arrays, foreground)
+        tree, in_foreground = foreground_of(tree, arrays, foreground)
         arrays = _encoded_again(tree)
     if speeds is not None and branch_lengths == "free":
         raise InputError('speeds are factors on the tree\'s own lengths, which cannot be "free"')
-    steps, reporter = as_steps(checkpoint), Reporter(progress)
+    steps = as_steps(checkpoint)
+    reporter = Reporter(progress)
     with reporter:
         read = read_genes(arrays, genes, model, partitions, reader, steps, reporter)
     _check_usable(read, wanted)
-    if chosen is not None:
-        check_testable(arrays, read, chosen)
+    if in_foreground is not None:
+        check_testable(arrays, read, in_foreground)
     if prune:
-        tree, read, chosen = without_absent_leaves(tree, arrays, read, chosen)
+        tree, read, in_foreground = without_absent_leaves(tree, arrays, read, in_foreground)
         arrays = _encoded_again(tree)
     with reporter:
         read = screened(arrays, read, executor, steps, reporter)
     _check_usable(read, wanted)
-    used, given = [gene for gene in read if gene.data], _speeds_of(read, speeds)
-    asked = branch_lengths if given is None else "fixed"
+    used = [gene for gene in read if gene.data]
+    given_speeds = _speeds_of(read, speeds)
+    asked = branch_lengths if given_speeds is None else "fixed"
     if any(float(node.edge.length or 0) < 0 for node in tree.nodes()[1:]):
         if asked == "fixed" or len(used) < FEWEST_GENES:
             raise InputError(
                 'a negative length cannot be kept; mend it, or fit the lengths as "free"'
             )
         asked = "free"
-    lengths = choose_lengths(arrays, used, asked, chosen)
+    lengths = choose_lengths(arrays, used, asked, in_foreground)
     arrays = arrays if lengths.free else with_floor(arrays)
     data = [gene.data for gene in used if gene.data]
     unmasked = {index: gene.unmasked for index, gene in enumerate(used) if gene.unmasked}
     with reporter, one_blas_thread():
         stages = Stages(
-            arrays, data, lengths.free, process, given, reporter, threads, executor, steps
+            tree=arrays,
+            data=data,
+            free_lengths=lengths.free,
+            process=process,
+            speeds=given_speeds,
+            reporter=reporter,
+            workers=threads,
+            executor=executor,
+            steps=steps,
         )
         proportional = stages.proportional()
         paths = stages.paths(proportional)
         proportional, counts = stages.with_stretches(unmasked, proportional, paths)
-        summaries = stages.summaries(proportional.genes, counts, paths, chosen, seed)
+        summaries = stages.summaries(proportional.genes, counts, paths, in_foreground, seed)
         reporter.doing("gathering the results")
-        result = assembled(tree, read, stages, proportional, paths, summaries, chosen)
+        result = assembled(tree, read, stages, proportional, paths, summaries, in_foreground)
     notes = []
     if doubt := missing_constant_sites([gene.name for gene in used], proportional):
         warn(doubt)
@@ -252,6 +263,7 @@ def _speeds_of(read: Sequence[ReadGene], speeds: Any) -> tuple[float, ...] | Non
         return None
     if isinstance(speeds, str) or not isinstance(speeds, Iterable):
         raise InputError(f"speeds must be a list of numbers, not {speeds!r}")
-    if len(listed := [checked("each speed", speed) for speed in speeds]) != len(read):
+    listed = [checked("each speed", speed) for speed in speeds]
+    if len(listed) != len(read):
         raise InputError(f"there are {len(read)} genes, and {len(listed)} speeds")
     return tuple(speed for speed, gene in zip(listed, read, strict=True) if gene.data)

@@ -50,10 +50,10 @@ def screened(
     tree = replace(tree, lengths=np.full(len(tree.lengths), np.nan))  # which must not matter
     jobs = [_Job(tree, gene.data) for gene in read if gene.data]
     kept = Kept.by_job(_Findings, steps, jobs)
-    found = iter(
+    findings = iter(
         run_jobs(_examine, jobs, executor, progress, "checking genes", kept=kept, n_bytes=JOB_BYTES)
     )
-    return [_mended(tree, gene, next(found)) if gene.data else gene for gene in read]
+    return [_mended(tree, gene, next(findings)) if gene.data else gene for gene in read]
 
 
 def _problem(tree: TreeArrays, gene: GeneData) -> Problem:
@@ -67,8 +67,10 @@ def _examine(job: _Job) -> _Findings:
     if saturated := _saturated_leaves(problem, fitted, lengths):
         return _Findings(saturated, [], lengths)
     taxa, stretches = broken_in(problem, fitted, lengths)
-    if (taxa or stretches) and (rest := _without(job.tree, job.gene, taxa, stretches)):
-        lengths = rough_fit(Fitter(_problem(job.tree, rest), FitOptions()), rest.model)[1]
+    if taxa or stretches:
+        rest = _without(job.tree, job.gene, taxa, stretches)
+        if rest:
+            _, lengths = rough_fit(Fitter(_problem(job.tree, rest), FitOptions()), rest.model)
     return _Findings(taxa, stretches, lengths)
 
 
@@ -77,8 +79,11 @@ def _saturated_leaves(problem: Problem, fitted: AnyModel, lengths: Floats) -> li
 
     No sequence of such a gene stands out from the rest.
     """
-    alpha, labels = fitted.models_and_speeds()[0][0].parameters["alpha"], problem.tree.labels
-    is_saturated = (1 + lengths[: len(labels)] / alpha) ** -alpha < _LEAST_UNCHANGED
+    model, _ = fitted.models_and_speeds()[0]
+    alpha = model.parameters["alpha"]
+    labels = problem.tree.labels
+    unchanged = (1 + lengths[: len(labels)] / alpha) ** -alpha  # the share of sites, under +G
+    is_saturated = unchanged < _LEAST_UNCHANGED
     return np.compress(is_saturated, labels).tolist() if is_saturated.mean() > 0.5 else []
 
 
@@ -89,22 +94,26 @@ def _without(
     present = gene.present & ~np.isin(tree.labels, taxa)
     if present.sum() < FEWEST_TAXA or len(taxa) > MOST_SET_ASIDE * gene.present.sum():
         return None
-    own = cut_down(tree, present)[0]
-    (sites,) = masked_sites(_problem(tree, gene), masks, own.labels)
-    if not Problem(own, patterns := site_patterns(own, sites)).n_variable:
+    gene_tree, _ = cut_down(tree, present)
+    (sites,) = masked_sites(_problem(tree, gene), masks, gene_tree.labels)
+    patterns = site_patterns(gene_tree, sites)
+    if not Problem(gene_tree, patterns).n_variable:
         return None
     if gene.model.ascertained:  # a site may have varied in nothing else
-        patterns = site_patterns(own, only_variable(sites))
+        patterns = site_patterns(gene_tree, only_variable(sites))
     return replace(gene, patterns=patterns, present=present)
 
 
-def _mended(tree: TreeArrays, gene: ReadGene, found: _Findings) -> ReadGene:
+def _mended(tree: TreeArrays, gene: ReadGene, findings: _Findings) -> ReadGene:
+    """The gene without what was found broken; it is left out if too little remains."""
     assert gene.data is not None
-    taxa, masks = found.set_aside, [Stretch(*each) for each in found.masked]
+    taxa = findings.set_aside
+    masks = [Stretch(*mask) for mask in findings.masked]
     if not (taxa or masks):
-        return gene._replace(free_lengths=found.lengths)
-    if (clean := _without(tree, gene.data, taxa, masks)) is None:
-        named = listing(taxa or list(dict.fromkeys(each.taxon for each in masks)), 3)
+        return gene._replace(free_lengths=findings.lengths)
+    clean = _without(tree, gene.data, taxa, masks)
+    if clean is None:
+        named = listing(taxa or list(dict.fromkeys(mask.taxon for mask in masks)), 3)
         reason = f"too much of it is unrelated to the rest, in {named}; is it aligned?"
         return gene._replace(data=None, reason=reason)
     return gene._replace(
@@ -113,5 +122,5 @@ def _mended(tree: TreeArrays, gene: ReadGene, found: _Findings) -> ReadGene:
         n_taxa=int(clean.present.sum()),
         set_aside=tuple(taxa),
         masked=tuple(masks),
-        free_lengths=found.lengths,
+        free_lengths=findings.lengths,
     )

@@ -58,8 +58,9 @@ def simulate_genes(
     (['gene1', 'gene2', 'gene3'], 100, 4)
     """
     alignments, trees = {}, {}
-    for name, own, generator in gene_trees(tree, process, n_genes, speeds, rng):
-        alignments[name], trees[name] = simulate(own, model, n_sites, rng=generator), own
+    for name, gene_tree, generator in gene_trees(tree, process, n_genes, speeds, rng):
+        alignments[name] = simulate(gene_tree, model, n_sites, rng=generator)
+        trees[name] = gene_tree
     return alignments, trees
 
 
@@ -76,5 +77,5 @@ def gene_trees(
     if factors.shape != (n_genes,):
         raise InputError(f"there are {n_genes} genes, and {factors.size} speeds")
     for index, generator in enumerate(as_generator(rng).spawn(n_genes)):
-        own = simulate_clock(tree, process, rate=float(factors[index]), rng=generator)
-        yield f"gene{index + 1}", own, generator
+        gene_tree = simulate_clock(tree, process, rate=float(factors[index]), rng=generator)
+        yield f"gene{index + 1}", gene_tree, generator

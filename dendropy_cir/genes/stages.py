@@ -87,8 +87,8 @@ class _KeptPaths(NamedTuple):
     def paths(self) -> Paths:
         """The fit that was kept."""
         intervals = {
-            name: Interval(own["lower"], own["upper"], tuple(map(tuple, own["profile"])))
-            for name, own in self.intervals.items()
+            name: Interval(fields["lower"], fields["upper"], tuple(map(tuple, fields["profile"])))
+            for name, fields in self.intervals.items()
         }
         shared = Shared(self.alpha, self.b, self.lengths, self.speeds)
         counts = list(map(PoissonCounts, self.changes, self.sites))
@@ -131,34 +131,34 @@ class Stages:
 
     def _fit(self, genes: Sequence[PrunedGene], what: str) -> SharedFit:
         spanned = np.any([gene.nodes >= 0 for gene in genes], axis=0)
-        free = Free(self.process is None, self.free_lengths, self.speeds is None)
+        free = Free(
+            process=self.process is None, lengths=self.free_lengths, speeds=self.speeds is None
+        )
         return SharedFit(genes, spanned, free, self.workers, lambda _: self.reporter.doing(what))
 
     def _with_models(self, data: dict[int, GeneData]) -> list[_Batch]:
         """Fit these genes' models on proportional lengths, in batches with a tree each."""
         cells = len(self.tree.leaves) * sum(len(gene.patterns.counts) for gene in data.values())
         n_jobs = max(len(data) / _GENES_IN_A_JOB, min(cells / _CELLS_IN_A_JOB, len(data) / 20))
-        batches = [each.tolist() for each in np.array_split(list(data), math.ceil(n_jobs))]
+        batches = [indices.tolist() for indices in np.array_split(list(data), math.ceil(n_jobs))]
         jobs = []
         for batch in batches:
-            given = self.speeds and tuple(self.speeds[index] for index in batch)
+            given = tuple(self.speeds[index] for index in batch) if self.speeds else None
             jobs.append(ModelsJob(self.tree, [data[i] for i in batch], self.free_lengths, given))
+        results = self._run(fit_models, jobs, FittedModels, "batches of models")
         fitted = []
-        for batch, found in zip(
-            batches, self._run(fit_models, jobs, FittedModels, "batches of models"), strict=True
-        ):
+        for batch, result in zip(batches, results, strict=True):
             genes = {}
-            for index, speed, values in zip(batch, found.speeds, found.values, strict=True):
+            for index, speed, values in zip(batch, result.speeds, result.values, strict=True):
                 gene = replace(data[index], model=data[index].model.at_values(values))
-                genes[index] = PrunedGene.of(gene, self.tree, self.topology, speed * found.lengths)
-            fitted.append(_Batch(genes, found.lengths * np.median(found.speeds)))
+                genes[index] = PrunedGene.of(gene, self.tree, self.topology, speed * result.lengths)
+            fitted.append(_Batch(genes, result.lengths * np.median(result.speeds)))
         return fitted
 
     def proportional(self) -> Proportional:
         """Fit the models in batches, and then the tree and the speeds of all the genes."""
-        few, rich = (
-            np.flatnonzero(each).tolist() for each in (self.has_few_taxa, ~self.has_few_taxa)
-        )
+        few = np.flatnonzero(self.has_few_taxa).tolist()
+        rich = np.flatnonzero(~self.has_few_taxa).tolist()
         batches = self._with_models({index: self.data[index] for index in rich})
         fitted = {index: gene for batch in batches for index, gene in batch.genes.items()}
         lengths = self.topology.lengths(self.tree.lengths)
@@ -166,9 +166,8 @@ class Stages:
             lengths = _mean_tree(batches)
         if few:
             models = [(self.data[index].model, gene.model) for index, gene in fitted.items()]
-            for batch in self._with_models(
-                {i: with_typical_rates(self.data[i], models) for i in few}
-            ):
+            with_rates = {index: with_typical_rates(self.data[index], models) for index in few}
+            for batch in self._with_models(with_rates):
                 fitted |= batch.genes
         genes = [fitted[index] for index in range(len(self.data))]
         fit = self._fit(genes, "fitting proportional lengths")
@@ -180,11 +179,11 @@ class Stages:
         if self.free_lengths and (len(batches) > 1 or few):
 
             def together() -> _TreeAndSpeeds:
-                best = fit.maximum(shared, _ENOUGH)[0]
+                best, _, _, _ = fit.maximum(shared, _ENOUGH)
                 return _TreeAndSpeeds(best.lengths, best.speeds)
 
-            found = self.steps.of(genes, fit.free, shared).remembered(_TreeAndSpeeds, together)
-            shared = shared._replace(lengths=found.lengths, speeds=found.speeds)
+            joint = self.steps.of(genes, fit.free, shared).remembered(_TreeAndSpeeds, together)
+            shared = shared._replace(lengths=joint.lengths, speeds=joint.speeds)
         values = fit.log_likelihoods(shared)
         self.reporter.finished("proportional lengths", values.sum())
         return Proportional(genes, shared, values)
@@ -204,14 +203,18 @@ class Stages:
         ):
             fit = fit.renewed(shared, _KEPT[0])
         # What is lost by stopping early is measured against the values' own errors.
-        n_values = len(fit.genes) + int(fit.branches.sum()) * self.free_lengths
-        settled, converged = 0.1 + _SETTLED_GAIN * n_values, False
+        n_values = len(fit.genes)
+        if self.free_lengths:
+            n_values += int(fit.branches.sum())
+        settled = 0.1 + _SETTLED_GAIN * n_values
+        converged = False
         with self.reporter.counting("rounds of the paths, at most", len(_KEPT)) as count:
             for number, kept in enumerate(_KEPT, 1):
                 shared, _, gain, converged = fit.maximum(shared, settled / 5)
                 count.advance()
                 self.reporter.reached(f"round {number} of the paths: alpha {shared.alpha:.3g}")
-                if converged := converged and gain < settled and number > 1:
+                converged = converged and gain < settled and number > 1
+                if converged:
                     break
                 fit = fit.renewed(shared, kept)
         intervals: dict[str, Interval] = {}
@@ -221,8 +224,8 @@ class Stages:
         assert fit.counts is not None
         return _KeptPaths(
             **shared._asdict(),
-            changes=[own.changes for own in fit.counts],
-            sites=[own.sites for own in fit.counts],
+            changes=[counts.changes for counts in fit.counts],
+            sites=[counts.sites for counts in fit.counts],
             intervals={name: vars(interval) for name, interval in intervals.items()},
             converged=converged,
         )
@@ -235,17 +238,21 @@ class Stages:
         Returns the proportional fit and all the genes' counts, so that each stretch is reported as
         a speed-up in its own gene.
         """
-        if not (places := list(unmasked)):
+        places = list(unmasked)
+        if not places:
             return start, paths.counts
-        genes, values, counts = list(start.genes), start.log_likelihoods.copy(), list(paths.counts)
+        genes = list(start.genes)
+        values = start.log_likelihoods.copy()
+        counts = list(paths.counts)
         for index, data in unmasked.items():
             genes[index] = replace(
                 genes[index], problem=Problem(genes[index].problem.tree, data.patterns)
             )
         fit = self._fit([genes[index] for index in places], "fitting genes with stretches")
-        fit = replace(fit, free=Free(False, False, self.speeds is None))
-        own = start.shared._replace(speeds=start.shared.speeds[places])
-        values[places] = fit.log_likelihoods(fit.maximum(own, _ENOUGH)[0])
+        fit = replace(fit, free=Free(process=False, lengths=False, speeds=self.speeds is None))
+        shared = start.shared._replace(speeds=start.shared.speeds[places])
+        best, _, _, _ = fit.maximum(shared, _ENOUGH)
+        values[places] = fit.log_likelihoods(best)
         for kept in _KEPT:
             fit = fit.renewed(paths.shared._replace(speeds=paths.shared.speeds[places]), kept)
         for index, renewed in zip(places, fit.counts or (), strict=True):
@@ -264,7 +271,7 @@ class Stages:
         n_weighted, n_random = n_draws(len(genes))
         jobs = []
         for index, (gene, data) in enumerate(zip(genes, self.data, strict=True)):
-            kept = cut_down(self.tree, data.present)[1]
+            _, kept = cut_down(self.tree, data.present)
             job = SummaryJob(
                 gene,
                 paths.shared._replace(speeds=paths.shared.speeds[index : index + 1]),

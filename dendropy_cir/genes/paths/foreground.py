@@ -10,8 +10,10 @@ from dendropy_cir.genes.paths.paths import exchanged
 from dendropy_cir.genes.paths.poisson import PoissonCounts
 from dendropy_cir.genes.paths.shared import Shared
 
-_STEP, _REACH, _REACH_OF_THE_REST = 0.4, 8, 2  # in the log of the speed; then in such steps
-_LIKE_IN_SIZE, _FEWEST_CANDIDATES = 1.5, 6
+_STEP = 0.4  # of the grid, in the log of the speed
+_REACH, _REACH_OF_THE_REST = 8, 2  # in steps to each side: for the foreground, and the others
+_LIKE_IN_SIZE = 1.5  # the factor within which two pieces are of about one size
+_FEWEST_CANDIDATES = 6
 _REDRAWS = 10
 _IN_THE_TAIL = 50  # of the pooled draws, beyond which p-values come from a fitted tail
 
@@ -29,11 +31,13 @@ def like_foregrounds(
     nodes = topology.node_of_branch[chosen]
     real = np.isin(np.arange(len(topology.has_branch)), nodes) & topology.has_branch
     clades, branches = _pieces(gene)
-    sets, left = np.zeros((n_draws, len(real)), dtype=bool), real.copy()
+    sets = np.zeros((n_draws, len(real)), dtype=bool)
+    unmatched = real.copy()
     for pieces in (clades, branches):
-        for piece in np.flatnonzero(~(pieces.members & ~real).any(axis=1)).tolist():
-            if not (pieces.members[piece] & ~left).any():  # or it is within a larger clade
-                left &= ~pieces.members[piece]
+        is_in_foreground = ~(pieces.members & ~real).any(axis=1)
+        for piece in np.flatnonzero(is_in_foreground).tolist():
+            if not (pieces.members[piece] & ~unmatched).any():  # or it is within a larger clade
+                unmatched &= ~pieces.members[piece]
                 _add_at_random(sets, pieces.members[_like(pieces.sizes, piece)], rng)
     return np.vstack([real, sets])
 
@@ -51,18 +55,19 @@ def _pieces(gene: PrunedGene) -> tuple[_Pieces, _Pieces]:
     Their order follows from the taxa's names alone, so that the same draws give the same sets.
     """
     topology, labels = gene.problem.topology, gene.problem.tree.labels
-    own = np.eye(len(topology.has_branch), dtype=bool)
-    below = own.copy()
+    itself = np.eye(len(topology.has_branch), dtype=bool)
+    below = itself.copy()
     for node, (first, second) in enumerate(topology.joins, topology.n_leaves):
         below[node] |= below[first] | below[second]
-    stems = np.tile(own[topology.has_branch], (2, 1))
+    stems = np.tile(itself[topology.has_branch], (2, 1))
     sides = np.vstack([below[topology.has_branch], ~below[topology.has_branch]])
     leaves = sides[:, np.argsort(labels)]
     sizes = leaves.sum(axis=1)
     order = np.lexsort([*leaves.T, -sizes])
     clades = order[sizes[order] < len(labels) - 1]  # all but one leaf would be the whole tree
     # Of a branch that halves the tree, the side with the first name stands for it.
-    branches = order[(2 * sizes - leaves[:, 0] < len(labels))[order]]
+    is_smaller_side = 2 * sizes - leaves[:, 0] < len(labels)
+    branches = order[is_smaller_side[order]]
     return (
         _Pieces((sides | stems)[clades] & topology.has_branch, sizes[clades]),
         _Pieces(stems[branches], sizes[branches]),
@@ -81,7 +86,8 @@ def _add_at_random(sets: Bools, candidates: Bools, rng: np.random.Generator) -> 
     waiting = np.arange(len(sets))
     for attempt in range(_REDRAWS):
         new = candidates[rng.integers(len(candidates), size=len(waiting))]
-        fits = ~(new & sets[waiting]).any(axis=1) | (attempt == _REDRAWS - 1)
+        is_last_attempt = attempt == _REDRAWS - 1
+        fits = ~(new & sets[waiting]).any(axis=1) | is_last_attempt
         sets[waiting[fits]] |= new[fits]
         waiting = waiting[~fits]
 
@@ -95,13 +101,19 @@ def factors_on(
     """
     offsets = _STEP * np.arange(-_REACH, _REACH + 1)
     paths = [shared.posterior(gene, speed * np.exp(offset), counts) for offset in offsets]
-    rest = list(range(_REACH - refit * _REACH_OF_THE_REST, _REACH + refit * _REACH_OF_THE_REST + 1))
-    heights, places = _peaks(exchanged(paths, rest, sets))
-    best, row = _peaks(heights)
-    null = _peaks(np.array([paths[index].log_likelihood for index in rest]))[0]
-    along = [np.interp(at, range(len(rest)), own) for at, own in zip(row, places, strict=True)]
-    log_factors = _STEP * (along - row - rest[0])
-    return np.exp(log_factors), np.sign(log_factors) * np.sqrt(2 * np.maximum(best - null, 0))
+    reach = _REACH_OF_THE_REST if refit else 0
+    backgrounds = list(range(_REACH - reach, _REACH + reach + 1))
+    # Maximise over the foreground's speed, and then over that of the other branches.
+    heights, foreground_places = _peaks(exchanged(paths, backgrounds, sets))
+    best, background_places = _peaks(heights)
+    null, _ = _peaks(np.array([paths[index].log_likelihood for index in backgrounds]))
+    best_places = [
+        np.interp(background, range(len(backgrounds)), places)
+        for background, places in zip(background_places, foreground_places, strict=True)
+    ]
+    log_factors = _STEP * (best_places - background_places - backgrounds[0])
+    signed_roots = np.sign(log_factors) * np.sqrt(2 * np.maximum(best - null, 0))
+    return np.exp(log_factors), signed_roots
 
 
 def _peaks(heights: Floats) -> tuple[Floats, Floats]:
@@ -122,15 +134,17 @@ def pooled_p_values(roots: Floats) -> Floats:
     Each is measured in the spread of its gene's other random ones, so that erratic genes pool with
     the rest. Beyond the whole pool, its largest few give an exponential tail.
     """
-    squares, count = roots[:, 1:] ** 2, roots.shape[1] - 1
+    squares = roots[:, 1:] ** 2
+    n_random = roots.shape[1] - 1
     sums = squares.sum(axis=1, keepdims=True)
-    variances = np.hstack([sums / count, (sums - squares) / (count - 1)])
+    variances = np.hstack([sums / n_random, (sums - squares) / (n_random - 1)])
     sizes = abs(roots) / np.sqrt(np.maximum(variances, 1))
-    own, pool = sizes[:, 0], np.sort(sizes[:, 1:], axis=None)
-    counted = (1 + len(pool) - np.searchsorted(pool, own - 1e-9)) / (1 + len(pool))
+    observed = sizes[:, 0]
+    pool = np.sort(sizes[:, 1:], axis=None)
+    counted = (1 + len(pool) - np.searchsorted(pool, observed - 1e-9)) / (1 + len(pool))
     n_tail = min(_IN_THE_TAIL, len(pool) // 10)
     threshold = pool[-n_tail - 1]
     # The tail is never thinner than the normal's at that point, which ties in the pool would hide.
     scale = max(pool[-n_tail:].mean() - threshold, 1 / max(threshold, 1))
-    fitted = (n_tail + 1) / (1 + len(pool)) * np.exp(-np.maximum(own - threshold, 0) / scale)
-    return np.asarray(np.where(own > pool[-1], np.minimum(fitted, counted), counted))
+    fitted = (n_tail + 1) / (1 + len(pool)) * np.exp(-np.maximum(observed - threshold, 0) / scale)
+    return np.asarray(np.where(observed > pool[-1], np.minimum(fitted, counted), counted))

@@ -33,13 +33,14 @@ class GeneData:
 
     def on_all_leaves(self) -> Patterns:
         """The patterns with a row of unknowns for each leaf that the gene lacks."""
-        sets, own = self.patterns.state_sets, self.patterns.codes
+        sets = self.patterns.state_sets
+        gene_codes = self.patterns.codes
         if not sets.all(axis=1).any():
             sets = np.vstack([sets, np.ones(sets.shape[1])])
         unknown = int(np.argmax(sets.all(axis=1)))
-        kind = np.promote_types(own.dtype, np.min_scalar_type(unknown))
-        codes = np.full((len(self.present), own.shape[1]), unknown, dtype=kind)
-        codes[self.present] = own
+        dtype = np.promote_types(gene_codes.dtype, np.min_scalar_type(unknown))
+        codes = np.full((len(self.present), gene_codes.shape[1]), unknown, dtype=dtype)
+        codes[self.present] = gene_codes
         return replace(self.patterns, codes=codes, state_sets=sets)
 
 
@@ -70,8 +71,9 @@ class PrunedGene:
     @staticmethod
     def of(data: GeneData, tree: TreeArrays, species: Topology, lengths: Floats) -> "PrunedGene":
         """Cut down the species tree, whose topology has about these lengths in this gene."""
-        own, kept = cut_down(tree, data.present)
-        problem, nodes = Problem(own, data.patterns), np.full(len(lengths) + 1, -1)
+        gene_tree, kept = cut_down(tree, data.present)
+        problem = Problem(gene_tree, data.patterns)
+        nodes = np.full(len(lengths) + 1, -1)
         # The last place takes what lies on no branch of the species tree.
         nodes[species.node_of_branch[kept]] = problem.topology.node_of_branch
         gene = PrunedGene(problem, data.model, nodes[:-1], lengths)
@@ -96,42 +98,51 @@ class PrunedGene:
 
     @cached_property
     def _batches(self) -> tuple[list[tuple[Ints, PatternBatch]], Shard]:
+        """The batches of patterns, each with its patterns' indices; and one shard of them all."""
         classes = Classes(self.model.site_classes(), self.usual)
         with_constants = Ascertainment(self.problem, self.model, [classes]).problem
         (refined,) = refine(with_constants, [classes], _GRID_BUDGET, _GRID_BUDGET)
-        found = batches_of(self.problem.partitions[0], classes, refined.levels)
-        batches = [batch for _, batch in found]
-        return found, Shard(batches, [0] * len(batches), 0, [(self.model, {})], 0)
+        indexed_batches = batches_of(self.problem.partitions[0], classes, refined.levels)
+        batches = [batch for _, batch in indexed_batches]
+        return indexed_batches, Shard(batches, [0] * len(batches), 0, [(self.model, {})], 0)
 
     def log_likelihood(self, lengths: Floats) -> float:
         """The true log-likelihood at these lengths by node."""
-        return self._batches[1].value((_NO_VALUES, lengths[None]))
+        _, shard = self._batches
+        return shard.value((_NO_VALUES, lengths[None]))
 
     def gradient(self, lengths: Floats) -> tuple[float, Floats]:
         """The true log-likelihood, which is −∞ where a grid fails, and its gradient by node."""
-        found = self._batches[1].gradient((_NO_VALUES, lengths[None]))
-        return (-np.inf, 0 * lengths) if found is None else (found.value, found.by_lengths[0])
+        _, shard = self._batches
+        scored = shard.gradient((_NO_VALUES, lengths[None]))
+        if scored is None:
+            return -np.inf, 0 * lengths
+        return scored.value, scored.by_lengths[0]
 
     def pattern_gradients(self, lengths: Floats) -> Floats:
         """Nodes × patterns: each pattern's gradient by each length."""
-        (batches, shard), start = self._batches, 0
+        batches, shard = self._batches
         shares = shard.forward(shard.arrays.extended(_NO_VALUES), lengths[None]).shares
         classes = Classes(self.model.site_classes(), lengths)
         gradients = np.zeros((len(lengths), len(self.problem.counts)))
+        start = 0
         for indices, batch in batches:
             size = sum(len(component.chosen) for component in batch.components)
-            own = shares[start : (start := start + size)]
+            batch_shares = shares[start : start + size]
+            start += size
             if batch.n_sites is None:
-                gradients[:, indices] = branch_gradients(batch, classes, own, 1e-4)
+                gradients[:, indices] = branch_gradients(batch, classes, batch_shares, 1e-4)
         return np.nan_to_num(gradients, posinf=0, neginf=0)
 
     def counts_at(self, lengths: Floats, weights: Floats | None = None) -> PoissonCounts:
         """The Poisson approximation about these lengths, with any other weights of the patterns."""
-        by_pattern, counts = self.pattern_gradients(lengths), self.problem.counts
+        by_pattern = self.pattern_gradients(lengths)
+        counts = self.problem.counts
         weights = counts if weights is None else weights
         gradients = by_pattern @ weights
         if self.model.ascertained:  # which adds the same to every site
             added = self.gradient(lengths)[1] - by_pattern @ counts
             gradients += added * weights.sum() / counts.sum()
-        rises, falls = np.maximum(by_pattern, 0) ** 2, np.maximum(-by_pattern, 0)
+        rises = np.maximum(by_pattern, 0) ** 2
+        falls = np.maximum(-by_pattern, 0)
         return PoissonCounts.from_sites(lengths, gradients, rises @ weights, falls @ weights)

@@ -4,6 +4,9 @@ A branch's length is ``span`` times its mean rate, which is gamma given the rate
 Poisson likelihood then has a closed mean, which is the branch's factor for that pair of rates.
 The hidden state at a node is its rate, on the grid of ``table``. A pair is two rates at a branch's
 ends, in either order; x is b t / 2 for a branch's time t; and ``spare`` is scratch space.
+
+The mean over a branch's integrated rate is that of Lepage et al., section 4. We depart from it by
+taking that integral as gamma, and the mean of a whole gene's Poisson likelihood, not of exp(Qτ).
 """
 
 import math
@@ -24,6 +27,11 @@ from dendropy_cir.likelihood.engine.simd import at
 
 # The rows of ``Path.pairs``. Given a branch's ends, its length is gamma with that shape and mean.
 LENGTH, POSTERIOR_SHAPE, BY_X, BY_ALPHA, N_ROWS = range(5)
+# The rows of the scratch space of ``fill_factors``. The table's three rows come first, then their
+# slopes in log x and in log α, and then each factor as ``_MULTIPLIER`` times exp(``_EXPONENT``).
+_SLOPES_IN_X, _SLOPES_IN_ALPHA = 3, 6
+_EXPONENT, _MULTIPLIER = 9, 10
+N_SPARE_ROWS = 11
 _SERIES_FROM = 2.5
 _LEAST_LOG_FACTOR = -200.0  # so that no product of two messages underflows
 
@@ -50,40 +58,49 @@ class Path(NamedTuple):
 
 @entry_point
 def fill_factors(table: ProcessTable, tree: Branches, path: Path, spare: Floats) -> None:
-    """Fill in each branch's ``factors``, ``log_scales`` and ``pairs``. ``spare`` is 11 × pairs."""
+    """Fill in each branch's ``factors``, ``log_scales`` and ``pairs``.
+
+    ``spare`` is ``N_SPARE_ROWS`` × pairs.
+    """
     n_rates, n_pairs = len(table.weights), table.bridges.shape[2]
     for node in range(len(tree.spans)):
-        factors, top = path.factors[node], 0.0
+        factors = path.factors[node]
+        log_scale = 0.0
         if tree.spans[node] > 0:
             _interpolate(table, tree.log_x[node], spare)
-            top = _pair_terms(tree, node, spare, path.pairs[node], n_pairs)
-        path.log_scales[node], pair = top, 0
+            log_scale = _pair_terms(tree, node, spare, path.pairs[node], n_pairs)
+        path.log_scales[node] = log_scale
+        pair = 0
         for a in range(n_rates):
             for b in range(a + 1):
                 if tree.spans[node] > 0:
-                    exponent = max(spare[9, pair] - top, _LEAST_LOG_FACTOR)
-                    factor = spare[10, pair] * math.exp(exponent)
-                else:
+                    exponent = max(spare[_EXPONENT, pair] - log_scale, _LEAST_LOG_FACTOR)
+                    factor = spare[_MULTIPLIER, pair] * math.exp(exponent)
+                else:  # without a branch, the rate cannot change
                     factor = (a == b) / table.weights[a]
-                factors[a, b], factors[b, a] = factor * table.weights[b], factor * table.weights[a]
+                factors[a, b] = factor * table.weights[b]
+                factors[b, a] = factor * table.weights[a]
                 pair += 1
 
 
 @summing
 def _interpolate(table: ProcessTable, log_x: float, out: Floats) -> None:
     """Interpolate the table's three rows at ``log_x``, then their slopes in log x and log α."""
-    place, size = (log_x - LEAST_LOG_X) / LOG_X_STEP, table.bridges[0].size
+    place = (log_x - LEAST_LOG_X) / LOG_X_STEP
+    size = table.bridges[0].size
     within = min(max(place, 1.0), len(table.bridges) - 2.000001)
-    first, steep = int(within) - 1, (place == within) / (2 * LOG_X_STEP)
+    first = int(within) - 1
+    steep = (place == within) / (2 * LOG_X_STEP)  # 0 beyond the table's ends
     t = within - first - 1
+    # The weights of a Catmull-Rom spline through four entries, and their derivatives.
     w0, w1 = t * (t * (2 - t) - 1) / 2, (t * t * (3 * t - 5) + 2) / 2
     w2, w3 = t * (t * (4 - 3 * t) + 1) / 2, t * t * (t - 1) / 2
     d0, d1 = steep * (t * (4 - 3 * t) - 1), steep * t * (9 * t - 10)
     d2, d3 = steep * (t * (8 - 9 * t) + 1), steep * t * (3 * t - 2)
-    rows, moved = at(table.bridges, first * size), at(table.bridges_by_alpha, first * size)
+    rows, rows_by_alpha = at(table.bridges, first * size), at(table.bridges_by_alpha, first * size)
     _combine(at(out, 0), rows, size, w0, w1, w2, w3)
     _combine(at(out, size), rows, size, d0, d1, d2, d3)
-    _combine(at(out, 2 * size), moved, size, w0, w1, w2, w3)
+    _combine(at(out, 2 * size), rows_by_alpha, size, w0, w1, w2, w3)
 
 
 @summing
@@ -94,29 +111,37 @@ def _combine(out: Any, rows: Any, size: int, a: float, b: float, c: float, d: fl
 
 @compiled
 def _pair_terms(tree: Branches, node: int, rows: Floats, out: Floats, n_pairs: int) -> float:
-    """Fill in one branch's ``pairs``, and leave its factors as ``rows[10] * exp(rows[9])``.
+    """Fill in one branch's ``pairs``, and leave its factors' exponents and multipliers in ``rows``.
 
     Returns the largest of those exponents. The ratio of gamma functions is taken by Stirling's
     formula and its remainder, which keeps its digits at any shape.
     """
-    n, c, span, top = tree.changes[node], tree.sites[node], tree.spans[node], -math.inf
+    changes, sites, span = tree.changes[node], tree.sites[node], tree.spans[node]
+    largest = -math.inf
     for pair in range(n_pairs):
-        k, rate = rows[SHAPE, pair], rows[MEAN, pair]
-        ratio, kept = (k + n) / (k + c * span * rate), k / (k + n)
-        log_ratio, length = math.log(ratio), span * rate * ratio
-        (after, steep_after), (before, steep_before) = _remainder(k + n), _remainder(k)
-        exponent = rows[LOG_TRANSITION, pair] + n * (math.log(span * rate) - 1)
-        rows[9, pair] = exponent = exponent + (k + n) * log_ratio + after - before
-        rows[10, pair], top = math.sqrt(kept), max(top, exponent)
-        by_rate = (n - c * length) / rate
-        by_shape = log_ratio + (c * length - n + (1 - kept) / 2) / k + steep_after - steep_before
-        out[LENGTH, pair], out[POSTERIOR_SHAPE, pair] = length, k + n
-        for row, first in ((BY_X, 3), (BY_ALPHA, 6)):
+        shape, rate = rows[SHAPE, pair], rows[MEAN, pair]
+        ratio = (shape + changes) / (shape + sites * span * rate)  # posterior mean over prior mean
+        kept = shape / (shape + changes)
+        log_ratio = math.log(ratio)
+        length = span * rate * ratio
+        after, slope_after = _remainder(shape + changes)
+        before, slope_before = _remainder(shape)
+        exponent = rows[LOG_TRANSITION, pair] + changes * (math.log(span * rate) - 1)
+        exponent = exponent + (shape + changes) * log_ratio + after - before
+        rows[_EXPONENT, pair] = exponent
+        rows[_MULTIPLIER, pair] = math.sqrt(kept)
+        largest = max(largest, exponent)
+        by_rate = (changes - sites * length) / rate
+        by_shape = log_ratio + (sites * length - changes + (1 - kept) / 2) / shape
+        by_shape = by_shape + slope_after - slope_before
+        out[LENGTH, pair] = length
+        out[POSTERIOR_SHAPE, pair] = shape + changes
+        for row, first in ((BY_X, _SLOPES_IN_X), (BY_ALPHA, _SLOPES_IN_ALPHA)):
             through_bridge = (
                 by_shape * rows[first + SHAPE, pair] + by_rate * rows[first + MEAN, pair]
             )
             out[row, pair] = rows[first + LOG_TRANSITION, pair] + through_bridge
-    return top
+    return largest
 
 
 @compiled
@@ -137,7 +162,10 @@ def _remainder(x: float) -> tuple[float, float]:
 @compiled
 def _lift(joins: Ints, node: int, factors: Floats, partial: Floats, messages: Floats) -> float:
     """Fill in a node's partial and message from its children's messages; return the log scale."""
-    n_rates, join, total = len(partial), node - (len(messages) - len(joins)), 0.0
+    n_rates = len(partial)
+    n_leaves = len(messages) - len(joins)
+    join = node - n_leaves
+    total = 0.0
     for rate in range(n_rates):
         partial[rate] = 1.0
         if join >= 0:
@@ -169,8 +197,10 @@ def posterior_means(
     ``out`` is rows × nodes, and ``above``, (nodes + 1) × rates, is for the pass down. The row by
     log α takes in the change of the chain's weights too.
     """
-    n_rates, root = len(table.weights), len(tree.spans) - 1
-    n_leaves, below = root + 1 - len(tree.joins), above[root + 1]
+    n_rates = len(table.weights)
+    root = len(tree.spans) - 1
+    n_leaves = root + 1 - len(tree.joins)
+    below = above[root + 1]
     for rate in range(n_rates):
         above[root, rate] = table.weights[rate]
     for node in range(root, -1, -1):
@@ -184,7 +214,9 @@ def posterior_means(
                 below[b] += outside[a] * factors[a, b]
         for b in range(n_rates if tree.spans[node] > 0 or node == root else 0):
             out[BY_ALPHA, node] += below[b] * partial[b] * table.log_weights_by_alpha[b]
-        pairs, pair, length, by_x, by_alpha = path.pairs[node], 0, 0.0, 0.0, 0.0
+        pairs = path.pairs[node]
+        pair = 0
+        length, by_x, by_alpha = 0.0, 0.0, 0.0
         for a in range(n_rates if tree.spans[node] > 0 else 0):
             for b in range(a + 1):
                 share = outside[a] * factors[a, b] * partial[b]
@@ -195,7 +227,8 @@ def posterior_means(
                 pair += 1
         out[LENGTH, node], out[BY_X, node] = length, by_x
         out[BY_ALPHA, node] += by_alpha
-        for side in range(2 * (node >= n_leaves)):
+        n_children = 2 * (node >= n_leaves)
+        for side in range(n_children):
             child = tree.joins[node - n_leaves, side]
             sibling = tree.joins[node - n_leaves, 1 - side]
             for rate in range(n_rates):
@@ -208,7 +241,8 @@ def draw_rates(weights: Floats, joins: Ints, path: Path, uniforms: Floats, out: 
 
     Each of those is nodes × draws, like ``uniforms``.
     """
-    n_rates, root = len(weights), len(path.factors) - 1
+    n_rates = len(weights)
+    root = len(path.factors) - 1
     for join in range(len(joins), -1, -1):  # the first round is for the root alone
         parent = root + 1 - len(joins) + join
         for side in range(2 if parent <= root else 1):
@@ -242,11 +276,14 @@ def prune_with_factors(
     up are pruned again. ``spare`` is (nodes + 1) × (rates + 2).
     """
     n_rates, n_nodes = len(weights), len(path.factors)
-    n_leaves, root = n_nodes - len(joins), n_nodes - 1
-    messages, partial = path.messages, spare[n_nodes, :n_rates]
-    logs, stale = spare[:n_nodes, n_rates], spare[:n_nodes, n_rates + 1]
+    n_leaves = n_nodes - len(joins)
+    root = n_nodes - 1
+    messages = path.messages
+    partial = spare[n_nodes, :n_rates]
+    log_scales = spare[:n_nodes, n_rates]
+    stale = spare[:n_nodes, n_rates + 1]  # above 0 where a node must be pruned again
     for node in range(n_nodes):
-        logs[node] = _lift(joins, node, path.factors[node], partial, messages)
+        log_scales[node] = _lift(joins, node, path.factors[node], partial, messages)
         for rate in range(n_rates):
             spare[node, rate] = messages[node, rate]
     before = math.log(dot(at(weights, 0), at(partial, 0), n_rates))
@@ -260,7 +297,7 @@ def prune_with_factors(
             for node in range(n_nodes):
                 if stale[node]:
                     factors = others[scale, node] if chosen[which, node] else path.factors[node]
-                    total += _lift(joins, node, factors, partial, messages) - logs[node]
+                    total += _lift(joins, node, factors, partial, messages) - log_scales[node]
             out[which, scale] = total + math.log(dot(at(weights, 0), at(partial, 0), n_rates))
         for node in range(n_nodes):
             for rate in range(n_rates if stale[node] else 0):

@@ -32,8 +32,10 @@ class PoissonCounts(NamedTuple):
 
     def blended(self, other: "PoissonCounts", share: float) -> "PoissonCounts":
         """These counts, with a share of the other's in place of their own."""
-        pairs = zip(self, other, strict=True)
-        return PoissonCounts(*((1 - share) * own + share * theirs for own, theirs in pairs))
+        return PoissonCounts(
+            changes=(1 - share) * self.changes + share * other.changes,
+            sites=(1 - share) * self.sites + share * other.sites,
+        )
 
     def log_likelihoods(self, lengths: Floats) -> Floats:
         """Each branch's log-likelihood, but for a constant."""

@@ -40,14 +40,21 @@ def fit_models(job: ModelsJob) -> FittedModels:
     problem = Problem(job.tree, [gene.on_all_leaves() for gene in job.genes])
     names = tuple(map(str, range(len(job.genes))))
     sizes = tuple(len(gene.patterns.site_patterns) for gene in job.genes)
-    model = PartitionedModel(names, names, tuple(g.model for g in job.genes), job.speeds, sizes)
-    mode = "free" if job.free_lengths else "fixed" if job.speeds else "scaled"
-    fitter = Fitter(problem, FitOptions(mode, _TOLERANCE))
-    point, template = fitter.maximum(model), fitter.template(model)
+    models = tuple(gene.model for gene in job.genes)
+    model = PartitionedModel(names, names, models, job.speeds, sizes)
+    if job.free_lengths:
+        branch_lengths = "free"
+    elif job.speeds:
+        branch_lengths = "fixed"
+    else:
+        branch_lengths = "scaled"
+    fitter = Fitter(problem, FitOptions(branch_lengths, _TOLERANCE))
+    point = fitter.maximum(model)
+    template = fitter.template(model)
     speeds = np.array([speed for _, speed in template.at_values(point.values).models_and_speeds()])
     values = [
-        point.values[[column for name, column in own.items() if name != "speed"]]
-        for own in template.unknown_columns
+        point.values[[column for name, column in columns.items() if name != "speed"]]
+        for columns in template.unknown_columns
     ]
     return FittedModels(speeds, values, point.lengths)
 
@@ -62,11 +69,11 @@ def with_typical_rates(gene: GeneData, others: Sequence[tuple[Model, Model]]) ->
     def kind(model: Model) -> object:
         return model.rates, model.invariant, model.substitution.n_states
 
-    like = [fitted for given, fitted in others if kind(given) == kind(gene.model)]
-    if not like:
+    alike = [fitted for given, fitted in others if kind(given) == kind(gene.model)]
+    if not alike:
         return gene
-    like.sort(key=lambda model: (model.parameters.get("alpha") or 0, model.invariant or 0))
-    typical = like[len(like) // 2]
+    alike.sort(key=lambda model: (model.parameters.get("alpha") or 0, model.invariant or 0))
+    typical = alike[len(alike) // 2]
     return replace(
         gene, model=replace(gene.model, rates=typical.rates, invariant=typical.invariant)
     )

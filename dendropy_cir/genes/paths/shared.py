@@ -27,7 +27,10 @@ _GENES_IN_A_TASK = 8
 _MOST_STEPS = 300
 _WITHIN_REACH = 10.0  # in log units, of what a fit of the lengths and speeds may add to a start
 _CLOSE_ENOUGH = 0.3  # in the root of twice the drop; the last step interpolates the rest
-_ALPHA, _B, _FIRST_LENGTH = range(3)
+_ALPHA, _B, _FIRST_LENGTH = range(3)  # the coordinates of a position
+_PROPORTIONAL_REACH = 100.0  # the factor by which a speed may move on proportional lengths
+_SHORTEST, _LONGEST = 1e-7, 10  # the bounds of a length, as shares of the whole tree
+_CONVERGED_GAIN = 0.05  # a run has converged if it predicts no more than this
 
 
 class Shared(NamedTuple):
@@ -40,7 +43,8 @@ class Shared(NamedTuple):
 
     def posterior(self, gene: PrunedGene, speed: float, counts: PoissonCounts) -> PathPosterior:
         """The posterior of a gene's path at this speed."""
-        table, times = process_table(self.alpha), gene.times(self.lengths)
+        table = process_table(self.alpha)
+        times = gene.times(self.lengths)
         return PathPosterior(table, self.b, gene.joins, times, speed, counts)
 
 
@@ -83,11 +87,11 @@ class SharedFit:
         counts: Sequence[Any] = self.counts or [None] * len(self.genes)
         runs = [slice(at, at + _GENES_IN_A_TASK) for at in range(0, len(counts), _GENES_IN_A_TASK)]
         tasks = [(work, shared._replace(speeds=shared.speeds[run]), counts[run]) for run in runs]
-        found = self.workers.map(_on_genes, [tuple(self.genes[run]) for run in runs], tasks)
-        return [each for run in found for each in run]
+        by_run = self.workers.map(_on_genes, [tuple(self.genes[run]) for run in runs], tasks)
+        return [result for results in by_run for result in results]
 
     def renewed(self, shared: Shared, kept: float) -> "SharedFit":
-        """With each gene's counts taken anew at its posterior mean; at first, at its prior mean.
+        """A copy with each gene's counts taken at its posterior mean; at first, at its prior mean.
 
         A share of the old counts is ``kept``, or those of a saturated branch would swing.
         """
@@ -104,7 +108,9 @@ class SharedFit:
         return np.log([shared.alpha, shared.b * lengths.sum(), *lengths, *speeds])
 
     def _shared(self, position: Floats) -> Shared:
-        values, lengths, n_genes = np.exp(position), np.zeros(len(self.branches)), len(self.genes)
+        values = np.exp(position)
+        n_genes = len(self.genes)
+        lengths = np.zeros(len(self.branches))
         lengths[self.branches] = values[_FIRST_LENGTH:-n_genes]
         speeds = values[-n_genes:] / self._units(lengths[self.branches])
         return Shared(float(values[_ALPHA]), float(values[_B] / lengths.sum()), lengths, speeds)
@@ -112,10 +118,15 @@ class SharedFit:
     def _scores(self, position: Floats) -> tuple[float, Floats]:
         """The log-likelihood, and genes × the gradients by α, b, the lengths and its own speed."""
         work = _proportional if self.counts is None else _with_path
-        values, rows = zip(*self._each(work, shared := self._shared(position)), strict=True)
-        scores = np.array(rows)[:, np.r_[True, True, self.branches, True]]
+        shared = self._shared(position)
+        values, rows = zip(*self._each(work, shared), strict=True)
+        in_position = np.r_[True, True, self.branches, True]  # α, b, the lengths, the speed
+        scores = np.array(rows)[:, in_position]
         lengths = shared.lengths[self.branches]
-        by_speeds = self.free.speeds * scores[:, -1] / self._units(lengths)
+        # In a position, b and any fitted speeds are in units that depend on the lengths.
+        by_speeds: Floats = np.zeros(len(scores))
+        if self.free.speeds:
+            by_speeds = scores[:, -1] / self._units(lengths)
         through_units = scores[:, _B, None] / lengths.sum() + self.spans * by_speeds[:, None]
         scores[:, _FIRST_LENGTH:-1] -= through_units * lengths
         return math.fsum(values), scores
@@ -124,7 +135,8 @@ class SharedFit:
         self, start: Shared, enough: float, hold: int | None = None
     ) -> tuple[Shared, float, float, bool]:
         """The optimum from a start, its height, the gain, and whether the run converged."""
-        latest_scores, first_value = np.empty(0), None
+        latest_scores = np.empty(0)
+        first_value: float | None = None
 
         def function(position: Floats) -> tuple[float, Floats] | None:
             nonlocal latest_scores, first_value
@@ -139,23 +151,29 @@ class SharedFit:
             return _SharedCurvature(self, self._shared(position), latest_scores)
 
         box = self._box(start, hold)
-        found = maximise(function, box, solver_at, enough, _MOST_STEPS, self.report)
-        gain = 0.0 if first_value is None else found.value - first_value
-        return self._shared(found.position), found.value, gain, found.gain <= max(enough, 0.05)
+        optimum = maximise(function, box, solver_at, enough, _MOST_STEPS, self.report)
+        gain = 0.0 if first_value is None else optimum.value - first_value
+        converged = optimum.gain <= max(enough, _CONVERGED_GAIN)
+        return self._shared(optimum.position), optimum.value, gain, converged
 
     def _box(self, start: Shared, hold: int | None = None) -> "_Box":
         """The optimiser's start and bounds, in logs; fixed values and ``hold`` cannot move."""
-        position, total = self._position(start), float(start.lengths.sum())
+        position = self._position(start)
+        total = float(start.lengths.sum())
         n_genes, n_branches = len(self.genes), int(self.branches.sum())
-        centres, reach = np.exp(position[-n_genes:]), 100.0
+        centres, reach = np.exp(position[-n_genes:]), _PROPORTIONAL_REACH
         if self.seen is not None:
             centres, reach = self.seen, SPEED_REACH
-        of_lengths = [(1e-7 * total, 10 * total)] * n_branches
-        of_speeds = np.outer(centres, (1 / reach, reach))
-        lower, upper = np.log([ALPHA_BOUNDS, TURNOVER_BOUNDS, *of_lengths, *of_speeds]).T
-        kinds = [self.free.process and self.counts is not None, *self.free[1:]]
-        free = np.repeat(kinds, [_FIRST_LENGTH, n_branches, n_genes])
-        free &= np.arange(len(free)) != hold
+        length_bounds = [(_SHORTEST * total, _LONGEST * total)] * n_branches
+        speed_bounds = np.outer(centres, (1 / reach, reach))
+        lower, upper = np.log([ALPHA_BOUNDS, TURNOVER_BOUNDS, *length_bounds, *speed_bounds]).T
+        fits_process = self.free.process and self.counts is not None
+        free = np.repeat(
+            [fits_process, self.free.lengths, self.free.speeds],
+            [_FIRST_LENGTH, n_branches, n_genes],
+        )
+        if hold is not None:
+            free[hold] = False
         lower, upper = np.where(free, [lower, upper], position)
         return _Box(np.clip(position, lower, upper), lower, upper)
 
@@ -164,15 +182,18 @@ class SharedFit:
 
         An end that reaches a bound is 0 or infinite.
         """
-        best, highest = self.maximum(best, enough)[:2]
+        best, highest, _, _ = self.maximum(best, enough)
         # A path that hardly moves sits on one rate of the chain, which makes false maxima.
         still = self._without_paths(best)
-        if self._scores(self._box(still).start)[0] > highest - _WITHIN_REACH:
-            other, height = self.maximum(still, enough)[:2]
+        still_height, _ = self._scores(self._box(still).start)
+        if still_height > highest - _WITHIN_REACH:
+            other, height, _, _ = self.maximum(still, enough)
             if height > highest:
                 best, highest = other, height
-        curvature = _SharedCurvature(self, best, self._scores(self._position(best))[1])
-        alpha, b = (self._interval(best, highest, curvature, i, enough) for i in (_ALPHA, _B))
+        _, scores = self._scores(self._position(best))
+        curvature = _SharedCurvature(self, best, scores)
+        alpha = self._interval(best, highest, curvature, _ALPHA, enough)
+        b = self._interval(best, highest, curvature, _B, enough)
         return best, {"alpha": alpha, "b": b}
 
     def _without_paths(self, shared: Shared) -> Shared:
@@ -188,25 +209,29 @@ class SharedFit:
         self, best: Shared, highest: float, curvature: Solver, index: int, enough: float
     ) -> Interval:
         """The profile-likelihood interval of the value at coordinate ``index``: α or b."""
-        box, centre = self._box(best), self._position(best)
-        column = curvature(1.0 * (np.arange(len(centre)) == index), box.lower < box.upper)
+        box = self._box(best)
+        centre = self._position(best)
+        unit_vector = np.zeros(len(centre))
+        unit_vector[index] = 1.0
+        covariances = curvature(unit_vector, box.lower < box.upper)
         visited = {math.exp(centre[index]): highest}
 
         def drop_at(sign: int, distance: float) -> float:
-            predicted = np.clip(sign * distance * column / column[index], -1, 1)
+            predicted = np.clip(sign * distance * covariances / covariances[index], -1, 1)
             start = np.clip(centre + predicted, box.lower, box.upper)
             start[index] = centre[index] + sign * distance
-            height = self.maximum(self._shared(start), enough, index)[1]
+            _, height, _, _ = self.maximum(self._shared(start), enough, hold=index)
             visited[math.exp(start[index])] = height
             return highest - height
 
-        first, ends = math.sqrt(2 * CRITICAL_DROP * column[index]), []
+        first_step = math.sqrt(2 * CRITICAL_DROP * covariances[index])
+        ends = []
         for sign, bound in ((-1, box.lower[index]), (1, box.upper[index])):
             room = abs(bound - centre[index])
-            distance = profile_end(partial(drop_at, sign), first, room, _CLOSE_ENOUGH)
+            distance = profile_end(partial(drop_at, sign), first_step, room, _CLOSE_ENOUGH)
             reach = distance if distance < room else math.inf
             ends.append(math.exp(centre[index] + sign * reach))
-            first = min(distance, 2 * first) or first
+            first_step = min(distance, 2 * first_step) or first_step
         return Interval(ends[0], ends[1], tuple(sorted(visited.items())))
 
 
@@ -235,39 +260,47 @@ class _SharedCurvature:
     """
 
     def __init__(self, fit: SharedFit, shared: Shared, scores: Floats) -> None:
-        paths, n_genes = fit.counts is not None, len(fit.genes)
-        diagonal, self._by_speed = np.zeros(scores.shape[1] - 1), np.empty(n_genes)
+        # 0 on proportional lengths, where the path adds no variance and the scores are not used.
+        path_weight = 0 if fit.counts is None else 1
+        n_genes = len(fit.genes)
+        diagonal = np.zeros(scores.shape[1] - 1)
+        self._by_speed = np.empty(n_genes)
         for index, (gene, speed) in enumerate(zip(fit.genes, shared.speeds, strict=True)):
             times = gene.times(shared.lengths)
             changes = times / times.sum() * gene.problem.n_variable * (1 + speed * times.sum() / 4)
-            variances = paths * 0.5 / (shared.alpha * (1 + shared.b * times / 2))
+            variances = path_weight * 0.5 / (shared.alpha * (1 + shared.b * times / 2))
             precisions = changes / (1 + changes * variances)
             shares = shared.lengths / gene.spread(times, np.inf).clip(1e-300)
             diagonal[_FIRST_LENGTH:] += (gene.spread(precisions) * shares)[fit.branches]
             diagonal[:_FIRST_LENGTH] += np.array([0.3, 0.1]) * np.sum((precisions * variances) ** 2)
-            level = paths / (shared.alpha * (1 + shared.b * times.sum() / 2))  # of the whole path
-            self._by_speed[index] = 1 / (1 / changes.sum() + level)
-        precise, long = diagonal[_FIRST_LENGTH:], shared.lengths[fit.branches]
-        self._weights = np.append([0, 0], precise / precise.sum() - long / long.sum())
-        self._weights *= fit.free.speeds
-        trust = paths * n_genes / (n_genes + len(diagonal) * fit.free.lengths + 10)
-        own = scores[:, :-1] - np.outer(scores[:, -1], self._weights)
-        own -= own.mean(axis=0)
-        self._matrix = trust * own.T @ own + np.diag((1 - trust) * diagonal + 0.1)
+            whole_path_variance = path_weight / (shared.alpha * (1 + shared.b * times.sum() / 2))
+            self._by_speed[index] = 1 / (1 / changes.sum() + whole_path_variance)
+        by_length = diagonal[_FIRST_LENGTH:]
+        lengths = shared.lengths[fit.branches]
+        self._weights = np.append([0, 0], by_length / by_length.sum() - lengths / lengths.sum())
+        if not fit.free.speeds:
+            self._weights *= 0
+        n_estimated = len(diagonal) if fit.free.lengths else 0
+        trust = path_weight * n_genes / (n_genes + n_estimated + 10)
+        centred = scores[:, :-1] - np.outer(scores[:, -1], self._weights)
+        centred -= centred.mean(axis=0)
+        self._matrix = trust * centred.T @ centred + np.diag((1 - trust) * diagonal + 0.1)
 
     def __call__(self, gradient: Floats, free: Bools) -> Floats:
-        size, step = len(self._matrix), np.zeros(len(gradient))
-        gradient, own = gradient * free, np.flatnonzero(free[:size])
-        pulled = gradient[:size] - self._weights * gradient[size:].sum()
-        step[own] = np.linalg.solve(self._matrix[np.ix_(own, own)], pulled[own])
-        step[size:] = gradient[size:] / self._by_speed - self._weights @ step[:size]
+        n_shared = len(self._matrix)  # the coordinates before the speeds
+        step = np.zeros(len(gradient))
+        gradient = gradient * free
+        moving = np.flatnonzero(free[:n_shared])
+        pulled = gradient[:n_shared] - self._weights * gradient[n_shared:].sum()
+        step[moving] = np.linalg.solve(self._matrix[np.ix_(moving, moving)], pulled[moving])
+        step[n_shared:] = gradient[n_shared:] / self._by_speed - self._weights @ step[:n_shared]
         return np.asarray(step * free)
 
 
 def _on_genes(genes: Sequence[PrunedGene], task: tuple[Any, Shared, Sequence[Any]]) -> list[Any]:
     work, shared, counts = task
     triples = zip(genes, shared.speeds.tolist(), counts, strict=True)
-    return [work(gene, shared, speed, own) for gene, speed, own in triples]
+    return [work(gene, shared, speed, gene_counts) for gene, speed, gene_counts in triples]
 
 
 def _renewed(
@@ -276,7 +309,7 @@ def _renewed(
     if counts is None:
         means = speed * gene.times(shared.lengths)
         return gene.counts_at(means), float(means.sum())
-    means = shared.posterior(gene, speed, counts).means()[0]
+    means, _, _ = shared.posterior(gene, speed, counts).means()
     return gene.counts_at(means).blended(counts, kept), float(means.sum())
 
 

@@ -24,7 +24,8 @@ def crowded_stretch(changes: Floats, others: Floats) -> slice | None:
     ends = np.unique(ends[np.linspace(0, len(ends) - 1, min(len(ends), _MOST_ENDS)).astype(int)])
     first, last = (ends[side] for side in np.triu_indices(len(ends), 1))
     sums = np.pad(np.cumsum([changes, others], axis=1), ((0, 0), (1, 0)))
-    inside, totals = sums[:, last + 1] - sums[:, first], sums[:, -1:]
+    inside = sums[:, last + 1] - sums[:, first]
+    totals = sums[:, -1:]
     shares = np.clip(inside / totals, 0, 1)
     pooled = np.clip(inside.sum(axis=0) / totals.sum(), 0, 1)
     # The log-likelihood ratio of the 2 × 2 table, of branches by sites.

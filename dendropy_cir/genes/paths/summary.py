@@ -19,10 +19,9 @@ from dendropy_cir.runs.blas import one_blas_thread
 
 FOLD = 2.0  # by which a rate must differ from the gene's own mean, to count as a shift
 # The rows of ``GeneSummary.by_branch``, and the entries of its ``totals``.
-BY_BRANCH = (
-    *("mean", "relative", "lower", "upper", "p_faster", "p_slower"),
-    *("stretch_first", "stretch_last", "stretch_share", "rate_outside"),
-)
+RATE_ROWS = ("mean", "relative", "lower", "upper", "p_faster", "p_slower")
+STRETCH_ROWS = ("stretch_first", "stretch_last", "stretch_share", "rate_outside")
+BY_BRANCH = (*RATE_ROWS, *STRETCH_ROWS)
 TOTALS = ("log_likelihood", "variance", "efficiency", "free", "variation", "factor")
 _N_DRAWS = 1000
 _TRUSTED_SIZE = 100.0  # the effective number of weighted draws at which they count for half
@@ -57,26 +56,36 @@ class SummaryJob:
 @one_blas_thread()
 def summarise(job: SummaryJob) -> GeneSummary:
     """Draw the gene's lengths, weight some by the true likelihood, and test its foreground."""
-    gene, speed, rng = job.gene, float(job.shared.speeds[0]), np.random.default_rng(job.seed)
-    posterior, times = job.shared.posterior(gene, speed, job.counts), gene.times(job.shared.lengths)
-    draws, used = posterior.draw(_N_DRAWS, rng), times > 0
+    gene = job.gene
+    speed = float(job.shared.speeds[0])
+    rng = np.random.default_rng(job.seed)
+    posterior = job.shared.posterior(gene, speed, job.counts)
+    times = gene.times(job.shared.lengths)
+    used = times > 0
+    draws = posterior.draw(_N_DRAWS, rng)
+
+    # Importance weights correct the Poisson approximation.
     weighted = draws[: job.n_weighted]
-    logs = np.array([gene.log_likelihood(lengths) for lengths in weighted])
-    logs -= job.counts.log_likelihoods(weighted).sum(axis=1)
-    weights = special.softmax(logs)
-    size = 1 / (weights @ weights)
-    variance = 1 / size - 1 / len(logs)
+    log_weights = np.array([gene.log_likelihood(lengths) for lengths in weighted])
+    log_weights -= job.counts.log_likelihoods(weighted).sum(axis=1)
+    weights = special.softmax(log_weights)
+    n_weighted = len(log_weights)
+    effective_size = 1 / (weights @ weights)
+    variance = 1 / effective_size - 1 / n_weighted
+    log_likelihood = (
+        posterior.log_likelihood + special.logsumexp(log_weights) - math.log(n_weighted)
+    )
     # The log of a mean is too low by half its variance, which adds up over genes.
-    value = posterior.log_likelihood + special.logsumexp(logs) - math.log(len(logs)) + variance / 2
+    log_likelihood += variance / 2
     # Few effective draws would add more noise than they take away bias.
     ratios = (weights @ weighted[:, used]) / weighted[:, used].mean(axis=0)
-    means = posterior.means()[0]
-    means[used] *= ratios ** (size / (size + _TRUSTED_SIZE))
+    means, _, _ = posterior.means()
+    means[used] *= ratios ** (effective_size / (effective_size + _TRUSTED_SIZE))
     draws = draws[:, used] * (means[used] / draws[:, used].mean(axis=0))
 
     relative = draws / times[used] / (draws.sum(axis=1) / times.sum())[:, None]
     rows = np.full((len(BY_BRANCH), len(times)), np.nan)
-    rows[:6, used] = [
+    rows[: len(RATE_ROWS), used] = [
         means[used] / (speed * times[used]),
         relative.mean(axis=0),
         *np.quantile(relative, (0.025, 0.975), axis=0),
@@ -86,24 +95,31 @@ def summarise(job: SummaryJob) -> GeneSummary:
     _add_stretches(gene, means, rows)
     variation = np.sqrt((relative - 1) ** 2 @ times[used] / times.sum()).mean()
     factor, roots = _tested(job, speed)
-    totals = value, variance, size / len(logs), _free_maximum(gene, means), variation, factor
+    efficiency = effective_size / n_weighted
+    free_log_likelihood = _free_maximum(gene, means)
+    totals = log_likelihood, variance, efficiency, free_log_likelihood, variation, factor
     by_branch = np.array([gene.spread(row, np.nan) for row in rows])
     return GeneSummary(by_branch, np.array(totals), roots)
 
 
 def _add_stretches(gene: PrunedGene, lengths: Floats, rows: Floats) -> None:
     """Fill in the stretch of each likely speed-up that owes much of its excess to one."""
-    if not len(fast := np.flatnonzero(rows[BY_BRANCH.index("p_faster")] > 0.5)):
+    fast = np.flatnonzero(rows[BY_BRANCH.index("p_faster")] > 0.5)
+    if not len(fast):
         return
-    patterns, gradients = gene.problem.partitions[0].patterns, gene.pattern_gradients(lengths)
-    changes, of_site = np.maximum(gradients, 0) * lengths[:, None], patterns.site_patterns
+    patterns = gene.problem.partitions[0].patterns
+    of_site = patterns.site_patterns
+    gradients = gene.pattern_gradients(lengths)
+    changes = np.maximum(gradients, 0) * lengths[:, None]
     shown = abs(gradients) > 1e-9
     for node in fast.tolist():
         # Where one side of a branch has no data, it shows no change, and its gradient is 0.
         others = np.arange(len(lengths)) != node
         covered = np.maximum(lengths[others] @ shown[others] / lengths[others].sum(), _LEAST_COVER)
         elsewhere = changes[others].sum(axis=0) / covered * shown[node]
-        if (sites := crowded_stretch(own := changes[node, of_site], elsewhere[of_site])) is None:
+        branch_changes = changes[node, of_site]
+        sites = crowded_stretch(branch_changes, elsewhere[of_site])
+        if sites is None:
             continue
         rest = patterns.counts - np.bincount(of_site[sites], minlength=len(patterns.counts))
         rate = rows[BY_BRANCH.index("relative"), node]
@@ -112,16 +128,18 @@ def _add_stretches(gene: PrunedGene, lengths: Floats, rows: Floats) -> None:
         outside = rate * factor / (1 - (1 - factor) * lengths[node] / lengths.sum())
         if rate - outside >= _OF_THE_EXCESS * (rate - 1):
             first, last = patterns.site_numbers[sites][[0, -1]]
-            share = own[sites].sum() / own.sum()
-            rows[BY_BRANCH.index("stretch_first") :, node] = first, last, share, outside
+            share = branch_changes[sites].sum() / branch_changes.sum()
+            rows[len(RATE_ROWS) :, node] = first, last, share, outside
 
 
 def _factor_on(gene: PrunedGene, lengths: Floats, node: int, weights: Floats) -> float:
     """With the patterns at these weights, about the best factor on one branch, over the others'."""
-    own, factors = np.arange(len(lengths)) == node, np.ones(2)
+    group = (np.arange(len(lengths)) == node).astype(int)  # 1 for this branch, 0 for the others
+    factors = np.ones(2)
     for _ in range(_REFITS):
-        counts = gene.counts_at(moved := lengths * factors[1 * own], weights)
-        steps = np.bincount(own, counts.changes) / np.bincount(own, counts.sites * moved)
+        moved = lengths * factors[group]
+        counts = gene.counts_at(moved, weights)
+        steps = np.bincount(group, counts.changes) / np.bincount(group, counts.sites * moved)
         factors *= np.clip(steps, 0.2, 2)
     return float(factors[1] / factors[0])
 
@@ -135,7 +153,8 @@ def _free_maximum(gene: PrunedGene, lengths: Floats) -> float:
 
 def _tested(job: SummaryJob, speed: float) -> tuple[float, Floats]:
     """The foreground's factor and the roots; NaN if the gene has all of it or none."""
-    gene, rng = job.gene, np.random.default_rng([*job.seed, 1])
+    gene = job.gene
+    rng = np.random.default_rng([*job.seed, 1])
     if job.foreground is not None:
         sets = like_foregrounds(gene, job.foreground, job.n_random, rng)
         if 0 < sets[0].sum() < gene.problem.topology.has_branch.sum():

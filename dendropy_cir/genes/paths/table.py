@@ -1,6 +1,9 @@
 """The CIR process on a birth-death chain of rates, tabulated by the length of a branch.
 
 Time enters as x = b t / 2, so one table serves every b, branch and gene at a given α.
+
+The process is that of Lepage et al., section 3, with a mean of 1. We depart from it by keeping the
+rate at a node to a grid, whose transitions are the chain's and not the non-central χ².
 """
 
 import math
@@ -36,9 +39,13 @@ class ProcessTable(NamedTuple):
 def process_table(alpha: float) -> ProcessTable:
     """Tabulate the process with this α."""
     log_weights, bridges = _tabulated(alpha)
-    moved = _tabulated(alpha * math.exp(_ALPHA_STEP))
-    changes = (moved[0] - log_weights) / _ALPHA_STEP, (moved[1] - bridges) / _ALPHA_STEP
-    return ProcessTable(np.exp(log_weights), bridges, *changes)
+    moved_log_weights, moved_bridges = _tabulated(alpha * math.exp(_ALPHA_STEP))
+    return ProcessTable(
+        weights=np.exp(log_weights),
+        bridges=bridges,
+        log_weights_by_alpha=(moved_log_weights - log_weights) / _ALPHA_STEP,
+        bridges_by_alpha=(moved_bridges - bridges) / _ALPHA_STEP,
+    )
 
 
 def _tabulated(alpha: float) -> tuple[Floats, Floats]:
@@ -51,8 +58,9 @@ def _tabulated(alpha: float) -> tuple[Floats, Floats]:
     described = np.empty((len(starts), 4))
     describe_bridges(alpha, x.repeat(len(first)), starts, ends, described)
     mean, variance = described[:, 1:3].T.reshape(2, len(x), -1)
-    rows = np.log(np.maximum(transitions, 1e-300)) - log_weights[second], mean**2 / variance, mean
-    return log_weights, np.ascontiguousarray(np.stack(rows, axis=1))
+    log_transitions = np.log(np.maximum(transitions, 1e-300)) - log_weights[second]
+    shape = mean**2 / variance
+    return log_weights, np.ascontiguousarray(np.stack((log_transitions, shape, mean), axis=1))
 
 
 def _transitions(up: Floats, down: Floats, times: Floats) -> Floats:
@@ -66,8 +74,8 @@ def _transitions(up: Floats, down: Floats, times: Floats) -> Floats:
     for order in range(1, len(leaving) + 3):
         term = term @ positive * times[:, None, None] / order
         total = total + term
-    found = []
+    matrices = []
     for _ in range(_N_DOUBLINGS):
-        found.append(total / total.sum(axis=2, keepdims=True))
-        total = found[-1] @ found[-1]
-    return np.concatenate(found)
+        matrices.append(total / total.sum(axis=2, keepdims=True))
+        total = matrices[-1] @ matrices[-1]
+    return np.concatenate(matrices)
