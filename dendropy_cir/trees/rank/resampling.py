@@ -10,11 +10,12 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.runs.blas import one_blas_thread
 
 SCALES = np.arange(5, 15) / 10  # the AU test's resamples, as shares of the alignment's length
-_FULL_SCALE = 5
+_FULL_SCALE = 5  # the index of the scale 1
 _CELLS, _MOST_ROWS = 2**19, 1000  # of one batch of resamples
 _DRAWS_PER_BINOMIAL = 8  # about the ratio of their costs
 _ROUNDING = 1e-8
 _LARGEST_AU_ERROR = 0.5  # of its normal quantile
+_MOST_NEWTON_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,14 @@ def topology_tests(
             gains = values[distinct] - values[totals.argmax()]
             bootstrap, weights, kh, sh, au = _test_distinct(gains, counts, n_replicates, rng)
     # No evidence against a tree as likely as the best, whatever a few resamples suggest.
-    least = 0.5 * (totals[leaders] >= totals.max() - noise)
+    least = np.where(totals[leaders] >= totals.max() - noise, 0.5, 0.0)
     return TopologyTests(
-        leaders,
-        (bootstrap / sizes)[group],
-        (weights / sizes)[group],
-        *(np.maximum(p_values[group], least) for p_values in (kh, sh, au)),
+        leaders=leaders,
+        bootstrap=(bootstrap / sizes)[group],
+        weights=(weights / sizes)[group],
+        kh=np.maximum(kh[group], least),
+        sh=np.maximum(sh[group], least),
+        au=np.maximum(au[group], least),
     )
 
 
@@ -71,7 +74,7 @@ def _leaders(values: Floats, counts: Floats, noise: float, shapes: Sequence[obje
     """
     totals = values @ counts
     leaders = np.empty(len(values), dtype=int)
-    found: list[int] = []
+    distinct: list[int] = []
     by_shape: dict[object, int] = {}
 
     def same_fit(first: int, second: int) -> bool:
@@ -83,10 +86,12 @@ def _leaders(values: Floats, counts: Floats, noise: float, shapes: Sequence[obje
 
     for tree in np.argsort(-totals, kind="stable").tolist():
         if shapes[tree] not in by_shape:
-            by_shape[shapes[tree]] = next((other for other in found if same_fit(other, tree)), tree)
+            by_shape[shapes[tree]] = next(
+                (other for other in distinct if same_fit(other, tree)), tree
+            )
         leaders[tree] = by_shape[shapes[tree]]
         if leaders[tree] == tree:
-            found.append(tree)
+            distinct.append(tree)
     return leaders
 
 
@@ -160,7 +165,7 @@ def au_p_value(wins: Floats, n_replicates: int, scales: Floats) -> float | None:
     design = -np.column_stack([np.sqrt(scales), 1 / np.sqrt(scales)])
     smoothed = (wins + 0.5) / (n_replicates + 1)
     estimate = np.linalg.lstsq(design, ndtri(smoothed))[0]
-    for _ in range(100):  # Newton's method; the probit log-likelihood is concave
+    for _ in range(_MOST_NEWTON_STEPS):  # the probit log-likelihood is concave
         z = design @ estimate
         log_density = -(z**2 + math.log(2 * math.pi)) / 2
         up, down = np.exp(log_density - log_ndtr(z)), np.exp(log_density - log_ndtr(-z))

@@ -12,6 +12,7 @@ from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.scoring.fit.result import Fit
 
 _FEW_SITES, _FEW_REPLICATES = 50, 1000
+_MOST_LISTED, _LISTED_OF_MANY = 12, 10  # trees in one phrase
 _LEGEND = (
     "bp: RELL bootstrap proportion. ELW: expected likelihood weight. KH, SH, AU: p-values from "
     "{} resamples; * marks a tree that the test rejects at the 5% level."
@@ -76,7 +77,7 @@ class TreeRanking(Tabular, Picklable):
             return "There is only one tree, so there is nothing to test it against."
         best = self.best
         winners = [
-            f"{_trees(trees)} {'tie for best' if trees[1:] else 'is best'} under {model}"
+            f"{_trees(trees)} {'tie for best' if len(trees) > 1 else 'is best'} under {model}"
             for model, trees in zip(self.models, best, strict=True)
         ]
         if len(best) == 1:
@@ -101,7 +102,9 @@ class TreeRanking(Tabular, Picklable):
         values, deltas = self.log_likelihoods, self.delta_log_likelihoods
         order = np.argsort(deltas[0], kind="stable").tolist()
         tests = {"KH": self.kh_p_values, "SH": self.sh_p_values, "AU": self.au_p_values}
-        header, rows, notes = ["tree"], [[self._name(tree)] for tree in order], [self.verdict]
+        header = ["tree"]
+        rows = [[self._name(tree)] for tree in order]
+        notes = [self.verdict]
         for index, model in enumerate(self.models):
             # Several models share the width, so each is named once, above its first column.
             header += ["lnL" if len(self.models) == 1 else f"lnL {model}", "ΔlnL", "bp", "ELW"]
@@ -139,8 +142,8 @@ def _marked(p_value: float) -> str:
 def _trees(indices: tuple[int, ...]) -> str:
     """Name trees by their numbers from 1, as in "trees 1, 2 and 5"."""
     numbers = [str(index + 1) for index in indices]
-    if len(numbers) > 12:
-        numbers[10:] = [f"{len(numbers) - 10} more"]
+    if len(numbers) > _MOST_LISTED:
+        numbers[_LISTED_OF_MANY:] = [f"{len(numbers) - _LISTED_OF_MANY} more"]
     if len(numbers) == 1:
         return f"tree {numbers[0]}"
     return f"trees {', '.join(numbers[:-1])} and {numbers[-1]}"

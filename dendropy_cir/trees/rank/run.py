@@ -120,7 +120,8 @@ def rank_trees(
     """
     options = FitOptions(branch_lengths, tolerance, max_iterations)
     n_replicates = checked_count("n_replicates", n_replicates, 1)
-    seed, given = int(as_generator(rng).integers(2**63)), as_list(models)
+    seed = int(as_generator(rng).integers(2**63))
+    given = as_list(models)
     if isinstance(trees, dendropy.Tree | str) or not isinstance(trees, Iterable):
         raise InputError(f"expected a list of trees, not one {type(trees).__name__}")
     inputs = Inputs(chars, partitions, given)
@@ -139,12 +140,11 @@ def rank_trees(
 
     steps = as_steps(checkpoint)
     selections = [_chosen(problems, request, options, steps, progress) for request in requests]
-    listed = [selection.model for selection in selections]
+    chosen_models = [selection.model for selection in selections]
+    fits = _fit_all(problems, chosen_models, options, steps, executor, progress)
     by_model = [
         [replace(estimate, candidates=selection.candidates) for estimate in estimates]
-        for selection, estimates in zip(
-            selections, _fit_all(problems, listed, options, steps, executor, progress), strict=True
-        )
+        for selection, estimates in zip(selections, fits, strict=True)
     ]
     # With lengths that are not free, one topology can stand for different hypotheses.
     shapes = None
@@ -157,7 +157,8 @@ def rank_trees(
     for estimates, test in zip(by_model, tests, strict=True):
         for number, (estimate, leader) in enumerate(zip(estimates, test.leaders, strict=True), 1):
             warn_about(replace(estimate, name=f"tree {number}, {estimate.name}"), bounds=False)
-            if (gap := estimates[leader].log_likelihood - estimate.log_likelihood) > noise:
+            gap = estimates[leader].log_likelihood - estimate.log_likelihood
+            if gap > noise:
                 warnings.warn(
                     f"tree {number}, {estimate.name}: the fit ended {gap:.3g} below that of tree "
                     f"{leader + 1}, which has the same topology and stands for both in the tests",
@@ -165,7 +166,7 @@ def rank_trees(
                     stacklevel=2,
                 )
     return TreeRanking(
-        models=tuple(map(str, listed)),
+        models=tuple(map(str, chosen_models)),
         fits=tuple(tuple(map(with_tree, estimates, trees)) for estimates in by_model),
         bootstrap_proportions=np.array([test.bootstrap for test in tests]),
         likelihood_weights=np.array([test.weights for test in tests]),
@@ -181,10 +182,10 @@ def rank_trees(
 def _check_same_leaves(rows: list[list[int]], labels: Sequence[str]) -> None:
     """Refuse trees whose leaves differ. ``rows`` has each tree's indices into ``labels``."""
     first = set(rows[0])
-    for number, own in enumerate(map(set, rows), 1):
+    for number, leaves in enumerate(map(set, rows), 1):
         differences = [
             f"{verb} {listing([labels[row] for row in sorted(odd)])}"
-            for verb, odd in (("lacks", first - own), ("adds", own - first))
+            for verb, odd in (("lacks", first - leaves), ("adds", leaves - first))
             if odd
         ]
         if differences:
@@ -240,7 +241,7 @@ def _fit_all(
         kept = Kept.by_job(_Fitted, steps, jobs)
         fitted = run_jobs(_fit_candidate, jobs, executor, reporter, "fits", kept=kept, line=line)
         pairs = reporter.over("scoring the fits", list(zip(jobs, fitted, strict=True)))
-        estimates = [_estimate(job, Steps(own.lines)) for job, own in pairs]
+        estimates = [_estimate(job, Steps(result.lines)) for job, result in pairs]
     return [
         estimates[start : start + len(problems)] for start in range(0, len(jobs), len(problems))
     ]

@@ -28,7 +28,9 @@ class Acceptor:
     """The last stage of a search, which improves a tree under the model that was asked for."""
 
     def __init__(self, setting: Setting, explorer: Explorer, own_splits: frozenset[int]) -> None:
-        self._setting, self._explorer, self._own = setting, explorer, own_splits
+        self._setting = setting
+        self._explorer = explorer
+        self._given_splits = own_splits
         self._hopeless: set[str] = set()
 
     def run(self, state: SearchState) -> SearchState:
@@ -40,7 +42,8 @@ class Acceptor:
             made = step.remembered(_Round, partial(self._round, state))
             if made.state is None:
                 return state
-            state, self._hopeless = FlatState(*made.state).linked(), set(made.hopeless)
+            state = FlatState(*made.state).linked()
+            self._hopeless = set(made.hopeless)
             self._setting.reporter.reached(f"moves on all sites: lnL {state.log_likelihood:.3f}")
 
     def _round(self, state: SearchState) -> _Round:
@@ -54,20 +57,24 @@ class Acceptor:
             farther(tree, explorer.prescreening(), length, explorer.good_trees),
         ):
             moves = self._moves(evaluator, state, rearrangements)
-            if moves and (found := self._confirmed(state, moves)):
-                return _Round(found.flat(), sorted(self._hopeless))
+            improved = self._confirmed(state, moves) if moves else None
+            if improved is not None:
+                return _Round(improved.flat(), sorted(self._hopeless))
         return _Round(None, [])
 
     def _moves(
         self, evaluator: MoveEvaluator, state: SearchState, rearrangements: Iterable[Rearrangement]
     ) -> list[Trial]:
         """The moves that raise the likelihood and do not touch a better one, the best first."""
-        tree, known, trials = state.tree, sides(state.tree), dict[str, Trial]()
+        tree = state.tree
+        known = sides(tree)
+        trials: dict[str, Trial] = {}
         for rearrangement in rearrangements:
             new = splits_of(rearrangement, known)
             old = splits_of(region(tree, rearrangement.inner), known)
-            bonus = _CLADE_BONUS * (len(new & self._own) - len(old & self._own))
-            if (key := digest_of((new, old))) not in self._hopeless:
+            bonus = _CLADE_BONUS * (len(new & self._given_splits) - len(old & self._given_splits))
+            key = digest_of((new, old))
+            if key not in self._hopeless:
                 trials.setdefault(key, Trial(rearrangement, LEAST_GAIN - bonus))
 
         def tick(left: int) -> None:
@@ -75,7 +82,8 @@ class Acceptor:
 
         evaluator.fit(tree, list(trials.values()), tick)
         self._hopeless |= {key for key, trial in trials.items() if trial.gain < _HOPELESS}
-        moves, taken = [], set[int]()
+        moves = []
+        taken: set[int] = set()
         for trial in sorted(trials.values(), key=lambda trial: trial.goal - trial.gain):
             if trial.gain > trial.goal and taken.isdisjoint(trial.rearrangement.links):
                 moves.append(trial)
@@ -84,15 +92,16 @@ class Acceptor:
 
     def _confirmed(self, state: SearchState, moves: list[Trial]) -> SearchState | None:
         """Fit the tree with all the moves; if they spoil each other, with the best alone."""
-        before, found = self._objective(state), self._fitted(state, moves)
+        before = self._objective(state)
+        moved = self._fitted(state, moves)
         expected = moves[0].gain - moves[0].goal + LEAST_GAIN
-        if moves[1:] and self._objective(found) < before + expected / 2:
-            found = max(found, self._fitted(state, moves[:1]), key=self._objective)
-        return found if self._objective(found) > before + LEAST_GAIN / 4 else None
+        if len(moves) > 1 and self._objective(moved) < before + expected / 2:
+            moved = max(moved, self._fitted(state, moves[:1]), key=self._objective)
+        return moved if self._objective(moved) > before + LEAST_GAIN / 4 else None
 
     def _objective(self, state: SearchState) -> float:
         """The log-likelihood, plus the bonus for each of the caller's clades that the tree has."""
-        return state.log_likelihood + _CLADE_BONUS * len(splits(state.tree) & self._own)
+        return state.log_likelihood + _CLADE_BONUS * len(splits(state.tree) & self._given_splits)
 
     def _fitted(self, state: SearchState, moves: list[Trial]) -> SearchState:
         tree = copied(state.tree)

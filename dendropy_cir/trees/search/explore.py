@@ -32,7 +32,9 @@ class Explorer:
     """
 
     def __init__(self, setting: Setting, start: Links | None, seed: int) -> None:
-        self._setting, self._seed, leaves = setting, seed, setting.leaves
+        self._setting = setting
+        self._seed = seed
+        leaves = setting.leaves
         self._template = screening_model(setting.template)
         start = start or stepwise_tree(leaves.patterns, np.random.default_rng(seed))
         sample = screening_sample(leaves.problem(start))
@@ -55,8 +57,8 @@ class Explorer:
 
     def prescreening(self, state: SearchState | None = None) -> Prescreening:
         """The cheap model that ranks moves, at this state or else at the best one."""
-        _, values, tree = state or self.best
-        return Prescreening.of(self._problem(tree), self._template.at_values(values))
+        state = state or self.best
+        return Prescreening.of(self._problem(state.tree), self._template.at_values(state.values))
 
     def _climbed(self, state: SearchState, better: list[Links]) -> SearchState:
         """Climb from the state's tree, or else fuse the ``better`` trees, and refit the model."""
@@ -73,11 +75,12 @@ class Explorer:
         number = idle = 0
         while idle < effort.patience:
             climbs = range(number * effort.n_climbs, (number + 1) * effort.n_climbs)
-            before, number = self.best.log_likelihood, number + 1
-            found = [(gain, from_numbers(tree)) for gain, tree in self._round(number, climbs)]
-            self._optima |= {splits(tree): (before + gain, tree) for gain, tree in found}
-            found.sort(key=lambda each: -each[0])
-            if better := [tree for gain, tree in found if gain > LEAST_GAIN]:
+            before = self.best.log_likelihood
+            number += 1
+            optima = [(gain, from_numbers(tree)) for gain, tree in self._round(number, climbs)]
+            self._optima |= {splits(tree): (before + gain, tree) for gain, tree in optima}
+            optima.sort(key=lambda optimum: -optimum[0])
+            if better := [tree for gain, tree in optima if gain > LEAST_GAIN]:
                 pooled = self._kept(("round", climbs), partial(self._climbed, self.best, better))
                 self.best = max(self.best, pooled, key=lambda state: state.log_likelihood)
             idle = 0 if self.best.log_likelihood > before + _PROGRESS else idle + 1
@@ -86,25 +89,34 @@ class Explorer:
 
     def _round(self, number: int, climbs: range) -> list[Climbed]:
         """Run one round's hill climbs, or read them from the checkpoint."""
-        setting, best, prescreening = self._setting, as_numbers(self.best.tree), self.prescreening()
+        setting = self._setting
+        best = as_numbers(self.best.tree)
+        prescreening = self.prescreening()
         steps = {climb: setting.steps.of(self._seed, "climb", climbs, climb) for climb in climbs}
-        results = {climb: found for climb in climbs if (found := steps[climb].stored(Climbed))}
+        results = {climb: stored for climb in climbs if (stored := steps[climb].stored(Climbed))}
         optima = frozenset([*self._optima, splits(self.best.tree)])
         attempts = {
-            climb: Attempt(prescreening, best, optima, climb % 2 == 0, (self._seed, 1 + climb))
+            climb: Attempt(
+                prescreening,
+                best,
+                optima,
+                from_parsimony=climb % 2 == 0,
+                seed=(self._seed, 1 + climb),
+            )
             for climb in climbs
             if climb not in results
         }
         with setting.reporter.counting(f"climbing, round {number}", len(attempts)) as count:
-            for climb, results[climb] in self._attempted(attempts):
-                steps[climb].keep(results[climb])
+            for climb, climbed in self._attempted(attempts):
+                results[climb] = climbed
+                steps[climb].keep(climbed)
                 count.advance()
         return [results[climb] for climb in climbs]
 
     def _attempted(self, attempts: dict[int, Attempt]) -> Iterator[tuple[int, Climbed]]:
         if self._setting.executor is None:
-            workers, listed = self._setting.leaves.workers, list(attempts.values())
-            results = workers.map(attempted, listed, [None] * len(listed))
+            jobs = list(attempts.values())
+            results = self._setting.leaves.workers.map(attempted, jobs, [None] * len(jobs))
             yield from zip(attempts, results, strict=True)
             return
         with closing(finished(attempted, attempts.items(), self._setting.executor)) as futures:
@@ -113,5 +125,5 @@ class Explorer:
     @property
     def good_trees(self) -> list[Links]:
         """The start, the best tree and the next best, with the prescreening's lengths."""
-        optima = sorted(self._optima.values(), key=lambda each: -each[0])[:_MOST_NEIGHBOURS]
+        optima = sorted(self._optima.values(), key=lambda optimum: -optimum[0])[:_MOST_NEIGHBOURS]
         return [self._start.tree, self.best.tree, *(tree for _, tree in optima)]

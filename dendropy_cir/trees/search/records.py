@@ -10,13 +10,16 @@ from dendropy_cir.trees.search.result import Search
 def fit_or_search_record(fit: Fit) -> dict[str, Any]:
     """A fit as a record for JSON, after what a search adds to it."""
     names = ("start_log_likelihood", "gain", "gained", "lost")
-    added = {"search": {n: getattr(fit, n) for n in names}} if isinstance(fit, Search) else {}
+    added = (
+        {"search": {name: getattr(fit, name) for name in names}} if isinstance(fit, Search) else {}
+    )
     return added | fit_record(fit)
 
 
 def fit_or_search_from(record: dict[str, Any]) -> Fit:
     """Rebuild a ``Search`` if the record has one, or else a ``Fit``."""
-    fit, saved = fit_from(record), record.get("search")
+    fit = fit_from(record)
+    saved = record.get("search")
     if saved is None:
         return fit
     return rebuilt(Search, saved, **vars(fit), _template=None)

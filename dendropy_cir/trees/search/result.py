@@ -46,5 +46,6 @@ class Search(Fit):
         rows += [["change in lnL", f"{self.gain:+z.3f}"], ["clades", counts]]
         for verb, clades in (("gained", self.gained), ("lost", self.lost)):
             rows += [[verb, listing(clade, _MOST_NAMED)] for clade in clades[:_MOST_LISTED]]
-            rows += [[verb, f"{len(clades) - _MOST_LISTED} more"]] * (len(clades) > _MOST_LISTED)
+            if len(clades) > _MOST_LISTED:
+                rows.append([verb, f"{len(clades) - _MOST_LISTED} more"])
         return replace(table, rows=[*table.rows, *rows])

@@ -99,19 +99,22 @@ def search(
     >>> tree = dendropy.Tree.get(data="((a:0.1,b:0.2):0.1,c:0.3,d:0.1);", schema="newick")
     >>> chars = dc.simulate(tree, "JC", 1000, rng=1)
     >>> wrong = dendropy.Tree.get(data="((a,c),b,d);", schema="newick")
-    >>> found = dc.search(wrong, chars, "JC", patience=0, rng=1)
-    >>> len(found.gained), len(found.lost), found.gain > 0
+    >>> result = dc.search(wrong, chars, "JC", patience=0, rng=1)
+    >>> len(result.gained), len(result.lost), result.gain > 0
     (1, 1, True)
     """
-    options, effort = FitOptions("free", tolerance, max_iterations), Effort(n_climbs, patience)
+    options = FitOptions("free", tolerance, max_iterations)
+    effort = Effort(n_climbs, patience)
     inputs = Inputs(chars, partitions, [model])
     check_executor(executor)
     frame = inputs.star_tree() if tree is None else inputs.pruned(tree, prune)
-    request, problem = inputs.request(model), inputs.problem(frame, "free", threads)
+    request = inputs.request(model)
+    problem = inputs.problem(frame, "free", threads)
     steps = as_steps(checkpoint)
     generator = as_generator(steps.seeded(rng))
     with Reporter(progress) as reporter:
-        chosen, candidates = request.model, tuple[ModelCandidate, ...]()
+        chosen = request.model
+        candidates: tuple[ModelCandidate, ...] = ()
         if request.is_open:
             # Polytomies or a poor tree would pass for drift, so one climb comes before the choice.
             gamma = with_plain_gamma(chosen)
@@ -120,19 +123,20 @@ def search(
             climbed = first.run(Effort(patience=0), draws, start=tree is not None)
             chosen, candidates = choose_model(climbed.fitter, request)
         searcher = Searcher(frame, problem, chosen, options, reporter, steps, executor)
-        found = searcher.run(effort, generator, start=tree is not None)
-        estimate = estimate_of(found.fitter, chosen, candidates)
-    leaves, start = searcher.leaves, None
-    old = new = leaves.inner_splits(found.fitter.problem.tree)
+        best = searcher.run(effort, generator, start=tree is not None)
+        estimate = estimate_of(best.fitter, chosen, candidates)
+    leaves = searcher.leaves
+    start = None
+    old = new = leaves.inner_splits(best.fitter.problem.tree)
     if tree is not None:
         start = searcher.given.fitter.maximum(chosen).log_likelihood
         old = leaves.inner_splits(problem.tree)
     warn_about(estimate)
-    notes = _zero_length_notes(leaves, found.fitter.problem.tree, estimate) + leaves.notes()
-    if frame.is_rooted and not found.tree.is_rooted:
+    notes = _zero_length_notes(leaves, best.fitter.problem.tree, estimate) + leaves.notes()
+    if frame.is_rooted and not best.tree.is_rooted:
         notes.append("Your root does not lie on a branch of this tree, which is left unrooted.")
-    fit = with_tree(replace(estimate, notes=(*estimate.notes, *notes)), found.tree)
-    searcher.store_fit(found, fit.tree)
+    fit = with_tree(replace(estimate, notes=(*estimate.notes, *notes)), best.tree)
+    searcher.store_fit(best, fit.tree)
     return Search(
         **vars(fit),
         start_log_likelihood=start,
@@ -153,7 +157,8 @@ def _zero_length_notes(leaves: Leaves, tree: TreeArrays, estimate: Estimate) -> 
     for clade, length in zip(leaves.clades(tree), estimate._lengths.tolist(), strict=True):
         if split := leaves.split(clade):
             totals[split] += length
-    if not (count := sum(length * estimate.n_sites < _NO_LENGTH for length in totals.values())):
+    count = sum(length * estimate.n_sites < _NO_LENGTH for length in totals.values())
+    if not count:
         return []
     return [
         f"{count} of the {len(totals)} inner branches came out at length zero: "

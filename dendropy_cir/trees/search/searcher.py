@@ -22,6 +22,7 @@ from dendropy_cir.trees.searching.unrooted import Links, splits
 
 _OTHER_MAXIMUM = 0.1  # a full fit that gains this much has found values that may favour other moves
 _SEEDS = 2**52  # which a checkpoint's numbers hold exactly
+_FEWEST_LEAVES = 4  # that have more than one unrooted tree
 
 
 class Found(NamedTuple):
@@ -47,71 +48,86 @@ class Searcher:
         steps: Steps,
         executor: Executor | None = None,
     ) -> None:
-        self.given = Found(tree, fitter := Fitter(problem, options, reporter, steps))
-        self.leaves, self._model = Leaves(problem), model
+        fitter = Fitter(problem, options, reporter, steps)
+        self.given = Found(tree, fitter)
+        self.leaves = Leaves(problem)
+        self._model = model
         self._frame = Frame(tree, problem.tree, self.leaves)
-        template, own_steps = fitter.template(model), fitter.own_steps.of("search", model)
-        self._setting = Setting(self.leaves, template, options, reporter, executor, own_steps)
+        template = fitter.template(model)
+        search_steps = fitter.own_steps.of("search", model)
+        self._setting = Setting(self.leaves, template, options, reporter, executor, search_steps)
         self._found: dict[frozenset[int], Found] = {}
 
     def run(self, effort: Effort, rng: np.random.Generator, *, start: bool) -> Found:
         """Find the best tree, from the given one if that is a ``start``."""
-        seed, problem = int(rng.integers(_SEEDS)), self.given.fitter.problem
+        seed = int(rng.integers(_SEEDS))
+        problem = self.given.fitter.problem
         with one_blas_thread():
-            own = self._state(self.given) if start else None
-            if own and problem.topology.has_branch.sum() >= 2 * len(problem.tree.labels) - 3:
-                self._found[splits(own.tree)] = self.given
-            if len(self.leaves.labels) < 4:
-                own = own or self._state(self.given)
-                return self._fitted(own.tree, own)
-            explorer = Explorer(self._setting, own and own.tree, seed)
+            given_state = self._state(self.given) if start else None
+            is_resolved = problem.topology.has_branch.sum() >= 2 * len(problem.tree.labels) - 3
+            if given_state and is_resolved:
+                self._found[splits(given_state.tree)] = self.given
+            if len(self.leaves.labels) < _FEWEST_LEAVES:
+                given_state = given_state or self._state(self.given)
+                return self._fitted(given_state.tree, given_state)
+            explorer = Explorer(self._setting, given_state.tree if given_state else None, seed)
             explorer.run(effort)
             acceptor = Acceptor(self._setting, explorer, self.leaves.inner_splits(problem.tree))
             best = self._fitted(explorer.best.tree)
-            if own is None:
+            if given_state is None:
                 return self._improved(acceptor, best)
             self._try_values(self.given, best)
-            self._try_values(best := self._improved(acceptor, best), self.given)
+            best = self._improved(acceptor, best)
+            self._try_values(best, self.given)
             if self._maximum(best) < self._maximum(self.given):
-                return self._improved(acceptor, self._fitted(own.tree, self._state(self.given)))
+                return self._improved(
+                    acceptor, self._fitted(given_state.tree, self._state(self.given))
+                )
             return best
 
-    def store_fit(self, found: Found, fitted: dendropy.Tree) -> None:
+    def store_fit(self, best: Found, fitted: dendropy.Tree) -> None:
         """Store the maximum as the fit of the tree returned, for a new fit may find a lower one."""
         problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
         self.given.fitter.on(problem).remember(
-            self._setting.template, None, lambda: found.fitter.maximum(self._model)
+            self._setting.template, None, lambda: best.fitter.maximum(self._model)
         )
 
-    def _try_values(self, source: Found, found: Found) -> None:
+    def _try_values(self, source: Found, target: Found) -> None:
         """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""
-        if source is not found:
-            borrowed, own = (each.fitter.maximum(self._model) for each in (source, found))
-            lengths = own.lengths * borrowed.lengths.sum() / own.lengths.sum()
-            found.fitter.improve(self._setting.template, borrowed.values, lengths)
+        if source is not target:
+            borrowed = source.fitter.maximum(self._model)
+            current = target.fitter.maximum(self._model)
+            lengths = current.lengths * borrowed.lengths.sum() / current.lengths.sum()
+            target.fitter.improve(self._setting.template, borrowed.values, lengths)
 
-    def _maximum(self, found: Found) -> float:
-        return found.fitter.maximum(self._model).log_likelihood
+    def _maximum(self, candidate: Found) -> float:
+        return candidate.fitter.maximum(self._model).log_likelihood
 
-    def _state(self, found: Found) -> SearchState:
-        return self._setting.state(found.fitter.problem, found.fitter.maximum(self._model))
+    def _state(self, candidate: Found) -> SearchState:
+        return self._setting.state(candidate.fitter.problem, candidate.fitter.maximum(self._model))
 
     def _fitted(self, links: Links, known: SearchState | None = None) -> Found:
         """Fit the model as ``fit`` would, and go on from a state of this tree if that is higher."""
-        setting, tree = self._setting, self._frame.tree_of(links)
-        if (key := splits(links)) not in self._found:
+        setting = self._setting
+        tree = self._frame.tree_of(links)
+        key = splits(links)
+        if key not in self._found:
             problem = self.leaves.whole_problem(encode_tree(tree, for_fitting=True))
             self._found[key] = Found(tree, self.given.fitter.on(problem))
-        found = self._found[key]
-        if known and known.log_likelihood > self._maximum(found):
-            lengths = self.leaves.lengths_on(found.fitter.problem, links)
-            found.fitter.optimise_further(setting.template, known.values, lengths)
-        return found
+        candidate = self._found[key]
+        if known and known.log_likelihood > self._maximum(candidate):
+            lengths = self.leaves.lengths_on(candidate.fitter.problem, links)
+            candidate.fitter.optimise_further(setting.template, known.values, lengths)
+        return candidate
 
-    def _improved(self, acceptor: Acceptor, found: Found) -> Found:
+    def _improved(self, acceptor: Acceptor, candidate: Found) -> Found:
         """Make moves and full fits in turn, until a fit finds no values that are clearly better."""
-        while (moved := acceptor.run(state := self._state(found))) is not state:
-            found = self._fitted(moved.tree, moved)
-            if self._maximum(found) < moved.log_likelihood + _OTHER_MAXIMUM:
+        while True:
+            state = self._state(candidate)
+            moved = acceptor.run(state)
+            if moved is state:
                 break
-        return found
+            candidate = self._fitted(moved.tree, moved)
+            if self._maximum(candidate) < moved.log_likelihood + _OTHER_MAXIMUM:
+                break
+        return candidate

@@ -12,25 +12,32 @@ class Frame:
     """Builds DendroPy trees with the taxa, order and root of the caller's tree, or of a star."""
 
     def __init__(self, tree: dendropy.Tree, arrays: TreeArrays, leaves: Leaves) -> None:
-        self.tree, self._leaves = tree, leaves
+        self.tree = tree
+        self._leaves = leaves
         self._clades = dict(zip(tree.postorder_node_iter(), leaves.clades(arrays), strict=True))
         self._tips = {label_of(leaf): leaf for leaf in tree.leaf_node_iter()}
         root = next(node for node, clade in self._clades.items() if clade == leaves.everything)
-        self._basal = list(filter(None, map(self._clades.__getitem__, root.child_nodes())))
+        below_root = (self._clades[child] for child in root.child_nodes())
+        self._basal = [clade for clade in below_root if clade]
 
     def tree_of(self, links: Links) -> dendropy.Tree:
         """An unrooted topology as a DendroPy tree, rooted like the first tree where it can be."""
-        links, n_leaves = copied(links), len(self._leaves.labels)
+        links = copied(links)
+        n_leaves = len(self._leaves.labels)
         by_side = {side: branch for branch, side in sides(links).items()}
         outgroup = next((side for side in self._basal if side in by_side), 1)
-        root = by_side[outgroup][1]
-        if rooted := len(self._basal) == 2 and outgroup in self._basal:
-            insert(links, root := len(links), by_side[outgroup])
-        order, below = list(branches(links, root)), {leaf: 1 << leaf for leaf in range(n_leaves)}
+        _, root = by_side[outgroup]
+        rooted = len(self._basal) == 2 and outgroup in self._basal
+        if rooted:
+            root = len(links)
+            insert(links, root, by_side[outgroup])
+        order = list(branches(links, root))
+        below = {leaf: 1 << leaf for leaf in range(n_leaves)}
         for near, far in reversed(order):
             below[near] = below.get(near, 0) | below[far]
         nodes = {clade: dendropy.Node() for clade in below.values()}
         nodes |= {1 << k: copy_node(self._tips[name]) for k, name in enumerate(self._leaves.labels)}
+        # Children are in the order of their first leaves; x & -x is the lowest bit of x.
         for near, far in sorted(order, key=lambda branch: below[branch[1]] & -below[branch[1]]):
             attach(nodes[below[near]], nodes[below[far]])
             nodes[below[far]].edge.length = links[near][far]
@@ -47,7 +54,9 @@ class Frame:
         around = (self._clades[node] for node in tip.ancestor_iter())
         sister = next(nodes[clade] for clade in around if clade in nodes)
         sister = sister if sister.parent_node else sister.child_nodes()[0]
-        parent, joint, leaf = sister.parent_node, dendropy.Node(), copy_node(tip)
+        parent = sister.parent_node
+        joint = dendropy.Node()
+        leaf = copy_node(tip)
         children = [joint if child is sister else child for child in parent.child_nodes()]
         parent.clear_child_nodes()
         for child in children:

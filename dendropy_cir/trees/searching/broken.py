@@ -35,7 +35,7 @@ def checking_model(model: AnyModel) -> AnyModel:
     It lacks +ASC, so that each site is predicted from the others as it is seen.
     """
     return with_plain_gamma(
-        model.with_models(Model(own.substitution) for own, _ in model.models_and_speeds())
+        model.with_models(Model(part.substitution) for part, _ in model.models_and_speeds())
     )
 
 
@@ -56,7 +56,8 @@ def broken_in(problem: Problem, fitted: AnyModel, lengths: Floats) -> Broken:
     stretches = unrelated_stretches(leaves, leaves.links(problem, lengths), fitted)
     if not stretches:
         return Broken([], [])
-    before, after = (_n_known(masked_sites(problem, masks)) for masks in ((), stretches))
+    before = _n_known(masked_sites(problem, ()))
+    after = _n_known(masked_sites(problem, stretches))
     taxa = [label for label in before if after[label] < before[label] / 2]
     return Broken(taxa, [stretch for stretch in stretches if stretch.taxon not in taxa])
 
@@ -65,17 +66,23 @@ def masked_sites(
     problem: Problem, masks: Sequence[Stretch], labels: Sequence[str] | None = None
 ) -> list[Alignment]:
     """Each partition's sites with these stretches as unknowns, for all leaves or for ``labels``."""
-    everyone, alignments = problem.tree.labels, []
+    everyone = problem.tree.labels
     kept = everyone if labels is None else tuple(labels)
     rows = [everyone.index(label) for label in kept]
+    alignments = []
     for patterns in (partition.patterns for partition in problem.partitions):
-        codes, numbers = patterns.codes[rows][:, patterns.site_patterns], patterns.site_numbers
-        whole = Alignment(kept, codes, patterns.state_sets, patterns.data_type, numbers)
+        codes = patterns.codes[rows][:, patterns.site_patterns]
+        whole = Alignment(
+            kept, codes, patterns.state_sets, patterns.data_type, patterns.site_numbers
+        )
         alignments.append(with_masks(whole, masks))
     return alignments
 
 
 def _n_known(alignments: Sequence[Alignment]) -> dict[str, int]:
     """Each sequence's number of sites that are neither gaps nor unknown."""
-    known = [np.take(~each.state_sets.all(axis=1), each.codes).sum(axis=1) for each in alignments]
+    known = [
+        np.take(~alignment.state_sets.all(axis=1), alignment.codes).sum(axis=1)
+        for alignment in alignments
+    ]
     return dict(zip(alignments[0].labels, np.sum(known, axis=0).tolist(), strict=True))

@@ -28,6 +28,8 @@ _MOST_TARGETS, _TARGETS_TRIED = 300, 3
 # How far below the tree a move may lie: to walk on, to fit three branches, to fit all of its own.
 _WALK_MARGIN, _FIT_MARGIN, _ATTEMPT_MARGIN = 40.0, 20.0, 4.0
 _NNI_MARGIN = 8.0
+_MOST_LENGTH_ROUNDS, _MOST_ATTEMPT_ROUNDS = 20, 5  # over the whole tree, and over one move
+_NEAR_END = -1  # stands for the target branch's near end, in the star around a regrafted joint
 
 
 class Target(NamedTuple):
@@ -53,16 +55,20 @@ class Climb:
         least_gain: float = LEAST_GAIN,
         kept: frozenset[int] = frozenset(),
     ) -> None:
-        self._least_gain, self._kept = least_gain, kept
-        self.tree, self._vectors, self._margin_factor = tree, vectors, margin_factor
+        self.tree = tree
+        self._vectors = vectors
+        self._margin_factor = margin_factor
+        self._least_gain = least_gain
+        self._kept = kept
         self._partials = Partials(vectors, tree)
         self._waiting: set[int] = set()
         self.value = self._partials.tune(_FINE)
 
     def fit_lengths(self, enough: float = 0.1) -> None:
         """Optimise all branch lengths, in rounds, until a round gains no more than ``enough``."""
-        for _ in range(20):
-            before, self.value = self.value, self._partials.tune(_FINE)
+        for _ in range(_MOST_LENGTH_ROUNDS):
+            before = self.value
+            self.value = self._partials.tune(_FINE)
             if not self.value > before + enough:
                 break
 
@@ -79,10 +85,10 @@ class Climb:
         """
         self._waiting = set(self.tree if nodes is None else nodes)
         self.fit_lengths(1.0)
-        visited = self._sweep(False, optima)
+        visited = self._sweep(regraft=False, optima=optima)
         if splits(self.tree) not in optima:
             self._waiting = visited & self.novel(known)
-            self._sweep(True, optima)
+            self._sweep(regraft=True, optima=optima)
         self.fit_lengths()
 
     def novel(self, known: Collection[int]) -> set[int]:
@@ -116,7 +122,9 @@ class Climb:
             last_end = len(self.tree[other]) > 1 and other not in self._waiting
             if last_end and any(map(self.attempt, interchanges(self.tree, (node, other)))):
                 return
-        for other in list(self.tree[node]) if regraft else ():
+        if not regraft:
+            return
+        for other in list(self.tree[node]):
             for value, rearrangement in self.regraftings(node, other, _TARGETS_TRIED, _FIT_MARGIN):
                 promising = value > self.value - _ATTEMPT_MARGIN * self._margin_factor
                 if promising and self.attempt(rearrangement):
@@ -124,16 +132,18 @@ class Climb:
 
     def attempt(self, rearrangement: Rearrangement) -> bool:
         """Optimise a rearrangement's lengths while it may yet gain; accept it if it does."""
-        local, goal = self._partials.of_rearrangement(rearrangement), self.value + self._least_gain
+        local = self._partials.of_rearrangement(rearrangement)
+        goal = self.value + self._least_gain
         inner = rearrangement.inner
-        if len(inner) == 2:
+        if len(inner) == 2:  # an NNI, whose middle branch tells most
             value = local.tune(_ROUGH, [(inner[0], inner[1])])
             if value < goal - _NNI_MARGIN * self._margin_factor:
                 return False
         else:
             value = local.tune(math.inf, [next(branches(rearrangement.links))])
-        for _ in range(5):
-            before, value = value, local.tune(_ROUGH)
+        for _ in range(_MOST_ATTEMPT_ROUNDS):
+            before = value
+            value = local.tune(_ROUGH)
             if value > goal or value + (value - before) < goal:
                 break
         if not value > goal or self._breaks_a_kept_split(rearrangement):
@@ -157,21 +167,28 @@ class Climb:
 
         Only the three branches at the new joint are optimised.
         """
-        partials, found = self._partials, []
+        partials = self._partials
+        moves = []
         for value, path, near in heapq.nlargest(count, self._targets(joint, subtree)):
             if value < self.value - margin * self._margin_factor:
                 break
-            ends = {-1: near, path[-1]: partials.end(path[-1], path[-2])}
-            ends[subtree] = partials.end(subtree, joint)
-            star, half = Links(), self.tree[path[-2]][path[-1]] / 2
-            for end, length in ((-1, half), (path[-1], half), (subtree, self.tree[joint][subtree])):
-                connect(star, joint, end, length)
+            near_node, far_node = path[-2:]
+            ends = {
+                _NEAR_END: near,
+                far_node: partials.end(far_node, near_node),
+                subtree: partials.end(subtree, joint),
+            }
+            half = self.tree[near_node][far_node] / 2
+            star = Links()
+            connect(star, joint, _NEAR_END, half)
+            connect(star, joint, far_node, half)
+            connect(star, joint, subtree, self.tree[joint][subtree])
             value = Partials(self._vectors, star, ends.__getitem__).tune(_ROUGH)
             rearrangement = regrafting(self.tree, subtree, path)
             for end, length in star[joint].items():
-                connect(rearrangement.links, joint, path[-2] if end < 0 else end, length)
-            found.append((value, rearrangement))
-        return sorted(found, key=lambda each: -each[0])
+                connect(rearrangement.links, joint, near_node if end == _NEAR_END else end, length)
+            moves.append((value, rearrangement))
+        return sorted(moves, key=lambda move: -move[0])
 
     def _targets(self, joint: int, subtree: int) -> Iterator[Target]:
         """Yield regrafting targets outwards, best first, while they score nearly as well."""
@@ -179,6 +196,7 @@ class Climb:
         pruned = partials.arriving(subtree, joint)
         floor = self.value - _WALK_MARGIN * self._margin_factor
         first, second = (other for other in tree[joint] if other != subtree)
+        # A heap of: minus the value, the path, the partial behind it, and any length to add to it.
         waiting: list[tuple[float, tuple[int, ...], End, float]] = [
             (-self.value, (joint, ahead), partials.end(behind, joint), tree[joint][behind])
             for ahead, behind in ((first, second), (second, first))
@@ -201,8 +219,13 @@ class Climb:
 
     def fuse(self, other: Links) -> None:
         """Adopt each region in which the other tree is better, and climb on from there."""
-        self._waiting, tried = set(), set()
-        while untried := {k: p for k, p in differences(self.tree, other).items() if k not in tried}:
+        self._waiting = set()
+        tried: set[frozenset[int]] = set()
+        while True:
+            regions = differences(self.tree, other)
+            untried = {key: move for key, move in regions.items() if key not in tried}
+            if not untried:
+                break
             for key, rearrangement in untried.items():
                 tried.add(key)
                 if self.attempt(rearrangement):

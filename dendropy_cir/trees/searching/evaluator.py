@@ -52,20 +52,21 @@ class MoveEvaluator:
         self._owners: list[int] = []
         self._indices: list[Ints] = []
         self._batches: list[PatternBatch] = []
-        for owner, (partition, own) in enumerate(zip(problem.partitions, levels, strict=True)):
-            for indices, batch in batches_of(partition, classes[owner], own, _TAPES):
+        for owner, (partition, grids) in enumerate(zip(problem.partitions, levels, strict=True)):
+            for indices, batch in batches_of(partition, classes[owner], grids, _TAPES):
                 self._owners.append(owner)
                 self._indices.append(self._starts[owner] + indices)
                 self._batches.append(batch)
 
     def finer(self) -> "MoveEvaluator":
         """This evaluator with the next grid of rates everywhere, and no class left out."""
-        levels = [own + (own < N_MOVING_LEVELS - 1) for own in self._levels]
+        finest = N_MOVING_LEVELS - 1
+        levels = [np.where(grids < finest, grids + 1, grids) for grids in self._levels]
         return MoveEvaluator(self._problem, self._classes, levels)
 
     def _tasks(self, tree: Links, trials: Sequence[Trial]) -> list[_MoveTask]:
         rearrangements = [trial.rearrangement for trial in trials]
-        tasks = [_MoveTask(own, tree, rearrangements) for own in self._classes]
+        tasks = [_MoveTask(classes, tree, rearrangements) for classes in self._classes]
         return [tasks[owner] for owner in self._owners]
 
     def fit(
@@ -73,13 +74,14 @@ class MoveEvaluator:
     ) -> None:
         """Optimise the trials' lengths; ``tick`` is told how many are left before each sweep."""
         for _ in range(_MOST_SWEEPS):
-            if not (trials := [trial for trial in trials if not trial.done]):
+            trials = [trial for trial in trials if not trial.done]
+            if not trials:
                 break
             tick(len(trials))
             totals: list[Terms] = []
             tasks = self._tasks(tree, trials)
-            for found in self._problem.workers.map(_terms, self._batches, tasks):
-                totals = list(map(Terms.plus, totals, found)) if totals else found
+            for batch_terms in self._problem.workers.map(_terms, self._batches, tasks):
+                totals = list(map(Terms.plus, totals, batch_terms)) if totals else batch_terms
             for trial, terms in zip(trials, totals, strict=True):
                 trial.step(terms)
         for trial in trials:
@@ -90,11 +92,11 @@ class MoveEvaluator:
         gains = np.zeros((len(trials), self._starts[-1]))
         results = self._problem.workers.map(_gains, self._batches, self._tasks(tree, trials))
         listed = zip(self._owners, self._indices, self._batches, results, strict=True)
-        for owner, indices, batch, found in listed:
+        for owner, indices, batch, batch_gains in listed:
             if batch.n_sites is None:
-                gains[:, indices] = found
+                gains[:, indices] = batch_gains
             else:
-                gains[:, self._starts[owner] : self._starts[owner + 1]] += found
+                gains[:, self._starts[owner] : self._starts[owner + 1]] += batch_gains
         return gains
 
 
@@ -111,44 +113,58 @@ def _partials(batch: PatternBatch, task: _MoveTask) -> tuple[Partials, Floats]:
     vectors = Vectors([(batch, task.classes)], _LEAVES_BETWEEN_SCALINGS)
     vectors.borrow(3 * len(task.tree))
     partials = Partials(vectors, task.tree)
-    return partials, partials.by_pattern(next(branches(task.tree)))[0]
+    values, _ = partials.by_pattern(next(branches(task.tree)))
+    return partials, values
 
 
-def _change(batch: PatternBatch, values: Floats, own: Floats) -> Floats:
+def _change(batch: PatternBatch, values: Floats, tree_values: Floats) -> Floats:
     """The change in each pattern's log-likelihood; for +ASC's constant patterns, in any site's."""
     if batch.n_sites is None:
-        return values - own
-    return np.array([log_chance_of_change(own) - log_chance_of_change(values)])
+        return values - tree_values
+    return np.array([log_chance_of_change(tree_values) - log_chance_of_change(values)])
 
 
 def _gains(batch: PatternBatch, task: _MoveTask) -> Floats:
     """Rearrangements × patterns: the gains in log-likelihood on one batch."""
-    partials, own = _partials(batch, task)
-    found = (
-        partials.of_rearrangement(p).by_pattern(next(branches(p.links)))[0]
-        for p in task.rearrangements
-    )
-    return np.array([_change(batch, values, own) for values in found])
+    partials, tree_values = _partials(batch, task)
+    gains = []
+    for rearrangement in task.rearrangements:
+        local = partials.of_rearrangement(rearrangement)
+        values, _ = local.by_pattern(next(branches(rearrangement.links)))
+        gains.append(_change(batch, values, tree_values))
+        del local  # so that the next one reuses its vectors
+    return np.array(gains)
 
 
 def _terms(batch: PatternBatch, task: _MoveTask) -> list[Terms]:
     """Each rearrangement's gain and derivatives, summed over one batch."""
-    (partials, own), found = _partials(batch, task), []
+    partials, tree_values = _partials(batch, task)
+    all_terms = []
     for rearrangement in task.rearrangements:
         local = partials.of_rearrangement(rearrangement)
-        each = [local.by_pattern(branch) for branch in branches(rearrangement.links)]
-        values, change = each[0][0], _change(batch, each[0][0], own)
-        first, second = np.array([ratios for _, ratios in each]).T
-        counts, scores = batch.partition.counts, np.column_stack([first, np.ones(len(first))])
+        by_branch = [local.by_pattern(branch) for branch in branches(rearrangement.links)]
+        values, _ = by_branch[0]  # which are the same at every branch
+        change = _change(batch, values, tree_values)
+        first, second = np.array([ratios for _, ratios in by_branch]).T
+        scores = np.column_stack([first, np.ones(len(first))])
         if batch.n_sites is None:
-            gain, moments = float(change @ counts), scores.T * counts @ scores
-            terms = Terms(gain, counts @ first, counts @ (second - first**2), moments)
-        else:
+            counts = batch.partition.counts
+            terms = Terms(
+                gain=float(change @ counts),
+                gradients=counts @ first,
+                curvatures=counts @ (second - first**2),
+                moments=scores.T * counts @ scores,
+            )
+        else:  # the constant patterns of +ASC
             counts = effective_counts(values, batch.n_sites)
             gradients = counts @ first
-            curvatures = counts @ second + gradients**2 / batch.n_sites
-            terms = Terms(change[0] * batch.n_sites, gradients, curvatures, 0 * scores.T @ scores)
-        found.append(
-            terms if math.isfinite(terms.curvatures.sum()) else terms._replace(gain=math.nan)
-        )
-    return found
+            terms = Terms(
+                gain=change[0] * batch.n_sites,
+                gradients=gradients,
+                curvatures=counts @ second + gradients**2 / batch.n_sites,
+                moments=0 * scores.T @ scores,
+            )
+        if not math.isfinite(terms.curvatures.sum()):
+            terms = terms._replace(gain=math.nan)
+        all_terms.append(terms)
+    return all_terms

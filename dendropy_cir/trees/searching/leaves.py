@@ -29,9 +29,11 @@ class Leaves:
     """
 
     def __init__(self, whole: Problem) -> None:
-        self._whole, self.workers = whole, whole.workers
+        self._whole = whole
+        self.workers = whole.workers
         labels, present = whole.tree.labels, whole.present
-        kept = np.flatnonzero(present | (present.sum() < 2))
+        # A tree needs two leaves, so with fewer that have data, all are kept.
+        kept = np.flatnonzero(present) if present.sum() >= 2 else np.arange(len(present))
         self.labels = tuple(labels[row] for row in kept)
         self.empty = tuple(labels[row] for row in np.flatnonzero(~present))
         self.patterns = self.patterns_of(self.labels)
@@ -40,7 +42,10 @@ class Leaves:
     def patterns_of(self, labels: Sequence[str]) -> list[Patterns]:
         """Each partition's patterns on these leaves, in this order."""
         rows = _indices(labels, self._whole.tree.labels)
-        return [replace(p.patterns, codes=p.patterns.codes[rows]) for p in self._whole.partitions]
+        return [
+            replace(partition.patterns, codes=partition.patterns.codes[rows])
+            for partition in self._whole.partitions
+        ]
 
     def problem(self, tree: Links, sample: Sequence[Patterns] = ()) -> Problem:
         """The likelihood problem of a search tree, on all patterns or on a ``sample``."""
@@ -57,8 +62,9 @@ class Leaves:
 
     def lengths_on(self, problem: Problem, tree: Links) -> Floats:
         """A search tree's branch lengths, ordered for a problem with the same topology."""
-        topology, rows = problem.topology, self.clades(problem.tree)
-        below = [rows[leaf] for leaf in problem.tree.leaves.tolist()]
+        topology = problem.topology
+        clades = self.clades(problem.tree)
+        below = [clades[leaf] for leaf in problem.tree.leaves.tolist()]
         for first, second in topology.joins:
             below.append(below[first] | below[second])
         lengths = {side: tree[near][far] for (near, far), side in sides(tree).items()}

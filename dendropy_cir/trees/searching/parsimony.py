@@ -52,7 +52,8 @@ class Fitch:
 
     def ends(self, tree: Links) -> dict[Branch, tuple[int, int]]:
         """For each branch, the state sets of the subtrees on its two sides."""
-        order, sets = list(branches(tree)), dict[Branch, int]()
+        order = list(branches(tree))
+        sets: dict[Branch, int] = {}
         for node, away in [*((far, near) for near, far in reversed(order)), *order]:
             others = [sets[other, node] for other in tree[node] if other != away]
             sets[node, away] = self.joined(*others) if others else self.leaves[node]
@@ -61,7 +62,8 @@ class Fitch:
 
 def stepwise_tree(partitions: Sequence[Patterns], rng: np.random.Generator) -> Links:
     """Build a parsimony tree by random stepwise addition, with lengths from its changes."""
-    fitch, tree = Fitch(partitions, rng), Links()
+    fitch = Fitch(partitions, rng)
+    tree = Links()
     first, second, *others = rng.permutation(len(fitch.leaves)).tolist()
     connect(tree, first, second, 0.0)
     for joint, leaf in enumerate(others, len(fitch.leaves)):

@@ -17,7 +17,9 @@ class Partials:
     def __init__(
         self, vectors: Vectors, tree: Links, leaf: Callable[[int], End] | None = None
     ) -> None:
-        self.vectors, self.tree, self._leaf = vectors, tree, leaf or vectors.leaf
+        self.vectors = vectors
+        self.tree = tree
+        self._leaf = leaf or vectors.leaf
         self._leaves: dict[int, End] = {}
         self._kept: dict[Branch, Vector] = {}
 
@@ -41,7 +43,11 @@ class Partials:
         if (source, node) not in kept:
             missing = [(source, node)]
             for near, far in missing:  # a caterpillar tree is too deep for recursion
-                missing += [(o, near) for o in tree[near] if o != far and (o, near) not in kept]
+                missing += [
+                    (other, near)
+                    for other in tree[near]
+                    if other != far and (other, near) not in kept
+                ]
             for near, far in reversed(missing):
                 kept[near, far] = self.vectors.carried(self.end(near, far), tree[near][far])
         return kept[source, node]

@@ -30,7 +30,8 @@ from dendropy_cir.trees.searching.vectors import Vectors
 _MOST_STATES = 40_000  # patterns × states: 10,000 patterns of DNA
 _MOST_CELLS = 1 << 23  # leaves × patterns × states, which under +G4 takes 1 GB
 # The climb's margins suit so many sites, and so many substitutions on a branch.
-_USUAL_SITES, _USUAL_CHANGES, _LEAST_SCALE = 2000, 60, 0.4
+_USUAL_SITES, _USUAL_CHANGES = 2000, 60
+_LEAST_SCALE = 0.4
 _STATES_BETWEEN_SCALINGS = 128  # leaves × states
 
 
@@ -39,12 +40,13 @@ def screening_model(model: AnyModel) -> AnyModel:
 
     The substitution matrix is kept.
     """
-    return model.with_models(
-        own
-        if isinstance(own.rates, ConstantRate | Gamma | FreeRates) and not own.profiles
-        else Model(own.substitution, Gamma(), ascertained=own.ascertained)
-        for own, _ in model.models_and_speeds()
-    )
+
+    def cheap(part: Model) -> Model:
+        if isinstance(part.rates, ConstantRate | Gamma | FreeRates) and not part.profiles:
+            return part
+        return Model(part.substitution, Gamma(), ascertained=part.ascertained)
+
+    return model.with_models(cheap(part) for part, _ in model.models_and_speeds())
 
 
 def screening_sample(problem: Problem) -> Problem:
@@ -83,9 +85,11 @@ class Prescreening:
     def vectors(self) -> Vectors:
         """New storage for partial likelihoods, with one component for each site class."""
         batches = []
-        for partition, own in zip(self.partitions, self.classes, strict=True):
-            components = [Component(i, None, partition.everything) for i in range(len(own.members))]
-            batches.append((PatternBatch(partition, components), own))
+        for partition, classes in zip(self.partitions, self.classes, strict=True):
+            components = [
+                Component(i, None, partition.everything) for i in range(len(classes.members))
+            ]
+            batches.append((PatternBatch(partition, components), classes))
         return Vectors(batches, _STATES_BETWEEN_SCALINGS // _n_states(self.partitions))
 
     def climb(self, tree: Links, vectors: Vectors | None = None) -> Climb:
@@ -119,8 +123,11 @@ def attempted(attempt: Attempt, task: None = None) -> Climbed:
 
     ``task`` is unused; ``workers.map`` passes it.
     """
-    prescreening, best = attempt.prescreening, from_numbers(attempt.best)
-    rng, vectors, known = np.random.default_rng(attempt.seed), prescreening.vectors(), splits(best)
+    prescreening = attempt.prescreening
+    best = from_numbers(attempt.best)
+    rng = np.random.default_rng(attempt.seed)
+    vectors = prescreening.vectors()
+    known = splits(best)
     if attempt.from_parsimony:
         start = stepwise_tree([partition.patterns for partition in prescreening.partitions], rng)
         climb = prescreening.climb(copied(start, total_length(best) / total_length(start)), vectors)

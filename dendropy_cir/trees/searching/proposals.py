@@ -35,14 +35,15 @@ def farther(
     moves = [
         move
         for joint, links in tree.items()
-        for subtree in (links if len(links) > 1 else ())
-        for move in climb.regraftings(joint, subtree, 2, _MARGIN)[:1]
+        if len(links) > 1
+        for subtree in links
+        for move in climb.regraftings(joint, subtree, count=2, margin=_MARGIN)[:1]
     ]
-    best = [move for _, move in heapq.nlargest(len(tree) // 2 + 1, moves, lambda each: each[0])]
+    n_leaves = len(tree) // 2 + 1
+    best = [move for _, move in heapq.nlargest(n_leaves, moves, key=lambda scored: scored[0])]
     borrowed = [move for other in others for move in differences(tree, other).values()]
     for rearrangement in best + borrowed:
-        current_length, prescreened_length = (
-            total_length(region(t, rearrangement.inner).links) for t in (tree, climb.tree)
-        )
+        current_length = total_length(region(tree, rearrangement.inner).links)
+        prescreened_length = total_length(region(climb.tree, rearrangement.inner).links)
         factor = (current_length + _SMALL_LENGTH) / (prescreened_length + _SMALL_LENGTH)
         yield Rearrangement(rearrangement.anchors, copied(rearrangement.links, factor))

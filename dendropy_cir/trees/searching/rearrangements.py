@@ -34,7 +34,8 @@ def region(tree: Links, inner: Collection[int]) -> Rearrangement:
     """The region of these inner nodes, as a rearrangement that changes nothing."""
     anchors = {other: node for node in inner for other in tree[node] if other not in inner}
     links = {node: dict(tree[node]) for node in inner}
-    return Rearrangement(anchors, links | {o: {node: tree[o][node]} for o, node in anchors.items()})
+    links |= {anchor: {node: tree[anchor][node]} for anchor, node in anchors.items()}
+    return Rearrangement(anchors, links)
 
 
 def apply(tree: Links, rearrangement: Rearrangement) -> None:
@@ -53,8 +54,8 @@ def splits_of(rearrangement: Rearrangement, known: dict[Branch, int]) -> set[int
     everything = sum(beyond.values())
     for near, far in reversed(list(branches(rearrangement.links))):
         beyond[near] = beyond.get(near, 0) | beyond[far]
-    found = (beyond[far] for _, far in branches(rearrangement.links))
-    return {everything ^ side if side & 1 else side for side in found}
+    far_sides = (beyond[far] for _, far in branches(rearrangement.links))
+    return {everything ^ side if side & 1 else side for side in far_sides}
 
 
 def interchanges(tree: Links, branch: Branch) -> Iterator[Rearrangement]:
@@ -81,15 +82,18 @@ def differences(tree: Links, other: Links) -> dict[frozenset[int], Rearrangement
     """
     tree_sides, other_sides = sides(tree), sides(other)
     known, wanted = set(tree_sides.values()), set(other_sides.values())
+    lost = (branch for branch in inner_branches(tree) if tree_sides[branch] not in wanted)
+    gained = (branch for branch in inner_branches(other) if other_sides[branch] not in known)
+    # A region of one tree and its counterpart in the other border on the same sets of leaves.
     regions = {
-        frozenset(tree_sides[anchor] for anchor in each.anchors.items()): each
-        for each in _regions(tree, (b for b in inner_branches(tree) if tree_sides[b] not in wanted))
+        frozenset(tree_sides[border] for border in old.anchors.items()): old
+        for old in _regions(tree, lost)
     }
     rearrangements = {}
-    for new in _regions(other, (b for b in inner_branches(other) if other_sides[b] not in known)):
-        old = regions[frozenset(other_sides[anchor] for anchor in new.anchors.items())]
-        by_side = {tree_sides[anchor]: anchor[0] for anchor in old.anchors.items()}
-        names = {anchor[0]: by_side[other_sides[anchor]] for anchor in new.anchors.items()}
+    for new in _regions(other, gained):
+        old = regions[frozenset(other_sides[border] for border in new.anchors.items())]
+        by_side = {tree_sides[anchor, node]: anchor for anchor, node in old.anchors.items()}
+        names = {anchor: by_side[other_sides[anchor, node]] for anchor, node in new.anchors.items()}
         names |= zip(new.inner, old.inner, strict=True)
         links: Links = {}
         for node in new.inner:

@@ -41,11 +41,16 @@ class Trial:
     """
 
     def __init__(self, rearrangement: Rearrangement, goal: float = -math.inf) -> None:
-        self.rearrangement, self.goal, self.gain, self.done = rearrangement, goal, -math.inf, False
+        self.rearrangement = rearrangement
+        self.goal = goal
+        self.gain = -math.inf
+        self.done = False
         self._branches = list(branches(rearrangement.links))
         lengths = [rearrangement.links[near][far] for near, far in self._branches]
         self._best = self._lengths = np.array(lengths)
-        self._halvings, self._margin, self._ridge = 0, _MARGIN, _RIDGE
+        self._halvings = 0
+        self._margin = _MARGIN
+        self._ridge = _RIDGE
 
     def _move(self, lengths: Floats) -> None:
         self._lengths = lengths
@@ -65,7 +70,9 @@ class Trial:
             self.done = self._halvings > _MOST_HALVINGS or self.gain == -math.inf
             self._move(self._best if self.done else (self._best + self._lengths) / 2)
             return
-        self.gain, self._best, self._halvings = float(terms.gain), self._lengths, 0
+        self.gain = float(terms.gain)
+        self._best = self._lengths
+        self._halvings = 0
         curvature = _curvature(terms, self._ridge)
         change, predicted_gain = _newton(self._best, terms.gradients, curvature)
         self.done = predicted_gain < _ENOUGH or self._is_decided(predicted_gain)
@@ -77,7 +84,8 @@ class Trial:
 
         The margin shrinks with each step, since predictions mean little far from the optimum.
         """
-        margin, self._margin = self._margin, self._margin / 4
+        margin = self._margin
+        self._margin = margin / 4
         if self.gain > self.goal > -math.inf:
             return predicted_gain < (self.gain - self.goal) / 2
         return self.gain + _SAFETY_FACTOR * predicted_gain + margin < self.goal
@@ -103,14 +111,17 @@ def _bounded_maximum(
 
     scales = np.sqrt(np.diag(curvature))
     root = np.linalg.cholesky(curvature / np.outer(scales, scales))
-    target, bounds = np.linalg.solve(root, gradients / scales), (lowest * scales, highest * scales)
+    target = np.linalg.solve(root, gradients / scales)
+    bounds = lowest * scales, highest * scales
     return np.asarray(lsq_linear(root.T, target, bounds, method="bvls").x / scales)
 
 
 def _curvature(terms: Terms, ridge: float) -> Floats:
     """Approximate the negative Hessian from its diagonal and the site gradients' correlations."""
-    moments, means = terms.moments[:-1, :-1], terms.moments[-1, :-1] / terms.moments[-1, -1]
-    spread = moments - np.outer(means, means) * terms.moments[-1, -1]
+    moments = terms.moments[:-1, :-1]
+    n_sites = terms.moments[-1, -1]
+    means = terms.moments[-1, :-1] / n_sites
+    spread = moments - np.outer(means, means) * n_sites
     deviations = np.sqrt(np.maximum(np.diag(spread), 1e-9 * np.diag(moments) + 1e-12))
     correlations = (1 - ridge) * spread / np.outer(deviations, deviations)
     np.fill_diagonal(correlations, 1)

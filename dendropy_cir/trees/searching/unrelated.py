@@ -40,30 +40,29 @@ class _CutTask(NamedTuple):
 
 def unrelated_stretches(leaves: Leaves, tree: Links, model: AnyModel) -> list[Stretch]:
     """The unrelated stretches of all sequences, under a fitted model with a few constant rates."""
-    problem, most = leaves.problem(tree), len(leaves.labels) // _LEAVES_PER_BROKEN
+    problem = leaves.problem(tree)
+    most_leaves = max(min(len(leaves.labels) // _LEAVES_PER_BROKEN, _MOST_TOGETHER), 1)
     small = {
-        branch: side
-        for branch, side in sides(tree).items()
-        if side.bit_count() <= max(min(most, _MOST_TOGETHER), 1)
+        branch: side for branch, side in sides(tree).items() if side.bit_count() <= most_leaves
     }
     lengths = {(near, far): _lengths_to_try(tree[near][far]) for near, far in small}
     gains = iter(_gains_of_cuts(problem, model, tree, lengths))
     patterns, numbers = problem.site_patterns, problem.site_numbers
     present = np.hstack([~partition.missing for partition in problem.partitions])
     least = _LEAST_GAIN + math.log(len(small) * len(numbers))
-    found = []
+    stretches = []
     for branch, side in small.items():
         rows = [row for row in range(len(leaves.labels)) if side >> row & 1]
         sites = np.flatnonzero(np.take(present[rows].any(axis=0), patterns))
         by_length = [next(gains)[patterns[sites]].astype(float) for _ in lengths[branch]]
         for start, stop in _unrelated_runs(by_length, least):
             first, last = int(numbers[sites[start]]), int(numbers[sites[stop - 1]])
-            found += [Stretch(leaves.labels[row], first, last) for row in rows]
-    return _merged(found)
+            stretches += [Stretch(leaves.labels[row], first, last) for row in rows]
+    return _merged(stretches)
 
 
 def _lengths_to_try(fitted: float) -> list[float]:
-    return [max(fitted, _USUAL_LENGTHS[0]), *(each for each in _USUAL_LENGTHS if each < fitted)]
+    return [max(fitted, _USUAL_LENGTHS[0]), *(usual for usual in _USUAL_LENGTHS if usual < fitted)]
 
 
 def _gains_of_cuts(
@@ -71,16 +70,21 @@ def _gains_of_cuts(
 ) -> Floats:
     """What each pattern gains if a branch is cut, with a row for each branch and length."""
     gains = np.empty((sum(map(len, lengths.values())), len(problem.counts)), dtype=np.float32)
-    columns, batches, tasks, start = [], [], [], 0
-    for partition, own in zip(problem.partitions, classes_of(model, problem.lengths), strict=True):
-        levels = np.zeros((len(own.members), len(partition.counts)), dtype=int)
-        for indices, batch in batches_of(partition, own, levels, _TAPES):
+    columns, batches, tasks = [], [], []
+    start = 0
+    for partition, classes in zip(
+        problem.partitions, classes_of(model, problem.lengths), strict=True
+    ):
+        levels = np.zeros((len(classes.members), len(partition.counts)), dtype=int)
+        for indices, batch in batches_of(partition, classes, levels, _TAPES):
             columns.append(start + indices)
             batches.append(batch)
-            tasks.append(_CutTask(own, tree, lengths))
+            tasks.append(_CutTask(classes, tree, lengths))
         start += len(partition.counts)
-    for own_columns, found in zip(columns, problem.workers.map(_cut, batches, tasks), strict=True):
-        gains[:, own_columns] = found
+    for batch_columns, batch_gains in zip(
+        columns, problem.workers.map(_cut, batches, tasks), strict=True
+    ):
+        gains[:, batch_columns] = batch_gains
     return np.asarray(np.nan_to_num(gains, copy=False))
 
 
@@ -88,7 +92,9 @@ def _cut(batch: PatternBatch, task: _CutTask) -> Floats:
     """The rows of ``_gains_of_cuts`` for one batch of patterns."""
     vectors = Vectors([(batch, task.classes)], _LEAVES_BETWEEN_SCALINGS)
     vectors.borrow(3 * len(task.tree))
-    partials, nothing, rows = Partials(vectors, task.tree), vectors.leaf(None), []
+    partials = Partials(vectors, task.tree)
+    nothing = vectors.leaf(None)
+    rows = []
     for (near, far), lengths in task.lengths.items():
         ends = partials.end(near, far), partials.end(far, near)
         apart = sum(vectors.by_pattern(end, nothing, 1.0)[0] for end in ends)

@@ -33,7 +33,9 @@ def cut(tree: Links, first: int, second: int) -> float:
 def copied(tree: Links, factor: float = 1.0) -> Links:
     """A copy of the tree with each length times the factor, clipped to the allowed range."""
     return {
-        node: {other: min(max(factor * own, SHORTEST), LONGEST) for other, own in links.items()}
+        node: {
+            other: min(max(factor * length, SHORTEST), LONGEST) for other, length in links.items()
+        }
         for node, links in tree.items()
     }
 
@@ -60,12 +62,17 @@ def total_length(tree: Links) -> float:
 
 def sides(tree: Links) -> dict[Branch, int]:
     """For each branch in each direction, the leaves on the side of its first node."""
-    found: dict[Branch, int] = {}
-    everything = (1 << (len(tree) + 2) // 2) - 1
+    leaves: dict[Branch, int] = {}
+    n_leaves = (len(tree) + 2) // 2
+    everything = (1 << n_leaves) - 1
     for near, far in reversed(list(branches(tree, 0))):
-        beyond = sum(found[other, far] for other in tree[far] if other != near) or 1 << far
-        found[far, near], found[near, far] = beyond, everything ^ beyond
-    return found
+        if len(tree[far]) == 1:
+            beyond = 1 << far
+        else:
+            beyond = sum(leaves[other, far] for other in tree[far] if other != near)
+        leaves[far, near] = beyond
+        leaves[near, far] = everything ^ beyond
+    return leaves
 
 
 def splits(tree: Links) -> frozenset[int]:
@@ -92,8 +99,9 @@ def insert(tree: Links, joint: int, target: Branch) -> None:
 
 def exchange(tree: Links, branch: Branch, first: int, second: int) -> None:
     """Swap a neighbour of one end of the branch with a neighbour of the other."""
-    connect(tree, branch[1], first, cut(tree, branch[0], first))
-    connect(tree, branch[0], second, cut(tree, branch[1], second))
+    near, far = branch
+    connect(tree, far, first, cut(tree, near, first))
+    connect(tree, near, second, cut(tree, far, second))
 
 
 def from_topology(topology: Topology, lengths: Floats) -> Links:
@@ -109,7 +117,8 @@ def from_topology(topology: Topology, lengths: Floats) -> Links:
 
 def renumbered(tree: Links, leaves: Sequence[int]) -> Links:
     """A copy with only these leaves, at least two, which are numbered in this order."""
-    tree, kept = {node: dict(links) for node, links in tree.items()}, set(leaves)
+    tree = {node: dict(links) for node, links in tree.items()}
+    kept = set(leaves)
     for leaf in [node for node, links in tree.items() if len(links) == 1 and node not in kept]:
         (joint,) = tree[leaf]
         cut(tree, leaf, joint)
@@ -129,7 +138,8 @@ def to_arrays(tree: Links, labels: tuple[str, ...]) -> TreeArrays:
     numbers = {node: k for k, node in enumerate([*range(len(labels)), *inner, len(tree) - 1])}
     parents, lengths = np.full(len(tree), -1), np.zeros(len(tree))
     for near, far in order:
-        parents[numbers[far]], lengths[numbers[far]] = numbers[near], tree[near][far]
+        parents[numbers[far]] = numbers[near]
+        lengths[numbers[far]] = tree[near][far]
     return TreeArrays(parents, lengths, np.arange(len(labels)), labels)
 
 
@@ -137,7 +147,7 @@ def as_numbers(tree: Links) -> list[float]:
     """Flatten a tree to floats: each node's neighbour towards leaf 0, then the lengths to them."""
     towards = {far: near for near, far in branches(tree, 0)}
     nodes = range(1, len(tree))
-    return [float(towards[n]) for n in nodes] + [tree[n][towards[n]] for n in nodes]
+    return [float(towards[node]) for node in nodes] + [tree[node][towards[node]] for node in nodes]
 
 
 def from_numbers(numbers: Sequence[float]) -> Links:

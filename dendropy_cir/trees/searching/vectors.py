@@ -17,6 +17,7 @@ from dendropy_cir.likelihood.engine.simd import LANES
 from dendropy_cir.likelihood.engine.workspace import aligned, scratch
 
 _NO_POWER = -1e9
+_CACHE_LINE = 8  # in floats
 
 
 class Vector:
@@ -25,7 +26,8 @@ class Vector:
     __slots__ = ("_spare", "entries", "unscaled")
 
     def __init__(self, entries: Floats, unscaled: int, spare: list[Floats]) -> None:
-        self.entries, self._spare = entries, spare
+        self.entries = entries
+        self._spare = spare
         self.unscaled = unscaled  # leaves multiplied in since the last rescaling
 
     def __del__(self) -> None:
@@ -44,7 +46,8 @@ class Vectors:
     """
 
     def __init__(self, batches: Sequence[tuple[PatternBatch, Classes]], interval: int) -> None:
-        self._interval, self._spare = interval, list[Floats]()
+        self._interval = interval
+        self._spare: list[Floats] = []
         self._tips: list[tuple[Floats, np.ndarray]] = []
         shapes, constants, indices, invariant = [], [], [], []
         counts = np.concatenate([batch.partition.counts for batch, _ in batches])
@@ -53,21 +56,25 @@ class Vectors:
             partition = batch.partition
             invariant.append(np.zeros(len(partition.counts)))
             for member, grid, chosen in batch.components:
-                each = classes.members[member]
-                if each.factor == 0:  # no tree changes this term
+                site_class = classes.members[member]
+                if site_class.factor == 0:  # no tree changes this term
                     states = partition.constant_states
-                    invariant[-1] += each.weight * (states @ each.substitution.frequencies)
+                    invariant[-1] += site_class.weight * (
+                        states @ site_class.substitution.frequencies
+                    )
                     continue
                 operators = classes.operators(member, grid)
-                (n, k), height = operators.exponents.shape, padded(len(chosen))
-                constants.append(_constants(operators, each.weight, each.scale))
+                n, k = operators.exponents.shape  # states and rates, with any padding
+                height = padded(len(chosen))
+                constants.append(_constants(operators, site_class.weight, site_class.scale))
                 moving = len(operators.bases) > 0
                 shapes.append((n, k, moving, height, n_rows, n_entries, n_constants))
                 indices.append(np.full(height, len(counts)))
                 indices[-1][: len(chosen)] = n_patterns + chosen
                 codes = partition.patterns.codes.take(np.resize(chosen, height), axis=1)
                 self._tips.append((_code_rows(partition.patterns.state_sets, operators), codes))
-                n_rows, n_entries = n_rows + height, n_entries + height * n * k
+                n_rows += height
+                n_entries += height * n * k
                 n_constants += len(constants[-1])
             n_patterns += len(partition.counts)
         self._size = n_entries + n_rows
@@ -83,31 +90,33 @@ class Vectors:
     ) -> None:
         """Pack the components' arrays and the scratch space into the kernels' ``Layout``."""
         indices = np.concatenate([np.empty(0, dtype=np.int64), *listed])
-        real, counts = indices < len(counts), np.append(counts, 0.0)  # padding counts for nothing
+        real = indices < len(counts)
+        counts = np.append(counts, 0.0)  # padding counts for nothing
         mixed = invariant.any() or not np.array_equal(indices[real], np.arange(len(invariant)))
         self._patterns = np.arange(len(invariant)) if mixed else np.flatnonzero(real)
         invariant = np.append(invariant, 1.0)
         size = max((n * k for n, k, *_ in shapes), default=0)
         room = max((n * k * max(n, k) for n, k, *_ in shapes), default=0)
         self._layout = Layout(
-            np.array(shapes, dtype=np.int64).reshape(-1, 7),
-            np.concatenate([np.empty(0), *constants]),
-            indices if mixed else indices[:0],
-            np.column_stack([invariant, np.where(invariant > 0, 0, _NO_POWER)]),
-            counts if mixed else counts[indices],
-            aligned(self._size),
-            aligned(len(indices) * LANES).reshape(-1, LANES),
-            np.zeros((len(counts), LANES)),
-            np.zeros(len(counts)),
-            aligned(N_BUFFERS * CHUNK * size).reshape(N_BUFFERS, CHUNK * size),
-            np.empty(size),
-            aligned(3 * room).reshape(3, room),
+            shapes=np.array(shapes, dtype=np.int64).reshape(-1, 7),
+            constants=np.concatenate([np.empty(0), *constants]),
+            indices=indices if mixed else indices[:0],
+            invariant=np.column_stack([invariant, np.where(invariant > 0, 0, _NO_POWER)]),
+            counts=counts if mixed else counts[indices],
+            table=aligned(self._size),
+            by_row=aligned(len(indices) * LANES).reshape(-1, LANES),
+            by_pattern=np.zeros((len(counts), LANES)),
+            powers=np.zeros(len(counts)),
+            buffers=aligned(N_BUFFERS * CHUNK * size).reshape(N_BUFFERS, CHUNK * size),
+            decays=np.empty(size),
+            matrices=aligned(3 * room).reshape(3, room),
         )
         self._counts = self._layout.counts.copy()
 
     def borrow(self, count: int) -> None:
         """Stock ``count`` spare vectors from the thread's scratch memory, to save allocating."""
-        step = -(-self._size // 8) * 8  # whole cache lines
+        n_lines = math.ceil(self._size / _CACHE_LINE)
+        step = n_lines * _CACHE_LINE
         memory = scratch("vectors", count * step).reshape(count, step)
         self._spare.extend(memory[::-1, : self._size])
 
@@ -117,7 +126,8 @@ class Vectors:
 
     def leaf(self, row: int | None) -> End:
         """The partial likelihood of the leaf in this row of the patterns, or of only gaps."""
-        vector, start = self._new(1), 0
+        vector = self._new(unscaled=1)
+        start = 0
         for table, codes in self._tips:
             stop = start + codes.shape[1] * table.shape[1]
             out = vector.entries[start:stop].reshape(-1, table.shape[1])
@@ -146,8 +156,8 @@ class Vectors:
     def tuned(self, near: End, far: End, length: float, enough: float) -> tuple[float, float]:
         """A branch's best length and log-likelihood, once a step would gain < ``enough``."""
         ends = near[0].entries, near[1].entries, far[0].entries, far[1].entries
-        found: tuple[float, float] = tuned(self._layout, ends, length, enough)
-        return found
+        length_and_value: tuple[float, float] = tuned(self._layout, ends, length, enough)
+        return length_and_value
 
     def by_pattern(self, near: End, far: End, length: float) -> tuple[Floats, Floats]:
         """Each pattern's log-likelihood, and its derivatives by one branch's length.
@@ -156,7 +166,8 @@ class Vectors:
         the likelihood. Where a quadrature grid fails, all are NaN.
         """
         self.tuned(near, far, length, math.inf)
-        layout, mixed = self._layout, len(self._layout.indices) > 0
+        layout = self._layout
+        mixed = len(layout.indices) > 0
         terms = (layout.by_pattern if mixed else layout.by_row)[self._patterns]
         powers = layout.powers if mixed else layout.table[-len(layout.by_row) :]
         likelihoods = np.where(terms[:, 0] > LEAST_LIKELIHOOD, terms[:, 0], np.nan)
@@ -172,7 +183,9 @@ def _constants(operators: Operators, weight: float, scale: float) -> Floats:
     prior = weight * operators.frequencies[:, None] * operators.weights
     masses = np.full(prior.shape, weight) * (1 if len(operators.bases) else operators.weights)
     arrays = (operators.left, operators.right, scale * operators.exponents, prior, masses)
-    return np.concatenate([a.ravel() for a in (*arrays, operators.bases, operators.projectors)])
+    return np.concatenate(
+        [array.ravel() for array in (*arrays, operators.bases, operators.projectors)]
+    )
 
 
 def _code_rows(state_sets: Floats, operators: Operators) -> Floats:

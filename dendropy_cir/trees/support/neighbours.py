@@ -23,6 +23,8 @@ _ERROR, _RELATIVE_ERROR = 0.02, 0.005  # between two grids, in the gain of an NN
 _FINER_GRIDS = 3
 _NO_CHANGE = 0.1  # substitutions in the whole alignment
 _TIE = 0.05  # by how much a lead must beat that of a resample, as in PhyML and IQ-TREE
+_N_MEASURES = 3  # the lead, SH-aLRT and aBayes
+_BRANCHES_OF_AN_NNI = 5
 
 
 class _Support(NamedTuple):
@@ -36,14 +38,16 @@ class NniNeighbours:
     """
 
     def __init__(self, fitter: Fitter, leaves: Leaves, reporter: Reporter) -> None:
-        self._fitter, self._leaves, self._reporter = fitter, leaves, reporter
+        self._fitter = fitter
+        self._leaves = leaves
+        self._reporter = reporter
 
     def measured(
         self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
     ) -> Floats:
         """The measures of support of these splits; NaN beside a polytomy, ∞ where grids fail."""
         if not splits:
-            return np.empty((0, 3))
+            return np.empty((0, _N_MEASURES))
         step = self._fitter.own_steps.of("support", model, splits, n_replicates, seed)
         return step.remembered(
             _Support, lambda: _Support(self._computed(model, splits, n_replicates, seed))
@@ -54,27 +58,30 @@ class NniNeighbours:
         self, model: AnyModel, splits: Sequence[int], n_replicates: int, seed: int
     ) -> Floats:
         """Splits × ``measures``, from fitted NNIs; NaN if untestable, ∞ where a grid fails."""
-        fitter, leaves, found = self._fitter, self._leaves, np.full((len(splits), 3), np.nan)
+        fitter, leaves = self._fitter, self._leaves
+        by_split = np.full((len(splits), _N_MEASURES), np.nan)
         point = fitter.maximum(model)
         tree = leaves.links(fitter.problem, point.lengths)
         problem = leaves.problem(tree)
         optimiser = Fitter(problem, fitter.options).optimiser
         evaluator = evaluator_at(optimiser, fitter.template(model), point.values)
-        branches, counts = self._testable(tree, splits), problem.counts
-        rows, size = list(branches), max(_MOST_CELLS // (2 * len(counts)), 1)
+        branches = self._testable(tree, splits)
+        counts = problem.counts
+        rows = list(branches)
+        batch_size = max(_MOST_CELLS // (2 * len(counts)), 1)
 
         def tick(left: int) -> None:
             self._reporter.doing(f"support under {model}: fitting {left} NNIs")
 
-        for start in self._reporter.over("batches of branches", range(0, len(rows), size)):
-            batch = rows[start : start + size]
+        for start in self._reporter.over("batches of branches", range(0, len(rows), batch_size)):
+            batch = rows[start : start + batch_size]
             moves = [move for row in batch for move in interchanges(tree, branches[row])]
             trials = fitted_trials(evaluator, tree, moves, counts.sum(), tick)
             gains = _checked_gains(evaluator, tree, trials, counts).reshape(len(batch), 2, -1)
-            found[batch] = measures(np.nan_to_num(gains), counts, n_replicates, seed)
-            found[np.compress(np.isnan(gains).any(axis=(1, 2)), batch)] = np.inf
+            by_split[batch] = measures(np.nan_to_num(gains), counts, n_replicates, seed)
+            by_split[np.compress(np.isnan(gains).any(axis=(1, 2)), batch)] = np.inf
         self._reporter.reached(f"tested {len(rows)} branches under {model}")
-        return found
+        return by_split
 
     def _testable(self, tree: Links, splits: Sequence[int]) -> dict[int, Branch]:
         """By their places in ``splits``, the branches that touch none that resolves a polytomy."""
@@ -99,17 +106,18 @@ def fitted_trials(
 
     Where a branch ends at zero there may be several maxima, so it starts again from even lengths.
     """
-    trials, again = [Trial(rearrangement) for rearrangement in rearrangements], {}
+    trials = [Trial(rearrangement) for rearrangement in rearrangements]
     evaluator.fit(tree, trials, tick)
+    again = {}
     for index, (anchors, links) in enumerate(rearrangements):
         shortest = min(length for anchor in anchors for length in links[anchor].values())
         if shortest * n_sites < _NO_CHANGE:
-            even = max(total_length(links) / 5, 1 / n_sites)
+            even = max(total_length(links) / _BRANCHES_OF_AN_NNI, 1 / n_sites)
             evened = {node: dict.fromkeys(others, even) for node, others in links.items()}
             again[index] = Trial(Rearrangement(anchors, evened))
     evaluator.fit(tree, list(again.values()), tick)
     for index, trial in again.items():
-        trials[index] = max(trials[index], trial, key=lambda each: each.gain)
+        trials[index] = max(trials[index], trial, key=lambda fitted: fitted.gain)
     return trials
 
 
@@ -121,9 +129,11 @@ def _checked_gains(
     The grids were chosen for the tree and not its NNIs. An NNI gets NaN if no two grids agree.
     """
     gains = np.empty((len(trials), len(counts)))
-    totals, doubted = np.array([trial.gain for trial in trials]), np.arange(len(trials))
+    totals = np.array([trial.gain for trial in trials])
+    doubted = np.arange(len(trials))
     for _ in range(_FINER_GRIDS):
-        evaluator, chosen = evaluator.finer(), [trials[index] for index in doubted.tolist()]
+        evaluator = evaluator.finer()
+        chosen = [trials[index] for index in doubted.tolist()]
         if failed := [trial for trial in chosen if not np.isfinite(trial.gain)]:
             for trial in failed:
                 trial.done = False
@@ -131,7 +141,8 @@ def _checked_gains(
         gains[doubted] = evaluator.gains_by_pattern(tree, chosen)
         before, totals = totals, gains @ counts
         allowed = _ERROR + _RELATIVE_ERROR * abs(totals)
-        if not len(doubted := np.flatnonzero(~(abs(totals - before) <= allowed))):
+        doubted = np.flatnonzero(~(abs(totals - before) <= allowed))
+        if not len(doubted):
             break
     gains[doubted] = np.nan
     return gains
@@ -144,8 +155,10 @@ def measures(gains: Floats, counts: Floats, n_replicates: int, seed: int) -> Flo
     patterns.
     """
     totals = gains @ counts
-    leads, wins = -totals.max(axis=1), np.zeros(len(gains))
-    flat, lengths = gains.reshape(-1, len(counts)), np.array([int(counts.sum())])
+    leads = -totals.max(axis=1)
+    wins = np.zeros(len(gains))
+    flat = gains.reshape(-1, len(counts))
+    lengths = np.array([int(counts.sum())])
     for _, sums in resampled(flat, counts, lengths, n_replicates, np.random.default_rng(seed)):
         centred = sums.reshape(len(sums), -1, 2) - totals  # as if all three tied
         ranked = np.sort(np.insert(centred, 0, 0, axis=-1), axis=-1)  # the tree's own gain is 0

@@ -40,11 +40,14 @@ def plot_support(support: BranchSupport, *, ax: "Axes | None" = None) -> "Axes":
     tree = encode_tree(support.fits[0].tree, for_fitting=True)
     names = [canvas.one_line(label) for label in tree.labels]
     headings = ["clade", *(canvas.one_line(model) for model in support.models)]
-    style, n_rows = canvas.literal_style([*names, *headings]), len(tree.parents) - 1
+    style = canvas.literal_style([*names, *headings])
+    n_rows = len(tree.parents) - 1
     # In units of the type size: the widest name, and where each column ends.
     name_width = canvas.widest(names, 10, style) / 10 + 1
+    widest_cells = ["", *["100.0/1.000"] * len(support.models)]
     widths = [
-        canvas.widest([text, "100.0/1.000" * bool(k)], 10, style) for k, text in enumerate(headings)
+        canvas.widest([heading, cell], 10, style)
+        for heading, cell in zip(headings, widest_cells, strict=True)
     ]
     ends = np.cumsum(np.array(widths) / 10 + 1.5)
     if ax is None:
@@ -85,6 +88,8 @@ def plot_support(support: BranchSupport, *, ax: "Axes | None" = None) -> "Axes":
             rows.label_row(ax, places[node], support._spelled(model, column), size, end, look)
     ax.set_xlabel("distance from the root, in substitutions per site", size=9)
     rows.set_title(ax, "Branch support: SH-aLRT/aBayes")
-    key = f"bold: {RULE}" + "\norange: depends on the model" * (len(support.models) > 1)
+    key = f"bold: {RULE}"
+    if len(support.models) > 1:
+        key += "\norange: depends on the model"
     ax.annotate(key, (0, 1), (0, 8), "axes fraction", "offset points", size=8, color=GREY)
     return ax

@@ -84,14 +84,15 @@ class BranchSupport(Tabular, Picklable):
             best = np.where(self.supported.filled(), values, -np.inf).max(axis=0)
             short |= ((values < high) & (values <= best - gap)).any(axis=0)
         ahead, behind = self.leads >= _CLEAR_LEAD, self.leads <= -_CLEAR_LEAD
-        depends = short | ahead.any(axis=0) & behind.any(axis=0)
+        depends = short | (ahead.any(axis=0) & behind.any(axis=0))
         unknown = np.isnan(self.sh_alrt).any(axis=0) & ~depends
         return np.ma.MaskedArray(depends, unknown, fill_value=False)
 
     @cached_property
     def tree(self) -> dendropy.Tree:
         """The first model's fitted tree, with the support as its labels and annotations."""
-        tree, depends = copy_tree(self.fits[0].tree), self.depends_on_model
+        tree = copy_tree(self.fits[0].tree)
+        depends = self.depends_on_model
         for node, column in zip(tree.postorder_node_iter(), self._columns, strict=True):
             if node.is_leaf():
                 continue
@@ -103,7 +104,7 @@ class BranchSupport(Tabular, Picklable):
             if not np.isnan(self.leads[:, column]).any():
                 node.label = "/".join(self._spelled(m, column) for m in range(len(self.models)))
             for model in range(len(self.models)):
-                suffix = f"_{model + 1}" * (len(self.models) > 1)
+                suffix = f"_{model + 1}" if len(self.models) > 1 else ""
                 node.annotations.add_new(f"sh_alrt{suffix}", float(self.sh_alrt[model, column]))
                 node.annotations.add_new(f"abayes{suffix}", float(self.abayes[model, column]))
             if len(self.models) > 1 and depends[column] is not np.ma.masked:
@@ -139,7 +140,8 @@ class BranchSupport(Tabular, Picklable):
 
     def _on_dependence(self) -> list[str]:
         """Sentences on the clades whose support depends on the model, or may do so."""
-        depends, sentences = self.depends_on_model, []
+        depends = self.depends_on_model
+        sentences = []
         if which := _numbered(depends.filled()):
             sentences.append(f"Support depends on the model for {which}.")
         elif not depends.mask.any():
@@ -166,7 +168,7 @@ class BranchSupport(Tabular, Picklable):
                     self._spelled(model, column) + ("*" if supported[model, column] else " ")
                     for model in range(len(self.models))
                 ),
-                "depends" * int(depends[column]),
+                "depends" if depends[column] else "",
                 _spanned(clade),
             ]
             for column, clade in enumerate(self.clades)
@@ -194,7 +196,9 @@ def _spanned(clade: tuple[str, ...]) -> str:
 def _numbered(chosen: Bools) -> str:
     """Name the chosen clades by their numbers from 1; empty if there are none."""
     numbers = ", ".join(str(column + 1) for column in np.flatnonzero(chosen))
-    return numbers and f"clade{'s' * int(chosen.sum() > 1)} {numbers}"
+    if not numbers:
+        return ""
+    return f"clades {numbers}" if chosen.sum() > 1 else f"clade {numbers}"
 
 
 def support_records(support: BranchSupport) -> list[dict[str, Any]]:
@@ -202,10 +206,11 @@ def support_records(support: BranchSupport) -> list[dict[str, Any]]:
     nodes = zip(support._columns, support.fits[0].tree.postorder_node_iter(), strict=True)
     labels = {column: label_of(node) for column, node in nodes if label_of(node)}
     supported, depends = support.supported.tolist(), support.depends_on_model.tolist()
-    arrays, records = (support.sh_alrt, support.abayes, support.leads), []
+    arrays = support.sh_alrt, support.abayes, support.leads
+    records = []
     for column, clade in enumerate(support.clades):
         for row, model in enumerate(support.models):
-            numbers = [none_if_nan(each[row, column]) for each in arrays]
+            numbers = [none_if_nan(array[row, column]) for array in arrays]
             verdicts = [supported[row][column], depends[column]]  # None where they are masked
             values = [column + 1, model, *numbers, *verdicts, labels.get(column), clade]
             records.append(dict(zip(COLUMNS, values, strict=True)))

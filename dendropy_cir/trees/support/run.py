@@ -89,10 +89,12 @@ def branch_support(
     """
     options = FitOptions("free", tolerance, max_iterations)
     n_replicates = checked_count("n_replicates", n_replicates, 1)
-    seed, given = int(as_generator(rng).integers(2**63)), as_list(models)
+    seed = int(as_generator(rng).integers(2**63))
+    given = as_list(models)
     inputs = Inputs(chars, partitions, given)
     tree = inputs.pruned(tree, prune)
-    requests, problem = inputs.side_by_side(given), inputs.problem(tree, "free", threads)
+    requests = inputs.side_by_side(given)
+    problem = inputs.problem(tree, "free", threads)
     for request in requests:
         problem.bound(request.model)
     leaves = Leaves(problem)
@@ -101,19 +103,20 @@ def branch_support(
     with Reporter(progress) as reporter:
         fitter = Fitter(problem, options, reporter, as_steps(checkpoint))
         selections = [choose_model(fitter, request) for request in requests]
-        listed = [selection.model for selection in selections]
+        chosen_models = [selection.model for selection in selections]
         estimates = [estimate_of(fitter, *selection) for selection in selections]
         neighbours = NniNeighbours(fitter, leaves, reporter)
-        found = np.array(
-            [neighbours.measured(model, splits, n_replicates, seed) for model in listed]
+        measures = np.array(
+            [neighbours.measured(model, splits, n_replicates, seed) for model in chosen_models]
         )
     notes = leaves.notes()
-    if count := int(np.isnan(found[0, :, 0]).sum()):
+    raw_leads = measures[..., 0]  # NaN beside a polytomy, and ∞ where the grids failed
+    if count := int(np.isnan(raw_leads[0]).sum()):
         notes.append(
             f"No support is given for {count} of the branches, which end in a polytomy and so "
             "have no two rivals. search resolves polytomies."
         )
-    for estimate, failed in zip(estimates, np.isinf(found[..., 0]).sum(axis=1), strict=True):
+    for estimate, failed in zip(estimates, np.isinf(raw_leads).sum(axis=1), strict=True):
         warn_about(estimate, bounds=False)
         if failed:
             notes.append(
@@ -121,10 +124,10 @@ def branch_support(
                 "likelihoods of their neighbouring trees could not be computed accurately enough."
             )
             warn(notes[-1], AccuracyWarning)
-    leads, sh_alrt, abayes = np.moveaxis(np.where(np.isinf(found), np.nan, found), -1, 0)
+    leads, sh_alrt, abayes = np.moveaxis(np.where(np.isinf(measures), np.nan, measures), -1, 0)
     columns = {split: column for column, split in enumerate(splits)}
     return BranchSupport(
-        models=tuple(map(str, listed)),
+        models=tuple(map(str, chosen_models)),
         fits=tuple(with_tree(estimate, tree) for estimate in estimates),
         clades=tuple(_in_one_run(leaves.named(split), leaves.labels) for split in splits),
         sh_alrt=sh_alrt,
@@ -141,5 +144,5 @@ def _in_one_run(clade: tuple[str, ...], labels: tuple[str, ...]) -> tuple[str, .
 
     The side that holds the root runs past the tree's last leaf, and on from its first.
     """
-    start = sum(own == label for own, label in zip(clade, labels, strict=False))
+    start = sum(leaf == label for leaf, label in zip(clade, labels, strict=False))
     return clade[start:] + clade[:start]
