@@ -6,6 +6,12 @@ tau the branch's integrated rate. That is a mixed difference of the joint genera
 it holds all the cancellation that short branches cause. So extra digits are needed here only,
 once for all patterns.
 
+The joint generating function extends section 6 of Lepage et al. beyond star trees. Given the rate
+r at its top, a branch contributes ``Ψ exp(-r Ξ)`` (equations 24 to 27), which is written here as
+``exp(-offset - slope r)``. Siblings add their offsets and slopes, as in equation 34. An inner
+branch maps that form to itself, which is the step that the paper does not take. The slope is Ξ with
+its sign corrected: equation 25 prints the opposite one (see docs/model.md).
+
 Terms are numbered with one digit for each branch of positive length, in preorder; the digit 0
 is the identity.
 """
@@ -28,6 +34,9 @@ EPSILON = float(np.finfo(float).eps)
 
 # Relative error of one minus a generating function, with the subtractions that follow.
 _MGF_ERROR = 16 * EPSILON
+_UNDERFLOW_ERROR = 1e-290
+_KEPT_DIGITS = 18  # of the smallest weight, after all cancellation
+_GUARD_DIGITS = 6
 _MAX_DIGITS = 150
 
 _Numbers: TypeAlias = NDArray[Any]  # of floats, or of Decimals
@@ -37,7 +46,8 @@ _Branch: TypeAlias = Callable[[float, _Numbers, _Numbers], tuple[_Numbers, _Numb
 def float_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tuple[Floats, Floats]:
     """The terms' weights in double precision, and bounds on their errors.
 
-    ``values`` are the distinct eigenvalues, 0 first.
+    ``values`` are the distinct eigenvalues, 0 first. The root's rate is integrated over its gamma
+    distribution as after equation 34 of Lepage et al., whose ω and ν are both α here.
     """
     alpha = process.alpha
 
@@ -48,7 +58,7 @@ def float_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tuple[
     offsets, slopes = _exponents(tree, 0, branch, np.zeros(1))
     # Differences ignore the constant 1, and leaving it out saves digits.
     weights = np.expm1(-offsets - alpha * np.log1p(slopes / alpha))
-    errors = _MGF_ERROR * np.abs(weights) + 1e-290  # the floor stands for underflow
+    errors = _MGF_ERROR * np.abs(weights) + _UNDERFLOW_ERROR
     _fold_branches(weights, len(values), np.subtract)
     _fold_branches(errors, len(values), np.add)
     weights[0] = 1.0
@@ -56,16 +66,20 @@ def float_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tuple[
 
 
 def decimal_weights(tree: Skeleton, values: Floats, process: CIRProcess) -> tuple[Floats, Floats]:
-    """The terms' weights and error bounds, with enough digits that the smallest survives."""
+    """The terms' weights and error bounds, with enough digits that the smallest survives.
+
+    The formula is that of ``float_weights``.
+    """
     lengths = tree.lengths[tree.lengths > 0]
-    lost = -np.minimum(np.log10(lengths) + math.log10(np.abs(values[1:]).min()), 0).sum()
-    digits = min(18 + math.ceil(lost), _MAX_DIGITS)
-    guard = 6 + math.ceil(math.log10(max(process.alpha, 1)))
+    lost_digits = -np.minimum(np.log10(lengths) + math.log10(np.abs(values[1:]).min()), 0).sum()
+    digits = min(_KEPT_DIGITS + math.ceil(lost_digits), _MAX_DIGITS)
+    guard = _GUARD_DIGITS + math.ceil(math.log10(max(process.alpha, 1)))
     alpha, b = Decimal.from_float(process.alpha), Decimal.from_float(process.b)
 
     def branch(t: float, offsets: _Numbers, slopes: _Numbers) -> tuple[_Numbers, _Numbers]:
         maps = [_decimal_branch(alpha, b, Decimal(eta), Decimal(t), slopes) for eta in values]
-        return offsets + np.array([m[0] for m in maps]), np.array([m[1] for m in maps])
+        added = np.array([offset for offset, _ in maps])
+        return offsets + added, np.array([slope for _, slope in maps])
 
     # A context of our own: the caller's may round or trap differently.
     traps: list[Any] = [decimal.InvalidOperation, decimal.DivisionByZero]
@@ -85,14 +99,16 @@ def _exponents(
 ) -> tuple[_Numbers, _Numbers]:
     """The offset and slope of each term below a node: it is ``exp(-offset - slope r)`` at rate r.
 
+    On a star tree, they are −Σ log Ψ and Σ Ξ in equation 34 of Lepage et al.
     The limit on terms keeps this recursion shallow.
     """
     offsets = slopes = zero
     for child in tree.children[node]:
         if tree.lengths[child] > 0:
-            below = branch(float(tree.lengths[child]), *_exponents(tree, child, branch, zero))
-            offsets = np.add.outer(offsets, below[0]).ravel()
-            slopes = np.add.outer(slopes, below[1]).ravel()
+            at_child = _exponents(tree, child, branch, zero)
+            child_offsets, child_slopes = branch(float(tree.lengths[child]), *at_child)
+            offsets = np.add.outer(offsets, child_offsets).ravel()
+            slopes = np.add.outer(slopes, child_slopes).ravel()
     return offsets, slopes
 
 
@@ -108,7 +124,11 @@ def _fold_branches(terms: _Numbers, n_choices: int, operation: np.ufunc) -> None
 def _decimal_branch(
     alpha: Decimal, b: Decimal, eta: Decimal, t: Decimal, end_slopes: _Numbers
 ) -> tuple[_Numbers, _Numbers]:
-    """`branch_exponents` in decimal arithmetic."""
+    """One branch's offsets and slopes: ``branch_exponents`` in decimal arithmetic.
+
+    At an end slope of 0 they are −log Ψ and the corrected Ξ (Lepage et al., equations 24 and 25).
+    ``g`` is the paper's b̄ (equation 26), with σ² = 2b / α.
+    """
     if b == 0:
         return end_slopes * 0, end_slopes - eta * t
     radicand_shift = -4 * b * eta / alpha

@@ -1,4 +1,9 @@
-"""The CIR likelihood by sampling the rates at the internal nodes, on any tree."""
+"""The CIR likelihood by sampling the rates at the internal nodes, on any tree.
+
+Lepage et al. propose this for whole phylogenies at the end of section 6: Monte Carlo, with exact
+transition probabilities on each branch. They give no algorithm, so the way of drawing the rates and
+the estimate of the error are not theirs.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -58,24 +63,27 @@ def monte_carlo_log_likelihoods(
     pattern's likelihood, before logs and the error are taken.
     """
     n_samples = checked_count("n_samples", n_samples, 1)
-    skeleton, n_patterns = skeleton_of(tree), len(patterns.counts)
+    skeleton = skeleton_of(tree)
+    n_patterns = len(patterns.counts)
     added = np.full(n_patterns, -np.inf) if known is None else known
     if not classes:
         return MonteCarloEstimate(added, 0.0, np.zeros(n_patterns, dtype=bool))
-    sums = [_sample_sums(skeleton, patterns, each, n_samples, rng) for each in classes]
+    by_class = [_sample_sums(skeleton, patterns, member, n_samples, rng) for member in classes]
 
     def estimate(kept: Bools) -> Floats:
         # Dividing by the weights' sum, not their number, makes the patterns add up to exactly 1.
-        means = [log_sum(s.logs[kept]) - np.log(s.weights[kept].sum()) for s in sums]
+        means = [log_sum(sums.logs[kept]) - np.log(sums.weights[kept].sum()) for sums in by_class]
         return log_sum(np.array([added, *means]))
 
-    n_replicates = len(sums[0].weights)
+    n_replicates = len(by_class[0].weights)
     estimates = estimate(np.ones(n_replicates, dtype=bool))
     possible = np.isfinite(estimates)
     # (Σ x)² / Σ x², where the known amount counts in the sum but brings no noise.
-    squares = log_sum(np.array([s.log_squares - 2 * np.log(s.weights.sum()) for s in sums]))
+    class_squares = [sums.log_squares - 2 * np.log(sums.weights.sum()) for sums in by_class]
+    squares = log_sum(np.array(class_squares))
+    log_effective_draws = 2 * estimates[possible] - squares[possible]
     dominated = np.zeros(n_patterns, dtype=bool)
-    dominated[possible] = 2 * estimates[possible] - squares[possible] < np.log(MIN_EFFECTIVE_DRAWS)
+    dominated[possible] = log_effective_draws < np.log(MIN_EFFECTIVE_DRAWS)
     dominated[~possible] = ~_impossible(skeleton, patterns)[~possible]
     error = np.inf
     if n_replicates > 1 and not dominated[~possible].any():
@@ -85,25 +93,37 @@ def monte_carlo_log_likelihoods(
 
 
 def _sample_sums(
-    tree: Skeleton, patterns: Patterns, each: SiteClass, n_samples: int, rng: np.random.Generator
+    tree: Skeleton,
+    patterns: Patterns,
+    site_class: SiteClass,
+    n_samples: int,
+    rng: np.random.Generator,
 ) -> _SampleSums:
     """Draw one site class's rates, and sum its weighted likelihoods by replicate."""
-    assert isinstance(each.distribution, Diffusion)
-    tree, process = replace(tree, lengths=tree.lengths * each.scale), each.distribution.process
+    assert isinstance(site_class.distribution, Diffusion)
+    process = site_class.distribution.process
+    tree = replace(tree, lengths=tree.lengths * site_class.scale)
     pruning = SampledPruning(
-        tree, patterns, each.substitution.eigensystem(), process, each.multiplier
+        tree, patterns, site_class.substitution.eigensystem(), process, site_class.multiplier
     )
-    block = max(1, _BLOCK_SIZE // (len(tree.rows) * each.substitution.n_states))
-    shape = min(N_REPLICATES, n_samples), len(patterns.counts)
-    sums = _SampleSums(np.full(shape, -np.inf), np.full(shape[1], -np.inf), np.zeros(shape[0]))
+    block = max(1, _BLOCK_SIZE // (len(tree.rows) * site_class.substitution.n_states))
+    n_replicates = min(N_REPLICATES, n_samples)
+    n_patterns = len(patterns.counts)
+    sums = _SampleSums(
+        logs=np.full((n_replicates, n_patterns), -np.inf),
+        log_squares=np.full(n_patterns, -np.inf),
+        weights=np.zeros(n_replicates),
+    )
     for replicate, log_sums in enumerate(sums.logs):
-        n_draws = len(range(replicate, n_samples, shape[0]))
+        n_draws = len(range(replicate, n_samples, n_replicates))
         for rates, weights in rate_draws(tree, process, n_draws, block, rng):
             sums.weights[replicate] += weights.sum()
             for draws, columns, logs in pruning.log_likelihoods(rates):
-                first, second = _log_moments(logs + np.log(each.weight * weights[draws, None]))
-                log_sums[columns] = np.logaddexp(log_sums[columns], first)
-                sums.log_squares[columns] = np.logaddexp(sums.log_squares[columns], second)
+                log_total, log_square = _log_moments(
+                    logs + np.log(site_class.weight * weights[draws, None])
+                )
+                log_sums[columns] = np.logaddexp(log_sums[columns], log_total)
+                sums.log_squares[columns] = np.logaddexp(sums.log_squares[columns], log_square)
     return sums
 
 
@@ -124,9 +144,11 @@ def _jackknife_error(changes: Floats, counts: Floats) -> float:
     """
     if not np.isfinite(changes).all():
         return np.inf
-    n, shifts = len(changes), changes @ counts
+    n = len(changes)
+    shifts = changes @ counts
     spread = np.sqrt((n - 1) * shifts.var()) * stdtrit(n - 1, _WITHIN_TWO_SIGMA) / 2
-    return float(np.hypot(spread, (n - 1) * shifts.mean()))
+    bias = (n - 1) * shifts.mean()
+    return float(np.hypot(spread, bias))
 
 
 def _impossible(tree: Skeleton, patterns: Patterns) -> Bools:

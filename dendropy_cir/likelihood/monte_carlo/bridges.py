@@ -18,6 +18,10 @@ _BLOCK_SIZE = 2**15  # numbers in one node's partial likelihoods; they should st
 class SampledPruning:
     """Felsenstein's pruning with bridge matrices on internal branches.
 
+    A branch's matrix is ``V M(Λ) V⁻¹`` (Lepage et al., Theorem 1, equation 29). The theorem calls
+    it joint with the end rate, but it is conditional on that rate (see docs/model.md). So no
+    density multiplies it here, where the end rates are drawn.
+
     Partial likelihoods are kept as logs. A shared scale would not do: under a large polytomy one
     state can fall hundreds of decades behind another, and then overtake it.
     """
@@ -30,14 +34,18 @@ class SampledPruning:
         process: CIRProcess,
         rate_scale: float,
     ) -> None:
-        self._tree, self._patterns, self._system, self._process = tree, patterns, system, process
-        self._values = rate_scale * system.values[:-1]
+        self._tree = tree
+        self._patterns = patterns
+        self._system = system
+        self._process = process
+        self._values = rate_scale * system.values[:-1]  # the last is 0, and changes nothing
         self._order = _heavy_first_postorder(tree)
 
     def log_likelihoods(self, rates: Floats) -> Iterator[tuple[slice, slice, Floats]]:
         """Yield blocks of (draws, patterns, log-likelihoods), given ``rates`` as nodes × draws."""
         changes = self._changes(rates)
-        codes, n_states = self._patterns.codes, len(self._system.values)
+        codes = self._patterns.codes
+        n_states = len(self._system.values)
         width = min(codes.shape[1], _BLOCK_SIZE // n_states)
         height = max(1, _BLOCK_SIZE // (n_states * max(width, self._patterns.state_sets.shape[0])))
         for first_draw in range(0, rates.shape[1], height):
@@ -47,11 +55,18 @@ class SampledPruning:
                 yield draws, columns, self._prune(changes[:, draws], codes[:, columns])
 
     def _changes(self, rates: Floats) -> Floats:
-        """Each branch's generating function less 1, as nodes × draws × eigenvalues."""
-        tree, alpha, b = self._tree, self._process.alpha, self._process.b
+        """Each branch's generating function less 1, as nodes × draws × eigenvalues.
+
+        Above a leaf it is conditional on the start rate (Lepage et al., equation 27, with the sign
+        of Ξ corrected). On an inner branch it is conditional on both ends (equations 18 and 28).
+        """
+        tree = self._tree
+        alpha, b = self._process.alpha, self._process.b
+        n_nodes, n_draws = rates.shape
         lengths, rates = tree.lengths[:, None, None], rates[:, :, None]
-        logs = np.zeros((*rates.shape[:2], len(self._values)))
-        leaves, inner = np.flatnonzero(tree.rows >= 0), np.flatnonzero(tree.rows < 0)[1:]
+        logs = np.zeros((n_nodes, n_draws, len(self._values)))
+        leaves = np.flatnonzero(tree.rows >= 0)
+        inner = np.flatnonzero(tree.rows < 0)[1:]  # the root has no branch
         logs[leaves] = log_mgf_start(
             alpha, b, self._values, lengths[leaves], rates[tree.parents[leaves]]
         )
@@ -97,6 +112,7 @@ def _heavy_first_postorder(tree: Skeleton) -> list[int]:
         sizes[tree.parents[node]] += sizes[node]
     order, stack = [], [0]
     while stack:
-        order.append(stack.pop())
-        stack += sorted(tree.children[order[-1]], key=sizes.__getitem__, reverse=True)
+        node = stack.pop()
+        order.append(node)
+        stack += sorted(tree.children[node], key=sizes.__getitem__, reverse=True)
     return order[:0:-1]
