@@ -54,14 +54,14 @@ def _number_rows(block: Block, codes: Ints, rows: Ints, table: Ints, shared: boo
     for step in range(n_nodes):
         node, first, second = block.steps[step, 0], block.steps[step, 1], block.steps[step, 2]
         lefts = codes[node] if first == n_nodes else rows[slots[first]]
-        rights, own = rows[slots[min(second, n_nodes - 1)]], rows[slots[node]]
+        rights, node_rows = rows[slots[min(second, n_nodes - 1)]], rows[slots[node]]
         height = n_codes if first == n_nodes else block.sizes[first]
         width = 0 if second == n_nodes else block.sizes[second]
         direct = height * (width + 1) <= len(table)  # else the table is hashed
         for entry in range(height * (width + 1) if direct else len(table)):
             table[entry] = -1
         start = total
-        for pattern in range(len(own)):
+        for pattern in range(len(node_rows)):
             left, right = lefts[pattern], rights[pattern] if width else n_codes
             entry = left * (width + 1) + (right if width else 0)
             if not direct:
@@ -73,6 +73,6 @@ def _number_rows(block: Block, codes: Ints, rows: Ints, table: Ints, shared: boo
             if table[entry] < 0 or not shared:
                 table[entry], sources[total, 0], sources[total, 1] = total, left, right
                 total += 1
-            own[pattern] = table[entry] - start
+            node_rows[pattern] = table[entry] - start
         block.starts[node], block.sizes[node] = start, total - start
     return total

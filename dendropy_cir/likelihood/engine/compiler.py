@@ -40,7 +40,7 @@ def compiled(function: Callable[..., Any], **more: Any) -> Any:
 
 
 def summing(function: Callable[..., Any]) -> Any:
-    """As ``compiled``, but sums may be taken in any order, and so in vectors."""
+    """Compile as ``compiled`` does, but let sums be taken in any order, and so in vectors."""
     return compiled(function, fastmath={"reassoc", "contract", "nsz"})
 
 

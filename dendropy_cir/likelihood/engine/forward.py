@@ -112,8 +112,8 @@ def join(
         if plan[node] >= RESCALE:
             states = plan[node] == RESCALE_STATES_TOGETHER
             rates = operators.rates_change or step == len(block.steps) - 1
-            own, applied = at(out, index * size), at(factors, index * size)
-            least = min(least, rescale(operators, own, powers, applied, states, rates))
+            partial, applied = at(out, index * size), at(factors, index * size)
+            least = min(least, rescale(operators, partial, powers, applied, states, rates))
     return least
 
 

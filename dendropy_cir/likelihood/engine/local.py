@@ -85,6 +85,7 @@ def component_of(layout: Layout, index: int) -> LocalComponent:
 
 @compiled
 def _joined(layout: Layout, first: Floats, second: Floats, entry: int, size: int) -> Any:
+    """A pointer to a chunk of a node's partial: the product of its two vectors."""
     if not len(second):
         return at(first, entry)
     product = at(layout.buffers, 0)
@@ -94,6 +95,7 @@ def _joined(layout: Layout, first: Floats, second: Floats, entry: int, size: int
 
 @compiled
 def _add_powers(layout: Layout, out: Floats, vector: Floats, keep: bool) -> None:
+    """Add a vector's powers of two to those of ``out``; unless ``keep``, replace them."""
     if len(vector):
         n_rows = len(layout.by_row)
         powers, added = at(out, len(out) - n_rows), at(vector, len(vector) - n_rows)
@@ -123,6 +125,7 @@ def carry(
 
 @compiled
 def _rescale(rows: Any, powers: Any, count: int, size: int) -> None:
+    """Bring each row's largest entry near 1, and add the power of two that was taken out."""
     for row in range(count):
         entries, largest = at(rows, row * size), -1022
         for slot in range(size):

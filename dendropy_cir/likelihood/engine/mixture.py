@@ -216,15 +216,15 @@ def _unpack(
         view(at(model.pairs, process[PAIRS]), (2, process[N_PAIRS])),
     )
     index, (first, last) = data.components[component, BLOCK], _entries(data, component)
-    own, following = data.blocks[index], data.blocks[index + 1]
+    block_row, next_row = data.blocks[index], data.blocks[index + 1]
     block = Block(
         data.steps,
         data.slots,
         data.starts[index],
         data.sizes[index],
-        data.sources[own[FIRST_SOURCE] : following[FIRST_SOURCE]],
-        data.root_rows[own[FIRST_ROOT_ROW] : own[FIRST_ROOT_ROW] + last - first],
-        view(at(data.state_sets, own[FIRST_SET]), (own[N_CODES], n_states)),
+        data.sources[block_row[FIRST_SOURCE] : next_row[FIRST_SOURCE]],
+        data.root_rows[block_row[FIRST_ROOT_ROW] : block_row[FIRST_ROOT_ROW] + last - first],
+        view(at(data.state_sets, block_row[FIRST_SET]), (block_row[N_CODES], n_states)),
     )
     tape = data.components[component, TAPE] if len(out.sums) else 0
     room = process[N_PAIRS] * k * k if moving else n * n * k

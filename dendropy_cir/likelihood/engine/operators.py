@@ -1,7 +1,10 @@
 """What the branches do to a partial likelihood, in the arrays that the compiled passes read.
 
 For each eigenvalue λ of Q, a branch of length t applies ``E = exp(t (G + λ diag(r)))`` along the
-rates. The passes apply E − I and add the identity last, so that small chances keep their digits.
+rates. That is the generating function for a finite chain of rates in Lepage et al., section 4,
+before it is summed over the end rate or made conditional on it.
+
+The passes apply E − I and add the identity last, so that small chances keep their digits.
 States and rates are padded to multiples of four, with entries that are always 0.
 """
 

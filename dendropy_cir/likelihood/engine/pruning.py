@@ -161,8 +161,8 @@ class Pass:
         for step, node in enumerate(block.steps[:, 0].tolist()):
             forward(joining, block, memory, step, step + 1)
             if operators.lengths[node] > 0:
-                own = rows[memory.offsets[node] :][: block.sizes[node]]
-                branch(node, own[:, : operators.n_states, : operators.n_rates])
+                node_rows = rows[memory.offsets[node] :][: block.sizes[node]]
+                branch(node, node_rows[:, : operators.n_states, : operators.n_rates])
         _at_root(operators, block, memory, self.totals, self.logs)
 
     @property
@@ -180,12 +180,12 @@ class Pass:
         tilts, size = np.empty((0, 0, 0)), operators.exponents.size
         if operators.rates_change and n_columns > BRANCH_RATE:
             tilts = (operators.bases[LEFT] * operators.rates) @ operators.bases[RIGHT]
-        found = np.zeros((len(block.sources), n_columns))
-        sums = Sums(np.empty(0), np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)), found, tilts)
+        summaries = np.zeros((len(block.sources), n_columns))
+        sums = Sums(np.empty(0), np.empty((0, 0, 0)), np.empty((0, 0, 0, 0)), summaries, tilts)
         seeds = np.divide(1, self.totals, np.zeros(len(self.totals)), where=self.totals != 0)
         spare = scratch("adjoints", int((block.slots.max() + 1) * block.sizes[-1]) * size)
         backward(operators, block, self._memory, seeds, spare, sums, np.zeros(size))
-        return found.reshape(-1, len(seeds), n_columns)[block.starts // len(seeds)]
+        return summaries.reshape(-1, len(seeds), n_columns)[block.starts // len(seeds)]
 
 
 def _memory(operators: Operators, block: Block, reversible: bool) -> Memory:

@@ -126,9 +126,11 @@ def _split(
             out = at(adjoints[block.slots[child]], 0)
             siblings = at(memory.tape, memory.offsets[other] * size)
             for index in range(count):
-                own, sibling = sources[2 * index + side], sources[2 * index + 1 - side]
+                child_row, sibling_row = sources[2 * index + side], sources[2 * index + 1 - side]
                 share = at(x_bar, index * size)
-                add_product(at(out, own * size), share, at(siblings, sibling * size), size)
+                add_product(
+                    at(out, child_row * size), share, at(siblings, sibling_row * size), size
+                )
 
 
 @compiled
@@ -231,18 +233,22 @@ def _close_branch(
                 gradient += products[(a * n + a) * k + i] * exponents[a, i] * (1 + decays[a, i])
         return gradient
     for pair in range(len(sums.exponents)):
-        a, c, own = operators.pairs[0, pair], operators.pairs[1, pair], at(products, pair * k * k)
+        a, c, product = (
+            operators.pairs[0, pair],
+            operators.pairs[1, pair],
+            at(products, pair * k * k),
+        )
         if not in_eigenbasis:
             first = (at(operators.bases[RIGHT_TRANSPOSED], a * k * k), k, 1)
             second = (at(operators.bases[LEFT_TRANSPOSED], c * k * k), k, LANES)
-            multiply((spare, k, LANES), first, (own, k, LANES), None, (k, k // LANES, k))
-            multiply((own, k, LANES), (spare, k, 1), second, None, (k, k // LANES, k))
+            multiply((spare, k, LANES), first, (product, k, LANES), None, (k, k // LANES, k))
+            multiply((product, k, LANES), (spare, k, 1), second, None, (k, k // LANES, k))
         for i in range(k):
             x, lost = exponents[a, i], decays[a, i]
             for j in range(k):
                 spread = _divided(length, x, exponents[c, j], lost, decays[c, j])
-                sums.exponents[pair, i, j] += own[i * k + j] * spread
-            gradient += own[i * k + i] * x * (1 + lost) if a == c else 0.0
+                sums.exponents[pair, i, j] += product[i * k + j] * spread
+            gradient += product[i * k + i] * x * (1 + lost) if a == c else 0.0
     return gradient
 
 

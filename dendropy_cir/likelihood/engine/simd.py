@@ -107,7 +107,7 @@ def _tile(width: int, lanewise: bool) -> Any:
     @intrinsic
     def run(typing: Any, c: Any, a: Any, b: Any, base: Any, i: Any, j: Any, depth: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            out, left, right = (cgutils.unpack_tuple(builder, each) for each in arguments[:3])
+            out, left, right = (cgutils.unpack_tuple(builder, matrix) for matrix in arguments[:3])
             rows = [builder.add(arguments[4], _INDEX(step)) for step in range(LANES)]
             columns = [builder.add(arguments[5], _INDEX(step)) for step in range(width)]
 
@@ -116,8 +116,8 @@ def _tile(width: int, lanewise: bool) -> Any:
                 return builder.gep(along, [builder.mul(column, matrix[2])], inbounds=True)
 
             def side_by_side(matrix: Any, row: Any, steps: range) -> Any:
-                own = [_load(builder, entry(matrix, row, columns[step])) for step in steps]
-                return _shuffled(builder, own[0], own[-1], range(LANES * len(own)))
+                loaded = [_load(builder, entry(matrix, row, columns[step])) for step in steps]
+                return _shuffled(builder, loaded[0], loaded[-1], range(LANES * len(loaded)))
 
             def factor(pointer: Any, steps: range) -> Any:
                 if lanewise:
@@ -141,8 +141,8 @@ def _tile(width: int, lanewise: bool) -> Any:
                 totals = list(map(builder.fadd, totals, bases))
             for (row, steps), total in zip(cells, totals, strict=True):
                 for start, step in zip((0, LANES), steps, strict=False):
-                    own = _shuffled(builder, total, total, range(start, start + LANES))
-                    _store(builder, own, entry(out, row, columns[step]))
+                    vector = _shuffled(builder, total, total, range(start, start + LANES))
+                    _store(builder, vector, entry(out, row, columns[step]))
 
         return types.void(c, a, b, base, types.int64, types.int64, types.int64), emit
 
