@@ -13,6 +13,8 @@ from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.models.partitioned import AnyModel
 
+_CONSTANTS_TOLERANCE = 1e-9
+
 
 def log_chance_of_change(constant_values: Floats) -> float:
     """The log of the chance that a site varies, from the constant patterns' log-likelihoods.
@@ -36,21 +38,29 @@ class Ascertainment:
 
     def __init__(self, problem: Problem, model: AnyModel, classes: Sequence[Classes]) -> None:
         self._sizes = [len(partition.counts) for partition in problem.partitions]
-        wanted = [
-            index for index, (own, _) in enumerate(model.models_and_speeds()) if own.ascertained
+        ascertained = [
+            index
+            for index, (partition_model, _) in enumerate(model.models_and_speeds())
+            if partition_model.ascertained
         ]
         partitions = list(problem.partitions)
-        if wanted:
-            constants = problem.with_partitions(partitions[index].constants for index in wanted)
-            found = refine(constants, [classes[index] for index in wanted], 1e-9)
-            for index, each in zip(wanted, found, strict=True):
-                counts = effective_counts(each.values, partitions[index].counts.sum())
+        if ascertained:
+            constants = problem.with_partitions(
+                partitions[index].constants for index in ascertained
+            )
+            refinements = refine(
+                constants, [classes[index] for index in ascertained], _CONSTANTS_TOLERANCE
+            )
+            for index, refinement in zip(ascertained, refinements, strict=True):
+                counts = effective_counts(refinement.values, partitions[index].counts.sum())
                 partitions[index] = partitions[index].with_constants(np.nan_to_num(counts, nan=1.0))
         self.problem = problem.with_partitions(partitions)
 
-    def own(self, by_partition: Sequence[Any]) -> Any:
+    def joined(self, by_partition: Sequence[Any]) -> Any:
         """Join the partitions' arrays into one, without the constant patterns that were added."""
-        return np.concatenate([each[:n] for each, n in zip(by_partition, self._sizes, strict=True)])
+        return np.concatenate(
+            [array[:size] for array, size in zip(by_partition, self._sizes, strict=True)]
+        )
 
     def corrected(self, by_partition: Sequence[Floats]) -> Floats:
         """The patterns' log-likelihoods, conditioned on variation in partitions under +ASC."""
@@ -58,4 +68,4 @@ class Ascertainment:
             values - log_chance_of_change(values[size:]) if len(values) > size else values
             for values, size in zip(by_partition, self._sizes, strict=True)
         ]
-        return np.asarray(self.own(corrected))
+        return np.asarray(self.joined(corrected))

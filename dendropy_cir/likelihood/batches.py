@@ -17,6 +17,8 @@ from dendropy_cir.models.rates.grids import Grid
 _TAPE_ENTRIES = 1 << 25  # for each thread, if no two patterns shared any subtree
 _KEPT_ROWS = 1 << 24  # likewise; past this, blocks are made anew at each step
 _COST_OF_A_COMPONENT = 3e6  # in multiplications, if no two patterns shared any subtree
+_COST_OF_MATRICES = 10  # those of a branch cost about as much as this many patterns
+_LEAST_BATCH_PATTERNS = 64
 
 
 class Component(NamedTuple):
@@ -51,12 +53,11 @@ def batches_of(
     The batches are small enough for this many ``tapes`` to be kept at once.
     """
     size = len(partition.counts)
-    found = _batches(partition, classes, levels[:, :size], tapes, None)
+    batches = _batches(partition, classes, levels[:, :size], tapes, n_sites=None)
     if levels.shape[1] > size:
-        found += _batches(
-            partition.constants, classes, levels[:, size:], tapes, partition.counts.sum()
-        )
-    return found
+        n_sites = partition.counts.sum()
+        batches += _batches(partition.constants, classes, levels[:, size:], tapes, n_sites)
+    return batches
 
 
 def _batches(
@@ -64,34 +65,33 @@ def _batches(
 ) -> list[tuple[Ints, PatternBatch]]:
     """Cut a partition's patterns into batches of bounded memory, each with its grids of rates."""
     levels = _levelled(partition, classes, levels)
-    grids, widths = {}, np.zeros(len(partition.counts))
-    for index, each in enumerate(classes.members):
+    grids = {}
+    widths = np.zeros(len(partition.counts))  # each pattern's entries at one node
+    for index, site_class in enumerate(classes.members):
         for level in np.unique(levels[index][levels[index] != SKIPPED]).tolist():
-            grid = grids[index, level] = grid_for(each, level, classes.lengths)
-            n_rates = grid.n_rates if grid else len(cast(RateChain, each.distribution).rates)
-            widths[levels[index] == level] += padded(n_rates) * padded(each.substitution.n_states)
+            grid = grids[index, level] = grid_for(site_class, level, classes.lengths)
+            n_rates = grid.n_rates if grid else len(cast(RateChain, site_class.distribution).rates)
+            n_states = site_class.substitution.n_states
+            widths[levels[index] == level] += padded(n_rates) * padded(n_states)
     n_joins = len(partition.topology.joins)
-    most = max(int(_TAPE_ENTRIES / (tapes * n_joins * max(widths.mean(), 1))), 64)
+    entries_per_pattern = tapes * n_joins * max(widths.mean(), 1)
+    most = max(int(_TAPE_ENTRIES / entries_per_pattern), _LEAST_BATCH_PATTERNS)
     keep = n_joins * int(np.count_nonzero(levels != SKIPPED)) < _KEPT_ROWS
     batches = []
     for indices, subset in partition.batches(most):
         components = []
-        for index, own in enumerate(levels[:, indices]):
-            used = np.unique(own[own != SKIPPED]).tolist()
+        for index, class_levels in enumerate(levels[:, indices]):
+            used = np.unique(class_levels[class_levels != SKIPPED]).tolist()
             for level, finer in itertools.zip_longest(used, used[1:]):
-                chosen = np.flatnonzero(own == level)
+                chosen = np.flatnonzero(class_levels == level)
                 if finer is None or _pays(
                     subset, len(chosen), grids[index, level], grids[index, finer]
                 ):
                     components.append(Component(index, grids[index, level], chosen))
                 else:
-                    own[chosen] = finer
-        batches.append(
-            (
-                indices,
-                PatternBatch(subset, components, keep, n_sites, n_joins * widths[indices].sum()),
-            )
-        )
+                    class_levels[chosen] = finer
+        n_entries = n_joins * widths[indices].sum()
+        batches.append((indices, PatternBatch(subset, components, keep, n_sites, n_entries)))
     return batches
 
 
@@ -114,7 +114,10 @@ def _levelled(partition: PartitionData, classes: Classes, levels: Ints) -> Ints:
 def _pays(partition: PartitionData, n_patterns: int, grid: Grid | None, finer: Grid | None) -> bool:
     """Whether a component of their own costs these patterns less than the finer grid would."""
     assert grid is not None and finer is not None
-    n, n_joins = partition.patterns.state_sets.shape[1], len(partition.topology.joins)
-    cheap, dear = (n_joins * n * k * (2 * n + k) for k in (grid.n_rates, finer.n_rates))
-    # Each branch's matrices cost about as much as ten patterns.
-    return bool(n_patterns * (dear - cheap) > _COST_OF_A_COMPONENT + 10 * cheap)
+    n_states = partition.patterns.state_sets.shape[1]
+    n_joins = len(partition.topology.joins)
+    cheap, dear = (
+        n_joins * n_states * n_rates * (2 * n_states + n_rates)
+        for n_rates in (grid.n_rates, finer.n_rates)
+    )
+    return bool(n_patterns * (dear - cheap) > _COST_OF_A_COMPONENT + _COST_OF_MATRICES * cheap)

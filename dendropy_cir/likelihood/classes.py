@@ -13,6 +13,7 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.models.rates.chain import Diffusion
 from dendropy_cir.models.rates.grids import Grid, spectral_chains
 
+# Each level is a number of rates, and the tail probability at which its grid is cut.
 # Neighbours cut the tail at different places, so their difference shows that error too.
 # Past 1e-25, rounding in the eigenvectors outweighs what the tail adds.
 _LEVELS = (
@@ -35,32 +36,39 @@ _LEVELS = (
 _MANY_NODES, _DEEP_AGAIN = 1000, 128
 N_LEVELS = len(_LEVELS)
 N_MOVING_LEVELS = N_LEVELS - 3  # with a generator, the cost grows with the square of the rates
+_DEEPEST_TAIL = 1e-25
+_LONG_TREE = 20  # in total length
 _LEAST_INVARIANT = 1e-14
 _KEPT_ENTRIES = 1 << 22
 SKIPPED = -1  # the level of a class that gives a pattern no weight
 
 
-def with_invariant_class(own: Mapping[str, float]) -> dict[str, float]:
+def with_invariant_class(values: Mapping[str, float]) -> dict[str, float]:
     """One partition's values, with any share of invariant sites above 0 to keep its class."""
-    return dict(own) | ({"invariant": _LEAST_INVARIANT} if own.get("invariant") == 0 else {})
+    kept = dict(values)
+    if kept.get("invariant") == 0:
+        kept["invariant"] = _LEAST_INVARIANT
+    return kept
 
 
 def grid_of(n_rates: int, lengths: Floats) -> Grid:
     """The grid of a given size. A long tree tells low rates apart, so it needs more of them."""
-    tail = next((tail for size, tail in _LEVELS if size >= n_rates), 1e-25)
+    tail = next((tail for size, tail in _LEVELS if size >= n_rates), _DEEPEST_TAIL)
     if len(lengths) > _MANY_NODES and n_rates < _DEEP_AGAIN:
         tail = math.sqrt(tail)
     total = float(lengths.sum())
-    if total < 20:
+    if total < _LONG_TREE:
         return Grid(n_rates, tail, 2.0)
     # Where the branches themselves are saturated, as in a very fast class, only low rates differ.
-    return Grid(n_rates, tail, 4.0 ** -max(math.floor(math.log(4 * total / len(lengths), 4)), 0))
+    saturation = max(math.floor(math.log(4 * total / len(lengths), 4)), 0)
+    return Grid(n_rates, tail, 4.0**-saturation)
 
 
-def grid_for(each: SiteClass, level: int, lengths: Floats) -> Grid | None:
+def grid_for(site_class: SiteClass, level: int, lengths: Floats) -> Grid | None:
     """The class's grid at this quadrature level; ``None`` for a finite chain."""
-    if isinstance(each.distribution, Diffusion):
-        return grid_of(_LEVELS[level][0], lengths * each.scale)
+    if isinstance(site_class.distribution, Diffusion):
+        n_rates, _ = _LEVELS[level]
+        return grid_of(n_rates, lengths * site_class.scale)
     return None
 
 
@@ -69,7 +77,7 @@ class Classes:
 
     def __init__(self, members: Sequence[SiteClass], lengths: Floats) -> None:
         self.members, self.lengths = members, lengths
-        self.log_weights = np.log([each.weight for each in members])
+        self.log_weights = np.log([member.weight for member in members])
         self.made: dict[Hashable, Operators] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -81,8 +89,8 @@ class Classes:
 
     def key(self, index: int, grid: Grid | None) -> Hashable:
         """What the operators of a class depend on, but for its scale."""
-        each = self.members[index]
-        return id(each.substitution), id(each.distribution), each.multiplier, grid
+        member = self.members[index]
+        return id(member.substitution), id(member.distribution), member.multiplier, grid
 
 
 def operators_of_each(
@@ -90,34 +98,40 @@ def operators_of_each(
 ) -> Iterator[Operators]:
     """Each partition's operators for one class, built in stacks. All must have one shape."""
     n_rates = grids[0].n_rates if grids[0] else 1
-    size = max(_KEPT_ENTRIES // (4 * partitions[0].members[index].substitution.n_states), 1)
-    size, pairs = max(size // n_rates**2, 1), list(zip(partitions, grids, strict=True))
-    for start in range(0, len(pairs), size):
-        run = pairs[start : start + size]
+    n_states = partitions[0].members[index].substitution.n_states
+    stack_size = max(_KEPT_ENTRIES // (4 * n_states) // n_rates**2, 1)
+    pairs = list(zip(partitions, grids, strict=True))
+    for start in range(0, len(pairs), stack_size):
+        run = pairs[start : start + stack_size]
         room = _KEPT_ENTRIES // len(run)  # a row that is kept holds on to its whole stack
-        found = {own: own.made.get(own.key(index, grid)) for own, grid in run}
-        if new := [(own, grid) for own, grid in run if found[own] is None]:
-            stack = _stack([(own.members[index], grid) for own, grid in new])
-            for row, (own, grid) in enumerate(new):
-                found[own] = made = unstacked(stack, row, own.lengths)
-                if sum(kept.bases.size for kept in list(own.made.values())) < room:
-                    own.made[own.key(index, grid)] = made
-        for own, _ in run:
-            operators = found[own]
+        ready = {classes: classes.made.get(classes.key(index, grid)) for classes, grid in run}
+        missing = [(classes, grid) for classes, grid in run if ready[classes] is None]
+        if missing:
+            stack = _stack([(classes.members[index], grid) for classes, grid in missing])
+            for row, (classes, grid) in enumerate(missing):
+                made = unstacked(stack, row, classes.lengths)
+                ready[classes] = made
+                if sum(kept.bases.size for kept in list(classes.made.values())) < room:
+                    classes.made[classes.key(index, grid)] = made
+        for classes, _ in run:
+            operators = ready[classes]
             assert operators is not None
-            yield operators._replace(lengths=own.lengths * own.members[index].scale)
+            yield operators._replace(lengths=classes.lengths * classes.members[index].scale)
 
 
 def _stack(pairs: Sequence[tuple[SiteClass, Any]]) -> Operators:
     """The operators of some classes, each on its grid."""
-    systems, chains = zip(*((each.system, each.distribution) for each, _ in pairs), strict=True)
+    systems, chains = zip(
+        *((member.system, member.distribution) for member, _ in pairs), strict=True
+    )
     if isinstance(chains[0], Diffusion):
-        numbers = np.array([(each.alpha, each.b, each.nu) for each in chains])
+        numbers = np.array([(chain.alpha, chain.b, chain.nu) for chain in chains])
         arrays = spectral_chains(numbers, tuple(grid for _, grid in pairs), chains[0].moves)
     else:
-        rates, weights = np.array([(each.rates, each.weights) for each in chains]).swapaxes(0, 1)
+        rates, weights = np.array([(chain.rates, chain.weights) for chain in chains]).swapaxes(0, 1)
         moving = chains[0].generator is not None
-        arrays = rates, weights, np.array([each.generator for each in chains]) if moving else None
+        generators = np.array([chain.generator for chain in chains]) if moving else None
+        arrays = rates, weights, generators
     left, right, values, frequencies = (
         np.array([getattr(system, name) for system in systems])
         for name in ("left", "right", "values", "frequencies")
@@ -148,11 +162,16 @@ def mix(log_weights: Floats, logs: Floats, left_out: Bools | bool = False) -> tu
 
 def classes_of(model: AnyModel, lengths: Floats) -> list[Classes]:
     """The site classes of each partition of a complete model."""
-    return [Classes(own.site_classes(speed), lengths) for own, speed in model.models_and_speeds()]
+    return [
+        Classes(partition_model.site_classes(speed), lengths)
+        for partition_model, speed in model.models_and_speeds()
+    ]
 
 
 def classes_at(template: AnyModel, values: Floats, lengths: Floats) -> list[Classes]:
-    """The same at a vector of a model's unknowns, with the invariant class wherever it is open."""
-    invariant = np.array([each.name == "invariant" for each in template.unknowns()], dtype=bool)
+    """Each partition's site classes at a vector of values; an open invariant class is kept."""
+    invariant = np.array(
+        [unknown.name == "invariant" for unknown in template.unknowns()], dtype=bool
+    )
     kept = np.where(invariant & (values == 0), _LEAST_INVARIANT, values)
     return classes_of(template.at_values(kept), lengths)

@@ -24,7 +24,9 @@ from dendropy_cir.runs.blas import one_blas_thread
 
 METHODS = ("auto", "exact", "quadrature", "monte-carlo")
 _CHEAP_TERMS, _CHEAP_WORK = 5000, 1e6
+_CHEAP_LEAVES = 16
 _NEGLIGIBLE_SHARE = math.exp(-20)
+_MOST_LOG_PROBABILITY = 1e-6  # above 0 by more than rounding, so the grid has failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +113,11 @@ class Scoring:
         """Compute the score by the method asked for, or else by one that suits the problem."""
         given, options = self._given, self._options
         self._classes = classes_of(self._model, given.lengths)
-        distributions = [each.distribution for own in self._classes for each in own.members]
+        distributions = [
+            member.distribution for classes in self._classes for member in classes.members
+        ]
         diffusions = [each for each in distributions if isinstance(each, Diffusion)]
-        jumps = any(each.nu for each in diffusions)
+        jumps = any(diffusion.nu for diffusion in diffusions)
         if jumps and options.method in ("exact", "monte-carlo"):
             raise InputError(
                 f"the method {options.method!r} rests on a closed form for each branch, and +JUMP "
@@ -139,7 +143,7 @@ class Scoring:
 
     def _sites(self, by_partition: Sequence[Bools]) -> str:
         """Name the sites of the flagged patterns, for a message."""
-        flagged = self._ascertainment.own(by_partition)
+        flagged = self._ascertainment.joined(by_partition)
         return self._given.list_sites(flagged) if flagged.any() else "the constant sites of +ASC"
 
     def _each_partition(self) -> Iterator[tuple[PartitionData, Classes]]:
@@ -149,57 +153,62 @@ class Scoring:
         """Classes × patterns: the log-likelihoods, but −∞ for each class that diffuses."""
         problem = self._problem.with_partitions([partition])
         logs = np.full((len(classes.members), len(partition.counts)), -np.inf)
-        for index, each in enumerate(classes.members):
-            if not _diffuses(each):
-                alone = Classes([replace(each, weight=1.0)], classes.lengths)
+        for index, member in enumerate(classes.members):
+            if not _diffuses(member):
+                alone = Classes([replace(member, weight=1.0)], classes.lengths)
                 logs[index] = refine(problem, [alone], self._options.tolerance)[0].values
         return logs
 
     def _refined(self) -> _MethodResult:
         """Score by quadrature, on grids that are refined until they meet the tolerance."""
         tolerance = self._options.tolerance
-        found = refine(self._problem, self._classes, tolerance)
-        errors = np.concatenate([each.errors for each in found])
+        refinements = refine(self._problem, self._classes, tolerance)
+        errors = np.concatenate([refined.errors for refined in refinements])
         error = float(errors @ self._problem.counts)
-        if error > tolerance and not any(np.isnan(each.values).any() for each in found):
+        if error > tolerance and not any(np.isnan(refined.values).any() for refined in refinements):
+            worst = [refined.errors >= errors.max() / 10 for refined in refinements]
             self.warnings.append(
                 AccuracyWarning(
                     f"quadrature did not settle: the error may be {error:.2g}, above the tolerance "
-                    f"of {tolerance:g}, mostly at "
-                    + self._sites([each.errors >= errors.max() / 10 for each in found])
+                    f"of {tolerance:g}, mostly at {self._sites(worst)}"
                 )
             )
-        return _MethodResult("quadrature", [each.values for each in found], error)
+        return _MethodResult("quadrature", [refined.values for refined in refinements], error)
 
     def _exact(self) -> _MethodResult | None:
         """Score by the closed form, if that is asked for or cheap; else ``None``."""
         method, tolerance = self._options.method, self._options.tolerance
         if not (method == "exact" or (method == "auto" and self._exact_is_cheap())):
             return None
-        values, errors = zip(
-            *(self._exact_partition(*each) for each in self._each_partition()), strict=True
-        )
+        by_partition = [
+            self._exact_partition(partition, classes)
+            for partition, classes in self._each_partition()
+        ]
+        values, errors = zip(*by_partition, strict=True)
         counts = self._problem.counts
-        if (error := float(np.concatenate(errors) @ counts)) <= tolerance:
+        error = float(np.concatenate(errors) @ counts)
+        if error <= tolerance:
             return _MethodResult("exact", list(values), error)
         if method == "exact":
+            cancelled = [bounds > tolerance / counts.sum() for bounds in errors]
             raise InputError(
                 "the exact method's terms cancel beyond repair at "
-                f"{self._sites([each > tolerance / counts.sum() for each in errors])}, as they do "
-                'on very short branches; use the method "quadrature"'
+                f"{self._sites(cancelled)}, as they do on very short branches; "
+                'use the method "quadrature"'
             )
         return None
 
     def _exact_partition(self, partition: PartitionData, classes: Classes) -> tuple[Floats, Floats]:
         """One partition's pattern log-likelihoods by the closed form, and their errors."""
-        tree, logs = self._problem.tree, self._finite_classes(partition, classes)
+        tree = self._problem.tree
+        logs = self._finite_classes(partition, classes)
         errors = np.zeros_like(logs)
-        for index, each in enumerate(classes.members):
-            if isinstance(each.distribution, Diffusion) and each.factor:
-                scaled = replace(tree, lengths=tree.lengths * each.scale)
-                system, process = each.substitution.eigensystem(), each.distribution.process
+        for index, member in enumerate(classes.members):
+            if isinstance(member.distribution, Diffusion) and member.factor:
+                scaled = replace(tree, lengths=tree.lengths * member.scale)
+                system, process = member.substitution.eigensystem(), member.distribution.process
                 logs[index], errors[index] = exact_log_likelihoods(
-                    scaled, partition.patterns, system, process, each.multiplier
+                    scaled, partition.patterns, system, process, member.multiplier
                 )
         values, shares = mix(classes.log_weights[:, None], logs)
         # Where a class has cancelled, its value is an upper limit, and so its own error.
@@ -208,28 +217,33 @@ class Scoring:
             return values, -np.log1p(-np.minimum(lost, 1))
 
     def _exact_is_cheap(self) -> bool:
+        """Whether the closed form has few enough terms to be tried without being asked for."""
         tree = self._problem.tree
-        if len(tree.leaves) > 16:
+        if len(tree.leaves) > _CHEAP_LEAVES:
             return False
         work = sum(
-            len(partition.counts) * len(own.members) for partition, own in self._each_partition()
+            len(partition.counts) * len(classes.members)
+            for partition, classes in self._each_partition()
         )
-        terms = (exact_cost(tree, own.members[0].system) for own in self._classes)
+        terms = (exact_cost(tree, classes.members[0].system) for classes in self._classes)
         return all(count <= min(_CHEAP_TERMS, _CHEAP_WORK / work) for count in terms)
 
     def _on_one_grid(self, n_rates: int) -> _MethodResult:
         """Score by quadrature with a fixed number of rates."""
-        problem, values, failed = self._problem, [], []
+        problem = self._problem
+        values, failed = [], []
         for partition, classes in self._each_partition():
             indices, batches = zip(*partition.batches(BATCH_PATTERNS), strict=True)
-            tasks, logs = [(classes, n_rates)] * len(batches), np.empty(len(partition.counts))
-            found = problem.workers.map(_on_grid, batches, tasks)
-            logs[np.concatenate(indices)] = np.concatenate(list(found))
+            tasks = [(classes, n_rates)] * len(batches)
+            by_batch = problem.workers.map(_on_grid, batches, tasks)
+            logs = np.empty(len(partition.counts))
+            logs[np.concatenate(indices)] = np.concatenate(list(by_batch))
             values.append(logs)
-            failed.append(~(logs <= 1e-6))
-            if failed[-1].any():
-                rest = problem.with_partitions([partition.some(np.flatnonzero(failed[-1]))])
-                logs[failed[-1]] = refine(rest, [classes], self._options.tolerance)[0].values
+            unresolved = ~(logs <= _MOST_LOG_PROBABILITY)  # true of NaN too
+            failed.append(unresolved)
+            if unresolved.any():
+                rest = problem.with_partitions([partition.some(np.flatnonzero(unresolved))])
+                logs[unresolved] = refine(rest, [classes], self._options.tolerance)[0].values
         if any(map(np.any, failed)):
             self.warnings.append(
                 AccuracyWarning(
@@ -243,11 +257,12 @@ class Scoring:
         """Score by Monte Carlo over rate paths."""
         from dendropy_cir.likelihood.monte_carlo import average  # slow to import
 
-        tree, n_samples = self._problem.tree, self._options.n_samples
+        tree = self._problem.tree
+        n_samples = self._options.n_samples
         estimates = []
         for partition, classes in self._each_partition():
             known, _ = mix(classes.log_weights[:, None], self._finite_classes(partition, classes))
-            drawn = [each for each in classes.members if _diffuses(each)]
+            drawn = [member for member in classes.members if _diffuses(member)]
             estimates.append(
                 average.monte_carlo_log_likelihoods(
                     tree, partition.patterns, drawn, n_samples=n_samples, rng=rng, known=known
@@ -279,9 +294,9 @@ class Scoring:
             )
 
 
-def _diffuses(each: SiteClass) -> bool:
+def _diffuses(site_class: SiteClass) -> bool:
     """Whether the class has a continuum of rates, and a factor above 0."""
-    return isinstance(each.distribution, Diffusion) and each.factor > 0
+    return isinstance(site_class.distribution, Diffusion) and site_class.factor > 0
 
 
 def _on_grid(partition: PartitionData, task: tuple[Classes, int]) -> Floats:
@@ -292,11 +307,11 @@ def _on_grid(partition: PartitionData, task: tuple[Classes, int]) -> Floats:
     classes, n_rates = task
     logs = np.empty((len(classes.members), len(partition.counts)))
     negative = np.zeros(logs.shape, dtype=bool)
-    for index, each in enumerate(classes.members):
-        if each.factor == 0:
-            logs[index] = partition.if_invariant(each.substitution.frequencies)
+    for index, member in enumerate(classes.members):
+        if member.factor == 0:
+            logs[index] = partition.if_invariant(member.substitution.frequencies)
             continue
-        grid = grid_of(n_rates, classes.lengths * each.scale) if _diffuses(each) else None
+        grid = grid_of(n_rates, classes.lengths * member.scale) if _diffuses(member) else None
         operators = classes.operators(index, grid)
         logs[index], negative[index] = partition.evaluate(operators, partition.everything)
     values, shares = mix(classes.log_weights[:, None], logs, left_out=negative)

@@ -56,24 +56,26 @@ class _Derived(NamedTuple):
     slots: slice
     step: float
 
-    def own(self, values: Floats) -> dict[str, float]:
+    def named_values(self, values: Floats) -> dict[str, float]:
         """This model's own values by name, out of the vector of all."""
         pairs = zip(self.parameters, values[self.columns].tolist(), strict=True)
         return {parameter.name: value for parameter, value in pairs}
 
     def jacobian(self, extended: Floats) -> Floats:
         """The derivatives of the derived numbers by each value, by finite differences."""
-        own, rows = self.own(extended), []
+        values = self.named_values(extended)
+        rows = []
         for parameter in self.parameters:
-            step = step_of(parameter, own[parameter.name], self.step)
-            moved = self.function(own | {parameter.name: own[parameter.name] + step})
+            step = step_of(parameter, values[parameter.name], self.step)
+            moved = self.function(values | {parameter.name: values[parameter.name] + step})
             rows.append((moved - extended[self.slots]) / step)
         return np.array(rows)
 
 
 def step_of(parameter: Parameter, value: float, relative: float) -> float:
     """The step of a forward difference by this parameter."""
-    return relative * (value + parameter.offset * (parameter.power > 0))
+    offset = parameter.offset if parameter.power > 0 else 0.0
+    return relative * (value + offset)
 
 
 class ModelArrays:
@@ -83,14 +85,16 @@ class ModelArrays:
     """
 
     def __init__(self, models: Iterable[tuple[Model, Mapping[str, int]]], n_values: int) -> None:
-        self.n_values, self._extended = n_values, [0.0] * n_values
+        self.n_values = n_values
+        self._extended = [0.0] * n_values
         self._constants: dict[float, int] = {}
         self._known: dict[Hashable, range] = {}
         self._derived: list[_Derived] = []
         by_partition = [self._classes_of(model, columns) for model, columns in models]
-        self.classes = [each for own in by_partition for each in own]
+        self.classes = [site_class for classes in by_partition for site_class in classes]
         self.first_class: Ints = np.cumsum([0, *map(len, by_partition)])
-        self.weights, self.scales, self.multipliers = np.array([c[:3] for c in self.classes]).T
+        slots = [(member.weight, member.scale, member.multiplier) for member in self.classes]
+        self.weights, self.scales, self.multipliers = np.array(slots).T
 
     @cached_property
     def _fixed(self) -> Floats:
@@ -100,18 +104,19 @@ class ModelArrays:
         """The vector of all slots."""
         extended = self._fixed.copy()
         extended[: self.n_values] = values
-        for each in self._derived:
-            extended[each.slots] = each.function(each.own(values))
+        for derived in self._derived:
+            extended[derived.slots] = derived.function(derived.named_values(values))
         return extended
 
     def by_values(self, extended: Floats, by_slots: Floats) -> Floats:
         """The gradient by the values, from that by all slots."""
         gradient = by_slots[: self.n_values].copy()
-        for each in self._derived:
-            gradient[each.columns] += each.jacobian(extended) @ by_slots[each.slots]
+        for derived in self._derived:
+            gradient[derived.columns] += derived.jacobian(extended) @ by_slots[derived.slots]
         return gradient
 
     def _slot(self, given: float | None, column: int | None = None) -> int:
+        """The slot of a given constant, or else the ``column`` of an unknown."""
         if given is None:
             assert column is not None
             return column
@@ -129,14 +134,16 @@ class ModelArrays:
         step: float,
     ) -> range:
         """Slots for a function's results. Partitions that share its values share them."""
-        own = [columns[parameter.name] for parameter in parameters]
-        if (key := (key, *own)) not in self._known:
+        used_columns = [columns[parameter.name] for parameter in parameters]
+        key = (key, *used_columns)
+        if key not in self._known:
             first = len(self._extended)
-            self._extended += function({each.name: each.start for each in parameters}).tolist()
+            starts = {parameter.name: parameter.start for parameter in parameters}
+            self._extended += function(starts).tolist()
             self._known[key] = range(first, len(self._extended))
             if parameters:
                 slots = slice(first, len(self._extended))
-                self._derived.append(_Derived(function, parameters, own, slots, step))
+                self._derived.append(_Derived(function, parameters, used_columns, slots, step))
         return self._known[key]
 
     def _classes_of(self, model: Model, columns: Mapping[str, int]) -> list[ClassSlots]:
@@ -146,35 +153,44 @@ class ModelArrays:
         of_lasting = lasting.unknowns() if lasting else []
         of_chain = [each for each in model.rates.unknowns() if each not in of_lasting]
         elsewhere = {each.name for each in (*substitution.unknowns(), *of_chain)}
-        example = model.filled({each.name: each.start for each in unknowns}).site_classes()
+        starts = {unknown.name: unknown.start for unknown in unknowns}
+        example = model.filled(starts).site_classes()
         mixture = self._derive(
             (lasting, model.invariant, model.profiles, model.profiles and substitution),
-            partial(_mixture_numbers, model, {each.name: each.start for each in unknowns}),
+            partial(_mixture_numbers, model, starts),
             [each for each in unknowns if each.name not in elsewhere],
             columns,
             _STEP,
         )
         chain = self._chain_of(model.rates, of_chain, columns, example[0].distribution)
-        one_rate = ChainSlots((self._slot(1.0),) * 2, 1, False)
+        one_rate = ChainSlots(slots=(self._slot(1.0),) * 2, n_rates=1, moving=False)
         pairs = tuple(
             self._slot(substitution.family_values[pair], columns.get(pair))
             if isinstance(pair, str)
             else self._slot(pair)
             for pair in substitution.family.pairs
         )
-        burst = self._slot((*substitution.burst_values, 0.0)[0], columns.get(BURST.name))
-        classes, count = [], len(example)
-        for index, each in enumerate(example):
+        given_burst = substitution.burst_values[0] if substitution.burst_values else 0.0
+        burst = self._slot(given_burst, columns.get(BURST.name))
+        count = len(example)
+        classes = []
+        for index, site_class in enumerate(example):
             frequencies: Sequence[int]
-            if model.profiles and not each.multiplier:  # the mean profile follows the weights
+            if model.profiles and not site_class.multiplier:  # the mean profile follows the weights
                 frequencies = mixture[3 * count :]
             elif substitution.frequency_choice == "fitted":
                 frequencies = [*map(columns.__getitem__, substitution.odds_names()), self._slot(1)]
             else:
-                frequencies = list(map(self._slot, each.substitution.frequencies.tolist()))
-            matrix = MatrixSlots(pairs, tuple(frequencies), burst)
-            numbers = mixture[index], mixture[count + index], mixture[2 * count + index]
-            classes.append(ClassSlots(*numbers, matrix, chain if each.multiplier else one_rate))
+                frequencies = list(map(self._slot, site_class.substitution.frequencies.tolist()))
+            classes.append(
+                ClassSlots(
+                    weight=mixture[index],
+                    scale=mixture[count + index],
+                    multiplier=mixture[2 * count + index],
+                    matrix=MatrixSlots(pairs, tuple(frequencies), burst),
+                    chain=chain if site_class.multiplier else one_rate,
+                )
+            )
         return classes
 
     def _chain_of(
@@ -190,21 +206,26 @@ class ModelArrays:
             slots = tuple(
                 self._slot(getattr(rates, name, 0.0), columns.get(name)) for name in names
             )
-            return ChainSlots(slots, None, example.moves)
-        found = self._derive(rates, partial(_chain_numbers, rates), unknowns, columns, _CHAIN_STEP)
-        return ChainSlots(tuple(found), len(example.rates), example.generator is not None)
+            return ChainSlots(slots, n_rates=None, moving=example.moves)
+        derived = self._derive(
+            rates, partial(_chain_numbers, rates), unknowns, columns, _CHAIN_STEP
+        )
+        return ChainSlots(tuple(derived), len(example.rates), example.generator is not None)
 
 
-def _mixture_numbers(model: Model, others: dict[str, float], own: Mapping[str, float]) -> Floats:
+def _mixture_numbers(model: Model, others: dict[str, float], values: Mapping[str, float]) -> Floats:
     """The classes' weights, scales and multipliers, and any frequencies that follow the weights."""
-    classes = model.filled(others | with_invariant_class(own)).site_classes()
-    numbers = np.array([(each.weight, each.scale, each.multiplier) for each in classes]).T.ravel()
+    classes = model.filled(others | with_invariant_class(values)).site_classes()
+    numbers = np.array(
+        [(member.weight, member.scale, member.multiplier) for member in classes]
+    ).T.ravel()
     if model.profiles and not classes[-1].multiplier:
         return np.append(numbers, classes[-1].substitution.frequencies)
     return numbers
 
 
-def _chain_numbers(rates: RateModel, own: Mapping[str, float]) -> Floats:
-    chain = rates.filled(own).chain()
+def _chain_numbers(rates: RateModel, values: Mapping[str, float]) -> Floats:
+    """A finite chain's rates, weights and any generator, as one vector."""
+    chain = rates.filled(values).chain()
     generator = np.empty(0) if chain.generator is None else chain.generator.ravel()
     return np.concatenate([chain.rates, chain.weights, generator])

@@ -15,6 +15,8 @@ from dendropy_cir.models.partitioned import AnyModel
 
 # A shard is closed once it has this many patterns, or this many entries on its tapes.
 _SHARD_PATTERNS, _SHARD_ENTRIES = 3000, 1 << 24
+# Past this many partitions, a shard takes this many times the patterns.
+_MANY_PARTITIONS, _LARGER_SHARDS = 12, 3
 
 
 class Evaluation(NamedTuple):
@@ -29,14 +31,14 @@ class Speeds:
     """Each partition's speed from the vector of values, and the gradient back."""
 
     def __init__(self, template: AnyModel) -> None:
-        self._columns = np.array([own.get("speed", -1) for own in template.unknown_columns])
+        self._columns = np.array([columns.get("speed", -1) for columns in template.unknown_columns])
         self._given = np.array([speed for _, speed in template.models_and_speeds()])
         self._open = self._columns >= 0
         rescaled = getattr(template, "_mean_one", False) and self._open.any()
         self._shares = template.site_shares() if rescaled else None
 
     def at(self, values: Floats) -> Floats:
-        """The speeds."""
+        """Each partition's speed at these values."""
         speeds = self._given.copy()
         speeds[self._open] = values[self._columns[self._open]]
         return speeds if self._shares is None else speeds / (self._shares @ speeds)
@@ -64,34 +66,38 @@ class Objective:
         values: Floats,
         lengths: Floats,
     ) -> None:
-        self.problem, self.template, self.speeds = problem, template, Speeds(template)
+        self.problem, self.template = problem, template
+        self.speeds = Speeds(template)
         classes = classes_at(template, values, lengths)
         models = [
-            (own, columns)
-            for (own, _), columns in zip(
+            (model, columns)
+            for (model, _), columns in zip(
                 template.models_and_speeds(), template.unknown_columns, strict=True
             )
         ]
+        discount = _LARGER_SHARDS if len(levels) > _MANY_PARTITIONS else 1
         runs: list[list[tuple[int, PatternBatch]]] = []
-        n_patterns = n_entries = math.inf
+        n_patterns = n_entries = math.inf  # so that the first batch opens a shard
         for owner, partition in enumerate(problem.partitions):
             for _, batch in batches_of(partition, classes[owner], levels[owner]):
                 if n_patterns >= _SHARD_PATTERNS or n_entries >= _SHARD_ENTRIES:
                     runs.append([])
                     n_patterns = n_entries = 0
                 runs[-1].append((owner, batch))
-                n_patterns += len(batch.partition.counts) / (1 + 2 * (len(levels) > 12))
+                n_patterns += len(batch.partition.counts) / discount
                 n_entries += batch.n_entries
-        self.shards = [
-            Shard(
-                [batch for _, batch in run],
-                [owner - run[0][0] for owner, _ in run],
-                run[0][0],
-                models[run[0][0] : run[-1][0] + 1],
-                len(template.unknowns()),
+        self.shards: list[Shard] = []
+        for run in runs:
+            owners = [owner for owner, _ in run]
+            first, last = owners[0], owners[-1]
+            shard = Shard(
+                batches=[batch for _, batch in run],
+                owners=[owner - first for owner in owners],
+                first=first,
+                models=models[first : last + 1],
+                n_values=len(template.unknowns()),
             )
-            for run in runs
-        ]
+            self.shards.append(shard)
 
     @property
     def n_entries(self) -> float:
@@ -100,20 +106,25 @@ class Objective:
 
     def tasks(self, values: Floats, lengths: Floats) -> list[tuple[Floats, Floats]]:
         """For each shard, the values and its rows of the partitions × branches ``lengths``."""
-        return [(values, lengths[s.first : s.first + len(s.models)]) for s in self.shards]
+        return [
+            (values, lengths[shard.first : shard.first + len(shard.models)])
+            for shard in self.shards
+        ]
 
     def by_partition(self, values: Floats, lengths: Floats) -> Evaluation | None:
         """The likelihood with lengths of partitions × branches; ``None`` where a grid fails.
 
         The lengths include the speeds, so the gradient by those values is 0.
         """
-        total, by_values, by_lengths = 0.0, np.zeros(len(values)), np.zeros(lengths.shape)
+        total = 0.0
+        by_values, by_lengths = np.zeros(len(values)), np.zeros(lengths.shape)
         results = self.problem.workers.map(Shard.gradient, self.shards, self.tasks(values, lengths))
-        for shard, found in zip(self.shards, results, strict=True):
-            if found is None:
+        for shard, result in zip(self.shards, results, strict=True):
+            if result is None:
                 return None
-            total, by_values = total + found.value, by_values + found.by_values
-            by_lengths[shard.first : shard.first + len(shard.models)] += found.by_lengths
+            total += result.value
+            by_values = by_values + result.by_values
+            by_lengths[shard.first : shard.first + len(shard.models)] += result.by_lengths
         finite = math.isfinite(by_values.sum() + by_lengths.sum())
         return Evaluation(total, by_values, by_lengths) if finite else None
 
@@ -125,7 +136,9 @@ class Objective:
     def gradient(self, values: Floats, lengths: Floats) -> Evaluation | None:
         """The log-likelihood on one tree, with its gradients; ``None`` where a grid fails."""
         speeds = self.speeds.at(values)
-        if (found := self.by_partition(values, np.outer(speeds, lengths))) is None:
+        evaluation = self.by_partition(values, np.outer(speeds, lengths))
+        if evaluation is None:
             return None
-        self.speeds.add_gradient(values, speeds * (found.lengths @ lengths), found.parameters)
-        return found._replace(lengths=speeds @ found.lengths)
+        by_log_speeds = speeds * (evaluation.lengths @ lengths)
+        self.speeds.add_gradient(values, by_log_speeds, evaluation.parameters)
+        return evaluation._replace(lengths=speeds @ evaluation.lengths)

@@ -14,6 +14,8 @@ from dendropy_cir.likelihood.topology import Topology
 
 BATCH_PATTERNS = 5000
 _BLOCK_ENTRIES = 1 << 19  # in the partials of one node
+_LEAST_BLOCK_PATTERNS = 64
+_FREQUENCY_ROUNDS = 50  # of sharing out the ambiguous symbols
 # Stands in for the counted frequency of a state that never occurs; Q needs it positive.
 _LEAST_FREQUENCY = 1e-9
 
@@ -22,27 +24,28 @@ class PartitionData:
     """The patterns of one partition, or some of them, on a topology."""
 
     def __init__(self, topology: Topology, patterns: Patterns) -> None:
-        self.topology, self.patterns, self.counts = topology, patterns, patterns.counts
+        self.topology, self.patterns = topology, patterns
+        self.counts = patterns.counts
         self.everything: Ints = np.arange(len(self.counts))
         self._splits: dict[int, list[tuple[Ints, PartitionData]]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Topology, Patterns]]:
-        return PartitionData, (
-            self.topology,
-            self.patterns,
-        )  # what is cached is quicker made than sent
+        # What is cached is quicker made than sent.
+        return PartitionData, (self.topology, self.patterns)
 
     def some(self, chosen: Ints, counts: Floats | None = None) -> "PartitionData":
         """These patterns alone, without their sites."""
-        patterns, none = self.patterns, self.everything[:0]
+        no_sites = self.everything[:0]
         counts = self.counts[chosen] if counts is None else counts
-        codes = patterns.codes.take(chosen, axis=1)
-        kept = replace(patterns, codes=codes, counts=counts, site_patterns=none, site_numbers=none)
+        codes = self.patterns.codes.take(chosen, axis=1)
+        kept = replace(
+            self.patterns, codes=codes, counts=counts, site_patterns=no_sites, site_numbers=no_sites
+        )
         return PartitionData(self.topology, kept)
 
     @cached_property
     def order(self) -> Ints:
-        """The patterns, like with like."""
+        """The patterns' indices, sorted so that similar patterns are neighbours."""
         columns = np.ascontiguousarray(self.patterns.codes.T)
         return np.argsort(columns.view(f"V{columns[0].nbytes}").ravel(), kind="stable")
 
@@ -71,13 +74,13 @@ class PartitionData:
         self, operators: Operators, chosen: Ints, branch: Branch | None = None
     ) -> tuple[Floats, Bools]:
         """The log of the size of each chosen pattern's likelihood, and whether it is negative."""
-        size = max(_BLOCK_ENTRIES // operators.exponents.size, 64)
+        size = max(_BLOCK_ENTRIES // operators.exponents.size, _LEAST_BLOCK_PATTERNS)
         runs = [chosen] if len(chosen) <= size else np.array_split(chosen, -(-len(chosen) // size))
         magnitudes, negative = [], []
         for run in runs:
-            done = Pass(operators, self.block(run), branch=branch)
-            magnitudes.append(done.log_magnitudes)
-            negative.append(done.totals < 0)
+            pruned = Pass(operators, self.block(run), branch=branch)
+            magnitudes.append(pruned.log_magnitudes)
+            negative.append(pruned.totals < 0)
         return np.concatenate(magnitudes), np.concatenate(negative)
 
     def if_invariant(self, frequencies: Floats) -> Floats:
@@ -92,9 +95,10 @@ class PartitionData:
         tally = np.sum([np.bincount(row, counts, len(sets)) for row in self.patterns.codes], axis=0)
         tally[sets.all(axis=1)] = 0
         frequencies = np.full(sets.shape[1], 1 / sets.shape[1])
-        for _ in range(50 if tally.any() else 0):
-            expected = frequencies * ((tally / (sets @ frequencies)) @ sets)
-            frequencies = np.maximum(expected / expected.sum(), _LEAST_FREQUENCY)
+        if tally.any():
+            for _ in range(_FREQUENCY_ROUNDS):
+                expected = frequencies * ((tally / (sets @ frequencies)) @ sets)
+                frequencies = np.maximum(expected / expected.sum(), _LEAST_FREQUENCY)
         return np.asarray(frequencies / frequencies.sum())
 
     @property
@@ -125,18 +129,19 @@ class PartitionData:
 
     @cached_property
     def n_variable(self) -> float:
-        """The sites that cannot be constant."""
+        """The number of sites that cannot be constant."""
         return float(self.counts @ ~self.constant_states.any(axis=1))
 
     @cached_property
     def constants(self) -> "PartitionData":
         """A constant pattern for each state, over the leaves that have any data."""
-        sets, each = self.patterns.state_sets, np.arange(self.patterns.state_sets.shape[1])
-        codes = np.where(self.present[:, None], each, self.patterns.codes[:, :1])
-        kind, none = self.patterns.data_type, each[:0]
-        return PartitionData(
-            self.topology, Patterns(codes, sets, kind, np.ones(len(each)), none, none)
-        )
+        sets = self.patterns.state_sets
+        states = np.arange(sets.shape[1])
+        codes = np.where(self.present[:, None], states, self.patterns.codes[:, :1])
+        counts = np.ones(len(states))
+        no_sites = states[:0]
+        patterns = Patterns(codes, sets, self.patterns.data_type, counts, no_sites, no_sites)
+        return PartitionData(self.topology, patterns)
 
     def with_constants(self, counts: Floats) -> "PartitionData":
         """This partition with the constant patterns added last, at these counts."""

@@ -19,6 +19,7 @@ from dendropy_cir.likelihood.topology import topology_as_given
 from dendropy_cir.models.model import Model
 
 _TAPE_ENTRIES = 1 << 23
+_SHORTEST_RUN = 8  # in patterns
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ def by_node(
     partition: PartitionData, operators: Operators, chosen: Ints, n_columns: int
 ) -> Iterator[tuple[slice, Floats]]:
     """Runs of the chosen patterns, each with nodes × patterns × the columns of ``Sums.by_row``."""
-    size = max(_TAPE_ENTRIES // (len(operators.lengths) * operators.exponents.size), 8)
+    size = max(_TAPE_ENTRIES // (len(operators.lengths) * operators.exponents.size), _SHORTEST_RUN)
     for start in range(0, len(chosen), size):
         run = slice(start, start + size)
         block = make_block(partition.topology, partition.patterns, chosen[run], shared=False)
@@ -55,33 +56,39 @@ def partition_posteriors(
 ) -> Posteriors:
     """One partition's posterior rates, or else its ``states``; the other array is left empty."""
     topology = topology_as_given(tree)
-    nodes, given = topology.node_of_branch, PartitionData(topology, partition.patterns)
+    nodes = topology.node_of_branch
+    given = PartitionData(topology, partition.patterns)
     classes = Classes(model.site_classes(speed), partition.topology.lengths(tree.lengths))
     on_given = Classes(classes.members, topology.lengths(tree.lengths))
     n_patterns, n_states = len(partition.counts), partition.patterns.state_sets.shape[1]
-    out = Posteriors(
-        np.zeros((3, len(nodes), 0 if states else n_patterns)),
-        np.zeros((len(nodes), n_patterns if states else 0, n_states)),
+    n_columns = STATES_FROM + n_states if states else STATES_FROM
+    posteriors = Posteriors(
+        rate_moments=np.zeros((3, len(nodes), 0 if states else n_patterns)),
+        states=np.zeros((len(nodes), n_patterns if states else 0, n_states)),
         factors=np.zeros(n_patterns),
         values=np.zeros(n_patterns),
         shares=np.zeros((len(classes.members), n_patterns)),
     )
     for indices, batch in batches_of(partition, classes, levels):
-        shard = Shard([batch], [0], 0, [(model, {})], 0)
+        shard = Shard([batch], owners=[0], first=0, models=[(model, {})], n_values=0)
         mixed = shard.forward(shard.arrays.extended(np.empty(0)), classes.lengths[None] * speed)
-        out.values[indices], start = mixed.values, 0
+        posteriors.values[indices] = mixed.values
+        start = 0
         for component in batch.components:
-            shares = mixed.shares[start : (start := start + len(component.chosen))]
-            each, chosen = classes.members[component.member], indices[component.chosen]
+            stop = start + len(component.chosen)
+            shares = mixed.shares[start:stop]
+            start = stop
+            site_class = classes.members[component.member]
+            chosen = indices[component.chosen]
             operators = on_given.operators(component.member, component.grid)
-            out.factors[chosen] += shares * each.factor
-            out.shares[component.member, chosen] = shares
-            powers = each.factor ** np.array([1, 1, 2])
-            for run, found in by_node(given, operators, chosen, STATES_FROM + states * n_states):
-                found = found[nodes] * shares[run, None]
+            posteriors.factors[chosen] += shares * site_class.factor
+            posteriors.shares[component.member, chosen] = shares
+            powers = site_class.factor ** np.array([1, 1, 2])  # two means, and a mean square
+            for run, summaries in by_node(given, operators, chosen, n_columns):
+                summaries = summaries[nodes] * shares[run, None]
                 if states:
-                    out.states[:, chosen[run]] += found[..., STATES_FROM:]
+                    posteriors.states[:, chosen[run]] += summaries[..., STATES_FROM:]
                 else:
-                    moments = np.moveaxis(found[..., BRANCH_RATE:STATES_FROM] * powers, 2, 0)
-                    out.rate_moments[:, :, chosen[run]] += moments
-    return out
+                    moments = np.moveaxis(summaries[..., BRANCH_RATE:STATES_FROM] * powers, 2, 0)
+                    posteriors.rate_moments[:, :, chosen[run]] += moments
+    return posteriors

@@ -20,11 +20,16 @@ from dendropy_cir.runs.threads import Workers
 
 _TYPE_NAMES = {"dna": "DNA", "protein": "protein", "binary": "two-state"}
 _SITES_LISTED = 8
+_WORTH_SAMPLING = 1.5  # a partition with fewer than this many times its sample is kept whole
+_CAPPING_ROUNDS = 20  # of scaling a sample's chances, and capping them at 1
 _Model = TypeVar("_Model", bound=AnyModel)
 
 
 class Problem:
-    """Arrays by pattern hold the partitions' patterns one after another."""
+    """A tree and the partitions to be scored on it, with the workers that share the job.
+
+    Arrays by pattern hold the partitions' patterns one after another.
+    """
 
     def __init__(
         self,
@@ -32,7 +37,8 @@ class Problem:
         patterns: Patterns | Sequence[Patterns],
         workers: Workers | None = None,
     ) -> None:
-        self.tree, self.workers = tree, workers or Workers()
+        self.tree = tree
+        self.workers = workers or Workers()
         self.topology = topology_of(tree)
         listed = [patterns] if isinstance(patterns, Patterns) else patterns
         self.partitions = [PartitionData(self.topology, each) for each in listed]
@@ -55,7 +61,7 @@ class Problem:
 
     @property
     def lengths(self) -> Floats:
-        """The tree's own, for the nodes of the topology."""
+        """The tree's branch lengths, as the length above each node of the topology."""
         return self.topology.lengths(self.tree.lengths)
 
     @property
@@ -81,12 +87,15 @@ class Problem:
         topology, present = self.topology, self.present
         if present.all():
             return lengths, int(topology.has_branch.sum())
+        # The leaves with data below each node, as bits.
         below = [int(has) << leaf for leaf, has in enumerate(present.tolist())]
         for first, second in topology.joins:
             below.append(below[first] | below[second])
-        merged, keepers = np.zeros(len(lengths)), dict[int, int]()
+        merged = np.zeros(len(lengths))
+        keepers: dict[int, int] = {}  # for each split, the node that gets its whole length
         for node in np.flatnonzero(topology.has_branch).tolist():
-            if split := min(below[node], below[-1] ^ below[node]):
+            split = min(below[node], below[-1] ^ below[node])
+            if split:
                 merged[keepers.setdefault(split, node)] += lengths[node]
         return merged, len(keepers)
 
@@ -101,12 +110,12 @@ class Problem:
     def site_patterns(self) -> Ints:
         """The pattern of each site, in alignment order."""
         starts = np.cumsum([0, *(len(partition.counts) for partition in self.partitions)])
-        own = [
-            partition.patterns.site_patterns + at
-            for partition, at in zip(self.partitions, starts, strict=False)
+        by_partition = [
+            partition.patterns.site_patterns + start
+            for partition, start in zip(self.partitions, starts, strict=False)
         ]
         numbers = np.concatenate([partition.patterns.site_numbers for partition in self.partitions])
-        return np.concatenate(own)[np.argsort(numbers, kind="stable")]
+        return np.concatenate(by_partition)[np.argsort(numbers, kind="stable")]
 
     def sample(self, size: int, fewest: int = 100) -> tuple["Problem", list[Ints]]:
         """About this many patterns, weighted to stand for all, and their places in each partition.
@@ -118,13 +127,13 @@ class Problem:
         partitions, indices = [], []
         for partition in self.partitions:
             wanted = max(size * len(partition.counts) / total, fewest)
-            if len(partition.counts) < 1.5 * wanted:
+            if len(partition.counts) < _WORTH_SAMPLING * wanted:
                 partitions.append(partition)
                 indices.append(partition.everything)
                 continue
             counts = partition.counts[partition.order]
             chances = counts / counts.sum()
-            for _ in range(20):
+            for _ in range(_CAPPING_ROUNDS):
                 chances = np.minimum(chances * wanted / chances.sum(), 1)
             taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
             indices.append(partition.order[taken])
@@ -133,12 +142,13 @@ class Problem:
 
     def bound(self, model: _Model) -> _Model:
         """The model, checked against the data and with any counted frequencies filled in."""
-        names, bound = getattr(model, "names", [None]), []
-        for name, partition, (own, _) in zip(
+        names = getattr(model, "names", [None])
+        bound = []
+        for name, partition, (partition_model, _) in zip(
             names, self.partitions, model.models_and_speeds(), strict=True
         ):
             try:
-                bound.append(_bound(partition, own))
+                bound.append(_bound(partition, partition_model))
             except InputError as error:
                 entry = "" if name is None else f"partition {shown(name)}: "
                 raise InputError(f"{entry}{error}") from None
@@ -159,7 +169,8 @@ class Problem:
 def _listed(numbers: Ints) -> str:
     listed = ", ".join(map(str, numbers[:_SITES_LISTED]))
     more = f" and {len(numbers) - _SITES_LISTED} more" if len(numbers) > _SITES_LISTED else ""
-    return f"site{'s' * (len(numbers) > 1)} {listed}{more}"
+    noun = "sites" if len(numbers) > 1 else "site"
+    return f"{noun} {listed}{more}"
 
 
 def _bound(partition: PartitionData, model: Model) -> Model:
@@ -184,7 +195,8 @@ def _bound(partition: PartitionData, model: Model) -> Model:
 
 def _refuse_constant_sites(partition: PartitionData) -> None:
     """Raise an error that lists any sites that are or could be constant, as +ASC needs none."""
-    patterns, constant = partition.patterns, np.asarray(partition.constant_states.any(axis=1))
+    patterns = partition.patterns
+    constant = np.asarray(partition.constant_states.any(axis=1))
     if not constant.any():
         return
     ambiguous = (patterns.state_sets.sum(axis=1) > 1) & ~patterns.state_sets.all(axis=1)

@@ -28,12 +28,13 @@ class Topology:
     @cached_property
     def schedule(self) -> tuple[Ints, Ints]:
         """The order of pruning, and a reusable buffer for each node: ``steps`` and ``slots``."""
-        codes = len(self.has_branch)
+        codes = len(self.has_branch)  # the table of codes counts as one more node
         steps: list[tuple[int, int, int]] = []
         for node, (first, second) in enumerate(self.joins, self.n_leaves):
             steps += [(leaf, codes, codes) for leaf in (first, second) if 0 <= leaf < self.n_leaves]
             steps.append((node, first, codes if second < 0 else second))
-        slots, free = [0] * codes, list(range(codes, -1, -1))
+        slots = [0] * codes
+        free = list(range(codes, -1, -1))
         for node, *children in steps:
             slots[node] = free.pop()
             free += [slots[child] for child in children if child < codes]
@@ -57,7 +58,8 @@ class Topology:
         used = self.node_of_branch >= 0
         nodes = self.node_of_branch[used]
         shares = np.nan_to_num(original)
-        shares[used] += (self.lengths(shares) == 0)[nodes]
+        # Merged branches that had no length at all share the new one equally.
+        shares[used] += np.where(self.lengths(shares)[nodes] == 0, 1, 0)
         shares[used] *= lengths[nodes] / self.lengths(shares)[nodes]
         return shares
 
@@ -77,7 +79,8 @@ class Skeleton:
 
 def topology_of(tree: TreeArrays) -> Topology:
     """The binary form of a tree, rerooted at its centre and without unifurcations."""
-    return _binary(*_centred(tree), len(tree.leaves))
+    parents, rows, node_of_branch = _centred(tree)
+    return _binary(parents, rows, node_of_branch, len(tree.leaves))
 
 
 def topology_as_given(tree: TreeArrays) -> Topology:
@@ -85,7 +88,8 @@ def topology_as_given(tree: TreeArrays) -> Topology:
 
     ``node_of_branch`` then gives each node's new number.
     """
-    last, rows = len(tree.parents) - 1, np.full(len(tree.parents), -1)
+    last = len(tree.parents) - 1
+    rows = np.full(len(tree.parents), -1)
     rows[tree.leaves] = np.arange(len(tree.leaves))
     parents = [-1, *(last - tree.parents[-2::-1]).tolist()]
     return _binary(parents, rows[::-1].tolist(), np.arange(last, -1, -1), len(tree.leaves))
@@ -101,15 +105,17 @@ def _binary(parents: list[int], rows: list[int], node_of_branch: Ints, n_leaves:
             continue
         heap = sorted((sizes[node_of[child]], node_of[child]) for child in children)
         if len(heap) == 1:
-            pairs.append((heap[0][1], -1))
-            sizes.append(heap[0][0])
-            heap = [(sizes[-1], len(sizes) - 1)]
+            size, only_child = heap[0]
+            pairs.append((only_child, -1))
+            sizes.append(size)
+            heap = [(size, len(sizes) - 1)]
         while len(heap) > 1:
-            (small_size, small), (large_size, large) = heapq.heappop(heap), heapq.heappop(heap)
+            small_size, small = heapq.heappop(heap)
+            large_size, large = heapq.heappop(heap)
             heapq.heappush(heap, (small_size + large_size, len(sizes)))
             sizes.append(small_size + large_size)
             pairs.append((large, small))
-        node_of[vertex] = heap[0][1]
+        _, node_of[vertex] = heap[0]
 
     order = _larger_child_first(pairs, n_leaves)
     renamed = np.append(np.arange(len(sizes)), -1)
@@ -144,23 +150,27 @@ def _centred(tree: TreeArrays) -> tuple[list[int], list[int], Ints]:
     Returns parents and leaves' rows, nearest the centre first, and the node below each given
     branch.
     """
-    given, n_leaves = tree.parents.tolist(), len(tree.leaves)
-    counts = np.isin(np.arange(len(given)), tree.leaves).astype(int).tolist()
-    for vertex, parent in enumerate(given[:-1]):
+    given_parents = tree.parents.tolist()
+    n_leaves = len(tree.leaves)
+    counts = np.isin(np.arange(len(given_parents)), tree.leaves).astype(int).tolist()
+    for vertex, parent in enumerate(given_parents[:-1]):
         counts[parent] += counts[vertex]
     if n_leaves <= 2:
         between = np.where(np.array(counts) < n_leaves, 2, -1)
         return [-1, 0, 0][: n_leaves + 1], [-1, 0, 1][: n_leaves + 1], between
 
-    below = _children(given)
+    below = _children(given_parents)
     row_of = {leaf: row for row, leaf in enumerate(tree.leaves.tolist())}
     centre = next(vertex for vertex, count in enumerate(counts) if 2 * count >= n_leaves)
     parents: list[int] = []
     rows: list[int] = []
-    node_of_branch = np.full(len(given), -1)
+    node_of_branch = np.full(len(given_parents), -1)
+    # Each entry: a vertex, the one before it, its new parent, and the given branches between.
     queue: list[tuple[int, int, int, list[int]]] = [(centre, -1, -1, [])]
     for vertex, came_from, parent, branches in queue:
-        upward = [given[vertex]] if counts[vertex] < n_leaves else []  # a stem leads nowhere
+        upward = (
+            [given_parents[vertex]] if counts[vertex] < n_leaves else []
+        )  # a stem leads nowhere
         onward = [other for other in below[vertex] + upward if other != came_from]
         if len(onward) != 1:
             node_of_branch[branches] = len(rows)

@@ -42,7 +42,8 @@ class _BirthDeathBranches:
         rates, log_weights, self._up, self._down = birth_death_chain(
             distribution.alpha, distribution.b, len(cells), low, high
         )
-        self._system, self._jumps = system, distribution.nu * np.exp(log_weights)
+        self._system = system
+        self._jumps = distribution.nu * np.exp(log_weights)
         # The engine joins and scales as for this chain, and leaves the branches to us.
         still = operators_of(system, trusted_chain(rates, np.exp(log_weights), None), lengths)
         self.joins = still._replace(rates_change=distribution.moves)
@@ -83,6 +84,7 @@ class _BirthDeathBranches:
         return increments.transpose(1, 0, 2)
 
     def __call__(self, node: int, rows: Floats) -> None:
+        """Apply the branch above a node to rows × states × rates, in place."""
         left, right = self._system.left, self._system.right
         rotated = left @ rows
         if node < len(self._leaf_increments):
@@ -116,10 +118,12 @@ def extrapolated_log_likelihoods(
     first_cells = math.isqrt(_STORED_ENTRIES // len(system.values)) >> _HALVINGS
 
     def span(tail: float) -> tuple[float, float]:
+        """The square roots of the lowest and highest rates, with this much cut off each end."""
         low, high = special.gammaincinv(alpha, tail), special.gammainccinv(alpha, tail)
         return math.sqrt(low / alpha), math.sqrt(high / alpha)
 
     def at(tail: float, width: float) -> Floats:
+        """The log-likelihoods on cells of this width; NaN where they come out negative."""
         low, high = span(tail)
         cells = range(math.floor(low / width), math.ceil(high / width))
         branches = _BirthDeathBranches(system, distribution, lengths, cells, width)
@@ -128,10 +132,11 @@ def extrapolated_log_likelihoods(
 
     for nearer, tail in itertools.pairwise(_TAILS):
         low, high = span(tail)
-        row: list[Floats] = []
+        row: list[Floats] = []  # of Romberg's table
         for halvings in range(_HALVINGS + 1):
             width = (high - low) / (first_cells << halvings)
-            previous, row = row, [at(tail, width)]
+            previous = row
+            row = [at(tail, width)]
             # A coarse grid can hide a tail that a finer one shows, so each is checked.
             tail_errors = distance(row[0], at(nearer, width))
             if tail_errors.max() > target / 2 and tail != _TAILS[-1]:

@@ -45,9 +45,14 @@ def is_far(alpha: float, x: float, start: float, end: float) -> bool:
 def bridge(
     alpha: float, x: float, start: float, end: float, far: bool
 ) -> tuple[float, float, float, float]:
-    """The log density of the end rate, and the first three cumulants of the mean rate."""
+    """The log density of the end rate, and the first three cumulants of the mean rate.
+
+    The density is the non-central χ² of Lepage et al., section 3, with the scaling of the end rate
+    that the paper leaves out (see docs/model.md).
+    """
     lost = -math.expm1(-x)
-    kept, scale = 1 - lost, lost * (2 - lost) / alpha
+    kept = 1 - lost
+    scale = lost * (2 - lost) / alpha
     z = 2 * kept * start * end / scale
     log_bessel, extra, extra_variance, extra_third = (
         _bessel_asymptotic(alpha, z) if far else _bessel_series(alpha, z)
@@ -56,7 +61,9 @@ def bridge(
     log_density += (alpha - 1) * math.log(end * end / scale) - math.log(scale)
 
     s1, s2, s3, s4 = _sums(x)
-    unit, ends, shape = 2 * x / alpha, 2 * (start * start + end * end), alpha + extra
+    unit = 2 * x / alpha
+    ends = 2 * (start * start + end * end)
+    shape = alpha + extra
     g1, g2, g3 = unit * s1, unit**2 * s2, 2 * unit**3 * s3
     mean = ends * (s1 - x * x * s2) + shape * g1
     variance = 2 * ends * unit * (s2 - x * x * s3) + shape * g2 + extra_variance * g1**2
@@ -70,12 +77,15 @@ def _bessel_series(alpha: float, z: float) -> tuple[float, float, float, float]:
 
     They are ``log(I(z) / (z/2) ** (α − 1)) − z``, and the cumulants of twice the Bessel count.
     """
-    term, total, first, second, third, count = 1.0, 1.0, 0.0, 0.0, 0.0, 0.0
+    term = total = 1.0
+    first = second = third = count = 0.0
     while term > 1e-17 * total:
         term *= z * z / (4 * (count + 1) * (count + alpha))
         count += 1
-        total, first = total + term, first + term * count
-        second, third = second + term * count**2, third + term * count**3
+        total += term
+        first += term * count
+        second += term * count**2
+        third += term * count**3
     mean = first / total
     variance = second / total - mean**2
     skew = third / total - 3 * mean * variance - mean**3
@@ -87,7 +97,8 @@ def _bessel_asymptotic(alpha: float, z: float) -> tuple[float, float, float, flo
     """The terms of ``_bessel_series`` by Debye's expansion, for a large z or α."""
     order = alpha - 1
     radius = math.sqrt(order * order + z * z)
-    p2, q2, correction = (order / radius) ** 2, (z / radius) ** 2, 0.0
+    p2, q2 = (order / radius) ** 2, (z / radius) ** 2
+    correction = 0.0
     for k in range(_DEBYE_TERMS - 1, -1, -1):
         term = 0.0
         for power in range(k, -1, -1):
@@ -125,8 +136,10 @@ def integral_log_density(value: float, mean: float, variance: float, third: floa
     """
     ratio = min(max(mean * third / variance**2, _LEAST_SHAPE_RATIO), _INVERSE_GAUSSIAN)
     shift = mean * (_INVERSE_GAUSSIAN / ratio - 1)
-    centre, shifted, cut = mean + shift, value + shift, 0.0
-    shape, near = centre**3 / variance, mean**2 * centre / (2 * variance * shift)
+    centre, shifted = mean + shift, value + shift
+    shape = centre**3 / variance
+    near = mean**2 * centre / (2 * variance * shift)
+    cut = 0.0  # the probability below zero
     if near < 25:
         # The second of the two tails of its distribution function, by Mills's ratio.
         far = math.sqrt(near) * (centre + shift) / mean
@@ -141,9 +154,9 @@ def describe_bridges(alpha: float, x: Floats, starts: Floats, ends: Floats, out:
     """Fill a row of ``out`` with the four numbers of ``bridge`` for each branch."""
     for row in range(len(x)):
         far = is_far(alpha, x[row], starts[row], ends[row])
-        found = bridge(alpha, x[row], starts[row], ends[row], far)
+        numbers = bridge(alpha, x[row], starts[row], ends[row], far)
         for column in range(4):
-            out[row, column] = found[column]
+            out[row, column] = numbers[column]
 
 
 def drawn_mean_rates(
@@ -153,7 +166,8 @@ def drawn_mean_rates(
 
     The draw is inverse Gaussian, with the exact mean and variance.
     """
-    described, roots = np.empty((len(x), 4)), np.sqrt(np.maximum([starts, ends], 1e-300))
-    describe_bridges(float(alpha), np.clip(x, _LEAST_X, _MOST_X), *roots, described)
-    mean, variance = described[:, 1:3].T
+    described = np.empty((len(x), 4))
+    start_roots, end_roots = np.sqrt(np.maximum([starts, ends], 1e-300))
+    describe_bridges(float(alpha), np.clip(x, _LEAST_X, _MOST_X), start_roots, end_roots, described)
+    _, mean, variance, _ = described.T
     return np.where(x < _LEAST_X, starts, mean * rng.wald(1, mean**2 / variance))

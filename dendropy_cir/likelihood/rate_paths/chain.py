@@ -11,6 +11,7 @@ from dendropy_cir.models.rates.chain import Diffusion, RateChain, trusted_chain
 from dendropy_cir.models.rates.grids import birth_death_chain
 
 _TAIL = 1e-6
+_LEAST_SHAPE_TO_CUT = 2  # below this α, the cells start at a rate of 0
 
 
 def markov_chain(distribution: RateChain | Diffusion, n_cells: int) -> RateChain:
@@ -24,8 +25,10 @@ def markov_chain(distribution: RateChain | Diffusion, n_cells: int) -> RateChain
         float(end(distribution.alpha, _TAIL)) / distribution.alpha
         for end in (special.gammaincinv, special.gammainccinv)
     )
+    if distribution.alpha < _LEAST_SHAPE_TO_CUT:
+        low = 0.0
     rates, log_weights, up, down = birth_death_chain(
-        distribution.alpha, distribution.b, n_cells, low * (distribution.alpha >= 2), high
+        distribution.alpha, distribution.b, n_cells, low, high
     )
     weights = np.exp(log_weights)
     flows = np.diag(up, 1) + np.diag(down, -1) + distribution.nu * weights
@@ -39,21 +42,30 @@ class JointChain:
     """
 
     def __init__(self, site_class: SiteClass, n_cells: int) -> None:
-        chain, self._system = markov_chain(site_class.distribution, n_cells), site_class.system
-        self.rates, root = chain.rates, np.sqrt(chain.weights)
+        chain = markov_chain(site_class.distribution, n_cells)
+        self._system = site_class.system
+        self.rates = chain.rates
+        root_weights = np.sqrt(chain.weights)
         self.stationary = self._system.frequencies[:, None, None] * chain.weights
-        moves = 0 if chain.generator is None else chain.generator * root[:, None] / root
+        moves = (
+            0 if chain.generator is None else chain.generator * root_weights[:, None] / root_weights
+        )
         values = self._system.values[:, None, None]
         exponents, vectors = np.linalg.eigh(moves + values * np.diag(chain.rates))
         self._exponents = np.minimum(exponents, 0) * site_class.scale
-        self._right, self._left = vectors / root[:, None], vectors.transpose(0, 2, 1) * root
+        self._right, self._left = (
+            vectors / root_weights[:, None],
+            vectors.transpose(0, 2, 1) * root_weights,
+        )
 
     def _by_eigenvalue(self, length: float) -> Floats:
+        """``exp((G + λ diag(r)) t)`` for each eigenvalue λ of Q (Lepage et al., section 4)."""
         return np.asarray((self._right * np.exp(length * self._exponents)[:, None]) @ self._left)
 
     def across(self, partials: Floats, length: float) -> Floats:
         """Carry partial likelihoods along a branch, to its other end."""
-        system, shape = self._system, partials.shape
+        system = self._system
+        shape = partials.shape
         rotated = (system.left @ partials.reshape(shape[0], -1)).reshape(shape)
         rotated = rotated @ self._by_eigenvalue(length).transpose(0, 2, 1)
         moved = system.right @ rotated.reshape(shape[0], -1)
@@ -61,7 +73,8 @@ class JointChain:
 
     def transitions(self, length: float) -> Floats:
         """A branch's transition probabilities: start state × end state × start rate × end rate."""
-        system, n_states = self._system, len(self._system.values)
+        system = self._system
+        n_states = len(system.values)
         projections = (system.right[:, None] * system.left.T).reshape(-1, n_states)
         table = projections @ self._by_eigenvalue(length).reshape(n_states, -1)
         shape = n_states, n_states, len(self.rates), len(self.rates)
@@ -79,7 +92,7 @@ class JointChain:
             for sets in patterns.state_sets[patterns.codes[:, chosen]]
         ]
         scales = [np.zeros(len(chosen))] * len(below)
-        messages = [self.across(each, length) for each, length in zip(below, lengths, strict=False)]
+        messages = [self.across(leaf, length) for leaf, length in zip(below, lengths, strict=False)]
         for node, (first, second) in enumerate(topology.joins, topology.n_leaves):
             partials, scale = rescaled(messages[first] * messages[second])
             below.append(partials)

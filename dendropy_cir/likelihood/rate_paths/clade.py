@@ -13,7 +13,8 @@ from dendropy_cir.likelihood.rate_paths.chain import JointChain, in_runs
 from dendropy_cir.models.mixture import SiteClass, autocovariance
 
 _CELLS = 40
-_FIRST_DRAWS, _MORE_DRAWS, _WORTH_MORE = 400, 3000, 0.35  # that far from a half
+_FIRST_DRAWS, _MORE_DRAWS = 400, 3000
+_WORTH_MORE = 0.35  # a probability this far from a half gets more draws
 _LEAST_SHARE = 5e-4  # of a class in a pattern's posterior
 _DECAY_PER_PIECE, _MOST_PIECES = 0.25, 8
 _MOST_ENTRIES = 1 << 25
@@ -32,12 +33,14 @@ def clade_probabilities(
     ``shares`` are the posteriors of the classes, as classes × patterns. A tie counts as a half.
     """
     signs = np.where(inside, 1 / lengths[inside].sum(), -1 / lengths[~inside].sum())
-    found, chosen = np.zeros(len(partition.counts)), partition.everything
+    probabilities = np.zeros(len(partition.counts))
+    chosen = partition.everything
     # The second round draws anew, so that no site is listed for its luck in the first.
     for n_draws in (_FIRST_DRAWS, _MORE_DRAWS):
-        found[chosen] = 0.5
+        probabilities[chosen] = 0.5
         for site_class, class_shares in zip(classes, shares, strict=True):
-            decay, likely = _decay(site_class), chosen[class_shares[chosen] > _LEAST_SHARE]
+            decay = _decay(site_class)
+            likely = chosen[class_shares[chosen] > _LEAST_SHARE]
             if not (decay and len(likely)):
                 continue
             pieces = np.clip(np.ceil(lengths * decay / _DECAY_PER_PIECE), 1, _MOST_PIECES)
@@ -47,9 +50,9 @@ def clade_probabilities(
             for run in in_runs(likely, entries, _MOST_ENTRIES):
                 counts = np.ceil(class_shares[run] * n_draws).astype(np.int64)
                 faster = sampler.share_above_zero(run, counts, signs, rng)
-                found[run] += class_shares[run] * (faster - 0.5)
-        chosen = chosen[abs(found[chosen] - 0.5) > _WORTH_MORE]
-    return np.clip(found, 0, 1)
+                probabilities[run] += class_shares[run] * (faster - 0.5)
+        chosen = chosen[abs(probabilities[chosen] - 0.5) > _WORTH_MORE]
+    return np.clip(probabilities, 0, 1)
 
 
 def _decay(site_class: SiteClass) -> float:
@@ -75,14 +78,19 @@ class _Sampler:
         """The share of each pattern's sampled paths whose sum of sign × integrated rate is > 0."""
         chain, topology = self.chain, self.partition.topology
         below = chain.prune(topology, self.lengths, self.partition.patterns, chosen)[0]
-        starts, (n_states, _, n_rates) = np.append(0, np.cumsum(counts)), chain.stationary.shape
-        totals, rates = np.zeros(starts[-1]), np.tile(chain.rates, n_states)
+        n_states, _, n_rates = chain.stationary.shape
+        starts = np.append(0, np.cumsum(counts))  # each pattern's first draw
+        totals = np.zeros(starts[-1])
+        rates = np.tile(chain.rates, n_states)
         sums = np.empty((len(rates), n_states + 1))
         cached_for = np.empty(len(rates), dtype=np.int64)
 
         def step(above: Ints, table: Floats, partials: Floats, weight: float) -> Ints:
-            drawn, by_pattern = above.copy(), np.ascontiguousarray(partials.transpose(1, 0, 2))
-            uniforms, halves = rng.random(len(drawn)), rates * weight / 2
+            """Draw the end of one piece, and add ``weight`` times its mean rate to the totals."""
+            drawn = above.copy()
+            by_pattern = np.ascontiguousarray(partials.transpose(1, 0, 2))
+            uniforms = rng.random(len(drawn))
+            halves = rates * weight / 2
             _draw(table, by_pattern, starts, uniforms, halves, drawn, totals, sums, cached_for)
             return drawn
 
@@ -91,15 +99,18 @@ class _Sampler:
         waiting = [(child, root) for child in topology.joins[-1]]
         while waiting:
             node, drawn = waiting.pop()
-            if length := self.lengths[node] / self.pieces[node]:
-                table, ends = chain.transitions(length), [below[node]]
+            length = self.lengths[node] / self.pieces[node]
+            if length:
+                table = chain.transitions(length)
+                ends = [below[node]]
                 while len(ends) < self.pieces[node]:
                     ends.append(chain.across(ends[-1], length))
                 for partials in reversed(ends):
                     drawn = step(drawn, table, partials, signs[node] * length)
             if node >= topology.n_leaves:
                 waiting += [(child, drawn) for child in topology.joins[node - topology.n_leaves]]
-        wins = np.where(abs(totals) < 1e-9 * math.fsum(chain.rates), 0.5, totals > 0)
+        tied = abs(totals) < 1e-9 * math.fsum(chain.rates)
+        wins = np.where(tied, 0.5, totals > 0)
         return np.asarray(np.add.reduceat(wins, starts[:-1]) / counts)
 
 
@@ -139,17 +150,19 @@ def _draw(
             above = drawn[draw]
             start, rate = above // n_rates, above % n_rates
             if cached_for[above] != pattern:
-                cached_for[above], sums[above, 0] = pattern, 0.0
+                cached_for[above] = pattern
+                sums[above, 0] = 0.0
                 for end in range(n_states):
                     weight = _weight(table, partials, pattern, start, end, rate)
                     sums[above, end + 1] = sums[above, end] + weight
-            left, end, cell = uniforms[draw] * sums[above, n_states], 0, 0
-            while end < n_states - 1 and sums[above, end + 1] <= left:
+            remaining = uniforms[draw] * sums[above, n_states]
+            end, cell = 0, 0
+            while end < n_states - 1 and sums[above, end + 1] <= remaining:
                 end += 1
-            left -= sums[above, end]
+            remaining -= sums[above, end]
             while cell < n_rates - 1:
-                left -= table[start, end, rate, cell] * partials[pattern, end, cell]
-                if left < 0:
+                remaining -= table[start, end, rate, cell] * partials[pattern, end, cell]
+                if remaining < 0:
                     break
                 cell += 1
             drawn[draw] = end * n_rates + cell

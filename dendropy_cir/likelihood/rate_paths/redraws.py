@@ -21,11 +21,16 @@ def redraw_gains(partition: PartitionData, classes: Sequence[SiteClass], lengths
     The site's lasting class is drawn anew too, and its profile is kept.
     """
     profiles: dict[int, list[tuple[float, JointChain]]] = defaultdict(list)
-    for each in classes:
-        profiles[id(each.substitution)].append((each.weight, JointChain(each, _CELLS)))
-    gains, n_states = np.zeros(partition.topology.n_leaves), partition.patterns.state_sets.shape[1]
+    for site_class in classes:
+        profiles[id(site_class.substitution)].append(
+            (site_class.weight, JointChain(site_class, _CELLS))
+        )
+    gains = np.zeros(partition.topology.n_leaves)
+    n_states = partition.patterns.state_sets.shape[1]
     for run in in_runs(partition.everything, len(lengths) * n_states * _CELLS, _MOST_ENTRIES):
-        by_profile = [_log_likelihoods(partition, run, own, lengths) for own in profiles.values()]
+        by_profile = [
+            _log_likelihoods(partition, run, members, lengths) for members in profiles.values()
+        ]
         logs = log_sum(np.array(by_profile))
         gains += (logs[:-1] - logs[-1]) @ partition.counts[run]
     return gains
@@ -35,7 +40,8 @@ def _log_likelihoods(
     partition: PartitionData, run: Ints, members: list[tuple[float, JointChain]], lengths: Floats
 ) -> Floats:
     """Pattern log-likelihoods under one profile: a row for each leaf redrawn, and one for none."""
-    topology, n_leaves = partition.topology, partition.topology.n_leaves
+    topology = partition.topology
+    n_leaves = topology.n_leaves
     redrawn_messages = np.zeros((n_leaves, partition.patterns.state_sets.shape[1], len(run)))
     rests, scales, wholes = [], [], []
     for weight, chain in members:
@@ -44,7 +50,8 @@ def _log_likelihoods(
         wholes.append(np.log(weight * whole) + logs[-1])
         frequencies = chain.stationary.sum(axis=2)
         weights = chain.stationary[:, 0].sum(axis=0)
-        rest, scale = np.empty_like(redrawn_messages), np.empty((n_leaves, len(run)))
+        rest = np.empty_like(redrawn_messages)  # for each leaf, the likelihood of all the others
+        scale = np.empty((n_leaves, len(run)))
         # The chain is reversible, so the data above a node travel down as those below travel up.
         above = {len(lengths) - 1: (np.ones_like(below[-1]), np.zeros(len(run)))}
         for node, children in reversed(list(enumerate(topology.joins, n_leaves))):
@@ -53,7 +60,8 @@ def _log_likelihoods(
                 others, child_log = rescaled(outside * messages[sibling])
                 child_log += log + logs[sibling]
                 if child < n_leaves:
-                    rest[child], scale[child] = frequencies * (others @ weights), child_log
+                    rest[child] = frequencies * (others @ weights)
+                    scale[child] = child_log
                     redrawn_messages[child] += weight * (messages[child] @ weights)
                 else:
                     above[child] = chain.across(others, lengths[child]), child_log
