@@ -53,10 +53,8 @@ class JointChain:
         values = self._system.values[:, None, None]
         exponents, vectors = np.linalg.eigh(moves + values * np.diag(chain.rates))
         self._exponents = np.minimum(exponents, 0) * site_class.scale
-        self._right, self._left = (
-            vectors / root_weights[:, None],
-            vectors.transpose(0, 2, 1) * root_weights,
-        )
+        self._right = vectors / root_weights[:, None]
+        self._left = vectors.transpose(0, 2, 1) * root_weights
 
     def _by_eigenvalue(self, length: float) -> Floats:
         """``exp((G + λ diag(r)) t)`` for each eigenvalue λ of Q (Lepage et al., section 4)."""

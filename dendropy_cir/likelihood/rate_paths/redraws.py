@@ -22,9 +22,8 @@ def redraw_gains(partition: PartitionData, classes: Sequence[SiteClass], lengths
     """
     profiles: dict[int, list[tuple[float, JointChain]]] = defaultdict(list)
     for site_class in classes:
-        profiles[id(site_class.substitution)].append(
-            (site_class.weight, JointChain(site_class, _CELLS))
-        )
+        chain = JointChain(site_class, _CELLS)
+        profiles[id(site_class.substitution)].append((site_class.weight, chain))
     gains = np.zeros(partition.topology.n_leaves)
     n_states = partition.patterns.state_sets.shape[1]
     for run in in_runs(partition.everything, len(lengths) * n_states * _CELLS, _MOST_ENTRIES):
