@@ -8,9 +8,13 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.models.interface import Eigensystem
 from dendropy_cir.models.rates.chain import RateChain
 
+_NEGLIGIBLE = 1e-17  # a term this small beside the sum of a series no longer changes it
+
 
 def state_matrices(system: Eigensystem, changes: Floats) -> Floats:
     """Transition matrices ``V diag(1 + changes) V⁻¹``, from generating functions less 1.
+
+    This is ``V M(Λ) V⁻¹`` of Lepage et al. (section 4, and equation 29).
 
     The last axis of ``changes`` omits the zero eigenvalue. The identity is added last, so small
     probabilities on short branches keep their digits.
@@ -24,7 +28,8 @@ def category_changes(chain: RateChain, values: Floats, t: float) -> tuple[Floats
     """A rate chain's transition probabilities over time t, alone and with substitutions.
 
     They are ``exp(G t)``, and ``exp((G + λ D) t) - exp(G t)`` as start × end × eigenvalues. G is
-    the chain's generator, and D the diagonal matrix of its rates.
+    the chain's generator, and D the diagonal matrix of its rates. The second over the first is the
+    generating function less 1, given both end categories (Lepage et al., end of section 4).
     """
     count = len(chain.rates)
     if chain.generator is None:
@@ -37,7 +42,9 @@ def category_changes(chain: RateChain, values: Floats, t: float) -> tuple[Floats
     blocks[:, :count, count:] = losses
     blocks[:, count:, count:] = chain.generator
     exponentials = _positive_expm(t * blocks)
-    return exponentials[-1, count:, count:], -np.moveaxis(exponentials[:, :count, count:], 0, -1)
+    moves = exponentials[-1, count:, count:]
+    changes = -np.moveaxis(exponentials[:, :count, count:], 0, -1)
+    return moves, changes
 
 
 def _positive_expm(matrices: Floats) -> Floats:
@@ -52,7 +59,7 @@ def _positive_expm(matrices: Floats) -> Floats:
     step = (matrices + shifts * identity) / 2.0**squarings
     total: Floats = identity + step
     term, order = step, 1
-    while (term > 1e-17 * total).any():
+    while (term > _NEGLIGIBLE * total).any():
         order += 1
         term = term @ step / order
         total += term

@@ -28,7 +28,7 @@ class SiteClass:
 
     @property
     def factor(self) -> float:
-        """What multiplies the site's rate for good."""
+        """The lasting factor on the site's rate: the scale times the multiplier."""
         return self.scale * self.multiplier
 
     @property
@@ -53,28 +53,34 @@ class ClassTable(NamedTuple):
 
 
 def class_table(classes: Sequence[SiteClass]) -> ClassTable:
-    """The table of any classes."""
-    terms = [autocovariance(each.distribution) for each in classes]
-    columns = np.zeros((2, len(classes), max(len(decays) for _, decays in terms)))
+    """Put site classes into a table, padded with zeros where a class has fewer terms."""
+    terms = [autocovariance(site_class.distribution) for site_class in classes]
+    most_terms = max(len(decays) for _, decays in terms)
+    all_variances, all_decays = np.zeros((2, len(classes), most_terms))
     for row, (variances, decays) in enumerate(terms):
-        columns[:, row, : len(decays)] = variances, decays
+        all_variances[row, : len(decays)] = variances
+        all_decays[row, : len(decays)] = decays
     weights, scales, multipliers = np.array([(c.weight, c.scale, c.multiplier) for c in classes]).T
-    return ClassTable(weights, scales, multipliers, *columns)
+    return ClassTable(weights, scales, multipliers, all_variances, all_decays)
 
 
 def autocovariance(distribution: RateChain | Diffusion) -> tuple[Floats, Floats]:
     """The variances and the decays per unit of length of a ``ClassTable``, for one rate process.
 
-    A site's long-run mean is over the rates that its own can reach.
+    A site's long-run mean is over the rates that its own can reach. A diffusion has one term:
+    equation 10 of Lepage et al., with the rate of jumps added to b.
     """
     if isinstance(distribution, Diffusion):
         return np.array([1 / distribution.alpha]), np.array([distribution.b + distribution.nu])
     rates, weights, generator = distribution.rates, distribution.weights, distribution.generator
     if generator is None:
         return np.zeros(1), np.zeros(1)
-    root, linked = np.sqrt(weights), (generator != 0) | np.eye(len(rates), dtype=bool)
-    exponents, vectors = np.linalg.eigh(generator * root[:, None] / root)
+    root_weights = np.sqrt(weights)
+    exponents, vectors = np.linalg.eigh(generator * root_weights[:, None] / root_weights)
+    linked = (generator != 0) | np.eye(len(rates), dtype=bool)
     reachable = np.linalg.matrix_power(linked, len(rates))
     means = reachable @ (weights * rates) / (reachable @ weights)
     departures = (rates - means) / np.where(means > 0, means, 1)
-    return (root * departures @ vectors) ** 2, np.maximum(-exponents, 0)
+    variances = (root_weights * departures @ vectors) ** 2
+    decays = np.maximum(-exponents, 0)
+    return variances, decays

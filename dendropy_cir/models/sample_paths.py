@@ -19,7 +19,7 @@ class DiffusionPaths:
 
     def __init__(self, distribution: Diffusion, values: Floats) -> None:
         self._alpha, self._b, self._nu = distribution.alpha, distribution.b, distribution.nu
-        self.family_values = values
+        self._eigenvalues = values
 
     def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
         """Draw each site's rate from the stationary distribution."""
@@ -32,35 +32,42 @@ class DiffusionPaths:
 
         Those are sites × eigenvalues, given the rates drawn, and are what ``draw_states`` takes.
         """
-        rates, left = self.rates(held), np.full(len(held), t)
+        rates = self.rates(held)
+        time_left = np.full(len(held), t)
         if t and not self._nu:
-            rates, logs = self._drift(rates, left, rng)
-            return rates, np.expm1(logs)
+            rates, log_mgfs = self._drift(rates, time_left, rng)
+            return rates, np.expm1(log_mgfs)
         # Between jumps a site drifts, and the generating functions of those intervals multiply.
-        rates, logs = rates.copy(), np.zeros((len(rates), len(self.family_values)))
-        going = np.flatnonzero(left)
-        while len(going):
-            spans = np.minimum(rng.exponential(1 / self._nu, len(going)), left[going])
-            rates[going], added = self._drift(rates[going], spans, rng)
-            logs[going] += added
-            left[going] -= spans
-            going = going[left[going] > 0]
-            rates[going] = self.start(len(going), rng)
-        return rates, np.expm1(logs)
+        rates = rates.copy()
+        log_mgfs = np.zeros((len(rates), len(self._eigenvalues)))
+        unfinished = np.flatnonzero(time_left)
+        while len(unfinished):
+            until_jump = rng.exponential(1 / self._nu, len(unfinished))
+            spans = np.minimum(until_jump, time_left[unfinished])
+            rates[unfinished], span_log_mgfs = self._drift(rates[unfinished], spans, rng)
+            log_mgfs[unfinished] += span_log_mgfs
+            time_left[unfinished] -= spans
+            unfinished = unfinished[time_left[unfinished] > 0]
+            rates[unfinished] = self.start(len(unfinished), rng)  # these sites jump
+        return rates, np.expm1(log_mgfs)
 
     def _drift(self, start: Floats, t: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Draw end rates without jumps, with the log generating functions given both ends."""
+        """Draw end rates without jumps, with the log generating functions given both ends.
+
+        Those give the matrix of Theorem 1 of Lepage et al., so the path between need not be drawn.
+        """
         if self._b == 0:
-            return start, np.outer(start * t, self.family_values)
+            return start, np.outer(start * t, self._eigenvalues)
         end = draw_end_rates(self._alpha, self._b, t, start, rng)
-        logs = np.empty((len(start), len(self.family_values)))
-        block = _BLOCK_SIZE // len(self.family_values)
+        log_mgfs = np.empty((len(start), len(self._eigenvalues)))
+        block = _BLOCK_SIZE // len(self._eigenvalues)
         for first in range(0, len(start), block):
             sites = slice(first, first + block)
             spans = t[sites, None] if self._nu else t[0]  # one for all is much quicker
-            ends = start[sites, None], end[sites, None]
-            logs[sites] = log_mgf_bridge(self._alpha, self._b, self.family_values, spans, *ends)
-        return end, logs
+            log_mgfs[sites] = log_mgf_bridge(
+                self._alpha, self._b, self._eigenvalues, spans, start[sites, None], end[sites, None]
+            )
+        return end, log_mgfs
 
     def rates(self, held: Floats | Ints) -> Floats:
         """The sites' rates, from what ``start`` or ``step`` returned."""
@@ -71,7 +78,8 @@ class ChainPaths:
     """Draws the rate categories of many sites under a finite chain, like ``DiffusionPaths``."""
 
     def __init__(self, chain: RateChain, values: Floats) -> None:
-        self._chain, self.family_values = chain, values
+        self._chain = chain
+        self._eigenvalues = values
 
     def start(self, n_sites: int, rng: np.random.Generator) -> Floats | Ints:
         """Draw each site's category from the stationary weights."""
@@ -82,7 +90,7 @@ class ChainPaths:
     ) -> tuple[Floats | Ints, Floats]:
         """Draw each site's category after time t, with its generating functions less 1."""
         start = np.asarray(held, dtype=int)
-        moves, changes = category_changes(self._chain, self.family_values, t)
+        moves, changes = category_changes(self._chain, self._eigenvalues, t)
         end = start if self._chain.generator is None else _draw_rows(moves[start], rng)
         return end, changes[start, end] / moves[start, end, None]
 

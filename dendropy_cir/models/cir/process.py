@@ -20,6 +20,9 @@ from dendropy_cir.common.types import Floats, Seed
 from dendropy_cir.models.cir import formulas
 from dendropy_cir.models.cir.special import exp_remainder
 
+# A smaller b t counts as 0, since the transition density divides by it.
+_LEAST_DRIFT = 1e-290
+
 
 @dataclass(frozen=True)
 class CIRProcess:
@@ -27,6 +30,8 @@ class CIRProcess:
 
     Time is branch length, in expected substitutions per site, and rates are relative to their mean
     of 1. The methods take arrays of times and rates, and broadcast them.
+
+    This is equation 7 of Lepage et al. (arXiv math/0506145), with a = 1.
 
     Parameters
     ----------
@@ -76,6 +81,9 @@ class CIRProcess:
     def from_dispersion(cls, alpha: float, index: float) -> Self:
         """Make the process from its gamma shape and its long-run index of dispersion.
 
+        This inverts equation 11 of Lepage et al. Their equation 12 calls ``σ² / b`` the gamma
+        parameter, but that ratio is ``2 / alpha``, so their estimate of b is corrected here.
+
         Parameters
         ----------
         alpha, index
@@ -91,7 +99,8 @@ class CIRProcess:
         >>> CIRProcess.from_dispersion(alpha=0.5, index=3)
         CIRProcess(alpha=0.5, b=2.0)
         """
-        alpha, index = checked("alpha", alpha), checked("the index of dispersion", index)
+        alpha = checked("alpha", alpha)
+        index = checked("the index of dispersion", index)
         if index <= 1:
             raise InputError(f"the index of dispersion must be above 1, not {index:g}")
         return cls(alpha, 2 / (alpha * (index - 1)))
@@ -108,6 +117,8 @@ class CIRProcess:
 
     def stationary_density(self, rate: ArrayLike) -> Floats:
         """The density of the stationary distribution: the gamma with shape alpha and mean 1.
+
+        This is equation 30 of Lepage et al., whose ω and ν both equal alpha.
 
         Parameters
         ----------
@@ -132,6 +143,7 @@ class CIRProcess:
 
         With ``c = alpha / (1 − exp(−b t))``, the distribution of ``2 c R_t`` is non-central χ² with
         ``2 alpha`` degrees of freedom and non-centrality ``2 c start exp(−b t)``. It needs b t > 0.
+        Lepage et al. (section 3) give this distribution for ``R_t`` itself, without the factor 2 c.
 
         Parameters
         ----------
@@ -150,14 +162,14 @@ class CIRProcess:
         """
         t, start, end = non_negative("t", t), non_negative("start", start), non_negative("end", end)
         common_shape(t=t, start=start, end=end)
-        if (self.b * t < 1e-290).any():
+        if (self.b * t < _LEAST_DRIFT).any():
             raise InputError(
                 "where b or t is 0 the end rate equals the start rate, so it has no density"
             )
         return np.exp(formulas.log_transition_density(self.alpha, self.b, t, start, end))
 
     def conditional_mean(self, t: ArrayLike, start: ArrayLike) -> Floats:
-        """The mean of the rate, a time t after it was ``start``.
+        """The mean of the rate, a time t after it was ``start`` (Lepage et al., equation 8).
 
         Parameters
         ----------
@@ -178,7 +190,7 @@ class CIRProcess:
         return start * np.exp(-self.b * t) - np.expm1(-self.b * t)
 
     def conditional_variance(self, t: ArrayLike, start: ArrayLike) -> Floats:
-        """The variance of the rate, a time t after it was ``start``.
+        """The variance of the rate, a time t after it was ``start`` (Lepage et al., equation 9).
 
         Parameters
         ----------
@@ -196,11 +208,12 @@ class CIRProcess:
         2.0
         """
         t, start = _time_and_start(t, start)
-        lost = -np.expm1(-self.b * t)
-        return lost * (2 * start * np.exp(-self.b * t) + lost) / self.alpha
+        remembered = np.exp(-self.b * t)
+        forgotten = -np.expm1(-self.b * t)
+        return forgotten * (2 * start * remembered + forgotten) / self.alpha
 
     def autocovariance(self, t: ArrayLike) -> Floats:
-        """The covariance of the stationary process's rates at two times.
+        """The covariance of the stationary rates at two times (Lepage et al., equation 10).
 
         Parameters
         ----------
@@ -223,6 +236,8 @@ class CIRProcess:
     def index_of_dispersion(self, t: ArrayLike = math.inf) -> Floats:
         """Variance over mean of the number of events in time t, when they occur at the rate R.
 
+        The long-run index is equation 11 of Lepage et al., and that for a finite t precedes it.
+
         Parameters
         ----------
         t
@@ -240,10 +255,11 @@ class CIRProcess:
         array([1.    , 2.1353, 3.    ])
         """
         t = non_negative("t", t, infinite=True)
-        finite = np.where(np.isinf(t), 0.0, t)
-        memory: Floats = np.where(
-            np.isinf(t), 1 / self.b if self.b else math.inf, finite * exp_remainder(self.b * finite)
-        )
+        # The memory is the integral in their equation 4, over the stationary variance.
+        finite_t = np.where(np.isinf(t), 0.0, t)
+        finite_memory = finite_t * exp_remainder(self.b * finite_t)
+        long_run_memory = 1 / self.b if self.b else math.inf
+        memory: Floats = np.where(np.isinf(t), long_run_memory, finite_memory)
         return 1 + 2 * memory / self.alpha
 
     def mgf(
@@ -254,6 +270,9 @@ class CIRProcess:
         end: ArrayLike | None = None,
     ) -> Floats:
         """The moment generating function of τ, the rate integrated over a time t.
+
+        Given ``start``, this is equation 27 of Lepage et al., with the sign of their Ξ corrected.
+        Given both rates, it is their equation 28 divided by the transition density.
 
         Parameters
         ----------
@@ -304,19 +323,21 @@ class CIRProcess:
         >>> print(CIRProcess(0.5, 0).log_mgf(-1, 100, start=20))
         -2000.0
         """
-        eta, t = as_floats("eta", eta), non_negative("t", t)
-        if not (valid := np.isfinite(eta) & (eta <= 0)).all():
+        eta = as_floats("eta", eta)
+        t = non_negative("t", t)
+        valid = np.isfinite(eta) & (eta <= 0)
+        if not valid.all():
             raise InputError(f"eta must be finite and at most 0, not {eta[~valid][0]:g}")
-        first = None if start is None else non_negative("start", start)
-        last = None if end is None else non_negative("end", end)
-        common_shape(eta=eta, t=t, start=first, end=last)
-        if first is None:
-            if last is not None:
+        start_rate = None if start is None else non_negative("start", start)
+        end_rate = None if end is None else non_negative("end", end)
+        common_shape(eta=eta, t=t, start=start_rate, end=end_rate)
+        if start_rate is None:
+            if end_rate is not None:
                 raise InputError("end needs start as well")
             return formulas.log_mgf_stationary(self.alpha, self.b, eta, t)
-        if last is None:
-            return formulas.log_mgf_start(self.alpha, self.b, eta, t, first)
-        return formulas.log_mgf_bridge(self.alpha, self.b, eta, t, first, last)
+        if end_rate is None:
+            return formulas.log_mgf_start(self.alpha, self.b, eta, t, start_rate)
+        return formulas.log_mgf_bridge(self.alpha, self.b, eta, t, start_rate, end_rate)
 
     def sample_stationary(self, size: int, *, rng: Seed = None) -> Floats:
         """Draw independent rates from the stationary gamma distribution.
@@ -362,7 +383,8 @@ class CIRProcess:
         1.7
         """
         t, start = _time_and_start(t, start)
-        return formulas.draw_end_rates(self.alpha, self.b, t, start, as_generator(rng))[()]
+        end = formulas.draw_end_rates(self.alpha, self.b, t, start, as_generator(rng))
+        return end[()]  # a scalar, if the arguments were scalars
 
     def sample_paths(
         self,
@@ -397,7 +419,8 @@ class CIRProcess:
         >>> paths.shape, paths[:, 0]
         ((2, 3), array([3., 3.]))
         """
-        times, n_paths = non_negative("times", times), checked_count("n_paths", n_paths, 1)
+        times = non_negative("times", times)
+        n_paths = checked_count("n_paths", n_paths, 1)
         if times.ndim != 1 or (np.diff(times) < 0).any():
             raise InputError("times must be a list of numbers in ascending order")
         generator = as_generator(rng)

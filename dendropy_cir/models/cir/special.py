@@ -19,6 +19,8 @@ _DEBYE_RADIUS = 30.0
 _DEBYE_TERMS = 13
 # Enough for the power series up to z = _DEBYE_RADIUS.
 _SERIES_TERMS = 50
+# Smaller coefficients of Debye's expansion are below rounding error.
+_NEGLIGIBLE = 1e-18
 
 _EXP_REMAINDER = np.array([(-1) ** k / math.factorial(k + 2) for k in range(18)])
 _LOG_REMAINDER = 1 / np.arange(2.0, 28.0)
@@ -84,13 +86,14 @@ def log_bessel_drop(alpha: float, z: Floats, shrink: Floats) -> Floats:
         return _debye_drop(alpha, z, shrink)
 
     # The way down from z is cut at the switch point, and each leg takes the form that suits it.
-    upper = np.minimum(shrink, np.log(np.maximum(z / switch, 1.0)))
-    lower = shrink - upper
+    upper_leg = np.minimum(shrink, np.log(np.maximum(z / switch, 1.0)))
+    lower_leg = shrink - upper_leg
+    above, below = upper_leg > 0, lower_leg > 0
     result = np.zeros(z.shape)
-    if (above := upper > 0).any():
-        result[above] = _debye_drop(alpha, z[above], upper[above])
-    if (below := lower > 0).any():
-        result[below] += _series_drop(alpha, np.minimum(z[below], switch), lower[below])
+    if above.any():
+        result[above] = _debye_drop(alpha, z[above], upper_leg[above])
+    if below.any():
+        result[below] += _series_drop(alpha, np.minimum(z[below], switch), lower_leg[below])
     return result
 
 
@@ -100,6 +103,7 @@ def _switch_point(alpha: float) -> float:
 
 
 def _series_drop(alpha: float, z: Floats, shrink: Floats) -> Floats:
+    """``log_bessel_drop`` by the power series, for a small z."""
     high = z**2 / 4
     value, slope = value_and_slope(_series(alpha), high * np.exp(-2 * shrink), high)
     return np.log1p(-high * np.expm1(-2 * shrink) * slope / value)
@@ -137,15 +141,17 @@ def _debye(alpha: float) -> tuple[float, Floats]:
     for k, polynomial in enumerate(debye_polynomials()):
         powers = np.arange(k, len(polynomial))
         coefficients[powers] += polynomial[k:] * (order / unit) ** (powers - k) * unit**-k
-    return unit, coefficients[: np.flatnonzero(np.abs(coefficients) > 1e-18)[-1] + 2]
+    last_needed = np.flatnonzero(np.abs(coefficients) > _NEGLIGIBLE)[-1]
+    return unit, coefficients[: last_needed + 2]
 
 
 @cache
 def debye_polynomials() -> list[Floats]:
     """The polynomials of Debye's uniform expansion of the Bessel function I."""
     p = Polynomial([0.0, 1.0])
-    found = [Polynomial([1.0])]
+    polynomials = [Polynomial([1.0])]
     for _ in range(_DEBYE_TERMS - 1):
-        last = found[-1]
-        found.append(p**2 * (1 - p**2) * last.deriv() / 2 + ((1 - 5 * p**2) * last).integ() / 8)
-    return [np.asarray(polynomial.coef, dtype=float) for polynomial in found]
+        last = polynomials[-1]
+        following = p**2 * (1 - p**2) * last.deriv() / 2 + ((1 - 5 * p**2) * last).integ() / 8
+        polynomials.append(following)
+    return [np.asarray(polynomial.coef, dtype=float) for polynomial in polynomials]

@@ -14,11 +14,16 @@ from dendropy_cir.models.interface import RatesInterface
 from dendropy_cir.models.parameters import Parameter, braces, probabilities
 
 MAX_CATEGORIES = 256
+_ROUNDING = 1e-9  # the relative error that is allowed in a given generator
 
 
 @dataclass(frozen=True)
 class Diffusion:
-    """The parameters of a CIR process with jumps: the continuous counterpart of a rate chain."""
+    """The parameters of a CIR process with jumps: the continuous counterpart of a rate chain.
+
+    At the rate ``nu``, a site's rate is redrawn from its gamma distribution. Lepage et al. (section
+    7.2) suggest jumps but give no model of them, so this form is ours.
+    """
 
     alpha: float
     b: float = 0.0
@@ -74,6 +79,8 @@ class RateModel(RatesInterface):
 class RateChain(RateModel):
     """A rate model given as a Markov chain on finitely many rates.
 
+    In Lepage et al. (section 4), the generator is G, and the rates are the diagonal of D.
+
     Parameters
     ----------
     rates
@@ -109,15 +116,16 @@ class RateChain(RateModel):
 
     def _checked_generator(self, given: ArrayLike) -> Floats:
         """The generator as an array, if it is a rate matrix reversible under the weights."""
-        generator, count = _finite("generator", given), len(self.rates)
+        generator = _finite("generator", given)
+        count = len(self.rates)
         if generator.shape != (count, count):
             raise InputError(f"the generator must be {count} × {count}, not {generator.shape}")
         if (generator - np.diag(generator.diagonal())).min() < 0:
             raise InputError("the generator has a negative rate off its diagonal")
-        if (abs(generator.sum(axis=1)) > 1e-9 * abs(generator.diagonal())).any():
+        if (abs(generator.sum(axis=1)) > _ROUNDING * abs(generator.diagonal())).any():
             raise InputError("each row of the generator must sum to 0")
         flow = self.weights[:, None] * generator
-        if not np.allclose(flow, flow.T, rtol=1e-9, atol=0):
+        if not np.allclose(flow, flow.T, rtol=_ROUNDING, atol=0):
             raise InputError(
                 "the chain must be reversible: weights[i] * generator[i, j] "
                 "must equal weights[j] * generator[j, i]"
@@ -144,6 +152,7 @@ class RateChain(RateModel):
 
 
 def _finite(name: str, given: ArrayLike) -> Floats:
+    """A read-only copy of these numbers, which must all be finite."""
     try:
         array = np.array(given, dtype=float)
     except (TypeError, ValueError):

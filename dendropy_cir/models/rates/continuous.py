@@ -33,14 +33,14 @@ class ContinuousRates(ScalarRates):
     def distribution(self) -> Diffusion:
         values = self._by_name().values()
         if None in values:
-            self._known()
+            self._known()  # raises, and names the missing values
         return Diffusion(*values)
 
     def lasting_classes(self) -> tuple[Sequence[float], Sequence[float]]:
         if self.classes is None:
             return super().lasting_classes()
         if self.classes.weights is None or self.classes.rates is None:
-            self._known()
+            self._known()  # raises, and names the missing values
         return self.classes.weights or (), self.classes.rates or ()
 
     def known_values(self) -> dict[str, float]:
@@ -50,7 +50,9 @@ class ContinuousRates(ScalarRates):
         return super().unknowns() + (self.classes.unknowns() if self.classes else [])
 
     def _changes(self, values: Mapping[str, float]) -> dict[str, Any]:
-        return super()._changes(values) | {"classes": self.classes and self.classes.filled(values)}
+        changes = super()._changes(values)
+        changes["classes"] = self.classes.filled(values) if self.classes else None
+        return changes
 
     def spelled(self, digits: int | None = None) -> str:
         return (self.classes.spelled(digits) if self.classes else "") + super().spelled(digits)
@@ -59,8 +61,10 @@ class ContinuousRates(ScalarRates):
         values = self._by_name()
         if values.get("nu") == 0:
             del values["nu"]
-        values |= {"classes": self.classes} if self.classes else {}
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in values.items())})"
+        if self.classes:
+            values["classes"] = self.classes
+        arguments = ", ".join(f"{name}={value!r}" for name, value in values.items())
+        return f"{type(self).__name__}({arguments})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,6 +88,7 @@ class ContinuousGamma(ContinuousRates):
 class CIR(ContinuousRates):
     """``+CIR``: gamma-distributed site rates that drift along the tree as a CIR diffusion.
 
+    This is the model of Lepage et al. (section 3), to which lasting classes and jumps are added.
     Time is in expected substitutions per site. A value left as ``None`` is estimated.
 
     Parameters
@@ -113,7 +118,10 @@ class CIR(ContinuousRates):
     _PARAMETERS = (ALPHA, B, NU)
 
     def known_values(self) -> dict[str, float]:
-        return {name: v for name, v in super().known_values().items() if v or name != "nu"}
+        values = super().known_values()
+        if values.get("nu") == 0:  # a model without jumps has no such parameter
+            del values["nu"]
+        return values
 
     def spelled(self, digits: int | None = None) -> str:
         lasting = self.classes.spelled(digits) if self.classes else ""

@@ -60,8 +60,10 @@ class Gamma(ScalarRates):
 
 @lru_cache(maxsize=16)  # each value that a fit perturbs asks again
 def _gamma_means(alpha: float, count: int) -> tuple[float, ...]:
-    below = special.gammainc(alpha + 1, special.gammaincinv(alpha, np.arange(count + 1) / count))
-    return tuple(((below[1:] - below[:-1]) * count).tolist())
+    """The means of ``count`` equally likely slices of the gamma distribution of mean 1."""
+    edges = special.gammaincinv(alpha, np.arange(count + 1) / count)
+    partial_means = special.gammainc(alpha + 1, edges)
+    return tuple(((partial_means[1:] - partial_means[:-1]) * count).tolist())
 
 
 @dataclass(frozen=True)
@@ -89,9 +91,9 @@ class Galtier(ScalarRates):
 
     def chain(self) -> RateChain:
         values = self._known()
-        still = Gamma(values["alpha"], self.n_categories).chain()
-        generator = values["nu"] * (still.weights - np.eye(self.n_categories))
-        return trusted_chain(still.rates, still.weights, generator)
+        categories = Gamma(values["alpha"], self.n_categories).chain()
+        generator = values["nu"] * (categories.weights - np.eye(self.n_categories))
+        return trusted_chain(categories.rates, categories.weights, generator)
 
 
 @dataclass(frozen=True)
@@ -124,11 +126,10 @@ class Covarion(ScalarRates):
         values = self._known()
         on, off = values["on"], values["off"]
         across = self._across_sites.chain()
-        return trusted_chain(
-            np.outer(across.rates, [0, (on + off) / on]).ravel(),
-            np.outer(across.weights, [off, on]).ravel() / (on + off),
-            np.kron(np.eye(len(across.rates)), [[-on, on], [off, -off]]).astype(float),
-        )
+        rates = np.outer(across.rates, [0, (on + off) / on]).ravel()
+        weights = np.outer(across.weights, [off, on]).ravel() / (on + off)
+        generator = np.kron(np.eye(len(across.rates)), [[-on, on], [off, -off]]).astype(float)
+        return trusted_chain(rates, weights, generator)
 
     @property
     def _across_sites(self) -> RateModel:
@@ -144,7 +145,8 @@ class Covarion(ScalarRates):
         if self.on is None and self.off is None:
             # ``off`` is searched as a multiple of ``on``: near zero, only their ratio matters.
             values = {**values, "off": values["off"] * values["on"]}
-        return replace(super().filled(values), gamma=self.gamma and self.gamma.filled(values))
+        model = super().filled(values)
+        return replace(model, gamma=self.gamma.filled(values) if self.gamma else None)
 
     def spelled(self, digits: int | None = None) -> str:
         return super().spelled(digits) + self._across_sites.spelled(digits)
@@ -184,17 +186,17 @@ class FreeRates(RateModel):
         object.__setattr__(self, "rates", normalised(rates, mean))
 
     def chain(self) -> RateChain:
-        self._known()
+        self._known()  # raises if any value is missing
         return trusted_chain(np.array(self.rates), np.array(self.weights), None)
 
     def known_values(self) -> dict[str, float]:
         if self.weights is None or self.rates is None:
             return {}
-        return {
-            f"{kind}{index}": value
-            for index, pair in enumerate(zip(self.weights, self.rates, strict=True), 1)
-            for kind, value in zip(("weight", "rate"), pair, strict=True)
-        }
+        values: dict[str, float] = {}
+        for index, (weight, rate) in enumerate(zip(self.weights, self.rates, strict=True), 1):
+            values[f"weight{index}"] = weight
+            values[f"rate{index}"] = rate
+        return values
 
     def unknowns(self) -> list[Parameter]:
         """The weights and rates to estimate, each as a multiple of the last category's."""
@@ -219,11 +221,8 @@ class FreeRates(RateModel):
 def _category_unknowns(count: int) -> tuple[Parameter, ...]:
     """The free weight and rate of each category but the last, to which they are relative."""
     starts = Gamma(1.0, count).chain().rates
-    return tuple(
-        parameter
-        for index, rate in enumerate(starts[:-1] / starts[-1], 1)
-        for parameter in (
-            Parameter(f"weight{index}", 1.0, 1e-5, 1e5, offset=0.05),
-            Parameter(f"rate{index}", float(rate), 1e-9, 1e4, offset=0.005),
-        )
-    )
+    unknowns: list[Parameter] = []
+    for index, rate in enumerate(starts[:-1] / starts[-1], 1):
+        unknowns.append(Parameter(f"weight{index}", 1.0, 1e-5, 1e5, offset=0.05))
+        unknowns.append(Parameter(f"rate{index}", float(rate), 1e-9, 1e4, offset=0.005))
+    return tuple(unknowns)

@@ -1,4 +1,8 @@
-"""The CIR diffusion as a finite rate chain: a spectral one, and a plain one that stays positive."""
+"""The CIR diffusion as a finite rate chain: a spectral one, and a plain one that stays positive.
+
+Both discretise equation 7 of Lepage et al. The method is ours: they suggest Monte Carlo for whole
+trees (section 6).
+"""
 
 import math
 from dataclasses import astuple, dataclass
@@ -9,6 +13,10 @@ from scipy import special
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.models.rates.chain import Diffusion, RateChain, trusted_chain
+
+# A birth–death chain from rate 0 has a pole to integrate below this α, with more points a cell.
+_POLE_BELOW_ALPHA = 2
+_POINTS_WITH_A_POLE = 24
 
 
 @dataclass(frozen=True)
@@ -29,11 +37,12 @@ def spectral_chains(
     The generator has negative entries off its diagonal, so this is no Markov chain, and a pattern
     that it does not resolve can come out at any value.
     """
-    rates, weights, diffusion = unit_chains(tuple(numbers[:, 0].tolist()), grids)
+    alpha, b, nu = numbers.T
+    rates, weights, drift = unit_chains(tuple(alpha.tolist()), grids)
     if not moving:
         return rates, weights, None
-    b, nu = numbers[:, 1:].T[..., None, None]
-    return rates, weights, b * diffusion + nu * (weights[:, None] - np.eye(grids[0].n_rates))
+    jumps = weights[:, None] - np.eye(grids[0].n_rates)
+    return rates, weights, b[:, None, None] * drift + nu[:, None, None] * jumps
 
 
 def chain_on(grid: Grid, distribution: Diffusion) -> RateChain:
@@ -48,12 +57,14 @@ def unit_chains(
     alphas: tuple[float, ...], grids: tuple[Grid, ...]
 ) -> tuple[Floats, Floats, Floats]:
     """The rates, weights and generators at b = 1 of spectral chains with one number of rates."""
-    alpha, count = np.array(alphas)[:, None], grids[0].n_rates
+    alpha = np.array(alphas)[:, None]
+    count = grids[0].n_rates
     tail, knee = np.array([(grid.tail, grid.knee) for grid in grids]).T[..., None]
     low = np.log1p(special.gammaincinv(alpha, tail) / alpha / knee)
     high = np.log1p(special.gammainccinv(alpha, tail) / alpha / knee)
     points, rates, masses = _fine_rule(alpha, low, high, knee, 1 / (2 * count + 16))
 
+    # The Gauss nodes are the eigenvalues of the polynomials' Jacobi matrix.
     centres, steps, derivatives = _orthonormal_polynomials(points, masses, count)
     jacobi = centres.T[..., None] * np.eye(count) + steps.T[..., None] * np.eye(count, k=-1)
     nodes = np.linalg.eigvalsh(jacobi)
@@ -61,9 +72,8 @@ def unit_chains(
     values = np.zeros((count + 1, len(alphas), count))
     values[0] = 1
     for k in range(count - 1):
-        values[k + 1] = (nodes - centres[k, :, None]) * values[k] - steps[k, :, None] * values[
-            k - 1
-        ]
+        current, previous = values[k], values[k - 1]  # at k = 0, the last row's zeros
+        values[k + 1] = (nodes - centres[k, :, None]) * current - steps[k, :, None] * previous
         values[k + 1] /= steps[k + 1, :, None]
     values = values[:count].transpose(1, 0, 2)
     weights = 1 / np.square(values).sum(axis=1)
@@ -71,7 +81,9 @@ def unit_chains(
     derivatives *= np.sqrt(rates / alpha) / ((knee + rates) * (high - low))
     derivatives = derivatives.transpose(1, 0, 2)
     stiffness = values.mT @ (derivatives @ derivatives.mT) @ values
-    return knee * np.expm1(low + (high - low) * nodes), weights, -stiffness * weights[:, None]
+    node_rates = knee * np.expm1(low + (high - low) * nodes)
+    generators = -stiffness * weights[:, None]
+    return node_rates, weights, generators
 
 
 def _fine_rule(
@@ -100,7 +112,8 @@ def _orthonormal_polynomials(
     points: Floats, masses: Floats, count: int
 ) -> tuple[Floats, Floats, Floats]:
     """Stieltjes' recurrence: its coefficients, and each polynomial's derivative times √mass."""
-    centres, steps = np.zeros((count, len(masses))), np.zeros((count + 1, len(masses)))
+    centres = np.zeros((count, len(masses)))
+    steps = np.zeros((count + 1, len(masses)))
     table = np.zeros((count + 2, 2, *masses.shape))  # value and derivative; the last stays zero
     table[0, 0] = np.sqrt(masses)
     for k in range(count):
@@ -117,8 +130,9 @@ def _orthonormal_polynomials(
 def birth_death_chain(
     alpha: float, b: float, n_cells: int, low: float, high: float
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Finite volumes, even in sqrt(r), from rate ``low`` to ``high``; second-order accurate.
+    """The diffusion as a chain that moves between neighbouring cells, from ``low`` to ``high``.
 
+    The cells are finite volumes, even in sqrt(r), so the chain is second-order accurate.
     Returns each cell's mean rate, its log weight, and its rates of moving up and down.
     """
     edges = np.linspace(math.sqrt(low), math.sqrt(high), n_cells + 1)
@@ -128,8 +142,8 @@ def birth_death_chain(
         return (2 * alpha - 1) * np.log(root) - alpha * (root**2 - 1)
 
     # Without a pole at zero, the midpoint rule is all but exact on the whole integrand.
-    has_pole = low == 0 and alpha < 2
-    points, shares = np.polynomial.legendre.leggauss(24 if has_pole else 1)
+    has_pole = low == 0 and alpha < _POLE_BELOW_ALPHA
+    points, shares = np.polynomial.legendre.leggauss(_POINTS_WITH_A_POLE if has_pole else 1)
     roots = edges[:-1, None] + width * (points + 1) / 2
     log_masses = log_density(roots) + np.log(shares * width / 2)
     log_weights = special.logsumexp(log_masses, axis=1)
@@ -144,17 +158,20 @@ def birth_death_chain(
 
 
 def coarse_chain(alpha: float, n_cells: int, tail: float) -> tuple[Floats, Floats, Floats, Floats]:
-    """The same at b = 1 for few cells, between the tails, which the outer cells take in.
+    """A chain like ``birth_death_chain`` at b = 1, for few cells.
 
-    Their weights and means are exact, and smooth in α.
+    The cells lie between the tails, which the outer ones take in. Their weights and means are
+    exact, and smooth in α.
     """
-    ends = special.gammaincinv(alpha, tail), special.gammainccinv(alpha, tail)
-    edges = np.linspace(math.sqrt(ends[0] / alpha), math.sqrt(ends[1] / alpha), n_cells + 1)
+    low = special.gammaincinv(alpha, tail) / alpha
+    high = special.gammainccinv(alpha, tail) / alpha
+    edges = np.linspace(math.sqrt(low), math.sqrt(high), n_cells + 1)
     roots = edges[1:-1]
     below = special.gammainc([[alpha], [alpha + 1]], alpha * roots**2)
     weights, moments = np.diff(below, prepend=0, append=1)
     log_density = alpha * (np.log(alpha * roots**2) - roots**2) - np.log(roots / 2)
-    rates, log_weights = moments / weights, np.log(weights)
+    rates = moments / weights
+    log_weights = np.log(weights)
     up, down = _moves(alpha, edges, rates, log_density - math.lgamma(alpha), log_weights)
     return rates, log_weights, up, down
 
@@ -165,4 +182,6 @@ def _moves(
     """The rates of moving up and down at b = 1, from the density of √r at the inner edges."""
     # The flow across a face is density * diffusivity * gradient in r, between the cells' means.
     log_flows = log_density + np.log(edges[1:-1] / (2 * alpha * np.diff(rates)))
-    return np.exp(log_flows - log_weights[:-1]), np.exp(log_flows - log_weights[1:])
+    up = np.exp(log_flows - log_weights[:-1])
+    down = np.exp(log_flows - log_weights[1:])
+    return up, down

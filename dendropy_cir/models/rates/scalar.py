@@ -22,7 +22,8 @@ class ScalarRates(RateModel):
     def __post_init__(self) -> None:
         for parameter in self._PARAMETERS:
             name = parameter.name
-            value = checked_or_unknown(name, getattr(self, name), zero=parameter.lower == 0)
+            may_be_zero = parameter.lower == 0
+            value = checked_or_unknown(name, getattr(self, name), zero=may_be_zero)
             object.__setattr__(self, name, value)
         if hasattr(self, "n_categories"):
             checked_count("the number of categories", self.n_categories, 1, MAX_CATEGORIES)
