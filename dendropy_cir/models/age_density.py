@@ -1,6 +1,7 @@
 """The densities of calibrated ages, in MCMCTree's seven shapes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,11 @@ from dendropy_cir.common.types import Floats
 
 SOFT_TAIL = 0.025
 _HARD_BELOW = 1e-4  # MCMCTree's users write 1e-300 for a hard bound
-_SKEW_NAMES = {3: "SN", 4: "ST", 7: "S2N"}  # by the count of their numbers
+# The skewed shapes are told apart by the count of their numbers.
+_SKEW_NORMAL, _SKEW_T, _TWO_SKEW_NORMALS = 3, 4, 7
+_SKEW_NAMES = {_SKEW_NORMAL: "SN", _SKEW_T: "ST", _TWO_SKEW_NORMALS: "S2N"}
+_USUAL_OFFSET = 0.1
+_USUAL_SPREAD = 1.0
 _SMALLEST = 1e-30  # of an age or a scale
 
 
@@ -23,8 +28,8 @@ class AgeDensity:
     upper: float = math.inf
     lower_tail: float = SOFT_TAIL
     upper_tail: float = SOFT_TAIL
-    offset: float = 0.1  # these two shape the Cauchy distribution above a lone minimum
-    spread: float = 1.0
+    offset: float = _USUAL_OFFSET  # these two shape the Cauchy distribution above a lone minimum
+    spread: float = _USUAL_SPREAD
     gamma: tuple[float, float] | None = None
     skew: tuple[float, ...] | None = None  # the numbers in MCMCTree's order
 
@@ -42,8 +47,9 @@ class AgeDensity:
                 f"the maximum {self.upper:g}"
             )
         sizes = (self.lower, self.upper, self.spread, *(self.gamma or ()), *(self.skew or ()))
-        if tiny := [size for size in sizes if 0 < abs(size) < _SMALLEST]:
-            raise InputError(f"{tiny[0]:g} is too small to compute with")
+        for size in sizes:
+            if 0 < abs(size) < _SMALLEST:
+                raise InputError(f"{size:g} is too small to compute with")
         if self.lower_tail + self.upper_tail >= 1:
             raise InputError("the chances beyond the two bounds must sum to less than 1")
 
@@ -66,12 +72,18 @@ class AgeDensity:
     def landmarks(self) -> list[float]:
         """The ages near which the density changes fastest."""
         if self.gamma:
-            return [self.gamma[0] / self.gamma[1]]
+            shape, rate = self.gamma
+            return [shape / rate]
         if self.skew:
-            pairs = [self.skew[1:3], self.skew[4:6]] if len(self.skew) == 7 else [self.skew[:2]]
-            return [location or scale for location, scale in pairs]
-        mode = [self.lower * (1 + self.offset)] * (self.upper == math.inf)
-        return [age for age in (self.lower, self.upper, *mode) if 0 < age < math.inf]
+            components = [self.skew]
+            if len(self.skew) == _TWO_SKEW_NORMALS:
+                _, first, second = _split_mixture(self.skew)
+                components = [first, second]
+            return [location or scale for location, scale, *_ in components]
+        ages = [self.lower, self.upper]
+        if self.upper == math.inf:
+            ages.append(self.lower * (1 + self.offset))  # the Cauchy distribution's mode
+        return [age for age in ages if 0 < age < math.inf]
 
     def log_density(self, ages: Floats) -> Floats:
         """The log density at these positive ages. A skewed one is not rescaled for its cut at 0."""
@@ -80,15 +92,18 @@ class AgeDensity:
             constant = math.log(rate) - math.lgamma(shape)
             return np.asarray((shape - 1) * np.log(rate * ages) - rate * ages + constant)
         with np.errstate(divide="ignore"):
-            return _skewed(ages, *self.skew) if self.skew else self._bounded(ages)
+            return _skewed(ages, self.skew) if self.skew else self._bounded(ages)
 
     def _bounded(self, ages: Floats) -> Floats:
-        """Flat or Cauchy between the bounds, with tails that meet it without a step."""
+        """The log density of bounds: flat or Cauchy, with tails that meet it without a step."""
         low, high = self.lower, self.upper
-        below, above = self.lower_tail * (low > 0), self.upper_tail * (high < math.inf)
-        height, logs = (1 - below - above) / (high - low), np.zeros(ages.shape)
+        below = self.lower_tail if low > 0 else 0.0
+        above = self.upper_tail if high < math.inf else 0.0
+        height = (1 - below - above) / (high - low)  # the density at a bound
+        logs = np.zeros(ages.shape)  # relative to that height
         if high == math.inf:
-            skew, width = self.offset / self.spread, self.spread * low
+            skew = self.offset / self.spread
+            width = self.spread * low
             height = (1 - below) / ((math.pi / 2 + math.atan(skew)) * width * (1 + skew**2))
             logs = math.log1p(skew**2) - np.log1p(((ages - low) / width - skew) ** 2)
         if low > self.hard_lower:
@@ -100,27 +115,47 @@ class AgeDensity:
 
     def __str__(self) -> str:
         """The calibration in MCMCTree's notation."""
-        if numbers := self.gamma or self.skew:
-            name = _SKEW_NAMES.get(len(numbers), "G")
-            return f"{name}({', '.join(f'{value:g}' for value in numbers)})"
-        name, bounds = "B", [self.lower, self.upper]
-        more, usual = [self.lower_tail, self.upper_tail], [SOFT_TAIL, SOFT_TAIL]
+        if self.gamma:
+            return _call("G", self.gamma)
+        if self.skew:
+            return _call(_SKEW_NAMES.get(len(self.skew), "G"), self.skew)
         if self.lower == 0:
-            name, bounds, more, usual = "U", bounds[1:], more[1:], usual[1:]
+            name, bounds = "U", [self.upper]
+            options = [self.upper_tail]
+            defaults = [SOFT_TAIL]
         elif self.upper == math.inf:
-            name, bounds = "L", bounds[:1]
-            more, usual = [self.offset, self.spread, more[0]], [0.1, 1.0, SOFT_TAIL]
-        return f"{name}({', '.join(f'{value:g}' for value in bounds + more * (more != usual))})"
+            name, bounds = "L", [self.lower]
+            options = [self.offset, self.spread, self.lower_tail]
+            defaults = [_USUAL_OFFSET, _USUAL_SPREAD, SOFT_TAIL]
+        else:
+            name, bounds = "B", [self.lower, self.upper]
+            options = [self.lower_tail, self.upper_tail]
+            defaults = [SOFT_TAIL, SOFT_TAIL]
+        return _call(name, bounds if options == defaults else bounds + options)
 
 
-def _skewed(ages: Floats, *numbers: float) -> Floats:
+def _call(name: str, numbers: Sequence[float]) -> str:
+    """A name with its numbers in brackets, such as ``B(1, 2)``."""
+    return f"{name}({', '.join(f'{value:g}' for value in numbers)})"
+
+
+def _split_mixture(
+    numbers: tuple[float, ...],
+) -> tuple[float, tuple[float, ...], tuple[float, ...]]:
+    """Split the numbers of S2N into the first skew normal's weight, and the numbers of each."""
+    return numbers[0], numbers[1:4], numbers[4:]
+
+
+def _skewed(ages: Floats, numbers: tuple[float, ...]) -> Floats:
     """The log density of Azzalini's skew normal or skew t, or of a mixture of two skew normals."""
-    if len(numbers) == 7:
-        first, second = _skewed(ages, *numbers[1:4]), _skewed(ages, *numbers[4:])
-        return np.asarray(np.logaddexp(np.log(numbers[0]) + first, np.log(1 - numbers[0]) + second))
+    if len(numbers) == _TWO_SKEW_NORMALS:
+        weight, first, second = _split_mixture(numbers)
+        first_logs, second_logs = _skewed(ages, first), _skewed(ages, second)
+        mixed = np.logaddexp(np.log(weight) + first_logs, np.log(1 - weight) + second_logs)
+        return np.asarray(mixed)
     location, scale, shape = numbers[:3]
     z = (ages - location) / scale
-    if len(numbers) == 3:
+    if len(numbers) == _SKEW_NORMAL:
         logs = special.log_ndtr(shape * z) - (z * z + math.log(2 * math.pi)) / 2
     else:
         df = numbers[3]

@@ -15,8 +15,9 @@ _KINDS = {
     "birth_death": BIRTH_DEATH,
     "multiplicative_birth_death": MULTIPLICATIVE,
 }
+_KIND_NAMES = {kind: name for name, kind in _KINDS.items()}
 _OF_AGES = (BIRTH_DEATH, MULTIPLICATIVE)
-_CALL = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
+_CALL = re.compile(r"\s*(?P<kind>\w+)\s*\((?P<numbers>[^()]*)\)\s*")
 # Each clock's parameters, besides its mean rate.
 CLOCKS = {
     "cir": ("alpha", "turnover"),
@@ -25,9 +26,11 @@ CLOCKS = {
     "mixed": ("sigma2", "alpha", "turnover"),
     "geometric": ("diffusion",),
 }
-# Each is the other times the root's age. Only the geometric clock's σ² is per unit of time.
+# Each key is its value times the root's age.
+# Only the geometric clock's σ² is per unit of time.
 PER_UNIT_OF_TIME = {"depth": "rate", "diffusion": "sigma2", "turnover": "b"}
 ALTERNATIVES = PER_UNIT_OF_TIME | {"growth": "ages"}
+# The priors of these may have a third number: the Dirichlet concentration of the loci's shares.
 _BY_LOCUS = ("depth", "rate", "diffusion", "sigma2")
 
 
@@ -47,10 +50,11 @@ class Prior(NamedTuple):
     @classmethod
     def parse(cls, name: str, given: object) -> Self:
         """Read the prior of ``name`` from a number, or from text such as "gamma(2, 0.5)"."""
-        found = _CALL.fullmatch(given) if isinstance(given, str) else None
-        kind = _KINDS.get(found[1].lower()) if found else FIXED
+        call = _CALL.fullmatch(given) if isinstance(given, str) else None
+        kind = _KINDS.get(call["kind"].lower()) if call else FIXED
+        texts = call["numbers"].split(",") if call else []
+        most_numbers = 3 if name in _BY_LOCUS else 2
         try:
-            texts = found[2].split(",") if found else []
             numbers = [checked(name, float(text), zero=name == "ages") for text in texts]
             if name == "ages":
                 if kind in _OF_AGES and len(numbers) == 3 and numbers[2] <= 1:
@@ -58,7 +62,7 @@ class Prior(NamedTuple):
             elif kind == FIXED:
                 value = float(given) if isinstance(given, str) else given
                 return cls(FIXED, checked(name, value, zero=name == "growth"))
-            elif kind in (GAMMA, LOGNORMAL) and 2 <= len(numbers) <= 2 + (name in _BY_LOCUS):
+            elif kind in (GAMMA, LOGNORMAL) and 2 <= len(numbers) <= most_numbers:
                 return cls(kind, *numbers)
         except ValueError:
             pass
@@ -79,8 +83,10 @@ class Prior(NamedTuple):
     def __str__(self) -> str:
         if self.kind == FIXED:
             return f"{self.first:g}"
-        numbers = self[1 : 3 + (self.kind in _OF_AGES or self.third != 1)]
-        return f"{list(_KINDS)[self.kind - 1]}({', '.join(f'{value:g}' for value in numbers)})"
+        numbers = [self.first, self.second]
+        if self.kind in _OF_AGES or self.third != 1:
+            numbers.append(self.third)
+        return f"{_KIND_NAMES[self.kind]}({', '.join(f'{value:g}' for value in numbers)})"
 
 
 _DEFAULTS = {
@@ -98,27 +104,35 @@ _MIXED_SIGMA2 = Prior(LOGNORMAL, 0.03, 2.0)
 def clock_priors(given: Mapping[str, str | float] | None, clock: str) -> dict[str, Prior]:
     """Check the caller's priors, and complete them with the defaults.
 
-    They are of depth or rate, the clock's own parameters, and growth or ages.
+    There is one for depth or rate, one for each of the clock's parameters, and one for growth
+    or ages.
     """
     if not isinstance(given, Mapping | None):
         raise InputError(
             f"priors must be a dict, such as {{'alpha': 4}}, not {type(given).__name__}"
         )
-    chosen, distributions = dict(given or {}), {}
+    chosen = dict(given or {})
     names = ("depth", *CLOCKS[clock], "growth")
+    names_in_any_clock = list(dict.fromkeys([*_DEFAULTS, *ALTERNATIVES.values()]))
     for name in chosen:
-        every_name = list(dict.fromkeys([*_DEFAULTS, *ALTERNATIVES.values()]))
-        checked_choice("the name of a prior", name, every_name)
+        checked_choice("the name of a prior", name, names_in_any_clock)
         if name not in (*names, *map(ALTERNATIVES.get, names)):
-            raise InputError(f"{'an' if clock[0] == 'i' else 'a'} {clock} clock has no {name}")
+            article = "an" if clock.startswith("i") else "a"
+            raise InputError(f"{article} {clock} clock has no {name}")
+
+    distributions: dict[str, Prior] = {}
     for name in names:
-        named = [each for each in (name, ALTERNATIVES.get(name)) if each and each in chosen]
-        if len(named) > 1:
-            link = f"is {named[1]} times the root's age" if name != "growth" else "shapes the ages"
-            raise InputError(f"{name} {link}: give a prior for one of {name} and {named[1]}")
-        if named:
-            distributions[named[0]] = Prior.parse(named[0], chosen[named[0]])
-        elif (name, clock) == ("sigma2", "mixed"):
+        alternative = ALTERNATIVES.get(name)
+        if alternative is not None and alternative in chosen:
+            if name in chosen:
+                link = f"is {alternative} times the root's age"
+                if name == "growth":
+                    link = "shapes the ages"
+                raise InputError(f"{name} {link}: give a prior for one of {name} and {alternative}")
+            distributions[alternative] = Prior.parse(alternative, chosen[alternative])
+        elif name in chosen:
+            distributions[name] = Prior.parse(name, chosen[name])
+        elif name == "sigma2" and clock == "mixed":
             distributions[name] = _MIXED_SIGMA2
         else:
             distributions[name] = _DEFAULTS[name]

@@ -47,7 +47,9 @@ class Parameterised(ABC):
         """The model string; with all digits, it reads back as an equal model."""
 
     def require_values(self) -> None:
-        if missing := [parameter.label for parameter in self.unknowns()]:
+        """Raise ``InputError`` if any value is still unknown."""
+        missing = [parameter.label for parameter in self.unknowns()]
+        if missing:
             raise InputError(
                 f"the model {self} has no value for {', '.join(missing)}: "
                 "give values in braces, as in HKY{4}+CIR{0.5,0.1}, or estimate them with fit"
@@ -139,7 +141,8 @@ class ModelInterface(Parameterised):
         """Each partition's own values by name, from the vector of all."""
         listed = values.tolist()
         return [
-            {name: listed[column] for name, column in own.items()} for own in self.unknown_columns
+            {name: listed[column] for name, column in columns.items()}
+            for columns in self.unknown_columns
         ]
 
     def shared_column(self, name: str) -> int | None:

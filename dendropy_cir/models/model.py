@@ -104,14 +104,16 @@ class Model(PartitionInterface):
     def parameters(self) -> dict[str, float]:
         """The parameter values that are known, by name."""
         substitution = self.substitution
-        values = {name: v for name, v in substitution.family_values.items() if v is not None}
-        unused = self.profiles is not None and not self.profiles.with_own
-        if not (unused or isinstance(substitution.frequency_choice, str)):
+        values = {
+            name: value for name, value in substitution.family_values.items() if value is not None
+        }
+        uses_frequencies = self.profiles is None or self.profiles.with_own
+        if uses_frequencies and not isinstance(substitution.frequency_choice, str):
             names = (f"pi_{state}" for state in state_names(substitution.n_states))
             values.update(zip(names, substitution.frequency_choice, strict=True))
-        values.update(
-            (BURST.name, kappa) for kappa in substitution.burst_values if kappa is not None
-        )
+        for kappa in substitution.burst_values:
+            if kappa is not None:
+                values[BURST.name] = kappa
         if self.profiles:
             values |= self.profiles.known_values()
         if self.invariant:
@@ -124,11 +126,11 @@ class Model(PartitionInterface):
 
     def unknowns(self) -> list[Parameter]:
         invariant = [INVARIANT] if self.invariant is None else []
-        matrix, profiles = self.substitution.unknowns(), []
+        unknowns = self.substitution.unknowns()
         if self.profiles:
-            matrix = [BURST_IN_A_MIXTURE if each is BURST else each for each in matrix]
-            profiles = self.profiles.unknowns()
-        return matrix + profiles + self.rates.unknowns() + invariant
+            unknowns = [BURST_IN_A_MIXTURE if unknown is BURST else unknown for unknown in unknowns]
+            unknowns += self.profiles.unknowns()
+        return unknowns + self.rates.unknowns() + invariant
 
     def filled(self, values: Mapping[str, float]) -> "Model":
         return with_fields(
@@ -136,14 +138,15 @@ class Model(PartitionInterface):
             substitution=self.substitution.filled(values),
             rates=self.rates.filled(values),
             invariant=float(values["invariant"]) if self.invariant is None else self.invariant,
-            profiles=self.profiles and self.profiles.filled(values),
+            profiles=self.profiles.filled(values) if self.profiles else None,
         )
 
     def site_classes(self, speed: float = 1.0) -> list[SiteClass]:
         components = [(1.0, self.substitution)]
         if self.profiles:
             components = self.profiles._components(self.substitution)
-        distribution, multiplier = self.rates.distribution(), self.rate_scale
+        distribution = self.rates.distribution()
+        multiplier = self.rate_scale
         classes = [
             SiteClass(share * weight / multiplier, matrix, distribution, speed * scale, multiplier)
             for share, matrix in components
@@ -152,9 +155,11 @@ class Model(PartitionInterface):
         if self.invariant:
             substitution = self.substitution
             if self.profiles:
-                mean = sum(share * each.frequencies for share, each in components)
+                mean = sum(share * matrix.frequencies for share, matrix in components)
                 substitution = substitution.with_frequencies(np.asarray(mean).tolist())
-            classes.append(SiteClass(self.invariant, substitution, _ONE_RATE, speed, 0.0))
+            classes.append(
+                SiteClass(self.invariant, substitution, _ONE_RATE, scale=speed, multiplier=0.0)
+            )
         return classes
 
     def models_and_speeds(self) -> list[tuple["Model", float]]:
@@ -176,13 +181,16 @@ class Model(PartitionInterface):
 
     def spelled(self, digits: int | None = None) -> str:
         invariant = "" if self.invariant == 0 else "+I" + braces([self.invariant], digits)
-        substitution, rates = self.substitution.spelled(digits), self.rates.spelled(digits)
+        substitution = self.substitution.spelled(digits)
+        rates = self.rates.spelled(digits)
         if self.profiles:
-            own = self.substitution._spell_frequencies(digits) * self.profiles.with_own
             substitution = self.substitution._spell_matrix(digits) + self.profiles.spelled(digits)
-            substitution += own + self.substitution._spell_bursts(digits)
+            if self.profiles.with_own:
+                substitution += self.substitution._spell_frequencies(digits)
+            substitution += self.substitution._spell_bursts(digits)
             rates = rates or "+G1"  # profiles imply +G4 where no rates are named
-        return substitution + invariant + rates + "+ASC" * self.ascertained
+        correction = "+ASC" if self.ascertained else ""
+        return substitution + invariant + rates + correction
 
     def __repr__(self) -> str:
         return f"Model.parse({str(self)!r})"

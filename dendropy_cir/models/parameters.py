@@ -9,6 +9,9 @@ from dendropy_cir.common.arguments import checked
 from dendropy_cir.common.errors import InputError
 
 _Frozen = TypeVar("_Frozen")
+# How far a sum may be from 1 through the rounding of floats, and through that of printed values.
+_FLOAT_ROUNDING = 1e-13
+_PRINTED_ROUNDING = 0.025
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,15 @@ def normalised(values: Iterable[float], total: float | None = None) -> tuple[flo
         total = math.fsum(values) if total is None else total
     except OverflowError:
         raise InputError("the values are too large to add up") from None
-    return values if abs(total - 1) < 1e-13 else tuple(value / total for value in values)
+    if abs(total - 1) < _FLOAT_ROUNDING:
+        return values
+    return tuple(value / total for value in values)
 
 
 def probabilities(name: str, values: Iterable[object], *, zero: bool = False) -> tuple[float, ...]:
     """Shares that sum to 1, after the rounding of printed values is undone."""
     shares = [checked(f"each of the {name}", value, zero=zero) for value in values]
-    if abs(sum(shares) - 1) > 0.025:
+    if abs(sum(shares) - 1) > _PRINTED_ROUNDING:
         raise InputError(f"the {name} must sum to 1, but sum to {sum(shares):g}")
     return normalised(shares)
 
@@ -68,7 +73,10 @@ def _spell(value: float | None, digits: int | None) -> str:
 
 
 def with_fields(original: _Frozen, **changes: object) -> _Frozen:
-    """``dataclasses.replace`` without the checks, which a fit would repeat at every step."""
+    """Copy a frozen dataclass with some fields changed.
+
+    Unlike ``dataclasses.replace`` it skips the checks, which a fit would repeat at every step.
+    """
     copy = object.__new__(type(original))
     vars(copy).update(vars(original), **changes)
     return copy

@@ -15,6 +15,7 @@ from dendropy_cir.models.parameters import Parameter
 from dendropy_cir.models.rates.continuous import ContinuousRates
 
 _SPEED = Parameter("speed", 1.0, 1e-6, 1e4, offset=0.01)
+_ALL_DIGITS = 17  # enough for a float to read back exactly
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,9 +49,12 @@ class PartitionedModel(PartitionsInterface):
         """The values that are known, as ``alpha[gene1]``, or as ``b`` if partitions share it."""
         values: dict[str, float] = {}
         for index, (partition, model) in enumerate(zip(self.names, self.models, strict=True)):
-            own = model.parameters | ({"speed": self.speeds[index]} if self.speeds else {})
-            for name, value in own.items():
-                values[name if self._is_shared(index, name) else f"{name}[{partition}]"] = value
+            partition_values = model.parameters
+            if self.speeds:
+                partition_values["speed"] = self.speeds[index]
+            for name, value in partition_values.items():
+                label = name if self._is_shared(index, name) else f"{name}[{partition}]"
+                values[label] = value
         return values
 
     def _is_shared(self, partition: int, name: str) -> bool:
@@ -68,33 +72,42 @@ class PartitionedModel(PartitionsInterface):
     @cached_property
     def _layout(self) -> tuple[list[Parameter], list[dict[str, int]]]:
         """The unknowns, with each shared one once, and their places for each partition."""
-        unknowns: dict[tuple[str, int | None], tuple[int, Parameter]] = {}
+        unknowns: list[Parameter] = []
+        places: dict[tuple[str, int | None], int] = {}  # by name and owner; a shared one has none
         columns: list[dict[str, int]] = [{} for _ in self.models]
         for index, model in enumerate(self.models):
-            has_speed = self.speeds is None and index != self._reference
             shared = shared_unknowns(model)
-            for parameter in model.unknowns() + [_SPEED] * has_speed:
+            parameters = model.unknowns()
+            if self.speeds is None and index != self._reference:
+                parameters = [*parameters, _SPEED]
+            for parameter in parameters:
                 owner = None if parameter.name in shared else index
-                partition = None if owner is None else self.names[owner]
-                own = replace(parameter, partition=partition)
-                column, _ = unknowns.setdefault((parameter.name, owner), (len(unknowns), own))
-                columns[index][parameter.name] = column
-        return [parameter for _, parameter in unknowns.values()], columns
+                if (parameter.name, owner) not in places:
+                    places[parameter.name, owner] = len(unknowns)
+                    partition = None if owner is None else self.names[owner]
+                    unknowns.append(replace(parameter, partition=partition))
+                columns[index][parameter.name] = places[parameter.name, owner]
+        return unknowns, columns
 
     def unknowns(self) -> list[Parameter]:
-        return list(self._layout[0])
+        unknowns, _ = self._layout
+        return list(unknowns)
 
     @property
     def unknown_columns(self) -> list[dict[str, int]]:
-        return self._layout[1]
+        _, columns = self._layout
+        return columns
 
     def at_values(self, values: Floats) -> Self:
-        own = self.values_by_partition(values)
-        speeds = self.speeds or tuple(each.get("speed", 1.0) for each in own)
+        by_partition = self.values_by_partition(values)
+        speeds = self.speeds or tuple(by_name.get("speed", 1.0) for by_name in by_partition)
         if self._mean_one and not self.speeds:
-            speeds = tuple((np.array(speeds) / (self.site_shares() @ speeds)).tolist())
-        models = (model.filled(each) for model, each in zip(self.models, own, strict=True))
-        return replace(self, models=tuple(models), speeds=speeds, shared_names=self._equal_values)
+            mean_speed = self.site_shares() @ speeds
+            speeds = tuple((np.array(speeds) / mean_speed).tolist())
+        models = tuple(
+            model.filled(by_name) for model, by_name in zip(self.models, by_partition, strict=True)
+        )
+        return replace(self, models=models, speeds=speeds, shared_names=self._equal_values)
 
     @cached_property
     def _equal_values(self) -> tuple[frozenset[str], ...]:
@@ -114,14 +127,12 @@ class PartitionedModel(PartitionsInterface):
             endings = {str(model).removeprefix(str(model.substitution)) for model in self.models}
             if len(spelled) == 1:
                 return next(iter(spelled))
-            bursts = "+BURST" * any(
-                None in model.substitution.burst_values for model in self.models
-            )
-            return f"partitions{bursts}" + (
-                endings.pop() if len(endings) == 1 else " with their own rates"
-            )
+            fits_bursts = any(None in model.substitution.burst_values for model in self.models)
+            bursts = "+BURST" if fits_bursts else ""
+            rates = endings.pop() if len(endings) == 1 else " with their own rates"
+            return f"partitions{bursts}{rates}"
         return ", ".join(
-            f"{model.spelled(digits)}: {name} (speed {speed:.{digits or 17}g})"
+            f"{model.spelled(digits)}: {name} (speed {speed:.{digits or _ALL_DIGITS}g})"
             for name, (model, speed) in zip(self.names, self.models_and_speeds(), strict=True)
         )
 
@@ -150,5 +161,8 @@ AnyModel: TypeAlias = Model | PartitionedModel
 
 def rates_change(model: AnyModel) -> bool:
     """Whether any site's rate can change along the tree, under a model with every value known."""
-    terms = (autocovariance(own.rates.distribution()) for own, _ in model.models_and_speeds())
-    return any(variances @ decays > 0 for variances, decays in terms)
+    for partition_model, _ in model.models_and_speeds():
+        variances, decays = autocovariance(partition_model.rates.distribution())
+        if variances @ decays > 0:
+            return True
+    return False

@@ -55,6 +55,7 @@ _EQUAL_IN_RAXML = {"TIM1": "TIME", "TIM2": "TIM2E", "TIM3": "TIM3E"}
 _NEVER_FILES = {*_CLASSES, *_PUBLISHED_CLASSES, *named.TIED_FAMILIES}
 _NEVER_FILES |= {"JC69", "K2P", "HKY85", "TN", "TRN", "JC2", "K3P", "K3PU"}
 _GENERAL = re.compile(r"GTR(\d\d?)")
+_MOST_STATES = 64
 _MOST_PLUS_SIGNS_IN_A_PATH = 64
 _CHOICES = (
     "JC, K80, F81, HKY, TN93, K81, TPM2, TPM3, TIM, TIM2, TIM3, TVM, SYM, GTR (DNA); "
@@ -67,11 +68,14 @@ def split_at_file(text: str) -> tuple[str | None, list[str]]:
     """The path of the model file that starts the string, if one does, and the other pieces."""
     pieces = split(text)
     name = name_of(pieces[0])
-    fewest = 2 if name in _NEVER_FILES or _GENERAL.fullmatch(name) else 1
-    if _ALIASES.get(name, name) in _CLASSES | _PUBLISHED_CLASSES and fewest == 2:
+    is_reserved = name in _NEVER_FILES or _GENERAL.fullmatch(name) is not None
+    if is_reserved and _ALIASES.get(name, name) in _CLASSES | _PUBLISHED_CLASSES:
         return None, pieces
+    # A path may hold plus signs, so the longest is tried first. A reserved name alone is no path.
+    fewest = 2 if is_reserved else 1
     for count in range(min(len(pieces), _MOST_PLUS_SIGNS_IN_A_PATH), fewest - 1, -1):
-        if os.path.isfile(path := "+".join(pieces[:count])):
+        path = "+".join(pieces[:count])
+        if os.path.isfile(path):
             return path, pieces[count:]
     return None, pieces
 
@@ -87,7 +91,8 @@ def read_matrix(piece: str, text: str, *, from_raxml: bool) -> SubstitutionModel
     term = read_term(piece)
     values = term.values or [None] * len(family.parameters)
     if _lists_every_class(term, family):
-        values, from_raxml = _relative_to_last(term, family), True
+        values = _relative_to_last(term, family)
+        from_raxml = True
     elif spelled == "PROTGTR" and len(values) != len(family.parameters):
         raise InputError(f"PROTGTR takes {len(family.parameters)} values, not {len(values)}")
     elif family.name == "GTR20" and len(values) == len(family.parameters) - 1:
@@ -109,9 +114,10 @@ def _look_up(name: str, piece: str) -> tuple[type[SubstitutionModel], Family]:
     if name in named.TIED_FAMILIES:
         return SubstitutionModel, named.TIED_FAMILIES[name]
     if code := re.fullmatch("(?:DNA)?([0-9]{6})", name):
-        return SubstitutionModel, named.tied_family(code[1], code[1], "counted")
+        digits = code[1]
+        return SubstitutionModel, named.tied_family(digits, classes=digits, frequencies="counted")
     if general := _GENERAL.fullmatch(name):
-        n_states = checked_count("the number of states", int(general[1]), 2, 64)
+        n_states = checked_count("the number of states", int(general[1]), 2, _MOST_STATES)
         return SubstitutionModel, general_family(n_states)
     raise InputError(
         f"{piece!r} is neither a substitution model nor a file. The choices are {_CHOICES}"

@@ -55,7 +55,7 @@ class _Suffixes:
                 subject = _SUBJECTS.get(name_of(piece))
                 if not subject or "*" in piece:
                     refuse_suffix(piece)
-                entry = "+" + piece, read_term(piece)
+                entry = ("+" + piece, read_term(piece))
                 if subject in self._once:
                     raise InputError(f"the {subject} are given twice")
                 if subject:
@@ -79,16 +79,19 @@ class _Suffixes:
         for piece, term in self._of_rates:
             # Huge values overflow on their way to being refused.
             with _pointing_at(piece, self._text), np.errstate(all="ignore"):
-                rates = combined(rates, added := read_rates(term))
+                added = read_rates(term)
+                rates = combined(rates, added)
                 if isinstance(added, FreeRates):
-                    check_weights(weights_and_rates(term)[::2], invariant)
+                    weights = weights_and_rates(term)[::2]
+                    check_weights(weights, invariant)
         if "jumps" in self:
             with self.reading("jumps") as term:
-                return with_jumps(rates, *term.up_to("nu"))
+                (nu,) = term.up_to("nu")
+                return with_jumps(rates, nu)
         if "profiles" in self:  # as in IQ-TREE, they imply +G4, and +G1 undoes that
             if not self._of_rates:
                 return Gamma()
-            if rates == Gamma(None, 1):
+            if rates == Gamma(n_categories=1):
                 return ConstantRate()
         return rates
 
@@ -112,14 +115,16 @@ def parse_model(text: str, *, files: bool = True) -> dict[str, Any]:
             substitution = substitution.with_bursts(*term.up_to("the size of bursts"))
     if "profiles" in suffixes:
         with suffixes.reading("profiles") as term:
-            with_own, fitted = "frequencies" in suffixes, term.name.endswith("OPT")
+            with_own = "frequencies" in suffixes
+            fitted = term.name.endswith("OPT")
             if fitted:
-                term.up_to()
+                term.refuse_values()
             weights = all_known(term.values)
             name = _PROFILES[term.name]
             profiles = named_profiles(name, weights, fitted=fitted, with_own=with_own)
-            own = substitution if with_own else substitution.with_frequencies(None)
-            substitution = profiles._adopt(own)
+            if not with_own:
+                substitution = substitution.with_frequencies(None)
+            substitution = profiles._adopt(substitution)
     if "invariant sites" in suffixes:
         with suffixes.reading("invariant sites") as term:
             (invariant,) = term.up_to("the share of invariant sites")
@@ -127,7 +132,7 @@ def parse_model(text: str, *, files: bool = True) -> dict[str, Any]:
                 raise InputError("it needs the share of invariant sites in braces")
     if "corrections" in suffixes:
         with suffixes.reading("corrections") as term:
-            term.up_to()
+            term.refuse_values()
     return {
         "substitution": substitution,
         "rates": suffixes.rates(invariant),
@@ -139,7 +144,10 @@ def parse_model(text: str, *, files: bool = True) -> dict[str, Any]:
 
 def _substitution(text: str, files: bool) -> tuple[SubstitutionModel, list[str]]:
     """The substitution model, and the pieces that are left."""
-    path, pieces = split_at_file(text.strip()) if files else (None, split(text.strip()))
+    if files:
+        path, pieces = split_at_file(text.strip())
+    else:
+        path, pieces = None, split(text.strip())
     if path:
         with _pointing_at(path, text):
             return read_paml_model(path), pieces
@@ -148,7 +156,7 @@ def _substitution(text: str, files: bool) -> tuple[SubstitutionModel, list[str]]
     elif name_of(pieces[0]) in _PROFILES:
         pieces = ["Poisson", *pieces]
     first, *rest = pieces
-    from_raxml = any(_ONLY_IN_RAXML.fullmatch(name_of(p)) or "}{" in p for p in rest)
+    from_raxml = any(_ONLY_IN_RAXML.fullmatch(name_of(piece)) or "}{" in piece for piece in rest)
     with _pointing_at(first, text):
         return read_matrix(first, text, from_raxml=from_raxml), rest
 
@@ -166,9 +174,10 @@ def _without_repeated_invariant(pieces: list[str]) -> list[str]:
 
 
 def _frequencies(term: Term, substitution: SubstitutionModel) -> str | list[float] | None:
+    """The frequencies that a term asks for: numbers, a keyword, or ``None`` for the default."""
     if term.values and _FREQUENCIES[term.name] != "equal":
         return all_known(term.values)
-    term.up_to()
+    term.refuse_values()
     if term.name != "FU":
         return _FREQUENCIES[term.name]
     if isinstance(substitution.family.default_frequencies, str):

@@ -20,14 +20,19 @@ _MODELS: dict[str, tuple[Callable[..., RateModel], tuple[str, ...]]] = {
     "COV": (Covarion, ("on", "off")),
     "GAL": (Galtier, ("alpha", "nu")),
 }
-_COUNTED = re.compile(r"(G|GAL|R|CHAIN)([0-9]{0,9})|(G)([0-9]{0,9})M")
+# The terms that may have a number of categories. RAxML-NG writes +G4 as +G4m.
+_COUNTED = re.compile(r"(?P<kind>G|GAL|R|CHAIN)(?P<count>[0-9]{0,9})")
+_GAMMA_IN_RAXML = re.compile(r"(?P<kind>G)(?P<count>[0-9]{0,9})M")
+_USUAL_COUNT = 4
+_PRINTED_ROUNDING = 0.02  # how far a sum of printed weights may be off
 _CHOICES = "+F, +FO, +FQ, +C20, +BURST, +I, +G4, +GC, +R4, +CIR, +JUMP, +COV, +GAL4, +ASC"
 
 
 def read_rates(term: Term) -> RateModel:
     """The rate model that one term names, such as ``+G4`` or ``+CIR{0.5,1}``."""
-    if counted := _COUNTED.fullmatch(term.name):
-        kind, count = counted[1] or counted[3], int(counted[2] or counted[4] or 4)
+    counted = _COUNTED.fullmatch(term.name) or _GAMMA_IN_RAXML.fullmatch(term.name)
+    if counted:
+        kind, count = counted["kind"], int(counted["count"] or _USUAL_COUNT)
     elif term.name in _MODELS:
         kind, count = term.name, 1
     else:
@@ -36,7 +41,7 @@ def read_rates(term: Term) -> RateModel:
         return _listed_rates(kind, count, weights_and_rates(term))
     model, names = _MODELS[kind]
     values = term.up_to(*names)
-    return model(*values, count) if counted else model(*values)
+    return model(*values, n_categories=count) if counted else model(*values)
 
 
 def weights_and_rates(term: Term) -> list[float]:
@@ -53,15 +58,18 @@ def _listed_rates(kind: str, count: int, values: list[float]) -> RateModel:
     """The ``+R`` or ``+CHAIN`` model of these weight–rate pairs, and any generator after."""
     if kind == "R" and not values:
         return FreeRates(count)
-    pairs, rest = values[: 2 * count], values[2 * count :]
-    if len(pairs) < 2 * count or len(rest) not in (0, count**2 if kind == "CHAIN" else 0):
+    pairs, moves = values[: 2 * count], values[2 * count :]
+    has_generator = kind == "CHAIN" and len(moves) == count**2
+    if len(pairs) < 2 * count or (moves and not has_generator):
         raise InputError(
             f"it takes a weight and a rate for each of {count} categories, "
             f"but has {len(values)} values"
         )
+    weights, rates = pairs[::2], pairs[1::2]
     if kind == "R":
-        return FreeRates(count, weights=pairs[::2], rates=pairs[1::2])
-    return RateChain(pairs[1::2], pairs[::2], np.reshape(rest, (count, count)) if rest else None)
+        return FreeRates(count, weights=weights, rates=rates)
+    generator = np.reshape(moves, (count, count)) if moves else None
+    return RateChain(rates, weights, generator)
 
 
 def combined(first: RateModel, second: RateModel) -> RateModel:
@@ -82,7 +90,7 @@ def combined(first: RateModel, second: RateModel) -> RateModel:
 def with_jumps(rates: RateModel, nu: float | None) -> RateModel:
     """Add ``+JUMP``, at the rate ``nu``, to a +CIR or +GC model."""
     if isinstance(rates, ContinuousGamma):
-        return CIR(rates.alpha, 0.0, nu=nu, classes=rates.classes)
+        return CIR(rates.alpha, b=0.0, nu=nu, classes=rates.classes)
     if isinstance(rates, CIR):
         return replace(rates, nu=nu)
     raise InputError("it goes with +CIR or +GC, as in +R3+CIR+JUMP; for +G with jumps, use +GAL")
@@ -95,5 +103,5 @@ def check_weights(weights: list[float], invariant: float | None) -> None:
     """
     total = sum(weights)
     variable = min(total, 1) if invariant is None else 1 - invariant
-    if weights and min(abs(total - 1), abs(total - variable)) > 0.02:
+    if weights and min(abs(total - 1), abs(total - variable)) > _PRINTED_ROUNDING:
         raise InputError(f"the weights sum to {total:g}, not 1; give weight, rate, weight, rate, …")

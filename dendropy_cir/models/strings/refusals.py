@@ -9,6 +9,12 @@ _MATRIX_MIXTURES = "mixtures of matrices are not supported; the mixtures here ar
 _CODONS = "codon models are not supported; use a DNA model, or translate the alignment"
 _GHOST = "GHOST models (+H, *H), with branch lengths for each class, are not supported"
 _CODON_NAME = r"(MG|GY)(K|\dK\w*|KAP\d)?|ECM\w*|KOSI07\w*|SCHN05\w*"
+# How IQ-TREE's .best_model.nex spells out a mixture such as LG+C20 or LG+C20+F.
+_EXPANDED_MIXTURE = re.compile(
+    r"\s*MIX{(?P<matrix>[\w.]+)\+(?P<counted>F(?:\+F)?,(?P=matrix)\+)?F(?P<mixture>C[1-6]0)PI1,",
+    re.IGNORECASE,
+)
+_LONGEST_NAME = 100
 
 _MATRICES = {
     r"MIX|LG4[MX]?|EX[23]|EHO|EX_EHO|UL[23]|(JTT)?CF4G?": _MATRIX_MIXTURES,
@@ -43,9 +49,10 @@ _SUFFIXES = {
 
 def refuse_matrix(piece: str, text: str) -> None:
     """Raise if the first ``piece`` of the string ``text`` is a known but unsupported model."""
-    expanded = re.match(r"\s*MIX{([\w.]+)\+(F(?:\+F)?,\1\+)?F(C[1-6]0)PI1,", text, re.IGNORECASE)
-    if expanded:  # how IQ-TREE's .best_model.nex has it
-        short = f"{expanded[1]}+{expanded[3]}{'+F' * bool(expanded[2])}"
+    expanded = _EXPANDED_MIXTURE.match(text)
+    if expanded:
+        frequencies = "+F" if expanded["counted"] else ""
+        short = f"{expanded['matrix']}+{expanded['mixture']}{frequencies}"
         raise InputError(f"MIX{{…}} is not supported; for the whole mixture, write {short}")
     _refuse(piece, _MATRICES)
 
@@ -57,14 +64,16 @@ def refuse_suffix(piece: str) -> None:
 
 def _refuse(piece: str, reasons: dict[str, str]) -> None:
     """Raise the reason why a piece of a model string is unsupported, if one is known."""
-    name = name_of(piece)[:100]
+    name = name_of(piece)[:_LONGEST_NAME]
     for pattern, reason in reasons.items():
         if re.fullmatch(pattern, name.partition("*")[0]):
             raise InputError(reason)
-    if fused := re.search(r"\*\s*([GRH])", piece, re.IGNORECASE):
-        if fused[1] in "Hh":
+    fused = re.search(r"\*\s*([GRH])", piece, re.IGNORECASE)
+    if fused:
+        letter = fused[1]
+        if letter in "Hh":
             raise InputError(_GHOST)
         raise InputError(
-            f"*{fused[1]} gives each rate category a matrix of its own, which is not supported; "
-            f"+{fused[1]} shares one"
+            f"*{letter} gives each rate category a matrix of its own, which is not supported; "
+            f"+{letter} shares one"
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dendropy_cir.common.errors import InputError
 
-_TERM = re.compile(r"([^{}]*)(?:{([^{}]*)}\s*(?:{([^{}]*)})?)?")
+_TERM = re.compile(r"[^{}]*(?:{(?P<values>[^{}]*)}\s*(?:{(?P<second>[^{}]*)})?)?")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 _ONE_PAIR = "values go in one pair of braces after the name, as in CIR{0.5,0.1}"
 
@@ -26,6 +26,10 @@ class Term:
             raise InputError(f"it takes {wanted}, but has {len(self.values)} in its braces")
         return self.values + [None] * (len(names) - len(self.values))
 
+    def refuse_values(self) -> None:
+        """Raise ``InputError`` if the term has any values."""
+        self.up_to()
+
 
 def all_known(values: list[float | None]) -> list[float]:
     """The values of a term, refused if any is left unknown."""
@@ -36,11 +40,13 @@ def all_known(values: list[float | None]) -> list[float]:
 
 def split(text: str) -> list[str]:
     """Cut a model string at each plus sign that is outside braces."""
-    pieces, end, inside = [], len(text), False
+    pieces = []
+    end = len(text)
+    in_braces = False
     for mark in reversed(list(re.finditer("[+{}]", text))):
         if mark[0] != "+":
-            inside = mark[0] == "}"
-        elif not inside:
+            in_braces = mark[0] == "}"
+        elif not in_braces:
             pieces.append(text[mark.end() : end])
             end = mark.start()
     return [text[:end], *reversed(pieces)]
@@ -53,14 +59,21 @@ def name_of(text: str) -> str:
 
 def read_term(text: str) -> Term:
     """Parse one term into its name and values."""
-    match, name = _TERM.fullmatch(text.strip()), name_of(text)
-    if not match or (match[3] is not None and not re.fullmatch(r"R\d*", name)):
+    match = _TERM.fullmatch(text.strip())
+    if not match:
         raise InputError(_ONE_PAIR)
-    second = None if match[3] is None else _values(match[3])
-    return Term(name, _values(match[2]), "/" in (match[2] or ""), second)
+    name = name_of(text)
+    second = None
+    if match["second"] is not None:
+        if not re.fullmatch(r"R\d*", name):
+            raise InputError(_ONE_PAIR)
+        second = _values(match["second"])
+    listed = match["values"] or ""
+    return Term(name, _values(listed), slashed="/" in listed, second=second)
 
 
-def _values(text: str | None) -> list[float | None]:
+def _values(text: str) -> list[float | None]:
+    """The numbers within one pair of braces, with ``None`` for each that is blank or ``?``."""
     words = [word.strip() for word in re.split("[,/]", text)] if text else []
     for word in words:
         if word not in ("", "?") and not _NUMBER.fullmatch(word):

@@ -47,7 +47,8 @@ def upper_triangle(exchangeabilities: ArrayLike) -> list[float]:
         if not np.allclose(given, given.T, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError("exchangeabilities must be symmetric, as the model is reversible")
         given = given[np.triu_indices(len(given), 1)]
-    if given.ndim != 1 or not given.size or math.sqrt(1 + 8 * given.size) % 1:
+    is_triangular = math.sqrt(1 + 8 * given.size).is_integer()  # the size is n (n - 1) / 2
+    if given.ndim != 1 or not given.size or not is_triangular:
         raise InputError(
             "exchangeabilities must be a square matrix or its upper triangle, "
             f"not an array of shape {given.shape}"

@@ -26,45 +26,58 @@ class Eigensystems:
         count, n_states = frequencies.shape
         self._upper = np.triu_indices(n_states, 1)
         self._totals = frequencies.sum(axis=1, keepdims=True)
-        self.frequencies = frequencies = frequencies / self._totals
-        rates = np.zeros((count, n_states, n_states))
-        rates[:, *self._upper] = exchangeabilities
-        self._rates = rates = rates + rates.mT
+        frequencies = frequencies / self._totals
+        self.frequencies = frequencies
+        triangles = np.zeros((count, n_states, n_states))
+        triangles[:, *self._upper] = exchangeabilities
+        rates = triangles + triangles.mT
+        self._rates = rates
         self._leaving = (rates * frequencies[:, None]).sum(axis=2)
         self._mean = (self._leaving * frequencies).sum(axis=1)[:, None, None]
+        # The plain matrices are Q without bursts.
         self.plain = rates * frequencies[:, None] - self._leaving[:, None] * np.eye(n_states)
         self.plain /= self._mean
+
         root = np.sqrt(frequencies)
-        self.family_values, vectors = np.linalg.eigh(self.plain * root[..., None] / root[:, None])
-        self.family_values[:, -1], vectors[..., -1] = 0.0, root
-        self.right, self.left = vectors / root[..., None], vectors.mT * root[:, None]
+        symmetric = self.plain * root[..., None] / root[:, None]
+        self._plain_values, vectors = np.linalg.eigh(symmetric)
+        # The stationary eigenvalue and its vector are known exactly.
+        self._plain_values[:, -1] = 0.0
+        vectors[..., -1] = root
+        self.right = vectors / root[..., None]
+        self.left = vectors.mT * root[:, None]
         # What each eigenvalue adds to the mean rate of substitution.
         self._loadings = -(frequencies[..., None] * vectors**2).sum(axis=1)
 
     def values(self, bursts: Floats) -> Floats:
         """The eigenvalues in rising order, under bursts of these sizes."""
-        _, unscaled, mean = self.with_bursts(bursts)
-        return np.where(bursts[:, None] > 0, unscaled / mean, self.family_values)
+        _, unscaled, mean = self._under_bursts(bursts)
+        return np.where(bursts[:, None] > 0, unscaled / mean, self._plain_values)
 
-    def with_bursts(self, bursts: Floats) -> tuple[Floats, Floats, Floats]:
-        roots = np.sqrt(1 - 2 * bursts[:, None] * self.family_values)
-        unscaled = 2 * self.family_values / (1 + roots)  # over κ, so that κ = 0 is Q
-        return roots, unscaled, (self._loadings * unscaled).sum(axis=1, keepdims=True)
+    def _under_bursts(self, bursts: Floats) -> tuple[Floats, Floats, Floats]:
+        """The roots √(1 − 2κλ), the eigenvalues before scaling, and the mean rate under those."""
+        roots = np.sqrt(1 - 2 * bursts[:, None] * self._plain_values)
+        unscaled = 2 * self._plain_values / (1 + roots)  # over κ, so that κ = 0 is Q
+        mean = (self._loadings * unscaled).sum(axis=1, keepdims=True)
+        return roots, unscaled, mean
 
     def gradients(
         self, bursts: Floats, in_eigenbasis: Floats, by_frequencies: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Those by the exchangeabilities, the frequencies and the bursts.
+        """The gradients by the exchangeabilities, the frequencies and the bursts.
 
         They follow from the gradient by ``left @ Q @ right``, and that by the frequencies at the
         root. The one by the bursts needs only the former's diagonal.
         """
-        (roots, unscaled, mean), frequencies = self.with_bursts(bursts), self.frequencies
-        values, by_values = unscaled / mean, in_eigenbasis.diagonal(axis1=1, axis2=2)
+        frequencies = self.frequencies
+        roots, unscaled, mean = self._under_bursts(bursts)
+        values = unscaled / mean
+        by_values = in_eigenbasis.diagonal(axis1=1, axis2=2)
         by_log_scale = (by_values * values).sum(axis=1, keepdims=True)
         by_unscaled = (by_values - by_log_scale * self._loadings) / mean
         by_bursts = (by_unscaled * unscaled**2 / (2 * roots)).sum(axis=1)
 
+        # Back through the bursts and their scaling, to the plain matrix.
         diagonal = (self.right * self.left.mT * values[:, None]).sum(axis=2)
         by_frequencies = by_frequencies + by_log_scale * diagonal
         of_mean = self.right.mT * frequencies[:, None] @ self.left.mT
@@ -72,9 +85,11 @@ class Eigensystems:
         divided_differences = 2 / (roots[..., None] + roots[:, None])
         by_plain = self.left.mT @ (in_eigenbasis * divided_differences) @ self.right.mT
 
+        # Back through the plain matrix's diagonal and scaling, to its inputs.
         by_entry = (by_plain - by_plain.diagonal(axis1=1, axis2=2)[..., None]) / self._mean
         by_mean = -(by_plain * self.plain).sum(axis=(1, 2), keepdims=True) / self._mean
         by_rates = (by_entry + by_mean * frequencies[..., None]) * frequencies[:, None]
         by_frequencies += (by_entry * self._rates).sum(axis=1) + 2 * by_mean[:, 0] * self._leaving
         by_frequencies -= (by_frequencies * frequencies).sum(axis=1, keepdims=True)
-        return (by_rates + by_rates.mT)[:, *self._upper], by_frequencies / self._totals, by_bursts
+        by_exchangeabilities = (by_rates + by_rates.mT)[:, *self._upper]
+        return by_exchangeabilities, by_frequencies / self._totals, by_bursts

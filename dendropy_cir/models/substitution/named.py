@@ -19,12 +19,14 @@ def tied_family(name: str, classes: str, frequencies: str) -> Family:
     after its first pair, and GT's class is fixed at 1.
     """
     names = general_family(4).parameters
-    pairs = tuple(1.0 if c == classes[-1] else names[classes.index(c)] for c in classes)
+    fixed_digit = classes[-1]
+    pairs = tuple(1.0 if digit == fixed_digit else names[classes.index(digit)] for digit in classes)
     free = tuple(dict.fromkeys(pair for pair in pairs if isinstance(pair, str)))
     return Family(name, 4, free, pairs, frequencies)
 
 
-# The rest of IQ-TREE's reversible DNA models, which only strings can name.
+# The rest of IQ-TREE's reversible DNA models, which only strings can name. Each code has a name
+# with equal frequencies, and one with counted frequencies.
 TIED_FAMILIES = {
     name.upper(): tied_family(name, classes, frequencies)
     for classes, names in {

@@ -14,6 +14,7 @@ from dendropy_cir.models.substitution.reversible import SubstitutionModel
 
 _N_PAIRS, _N_STATES = 190, 20
 _BYTES_READ = 1 << 20
+_UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 # For each pair of the upper triangle by rows, its place in the lower triangle by rows.
 PLACES_IN_LOWER = tuple(j * (j - 1) // 2 + i for i, j in combinations(range(_N_STATES), 2))
 
@@ -41,7 +42,7 @@ def read_paml_model(
     except OSError as error:
         raise InputError(f"cannot read the model file {path}: {error.strerror}") from None
     # Only digits matter, and the notes below them may be in any code page.
-    encoding = "utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    encoding = "utf-16" if head.startswith(_UTF16_MARKS) else "utf-8-sig"
     try:
         numbers = _leading_numbers(head.decode(encoding, errors="replace"))
         family = empirical_family(os.fspath(path), numbers[:_N_PAIRS], numbers[_N_PAIRS:])

@@ -49,8 +49,8 @@ class Profiles(Parameterised):
                 )
             return substitution
         # Nothing uses the matrix's frequencies, so they must not be counted, nor be parameters.
-        unused = "equal" if isinstance(family.default_frequencies, str) else None
-        plain = substitution.with_frequencies(unused)
+        placeholder = "equal" if isinstance(family.default_frequencies, str) else None
+        plain = substitution.with_frequencies(placeholder)
         if frequencies not in (family.default_frequencies, plain.frequency_choice):
             raise InputError(
                 f"these profiles would ignore the frequencies of {substitution}; "
@@ -60,8 +60,11 @@ class Profiles(Parameterised):
 
     def _components(self, substitution: SubstitutionModel) -> list[tuple[float, SubstitutionModel]]:
         """The weight and the substitution model of each profile whose weight is not 0."""
-        models = (substitution,) * self.with_own + _under_profiles(substitution, self.frequencies)
-        return [pair for pair in zip(self.weights or (), models, strict=True) if pair[0]]
+        models = _under_profiles(substitution, self.frequencies)
+        if self.with_own:
+            models = (substitution, *models)
+        components = zip(self.weights or (), models, strict=True)
+        return [(weight, model) for weight, model in components if weight]
 
     def known_values(self) -> dict[str, float]:
         """The weights, unless they are the published ones or unknown."""
@@ -77,21 +80,26 @@ class Profiles(Parameterised):
         if self.weights is not None:
             return []
         weights = np.array(self.published_weights or [1.0] * len(self.frequencies))
-        shares = (weights / np.cumsum(weights[::-1])[::-1])[:-1].tolist()
+        remaining = np.cumsum(weights[::-1])[::-1]
+        shares = (weights / remaining)[:-1].tolist()
+        if self.with_own:
+            shares.insert(0, _OWN_WEIGHT_AT_START)
         return [
             Parameter(_weight_name(index), share, _NEARLY_NONE, 1 - _NEARLY_NONE, offset=0.1)
-            for index, share in enumerate([_OWN_WEIGHT_AT_START] * self.with_own + shares)
+            for index, share in enumerate(shares)
         ]
 
     def filled(self, values: Mapping[str, float]) -> Self:
         if self.weights is not None:
             return self
-        weights, left = [], 1.0
-        for index in range(len(self.frequencies) + self.with_own - 1):
+        count = len(self.frequencies) + (1 if self.with_own else 0)
+        weights = []
+        remaining = 1.0
+        for index in range(count - 1):
             share = float(values[_weight_name(index)])
-            weights.append(left * share)
-            left *= 1 - share
-        return replace(self, weights=normalised([*weights, left]))
+            weights.append(remaining * share)
+            remaining *= 1 - share
+        return replace(self, weights=normalised([*weights, remaining]))
 
     def spelled(self, digits: int | None = None) -> str:
         if self.weights is None and not self.with_own:
@@ -109,9 +117,9 @@ def named_profiles(
     frequencies, published = published_profiles(name)
     chosen = None if fitted or with_own else published
     if weights:
-        count = len(frequencies) + with_own
+        count = len(frequencies) + (1 if with_own else 0)
         if len(weights) != count:
-            first = ", that of +F first" * with_own
+            first = ", that of +F first" if with_own else ""
             raise InputError(f"it takes {count} weights{first}, but has {len(weights)}")
         chosen = probabilities("weights", weights, zero=True)
     return Profiles(name, frequencies, chosen, with_own, published)

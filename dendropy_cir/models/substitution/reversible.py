@@ -25,6 +25,10 @@ from dendropy_cir.models.substitution.checks import (
 )
 from dendropy_cir.models.substitution.eigensystems import BURST, Eigensystems
 
+# Transitions are usually faster than transversions, so a fit starts them higher.
+_TRANSITION_NAMES = ("kappa", "AG", "CT")
+_TRANSITION_START = 3.0
+
 
 def data_type_of(n_states: int) -> str | None:
     """The data type with this many states ("dna", "protein" or "binary"), or ``None``."""
@@ -41,8 +45,9 @@ def general_family(n_states: int) -> Family:
     """The general time-reversible family on this many states."""
     pairs = tuple(a + b for a, b in itertools.combinations(state_names(n_states), 2))
     if n_states == 2:
-        return Family("GTR2", 2, (), (1.0,), "counted")
-    return Family("GTR" if n_states == 4 else f"GTR{n_states}", n_states, pairs, pairs, "counted")
+        return Family("GTR2", 2, parameters=(), pairs=(1.0,), default_frequencies="counted")
+    name = "GTR" if n_states == 4 else f"GTR{n_states}"
+    return Family(name, n_states, parameters=pairs, pairs=pairs, default_frequencies="counted")
 
 
 class SubstitutionModel(SubstitutionInterface):
@@ -69,13 +74,15 @@ class SubstitutionModel(SubstitutionInterface):
 
     def __init__(self, exchangeabilities: ArrayLike, frequencies: Frequencies = "counted") -> None:
         triangle = upper_triangle(exchangeabilities)
-        family = general_family((1 + math.isqrt(1 + 8 * len(triangle))) // 2)
+        n_states = (1 + math.isqrt(1 + 8 * len(triangle))) // 2  # solves n (n - 1) / 2 = length
+        family = general_family(n_states)
         self._set(family, triangle[: len(family.parameters)], frequencies)
 
     def _set(
         self, family: Family, values: Iterable[float | None], frequencies: Frequencies | None
     ) -> None:
-        self.family, self.family_values = family, checked_values(family, values)
+        self.family = family
+        self.family_values = checked_values(family, values)
         self.frequency_choice = checked_frequencies(family, frequencies)
         self._check_connected()
 
@@ -132,24 +139,29 @@ class SubstitutionModel(SubstitutionInterface):
     def with_bursts(self, *kappa: float | None) -> Self:
         model = copy.copy(self)
         model.burst_values = tuple(
-            checked_or_unknown("the size of bursts", k, zero=True) for k in kappa
+            checked_or_unknown("the size of bursts", size, zero=True) for size in kappa
         )
         return model
 
     def gains_from_bursts(self) -> bool:
         # Bursts move Q along Q², which is tried at values that have no pattern.
-        generic = (
-            np.random.default_rng(0).uniform(1, 2, len(self.family_values) + self.n_states).tolist()
-        )
+        n_values = len(self.family_values) + self.n_states
+        generic = np.random.default_rng(0).uniform(1, 2, n_values).tolist()
         model = self.with_bursts()
         if model.frequency_choice in ("counted", "fitted"):
             model = model.with_frequencies(normalised(generic[-self.n_states :]))
         model = model.filled(dict(zip(self.family_values, generic, strict=False)))
-        matrix, upper = model.rate_matrix(), np.triu_indices(self.n_states, 1)
-        now, moved = ((each / model.frequencies)[upper] for each in (matrix, matrix @ matrix))
+        matrix = model.rate_matrix()
+        upper = np.triu_indices(self.n_states, 1)
+        current = (matrix / model.frequencies)[upper]
+        moved = ((matrix @ matrix) / model.frequencies)[upper]
+
+        # They gain if rescaling Q and changing its free exchangeabilities cannot make that move.
         free = [name for name, value in self.family_values.items() if value is None]
-        basis = np.array([now, *([pair == name for pair in self.family.pairs] for name in free)]).T
-        return not np.allclose(basis @ np.linalg.lstsq(basis, moved)[0], moved, rtol=0, atol=1e-9)
+        free_directions = [[pair == name for pair in self.family.pairs] for name in free]
+        basis = np.array([current, *free_directions]).T
+        nearest = basis @ np.linalg.lstsq(basis, moved)[0]
+        return not np.allclose(nearest, moved, rtol=0, atol=1e-9)
 
     def _symmetric(self, values: Mapping[str, float | None]) -> Floats:
         matrix = np.zeros((self.n_states, self.n_states))
@@ -160,7 +172,9 @@ class SubstitutionModel(SubstitutionInterface):
         return matrix + matrix.T
 
     def _check_connected(self) -> None:
-        linked = self._symmetric({name: v != 0 for name, v in self.family_values.items()}) > 0
+        """Refuse exchangeabilities whose zeros cut some states off from the others."""
+        non_zero = {name: value != 0 for name, value in self.family_values.items()}
+        linked = self._symmetric(non_zero) > 0
         steps = linked + np.eye(self.n_states)
         if not np.linalg.matrix_power(steps, self.n_states).all():
             raise InputError(
@@ -168,14 +182,17 @@ class SubstitutionModel(SubstitutionInterface):
             )
 
     def unknowns(self) -> list[Parameter]:
-        unit, unknowns = self._unit(), []
+        unit = self._unit()
+        unknowns = []
         for name, value in self.family_values.items():
             if value is None:
-                start = unit * (3.0 if name in ("kappa", "AG", "CT") else 1.0)
-                unknowns.append(Parameter(name, start, unit * 1e-5, unit * 1e5, unit * 0.02))
+                start = unit * (_TRANSITION_START if name in _TRANSITION_NAMES else 1.0)
+                unknowns.append(Parameter(name, start, unit * 1e-5, unit * 1e5, offset=unit * 0.02))
         if self.frequency_choice == "fitted":
-            unknowns += [Parameter(name, 1.0, 1e-6, 1e6, 0.01) for name in self.odds_names()]
-        return unknowns + [BURST] * (None in self.burst_values)
+            unknowns += [Parameter(name, 1.0, 1e-6, 1e6, offset=0.01) for name in self.odds_names()]
+        if None in self.burst_values:
+            unknowns.append(BURST)
+        return unknowns
 
     def _unit(self) -> float:
         """The size of a typical rate. Where the last is fitted, the given ones set it."""
@@ -197,9 +214,8 @@ class SubstitutionModel(SubstitutionInterface):
         if None in self.burst_values:
             model.burst_values = (float(values[BURST.name]),)
         if self.frequency_choice == "fitted":
-            model.frequency_choice = normalised(
-                [*(values[name] for name in self.odds_names()), 1.0]
-            )
+            odds = [values[name] for name in self.odds_names()]
+            model.frequency_choice = normalised([*odds, 1.0])
         return model
 
     def with_frequencies(self, frequencies: Frequencies | None) -> Self:
@@ -208,8 +224,10 @@ class SubstitutionModel(SubstitutionInterface):
         return model
 
     def spelled(self, digits: int | None = None) -> str:
-        usual = self.frequency_choice == self.family.default_frequencies != "counted"
-        frequencies = "" if usual else self._spell_frequencies(digits)
+        # Default frequencies go without saying, except that counted ones are always spelled +F.
+        default = self.family.default_frequencies
+        implied = self.frequency_choice == default and default != "counted"
+        frequencies = "" if implied else self._spell_frequencies(digits)
         return self._spell_matrix(digits) + frequencies + self._spell_bursts(digits)
 
     def _spell_bursts(self, digits: int | None = None) -> str:
@@ -222,7 +240,7 @@ class SubstitutionModel(SubstitutionInterface):
         """
         values = list(self.family_values.values())
         general = self.family.parameters == self.family.pairs
-        if general and values[-1:] == [1.0] and all(v is None for v in values[:-1]):
+        if general and values[-1:] == [1.0] and all(value is None for value in values[:-1]):
             values = []
         return self.family.name + braces(values, digits)
 
