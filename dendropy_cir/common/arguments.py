@@ -56,13 +56,14 @@ def as_generator(rng: Seed) -> np.random.Generator:
             "rng must be a whole number of at least 0, a random.Random, a numpy Generator or None, "
             f"not {rng!r}"
         ) from None
-    if generator.bit_generator.seed_seq is None:
+    if generator.bit_generator.seed_seq is None:  # then it cannot spawn
         return np.random.default_rng(int.from_bytes(generator.bytes(16)))
     return generator
 
 
 def checked(name: str, value: object, *, zero: bool = False) -> float:
     """Return ``value`` as a finite float that is positive, or zero where that is allowed."""
+    # Floats are tested first, since the test for a Real is slow.
     if not isinstance(value, float) and (
         isinstance(value, bool) or not isinstance(value, numbers.Real)
     ):

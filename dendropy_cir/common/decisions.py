@@ -12,12 +12,15 @@ SIGNIFICANCE = 0.05
 def discoveries(errors: Floats, fdr: float) -> Ints:
     """The indices of the most certain claims, as many as a false discovery rate of ``fdr`` allows.
 
-    ``errors`` are their chances of being false. Those with the same go in or stay out together.
+    ``errors`` are their chances of being false. Ties go in or stay out together.
     """
     order = np.argsort(errors, kind="stable")
-    expected = np.cumsum(errors[order]) / np.arange(1, len(order) + 1)
-    ends = np.flatnonzero((expected <= fdr) & (np.diff(errors[order], append=1) > 0))
-    return order[: ends[-1] + 1 if len(ends) else 0]
+    sorted_errors = errors[order]
+    false_share = np.cumsum(sorted_errors) / np.arange(1, len(order) + 1)
+    is_last_of_ties = np.diff(sorted_errors, append=1) > 0
+    allowed_ends = np.flatnonzero((false_share <= fdr) & is_last_of_ties)
+    n_discoveries = allowed_ends[-1] + 1 if len(allowed_ends) else 0
+    return order[:n_discoveries]
 
 
 def checked_fdr(fdr: float) -> float:

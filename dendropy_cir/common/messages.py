@@ -9,11 +9,15 @@ from itertools import islice
 from dendropy_cir.common.errors import InputError, InputWarning
 
 _collector: ContextVar[list[Warning] | None] = ContextVar("collector", default=None)
+_LONGEST_QUOTE = 80
+_ELLIPSIS = "..."
 
 
 def shown(text: str) -> str:
     """Quote text from a file, cut to a length that fits in a message."""
-    return repr(text if len(text) <= 80 else text[:77] + "...")
+    if len(text) > _LONGEST_QUOTE:
+        text = text[: _LONGEST_QUOTE - len(_ELLIPSIS)] + _ELLIPSIS
+    return repr(text)
 
 
 def listing(labels: Collection[str], most: int = 10) -> str:

@@ -28,7 +28,7 @@ class Table:
     def text(self) -> str:
         """The table as aligned plain text."""
         # As a row, the header is padded no more than the others.
-        grid = self._laid_out("plain", [self.header, *self.rows], ())
+        grid = self._laid_out("plain", [self.header, *self.rows], header=())
         paragraphs = [
             textwrap.fill(note, _WIDTH, break_long_words=False, break_on_hyphens=False)
             for note in self.notes
@@ -88,7 +88,7 @@ class Tabular:
 
 def printable(text: str) -> str:
     """Escape the control characters that would break a line or steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def for_console(text: str) -> str:

@@ -15,6 +15,7 @@ def _controller() -> Any:
 
 
 def _set_threads(library: Any, count: int) -> None:
+    """Set a BLAS library's number of threads, in a way that any thread can undo."""
     library.set_num_threads(count)
     # From threadpoolctl 3.8, the thread that sets OpenBLAS's limit owns it, and others cannot
     # undo it, until that thread leaves a `with` block. This empty one gives it up.
@@ -23,6 +24,7 @@ def _set_threads(library: Any, count: int) -> None:
 
 
 def _seen_by_a_new_thread(library: Any) -> int:
+    """A BLAS library's number of threads, as a thread without a limit of its own sees it."""
     seen: list[int] = []
     thread = threading.Thread(target=lambda: seen.append(library.num_threads))
     thread.start()
@@ -52,7 +54,8 @@ class _BlasLimit:
         try:
             with self._lock:
                 for library in _controller().lib_controllers:
-                    if (count := library.num_threads or 1) > 1:
+                    count = library.num_threads or 1
+                    if count > 1:
                         self._limit(library, count, counts_to_restore)
             yield
         finally:

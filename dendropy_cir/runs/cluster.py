@@ -35,17 +35,22 @@ class ClusterWorkers(Workers):
         if len(batches) < 2:
             return map(work, batches, tasks)
         groups = [batch if isinstance(batch, tuple) else (batch,) for batch in batches]
-        if new := [each for group in groups for each in group if each not in self._kept]:
-            futures = self._client.map(pickle.loads, list(map(pickle.dumps, new)), pure=False)
-            self._kept.update(zip(new, futures, strict=True))
-        kept = [
-            [self._kept[each] for each in batch] if isinstance(batch, tuple) else self._kept[batch]
-            for batch in batches
-        ]
-        pickled = {id(task): pickle.dumps(task) for task in tasks}
-        sent = [pickled[id(task)] for task in tasks]
-        futures = self._client.map(partial(_on_one_thread, work), kept, sent, pure=False)
+        unsent = [member for group in groups for member in group if member not in self._kept]
+        if unsent:
+            futures = self._client.map(pickle.loads, list(map(pickle.dumps, unsent)), pure=False)
+            self._kept.update(zip(unsent, futures, strict=True))
+        remote_batches = [self._on_workers(batch) for batch in batches]
+        pickles = {id(task): pickle.dumps(task) for task in tasks}
+        pickled_tasks = [pickles[id(task)] for task in tasks]
+        run = partial(_on_one_thread, work)
+        futures = self._client.map(run, remote_batches, pickled_tasks, pure=False)
         return iter(list(self._client.gather(futures)))
+
+    def _on_workers(self, batch: Any) -> Any:
+        """The future that holds a batch on the workers, or a list of them for a tuple."""
+        if isinstance(batch, tuple):
+            return [self._kept[member] for member in batch]
+        return self._kept[batch]
 
 
 def _on_one_thread(work: Callable[[Any, Any], Any], batch: Any, task: bytes) -> Any:
@@ -94,8 +99,10 @@ def _check_workers(client: Any, note: Callable[[str], None]) -> None:
     for worker, answer in answers.items():
         missing = isinstance(answer, PackageNotFoundError)
         if missing or (isinstance(answer, str) and answer != __version__):
-            found = "no dendropy-cir" if missing else f"dendropy-cir {answer}"
-            raise InputError(f"the Dask worker {worker} has {found}; install {__version__} there")
+            installed = "no dendropy-cir" if missing else f"dendropy-cir {answer}"
+            raise InputError(
+                f"the Dask worker {worker} has {installed}; install {__version__} there"
+            )
 
 
 def give_up(reason: str) -> NoReturn:

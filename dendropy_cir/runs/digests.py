@@ -24,6 +24,7 @@ def digest_of(value: object) -> str:
 
 
 def _pieces(value: object) -> Iterator[bytes]:
+    """Yield the bytes that stand for a value, part by part."""
     if isinstance(value, np.ndarray):
         yield ascii((value.dtype.str, value.shape)).encode()
         yield value.tobytes()

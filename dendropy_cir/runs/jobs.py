@@ -45,27 +45,32 @@ def finished(
     """
     check_executor(executor)
     submit = _run_here if executor is None else executor.submit
-    least = 2 * (os.cpu_count() or 1)
+    least_pending = 2 * (os.cpu_count() or 1)
     pending: dict[Future[_Result], tuple[_Key, int]] = {}
     done: SimpleQueue[Future[_Result]] = SimpleQueue()
-    waiting = 0
+    pending_bytes = 0
+
+    def is_full() -> bool:
+        return pending_bytes > WAITING_BYTES and len(pending) >= least_pending
 
     def take() -> tuple[_Key, Future[_Result]]:
-        nonlocal waiting
+        nonlocal pending_bytes
         future = next_in(done)
         key, size = pending.pop(future)
-        waiting -= size
-        if isinstance(error := future.exception(), BrokenExecutor):  # raises if it was cancelled
+        pending_bytes -= size
+        error = future.exception()  # raises if it was cancelled
+        if isinstance(error, BrokenExecutor):
             raise error
         return key, future
 
     try:
         for key, job in jobs:
-            future, size = submit(work, job), n_bytes(job)
+            future = submit(work, job)
+            size = n_bytes(job)
             pending[future] = key, size
-            waiting += size
+            pending_bytes += size
             future.add_done_callback(done.put)
-            while not done.empty() or (waiting > WAITING_BYTES and len(pending) >= least):
+            while not done.empty() or is_full():
                 yield take()
         while pending:
             yield take()
@@ -94,7 +99,7 @@ class Kept(NamedTuple):
 
     @staticmethod
     def by_job(kind: type[Any], steps: Steps, jobs: Sequence[object]) -> "Kept":
-        """Each result under a key from all the fields of its job."""
+        """Keep each result under a key from all the fields of its job."""
         return Kept(kind, lambda index: steps.of(jobs[index]))
 
 
@@ -117,16 +122,17 @@ def run_jobs(
     results: dict[int, Any] = {}
     with progress.counting(what, len(jobs)) as count:
 
-        def waiting() -> Iterator[tuple[tuple[int, Steps], _Job]]:
+        def jobs_to_run() -> Iterator[tuple[tuple[int, Steps], _Job]]:
             for index, job in enumerate(jobs):
                 step = kept.place_of(index) if kept else Steps()
-                if kept and (stored := step.stored(kept.kind)) is not None:
+                stored = step.stored(kept.kind) if kept else None
+                if stored is not None:
                     results[index] = stored
                     count.advance(resumed=True)
                 else:
                     yield (index, step), job
 
-        with closing(finished(work, waiting(), executor, lambda job: n_bytes)) as futures:
+        with closing(finished(work, jobs_to_run(), executor, lambda job: n_bytes)) as futures:
             for (index, step), future in futures:
                 results[index] = future.result()
                 step.keep(results[index])

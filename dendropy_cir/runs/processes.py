@@ -24,7 +24,8 @@ class WorkerPool(Executor):
 
     def __init__(self, size: int) -> None:
         streams = (sys.stdout, sys.stderr)
-        if os.name != "nt" and any(s is None or getattr(s, "closed", False) for s in streams):
+        any_closed = any(stream is None or getattr(stream, "closed", False) for stream in streams)
+        if os.name != "nt" and any_closed:
             raise OSError("loky cannot start workers while sys.stdout or sys.stderr is closed")
         _start_quiet_tracker()
         self._pool: Any = loky.ProcessPoolExecutor(
@@ -59,6 +60,7 @@ def _start_quiet_tracker() -> None:
 
 @contextmanager
 def _interrupts_held() -> Iterator[None]:
+    """Hold back Ctrl-C in this thread until the block ends."""
     if not hasattr(signal, "pthread_sigmask"):  # Windows
         yield
         return
@@ -76,8 +78,9 @@ def _exit_with_caller(caller: int) -> None:
         if os.name == "nt":  # where a process keeps its parent's number for good
             parent: Any = multiprocessing.parent_process()
             parent.join()
-        while os.name != "nt" and os.getppid() == caller:
-            time.sleep(_WATCH_SECONDS)
+        else:
+            while os.getppid() == caller:
+                time.sleep(_WATCH_SECONDS)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

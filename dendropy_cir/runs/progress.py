@@ -1,6 +1,6 @@
 """Progress on standard error: a bar at a terminal, and a log elsewhere.
 
-A thread speaks up whenever the work itself has been silent, so no stage has to.
+A background thread reports whenever the work has been silent for a while, so no stage has to.
 """
 
 import sys
@@ -19,6 +19,7 @@ _Item = TypeVar("_Item")
 
 
 def _usable() -> bool:
+    """Whether standard error can be written to."""
     return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
 
 
@@ -27,21 +28,25 @@ def _at_a_terminal() -> bool:
 
 
 def duration(seconds: float) -> str:
-    """A time as it is read at a glance.
+    """Format a time in the unit that is easiest to read.
 
     >>> duration(0.2), duration(600), duration(9000)
     ('1 s', '10 min', '2.5 h')
     """
     if seconds < 100:
         return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    if seconds < 100 * 60:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
 
 
 class Count:
     """How many of a stage's like tasks are done, and how long the rest will take at that pace."""
 
     def __init__(self, what: str, total: int) -> None:
-        self._what, self._total, self._start = what, total, time.monotonic()
+        self._what = what
+        self._total = total
+        self._start = time.monotonic()
         self._n_done = self._n_timed = 0
         self._spent = 0.0
 
@@ -49,27 +54,32 @@ class Count:
         """Count one more. One that was ``resumed`` from a checkpoint says nothing of the pace."""
         self._n_done += 1
         if not resumed:
-            self._n_timed, self._spent = self._n_timed + 1, time.monotonic() - self._start
+            # The time comes first, since the display's thread may read both at any moment.
+            self._spent = time.monotonic() - self._start
+            self._n_timed += 1
 
     def __str__(self) -> str:
         text = f"{self._what}: {self._n_done:,} of {self._total:,}"
         if not self._n_timed or self._n_done >= self._total:
             return text
-        each, since = self._spent / self._n_timed, time.monotonic() - self._start - self._spent
-        left = each * (self._total - self._n_done) - min(since, each)
-        return f"{text}, about {duration(left)} left"
+        per_task = self._spent / self._n_timed
+        since_last_task = time.monotonic() - self._start - self._spent
+        seconds_left = per_task * (self._total - self._n_done) - min(since_last_task, per_task)
+        return f"{text}, about {duration(seconds_left)} left"
 
 
 class _Display:
     """What one command or call shows. The stages within it share its clock and its thread."""
 
     def __init__(self, *, always_a_bar: bool) -> None:
-        self.status, self.counts = "reading the input", list[Count]()
+        self.status = "reading the input"
+        self.counts: list[Count] = []
         self._has_a_bar = always_a_bar or _at_a_terminal()
         self._bar: Any = None
         self._start = self._last_step = self._last_line = time.monotonic()
         self._held: list[str] = []
-        self._lock, self._ended = threading.RLock(), threading.Event()
+        self._lock = threading.RLock()
+        self._ended = threading.Event()
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
 
@@ -86,7 +96,8 @@ class _Display:
         with self._lock:
             if self._bar is not None:
                 self._bar.close()
-                self._bar, self._last_line = None, time.monotonic()
+                self._bar = None
+                self._last_line = time.monotonic()
 
     def log(self, line: str) -> None:
         """Log a finished step. Lines are held back until the run turns out to be long."""
@@ -106,20 +117,25 @@ class _Display:
         self._thread.join()
 
     def _text(self) -> str:
-        return printable("; ".join(filter(None, [*map(str, self.counts), self.status])))
+        parts = [*map(str, self.counts), self.status]
+        return printable("; ".join(part for part in parts if part))
 
     def _watch(self) -> None:
+        """Refresh the bar, or log the present work after a silence, until the display ends."""
         while not self._ended.wait(_WAKE_SECONDS):
             with self._lock, suppress(OSError, ValueError):
                 if self._bar is not None:
                     self._bar.set_description_str(self._text())
-                elif (now := time.monotonic()) - self._last_line >= QUIET_SECONDS:
+                    continue
+                now = time.monotonic()
+                if now - self._last_line >= QUIET_SECONDS:
                     self._held.append(f"now {self._text()} ({now - self._start:.0f} s in all)")
                     self._print_held()
 
     def _print_held(self) -> None:
         lines = [f"dendropy-cir: {printable(line)}" for line in self._held]
-        self._held, self._last_line = [], time.monotonic()
+        self._held = []
+        self._last_line = time.monotonic()
         if _usable():
             with suppress(OSError, ValueError):
                 print(*lines, sep="\n", file=sys.stderr, flush=True)
@@ -135,21 +151,25 @@ class Progress:
     """
 
     def __init__(self, shown: bool | None = False) -> None:
-        self._shown, self._told = shown, set[str]()
+        self._shown = shown
+        self._told: set[str] = set()
         self._display: _Display | None = None
 
     def __enter__(self) -> Self:
         if self._shown is None or self._shown:
             outer = _open_display.get()
             self._display = outer or _Display(always_a_bar=bool(self._shown))
-            self._token, self._is_outermost = _open_display.set(self._display), outer is None
+            self._token = _open_display.set(self._display)
+            self._is_outermost = outer is None
         return self
 
     def __exit__(self, *error: object) -> None:
-        if display := self._display:
+        display = self._display
+        if display:
             _open_display.reset(self._token)
             display.close_bar()
-            display.status, self._display = "preparing the results", None
+            display.status = "preparing the results"
+            self._display = None
             if self._is_outermost:
                 display.end()
 
@@ -168,7 +188,8 @@ class Progress:
     @contextmanager
     def counting(self, what: str, total: int) -> Iterator[Count]:
         """Show how many of these tasks are done, with the time that is left."""
-        counts, count = self._display.counts if self._display else [], Count(what, total)
+        counts = self._display.counts if self._display else []
+        count = Count(what, total)
         counts.append(count)
         self.doing("")
         try:

@@ -21,6 +21,7 @@ from dendropy_cir.runs.digests import digest_of
 
 _HEADER = b'{"format": "dendropy-cir checkpoint", "format_version": 5}\n'
 _OF_ANY_RELEASE = b'{"format": "dendropy-cir '
+_LONGEST_HEADER = len(_HEADER) + 100  # another release's may be longer than ours
 Result = TypeVar("Result", bound=tuple[Any, ...])  # a NamedTuple of arrays and plain values
 
 
@@ -38,7 +39,9 @@ class Steps:
     def __init__(
         self, lines: dict[str, str] | None = None, path: str | None = None, key: str = __version__
     ) -> None:
-        self.lines, self._path, self._key = lines, path, key
+        self.lines = lines
+        self._path = path
+        self._key = key
 
     @classmethod
     def in_file(cls, path: str | os.PathLike[str], *, force: bool = False) -> "Steps":
@@ -61,7 +64,8 @@ class Steps:
         if not self.lines or self._key not in self.lines:
             return None
         try:
-            return kind(**json.loads(self.lines[self._key], object_hook=_decoded)["result"])
+            record = json.loads(self.lines[self._key], object_hook=_decoded)
+            return kind(**record["result"])
         except (ValueError, TypeError, KeyError):  # damaged, and so done again
             return None
 
@@ -77,8 +81,10 @@ class Steps:
 
     def remembered(self, kind: type[Result], find: Callable[[], Result]) -> Result:
         """The result that was kept here; or else what ``find`` gives, which is then kept."""
-        if (result := self.stored(kind)) is None:
-            self.keep(result := find())
+        result = self.stored(kind)
+        if result is None:
+            result = find()
+            self.keep(result)
         return result
 
     def seeded(self, rng: Seed) -> Seed:
@@ -100,6 +106,7 @@ def as_steps(checkpoint: Checkpoint) -> Steps:
 
 
 def _encoded(value: np.ndarray[Any, Any] | np.generic) -> object:
+    """A NumPy value for JSON. An array goes as its bytes, so that it reads back exactly."""
     if np.ndim(value) == 0:
         return value.item()
     data = base64.b64encode(value.tobytes()).decode()
@@ -107,6 +114,7 @@ def _encoded(value: np.ndarray[Any, Any] | np.generic) -> object:
 
 
 def _decoded(record: Mapping[str, Any]) -> object:
+    """The array that ``_encoded`` wrote; any other object of JSON is left as it is."""
     if record.keys() != {"dtype", "shape", "base64"}:
         return record
     data = bytearray(base64.b64decode(record["base64"]))
@@ -124,10 +132,11 @@ def _opened(path: str) -> Iterator[Any]:
 
 def _read_lines(path: str, force: bool) -> dict[str, str]:
     """The lines that this release wrote, by their keys."""
-    lines, has_older = {}, False
+    lines = {}
+    has_older = False
     with _opened(path) as stream:
         stream.seek(0)
-        header = stream.readline(len(_HEADER) + 100)
+        header = stream.readline(_LONGEST_HEADER)
         if not (header.startswith(_OF_ANY_RELEASE) and header.endswith(b"\n")):
             if not (force or _HEADER.startswith(header)):  # a kill can tear the header too
                 raise InputError(
@@ -147,9 +156,16 @@ def _read_lines(path: str, force: bool) -> dict[str, str]:
 
 
 def _append(path: str, line: str) -> None:
+    """Add a line to a checkpoint file, and wait until it is on the disk."""
     with _opened(path) as stream:
         stream.seek(max(stream.tell() - 1, 0))
-        start = {b"": _HEADER, b"\n": b""}.get(stream.read(1), b"\n")  # which ends a torn line
+        last_byte = stream.read(1)
+        if not last_byte:
+            start = _HEADER
+        elif last_byte == b"\n":
+            start = b""
+        else:
+            start = b"\n"  # ends a torn line
         stream.write(start + line.encode() + b"\n")
         stream.flush()
         os.fsync(stream.fileno())

@@ -37,11 +37,14 @@ class Workers:
         if self._threads == 1 or len(batches) < 2:
             return map(work, batches, tasks)
         pool = _pool(self._threads, os.getpid())
-        futures = deque(pool.submit(work, *pair) for pair in zip(batches, tasks, strict=True))
+        futures = deque(
+            pool.submit(work, batch, task) for batch, task in zip(batches, tasks, strict=True)
+        )
         return _in_order(futures)
 
 
 def _in_order(futures: deque[Future[_Result]]) -> Iterator[_Result]:
+    """Yield the futures' results in order, and cancel the rest if that ends early."""
     try:
         while futures:
             yield result_of(futures.popleft())
