@@ -15,11 +15,16 @@ from dendropy_cir.likelihood.engine.compiler import entry_point, summing
 MOST_DOUBLINGS = 10
 N_UNIFORMS = 2**MOST_DOUBLINGS + 2 * MOST_DOUBLINGS
 _DIVERGENT = 1000.0  # an error in the energy
-# The rows of the scratch array. Each end has a position, a momentum and a force.
-_GRADIENT, _PROPOSAL, _SUM, _ZEROS, _ENDS = range(5)
-# For each size of subtree: its first momentum, the sum of those before it, and the last of those.
-_MARKS, _FIRST, _BEFORE, _PREVIOUS = _ENDS + 6, 0, 1, 2
-N_TRAJECTORY_ROWS = _MARKS + 3 * (MOST_DOUBLINGS + 1)
+# The rows of the scratch array: four single ones, a block for each end of the trajectory, and then
+# a block (a mark) for each size of subtree.
+_GRADIENT, _PROPOSAL, _SUM, _ZEROS, _FORWARD_END = range(5)
+# The rows of an end's block.
+_POSITION, _MOMENTUM, _FORCE, _N_END_ROWS = range(4)
+_BACKWARD_END = _FORWARD_END + _N_END_ROWS
+_MARKS = _BACKWARD_END + _N_END_ROWS
+# The rows of a mark: the subtree's first momentum, the sum of those before, and the last of those.
+_FIRST, _BEFORE, _PREVIOUS, _N_MARK_ROWS = range(4)
+N_TRAJECTORY_ROWS = _MARKS + _N_MARK_ROWS * (MOST_DOUBLINGS + 1)
 
 
 class Metric(NamedTuple):
@@ -47,52 +52,73 @@ def transition(
 
     Returns the mean acceptance probability, the number of steps, and whether the last diverged.
     """
-    gradient, total = rows[_GRADIENT], rows[_SUM]
+    gradient, momentum_sum = rows[_GRADIENT], rows[_SUM]
     energy = _dot(momentum, momentum) / 2 - log_density(position, *target, gradient)
-    for end in (_ENDS, _ENDS + 3):
-        _copy(position, rows[end])
-        _copy(momentum, rows[end + 1])
-        _force(metric, gradient, rows[end + 2])
-    _copy(momentum, total)
+    for end in (_FORWARD_END, _BACKWARD_END):
+        _copy(position, rows[end + _POSITION])
+        _copy(momentum, rows[end + _MOMENTUM])
+        _force(metric, gradient, rows[end + _FORCE])
+    _copy(momentum, momentum_sum)
     log_weight, accepted, n_steps = 0.0, 0.0, 0
     for depth in range(min(doublings, MOST_DOUBLINGS)):
-        end, signed = (_ENDS, step) if uniforms[-1 - 2 * depth] < 0.5 else (_ENDS + 3, -step)
-        place, moving, force = rows[end], rows[end + 1], rows[end + 2]
-        new_weight, n_marks = -math.inf, 0
+        end, signed_step = (
+            (_FORWARD_END, step) if uniforms[-1 - 2 * depth] < 0.5 else (_BACKWARD_END, -step)
+        )
+        end_position, end_momentum, force = (
+            rows[end + _POSITION],
+            rows[end + _MOMENTUM],
+            rows[end + _FORCE],
+        )
+        new_log_weight, n_marks = -math.inf, 0
         for leaf in range(1 << depth):
             if leaf % 2 == 0:
-                _copy(moving, rows[_MARKS + 3 * n_marks + _PREVIOUS])
-            _add(signed / 2, force, moving)
-            _drift(metric, signed, moving, place)
-            value = log_density(place, *target, gradient)
+                _copy(end_momentum, rows[_MARKS + _N_MARK_ROWS * n_marks + _PREVIOUS])
+            _add(signed_step / 2, force, end_momentum)
+            _drift(metric, signed_step, end_momentum, end_position)
+            value = log_density(end_position, *target, gradient)
             _force(metric, gradient, force)
-            _add(signed / 2, force, moving)
-            gain, n_steps = energy + value - _dot(moving, moving) / 2, n_steps + 1
-            if not gain > -_DIVERGENT:
+            _add(signed_step / 2, force, end_momentum)
+            energy_drop, n_steps = (
+                energy + value - _dot(end_momentum, end_momentum) / 2,
+                n_steps + 1,
+            )
+            if not energy_drop > -_DIVERGENT:
                 return accepted / n_steps, n_steps, True
-            accepted += math.exp(min(gain, 0.0))
-            new_weight = _log_add(new_weight, gain)
-            if uniforms[n_steps] < math.exp(gain - new_weight):
-                _copy(place, rows[_PROPOSAL])
+            accepted += math.exp(min(energy_drop, 0.0))
+            new_log_weight = _log_add(new_log_weight, energy_drop)
+            if uniforms[n_steps] < math.exp(energy_drop - new_log_weight):
+                _copy(end_position, rows[_PROPOSAL])
             if leaf % 2 == 0:
-                _copy(moving, rows[_MARKS + 3 * n_marks + _FIRST])
-                _copy(total, rows[_MARKS + 3 * n_marks + _BEFORE])
+                _copy(end_momentum, rows[_MARKS + _N_MARK_ROWS * n_marks + _FIRST])
+                _copy(momentum_sum, rows[_MARKS + _N_MARK_ROWS * n_marks + _BEFORE])
                 n_marks += 1
-            _add(1.0, moving, total)
+            _add(1.0, end_momentum, momentum_sum)
             # An odd leaf ends as many subtrees as its number has trailing ones.
             mark, bits = n_marks, leaf
             while bits % 2:
                 mark, bits = mark - 1, bits // 2
-                first, before = rows[_MARKS + 3 * mark + _FIRST], rows[_MARKS + 3 * mark + _BEFORE]
-                half = rows[_MARKS + 3 * min(mark + 1, n_marks - 1) :]
-                if _turned(first, moving, total, before, half, mark < n_marks - 1):
+                first, before = (
+                    rows[_MARKS + _N_MARK_ROWS * mark + _FIRST],
+                    rows[_MARKS + _N_MARK_ROWS * mark + _BEFORE],
+                )
+                second_half = rows[_MARKS + _N_MARK_ROWS * min(mark + 1, n_marks - 1) :]
+                if _turned(
+                    first, end_momentum, momentum_sum, before, second_half, mark < n_marks - 1
+                ):
                     return accepted / n_steps, n_steps, False
             n_marks = min(mark + 1, n_marks)
-        if uniforms[-2 - 2 * depth] < math.exp(new_weight - log_weight):
+        if uniforms[-2 - 2 * depth] < math.exp(new_log_weight - log_weight):
             _copy(rows[_PROPOSAL], position)
-        log_weight = _log_add(log_weight, new_weight)
-        other_end = _ENDS + 3 if end == _ENDS else _ENDS
-        if _turned(rows[other_end + 1], moving, total, rows[_ZEROS], rows[_MARKS:], True):
+        log_weight = _log_add(log_weight, new_log_weight)
+        other_end = _BACKWARD_END if end == _FORWARD_END else _FORWARD_END
+        if _turned(
+            rows[other_end + _MOMENTUM],
+            end_momentum,
+            momentum_sum,
+            rows[_ZEROS],
+            rows[_MARKS:],
+            True,
+        ):
             break
     return accepted / n_steps, n_steps, False
 

@@ -56,8 +56,8 @@ def place_ages(
         gradient[prior.inner[node]] = 1 - 2 * share
         if prior.calibrated[node] >= 0:
             above = nodes[AGE, prior.ceilings[node]] if prior.ceilings[node] >= 0 else math.inf
-            found = _calibrated_age(x, above, prior.tables[prior.calibrated[node]])
-            nodes[AGE, node], nodes[_PER_COORDINATE, node], nodes[_PER_ABOVE, node] = found
+            age_and_slopes = _calibrated_age(x, above, prior.tables[prior.calibrated[node]])
+            nodes[AGE, node], nodes[_PER_COORDINATE, node], nodes[_PER_ABOVE, node] = age_and_slopes
     for node in range(root):
         oldest, parent = node if prior.calibrated[node] >= 0 else floors[node], prior.parents[node]
         if oldest >= 0 and (floors[parent] < 0 or nodes[AGE, oldest] > nodes[AGE, floors[parent]]):
@@ -160,11 +160,11 @@ def _calibrated_age(x: float, above: float, table: Floats) -> tuple[float, float
     limit, per_above = logit_at(table, above)
     # The logit of the product of two probabilities, from their logits.
     top = max(-x, -limit, -x - limit)
-    own, other, both = math.exp(-x - top), math.exp(-limit - top), math.exp(-x - limit - top)
-    logit = -top - math.log(own + other + both)
+    odds, other, both = (math.exp(-x - top), math.exp(-limit - top), math.exp(-x - limit - top))
+    logit = -top - math.log(odds + other + both)
     age, slope = age_at(table, logit)
-    slope /= own + other + both
-    return age, slope * (own + both), slope * (other + both) * per_above
+    slope /= odds + other + both
+    return (age, slope * (odds + both), slope * (other + both) * per_above)
 
 
 @compiled

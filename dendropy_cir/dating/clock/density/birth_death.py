@@ -36,22 +36,22 @@ def add_birth_death(
 
     The derivatives by the ages are added to ``nodes``. ``intervals`` and ``order`` are scratch.
     """
-    count = len(prior.ends)
-    for size in range(count):
-        node, at = prior.ends[size], size
-        while at > 0 and nodes[AGE, order[at - 1]] > nodes[AGE, node]:
-            order[at], at = order[at - 1], at - 1
-        order[at] = node
+    n_intervals = len(prior.ends)
+    for n_sorted in range(n_intervals):
+        node, interval = prior.ends[n_sorted], n_sorted
+        while interval > 0 and nodes[AGE, order[interval - 1]] > nodes[AGE, node]:
+            order[interval], interval = order[interval - 1], interval - 1
+        order[interval] = node
     total, start = 0.0, 0.0
-    for at in range(count):
-        end = nodes[AGE, order[at]]
+    for interval in range(n_intervals):
+        end = nodes[AGE, order[interval]]
         mass = _log_mass(variable(start, 0), variable(end, 1), prior.net_rate, prior.sampled_rate)
-        intervals[_HEIGHT, at] = math.exp(log_weights[at] - value_of(mass))
-        intervals[_PER_START, at] = -partial_of(mass, 0)
-        intervals[_PER_END, at] = -partial_of(mass, 1)
-        intervals[_END, at], start = math.log(end), end
-        intervals[_BY_END, at] = intervals[_BY_LOG_HEIGHT, at] = 0.0
-        total += log_weights[at] - math.exp(log_weights[at])
+        intervals[_HEIGHT, interval] = math.exp(log_weights[interval] - value_of(mass))
+        intervals[_PER_START, interval] = -partial_of(mass, 0)
+        intervals[_PER_END, interval] = -partial_of(mass, 1)
+        intervals[_END, interval], start = math.log(end), end
+        intervals[_BY_END, interval] = intervals[_BY_LOG_HEIGHT, interval] = 0.0
+        total += log_weights[interval] - math.exp(log_weights[interval])
     for node in range(len(prior.parents) - 1):
         if prior.inner[node] >= 0 and prior.calibrated[node] < 0:
             age, width = nodes[AGE, node], prior.roundings[prior.inner[node]]
@@ -59,13 +59,13 @@ def add_birth_death(
             log_kernel, by_age = _log_kernel(age, prior.net_rate, prior.sampled_rate)
             total += log_height + log_kernel
             nodes[BY_AGE, node] += by_log / age + by_age
-    for at in range(count):
-        by_height, node = intervals[_BY_LOG_HEIGHT, at], order[at]
-        gradient[at] = by_height + 1 - math.exp(log_weights[at])
-        nodes[BY_AGE, node] += intervals[_BY_END, at] / nodes[AGE, node]
-        nodes[BY_AGE, node] += by_height * intervals[_PER_END, at]
-        if at > 0:
-            nodes[BY_AGE, order[at - 1]] += by_height * intervals[_PER_START, at]
+    for interval in range(n_intervals):
+        by_height, node = intervals[_BY_LOG_HEIGHT, interval], order[interval]
+        gradient[interval] = by_height + 1 - math.exp(log_weights[interval])
+        nodes[BY_AGE, node] += intervals[_BY_END, interval] / nodes[AGE, node]
+        nodes[BY_AGE, node] += by_height * intervals[_PER_END, interval]
+        if interval > 0:
+            nodes[BY_AGE, order[interval - 1]] += by_height * intervals[_PER_START, interval]
     return total
 
 
@@ -124,11 +124,13 @@ def _rounded(log_age: float, width: float, intervals: Floats) -> tuple[float, fl
             break
         last += 1
     by_log = 0.0
-    for at in range(first, last + 1):
-        share = intervals[_HEIGHT, at] / heights
-        intervals[_BY_LOG_HEIGHT, at] += share * (below[at] - (below[at - 1] if at > first else 0))
-        beyond = intervals[_HEIGHT, at + 1] / heights if at < last else 1 / whole
-        pull = (share - beyond) * below[at] * (1 - below[at]) / width
-        intervals[_BY_END, at] += pull
+    for interval in range(first, last + 1):
+        share = intervals[_HEIGHT, interval] / heights
+        intervals[_BY_LOG_HEIGHT, interval] += share * (
+            below[interval] - (below[interval - 1] if interval > first else 0)
+        )
+        beyond = intervals[_HEIGHT, interval + 1] / heights if interval < last else 1 / whole
+        pull = (share - beyond) * below[interval] * (1 - below[interval]) / width
+        intervals[_BY_END, interval] += pull
         by_log -= pull
     return math.log(heights / whole), by_log

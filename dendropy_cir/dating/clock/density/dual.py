@@ -143,8 +143,8 @@ def _unary(function: Any, derivative: Callable[[float, float], float]) -> None:
     slope = compiled(derivative)
 
     def code(a: Dual) -> Dual:
-        found = function(value_of(a))
-        return _chain(found, a, slope(value_of(a), found), 0.0, 0.0)
+        value = function(value_of(a))
+        return _chain(value, a, slope(value_of(a), value), 0.0, 0.0)
 
     implementing(function, lambda a: code if a == _DUAL else None)
 

@@ -4,6 +4,10 @@ The rate starts from the locus's μ at the root, its log gains the variance σ²
 and its expectation stays μ. A branch's length is its duration times the rate at its midpoint
 (Rannala and Yang 2007).
 
+This is the log-normal model of Lepage et al., Table 1 (section 2), which they set against the CIR
+process: it is not ergodic, and its index of dispersion diverges. They give no formula for it, so
+the trend and the rule of the midpoint are not theirs.
+
 Here the log rate is its trend, −σ²/2 in each unit of time, plus a Brownian walk. The walk is drawn
 at the inner nodes first. Given those, the midpoints are independent, and ``midpoints`` draws them.
 As in ``path``, a pass up the tree and one down give each node's distribution given its parent and a
@@ -89,37 +93,45 @@ def draw_geometric(
         for column in range(N_WALK_COLUMNS):
             values[node, column] = work.by[node, column] = 0.0
     for node, group in enumerate(groups):
-        own, above, is_inner = values[node], values[prior.parents[node]], prior.inner[node] >= 0
-        own[LOG_EXPECTED] = math.log(rows[SPAN, node]) - sigma2 * _depth(prior, nodes, node) / 2
-        own[VARIANCE] = sigma2 * nodes[DURATION, node] * _midpoint_share(is_inner)
+        of_node, above, is_inner = (
+            values[node],
+            values[prior.parents[node]],
+            prior.inner[node] >= 0,
+        )
+        of_node[LOG_EXPECTED] = math.log(rows[SPAN, node]) - sigma2 * _depth(prior, nodes, node) / 2
+        of_node[VARIANCE] = sigma2 * nodes[DURATION, node] * _midpoint_share(is_inner)
         gain = variable(sigma2 * nodes[DURATION, node], _OF_GAIN)
         alone = 1.0 if known[SIZE, group] == 1 else 0.0  # a sum says little of any one branch
         precision, information = known[LOG_PRECISION, group], known[LOG_INFORMATION, group]
         blur = alone / (1 + precision * _midpoint_share(is_inner) * gain)
         weight = precision * blur
-        evidence = (information - precision * variable(own[LOG_EXPECTED], _OF_TREND)) * blur
+        evidence = (information - precision * variable(of_node[LOG_EXPECTED], _OF_TREND)) * blur
         if is_inner:
             weight, evidence, slope, offset, sd = _message_up(
                 gain,
-                variable(own[_PRECISION], _OF_PRECISION),
-                variable(own[_INFORMATION], _OF_INFORMATION),
+                variable(of_node[_PRECISION], _OF_PRECISION),
+                variable(of_node[_INFORMATION], _OF_INFORMATION),
                 weight,
                 evidence,
             )
-            own[_SLOPE] = keep(partials[node, _SLOPE], slope)
-            own[_OFFSET] = keep(partials[node, _OFFSET], offset)
-            own[_SD] = keep(partials[node, _SD], sd)
+            of_node[_SLOPE] = keep(partials[node, _SLOPE], slope)
+            of_node[_OFFSET] = keep(partials[node, _OFFSET], offset)
+            of_node[_SD] = keep(partials[node, _SD], sd)
         above[_PRECISION] += keep(partials[node, _PRECISION], weight)
         above[_INFORMATION] += keep(partials[node, _INFORMATION], evidence)
     total = 0.0
     for node in range(root - 1, -1, -1):
-        own, start, step = values[node], values[prior.parents[node], _WALK], 0.0
+        of_node, start, step = values[node], values[prior.parents[node], _WALK], 0.0
         if prior.inner[node] >= 0:
             gain = sigma2 * nodes[DURATION, node]
-            step = own[_SLOPE] * start + own[_OFFSET] + own[_SD] * position[prior.inner[node]]
-            total += (math.log(own[_SD] ** 2 / gain) - step * step / gain) / 2
-        own[_WALK] = start + step
-        own[LOG_EXPECTED] += start + step / 2
+            step = (
+                of_node[_SLOPE] * start
+                + of_node[_OFFSET]
+                + of_node[_SD] * position[prior.inner[node]]
+            )
+            total += (math.log(of_node[_SD] ** 2 / gain) - step * step / gain) / 2
+        of_node[_WALK] = start + step
+        of_node[LOG_EXPECTED] += start + step / 2
     return float(total + draw_midpoints(position[prior.inner[root] :], groups, known, rows, values))
 
 
@@ -141,34 +153,36 @@ def pull_back_geometric(
     Returns those by the logs of μ and of σ².
     """
     values, by, partials, root = work.values, work.by, work.partials, len(prior.parents) - 1
-    first = prior.inner[root]
-    pull_back_midpoints(position[first:], groups, known, rows, values, by, gradient[first:])
+    first_midpoint = prior.inner[root]
+    pull_back_midpoints(
+        position[first_midpoint:], groups, known, rows, values, by, gradient[first_midpoint:]
+    )
     for node in range(root):
-        own, by_own, parent = values[node], by[node], prior.parents[node]
-        by[parent, _WALK] += by_own[_WALK] + by_own[LOG_EXPECTED]
+        of_node, by_node, parent = values[node], by[node], prior.parents[node]
+        by[parent, _WALK] += by_node[_WALK] + by_node[LOG_EXPECTED]
         if prior.inner[node] >= 0:
             gain, start = sigma2 * nodes[DURATION, node], values[parent, _WALK]
-            step, coordinate = own[_WALK] - start, position[prior.inner[node]]
-            by_step = by_own[_WALK] + by_own[LOG_EXPECTED] / 2 - step / gain
-            gradient[prior.inner[node]] = by_step * own[_SD]
-            by[parent, _WALK] += by_step * own[_SLOPE]
-            by_own[_SLOPE], by_own[_OFFSET] = by_step * start, by_step
-            by_own[_SD] = by_step * coordinate + 1 / own[_SD]
+            step, coordinate = of_node[_WALK] - start, position[prior.inner[node]]
+            by_step = by_node[_WALK] + by_node[LOG_EXPECTED] / 2 - step / gain
+            gradient[prior.inner[node]] = by_step * of_node[_SD]
+            by[parent, _WALK] += by_step * of_node[_SLOPE]
+            by_node[_SLOPE], by_node[_OFFSET] = by_step * start, by_step
+            by_node[_SD] = by_step * coordinate + 1 / of_node[_SD]
     by_rate = by_sigma2 = 0.0
     for node in range(root - 1, -1, -1):
-        by_own, parent, duration = by[node], prior.parents[node], nodes[DURATION, node]
+        by_node, parent, duration = by[node], prior.parents[node], nodes[DURATION, node]
         by_inputs = by[parent, _PRECISION] * kept(partials[node, _PRECISION])
         by_inputs += by[parent, _INFORMATION] * kept(partials[node, _INFORMATION])
-        by_gain = by_own[VARIANCE] * _midpoint_share(prior.inner[node] >= 0)
+        by_gain = by_node[VARIANCE] * _midpoint_share(prior.inner[node] >= 0)
         if prior.inner[node] >= 0:
             for column in (_SLOPE, _OFFSET, _SD):
-                by_inputs += by_own[column] * kept(partials[node, column])
+                by_inputs += by_node[column] * kept(partials[node, column])
             gain, step = sigma2 * duration, values[node, _WALK] - values[parent, _WALK]
             by_gain += (step * step / gain - 1) / (2 * gain)
-        by_own[_PRECISION] = partial_of(by_inputs, _OF_PRECISION)
-        by_own[_INFORMATION] = partial_of(by_inputs, _OF_INFORMATION)
+        by_node[_PRECISION] = partial_of(by_inputs, _OF_PRECISION)
+        by_node[_INFORMATION] = partial_of(by_inputs, _OF_INFORMATION)
         by_gain += partial_of(by_inputs, _OF_GAIN)
-        by_trend = by_own[LOG_EXPECTED] + partial_of(by_inputs, _OF_TREND)
+        by_trend = by_node[LOG_EXPECTED] + partial_of(by_inputs, _OF_TREND)
         by_rate += by_trend
         by_sigma2 += sigma2 * (by_gain * duration - by_trend * _depth(prior, nodes, node) / 2)
         nodes[BY_DURATION, node] += sigma2 * (by_gain + by_trend / 4) + by_trend / duration

@@ -24,7 +24,11 @@ from dendropy_cir.dating.clock.density.branches import (
 )
 from dendropy_cir.likelihood.engine.compiler import entry_point, summing
 
-N_LIKELIHOOD_ROWS = 3  # of the scratch array, each with one entry more than there are branches
+# The rows of the scratch array, each with one entry more than there are branches. The Gaussian part
+# uses them first, and then the local terms reuse the first two.
+_MOVED, _RATIOS, _PER_LOG, N_LIKELIHOOD_ROWS = range(4)
+_SCORES, _BY_SCORES = range(2)
+_SUMMED, _ADDED = range(2)  # the rows of ``Likelihoods.pairs``
 MOST_SCORE = 4.0  # at which the scores of the local terms level off
 
 
@@ -55,39 +59,40 @@ def log_likelihood(
 def _gaussian(
     likelihoods: Likelihoods, locus: int, known: Floats, rows: Floats, scratch: Floats
 ) -> float:
-    count, curvature = likelihoods.n_seen[locus], likelihoods.curvatures[locus]
+    """Return the Gaussian part of the log-likelihood, and put its derivatives in ``rows``."""
+    n_seen, curvature = likelihoods.n_seen[locus], likelihoods.curvatures[locus]
     pairs, weights, starts = likelihoods.pairs, likelihoods.weights, likelihoods.pair_starts
     logs, pulls, total = rows[LOG_TOTAL], rows[BY_LOG_TOTAL], 0.0
-    moved, ratios, per_log = scratch[0], scratch[1], scratch[2]
+    moved, ratios, per_log = scratch[_MOVED], scratch[_RATIOS], scratch[_PER_LOG]
     saturation = likelihoods.saturations[locus]
     for group in range(len(pulls)):
         pulls[group], ratios[group] = 0.0, 1.0  # of its sum to its own length
     for pair in range(starts[locus], starts[locus + 1]):
-        group, other = pairs[0, pair], pairs[1, pair]
+        group, other = pairs[_SUMMED, pair], pairs[_ADDED, pair]
         ratios[group] += weights[pair] * math.exp(logs[other] - logs[group])
-    for group in range(count):
+    for group in range(n_seen):
         if saturation:
             angle, turn = arcsine(math.exp(logs[group]), saturation)
-            here = (angle - known[ANGLE, group]) / known[TURN, group]
+            move = (angle - known[ANGLE, group]) / known[TURN, group]
             per_log[group] = turn / known[TURN, group]
         else:
             power, away = known[POWER, group], logs[group] - known[CENTRE, group]
             if ratios[group] != 1:
                 away += math.log(ratios[group])
             per_log[group] = math.exp(power * away)
-            here = (per_log[group] - 1) / power
-        moved[group], row = here, curvature[group]
-        pull = row[group] * here
+            move = (per_log[group] - 1) / power
+        moved[group], row = move, curvature[group]
+        pull = row[group] * move
         for other in range(group):  # the matrix is symmetric, so half of it is read
             pull += row[other] * moved[other]
-            pulls[other] += row[other] * here
+            pulls[other] += row[other] * move
         pulls[group] = pull
-    for group in range(count):
-        slope, here = known[SLOPE, group], moved[group]
-        total += (slope - pulls[group] / 2) * here
+    for group in range(n_seen):
+        slope, move = known[SLOPE, group], moved[group]
+        total += (slope - pulls[group] / 2) * move
         pulls[group] = moved[group] = (slope - pulls[group]) * per_log[group] / ratios[group]
     for pair in range(starts[locus], starts[locus + 1]):
-        group, other = pairs[0, pair], pairs[1, pair]
+        group, other = pairs[_SUMMED, pair], pairs[_ADDED, pair]
         pulls[other] += moved[group] * weights[pair] * math.exp(logs[other] - logs[group])
     return total
 
@@ -97,9 +102,9 @@ def _add_local_terms(
     likelihoods: Likelihoods, locus: int, known: Floats, rows: Floats, scratch: Floats
 ) -> float:
     """The sum of the ``LocalTerms``; its derivatives are added to those in ``rows``."""
-    count, factors, total = likelihoods.n_seen[locus], likelihoods.factors, 0.0
-    scores, by_scores, per_log = scratch[0], scratch[1], scratch[2]
-    for group in range(count):
+    n_seen, factors, total = likelihoods.n_seen[locus], likelihoods.factors, 0.0
+    scores, by_scores, per_log = scratch[_SCORES], scratch[_BY_SCORES], scratch[_PER_LOG]
+    for group in range(n_seen):
         by_scores[group] = per_log[group] = 0.0
         if known[PER_SPREAD, group]:
             root = math.exp(rows[LOG_TOTAL, group] / 3)
@@ -111,7 +116,7 @@ def _add_local_terms(
             cube, fourth = known[CUBE, group] * score**2, known[FOURTH, group] * score**3
             total += score * (linear + square + cube + fourth)
             by_scores[group] = linear + 2 * square + 3 * cube + 4 * fourth
-    scores[count], by_scores[count], coefficients = 1.0, 0.0, likelihoods.coefficients
+    scores[n_seen], by_scores[n_seen], coefficients = 1.0, 0.0, likelihoods.coefficients
     for term in range(likelihoods.term_starts[locus], likelihoods.term_starts[locus + 1]):
         a, b, c = factors[term, 0], factors[term, 1], factors[term, 2]
         first, second, third = scores[a], scores[b], coefficients[term] * scores[c]
@@ -119,7 +124,7 @@ def _add_local_terms(
         by_scores[a] += second * third
         by_scores[b] += first * third
         by_scores[c] += first * second * coefficients[term]
-    for group in range(count):
+    for group in range(n_seen):
         rows[BY_LOG_TOTAL, group] += by_scores[group] * per_log[group]
     return total
 

@@ -47,37 +47,37 @@ def draw_midpoints(
         else:
             rows[LOG_TOTAL, group] = values[branch, LOG_EXPECTED]
     for branch, group in enumerate(groups):
-        own, whole = values[branch], values[group]
-        own[_SHARE] = own[_SHARE] / whole[_SUM] if known[SIZE, group] > 1 else 1.0
-        own[_DEPARTURE] = math.sqrt(own[VARIANCE]) * position[branch]
-        whole[_MEAN] += own[_SHARE] * own[_DEPARTURE]
-        whole[_MEAN_VARIANCE] += own[_SHARE] ** 2 * own[VARIANCE]
+        of_branch, of_group = values[branch], values[group]
+        of_branch[_SHARE] = of_branch[_SHARE] / of_group[_SUM] if known[SIZE, group] > 1 else 1.0
+        of_branch[_DEPARTURE] = math.sqrt(of_branch[VARIANCE]) * position[branch]
+        of_group[_MEAN] += of_branch[_SHARE] * of_branch[_DEPARTURE]
+        of_group[_MEAN_VARIANCE] += of_branch[_SHARE] ** 2 * of_branch[VARIANCE]
     total, jacobian = 0.0, 1.0
     for group in range(count_groups(known)):
-        whole, precision = values[group], known[LOG_PRECISION, group]
+        of_group, precision = values[group], known[LOG_PRECISION, group]
         if known[SIZE, group] > 1:
-            rows[LOG_TOTAL, group] = math.log(whole[_SUM])
-        kept = whole[_KEPT] = 1 / math.sqrt(1 + whole[_MEAN_VARIANCE] * precision)
+            rows[LOG_TOTAL, group] = math.log(of_group[_SUM])
+        kept = of_group[_KEPT] = 1 / math.sqrt(1 + of_group[_MEAN_VARIANCE] * precision)
         surprise = known[LOG_INFORMATION, group] - precision * rows[LOG_TOTAL, group]
-        whole[_PULL] = kept * kept * (surprise - precision * whole[_MEAN] / (1 + kept))
-        rows[LOG_TOTAL, group] += whole[_MEAN] + whole[_MEAN_VARIANCE] * whole[_PULL]
+        of_group[_PULL] = kept * kept * (surprise - precision * of_group[_MEAN] / (1 + kept))
+        rows[LOG_TOTAL, group] += of_group[_MEAN] + of_group[_MEAN_VARIANCE] * of_group[_PULL]
         jacobian *= kept
         if jacobian < 1e-200:  # one log serves many groups
             total, jacobian = total + math.log(jacobian), 1.0
     for branch, group in enumerate(groups):
-        own, whole = values[branch], values[group]
-        own[_DEPARTURE] += own[VARIANCE] * own[_SHARE] * whole[_PULL]
-        rows[LENGTH, branch] = own[_SHARE]
+        of_branch, of_group = values[branch], values[group]
+        of_branch[_DEPARTURE] += of_branch[VARIANCE] * of_branch[_SHARE] * of_group[_PULL]
+        rows[LENGTH, branch] = of_branch[_SHARE]
         if known[SIZE, group] > 1:
-            rows[LENGTH, branch] *= math.exp(own[_DEPARTURE])
-            whole[_SHIFT] += rows[LENGTH, branch]
+            rows[LENGTH, branch] *= math.exp(of_branch[_DEPARTURE])
+            of_group[_SHIFT] += rows[LENGTH, branch]
     for branch, group in enumerate(groups):
-        own, whole = values[branch], values[group]
+        of_branch, of_group = values[branch], values[group]
         if known[SIZE, group] > 1:
-            rows[LENGTH, branch] /= whole[_SHIFT]
-            mean = whole[_MEAN] + whole[_MEAN_VARIANCE] * whole[_PULL]
-            own[_DEPARTURE] += mean - math.log(whole[_SHIFT])
-        total -= own[_DEPARTURE] ** 2 / (2 * own[VARIANCE])
+            rows[LENGTH, branch] /= of_group[_SHIFT]
+            mean = of_group[_MEAN] + of_group[_MEAN_VARIANCE] * of_group[_PULL]
+            of_branch[_DEPARTURE] += mean - math.log(of_group[_SHIFT])
+        total -= of_branch[_DEPARTURE] ** 2 / (2 * of_branch[VARIANCE])
     return total + math.log(jacobian)
 
 
@@ -100,31 +100,32 @@ def pull_back_midpoints(
         by[branch, VARIANCE] = force * force / 2
         by[group, _SHIFT] += force
     for branch, group in enumerate(groups):
-        own, by_own = values[branch], by[branch]
+        of_branch, by_branch = values[branch], by[branch]
         through_shift = by[group, _SHIFT] * rows[LENGTH, branch]
-        by_own[_DEPARTURE] -= through_shift
-        by_own[_SHARE] = -through_shift / own[_SHARE]
-        by[group, _PULL] += by_own[_DEPARTURE] * own[VARIANCE] * own[_SHARE]
+        by_branch[_DEPARTURE] -= through_shift
+        by_branch[_SHARE] = -through_shift / of_branch[_SHARE]
+        by[group, _PULL] += by_branch[_DEPARTURE] * of_branch[VARIANCE] * of_branch[_SHARE]
     for group in range(count_groups(known)):
-        whole, by_whole, precision = values[group], by[group], known[LOG_PRECISION, group]
-        kept, pull = whole[_KEPT], whole[_PULL]
-        by_mean = rows[BY_LOG_TOTAL, group] + by_whole[_SHIFT]
-        by_pull = by_whole[_PULL] + by_mean * whole[_MEAN_VARIANCE]
+        of_group, by_group, precision = values[group], by[group], known[LOG_PRECISION, group]
+        kept, pull = of_group[_KEPT], of_group[_PULL]
+        by_mean = rows[BY_LOG_TOTAL, group] + by_group[_SHIFT]
+        by_pull = by_group[_PULL] + by_mean * of_group[_MEAN_VARIANCE]
         damping = kept * kept * precision / (1 + kept)
-        by_log_kept = 1 + by_pull * (2 * pull + damping * whole[_MEAN] * kept / (1 + kept))
-        by_whole[_MEAN] = by_mean - by_pull * damping
-        by_whole[_MEAN_VARIANCE] = by_mean * pull - by_log_kept * kept * kept * precision / 2
-        by_whole[_SUM] = rows[BY_LOG_TOTAL, group] - by_pull * kept * kept * precision  # its log's
+        by_log_kept = 1 + by_pull * (2 * pull + damping * of_group[_MEAN] * kept / (1 + kept))
+        by_group[_MEAN] = by_mean - by_pull * damping
+        by_group[_MEAN_VARIANCE] = by_mean * pull - by_log_kept * kept * kept * precision / 2
+        # This one is the derivative by the sum's log.
+        by_group[_SUM] = rows[BY_LOG_TOTAL, group] - by_pull * kept * kept * precision
     for branch, group in enumerate(groups):
-        own, by_own, by_whole = values[branch], by[branch], by[group]
-        share, variance, sd = own[_SHARE], own[VARIANCE], math.sqrt(own[VARIANCE])
-        by_drawn = by_own[_DEPARTURE] + by_whole[_MEAN] * share
-        pulled = by_own[_DEPARTURE] * values[group, _PULL]
+        of_branch, by_branch, by_group = values[branch], by[branch], by[group]
+        share, variance, sd = of_branch[_SHARE], of_branch[VARIANCE], math.sqrt(of_branch[VARIANCE])
+        by_drawn = by_branch[_DEPARTURE] + by_group[_MEAN] * share
+        pulled = by_branch[_DEPARTURE] * values[group, _PULL]
         gradient[branch] = by_drawn * sd
-        by_own[VARIANCE] += by_drawn * position[branch] / (2 * sd)
-        by_own[VARIANCE] += share * (pulled + by_whole[_MEAN_VARIANCE] * share)
-        by_own[_SHARE] += variance * (pulled + 2 * by_whole[_MEAN_VARIANCE] * share)
-        by_own[_SHARE] += by_whole[_MEAN] * sd * position[branch]
-        by_whole[_SUM] -= by_own[_SHARE] * share
+        by_branch[VARIANCE] += by_drawn * position[branch] / (2 * sd)
+        by_branch[VARIANCE] += share * (pulled + by_group[_MEAN_VARIANCE] * share)
+        by_branch[_SHARE] += variance * (pulled + 2 * by_group[_MEAN_VARIANCE] * share)
+        by_branch[_SHARE] += by_group[_MEAN] * sd * position[branch]
+        by_group[_SUM] -= by_branch[_SHARE] * share
     for branch, group in enumerate(groups):
         by[branch, LOG_EXPECTED] = values[branch, _SHARE] * (by[branch, _SHARE] + by[group, _SUM])

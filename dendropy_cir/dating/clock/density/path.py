@@ -26,7 +26,8 @@ from dendropy_cir.likelihood.rate_paths.bridge import bridge, is_far
 
 # The columns for a node: the messages from below, its distribution given its parent, the square
 # root of its rate, and its branch's cumulants. Then those for the group of the same number.
-_PRECISION, _INFORMATION, _SLOPE, _OFFSET, _SD, _RATE, _OWN, _OWN_VARIANCE, _OWN_THIRD = range(9)
+_PRECISION, _INFORMATION, _SLOPE, _OFFSET, _SD, _RATE = range(6)
+_BRANCH_MEAN, _BRANCH_VARIANCE, _BRANCH_THIRD = range(6, 9)
 _MEAN, _VARIANCE, _THIRD, _INTEGRAL, N_PATH_COLUMNS = range(9, 14)
 # The derivatives of the log densities are kept in the places of the group's cumulants.
 _OF_RATE, _OF_BRIDGE, _OF_INTEGRAL = _MEAN, _VARIANCE, _THIRD
@@ -95,35 +96,47 @@ def draw_path(
     total: float = keep(partials[root, _OF_RATE], term)
     width = terms.bend_width(alpha)
     for node in range(root - 1, -1, -1):
-        start, own = values[parents[node], _RATE], values[node]
+        start, of_node = values[parents[node], _RATE], values[node]
         mean = (
-            1 + variable(own[_SLOPE], 1) * (variable(start, _START) - 1) + variable(own[_OFFSET], 2)
+            1
+            + variable(of_node[_SLOPE], 1) * (variable(start, _START) - 1)
+            + variable(of_node[_OFFSET], 2)
         )
-        rate, term = terms.positive(variable(position[node], 0), mean, variable(own[_SD], 3), width)
-        end = own[_RATE] = keep(partials[node, _RATE], rate)
+        rate, term = terms.positive(
+            variable(position[node], 0), mean, variable(of_node[_SD], 3), width
+        )
+        end = of_node[_RATE] = keep(partials[node, _RATE], rate)
         total += keep(partials[node, _OF_RATE], term)
         span, x = variable(rows[SPAN, node], _SPAN), rows[SPAN, node] * given.x_per_span
         far = is_far(given.alpha, x, start, end)
-        found = bridge(alpha, variable(x, _X), variable(start, 0), variable(end, 1), far)
-        total, scale, group = total + keep(partials[node, _OF_BRIDGE], found[0]), span, groups[node]
+        bridge_terms = bridge(alpha, variable(x, _X), variable(start, 0), variable(end, 1), far)
+        total, scale, group = (
+            total + keep(partials[node, _OF_BRIDGE], bridge_terms[0]),
+            span,
+            groups[node],
+        )
         for order in range(3):
-            own[_OWN + order] = keep(partials[node, _OWN + order], scale * found[1 + order])
-            values[group, _MEAN + order] += own[_OWN + order]
+            of_node[_BRANCH_MEAN + order] = keep(
+                partials[node, _BRANCH_MEAN + order], scale * bridge_terms[1 + order]
+            )
+            values[group, _MEAN + order] += of_node[_BRANCH_MEAN + order]
             scale *= span
     for group in range(count_groups(known)):
-        own = values[group]
+        of_group = values[group]
         integral, term = terms.drawn_integral(
             variable(position[root + 1 + group], 0),
-            variable(own[_MEAN], 1),
-            variable(own[_VARIANCE], 2),
-            variable(own[_THIRD], 3),
+            variable(of_group[_MEAN], 1),
+            variable(of_group[_VARIANCE], 2),
+            variable(of_group[_THIRD], 3),
             known[ROOT, group],
             _data_precision(known, group, given.sigma2),
         )
-        own[_INTEGRAL] = keep(partials[group, _INTEGRAL], integral)
+        of_group[_INTEGRAL] = keep(partials[group, _INTEGRAL], integral)
         total += keep(partials[group, _OF_INTEGRAL], term)
     for node, group in enumerate(groups):  # a group's branches share it as their means do
-        rows[DRIFTED, node] = values[group, _INTEGRAL] * values[node, _OWN] / values[group, _MEAN]
+        rows[DRIFTED, node] = (
+            values[group, _INTEGRAL] * values[node, _BRANCH_MEAN] / values[group, _MEAN]
+        )
     return total
 
 
@@ -146,42 +159,52 @@ def pull_back_path(
     by_alpha = by_log_x = by_sigma2 = 0.0
     for node, group in enumerate(groups):
         by_log = rows[BY_DRIFTED, node] * rows[DRIFTED, node]
-        by[node, _OWN] = by_log / values[node, _OWN]
+        by[node, _BRANCH_MEAN] = by_log / values[node, _BRANCH_MEAN]
         by[group, _INTEGRAL] += by_log / values[group, _INTEGRAL]
         by[group, _MEAN] -= by_log / values[group, _MEAN]
     for group in range(count_groups(known)):
-        found = kept(partials[group, _OF_INTEGRAL])
-        found += by[group, _INTEGRAL] * kept(partials[group, _INTEGRAL])
-        gradient[root + 1 + group] = partial_of(found, 0)
+        by_inputs = kept(partials[group, _OF_INTEGRAL])
+        by_inputs += by[group, _INTEGRAL] * kept(partials[group, _INTEGRAL])
+        gradient[root + 1 + group] = partial_of(by_inputs, 0)
         for order in range(3):
-            by[group, _MEAN + order] += partial_of(found, 1 + order)
-        by_sigma2 += partial_of(found, _SIGMA2)
+            by[group, _MEAN + order] += partial_of(by_inputs, 1 + order)
+        by_sigma2 += partial_of(by_inputs, _SIGMA2)
     for node, group in enumerate(groups):
-        found = kept(partials[node, _OF_BRIDGE])
+        by_inputs = kept(partials[node, _OF_BRIDGE])
         for order in range(3):
-            weight = by[group, _MEAN + order] + by[node, _OWN + order]
-            found += weight * kept(partials[node, _OWN + order])
-        by_alpha += partial_of(found, _ALPHA)
-        by_log_x += partial_of(found, _X) * rows[SPAN, node]
-        rows[BY_SPAN, node] = partial_of(found, _SPAN) + partial_of(found, _X) * given.x_per_span
-        by_start, by_end = partial_of(found, 0), by[node, _RATE] + partial_of(found, 1)
-        found = kept(partials[node, _OF_RATE]) + by_end * kept(partials[node, _RATE])
-        gradient[node] = partial_of(found, 0)
+            weight = by[group, _MEAN + order] + by[node, _BRANCH_MEAN + order]
+            by_inputs += weight * kept(partials[node, _BRANCH_MEAN + order])
+        by_alpha += partial_of(by_inputs, _ALPHA)
+        by_log_x += partial_of(by_inputs, _X) * rows[SPAN, node]
+        rows[BY_SPAN, node] = (
+            partial_of(by_inputs, _SPAN) + partial_of(by_inputs, _X) * given.x_per_span
+        )
+        by_start, by_end = partial_of(by_inputs, 0), by[node, _RATE] + partial_of(by_inputs, 1)
+        by_inputs = kept(partials[node, _OF_RATE]) + by_end * kept(partials[node, _RATE])
+        gradient[node] = partial_of(by_inputs, 0)
         for column in range(3):
-            by[node, _SLOPE + column] = partial_of(found, 1 + column)
-        by[parents[node], _RATE] += by_start + partial_of(found, _START)
-        by_alpha += partial_of(found, _ALPHA)
-    found = kept(partials[root, _OF_RATE]) + by[root, _RATE] * kept(partials[root, _RATE])
-    gradient[root], by_alpha = partial_of(found, 0), by_alpha + partial_of(found, _ALPHA)
-    by[root, _PRECISION], by[root, _INFORMATION] = partial_of(found, 1), partial_of(found, 2)
+            by[node, _SLOPE + column] = partial_of(by_inputs, 1 + column)
+        by[parents[node], _RATE] += by_start + partial_of(by_inputs, _START)
+        by_alpha += partial_of(by_inputs, _ALPHA)
+    by_inputs = kept(partials[root, _OF_RATE]) + by[root, _RATE] * kept(partials[root, _RATE])
+    gradient[root], by_alpha = partial_of(by_inputs, 0), by_alpha + partial_of(by_inputs, _ALPHA)
+    by[root, _PRECISION], by[root, _INFORMATION] = (
+        partial_of(by_inputs, 1),
+        partial_of(by_inputs, 2),
+    )
     for node in range(root - 1, -1, -1):
-        found = by[parents[node], _PRECISION] * kept(partials[node, _PRECISION])
-        found += by[parents[node], _INFORMATION] * kept(partials[node, _INFORMATION])
+        by_inputs = by[parents[node], _PRECISION] * kept(partials[node, _PRECISION])
+        by_inputs += by[parents[node], _INFORMATION] * kept(partials[node, _INFORMATION])
         for column in range(_SLOPE, _RATE):
-            found += by[node, column] * kept(partials[node, column])
-        by[node, _PRECISION], by[node, _INFORMATION] = partial_of(found, 0), partial_of(found, 1)
-        by_alpha += partial_of(found, _ALPHA)
-        by_log_x += partial_of(found, _X) * rows[SPAN, node]
-        by_sigma2 += partial_of(found, _SIGMA2)
-        rows[BY_SPAN, node] += partial_of(found, _SPAN) + partial_of(found, _X) * given.x_per_span
+            by_inputs += by[node, column] * kept(partials[node, column])
+        by[node, _PRECISION], by[node, _INFORMATION] = (
+            partial_of(by_inputs, 0),
+            partial_of(by_inputs, 1),
+        )
+        by_alpha += partial_of(by_inputs, _ALPHA)
+        by_log_x += partial_of(by_inputs, _X) * rows[SPAN, node]
+        by_sigma2 += partial_of(by_inputs, _SIGMA2)
+        rows[BY_SPAN, node] += (
+            partial_of(by_inputs, _SPAN) + partial_of(by_inputs, _X) * given.x_per_span
+        )
     return by_alpha * given.alpha, by_log_x * given.x_per_span, by_sigma2 * given.sigma2

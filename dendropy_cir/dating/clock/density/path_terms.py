@@ -83,7 +83,11 @@ def positive(coordinate: Dual, mean: Dual, sd: Dual, width: Dual) -> tuple[Dual,
 def root_rate(
     coordinate: Dual, alpha: Dual, precision: Dual, information: Dual
 ) -> tuple[Dual, Dual]:
-    """The square root of the root node's rate, and the log density of its coordinate."""
+    """The square root of the root node's rate, and the log density of its coordinate.
+
+    The rate has the stationary gamma distribution (Lepage et al., section 3), with mean 1 and shape
+    α = 2b/σ². Their Γ = σ²/b (equation 12) is 2/α, and not the shape.
+    """
     precision += 1 / _root_variance(alpha)
     mean, sd = 1 + information / precision, 1 / math.sqrt(precision)
     root, jacobian = positive(coordinate, mean, sd, bend_width(alpha))

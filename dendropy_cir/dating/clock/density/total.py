@@ -31,12 +31,20 @@ from dendropy_cir.dating.clock.density.path import PathValues, PathWork, draw_pa
 from dendropy_cir.likelihood.engine.compiler import compiled, entry_point, summing
 from dendropy_cir.models.clock_priors import FIXED, GAMMA
 
-RATE, SIGMA2, ALPHA, B = range(4)  # the kinds of values
+RATE, SIGMA2, ALPHA, B, N_KINDS = range(5)  # the kinds of values, and the rows of their priors
 # The columns of a kind's prior: the four of a ``Prior``; 1 if that is the prior of the value times
 # the root's age; and 1 if the value is per unit of time.
 FORM, _FIRST, _SECOND, _CONCENTRATION, PER_ROOT, IS_TIMED, N_PRIOR_COLUMNS = range(7)
 # The scratch array has a row for the groups' sums, then the likelihood's, and then the factors'.
-N_SHARED_ROWS = 1 + N_LIKELIHOOD_ROWS
+_GROUP_SUMS, _FIRST_LIKELIHOOD_ROW = range(2)
+N_SHARED_ROWS = _FIRST_LIKELIHOOD_ROW + N_LIKELIHOOD_ROWS
+# The rows of ``Work.values``: the clock's values, the derivatives by their logs, the values over
+# their kind's mean, at each kind's start the derivative of its log prior, and the plain
+# coordinates.
+VALUE, _BY_LOG_VALUE, _OVER_MEAN, _PRIOR_SLOPE, _PLAIN, N_VALUE_ROWS = range(6)
+# The rows of ``Work.numbers``: each node's oldest calibrated descendant, and the nodes that end the
+# birth–death intervals in the order of their ages.
+_FLOORS, _ORDER, N_NUMBER_ROWS = range(3)
 
 
 class Clock(NamedTuple):
@@ -55,11 +63,9 @@ class Work(NamedTuple):
     """The density's scratch space, which is left describing the last position."""
 
     nodes: Floats
-    numbers: Ints  # 2 × nodes
+    numbers: Ints  # the rows named above × nodes
     intervals: Floats
-    # Five rows: the values, the derivatives by their logs, the values over their kind's mean, at
-    # each kind's start the derivative of its log prior, and the plain coordinates.
-    values: Floats
+    values: Floats  # the rows named above × the clock's values
     rows: Floats  # loci × rows × branches
     scratch: Floats
 
@@ -69,45 +75,47 @@ def log_density(
     position: Floats, prior: AgePrior, clock: Clock, work: Work, path: PathWork, gradient: Floats
 ) -> float:
     """Return the log posterior density at a position, and fill in its ``gradient``."""
-    nodes, floors, root = work.nodes, work.numbers[0], len(prior.parents) - 1
+    nodes, floors, root = work.nodes, work.numbers[_FLOORS], len(prior.parents) - 1
     total: float = ages.place_ages(position, prior, nodes, floors, gradient)
     if not total > -math.inf:
         return -math.inf
     start = prior.inner[root] + 1
-    first = start + len(prior.ends)
-    if first > start:
-        weights, by_weights = position[start:first], gradient[start:first]
-        scratch = work.intervals, work.numbers[1]
+    first_value = start + len(prior.ends)
+    if first_value > start:
+        weights, by_weights = position[start:first_value], gradient[start:first_value]
+        scratch = work.intervals, work.numbers[_ORDER]
         total += add_birth_death(weights, prior, nodes, *scratch, by_weights)
     elif prior.is_multiplicative:
         total += add_multiplicative(prior, nodes)
     else:
         total += ages.add_free_ages(prior, nodes, floors)
-    time, start = 0.0, first + clock.starts[-1]
+    total_time, start = 0.0, first_value + clock.starts[-1]
     for node in range(root):
-        time += nodes[DURATION, node]
-    logs = work.values[4]
+        total_time += nodes[DURATION, node]
+    logs = work.values[_PLAIN]
     for index in range(len(logs)):
-        logs[index] = position[first + index]
+        logs[index] = position[first_value + index]
     if len(clock.levels):
         total += coordinates.decode(root, clock.levels, logs)
-    for kind in range(4):
-        total += _draw_values(logs, kind, clock, nodes[AGE, root], time, work.values)
+    for kind in range(N_KINDS):
+        total += _draw_values(logs, kind, clock, nodes[AGE, root], total_time, work.values)
     for locus in range(len(clock.groups)):
-        own, by_own = position[start:], gradient[start:]
+        locus_position, locus_gradient = position[start:], gradient[start:]
         if clock.is_geometric:
-            term, size = _geometric_locus(own, locus, prior, clock, work, path, by_own)
+            term, size = _geometric_locus(
+                locus_position, locus, prior, clock, work, path, locus_gradient
+            )
         else:
-            term, size = _locus(own, locus, prior, clock, work, path, by_own)
+            term, size = _locus(locus_position, locus, prior, clock, work, path, locus_gradient)
         total, start = total + term, start + size
-    for kind in range(4):
-        by_time, by_root = _pull_back_values(kind, clock, work.values, gradient[first:])
+    for kind in range(N_KINDS):
+        by_time, by_root = _pull_back_values(kind, clock, work.values, gradient[first_value:])
         if clock.priors[kind, IS_TIMED]:
             nodes[BY_AGE, root] += by_root * clock.priors[kind, PER_ROOT] / nodes[AGE, root]
             for node in range(root):
-                nodes[BY_DURATION, node] += by_time / time
+                nodes[BY_DURATION, node] += by_time / total_time
     if len(clock.levels):
-        coordinates.pull_back(root, clock.levels, logs, gradient[first:])
+        coordinates.pull_back(root, clock.levels, logs, gradient[first_value:])
     ages.pull_back_ages(prior, nodes, floors, gradient)
     return total if math.isfinite(total + _sum(gradient)) else -math.inf
 
@@ -135,20 +143,23 @@ def _draw_values(
         return 0.0
     mean, total, unit = 0.0, 0.0, root if prior[PER_ROOT] else 1.0
     for index in range(start, stop):
-        values[2, index] = math.exp(position[index])
-        mean += values[2, index] / (stop - start)
+        values[_OVER_MEAN, index] = math.exp(position[index])
+        mean += values[_OVER_MEAN, index] / (stop - start)
     value = mean * unit / (time if prior[IS_TIMED] else 1.0)
     if prior[FORM] == FIXED:
         value = prior[_FIRST]
     for index in range(start, stop):
-        values[2, index] /= mean
-        values[0, index], values[1, index] = values[2, index] * value / unit, 0.0
-        total += prior[_CONCENTRATION] * math.log(values[2, index])
+        values[_OVER_MEAN, index] /= mean
+        values[VALUE, index], values[_BY_LOG_VALUE, index] = (
+            values[_OVER_MEAN, index] * value / unit,
+            0.0,
+        )
+        total += prior[_CONCENTRATION] * math.log(values[_OVER_MEAN, index])
     if prior[FORM] == GAMMA:
-        values[3, start] = prior[_FIRST] - prior[_SECOND] * value
+        values[_PRIOR_SLOPE, start] = prior[_FIRST] - prior[_SECOND] * value
         return float(total + prior[_FIRST] * math.log(value) - prior[_SECOND] * value)
     away, sd = (mean, 1.0) if prior[FORM] == FIXED else (value / prior[_FIRST], prior[_SECOND])
-    values[3, start] = -math.log(away) / sd**2
+    values[_PRIOR_SLOPE, start] = -math.log(away) / sd**2
     return float(total - (math.log(away) / sd) ** 2 / 2)
 
 
@@ -160,7 +171,7 @@ def _pull_back_values(
     start, stop, prior = clock.starts[kind], clock.starts[kind + 1], clock.priors[kind]
     if start == stop:
         return 0.0, 0.0
-    by_all, by_prior = _sum(values[1, start:stop]), values[3, start]
+    by_all, by_prior = _sum(values[_BY_LOG_VALUE, start:stop]), values[_PRIOR_SLOPE, start]
     by_mean = (
         by_prior
         - (by_all if prior[FORM] == FIXED else 0.0)
@@ -168,7 +179,9 @@ def _pull_back_values(
     )
     for index in range(start, stop):
         gradient[index] = (
-            values[1, index] + prior[_CONCENTRATION] + by_mean * values[2, index] / (stop - start)
+            values[_BY_LOG_VALUE, index]
+            + prior[_CONCENTRATION]
+            + by_mean * values[_OVER_MEAN, index] / (stop - start)
         )
     return (0.0, -by_all) if prior[FORM] == FIXED else (-by_all - by_prior, by_prior)
 
@@ -183,21 +196,23 @@ def _locus(
     path: PathWork,
     gradient: Floats,
 ) -> tuple[float, int]:
-    """One locus's log density and count of coordinates; adds its derivatives to ``work``."""
+    """Return one locus's log density and count of coordinates; add derivatives to ``work``."""
     groups, known, rows = clock.groups[locus], clock.known[locus], work.rows[locus]
-    starts, values, by_values = clock.starts, work.values[0], work.values[1]
+    starts, values, by_values = clock.starts, work.values[VALUE], work.values[_BY_LOG_VALUE]
     has_factors, has_path = starts[ALPHA] > starts[SIGMA2], starts[B] > starts[ALPHA]
     rate, sigma2 = values[locus], values[starts[SIGMA2] + locus] if has_factors else 0.0
-    n_groups, total, size, given = branches.count_groups(known), 0.0, 0, PathValues(0.0, 0.0, 0.0)
+    n_groups, total, size, given = (branches.count_groups(known), 0.0, 0, PathValues(0.0, 0.0, 0.0))
     for node in range(len(groups)):
         rows[SPAN, node] = rows[DRIFTED, node] = rate * work.nodes[DURATION, node]
     if has_path:
         given = PathValues(values[starts[ALPHA]], values[starts[B]] / (2 * rate), sigma2)
         total += draw_path(position, given, prior.parents, groups, known, rows, path)
         size += len(prior.parents) + n_groups
-    own, sums = position[size:], work.scratch[0]
+    factor_position, sums = position[size:], work.scratch[_GROUP_SUMS]
     if has_factors:
-        total += draw_factors(own, sigma2, groups, known, rows, work.scratch[N_SHARED_ROWS:])
+        total += draw_factors(
+            factor_position, sigma2, groups, known, rows, work.scratch[N_SHARED_ROWS:]
+        )
     else:
         for group in range(n_groups):
             sums[group] = 0.0
@@ -206,10 +221,18 @@ def _locus(
             sums[group] += rows[DRIFTED, node]
         for group in range(n_groups):
             rows[LOG_TOTAL, group] = math.log(sums[group])
-    total += log_likelihood(clock.likelihoods, locus, known, rows, work.scratch[1:])
+    total += log_likelihood(
+        clock.likelihoods, locus, known, rows, work.scratch[_FIRST_LIKELIHOOD_ROW:]
+    )
     if has_factors:
         by_values[starts[SIGMA2] + locus] += pull_back_factors(
-            own, sigma2, groups, known, rows, work.scratch[N_SHARED_ROWS:], gradient[size:]
+            factor_position,
+            sigma2,
+            groups,
+            known,
+            rows,
+            work.scratch[N_SHARED_ROWS:],
+            gradient[size:],
         )
         size += len(groups)
     else:
@@ -243,14 +266,16 @@ def _geometric_locus(
 ) -> tuple[float, int]:
     """As ``_locus``, under the geometric clock."""
     groups, known, rows = clock.groups[locus], clock.known[locus], work.rows[locus]
-    rate, sigma2 = work.values[0, locus], work.values[0, clock.starts[SIGMA2] + locus]
+    rate, sigma2 = work.values[VALUE, locus], work.values[VALUE, clock.starts[SIGMA2] + locus]
     for node in range(len(groups)):
         rows[SPAN, node] = rate * work.nodes[DURATION, node]
     total = draw_geometric(position, sigma2, prior, work.nodes, groups, known, rows, path)
-    total += log_likelihood(clock.likelihoods, locus, known, rows, work.scratch[1:])
+    total += log_likelihood(
+        clock.likelihoods, locus, known, rows, work.scratch[_FIRST_LIKELIHOOD_ROW:]
+    )
     by_rate, by_sigma2 = pull_back_geometric(
         position, sigma2, prior, work.nodes, groups, known, rows, path, gradient
     )
-    work.values[1, locus] += by_rate
-    work.values[1, clock.starts[SIGMA2] + locus] += by_sigma2
+    work.values[_BY_LOG_VALUE, locus] += by_rate
+    work.values[_BY_LOG_VALUE, clock.starts[SIGMA2] + locus] += by_sigma2
     return total, prior.inner[-1] + len(groups)
