@@ -28,7 +28,8 @@ _PILOT = ((20, 6), (30, 7))  # draws and doublings
 SHORT_WARM_UP, LONG_WARM_UP = 40, 80  # draws
 _LAST_WARM_UP = 30  # draws, which tune only the step
 _LEAST_GROWTH = 1.25  # of the draws, that is expected where only R-hat is still too high
-_SLOW, _MOST_JUMPING = 0.1, 4  # of the median effective size; and ages
+_SLOW = 0.1  # the share of the median effective size, below which an age gets jumps
+_MOST_JUMPING = 4  # ages
 _SHORTER_STEP, _MOST_SHORTENINGS = 0.6, 3
 
 
@@ -64,14 +65,16 @@ class Chains:
         self, target: Sampling, groups: Sequence[Ints], surrogates: Sequence[Surrogate], run: Runner
     ) -> None:
         """Scatter the chains about the mode, given the loci's groups and their likelihoods."""
-        self._prior, self._clock, heights, self._plan = target
+        self._prior, self._clock, self._plan = target.prior, target.clock, target.plan
         self._groups, self._run = groups, run
         self._positions: list[Floats] = []
         self._levels: Floats | None = None  # as learnt last, for the next posterior
         self._jumps: dict[int, Jump] = {}  # by age
         self.use(surrogates)
         posterior = self._posterior
-        if not posterior(start := posterior.start(heights))[0] > -np.inf:
+        start = posterior.start(target.heights)
+        log_density, _ = posterior(start)
+        if not log_density > -np.inf:
             raise InputError(
                 "the priors give these data no probability that can be computed; check that the "
                 "calibrations and the priors are in one unit of time"
@@ -79,7 +82,8 @@ class Chains:
         mode, self._metric = sampler.first_metric(posterior, start)
         seeds = [(self._plan.seed, chain) for chain in range(self._plan.n_chains)]
         self._positions = [sampler.scattered(posterior, mode, self._metric, seed) for seed in seeds]
-        self._step, self._n_rounds = 0.5 * posterior.size**-0.25, 0
+        self._step = 0.5 * posterior.size**-0.25
+        self._n_rounds = 0
 
     def use(self, surrogates: Sequence[Surrogate]) -> None:
         """Go on with these likelihoods, and with all that the warm-up has learnt."""
@@ -101,7 +105,8 @@ class Chains:
         """Tune the step and the metric."""
         segments = self._tune_step(n_draws, doublings)
         self._metric = sampler.learnt_metric(self._metric, segments)
-        self._levels = self._posterior.learnt_levels(np.vstack([w.dense[0] for w in segments]))
+        dense_positions = np.vstack([segment.dense[0] for segment in segments])
+        self._levels = self._posterior.learnt_levels(dense_positions)
         ages = np.vstack([segment.ages for segment in segments])
         return Visited(ages, np.concatenate([segment.log_lengths for segment in segments]))
 
@@ -116,11 +121,19 @@ class Chains:
     ) -> list[Any]:
         """Run a segment of each chain."""
         self._n_rounds += 1
-        common = self._posterior, self._metric, self._step, doublings, n_draws
         jumps = tuple(self._jumps.values())
         jobs = [
-            Segment(*common, place, (self._plan.seed, chain, self._n_rounds), jumps)
-            for chain, place in enumerate(self._positions)
+            Segment(
+                posterior=self._posterior,
+                metric=self._metric,
+                step=self._step,
+                doublings=doublings,
+                n_draws=n_draws,
+                start=position,
+                seed=(self._plan.seed, chain, self._n_rounds),
+                jumps=jumps,
+            )
+            for chain, position in enumerate(self._positions)
         ]
         segments = self._run(work, jobs, kind, f"{status}; {n_draws} draws on each chain")
         self._positions = [segment.end for segment in segments]
@@ -141,14 +154,18 @@ class Chains:
         return self._draw_rounds(most_divergent=1.0)
 
     def _draw_rounds(self, most_divergent: float) -> tuple[Sample, Visited]:
-        status, rounds, n_ages = "sampling", [], self._posterior.n_ages
+        status = "sampling"
+        rounds = []
+        n_ages = self._posterior.n_ages
         for size in round_sizes(self._plan):
             start = time.monotonic()
             rounds.append(self._advance(sampler.draw, Draws, size, MOST_DOUBLINGS, status))
             pace = (time.monotonic() - start) / size
-            table = np.concatenate([[draws.table for draws in each] for each in rounds], axis=1)
+            tables = [[draws.table for draws in by_chain] for by_chain in rounds]
+            table = np.concatenate(tables, axis=1)
             sample = sample_of(table, n_ages, len(self._prior.parents) - 1)
-            segments, n_draws = [draws for each in rounds for draws in each], table[:, :, 0].size
+            segments = [draws for by_chain in rounds for draws in by_chain]
+            n_draws = table[:, :, 0].size
             divergent = sum(draws.n_divergent for draws in segments) / n_draws
             if sample.is_enough(self._plan.min_ess) or divergent > most_divergent:
                 break
@@ -179,12 +196,14 @@ def sample_with(
     for n_draws in (SHORT_WARM_UP, LONG_WARM_UP):
         chains.use(surrogates)
         chains.warm_up(n_draws)
-    return chains.draw_enough()[0]
+    sample, _ = chains.draw_enough()
+    return sample
 
 
 def _status(so_far: Sample, plan: Plan, seconds_per_draw: float) -> str:
     """Say how far the chains are from their stopping rule, and how long they may yet need."""
-    n_drawn, size = so_far.ages.shape[1], so_far.ess.min()
+    n_drawn = so_far.ages.shape[1]
+    size = so_far.ess.min()
     needed = min(n_drawn * max(plan.min_ess / max(size, 1), _LEAST_GROWTH), plan.max_draws)
     left = duration((needed - n_drawn) * seconds_per_draw)
     return (

@@ -59,15 +59,22 @@ class Approximation:
         return [locus.groups for locus in self.loci]
 
     def _by_locus(self, log_lengths: Floats) -> list[Floats]:
-        return [log_lengths[:, at, : len(own.centre)] for at, own in enumerate(self.surrogates)]
+        """Each locus's draws of the log lengths of its seen groups."""
+        return [
+            log_lengths[:, index, : len(surrogate.centre)]
+            for index, surrogate in enumerate(self.surrogates)
+        ]
 
     def expanded_at(
         self, log_lengths: Floats, run: Runner, chosen: Iterable[int] | None = None
     ) -> "Approximation":
         """Approximate the likelihoods of all loci or the ``chosen`` anew, amid these draws."""
-        loci, surrogates, logs = list(self.loci), list(self.surrogates), self._by_locus(log_lengths)
-        chosen = [at for at in (range(len(loci)) if chosen is None else chosen) if logs[at].size]
-        plans = [differences_at(loci[at], surrogates[at], logs[at]) for at in chosen]
+        loci, surrogates = list(self.loci), list(self.surrogates)
+        logs = self._by_locus(log_lengths)
+        if chosen is None:
+            chosen = range(len(loci))
+        with_data = [index for index in chosen if logs[index].size]
+        plans = [differences_at(loci[index], surrogates[index], logs[index]) for index in with_data]
         jobs = [
             [
                 plan._replace(chosen=plan.chosen[start : start + _BRANCHES_IN_A_JOB])
@@ -76,42 +83,48 @@ class Approximation:
             for plan in plans
         ]
         tables = _joined(run, gradients_beside, jobs, "measuring each branch's likelihood")
-        for at, plan, table in zip(chosen, plans, tables, strict=True):
-            loci[at], surrogates[at] = plan.locus, expanded(plan, table)
+        for index, plan, table in zip(with_data, plans, tables, strict=True):
+            loci[index] = plan.locus
+            surrogates[index] = expanded(plan, table)
         return Approximation(loci, surrogates)
 
     def checked(self, log_lengths: Floats, count: int, run: Runner) -> Checked:
         """Compute the true likelihood at up to ``count`` of these draws, evenly spaced."""
         chosen = np.unique(np.linspace(0, len(log_lengths) - 1, count).astype(int)).tolist()
-        logs = {at: own for at, own in enumerate(self._by_locus(log_lengths[chosen])) if own.size}
+        by_locus = self._by_locus(log_lengths[chosen])
+        logs = {index: draws for index, draws in enumerate(by_locus) if draws.size}
         jobs = [
             [
-                Check(self.loci[at], self.surrogates[at], own[start : start + _DRAWS_IN_A_JOB])
+                Check(
+                    self.loci[index], self.surrogates[index], draws[start : start + _DRAWS_IN_A_JOB]
+                )
                 for start in range(0, len(chosen), _DRAWS_IN_A_JOB)
             ]
-            for at, own in logs.items()
+            for index, draws in logs.items()
         ]
         tables = _joined(run, true_likelihoods, jobs, "checking against the true likelihood")
         truths = {}
-        for (at, own), table in zip(logs.items(), tables, strict=True):
-            gradients, by_values = np.split(table[:, 1:], [own.shape[1]], axis=1)
-            truths[at] = Truth(own, table[:, 0], gradients, by_values)
+        for (index, draws), table in zip(logs.items(), tables, strict=True):
+            gradients, by_values = np.split(table[:, 1:], [draws.shape[1]], axis=1)
+            truths[index] = Truth(draws, table[:, 0], gradients, by_values)
         return Checked(chosen, truths)
 
     def spreads(self, checked: Checked) -> Floats:
         """For each locus, the sd of the true log-likelihood less its approximation."""
         spreads = np.zeros(len(self.loci))
-        for at, truth in checked.truths.items():
-            spreads[at] = truth.excess(self.surrogates[at])[0].std()
+        for index, truth in checked.truths.items():
+            excess, _ = truth.excess(self.surrogates[index])
+            spreads[index] = excess.std()
         return spreads
 
     def refitted(self, checked: Checked) -> "Approximation":
         """Refit each approximation to the true gradients of this check and of the earlier ones."""
-        checks, surrogates = (*self.checks, checked), list(self.surrogates)
-        for at, latest in checked.truths.items():
-            truths = [check.truths[at] for check in checks]
-            every = Truth(*map(np.concatenate, zip(*truths, strict=True)))
-            surrogates[at] = _refitted(surrogates[at], every, latest.by_values.mean(axis=0))
+        checks = (*self.checks, checked)
+        surrogates = list(self.surrogates)
+        for index, latest in checked.truths.items():
+            truths = [check.truths[index] for check in checks]
+            pooled = Truth(*map(np.concatenate, zip(*truths, strict=True)))
+            surrogates[index] = _refitted(surrogates[index], pooled, latest.by_values.mean(axis=0))
         return replace(self, surrogates=surrogates, checks=checks)
 
     def bias(self, ages: Floats, log_lengths: Floats, checked: Checked) -> Floats:
@@ -123,22 +136,27 @@ class Approximation:
         """
         linear, log_weights = np.zeros(len(ages)), np.zeros(len(checked.chosen))
         logs = self._by_locus(log_lengths)
-        for at, truth in checked.truths.items():
-            excess, gradients = truth.excess(self.surrogates[at])
-            terms = fitted_terms(linear_factors(logs[at].shape[1]), truth.log_lengths, gradients)
-            linear += terms.scores(logs[at])[0][:, :-1] @ terms.coefficients
+        for index, truth in checked.truths.items():
+            excess, gradients = truth.excess(self.surrogates[index])
+            terms = fitted_terms(linear_factors(logs[index].shape[1]), truth.log_lengths, gradients)
+            scores, _ = terms.scores(logs[index])
+            linear += scores[:, :-1] @ terms.coefficients
             log_weights += excess
-        apart, rest = ages - ages.mean(axis=0), log_weights - linear[checked.chosen]
+        apart = ages - ages.mean(axis=0)
+        rest = log_weights - linear[checked.chosen]
         products = apart[checked.chosen] * (rest - rest.mean())[:, None]
-        mean, chance = products.mean(axis=0), _CHANCE * products.std(axis=0) / np.sqrt(len(rest))
+        mean = products.mean(axis=0)
+        chance = _CHANCE * products.std(axis=0) / np.sqrt(len(rest))
         return np.asarray(np.clip(mean, -chance, chance) - mean - linear @ apart / len(ages))
 
 
 def _refitted(old: Surrogate, truth: Truth, by_values: Floats) -> Surrogate:
     """Tilt a surrogate by the typical excess of the true gradients, and fit terms to the rest."""
-    logs, plain = truth.log_lengths, old._replace(terms=no_terms(0))
+    logs = truth.log_lengths
+    plain = old._replace(terms=no_terms(0))
     sums = np.exp(logs) @ old.sums.T
-    by_sums = truth.excess(plain)[1] / np.exp(logs) @ np.linalg.inv(old.sums)
+    _, excess_gradients = truth.excess(plain)
+    by_sums = excess_gradients / np.exp(logs) @ np.linalg.inv(old.sums)
     by_moves = np.sort(by_sums * sums / (1 + old.powers * old.moves(logs)), axis=0)
     cut = int(_TRIMMED * len(logs))
     tilted = plain._replace(
@@ -146,7 +164,8 @@ def _refitted(old: Surrogate, truth: Truth, by_values: Floats) -> Surrogate:
         values=old.values + old.covariance @ by_values,
     )
     factors = cubic_factors(old.curvature_at(np.exp(logs).mean(axis=0)))
-    terms = fitted_terms(factors, logs, truth.excess(tilted)[1])
+    _, remaining_gradients = truth.excess(tilted)
+    terms = fitted_terms(factors, logs, remaining_gradients)
     return tilted._replace(terms=without_negligible(terms, logs))
 
 
@@ -165,13 +184,13 @@ def true_likelihoods(job: Check) -> Rows:
     lengths = np.exp(log_lengths)
     rows = [locus.sure_gradient(*pair) for pair in zip(values, lengths, strict=True)]
     log_likelihoods, by_values, by_lengths = map(np.array, zip(*rows, strict=True))
-    gradients = by_lengths * lengths + surrogate.by_logs(
-        log_lengths, by_values @ surrogate.response
-    )
+    through_values = surrogate.by_logs(log_lengths, by_values @ surrogate.response)
+    gradients = by_lengths * lengths + through_values
     return Rows(np.column_stack([log_likelihoods, gradients, by_values]))
 
 
 def _joined(run: Runner, work: Any, jobs: list[list[Any]], status: str) -> list[Floats]:
     """Run all the loci's jobs together, and join each locus's tables."""
-    results = iter(run(work, [job for own in jobs for job in own], Rows, status))
-    return [np.concatenate([next(results).table for _ in own]) for own in jobs]
+    all_jobs = [job for locus_jobs in jobs for job in locus_jobs]
+    results = iter(run(work, all_jobs, Rows, status))
+    return [np.concatenate([next(results).table for _ in locus_jobs]) for locus_jobs in jobs]

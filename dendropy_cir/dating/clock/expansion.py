@@ -45,14 +45,17 @@ def differences_at(locus: Locus, old: Surrogate, log_lengths: Floats) -> Differe
     # In its cube root, a count's likelihood is nearly symmetric.
     middle = np.exp(log_lengths / 3).mean(axis=0) ** 3
     sums = _confounded(old, middle)
-    roots, parts = np.cbrt(np.exp(log_lengths) @ sums.T), np.asarray(np.linalg.inv(sums), float)
+    parts = np.asarray(np.linalg.inv(sums), float)
+    roots = np.cbrt(np.exp(log_lengths) @ sums.T)
     lengths = np.maximum(parts @ roots.mean(axis=0) ** 3, middle / 2)
-    centre, spreads = np.log(sums @ lengths), 3 * roots.std(axis=0) / roots.mean(axis=0)
+    centre = np.log(sums @ lengths)
+    spreads = 3 * roots.std(axis=0) / roots.mean(axis=0)
     # The share by which each length moves with the share by which each sum does.
     levers = parts * np.exp(centre) / lengths[:, None]
     upward = np.log1p(_MOST_TAKEN / np.maximum(-levers.min(axis=0), 1e-9))
     downward = -np.log1p(-_MOST_TAKEN / levers.max(axis=0))
-    reaches = np.min([np.clip(_REACH * spreads, _LEAST_REACH, _MOST_REACH), upward, downward], 0)
+    wanted = np.clip(_REACH * spreads, _LEAST_REACH, _MOST_REACH)
+    reaches = np.min([wanted, upward, downward], axis=0)
     optimiser = Fitter(locus.problem, FitOptions("fixed")).optimiser.loose(_ENOUGH)
     start = locus.decode(old.values + old.response @ old.moves(np.log(lengths)), lengths)
     moved = replace(locus, point=optimiser.optimise_from(locus.template, *start))
@@ -66,11 +69,13 @@ def _confounded(old: Surrogate, lengths: Floats) -> Floats:
     """
     curvature = old.curvature_at(lengths)
     units = np.sqrt(curvature.diagonal())
-    order, factor = np.argsort(-units), np.zeros_like(curvature)
+    order = np.argsort(-units)
     block = np.ix_(order, order)
     correlations = curvature / np.outer(units, units) + 1e-8 * np.eye(len(units))  # for rounding
+    factor = np.zeros_like(curvature)
     factor[block] = np.linalg.cholesky(correlations[block]).T
-    sums = factor * ((factor > _CONFOUNDED) | np.eye(len(units), dtype=bool)) * units / lengths
+    is_kept = (factor > _CONFOUNDED) | np.eye(len(units), dtype=bool)
+    sums = factor * is_kept * units / lengths
     return np.asarray(sums / sums.diagonal()[:, None])
 
 
@@ -90,18 +95,23 @@ def gradients_beside(job: Differences) -> Rows:
 
 def expanded(job: Differences, beside: Floats) -> Surrogate:
     """Build the surrogate by central differences, from ``gradients_beside`` for all the sums."""
-    locus, sums, parts, centre, reaches, _ = job
-    count, own = len(centre), np.arange(len(centre))
+    locus, centre, reaches = job.locus, job.centre, job.reaches
+    count = len(centre)
+    indices = np.arange(count)
     slopes, by_values = np.split(_gradient(job, centre), [count])
-    low, high = beside[own, :, own].T
-    second, third = (high - low) / (2 * reaches), (high - 2 * slopes + low) / reaches**2
+    low, high = beside[indices, :, indices].T  # each sum's slope, on each side of its centre
+    second = (high - low) / (2 * reaches)
+    third = (high - 2 * slopes + low) / reaches**2
     powers = skewless_powers(slopes, second, third)
     factors = np.exp(powers * reaches)
     spans = (factors - 1 / factors) / powers
     changes = (beside[:, 1] - beside[:, 0]) / spans[:, None]
-    curvature, cross = -(changes[:, :count] + changes[:, :count].T) / 2, changes[:, count:].T
+    curvature = -(changes[:, :count] + changes[:, :count].T) / 2
+    cross = changes[:, count:].T  # the derivatives by a model's value and a sum
     diagonal = np.maximum((low * factors - high / factors) / spans, abs(slopes) / 4 + 1e-6)
-    curvature[own, own], units = diagonal, np.sqrt(np.outer(diagonal, diagonal))
+    curvature[indices, indices] = diagonal
+    units = np.sqrt(np.outer(diagonal, diagonal))
+
     # On a common factor the branches' curvatures nearly cancel, and their errors do not.
     step = np.median(reaches) / np.sqrt(count) * _COMMON_REACH
     shorter, longer = (
@@ -111,16 +121,19 @@ def expanded(job: Differences, beside: Floats) -> Surrogate:
     weights = diagonal / diagonal.sum()
     half = np.outer(missed - missed.sum() / 2 * weights, weights)
     curvature += half + half.T
-    covariance = _value_covariance(locus, parts @ np.exp(centre), by_values)
-    sizes, axes = np.linalg.eigh((curvature - cross.T @ covariance @ cross) / units)
-    if sizes[0] < min(np.linalg.eigvalsh(curvature / units)[0], 0) - 0.1:
+
+    covariance = _value_covariance(locus, job.parts @ np.exp(centre), by_values)
+    eigenvalues, axes = np.linalg.eigh((curvature - cross.T @ covariance @ cross) / units)
+    if eigenvalues[0] < min(np.linalg.eigvalsh(curvature / units)[0], 0) - 0.1:
         # The values are not at a clear maximum, so they are held.
-        (sizes, axes), covariance = np.linalg.eigh(curvature / units), 0 * covariance
-    curvature = (axes * np.maximum(sizes, _LEAST_CURVATURE)) @ axes.T * units
+        eigenvalues, axes = np.linalg.eigh(curvature / units)
+        covariance = 0 * covariance
+    curvature = (axes * np.maximum(eigenvalues, _LEAST_CURVATURE)) @ axes.T * units
     # One Newton step takes the model's values to their best at the centre.
-    values, response = locus.coordinates.start + covariance @ by_values, covariance @ cross
+    values = locus.coordinates.start + covariance @ by_values
+    response = covariance @ cross
     slopes = slopes + by_values @ response
-    return Surrogate(sums, centre, powers, slopes, curvature, values, response, covariance)
+    return Surrogate(job.sums, centre, powers, slopes, curvature, values, response, covariance)
 
 
 def _value_covariance(locus: Locus, lengths: Floats, here: Floats) -> Floats:
@@ -129,27 +142,33 @@ def _value_covariance(locus: Locus, lengths: Floats, here: Floats) -> Floats:
     It is from differences of the gradient, which is ``here`` at the start. One difference serves a
     kind of value in all partitions.
     """
-    coordinates, position = locus.coordinates, locus.coordinates.start
+    coordinates = locus.coordinates
+    position = coordinates.start
     free = np.minimum(position - coordinates.lower, coordinates.upper - position) > _CLEAR_OF_BOUNDS
+    # The partition that each value belongs to; "" for a speed, or for a value that all share.
     owners = np.array(
-        [(p.partition or "") * (p.name != "speed") for p in coordinates.parameters], dtype=str
+        ["" if p.name == "speed" else (p.partition or "") for p in coordinates.parameters],
+        dtype=str,
     )
-    groups = defaultdict(list)
+    groups: dict[str | int, list[int]] = defaultdict(list)  # the values that are moved together
     for index in np.flatnonzero(free).tolist():
-        parameter = coordinates.parameters[index]
-        groups[parameter.name if owners[index] else "", "" if owners[index] else index].append(
-            index
-        )
+        key: str | int = coordinates.parameters[index].name if owners[index] else index
+        groups[key].append(index)
     curvature = np.zeros((len(position), len(position)))
     for group in groups.values():
         moved = position.copy()
         moved[group] += _VALUE_STEP
-        change = (here - locus.sure_gradient(moved, lengths)[1]) / _VALUE_STEP
+        _, by_values, _ = locus.sure_gradient(moved, lengths)
+        change = (here - by_values) / _VALUE_STEP
         for index in group:
             curvature[index] = change * (owners == owners[index]) if owners[index] else change
-    curvature[np.ix_(owners != "", owners == "")] = curvature[np.ix_(owners == "", owners != "")].T
-    block, covariance = np.ix_(free, free), np.zeros_like(curvature)
-    sizes, axes = np.linalg.eigh((curvature + curvature.T)[block] / 2)
-    stiffened = (axes * abs(sizes)) @ axes.T + np.diag(_STIFFENING * coordinates.damping()[free])
+    is_shared = owners == ""
+    curvature[np.ix_(~is_shared, is_shared)] = curvature[np.ix_(is_shared, ~is_shared)].T
+    block = np.ix_(free, free)
+    eigenvalues, axes = np.linalg.eigh((curvature + curvature.T)[block] / 2)
+    stiffened = (axes * abs(eigenvalues)) @ axes.T + np.diag(
+        _STIFFENING * coordinates.damping()[free]
+    )
+    covariance = np.zeros_like(curvature)
     covariance[block] = np.linalg.inv(stiffened)
     return covariance

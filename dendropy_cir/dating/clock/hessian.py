@@ -46,12 +46,14 @@ def hessian_locus(tree: TreeArrays, locus: LocusHessian, saturation: float) -> H
     distinct = list(dict.fromkeys(splits))
     members = np.array([[split == other for other in splits] for split in distinct], dtype=float)
     means = members / members.sum(axis=1, keepdims=True)
-    derivatives = members @ locus.lengths, means @ locus.gradient, means @ locus.hessian @ means.T
+    lengths = members @ locus.lengths
+    gradient = means @ locus.gradient
+    hessian = means @ locus.hessian @ means.T
     places = _places_of_groups(tree, present, groups, n_seen, distinct)
     has_no_data = abs(locus.hessian.diagonal()) < _ROUNDING
     leaves = zip(locus.labels, locus.tree.leaves(), strict=True)
     empty = [label for label, leaf in leaves if has_no_data[leaf - 1]]
-    return HessianLocus(groups, _surrogate(*derivatives, places, saturation), empty)
+    return HessianLocus(groups, _surrogate(lengths, gradient, hessian, places, saturation), empty)
 
 
 def _splits_in(locus: LocusHessian, rows: list[int]) -> list[int]:
@@ -69,7 +71,8 @@ def _places_of_groups(
     tree: TreeArrays, present: Bools, groups: Ints, n_seen: int, splits: list[int]
 ) -> Ints:
     """Each seen group's place among a locus's ``splits``; an error if it has none."""
-    places, numbers = np.zeros(n_seen, dtype=int), {split: at for at, split in enumerate(splits)}
+    places = np.zeros(n_seen, dtype=int)
+    numbers = {split: number for number, split in enumerate(splits)}
     for group, split in zip(groups, splits_of(tree, present), strict=True):
         if split in numbers:
             places[group] = numbers[split]
@@ -127,5 +130,5 @@ def _transformed(lengths: Floats, saturation: float) -> tuple[Floats, Floats, Fl
 def _without_negative_axes(curvature: Floats) -> Floats:
     """Flatten the directions in which four printed digits have turned a maximum into a saddle."""
     units = np.sqrt(np.maximum(abs(curvature.diagonal()), _ROUNDING))
-    sizes, axes = np.linalg.eigh(curvature / np.outer(units, units))
-    return np.asarray((axes * np.maximum(sizes, 0)) @ axes.T * np.outer(units, units))
+    eigenvalues, axes = np.linalg.eigh(curvature / np.outer(units, units))
+    return np.asarray((axes * np.maximum(eigenvalues, 0)) @ axes.T * np.outer(units, units))

@@ -28,7 +28,8 @@ class Jump(NamedTuple):
 def jump_of(coordinate: int, positions: Floats) -> Jump:
     """Learn a coordinate's jump from past positions, by regressing all the others on it."""
     apart = positions - positions.mean(axis=0)
-    covariances, variances = apart[:, coordinate] @ apart / len(apart), apart.var(axis=0)
+    covariances = apart[:, coordinate] @ apart / len(apart)
+    variances = apart.var(axis=0)
     is_linked = covariances**2 > _LEAST_CORRELATION**2 * variances * variances[coordinate]
     direction = np.where(is_linked, covariances / max(variances[coordinate], 1e-30), 0)
     return Jump(positions[:, coordinate].astype(float), direction.astype(float))
@@ -38,9 +39,11 @@ def try_jumps(
     posterior: Posterior, jumps: Sequence[Jump], position: Floats, rng: np.random.Generator
 ) -> None:
     """Propose each jump a few times, and move ``position`` by those that are accepted."""
-    current = posterior(position)[0]
+    log_density, _ = posterior(position)
     for past, direction in [*jumps] * _N_TRIES:
         first, second = rng.choice(past, 2)
         proposal = position + (first - second) * direction
-        if (proposed := posterior(proposal)[0]) > current - rng.standard_exponential():
-            position[:], current = proposal, proposed
+        proposed_log_density, _ = posterior(proposal)
+        if proposed_log_density > log_density - rng.standard_exponential():
+            position[:] = proposal
+            log_density = proposed_log_density

@@ -18,7 +18,8 @@ from dendropy_cir.dating.clock.density.likelihood import MOST_SCORE
 N_FACTORS = 4  # of a term, at most
 _N_NEIGHBOURS = 2
 _RIDGE = 2.0  # draws' worth of evidence that a term is 0
-_LARGE_ERROR, _N_REWEIGHTINGS = 0.5, 3  # of a gradient by a score, beyond which it counts for less
+_LARGE_ERROR = 0.5  # of a gradient by a score, beyond which it counts for less
+_N_REWEIGHTINGS = 3
 _NEGLIGIBLE = 0.015  # the sd of a term that is not worth its time
 
 
@@ -69,14 +70,15 @@ def cubic_factors(curvature: Floats) -> Ints:
 
     The closest are those whose lengths the data confound most with its own.
     """
-    count, units = len(curvature), np.sqrt(np.maximum(curvature.diagonal(), 1e-300))
+    n_groups = len(curvature)
+    units = np.sqrt(np.maximum(curvature.diagonal(), 1e-300))
     closeness = abs(curvature) / np.outer(units, units)
     np.fill_diagonal(closeness, -1)
-    neighbours = np.argsort(-closeness, axis=1)[:, : min(_N_NEIGHBOURS, count - 1)].tolist()
-    terms = {(group,) * N_FACTORS for group in range(count)}
+    neighbours = np.argsort(-closeness, axis=1)[:, : min(_N_NEIGHBOURS, n_groups - 1)].tolist()
+    terms = {(group,) * N_FACTORS for group in range(n_groups)}
     for group, others in enumerate(neighbours):
-        for pair in itertools.combinations_with_replacement([group, *others, count], 2):
-            terms.add(tuple(sorted([group, *pair, count])))
+        for pair in itertools.combinations_with_replacement([group, *others, n_groups], 2):
+            terms.add(tuple(sorted([group, *pair, n_groups])))
     return np.array(sorted(terms), dtype=np.int64)
 
 
@@ -92,18 +94,21 @@ def fitted_terms(factors: Ints, log_lengths: Floats, gradients: Floats) -> Local
     from scipy.sparse import coo_matrix, identity  # slow to import
     from scipy.sparse.linalg import spsolve
 
-    roots, n_terms = np.exp(log_lengths / 3), len(factors)
+    n_terms = len(factors)
+    roots = np.exp(log_lengths / 3)
     spreads = np.maximum(roots.std(axis=0), 1e-6 * roots.mean(axis=0))
     terms = LocalTerms(roots.mean(axis=0), spreads, factors, np.zeros(n_terms))
     scores, by_logs = terms.scores(log_lengths)
     # Gradients are taken by the cube roots in units of their spreads, which makes them comparable.
     per_unit = 3 * spreads / roots
-    observed, weights = gradients * per_unit, np.ones(gradients.shape)
+    observed = gradients * per_unit
+    weights = np.ones(gradients.shape)
     designs = _designs(factors, scores, by_logs * per_unit)
     rows = np.concatenate([np.repeat(chosen, len(chosen)) for chosen, _ in designs])
     columns = np.concatenate([np.tile(chosen, len(chosen)) for chosen, _ in designs])
     for _ in range(_N_REWEIGHTINGS):
-        products, right_side = [], np.zeros(n_terms)
+        products = []
+        right_side = np.zeros(n_terms)
         for group, (chosen, design) in enumerate(designs):
             weighted = design.T * weights[:, group]
             products.append((weighted @ design).ravel())
@@ -119,7 +124,8 @@ def fitted_terms(factors: Ints, log_lengths: Floats, gradients: Floats) -> Local
 
 def without_negligible(terms: LocalTerms, log_lengths: Floats) -> LocalTerms:
     """Drop the terms that hardly vary over these draws."""
-    sds = _products(terms.scores(log_lengths)[0], terms.factors).std(axis=0)
+    scores, _ = terms.scores(log_lengths)
+    sds = _products(scores, terms.factors).std(axis=0)
     kept = abs(terms.coefficients) * sds > _NEGLIGIBLE
     return terms._replace(factors=terms.factors[kept], coefficients=terms.coefficients[kept])
 
@@ -128,11 +134,11 @@ def _designs(factors: Ints, scores: Floats, slopes: Floats) -> list[tuple[Ints, 
     """For each group, the terms that it is in, and their derivatives by it as draws × terms."""
     designs: list[tuple[Ints, Floats]] = []
     for group in range(slopes.shape[1]):
-        is_own = factors == group
-        chosen = np.flatnonzero(is_own.any(axis=1))
+        is_this_group = factors == group
+        chosen = np.flatnonzero(is_this_group.any(axis=1))
         others = factors[chosen]
-        others[np.arange(len(chosen)), is_own[chosen].argmax(axis=1)] = slopes.shape[1]
-        powers = is_own[chosen].sum(axis=1)
+        others[np.arange(len(chosen)), is_this_group[chosen].argmax(axis=1)] = slopes.shape[1]
+        powers = is_this_group[chosen].sum(axis=1)
         designs.append((chosen, _products(scores, others) * powers * slopes[:, [group]]))
     return designs
 

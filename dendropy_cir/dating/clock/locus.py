@@ -70,8 +70,8 @@ class Locus:
         groups, n_seen = self._grouping
         nodes = self.problem.topology.node_of_branch[:-1][groups < n_seen]
         nodes, first = np.unique(nodes, return_index=True)
-        own = groups[groups < n_seen][first]
-        return nodes, own, np.bincount(own, minlength=n_seen)
+        node_groups = groups[groups < n_seen][first]
+        return nodes, node_groups, np.bincount(node_groups, minlength=n_seen)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -93,35 +93,47 @@ class Locus:
 
     def sites_across(self) -> Floats:
         """For each seen group, the number of sites that have data on both sides of it."""
-        (nodes, groups, sizes), topology = self._members, self.problem.topology
+        nodes, groups, sizes = self._members
+        topology = self.problem.topology
         sites = np.zeros(len(topology.has_branch))
         for partition in self.problem.partitions:
             below = list((~partition.missing).astype(np.int32))
             for first, second in topology.joins:
                 below.append(below[first] + below[second])
-            sites += [partition.counts @ ((own > 0) & (own < below[-1])) for own in below]
+            n_in_tree = below[-1]  # of the leaves with data, for each pattern
+            sites += [
+                partition.counts @ ((n_below > 0) & (n_below < n_in_tree)) for n_below in below
+            ]
         return np.asarray(np.bincount(groups, sites[nodes], len(sizes)) / sizes)
 
     def decode(self, position: Floats, lengths: Floats) -> tuple[Floats, Floats]:
         """The model's values at a position, and these lengths among all the topology's."""
-        coordinates, (nodes, groups, sizes) = self.coordinates, self._members
-        values, whole = coordinates.decode(np.clip(position, coordinates.lower, coordinates.upper))
-        whole[nodes] = (lengths / sizes)[groups]
-        return values, whole
+        coordinates = self.coordinates
+        nodes, groups, sizes = self._members
+        values, all_lengths = coordinates.decode(
+            np.clip(position, coordinates.lower, coordinates.upper)
+        )
+        all_lengths[nodes] = (lengths / sizes)[groups]
+        return values, all_lengths
 
     def gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats] | None:
         """The log-likelihood and its gradients by both arguments; ``None`` if a grid fails."""
-        (values, whole), (nodes, groups, sizes) = self.decode(position, lengths), self._members
-        finite = np.isfinite(values).all() and np.isfinite(whole).all()
-        if not finite or (gradient := self._objective.gradient(values, whole)) is None:
+        values, all_lengths = self.decode(position, lengths)
+        nodes, groups, sizes = self._members
+        if not (np.isfinite(values).all() and np.isfinite(all_lengths).all()):
+            return None
+        gradient = self._objective.gradient(values, all_lengths)
+        if gradient is None:
             return None
         by_lengths = np.bincount(groups, gradient.lengths[nodes], len(sizes)) / sizes
-        return gradient.value, self.coordinates.pull_back(position, whole, gradient), by_lengths
+        by_position = self.coordinates.pull_back(position, all_lengths, gradient)
+        return gradient.value, by_position, by_lengths
 
     def sure_gradient(self, position: Floats, lengths: Floats) -> tuple[float, Floats, Floats]:
         """As ``gradient``, but a failure is an error."""
-        if (found := self.gradient(position, lengths)) is None:
+        value_and_gradients = self.gradient(position, lengths)
+        if value_and_gradients is None:
             raise InputError(
                 f"the likelihood under {self.template} fails at the lengths that the clock gives"
             )
-        return found
+        return value_and_gradients

@@ -10,7 +10,7 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.dating.clock.chains import Runner, Sampling, sample_with
 from dendropy_cir.dating.clock.density.ages import AgePrior
 from dendropy_cir.dating.clock.quantiles import LOGITS, quantile_table
-from dendropy_cir.dating.clock.rankings import sweep_rankings
+from dendropy_cir.dating.clock.rankings import N_NODE_UNIFORMS, sweep_rankings
 from dendropy_cir.dating.clock.sample import Plan, Sample, inherited_share, round_sizes, sample_of
 from dendropy_cir.dating.clock.strict import mean_heights
 from dendropy_cir.dating.clock.surrogate import flat_surrogate
@@ -31,29 +31,32 @@ def sample_prior(
     run: Runner,
 ) -> Sample:
     """Draw in rounds until the plan's rule is met. Only the birth–death priors need chains."""
-    rng, is_inner = np.random.default_rng(plan.seed), prior.inner >= 0
     if prior.is_multiplicative:
         return _by_the_sampler(prior, clock, plan, run)
+    rng = np.random.default_rng(plan.seed)
+    is_inner = prior.inner >= 0
     chains, rounds = [], []
     if len(prior.ends):
-        own = [quantile_table(calibrations[node]) for node in sorted(calibrations)]
+        lone_tables = [quantile_table(calibrations[node]) for node in sorted(calibrations)]
+        tables = np.reshape(lone_tables, prior.tables.shape)
         starts = _default_ages(prior, plan.n_chains, rng)
-        chains = [_Rankings(prior, np.reshape(own, prior.tables.shape), at, rng) for at in starts]
+        chains = [_Rankings(prior, tables, start, rng) for start in starts]
     for size in round_sizes(plan):
-        ages = np.vstack(
-            [chain.draw(size) for chain in chains]
-            or [_default_ages(prior, plan.n_chains * size, rng)]
-        )
+        if chains:
+            ages = np.vstack([chain.draw(size) for chain in chains])
+        else:
+            ages = np.vstack([_default_ages(prior, plan.n_chains * size, rng)])
         rounds.append(_table(prior, clock, ages, rng).reshape(plan.n_chains, size, -1))
-        found = sample_of(np.concatenate(rounds, axis=1), is_inner.sum(), len(is_inner) - 1)
-        if found.is_enough(plan.min_ess):
+        sample = sample_of(np.concatenate(rounds, axis=1), is_inner.sum(), len(is_inner) - 1)
+        if sample.is_enough(plan.min_ess):
             break
-    return found
+    return sample
 
 
 def _by_the_sampler(prior: AgePrior, clock: ClockModel, plan: Plan, run: Runner) -> Sample:
     """Draw the ages by the posterior's own sampler with no data, and then the rest directly."""
-    n_branches, is_inner = len(prior.parents) - 1, prior.inner >= 0
+    n_branches = len(prior.parents) - 1
+    is_inner = prior.inner >= 0
     heights = mean_heights(prior.parents, np.ones(n_branches))
     target = Sampling(prior, ClockModel("strict", {"depth": Prior(FIXED, 1.0)}), heights, plan)
     of_ages = sample_with(target, [np.arange(n_branches)], [flat_surrogate()], run)
@@ -66,9 +69,11 @@ def _by_the_sampler(prior: AgePrior, clock: ClockModel, plan: Plan, run: Runner)
 
 def _default_ages(prior: AgePrior, count: int, rng: np.random.Generator) -> Floats:
     """Independent draws × nodes: the calibrated ages from the root down, and then the others."""
-    (ages, floors), root = np.zeros((2, len(prior.parents), count)), len(prior.parents) - 1
+    root = len(prior.parents) - 1
+    ages, floors = np.zeros((2, len(prior.parents), count))
     for node in np.flatnonzero(prior.calibrated >= 0)[::-1]:
-        table, above = prior.tables[prior.calibrated[node]], prior.ceilings[node]
+        table = prior.tables[prior.calibrated[node]]
+        above = prior.ceilings[node]
         room = expit(np.interp(np.log(ages[above]), table, LOGITS)) if above >= 0 else 1
         ages[node] = np.exp(np.interp(logit(room * rng.random(count)), LOGITS, table))
     for node, parent in enumerate(prior.parents[:-1].tolist()):
@@ -93,26 +98,29 @@ class _Rankings:
         self, prior: AgePrior, tables: Floats, ages: Floats, rng: np.random.Generator
     ) -> None:
         self._prior, self._tables, self._rng = prior, tables, rng
-        self._places, self._ages = ages / ages[-1], ages.copy()
+        self._places = ages / ages[-1]
+        self._ages = ages.copy()
         if prior.calibrated[-1] < 0:
             self._ages[-1] = np.inf
         self.draw(_BURN_IN)
 
     def draw(self, count: int) -> Floats:
         """Advance the chain, and return ``count`` draws of the ages as draws × nodes."""
-        prior, places, found = self._prior, self._places, []
+        prior, places = self._prior, self._places
         n_inner = prior.inner[-1] + 1
+        n_sweeps = max(n_inner // _NODES_PER_SWEEP, _LEAST_SWEEPS)
+        draws = []
         for _ in range(count):
-            uniforms = self._rng.random(
-                (max(n_inner // _NODES_PER_SWEEP, _LEAST_SWEEPS), n_inner, 3)
-            )
+            uniforms = self._rng.random((n_sweeps, n_inner, N_NODE_UNIFORMS))
             sweep_rankings(prior, self._tables, uniforms, places, self._ages, np.empty(len(places)))
             ends = np.append(0, np.sort(self._ages[prior.ends]))
             if prior.calibrated[-1] < 0:
                 ends[-1] = ends[-2] / (1 - self._rng.random()) if len(prior.tables) else 1
-            found.append(_ages_at(places, np.append(0, np.sort(places[prior.ends])), ends, prior))
-            found[-1][-1] = ends[-1]
-        return np.array(found)
+            marks = np.append(0, np.sort(places[prior.ends]))
+            ages = _ages_at(places, marks, ends, prior)
+            ages[-1] = ends[-1]
+            draws.append(ages)
+        return np.array(draws)
 
 
 def _ages_at(places: Floats, marks: Floats, ends: Floats, prior: AgePrior) -> Floats:
@@ -126,10 +134,8 @@ def _ages_at(places: Floats, marks: Floats, ends: Floats, prior: AgePrior) -> Fl
         rest = 1 / (1 + sampled * ends)
         return np.asarray(np.interp(places, marks, rest * ends) / np.interp(places, marks, rest))
     after = np.clip(np.searchsorted(marks, places), 1, len(marks) - 1)
-    sides, share = (
-        np.array([after - 1, after]),
-        (places - marks[after - 1]) / np.diff(marks)[after - 1],
-    )
+    sides = np.array([after - 1, after])
+    share = (places - marks[after - 1]) / np.diff(marks)[after - 1]
     with np.errstate(divide="ignore"):  # in logs, as a root without a maximum can be very old
         log_grown = max(net, 0) * ends + np.log(-np.expm1(-abs(net) * ends) / abs(net))
         terms = np.log([1 - share, share]) - np.logaddexp(0, np.log(sampled) + log_grown)[sides]
@@ -145,28 +151,36 @@ def _drawn(prior: Prior, count: int, rng: np.random.Generator) -> Floats:
 
 
 def _table(prior: AgePrior, clock: ClockModel, ages: Floats, rng: np.random.Generator) -> Floats:
-    """For each draw of all nodes' ages: the inner ones, the clock's values, and a locus's rates."""
-    parents, count = prior.parents[:-1], len(ages)
+    """For each draw of all nodes' ages: the inner ones, the clock's values, and a locus's rates.
+
+    A CIR path starts from its stationary gamma distribution, and each node's rate is drawn given
+    its parent's (Lepage et al., section 3). The mean rates between them are drawn approximately.
+    """
+    parents = prior.parents[:-1]
+    count = len(ages)
     values = {
-        name: _drawn(own, count, rng) / (ages[:, -1] if name in PER_UNIT_OF_TIME else 1)
-        for name, own in clock.priors.items()
+        name: _drawn(value_prior, count, rng) / (ages[:, -1] if name in PER_UNIT_OF_TIME else 1)
+        for name, value_prior in clock.priors.items()
         if name not in ("growth", "ages")
     }
-    columns, (drifts, factors) = list(values.values()), np.ones((2, count, len(parents)))
+    columns = list(values.values())  # the mean rate, then any σ², and then any alpha and b
+    drifts, factors = np.ones((2, count, len(parents)))
     if clock.name == "geometric":
         factors = _geometric_rates(parents, ages, columns[1], rng)
     elif "sigma2" in values:
         sigma2 = values["sigma2"][:, None]
         factors = rng.lognormal(-sigma2 / 2, np.sqrt(sigma2), factors.shape)
     if "alpha" in values:
-        alpha, b, rates = values["alpha"], columns[-1], np.empty(ages.shape)
-        times, rates[:, -1] = ages[:, parents] - ages[:, :-1], rng.gamma(alpha, 1 / alpha)
+        alpha, b = values["alpha"], columns[-1]
+        times = ages[:, parents] - ages[:, :-1]
+        rates = np.empty(ages.shape)
+        rates[:, -1] = rng.gamma(alpha, 1 / alpha)
         for node in range(len(parents) - 1, -1, -1):
             starts = rates[:, parents[node]]
             rates[:, node] = draw_end_rates(alpha, 1.0, b * times[:, node], starts, rng)
-        for row, own in enumerate(rates):
+        for row, node_rates in enumerate(rates):
             x = b[row] * times[row] / 2
-            drifts[row] = drawn_mean_rates(alpha[row], x, own[parents], own[:-1], rng)
+            drifts[row] = drawn_mean_rates(alpha[row], x, node_rates[parents], node_rates[:-1], rng)
     if "sigma2" in values and "alpha" in values:
         columns.append(inherited_share(drifts[:, None], factors[:, None]))
     rates = columns[0][:, None] * drifts * factors
@@ -176,7 +190,10 @@ def _table(prior: AgePrior, clock: ClockModel, ages: Floats, rng: np.random.Gene
 def _geometric_rates(
     parents: Ints, ages: Floats, sigma2: Floats, rng: np.random.Generator
 ) -> Floats:
-    """Geometric Brownian motions from 1 at the root, as draws × the branches' midpoints."""
+    """Geometric Brownian motions from 1 at the root, as draws × the branches' midpoints.
+
+    This is the log-normal model of Lepage et al., Table 1, in the form of ``density.geometric``.
+    """
     variances = sigma2[:, None] * (ages[:, parents] - ages[:, :-1]) / 2
     to_middle, from_middle = rng.normal(-variances / 2, np.sqrt(variances), (2, *variances.shape))
     at_nodes = np.zeros(ages.shape)

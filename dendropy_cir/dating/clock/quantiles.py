@@ -30,12 +30,15 @@ def quantile_table(density: AgeDensity, younger: Sequence[Floats] = ()) -> Float
     grid = np.concatenate([np.ravel(marks + _OFFSETS), *younger])
     low, high = density.hard_lower, density.hard_upper
     grid = np.unique(np.clip(grid, math.log(low) if low else -math.inf, math.log(high)))
-    logs = density.log_density(np.clip(np.exp(grid), low, high)) + grid
-    logs += sum(log_expit(np.interp(grid, table, LOGITS)) for table in younger)
-    logs = np.maximum(logs - logs.max(), _NEGLIGIBLE)
+    log_densities = density.log_density(np.clip(np.exp(grid), low, high)) + grid
+    log_densities += sum(log_expit(np.interp(grid, table, LOGITS)) for table in younger)
+    log_densities = np.maximum(log_densities - log_densities.max(), _NEGLIGIBLE)
     # Between two points the log density is taken as a straight line.
-    masses = np.maximum(logs[:-1], logs[1:]) + np.log(np.diff(grid) * exprel(-abs(np.diff(logs))))
-    below, above = np.logaddexp.accumulate(masses), np.logaddexp.accumulate(masses[::-1])[::-1]
+    log_masses = np.maximum(log_densities[:-1], log_densities[1:]) + np.log(
+        np.diff(grid) * exprel(-abs(np.diff(log_densities)))
+    )
+    below = np.logaddexp.accumulate(log_masses)
+    above = np.logaddexp.accumulate(log_masses[::-1])[::-1]
     logits = np.concatenate([[2 * _NEGLIGIBLE], below[:-1] - above[1:], [-2 * _NEGLIGIBLE]])
     return np.asarray(np.maximum.accumulate(np.interp(LOGITS, logits, grid)))
 

@@ -12,6 +12,9 @@ from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.dating.clock.density.ages import AgePrior, age_at, logit_at
 from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
 
+# What each of a node's uniform numbers is for, in one sweep.
+_FOR_PLACE, _FOR_ACCEPTANCE, _FOR_AGE, N_NODE_UNIFORMS = range(4)
+
 
 @entry_point
 def sweep_rankings(
@@ -28,18 +31,20 @@ def sweep_rankings(
         for node in range(root + 1):
             parent = prior.parents[node]
             if prior.inner[node] >= 0:
-                u, place = uniforms[sweep, prior.inner[node]], 1.0
+                uniform = uniforms[sweep, prior.inner[node]]
+                place = 1.0
                 if node < root:
-                    place = below[node] + u[0] * (places[parent] - below[node])
+                    place = below[node] + uniform[_FOR_PLACE] * (places[parent] - below[node])
                 if prior.calibrated[node] < 0:
                     places[node] = place
                 else:
                     table = tables[prior.calibrated[node]]
                     low, mass = _room(node, places[node], prior.ends, table, places, ages)
                     new_low, new_mass = _room(node, place, prior.ends, table, places, ages)
-                    if u[1] * mass < new_mass:
-                        places[node], low, mass = place, new_low, new_mass
-                    chance = low + u[2] * mass
+                    if uniform[_FOR_ACCEPTANCE] * mass < new_mass:
+                        places[node] = place
+                        low, mass = new_low, new_mass
+                    chance = low + uniform[_FOR_AGE] * mass
                     if mass > 0 and 0 < chance < 1:
                         ages[node] = age_at(table, math.log(chance / (1 - chance)))[0]
                 if node < root:

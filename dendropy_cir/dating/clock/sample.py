@@ -55,7 +55,9 @@ def round_sizes(plan: Plan) -> Iterator[int]:
     """The draws of each chain in one round after another, up to the most that are allowed."""
     n_drawn = 0
     while left := plan.max_draws - n_drawn:
-        yield (size := min(max(_ROUND, min(n_drawn // 4, _MOST_IN_A_ROUND)), left))
+        wanted = max(_ROUND, min(n_drawn // 4, _MOST_IN_A_ROUND))
+        size = min(wanted, left)
+        yield size
         n_drawn += size
 
 
@@ -64,8 +66,9 @@ def inherited_share(drifts: Floats, factors: Floats) -> Floats:
 
     The paths' mean rates and the lognormal factors end in loci × branches.
     """
-    own, other = (np.log(each).var(axis=-1).sum(axis=-1) for each in (drifts, factors))
-    return np.asarray(own / (own + other))
+    inherited = np.log(drifts).var(axis=-1).sum(axis=-1)
+    independent = np.log(factors).var(axis=-1).sum(axis=-1)
+    return np.asarray(inherited / (inherited + independent))
 
 
 def sample_of(table: Floats, n_ages: int, n_branches: int) -> Sample:
@@ -74,10 +77,12 @@ def sample_of(table: Floats, n_ages: int, n_branches: int) -> Sample:
 
     ages, values, rates = np.split(table, [n_ages, -n_branches], axis=2)
     watched = np.moveaxis(table[:, :, :-n_branches], 2, 0)
-    moves = np.ptp(watched, axis=(1, 2)) > 1e-12 * abs(watched).max(axis=(1, 2))
-    moves[: n_ages - 1] = True
-    r_hat, ess = np.ones(len(watched)), np.full(len(watched), float(table[:, :, 0].size))
+    varies = np.ptp(watched, axis=(1, 2)) > 1e-12 * abs(watched).max(axis=(1, 2))
+    varies[: n_ages - 1] = True  # of the ages, only the root's may be fixed
+    r_hat = np.ones(len(watched))
+    ess = np.full(len(watched), float(table[:, :, 0].size))
     with np.errstate(all="ignore"):
-        r_hat[moves] = np.nan_to_num(array_stats.rhat(watched[moves]), nan=math.inf)
-        ess[moves] = np.nan_to_num(array_stats.ess(watched[moves]))
-    return Sample(ages, values, rates, r_hat, ess, np.zeros(n_ages), rates.mean(axis=(0, 1))[None])
+        r_hat[varies] = np.nan_to_num(array_stats.rhat(watched[varies]), nan=math.inf)
+        ess[varies] = np.nan_to_num(array_stats.ess(watched[varies]))
+    locus_rates = rates.mean(axis=(0, 1))[None]
+    return Sample(ages, values, rates, r_hat, ess, bias=np.zeros(n_ages), locus_rates=locus_rates)

@@ -15,6 +15,8 @@ _ACCEPTANCE = 0.8
 _JITTER = 0.2  # of the step, so that no orbit closes on itself every time
 _WIDEST = 1.5  # in a coordinate, for the first metric
 _MOST_FALL = 3.0  # in the log of alpha, on the way to the first mode
+_FARTHEST_FALL = 10  # in log density for each coordinate, from a centre to a chain's start
+_OVERDISPERSION = 1.5  # of the chains' starts, over the spread of a draw
 _THINNING, _MOST_KEPT = 4, 50  # of the draws of a segment whose lengths are kept
 
 
@@ -60,13 +62,23 @@ def _transitions(job: Segment, steps: list[float]) -> Iterator[tuple[Floats, flo
 
     Each uses the last of ``steps``, to which the caller may add.
     """
-    rng, position = np.random.default_rng(job.seed), job.start.copy()
+    rng = np.random.default_rng(job.seed)
+    position = job.start.copy()
     rows = np.zeros((N_TRAJECTORY_ROWS, len(position)))
     for _ in range(job.n_draws):
-        momentum, uniforms = rng.standard_normal(len(position)), rng.random(N_UNIFORMS)
+        momentum = rng.standard_normal(len(position))
+        uniforms = rng.random(N_UNIFORMS)
         step = steps[-1] * (1 + _JITTER * (2 * uniforms[0] - 1))
-        settings = job.posterior.target, job.metric, step, job.doublings
-        accepted, n_gradients, diverged = transition(position, *settings, momentum, uniforms, rows)
+        accepted, n_gradients, diverged = transition(
+            position,
+            job.posterior.target,
+            job.metric,
+            step,
+            job.doublings,
+            momentum,
+            uniforms,
+            rows,
+        )
         if job.jumps:
             try_jumps(job.posterior, job.jumps, position, rng)
         yield position, accepted, n_gradients, diverged
@@ -74,32 +86,54 @@ def _transitions(job: Segment, steps: list[float]) -> Iterator[tuple[Floats, flo
 
 def warm_up(job: Segment) -> WarmUp:
     """Draw a segment while the step is tuned, by stochastic approximation of its log."""
-    posterior, steps, pairs, states, gain = job.posterior, [job.step], [], [], 0.0
+    posterior = job.posterior
+    steps = [job.step]
+    pairs, states = [], []
+    n_near = 0.0  # of the draws whose step was not far off; only they slow the tuning down
     for index, (position, accepted, _, _) in enumerate(_transitions(job, steps)):
-        gain += 0.05 < accepted < 0.99  # a step that is far off keeps changing fast
-        steps.append(steps[-1] * math.exp((accepted - _ACCEPTANCE) * 2 / (1 + gain) ** 0.6))
+        if 0.05 < accepted < 0.99:
+            n_near += 1
+        steps.append(steps[-1] * math.exp((accepted - _ACCEPTANCE) * 2 / (1 + n_near) ** 0.6))
         if index >= job.n_draws // 4:
-            pairs.append([position.copy(), posterior(position)[1]])
+            _, gradient = posterior(position)
+            pairs.append([position.copy(), gradient])
             states.append(posterior.state(position))
-    table, step = np.swapaxes(pairs, 0, 1), np.exp(np.log(steps[len(steps) // 2 :]).mean())
-    moments = np.array([table.mean(axis=1), (table**2).mean(axis=1)])
-    ages, _, _, logs = map(np.array, zip(*states, strict=True))
-    return WarmUp(position, step, table[:, :, : posterior.n_dense], moments, ages, logs)
+    table = np.swapaxes(pairs, 0, 1)  # positions and gradients × draws × coordinates
+    return WarmUp(
+        end=position,
+        step=np.exp(np.log(steps[len(steps) // 2 :]).mean()),
+        dense=table[:, :, : posterior.n_dense],
+        moments=np.array([table.mean(axis=1), (table**2).mean(axis=1)]),
+        ages=np.array([state.ages for state in states]),
+        log_lengths=np.array([state.log_lengths for state in states]),
+    )
 
 
 def draw(job: Segment) -> Draws:
     """Draw a segment with a fixed step."""
-    n_gradients, n_divergent, rows, kept = 0, 0, [], []
+    n_gradients = n_divergent = 0
+    rows, kept = [], []
     rates = np.zeros(job.posterior.clock.groups.shape)
+    thinning = max(_THINNING, job.n_draws // _MOST_KEPT)
     for index, (position, _, n_steps, diverged) in enumerate(_transitions(job, [job.step])):
         state = job.posterior.state(position)
-        if index % max(_THINNING, job.n_draws // _MOST_KEPT) == 0:
+        if index % thinning == 0:
             kept.append((state.ages, position.astype(np.float32), state.log_lengths))
         rows.append(np.concatenate([state.ages, state.values, state.rates.mean(axis=0)]))
-        n_gradients, n_divergent = n_gradients + n_steps, n_divergent + diverged
+        n_gradients += n_steps
+        n_divergent += diverged
         rates += state.rates
-    thinned = map(np.array, zip(*kept, strict=True))
-    return Draws(position, n_gradients, n_divergent, np.array(rows), rates, *thinned)
+    kept_ages, positions, log_lengths = map(np.array, zip(*kept, strict=True))
+    return Draws(
+        end=position,
+        n_gradients=n_gradients,
+        n_divergent=n_divergent,
+        table=np.array(rows),
+        locus_rates=rates,
+        kept_ages=kept_ages,
+        positions=positions,
+        log_lengths=log_lengths,
+    )
 
 
 def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
@@ -115,22 +149,25 @@ def first_metric(posterior: Posterior, start: Floats) -> tuple[Floats, Metric]:
     lowest[posterior.alpha_coordinates] = start[posterior.alpha_coordinates] - _MOST_FALL
     settings = {"method": "L-BFGS-B", "bounds": Bounds(lowest), "options": {"maxiter": 400}}
     mode = minimize(cost, start, jac=True, **settings).x
-    count, step = posterior.n_dense, 0.02
+    n_dense = posterior.n_dense
+    step = 0.02  # of the central differences
     rows = [
-        (posterior(mode - offset)[1] - posterior(mode + offset)[1])[:count] / (2 * step)
-        for offset in step * np.eye(count, posterior.size)
+        (posterior(mode - offset)[1] - posterior(mode + offset)[1])[:n_dense] / (2 * step)
+        for offset in step * np.eye(n_dense, posterior.size)
     ]
     curvatures, axes = np.linalg.eigh((np.array(rows) + np.transpose(rows)) / 2)
     mixing = np.ascontiguousarray(axes / np.sqrt(np.maximum(abs(curvatures), _WIDEST**-2)))
-    return mode, Metric(mixing, (np.arange(posterior.size) >= count).astype(float))
+    scales = (np.arange(posterior.size) >= n_dense).astype(float)
+    return mode, Metric(mixing, scales)
 
 
 def scattered(posterior: Posterior, mode: Floats, metric: Metric, seed: Sequence[int]) -> Floats:
     """An overdispersed start for a chain: if it can be, further from the mode than a draw."""
     normal = np.random.default_rng(seed).standard_normal(posterior.size)
-    away, count = normal * metric.scales, len(metric.mixing)
-    away[:count] = metric.mixing @ normal[:count]
-    return _within_reach(posterior, mode, 1.5 * away)
+    n_dense = len(metric.mixing)
+    away = normal * metric.scales
+    away[:n_dense] = metric.mixing @ normal[:n_dense]
+    return _within_reach(posterior, mode, _OVERDISPERSION * away)
 
 
 def carried_over(posterior: Posterior, position: Floats) -> Floats:
@@ -141,34 +178,38 @@ def carried_over(posterior: Posterior, position: Floats) -> Floats:
 
 def _within_reach(posterior: Posterior, centre: Floats, away: Floats) -> Floats:
     """The end of a move from ``centre``, halved until the density there is not far too low."""
-    floor, reach = posterior(centre)[0] - 10 * posterior.size, 1.0
+    floor = posterior(centre)[0] - _FARTHEST_FALL * posterior.size
+    reach = 1.0
     while reach > 1e-6 and not posterior(centre + reach * away)[0] > floor:
         reach /= 2
     return np.asarray(centre + reach * away)
 
 
-def learnt_metric(old: Metric, found: Sequence[WarmUp]) -> Metric:
+def learnt_metric(old: Metric, segments: Sequence[WarmUp]) -> Metric:
     """Estimate a metric from warm-up draws: that in which they and their gradients spread alike.
 
     Few draws are enough for that.
     """
-    count, (means, squares) = len(old.mixing), np.mean([each.moments for each in found], axis=0)
-    variances = np.maximum(squares - means**2, 0) + 1e-6
-    scales = (variances[0] / variances[1]) ** 0.25
-    scales[:count] = 0
-    positions, gradients = np.concatenate([each.dense for each in found], axis=1)
-    points, forces = np.linalg.solve(old.mixing, positions.T).T, gradients @ old.mixing
+    n_dense = len(old.mixing)
+    means, squares = np.mean([segment.moments for segment in segments], axis=0)
+    position_variances, gradient_variances = np.maximum(squares - means**2, 0) + 1e-6
+    scales = (position_variances / gradient_variances) ** 0.25
+    scales[:n_dense] = 0
+    positions, gradients = np.concatenate([segment.dense for segment in segments], axis=1)
+    points = np.linalg.solve(old.mixing, positions.T).T
+    forces = gradients @ old.mixing
     units = ((points.var(axis=0) + 1e-6) / (forces.var(axis=0) + 1e-6)) ** 0.25
     spreads = []
-    for each in (points / units, forces * units):
-        spread = np.cov(each.T)
-        spreads.append(spread + np.diag(spread.diagonal() + 1e-6) * count / len(each) / 4)
-    half, inverse_half = _power(spreads[1], 0.5), _power(spreads[1], -0.5)
-    covariance = inverse_half @ _power(half @ spreads[0] @ half, 0.5) @ inverse_half
+    for draws in (points / units, forces * units):
+        spread = np.cov(draws.T)
+        spreads.append(spread + np.diag(spread.diagonal() + 1e-6) * n_dense / len(draws) / 4)
+    point_spread, force_spread = spreads
+    half, inverse_half = _power(force_spread, 0.5), _power(force_spread, -0.5)
+    covariance = inverse_half @ _power(half @ point_spread @ half, 0.5) @ inverse_half
     mixing = np.ascontiguousarray((old.mixing * units) @ _power(covariance, 0.5))
     return Metric(mixing, scales) if math.isfinite(mixing.sum() + scales.sum()) else old
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:
-    sizes, axes = np.linalg.eigh(matrix)
-    return np.asarray((axes * np.maximum(sizes, 1e-12) ** exponent) @ axes.T)
+    eigenvalues, axes = np.linalg.eigh(matrix)
+    return np.asarray((axes * np.maximum(eigenvalues, 1e-12) ** exponent) @ axes.T)

@@ -17,7 +17,8 @@ _FITTED_DRAWS, _CHECKED_DRAWS = 48, 96  # over all chains; the second grows with
 _MOST_SPREAD = 1.0  # of a locus's log weights; beyond it the pilot missed the posterior
 _BY_BRANCH = 0.25  # what each branch may add to that spread, in quadrature
 _MOST_EXPANSIONS, _MOST_TRIES = 5, 6
-_FEW_LOCI, _OF_PROCESS = 16, ("alpha", "turnover", "b")
+_FEW_LOCI = 16  # with more, a CIR clock starts from the posterior under independent rates
+_OF_PROCESS = ("alpha", "turnover", "b")  # the priors that only a CIR path has
 
 
 def sample_sequences(target: Sampling, loci: Sequence[Locus], run: Runner) -> Sample:
@@ -50,7 +51,9 @@ def _under_independent_rates(target: Sampling, rough: Approximation, run: Runner
     b to extremes from which no chain returns, but do not so mislead σ².
     """
     priors = {"sigma2": clock_priors(None, "independent")["sigma2"]}
-    priors |= {name: each for name, each in target.clock.priors.items() if name not in _OF_PROCESS}
+    priors |= {
+        name: prior for name, prior in target.clock.priors.items() if name not in _OF_PROCESS
+    }
     simpler = target._replace(clock=ClockModel("independent", priors))
     chains = Chains(simpler, rough.groups, rough.surrogates, run)
     better = rough.expanded_at(chains.pilot().log_lengths, run)
@@ -62,13 +65,15 @@ def _expanded(
     chains: Chains, approximation: Approximation, log_lengths: Floats, run: Runner
 ) -> tuple[Approximation, Checked]:
     """Approximate the likelihoods at these draws; and those that miss again, at new draws."""
-    chosen, allowed = np.arange(len(approximation.loci)), np.array(_MOST_SPREAD)
+    chosen = np.arange(len(approximation.loci))
+    allowed = np.array(_MOST_SPREAD)
     for _ in range(_MOST_EXPANSIONS):
         approximation = approximation.expanded_at(log_lengths, run, chosen.tolist())
         chains.use(approximation.surrogates)
         log_lengths = chains.warm_up(SHORT_WARM_UP).log_lengths
         checked = approximation.checked(log_lengths, _FITTED_DRAWS, run)
-        if not len(chosen := np.flatnonzero(approximation.spreads(checked) > allowed)):
+        chosen = np.flatnonzero(approximation.spreads(checked) > allowed)
+        if not len(chosen):
             break
         allowed = _usual_spreads(approximation)
     return approximation, checked

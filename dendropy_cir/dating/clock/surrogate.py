@@ -15,7 +15,7 @@ from dendropy_cir.dating.clock.density.likelihood import arcsine
 from dendropy_cir.dating.clock.local_terms import LocalTerms, no_terms
 from dendropy_cir.dating.clock.locus import Locus
 
-SATURATED = 2.0
+SATURATED = 2.0  # the length, in substitutions per site, from which a branch counts as saturated
 _LEAST_POWER, _MOST_POWER = 0.02, 0.6
 
 
@@ -54,8 +54,10 @@ class Surrogate(NamedTuple):
         """The lengths at the centre, and there the slope and the curvature by each one's log."""
         lengths = np.asarray(np.linalg.solve(self.sums, np.exp(self.centre)), float)
         shares = self.sums * lengths / np.exp(self.centre)[:, None]
-        slopes, bends = self.slopes @ shares, np.diag(self.slopes * (1 - self.powers))
-        return lengths, slopes, (shares * ((self.curvature + bends) @ shares)).sum(axis=0) - slopes
+        slopes = self.slopes @ shares
+        bends = np.diag(self.slopes * (1 - self.powers))
+        curvatures = (shares * ((self.curvature + bends) @ shares)).sum(axis=0) - slopes
+        return lengths, slopes, curvatures
 
     def curvature_at(self, lengths: Floats) -> Floats:
         """Roughly the curvature by the logs of the lengths themselves, near these lengths."""
@@ -95,13 +97,29 @@ def rough_surrogate(locus: Locus) -> Surrogate:
     added = np.minimum(1 / sites, 0.1)  # one change keeps the centre from a length of 0
     slopes, expected = -sites * added, sites * (lengths + added)
     powers = skewless_powers(slopes, -expected, -expected)
-    curvature, values = np.diag(expected + slopes * powers), locus.coordinates.start
-    held = np.zeros((len(values), len(lengths))), np.zeros((len(values), len(values)))
-    centre = np.log(lengths + added)
-    return Surrogate(np.eye(len(centre)), centre, powers, slopes, curvature, values, *held)
+    values = locus.coordinates.start
+    return Surrogate(
+        sums=np.eye(len(lengths)),
+        centre=np.log(lengths + added),
+        powers=powers,
+        slopes=slopes,
+        curvature=np.diag(expected + slopes * powers),
+        values=values,
+        response=np.zeros((len(values), len(lengths))),  # the model's values are held
+        covariance=np.zeros((len(values), len(values))),
+    )
 
 
 def flat_surrogate() -> Surrogate:
     """The likelihood of no data."""
     vector, matrix = np.zeros(0), np.zeros((0, 0))
-    return Surrogate(matrix, vector, vector, vector, matrix, vector, matrix, matrix)
+    return Surrogate(
+        sums=matrix,
+        centre=vector,
+        powers=vector,
+        slopes=vector,
+        curvature=matrix,
+        values=vector,
+        response=matrix,
+        covariance=matrix,
+    )
