@@ -54,7 +54,8 @@ def on_a_drawn_root(tree: dendropy.Tree) -> list[str]:
 
 def on_a_better_root(tree: TreeArrays, lengths: Floats) -> list[str]:
     """A sentence if another root leaves the leaves at far more even distances from it."""
-    clades, n_nodes = Clades(tree), len(tree.parents)
+    clades = Clades(tree)
+    n_nodes = len(tree.parents)
     below = np.zeros((n_nodes, len(tree.leaves)), dtype=bool)
     for node in range(n_nodes):
         below[node, clades.rows(node)] = True
@@ -68,7 +69,8 @@ def on_a_better_root(tree: TreeArrays, lengths: Floats) -> list[str]:
         from_root = distances[node] + signs * np.clip(gap / 2, 0, lengths[node])
         variances[node], means[node] = from_root.var(), from_root.mean()
     at_root = np.flatnonzero(tree.parents == n_nodes - 1)
-    given, best = at_root[variances[at_root].argmin()], int(variances.argmin())
+    given = at_root[variances[at_root].argmin()]
+    best = int(variances.argmin())
     if variances[given] < max(_LEAST_RATIO * variances[best], (_LEAST_SPREAD * means[given]) ** 2):
         return []
     side = below[best] if 2 * below[best].sum() <= len(tree.leaves) else ~below[best]

@@ -25,37 +25,46 @@ class Conflicts(NamedTuple):
     @property
     def with_data(self) -> list[str]:
         """Sentences on the calibrations that the ages contradict."""
-        sentences = [
-            f"The median age lies beyond the soft bounds of {listing(self.beyond_bounds)}: check "
-            "those fossils.",
-            f"The data push {listing(self.opposed)} into the outer {_TAIL:.1%} of the effective "
-            "prior: check those calibrations.",
-        ]
-        return [text for text, names in zip(sentences, self, strict=False) if names]
+        sentences = []
+        if self.beyond_bounds:
+            sentences.append(
+                f"The median age lies beyond the soft bounds of {listing(self.beyond_bounds)}: "
+                "check those fossils."
+            )
+        if self.opposed:
+            sentences.append(
+                f"The data push {listing(self.opposed)} into the outer {_TAIL:.1%} of the "
+                "effective prior: check those calibrations."
+            )
+        return sentences
 
     @property
     def sentences(self) -> list[str]:
         """Sentences on all the conflicts."""
-        return self.with_data + bool(self.reshaped) * [
-            f"The effective prior of {listing(self.reshaped)} is far from the calibration, since "
-            "the other calibrations and the prior of the ages act on it too. See "
-            "--plot-calibrations (plot_calibrations in Python)."
-        ]
+        sentences = self.with_data
+        if self.reshaped:
+            sentences.append(
+                f"The effective prior of {listing(self.reshaped)} is far from the calibration, "
+                "since the other calibrations and the prior of the ages act on it too. See "
+                "--plot-calibrations (plot_calibrations in Python)."
+            )
+        return sentences
 
 
 def conflicts_of(
     names: Sequence[str], calibrations: Sequence[str | None], ages: Floats, prior: Floats | None
 ) -> Conflicts:
     """Compare each calibration with the draws of its age, and with any from the prior alone."""
-    found = Conflicts([], [], [])
+    conflicts = Conflicts(beyond_bounds=[], opposed=[], reshaped=[])
     for column in np.flatnonzero([bool(text) for text in calibrations]).tolist():
-        density, median = parse_age_density(str(calibrations[column])), np.median(ages[:, column])
+        density = parse_age_density(str(calibrations[column]))
+        median = np.median(ages[:, column])
         if not density.lower <= median <= density.upper:
-            found.beyond_bounds.append(names[column])
+            conflicts.beyond_bounds.append(names[column])
         elif prior is not None and abs(np.mean(prior[:, column] < median) - 0.5) > 0.5 - _TAIL:
-            found.opposed.append(names[column])
+            conflicts.opposed.append(names[column])
         if prior is not None:
             shares = np.mean(prior[:, [column]] < quantiles_of(density, _PROBABILITIES), axis=0)
             if abs(shares - _PROBABILITIES).max() > _RESHAPED:
-                found.reshaped.append(names[column])
-    return found
+                conflicts.reshaped.append(names[column])
+    return conflicts

@@ -32,14 +32,15 @@ def hessian_lengths(hessian: Hessian, tree: TreeArrays) -> tuple[Lengths, list[H
     for number, locus in enumerate(hessian._loci, 1):
         with named_in_errors(hessian.name), errors_in(f"locus {number}"):
             loci.append(hessian_locus(tree, locus, hessian._saturation))
-    names = tuple(f"locus{number}" for number in range(1, len(loci) + 1)) if loci[1:] else ()
+    names = tuple(f"locus{number}" for number in range(1, len(loci) + 1)) if len(loci) > 1 else ()
     return Lengths(mean_heights(tree.parents, mean_lengths(loci)), names=names), loci
 
 
 def mean_lengths(loci: list[HessianLocus]) -> Floats:
     """Each node's branch length, as a mean over the loci that see it; 0 at the root."""
     sums, counts = np.zeros((2, len(loci[0].groups) + 1))
-    for groups, surrogate, _ in loci:
+    for locus in loci:
+        groups, surrogate = locus.groups, locus.surrogate
         seen = np.flatnonzero(groups < len(surrogate.centre))
         sums[seen] += np.exp(surrogate.centre[groups[seen]]) / np.bincount(groups)[groups[seen]]
         counts[seen] += 1
@@ -48,7 +49,8 @@ def mean_lengths(loci: list[HessianLocus]) -> Floats:
 
 def on_empty_taxa(hessian: Hessian, loci: list[HessianLocus]) -> list[str]:
     """A sentence if some loci were fitted with rows of gaps for the taxa that they lack."""
-    if not (count := sum(bool(locus.empty_taxa) for locus in loci)):
+    count = sum(1 for locus in loci if locus.empty_taxa)
+    if not count:
         return []
     taxa = list(dict.fromkeys(label for locus in loci for label in locus.empty_taxa))
     return [

@@ -26,20 +26,27 @@ def removable_shares(
 
     ``calibrations`` are by the column of ``ages``.
     """
-    spreads, variances = np.log(ages).std(axis=0), []
+    spreads = np.log(ages).std(axis=0)
     priors, timed = clock.priors, clock.timed
     if any(priors[name].kind == FIXED for name in timed):  # which would give the scale too
         return np.ones(len(spreads))
-    logs = _GRID * spreads.min()
+    log_scales = _GRID * spreads.min()
+    variances = []
     for row in np.unique(np.linspace(0, len(ages) - 1, _DRAWS).astype(int)):
-        scaled = np.exp(logs)[:, None] * ages[row]
-        total = sum(own.log_density(scaled[:, at]) + logs for at, own in calibrations.items())
+        scaled = np.exp(log_scales)[:, None] * ages[row]
+        log_density = sum(
+            density.log_density(scaled[:, column]) + log_scales
+            for column, density in calibrations.items()
+        )
         for name in timed:
-            total += _log_density_of_log(priors[name], np.log(parameters[name][row]) - logs)
+            log_density += _log_density_of_log(
+                priors[name], np.log(parameters[name][row]) - log_scales
+            )
         if "ages" in priors:  # the default prior of the other ages is free of scale
-            total += _birth_death(priors["ages"], scaled, list(calibrations))
-        if np.isfinite(top := np.max(total)):
-            variances.append(np.cov(logs, aweights=np.exp(total - top), ddof=0))
+            log_density += _birth_death(priors["ages"], scaled, list(calibrations))
+        top = np.max(log_density)
+        if np.isfinite(top):
+            variances.append(np.cov(log_scales, aweights=np.exp(log_density - top), ddof=0))
     return np.asarray(np.clip(1 - np.sqrt(np.mean(variances)) / spreads, 0, 1))
 
 
@@ -51,18 +58,22 @@ def _log_density_of_log(prior: Prior, logs: Floats) -> Floats:
 
 def _birth_death(prior: Prior, ages: Floats, calibrated: list[int]) -> Floats:
     """The log density of the free ages' logs, but for a constant, in rows that are multiples."""
-    net, sampled = prior.first - prior.second, prior.first * prior.third
+    birth, death, sampled_fraction = prior.first, prior.second, prior.third
+    net = birth - death
+    sampled = birth * sampled_fraction
+    root = ages.shape[1] - 1
     # In the multiplicative form all ages have the kernel, in one interval up to the root.
     given = [] if prior.kind == MULTIPLICATIVE else calibrated
-    ends = sorted({*given, ages.shape[1] - 1}, key=lambda column: ages[0, column])
+    ends = sorted({*given, root}, key=lambda column: ages[0, column])
     free = np.delete(ages, ends, axis=1)
-    uncalibrated = np.delete(ages, [*calibrated, ages.shape[1] - 1], axis=1)
+    uncalibrated = np.delete(ages, [*calibrated, root], axis=1)
     places = np.searchsorted(ages[0, ends], free[0])
 
     def grown(times: Floats) -> Floats:
         return np.asarray(np.expm1(net * times) / net) if net else times
 
-    tops, bottoms = ages[:, ends], np.pad(ages[:, ends[:-1]], ((0, 0), (1, 0)))
+    tops = ages[:, ends]
+    bottoms = np.pad(ages[:, ends[:-1]], ((0, 0), (1, 0)))
     masses = net * bottoms + np.log(grown(tops - bottoms))
     masses -= np.log1p(sampled * grown(tops)) + np.log1p(sampled * grown(bottoms))
     kernels = net * free - 2 * np.log1p(sampled * grown(free))

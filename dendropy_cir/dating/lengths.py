@@ -29,49 +29,61 @@ class Lengths:
 
 
 def fitted_lengths(
-    fitter: Fitter, model: AnyModel, clock: str, each: bool, reporter: Reporter
+    fitter: Fitter, model: AnyModel, clock: str, clock_each: bool, reporter: Reporter
 ) -> Lengths:
-    """Fit free lengths and a strict clock; with ``each``, also every partition's own lengths."""
+    """Fit free lengths and a strict clock; with ``clock_each``, each partition's lengths too."""
     problem, tree = fitter.problem, fitter.problem.tree
-    free, template = fitter.maximum(model), fitter.template(model)
+    free = fitter.maximum(model)
+    template = fitter.template(model)
     if isinstance(template, PartitionedModel) and template.speeds is None:
         # Lengths are then those of an average site, whichever partition is the reference.
         speeds = [speed for _, speed in template.at_values(free.values).models_and_speeds()]
         free = replace(free, lengths=free.lengths * (template.site_shares() @ speeds))
         template = replace(template, _mean_one=True)
-    heights = mean_heights(
-        tree.parents, problem.topology.original_lengths(free.lengths, tree.lengths)
-    )
-    whole, names, degrees = Locus(problem, template, free), tuple[str, ...](), None
+    rooted_lengths = problem.topology.original_lengths(free.lengths, tree.lengths)
+    heights = mean_heights(tree.parents, rooted_lengths)
+    whole = Locus(problem, template, free)
+    names: tuple[str, ...] = ()
+    degrees = None
     with one_blas_thread():
         strict = fitter.remember(
             template, "strict", lambda: strict_maximum(fitter.optimiser, whole, heights)
         )
         reporter.finished(f"{model} with a strict clock", strict.log_likelihood)
         loci = [whole]
-        if each and isinstance(template, PartitionedModel) and len(template.names) > 1:
+        if clock_each and isinstance(template, PartitionedModel) and len(template.names) > 1:
             names = template.names
             loci = [
-                _own(fitter, whole, at, reporter)
-                for at in reporter.over("fitting loci", range(len(names)))
+                _partition_locus(fitter, whole, index, reporter)
+                for index in reporter.over("fitting loci", range(len(names)))
             ]
             degrees = sum(len(locus.lengths) + len(locus.point.values) for locus in loci)
             degrees -= len(tree.parents) - len(tree.leaves) + len(strict.values)
         gain = sum(locus.point.log_likelihood for locus in loci) - strict.log_likelihood
     if clock == "strict" and not names:
         loci = [replace(whole, point=strict)]
-    return Lengths(heights, loci, names, 2 * max(gain, 0.0), degrees, strict.converged)
+    return Lengths(
+        heights,
+        loci,
+        names,
+        strict_statistic=2 * max(gain, 0.0),
+        strict_degrees=degrees,
+        strict_converged=strict.converged,
+    )
 
 
-def _own(fitter: Fitter, whole: Locus, index: int, reporter: Reporter) -> Locus:
+def _partition_locus(fitter: Fitter, whole: Locus, index: int, reporter: Reporter) -> Locus:
     """One partition as a locus, with lengths of its own."""
     assert isinstance(whole.template, PartitionedModel)
     problem = whole.problem.with_partitions([whole.problem.partitions[index]])
-    own, template = Fitter(problem, fitter.options, reporter, fitter.steps), whole.template
+    locus_fitter = Fitter(problem, fitter.options, reporter, fitter.steps)
+    template = whole.template
     model, columns = template.models[index], template.unknown_columns[index]
-    speed = template.at_values(whole.point.values).models_and_speeds()[index][1]
+    _, speed = template.at_values(whole.point.values).models_and_speeds()[index]
     values = whole.point.values[[columns[parameter.name] for parameter in model.unknowns()]]
-    start, optimiser = (model, values, speed * whole.point.lengths), own.optimiser.loose(_ENOUGH)
-    point: FitPoint = own.remember(model, "locus", partial(optimiser.optimise_from, *start))
+    lengths = speed * whole.point.lengths
+    optimiser = locus_fitter.optimiser.loose(_ENOUGH)
+    optimise = partial(optimiser.optimise_from, model, values, lengths)
+    point: FitPoint = locus_fitter.remember(model, "locus", optimise)
     reporter.finished(f"the lengths of {template.names[index]}", point.log_likelihood)
     return Locus(problem, model, point)

@@ -21,14 +21,15 @@ def trace(dates: Dates) -> str:
     """The draws as a table for Tracer: one chain after another, without their warm-up."""
     header = ["state", "chain", *dates.parameters, *(f"t_{name}" for name in dates.names)]
     table = np.column_stack([*dates.parameters.values(), dates.ages]).tolist()
-    length = len(table) // dates.n_chains
-    return tsv([header, *([state, state // length + 1, *row] for state, row in enumerate(table))])
+    chain_length = len(table) // dates.n_chains
+    rows = [[state, state // chain_length + 1, *row] for state, row in enumerate(table)]
+    return tsv([header, *rows])
 
 
 def dates_record(dates: Dates) -> dict[str, Any]:
     """The dates as a record for JSON."""
     by_partition = {
-        name: as_lines(own[None])[0] for name, own in (dates.partition_rates or {}).items()
+        name: as_lines(rates[None])[0] for name, rates in (dates.partition_rates or {}).items()
     }
     return {name: getattr(dates, name) for name in (*_DERIVED, *_PLAIN, "notes")} | {
         "strict_degrees_of_freedom": dates._degrees_of_freedom,
@@ -37,16 +38,7 @@ def dates_record(dates: Dates) -> dict[str, Any]:
         "tree": newick(dates.tree),
         "tree_label": dates.tree.label,
         "nodes": node_records(dates),
-        "parameters": {
-            name: dict(
-                zip(
-                    ("median", "lower", "upper"),
-                    np.quantile(draws, (0.5, 0.025, 0.975)),
-                    strict=True,
-                )
-            )
-            for name, draws in dates.parameters.items()
-        },
+        "parameters": {name: _quantiles(draws) for name, draws in dates.parameters.items()},
         "partition_rates": by_partition or None,
         "draws": {
             "prior_ages": None if dates.prior_ages is None else as_lines(dates.prior_ages),
@@ -54,17 +46,26 @@ def dates_record(dates: Dates) -> dict[str, Any]:
             "branch_rates": as_lines(dates.branch_rates),
             "parameters": as_lines(np.column_stack(list(dates.parameters.values()))),
         },
-        "fit": dates.fit and fit_record(dates.fit),
+        "fit": None if dates.fit is None else fit_record(dates.fit),
     }
+
+
+def _quantiles(draws: Floats) -> dict[str, float]:
+    """The median and the ends of the central 95% interval, by name."""
+    median, lower, upper = np.quantile(draws, (0.5, 0.025, 0.975))
+    return {"median": median, "lower": lower, "upper": upper}
 
 
 def dates_from(record: dict[str, Any]) -> Dates:
     """Rebuild ``Dates`` from what ``dates_record`` wrote."""
     tree, nodes = tree_from(record), record["nodes"]
-    draws, by_partition = record["draws"], record.get("partition_rates") or {}
+    draws = record["draws"]
+    by_partition = record.get("partition_rates") or {}
     ages, rates, values = (_table(draws[name]) for name in ("ages", "branch_rates", "parameters"))
     prior = _table(draws["prior_ages"], len(nodes)) if draws.get("prior_ages") else None
-    own_rates = {name: _table([line], rates.shape[1])[0] for name, line in by_partition.items()}
+    partition_rates = {
+        name: _table([line], rates.shape[1])[0] for name, line in by_partition.items()
+    }
     bias, removable = (
         np.array([float(node[name]) for node in nodes]) if name in nodes[0] else None
         for name in OPTIONAL_COLUMNS
@@ -88,8 +89,8 @@ def dates_from(record: dict[str, Any]) -> Dates:
         bias=bias,
         prior_ages=prior,
         removable=removable,
-        partition_rates=own_rates or None,
-        _strict_degrees=int(record["strict_degrees_of_freedom"]) if own_rates else None,
+        partition_rates=partition_rates or None,
+        _strict_degrees=int(record["strict_degrees_of_freedom"]) if partition_rates else None,
     )
 
 

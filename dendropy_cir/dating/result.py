@@ -154,20 +154,22 @@ class Dates(Tabular, Picklable):
     def verdict(self) -> str:
         """Whether the data reject a strict clock, and what they say of inherited rates."""
         if not self._has_data:
-            return verdict.PRIOR_ONLY + verdict.prior_odds_sentence(
-                self.parameters.get("inherited")
-            )
+            inherited = self.parameters.get("inherited")
+            return verdict.PRIOR_ONLY + verdict.prior_odds_sentence(inherited)
         if self.strict_statistic is None or self.strict_p_value is None:
             clock_text = verdict.hessian_sentence(self.clock, str(self.hessian))
         else:
-            test = (self.strict_statistic, self._degrees_of_freedom, self.strict_p_value)
-            rejected = bool(self.rejects_strict_clock)
-            clock_text = verdict.strict_clock_sentence(self.clock, rejected, *test)
+            clock_text = verdict.strict_clock_sentence(
+                self.clock,
+                rejected=bool(self.rejects_strict_clock),
+                statistic=self.strict_statistic,
+                degrees=self._degrees_of_freedom,
+                p=self.strict_p_value,
+            )
         duration = float(np.median([edge.length for edge in self.edges]))
         clock_text += verdict.inherited_sentence(self.parameters, duration)
-        return for_console(
-            clock_text + verdict.b_sentence(self.determines_b, self.parameters.get("b"))
-        )
+        clock_text += verdict.b_sentence(self.determines_b, self.parameters.get("b"))
+        return for_console(clock_text)
 
     @property
     def conflicts(self) -> list[str]:
@@ -183,8 +185,10 @@ class Dates(Tabular, Picklable):
     def _degrees_of_freedom(self) -> int:
         if self._strict_degrees is not None:
             return max(self._strict_degrees, 1)
-        joined = len(self.tree.seed_node.child_nodes()) == 2
-        return int(self.branch_rates.shape[1] - joined - self.ages.shape[1])
+        n_lengths = self.branch_rates.shape[1]
+        if len(self.tree.seed_node.child_nodes()) == 2:  # the data see only those branches' sum
+            n_lengths -= 1
+        return int(n_lengths - self.ages.shape[1])
 
     @property
     def _clades(self) -> list[str]:
@@ -208,7 +212,9 @@ class Dates(Tabular, Picklable):
             [calibration or "" for calibration in self.calibrations],
         ]
         header = ["", "ancestor of", "median", "2.5%", "97.5%", "mean", "HPD from", "to"]
-        header += [*["removable"] * len(shares), "ESS", "R-hat", "calibration"]
+        if shares:
+            header.append("removable")
+        header += ["ESS", "R-hat", "calibration"]
         rows = [list(row) for row in zip(*columns, strict=True)][::-1]
         meanings = verdict.meanings(self.clock)
         for name, draws in self.parameters.items():
@@ -284,10 +290,9 @@ def node_records(dates: Dates) -> list[dict[str, Any]]:
         "r_hat": dates.r_hat.tolist(),
         "calibration": dates.calibrations,
     }
-    columns |= {
-        name: values.tolist()
-        for name in OPTIONAL_COLUMNS
-        if (values := getattr(dates, name)) is not None
-    }
+    for name in OPTIONAL_COLUMNS:
+        values = getattr(dates, name)
+        if values is not None:
+            columns[name] = values.tolist()
     columns |= {"hpd_lower": dates.hpd[:, 0].tolist(), "hpd_upper": dates.hpd[:, 1].tolist()}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -33,9 +33,9 @@ def job_runner(
         of_round = of_round.of(work.__name__, [getattr(job, "n_draws", 0) for job in jobs])
         jobs = list(map(_portable, jobs)) if executor else jobs
         kept = Kept(kind, of_round.of)
-        found = run_jobs(partial(_quietly, work), jobs, executor, progress, status, kept=kept)
+        results = run_jobs(partial(_quietly, work), jobs, executor, progress, status, kept=kept)
         progress.reached(status)
-        return found
+        return results
 
     with ExitStack() as stack:
         if executor is None and threads > 1:
@@ -50,7 +50,8 @@ def _quietly(work: Callable[[Any], Result], job: Any) -> Result:
     """The job's result, with its arrays laid out as those from a checkpoint are."""
     with one_blas_thread(), np.errstate(all="ignore"):
         result = work(job)
-    return type(result)(*(np.ascontiguousarray(each).reshape(np.shape(each)) for each in result))
+    fields = [np.ascontiguousarray(field).reshape(np.shape(field)) for field in result]
+    return type(result)(*fields)
 
 
 def _portable(job: Any) -> Any:

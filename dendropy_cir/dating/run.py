@@ -165,24 +165,28 @@ def date(
     clock_model = ClockModel(clock, clock_priors(priors, clock))
     steps = as_steps(checkpoint)
     plan = Plan(
-        int(as_generator(steps.seeded(rng)).integers(2**63)),
-        checked_count("n_chains", n_chains, 2, 1024),
-        checked_count("min_ess", min_ess, 1),
-        checked_count("max_draws", max_draws, 10),
+        seed=int(as_generator(steps.seeded(rng)).integers(2**63)),
+        n_chains=checked_count("n_chains", n_chains, 2, 1024),
+        min_ess=checked_count("min_ess", min_ess, 1),
+        max_draws=checked_count("max_draws", max_draws, 10),
     )
     threads = checked_count("threads", threads, 1, 1024)
     check_executor(executor)
-    remarks = on_a_drawn_root(tree) if isinstance(tree, dendropy.Tree) and outgroup is None else []
-    if isinstance(tree, dendropy.Tree):  # its lengths are not used, so none is at fault
+    doubts_root = outgroup is None
+    remarks: list[str] = []
+    if isinstance(tree, dendropy.Tree):
+        if doubts_root:
+            remarks = on_a_drawn_root(tree)
+        # The lengths are not used, so the checks must not refuse any.
         tree = copy_tree(tree, [math.nan] * len(tree.nodes()))
     encode_tree(tree, for_fitting=True)  # for its checks
-    labelled, rooted = labelled_calibrations(tree), rooted_copy(tree, outgroup)
-    arrays, listed = encode_tree(rooted, for_fitting=True), as_calibrations(calibrations)
+    labelled = labelled_calibrations(tree)
+    rooted = rooted_copy(tree, outgroup)
+    arrays = encode_tree(rooted, for_fitting=True)
+    listed = as_calibrations(calibrations)
     ages = place_calibrations(arrays, labelled, listed, root_age, hard_bounds)
-    placed, means = (
-        _Placed(rooted, arrays, ages),
-        _Means(steps, threads, executor, Reporter(progress)),
-    )
+    placed = _Placed(rooted, arrays, ages)
+    means = _Means(steps, threads, executor, Reporter(progress))
     inputs = None
     if prior_only and not prune:
         hessian = None
@@ -194,7 +198,7 @@ def date(
         placed = placed.cut_to(_leaves_with_data(arrays, inputs, prune))
     placed = placed.cut_to(list(placed.arrays.labels))  # for its check
     _check_unit_of_time(placed.ages, clock_model)
-    asked, doubts_root = Dating(*placed, clock_model, plan), outgroup is None
+    asked = Dating(placed.tree, placed.arrays, placed.ages, clock_model, plan)
     if prior_only:
         dates = _from_the_prior(asked, means)
     elif hessian is not None:
@@ -242,6 +246,7 @@ class _SequenceData(NamedTuple):
 
 
 def _from_the_prior(asked: Dating, means: _Means) -> Dates:
+    """Date from the calibrations and the priors alone."""
     prior = age_prior(asked.arrays, asked.calibrations, asked.clock.priors)
     with means.reporter, means.runner(asked, means.steps.of("prior")) as run:
         means.reporter.doing("sampling the prior")
@@ -254,18 +259,20 @@ def _from_a_hessian(
 ) -> Dates:
     """Date from an ``in.BV``, and add to the ``remarks`` on the input."""
     lengths, loci = hessian_lengths(hessian, asked.arrays)
-    if of_empty_taxa := on_empty_taxa(hessian, loci):
+    of_empty_taxa = on_empty_taxa(hessian, loci)
+    if of_empty_taxa:
         remarks += of_empty_taxa  # whose lengths are arbitrary, and say nothing of the root
     elif doubts_root:
         remarks += on_a_better_root(asked.arrays, mean_lengths(loci))
     for remark in remarks:  # now, and not after hours of sampling
         warn(remark)
-    groups, surrogates = [locus.groups for locus in loci], [locus.surrogate for locus in loci]
+    groups = [locus.groups for locus in loci]
+    surrogates = [locus.surrogate for locus in loci]
     steps = means.steps.of(hessian._loci, hessian.data_type)
     with means.reporter, means.runner(asked, steps) as run:
         sample = sample_with(_target(asked, lengths, means), groups, surrogates, run)
         effective = _effective_prior(asked, means, run)
-    return dates_from(asked, sample, effective, None, lengths, hessian.name)
+    return dates_from(asked, sample, effective, lengths=lengths, hessian=hessian.name)
 
 
 def _from_sequences(
@@ -279,7 +286,8 @@ def _from_sequences(
         problem = inputs.problem(placed.tree, "free", means.threads)
         return Fitter(problem, FitOptions(), reporter, means.steps)
 
-    request, fitter = inputs.request(data.model), new_fitter()
+    request = inputs.request(data.model)
+    fitter = new_fitter()
     with reporter:
         masks, sentences = unrelated_sites(fitter, request.model)
     if masks:
@@ -288,7 +296,8 @@ def _from_sequences(
         with collected_warnings():  # the sentences say why a leaf has no data
             kept = _leaves_with_data(placed.arrays, inputs, data.prune)
         placed = placed.cut_to(kept)
-        asked, fitter = Dating(*placed, asked.clock, asked.plan), new_fitter()
+        asked = Dating(placed.tree, placed.arrays, placed.ages, asked.clock, asked.plan)
+        fitter = new_fitter()
     with reporter:
         chosen, candidates = choose_model(fitter, request)
         lengths = fitted_lengths(fitter, chosen, asked.clock.name, data.clock_each, reporter)
@@ -305,6 +314,7 @@ def _from_sequences(
 
 
 def _target(asked: Dating, lengths: Lengths, means: _Means) -> Sampling:
+    """Gather what the chains are to sample, apart from the data."""
     means.reporter.doing("finding a start for the chains")
     prior = age_prior(asked.arrays, asked.calibrations, asked.clock.priors)
     return Sampling(prior, asked.clock, lengths.heights, asked.plan)
@@ -346,7 +356,8 @@ class _Placed(NamedTuple):
         if len(kept) == len(self.arrays.labels):
             return self
         listed = surviving_calibrations(self.arrays, self.ages, set(kept))
-        arrays = encode_tree(tree := prune_to(self.tree, kept), for_fitting=True)
+        tree = prune_to(self.tree, kept)
+        arrays = encode_tree(tree, for_fitting=True)
         return _Placed(tree, arrays, place_calibrations(arrays, [], listed, None, None))
 
 
@@ -354,12 +365,14 @@ def _check_unit_of_time(ages: Mapping[int, AgeDensity], clock: ClockModel) -> No
     """Refuse priors per unit of time if no calibration gives that unit, or if they miss it."""
     priors, timed = clock.priors, clock.timed
     _, birth, death, sampled = priors.get("ages", Prior(0, 0.0))
-    if not ages and (timed := timed + ["ages"] * bool(birth != death or birth * sampled)):
+    if birth != death or birth * sampled != 0:  # otherwise the ages' prior is free of scale
+        timed = [*timed, "ages"]
+    if timed and not ages:
         raise InputError(
             f"a prior for {timed[0]} needs a unit of time, which only a calibration can give; "
             "a wide --root-age (RootAge in a control file) will do"
         )
-    oldest = max((age for each in ages.values() for age in each.landmarks), default=0)
+    oldest = max((age for density in ages.values() for age in density.landmarks), default=0)
     if abs(birth - death) * oldest > _MOST_NET_GROWTH:
         raise InputError(
             f"the rates in {priors['ages']} are per unit of time, and far too large for ages of "
@@ -375,6 +388,14 @@ def _leaves_with_data(tree: TreeArrays, inputs: Inputs, prune: bool) -> list[str
     rows = match_labels(tree.labels, inputs.alignment.labels)
     present = np.any([present_rows(piece) for piece in inputs.pieces], axis=0)
     leaves = list(zip(tree.labels, rows, strict=True))
-    if empty := [label for label, row in leaves if row is not None and not present[row]]:
+    empty = [label for label, row in leaves if row is not None and not present[row]]
+    if empty:
         warn(f"leaves with only gaps and unknowns are left out: {listing(empty)}")
-    return [label for label, row in leaves if (not prune if row is None else present[row])]
+    kept = []
+    for label, row in leaves:
+        if row is None:
+            if not prune:
+                kept.append(label)
+        elif present[row]:
+            kept.append(label)
+    return kept

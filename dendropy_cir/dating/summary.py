@@ -36,16 +36,20 @@ class Dating(NamedTuple):
 
 def dates_from(
     asked: Dating,
-    found: Sample,
+    sample: Sample,
     effective: Sample | None = None,
     fit: Fit | None = None,
     lengths: Lengths | None = None,
     hessian: str | None = None,
 ) -> Dates:
     """Summarise the draws of the posterior, and any of the effective prior."""
-    has_data, (clock, priors) = lengths is not None, asked.clock
+    clock, priors = asked.clock.name, asked.clock.priors
+    has_data = lengths is not None
     lengths = lengths or Lengths(np.zeros(0))
-    ages, values, rates = (np.vstack([*each]) for each in (found.ages, found.values, found.rates))
+    # One chain's draws follow another's.
+    ages = np.vstack([*sample.ages])
+    values = np.vstack([*sample.values])
+    rates = np.vstack([*sample.rates])
     parameters = _parameters(clock, values, lengths.names, fit)
     tree = chronogram(asked.tree, ages, rates)
     for node in tree.preorder_internal_node_iter():
@@ -55,22 +59,25 @@ def dates_from(
     for node, name in zip(tree.postorder_node_iter(), names, strict=True):
         if not node.is_leaf():
             node.label, node.taxon = name, None
-    notes = verdict.failure_notes(found, asked.plan, lengths.strict_converged, fit)
-    count, inner = ages.shape[1], np.unique(asked.arrays.parents[:-1]).tolist()
-    columns = {inner.index(node): density for node, density in asked.calibrations.items()}
+    notes = verdict.failure_notes(sample, asked.plan, lengths.strict_converged, fit)
+    n_ages = ages.shape[1]
+    inner = np.unique(asked.arrays.parents[:-1]).tolist()
+    densities = {inner.index(node): density for node, density in asked.calibrations.items()}
     # Under one relaxed clock for all sites, no amount of them gives the ratios of the ages.
-    has_limit = bool(has_data and columns and (lengths.names or clock == "strict"))
+    has_limit = bool(has_data and densities and (lengths.names or clock == "strict"))
     return Dates(
         tree=tree,
         clock=clock,
         ages=ages,
         branch_rates=rates,
         parameters=parameters,
-        r_hat=found.r_hat[:count],
-        ess=found.ess[:count],
+        r_hat=sample.r_hat[:n_ages],
+        ess=sample.ess[:n_ages],
         converged=not notes,
         n_chains=asked.plan.n_chains,
-        calibrations=tuple(str(columns[at]) if at in columns else None for at in range(count)),
+        calibrations=tuple(
+            str(densities[column]) if column in densities else None for column in range(n_ages)
+        ),
         priors={name: str(prior) for name, prior in priors.items()},
         strict_statistic=lengths.strict_statistic,
         _strict_degrees=lengths.strict_degrees,
@@ -78,29 +85,40 @@ def dates_from(
         notes=tuple(notes),
         fit=fit,
         hessian=hessian,
-        bias=found.bias if fit else None,
+        bias=sample.bias if fit else None,
         prior_ages=np.vstack([*effective.ages]) if effective else None,
-        removable=removable_shares(ages, parameters, columns, asked.clock) if has_limit else None,
-        partition_rates=dict(zip(lengths.names, found.locus_rates, strict=False)) or None,
+        removable=removable_shares(ages, parameters, densities, asked.clock) if has_limit else None,
+        partition_rates=dict(zip(lengths.names, sample.locus_rates, strict=False)) or None,
     )
 
 
 def _parameters(
     clock: str, values: Floats, loci: tuple[str, ...], fit: Fit | None
 ) -> dict[str, Floats]:
-    """The clock's values by name: means over the loci, the shared, and each locus's own."""
-    count, by_locus = len(loci) or 1, ["rate"] if clock in ("cir", "strict") else ["rate", "sigma2"]
-    *own, shared = np.split(values, count * np.arange(1, len(by_locus) + 1), axis=1)
-    found = {name: table.mean(axis=1) for name, table in zip(by_locus, own, strict=True)}
-    found |= dict(zip(("alpha", "b", "inherited"), shared.T, strict=False))
+    """The clock's values by name: means over the loci, the shared, and each locus's own.
+
+    The index of dispersion is the long-run one, 1 + σ²/b² (Lepage et al., section 3, equation 11),
+    where σ² = 2b/α; their Γ = σ²/b is 2/α, and not the gamma shape. Their mean rate is 1, and our b
+    is per unit of time, so the index here is 1 + 2 rate / (α b). For the whole alignment, whose
+    sites share one path, the excess over 1 is multiplied by the number of sites.
+    """
+    n_loci = len(loci) or 1
+    locus_names = ["rate"] if clock in ("cir", "strict") else ["rate", "sigma2"]
+    # The columns are a table of draws × loci for each of those names, and then the shared values.
+    table_ends = n_loci * np.arange(1, len(locus_names) + 1)
+    *locus_tables, shared = np.split(values, table_ends, axis=1)
+    by_locus = dict(zip(locus_names, locus_tables, strict=True))
+    parameters = {name: table.mean(axis=1) for name, table in by_locus.items()}
+    parameters |= dict(zip(("alpha", "b", "inherited"), shared.T, strict=False))
     if clock == "cir":
-        excess = 2 * found["rate"] / (found["alpha"] * found["b"])
-        found["index_of_dispersion"] = 1 + excess
+        excess = 2 * parameters["rate"] / (parameters["alpha"] * parameters["b"])
+        parameters["index_of_dispersion"] = 1 + excess
         if fit and not loci:
-            found["alignment_dispersion"] = 1 + excess * fit.n_sites
-    for name, table in zip(by_locus, own, strict=True):
-        found |= {f"{name}[{locus}]": draws for locus, draws in zip(loci, table.T, strict=False)}
-    return found
+            parameters["alignment_dispersion"] = 1 + excess * fit.n_sites
+    for name, table in by_locus.items():
+        for locus, draws in zip(loci, table.T, strict=False):
+            parameters[f"{name}[{locus}]"] = draws
+    return parameters
 
 
 def _determines_b(priors: Mapping[str, Prior], b: Floats | None, root: Floats) -> bool | None:
@@ -109,4 +127,5 @@ def _determines_b(priors: Mapping[str, Prior], b: Floats | None, root: Floats) -
     if b is None or prior is None or prior.kind == FIXED:
         return None
     spread = np.sqrt(polygamma(1, prior.first)) if prior.kind == GAMMA else prior.second
-    return bool(np.log(b if "b" in priors else b * root).std() <= _NARROWED * spread)
+    draws = b if "b" in priors else b * root  # turnover is b times the root's age
+    return bool(np.log(draws).std() <= _NARROWED * spread)

@@ -52,7 +52,7 @@ def strict_clock_sentence(
     test = f"(2ΔlnL = {statistic:.1f} on {degrees} degrees of freedom, {size})"
     if not rejected:
         return f"The data do not reject a strict clock {test}."
-    advice = ", so these ages are not to be trusted; use the CIR clock" * (clock == "strict")
+    advice = ", so these ages are not to be trusted; use the CIR clock" if clock == "strict" else ""
     return f"The data reject a strict clock {test}{advice}."
 
 
@@ -60,10 +60,10 @@ def b_sentence(determined: bool | None, b: Floats | None) -> str:
     """Say whether the data determine b, and if so give the half-life of a lineage's rate."""
     if determined is None or b is None:
         return ""
-    middle, low, high = np.quantile(math.log(2) / b, (0.5, 0.025, 0.975))
+    median, low, high = np.quantile(math.log(2) / b, (0.5, 0.025, 0.975))
     if determined:
         return (
-            f" They determine b: a lineage forgets half of its rate in {middle:.3g} units of time "
+            f" They determine b: a lineage forgets half of its rate in {median:.3g} units of time "
             f"(95%: {low:.3g} to {high:.3g})."
         )
     return " They do not determine b, whose interval owes much to its prior, as may that of alpha."
@@ -90,23 +90,24 @@ def priors_sentence(
 
 def inherited_sentence(parameters: Mapping[str, Floats], duration: float) -> str:
     """Say how much of the variation in rate a lineage passes on, over the median ``duration``."""
-    if (inherited := parameters.get("inherited")) is None:
+    inherited = parameters.get("inherited")
+    if inherited is None:
         return ""
-    middle, low, high = np.quantile(inherited, (0.5, 0.025, 0.975))
+    median, low, high = np.quantile(inherited, (0.5, 0.025, 0.975))
     probability = np.mean(inherited > 0.5)
     kept = float(np.median(np.exp(-parameters["b"] * duration)))
-    if middle > 0.5 and kept < _LEAST_KEPT:
+    if median > 0.5 and kept < _LEAST_KEPT:
         conclusion = (
             f"but it keeps only {kept:.0%} of a change over a typical branch, so the rates of "
             "neighbouring branches are nearly independent, and vary most on short ones"
         )
     elif min(probability, 1 - probability) <= _DOUBT:
-        favoured = "an autocorrelated clock" if middle > 0.5 else "independent rates"
+        favoured = "an autocorrelated clock" if median > 0.5 else "independent rates"
         conclusion = f"so the data favour {favoured}"
     else:
         conclusion = "so the data do not choose between inherited and independent rates"
     return (
-        f" The inherited rate gives {middle:.0%} of the variance in log rate (95%: {low:.0%} to "
+        f" The inherited rate gives {median:.0%} of the variance in log rate (95%: {low:.0%} to "
         f"{high:.0%}; over half with a probability of {probability:.2f}), {conclusion}."
     )
 
@@ -122,6 +123,7 @@ def prior_odds_sentence(inherited: Floats | None) -> str:
 
 
 def _widths(ages: Floats) -> Floats:
+    """The width of each age's central 95% interval."""
     return np.asarray(np.diff(np.quantile(ages, (0.025, 0.975), axis=0), axis=0)[0])
 
 
@@ -147,8 +149,9 @@ def errors_sentence(model: str | None, ages: Floats, ess: Floats, bias: Floats |
     )
     if bias is None:
         return f"{text}."
+    largest_bias = (abs(bias[varies]) / widths[varies]).max()
     return (
-        f"{text}, and by about {(abs(bias[varies]) / widths[varies]).max():.1%} at most through "
+        f"{text}, and by about {largest_bias:.1%} at most through "
         f"the approximation to the likelihood under {model}."
     )
 
@@ -169,28 +172,29 @@ def convergence_sentence(n_chains: int, n_draws: int, converged: bool) -> str:
     return f"{n_chains} chains of {n_draws // n_chains:,} draws {outcome}."
 
 
-def failure_notes(found: Sample, plan: Plan, strict_converged: bool, fit: Fit | None) -> list[str]:
+def failure_notes(sample: Sample, plan: Plan, strict_converged: bool, fit: Fit | None) -> list[str]:
     """A note for each check that the run failed: R-hat and ESS, bias, divergences, fits."""
     notes = []
-    if not found.is_enough(plan.min_ess):
+    if not sample.is_enough(plan.min_ess):
         notes.append(
             f"The chains did not converge in {plan.max_draws:,} draws each: R-hat is up to "
-            f"{found.r_hat.max():.3f} (wanted: {MOST_R_HAT}), and the least effective size "
-            f"{found.ess.min():.0f} (wanted: {plan.min_ess}). Allow more with --max-draws; "
+            f"{sample.r_hat.max():.3f} (wanted: {MOST_R_HAT}), and the least effective size "
+            f"{sample.ess.min():.0f} (wanted: {plan.min_ess}). Allow more with --max-draws; "
             "if this run had -o (checkpoint= in Python), that extends its chains."
         )
-    if not found.largest_bias <= MOST_BIAS:
+    if not sample.largest_bias <= MOST_BIAS:
         advice = "Look for saturated branches or short loci, or try a simpler model."
-        if not found.is_enough(plan.min_ess):
+        if not sample.is_enough(plan.min_ess):
             advice = "A longer run corrects that, once its chains have converged."
         notes.append(
             "The approximate likelihood is still too far from the true one: it may move a mean age "
-            f"by {found.largest_bias:.0%} of its interval (allowed: {MOST_BIAS:.0%}). {advice}"
+            f"by {sample.largest_bias:.0%} of its interval (allowed: {MOST_BIAS:.0%}). {advice}"
         )
-    if found.divergent > MOST_DIVERGENT:
+    if sample.divergent > MOST_DIVERGENT:
         notes.append(
-            f"The sampler diverged in {found.divergent:.0%} of its steps, and may have missed part "
-            "of the posterior. Look for calibrations that the data or other calibrations oppose."
+            f"The sampler diverged in {sample.divergent:.0%} of its steps, and may have missed "
+            "part of the posterior. Look for calibrations that the data or other calibrations "
+            "oppose."
         )
     if not strict_converged or (fit and not fit.converged):
         notes.append("A fit did not converge, so the test of the strict clock may be wrong.")

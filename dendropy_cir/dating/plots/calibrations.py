@@ -16,12 +16,14 @@ from dendropy_cir.output import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BINS, _TYPE = 30, 7
+_BINS = 30
+_FONT_SIZE = 7  # points
 _PANEL_WIDTH, _LEAST_WIDTH, _PAGE_WIDTH = 2.5, 5.5, 12.5  # inches
 _SHORT_NAMES = 30  # letters of two taxa, that fit on one line
 _MOST_RATIO = 3.0  # of the highest peak in a panel to the lowest
 _COLOURS = {"effective prior": canvas.GREY, "posterior": canvas.BLUE}
-_SHOWN = np.array([0.005, 0.995])
+_FILL_OPACITY = "73"  # 45%, as the last two digits of a hexadecimal colour
+_SHOWN = np.array([0.005, 0.995])  # the quantiles between which a distribution is drawn
 
 
 def plot_calibrations(dates: Dates) -> "list[Axes]":
@@ -39,24 +41,27 @@ def plot_calibrations(dates: Dates) -> "list[Axes]":
         whose distributions conflict says so.
     """
     canvas.check_drawable(dates, Dates, "date")
-    if not (columns := [at for at, text in enumerate(dates.calibrations) if text][::-1]):
+    columns = [column for column, text in enumerate(dates.calibrations) if text][::-1]
+    if not columns:
         raise InputError("these dates have no calibrations to draw")
     prior, posterior = (dates.prior_ages, dates.ages) if dates._has_data else (dates.ages, None)
     remarks = _remarks(dates)
     titles = [_title(dates, column, remarks) for column in columns]
     style = canvas.literal_style(line for title in titles for line in title)
-    widest = canvas.widest([line for title in titles for line in title], _TYPE, style)
+    widest = canvas.widest([line for title in titles for line in title], _FONT_SIZE, style)
     width = max(_PANEL_WIDTH, 0.2 + widest / canvas.POINTS_PER_INCH)
     across = min(len(columns), max(int(_PAGE_WIDTH / width), 1))
     down = math.ceil(len(columns) / across)
     figure = canvas.new_figure(max(width * across, _LEAST_WIDTH), 2.0 * down + 0.6, "constrained")
-    panels, is_lowered = [], False
+    panels = []
+    is_lowered = False
     for place, (column, title) in enumerate(zip(columns, titles, strict=True), 1):
-        panels.append(ax := figure.add_subplot(down, across, place))
+        ax = figure.add_subplot(down, across, place)
+        panels.append(ax)
         draws = [None if table is None else table[:, column] for table in (prior, posterior)]
         is_lowered |= _draw_node(ax, str(dates.calibrations[column]), *draws)
         colour = canvas.ORANGE if dates.names[column] in remarks else "black"
-        ax.set_title("\n".join(title), size=_TYPE, color=colour, **style)
+        ax.set_title("\n".join(title), size=_FONT_SIZE, color=colour, **style)
     handles = panels[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside upper center", ncols=3, fontsize=8, frameon=False)
     caption = (
@@ -75,7 +80,8 @@ def _remarks(dates: Dates) -> dict[str, str]:
 
 def _title(dates: Dates, column: int, remarks: dict[str, str]) -> list[str]:
     """The lines of a panel's title: the node with any remark, and two taxa that it joins."""
-    name, leaves = dates.names[column], dates.nodes[column].leaf_nodes()
+    name = dates.names[column]
+    leaves = dates.nodes[column].leaf_nodes()
     first, last = (canvas.one_line(label_of(leaf)) for leaf in (leaves[0], leaves[-1]))
     heading = canvas.one_line(name) + (f": {remarks[name]}" if name in remarks else "")
     if len(first + last) <= _SHORT_NAMES:
@@ -114,7 +120,7 @@ def _draw_node(ax: "Axes", text: str, prior: Floats | None, posterior: Floats | 
     for label, (heights, edges) in histograms.items():
         # The outline shows a posterior that is narrower than a line.
         look: dict[str, Any] = {
-            "facecolor": _COLOURS[label] + "73",
+            "facecolor": _COLOURS[label] + _FILL_OPACITY,
             "edgecolor": _COLOURS[label],
             "linewidth": 0.5,
         }
@@ -123,6 +129,6 @@ def _draw_node(ax: "Axes", text: str, prior: Floats | None, posterior: Floats | 
     ax.set(xlim=(ages[-1], ages[0]), yticks=[])
     ax.locator_params(axis="x", nbins=4)
     ax.ticklabel_format(axis="x", useOffset=False)
-    ax.tick_params(labelsize=_TYPE)
+    ax.tick_params(labelsize=_FONT_SIZE)
     canvas.hide_spines(ax, "left", "right", "top")
     return bool(max(peaks) > ceiling)

@@ -48,7 +48,8 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     names, size, style, ax = rows.leaf_axes(
         tree.labels, ax, width=6.5, on_the_left=node_names, bottom=_LEGEND_DROP + 0.3
     )
-    places, inner = rows_by_leaf(tree), np.unique(tree.parents[:-1])
+    places = rows_by_leaf(tree)
+    inner = np.unique(tree.parents[:-1])
     ages = np.zeros(len(places))
     ages[inner] = np.median(dates.ages, axis=0)
     bounds = [
@@ -79,7 +80,8 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     if node_names:
         opposed = dates._conflicts.beyond_bounds + dates._conflicts.opposed
         colours = [
-            canvas.ORANGE if dates.names[at] in opposed else canvas.GREY for at in calibrated
+            canvas.ORANGE if dates.names[column] in opposed else canvas.GREY
+            for column in calibrated
         ]
         points = np.column_stack([ages, places])[inner[calibrated]]
         rows.label_nodes(ax, points, node_names, colours, size=size, **style)
@@ -87,7 +89,10 @@ def plot_chronogram(dates: Dates, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_axisbelow(True)
     _add_legend(ax)
     title = f"Ages under {_CLOCKS.get(dates.clock, f'a {dates.clock}')} clock"
-    title += ", without data" * (not dates._has_data) + ", NOT converged" * (not dates.converged)
+    if not dates._has_data:
+        title += ", without data"
+    if not dates.converged:
+        title += ", NOT converged"
     rows.set_title(ax, title)
     add_colour_bar(ax, branches, "rate, over the tree's mean")
     return ax
