@@ -312,8 +312,8 @@ def clade_table(rates: SiteRates, sites: list[int], labels: SiteLabels, fdr: flo
     discovered = rates.clade_sites(fdr)
     records = []
     for site in sites:
+        column = rates._column(site)  # first, since it refuses a site that was not scored
         place = labels.place(site)
-        column = rates._column(site)
         mark = "*" if site in discovered else " "
         record = {
             "site": site,
