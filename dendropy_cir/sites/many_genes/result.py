@@ -204,7 +204,8 @@ class GeneComparison(Tabular):
 
     def _table(self) -> Table:
         cells = [_cells(row) for row in self.rows]
-        header = list(max(cells, key=len))  # the columns of the fullest row
+        fullest_row = max(cells, key=len)
+        header = list(fullest_row)
         if not any(row.get("input") for row in cells):
             header = [column for column in header if column != "input"]
         rows = [[row.get(column, "") for column in header] for row in cells]
