@@ -100,7 +100,7 @@ def test_the_bias_of_a_wrong_approximation_is_reported_and_then_removed(monkeypa
     def spoiled(self, checked):
         """Tilt the last fit before the first draws."""
         approximation = refitted(self, checked)
-        (own,), is_spoiled = approximation.surrogates, len(approximation.checks) == 2
+        (own,), is_spoiled = approximation.surrogates, len(approximation.truths[0].gradients) == 96
         tilt = is_spoiled * np.sqrt(own.curvature.diagonal()) * (np.arange(9) < 2) / 2
         return replace(approximation, surrogates=[own._replace(slopes=own.slopes + tilt)])
 

@@ -1,7 +1,7 @@
 """Fit the loci's approximate likelihoods at the posterior, and measure what they still miss."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +51,8 @@ class Approximation:
 
     loci: Sequence[Locus]
     surrogates: Sequence[Surrogate]
-    checks: tuple[Checked, ...] = ()  # those that it was refitted to, since it was last expanded
+    # By locus, all that it was refitted to since it was last expanded.
+    truths: Mapping[int, Truth] = field(default_factory=dict)
 
     @property
     def groups(self) -> list[Ints]:
@@ -86,13 +87,18 @@ class Approximation:
         for index, plan, table in zip(with_data, plans, tables, strict=True):
             loci[index] = plan.locus
             surrogates[index] = expanded(plan, table)
-        return Approximation(loci, surrogates)
+        truths = {index: truth for index, truth in self.truths.items() if index not in with_data}
+        return Approximation(loci, surrogates, truths)
 
-    def checked(self, log_lengths: Floats, count: int, run: Runner) -> Checked:
-        """Compute the true likelihood at up to ``count`` of these draws, evenly spaced."""
+    def checked(
+        self, log_lengths: Floats, count: int, run: Runner, loci: Iterable[int] | None = None
+    ) -> Checked:
+        """Compute the true likelihood of all loci or these, at up to ``count`` of the draws."""
+        if loci is None:
+            loci = range(len(self.loci))
         chosen = np.unique(np.linspace(0, len(log_lengths) - 1, count).astype(int)).tolist()
         by_locus = self._by_locus(log_lengths[chosen])
-        logs = {index: draws for index, draws in enumerate(by_locus) if draws.size}
+        logs = {index: by_locus[index] for index in loci if by_locus[index].size}
         jobs = [
             [
                 Check(
@@ -119,13 +125,14 @@ class Approximation:
 
     def refitted(self, checked: Checked) -> "Approximation":
         """Refit each approximation to the true gradients of this check and of the earlier ones."""
-        checks = (*self.checks, checked)
-        surrogates = list(self.surrogates)
+        surrogates, truths = list(self.surrogates), dict(self.truths)
         for index, latest in checked.truths.items():
-            truths = [check.truths[index] for check in checks]
-            pooled = Truth(*map(np.concatenate, zip(*truths, strict=True)))
+            pooled = latest
+            if index in truths:
+                pooled = Truth(*map(np.concatenate, zip(truths[index], latest, strict=True)))
+            truths[index] = pooled
             surrogates[index] = _refitted(surrogates[index], pooled, latest.by_values.mean(axis=0))
-        return replace(self, surrogates=surrogates, checks=checks)
+        return replace(self, surrogates=surrogates, truths=truths)
 
     def bias(self, ages: Floats, log_lengths: Floats, checked: Checked) -> Floats:
         """Estimate how far above the true posterior's each mean age is.

@@ -7,7 +7,7 @@ import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.dating.clock.chains import LONG_WARM_UP, SHORT_WARM_UP, Chains, Runner, Sampling
-from dendropy_cir.dating.clock.correction import Approximation, Checked
+from dendropy_cir.dating.clock.correction import Approximation
 from dendropy_cir.dating.clock.locus import Locus
 from dendropy_cir.dating.clock.sample import MOST_BIAS, Sample
 from dendropy_cir.dating.clock.surrogate import rough_surrogate
@@ -27,9 +27,9 @@ def sample_sequences(target: Sampling, loci: Sequence[Locus], run: Runner) -> Sa
     if "alpha" in target.clock.priors and len(loci) > _FEW_LOCI:
         approximation = _under_independent_rates(target, approximation, run)
     chains = Chains(target, approximation.groups, approximation.surrogates, run)
-    approximation, checked = _expanded(chains, approximation, chains.pilot().log_lengths, run)
+    logs = chains.pilot().log_lengths
+    approximation = _expanded(chains, approximation, list(range(len(loci))), logs, run)
     for attempt in range(1, _MOST_TRIES + 1):
-        approximation = approximation.refitted(checked)
         chains.use(approximation.surrogates)
         logs = chains.warm_up(LONG_WARM_UP).log_lengths
         approximation = approximation.refitted(approximation.checked(logs, _FITTED_DRAWS, run))
@@ -39,8 +39,10 @@ def sample_sequences(target: Sampling, loci: Sequence[Locus], run: Runner) -> Sa
         sample = replace(sample, bias=approximation.bias(ages, logs, checked))
         if sample.largest_bias <= MOST_BIAS or not sample.is_enough(target.plan.min_ess):
             break
-        if (approximation.spreads(checked) > _usual_spreads(approximation)).any():
-            approximation, checked = _expanded(chains, approximation, logs, run)
+        far_off = np.flatnonzero(approximation.spreads(checked) > _usual_spreads(approximation))
+        approximation = _expanded(
+            chains, approximation.refitted(checked), far_off.tolist(), logs, run
+        )
     return sample
 
 
@@ -62,21 +64,25 @@ def _under_independent_rates(target: Sampling, rough: Approximation, run: Runner
 
 
 def _expanded(
-    chains: Chains, approximation: Approximation, log_lengths: Floats, run: Runner
-) -> tuple[Approximation, Checked]:
-    """Approximate the likelihoods at these draws; and those that miss again, at new draws."""
-    chosen = np.arange(len(approximation.loci))
+    chains: Chains,
+    approximation: Approximation,
+    chosen: list[int],
+    log_lengths: Floats,
+    run: Runner,
+) -> Approximation:
+    """Approximate the chosen loci at these draws; and those that miss again, at new draws."""
     allowed = np.array(_MOST_SPREAD)
     for _ in range(_MOST_EXPANSIONS):
-        approximation = approximation.expanded_at(log_lengths, run, chosen.tolist())
+        if not chosen:
+            break
+        approximation = approximation.expanded_at(log_lengths, run, chosen)
         chains.use(approximation.surrogates)
         log_lengths = chains.warm_up(SHORT_WARM_UP).log_lengths
-        checked = approximation.checked(log_lengths, _FITTED_DRAWS, run)
-        chosen = np.flatnonzero(approximation.spreads(checked) > allowed)
-        if not len(chosen):
-            break
+        checked = approximation.checked(log_lengths, _FITTED_DRAWS, run, chosen)
+        chosen = np.flatnonzero(approximation.spreads(checked) > allowed).tolist()
+        approximation = approximation.refitted(checked)
         allowed = _usual_spreads(approximation)
-    return approximation, checked
+    return approximation
 
 
 def _usual_spreads(approximation: Approximation) -> Floats:
