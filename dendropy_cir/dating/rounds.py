@@ -30,7 +30,8 @@ def job_runner(
         # The run is deterministic, so the kinds and sizes of the rounds so far stand for their
         # inputs. A longer run then shares all the rounds with which a shorter one began.
         nonlocal of_round
-        of_round = of_round.of(work.__name__, [getattr(job, "n_draws", 0) for job in jobs])
+        shapes = [(type(job).__name__, getattr(job, "n_draws", 0)) for job in jobs]
+        of_round = of_round.of(kind.__name__, shapes)
         jobs = list(map(_portable, jobs)) if executor else jobs
         kept = Kept(kind, of_round.of)
         results = run_jobs(partial(_quietly, work), jobs, executor, progress, status, kept=kept)

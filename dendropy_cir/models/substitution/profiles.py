@@ -90,6 +90,7 @@ class Profiles(Parameterised):
         ]
 
     def filled(self, values: Mapping[str, float]) -> Self:
+        """A copy with any unknown weights taken from ``values``, by name."""
         if self.weights is not None:
             return self
         count = len(self.frequencies) + (1 if self.with_own else 0)

@@ -206,6 +206,7 @@ class SubstitutionModel(SubstitutionInterface):
         return [f"frequency {state}/{last}" for state in others]
 
     def filled(self, values: Mapping[str, float]) -> Self:
+        """A copy with the unknowns taken from ``values``, by name."""
         model = copy.copy(self)
         model.family_values = {
             name: values[name] if value is None else value
