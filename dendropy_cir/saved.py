@@ -35,6 +35,7 @@ from dendropy_cir.trees.search.records import fit_or_search_from, fit_or_search_
 if TYPE_CHECKING:
     from dendropy_cir.dating.result import Dates
     from dendropy_cir.genes.result import GeneRates
+    from dendropy_cir.sites.many_genes.result import GeneComparison
     from dendropy_cir.sites.nodes.ancestors import AncestralStates
     from dendropy_cir.sites.nodes.rates_result import SiteRates
     from dendropy_cir.trees.rank.result import TreeRanking
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
 
 Result: TypeAlias = (
     "Fit | Comparison | GeneRates | Dates | SiteRates | AncestralStates | BranchSupport | "
-    "TreeRanking"
+    "TreeRanking | GeneComparison"
 )
 FORMAT = "dendropy-cir"
 FORMAT_VERSION = 4
@@ -125,6 +126,10 @@ def _kinds() -> Iterator[tuple[str, _Kind]]:
     yield "support", _Kind(BranchSupport, record_of, partial(rebuilt, BranchSupport))
     yield "ranking", _Kind(TreeRanking, record_of, partial(rebuilt, TreeRanking))
 
+    from dendropy_cir.sites.many_genes.result import GeneComparison
+
+    yield "gene comparison", _Kind(GeneComparison, record_of, partial(rebuilt, GeneComparison))
+
 
 def _record(result: Result) -> Record:
     """A result of any kind as a record for JSON."""
@@ -149,7 +154,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, force: bool = F
     ----------
     result
         A ``Fit``, ``Search``, ``Comparison``, ``SiteRates``, ``AncestralStates``, ``GeneRates``,
-        ``Dates``, ``BranchSupport`` or ``TreeRanking``.
+        ``Dates``, ``BranchSupport``, ``TreeRanking`` or ``GeneComparison``.
     path
         The file to write.
     force
@@ -236,7 +241,7 @@ def upgraded(record: Record) -> Record:
         return _with_superseded(record, ("weight_efficiency",)) | {"fit": fit}
     if "genes" in record:  # the older formats' gene rates were fitted on unchecked sequences
         unchecked: Record = {"set_aside": [], "masked": []}
-        return record | {"genes": [gene | unchecked for gene in record["genes"]]}
+        return record | {"genes": [unchecked | gene for gene in record["genes"]]}
     return record
 
 

@@ -98,7 +98,7 @@ def assembled(
         set_aside={gene.name: gene.set_aside for gene in read if gene.set_aside},
         masked={gene.name: gene.masked for gene in read if gene.masked},
         notes=(),
-        _lowest=lowest,
+        _names_its_branch=lowest,
         _stretches={
             at: CrowdedStretch(int(first[at]), int(last[at]), float(share[at]), float(outside[at]))
             for at in crowded

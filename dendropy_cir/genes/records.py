@@ -83,7 +83,7 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
         "shifts": [asdict(shift) for shift in rates.shifts()],
         "stretches": [[gene, edge, *stretch] for (gene, edge), stretch in rates._stretches.items()],
         "rates": {name: as_lines(getattr(rates, name)) for name in _BY_BRANCH},
-        "names_its_branch": as_lines(rates._lowest.astype(int)),
+        "names_its_branch": as_lines(rates._names_its_branch.astype(int)),
     }
 
 
@@ -137,7 +137,7 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
             if gene["masked"]
         },
         foreground=foreground,
-        _lowest=array(record["names_its_branch"]) > 0,
+        _names_its_branch=array(record["names_its_branch"]) > 0,
         _stretches={
             (int(gene), int(edge)): CrowdedStretch(int(first), int(last), float(share), float(rate))
             for gene, edge, first, last, share, rate in record["stretches"]

@@ -187,7 +187,9 @@ class GeneRates(Tabular, Picklable):
     set_aside: Mapping[str, tuple[str, ...]] = field(repr=False)
     masked: Mapping[str, tuple[Stretch, ...]] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
-    _lowest: Bools = field(repr=False)  # genes × edges: the one that names each gene's branch
+    _names_its_branch: Bools = field(
+        repr=False
+    )  # genes × edges: the one that names each gene's branch
     _stretches: Mapping[tuple[int, int], CrowdedStretch] = field(repr=False)  # by gene and edge
     foreground: Bools | None = field(default=None, repr=False)
     factors: Floats | None = field(default=None, repr=False)
@@ -216,7 +218,7 @@ class GeneRates(Tabular, Picklable):
             The most certain first, and among those the largest.
         """
         chances = np.fmax(self.p_faster, self.p_slower)
-        genes, edges = np.nonzero(self._lowest & (chances > 0.5))
+        genes, edges = np.nonzero(self._names_its_branch & (chances > 0.5))
         order = np.argsort(-abs(np.log(self.relative[genes, edges])), kind="stable")
         genes, edges = genes[order], edges[order]
         listed = discoveries(1 - chances[genes, edges], checked_fdr(fdr))

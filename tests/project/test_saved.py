@@ -75,6 +75,7 @@ def contains(new, old):
     [
         *("search-2.json", "gene-rates-3.json"),
         *(f"{kind}-4.json" for kind in ("site-rates", "ancestors", "support", "ranking")),
+        "gene-comparison-4.json",
         *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3, 4)),
     ],
 )

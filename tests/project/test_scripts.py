@@ -86,7 +86,7 @@ def test_bad_partitions_are_refused(tree, joined, partitions, cause):
 
 
 @pytest.mark.slow
-def test_subsets_and_labelled_matrices_are_genes(tree, genes, joined):
+def test_subsets_and_labelled_matrices_are_genes(tree, genes, joined, tmp_path):
     options = {"process": dc.CIRProcess(2, 10), "branch_lengths": "fixed"}
     forms = [genes, joined, data_set(*genes), data_set(joined)]
     first, *others = (dc.gene_rates(tree, form, "JC", **options) for form in forms)
@@ -99,6 +99,8 @@ def test_subsets_and_labelled_matrices_are_genes(tree, genes, joined):
         ["rag1", 120],
         ["atp6", 150],
     ]
+    dc.save_result(tested, tmp_path / "genes.json")
+    assert dc.load_result(tmp_path / "genes.json").rows == tested.rows
 
 
 def test_pythons_own_generator_is_a_seed(tree):

@@ -1,1 +1,1 @@
-"""Comparing many genes."""
+"""Compare many genes, each as a job of its own. ``cli.genes`` writes their table."""
