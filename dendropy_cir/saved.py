@@ -30,7 +30,7 @@ from dendropy_cir.scoring.records import (
 from dendropy_cir.sites.compare.records import comparison_from, comparison_record
 from dendropy_cir.sites.compare.result import Comparison
 from dendropy_cir.sites.compare.verdict import conclusion_of
-from dendropy_cir.trees.search.records import fit_or_search_from, fit_or_search_record
+from dendropy_cir.trees.search.result import fit_or_search_from, fit_or_search_record
 
 if TYPE_CHECKING:
     from dendropy_cir.dating.result import Dates

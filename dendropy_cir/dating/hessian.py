@@ -8,7 +8,7 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.hessian import Hessian
 from dendropy_cir.data.trees.labels import match_labels
-from dendropy_cir.dating.clock.hessian import HessianLocus, hessian_locus
+from dendropy_cir.dating.approximation.hessian import HessianLocus, hessian_locus
 from dendropy_cir.dating.clock.strict import mean_heights
 from dendropy_cir.dating.lengths import Lengths
 from dendropy_cir.formats.source import named_in_errors

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.dating.clock.locus import Locus
+from dendropy_cir.dating.approximation.locus import Locus
 from dendropy_cir.dating.clock.strict import mean_heights, strict_maximum
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.optimiser import FitPoint

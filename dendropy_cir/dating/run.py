@@ -35,7 +35,6 @@ from dendropy_cir.data.trees.labels import match_labels
 from dendropy_cir.data.trees.rooting import rooted_copy
 from dendropy_cir.dating.checks import on_a_better_root, on_a_drawn_root, unrelated_sites
 from dendropy_cir.dating.clock.chains import Runner, Sampling, sample_with
-from dendropy_cir.dating.clock.posterior import age_prior
 from dendropy_cir.dating.clock.prior import sample_prior
 from dendropy_cir.dating.clock.sample import Plan, Sample
 from dendropy_cir.dating.clock.sequences import sample_sequences
@@ -185,20 +184,20 @@ def date(
     arrays = encode_tree(rooted, for_fitting=True)
     listed = as_calibrations(calibrations)
     ages = place_calibrations(arrays, labelled, listed, root_age, hard_bounds)
-    placed = _Placed(rooted, arrays, ages)
+    asked = Dating(rooted, arrays, ages, clock_model, plan)
     means = _Means(steps, threads, executor, Reporter(progress))
     inputs = None
+    kept = list(arrays.labels)
     if prior_only and not prune:
         hessian = None
     elif hessian is not None:
         hessian = _as_hessian(hessian, chars, model, partitions)
-        placed = placed.cut_to(leaves_in(hessian, arrays, prune))
+        kept = leaves_in(hessian, arrays, prune)
     elif chars is not None or partitions is not None:
         inputs = Inputs(chars, partitions, [model])
-        placed = placed.cut_to(_leaves_with_data(arrays, inputs, prune))
-    placed = placed.cut_to(list(placed.arrays.labels))  # for its check
-    _check_unit_of_time(placed.ages, clock_model)
-    asked = Dating(placed.tree, placed.arrays, placed.ages, clock_model, plan)
+        kept = _leaves_with_data(arrays, inputs, prune)
+    asked = _cut_to(asked, kept)
+    _check_unit_of_time(asked.calibrations, clock_model)
     if prior_only:
         dates = _from_the_prior(asked, means)
     elif hessian is not None:
@@ -207,14 +206,14 @@ def date(
                 f"the {len(hessian)} loci of {hessian.name} each have their own branch lengths, so "
                 "they cannot share a clock; for that, give the sequences"
             )
-        dates = _from_a_hessian(asked, hessian, doubts_root, remarks, means)
+        dates, remarks = _from_a_hessian(asked, hessian, doubts_root, remarks, means)
     elif inputs is None:
         raise InputError("dating needs an alignment or a hessian, unless only the prior is wanted")
     else:
         if clock_each and not inputs.partitions:
             raise InputError("a clock for each partition needs partitions: give -p (partitions=)")
         data = _SequenceData(inputs, model, bool(clock_each), prune)
-        dates = _from_sequences(asked, data, doubts_root, remarks, means)
+        dates, remarks = _from_sequences(asked, data, doubts_root, remarks, means)
     if opposed := dates._conflicts.with_data:
         warn(" ".join(opposed))
     if not dates.converged:
@@ -247,43 +246,41 @@ class _SequenceData(NamedTuple):
 
 def _from_the_prior(asked: Dating, means: _Means) -> Dates:
     """Date from the calibrations and the priors alone."""
-    prior = age_prior(asked.arrays, asked.calibrations, asked.clock.priors)
     with means.reporter, means.runner(asked, means.steps.of("prior")) as run:
         means.reporter.doing("sampling the prior")
-        sample = sample_prior(prior, asked.calibrations, asked.clock, asked.plan, run)
+        sample = sample_prior(asked.age_prior(), asked.calibrations, asked.clock, asked.plan, run)
     return dates_from(asked, sample)
 
 
 def _from_a_hessian(
     asked: Dating, hessian: Hessian, doubts_root: bool, remarks: list[str], means: _Means
-) -> Dates:
-    """Date from an ``in.BV``, and add to the ``remarks`` on the input."""
+) -> tuple[Dates, list[str]]:
+    """Date from an ``in.BV``. Returns the dates, and the ``remarks`` with any more on the input."""
     lengths, loci = hessian_lengths(hessian, asked.arrays)
     of_empty_taxa = on_empty_taxa(hessian, loci)
     if of_empty_taxa:
-        remarks += of_empty_taxa  # whose lengths are arbitrary, and say nothing of the root
+        # Their lengths are arbitrary, and say nothing of the root.
+        remarks = remarks + of_empty_taxa
     elif doubts_root:
-        remarks += on_a_better_root(asked.arrays, mean_lengths(loci))
-    for remark in remarks:  # now, and not after hours of sampling
-        warn(remark)
+        remarks = remarks + on_a_better_root(asked.arrays, mean_lengths(loci))
+    _warn_before_sampling(remarks)
     groups = [locus.groups for locus in loci]
     surrogates = [locus.surrogate for locus in loci]
     steps = means.steps.of(hessian._loci, hessian.data_type)
     with means.reporter, means.runner(asked, steps) as run:
         sample = sample_with(_target(asked, lengths, means), groups, surrogates, run)
         effective = _effective_prior(asked, means, run)
-    return dates_from(asked, sample, effective, lengths=lengths, hessian=hessian.name)
+    return dates_from(asked, sample, effective, lengths=lengths, hessian=hessian.name), remarks
 
 
 def _from_sequences(
     asked: Dating, data: _SequenceData, doubts_root: bool, remarks: list[str], means: _Means
-) -> Dates:
-    """Check the sequences, fit them and date from them; and add to the ``remarks`` on the input."""
+) -> tuple[Dates, list[str]]:
+    """Check the sequences, fit them and date from them. Returns as ``_from_a_hessian`` does."""
     inputs, reporter = data.inputs, means.reporter
-    placed = _Placed(asked.tree, asked.arrays, dict(asked.calibrations))
 
     def new_fitter() -> Fitter:
-        problem = inputs.problem(placed.tree, "free", means.threads)
+        problem = inputs.problem(asked.tree, "free", means.threads)
         return Fitter(problem, FitOptions(), reporter, means.steps)
 
     request = inputs.request(data.model)
@@ -292,11 +289,10 @@ def _from_sequences(
         masks, sentences = unrelated_sites(fitter, request.model)
     if masks:
         inputs = inputs.with_masks(masks)
-        remarks += sentences
+        remarks = remarks + sentences
         with collected_warnings():  # the sentences say why a leaf has no data
-            kept = _leaves_with_data(placed.arrays, inputs, data.prune)
-        placed = placed.cut_to(kept)
-        asked = Dating(placed.tree, placed.arrays, placed.ages, asked.clock, asked.plan)
+            kept = _leaves_with_data(asked.arrays, inputs, data.prune)
+        asked = _cut_to(asked, kept)
         fitter = new_fitter()
     with reporter:
         chosen, candidates = choose_model(fitter, request)
@@ -304,20 +300,24 @@ def _from_sequences(
         estimate = estimate_of(fitter, chosen, candidates)
     warn_about(estimate, bounds=False)
     if doubts_root:
-        remarks += on_a_better_root(placed.arrays, estimate._lengths)
-    for remark in remarks:  # now, and not after hours of sampling
-        warn(remark)
+        remarks = remarks + on_a_better_root(asked.arrays, estimate._lengths)
+    _warn_before_sampling(remarks)
     with reporter, means.runner(asked, fitter.own_steps.of(chosen, data.clock_each)) as run:
         sample = sample_sequences(_target(asked, lengths, means), lengths.loci, run)
         effective = _effective_prior(asked, means, run)
-    return dates_from(asked, sample, effective, with_tree(estimate, placed.tree), lengths)
+    return dates_from(asked, sample, effective, with_tree(estimate, asked.tree), lengths), remarks
+
+
+def _warn_before_sampling(remarks: list[str]) -> None:
+    """Give the remarks on the input now, and not only in the result after hours of sampling."""
+    for remark in remarks:
+        warn(remark)
 
 
 def _target(asked: Dating, lengths: Lengths, means: _Means) -> Sampling:
     """Gather what the chains are to sample, apart from the data."""
     means.reporter.doing("finding a start for the chains")
-    prior = age_prior(asked.arrays, asked.calibrations, asked.clock.priors)
-    return Sampling(prior, asked.clock, lengths.heights, asked.plan)
+    return Sampling(asked.age_prior(), asked.clock, lengths.heights, asked.plan)
 
 
 def _effective_prior(asked: Dating, means: _Means, run: Runner) -> Sample | None:
@@ -325,10 +325,9 @@ def _effective_prior(asked: Dating, means: _Means, run: Runner) -> Sample | None
     if not asked.calibrations:
         return None
     means.reporter.doing("sampling the effective prior")
-    prior = age_prior(asked.arrays, asked.calibrations, asked.clock.priors)
     strict = ClockModel("strict", clock_priors(None, "strict"))
     brief = replace(asked.plan, n_chains=2, min_ess=_PRIOR_ESS, max_draws=_PRIOR_DRAWS)
-    return sample_prior(prior, asked.calibrations, strict, brief, run)
+    return sample_prior(asked.age_prior(), asked.calibrations, strict, brief, run)
 
 
 def _as_hessian(
@@ -342,23 +341,17 @@ def _as_hessian(
     return read_hessian(given, "dna" if chars is None else encode_alignment(chars).data_type)
 
 
-class _Placed(NamedTuple):
-    """A rooted tree, with the calibrations by its nodes."""
-
-    tree: dendropy.Tree
-    arrays: TreeArrays
-    ages: dict[int, AgeDensity]
-
-    def cut_to(self, kept: list[str]) -> "_Placed":
-        """The tree with only these leaves, and the calibrations that survive."""
-        if len(kept) < 3:
-            raise InputError("dating needs a tree of three leaves or more")
-        if len(kept) == len(self.arrays.labels):
-            return self
-        listed = surviving_calibrations(self.arrays, self.ages, set(kept))
-        tree = prune_to(self.tree, kept)
-        arrays = encode_tree(tree, for_fitting=True)
-        return _Placed(tree, arrays, place_calibrations(arrays, [], listed, None, None))
+def _cut_to(asked: Dating, kept: list[str]) -> Dating:
+    """The dating of only these leaves, with the calibrations that survive."""
+    if len(kept) < 3:
+        raise InputError("dating needs a tree of three leaves or more")
+    if len(kept) == len(asked.arrays.labels):
+        return asked
+    listed = surviving_calibrations(asked.arrays, asked.calibrations, set(kept))
+    tree = prune_to(asked.tree, kept)
+    arrays = encode_tree(tree, for_fitting=True)
+    ages = place_calibrations(arrays, [], listed, None, None)
+    return asked._replace(tree=tree, arrays=arrays, calibrations=ages)
 
 
 def _check_unit_of_time(ages: Mapping[int, AgeDensity], clock: ClockModel) -> None:

@@ -12,7 +12,9 @@ from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.trees.copies import label_of
 from dendropy_cir.data.trees.names import node_names
 from dendropy_cir.dating import verdict
+from dendropy_cir.dating.clock.posterior import age_prior
 from dendropy_cir.dating.clock.sample import Plan, Sample
+from dendropy_cir.dating.density.ages import AgePrior
 from dendropy_cir.dating.infinite_sites import removable_shares
 from dendropy_cir.dating.lengths import Lengths
 from dendropy_cir.dating.result import Dates, chronogram
@@ -32,6 +34,10 @@ class Dating(NamedTuple):
     calibrations: Mapping[int, AgeDensity]
     clock: ClockModel
     plan: Plan
+
+    def age_prior(self) -> AgePrior:
+        """The prior of the ages, as the compiled density takes it."""
+        return age_prior(self.arrays, self.calibrations, self.clock.priors)
 
 
 def dates_from(

@@ -6,7 +6,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.dating.clock.sample import MOST_BIAS, MOST_DIVERGENT, MOST_R_HAT, Plan, Sample
+from dendropy_cir.dating.clock.sample import (
+    MOST_BIAS,
+    MOST_DIVERGENT,
+    MOST_R_HAT,
+    Plan,
+    Sample,
+    interval_widths,
+)
 from dendropy_cir.models.clock_priors import PER_UNIT_OF_TIME
 from dendropy_cir.scoring.fit.result import Fit
 
@@ -122,14 +129,9 @@ def prior_odds_sentence(inherited: Floats | None) -> str:
     )
 
 
-def _widths(ages: Floats) -> Floats:
-    """The width of each age's central 95% interval."""
-    return np.asarray(np.diff(np.quantile(ages, (0.025, 0.975), axis=0), axis=0)[0])
-
-
 def infinite_sites_sentence(ages: Floats, removable: Floats) -> str:
     """Give the infinite-sites plot's line through the origin, and what more data could remove."""
-    means, widths = ages.mean(axis=0), _widths(ages)
+    means, widths = ages.mean(axis=0), interval_widths(ages)
     slope = widths @ means / (means @ means)
     r_squared = 1 - np.sum((widths - slope * means) ** 2) / (widths @ widths)
     return (
@@ -141,7 +143,7 @@ def infinite_sites_sentence(ages: Floats, removable: Floats) -> str:
 
 def errors_sentence(model: str | None, ages: Floats, ess: Floats, bias: Floats | None) -> str:
     """Say how far the mean ages may be off: by chance, and by our approximate likelihood."""
-    widths = _widths(ages)
+    widths = interval_widths(ages)
     varies = widths > 0
     chance = 2 * (ages.std(axis=0) / np.sqrt(np.maximum(ess, 1)))[varies] / widths[varies]
     text = (

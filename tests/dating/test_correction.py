@@ -9,10 +9,10 @@ from scipy import optimize
 
 import dendropy_cir as dc
 from dendropy_cir.data.trees.rooting import rooted_copy
+from dendropy_cir.dating.approximation.local_terms import cubic_factors, fitted_terms
+from dendropy_cir.dating.approximation.surrogate import rough_surrogate
 from dendropy_cir.dating.clock import sequences
 from dendropy_cir.dating.clock.correction import Approximation
-from dendropy_cir.dating.clock.local_terms import cubic_factors, fitted_terms
-from dendropy_cir.dating.clock.surrogate import rough_surrogate
 from dendropy_cir.dating.lengths import fitted_lengths
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.reporter import Reporter

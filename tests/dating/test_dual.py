@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 
-from dendropy_cir.dating.clock.density.dual import partial_of, value_of, variable
+from dendropy_cir.dating.density.dual import partial_of, value_of, variable
 
 
 @numba.njit

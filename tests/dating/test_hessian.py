@@ -9,9 +9,9 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.dating.clock.hessian import hessian_locus
+from dendropy_cir.dating.approximation.hessian import hessian_locus
+from dendropy_cir.dating.approximation.surrogate import flat_surrogate
 from dendropy_cir.dating.clock.posterior import Posterior, age_prior, packed_clock
-from dendropy_cir.dating.clock.surrogate import flat_surrogate
 from dendropy_cir.models.clock_priors import ClockModel, clock_priors
 from tests.support.clocks import DATED, QUICK, assert_same_distribution, clock_data, tree_of
 from tests.support.outside import program

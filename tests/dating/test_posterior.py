@@ -8,14 +8,14 @@ from scipy import integrate, stats
 
 import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_tree
+from dendropy_cir.dating.approximation.local_terms import LocalTerms, cubic_factors
+from dendropy_cir.dating.approximation.locus import grouped_branches
+from dendropy_cir.dating.approximation.surrogate import Surrogate, flat_surrogate
 from dendropy_cir.dating.clock.jumps import jump_of, try_jumps
-from dendropy_cir.dating.clock.local_terms import LocalTerms, cubic_factors
-from dendropy_cir.dating.clock.locus import grouped_branches
 from dendropy_cir.dating.clock.nuts import Metric
 from dendropy_cir.dating.clock.posterior import Posterior, age_prior, packed_clock
 from dendropy_cir.dating.clock.sampler import Segment, _transitions
 from dendropy_cir.dating.clock.strict import mean_heights
-from dendropy_cir.dating.clock.surrogate import Surrogate, flat_surrogate
 from dendropy_cir.formats.calibrations import parse_age_density
 from dendropy_cir.models.clock_priors import ClockModel, clock_priors
 from tests.support.clocks import (

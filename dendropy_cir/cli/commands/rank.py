@@ -34,8 +34,7 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.data.write import newick, nexus_trees
     from dendropy_cir.output.files import records_tsv
     from dendropy_cir.saved import json_text
-    from dendropy_cir.trees.rank.records import named_trees
-    from dendropy_cir.trees.rank.result import ranking_records
+    from dendropy_cir.trees.rank.result import named_trees, ranking_records
     from dendropy_cir.trees.rank.run import rank_trees
 
     models = distinct_models(arguments)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -90,7 +90,7 @@ def _marks(node: dendropy.Node) -> list[str]:
 
 
 def surviving_calibrations(
-    tree: TreeArrays, distributions: dict[int, AgeDensity], kept: Collection[str]
+    tree: TreeArrays, distributions: Mapping[int, AgeDensity], kept: Collection[str]
 ) -> list[Calibration]:
     """The calibrations whose nodes remain once the tree is pruned to the ``kept`` leaves.
 

@@ -1,1 +1,1 @@
-"""The relaxed clock that all sites share: its posterior, and the chains that sample it."""
+"""The chains that sample the clock's posterior, or its prior alone."""

@@ -9,14 +9,14 @@ import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.dating.approximation.surrogate import Surrogate
 from dendropy_cir.dating.clock import sampler
-from dendropy_cir.dating.clock.density.ages import AgePrior
 from dendropy_cir.dating.clock.jumps import Jump, jump_of
 from dendropy_cir.dating.clock.nuts import MOST_DOUBLINGS
 from dendropy_cir.dating.clock.posterior import Posterior, packed_clock
 from dendropy_cir.dating.clock.sample import MOST_DIVERGENT, Plan, Sample, round_sizes, sample_of
 from dendropy_cir.dating.clock.sampler import Draws, Segment, WarmUp
-from dendropy_cir.dating.clock.surrogate import Surrogate
+from dendropy_cir.dating.density.ages import AgePrior
 from dendropy_cir.models.clock_priors import ClockModel
 from dendropy_cir.runs.progress import duration
 from dendropy_cir.runs.steps import Result

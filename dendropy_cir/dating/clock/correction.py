@@ -7,17 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.chains import Runner
-from dendropy_cir.dating.clock.expansion import Rows, differences_at, expanded, gradients_beside
-from dendropy_cir.dating.clock.local_terms import (
+from dendropy_cir.dating.approximation.expansion import (
+    Rows,
+    differences_at,
+    expanded,
+    gradients_beside,
+)
+from dendropy_cir.dating.approximation.local_terms import (
     cubic_factors,
     fitted_terms,
     linear_factors,
     no_terms,
     without_negligible,
 )
-from dendropy_cir.dating.clock.locus import Locus
-from dendropy_cir.dating.clock.surrogate import Surrogate
+from dendropy_cir.dating.approximation.locus import Locus
+from dendropy_cir.dating.approximation.surrogate import Surrogate
+from dendropy_cir.dating.clock.chains import Runner
 
 _BRANCHES_IN_A_JOB, _DRAWS_IN_A_JOB = 64, 32
 _CHANCE = 3.5  # standard errors that a covariance may be from 0 among hundreds

@@ -7,9 +7,9 @@ import math
 from typing import NamedTuple
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.dating.clock.density.ages import AgePrior
-from dendropy_cir.dating.clock.density.path import PathWork
-from dendropy_cir.dating.clock.density.total import Clock, Work, log_density
+from dendropy_cir.dating.density.ages import AgePrior
+from dendropy_cir.dating.density.path import PathWork
+from dendropy_cir.dating.density.total import Clock, Work, log_density
 from dendropy_cir.likelihood.engine.compiler import entry_point, summing
 
 MOST_DOUBLINGS = 10

@@ -9,18 +9,18 @@ from scipy.special import logit
 
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
-from dendropy_cir.dating.clock.density import branches, coordinates, total
-from dendropy_cir.dating.clock.density.ages import AGE, DURATION, N_AGE_ROWS, AgePrior
-from dendropy_cir.dating.clock.density.birth_death import N_INTERVAL_ROWS
-from dendropy_cir.dating.clock.density.dual import N_PARTIALS
-from dendropy_cir.dating.clock.density.geometric import N_WALK_COLUMNS
-from dendropy_cir.dating.clock.density.likelihood import Likelihoods
-from dendropy_cir.dating.clock.density.lognormal import N_FACTOR_ROWS
-from dendropy_cir.dating.clock.density.path import N_PATH_COLUMNS, PathWork
-from dendropy_cir.dating.clock.density.total import ALPHA, RATE, SIGMA2, B, Clock, Work, log_density
+from dendropy_cir.dating.approximation.surrogate import Surrogate
 from dendropy_cir.dating.clock.quantiles import LOGITS, MIDDLE, quantile_table
 from dendropy_cir.dating.clock.sample import inherited_share
-from dendropy_cir.dating.clock.surrogate import Surrogate
+from dendropy_cir.dating.density import branches, coordinates, total
+from dendropy_cir.dating.density.ages import AGE, DURATION, N_AGE_ROWS, AgePrior
+from dendropy_cir.dating.density.birth_death import N_INTERVAL_ROWS
+from dendropy_cir.dating.density.dual import N_PARTIALS
+from dendropy_cir.dating.density.geometric import N_WALK_COLUMNS
+from dendropy_cir.dating.density.likelihood import Likelihoods
+from dendropy_cir.dating.density.lognormal import N_FACTOR_ROWS
+from dendropy_cir.dating.density.path import N_PATH_COLUMNS, PathWork
+from dendropy_cir.dating.density.total import ALPHA, RATE, SIGMA2, B, Clock, Work, log_density
 from dendropy_cir.models.age_density import AgeDensity
 from dendropy_cir.models.clock_priors import (
     BIRTH_DEATH,

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import expit, logit
 
 from dendropy_cir.common.types import Floats, Ints
+from dendropy_cir.dating.approximation.surrogate import flat_surrogate
 from dendropy_cir.dating.clock.chains import Runner, Sampling, sample_with
-from dendropy_cir.dating.clock.density.ages import AgePrior
 from dendropy_cir.dating.clock.quantiles import LOGITS, quantile_table
 from dendropy_cir.dating.clock.rankings import N_NODE_UNIFORMS, sweep_rankings
 from dendropy_cir.dating.clock.sample import Plan, Sample, inherited_share, round_sizes, sample_of
 from dendropy_cir.dating.clock.strict import mean_heights
-from dendropy_cir.dating.clock.surrogate import flat_surrogate
+from dendropy_cir.dating.density.ages import AgePrior
 from dendropy_cir.likelihood.rate_paths.bridge import drawn_mean_rates
 from dendropy_cir.models.age_density import AgeDensity
 from dendropy_cir.models.cir.formulas import draw_end_rates

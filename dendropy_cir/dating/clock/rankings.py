@@ -9,7 +9,7 @@ than moving the ages themselves, which crowd into the gaps between calibrated on
 import math
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density.ages import AgePrior, age_at, logit_at
+from dendropy_cir.dating.density.ages import AgePrior, age_at, logit_at
 from dendropy_cir.likelihood.engine.compiler import compiled, entry_point
 
 # What each of a node's uniform numbers is for, in one sweep.

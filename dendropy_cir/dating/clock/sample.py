@@ -47,8 +47,14 @@ class Sample:
     @property
     def largest_bias(self) -> float:
         """The largest bias of a mean age, as a share of its 95% interval."""
-        widths = np.diff(np.quantile(self.ages, (0.025, 0.975), axis=(0, 1)), axis=0)[0]
+        widths = interval_widths(np.vstack([*self.ages]))
         return float(np.max(abs(self.bias) / np.where(widths > 0, widths, np.inf)))
+
+
+def interval_widths(ages: Floats) -> Floats:
+    """The width of each age's central 95% interval, from draws × ages."""
+    lower, upper = np.quantile(ages, (0.025, 0.975), axis=0)
+    return np.asarray(upper - lower)
 
 
 def round_sizes(plan: Plan) -> Iterator[int]:

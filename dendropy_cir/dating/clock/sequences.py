@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from dendropy_cir.common.types import Floats
+from dendropy_cir.dating.approximation.locus import Locus
+from dendropy_cir.dating.approximation.surrogate import rough_surrogate
 from dendropy_cir.dating.clock.chains import LONG_WARM_UP, SHORT_WARM_UP, Chains, Runner, Sampling
 from dendropy_cir.dating.clock.correction import Approximation
-from dendropy_cir.dating.clock.locus import Locus
 from dendropy_cir.dating.clock.sample import MOST_BIAS, Sample
-from dendropy_cir.dating.clock.surrogate import rough_surrogate
 from dendropy_cir.models.clock_priors import ClockModel, clock_priors
 
 _FITTED_DRAWS, _CHECKED_DRAWS = 48, 96  # over all chains; the second grows with each try

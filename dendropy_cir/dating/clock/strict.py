@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dendropy_cir.common.types import Bools, Floats, Ints
-from dendropy_cir.dating.clock.locus import Locus
+from dendropy_cir.dating.approximation.locus import Locus
 from dendropy_cir.fitting.optimiser import FitPoint, Optimiser
 from dendropy_cir.fitting.quasi_newton import Solver, maximise
 from dendropy_cir.likelihood.engine.one_branch import LONGEST, SHORTEST

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from dendropy_cir.common.decisions import SIGNIFICANCE
 from dendropy_cir.fitting.contrast import rate_contrast
-from dendropy_cir.fitting.contrast_interval import contrast_profile
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import fits_classes
 from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.runs.blas import one_blas_thread
 from dendropy_cir.sites.compare.checks import Confirmation
+from dendropy_cir.sites.compare.contrast_interval import contrast_profile
 from dendropy_cir.sites.compare.heterotachy import (
     LEAST_CONTRAST,
     HeterotachyTest,

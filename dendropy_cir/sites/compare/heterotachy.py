@@ -10,7 +10,6 @@ import numpy as np
 from dendropy_cir.common.decisions import SIGNIFICANCE
 from dendropy_cir.common.types import Floats
 from dendropy_cir.data.pickling import Picklable
-from dendropy_cir.fitting.contrast_interval import contrast_profile
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.fitting.nesting import carried, embedded, fits_classes, inside, unchanged
 from dendropy_cir.fitting.profiles import Interval
@@ -21,6 +20,7 @@ from dendropy_cir.scoring.fit.estimate import estimate_of
 from dendropy_cir.scoring.fit.result import Estimate, Fit
 from dendropy_cir.sites.compare.candidates import Candidates, jump_models, null_of
 from dendropy_cir.sites.compare.checks import InputChecks
+from dendropy_cir.sites.compare.contrast_interval import contrast_profile
 
 # In the calibration, faults of the model left the lower end of the contrast's interval below this.
 LEAST_CONTRAST = 0.2

@@ -1,14 +1,16 @@
-"""The result of ``rank_trees``, its verdict and its table."""
+"""The result of ``rank_trees``, with its verdict, its table and its named trees."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
+import dendropy
 import numpy as np
 
 from dendropy_cir.common.decisions import SIGNIFICANCE
 from dendropy_cir.common.tables import Record, Table, Tabular
 from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.data.pickling import Picklable
+from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.scoring.fit.result import Fit
 
 _FEW_SITES, _FEW_REPLICATES = 50, 1000
@@ -167,3 +169,13 @@ def ranking_records(ranking: TreeRanking) -> list[dict[str, Any]]:
         for model, best in enumerate(ranking.best)
         for tree, fit in enumerate(ranking.fits[model])
     ]
+
+
+def named_trees(ranking: TreeRanking) -> list[dendropy.Tree]:
+    """Copies of all the fitted trees, each labelled with its number and its model."""
+    trees = []
+    for fits in ranking.fits:
+        for number, fit in enumerate(fits, 1):
+            trees.append(copy_tree(fit.tree))
+            trees[-1].label = " ".join(filter(None, [f"tree{number}", fit.tree.label, fit.name]))
+    return trees

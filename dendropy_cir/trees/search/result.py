@@ -1,11 +1,13 @@
-"""The result of ``search``, and its table."""
+"""The result of ``search``, with its table and its record for JSON."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from dendropy_cir.common.messages import listing
 from dendropy_cir.common.tables import Table
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.scoring.fit.result import Fit
+from dendropy_cir.scoring.records import fit_from, fit_record, rebuilt
 
 _MOST_LISTED, _MOST_NAMED = 20, 6
 
@@ -49,3 +51,21 @@ class Search(Fit):
             if len(clades) > _MOST_LISTED:
                 rows.append([verb, f"{len(clades) - _MOST_LISTED} more"])
         return replace(table, rows=[*table.rows, *rows])
+
+
+def fit_or_search_record(fit: Fit) -> dict[str, Any]:
+    """A fit as a record for JSON, after what a search adds to it."""
+    names = ("start_log_likelihood", "gain", "gained", "lost")
+    added = (
+        {"search": {name: getattr(fit, name) for name in names}} if isinstance(fit, Search) else {}
+    )
+    return added | fit_record(fit)
+
+
+def fit_or_search_from(record: dict[str, Any]) -> Fit:
+    """Rebuild a ``Search`` if the record has one, or else a ``Fit``."""
+    fit = fit_from(record)
+    saved = record.get("search")
+    if saved is None:
+        return fit
+    return rebuilt(Search, saved, **vars(fit), _template=None)

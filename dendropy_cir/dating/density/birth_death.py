@@ -13,8 +13,8 @@ the calibrations' densities multiply that.
 import math
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density.ages import AGE, BY_AGE, AgePrior, first_above
-from dendropy_cir.dating.clock.density.dual import Dual, partial_of, value_of, variable
+from dendropy_cir.dating.density.ages import AGE, BY_AGE, AgePrior, first_above
+from dendropy_cir.dating.density.dual import Dual, partial_of, value_of, variable
 from dendropy_cir.likelihood.engine.compiler import compiled
 
 # The rows of an array by interval: its end as a log age, its height w / ΔG with that log's

@@ -11,8 +11,8 @@ import math
 from typing import NamedTuple
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density.dual import Dual, partial_of, value_of, variable
 from dendropy_cir.dating.clock.quantiles import LOGITS, MIDDLE, SPACING
+from dendropy_cir.dating.density.dual import Dual, partial_of, value_of, variable
 from dendropy_cir.likelihood.engine.compiler import compiled
 
 # The rows of an array by node. A row BY_X holds the log density's derivatives by X.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.dating.clock.locus import Locus
-from dendropy_cir.dating.clock.surrogate import Surrogate, skewless_powers
+from dendropy_cir.dating.approximation.locus import Locus
+from dendropy_cir.dating.approximation.surrogate import Surrogate, skewless_powers
 from dendropy_cir.fitting.fitter import FitOptions, Fitter
 
 _CONFOUNDED = 0.5  # a partial correlation, above which two lengths are summed

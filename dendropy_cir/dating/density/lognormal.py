@@ -10,7 +10,7 @@ passes.
 import math
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density.branches import (
+from dendropy_cir.dating.density.branches import (
     BY_DRIFTED,
     BY_LOG_TOTAL,
     DRIFTED,

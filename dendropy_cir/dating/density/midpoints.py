@@ -12,7 +12,7 @@ and ``by`` has the log density's derivatives by them. The other columns of both 
 import math
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density.branches import (
+from dendropy_cir.dating.density.branches import (
     BY_LOG_TOTAL,
     LENGTH,
     LOG_INFORMATION,

@@ -20,17 +20,17 @@ There is a coordinate for each inner node but the root, and then one for each br
 import math
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density.ages import AGE, BY_AGE, BY_DURATION, DURATION, AgePrior
-from dendropy_cir.dating.clock.density.branches import LOG_INFORMATION, LOG_PRECISION, SIZE, SPAN
-from dendropy_cir.dating.clock.density.dual import Dual, keep, kept, partial_of, variable
-from dendropy_cir.dating.clock.density.midpoints import (
+from dendropy_cir.dating.density.ages import AGE, BY_AGE, BY_DURATION, DURATION, AgePrior
+from dendropy_cir.dating.density.branches import LOG_INFORMATION, LOG_PRECISION, SIZE, SPAN
+from dendropy_cir.dating.density.dual import Dual, keep, kept, partial_of, variable
+from dendropy_cir.dating.density.midpoints import (
     LOG_EXPECTED,
     N_MIDPOINT_COLUMNS,
     VARIANCE,
     draw_midpoints,
     pull_back_midpoints,
 )
-from dendropy_cir.dating.clock.density.path import PathWork
+from dendropy_cir.dating.density.path import PathWork
 from dendropy_cir.likelihood.engine.compiler import compiled
 
 # The columns for a node, after those of its branch's midpoint: the message from below, the

@@ -13,9 +13,9 @@ from dendropy_cir.common.messages import listing
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.trees.labels import match_labels
-from dendropy_cir.dating.clock.density.likelihood import arcsine
-from dendropy_cir.dating.clock.locus import grouped_branches, splits_of
-from dendropy_cir.dating.clock.surrogate import SATURATED, Surrogate
+from dendropy_cir.dating.approximation.locus import grouped_branches, splits_of
+from dendropy_cir.dating.approximation.surrogate import SATURATED, Surrogate
+from dendropy_cir.dating.density.likelihood import arcsine
 from dendropy_cir.formats.hessian import LocusHessian
 
 _ROUNDING = 1e-10  # a second derivative below this comes from no data

@@ -9,10 +9,10 @@ import math
 from typing import NamedTuple
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density import ages, branches, coordinates
-from dendropy_cir.dating.clock.density.ages import AGE, BY_AGE, BY_DURATION, DURATION, AgePrior
-from dendropy_cir.dating.clock.density.birth_death import add_birth_death, add_multiplicative
-from dendropy_cir.dating.clock.density.branches import (
+from dendropy_cir.dating.density import ages, branches, coordinates
+from dendropy_cir.dating.density.ages import AGE, BY_AGE, BY_DURATION, DURATION, AgePrior
+from dendropy_cir.dating.density.birth_death import add_birth_death, add_multiplicative
+from dendropy_cir.dating.density.branches import (
     BY_DRIFTED,
     BY_LOG_TOTAL,
     BY_SPAN,
@@ -20,14 +20,14 @@ from dendropy_cir.dating.clock.density.branches import (
     LOG_TOTAL,
     SPAN,
 )
-from dendropy_cir.dating.clock.density.geometric import draw_geometric, pull_back_geometric
-from dendropy_cir.dating.clock.density.likelihood import (
+from dendropy_cir.dating.density.geometric import draw_geometric, pull_back_geometric
+from dendropy_cir.dating.density.likelihood import (
     N_LIKELIHOOD_ROWS,
     Likelihoods,
     log_likelihood,
 )
-from dendropy_cir.dating.clock.density.lognormal import draw_factors, pull_back_factors
-from dendropy_cir.dating.clock.density.path import PathValues, PathWork, draw_path, pull_back_path
+from dendropy_cir.dating.density.lognormal import draw_factors, pull_back_factors
+from dendropy_cir.dating.density.path import PathValues, PathWork, draw_path, pull_back_path
 from dendropy_cir.likelihood.engine.compiler import compiled, entry_point, summing
 from dendropy_cir.models.clock_priors import FIXED, GAMMA
 

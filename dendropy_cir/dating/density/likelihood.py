@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density.branches import (
+from dendropy_cir.dating.density.branches import (
     ANGLE,
     BY_LOG_TOTAL,
     CENTRE,

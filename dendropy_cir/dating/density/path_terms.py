@@ -9,7 +9,7 @@ densities are the true ones. Time enters as ``x = b t / 2``.
 
 import math
 
-from dendropy_cir.dating.clock.density.dual import Dual
+from dendropy_cir.dating.density.dual import Dual
 from dendropy_cir.likelihood.engine.compiler import compiled
 from dendropy_cir.likelihood.rate_paths.bridge import integral_log_density
 

@@ -9,8 +9,8 @@ mean rate, and its drifted length is its span times the path's mean on it.
 from typing import NamedTuple
 
 from dendropy_cir.common.types import Floats, Ints
-from dendropy_cir.dating.clock.density import path_terms as terms
-from dendropy_cir.dating.clock.density.branches import (
+from dendropy_cir.dating.density import path_terms as terms
+from dendropy_cir.dating.density.branches import (
     BY_DRIFTED,
     BY_SPAN,
     DRIFTED,
@@ -20,7 +20,7 @@ from dendropy_cir.dating.clock.density.branches import (
     SPAN,
     count_groups,
 )
-from dendropy_cir.dating.clock.density.dual import Dual, keep, kept, partial_of, variable
+from dendropy_cir.dating.density.dual import Dual, keep, kept, partial_of, variable
 from dendropy_cir.likelihood.engine.compiler import compiled
 from dendropy_cir.likelihood.rate_paths.bridge import bridge, is_far
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dendropy_cir.common.types import Bools, Floats, Ints
-from dendropy_cir.dating.clock.density.likelihood import MOST_SCORE
+from dendropy_cir.dating.density.likelihood import MOST_SCORE
 
 N_FACTORS = 4  # of a term, at most
 _N_NEIGHBOURS = 2

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.dating.clock.density.likelihood import arcsine
-from dendropy_cir.dating.clock.local_terms import LocalTerms, no_terms
-from dendropy_cir.dating.clock.locus import Locus
+from dendropy_cir.dating.approximation.local_terms import LocalTerms, no_terms
+from dendropy_cir.dating.approximation.locus import Locus
+from dendropy_cir.dating.density.likelihood import arcsine
 
 SATURATED = 2.0  # the length, in substitutions per site, from which a branch counts as saturated
 _LEAST_POWER, _MOST_POWER = 0.02, 0.6
@@ -50,10 +50,14 @@ class Surrogate(NamedTuple):
         logs = np.log(np.exp(log_lengths) @ self.sums.T)
         return np.asarray(np.expm1(self.powers * (logs - self.centre)) / self.powers)
 
+    def _shares(self, lengths: Floats) -> Floats:
+        """Sums × lengths: the share that each length has in each sum at the centre."""
+        return np.asarray(self.sums * lengths / np.exp(self.centre)[:, None])
+
     def by_log_lengths(self) -> tuple[Floats, Floats, Floats]:
         """The lengths at the centre, and there the slope and the curvature by each one's log."""
         lengths = np.asarray(np.linalg.solve(self.sums, np.exp(self.centre)), float)
-        shares = self.sums * lengths / np.exp(self.centre)[:, None]
+        shares = self._shares(lengths)
         slopes = self.slopes @ shares
         bends = np.diag(self.slopes * (1 - self.powers))
         curvatures = (shares * ((self.curvature + bends) @ shares)).sum(axis=0) - slopes
@@ -61,7 +65,7 @@ class Surrogate(NamedTuple):
 
     def curvature_at(self, lengths: Floats) -> Floats:
         """Roughly the curvature by the logs of the lengths themselves, near these lengths."""
-        shares = self.sums * lengths / np.exp(self.centre)[:, None]
+        shares = self._shares(lengths)
         return np.asarray(shares.T @ self.curvature @ shares)
 
     def by_logs(self, log_lengths: Floats, by_moves: Floats) -> Floats:
