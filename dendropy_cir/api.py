@@ -14,6 +14,9 @@ from dendropy_cir.fitting.selection.contest import ModelCandidate
 from dendropy_cir.genes.plots import plot_gene, plot_gene_map
 from dendropy_cir.genes.result import GeneRates, RateShift
 from dendropy_cir.genes.run import gene_rates
+from dendropy_cir.genes.scan.plots import plot_gene_trait, plot_qq, plot_volcano
+from dendropy_cir.genes.scan.result import GeneTest
+from dendropy_cir.genes.scan.run import gene_test
 from dendropy_cir.genes.simulate import simulate_genes
 from dendropy_cir.likelihood.methods import Score
 from dendropy_cir.models.cir.process import CIRProcess
@@ -97,6 +100,7 @@ __all__ = [
     "GeneComparison",
     "GeneRates",
     "GeneRow",
+    "GeneTest",
     "Hessian",
     "HeterotachyTest",
     "InputChecks",
@@ -123,6 +127,7 @@ __all__ = [
     "date",
     "fit",
     "gene_rates",
+    "gene_test",
     "joint_transition_matrix",
     "load_result",
     "plot_calibrations",
@@ -131,11 +136,14 @@ __all__ = [
     "plot_comparison",
     "plot_gene",
     "plot_gene_map",
+    "plot_gene_trait",
     "plot_paths",
     "plot_profile",
+    "plot_qq",
     "plot_rate_map",
     "plot_site",
     "plot_support",
+    "plot_volcano",
     "rank_trees",
     "read_alignment",
     "read_calibrations",

@@ -35,6 +35,7 @@ from dendropy_cir.trees.search.result import fit_or_search_from, fit_or_search_r
 if TYPE_CHECKING:
     from dendropy_cir.dating.result import Dates
     from dendropy_cir.genes.result import GeneRates
+    from dendropy_cir.genes.scan.result import GeneTest
     from dendropy_cir.sites.many_genes.result import GeneComparison
     from dendropy_cir.sites.nodes.ancestors import AncestralStates
     from dendropy_cir.sites.nodes.rates_result import SiteRates
@@ -43,10 +44,10 @@ if TYPE_CHECKING:
 
 Result: TypeAlias = (
     "Fit | Comparison | GeneRates | Dates | SiteRates | AncestralStates | BranchSupport | "
-    "TreeRanking | GeneComparison"
+    "TreeRanking | GeneComparison | GeneTest"
 )
 FORMAT = "dendropy-cir"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Before format 4, the first four described the test of plain +CIR against +GC.
 _SUPERSEDED_IN_A_TEST = (
     "null",
@@ -107,8 +108,10 @@ def _kinds() -> Iterator[tuple[str, _Kind]]:
 
     from dendropy_cir.genes.records import gene_rates_from, gene_rates_record
     from dendropy_cir.genes.result import GeneRates
+    from dendropy_cir.genes.scan.result import GeneTest
 
     yield "gene rates", _Kind(GeneRates, gene_rates_record, gene_rates_from)
+    yield "gene test", _Kind(GeneTest, record_of, partial(rebuilt, GeneTest))
 
     from dendropy_cir.dating.records import dates_from, dates_record
     from dendropy_cir.dating.result import Dates
@@ -154,7 +157,7 @@ def save_result(result: Result, path: str | os.PathLike[str], *, force: bool = F
     ----------
     result
         A ``Fit``, ``Search``, ``Comparison``, ``SiteRates``, ``AncestralStates``, ``GeneRates``,
-        ``Dates``, ``BranchSupport``, ``TreeRanking`` or ``GeneComparison``.
+        ``GeneTest``, ``Dates``, ``BranchSupport``, ``TreeRanking`` or ``GeneComparison``.
     path
         The file to write.
     force
@@ -221,14 +224,30 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             f"versions up to {FORMAT_VERSION}; upgrade dendropy-cir"
         )
     try:
-        is_current = record["format_version"] == FORMAT_VERSION
-        return _result_from(record if is_current else upgraded(record))
+        return _result_from(upgraded(record))
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged: {cause}") from None
 
 
 def upgraded(record: Record) -> Record:
+    """A result of any format as the current one has it, by a step for each format since."""
+    for version, step in ((4, _to_format_4), (5, _to_format_5)):
+        if record["format_version"] < version:
+            record = step(record)
+    return record
+
+
+def _to_format_5(record: Record) -> Record:
+    """A result of format 4 as format 5 has it. Only gene rates changed."""
+    if record["kind"] != "gene rates":
+        return record
+    from dendropy_cir.genes.records import with_test_of_its_own
+
+    return with_test_of_its_own(record)
+
+
+def _to_format_4(record: Record) -> Record:
     """A result of format 1, 2 or 3 as format 4 would have it."""
     if record["kind"] == "fit":
         return _upgraded_fit(record)

@@ -18,7 +18,17 @@ from dendropy_cir.runs.steps import Steps
 from dendropy_cir.saved import Result, result_text
 
 # The flags that name files to read, and those that may.
-_INPUTS = ("alignment", "trees", "fit", "partitions", "calibrations", "control", "hessian")
+_INPUTS = (
+    "alignment",
+    "trees",
+    "fit",
+    "partitions",
+    "calibrations",
+    "control",
+    "hessian",
+    "trait",
+    "gene_sets",
+)
 _TAXA_OR_FILES = ("foreground", "outgroup")
 _STOPPING_RULE = ("--max-draws", "--min-ess")
 

@@ -10,6 +10,7 @@ from dendropy_cir.cli.commands import (
     date,
     fit,
     gene_rates,
+    gene_test,
     rank,
     rates,
     score,
@@ -40,7 +41,19 @@ def make_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    listed = (compare, score, fit, rates, ancestors, rank, search, gene_rates, date, simulate)
+    listed = (
+        compare,
+        score,
+        fit,
+        rates,
+        ancestors,
+        rank,
+        search,
+        gene_rates,
+        gene_test,
+        date,
+        simulate,
+    )
     for command in listed:
         module_name = command.__name__.rpartition(".")[2]
         name = module_name.replace("_", "-")

@@ -4,15 +4,17 @@ from dataclasses import replace
 from typing import cast
 
 import dendropy
+import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import errors_in, warn
 from dendropy_cir.common.types import Ints
+from dendropy_cir.data.alignments.folders import lacks_sequences
 from dendropy_cir.data.alignments.loci import ALIGNMENT_SCHEMAS, locus_starts, read_sequences
 from dendropy_cir.data.alignments.sequences import only_variable, reference_positions, to_alignment
 from dendropy_cir.data.alignments.sites import charset_columns, choose_columns
 from dendropy_cir.data.alignments.splitting import type_to_read
-from dendropy_cir.data.arrays import Alignment
+from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import to_matrix
 from dendropy_cir.data.partitions import PartitionSource, as_partitions
 from dendropy_cir.data.trees.copies import attach, differ_only_in_case
@@ -197,18 +199,53 @@ def read_trees(source: Readable | Source, *, schema: str | None = None) -> dendr
     source = as_source(source)
     schema = checked_schema(schema, TREE_SCHEMAS)
     with source.named_in_errors():
-        parsed, notes = _parse_trees(source.text, schema or detect_schema(source.text))
-        if not parsed:
-            raise InputError("the file holds no trees, or it is cut off")
+        parsed = _parsed_trees(source, schema)
         trees = dendropy.TreeList(taxon_namespace=dendropy.TaxonNamespace())
         taxa: dict[str, dendropy.Taxon] = {}
         for number, tree in enumerate(parsed, start=1):
             with errors_in(f"tree {number}"):
                 trees.append(_build_tree(tree, trees.taxon_namespace, taxa))
     trees.taxon_namespace.is_case_sensitive = differ_only_in_case(taxa.values())
+    return trees
+
+
+def load_trees(source: Source) -> list[tuple[str | None, TreeArrays]]:
+    """Read trees as ``read_trees`` does, but straight to arrays; each comes with its name."""
+    trees = []
+    with source.named_in_errors():
+        for number, tree in enumerate(_parsed_trees(source, None), start=1):
+            with errors_in(f"tree {number}"):
+                trees.append((tree.name, _as_arrays(tree)))
+    return trees
+
+
+def _parsed_trees(source: Source, schema: str | None) -> list[ParsedTree]:
+    """The file's trees, of which there must be one at least."""
+    parsed, notes = _parse_trees(source.text, schema or detect_schema(source.text))
+    if not parsed:
+        raise InputError("the file holds no trees, or it is cut off")
     for note in notes:
         warn(f"{source.name}: {note}")
-    return trees
+    return parsed
+
+
+def _as_arrays(tree: ParsedTree) -> TreeArrays:
+    """A parsed tree as arrays. Its preorder, reversed, is the postorder of its mirror image."""
+    last = len(tree.parents) - 1
+    leaves = tree.leaves()[::-1]
+    labels = tuple(tree.labels[leaf] or "" for leaf in leaves)
+    if not all(labels):
+        raise InputError("a leaf has no name")
+    check_unique(labels, "leaf")
+    parents = np.append(last - np.array(tree.parents[:0:-1]), -1)
+    lengths = np.array([*tree.lengths[:0:-1], 0.0], dtype=float)
+    return TreeArrays(parents, lengths, last - np.array(leaves), labels)
+
+
+def holds_only_trees(source: Source) -> bool:
+    """Whether a file is one of trees, and not an alignment."""
+    schema = detect_schema(source.text)
+    return lacks_sequences(source.text, schema) and (schema == "newick" or holds_trees(source))
 
 
 def holds_trees(source: Source) -> bool:

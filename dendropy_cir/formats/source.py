@@ -28,6 +28,13 @@ _WITHOUT_A_MARK = {0: "utf_16_be", 1: "utf_16_le"}
 # The first two need their marks, and Latin-1 has every byte. Only names and comments can be beyond
 # ASCII, so a wrong code page changes no site.
 _OTHER_ENCODINGS = ["utf_16", "utf_32", "cp1252", "latin_1"]
+# Only whether an encoding fits is used, so the library need look at no more than one letter.
+_WITHOUT_RANKING: dict[str, Any] = {
+    "threshold": math.inf,
+    "steps": 1,
+    "chunk_size": 1,
+    "preemptive_behaviour": False,
+}
 _CHARACTER_REPAIRS = {
     "\r\n": "\n",
     "\r": "\n",
@@ -211,5 +218,5 @@ def _decoded(content: bytes) -> str:
     """
     first_zero = content[:2].find(0)
     encodings = [_WITHOUT_A_MARK.get(first_zero, "utf_8"), *_OTHER_ENCODINGS]
-    fitting = from_bytes(content, cp_isolation=encodings, threshold=math.inf)
+    fitting = from_bytes(content, cp_isolation=encodings, **_WITHOUT_RANKING)
     return str(min(fitting, key=lambda match: encodings.index(match.encoding), default=""))

@@ -9,17 +9,24 @@ import dendropy
 import numpy as np
 
 from dendropy_cir.common.messages import listing
-from dendropy_cir.common.types import Bools, Floats
+from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.data.trees.names import branch_names
 from dendropy_cir.data.trees.rooting import Clades
 from dendropy_cir.fitting.profiles import Interval
 from dendropy_cir.genes.inputs import ReadGene
-from dendropy_cir.genes.paths.foreground import pooled_p_values
-from dendropy_cir.genes.paths.gene import cut_down
+from dendropy_cir.genes.paths.gene import AlignedGene, cut_down
 from dendropy_cir.genes.paths.shared import Shared
-from dendropy_cir.genes.paths.summary import BY_BRANCH, RATE_ROWS, STRETCH_ROWS, TOTALS, GeneSummary
-from dendropy_cir.genes.result import CrowdedStretch, GeneRates
+from dendropy_cir.genes.paths.summary import (
+    BY_BRANCH,
+    EVIDENCE_ROWS,
+    RATE_ROWS,
+    STRETCH_ROWS,
+    TOTALS,
+    GeneSummaries,
+)
+from dendropy_cir.genes.paths.variation import Variation
+from dendropy_cir.genes.result import BranchEvidence, CrowdedStretch, GeneRates
 from dendropy_cir.genes.stages import Paths, Proportional, Stages
 from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.cir.process import CIRProcess
@@ -30,8 +37,7 @@ _SATURATED = 3.0  # substitutions per site on one branch
 _SATURATED_IF_FASTER = 1  # the same, on a branch that sped up
 _OUTLYING = 10.0  # times the median speed, where a gene is likely saturated
 _FEW_GENES = 10
-# Each gene's speed takes up the mean of its path, so the estimates run high by up to these factors.
-_RUNS_HIGH = {"alpha": 1.15, "b": 1.25}
+_LEAST_GAIN = 3.0  # over proportional lengths, for the genes to show rates of their own
 
 
 def assembled(
@@ -40,8 +46,7 @@ def assembled(
     stages: Stages,
     proportional: Proportional,
     paths: Paths,
-    summaries: Sequence[GeneSummary],
-    foreground: Bools | None,
+    summaries: GeneSummaries,
 ) -> GeneRates:
     """Put the numbers on the given tree's edges, with a row for every gene."""
     used = np.flatnonzero([bool(gene.data) for gene in read])
@@ -53,12 +58,16 @@ def assembled(
         return rows
 
     def by_edge(name: str) -> Floats:
-        row = BY_BRANCH.index(name)
-        return by_gene([np.append(summary.by_branch[row], np.nan)[edges] for summary in summaries])
+        by_node = summaries.by_branch[:, BY_BRANCH.index(name)]
+        return by_gene(np.where(edges >= 0, by_node[:, edges], np.nan))
 
-    totals = dict(zip(TOTALS, np.array([summary.totals for summary in summaries]).T, strict=True))
-    shared = _normalised(stages, proportional, paths.shared)
-    fitted_genes = iter(proportional.genes)
+    totals = dict(zip(TOTALS, summaries.totals.T, strict=True))
+    shared = _normalised(
+        stages, np.array([read[row].n_sites for row in used.tolist()]), paths.shared
+    )
+    variation = shared.variation
+    pairs = zip(used.tolist(), proportional.genes, strict=True)
+    models = {row: gene.model for row, gene in pairs if isinstance(gene, AlignedGene)}
     lengths = stages.topology.original_lengths(shared.lengths, stages.tree.lengths)
     # A gene's branch may join several edges. It is named by the one with the smallest clade.
     lowest = np.zeros((len(read), len(edges)), dtype=bool)
@@ -75,17 +84,18 @@ def assembled(
         tree=copy_tree(tree, lengths if stages.free_lengths else None),
         branch_lengths="free" if stages.free_lengths else "fixed",
         branch_names=tuple(branch_names(stages.tree)[:-1]),
-        process=stages.process or CIRProcess(shared.alpha, shared.b),
+        process=stages.process or CIRProcess(variation.alpha, variation.b),
+        branch_variance=variation.branch_variance,
+        volatility_ratio=variation.volatility_ratio,
         intervals={
-            name: _in_unit(
-                _widened(interval, _RUNS_HIGH[name]), shared.lengths.sum() if name == "b" else 1
-            )
+            name: _in_unit(interval, shared.lengths.sum() if name == "b" else 1)
             for name, interval in paths.intervals.items()
         },
         speeds=by_gene(shared.speeds),
-        models=tuple(next(fitted_genes).model if gene.data else None for gene in read),
+        models=tuple(map(models.get, range(len(read)))),
         **rates,
         variation=by_gene(totals["variation"]),
+        volatility=by_gene(totals["volatility"]),
         gains=by_gene(totals["log_likelihood"] - proportional.log_likelihoods),
         log_likelihood=float(totals["log_likelihood"].sum()),
         error=math.sqrt(max(totals["variance"].sum(), 0)),
@@ -98,6 +108,7 @@ def assembled(
         set_aside={gene.name: gene.set_aside for gene in read if gene.set_aside},
         masked={gene.name: gene.masked for gene in read if gene.masked},
         notes=(),
+        _evidence=BranchEvidence(*(_rounded(by_edge(name)) for name in EVIDENCE_ROWS)),
         _names_its_branch=lowest,
         _stretches={
             at: CrowdedStretch(int(first[at]), int(last[at]), float(share[at]), float(outside[at]))
@@ -105,9 +116,6 @@ def assembled(
         },
         _faulty=tuple(gene.name for gene in read if gene.is_fault),
     )
-    if foreground is not None:
-        roots = by_gene([summary.roots for summary in summaries])
-        result = _with_test(result, foreground[:-1], by_gene(totals["factor"]), roots)
     return replace(result, notes=tuple(_notes(result, stages)))
 
 
@@ -117,7 +125,7 @@ def _rounded(values: Floats) -> Floats:
     return np.reshape(short, values.shape)
 
 
-def _normalised(stages: Stages, proportional: Proportional, shared: Shared) -> Shared:
+def _normalised(stages: Stages, n_sites: Ints, shared: Shared) -> Shared:
     """A fitted tree at the scale where the sites' mean speed is 1, or where b is as given.
 
     That mean leaves out the genes whose speeds are ill determined, lest one move all the others.
@@ -126,16 +134,12 @@ def _normalised(stages: Stages, proportional: Proportional, shared: Shared) -> S
         return shared
     usual = ~stages.has_few_taxa
     usual &= shared.speeds <= _OUTLYING * np.median(shared.speeds[usual])
-    sites = np.where(usual, [gene.problem.counts.sum() for gene in proportional.genes], 0)
-    scale = (
-        shared.b / stages.process.b if stages.process else np.average(shared.speeds, weights=sites)
-    )
-    return Shared(shared.alpha, shared.b / scale, shared.lengths * scale, shared.speeds / scale)
-
-
-def _widened(interval: Interval, factor: float) -> Interval:
-    """The profile's interval, with room below for an estimate that runs high by this factor."""
-    return replace(interval, lower=interval.lower / factor)
+    b = shared.variation.b
+    scale = float(np.average(shared.speeds, weights=np.where(usual, n_sites, 0)))
+    if stages.process:
+        scale = b / stages.process.b
+    variation = shared.variation._replace(b=float(b / scale))
+    return Shared(variation, shared.lengths * scale, shared.speeds / scale)
 
 
 def _in_unit(interval: Interval, unit: float) -> Interval:
@@ -154,8 +158,8 @@ def _comparison(
     if stages.free_lengths:
         present = np.any([gene.present for gene in stages.data], axis=0)
         n_shared += int(topology_of(cut_down(stages.tree, present)[0]).has_branch.sum()) - 1
-    n_of_process = 2 if stages.process is None else 0  # α and b
-    n_free_lengths = sum(int(gene.problem.topology.has_branch.sum()) for gene in genes)
+    n_of_process = len(Variation._fields) if stages.process is None else 0
+    n_free_lengths = sum(int(np.count_nonzero(gene.usual)) for gene in genes)
     log_sites = math.log(sum(gene.n_sites for gene in read if gene.data))
     rows = {
         "proportional": (proportional.log_likelihoods.sum(), n_values + n_shared),
@@ -173,29 +177,12 @@ def _comparison(
     }
 
 
-def _with_test(result: GeneRates, foreground: Bools, factors: Floats, roots: Floats) -> GeneRates:
-    """Add to the result each gene's test of the foreground."""
-    from scipy.stats import false_discovery_control  # slow to import
-
-    tested = np.isfinite(roots).all(axis=1)
-    p_values, adjusted = np.full((2, len(roots)), np.nan)
-    if tested.any():
-        p_values[tested] = pooled_p_values(roots[tested])
-        adjusted[tested] = false_discovery_control(p_values[tested], method="bh")
-    return replace(
-        result,
-        foreground=foreground,
-        factors=factors,
-        statistics=roots[:, 0] ** 2,
-        p_values=p_values,
-        adjusted_p_values=adjusted,
-    )
-
-
 def missing_constant_sites(names: Sequence[str], proportional: Proportional) -> str | None:
     """A warning of the genes with far fewer constant sites than their models expect."""
     notes = {}
     for name, gene in zip(names, proportional.genes, strict=True):
+        if not isinstance(gene, AlignedGene):
+            continue
         if remarks := on_constant_sites(gene.problem, gene.model, gene.usual):
             notes[name] = remarks[0]
     return f"{listing(notes, 5)}: {next(iter(notes.values()))}" if notes else None
@@ -210,7 +197,7 @@ def _notes(result: GeneRates, stages: Stages) -> list[str]:
     notes = []
     if not result.converged:
         notes.append("The fit did NOT converge, so alpha, b and the rates may be off.")
-    if result.intervals and math.isinf(result.intervals["alpha"].upper):
+    if result.intervals and np.nansum(result.gains) < _LEAST_GAIN:
         notes.append(
             "Proportional lengths fit about as well: these genes show no rates of their own."
         )

@@ -2,9 +2,9 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import TypeAlias, cast
 
 import dendropy
 import numpy as np
@@ -22,6 +22,7 @@ from dendropy_cir.formats.source import Readable, Source
 from dendropy_cir.genes.inputs import ReadGene
 from dendropy_cir.genes.paths.gene import cut_down
 
+Foreground: TypeAlias = Iterable[str | dendropy.Taxon] | str | os.PathLike[str] | bool | None
 _MARK = re.compile(r"((?:\{[^{}]*+\})++|[#$] ?\d++(?:\.0*+)?)\s*\Z")
 
 
@@ -32,7 +33,8 @@ def foreground_of(
 
     Taxa give every branch whose leaves are all named, and an inner node's name gives its branch. A
     mark such as ``{Test}`` or ``#1`` gives the branches that carry it, and ``True`` those with any;
-    the leaves' names then lose them. A file may hold names, or a tree with lengths of 0 and 1.
+    the leaves' names then lose them. A file may hold names, or a tree with marks or with
+    lengths of 0 and 1.
     """
     only = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
     word = only if isinstance(only, str) and only not in arrays.labels else None
@@ -50,6 +52,11 @@ def foreground_of(
     if chosen[:-1].all() or not chosen.any():
         raise InputError("the foreground must hold some of the tree's branches, and not all")
     return tree, chosen
+
+
+def is_unrooted(tree: dendropy.Tree) -> bool:
+    """Whether a tree is marked as unrooted, or has no mark and over two branches at its base."""
+    return tree.is_rooted is False or (len(tree.seed_node.child_nodes()) > 2 and not tree.is_rooted)
 
 
 def _named(tree: dendropy.Tree, arrays: TreeArrays, names: tuple[str, ...]) -> Bools:
@@ -73,21 +80,24 @@ def _named(tree: dendropy.Tree, arrays: TreeArrays, names: tuple[str, ...]) -> B
         [len(rows.intersection(clades.rows(n))) for n in range(len(clades.sizes))]
     )
     chosen = named_below == clades.sizes
-    if tree.is_rooted is False or (len(tree.seed_node.child_nodes()) > 2 and not tree.is_rooted):
+    if is_unrooted(tree):
         chosen |= len(rows) - named_below == len(arrays.labels) - clades.sizes
     return np.asarray(chosen | [name in of_nodes for name in inner_names])
 
 
 def _with_trait(tree: TreeArrays, trait_tree: dendropy.Tree) -> Bools:
-    """The branches that have a length above 0 in a trait tree of RERconverge's."""
+    """The branches that are marked in another tree; or else, as in RERconverge's, are above 0."""
     with collected_warnings():  # its lengths are no lengths
-        trait = encode_tree(trait_tree, for_fitting=True)
+        trait = encode_tree(_without_marks(trait_tree), for_fitting=True)
+    has_trait = trait.lengths > 0
+    if any(map(_marks_on, trait_tree)):
+        has_trait = _marked(trait_tree, trait, None)
     rows = find_labels(trait.labels, tree.labels, "trait tree", "tree")
     everyone = frozenset(rows)
     clades, trait_clades = Clades(tree), Clades(trait)
     sides = [everyone.intersection(clades.rows(node)) for node in range(len(tree.parents))]
     chosen = np.zeros(len(sides), dtype=bool)
-    for node in np.flatnonzero(trait.lengths[:-1] > 0).tolist():
+    for node in np.flatnonzero(has_trait[:-1]).tolist():
         side = frozenset(rows[row] for row in trait_clades.rows(node))
         # Where the trait tree lacks taxa, several branches fit: take the nearest to its own.
         below = [at for at, taxa in enumerate(sides) if taxa == side]
@@ -108,12 +118,16 @@ def _kinds(mark: str) -> list[str]:
     return [f"#{mark[1:].partition('.')[0]}"]
 
 
+def _marks_on(node: dendropy.Node) -> list[str]:
+    matches = (_MARK.search(str(text)) for text in (label_of(node), *node.comments))
+    return [match[1] for match in matches if match]
+
+
 def _marked(tree: dendropy.Tree, arrays: TreeArrays, wanted: str | None) -> Bools:
     """The branches with this mark, or with the only kind there is. PAML's ``$1`` marks a clade."""
     of_branches, of_clades = [], []
     for node in tree.postorder_node_iter():
-        matches = (_MARK.search(str(text)) for text in (label_of(node), *node.comments))
-        marks = [match[1] for match in matches if match]
+        marks = _marks_on(node)
         of_clades.append({kind for mark in marks if mark[0] == "$" for kind in _kinds(mark)})
         of_branches.append({kind for mark in marks if mark[0] != "$" for kind in _kinds(mark)})
     kinds = set[str]().union(*of_branches, *of_clades) - {"#0"}

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,11 +13,12 @@ import numpy as np
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import collected_warnings, listing, warn
-from dendropy_cir.common.types import Floats
+from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.data.alignments.folders import gene_name
 from dendropy_cir.data.alignments.loci import folder_of_genes
 from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.alignments.sequences import present_rows
+from dendropy_cir.data.alignments.translation import translated
 from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import encode_alignment, patterns_on
 from dendropy_cir.data.partitions import PartitionSource
@@ -27,7 +28,8 @@ from dendropy_cir.fitting.fitter import FitOptions, Fitter
 from dendropy_cir.fitting.selection.choose import ModelRequest, choose_model, with_ascertainment
 from dendropy_cir.fitting.selection.contest import n_estimated
 from dendropy_cir.formats.source import Source
-from dendropy_cir.genes.paths.gene import GeneData, cut_down
+from dendropy_cir.genes.gene_trees import GeneTrees, counted
+from dendropy_cir.genes.paths.gene import GeneCounts, GeneData, cut_down
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import PartitionedModel
 from dendropy_cir.runs.progress import Progress
@@ -35,8 +37,10 @@ from dendropy_cir.runs.steps import Steps
 from dendropy_cir.scoring.gene_inputs import Alignments, genes_and_partitions, named_alignments
 from dendropy_cir.scoring.inputs import Chars, Choice, Inputs, as_choice
 
-Genes: TypeAlias = Alignments | Chars | str | os.PathLike[str] | None
+Trees: TypeAlias = Iterable[dendropy.Tree] | Mapping[str, dendropy.Tree]
+Genes: TypeAlias = Alignments | Chars | Trees | str | os.PathLike[str] | None
 _Reader: TypeAlias = Callable[[Source], Alignment]
+_Loader: TypeAlias = Callable[[], tuple[Alignment, ModelRequest]]
 FEWEST_TAXA = 3
 _MOST_WARNINGS = 10
 
@@ -45,7 +49,7 @@ class ReadGene(NamedTuple):
     """A gene by its name: its data, or else the reason why it is left out."""
 
     name: str
-    data: GeneData | None
+    data: GeneData | GeneCounts | None
     n_taxa: int = 0
     n_sites: int = 0
     n_values: int = 0  # of its model, which are estimated
@@ -66,22 +70,29 @@ def read_genes(
     reader: _Reader,
     steps: Steps,
     progress: Progress,
+    genetic_code: int | None = None,
 ) -> list[ReadGene]:
-    """Read each gene, and keep only its patterns. An error in one is kept as its reason."""
+    """Read each gene, and keep only its patterns or counts. An error in one is kept as its reason.
+
+    With a ``genetic_code``, DNA is translated.
+    """
     choice = None if model is None else as_choice(model)
-    read = []
     strays = Counter[str]()
+    if isinstance(genes, GeneTrees):
+        if not (choice is None and partitions is None and genetic_code is None):
+            warn("the genes are trees, so no model, partitions or genetic code is used")
+        readers = [(name, partial(_from_tree, gene)) for name, gene in genes.items()]
+    else:
+        readers = [
+            (name, partial(_from_alignment, load, steps, choice is None))
+            for name, load in _loaders(genes, choice, partitions, reader, genetic_code)
+        ]
+    read = []
     warned: dict[str, list[str]] = {}  # each warning's genes
-    loaders = list(_loaders(genes, choice, partitions, reader))
-    for name, load in progress.over("reading genes", loaders):
+    for name, read_one in progress.over("reading genes", readers):
         with collected_warnings() as caught:
             try:
-                alignment, request = load()
-                read.append(
-                    _matched(
-                        name, alignment, request, tree, strays, steps, is_default=choice is None
-                    )
-                )
+                read.append(read_one(name, tree, strays))
             except InputError as error:
                 read.append(ReadGene(name, None, reason=str(error), is_fault=True))
         for warning in caught:
@@ -96,8 +107,12 @@ def read_genes(
 
 
 def _loaders(
-    genes: Any, choice: Choice | None, partitions: PartitionSource, reader: _Reader
-) -> Iterator[tuple[str, Callable[[], tuple[Alignment, ModelRequest]]]]:
+    genes: Any,
+    choice: Choice | None,
+    partitions: PartitionSource,
+    reader: _Reader,
+    genetic_code: int | None,
+) -> Iterator[tuple[str, _Loader]]:
     """Each gene's name, and a function that gives its alignment and model."""
     if genes is None and isinstance(partitions, str | os.PathLike) and os.path.isdir(partitions):
         genes, partitions = partitions, None
@@ -113,6 +128,12 @@ def _loaders(
         chars = load_alignment(genes, partitions=partitions) if is_path else genes
         inputs = Inputs(chars, partitions, [choice], keep_empty=True)
         assert inputs.partitions is not None
+        if genetic_code:  # the file's models are those of DNA
+            if partitions == "codons":
+                raise InputError("codon positions cannot be translated one by one")
+            for name, piece in zip(inputs.partitions.names, inputs.pieces, strict=True):
+                yield name, partial(_loaded, name, piece, choice, reader, genetic_code)
+            return
         models = _requests(inputs, choice)
         for name, piece, model in zip(inputs.partitions.names, inputs.pieces, models, strict=True):
             yield name, partial(lambda *pair: pair, piece, model)
@@ -123,7 +144,7 @@ def _loaders(
     if isinstance(genes, Iterable) and not isinstance(genes, Mapping):
         genes = [gene for given in genes for gene in _in_folder(given)]
     for name, given in _by_short_name(genes).items():
-        yield name, partial(_loaded, name, given, choice, reader)
+        yield name, partial(_loaded, name, given, choice, reader, genetic_code)
 
 
 def _in_folder(given: Any) -> list[Any]:
@@ -160,11 +181,12 @@ def _by_short_name(genes: Any) -> Mapping[str, Any]:
 
 
 def _loaded(
-    name: str, given: Any, choice: Choice | None, reader: _Reader
+    name: str, given: Any, choice: Choice | None, reader: _Reader, genetic_code: int | None
 ) -> tuple[Alignment, ModelRequest]:
     """Read or encode one gene's alignment, and return it with the gene's model."""
     is_path = isinstance(given, str | os.PathLike)
-    inputs = Inputs(reader(Source(given)) if is_path else encode_alignment(given))
+    alignment = reader(Source(given)) if is_path else encode_alignment(given)
+    inputs = Inputs(translated(alignment, genetic_code) if genetic_code else alignment)
     if isinstance(choice, PartitionedModel):
         if name not in choice.names:
             raise InputError("the partitioned model has no partition of this name")
@@ -173,28 +195,48 @@ def _loaded(
     return inputs.alignment, _requests(inputs, choice)[0]
 
 
-def _matched(
-    name: str,
-    alignment: Alignment,
-    request: ModelRequest,
-    tree: TreeArrays,
-    strays: Counter[str],
-    steps: Steps,
-    is_default: bool,
-) -> ReadGene:
-    """The gene on the leaves for which it has data. Sequences without a leaf count as strays."""
-    has_data = present_rows(alignment)
-    rows = match_labels(tree.labels, alignment.labels)
-    present = np.array([row is not None and has_data[row] for row in rows])
-    spare = [alignment.labels[row] for row in sorted(set(np.flatnonzero(has_data)) - set(rows))]
-    gene = ReadGene(name, data=None, n_taxa=int(present.sum()), n_sites=alignment.codes.shape[1])
+def _on_leaves(
+    name: str, labels: Sequence[str], has_data: Bools, tree: TreeArrays, strays: Counter[str]
+) -> tuple[ReadGene, list[int | None]]:
+    """The gene without its data, and each leaf's row in it. Rows without a leaf count as strays."""
+    matched = match_labels(tree.labels, labels)
+    rows = [row if row is not None and has_data[row] else None for row in matched]
+    spare = [labels[row] for row in sorted(set(np.flatnonzero(has_data).tolist()) - set(rows))]
+    gene = ReadGene(name, data=None, n_taxa=len(rows) - rows.count(None))
     if gene.n_taxa < FEWEST_TAXA:
         reason = f"it has data for {gene.n_taxa} of the tree's taxa, and three are needed"
         if spare:
             reason += f"; sequences with no leaf: {listing(spare, 3)}"
-        return gene._replace(reason=reason, is_fault=bool(spare and not gene.n_taxa))
+        return gene._replace(reason=reason, is_fault=bool(spare and not gene.n_taxa)), rows
     strays.update(spare)
-    used = [row for row, has in zip(rows, present, strict=True) if has and row is not None]
+    return gene, rows
+
+
+def _from_tree(
+    gene_tree: TreeArrays, name: str, tree: TreeArrays, strays: Counter[str]
+) -> ReadGene:
+    """The gene whose data are the lengths of this tree."""
+    has_data = np.ones(len(gene_tree.labels), dtype=bool)
+    gene, rows = _on_leaves(name, gene_tree.labels, has_data, tree, strays)
+    if gene.reason:
+        return gene
+    data, lengths, n_sites = counted(gene_tree, rows, tree)
+    if not lengths.any():
+        return gene._replace(reason="its tree shows no change")
+    return gene._replace(data=data, n_sites=n_sites, free_lengths=lengths)
+
+
+def _from_alignment(
+    load: _Loader, steps: Steps, is_default: bool, name: str, tree: TreeArrays, strays: Counter[str]
+) -> ReadGene:
+    """The gene on the leaves for which it has data, with its model."""
+    alignment, request = load()
+    gene, rows = _on_leaves(name, alignment.labels, present_rows(alignment), tree, strays)
+    gene = gene._replace(n_sites=alignment.codes.shape[1])
+    if gene.reason:
+        return gene
+    present = np.array([row is not None for row in rows])
+    used = [row for row in rows if row is not None]
     patterns = patterns_on(used, replace(alignment))  # a copy, whose cache does not outlive it
     problem = Problem(cut_down(tree, present)[0], patterns)
     if not problem.n_variable:

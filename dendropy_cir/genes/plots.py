@@ -62,7 +62,11 @@ def plot_gene(rates: GeneRates, gene: str, *, ax: "Axes | None" = None) -> "Axes
 
 
 def plot_gene_map(
-    rates: GeneRates, genes: Iterable[str] | None = None, *, ax: "Axes | None" = None
+    rates: GeneRates,
+    genes: Iterable[str] | None = None,
+    *,
+    fdr: float = 0.05,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw a heat map of rates beside the tree: a column for each gene, a row for each branch.
 
@@ -77,6 +81,8 @@ def plot_gene_map(
     genes
         Their names, in the order to draw them. The default is the 30 with the least p-values on
         the foreground, or else with the most gain in log-likelihood over proportional lengths.
+    fdr
+        The false discovery rate of the speed-ups that may get a cross, as for ``GeneRates.shifts``.
     ax
         The axes to draw on. By default a new figure is made.
 
@@ -99,7 +105,9 @@ def plot_gene_map(
     tree = encode_tree(rates.tree, for_fitting=True)
     names = [rates.names[row] for row in columns]
     ax, cells, rows = draw_map(ax, tree, rates.relative[list(columns)].T, names, caption)
-    crossed = [(columns[row], rows[edge]) for row, edge in rates._stretches if row in columns]
+    crossed = [
+        (columns[row], rows[edge]) for row, edge in rates._listed_stretches(fdr) if row in columns
+    ]
     if crossed:
         ax.plot(*np.transpose(crossed), "x", color="black", markersize=3.5, markeredgewidth=0.7)
     if rates.foreground is not None:

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dendropy_cir.common.arguments import checked_choice
 from dendropy_cir.common.types import Floats
@@ -12,15 +13,22 @@ from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.write import newick
 from dendropy_cir.genes.result import (
     OF_A_GENE,
-    OF_THE_TEST,
+    BranchEvidence,
     CrowdedStretch,
+    GeneRates,
     gene_summaries,
 )
-from dendropy_cir.genes.result import GeneRates as GeneRates
+from dendropy_cir.genes.scan.result import GeneTest
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
 from dendropy_cir.output.files import as_lines, tsv
-from dendropy_cir.scoring.records import model_from_record, model_record, rebuilt, tree_from
+from dendropy_cir.scoring.records import (
+    model_from_record,
+    model_record,
+    rebuilt,
+    record_of,
+    tree_from,
+)
 
 _BY_BRANCH = ("relative", "lower", "upper", "p_faster", "p_slower", "mean")
 _CRITERIA = {"log_likelihood": float, "n_parameters": int, "aic": float, "bic": float}
@@ -62,7 +70,8 @@ def shifts_table(rates: GeneRates, fdr: float) -> str:
 
 def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
     """The result as a record for JSON. A gene's row of an array is one string."""
-    plain = ("log_likelihood", "error", "converged", "branch_lengths", "notes")
+    plain: tuple[str, ...] = ("log_likelihood", "error", "converged", "branch_lengths", "notes")
+    plain += ("branch_variance", "volatility_ratio")
     genes = [
         record
         | {
@@ -71,6 +80,7 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
         }
         for record, model in zip(gene_summaries(rates), rates.models, strict=True)
     ]
+    evidence = rates._evidence._asdict() if rates._evidence else None
     return {name: getattr(rates, name) for name in plain} | {
         "process": {"alpha": rates.process.alpha, "b": rates.process.b},
         "intervals": {name: vars(interval) for name, interval in rates.intervals.items()},
@@ -83,6 +93,8 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
         "shifts": [asdict(shift) for shift in rates.shifts()],
         "stretches": [[gene, edge, *stretch] for (gene, edge), stretch in rates._stretches.items()],
         "rates": {name: as_lines(getattr(rates, name)) for name in _BY_BRANCH},
+        "evidence": evidence and {name: as_lines(rows) for name, rows in evidence.items()},
+        "test": record_of(rates.test) if rates.test else None,
         "names_its_branch": as_lines(rates._names_its_branch.astype(int)),
     }
 
@@ -90,17 +102,16 @@ def gene_rates_record(rates: GeneRates) -> dict[str, Any]:
 def gene_rates_from(record: dict[str, Any]) -> GeneRates:
     """Rebuild ``GeneRates`` from what ``gene_rates_record`` wrote."""
     tree = tree_from(record)
-    genes, foreground = record["genes"], record["foreground"]
+    genes, foreground, evidence = record["genes"], record["foreground"], record["evidence"]
     shape = len(genes), len(tree.nodes()) - 1
 
     def array(lines: list[str]) -> Floats:
-        return np.array([line.split() for line in lines], dtype=float).reshape(shape)
+        return np.array([np.array(line.split(), dtype=float) for line in lines]).reshape(shape)
 
-    columns = (OF_THE_TEST if foreground is not None else {}) | OF_A_GENE
-    numbers: dict[str, Any] = dict.fromkeys(OF_THE_TEST.values())
-    numbers |= {name: array(record["rates"][name]) for name in _BY_BRANCH}
+    numbers: dict[str, Any] = {name: array(record["rates"][name]) for name in _BY_BRANCH}
     numbers |= {
-        name: np.array([gene[key] for gene in genes], dtype=float) for key, name in columns.items()
+        name: np.array([gene[key] for gene in genes], dtype=float)
+        for key, name in OF_A_GENE.items()
     }
     numbers |= {
         name: np.array([int(gene[name]) for gene in genes]) for name in ("n_taxa", "n_sites")
@@ -137,6 +148,9 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
             if gene["masked"]
         },
         foreground=foreground,
+        test=rebuilt(GeneTest, record["test"]) if record["test"] else None,
+        _evidence=evidence
+        and BranchEvidence(*(array(evidence[name]) for name in BranchEvidence._fields)),
         _names_its_branch=array(record["names_its_branch"]) > 0,
         _stretches={
             (int(gene), int(edge)): CrowdedStretch(int(first), int(last), float(share), float(rate))
@@ -144,3 +158,39 @@ def gene_rates_from(record: dict[str, Any]) -> GeneRates:
         },
         _faulty=tuple(str(gene["gene"]) for gene in genes if gene["is_fault"]),
     )
+
+
+def with_test_of_its_own(record: dict[str, Any]) -> dict[str, Any]:
+    """A record of format 4 in format 5: with a path alone, and any test as a ``GeneTest``."""
+    genes = [gene | {"volatility": None if gene["left_out"] else 1.0} for gene in record["genes"]]
+    added = {"branch_variance": 0.0, "volatility_ratio": 1.0, "evidence": None, "test": None}
+    if record["foreground"] is None:
+        return record | added | {"genes": genes}
+    factors, statistics, p_values, adjusted = (
+        np.array([gene[key] for gene in genes], dtype=float)
+        for key in ("factor", "statistic", "p_value", "adjusted_p_value")
+    )
+    stretches: list[list[str]] = [[] for _ in genes]
+    for row, edge, *_ in record["stretches"]:
+        if record["foreground"][edge]:
+            stretches[row].append(record["branch_names"][edge])
+    missing = [math.nan] * len(genes)
+    test = {
+        "names": [gene["gene"] for gene in genes],
+        "z": np.sign(factors - 1) * -special.ndtri(p_values / 2),
+        "p_values": p_values,
+        "adjusted_p_values": adjusted,
+        "factors": factors,
+        "statistics": statistics,
+        "rests_on": [None] * len(genes),
+        "stretches": stretches,
+        "branches": "all",
+        "branch_values": record["foreground"],
+        "notes": [
+            "This test is an earlier release's, by a likelihood ratio; gene-test makes a new one."
+        ],
+    }
+    test |= dict.fromkeys(("lower", "upper", "convergence_p_values"), missing)
+    for name in ("lineages", "set_names", "set_sizes", "set_z", "set_p_values"):
+        test[name] = []
+    return record | added | {"genes": genes, "test": test | {"set_adjusted_p_values": []}}

@@ -20,27 +20,22 @@ from dendropy_cir.data.alignments.masks import Stretch
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees.copies import copy_tree, label_of, prune_to
 from dendropy_cir.fitting.profiles import Interval
+from dendropy_cir.genes.scan.result import PRINTED_FDR, GeneTest
 from dendropy_cir.models.cir.process import CIRProcess
 from dendropy_cir.models.model import Model
 from dendropy_cir.output.files import none_if_nan
 
 _MOST_ROWS, _MOST_NAMED = 10, 5
-_PRINTED_FDR = 0.05
 _LABELS = {
     "proportional": "proportional",
     "paths": "a path for each gene",
     "free": "free in each gene",
 }
 # The columns of a gene's row, and their attributes.
-OF_THE_TEST = {
-    "factor": "factors",
-    "statistic": "statistics",
-    "p_value": "p_values",
-    "adjusted_p_value": "adjusted_p_values",
-}
 OF_A_GENE = {
     "speed": "speeds",
     "variation": "variation",
+    "volatility": "volatility",
     "gain": "gains",
     "efficiency": "efficiency",
 }
@@ -90,6 +85,14 @@ class CrowdedStretch(NamedTuple):
     rate_outside: float
 
 
+class BranchEvidence(NamedTuple):
+    """What tests need of the genes' data, without misaligned stretches; as genes × edges."""
+
+    changes: Floats  # that the gene's branch shows
+    expected: Floats  # at the gene's own mean rate
+    scores: Floats  # the gradient of the gene's log-likelihood by the branch's log rate
+
+
 @dataclass(frozen=True, eq=False)
 class GeneRates(Tabular, Picklable):
     """The posterior rate of each gene on each branch, from ``gene_rates``.
@@ -110,13 +113,18 @@ class GeneRates(Tabular, Picklable):
         Each branch by its taxa: ``"A+B"`` is above the common ancestor of A and B.
     process
         The process of each gene's rate, with b per unit of t.
+    branch_variance
+        The variance of the independent factor that multiplies a gene's rate on each branch.
+    volatility_ratio
+        Genes fall into three classes, in which that variance and the process's 1/α are divided by
+        this ratio, are as given, and are multiplied by it.
     intervals
-        The 95% profile-likelihood intervals of ``"alpha"`` and ``"b"``, if they were fitted. Both
-        estimates run a little high, so the lower ends are lowered by that much.
+        The 95% profile-likelihood intervals of ``"alpha"``, ``"b"``, ``"branch_variance"`` and
+        ``"volatility_ratio"``, if they were fitted.
     speeds
         Each gene's factor s on the tree.
     models
-        Each gene's substitution model, as fitted on proportional lengths.
+        Each gene's substitution model, as fitted on proportional lengths; ``None`` for a gene tree.
     mean
         The posterior mean of a branch's length over s·t.
     relative
@@ -128,6 +136,8 @@ class GeneRates(Tabular, Picklable):
     variation
         How far each gene is from a clock on the shared tree: the posterior mean of the standard
         deviation of its relative rate. The most clock-like have the least.
+    volatility
+        Each gene's own factor on the two variances: the geometric mean over its classes.
     gains
         Each gene's gain in log-likelihood over proportional lengths.
     log_likelihood, error
@@ -140,7 +150,7 @@ class GeneRates(Tabular, Picklable):
     converged
         Whether the fit of the shared values converged.
     n_taxa, n_sites
-        The size of each gene.
+        The size of each gene. The sites of a gene tree are estimated from its shortest branches.
     left_out
         For each gene that could not be used, by name, the reason.
     set_aside
@@ -149,13 +159,9 @@ class GeneRates(Tabular, Picklable):
         By gene, the unrelated stretches, each as ``(taxon, first, last)``. They are kept out of the
         shared fit and of the foreground's test, and show only in that gene's own rates.
     foreground
-        Whether each edge is in the foreground. Without one, this and the next four are ``None``.
-    factors
-        Each gene's rate on the foreground over its rate elsewhere.
-    statistics
-        Twice the gain in log-likelihood from that factor.
-    p_values, adjusted_p_values
-        The two-sided p-value from random foregrounds, and Benjamini and Hochberg's adjustment.
+        Whether each edge is in the foreground, or ``None`` if there was none.
+    test
+        The ``GeneTest`` of that foreground, or ``None``.
     notes
         Remarks on the fit and the data, as sentences.
     """
@@ -165,6 +171,8 @@ class GeneRates(Tabular, Picklable):
     branch_lengths: str
     branch_names: tuple[str, ...] = field(repr=False)
     process: CIRProcess
+    branch_variance: float
+    volatility_ratio: float
     intervals: Mapping[str, Interval] = field(repr=False)
     speeds: Floats = field(repr=False)
     models: tuple[Model | None, ...] = field(repr=False)
@@ -175,6 +183,7 @@ class GeneRates(Tabular, Picklable):
     p_faster: Floats = field(repr=False)
     p_slower: Floats = field(repr=False)
     variation: Floats = field(repr=False)
+    volatility: Floats = field(repr=False)
     gains: Floats = field(repr=False)
     log_likelihood: float
     error: float
@@ -187,21 +196,51 @@ class GeneRates(Tabular, Picklable):
     set_aside: Mapping[str, tuple[str, ...]] = field(repr=False)
     masked: Mapping[str, tuple[Stretch, ...]] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
-    _names_its_branch: Bools = field(
-        repr=False
-    )  # genes × edges: the one that names each gene's branch
+    _evidence: BranchEvidence | None = field(repr=False)  # which formats before 5 did not keep
+    # Genes × edges: the one that names each gene's branch.
+    _names_its_branch: Bools = field(repr=False)
     _stretches: Mapping[tuple[int, int], CrowdedStretch] = field(repr=False)  # by gene and edge
     foreground: Bools | None = field(default=None, repr=False)
-    factors: Floats | None = field(default=None, repr=False)
-    statistics: Floats | None = field(default=None, repr=False)
-    p_values: Floats | None = field(default=None, repr=False)
-    adjusted_p_values: Floats | None = field(default=None, repr=False)
+    test: GeneTest | None = field(default=None, repr=False)
     _faulty: tuple[str, ...] = field(default=(), repr=False)  # left out for a mistake in the input
 
     @property
     def edges(self) -> tuple[dendropy.Edge, ...]:
         """The edges of ``tree`` in postorder, without the root's."""
         return tuple(self.tree.postorder_edge_iter())[:-1]
+
+    @property
+    def factors(self) -> Floats | None:
+        """Each gene's rate on any foreground over its rate elsewhere."""
+        return self.test.factors if self.test else None
+
+    @property
+    def statistics(self) -> Floats | None:
+        """Twice the gain in log-likelihood from that factor."""
+        return self.test.statistics if self.test else None
+
+    @property
+    def p_values(self) -> Floats | None:
+        """Each gene's two-sided p-value on any foreground."""
+        return self.test.p_values if self.test else None
+
+    @property
+    def adjusted_p_values(self) -> Floats | None:
+        """Those p-values after Benjamini and Hochberg's adjustment."""
+        return self.test.adjusted_p_values if self.test else None
+
+    def _listed(self, fdr: float) -> list[tuple[int, int]]:
+        """The gene and the edge of each shift, in the order of ``shifts``."""
+        chances = np.fmax(self.p_faster, self.p_slower)
+        genes, edges = np.nonzero(self._names_its_branch & (chances > 0.5))
+        order = np.argsort(-abs(np.log(self.relative[genes, edges])), kind="stable")
+        genes, edges = genes[order], edges[order]
+        listed = discoveries(1 - chances[genes, edges], checked_fdr(fdr))
+        return list(zip(genes[listed].tolist(), edges[listed].tolist(), strict=True))
+
+    def _listed_stretches(self, fdr: float) -> list[tuple[int, int]]:
+        """The shifts that come from one stretch, which are all that tables and pictures mark."""
+        return [at for at in self._listed(fdr) if at in self._stretches]
 
     def shifts(self, fdr: float = 0.05) -> list[RateShift]:
         """List the clearest speed-ups and slow-downs.
@@ -217,20 +256,15 @@ class GeneRates(Tabular, Picklable):
         list of RateShift
             The most certain first, and among those the largest.
         """
-        chances = np.fmax(self.p_faster, self.p_slower)
-        genes, edges = np.nonzero(self._names_its_branch & (chances > 0.5))
-        order = np.argsort(-abs(np.log(self.relative[genes, edges])), kind="stable")
-        genes, edges = genes[order], edges[order]
-        listed = discoveries(1 - chances[genes, edges], checked_fdr(fdr))
         shifts = []
-        for row, edge in zip(genes[listed].tolist(), edges[listed].tolist(), strict=True):
+        for row, edge in self._listed(fdr):
             shift = RateShift(
                 gene=self.names[row],
                 branch=self.branch_names[edge],
                 rate=float(self.relative[row, edge]),
                 lower=float(self.lower[row, edge]),
                 upper=float(self.upper[row, edge]),
-                probability=float(chances[row, edge]),
+                probability=float(max(self.p_faster[row, edge], self.p_slower[row, edge])),
             )
             if crowded := self._stretches.get((row, edge)):
                 shift = replace(
@@ -307,37 +341,29 @@ class GeneRates(Tabular, Picklable):
                     node.annotations.add_new(f"interval_{key}", ends)
         return tree
 
-    def _stretches_on_foreground(self) -> list[str]:
-        """For each gene, the foreground's branches whose speed-up comes from one stretch."""
-        by_gene: list[list[str]] = [[] for _ in self.names]
-        for row, edge in self._stretches:
-            if self.foreground is not None and self.foreground[edge]:
-                by_gene[row].append(self.branch_names[edge])
-        return [", ".join(branches) for branches in by_gene]
-
     def _ranking(self) -> list[str]:
         """The genes that were used: by rising p-value with a foreground, else by falling gain."""
         order = np.argsort(-self.gains if self.p_values is None else self.p_values, kind="stable")
         return [self.names[row] for row in order if self.names[row] not in self.left_out]
 
     def _records(self) -> list[Record]:
-        return gene_rows(self, _PRINTED_FDR)
+        return gene_rows(self, PRINTED_FDR)
 
     def _text(self, fdr: float) -> str:
         return for_console("\n\n".join(table.text() for table in tables_of(self, fdr)))
 
     def __str__(self) -> str:
-        return self._text(_PRINTED_FDR)
+        return self._text(PRINTED_FDR)
 
     def _repr_html_(self) -> str:
-        return "".join(table.html() for table in tables_of(self, _PRINTED_FDR))
+        return "".join(table.html() for table in tables_of(self, PRINTED_FDR))
 
 
 def tables_of(rates: "GeneRates", fdr: float) -> list[Table]:
     """The tables in the order of printing, each with the words that follow it."""
     tables = [_comparison(rates)]
-    if rates.p_values is not None:
-        tables += _foreground(rates, fdr)
+    if rates.test:
+        tables += rates.test._tables(fdr)
     tables += _shifts(rates.shifts(fdr), fdr)
     reasons = [f"{shown(name)} is left out: {why}." for name, why in rates.left_out.items()]
     if len(reasons) > _MOST_ROWS:
@@ -386,13 +412,12 @@ def _comparison(rates: "GeneRates") -> Table:
         for name, fit in rates.comparison.items()
     ]
 
-    def spelled(name: str) -> str:
-        value = f"{name} = {getattr(rates.process, name):.3g}"
+    def spelled(name: str, words: str, value: float) -> str:
         ends = rates.intervals.get(name)
         if ends is None:
-            return f"{value} (as given)"
+            return f"{words} {value:.3g} (as given)"
         upper = f"{ends.upper:.3g}" if math.isfinite(ends.upper) else "no limit"
-        return f"{value} (95%: {ends.lower:.3g} to {upper})"
+        return f"{words} {value:.3g} (95%: {ends.lower:.3g} to {upper})"
 
     count = len(rates.names) - len(rates.left_out)
     noun = "genes" if count > 1 else "gene"
@@ -401,46 +426,25 @@ def _comparison(rates: "GeneRates") -> Table:
         _LABELS[min(rates.comparison, key=lambda name: rates.comparison[name][criterion])]
         for criterion in ("aic", "bic")
     )
-    words = (
-        f"Over {count:,} {noun}, a gene's rate drifts as CIR with "
-        f"{spelled('alpha')} and {spelled('b')}. The shared tree's lengths {tree}. The paths' lnL "
-        f"has a standard error of {rates.error:.2g}. Best by AIC: {by_aic}; by BIC: {by_bic}."
+    alpha, b = (
+        spelled("alpha", "alpha =", rates.process.alpha),
+        spelled("b", "b =", rates.process.b),
     )
+    words = f"Over {count:,} {noun}, a gene's rate drifts as CIR with {alpha} and {b}."
+    if rates.branch_variance:
+        variance = spelled("branch_variance", "a variance of", rates.branch_variance)
+        ratio = spelled("volatility_ratio", "a ratio of", rates.volatility_ratio)
+        words += (
+            f" Each branch also has a factor of its own, with {variance}. Both vary more in "
+            f"erratic genes, and less in steady ones, by {ratio}."
+        )
+    words += f" The shared tree's lengths {tree}."
+    if rates.error:
+        words += f" The paths' lnL has a standard error of {rates.error:.2g}."
+    words += f" Best by AIC: {by_aic}; by BIC: {by_bic}."
     if (by_aic, by_bic).count(_LABELS["free"]) == 1:
         words += " Free lengths often win by AIC, and yet predict new sites worse."
     return Table(["lengths", "lnL", "gain", "k", "AIC", "BIC"], rows, notes=[words])
-
-
-def _foreground(rates: "GeneRates", fdr: float) -> list[Table]:
-    """A summary of the foreground test, and a table of the genes with the least p-values."""
-    columns = rates.factors, rates.statistics, rates.p_values, rates.adjusted_p_values
-    factors, statistics, p_values, adjusted = np.array(columns, dtype=float)
-    tested = [row for row in np.argsort(p_values, kind="stable") if p_values[row] >= 0]
-    doubtful = rates._stretches_on_foreground()
-    rows = [
-        [
-            rates.names[row],
-            f"{factors[row]:.2f}",
-            f"{statistics[row]:.1f}",
-            f"{p_values[row]:.2g}",
-            f"{adjusted[row]:.2g}",
-            doubtful[row],
-        ]
-        for row in tested[:_MOST_ROWS]
-    ]
-    words = (
-        f"Branches in the foreground: {np.sum(np.asarray(rates.foreground)):,}. Genes with another "
-        f"rate there, at a false discovery rate of {100 * fdr:g}%: "
-        f"{np.count_nonzero(adjusted <= fdr):,} of {len(tested):,}."
-    )
-    if untested := len(rates.names) - len(rates.left_out) - len(tested):
-        words += f" Not tested, for lack of taxa in the foreground or outside it: {untested:,}."
-    words += " Each p-value compares the gene with itself on random foregrounds"
-    if not rows:
-        return [_words(words + ".")]
-    header = ["gene", "factor", "2ΔlnL", "p", "adjusted p"]
-    header.append("from one stretch on" if any(row[-1] for row in rows) else "")
-    return [_words(words + ":"), Table(header, rows, (0, 5))]
 
 
 def _shifts(shifts: "list[RateShift]", fdr: float) -> list[Table]:
@@ -481,13 +485,13 @@ def _row(shift: "RateShift") -> list[str]:
 
 def gene_summaries(rates: GeneRates) -> Iterator[dict[str, Any]]:
     """Yield each gene's summary, with any foreground test, as a record for the reports."""
-    columns = (OF_THE_TEST if rates.foreground is not None else {}) | OF_A_GENE
     for row, name in enumerate(rates.names):
         yield {
             "gene": name,
             "n_taxa": int(rates.n_taxa[row]),
             "n_sites": int(rates.n_sites[row]),
-            **{key: none_if_nan(getattr(rates, field)[row]) for key, field in columns.items()},
+            **(rates.test._columns(row) if rates.test else {}),
+            **{key: none_if_nan(getattr(rates, field)[row]) for key, field in OF_A_GENE.items()},
             "set_aside": rates.set_aside.get(name, ()),
             "masked": rates.masked.get(name, ()),
             "left_out": rates.left_out.get(name),
@@ -501,15 +505,12 @@ def gene_rows(rates: GeneRates, fdr: float) -> list[dict[str, Any]]:
     n_slower = Counter(shift.gene for shift in shifts if shift.rate < 1)
     n_from_a_stretch = Counter(shift.gene for shift in shifts if shift.stretch is not None)
     rows = list(gene_summaries(rates))
-    on_foreground = rates._stretches_on_foreground()
-    for row, model, has_stretch in zip(rows, rates.models, on_foreground, strict=True):
+    for row, model in zip(rows, rates.models, strict=True):
         # What was done to the gene goes last, since it may be long.
         set_aside, masked, left_out = row.pop("set_aside"), row.pop("masked"), row.pop("left_out")
         row["n_faster"] = n_faster[row["gene"]]
         row["n_slower"] = n_slower[row["gene"]]
         row["n_from_a_stretch"] = n_from_a_stretch[row["gene"]]
-        if rates.foreground is not None:
-            row["stretch_on_foreground"] = has_stretch
         row["model"] = str(model) if model else None
         row["set_aside"] = "; ".join(set_aside)
         row["masked"] = "; ".join(map(str, masked))

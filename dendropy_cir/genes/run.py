@@ -1,18 +1,19 @@
 """``gene_rates``: a rate path for each gene, on one species tree."""
 
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
 import dendropy
+import numpy as np
 
 from dendropy_cir.common.arguments import as_generator, checked, checked_choice, checked_count
 from dendropy_cir.common.errors import AccuracyWarning, InputError
 from dendropy_cir.common.messages import collected_warnings, listing, shown, warn
 from dendropy_cir.common.types import Seed
+from dendropy_cir.data.alignments.translation import checked_code
 from dendropy_cir.data.arrays import Alignment, TreeArrays
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.partitions import PartitionSource
@@ -20,11 +21,20 @@ from dendropy_cir.data.read import load_alignment
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.formats.source import Source
 from dendropy_cir.genes.assemble import assembled, missing_constant_sites
-from dendropy_cir.genes.foreground import check_testable, foreground_of, without_absent_leaves
+from dendropy_cir.genes.foreground import (
+    Foreground,
+    check_testable,
+    foreground_of,
+    without_absent_leaves,
+)
+from dendropy_cir.genes.gene_trees import gene_trees_in, species_topology
 from dendropy_cir.genes.inputs import Genes, ReadGene, read_genes
 from dendropy_cir.genes.lengths import FEWEST_GENES, choose_lengths, with_floor
-from dendropy_cir.genes.paths.shared import ALPHA_BOUNDS
+from dendropy_cir.genes.paths.variation import ALPHA_BOUNDS
 from dendropy_cir.genes.result import GeneRates
+from dendropy_cir.genes.scan.branches import Unrooted
+from dendropy_cir.genes.scan.lineages import BRANCHES, testable_lineages
+from dendropy_cir.genes.scan.run import Scan
 from dendropy_cir.genes.screening import screened
 from dendropy_cir.genes.stages import Stages
 from dendropy_cir.models.cir.process import CIRProcess
@@ -36,12 +46,14 @@ from dendropy_cir.scoring.inputs import GivenModel
 
 
 def gene_rates(
-    tree: dendropy.Tree,
+    tree: dendropy.Tree | None,
     genes: Genes,
     model: GivenModel = None,
     *,
     partitions: PartitionSource = None,
-    foreground: Iterable[str | dendropy.Taxon] | str | os.PathLike[str] | bool | None = None,
+    translate: bool | int = False,
+    foreground: Foreground = None,
+    branches: str = "all",
     prune: bool = False,
     branch_lengths: str | None = None,
     process: CIRProcess | None = None,
@@ -54,19 +66,21 @@ def gene_rates(
 ) -> GeneRates:
     """Find which gene sped up or slowed down, and on which lineage.
 
-    All genes share the tree. Each has its own substitution model, its own speed, and its own path
-    of one CIR process, which multiplies its branch lengths. A gene may lack any taxa. One that
-    cannot be used is named in ``left_out``, and the others go on. Broken sequences and misaligned
-    stretches are kept out of what the genes share.
+    All genes share the tree. Each has its own substitution model and its own speed. Its branch
+    lengths are multiplied by its own path of one CIR process, and by an independent factor on each
+    branch. A gene may lack any taxa. One that cannot be used is named in ``left_out``, and the
+    others go on. Broken sequences and misaligned stretches are kept out of what the genes share.
 
     Parameters
     ----------
     tree
-        The species tree, with or without lengths.
+        The species tree, with or without lengths. With gene trees it may be ``None``, for the
+        topology that most of those with every taxon have.
     genes
         A folder; a list of paths or matrices; a mapping from names to them; a ``DataSet``; or one
         matrix, whose ``character_subsets`` are then the genes. With ``partitions``,
-        one matrix or path, or ``None`` if the partitions hold or name the data.
+        one matrix or path, or ``None`` if the partitions hold or name the data. Gene trees may
+        take the place of alignments: a file or a folder of them, a ``TreeList`` or a mapping.
     model
         The model of every gene, whose open values each fits for itself. The default is that of the
         partition file, or else GTR+G4 for DNA and LG+G4 for protein. With ``"MFP"``, each gene
@@ -74,19 +88,25 @@ def gene_rates(
     partitions
         A partition file, ``Partitions``, character subsets, a dict of sites, or a ``DataSet``.
         Each partition is then a gene.
+    translate
+        Whether to translate DNA to protein first: ``True`` for the standard genetic code, or
+        NCBI's number of another.
     foreground
         Branches on which to test each gene for another rate. Taxa, or a file of them, give every
         branch whose leaves are all named, and an inner node's name gives its branch. The file may
         also be a table of 0 and 1, or RERconverge's trait tree. A mark such as ``"{Test}"`` or
         ``"#1"`` gives the branches that carry it in the tree, and ``True`` does so if it has one
-        kind of mark.
+        kind of mark. The test is that of ``gene_test``.
+    branches
+        Which of the foreground's branches to test: ``"all"``, ``"stems"`` or ``"tips"``.
     prune
         Whether to drop from the result's tree the leaves that no gene has. The rates are the same.
     branch_lengths
         ``"free"`` to fit the shared tree's lengths, or ``"fixed"`` to keep the tree's own, in any
         unit. By default they are kept for fewer than ten genes, if they suit those.
     process
-        The process, with b per unit of the tree's lengths. By default it is fitted.
+        The process, with b per unit of the tree's lengths. Branches then have no factors of
+        their own, and all genes one volatility. By default all of these are fitted.
     speeds
         Each gene's factor on the tree's own lengths, which are then kept. By default, fitted.
     rng
@@ -123,7 +143,9 @@ def gene_rates(
         genes,
         model,
         partitions=partitions,
+        translate=translate,
         foreground=foreground,
+        branches=branches,
         prune=prune,
         branch_lengths=branch_lengths,
         process=process,
@@ -138,12 +160,14 @@ def gene_rates(
 
 def gene_rates_with(
     reader: Callable[[Source], Alignment],
-    tree: dendropy.Tree,
-    genes: Genes,
+    tree: dendropy.Tree | None,
+    genes: Any,
     model: Any,
     *,
     partitions: PartitionSource,
+    translate: bool | int,
     foreground: object,
+    branches: str,
     prune: bool,
     branch_lengths: str | None,
     process: CIRProcess | None = None,
@@ -156,10 +180,24 @@ def gene_rates_with(
     progress: bool | None,
 ) -> GeneRates:
     """Run ``gene_rates`` with this ``reader`` of files. Each ``wanted`` name must be a gene's."""
+    genetic_code = checked_code(translate)
+    reporter = Reporter(progress)
+    with reporter:
+        reporter.doing("reading genes")
+        gene_trees = gene_trees_in(genes)
+    if gene_trees is not None:
+        genes = gene_trees
+    if tree is None:
+        if gene_trees is None:
+            raise InputError(
+                "alignments need a species tree: give it with -t, or as tree in Python"
+            )
+        tree = species_topology(gene_trees)
     arrays = encode_tree(tree, for_fitting=True)
     seed = int(as_generator(rng).integers(2**63))
     if branch_lengths is not None:
         checked_choice("branch_lengths", branch_lengths, ("free", "fixed"))
+    checked_choice("branches", branches, BRANCHES)
     _check_process(process)
     check_executor(executor)
     if not isinstance(threads, Workers):
@@ -168,15 +206,19 @@ def gene_rates_with(
     if foreground is not None and foreground is not False:
         tree, in_foreground = foreground_of(tree, arrays, foreground)
         arrays = _encoded_again(tree)
+    elif branches != "all":
+        raise InputError("branches chooses among those of a foreground; give that too")
     if speeds is not None and branch_lengths == "free":
         raise InputError('speeds are factors on the tree\'s own lengths, which cannot be "free"')
     steps = as_steps(checkpoint)
-    reporter = Reporter(progress)
     with reporter:
-        read = read_genes(arrays, genes, model, partitions, reader, steps, reporter)
+        read = read_genes(arrays, genes, model, partitions, reader, steps, reporter, genetic_code)
     _check_usable(read, wanted)
     if in_foreground is not None:
         check_testable(arrays, read, in_foreground)
+        # A foreground that cannot be tested is refused now, and not after the fit.
+        present = np.any([gene.data.present for gene in read if gene.data], axis=0)
+        testable_lineages(Unrooted.of(arrays, present), in_foreground[:-1], branches)
     if prune:
         tree, read, in_foreground = without_absent_leaves(tree, arrays, read, in_foreground)
         arrays = _encoded_again(tree)
@@ -209,11 +251,14 @@ def gene_rates_with(
             steps=steps,
         )
         proportional = stages.proportional()
-        paths = stages.paths(proportional)
+        paths = stages.paths(proportional, seed)
         proportional, counts = stages.with_stretches(unmasked, proportional, paths)
-        summaries = stages.summaries(proportional.genes, counts, paths, in_foreground, seed)
+        summaries = stages.summaries(proportional.genes, counts, paths, seed)
         reporter.doing("gathering the results")
-        result = assembled(tree, read, stages, proportional, paths, summaries, in_foreground)
+        result = assembled(tree, read, stages, proportional, paths, summaries)
+    if in_foreground is not None:
+        test = Scan(result, seed, executor, reporter).of_foreground(in_foreground[:-1], branches)
+        result = replace(result, foreground=in_foreground[:-1], test=test)
     notes = []
     if doubt := missing_constant_sites([gene.name for gene in used], proportional):
         warn(doubt)

@@ -48,7 +48,9 @@ def screened(
 ) -> list[ReadGene]:
     """The genes without their unrelated sequences, and with their unrelated stretches known."""
     tree = replace(tree, lengths=np.full(len(tree.lengths), np.nan))  # which must not matter
-    jobs = [_Job(tree, gene.data) for gene in read if gene.data]
+    jobs = [_Job(tree, gene.data) for gene in read if isinstance(gene.data, GeneData)]
+    if not jobs:
+        return list(read)
     kept = Kept.by_job(_Findings, steps, jobs)
     findings = iter(
         run_jobs(_examine, jobs, executor, progress, "checking genes", kept=kept, n_bytes=JOB_BYTES)
@@ -106,7 +108,7 @@ def _without(
 
 def _mended(tree: TreeArrays, gene: ReadGene, findings: _Findings) -> ReadGene:
     """The gene without what was found broken; it is left out if too little remains."""
-    assert gene.data is not None
+    assert isinstance(gene.data, GeneData)
     taxa = findings.set_aside
     masks = [Stretch(*mask) for mask in findings.masked]
     if not (taxa or masks):

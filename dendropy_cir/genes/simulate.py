@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import dendropy
 import numpy as np
 
-from dendropy_cir.common.arguments import as_generator, checked_count, non_negative
+from dendropy_cir.common.arguments import as_generator, checked, checked_count, non_negative
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.types import Seed
 from dendropy_cir.models.cir.process import CIRProcess
@@ -22,6 +22,8 @@ def simulate_genes(
     n_genes: int,
     *,
     speeds: Sequence[float] | None = None,
+    branch_variance: float = 0.0,
+    volatility_ratio: float = 1.0,
     rng: Seed = None,
 ) -> tuple[dict[str, dendropy.CharacterMatrix], dict[str, dendropy.Tree]]:
     """Evolve genes down a tree, each along its own path of a CIR process.
@@ -40,6 +42,11 @@ def simulate_genes(
         How many genes to make.
     speeds
         Each gene's factor on the tree. The default is 1 for all.
+    branch_variance
+        The variance of an independent gamma factor on each branch of each gene.
+    volatility_ratio
+        In a third of the genes, that variance and the process's 1/α are multiplied by this ratio;
+        and in another third they are divided by it.
     rng
         A seed, a ``random.Random`` or a NumPy generator.
 
@@ -58,7 +65,8 @@ def simulate_genes(
     (['gene1', 'gene2', 'gene3'], 100, 4)
     """
     alignments, trees = {}, {}
-    for name, gene_tree, generator in gene_trees(tree, process, n_genes, speeds, rng):
+    genes = gene_trees(tree, process, n_genes, speeds, rng, branch_variance, volatility_ratio)
+    for name, gene_tree, generator in genes:
         alignments[name] = simulate(gene_tree, model, n_sites, rng=generator)
         trees[name] = gene_tree
     return alignments, trees
@@ -70,12 +78,26 @@ def gene_trees(
     n_genes: int,
     speeds: Sequence[float] | None,
     rng: Seed,
+    branch_variance: float = 0.0,
+    volatility_ratio: float = 1.0,
 ) -> Iterator[tuple[str, dendropy.Tree, np.random.Generator]]:
     """Each gene's name, its tree in substitutions, and the generator for its sites."""
     n_genes = checked_count("n_genes", n_genes, 1, 10**6)
     factors = np.ones(n_genes) if speeds is None else non_negative("speeds", speeds)
     if factors.shape != (n_genes,):
         raise InputError(f"there are {n_genes} genes, and {factors.size} speeds")
+    if not isinstance(process, CIRProcess):
+        raise InputError(f"process must be a CIRProcess, not {type(process).__name__}")
+    branch_variance = float(non_negative("branch_variance", branch_variance))
+    if checked("volatility_ratio", volatility_ratio) < 1:
+        raise InputError(f"volatility_ratio must be at least 1, not {volatility_ratio}")
     for index, generator in enumerate(as_generator(rng).spawn(n_genes)):
-        gene_tree = simulate_clock(tree, process, rate=float(factors[index]), rng=generator)
+        volatility = 1.0
+        if volatility_ratio > 1:
+            volatility = volatility_ratio ** int(generator.integers(-1, 2))
+        gene_process = CIRProcess(process.alpha / volatility, process.b)
+        gene_tree = simulate_clock(tree, gene_process, rate=float(factors[index]), rng=generator)
+        if variance := branch_variance * volatility:
+            for node in gene_tree.nodes()[1:]:
+                node.edge.length *= float(generator.gamma(1 / variance, variance))
         yield f"gene{index + 1}", gene_tree, generator

@@ -10,26 +10,30 @@ from dendropy_cir.common.errors import InputError
 SUMMARY = "find which gene sped up or slowed down, and on which lineage"
 _SUFFIXES = (".json", ".genes.tsv", ".rates.tsv", ".shifts.tsv", ".trees", ".nwk", ".nex")
 _MOST_ANNOTATED = 50  # genes in the tree for FigTree
-_MANY_JOBS = 1 << 30  # more than any --threads, since the genes are not yet counted
+MANY_JOBS = 1 << 30  # more than any --threads, since the genes are not yet counted
 
 
 def add_flags(parser: ArgumentParser) -> None:
     """Add the flags of ``gene-rates``."""
     flags.add_alignment(
-        parser, "the genes: a folder, several files, or one alignment that -p divides", many=True
+        parser,
+        "the genes: a folder, several files, or one alignment that -p divides; or gene trees, as "
+        "RERconverge takes them, for which -t is optional",
+        many=True,
     )
     flags.add_trees(parser)
     flags.add_data_options(parser)
     flags.add_model(parser, f"{flags.MODEL_HELP} (default: GTR+G4, or LG+G4 for protein)")
     parser.add_argument(
-        "--foreground",
-        metavar="TAXA",
-        nargs="*",
-        action="extend",
-        help="test each gene for another rate on the branches whose leaves are all among these: "
-        "between commas, or in a file. Alone, or with a mark such as '{Test}' or '#1', it takes "
-        "the marked branches of the tree",
+        "--translate",
+        metavar="CODE",
+        nargs="?",
+        const=1,
+        type=flags.at_least(1),
+        help="translate coding DNA to protein first, by the genetic code with this number of "
+        "NCBI's (1, the standard code)",
     )
+    add_foreground(parser)
     parser.add_argument(
         "--branch-lengths",
         choices=("free", "fixed"),
@@ -37,7 +41,10 @@ def add_flags(parser: ArgumentParser) -> None:
         "(default: keep them for under ten genes, if they suit those)",
     )
     parser.add_argument(
-        "--fdr", type=float, default=0.05, help="the false discovery rate of the shifts (0.05)"
+        "--fdr",
+        type=float,
+        default=0.05,
+        help="the false discovery rate of the shifts, and of any test (0.05)",
     )
     parser.add_argument(
         "--gene",
@@ -54,6 +61,34 @@ def add_flags(parser: ArgumentParser) -> None:
         "genes by branches beside the tree, or the tree of the one --gene",
     )
     flags.add_workers(parser)
+
+
+def add_foreground(parser: ArgumentParser) -> None:
+    """Add ``--foreground`` and ``--branches``, which ``gene-test`` has too."""
+    parser.add_argument(
+        "--foreground",
+        metavar="TAXA",
+        nargs="*",
+        action="extend",
+        help="test each gene for another rate on the branches whose leaves are all among these: "
+        "between commas, or in a file. Alone, or with a mark such as '{Test}' or '#1', it takes "
+        "the marked branches of the tree",
+    )
+    parser.add_argument(
+        "--branches",
+        choices=("all", "stems", "tips"),
+        default="all",
+        help="test all the foreground's branches, the stem of each lineage, or its tips (all)",
+    )
+
+
+def foreground_from(arguments: Namespace) -> Any:
+    """The ``foreground`` argument that the flag asks for."""
+    if arguments.foreground is None:
+        return None
+    if not arguments.foreground:  # the flag alone asks for the tree's marks
+        return True
+    return ",".join(arguments.foreground) or []  # an empty word names no taxon
 
 
 def _read(arguments: Namespace) -> tuple[Any, Any]:
@@ -74,7 +109,7 @@ def _read(arguments: Namespace) -> tuple[Any, Any]:
     if arguments.charpartition:
         raise InputError("--charpartition chooses among those in the file of -p; give that too")
     if not arguments.trees:
-        raise InputError("give the species tree with -t")
+        return None, paths
     return only_tree(trees_from(Source(arguments.trees), arguments)), paths
 
 
@@ -98,19 +133,16 @@ def run(arguments: Namespace) -> int:
     model = arguments.model
     if model:
         model = as_choice(model)
-    foreground = arguments.foreground
-    if foreground == []:  # the flag alone asks for the tree's marks
-        foreground = True
-    elif foreground:
-        foreground = ",".join(foreground) or []  # an empty word names no taxon
     tree, genes = _read(arguments)
-    with workers_for(arguments, _MANY_JOBS) as (executor, workers):
+    with workers_for(arguments, MANY_JOBS) as (executor, workers):
         rates = gene_rates_with(
             lambda source: alignment_from(source, arguments),
             tree,
             genes,
             model,
-            foreground=foreground,
+            translate=arguments.translate or False,
+            foreground=foreground_from(arguments),
+            branches=arguments.branches,
             prune=arguments.prune,
             branch_lengths=arguments.branch_lengths,
             wanted=arguments.gene or (),
@@ -136,6 +168,6 @@ def run(arguments: Namespace) -> int:
         if len(arguments.gene or ()) == 1:
             outputs.draw(plot_gene(rates, arguments.gene[0]))
         else:
-            outputs.draw(plot_gene_map(rates, arguments.gene))
+            outputs.draw(plot_gene_map(rates, arguments.gene, fdr=fdr))
     reasons = [f"{name}: {rates.left_out[name]}" for name in rates._faulty]
     return report_failures(reasons, len(rates.names))

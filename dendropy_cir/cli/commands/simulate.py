@@ -46,7 +46,10 @@ def add_flags(parser: ArgumentParser) -> None:
         "--true-rates then has each one's mean rate on each branch",
     )
     parser.add_argument(
-        "--gene-process", metavar="ALPHA,B", help="the CIR process of those paths, as in 2,20"
+        "--gene-process",
+        metavar="ALPHA,B",
+        help="the CIR process of those paths, as in 2,20; and optionally the variance of each "
+        "branch's own factor and the ratio of the genes' volatilities, as in 4,20,0.1,3",
     )
     flags.add_force(parser)
 
@@ -110,9 +113,11 @@ def _write_genes(arguments: Namespace, tree: Any, model: Any, seed: int) -> None
     if not (arguments.genes and arguments.gene_process and arguments.output):
         raise InputError("--genes, --gene-process and a folder as -o go together")
     try:
-        alpha, b = map(float, arguments.gene_process.split(","))
+        alpha, b, *others = map(float, arguments.gene_process.split(",", 3))
     except ValueError:
-        raise InputError("--gene-process takes alpha and b, as in 2,20") from None
+        raise InputError(
+            "--gene-process takes alpha and b, as in 2,20, and up to two more"
+        ) from None
     process = CIRProcess(alpha, b)
     shared_tree = encode_tree(tree)
     schema = arguments.schema or "fasta"
@@ -126,7 +131,7 @@ def _write_genes(arguments: Namespace, tree: Any, model: Any, seed: int) -> None
     check_outputs(arguments, *paths)
     rows: list[Any] = [("gene", "branch", "rate")]
     names = branch_names(shared_tree)
-    genes = gene_trees(tree, process, len(paths), None, seed)
+    genes = gene_trees(tree, process, len(paths), None, seed, *others)
     for path, (gene, gene_tree, rng) in zip(paths, genes, strict=True):
         arrays = encode_tree(gene_tree)
         alignment, _ = simulate_alignment(arrays, model, arguments.n_sites, rng, keep_rates=False)

@@ -19,6 +19,9 @@ _OTHER_FILES = re.compile(
     r"(\.gz)?",
     re.IGNORECASE,
 )
+_TREE_FILE = re.compile(
+    r"RAxML_bestTree\..*|.*\.(nwk|newick|tre|trees?|treefile|raxml\.bestTree)(\.gz)?", re.IGNORECASE
+)
 _MATRIX = re.compile(r"\bmatrix\b", re.IGNORECASE)
 # IQ-TREE's and RAxML-NG's copies of a file, without its identical sequences or constant sites.
 _COPY = re.compile(r"(.*)\.(?:uniqueseq|varsites|raxml\.reduced)\.phy")
@@ -36,14 +39,10 @@ def gene_name(path: str | os.PathLike[str]) -> str:
 
 def alignment_files(folder: Path) -> tuple[list[Path], list[str]]:
     """The folder's alignments in order of name, and the names of the other files."""
-    try:
-        entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
     paths: dict[str, Path] = {}
     others = []
-    for path in entries:
-        if path.is_dir() or _OTHER_FILES.fullmatch(path.name) or _has_no_sequences(path):
+    for path in _entries(folder):
+        if _is_no_alignment(path):
             others.append(path.name)
             continue
         first = paths.setdefault(gene_name(path), path)
@@ -52,6 +51,24 @@ def alignment_files(folder: Path) -> tuple[list[Path], list[str]]:
     if not paths:
         raise InputError("the folder holds no alignments")
     return list(paths.values()), others
+
+
+def tree_files(folder: Path) -> list[Path]:
+    """The folder's files of trees in order of name; or none, if it holds any alignment."""
+    entries = _entries(folder)
+    trees = [path for path in entries if _TREE_FILE.fullmatch(path.name)]
+    return trees if trees and all(map(_is_no_alignment, entries)) else []
+
+
+def _entries(folder: Path) -> list[Path]:
+    try:
+        return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+
+
+def _is_no_alignment(path: Path) -> bool:
+    return bool(path.is_dir() or _OTHER_FILES.fullmatch(path.name) or _has_no_sequences(path))
 
 
 def _has_no_sequences(path: Path) -> bool:
@@ -64,6 +81,11 @@ def _has_no_sequences(path: Path) -> bool:
         schema = detect_schema(text)
     except InputError:
         return suffix == ".txt"
+    return lacks_sequences(text, schema)
+
+
+def lacks_sequences(text: str, schema: str) -> bool:
+    """Whether a file is Newick, or NEXUS with only trees or sets."""
     if schema == "nexus":  # one that was cut off before its matrix is a broken gene
         return not _MATRIX.search(text) and text.rstrip().lower().endswith("end;")
     return schema == "newick"

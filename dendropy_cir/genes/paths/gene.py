@@ -1,10 +1,15 @@
-"""One gene on the species tree cut down to its taxa, with its true likelihood."""
+"""One gene on the species tree cut down to its taxa, with its likelihood.
 
+A gene comes as an alignment, or as a tree whose lengths stand for counts of changes.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dendropy_cir.common.types import Bools, Floats, Ints
 from dendropy_cir.data.arrays import Patterns, TreeArrays
@@ -16,7 +21,7 @@ from dendropy_cir.likelihood.information import branch_gradients
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.likelihood.quadrature.refinement import refine
 from dendropy_cir.likelihood.shards import Shard
-from dendropy_cir.likelihood.topology import Topology
+from dendropy_cir.likelihood.topology import Topology, topology_of
 from dendropy_cir.models.model import Model
 
 _GRID_BUDGET = 0.003  # for a continuum of site rates, and for site classes that are skipped
@@ -31,6 +36,14 @@ class GeneData:
     present: Bools
     model: Model
 
+    def on_tree(self, tree: TreeArrays, species: Topology, lengths: Floats) -> "AlignedGene":
+        """Cut down the species tree, whose topology has about these lengths in this gene."""
+        gene_tree, kept = cut_down(tree, self.present)
+        problem = Problem(gene_tree, self.patterns)
+        nodes = _nodes_within(species, kept, problem.topology)
+        gene = AlignedGene(nodes, lengths, problem, self.model)
+        return replace(gene, usual=gene.times(lengths))
+
     def on_all_leaves(self) -> Patterns:
         """The patterns with a row of unknowns for each leaf that the gene lacks."""
         sets = self.patterns.state_sets
@@ -44,12 +57,38 @@ class GeneData:
         return replace(self.patterns, codes=codes, state_sets=sets)
 
 
+@dataclass(frozen=True, eq=False)
+class GeneCounts:
+    """The changes that a gene's tree shows, by the nodes of the cut-down species topology."""
+
+    counts: PoissonCounts
+    present: Bools
+
+    def on_tree(self, tree: TreeArrays, species: Topology, lengths: Floats) -> "CountedGene":
+        """Cut down the species tree, as ``GeneData.on_tree`` does."""
+        gene_tree, kept = cut_down(tree, self.present)
+        topology = topology_of(gene_tree)
+        nodes = _nodes_within(species, kept, topology)
+        gene = CountedGene(nodes, lengths, np.array(topology.joins, dtype=np.int64), self.counts)
+        return replace(gene, usual=gene.times(lengths))
+
+
+def _nodes_within(species: Topology, kept: Bools, cut: Topology) -> Ints:
+    """For each node of the species topology, the node of the cut one on whose branch it lies."""
+    nodes = np.full(len(species.has_branch) + 1, -1)
+    # The last place takes what lies on no branch of the species tree.
+    nodes[species.node_of_branch[kept]] = cut.node_of_branch
+    return nodes[:-1]
+
+
 def cut_down(tree: TreeArrays, present: Bools) -> tuple[TreeArrays, Bools]:
     """The tree without the leaves that are not present, and which nodes it keeps."""
     kept = np.zeros(len(tree.parents), dtype=bool)
     kept[tree.leaves[present]] = True
+    is_kept = kept.tolist()  # which is quicker to step through
     for node, parent in enumerate(tree.parents[:-1].tolist()):
-        kept[parent] |= kept[node]
+        is_kept[parent] |= is_kept[node]
+    kept[:] = is_kept
     numbers = np.cumsum(kept) - 1
     parents = np.append(numbers[tree.parents[kept][:-1]], -1)
     labels = tuple(label for label, has in zip(tree.labels, present, strict=True) if has)
@@ -57,27 +96,79 @@ def cut_down(tree: TreeArrays, present: Bools) -> tuple[TreeArrays, Bools]:
 
 
 @dataclass(frozen=True, eq=False)
-class PrunedGene:
-    """A gene with a complete model. Arrays "by node" follow its own topology.
+class Gene(ABC):
+    """A gene on its own topology, which arrays "by node" follow.
 
     The process is Markov and reversible, so joined branches add their times and the root drops out.
     """
 
-    problem: Problem
-    model: Model
     nodes: Ints  # for each node of the species topology, the one whose branch it lies on, or −1
     usual: Floats  # lengths by node, which the grids of site rates are chosen for
 
-    @staticmethod
-    def of(data: GeneData, tree: TreeArrays, species: Topology, lengths: Floats) -> "PrunedGene":
-        """Cut down the species tree, whose topology has about these lengths in this gene."""
-        gene_tree, kept = cut_down(tree, data.present)
-        problem = Problem(gene_tree, data.patterns)
-        nodes = np.full(len(lengths) + 1, -1)
-        # The last place takes what lies on no branch of the species tree.
-        nodes[species.node_of_branch[kept]] = problem.topology.node_of_branch
-        gene = PrunedGene(problem, data.model, nodes[:-1], lengths)
-        return replace(gene, usual=gene.times(lengths))
+    @property
+    @abstractmethod
+    def joins(self) -> Ints:
+        """The children of each inner node."""
+
+    def times(self, lengths: Floats) -> Floats:
+        """The lengths by node, from those of the species topology."""
+        return np.bincount(self.nodes + 1, lengths, 2 * len(self.joins) + 2)[1:].astype(float)
+
+    def spread(self, by_node: Floats, absent: float = 0.0) -> Floats:
+        """Values by node, for each node of the species topology."""
+        return np.append(by_node, absent)[self.nodes]
+
+    @abstractmethod
+    def n_changes(self, tree_length: float) -> float:
+        """About how many changes the gene shows, if its tree is this long."""
+
+    @abstractmethod
+    def gradient(self, lengths: Floats) -> tuple[float, Floats]:
+        """The log-likelihood at these lengths by node, and its gradient."""
+
+    @abstractmethod
+    def counts_at(self, lengths: Floats) -> PoissonCounts:
+        """The Poisson counts that stand for the likelihood near these lengths."""
+
+
+@dataclass(frozen=True, eq=False)
+class CountedGene(Gene):
+    """A gene that came as a tree. Its counts are all its data, so they approximate nothing."""
+
+    children: Ints
+    counts: PoissonCounts
+
+    @property
+    def joins(self) -> Ints:
+        """The children of each inner node."""
+        return self.children
+
+    @cached_property
+    def log_constant(self) -> float:
+        """What makes the counts' log-likelihood that of a Poisson distribution."""
+        changes, sites = self.counts
+        return float(np.sum(special.xlogy(changes, sites) - special.gammaln(changes + 1)))
+
+    def n_changes(self, tree_length: float) -> float:
+        """The sum of the counts."""
+        return float(self.counts.changes.sum())
+
+    def gradient(self, lengths: Floats) -> tuple[float, Floats]:
+        """The counts' log-likelihood, and its gradient."""
+        value = self.counts.log_likelihoods(lengths).sum() + self.log_constant
+        return value, self.counts.changes / np.maximum(lengths, 1e-300) - self.counts.sites
+
+    def counts_at(self, lengths: Floats) -> PoissonCounts:
+        """The counts, which do not depend on the lengths."""
+        return self.counts
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedGene(Gene):
+    """A gene's alignment, with a complete model."""
+
+    problem: Problem
+    model: Model
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
@@ -87,14 +178,9 @@ class PrunedGene:
         """The children of each inner node."""
         return np.array(self.problem.topology.joins, dtype=np.int64)
 
-    def times(self, lengths: Floats) -> Floats:
-        """The lengths by node, from those of the species topology."""
-        n_nodes = len(self.problem.topology.has_branch)
-        return np.bincount(self.nodes + 1, lengths, n_nodes + 1)[1:].astype(float)
-
-    def spread(self, by_node: Floats, absent: float = 0.0) -> Floats:
-        """Values by node, for each node of the species topology."""
-        return np.append(by_node, absent)[self.nodes]
+    def n_changes(self, tree_length: float) -> float:
+        """The variable sites, with an allowance for those that changed more than once."""
+        return self.problem.n_variable * (1 + tree_length / 4)
 
     @cached_property
     def _batches(self) -> tuple[list[tuple[Ints, PatternBatch]], Shard]:

@@ -1,9 +1,10 @@
 """Pruning over the rates of one gene's path, compiled. No step depends on the sites.
 
-A branch's length is ``span`` times its mean rate, which is gamma given the rates at its ends. Its
-Poisson likelihood then has a closed mean, which is the branch's factor for that pair of rates.
-The hidden state at a node is its rate, on the grid of ``table``. A pair is two rates at a branch's
-ends, in either order; x is b t / 2 for a branch's time t; and ``spare`` is scratch space.
+A branch's length is ``span`` times its mean rate, times an independent factor. Given the rates at
+its ends, that product is taken as gamma. Its Poisson likelihood then has a closed mean, which is
+the branch's entry for that pair of rates. The hidden state at a node is its rate, on the grid of
+``table``. A pair is two rates at a branch's ends, in either order; x is b t / 2 for a branch's time
+t; and ``spare`` is scratch space.
 
 The mean over a branch's integrated rate is that of Lepage et al., section 4. We depart from it by
 taking that integral as gamma, and the mean of a whole gene's Poisson likelihood, not of exp(Qτ).
@@ -12,28 +13,31 @@ taking that integral as gamma, and the mean of a whole gene's Poisson likelihood
 import math
 from typing import Any, NamedTuple
 
-from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.genes.paths.table import (
     LEAST_LOG_X,
     LOG_TRANSITION,
     LOG_X_STEP,
     MEAN,
+    N_PAIRS,
+    N_RATES,
     SHAPE,
     ProcessTable,
 )
 from dendropy_cir.likelihood.engine.compiler import compiled, entry_point, summing
 from dendropy_cir.likelihood.engine.pruning import dot
-from dendropy_cir.likelihood.engine.simd import at
+from dendropy_cir.likelihood.engine.simd import at, take_exps, take_logs
 
 # The rows of ``Path.pairs``. Given a branch's ends, its length is gamma with that shape and mean.
-LENGTH, POSTERIOR_SHAPE, BY_X, BY_ALPHA, N_ROWS = range(5)
-# The rows of the scratch space of ``fill_factors``. The table's three rows come first, then their
-# slopes in log x and in log α, and then each factor as ``_MULTIPLIER`` times exp(``_EXPONENT``).
+# The others are the gradients of the pair's log-likelihood.
+LENGTH, POSTERIOR_SHAPE, BY_X, BY_ALPHA, BY_VARIANCE, N_ROWS = range(6)
+# The rows of the scratch space of ``fill_entries``. The table's three rows come first, then their
+# slopes in log x and in log α. Next are the shape with the branch's factor, three logs, and each
+# entry as ``_MULTIPLIER`` times exp(``_EXPONENT``).
 _SLOPES_IN_X, _SLOPES_IN_ALPHA = 3, 6
-_EXPONENT, _MULTIPLIER = 9, 10
-N_SPARE_ROWS = 11
-_SERIES_FROM = 2.5
-_LEAST_LOG_FACTOR = -200.0  # so that no product of two messages underflows
+_WIDENED, _LOG_OF_SHAPES, _LOG_OF_SCALES, _LOG_OF_LENGTH, _EXPONENT, _MULTIPLIER = range(9, 15)
+N_SPARE_ROWS = 15
+_LEAST_LOG_ENTRY = -200.0  # so that no product of two messages underflows
 
 
 class Branches(NamedTuple):
@@ -44,42 +48,46 @@ class Branches(NamedTuple):
     log_x: Floats
     changes: Floats  # these two as in ``PoissonCounts``
     sites: Floats
+    variance: float  # of each branch's own factor
 
 
 class Path(NamedTuple):
     """The arrays that the passes over a gene's tree fill in, each with a row for each node."""
 
-    factors: Floats  # rates above × rates below, with the chance of that transition
-    log_scales: Floats  # of the factors
+    entries: Floats  # rates above × rates below, with the chance of that transition
+    log_scales: Floats  # of the entries
     pairs: Floats
     partials: Floats  # the likelihood of what lies below the node, by its rate
     messages: Floats  # the same with the node's branch, by the rate above it
 
 
 @entry_point
-def fill_factors(table: ProcessTable, tree: Branches, path: Path, spare: Floats) -> None:
-    """Fill in each branch's ``factors``, ``log_scales`` and ``pairs``.
+def fill_entries(table: ProcessTable, tree: Branches, path: Path, spare: Floats) -> None:
+    """Fill in each branch's ``entries``, ``log_scales`` and ``pairs``.
 
     ``spare`` is ``N_SPARE_ROWS`` × pairs.
     """
-    n_rates, n_pairs = len(table.weights), table.bridges.shape[2]
+    weights = table.weights
     for node in range(len(tree.spans)):
-        factors = path.factors[node]
-        log_scale = 0.0
-        if tree.spans[node] > 0:
-            _interpolate(table, tree.log_x[node], spare)
-            log_scale = _pair_terms(tree, node, spare, path.pairs[node], n_pairs)
-        path.log_scales[node] = log_scale
+        entries = path.entries[node]
+        path.log_scales[node] = 0.0
+        if tree.spans[node] == 0:  # without a branch, the rate cannot change
+            for a in range(N_RATES):
+                for b in range(N_RATES):
+                    entries[a, b] = a == b
+            continue
+        _interpolate(table, tree.log_x[node], spare)
+        count = tree.changes[node], tree.sites[node], tree.spans[node], tree.variance
+        _arguments_of_logs(at(spare, 0), *count)
+        take_logs(at(spare, _LOG_OF_SHAPES * N_PAIRS), 3 * N_PAIRS)
+        _pair_terms(at(spare, 0), at(path.pairs[node], 0), *count)
+        path.log_scales[node] = _scaled_exponentials(at(spare, _EXPONENT * N_PAIRS))
         pair = 0
-        for a in range(n_rates):
+        for a in range(N_RATES):
             for b in range(a + 1):
-                if tree.spans[node] > 0:
-                    exponent = max(spare[_EXPONENT, pair] - log_scale, _LEAST_LOG_FACTOR)
-                    factor = spare[_MULTIPLIER, pair] * math.exp(exponent)
-                else:  # without a branch, the rate cannot change
-                    factor = (a == b) / table.weights[a]
-                factors[a, b] = factor * table.weights[b]
-                factors[b, a] = factor * table.weights[a]
+                entry = spare[_MULTIPLIER, pair] * spare[_EXPONENT, pair]
+                entries[a, b] = entry * weights[b]
+                entries[b, a] = entry * weights[a]
                 pair += 1
 
 
@@ -109,72 +117,109 @@ def _combine(out: Any, rows: Any, size: int, a: float, b: float, c: float, d: fl
         out[i] = a * rows[i] + b * rows[size + i] + c * rows[2 * size + i] + d * rows[3 * size + i]
 
 
-@compiled
-def _pair_terms(tree: Branches, node: int, rows: Floats, out: Floats, n_pairs: int) -> float:
-    """Fill in one branch's ``pairs``, and leave its factors' exponents and multipliers in ``rows``.
+@summing
+def _arguments_of_logs(
+    rows: Any, changes: float, sites: float, span: float, variance: float
+) -> None:
+    """Fill in one branch's shapes with its own factor, and what ``_pair_terms`` needs the logs of.
 
-    Returns the largest of those exponents. The ratio of gamma functions is taken by Stirling's
-    formula and its remainder, which keeps its digits at any shape.
+    The factor multiplies 1 + 1/shape, the mean square over the squared mean, by 1 + its variance.
     """
-    changes, sites, span = tree.changes[node], tree.sites[node], tree.spans[node]
-    largest = -math.inf
-    for pair in range(n_pairs):
-        shape, rate = rows[SHAPE, pair], rows[MEAN, pair]
-        ratio = (shape + changes) / (shape + sites * span * rate)  # posterior mean over prior mean
-        kept = shape / (shape + changes)
-        log_ratio = math.log(ratio)
-        length = span * rate * ratio
-        after, slope_after = _remainder(shape + changes)
-        before, slope_before = _remainder(shape)
-        exponent = rows[LOG_TRANSITION, pair] + changes * (math.log(span * rate) - 1)
-        exponent = exponent + (shape + changes) * log_ratio + after - before
-        rows[_EXPONENT, pair] = exponent
-        rows[_MULTIPLIER, pair] = math.sqrt(kept)
-        largest = max(largest, exponent)
+    for pair in range(N_PAIRS):
+        of_path = rows[SHAPE * N_PAIRS + pair]
+        shape = of_path / (1 + variance * (1 + of_path))
+        mean = span * rows[MEAN * N_PAIRS + pair]
+        rows[_WIDENED * N_PAIRS + pair] = shape
+        rows[_LOG_OF_SHAPES * N_PAIRS + pair] = 1 + changes / (shape + 2)
+        rows[_LOG_OF_SCALES * N_PAIRS + pair] = 1 + sites * mean / shape
+        rows[_LOG_OF_LENGTH * N_PAIRS + pair] = (
+            mean * (shape + 2 + changes) / (shape + sites * mean)
+        )
+
+
+@summing
+def _pair_terms(
+    rows: Any, out: Any, changes: float, sites: float, span: float, variance: float
+) -> None:
+    """Fill in one branch's ``pairs``, and leave its entries' exponents and multipliers in ``rows``.
+
+    An entry holds Γ(shape + changes) / Γ(shape). Both are moved up by 2, and then taken by
+    Stirling's series, which keeps its digits at any shape.
+    """
+    for pair in range(N_PAIRS):
+        shape, rate = rows[_WIDENED * N_PAIRS + pair], rows[MEAN * N_PAIRS + pair]
+        later = shape + changes
+        log_of_shapes = rows[_LOG_OF_SHAPES * N_PAIRS + pair]
+        log_of_scales = rows[_LOG_OF_SCALES * N_PAIRS + pair]
+        after, slope_after = _remainder(later + 2)
+        before, slope_before = _remainder(shape + 2)
+        exponent = rows[LOG_TRANSITION * N_PAIRS + pair] + after - before
+        exponent += (shape + 1.5) * log_of_shapes - shape * log_of_scales
+        exponent += changes * (rows[_LOG_OF_LENGTH * N_PAIRS + pair] - 1)
+        rows[_EXPONENT * N_PAIRS + pair] = exponent
+        moved_before, moved_after = shape * (shape + 1), 1 / (later * (later + 1))
+        rows[_MULTIPLIER * N_PAIRS + pair] = moved_before * moved_after
+
+        length = span * rate * later / (shape + sites * span * rate)
         by_rate = (changes - sites * length) / rate
-        by_shape = log_ratio + (sites * length - changes + (1 - kept) / 2) / shape
-        by_shape = by_shape + slope_after - slope_before
-        out[LENGTH, pair] = length
-        out[POSTERIOR_SHAPE, pair] = shape + changes
-        for row, first in ((BY_X, _SLOPES_IN_X), (BY_ALPHA, _SLOPES_IN_ALPHA)):
-            through_bridge = (
-                by_shape * rows[first + SHAPE, pair] + by_rate * rows[first + MEAN, pair]
-            )
-            out[row, pair] = rows[first + LOG_TRANSITION, pair] + through_bridge
+        by_shape = log_of_shapes - log_of_scales + (sites * length - changes) / shape
+        by_shape += slope_after - slope_before
+        by_shape += (2 * shape + 1) / moved_before - (2 * later + 1) * moved_after
+        kept = shape / rows[SHAPE * N_PAIRS + pair]  # of the path's own shape
+        by_path_shape = by_shape * kept * kept * (1 + variance)
+        out[LENGTH * N_PAIRS + pair] = length
+        out[POSTERIOR_SHAPE * N_PAIRS + pair] = later
+        out[BY_VARIANCE * N_PAIRS + pair] = -by_shape * shape * (shape + kept)
+        out[BY_X * N_PAIRS + pair] = _chained(rows, _SLOPES_IN_X, pair, by_path_shape, by_rate)
+        out[BY_ALPHA * N_PAIRS + pair] = _chained(
+            rows, _SLOPES_IN_ALPHA, pair, by_path_shape, by_rate
+        )
+
+
+@summing
+def _chained(rows: Any, first: int, pair: int, by_shape: float, by_rate: float) -> float:
+    """A pair's gradient by a value, from the slopes of the table's rows that start at ``first``."""
+    slopes = at(rows, first * N_PAIRS + pair)
+    through_bridge = by_shape * slopes[SHAPE * N_PAIRS] + by_rate * slopes[MEAN * N_PAIRS]
+    return float(slopes[LOG_TRANSITION * N_PAIRS] + through_bridge)
+
+
+@summing
+def _remainder(x: float) -> tuple[float, float]:
+    """For x of 2 or more, ``lgamma(x)`` less Stirling's formula; and ``digamma(x) − log(x)``."""
+    inverse = 1 / x
+    square = inverse * inverse
+    value = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260)))
+    return value, -inverse / 2 - square * (1 / 12 - square * (1 / 120 - square * (1 / 252)))
+
+
+@compiled
+def _scaled_exponentials(exponents: Any) -> float:
+    """Replace the pairs' exponents by their exponentials over the largest; return its exponent."""
+    largest = -math.inf
+    for pair in range(N_PAIRS):
+        largest = max(largest, exponents[pair])
+    for pair in range(N_PAIRS):
+        exponents[pair] = max(exponents[pair] - largest, _LEAST_LOG_ENTRY)
+    take_exps(exponents, N_PAIRS)
     return largest
 
 
 @compiled
-def _remainder(x: float) -> tuple[float, float]:
-    """``lgamma(x)`` less Stirling's formula, and the derivative of that."""
-    value = derivative = 0.0
-    while x < _SERIES_FROM:
-        step = math.log(1 + 1 / x)
-        value += (x + 0.5) * step - 1
-        derivative += step - (x + 0.5) / (x * (x + 1))
-        x += 1
-    inverse = 1 / x
-    square = inverse * inverse
-    value += inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260)))
-    return value, derivative - square * (1 / 12 - square * (1 / 120 - square * (1 / 252)))
-
-
-@compiled
-def _lift(joins: Ints, node: int, factors: Floats, partial: Floats, messages: Floats) -> float:
+def _lift(joins: Ints, node: int, entries: Floats, partial: Floats, messages: Floats) -> float:
     """Fill in a node's partial and message from its children's messages; return the log scale."""
-    n_rates = len(partial)
     n_leaves = len(messages) - len(joins)
     join = node - n_leaves
     total = 0.0
-    for rate in range(n_rates):
+    for rate in range(N_RATES):
         partial[rate] = 1.0
         if join >= 0:
             partial[rate] = messages[joins[join, 0], rate] * messages[joins[join, 1], rate]
         total += partial[rate]
-    for rate in range(n_rates):
+    for rate in range(N_RATES):
         partial[rate] /= total
-    for rate in range(n_rates):
-        messages[node, rate] = dot(at(factors, rate * n_rates), at(partial, 0), n_rates)
+    for rate in range(N_RATES):
+        messages[node, rate] = dot(at(entries, rate * N_RATES), at(partial, 0), N_RATES)
     return math.log(total)
 
 
@@ -182,123 +227,95 @@ def _lift(joins: Ints, node: int, factors: Floats, partial: Floats, messages: Fl
 def prune_path(weights: Floats, joins: Ints, path: Path) -> float:
     """Fill in ``partials`` and ``messages``, and return the log of the marginal likelihood."""
     total = 0.0
-    for node in range(len(path.factors)):
+    for node in range(len(path.entries)):
         total += path.log_scales[node]
-        total += _lift(joins, node, path.factors[node], path.partials[node], path.messages)
+        total += _lift(joins, node, path.entries[node], path.partials[node], path.messages)
     return total + math.log(dot(at(weights, 0), at(path.partials[-1], 0), len(weights)))
 
 
 @entry_point
 def posterior_means(
-    table: ProcessTable, tree: Branches, path: Path, above: Floats, out: Floats
+    table: ProcessTable, tree: Branches, path: Path, above: Floats, shares: Floats, out: Floats
 ) -> None:
-    """After ``prune_path``, add the posterior mean of each row of ``pairs`` to ``out``.
+    """After ``prune_path``, put the posterior means of the rows of ``pairs`` in ``out``.
 
-    ``out`` is rows × nodes, and ``above``, (nodes + 1) × rates, is for the pass down. The row by
-    log α takes in the change of the chain's weights too.
+    ``out`` is rows × nodes of zeros. The row by log α takes in the change of the chain's weights
+    too. ``above``, (nodes + 1) × rates, and ``shares``, by pair, are scratch space.
     """
-    n_rates = len(table.weights)
     root = len(tree.spans) - 1
     n_leaves = root + 1 - len(tree.joins)
     below = above[root + 1]
-    for rate in range(n_rates):
+    for rate in range(N_RATES):
         above[root, rate] = table.weights[rate]
     for node in range(root, -1, -1):
-        outside, partial, factors = above[node], path.partials[node], path.factors[node]
-        total = dot(at(outside, 0), at(path.messages[node], 0), n_rates)
-        for b in range(n_rates):
+        outside, partial, entries = above[node], path.partials[node], path.entries[node]
+        total = dot(at(outside, 0), at(path.messages[node], 0), N_RATES)
+        for b in range(N_RATES):
             below[b] = 0.0
-        for a in range(n_rates):
+        for a in range(N_RATES):
             outside[a] /= total
-            for b in range(n_rates):
-                below[b] += outside[a] * factors[a, b]
-        for b in range(n_rates if tree.spans[node] > 0 or node == root else 0):
-            out[BY_ALPHA, node] += below[b] * partial[b] * table.log_weights_by_alpha[b]
-        pairs = path.pairs[node]
-        pair = 0
-        length, by_x, by_alpha = 0.0, 0.0, 0.0
-        for a in range(n_rates if tree.spans[node] > 0 else 0):
-            for b in range(a + 1):
-                share = outside[a] * factors[a, b] * partial[b]
-                share += outside[b] * factors[b, a] * partial[a] if b < a else 0.0
-                length += share * pairs[LENGTH, pair]
-                by_x += share * pairs[BY_X, pair]
-                by_alpha += share * pairs[BY_ALPHA, pair]
-                pair += 1
-        out[LENGTH, node], out[BY_X, node] = length, by_x
-        out[BY_ALPHA, node] += by_alpha
+            for b in range(N_RATES):
+                below[b] += outside[a] * entries[a, b]
+        if tree.spans[node] > 0:
+            pair = 0
+            for a in range(N_RATES):
+                for b in range(a):
+                    shares[pair + b] = outside[a] * entries[a, b] * partial[b]
+                    shares[pair + b] += outside[b] * entries[b, a] * partial[a]
+                shares[pair + a] = outside[a] * entries[a, a] * partial[a]
+                pair += a + 1
+            for row in (LENGTH, BY_X, BY_ALPHA, BY_VARIANCE):
+                out[row, node] = dot(at(shares, 0), at(path.pairs[node, row], 0), N_PAIRS)
+        if tree.spans[node] > 0 or node == root:
+            for b in range(N_RATES):
+                out[BY_ALPHA, node] += below[b] * partial[b] * table.log_weights_by_alpha[b]
         n_children = 2 * (node >= n_leaves)
         for side in range(n_children):
             child = tree.joins[node - n_leaves, side]
             sibling = tree.joins[node - n_leaves, 1 - side]
-            for rate in range(n_rates):
+            for rate in range(N_RATES):
                 above[child, rate] = below[rate] * path.messages[sibling, rate]
 
 
 @entry_point
-def draw_rates(weights: Floats, joins: Ints, path: Path, uniforms: Floats, out: Ints) -> None:
+def draw_rates(
+    weights: Floats, joins: Ints, path: Path, uniforms: Floats, spare: Floats, out: Ints
+) -> None:
     """After ``prune_path``, draw the nodes' rates into ``out[0]``, and their pairs into ``out[1]``.
 
-    Each of those is nodes × draws, like ``uniforms``.
+    Each of those is nodes × draws, like ``uniforms``. ``spare`` is rates × rates.
     """
-    n_rates = len(weights)
-    root = len(path.factors) - 1
-    for join in range(len(joins), -1, -1):  # the first round is for the root alone
+    root = len(path.entries) - 1
+    _cumulate(weights, path.partials[root], spare[0])
+    for draw in range(uniforms.shape[1]):
+        out[0, root, draw] = _drawn(at(spare, 0), uniforms[root, draw])
+    for join in range(len(joins) - 1, -1, -1):
         parent = root + 1 - len(joins) + join
-        for side in range(2 if parent <= root else 1):
-            node = joins[join, side] if parent <= root else root
-            partial = path.partials[node]
+        for side in range(2):
+            node = joins[join, side]
+            for a in range(N_RATES):
+                _cumulate(path.entries[node, a], path.partials[node], spare[a])
             for draw in range(uniforms.shape[1]):
-                a = out[0, parent, draw] if parent <= root else 0
-                chances = path.factors[node, a] if parent <= root else weights
-                left = uniforms[node, draw] * dot(at(chances, 0), at(partial, 0), n_rates)
-                b = 0
-                while b < n_rates - 1 and (left := left - chances[b] * partial[b]) >= 0:
-                    b += 1
+                a = out[0, parent, draw]
+                b = _drawn(at(spare, a * N_RATES), uniforms[node, draw])
                 out[0, node, draw] = b
                 out[1, node, draw] = max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
 
 
-@entry_point
-def prune_with_factors(
-    weights: Floats,
-    joins: Ints,
-    path: Path,
-    others: Floats,
-    chosen: Bools,
-    spare: Floats,
-    out: Floats,
-) -> None:
-    """After ``prune_path``, fill ``out`` with the gains if ``chosen`` branches use ``others``.
+@compiled
+def _cumulate(chances: Floats, partial: Floats, out: Floats) -> None:
+    """The running sums of each rate's chance times its partial likelihood."""
+    total = 0.0
+    for rate in range(N_RATES):
+        total += chances[rate] * partial[rate]
+        out[rate] = total
 
-    ``chosen`` is sets × nodes, the factors ``others`` scales × nodes × rates × rates, and ``out``
-    sets × scales. The factors' own ``log_scales`` are left out. Only the nodes from those branches
-    up are pruned again. ``spare`` is (nodes + 1) × (rates + 2).
-    """
-    n_rates, n_nodes = len(weights), len(path.factors)
-    n_leaves = n_nodes - len(joins)
-    root = n_nodes - 1
-    messages = path.messages
-    partial = spare[n_nodes, :n_rates]
-    log_scales = spare[:n_nodes, n_rates]
-    stale = spare[:n_nodes, n_rates + 1]  # above 0 where a node must be pruned again
-    for node in range(n_nodes):
-        log_scales[node] = _lift(joins, node, path.factors[node], partial, messages)
-        for rate in range(n_rates):
-            spare[node, rate] = messages[node, rate]
-    before = math.log(dot(at(weights, 0), at(partial, 0), n_rates))
-    for which in range(len(chosen)):
-        for node in range(n_nodes):
-            stale[node] = chosen[which, node] or node == root
-            if node >= n_leaves:
-                stale[node] += stale[joins[node - n_leaves, 0]] + stale[joins[node - n_leaves, 1]]
-        for scale in range(len(others)):
-            total = -before
-            for node in range(n_nodes):
-                if stale[node]:
-                    factors = others[scale, node] if chosen[which, node] else path.factors[node]
-                    total += _lift(joins, node, factors, partial, messages) - log_scales[node]
-            out[which, scale] = total + math.log(dot(at(weights, 0), at(partial, 0), n_rates))
-        for node in range(n_nodes):
-            for rate in range(n_rates if stale[node] else 0):
-                messages[node, rate] = spare[node, rate]
+
+@compiled
+def _drawn(sums: Any, uniform: float) -> int:
+    """The rate in whose share of some running sums a uniform number falls."""
+    threshold = uniform * sums[N_RATES - 1]
+    rate = 0
+    for index in range(N_RATES - 1):
+        rate += sums[index] <= threshold
+    return rate

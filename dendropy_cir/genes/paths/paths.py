@@ -1,20 +1,34 @@
-"""The posterior of one gene's rate path, under the Poisson approximation of its likelihood."""
+"""The posterior of one gene's rates, under the Poisson approximation of its likelihood."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dendropy_cir.common.types import Bools, Floats, Ints
+from dendropy_cir.common.types import Floats, Ints
 from dendropy_cir.genes.paths import kernel
 from dendropy_cir.genes.paths.kernel import Branches, Path
 from dendropy_cir.genes.paths.poisson import PoissonCounts
-from dendropy_cir.genes.paths.table import ProcessTable
+from dendropy_cir.genes.paths.table import N_PAIRS, N_RATES, ProcessTable
 
 _SHORTEST = 1e-12
+_NEGLIGIBLE = 1e-7  # the posterior probability of a class
+
+
+class PosteriorMeans(NamedTuple):
+    """A gene's mean lengths, and the gradients of its log-likelihood, which are such means too."""
+
+    lengths: Floats
+    by_x: Floats  # by the log of each branch's b
+    by_alpha: float  # by log α
+    by_variance: float  # of the branches' own factors
 
 
 class PathPosterior:
     """The path integrated out, on a tree with branches of these ``times``, 0 where there is none.
 
-    ``log_likelihood`` is the log of the mean, over paths, of the counts' likelihood.
+    Each branch also has an independent factor, with a mean of 1 and this ``variance``.
+    ``log_likelihood`` is the log of the mean, over paths and factors, of the counts' likelihood.
     """
 
     def __init__(
@@ -25,60 +39,76 @@ class PathPosterior:
         times: Floats,
         speed: float,
         counts: PoissonCounts,
+        variance: float = 0.0,
     ) -> None:
         self._table = table
-        n_nodes, n_rates = len(times), len(table.weights)
+        n_nodes = len(times)
         log_x = np.log(np.maximum(b * times / 2, 1e-300))
-        self._tree = Branches(joins, speed * times, log_x, counts.changes, counts.sites)
-        n_pairs = table.bridges.shape[2]
+        self._tree = Branches(joins, speed * times, log_x, counts.changes, counts.sites, variance)
         self._path = Path(
-            factors=np.empty((n_nodes, n_rates, n_rates)),
+            entries=np.empty((n_nodes, N_RATES, N_RATES)),
             log_scales=np.empty(n_nodes),
-            pairs=np.empty((n_nodes, kernel.N_ROWS, n_pairs)),
-            partials=np.empty((n_nodes, n_rates)),
-            messages=np.empty((n_nodes, n_rates)),
+            pairs=np.empty((n_nodes, kernel.N_ROWS, N_PAIRS)),
+            partials=np.empty((n_nodes, N_RATES)),
+            messages=np.empty((n_nodes, N_RATES)),
         )
-        spare = np.empty((kernel.N_SPARE_ROWS, n_pairs))
-        kernel.fill_factors(table, self._tree, self._path, spare)
+        spare = np.empty((kernel.N_SPARE_ROWS, N_PAIRS))
+        kernel.fill_entries(table, self._tree, self._path, spare)
         self.log_likelihood = float(kernel.prune_path(table.weights, joins, self._path))
 
-    def means(self) -> tuple[Floats, Floats, float]:
-        """The mean lengths, and the gradients by the log of each branch's b, and by log α."""
-        n_nodes, n_rates = self._path.partials.shape
+    def means(self) -> PosteriorMeans:
+        """The mean lengths and the gradients, from one pass down the tree."""
+        n_nodes = len(self._tree.spans)
         out = np.zeros((kernel.N_ROWS, n_nodes))
-        above = np.empty((n_nodes + 1, n_rates))
-        kernel.posterior_means(self._table, self._tree, self._path, above, out)
-        return out[kernel.LENGTH], out[kernel.BY_X], float(out[kernel.BY_ALPHA].sum())
+        above = np.empty((n_nodes + 1, N_RATES))
+        kernel.posterior_means(self._table, self._tree, self._path, above, np.empty(N_PAIRS), out)
+        totals = out.sum(axis=1).tolist()
+        return PosteriorMeans(
+            lengths=out[kernel.LENGTH],
+            by_x=out[kernel.BY_X],
+            by_alpha=totals[kernel.BY_ALPHA],
+            by_variance=totals[kernel.BY_VARIANCE],
+        )
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draw the lengths of the branches from their posterior, as draws × nodes."""
         tree, path = self._tree, self._path
         drawn = np.empty((2, len(tree.spans), n_draws), dtype=np.int64)
         uniforms = rng.random(drawn.shape[1:])
-        kernel.draw_rates(self._table.weights, tree.joins, path, uniforms, drawn)
+        spare = np.empty((N_RATES, N_RATES))
+        kernel.draw_rates(self._table.weights, tree.joins, path, uniforms, spare, drawn)
         nodes = np.flatnonzero(tree.spans)
-        drawn_pairs = drawn[1, nodes]
-        means = path.pairs[nodes[:, None], kernel.LENGTH, drawn_pairs]
-        shapes = path.pairs[nodes[:, None], kernel.POSTERIOR_SHAPE, drawn_pairs]
+        places = drawn[1, nodes] + nodes[:, None] * N_PAIRS
+        means = path.pairs[:, kernel.LENGTH].take(places)
+        shapes = path.pairs[:, kernel.POSTERIOR_SHAPE].take(places)
         lengths = np.zeros((n_draws, len(tree.spans)))
         lengths[:, nodes] = np.maximum(means * rng.standard_gamma(shapes) / shapes, _SHORTEST).T
         return lengths
 
 
-def exchanged(paths: list[PathPosterior], backgrounds: list[int], chosen: Bools) -> Floats:
-    """Log-likelihoods with the branches of each chosen set taken from one path of the list.
+class GenePosterior:
+    """A gene's posterior over its classes of volatility, which are equally likely beforehand."""
 
-    The paths differ only in their speed. The result is sets × backgrounds × paths, where the other
-    branches are those of a path in ``backgrounds``.
-    """
-    factors = np.array([posterior._path.factors for posterior in paths])
-    log_scales = np.array([posterior._path.log_scales for posterior in paths])
-    n_nodes, n_rates = factors.shape[1:3]
-    log_likelihoods = np.empty((len(backgrounds), len(chosen), len(paths)))
-    for out, index in zip(log_likelihoods, backgrounds, strict=True):
-        background = paths[index]
-        spare = np.empty((n_nodes + 1, n_rates + 2))
-        weights, joins = background._table.weights, background._tree.joins
-        kernel.prune_with_factors(weights, joins, background._path, factors, chosen, spare, out)
-        out += background.log_likelihood + chosen @ (log_scales - log_scales[index]).T
-    return log_likelihoods.swapaxes(0, 1)
+    def __init__(self, classes: Sequence[PathPosterior]) -> None:
+        self._classes = classes
+        logs = np.array([posterior.log_likelihood for posterior in classes])
+        relative = np.exp(logs - logs.max())
+        self.log_likelihood = float(logs.max() + np.log(relative.mean()))
+        self.weights: Floats = relative / relative.sum()
+
+    def means_by_class(self) -> dict[int, PosteriorMeans]:
+        """The means given each class that the gene may well be in."""
+        likely = np.flatnonzero(~(self.weights < _NEGLIGIBLE)).tolist()
+        return {index: self._classes[index].means() for index in likely}
+
+    def mean_lengths(self) -> Floats:
+        """The posterior mean of each branch's length."""
+        by_class = self.means_by_class().items()
+        return np.asarray(sum(self.weights[index] * means.lengths for index, means in by_class))
+
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Draw the lengths of the branches, as draws × nodes in a random order."""
+        sizes = rng.multinomial(n_draws, self.weights).tolist()
+        pairs = zip(self._classes, sizes, strict=True)
+        draws = np.vstack([posterior.draw(size, rng) for posterior, size in pairs if size])
+        return draws[rng.permutation(n_draws)]

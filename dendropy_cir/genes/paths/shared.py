@@ -1,4 +1,4 @@
-"""Fit what genes share, the tree and the process, together with each gene's speed."""
+"""Fit what genes share, the tree and the variation of rates, together with each gene's speed."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,47 +11,56 @@ import numpy as np
 from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.fitting.profiles import CRITICAL_DROP, Interval, profile_end
 from dendropy_cir.fitting.quasi_newton import Solver, maximise
-from dendropy_cir.genes.paths.gene import PrunedGene
-from dendropy_cir.genes.paths.paths import PathPosterior
+from dendropy_cir.genes.paths.gene import Gene
+from dendropy_cir.genes.paths.paths import GenePosterior
 from dendropy_cir.genes.paths.poisson import PoissonCounts
-from dendropy_cir.genes.paths.table import process_table
+from dendropy_cir.genes.paths.variation import ALPHA_BOUNDS, Variation
 from dendropy_cir.runs.threads import Workers
 
-ALPHA_BOUNDS = (0.1, 1e3)
-TURNOVER_BOUNDS = (0.1, 1e5)  # of b times the tree's length
-USUAL_TURNOVER = 20.0
+# In these, b is times the length of the tree. A ratio of exactly 1 would have no gradient.
+USUAL = Variation(alpha=4.0, b=40.0, branch_variance=0.1, volatility_ratio=2.5)
+LEAST = Variation(ALPHA_BOUNDS[0], b=0.1, branch_variance=1e-4, volatility_ratio=1.01)
+MOST = Variation(ALPHA_BOUNDS[1], b=1e5, branch_variance=3.0, volatility_ratio=10.0)
+NO_LOWER_END = Variation(alpha=0.0, b=0.0, branch_variance=0.0, volatility_ratio=1.0)
 # The process is noisier at low rates, so a high speed could stand in for an erratic gene's own
-# volatility. Each therefore stays within this factor of its gene's mean.
-SPEED_REACH = 1.5
+# volatility. So a penalty with this curvature ties each log speed to that of its gene's mean rate.
+SPEED_TIE = 40.0
 _GENES_IN_A_TASK = 8
 _MOST_STEPS = 300
 _WITHIN_REACH = 10.0  # in log units, of what a fit of the lengths and speeds may add to a start
 _CLOSE_ENOUGH = 0.3  # in the root of twice the drop; the last step interpolates the rest
-_ALPHA, _B, _FIRST_LENGTH = range(3)  # the coordinates of a position
-_PROPORTIONAL_REACH = 100.0  # the factor by which a speed may move on proportional lengths
+_B, _FIRST_LENGTH = Variation._fields.index("b"), len(Variation._fields)  # in a position
+_SPEED_REACH = 100.0  # the factor by which a speed may move in one run
 _SHORTEST, _LONGEST = 1e-7, 10  # the bounds of a length, as shares of the whole tree
 _CONVERGED_GAIN = 0.05  # a run has converged if it predicts no more than this
 
 
 class Shared(NamedTuple):
-    """The process, the lengths by node of the species topology, and each gene's speed."""
+    """The variation, the lengths by node of the species topology, and each gene's speed."""
 
-    alpha: float
-    b: float
+    variation: Variation
     lengths: Floats
     speeds: Floats
 
-    def posterior(self, gene: PrunedGene, speed: float, counts: PoissonCounts) -> PathPosterior:
-        """The posterior of a gene's path at this speed."""
-        table = process_table(self.alpha)
-        times = gene.times(self.lengths)
-        return PathPosterior(table, self.b, gene.joins, times, speed, counts)
+    @staticmethod
+    def of(per_tree: Variation, lengths: Floats, speeds: Floats) -> "Shared":
+        """The shared values, from a variation whose b is times the length of the tree."""
+        return Shared(per_tree._replace(b=per_tree.b / float(lengths.sum())), lengths, speeds)
+
+    @property
+    def per_tree(self) -> Variation:
+        """The variation, with b times the length of the tree."""
+        return self.variation._replace(b=self.variation.b * float(self.lengths.sum()))
+
+    def posterior(self, gene: Gene, speed: float, counts: PoissonCounts) -> GenePosterior:
+        """The posterior of a gene's rates at this speed."""
+        return self.variation.posterior(gene, gene.times(self.lengths), speed, counts)
 
 
 class Free(NamedTuple):
     """Which of the shared values are fitted."""
 
-    process: bool
+    variation: bool
     lengths: bool
     speeds: bool
 
@@ -60,12 +69,12 @@ class Free(NamedTuple):
 class SharedFit:
     """Maximises the genes' summed likelihood. Without ``counts``, lengths are proportional.
 
-    A position is the logs of α, b, the lengths of the ``branches`` and the speeds. There b is per
-    length of the whole tree, and a speed that is fitted is times the length of its gene's tree. So
-    a factor on the tree changes nothing else.
+    A position is the variation's coordinates, and the logs of the lengths of the ``branches`` and
+    of the speeds. There b is per length of the whole tree, and a speed that is fitted is times the
+    length of its gene's tree. So a factor on the tree changes nothing else.
     """
 
-    genes: Sequence[PrunedGene]
+    genes: Sequence[Gene]
     branches: Bools  # of the species topology, which some gene spans
     free: Free
     workers: Workers
@@ -95,7 +104,7 @@ class SharedFit:
 
         A share of the old counts is ``kept``, or those of a saturated branch would swing.
         """
-        counts, seen = zip(*self._each(partial(_renewed, kept), shared), strict=True)
+        counts, seen = zip(*self._each(partial(renewed_counts, kept), shared), strict=True)
         return replace(self, counts=counts, seen=np.array(seen))
 
     def log_likelihoods(self, shared: Shared) -> Floats:
@@ -105,22 +114,22 @@ class SharedFit:
     def _position(self, shared: Shared) -> Floats:
         lengths = shared.lengths[self.branches]
         speeds = shared.speeds * self._units(lengths)
-        return np.log([shared.alpha, shared.b * lengths.sum(), *lengths, *speeds])
+        return np.concatenate([shared.per_tree.coordinates(), np.log(lengths), np.log(speeds)])
 
     def _shared(self, position: Floats) -> Shared:
-        values = np.exp(position)
+        values = np.exp(position[_FIRST_LENGTH:])
         n_genes = len(self.genes)
         lengths = np.zeros(len(self.branches))
-        lengths[self.branches] = values[_FIRST_LENGTH:-n_genes]
+        lengths[self.branches] = values[:-n_genes]
         speeds = values[-n_genes:] / self._units(lengths[self.branches])
-        return Shared(float(values[_ALPHA]), float(values[_B] / lengths.sum()), lengths, speeds)
+        return Shared.of(Variation.at(position[:_FIRST_LENGTH]), lengths, speeds)
 
     def _scores(self, position: Floats) -> tuple[float, Floats]:
-        """The log-likelihood, and genes × the gradients by α, b, the lengths and its own speed."""
+        """The log-likelihood, and genes × the gradients by the shared values and its own speed."""
         work = _proportional if self.counts is None else _with_path
         shared = self._shared(position)
         values, rows = zip(*self._each(work, shared), strict=True)
-        in_position = np.r_[True, True, self.branches, True]  # α, b, the lengths, the speed
+        in_position = np.r_[[True] * _FIRST_LENGTH, self.branches, True]
         scores = np.array(rows)[:, in_position]
         lengths = shared.lengths[self.branches]
         # In a position, b and any fitted speeds are in units that depend on the lengths.
@@ -129,7 +138,12 @@ class SharedFit:
             by_speeds = scores[:, -1] / self._units(lengths)
         through_units = scores[:, _B, None] / lengths.sum() + self.spans * by_speeds[:, None]
         scores[:, _FIRST_LENGTH:-1] -= through_units * lengths
-        return math.fsum(values), scores
+        penalty = 0.0
+        if self.free.speeds and self.seen is not None:
+            departures = position[-len(scores) :] - np.log(self.seen)
+            penalty = SPEED_TIE * float(departures @ departures) / 2
+            scores[:, -1] -= SPEED_TIE * departures
+        return math.fsum(values) - penalty, scores
 
     def maximum(
         self, start: Shared, enough: float, hold: int | None = None
@@ -161,15 +175,13 @@ class SharedFit:
         position = self._position(start)
         total = float(start.lengths.sum())
         n_genes, n_branches = len(self.genes), int(self.branches.sum())
-        centres, reach = np.exp(position[-n_genes:]), _PROPORTIONAL_REACH
-        if self.seen is not None:
-            centres, reach = self.seen, SPEED_REACH
         length_bounds = [(_SHORTEST * total, _LONGEST * total)] * n_branches
-        speed_bounds = np.outer(centres, (1 / reach, reach))
-        lower, upper = np.log([ALPHA_BOUNDS, TURNOVER_BOUNDS, *length_bounds, *speed_bounds]).T
-        fits_process = self.free.process and self.counts is not None
+        speed_bounds = np.outer(np.exp(position[-n_genes:]), (1 / _SPEED_REACH, _SPEED_REACH))
+        variation_bounds = np.transpose([LEAST.coordinates(), MOST.coordinates()])
+        lower, upper = np.vstack([variation_bounds, np.log([*length_bounds, *speed_bounds])]).T
+        fits_variation = self.free.variation and self.counts is not None
         free = np.repeat(
-            [fits_process, self.free.lengths, self.free.speeds],
+            [fits_variation, self.free.lengths, self.free.speeds],
             [_FIRST_LENGTH, n_branches, n_genes],
         )
         if hold is not None:
@@ -177,60 +189,71 @@ class SharedFit:
         lower, upper = np.where(free, [lower, upper], position)
         return _Box(np.clip(position, lower, upper), lower, upper)
 
-    def intervals(self, best: Shared, enough: float) -> tuple[Shared, dict[str, Interval]]:
-        """The optimum, and the 95% profile intervals of α and of b times the tree's length.
+    def or_without_paths(self, best: Shared, highest: float, enough: float) -> Shared:
+        """A maximum of this height, or the one near proportional lengths if that is higher.
 
-        An end that reaches a bound is 0 or infinite.
+        A path that hardly moves sits on one rate of the chain, which makes false maxima.
         """
-        best, highest, _, _ = self.maximum(best, enough)
-        # A path that hardly moves sits on one rate of the chain, which makes false maxima.
         still = self._without_paths(best)
         still_height, _ = self._scores(self._box(still).start)
-        if still_height > highest - _WITHIN_REACH:
-            other, height, _, _ = self.maximum(still, enough)
-            if height > highest:
-                best, highest = other, height
-        _, scores = self._scores(self._position(best))
-        curvature = _SharedCurvature(self, best, scores)
-        alpha = self._interval(best, highest, curvature, _ALPHA, enough)
-        b = self._interval(best, highest, curvature, _B, enough)
-        return best, {"alpha": alpha, "b": b}
+        if still_height < highest - _WITHIN_REACH:
+            return best
+        other, height, _, _ = self.maximum(still, enough)
+        return other if height > highest else best
+
+    def intervals(self, best: Shared, enough: float) -> tuple[Shared, dict[str, Interval]]:
+        """The optimum, and the 95% profile intervals of the variation, by its fields' names.
+
+        That of b is times the tree's length. An end that reaches a bound is taken to have none.
+        The lengths and the speeds are held, since means hardly bear on the variances about them.
+        """
+        held = replace(self, free=Free(variation=True, lengths=False, speeds=False))
+        best, highest, _, _ = held.maximum(best, enough)
+        _, scores = held._scores(held._position(best))
+        curvature = _SharedCurvature(held, best, scores)
+        return best, {
+            name: held._interval(best, highest, curvature, index, enough)
+            for index, name in enumerate(Variation._fields)
+        }
 
     def _without_paths(self, shared: Shared) -> Shared:
         """The values at which lengths are all but proportional, and each gene has its own mean."""
         speeds = shared.speeds
         if self.free.speeds and self.seen is not None:
             speeds = self.seen / self._units(shared.lengths[self.branches])
-        return Shared(
-            ALPHA_BOUNDS[1], USUAL_TURNOVER / shared.lengths.sum(), shared.lengths, speeds
-        )
+        return Shared.of(LEAST._replace(alpha=MOST.alpha, b=USUAL.b), shared.lengths, speeds)
 
     def _interval(
         self, best: Shared, highest: float, curvature: Solver, index: int, enough: float
     ) -> Interval:
-        """The profile-likelihood interval of the value at coordinate ``index``: α or b."""
+        """The profile-likelihood interval of the variation's value at coordinate ``index``."""
         box = self._box(best)
         centre = self._position(best)
         unit_vector = np.zeros(len(centre))
         unit_vector[index] = 1.0
         covariances = curvature(unit_vector, box.lower < box.upper)
-        visited = {math.exp(centre[index]): highest}
+
+        def value_at(shift: float) -> float:
+            return Variation.at((centre + shift * unit_vector)[:_FIRST_LENGTH])[index]
+
+        visited = {value_at(0): highest}
 
         def drop_at(sign: int, distance: float) -> float:
             predicted = np.clip(sign * distance * covariances / covariances[index], -1, 1)
             start = np.clip(centre + predicted, box.lower, box.upper)
-            start[index] = centre[index] + sign * distance
+            moved = centre[index] + sign * distance
+            start[index] = np.clip(moved, box.lower[index], box.upper[index])
             _, height, _, _ = self.maximum(self._shared(start), enough, hold=index)
-            visited[math.exp(start[index])] = height
+            visited[value_at(sign * distance)] = height
             return highest - height
 
         first_step = math.sqrt(2 * CRITICAL_DROP * covariances[index])
         ends = []
-        for sign, bound in ((-1, box.lower[index]), (1, box.upper[index])):
+        limits = (-1, box.lower[index], NO_LOWER_END[index]), (1, box.upper[index], math.inf)
+        for sign, bound, no_end in limits:
             room = abs(bound - centre[index])
             distance = profile_end(partial(drop_at, sign), first_step, room, _CLOSE_ENOUGH)
-            reach = distance if distance < room else math.inf
-            ends.append(math.exp(centre[index] + sign * reach))
+            ends.append(value_at(sign * distance) if distance < room else no_end)
             first_step = min(distance, 2 * first_step) or first_step
         return Interval(ends[0], ends[1], tuple(sorted(visited.items())))
 
@@ -262,24 +285,31 @@ class _SharedCurvature:
     def __init__(self, fit: SharedFit, shared: Shared, scores: Floats) -> None:
         # 0 on proportional lengths, where the path adds no variance and the scores are not used.
         path_weight = 0 if fit.counts is None else 1
+        alpha, b, branch_variance, _ = shared.variation
         n_genes = len(fit.genes)
         diagonal = np.zeros(scores.shape[1] - 1)
         self._by_speed = np.empty(n_genes)
         for index, (gene, speed) in enumerate(zip(fit.genes, shared.speeds, strict=True)):
             times = gene.times(shared.lengths)
-            changes = times / times.sum() * gene.problem.n_variable * (1 + speed * times.sum() / 4)
-            variances = path_weight * 0.5 / (shared.alpha * (1 + shared.b * times / 2))
-            precisions = changes / (1 + changes * variances)
+            changes = times / times.sum() * gene.n_changes(speed * times.sum())
+            of_path = path_weight * 0.5 / (alpha * (1 + b * times / 2))
+            precisions = changes / (1 + changes * (of_path + path_weight * branch_variance))
             shares = shared.lengths / gene.spread(times, np.inf).clip(1e-300)
             diagonal[_FIRST_LENGTH:] += (gene.spread(precisions) * shares)[fit.branches]
-            diagonal[:_FIRST_LENGTH] += np.array([0.3, 0.1]) * np.sum((precisions * variances) ** 2)
-            whole_path_variance = path_weight / (shared.alpha * (1 + shared.b * times.sum() / 2))
-            self._by_speed[index] = 1 / (1 / changes.sum() + whole_path_variance)
+            on_path = np.sum((precisions * of_path) ** 2)
+            on_factors = np.sum((precisions * (branch_variance + USUAL.branch_variance)) ** 2)
+            diagonal[:_FIRST_LENGTH] += 0.3 * on_path, 0.1 * on_path, 0.3 * on_factors, 0.1
+            self._by_speed[index] = changes.sum()
+            if path_weight:
+                self._by_speed[index] = shared.variation.speed_precision(times, changes)
         by_length = diagonal[_FIRST_LENGTH:]
         lengths = shared.lengths[fit.branches]
-        self._weights = np.append([0, 0], by_length / by_length.sum() - lengths / lengths.sum())
-        if not fit.free.speeds:
-            self._weights *= 0
+        self._weights = np.append(
+            np.zeros(_FIRST_LENGTH), by_length / by_length.sum() - lengths / lengths.sum()
+        )
+        tied = self._by_speed + path_weight * SPEED_TIE
+        self._weights *= np.mean(self._by_speed / tied) if fit.free.speeds else 0
+        self._by_speed = tied
         n_estimated = len(diagonal) if fit.free.lengths else 0
         trust = path_weight * n_genes / (n_genes + n_estimated + 10)
         centred = scores[:, :-1] - np.outer(scores[:, -1], self._weights)
@@ -297,41 +327,51 @@ class _SharedCurvature:
         return np.asarray(step * free)
 
 
-def _on_genes(genes: Sequence[PrunedGene], task: tuple[Any, Shared, Sequence[Any]]) -> list[Any]:
+def _on_genes(genes: Sequence[Gene], task: tuple[Any, Shared, Sequence[Any]]) -> list[Any]:
     work, shared, counts = task
     triples = zip(genes, shared.speeds.tolist(), counts, strict=True)
     return [work(gene, shared, speed, gene_counts) for gene, speed, gene_counts in triples]
 
 
-def _renewed(
-    kept: float, gene: PrunedGene, shared: Shared, speed: float, counts: PoissonCounts | None
+def renewed_counts(
+    kept: float, gene: Gene, shared: Shared, speed: float, counts: PoissonCounts | None
 ) -> tuple[PoissonCounts, float]:
+    """One gene's counts as ``SharedFit.renewed`` takes them, and its mean length there."""
     if counts is None:
         means = speed * gene.times(shared.lengths)
         return gene.counts_at(means), float(means.sum())
-    means, _, _ = shared.posterior(gene, speed, counts).means()
+    means = shared.posterior(gene, speed, counts).mean_lengths()
     return gene.counts_at(means).blended(counts, kept), float(means.sum())
 
 
-def _row(
-    gene: PrunedGene, shared: Shared, by_alpha: float, by_x: Floats, by_span: Floats
-) -> Floats:
+def _row(gene: Gene, shared: Shared, by_variation: Floats, by_x: Floats, by_span: Floats) -> Floats:
     """A gene's scores, from its gradients by the logs of each branch's b and speed."""
     shares = shared.lengths / gene.spread(gene.times(shared.lengths), np.inf).clip(1e-300)
     by_length = gene.spread(by_x + by_span) * shares
-    return np.concatenate([[by_alpha, by_x.sum()], by_length, [by_span.sum()]])
+    return np.concatenate([by_variation, by_length, [by_span.sum()]])
 
 
-def _proportional(gene: PrunedGene, shared: Shared, speed: float, _: None) -> tuple[float, Floats]:
+def _proportional(gene: Gene, shared: Shared, speed: float, _: None) -> tuple[float, Floats]:
     lengths = speed * gene.times(shared.lengths)
     value, gradient = gene.gradient(lengths)
-    return value, _row(gene, shared, 0.0, 0 * lengths, gradient * lengths)
+    return value, _row(gene, shared, np.zeros(_FIRST_LENGTH), 0 * lengths, gradient * lengths)
 
 
 def _with_path(
-    gene: PrunedGene, shared: Shared, speed: float, counts: PoissonCounts
+    gene: Gene, shared: Shared, speed: float, counts: PoissonCounts
 ) -> tuple[float, Floats]:
-    posterior = shared.posterior(gene, speed, counts)
-    means, by_x, by_alpha = posterior.means()
-    by_span = counts.changes - counts.sites * means
-    return posterior.log_likelihood, _row(gene, shared, by_alpha, by_x, by_span)
+    """A gene's log-likelihood and its scores, with its rates integrated out."""
+    variation = shared.variation
+    times = gene.times(shared.lengths)
+    posterior = variation.posterior(gene, times, speed, counts)
+    weights = posterior.weights
+    by_alpha, by_variance = np.zeros((2, len(weights)))
+    lengths, by_x = np.zeros((2, len(times)))
+    for index, means in posterior.means_by_class().items():
+        lengths += weights[index] * means.lengths
+        by_x += weights[index] * means.by_x
+        by_alpha[index] = weights[index] * means.by_alpha
+        by_variance[index] = weights[index] * means.by_variance
+    by_variation = variation.gradient(by_alpha, by_x.sum(), by_variance)
+    by_span = counts.changes - counts.sites * lengths
+    return posterior.log_likelihood, _row(gene, shared, by_variation, by_x, by_span)

@@ -9,6 +9,7 @@ from dendropy_cir.common.types import Floats
 
 _CHANGE = 0.2  # of a site's expected changes, from which a stretch may start or end there
 _MOST_ENDS = 300
+_FEWEST_CHANGED = 6  # sites; a handful of neighbours change together by chance, or by one mutation
 _MARGIN = 3.0  # of the log-likelihood ratio, beyond the log of the number of stretches tried
 
 
@@ -18,11 +19,13 @@ def crowded_stretch(changes: Floats, others: Floats) -> slice | None:
     Both arrays are by site. The branch's changes are set against those on the ``others``, so that a
     domain that is fast on all branches is no excess.
     """
-    ends = np.flatnonzero(changes >= _CHANGE)
-    if len(ends) < 3 or not others.any():
+    changed = np.flatnonzero(changes >= _CHANGE)
+    if len(changed) < _FEWEST_CHANGED or not others.any():
         return None
-    ends = np.unique(ends[np.linspace(0, len(ends) - 1, min(len(ends), _MOST_ENDS)).astype(int)])
-    first, last = (ends[side] for side in np.triu_indices(len(ends), 1))
+    ends = np.linspace(0, len(changed) - 1, min(len(changed), _MOST_ENDS)).astype(int)
+    starts, stops = (ends[side] for side in np.triu_indices(len(ends), 1))
+    is_long_enough = stops - starts + 1 >= _FEWEST_CHANGED
+    first, last = changed[starts[is_long_enough]], changed[stops[is_long_enough]]
     sums = np.pad(np.cumsum([changes, others], axis=1), ((0, 0), (1, 0)))
     inside = sums[:, last + 1] - sums[:, first]
     totals = sums[:, -1:]

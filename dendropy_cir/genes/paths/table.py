@@ -17,6 +17,7 @@ from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges
 from dendropy_cir.models.rates.grids import coarse_chain
 
 N_RATES = 20
+N_PAIRS = N_RATES * (N_RATES + 1) // 2
 LEAST_LOG_X, LOG_X_STEP = -24 * math.log(2), math.log(2) / 2
 # The rows for each x: log(P[a, b] / weights[b]), which is symmetric, and the shape and mean of the
 # gamma distribution of the branch's mean rate, given that it runs from a to b.
@@ -35,7 +36,7 @@ class ProcessTable(NamedTuple):
     bridges_by_alpha: Floats
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=12)
 def process_table(alpha: float) -> ProcessTable:
     """Tabulate the process with this α."""
     log_weights, bridges = _tabulated(alpha)

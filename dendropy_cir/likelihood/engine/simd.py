@@ -1,4 +1,4 @@
-"""Small matrix products and exponentials on vectors of four doubles, for the compiled passes.
+"""Small matrix products, exponentials and logs on vectors of four doubles, for the compiled passes.
 
 BLAS spends more on packing matrices this small than on multiplying them, and the compiler does not
 keep a tile of the result in registers by itself.
@@ -16,6 +16,7 @@ from dendropy_cir.likelihood.engine.compiler import (
     cgutils,
     compiled,
     intrinsic,
+    summing,
     types,
 )
 
@@ -25,6 +26,7 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(64)
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 32 bits
 _SERIES = tuple(1 / math.factorial(order) for order in range(13, 1, -1))
+_ATANH_SERIES = tuple(2 / order for order in range(21, 0, -2))
 
 
 @intrinsic
@@ -210,16 +212,41 @@ def power_of_two(typing: Any, exponent: Any) -> Any:
 
 
 @compiled
+def _exponential(x: float) -> tuple[float, float]:
+    """A power of two, and the relative amount by which exp(x) exceeds it; for x from −700 to 0."""
+    power = np.int32(x * (1 / _LOG_2_HIGH) - 0.5)
+    rest, series = x - power * _LOG_2_HIGH - power * _LOG_2_LOW, 0.0
+    for coefficient in _SERIES:
+        series = series * rest + coefficient
+    return power_of_two(power), rest + rest * rest * series
+
+
+@compiled
 def set_expm1(out: Any, factor: float, exponents: Any, size: int) -> None:
     """``out = expm1(factor * exponents)``, for products of at most 0.
 
     The library's takes one number at a time, where this one is compiled to vectors.
     """
     for index in range(size):
-        x = max(factor * exponents[index], -40.0)
-        power = np.int32(x * (1 / _LOG_2_HIGH) - 0.5)
-        rest, series = x - power * _LOG_2_HIGH - power * _LOG_2_LOW, 0.0
-        for coefficient in _SERIES:
-            series = series * rest + coefficient
-        scale = power_of_two(power)
-        out[index] = scale * (rest + rest * rest * series) + (scale - 1)
+        scale, excess = _exponential(max(factor * exponents[index], -40.0))
+        out[index] = scale * excess + (scale - 1)
+
+
+@summing
+def take_exps(values: Any, size: int) -> None:
+    """Replace values from −700 to 0 by their exponentials, in vectors."""
+    for index in range(size):
+        scale, excess = _exponential(values[index])
+        values[index] = scale * excess + scale
+
+
+@summing
+def take_logs(values: Any, size: int) -> None:
+    """Replace positive normal numbers by their logs, in vectors."""
+    for index in range(size):
+        power = np.int32(binary_exponent(values[index] * math.sqrt(2)))
+        near_one = values[index] * power_of_two(-power)
+        tanh, series = (near_one - 1) / (near_one + 1), 0.0  # of half the log
+        for coefficient in _ATANH_SERIES:
+            series = series * (tanh * tanh) + coefficient
+        values[index] = tanh * series + power * math.log(2)
