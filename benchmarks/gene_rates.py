@@ -1,14 +1,15 @@
-"""A rate path for each gene: real data, simulations, RERconverge's method, and growth.
+"""The genes' rates: real data, simulations and time. Their test is in gene_test.py.
 
     python benchmarks/gene_rates.py DATA_FOLDER [STUDY ...]
 
-``--rounds`` is the number of simulated data sets in each row. The growth study needs Linux.
+``--rounds`` is the number of simulated data sets in each row. The timed studies need Linux.
 """
 
 import json
 import random
 import subprocess
 import warnings
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,8 +18,6 @@ import numpy as np
 from commands import OURS, main, race, table
 from random_trees import SUBSTITUTION, random_tree
 from real_data import iqtree, plain_files
-from relative_rates import relative_rate_statistics
-from scipy import stats
 
 import dendropy_cir as dc
 from dendropy_cir.data.alignments.sequences import present_rows
@@ -26,14 +25,8 @@ from dendropy_cir.data.encode import encode_alignment, encode_tree
 from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.copies import copy_tree, prune_to
 from dendropy_cir.data.write import newick
-from dendropy_cir.fitting.reporter import Reporter
-from dendropy_cir.genes import inputs, stages
 from dendropy_cir.genes.foreground import foreground_of
-from dendropy_cir.genes.paths import foreground
-from dendropy_cir.genes.paths.gene import cut_down
-from dendropy_cir.genes.screening import screened
-from dendropy_cir.runs.steps import Steps
-from dendropy_cir.runs.threads import Workers
+from dendropy_cir.genes.simulate import gene_trees
 from dendropy_cir.scoring.inputs import Inputs
 
 MODEL, FITTED = SUBSTITUTION + "+G4{0.8}", "HKY+G4"
@@ -98,81 +91,21 @@ def held_out(folder, rounds):
         )
 
 
-def real_foregrounds(folder, rounds):
-    """The two known cases, and random leaves. The fit is kept in a checkpoint between them."""
-    mammals = folder / "mammals"
-    tree, genes = dc.read_trees(mammals / "species.nwk")[0], sorted(mammals.glob("*.mfa"))
-    table("gene", "foreground", "factor", "2ΔlnL", "p")
-    for gene, name in (("LIM2", "subterranean"), ("ACP4", "no-enamel")):
-        found = dc.gene_rates(tree, genes, foreground=mammals / f"{name}.txt", progress=False)
-        row = found.names.index(gene)
-        numbers = found.factors[row], found.statistics[row], found.p_values[row]
-        print("| {} | {} | {:.1f} | {:.0f} | {:.1g} |".format(gene, name, *numbers), flush=True)
-    print()
-    table("data", "leaves", "tests", "rejected at 5%", "at 1%", "χ² at 5%")
-    for label, data, size, count in (
-        ("mammals", (tree, genes), 6, 100 * rounds),
-        ("turtle", turtle_genes(folder), 3, 10 * rounds),
-    ):
-        p_values, statistics = random_tests(*data, size, count)
-        shares = (p_values <= 0.05).mean(), (p_values <= 0.01).mean(), (statistics > 3.841).mean()
-        print(
-            "| {} | {} | {} | {:.1%} | {:.1%} | {:.1%} |".format(
-                label, size, len(p_values), *shares
-            ),
-            flush=True,
-        )
-
-
-def random_tests(tree, genes, size, count):
-    """The command's tests of random sets of leaves, all from one fit.
-
-    Sets that give a gene foregrounds of one shape share that gene's random ones.
-    """
-    arrays, rng = encode_tree(tree, for_fitting=True), np.random.default_rng(1)
-    read = inputs.read_genes(arrays, genes, None, None, load_alignment, Steps(), Reporter())
-    read = screened(arrays, read, None, Steps(), Reporter())
-    data = [gene.data for gene in read if gene.data]
-    run = stages.Stages(
-        arrays, data, len(data) >= 10, None, None, Reporter(), Workers(), None, Steps()
+def simulated(tree, kind, n_genes, n_sites, rng, factors=1):
+    """Genes and their true lengths. ``kind`` has α, b, the branches' variance and the ratio."""
+    alpha, b, *others = kind
+    speeds = rng.lognormal(-0.08, 0.4, n_genes)
+    drawn = gene_trees(tree, dc.CIRProcess(alpha, b), n_genes, speeds, rng, *others)
+    truth = (
+        np.array([encode_tree(each, for_fitting=True).lengths for _, each, _ in drawn]) * factors
     )
-    start = run.proportional()
-    paths, n_random = run.paths(start), stages.n_draws(len(data))[1]
-    named = [rng.choice(arrays.labels, size, replace=False).tolist() for _ in range(count)]
-    chosen = [foreground_of(tree, arrays, names)[1] for names in named]
-    roots = np.full((count, len(data), 1 + n_random), np.nan)
-    for index, (gene, own) in enumerate(zip(start.genes, data, strict=True)):
-        kept, shapes, sets, places = cut_down(arrays, own.present)[1], {}, [], []
-        for number, each in enumerate(chosen):
-            drawn = foreground.like_foregrounds(gene, each[kept], n_random, rng)
-            n_leaves = gene.problem.topology.n_leaves
-            if (shape := (drawn[0, :n_leaves].sum(), drawn[0].sum()))[1]:
-                if shape not in shapes:
-                    shapes[shape] = list(range(len(sets), len(sets) + n_random))
-                    sets += list(drawn[1:])
-                places.append((number, [len(sets), *shapes[shape]]))
-                sets.append(drawn[0])
-        speed, counts = paths.shared.speeds[index], paths.counts[index]
-        found = foreground.factors_on(gene, paths.shared, speed, counts, np.array(sets), True)[1]
-        for number, rows in places:
-            roots[number, index] = found[rows]
-    tested = [own[np.isfinite(own[:, 0])] for own in roots]
-    p_values = np.concatenate([foreground.pooled_p_values(own) for own in tested])
-    return p_values, np.concatenate([own[:, 0] ** 2 for own in tested])
-
-
-def simulated(tree, kind, n_genes, n_sites, rng, factors=None):
-    """Genes and their true lengths. ``kind`` is a process, or the sd of independent log rates."""
-    times, genes, truth = encode_tree(tree).lengths, {}, []
-    for number, speed in enumerate(rng.lognormal(-0.08, 0.4, n_genes)):
-        if isinstance(kind, dc.CIRProcess):
-            lengths = encode_tree(dc.simulate_clock(tree, kind, rate=speed, rng=rng)).lengths
-        else:
-            lengths = speed * times * rng.lognormal(-(kind**2) / 2, kind, len(times))
-        truth.append(lengths * (1 if factors is None else factors[number]))
-        chars = dc.simulate(copy_tree(tree, truth[-1]), MODEL, n_sites, rng=rng)
-        genes[f"gene{number}"] = encode_alignment(chars)
-    return genes, np.array(truth)[:, :-1]
+    genes = {
+        f"gene{number}": encode_alignment(
+            dc.simulate(copy_tree(tree, lengths), MODEL, n_sites, rng=rng)
+        )
+        for number, lengths in enumerate(truth)
+    }
+    return genes, truth[:, :-1]
 
 
 def unrooted_tree(n_taxa, rng):
@@ -193,115 +126,79 @@ def relative(lengths, times):
     return lengths / times / (lengths.sum(axis=1, keepdims=True) / times.sum())
 
 
-KINDS = {
-    "CIR, α = 2, b = 20": dc.CIRProcess(2, 20),
-    "CIR, α = 1, b = 5": dc.CIRProcess(1, 5),
-    "CIR, α = 8, b = 20": dc.CIRProcess(8, 20),
-    "independent lognormal, sd 0.5": 0.5,
-}
+PATH = (2, 20, 0, 1)
+KINDS = [PATH, (1, 5, 0, 1), (4, 20, 0.1, 3), (6, 5, 0.15, 3)]
 
 
 def recovery(folder, rounds):
     """100 genes of 24 taxa × 500 sites."""
     table(
-        *("rates", "α", "b", "their intervals cover", "the rates' intervals cover"),
-        *("squared error over free lengths'", "shifts", "false", "speed-ups put down to a stretch"),
+        *("true α, b, variance, ratio", "mean estimates", "their intervals cover"),
+        *("the rates' intervals cover", "squared error over free lengths'"),
+        *("false among the shifts", "speed-ups given a stretch"),
     )
-    for number, (label, kind) in enumerate(KINDS.items()):
-        rows = []
+    for number, kind in enumerate(KINDS):
+        sums = defaultdict(int)
         for seed in range(rounds):
-            rng = np.random.default_rng([11, number, seed])
+            rng = np.random.default_rng([21, number, seed])
             tree = unrooted_tree(24, rng)
             genes, lengths = simulated(tree, kind, 100, 500, rng)
-            rates, times = (
-                dc.gene_rates(tree, genes, FITTED, progress=False),
-                encode_tree(tree).lengths[:-1],
-            )
-            truth, free = relative(lengths, times), free_lengths(rates, genes)
-            scale = rates.tree.length() / times.sum()
-            ends = [(own.lower, own.upper) for own in rates.intervals.values()]
-            true_values = (kind.alpha, kind.b / scale) if label.startswith("CIR") else (np.nan,) * 2
-            shifts = rates.shifts()
-            real = [
-                truth[rates.names.index(s.gene), rates.branch_names.index(s.branch)] for s in shifts
-            ]
-            rows.append(
-                [
-                    rates.process.alpha,
-                    rates.process.b * scale,
-                    *(
-                        low <= value <= high
-                        for value, (low, high) in zip(true_values, ends, strict=True)
-                    ),
-                    ((rates.lower <= truth) & (truth <= rates.upper)).mean(),
-                    ((rates.relative - truth) ** 2).mean(),
-                    ((relative(free, free.mean(axis=0)) - truth) ** 2).mean(),
-                    len(shifts),
-                    sum(
-                        r <= 2 if s.rate > 1 else r >= 0.5
-                        for s, r in zip(shifts, real, strict=True)
-                    ),
-                    sum(s.rate > 1 for s in shifts),
-                    sum(s.stretch is not None for s in shifts),
-                ]
-            )
-        alpha, b, *_, covered, ours, theirs = np.mean(rows, axis=0)[:7]
-        totals = np.sum(rows, axis=0).astype(int)
-        cover = f"{totals[2]} and {totals[3]} of {rounds}" if label.startswith("CIR") else ""
+            rates = dc.gene_rates(tree, genes, FITTED, progress=False)
+            times = encode_tree(tree).lengths[:-1]
+            truth = relative(lengths, times)
+            units = np.array([1, rates.tree.length() / times.sum(), 1, 1])
+            process = rates.process.alpha, rates.process.b
+            sums["values"] += units * [*process, rates.branch_variance, rates.volatility_ratio]
+            ends = units * np.transpose([(at.lower, at.upper) for at in rates.intervals.values()])
+            sums["covered"] += 1 * ((ends[0] <= kind) & (kind <= ends[1]))
+            sums["rates"] += ((rates.lower <= truth) & (truth <= rates.upper)).mean()
+            if seed < 2:  # free lengths are slow to fit, and their error hardly varies
+                free = free_lengths(rates, genes)
+                sums["error"] += ((rates.relative - truth) ** 2).mean()
+                sums["free"] += ((relative(free, free.mean(axis=0)) - truth) ** 2).mean()
+            for shift in rates.shifts():
+                real = truth[rates.names.index(shift.gene), rates.branch_names.index(shift.branch)]
+                sums["shifts"] += 1
+                sums["false"] += real <= 2 if shift.rate > 1 else real >= 0.5
+                sums["faster"] += shift.rate > 1
+                sums["stretches"] += shift.stretch is not None
         print(
-            f"| {label} | {alpha:.2f} | {b:.1f} | {cover} | {covered:.1%} | {ours / theirs:.2f} | "
-            f"{totals[7]} | {totals[8] / max(totals[7], 1):.1%} | {totals[10]} of {totals[9]} |",
+            f"| {', '.join(map(str, kind))} | "
+            f"{', '.join(f'{value:.3g}' for value in sums['values'] / rounds)} | "
+            f"{', '.join(map(str, sums['covered']))} of {rounds} | {sums['rates'] / rounds:.1%} | "
+            f"{sums['error'] / sums['free']:.2f} | "
+            f"{sums['false'] / max(sums['shifts'], 1):.1%} of {sums['shifts']:,} | "
+            f"{sums['stretches']} of {sums['faster']:,} |",
             flush=True,
         )
 
 
-def power(folder, rounds):
-    """200 genes of 40 taxa × 300 sites, a quarter of them faster on five leaves."""
-    table(
-        "rates",
-        "factor",
-        "its median estimate",
-        "our power",
-        "RERconverge's",
-        "our false alarms at p ≤ 0.05",
-        "its",
-    )
-    kinds = [*KINDS.items()]
-    for number, (label, kind, factor) in enumerate(
-        [(*kinds[0], 2), (*kinds[1], 2), (*kinds[3], 2), ("independent lognormal, sd 1", 1.0, 3)]
-    ):
-        found, factors = [], []
+def factors(folder, rounds):
+    """100 genes of 24 taxa × 500 sites, of which a tenth are faster and a tenth slower."""
+    table("foreground", "true factor", "genes", "median estimate", "intervals cover")
+    true = np.repeat([1, 2.5, 0.4], [80, 10, 10])
+    for number, label in enumerate(("four leaves", "a clade of about six")):
+        found = []
         for seed in range(rounds):
-            rng = np.random.default_rng([1, 10 + number, seed])
-            tree = unrooted_tree(40, rng)
-            arrays = encode_tree(tree)
-            leaves = rng.choice(len(arrays.leaves), 5, replace=False)
-            chosen = np.isin(np.arange(len(arrays.parents)), arrays.leaves[leaves])
-            for node in np.setdiff1d(arrays.parents[:-1], len(chosen) - 1):
-                chosen[node] = chosen[arrays.parents == node].all()
-            faster = np.arange(200) < 50
-            genes, _ = simulated(
-                tree, kind, 200, 300, rng, np.where(np.outer(faster, chosen), factor, 1)
+            rng = np.random.default_rng([22, number, seed])
+            tree = unrooted_tree(24, rng)
+            leaves = list(rng.choice(tree.leaf_nodes(), 4, replace=False))
+            if number:
+                leaves = min(tree, key=lambda node: abs(len(node.leaf_nodes()) - 6)).leaf_nodes()
+            names = [leaf.taxon.label for leaf in leaves]
+            _, chosen = foreground_of(tree, encode_tree(tree), names)
+            kind = KINDS[seed % len(KINDS)]
+            genes, _ = simulated(tree, kind, 100, 500, rng, true[:, None] ** chosen)
+            test = dc.gene_rates(tree, genes, FITTED, foreground=names, progress=False).test
+            found.append([test.factors, (test.lower <= true) & (true <= test.upper)])
+        estimates, covered = np.swapaxes(found, 0, 1)
+        for factor in (1, 2.5, 0.4):
+            these = true == factor
+            print(
+                f"| {label} | {factor} | {these.sum() * rounds} | "
+                f"{np.median(estimates[:, these]):.2f} | {covered[:, these].mean():.1%} |",
+                flush=True,
             )
-            rates = dc.gene_rates(
-                tree, genes, FITTED, progress=False, foreground=[arrays.labels[n] for n in leaves]
-            )
-            factors += rates.factors[faster].tolist()
-            ours = np.sign(rates.factors - 1) * stats.norm.isf(rates.p_values / 2)
-            found.append(
-                [faster, ours, relative_rate_statistics(free_lengths(rates, genes), chosen[:-1])]
-            )
-        faster, *both = np.concatenate(found, axis=1)
-        faster = faster > 0
-        # Each method's threshold lets through 5% of the genes that are not faster.
-        powers = [(own[faster] > np.quantile(own[~faster], 0.95)).mean() for own in both]
-        alarms = [(abs(own[~faster]) >= 1.96).mean() for own in both]
-        print(
-            "| {} | {} | {:.1f} | {:.0%} | {:.0%} | {:.1%} | {:.1%} |".format(
-                label, factor, np.median(factors), *powers, *alarms
-            ),
-            flush=True,
-        )
 
 
 def misaligned(folder, rounds):
@@ -312,7 +209,7 @@ def misaligned(folder, rounds):
         for seed in range(rounds):
             rng = np.random.default_rng([1, width, seed])
             tree, wrong = unrooted_tree(24, rng), {}
-            genes, _ = simulated(tree, dc.CIRProcess(2, 20), 100, 600, rng)
+            genes, _ = simulated(tree, PATH, 100, 600, rng)
             for name in list(genes)[:20]:
                 row, start, codes = (
                     rng.integers(24),
@@ -333,7 +230,7 @@ def misaligned(folder, rounds):
 def kept_lengths(folder, rounds):
     """Six genes of 24 taxa × 500 sites, with a foreground of three leaves on which none differs."""
     table("the tree's lengths", "the genes' rates", "runs", "kept", "with any significant gene")
-    for label, kind in (("none of their own", 1e-3), ("CIR, α = 2, b = 20", dc.CIRProcess(2, 20))):
+    for label, kind in (("none of their own", (1e6, 20)), ("CIR, α = 2, b = 20", PATH)):
         outcomes = {}
         for seed in range(5 * rounds):
             rng = np.random.default_rng([12, seed])
@@ -358,22 +255,22 @@ def kept_lengths(folder, rounds):
             print("| {} | {} | {} | {} | {} |".format(name, label, len(own), *np.sum(own, axis=0)))
 
 
-def growth(folder, rounds):
+def proteins(folder, rounds):
     """Proteins of 100 taxa × 400 sites, on a tree of length 5."""
     table("genes", "time", "for each gene", "memory", "α", "b")
     Path("tree.nwk").write_text(newick(tree := random_tree(100, np.random.default_rng(1), 0.025)))
-    for count in (200, 2000):
-        flags = ["--genes", count, "--gene-process", "2,20", "-n400", "--seed=1", "-o", count]
-        simulation = [OURS, "simulate", "-t", "tree.nwk", "-m", "LG+G4{0.8}", *flags]
-        subprocess.run(list(map(str, simulation)), check=True)
-        (run,) = race([[OURS, "gene-rates", "-s", count, "-t", "tree.nwk", "-o", f"out{count}"]], 1)
-        rates = dc.load_result(f"out{count}.json")
-        alpha, b = rates.process.alpha, rates.process.b * rates.tree.length() / tree.length()
-        print(
-            f"| {count:,} | {run.seconds:.0f} s | {run.seconds / count:.2f} s | "
-            f"{run.mebibytes:.0f} MiB | {alpha:.2f} | {b:.1f} |",
-            flush=True,
-        )
+    count = 100 * rounds
+    flags = ["--genes", count, "--gene-process", "2,20", "-n400", "--seed=1", "-o", "genes"]
+    simulation = [OURS, "simulate", "-t", "tree.nwk", "-m", "LG+G4{0.8}", *flags]
+    subprocess.run(list(map(str, simulation)), check=True)
+    (run,) = race([[OURS, "gene-rates", "-s", "genes", "-t", "tree.nwk", "-o", "out"]], 1)
+    rates = dc.load_result("out.json")
+    alpha, b = rates.process.alpha, rates.process.b * rates.tree.length() / tree.length()
+    print(
+        f"| {count:,} | {run.seconds:.0f} s | {run.seconds / count:.2f} s | "
+        f"{run.mebibytes:.0f} MiB | {alpha:.2f} | {b:.1f} |",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
@@ -382,10 +279,9 @@ if __name__ == "__main__":
         __doc__,
         turtle,
         held_out,
-        real_foregrounds,
         recovery,
-        power,
+        factors,
         misaligned,
         kept_lengths,
-        growth,
+        proteins,
     )

@@ -9,6 +9,7 @@ from dendropy_cir.dating.clock.quantiles import quantile_table
 from dendropy_cir.formats.control import parse_control
 from dendropy_cir.formats.hessian import parse_hessians
 from dendropy_cir.formats.taxa import parse_taxa
+from dendropy_cir.formats.traits import parse_gene_sets, parse_trait
 from tests.data.test_calibrations import FILES, OTHER_FILES, PLACES, SPELLINGS
 from tests.data.test_loci import PAML_LOCI
 from tests.data.test_partitions import SAME_PARTITIONS, WITH_MODELS
@@ -108,6 +109,8 @@ TARGETS = {
     "control": (text(control), [CONTROL, RULED_CONTROL]),
     "hessian": (text(parse_hessians), [HESSIAN, 2 * HESSIAN]),
     "taxa": (text(parse_taxa), ["2\na\nb c", "# note\n'a, b', c\nd", "taxon,x\na,1\nb,0"]),
+    "trait": (text(parse_trait), ['"","mass"\n"a",1.5\n"b",NA', "a\t1\nb c\t-2e3", "x;y\na;1,5"]),
+    "gene-sets": (text(parse_gene_sets), ["one\tabout it\ta\tb\n# note\ntwo\t\tc\t"]),
     "paml-model": (file(dc.read_paml_model), ["1.5 " * 190 + "\n" + "0.05 " * 20 + "\nnotes"]),
     "result": (file(dc.load_result), RESULTS),
     "model": (text(dc.Model.parse), MODELS),

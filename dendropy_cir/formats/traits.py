@@ -29,7 +29,7 @@ def parse_trait(text: str, column: str | None = None) -> dict[str, float]:
     header = None
     if len(rows[0]) == width - 1 and len(rows) > 1 and not _is_value(rows[0][-1]):
         header = ["", *rows.pop(0)]  # R gives its row names no heading
-    elif not any(_is_value(cell) and cell for cell in rows[0][1:]):
+    elif not any(cell and (_is_value(cell) or _NUMBER.match(cell)) for cell in rows[0][1:]):
         header = rows.pop(0) if any(rows[0][1:]) else None
     if width < 2 or not rows:
         raise InputError(

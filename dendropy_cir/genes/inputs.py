@@ -59,7 +59,7 @@ class ReadGene(NamedTuple):
     set_aside: tuple[str, ...] = ()
     masked: tuple[Stretch, ...] = ()
     unmasked: GeneData | None = None
-    free_lengths: Floats | None = None  # rough, by the nodes of the gene's own topology
+    free_lengths: Floats | None = None  # rough, by the nodes of its topology; unless it was mended
 
 
 def read_genes(
@@ -129,8 +129,6 @@ def _loaders(
         inputs = Inputs(chars, partitions, [choice], keep_empty=True)
         assert inputs.partitions is not None
         if genetic_code:  # the file's models are those of DNA
-            if partitions == "codons":
-                raise InputError("codon positions cannot be translated one by one")
             for name, piece in zip(inputs.partitions.names, inputs.pieces, strict=True):
                 yield name, partial(_loaded, name, piece, choice, reader, genetic_code)
             return

@@ -12,6 +12,7 @@ from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.data.arrays import TreeArrays, node_depths
 from dendropy_cir.data.trees.names import branch_names
 from dendropy_cir.genes.inputs import ReadGene
+from dendropy_cir.genes.screening import free_lengths
 from dendropy_cir.likelihood.topology import topology_of
 
 _MANY_GENES = 10  # from which the tree's lengths are fitted by default
@@ -91,9 +92,9 @@ def _changes(tree: TreeArrays, genes: Sequence[ReadGene]) -> _Changes:
     species = topology_of(tree)
     rows, speeds = [], []
     for gene in genes:
-        assert gene.data is not None and gene.free_lengths is not None
+        assert gene.data is not None
         pruned = gene.data.on_tree(tree, species, species.lengths(tree.lengths))
-        free, times = gene.free_lengths, pruned.usual
+        free, times = free_lengths(tree, gene), pruned.usual
         used = times > 0
         # The median change's ratio, since one wrong length would rule a ratio of sums.
         ratios = free[used] / times[used]

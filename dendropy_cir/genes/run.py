@@ -33,7 +33,7 @@ from dendropy_cir.genes.lengths import FEWEST_GENES, choose_lengths, with_floor
 from dendropy_cir.genes.paths.variation import ALPHA_BOUNDS
 from dendropy_cir.genes.result import GeneRates
 from dendropy_cir.genes.scan.branches import Unrooted
-from dendropy_cir.genes.scan.lineages import BRANCHES, testable_lineages
+from dendropy_cir.genes.scan.lineages import BRANCHES, foreground_lineages
 from dendropy_cir.genes.scan.run import Scan
 from dendropy_cir.genes.screening import screened
 from dendropy_cir.genes.stages import Stages
@@ -218,7 +218,7 @@ def gene_rates_with(
         check_testable(arrays, read, in_foreground)
         # A foreground that cannot be tested is refused now, and not after the fit.
         present = np.any([gene.data.present for gene in read if gene.data], axis=0)
-        testable_lineages(Unrooted.of(arrays, present), in_foreground[:-1], branches)
+        foreground_lineages(Unrooted.of(arrays, present), in_foreground[:-1], branches)
     if prune:
         tree, read, in_foreground = without_absent_leaves(tree, arrays, read, in_foreground)
         arrays = _encoded_again(tree)

@@ -36,7 +36,7 @@ class _Job:
 class _Findings(NamedTuple):
     set_aside: list[str]
     masked: list[Stretch]
-    lengths: Floats  # free, without those, by the nodes of the gene's own topology
+    lengths: Floats  # free, by the nodes of the gene's own topology
 
 
 def screened(
@@ -47,7 +47,7 @@ def screened(
     progress: Progress,
 ) -> list[ReadGene]:
     """The genes without their unrelated sequences, and with their unrelated stretches known."""
-    tree = replace(tree, lengths=np.full(len(tree.lengths), np.nan))  # which must not matter
+    tree = _without_lengths(tree)
     jobs = [_Job(tree, gene.data) for gene in read if isinstance(gene.data, GeneData)]
     if not jobs:
         return list(read)
@@ -63,17 +63,27 @@ def _problem(tree: TreeArrays, gene: GeneData) -> Problem:
 
 
 def _examine(job: _Job) -> _Findings:
-    """Fit one gene's free lengths, find what is broken, and fit again without that."""
+    """Fit one gene's free lengths, and find what is broken."""
     problem = _problem(job.tree, job.gene)
     fitted, lengths = rough_fit(Fitter(problem, FitOptions()), job.gene.model)
     if saturated := _saturated_leaves(problem, fitted, lengths):
         return _Findings(saturated, [], lengths)
     taxa, stretches = broken_in(problem, fitted, lengths)
-    if taxa or stretches:
-        rest = _without(job.tree, job.gene, taxa, stretches)
-        if rest:
-            _, lengths = rough_fit(Fitter(_problem(job.tree, rest), FitOptions()), rest.model)
     return _Findings(taxa, stretches, lengths)
+
+
+def free_lengths(tree: TreeArrays, gene: ReadGene) -> Floats:
+    """A screened gene's rough free lengths, which are fitted anew if it was mended."""
+    if gene.free_lengths is not None:
+        return gene.free_lengths
+    assert isinstance(gene.data, GeneData)
+    problem = _problem(_without_lengths(tree), gene.data)
+    return rough_fit(Fitter(problem, FitOptions()), gene.data.model)[1]
+
+
+def _without_lengths(tree: TreeArrays) -> TreeArrays:
+    """The tree without its lengths, which must not matter to what a gene shows alone."""
+    return replace(tree, lengths=np.full(len(tree.lengths), np.nan))
 
 
 def _saturated_leaves(problem: Problem, fitted: AnyModel, lengths: Floats) -> list[str]:
@@ -124,5 +134,4 @@ def _mended(tree: TreeArrays, gene: ReadGene, findings: _Findings) -> ReadGene:
         n_taxa=int(clean.present.sum()),
         set_aside=tuple(taxa),
         masked=tuple(masks),
-        free_lengths=findings.lengths,
     )

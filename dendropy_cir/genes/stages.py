@@ -44,7 +44,8 @@ _ENOUGH_TAXA = 5  # for a gene to show how its rates vary among sites
 _KEPT = (0.3, 0.3, 0.5, 0.6, 0.7, 0.8, 0.8, 0.9, 0.9, 0.9)  # of the old counts, round by round
 _SETTLED_GAIN = 0.005  # for each value that is fitted
 _ENOUGH = 0.02  # the predicted gain at which a last run stops
-_WEIGHTED = 20_000, 40, 500  # the draws for all genes together, and the fewest and most for one
+# The draws for all genes together, and the fewest and most for one: in all, and with weights.
+_DRAWS, _WEIGHTED = (2_000_000, 500, 1000), (20_000, 40, 500)
 
 
 class Proportional(NamedTuple):
@@ -279,7 +280,9 @@ class Stages:
         converged = False
         with self.reporter.counting("rounds of the paths, at most", len(_KEPT)) as count:
             for number, kept in enumerate(_KEPT, 1):
-                shared, height, gain, converged = fit.maximum(shared, settled / 5)
+                # The first round's counts are rough, so its maximum need not be exact.
+                enough = 2 * settled if number == 1 else settled / 5
+                shared, height, gain, converged = fit.maximum(shared, enough)
                 count.advance()
                 alpha = shared.variation.alpha
                 self.reporter.reached(f"round {number} of the paths: alpha {alpha:.3g}")
@@ -336,8 +339,11 @@ class Stages:
     def summaries(
         self, genes: Sequence[Gene], counts: Sequence[PoissonCounts], paths: Paths, seed: int
     ) -> GeneSummaries:
-        """Summarise each gene, with more weighted draws the fewer they are."""
-        total, fewest, most = _WEIGHTED
+        """Summarise each gene, with more draws the fewer they are."""
+        n_draws, n_weighted = (
+            min(max(total // len(genes), fewest), most)
+            for total, fewest, most in (_DRAWS, _WEIGHTED)
+        )
         jobs = []
         for index, gene in enumerate(genes):
             job = SummaryJob(
@@ -347,7 +353,8 @@ class Stages:
                 None if counts[index] is paths.counts[index] else paths.counts[index],
                 # By the gene's own data, so that its place in the list does not matter.
                 seed=(seed, _own_seed(gene)),
-                n_weighted=min(max(total // len(genes), fewest), most),
+                n_draws=n_draws,
+                n_weighted=n_weighted,
             )
             jobs.append(job)
         results = self._run(summarise, _blocks(jobs), GeneSummaries, "batches of summaries")

@@ -1,22 +1,13 @@
-"""Random foregrounds, their p-values, and the scan for a stretch."""
+"""The ways to name a foreground, and the scan for a stretch."""
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
 
 import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.trees.copies import copy_tree
 from dendropy_cir.genes.foreground import foreground_of
-from dendropy_cir.genes.paths.foreground import factors_on, like_foregrounds, pooled_p_values
-from dendropy_cir.genes.paths.shared import Shared
-from dendropy_cir.genes.paths.stretches import crowded_stretch
-from tests.genes.test_paths import pruned_genes
-from tests.support.twins import random_tree, tree_of
-
-CHERRIES = (
-    "(" + ",".join(f"((a{n}:.1,b{n}:.1):.1,(c{n}:.1,d{n}:.1):.1):.1" for n in range(4)) + ");"
-)
+from dendropy_cir.genes.paths.stretches import crowded_stretch, shared_stretch
+from tests.support.twins import tree_of
 
 
 def chosen_names(tree, given):
@@ -59,54 +50,12 @@ def test_a_foreground_that_cannot_be_tested_is_refused(newick, given, message):
         chosen_names(tree_of(newick), given)
 
 
-def test_random_foregrounds_have_the_shape_of_the_real_one_and_go_everywhere():
-    tree = tree_of(CHERRIES)
-    (gene,), _ = pruned_genes(tree, [dc.simulate(tree, "JC", 50, rng=1)], "JC")
-    chosen = foreground_of(tree, encode_tree(tree), ["a0", "b0", "c2"])[1]
-    sets = like_foregrounds(gene, chosen, 2000, np.random.default_rng(1))
-    assert np.flatnonzero(sets[0, :16]).tolist() == [0, 1, 10]
-    assert set(sets[:, :16].sum(axis=1)) == {3} and set(sets.sum(axis=1)) == {4}
-    for own in sets[:50]:
-        (stem,) = np.flatnonzero(own[16:])
-        assert own[gene.joins[stem]].all()
-    assert sets[1:, :16].mean(axis=0) == pytest.approx(3 / 16, abs=0.04)
-
-
-@pytest.mark.parametrize("factor", [0.4, 1.0, 4.0])
-def test_the_factor_and_its_gain_are_those_of_a_full_optimisation(factor):
-    tree = random_tree(12, seed=1)
-    arrays = encode_tree(tree)
-    fast = np.isin(np.arange(len(arrays.parents)), arrays.leaves[[0, 4, 9]])
-    chars = dc.simulate(copy_tree(tree, arrays.lengths * factor**fast), "JC", 600, rng=1)
-    (gene,), lengths = pruned_genes(tree, [chars], "JC")
-    shared = Shared(4.0, 10.0, lengths, np.ones(1))
-    sets = np.isin(np.arange(len(gene.usual)), [0, 4, 9])[None]
-    counts = gene.counts_at(gene.usual * factor ** sets[0])
-
-    def loss(logs):
-        speeds = np.exp(logs[0] + logs[1:].sum() * sets[0])
-        return -shared.posterior(gene, speeds, counts).log_likelihood
-
-    null, full = (optimize.minimize(loss, np.zeros(n), method="Nelder-Mead") for n in (1, 2))
-    (found,), (root,) = factors_on(gene, shared, np.exp(null.x[0]), counts, sets, True)
-    assert np.log(found) == pytest.approx(full.x[1], abs=0.06)
-    assert root == pytest.approx(np.sign(full.x[1]) * np.sqrt(2 * (null.fun - full.fun)), abs=0.1)
-
-
-def test_pooled_p_values_are_uniform_though_genes_differ_and_tails_are_heavy():
-    rng = np.random.default_rng(1)
-    roots = rng.standard_t(5, (4000, 51)) * rng.uniform(1, 3, (4000, 1))
-    p_values = pooled_p_values(roots)
-    assert stats.kstest(p_values, "uniform").pvalue > 0.01
-    assert (p_values < 0.01).mean() == pytest.approx(0.01, abs=0.004)
-
-
-def test_a_p_value_can_lie_far_below_one_over_the_draws_and_is_never_below_the_normals():
-    roots = np.random.default_rng(1).normal(size=(3, 501))
-    roots[:, 0] = 5, -7, 9
-    p_values = pooled_p_values(roots)
-    assert p_values[2] < p_values[1] < p_values[0] < 1e-3 and p_values[2] < 1e-6
-    assert (p_values > 2 * stats.norm.sf([5, 7, 9])).all()
+@pytest.mark.parametrize(
+    "text", ["((e,d),((b{X},a){X},c));", "((e:0,d:0):0,((b:1,a:0):1,c:0):0);", "(((a,b#1)#1,c),d);"]
+)
+def test_a_file_may_hold_another_tree_with_marks_or_with_lengths_of_0_and_1(text, tmp_path):
+    (tmp_path / "tree").write_text(text)
+    assert chosen_names(tree_of("(((a,b),c),(d,e));"), tmp_path / "tree") == {"b", "ab"}
 
 
 def test_a_stretch_is_found_where_changes_crowd_and_seldom_by_chance():
@@ -122,3 +71,19 @@ def test_a_stretch_is_found_where_changes_crowd_and_seldom_by_chance():
     own[100:130] = rng.random(30) < 0.7
     found = crowded_stretch(own, changes(1))
     assert (found.start, found.stop) == pytest.approx((100, 130), abs=10)
+
+
+def test_three_sites_are_no_stretch():
+    changes, others = np.zeros(2000), np.ones(2000)
+    changes[[100, 900, 1500, 1900]], changes[500:503] = 1, 3
+    assert crowded_stretch(changes, others) is None
+    changes[503:506] = 1
+    assert crowded_stretch(changes, others) == slice(500, 506)
+
+
+def test_a_stretch_that_is_known_from_another_branch_needs_less_evidence():
+    others, changes = np.ones(200), np.zeros(200)
+    changes[0:90:5], changes[100:200:15] = 1, 1
+    assert crowded_stretch(changes, others) is None
+    assert shared_stretch(changes, others, [slice(120, 190), slice(0, 90)]) == slice(0, 90)
+    assert shared_stretch(np.tile([1.0, 0, 0, 0], 50), others, [slice(0, 90)]) is None

@@ -80,10 +80,27 @@ def test_the_speed_ups_are_found_and_the_misaligned_one_is_told_apart(rates):
     assert rates.branch_lengths == "fixed" and "kept as given" in str(rates)
 
 
-def test_a_foreground_whose_speed_up_is_a_stretch_is_marked(rates):
+def test_a_test_is_marked_only_if_a_stretch_makes_much_of_the_speed_up(rates):
     assert "stretch on" not in str(rates)
-    text = str(replace(rates, foreground=np.array(rates.branch_names) == "g"))
-    assert "from one stretch on" in text and re.search(r"^misaligned .* g$", text, re.MULTILINE)
+    test = dc.gene_test(rates, foreground="g")
+    assert "from one stretch on" in str(test) and re.search(r"^misaligned .* g$", str(test), re.M)
+    everywhere = np.where(np.isin(rates.branch_names, list("abc")), 9, rates.relative)
+    test = dc.gene_test(replace(rates, relative=everywhere), foreground=list("abcg"))
+    assert not any(test.stretches)
+
+
+def test_a_stretch_that_two_taxa_share_is_found_in_both():
+    tree = copy_tree(tree_of(NEWICK), encode_tree(tree_of(NEWICK)).lengths / 2)
+    rows = rows_of(dc.simulate(tree, "LG+G4{1}", 240, rng=1))
+    rng = np.random.default_rng(1)
+    for taxon in "ag":  # each has a paralogue's exon, which differs at half of its sites
+        letters = np.where(rng.random(80) < 0.5, list(rows[taxon][:80]), list(rows[taxon][-80:]))
+        rows[taxon] = "".join(letters) + rows[taxon][80:]
+    shifts = dc.gene_rates(
+        tree, {"g": chars_of(rows, "protein")}, process=dc.CIRProcess(1, 60)
+    ).shifts(0.3)
+    found = {each.branch: each.stretch for each in shifts if each.rate > 1}
+    assert found == {taxon: pytest.approx((1, 80), abs=12) for taxon in "ag"}
 
 
 def test_a_gene_that_cannot_be_used_has_a_row_that_says_why(rates):
@@ -119,7 +136,7 @@ def test_proportional_and_free_lengths_have_the_likelihoods_that_score_and_fit_g
             (value, count), abs=0.05
         )
         assert row["bic"] == pytest.approx(count * math.log(1600) - 2 * value, abs=0.1)
-    assert rates.comparison["paths"]["n_parameters"] == counts[0] + 2
+    assert rates.comparison["paths"]["n_parameters"] == counts[0] + 4
 
 
 @pytest.mark.slow
@@ -359,6 +376,8 @@ def test_the_pictures_show_the_relative_rates(rates):
     cells = next(each for each in ax.collections if type(each).__name__ == "QuadMesh").get_array()
     assert np.sort(cells[:, 0]).tolist() == np.sort(rates.relative[3]).tolist()
     assert np.ma.getmaskarray(cells[:, 1]).sum() == 4 and "from one stretch" in ax.get_title("left")
+    unlisted = replace(rates, p_faster=np.minimum(rates.p_faster, 0.6))  # and so in no table
+    assert "from one stretch" not in dc.plot_gene_map(unlisted).get_title("left")
     ax = dc.plot_gene(rates, "short of taxa")
     ax.figure.savefig(io.BytesIO())
     assert ax.collections[-1].get_array().max() == np.nanmax(rates.relative[2])

@@ -13,10 +13,11 @@ from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.trees.copies import prune_to
 from dendropy_cir.genes.inputs import read_genes
 from dendropy_cir.genes.paths import table as tables
-from dendropy_cir.genes.paths.gene import PrunedGene
-from dendropy_cir.genes.paths.paths import PathPosterior, exchanged
+from dendropy_cir.genes.paths.gene import CountedGene
+from dendropy_cir.genes.paths.paths import PathPosterior, branches_of
 from dendropy_cir.genes.paths.poisson import PoissonCounts
 from dendropy_cir.genes.paths.shared import Free, Shared, SharedFit
+from dendropy_cir.genes.paths.variation import Variation
 from dendropy_cir.likelihood.rate_paths.bridge import describe_bridges
 from dendropy_cir.likelihood.topology import topology_of
 from dendropy_cir.models.rates.grids import coarse_chain
@@ -38,7 +39,7 @@ def pruned_genes(tree, genes, model):
     topology = topology_of(arrays)
     lengths = topology.lengths(arrays.lengths)
     read = read_genes(arrays, genes, model, None, load_alignment, Steps(), Progress())
-    return [PrunedGene.of(gene.data, arrays, topology, lengths) for gene in read], lengths
+    return [gene.data.on_tree(arrays, topology, lengths) for gene in read], lengths
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.7, 2.0, 30.0, 1000.0])
@@ -52,7 +53,7 @@ def test_the_coarse_chain_has_the_processs_mean_variance_and_decay(alpha):
     assert np.sort(np.linalg.eigvals(generator).real)[-2] == pytest.approx(-1, rel=0.05)
 
 
-def dense_log_likelihood(alpha, b, speed):
+def dense_log_likelihood(alpha, b, speed, variance):
     """The same chain, by a sum over the two inner nodes' rates, with no table."""
     rates, log_weights, up, down = coarse_chain(alpha, tables.N_RATES, 1e-7)
     generator = np.diag(up, 1) + np.diag(down, -1)
@@ -62,7 +63,8 @@ def dense_log_likelihood(alpha, b, speed):
     for time, n, c in list(zip(TIMES, COUNTS.changes, COUNTS.sites, strict=True))[:5]:
         found = np.empty((len(starts), 4))
         describe_bridges(alpha, np.full(len(starts), b * time / 2), starts, ends, found)
-        k, u = found[:, 1] ** 2 / found[:, 2], speed * time * found[:, 2] / found[:, 1]
+        k = 1 / ((1 + found[:, 2] / found[:, 1] ** 2) * (1 + variance) - 1)
+        u = speed * time * found[:, 1] / k
         logs = n * np.log(u) + special.gammaln(k + n) - special.gammaln(k)
         means = np.exp(logs - (k + n) * np.log1p(c * u)).reshape(len(rates), -1)
         factors.append(linalg.expm(b * time * generator) * means)
@@ -72,13 +74,19 @@ def dense_log_likelihood(alpha, b, speed):
 
 
 @pytest.mark.parametrize(("alpha", "b"), [(0.2, 3.0), (1.0, 0.3), (2.0, 20.0), (40.0, 300.0)])
-def test_the_marginal_likelihood_is_the_dense_sum(alpha, b):
-    posterior = PathPosterior(tables.process_table(alpha), b, JOINS, TIMES, 1.2, COUNTS)
-    assert posterior.log_likelihood == pytest.approx(dense_log_likelihood(alpha, b, 1.2), abs=0.01)
+@pytest.mark.parametrize("variance", [0.0, 0.2, 8.0])
+def test_the_marginal_likelihood_is_the_dense_sum(alpha, b, variance):
+    posterior = PathPosterior(
+        tables.process_table(alpha), branches_of(JOINS, TIMES, b, 1.2, COUNTS), variance
+    )
+    wanted = dense_log_likelihood(alpha, b, 1.2, variance)
+    assert posterior.log_likelihood == pytest.approx(wanted, abs=0.01)
 
 
-@pytest.mark.parametrize(("alpha", "b"), [(0.8, 4.0), (3.0, 15.0)])
-def test_the_likelihood_and_the_lengths_are_those_of_stepped_paths(alpha, b):
+@pytest.mark.parametrize(
+    ("alpha", "b", "variance"), [(0.8, 4.0, 0.0), (3.0, 15.0, 0.0), (3.0, 4.0, 0.15)]
+)
+def test_the_likelihood_and_the_lengths_are_those_of_stepped_paths(alpha, b, variance):
     rng, n_paths, process = np.random.default_rng(1), 40_000, dc.CIRProcess(alpha, b)
 
     def stepped(start, time):
@@ -93,12 +101,16 @@ def test_the_likelihood_and_the_lengths_are_those_of_stepped_paths(alpha, b):
     cherry, lengths[:, 4] = stepped(centre, TIMES[4])
     for leaf, start in enumerate((cherry, cherry, centre, centre)):
         lengths[:, leaf] = stepped(start, TIMES[leaf])[1]
+    if variance:
+        lengths *= rng.gamma(1 / variance, variance, lengths.shape)
     counts = PoissonCounts(COUNTS.changes / 3, COUNTS.sites / 3)
     logs = counts.log_likelihoods(lengths).sum(axis=1)
     weights = special.softmax(logs)
     means = weights @ lengths
 
-    posterior = PathPosterior(tables.process_table(alpha), b, JOINS, TIMES, 1.0, counts)
+    posterior = PathPosterior(
+        tables.process_table(alpha), branches_of(JOINS, TIMES, b, 1.0, counts), variance
+    )
     assert posterior.log_likelihood == pytest.approx(
         special.logsumexp(logs, b=1 / n_paths), abs=0.1
     )
@@ -112,15 +124,14 @@ def test_the_likelihood_and_the_lengths_are_those_of_stepped_paths(alpha, b):
     assert correlation == pytest.approx(both / np.sqrt(first * second), abs=0.06)
 
 
-def test_exchanged_branches_give_the_likelihood_with_their_own_speed():
-    table, speeds = tables.process_table(2.0), [0.5, 1.0, 3.0]
-    paths = [PathPosterior(table, 10.0, JOINS, TIMES, speed, COUNTS) for speed in speeds]
-    sets = np.array([[1, 0, 0, 0, 0, 0, 0], [0, 1, 0, 1, 1, 0, 0], [0, 0, 1, 0, 0, 0, 0]], bool)
-    found = exchanged(paths, [1, 2], sets)
-    for (which, rest, own), value in np.ndenumerate(found):
-        by_branch = np.where(sets[which], speeds[own], speeds[rest + 1])
-        wanted = PathPosterior(table, 10.0, JOINS, TIMES, by_branch, COUNTS)
-        assert value == pytest.approx(wanted.log_likelihood, abs=1e-9)
+def test_a_gene_is_an_equal_mixture_of_three_volatilities():
+    gene = CountedGene(np.arange(7), TIMES, JOINS, COUNTS)
+    posterior = Variation(2.0, 5.0, 0.1, 3.0).posterior(gene, TIMES, 1.2, COUNTS)
+    logs = [dense_log_likelihood(2 / scale, 5, 1.2, 0.1 * scale) for scale in (1 / 3, 1, 3)]
+    assert posterior.log_likelihood == pytest.approx(special.logsumexp(logs, b=1 / 3), abs=0.01)
+    assert posterior.weights == pytest.approx(special.softmax(logs), abs=0.005)
+    draws = posterior.draw(20_000, np.random.default_rng(1))
+    assert draws.mean(axis=0) == pytest.approx(posterior.mean_lengths(), rel=0.03)
 
 
 @pytest.mark.parametrize("with_paths", [False, True])
@@ -131,7 +142,7 @@ def test_the_gradient_of_the_shared_values_is_their_finite_difference(with_paths
     chars = [dc.simulate(prune_to(tree, own), HKY, 200, rng=1) for own in kept]
     genes, lengths = pruned_genes(tree, chars, HKY + "+G4{1}")
     fit = SharedFit(genes, lengths > 0, Free(True, True, speeds), Workers(), print)
-    shared = Shared(1.7, 6.0, lengths, np.array([0.8, 1.0, 1.5]))
+    shared = Shared(Variation(1.7, 6.0, 0.1, 2.5), lengths, np.array([0.8, 1.0, 1.5]))
     fit = fit.renewed(shared, 0) if with_paths else fit
     position = fit._position(shared)
     scores = fit._scores(position)[1]

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from dendropy_cir.likelihood.engine.simd import LANES, at, multiply, set_expm1
+from dendropy_cir.likelihood.engine.simd import LANES, at, multiply, set_expm1, take_exps, take_logs
 
 
 def test_expm1_keeps_its_digits_from_tiny_exponents_to_saturation():
@@ -29,3 +29,14 @@ def test_every_width_of_a_product_is_tiled_whole():
             base, found = rng.normal(size=(2, 8, width))
             product(found, first, second, base)
             np.testing.assert_allclose(found, first @ second + base, atol=1e-13)
+
+
+def test_logs_and_exponentials_are_numpys():
+    values = np.append(np.geomspace(1e-300, 1e300, 20_001), 1 + np.geomspace(1e-15, 1, 1001))
+    found = values.copy()
+    numba.njit(lambda x: take_logs(at(x, 0), len(x)))(found)
+    np.testing.assert_allclose(found, np.log(values), rtol=2e-15)
+    exponents = -np.geomspace(1e-12, 700, 20_001)
+    found = exponents.copy()
+    numba.njit(lambda x: take_exps(at(x, 0), len(x)))(found)
+    np.testing.assert_allclose(found, np.exp(exponents), rtol=1e-13)

@@ -76,6 +76,9 @@ def test_the_rates_of_genes(tree):
     rates = dc.gene_rates(tree, genes, "JC", foreground=foreground, rng=1, progress=False)
     assert_legible(dc.plot_gene(rates, rates.names[0]).figure)
     assert_legible(dc.plot_gene_map(rates).figure)
+    assert_legible(dc.plot_volcano(rates.test).figure)
+    assert_legible(dc.plot_qq(rates.test).figure)
+    assert_legible(dc.plot_gene_trait(rates, rates.test, rates.names[0]).figure)
 
 
 def test_the_support(tree):

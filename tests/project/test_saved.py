@@ -73,7 +73,7 @@ def contains(new, old):
 @pytest.mark.parametrize(
     "name",
     [
-        *("search-2.json", "gene-rates-3.json"),
+        *("search-2.json", "gene-rates-3.json", "gene-rates-5.json", "gene-test-5.json"),
         *(f"{kind}-4.json" for kind in ("site-rates", "ancestors", "support", "ranking")),
         "gene-comparison-4.json",
         *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3, 4)),

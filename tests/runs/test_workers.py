@@ -156,7 +156,7 @@ def test_workers_keep_the_batches_of_one_alignment_and_outlast_a_kill(files, mon
 
 
 @pytest.mark.slow
-def test_the_genes_rates_are_the_same_on_processes_and_on_a_cluster(drifting, files):
+def test_the_genes_rates_and_their_test_are_the_same_on_processes_and_on_a_cluster(drifting, files):
     distributed = pytest.importorskip("distributed")
     Path("genes").mkdir()
     for name, chars in dc.simulate_genes(drifting[0], "JC", 80, dc.CIRProcess(2, 5), 9, rng=1)[
@@ -169,6 +169,9 @@ def test_the_genes_rates_are_the_same_on_processes_and_on_a_cluster(drifting, fi
         found = as_json(*flags, *more)
         own = ("speed", "variation", "gain", "efficiency")
         by_gene = [gene[name] for gene in found["genes"] for name in own]
+        Path("fit.json").write_text(json.dumps(found))
+        test = as_json("gene-test", "--fit", "fit.json", "--foreground", "t0,t3,t5", *more)
+        by_gene += [*test["z"], *test["upper"], *test["convergence_p_values"]]
         return [found["log_likelihood"], *found["process"].values(), *by_gene]
 
     # A process that has just compiled the kernels can round otherwise than one that loads them.

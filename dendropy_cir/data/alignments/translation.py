@@ -80,6 +80,8 @@ def translated(alignment: Alignment, code: int) -> Alignment:
     if alignment.data_type != "dna":
         raise InputError(f"{alignment.data_type} data cannot be translated")
     n_rows, n_sites = alignment.codes.shape
+    if 2 * np.sum(np.diff(alignment.site_numbers) > 1) >= n_sites - 1:
+        raise InputError("most of its sites are not neighbours, as in one codon position alone")
     if n_sites % 3:
         raise InputError(f"its {n_sites:,} sites are not whole codons, so it cannot be translated")
     table = amino_acids(code)

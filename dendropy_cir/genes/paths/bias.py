@@ -17,7 +17,7 @@ from dendropy_cir.genes.paths.poisson import PoissonCounts
 from dendropy_cir.genes.paths.shared import LEAST, MOST, NO_LOWER_END, Shared, SharedFit
 from dendropy_cir.genes.paths.variation import Variation
 
-_COPIES, _FEWEST, _MOST = 4, 60, 600  # for each real gene, and in all
+_COPIES, _FEWEST, _MOST = 4, 60, 300  # for each real gene, and in all
 _USUAL_BIAS = 1.3  # of b; the genes are drawn at about its true value, where the bias is wanted
 _LARGEST_BIAS = 1.0  # in a coordinate; more is noise, in a value that the data leave open
 _ENOUGH = 0.0005  # the predicted gain at which a fit stops, for each gene

@@ -116,7 +116,7 @@ class Gene(ABC):
 
     def spread(self, by_node: Floats, absent: float = 0.0) -> Floats:
         """Values by node, for each node of the species topology."""
-        return np.append(by_node, absent)[self.nodes]
+        return np.where(self.nodes < 0, absent, by_node[self.nodes])
 
     @abstractmethod
     def n_changes(self, tree_length: float) -> float:

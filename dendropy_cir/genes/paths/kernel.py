@@ -48,7 +48,6 @@ class Branches(NamedTuple):
     log_x: Floats
     changes: Floats  # these two as in ``PoissonCounts``
     sites: Floats
-    variance: float  # of each branch's own factor
 
 
 class Path(NamedTuple):
@@ -62,10 +61,12 @@ class Path(NamedTuple):
 
 
 @entry_point
-def fill_entries(table: ProcessTable, tree: Branches, path: Path, spare: Floats) -> None:
+def fill_entries(
+    table: ProcessTable, tree: Branches, variance: float, path: Path, spare: Floats
+) -> None:
     """Fill in each branch's ``entries``, ``log_scales`` and ``pairs``.
 
-    ``spare`` is ``N_SPARE_ROWS`` × pairs.
+    ``variance`` is that of each branch's own factor, and ``spare`` is ``N_SPARE_ROWS`` × pairs.
     """
     weights = table.weights
     for node in range(len(tree.spans)):
@@ -77,7 +78,7 @@ def fill_entries(table: ProcessTable, tree: Branches, path: Path, spare: Floats)
                     entries[a, b] = a == b
             continue
         _interpolate(table, tree.log_x[node], spare)
-        count = tree.changes[node], tree.sites[node], tree.spans[node], tree.variance
+        count = tree.changes[node], tree.sites[node], tree.spans[node], variance
         _arguments_of_logs(at(spare, 0), *count)
         take_logs(at(spare, _LOG_OF_SHAPES * N_PAIRS), 3 * N_PAIRS)
         _pair_terms(at(spare, 0), at(path.pairs[node], 0), *count)

@@ -15,8 +15,8 @@ from dendropy_cir.runs.blas import one_blas_thread
 
 MOST_SAMPLED = 600
 _LEAST_ON_A_BRANCH = 100  # of the sample's genes, if so many have the branch
-_SETTLED = 0.02  # the step in a log speed at which it is taken as found
-_FEWEST_RENEWALS, _MOST_STEPS = 6, 12
+_SETTLED = 0.02  # the step in a log speed, or in any log length, at which they are taken as found
+_MOST_STEPS = 15
 _KEPT = 0.4  # of the old counts, at each renewal
 
 
@@ -79,9 +79,9 @@ def _settled(job: OthersJob, gene: Gene, speed: float) -> tuple[float, PoissonCo
     curvature = (
         job.shared.variation.speed_precision(times, counts.sites * speed * times) + SPEED_TIE
     )
-    fewest_steps = 1 if isinstance(gene, CountedGene) else _FEWEST_RENEWALS
-    damping, last_step = 1.0, 0.0
-    for number in range(1, _MOST_STEPS + 1):
+    damping, last_step, means = 1.0, 0.0, speed * times
+    for _ in range(_MOST_STEPS):
+        last_means = means
         means = job.shared.posterior(gene, speed, counts).mean_lengths()
         step = 0.0
         if job.fits_speeds:
@@ -92,6 +92,7 @@ def _settled(job: OthersJob, gene: Gene, speed: float) -> tuple[float, PoissonCo
             damping, step = damping / 2, step / 2
         speed, last_step = speed * math.exp(step), step
         counts = gene.counts_at(means).blended(counts, _KEPT)
-        if abs(step) < _SETTLED and number >= fewest_steps:
+        has_its_counts = isinstance(gene, CountedGene) or np.allclose(means, last_means, _SETTLED)
+        if abs(step) < _SETTLED and has_its_counts:
             break
     return speed, counts

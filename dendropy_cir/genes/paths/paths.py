@@ -24,27 +24,23 @@ class PosteriorMeans(NamedTuple):
     by_variance: float  # of the branches' own factors
 
 
-class PathPosterior:
-    """The path integrated out, on a tree with branches of these ``times``, 0 where there is none.
+def branches_of(
+    joins: Ints, times: Floats, b: float, speed: float, counts: PoissonCounts
+) -> Branches:
+    """A gene's tree for the kernel, with branches of these ``times``, 0 where there is none."""
+    log_x = np.log(np.maximum(b * times / 2, 1e-300))
+    return Branches(joins, speed * times, log_x, counts.changes, counts.sites)
 
-    Each branch also has an independent factor, with a mean of 1 and this ``variance``.
+
+class PathPosterior:
+    """The path integrated out, and each branch's own factor, of mean 1 and this ``variance``.
+
     ``log_likelihood`` is the log of the mean, over paths and factors, of the counts' likelihood.
     """
 
-    def __init__(
-        self,
-        table: ProcessTable,
-        b: float,
-        joins: Ints,
-        times: Floats,
-        speed: float,
-        counts: PoissonCounts,
-        variance: float = 0.0,
-    ) -> None:
-        self._table = table
-        n_nodes = len(times)
-        log_x = np.log(np.maximum(b * times / 2, 1e-300))
-        self._tree = Branches(joins, speed * times, log_x, counts.changes, counts.sites, variance)
+    def __init__(self, table: ProcessTable, tree: Branches, variance: float = 0.0) -> None:
+        self._table, self._tree = table, tree
+        n_nodes = len(tree.spans)
         self._path = Path(
             entries=np.empty((n_nodes, N_RATES, N_RATES)),
             log_scales=np.empty(n_nodes),
@@ -53,8 +49,8 @@ class PathPosterior:
             messages=np.empty((n_nodes, N_RATES)),
         )
         spare = np.empty((kernel.N_SPARE_ROWS, N_PAIRS))
-        kernel.fill_entries(table, self._tree, self._path, spare)
-        self.log_likelihood = float(kernel.prune_path(table.weights, joins, self._path))
+        kernel.fill_entries(table, tree, variance, self._path, spare)
+        self.log_likelihood = float(kernel.prune_path(table.weights, tree.joins, self._path))
 
     def means(self) -> PosteriorMeans:
         """The mean lengths and the gradients, from one pass down the tree."""

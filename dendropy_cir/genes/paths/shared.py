@@ -28,6 +28,8 @@ SPEED_TIE = 40.0
 _GENES_IN_A_TASK = 8
 _MOST_STEPS = 300
 _WITHIN_REACH = 10.0  # in log units, of what a fit of the lengths and speeds may add to a start
+_ENOUGH_IN_A_PROFILE = 0.05
+_DIFFERENCE, _LEAST_CURVATURE = 0.03, 0.5  # in the variation's coordinates
 _CLOSE_ENOUGH = 0.3  # in the root of twice the drop; the last step interpolates the rest
 _B, _FIRST_LENGTH = Variation._fields.index("b"), len(Variation._fields)  # in a position
 _SPEED_REACH = 100.0  # the factor by which a speed may move in one run
@@ -146,7 +148,7 @@ class SharedFit:
         return math.fsum(values) - penalty, scores
 
     def maximum(
-        self, start: Shared, enough: float, hold: int | None = None
+        self, start: Shared, enough: float, hold: int | None = None, solver: Solver | None = None
     ) -> tuple[Shared, float, float, bool]:
         """The optimum from a start, its height, the gain, and whether the run converged."""
         latest_scores = np.empty(0)
@@ -162,7 +164,7 @@ class SharedFit:
             return value, np.append(scores[:, :-1].sum(axis=0), scores[:, -1])
 
         def solver_at(position: Floats) -> Solver:
-            return _SharedCurvature(self, self._shared(position), latest_scores)
+            return solver or _SharedCurvature(self, self._shared(position), latest_scores)
 
         box = self._box(start, hold)
         optimum = maximise(function, box, solver_at, enough, _MOST_STEPS, self.report)
@@ -208,13 +210,33 @@ class SharedFit:
         The lengths and the speeds are held, since means hardly bear on the variances about them.
         """
         held = replace(self, free=Free(variation=True, lengths=False, speeds=False))
-        best, highest, _, _ = held.maximum(best, enough)
-        _, scores = held._scores(held._position(best))
-        curvature = _SharedCurvature(held, best, scores)
+        curvature = held._curvature_of_variation(best)
+        best, highest, _, _ = held.maximum(best, enough, solver=curvature)
         return best, {
-            name: held._interval(best, highest, curvature, index, enough)
+            name: held._interval(best, highest, curvature, index)
             for index, name in enumerate(Variation._fields)
         }
+
+    def _curvature_of_variation(self, shared: Shared) -> Solver:
+        """The Newton step in the variation alone, from differences of its gradient."""
+        box = self._box(shared)
+
+        def gradient(move: Floats) -> Floats:
+            _, scores = self._scores(box.start + np.pad(move, (0, len(box.start) - len(move))))
+            return np.asarray(scores[:, :_FIRST_LENGTH].sum(axis=0))
+
+        here = gradient(np.zeros(_FIRST_LENGTH))
+        falls = [here - gradient(move) for move in _DIFFERENCE * np.eye(_FIRST_LENGTH)]
+        values, vectors = np.linalg.eigh((falls + np.transpose(falls)) / (2 * _DIFFERENCE))
+        matrix = vectors * np.maximum(abs(values), _LEAST_CURVATURE) @ vectors.T
+
+        def step(gradient: Floats, free: Bools) -> Floats:
+            moving = np.flatnonzero(free[:_FIRST_LENGTH])
+            moves = np.zeros(len(gradient))
+            moves[moving] = np.linalg.solve(matrix[np.ix_(moving, moving)], gradient[moving])
+            return moves
+
+        return step
 
     def _without_paths(self, shared: Shared) -> Shared:
         """The values at which lengths are all but proportional, and each gene has its own mean."""
@@ -223,9 +245,7 @@ class SharedFit:
             speeds = self.seen / self._units(shared.lengths[self.branches])
         return Shared.of(LEAST._replace(alpha=MOST.alpha, b=USUAL.b), shared.lengths, speeds)
 
-    def _interval(
-        self, best: Shared, highest: float, curvature: Solver, index: int, enough: float
-    ) -> Interval:
+    def _interval(self, best: Shared, highest: float, curvature: Solver, index: int) -> Interval:
         """The profile-likelihood interval of the variation's value at coordinate ``index``."""
         box = self._box(best)
         centre = self._position(best)
@@ -243,7 +263,9 @@ class SharedFit:
             start = np.clip(centre + predicted, box.lower, box.upper)
             moved = centre[index] + sign * distance
             start[index] = np.clip(moved, box.lower[index], box.upper[index])
-            _, height, _, _ = self.maximum(self._shared(start), enough, hold=index)
+            _, height, _, _ = self.maximum(
+                self._shared(start), _ENOUGH_IN_A_PROFILE, index, curvature
+            )
             visited[value_at(sign * distance)] = height
             return highest - height
 

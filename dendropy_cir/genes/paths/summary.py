@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dendropy_cir.common.types import Bools, Floats
+from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.optimiser import Optimiser
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.genes.paths.gene import AlignedGene, CountedGene, Gene
 from dendropy_cir.genes.paths.poisson import PoissonCounts
 from dendropy_cir.genes.paths.shared import Shared
-from dendropy_cir.genes.paths.stretches import crowded_stretch
+from dendropy_cir.genes.paths.stretches import crowded_stretch, shared_stretch
 from dendropy_cir.runs.blas import one_blas_thread
 
 FOLD = 2.0  # by which a rate must differ from the gene's own mean, to count as a shift
@@ -24,11 +24,10 @@ EVIDENCE_ROWS = ("changes", "expected", "scores")
 STRETCH_ROWS = ("stretch_first", "stretch_last", "stretch_share", "rate_outside")
 BY_BRANCH = (*RATE_ROWS, *EVIDENCE_ROWS, *STRETCH_ROWS)
 TOTALS = ("log_likelihood", "variance", "efficiency", "free", "variation", "volatility")
-_N_DRAWS = 1000
 _TRUSTED_SIZE = 100.0  # the effective number of weighted draws at which they count for half
 _OF_THE_EXCESS = 1 / 3  # of a speed-up, that a stretch must explain
 _REFITS, _LEAST_COVER = 5, 0.2
-_FREE_GAIN, _FREE_STEPS = 0.005, 300
+_FREE_GAIN, _FREE_STEPS = 0.01, 300
 
 
 class GeneSummaries(NamedTuple):
@@ -47,7 +46,8 @@ class SummaryJob:
     counts: PoissonCounts
     masked_counts: PoissonCounts | None  # without its misaligned stretches, if it has any
     seed: tuple[int, int]
-    n_weighted: int
+    n_draws: int
+    n_weighted: int  # of those
 
 
 class _Correction(NamedTuple):
@@ -73,7 +73,7 @@ def _summary(job: SummaryJob) -> tuple[Floats, Floats]:
     posterior = job.shared.posterior(gene, speed, counts)
     times = gene.times(job.shared.lengths)
     used = times > 0
-    draws = posterior.draw(_N_DRAWS, np.random.default_rng(job.seed))
+    draws = posterior.draw(job.n_draws, np.random.default_rng(job.seed))
     approximate = posterior.mean_lengths()
     correction = _correction(gene, counts, draws[: job.n_weighted])
     means = approximate * correction.factors
@@ -86,8 +86,8 @@ def _summary(job: SummaryJob) -> tuple[Floats, Floats]:
         means[used] / (speed * times[used]),
         relative.mean(axis=0),
         *np.quantile(relative, (0.025, 0.975), axis=0),
-        ((relative > FOLD).sum(axis=0) + 0.5) / (_N_DRAWS + 1),
-        ((relative < 1 / FOLD).sum(axis=0) + 0.5) / (_N_DRAWS + 1),
+        ((relative > FOLD).sum(axis=0) + 0.5) / (job.n_draws + 1),
+        ((relative < 1 / FOLD).sum(axis=0) + 0.5) / (job.n_draws + 1),
     ]
     tested, clean, clean_means = counts, posterior, approximate
     if job.masked_counts is not None:
@@ -141,18 +141,18 @@ def _add_stretches(gene: AlignedGene, lengths: Floats, rows: Floats) -> None:
     gradients = gene.pattern_gradients(lengths)
     changes = np.maximum(gradients, 0) * lengths[:, None]
     shown = abs(gradients) > 1e-9
+    # Other speed-ups are left out of the comparison, since they may share a stretch and hide it.
     is_usual = ~np.isin(np.arange(len(lengths)), fast)
-
-    def stretch_on(node: int, others: Bools) -> slice | None:
-        # Where one side of a branch has no data, it shows no change, and its gradient is 0.
-        covered = np.maximum(lengths[others] @ shown[others] / lengths[others].sum(), _LEAST_COVER)
-        elsewhere = changes[others].sum(axis=0) / covered * shown[node]
-        return crowded_stretch(changes[node, of_site], elsewhere[of_site])
-
-    for node in fast.tolist():
-        branch_changes = changes[node, of_site]
-        # Other speed-ups may share the stretch, as a wrong exon of several taxa, and would hide it.
-        sites = stretch_on(node, is_usual) or stretch_on(node, np.arange(len(lengths)) != node)
+    # Where one side of a branch has no data, it shows no change, and its gradient is 0.
+    covered = lengths[is_usual] @ shown[is_usual] / lengths[is_usual].sum()
+    elsewhere = changes[is_usual].sum(axis=0) / np.maximum(covered, _LEAST_COVER)
+    by_site = {
+        node: (changes[node, of_site], (elsewhere * shown[node])[of_site]) for node in fast.tolist()
+    }
+    scanned = {node: crowded_stretch(*both) for node, both in by_site.items()}
+    known = [sites for sites in scanned.values() if sites]
+    for node, (branch_changes, others) in by_site.items():
+        sites = scanned[node] or shared_stretch(branch_changes, others, known)
         if sites is None:
             continue
         rest = patterns.counts - np.bincount(of_site[sites], minlength=len(patterns.counts))

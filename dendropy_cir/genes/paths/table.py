@@ -36,7 +36,7 @@ class ProcessTable(NamedTuple):
     bridges_by_alpha: Floats
 
 
-@lru_cache(maxsize=12)
+@lru_cache(maxsize=6)
 def process_table(alpha: float) -> ProcessTable:
     """Tabulate the process with this α."""
     log_weights, bridges = _tabulated(alpha)

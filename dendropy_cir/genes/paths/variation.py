@@ -5,15 +5,16 @@ likely classes of *volatility*, which multiply the variances of both by 1/ratio,
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.genes.paths.gene import Gene
-from dendropy_cir.genes.paths.paths import GenePosterior, PathPosterior
+from dendropy_cir.genes.paths.paths import GenePosterior, PathPosterior, branches_of
 from dendropy_cir.genes.paths.poisson import PoissonCounts
-from dendropy_cir.genes.paths.table import process_table
+from dendropy_cir.genes.paths.table import ProcessTable, process_table
 
 ALPHA_BOUNDS = (0.1, 1e3)
 _VARIANCE_OFFSET = 0.05  # below which the variance's coordinate is linear, so that it can reach 0
@@ -61,12 +62,10 @@ class Variation(NamedTuple):
         self, gene: Gene, times: Floats, speed: float, counts: PoissonCounts
     ) -> GenePosterior:
         """The posterior of a gene's rates, on branches of these times."""
-        variances = self.branch_variance * self.volatilities
-        classes = [
-            PathPosterior(process_table(alpha), self.b, gene.joins, times, speed, counts, variance)
-            for alpha, variance in zip(self.class_alphas.tolist(), variances.tolist(), strict=True)
-        ]
-        return GenePosterior(classes)
+        tree = branches_of(gene.joins, times, self.b, speed, counts)
+        return GenePosterior(
+            [PathPosterior(table, tree, variance) for table, variance in _classes(self)]
+        )
 
     def gradient(self, by_alpha: Floats, by_b: float, by_variance: Floats) -> Floats:
         """The gradient by the coordinates, from those by each class's log α and variance."""
@@ -85,3 +84,11 @@ class Variation(NamedTuple):
         of_path = 1 / (self.alpha * (1 + self.b * times.sum() / 2))
         of_branches = 1 / np.sum(expected / (1 + self.branch_variance * expected))
         return float(1 / (of_path + of_branches))
+
+
+@lru_cache(maxsize=2)  # every gene asks in turn
+def _classes(variation: Variation) -> list[tuple[ProcessTable, float]]:
+    """Each class's table of the process, and its variance of the branches' factors."""
+    variances = variation.branch_variance * variation.volatilities
+    tables = map(process_table, variation.class_alphas.tolist())
+    return list(zip(tables, variances.tolist(), strict=True))

@@ -42,7 +42,7 @@ class Lineage(NamedTuple):
     is_clade: bool
 
 
-def testable_lineages(tree: Unrooted, edges: Bools, branches: str) -> list[Lineage]:
+def foreground_lineages(tree: Unrooted, edges: Bools, branches: str) -> list[Lineage]:
     """The lineages of a foreground of these edges; an error if they cannot be tested."""
     lineages = _lineages_of(tree, tree.from_edges(edges), branches)
     if not lineages:

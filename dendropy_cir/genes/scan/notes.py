@@ -5,7 +5,7 @@ import numpy as np
 from dendropy_cir.common.decisions import SIGNIFICANCE
 from dendropy_cir.common.types import Floats
 from dendropy_cir.genes.result import GeneRates
-from dendropy_cir.genes.scan.statistics import Answers
+from dendropy_cir.genes.scan.statistics import Answers, adjusted
 
 ROOTED_AT_MIDPOINT = (
     "The tree is unrooted, so the trait's changes are read away from its midpoint. For another "
@@ -14,6 +14,7 @@ ROOTED_AT_MIDPOINT = (
 _HARD_TO_REACH = 4.0  # the factor that a typical gene needs for p = 0.05, on a small foreground
 _GENES_OF_A_GENOME = 30
 _MANY = 0.08  # the share of p-values under 5% from which a whole genome is said to differ
+_MANY_FOUND = 0.2  # the same for the share of discoveries
 _SHIFTED = 0.5  # the median z
 _FEW_DRAWS = 20
 
@@ -68,7 +69,9 @@ def on_all_genes(rates: GeneRates, answers: Answers, log_factors: Floats) -> lis
     low, high = np.nanquantile(random, (SIGNIFICANCE / 2, 1 - SIGNIFICANCE / 2))
     shares = ((random < low) | (random > high)).sum(axis=0) / np.isfinite(random).sum(0).clip(1)
     by_chance = float(np.quantile(shares, 1 - SIGNIFICANCE))
-    if share > max(_MANY, by_chance):
+    # A few discoveries are what the test is for, so they are not counted.
+    found = float(np.mean(adjusted(answers.p_values)[tested] <= SIGNIFICANCE))
+    if found > _MANY_FOUND or (share - found) / (1 - found) > max(_MANY, by_chance):
         notes.append(
             f"The whole genome departs from chance: {share:.0%} of the genes have p ≤ 0.05, where "
             f"random draws give 5%, and seldom over {by_chance:.0%}. Either many genes respond, or "

@@ -21,7 +21,7 @@ from dendropy_cir.genes.scan import notes, traits
 from dendropy_cir.genes.scan.branches import GeneBranches, Unrooted, gene_branches, path_covariance
 from dendropy_cir.genes.scan.factors import FactorsJob, LogFactors, log_factors
 from dendropy_cir.genes.scan.gene_sets import GeneSets, rows_of_sets, set_answers
-from dendropy_cir.genes.scan.lineages import BRANCHES, random_lineages, testable_lineages
+from dendropy_cir.genes.scan.lineages import BRANCHES, foreground_lineages, random_lineages
 from dendropy_cir.genes.scan.result import PRINTED_FDR, GeneTest
 from dendropy_cir.genes.scan.statistics import Question, Residuals, adjusted, answers_to, z_of
 from dendropy_cir.runs.jobs import check_executor, run_jobs
@@ -169,7 +169,7 @@ class Scan:
     def of_foreground(self, edges: Bools, branches: str) -> GeneTest:
         """Test the foreground of these edges, on all its branches, its stems or its tips."""
         tree, genes = self.tree, self.genes
-        lineages = testable_lineages(tree, edges, branches)
+        lineages = foreground_lineages(tree, edges, branches)
         tested = np.array([lineage.tested for lineage in lineages])
         values = tested.any(axis=0).astype(float)
         rng = np.random.default_rng(self.seed)
