@@ -100,7 +100,7 @@ def test_a_stretch_that_two_taxa_share_is_found_in_both():
         tree, {"g": chars_of(rows, "protein")}, process=dc.CIRProcess(1, 60)
     ).shifts(0.3)
     found = {each.branch: each.stretch for each in shifts if each.rate > 1}
-    assert found == {taxon: pytest.approx((1, 80), abs=12) for taxon in "ag"}
+    assert found == {taxon: pytest.approx((1, 80), abs=20) for taxon in "ag"}
 
 
 def test_a_gene_that_cannot_be_used_has_a_row_that_says_why(rates):

@@ -20,6 +20,9 @@ from dendropy_cir.genes.paths.variation import Variation
 _COPIES, _FEWEST, _MOST = 4, 60, 300  # for each real gene, and in all
 _USUAL_BIAS = 1.3  # of b; the genes are drawn at about its true value, where the bias is wanted
 _LARGEST_BIAS = 1.0  # in a coordinate; more is noise, in a value that the data leave open
+_SAFETY = 1.4  # on the bias, which is found at values that are only near the true ones
+# On both ends for alignments: their branches' counts are taken as independent, and are not quite.
+_FOR_THE_APPROXIMATION = 1.1
 _ENOUGH = 0.0005  # the predicted gain at which a fit stops, for each gene
 
 
@@ -37,27 +40,38 @@ def widened_by_bias(
     truth = estimate._replace(b=max(estimate.b / _USUAL_BIAS, LEAST.b))
     copies = _copies(fit, Shared.of(truth, best.lengths, best.speeds), n_copies, seeds)
     refitted = _refitted(fit, copies, best._replace(speeds=best.speeds.repeat(n_copies)))
-    bias = np.clip(refitted.coordinates() - truth.coordinates(), -_LARGEST_BIAS, _LARGEST_BIAS)
-    centre = estimate.coordinates()
+    bias = np.clip(
+        _SAFETY * (refitted.coordinates() - truth.coordinates()), -_LARGEST_BIAS, _LARGEST_BIAS
+    )
+    centre, widening = estimate.coordinates(), math.sqrt(1 + 1 / n_copies)
 
     def moved(index: int, end: float) -> float:
         if end in (NO_LOWER_END[index], math.inf):
             return end
         at_end = estimate._replace(**{Variation._fields[index]: end}).coordinates()
-        place: Floats = centre - bias + (at_end - centre) * math.sqrt(1 + 1 / n_copies)
+        place: Floats = centre - bias + (at_end - centre) * widening
         if place[index] <= LEAST.coordinates()[index]:
             return NO_LOWER_END[index]
         if place[index] >= MOST.coordinates()[index]:
             return math.inf
         return Variation.at(np.maximum(place, LEAST.coordinates()))[index]
 
-    return {
+    widened = {
         name: replace(
             interval,
             lower=min(interval.lower, moved(index, interval.lower)),
             upper=max(interval.upper, moved(index, interval.upper)),
         )
         for index, (name, interval) in enumerate(intervals.items())
+    }
+    # Slow drift adds about as much to b as faster drift does, which is more as a share of b.
+    below = (estimate.b - intervals["b"].lower) * widening
+    lowest_b = max(estimate.b - (refitted.b - truth.b) - below, 0.0)
+    widened["b"] = replace(widened["b"], lower=min(widened["b"].lower, lowest_b))
+    margin = 1.0 if isinstance(fit.genes[0], CountedGene) else _FOR_THE_APPROXIMATION
+    return {
+        name: replace(ends, lower=max(ends.lower / margin, least), upper=ends.upper * margin)
+        for (name, ends), least in zip(widened.items(), NO_LOWER_END, strict=True)
     }
 
 
