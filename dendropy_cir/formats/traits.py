@@ -24,28 +24,45 @@ def parse_trait(text: str, column: str | None = None) -> dict[str, float]:
     >>> parse_trait("species;mass\nmole;4,5\nrat;NA\n")
     {'mole': 4.5, 'rat': nan}
     """
-    rows = _rows(text)
-    width = max(map(len, rows))
-    header = None
-    if len(rows[0]) == width - 1 and len(rows) > 1 and not _is_value(rows[0][-1]):
-        header = ["", *rows.pop(0)]  # R gives its row names no heading
-    elif not any(cell and (_is_value(cell) or _NUMBER.match(cell)) for cell in rows[0][1:]):
-        header = rows.pop(0) if any(rows[0][1:]) else None
-    if width < 2 or not rows:
-        raise InputError(
-            "a table of a trait needs a row for each taxon, with its name and a number"
-        )
-    columns = list(zip(*(row + [""] * (width - len(row)) for row in rows), strict=True))
-    header = (header or []) + [""] * (width - len(header or []))
-    # R and pandas put the rows' numbers first.
-    is_numbered = not header[0] and width > 2 and all(map(str.isdigit, columns[0]))
-    names_at = 1 if is_numbered else 0
+    header, rows = _header_and_rows(_rows(text))
+    padded = (row + [""] * (len(header) - len(row)) for row in rows)
+    columns = list(zip(*padded, strict=True))
+    # The names come first, unless that column has numbers: of the rows, or of the trait.
+    names_at = next((at for at, cells in enumerate(columns) if not _has_numbers(cells)), 0)
+    is_row_number = not header[0] and len(columns) > 2
+    others = [at for at in range(int(is_row_number), len(columns)) if at != names_at]
     check_unique(columns[names_at], "taxon")
-    cells = columns[_chosen_column(header, columns, names_at + 1, column)]
+    cells = columns[_chosen_column(header, columns, others, column)]
     commas = [cell for cell in cells if _DECIMAL_COMMA.fullmatch(cell)]
     if commas and (all(map(_THOUSANDS.fullmatch, commas)) or "." in "".join(cells)):
         raise InputError(f"the comma in {shown(commas[0])} may part thousands; write it without")
     return {name: _value(name, cell) for name, cell in zip(columns[names_at], cells, strict=True)}
+
+
+def _header_and_rows(rows: list[list[str]]) -> tuple[list[str], list[list[str]]]:
+    """A heading for each column, which may be empty; and the rows below any title and headings."""
+
+    def starts_data(row: list[str]) -> bool:
+        return any(_NUMBER.match(cell) for cell in row) or (len(row) > 1 and _is_value(row[-1]))
+
+    width = max(map(len, rows))
+    while len(rows) > 1 and len(rows[0]) == 1 and not starts_data(rows[1]):
+        rows = rows[1:]
+    header: list[str] = []
+    if not starts_data(rows[0]):
+        header, *rows = rows
+    if width < 2 or not rows:
+        raise InputError(
+            "a table of a trait needs a row for each taxon, with its name and a number"
+        )
+    if len(header) == width - 1:  # R gives its row names no heading
+        header = ["", *header]
+    return header + [""] * (width - len(header)), rows
+
+
+def _has_numbers(cells: tuple[str, ...]) -> bool:
+    """Whether most of a column's cells are numbers, or stand for missing ones."""
+    return 2 * sum(map(_is_value, cells)) > len(cells)
 
 
 def _rows(text: str) -> list[list[str]]:
@@ -84,23 +101,23 @@ def _is_value(cell: str) -> bool:
 
 
 def _chosen_column(
-    header: list[str], columns: list[tuple[str, ...]], first: int, wanted: str | None
+    header: list[str], columns: list[tuple[str, ...]], places: list[int], wanted: str | None
 ) -> int:
-    """The place of the trait's column, which is not before ``first``."""
-    places = range(first, len(columns))
+    """The place of the trait's column, among those that may hold it."""
     if wanted is not None:
-        if header[first:].count(wanted) != 1:
-            names = listing([name for name in header[first:] if name]) or "without headings"
+        fitting = [at for at in places if header[at] == wanted]
+        if len(fitting) != 1:
+            names = listing([header[at] for at in places if header[at]]) or "without headings"
             raise InputError(f"no one column is headed {shown(wanted)}; the columns are {names}")
-        return header.index(wanted, first)
-    numeric = [at for at in places if 2 * sum(map(_is_value, columns[at])) > len(columns[at])]
+        return fitting[0]
+    numeric = [at for at in places if _has_numbers(columns[at]) and any(columns[at])]
     if len(numeric) > 1:
         names = listing([header[at] or f"column {at + 1}" for at in numeric])
         raise InputError(
             f"it has several columns of numbers: {names}; name one by its heading with "
             "--trait-column (trait_column= in Python)"
         )
-    return numeric[0] if numeric else first
+    return numeric[0] if numeric else places[0]
 
 
 def _value(name: str, cell: str) -> float:

@@ -5,6 +5,7 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -111,9 +112,9 @@ def species_topology(trees: GeneTrees) -> dendropy.Tree:
     if count <= len(complete) / 2:
         raise InputError("the gene trees do not share one topology, so give the species tree too")
     tree = complete[shapes.index(commonest)]
-    return tree_from_arrays(
-        TreeArrays(tree.parents, np.full(len(tree.parents), math.nan), tree.leaves, tree.labels)
-    )
+    species = tree_from_arrays(replace(tree, lengths=np.full(len(tree.parents), math.nan)))
+    species.is_rooted = False  # since programs draw gene trees from any node
+    return species
 
 
 def counted(gene: TreeArrays, rows: Sequence[int | None], species: TreeArrays) -> CountedTree:

@@ -150,8 +150,8 @@ class CountedGene(Gene):
         return float(np.sum(special.xlogy(changes, sites) - special.gammaln(changes + 1)))
 
     def n_changes(self, tree_length: float) -> float:
-        """The sum of the counts."""
-        return float(self.counts.changes.sum())
+        """The sum of the counts; or a half for a simulated gene that drew none."""
+        return max(float(self.counts.changes.sum()), 0.5)
 
     def gradient(self, lengths: Floats) -> tuple[float, Floats]:
         """The counts' log-likelihood, and its gradient."""

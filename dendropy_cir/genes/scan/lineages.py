@@ -34,7 +34,7 @@ class Clades(NamedTuple):
 
 
 class Lineage(NamedTuple):
-    """One origin of the foreground: a whole clade, or a run of inner branches."""
+    """One origin of the foreground: a clade of the unrooted tree, or a run of inner branches."""
 
     name: str
     tested: Bools  # its branches that are tested
@@ -58,11 +58,13 @@ def _lineages_of(tree: Unrooted, chosen: Bools, branches: str) -> list[Lineage]:
     """The lineages of the ``chosen`` branches, each with those that are to be tested."""
     clades = Clades.of(tree)
     left = chosen.copy()
+    is_tip = tree.sides.sum(axis=1) == 1
     lineages = []
     for members, stem, taxa in zip(*clades, strict=True):
-        if not (members & ~left).any():
+        # By its tips, since taxa on both sides of the root are one lineage too.
+        if left[members & is_tip].all():
+            tested = _tested(tree, members & left, stem, branches)
             left &= ~members
-            tested = _tested(tree, members, stem, branches)
             lineages.append(Lineage(_name(tree, taxa), tested, int(taxa.sum()), is_clade=True))
     touching = np.isclose(tree.distances, np.add.outer(tree.lengths, tree.lengths) / 2, 0, 1e-9)
     while left.any():
