@@ -20,6 +20,7 @@ nav:
       - A protein family: docs/protein.md
       - From an IQ-TREE run: docs/from-iqtree.md
       - From an MCMCTree run: docs/from-mcmctree.md
+      - From an RERconverge analysis: docs/from-rerconverge.md
   - Guides:
       - docs/input.md
       - docs/partitions.md
@@ -29,6 +30,7 @@ nav:
       - docs/checks.md
       - docs/site-rates.md
       - docs/gene-rates.md
+      - docs/gene-test.md
       - docs/searching.md
       - docs/support.md
       - docs/ranking.md

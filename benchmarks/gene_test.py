@@ -114,6 +114,12 @@ def false_alarms(folder, rounds):
     for label, shape in SHAPES.items():
         chosen = (random_clades(rates.tree, *shape, rng) for _ in range(count))
         print_rejections(label, [tested(rates, foreground=each).p_values for each in chosen])
+    taxa = {leaf.taxon.label for leaf in rates.tree.leaf_node_iter()}
+    below = ({leaf.taxon.label for leaf in node.leaf_iter()} for node in rates.tree)
+    sides = {frozenset(side) for leaves in below for side in (leaves, taxa - leaves)}
+    large = [sorted(side) for side in sides if 10 <= len(side) <= len(taxa) / 2]
+    p_values = [tested(rates, foreground=leaves).p_values for leaves in large]
+    print_rejections("each clade of 10 to 31 on the unrooted tree", p_values)
     traits = [tested(rates, trait=brownian(rates.tree, rng)).p_values for _ in range(count)]
     print_rejections("a Brownian trait", traits)
     for label, question in (

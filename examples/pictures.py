@@ -26,6 +26,8 @@ loci = dc.date(
     rng=1,
 )
 genes = dc.gene_rates(tree, HERE / "genes", "HKY+G4", foreground=["A3", "B1", "C2", "D5"])
+genome = dc.gene_rates(tree, HERE / "rerconverge/genes.trees", foreground=["A3", "B1", "C2", "D5"])
+by_mass = dc.gene_test(genome, trait=HERE / "rerconverge/mass.tsv")
 
 for name, axes in {
     "site": dc.plot_site(rates, rates.ranking[0], chars),
@@ -37,6 +39,9 @@ for name, axes in {
     "paths": dc.plot_paths(fit.model.rates, rng=1)[0, 0],
     "gene-map": dc.plot_gene_map(genes),
     "gene": dc.plot_gene(genes, "gene3"),
+    "volcano": dc.plot_volcano(genome.test),
+    "qq": dc.plot_qq(genome.test),
+    "gene-trait": dc.plot_gene_trait(genome, by_mass, "gene1"),
     "chronogram": dc.plot_chronogram(dates),
     "calibrations": dc.plot_calibrations(loci)[0],
 }.items():

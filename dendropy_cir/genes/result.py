@@ -432,7 +432,7 @@ def _comparison(rates: "GeneRates") -> Table:
     )
     words = f"Over {count:,} {noun}, a gene's rate drifts as CIR with {alpha} and {b}."
     if rates.branch_variance:
-        variance = spelled("branch_variance", "a variance of", rates.branch_variance)
+        variance = spelled("branch_variance", "a variance of", round(rates.branch_variance, 3))
         ratio = spelled("volatility_ratio", "a ratio of", rates.volatility_ratio)
         words += (
             f" Each branch also has a factor of its own, with {variance}. Both vary more in "

@@ -89,7 +89,7 @@ def test_the_small_example_scripts(clone):
     assert scripts == {
         "in_dendropy.py",
         "pictures.py",
-        *(f"make_{n}.py" for n in ("data", "dating_data", "genes")),
+        *(f"make_{n}.py" for n in ("data", "dating_data", "genes", "gene_trees")),
     }
     assert "gene3" in script("in_dendropy.py").splitlines()[-1]
     written = dendropy.Tree.get(path="gene-rates.nex", schema="nexus")
@@ -100,6 +100,8 @@ def test_the_small_example_scripts(clone):
     assert script("make_dating_data.py").count(">") == 8
     script("make_genes.py", "new")
     assert sorted(os.listdir("new")) == sorted(os.listdir("examples/genes"))
+    script("make_gene_trees.py", "trees")
+    assert sorted(os.listdir("trees")) == sorted(os.listdir("examples/rerconverge"))
 
 
 @pytest.mark.slow
