@@ -16,10 +16,9 @@ def parse_taxa(text: str) -> list[str]:
 
     Of a table that gives each taxon 0 or 1, those with 1 are listed.
     """
-    lines = [line.strip() for line in text.split("\n") if not line.lstrip().startswith("#")]
-    chosen = _with_trait(lines)
-    if chosen is not None:
-        return chosen
+    if table := parse_binary_trait(text):
+        return [name for name, has_trait in table.items() if has_trait]
+    lines = _lines(text)
     words = [unquote(word) for line in lines for word in _WORD.findall(line)]
     names = [unquote(name.strip()) for line in lines for name in _NAME.findall(line)]
     names = [name for name in names if name]
@@ -33,12 +32,15 @@ def parse_taxa(text: str) -> list[str]:
     raise InputError(f"the file declares {words[0]} taxa, but {len(words) - 1} follow")
 
 
-def _with_trait(lines: list[str]) -> list[str] | None:
-    """The taxa with a 1 in a table of 0s and 1s; ``None`` if this is no such table.
+def parse_binary_trait(text: str) -> dict[str, bool] | None:
+    """Whether each taxon has a 1 in a table of 0s and 1s; ``None`` if this is no such table.
 
     All lines but a heading must end in a value, and only some of the values may be 1.
     """
-    rows = [_TRAIT_ROW.fullmatch(line[:_LONGEST_ROW]) for line in lines if line]
-    values = {unquote(row[1]): row[2].upper() for row in rows if row}
-    chosen = [name for name, value in values.items() if value in ("1", "TRUE")]
-    return chosen if all(rows[1:]) and 0 < len(chosen) < len(values) else None
+    rows = [_TRAIT_ROW.fullmatch(line[:_LONGEST_ROW]) for line in _lines(text) if line]
+    table = {unquote(row[1]): row[2].upper() in ("1", "TRUE") for row in rows if row}
+    return table if all(rows[1:]) and 0 < sum(table.values()) < len(table) else None
+
+
+def _lines(text: str) -> list[str]:
+    return [line.strip() for line in text.split("\n") if not line.lstrip().startswith("#")]

@@ -13,6 +13,7 @@ _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", ".")
 _NUMBER = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d{1,2})?", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d++,\d++(?:e[+-]?\d{1,2})?", re.I | re.A)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_WEIGHT = re.compile(r",[01]\.\d++\Z")  # after a gene, in Enrichr's files
 _SEPARATOR_LINE = re.compile(r"\Asep=.\n")  # Excel's
 
 
@@ -138,4 +139,4 @@ def parse_gene_sets(text: str) -> dict[str, list[str]]:
             "a GMT file has a line for each set: its name, a description and genes, between tabs"
         )
     check_unique([row[0] for row in rows], "gene set")
-    return {row[0]: [gene for gene in row[2:] if gene] for row in rows}
+    return {row[0]: [_WEIGHT.sub("", gene) for gene in row[2:] if gene] for row in rows}

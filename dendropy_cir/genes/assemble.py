@@ -79,6 +79,12 @@ def assembled(
     crowded_genes, crowded_edges = np.nonzero(lowest & (first > 0))
     crowded = zip(crowded_genes.tolist(), crowded_edges.tolist(), strict=True)
     rates: dict[str, Any] = {name: _rounded(by_edge(name)) for name in RATE_ROWS}
+    evidence = BranchEvidence(*(_rounded(by_edge(name)) for name in EVIDENCE_ROWS))
+    is_gene_tree = np.array([row not in models for row in range(len(read))])
+    has_no_length = is_gene_tree[:, None] & (evidence.expected == 0)
+    lowest &= ~has_no_length
+    for name in set(RATE_ROWS) - {"mean"}:  # which a gene's tree still needs there
+        rates[name][has_no_length] = np.nan
     result = GeneRates(
         names=tuple(gene.name for gene in read),
         tree=copy_tree(tree, lengths if stages.free_lengths else None),
@@ -108,7 +114,7 @@ def assembled(
         set_aside={gene.name: gene.set_aside for gene in read if gene.set_aside},
         masked={gene.name: gene.masked for gene in read if gene.masked},
         notes=(),
-        _evidence=BranchEvidence(*(_rounded(by_edge(name)) for name in EVIDENCE_ROWS)),
+        _evidence=evidence,
         _names_its_branch=lowest,
         _stretches={
             at: CrowdedStretch(int(first[at]), int(last[at]), float(share[at]), float(outside[at]))
@@ -215,6 +221,12 @@ def _notes(result: GeneRates, stages: Stages) -> list[str]:
         notes.append(
             f"A branch is at or near saturation in {genes_where(saturated.any(axis=1))}: "
             "a sequence may be unrelated, or misaligned."
+        )
+    has_no_rate = np.isfinite(result.mean) & np.isnan(result.relative)
+    if has_no_rate.any():
+        notes.append(
+            f"Some branches have no rate in {genes_where(has_no_rate.any(axis=1))}: they are "
+            "saturated in the gene's tree, or conflict with it."
         )
     poor = result.efficiency < _FEW_DRAWS
     if poor.any():

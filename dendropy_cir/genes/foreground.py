@@ -1,10 +1,11 @@
 """The branches of a foreground, from taxa or from marks in the tree."""
 
+import math
 import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import dendropy
 import numpy as np
@@ -16,9 +17,11 @@ from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_tree
 from dendropy_cir.data.read import holds_trees, read_trees
 from dendropy_cir.data.trees.copies import copy_tree, label_of, prune_to
-from dendropy_cir.data.trees.labels import find_labels
+from dendropy_cir.data.trees.labels import find_labels, match_labels
 from dendropy_cir.data.trees.rooting import Clades, listed_taxa
+from dendropy_cir.data.trees.values import numbers_by_taxon
 from dendropy_cir.formats.source import Readable, Source
+from dendropy_cir.formats.taxa import parse_binary_trait
 from dendropy_cir.genes.inputs import ReadGene
 from dendropy_cir.genes.paths.gene import cut_down
 
@@ -33,17 +36,23 @@ def foreground_of(
 
     Taxa give every branch whose leaves are all named, and an inner node's name gives its branch. A
     mark such as ``{Test}`` or ``#1`` gives the branches that carry it, and ``True`` those with any;
-    the leaves' names then lose them. A file may hold names, or a tree with marks or with
-    lengths of 0 and 1.
+    the leaves' names then lose them. A mapping gives each taxon 0 or 1. A file may hold names, such
+    a table, or a tree with marks or with lengths of 0 and 1; a mark after it chooses among those.
     """
+    mark = None
+    if _is_file_and_mark(given):
+        given, mark = cast(Sequence[str], given)
     only = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
     word = only if isinstance(only, str) and only not in arrays.labels else None
     path = only if isinstance(only, os.PathLike) or (word and os.path.isfile(word)) else None
+    source = Source(cast(Readable, path)) if path else None
     if given is True or (word and _MARK.fullmatch(word)):
         chosen = _marked(tree, arrays, word)
         tree = _without_marks(tree)
-    elif path and holds_trees(source := Source(cast(Readable, path))):
-        chosen = _with_trait(arrays, read_trees(source)[0])
+    elif source and (mark or holds_trees(source)):
+        chosen = _with_trait(arrays, read_trees(source)[0], mark)
+    elif table := parse_binary_trait(source.text) if source else _binary_trait(given):
+        chosen = _named(tree, arrays, _with_one(table, arrays.labels))
     else:
         if word and not path:
             given = [name.strip() for name in re.split("[,;]", word) if name.strip()]
@@ -52,6 +61,33 @@ def foreground_of(
     if chosen[:-1].all() or not chosen.any():
         raise InputError("the foreground must hold some of the tree's branches, and not all")
     return tree, chosen
+
+
+def _is_file_and_mark(given: object) -> bool:
+    if not isinstance(given, list | tuple) or len(given) != 2:
+        return False
+    return os.path.isfile(str(given[0])) and bool(_MARK.fullmatch(str(given[1])))
+
+
+def _binary_trait(given: Any) -> dict[str, bool] | None:
+    """Whether each taxon has a 1 in a mapping; ``None`` for a list, or a ``Series`` of names."""
+    if not hasattr(given, "items"):
+        return None
+    if all(isinstance(value, str) and not value.isdigit() for _, value in given.items()):
+        return None
+    numbers = numbers_by_taxon(given)
+    if not all(number in (0, 1) or math.isnan(number) for number in numbers.values()):
+        raise InputError("a foreground gives each taxon 0 or 1; test other numbers as a trait")
+    return {name: number == 1 for name, number in numbers.items()}
+
+
+def _with_one(table: dict[str, bool], labels: Sequence[str]) -> tuple[str, ...]:
+    """The taxa with a 1. If the table has every leaf, its other rows are no misspellings."""
+    names = list(table)
+    rows = match_labels(labels, names)
+    if None not in rows:
+        names = [names[row] for row in rows if row is not None]
+    return tuple(name for name in names if table[name])
 
 
 def is_unrooted(tree: dendropy.Tree) -> bool:
@@ -85,13 +121,13 @@ def _named(tree: dendropy.Tree, arrays: TreeArrays, names: tuple[str, ...]) -> B
     return np.asarray(chosen | [name in of_nodes for name in inner_names])
 
 
-def _with_trait(tree: TreeArrays, trait_tree: dendropy.Tree) -> Bools:
+def _with_trait(tree: TreeArrays, trait_tree: dendropy.Tree, mark: str | None) -> Bools:
     """The branches that are marked in another tree; or else, as in RERconverge's, are above 0."""
     with collected_warnings():  # its lengths are no lengths
         trait = encode_tree(_without_marks(trait_tree), for_fitting=True)
     has_trait = trait.lengths > 0
-    if any(map(_marks_on, trait_tree)):
-        has_trait = _marked(trait_tree, trait, None)
+    if mark or any(map(_marks_on, trait_tree)):
+        has_trait = _marked(trait_tree, trait, mark)
     rows = find_labels(trait.labels, tree.labels, "trait tree", "tree")
     everyone = frozenset(rows)
     clades, trait_clades = Clades(tree), Clades(trait)
@@ -133,12 +169,14 @@ def _marked(tree: dendropy.Tree, arrays: TreeArrays, wanted: str | None) -> Bool
     kinds = set[str]().union(*of_branches, *of_clades) - {"#0"}
     if not kinds:
         raise InputError(
-            "the tree has no branch marked as in {Test} or #1; name the foreground's taxa"
+            "the tree has no branch marked as in {Test} or #1, and a saved result keeps no marks; "
+            "name the foreground's taxa, or give the file of a marked tree"
         )
     targets = set(_kinds(wanted)) if wanted else kinds
     if not targets <= kinds or (not wanted and len(kinds) > 1):
         raise InputError(
-            f"the tree's marks are {listing(sorted(kinds))}; give one of them as the foreground"
+            f"the tree's marks are {listing(sorted(kinds))}; give one of them as the foreground, "
+            "after any file"
         )
     chosen, inherited = np.zeros((2, len(of_branches) + 1), dtype=bool)
     for node in reversed(range(len(of_branches))):

@@ -43,16 +43,22 @@ def plot_gene(rates: GeneRates, gene: str, *, ax: "Axes | None" = None) -> "Axes
     canvas.check_drawable(rates, GeneRates, "gene_rates")
     row = rates._row(gene)
     whole = encode_tree(rates.tree, for_fitting=True)
-    present = np.isfinite(rates.relative[row, whole.leaves])
+    present = np.isfinite(rates.mean[row, whole.leaves])
     tree, kept = cut_down(whole, present)
     relative = rates.relative[row, kept[:-1]]
-    tree.lengths[:-1][np.isnan(relative)] = 0  # a stem above all its taxa
+    is_stem = np.isnan(rates.mean[row, kept[:-1]])  # above all its taxa
+    tree.lengths[:-1][is_stem] = 0
     names, size, style, ax = leaf_axes(tree.labels, ax, 4.6)
     branches = draw_coloured_tree(ax, tree, np.nan_to_num(relative, nan=1.0), size)
+    caption = "distance from the root on the shared tree"
+    if (has_no_rate := np.isnan(relative) & ~is_stem).any():
+        branches.set_array(np.ma.masked_array(branches.get_array(), has_no_rate))
+        branches.set_cmap(branches.get_cmap().with_extremes(bad="black"))
+        caption += " (black: no rate)"
     for place, (leaf, name) in enumerate(zip(whole.leaves[present], names, strict=True)):
         bold = rates.foreground is not None and rates.foreground[leaf]
         label_row(ax, place, name, size, 0, style | {"weight": "bold" if bold else "normal"})
-    ax.set_xlabel("distance from the root on the shared tree", size=9)
+    ax.set_xlabel(caption, size=9)
     title = canvas.one_line(gene)
     if rates.factors is not None and rates.p_values is not None and rates.p_values[row] >= 0:
         title += f": {rates.factors[row]:.2g}× on the foreground, p = {rates.p_values[row]:.2g}"

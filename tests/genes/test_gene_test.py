@@ -12,11 +12,12 @@ from scipy import stats
 
 import dendropy_cir as dc
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.trees.copies import prune_to
+from dendropy_cir.data.trees.copies import copy_tree, prune_to
+from dendropy_cir.data.write import newick
 from dendropy_cir.genes.foreground import foreground_of
 from dendropy_cir.saved import result_text
 from tests.support.drawn import assert_legible, close_figures  # noqa: F401
-from tests.support.gene_trees import counted_trees, on_leaves
+from tests.support.gene_trees import N_SITES, counted_trees, on_leaves
 from tests.support.running import read_tsv, refusal, run
 from tests.support.twins import labels_of, random_tree
 
@@ -81,10 +82,11 @@ def test_the_stems_show_what_the_tips_do_not(rates):
 def test_a_gene_that_follows_a_trait_is_found_in_any_unit(rates):
     trait = brownian(1)[0]
     test = dc.gene_test(rates, trait=trait)
-    assert discoveries(test) == [3] and test.lower[3] < np.exp(3) < test.upper[3]
+    assert discoveries(test) == [3] and test.lower[3] < np.exp(3 * 0.1) < test.upper[3]
     other = dc.gene_test(rates, trait={name: 5 + 1000 * value for name, value in trait.items()})
     assert other.z == pytest.approx(test.z, abs=1e-4)
-    assert other.factors**1000 == pytest.approx(test.factors, rel=1e-4)
+    assert other.factors == pytest.approx(test.factors, rel=1e-4)
+    assert other.trait_unit == 1000 * test.trait_unit and "rises by 100." in str(other)
     assert np.isnan(test.convergence_p_values).all() and "convergence" not in str(test)
     with pytest.warns(dc.InputWarning, match="no value of the trait are left out: 't1', 't2'"):
         fewer = dc.gene_test(rates, trait=trait | {"t1": None, "t2": np.nan, "dodo": 1})
@@ -115,6 +117,53 @@ def test_a_third_of_the_genes_being_faster_is_said_and_makes_no_other_slower():
     assert abs(np.mean(test.z[20:])) < 0.5 and np.median(test.factors[20:]) > 0.8
     assert len(discoveries(test)) > 12 and sum(row >= 20 for row in discoveries(test)) <= 1
     assert "The whole genome departs from chance" in " ".join(test.notes)
+
+
+def test_a_gene_with_next_to_no_change_is_no_discovery_however_they_fall():
+    genes = counted_trees(TREE, 30, 8)
+    for name, leaves, count in (("one", 1, 1), ("two", 2, 1), ("misassembled", 1, 60)):
+        lengths = (on_leaves(TREE, LEAVES[:leaves], 2) - 1) * count / N_SITES
+        genes[name] = copy_tree(TREE, lengths)
+    rates = dc.gene_rates(TREE, genes, process=dc.CIRProcess(3, 20), branch_lengths="fixed")
+    one, two, misassembled = dc.gene_test(rates, foreground=LEAVES).p_values[-3:]
+    share = sum(leaf.edge.length for leaf in LONG if leaf.taxon.label in LEAVES) / TREE.length()
+    assert one > 0.9 * share and two > 0.9 * share**2 and misassembled > 0.05
+
+
+def test_a_foreground_of_most_taxa_shows_a_gene_that_differs_in_the_rest(rates):
+    most = set(labels_of(TREE)) - set(LEAVES)
+    whole, tips = (dc.gene_test(rates, foreground=most, branches=b) for b in ("all", "tips"))
+    assert whole.z[0] < -2.3 and not any("offers only" in note for note in tips.notes)
+    for test in (whole, tips):
+        assert 0.7 < np.nanstd(test.z[PLANTED:]) < 1.3
+
+
+def test_a_foreground_may_be_a_table_of_0_and_1_with_further_species(rates, tmp_path):
+    pandas = pytest.importorskip("pandas")
+    table = {label: int(label in LEAVES) for label in labels_of(TREE)} | {"dodo": 1}
+    path = tmp_path / "table.csv"
+    path.write_text("".join(f"{name},{value}\n" for name, value in table.items()))
+    with_missing = pandas.Series(table | {"moa": None}, dtype="boolean")
+    for given in (table, path, with_missing, pandas.Series(LEAVES)):
+        assert result_text(dc.gene_test(rates, foreground=given)) == result_text(rates.test)
+    for given, message in (
+        ({"t1": 1, "t2": 0, "dodo": 1}, "names 'dodo'"),
+        (table | {"t1": 2}, "0 or 1"),
+        (pandas.Series([1, 0], ["t1", "t1"]), "t1"),
+        (with_missing.to_frame(), "one column"),
+    ):
+        with pytest.raises(dc.InputError, match=message):
+            dc.gene_test(rates, foreground=given)
+
+
+def test_a_mark_after_a_trees_file_chooses_among_its_marks(rates, tmp_path):
+    text = newick(TREE).replace("t2:", "t2{Other}:")
+    for leaf in LEAVES:
+        text = text.replace(f"{leaf}:", f"{leaf}{{Test}}:")
+    (path := tmp_path / "marked.nwk").write_text(text)
+    assert result_text(dc.gene_test(rates, foreground=[path, "{Test}"])) == result_text(rates.test)
+    with pytest.raises(dc.InputError, match="after any file"):
+        dc.gene_test(rates, foreground=path)
 
 
 def test_a_shift_of_all_genes_from_kept_lengths_is_said():

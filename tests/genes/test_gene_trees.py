@@ -94,8 +94,10 @@ def test_another_root_a_polytomy_and_a_stray_leaf_change_no_rate():
 def test_a_branch_that_conflicts_or_is_saturated_has_no_data(text, warning, branch):
     with pytest.warns(dc.InputWarning, match=warning):
         found = dc.gene_rates(tree_of(SPECIES), [tree_of(text)], branch_lengths="fixed", **PROCESS)
-    has_data = found._evidence.expected[0] > 0
-    assert np.compress(~has_data, found.branch_names).tolist() == [branch] and not found.shifts()
+    for values in (found.relative, found.lower, found.p_faster):
+        assert np.compress(np.isnan(values[0]), found.branch_names).tolist() == [branch]
+    assert not found.shifts() and "no rate in 'gene1'" in " ".join(found.notes)
+    assert len(found.gene_tree("gene1").leaf_nodes()) == 7
 
 
 @pytest.mark.parametrize(
@@ -190,7 +192,7 @@ def test_translated_genes_have_the_rates_of_their_proteins(tmp_path, monkeypatch
     flags = ["gene-rates", "-t", "tree.nwk", "-s"]
     wanted, found = as_json(*flags, "aa.fasta"), as_json(*flags, "dna.fasta", "--translate", 2)
     assert found["comparison"]["free"] == pytest.approx(wanted["comparison"]["free"], abs=0.05)
-    assert "is that the right code" in refusal(*flags, "dna.fasta", "--translate")
+    assert "check that code" in refusal(*flags, "dna.fasta", "--translate")
     assert "no genetic code 7" in refusal(*flags, "dna.fasta", "--translate", 7)
     assert "not neighbours" in refusal(*flags, "dna.fasta", "--translate", 2, "-p", "codons")
     halves = dc.read_partitions(io.StringIO("GTR+G, x = 1-225\nGTR+G, y = 226-450\n"))

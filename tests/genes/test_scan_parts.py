@@ -16,7 +16,7 @@ from dendropy_cir.genes.scan.branches import Unrooted, path_covariance
 from dendropy_cir.genes.scan.factors import FactorsJob, log_factors
 from dendropy_cir.genes.scan.lineages import foreground_lineages, random_lineages
 from dendropy_cir.genes.scan.run import Scan
-from dendropy_cir.genes.scan.statistics import Residuals, pooled_p_values, typical
+from dendropy_cir.genes.scan.statistics import Counts, Residuals, pooled_p_values, typical
 from dendropy_cir.runs.progress import Progress
 from tests.support.gene_trees import counted_trees, on_leaves
 from tests.support.twins import labels_of, random_tree, tree_of
@@ -146,6 +146,13 @@ def test_a_p_value_can_lie_far_below_one_over_the_draws_and_is_never_below_the_n
     assert (p_values > 2 * stats.norm.sf([5, 7, 9])).all() and math.isnan(missing)
 
 
+def test_the_least_p_value_is_a_binomial_tail_that_one_long_branch_elsewhere_does_not_raise():
+    changes = np.array([[2.0, 1, 1, 0], [2, 1, 50, 0], [0, 0, 3, 2]])
+    counts = Counts(changes, changes.clip(0, 1), np.tile([1.0, 1, 10, 8], (3, 1)))
+    least = counts.least_p_values(np.array([1.0, 1, 0, 0]), np.array([True, True, False]))
+    assert least == pytest.approx([stats.binom.sf(2, 4, 0.1)] * 2 + [0.9**5])
+
+
 def test_the_typical_gene_is_not_moved_by_a_fifth_that_differ():
     values = np.random.default_rng(1).normal(1, 1, (5000, 1))
     values[:1000] += 3
@@ -213,6 +220,10 @@ def test_a_traits_table_is_read_as_people_save_it(text):
 def test_a_traits_table_that_is_unclear_is_refused(text, column, message):
     with pytest.raises(dc.InputError, match=message):
         parse_trait(text, column)
+
+
+def test_weights_after_the_genes_of_a_set_are_dropped():
+    assert parse_gene_sets("lens\t\tLIM2,1.0\tCRYAA,0.25\n") == {"lens": ["LIM2", "CRYAA"]}
 
 
 def test_a_column_is_chosen_by_its_heading_and_a_gmt_file_needs_tabs():

@@ -116,7 +116,7 @@ def _check_stops(labels: tuple[str, ...], is_stop: Bools, is_known: Bools, code:
     if n_stopped > n_present / 2:
         raise InputError(
             f"{n_stopped} of its {n_present} sequences have a stop codon before their end, under "
-            f"genetic code {code}; is that the right code, and do the codons start at site 1?"
+            f"genetic code {code}; check that code, and that the codons start at site 1"
         )
     if n_stopped:
         stopped = np.compress(has_inner_stop, labels).tolist()

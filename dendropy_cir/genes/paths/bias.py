@@ -21,7 +21,7 @@ _COPIES, _FEWEST, _MOST = 4, 60, 300  # for each real gene, and in all
 _USUAL_BIAS = 1.3  # of b; the genes are drawn at about its true value, where the bias is wanted
 _LARGEST_BIAS = 1.0  # in a coordinate; more is noise, in a value that the data leave open
 _SAFETY = 1.4  # on the bias, which is found at values that are only near the true ones
-# On both ends for alignments: their branches' counts are taken as independent, and are not quite.
+# On both ends, since the branches' lengths are only nearly independent Poisson counts.
 _FOR_THE_APPROXIMATION = 1.1
 _ENOUGH = 0.0005  # the predicted gain at which a fit stops, for each gene
 
@@ -43,7 +43,7 @@ def widened_by_bias(
     bias = np.clip(
         _SAFETY * (refitted.coordinates() - truth.coordinates()), -_LARGEST_BIAS, _LARGEST_BIAS
     )
-    centre, widening = estimate.coordinates(), math.sqrt(1 + 1 / n_copies)
+    centre, widening = estimate.coordinates(), math.sqrt(1 + _SAFETY**2 / n_copies)
 
     def moved(index: int, end: float) -> float:
         if end in (NO_LOWER_END[index], math.inf):
@@ -68,7 +68,7 @@ def widened_by_bias(
     below = (estimate.b - intervals["b"].lower) * widening
     lowest_b = max(estimate.b - (refitted.b - truth.b) - below, 0.0)
     widened["b"] = replace(widened["b"], lower=min(widened["b"].lower, lowest_b))
-    margin = 1.0 if isinstance(fit.genes[0], CountedGene) else _FOR_THE_APPROXIMATION
+    margin = _FOR_THE_APPROXIMATION
     return {
         name: replace(ends, lower=max(ends.lower / margin, least), upper=ends.upper * margin)
         for (name, ends), least in zip(widened.items(), NO_LOWER_END, strict=True)

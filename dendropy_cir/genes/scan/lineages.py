@@ -101,6 +101,7 @@ def random_lineages(
     """For each lineage, draws × branches: a random one of about its size, outside the foreground.
 
     A foreground that takes much of the tree is matched by clades that take as much of the rest.
+    Where its lineages are too many for that, single branches take up to half of the rest.
     """
     clades = Clades.of(tree)
     real = np.any([lineage.tested for lineage in lineages], axis=0)
@@ -118,6 +119,10 @@ def random_lineages(
             pieces, sizes, n_pieces = single, tree.sides.sum(axis=1), int(lineage.tested.sum())
             size = min(lineage.n_taxa, len(tree.taxa) - lineage.n_taxa)
         is_free = ~(pieces & real).any(axis=1)
+        if 2 * len(lineages) > is_free.sum():
+            chance = min((~real).sum() / 2 / len(lineages), 1)
+            drawn.append(_drawn(taken, single[~real], rng) & (rng.random((n_draws, 1)) < chance))
+            continue
         candidates = pieces[is_free][_like(sizes[is_free], size)]
         drawn.append(np.any([_drawn(taken, candidates, rng) for _ in range(n_pieces)], axis=0))
     return drawn

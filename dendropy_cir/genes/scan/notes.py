@@ -52,8 +52,9 @@ def on_all_genes(rates: GeneRates, answers: Answers, log_factors: Floats) -> lis
     tested = np.isfinite(answers.p_values)
     n_draws = answers.random.shape[1]
     if tested.any() and n_draws < _FEW_DRAWS:
+        noun = "foreground" if n_draws == 1 else "foregrounds"
         notes.append(
-            f"The tree offers only {n_draws} other foregrounds of this shape, so the smallest "
+            f"The tree offers only {n_draws} other {noun} of this shape, so the smallest "
             "p-values are rough."
         )
     if tested.sum() < _GENES_OF_A_GENOME:

@@ -57,7 +57,9 @@ def plot_volcano(test: GeneTest, *, fdr: float = 0.05, ax: "Axes | None" = None)
     ax.set_xlim(np.exp(-reach), np.exp(reach))
     ax.set_ylim(0, 1.08 * max(heights.max(), 2))
     _plain_log_ticks(ax, "x")
-    what = "on the foreground" if test.branches else "where the trait rises by 1"
+    what = (
+        "on the foreground" if test.branches else f"where the trait rises by {test.trait_unit:,g}"
+    )
     ax.set_xlabel(f"factor on the rate {what}", size=_TYPE)
     ax.set_ylabel("−log₁₀ p", size=_TYPE)
     _name_points(ax, (test.names[row] for row in order), factors, heights)
@@ -106,7 +108,8 @@ def plot_gene_trait(
 ) -> "Axes":
     """Draw one gene's rate on each branch against the trait's change there, or the foreground.
 
-    Each rate has its 95% interval, and the blue line shows the test's factor.
+    Each rate has its 95% interval, and the blue line shows the test's factor. The points may lie
+    flatter than the line, since the fit draws each rate towards the gene's mean.
 
     Parameters
     ----------
@@ -135,9 +138,11 @@ def plot_gene_trait(
     edges = np.flatnonzero(rates._names_its_branch[row] & np.isfinite(values))
     values, relative = values[edges], rates.relative[row, edges]
     factor = test.factors[row]
-    ax = _axes(ax, f"{_short(gene)}: factor {factor:.2f}, p = {test.p_values[row]:.2g}")
+    title = f"{_short(gene)}: factor {factor:.2f} (blue), p = {test.p_values[row]:.2g}"
+    ax = _axes(ax, title)
     # The line goes through the mean of the rates.
-    level = relative.mean() / np.mean(factor**values)
+    unit = test.trait_unit or 1
+    level = relative.mean() / np.mean(factor ** (values / unit))
     places = values.copy()
     if test.branches:
         for side, is_on_it in enumerate((values == 0, values > 0)):  # each in the tree's order
@@ -147,7 +152,7 @@ def plot_gene_trait(
         ax.set_xlim(-0.5, 1.5)
     else:
         span = np.array([values.min(), values.max()])
-        ax.plot(span, level * factor**span, color=BLUE)
+        ax.plot(span, level * factor ** (span / unit), color=BLUE)
         ax.set_xlabel("the trait's change along the branch", size=_TYPE)
     ends = rates.lower[row, edges], rates.upper[row, edges]
     ax.vlines(places, *ends, colors=FAINT, linewidths=0.6, zorder=1)
@@ -229,29 +234,32 @@ def _short(name: str) -> str:
 
 
 def _name_points(ax: "Axes", names: Iterable[str], x: Floats, y: Floats) -> None:
-    """Name the first few points, but for any whose name would cover another."""
+    """Name the first few points, on whichever side the name covers no other of them or name."""
     from matplotlib.transforms import Bbox
 
     to_pixels = ax.figure.dpi / POINTS_PER_INCH
     ax.autoscale_view()
+    half = _NAME_TYPE * to_pixels / 2
+    points = np.column_stack([x, y])[:_MOST_NAMED]
+    pixels = ax.transData.transform(points)
     taken: list[Bbox] = []
-    for name, *point in zip(map(_short, names), x[:_MOST_NAMED], y, strict=False):
+    for name, point, (across, up) in zip(map(_short, names), points, pixels, strict=False):
         style = canvas.literal_style([name])
-        across, up = ax.transData.transform(point)
         width = (canvas.widest([name], _NAME_TYPE, style) + 4) * to_pixels
-        side = -1 if across + width > ax.bbox.x1 else 1
-        half = _NAME_TYPE * to_pixels / 2
-        left, right = sorted([across, across + side * width])
-        box = Bbox.from_extents(left, up - half, right, up + half)
-        if not box.count_overlaps(taken):
-            taken.append(box)
-            ax.annotate(
-                name,
-                (point[0], point[1]),
-                (4 * side, 0),
-                textcoords="offset points",
-                ha="left" if side > 0 else "right",
-                va="center",
-                size=_NAME_TYPE,
-                **style,
-            )
+        for side in (1, -1):
+            left, right = sorted([across, across + side * width])
+            box = Bbox.from_extents(left, up - half, right, up + half)
+            is_inside = ax.bbox.x0 <= left and right <= ax.bbox.x1
+            if is_inside and not box.count_overlaps(taken) and not box.count_contains(pixels):
+                taken.append(box)
+                ax.annotate(
+                    name,
+                    tuple(point),
+                    (4 * side, 0),
+                    textcoords="offset points",
+                    ha="left" if side > 0 else "right",
+                    va="center",
+                    size=_NAME_TYPE,
+                    **style,
+                )
+                break

@@ -41,7 +41,8 @@ class GeneTest(Tabular):
         adjustment.
     factors, lower, upper
         Each gene's rate on the foreground over its rate elsewhere, with the 95% interval. For a
-        trait, the factor on the rate of a branch along which the trait rises by 1.
+        trait, the factor on the rate of a branch along which the trait rises by
+        ``trait_unit``.
     statistics
         Twice the gain in log-likelihood from that factor. The p-values do not rest on it.
     convergence_p_values
@@ -88,6 +89,11 @@ class GeneTest(Tabular):
     set_adjusted_p_values: Floats = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
 
+    @property
+    def trait_unit(self) -> float | None:
+        """The rise of the trait to which the factors belong; ``None`` for a foreground."""
+        return None if self.branches else trait_unit(self.branch_values)
+
     def _columns(self, row: int) -> Record:
         """One gene's numbers, for a table or for JSON."""
         record: Record = {key: none_if_nan(getattr(self, at)[row]) for key, at in _COLUMNS.items()}
@@ -95,6 +101,8 @@ class GeneTest(Tabular):
             record["convergence_p_value"] = none_if_nan(self.convergence_p_values[row])
             record["rests_on"] = self.rests_on[row]
             record["stretch_on_foreground"] = ", ".join(self.stretches[row])
+        else:
+            record["trait_unit"] = self.trait_unit
         return record
 
     def _records(self) -> list[Record]:
@@ -131,6 +139,11 @@ class GeneTest(Tabular):
 
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._tables(PRINTED_FDR))
+
+
+def trait_unit(changes: Floats) -> float:
+    """The largest power of ten by which a trait changes along some branch."""
+    return float(10 ** np.floor(np.log10(np.nanmax(abs(changes)))))
 
 
 def _first_rows(p_values: Floats) -> list[int]:
@@ -183,9 +196,12 @@ def _of_genes(test: GeneTest, fdr: float) -> list[Table]:
     }
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     if "convergence p" in columns:
-        words += " A small convergence p says that no one lineage accounts for the result."
-    if not test.branches:
-        words += " A factor is that on the rate of a branch along which the trait rises by 1."
+        words += " If a gene's convergence p is small too, no one lineage accounts for its result."
+    if test.trait_unit:
+        words += (
+            " A factor is that on the rate of a branch along which the trait rises by "
+            f"{test.trait_unit:,g}."
+        )
     left = [at for at, name in enumerate(columns) if name in ("gene", "from one stretch on")]
     table = Table(list(columns), list(zip(*columns.values(), strict=True)), left)
     return [Table([], [], notes=[words]), table]

@@ -22,8 +22,15 @@ from dendropy_cir.genes.scan.branches import GeneBranches, Unrooted, gene_branch
 from dendropy_cir.genes.scan.factors import FactorsJob, LogFactors, log_factors
 from dendropy_cir.genes.scan.gene_sets import GeneSets, rows_of_sets, set_answers
 from dendropy_cir.genes.scan.lineages import BRANCHES, foreground_lineages, random_lineages
-from dendropy_cir.genes.scan.result import PRINTED_FDR, GeneTest
-from dendropy_cir.genes.scan.statistics import Question, Residuals, adjusted, answers_to, z_of
+from dendropy_cir.genes.scan.result import PRINTED_FDR, GeneTest, trait_unit
+from dendropy_cir.genes.scan.statistics import (
+    Counts,
+    Question,
+    Residuals,
+    adjusted,
+    answers_to,
+    z_of,
+)
 from dendropy_cir.runs.jobs import check_executor, run_jobs
 from dendropy_cir.runs.progress import Progress
 
@@ -160,12 +167,6 @@ class Scan:
     def _n_draws(self, total: int, fewest: int) -> int:
         return min(max(total // len(self.rates.names), fewest), _MOST_DRAWS)
 
-    def _question(
-        self, values: Floats, random: Floats, real: Residuals, null: Residuals
-    ) -> Question:
-        n_changes = (self.genes.changes * self.genes.shares).sum(axis=1).round(6)
-        return Question(values, random, real, null, n_changes, self._centres)
-
     def of_foreground(self, edges: Bools, branches: str) -> GeneTest:
         """Test the foreground of these edges, on all its branches, its stems or its tips."""
         tree, genes = self.tree, self.genes
@@ -180,7 +181,10 @@ class Scan:
         # The random foregrounds must not see the real one, or a strong gene would hide itself.
         real = Residuals.of(genes, genes.expected > 0, bounded)
         null = Residuals.of(genes, genes.averaged(values) == 0, bounded)
-        question = self._question(values, drawn.any(axis=0).astype(float), real, null)
+        random = drawn.any(axis=0).astype(float)
+        question = Question(
+            values, random, real, null, Counts.of(genes), is_foreground=True, centres=self._centres
+        )
         with self.progress:
             test, errors = self._answered(question)
             names = tuple(lineage.name for lineage in lineages)
@@ -211,10 +215,18 @@ class Scan:
         residuals = Residuals.of(
             genes, genes.averaged(trait.is_known.astype(float)) > 0, bounded=True
         )
+        unit = trait_unit(trait.changes)
+        question = Question(
+            trait.changes / unit,
+            trait.random / unit,
+            residuals,
+            residuals,
+            Counts.of(genes),
+            is_foreground=False,
+            centres=self._centres,
+        )
         with self.progress:
-            test, _ = self._answered(
-                self._question(trait.changes, trait.random, residuals, residuals)
-            )
+            test, _ = self._answered(question)
         changes = tree.on_edges(np.where(trait.is_known, trait.changes, np.nan))
         return replace(test, branch_values=changes, notes=(*remarks, *test.notes))
 
@@ -282,7 +294,7 @@ class Scan:
             )
             for at in range(len(names))
         ]
-        n_bytes = 4 * whole.residuals.scores.nbytes
+        n_bytes = 7 * whole.residuals.scores.nbytes
         what = "tests without one lineage"
         without = run_jobs(z_of, questions, self.executor, self.progress, what, n_bytes=n_bytes)
         in_direction = np.array(without) * np.where(z < 0, -1, 1)

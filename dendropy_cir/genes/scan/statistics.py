@@ -15,6 +15,7 @@ from dendropy_cir.genes.scan.branches import GeneBranches
 from dendropy_cir.runs.blas import one_blas_thread
 
 _MOST_SCORE = 2.5  # in standard deviations, on a branch that is too short to be ranked
+_MOST_WIDENING = 1.25  # of a gene's scores; more would undo that bound in a gene with few changes
 _IN_THE_TAIL = 50  # of the pooled draws, beyond which p-values come from a fitted tail
 _GENES_IN_A_POOL, _MOST_POOLS = 20, 5
 _SHIFTS = 12  # of the search for the typical gene
@@ -37,7 +38,8 @@ class Residuals(NamedTuple):
             scores = _centred(standard * np.sqrt(weights), weights, genes.shares)
             # Each gene then has the variance that its weights say, however erratic it is.
             squares = np.maximum((scores**2 * genes.shares).sum(axis=1, keepdims=True), _TINY)
-            scores *= np.sqrt((weights * genes.shares).sum(axis=1, keepdims=True) / squares)
+            widening = np.sqrt((weights * genes.shares).sum(axis=1, keepdims=True) / squares)
+            scores *= np.minimum(widening, _MOST_WIDENING)
         return Residuals(scores * genes.shares, weights * genes.shares)
 
     def statistics(self, questions: Floats) -> Floats:
@@ -73,6 +75,32 @@ def _bounded(genes: GeneBranches, standard: Floats, usable: Bools) -> Floats:
     )
 
 
+class Counts(NamedTuple):
+    """The changes that genes show and expect, as genes × branches, times each branch's share."""
+
+    changes: Floats
+    any_change: Floats  # at most 1 on a branch
+    expected: Floats
+
+    @staticmethod
+    def of(genes: GeneBranches) -> "Counts":
+        """The counts of these genes."""
+        counts = genes.changes, np.minimum(genes.changes, 1), genes.expected
+        return Counts(*(values * genes.shares for values in counts))
+
+    def least_p_values(self, foreground: Floats, is_faster: Bools) -> Floats:
+        """The chance of so many changes on the faster side, if each fell on its branch at random.
+
+        No test can be surer than that, which matters in a gene with a handful of changes. On the
+        slower side a branch counts once at most, so that a wrong sequence there hides nothing.
+        """
+        faster = np.where(is_faster[:, None], foreground, 1 - foreground)
+        n_on_it = (self.changes * faster).sum(axis=1)
+        n_elsewhere = (self.any_change * (1 - faster)).sum(axis=1)
+        share = (self.expected * faster).sum(axis=1) / (self.expected.sum(axis=1) + _TINY)
+        return np.asarray(special.betainc(n_on_it + _TINY, n_elsewhere + 1, share.clip(0, 1)))
+
+
 @dataclass(frozen=True, eq=False)
 class Question:
     """A real question with its random ones, and the residuals that each are put to."""
@@ -81,7 +109,8 @@ class Question:
     random_values: Floats  # draws × branches
     residuals: Residuals
     null_residuals: Residuals
-    n_changes: Floats  # of each gene
+    counts: Counts
+    is_foreground: bool  # and not a trait
     centres: bool  # whether each statistic is measured from the typical gene's
 
 
@@ -114,9 +143,13 @@ def answers_to(question: Question) -> Answers:
     statistics, random = observed[:, 0] / spread, random / spread
     # The statistics of genes with few changes have longer tails, so like genes are pooled.
     tested = np.flatnonzero(np.isfinite(statistics))
-    by_size = tested[np.argsort(question.n_changes[tested], kind="stable")]
+    n_changes = question.counts.changes.sum(axis=1).round(6)
+    by_size = tested[np.argsort(n_changes[tested], kind="stable")]
     for pool in np.array_split(by_size, np.clip(len(tested) // _GENES_IN_A_POOL, 1, _MOST_POOLS)):
         p_values[pool] = pooled_p_values(statistics[pool], random[pool])
+    if question.is_foreground:
+        least = question.counts.least_p_values(question.values, statistics > 0)
+        p_values = np.maximum(p_values, least)
     return Answers(statistics, random, p_values)
 
 

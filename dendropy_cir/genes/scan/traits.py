@@ -9,11 +9,12 @@ import dendropy
 import numpy as np
 
 from dendropy_cir.common.errors import InputError
-from dendropy_cir.common.messages import listing, shown, warn
+from dendropy_cir.common.messages import listing, warn
 from dendropy_cir.common.types import Bools, Floats
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.trees.labels import match_labels
-from dendropy_cir.data.trees.rooting import Clades, taxon_labels
+from dendropy_cir.data.trees.rooting import Clades
+from dendropy_cir.data.trees.values import numbers_by_taxon
 from dendropy_cir.formats.source import Source
 from dendropy_cir.formats.traits import parse_trait
 from dendropy_cir.genes.scan.branches import Unrooted
@@ -35,8 +36,8 @@ def trait_values(trait: Any, column: str | None, taxa: tuple[str, ...]) -> Float
         raise InputError(
             f"trait must map taxa to numbers, or be a file; not {type(trait).__name__}"
         )
-    names = taxon_labels([taxon for taxon, _ in trait.items()])
-    numbers = [_number(name, value) for name, (_, value) in zip(names, trait.items(), strict=True)]
+    by_name = numbers_by_taxon(trait)
+    names, numbers = list(by_name), list(by_name.values())
     rows = match_labels(taxa, names)
     values = np.array([math.nan if row is None else numbers[row] for row in rows])
     known = values[np.isfinite(values)]
@@ -54,16 +55,6 @@ def trait_values(trait: Any, column: str | None, taxa: tuple[str, ...]) -> Float
     elif known.min() > 0 and known.max() > _SKEWED * np.median(known):
         warn("a few taxa have far larger values of the trait than the rest; give its logs instead")
     return values
-
-
-def _number(name: str, value: Any) -> float:
-    try:
-        number = math.nan if value is None else float(value)
-    except (TypeError, ValueError):
-        number = math.inf
-    if math.isinf(number):
-        raise InputError(f"the trait of {shown(name)} is {value!r}, which is not a finite number")
-    return number
 
 
 def directions_from_root(tree: Unrooted, rooted: TreeArrays) -> Floats:
