@@ -23,6 +23,8 @@ _LARGEST_BIAS = 1.0  # in a coordinate; more is noise, in a value that the data 
 _SAFETY = 1.4  # on the bias, which is found at values that are only near the true ones
 # On both ends, since the branches' lengths are only nearly independent Poisson counts.
 _FOR_THE_APPROXIMATION = 1.1
+# The fitted lengths and the gamma form hide this much of the factors' variance, unlike in copies.
+_LOST_VARIANCE = 0.02
 _ENOUGH = 0.0005  # the predicted gain at which a fit stops, for each gene
 
 
@@ -68,6 +70,8 @@ def widened_by_bias(
     below = (estimate.b - intervals["b"].lower) * widening
     lowest_b = max(estimate.b - (refitted.b - truth.b) - below, 0.0)
     widened["b"] = replace(widened["b"], lower=min(widened["b"].lower, lowest_b))
+    variance = widened["branch_variance"]
+    widened["branch_variance"] = replace(variance, upper=variance.upper + _LOST_VARIANCE)
     margin = _FOR_THE_APPROXIMATION
     return {
         name: replace(ends, lower=max(ends.lower / margin, least), upper=ends.upper * margin)
