@@ -198,7 +198,8 @@ def _notes(result: GeneRates, stages: Stages) -> list[str]:
     """Remarks on what limits these numbers."""
 
     def genes_where(mask: Bools) -> str:
-        return listing([result.names[row] for row in np.flatnonzero(mask)], 3)
+        """Name the genes that the mask marks, as a whole or on any branch."""
+        return listing([result.names[row] for row in np.unique(np.nonzero(mask)[0])], 3)
 
     notes = []
     if not result.converged:
@@ -219,13 +220,13 @@ def _notes(result: GeneRates, stages: Stages) -> list[str]:
     saturated = (lengths > _SATURATED) | (sped_up & (lengths > _SATURATED_IF_FASTER))
     if saturated.any():
         notes.append(
-            f"A branch is at or near saturation in {genes_where(saturated.any(axis=1))}: "
+            f"A branch is at or near saturation in {genes_where(saturated)}: "
             "a sequence may be unrelated, or misaligned."
         )
     has_no_rate = np.isfinite(result.mean) & np.isnan(result.relative)
     if has_no_rate.any():
         notes.append(
-            f"Some branches have no rate in {genes_where(has_no_rate.any(axis=1))}: they are "
+            f"Some branches have no rate in {genes_where(has_no_rate)}: they are "
             "saturated in the gene's tree, or conflict with it."
         )
     poor = result.efficiency < _FEW_DRAWS

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, cast
 
@@ -25,7 +25,9 @@ from dendropy_cir.formats.taxa import parse_binary_trait
 from dendropy_cir.genes.inputs import ReadGene
 from dendropy_cir.genes.paths.gene import cut_down
 
-Foreground: TypeAlias = Iterable[str | dendropy.Taxon] | str | os.PathLike[str] | bool | None
+Foreground: TypeAlias = (
+    Iterable[str | dendropy.Taxon] | Mapping[str, int] | str | os.PathLike[str] | bool | None
+)
 _MARK = re.compile(r"((?:\{[^{}]*+\})++|[#$] ?\d++(?:\.0*+)?)\s*\Z")
 
 

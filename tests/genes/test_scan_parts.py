@@ -14,9 +14,10 @@ from dendropy_cir.genes.foreground import foreground_of
 from dendropy_cir.genes.scan import traits
 from dendropy_cir.genes.scan.branches import Unrooted, path_covariance
 from dendropy_cir.genes.scan.factors import FactorsJob, log_factors
+from dendropy_cir.genes.scan.gene_sets import set_answers
 from dendropy_cir.genes.scan.lineages import foreground_lineages, random_lineages
 from dendropy_cir.genes.scan.run import Scan
-from dendropy_cir.genes.scan.statistics import Counts, Residuals, pooled_p_values, typical
+from dendropy_cir.genes.scan.statistics import Answers, Counts, Residuals, pooled_p_values, typical
 from dendropy_cir.runs.progress import Progress
 from tests.support.gene_trees import counted_trees, on_leaves
 from tests.support.twins import labels_of, random_tree, tree_of
@@ -220,6 +221,16 @@ def test_a_traits_table_is_read_as_people_save_it(text):
 def test_a_traits_table_that_is_unclear_is_refused(text, column, message):
     with pytest.raises(dc.InputError, match=message):
         parse_trait(text, column)
+
+
+def test_one_extreme_gene_does_not_carry_its_set():
+    rng = np.random.default_rng(1)
+    statistics, random = rng.normal(size=200), rng.normal(size=(200, 500))
+    statistics[:10] = [30, -0.4, -0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3, 0.4]
+    statistics[10:20] = 1.5
+    genes = Answers(statistics, random, np.full(200, np.nan))
+    sets = set_answers([list(range(10)), list(range(10, 20))], genes)
+    assert sets.answers.p_values[0] > 0.2 and sets.answers.p_values[1] < 0.002
 
 
 def test_weights_after_the_genes_of_a_set_are_dropped():

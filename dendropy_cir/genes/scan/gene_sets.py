@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown
@@ -46,7 +47,7 @@ def rows_of_sets(gene_sets: Any, names: Sequence[str]) -> dict[str, list[int]]:
 
 
 class SetAnswers(NamedTuple):
-    """For each set, its number of tested genes, and the test of their mean statistic."""
+    """For each set, its number of tested genes, and the test of their mean score."""
 
     sizes: Ints
     answers: Answers
@@ -55,14 +56,17 @@ class SetAnswers(NamedTuple):
 def set_answers(sets: Sequence[list[int]], genes: Answers) -> SetAnswers:
     """Test each set on the genes' own draws, which keeps any correlation among its genes.
 
-    In each draw the genes are standardised together, so what all share makes no set stand out.
+    In each draw a gene's score is the normal deviate of its rank among the genes. So neither what
+    all genes share nor one extreme gene makes a set stand out.
     """
     from scipy.sparse import csr_array  # slow to import
+    from scipy.stats import rankdata
 
     columns = np.column_stack([genes.statistics, genes.random])
     is_known = np.isfinite(columns)
     n_genes = is_known.sum(axis=0).clip(1)
-    columns = np.nan_to_num(columns)
+    ranks = rankdata(np.where(is_known, columns.round(9), np.inf), axis=0)
+    columns = special.ndtri(np.where(is_known, (ranks - 0.5) / n_genes, 0.5))
     columns = (columns - columns.sum(axis=0) / n_genes) * is_known
     columns /= np.sqrt((columns**2).sum(axis=0) / n_genes).clip(1e-300)
     starts = np.cumsum([0, *map(len, sets)])
