@@ -61,6 +61,7 @@ from dendropy_cir.sites.nodes.ancestors import AncestralStates, ancestral_states
 from dendropy_cir.sites.nodes.plots import plot_clade, plot_rate_map, plot_site
 from dendropy_cir.sites.nodes.rates_result import SiteRates
 from dendropy_cir.sites.nodes.site_rates import site_rates
+from dendropy_cir.trees.bootstrap.replicates import Replicates
 from dendropy_cir.trees.rank.result import TreeRanking
 from dendropy_cir.trees.rank.run import rank_trees
 from dendropy_cir.trees.search.result import Search
@@ -114,6 +115,7 @@ __all__ = [
     "Poisson",
     "RateChain",
     "RateShift",
+    "Replicates",
     "Score",
     "Search",
     "SiteRates",

@@ -239,7 +239,9 @@ def upgraded(record: Record) -> Record:
 
 
 def _to_format_5(record: Record) -> Record:
-    """A result of format 4 as format 5 has it. Only gene rates changed."""
+    """A result of format 4 as format 5 has it. Gene rates and support changed."""
+    if record["kind"] == "support":
+        return record | {"bootstrap": None, "replicates": [], "outgroup": []}
     if record["kind"] != "gene rates":
         return record
     from dendropy_cir.genes.records import with_test_of_its_own

@@ -29,6 +29,16 @@ def add_count(
     parser.add_argument(flag, type=at_least(least), default=default, metavar="N", help=text)
 
 
+def add_outgroup(parser: ArgumentParser) -> None:
+    """Add ``--outgroup``, whose value becomes a list of names, or of one file."""
+    parser.add_argument(
+        "--outgroup",
+        type=lambda text: [name.strip() for name in text.split(",") if name.strip()],
+        metavar="TAXA",
+        help="root above these: between commas, or in a file",
+    )
+
+
 def add_model(parser: ArgumentParser, text: str = CHOICE_HELP, *, many: bool = False) -> None:
     """Add ``-m``, with this help text; ``many`` lets it be repeated."""
     parser.add_argument("-m", "--model", action="append" if many else "store", help=text)

@@ -21,7 +21,7 @@ from dendropy_cir.runs.steps import Steps
 from dendropy_cir.saved import json_text
 from dendropy_cir.scoring.inputs import Inputs
 from dendropy_cir.sites.compare.candidates import Models
-from dendropy_cir.sites.many_genes.inputs import Gene, paired_genes, partition_genes
+from dendropy_cir.sites.many_genes.inputs import NamedGene, paired_genes, partition_genes
 from dendropy_cir.sites.many_genes.result import columns_in_order
 from dendropy_cir.sites.many_genes.run import gene_settings, run_comparison
 
@@ -60,7 +60,7 @@ def run_genes(arguments: Namespace, models: Models) -> int:
     return report_failures(reasons, len(genes))
 
 
-def _genes(arguments: Namespace) -> list[Gene]:
+def _genes(arguments: Namespace) -> list[NamedGene]:
     """The genes that the command names: one for each alignment, or for each partition."""
     options: dict[str, Any] = {
         "trees_from": lambda source: trees_from(source, arguments),

@@ -6,7 +6,7 @@ DendroPy's tree writers recurse, and do not escape annotations.
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import dendropy
@@ -30,6 +30,11 @@ def newick(tree: dendropy.Tree) -> str:
     """A tree as one line of Newick that ends in ``;``, with no line feed."""
     quote = _quoter(map(label_of, tree.preorder_node_iter()), _NEWICK_WORD)
     return _ROOTING[tree.is_rooted] + _clades(tree, lambda node: quote(label_of(node)))
+
+
+def newick_names(labels: Collection[str]) -> list[str]:
+    """The labels of one Newick file, with any quotes that they need."""
+    return list(map(_quoter(labels, _NEWICK_WORD), labels))
 
 
 def nexus_trees(trees: Iterable[dendropy.Tree]) -> str:

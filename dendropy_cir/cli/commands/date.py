@@ -8,6 +8,7 @@ from dendropy_cir.cli.flags import (
     CHOICE_HELP,
     Given,
     add_inputs,
+    add_outgroup,
     add_outputs,
     add_seed,
     add_workers,
@@ -51,9 +52,7 @@ def add_flags(parser: ArgumentParser) -> None:
         help="allow no age beyond a bound, or else 2.5%% (default: hard only for the files of "
         "PhyloBayes, treePL and LSD2)",
     )
-    parser.add_argument(
-        "--outgroup", metavar="TAXA", help="root above these: between commas, or in a file"
-    )
+    add_outgroup(parser)
     parser.add_argument(
         "--clock",
         action=Given,
@@ -181,9 +180,6 @@ def run(arguments: Namespace) -> None:
         priors = control.priors(priors)
         root_age = control.root_age(only_tree(trees))
         control.report()
-    outgroup = arguments.outgroup
-    if outgroup:
-        outgroup = [name.strip() for name in outgroup.split(",")]
     with workers_for(arguments, arguments.chains) as (executor, _):
         dates = date(
             only_tree(trees),
@@ -192,7 +188,7 @@ def run(arguments: Namespace) -> None:
             calibrations=arguments.calibrations,
             root_age=root_age,
             hard_bounds=arguments.hard_bounds,
-            outgroup=outgroup,
+            outgroup=arguments.outgroup,
             prune=arguments.prune,
             clock=arguments.clock,
             clock_each=arguments.clock_each,

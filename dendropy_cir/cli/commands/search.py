@@ -1,6 +1,7 @@
 """``dendropy-cir search``: the maximum-likelihood tree, and the support of its branches."""
 
 from argparse import ArgumentParser, Namespace
+from itertools import chain
 
 from dendropy_cir.cli import flags
 from dendropy_cir.common.errors import InputError
@@ -13,8 +14,8 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_inputs(parser, searches=True)
     flags.add_model(
         parser,
-        f"{flags.CHOICE_HELP}. With --support, several, repeated or between commas, are shown side "
-        "by side, and the search is under the first",
+        f"{flags.CHOICE_HELP}. With --support or -B, several, repeated or between commas, are "
+        "shown side by side, and the search is under the first",
         many=True,
     )
     flags.add_count(parser, "--climbs", "climbs in each round (4)", default=4)
@@ -26,12 +27,21 @@ def add_flags(parser: ArgumentParser) -> None:
         default=3,
     )
     parser.add_argument(
+        "-B",
+        "--bootstrap",
+        type=flags.at_least(1),
+        default=0,
+        metavar="N",
+        help="an ultrafast bootstrap of N replicates, such as 1000; it includes --support",
+    )
+    flags.add_outgroup(parser)
+    parser.add_argument(
         "--support", action="store_true", help="also SH-aLRT and aBayes for each inner branch"
     )
     parser.add_argument(
         "--keep-topology",
         action="store_true",
-        help="with --support, test the branches of your tree, and do not search",
+        help="with --support or -B, test the branches of your tree, and do not search",
     )
     flags.add_count(parser, "--replicates", "resamples for SH-aLRT (1000)", default=1000)
     flags.add_precision(parser)
@@ -39,7 +49,8 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_outputs(
         parser,
         "PREFIX.json and the tree, PREFIX.nwk; with --support that has labels, and there are "
-        "PREFIX.tsv and PREFIX.nex too. The same command then resumes an interrupted run",
+        "PREFIX.tsv and PREFIX.nex too; with -B also the replicates' trees, PREFIX.ufboot, and "
+        "their consensus, PREFIX.contree. The same command then resumes an interrupted run",
         "the tree with its support",
     )
     flags.add_workers(parser)
@@ -56,16 +67,21 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.saved import result_text
     from dendropy_cir.scoring.fit.result import Fit
     from dendropy_cir.scoring.inputs import Inputs
+    from dendropy_cir.trees.bootstrap.run import CLIMBS_IN_A_ROUND
     from dendropy_cir.trees.search.run import search
     from dendropy_cir.trees.support.records import annotated_tree, support_table
     from dendropy_cir.trees.support.result import support_records
     from dendropy_cir.trees.support.run import branch_support
 
     models = distinct_models(arguments)
-    _check_flags(arguments, len(models))
+    wants_support = arguments.support or arguments.bootstrap > 0
+    if not wants_support:
+        _refuse_flags_of_support(arguments, len(models))
     suffixes = [".json", ".nwk"]
-    if arguments.support:
+    if wants_support:
         suffixes += [".tsv", ".nex"]
+    if arguments.bootstrap:
+        suffixes += chain.from_iterable(map(_bootstrap_suffixes, range(len(models))))
     outputs = Outputs(arguments, *suffixes)
     alignment, tree = read_with_tree(arguments, needs_tree=arguments.keep_topology)
     inputs = Inputs(alignment, arguments.partitions)
@@ -80,6 +96,8 @@ def run(arguments: Namespace) -> None:
             problem.bound(request.model)
     has_rounds = arguments.patience > 0 and not arguments.keep_topology
     n_jobs = arguments.climbs if has_rounds else 0
+    if arguments.bootstrap:
+        n_jobs = max(n_jobs, CLIMBS_IN_A_ROUND)
     searched = None
     support = None
     with workers_for(arguments, n_jobs) as (executor, workers):
@@ -87,13 +105,14 @@ def run(arguments: Namespace) -> None:
         # The steps also take the search's maximum to the support, so they are always kept.
         steps = Steps({}) if outputs.steps.lines is None else outputs.steps
         keywords |= {"rng": arguments.seed, "threads": workers, "checkpoint": steps}
+        keywords |= {"executor": executor, "outgroup": arguments.outgroup}
         if not arguments.keep_topology:
             effort = {"n_climbs": arguments.climbs, "patience": arguments.patience}
-            searched = search(tree, alignment, listed[0], executor=executor, **effort, **keywords)
+            searched = search(tree, alignment, listed[0], **effort, **keywords)
             tree = searched.tree
             listed[0] = searched._template
-        if arguments.support:
-            keywords["n_replicates"] = arguments.replicates
+        if wants_support:
+            keywords |= {"n_replicates": arguments.replicates, "bootstrap": arguments.bootstrap}
             support = branch_support(tree, alignment, listed, **keywords)
     fit: Fit
     if searched:
@@ -106,6 +125,10 @@ def run(arguments: Namespace) -> None:
     if support and outputs.wanted:
         outputs.write(".tsv", support_table(support))
         outputs.write(".nex", nexus_trees([annotated_tree(support)]))
+        for model, replicates in enumerate(support.replicates):
+            trees_suffix, consensus_suffix = _bootstrap_suffixes(model)
+            outputs.write(trees_suffix, "\n".join(replicates.newicks))
+            outputs.write(consensus_suffix, newick(replicates.consensus))
     if arguments.json:
         more = {"support": support_records(support)} if support else {}
         print(result_text(fit, **more), end="")
@@ -117,13 +140,19 @@ def run(arguments: Namespace) -> None:
         outputs.draw(plot_support(support))
 
 
-def _check_flags(arguments: Namespace, n_models: int) -> None:
-    """Refuse the flags that make sense only with ``--support``, if it is missing."""
+def _bootstrap_suffixes(model: int) -> tuple[str, str]:
+    """Those of one model's replicates and consensus: IQ-TREE's, after a number for later models."""
+    number = f".{model + 1}" if model else ""
+    return f"{number}.ufboot", f"{number}.contree"
+
+
+def _refuse_flags_of_support(arguments: Namespace, n_models: int) -> None:
+    """Refuse the flags that make sense only with ``--support`` or ``-B``."""
     needs = {
         "several models are": n_models > 1,
         "--keep-topology is": arguments.keep_topology,
         "--plot is": arguments.plot,
     }
     for what, given in needs.items():
-        if given and not arguments.support:
-            raise InputError(f"{what} for the support of branches: add --support")
+        if given:
+            raise InputError(f"{what} for the support of branches: add --support or -B 1000")

@@ -121,12 +121,12 @@ def copy_node(node: dendropy.Node) -> dendropy.Node:
     """A copy of one node and its edge, with comments and annotations, but no relatives."""
     copy = dendropy.Node(taxon=node.taxon, label=node.label, edge_length=_number(node.edge.length))
     copy.edge.label = node.edge.label
-    _copy_notes(node, copy)
-    _copy_notes(node.edge, copy.edge)
+    copy_notes(node, copy)
+    copy_notes(node.edge, copy.edge)
     return copy
 
 
-def _copy_notes(source: Any, target: Any) -> None:
+def copy_notes(source: Any, target: Any) -> None:
     """Copy comments and annotations, so that changing the copy's leaves the source's alone."""
     if getattr(source, "comments", None):
         target.comments = list(source.comments)
@@ -142,7 +142,7 @@ def _copy_notes(source: Any, target: Any) -> None:
             copy._value = (target, name) if copy.is_attribute else annotation.value
         if isinstance(copy._value, list):
             copy._value = list(copy._value)
-        _copy_notes(annotation, copy)
+        copy_notes(annotation, copy)
         target.annotations.add(copy)
 
 
@@ -152,6 +152,6 @@ def _tree_like(tree: dendropy.Tree, root: dendropy.Node) -> dendropy.Tree:
         taxon_namespace=tree.taxon_namespace, label=tree.label, is_rooted=tree.is_rooted
     )
     copy.weight, copy.length_type = tree.weight, tree.length_type
-    _copy_notes(tree, copy)
+    copy_notes(tree, copy)
     copy.seed_node = root  # the constructor would add stray taxa to the caller's namespace
     return copy

@@ -1,5 +1,6 @@
-"""Rooted trees: finding a clade by its taxa, and placing the root by an outgroup."""
+"""Rooted trees: finding a clade by its taxa, and placing the root."""
 
+import heapq
 import itertools
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -11,7 +12,7 @@ from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing
 from dendropy_cir.data.arrays import TreeArrays
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.trees.copies import attach, label_of, prune_to
+from dendropy_cir.data.trees.copies import attach, copy_notes, copy_tree, label_of, prune_to
 from dendropy_cir.data.trees.labels import find_labels
 from dendropy_cir.formats.source import Source
 from dendropy_cir.formats.taxa import parse_taxa
@@ -82,7 +83,7 @@ def rooted_copy(tree: dendropy.Tree, outgroup: object = None) -> dendropy.Tree:
         node.edge.length = None
     n_children = len(copy.seed_node.child_nodes())
     if outgroup is not None:
-        _root_above(copy, listed_taxa(outgroup, list(map(label_of, copy.leaf_node_iter()))))
+        _root_on_outgroup(copy, listed_taxa(outgroup, list(map(label_of, copy.leaf_node_iter()))))
     elif tree.is_rooted is False or (n_children > 2 and not tree.is_rooted):
         cause = f"its base has {n_children} branches" if n_children > 2 else "it is marked so, [&U]"
         raise InputError(
@@ -93,7 +94,7 @@ def rooted_copy(tree: dendropy.Tree, outgroup: object = None) -> dendropy.Tree:
     return copy
 
 
-def _root_above(tree: dendropy.Tree, outgroup: Sequence[str]) -> None:
+def _root_on_outgroup(tree: dendropy.Tree, outgroup: Sequence[str]) -> None:
     """Reroot the tree, in place, on the branch that parts the outgroup from the rest."""
     arrays = encode_tree(tree, for_fitting=True)
     nodes = list(tree.postorder_node_iter())
@@ -109,20 +110,84 @@ def _root_above(tree: dendropy.Tree, outgroup: Sequence[str]) -> None:
         raise InputError(
             f"no branch of the tree parts the outgroup {listing(outgroup)} from the rest"
         )
-    path = [nodes[below], *(nodes[node] for node in clades.above(below))]
-    if len(path) == 2 and len(path[1].child_nodes()) == 2:  # it is rooted there already
+    ancestors = [nodes[node] for node in clades.above(below)]
+    if len(ancestors) == 1 and len(ancestors[0].child_nodes()) == 2:  # it is rooted there already
         return
-    for child, parent in itertools.pairwise(path):
-        parent.remove_child(child)
-    if len(path[-1].child_nodes()) == 1:  # the old root
-        path[-1] = path[-1].remove_child(path[-1].child_nodes()[0])
-        turned = path[1:-1]
-    else:
-        turned = path[1:]
-    for node in turned:  # their labels named other clades
+    for node in ancestors:  # their labels named other clades
         node.label = node.taxon = None
+    _reroot(tree, [nodes[below], *ancestors], None)
+
+
+def root_above(tree: dendropy.Tree, below: dendropy.Node, height: float | None = None) -> None:
+    """Reroot the tree, in place, at this height on the branch above a node, or else halfway.
+
+    An inner node's label and annotations are taken to describe its branch, and stay with that.
+    """
+    path = [below, *below.ancestor_iter()]
+    path = path[: path.index(_first_fork(tree)) + 1]
+    sisters = path[-2].sibling_nodes()
+    if len(sisters) == 1 and sisters[0].is_internal() and not label_of(sisters[0]):
+        _take_notes(sisters[0], path[-2])  # the old root's two branches become one
+    for child, parent in reversed(list(itertools.pairwise(path))):
+        _take_notes(parent, child)
+    _reroot(tree, path, height)
+
+
+def _take_notes(node: dendropy.Node, source: dendropy.Node) -> None:
+    """Replace an inner node's label and annotations by another's; a leaf's are not taken."""
+    node.taxon = node.label = None
+    node.annotations.clear()
+    node.comments = []
+    if source.is_internal():
+        node.taxon, node.label = source.taxon, source.label
+        copy_notes(source, node)
+
+
+def _first_fork(tree: dendropy.Tree) -> dendropy.Node:
+    """The root, or if that has one child, the first node below it that has more."""
+    return next(node for node in tree.preorder_node_iter() if len(node.child_nodes()) != 1)
+
+
+def _reroot(tree: dendropy.Tree, path: list[dendropy.Node], height: float | None) -> None:
+    """Turn round the path from a node up to the root, and put a new root above that node."""
+    for child, parent in reversed(list(itertools.pairwise(path))):
+        parent.remove_child(child)
+        parent.edge.length = child.edge.length
+    below, *turned = path
+    old_root = turned[-1]
+    if len(old_root.child_nodes()) == 1:  # it only bends a branch now
+        turned[-1] = old_root.remove_child(old_root.child_nodes()[0])
+        if None not in (turned[-1].edge.length, old_root.edge.length):
+            turned[-1].edge.length += old_root.edge.length
     root = dendropy.Node()
-    attach(root, path[0])
-    for parent, child in itertools.pairwise([root, *path[1:]]):
+    attach(root, below)
+    for parent, child in itertools.pairwise([root, *turned]):
         attach(parent, child)
+    whole = turned[0].edge.length
+    if whole is not None:
+        below.edge.length = whole / 2 if height is None else height
+        turned[0].edge.length = max(whole - below.edge.length, 0.0)
     tree.seed_node = root
+    tree.is_rooted = True
+
+
+def rooted_at_midpoint(tree: dendropy.Tree) -> dendropy.Tree:
+    """A copy of a tree with lengths, rooted in the middle of its longest path between leaves."""
+    copy = copy_tree(tree)
+    heights: dict[dendropy.Node, float] = {}  # from a node down to its farthest leaf
+    longest = 0.0
+
+    def reach(node: dendropy.Node) -> float:
+        return float(heights[node] + node.edge.length)
+
+    for node in copy.postorder_node_iter():
+        farthest = heapq.nlargest(2, map(reach, node.child_nodes()))
+        heights[node] = max(farthest, default=0.0)
+        if len(farthest) == 2:
+            longest = max(longest, sum(farthest))
+    # The midpoint lies on the way from the root to its farthest leaf.
+    node = max(_first_fork(copy).child_nodes(), key=reach)
+    while heights[node] > longest / 2:
+        node = max(node.child_nodes(), key=reach)
+    root_above(copy, node, longest / 2 - heights[node])
+    return copy

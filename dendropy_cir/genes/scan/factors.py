@@ -39,7 +39,7 @@ class LogFactors(NamedTuple):
     statistics: Floats  # twice the gain in log-likelihood over a β of 0
 
 
-class _Counts:
+class _CountLikelihood:
     """The likelihood of genes × branches of counts, by each gene's a and β."""
 
     def __init__(self, genes: GeneBranches, values: Floats) -> None:
@@ -83,7 +83,7 @@ class _Counts:
 @one_blas_thread()
 def log_factors(job: FactorsJob) -> LogFactors:
     """Estimate β in each gene, with its profile-likelihood interval."""
-    counts = _Counts(job.genes, job.values)
+    counts = _CountLikelihood(job.genes, job.values)
     levels, estimates = np.zeros((2, len(job.genes.changes)))
     _, null = counts.profile(levels, estimates, _NEWTON_STEPS // 2)
     for _ in range(_NEWTON_STEPS):

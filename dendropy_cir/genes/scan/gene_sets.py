@@ -77,9 +77,9 @@ def set_answers(sets: Sequence[list[int]], genes: Answers) -> SetAnswers:
     variances[(counts < FEWEST_IN_A_SET) | (variances == 0)] = np.nan
     sums = members @ columns / np.sqrt(variances)
     random: Floats = sums[:, 1:]
-    # A spread under that of independent genes would be mostly noise.
     squares = np.nansum(random**2, axis=1) / np.isfinite(random).sum(axis=1).clip(1)
-    spreads = np.sqrt(np.maximum(squares, 1))
-    statistics, random = sums[:, 0] / spreads, random / spreads[:, None]
+    spreads = np.sqrt(squares).clip(1e-300)
+    # A spread under that of independent genes would be mostly noise, and so magnifies no real set.
+    statistics, random = sums[:, 0] / np.maximum(spreads, 1), random / spreads[:, None]
     answers = Answers(statistics, random, pooled_p_values(statistics, random))
     return SetAnswers(counts[:, 0].astype(int), answers)

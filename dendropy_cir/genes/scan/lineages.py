@@ -14,7 +14,7 @@ _FEWEST_CANDIDATES = 12
 _REDRAWS = 10
 
 
-class Clades(NamedTuple):
+class BranchClades(NamedTuple):
     """The clades on both sides of every branch, the largest first."""
 
     members: Bools  # clades × branches, with the stem
@@ -22,7 +22,7 @@ class Clades(NamedTuple):
     taxa: Bools  # clades × taxa
 
     @staticmethod
-    def of(tree: Unrooted) -> "Clades":
+    def of(tree: Unrooted) -> "BranchClades":
         """The clades of a tree, but for those of all taxa save one, which are the whole tree."""
         itself = np.eye(len(tree.lengths), dtype=bool)
         members = np.vstack([tree.within, ~tree.within | itself])
@@ -30,7 +30,7 @@ class Clades(NamedTuple):
         sizes = taxa.sum(axis=1)
         order = np.argsort(-sizes, kind="stable")
         order = order[sizes[order] < len(tree.taxa) - 1]
-        return Clades(members[order], order % len(tree.lengths), taxa[order])
+        return BranchClades(members[order], order % len(tree.lengths), taxa[order])
 
 
 class Lineage(NamedTuple):
@@ -56,7 +56,7 @@ def foreground_lineages(tree: Unrooted, edges: Bools, branches: str) -> list[Lin
 
 def _lineages_of(tree: Unrooted, chosen: Bools, branches: str) -> list[Lineage]:
     """The lineages of the ``chosen`` branches, each with those that are to be tested."""
-    clades = Clades.of(tree)
+    clades = BranchClades.of(tree)
     left = chosen.copy()
     is_tip = tree.sides.sum(axis=1) == 1
     lineages = []
@@ -103,7 +103,7 @@ def random_lineages(
     A foreground that takes much of the tree is matched by clades that take as much of the rest.
     Where its lineages are too many for that, single branches take up to half of the rest.
     """
-    clades = Clades.of(tree)
+    clades = BranchClades.of(tree)
     real = np.any([lineage.tested for lineage in lineages], axis=0)
     pairs = zip(clades.members, clades.stems, strict=True)
     whole = np.array([_tested(tree, members, stem, branches) for members, stem in pairs])

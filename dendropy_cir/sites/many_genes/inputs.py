@@ -31,7 +31,7 @@ Trees: TypeAlias = _Tree | Iterable[_Tree] | Mapping[str, _Tree] | None
 
 
 @dataclass(frozen=True)
-class Gene:
+class NamedGene:
     """A named gene, with a function that reads its tree and alignment when they are needed."""
 
     name: str
@@ -47,7 +47,7 @@ def paired_genes(
     *,
     needs_trees: bool = False,
     prune: bool = False,
-) -> list[Gene]:
+) -> list[NamedGene]:
     """Pair each alignment with its tree, as genes that are read later.
 
     A tree that all share is pruned to each gene, and the genes' own trees only if ``prune``.
@@ -91,7 +91,7 @@ def paired_genes(
             tree = prune_to(tree, alignment.labels)
         return tree, alignment
 
-    return [Gene(name, partial(load, name)) for name in named]
+    return [NamedGene(name, partial(load, name)) for name in named]
 
 
 def _trees_by_name(trees: Trees, names: list[str]) -> tuple[Any, Mapping[str, Any]]:
@@ -185,7 +185,7 @@ def _distinctive_words(paths: Sequence[str]) -> list[set[str]]:
     return [path_words - common for path_words in words]
 
 
-def partition_genes(trees: Trees, inputs: Inputs, **options: Any) -> list[Gene]:
+def partition_genes(trees: Trees, inputs: Inputs, **options: Any) -> list[NamedGene]:
     """A gene for each partition, without the sequences that it lacks."""
     assert inputs.partitions is not None
     pieces = {}

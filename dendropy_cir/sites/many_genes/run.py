@@ -21,7 +21,7 @@ from dendropy_cir.runs.steps import Steps, as_steps
 from dendropy_cir.scoring.gene_inputs import Alignments, genes_and_partitions
 from dendropy_cir.scoring.inputs import BRANCH_LENGTHS, Chars, Inputs
 from dendropy_cir.sites.compare.candidates import Models, as_choices, can_be_tested, plan_for
-from dendropy_cir.sites.many_genes.inputs import Gene, Trees, paired_genes, partition_genes
+from dendropy_cir.sites.many_genes.inputs import NamedGene, Trees, paired_genes, partition_genes
 from dendropy_cir.sites.many_genes.job import GeneJob, GeneSettings, fit_gene
 from dendropy_cir.sites.many_genes.result import GeneComparison, GeneRow, with_adjusted_p_values
 
@@ -131,7 +131,7 @@ def gene_settings(
 
 
 def run_comparison(
-    genes: Sequence[Gene],
+    genes: Sequence[NamedGene],
     settings: GeneSettings,
     steps: Steps,
     executor: Executor | None,
@@ -176,7 +176,7 @@ class _Run:
 
     def __init__(
         self,
-        genes: Sequence[Gene],
+        genes: Sequence[NamedGene],
         settings: GeneSettings,
         steps: Steps,
         count: Count,
@@ -206,7 +206,7 @@ class _Run:
             else:
                 yield (index, step), job
 
-    def _prepared(self, gene: Gene) -> GeneJob | Exception:
+    def _prepared(self, gene: NamedGene) -> GeneJob | Exception:
         """Read a gene and make its job, or return the error that prevents it."""
         try:
             tree, alignment = gene.load()

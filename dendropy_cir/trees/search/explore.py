@@ -1,13 +1,10 @@
 """The first stage: rounds of climbs under the cheap model, whose gains are pooled."""
 
-from collections.abc import Iterator
-from contextlib import closing
 from functools import partial
 
 import numpy as np
 
 from dendropy_cir.likelihood.problem import Problem
-from dendropy_cir.runs.jobs import finished
 from dendropy_cir.trees.search.setting import Effort, FlatState, SearchState, Setting
 from dendropy_cir.trees.searching.climb import LEAST_GAIN
 from dendropy_cir.trees.searching.parsimony import stepwise_tree
@@ -88,15 +85,12 @@ class Explorer:
             self._setting.reporter.reached(f"round {number}: {reached}")
 
     def _round(self, number: int, climbs: range) -> list[Climbed]:
-        """Run one round's hill climbs, or read them from the checkpoint."""
-        setting = self._setting
+        """Run one round's hill climbs."""
         best = as_numbers(self.best.tree)
         prescreening = self.prescreening()
-        steps = {climb: setting.steps.of(self._seed, "climb", climbs, climb) for climb in climbs}
-        results = {climb: stored for climb in climbs if (stored := steps[climb].stored(Climbed))}
         optima = frozenset([*self._optima, splits(self.best.tree)])
         attempts = {
-            climb: Attempt(
+            (self._seed, climbs, climb): Attempt(
                 prescreening,
                 best,
                 optima,
@@ -104,23 +98,8 @@ class Explorer:
                 seed=(self._seed, 1 + climb),
             )
             for climb in climbs
-            if climb not in results
         }
-        with setting.reporter.counting(f"climbing, round {number}", len(attempts)) as count:
-            for climb, climbed in self._attempted(attempts):
-                results[climb] = climbed
-                steps[climb].keep(climbed)
-                count.advance()
-        return [results[climb] for climb in climbs]
-
-    def _attempted(self, attempts: dict[int, Attempt]) -> Iterator[tuple[int, Climbed]]:
-        if self._setting.executor is None:
-            jobs = list(attempts.values())
-            results = self._setting.leaves.workers.map(attempted, jobs, [None] * len(jobs))
-            yield from zip(attempts, results, strict=True)
-            return
-        with closing(finished(attempted, attempts.items(), self._setting.executor)) as futures:
-            yield from ((climb, future.result()) for climb, future in futures)
+        return self._setting.climbs(f"climbing, round {number}", attempted, Climbed, attempts)
 
     @property
     def good_trees(self) -> list[Links]:

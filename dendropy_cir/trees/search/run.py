@@ -8,8 +8,10 @@ import dendropy
 import numpy as np
 
 from dendropy_cir.common.arguments import as_generator
+from dendropy_cir.common.messages import warn
 from dendropy_cir.common.types import Seed
 from dendropy_cir.data.arrays import TreeArrays
+from dendropy_cir.data.calibrations import Taxa
 from dendropy_cir.data.partitions import PartitionSource
 from dendropy_cir.fitting.fitter import FitOptions
 from dendropy_cir.fitting.nesting import with_plain_gamma
@@ -23,6 +25,7 @@ from dendropy_cir.scoring.fit.estimate import estimate_of, with_tree
 from dendropy_cir.scoring.fit.notes import warn_about
 from dendropy_cir.scoring.fit.result import Estimate
 from dendropy_cir.scoring.inputs import Chars, GivenModel, Inputs
+from dendropy_cir.trees.outgroup import Outgroup
 from dendropy_cir.trees.search.result import Search
 from dendropy_cir.trees.search.searcher import Searcher
 from dendropy_cir.trees.search.setting import Effort
@@ -38,6 +41,7 @@ def search(
     *,
     partitions: PartitionSource = None,
     prune: bool = False,
+    outgroup: Taxa | str | None = None,
     rng: Seed = None,
     n_climbs: int = Effort.n_climbs,
     patience: int = Effort.patience,
@@ -67,6 +71,9 @@ def search(
         Each partition has its own model values and speed.
     prune
         Whether to drop the leaves that have no sequence, which are otherwise an error.
+    outgroup
+        The taxa to root the tree on, or a file that lists them. If they turn out not to be a
+        clade, a warning says so, and the tree is rooted on the first.
     rng
         A seed, a ``random.Random`` or a NumPy generator.
     n_climbs
@@ -110,6 +117,7 @@ def search(
     frame = inputs.star_tree() if tree is None else inputs.pruned(tree, prune)
     request = inputs.request(model)
     problem = inputs.problem(frame, "free", threads)
+    root = Outgroup(outgroup, Leaves(problem))
     steps = as_steps(checkpoint)
     generator = as_generator(steps.seeded(rng))
     with Reporter(progress) as reporter:
@@ -133,9 +141,12 @@ def search(
         old = leaves.inner_splits(problem.tree)
     warn_about(estimate)
     notes = _zero_length_notes(leaves, best.fitter.problem.tree, estimate) + leaves.notes()
-    if frame.is_rooted and not best.tree.is_rooted:
+    for note in root.notes(best.tree):
+        warn(note)
+        notes.append(note)
+    if frame.is_rooted and not (best.tree.is_rooted or root.names):
         notes.append("Your root does not lie on a branch of this tree, which is left unrooted.")
-    fit = with_tree(replace(estimate, notes=(*estimate.notes, *notes)), best.tree)
+    fit = root.rooted_fit(with_tree(replace(estimate, notes=(*estimate.notes, *notes)), best.tree))
     searcher.store_fit(best, fit.tree)
     return Search(
         **vars(fit),

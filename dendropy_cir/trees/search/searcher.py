@@ -1,6 +1,7 @@
 """One search from end to end, on a tree and data that have been checked."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import NamedTuple
 
 import dendropy
@@ -17,12 +18,11 @@ from dendropy_cir.trees.search.accept import Acceptor
 from dendropy_cir.trees.search.explore import Explorer
 from dendropy_cir.trees.search.setting import Effort, SearchState, Setting
 from dendropy_cir.trees.search.shapes import Frame
-from dendropy_cir.trees.searching.leaves import Leaves
+from dendropy_cir.trees.searching.leaves import FEWEST_LEAVES, Leaves
 from dendropy_cir.trees.searching.unrooted import Links, splits
 
 _OTHER_MAXIMUM = 0.1  # a full fit that gains this much has found values that may favour other moves
 _SEEDS = 2**52  # which a checkpoint's numbers hold exactly
-_FEWEST_LEAVES = 4  # that have more than one unrooted tree
 
 
 class Found(NamedTuple):
@@ -67,7 +67,7 @@ class Searcher:
             is_resolved = problem.topology.has_branch.sum() >= 2 * len(problem.tree.labels) - 3
             if given_state and is_resolved:
                 self._found[splits(given_state.tree)] = self.given
-            if len(self.leaves.labels) < _FEWEST_LEAVES:
+            if len(self.leaves.labels) < FEWEST_LEAVES:
                 given_state = given_state or self._state(self.given)
                 return self._fitted(given_state.tree, given_state)
             explorer = Explorer(self._setting, given_state.tree if given_state else None, seed)
@@ -88,9 +88,10 @@ class Searcher:
     def store_fit(self, best: Found, fitted: dendropy.Tree) -> None:
         """Store the maximum as the fit of the tree returned, for a new fit may find a lower one."""
         problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
-        self.given.fitter.on(problem).remember(
-            self._setting.template, None, lambda: best.fitter.maximum(self._model)
-        )
+        point = best.fitter.maximum(self._model)
+        if fitted.is_rooted:  # perhaps anew, which puts its branches in another order
+            point = replace(point, lengths=problem.lengths)
+        self.given.fitter.on(problem).remember(self._setting.template, None, lambda: point)
 
     def _try_values(self, source: Found, target: Found) -> None:
         """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""

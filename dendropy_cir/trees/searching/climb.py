@@ -91,6 +91,11 @@ class Climb:
             self._sweep(regraft=True, optima=optima)
         self.fit_lengths()
 
+    def run_interchanges(self, nodes: Collection[int]) -> None:
+        """Climb by NNIs alone, around these nodes and around each change."""
+        self._waiting = set(nodes)
+        self._sweep(regraft=False, optima=())
+
     def novel(self, known: Collection[int]) -> set[int]:
         """The nodes at the ends of branches whose splits are not ``known``."""
         pairs = sides(self.tree).items()

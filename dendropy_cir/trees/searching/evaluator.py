@@ -27,6 +27,9 @@ from dendropy_cir.trees.searching.trials import Terms, Trial
 from dendropy_cir.trees.searching.unrooted import Links, branches
 from dendropy_cir.trees.searching.vectors import Vectors
 
+MOST_GAINS_HELD = 1 << 24  # rearrangements × patterns
+_ERROR, _RELATIVE_ERROR = 0.02, 0.005  # between two grids, in the gain of a rearrangement
+_FINER_GRIDS = 3
 _TAPES = 4
 _LEAVES_BETWEEN_SCALINGS = 4
 _MOST_SWEEPS = 40
@@ -97,6 +100,31 @@ class MoveEvaluator:
                 gains[:, indices] = batch_gains
             else:
                 gains[:, self._starts[owner] : self._starts[owner + 1]] += batch_gains
+        return gains
+
+    def checked_gains(self, tree: Links, trials: Sequence[Trial]) -> Floats:
+        """The ``gains_by_pattern`` of fitted trials, checked on finer grids of rates.
+
+        The grids were chosen for the tree, not for the trials. One gets NaN if no two grids agree.
+        """
+        evaluator, counts = self, self._problem.counts
+        gains = np.empty((len(trials), len(counts)))
+        totals = np.array([trial.gain for trial in trials])
+        doubted = np.arange(len(trials))
+        for _ in range(_FINER_GRIDS):
+            evaluator = evaluator.finer()
+            chosen = [trials[index] for index in doubted.tolist()]
+            if failed := [trial for trial in chosen if not np.isfinite(trial.gain)]:
+                for trial in failed:
+                    trial.done = False
+                evaluator.fit(tree, failed)
+            gains[doubted] = evaluator.gains_by_pattern(tree, chosen)
+            before, totals = totals, gains @ counts
+            allowed = _ERROR + _RELATIVE_ERROR * abs(totals)
+            doubted = np.flatnonzero(~(abs(totals - before) <= allowed))
+            if not len(doubted):
+                break
+        gains[doubted] = np.nan
         return gains
 
 

@@ -21,6 +21,8 @@ from dendropy_cir.trees.searching.unrooted import (
     to_arrays,
 )
 
+FEWEST_LEAVES = 4  # that have more than one unrooted tree
+
 
 class Leaves:
     """The leaves that have data, numbered as in a search's trees and sets of leaves.

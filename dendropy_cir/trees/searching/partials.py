@@ -1,5 +1,6 @@
 """A tree's partial likelihoods in both directions, each computed when it is first needed."""
 
+import math
 from collections.abc import Callable, Iterable
 
 from dendropy_cir.common.types import Floats
@@ -66,6 +67,10 @@ class Partials:
                 connect(self.tree, near, far, new)
                 self._forget([(near, far), (far, near)])
         return value
+
+    def value(self) -> float:
+        """The log-likelihood at the present lengths."""
+        return self.tune(math.inf, [next(branches(self.tree))])
 
     def by_pattern(self, branch: Branch) -> tuple[Floats, Floats]:
         """Each pattern's log-likelihood and derivatives at a branch; see ``Vectors.by_pattern``."""

@@ -50,12 +50,19 @@ def apply(tree: Links, rearrangement: Rearrangement) -> None:
 
 def splits_of(rearrangement: Rearrangement, known: dict[Branch, int]) -> set[int]:
     """The splits that a rearrangement's branches would have, given the tree's ``sides``."""
+    return set(splits_by_branch(rearrangement, known).values())
+
+
+def splits_by_branch(rearrangement: Rearrangement, known: dict[Branch, int]) -> dict[Branch, int]:
+    """The same splits, by the rearrangement's branches."""
     beyond = {anchor: known[anchor, old] for anchor, old in rearrangement.anchors.items()}
     everything = sum(beyond.values())
     for near, far in reversed(list(branches(rearrangement.links))):
         beyond[near] = beyond.get(near, 0) | beyond[far]
-    far_sides = (beyond[far] for _, far in branches(rearrangement.links))
-    return {everything ^ side if side & 1 else side for side in far_sides}
+    return {
+        (near, far): everything ^ beyond[far] if beyond[far] & 1 else beyond[far]
+        for near, far in branches(rearrangement.links)
+    }
 
 
 def interchanges(tree: Links, branch: Branch) -> Iterator[Rearrangement]:

@@ -36,13 +36,16 @@ class Terms(NamedTuple):
 class Trial:
     """The optimisation of one rearrangement's branch lengths, in place, a Newton step at a time.
 
-    It stops once it is clearly above or below ``goal``. ``gain`` is the highest so far, and −∞
-    while the quadrature grids have failed.
+    It stops once it is clearly above or below ``goal``, or a step would gain less than ``enough``.
+    ``gain`` is the highest so far, and −∞ while the quadrature grids have failed.
     """
 
-    def __init__(self, rearrangement: Rearrangement, goal: float = -math.inf) -> None:
+    def __init__(
+        self, rearrangement: Rearrangement, goal: float = -math.inf, enough: float = _ENOUGH
+    ) -> None:
         self.rearrangement = rearrangement
         self.goal = goal
+        self._enough = enough
         self.gain = -math.inf
         self.done = False
         self._branches = list(branches(rearrangement.links))
@@ -75,7 +78,7 @@ class Trial:
         self._halvings = 0
         curvature = _curvature(terms, self._ridge)
         change, predicted_gain = _newton(self._best, terms.gradients, curvature)
-        self.done = predicted_gain < _ENOUGH or self._is_decided(predicted_gain)
+        self.done = predicted_gain < self._enough or self._is_decided(predicted_gain)
         if not self.done:
             self._move(np.clip(self._best + change, SHORTEST, LONGEST))
 

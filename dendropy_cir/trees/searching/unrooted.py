@@ -4,7 +4,7 @@
 the patterns, and a set of leaves is the bits of an integer.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -78,6 +78,42 @@ def sides(tree: Links) -> dict[Branch, int]:
 def splits(tree: Links) -> frozenset[int]:
     """The tree's splits, each as the set of leaves on the side without leaf 0."""
     return frozenset(side for side in sides(tree).values() if not side & 1)
+
+
+def lengths_by_split(tree: Links) -> dict[int, float]:
+    """The length of each of the tree's ``splits``."""
+    return {side: tree[near][far] for (near, far), side in sides(tree).items() if not side & 1}
+
+
+def nested(clades: Iterable[int], everything: int) -> dict[int, list[int]]:
+    """The children of each of these compatible sets of leaves, and last of ``everything``.
+
+    Children come before their parents, and in the order of their first leaves.
+    """
+    children: dict[int, list[int]] = {}
+    largest: dict[int, int] = {}  # for a leaf, the largest clade so far in which it is the first
+    inner = (clade for clade in clades if clade.bit_count() > 1)
+    for clade in [*sorted(inner, key=lambda clade: (clade.bit_count(), clade)), everything]:
+        children[clade], rest = [], clade
+        while rest:
+            first = rest & -rest
+            children[clade].append(largest.get(first, first))
+            rest ^= children[clade][-1]
+        largest[clade & -clade] = clade
+    return children
+
+
+def from_splits(lengths: Mapping[int, float]) -> Links:
+    """Rebuild a tree of three leaves or more from ``lengths_by_split``."""
+    all_but_first = max(lengths)
+    nodes = {1 << leaf: leaf for leaf in range(all_but_first.bit_length())}
+    tree = Links()
+    for clade, children in nested(lengths.keys() - {all_but_first}, all_but_first).items():
+        nodes[clade] = len(nodes)
+        for child in children:
+            connect(tree, nodes[clade], nodes[child], lengths[child])
+    connect(tree, 0, nodes[all_but_first], lengths[all_but_first])
+    return tree
 
 
 def regraft(tree: Links, joint: int, subtree: int, target: Branch) -> None:

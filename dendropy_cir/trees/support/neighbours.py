@@ -12,15 +12,12 @@ from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.runs.blas import one_blas_thread
 from dendropy_cir.trees.rank.resampling import resampled
-from dendropy_cir.trees.searching.evaluator import MoveEvaluator, evaluator_at
+from dendropy_cir.trees.searching.evaluator import MOST_GAINS_HELD, MoveEvaluator, evaluator_at
 from dendropy_cir.trees.searching.leaves import Leaves
 from dendropy_cir.trees.searching.rearrangements import Rearrangement, interchanges
 from dendropy_cir.trees.searching.trials import Trial
 from dendropy_cir.trees.searching.unrooted import Branch, Links, inner_branches, sides, total_length
 
-_MOST_CELLS = 1 << 24  # NNIs × patterns whose gains are held at once
-_ERROR, _RELATIVE_ERROR = 0.02, 0.005  # between two grids, in the gain of an NNI
-_FINER_GRIDS = 3
 _NO_CHANGE = 0.1  # substitutions in the whole alignment
 _TIE = 0.05  # by how much a lead must beat that of a resample, as in PhyML and IQ-TREE
 _N_MEASURES = 3  # the lead, SH-aLRT and aBayes
@@ -68,7 +65,7 @@ class NniNeighbours:
         branches = self._testable(tree, splits)
         counts = problem.counts
         rows = list(branches)
-        batch_size = max(_MOST_CELLS // (2 * len(counts)), 1)
+        batch_size = max(MOST_GAINS_HELD // (2 * len(counts)), 1)
 
         def tick(left: int) -> None:
             self._reporter.doing(f"support under {model}: fitting {left} NNIs")
@@ -77,7 +74,7 @@ class NniNeighbours:
             batch = rows[start : start + batch_size]
             moves = [move for row in batch for move in interchanges(tree, branches[row])]
             trials = fitted_trials(evaluator, tree, moves, counts.sum(), tick)
-            gains = _checked_gains(evaluator, tree, trials, counts).reshape(len(batch), 2, -1)
+            gains = evaluator.checked_gains(tree, trials).reshape(len(batch), 2, -1)
             by_split[batch] = measures(np.nan_to_num(gains), counts, n_replicates, seed)
             by_split[np.compress(np.isnan(gains).any(axis=(1, 2)), batch)] = np.inf
         self._reporter.reached(f"tested {len(rows)} branches under {model}")
@@ -119,33 +116,6 @@ def fitted_trials(
     for index, trial in again.items():
         trials[index] = max(trials[index], trial, key=lambda fitted: fitted.gain)
     return trials
-
-
-def _checked_gains(
-    evaluator: MoveEvaluator, tree: Links, trials: Sequence[Trial], counts: Floats
-) -> Floats:
-    """Each NNI's gain in each pattern's log-likelihood, checked on finer grids of rates.
-
-    The grids were chosen for the tree and not its NNIs. An NNI gets NaN if no two grids agree.
-    """
-    gains = np.empty((len(trials), len(counts)))
-    totals = np.array([trial.gain for trial in trials])
-    doubted = np.arange(len(trials))
-    for _ in range(_FINER_GRIDS):
-        evaluator = evaluator.finer()
-        chosen = [trials[index] for index in doubted.tolist()]
-        if failed := [trial for trial in chosen if not np.isfinite(trial.gain)]:
-            for trial in failed:
-                trial.done = False
-            evaluator.fit(tree, failed)
-        gains[doubted] = evaluator.gains_by_pattern(tree, chosen)
-        before, totals = totals, gains @ counts
-        allowed = _ERROR + _RELATIVE_ERROR * abs(totals)
-        doubted = np.flatnonzero(~(abs(totals - before) <= allowed))
-        if not len(doubted):
-            break
-    gains[doubted] = np.nan
-    return gains
 
 
 def measures(gains: Floats, counts: Floats, n_replicates: int, seed: int) -> Floats:

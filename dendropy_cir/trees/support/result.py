@@ -1,8 +1,9 @@
 """The result of ``branch_support``, its verdict and its table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import dendropy
 import numpy as np
@@ -14,16 +15,26 @@ from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.trees.copies import copy_tree, label_of
 from dendropy_cir.output.files import none_if_nan
 from dendropy_cir.scoring.fit.result import Fit
+from dendropy_cir.trees.bootstrap.replicates import Replicates, percent
 
-HIGH_SH_ALRT, HIGH_ABAYES = 80.0, 0.95
+HIGH_SH_ALRT, HIGH_ABAYES, HIGH_BOOTSTRAP = 80.0, 0.95, 95.0
 # Smaller differences between models could be those of resampling, or of two fits.
 _SH_ALRT_GAP, _ABAYES_GAP, _CLEAR_LEAD = 5.0, 0.05, 1.0
+_BOOTSTRAP_GAP, _WIDE_BOOTSTRAP_GAP = 5.0, 30.0
 _BEATEN = -0.1
 _FEW_SITES, _FEW_REPLICATES = 50, 1000
 _MOST_NAMED = 3
-RULE = f"SH-aLRT of {HIGH_SH_ALRT:g} or more and aBayes of {HIGH_ABAYES:g} or more"
-_NUMBERS = ("sh_alrt", "abayes", "lead")
-COLUMNS = ("clade", "model", *_NUMBERS, "supported", "depends_on_model", "old_label", "leaves")
+
+
+class _Measure(NamedTuple):
+    """One measure of support."""
+
+    name: str  # in files
+    title: str
+    values: Floats  # models × clades
+    high: float  # what a supported clade needs
+    gap: float  # the least difference between two models that counts
+    spell: Callable[[float], str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +60,12 @@ class BranchSupport(Tabular, Picklable):
         The tree's lead in log-likelihood over the better of those neighbours.
     n_replicates
         The number of resamples behind ``sh_alrt``.
+    bootstrap
+        The ultrafast bootstrap's support, in percent; ``None`` if there was no bootstrap.
+    replicates
+        For each model, the bootstrap's trees and their consensus.
+    outgroup
+        The taxa that the trees were rooted on, if any.
     """
 
     models: tuple[str, ...]
@@ -58,17 +75,50 @@ class BranchSupport(Tabular, Picklable):
     abayes: Floats = field(repr=False)
     leads: Floats = field(repr=False)
     n_replicates: int
+    bootstrap: Floats | None = field(repr=False)
+    replicates: tuple[Replicates, ...] = field(repr=False)
+    outgroup: tuple[str, ...] = field(repr=False)
     _columns: tuple[int | None, ...] = field(repr=False)  # of each node, in postorder
     _notes: tuple[str, ...] = field(repr=False)
 
     @property
     def supported(self) -> np.ma.MaskedArray:
-        """Whether SH-aLRT is at least 80 and aBayes at least 0.95, as models × clades.
+        """Whether SH-aLRT is at least 80, aBayes 0.95 and any bootstrap 95, as models × clades.
 
-        It is masked where a branch could not be tested.
+        It is masked where that is unknown, since a branch could not be tested.
         """
-        high = (self.sh_alrt >= HIGH_SH_ALRT) & (self.abayes >= HIGH_ABAYES)
-        return np.ma.MaskedArray(high, np.isnan(self.sh_alrt), fill_value=False)
+        measures = self._measures
+        high = np.all([each.values >= each.high for each in measures], axis=0)
+        low = np.any([each.values < each.high for each in measures], axis=0)
+        return np.ma.MaskedArray(high, ~(high | low), fill_value=False)
+
+    @property
+    def _measures(self) -> list[_Measure]:
+        """The measures of support that were computed, in the order of IQ-TREE's labels."""
+        measures = [
+            _Measure(
+                "sh_alrt", "SH-aLRT", self.sh_alrt, HIGH_SH_ALRT, _SH_ALRT_GAP, "{:.1f}".format
+            ),
+            _Measure("abayes", "aBayes", self.abayes, HIGH_ABAYES, _ABAYES_GAP, "{:.3f}".format),
+        ]
+        if self.bootstrap is not None:
+            measures.append(
+                _Measure(
+                    "bootstrap",
+                    "bootstrap",
+                    self.bootstrap,
+                    HIGH_BOOTSTRAP,
+                    _BOOTSTRAP_GAP,
+                    percent,
+                )
+            )
+        return measures
+
+    @property
+    def _rule(self) -> str:
+        """What it takes for a clade to be supported, in words."""
+        *others, last = (f"{each.title} of {each.high:g} or more" for each in self._measures)
+        return f"{', '.join(others)} and {last}"
 
     @property
     def depends_on_model(self) -> np.ma.MaskedArray:
@@ -77,16 +127,17 @@ class BranchSupport(Tabular, Picklable):
         It is masked where that is unknown, since the clade could not be tested under some model.
         """
         short = np.zeros(len(self.clades), dtype=bool)
-        for values, high, gap in (
-            (self.sh_alrt, HIGH_SH_ALRT, _SH_ALRT_GAP),
-            (self.abayes, HIGH_ABAYES, _ABAYES_GAP),
-        ):
+        untested = short.copy()
+        for measure in self._measures:
+            values = measure.values
             best = np.where(self.supported.filled(), values, -np.inf).max(axis=0)
-            short |= ((values < high) & (values <= best - gap)).any(axis=0)
+            short |= ((values < measure.high) & (values <= best - measure.gap)).any(axis=0)
+            untested |= np.isnan(values).any(axis=0)
         ahead, behind = self.leads >= _CLEAR_LEAD, self.leads <= -_CLEAR_LEAD
         depends = short | (ahead.any(axis=0) & behind.any(axis=0))
-        unknown = np.isnan(self.sh_alrt).any(axis=0) & ~depends
-        return np.ma.MaskedArray(depends, unknown, fill_value=False)
+        if self.bootstrap is not None:
+            depends |= np.ptp(self.bootstrap, axis=0) >= _WIDE_BOOTSTRAP_GAP
+        return np.ma.MaskedArray(depends, untested & ~depends, fill_value=False)
 
     @cached_property
     def tree(self) -> dendropy.Tree:
@@ -101,20 +152,22 @@ class BranchSupport(Tabular, Picklable):
             if column is None:
                 continue
             node.annotations.add_new("clade", column + 1)
-            if not np.isnan(self.leads[:, column]).any():
+            if self.bootstrap is not None or not np.isnan(self.leads[:, column]).any():
                 node.label = "/".join(self._spelled(m, column) for m in range(len(self.models)))
             for model in range(len(self.models)):
                 suffix = f"_{model + 1}" if len(self.models) > 1 else ""
-                node.annotations.add_new(f"sh_alrt{suffix}", float(self.sh_alrt[model, column]))
-                node.annotations.add_new(f"abayes{suffix}", float(self.abayes[model, column]))
+                for each in self._measures:
+                    node.annotations.add_new(each.name + suffix, float(each.values[model, column]))
             if len(self.models) > 1 and depends[column] is not np.ma.masked:
                 node.annotations.add_new("depends_on_model", int(depends[column]))
         return tree
 
     def _spelled(self, model: int, column: int) -> str:
-        """One clade's support under one model, as "SH-aLRT/aBayes"."""
-        sh_alrt, abayes = self.sh_alrt[model, column], self.abayes[model, column]
-        return "-" if np.isnan(sh_alrt) else f"{sh_alrt:.1f}/{abayes:.3f}"
+        """One clade's support under one model, as "SH-aLRT/aBayes", with any "/bootstrap"."""
+        values = [(each.spell, each.values[model, column]) for each in self._measures]
+        if self.bootstrap is None and np.isnan(self.sh_alrt[model, column]):
+            return "-"
+        return "/".join("-" if np.isnan(value) else spell(value) for spell, value in values)
 
     @property
     def verdict(self) -> str:
@@ -134,9 +187,24 @@ class BranchSupport(Tabular, Picklable):
             for model, leads in zip(self.models, self.leads, strict=True)
             if (which := _numbered(leads < _BEATEN))
         ]
+        words += self._on_the_bootstrap()
         if not all(fit.converged for fit in self.fits):
             words.append("A fit did not converge, so treat this with caution.")
         return " ".join(words)
+
+    def _on_the_bootstrap(self) -> list[str]:
+        """Sentences on a better tree that the bootstrap met, and on unsettled supports."""
+        sentences = [
+            f"Under {model} the bootstrap met a tree that is at least {replicates.gain:.1f} log "
+            "units better than this one."
+            for model, leads, replicates in zip(
+                self.models, self.leads, self.replicates, strict=False
+            )
+            if replicates.gain > np.nanmax(-leads, initial=0) + _CLEAR_LEAD
+        ]
+        if not all(replicates.settled for replicates in self.replicates):
+            sentences.append("The bootstrap had not settled, so its supports may be too high.")
+        return sentences
 
     def _on_dependence(self) -> list[str]:
         """Sentences on the clades whose support depends on the model, or may do so."""
@@ -158,7 +226,7 @@ class BranchSupport(Tabular, Picklable):
         return support_records(self)
 
     def _table(self) -> Table:
-        """The printed table: each clade's SH-aLRT and aBayes under each model."""
+        """The printed table: each clade's measures of support under each model."""
         depends, supported = self.depends_on_model.filled(), self.supported.filled()
         header = ["clade", *(f"{model} " for model in self.models), "", "leaves"]
         rows = [
@@ -178,9 +246,17 @@ class BranchSupport(Tabular, Picklable):
             notes.append("With so few sites, resampling them gives unreliable support.")
         if self.n_replicates < _FEW_REPLICATES:
             notes.append("With so few resamples, SH-aLRT is rough.")
+        key = f"Each pair is SH-aLRT in percent, from {self.n_replicates} resamples, and aBayes"
+        if self.replicates:
+            count = len(self.replicates[0].newicks)
+            if count < _FEW_REPLICATES:
+                notes.append("With so few replicates, the bootstrap is rough.")
+            key = (
+                f"Each triple is SH-aLRT in percent, from {self.n_replicates} resamples; aBayes; "
+                f"and the ultrafast bootstrap in percent, from {count} replicates"
+            )
         notes.append(
-            f"Each pair is SH-aLRT in percent, from {self.n_replicates} resamples, and aBayes; "
-            f"* marks {RULE}. The leaves are those on the smaller side of the "
+            f"{key}; * marks {self._rule}. The leaves are those on the smaller side of the "
             "branch, in the order of the tree."
         )
         return Table(header, rows, (len(header) - 2, len(header) - 1), notes)
@@ -201,17 +277,24 @@ def _numbered(chosen: Bools) -> str:
     return f"clades {numbers}" if chosen.sum() > 1 else f"clade {numbers}"
 
 
+def support_columns(support: BranchSupport) -> list[str]:
+    """The keys of ``support_records``."""
+    numbers = [*(measure.name for measure in support._measures), "lead"]
+    return ["clade", "model", *numbers, "supported", "depends_on_model", "old_label", "leaves"]
+
+
 def support_records(support: BranchSupport) -> list[dict[str, Any]]:
     """A record of the support for each clade and model."""
     nodes = zip(support._columns, support.fits[0].tree.postorder_node_iter(), strict=True)
     labels = {column: label_of(node) for column, node in nodes if label_of(node)}
     supported, depends = support.supported.tolist(), support.depends_on_model.tolist()
-    arrays = support.sh_alrt, support.abayes, support.leads
+    arrays = [*(measure.values for measure in support._measures), support.leads]
+    keys = support_columns(support)
     records = []
     for column, clade in enumerate(support.clades):
         for row, model in enumerate(support.models):
             numbers = [none_if_nan(array[row, column]) for array in arrays]
             verdicts = [supported[row][column], depends[column]]  # None where they are masked
             values = [column + 1, model, *numbers, *verdicts, labels.get(column), clade]
-            records.append(dict(zip(COLUMNS, values, strict=True)))
+            records.append(dict(zip(keys, values, strict=True)))
     return records
