@@ -105,9 +105,9 @@ def truth(folder, names):
 def star(folder, names):
     """Trees with no inner branch, whose leaves have lengths of 0.02 to 0.2."""
     table("taxa × sites", "branches", "with 95 or more", "supported")
-    for n_taxa, n_sites in ((8, 1000), (30, 1000)):
+    for n_taxa, n_sites, count in ((8, 1000, 30), (16, 1000, 12), (30, 1000, 4)):
         values, supported = [], []
-        for seed in range(N_SIMULATED):
+        for seed in range(count):
             rng = np.random.default_rng([32, seed, n_taxa])
             leaves = (f"t{k}:{length}" for k, length in enumerate(rng.uniform(0.02, 0.2, n_taxa)))
             tree = dendropy.Tree.get(data=f"({','.join(leaves)});", schema="newick")

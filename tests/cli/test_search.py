@@ -43,13 +43,32 @@ def test_support_comes_as_a_table_and_as_labels_and_names_stay_text(files, drift
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [[], ["-p", "codons"], ["-t", "tree.nwk"]])
+@pytest.mark.parametrize("flags", [["--outgroup", "t5"], ["-p", "codons"], ["-t", "tree.nwk"]])
 def test_support_is_measured_at_the_maximum_that_the_search_found(files, flags):
     saved = as_json("search", *DATA, "-m", "JC+R2+CIR", "--support", "-o", "out", *flags)
     trees = dc.read_trees("out.nwk")[0], dc.load_result("out.json").tree
     labelled, fitted = ([edge.length for edge in tree.edges()[1:]] for tree in trees)
     assert labelled == pytest.approx(fitted, rel=1e-9)
     assert as_json("search", *DATA, "-m", "JC+R2+CIR", "--support", *flags) == saved
+
+
+def test_one_command_gives_a_rooted_tree_its_bootstrap_and_the_replicates(files, drifting):
+    names = {"t0": "a (b)", "t1": "it's"}
+    rows = {names.get(label, label): row for label, row in rows_of(drifting[1]).items()}
+    Path("odd.fasta").write_text(alignment_text(chars_of(rows), "fasta"))
+    printed("search", "-s", "odd.fasta", "-B", 50, "--outgroup", "it's", "-o", "out")
+    table = read_tsv("out.tsv")
+    for path, count in (("out.nwk", 1), ("out.contree", 1), ("out.ufboot", 50)):
+        trees = dendropy.TreeList.get(path=path, schema="newick")
+        assert len(trees) == count and sorted(labels_of(trees[-1])) == sorted(rows)
+        assert "it's" in [
+            node.taxon and node.taxon.label for node in trees[-1].seed_node.child_nodes()
+        ]
+    labels = {node.label for node in dc.read_trees("out.nwk")[0].internal_nodes()} - {None}
+    wanted = {tuple(float(row[key]) for key in ("sh_alrt", "bootstrap")) for row in table}
+    assert {tuple(map(float, label.split("/")[::2])) for label in labels} == wanted
+    printed("search", *files, "--keep-topology", "-m", "JC,K80", "-B", 5, "-o", "two")
+    assert len(dc.read_trees("two.2.ufboot")) == 5 and Path("two.2.contree").exists()
 
 
 def test_the_topology_can_be_kept(files):
@@ -62,7 +81,7 @@ def test_the_topology_can_be_kept(files):
 
 @pytest.mark.slow
 def test_the_same_command_resumes_and_workers_change_nothing(files, monkeypatch):
-    flags = ["search", *files, "-m", "JC+CIR,JC", "--support", "--json"]
+    flags = ["search", *files, "-m", "JC+CIR,JC", "-B", 100, "--json"]
     whole = printed(*flags)
     assert printed(*flags, "--threads", 2) == whole
 
@@ -80,7 +99,7 @@ def test_the_same_command_resumes_and_workers_change_nothing(files, monkeypatch)
 @pytest.mark.slow
 def test_a_cluster_finds_the_same(files):
     distributed = pytest.importorskip("distributed")
-    flags = ["search", *DATA, "-m", "JC+G4", "--support", "--patience", 1]
+    flags = ["search", *DATA, "-m", "JC+G4", "-B", 100, "--patience", 1]
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         assert as_json(*flags, "--scheduler", cluster.scheduler_address) == as_json(*flags)

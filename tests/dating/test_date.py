@@ -74,7 +74,7 @@ def test_dates_survive_json_and_pickle(dates, tmp_path):
     assert_same(dates, pickle.loads(pickle.dumps(dates)))
 
 
-@pytest.mark.parametrize("version", [2, 3, "3-loci", 4])
+@pytest.mark.parametrize("version", [2, 3, "3-loci", 4, 5])
 def test_stored_dates_open(version):
     path = ROOT / "tests" / "stored" / f"dates-{version}.json"
     loaded, record = dc.load_result(path), json.loads(path.read_text())

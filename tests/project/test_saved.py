@@ -74,9 +74,13 @@ def contains(new, old):
     "name",
     [
         *("search-2.json", "gene-rates-3.json", "gene-rates-5.json", "gene-test-5.json"),
-        *(f"{kind}-4.json" for kind in ("site-rates", "ancestors", "support", "ranking")),
+        *(
+            f"{kind}-{n}.json"
+            for kind in ("site-rates", "ancestors", "support", "ranking")
+            for n in (4, 5)
+        ),
         "gene-comparison-4.json",
-        *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3, 4)),
+        *(f"{kind}-{n}.json" for kind in ("fit", "comparison") for n in (1, 2, 3, 4, 5)),
     ],
 )
 def test_files_of_every_released_format_still_open(name):

@@ -115,6 +115,11 @@ def gene_rates(data, **options):
     }
 
 
+def gene_paths(data, **options):
+    found = dc.gene_rates(data.tree, data.matrices, data.model, branch_lengths="free", **options)
+    return {"lnL": found.log_likelihood, "alpha": found.process.alpha}
+
+
 def dated(data, **options):
     options |= {"outgroup": "t0", "root_age": (9, 11), "n_chains": 2, "min_ess": 200, "rng": 1}
     found = dc.date(data.tree, data.chars, data.model, clock="strict", **options)
@@ -188,7 +193,7 @@ def test_a_checkpoint_from_other_data_or_fixed_values(analysis, tmp_path):
         (compared, {"max_iterations": 2}),
         (ranked, {"branch_lengths": "fixed"}),
         (supported, {"max_iterations": 1}),
-        (gene_rates, {"rng": 5}),
+        (gene_paths, {"rng": 5}),
         (dated, {"hard_bounds": True}),
         (dated, {"priors": {"depth": 0.5}}),
     ],

@@ -29,6 +29,18 @@ def test_each_branch_has_its_numbers_on_its_own_row(n_taxa, models):
         assert f"{node.annotations.get_value('clade')}/{node.label}" in map("/".join, rows.values())
 
 
+@pytest.mark.parametrize(("outgroup", "words"), [(None, "at the midpoint"), ("t5", "rooted on t5")])
+def test_the_picture_has_the_bootstrap_and_says_where_its_root_is(drifting, outgroup, words):
+    support = dc.branch_support(*drifting, "JC", bootstrap=30, outgroup=outgroup, rng=1)
+    ax = dc.plot_support(support)
+    assert_legible(ax.figure)
+    assert words in ax.get_xlabel()
+    texts = {text.get_text(): text.xy for text in ax.texts}
+    assert {node.label for node in support.tree.internal_nodes()} - {None} <= texts.keys()
+    depths = sorted(texts[leaf.taxon.label][0] for leaf in support.tree.leaf_node_iter())
+    assert (depths[-1] == pytest.approx(depths[-2])) == (outgroup is None)
+
+
 def test_a_clade_that_depends_on_the_model_stands_out(drifting):
     support = dc.branch_support(*drifting, ["JC", "K80"], rng=1)
     leads = np.zeros((2, 9))

@@ -127,7 +127,7 @@ def run(arguments: Namespace) -> None:
         outputs.write(".nex", nexus_trees([annotated_tree(support)]))
         for model, replicates in enumerate(support.replicates):
             trees_suffix, consensus_suffix = _bootstrap_suffixes(model)
-            outputs.write(trees_suffix, "\n".join(replicates.newicks))
+            outputs.write(trees_suffix, "".join(f"{tree}\n" for tree in replicates.newicks))
             outputs.write(consensus_suffix, newick(replicates.consensus))
     if arguments.json:
         more = {"support": support_records(support)} if support else {}

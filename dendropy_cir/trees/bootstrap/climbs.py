@@ -33,7 +33,7 @@ class Visit(NamedTuple):
     seed: tuple[int, ...]
 
 
-class Visited(NamedTuple):
+class Trail(NamedTuple):
     """The trees that a climb passed, each as a row in the form of ``as_numbers``."""
 
     trees: Floats
@@ -55,7 +55,7 @@ class _TracedClimb(Climb):
 
 
 @one_blas_thread()
-def visited(visit: Visit, task: None = None) -> Visited:
+def visited(visit: Visit, task: None = None) -> Trail:
     """Run one climb. ``task`` is unused; ``workers.map`` passes it."""
     prescreening = visit.prescreening
     rng = np.random.default_rng(visit.seed)
@@ -78,4 +78,4 @@ def visited(visit: Visit, task: None = None) -> Visited:
     climb.run_interchanges(climb.novel(visit.firm))
     floor = visit.reference_value - _HOPELESS * max(prescreening.scale, 1)
     trees += [numbers for value, numbers in climb.trail if value > floor]
-    return Visited(np.reshape(trees, (len(trees), len(visit.start))))
+    return Trail(np.reshape(trees, (len(trees), len(visit.start))))

@@ -11,7 +11,7 @@ _ROUNDING = 1e-4
 _NEARLY = 0.5  # log units behind a winner, at which a tree could win under another model
 
 
-class Contest:
+class BestTrees:
     """Keeps each replicate's best tree, as trees are entered.
 
     A tree competes with its neighbours: it may drop one of its regions, or add one of ``moves``.

@@ -40,7 +40,13 @@ class Replicates(Picklable):
     gain: float
 
     def trees(self) -> dendropy.TreeList:
-        """The replicates' trees, on the taxa of the consensus."""
+        """Read the replicates' trees as DendroPy trees.
+
+        Returns
+        -------
+        dendropy.TreeList
+            A new tree for each replicate, on the taxa of the consensus.
+        """
         taxa = {label_of(leaf): leaf.taxon for leaf in self.consensus.leaf_node_iter()}
         trees = dendropy.TreeList(taxon_namespace=self.consensus.taxon_namespace)
         for tree in read_trees(io.StringIO("\n".join(self.newicks)), schema="newick"):

@@ -14,8 +14,8 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.fitting.fitter import Fitter
 from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.runs.blas import one_blas_thread
-from dendropy_cir.trees.bootstrap.climbs import Visit, Visited, visited
-from dendropy_cir.trees.bootstrap.contest import Contest
+from dendropy_cir.trees.bootstrap.climbs import Trail, Visit, visited
+from dendropy_cir.trees.bootstrap.contest import BestTrees
 from dendropy_cir.trees.bootstrap.regions import Candidate, Regions
 from dendropy_cir.trees.bootstrap.replicates import (
     Replicates,
@@ -146,7 +146,7 @@ class Bootstrap:
         while not self._is_settled and len(history) < _MOST_ROUNDS:
             visits = self._visits(len(history), prescreening, firm, value)
             what = f"bootstrap: climbing, round {len(history) + 1}"
-            climbs = self._cheap.climbs(what, visited, Visited, visits)
+            climbs = self._cheap.climbs(what, visited, Trail, visits)
             trees = [from_numbers(row) for climb in climbs for row in climb.trees]
             candidates = list(map(regions.candidate, trees))
             scores.add_new(partials if has_all_sites else None)
@@ -157,8 +157,8 @@ class Bootstrap:
             self._is_settled = len(history) >= _FEWEST_ROUNDS and change <= _SETTLED
             self._fitter.reporter.reached(f"bootstrap: round {len(history)} of climbs")
 
-    def _contest_among(self, trees: Sequence[Candidate], scores: Scores) -> Contest:
-        contest = Contest(self._regions, scores.gains, self._moves, self._resamples.n_replicates)
+    def _contest_among(self, trees: Sequence[Candidate], scores: Scores) -> BestTrees:
+        contest = BestTrees(self._regions, scores.gains, self._moves, self._resamples.n_replicates)
         for tree in trees:
             contest.enter(tree)
         return contest

@@ -155,6 +155,9 @@ def branch_support(
             warn(notes[-1], AccuracyWarning)
     leads, sh_alrt, abayes = np.moveaxis(np.where(np.isinf(measures), np.nan, measures), -1, 0)
     columns = {split: column for column, split in enumerate(splits)}
+    percentages = None
+    if bootstrap:
+        percentages = np.reshape([each.support for each in bootstraps], leads.shape)
     fits = tuple(root.rooted_fit(with_tree(estimate, tree)) for estimate in estimates)
     clades = leaves.clades(encode_tree(fits[0].tree))
     labels = tuple(label_of(leaf) for leaf in fits[0].tree.leaf_node_iter())
@@ -166,7 +169,7 @@ def branch_support(
         abayes=abayes,
         leads=leads,
         n_replicates=n_replicates,
-        bootstrap=np.array([each.support for each in bootstraps]) if bootstraps else None,
+        bootstrap=percentages,
         replicates=tuple(each.replicates for each in bootstraps),
         outgroup=root.names_in(tree),
         _columns=tuple(columns.get(leaves.split(clade)) for clade in clades),
