@@ -47,7 +47,7 @@ def test_a_clade_that_depends_on_the_model_stands_out(drifting):
     leads[:, 4] = 2, -2
     ax = dc.plot_support(replace(support, leads=leads, sh_alrt=0 * leads))
     marked = [text.get_text() for text in ax.texts if text.get_color() == ORANGE]
-    assert (marked[0], len(marked)) == ("5", 3)
+    assert marked[0] == "5" and marked == 2 * marked[:3]  # the midpoint cuts its branch in two
     with pytest.raises(dc.InputError, match="branch_support"):
         dc.plot_support(support.fits[0])
 

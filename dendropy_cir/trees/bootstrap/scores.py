@@ -20,7 +20,8 @@ from dendropy_cir.trees.searching.rearrangements import Rearrangement
 from dendropy_cir.trees.searching.trials import Trial
 from dendropy_cir.trees.searching.unrooted import Links, connect, lengths_by_split, sides
 
-_ENOUGH = 0.05  # the gain in log-likelihood at which the fit of a region stops
+# The gains at which a fit stops: of a region's lengths together, of one length, and of a round.
+_ENOUGH, _ENOUGH_OF_ONE, _ENOUGH_OF_A_ROUND = 0.01, 0.005, 0.05
 _MOST_ROUNDS = 6  # over the branches of a region
 _MOST_AT_ONCE = 200  # regions in one step of progress, and of a checkpoint
 _MOST_SHRINKAGE = 3.0  # of a starting length, below the one that the cheap model suggests
@@ -152,6 +153,6 @@ def _tune(partials: Partials) -> None:
     """Optimise the lengths of a region one by one, until a round gains little."""
     value = -np.inf
     for _ in range(_MOST_ROUNDS):
-        before, value = value, partials.tune(_ENOUGH / 10)
-        if value < before + _ENOUGH:
+        before, value = value, partials.tune(_ENOUGH_OF_ONE)
+        if value < before + _ENOUGH_OF_A_ROUND:
             break
