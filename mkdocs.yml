@@ -40,6 +40,7 @@ nav:
   - Methods:
       - docs/model.md
       - docs/scoring.md
+      - docs/bootstrap-method.md
       - docs/gene-method.md
       - docs/clock-method.md
       - docs/calibration.md

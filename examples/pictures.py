@@ -14,7 +14,10 @@ protein = dc.simulate(tree, "WAG+R2{0.6,0.3,0.4,2.05}+CIR{0.6,0.8}", 400, rng=1)
 tested = dc.fit(tree, protein, "LG+BURST+R3+CIR")
 clade = dc.site_rates(tested.tree, protein, tested.model, clade=["A1", "B6"])
 short = dc.read_alignment(HERE / "example.fasta", sites="1-200")
-support = dc.branch_support(tree, short, ["HKY+CIR", "HKY+G4"], rng=1)
+support = dc.branch_support(tree, short, ["HKY+CIR", "HKY+G4"], bootstrap=1000, rng=1)
+outgroup = [f"D{number}" for number in range(1, 7)]
+best = dc.search(None, chars, "HKY+CIR", outgroup=outgroup, rng=1)
+published = dc.branch_support(best.tree, chars, "HKY+CIR", bootstrap=1000, outgroup=outgroup, rng=1)
 fossils, sequences = dc.read_trees(HERE / "dating.nwk")[0], dc.read_alignment(HERE / "dating.fasta")
 dates = dc.date(fossils, sequences, "HKY", n_chains=2, min_ess=100, rng=1)
 loci = dc.date(
@@ -35,6 +38,7 @@ for name, axes in {
     "clade": dc.plot_clade(clade),
     "profile": dc.plot_profile(fit),
     "comparison": dc.plot_comparison(comparison),
+    "tree": dc.plot_support(published),
     "support": dc.plot_support(support),
     "paths": dc.plot_paths(fit.model.rates, rng=1)[0, 0],
     "gene-map": dc.plot_gene_map(genes),

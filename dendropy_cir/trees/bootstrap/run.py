@@ -52,6 +52,7 @@ _POOR_TREE = 10.0  # a climb that gains this many log units, on data of the usua
 _NO_CHANGE = 0.1  # substitutions in the whole alignment
 _TIE = 0.02  # log units, in every replicate
 _CLEAR_SHIFT = 0.5  # between two models' gains of a region, in its standard deviations
+_REACH = 4.5  # standard deviations: 3 to the luckiest replicate, and 1.5 for another model
 _MOST_FAILED = 0.01  # the share of replicates that a region may have won, and yet be left out
 
 
@@ -158,7 +159,8 @@ class Bootstrap:
             self._fitter.reporter.reached(f"bootstrap: round {len(history)} of climbs")
 
     def _contest_among(self, trees: Sequence[Candidate], scores: Scores) -> BestTrees:
-        contest = BestTrees(self._regions, scores.gains, self._moves, self._resamples.n_replicates)
+        moves = [move for move in self._moves if move in scores.gains]
+        contest = BestTrees(self._regions, scores.gains, moves, self._resamples.n_replicates)
         for tree in trees:
             contest.enter(tree)
         return contest
@@ -194,7 +196,7 @@ class Bootstrap:
         """
         open_splits: set[int] = set()
         for pair in zip(self._interchanges[::2], self._interchanges[1::2], strict=True):
-            if all(abs(scores.gains[move]).max() < _TIE for move in pair):
+            if all(move in scores.gains and abs(scores.gains[move]).max() < _TIE for move in pair):
                 for move in pair:
                     region = self._regions.listed[move]
                     open_splits |= region.gained | region.lost
@@ -245,7 +247,8 @@ class Bootstrap:
             state = self._refitted(setting, copied(self._reference.tree, ratio), given.values)
         trees = [*self._known, *self._contest.contenders()]
         scores = Scores(setting, state, self._regions, self._resamples)
-        scores.add_from(self._scores, sorted({*self._moves}.union(*trees)))
+        moves = [move for move in self._moves if _is_within_reach(self._scores.gains[move])]
+        scores.add_from(self._scores, sorted({*moves}.union(*trees)))
         trees += self._adapted(trees, scores)
         return scores, self._contest_among(trees, scores).winners
 
@@ -281,6 +284,11 @@ class Bootstrap:
             if total == -np.inf and wins[number] > _MOST_FAILED * self._resamples.n_replicates:
                 unknown |= self._regions.listed[number].gained | self._regions.listed[number].lost
         return unknown
+
+
+def _is_within_reach(gains: Floats) -> bool:
+    """Whether a move with these gains under the cheap model could win under another."""
+    return bool(np.isfinite(gains).all() and gains.mean() + _REACH * gains.std() > -_TIE)
 
 
 def _counted(groups: Sequence[Collection[int]]) -> Counter[int]:

@@ -140,7 +140,7 @@ class Scores:
         failed = ~np.isfinite(by_pattern).all(axis=1)
         by_pattern[failed] = 0
         totals = by_pattern @ self._counts
-        gains = self._resamples.totals(by_pattern).astype(np.float32)
+        gains = self._resamples.totals(by_pattern)
         totals[failed] = gains[failed] = -np.inf
         lengths = [
             [move.links[near][far] for near, far in self._regions.listed[number].splits]

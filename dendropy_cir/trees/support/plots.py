@@ -76,7 +76,7 @@ def plot_support(support: BranchSupport, *, ax: "Axes | None" = None) -> "Axes":
     draw_branches(ax, tree, depths, places, colors="black", lw=0.09 * size)
     ax.set_ylim(n_rows, -0.5)
     # A branch that no model could test stays a thin line.
-    nodes = [node for node, column in inner.items() if not support.supported.mask[:, column].all()]
+    nodes = [node for node, column in inner.items() if support.supported[:, column].count()]
     marks = [colours[inner[node]] for node in nodes]
     spans = depths[tree.parents[nodes]], depths[nodes]
     ax.hlines(places[nodes], *spans, colors=marks, linewidths=0.4 * size, capstyle="projecting")
