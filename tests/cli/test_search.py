@@ -43,7 +43,9 @@ def test_support_comes_as_a_table_and_as_labels_and_names_stay_text(files, drift
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flags", [["--outgroup", "t5"], ["-p", "codons"], ["-t", "tree.nwk"]])
+@pytest.mark.parametrize(
+    "flags", [["-p", "codons"], ["-p", "codons", "--outgroup", "t5"], ["-t", "tree.nwk"]]
+)
 def test_support_is_measured_at_the_maximum_that_the_search_found(files, flags):
     saved = as_json("search", *DATA, "-m", "JC+R2+CIR", "--support", "-o", "out", *flags)
     trees = dc.read_trees("out.nwk")[0], dc.load_result("out.json").tree

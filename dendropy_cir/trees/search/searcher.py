@@ -90,7 +90,8 @@ class Searcher:
         problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
         point = best.fitter.maximum(self._model)
         if fitted.is_rooted:  # perhaps anew, which puts its branches in another order
-            point = replace(point, lengths=problem.lengths)
+            lengths = self.leaves.lengths_on(problem, self._state(best).tree)
+            point = replace(point, lengths=lengths)
         self.given.fitter.on(problem).remember(self._setting.template, None, lambda: point)
 
     def _try_values(self, source: Found, target: Found) -> None:
