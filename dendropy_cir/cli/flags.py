@@ -34,6 +34,7 @@ def add_outgroup(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--outgroup",
         type=lambda text: [name.strip() for name in text.split(",") if name.strip()],
+        action="extend",
         metavar="TAXA",
         help="root above these: between commas, or in a file",
     )

@@ -23,13 +23,13 @@ from dendropy_cir.formats import tokens
 _NEWICK_WORD = re.compile(r"[A-Za-z0-9_.|/+\-]+")
 _NEXUS_WORD = re.compile(r"[A-Za-z0-9_.|]+")
 _ANNOTATION_KEY = re.compile(r"[\w.%]+")
-_ROOTING = {True: "[&R] ", False: "[&U] ", None: ""}
+ROOTING = {True: "[&R] ", False: "[&U] ", None: ""}
 
 
 def newick(tree: dendropy.Tree) -> str:
     """A tree as one line of Newick that ends in ``;``, with no line feed."""
     quote = _quoter(map(label_of, tree.preorder_node_iter()), _NEWICK_WORD)
-    return _ROOTING[tree.is_rooted] + _clades(tree, lambda node: quote(label_of(node)))
+    return ROOTING[tree.is_rooted] + _clades(tree, lambda node: quote(label_of(node)))
 
 
 def newick_names(labels: Collection[str]) -> list[str]:
@@ -48,7 +48,7 @@ def nexus_trees(trees: Iterable[dendropy.Tree]) -> str:
     for number, tree in enumerate(trees, start=1):
         name = quote(str(tree.label or f"tree{number}"))
         clades = _clades(tree, lambda node: quote(label_of(node)) + _annotations(node))
-        lines.append(f"  TREE {name} = {_ROOTING[tree.is_rooted]}{clades}")
+        lines.append(f"  TREE {name} = {ROOTING[tree.is_rooted]}{clades}")
     return "\n".join([*lines, "END;", ""])
 
 

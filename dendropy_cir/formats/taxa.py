@@ -1,6 +1,7 @@
 """Parse a file that lists taxa, such as PhyloBayes's outgroup file."""
 
 import re
+from collections.abc import Container
 
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.formats.tokens import QUOTED, unquote
@@ -11,10 +12,11 @@ _TRAIT_ROW = re.compile(r"(.*[^\s,;])[\s,;]++(0|1|NA|TRUE|FALSE)", re.IGNORECASE
 _LONGEST_ROW = 1000
 
 
-def parse_taxa(text: str) -> list[str]:
+def parse_taxa(text: str, known: Container[str] = ()) -> list[str]:
     """Parse names between commas or semicolons, or on lines; after a count, between spaces too.
 
-    Of a table that gives each taxon 0 or 1, those with 1 are listed.
+    Of a table that gives each taxon 0 or 1, those with 1 are listed. A first number that is among
+    the ``known`` names is no count.
     """
     if table := parse_binary_trait(text):
         return [name for name, has_trait in table.items() if has_trait]
@@ -28,7 +30,14 @@ def parse_taxa(text: str) -> list[str]:
         return names
     for listed in (names[1:], words[1:]):
         if len(listed) == int(words[0]):
+            if words[0] in known:
+                raise InputError(
+                    f"the first word, {words[0]}, may be a taxon or the number of taxa; give the "
+                    "names themselves in place of this file"
+                )
             return listed
+    if words[0] in known:
+        return names
     raise InputError(f"the file declares {words[0]} taxa, but {len(words) - 1} follow")
 
 

@@ -1,6 +1,7 @@
 """The outgroup of a search or of its support, and the root that it gives a tree."""
 
-from collections.abc import Collection
+import itertools
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import dendropy
@@ -8,7 +9,7 @@ import dendropy
 from dendropy_cir.common.errors import InputError
 from dendropy_cir.common.messages import listing, shown
 from dendropy_cir.data.encode import encode_tree
-from dendropy_cir.data.trees.copies import copy_tree
+from dendropy_cir.data.trees.copies import attach, copy_tree
 from dendropy_cir.data.trees.labels import find_labels
 from dendropy_cir.data.trees.rooting import listed_taxa, root_above
 from dendropy_cir.scoring.fit.result import Fit
@@ -40,8 +41,9 @@ class Outgroup:
 
     def _side(self, splits: Collection[int]) -> int:
         """The leaves that the root parts from the rest, in a tree with these inner splits."""
-        split = self._leaves.split(self._all)
-        return self._all if not split or split in splits else self._first
+        own = self._leaves.split(self._all)
+        fits = all(own & split in (0, own, split) for split in splits)  # as it may in a polytomy
+        return self._all if fits else self._first
 
     def clades(self, splits: Collection[int]) -> Collection[int]:
         """The clades of the tree with these inner splits, once it is rooted."""
@@ -59,9 +61,8 @@ class Outgroup:
         rooted = copy_tree(tree)
         arrays = encode_tree(rooted, for_fitting=True)
         outside = self._side(self._leaves.inner_splits(arrays))
-        sides = outside, self._leaves.everything ^ outside
-        clades = zip(rooted.postorder_node_iter(), self._leaves.clades(arrays), strict=True)
-        root_above(rooted, next(node for node, clade in clades if clade in sides))
+        clades = dict(zip(rooted.postorder_node_iter(), self._leaves.clades(arrays), strict=True))
+        root_above(rooted, _node_of(clades, outside, self._leaves.everything ^ outside))
         return rooted
 
     def rooted_fit(self, fit: Fit) -> Fit:
@@ -93,3 +94,19 @@ class Outgroup:
             f"that holds it also has {listing(others)}. So the tree is rooted on "
             f"{shown(self.names[0])} alone."
         ]
+
+
+def _node_of(clades: Mapping[dendropy.Node, int], *sides: int) -> dendropy.Node:
+    """The node above one of two sides. In a polytomy it is added, on a branch of no length."""
+    for node, clade in clades.items():
+        if clade in sides:
+            return node
+    for node, side in itertools.product(clades, sides):
+        children = [child for child in node.child_nodes() if not clades[child] & ~side]
+        if sum(clades[child] for child in children) == side:
+            joint = dendropy.Node(edge_length=0.0)
+            for child in children:
+                attach(joint, node.remove_child(child))
+            attach(node, joint)
+            return joint
+    raise AssertionError("the sides conflict with the tree")

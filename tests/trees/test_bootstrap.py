@@ -14,7 +14,7 @@ from dendropy_cir.data.write import newick
 from dendropy_cir.trees.bootstrap import run
 from dendropy_cir.trees.bootstrap.contest import BestTrees
 from dendropy_cir.trees.bootstrap.regions import Regions
-from dendropy_cir.trees.bootstrap.scores import Resamples
+from dendropy_cir.trees.bootstrap.scores import Resamples, Scores
 from dendropy_cir.trees.searching.evaluator import MoveEvaluator
 from dendropy_cir.trees.searching.proposals import nearest
 from dendropy_cir.trees.searching.unrooted import from_splits, lengths_by_split
@@ -145,6 +145,15 @@ def test_identical_sequences_and_branches_of_no_length_get_no_support(chars):
     )
 
 
+def test_a_clade_is_lost_in_the_replicates_that_lack_its_only_sites():
+    marked = {"a": "CAAAA", "b": "CAAAA", "c": "ACCAA", "d": "ACCAA", "e": "AAACC"}
+    rows = {name: start + "ACGT" * 75 for name, start in marked.items()}
+    found = dc.branch_support(tree_of(FIVE), chars_of(rows), "JC", bootstrap=4000, rng=1)
+    # k sites are all left out with the chance exp(-k), and a third of those trees have the clade.
+    wanted = [100 * (1 - 2 / 3 * np.exp(-k)) for k in (1, 2)]
+    assert found.bootstrap[0] == pytest.approx(wanted, abs=3)
+
+
 def test_a_branch_that_no_partition_sees_gets_no_support():
     tree = tree_of("((a:0.1,b:0.1):0.2,(c:0.1,d:0.1):0.2,e:0.1);")
     rows = rows_of(dc.simulate(tree, "JC", 600, rng=1))
@@ -205,7 +214,7 @@ def test_workers_and_a_checkpoint_change_nothing(support, chars, tmp_path, monke
     with ThreadPoolExecutor(3) as executor:
         assert again(executor=executor, threads=2, checkpoint=tmp_path / "kept") == wanted
     monkeypatch.setattr(run, "visited", None)
-    monkeypatch.delattr(MoveEvaluator, "gains_by_pattern")
+    monkeypatch.delattr(Scores, "_scored")
     assert again(checkpoint=tmp_path / "kept") == wanted
 
 

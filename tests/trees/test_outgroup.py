@@ -4,7 +4,7 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.data.trees.copies import copy_tree
-from dendropy_cir.data.trees.rooting import root_above, rooted_at_midpoint
+from dendropy_cir.data.trees.rooting import listed_taxa, root_above, rooted_at_midpoint
 from dendropy_cir.data.write import newick
 from tests.support.twins import labels_of, random_tree, side_of, tree_of
 
@@ -77,6 +77,16 @@ def test_an_outgroup_changes_only_the_root(chars, outgroup):
         assert "".join(sorted(row.leaves)) == row.old_label
 
 
+@pytest.mark.parametrize("outgroup", [["a", "e"], ["a", "b", "c", "d"]])
+def test_an_outgroup_can_join_a_polytomy(chars, outgroup):
+    tree = tree_of("((a,b,(c,d),e),f,g);")
+    support = dc.branch_support(tree, chars, "JC", outgroup=outgroup, bootstrap=9, rng=1)
+    assert outgroup in map(below, support.tree.seed_node.child_nodes())
+    assert sorted(map(sorted, support.clades)) == [["c", "d"], ["f", "g"]]
+    score = dc.score(support.tree, chars, "JC")
+    assert score.log_likelihood == pytest.approx(support.fits[0].log_likelihood)
+
+
 def test_an_outgroup_that_is_no_clade_loses_no_work(chars):
     message = "'e', 'c' is not a clade of this tree: .* also has 'd'. .* rooted on 'e' alone"
     with pytest.warns(dc.InputWarning, match=message):
@@ -95,3 +105,12 @@ def test_a_wrong_outgroup_is_refused_before_the_search(chars, outgroup, message,
     monkeypatch.delattr("dendropy_cir.trees.search.run.Searcher")
     with pytest.raises(dc.InputError, match=message):
         dc.search(None, chars, "JC", outgroup=outgroup)
+
+
+def test_a_numbered_taxon_in_a_file_is_never_taken_for_a_count(tmp_path):
+    path, leaves = tmp_path / "outgroup.txt", [str(number) for number in range(1, 13)]
+    path.write_text("3\n12\n")
+    assert listed_taxa(path, leaves) == ("3", "12")
+    path.write_text("1\n12\n")
+    with pytest.raises(dc.InputError, match="a taxon or the number of taxa"):
+        listed_taxa(path, leaves)

@@ -35,7 +35,7 @@ def listed_taxa(given: object, leaves: Collection[str]) -> tuple[str, ...]:
     ):
         source = Source(path)
         with source.named_in_errors():
-            return tuple(parse_taxa(source.text))
+            return tuple(parse_taxa(source.text, leaves))
     return taxon_labels(given)
 
 

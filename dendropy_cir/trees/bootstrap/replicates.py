@@ -11,7 +11,7 @@ import numpy as np
 from dendropy_cir.data.pickling import Picklable
 from dendropy_cir.data.read import read_trees
 from dendropy_cir.data.trees.copies import attach, label_of
-from dendropy_cir.data.write import newick_names
+from dendropy_cir.data.write import ROOTING, newick_names
 from dendropy_cir.trees.outgroup import Outgroup
 from dendropy_cir.trees.searching.leaves import Leaves
 from dendropy_cir.trees.searching.unrooted import nested
@@ -85,12 +85,13 @@ def as_newicks(
 ) -> tuple[str, ...]:
     """Trees of inner splits as Newick, rooted on any outgroup."""
     names = {1 << leaf: name for leaf, name in enumerate(newick_names(leaves.labels))}
+    rooting = ROOTING[True] if outgroup.names else ""
     newicks = []
     for splits in trees:
         texts = dict(names)
         for clade, children in nested(outgroup.clades(splits), leaves.everything).items():
             texts[clade] = f"({','.join(map(texts.pop, children))})"
-        newicks.append(texts[leaves.everything] + ";")
+        newicks.append(f"{rooting}{texts[leaves.everything]};")
     return tuple(newicks)
 
 

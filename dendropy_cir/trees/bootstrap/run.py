@@ -89,6 +89,7 @@ class Bootstrap:
             self._regions = Regions(self._reference.tree)
             self._scores = Scores(self._cheap, self._reference, self._regions, self._resamples)
             self._collect([self._given.tree, climbed])
+            self._vanished = self._scores.vanished()
 
     def _setting(self, template: AnyModel) -> Setting:
         fitter, steps = self._fitter, self._steps.of(template)
@@ -225,7 +226,10 @@ class Bootstrap:
             scores, winners = self._rescored(setting, given)
         rng = np.random.default_rng([self._resamples.seed, 2, 0])
         resolved = self._resolved_splits(winners, scores)
-        trees = [resolved_at_random(each, self._leaves, rng) for each in resolved]
+        trees = [
+            resolved_at_random(set(own) - vanished, self._leaves, rng)
+            for own, vanished in zip(resolved, self._vanished, strict=True)
+        ]
         counts, unknown = _counted(trees), self._unknown_splits(scores)
         shares = [np.nan if split in unknown else counts[split] / len(trees) for split in tested]
         lengths = map(scores.lengths, winners)

@@ -120,11 +120,11 @@ def branch_support(
         problem.bound(request.model)
     leaves = Leaves(problem)
     root = Outgroup(outgroup, leaves)
-    root_notes = root.notes(tree)
-    for note in root_notes:
+    for note in root.notes(tree):
         warn(note)
     of_nodes = map(leaves.split, leaves.clades(encode_tree(root.rooted(tree), for_fitting=True)))
-    splits = list(dict.fromkeys(filter(None, of_nodes)))
+    own_splits = leaves.inner_splits(problem.tree)  # rooting within a polytomy adds one
+    splits = [split for split in dict.fromkeys(of_nodes) if split in own_splits]
     with Reporter(progress) as reporter:
         fitter = Fitter(problem, options, reporter, steps)
         selections = [choose_model(fitter, request) for request in requests]
@@ -138,19 +138,20 @@ def branch_support(
         if bootstrap and len(leaves.labels) >= FEWEST_LEAVES:
             collected = Bootstrap(fitter, leaves, chosen_models[0], bootstrap, seed, executor)
             bootstraps = [collected.under(model, splits, tree, root) for model in chosen_models]
-    notes = leaves.notes() + root_notes
+    notes = leaves.notes()
     raw_leads = measures[..., 0]  # NaN beside a polytomy, and ∞ where the grids failed
     if count := int(np.isnan(raw_leads[0]).sum()):
         notes.append(
-            f"No support is given for {count} of the branches, which end in a polytomy and so "
-            "have no two rivals. search resolves polytomies."
+            f"No SH-aLRT or aBayes is given for {count} of the branches, which end in a polytomy "
+            "and so have no two rivals. search resolves polytomies."
         )
     for estimate, failed in zip(estimates, np.isinf(raw_leads).sum(axis=1), strict=True):
         warn_about(estimate, bounds=False)
         if failed:
             notes.append(
-                f"Under {estimate.name}, no support is given for {failed} of the branches: the "
-                "likelihoods of their neighbouring trees could not be computed accurately enough."
+                f"Under {estimate.name}, no SH-aLRT or aBayes is given for {failed} of the "
+                "branches: the likelihoods of their neighbouring trees could not be computed "
+                "accurately enough."
             )
             warn(notes[-1], AccuracyWarning)
     leads, sh_alrt, abayes = np.moveaxis(np.where(np.isinf(measures), np.nan, measures), -1, 0)
