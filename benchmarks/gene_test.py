@@ -122,6 +122,13 @@ def false_alarms(folder, rounds):
     print_rejections("each clade of 10 to 31 on the unrooted tree", p_values)
     traits = [tested(rates, trait=brownian(rates.tree, rng)).p_values for _ in range(count)]
     print_rejections("a Brownian trait", traits)
+
+
+def random_sets(folder, rounds):
+    """Random sets of the real genes, for two real questions."""
+    folder = folder / "mammal-trees"
+    rates, rng = real_genes(folder), np.random.default_rng(104)
+    table("question", "draws", "rejected at 5%", "at 0.5%")
     for label, question in (
         ("marine mammals", {"foreground": folder / "marine.txt"}),
         ("body mass", {"trait": folder / "mass.tsv"}),
@@ -233,4 +240,4 @@ def genome(folder, rounds):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # of saturated branches, and of a species without a mass
-    main(__doc__, power, false_alarms, agreement, a_fifth_faster, known_genes, genome)
+    main(__doc__, power, false_alarms, random_sets, agreement, a_fifth_faster, known_genes, genome)

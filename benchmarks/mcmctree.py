@@ -143,6 +143,8 @@ DATA["apesHeld"] = lambda folder: (
     apes(folder) | {"kappa_gamma": "2e5 1e4", "alpha_gamma": "3e5 1e6"}
 )
 FLAGS = {"apesHeld-1": ["-m", "HKY{20}+G4{0.3}"]}
+# Under usedata = 2, date takes model = 0 for a placeholder, but these Hessians are truly of JC.
+FLAGS |= {case: ["-m", "JC"] for case in ("bacteria4-2", "gaps4-2")}
 SPARSE = {
     "bacteria": partial(bacteria, keep_empty=False),
     "gaps": partial(bacteria, keep_empty=True),
@@ -208,7 +210,7 @@ def compared(case, folder):
     flags = FLAGS.get(case, [])
     print_row(case, flags, other, their_time)
     if Path("in.BV").exists():
-        print_row(f"{case}, from in.BV", [*flags, "--hessian", "in.BV"], other, their_time)
+        print_row(f"{case}, from in.BV", ["--hessian", "in.BV"], other, their_time)
 
 
 def print_row(case, flags, other, their_time):
