@@ -14,6 +14,7 @@ from dendropy_cir.data.trees.labels import find_labels
 from dendropy_cir.data.trees.rooting import listed_taxa, root_above
 from dendropy_cir.scoring.fit.result import Fit
 from dendropy_cir.trees.searching.leaves import Leaves
+from dendropy_cir.trees.searching.unrooted import fits_among
 
 
 class Outgroup:
@@ -41,8 +42,7 @@ class Outgroup:
 
     def _side(self, splits: Collection[int]) -> int:
         """The leaves that the root parts from the rest, in a tree with these inner splits."""
-        own = self._leaves.split(self._all)
-        fits = all(own & split in (0, own, split) for split in splits)  # as it may in a polytomy
+        fits = fits_among(self._leaves.split(self._all), splits)  # as it may in a polytomy
         return self._all if fits else self._first
 
     def clades(self, splits: Collection[int]) -> Collection[int]:

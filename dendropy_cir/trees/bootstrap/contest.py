@@ -28,7 +28,7 @@ class BestTrees:
         self._move_nodes = [regions.listed[move].nodes for move in self._moves]
         self._move_gains = self._rows(self._moves)
         self._most_from_a_move = self._move_gains.max(axis=0, initial=0)
-        self._entered: dict[Candidate, None] = {}
+        self._entered: set[Candidate] = set()
         self._contenders: list[Candidate] = []
 
     def _rows(self, numbers: Sequence[int]) -> Floats:
@@ -38,7 +38,7 @@ class BestTrees:
     def enter(self, tree: Candidate) -> None:
         """Let a tree, or its best neighbour, take the replicates in which it is the best so far."""
         if tree not in self._entered:
-            self._entered[tree] = None
+            self._entered.add(tree)
             if self._compete(tree):
                 self._contenders.append(tree)
 

@@ -14,7 +14,7 @@ from dendropy_cir.data.trees.copies import attach, label_of
 from dendropy_cir.data.write import ROOTING, newick_names
 from dendropy_cir.trees.outgroup import Outgroup
 from dendropy_cir.trees.searching.leaves import Leaves
-from dendropy_cir.trees.searching.unrooted import nested
+from dendropy_cir.trees.searching.unrooted import fits_among, nested
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ def consensus_of(
     counts = Counter(split for splits in trees for split in splits)
     kept: list[int] = []
     for split in sorted(counts, key=lambda split: (-counts[split], split)):
-        if all(split & other in (0, split, other) for other in kept):
+        if fits_among(split, kept):
             kept.append(split)
     sums = defaultdict[int, float](float)
     for splits, by_split in zip(trees, lengths, strict=True):

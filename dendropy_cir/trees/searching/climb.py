@@ -5,7 +5,6 @@ A gain is a rise in log-likelihood. In an SPR, ``joint`` is the inner node that 
 """
 
 import heapq
-import math
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -145,7 +144,7 @@ class Climb:
             if value < goal - _NNI_MARGIN * self._margin_factor:
                 return False
         else:
-            value = local.tune(math.inf, [next(branches(rearrangement.links))])
+            value = local.value()
         for _ in range(_MOST_ATTEMPT_ROUNDS):
             before = value
             value = local.tune(_ROUGH)

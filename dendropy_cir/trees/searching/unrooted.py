@@ -85,6 +85,11 @@ def lengths_by_split(tree: Links) -> dict[int, float]:
     return {side: tree[near][far] for (near, far), side in sides(tree).items() if not side & 1}
 
 
+def fits_among(split: int, others: Iterable[int]) -> bool:
+    """Whether a split can be in one tree with each of the others."""
+    return all(split & other in (0, split, other) for other in others)
+
+
 def nested(clades: Iterable[int], everything: int) -> dict[int, list[int]]:
     """The children of each of these compatible sets of leaves, and last of ``everything``.
 

@@ -1,1 +1,1 @@
-"""``branch_support``: SH-aLRT and aBayes under one model or several."""
+"""``branch_support``: SH-aLRT, aBayes and the bootstrap, under one model or several."""
