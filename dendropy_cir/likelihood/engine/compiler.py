@@ -39,6 +39,11 @@ def compiled(function: Callable[..., Any], **more: Any) -> Any:
     return numba.njit(**options, **more)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile as ``compiled`` does, into each caller, whose constants then shape the loops."""
+    return compiled(function, forceinline=True)
+
+
 def summing(function: Callable[..., Any]) -> Any:
     """Compile as ``compiled`` does, but let sums be taken in any order, and so in vectors."""
     return compiled(function, fastmath={"reassoc", "contract", "nsz"})

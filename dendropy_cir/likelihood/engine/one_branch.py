@@ -5,8 +5,22 @@ from typing import Any
 
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.compiler import compiled, entry_point, summing
-from dendropy_cir.likelihood.engine.local import Layout, component_of, graft, sum_rows, tabulate
-from dendropy_cir.likelihood.engine.simd import LANES, at, binary_exponent, power_of_two
+from dendropy_cir.likelihood.engine.layout import (
+    COEFFICIENTS,
+    FIRST_DERIVATIVE,
+    LIKELIHOOD,
+    N_TERMS,
+    POWER,
+    SECOND_DERIVATIVE,
+    Layout,
+    block_of,
+    buffer,
+    component_of,
+    terms_of,
+)
+from dendropy_cir.likelihood.engine.local import graft, tabulate
+from dendropy_cir.likelihood.engine.packs import filled, load, store
+from dendropy_cir.likelihood.engine.simd import binary_exponent, power_of_two
 
 SHORTEST, LONGEST = 1e-8, 100.0
 LEAST_LIKELIHOOD = 1e-300  # stands in where rounding, or a grid that fails, leaves none
@@ -57,46 +71,59 @@ def _next_length(length: float, gradient: float, curvature: float) -> float:
 @compiled
 def _at_length(layout: Layout, length: float) -> None:
     """Fill ``by_row`` with each row's likelihood and its derivatives at this branch length."""
-    columns = at(layout.buffers[1], 0)
+    coefficients = buffer(layout, COEFFICIENTS)
     for index in range(len(layout.shapes)):
         component = component_of(layout, index)
-        exponents = at(component.exponents, 0)
-        for entry in range(component.exponents.size):
-            term = component.masses[entry] * math.exp(length * exponents[entry])
-            for order in range(LANES):
-                columns[entry * LANES + order] = term
-                term *= exponents[entry]
-        sum_rows(layout, component, at(layout.table, component.first_entry), 0, component.n_rows)
+        shape, size = component.shape, 0
+        for rate in range(shape.n_rates):
+            for value in range(shape.n_states):
+                exponent = component.exponents[value, rate]
+                term = component.masses[value, rate] * math.exp(length * exponent)
+                for order in range(3):
+                    coefficients[3 * size + order] = term
+                    term *= exponent
+                size += 1
+        for block in range(shape.n_blocks):
+            table, _ = block_of(layout, shape, layout.table, block)
+            likelihood = first = second = filled(0.0)
+            for slot in range(size):
+                entry = load(table, 1 + slot)
+                likelihood = likelihood + filled(coefficients[3 * slot]) * entry
+                first = first + filled(coefficients[3 * slot + 1]) * entry
+                second = second + filled(coefficients[3 * slot + 2]) * entry
+            store(terms_of(layout, shape, LIKELIHOOD), block, likelihood)
+            store(terms_of(layout, shape, FIRST_DERIVATIVE), block, first)
+            store(terms_of(layout, shape, SECOND_DERIVATIVE), block, second)
 
 
 @compiled
 def _totals(layout: Layout) -> Any:
     """Mix each pattern's components; return the log-likelihood and two length derivatives."""
-    powers = at(layout.table, len(layout.table) - len(layout.by_row))
     if not len(layout.indices):
-        return _summed(at(layout.by_row, 0), powers, layout.counts)
-    mixed, largest, indices = layout.by_pattern, layout.powers, layout.indices
+        return _summed(layout.by_row, layout.counts)
+    by_row, mixed, indices = layout.by_row, layout.by_pattern, layout.indices
+    powers, largest = by_row[POWER], mixed[POWER]
     for pattern in range(len(largest)):
-        largest[pattern] = layout.invariant[pattern, 1]
+        largest[pattern] = layout.invariant[1, pattern]
     for row in range(len(indices)):
         largest[indices[row]] = max(largest[indices[row]], powers[row])
     for pattern in range(len(largest)):
-        factor = power_of_two(int(max(layout.invariant[pattern, 1] - largest[pattern], -1023)))
-        mixed[pattern, 0] = factor * layout.invariant[pattern, 0]
-        mixed[pattern, 1] = mixed[pattern, 2] = 0.0
+        factor = power_of_two(int(max(layout.invariant[1, pattern] - largest[pattern], -1023)))
+        mixed[LIKELIHOOD, pattern] = factor * layout.invariant[0, pattern]
+        mixed[FIRST_DERIVATIVE, pattern] = mixed[SECOND_DERIVATIVE, pattern] = 0.0
     for row in range(len(indices)):
         factor = power_of_two(int(max(powers[row] - largest[indices[row]], -1023)))
-        for order in range(3):
-            mixed[indices[row], order] += factor * layout.by_row[row, order]
-    return _summed(at(mixed, 0), at(largest, 0), layout.counts)
+        for term in range(LIKELIHOOD, N_TERMS):
+            mixed[term, indices[row]] += factor * by_row[term, row]
+    return _summed(mixed, layout.counts)
 
 
 @summing
-def _summed(terms: Any, powers: Any, counts: Floats) -> tuple[float, float, float]:
+def _summed(terms: Floats, counts: Floats) -> tuple[float, float, float]:
     """The log-likelihood and its first two derivatives by one length, summed over patterns."""
     value = gradient = curvature = 0.0
     for pattern in range(len(counts)):
-        likelihood = max(terms[pattern * LANES], LEAST_LIKELIHOOD)
+        likelihood = max(terms[LIKELIHOOD, pattern], LEAST_LIKELIHOOD)
         # The library's log takes one number at a time, and longer than all the rest.
         exponent = binary_exponent(likelihood * _ROOT_2)
         mantissa = likelihood * power_of_two(-exponent)
@@ -105,8 +132,9 @@ def _summed(terms: Any, powers: Any, counts: Floats) -> tuple[float, float, floa
         series = 1 / 7 + y * (1 / 9 + y * (1 / 11 + y * (1 / 13 + y / 15)))
         log = 2 * x * (1 + y * (1 / 3 + y * (1 / 5 + y * series)))
         inverse = 1 / likelihood if likelihood > LEAST_LIKELIHOOD else 0.0
-        first = terms[pattern * LANES + 1] * inverse
-        value += counts[pattern] * (log + _LOG_2 * (exponent + powers[pattern]))
+        first = terms[FIRST_DERIVATIVE, pattern] * inverse
+        value += counts[pattern] * (log + _LOG_2 * (exponent + terms[POWER, pattern]))
         gradient += counts[pattern] * first
-        curvature += counts[pattern] * (terms[pattern * LANES + 2] * inverse - first * first)
+        second = terms[SECOND_DERIVATIVE, pattern] * inverse
+        curvature += counts[pattern] * (second - first * first)
     return value, gradient, curvature

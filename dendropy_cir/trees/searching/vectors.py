@@ -9,15 +9,23 @@ import numpy as np
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.batches import PatternBatch
 from dendropy_cir.likelihood.classes import Classes
-from dendropy_cir.likelihood.engine.forward import CHUNK, N_BUFFERS
-from dendropy_cir.likelihood.engine.local import Layout, carry
+from dendropy_cir.likelihood.engine.layout import (
+    FIRST_DERIVATIVE,
+    LIKELIHOOD,
+    N_BUFFERS,
+    N_TERMS,
+    ONES,
+    POWER,
+    Layout,
+    Shape,
+)
+from dendropy_cir.likelihood.engine.local import carry
 from dendropy_cir.likelihood.engine.one_branch import LEAST_LIKELIHOOD, grafted, tuned
-from dendropy_cir.likelihood.engine.operators import Operators, padded
-from dendropy_cir.likelihood.engine.simd import LANES
+from dendropy_cir.likelihood.engine.operators import Operators
+from dendropy_cir.likelihood.engine.packs import WIDTH
 from dendropy_cir.likelihood.engine.workspace import aligned, scratch
 
 _NO_POWER = -1e9
-_CACHE_LINE = 8  # in floats
 
 
 class Vector:
@@ -49,9 +57,10 @@ class Vectors:
         self._interval = interval
         self._spare: list[Floats] = []
         self._tips: list[tuple[Floats, np.ndarray]] = []
+        self._leaves: dict[int | None, End] = {}
         shapes, constants, indices, invariant = [], [], [], []
         counts = np.concatenate([batch.partition.counts for batch, _ in batches])
-        n_rows = n_entries = n_constants = n_patterns = 0
+        n_rows = n_entries = n_of_leaf = n_constants = n_patterns = 0
         for batch, classes in batches:
             partition = batch.partition
             invariant.append(np.zeros(len(partition.counts)))
@@ -65,24 +74,26 @@ class Vectors:
                     continue
                 operators = classes.operators(member, grid)
                 n, k = operators.exponents.shape  # states and rates, with any padding
-                height = padded(len(chosen))
+                n_blocks = math.ceil(len(chosen) / WIDTH)
+                height = n_blocks * WIDTH
                 constants.append(_constants(operators, site_class.weight, site_class.scale))
-                moving = len(operators.bases) > 0
-                shapes.append((n, k, moving, height, n_rows, n_entries, n_constants))
+                sizes = n, operators.n_rates, k, operators.rates_change, n_blocks
+                shapes.append(Shape(*sizes, n_rows, n_entries, n_of_leaf, n_constants))
                 indices.append(np.full(height, len(counts)))
                 indices[-1][: len(chosen)] = n_patterns + chosen
                 codes = partition.patterns.codes.take(np.resize(chosen, height), axis=1)
-                self._tips.append((_code_rows(partition.patterns.state_sets, operators), codes))
+                self._tips.append((_code_rows(partition.patterns.state_sets, n), codes))
                 n_rows += height
-                n_entries += height * n * k
+                n_entries += height * (1 + n * operators.n_rates)
+                n_of_leaf += height * (1 + n)
                 n_constants += len(constants[-1])
             n_patterns += len(partition.counts)
-        self._size = n_entries + n_rows
+        self._size, self._leaf_size = n_entries, n_of_leaf
         self._lay_out(shapes, constants, indices, np.concatenate(invariant), counts)
 
     def _lay_out(
         self,
-        shapes: Sequence[tuple[int, ...]],
+        shapes: Sequence[Shape],
         constants: list[Floats],
         listed: list[np.ndarray],
         invariant: Floats,
@@ -95,30 +106,29 @@ class Vectors:
         mixed = invariant.any() or not np.array_equal(indices[real], np.arange(len(invariant)))
         self._patterns = np.arange(len(invariant)) if mixed else np.flatnonzero(real)
         invariant = np.append(invariant, 1.0)
-        size = max((n * k for n, k, *_ in shapes), default=0)
-        room = max((n * k * max(n, k) for n, k, *_ in shapes), default=0)
+        padded = [(shape.n_states, shape.padded_rates) for shape in shapes]
+        size = max((n * k for n, k in padded), default=0)
+        room = max((n * k * max(n, k) for n, k in padded), default=0)
+        buffers = aligned(N_BUFFERS * (1 + size) * WIDTH).reshape(N_BUFFERS, -1)
+        buffers[ONES, WIDTH:] = 1
         self._layout = Layout(
-            shapes=np.array(shapes, dtype=np.int64).reshape(-1, 7),
+            shapes=np.array(shapes, dtype=np.int64).reshape(-1, len(Shape._fields)),
             constants=np.concatenate([np.empty(0), *constants]),
             indices=indices if mixed else indices[:0],
-            invariant=np.column_stack([invariant, np.where(invariant > 0, 0, _NO_POWER)]),
+            invariant=np.array([invariant, np.where(invariant > 0, 0, _NO_POWER)]),
             counts=counts if mixed else counts[indices],
             table=aligned(self._size),
-            by_row=aligned(len(indices) * LANES).reshape(-1, LANES),
-            by_pattern=np.zeros((len(counts), LANES)),
-            powers=np.zeros(len(counts)),
-            buffers=aligned(N_BUFFERS * CHUNK * size).reshape(N_BUFFERS, CHUNK * size),
+            by_row=aligned(N_TERMS * len(indices)).reshape(N_TERMS, len(indices)),
+            by_pattern=np.zeros((N_TERMS, len(counts))),
+            buffers=buffers,
             decays=np.empty(size),
-            matrices=aligned(3 * room).reshape(3, room),
+            matrices=aligned(2 * room).reshape(2, room),
         )
         self._counts = self._layout.counts.copy()
 
     def borrow(self, count: int) -> None:
         """Stock ``count`` spare vectors from the thread's scratch memory, to save allocating."""
-        n_lines = math.ceil(self._size / _CACHE_LINE)
-        step = n_lines * _CACHE_LINE
-        memory = scratch("vectors", count * step).reshape(count, step)
-        self._spare.extend(memory[::-1, : self._size])
+        self._spare.extend(scratch("vectors", count * self._size).reshape(count, self._size)[::-1])
 
     def _new(self, unscaled: int) -> Vector:
         entries = self._spare.pop() if self._spare else aligned(self._size)
@@ -126,18 +136,15 @@ class Vectors:
 
     def leaf(self, row: int | None) -> End:
         """The partial likelihood of the leaf in this row of the patterns, or of only gaps."""
-        vector = self._new(unscaled=1)
-        start = 0
-        for table, codes in self._tips:
-            stop = start + codes.shape[1] * table.shape[1]
-            out = vector.entries[start:stop].reshape(-1, table.shape[1])
-            if row is None:
-                out[:] = table[-1]
-            else:
-                table.take(codes[row], axis=0, out=out, mode="clip")
-            start = stop
-        vector.entries[start:] = 0
-        return vector, NOTHING
+        if row not in self._leaves:
+            entries, start = aligned(self._leaf_size), 0
+            for table, codes in self._tips:
+                own = np.full(codes.shape[1], -1) if row is None else codes[row]
+                blocks = table.take(own.reshape(-1, WIDTH), axis=0).mT
+                entries[start : start + blocks.size].reshape(blocks.shape)[:] = blocks
+                start += blocks.size
+            self._leaves[row] = Vector(entries, 1, []), NOTHING
+        return self._leaves[row]
 
     def carried(self, end: End, length: float) -> Vector:
         """Carry a partial likelihood along a branch, to its other end."""
@@ -167,12 +174,10 @@ class Vectors:
         """
         self.tuned(near, far, length, math.inf)
         layout = self._layout
-        mixed = len(layout.indices) > 0
-        terms = (layout.by_pattern if mixed else layout.by_row)[self._patterns]
-        powers = layout.powers if mixed else layout.table[-len(layout.by_row) :]
-        likelihoods = np.where(terms[:, 0] > LEAST_LIKELIHOOD, terms[:, 0], np.nan)
-        values = np.log(likelihoods) + math.log(2) * powers[self._patterns]
-        return values, terms[:, 1:3] / likelihoods[:, None]
+        terms = (layout.by_pattern if len(layout.indices) else layout.by_row)[:, self._patterns]
+        likelihoods = np.where(terms[LIKELIHOOD] > LEAST_LIKELIHOOD, terms[LIKELIHOOD], np.nan)
+        values = np.log(likelihoods) + math.log(2) * terms[POWER]
+        return values, (terms[FIRST_DERIVATIVE:] / likelihoods).T
 
     def reweigh(self, rng: np.random.Generator | None) -> None:
         """Give each site a random exponential weight from now on; ``None`` restores them."""
@@ -188,9 +193,8 @@ def _constants(operators: Operators, weight: float, scale: float) -> Floats:
     )
 
 
-def _code_rows(state_sets: Floats, operators: Operators) -> Floats:
-    """The partial likelihood of each code, and last that of an unknown."""
-    sets = np.vstack([state_sets, np.ones(state_sets.shape[1])])
-    rows = np.zeros((len(sets), *operators.exponents.shape))
-    rows[:, : operators.n_states, : operators.n_rates] = sets[:, :, None]
-    return rows.reshape(len(rows), -1)
+def _code_rows(state_sets: Floats, n_states: int) -> Floats:
+    """A leaf's row for each code, and last for an unknown: a power of 0, and the padded states."""
+    rows = np.zeros((len(state_sets) + 1, 1 + n_states))
+    rows[:, 1 : 1 + state_sets.shape[1]] = np.vstack([state_sets, np.ones(state_sets.shape[1])])
+    return rows
