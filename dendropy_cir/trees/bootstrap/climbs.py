@@ -61,11 +61,12 @@ def visited(visit: Visit, task: None = None) -> Trail:
     rng = np.random.default_rng(visit.seed)
     vectors = prescreening.vectors()
     tree = from_numbers(visit.start)
+    vectors.borrow(tree)
     if visit.from_parsimony:
         start = stepwise_tree([partition.patterns for partition in prescreening.partitions], rng)
         tree = copied(start, total_length(tree) / total_length(start))
         climb = _TracedClimb(vectors, tree, prescreening.scale)
-        climb.fit_lengths(1.0)
+        climb.settle()
         climb.trail.append((climb.value, as_numbers(tree)))
         trees = []
     else:

@@ -118,7 +118,7 @@ class Scores:
             collapsed = [region(self._tree, branch) for branch in batch]
             for move, branch in zip(collapsed, batch, strict=True):
                 connect(move.links, *branch, SHORTEST)
-            gains = self._evaluator.gains_by_pattern(self._tree, list(map(Trial, collapsed)))
+            gains = self._evaluator.finer.gains_by_pattern(self._tree, list(map(Trial, collapsed)))
             supports = ~(gains > -_SUPPORTING)  # a site that becomes impossible has NaN
             lacks_all = self._resamples.totals(supports.astype(float)) == 0
             for row, replicate in np.argwhere(lacks_all & supports.any(axis=1, keepdims=True)):
@@ -166,7 +166,7 @@ class Scores:
         else:
             for move in moves.values():
                 _tune(partials.of_rearrangement(move))
-            by_pattern = self._evaluator.gains_by_pattern(self._tree, trials)
+            by_pattern = self._evaluator.finer.gains_by_pattern(self._tree, trials)
         failed = ~np.isfinite(by_pattern).all(axis=1)
         by_pattern[failed] = 0
         totals = by_pattern @ self._counts

@@ -88,11 +88,13 @@ class Explorer:
         """Run one round's hill climbs."""
         best = as_numbers(self.best.tree)
         prescreening = self.prescreening()
+        value = prescreening.climb(self.best.tree).value
         optima = frozenset([*self._optima, splits(self.best.tree)])
         attempts = {
             (self._seed, climbs, climb): Attempt(
                 prescreening,
                 best,
+                value,
                 optima,
                 from_parsimony=climb % 2 == 0,
                 seed=(self._seed, 1 + climb),

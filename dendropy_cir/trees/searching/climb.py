@@ -5,6 +5,7 @@ A gain is a rise in log-likelihood. In an SPR, ``joint`` is the inner node that 
 """
 
 import heapq
+import math
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from dendropy_cir.trees.searching.vectors import End, Vectors
 
 LEAST_GAIN = 0.01  # of a move
 _FINE, _ROUGH = 5e-4, 0.01  # gains at which the fit of one branch stops
+_FINE_ROUND, _ROUGH_ROUND = 0.1, 1.0  # the same, for a round over many branches
 # A long branch can belong twenty nodes away, beyond places that are far worse than its own.
 _MOST_TARGETS, _TARGETS_TRIED = 300, 3
 # How far below the tree a move may lie: to walk on, to fit three branches, to fit all of its own.
@@ -61,15 +63,30 @@ class Climb:
         self._kept = kept
         self._partials = Partials(vectors, tree)
         self._waiting: set[int] = set()
-        self.value = self._partials.tune(_FINE)
+        self._unsettled = set(tree)  # the nodes whose branches may be off their best lengths
+        self.value = -math.inf
+        self._tune_unsettled(_ROUGH)
 
-    def fit_lengths(self, enough: float = 0.1) -> None:
-        """Optimise all branch lengths, in rounds, until a round gains no more than ``enough``."""
+    def fit_lengths(self) -> None:
+        """Optimise all branch lengths, more closely than the climb itself does."""
+        self._unsettled = set(self.tree)
+        self.settle(_FINE, _FINE_ROUND)
+
+    def settle(self, enough: float = _ROUGH, enough_of_a_round: float = _ROUGH_ROUND) -> None:
+        """Optimise the lengths around what has changed, until a round gains little."""
         for _ in range(_MOST_LENGTH_ROUNDS):
             before = self.value
-            self.value = self._partials.tune(_FINE)
-            if not self.value > before + enough:
+            self._tune_unsettled(enough)
+            if not self.value > before + enough_of_a_round:
                 break
+
+    def _tune_unsettled(self, enough: float) -> None:
+        """Optimise each branch at an unsettled node once. One that changes unsettles its ends."""
+        tree, nodes = self.tree, self._unsettled
+        old = {(a, b): tree[a][b] for a, b in branches(tree) if a in nodes or b in nodes}
+        if old:
+            self.value = self._partials.tune(enough, old)
+        self._unsettled = {node for a, b in old if tree[a][b] != old[a, b] for node in (a, b)}
 
     def run(
         self,
@@ -83,12 +100,11 @@ class Climb:
         with it. The climb ends as soon as it meets one of ``optima``, which are sets of splits.
         """
         self._waiting = set(self.tree if nodes is None else nodes)
-        self.fit_lengths(1.0)
+        self.settle()
         visited = self._sweep(regraft=False, optima=optima)
         if splits(self.tree) not in optima:
             self._waiting = visited & self.novel(known)
             self._sweep(regraft=True, optima=optima)
-        self.fit_lengths()
 
     def run_interchanges(self, nodes: Collection[int]) -> None:
         """Climb by NNIs alone, around these nodes and around each change."""
@@ -115,7 +131,7 @@ class Climb:
                         return visited
             self._waiting.discard(0)
             if self.value > start:
-                self.fit_lengths(1.0)
+                self.settle()
         return visited
 
     def _visit(self, node: int, regraft: bool) -> None:
@@ -155,6 +171,7 @@ class Climb:
         self._partials.accept(rearrangement)
         self.value = value
         self._waiting.update(rearrangement.links)
+        self._unsettled.update(rearrangement.links)
         return True
 
     def _breaks_a_kept_split(self, rearrangement: Rearrangement) -> bool:
@@ -236,3 +253,4 @@ class Climb:
                     break
         if self._waiting:
             self.run(self._waiting)
+            self.fit_lengths()

@@ -6,6 +6,7 @@ data batch by batch, and takes one Newton step for every rearrangement that is s
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +25,13 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.trees.searching.partials import Partials
 from dendropy_cir.trees.searching.rearrangements import Rearrangement
 from dendropy_cir.trees.searching.trials import Terms, Trial
-from dendropy_cir.trees.searching.unrooted import Links, branches
+from dendropy_cir.trees.searching.unrooted import Links
 from dendropy_cir.trees.searching.vectors import Vectors
 
 MOST_GAINS_HELD = 1 << 24  # rearrangements × patterns
 _ERROR, _RELATIVE_ERROR = 0.02, 0.005  # between two grids, in the gain of a rearrangement
-_FINER_GRIDS = 3
+_MISLEADING = 10  # times that error, where the lengths cannot be trusted either
+_FINER_GRIDS = 4
 _TAPES = 4
 _LEAVES_BETWEEN_SCALINGS = 4
 _MOST_SWEEPS = 40
@@ -44,13 +46,19 @@ class _MoveTask(NamedTuple):
 class MoveEvaluator:
     """Fits and scores many rearrangements of one tree at once, under the full model.
 
-    ``levels`` are each partition's quadrature levels, from a fit of that tree.
+    ``levels`` are each partition's quadrature levels. Those of any finer evaluator are at least
+    ``accurate_levels``, which suit the tree itself.
     """
 
     def __init__(
-        self, problem: Problem, classes: Sequence[Classes], levels: Sequence[Ints]
+        self,
+        problem: Problem,
+        classes: Sequence[Classes],
+        levels: Sequence[Ints],
+        accurate_levels: Sequence[Ints],
     ) -> None:
-        self._problem, self._classes, self._levels = problem, classes, levels
+        self._problem, self._classes = problem, classes
+        self._levels, self._accurate_levels = levels, accurate_levels
         self._starts = np.cumsum([0, *(len(partition.counts) for partition in problem.partitions)])
         self._owners: list[int] = []
         self._indices: list[Ints] = []
@@ -61,11 +69,14 @@ class MoveEvaluator:
                 self._indices.append(self._starts[owner] + indices)
                 self._batches.append(batch)
 
+    @cached_property
     def finer(self) -> "MoveEvaluator":
-        """This evaluator with the next grid of rates everywhere, and no class left out."""
-        finest = N_MOVING_LEVELS - 1
-        levels = [np.where(grids < finest, grids + 1, grids) for grids in self._levels]
-        return MoveEvaluator(self._problem, self._classes, levels)
+        """This evaluator with finer grids of rates everywhere, and no class left out."""
+        levels = [
+            np.maximum(np.where(own < N_MOVING_LEVELS - 1, own + 1, own), accurate)
+            for own, accurate in zip(self._levels, self._accurate_levels, strict=True)
+        ]
+        return MoveEvaluator(self._problem, self._classes, levels, self._accurate_levels)
 
     def _tasks(self, tree: Links, trials: Sequence[Trial]) -> list[_MoveTask]:
         rearrangements = [trial.rearrangement for trial in trials]
@@ -90,6 +101,12 @@ class MoveEvaluator:
         for trial in trials:
             trial.return_to_best()
 
+    def refit(self, tree: Links, trials: Sequence[Trial]) -> None:
+        """Go on with trials that were fitted on other grids."""
+        for trial in trials:
+            trial.restart()
+        self.fit(tree, trials)
+
     def gains_by_pattern(self, tree: Links, trials: Sequence[Trial]) -> Floats:
         """Each trial's gain in each pattern's log-likelihood; NaN where a grid fails."""
         gains = np.zeros((len(trials), self._starts[-1]))
@@ -105,44 +122,46 @@ class MoveEvaluator:
     def checked_gains(self, tree: Links, trials: Sequence[Trial]) -> Floats:
         """The ``gains_by_pattern`` of fitted trials, checked on finer grids of rates.
 
-        The grids were chosen for the tree, not for the trials. One gets NaN if no two grids agree.
+        The grids were chosen for the tree, not for the trials. One is fitted again if its grids
+        failed or were far off, and gets NaN if no two grids agree.
         """
         evaluator, counts = self, self._problem.counts
         gains = np.empty((len(trials), len(counts)))
         totals = np.array([trial.gain for trial in trials])
         doubted = np.arange(len(trials))
         for _ in range(_FINER_GRIDS):
-            evaluator = evaluator.finer()
-            chosen = [trials[index] for index in doubted.tolist()]
-            if failed := [trial for trial in chosen if not np.isfinite(trial.gain)]:
-                for trial in failed:
-                    trial.done = False
-                evaluator.fit(tree, failed)
-            gains[doubted] = evaluator.gains_by_pattern(tree, chosen)
+            evaluator = evaluator.finer
+            gains[doubted] = evaluator.gains_by_pattern(tree, [trials[k] for k in doubted])
             before, totals = totals, gains @ counts
-            allowed = _ERROR + _RELATIVE_ERROR * abs(totals)
-            doubted = np.flatnonzero(~(abs(totals - before) <= allowed))
+            errors = abs(totals - before) / (_ERROR + _RELATIVE_ERROR * abs(totals))
+            doubted = np.flatnonzero(~(errors <= 1))
             if not len(doubted):
                 break
+            misled = np.flatnonzero(~(errors <= _MISLEADING))
+            evaluator.refit(tree, [trials[k] for k in misled])
+            totals[misled] = [trials[k].gain for k in misled]
         gains[doubted] = np.nan
         return gains
 
 
 def evaluator_at(optimiser: Optimiser, template: AnyModel, values: Floats) -> MoveEvaluator:
-    """An evaluator of moves on the optimiser's tree, with the grids that a fit would take there."""
+    """An evaluator of moves on the optimiser's tree, with coarse grids of rates.
+
+    These find nearly the same lengths for a fraction of the work, but only rough gains.
+    """
     problem = optimiser.problem
     classes = classes_at(template, values, problem.lengths)
     point = optimiser.point(template, values, problem.lengths)
-    return MoveEvaluator(problem, classes, point.levels)
+    coarse_levels = list(map(np.minimum, point.levels, point.coarse_levels))
+    return MoveEvaluator(problem, classes, coarse_levels, point.levels)
 
 
 def _partials(batch: PatternBatch, task: _MoveTask) -> tuple[Partials, Floats]:
     """The partial likelihoods and pattern values of the tree itself, on the moves' grids."""
     vectors = Vectors([(batch, task.classes)], _LEAVES_BETWEEN_SCALINGS)
-    vectors.borrow(3 * len(task.tree))
+    vectors.borrow(task.tree)
     partials = Partials(vectors, task.tree)
-    values, _ = partials.by_pattern(next(branches(task.tree)))
-    return partials, values
+    return partials, partials.by_pattern()
 
 
 def _change(batch: PatternBatch, values: Floats, tree_values: Floats) -> Floats:
@@ -157,10 +176,8 @@ def _gains(batch: PatternBatch, task: _MoveTask) -> Floats:
     partials, tree_values = _partials(batch, task)
     gains = []
     for rearrangement in task.rearrangements:
-        local = partials.of_rearrangement(rearrangement)
-        values, _ = local.by_pattern(next(branches(rearrangement.links)))
+        values = partials.of_rearrangement(rearrangement).by_pattern()
         gains.append(_change(batch, values, tree_values))
-        del local  # so that the next one reuses its vectors
     return np.array(gains)
 
 
@@ -169,16 +186,14 @@ def _terms(batch: PatternBatch, task: _MoveTask) -> list[Terms]:
     partials, tree_values = _partials(batch, task)
     all_terms = []
     for rearrangement in task.rearrangements:
-        local = partials.of_rearrangement(rearrangement)
-        by_branch = [local.by_pattern(branch) for branch in branches(rearrangement.links)]
-        values, _ = by_branch[0]  # which are the same at every branch
+        values, first, second = partials.of_rearrangement(rearrangement).derivatives()
         change = _change(batch, values, tree_values)
-        first, second = np.array([ratios for _, ratios in by_branch]).T
         scores = np.column_stack([first, np.ones(len(first))])
         if batch.n_sites is None:
             counts = batch.partition.counts
             terms = Terms(
                 gain=float(change @ counts),
+                turnover=float(abs(change) @ counts),
                 gradients=counts @ first,
                 curvatures=counts @ (second - first**2),
                 moments=scores.T * counts @ scores,
@@ -188,6 +203,7 @@ def _terms(batch: PatternBatch, task: _MoveTask) -> list[Terms]:
             gradients = counts @ first
             terms = Terms(
                 gain=change[0] * batch.n_sites,
+                turnover=abs(change[0]) * batch.n_sites,
                 gradients=gradients,
                 curvatures=counts @ second + gradients**2 / batch.n_sites,
                 moments=0 * scores.T @ scores,

@@ -3,10 +3,14 @@
 import math
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from dendropy_cir.common.types import Floats
+from dendropy_cir.likelihood.engine.layout import FIRST_DERIVATIVE, LIKELIHOOD
+from dendropy_cir.likelihood.engine.one_branch import LEAST_LIKELIHOOD
 from dendropy_cir.trees.searching.rearrangements import Rearrangement, apply
 from dendropy_cir.trees.searching.unrooted import Branch, Links, branches, connect
-from dendropy_cir.trees.searching.vectors import End, Vector, Vectors
+from dendropy_cir.trees.searching.vectors import End, Vector, Vectors, log_likelihoods
 
 
 class Partials:
@@ -72,11 +76,22 @@ class Partials:
         """The log-likelihood at the present lengths."""
         return self.tune(math.inf, [next(branches(self.tree))])
 
-    def by_pattern(self, branch: Branch) -> tuple[Floats, Floats]:
-        """Each pattern's log-likelihood and derivatives at a branch; see ``Vectors.by_pattern``."""
-        near, far = branch
-        ends = self.end(near, far), self.end(far, near)
-        return self.vectors.by_pattern(*ends, self.tree[near][far])
+    def by_pattern(self) -> Floats:
+        """Each pattern's log-likelihood; NaN where a quadrature grid fails."""
+        return log_likelihoods(self._terms(*next(branches(self.tree))))
+
+    def derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """``by_pattern``, and each pattern's first and second derivatives by each length.
+
+        These are patterns × branches: derivatives of the likelihood, over the likelihood.
+        """
+        terms = np.stack([self._terms(*branch) for branch in branches(self.tree)], axis=1)
+        likelihoods = np.where(terms[LIKELIHOOD] > LEAST_LIKELIHOOD, terms[LIKELIHOOD], np.nan)
+        first, second = terms[FIRST_DERIVATIVE:] / likelihoods
+        return log_likelihoods(terms[:, 0]), first.T, second.T
+
+    def _terms(self, near: int, far: int) -> Floats:
+        return self.vectors.terms(self.end(near, far), self.end(far, near), self.tree[near][far])
 
     def of_rearrangement(self, rearrangement: Rearrangement) -> "Partials":
         """Partials on a rearrangement's own small tree, to try it without changing this one."""

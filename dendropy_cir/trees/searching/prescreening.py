@@ -105,6 +105,7 @@ class Attempt(NamedTuple):
 
     prescreening: Prescreening
     best: list[float]
+    value: float  # the log-likelihood of that tree
     optima: frozenset[frozenset[int]]  # the splits of each tree where an earlier climb ended
     from_parsimony: bool
     seed: tuple[int, ...]
@@ -127,6 +128,7 @@ def attempted(attempt: Attempt, task: None = None) -> Climbed:
     best = from_numbers(attempt.best)
     rng = np.random.default_rng(attempt.seed)
     vectors = prescreening.vectors()
+    vectors.borrow(best)
     known = splits(best)
     if attempt.from_parsimony:
         start = stepwise_tree([partition.patterns for partition in prescreening.partitions], rng)
@@ -137,13 +139,18 @@ def attempted(attempt: Attempt, task: None = None) -> Climbed:
         climb = prescreening.climb(best, vectors)
         climb.run(known=known)
         vectors.reweigh(None)
-        climb = prescreening.climb(climb.tree, vectors)
+        perturbed = climb.tree
+        del climb  # so that the next one reuses its vectors
+        climb = prescreening.climb(perturbed, vectors)
         climb.run(climb.novel(known), known, attempt.optima)
+    if splits(climb.tree) == known:
+        return Climbed(0.0, attempt.best)
+    climb.fit_lengths()
     optimum, value = climb.tree, climb.value
-    climb = prescreening.climb(best, vectors)
-    before = climb.value
-    if value > before:
-        climb = prescreening.climb(optimum, vectors)
+    before = attempt.value
+    if value <= before:
+        del climb
+        climb = prescreening.climb(best, vectors)
     climb.fuse(best if value > before else optimum)
     if climb.value > before + LEAST_GAIN:
         optimum, value = climb.tree, climb.value

@@ -12,7 +12,9 @@ from dendropy_cir.trees.searching.rearrangements import Rearrangement
 from dendropy_cir.trees.searching.unrooted import branches, connect
 
 _ENOUGH = 1e-3  # a predicted gain
+_ENOUGH_OF_A_LOSS = 1e-3  # the same as a share, for a move that is far behind
 _SAFETY_FACTOR, _MARGIN = 3.0, 1.0  # a factor on the predicted gain, and log units besides
+_COARSE_ERROR, _COARSE_SHARE = 0.5, 0.02  # in log units, and as a share of the turnover
 _RIDGE = 0.01
 _MOST_HALVINGS = 6
 
@@ -24,6 +26,7 @@ class Terms(NamedTuple):
     """
 
     gain: float  # over the tree as it is
+    turnover: float  # the sum of the sites' gains and losses, without their signs
     gradients: Floats
     curvatures: Floats  # second derivatives, by each length alone
     moments: Floats  # of the sites' gradients, with a last row and column for the number 1
@@ -46,11 +49,15 @@ class Trial:
         self.rearrangement = rearrangement
         self.goal = goal
         self._enough = enough
-        self.gain = -math.inf
-        self.done = False
         self._branches = list(branches(rearrangement.links))
         lengths = [rearrangement.links[near][far] for near, far in self._branches]
         self._best = self._lengths = np.array(lengths)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget all but the present lengths."""
+        self.gain, self._turnover = -math.inf, 0.0
+        self.done = False
         self._halvings = 0
         self._margin = _MARGIN
         self._ridge = _RIDGE
@@ -73,14 +80,20 @@ class Trial:
             self.done = self._halvings > _MOST_HALVINGS or self.gain == -math.inf
             self._move(self._best if self.done else (self._best + self._lengths) / 2)
             return
-        self.gain = float(terms.gain)
+        self.gain, self._turnover = float(terms.gain), float(terms.turnover)
         self._best = self._lengths
         self._halvings = 0
         curvature = _curvature(terms, self._ridge)
         change, predicted_gain = _newton(self._best, terms.gradients, curvature)
-        self.done = predicted_gain < self._enough or self._is_decided(predicted_gain)
+        enough = max(self._enough, -_ENOUGH_OF_A_LOSS * self.gain)
+        self.done = predicted_gain < enough or self._is_decided(predicted_gain)
         if not self.done:
             self._move(np.clip(self._best + change, SHORTEST, LONGEST))
+
+    def is_clearly_short(self) -> bool:
+        """Whether the trial ended farther below its goal than coarse grids of rates can err."""
+        doubt = _COARSE_ERROR + _COARSE_SHARE * self._turnover
+        return -math.inf < self.gain < self.goal - doubt
 
     def _is_decided(self, predicted_gain: float) -> bool:
         """Whether the trial's gain will clearly end above, or below, its goal.

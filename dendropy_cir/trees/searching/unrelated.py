@@ -20,7 +20,7 @@ from dendropy_cir.models.partitioned import AnyModel
 from dendropy_cir.trees.searching.leaves import Leaves
 from dendropy_cir.trees.searching.partials import Partials
 from dendropy_cir.trees.searching.unrooted import Branch, Links, sides
-from dendropy_cir.trees.searching.vectors import Vectors
+from dendropy_cir.trees.searching.vectors import Vectors, log_likelihoods
 
 # In log units, beyond the log of the number of places where a stretch could start.
 _LEAST_GAIN = 25.0
@@ -91,14 +91,14 @@ def _gains_of_cuts(
 def _cut(batch: PatternBatch, task: _CutTask) -> Floats:
     """The rows of ``_gains_of_cuts`` for one batch of patterns."""
     vectors = Vectors([(batch, task.classes)], _LEAVES_BETWEEN_SCALINGS)
-    vectors.borrow(3 * len(task.tree))
+    vectors.borrow(task.tree)
     partials = Partials(vectors, task.tree)
     nothing = vectors.leaf(None)
     rows = []
     for (near, far), lengths in task.lengths.items():
         ends = partials.end(near, far), partials.end(far, near)
-        apart = sum(vectors.by_pattern(end, nothing, 1.0)[0] for end in ends)
-        rows += [apart - vectors.by_pattern(*ends, length)[0] for length in lengths]
+        apart = sum(log_likelihoods(vectors.terms(end, nothing, 1.0)) for end in ends)
+        rows += [apart - log_likelihoods(vectors.terms(*ends, length)) for length in lengths]
     return np.array(rows)
 
 

@@ -10,7 +10,6 @@ from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.batches import PatternBatch
 from dendropy_cir.likelihood.classes import Classes
 from dendropy_cir.likelihood.engine.layout import (
-    FIRST_DERIVATIVE,
     LIKELIHOOD,
     N_BUFFERS,
     N_TERMS,
@@ -24,8 +23,10 @@ from dendropy_cir.likelihood.engine.one_branch import LEAST_LIKELIHOOD, grafted,
 from dendropy_cir.likelihood.engine.operators import Operators
 from dendropy_cir.likelihood.engine.packs import WIDTH
 from dendropy_cir.likelihood.engine.workspace import aligned, scratch
+from dendropy_cir.trees.searching.unrooted import Links
 
 _NO_POWER = -1e9
+_FOR_MOVES = 16  # vectors, besides those of the tree
 
 
 class Vector:
@@ -126,8 +127,12 @@ class Vectors:
         )
         self._counts = self._layout.counts.copy()
 
-    def borrow(self, count: int) -> None:
-        """Stock ``count`` spare vectors from the thread's scratch memory, to save allocating."""
+    def borrow(self, tree: Links) -> None:
+        """Stock the vectors for one tree from the thread's scratch memory, to save allocating.
+
+        They are valid only until the thread borrows again.
+        """
+        count = 2 * len(tree) + _FOR_MOVES
         self._spare.extend(scratch("vectors", count * self._size).reshape(count, self._size)[::-1])
 
     def _new(self, unscaled: int) -> Vector:
@@ -166,22 +171,22 @@ class Vectors:
         length_and_value: tuple[float, float] = tuned(self._layout, ends, length, enough)
         return length_and_value
 
-    def by_pattern(self, near: End, far: End, length: float) -> tuple[Floats, Floats]:
-        """Each pattern's log-likelihood, and its derivatives by one branch's length.
-
-        The second array is patterns × 2: the likelihood's first and second derivatives, each over
-        the likelihood. Where a quadrature grid fails, all are NaN.
-        """
+    def terms(self, near: End, far: End, length: float) -> Floats:
+        """The terms of each pattern's likelihood at a branch, as ``N_TERMS`` × patterns."""
         self.tuned(near, far, length, math.inf)
         layout = self._layout
-        terms = (layout.by_pattern if len(layout.indices) else layout.by_row)[:, self._patterns]
-        likelihoods = np.where(terms[LIKELIHOOD] > LEAST_LIKELIHOOD, terms[LIKELIHOOD], np.nan)
-        values = np.log(likelihoods) + math.log(2) * terms[POWER]
-        return values, (terms[FIRST_DERIVATIVE:] / likelihoods).T
+        terms = layout.by_pattern if len(layout.indices) else layout.by_row
+        return terms.take(self._patterns, axis=1)
 
     def reweigh(self, rng: np.random.Generator | None) -> None:
         """Give each site a random exponential weight from now on; ``None`` restores them."""
         self._layout.counts[:] = rng.gamma(self._counts) if rng else self._counts
+
+
+def log_likelihoods(terms: Floats) -> Floats:
+    """Each pattern's log-likelihood from its ``terms``; NaN where a quadrature grid fails."""
+    likelihoods = np.where(terms[LIKELIHOOD] > LEAST_LIKELIHOOD, terms[LIKELIHOOD], np.nan)
+    return np.asarray(np.log(likelihoods) + math.log(2) * terms[POWER])
 
 
 def _constants(operators: Operators, weight: float, scale: float) -> Floats:
