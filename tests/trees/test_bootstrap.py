@@ -11,13 +11,14 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.data.write import newick
-from dendropy_cir.trees.bootstrap import run
+from dendropy_cir.trees.bootstrap import collection
 from dendropy_cir.trees.bootstrap.contest import BestTrees
 from dendropy_cir.trees.bootstrap.regions import Regions
-from dendropy_cir.trees.bootstrap.scores import Resamples, Scores
+from dendropy_cir.trees.bootstrap.resamples import Resamples
+from dendropy_cir.trees.bootstrap.scores import Scores
 from dendropy_cir.trees.searching.evaluator import MoveEvaluator
 from dendropy_cir.trees.searching.proposals import nearest
-from dendropy_cir.trees.searching.unrooted import from_splits, lengths_by_split
+from dendropy_cir.trees.searching.unrooted import Links, connect
 from tests.support.twins import (
     HKY,
     chars_of,
@@ -76,8 +77,9 @@ def test_on_five_taxa_it_is_a_resampling_of_all_fifteen_whole_fits(rates, partit
     assert min(wanted.values()) < 85 and by_side(found) == pytest.approx(wanted, abs=3)
 
 
-def test_sites_are_resampled_within_their_partitions_and_alike_for_all_values():
-    resamples = Resamples([np.array([3.0, 7]), np.array([40.0, 50, 10])], 5000, 1)
+@pytest.mark.parametrize("n_replicates", [5000, 900_000])  # kept in memory, or drawn anew
+def test_sites_are_resampled_within_their_partitions_and_alike_for_all_values(n_replicates):
+    resamples = Resamples([np.array([3.0, 7]), np.array([40.0, 50, 10])], n_replicates, 1)
     counts = resamples.totals(np.eye(5))
     assert (counts[:2].sum(axis=0) == 10).all() and (counts[2:].sum(axis=0) == 100).all()
     assert counts.mean(axis=1) == pytest.approx([3, 7, 40, 50, 10], rel=0.02)
@@ -86,10 +88,12 @@ def test_sites_are_resampled_within_their_partitions_and_alike_for_all_values():
 
 
 def test_the_winner_is_the_best_of_the_entered_trees_and_their_neighbours():
-    ladder = {(1 << 9) - (1 << first): 0.1 for first in range(1, 8)}
-    lengths = ladder | {1 << leaf: 0.01 * leaf for leaf in range(1, 9)}
-    regions, rng = Regions(from_splits(lengths)), np.random.default_rng(1)
-    assert lengths_by_split(regions.reference) == lengths
+    ladder = Links()
+    for leaf, joint in enumerate([9, 9, 10, 11, 12, 13, 14, 15, 15]):
+        connect(ladder, leaf, joint, 0.1)
+    for joint in range(9, 15):
+        connect(ladder, joint, joint + 1, 0.1)
+    regions, rng = Regions(ladder), np.random.default_rng(1)
     numbers = list(map(regions.number, nearest(regions.reference)))
     gains = {number: rng.normal(-0.5, 1, 200) for number in numbers}
 
@@ -200,7 +204,7 @@ def test_a_rival_that_cannot_be_scored_leaves_the_support_missing(chars, monkeyp
 
 
 def test_unsettled_supports_are_said_to_be_so(chars, monkeypatch):
-    monkeypatch.setattr(run, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(collection, "_MOST_ROUNDS", 1)
     assert "had not settled" in dc.branch_support(TREE, chars, "JC", bootstrap=50, rng=1).verdict
 
 
@@ -213,7 +217,7 @@ def test_workers_and_a_checkpoint_change_nothing(support, chars, tmp_path, monke
     wanted = [replicates.newicks for replicates in support.replicates]
     with ThreadPoolExecutor(3) as executor:
         assert again(executor=executor, threads=2, checkpoint=tmp_path / "kept") == wanted
-    monkeypatch.setattr(run, "visited", None)
+    monkeypatch.setattr(collection, "visited", None)
     monkeypatch.delattr(Scores, "_scored")
     assert again(checkpoint=tmp_path / "kept") == wanted
 

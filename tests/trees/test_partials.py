@@ -69,7 +69,7 @@ def simulated(model, partitions=None, n_leaves=7, n_sites=120):
 def test_the_gain_of_a_fitted_move_is_that_of_the_whole_tree(model, partitions):
     case = simulated(model, partitions)
     trials = [Trial(rearrangement) for rearrangement in list(every_spr(case.tree))[::17]]
-    evaluator, own = case.evaluator().finer().finer(), case.scored(case.tree)
+    evaluator, own = case.evaluator().finer.finer.finer, case.scored(case.tree)
     before = [case.scored(moved(case.tree, trial.rearrangement)) - own for trial in trials]
     evaluator.fit(case.tree, trials)
     after = [case.scored(moved(case.tree, trial.rearrangement)) - own for trial in trials]
@@ -83,7 +83,7 @@ def test_the_gain_of_a_fitted_move_is_that_of_the_whole_tree(model, partitions):
 def test_moves_are_right_where_a_few_patterns_have_a_smaller_grid_than_the_rest(rates):
     case = simulated(HKY + "+R3{0.5,0.01,0.45,1,0.05,11}" + rates, "codons", 25, 60)
     trials = [Trial(each) for each in interchanges(case.tree, inner_branches(case.tree)[0])]
-    evaluator, own = case.evaluator(), case.scored(case.tree)
+    evaluator, own = case.evaluator().finer, case.scored(case.tree)
     evaluator.fit(case.tree, trials)
     after = [case.scored(moved(case.tree, trial.rearrangement)) - own for trial in trials]
     assert [trial.gain for trial in trials] == pytest.approx(after, abs=0.02)
@@ -99,7 +99,7 @@ def best_gain(case, partials, rearrangement):
     def loss(lengths):
         for branch, length in zip(listed, lengths.tolist(), strict=True):
             connect(trial.links, *branch, length)
-        return -partials.of_rearrangement(trial).by_pattern(listed[0])[0] @ case.problem.counts
+        return -partials.of_rearrangement(trial).by_pattern() @ case.problem.counts
 
     found = minimize(loss, np.full(5, 0.05), bounds=[(1e-8, 9)] * 5, method="SLSQP")
     return -found.fun - case.scored(case.tree)
@@ -138,7 +138,7 @@ def test_a_tree_too_large_for_plain_doubles():
     rows = rows_of(dc.simulate(tree, "JC", 3, rng=1))
     case = Case(tree, chars_of({k: row + "A" for k, row in rows.items()}), "JC+I{0.1}+G4{5}")
     partials = Partials(case.prescreening().vectors(), case.tree)
-    values, _ = partials.by_pattern(inner_branches(case.tree)[300])
+    values = partials.by_pattern()
     assert values.min() < -750
     expected = dc.score(tree, case.chars, case.model).log_likelihood
     assert values @ case.problem.counts == pytest.approx(expected, abs=1e-6)
@@ -155,5 +155,5 @@ def test_a_move_costs_a_few_nodes_and_not_the_tree(monkeypatch):
     monkeypatch.setattr(Vectors, "carried", lambda *given: calls.append(1) or carried(*given))
     for branch in inner_branches(case.tree):
         for rearrangement in interchanges(case.tree, branch):
-            partials.of_rearrangement(rearrangement).by_pattern(branch)
+            partials.of_rearrangement(rearrangement).by_pattern()
     assert 2 * 197 < len(calls) < 8 * 197  # scoring each anew would take 800 for a branch

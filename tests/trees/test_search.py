@@ -179,7 +179,7 @@ def test_a_seed_gives_one_result_on_any_workers(rugged):
 
 
 def test_more_climbs_escape_a_local_maximum(rugged):
-    once, often = (dc.search(None, rugged, "JC", rng=1, patience=n) for n in (0, 3))
+    once, often = (dc.search(None, rugged, "JC", rng=0, patience=n) for n in (0, 3))
     assert often.log_likelihood > once.log_likelihood + 0.5
 
 

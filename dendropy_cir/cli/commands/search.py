@@ -67,7 +67,7 @@ def run(arguments: Namespace) -> None:
     from dendropy_cir.saved import result_text
     from dendropy_cir.scoring.fit.result import Fit
     from dendropy_cir.scoring.inputs import Inputs
-    from dendropy_cir.trees.bootstrap.run import CLIMBS_IN_A_ROUND
+    from dendropy_cir.trees.bootstrap.collection import CLIMBS_IN_A_ROUND
     from dendropy_cir.trees.search.run import search
     from dendropy_cir.trees.support.records import annotated_tree, support_table
     from dendropy_cir.trees.support.result import support_records

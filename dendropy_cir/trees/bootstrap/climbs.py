@@ -7,13 +7,11 @@ import numpy as np
 from dendropy_cir.common.types import Floats
 from dendropy_cir.runs.blas import one_blas_thread
 from dendropy_cir.trees.searching.climb import Climb
-from dendropy_cir.trees.searching.parsimony import stepwise_tree
 from dendropy_cir.trees.searching.prescreening import Prescreening
 from dendropy_cir.trees.searching.rearrangements import Rearrangement
 from dendropy_cir.trees.searching.unrooted import (
     Links,
     as_numbers,
-    copied,
     from_numbers,
     total_length,
 )
@@ -23,10 +21,10 @@ _HOPELESS = 50.0  # log units below the reference, on data of the usual size
 
 
 class Visit(NamedTuple):
-    """A climb from a new parsimony tree, or from ``start`` after a climb on reweighted sites."""
+    """A climb from a new parsimony tree, or from where reweighted sites take the reference."""
 
     prescreening: Prescreening
-    start: list[float]  # in the form of ``as_numbers``
+    reference: list[float]  # in the form of ``as_numbers``
     from_parsimony: bool
     firm: frozenset[int]  # the splits whose NNIs no replicate prefers, where no climb begins
     reference_value: float  # the reference tree's log-likelihood in prescreening
@@ -40,11 +38,12 @@ class Trail(NamedTuple):
 
 
 class _TracedClimb(Climb):
-    """A climb that keeps its tree and log-likelihood after every move."""
+    """A climb that keeps its tree and log-likelihood at the start, and after every move."""
 
     def __init__(self, vectors: Vectors, tree: Links, margin_factor: float) -> None:
         super().__init__(vectors, tree, margin_factor)
-        self.trail: list[tuple[float, list[float]]] = []
+        self.settle()
+        self.trail = [(self.value, as_numbers(tree))]
 
     def attempt(self, rearrangement: Rearrangement) -> bool:
         """Try a rearrangement as any climb does, and record the tree if it is accepted."""
@@ -60,23 +59,16 @@ def visited(visit: Visit, task: None = None) -> Trail:
     prescreening = visit.prescreening
     rng = np.random.default_rng(visit.seed)
     vectors = prescreening.vectors()
-    tree = from_numbers(visit.start)
+    tree = from_numbers(visit.reference)
     vectors.borrow(tree)
     if visit.from_parsimony:
-        start = stepwise_tree([partition.patterns for partition in prescreening.partitions], rng)
-        tree = copied(start, total_length(tree) / total_length(start))
-        climb = _TracedClimb(vectors, tree, prescreening.scale)
-        climb.settle()
-        climb.trail.append((climb.value, as_numbers(tree)))
-        trees = []
+        tree = prescreening.parsimony_tree(total_length(tree), rng)
     else:
         vectors.reweigh(rng)
-        away = _TracedClimb(vectors, tree, prescreening.scale)
-        away.run_interchanges(away.novel(visit.firm))
+        Climb(vectors, tree, prescreening.scale).run_interchanges(visit.firm)
         vectors.reweigh(None)
-        climb = _TracedClimb(vectors, away.tree, prescreening.scale)
-        trees = [numbers for _, numbers in away.trail]
-    climb.run_interchanges(climb.novel(visit.firm))
+    climb = _TracedClimb(vectors, tree, prescreening.scale)
+    climb.run_interchanges(visit.firm)
     floor = visit.reference_value - _HOPELESS * max(prescreening.scale, 1)
-    trees += [numbers for value, numbers in climb.trail if value > floor]
-    return Trail(np.reshape(trees, (len(trees), len(visit.start))))
+    trees = [numbers for value, numbers in climb.trail if value > floor]
+    return Trail(np.reshape(trees, (len(trees), len(visit.reference))))

@@ -4,6 +4,7 @@ import io
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import dendropy
 import numpy as np
@@ -64,6 +65,11 @@ def percent(value: float) -> str:
     return f"{round(value, 1):g}"
 
 
+def counted(groups: Iterable[Collection[int]]) -> Counter[int]:
+    """How many of the groups hold each number."""
+    return Counter(chain.from_iterable(groups))
+
+
 def resolved_at_random(
     splits: Collection[int], leaves: Leaves, rng: np.random.Generator
 ) -> set[int]:
@@ -105,7 +111,7 @@ def consensus_of(
 
     ``trees`` are the replicates' inner splits, and ``lengths`` their branch lengths by split.
     """
-    counts = Counter(split for splits in trees for split in splits)
+    counts = counted(trees)
     kept: list[int] = []
     for split in sorted(counts, key=lambda split: (-counts[split], split)):
         if fits_among(split, kept):

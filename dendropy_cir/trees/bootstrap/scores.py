@@ -12,7 +12,7 @@ import numpy as np
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.engine.one_branch import SHORTEST
 from dendropy_cir.trees.bootstrap.regions import Candidate, Regions
-from dendropy_cir.trees.rank.resampling import resampled
+from dendropy_cir.trees.bootstrap.resamples import Resamples
 from dendropy_cir.trees.search.setting import SearchState, Setting
 from dendropy_cir.trees.searching.evaluator import MOST_GAINS_HELD, evaluator_at
 from dendropy_cir.trees.searching.partials import Partials
@@ -33,29 +33,6 @@ _MOST_AT_ONCE = 200  # regions in one step of progress, and of a checkpoint
 _MOST_SHRINKAGE = 3.0  # of a starting length, below the one that the cheap model suggests
 _SUPPORTING = 0.1  # what a site must lose in log-likelihood without a branch, to support it
 _Item = TypeVar("_Item")
-
-
-class Resamples(NamedTuple):
-    """The bootstrap's replicates. They are drawn anew from the seed, and never held in memory."""
-
-    counts: Sequence[Floats]  # of each partition's patterns
-    n_replicates: int
-    seed: int
-
-    def totals(self, values: Floats) -> Floats:
-        """Sum rows × patterns over each replicate's sites, to give rows × replicates.
-
-        Each partition keeps its number of sites.
-        """
-        totals = np.zeros((self.n_replicates, len(values)))
-        ends = np.cumsum([len(counts) for counts in self.counts])
-        by_partition = np.split(values, ends[:-1], axis=1)
-        for index, (rows, counts) in enumerate(zip(by_partition, self.counts, strict=True)):
-            rng = np.random.default_rng([self.seed, index])
-            length = np.array([int(counts.sum())])
-            batches = resampled(rows, counts, length, self.n_replicates, rng)
-            totals += np.concatenate([sums for _, sums in batches])
-        return totals.T
 
 
 class _Scored(NamedTuple):

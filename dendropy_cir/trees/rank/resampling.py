@@ -132,6 +132,17 @@ def resampled(
 
     Each resample extends the one of the length before, so ten lengths cost little more than one.
     """
+    for scale, drawn in drawn_counts(counts, lengths, n_replicates, rng):
+        if scale == 0:
+            sums = np.zeros((len(drawn), len(values)))
+        sums = sums + drawn @ values.T
+        yield scale, sums
+
+
+def drawn_counts(
+    counts: Floats, lengths: Ints, n_replicates: int, rng: np.random.Generator
+) -> Iterator[tuple[int, Floats]]:
+    """For batches of resamples, yield each index in ``lengths`` with the patterns that it adds."""
     n_sites, n_patterns = int(counts.sum()), len(counts)
     steps = np.diff(lengths, prepend=0).tolist()
     pattern_of_site = np.repeat(np.arange(n_patterns), counts.astype(int))
@@ -139,7 +150,6 @@ def resampled(
     batch = int(np.clip(_CELLS // width, 1, _MOST_ROWS))
     for start in range(0, n_replicates, batch):
         rows = min(batch, n_replicates - start)
-        sums = np.zeros((rows, len(values)))
         for scale, step in enumerate(steps):
             if step > _DRAWS_PER_BINOMIAL * n_patterns:
                 drawn = rng.multinomial(step, counts / n_sites, rows)
@@ -147,8 +157,7 @@ def resampled(
                 cells = pattern_of_site[rng.integers(n_sites, size=(rows, step))]
                 cells += n_patterns * np.arange(rows)[:, None]
                 drawn = np.bincount(cells.ravel(), minlength=rows * n_patterns).reshape(rows, -1)
-            sums = sums + drawn.astype(float) @ values.T
-            yield scale, sums
+            yield scale, drawn.astype(float)
 
 
 def au_p_value(wins: Floats, n_replicates: int, scales: Floats) -> float | None:

@@ -23,7 +23,8 @@ from dendropy_cir.trees.searching.vectors import End, Vectors
 
 LEAST_GAIN = 0.01  # of a move
 _FINE, _ROUGH = 5e-4, 0.01  # gains at which the fit of one branch stops
-_FINE_ROUND, _ROUGH_ROUND = 0.1, 1.0  # the same, for a round over many branches
+_SETTLED = LEAST_GAIN / 5  # or the five lengths of an NNI could make a tie pass for a gain
+_FINE_ROUND, _ROUGH_ROUND = 0.1, 1.0  # gains at which rounds over the branches stop
 # A long branch can belong twenty nodes away, beyond places that are far worse than its own.
 _MOST_TARGETS, _TARGETS_TRIED = 300, 3
 # How far below the tree a move may lie: to walk on, to fit three branches, to fit all of its own.
@@ -65,14 +66,14 @@ class Climb:
         self._waiting: set[int] = set()
         self._unsettled = set(tree)  # the nodes whose branches may be off their best lengths
         self.value = -math.inf
-        self._tune_unsettled(_ROUGH)
+        self._tune_unsettled(_SETTLED)
 
     def fit_lengths(self) -> None:
         """Optimise all branch lengths, more closely than the climb itself does."""
         self._unsettled = set(self.tree)
         self.settle(_FINE, _FINE_ROUND)
 
-    def settle(self, enough: float = _ROUGH, enough_of_a_round: float = _ROUGH_ROUND) -> None:
+    def settle(self, enough: float = _SETTLED, enough_of_a_round: float = _ROUGH_ROUND) -> None:
         """Optimise the lengths around what has changed, until a round gains little."""
         for _ in range(_MOST_LENGTH_ROUNDS):
             before = self.value
@@ -106,9 +107,9 @@ class Climb:
             self._waiting = visited & self.novel(known)
             self._sweep(regraft=True, optima=optima)
 
-    def run_interchanges(self, nodes: Collection[int]) -> None:
-        """Climb by NNIs alone, around these nodes and around each change."""
-        self._waiting = set(nodes)
+    def run_interchanges(self, known: Collection[int]) -> None:
+        """Climb by NNIs alone, around the splits that are not ``known`` and around each change."""
+        self._waiting = self.novel(known)
         self._sweep(regraft=False, optima=())
 
     def novel(self, known: Collection[int]) -> set[int]:

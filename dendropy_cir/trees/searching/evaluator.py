@@ -131,13 +131,13 @@ class MoveEvaluator:
         doubted = np.arange(len(trials))
         for _ in range(_FINER_GRIDS):
             evaluator = evaluator.finer
-            gains[doubted] = evaluator.gains_by_pattern(tree, [trials[k] for k in doubted])
+            gains[doubted] = evaluator.gains_by_pattern(tree, [trials[k] for k in doubted.tolist()])
             before, totals = totals, gains @ counts
             errors = abs(totals - before) / (_ERROR + _RELATIVE_ERROR * abs(totals))
             doubted = np.flatnonzero(~(errors <= 1))
             if not len(doubted):
                 break
-            misled = np.flatnonzero(~(errors <= _MISLEADING))
+            misled = np.flatnonzero(~(errors <= _MISLEADING)).tolist()
             evaluator.refit(tree, [trials[k] for k in misled])
             totals[misled] = [trials[k].gain for k in misled]
         gains[doubted] = np.nan

@@ -86,6 +86,10 @@ class Leaves:
         side = self.everything ^ side if side & 1 else side
         return side if 1 < side.bit_count() < len(self.labels) - 1 else 0
 
+    def outer_splits(self) -> set[int]:
+        """The splits of the leaves' own branches, each as its side without leaf 0."""
+        return {self.everything ^ 1, *(1 << leaf for leaf in range(1, len(self.labels)))}
+
     def inner_splits(self, tree: TreeArrays) -> frozenset[int]:
         """The splits of a tree's inner branches, among the leaves that have data."""
         return frozenset(filter(None, map(self.split, self.clades(tree))))

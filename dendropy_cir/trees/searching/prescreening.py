@@ -92,6 +92,11 @@ class Prescreening:
             batches.append((PatternBatch(partition, components), classes))
         return Vectors(batches, _STATES_BETWEEN_SCALINGS // _n_states(self.partitions))
 
+    def parsimony_tree(self, length: float, rng: np.random.Generator) -> Links:
+        """A new tree by random stepwise addition, scaled to this total length."""
+        tree = stepwise_tree([partition.patterns for partition in self.partitions], rng)
+        return copied(tree, length / total_length(tree))
+
     def climb(self, tree: Links, vectors: Vectors | None = None) -> Climb:
         """Set up hill climbing on a copy of the tree."""
         return Climb(vectors or self.vectors(), copied(tree), self.scale)
@@ -131,8 +136,7 @@ def attempted(attempt: Attempt, task: None = None) -> Climbed:
     vectors.borrow(best)
     known = splits(best)
     if attempt.from_parsimony:
-        start = stepwise_tree([partition.patterns for partition in prescreening.partitions], rng)
-        climb = prescreening.climb(copied(start, total_length(best) / total_length(start)), vectors)
+        climb = prescreening.climb(prescreening.parsimony_tree(total_length(best), rng), vectors)
         climb.run(known=known, optima=attempt.optima)
     else:
         vectors.reweigh(rng)

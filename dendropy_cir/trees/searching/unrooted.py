@@ -4,7 +4,7 @@
 the patterns, and a set of leaves is the bits of an integer.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ from dendropy_cir.likelihood.topology import Topology
 
 Links: TypeAlias = dict[int, dict[int, float]]
 Branch: TypeAlias = tuple[int, int]
+NO_CHANGE = 0.1  # substitutions in the whole alignment; a branch with fewer has no length
 
 
 def connect(tree: Links, first: int, second: int, length: float) -> None:
@@ -106,19 +107,6 @@ def nested(clades: Iterable[int], everything: int) -> dict[int, list[int]]:
             rest ^= children[clade][-1]
         largest[clade & -clade] = clade
     return children
-
-
-def from_splits(lengths: Mapping[int, float]) -> Links:
-    """Rebuild a tree of three leaves or more from ``lengths_by_split``."""
-    all_but_first = max(lengths)
-    nodes = {1 << leaf: leaf for leaf in range(all_but_first.bit_length())}
-    tree = Links()
-    for clade, children in nested(lengths.keys() - {all_but_first}, all_but_first).items():
-        nodes[clade] = len(nodes)
-        for child in children:
-            connect(tree, nodes[clade], nodes[child], lengths[child])
-    connect(tree, 0, nodes[all_but_first], lengths[all_but_first])
-    return tree
 
 
 def regraft(tree: Links, joint: int, subtree: int, target: Branch) -> None:

@@ -16,9 +16,15 @@ from dendropy_cir.trees.searching.evaluator import MOST_GAINS_HELD, MoveEvaluato
 from dendropy_cir.trees.searching.leaves import Leaves
 from dendropy_cir.trees.searching.rearrangements import Rearrangement, interchanges
 from dendropy_cir.trees.searching.trials import Trial
-from dendropy_cir.trees.searching.unrooted import Branch, Links, inner_branches, sides, total_length
+from dendropy_cir.trees.searching.unrooted import (
+    NO_CHANGE,
+    Branch,
+    Links,
+    inner_branches,
+    sides,
+    total_length,
+)
 
-_NO_CHANGE = 0.1  # substitutions in the whole alignment
 _TIE = 0.05  # by how much a lead must beat that of a resample, as in PhyML and IQ-TREE
 _N_MEASURES = 3  # the lead, SH-aLRT and aBayes
 _BRANCHES_OF_AN_NNI = 5
@@ -108,7 +114,7 @@ def fitted_trials(
     again = {}
     for index, (anchors, links) in enumerate(rearrangements):
         shortest = min(length for anchor in anchors for length in links[anchor].values())
-        if shortest * n_sites < _NO_CHANGE:
+        if shortest * n_sites < NO_CHANGE:
             even = max(total_length(links) / _BRANCHES_OF_AN_NNI, 1 / n_sites)
             evened = {node: dict.fromkeys(others, even) for node, others in links.items()}
             again[index] = Trial(Rearrangement(anchors, evened))
