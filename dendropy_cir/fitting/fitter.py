@@ -64,6 +64,12 @@ class _Estimates(NamedTuple):
     converged: bool
 
 
+class _Lead(NamedTuple):
+    """What a checkpoint keeps of two models' rough optimisations."""
+
+    is_clear: bool
+
+
 class Fitter:
     """Finds each model's maximum on one tree and alignment. It holds no DendroPy object.
 
@@ -207,15 +213,24 @@ class Fitter:
 
     def far_above(self, template: AnyModel, simpler: AnyModel) -> bool:
         """Whether the rough optimisations alone show that the simpler model fits clearly worse."""
+        step = self.own_steps.of("lead", template, simpler)
+        return step.remembered(_Lead, partial(self._lead, template, simpler)).is_clear
+
+    def _lead(self, template: AnyModel, simpler: AnyModel) -> _Lead:
         rich_optimum = self._multistart.optima(template)[0]
         simple_optimum = self._multistart.optima(simpler)[0]
         lead = rich_optimum.log_likelihood - simple_optimum.log_likelihood
         thinning = self._multistart.thinning
-        return (
-            rich_optimum.converged
-            and simple_optimum.converged
-            and lead > _CLOSE * (3 * thinning - 2)
-        )
+        converged = rich_optimum.converged and simple_optimum.converged
+        return _Lead(bool(converged and lead > _CLOSE * (3 * thinning - 2)))
+
+    def pass_on(self, template: AnyModel, problem: Problem, lengths: Floats) -> None:
+        """Store the fit as that of another form of this tree, whose branches have these lengths."""
+        other = self.on(problem)
+        other.remember(template, None, lambda: replace(self.fit(template), lengths=lengths))
+        for simpler in nested_models(template):
+            lead = _Lead(self.far_above(template, simpler))
+            other.own_steps.of("lead", template, simpler).keep(lead)
 
     def _maximise(self, template: AnyModel) -> FitPoint:
         """Optimise from the best rough optima, and from any nested model that fits better."""

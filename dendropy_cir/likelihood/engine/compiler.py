@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 from llvmlite import binding
@@ -63,6 +63,14 @@ def entry_point(function: Callable[..., Any]) -> Any:
         if sources_digest() in kept._cache_file._index_path:
             dispatcher._cache = kept
     return dispatcher
+
+
+def for_types_of(entry: Any, *arguments: Any) -> Callable[..., Any]:
+    """An entry point's code for arguments of just these types, which it then never checks.
+
+    Numba's look at the types can take longer than a small kernel itself.
+    """
+    return cast(Callable[..., Any], entry.compile(tuple(map(numba.typeof, arguments))))
 
 
 @cache

@@ -3,8 +3,6 @@
 import math
 import warnings
 from collections.abc import Mapping
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -112,19 +110,6 @@ def on_idle_bursts(asked: AnyModel, template: AnyModel) -> list[str]:
     return ["+BURST adds nothing to a matrix as free as this one, so it is held at 0."]
 
 
-class _WithoutDrift(NamedTuple):
-    fits_as_well: bool
-
-
-def _without_drift(fitter: Fitter, template: AnyModel) -> _WithoutDrift:
-    """Whether the model fits about as well with b = 0."""
-    still = nested_models(template)[0]
-    if fitter.far_above(template, still):
-        return _WithoutDrift(False)
-    lead = fitter.fit(template).log_likelihood - fitter.fit(still).log_likelihood
-    return _WithoutDrift(lead < CRITICAL_DROP)
-
-
 def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) -> list[str]:
     """A note, if the data cannot determine b."""
     point = fitter.fit(template)
@@ -134,9 +119,10 @@ def on_b(fitter: Fitter, template: AnyModel, intervals: Mapping[str, Interval]) 
     if min(part.parameters["alpha"] for part, _ in fitted.models_and_speeds()) > _HARDLY_VARYING:
         where = " within a class" if _has_classes_or_jumps(template) else ""
         return [f"The data cannot determine b: rates hardly vary{where}, so b has no effect."]
-    # Kept, since a fit that was read from a checkpoint would explore its rough optima again.
-    step = fitter.own_steps.of("b = 0", template, point.values)
-    (may_be_zero,) = step.remembered(_WithoutDrift, partial(_without_drift, fitter, template))
+    still = nested_models(template)[0]
+    may_be_zero = not fitter.far_above(template, still) and (
+        point.log_likelihood - fitter.fit(still).log_likelihood < CRITICAL_DROP
+    )
     if "b" in intervals and math.isinf(intervals["b"].upper):
         what = "every value from 0 up fits" if may_be_zero else "any faster change fits"
         return [f"The data cannot determine b: {what} about as well."]

@@ -1,7 +1,6 @@
 """One search from end to end, on a tree and data that have been checked."""
 
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import NamedTuple
 
 import dendropy
@@ -88,11 +87,10 @@ class Searcher:
     def store_fit(self, best: Found, fitted: dendropy.Tree) -> None:
         """Store the maximum as the fit of the tree returned, for a new fit may find a lower one."""
         problem = self.leaves.whole_problem(encode_tree(fitted, for_fitting=True))
-        point = best.fitter.maximum(self._model)
+        lengths = best.fitter.maximum(self._model).lengths
         if fitted.is_rooted:  # perhaps anew, which puts its branches in another order
             lengths = self.leaves.lengths_on(problem, self._state(best).tree)
-            point = replace(point, lengths=lengths)
-        self.given.fitter.on(problem).remember(self._setting.template, None, lambda: point)
+        best.fitter.pass_on(self._setting.template, problem, lengths)
 
     def _try_values(self, source: Found, target: Found) -> None:
         """Try one tree's values on the other, lest a lesser maximum pass for a worse tree."""

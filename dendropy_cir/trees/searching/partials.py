@@ -25,22 +25,23 @@ class Partials:
         self.vectors = vectors
         self.tree = tree
         self._leaf = leaf or vectors.leaf
-        self._leaves: dict[int, End] = {}
         self._kept: dict[Branch, Vector] = {}
 
     def end(self, node: int, away_from: int) -> End:
         """A node's partial likelihood, from all its subtrees but that towards ``away_from``."""
         links = self.tree[node]
         if len(links) == 1:
-            if node not in self._leaves:
-                self._leaves[node] = self._leaf(node)
-            return self._leaves[node]
+            return self._leaf(node)
         first, second, third = links
         if first == away_from:
             first = third
         elif second == away_from:
             second = third
-        return self.arriving(first, node), self.arriving(second, node)
+        kept = self._kept
+        return (
+            kept.get((first, node)) or self.arriving(first, node),
+            kept.get((second, node)) or self.arriving(second, node),
+        )
 
     def arriving(self, source: int, node: int) -> Vector:
         """The partial likelihood at a node, of what lies beyond its neighbour ``source``."""
@@ -48,19 +49,20 @@ class Partials:
         if (source, node) not in kept:
             missing = [(source, node)]
             for near, far in missing:  # a caterpillar tree is too deep for recursion
-                missing += [
-                    (other, near)
-                    for other in tree[near]
-                    if other != far and (other, near) not in kept
-                ]
+                for other in tree[near]:
+                    if other != far and (other, near) not in kept:
+                        missing.append((other, near))
             for near, far in reversed(missing):
                 kept[near, far] = self.vectors.carried(self.end(near, far), tree[near][far])
         return kept[source, node]
 
     def _forget(self, outdated: list[Branch]) -> None:
+        """Drop these partials, and all that were computed from them."""
         for near, far in outdated:
-            if self._kept.pop((near, far), None) is not None:
-                outdated += [(far, other) for other in self.tree[far] if other != near]
+            if self._kept.pop((near, far), None):
+                for other in self.tree[far]:
+                    if other != near:
+                        outdated.append((far, other))
 
     def tune(self, enough: float, chosen: Iterable[Branch] | None = None) -> float:
         """Optimise each branch length once, or those ``chosen``; return the log-likelihood."""
@@ -95,11 +97,8 @@ class Partials:
 
     def of_rearrangement(self, rearrangement: Rearrangement) -> "Partials":
         """Partials on a rearrangement's own small tree, to try it without changing this one."""
-        local = Partials(
-            self.vectors,
-            rearrangement.links,
-            lambda node: self.end(node, rearrangement.anchors[node]),
-        )
+        ends = {anchor: self.end(anchor, old) for anchor, old in rearrangement.anchors.items()}
+        local = Partials(self.vectors, rearrangement.links, ends.__getitem__)
         for anchor, old in rearrangement.anchors.items():
             ((new, length),) = rearrangement.links[anchor].items()
             if length == self.tree[anchor][old] and (anchor, old) in self._kept:

@@ -52,15 +52,15 @@ class Trial:
         self._branches = list(branches(rearrangement.links))
         lengths = [rearrangement.links[near][far] for near, far in self._branches]
         self._best = self._lengths = np.array(lengths)
+        self._margin = _MARGIN
+        self._ridge = _RIDGE
         self.restart()
 
     def restart(self) -> None:
-        """Forget all but the present lengths."""
+        """Forget the gain, so that the trial can go on from its lengths on other grids."""
         self.gain, self._turnover = -math.inf, 0.0
         self.done = False
         self._halvings = 0
-        self._margin = _MARGIN
-        self._ridge = _RIDGE
 
     def _move(self, lengths: Floats) -> None:
         self._lengths = lengths

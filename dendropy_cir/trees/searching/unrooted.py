@@ -48,7 +48,9 @@ def branches(tree: Links, start: int | None = None) -> Iterator[Branch]:
     while waiting:
         near, far = waiting.pop()
         yield near, far
-        waiting += [(far, other) for other in tree[far] if other != near]
+        for other in tree[far]:
+            if other != near:
+                waiting.append((far, other))
 
 
 def inner_branches(tree: Links) -> list[Branch]:

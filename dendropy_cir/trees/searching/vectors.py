@@ -1,7 +1,8 @@
 """Vectors of partial likelihoods under one model, and what can be computed from them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dendropy_cir.common.types import Floats
 from dendropy_cir.likelihood.batches import PatternBatch
 from dendropy_cir.likelihood.classes import Classes
+from dendropy_cir.likelihood.engine.compiler import for_types_of
 from dendropy_cir.likelihood.engine.layout import (
     LIKELIHOOD,
     N_BUFFERS,
@@ -127,6 +129,20 @@ class Vectors:
         )
         self._counts = self._layout.counts.copy()
 
+    @cached_property
+    def _carry(self) -> Callable[..., None]:
+        vector = self._layout.table
+        return for_types_of(carry, self._layout, vector, vector, vector, 0.0, False)
+
+    @cached_property
+    def _grafted(self) -> Callable[..., float]:
+        vector = self._layout.table
+        return for_types_of(grafted, self._layout, (vector,) * 4, vector, 0.0)
+
+    @cached_property
+    def _tuned(self) -> Callable[..., tuple[float, float]]:
+        return for_types_of(tuned, self._layout, (self._layout.table,) * 4, 0.0, 0.0)
+
     def borrow(self, tree: Links) -> None:
         """Stock the vectors for one tree from the thread's scratch memory, to save allocating.
 
@@ -157,19 +173,18 @@ class Vectors:
         unscaled = first.unscaled + second.unscaled
         rescale = unscaled >= self._interval
         out = self._new(0 if rescale else unscaled)
-        carry(self._layout, out.entries, first.entries, second.entries, length, rescale)
+        self._carry(self._layout, out.entries, first.entries, second.entries, length, rescale)
         return out
 
     def grafted(self, near: End, far: End, length: float, subtree: Vector) -> float:
         """The log-likelihood with a subtree joined to the middle of a branch."""
         ends = near[0].entries, near[1].entries, far[0].entries, far[1].entries
-        return float(grafted(self._layout, ends, subtree.entries, length))
+        return self._grafted(self._layout, ends, subtree.entries, length)
 
     def tuned(self, near: End, far: End, length: float, enough: float) -> tuple[float, float]:
         """A branch's best length and log-likelihood, once a step would gain < ``enough``."""
         ends = near[0].entries, near[1].entries, far[0].entries, far[1].entries
-        length_and_value: tuple[float, float] = tuned(self._layout, ends, length, enough)
-        return length_and_value
+        return self._tuned(self._layout, ends, length, enough)
 
     def terms(self, near: End, far: End, length: float) -> Floats:
         """The terms of each pattern's likelihood at a branch, as ``N_TERMS`` × patterns."""
