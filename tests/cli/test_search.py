@@ -8,8 +8,10 @@ import pytest
 
 import dendropy_cir as dc
 from dendropy_cir.data.write import alignment_text, newick
+from dendropy_cir.fitting.multistart import Multistart
 from dendropy_cir.runs import progress
 from dendropy_cir.trees.searching.evaluator import MoveEvaluator
+from dendropy_cir.trees.support import run as support_run
 from tests.support.running import as_json, printed, read_tsv, refusal, run
 from tests.support.twins import chars_of, labels_of, rows_of, splits_of, tree_of
 
@@ -52,6 +54,17 @@ def test_support_is_measured_at_the_maximum_that_the_search_found(files, flags):
     labelled, fitted = ([edge.length for edge in tree.edges()[1:]] for tree in trees)
     assert labelled == pytest.approx(fitted, rel=1e-9)
     assert as_json("search", *DATA, "-m", "JC+R2+CIR", "--support", *flags) == saved
+
+
+def test_the_support_does_not_explore_the_optima_of_the_search_again(files, monkeypatch):
+    tested = support_run.branch_support
+
+    def without_multistart(*given, **options):
+        monkeypatch.delattr(Multistart, "_explore")
+        return tested(*given, **options)
+
+    monkeypatch.setattr(support_run, "branch_support", without_multistart)
+    assert "Supported, of 9 clades" in printed("search", *DATA, "-m", "JC+CIR", "--support")
 
 
 def test_one_command_gives_a_rooted_tree_its_bootstrap_and_the_replicates(files, drifting):

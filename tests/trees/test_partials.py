@@ -11,6 +11,7 @@ from dendropy_cir.trees.searching.evaluator import evaluator_at
 from dendropy_cir.trees.searching.leaves import Leaves
 from dendropy_cir.trees.searching.partials import Partials
 from dendropy_cir.trees.searching.prescreening import Prescreening
+from dendropy_cir.trees.searching.proposals import nearest
 from dendropy_cir.trees.searching.rearrangements import Rearrangement, interchanges
 from dendropy_cir.trees.searching.trials import Trial
 from dendropy_cir.trees.searching.unrooted import branches, connect, copied, inner_branches
@@ -51,7 +52,7 @@ def simulated(model, partitions=None, n_leaves=7, n_sites=120):
     return Case(tree, dc.simulate(tree, model, n_sites, rng=1), model, partitions)
 
 
-@pytest.mark.parametrize(
+EVERY_KIND_OF_MODEL = pytest.mark.parametrize(
     ("model", "partitions"),
     [
         ("JC", None),
@@ -66,6 +67,9 @@ def simulated(model, partitions=None, n_leaves=7, n_sites=120):
         ("JC2+GAL3{0.5,1}", None),
     ],
 )
+
+
+@EVERY_KIND_OF_MODEL
 def test_the_gain_of_a_fitted_move_is_that_of_the_whole_tree(model, partitions):
     case = simulated(model, partitions)
     trials = [Trial(rearrangement) for rearrangement in list(every_spr(case.tree))[::17]]
@@ -77,6 +81,75 @@ def test_the_gain_of_a_fitted_move_is_that_of_the_whole_tree(model, partitions):
     by_pattern = evaluator.gains_by_pattern(case.tree, trials)
     assert by_pattern @ case.problem.counts == pytest.approx(after, abs=0.005)
     assert (np.array(after) > before).all()
+
+
+@EVERY_KIND_OF_MODEL
+def test_coarse_grids_find_the_lengths_and_finer_ones_the_gains(model, partitions):
+    case = simulated(model, partitions)
+    rough, close = ([Trial(move) for move in nearest(case.tree)] for _ in range(2))
+    evaluator, own = case.evaluator(), case.scored(case.tree)
+    evaluator.fit(case.tree, rough)
+    gains = evaluator.checked_gains(case.tree, rough) @ case.problem.counts
+    whole = [case.scored(moved(case.tree, trial.rearrangement)) - own for trial in rough]
+    assert gains == pytest.approx(whole, abs=0.01)
+    evaluator.finer.finer.fit(case.tree, close)
+    assert gains == pytest.approx([trial.gain for trial in close], abs=0.02, rel=0.005)
+
+
+def test_lengths_that_a_misleading_grid_chose_are_fitted_again():
+    case = simulated(HKY + "+CIR{0.5,1}")
+    misled, right = ([Trial(move) for move in nearest(case.tree)] for _ in range(2))
+    evaluator = case.evaluator()
+    evaluator.fit(case.tree, right)
+    for trial in misled:
+        trial.gain, trial.done = 50.0, True
+    found, wanted = (evaluator.checked_gains(case.tree, trials) for trials in (misled, right))
+    counts = case.problem.counts
+    assert found @ counts == pytest.approx(wanted @ counts, abs=0.02, rel=0.005)
+
+
+def test_no_move_that_gains_on_long_data_is_turned_down_on_coarse_grids():
+    tree = tree_of("((a:0.9,b:0.1):0,(c:0.9,d:0.1):0,(e:0.9,f:0.1):0);")
+    model = HKY + "+R2{0.6,0.3,0.4,2.05}+CIR{0.3,0.5}"
+    case = Case(tree, dc.simulate(tree, model, 200_000, rng=1), model)
+    far_apart = copied(case.tree)
+    for branch in inner_branches(far_apart):
+        connect(far_apart, *branch, 0.01)
+    trials, evaluator = [Trial(move) for move in nearest(far_apart)], case.evaluator()
+    evaluator.fit(far_apart, trials)
+    rough = np.array([trial.gain for trial in trials])
+    gains = evaluator.finer.finer.gains_by_pattern(far_apart, trials) @ case.problem.counts
+    errors = abs(gains - rough)
+    assert errors.max() > 0.5  # which is all that short data are allowed
+    for trial, error in zip(trials, errors, strict=True):
+        trial.goal = trial.gain + error
+        assert not trial.is_clearly_short()
+        trial.goal = trial.gain + 1000
+        assert trial.is_clearly_short()
+
+
+@pytest.mark.parametrize("rates", ["", "+R3{0.2,3,0.4,0.2,0.4,0.8}", "+I{0.2}+G5{1}", "+COV{1,2}"])
+def test_a_graft_and_the_derivatives_are_those_of_the_whole_tree(rates):
+    case = simulated(HKY + rates)
+    vectors = case.prescreening().vectors()
+    partials, (joint,) = Partials(vectors, case.tree), case.tree[0]
+    near, far = (other for other in case.tree[joint] if other != 0)
+    ends = partials.end(near, joint), partials.end(far, joint)
+    halved = copied(case.tree)
+    connect(halved, joint, near, 0.2)
+    connect(halved, joint, far, 0.2)
+    value = vectors.grafted(*ends, 0.4, partials.arriving(0, joint))
+    assert value == pytest.approx(case.scored(halved), abs=1e-8)
+    _, first, second = partials.derivatives()
+    for column, (one, other) in enumerate(branches(case.tree)):
+        around = []
+        for step in (-1e-5, 0, 1e-5):
+            shifted = copied(case.tree)
+            connect(shifted, one, other, case.tree[one][other] + step)
+            around.append(np.exp(Partials(vectors, shifted).by_pattern()))
+        low, middle, high = around / around[1]
+        assert first[:, column] == pytest.approx((high - low) / 2e-5, rel=1e-4, abs=1e-5)
+        assert second[:, column] == pytest.approx((high + low - 2 * middle) / 1e-10, abs=0.01)
 
 
 @pytest.mark.parametrize("rates", ["+GC{0.1}", "+CIR{0.1,0.5}"])

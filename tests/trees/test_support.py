@@ -122,7 +122,8 @@ def test_branches_that_cannot_be_tested_have_no_number(chars):
     assert np.isnan(support.sh_alrt).all() and "polytomy" in str(support)
     assert [node.label for node in support.tree.internal_nodes()] == [None, None]
     star = dc.branch_support(tree_of("(a,b,c,d,e);"), chars, "JC")
-    assert star.sh_alrt.shape == (1, 0) and "no inner branch" in str(star)
+    assert star.sh_alrt.shape == (1, 0) and str(star) == star.verdict
+    assert "no inner branch" in star.verdict
 
 
 def test_support_that_could_not_be_computed_is_missing_and_never_no():

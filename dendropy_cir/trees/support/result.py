@@ -179,7 +179,8 @@ class BranchSupport(Tabular, Picklable):
             counts.append(f"{supported.filled().sum()} under {model}")
             if untested := supported.mask.sum():
                 counts[-1] += f", where {untested} could not be tested"
-        words = [f"Supported, of {len(self.clades)} clades: {'; '.join(counts)}."]
+        total = f"{len(self.clades)} clades" if len(self.clades) > 1 else "1 clade"
+        words = [f"Supported, of {total}: {'; '.join(counts)}."]
         if len(self.models) > 1:
             words += self._on_dependence()
         words += [
@@ -227,6 +228,8 @@ class BranchSupport(Tabular, Picklable):
 
     def _table(self) -> Table:
         """The printed table: each clade's measures of support under each model."""
+        if not self.clades:
+            return Table([], [], notes=[self.verdict, *self._notes])
         depends, supported = self.depends_on_model.filled(), self.supported.filled()
         header = ["clade", *(f"{model} " for model in self.models), "", "leaves"]
         rows = [
