@@ -25,6 +25,7 @@ class ClusterWorkers(Workers):
     """
 
     def __init__(self, client: Any) -> None:
+        super().__init__()
         self._client = client
         self._kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 

@@ -23,6 +23,11 @@ class Workers:
     def __init__(self, threads: int = 1) -> None:
         self._threads = threads
 
+    @property
+    def pool(self) -> ThreadPoolExecutor | None:
+        """The pool of threads; ``None`` if there is only this one."""
+        return _pool(self._threads, os.getpid()) if self._threads > 1 else None
+
     def map(
         self,
         work: Callable[[_Batch, _Task], _Result],
@@ -34,9 +39,9 @@ class Workers:
         Results come in the batches' order, so sums do not depend on the number of cores. A batch,
         or each member of a tuple of them, serves many calls, and its task only this one.
         """
-        if self._threads == 1 or len(batches) < 2:
+        pool = self.pool
+        if pool is None or len(batches) < 2:
             return map(work, batches, tasks)
-        pool = _pool(self._threads, os.getpid())
         futures = deque(
             pool.submit(work, batch, task) for batch, task in zip(batches, tasks, strict=True)
         )

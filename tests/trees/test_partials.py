@@ -108,24 +108,17 @@ def test_lengths_that_a_misleading_grid_chose_are_fitted_again():
     assert found @ counts == pytest.approx(wanted @ counts, abs=0.02, rel=0.005)
 
 
-def test_no_move_that_gains_on_long_data_is_turned_down_on_coarse_grids():
-    tree = tree_of("((a:0.9,b:0.1):0,(c:0.9,d:0.1):0,(e:0.9,f:0.1):0);")
-    model = HKY + "+R2{0.6,0.3,0.4,2.05}+CIR{0.3,0.5}"
-    case = Case(tree, dc.simulate(tree, model, 200_000, rng=1), model)
-    far_apart = copied(case.tree)
-    for branch in inner_branches(far_apart):
-        connect(far_apart, *branch, 0.01)
-    trials, evaluator = [Trial(move) for move in nearest(far_apart)], case.evaluator()
-    evaluator.fit(far_apart, trials)
-    rough = np.array([trial.gain for trial in trials])
-    gains = evaluator.finer.finer.gains_by_pattern(far_apart, trials) @ case.problem.counts
-    errors = abs(gains - rough)
-    assert errors.max() > 0.5  # which is all that short data are allowed
-    for trial, error in zip(trials, errors, strict=True):
-        trial.goal = trial.gain + error
-        assert not trial.is_clearly_short()
-        trial.goal = trial.gain + 1000
-        assert trial.is_clearly_short()
+def test_no_move_that_reaches_its_goal_is_turned_down_on_coarse_grids():
+    case = simulated(HKY + "+CIR{0.1,2}", n_leaves=12, n_sites=600)
+    rough, close = ([Trial(move) for move in nearest(case.tree)] for _ in range(2))
+    evaluator = case.evaluator()
+    evaluator.fit(case.tree, rough)
+    evaluator.finer.finer.fit(case.tree, close)
+    goals = [trial.gain - 0.03 for trial in close]
+    assert any(trial.gain < goal for trial, goal in zip(rough, goals, strict=True))
+    trials = list(map(Trial, nearest(case.tree), goals))
+    evaluator.decide(case.tree, trials, lambda left: None)
+    assert all(trial.gain > trial.goal for trial in trials)
 
 
 @pytest.mark.parametrize("rates", ["", "+R3{0.2,3,0.4,0.2,0.4,0.8}", "+I{0.2}+G5{1}", "+COV{1,2}"])

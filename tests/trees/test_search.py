@@ -187,11 +187,11 @@ def test_more_climbs_escape_a_local_maximum(rugged):
 def test_an_interrupted_search_goes_on_where_it_was(rugged, seed, tmp_path, monkeypatch):
     climbs, attempted, limit = [], explore.attempted, 6
 
-    def counted(attempt, task):
+    def counted(attempt):
         if len(climbs) == limit:
             raise KeyboardInterrupt
         climbs.append(attempt.seed)
-        return attempted(attempt, task)
+        return attempted(attempt)
 
     monkeypatch.setattr(explore, "attempted", counted)
     with pytest.raises(KeyboardInterrupt):

@@ -54,8 +54,8 @@ class _TracedClimb(Climb):
 
 
 @one_blas_thread()
-def visited(visit: Visit, task: None = None) -> Trail:
-    """Run one climb. ``task`` is unused; ``workers.map`` passes it."""
+def visited(visit: Visit) -> Trail:
+    """Run one climb, and return the trees on its way that are not far behind the reference."""
     prescreening = visit.prescreening
     rng = np.random.default_rng(visit.seed)
     vectors = prescreening.vectors()

@@ -80,9 +80,7 @@ class Acceptor:
         def tick(left: int) -> None:
             self._setting.reporter.doing(f"trying {left} moves from lnL {state.log_likelihood:.3f}")
 
-        evaluator.fit(tree, list(trials.values()), tick)
-        close = [trial for trial in trials.values() if not trial.is_clearly_short()]
-        evaluator.finer.refit(tree, close)
+        evaluator.decide(tree, list(trials.values()), tick)
         self._hopeless |= {key for key, trial in trials.items() if trial.gain < _HOPELESS}
         moves = []
         taken: set[int] = set()

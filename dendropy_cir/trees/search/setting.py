@@ -1,8 +1,7 @@
 """What the stages of one search share, and how they keep their finished steps."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,7 +12,7 @@ from dendropy_cir.fitting.optimiser import FitPoint
 from dendropy_cir.fitting.reporter import Reporter
 from dendropy_cir.likelihood.problem import Problem
 from dendropy_cir.models.partitioned import AnyModel
-from dendropy_cir.runs.jobs import finished
+from dendropy_cir.runs.jobs import Kept, run_jobs
 from dendropy_cir.runs.steps import Result, Steps
 from dendropy_cir.trees.searching.leaves import Leaves
 from dendropy_cir.trees.searching.unrooted import Links, as_numbers, from_numbers
@@ -86,26 +85,17 @@ class Setting:
         return self.state(problem, optimiser.optimise_from(template, values, problem.lengths))
 
     def climbs(
-        self, what: str, work: Callable[..., Result], kind: type[Result], jobs: Mapping[Any, _Job]
+        self,
+        what: str,
+        work: Callable[[_Job], Result],
+        kind: type[Result],
+        jobs: Mapping[Any, _Job],
     ) -> list[Result]:
-        """Run one round's hill climbs, or read them from the checkpoint by their keys."""
-        steps = {key: self.steps.of("climb", key) for key in jobs}
-        results = {key: stored for key in jobs if (stored := steps[key].stored(kind))}
-        waiting = {key: job for key, job in jobs.items() if key not in results}
-        with self.reporter.counting(what, len(waiting)) as count:
-            for key, result in self._finished(work, waiting):
-                results[key] = result
-                steps[key].keep(result)
-                count.advance()
-        return [results[key] for key in jobs]
+        """Run one round's hill climbs, or read them from the checkpoint by their keys.
 
-    def _finished(
-        self, work: Callable[..., Result], jobs: Mapping[Any, _Job]
-    ) -> Iterator[tuple[Any, Result]]:
-        """Yield each job's key and result, from the executor or else from the threads."""
-        if self.executor is None:
-            results = self.leaves.workers.map(work, list(jobs.values()), [None] * len(jobs))
-            yield from zip(jobs, results, strict=True)
-            return
-        with closing(finished(work, jobs.items(), self.executor)) as futures:
-            yield from ((key, future.result()) for key, future in futures)
+        Without an executor, they run on the threads.
+        """
+        steps = [self.steps.of("climb", key) for key in jobs]
+        executor = self.executor or self.leaves.workers.pool
+        kept = Kept(kind, steps.__getitem__)
+        return run_jobs(work, list(jobs.values()), executor, self.reporter, what, kept=kept)

@@ -6,6 +6,7 @@ data batch by batch, and takes one Newton step for every rearrangement that is s
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ from dendropy_cir.trees.searching.vectors import Vectors
 MOST_GAINS_HELD = 1 << 24  # rearrangements × patterns
 _ERROR, _RELATIVE_ERROR = 0.02, 0.005  # between two grids, in the gain of a rearrangement
 _MISLEADING = 10  # times that error, where the lengths cannot be trusted either
+_COARSE_GRIDS = 100.0  # the factor on the error that the grids of a fit may have
+_DOUBT, _DOUBT_PER_ROOT_SITE = 0.5, 0.02  # in a gain on those: thrice the most seen in real data
 _FINER_GRIDS = 4
 _TAPES = 4
 _LEAVES_BETWEEN_SCALINGS = 4
@@ -46,19 +49,13 @@ class _MoveTask(NamedTuple):
 class MoveEvaluator:
     """Fits and scores many rearrangements of one tree at once, under the full model.
 
-    ``levels`` are each partition's quadrature levels. Those of any finer evaluator are at least
-    ``accurate_levels``, which suit the tree itself.
+    ``levels`` are each partition's quadrature levels, from a fit of that tree.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        classes: Sequence[Classes],
-        levels: Sequence[Ints],
-        accurate_levels: Sequence[Ints],
+        self, problem: Problem, classes: Sequence[Classes], levels: Sequence[Ints]
     ) -> None:
-        self._problem, self._classes = problem, classes
-        self._levels, self._accurate_levels = levels, accurate_levels
+        self._problem, self._classes, self._levels = problem, classes, levels
         self._starts = np.cumsum([0, *(len(partition.counts) for partition in problem.partitions)])
         self._owners: list[int] = []
         self._indices: list[Ints] = []
@@ -71,12 +68,10 @@ class MoveEvaluator:
 
     @cached_property
     def finer(self) -> "MoveEvaluator":
-        """This evaluator with finer grids of rates everywhere, and no class left out."""
-        levels = [
-            np.maximum(np.where(own < N_MOVING_LEVELS - 1, own + 1, own), accurate)
-            for own, accurate in zip(self._levels, self._accurate_levels, strict=True)
-        ]
-        return MoveEvaluator(self._problem, self._classes, levels, self._accurate_levels)
+        """This evaluator with the next grid of rates everywhere, and no class left out."""
+        finest = N_MOVING_LEVELS - 1
+        levels = [np.where(grids < finest, grids + 1, grids) for grids in self._levels]
+        return MoveEvaluator(self._problem, self._classes, levels)
 
     def _tasks(self, tree: Links, trials: Sequence[Trial]) -> list[_MoveTask]:
         rearrangements = [trial.rearrangement for trial in trials]
@@ -101,7 +96,14 @@ class MoveEvaluator:
         for trial in trials:
             trial.return_to_best()
 
-    def refit(self, tree: Links, trials: Sequence[Trial]) -> None:
+    def decide(self, tree: Links, trials: Sequence[Trial], tick: Callable[[int], None]) -> None:
+        """Fit the trials, and again on finer grids those that may reach their goals."""
+        self.fit(tree, trials, tick)
+        doubt = _DOUBT + _DOUBT_PER_ROOT_SITE * math.sqrt(self._problem.counts.sum())
+        close = [trial for trial in trials if not -math.inf < trial.gain < trial.goal - doubt]
+        self.finer._refit(tree, close)
+
+    def _refit(self, tree: Links, trials: Sequence[Trial]) -> None:
         """Go on with trials that were fitted on other grids."""
         for trial in trials:
             trial.restart()
@@ -138,7 +140,7 @@ class MoveEvaluator:
             if not len(doubted):
                 break
             misled = np.flatnonzero(~(errors <= _MISLEADING)).tolist()
-            evaluator.refit(tree, [trials[k] for k in misled])
+            evaluator._refit(tree, [trials[k] for k in misled])
             totals[misled] = [trials[k].gain for k in misled]
         gains[doubted] = np.nan
         return gains
@@ -151,9 +153,8 @@ def evaluator_at(optimiser: Optimiser, template: AnyModel, values: Floats) -> Mo
     """
     problem = optimiser.problem
     classes = classes_at(template, values, problem.lengths)
-    point = optimiser.point(template, values, problem.lengths)
-    coarse_levels = list(map(np.minimum, point.levels, point.coarse_levels))
-    return MoveEvaluator(problem, classes, coarse_levels, point.levels)
+    coarse = replace(optimiser, rough=_COARSE_GRIDS)
+    return MoveEvaluator(problem, classes, coarse.point(template, values, problem.lengths).levels)
 
 
 def _partials(batch: PatternBatch, task: _MoveTask) -> tuple[Partials, Floats]:
@@ -193,7 +194,6 @@ def _terms(batch: PatternBatch, task: _MoveTask) -> list[Terms]:
             counts = batch.partition.counts
             terms = Terms(
                 gain=float(change @ counts),
-                turnover=float(abs(change) @ counts),
                 gradients=counts @ first,
                 curvatures=counts @ (second - first**2),
                 moments=scores.T * counts @ scores,
@@ -203,7 +203,6 @@ def _terms(batch: PatternBatch, task: _MoveTask) -> list[Terms]:
             gradients = counts @ first
             terms = Terms(
                 gain=change[0] * batch.n_sites,
-                turnover=abs(change[0]) * batch.n_sites,
                 gradients=gradients,
                 curvatures=counts @ second + gradients**2 / batch.n_sites,
                 moments=0 * scores.T @ scores,

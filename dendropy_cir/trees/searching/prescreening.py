@@ -124,11 +124,8 @@ class Climbed(NamedTuple):
 
 
 @one_blas_thread()
-def attempted(attempt: Attempt, task: None = None) -> Climbed:
-    """Run one hill climb, and merge its tree with the best so far, region by region.
-
-    ``task`` is unused; ``workers.map`` passes it.
-    """
+def attempted(attempt: Attempt) -> Climbed:
+    """Run one hill climb, and merge its tree with the best so far, region by region."""
     prescreening = attempt.prescreening
     best = from_numbers(attempt.best)
     rng = np.random.default_rng(attempt.seed)

@@ -14,7 +14,6 @@ from dendropy_cir.trees.searching.unrooted import branches, connect
 _ENOUGH = 1e-3  # a predicted gain
 _ENOUGH_OF_A_LOSS = 1e-3  # the same as a share, for a move that is far behind
 _SAFETY_FACTOR, _MARGIN = 3.0, 1.0  # a factor on the predicted gain, and log units besides
-_COARSE_ERROR, _COARSE_SHARE = 0.5, 0.02  # in log units, and as a share of the turnover
 _RIDGE = 0.01
 _MOST_HALVINGS = 6
 
@@ -26,7 +25,6 @@ class Terms(NamedTuple):
     """
 
     gain: float  # over the tree as it is
-    turnover: float  # the sum of the sites' gains and losses, without their signs
     gradients: Floats
     curvatures: Floats  # second derivatives, by each length alone
     moments: Floats  # of the sites' gradients, with a last row and column for the number 1
@@ -58,7 +56,7 @@ class Trial:
 
     def restart(self) -> None:
         """Forget the gain, so that the trial can go on from its lengths on other grids."""
-        self.gain, self._turnover = -math.inf, 0.0
+        self.gain = -math.inf
         self.done = False
         self._halvings = 0
 
@@ -80,7 +78,7 @@ class Trial:
             self.done = self._halvings > _MOST_HALVINGS or self.gain == -math.inf
             self._move(self._best if self.done else (self._best + self._lengths) / 2)
             return
-        self.gain, self._turnover = float(terms.gain), float(terms.turnover)
+        self.gain = float(terms.gain)
         self._best = self._lengths
         self._halvings = 0
         curvature = _curvature(terms, self._ridge)
@@ -89,11 +87,6 @@ class Trial:
         self.done = predicted_gain < enough or self._is_decided(predicted_gain)
         if not self.done:
             self._move(np.clip(self._best + change, SHORTEST, LONGEST))
-
-    def is_clearly_short(self) -> bool:
-        """Whether the trial ended farther below its goal than coarse grids of rates can err."""
-        doubt = _COARSE_ERROR + _COARSE_SHARE * self._turnover
-        return -math.inf < self.gain < self.goal - doubt
 
     def _is_decided(self, predicted_gain: float) -> bool:
         """Whether the trial's gain will clearly end above, or below, its goal.
