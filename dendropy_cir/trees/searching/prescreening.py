@@ -126,33 +126,37 @@ class Climbed(NamedTuple):
 @one_blas_thread()
 def attempted(attempt: Attempt) -> Climbed:
     """Run one hill climb, and merge its tree with the best so far, region by region."""
-    prescreening = attempt.prescreening
-    best = from_numbers(attempt.best)
-    rng = np.random.default_rng(attempt.seed)
+    prescreening, best = attempt.prescreening, from_numbers(attempt.best)
     vectors = prescreening.vectors()
     vectors.borrow(best)
-    known = splits(best)
-    if attempt.from_parsimony:
-        climb = prescreening.climb(prescreening.parsimony_tree(total_length(best), rng), vectors)
-        climb.run(known=known, optima=attempt.optima)
-    else:
-        vectors.reweigh(rng)
-        climb = prescreening.climb(best, vectors)
-        climb.run(known=known)
-        vectors.reweigh(None)
-        perturbed = climb.tree
-        del climb  # so that the next one reuses its vectors
-        climb = prescreening.climb(perturbed, vectors)
-        climb.run(climb.novel(known), known, attempt.optima)
-    if splits(climb.tree) == known:
+    climb = _climbed(attempt, best, vectors)
+    if splits(climb.tree) == splits(best):
         return Climbed(0.0, attempt.best)
     climb.fit_lengths()
     optimum, value = climb.tree, climb.value
-    before = attempt.value
-    if value <= before:
-        del climb
+    if value > attempt.value:
+        climb.fuse(best)
+    else:
+        del climb  # so that the next one reuses its vectors
         climb = prescreening.climb(best, vectors)
-    climb.fuse(best if value > before else optimum)
-    if climb.value > before + LEAST_GAIN:
+        climb.fuse(optimum)
+    if climb.value > attempt.value + LEAST_GAIN:
         optimum, value = climb.tree, climb.value
-    return Climbed(value - before, as_numbers(optimum))
+    return Climbed(value - attempt.value, as_numbers(optimum))
+
+
+def _climbed(attempt: Attempt, best: Links, vectors: Vectors) -> Climb:
+    """The attempt's climb, at the local optimum where it ends."""
+    prescreening, known = attempt.prescreening, splits(best)
+    rng = np.random.default_rng(attempt.seed)
+    if attempt.from_parsimony:
+        climb = prescreening.climb(prescreening.parsimony_tree(total_length(best), rng), vectors)
+        climb.run(known=known, optima=attempt.optima)
+        return climb
+    perturbed = copied(best)
+    vectors.reweigh(rng)
+    Climb(vectors, perturbed, prescreening.scale).run(known=known)
+    vectors.reweigh(None)
+    climb = prescreening.climb(perturbed, vectors)
+    climb.run(climb.novel(known), known, attempt.optima)
+    return climb
