@@ -66,7 +66,7 @@ def agreement(folder, names):
         Path(f"{name}.fasta").write_text(alignment_text(plain, "fasta"))
         model = "GTR+F+G4" if alignment.data_type == "dna" else "LG+G4"
         first, second = (ufboot(name, model, seed) for seed in (1, 2))
-        tree = searched(dc.read_alignment(f"{name}.fasta"), [model], 1).tree
+        tree = searched(dc.read_alignment(f"{name}.fasta"), [model], 3).tree
         ours, shortest = supports(tree), 0.1 / alignment.codes.shape[1]
         long = [side for side, node in branches(tree).items() if node.edge.length > shortest]
         shared = gaps(ours, first, ours)
@@ -78,14 +78,20 @@ def agreement(folder, names):
 
 
 def truth(folder, names):
-    """30 taxa × 400 sites, on random trees with a mean branch of 0.05."""
+    """30 taxa × 400 sites, on random trees. On the shortest, many clades rest on one site."""
     bins = {"under 70": (0, 70), "70 to 95": (70, 95), "95 or more": (95, 101)}
-    table("true rates", "analysed under", *(f"true, of those with {name}" for name in bins))
-    for rates, models in (("+GC{0.5}", ["HKY+G4"]), ("+CIR{0.5,0.5}", ["HKY+CIR", "HKY+G4"])):
+    shares = (f"true, of those with {name}" for name in bins)
+    table("true rates", "mean branch", "analysed under", *shares)
+    cases = (
+        ("+GC{0.5}", 0.05, ["HKY+G4"]),
+        ("+GC{0.2}", 0.004, ["HKY+G4"]),
+        ("+CIR{0.5,0.5}", 0.05, ["HKY+CIR", "HKY+G4"]),
+    )
+    for case, (rates, branch, models) in enumerate(cases):
         values, is_true = [], []
         for seed in range(N_SIMULATED):
-            rng = np.random.default_rng([31, seed, len(models)])
-            tree = random_tree(30, rng, 0.05)
+            rng = np.random.default_rng([34, seed, case])
+            tree = random_tree(30, rng, branch)
             support = searched(dc.simulate(tree, SUBSTITUTION + rates, 400, rng=rng), models, seed)
             true = branches(tree)
             for side, node in branches(support.tree).items():
@@ -97,26 +103,29 @@ def truth(folder, names):
             ]
             row(
                 f"`{rates}`",
+                branch,
                 f"`{model}`",
                 *(f"{each.mean():.1%} of {len(each)}" for each in groups),
             )
 
 
 def star(folder, names):
-    """Trees with no inner branch, whose leaves have lengths of 0.02 to 0.2."""
-    table("taxa × sites", "branches", "with 95 or more", "supported")
-    for n_taxa, n_sites, count in ((8, 1000, 30), (16, 1000, 12), (30, 1000, 4)):
+    """Trees with no inner branch, whose leaves have lengths from a tenth of the longest up."""
+    table("taxa × sites", "longest leaf", "branches", "with 95 or more", "supported")
+    cases = (8, 1000, 0.2, 30), (16, 1000, 0.2, 12), (30, 1000, 0.2, 4), (16, 1000, 0.01, 20)
+    for case, (n_taxa, n_sites, longest, count) in enumerate(cases):
         values, supported = [], []
         for seed in range(count):
-            rng = np.random.default_rng([32, seed, n_taxa])
-            leaves = (f"t{k}:{length}" for k, length in enumerate(rng.uniform(0.02, 0.2, n_taxa)))
+            rng = np.random.default_rng([35, seed, case])
+            lengths = rng.uniform(longest / 10, longest, n_taxa)
+            leaves = (f"t{k}:{length}" for k, length in enumerate(lengths))
             tree = dendropy.Tree.get(data=f"({','.join(leaves)});", schema="newick")
             chars = dc.simulate(tree, SUBSTITUTION + "+G4{0.5}", n_sites, rng=rng)
             support = searched(chars, ["HKY+G4"], seed)
             values.extend(support.bootstrap[0])
             supported.extend(support.supported.filled()[0])
         shares = np.mean(np.array(values) >= 95), np.mean(supported)
-        row(f"{n_taxa} × {n_sites:,}", len(values), *(f"{share:.1%}" for share in shares))
+        row(f"{n_taxa} × {n_sites:,}", longest, len(values), *(f"{share:.1%}" for share in shares))
 
 
 def beside(run, peer):

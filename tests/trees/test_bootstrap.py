@@ -54,7 +54,8 @@ def support(chars):
     ("rates", "partitions"),
     [("+G4{1}", None), ("+CIR{0.5,1}", None), ("+CIR{1,1}", {"x": "1-100", "y": "101-600"})],
 )
-def test_on_five_taxa_it_is_a_resampling_of_all_fifteen_whole_fits(rates, partitions):
+def test_on_five_taxa_it_is_a_resampling_of_all_fifteen_whole_fits(rates, partitions, monkeypatch):
+    monkeypatch.setattr(collection, "TIE", 0.02)  # near ties have a test of their own
     data = dc.simulate(tree_of(FIVE), HKY + "+CIR{0.5,1}", 600, rng=3)
     options = {"partitions": partitions, "bootstrap": 4000, "rng": 1}
     found = dc.branch_support(tree_of(FIVE), data, HKY + rates, **options)
@@ -149,13 +150,19 @@ def test_identical_sequences_and_branches_of_no_length_get_no_support(chars):
     )
 
 
-def test_a_clade_is_lost_in_the_replicates_that_lack_its_only_sites():
-    marked = {"a": "CAAAA", "b": "CAAAA", "c": "ACCAA", "d": "ACCAA", "e": "AAACC"}
-    rows = {name: start + "ACGT" * 75 for name, start in marked.items()}
-    found = dc.branch_support(tree_of(FIVE), chars_of(rows), "JC", bootstrap=4000, rng=1)
-    # k sites are all left out with the chance exp(-k), and a third of those trees have the clade.
-    wanted = [100 * (1 - 2 / 3 * np.exp(-k)) for k in (1, 2)]
-    assert found.bootstrap[0] == pytest.approx(wanted, abs=3)
+def test_a_branch_is_left_to_chance_in_the_replicates_where_its_nnis_nearly_tie():
+    tree = tree_of("((a:0.2,b:0.2):0.004,c:0.2,d:0.2);")
+    data = dc.simulate(tree, "JC", 300, rng=4)
+    texts = "((a,b),c,d);", "((a,c),b,d);", "((a,d),b,c);"
+    fits = [dc.fit(tree_of(text), data, "JC") for text in texts]
+    assert all(fit.tree.internal_edges(True)[0].length < 1e-6 for fit in fits[1:])
+    weights = np.random.default_rng(1).multinomial(300, np.full(300, 1 / 300), 4000)
+    own, *rivals = (weights @ fit.site_log_likelihoods for fit in fits)
+    leads = own - np.max(rivals, axis=0)
+    # The rivals have no inner branch, so where they win, a third of the trees get the clade too.
+    wanted, without_ties = (100 * np.where(leads > tie, 1, 1 / 3).mean() for tie in (0.25, 0))
+    found = dc.branch_support(tree, data, "JC", bootstrap=4000, rng=1).bootstrap[0, 0]
+    assert found == pytest.approx(wanted, abs=3) and wanted < without_ties - 7
 
 
 def test_a_branch_that_no_partition_sees_gets_no_support():

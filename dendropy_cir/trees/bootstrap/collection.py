@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 
+import numpy as np
+
 from dendropy_cir.trees.bootstrap.climbs import Trail, Visit, visited
 from dendropy_cir.trees.bootstrap.contest import BestTrees
 from dendropy_cir.trees.bootstrap.regions import Candidate, Regions
@@ -24,7 +26,7 @@ from dendropy_cir.trees.searching.unrooted import (
 )
 
 CLIMBS_IN_A_ROUND = 8
-TIE = 0.02  # log units, in every replicate
+TIE = 0.25  # log units; trees this close in a replicate have an equal claim to it
 _FROM_PARSIMONY = 4  # one climb in so many
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 30
 _SETTLED = 3.5  # the mean change in support over the later half of the rounds, in points
@@ -118,25 +120,26 @@ class TreeCollection:
             contest.enter(tree)
         return contest
 
-    def resolved_splits(self, trees: Sequence[Candidate], scores: Scores) -> list[list[int]]:
-        """Each tree's inner splits, without those that the data leave open.
+    def resolved_splits(self, winners: Sequence[Candidate], scores: Scores) -> list[set[int]]:
+        """The inner splits of each replicate's winner, without those that it leaves open.
 
-        Those have no length, or tie with both their NNIs, as where no partition has taxa in all
-        four subtrees.
+        Those have no length, or tie with both their NNIs in that replicate, as they always do where
+        no partition has taxa in all four subtrees.
         """
-        left_out = self._setting.leaves.outer_splits()
-        for pair in zip(self._interchanges[::2], self._interchanges[1::2], strict=True):
-            if all(move in scores.gains and abs(scores.gains[move]).max() < TIE for move in pair):
-                for move in pair:
-                    region = self.regions.listed[move]
-                    left_out |= region.gained | region.lost
+        outer = self._setting.leaves.outer_splits()
         shortest = NO_CHANGE / sum(counts.sum() for counts in self._resamples.counts)
 
         @cache
-        def resolved(tree: Candidate) -> list[int]:
+        def with_length(tree: Candidate) -> set[int]:
             lengths = scores.lengths(tree).items()
-            return [
-                split for split, length in lengths if length > shortest and split not in left_out
-            ]
+            return {split for split, length in lengths if length > shortest} - outer
 
-        return list(map(resolved, trees))
+        resolved = [with_length(winner).copy() for winner in winners]
+        for pair in zip(self._interchanges[::2], self._interchanges[1::2], strict=True):
+            if all(move in scores.gains for move in pair):
+                first, second = (self.regions.listed[move] for move in pair)
+                tied = first.lost | first.gained | second.gained
+                gaps = np.abs([scores.gains[move] for move in pair]).max(axis=0)
+                for replicate in np.flatnonzero(gaps < TIE).tolist():
+                    resolved[replicate] -= tied
+        return resolved

@@ -68,7 +68,6 @@ class Bootstrap:
             self._collection = TreeCollection(
                 self._cheap, self._reference, prescreening, self._resamples, known
             )
-            self._vanished = self._collection.scores.vanished()
 
     def _setting(self, template: AnyModel) -> Setting:
         fitter, steps = self._fitter, self._steps.of(template)
@@ -130,10 +129,7 @@ class Bootstrap:
             winners = rescored_winners(collection, scores)
         rng = np.random.default_rng([self._resamples.seed, 2, 0])
         resolved = collection.resolved_splits(winners, scores)
-        trees = [
-            resolved_at_random(set(own) - vanished, self._leaves, rng)
-            for own, vanished in zip(resolved, self._vanished, strict=True)
-        ]
+        trees = [resolved_at_random(splits, self._leaves, rng) for splits in resolved]
         counts, unknown = counted(trees), unknown_splits(collection, scores)
         shares = [np.nan if split in unknown else counts[split] / len(trees) for split in tested]
         lengths = map(scores.lengths, winners)

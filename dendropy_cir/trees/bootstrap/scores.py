@@ -5,7 +5,7 @@ taken as the sum of its regions' gains.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,11 @@ from dendropy_cir.trees.bootstrap.resamples import Resamples
 from dendropy_cir.trees.search.setting import SearchState, Setting
 from dendropy_cir.trees.searching.evaluator import MOST_GAINS_HELD, evaluator_at
 from dendropy_cir.trees.searching.partials import Partials
-from dendropy_cir.trees.searching.rearrangements import Rearrangement, region
+from dendropy_cir.trees.searching.rearrangements import Rearrangement
 from dendropy_cir.trees.searching.trials import Trial
 from dendropy_cir.trees.searching.unrooted import (
     Links,
     connect,
-    inner_branches,
     lengths_by_split,
     sides,
 )
@@ -31,8 +30,6 @@ _ENOUGH, _ENOUGH_OF_ONE, _ENOUGH_OF_A_ROUND = 0.01, 0.005, 0.05
 _MOST_ROUNDS = 6  # over the branches of a region
 _MOST_AT_ONCE = 200  # regions in one step of progress, and of a checkpoint
 _MOST_SHRINKAGE = 3.0  # of a starting length, below the one that the cheap model suggests
-_SUPPORTING = 0.1  # what a site must lose in log-likelihood without a branch, to support it
-_Item = TypeVar("_Item")
 
 
 class _Scored(NamedTuple):
@@ -83,30 +80,6 @@ class Scores:
         """Score these regions, with lengths that start from those under the cheap model."""
         self._add({number: self._started(number, cheap) for number in numbers}, None)
 
-    def vanished(self) -> list[set[int]]:
-        """For each replicate, the reference's splits whose supporting sites it lacks altogether.
-
-        Such a branch would have no length if it were fitted to the replicate. With the real data's
-        lengths it would still win, and a clade that rests on one site would get 100.
-        """
-        vanished: list[set[int]] = [set() for _ in range(self._resamples.n_replicates)]
-        known, inner = sides(self._tree), inner_branches(self._tree)
-        for batch in self._batches(inner):
-            collapsed = [region(self._tree, branch) for branch in batch]
-            for move, branch in zip(collapsed, batch, strict=True):
-                connect(move.links, *branch, SHORTEST)
-            gains = self._evaluator.finer.gains_by_pattern(self._tree, list(map(Trial, collapsed)))
-            supports = ~(gains > -_SUPPORTING)  # a site that becomes impossible has NaN
-            lacks_all = self._resamples.totals(supports.astype(float)) == 0
-            for row, replicate in np.argwhere(lacks_all & supports.any(axis=1, keepdims=True)):
-                vanished[replicate].add(self._setting.leaves.split(known[batch[row]]))
-        return vanished
-
-    def _batches(self, items: list[_Item]) -> list[list[_Item]]:
-        """Runs of so many regions as can have their gains by pattern in memory at once."""
-        size = int(np.clip(MOST_GAINS_HELD // len(self._counts), 1, _MOST_AT_ONCE))
-        return [items[start : start + size] for start in range(0, len(items), size)]
-
     def _started(self, number: int, cheap: "Scores | None") -> Rearrangement:
         """A copy of a region, whose lengths differ from the reference's as under ``cheap``."""
         listed = self._regions.listed[number]
@@ -122,7 +95,9 @@ class Scores:
 
     def _add(self, moves: dict[int, Rearrangement], partials: Partials | None) -> None:
         """Fit and score regions in batches, or read them from the checkpoint."""
-        setting, batches = self._setting, self._batches(list(moves))
+        setting, numbers = self._setting, list(moves)
+        size = int(np.clip(MOST_GAINS_HELD // len(self._counts), 1, _MOST_AT_ONCE))
+        batches = [numbers[start : start + size] for start in range(0, len(numbers), size)]
         for batch in setting.reporter.over("bootstrap: scoring batches of trees", batches):
             splits = [self._regions.listed[number].splits for number in batch]
             step = setting.steps.of("regions", self.state.flat(), splits)
