@@ -179,8 +179,12 @@ def test_a_seed_gives_one_result_on_any_workers(rugged):
 
 
 def test_more_climbs_escape_a_local_maximum(rugged):
-    once, often = (dc.search(None, rugged, "JC", rng=0, patience=n) for n in (0, 3))
-    assert often.log_likelihood > once.log_likelihood + 0.5
+    once, often = (
+        [dc.search(None, rugged, "JC", rng=seed, patience=n).log_likelihood for seed in range(3)]
+        for n in (0, 3)
+    )
+    gains = [more - one for more, one in zip(often, once, strict=True)]
+    assert min(gains) > -0.01 and max(gains) > 0.5
 
 
 @pytest.mark.parametrize("seed", [1, None])
