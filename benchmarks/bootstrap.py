@@ -25,6 +25,7 @@ from dendropy_cir.data.read import load_alignment
 from dendropy_cir.data.write import alignment_text, newick
 
 N_SIMULATED = 20
+ROUNDS = 3  # of a timed command that takes under 10 s
 QUIET = {"progress": False}
 
 
@@ -145,7 +146,7 @@ def speed(folder, names):
     for name in names or ("DS1", "DS4", "DS7", "101", "150"):
         peer, ours, matrix = commands(folder, name)
         gamma, drift = matrix + "+G4", matrix + "+R3+CIR"
-        theirs, *runs = race([[*peer, gamma], [*ours, gamma], [*ours, drift]], 1)
+        theirs, *runs = race([[*peer, gamma], [*ours, gamma], [*ours, drift]], ROUNDS)
         row(name, f"{theirs.seconds:.1f} s", *(beside(run, theirs) for run in runs))
 
 
@@ -154,7 +155,7 @@ def whole(folder, names):
     table("data", "IQ-TREE, `MFP`", "ours")
     for name in names or ("DS1", "DS4", "DS7", "101", "150"):
         peer, ours, _ = commands(folder, name)
-        theirs, run = race([[*peer, "MFP"], [*ours, "MFP"]], 1)
+        theirs, run = race([[*peer, "MFP"], [*ours, "MFP"]], ROUNDS)
         row(name, f"{theirs.seconds:.1f} s", beside(run, theirs))
 
 
