@@ -213,8 +213,11 @@ class Fitter:
 
     def far_above(self, template: AnyModel, simpler: AnyModel) -> bool:
         """Whether the rough optimisations alone show that the simpler model fits clearly worse."""
-        step = self.own_steps.of("lead", template, simpler)
+        step = self._step_of_lead(template, simpler)
         return step.remembered(_Lead, partial(self._lead, template, simpler)).is_clear
+
+    def _step_of_lead(self, template: AnyModel, simpler: AnyModel) -> Steps:
+        return self.own_steps.of("lead", template, simpler)
 
     def _lead(self, template: AnyModel, simpler: AnyModel) -> _Lead:
         rich_optimum = self._multistart.optima(template)[0]
@@ -230,7 +233,7 @@ class Fitter:
         other.remember(template, None, lambda: replace(self.fit(template), lengths=lengths))
         for simpler in nested_models(template):
             lead = _Lead(self.far_above(template, simpler))
-            other.own_steps.of("lead", template, simpler).keep(lead)
+            other._step_of_lead(template, simpler).keep(lead)
 
     def _maximise(self, template: AnyModel) -> FitPoint:
         """Optimise from the best rough optima, and from any nested model that fits better."""

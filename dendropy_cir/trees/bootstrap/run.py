@@ -1,4 +1,4 @@
-"""Collect trees under a cheap model until the supports settle, and rescore them under any other."""
+"""One bootstrap from end to end: its reference tree, and each model's supports and trees."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor

@@ -6,11 +6,16 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from dendropy_cir.common.types import Floats
-from dendropy_cir.likelihood.engine.layout import FIRST_DERIVATIVE, LIKELIHOOD
-from dendropy_cir.likelihood.engine.one_branch import LEAST_LIKELIHOOD
+from dendropy_cir.likelihood.engine.layout import FIRST_DERIVATIVE
 from dendropy_cir.trees.searching.rearrangements import Rearrangement, apply
 from dendropy_cir.trees.searching.unrooted import Branch, Links, branches, connect
-from dendropy_cir.trees.searching.vectors import End, Vector, Vectors, log_likelihoods
+from dendropy_cir.trees.searching.vectors import (
+    End,
+    Vector,
+    Vectors,
+    log_likelihoods,
+    scaled_likelihoods,
+)
 
 
 class Partials:
@@ -88,8 +93,7 @@ class Partials:
         These are patterns × branches: derivatives of the likelihood, over the likelihood.
         """
         terms = np.stack([self._terms(*branch) for branch in branches(self.tree)], axis=1)
-        likelihoods = np.where(terms[LIKELIHOOD] > LEAST_LIKELIHOOD, terms[LIKELIHOOD], np.nan)
-        first, second = terms[FIRST_DERIVATIVE:] / likelihoods
+        first, second = terms[FIRST_DERIVATIVE:] / scaled_likelihoods(terms)
         return log_likelihoods(terms[:, 0]), first.T, second.T
 
     def _terms(self, near: int, far: int) -> Floats:

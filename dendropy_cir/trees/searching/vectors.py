@@ -198,10 +198,14 @@ class Vectors:
         self._layout.counts[:] = rng.gamma(self._counts) if rng else self._counts
 
 
+def scaled_likelihoods(terms: Floats) -> Floats:
+    """The likelihoods in ``terms``, without their powers of two; NaN where a grid fails."""
+    return np.where(terms[LIKELIHOOD] > LEAST_LIKELIHOOD, terms[LIKELIHOOD], np.nan)
+
+
 def log_likelihoods(terms: Floats) -> Floats:
     """Each pattern's log-likelihood from its ``terms``; NaN where a quadrature grid fails."""
-    likelihoods = np.where(terms[LIKELIHOOD] > LEAST_LIKELIHOOD, terms[LIKELIHOOD], np.nan)
-    return np.asarray(np.log(likelihoods) + math.log(2) * terms[POWER])
+    return np.asarray(np.log(scaled_likelihoods(terms)) + math.log(2) * terms[POWER])
 
 
 def _constants(operators: Operators, weight: float, scale: float) -> Floats:
